@@ -1,0 +1,1 @@
+"""What a polling system is: its parts, its stability and its file."""

@@ -1,0 +1,156 @@
+"""Checks that turn a user's value into a clean one, or say what is wrong with it."""
+
+import difflib
+import math
+import numbers
+import re
+import reprlib
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from ctmc_polling.errors import ModelError
+
+Vector = tuple[float, ...]
+Matrix = tuple[Vector, ...]
+
+# Products of a few such numbers stay inside the range of a double.
+SMALLEST, LARGEST = 1e-60, 1e60
+SUM_SLACK = 1e-9
+
+_DECIMAL = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
+
+
+def shown(value: object) -> str:
+    """A short, escaped form of a user's value, for a message."""
+    if isinstance(value, float):
+        return repr(float(value))
+    if isinstance(value, int) and abs(value) > LARGEST:
+        return "a number of more than 60 digits"
+    return reprlib.repr(value)
+
+
+@contextmanager
+def within(place: str) -> Iterator[None]:
+    """Put `place` in front of any ModelError raised inside."""
+    try:
+        yield
+    except ModelError as error:
+        raise ModelError(f"{place}: {error}") from None
+
+
+def suggestion(word: object, choices: Iterable[str]) -> str:
+    """The sentence that follows "unknown ...": the nearest choice, or all of them."""
+    choices = list(choices)
+    nearest = difflib.get_close_matches(str(word)[:100], choices, n=1, cutoff=0.55)
+    if nearest:
+        return f"Did you mean {nearest[0]!r}?"
+    return f"Choose from {', '.join(map(repr, choices))}." if choices else "It takes none."
+
+
+def spelled(word: str, joiner: str) -> str:
+    """A key or a kind in its one spelling, so that `K_Limited` is `k-limited`."""
+    return re.sub(r"[-_\s]+", joiner, word.strip().lower())
+
+
+def real(field: str, value: Any) -> float:
+    """A finite number. A number in quotes counts."""
+    if isinstance(value, str):
+        if re.fullmatch(r"[+-]?[0-9.]*,[0-9.,]+", value.strip()):
+            raise ModelError(
+                f"{field} = {shown(value)} has a comma, which is ambiguous. "
+                "Write a decimal point and no thousands separator."
+            )
+        if _DECIMAL.fullmatch(value.strip()):
+            value = float(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise ModelError(f"{field} must be a number, not {shown(value)}.")
+    if value != value or value in (math.inf, -math.inf):
+        raise ModelError(f"{field} must be a finite number, not {shown(value)}.")
+    size: Any = abs(value)
+    if size and not SMALLEST <= size <= LARGEST:
+        raise ModelError(
+            f"{field} = {shown(value)} is out of range: sizes run from {SMALLEST:g} to {LARGEST:g}."
+        )
+    return float(value) + 0.0
+
+
+def non_negative(field: str, value: Any) -> float:
+    number = real(field, value)
+    if number < 0:
+        raise ModelError(f"{field} = {number:g} is negative. It must be 0 or more.")
+    return number
+
+
+def positive(field: str, value: Any) -> float:
+    number = real(field, value)
+    if number <= 0:
+        raise ModelError(f"{field} must be positive, not {number:g}.")
+    return number
+
+
+def probability(field: str, value: Any) -> float:
+    number = real(field, value)
+    if not 0 <= number <= 1:
+        raise ModelError(f"{field} must be a probability from 0 to 1, not {number:g}.")
+    return number
+
+
+def whole(field: str, value: Any, low: int, high: int = 10**9) -> int:
+    number = real(field, value)
+    if not number.is_integer() or not low <= number <= high:
+        raise ModelError(f"{field} must be a whole number from {low} to {high:,}, not {number:.12g}.")
+    return int(number)
+
+
+def flag(field: str, value: Any) -> bool:
+    if isinstance(value, str) and value.strip().lower() in ("true", "false"):
+        return value.strip().lower() == "true"
+    if not isinstance(value, bool):
+        raise ModelError(f"{field} must be true or false, not {shown(value)}.")
+    return value
+
+
+def items(field: str, value: Any, most: int) -> list[Any]:
+    """A list of 1 to `most` entries."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, str | bytes | Mapping | set | frozenset) or not isinstance(value, Iterable):
+        raise ModelError(f"{field} must be a list, not {shown(value)}.")
+    entries = list(value)
+    if not 1 <= len(entries) <= most:
+        raise ModelError(f"{field} has {len(entries):,} entries. It must have 1 to {most:,}.")
+    return entries
+
+
+def rates(field: str, value: Any, most: int) -> Vector:
+    return tuple(non_negative(f"{field}[{i}]", entry) for i, entry in enumerate(items(field, value, most)))
+
+
+def distribution(field: str, value: Any, most: int) -> Vector:
+    entries = rates(field, value, most)
+    if abs(math.fsum(entries) - 1) > SUM_SLACK:
+        raise ModelError(f"{field} must sum to 1, not {math.fsum(entries):.12g}.")
+    return entries
+
+
+def square(field: str, value: Any, most: int) -> Matrix:
+    rows = [items(f"{field}[{i}]", row, most) for i, row in enumerate(items(field, value, most))]
+    for i, row in enumerate(rows):
+        if len(row) != len(rows):
+            raise ModelError(
+                f"{field} must be square: it has {len(rows)} rows, but row {i} has {len(row)} entries."
+            )
+    return tuple(
+        tuple(real(f"{field}[{i}][{j}]", entry) for j, entry in enumerate(row)) for i, row in enumerate(rows)
+    )
+
+
+def phase_moves(field: str, value: Any, most: int) -> Matrix:
+    """A square matrix whose entries off the diagonal are rates."""
+    matrix = square(field, value, most)
+    for i, row in enumerate(matrix):
+        for j, entry in enumerate(row):
+            if i != j:
+                non_negative(f"{field}[{i}][{j}]", entry)
+    return matrix

@@ -1,0 +1,229 @@
+"""The built-in disciplines, each written with the public Automaton, Decide, Move, Serve and Wait."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ctmc_polling.errors import UnsupportedError
+from ctmc_polling.model import checks
+from ctmc_polling.model.automaton import Automaton, Discipline, Unlimited
+from ctmc_polling.model.laws import Law
+from ctmc_polling.model.modes import Decide, Mode, Move, Serve, Wait
+
+
+def _serve_those_counted() -> dict[str, Mode]:
+    """Serve as many customers as the counter `left` says."""
+    return {
+        "next": Decide([Move("serve", when="left > 0"), Move("leave")]),
+        "serve": Serve(then="served"),
+        "served": Decide([Move("next", do="left -= 1")]),
+    }
+
+
+def _serve_down_to_level() -> dict[str, Mode]:
+    """Serve until the queue is as short as the counter `level` says."""
+    return {"next": Decide([Move("serve", when="length > level"), Move("leave")]), "serve": Serve(then="next")}
+
+
+@dataclass(frozen=True)
+class Exhaustive(Unlimited, kind="exhaustive"):
+    """Serves until the queue is empty."""
+
+    _ignores_later_arrivals = True
+
+    def automaton(self) -> Automaton:
+        return Automaton(
+            {"next": Decide([Move("serve", when="length > 0"), Move("leave")]), "serve": Serve(then="next")}
+        )
+
+
+@dataclass(frozen=True)
+class Gated(Unlimited, kind="gated"):
+    """Serves those found at the start of the visit."""
+
+    _ignores_later_arrivals = True
+
+    def automaton(self) -> Automaton:
+        return Automaton({"gate": Decide([Move("next", do="left = length")]), **_serve_those_counted()})
+
+
+@dataclass(frozen=True)
+class GloballyGated(Unlimited, kind="globally-gated"):
+    """Serves those who were present when the first queue's visit began."""
+
+    _ignores_later_arrivals = True
+
+    def automaton(self) -> Automaton:
+        return Automaton(_serve_those_counted(), at_cycle_start="left = length")
+
+
+@dataclass(frozen=True)
+class _WithProbability(Discipline):
+    p: float
+
+    def __post_init__(self) -> None:
+        self._store(p=checks.probability("p", self.p))
+
+
+class _Binomial(_WithProbability):
+    def _most_services(self, service: Law, own_load: float | None) -> float | None:
+        return math.inf if self.p > 0 else 0.0
+
+
+class BinomialGated(_Binomial, kind="binomial-gated"):
+    """Picks each customer found with probability `p`, and serves that many."""
+
+    def automaton(self) -> Automaton:
+        pick = Move("next", do=f"left = binomial(length, {self.p!r})")
+        return Automaton({"pick": Decide([pick]), **_serve_those_counted()})
+
+
+class BinomialExhaustive(_Binomial, kind="binomial-exhaustive"):
+    """Picks each customer found with probability `p`, and serves that many busy periods."""
+
+    def automaton(self) -> Automaton:
+        pick = Move("next", do=f"level = binomial(length, {1 - self.p!r})")
+        return Automaton({"pick": Decide([pick]), **_serve_down_to_level()})
+
+
+class BernoulliType(_WithProbability, Unlimited, kind="bernoulli-type"):
+    """Starts a busy period for each customer found, and goes on with it with probability `p` after
+    each service (Resing, Lemma 1). So 0 is gated and 1 is exhaustive."""
+
+    def automaton(self) -> Automaton:
+        begin_busy_period = Move("serve", when="left > 0", do="left -= 1; level = length - 1")
+        return Automaton(
+            {
+                "gate": Decide([Move("next", do="left = length")]),
+                "next": Decide([begin_busy_period, Move("leave")]),
+                "serve": Serve(then="served"),
+                "served": Decide([Move("serve", when="length > level", chance=self.p), Move("next")]),
+            }
+        )
+
+
+@dataclass(frozen=True)
+class KLimited(Discipline, kind="k-limited"):
+    """Serves at most `k` customers. Those who come during the visit count, unless `gated`."""
+
+    k: int
+    gated: bool = False
+    _ignores_later_arrivals = True
+
+    def __post_init__(self) -> None:
+        self._store(k=checks.whole("k", self.k, 1), gated=checks.flag("gated", self.gated))
+
+    def automaton(self) -> Automaton:
+        if self.gated:
+            full = Move("next", when=f"length >= {self.k}", do=f"left = {self.k}")
+            return Automaton({"gate": Decide([full, Move("next", do="left = length")]), **_serve_those_counted()})
+        return Automaton(
+            {
+                "start": Decide([Move("next", do="served = 0")]),
+                "next": Decide([Move("serve", when=f"length > 0 and served < {self.k}"), Move("leave")]),
+                "serve": Serve(then="count"),
+                "count": Decide([Move("next", do="served += 1")]),
+            }
+        )
+
+    def _most_services(self, service: Law, own_load: float | None) -> float | None:
+        return self.k
+
+
+class Bernoulli(_WithProbability, kind="bernoulli"):
+    """After each service goes on with probability `p`, if anyone is left."""
+
+    _ignores_later_arrivals = True
+
+    def automaton(self) -> Automaton:
+        return Automaton(
+            {
+                "start": Decide([Move("serve", when="length > 0"), Move("leave")]),
+                "serve": Serve(then="toss"),
+                "toss": Decide([Move("serve", when="length > 0", chance=self.p), Move("leave")]),
+            }
+        )
+
+    def _most_services(self, service: Law, own_load: float | None) -> float | None:
+        return 1 / (1 - self.p) if self.p < 1 else math.inf
+
+
+@dataclass(frozen=True)
+class Decrementing(Discipline, kind="decrementing"):
+    """Serves until the queue is one shorter than at the start of the visit."""
+
+    def automaton(self) -> Automaton:
+        start = Decide([Move("next", when="length > 0", do="level = length - 1"), Move("leave")])
+        return Automaton({"start": start, **_serve_down_to_level()})
+
+    def _most_services(self, service: Law, own_load: float | None) -> float | None:
+        return None if own_load is None or own_load >= 1 else 1 / (1 - own_load)
+
+
+@dataclass(frozen=True)
+class TimeLimited(Discipline, kind="time-limited"):
+    """Serves until the queue is empty or the timer rings.
+
+    An interrupted service resumes at the next visit, or is finished first if not `preemptive`.
+    """
+
+    timer: Law
+    preemptive: bool = True
+    _ignores_later_arrivals = True
+
+    def __post_init__(self) -> None:
+        with checks.within("timer"):
+            self._store(timer=Law._read(self.timer))
+        self._store(preemptive=checks.flag("preemptive", self.preemptive))
+
+    def automaton(self) -> Automaton:
+        modes: dict[str, Mode] = {
+            "start": Decide([Move("serve", when="length > 0", timer=self.timer), Move("leave")]),
+            "serve": Serve(then="next", on_timer="leave" if self.preemptive else "finish"),
+            "next": Decide([Move("serve", when="length > 0"), Move("leave")]),
+        }
+        return Automaton(modes if self.preemptive else modes | {"finish": Serve(then="leave")})
+
+    def _most_services(self, service: Law, own_load: float | None) -> float | None:
+        if self.preemptive:
+            return self.timer._moment(1) / service._moment(1)
+        try:
+            timer, work = self.timer._phases(), service._phases()
+        except UnsupportedError:
+            return None
+        from scipy.linalg import solve_sylvester
+
+        # One service, and one more for each that ends before the timer does. stay[i, j] is the mean
+        # time spent in timer phase i and service phase j, with services following each other.
+        renewing = work.generator + np.outer(work.exits, work.initial)
+        stay = solve_sylvester(timer.generator.T, renewing, -np.outer(timer.initial, work.initial))
+        return float(1 + stay.sum(axis=0) @ work.exits)
+
+
+@dataclass(frozen=True)
+class Residing(Discipline, kind="residing"):
+    """Stays for exactly `time`, even at an empty queue; preemptive-resume (Saxena et al., section 2)."""
+
+    time: Law
+    _ignores_later_arrivals = True
+
+    def __post_init__(self) -> None:
+        with checks.within("time"):
+            self._store(time=Law._read(self.time))
+
+    def automaton(self) -> Automaton:
+        return Automaton(
+            {
+                "start": Decide([Move("next", timer=self.time)]),
+                "next": Decide([Move("serve", when="length > 0"), Move("idle")]),
+                "serve": Serve(then="next", on_timer="leave"),
+                "idle": Wait(on_timer="leave", on_arrival="next"),
+            }
+        )
+
+    def _most_services(self, service: Law, own_load: float | None) -> float | None:
+        return self.time._moment(1) / service._moment(1)
+
+    def _fixed_stay(self) -> Law | None:
+        return self.time

@@ -1,0 +1,95 @@
+"""Models from TOML, JSON and plain dictionaries."""
+
+import codecs
+import json
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ctmc_polling.errors import ModelError
+from ctmc_polling.model import checks
+from ctmc_polling.model.arrivals import MOST_QUEUES
+from ctmc_polling.model.part import build, keyed, refuse_unknown_keys
+from ctmc_polling.model.system import Model, Queue, default_name
+
+FORMAT_VERSION = 1
+LARGEST_FILE = 16 * 2**20
+
+
+def load_model(path: str | os.PathLike[str]) -> Model:
+    """Read a model from a TOML or JSON file."""
+    if not isinstance(path, str | os.PathLike):
+        raise ModelError(f"load_model takes a file's path, not {checks.shown(path)}.")
+    file = Path(path)
+    with checks.within(str(file)):
+        try:
+            with file.open("rb") as stream:
+                content = stream.read(LARGEST_FILE + 1)
+        except (OSError, ValueError) as error:
+            raise ModelError(f"cannot read the file: {getattr(error, 'strerror', error)}.") from None
+        return model_from_bytes(content, file.suffix)
+
+
+def model_from_bytes(content: bytes, suffix: str = "") -> Model:
+    """A model from a file's content. Without a known suffix, JSON is told by its opening brace."""
+    if len(content) > LARGEST_FILE:
+        raise ModelError(f"the file is larger than {LARGEST_FILE >> 20} MiB, the limit for a model.")
+    text = _decoded(content)
+    if not text.strip():
+        raise ModelError("the file is empty. `ctmc-polling example` lists models to start from.")
+    is_json = {".json": True, ".toml": False}.get(suffix.lower(), text.lstrip().startswith("{"))
+    try:
+        data = json.loads(text, object_pairs_hook=_without_repeats) if is_json else tomllib.loads(text)
+    except RecursionError:
+        raise ModelError("the file is nested too deeply to be a model.") from None
+    except ModelError:
+        raise
+    except ValueError as error:
+        raise ModelError(f"this is not valid {'JSON' if is_json else 'TOML'}: {error}.") from None
+    return model_from_dict(data)
+
+
+def model_from_dict(content: Mapping[str, Any]) -> Model:
+    """Build a model from the content of a model file."""
+    table = keyed(content)
+    version = checks.whole("version", table.get("version", FORMAT_VERSION), 1)
+    if version > FORMAT_VERSION:
+        raise ModelError(
+            f"the model has format version {version}, but this release reads up to {FORMAT_VERSION}. "
+            "Upgrade ctmc_polling."
+        )
+    refuse_unknown_keys(table, ["queue", "route", "version"])
+    if "queue" not in table:
+        raise ModelError("the model has no queue. Add a [[queue]] table for each.")
+    if isinstance(table["queue"], Mapping):
+        raise ModelError("queue must be a list. In TOML write [[queue]], with two brackets, for each queue.")
+    queues = []
+    for i, entry in enumerate(checks.items("queue", table["queue"], MOST_QUEUES)):
+        name = entry.get("name") if isinstance(entry, Mapping) else None
+        with checks.within(f"queue {checks.shown(name if isinstance(name, str) else default_name(i))}"):
+            queues.append(build(Queue, keyed(entry)))
+    return Model(queues, table.get("route", "cyclic"))
+
+
+def _decoded(content: bytes) -> str:
+    encoding = json.detect_encoding(content)  # by the byte-order mark, or by where the zero bytes stand
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise ModelError(f"line {line} is not {codecs.lookup(encoding).name} text. Save the file as UTF-8.") from None
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    table: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in table:
+            raise ModelError(
+                f"the key {checks.shown(key)} is given twice, as {checks.shown(table[key])} "
+                f"and as {checks.shown(value)}. Keep one."
+            )
+        table[key] = value
+    return table

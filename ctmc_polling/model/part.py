@@ -1,0 +1,96 @@
+"""The base of every part of a model that a file names by its `kind`."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+from ctmc_polling.errors import ModelError
+from ctmc_polling.model import checks
+
+
+class Part:
+    """A frozen dataclass that converts to and from the plain data of a model file."""
+
+    _kind: ClassVar[str]
+    _family: ClassVar[str]
+    _kinds: ClassVar[dict[str, type[Any]]]
+
+    def __init_subclass__(cls, kind: str | None = None, family: str | None = None) -> None:
+        if family is not None:
+            cls._family, cls._kinds = family, {}
+        if kind is not None:
+            cls._kind, cls._kinds[kind] = kind, cls
+
+    def _store(self, **values: Any) -> None:
+        for name, value in values.items():
+            object.__setattr__(self, name, value)
+
+    def _parameters(self) -> dict[str, Any]:
+        """The arguments that rebuild this part, without those left at their default."""
+        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        return {f.name: getattr(self, f.name) for f in fields if getattr(self, f.name) != f.default}
+
+    def _plain(self) -> Any:
+        parameters = {name: plain(value) for name, value in self._parameters().items()}
+        return {"kind": self._kind, **parameters} if parameters else self._kind
+
+    @classmethod
+    def _read(cls, value: Any) -> Self:
+        """A part of this family from itself, its kind, or a table with a `kind`."""
+        if isinstance(value, cls):
+            return value
+        if isinstance(value, str):
+            value = {"kind": value}
+        if not isinstance(value, Mapping):
+            raise ModelError(
+                f"{checks.shown(value)} is not a {cls._family}. Give one of {', '.join(cls._kinds)}."
+            )
+        table = keyed(value)
+        if "kind" not in table:
+            raise ModelError(f"a {cls._family} needs a 'kind': one of {', '.join(cls._kinds)}.")
+        given = table.pop("kind")
+        kind = checks.spelled(given, "-") if isinstance(given, str) else ""
+        if kind not in cls._kinds:
+            raise ModelError(
+                f"unknown {cls._family} {checks.shown(given)}. {checks.suggestion(kind, cls._kinds)}"
+            )
+        with checks.within(kind):
+            return build(cls._kinds[kind], table)
+
+
+def plain(value: Any) -> Any:
+    """`value` as lists, dicts, strings and numbers."""
+    if isinstance(value, Part):
+        return value._plain()
+    if isinstance(value, Mapping):
+        return {key: plain(entry) for key, entry in value.items()}
+    return [plain(entry) for entry in value] if isinstance(value, tuple) else value
+
+
+def keyed(value: Any) -> dict[str, Any]:
+    """A table with each key in its one spelling."""
+    if not isinstance(value, Mapping):
+        raise ModelError(f"expected a table of keys and values, not {checks.shown(value)}.")
+    table = {}
+    for given, entry in value.items():
+        key = checks.spelled(str(given), "_")
+        if key in table:
+            raise ModelError(f"the key {checks.shown(key)} is given twice. Keep one.")
+        table[key] = entry
+    return table
+
+
+def refuse_unknown_keys(table: Mapping[str, Any], known: list[str]) -> None:
+    for key in table:
+        if key not in known:
+            raise ModelError(f"unknown key {checks.shown(key)}. {checks.suggestion(key, known)}")
+
+
+def build(dataclass: type[Any], table: Mapping[str, Any]) -> Any:
+    """Call a dataclass with a table's entries, naming any key that is unknown or missing."""
+    fields = dataclasses.fields(dataclass)
+    refuse_unknown_keys(table, [field.name for field in fields])
+    for field in fields:
+        if field.default is dataclasses.MISSING and field.name not in table:
+            raise ModelError(f"the key {field.name!r} is missing.")
+    return dataclass(**table)

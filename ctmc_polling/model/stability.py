@@ -1,0 +1,109 @@
+"""Whether a model has a stationary law, from the balance of work over one cycle of the server."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ctmc_polling.errors import UnstableError
+from ctmc_polling.model.arrivals import ByPosition, Map
+from ctmc_polling.model.system import Model
+
+# A model this close to its boundary is on it, but for the rounding of its parameters.
+_BOUNDARY = 1 - 1e-13
+
+
+class Balance(NamedTuple):
+    """What the balance of work tells of a model that it cannot prove unstable."""
+
+    proven: bool  # whether the conditions that were checked are also sufficient
+    arrival_rates: np.ndarray  # long-run rates; rough where they depend on an unknown share of time
+    utilisations: np.ndarray  # the left side of each queue's tightest condition "... < 1"
+    cycle: float  # the mean cycle, without the visits to queues that have a capacity
+    fed: np.ndarray  # whether anyone can ever come to each queue
+
+
+def check_stability(model: Model) -> Balance:
+    """Raise UnstableError if a necessary condition fails.
+
+    In a stable system the time v[i] spent per cycle at an unbounded queue is the work that comes to
+    it in a cycle. That is a linear system in v, for any route and any rates by position. Residing
+    times count as switchover time, and queues with a capacity as taking no time, which errs on the
+    side of stability. Each queue must then be able to serve a cycle's arrivals in a cycle's visits.
+    """
+    queues, places = model.queues, range(len(model.queues))
+    visits = np.bincount([stop.queue for stop in model._stops], [stop.frequency for stop in model._stops])
+    service = np.array([queue.service._moment(1) for queue in queues])
+    stays = [queue.discipline._fixed_stay() for queue in queues]
+    staying = visits * [stay._moment(1) if stay else 0.0 for stay in stays]
+    switching = visits * [queue.switchover._moment(1) if queue.switchover else 0.0 for queue in queues]
+    for name, time in zip(model.names, service + staying + switching, strict=True):
+        if math.isinf(time):
+            raise UnstableError(f"queue {name!r} has a time with an infinite mean. Use a Lomax shape above 1.")
+    in_visit, in_switch = _rates_by_place(model, True), _rates_by_place(model, False)
+    fed = (in_visit + in_switch).any(axis=1)
+    unbounded = fed & [queue.capacity is None for queue in queues]
+    working = np.flatnonzero(unbounded & (staying == 0))
+
+    work_rates = (service[:, None] * in_visit)[np.ix_(working, working)]
+    by_position = any(isinstance(queue.arrivals, ByPosition) for queue in queues)
+    load = float(max(abs(np.linalg.eigvals(work_rates)), default=0) if by_position else work_rates.trace())
+    if load >= _BOUNDARY:
+        raise UnstableError(_overload(model, working, work_rates.diagonal(), load, by_position))
+    fixed_work = service * (in_visit @ staying + in_switch @ switching)
+    visiting = staying.copy()
+    visiting[working] = np.linalg.solve(np.eye(len(working)) - work_rates, fixed_work[working])
+    cycle = visiting.sum() + switching.sum()
+    arrivals = in_visit @ visiting + in_switch @ switching
+
+    utilisations = np.where(unbounded, load, 0.0)
+    limits = []
+    for i in places:
+        own_load = None if isinstance(queues[i].arrivals, Map) else in_visit[i, i] * service[i]
+        limits.append(most := queues[i].discipline._most_services(queues[i].service, own_load))
+        if not unbounded[i] or most is None:
+            continue
+        if most == 0:
+            raise UnstableError(f"queue {model.names[i]!r} is unstable: it is never served. It needs p > 0.")
+        needed = arrivals[i] / visits[i]
+        utilisations[i] = load + (1 - load) * needed / most
+        if utilisations[i] >= _BOUNDARY:
+            fixed = (staying.sum() + switching.sum()) / visits[i]
+            if stays[i]:
+                rule = f"ρᵢ·E C < tᵢ, but ρᵢ·E C = {needed * service[i]:.6g} and tᵢ = {most * service[i]:.6g}"
+            elif by_position:
+                rule = f"(arrivals per visit) < G, but {needed:.6g} ≥ {most:.6g}"
+            else:
+                terms = f"{load:.6g} + {in_visit[i, i]:.6g}·{fixed:.6g}/{most:.6g}"
+                rule = f"ρ + λᵢ·s/G < 1, but {terms} = {utilisations[i]:.6g} ≥ 1"
+            raise UnstableError(
+                f"queue {model.names[i]!r} is unstable: it needs {rule}. It gets {needed:.6g} customers per "
+                f"visit, and {queues[i].discipline._kind} service takes at most G = {most:.6g} on average. "
+                "Allow longer visits there, lower the load or the switchover times, or give it a capacity."
+            )
+
+    unlimited = all(limits[i] == math.inf for i in np.flatnonzero(unbounded))
+    takes_unknown_time = any(queues[i].capacity and fed[i] and not stays[i] for i in places)
+    exact = None not in limits and (unlimited or not (by_position or takes_unknown_time))
+    rates = arrivals / cycle if cycle else np.maximum(in_visit.mean(axis=1), in_switch.mean(axis=1))
+    return Balance(exact or not unbounded.any(), rates, utilisations, float(cycle), fed)
+
+
+def _rates_by_place(model: Model, visiting: bool) -> np.ndarray:
+    """rates[i, j]: the mean arrival rate of queue i while the server visits, or leaves, queue j."""
+    size = len(model.queues)
+    rates = np.empty((size, size))
+    for row, queue in zip(rates, model.queues, strict=True):
+        places = range(size) if isinstance(queue.arrivals, ByPosition) else [0]
+        row[:] = [queue._process._mean_rate(visiting, place) for place in places]
+    return rates
+
+
+def _overload(model: Model, working: np.ndarray, loads: np.ndarray, load: float, by_position: bool) -> str:
+    heaviest = np.argsort(-loads, kind="stable")[:5]
+    shares = ", ".join(f"{model.names[working[i]]!r} {loads[i]:.6g}" for i in heaviest)
+    meaning = "the spectral radius of the work that visits bring" if by_position else "the total load"
+    return (
+        f"the model is unstable: it needs ρ < 1, but ρ = {load:.6g} ≥ 1 (ρ is {meaning}; by queue: "
+        f"{shares}{', ...' if len(loads) > 5 else ''}). Lower an arrival rate, serve faster, or set capacities."
+    )

@@ -1,0 +1,143 @@
+"""Queues, and the model that holds them."""
+
+import copy
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from ctmc_polling.errors import ModelError
+from ctmc_polling.model import checks
+from ctmc_polling.model.arrivals import MOST_QUEUES, Arrivals, ByPosition, Poisson
+from ctmc_polling.model.automaton import Automaton, Discipline, program_of
+from ctmc_polling.model.disciplines import GloballyGated
+from ctmc_polling.model.laws import Law
+from ctmc_polling.model.part import Part, plain
+from ctmc_polling.model.routes import Cyclic, Route, Stop, queue_position
+
+ORDERS = ("fcfs", "lcfs", "ros", "ps", "sjf")
+LONGEST_NAME = 200
+
+
+def default_name(position: int) -> str:
+    return f"Q{position + 1}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Queue(Part):
+    """One queue: who comes, how long a service takes, and what the server does there.
+
+    Give either `arrival_rate` (Poisson) or `arrivals`. `switchover` is the time after leaving this
+    queue, and `capacity` counts the customer in service.
+    """
+
+    name: str | None = None
+    arrival_rate: float | None = None
+    arrivals: Arrivals | None = None
+    service: Law
+    switchover: Law | None = None
+    discipline: Discipline
+    capacity: int | None = None
+    order: str = "fcfs"
+
+    def __post_init__(self) -> None:
+        name = self.name
+        if name is not None and (not isinstance(name, str) or not name.strip() or len(name) > LONGEST_NAME):
+            raise ModelError(f"name must be text of 1 to {LONGEST_NAME} characters, not {checks.shown(name)}.")
+        if (self.arrival_rate is None) == (self.arrivals is None):
+            found = "neither" if self.arrivals is None else "both"
+            raise ModelError(f"give exactly one of 'arrival_rate' and 'arrivals'; found {found}.")
+        if self.arrival_rate is not None:
+            self._store(arrival_rate=checks.non_negative("arrival_rate", self.arrival_rate))
+        if self.capacity is not None:
+            self._store(capacity=checks.whole("capacity", self.capacity, 1))
+        families: dict[str, type[Part]] = {
+            "arrivals": Arrivals,
+            "service": Law,
+            "switchover": Law,
+            "discipline": Discipline,
+        }
+        for field, family in families.items():
+            if getattr(self, field) is not None or field in ("service", "discipline"):
+                with checks.within(field):
+                    self._store(**{field: family._read(getattr(self, field))})
+        order = self.order.strip().lower() if isinstance(self.order, str) else self.order
+        if not isinstance(order, str) or order not in ORDERS:
+            raise ModelError(f"unknown order {checks.shown(self.order)}. {checks.suggestion(order, ORDERS)}")
+        self._store(order=order)
+
+    def __repr__(self) -> str:
+        return f"Queue({', '.join(f'{key}={value!r}' for key, value in self._parameters().items())})"
+
+    @property
+    def _process(self) -> Arrivals:
+        return self.arrivals or Poisson(self.arrival_rate or 0.0)
+
+    def _plain(self) -> Any:
+        return plain(self._parameters())
+
+
+@dataclass(frozen=True)
+class Model:
+    """A polling system: one server that visits `queues` along `route`."""
+
+    queues: Sequence[Queue]
+    route: Route = Cyclic()  # noqa: RUF009 - it is immutable
+
+    def __post_init__(self) -> None:
+        queues = checks.items("queues", self.queues, MOST_QUEUES)
+        for i, queue in enumerate(queues):
+            if not isinstance(queue, Queue):
+                raise ModelError(f"queues[{i}] must be a Queue, not {checks.shown(queue)}.")
+            queues[i] = copy.copy(queue)
+            queues[i]._store(name=queue.name or default_name(i))
+        object.__setattr__(self, "queues", tuple(queues))
+        for i, name in enumerate(self.names):
+            if name in self.names[:i]:
+                raise ModelError(f"two queues are named {name!r}. Give each its own name.")
+        with checks.within("route"):
+            object.__setattr__(self, "route", Route._read(self.route))
+            _ = self._stops
+        for queue in self.queues:
+            with checks.within(f"queue {queue.name!r}"):
+                self._check_beside_others(queue)
+
+    @functools.cached_property
+    def names(self) -> tuple[str, ...]:
+        """The queues' names, in order."""
+        return tuple(str(queue.name) for queue in self.queues)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The content of this model's file, without the entries that are at their defaults."""
+        queues = [queue._plain() for queue in self.queues]
+        for i, queue in enumerate(queues):
+            if queue["name"] == default_name(i):
+                del queue["name"]
+        return ({} if self.route == Cyclic() else {"route": self.route._plain()}) | {"queue": queues}
+
+    @functools.cached_property
+    def _stops(self) -> tuple[Stop, ...]:
+        return self.route._stops(self.names)
+
+    def _position(self, queue: object) -> int:
+        return queue_position(self.names, queue)
+
+    def _watched(self) -> set[int]:
+        """The queues whose length some discipline reads by name or position."""
+        return {self._position(name) for queue in self.queues for name in program_of(queue.discipline).watched}
+
+    def _check_beside_others(self, queue: Queue) -> None:
+        if isinstance(queue.arrivals, ByPosition):
+            for field in ("visit", "switchover"):
+                if (given := len(getattr(queue.arrivals, field))) != len(self.queues):
+                    raise ModelError(
+                        f"arrivals: {field} has {given} rates. Give one for each of the {len(self.queues)} queues."
+                    )
+        if isinstance(queue.discipline, GloballyGated) != isinstance(self.queues[0].discipline, GloballyGated):
+            raise ModelError(
+                f"globally-gated service must be on all queues or on none, but queue {self.names[0]!r} differs."
+            )
+        if isinstance(queue.discipline, Automaton):
+            with checks.within("discipline"):
+                for name in program_of(queue.discipline).watched:
+                    self._position(name)
