@@ -1,0 +1,84 @@
+"""Polling systems: one server that visits several queues. Every public name is listed here."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ctmc_polling import markov
+    from ctmc_polling.chain.solving import solve
+    from ctmc_polling.chain.space import build_chain
+    from ctmc_polling.chain.time_course import transient
+    from ctmc_polling.chain.truncation import Truncation
+    from ctmc_polling.errors import (
+        ConvergenceError,
+        ModelError,
+        PollingError,
+        TooLargeError,
+        UnstableError,
+        UnsupportedError,
+    )
+    from ctmc_polling.model.arrivals import ByPosition, Map
+    from ctmc_polling.model.automaton import Automaton
+    from ctmc_polling.model.disciplines import (
+        Bernoulli,
+        BernoulliType,
+        BinomialExhaustive,
+        BinomialGated,
+        Decrementing,
+        Exhaustive,
+        Gated,
+        GloballyGated,
+        KLimited,
+        Residing,
+        TimeLimited,
+    )
+    from ctmc_polling.model.files import load_model, model_from_dict
+    from ctmc_polling.model.laws import (
+        Deterministic,
+        Erlang,
+        Exponential,
+        Gamma,
+        Hyperexponential,
+        Lomax,
+        PhaseType,
+        TwoMoment,
+        Uniform,
+    )
+    from ctmc_polling.model.modes import Decide, Move, Serve, Wait
+    from ctmc_polling.model.routes import Cyclic, Random, Table
+    from ctmc_polling.model.system import Model, Queue
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that the command line starts, and refuses bad input, without numba.
+_PUBLIC = {
+    "errors": "PollingError ModelError UnstableError UnsupportedError TooLargeError ConvergenceError",
+    "model.system": "Model Queue",
+    "model.files": "load_model model_from_dict",
+    "model.laws": "Exponential Erlang Hyperexponential PhaseType TwoMoment Deterministic Gamma Uniform Lomax",
+    "model.disciplines": "Exhaustive Gated GloballyGated BinomialGated BinomialExhaustive BernoulliType "
+    "KLimited Bernoulli Decrementing TimeLimited Residing",
+    "model.automaton": "Automaton",
+    "model.modes": "Decide Move Serve Wait",
+    "model.routes": "Cyclic Table Random",
+    "model.arrivals": "ByPosition Map",
+    "chain.truncation": "Truncation",
+    "chain.space": "build_chain",
+    "chain.solving": "solve",
+    "chain.time_course": "transient",
+}
+_HOMES = {name: module for module, names in _PUBLIC.items() for name in names.split()}
+
+__all__ = ["markov", *_HOMES]  # noqa: PLE0604
+
+
+def __getattr__(name: str) -> Any:
+    if name == "markov":
+        return importlib.import_module(f"{__name__}.markov")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

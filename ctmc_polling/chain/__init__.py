@@ -1,0 +1,1 @@
+"""The route from a model to results through a truncated Markov chain."""

@@ -1,0 +1,91 @@
+"""How large a chain would be, and whether it fits, before anything is allocated."""
+
+import collections
+import functools
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from ctmc_polling.chain.layouts import Shape, count
+from ctmc_polling.chain.tables import Tables
+from ctmc_polling.chain.truncation import Region
+from ctmc_polling.errors import ModelError, TooLargeError
+from ctmc_polling.markov.runtime import usable_memory
+from ctmc_polling.model import checks
+
+# The peak of a multilevel solve, rounded up from measurements.
+BYTES_PER_STATE, BYTES_PER_ENTRY, BYTES_PER_REGISTER, BYTES_PER_BAND = 330, 48, 12, 24
+MOST_ENTRIES = 2**31 - 1  # indices have 32 bits
+
+_UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
+
+
+class Size(NamedTuple):
+    states: float
+    entries: float
+    memory: float
+
+    def fits(self, memory: float) -> bool:
+        return self.memory <= memory and self.entries <= MOST_ENTRIES
+
+
+def memory_limit(max_memory: float | str | None) -> int:
+    """Bytes, from a number or from text such as "2 GB"; by default, what the machine allows."""
+    if max_memory is None:
+        return usable_memory()
+    if isinstance(max_memory, str):
+        parts = re.fullmatch(r"\s*([0-9.e+]+)\s*((?:[kmgt]i?)?)b?\s*", max_memory.lower())
+        if parts is None:
+            raise ModelError(f"max_memory must be bytes, or text such as '2 GB', not {checks.shown(max_memory)}.")
+        return int(checks.positive("max_memory", parts[1]) * _UNITS[parts[2]])
+    return int(checks.positive("max_memory", max_memory))
+
+
+@functools.lru_cache(maxsize=32)
+def mode_shapes(tables: Tables) -> list[Shape]:
+    return [Shape.of(tables.composition, mode) for mode in tables.modes]
+
+
+def measure(tables: Tables, region: Region) -> Size:
+    shapes = collections.Counter(mode_shapes(tables))
+    counts: dict[Shape, float] = {}
+    for shape in shapes:
+        counts[shape] = count(tables.composition, shape, region)
+        if sum(counts.values()) > 1e13:  # hopeless: the order of magnitude will do
+            break
+    rest = sum(counts.values()) / len(counts)
+    per_mode = np.array([counts.get(shape, rest) for shape in mode_shapes(tables)])
+    states = float(per_mode.sum())
+    # One for the diagonal, and about one more where a rule fans out in the instant modes.
+    entries = float(per_mode @ (np.diff(tables.rule_ptr)[: len(per_mode)] + 1.5))
+    band = float(per_mode[: tables.timed_count] @ np.minimum(np.bincount(tables.stages)[tables.stages] - 1, 24))
+    per_state = BYTES_PER_STATE + BYTES_PER_REGISTER * tables.composition.zero
+    return Size(states, entries, states * per_state + entries * BYTES_PER_ENTRY + band * BYTES_PER_BAND)
+
+
+def in_words(number: float) -> str:
+    return f"{number:,.0f}" if number < 1e9 else f"{number:.1e}"
+
+
+def _bytes_in_words(size: float) -> str:
+    unit, name = (1e9, "GB") if size >= 1e9 else (1e6, "MB")
+    return f"{size / unit:.3g} {name}"
+
+
+def too_large(what: str, size: Size, memory: float, advice: str) -> TooLargeError:
+    limit = f"max_memory allows {_bytes_in_words(memory)}"
+    if size.memory <= memory:
+        limit = f"a chain may have {MOST_ENTRIES:,} transitions"
+    return TooLargeError(
+        f"{what} needs about {in_words(size.states)} states and {_bytes_in_words(size.memory)}, "
+        f"but {limit}. {advice}"
+    )
+
+
+def require_fit(tables: Tables, region: Region, memory: float) -> None:
+    size = measure(tables, region)
+    if not size.fits(memory):
+        raise too_large(
+            f"the chain with {region}", size, memory, "Use smaller caps, add a cap on the total, or raise max_memory."
+        )

@@ -1,0 +1,210 @@
+"""A model's truncated chain: its states, their description, and its matrices."""
+
+import functools
+import numbers
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ctmc_polling.chain.composition import UNSTARTED, Mode, compose
+from ctmc_polling.chain.layouts import Layout, Shape
+from ctmc_polling.chain.sizing import memory_limit, mode_shapes, require_fit
+from ctmc_polling.chain.tables import Epoch, Tables, tabulate
+from ctmc_polling.chain.truncation import Region, Truncation
+from ctmc_polling.errors import ModelError, TooLargeError
+from ctmc_polling.markov.runtime import in_threads
+from ctmc_polling.model import checks
+from ctmc_polling.model.system import Model
+from ctmc_polling.model.zones import FIRST_COUNTER
+
+if TYPE_CHECKING:
+    import scipy.sparse as sp
+
+ROWS_PER_TASK = 1 << 15
+
+
+def require_model(model: object) -> None:
+    if not isinstance(model, Model):
+        raise ModelError(f"expected a Model, not {checks.shown(model)}. Build one with Model or load_model.")
+
+
+def build_chain(model: Model, truncation: Truncation | None = None, max_memory: float | str | None = None) -> "Chain":
+    """The model's chain on a truncated state space. No truncation is needed if all queues have capacities."""
+    require_model(model)
+    tables, region = tabulate(compose(model)), Region.of(model, truncation)
+    require_fit(tables, region, memory_limit(max_memory))
+    return Chain(tables, region)
+
+
+class Chain:
+    """A finite Markov chain. States are numbered mode by mode, in the order of the server's cycle."""
+
+    def __init__(self, tables: Tables, region: Region) -> None:
+        self._tables, self._region, self._composition = tables, region, tables.composition
+        shapes = mode_shapes(tables)
+        layouts = {shape: Layout(self._composition, shape, region) for shape in dict.fromkeys(shapes)}
+        self._layouts = [layouts[shape] for shape in shapes]
+        self._offsets = np.cumsum([0, *(layout.size for layout in self._layouts)])
+        self._kinds = np.repeat(np.arange(len(shapes), dtype=np.int32), np.diff(self._offsets))
+        self._registers = np.zeros((self._offsets[-1], self._composition.zero + 1), np.int32)
+        listed: dict[Shape, np.ndarray] = {}
+        for mode, shape in enumerate(shapes):
+            block = self._registers[self._offsets[mode] : self._offsets[mode + 1]]
+            if shape in listed:
+                block[:] = listed[shape]
+            else:
+                layouts[shape].list_into(listed.setdefault(shape, block))
+
+    @property
+    def model(self) -> Model:
+        return self._composition.model
+
+    @property
+    def truncation(self) -> Truncation:
+        """The limits of the state space, with the model's capacities among the caps."""
+        return self._region.as_truncation()
+
+    @property
+    def states(self) -> int:
+        """The number of states."""
+        return len(self._kinds)
+
+    @property
+    def queue_lengths(self) -> np.ndarray:
+        """One row per state and one column per queue."""
+        lengths = self._registers[:, : self._composition.size]
+        lengths.flags.writeable = False
+        return lengths
+
+    @functools.cached_property
+    def generator(self) -> "sp.csr_array":
+        """The generator, whose rows sum to zero."""
+        return self._assemble(self._tables.weights, as_generator=True)
+
+    def describe(self, state: int) -> str:
+        """A state in words."""
+        if not isinstance(state, numbers.Integral) or not 0 <= state < self.states:
+            raise ModelError(f"{checks.shown(state)} is not a state. They run from 0 to {self.states - 1}.")
+        mode, registers = self._tables.modes[self._kinds[state]], self._registers[state]
+        lengths = "; ".join(self._describe_queue(mode, registers, i) for i in range(self._composition.size))
+        return f"{self._describe_server(mode)}; {lengths}"
+
+    def __repr__(self) -> str:
+        return f"<Chain of {self.states:,} states, with {self._region}>"
+
+    def _describe_server(self, mode: Mode) -> str:
+        if mode.step == "parked":
+            return "parked"
+        verb = {"serve": "serving", "wait": "idle at", "switch": "switching from"}.get(mode.step, f"{mode.step} of")
+        notes = [f"stop {mode.stop}"] if len(self._composition.stops) > self._composition.size else []
+        switchover = self.model.queues[mode.queue].switchover
+        if mode.step == "switch" and switchover and len(switchover._phases().initial) > 1:
+            notes.append(f"phase {mode.node}")
+        if mode.step != "switch" and self._is_one_of_several(mode):
+            notes.append(f"mode {self._composition.node(mode, mode.queue).mode}")
+        if mode.timer and len(mode.timer[0]._phases().initial) > 1:
+            notes.append(f"timer phase {mode.timer[1]}")
+        return _noted(f"{verb} {self.model.names[mode.queue]}", notes)
+
+    def _is_one_of_several(self, mode: Mode) -> bool:
+        return sum(node.activity == mode.step for node in self._composition.programs[mode.queue].nodes) > 1
+
+    def _describe_queue(self, mode: Mode, registers: np.ndarray, queue: int) -> str:
+        composition = self._composition
+        notes = [
+            f"{composition.programs[queue].counters[counter - FIRST_COUNTER]} = "
+            f"{registers[composition.registers[queue][counter]]}"
+            for counter in sorted(composition.node(mode, queue).live)
+        ]
+        if mode.primed[queue]:
+            notes.append("not yet visited in this cycle")
+        if mode.started[queue] != UNSTARTED and len(composition.services[queue].initial) > 1:
+            notes.append(f"service phase {mode.started[queue]}")
+        if len(self.model.queues[queue]._process._rates(True, 0)[0]) > 1:
+            notes.append(f"arrival phase {mode.arrival_phases[queue]}")
+        return _noted(f"{self.model.names[queue]} has {registers[queue]}", notes)
+
+    def _observing(self, epoch: Epoch) -> "Chain":
+        """This chain's states, followed by the states at an epoch."""
+        return Chain(tabulate(self._composition, epoch), self._region)
+
+    def _blocks(self) -> list[slice]:
+        """The states of each mode."""
+        return [slice(*ends) for ends in zip(self._offsets, self._offsets[1:], strict=False)]
+
+    def _per_mode(self, values: np.ndarray) -> np.ndarray:
+        return np.array([values[block].sum() for block in self._blocks()])
+
+    def _number(self, kinds: np.ndarray, registers: np.ndarray) -> np.ndarray:
+        """The numbers of states that lie in this chain, given by their ascending modes and their registers."""
+        numbers = np.empty(len(kinds), np.int64)
+        ends = np.searchsorted(kinds, np.arange(len(self._layouts) + 1))
+        for mode, layout in enumerate(self._layouts):
+            block = slice(ends[mode], ends[mode + 1])
+            numbers[block] = self._offsets[mode] + layout.rank(registers[block])
+        return numbers
+
+    def _rates(self, chosen: np.ndarray | None = None) -> "sp.csr_array":
+        """The rates between states by some of the rules, jumps from a state to itself included."""
+        return self._assemble(self._tables.weights * (1 if chosen is None else chosen), as_generator=False)
+
+    def _assemble(self, rates: np.ndarray, as_generator: bool) -> "sp.csr_array":
+        import scipy.sparse as sp
+
+        tables, diagrams = self._tables, self._diagrams()
+        rules = tables.rule_ptr, tables.rules, rates, tables.weights, tables.keeps, tables.is_loop_head
+        lengths = np.zeros(self.states + 1, np.int32)
+
+        def rows_from(first: int) -> list[tuple[np.ndarray, np.ndarray]]:
+            from ctmc_polling.chain import assembly
+
+            end, pieces = min(first + ROWS_PER_TASK, self.states), []
+            entries = (end - first) * (2 + int(np.diff(tables.rule_ptr)[self._kinds[first]]))
+            room = 64
+            while first < end:
+                columns, values = np.empty(entries + room, np.int32), np.empty(entries + room)
+                rows = slice(first, end)
+                status, done = assembly.assemble_rows(
+                    first, self._kinds[rows], self._registers[rows], *rules, *self._region, *diagrams,
+                    as_generator, room, lengths[1:][rows], columns, values,
+                )  # fmt: skip
+                written = int(lengths[1:][first : first + done].sum())
+                pieces.append((columns[:written], values[:written]))
+                first += done
+                if status == assembly.ENDLESS_LOOP:
+                    raise ModelError(
+                        f"after the state ({self.describe(first)}) the server can go round for ever in no time, "
+                        "serving nobody. Add a switchover time, or let a discipline serve or wait there."
+                    )
+                room *= 1 if done else 4
+                if room > 1 << 24:
+                    raise TooLargeError(
+                        f"after the state ({self.describe(first)}) the server can pass through too many "
+                        "situations in no time. Add a switchover time."
+                    )
+            return pieces
+
+        pieces = [piece for task in in_threads(rows_from, range(0, self.states, ROWS_PER_TASK)) for piece in task]
+        if sum(len(columns) for columns, _ in pieces) >= 2**31:
+            raise TooLargeError("the chain has more than 2**31 transitions. Use a smaller truncation.")
+        columns, values = map(np.concatenate, zip(*pieces, strict=True))
+        return sp.csr_array((values, columns, np.cumsum(lengths, out=lengths)), shape=(self.states, self.states))
+
+    def _diagrams(self) -> tuple[np.ndarray, ...]:
+        """All layouts in flat arrays. A mode's root is its first base, its first rank and its first edge."""
+        distinct = list(dict.fromkeys(self._layouts))
+        firsts = dict(zip(distinct, np.cumsum([0, *(len(layout.edges) for layout in distinct)]), strict=False))
+        roots = [
+            (firsts[layout] + layout.root[0], offset + layout.root[1], firsts[layout])
+            for layout, offset in zip(self._layouts, self._offsets, strict=False)
+        ]
+        return (
+            np.array(roots, np.int64),
+            np.cumsum([0, *(len(layout.registers) for layout in self._layouts)]),
+            np.concatenate([layout.registers for layout in self._layouts]).astype(np.uint64),
+            np.concatenate([layout.edges for layout in distinct]),
+        )
+
+
+def _noted(text: str, notes: list[str]) -> str:
+    return f"{text} ({', '.join(notes)})" if notes else text

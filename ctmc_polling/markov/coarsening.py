@@ -1,0 +1,219 @@
+"""Which states a coarser level merges, and the order and lines in which a level is swept."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse import csgraph
+
+from ctmc_polling.markov import kernels
+
+SAMPLE_SIZE = 3000
+STRONG_SHARE = 0.25  # a link or an axis is strong if it carries this share of the strongest one's flow
+FAST_LAPS = 2.0  # kinds merge if the chain goes round them this often per move along the axes
+WIDEST_BAND = 24
+PLAIN_LINE = 256
+
+
+class Grid(NamedTuple):
+    """A hint: each state has a kind and whole coordinates, and most jumps change these little.
+
+    Kinds are swept in the order of their stages. Kinds of one stage are solved together, line by line.
+    """
+
+    kinds: np.ndarray  # one per state
+    coordinates: np.ndarray  # one row per state, from 0 up
+    stages: np.ndarray  # one per kind
+
+    def take(self, states: np.ndarray) -> "Grid":
+        return Grid(self.kinds[states], np.take(self.coordinates, states, axis=0), self.stages)
+
+    def extents(self) -> np.ndarray:
+        # Column by column, since numpy reduces a tall and narrow array slowly.
+        return np.array([int(column.max()) + 1 for column in self.coordinates.T], np.int64)
+
+
+class Jumps(NamedTuple):
+    """A chain by target, as the kernels hold it."""
+
+    ptr: np.ndarray
+    sources: np.ndarray
+    values: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return self.ptr.shape[1] - 1
+
+    def into(self, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The sources, targets and values of the jumps into some states."""
+        starts = self.ptr[:, targets].astype(np.int64).ravel()
+        counts = self.ptr[:, targets + 1].ravel() - starts
+        entries = np.arange(counts.sum()) + np.repeat(starts - np.cumsum(counts) + counts, counts)
+        return self.sources[entries], np.repeat(np.tile(targets, len(self.ptr)), counts), self.values[entries]
+
+
+class Grouping(NamedTuple):
+    """Fine states in groups, which are the states of the next level in their sweeping order."""
+
+    group: np.ndarray  # of each fine state
+    members: np.ndarray
+    member_ptr: np.ndarray
+    lines: np.ndarray  # where each line of groups starts, and the end of the last
+    band: int  # jumps over more places than this are left out of a line's exact solve
+    grid: Grid | None
+
+
+class _Sample(NamedTuple):
+    """Some of the jumps, with the flows that they would carry if all states of a kind were alike."""
+
+    kinds: np.ndarray  # rows: source and target
+    coordinates: np.ndarray
+    flows: np.ndarray
+
+
+def sweeping_order(rates: Jumps, grid: Grid | None) -> Grouping:
+    """Every state in a group of its own."""
+    if grid is None:
+        return _plain_grouping(np.arange(rates.size))
+    kinds = np.arange(len(grid.stages))
+    sample = _sample(rates, grid, np.ones(len(kinds)))
+    return _grid_grouping(grid, sample, kinds, np.zeros(grid.coordinates.shape[1], np.int64), merge=False)
+
+
+def coarsen(jumps: Jumps, flows: np.ndarray, grid: Grid | None) -> Grouping:
+    """Groups of strongly coupled states: by the grid while that makes progress, else by flow alone."""
+    if grid is not None:
+        counts = np.bincount(grid.kinds, minlength=len(grid.stages))
+        sample = _sample(jumps, grid, np.bincount(grid.kinds, flows, len(counts)) / np.maximum(counts, 1))
+        merged = _merge_fast_kinds(sample, len(counts))
+        largest_member = np.zeros(len(counts))
+        np.maximum.at(largest_member, merged, counts)
+        along = sample.flows @ (sample.coordinates[0] != sample.coordinates[1])
+        halve = largest_member.sum() > 0.6 * jumps.size
+        for shifts in (halve & (along >= STRONG_SHARE * along.max(initial=0)), np.ones(len(along))):
+            grouping = _grid_grouping(grid, sample, merged, shifts.astype(np.int64), merge=True)
+            if 2 < len(grouping.member_ptr) <= 0.85 * jumps.size:
+                return grouping
+    return _plain_grouping(_pair_twice(jumps, flows))
+
+
+def _sample(jumps: Jumps, grid: Grid, kind_flows: np.ndarray) -> _Sample:
+    count = SAMPLE_SIZE + 20 * len(grid.stages)
+    # Steps of the golden ratio spread evenly and fall in with no period of the numbering.
+    spread = np.sort((np.arange(count) * 0.6180339887498949 % 1 * jumps.size).astype(np.int64))
+    sources, targets, values = jumps.into(spread if count < jumps.size else np.arange(jumps.size))
+    ends = np.stack([sources, targets])[:, values > 0]
+    kinds = grid.kinds[ends]
+    return _Sample(kinds, grid.coordinates[ends], values[values > 0] * kind_flows[kinds[0]])
+
+
+def _merge_fast_kinds(sample: _Sample, count: int) -> np.ndarray:
+    """A label for each kind, shared by those that the chain circles through with its coordinates still."""
+    still = (sample.coordinates[0] == sample.coordinates[1]).all(axis=1)
+    source, target = sample.kinds[:, still]
+    moving = np.bincount(sample.kinds[0, ~still], sample.flows[~still], count)
+    links = sp.coo_array((sample.flows[still], (source, target)), shape=(count, count))
+    links.sum_duplicates()
+    (source, target), flows = links.coords, links.data
+    strongest = np.zeros(count)
+    np.maximum.at(strongest, source, flows)
+    strong = (flows >= STRONG_SHARE * strongest[source]) & (flows >= moving[source])
+    graph = sp.csr_array((flows[strong], (source[strong], target[strong])), shape=(count, count))
+    cycles, cycle = csgraph.connected_components(graph, connection="strong")
+    inside = cycle[source] == cycle[target]
+    laps = np.bincount(cycle[source[inside]], flows[inside], cycles) / np.bincount(cycle)
+    is_fast = (laps > FAST_LAPS * np.bincount(cycle, moving))[cycle]
+    labels = np.where(is_fast, cycle, cycles + np.arange(count))
+    # A kind that only feeds such a cycle, like one that exists on a single face of the grid, joins it.
+    feeds = ~is_fast[source] & is_fast[target] & (flows == strongest[source]) & (flows > FAST_LAPS * moving[source])
+    labels[source[feeds]] = labels[target[feeds]]
+    _, first, inverse = np.unique(labels, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first))[inverse]
+
+
+def _axis_order(steps: np.ndarray, flows: np.ndarray) -> list[tuple[int, bool]]:
+    """Axes from slowest to fastest, each with whether it descends, so that little flow runs backwards."""
+    ups, downs = (steps > 0).astype(float), (steps < 0).astype(float)
+    busy = flows @ (ups + downs)
+    order, left = [], list(range(steps.shape[1]))
+    while left:
+        up, down = flows @ ups, flows @ downs
+        axis = min(left, key=lambda a: (min(up[a], down[a]), busy[a]))
+        left.remove(axis)
+        order.append((axis, bool(down[axis] > up[axis])))
+        flows = flows * (steps[:, axis] == 0)
+    return order
+
+
+def _grid_grouping(grid: Grid, sample: _Sample, merged: np.ndarray, shifts: np.ndarray, merge: bool) -> Grouping:
+    """Sort by stage, then by the halved coordinates, then by merged kind; equal states form a group."""
+    kind_count = int(merged.max()) + 1
+    stages = np.full(kind_count, grid.stages.max())
+    np.minimum.at(stages, merged, grid.stages)
+    stages = np.unique(stages, return_inverse=True)[1]
+    extents = (((grid.extents() - 1) >> shifts) + 1).tolist()
+    sample_stages = stages[merged[sample.kinds]]
+    steps = (sample.coordinates[1] >> shifts) - (sample.coordinates[0] >> shifts)
+    within = np.where(sample_stages[0] == sample_stages[1], sample_stages[0], -1)
+
+    # Word 0 orders the states of a line. Later words order the lines, and are many only with many axes.
+    strides = np.zeros((len(extents) + 2, len(merged), len(extents)), np.int64)
+    bases = np.zeros((len(extents) + 2, len(merged)), np.int64)
+    bases[0] = merged
+    words = 2
+    for stage in range(stages.max() + 1):
+        kinds = np.flatnonzero(stages[merged] == stage)
+        word, stride = 0, kind_count
+        for axis, descends in reversed(_axis_order(steps[within == stage], sample.flows[within == stage])):
+            if stride * extents[axis] * len(stages) >= 2**62:
+                word, stride = word + 1, 1
+            strides[word, kinds, axis] = -stride if descends else stride
+            bases[word, kinds] += stride * (extents[axis] - 1) * descends
+            words = max(words, word + 1)
+            word, stride = (1, 1) if word == 0 else (word, stride * extents[axis])
+    bases[words - 1] += stages[merged] * (2**62 // len(stages))
+    keys = kernels.sort_keys(grid.kinds, grid.coordinates, shifts, strides[:words], bases[:words])
+
+    members = np.lexsort(keys)
+    new_group, new_line = np.ones(len(members), bool), np.zeros(len(members), bool)
+    for word, key in enumerate(keys):
+        key = key[members]
+        if word:
+            new_line[1:] |= key[1:] != key[:-1]
+        elif merge:
+            new_group[1:] = key[1:] != key[:-1]
+    new_line[0] = True
+    new_group |= new_line
+    starts = np.flatnonzero(new_group)
+    group = np.empty(len(members), np.uint32)
+    group[members] = np.cumsum(new_group, dtype=np.uint32) - np.uint32(1)
+    sorted_grid = grid.take(members[starts])
+    np.right_shift(sorted_grid.coordinates, shifts.astype(np.int32), out=sorted_grid.coordinates)
+    coarse = Grid(merged.astype(np.int32)[sorted_grid.kinds], sorted_grid.coordinates, stages)
+    lines = np.append(np.flatnonzero(new_line[starts]), len(starts))
+    member_ptr = np.append(starts, len(members))
+    return Grouping(group, *(a.astype(np.uint32) for a in (members, member_ptr, lines)), WIDEST_BAND, coarse)
+
+
+def _plain_grouping(labels: np.ndarray) -> Grouping:
+    counts = np.bincount(labels)
+    members, member_ptr = np.argsort(labels, kind="stable"), np.append(0, np.cumsum(counts))
+    lines = np.append(np.arange(0, len(counts), PLAIN_LINE), len(counts))
+    group, members, member_ptr, lines = (a.astype(np.uint32) for a in (labels, members, member_ptr, lines))
+    return Grouping(group, members, member_ptr, lines, 1, None)
+
+
+def _pair_twice(jumps: Jumps, flows: np.ndarray) -> np.ndarray:
+    targets = np.concatenate([np.repeat(np.arange(jumps.size, dtype=np.int32), np.diff(ptr)) for ptr in jumps.ptr])
+    sources, carried = jumps.sources.astype(np.int32), flows[jumps.sources] * jumps.values
+    labels = np.arange(jumps.size)
+    for _ in range(2):
+        size = int(labels.max()) + 1
+        links = sp.csr_array((carried, (sources, targets)), shape=(size, size))
+        links = sp.csr_array(links + links.T)
+        pairs = kernels.pair_by_flow(links.indptr.astype(np.uint32), links.indices.astype(np.uint32), links.data)
+        if pairs.max() == 0:
+            break
+        labels, sources, targets = pairs[labels], pairs.astype(np.int32)[sources], pairs.astype(np.int32)[targets]
+    # Everything may hang on one hub. Any split is then as good as another.
+    return labels if 0 < labels.max() < 0.85 * jumps.size else np.arange(jumps.size) // 2

@@ -1,0 +1,145 @@
+"""The stationary vector of any finite generator, by a method chosen for its size and shape."""
+
+import numbers
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ctmc_polling.errors import ConvergenceError, ModelError
+from ctmc_polling.markov.coarsening import Grid
+from ctmc_polling.markov.generators import checked_generator, closed_classes, cross_section
+from ctmc_polling.markov.methods import Gth, Method, Multilevel, SparseLu
+from ctmc_polling.markov.runtime import usable_memory
+
+GTH_STATES, GTH_STATES_AT_MOST = 300, 3000
+LU_STATES = 2500
+LU_CROSS_SECTION, LU_CROSS_SECTION_WITHOUT_GRID, LU_CROSS_SECTION_AT_MOST = 40, 400, 5000
+
+
+class Report(NamedTuple):
+    """How a stationary vector was found. `error` estimates the sum of its absolute errors."""
+
+    method: str
+    iterations: int
+    error: float
+
+
+def stationary(Q: Any, tol: float = 1e-10, report: bool = False) -> Any:
+    """The vector π with π Q = 0 and sum 1, for a dense or sparse generator with one closed class.
+
+    Tiny chains get GTH elimination, small or narrow ones sparse LU, and the rest the multilevel
+    method. With `report`, returns (π, Report). Raises ConvergenceError if `tol` is missed.
+    """
+    if isinstance(tol, bool) or not isinstance(tol, numbers.Real) or not 0 < float(tol) < 1:
+        raise ModelError(f"tol must be a number between 0 and 1, not {tol!r}.")
+    equilibrium = Equilibrium(checked_generator(Q))
+    equilibrium.refine(float(tol))
+    return (equilibrium.pi, equilibrium.report) if report else equilibrium.pi
+
+
+class Equilibrium:
+    """A generator's stationary vector, with the setup kept for refinement and for linear solves.
+
+    The error also covers the relative error of the mean of each column of `measures`.
+    """
+
+    def __init__(
+        self,
+        generator: sp.csr_array,
+        grid: Grid | None = None,
+        measures: np.ndarray | None = None,
+        memory: int | None = None,
+    ) -> None:
+        classes = closed_classes(generator)
+        if classes.max() > 0:
+            raise ModelError(
+                f"the chain has {classes.max() + 1} closed classes, so its long run depends on where it "
+                f"starts: states {np.argmax(classes == 0)} and {np.argmax(classes == 1)} never reach each "
+                "other. Connect the classes, or solve one at a time."
+            )
+        self.size = len(classes)
+        self.recurrent: np.ndarray | slice = slice(None)
+        if classes.min() < 0:
+            self.recurrent = states = np.flatnonzero(classes == 0)
+            generator = generator[states][:, states]
+            grid = None if grid is None else grid.take(states)
+            measures = None if measures is None else measures[states]
+        self._generator, self._grid, self._measures = generator, grid, measures
+        self._untried = _methods_for(generator, grid, memory or usable_memory())
+        self._method: Method | None = None
+
+    def refine(self, tol: float) -> None:
+        """Bring the error down to `tol`, by another method if the first stalls."""
+        best = np.inf
+        while True:
+            if self._method is not None:
+                self._method.refine(tol)
+                if self._method.error <= tol:
+                    return
+                best = min(best, self._method.error)
+            if not self._untried or best < 1e-13:
+                raise ConvergenceError(
+                    f"the solver stalled at an error of {best:.1e} on {self.size:,} states, and needs {tol:.1e}. "
+                    "Ask for a larger tol, or bring the fastest and the slowest rates closer together."
+                )
+            self._method = None
+            try:
+                measures = self._measures
+                self._method = self._untried.pop(0)(
+                    self._generator, self._grid, lambda pi, measures=measures: importance(pi, measures)  # type: ignore[misc]
+                )
+            except ConvergenceError:
+                continue
+
+    @property
+    def method(self) -> Method:
+        assert self._method is not None, "refine comes first"
+        return self._method
+
+    @property
+    def pi(self) -> np.ndarray:
+        return self._everywhere(self.method.pi)
+
+    @property
+    def report(self) -> Report:
+        return Report(self.method.name, self.method.iterations, self.method.error)
+
+    def excess(self, source: np.ndarray, tol: float) -> np.ndarray:
+        """source · D, with D the deviation matrix: the time in each state, beyond its stationary share,
+        after a start from `source`. The source must lie in the closed class."""
+        source, pi = source[self.recurrent], self.method.pi
+        x = self.method.excess(source - source.sum() * pi, tol)
+        return self._everywhere(x - x.sum() * pi)
+
+    def _everywhere(self, values: np.ndarray) -> np.ndarray:
+        if len(values) == self.size:
+            return values
+        vector = np.zeros(self.size)
+        vector[self.recurrent] = values
+        return vector
+
+
+def importance(pi: np.ndarray, measures: np.ndarray | None) -> np.ndarray:
+    """1 + the sum over the measures f of f / E f"""
+    weights = np.ones(len(pi))
+    for column in () if measures is None else measures.T:
+        values = column.astype(float)
+        if (mean := values @ pi) > 1e-150:
+            weights += values / mean
+    return weights
+
+
+def _methods_for(generator: sp.csr_array, grid: Grid | None, memory: int) -> list[type[Method]]:
+    """The methods that can be afforded, the likely fastest first."""
+    size = generator.shape[0]
+    if size <= GTH_STATES or (size <= GTH_STATES_AT_MOST and generator.nnz > 0.05 * size**2):
+        return [Gth]
+    last_resort: list[type[Method]] = [Gth] if size <= GTH_STATES_AT_MOST and 24 * size**2 < memory else []
+    width = cross_section(generator) if grid is None else size / grid.extents().max()
+    lu_fits = width <= LU_CROSS_SECTION_AT_MOST and 30 * size * min(width, 4 * np.sqrt(width)) < memory
+    if not lu_fits:
+        return [Multilevel, *last_resort]
+    if size <= LU_STATES or width <= (LU_CROSS_SECTION_WITHOUT_GRID if grid is None else LU_CROSS_SECTION):
+        return [SparseLu, *last_resort, Multilevel]
+    return [Multilevel, SparseLu, *last_resort]

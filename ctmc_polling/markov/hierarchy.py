@@ -1,0 +1,142 @@
+"""A chain and its ever coarser aggregates, and the cycles that run over them.
+
+Every level is a jump chain, and its unknown is the flow out of each state: probability times
+leaving rate. So no level depends on the unit of time.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from ctmc_polling.markov import dense, kernels
+from ctmc_polling.markov.coarsening import Grid, Grouping, Jumps, coarsen, sweeping_order
+
+COARSEST = 100
+OVER_CORRECTION = 1.4  # piecewise constant corrections fall short where the chain diffuses
+NO_RHS = np.empty(0)
+
+
+def by_target(generator: sp.csr_array) -> Jumps:
+    columns = generator.tocsc()
+    indices = columns.indices.astype(np.int32, copy=False).view(np.uint32)
+    return Jumps(columns.indptr.astype(np.uint32)[None, :], indices, columns.data)
+
+
+class Level:
+    """One jump chain with its factored lines, and the map into it from the chain one level finer."""
+
+    def __init__(self, finer: Jumps, grouping: Grouping) -> None:
+        self.group, self.lines = grouping.group, grouping.lines
+        ptr, sources, self.widths, self.slots = kernels.coarse_pattern(
+            finer.ptr, finer.sources, self.group, grouping.members, grouping.member_ptr, self.lines, grouping.band
+        )
+        self.jumps = Jumps(ptr, sources, NO_RHS)
+        self.size = self.jumps.size
+        band_size = int(np.diff(self.lines) @ self.widths)
+        self.factors = np.empty(self.size), np.empty(band_size), np.empty(band_size)
+        self.visits = 1  # how often a cycle on the finer level comes here
+        self.shares = NO_RHS  # each finer state's flow per unit of its group's outflow
+
+    def weigh(self, finer: Jumps, flows: np.ndarray) -> np.ndarray:
+        """Take the jump chances from the finer chain's flows, and return the groups' outflows."""
+        chances, outflows = kernels.coarse_chances(
+            finer.sources, finer.values, flows, self.slots, self.jumps.sources, self.size
+        )
+        self.jumps = self.jumps._replace(values=chances)
+        kernels.factor_lines(*self.jumps, self.lines, self.widths, *self.factors)
+        return outflows
+
+    def sweep(self, x: np.ndarray, rhs: np.ndarray = NO_RHS) -> np.ndarray:
+        """Improve x in place as a solution of x (I − P) = rhs. Returns what the sweep lagged."""
+        lagged = np.empty(self.size)
+        kernels.lag(*self.jumps, x, rhs, lagged)
+        self.sweep_given(lagged, x)
+        return lagged
+
+    def sweep_given(self, lagged: np.ndarray, x: np.ndarray) -> None:
+        kernels.sweep(*self.jumps, self.lines, self.widths, *self.factors, lagged, x)
+
+    def smooth(self, flows: np.ndarray) -> None:
+        """Sweep a positive iterate, and keep it clear of underflow and overflow."""
+        self.sweep(flows)
+        flows /= flows.sum()
+        np.maximum(flows, kernels.TINY, out=flows)
+
+    def as_dense(self) -> np.ndarray:
+        sources, targets, chances = self.jumps.into(np.arange(self.size))
+        matrix = np.zeros((self.size, self.size))
+        matrix[sources, targets] = chances
+        return matrix
+
+
+class Hierarchy:
+    """The levels of an irreducible chain. Vectors are in the sweeping order of the finest level."""
+
+    def __init__(self, generator: sp.csr_array, grid: Grid | None) -> None:
+        rates = by_target(generator)
+        grouping = sweeping_order(rates, grid)
+        self.fine, self._grid = Level(rates, grouping), grouping.grid
+        self.states, self.places = grouping.members, grouping.group  # inverse permutations
+        self.leaving_rates = self.fine.weigh(rates, np.ones(rates.size))
+        self.fine.slots = NO_RHS  # the finest level is never weighed again
+        self.levels = [self.fine]
+        self._coarsest_inverse = NO_RHS
+
+    def coarsen(self, flows: np.ndarray, use_grid: bool = True) -> None:
+        """Choose the coarser levels by what is strongly coupled under these flows."""
+        level, grid = self.fine, self._grid if use_grid else None
+        self.levels, last_doubled = [level], level.size
+        while level.size > COARSEST:
+            grouping = coarsen(level.jumps, flows, grid)
+            coarse, grid = Level(level.jumps, grouping), grouping.grid
+            flows, level = coarse.weigh(level.jumps, flows), coarse
+            level.smooth(flows)
+            # A W-cycle, but only as far as the levels shrink fast enough to pay for it.
+            if COARSEST < level.size <= last_doubled / 3:
+                level.visits, last_doubled = 2, level.size
+            self.levels.append(level)
+
+    def improve(self, flows: np.ndarray, depth: int = 0) -> None:
+        """One cycle that weighs each level anew. It keeps flows positive, and mends any scale of error."""
+        level = self.levels[depth]
+        if level is self.levels[-1]:
+            flows[:] = np.maximum(dense.gth(level.as_dense()), kernels.TINY)
+            return
+        coarse = self.levels[depth + 1]
+        level.smooth(flows)
+        before = coarse.weigh(level.jumps, flows)
+        after = before.copy()
+        for _ in range(coarse.visits):
+            self.improve(after, depth + 1)
+        flows *= (after / before)[coarse.group]
+        level.smooth(flows)
+
+    def freeze(self, flows: np.ndarray) -> None:
+        """Weigh all levels by these flows, for the linear cycles that follow."""
+        for level, coarse in zip(self.levels, self.levels[1:], strict=False):
+            outflows = coarse.weigh(level.jumps, flows)
+            coarse.shares = flows / outflows[coarse.group]
+            if coarse is not self.levels[-1] or level is not self.fine:
+                coarse.shares *= OVER_CORRECTION
+            flows = outflows
+        self._coarsest_inverse = dense.pinned_inverse(self.levels[-1].as_dense(), flows)
+
+    def cycle(self, x: np.ndarray | None, rhs: np.ndarray = NO_RHS, depth: int = 0) -> np.ndarray:
+        """One linear cycle on x (I − P) = rhs, in place. None starts from zero."""
+        level = self.levels[depth]
+        if level is self.levels[-1]:
+            return rhs @ self._coarsest_inverse if len(rhs) else np.zeros(level.size)
+        coarse = self.levels[depth + 1]
+        if x is None:
+            x, lagged = np.empty(level.size), rhs
+            level.sweep_given(lagged, x)
+        else:
+            lagged = level.sweep(x, rhs)
+        residual = np.empty(coarse.size)
+        kernels.restrict_residual(*level.jumps, x, rhs, lagged, coarse.group, residual)
+        del lagged
+        correction = None
+        for _ in range(coarse.visits):
+            correction = self.cycle(correction, residual, depth + 1)
+        kernels.prolong(x, coarse.shares, coarse.group, correction)
+        level.sweep(x, rhs)
+        return x

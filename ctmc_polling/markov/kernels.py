@@ -1,0 +1,317 @@
+"""The numba kernels of the stationary solvers. They see only arrays and scalars.
+
+A level holds a jump chain by target: for part p and state j, the entries ptr[p, j]:ptr[p, j + 1] of
+`sources` and `chances` are the jumps into j. Indices are unsigned, which spares a wrap-around test.
+"""
+
+import numpy as np
+
+from ctmc_polling.markov.runtime import kernel
+
+Array = np.ndarray
+
+# The three parts: jumps from an earlier line, jumps that a sweep takes from the old iterate, and
+# jumps inside a line, which it solves exactly.
+EARLIER, LAGGED, INSIDE = range(3)
+
+# Each state also lags this share of itself, so a line that is nearly closed cannot blow up rounding.
+SELF_LAG = 1e-11
+TINY = 1e-200
+
+
+@kernel
+def eliminate(rates: Array) -> Array:
+    """Grassmann-Taksar-Heyman elimination in place. Each pivot is a sum, so nothing cancels."""
+    size = len(rates)
+    pivots = np.zeros(size)
+    for k in range(size - 1):
+        onward = rates[k, k + 1 :]
+        pivot = 0.0
+        for j in range(len(onward)):
+            pivot += onward[j]
+        pivots[k] = pivot = max(pivot, 1e-300)
+        for j in range(len(onward)):
+            onward[j] /= pivot
+        for i in range(k + 1, size):
+            into, row = rates[i, k], rates[i, k + 1 :]
+            if into != 0:
+                for j in range(len(row)):
+                    row[j] += into * onward[j]
+    return pivots
+
+
+@kernel
+def eliminated_balance(rates: Array, pivots: Array) -> Array:
+    """The stationary vector after `eliminate`, scaled so that its largest entry is 1."""
+    size = len(rates)
+    vector = np.zeros(size)
+    vector[size - 1] = 1.0
+    for k in range(size - 2, -1, -1):
+        inflow = 0.0
+        for i in range(k + 1, size):
+            inflow += vector[i] * rates[i, k]
+        if inflow > pivots[k]:
+            for i in range(k + 1, size):
+                vector[i] *= pivots[k] / inflow
+        vector[k] = min(inflow / pivots[k], 1.0)
+    return vector
+
+
+@kernel
+def imbalance(ptr: Array, sources: Array, rates: Array, x: Array) -> Array:
+    """Inflow minus outflow of each state, summed without rounding.
+
+    Each flow is rounded once and used at both of its ends, so the result is exact for rates that
+    are off in their last bit. A plain residual would hide the error of a stiff chain in its noise.
+    """
+    high, low = np.zeros(len(x)), np.zeros(len(x))
+    for part in range(len(ptr)):
+        for j in range(len(x)):
+            for e in range(ptr[part, j], ptr[part, j + 1]):
+                i = sources[e]
+                flow = x[i] * rates[e] if i != j else 0.0
+                total = high[j] + flow
+                taken = total - high[j]
+                low[j] += (high[j] - (total - taken)) + (flow - taken)
+                high[j] = total
+                total = high[i] - flow
+                taken = total - high[i]
+                low[i] += (high[i] - (total - taken)) - (flow + taken)
+                high[i] = total
+    for j in range(len(x)):
+        high[j] += low[j]
+    return high
+
+
+@kernel
+def sort_keys(kinds: Array, coordinates: Array, shifts: Array, strides: Array, bases: Array) -> Array:
+    """keys[w, s] = bases[w, kind] + the sum over axes of (coordinate >> shift) * strides[w, kind, axis]"""
+    keys = np.empty((len(strides), len(kinds)), np.int64)
+    for word in range(len(strides)):
+        for s in range(len(kinds)):
+            kind = kinds[s]
+            key = bases[word, kind]
+            for axis in range(len(shifts)):
+                key += (coordinates[s, axis] >> shifts[axis]) * strides[word, kind, axis]
+            keys[word, s] = key
+    return keys
+
+
+@kernel
+def pair_by_flow(ptr: Array, sources: Array, flows: Array) -> Array:
+    """Label each state with its pair, along the strongest links of a symmetric matrix."""
+    labels = np.full(len(ptr) - 1, -1, np.int64)
+    count = 0
+    for j in range(len(labels)):
+        if labels[j] >= 0:
+            continue
+        strongest, strongest_free, neighbour, free = 0.0, 0.0, j, j
+        for e in range(ptr[j], ptr[j + 1]):
+            i = np.int64(sources[e])
+            if i != j and flows[e] > strongest:
+                strongest, neighbour = flows[e], i
+            if i != j and labels[i] < 0 and flows[e] > strongest_free:
+                strongest_free, free = flows[e], i
+        if strongest_free >= 0.25 * strongest:
+            labels[j] = labels[free] = count
+            count += 1
+        else:
+            labels[j] = labels[neighbour]
+    return labels
+
+
+@kernel
+def coarse_pattern(
+    ptr: Array, sources: Array, group: Array, members: Array, member_ptr: Array, lines: Array, band: int
+) -> tuple[Array, Array, Array, Array]:
+    """The pattern of the chain between groups, each line's bandwidth, and where each fine entry goes.
+
+    An entry inside a group goes to a spare slot after the last.
+    """
+    size = len(member_ptr) - 1
+    coarse_ptr = np.zeros((3, size + 1), np.uint32)
+    slots = np.empty(len(sources), np.uint32)
+    found = np.empty(len(sources), np.uint32)
+    parts = np.empty(len(sources), np.uint8)
+    seen_at = np.zeros(size, np.uint32)  # one past where each source was last listed
+    widths = np.zeros(len(lines) - 1, np.int64)
+    count = 0
+    for line in range(len(lines) - 1):
+        first, end = np.int64(lines[line]), np.int64(lines[line + 1])
+        for target in range(first, end):
+            row_start = count
+            for member in range(member_ptr[target], member_ptr[target + 1]):
+                j = members[member]
+                for fine_part in range(len(ptr)):
+                    for e in range(ptr[fine_part, j], ptr[fine_part, j + 1]):
+                        source = group[sources[e]]
+                        distance = abs(np.int64(source) - target)
+                        if distance == 0:
+                            slots[e] = 0
+                            continue
+                        if seen_at[source] <= row_start:
+                            part = EARLIER if source < first else LAGGED
+                            if first <= source < end and distance <= band:
+                                part, widths[line] = INSIDE, max(widths[line], distance)
+                            found[count], parts[count] = source, part
+                            coarse_ptr[part, target + 1] += 1
+                            count += 1
+                            seen_at[source] = count
+                        slots[e] = seen_at[source]
+    cursor = np.zeros(3, np.int64)
+    total = 0
+    for part in range(3):
+        coarse_ptr[part, 0] = cursor[part] = total
+        for target in range(size):
+            total += coarse_ptr[part, target + 1]
+            coarse_ptr[part, target + 1] = total
+    coarse_sources = np.empty(count, np.uint32)
+    for e in range(count):
+        slot = cursor[parts[e]]
+        coarse_sources[slot], found[e] = found[e], slot
+        cursor[parts[e]] += 1
+    for e in range(len(slots)):
+        slots[e] = found[slots[e] - 1] if slots[e] else count
+    return coarse_ptr, coarse_sources, widths, slots
+
+
+@kernel
+def coarse_chances(
+    sources: Array, chances: Array, flows: Array, slots: Array, coarse_sources: Array, size: int
+) -> tuple[Array, Array]:
+    """The jump chain between groups when the fine states send out `flows`, and each group's outflow."""
+    coarse = np.zeros(len(coarse_sources) + 1)
+    for e in range(len(sources)):
+        coarse[slots[e]] += flows[sources[e]] * chances[e]
+    outflows = np.zeros(size)
+    for e in range(len(coarse_sources)):
+        coarse[e] = max(coarse[e], 1e-300)
+        outflows[coarse_sources[e]] += coarse[e]
+    for e in range(len(coarse_sources)):
+        coarse[e] /= outflows[coarse_sources[e]]
+    return coarse[:-1], outflows
+
+
+@kernel
+def factor_lines(
+    ptr: Array, sources: Array, chances: Array, lines: Array, widths: Array, pivots: Array, up: Array, down: Array
+) -> None:
+    """Banded elimination of every line, with pivots that are sums. It leaves their inverses.
+
+    With w the line's width, up[k*w + d − 1] belongs to the jump from k to k + d, and down to its reverse.
+    """
+    for j in range(len(pivots)):
+        pivots[j] = SELF_LAG
+    for e in range(ptr[INSIDE, 0]):
+        pivots[sources[e]] += chances[e]
+    start = 0
+    for line in range(len(widths)):
+        first, end, width = np.int64(lines[line]), np.int64(lines[line + 1]), widths[line]
+        base = start - first * width - 1
+        for at in range(start, start + (end - first) * width):
+            up[at] = down[at] = 0.0
+        start += (end - first) * width
+        for j in range(first, end):
+            for e in range(ptr[INSIDE, j], ptr[INSIDE, j + 1]):
+                i = np.int64(sources[e])
+                if i < j:
+                    up[base + i * width + j - i] = chances[e]
+                else:
+                    down[base + j * width + i - j] = chances[e]
+        for k in range(first, end):
+            at, reach = base + k * width, min(width, end - 1 - k)
+            leak = pivot = pivots[k]
+            for d in range(1, reach + 1):
+                pivot += up[at + d]
+            pivots[k] = inverse = 1.0 / pivot
+            for d in range(1, reach + 1):
+                down[at + d] = into = down[at + d] * inverse
+                if into != 0:
+                    pivots[k + d] += into * leak
+                    for onward in range(1, d):
+                        down[at + onward * width + d - onward] += into * up[at + onward]
+                    for onward in range(d + 1, reach + 1):
+                        up[at + d * width + onward - d] += into * up[at + onward]
+            for d in range(1, reach + 1):
+                up[at + d] *= inverse
+
+
+@kernel
+def lag(ptr: Array, sources: Array, chances: Array, x: Array, rhs: Array, out: Array) -> None:
+    """out = rhs + what a sweep takes from the old iterate x. An empty rhs stands for zero."""
+    starts, ends = ptr[LAGGED, :-1], ptr[LAGGED, 1:]
+    has_rhs = len(rhs) > 0
+    for j in range(len(x)):
+        total = SELF_LAG * x[j] + (rhs[j] if has_rhs else 0.0)
+        for e in range(starts[j], ends[j]):
+            total += x[sources[e]] * chances[e]
+        out[j] = total
+
+
+@kernel
+def sweep(
+    ptr: Array,
+    sources: Array,
+    chances: Array,
+    lines: Array,
+    widths: Array,
+    inverse_pivots: Array,
+    up: Array,
+    down: Array,
+    lagged: Array,
+    x: Array,
+) -> None:
+    """One line Gauss-Seidel sweep, which writes x given the output of `lag`."""
+    start = 0
+    for line in range(len(widths)):
+        first, end, width = np.int64(lines[line]), np.int64(lines[line + 1]), widths[line]
+        count = end - first
+        starts, ends = ptr[EARLIER, first:end], ptr[EARLIER, first + 1 : end + 1]
+        y, given, inverse = x[first:end], lagged[first:end], inverse_pivots[first:end]
+        ups, downs = up[start : start + count * width], down[start : start + count * width]
+        start += count * width
+        carried = 0.0
+        for k in range(count):
+            total = given[k]
+            for e in range(starts[k], ends[k]):
+                total += x[sources[e]] * chances[e]
+            if width == 1:
+                total += carried
+                carried = total * ups[k]
+            y[k] = total
+        if width == 1:
+            carried = 0.0
+            for back in range(count):
+                k = np.uint64(count - 1 - back)
+                y[k] = carried = y[k] * inverse[k] + carried * downs[k]
+            continue
+        for k in range(count):
+            for d in range(min(width, count - 1 - k)):
+                y[np.uint64(k + 1 + d)] += y[k] * ups[np.uint64(k * width + d)]
+        for k in range(count - 1, -1, -1):
+            total = y[k] * inverse[k]
+            for d in range(min(width, count - 1 - k)):
+                total += y[np.uint64(k + 1 + d)] * downs[np.uint64(k * width + d)]
+            y[k] = total
+
+
+@kernel
+def restrict_residual(
+    ptr: Array, sources: Array, chances: Array, x: Array, rhs: Array, lagged: Array, group: Array, out: Array
+) -> None:
+    """Sum by group the residual that a sweep left, which is the change in what it lags."""
+    for coarse in range(len(out)):
+        out[coarse] = 0.0
+    starts, ends = ptr[LAGGED, :-1], ptr[LAGGED, 1:]
+    has_rhs = len(rhs) > 0
+    for j in range(len(x)):
+        total = SELF_LAG * x[j] + ((rhs[j] if has_rhs else 0.0) - lagged[j])
+        for e in range(starts[j], ends[j]):
+            total += x[sources[e]] * chances[e]
+        out[group[j]] += total
+
+
+@kernel
+def prolong(x: Array, shares: Array, group: Array, correction: Array) -> None:
+    for j in range(len(x)):
+        x[j] += shares[j] * correction[group[j]]

@@ -1,0 +1,230 @@
+"""The three methods for an irreducible chain, behind one interface."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from ctmc_polling.errors import ConvergenceError
+from ctmc_polling.markov import dense, kernels
+from ctmc_polling.markov.coarsening import Grid
+from ctmc_polling.markov.hierarchy import Hierarchy, by_target
+from ctmc_polling.markov.krylov import gmres
+from ctmc_polling.markov.runtime import progress
+
+ROUNDING = 1e-15
+# Below this, a probability counts in the error norm by its absolute error only.
+NEGLIGIBLE = 1e-26
+RESTART, LONG_RESTART = 16, 40
+
+Importance = Callable[[np.ndarray], np.ndarray]
+
+
+class Method:
+    """A stationary vector `pi` with an estimate of its `error`.
+
+    The error is the norm sqrt(Σ g δ² / π), where g >= 1 is each state's importance. By Cauchy-Schwarz
+    it is at least Σ |δ|, and at least the relative error of the mean of any f with f / E f <= g.
+    """
+
+    name: str
+    pi: np.ndarray
+    error = math.inf
+    iterations = 0
+
+    def __init__(self, generator: sp.csr_array, grid: Grid | None, importance: Importance) -> None:
+        self.generator, self.importance = generator, importance
+
+    def refine(self, tol: float) -> None:
+        """Iterate until the error is at most `tol`, or until it stops falling."""
+
+    def excess(self, source: np.ndarray, tol: float) -> np.ndarray:
+        """A solution x of x Q = −source, for a source that sums to zero, to the relative error `tol`."""
+        raise NotImplementedError
+
+    def norm_weights(self, pi: np.ndarray) -> np.ndarray:
+        return np.sqrt(self.importance(pi) / np.maximum(pi, NEGLIGIBLE))
+
+
+class Gth(Method):
+    name = "gth"
+
+    def __init__(self, generator: sp.csr_array, grid: Grid | None, importance: Importance) -> None:
+        super().__init__(generator, grid, importance)
+        self.pi = dense.gth(generator.toarray())
+        self.error = ROUNDING * math.sqrt(len(self.pi) * (self.importance(self.pi) @ self.pi))
+
+    def excess(self, source: np.ndarray, tol: float) -> np.ndarray:
+        return source @ dense.pinned_inverse(self.generator.toarray(), self.pi)
+
+
+def factorise(matrix: sp.sparray) -> "splu":
+    """SuperLU without pivoting, which an M-matrix does not need and which would spoil the ordering."""
+    return splu(
+        sp.csc_array(matrix), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+    )
+
+
+class SparseLu(Method):
+    """LU with one likely state pinned, then refinement on exact residuals, which exposes lost digits."""
+
+    name = "sparse-lu"
+
+    def __init__(self, generator: sp.csr_array, grid: Grid | None, importance: Importance) -> None:
+        super().__init__(generator, grid, importance)
+        self._rates, leaving = by_target(generator), -generator.diagonal()
+        pin = 0
+        for _ in range(4):
+            # An extra leak at the pin makes the matrix regular, and carries nothing if x Q = −b can hold.
+            leak = np.zeros(len(leaving))
+            leak[pin] = leaving[pin]
+            try:
+                self._factors = factorise((sp.diags_array(leak) - generator).T)
+                vector = np.abs(self._factors.solve(leak))
+            except RuntimeError:  # a pivot cancelled: the pin is too rare. A slow leak everywhere finds a better.
+                vector = factorise((sp.diags_array(1e-9 * leaving) - generator).T).solve(leaving)
+                pin = int(np.argmax(vector * leaving))
+                continue
+            flows = np.nan_to_num(vector) / np.nan_to_num(vector).max() * leaving
+            if np.isfinite(vector).all() and flows[pin] >= 1e-4 * flows.max():
+                self.pi = vector / vector.sum()
+                return
+            pin = int(np.argmax(flows))
+        raise ConvergenceError("sparse LU lost all its digits")
+
+    def refine(self, tol: float) -> None:
+        previous = math.inf
+        while self.error > ROUNDING * 100 and self.iterations < 30:
+            correction = self._factors.solve(kernels.imbalance(*self._rates, self.pi))
+            correction -= correction.sum() * self.pi
+            size = float(np.linalg.norm(correction * self.norm_weights(self.pi)))
+            self.pi = np.maximum(self.pi + correction, 0)
+            self.pi /= self.pi.sum()
+            self.iterations += 1
+            if not size < previous / 2:  # only rounding may stop the fall
+                self.error = 2 * size + ROUNDING if size < 1e-12 else math.inf
+                return
+            self.error, previous = 2 * size + ROUNDING, size
+
+    def excess(self, source: np.ndarray, tol: float) -> np.ndarray:
+        x = self._factors.solve(source)
+        return x + self._factors.solve(source + kernels.imbalance(*self._rates, x))
+
+
+class Multilevel(Method):
+    """GMRES, preconditioned by cycles over a hierarchy that is weighed anew as the iterate moves."""
+
+    name = "multilevel"
+
+    def __init__(self, generator: sp.csr_array, grid: Grid | None, importance: Importance) -> None:
+        super().__init__(generator, grid, importance)
+        self.hierarchy = hierarchy = Hierarchy(generator, grid)
+        self._flows = np.ones(generator.shape[0])
+        for _ in range(3):
+            hierarchy.fine.smooth(self._flows)
+        hierarchy.coarsen(self._flows)
+        self._has_grid = grid is not None
+        self._setbacks = 0
+        self._amplification = 1.0
+        self._settle()
+
+    def _normalise(self) -> None:
+        times = self._flows / self.hierarchy.leaving_rates
+        self._flows /= times.sum()
+        self.pi = (times / times.sum())[self.hierarchy.places]
+
+    def _settle(self) -> None:
+        """Run nonlinear cycles until the bulk stays put, since GMRES needs weights of the right size."""
+        self._normalise()
+        for _ in range(12):
+            before = self.pi
+            self.hierarchy.improve(self._flows)
+            self._normalise()
+            self.iterations += 1
+            if np.abs(self.pi - before).sum() < 0.2:
+                break
+        self._drift = math.inf
+
+    def refine(self, tol: float) -> None:
+        hierarchy = self.hierarchy
+        best, idle_restarts = math.inf, 0
+        while self.error > tol:
+            if self._drift > 0.01:
+                hierarchy.freeze(self._flows)
+                self._drift = 0.0
+            scale = self.norm_weights(self.pi)[hierarchy.states] / hierarchy.leaving_rates
+            null = _unit(self._flows * scale)
+            rhs = hierarchy.cycle(None, kernels.imbalance(*hierarchy.fine.jumps, self._flows)) * scale
+            rhs -= (rhs @ null) * null
+            start = float(np.linalg.norm(rhs))
+            self.iterations += 1
+            self.error = self._error(start, self._amplification) if best < math.inf else math.inf
+            progress.info("%s states: cycle %d, error %.1e", f"{len(rhs):,}", self.iterations, self.error)
+            idle_restarts = 0 if start < best / 3 else idle_restarts + 1
+            best = min(best, start)
+            if self.error <= tol or (idle_restarts and start < 30 * ROUNDING):
+                return
+            if idle_restarts == 3:
+                if not self._change_tactics():
+                    return
+                best, idle_restarts = math.inf, 0
+                continue
+            # Far from the solution the weights are the bottleneck, so they are renewed early.
+            goal = max(start * (1e-3 if start > 1e-3 else 1e-9), ROUNDING)
+            restart = gmres(
+                lambda v, scale=scale: hierarchy.cycle(v / scale) * scale,  # type: ignore[misc]
+                rhs,
+                null,
+                LONG_RESTART if self._setbacks else RESTART,
+                lambda left, gain, goal=goal: left < goal  # type: ignore[misc]
+                or self._error(left, max(gain, self._amplification)) < 0.7 * tol,
+            )
+            self.iterations += restart.steps
+            change = float(np.linalg.norm(restart.solution))
+            self._drift += change
+            # What was seen under weights far from the solution says nothing of the present operator.
+            self._amplification = 1.0 if change > 1 else max(restart.amplification, self._amplification / 2)
+            self._flows = np.maximum(np.abs(self._flows + restart.solution / scale), kernels.TINY)
+            if change > 0.1:
+                hierarchy.improve(self._flows)
+            self._normalise()
+
+    @staticmethod
+    def _error(correction: float, amplification: float) -> float:
+        return 3 * correction * amplification + ROUNDING
+
+    def _change_tactics(self) -> bool:
+        """After a stall, coarsen by the better flows now known and restart less often; then drop the grid."""
+        self._setbacks += 1
+        if self._setbacks > 2 + self._has_grid:
+            return False
+        self.hierarchy.coarsen(self._flows, use_grid=self._setbacks != 2)
+        self._settle()
+        return True
+
+    def excess(self, source: np.ndarray, tol: float) -> np.ndarray:
+        hierarchy, source = self.hierarchy, source[self.hierarchy.states]
+        scale = 1 / hierarchy.leaving_rates
+        null, x = _unit(self._flows * scale), np.zeros(len(source))
+        for _ in range(10):
+            rhs = hierarchy.cycle(None, source + kernels.imbalance(*hierarchy.fine.jumps, x)) * scale
+            size = max(float(np.linalg.norm(x * scale)), float(np.linalg.norm(rhs)))
+            restart = gmres(
+                lambda v: hierarchy.cycle(v / scale) * scale,
+                rhs,
+                null,
+                RESTART,
+                lambda left, gain, size=size: left * gain <= tol * size,  # type: ignore[misc]
+            )
+            x += restart.solution / scale
+            self.excess_steps = getattr(self, "excess_steps", 0) + restart.steps + 1
+            if restart.residual * restart.amplification <= tol * size:
+                return (x * scale)[hierarchy.places]
+        raise ConvergenceError("a linear solve on the multilevel hierarchy stalled")
+
+
+def _unit(vector: np.ndarray) -> np.ndarray:
+    vector /= np.abs(vector).max()
+    return vector / np.linalg.norm(vector)

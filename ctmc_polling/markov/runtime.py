@@ -1,0 +1,84 @@
+"""How kernels are compiled and run, how much memory there is, and where progress is told."""
+
+import functools
+import logging
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, TypeVar
+
+progress = logging.getLogger("ctmc_polling")
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile with numba, without the GIL, and cache the result if some folder is writable."""
+    import numba
+
+    _announce_compilation()
+    try:
+        return numba.njit(nogil=True, cache=True, error_model="numpy")(function)
+    except RuntimeError:
+        return numba.njit(nogil=True, error_model="numpy")(function)
+
+
+@functools.cache
+def _announce_compilation() -> None:
+    from numba.core import event
+
+    class Announcer(event.Listener):
+        def on_start(self, started: Any) -> None:
+            if started.data["dispatcher"].py_func.__module__.startswith("ctmc_polling"):
+                progress.info("compiling kernels for this machine; later runs reuse them")
+
+        def on_end(self, ended: Any) -> None:
+            pass
+
+    event.register("numba:compile", Announcer())
+
+
+def in_threads(task: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """Map on all cores. The pool lives for one call, so nothing is left to break in a forked child."""
+    items = list(items)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if min(cores, len(items)) < 2:
+        return [task(item) for item in items]
+    pool = ThreadPoolExecutor(min(cores, 8))
+    try:
+        return list(pool.map(task, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def usable_memory() -> int:
+    """Bytes that a solve may take by default: most of what the machine and its container have left."""
+    import psutil
+
+    process = psutil.Process().memory_info()
+    room = [psutil.virtual_memory().available, *(limit - process.rss for limit in _container_limits())]
+    if hasattr(psutil, "RLIMIT_AS") and (limit := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        room.append(limit - process.vms)
+    return max(int(0.8 * min(room)), 2**24)
+
+
+def _container_limits(root: Path = Path("/")) -> list[int]:
+    """The memory limits of this process's control group and of those above it, in either version."""
+    try:
+        groups = [line.split(":", 2) for line in (root / "proc/self/cgroup").read_text().splitlines()]
+    except OSError:
+        return []
+    limits = []
+    for _, controllers, path in groups:
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        mount, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+        group = Path(path.lstrip("/"))
+        for folder in (group, *group.parents):
+            try:
+                limits.append(int((root / "sys/fs/cgroup" / mount / folder / name).read_text()))
+            except (OSError, ValueError):  # no such group here, or "max"
+                continue
+    return limits
