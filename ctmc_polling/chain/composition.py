@@ -130,6 +130,20 @@ class Composition:
     def node(self, mode: Mode, queue: int) -> Node:
         return self.programs[queue].nodes[self.node_index(mode, queue)]
 
+    def is_noticed(self, queue: int) -> bool:
+        """Whether some discipline reads this queue's length by name, or changes course at any arrival."""
+        reacts = (
+            node.after("arrival") is not None
+            for other, program in zip(self.model.queues, self.programs, strict=True)
+            for node in program.nodes
+            if other.discipline._fixed_stay() is None
+        )
+        return any(reacts) or queue in self.model._watched()
+
+    def is_bystander(self, queue: int) -> bool:
+        """Whether the server moves the same whatever this queue holds."""
+        return self.model.queues[queue].discipline._fixed_stay() is not None and not self.is_noticed(queue)
+
     def _rules(self, mode: Mode) -> Iterator[Rule]:
         yield from getattr(self, f"_{mode.step}")(mode)
         if mode.step in TIMED:

@@ -11,6 +11,7 @@ import numpy as np
 
 from ctmc_polling.chain.composition import UNSTARTED, Composition, Mode
 from ctmc_polling.chain.truncation import Region
+from ctmc_polling.markov.arrays import ranges
 from ctmc_polling.model.zones import CAP, LENGTH, ZERO
 
 EXACT_COUNT_EDGES = 20_000  # beyond this many edges in a level, a count samples them
@@ -40,12 +41,6 @@ class _Level(NamedTuple):
     step: int  # 1, or the distance between the values that were sampled
 
 
-def _ranges(lows: np.ndarray, counts: np.ndarray, step: int = 1) -> np.ndarray:
-    """The concatenation of lows[k] + step * arange(counts[k])."""
-    starts = np.cumsum(counts) - counts
-    return np.repeat(lows - step * starts, counts) + step * np.arange(counts.sum())
-
-
 def _levels(composition: Composition, shape: Shape, region: Region, most_edges: float) -> Iterator[_Level]:
     nodes = [program.nodes[index] for program, index in zip(composition.programs, shape.nodes, strict=True)]
     # The last level needs no table, so the queue with the most values comes last.
@@ -69,7 +64,7 @@ def _levels(composition: Composition, shape: Shape, region: Region, most_edges: 
             step = 1 + int(counts.sum() // most_edges)
             first = low + step // 2 % np.maximum(counts, 1)
             sampled = np.maximum((high - first) // step + 1, 0)
-            values, parents = _ranges(first, sampled, step), np.repeat(np.arange(len(room)), sampled)
+            values, parents = ranges(first, sampled, step), np.repeat(np.arange(len(room)), sampled)
             if variable == LENGTH:
                 room, children = np.unique(room[parents] - weight * values, return_inverse=True)
             else:
@@ -119,10 +114,10 @@ class Layout:
         """Write the states in the order of their ranks. Registers that are not in use are left alone."""
         nodes = np.zeros(1, np.int64)
         for level, sizes in zip(self._levels, [*self._sizes[1:], None], strict=True):
-            values = _ranges(level.lows[nodes], level.counts[nodes])
+            values = ranges(level.lows[nodes], level.counts[nodes])
             if sizes is not None and level.children is not None:
                 starts = np.cumsum(level.counts) - level.counts
-                nodes = level.children[_ranges(starts[nodes], level.counts[nodes])]
+                nodes = level.children[ranges(starts[nodes], level.counts[nodes])]
                 values = np.repeat(values.astype(np.int32), sizes[nodes])
             states[:, level.register] = values
 

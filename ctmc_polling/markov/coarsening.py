@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse import csgraph
 
 from ctmc_polling.markov import kernels
+from ctmc_polling.markov.arrays import ranges
 
 SAMPLE_SIZE = 3000
 STRONG_SHARE = 0.25  # a link or an axis is strong if it carries this share of the strongest one's flow
@@ -48,7 +49,7 @@ class Jumps(NamedTuple):
         """The sources, targets and values of the jumps into some states."""
         starts = self.ptr[:, targets].astype(np.int64).ravel()
         counts = self.ptr[:, targets + 1].ravel() - starts
-        entries = np.arange(counts.sum()) + np.repeat(starts - np.cumsum(counts) + counts, counts)
+        entries = ranges(starts, counts)
         return self.sources[entries], np.repeat(np.tile(targets, len(self.ptr)), counts), self.values[entries]
 
 

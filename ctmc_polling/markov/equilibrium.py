@@ -1,5 +1,6 @@
 """The stationary vector of any finite generator, by a method chosen for its size and shape."""
 
+import functools
 import numbers
 from typing import Any, NamedTuple
 
@@ -7,14 +8,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from ctmc_polling.errors import ConvergenceError, ModelError
+from ctmc_polling.markov.arrays import in_chunks, weighted_sum
 from ctmc_polling.markov.coarsening import Grid
 from ctmc_polling.markov.generators import checked_generator, closed_classes, cross_section
-from ctmc_polling.markov.methods import Gth, Method, Multilevel, SparseLu
+from ctmc_polling.markov.methods import NEGLIGIBLE, Gth, Method, Multilevel, SparseLu, lu_fits
 from ctmc_polling.markov.runtime import usable_memory
 
 GTH_STATES, GTH_STATES_AT_MOST = 300, 3000
 LU_STATES = 2500
-LU_CROSS_SECTION, LU_CROSS_SECTION_WITHOUT_GRID, LU_CROSS_SECTION_AT_MOST = 40, 400, 5000
+LU_CROSS_SECTION, LU_CROSS_SECTION_WITHOUT_GRID = 40, 400
 
 
 class Report(NamedTuple):
@@ -85,10 +87,8 @@ class Equilibrium:
                 )
             self._method = None
             try:
-                measures = self._measures
-                self._method = self._untried.pop(0)(
-                    self._generator, self._grid, lambda pi, measures=measures: importance(pi, measures)  # type: ignore[misc]
-                )
+                weigh = functools.partial(importance, measures=self._measures)
+                self._method = self._untried.pop(0)(self._generator, self._grid, weigh)
             except ConvergenceError:
                 continue
 
@@ -112,6 +112,16 @@ class Equilibrium:
         x = self.method.excess(source - source.sum() * pi, tol)
         return self._everywhere(x - x.sum() * pi)
 
+    def potential(self, reward: np.ndarray, tol: float, uniformly: bool = False) -> np.ndarray:
+        """D · reward: the reward, beyond its stationary rate, after a start in each state of the closed class.
+
+        The error is relative, in the mean square under π, or over all states alike if `uniformly`.
+        """
+        reward, pi = reward[self.recurrent], self.method.pi
+        weights = np.ones(len(pi)) if uniformly else np.sqrt(np.maximum(pi, NEGLIGIBLE))
+        h = self.method.potential(reward - pi @ reward, tol, weights)
+        return self._everywhere(h - pi @ h)
+
     def _everywhere(self, values: np.ndarray) -> np.ndarray:
         if len(values) == self.size:
             return values
@@ -122,12 +132,11 @@ class Equilibrium:
 
 def importance(pi: np.ndarray, measures: np.ndarray | None) -> np.ndarray:
     """1 + the sum over the measures f of f / E f"""
-    weights = np.ones(len(pi))
-    for column in () if measures is None else measures.T:
-        values = column.astype(float)
-        if (mean := values @ pi) > 1e-150:
-            weights += values / mean
-    return weights
+    if measures is None:
+        return np.ones(len(pi))
+    means = weighted_sum(pi, measures)
+    inverses = np.divide(1, means, out=np.zeros(len(means)), where=means > 1e-150)
+    return 1 + np.concatenate([measures[rows] @ inverses for rows in in_chunks(len(pi))])
 
 
 def _methods_for(generator: sp.csr_array, grid: Grid | None, memory: int) -> list[type[Method]]:
@@ -137,8 +146,7 @@ def _methods_for(generator: sp.csr_array, grid: Grid | None, memory: int) -> lis
         return [Gth]
     last_resort: list[type[Method]] = [Gth] if size <= GTH_STATES_AT_MOST and 24 * size**2 < memory else []
     width = cross_section(generator) if grid is None else size / grid.extents().max()
-    lu_fits = width <= LU_CROSS_SECTION_AT_MOST and 30 * size * min(width, 4 * np.sqrt(width)) < memory
-    if not lu_fits:
+    if not lu_fits(size, width, memory):
         return [Multilevel, *last_resort]
     if size <= LU_STATES or width <= (LU_CROSS_SECTION_WITHOUT_GRID if grid is None else LU_CROSS_SECTION):
         return [SparseLu, *last_resort, Multilevel]

@@ -7,21 +7,9 @@ import scipy.sparse as sp
 from scipy.sparse import csgraph
 
 from ctmc_polling.errors import ModelError
+from ctmc_polling.markov.arrays import real_array
 
 ROW_SUM_SLACK = 1e-9
-
-
-def real_array(name: str, value: Any) -> np.ndarray:
-    try:
-        array = np.asarray(value)
-        if array.dtype.kind not in "biufO":
-            raise TypeError
-        array = array.astype(float)
-    except (TypeError, ValueError):
-        raise ModelError(f"{name} must be an array of real numbers.") from None
-    if not np.isfinite(array).all():
-        raise ModelError(f"{name} has an entry that is NaN or infinite.")
-    return array
 
 
 def checked_generator(matrix: Any, name: str = "the generator") -> sp.csr_array:

@@ -55,6 +55,12 @@ class Level:
     def sweep_given(self, lagged: np.ndarray, x: np.ndarray) -> None:
         kernels.sweep(*self.jumps, self.lines, self.widths, *self.factors, lagged, x)
 
+    def sweep_adjoint(self, h: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+        lagged = np.empty(self.size)
+        kernels.lag_adjoint(*self.jumps, h, rhs, lagged)
+        kernels.sweep_adjoint(*self.jumps, self.lines, self.widths, *self.factors, lagged, h)
+        return lagged
+
     def smooth(self, flows: np.ndarray) -> None:
         """Sweep a positive iterate, and keep it clear of underflow and overflow."""
         self.sweep(flows)
@@ -115,7 +121,7 @@ class Hierarchy:
         for level, coarse in zip(self.levels, self.levels[1:], strict=False):
             outflows = coarse.weigh(level.jumps, flows)
             coarse.shares = flows / outflows[coarse.group]
-            if coarse is not self.levels[-1] or level is not self.fine:
+            if coarse.visits > 1:  # without a second visit to damp it, it would compound over the levels
                 coarse.shares *= OVER_CORRECTION
             flows = outflows
         self._coarsest_inverse = dense.pinned_inverse(self.levels[-1].as_dense(), flows)
@@ -140,3 +146,21 @@ class Hierarchy:
         kernels.prolong(x, coarse.shares, coarse.group, correction)
         level.sweep(x, rhs)
         return x
+
+    def cycle_adjoint(self, h: np.ndarray | None, rhs: np.ndarray = NO_RHS, depth: int = 0) -> np.ndarray:
+        """The transpose of `cycle`, on (I − P) h = rhs."""
+        level = self.levels[depth]
+        if level is self.levels[-1]:
+            return self._coarsest_inverse @ rhs if len(rhs) else np.zeros(level.size)
+        coarse = self.levels[depth + 1]
+        h = np.zeros(level.size) if h is None else h
+        before, after = level.sweep_adjoint(h, rhs), np.empty(level.size)
+        kernels.lag_adjoint(*level.jumps, h, rhs, after)
+        after -= before
+        after *= coarse.shares
+        residual, correction = np.bincount(coarse.group, after, coarse.size), None
+        for _ in range(coarse.visits):
+            correction = self.cycle_adjoint(correction, residual, depth + 1)
+        h += np.take(correction, coarse.group)  # type: ignore[arg-type]
+        level.sweep_adjoint(h, rhs)
+        return h

@@ -262,37 +262,36 @@ def sweep(
     x: Array,
 ) -> None:
     """One line Gauss-Seidel sweep, which writes x given the output of `lag`."""
-    start = 0
+    one, at = np.uint64(1), np.uint64(0)
+    earlier = ptr[EARLIER]
     for line in range(len(widths)):
-        first, end, width = np.int64(lines[line]), np.int64(lines[line + 1]), widths[line]
-        count = end - first
-        starts, ends = ptr[EARLIER, first:end], ptr[EARLIER, first + 1 : end + 1]
-        y, given, inverse = x[first:end], lagged[first:end], inverse_pivots[first:end]
-        ups, downs = up[start : start + count * width], down[start : start + count * width]
-        start += count * width
+        first, end, width = np.uint64(lines[line]), np.uint64(lines[line + 1]), np.uint64(widths[line])
         carried = 0.0
-        for k in range(count):
-            total = given[k]
-            for e in range(starts[k], ends[k]):
+        for j in range(first, end):
+            total = lagged[j]
+            for e in range(earlier[j], earlier[j + one]):
                 total += x[sources[e]] * chances[e]
             if width == 1:
                 total += carried
-                carried = total * ups[k]
-            y[k] = total
+                carried = total * up[at]
+                at += one
+            x[j] = total if width else total * inverse_pivots[j]
         if width == 1:
             carried = 0.0
-            for back in range(count):
-                k = np.uint64(count - 1 - back)
-                y[k] = carried = y[k] * inverse[k] + carried * downs[k]
-            continue
-        for k in range(count):
-            for d in range(min(width, count - 1 - k)):
-                y[np.uint64(k + 1 + d)] += y[k] * ups[np.uint64(k * width + d)]
-        for k in range(count - 1, -1, -1):
-            total = y[k] * inverse[k]
-            for d in range(min(width, count - 1 - k)):
-                total += y[np.uint64(k + 1 + d)] * downs[np.uint64(k * width + d)]
-            y[k] = total
+            for back in range(one, end - first + one):
+                j = end - back
+                x[j] = carried = x[j] * inverse_pivots[j] + carried * down[at - back]
+        elif width:
+            for j in range(first, end):
+                for d in range(min(width, end - one - j)):
+                    x[j + one + d] += x[j] * up[at + d]
+                at += width
+            for back in range(one, end - first + one):
+                j = end - back
+                total = x[j] * inverse_pivots[j]
+                for d in range(min(width, back - one)):
+                    total += x[j + one + d] * down[at - back * width + d]
+                x[j] = total
 
 
 @kernel
@@ -315,3 +314,87 @@ def restrict_residual(
 def prolong(x: Array, shares: Array, group: Array, correction: Array) -> None:
     for j in range(len(x)):
         x[j] += shares[j] * correction[group[j]]
+
+
+@kernel
+def drift(ptr: Array, sources: Array, rates: Array, h: Array) -> Array:
+    """Q h, from differences of h, so that a constant part of h leaves no rounding behind."""
+    out = np.zeros(len(h))
+    for part in range(len(ptr)):
+        for j in range(len(h)):
+            for e in range(ptr[part, j], ptr[part, j + 1]):
+                out[sources[e]] += rates[e] * (h[j] - h[sources[e]])
+    return out
+
+
+@kernel
+def lag_adjoint(ptr: Array, sources: Array, chances: Array, h: Array, rhs: Array, out: Array) -> None:
+    """The transpose of `lag`."""
+    starts, ends = ptr[LAGGED, :-1], ptr[LAGGED, 1:]
+    has_rhs = len(rhs) > 0
+    for j in range(len(h)):
+        out[j] = SELF_LAG * h[j] + (rhs[j] if has_rhs else 0.0)
+    for j in range(len(h)):
+        for e in range(starts[j], ends[j]):
+            out[sources[e]] += chances[e] * h[j]
+
+
+@kernel
+def sweep_adjoint(
+    ptr: Array,
+    sources: Array,
+    chances: Array,
+    lines: Array,
+    widths: Array,
+    inverse_pivots: Array,
+    up: Array,
+    down: Array,
+    lagged: Array,
+    h: Array,
+) -> None:
+    """The transpose of `sweep`: the lines in reverse, each passing its values back to its sources."""
+    one, stop = np.uint64(1), np.uint64(len(up))
+    earlier = ptr[EARLIER]
+    for j in range(len(h)):
+        h[j] = lagged[j]
+    for line in range(len(widths) - 1, -1, -1):
+        first, end, width = np.uint64(lines[line]), np.uint64(lines[line + 1]), np.uint64(widths[line])
+        start = stop - (end - first) * width
+        for j in range(first, end):
+            for d in range(min(width, end - one - j)):
+                h[j + one + d] += h[j] * down[start + (j - first) * width + d]
+        for back in range(one, end - first + one):
+            j = end - back
+            total = h[j] * inverse_pivots[j]
+            for d in range(min(width, back - one)):
+                total += h[j + one + d] * up[stop - back * width + d]
+            h[j] = total
+            for e in range(earlier[j], earlier[j + one]):
+                h[sources[e]] += chances[e] * total
+        stop = start
+
+
+@kernel
+def solve_blocks(
+    blocks: Array,
+    lower_ptr: Array,
+    lower_columns: Array,
+    lower: Array,
+    upper_ptr: Array,
+    upper_columns: Array,
+    upper: Array,
+    pivots: Array,
+    x: Array,
+) -> None:
+    """Solve a block triangular system in place. `lower` holds each block's L and all that is left of it."""
+    for block in range(len(blocks) - 1):
+        for i in range(blocks[block], blocks[block + 1]):
+            total = x[i]
+            for e in range(lower_ptr[i], lower_ptr[i + 1]):
+                total -= lower[e] * x[lower_columns[e]]
+            x[i] = total
+        for i in range(blocks[block + 1] - 1, blocks[block] - 1, -1):
+            total = x[i]
+            for e in range(upper_ptr[i], upper_ptr[i + 1]):
+                total -= upper[e] * x[upper_columns[e]]
+            x[i] = total / pivots[i]

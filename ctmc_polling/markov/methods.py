@@ -1,5 +1,6 @@
 """The three methods for an irreducible chain, behind one interface."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -19,6 +20,7 @@ ROUNDING = 1e-15
 NEGLIGIBLE = 1e-26
 RESTART, LONG_RESTART = 16, 40
 
+Cycle = Callable[..., np.ndarray]
 Importance = Callable[[np.ndarray], np.ndarray]
 
 
@@ -44,6 +46,10 @@ class Method:
         """A solution x of x Q = −source, for a source that sums to zero, to the relative error `tol`."""
         raise NotImplementedError
 
+    def potential(self, reward: np.ndarray, tol: float, weights: np.ndarray) -> np.ndarray:
+        """A solution h of Q h = −reward, for a reward with mean zero, to `tol` in the norm |weights · h|."""
+        raise NotImplementedError
+
     def norm_weights(self, pi: np.ndarray) -> np.ndarray:
         return np.sqrt(self.importance(pi) / np.maximum(pi, NEGLIGIBLE))
 
@@ -57,7 +63,19 @@ class Gth(Method):
         self.error = ROUNDING * math.sqrt(len(self.pi) * (self.importance(self.pi) @ self.pi))
 
     def excess(self, source: np.ndarray, tol: float) -> np.ndarray:
-        return source @ dense.pinned_inverse(self.generator.toarray(), self.pi)
+        return source @ self._inverse
+
+    def potential(self, reward: np.ndarray, tol: float, weights: np.ndarray) -> np.ndarray:
+        return self._inverse @ reward
+
+    @functools.cached_property
+    def _inverse(self) -> np.ndarray:
+        return dense.pinned_inverse(self.generator.toarray(), self.pi)
+
+
+def lu_fits(size: int, cross_section: float, memory: float) -> bool:
+    """Whether the factors of a chain of this shape are likely to fit in memory, and in minutes."""
+    return cross_section <= 5000 and 30 * size * min(cross_section, 4 * math.sqrt(cross_section)) < memory
 
 
 def factorise(matrix: sp.sparray) -> "splu":
@@ -112,6 +130,10 @@ class SparseLu(Method):
         x = self._factors.solve(source)
         return x + self._factors.solve(source + kernels.imbalance(*self._rates, x))
 
+    def potential(self, reward: np.ndarray, tol: float, weights: np.ndarray) -> np.ndarray:
+        h = self._factors.solve(reward, "T")
+        return h + self._factors.solve(reward + kernels.drift(*self._rates, h), "T")
+
 
 class Multilevel(Method):
     """GMRES, preconditioned by cycles over a hierarchy that is weighed anew as the iterate moves."""
@@ -153,12 +175,12 @@ class Multilevel(Method):
         while self.error > tol:
             if self._drift > 0.01:
                 hierarchy.freeze(self._flows)
+                self._scale = self.norm_weights(self.pi)[hierarchy.states] / hierarchy.leaving_rates
                 self._drift = 0.0
-            scale = self.norm_weights(self.pi)[hierarchy.states] / hierarchy.leaving_rates
+            scale = self._scale
             null = _unit(self._flows * scale)
             rhs = hierarchy.cycle(None, kernels.imbalance(*hierarchy.fine.jumps, self._flows)) * scale
-            rhs -= (rhs @ null) * null
-            start = float(np.linalg.norm(rhs))
+            start = _length_beside(rhs, null)
             self.iterations += 1
             self.error = self._error(start, self._amplification) if best < math.inf else math.inf
             progress.info("%s states: cycle %d, error %.1e", f"{len(rhs):,}", self.iterations, self.error)
@@ -174,7 +196,7 @@ class Multilevel(Method):
             # Far from the solution the weights are the bottleneck, so they are renewed early.
             goal = max(start * (1e-3 if start > 1e-3 else 1e-9), ROUNDING)
             restart = gmres(
-                lambda v, scale=scale: hierarchy.cycle(v / scale) * scale,  # type: ignore[misc]
+                _scaled(hierarchy.cycle, scale),
                 rhs,
                 null,
                 LONG_RESTART if self._setbacks else RESTART,
@@ -205,24 +227,51 @@ class Multilevel(Method):
         return True
 
     def excess(self, source: np.ndarray, tol: float) -> np.ndarray:
-        hierarchy, source = self.hierarchy, source[self.hierarchy.states]
-        scale = 1 / hierarchy.leaving_rates
-        null, x = _unit(self._flows * scale), np.zeros(len(source))
-        for _ in range(10):
-            rhs = hierarchy.cycle(None, source + kernels.imbalance(*hierarchy.fine.jumps, x)) * scale
-            size = max(float(np.linalg.norm(x * scale)), float(np.linalg.norm(rhs)))
+        hierarchy, times = self.hierarchy, 1 / self.hierarchy.leaving_rates
+        flows = self._solve(hierarchy.cycle, kernels.imbalance, source[hierarchy.states], self._flows, times, tol)
+        return (flows * times)[hierarchy.places]
+
+    def potential(self, reward: np.ndarray, tol: float, weights: np.ndarray) -> np.ndarray:
+        hierarchy = self.hierarchy
+        per_jump, scale = reward[hierarchy.states] / hierarchy.leaving_rates, weights[hierarchy.states]
+        h = self._solve(hierarchy.cycle_adjoint, kernels.drift, per_jump, np.ones(len(reward)), scale, tol)
+        return h[hierarchy.places]
+
+    def _solve(
+        self, cycle: Cycle, product: Cycle, rhs: np.ndarray, null: np.ndarray, scale: np.ndarray, tol: float
+    ) -> np.ndarray:
+        null, x, residual = _unit(null * scale), np.zeros(len(rhs)), rhs
+        for attempt in range(20):
+            correction = cycle(None, residual) * scale
+            size = max(_length_beside(x * scale, null), _length_beside(correction, null))
             restart = gmres(
-                lambda v: hierarchy.cycle(v / scale) * scale,
-                rhs,
+                _scaled(cycle, scale),
+                correction,
                 null,
-                RESTART,
+                RESTART if attempt < 3 else LONG_RESTART,
                 lambda left, gain, size=size: left * gain <= tol * size,  # type: ignore[misc]
             )
             x += restart.solution / scale
             self.excess_steps = getattr(self, "excess_steps", 0) + restart.steps + 1
-            if restart.residual * restart.amplification <= tol * size:
-                return (x * scale)[hierarchy.places]
-        raise ConvergenceError("a linear solve on the multilevel hierarchy stalled")
+            if restart.residual * restart.amplification <= tol * _length_beside(x * scale, null):
+                return x
+            residual = rhs + product(*self.hierarchy.fine.jumps, x)
+        raise ConvergenceError("a linear solve on the multilevel hierarchy stalled.")
+
+
+def _scaled(cycle: Cycle, scale: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """A cycle on vectors that are scaled so that their norm is the Euclidean one."""
+
+    def propagate(vector: np.ndarray) -> np.ndarray:
+        result = cycle(vector / scale)
+        result *= scale
+        return result
+
+    return propagate
+
+
+def _length_beside(vector: np.ndarray, unit: np.ndarray) -> float:
+    return float(np.linalg.norm(vector - (vector @ unit) * unit))
 
 
 def _unit(vector: np.ndarray) -> np.ndarray:

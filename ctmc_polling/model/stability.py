@@ -18,7 +18,8 @@ class Balance(NamedTuple):
 
     proven: bool  # whether the conditions that were checked are also sufficient
     arrival_rates: np.ndarray  # long-run rates; rough where they depend on an unknown share of time
-    utilisations: np.ndarray  # the left side of each queue's tightest condition "... < 1"
+    pressures: np.ndarray  # arrivals per visit over the most that a visit serves; 0 without such a limit
+    limits: np.ndarray  # the most services per cycle; infinite without a known limit
     cycle: float  # the mean cycle, without the visits to queues that have a capacity
     fed: np.ndarray  # whether anyone can ever come to each queue
 
@@ -56,7 +57,7 @@ def check_stability(model: Model) -> Balance:
     cycle = visiting.sum() + switching.sum()
     arrivals = in_visit @ visiting + in_switch @ switching
 
-    utilisations = np.where(unbounded, load, 0.0)
+    pressures = np.zeros(len(queues))
     limits = []
     for i in places:
         own_load = None if isinstance(queues[i].arrivals, Map) else in_visit[i, i] * service[i]
@@ -66,8 +67,8 @@ def check_stability(model: Model) -> Balance:
         if most == 0:
             raise UnstableError(f"queue {model.names[i]!r} is unstable: it is never served. It needs p > 0.")
         needed = arrivals[i] / visits[i]
-        utilisations[i] = load + (1 - load) * needed / most
-        if utilisations[i] >= _BOUNDARY:
+        pressures[i] = needed / most
+        if (utilisation := load + (1 - load) * pressures[i]) >= _BOUNDARY:
             fixed = (staying.sum() + switching.sum()) / visits[i]
             if stays[i]:
                 rule = f"ρᵢ·E C < tᵢ, but ρᵢ·E C = {needed * service[i]:.6g} and tᵢ = {most * service[i]:.6g}"
@@ -75,7 +76,7 @@ def check_stability(model: Model) -> Balance:
                 rule = f"(arrivals per visit) < G, but {needed:.6g} ≥ {most:.6g}"
             else:
                 terms = f"{load:.6g} + {in_visit[i, i]:.6g}·{fixed:.6g}/{most:.6g}"
-                rule = f"ρ + λᵢ·s/G < 1, but {terms} = {utilisations[i]:.6g} ≥ 1"
+                rule = f"ρ + λᵢ·s/G < 1, but {terms} = {utilisation:.6g} ≥ 1"
             raise UnstableError(
                 f"queue {model.names[i]!r} is unstable: it needs {rule}. It gets {needed:.6g} customers per "
                 f"visit, and {queues[i].discipline._kind} service takes at most G = {most:.6g} on average. "
@@ -86,7 +87,8 @@ def check_stability(model: Model) -> Balance:
     takes_unknown_time = any(queues[i].capacity and fed[i] and not stays[i] for i in places)
     exact = None not in limits and (unlimited or not (by_position or takes_unknown_time))
     rates = arrivals / cycle if cycle else np.maximum(in_visit.mean(axis=1), in_switch.mean(axis=1))
-    return Balance(exact or not unbounded.any(), rates, utilisations, float(cycle), fed)
+    per_cycle = visits * [math.inf if most is None else most for most in limits]
+    return Balance(exact or not unbounded.any(), rates, pressures, per_cycle, float(cycle), fed)
 
 
 def _rates_by_place(model: Model, visiting: bool) -> np.ndarray:

@@ -1,0 +1,175 @@
+"""How much the arrivals that a truncation loses would have changed the answer."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ctmc_polling.chain.space import Chain
+from ctmc_polling.chain.truncation import Region, capacities
+from ctmc_polling.errors import ConvergenceError
+from ctmc_polling.markov.arrays import weighted_sum
+from ctmc_polling.markov.coarsening import Grid
+from ctmc_polling.markov.equilibrium import Equilibrium
+
+SAFETY = 3.0  # on the first-order estimate; docs/error.md has the measurements behind it
+
+
+class Losses(NamedTuple):
+    """The states in which a truncation turns away arrivals to one queue."""
+
+    queue: int
+    states: np.ndarray
+    rates: np.ndarray
+    at_cap: np.ndarray  # whether its own cap does so, and not only the total
+
+
+class Shortfall(NamedTuple):
+    size: float
+    certified: bool
+    blame: np.ndarray  # the share of each queue's cap, and last that of the total
+
+
+def equilibrium_of(chain: Chain, memory: int | None = None) -> Equilibrium:
+    grid = Grid(chain._kinds, chain._registers, chain._tables.stages)
+    return Equilibrium(chain.generator, grid, measures(chain), memory)
+
+
+def measures(chain: Chain) -> np.ndarray:
+    """Per state, the counts whose means must be accurate: each queue's length, then how many wait there."""
+    size, serving = chain._composition.size, chain._tables.doing("serve")
+    table = np.empty((chain.states, 2 * size), np.min_scalar_type(-int(chain._region.caps.max()) - 1))
+    table[:, :size] = table[:, size:] = chain.queue_lengths
+    for mode, block in enumerate(chain._blocks()):
+        for queue in np.flatnonzero(serving[mode]):
+            table[block, size + queue] -= 1
+    return table
+
+
+def find_losses(chain: Chain) -> list[Losses]:
+    region, lengths, limits = chain._region, chain.queue_lengths, capacities(chain.model)
+    rates = chain._tables.mode_rates("arrival")
+    room = region.total - lengths @ region.weights.astype(np.int32 if region.total < 2**31 else np.int64)
+    found = []
+    for queue in np.flatnonzero((region.caps < limits) | (region.weights > 0)):
+        length = lengths[:, queue]
+        states = np.flatnonzero((length >= region.caps[queue]) | (room < region.weights[queue]))
+        states = states[(length[states] < limits[queue]) & (rates[chain._kinds[states], queue] > 0)]
+        if len(states):
+            at_cap = length[states] >= region.caps[queue]
+            found.append(Losses(int(queue), states, rates[chain._kinds[states], queue], at_cap))
+    return found
+
+
+def truncation_error(chain: Chain, equilibrium: Equilibrium) -> Shortfall:
+    losses = find_losses(chain)
+    if not losses:
+        return Shortfall(0.0, True, np.zeros(chain._composition.size + 1))
+    return _proven_bound(chain, equilibrium, losses) or _first_order_estimate(chain, equilibrium, losses)
+
+
+def _blame(chain: Chain, losses: list[Losses], harms: list[np.ndarray]) -> np.ndarray:
+    shares = np.zeros(chain._composition.size + 1)
+    for loss, harm in zip(losses, harms, strict=True):
+        shares[loss.queue] += harm[loss.at_cap].sum()
+        shares[-1] += harm[~loss.at_cap].sum()
+    return shares / (shares.sum() or 1.0)
+
+
+def _lost_shares(chain: Chain, pi: np.ndarray, losses: list[Losses]) -> list[float]:
+    offered = chain._per_mode(pi) @ chain._tables.mode_rates("arrival")
+    return [float(pi[loss.states] @ loss.rates / (offered[loss.queue] or 1.0)) for loss in losses]
+
+
+def _is_unseen(chain: Chain, means: np.ndarray, losses: list[Losses], lost_shares: list[float]) -> bool:
+    """Whether the caps leave no room for anyone to wait at a queue where, without them, somebody would."""
+    size, limits = chain._composition.size, capacities(chain.model)
+    return any(
+        share > 0 and means[size + loss.queue] == 0 and (limits[loss.queue] > 1 or means[loss.queue] == 0)
+        for loss, share in zip(losses, lost_shares, strict=True)
+    )
+
+
+def _proven_bound(chain: Chain, equilibrium: Equilibrium, losses: list[Losses]) -> Shortfall | None:
+    """The bound for bystanders with exponential service; None if other queues are cut too.
+
+    Driven by the same events, the truncated queue is never longer than the full one, so the total
+    variation is at most Σ (E Nᵢ − E Nᵢ truncated). Each difference is the rate of losses times how long
+    one more customer would have made the queue longer, which is until it next empties. Let the drift
+    of Nᵢ + a(server) be at most −γ while Nᵢ > 0. From length n that takes at most (n + 1 + a − min a) / γ.
+    """
+    cut = [loss.queue for loss in losses]
+    services = chain._composition.services
+    if not all(chain._composition.is_bystander(queue) and len(services[queue].initial) == 1 for queue in cut):
+        return None
+    # With room for one customer, a bystander still shows all its modes, and the server moves as before.
+    caps = chain._region.caps.copy()
+    caps[cut] = 1
+    server = Chain(chain._tables, Region.box(caps))
+    moves = equilibrium_of(server)
+    moves.refine(1e-9)
+    pi, tables, size = equilibrium.pi, chain._tables, chain._composition.size
+    means, lost_shares = weighted_sum(pi, measures(chain)), _lost_shares(chain, pi, losses)
+    recurrent = np.zeros(server.states, bool)
+    recurrent[moves.recurrent] = True
+    harms, bounds, relative = [], [], []
+    for loss, lost_share in zip(losses, lost_shares, strict=True):
+        queue = loss.queue
+        serving = tables.doing("serve", "wait")[:, queue] * services[queue].exits[0]
+        growth = (tables.mode_rates("arrival")[:, queue] - serving)[server._kinds]
+        head_start = moves.potential(growth, 1e-8, uniformly=True)
+        drain = -float((growth + server.generator @ head_start)[recurrent].max())
+        registers = chain._registers[loss.states]
+        lengths = registers[:, queue].copy()
+        registers[:, cut] = registers[:, cut].clip(max=1)
+        places = server._number(chain._kinds[loss.states], registers)
+        if drain <= 0 or not recurrent[places[pi[loss.states] > 0]].all():
+            return None
+        costs = loss.rates * (lengths + 1 + head_start[places] - head_start[recurrent].min()) / drain
+        harms.append(pi[loss.states] * costs)
+        bounds.append(harms[-1].sum() + equilibrium.report.error * np.sqrt(np.maximum(pi[loss.states], 1e-26) @ costs**2))
+        relative.append(bounds[-1] / (means[size + queue] or 1.0) + lost_share)
+    bound = 1.0 if _is_unseen(chain, means, losses, lost_shares) else min(max(sum(bounds), *relative), 1.0)
+    weighted = [harm / min(means[size + loss.queue] or 1.0, 1.0) for harm, loss in zip(harms, losses, strict=True)]
+    return Shortfall(bound, True, _blame(chain, losses, weighted))
+
+
+def _first_order_estimate(chain: Chain, equilibrium: Equilibrium, losses: list[Losses]) -> Shortfall:
+    """Each loss costs what one more customer would have added to the future.
+
+    The future excess h(s) from a state s grows at most with the square of the queue lengths, so one
+    more customer adds at most 2 h(s) times its share of what is there. One linear solve gives the sum of
+    these over all losses. It sees every slow time scale of the chain, which mass on the edge does not.
+    """
+    pi, region, size = equilibrium.pi, chain._region, chain._composition.size
+    work = np.array([queue.service._moment(1) for queue in chain.model.queues])
+    harm_rates, harms = np.zeros(chain.states), []
+    for loss in losses:
+        lengths = chain.queue_lengths[loss.states]
+        own, weight = 1 / (lengths[:, loss.queue] + 1.0), region.weights[loss.queue]
+        of_all = np.maximum(work[loss.queue] / (lengths @ work + work[loss.queue]), weight / (region.total + 1.0))
+        rates = 2 * loss.rates * np.where(loss.at_cap, own, np.minimum(own, of_all))
+        harm_rates[loss.states] += rates
+        harms.append(rates * pi[loss.states])
+    source, table = harm_rates * pi, measures(chain)
+    means, lost_shares = weighted_sum(pi, table), _lost_shares(chain, pi, losses)
+    inverses = np.divide(1, means, out=np.zeros(len(means)), where=means > 0)
+    # A loss weighs more where a queue is far above its mean.
+    blame = _blame(
+        chain, losses, [harm * (1 + table[loss.states] @ inverses) for harm, loss in zip(harms, losses, strict=True)]
+    )
+    if _is_unseen(chain, means, losses, lost_shares):
+        return Shortfall(1.0, False, blame)
+    if source.sum() == 0:
+        return Shortfall(0.0, False, blame)
+    try:
+        excess = equilibrium.excess(source / source.sum(), 0.05)
+    except ConvergenceError:
+        return Shortfall(1.0, False, blame)
+    # Losses come in bursts, and the rest of a burst is missing from the future that the chain sees.
+    burst = 1 + max(float(excess @ harm_rates), 0.0)
+    change = np.abs(excess) * source.sum() * burst
+    relative = weighted_sum(change, table) * inverses
+    relative[[size + loss.queue for loss in losses]] += lost_shares
+    first_order = SAFETY * max(float(change.sum()) / 2, float(relative.max()))
+    # Where first order is not small, the higher orders are not either.
+    return Shortfall(first_order / max(1 - 2 * first_order, first_order), False, blame)

@@ -1,0 +1,171 @@
+"""A solved chain, and the questions that it answers."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+
+from ctmc_polling.chain import accuracy
+from ctmc_polling.chain.composition import compose
+from ctmc_polling.chain.customers import follow
+from ctmc_polling.chain.epochs import EpochView
+from ctmc_polling.chain.sizing import memory_limit, require_fit
+from ctmc_polling.chain.space import Chain
+from ctmc_polling.chain.tables import EPOCH_STEPS, Epoch, tabulate
+from ctmc_polling.chain.truncation import Region, capacities
+from ctmc_polling.errors import ModelError
+from ctmc_polling.markov.arrays import weighted_sum
+from ctmc_polling.markov.equilibrium import Equilibrium, Report
+from ctmc_polling.model import checks
+from ctmc_polling.model.system import Model
+from ctmc_polling.results.counts import JointCountLaw
+from ctmc_polling.results.durations import DurationLaw
+from ctmc_polling.results.tables import Error, QueueTable
+from ctmc_polling.results.workload import JointWorkLaw
+
+
+class Solution:
+    """The stationary law `pi` of a truncated `chain`. `solver` tells how it was found."""
+
+    def __init__(
+        self,
+        chain: Chain,
+        pi: np.ndarray,
+        solver: Report,
+        equilibrium: Equilibrium | None,
+        shortfall: accuracy.Shortfall | None,
+    ) -> None:
+        self.chain, self.pi, self.solver = chain, pi, solver
+        self.pi.flags.writeable = False
+        self._equilibrium, self._shortfall = equilibrium, shortfall
+        self._views: dict[Epoch, EpochView] = {}
+        self._durations: dict[tuple[str, int], DurationLaw] = {}
+
+    @classmethod
+    def of(cls, chain: Chain, tol: float, memory: int) -> "Solution":
+        equilibrium = accuracy.equilibrium_of(chain, memory)
+        equilibrium.refine(tol)
+        return cls(chain, equilibrium.pi, equilibrium.report, equilibrium, None)
+
+    @property
+    def model(self) -> Model:
+        return self.chain.model
+
+    @functools.cached_property
+    def error(self) -> Error:
+        """The error against the model without truncation."""
+        if self._shortfall is None:
+            assert self._equilibrium is not None
+            self._shortfall = accuracy.truncation_error(self.chain, self._equilibrium)
+        return Error.of(self._shortfall.size, self.solver.error, self._shortfall.certified)
+
+    def queue_lengths(self, at: str = "time", queue: int | str | None = None) -> JointCountLaw:
+        """The joint law of the queue lengths, over time or at an epoch of `queue`.
+
+        A customer counts at the start of its service, and no longer at the end.
+        """
+        chain, states, masses = self._observed(at, queue)
+        return JointCountLaw(self.model.names, chain.queue_lengths[states], masses, self._truncated)
+
+    def workload(self, at: str = "time", queue: int | str | None = None) -> JointWorkLaw:
+        """The joint law of the work in each queue, over time or at an epoch of `queue`."""
+        chain, states, masses = self._observed(at, queue)
+        phases = np.array([mode.started for mode in chain._tables.modes], np.int16)[chain._kinds[states]]
+        return JointWorkLaw(self.model.names, chain._composition.services, chain.queue_lengths[states], phases, masses)
+
+    def waiting_time(self, queue: int | str) -> DurationLaw:
+        """The time that a customer spends in `queue` while not in service, interruptions included."""
+        return self._duration("wait", queue)
+
+    def sojourn_time(self, queue: int | str) -> DurationLaw:
+        """The time from a customer's arrival at `queue` to its departure."""
+        return self._duration("sojourn", queue)
+
+    def cycle_time(self, queue: int | str) -> DurationLaw:
+        """The time from the start of one visit to `queue` to the start of the next."""
+        return self._duration("cycle", queue)
+
+    def summary(self) -> QueueTable:
+        """Per queue: the offered load, the mean and variance of the length, the mean wait, the share lost."""
+        chain, size, law = self.chain, len(self.model.queues), self.queue_lengths()
+        shares, arrivals = chain._per_mode(self.pi), chain._tables.mode_rates("arrival")
+        offered, served = shares @ arrivals, shares @ chain._tables.mode_rates("service")
+        means = weighted_sum(self.pi, accuracy.measures(chain))
+        lost = np.zeros(size)
+        for queue in np.flatnonzero(chain._region.caps >= (limits := capacities(self.model))):
+            full = chain.queue_lengths[:, queue] == limits[queue]
+            lost[queue] = self.pi[full] @ arrivals[chain._kinds[full], queue] / (offered[queue] or 1.0)
+        columns = {
+            "load": offered * [queue.service._moment(1) for queue in self.model.queues],
+            "mean_length": means[:size],
+            "variance_length": [law.marginal(queue).variance() for queue in range(size)],
+            "mean_wait": np.divide(means[size:], served, out=np.full(size, np.nan), where=served > 0),
+            "loss_probability": lost,
+        }
+        truncation = {key: value if isinstance(value, int | None) else list(value) for key, value in dataclasses.asdict(chain.truncation).items()}
+        facts = {"states": chain.states, "method": self.solver.method, "truncation": truncation}
+        note = f"{chain.states:,} states, with {chain._region}; solved by {self.solver.method}"
+        return QueueTable(self.model.names, columns, self.error, facts, note)
+
+    def server_time(self) -> QueueTable:
+        """The shares of time that the server spends serving each queue, idle at it, and switching from it."""
+        shares, doing = self.chain._per_mode(self.pi), self.chain._tables.doing
+        columns = {"serving": shares @ doing("serve"), "idle": shares @ doing("wait"), "switching": shares @ doing("switch")}
+        parked = float((shares @ doing("parked")).sum())
+        return QueueTable(self.model.names, columns, self.error, {"parked": parked}, f"parked {parked:.6g}")
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        _ = self.error  # it needs the solver's setup, which stays behind
+        return _rebuilt, (self.model, self.chain._region, self.pi, self.solver, self._shortfall)
+
+    @functools.cached_property
+    def _truncated(self) -> np.ndarray:
+        return np.isin(np.arange(len(self.model.queues)), [loss.queue for loss in accuracy.find_losses(self.chain)])
+
+    def _observed(self, at: str, queue: int | str | None) -> tuple[Chain, slice, np.ndarray]:
+        choices = ["time", *EPOCH_STEPS]
+        if not isinstance(at, str) or at not in choices:
+            raise ModelError(f"unknown epoch at = {checks.shown(at)}. {checks.suggestion(at, choices)}")
+        if at == "time":
+            if queue is not None:
+                raise ModelError(
+                    "queue says whose visits or services to observe, so at = 'time' takes none. "
+                    f"For the law of one queue use .marginal({checks.shown(queue)})."
+                )
+            return self.chain, slice(None), self.pi
+        if queue is None:
+            raise ModelError(f"at = {at!r} needs queue=, to say whose visits or services to observe.")
+        view = self._view(Epoch(at, self.model._position(queue)))
+        return view.chain, slice(view.first, None), view.masses
+
+    def _view(self, epoch: Epoch) -> EpochView:
+        if epoch not in self._views:
+            solution = self
+            if epoch.at == "service_start" and epoch.queue in self.chain._composition.forgetful:
+                tables, memory = tabulate(compose(self.model, frozenset([epoch.queue]))), memory_limit(None)
+                require_fit(tables, self.chain._region, memory)
+                solution = Solution.of(Chain(tables, self.chain._region), min(max(self.solver.error, 1e-12), 1e-6), memory)
+            self._views[epoch] = EpochView(solution.chain, solution.pi, epoch)
+        return self._views[epoch]
+
+    def _duration(self, kind: str, queue: int | str) -> DurationLaw:
+        position = self.model._position(queue)
+        if (kind, position) not in self._durations:
+            if kind == "cycle":
+                source = self._view(Epoch("visit_start", position)).time_to_next()
+            else:
+                journey = follow(self.chain, self.pi, position)
+                source = journey.wait() if kind == "wait" else journey.sojourn()
+            self._durations[kind, position] = DurationLaw(source)
+        return self._durations[kind, position]
+
+
+def _rebuilt(model: Model, region: Region, pi: np.ndarray, solver: Report, shortfall: accuracy.Shortfall) -> Solution:
+    return Solution(Chain(tabulate(compose(model)), region), pi, solver, None, shortfall)

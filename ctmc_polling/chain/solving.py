@@ -1,0 +1,196 @@
+"""`solve`: choose a truncation, solve it, and grow it until the error is small enough."""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ctmc_polling.chain.composition import compose
+from ctmc_polling.chain.guessing import Outline, first_outline, largest_threshold, rough_means
+from ctmc_polling.chain.sizing import Size, in_words, measure, memory_limit, require_fit, too_large
+from ctmc_polling.chain.space import Chain, require_model
+from ctmc_polling.chain.tables import Tables, tabulate
+from ctmc_polling.chain.truncation import LARGEST_CAP, Region, Truncation, capacities
+from ctmc_polling.errors import ConvergenceError, ModelError, TooLargeError, UnstableError
+from ctmc_polling.markov.runtime import progress
+from ctmc_polling.model import checks
+from ctmc_polling.model.stability import Balance, check_stability
+from ctmc_polling.model.system import Model
+
+if TYPE_CHECKING:
+    from ctmc_polling.chain.solution import Solution
+    from ctmc_polling.chain.tails import Tails
+
+SMALLEST_TOL = 1e-13
+ITERATION_SHARE = 0.2  # of the tolerance; the truncation gets the rest
+PILOT_STATES = 3000
+LARGEST_STEP = 25  # how many times larger than the last a chain may be
+MOST_ROUNDS = 30
+# Capacities are kept whole, for the sake of the certificate, up to this many states or this capacity.
+WHOLE_STATES, WHOLE_CAPACITY = 3e6, 20
+
+
+def solve(
+    model: Model, tol: float = 1e-6, truncation: Truncation | None = None, max_memory: float | str | None = None
+) -> "Solution":
+    """The stationary law of a model, from a truncated Markov chain.
+
+    `tol` limits the total-variation error of the joint law of the queue lengths and the relative error
+    of each mean. With `truncation`, it limits only the iteration, and `.error` reports the rest.
+    `max_memory` is in bytes, or text such as "2 GB".
+    """
+    require_model(model)
+    tol, memory = checked_tol(tol), memory_limit(max_memory)
+    by_hand = None if truncation is None else Region.of(model, truncation)
+    balance = check_stability(model)
+    tables = tabulate(compose(model))
+    if by_hand is None:
+        return _Search(tables, balance, tol, memory).run()
+    require_fit(tables, by_hand, memory)
+    from ctmc_polling.chain.solution import Solution
+
+    return Solution.of(Chain(tables, by_hand), tol, memory)
+
+
+def checked_tol(tol: float) -> float:
+    tol = checks.real("tol", tol)
+    if not SMALLEST_TOL <= tol < 1:
+        raise ModelError(f"tol must be at least {SMALLEST_TOL:g} and below 1, not {tol:g}.")
+    return tol
+
+
+class _Search:
+    """From a cheap pilot chain to one that is large enough, each read for the size of the next."""
+
+    def __init__(self, tables: Tables, balance: Balance, tol: float, memory: int) -> None:
+        self.tables, self.balance, self.tol, self.memory = tables, balance, tol, memory
+        self.model = tables.composition.model
+        self.limits, self.depth = capacities(self.model), math.log(10 / tol)
+        self.least_caps = balance.fed * (2 if balance.proven else 2 + 2 * largest_threshold(self.model))
+        self.whole = self._kept_whole()
+        self._escapes = 0
+
+    def run(self) -> "Solution":
+        region = self._pilot()
+        # Only now, so that a refusal does not wait for numba.
+        from ctmc_polling.chain import accuracy, tails
+        from ctmc_polling.chain.solution import Solution
+
+        target, seen, was_final = 0.5 * self.tol, None, False
+        for _ in range(MOST_ROUNDS):
+            chain = Chain(self.tables, region)
+            progress.info("%s states: assembling, with %s", f"{chain.states:,}", region)
+            equilibrium = accuracy.equilibrium_of(chain, self.memory)
+            fine = ITERATION_SHARE * self.tol
+            # The tail at the edge must be resolved too, since the estimate is read from it.
+            equilibrium.refine(fine if was_final else max(fine, 0.01 * math.sqrt(self.tol)))
+            shortfall = accuracy.truncation_error(chain, equilibrium)
+            if shortfall.size <= self.tol and equilibrium.report.error > fine:
+                equilibrium.refine(fine)
+                shortfall = accuracy.truncation_error(chain, equilibrium)
+            progress.info("%s states: truncation error %.1e", f"{chain.states:,}", shortfall.size)
+            if shortfall.size + equilibrium.report.error <= self.tol:
+                return Solution(chain, equilibrium.pi, equilibrium.report, equilibrium, shortfall)
+            pi = equilibrium.pi
+            del equilibrium
+            seen = tails.read_tails(chain, pi, shortfall, seen)
+            self._refuse_if_escaping(chain, pi, seen)
+            target /= 3 if was_final else 1
+            wanted = tails.next_outline(chain, seen, shortfall.size, target, self.whole)
+            region, was_final = self._step(chain, wanted, shortfall.size)
+            del chain
+        raise ConvergenceError(
+            f"the error was still {shortfall.size:.1e} after {MOST_ROUNDS} truncations, the last with {region}. "
+            "Ask for a larger tol, or fix the state space with truncation=."
+        )
+
+    def _region(self, outline: Outline) -> Region:
+        return outline._replace(caps=np.maximum(outline.caps, self.least_caps)).region(self.limits)
+
+    def _size(self, outline: Outline) -> Size:
+        return measure(self.tables, self._region(outline))
+
+    def _kept_whole(self) -> np.ndarray:
+        bounded = self.limits <= LARGEST_CAP
+        others = np.flatnonzero(~bounded & self.balance.fed)
+        if bounded.any() and all(self.tables.composition.is_bystander(queue) for queue in others):
+            size = self._size(first_outline(self.model, self.balance, self.depth, bounded))
+            if size.fits(self.memory) and (size.states <= WHOLE_STATES or self.limits[bounded].max() <= WHOLE_CAPACITY):
+                return bounded
+        return np.zeros(len(bounded), bool)
+
+    def _pilot(self) -> Region:
+        def guess(share: float) -> Outline:
+            return first_outline(self.model, self.balance, share * self.depth, self.whole)
+
+        # The guess is rough, so it refuses only what is far out of reach.
+        size = self._size(guess(1))
+        if not size.fits(self.memory):
+            far_beyond = size.memory > 300 * self.memory and (self.limits > LARGEST_CAP).all()
+            if far_beyond or not self._size(guess(0.3)).fits(self.memory):
+                raise self._too_large(size, "")
+        return self._region(self._largest(guess, lambda size: size.states <= PILOT_STATES and size.fits(self.memory)))
+
+    def _largest(self, outline_at: Callable[[float], Outline], allowed: Callable[[Size], bool]) -> Outline:
+        """The outline at about the largest share from 0 to 1 whose size is allowed."""
+        low, high = 0.0, 1.0
+        if allowed(self._size(outline_at(high))):
+            return outline_at(high)
+        while high - low > 0.04 * high and high > 1e-6:
+            middle = (low + high) / 2
+            low, high = (middle, high) if allowed(self._size(outline_at(middle))) else (low, middle)
+        return outline_at(low)
+
+    def _step(self, chain: Chain, wanted: Outline, error: float) -> tuple[Region, bool]:
+        """The next region, and whether it is expected to be the last."""
+        size, caps = self._size(wanted), chain._region.caps
+        is_trusted = error < 0.01 or chain.states > 3e5
+        if is_trusted and not size.fits(2 * self.memory):
+            raise self._too_large(size, f"With {chain.states:,} states the error is {error:.1e}. ")
+        most = LARGEST_STEP * chain.states
+        if size.states > most:  # one more chain on the way, small enough to be cheap beside the last
+            most = min(most, max(size.states / 12, 3 * chain.states))
+        start = np.minimum(caps, wanted.caps)
+        reach = min(float((chain.queue_lengths @ wanted.slopes).max()), wanted.reach)
+
+        def toward(share: float) -> Outline:
+            return Outline(start + share * (wanted.caps - start), wanted.slopes, reach + share * (wanted.reach - reach))
+
+        outline = self._largest(toward, lambda size: size.states <= most and size.fits(self.memory))
+        reached = self._size(outline)
+        if not reached.fits(self.memory) or (not size.fits(self.memory) and reached.states < 1.2 * chain.states):
+            raise self._too_large(size, f"With {chain.states:,} states the error is {error:.1e}. ")
+        return self._region(outline), reached.states >= size.states and error < 0.5
+
+    def _refuse_if_escaping(self, chain: Chain, pi: np.ndarray, tails: "Tails") -> None:
+        """Where no formula settles stability, an unstable queue shows as mass that follows its cap."""
+        stuck = np.flatnonzero((tails.slopes == 0) & (self.limits > LARGEST_CAP) & (tails.blamed > self.tol))
+        if self.balance.proven or not len(stuck):
+            self._escapes = 0
+            return
+        fill = chain.queue_lengths[:, stuck] / tails.caps[stuck]
+        low, queue = float(pi @ (fill.max(axis=1) < 0.5)), stuck[np.argmax(pi @ fill)]
+        name, cap = self.model.names[queue], tails.caps[queue]
+        self._escapes = self._escapes + 1 if low < 1e-3 else 0
+        is_far_out = cap > 20 * rough_means(self.model, self.balance)[queue] and (cap > 2000 or chain.states > 2e5)
+        advice = "Lower the load, let its visits last longer, or give it a capacity."
+        if self._escapes >= 2 and is_far_out:
+            raise UnstableError(
+                f"queue {name!r} appears to be unstable: its tail does not decay, and with room for {cap:,} "
+                f"customers it is less than half full with probability {low:.1e}. No formula covers this model. {advice}"
+            )
+        if chain.states > 1e6:
+            raise TooLargeError(
+                f"the tail of queue {name!r} does not decay up to {cap:,} customers, on {in_words(chain.states)} "
+                f"states. No formula covers this model, so it is unstable, or too near that to be solved. {advice}"
+            )
+
+    def _too_large(self, size: Size, evidence: str) -> TooLargeError:
+        return too_large(
+            f"at tol = {self.tol:g} this model",
+            size,
+            self.memory,
+            f"{evidence}What would help: a larger tol, a lower load, fewer queues or phases, small capacities, "
+            "or a truncation by hand, whose error is then reported.",
+        )

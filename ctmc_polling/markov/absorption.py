@@ -1,0 +1,152 @@
+"""The law of the time until a large sparse chain is absorbed."""
+
+import functools
+import math
+
+import numpy as np
+import scipy.sparse as sp
+
+from ctmc_polling.errors import ConvergenceError, UnsupportedError
+from ctmc_polling.markov.exponential import Reduced, poisson_reach, poisson_weights, reduce
+from ctmc_polling.markov.generators import off_diagonal, reachable
+from ctmc_polling.markov.leaking import NARROW_BLOCK, LeakingChain, Solver
+
+FEW_STEPS = 3000
+MOST_WORK = 2e11  # entries that uniformisation may read where the reduced model fails
+WINDOW = 8.0  # one reduced model serves times up to this factor apart
+EXHAUSTED = 1e-40
+
+
+class Absorption:
+    """A chain starts by `initial`, moves by `rates`, and ends by `exits`. What `initial` lacks ends at once.
+
+    Only time in the states marked in `timed` counts; by default that is all of them.
+    """
+
+    def __init__(
+        self, initial: np.ndarray, rates: sp.csr_array, exits: np.ndarray, timed: np.ndarray | None = None
+    ) -> None:
+        rates = off_diagonal(rates)
+        timed = np.ones(len(initial), bool) if timed is None else timed
+        backwards = sp.csr_array(rates.T)
+        visited = reachable(rates, initial > 0)
+        if (visited & ~reachable(backwards, exits > 0)).any():
+            raise UnsupportedError("this time can be infinite, so it has no law.")
+        # Once no timed state can follow, the time is settled.
+        kept = visited & reachable(backwards, timed)
+        self.atom = max(1 - float(initial[kept].sum()), 0.0)
+        self.atom *= self.atom > 1e-14
+        self._initial, self._timed, rows = initial[kept], timed[kept], rates[kept]
+        self._exits = exits[kept] + rows @ (~kept).astype(float)
+        self._chain = LeakingChain(rows[:, kept]) if kept.any() else None
+        self._moments = [1.0]
+        self._windows: dict[int, Reduced | None] = {}
+
+    def moment(self, order: int) -> float:
+        """order! · initial (−A)^−order 1, by one linear solve per order."""
+        if self._chain is None:
+            return float(order == 0)
+        while len(self._moments) <= order:
+            k = len(self._moments)
+            self._weighted: np.ndarray = k * self._until_absorbed(self._weighted if k > 1 else self._initial)
+            self._weighted *= self._timed
+            self._moments.append(float(self._weighted.sum()))
+        return self._moments[order]
+
+    def transform(self, s: complex) -> complex:
+        """E exp(−s T)"""
+        if self._chain is None:
+            return 1.0
+        leak = self._exits + (s if s.imag else s.real) * self._timed
+        return self.atom + self._chain.solver(leak)(self._initial) @ self._exits
+
+    def at(self, time: float) -> tuple[float, float, float]:
+        """P(T <= time), P(T > time), and the density there."""
+        if self._chain is None:
+            return 1.0, 0.0, 0.0
+        steps = self._steps.needed(time)
+        work = steps * (self._chain.rates.nnz + 10_000)
+        if steps > FEW_STEPS and work > (1e8 if self._chain.width <= NARROW_BLOCK else 1e10):
+            if (model := self._window(math.floor(math.log(time, WINDOW)))) is not None:
+                state, masses = model.coefficients(time), model.basis[:, 0]
+                left = min(max(float(masses @ state), 0.0), 1 - self.atom)
+                return 1 - left, left, max(-float(masses @ model.generator @ state), 0.0)
+            if work > MOST_WORK:
+                raise ConvergenceError(
+                    f"the distribution at {time:g} could not be computed, because the rates are too far apart. "
+                    "Its moments and its transform are still available."
+                )
+        return self._steps.at(time)
+
+    @functools.cached_property
+    def _until_absorbed(self) -> Solver:
+        assert self._chain is not None
+        return self._chain.solver(self._exits)
+
+    @functools.cached_property
+    def _steps(self) -> "_Uniformised":
+        assert self._chain is not None
+        return _Uniformised(self._initial, self._chain, self._exits, self._timed, self.atom)
+
+    def _window(self, number: int) -> Reduced | None:
+        if number not in self._windows:
+            assert self._chain is not None
+            earliest = WINDOW**number
+            shift, timed = 6 / earliest, self._timed
+            solve = self._chain.solver(self._exits + shift * timed)
+            start = np.zeros(len(timed))
+            start[timed] = self._steps.start
+            probes = [earliest, math.sqrt(WINDOW) * earliest, WINDOW * earliest]
+            model = reduce(lambda x: shift * timed * solve(x), shift, start, probes)
+            # Of each basis vector only its mass is needed.
+            self._windows[number] = model and model._replace(basis=model.basis.sum(axis=1, keepdims=True))
+        return self._windows[number]
+
+
+class _Uniformised:
+    """The chain seen at the ticks of a Poisson clock that runs in the timed states. All terms are positive."""
+
+    def __init__(
+        self, initial: np.ndarray, chain: LeakingChain, exits: np.ndarray, timed: np.ndarray, atom: float
+    ) -> None:
+        leaving, rows = (chain.leaving + exits)[timed], chain.rates[timed]
+        self._rate = float(leaving.max())
+        self._stay = sp.csr_array((rows[:, timed] / self._rate + sp.diags_array(1 - leaving / self._rate)).T)
+        self._end = exits[timed] / self._rate
+        self._through: Solver | None = None
+        self.start, at_once = initial[timed], 0.0
+        if not timed.all():
+            free = chain.rates[~timed]
+            self._enter, self._return = sp.csr_array(rows[:, ~timed].T / self._rate), sp.csr_array(free[:, timed].T)
+            self._free_exits = exits[~timed]
+            self._through = LeakingChain(free[:, ~timed]).solver(self._free_exits + self._return.sum(axis=0))
+            spent = self._through(initial[~timed])
+            self.start, at_once = self.start + self._return @ spent, float(spent @ self._free_exits)
+        self._state = self.start
+        self._ended, self._left = [atom + at_once], [float(self.start.sum())]
+
+    def needed(self, time: float) -> float:
+        """How many more ticks must be computed for this time."""
+        return 0 if self._left[-1] < EXHAUSTED else poisson_reach(self._rate * time) + 2 - len(self._left)
+
+    def at(self, time: float) -> tuple[float, float, float]:
+        while self.needed(time) > 0:
+            ended, following = float(self._state @ self._end), self._stay @ self._state
+            if self._through is not None:
+                spent = self._through(self._enter @ self._state)
+                ended, following = ended + float(spent @ self._free_exits), following + self._return @ spent
+            self._state = following
+            self._ended.append(ended)
+            self._left.append(float(following.sum()))
+        ticks = self._rate * time
+        if 2 * ticks - poisson_reach(ticks) > len(self._left):
+            return 1.0, 0.0, 0.0
+        first, weights = poisson_weights(ticks)
+
+        def mean_of(values: list[float], skip: int = 0) -> float:
+            part = values[first + skip : first + skip + len(weights)]
+            return float(weights[: len(part)] @ part)
+
+        left = mean_of(self._left)
+        done = mean_of(np.cumsum(self._ended[: first + len(weights)]).tolist()) if left > 0.5 else 1 - left
+        return done, min(left, 1.0), self._rate * mean_of(self._ended, 1)

@@ -1,0 +1,47 @@
+"""Small helpers on arrays, which need neither SciPy nor numba."""
+
+from typing import Any
+
+import numpy as np
+
+from ctmc_polling.errors import ModelError
+
+
+def real_array(name: str, value: Any) -> np.ndarray:
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind not in "biufO":
+            raise TypeError
+        array = array.astype(float)
+    except (TypeError, ValueError):
+        raise ModelError(f"{name} must be an array of real numbers.") from None
+    if not np.isfinite(array).all():
+        raise ModelError(f"{name} has an entry that is NaN or infinite.")
+    return array
+
+
+def in_chunks(size: int, rows: int = 1 << 13) -> list[slice]:
+    return [slice(first, first + rows) for first in range(0, size, rows)]
+
+
+def weighted_sum(weights: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """weights @ table for a tall table of integers, without a whole copy of it in floats."""
+    return np.sum([weights[rows] @ table[rows].astype(float) for rows in in_chunks(len(table))], axis=0)
+
+
+def ranges(lows: np.ndarray, counts: np.ndarray, step: int = 1) -> np.ndarray:
+    """The concatenation of lows[k] + step * arange(counts[k])."""
+    starts = np.cumsum(counts) - counts
+    return np.repeat(lows - step * starts, counts) + step * np.arange(counts.sum())
+
+
+def distinct_rows(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct rows of a table of counts, in lexical order, and which of them each row is."""
+    keys, span = np.zeros(len(table), np.int64), 1
+    for column in table.T:
+        radix = int(column.max(initial=0)) + 1
+        if span * radix >= 2**62:
+            keys, span = np.unique(keys, return_inverse=True)[1], len(table)
+        keys, span = keys * radix + column, span * radix
+    _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
+    return table[first], inverse

@@ -1,0 +1,1 @@
+"""The laws and tables that every route returns."""

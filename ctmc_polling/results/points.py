@@ -1,0 +1,39 @@
+"""The arguments that laws take: one point, or an array of points."""
+
+from typing import Any
+
+import numpy as np
+
+from ctmc_polling.errors import ModelError
+from ctmc_polling.model import checks
+
+
+def as_points(name: str, value: Any, width: int | None = None, kind: type = float) -> np.ndarray:
+    """An array of numbers. With `width`, its last axis holds one entry per queue."""
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        array = np.asarray(None)
+    if array.dtype.kind not in ("iufc" if kind is complex else "iuf") or np.isnan(array).any():
+        what = "real or complex numbers" if kind is complex else "real numbers"
+        raise ModelError(f"{name} must hold {what}, not {checks.shown(value)}.")
+    if kind is complex and not np.isfinite(array).all():
+        raise ModelError(f"{name} must be finite, not {checks.shown(value)}.")
+    if width == 1 and array.shape[-1:] != (1,):
+        array = array[..., None]
+    if width is not None and array.shape[-1:] != (width,):
+        raise ModelError(f"{name} needs one entry for each of the {width} queues, but has shape {array.shape}.")
+    return array.astype(complex if array.dtype.kind == "c" else float)
+
+
+def as_probabilities(value: Any) -> np.ndarray:
+    array = as_points("the probability", value)
+    if ((array < 0) | (array > 1)).any():
+        raise ModelError(f"the probability must be from 0 to 1, not {checks.shown(value)}.")
+    return array
+
+
+def shaped(values: Any, shape: tuple[int, ...]) -> Any:
+    """A Python number for one point, else an array in the shape of the points."""
+    array = np.reshape(values, shape)
+    return array if shape else array.item()

@@ -1,0 +1,101 @@
+"""Tables with one row per queue, for a terminal, a notebook, pandas and JSON."""
+
+import copy
+import dataclasses
+import html
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from ctmc_polling.errors import UnsupportedError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclasses.dataclass(frozen=True)
+class Error:
+    """How far a result may be from that of the model without truncation.
+
+    `estimate` covers the total-variation error of the joint law of the queue lengths, and the relative
+    error of each mean queue length and mean wait. It is the sum of `truncation` and `iteration`, but
+    at most 1. `certified` says that the truncation part is a proven bound.
+    """
+
+    estimate: float
+    certified: bool
+    truncation: float
+    iteration: float
+
+    @classmethod
+    def of(cls, truncation: float, iteration: float, certified: bool) -> "Error":
+        return cls(min(float(truncation + iteration), 1.0), certified, float(truncation), float(iteration))
+
+    def __str__(self) -> str:
+        return f"{self.estimate:.1e} ({'certified' if self.certified else 'estimated'})"
+
+
+def printable(text: str) -> str:
+    """Text with control characters spelt out, so that it cannot steer a terminal."""
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
+
+
+def aligned(rows: Sequence[Sequence[str]], left: int = 1) -> str:
+    """Columns of text, the first `left` of them flush left and the others flush right."""
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join(
+        "  ".join(cell.ljust(widths[i]) if i < left else cell.rjust(widths[i]) for i, cell in enumerate(row))
+        for row in cells
+    )
+
+
+def digits_worth_printing(error: float) -> int:
+    return min(max(math.floor(-math.log10(max(error, 1e-16))), 3), 10)
+
+
+class QueueTable:
+    """Named columns of figures, one row per queue, and facts about the whole."""
+
+    def __init__(
+        self, names: Sequence[str], columns: Mapping[str, Sequence[float]], error: Error, facts: dict[str, Any], note: str
+    ) -> None:
+        self._error, self._facts, self._note = error, facts, note
+        self._rows: list[dict[str, Any]] = [
+            {"name": name} | {column: float(values[i]) for column, values in columns.items()}
+            for i, name in enumerate(names)
+        ]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data that is valid JSON: a figure that does not exist is None."""
+        rows = [
+            {key: None if isinstance(value, float) and not math.isfinite(value) else value for key, value in row.items()}
+            for row in self._rows
+        ]
+        return copy.deepcopy(self._facts) | {"error": dataclasses.asdict(self._error), "queues": rows}
+
+    def to_pandas(self) -> "pd.DataFrame":
+        try:
+            import pandas as pd
+        except ImportError:
+            raise UnsupportedError("to_pandas needs pandas. Install it with: pip install pandas") from None
+        return pd.DataFrame(self._rows).assign(error=self._error.estimate)
+
+    def __repr__(self) -> str:
+        return f"{aligned(self._cells())}\n{printable(self._footer())}"
+
+    def _repr_html_(self) -> str:
+        header, *rows = [[html.escape(cell).replace("$", "<span>$</span>") for cell in row] for row in self._cells()]
+        lines = ["".join(f"<th>{cell}</th>" for cell in header)]
+        lines += ["".join(f"<td>{cell}</td>" for cell in row) for row in rows]
+        body = "".join(f"<tr>{line}</tr>" for line in lines)
+        return f'<table class="tex2jax_ignore mathjax_ignore">{body}</table><p>{html.escape(self._footer())}</p>'
+
+    def _footer(self) -> str:
+        return f"error {self._error}; {self._note}"
+
+    def _cells(self) -> list[list[str]]:
+        digits = digits_worth_printing(self._error.estimate)
+        header = ["queue", *(column.replace("_", " ") for column in list(self._rows[0])[1:])]
+        rows = [list(row.values()) for row in self._rows]
+        return [header, *([name, *("-" if math.isnan(x) else f"{x:.{digits}g}" for x in row)] for name, *row in rows)]
