@@ -91,11 +91,13 @@ class QueueTable:
         body = "".join(f"<tr>{line}</tr>" for line in lines)
         return f'<table class="tex2jax_ignore mathjax_ignore">{body}</table><p>{html.escape(self._footer())}</p>'
 
+    def _figure(self, value: float) -> str:
+        return "-" if math.isnan(value) else f"{value:.{digits_worth_printing(self._error.estimate)}g}"
+
     def _footer(self) -> str:
         return f"error {self._error}; {self._note}"
 
     def _cells(self) -> list[list[str]]:
-        digits = digits_worth_printing(self._error.estimate)
         header = ["queue", *(column.replace("_", " ") for column in list(self._rows[0])[1:])]
         rows = [list(row.values()) for row in self._rows]
-        return [header, *([name, *("-" if math.isnan(x) else f"{x:.{digits}g}" for x in row)] for name, *row in rows)]
+        return [header, *([name, *map(self._figure, row)] for name, *row in rows)]

@@ -1,0 +1,5 @@
+import sys
+
+from ctmc_polling.cli import main
+
+sys.exit(main())

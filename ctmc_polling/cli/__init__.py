@@ -1,0 +1,55 @@
+"""The command line: parse arguments, call, print."""
+
+import argparse
+import io
+import os
+import sys
+from collections.abc import Sequence
+
+import ctmc_polling
+from ctmc_polling.cli import example, solve
+from ctmc_polling.cli.progress import shown_on_terminal
+from ctmc_polling.errors import ModelError, PollingError
+
+BAD_INPUT, NOT_SOLVED, INTERRUPTED, BROKEN_PIPE = 2, 3, 130, 141
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(
+        prog="ctmc-polling",
+        description="Solve polling systems: one server that visits several queues.",
+        epilog="Exit status: 0 done, 2 bad input, 3 could not be solved.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=ctmc_polling.__version__)
+    commands = parser.add_subparsers(title="commands", dest="command", required=True)
+    for command in (solve, example):
+        summary = command.__doc__
+        options = commands.add_parser(command.NAME, help=summary, description=summary, allow_abbrev=False)
+        command.add_options(options)
+        options.add_argument("--json", action="store_true", help="print only JSON")
+        options.set_defaults(run=command.run)
+    parsed = parser.parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with shown_on_terminal():
+            output = parsed.run(parsed)
+        print(output, flush=True)
+    except PollingError as error:
+        return _fail(type(error).__name__, str(error), BAD_INPUT if isinstance(error, ModelError) else NOT_SOLVED)
+    except MemoryError:
+        return _fail("TooLargeError", "the machine ran out of memory. Use a larger --tol.", NOT_SOLVED)
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains again at exit
+        return BROKEN_PIPE
+    return 0
+
+
+def _fail(name: str, message: str, status: int) -> int:
+    from ctmc_polling.results.tables import printable
+
+    print(f"ctmc-polling: {name}: {printable(message)}", file=sys.stderr)
+    return status

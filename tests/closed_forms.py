@@ -1,0 +1,84 @@
+"""Textbook results for Poisson arrivals and cyclic order, sharing no numerics with the package."""
+
+import mpmath
+import numpy as np
+
+import ctmc_polling as cp
+
+
+def moments(law):
+    """The first two moments."""
+    match law:
+        case None:
+            return 0.0, 0.0
+        case cp.Exponential(mean=mean):
+            return mean, 2 * mean**2
+        case cp.Erlang(stages=stages, mean=mean):
+            return mean, mean**2 * (1 + 1 / stages)
+        case cp.TwoMoment(mean=mean, scv=scv):
+            return mean, mean**2 * (1 + scv)
+    raise NotImplementedError(law)
+
+
+def vacation_pmf(arrival_rate, service_mean, vacation_mean, size):
+    """M/M/1 with multiple exponential vacations: the sum of two geometric counts (Fuhrmann and Cooper)."""
+    from scipy.signal import lfilter
+
+    load, ratio = arrival_rate * service_mean, arrival_rate * vacation_mean / (1 + arrival_rate * vacation_mean)
+    return lfilter([1 - ratio], [1, -ratio], (1 - load) * load ** np.arange(size))
+
+
+def conservation_law(model):
+    """(weights, value) with Σ weights[i]·E W[i] = value (Boxma and Groenendijk), or None if there is none."""
+    rates = np.array([queue.arrival_rate for queue in model.queues])
+    service, square = np.array([moments(queue.service) for queue in model.queues]).T
+    switch, switch_square = np.array([moments(queue.switchover) for queue in model.queues]).T
+    loads, s = rates * service, switch.sum()
+    load = loads.sum()
+    cycle = s / (1 - load)
+    value = load * (rates @ square) / (2 * (1 - load))
+    if s:
+        value += load * ((switch_square - switch**2).sum() + s**2) / (2 * s) + cycle / 2 * (load**2 - loads @ loads)
+    weights = loads.copy()
+    for i, queue in enumerate(model.queues):
+        # The mean work that a visit leaves behind in its own queue.
+        match queue.discipline:
+            case _ if queue.capacity or isinstance(queue.discipline, cp.Residing):
+                return None
+            case _ if s == 0 and (isinstance(queue.service, cp.Exponential) or not isinstance(queue.discipline, cp.TimeLimited)):
+                pass
+            case cp.Exhaustive():
+                pass
+            case cp.Gated():
+                value += loads[i] ** 2 * cycle
+            case cp.GloballyGated():
+                value += loads[i] * (loads[: i + 1].sum() * cycle + switch[:i].sum())
+            case cp.BinomialGated(p=p):
+                value += loads[i] * cycle * (loads[i] + (1 - p) / p)
+            case cp.BinomialExhaustive(p=p):
+                value += loads[i] * cycle * (1 - loads[i]) * (1 - p) / p
+            case cp.KLimited(k=1) | cp.Bernoulli():
+                stop = 1 - getattr(queue.discipline, "p", 0)
+                weights[i] *= 1 - stop * rates[i] * cycle
+                value += stop * loads[i] ** 2 * cycle
+            case cp.Decrementing():
+                weights[i] *= 1 - rates[i] * (1 - loads[i]) * cycle
+                value -= loads[i] * rates[i] ** 2 * square[i] * cycle / 2
+            case _:
+                return None
+    return weights, value
+
+
+def residing_mean(model, index):
+    """The mean length of one queue where all reside and all laws are exponential.
+
+    Alone it is an M/M/1 queue whose server is on for an exponential time, then off for a sum of them.
+    """
+    queue = model.queues[index]
+    absences = [other.discipline.time.mean for i, other in enumerate(model.queues) if i != index]
+    absences += [other.switchover.mean for other in model.queues if other.switchover]
+    with mpmath.workdps(40):
+        on, off = mpmath.mpf(queue.discipline.time.mean), mpmath.fsum(absences)
+        off_square = off**2 + mpmath.fsum(mpmath.mpf(mean) ** 2 for mean in absences)
+        load = queue.arrival_rate * mpmath.mpf(queue.service.mean) * (on + off) / on
+        return float((load + queue.arrival_rate * off_square / (2 * (on + off))) / (1 - load))
