@@ -69,7 +69,7 @@ _PUBLIC = {
 }
 _HOMES = {name: module for module, names in _PUBLIC.items() for name in names.split()}
 
-__all__ = ["markov", *_HOMES]  # noqa: PLE0604
+__all__ = ["markov", *_HOMES]
 
 
 def __getattr__(name: str) -> Any:

@@ -24,7 +24,10 @@ def vacation_pmf(arrival_rate, service_mean, vacation_mean, size):
     """M/M/1 with multiple exponential vacations: the sum of two geometric counts (Fuhrmann and Cooper)."""
     from scipy.signal import lfilter
 
-    load, ratio = arrival_rate * service_mean, arrival_rate * vacation_mean / (1 + arrival_rate * vacation_mean)
+    load, ratio = (
+        arrival_rate * service_mean,
+        arrival_rate * vacation_mean / (1 + arrival_rate * vacation_mean),
+    )
     return lfilter([1 - ratio], [1, -ratio], (1 - load) * load ** np.arange(size))
 
 
@@ -45,7 +48,9 @@ def conservation_law(model):
         match queue.discipline:
             case _ if queue.capacity or isinstance(queue.discipline, cp.Residing):
                 return None
-            case _ if s == 0 and (isinstance(queue.service, cp.Exponential) or not isinstance(queue.discipline, cp.TimeLimited)):
+            case _ if s == 0 and (
+                isinstance(queue.service, cp.Exponential) or not isinstance(queue.discipline, cp.TimeLimited)
+            ):
                 pass
             case cp.Exhaustive():
                 pass

@@ -137,7 +137,8 @@ def main():
             unchecked += not errors
             ratios += [max(errors.values()) / solution.error.estimate] if errors else []
             ratio = f"{ratios[-1]:.3f}" if errors else "unknown"
-            print(f"seed {seed}: {solution.chain.states} states, {seconds:.1f} s, {solution.error}, true/reported {ratio}", flush=True)
+            size = f"{solution.chain.states} states in {seconds:.1f} s"
+            print(f"seed {seed}: {size}, error {solution.error}, true/reported {ratio}", flush=True)
         print(
             f"tol {tol:g}: {len(ratios)} checked, {unchecked} without a reference, {refused} too large; "
             f"true/reported median {np.median(ratios):.3f}, largest {max(ratios):.3f}"

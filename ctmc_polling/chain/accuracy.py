@@ -11,7 +11,7 @@ from ctmc_polling.markov.arrays import weighted_sum
 from ctmc_polling.markov.coarsening import Grid
 from ctmc_polling.markov.equilibrium import Equilibrium
 
-SAFETY = 3.0  # on the first-order estimate; docs/error.md has the measurements behind it
+SAFETY = 4.0  # on the first-order estimate; docs/error.md has the measurements behind it
 
 
 class Losses(NamedTuple):
@@ -126,7 +126,9 @@ def _proven_bound(chain: Chain, equilibrium: Equilibrium, losses: list[Losses]) 
             return None
         costs = loss.rates * (lengths + 1 + head_start[places] - head_start[recurrent].min()) / drain
         harms.append(pi[loss.states] * costs)
-        bounds.append(harms[-1].sum() + equilibrium.report.error * np.sqrt(np.maximum(pi[loss.states], 1e-26) @ costs**2))
+        bounds.append(
+            harms[-1].sum() + equilibrium.report.error * np.sqrt(np.maximum(pi[loss.states], 1e-26) @ costs**2)
+        )
         relative.append(bounds[-1] / (means[size + queue] or 1.0) + lost_share)
     bound = 1.0 if _is_unseen(chain, means, losses, lost_shares) else min(max(sum(bounds), *relative), 1.0)
     weighted = [harm / min(means[size + loss.queue] or 1.0, 1.0) for harm, loss in zip(harms, losses, strict=True)]
@@ -145,7 +147,8 @@ def _first_order_estimate(chain: Chain, equilibrium: Equilibrium, losses: list[L
     harm_rates, harms = np.zeros(chain.states), []
     for loss in losses:
         lengths = chain.queue_lengths[loss.states]
-        own, weight = 1 / (lengths[:, loss.queue] + 1.0), region.weights[loss.queue]
+        count, weight = np.maximum(lengths[:, loss.queue], 1.0), region.weights[loss.queue]
+        own = (count + 0.5) / count**2  # (n + 1)² = n² (1 + 2 own)
         of_all = np.maximum(work[loss.queue] / (lengths @ work + work[loss.queue]), weight / (region.total + 1.0))
         rates = 2 * loss.rates * np.where(loss.at_cap, own, np.minimum(own, of_all))
         harm_rates[loss.states] += rates
@@ -155,14 +158,16 @@ def _first_order_estimate(chain: Chain, equilibrium: Equilibrium, losses: list[L
     inverses = np.divide(1, means, out=np.zeros(len(means)), where=means > 0)
     # A loss weighs more where a queue is far above its mean.
     blame = _blame(
-        chain, losses, [harm * (1 + table[loss.states] @ inverses) for harm, loss in zip(harms, losses, strict=True)]
+        chain,
+        losses,
+        [harm * (1 + table[loss.states] @ inverses) for harm, loss in zip(harms, losses, strict=True)],
     )
     if _is_unseen(chain, means, losses, lost_shares):
         return Shortfall(1.0, False, blame)
     if source.sum() == 0:
         return Shortfall(0.0, False, blame)
     try:
-        excess = equilibrium.excess(source / source.sum(), 0.05)
+        excess = equilibrium.excess(source / source.sum(), 0.02)
     except ConvergenceError:
         return Shortfall(1.0, False, blame)
     # Losses come in bursts, and the rest of a burst is missing from the future that the chain sees.

@@ -75,7 +75,7 @@ def _levels(composition: Composition, shape: Shape, region: Region, most_edges: 
 
 def count(composition: Composition, shape: Shape, region: Region) -> float:
     """The number of states: exact for moderate caps, close for any, and quick however many there are."""
-    paths = np.ones(1)
+    paths: np.ndarray = np.ones(1)
     for level in _levels(composition, shape, region, EXACT_COUNT_EDGES):
         if level.children is not None:
             skipped = level.step // 2 % np.maximum(level.counts, 1)

@@ -18,7 +18,17 @@ from ctmc_polling.model import checks
 BYTES_PER_STATE, BYTES_PER_ENTRY, BYTES_PER_REGISTER, BYTES_PER_BAND = 330, 48, 12, 24
 MOST_ENTRIES = 2**31 - 1  # indices have 32 bits
 
-_UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
+_UNITS = {
+    "": 1,
+    "k": 10**3,
+    "m": 10**6,
+    "g": 10**9,
+    "t": 10**12,
+    "ki": 2**10,
+    "mi": 2**20,
+    "gi": 2**30,
+    "ti": 2**40,
+}
 
 
 class Size(NamedTuple):
@@ -78,8 +88,7 @@ def too_large(what: str, size: Size, memory: float, advice: str) -> TooLargeErro
     if size.memory <= memory:
         limit = f"a chain may have {MOST_ENTRIES:,} transitions"
     return TooLargeError(
-        f"{what} needs about {in_words(size.states)} states and {_bytes_in_words(size.memory)}, "
-        f"but {limit}. {advice}"
+        f"{what} needs about {in_words(size.states)} states and {_bytes_in_words(size.memory)}, but {limit}. {advice}"
     )
 
 
@@ -87,5 +96,8 @@ def require_fit(tables: Tables, region: Region, memory: float) -> None:
     size = measure(tables, region)
     if not size.fits(memory):
         raise too_large(
-            f"the chain with {region}", size, memory, "Use smaller caps, add a cap on the total, or raise max_memory."
+            f"the chain with {region}",
+            size,
+            memory,
+            "Use smaller caps, add a cap on the total, or raise max_memory.",
         )

@@ -103,7 +103,10 @@ class Solution:
             "mean_wait": np.divide(means[size:], served, out=np.full(size, np.nan), where=served > 0),
             "loss_probability": lost,
         }
-        truncation = {key: value if isinstance(value, int | None) else list(value) for key, value in dataclasses.asdict(chain.truncation).items()}
+        truncation = {
+            key: value if isinstance(value, int | None) else list(value)
+            for key, value in dataclasses.asdict(chain.truncation).items()
+        }
         facts = {"states": chain.states, "method": self.solver.method, "truncation": truncation}
         note = f"{chain.states:,} states, with {chain._region}; solved by {self.solver.method}"
         return QueueTable(self.model.names, columns, self.error, facts, note)
@@ -111,7 +114,11 @@ class Solution:
     def server_time(self) -> QueueTable:
         """The shares of time that the server spends serving each queue, idle at it, and switching from it."""
         shares, doing = self.chain._per_mode(self.pi), self.chain._tables.doing
-        columns = {"serving": shares @ doing("serve"), "idle": shares @ doing("wait"), "switching": shares @ doing("switch")}
+        columns = {
+            "serving": shares @ doing("serve"),
+            "idle": shares @ doing("wait"),
+            "switching": shares @ doing("switch"),
+        }
         parked = float((shares @ doing("parked")).sum())
         return QueueTable(self.model.names, columns, self.error, {"parked": parked}, f"parked {parked:.6g}")
 
@@ -151,7 +158,9 @@ class Solution:
             if epoch.at == "service_start" and epoch.queue in self.chain._composition.forgetful:
                 tables, memory = tabulate(compose(self.model, frozenset([epoch.queue]))), memory_limit(None)
                 require_fit(tables, self.chain._region, memory)
-                solution = Solution.of(Chain(tables, self.chain._region), min(max(self.solver.error, 1e-12), 1e-6), memory)
+                solution = Solution.of(
+                    Chain(tables, self.chain._region), min(max(self.solver.error, 1e-12), 1e-6), memory
+                )
             self._views[epoch] = EpochView(solution.chain, solution.pi, epoch)
         return self._views[epoch]
 

@@ -32,7 +32,10 @@ WHOLE_STATES, WHOLE_CAPACITY = 3e6, 20
 
 
 def solve(
-    model: Model, tol: float = 1e-6, truncation: Truncation | None = None, max_memory: float | str | None = None
+    model: Model,
+    tol: float = 1e-6,
+    truncation: Truncation | None = None,
+    max_memory: float | str | None = None,
 ) -> "Solution":
     """The stationary law of a model, from a truncated Markov chain.
 
@@ -113,7 +116,7 @@ class _Search:
 
     def _kept_whole(self) -> np.ndarray:
         bounded = self.limits <= LARGEST_CAP
-        others = np.flatnonzero(~bounded & self.balance.fed)
+        others = np.flatnonzero(~bounded & self.balance.fed).tolist()
         if bounded.any() and all(self.tables.composition.is_bystander(queue) for queue in others):
             size = self._size(first_outline(self.model, self.balance, self.depth, bounded))
             if size.fits(self.memory) and (size.states <= WHOLE_STATES or self.limits[bounded].max() <= WHOLE_CAPACITY):
@@ -148,7 +151,7 @@ class _Search:
         is_trusted = error < 0.01 or chain.states > 3e5
         if is_trusted and not size.fits(2 * self.memory):
             raise self._too_large(size, f"With {chain.states:,} states the error is {error:.1e}. ")
-        most = LARGEST_STEP * chain.states
+        most: float = LARGEST_STEP * chain.states
         if size.states > most:  # one more chain on the way, small enough to be cheap beside the last
             most = min(most, max(size.states / 12, 3 * chain.states))
         start = np.minimum(caps, wanted.caps)
@@ -177,8 +180,8 @@ class _Search:
         advice = "Lower the load, let its visits last longer, or give it a capacity."
         if self._escapes >= 2 and is_far_out:
             raise UnstableError(
-                f"queue {name!r} appears to be unstable: its tail does not decay, and with room for {cap:,} "
-                f"customers it is less than half full with probability {low:.1e}. No formula covers this model. {advice}"
+                f"queue {name!r} appears to be unstable: its tail does not decay, and with room for {cap:,} customers "
+                f"it is less than half full with probability {low:.1e}. No formula covers this model. {advice}"
             )
         if chain.states > 1e6:
             raise TooLargeError(

@@ -31,14 +31,18 @@ def read_tails(chain: Chain, pi: np.ndarray, shortfall: Shortfall, earlier: Tail
     masses *= 4 / masses.sum()
     slopes, errors = np.zeros(size), np.zeros(size)
     for queue, cap in enumerate(caps.tolist()):
-        marginal = np.bincount(chain.queue_lengths[:, queue], masses if cap > 1 else pi, cap + 1) + 1e-250
-        # Two windows, clear of both the bulk and the edge.
+        # Two windows, as clear of both the bulk and the edge as the cap allows.
         width = max(round(0.2 * cap), 1)
-        start = max(round(0.38 * cap), min(cap - 1, 1))
-        near, far = marginal[start : start + width].sum(), marginal[start + width : start + 2 * width].sum()
+        start = max(round(0.38 * cap), min(cap - 1, 2))
+        weighted, plain = (
+            np.bincount(chain.queue_lengths[:, queue], values, cap + 2)[start : start + 2 * width] + 1e-250
+            for values in (masses, pi)
+        )
+        # In a short queue the weights jump by orders of magnitude, which would hide the decay.
+        near, far = (weighted if cap > 8 else plain).reshape(2, -1).sum(axis=1)
         if cap and far < near * math.exp(-0.2):
             slopes[queue] = slope = math.log(near / far) / width
-            beyond = far / (1 - far / near) * math.exp(-slope * (cap + 1 - start - width))
+            beyond = weighted[width:].sum() / (1 - far / near) * math.exp(-slope * (cap + 1 - start - width))
             errors[queue] = ERROR_PER_TAIL * beyond
     blamed = shortfall.size * shortfall.blame[:-1]
     if earlier is not None:
@@ -52,11 +56,11 @@ def read_tails(chain: Chain, pi: np.ndarray, shortfall: Shortfall, earlier: Tail
 def next_outline(chain: Chain, tails: Tails, error: float, target: float, whole: np.ndarray) -> Outline:
     """Extrapolate each tail, and that of their weighted total, to where together they cause `target`."""
     caps, limits, free = tails.caps, capacities(chain.model), ~whole & (tails.caps > 0)
-    each = target / 2 / max(np.count_nonzero(free), 1)
+    each = target / 2 / max(int(free.sum()), 1)
     decays = tails.slopes > 0
     extra = np.log(np.maximum(tails.errors, 1e-300) / each) / np.where(decays, tails.slopes, 1.0)
     blind = np.where((tails.errors > each) | (error > 0.1), BLIND_GROWTH * caps + 2, caps)
-    wanted = np.where(decays, np.maximum(caps + extra, np.maximum(0.6 * caps, 2)), blind)
+    wanted = np.where(decays, caps + np.maximum(extra, np.clip(extra / 2 + 0.1 * caps, -0.4 * caps, 0)), blind)
     wanted = np.where(free, np.minimum(wanted, np.minimum(limits, LARGEST_CAP)), caps)
 
     slopes = np.where(free & decays, tails.slopes, 0.0)

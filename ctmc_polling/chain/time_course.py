@@ -74,7 +74,9 @@ def transient(
                 slopes = np.log(earlier[1] / errors) / (caps - earlier[0])
                 growth = np.where(slopes > 0, np.minimum(1.1 * np.log(errors / each) / slopes + 1, 2 * growth), growth)
         earlier = caps, errors
-        region = Region.box(np.minimum(caps + np.where(errors > each, np.ceil(growth), 0), np.minimum(limits, LARGEST_CAP)))
+        region = Region.box(
+            np.minimum(caps + np.where(errors > each, np.ceil(growth), 0), np.minimum(limits, LARGEST_CAP))
+        )
 
 
 def _start_lengths(model: Model, start: Sequence[int] | None) -> np.ndarray:
@@ -137,7 +139,9 @@ class TimeCourse:
 
     def __repr__(self) -> str:
         digits = digits_worth_printing(self.error.estimate)
-        rows = [[f"{time:g}", *(f"{x:.{digits}f}" for x in row)] for time, row in zip(self.times, self.mean(), strict=True)]
+        rows = [
+            [f"{time:g}", *(f"{x:.{digits}f}" for x in row)] for time, row in zip(self.times, self.mean(), strict=True)
+        ]
         rows = rows if len(rows) <= 20 else [*rows[:10], ["..."] * len(rows[0]), *rows[-10:]]
         return f"{aligned([['time', *self.chain.model.names], *rows], left=0)}\nmean lengths; error {self.error}"
 

@@ -63,7 +63,9 @@ class Region(NamedTuple):
         weights = truncation.weights or [int(truncation.total is not None)] * size
         caps = []
         for queue, cap, weight in zip(model.queues, truncation.caps or [None] * size, weights, strict=True):
-            limits = [limit for limit in (cap, queue.capacity, total // weight if weight else None) if limit is not None]
+            limits = [
+                limit for limit in (cap, queue.capacity, total // weight if weight else None) if limit is not None
+            ]
             if not limits and queue.arrival_rate != 0:
                 raise ModelError(
                     f"nothing bounds queue {queue.name!r}. Give it a capacity, or give the truncation a cap "

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from ctmc_polling.errors import ConvergenceError, UnsupportedError
 from ctmc_polling.markov.exponential import Reduced, poisson_reach, poisson_weights, reduce
 from ctmc_polling.markov.generators import off_diagonal, reachable
-from ctmc_polling.markov.leaking import NARROW_BLOCK, LeakingChain, Solver
+from ctmc_polling.markov.leaking import LeakingChain, Solver
 
 FEW_STEPS = 3000
 MOST_WORK = 2e11  # entries that uniformisation may read where the reduced model fails
@@ -66,11 +66,11 @@ class Absorption:
             return 1.0, 0.0, 0.0
         steps = self._steps.needed(time)
         work = steps * (self._chain.rates.nnz + 10_000)
-        if steps > FEW_STEPS and work > (1e8 if self._chain.width <= NARROW_BLOCK else 1e10):
+        if steps > FEW_STEPS and work > (1e8 if self._chain.is_cheap_to_factor else 1e10):
             if (model := self._window(math.floor(math.log(time, WINDOW)))) is not None:
-                state, masses = model.coefficients(time), model.basis[:, 0]
+                (state, change), masses = model.at(time), model.basis[:, 0]
                 left = min(max(float(masses @ state), 0.0), 1 - self.atom)
-                return 1 - left, left, max(-float(masses @ model.generator @ state), 0.0)
+                return 1 - left, left, max(-float(masses @ change), 0.0)
             if work > MOST_WORK:
                 raise ConvergenceError(
                     f"the distribution at {time:g} could not be computed, because the rates are too far apart. "
@@ -117,7 +117,10 @@ class _Uniformised:
         self.start, at_once = initial[timed], 0.0
         if not timed.all():
             free = chain.rates[~timed]
-            self._enter, self._return = sp.csr_array(rows[:, ~timed].T / self._rate), sp.csr_array(free[:, timed].T)
+            self._enter, self._return = (
+                sp.csr_array(rows[:, ~timed].T / self._rate),
+                sp.csr_array(free[:, timed].T),
+            )
             self._free_exits = exits[~timed]
             self._through = LeakingChain(free[:, ~timed]).solver(self._free_exits + self._return.sum(axis=0))
             spent = self._through(initial[~timed])

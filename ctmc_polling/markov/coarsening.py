@@ -132,14 +132,14 @@ def _merge_fast_kinds(sample: _Sample, count: int) -> np.ndarray:
     return np.argsort(np.argsort(first))[inverse]
 
 
-def _axis_order(steps: np.ndarray, flows: np.ndarray) -> list[tuple[int, bool]]:
+def _axis_order(steps: np.ndarray, flows: np.ndarray, extents: list[int]) -> list[tuple[int, bool]]:
     """Axes from slowest to fastest, each with whether it descends, so that little flow runs backwards."""
     ups, downs = (steps > 0).astype(float), (steps < 0).astype(float)
-    busy = flows @ (ups + downs)
     order, left = [], list(range(steps.shape[1]))
     while left:
         up, down = flows @ ups, flows @ downs
-        axis = min(left, key=lambda a: (min(up[a], down[a]), busy[a]))
+        # Ties fall the same way in every stage, so that neighbours stay near in memory.
+        axis = min(left, key=lambda a: (min(up[a], down[a]), extents[a], a))
         left.remove(axis)
         order.append((axis, bool(down[axis] > up[axis])))
         flows = flows * (steps[:, axis] == 0)
@@ -165,7 +165,7 @@ def _grid_grouping(grid: Grid, sample: _Sample, merged: np.ndarray, shifts: np.n
     for stage in range(stages.max() + 1):
         kinds = np.flatnonzero(stages[merged] == stage)
         word, stride = 0, kind_count
-        for axis, descends in reversed(_axis_order(steps[within == stage], sample.flows[within == stage])):
+        for axis, descends in reversed(_axis_order(steps[within == stage], sample.flows[within == stage], extents)):
             if stride * extents[axis] * len(stages) >= 2**62:
                 word, stride = word + 1, 1
             strides[word, kinds, axis] = -stride if descends else stride
@@ -193,15 +193,19 @@ def _grid_grouping(grid: Grid, sample: _Sample, merged: np.ndarray, shifts: np.n
     coarse = Grid(merged.astype(np.int32)[sorted_grid.kinds], sorted_grid.coordinates, stages)
     lines = np.append(np.flatnonzero(new_line[starts]), len(starts))
     member_ptr = np.append(starts, len(members))
-    return Grouping(group, *(a.astype(np.uint32) for a in (members, member_ptr, lines)), WIDEST_BAND, coarse)
+    return _grouping(group, members, member_ptr, lines, band=WIDEST_BAND, grid=coarse)
+
+
+def _grouping(*indices: np.ndarray, band: int, grid: Grid | None) -> Grouping:
+    group, members, member_ptr, lines = (array.astype(np.uint32, copy=False) for array in indices)
+    return Grouping(group, members, member_ptr, lines, band, grid)
 
 
 def _plain_grouping(labels: np.ndarray) -> Grouping:
     counts = np.bincount(labels)
     members, member_ptr = np.argsort(labels, kind="stable"), np.append(0, np.cumsum(counts))
     lines = np.append(np.arange(0, len(counts), PLAIN_LINE), len(counts))
-    group, members, member_ptr, lines = (a.astype(np.uint32) for a in (labels, members, member_ptr, lines))
-    return Grouping(group, members, member_ptr, lines, 1, None)
+    return _grouping(labels, members, member_ptr, lines, band=1, grid=None)
 
 
 def _pair_twice(jumps: Jumps, flows: np.ndarray) -> np.ndarray:
@@ -212,9 +216,13 @@ def _pair_twice(jumps: Jumps, flows: np.ndarray) -> np.ndarray:
         size = int(labels.max()) + 1
         links = sp.csr_array((carried, (sources, targets)), shape=(size, size))
         links = sp.csr_array(links + links.T)
-        pairs = kernels.pair_by_flow(links.indptr.astype(np.uint32), links.indices.astype(np.uint32), links.data)
+        pairs = kernels.pair_by_flow(links.indptr.astype(np.int64), links.indices.astype(np.int64), links.data)
         if pairs.max() == 0:
             break
-        labels, sources, targets = pairs[labels], pairs.astype(np.int32)[sources], pairs.astype(np.int32)[targets]
+        labels, sources, targets = (
+            pairs[labels],
+            pairs.astype(np.int32)[sources],
+            pairs.astype(np.int32)[targets],
+        )
     # Everything may hang on one hub. Any split is then as good as another.
     return labels if 0 < labels.max() < 0.85 * jumps.size else np.arange(jumps.size) // 2

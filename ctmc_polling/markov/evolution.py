@@ -13,7 +13,7 @@ from ctmc_polling.errors import ConvergenceError, ModelError
 from ctmc_polling.markov.arrays import real_array
 from ctmc_polling.markov.exponential import KRYLOV_TOLERANCE, poisson_reach, poisson_weights, reduce
 from ctmc_polling.markov.generators import checked_generator, off_diagonal
-from ctmc_polling.markov.leaking import NARROW_BLOCK, LeakingChain
+from ctmc_polling.markov.leaking import LeakingChain
 from ctmc_polling.markov.runtime import progress
 
 # Uniformisation is used for up to this many steps, and on wide chains for up to this many entries read.
@@ -70,7 +70,7 @@ class Evolution:
 
     def _advance(self, law: np.ndarray, span: float, halvings: int = 0) -> tuple[np.ndarray, np.ndarray]:
         steps = poisson_reach(self._rate * span)
-        if steps <= FEW_STEPS or (steps * self._step.nnz <= MODERATE_WORK and self._chain.width > NARROW_BLOCK):
+        if steps <= FEW_STEPS or (steps * self._step.nnz <= MODERATE_WORK and not self._chain.is_cheap_to_factor):
             return self._uniformised(law, span)
         shift = 4.0 ** round(math.log(16 / span, 4))  # rounded, so that like spans share one factorisation
         solve = self._solver(shift)
@@ -82,7 +82,7 @@ class Evolution:
             end, second = self._advance(middle, span / 2, halvings + 1)
             return end, first + second
         self.error += 10 * KRYLOV_TOLERANCE
-        end = np.maximum(model.coefficients(span) @ model.basis, 0)
+        end = np.maximum(model.at(span)[0] @ model.basis, 0)
         return end / end.sum(), np.maximum(model.integral(span) @ model.basis, 0)
 
     def _uniformised(self, law: np.ndarray, span: float) -> tuple[np.ndarray, np.ndarray]:

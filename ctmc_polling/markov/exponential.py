@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import expm
 
 from ctmc_polling.markov.runtime import usable_memory
 
@@ -28,22 +27,59 @@ def poisson_weights(mean: float) -> tuple[int, np.ndarray]:
     return first, weights / weights.sum()
 
 
+def _pade_polynomials(order: int) -> tuple[np.ndarray, np.ndarray]:
+    """Numerator and denominator of the Padé approximant of exp with degrees order − 1 and order."""
+    total = 2 * order - 1
+    top = [math.comb(order - 1, k) / math.perm(total, k) for k in range(order + 1)]
+    bottom = [math.comb(order, k) * (-1) ** k / math.perm(total, k) for k in range(order + 1)]
+    return np.array(top), np.array(bottom)
+
+
+_TOP, _BOTTOM = _pade_polynomials(6)
+_POLES, _ZEROS, _INTEGRAL_ZEROS = (np.roots(c[::-1]) for c in (_BOTTOM, _TOP, (_TOP - _BOTTOM)[1:]))
+SQUARINGS = 8
+
+
 class Reduced(NamedTuple):
-    """start · exp(A t) ≈ coefficients(t) @ basis"""
+    """start · exp(A t) ≈ coefficients @ basis, where A acts as shift · (I − H⁻¹) and H is `resolvent`.
+
+    H⁻¹ is never formed, since its huge entries would drown the slow modes in rounding. A Padé step
+    that vanishes at infinity is written in terms of H and squared.
+    """
 
     basis: np.ndarray
-    generator: np.ndarray
+    resolvent: np.ndarray
+    shift: float
 
-    def coefficients(self, time: float) -> np.ndarray:
+    def at(self, time: float) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients and their derivative."""
+        part = self._rational(_ZEROS, time)
         with np.errstate(all="ignore"):  # a model that has not converged may overflow
-            return expm(self.generator * time)[:, 0]
+            power, before = self.resolvent @ part, part[:, 0]
+            for _ in range(SQUARINGS):
+                power, before = power @ power, power @ before
+            now = self.resolvent @ before
+            return now, self.shift * (now - before)
 
     def integral(self, time: float) -> np.ndarray:
         """The integral of the coefficients from 0 to `time`."""
-        size = len(self.generator)
-        augmented = np.zeros((size + 1, size + 1))
-        augmented[:size, :size], augmented[0, size] = self.generator * time, 1
-        return expm(augmented)[:size, size] * time
+        power = self.resolvent @ self._rational(_ZEROS, time)
+        total = self.resolvent @ self._rational(_INTEGRAL_ZEROS, time)[:, 0]
+        for _ in range(SQUARINGS):
+            power, total = power @ power, total + power @ total
+        return total * time / 2**SQUARINGS
+
+    def _rational(self, zeros: np.ndarray, time: float) -> np.ndarray:
+        """H⁻¹ Π (1 − Z / zero) / Π (1 − Z / pole), where Z is A times the length of one step."""
+        step, identity = self.shift * time / 2**SQUARINGS, np.eye(len(self.resolvent))
+
+        def factor(root: complex) -> np.ndarray:
+            return self.resolvent + step / root * (identity - self.resolvent)
+
+        product = np.linalg.inv(factor(_POLES[-1]))
+        for zero, pole in zip(zeros, _POLES[:-1], strict=True):
+            product = np.linalg.solve(factor(pole), factor(zero) @ product)
+        return np.ascontiguousarray(product.real)
 
 
 def reduce(
@@ -67,8 +103,8 @@ def reduce(
         hessenberg[size, size - 1] = length = np.linalg.norm(vector)
         is_complete = size == len(start) or length < 1e-14 * np.abs(hessenberg[:size, size - 1]).max()
         if is_complete or size % 8 == 0:
-            model = Reduced(basis[:size], shift * (np.eye(size) - np.linalg.inv(hessenberg[:size, :size])))
-            values = np.array([model.coefficients(time) for time in probes])
+            model = Reduced(basis[:size], hessenberg[:size, :size], shift)
+            values = np.array([model.at(time)[0] for time in probes])
             is_sane = bool((np.abs(values) < 10 / scale).all())
             if is_sane:
                 change = np.abs((values - previous[:, :size]) @ basis[:size]).sum(axis=1).max() * scale

@@ -27,13 +27,20 @@ class Level:
     def __init__(self, finer: Jumps, grouping: Grouping) -> None:
         self.group, self.lines = grouping.group, grouping.lines
         ptr, sources, self.widths, self.slots = kernels.coarse_pattern(
-            finer.ptr, finer.sources, self.group, grouping.members, grouping.member_ptr, self.lines, grouping.band
+            finer.ptr,
+            finer.sources,
+            self.group,
+            grouping.members,
+            grouping.member_ptr,
+            self.lines,
+            grouping.band,
         )
         self.jumps = Jumps(ptr, sources, NO_RHS)
         self.size = self.jumps.size
         band_size = int(np.diff(self.lines) @ self.widths)
         self.factors = np.empty(self.size), np.empty(band_size), np.empty(band_size)
         self.visits = 1  # how often a cycle on the finer level comes here
+        self.balance = NO_RHS  # the flows by which the level was last frozen, with sum 1
         self.shares = NO_RHS  # each finer state's flow per unit of its group's outflow
 
     def weigh(self, finer: Jumps, flows: np.ndarray) -> np.ndarray:
@@ -123,7 +130,7 @@ class Hierarchy:
             coarse.shares = flows / outflows[coarse.group]
             if coarse.visits > 1:  # without a second visit to damp it, it would compound over the levels
                 coarse.shares *= OVER_CORRECTION
-            flows = outflows
+            flows = coarse.balance = outflows / outflows.sum()
         self._coarsest_inverse = dense.pinned_inverse(self.levels[-1].as_dense(), flows)
 
     def cycle(self, x: np.ndarray | None, rhs: np.ndarray = NO_RHS, depth: int = 0) -> np.ndarray:
@@ -140,6 +147,8 @@ class Hierarchy:
         residual = np.empty(coarse.size)
         kernels.restrict_residual(*level.jumps, x, rhs, lagged, coarse.group, residual)
         del lagged
+        # The sum is zero but for the rounding of fast flows, which a slow level would magnify.
+        residual -= residual.sum() * coarse.balance
         correction = None
         for _ in range(coarse.visits):
             correction = self.cycle(correction, residual, depth + 1)
@@ -158,9 +167,10 @@ class Hierarchy:
         kernels.lag_adjoint(*level.jumps, h, rhs, after)
         after -= before
         after *= coarse.shares
-        residual, correction = np.bincount(coarse.group, after, coarse.size), None
-        for _ in range(coarse.visits):
+        residual = np.bincount(coarse.group, after, coarse.size)
+        correction = self.cycle_adjoint(None, residual, depth + 1)
+        for _ in range(coarse.visits - 1):
             correction = self.cycle_adjoint(correction, residual, depth + 1)
-        h += np.take(correction, coarse.group)  # type: ignore[arg-type]
+        h += np.take(correction, coarse.group)
         level.sweep_adjoint(h, rhs)
         return h

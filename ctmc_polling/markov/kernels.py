@@ -15,7 +15,7 @@ Array = np.ndarray
 EARLIER, LAGGED, INSIDE = range(3)
 
 # Each state also lags this share of itself, so a line that is nearly closed cannot blow up rounding.
-SELF_LAG = 1e-11
+SELF_LAG = 1e-8
 TINY = 1e-200
 
 
@@ -107,7 +107,7 @@ def pair_by_flow(ptr: Array, sources: Array, flows: Array) -> Array:
             continue
         strongest, strongest_free, neighbour, free = 0.0, 0.0, j, j
         for e in range(ptr[j], ptr[j + 1]):
-            i = np.int64(sources[e])
+            i = sources[e]
             if i != j and flows[e] > strongest:
                 strongest, neighbour = flows[e], i
             if i != j and labels[i] < 0 and flows[e] > strongest_free:
@@ -194,7 +194,14 @@ def coarse_chances(
 
 @kernel
 def factor_lines(
-    ptr: Array, sources: Array, chances: Array, lines: Array, widths: Array, pivots: Array, up: Array, down: Array
+    ptr: Array,
+    sources: Array,
+    chances: Array,
+    lines: Array,
+    widths: Array,
+    pivots: Array,
+    up: Array,
+    down: Array,
 ) -> None:
     """Banded elimination of every line, with pivots that are sums. It leaves their inverses.
 
@@ -279,19 +286,19 @@ def sweep(
         if width == 1:
             carried = 0.0
             for back in range(one, end - first + one):
-                j = end - back
-                x[j] = carried = x[j] * inverse_pivots[j] + carried * down[at - back]
+                k = end - back
+                x[k] = carried = x[k] * inverse_pivots[k] + carried * down[at - back]
         elif width:
             for j in range(first, end):
                 for d in range(min(width, end - one - j)):
                     x[j + one + d] += x[j] * up[at + d]
                 at += width
             for back in range(one, end - first + one):
-                j = end - back
-                total = x[j] * inverse_pivots[j]
+                k = end - back
+                total = x[k] * inverse_pivots[k]
                 for d in range(min(width, back - one)):
-                    total += x[j + one + d] * down[at - back * width + d]
-                x[j] = total
+                    total += x[k + one + d] * down[at - back * width + d]
+                x[k] = total
 
 
 @kernel
@@ -364,12 +371,12 @@ def sweep_adjoint(
             for d in range(min(width, end - one - j)):
                 h[j + one + d] += h[j] * down[start + (j - first) * width + d]
         for back in range(one, end - first + one):
-            j = end - back
-            total = h[j] * inverse_pivots[j]
+            k = end - back
+            total = h[k] * inverse_pivots[k]
             for d in range(min(width, back - one)):
-                total += h[j + one + d] * up[stop - back * width + d]
-            h[j] = total
-            for e in range(earlier[j], earlier[j + one]):
+                total += h[k + one + d] * up[stop - back * width + d]
+            h[k] = total
+            for e in range(earlier[k], earlier[k + one]):
                 h[sources[e]] += chances[e] * total
         stop = start
 

@@ -15,7 +15,7 @@ from ctmc_polling.markov.hierarchy import by_target
 from ctmc_polling.markov.methods import factorise, lu_fits
 from ctmc_polling.markov.runtime import usable_memory
 
-SMALL_BLOCK, NARROW_BLOCK = 2000, 400
+SMALL_BLOCK, NARROW_BLOCK, SMALL_BAND = 2000, 400, 3e7
 
 Solver = Callable[[np.ndarray], np.ndarray]
 
@@ -39,10 +39,14 @@ class LeakingChain:
         largest = self._blocks == np.bincount(self._blocks).argmax()
         return cross_section(self.rates[largest][:, largest]) if largest.sum() > SMALL_BLOCK else 1.0
 
+    @property
+    def is_cheap_to_factor(self) -> bool:
+        return self.width <= max(NARROW_BLOCK, SMALL_BAND / self.size)
+
     def solver(self, leak: np.ndarray) -> Solver:
         """The map b -> x, where x[j] is the time in j, from b, until the chain leaks. `leak` may be complex."""
         direct = functools.cache(lambda: self._sweeper(leak, self._blocks))
-        if self.width <= NARROW_BLOCK:
+        if self.is_cheap_to_factor:
             return functools.partial(self._refined, direct(), leak)
         is_large = (np.bincount(self._blocks) > SMALL_BLOCK // 10)[self._blocks]
         sweep = self._sweeper(leak, self._blocks * self.size + is_large * np.arange(self.size))
@@ -82,7 +86,11 @@ class LeakingChain:
         pivots = factors.U.diagonal()[factors.perm_c[order]]
         arrays = [np.append(np.flatnonzero(np.diff(blocks[order], prepend=-1)), self.size)]
         for part in (lower, upper):
-            arrays += [part.indptr.astype(np.int64), part.indices.astype(np.uint32), part.data.astype(pivots.dtype)]
+            arrays += [
+                part.indptr.astype(np.int64),
+                part.indices.astype(np.uint32),
+                part.data.astype(pivots.dtype),
+            ]
 
         def sweep(b: np.ndarray) -> np.ndarray:
             x = b[order].astype(pivots.dtype, copy=False)

@@ -80,9 +80,7 @@ def lu_fits(size: int, cross_section: float, memory: float) -> bool:
 
 def factorise(matrix: sp.sparray) -> "splu":
     """SuperLU without pivoting, which an M-matrix does not need and which would spoil the ordering."""
-    return splu(
-        sp.csc_array(matrix), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
-    )
+    return splu(sp.csc_array(matrix), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
 
 
 class SparseLu(Method):
@@ -200,8 +198,10 @@ class Multilevel(Method):
                 rhs,
                 null,
                 LONG_RESTART if self._setbacks else RESTART,
-                lambda left, gain, goal=goal: left < goal  # type: ignore[misc]
-                or self._error(left, max(gain, self._amplification)) < 0.7 * tol,
+                lambda left, gain, goal=goal: (
+                    left < goal  # type: ignore[misc]
+                    or self._error(left, max(gain, self._amplification)) < 0.7 * tol
+                ),
             )
             self.iterations += restart.steps
             change = float(np.linalg.norm(restart.solution))
@@ -252,7 +252,6 @@ class Multilevel(Method):
                 lambda left, gain, size=size: left * gain <= tol * size,  # type: ignore[misc]
             )
             x += restart.solution / scale
-            self.excess_steps = getattr(self, "excess_steps", 0) + restart.steps + 1
             if restart.residual * restart.amplification <= tol * _length_beside(x * scale, null):
                 return x
             residual = rhs + product(*self.hierarchy.fine.jumps, x)

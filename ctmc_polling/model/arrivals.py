@@ -63,9 +63,7 @@ class Map(Arrivals, kind="map"):
     d1: checks.Matrix
 
     def __post_init__(self) -> None:
-        self._store(
-            d0=checks.phase_moves("d0", self.d0, MOST_PHASES), d1=checks.square("d1", self.d1, MOST_PHASES)
-        )
+        self._store(d0=checks.phase_moves("d0", self.d0, MOST_PHASES), d1=checks.square("d1", self.d1, MOST_PHASES))
         if len(self.d0) != len(self.d1):
             raise ModelError(f"d0 has {len(self.d0)} rows but d1 has {len(self.d1)}. They must be equal.")
         for i, (quiet, arriving) in enumerate(zip(self.d0, self.d1, strict=True)):

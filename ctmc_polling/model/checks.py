@@ -69,9 +69,7 @@ def real(field: str, value: Any) -> float:
         raise ModelError(f"{field} must be a finite number, not {shown(value)}.")
     size: Any = abs(value)
     if size and not SMALLEST <= size <= LARGEST:
-        raise ModelError(
-            f"{field} = {shown(value)} is out of range: sizes run from {SMALLEST:g} to {LARGEST:g}."
-        )
+        raise ModelError(f"{field} = {shown(value)} is out of range: sizes run from {SMALLEST:g} to {LARGEST:g}.")
     return float(value) + 0.0
 
 
@@ -138,12 +136,8 @@ def square(field: str, value: Any, most: int) -> Matrix:
     rows = [items(f"{field}[{i}]", row, most) for i, row in enumerate(items(field, value, most))]
     for i, row in enumerate(rows):
         if len(row) != len(rows):
-            raise ModelError(
-                f"{field} must be square: it has {len(rows)} rows, but row {i} has {len(row)} entries."
-            )
-    return tuple(
-        tuple(real(f"{field}[{i}][{j}]", entry) for j, entry in enumerate(row)) for i, row in enumerate(rows)
-    )
+            raise ModelError(f"{field} must be square: it has {len(rows)} rows, but row {i} has {len(row)} entries.")
+    return tuple(tuple(real(f"{field}[{i}][{j}]", entry) for j, entry in enumerate(row)) for i, row in enumerate(rows))
 
 
 def phase_moves(field: str, value: Any, most: int) -> Matrix:

@@ -23,7 +23,10 @@ def _serve_those_counted() -> dict[str, Mode]:
 
 def _serve_down_to_level() -> dict[str, Mode]:
     """Serve until the queue is as short as the counter `level` says."""
-    return {"next": Decide([Move("serve", when="length > level"), Move("leave")]), "serve": Serve(then="next")}
+    return {
+        "next": Decide([Move("serve", when="length > level"), Move("leave")]),
+        "serve": Serve(then="next"),
+    }
 
 
 @dataclass(frozen=True)

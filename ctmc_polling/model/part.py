@@ -42,18 +42,14 @@ class Part:
         if isinstance(value, str):
             value = {"kind": value}
         if not isinstance(value, Mapping):
-            raise ModelError(
-                f"{checks.shown(value)} is not a {cls._family}. Give one of {', '.join(cls._kinds)}."
-            )
+            raise ModelError(f"{checks.shown(value)} is not a {cls._family}. Give one of {', '.join(cls._kinds)}.")
         table = keyed(value)
         if "kind" not in table:
             raise ModelError(f"a {cls._family} needs a 'kind': one of {', '.join(cls._kinds)}.")
         given = table.pop("kind")
         kind = checks.spelled(given, "-") if isinstance(given, str) else ""
         if kind not in cls._kinds:
-            raise ModelError(
-                f"unknown {cls._family} {checks.shown(given)}. {checks.suggestion(kind, cls._kinds)}"
-            )
+            raise ModelError(f"unknown {cls._family} {checks.shown(given)}. {checks.suggestion(kind, cls._kinds)}")
         with checks.within(kind):
             return build(cls._kinds[kind], table)
 

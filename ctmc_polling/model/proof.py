@@ -79,9 +79,7 @@ def _refuse_instant_loops(program: Program) -> None:
     instant = _graph(program).subgraph(i for i, node in enumerate(program.nodes) if node.activity == "instant")
     if not nx.is_directed_acyclic_graph(instant):
         names = list(dict.fromkeys(repr(program.nodes[i].mode) for i, _ in nx.find_cycle(instant)))
-        raise ModelError(
-            f"the loop {' -> '.join([*names, names[0]])} takes no time. Put a Serve or Wait mode into it."
-        )
+        raise ModelError(f"the loop {' -> '.join([*names, names[0]])} takes no time. Put a Serve or Wait mode into it.")
 
 
 def _refuse_endless_visits(program: Program) -> None:

@@ -58,7 +58,12 @@ class QueueTable:
     """Named columns of figures, one row per queue, and facts about the whole."""
 
     def __init__(
-        self, names: Sequence[str], columns: Mapping[str, Sequence[float]], error: Error, facts: dict[str, Any], note: str
+        self,
+        names: Sequence[str],
+        columns: Mapping[str, Sequence[float]],
+        error: Error,
+        facts: dict[str, Any],
+        note: str,
     ) -> None:
         self._error, self._facts, self._note = error, facts, note
         self._rows: list[dict[str, Any]] = [
@@ -69,7 +74,10 @@ class QueueTable:
     def to_dict(self) -> dict[str, Any]:
         """Plain data that is valid JSON: a figure that does not exist is None."""
         rows = [
-            {key: None if isinstance(value, float) and not math.isfinite(value) else value for key, value in row.items()}
+            {
+                key: None if isinstance(value, float) and not math.isfinite(value) else value
+                for key, value in row.items()
+            }
             for row in self._rows
         ]
         return copy.deepcopy(self._facts) | {"error": dataclasses.asdict(self._error), "queues": rows}

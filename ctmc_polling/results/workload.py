@@ -37,7 +37,11 @@ class _Contents:
     def draining(self) -> sp.csr_array:
         """The rates between codes while the work is done. Starting a service has rate 1, and is not timed."""
         within, ending = np.zeros((2, self.span, self.span))
-        within[0, 1:], within[1:, 1:], ending[1:, 0] = self.service.initial, self.service.moves, self.service.exits
+        within[0, 1:], within[1:, 1:], ending[1:, 0] = (
+            self.service.initial,
+            self.service.moves,
+            self.service.exits,
+        )
         levels = len(self.lengths) // self.span
         occupied = sp.diags_array(np.arange(levels).clip(max=1.0))
         rates = sp.csr_array(sp.kron(occupied, within) + sp.kron(sp.eye_array(levels, k=-1), ending))

@@ -1,0 +1,187 @@
+"""Numerics for any finite chain."""
+
+import mpmath
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.linalg import expm
+
+import ctmc_polling as cp
+from ctmc_polling.chain.accuracy import equilibrium_of
+from ctmc_polling.markov import leaking
+from ctmc_polling.markov.coarsening import Grid
+from ctmc_polling.markov.equilibrium import Equilibrium
+from ctmc_polling.markov.methods import Gth, Multilevel, SparseLu
+from ctmc_polling.markov.runtime import _container_limits
+from tests.models import birth_death, exp, generator_of, queue
+
+
+def independent(*generators):
+    total = generators[0]
+    for generator in generators[1:]:
+        total = sp.kronsum(generator, total)
+    return sp.csr_array(total)
+
+
+def geometric(size, ratio):
+    weights = np.exp(np.log(ratio) * (np.arange(size) - (size - 1) * (ratio > 1)))
+    return weights / weights.sum()
+
+
+def test_gth_keeps_relative_accuracy_over_many_orders_of_magnitude():
+    rates = 10 ** np.random.default_rng(1).uniform(-14, 3, (12, 12))
+    with mpmath.workdps(60):
+        balance = mpmath.matrix(rates.T.tolist())
+        for i in range(12):
+            balance[i, i] = -mpmath.fsum(np.delete(rates[i], i).tolist())
+            balance[11, i] = 1
+        expected = [float(x) for x in mpmath.lu_solve(balance, [0] * 11 + [1])]
+    pi, report = cp.markov.stationary(generator_of(rates).tolist(), report=True)
+    np.testing.assert_allclose(pi, expected, rtol=1e-13, atol=0)
+    assert report.method == "gth"
+
+
+@pytest.mark.parametrize(("size", "method"), [(250, "gth"), (100_000, "sparse-lu")])
+@pytest.mark.parametrize("ratio", [1e-3, 0.999, 1.0, 1.3, 1e3])
+def test_birth_death_even_where_probabilities_underflow(size, method, ratio):
+    pi, report = cp.markov.stationary(birth_death(size, ratio, 1.0), report=True)
+    assert report.method == method
+    assert np.abs(pi - geometric(size, ratio)).sum() <= 1e-11
+
+
+@pytest.mark.parametrize("speeds", [(1, 1, 1), (1e-4, 1, 1e3)])
+def test_a_large_chain_without_hints(speeds):
+    ratios = (0.9, 1.1, 0.7)
+    generator = independent(
+        *(birth_death(35, ratio * speed, speed) for ratio, speed in zip(ratios, speeds, strict=True))
+    )
+    pi, report = cp.markov.stationary(generator, report=True)
+    expected = np.einsum("i,j,k", *(geometric(35, ratio) for ratio in ratios)).ravel()
+    assert report.method == "multilevel"
+    assert np.abs(pi - expected).sum() <= report.error <= 1e-10
+    assert pi.min() >= 0
+
+
+@pytest.mark.parametrize("slow", [1e-6, 1e-11, 1e-15])
+def test_nearly_decomposable_chains_lose_no_digits(slow):
+    pi = cp.markov.stationary(independent(birth_death(20, 0.8 * slow, slow), birth_death(30, 1.0, 1.5)))
+    assert np.abs(pi - np.kron(geometric(20, 0.8), geometric(30, 1 / 1.5))).sum() <= 1e-10
+
+
+def test_transient_states_get_no_mass():
+    assert cp.markov.stationary([[-1, 1, 0], [0, -1, 1], [0, 3, -3]]) == pytest.approx([0, 0.75, 0.25], abs=1e-15)
+    assert cp.markov.stationary([[0, 0], [1, -1]]).tolist() == [1, 0]
+    assert cp.markov.stationary([[0]]).tolist() == [1]
+
+
+def test_a_stored_zero_is_no_link_and_the_input_is_left_alone():
+    generator = sp.csr_matrix((np.zeros(2), ([0, 1], [1, 0])), shape=(2, 2))
+    with pytest.raises(cp.ModelError, match="2 closed classes"):
+        cp.markov.stationary(generator)
+    assert generator.nnz == 2
+
+
+@pytest.mark.parametrize(
+    ("matrix", "message"),
+    [
+        ([[-1, 1]], "square"),
+        ([[-1, 1], [2, -1]], "row 1 .* sums to 1"),
+        ([[1, -1], [1, -1]], r"negative rate -1 at \[0, 1\]"),
+        ([[np.nan, 1], [1, -1]], "NaN"),
+        ([[-1j, 1j], [1, -1]], "real numbers"),
+        ("Q", "real numbers"),
+    ],
+)
+def test_bad_generators(matrix, message):
+    with pytest.raises(cp.ModelError, match=message):
+        cp.markov.stationary(matrix)
+
+
+@pytest.mark.parametrize("method", [Gth, SparseLu, Multilevel])
+def test_every_method_solves_both_poisson_equations(method):
+    model = cp.Model([queue(0.3, cp.Erlang(3, 1.0), "exhaustive", 0.5), queue(0.2, 1.0, cp.Residing(exp(2.0)))])
+    chain = cp.build_chain(model, cp.Truncation([14, 14]))
+    equilibrium = equilibrium_of(chain)
+    equilibrium._untried = [method]
+    equilibrium.refine(1e-12)
+    pi, generator = equilibrium.pi, chain.generator.toarray()
+    assert np.abs(pi @ generator).sum() < 1e-12
+    deviation = np.linalg.inv(pi[None, :] - generator) - pi
+    reward, source = chain.queue_lengths[:, 1] ** 2.0, pi * chain.queue_lengths[:, 0]
+    np.testing.assert_allclose(equilibrium.excess(source, 1e-10), source @ deviation, rtol=0, atol=1e-9)
+    np.testing.assert_allclose(
+        equilibrium.potential(reward, 1e-11, uniformly=True), deviation @ reward, rtol=0, atol=1e-6
+    )
+
+
+@pytest.mark.parametrize(
+    "queues",
+    [
+        [queue(0.475, 1.0, cp.Residing(exp(1e-3)))] * 2,
+        [queue(47.5, 0.01, cp.Residing(exp(0.02))), queue(0.00475, 100.0, cp.Residing(exp(0.02)))],
+        [queue(0.4, 1.0, cp.KLimited(2), 0.4)] * 2,
+        [queue(0.4, cp.Erlang(4, 1.0), "exhaustive", 0.4)] * 2,
+    ],
+    ids=["fast timer", "two speeds", "limited", "phases"],
+)
+def test_multilevel_takes_few_cycles(queues):
+    solution = cp.solve(cp.Model(queues), 1e-9, cp.Truncation([150, 150]))
+    assert solution.solver.method == "multilevel"
+    assert solution.solver.iterations <= 50
+
+
+def test_a_grid_with_more_axes_than_one_sort_key_holds():
+    generator = independent(birth_death(60, 0.9, 1.0), birth_death(60, 0.7, 1.0))
+    coordinates = np.tile(np.indices((60, 60)).reshape(2, -1).T, 15).astype(np.int32)
+    equilibrium = Equilibrium(
+        generator, Grid(np.zeros(3600, np.int32), np.ascontiguousarray(coordinates), np.zeros(1, int))
+    )
+    equilibrium.refine(1e-10)
+    assert equilibrium.report.method == "multilevel"
+    assert np.abs(equilibrium.pi - np.kron(geometric(60, 0.9), geometric(60, 0.7))).sum() <= 1e-10
+
+
+@pytest.mark.parametrize("narrow", [False, True], ids=["iterated", "factored"])
+@pytest.mark.parametrize("shift", [0.05, 0.1 + 2j])
+def test_leaking_chain(narrow, shift, monkeypatch):
+    monkeypatch.setattr(leaking.LeakingChain, "is_cheap_to_factor", narrow)
+    onward = sp.eye_array(4, k=1) * 0.3
+    generator = independent(sp.csr_array(generator_of(onward.toarray())), birth_death(15, 1, 2), birth_death(16, 2, 1))
+    b, rates = np.random.default_rng(0).random(960), generator - sp.diags_array(generator.diagonal())
+    rates.eliminate_zeros()
+    x = leaking.LeakingChain(rates).solver(np.full(960, shift))(b)
+    np.testing.assert_allclose(x, np.linalg.solve(shift * np.eye(960) - generator.toarray().T, b), rtol=1e-10)
+
+
+def test_transient_equals_the_matrix_exponential_in_the_order_asked():
+    generator, times = generator_of(np.random.default_rng(2).random((30, 30))), [0.3, 0, 2.0, 0.3, 1e-9]
+    expected = [expm(generator * time)[4] for time in times]
+    np.testing.assert_allclose(cp.markov.transient(generator, 4, times), expected, rtol=0, atol=1e-14)
+
+
+def test_transient_of_a_stiff_chain():
+    slow, fast, times = birth_death(25, 1e-5, 2e-5), birth_death(20, 1e4, 3e4), [1e-4, 10.0, 3e5, 1e7, 1e12]
+    laws = cp.markov.transient(independent(slow, fast), np.eye(500)[10 * 20 + 5], times)
+    for law, time in zip(laws, times, strict=True):
+        first = expm(slow.toarray() * time)[10] if time < 1e9 else geometric(25, 0.5)
+        second = expm(fast.toarray() * time)[5] if time < 1 else geometric(20, 1 / 3)
+        assert np.abs(law - np.kron(first, second)).sum() < 1e-9
+
+
+@pytest.mark.parametrize("start", [7, [0.5, 0.6], [1.0], [-1, 2]])
+def test_bad_start(start):
+    with pytest.raises(cp.ModelError, match="start"):
+        cp.markov.transient([[-1, 1], [1, -1]], start, [1])
+
+
+def test_container_limits_of_both_versions(tmp_path):
+    files = {
+        "proc/self/cgroup": "4:cpu,memory:/job/step\n3:pids:/\n0::/pod/box\n",
+        "sys/fs/cgroup/memory/job/memory.limit_in_bytes": "5000\n",
+        "sys/fs/cgroup/pod/box/memory.max": "max\n",
+        "sys/fs/cgroup/memory.max": "7000\n",
+    }
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert _container_limits(tmp_path) == [5000, 7000]
