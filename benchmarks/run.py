@@ -15,30 +15,36 @@ from benchmarks.tools import PEERS
 OURS, REFERENCE = "ours", "reference"
 TOLERANCES = {OURS: 1e-9, REFERENCE: 1e-12}
 PEER_TOLERANCE = 1e-4
+MOST_RUNS, REPEAT_SECONDS = 3, 30  # every tool gets its best run, and is repeated until either is reached
 
 
 def work(name, tool, memory, pipe):
-    """Send word when the clock starts, then the seconds, the peak memory, the states and the mean lengths."""
+    """Send word when the clock starts, then for each run its seconds, peak memory, states and mean lengths."""
     model, truncation = SUITE[name]
     resource.setrlimit(resource.RLIMIT_AS, (memory, memory))
     cp.solve(SUITE["limited-3"][0], 1e-9, cp.Truncation(total=20))  # loads the kernels
     if tool in PEERS:
         chain = cp.build_chain(model, truncation)
         generator = chain.generator
-    pipe.send("started")
-    start = time.perf_counter()
-    if tool in PEERS:
-        pi = PEERS[tool](generator)
-    else:
+
+    def solve():
+        if tool in PEERS:
+            return chain, PEERS[tool](generator)
         solution = cp.solve(model, TOLERANCES[tool], truncation)
-        chain, pi = solution.chain, solution.pi
-    seconds = time.perf_counter() - start
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    pipe.send((seconds, peak, chain.states, pi @ chain.queue_lengths))
+        return solution.chain, solution.pi
+
+    pipe.send("started")
+    while True:
+        start = time.perf_counter()
+        solved, pi = solve()
+        seconds = time.perf_counter() - start
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+        pipe.send((seconds, peak, solved.states, pi @ solved.queue_lengths))
+        del solved, pi
 
 
 def run(name, tool, limit, memory):
-    """The result of `work`, or "out of time" or "failed"."""
+    """The fastest result of `work`, or "out of time" or "failed"."""
     context = multiprocessing.get_context("spawn")
     ours, theirs = context.Pipe()
     process = context.Process(target=work, args=(name, tool, memory, theirs))
@@ -46,7 +52,10 @@ def run(name, tool, limit, memory):
     theirs.close()
     try:
         ours.recv()
-        return ours.recv() if ours.poll(limit) else "out of time"
+        results, runs = [], 1 if tool == REFERENCE else MOST_RUNS
+        while len(results) < runs and sum(result[0] for result in results) < REPEAT_SECONDS and ours.poll(limit):
+            results.append(ours.recv())
+        return min(results, key=lambda result: result[0], default="out of time")
     except EOFError:
         return "failed"
     finally:

@@ -4,12 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ctmc_polling.chain.guessing import rough_means
 from ctmc_polling.chain.space import Chain
 from ctmc_polling.chain.truncation import Region, capacities
 from ctmc_polling.errors import ConvergenceError
 from ctmc_polling.markov.arrays import weighted_sum
 from ctmc_polling.markov.coarsening import Grid
 from ctmc_polling.markov.equilibrium import Equilibrium
+from ctmc_polling.model.stability import check_stability
 
 SAFETY = 4.0  # on the first-order estimate; docs/error.md has the measurements behind it
 
@@ -30,7 +32,12 @@ class Shortfall(NamedTuple):
 
 
 def equilibrium_of(chain: Chain, memory: int | None = None) -> Equilibrium:
-    grid = Grid(chain._kinds, chain._registers, chain._tables.stages)
+    # Erring towards a heavy tail is safe: cycles shrink a tail that is too heavy faster than they raise one.
+    decays, caps = np.zeros(chain._registers.shape[1]), np.maximum(chain._region.caps, 1)
+    decays[: len(caps)] = np.minimum(
+        0.8 * np.log1p(1 / rough_means(chain.model, check_stability(chain.model))), 25 / caps
+    )
+    grid = Grid(chain._kinds, chain._registers, chain._tables.stages, decays)
     return Equilibrium(chain.generator, grid, measures(chain), memory)
 
 

@@ -43,8 +43,9 @@ class _Level(NamedTuple):
 
 def _levels(composition: Composition, shape: Shape, region: Region, most_edges: float) -> Iterator[_Level]:
     nodes = [program.nodes[index] for program, index in zip(composition.programs, shape.nodes, strict=True)]
+    varying = [sum(node.zone is not None and node.zone.varies(c) for c in node.live) for node in nodes]
     # The last level needs no table, so the queue with the most values comes last.
-    queues = sorted(range(len(nodes)), key=lambda queue: (len(nodes[queue].live), region.caps[queue]))
+    queues = sorted(range(len(nodes)), key=lambda queue: (varying[queue], region.caps[queue]))
     room = np.array([region.total])
     for queue in queues:
         zone, weight = nodes[queue].zone, region.weights[queue]

@@ -8,7 +8,7 @@ import numpy as np
 
 from ctmc_polling.chain.composition import UNSTARTED, Mode, compose
 from ctmc_polling.chain.layouts import Layout, Shape
-from ctmc_polling.chain.sizing import memory_limit, mode_shapes, require_fit
+from ctmc_polling.chain.sizing import MOST_ENTRIES, memory_limit, mode_shapes, require_fit
 from ctmc_polling.chain.tables import Epoch, Tables, tabulate
 from ctmc_polling.chain.truncation import Region, Truncation
 from ctmc_polling.errors import ModelError, TooLargeError
@@ -184,10 +184,20 @@ class Chain:
                     )
             return pieces
 
-        pieces = [piece for task in in_threads(rows_from, range(0, self.states, ROWS_PER_TASK)) for piece in task]
-        if sum(len(columns) for columns, _ in pieces) >= 2**31:
-            raise TooLargeError("the chain has more than 2**31 transitions. Use a smaller truncation.")
-        columns, values = map(np.concatenate, zip(*pieces, strict=True))
+        # Pieces are copied as they come, so their memory is reused. Pages that are never filled cost nothing.
+        expected = int(np.diff(self._offsets) @ (2 + np.diff(tables.rule_ptr)[: len(self._layouts)]))
+        columns, values, filled = np.empty(expected, np.int32), np.empty(expected), 0
+        for pieces in in_threads(rows_from, range(0, self.states, ROWS_PER_TASK)):
+            for more_columns, more_values in pieces:
+                end = filled + len(more_values)
+                if end > MOST_ENTRIES:
+                    raise TooLargeError(f"the chain has over {MOST_ENTRIES:,} transitions. Use a smaller truncation.")
+                for array, more in ((columns, more_columns), (values, more_values)):
+                    array.resize(len(array) if end <= len(array) else end + end // 4, refcheck=False)
+                    array[filled:end] = more
+                filled = end
+        columns.resize(filled, refcheck=False)
+        values.resize(filled, refcheck=False)
         return sp.csr_array((values, columns, np.cumsum(lengths, out=lengths)), shape=(self.states, self.states))
 
     def _diagrams(self) -> tuple[np.ndarray, ...]:

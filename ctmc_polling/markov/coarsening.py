@@ -25,9 +25,10 @@ class Grid(NamedTuple):
     kinds: np.ndarray  # one per state
     coordinates: np.ndarray  # one row per state, from 0 up
     stages: np.ndarray  # one per kind
+    decays: np.ndarray | None = None  # a guess at how fast the log-probability falls along each axis
 
     def take(self, states: np.ndarray) -> "Grid":
-        return Grid(self.kinds[states], np.take(self.coordinates, states, axis=0), self.stages)
+        return Grid(self.kinds[states], np.take(self.coordinates, states, axis=0), self.stages, self.decays)
 
     def extents(self) -> np.ndarray:
         # Column by column, since numpy reduces a tall and narrow array slowly.
@@ -72,20 +73,24 @@ class _Sample(NamedTuple):
     flows: np.ndarray
 
 
-def sweeping_order(rates: Jumps, grid: Grid | None) -> Grouping:
+def sweeping_order(generator: sp.csr_array, grid: Grid | None) -> Grouping:
     """Every state in a group of its own."""
     if grid is None:
-        return _plain_grouping(np.arange(rates.size))
-    kinds = np.arange(len(grid.stages))
-    sample = _sample(rates, grid, np.ones(len(kinds)))
-    return _grid_grouping(grid, sample, kinds, np.zeros(grid.coordinates.shape[1], np.int64), merge=False)
+        return _plain_grouping(np.arange(generator.shape[0]))
+    sources = _spread(grid)
+    rows = generator[sources].tocoo()
+    sample = _sample(grid, sources[rows.row], rows.col, rows.data)
+    unmerged, unshifted = np.arange(len(grid.stages)), np.zeros(grid.coordinates.shape[1], np.int64)
+    return _grid_grouping(grid, sample, unmerged, unshifted, merge=False)
 
 
 def coarsen(jumps: Jumps, flows: np.ndarray, grid: Grid | None) -> Grouping:
     """Groups of strongly coupled states: by the grid while that makes progress, else by flow alone."""
     if grid is not None:
         counts = np.bincount(grid.kinds, minlength=len(grid.stages))
-        sample = _sample(jumps, grid, np.bincount(grid.kinds, flows, len(counts)) / np.maximum(counts, 1))
+        sources, targets, chances = jumps.into(_spread(grid))
+        mean_flows = np.bincount(grid.kinds, flows, len(counts)) / np.maximum(counts, 1)
+        sample = _sample(grid, sources, targets, chances * mean_flows[grid.kinds[sources]])
         merged = _merge_fast_kinds(sample, len(counts))
         largest_member = np.zeros(len(counts))
         np.maximum.at(largest_member, merged, counts)
@@ -98,14 +103,17 @@ def coarsen(jumps: Jumps, flows: np.ndarray, grid: Grid | None) -> Grouping:
     return _plain_grouping(_pair_twice(jumps, flows))
 
 
-def _sample(jumps: Jumps, grid: Grid, kind_flows: np.ndarray) -> _Sample:
-    count = SAMPLE_SIZE + 20 * len(grid.stages)
-    # Steps of the golden ratio spread evenly and fall in with no period of the numbering.
-    spread = np.sort((np.arange(count) * 0.6180339887498949 % 1 * jumps.size).astype(np.int64))
-    sources, targets, values = jumps.into(spread if count < jumps.size else np.arange(jumps.size))
-    ends = np.stack([sources, targets])[:, values > 0]
-    kinds = grid.kinds[ends]
-    return _Sample(kinds, grid.coordinates[ends], values[values > 0] * kind_flows[kinds[0]])
+def _spread(grid: Grid) -> np.ndarray:
+    """Some states. Steps of the golden ratio spread evenly and fall in with no period of the numbering."""
+    count, size = SAMPLE_SIZE + 20 * len(grid.stages), len(grid.kinds)
+    if count >= size:
+        return np.arange(size)
+    return np.sort((np.arange(count) * 0.6180339887498949 % 1 * size).astype(np.int64))
+
+
+def _sample(grid: Grid, sources: np.ndarray, targets: np.ndarray, flows: np.ndarray) -> _Sample:
+    ends = np.stack([sources, targets])[:, flows > 0]
+    return _Sample(grid.kinds[ends], grid.coordinates[ends], flows[flows > 0])
 
 
 def _merge_fast_kinds(sample: _Sample, count: int) -> np.ndarray:
@@ -161,7 +169,7 @@ def _grid_grouping(grid: Grid, sample: _Sample, merged: np.ndarray, shifts: np.n
     strides = np.zeros((len(extents) + 2, len(merged), len(extents)), np.int64)
     bases = np.zeros((len(extents) + 2, len(merged)), np.int64)
     bases[0] = merged
-    words = 2
+    words, span = 2, 1
     for stage in range(stages.max() + 1):
         kinds = np.flatnonzero(stages[merged] == stage)
         word, stride = 0, kind_count
@@ -172,10 +180,15 @@ def _grid_grouping(grid: Grid, sample: _Sample, merged: np.ndarray, shifts: np.n
             bases[word, kinds] += stride * (extents[axis] - 1) * descends
             words = max(words, word + 1)
             word, stride = (1, 1) if word == 0 else (word, stride * extents[axis])
-    bases[words - 1] += stages[merged] * (2**62 // len(stages))
+            span = max(span, stride)
+    bases[words - 1] += stages[merged] * span
     keys = kernels.sort_keys(grid.kinds, grid.coordinates, shifts, strides[:words], bases[:words])
 
-    members = np.lexsort(keys)
+    places_in_line = kind_count * max(extents)
+    if words == 2 and span * len(stages) * places_in_line < 2**62:  # one key sorts much faster than two
+        members = np.argsort(keys[1] * places_in_line + keys[0], kind="stable")
+    else:
+        members = np.lexsort(keys)
     new_group, new_line = np.ones(len(members), bool), np.zeros(len(members), bool)
     for word, key in enumerate(keys):
         key = key[members]
@@ -188,9 +201,10 @@ def _grid_grouping(grid: Grid, sample: _Sample, merged: np.ndarray, shifts: np.n
     starts = np.flatnonzero(new_group)
     group = np.empty(len(members), np.uint32)
     group[members] = np.cumsum(new_group, dtype=np.uint32) - np.uint32(1)
-    sorted_grid = grid.take(members[starts])
-    np.right_shift(sorted_grid.coordinates, shifts.astype(np.int32), out=sorted_grid.coordinates)
-    coarse = Grid(merged.astype(np.int32)[sorted_grid.kinds], sorted_grid.coordinates, stages)
+    sorted_grid = grid.take(members[starts] if merge else members)
+    for axis in np.flatnonzero(shifts):
+        sorted_grid.coordinates[:, axis] >>= 1
+    coarse = Grid(merged.astype(np.int32)[sorted_grid.kinds], sorted_grid.coordinates, stages, grid.decays)
     lines = np.append(np.flatnonzero(new_line[starts]), len(starts))
     member_ptr = np.append(starts, len(members))
     return _grouping(group, members, member_ptr, lines, band=WIDEST_BAND, grid=coarse)

@@ -4,14 +4,16 @@ Every level is a jump chain, and its unknown is the flow out of each state: prob
 leaving rate. So no level depends on the unit of time.
 """
 
+
 import numpy as np
 import scipy.sparse as sp
 
 from ctmc_polling.markov import dense, kernels
+from ctmc_polling.markov.arrays import in_chunks
 from ctmc_polling.markov.coarsening import Grid, Grouping, Jumps, coarsen, sweeping_order
 
 COARSEST = 100
-OVER_CORRECTION = 1.4  # piecewise constant corrections fall short where the chain diffuses
+OVER_CORRECTION = 1.5  # piecewise constant corrections fall short where the chain diffuses
 NO_RHS = np.empty(0)
 
 
@@ -22,35 +24,15 @@ def by_target(generator: sp.csr_array) -> Jumps:
 
 
 class Level:
-    """One jump chain with its factored lines, and the map into it from the chain one level finer."""
+    """A jump chain with its lines factored."""
 
-    def __init__(self, finer: Jumps, grouping: Grouping) -> None:
-        self.group, self.lines = grouping.group, grouping.lines
-        ptr, sources, self.widths, self.slots = kernels.coarse_pattern(
-            finer.ptr,
-            finer.sources,
-            self.group,
-            grouping.members,
-            grouping.member_ptr,
-            self.lines,
-            grouping.band,
-        )
-        self.jumps = Jumps(ptr, sources, NO_RHS)
-        self.size = self.jumps.size
-        band_size = int(np.diff(self.lines) @ self.widths)
+    def __init__(self, jumps: Jumps, lines: np.ndarray, widths: np.ndarray) -> None:
+        self.jumps, self.lines, self.widths, self.size = jumps, lines, widths, jumps.size
+        band_size = int(np.diff(lines) @ widths)
         self.factors = np.empty(self.size), np.empty(band_size), np.empty(band_size)
-        self.visits = 1  # how often a cycle on the finer level comes here
-        self.balance = NO_RHS  # the flows by which the level was last frozen, with sum 1
-        self.shares = NO_RHS  # each finer state's flow per unit of its group's outflow
 
-    def weigh(self, finer: Jumps, flows: np.ndarray) -> np.ndarray:
-        """Take the jump chances from the finer chain's flows, and return the groups' outflows."""
-        chances, outflows = kernels.coarse_chances(
-            finer.sources, finer.values, flows, self.slots, self.jumps.sources, self.size
-        )
-        self.jumps = self.jumps._replace(values=chances)
+    def factor(self) -> None:
         kernels.factor_lines(*self.jumps, self.lines, self.widths, *self.factors)
-        return outflows
 
     def sweep(self, x: np.ndarray, rhs: np.ndarray = NO_RHS) -> np.ndarray:
         """Improve x in place as a solution of x (I − P) = rhs. Returns what the sweep lagged."""
@@ -81,64 +63,99 @@ class Level:
         return matrix
 
 
+class CoarseLevel(Level):
+    """The chain between groups of the states of a finer one."""
+
+    def __init__(self, finer: Jumps, grouping: Grouping) -> None:
+        self.group, members, member_ptr, lines, band, _ = grouping
+        ptr, sources, widths, self._slots = kernels.coarse_pattern(
+            finer.ptr, finer.sources, self.group, members, member_ptr, lines, band
+        )
+        super().__init__(Jumps(ptr, sources, NO_RHS), lines, widths)
+        self.visits = 1  # how often a cycle on the finer level comes here
+        self.balance = NO_RHS  # the flows by which the level was last frozen, with sum 1
+        self.shares = NO_RHS  # each finer state's flow per unit of its group's outflow
+
+    def weigh(self, finer: Jumps, flows: np.ndarray) -> np.ndarray:
+        """Take the jump chances from the finer chain's flows, and return the groups' outflows."""
+        chances, outflows = kernels.coarse_chances(
+            finer.sources, finer.values, flows, self._slots, self.jumps.sources, self.size
+        )
+        self.jumps = self.jumps._replace(values=chances)
+        self.factor()
+        return outflows
+
+
 class Hierarchy:
     """The levels of an irreducible chain. Vectors are in the sweeping order of the finest level."""
 
     def __init__(self, generator: sp.csr_array, grid: Grid | None) -> None:
-        rates = by_target(generator)
-        grouping = sweeping_order(rates, grid)
-        self.fine, self._grid = Level(rates, grouping), grouping.grid
-        self.states, self.places = grouping.members, grouping.group  # inverse permutations
-        self.leaving_rates = self.fine.weigh(rates, np.ones(rates.size))
-        self.fine.slots = NO_RHS  # the finest level is never weighed again
-        self.levels = [self.fine]
+        rows = (array.astype(np.int32, copy=False).view(np.uint32) for array in (generator.indptr, generator.indices))
+        self.places, self.states, _, lines, band, self._grid = sweeping_order(generator, grid)
+        ptr, sources, chances, widths, self.leaving_rates = kernels.fine_chain(
+            *rows, generator.data, self.states, self.places, lines, band
+        )
+        self.fine = Level(Jumps(ptr, sources, chances), lines, widths)
+        self.fine.factor()
+        self.coarse: list[CoarseLevel] = []
         self._coarsest_inverse = NO_RHS
+
+    def first_guess(self) -> np.ndarray:
+        if self._grid is None or self._grid.decays is None:
+            return np.ones(self.fine.size)
+        coordinates, decays = self._grid.coordinates, self._grid.decays
+        return np.concatenate(
+            [np.exp(-(coordinates[rows] @ decays)) + kernels.TINY for rows in in_chunks(self.fine.size)]
+        )
+
+    def _level(self, depth: int) -> Level:
+        return self.coarse[depth - 1] if depth else self.fine
 
     def coarsen(self, flows: np.ndarray, use_grid: bool = True) -> None:
         """Choose the coarser levels by what is strongly coupled under these flows."""
         level, grid = self.fine, self._grid if use_grid else None
-        self.levels, last_doubled = [level], level.size
+        self.coarse, last_doubled = [], level.size
         while level.size > COARSEST:
             grouping = coarsen(level.jumps, flows, grid)
-            coarse, grid = Level(level.jumps, grouping), grouping.grid
+            coarse, grid = CoarseLevel(level.jumps, grouping), grouping.grid
             flows, level = coarse.weigh(level.jumps, flows), coarse
             level.smooth(flows)
             # A W-cycle, but only as far as the levels shrink fast enough to pay for it.
             if COARSEST < level.size <= last_doubled / 3:
-                level.visits, last_doubled = 2, level.size
-            self.levels.append(level)
+                coarse.visits, last_doubled = 2, level.size
+            self.coarse.append(coarse)
 
     def improve(self, flows: np.ndarray, depth: int = 0) -> None:
         """One cycle that weighs each level anew. It keeps flows positive, and mends any scale of error."""
-        level = self.levels[depth]
-        if level is self.levels[-1]:
+        level = self._level(depth)
+        if depth == len(self.coarse):
             flows[:] = np.maximum(dense.gth(level.as_dense()), kernels.TINY)
             return
-        coarse = self.levels[depth + 1]
+        coarse = self.coarse[depth]
         level.smooth(flows)
         before = coarse.weigh(level.jumps, flows)
         after = before.copy()
         for _ in range(coarse.visits):
             self.improve(after, depth + 1)
-        flows *= (after / before)[coarse.group]
+        flows *= np.take(after / before, coarse.group)
         level.smooth(flows)
 
     def freeze(self, flows: np.ndarray) -> None:
         """Weigh all levels by these flows, for the linear cycles that follow."""
-        for level, coarse in zip(self.levels, self.levels[1:], strict=False):
-            outflows = coarse.weigh(level.jumps, flows)
-            coarse.shares = flows / outflows[coarse.group]
+        for depth, coarse in enumerate(self.coarse):
+            outflows = coarse.weigh(self._level(depth).jumps, flows)
+            coarse.shares = flows / np.take(outflows, coarse.group)
             if coarse.visits > 1:  # without a second visit to damp it, it would compound over the levels
                 coarse.shares *= OVER_CORRECTION
             flows = coarse.balance = outflows / outflows.sum()
-        self._coarsest_inverse = dense.pinned_inverse(self.levels[-1].as_dense(), flows)
+        self._coarsest_inverse = dense.pinned_inverse(self._level(len(self.coarse)).as_dense(), flows)
 
     def cycle(self, x: np.ndarray | None, rhs: np.ndarray = NO_RHS, depth: int = 0) -> np.ndarray:
         """One linear cycle on x (I − P) = rhs, in place. None starts from zero."""
-        level = self.levels[depth]
-        if level is self.levels[-1]:
+        level = self._level(depth)
+        if depth == len(self.coarse):
             return rhs @ self._coarsest_inverse if len(rhs) else np.zeros(level.size)
-        coarse = self.levels[depth + 1]
+        coarse = self.coarse[depth]
         if x is None:
             x, lagged = np.empty(level.size), rhs
             level.sweep_given(lagged, x)
@@ -158,10 +175,10 @@ class Hierarchy:
 
     def cycle_adjoint(self, h: np.ndarray | None, rhs: np.ndarray = NO_RHS, depth: int = 0) -> np.ndarray:
         """The transpose of `cycle`, on (I − P) h = rhs."""
-        level = self.levels[depth]
-        if level is self.levels[-1]:
+        level = self._level(depth)
+        if depth == len(self.coarse):
             return self._coarsest_inverse @ rhs if len(rhs) else np.zeros(level.size)
-        coarse = self.levels[depth + 1]
+        coarse = self.coarse[depth]
         h = np.zeros(level.size) if h is None else h
         before, after = level.sweep_adjoint(h, rhs), np.empty(level.size)
         kernels.lag_adjoint(*level.jumps, h, rhs, after)

@@ -58,6 +58,14 @@ def eliminated_balance(rates: Array, pivots: Array) -> Array:
 
 
 @kernel
+def _two_sum(a: float, b: float) -> tuple[float, float]:
+    """The rounded sum, and what the rounding lost (Knuth)."""
+    total = a + b
+    taken = total - a
+    return total, (a - (total - taken)) + (b - taken)
+
+
+@kernel
 def imbalance(ptr: Array, sources: Array, rates: Array, x: Array) -> Array:
     """Inflow minus outflow of each state, summed without rounding.
 
@@ -65,19 +73,18 @@ def imbalance(ptr: Array, sources: Array, rates: Array, x: Array) -> Array:
     are off in their last bit. A plain residual would hide the error of a stiff chain in its noise.
     """
     high, low = np.zeros(len(x)), np.zeros(len(x))
-    for part in range(len(ptr)):
-        for j in range(len(x)):
+    for j in range(len(x)):
+        inflow = rounding = 0.0
+        for part in range(len(ptr)):
             for e in range(ptr[part, j], ptr[part, j + 1]):
                 i = sources[e]
                 flow = x[i] * rates[e] if i != j else 0.0
-                total = high[j] + flow
-                taken = total - high[j]
-                low[j] += (high[j] - (total - taken)) + (flow - taken)
-                high[j] = total
-                total = high[i] - flow
-                taken = total - high[i]
-                low[i] += (high[i] - (total - taken)) - (flow + taken)
-                high[i] = total
+                inflow, lost = _two_sum(inflow, flow)
+                rounding += lost
+                high[i], lost = _two_sum(high[i], -flow)
+                low[i] += lost
+        high[j], lost = _two_sum(high[j], inflow)
+        low[j] += lost + rounding
     for j in range(len(x)):
         high[j] += low[j]
     return high
@@ -118,6 +125,45 @@ def pair_by_flow(ptr: Array, sources: Array, flows: Array) -> Array:
         else:
             labels[j] = labels[neighbour]
     return labels
+
+
+@kernel
+def fine_chain(
+    row_ptr: Array, columns: Array, rates: Array, states: Array, places: Array, lines: Array, band: int
+) -> tuple[Array, Array, Array, Array, Array]:
+    """A CSR generator as a jump chain by target, renumbered; each line's bandwidth; the leaving rates."""
+    size = len(states)
+    ptr, widths = np.zeros((3, size + 1), np.uint32), np.zeros(len(lines) - 1, np.int64)
+    leaving = np.zeros(size)
+    sources, chances = np.empty(0, np.uint32), np.empty(0)
+    for is_filling in range(2):
+        for line in range(len(widths)):
+            first, end = np.int64(lines[line]), np.int64(lines[line + 1])
+            for source in range(first, end):
+                state = np.int64(states[source])
+                for e in range(row_ptr[state], row_ptr[state + 1]):
+                    target = places[columns[e]]
+                    distance = abs(np.int64(target) - source)
+                    if distance == 0:
+                        continue
+                    part = EARLIER if target >= end else LAGGED
+                    if first <= target < end and distance <= band:
+                        part, widths[line] = INSIDE, max(widths[line], distance)
+                    slot = ptr[part, target + 1]
+                    ptr[part, target + 1] = slot + 1
+                    if is_filling:
+                        sources[slot], chances[slot] = source, rates[e] / leaving[source]
+                    else:
+                        leaving[source] += rates[e]
+        if not is_filling:
+            # Each count becomes its row's start, one place on, and the filling moves it to the row's end.
+            total = 0
+            for part in range(3):
+                ptr[part, 0] = total
+                for j in range(1, size + 1):
+                    ptr[part, j], total = total, total + ptr[part, j]
+            sources, chances = np.empty(total, np.uint32), np.empty(total)
+    return ptr, sources, chances, widths, leaving
 
 
 @kernel

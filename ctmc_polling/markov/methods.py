@@ -18,7 +18,7 @@ from ctmc_polling.markov.runtime import progress
 ROUNDING = 1e-15
 # Below this, a probability counts in the error norm by its absolute error only.
 NEGLIGIBLE = 1e-26
-RESTART, LONG_RESTART = 16, 40
+RESTART, LONG_RESTART = 10, 40
 
 Cycle = Callable[..., np.ndarray]
 Importance = Callable[[np.ndarray], np.ndarray]
@@ -141,7 +141,7 @@ class Multilevel(Method):
     def __init__(self, generator: sp.csr_array, grid: Grid | None, importance: Importance) -> None:
         super().__init__(generator, grid, importance)
         self.hierarchy = hierarchy = Hierarchy(generator, grid)
-        self._flows = np.ones(generator.shape[0])
+        self._flows = hierarchy.first_guess()
         for _ in range(3):
             hierarchy.fine.smooth(self._flows)
         hierarchy.coarsen(self._flows)
@@ -152,8 +152,10 @@ class Multilevel(Method):
 
     def _normalise(self) -> None:
         times = self._flows / self.hierarchy.leaving_rates
-        self._flows /= times.sum()
-        self.pi = (times / times.sum())[self.hierarchy.places]
+        total = times.sum()
+        self._flows /= total
+        times /= total
+        self.pi = np.take(times, self.hierarchy.places)
 
     def _settle(self) -> None:
         """Run nonlinear cycles until the bulk stays put, since GMRES needs weights of the right size."""

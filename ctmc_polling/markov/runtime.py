@@ -3,7 +3,7 @@
 import functools
 import logging
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
@@ -40,15 +40,16 @@ def _announce_compilation() -> None:
     event.register("numba:compile", Announcer())
 
 
-def in_threads(task: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+def in_threads(task: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
     """Map on all cores. The pool lives for one call, so nothing is left to break in a forked child."""
     items = list(items)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     if min(cores, len(items)) < 2:
-        return [task(item) for item in items]
-    pool = ThreadPoolExecutor(min(cores, 8))
+        yield from map(task, items)
+        return
+    pool = ThreadPoolExecutor(min(cores, len(items), 8))
     try:
-        return list(pool.map(task, items))
+        yield from pool.map(task, items)
     finally:
         pool.shutdown(cancel_futures=True)
 

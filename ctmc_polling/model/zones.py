@@ -68,6 +68,9 @@ class Zone(NamedTuple):
     def lowest(self, variable: int) -> float:
         return -self.bounds[ZERO][variable]
 
+    def varies(self, variable: int) -> bool:
+        return self.bounds[variable][ZERO] > self.lowest(variable)
+
     def is_bounded(self, variable: int) -> bool:
         """Whether a finite cap leaves the variable finitely many values."""
         return min(self.bounds[variable][ZERO], self.bounds[variable][CAP]) < math.inf
