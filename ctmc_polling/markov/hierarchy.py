@@ -4,7 +4,6 @@ Every level is a jump chain, and its unknown is the flow out of each state: prob
 leaving rate. So no level depends on the unit of time.
 """
 
-
 import numpy as np
 import scipy.sparse as sp
 

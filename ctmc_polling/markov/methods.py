@@ -12,13 +12,13 @@ from ctmc_polling.errors import ConvergenceError
 from ctmc_polling.markov import dense, kernels
 from ctmc_polling.markov.coarsening import Grid
 from ctmc_polling.markov.hierarchy import Hierarchy, by_target
-from ctmc_polling.markov.krylov import gmres
+from ctmc_polling.markov.krylov import gmres, length, without
 from ctmc_polling.markov.runtime import progress
 
 ROUNDING = 1e-15
 # Below this, a probability counts in the error norm by its absolute error only.
 NEGLIGIBLE = 1e-26
-RESTART, LONG_RESTART = 10, 40
+RESTART, LONG_RESTART = 14, 40
 
 Cycle = Callable[..., np.ndarray]
 Importance = Callable[[np.ndarray], np.ndarray]
@@ -173,47 +173,50 @@ class Multilevel(Method):
         hierarchy = self.hierarchy
         best, idle_restarts = math.inf, 0
         while self.error > tol:
-            if self._drift > 0.01:
+            is_rough = self._drift > 0.01
+            if is_rough:
                 hierarchy.freeze(self._flows)
-                self._scale = self.norm_weights(self.pi)[hierarchy.states] / hierarchy.leaving_rates
+                self._scale = np.take(self.norm_weights(self.pi), hierarchy.states) / hierarchy.leaving_rates
                 self._drift = 0.0
-            scale = self._scale
-            null = _unit(self._flows * scale)
-            rhs = hierarchy.cycle(None, kernels.imbalance(*hierarchy.fine.jumps, self._flows)) * scale
-            start = _length_beside(rhs, null)
+                rhs = hierarchy.cycle(self._flows.copy()) - self._flows
+            else:  # the same correction, from an exact residual, which alone may vouch for the result
+                rhs = hierarchy.cycle(None, kernels.imbalance(*hierarchy.fine.jumps, self._flows))
+            null = _unit(self._flows * self._scale)
+            rhs = without(rhs * self._scale, null)
+            start = length(rhs)
             self.iterations += 1
-            self.error = self._error(start, self._amplification) if best < math.inf else math.inf
-            progress.info("%s states: cycle %d, error %.1e", f"{len(rhs):,}", self.iterations, self.error)
+            progress.info("%s states: cycle %d, correction %.1e", f"{len(rhs):,}", self.iterations, start)
             idle_restarts = 0 if start < best / 3 else idle_restarts + 1
             best = min(best, start)
-            if self.error <= tol or (idle_restarts and start < 30 * ROUNDING):
+            self.error = math.inf if is_rough else self._error(start, self._amplification)
+            if self.error <= tol or (idle_restarts and start < 30 * ROUNDING and not is_rough):
                 return
-            if idle_restarts == 3:
-                if not self._change_tactics():
-                    return
+            if idle_restarts < 4:
+                self._restart(rhs, null, start, tol)
+            elif self._change_tactics():
                 best, idle_restarts = math.inf, 0
-                continue
+            else:
+                return
+
+    def _restart(self, rhs: np.ndarray, null: np.ndarray, start: float, tol: float) -> None:
+        def is_enough(residual: float, amplification: float) -> bool:
             # Far from the solution the weights are the bottleneck, so they are renewed early.
-            goal = max(start * (1e-3 if start > 1e-3 else 1e-9), ROUNDING)
-            restart = gmres(
-                _scaled(hierarchy.cycle, scale),
-                rhs,
-                null,
-                LONG_RESTART if self._setbacks else RESTART,
-                lambda left, gain, goal=goal: (
-                    left < goal  # type: ignore[misc]
-                    or self._error(left, max(gain, self._amplification)) < 0.7 * tol
-                ),
-            )
-            self.iterations += restart.steps
-            change = float(np.linalg.norm(restart.solution))
-            self._drift += change
-            # What was seen under weights far from the solution says nothing of the present operator.
-            self._amplification = 1.0 if change > 1 else max(restart.amplification, self._amplification / 2)
-            self._flows = np.maximum(np.abs(self._flows + restart.solution / scale), kernels.TINY)
-            if change > 0.1:
-                hierarchy.improve(self._flows)
-            self._normalise()
+            if start > 1e-2 and residual < start / 1000:
+                return True
+            return residual < ROUNDING or self._error(residual, max(amplification, self._amplification)) < 0.8 * tol
+
+        steps = LONG_RESTART if self._setbacks else RESTART
+        restart = gmres(_scaled(self.hierarchy.cycle, self._scale), rhs, null, steps, is_enough)
+        self.iterations += restart.steps
+        change = length(restart.solution)
+        self._drift += change
+        # What was seen under weights far from the solution says nothing of the present operator.
+        self._amplification = 1.0 if change > 1 else max(restart.amplification, self._amplification / 2)
+        self._flows += restart.solution / self._scale
+        np.maximum(np.abs(self._flows, out=self._flows), kernels.TINY, out=self._flows)
+        if change > 0.1:
+            self.hierarchy.improve(self._flows)
+        self._normalise()
 
     @staticmethod
     def _error(correction: float, amplification: float) -> float:
@@ -243,18 +246,18 @@ class Multilevel(Method):
         self, cycle: Cycle, product: Cycle, rhs: np.ndarray, null: np.ndarray, scale: np.ndarray, tol: float
     ) -> np.ndarray:
         null, x, residual = _unit(null * scale), np.zeros(len(rhs)), rhs
-        for attempt in range(20):
-            correction = cycle(None, residual) * scale
-            size = max(_length_beside(x * scale, null), _length_beside(correction, null))
+        for attempt in range(30):
+            correction = without(cycle(None, residual) * scale, null)
+            size = length(x * scale) or length(correction)
             restart = gmres(
                 _scaled(cycle, scale),
                 correction,
                 null,
-                RESTART if attempt < 3 else LONG_RESTART,
+                RESTART if attempt < 6 else LONG_RESTART,
                 lambda left, gain, size=size: left * gain <= tol * size,  # type: ignore[misc]
             )
             x += restart.solution / scale
-            if restart.residual * restart.amplification <= tol * _length_beside(x * scale, null):
+            if restart.residual * restart.amplification <= tol * length(x * scale):
                 return x
             residual = rhs + product(*self.hierarchy.fine.jumps, x)
         raise ConvergenceError("a linear solve on the multilevel hierarchy stalled.")
@@ -271,10 +274,6 @@ def _scaled(cycle: Cycle, scale: np.ndarray) -> Callable[[np.ndarray], np.ndarra
     return propagate
 
 
-def _length_beside(vector: np.ndarray, unit: np.ndarray) -> float:
-    return float(np.linalg.norm(vector - (vector @ unit) * unit))
-
-
 def _unit(vector: np.ndarray) -> np.ndarray:
     vector /= np.abs(vector).max()
-    return vector / np.linalg.norm(vector)
+    return vector / length(vector)

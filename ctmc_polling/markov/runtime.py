@@ -14,15 +14,18 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[..., Any] | None = None, *, reorder_sums: bool = False) -> Any:
     """Compile with numba, without the GIL, and cache the result if some folder is writable."""
     import numba
 
+    if function is None:
+        return functools.partial(kernel, reorder_sums=reorder_sums)
     _announce_compilation()
+    options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"} if reorder_sums else False}
     try:
-        return numba.njit(nogil=True, cache=True, error_model="numpy")(function)
+        return numba.njit(cache=True, **options)(function)
     except RuntimeError:
-        return numba.njit(nogil=True, error_model="numpy")(function)
+        return numba.njit(**options)(function)
 
 
 @functools.cache
