@@ -18,6 +18,10 @@ PEER_TOLERANCE = 1e-4
 MOST_RUNS, REPEAT_SECONDS = 3, 30  # every tool gets its best run, and is repeated until either is reached
 
 
+def peak_memory():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
 def work(name, tool, memory, pipe):
     """Send word when the clock starts, then for each run its seconds, peak memory, states and mean lengths."""
     model, truncation = SUITE[name]
@@ -38,8 +42,7 @@ def work(name, tool, memory, pipe):
         start = time.perf_counter()
         solved, pi = solve()
         seconds = time.perf_counter() - start
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-        pipe.send((seconds, peak, solved.states, pi @ solved.queue_lengths))
+        pipe.send((seconds, peak_memory(), solved.states, pi @ solved.queue_lengths))
         del solved, pi
 
 

@@ -47,6 +47,7 @@ if TYPE_CHECKING:
     from ctmc_polling.model.modes import Decide, Move, Serve, Wait
     from ctmc_polling.model.routes import Cyclic, Random, Table
     from ctmc_polling.model.system import Model, Queue
+    from ctmc_polling.perturbation.entry import perturb
 
 __version__ = "0.1.0"
 
@@ -66,6 +67,7 @@ _PUBLIC = {
     "chain.space": "build_chain",
     "chain.solving": "solve",
     "chain.time_course": "transient",
+    "perturbation.entry": "perturb",
 }
 _HOMES = {name: module for module, names in _PUBLIC.items() for name in names.split()}
 

@@ -32,13 +32,16 @@ class Shortfall(NamedTuple):
 
 
 def equilibrium_of(chain: Chain, memory: int | None = None) -> Equilibrium:
-    # Erring towards a heavy tail is safe: cycles shrink a tail that is too heavy faster than they raise one.
+    return Equilibrium(chain.generator, grid_of(chain), measures(chain), memory)
+
+
+def grid_of(chain: Chain) -> Grid:
+    # The first guess errs towards a heavy tail, so that no state starts out with next to nothing.
     decays, caps = np.zeros(chain._registers.shape[1]), np.maximum(chain._region.caps, 1)
     decays[: len(caps)] = np.minimum(
         0.8 * np.log1p(1 / rough_means(chain.model, check_stability(chain.model))), 25 / caps
     )
-    grid = Grid(chain._kinds, chain._registers, chain._tables.stages, decays)
-    return Equilibrium(chain.generator, grid, measures(chain), memory)
+    return Grid(chain._kinds, chain._registers, chain._tables.stages, decays)
 
 
 def measures(chain: Chain) -> np.ndarray:
@@ -65,6 +68,10 @@ def find_losses(chain: Chain) -> list[Losses]:
             at_cap = length[states] >= region.caps[queue]
             found.append(Losses(int(queue), states, rates[chain._kinds[states], queue], at_cap))
     return found
+
+
+def truncated_queues(chain: Chain) -> np.ndarray:
+    return np.isin(np.arange(chain._composition.size), [loss.queue for loss in find_losses(chain)])
 
 
 def truncation_error(chain: Chain, equilibrium: Equilibrium) -> Shortfall:

@@ -10,6 +10,7 @@ from ctmc_polling.chain import accuracy
 from ctmc_polling.chain.composition import compose
 from ctmc_polling.chain.customers import follow
 from ctmc_polling.chain.epochs import EpochView
+from ctmc_polling.chain.sensitivity import sensitivity_table
 from ctmc_polling.chain.sizing import memory_limit, require_fit
 from ctmc_polling.chain.space import Chain
 from ctmc_polling.chain.tables import EPOCH_STEPS, Epoch, tabulate
@@ -21,7 +22,7 @@ from ctmc_polling.model import checks
 from ctmc_polling.model.system import Model
 from ctmc_polling.results.counts import JointCountLaw
 from ctmc_polling.results.durations import DurationLaw
-from ctmc_polling.results.tables import Error, QueueTable
+from ctmc_polling.results.tables import Error, Table
 from ctmc_polling.results.workload import JointWorkLaw
 
 
@@ -86,7 +87,7 @@ class Solution:
         """The time from the start of one visit to `queue` to the start of the next."""
         return self._duration("cycle", queue)
 
-    def summary(self) -> QueueTable:
+    def summary(self) -> Table:
         """Per queue: the offered load, the mean and variance of the length, the mean wait, the share lost."""
         chain, size, law = self.chain, len(self.model.queues), self.queue_lengths()
         shares, arrivals = chain._per_mode(self.pi), chain._tables.mode_rates("arrival")
@@ -109,9 +110,9 @@ class Solution:
         }
         facts = {"states": chain.states, "method": self.solver.method, "truncation": truncation}
         note = f"{chain.states:,} states, with {chain._region}; solved by {self.solver.method}"
-        return QueueTable(self.model.names, columns, self.error, facts, note)
+        return Table("queues", {"name": self.model.names}, columns, self.error, facts, note)
 
-    def server_time(self) -> QueueTable:
+    def server_time(self) -> Table:
         """The shares of time that the server spends serving each queue, idle at it, and switching from it."""
         shares, doing = self.chain._per_mode(self.pi), self.chain._tables.doing
         columns = {
@@ -120,7 +121,19 @@ class Solution:
             "switching": shares @ doing("switch"),
         }
         parked = float((shares @ doing("parked")).sum())
-        return QueueTable(self.model.names, columns, self.error, {"parked": parked}, f"parked {parked:.6g}")
+        return Table(
+            "queues", {"name": self.model.names}, columns, self.error, {"parked": parked}, f"parked {parked:.6g}"
+        )
+
+    def sensitivity(self) -> Table:
+        """The derivative of each mean length and mean wait by each continuous parameter, with its error.
+
+        One that does not exist on this chain, as at a rate of 0 or a probability of 1, is NaN.
+        """
+        if self._equilibrium is None:
+            self._equilibrium = accuracy.equilibrium_of(self.chain)
+            self._equilibrium.refine(max(self.solver.error, 1e-12))
+        return sensitivity_table(self.chain, self._equilibrium, self.error)
 
     def __repr__(self) -> str:
         return repr(self.summary())
@@ -134,7 +147,7 @@ class Solution:
 
     @functools.cached_property
     def _truncated(self) -> np.ndarray:
-        return np.isin(np.arange(len(self.model.queues)), [loss.queue for loss in accuracy.find_losses(self.chain)])
+        return accuracy.truncated_queues(self.chain)
 
     def _observed(self, at: str, queue: int | str | None) -> tuple[Chain, slice, np.ndarray]:
         choices = ["time", *EPOCH_STEPS]

@@ -148,10 +148,11 @@ class Chain:
         """The rates between states by some of the rules, jumps from a state to itself included."""
         return self._assemble(self._tables.weights * (1 if chosen is None else chosen), as_generator=False)
 
-    def _assemble(self, rates: np.ndarray, as_generator: bool) -> "sp.csr_array":
+    def _assemble(self, rates: np.ndarray, as_generator: bool, tables: Tables | None = None) -> "sp.csr_array":
+        """The matrix with these rates for the timed rules. Other `tables` may differ in their numbers only."""
         import scipy.sparse as sp
 
-        tables, diagrams = self._tables, self._diagrams()
+        tables, diagrams = tables or self._tables, self._diagrams()
         rules = tables.rule_ptr, tables.rules, rates, tables.weights, tables.keeps, tables.is_loop_head
         lengths = np.zeros(self.states + 1, np.int32)
 

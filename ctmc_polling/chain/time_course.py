@@ -101,7 +101,7 @@ class TimeCourse:
         self._points, which = distinct_rows(chain.queue_lengths)
         self._masses = np.empty((len(times), len(self._points)))
         self._served, self._waited = np.empty((2, len(times), size))
-        self._truncated = np.isin(np.arange(size), [loss.queue for loss in losses])
+        self._truncated = accuracy.truncated_queues(chain)
         completions, waiting = chain._tables.mode_rates("service"), accuracy.measures(chain)[:, size:]
         evolution = Evolution(chain.generator)
         for index, law, spent in evolution.through(_first_law(chain, start), times):

@@ -29,7 +29,7 @@ def run(arguments: argparse.Namespace) -> str:
         titles = {name: file.read_text("utf-8").splitlines()[0].lstrip("# ") for name, file in files.items()}
         if arguments.json:
             return json.dumps(titles)
-        return "\n".join(map(str.rstrip, aligned(list(titles.items()), left=2).splitlines()))
+        return aligned(list(titles.items()), left=2)
     if arguments.name not in files:
         raise cp.ModelError(
             f"there is no example {checks.shown(arguments.name)}. {checks.suggestion(arguments.name, files)}"

@@ -16,7 +16,8 @@ from ctmc_polling.markov.runtime import usable_memory
 
 GTH_STATES, GTH_STATES_AT_MOST = 300, 3000
 LU_STATES = 2500
-LU_CROSS_SECTION, LU_CROSS_SECTION_WITHOUT_GRID = 40, 400
+LU_CROSS_SECTION = 40
+WIDE_LU_CROSS_SECTION = 400  # where multilevel has no grid to go by, or the factors will serve many solves
 
 
 class Report(NamedTuple):
@@ -52,6 +53,7 @@ class Equilibrium:
         grid: Grid | None = None,
         measures: np.ndarray | None = None,
         memory: int | None = None,
+        many_solves: bool = False,
     ) -> None:
         classes = closed_classes(generator)
         if classes.max() > 0:
@@ -68,7 +70,7 @@ class Equilibrium:
             grid = None if grid is None else grid.take(states)
             measures = None if measures is None else measures[states]
         self._generator, self._grid, self._measures = generator, grid, measures
-        self._untried = _methods_for(generator, grid, memory or usable_memory())
+        self._untried = _methods_for(generator, grid, memory or usable_memory(), many_solves)
         self._method: Method | None = None
 
     def refine(self, tol: float) -> None:
@@ -139,7 +141,7 @@ def importance(pi: np.ndarray, measures: np.ndarray | None) -> np.ndarray:
     return 1 + np.concatenate([measures[rows] @ inverses for rows in in_chunks(len(pi))])
 
 
-def _methods_for(generator: sp.csr_array, grid: Grid | None, memory: int) -> list[type[Method]]:
+def _methods_for(generator: sp.csr_array, grid: Grid | None, memory: int, many_solves: bool) -> list[type[Method]]:
     """The methods that can be afforded, the likely fastest first."""
     size = generator.shape[0]
     if size <= GTH_STATES or (size <= GTH_STATES_AT_MOST and generator.nnz > 0.05 * size**2):
@@ -148,6 +150,6 @@ def _methods_for(generator: sp.csr_array, grid: Grid | None, memory: int) -> lis
     width = cross_section(generator) if grid is None else size / grid.extents().max()
     if not lu_fits(size, width, memory):
         return [Multilevel, *last_resort]
-    if size <= LU_STATES or width <= (LU_CROSS_SECTION_WITHOUT_GRID if grid is None else LU_CROSS_SECTION):
+    if size <= LU_STATES or width <= (WIDE_LU_CROSS_SECTION if grid is None or many_solves else LU_CROSS_SECTION):
         return [SparseLu, *last_resort, Multilevel]
     return [Multilevel, SparseLu, *last_resort]

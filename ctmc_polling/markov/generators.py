@@ -12,8 +12,11 @@ from ctmc_polling.markov.arrays import real_array
 ROW_SUM_SLACK = 1e-9
 
 
-def checked_generator(matrix: Any, name: str = "the generator") -> sp.csr_array:
-    """A CSR copy of a dense or sparse generator, with a diagonal that is exactly minus the rest."""
+def checked_generator(matrix: Any, name: str = "the generator", signed: bool = False) -> sp.csr_array:
+    """A CSR copy of a dense or sparse generator, with a diagonal that is exactly minus the rest.
+
+    If `signed`, the matrix is a change to a generator, and may have negative rates.
+    """
     if not sp.issparse(matrix):
         matrix = real_array(name, matrix)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.shape[0] == 0:
@@ -22,16 +25,15 @@ def checked_generator(matrix: Any, name: str = "the generator") -> sp.csr_array:
     given.data = real_array(name, given.data)
     given.sum_duplicates()
     rates = off_diagonal(given)
-    if rates.nnz and rates.data.min() < 0:
+    if not signed and rates.nnz and rates.data.min() < 0:
         entry = rates.data.argmin()
         row = np.searchsorted(rates.indptr, entry, side="right") - 1
         raise ModelError(
             f"{name} has the negative rate {rates.data[entry]:g} at [{row}, {rates.indices[entry]}]. "
             "Entries off the diagonal must be 0 or more."
         )
-    leaving = rates.sum(axis=1)
-    sums = leaving + given.diagonal()
-    for row in np.flatnonzero(np.abs(sums) > ROW_SUM_SLACK * leaving)[:1]:
+    sums = rates.sum(axis=1) + given.diagonal()
+    for row in np.flatnonzero(np.abs(sums) > ROW_SUM_SLACK * abs(rates).sum(axis=1))[:1]:
         raise ModelError(
             f"row {row} of {name} sums to {sums[row]:g}. Rows must sum to zero: put minus the sum of a "
             "row's rates on its diagonal, and transpose a matrix whose columns sum to zero."

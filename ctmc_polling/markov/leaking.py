@@ -43,28 +43,33 @@ class LeakingChain:
     def is_cheap_to_factor(self) -> bool:
         return self.width <= max(NARROW_BLOCK, SMALL_BAND / self.size)
 
-    def solver(self, leak: np.ndarray) -> Solver:
-        """The map b -> x, where x[j] is the time in j, from b, until the chain leaks. `leak` may be complex."""
-        direct = functools.cache(lambda: self._sweeper(leak, self._blocks))
+    def solver(self, leak: np.ndarray, adjoint: bool = False) -> Solver:
+        """The map b -> x, where x[j] is the time in j, from b, until the chain leaks. `leak` may be complex.
+
+        The adjoint maps a reward per state to the reward from each state until the chain leaks.
+        """
+        blocks = self._blocks.max() - self._blocks if adjoint else self._blocks
+        direct = functools.cache(lambda: self._sweeper(leak, adjoint, blocks))
         if self.is_cheap_to_factor:
-            return functools.partial(self._refined, direct(), leak)
-        is_large = (np.bincount(self._blocks) > SMALL_BLOCK // 10)[self._blocks]
-        sweep = self._sweeper(leak, self._blocks * self.size + is_large * np.arange(self.size))
+            return functools.partial(self._refined, direct(), leak, adjoint)
+        is_large = (np.bincount(blocks) > SMALL_BLOCK // 10)[blocks]
+        sweep = self._sweeper(leak, adjoint, blocks * self.size + is_large * np.arange(self.size))
 
         def solve(b: np.ndarray) -> np.ndarray:
             if not direct.cache_info().currsize:
                 try:
-                    return self._iterated(sweep, leak, b)
+                    return self._iterated(sweep, leak, adjoint, b)
                 except ConvergenceError:
                     if not lu_fits(self.size, self.width, usable_memory()):
                         raise
-            return self._refined(direct(), leak, b)
+            return self._refined(direct(), leak, adjoint, b)
 
         return solve
 
-    def _sweeper(self, leak: np.ndarray, blocks: np.ndarray) -> Solver:
+    def _sweeper(self, leak: np.ndarray, adjoint: bool, blocks: np.ndarray) -> Solver:
         """One block Gauss-Seidel sweep from zero, which is exact if no rate leads to an earlier block."""
-        (sources, targets), rates, shape = self._links.coords, self._links.data, self.rates.shape
+        sources, targets = self._links.coords[:: -1 if adjoint else 1]
+        rates, shape = self._links.data, self.rates.shape
         inside, forward = blocks[sources] == blocks[targets], blocks[sources] < blocks[targets]
         within = sp.csc_array((rates[inside], (targets[inside], sources[inside])), shape=shape)
         try:
@@ -99,23 +104,24 @@ class LeakingChain:
 
         return sweep
 
-    def _residual(self, leak: np.ndarray, b: np.ndarray, x: np.ndarray) -> np.ndarray:
-        moved = kernels.imbalance(*self._by_target, np.ascontiguousarray(x.real))
+    def _residual(self, leak: np.ndarray, adjoint: bool, b: np.ndarray, x: np.ndarray) -> np.ndarray:
+        product = kernels.drift if adjoint else kernels.imbalance
+        moved = product(*self._by_target, np.ascontiguousarray(x.real))
         if np.iscomplexobj(x):
-            moved = moved + 1j * kernels.imbalance(*self._by_target, np.ascontiguousarray(x.imag))
+            moved = moved + 1j * product(*self._by_target, np.ascontiguousarray(x.imag))
         return b - leak * x + moved
 
     @functools.cached_property
     def _by_target(self) -> tuple[np.ndarray, ...]:
         return by_target(self.rates)
 
-    def _refined(self, sweep: Solver, leak: np.ndarray, b: np.ndarray) -> np.ndarray:
+    def _refined(self, sweep: Solver, leak: np.ndarray, adjoint: bool, b: np.ndarray) -> np.ndarray:
         """LU loses a digit for each tenfold of the jumps before a leak. Exact residuals win them back."""
         x = sweep(b)
-        if self._is_ordered and np.abs(x) @ self.leaving <= 1e3 * np.abs(b).sum():
+        if self._is_ordered and not adjoint and np.abs(x) @ self.leaving <= 1e3 * np.abs(b).sum():
             return x
         for _ in range(12):
-            correction = sweep(self._residual(leak, b, x))
+            correction = sweep(self._residual(leak, adjoint, b, x))
             x += correction
             if np.abs(correction).sum() <= 1e-11 * np.abs(x).sum():
                 return x
@@ -126,8 +132,8 @@ class LeakingChain:
         """The order of SciPy's labels is not documented, so the shortcut above does not take it on trust."""
         return bool((self._blocks[self._links.row] <= self._blocks[self._links.col]).all())
 
-    def _iterated(self, sweep: Solver, leak: np.ndarray, b: np.ndarray) -> np.ndarray:
-        diagonal, incoming = leak + self.leaving, self.rates.T
+    def _iterated(self, sweep: Solver, leak: np.ndarray, adjoint: bool, b: np.ndarray) -> np.ndarray:
+        diagonal, incoming = leak + self.leaving, self.rates if adjoint else self.rates.T
 
         def product(y: np.ndarray) -> np.ndarray:
             x = sweep(y)

@@ -1,4 +1,4 @@
-"""Tables with one row per queue, for a terminal, a notebook, pandas and JSON."""
+"""Tables of figures, for a terminal, a notebook, pandas and JSON."""
 
 import copy
 import dataclasses
@@ -45,7 +45,7 @@ def aligned(rows: Sequence[Sequence[str]], left: int = 1) -> str:
     cells = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join(
-        "  ".join(cell.ljust(widths[i]) if i < left else cell.rjust(widths[i]) for i, cell in enumerate(row))
+        "  ".join(cell.ljust(widths[i]) if i < left else cell.rjust(widths[i]) for i, cell in enumerate(row)).rstrip()
         for row in cells
     )
 
@@ -54,22 +54,21 @@ def digits_worth_printing(error: float) -> int:
     return min(max(math.floor(-math.log10(max(error, 1e-16))), 3), 10)
 
 
-class QueueTable:
-    """Named columns of figures, one row per queue, and facts about the whole."""
+class Table:
+    """Columns of labels, then columns of figures, and facts about the whole. `key` names the rows in JSON."""
 
     def __init__(
         self,
-        names: Sequence[str],
-        columns: Mapping[str, Sequence[float]],
+        key: str,
+        labels: Mapping[str, Sequence[str]],
+        columns: Mapping[str, Any],
         error: Error,
         facts: dict[str, Any],
         note: str,
     ) -> None:
-        self._error, self._facts, self._note = error, facts, note
-        self._rows: list[dict[str, Any]] = [
-            {"name": name} | {column: float(values[i]) for column, values in columns.items()}
-            for i, name in enumerate(names)
-        ]
+        self._key, self._labels, self._error, self._facts, self._note = key, len(labels), error, facts, note
+        table: dict[str, Any] = {**labels, **{name: map(float, values) for name, values in columns.items()}}
+        self._rows = [dict(zip(table, row, strict=True)) for row in zip(*table.values(), strict=True)]
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data that is valid JSON: a figure that does not exist is None."""
@@ -80,7 +79,7 @@ class QueueTable:
             }
             for row in self._rows
         ]
-        return copy.deepcopy(self._facts) | {"error": dataclasses.asdict(self._error), "queues": rows}
+        return copy.deepcopy(self._facts) | {"error": dataclasses.asdict(self._error), self._key: rows}
 
     def to_pandas(self) -> "pd.DataFrame":
         try:
@@ -90,7 +89,7 @@ class QueueTable:
         return pd.DataFrame(self._rows).assign(error=self._error.estimate)
 
     def __repr__(self) -> str:
-        return f"{aligned(self._cells())}\n{printable(self._footer())}"
+        return f"{aligned(self._cells(), self._labels)}\n{printable(self._footer())}"
 
     def _repr_html_(self) -> str:
         header, *rows = [[html.escape(cell).replace("$", "<span>$</span>") for cell in row] for row in self._cells()]
@@ -106,6 +105,10 @@ class QueueTable:
         return f"error {self._error}; {self._note}"
 
     def _cells(self) -> list[list[str]]:
-        header = ["queue", *(column.replace("_", " ") for column in list(self._rows[0])[1:])]
-        rows = [list(row.values()) for row in self._rows]
-        return [header, *([name, *map(self._figure, row)] for name, *row in rows)]
+        header = ["queue" if column == "name" else column.replace("_", " ") for column in self._rows[0]]
+        return [header, *([self._cell(*entry) for entry in row.items()] for row in self._rows)]
+
+    def _cell(self, column: str, value: Any) -> str:
+        if isinstance(value, str):
+            return value
+        return f"{value:.0e}" if column.endswith("_error") and not math.isnan(value) else self._figure(value)

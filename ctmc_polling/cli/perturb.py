@@ -1,0 +1,89 @@
+"""Expand a model's mean queue lengths in eps, the speed of its arrivals and services."""
+
+import argparse
+import json
+import math
+from typing import TYPE_CHECKING, Any
+
+import ctmc_polling as cp
+from ctmc_polling.cli.options import add_model_options, model_arguments
+
+if TYPE_CHECKING:
+    from ctmc_polling.perturbation.polling import PollingExpansion
+    from ctmc_polling.perturbation.series import Series
+
+NAME = "perturb"
+ROUTES = ("series", "pade", "resolvent", "direct")
+
+
+def add_options(options: argparse.ArgumentParser) -> None:
+    add_model_options(options)
+    options.add_argument("--order", type=int, default=8, metavar="M", help="the last term of the series (default 8)")
+    options.add_argument(
+        "--eps", metavar="X,X,...", help="where to compare the sums (default: 1, and half the radius if that is less)"
+    )
+
+
+def run(arguments: argparse.Namespace) -> str:
+    from ctmc_polling.model import checks
+
+    order = checks.whole("--order", arguments.order, 0, 1000)
+    points = [] if arguments.eps is None else [checks.positive("--eps", text) for text in arguments.eps.split(",")]
+    model, *settings = model_arguments(arguments)
+    expansion = cp.perturb(model, *settings)
+    from ctmc_polling.perturbation.conditions import is_papers_model
+
+    series = {name: expansion.mean_length(name, order) for name in model.names}
+    points = points or sorted({min(expansion.radius / 2, 1.0), 1.0})
+    conditions = expansion.conditions() if is_papers_model(model) else None
+    result = {
+        "states": expansion.chain.states,
+        "radius": expansion.radius,
+        "queues": [
+            {"name": name, "coefficients": terms.coefficients.tolist(), "errors": terms.errors.tolist()}
+            for name, terms in series.items()
+        ],
+        "comparison": [row for eps in points for row in _compare(expansion, series, eps, arguments.max_memory)],
+        "conditions": conditions and conditions.to_dict(),
+    }
+    if arguments.json:  # through text, which turns what is not finite into null
+        return json.dumps(json.loads(json.dumps(result), parse_constant=lambda _: None))
+    return _as_text(result) + (f"\n\nsufficient conditions (Saxena et al., 7.2):\n{conditions}" if conditions else "")
+
+
+def _compare(
+    expansion: "PollingExpansion", series: "dict[str, Series]", eps: float, memory: str | None
+) -> list[dict[str, Any]]:
+    solution = expansion.at(eps)
+    direct = cp.solve(solution.model, 1e-10, expansion.chain.truncation, memory)
+    means = zip(series.items(), solution.queue_lengths().mean(), direct.queue_lengths().mean(), strict=True)
+    return [
+        {
+            "eps": eps,
+            "queue": name,
+            "series": terms.partial_sum(eps) if eps < expansion.radius else math.nan,
+            "pade": terms.pade(eps).value,
+            "resolvent": float(by_resolvent),
+            "direct": float(directly),
+            "error": solution.error.estimate,
+        }
+        for (name, terms), by_resolvent, directly in means
+    ]
+
+
+def _as_text(result: dict[str, Any]) -> str:
+    from ctmc_polling.results.tables import aligned
+
+    queues = result["queues"]
+    terms = [["order", *(title for queue in queues for title in (queue["name"], "error"))]]
+    for m in range(len(queues[0]["errors"])):
+        terms.append([str(m), *(x for q in queues for x in (f"{q['coefficients'][m]:.9g}", f"{q['errors'][m]:.0e}"))])
+    sums = [["eps", "queue", *ROUTES, "error"]]
+    for row in result["comparison"]:
+        values = ["diverges" if math.isnan(row[route]) else f"{row[route]:.9g}" for route in ROUTES]
+        sums.append([f"{row['eps']:.4g}", row["queue"], *values, f"{row['error']:.1e}"])
+    return (
+        f"radius of convergence {result['radius']:.4g}, on {result['states']:,} states\n\n"
+        f"coefficients of the mean lengths:\n{aligned(terms, left=0)}\n\n"
+        f"mean lengths, with the resolvent's relative error:\n{aligned(sums, left=2)}"
+    )

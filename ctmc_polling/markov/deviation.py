@@ -1,0 +1,159 @@
+"""The deviation matrix D = ∫ (P(t) − Π) dt of any finite generator Q, with Π its ergodic projection.
+
+It is the one matrix with Q D = D Q = Π − I and Π D = D Π = 0 (Saxena et al., Remark 7.3).
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse import csgraph
+from scipy.sparse.linalg import LinearOperator
+
+from ctmc_polling.errors import TooLargeError
+from ctmc_polling.markov.coarsening import Grid
+from ctmc_polling.markov.equilibrium import LU_STATES, Equilibrium
+from ctmc_polling.markov.generators import checked_generator, closed_classes, off_diagonal
+from ctmc_polling.markov.leaking import LeakingChain, Solver
+from ctmc_polling.markov.runtime import usable_memory
+
+TOLERANCE = 1e-12
+FEW_CLASSES = 16  # up to so many, each class has a solver of its own
+
+
+def deviation_operator(Q: Any) -> LinearOperator:
+    """D as an operator: `D @ f` and `x @ D` reuse one solver setup, and no dense matrix is formed."""
+    return Deviation(checked_generator(Q)).operator
+
+
+def deviation_matrix(Q: Any) -> np.ndarray:
+    """D as a dense array. The chain may have transient states and several closed classes."""
+    generator = checked_generator(Q)
+    size = generator.shape[0]
+    if 16 * size**2 > usable_memory():
+        raise TooLargeError(f"a dense matrix of {size:,} rows does not fit in memory. Use deviation_operator.")
+    return dense_rows(Deviation(generator).left, size)
+
+
+def dense_rows(left: Solver, size: int) -> np.ndarray:
+    """The matrix M for which left(x) = x M."""
+    matrix = np.eye(size)
+    for row in matrix:
+        row[:] = left(row)
+    return matrix
+
+
+def as_operator(size: int, left: Solver, right: Solver) -> LinearOperator:
+    """The operator M with left(x) = x M and right(f) = M f, for complex vectors too."""
+
+    def extended(action: Solver) -> Callable[[np.ndarray], np.ndarray]:
+        def act(vector: np.ndarray) -> np.ndarray:
+            vector = np.asarray(vector).ravel()
+            result = action(vector.real.astype(float))
+            return result + 1j * action(vector.imag.astype(float)) if np.iscomplexobj(vector) else result
+
+        return act
+
+    return LinearOperator((size, size), matvec=extended(right), rmatvec=extended(left), dtype=float)
+
+
+class _Passage:
+    """Some states of a chain, and the time spent in them until it gets out."""
+
+    def __init__(self, rates: sp.csr_array, inside: np.ndarray) -> None:
+        self.states = np.flatnonzero(inside)
+        self.out = sp.csr_array(rates[self.states] @ sp.diags_array(~inside * 1.0))
+        self._chain = LeakingChain(rates[self.states][:, self.states]) if len(self.states) else None
+
+    @functools.cached_property
+    def left(self) -> Solver:
+        return self._chain.solver(self.out.sum(axis=1)) if self._chain else np.copy
+
+    @functools.cached_property
+    def right(self) -> Solver:
+        return self._chain.solver(self.out.sum(axis=1), adjoint=True) if self._chain else np.copy
+
+
+class Deviation:
+    """The classes of a chain, with Π = W V, and the action of D.
+
+    Row c of V is the stationary vector of class c, and column c of W holds the probabilities of ending
+    there. D = (I − Π) N (I − Π) for any N that inverts −Q on its range. Large classes have an Equilibrium
+    each. The small ones, of which there can be a million, share one solve with a state of each pinned.
+    """
+
+    def __init__(self, generator: sp.csr_array, grid: Grid | None = None) -> None:
+        rates, self.classes = off_diagonal(generator), closed_classes(generator)
+        self.size, closed = len(self.classes), np.flatnonzero(self.classes >= 0)
+        sizes = np.bincount(self.classes[closed])
+        shares, is_small = np.zeros(self.size), self.classes >= 0
+        self._large = []
+        for number in np.flatnonzero(sizes > (1 if len(sizes) <= FEW_CLASSES else LU_STATES)):
+            states = np.flatnonzero(self.classes == number)
+            inner = generator if len(states) == self.size else generator[states][:, states]
+            equilibrium = Equilibrium(inner, grid and grid.take(states), many_solves=True)
+            equilibrium.refine(TOLERANCE)
+            self._large.append((states, equilibrium))
+            shares[states], is_small[states] = equilibrium.pi, False
+
+        pins = self._likely_states(rates, np.flatnonzero(is_small))
+        shares[pins], is_small[pins] = 1.0, False
+        self._unpinned, self._transient = _Passage(rates, is_small), _Passage(rates, self.classes < 0)
+        shares[is_small] = self._unpinned.left(rates[pins].sum(axis=0)[is_small])
+        shares[closed] /= np.bincount(self.classes[closed], shares[closed])[self.classes[closed]]
+        self.V = sp.csr_array((shares[closed], (self.classes[closed], closed)), shape=(len(sizes), self.size))
+        members = sp.csr_array((np.ones(len(closed)), (closed, self.classes[closed])), shape=self.V.shape[::-1])
+        self.W = members + self._absorption(rates, members) if len(closed) < self.size else members
+
+    @property
+    def operator(self) -> LinearOperator:
+        return as_operator(self.size, self.left, self.right)
+
+    def left(self, source: np.ndarray) -> np.ndarray:
+        """source · D"""
+        source, x = source - source @ self.W @ self.V, np.zeros(self.size)
+        passing, unpinned = self._transient.states, self._unpinned.states
+        x[passing] = self._transient.left(source[passing])
+        source += x[passing] @ self._transient.out
+        x[unpinned] = self._unpinned.left(source[unpinned])
+        for states, equilibrium in self._large:
+            x[states] = equilibrium.excess(source[states], TOLERANCE)
+        return x - x @ self.W @ self.V
+
+    def right(self, reward: np.ndarray) -> np.ndarray:
+        """D · reward"""
+        reward, h = reward - self.W @ (self.V @ reward), np.zeros(self.size)
+        passing, unpinned = self._transient.states, self._unpinned.states
+        h[unpinned] = self._unpinned.right(reward[unpinned])
+        for states, equilibrium in self._large:
+            h[states] = equilibrium.potential(reward[states], TOLERANCE, uniformly=True)
+        h[passing] = self._transient.right(reward[passing] + self._transient.out @ h)
+        return h - self.W @ (self.V @ h)
+
+    def _likely_states(self, rates: sp.csr_array, states: np.ndarray) -> np.ndarray:
+        """The busiest state of each class among `states`, over a long walk. A rare pin would cost digits."""
+        if not len(states):
+            return states
+        chain = LeakingChain(rates[states][:, states])
+        flows = chain.solver(np.where(chain.leaving > 0, 1e-7 * chain.leaving, 1.0))(np.ones(len(states)))
+        order = np.lexsort((-flows * chain.leaving, self.classes[states]))
+        return states[order[np.diff(self.classes[states[order]], prepend=-1) > 0]]
+
+    def _absorption(self, rates: sp.csr_array, members: sp.csr_array) -> sp.csr_array:
+        """The transient rows of W. Parts of the chain that are not connected share each solve."""
+        passing, into = self._transient.states, sp.csr_array(self._transient.out @ members)
+        part_count, parts = csgraph.connected_components(rates, connection="weak")
+        class_parts = parts[self.V.indices[self.V.indptr[:-1]]]
+        waiting, found = np.unique(into.indices), []
+        while len(waiting):
+            firsts = np.unique(class_parts[waiting], return_index=True)[1]
+            batch, waiting = waiting[firsts], np.delete(waiting, firsts)
+            chosen, class_of_part = np.zeros(into.shape[1]), np.zeros(part_count, np.int64)
+            chosen[batch], class_of_part[class_parts[batch]] = 1.0, batch
+            chances = self._transient.right(into @ chosen)
+            rows = passing[chances > 0]
+            found.append((chances[chances > 0], rows, class_of_part[parts[rows]]))
+        chances, rows, columns = map(np.concatenate, zip(*found, strict=True))
+        return sp.csr_array((chances, (rows, columns)), shape=members.shape)

@@ -1,0 +1,84 @@
+"""A model's continuous parameters by name, and models in which they differ."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ctmc_polling.model.files import model_from_dict
+from ctmc_polling.model.system import Model
+
+Path = tuple[str | int, ...]
+
+_RATES = ("arrival_rate", "rate", "rates", "generator", "d0", "d1", "visit", "switchover")
+_SUM_TO_ONE = ("probabilities", "initial", "matrix")
+_PROBABILITIES = ("p", "chance", *_SUM_TO_ONE)
+_DIAGONAL_OF = {"generator": "generator", "d0": "d0", "d1": "d0"}
+
+
+class Parameter(NamedTuple):
+    name: str  # such as "Q1.service.rates[0]"
+    path: Path  # into model.to_dict()
+    value: float
+
+    @property
+    def field(self) -> str:
+        return next(key for key in reversed(self.path) if isinstance(key, str))
+
+    @property
+    def scale(self) -> float:
+        """How far the parameter is from the end of its range."""
+        return min(self.value, 1 - self.value) if self.field in _PROBABILITIES else abs(self.value)
+
+
+def parameters(model: Model) -> list[Parameter]:
+    """Every real number of the model's file, but for the entries of lists that cannot vary by themselves."""
+    content, found = model.to_dict(), []
+    for path, value in _leaves(content, ()):
+        head, rest = (model.names[int(path[1])], path[2:]) if path[0] == "queue" else (path[0], path[1:])
+        parameter = Parameter(
+            f"{head}{''.join(f'[{k}]' if isinstance(k, int) else f'.{k}' for k in rest)}", path, value
+        )
+        is_dependent = parameter.field == "d0" and path[-1] == path[-2]
+        if not is_dependent and (parameter.scale > 0 or isinstance(path[-1], str)):
+            found.append(parameter)
+    return found
+
+
+def shifted(model: Model, parameter: Parameter, step: float) -> Model:
+    """The model with one parameter moved. Probabilities beside it keep their ratios, and rates beside it
+    their values, so a diagonal takes up the change."""
+    content, (*way, last) = model.to_dict(), parameter.path
+    holder = _follow(content, way)
+    if parameter.field in _SUM_TO_ONE:
+        holder[:] = [entry * (1 - step / (1 - parameter.value)) for entry in holder]
+    holder[last] = parameter.value + step
+    if parameter.field in _DIAGONAL_OF and (parameter.field == "d1" or last != way[-1]):
+        _follow(content, way[:-2])[_DIAGONAL_OF[parameter.field]][way[-1]][way[-1]] -= step
+    return model_from_dict(content)
+
+
+def with_faster_customers(model: Model, factor: float) -> Model:
+    """The model with all rates of arrival and service, phase changes included, times `factor`."""
+    content = model.to_dict()
+    for queue in content["queue"]:
+        for part in (queue.get("arrivals", {}), queue["service"]):
+            for key in part.keys() & {"mean", *_RATES}:
+                part[key] = (np.array(part[key]) * (1 / factor if key == "mean" else factor)).tolist()
+        if "arrival_rate" in queue:
+            queue["arrival_rate"] *= factor
+    return model_from_dict(content)
+
+
+def _leaves(content: Any, path: Path) -> Iterator[tuple[Path, float]]:
+    if isinstance(content, float):
+        yield path, content
+    elif isinstance(content, dict | list):
+        for key, entry in content.items() if isinstance(content, dict) else enumerate(content):
+            yield from _leaves(entry, (*path, key))
+
+
+def _follow(content: Any, path: list[str | int]) -> Any:
+    for key in path:
+        content = content[key]
+    return content

@@ -1,0 +1,38 @@
+"""`perturb`, apart from the numerics, so that a refusal does not wait for them to load."""
+
+from typing import TYPE_CHECKING
+
+from ctmc_polling.chain.sizing import memory_limit
+from ctmc_polling.chain.solving import checked_tol, solve
+from ctmc_polling.chain.space import build_chain, require_model
+from ctmc_polling.chain.truncation import Truncation
+from ctmc_polling.errors import TooLargeError
+from ctmc_polling.model.stability import check_stability
+from ctmc_polling.model.system import Model
+
+if TYPE_CHECKING:
+    from ctmc_polling.perturbation.polling import PollingExpansion
+
+MEMORY_PER_SOLVE = 2.5  # an expansion needs about this many times the memory of a solve
+
+
+def perturb(
+    model: Model, tol: float = 1e-6, truncation: Truncation | None = None, max_memory: float | str | None = None
+) -> "PollingExpansion":
+    """Expand a model in ε, which multiplies its arrival and service rates and leaves the server's moves alone.
+
+    The arguments are those of `solve`. The truncation is the one that meets `tol` at ε = 1, the model itself.
+    """
+    require_model(model)
+    tol, memory = checked_tol(tol), memory_limit(max_memory)
+    check_stability(model)
+    share = memory / MEMORY_PER_SOLVE
+    try:
+        chain = solve(model, tol, None, share).chain if truncation is None else build_chain(model, truncation, share)
+    except TooLargeError as error:
+        raise TooLargeError(
+            f"an expansion leaves the chain 1/{MEMORY_PER_SOLVE:g} of max_memory, and {error}"
+        ) from None
+    from ctmc_polling.perturbation.polling import PollingExpansion
+
+    return PollingExpansion(chain, tol, memory)

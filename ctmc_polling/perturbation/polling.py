@@ -1,0 +1,106 @@
+"""The expansion of a polling model in the speed ε of its arrivals and services."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ctmc_polling.chain import accuracy
+from ctmc_polling.chain.composition import compose
+from ctmc_polling.chain.sizing import memory_limit, require_fit
+from ctmc_polling.chain.solution import Solution
+from ctmc_polling.chain.space import Chain
+from ctmc_polling.chain.tables import tabulate
+from ctmc_polling.chain.truncation import Region, capacities
+from ctmc_polling.errors import ModelError
+from ctmc_polling.markov.equilibrium import Report, importance
+from ctmc_polling.markov.expansion import Expansion, checked_eps, checked_order
+from ctmc_polling.model.parameters import with_faster_customers
+from ctmc_polling.model.stability import check_stability
+from ctmc_polling.perturbation.conditions import Conditions, sufficient_conditions
+from ctmc_polling.perturbation.series import Series
+from ctmc_polling.results.counts import JointCountLaw
+from ctmc_polling.results.points import as_points
+
+SHRINK = 0.8  # of each cap, for the chain against which a coefficient's truncation error is measured
+
+
+class PollingExpansion(Expansion):
+    """G(ε) = G0 + ε G1 (Saxena et al., 7.1): G0 holds switchovers and timers, G1 arrivals and services.
+
+    Vectors are indexed by the states of `chain`, and belong to that truncated chain.
+    """
+
+    def __init__(self, chain: Chain, tol: float, memory: int) -> None:
+        self.chain, self._tol, self._memory = chain, tol, memory
+        weights, is_server = chain._tables.weights, chain._tables.select("server")
+        base, change = (chain._assemble(weights * part, as_generator=True) for part in (is_server, ~is_server))
+        super().__init__(base, change, accuracy.grid_of(chain))
+        self._latest: dict[float, Solution] = {}
+
+    def at(self, eps: float) -> Solution:
+        """The solution of the model with arrival and service rates times `eps`, from π⁽⁰⁾ (I − εU)⁻¹.
+
+        Its error holds its measured distance from a direct solve, and that chain's truncation error.
+        """
+        if (eps := checked_eps(eps)) not in self._latest:
+            model = with_faster_customers(self.chain.model, eps)
+            check_stability(model)
+            chain = Chain(tabulate(compose(model)), self.chain._region)
+            direct = accuracy.equilibrium_of(chain, self._memory)
+            direct.refine(min(self._tol, 1e-9) / 10)
+            weights = importance(direct.pi, accuracy.measures(chain))
+            pi, gap = self._resolvent(eps, direct.pi, weights, min(self._tol, 1e-8) / 2)
+            report = Report("resolvent", 0, gap + direct.report.error)
+            self._latest = {eps: Solution(chain, pi, report, direct, None)}
+        return self._latest[eps]
+
+    def mean_length(self, queue: int | str, order: int = 10) -> Series:
+        """The mean length of a queue as a series in ε."""
+        position = self.chain.model._position(queue)
+        return self._series(lambda law: law.mean()[position], order)
+
+    def pgf(self, z: Any, order: int = 10) -> Series:
+        """The joint PGF at one point as a series in ε."""
+        point = as_points("z", z, len(self.chain.model.queues), complex)
+        if point.ndim > 1:
+            raise ModelError(f"z must be one point, not an array of shape {point.shape}.")
+        return self._series(lambda law: law.pgf(point), order)
+
+    def conditions(self) -> Conditions:
+        """The sufficient conditions of Saxena et al., section 7.2, for their model of two residing queues."""
+        return sufficient_conditions(self.chain.model, lambda: self.radius)
+
+    def _series(self, measure: Callable[[JointCountLaw], Any], order: int) -> Series:
+        order = checked_order(order)
+        coefficients = self._expand(measure, order)
+
+        def errors() -> np.ndarray:
+            # Each step solves to 1e-12 of a whole vector, however much of that cancels in the measure.
+            reach = 1 + self.chain.queue_lengths.sum(axis=1)
+            rounding = [1e-11 * (m + 1) * (np.abs(self._coefficients[m]) @ reach) for m in range(order + 1)]
+            smaller = coefficients if self._smaller is None else self._smaller._expand(measure, order)
+            return np.abs(coefficients - smaller) + rounding
+
+        return Series(coefficients, errors, self._inside_radius, lambda eps: measure(self.at(eps).queue_lengths()))
+
+    def _expand(self, measure: Callable[[JointCountLaw], Any], order: int) -> np.ndarray:
+        # A measure is linear in the probabilities, so it takes a coefficient in their place.
+        names, lengths = self.chain.model.names, self.chain.queue_lengths
+        laws = (JointCountLaw(names, lengths, self.coefficient(m), self._truncated) for m in range(order + 1))
+        return np.array([measure(law) for law in laws])
+
+    @functools.cached_property
+    def _truncated(self) -> np.ndarray:
+        return accuracy.truncated_queues(self.chain)
+
+    @functools.cached_property
+    def _smaller(self) -> "PollingExpansion | None":
+        if not self._truncated.any():
+            return None
+        caps, weights, total = self.chain._region
+        caps = np.where(caps < capacities(self.chain.model), (SHRINK * caps).astype(np.int64), caps)
+        region = Region(caps, weights, int(SHRINK * total))
+        require_fit(self.chain._tables, region, memory_limit(None))
+        return PollingExpansion(Chain(self.chain._tables, region), self._tol, self._memory)

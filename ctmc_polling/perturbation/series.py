@@ -1,0 +1,73 @@
+"""One figure as a power series in ε, with its partial sums and its Padé approximants."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.polynomial.polynomial import polyval
+from scipy.interpolate import pade
+from scipy.linalg import LinAlgWarning
+
+from ctmc_polling.markov.expansion import checked_eps
+from ctmc_polling.model import checks
+from ctmc_polling.results.tables import aligned
+
+
+class Approximant(NamedTuple):
+    """A Padé approximant's value, its distance from the resolvent's, and its two degrees."""
+
+    value: Any
+    gap: float
+    degrees: tuple[int, int]
+
+
+class Series:
+    """Σ coefficients[m] εᵐ"""
+
+    def __init__(
+        self,
+        coefficients: np.ndarray,
+        errors: Callable[[], np.ndarray],
+        inside_radius: Callable[[float], float],
+        exact: Callable[[float], Any],
+    ) -> None:
+        self.coefficients, self._errors, self._inside_radius, self._exact = coefficients, errors, inside_radius, exact
+
+    @functools.cached_property
+    def errors(self) -> np.ndarray:
+        """An estimate of each coefficient's error: how much it moves when the truncation shrinks by a fifth."""
+        return self._errors()
+
+    def partial_sum(self, eps: float) -> Any:
+        """The sum of all the terms here. It refuses outside the radius."""
+        return polyval(self._inside_radius(eps), self.coefficients).item()
+
+    def pade(self, eps: float, denominator: int | None = None) -> Approximant:
+        """The Padé approximant that uses all the terms, by default with half of them in its denominator.
+
+        The degree of the denominator is lowered while the terms do not determine it.
+        """
+        eps, order = checked_eps(eps), len(self.coefficients) - 1
+        degree = order // 2 if denominator is None else checks.whole("denominator", denominator, 0, order)
+        sizes = np.abs(self.coefficients)
+        # In a unit of ε where the terms are alike in size, the equations are as well scaled as they can be.
+        unit = (sizes[0] / sizes[-1]) ** (1 / order) if order and sizes[-1] > sizes[0] > 0 else 1.0
+        terms = self.coefficients * unit ** np.arange(order + 1)
+        while True:
+            try:
+                with warnings.catch_warnings():
+                    warnings.simplefilter("error", LinAlgWarning)
+                    top, bottom = pade(terms, degree)
+                break
+            except (np.linalg.LinAlgError, LinAlgWarning):
+                degree -= 1
+        with np.errstate(all="ignore"):  # at a pole of the approximant the gap says all there is to say
+            value = np.divide(top(eps / unit), bottom(eps / unit)).item()
+        return Approximant(value, float(abs(value - self._exact(eps))), (order - degree, degree))
+
+    def __repr__(self) -> str:
+        terms = zip(self.coefficients, self.errors, strict=True)
+        rows = [[str(m), f"{value:.10g}", f"{error:.1e}"] for m, (value, error) in enumerate(terms)]
+        return aligned([["order", "coefficient", "error"], *rows], left=0)
