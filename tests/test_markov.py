@@ -10,8 +10,10 @@ import ctmc_polling as cp
 from ctmc_polling.chain.accuracy import equilibrium_of
 from ctmc_polling.markov import leaking
 from ctmc_polling.markov.coarsening import Grid
+from ctmc_polling.markov.connectivity import is_plainly_irreducible
 from ctmc_polling.markov.equilibrium import Equilibrium
 from ctmc_polling.markov.methods import Gth, Multilevel, SparseLu
+from ctmc_polling.markov.pipeline import Pipeline
 from ctmc_polling.markov.runtime import _container_limits
 from tests.models import birth_death, exp, generator_of, queue
 
@@ -185,3 +187,27 @@ def test_container_limits_of_both_versions(tmp_path):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
     assert _container_limits(tmp_path) == [5000, 7000]
+
+
+@pytest.mark.parametrize("discipline", ["gated", cp.KLimited(1), cp.Bernoulli(0.5)], ids=str)
+def test_quick_proof_of_irreducibility_is_never_wrong(discipline):
+    chain = cp.build_chain(cp.Model([queue(0.2, 1.0, discipline, 0.4)] * 2), cp.Truncation(total=40))
+    assert is_plainly_irreducible(chain.generator, chain._kinds)
+    others = sp.diags_array(1.0 * (np.arange(chain.states) != chain.states // 3))
+    for broken in (others @ chain.generator, chain.generator @ others):
+        assert not is_plainly_irreducible(sp.csr_array(broken), chain._kinds)
+
+
+def test_pipelined_sweeps_give_the_same_bits(monkeypatch):
+    model, truncation = cp.Model([queue(0.2, 1.0, cp.KLimited(1), 0.4)] * 3), cp.Truncation(total=40)
+    alone = cp.solve(model, truncation=truncation)
+    monkeypatch.setattr("ctmc_polling.markov.hierarchy.PIPELINED_STATES", 1000)
+    monkeypatch.setattr("ctmc_polling.markov.pipeline.cores", lambda: 3)
+    together = cp.solve(model, truncation=truncation)
+    assert len(together._equilibrium.method.hierarchy.fine._pipeline._lanes) == 3
+    np.testing.assert_array_equal(together.pi, alone.pi)
+
+
+def test_a_failure_in_a_pipeline_reaches_the_caller():
+    with pytest.raises(ZeroDivisionError):
+        Pipeline(np.eye(8, k=-2, dtype=bool)).run(lambda task: 1 / (task - 3))

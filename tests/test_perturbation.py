@@ -87,9 +87,8 @@ def marginal_pgf(z, eps, arrival, service, on, off):
 @pytest.mark.parametrize(("position", "rates"), [(0, (0.2, 1.0, 2.0, 3.0)), (1, (0.3, 2.0, 3.0, 2.0))])
 def test_marginal_series_is_that_of_the_closed_form(uneven, position, rates, z):
     with mpmath.workdps(60):
-        exact = mpmath.taylor(
-            lambda eps: marginal_pgf(mpmath.mpmathify(z), eps, *map(mpmath.mpf, rates)), 0, 6, singular=True
-        )
+        near_zero = mpmath.mpf(10) ** -25  # the formula is 0/0 at 0 itself
+        exact = mpmath.taylor(lambda eps: marginal_pgf(mpmath.mpmathify(z), eps, *map(mpmath.mpf, rates)), near_zero, 6)
     series = uneven.pgf([z, 1] if position == 0 else [1, z], order=6)
     gaps = np.abs(series.coefficients - np.array(exact, complex))
     assert gaps.max() < 1e-10

@@ -202,7 +202,7 @@ def _grid_grouping(grid: Grid, sample: _Sample, merged: np.ndarray, shifts: np.n
     group = np.empty(len(members), np.uint32)
     group[members] = np.cumsum(new_group, dtype=np.uint32) - np.uint32(1)
     sorted_grid = grid.take(members[starts] if merge else members)
-    for axis in np.flatnonzero(shifts):
+    for axis in np.flatnonzero(shifts).tolist():
         sorted_grid.coordinates[:, axis] >>= 1
     coarse = Grid(merged.astype(np.int32)[sorted_grid.kinds], sorted_grid.coordinates, stages, grid.decays)
     lines = np.append(np.flatnonzero(new_line[starts]), len(starts))

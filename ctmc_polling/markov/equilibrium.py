@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from ctmc_polling.errors import ConvergenceError, ModelError
 from ctmc_polling.markov.arrays import in_chunks, weighted_sum
 from ctmc_polling.markov.coarsening import Grid
+from ctmc_polling.markov.connectivity import is_plainly_irreducible
 from ctmc_polling.markov.generators import checked_generator, closed_classes, cross_section
 from ctmc_polling.markov.methods import NEGLIGIBLE, Gth, Method, Multilevel, SparseLu, lu_fits
 from ctmc_polling.markov.runtime import usable_memory
@@ -55,7 +56,8 @@ class Equilibrium:
         memory: int | None = None,
         many_solves: bool = False,
     ) -> None:
-        classes = closed_classes(generator)
+        is_whole = grid is not None and len(grid.kinds) > 100_000 and is_plainly_irreducible(generator, grid.kinds)
+        classes = np.zeros(generator.shape[0], np.int8) if is_whole else closed_classes(generator)
         if classes.max() > 0:
             raise ModelError(
                 f"the chain has {classes.max() + 1} closed classes, so its long run depends on where it "

@@ -10,8 +10,10 @@ import scipy.sparse as sp
 from ctmc_polling.markov import dense, kernels
 from ctmc_polling.markov.arrays import in_chunks
 from ctmc_polling.markov.coarsening import Grid, Grouping, Jumps, coarsen, sweeping_order
+from ctmc_polling.markov.pipeline import Pipeline
 
 COARSEST = 100
+PIPELINED_STATES, MOST_BLOCKS = 500_000, 24
 OVER_CORRECTION = 1.5  # piecewise constant corrections fall short where the chain diffuses
 NO_RHS = np.empty(0)
 
@@ -27,8 +29,19 @@ class Level:
 
     def __init__(self, jumps: Jumps, lines: np.ndarray, widths: np.ndarray) -> None:
         self.jumps, self.lines, self.widths, self.size = jumps, lines, widths, jumps.size
-        band_size = int(np.diff(lines) @ widths)
-        self.factors = np.empty(self.size), np.empty(band_size), np.empty(band_size)
+        self._bands = np.append(0, np.cumsum(np.diff(lines) * widths))
+        self.factors = np.empty(self.size), np.empty(self._bands[-1]), np.empty(self._bands[-1])
+        self._pipeline: Pipeline | None = None
+
+    def overlap_stages(self, grid: Grid) -> None:
+        """Sweep on several threads: a stage can begin once the one before it is under way."""
+        starts = np.flatnonzero(np.diff(grid.stages[grid.kinds[self.lines[:-1]]], prepend=-1))
+        if len(starts) <= MOST_BLOCKS // 2:
+            ends = np.append(self.lines[starts], self.size)
+            places = np.linspace(ends[:-1], ends[1:], MOST_BLOCKS // len(starts), endpoint=False)
+            self._cuts = np.unique(np.searchsorted(self.lines, np.append(places, self.size)))
+            blocks = np.repeat(np.arange(len(self._cuts) - 1, dtype=np.uint8), np.diff(self.lines[self._cuts]))
+            self._pipeline = Pipeline(kernels.blocks_read(*self.jumps[:2], blocks, len(self._cuts) - 1))
 
     def factor(self) -> None:
         kernels.factor_lines(*self.jumps, self.lines, self.widths, *self.factors)
@@ -41,7 +54,14 @@ class Level:
         return lagged
 
     def sweep_given(self, lagged: np.ndarray, x: np.ndarray) -> None:
-        kernels.sweep(*self.jumps, self.lines, self.widths, *self.factors, lagged, x)
+        def sweep_lines(low: int, high: int) -> None:
+            lines, widths = self.lines[low : high + 1], self.widths[low:high]
+            kernels.sweep(self._bands[low], *self.jumps, lines, widths, *self.factors, lagged, x)
+
+        if self._pipeline is None:
+            sweep_lines(0, len(self.widths))
+        else:
+            self._pipeline.run(lambda block: sweep_lines(*self._cuts[block : block + 2]))
 
     def sweep_adjoint(self, h: np.ndarray, rhs: np.ndarray) -> np.ndarray:
         lagged = np.empty(self.size)
@@ -96,6 +116,8 @@ class Hierarchy:
         )
         self.fine = Level(Jumps(ptr, sources, chances), lines, widths)
         self.fine.factor()
+        if self._grid is not None and self.fine.size >= PIPELINED_STATES:
+            self.fine.overlap_stages(self._grid)
         self.coarse: list[CoarseLevel] = []
         self._coarsest_inverse = NO_RHS
 

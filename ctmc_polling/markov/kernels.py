@@ -303,6 +303,7 @@ def lag(ptr: Array, sources: Array, chances: Array, x: Array, rhs: Array, out: A
 
 @kernel
 def sweep(
+    band_start: int,
     ptr: Array,
     sources: Array,
     chances: Array,
@@ -314,8 +315,8 @@ def sweep(
     lagged: Array,
     x: Array,
 ) -> None:
-    """One line Gauss-Seidel sweep, which writes x given the output of `lag`."""
-    one, at = np.uint64(1), np.uint64(0)
+    """One line Gauss-Seidel sweep over some lines, which writes x given the output of `lag`."""
+    one, at = np.uint64(1), np.uint64(band_start)
     earlier = ptr[EARLIER]
     for line in range(len(widths)):
         first, end, width = np.uint64(lines[line]), np.uint64(lines[line + 1]), np.uint64(widths[line])
@@ -345,6 +346,16 @@ def sweep(
                 for d in range(min(width, back - one)):
                     total += x[k + one + d] * down[at - back * width + d]
                 x[k] = total
+
+
+@kernel
+def blocks_read(ptr: Array, sources: Array, block_of: Array, count: int) -> Array:
+    """reads[a, b]: whether sweeping block a needs the new values of block b."""
+    reads = np.zeros((count, count), np.bool_)
+    for j in range(len(block_of)):
+        for e in range(ptr[EARLIER, j], ptr[EARLIER, j + 1]):
+            reads[block_of[j], block_of[sources[e]]] = True
+    return reads
 
 
 @kernel

@@ -69,21 +69,26 @@ def without(vector: np.ndarray, unit: np.ndarray) -> np.ndarray:
     return vector - np.einsum("i,i", vector, unit) * unit
 
 
+def workspace(steps: int, size: int) -> np.ndarray:
+    """Room for a basis. It is worth reusing, since the first touch of memory can cost more than a sweep."""
+    return np.empty((steps + 2, size), np.float32)
+
+
 def gmres(
     propagate: Callable[[np.ndarray], np.ndarray],
     rhs: np.ndarray,
     null: np.ndarray,
-    most_steps: int,
+    basis: np.ndarray,
     is_enough: Callable[[float, float], bool],
 ) -> Restart:
     """Minimise |rhs − (I − E) x| up to multiples of the unit vector `null`; `propagate` applies E.
 
-    `rhs` is orthogonal to `null`. Stops when is_enough(residual, amplification).
+    `rhs` is orthogonal to `null`. Stops when is_enough(residual, amplification), or when `basis` is full.
     """
     start, solution = length(rhs), np.zeros(len(rhs))
     if not 0 < start < np.inf:
         return Restart(solution, start, 1.0, 0)
-    basis = np.empty((most_steps + 2, len(rhs)), np.float32)
+    most_steps = len(basis) - 2
     basis[0], basis[1] = null, rhs / start
     hessenberg, target = np.eye(most_steps + 1, most_steps), np.eye(most_steps + 1)[0] * start
     for steps in range(1, most_steps + 1):

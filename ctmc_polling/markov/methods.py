@@ -12,7 +12,7 @@ from ctmc_polling.errors import ConvergenceError
 from ctmc_polling.markov import dense, kernels
 from ctmc_polling.markov.coarsening import Grid
 from ctmc_polling.markov.hierarchy import Hierarchy, by_target
-from ctmc_polling.markov.krylov import gmres, length, without
+from ctmc_polling.markov.krylov import gmres, length, without, workspace
 from ctmc_polling.markov.runtime import progress
 
 ROUNDING = 1e-15
@@ -172,6 +172,7 @@ class Multilevel(Method):
     def refine(self, tol: float) -> None:
         hierarchy = self.hierarchy
         best, idle_restarts = math.inf, 0
+        basis = workspace(LONG_RESTART if self._setbacks else RESTART, hierarchy.fine.size)
         while self.error > tol:
             is_rough = self._drift > 0.01
             if is_rough:
@@ -192,21 +193,20 @@ class Multilevel(Method):
             if self.error <= tol or (idle_restarts and start < 30 * ROUNDING and not is_rough):
                 return
             if idle_restarts < 4:
-                self._restart(rhs, null, start, tol)
+                self._restart(rhs, null, basis, start, tol)
             elif self._change_tactics():
-                best, idle_restarts = math.inf, 0
+                best, idle_restarts, basis = math.inf, 0, workspace(LONG_RESTART, hierarchy.fine.size)
             else:
                 return
 
-    def _restart(self, rhs: np.ndarray, null: np.ndarray, start: float, tol: float) -> None:
+    def _restart(self, rhs: np.ndarray, null: np.ndarray, basis: np.ndarray, start: float, tol: float) -> None:
         def is_enough(residual: float, amplification: float) -> bool:
             # Far from the solution the weights are the bottleneck, so they are renewed early.
             if start > 1e-2 and residual < start / 1000:
                 return True
             return residual < ROUNDING or self._error(residual, max(amplification, self._amplification)) < 0.8 * tol
 
-        steps = LONG_RESTART if self._setbacks else RESTART
-        restart = gmres(_scaled(self.hierarchy.cycle, self._scale), rhs, null, steps, is_enough)
+        restart = gmres(_scaled(self.hierarchy.cycle, self._scale), rhs, null, basis, is_enough)
         self.iterations += restart.steps
         change = length(restart.solution)
         self._drift += change
@@ -247,13 +247,15 @@ class Multilevel(Method):
     ) -> np.ndarray:
         null, x, residual = _unit(null * scale), np.zeros(len(rhs)), rhs
         for attempt in range(30):
+            if attempt in (0, 6):
+                basis = workspace(LONG_RESTART if attempt else RESTART, len(rhs))
             correction = without(cycle(None, residual) * scale, null)
             size = length(x * scale) or length(correction)
             restart = gmres(
                 _scaled(cycle, scale),
                 correction,
                 null,
-                RESTART if attempt < 6 else LONG_RESTART,
+                basis,
                 lambda left, gain, size=size: left * gain <= tol * size,  # type: ignore[misc]
             )
             x += restart.solution / scale

@@ -43,14 +43,17 @@ def _announce_compilation() -> None:
     event.register("numba:compile", Announcer())
 
 
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def in_threads(task: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
     """Map on all cores. The pool lives for one call, so nothing is left to break in a forked child."""
     items = list(items)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    if min(cores, len(items)) < 2:
+    if min(cores(), len(items)) < 2:
         yield from map(task, items)
         return
-    pool = ThreadPoolExecutor(min(cores, len(items), 8))
+    pool = ThreadPoolExecutor(min(cores(), len(items), 8))
     try:
         yield from pool.map(task, items)
     finally:
