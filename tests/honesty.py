@@ -1,6 +1,7 @@
 """Random models, and their true error beside the reported one. `python -m tests.honesty` runs the full study."""
 
 import argparse
+import collections
 import dataclasses
 import time
 
@@ -70,12 +71,35 @@ def random_model(seed, kinds):
     return scaled(low * (0.95 if random.random() < 0.1 else random.uniform(0.05, 0.95)))
 
 
+def varied_model(seed):
+    """Such a model with other arrival processes, capacities and routes, mostly at a lower load."""
+    random, plain = np.random.default_rng([seed, 1]), random_model(seed, ALL)
+    size, queues = len(plain.queues), []
+    for each in plain.queues:
+        rate, switching = each.arrival_rate, each.arrival_rate * 10 ** random.uniform(-1.5, 1)
+        bursts = cp.Map([[-switching, switching], [2 * switching, -2 * switching - 2 * rate]], [[0, 0], [0, 2 * rate]])
+        arrivals = [cp.ByPosition(*rate * 10 ** random.uniform(-3, 0, (2, size))), bursts, None][random.integers(3)]
+        each = dataclasses.replace(each, arrival_rate=None, arrivals=arrivals) if arrivals else each
+        queues.append(dataclasses.replace(each, capacity=[None, None, 3][random.integers(3)]))
+    route = [cp.Cyclic(), cp.Table([*range(size), 0]), cp.Random(random.dirichlet([3] * size, size))]
+    return cp.Model(queues, route[random.integers(3)])
+
+
+FAMILIES = {
+    "basic": lambda seed: random_model(seed, BASIC),
+    "all": lambda seed: random_model(seed, ALL),
+    "varied": varied_model,
+}
+
+
 def relative_gap(found, true):
     return float(np.max(np.abs(np.subtract(found, true)) / np.abs(true)))
 
 
 def closed_form_errors(solution):
     model, law = solution.model, solution.queue_lengths()
+    if model.route != cp.Cyclic() or any(q.arrivals or q.capacity for q in model.queues):
+        return {}
     laws = [law for q in model.queues for law in (q.service, q.switchover, getattr(q.discipline, "time", None)) if law]
     is_exponential = all(isinstance(law, cp.Exponential) for law in laws)
     errors = {}
@@ -111,37 +135,42 @@ def true_errors(solution, tol, memory):
     larger = cp.Truncation([int(1.5 * cap) + 3 for cap in used.caps], total, used.weights)
     errors = closed_form_errors(solution)
     try:
-        return errors | errors_against(solution, cp.solve(solution.model, max(tol / 1000, 1e-11), larger, memory))
+        reference = cp.solve(solution.model, max(tol / 1000, 1e-11), larger, memory)
     except cp.TooLargeError:
         return errors
+    # The reference's own iteration error is no error of the solution.
+    gaps = errors_against(solution, reference)
+    return errors | {name: max(gap - reference.solver.error, 0.0) for name, gap in gaps.items()}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, nargs=2, default=[0, 200], metavar=("FIRST", "END"))
-    parser.add_argument("--basic", action="store_true", help="exponential times and the four basic disciplines")
-    parser.add_argument("--memory", type=float, default=1e9, help="bytes for a solve; its reference gets 8 times that")
+    parser.add_argument("--family", choices=FAMILIES, default="basic")
+    parser.add_argument("--memory", type=float, default=5e8, help="bytes for a solve; its reference gets 8 times that")
     arguments = parser.parse_args()
     for tol in (1e-4, 1e-8):
-        ratios, refused, unchecked = [], 0, 0
+        ratios, estimated, unchecked, refused = [], [0.0], 0, collections.Counter()
         for seed in range(*arguments.seeds):
-            model, start = random_model(seed, BASIC if arguments.basic else ALL), time.perf_counter()
+            model, start = FAMILIES[arguments.family](seed), time.perf_counter()
             try:
                 solution = cp.solve(model, tol, max_memory=arguments.memory)
-            except cp.TooLargeError:
-                refused += 1
-                print(f"seed {seed}: too large", flush=True)
+            except (cp.TooLargeError, cp.UnstableError) as refusal:
+                refused[type(refusal).__name__] += 1
+                print(f"seed {seed}: {type(refusal).__name__}", flush=True)
                 continue
             seconds, errors = time.perf_counter() - start, true_errors(solution, tol, 8 * arguments.memory)
             assert solution.error.estimate <= tol
             unchecked += not errors
             ratios += [max(errors.values()) / solution.error.estimate] if errors else []
+            estimated += ratios[-1:] if errors and not solution.error.certified else []
             ratio = f"{ratios[-1]:.3f}" if errors else "unknown"
             size = f"{solution.chain.states} states in {seconds:.1f} s"
             print(f"seed {seed}: {size}, error {solution.error}, true/reported {ratio}", flush=True)
         print(
-            f"tol {tol:g}: {len(ratios)} checked, {unchecked} without a reference, {refused} too large; "
-            f"true/reported median {np.median(ratios):.3f}, largest {max(ratios):.3f}"
+            f"tol {tol:g}: {len(ratios)} checked, {unchecked} without a reference, refused {dict(refused)}; "
+            f"true/reported median {np.median(ratios):.3f}, largest {max(ratios):.3f}, "
+            f"largest estimated {max(estimated):.3f}"
         )
 
 

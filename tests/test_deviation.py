@@ -128,3 +128,10 @@ FLIP, STILL = [[-1, 1], [1, -1]], np.zeros((2, 2))
 def test_bad_input(ask, message):
     with pytest.raises(cp.ModelError, match=message):
         ask()
+
+
+@pytest.mark.parametrize("arrival_rate", [0.0, 0.25])
+def test_radius_of_light_traffic_in_a_long_buffer(arrival_rate):
+    """The poles are the roots of unity in the load, of which the nearest is about 1 − arrival_rate away."""
+    expansion = cp.markov.singular_perturbation(birth_death(1000, arrival_rate, 1), birth_death(1000, 1, 0))
+    assert expansion.radius == pytest.approx(1 - arrival_rate, rel=0.01)

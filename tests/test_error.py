@@ -1,5 +1,7 @@
 """The reported error is never below the true one, and what cannot be solved is refused."""
 
+import contextlib
+
 import numpy as np
 import pytest
 
@@ -97,3 +99,37 @@ def test_max_memory_is_kept():
 def test_bad_settings(settings):
     with pytest.raises(cp.ModelError, match=next(iter(settings))):
         cp.solve(pair("gated"), **settings)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_branch_too_rare_to_show_beside_one_is_kept(order):
+    """With room for one, a cycle is the wait for an arrival, the rest of the vacation then, and a service."""
+    chances, rates = np.array([1 - 1e-18, 1e-18]), np.array([5, 1e-18])
+    vacation = cp.Hyperexponential(chances[::order], rates[::order])
+    cycle = chances @ (1 / rates) / (chances @ (0.3 / (0.3 + rates))) + 1
+    solution = cp.solve(cp.Model([queue(0.3, switchover=vacation, capacity=1)]))
+    assert solution.queue_lengths().mean()[0] == pytest.approx(1 - 1 / 0.3 / cycle, rel=1e-12)
+
+
+def test_a_thousand_queues_are_refused_before_their_modes_are_listed(monkeypatch):
+    monkeypatch.delattr("ctmc_polling.chain.solving.compose")
+    with pytest.raises(cp.TooLargeError, match="1000 queues"):
+        cp.solve(cp.Model([queue(0.0005, switchover=0.5)] * 1000))
+
+
+@pytest.mark.parametrize("first", range(0, 40, 10))
+def test_other_arrivals_routes_and_capacities(first):
+    ratios = []
+    for seed in range(first, first + 10):
+        with contextlib.suppress(cp.TooLargeError, cp.UnstableError):
+            solution = cp.solve(honesty.varied_model(seed), 1e-4, max_memory="20 MB")
+            ratios.append(max(honesty.true_errors(solution, 1e-4, 1e9).values()) / solution.error.estimate)
+    assert len(ratios) >= 5
+    assert max(ratios) <= 1
+
+
+def test_customers_who_come_only_when_the_total_is_reached():
+    """Q1 is fed almost only during Q2's visits, so the few whom the total turns away would have waited longest."""
+    model = cp.Model([queue(cp.ByPosition([1e-9, 1e-2], [1e-9, 1e-9]), 1e-3), queue(0.05, 1.0, "exhaustive", 1e-3)])
+    solution = cp.solve(model, 1e-10, cp.Truncation([4, 4], total=4))
+    assert max(honesty.errors_against(solution, cp.solve(model, 1e-11)).values()) <= solution.error.estimate / 2

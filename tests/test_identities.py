@@ -175,3 +175,14 @@ def test_distribution_moments_and_transform_are_of_one_law(law):
     discounted = quad(lambda x: np.exp(-0.7 * x) * law.pdf(x), 0, 60, epsabs=1e-11, limit=200)[0]
     assert law.cdf(0) + discounted == pytest.approx(law.lst(0.7), rel=1e-8)
     assert law.cdf(law.icdf(0.95)) == pytest.approx(0.95, abs=1e-10)
+
+
+@pytest.mark.parametrize("question", ["waiting_time", "sojourn_time"])
+def test_following_a_customer_level_by_level_equals_shutting_later_arrivals_out(question, monkeypatch):
+    """An automaton claims nothing about later arrivals, so it takes the general way, here with pruning."""
+    monkeypatch.setattr("ctmc_polling.markov.countdown.PRUNED_FROM", 0)
+    timed, t = cp.TimeLimited(exp(1.5)), [0, 1.0, 10.0, 40.0]
+    short, general = (getattr(cp.solve(pair(d, "gated"), 1e-9), question)(0) for d in (timed, timed.automaton()))
+    np.testing.assert_allclose(general.ccdf(t), short.ccdf(t), rtol=0, atol=2e-9)
+    assert general.moment(3) == pytest.approx(short.moment(3), rel=1e-6)
+    assert general.lst(0.3 + 1j) == pytest.approx(short.lst(0.3 + 1j), abs=2e-9)

@@ -211,3 +211,12 @@ def test_pipelined_sweeps_give_the_same_bits(monkeypatch):
 def test_a_failure_in_a_pipeline_reaches_the_caller():
     with pytest.raises(ZeroDivisionError):
         Pipeline(np.eye(8, k=-2, dtype=bool)).run(lambda task: 1 / (task - 3))
+
+
+def test_a_star():
+    size, leaves = 60_000, np.arange(1, 60_000)
+    rates = sp.csr_array(
+        (np.r_[np.ones(size - 1), 1.0 / leaves], (np.r_[0 * leaves, leaves], np.r_[leaves, 0 * leaves]))
+    )
+    expected = np.r_[1, leaves] / (1 + leaves.sum())
+    np.testing.assert_allclose(cp.markov.stationary(rates - sp.diags_array(rates.sum(axis=1))), expected, rtol=1e-10)

@@ -168,3 +168,16 @@ def test_command_line(capsys):
     assert main(["perturb", file]) == 0
     assert "diverges" in capsys.readouterr().out
     assert main(["perturb", file, "--eps", "0"]) == 2
+
+
+def test_the_conditions_do_not_depend_on_the_unit_of_time():
+    slow, fast = (cp.perturb(residing([0.1 * k] * 2, [0.005 * k] * 2, [0.1 * k] * 2)).conditions() for k in (1, 1e4))
+    assert [check.name for check in fast.checks if not check.holds] == ["(7.4)"]
+    assert fast.guaranteed_radius == pytest.approx(slow.guaranteed_radius, rel=1e-12)
+
+
+def test_the_iterated_radius_is_that_of_the_dense_eigenvalues():
+    expansion = cp.perturb(pair("exhaustive", cp.KLimited(2)), truncation=cp.Truncation(total=14))
+    assert expansion.chain.states > 300
+    largest = np.abs(np.linalg.eigvals(np.eye(expansion.chain.states) @ expansion.U)).max()
+    assert expansion.radius == pytest.approx(1 / largest, rel=2e-3)

@@ -79,3 +79,14 @@ def test_a_derivative_that_the_chain_cannot_give_is_missing():
     for name in ("Q1.discipline.p", "Q2.arrival_rate", "Q2.service.scv"):
         assert rows[name, "Q1"]["d_mean_length"] is None
     assert rows["Q1.switchover.mean", "Q1"]["d_mean_wait"] == pytest.approx(1, rel=1e-4)
+
+
+@pytest.mark.parametrize("mean", [1e-4, 1e-7])
+def test_by_a_switchover_that_is_nearly_zero(mean):
+    """The conservation law gives Σ ρᵢ dWᵢ: 3ρ/4 for the residual switchover, and the rest from the cycle."""
+    solution = cp.solve(cp.Model([queue(rate, 1.0, "gated", mean) for rate in (0.3, 0.2)]), tol=1e-10)
+    found, error = (
+        derivatives(solution, name).loc["Q2.switchover.mean"] for name in ("d_mean_wait", "d_mean_wait_error")
+    )
+    expected = 0.5 * 0.75 + (0.5**2 + 0.3**2 + 0.2**2) / (2 * 0.5)
+    assert abs(found @ [0.3, 0.2] - expected) <= min(error @ [0.3, 0.2], 1e-3)

@@ -188,7 +188,11 @@ def _first_order_estimate(chain: Chain, equilibrium: Equilibrium, losses: list[L
     burst = 1 + max(float(excess @ harm_rates), 0.0)
     change = np.abs(excess) * source.sum() * burst
     relative = weighted_sum(change, table) * inverses
-    relative[[size + loss.queue for loss in losses]] += lost_shares
+    way_back = float(np.abs(excess).sum()) / 2
+    for loss, lost_share in zip(losses, lost_shares, strict=True):
+        # The lost customers themselves would have waited as others do, and for the work that they found.
+        waits = np.minimum(chain.queue_lengths[loss.states] @ work, way_back)
+        relative[size + loss.queue] += lost_share + (pi[loss.states] * loss.rates) @ waits * inverses[size + loss.queue]
     first_order = SAFETY * max(float(change.sum()) / 2, float(relative.max()))
     # Where first order is not small, the higher orders are not either.
     return Shortfall(first_order / max(1 - 2 * first_order, first_order), False, blame)

@@ -148,10 +148,11 @@ def assemble_rows(
                             target, register = rules[rule, IF_FULL], -1
                         value = now[np.uint64(rules[rule, SET_FROM])] + rules[rule, SET_OFFSET]
                         draws = value + 1 if keeps[rule] < 1 else 1
-                        if share == 1 and draws == 1 and not from_state:  # the only way on: no need to stack it
+                        is_sure = left != right or rule_ptr[mode + 1] - rule_ptr[mode] == 1
+                        if is_sure and draws == 1 and not from_state:  # the only way on: no need to stack it
                             if register >= 0:
                                 now[register] = value
-                            mode, moved = target, True
+                            mode, moved, weight = target, True, weight * share
                             break
                         if top + draws > room:
                             return OUT_OF_ROOM, row

@@ -1,7 +1,5 @@
 """The chain that follows one customer under FCFS, from its arrival to its departure."""
 
-from typing import NamedTuple
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -10,28 +8,16 @@ from ctmc_polling.chain.space import Chain
 from ctmc_polling.chain.truncation import Region
 from ctmc_polling.errors import UnsupportedError
 from ctmc_polling.markov.absorption import Absorption
-from ctmc_polling.markov.arrays import ranges
+from ctmc_polling.markov.countdown import Countdown
 from ctmc_polling.markov.generators import off_diagonal
 from ctmc_polling.markov.runtime import usable_memory
+from ctmc_polling.results.durations import DurationSource
 
-BYTES_PER_TAGGED_ENTRY = 220
-
-
-class Journey(NamedTuple):
-    initial: np.ndarray
-    rates: sp.csr_array
-    exits: np.ndarray
-    in_service: np.ndarray
-
-    def sojourn(self) -> Absorption:
-        return Absorption(self.initial, self.rates, self.exits)
-
-    def wait(self) -> Absorption:
-        return Absorption(self.initial, self.rates, self.exits, ~self.in_service)
+BYTES_PER_TAGGED_ENTRY = 160
 
 
-def follow(chain: Chain, pi: np.ndarray, queue: int) -> Journey:
-    """A state is one of the chain's and the customer's place in its queue, which falls at each departure."""
+def follow(chain: Chain, pi: np.ndarray, queue: int, with_service: bool, tol: float) -> DurationSource:
+    """The time until as many have left the queue as were in it once the customer joined."""
     composition, tables, name = chain._composition, chain._tables, chain.model.names[queue]
     if (order := chain.model.queues[queue].order) != "fcfs":
         raise UnsupportedError(
@@ -45,34 +31,23 @@ def follow(chain: Chain, pi: np.ndarray, queue: int) -> Journey:
     chain, entering = _without_bystanders(chain, entering / entering.sum(), queue)
     lengths = chain.queue_lengths[:, queue].astype(np.int64)
 
-    # If those who come later cannot matter, shut them out: the customer's place is then the length.
-    stays_last = chain.model.queues[queue].discipline._ignores_later_arrivals and not composition.is_noticed(queue)
-    lowest = np.maximum(lengths, 1) if stays_last else np.ones_like(lengths)
-    counts = lengths - lowest + 1
     departures = chain._rates(departing)
-    others = off_diagonal(chain._rates(~(departing | arriving) if stays_last else ~departing))
-    entries = float(counts @ (np.diff(others.indptr) + 2))
-    size = Size(float(counts.sum()), entries, entries * BYTES_PER_TAGGED_ENTRY)
-    if not size.fits(memory := usable_memory()):
-        advice = "Solve with a larger tol, or take the mean wait from summary(); the law needs analyze or simulate."
-        raise too_large(f"following a customer of queue {name!r}", size, memory, advice)
+    timed_at_last = with_service | ~tables.doing("serve")[chain._kinds, queue]
 
-    states, places = np.repeat(np.arange(chain.states), counts), ranges(lowest, counts)
-    zero_place = np.cumsum(counts) - counts - lowest  # a state's number at place p is this plus p
+    # If those who come later cannot matter, shut them out: the customer's place is then the length.
+    if chain.model.queues[queue].discipline._ignores_later_arrivals and not composition.is_noticed(queue):
+        is_first = lengths == 1
+        rates = chain._rates(~(departing | arriving)) + sp.diags_array(1.0 * ~is_first) @ departures
+        return Absorption(entering, rates, is_first * departures.sum(axis=1), timed_at_last | ~is_first, tol)
 
-    def tagged(moves: sp.csr_array, advance: int) -> sp.csr_array:
-        rows = sp.csr_array(moves[states].multiply((places > advance)[:, None]))
-        rows.eliminate_zeros()
-        columns = zero_place[rows.indices] + np.repeat(places - advance, np.diff(rows.indptr))
-        return sp.csr_array((rows.data, columns, rows.indptr), shape=(len(states),) * 2)
+    def admit(states: float, entries: float) -> None:
+        size = Size(states, entries, entries * BYTES_PER_TAGGED_ENTRY)
+        if not size.fits(memory := usable_memory()):
+            advice = "Its moments and its transform are available. Solve with a larger tol, or use the simulate route."
+            raise too_large(f"the distribution of this time at queue {name!r}", size, memory, advice)
 
-    is_first = places == 1
-    return Journey(
-        np.where(places == lengths[states], entering[states], 0.0),
-        tagged(others, 0) + tagged(departures, 1),
-        is_first * departures.sum(axis=1)[states],
-        is_first & tables.doing("serve")[chain._kinds[states], queue],
-    )
+    others = off_diagonal(chain._rates(~departing))
+    return Countdown(entering, lengths, others, departures, timed_at_last, tol, admit)
 
 
 def _longer_by_one(arrivals: sp.csr_array, lengths: np.ndarray) -> sp.csr_array:

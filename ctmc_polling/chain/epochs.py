@@ -28,7 +28,7 @@ class EpochView:
             flows = LeakingChain(off_diagonal(repeats)).solver(onward[:, : self.first].sum(axis=1))(flows)
         self.masses = flows / flows.sum()
 
-    def time_to_next(self) -> Absorption:
+    def time_to_next(self, tol: float) -> Absorption:
         timed, onward = self._rates[: self.first], self._rates[self.first :]
         initial = self.masses @ onward[:, : self.first]
-        return Absorption(initial, sp.csr_array(timed[:, : self.first]), timed[:, self.first :].sum(axis=1))
+        return Absorption(initial, sp.csr_array(timed[:, : self.first]), timed[:, self.first :].sum(axis=1), tol=tol)

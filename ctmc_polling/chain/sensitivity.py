@@ -1,14 +1,17 @@
 """Derivatives of the mean lengths and waits: dE f/dθ = π (dQ/dθ) D f, with one solve for D f per measure."""
 
 import numpy as np
+import scipy.sparse as sp
 
 from ctmc_polling.chain import accuracy
 from ctmc_polling.chain.composition import Composition
 from ctmc_polling.chain.space import Chain
 from ctmc_polling.chain.tables import Tables
 from ctmc_polling.errors import ModelError
+from ctmc_polling.markov import kernels
 from ctmc_polling.markov.arrays import weighted_sum
 from ctmc_polling.markov.equilibrium import Equilibrium
+from ctmc_polling.markov.hierarchy import by_target
 from ctmc_polling.model.arrivals import ByPosition
 from ctmc_polling.model.parameters import Parameter, parameters, shifted
 from ctmc_polling.model.system import Model
@@ -26,22 +29,22 @@ def sensitivity_table(chain: Chain, equilibrium: Equilibrium, error: Error) -> T
     inverse_serving = np.divide(1, serving, out=np.full(size, np.nan), where=serving > 0)
     waits = waiting * services * inverse_serving
 
-    def potential(reward: np.ndarray) -> np.ndarray:
-        return equilibrium.potential(reward.astype(float), tol)
-
     # Where all who come are served, the share of time serving is the load, and needs no solve.
     unknown = [i for i, queue in enumerate(model.queues) if queue.capacity or isinstance(queue.arrivals, ByPosition)]
     rewards = [*counts[:, size:].T, *(counts[:, i] - counts[:, size + i] for i in unknown)]
-    potentials = np.array([potential(reward) for reward in rewards])
+    response = _Response(chain, equilibrium, rewards, tol)
 
     listed = parameters(model)
-    d_lengths, d_waits = np.full((2, len(listed), size), np.nan)
+    d_lengths, d_waits, length_noise, wait_noise = np.full((4, len(listed), size), np.nan)
     for row, parameter in enumerate(listed):
         step = STEP * parameter.scale
         if (sides := _neighbours(chain, parameter, step)) is None:
             continue
         below, above = (tables.composition.model for tables in sides)
-        changes = potentials @ _flow_change(chain, pi, *sides) / (2 * step)
+        changes, noise = response.to(_generator_change(chain, *sides)) / (2 * step)
+        serving_noise = np.bincount(np.array(unknown, int), noise[size:], size)
+        length_noise[row] = noise[:size] + serving_noise
+        wait_noise[row] = (noise[:size] * services + waits * serving_noise) * inverse_serving
         d_waiting, d_serving = changes[:size], (_loads(above) - _loads(below)) / (2 * step)
         d_serving[unknown] = changes[size:]
         d_services = (_mean_services(above) - _mean_services(below)) / (2 * step)
@@ -59,10 +62,36 @@ def sensitivity_table(chain: Chain, equilibrium: Equilibrium, error: Error) -> T
         "value": np.repeat([parameter.value for parameter in listed], size),
         "d_mean_length": d_lengths.ravel(),
         "d_mean_wait": d_waits.ravel(),
-        "d_mean_length_error": (relative * (lengths / scales + abs(d_lengths))).ravel(),
-        "d_mean_wait_error": (relative * (waits / scales + abs(d_waits))).ravel(),
+        "d_mean_length_error": (relative * (lengths / scales + abs(d_lengths)) + length_noise).ravel(),
+        "d_mean_wait_error": (relative * (waits / scales + abs(d_waits)) + wait_noise).ravel(),
     }
     return Table("derivatives", labels, columns, error, {}, "that is the solution's; each derivative has its own")
+
+
+class _Response:
+    """The change in the means of some rewards when the generator changes: π dQ h, with h = D · reward."""
+
+    def __init__(self, chain: Chain, equilibrium: Equilibrium, rewards: list[np.ndarray], tol: float) -> None:
+        self._pi, self._leaving = equilibrium.pi, -chain.generator.diagonal()
+        potentials = [equilibrium.potential(reward.astype(float), tol) for reward in rewards]
+        self._noise = np.array([tol * np.sqrt(self._pi @ h**2) for h in potentials])
+        # Two vectors of random signs show how much of the noise in h gets through.
+        self._vectors = [*potentials, *np.random.default_rng(0).uniform(-1, 1, (2, chain.states))]
+        centred = [*(reward - self._pi @ reward for reward in rewards), 0.0, 0.0]
+        links = by_target(chain.generator)
+        self._residuals = [kernels.drift(*links, h) + f for h, f in zip(self._vectors, centred, strict=True)]
+
+    def to(self, change: sp.csr_array) -> np.ndarray:
+        """Two rows: the changes, and their noise.
+
+        Speeding up a whole row of Q multiplies that row's residual, which is zero but for noise that a
+        fast rate magnifies. So that part is taken out again.
+        """
+        speed_up = np.divide(-change.diagonal(), self._leaving, out=np.zeros(len(self._pi)), where=self._leaving > 0)
+        links, weights = by_target(change), self._pi * speed_up
+        pairs = zip(self._vectors, self._residuals, strict=True)
+        *changes, one, other = (self._pi @ kernels.drift(*links, h) - weights @ residual for h, residual in pairs)
+        return np.array([changes, self._noise * (abs(one) + abs(other))])
 
 
 def _mean_services(model: Model) -> np.ndarray:
@@ -86,10 +115,10 @@ def _neighbours(chain: Chain, parameter: Parameter, step: float) -> tuple[Tables
     return (below, above) if is_alike else None
 
 
-def _flow_change(chain: Chain, pi: np.ndarray, below: Tables, above: Tables) -> np.ndarray:
-    """π (Q above − Q below). Q is linear in the rates, so a change of those alone takes one light assembly."""
+def _generator_change(chain: Chain, below: Tables, above: Tables) -> sp.csr_array:
+    """Q above − Q below. Q is linear in the rates, so a change of those alone takes one light assembly."""
     instant = chain._tables.select("instant")
     if np.array_equal(below.weights[instant], above.weights[instant]) and np.array_equal(below.keeps, above.keeps):
-        return pi @ chain._assemble(above.weights - below.weights, as_generator=True)
-    lower, upper = (pi @ chain._assemble(tables.weights, True, tables) for tables in (below, above))
+        return chain._assemble(above.weights - below.weights, as_generator=True)
+    lower, upper = (chain._assemble(tables.weights, True, tables) for tables in (below, above))
     return upper - lower

@@ -74,6 +74,11 @@ def measure(tables: Tables, region: Region) -> Size:
     return Size(states, entries, states * per_state + entries * BYTES_PER_ENTRY + band * BYTES_PER_BAND)
 
 
+def size_of(states: float, queues: float) -> Size:
+    """The least for so many states of so many queues."""
+    return Size(states, 2 * states, states * (BYTES_PER_STATE + BYTES_PER_REGISTER * queues))
+
+
 def in_words(number: float) -> str:
     return f"{number:,.0f}" if number < 1e9 else f"{number:.1e}"
 

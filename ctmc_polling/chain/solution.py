@@ -21,7 +21,7 @@ from ctmc_polling.markov.equilibrium import Equilibrium, Report
 from ctmc_polling.model import checks
 from ctmc_polling.model.system import Model
 from ctmc_polling.results.counts import JointCountLaw
-from ctmc_polling.results.durations import DurationLaw
+from ctmc_polling.results.durations import DurationLaw, DurationSource
 from ctmc_polling.results.tables import Error, Table
 from ctmc_polling.results.workload import JointWorkLaw
 
@@ -180,11 +180,12 @@ class Solution:
     def _duration(self, kind: str, queue: int | str) -> DurationLaw:
         position = self.model._position(queue)
         if (kind, position) not in self._durations:
+            tol = min(self.error.estimate, 1e-6) / 10  # what a distribution may add to the chain's own error
+            source: DurationSource
             if kind == "cycle":
-                source = self._view(Epoch("visit_start", position)).time_to_next()
+                source = self._view(Epoch("visit_start", position)).time_to_next(tol)
             else:
-                journey = follow(self.chain, self.pi, position)
-                source = journey.wait() if kind == "wait" else journey.sojourn()
+                source = follow(self.chain, self.pi, position, kind == "sojourn", tol)
             self._durations[kind, position] = DurationLaw(source)
         return self._durations[kind, position]
 

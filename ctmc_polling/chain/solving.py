@@ -8,7 +8,7 @@ import numpy as np
 
 from ctmc_polling.chain.composition import compose
 from ctmc_polling.chain.guessing import Outline, first_outline, largest_threshold, rough_means
-from ctmc_polling.chain.sizing import Size, in_words, measure, memory_limit, require_fit, too_large
+from ctmc_polling.chain.sizing import Size, in_words, measure, memory_limit, require_fit, size_of, too_large
 from ctmc_polling.chain.space import Chain, require_model
 from ctmc_polling.chain.tables import Tables, tabulate
 from ctmc_polling.chain.truncation import LARGEST_CAP, Region, Truncation, capacities
@@ -27,6 +27,7 @@ ITERATION_SHARE = 0.2  # of the tolerance; the truncation gets the rest
 PILOT_STATES = 3000
 LARGEST_STEP = 25  # how many times larger than the last a chain may be
 MOST_ROUNDS = 30
+UNDECIDED_STATES = 1e6  # with no decay in sight and no formula for stability, the search ends here
 # Capacities are kept whole, for the sake of the certificate, up to this many states or this capacity.
 WHOLE_STATES, WHOLE_CAPACITY = 3e6, 20
 
@@ -47,6 +48,8 @@ def solve(
     tol, memory = checked_tol(tol), memory_limit(max_memory)
     by_hand = None if truncation is None else Region.of(model, truncation)
     balance = check_stability(model)
+    if by_hand is None:
+        _refuse_a_crowd(balance, memory)
     tables = tabulate(compose(model))
     if by_hand is None:
         return _Search(tables, balance, tol, memory).run()
@@ -54,6 +57,14 @@ def solve(
     from ctmc_polling.chain.solution import Solution
 
     return Solution.of(Chain(tables, by_hand), tol, memory)
+
+
+def _refuse_a_crowd(balance: Balance, memory: int) -> None:
+    """Any truncation holds two customers anywhere. With hundreds of queues, that settles it before any work."""
+    queues = float(balance.fed.sum())
+    size = size_of(queues * queues * (queues - 1) / 2, queues)
+    if not size.fits(memory):
+        raise too_large(f"with just two customers, a model of {queues:.0f} queues", size, memory, "Use fewer queues.")
 
 
 def checked_tol(tol: float) -> float:
@@ -154,6 +165,8 @@ class _Search:
         most: float = LARGEST_STEP * chain.states
         if size.states > most:  # one more chain on the way, small enough to be cheap beside the last
             most = min(most, max(size.states / 12, 3 * chain.states))
+        if not self.balance.proven and error > 0.5:  # it may be unstable, which a moderate chain shows as well
+            most = min(most, max(1.2 * UNDECIDED_STATES, 2 * chain.states))
         start = np.minimum(caps, wanted.caps)
         reach = min(float((chain.queue_lengths @ wanted.slopes).max()), wanted.reach)
 
@@ -183,7 +196,7 @@ class _Search:
                 f"queue {name!r} appears to be unstable: its tail does not decay, and with room for {cap:,} customers "
                 f"it is less than half full with probability {low:.1e}. No formula covers this model. {advice}"
             )
-        if chain.states > 1e6:
+        if chain.states > UNDECIDED_STATES:
             raise TooLargeError(
                 f"the tail of queue {name!r} does not decay up to {cap:,} customers, on {in_words(chain.states)} "
                 f"states. No formula covers this model, so it is unstable, or too near that to be solved. {advice}"
@@ -194,6 +207,7 @@ class _Search:
             f"at tol = {self.tol:g} this model",
             size,
             self.memory,
-            f"{evidence}What would help: a larger tol, a lower load, fewer queues or phases, small capacities, "
+            f"{evidence}What would help: a larger tol, a lower load, fewer queues or phases, a smaller k, "
+            "small capacities, "
             "or a truncation by hand, whose error is then reported.",
         )

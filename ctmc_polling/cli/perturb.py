@@ -27,7 +27,7 @@ def add_options(options: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> str:
     from ctmc_polling.model import checks
 
-    order = checks.whole("--order", arguments.order, 0, 1000)
+    order = checks.whole("--order", arguments.order, 0, 100)
     points = [] if arguments.eps is None else [checks.positive("--eps", text) for text in arguments.eps.split(",")]
     model, *settings = model_arguments(arguments)
     expansion = cp.perturb(model, *settings)

@@ -7,9 +7,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from ctmc_polling.errors import ConvergenceError, UnsupportedError
-from ctmc_polling.markov.exponential import Reduced, poisson_reach, poisson_weights, reduce
+from ctmc_polling.markov.exponential import KRYLOV_TOLERANCE, Reduced, poisson_reach, poisson_weights, reduce
 from ctmc_polling.markov.generators import off_diagonal, reachable
 from ctmc_polling.markov.leaking import LeakingChain, Solver
+from ctmc_polling.markov.runtime import progress
 
 FEW_STEPS = 3000
 MOST_WORK = 2e11  # entries that uniformisation may read where the reduced model fails
@@ -20,11 +21,17 @@ EXHAUSTED = 1e-40
 class Absorption:
     """A chain starts by `initial`, moves by `rates`, and ends by `exits`. What `initial` lacks ends at once.
 
-    Only time in the states marked in `timed` counts; by default that is all of them.
+    Only time in the states marked in `timed` counts; by default that is all of them. `tol` is the
+    absolute error that a reduced model may add to the distribution.
     """
 
     def __init__(
-        self, initial: np.ndarray, rates: sp.csr_array, exits: np.ndarray, timed: np.ndarray | None = None
+        self,
+        initial: np.ndarray,
+        rates: sp.csr_array,
+        exits: np.ndarray,
+        timed: np.ndarray | None = None,
+        tol: float = 0.0,
     ) -> None:
         rates = off_diagonal(rates)
         timed = np.ones(len(initial), bool) if timed is None else timed
@@ -39,7 +46,7 @@ class Absorption:
         self._initial, self._timed, rows = initial[kept], timed[kept], rates[kept]
         self._exits = exits[kept] + rows @ (~kept).astype(float)
         self._chain = LeakingChain(rows[:, kept]) if kept.any() else None
-        self._moments = [1.0]
+        self._moments, self._tol = [1.0], max(tol / 10, KRYLOV_TOLERANCE)
         self._windows: dict[int, Reduced | None] = {}
 
     def moment(self, order: int) -> float:
@@ -96,10 +103,11 @@ class Absorption:
             solve = self._chain.solver(self._exits + shift * timed)
             start = np.zeros(len(timed))
             start[timed] = self._steps.start
-            probes = [earliest, math.sqrt(WINDOW) * earliest, WINDOW * earliest]
-            model = reduce(lambda x: shift * timed * solve(x), shift, start, probes)
-            # Of each basis vector only its mass is needed.
-            self._windows[number] = model and model._replace(basis=model.basis.sum(axis=1, keepdims=True))
+            probes = np.geomspace(earliest, WINDOW * earliest, 6).tolist()
+            progress.info("%s states: the distribution from time %g on", f"{len(timed):,}", earliest)
+            self._windows[number] = reduce(
+                lambda x: shift * timed * solve(x), shift, start, probes, self._tol, only_mass=True
+            )
         return self._windows[number]
 
 
@@ -138,6 +146,8 @@ class _Uniformised:
             if self._through is not None:
                 spent = self._through(self._enter @ self._state)
                 ended, following = ended + float(spent @ self._free_exits), following + self._return @ spent
+            if len(self._left) % 500 == 0:
+                progress.info("%s states: %d steps to go", f"{len(following):,}", self.needed(time))
             self._state = following
             self._ended.append(ended)
             self._left.append(float(following.sum()))

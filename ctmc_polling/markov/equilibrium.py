@@ -15,7 +15,7 @@ from ctmc_polling.markov.generators import checked_generator, closed_classes, cr
 from ctmc_polling.markov.methods import NEGLIGIBLE, Gth, Method, Multilevel, SparseLu, lu_fits
 from ctmc_polling.markov.runtime import usable_memory
 
-GTH_STATES, GTH_STATES_AT_MOST = 300, 3000
+GTH_STATES, GTH_DENSE_STATES, GTH_LAST_RESORT = 300, 3000, 8000
 LU_STATES = 2500
 LU_CROSS_SECTION = 40
 WIDE_LU_CROSS_SECTION = 400  # where multilevel has no grid to go by, or the factors will serve many solves
@@ -85,9 +85,10 @@ class Equilibrium:
                     return
                 best = min(best, self._method.error)
             if not self._untried or best < 1e-13:
+                reached, advice = (f" at an error of {best:.1e}", "Ask for a larger tol. ") if best < 1 else ("", "")
                 raise ConvergenceError(
-                    f"the solver stalled at an error of {best:.1e} on {self.size:,} states, and needs {tol:.1e}. "
-                    "Ask for a larger tol, or bring the fastest and the slowest rates closer together."
+                    f"the solver stalled{reached} on {self.size:,} states, and needs {tol:.1e}. {advice}"
+                    "The usual cause is rates that are very far apart, or parts of the chain that almost never meet."
                 )
             self._method = None
             try:
@@ -146,12 +147,16 @@ def importance(pi: np.ndarray, measures: np.ndarray | None) -> np.ndarray:
 def _methods_for(generator: sp.csr_array, grid: Grid | None, memory: int, many_solves: bool) -> list[type[Method]]:
     """The methods that can be afforded, the likely fastest first."""
     size = generator.shape[0]
-    if size <= GTH_STATES or (size <= GTH_STATES_AT_MOST and generator.nnz > 0.05 * size**2):
+    if size <= GTH_STATES or (size <= GTH_DENSE_STATES and generator.nnz > 0.05 * size**2):
         return [Gth]
-    last_resort: list[type[Method]] = [Gth] if size <= GTH_STATES_AT_MOST and 24 * size**2 < memory else []
+    last_resort: list[type[Method]] = [Gth] if size <= GTH_LAST_RESORT and 24 * size**2 < memory else []
     width = cross_section(generator) if grid is None else size / grid.extents().max()
     if not lu_fits(size, width, memory):
         return [Multilevel, *last_resort]
-    if size <= LU_STATES or width <= (WIDE_LU_CROSS_SECTION if grid is None or many_solves else LU_CROSS_SECTION):
+    if (
+        size <= LU_STATES
+        or (many_solves and size * width <= 5e7)
+        or width <= (WIDE_LU_CROSS_SECTION if grid is None or many_solves else LU_CROSS_SECTION)
+    ):
         return [SparseLu, *last_resort, Multilevel]
     return [Multilevel, SparseLu, *last_resort]

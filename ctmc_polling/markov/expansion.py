@@ -97,7 +97,7 @@ class Expansion:
 
     @functools.cached_property
     def radius(self) -> float:
-        """1 / the spectral radius of U, to about four digits."""
+        """1 / the spectral radius of U, to two or three digits: its largest eigenvalues crowd, and are sensitive."""
         if self._size <= DENSE_STATES:
             largest = np.abs(np.linalg.eigvals(self._dense_u)).max()
         elif not (start := self._times_u(np.random.default_rng(0).random(self._size))).any():
@@ -105,12 +105,10 @@ class Expansion:
         else:
             progress.info("%s states: the radius of convergence", f"{self._size:,}")
             try:
-                found = linalg.eigs(self.U.T, 4, v0=start, ncv=40, tol=1e-5, maxiter=200, return_eigenvectors=False)
+                found = linalg.eigs(self.U.T, 1, v0=start, ncv=40, tol=1e-6, maxiter=20, return_eigenvectors=False)
+                largest = np.abs(found).max()
             except linalg.ArpackError:
-                raise ConvergenceError(
-                    "the largest eigenvalue of U was not found, so the radius is unknown. .at(eps) does not need it."
-                ) from None
-            largest = np.abs(found).max()
+                largest = self._growth(start)
         return float(1 / largest) if largest else math.inf
 
     def at(self, eps: float) -> Any:
@@ -133,6 +131,16 @@ class Expansion:
                 f"Use .at({eps:g}), which holds there too."
             )
         return eps
+
+    def _growth(self, vector: np.ndarray, steps: int = 400) -> float:
+        """The mean factor by which U stretches a vector, once its start is forgotten."""
+        factors = []
+        for _ in range(steps):
+            vector = self._times_u(vector / np.abs(vector).sum())
+            factors.append(np.abs(vector).sum())
+            if not factors[-1]:
+                return 0.0
+        return float(np.exp(np.log(factors[steps // 2 :]).mean()))
 
     def _completed(self, x: np.ndarray) -> np.ndarray:
         """x (I + G1 W Φ V): add what keeps the flows between the classes in balance."""

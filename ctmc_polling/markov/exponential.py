@@ -83,19 +83,26 @@ class Reduced(NamedTuple):
 
 
 def reduce(
-    resolvent: Callable[[np.ndarray], np.ndarray], shift: float, start: np.ndarray, probes: Sequence[float]
+    resolvent: Callable[[np.ndarray], np.ndarray],
+    shift: float,
+    start: np.ndarray,
+    probes: Sequence[float],
+    tol: float = KRYLOV_TOLERANCE,
+    only_mass: bool = False,
 ) -> Reduced | None:
     """Shift-and-invert Arnoldi, whose cost does not grow with stiffness. None if it does not settle.
 
     `resolvent` maps x to shift · x (shift − A)⁻¹. The model grows until, at each of the times in
-    `probes`, it no longer changes in the sum of absolute values.
+    `probes`, it no longer changes in the sum of absolute values. With `only_mass` it keeps, and is judged
+    by, only the sum of each vector.
     """
     most = min(MOST_KRYLOV_STEPS, len(start), usable_memory() // (16 * len(start)))
     basis, hessenberg = np.empty((most + 1, len(start))), np.zeros((most + 1, most))
+    masses = np.zeros((most, 1))
     scale = float(np.linalg.norm(start))
     basis[0], previous = start / scale, np.zeros((len(probes), most))
     for size in range(1, most + 1):
-        vector = resolvent(basis[size - 1])
+        vector, masses[size - 1] = resolvent(basis[size - 1]), basis[size - 1].sum()
         for _ in range(2):
             weights = basis[:size] @ vector
             vector -= weights @ basis[:size]
@@ -103,14 +110,14 @@ def reduce(
         hessenberg[size, size - 1] = length = np.linalg.norm(vector)
         is_complete = size == len(start) or length < 1e-14 * np.abs(hessenberg[:size, size - 1]).max()
         if is_complete or size % 8 == 0:
-            model = Reduced(basis[:size], hessenberg[:size, :size], shift)
+            model = Reduced((masses if only_mass else basis)[:size], hessenberg[:size, :size], shift)
             values = np.array([model.at(time)[0] for time in probes])
             is_sane = bool((np.abs(values) < 10 / scale).all())
             if is_sane:
-                change = np.abs((values - previous[:, :size]) @ basis[:size]).sum(axis=1).max() * scale
+                change = np.abs((values - previous[:, :size]) @ model.basis).sum(axis=1).max() * scale
                 previous[:, :size] = values
-                if is_complete or (size > 8 and change <= KRYLOV_TOLERANCE):
-                    return model._replace(basis=basis[:size] * scale)
+                if is_complete or (size > 8 and change <= tol):
+                    return model._replace(basis=model.basis * scale)
             if is_complete:
                 return None
         basis[size] = vector / length

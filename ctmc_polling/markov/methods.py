@@ -80,7 +80,11 @@ def lu_fits(size: int, cross_section: float, memory: float) -> bool:
 
 def factorise(matrix: sp.sparray) -> "splu":
     """SuperLU without pivoting, which an M-matrix does not need and which would spoil the ordering."""
-    return splu(sp.csc_array(matrix), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    matrix = sp.csc_array(matrix)
+    degrees = np.diff(matrix.indptr) + np.bincount(matrix.indices, minlength=matrix.shape[0])
+    # Minimum degree takes quadratic time on a hub, which COLAMD sets aside.
+    ordering = "COLAMD" if degrees.max() > 30 * math.sqrt(len(degrees)) + 1000 else "MMD_AT_PLUS_A"
+    return splu(matrix, permc_spec=ordering, diag_pivot_thresh=0, options={"SymmetricMode": True})
 
 
 class SparseLu(Method):

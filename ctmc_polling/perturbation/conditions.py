@@ -82,18 +82,19 @@ def sufficient_conditions(model: Model, measure_radius: Callable[[], float]) -> 
     arrivals = np.array([queue.arrival_rate for queue in model.queues], float)
     services = np.array([1 / queue.service._moment(1) for queue in model.queues])
     stays = np.array([1 / stay._moment(1) for queue in model.queues if (stay := queue.discipline._fixed_stay())])
+    busiest = (arrivals.sum() + services + stays).max()
+    arrivals, services, stays = (rates / max(busiest, 1.0) for rates in (arrivals, services, stays))
     (c1, c2), both = stays, stays.sum()
     slowed = services * (both - stays) / both
     ratios, gaps = np.sqrt(slowed / arrivals), np.sqrt(slowed) - np.sqrt(arrivals)
 
-    busiest = (arrivals.sum() + services + stays).max()
     delta = 1 - c1 * c2 / both
     margin = gaps @ gaps - (np.sqrt(slowed) * gaps).max()  # 1 − δ̄
     b_bar = margin + arrivals @ (ratios - 1)
     g = arrivals @ (1 + ratios) + services * (1 + 1 / ratios)
     listed: list[tuple[str, str, Any, dict[str, Any]]] = [
         ("(2.1)", "both queues are stable", (gaps > 0).all(), {"load": (arrivals / slowed).max()}),
-        ("(7.4)", "no rate of leaving exceeds 1 in this unit of time", busiest <= 1, {"rate": busiest}),
+        ("(7.4)", "rates of leaving are at most 1; else time is rescaled", busiest <= 1, {"rate": busiest}),
         ("7.1", "G0 has closed classes only", True, {}),
         ("7.2", "each class has a Lyapunov function", delta > 0, {"delta": delta, "b": 1 - delta + c1**2 / c2}),
         ("7.3", "Γ has a Lyapunov function", 0 < margin < 1, {"delta_bar": 1 - margin, "b_bar": b_bar}),

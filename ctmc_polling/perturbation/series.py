@@ -45,12 +45,12 @@ class Series:
         return polyval(self._inside_radius(eps), self.coefficients).item()
 
     def pade(self, eps: float, denominator: int | None = None) -> Approximant:
-        """The Padé approximant that uses all the terms, by default with half of them in its denominator.
+        """The Padé approximant that uses all the terms, by default with half, up to 20, in its denominator.
 
         The degree of the denominator is lowered while the terms do not determine it.
         """
         eps, order = checked_eps(eps), len(self.coefficients) - 1
-        degree = order // 2 if denominator is None else checks.whole("denominator", denominator, 0, order)
+        degree = min(order // 2, 20) if denominator is None else checks.whole("denominator", denominator, 0, order)
         sizes = np.abs(self.coefficients)
         # In a unit of ε where the terms are alike in size, the equations are as well scaled as they can be.
         unit = (sizes[0] / sizes[-1]) ** (1 / order) if order and sizes[-1] > sizes[0] > 0 else 1.0

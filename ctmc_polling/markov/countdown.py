@@ -1,0 +1,106 @@
+"""The time until a chain has made a given number of marked jumps, where that number depends on the start."""
+
+import functools
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import scipy.sparse as sp
+
+from ctmc_polling.markov.absorption import Absorption
+from ctmc_polling.markov.leaking import LeakingChain, Solver
+from ctmc_polling.markov.runtime import progress
+
+PRUNED_FROM = 200_000
+
+
+class Countdown:
+    """From state s, `counts[s]` jumps by `marked` are to go. Jumps by `others` count for nothing.
+
+    While the last jump is awaited, only time in the states `timed_at_last` counts. Every level of the
+    countdown has the same matrix, so moments and transforms need one factorisation and no larger chain.
+    Only the distribution needs the chain of all levels, and `admit(states, entries)` may refuse that.
+    """
+
+    def __init__(
+        self,
+        initial: np.ndarray,
+        counts: np.ndarray,
+        others: sp.csr_array,
+        marked: sp.csr_array,
+        timed_at_last: np.ndarray,
+        tol: float,
+        admit: Callable[[float, float], None],
+    ) -> None:
+        self._initial, self._counts, self._marked, self._timed_at_last = initial, counts, marked, timed_at_last
+        self._chain, self._exits, self._tol, self._admit = LeakingChain(others), marked.sum(axis=1), tol, admit
+        self._moments = [1.0]
+
+    def moment(self, order: int) -> float:
+        if order >= len(self._moments):
+            totals = np.zeros(max(order, 2))
+            for level, spent in self._levels(self._plain, self._plain, len(totals)):
+                totals += [times @ self._timed(level) for times in spent]
+            self._moments = [1.0, *totals.tolist()]
+        return self._moments[order]
+
+    def transform(self, s: complex) -> complex:
+        s = s if s.imag else s.real
+        early = self._chain.solver(self._exits + s)
+        last = early if self._timed_at_last.all() else self._chain.solver(self._exits + s * self._timed_at_last)
+        for _, spent in self._levels(early, last, 1):
+            value = spent[0] @ self._exits
+        return value
+
+    def at(self, time: float) -> tuple[float, float, float]:
+        return self._unfolded.at(time)
+
+    @functools.cached_property
+    def _plain(self) -> Solver:
+        return self._chain.solver(self._exits)
+
+    def _timed(self, level: int) -> np.ndarray:
+        return self._timed_at_last if level == 1 else np.ones(len(self._counts))
+
+    def _levels(self, early: Solver, last: Solver, orders: int) -> Iterator[tuple[int, list[np.ndarray]]]:
+        """From the top level down: k! · initial (−A)^−k on that level, for k = 1 to `orders`."""
+        spent = [np.zeros(len(self._counts))] * orders
+        for level in range(self._counts[self._initial > 0].max(), 0, -1):
+            source = self._initial * (self._counts == level)
+            for k in range(orders):
+                spent[k] = (last if level == 1 else early)(source + spent[k] @ self._marked)
+                source = (k + 2) * spent[k] * self._timed(level)
+            yield level, spent
+
+    @functools.cached_property
+    def _unfolded(self) -> Absorption:
+        """The chain of all levels. A large one loses the states that hardly anyone passes through."""
+        leaving, passes = self._chain.leaving + self._exits, {}
+        for level, spent in self._levels(self._plain, self._plain, 1):
+            passes[level] = np.log2(spent[0][self._counts >= level] * leaving[self._counts >= level] + 1e-300)
+            passes[level] = passes[level].astype(np.int16) + 1000
+        sizes = np.sum([np.bincount(values, minlength=1100) for values in passes.values()], axis=0)
+        dropped = np.cumsum(sizes * 2.0 ** np.arange(-999, 101))
+        least = int(np.searchsorted(dropped, self._tol)) if sizes.sum() > PRUNED_FROM else 0
+        size = float(sizes[least:].sum())
+        self._admit(size, size * ((self._chain.rates.nnz + self._marked.nnz) / len(leaving) + 1))
+        progress.info("%s states: following one customer", f"{size:,.0f}")
+
+        levels = sorted(passes, reverse=True)
+        kept = {level: np.flatnonzero(self._counts >= level)[passes[level] >= least] for level in levels}
+        kept[0], firsts = kept[1][:0], np.cumsum([0, *(len(kept[level]) for level in levels)])
+        rows, exits = [], []
+        for level, first in zip(levels, firsts, strict=False):
+            states, width = kept[level], len(self._counts)
+            targets = np.concatenate([states, width + kept[level - 1]])
+            moves = sp.hstack([self._chain.rates[states], self._marked[states]], format="csr")
+            is_lost = np.ones(2 * width)
+            is_lost[targets] = 0
+            block = moves[:, targets]
+            columns = (block.indices + first).astype(np.int32)
+            rows.append(sp.csr_array((block.data, columns, block.indptr), shape=(len(states), firsts[-1])))
+            exits.append(moves @ is_lost)
+        initial = [(self._initial * (self._counts == level))[kept[level]] for level in levels]
+        timed = [self._timed(level)[kept[level]] > 0 for level in levels]
+        rates = sp.vstack(rows, format="csr")
+        del rows
+        return Absorption(np.concatenate(initial), rates, np.concatenate(exits), np.concatenate(timed), self._tol)
