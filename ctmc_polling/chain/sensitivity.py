@@ -8,7 +8,7 @@ from ctmc_polling.chain.composition import Composition
 from ctmc_polling.chain.space import Chain
 from ctmc_polling.chain.tables import Tables
 from ctmc_polling.errors import ModelError
-from ctmc_polling.markov import kernels
+from ctmc_polling.markov import residuals
 from ctmc_polling.markov.arrays import weighted_sum
 from ctmc_polling.markov.equilibrium import Equilibrium
 from ctmc_polling.markov.hierarchy import by_target
@@ -79,7 +79,7 @@ class _Response:
         self._vectors = [*potentials, *np.random.default_rng(0).uniform(-1, 1, (2, chain.states))]
         centred = [*(reward - self._pi @ reward for reward in rewards), 0.0, 0.0]
         links = by_target(chain.generator)
-        self._residuals = [kernels.drift(*links, h) + f for h, f in zip(self._vectors, centred, strict=True)]
+        self._residuals = [residuals.drift(*links, h) + f for h, f in zip(self._vectors, centred, strict=True)]
 
     def to(self, change: sp.csr_array) -> np.ndarray:
         """Two rows: the changes, and their noise.
@@ -90,7 +90,7 @@ class _Response:
         speed_up = np.divide(-change.diagonal(), self._leaving, out=np.zeros(len(self._pi)), where=self._leaving > 0)
         links, weights = by_target(change), self._pi * speed_up
         pairs = zip(self._vectors, self._residuals, strict=True)
-        *changes, one, other = (self._pi @ kernels.drift(*links, h) - weights @ residual for h, residual in pairs)
+        *changes, one, other = (self._pi @ residuals.drift(*links, h) - weights @ residual for h, residual in pairs)
         return np.array([changes, self._noise * (abs(one) + abs(other))])
 
 

@@ -208,6 +208,5 @@ class _Search:
             size,
             self.memory,
             f"{evidence}What would help: a larger tol, a lower load, fewer queues or phases, a smaller k, "
-            "small capacities, "
-            "or a truncation by hand, whose error is then reported.",
+            "small capacities, or a truncation by hand, whose error is then reported.",
         )

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
-from ctmc_polling.markov import kernels
 from ctmc_polling.markov.arrays import ranges
+from ctmc_polling.markov.runtime import kernel
 
 SAMPLE_SIZE = 3000
 STRONG_SHARE = 0.25  # a link or an axis is strong if it carries this share of the strongest one's flow
@@ -182,7 +182,7 @@ def _grid_grouping(grid: Grid, sample: _Sample, merged: np.ndarray, shifts: np.n
             word, stride = (1, 1) if word == 0 else (word, stride * extents[axis])
             span = max(span, stride)
     bases[words - 1] += stages[merged] * span
-    keys = kernels.sort_keys(grid.kinds, grid.coordinates, shifts, strides[:words], bases[:words])
+    keys = _sort_keys(grid.kinds, grid.coordinates, shifts, strides[:words], bases[:words])
 
     places_in_line = kind_count * max(extents)
     if words == 2 and span * len(stages) * places_in_line < 2**62:  # one key sorts much faster than two
@@ -230,7 +230,7 @@ def _pair_twice(jumps: Jumps, flows: np.ndarray) -> np.ndarray:
         size = int(labels.max()) + 1
         links = sp.csr_array((carried, (sources, targets)), shape=(size, size))
         links = sp.csr_array(links + links.T)
-        pairs = kernels.pair_by_flow(links.indptr.astype(np.int64), links.indices.astype(np.int64), links.data)
+        pairs = _pair_by_flow(links.indptr.astype(np.int64), links.indices.astype(np.int64), links.data)
         if pairs.max() == 0:
             break
         labels, sources, targets = (
@@ -240,3 +240,42 @@ def _pair_twice(jumps: Jumps, flows: np.ndarray) -> np.ndarray:
         )
     # Everything may hang on one hub. Any split is then as good as another.
     return labels if 0 < labels.max() < 0.85 * jumps.size else np.arange(jumps.size) // 2
+
+
+@kernel
+def _sort_keys(
+    kinds: np.ndarray, coordinates: np.ndarray, shifts: np.ndarray, strides: np.ndarray, bases: np.ndarray
+) -> np.ndarray:
+    """keys[w, s] = bases[w, kind] + the sum over axes of (coordinate >> shift) * strides[w, kind, axis]"""
+    keys = np.empty((len(strides), len(kinds)), np.int64)
+    for word in range(len(strides)):
+        for s in range(len(kinds)):
+            kind = kinds[s]
+            key = bases[word, kind]
+            for axis in range(len(shifts)):
+                key += (coordinates[s, axis] >> shifts[axis]) * strides[word, kind, axis]
+            keys[word, s] = key
+    return keys
+
+
+@kernel
+def _pair_by_flow(ptr: np.ndarray, sources: np.ndarray, flows: np.ndarray) -> np.ndarray:
+    """Label each state with its pair, along the strongest links of a symmetric matrix."""
+    labels = np.full(len(ptr) - 1, -1, np.int64)
+    count = 0
+    for j in range(len(labels)):
+        if labels[j] >= 0:
+            continue
+        strongest, strongest_free, neighbour, free = 0.0, 0.0, j, j
+        for e in range(ptr[j], ptr[j + 1]):
+            i = sources[e]
+            if i != j and flows[e] > strongest:
+                strongest, neighbour = flows[e], i
+            if i != j and labels[i] < 0 and flows[e] > strongest_free:
+                strongest_free, free = flows[e], i
+        if strongest_free >= 0.25 * strongest:
+            labels[j] = labels[free] = count
+            count += 1
+        else:
+            labels[j] = labels[neighbour]
+    return labels

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from scipy.sparse import linalg
 
 from ctmc_polling.errors import ConvergenceError, ModelError
-from ctmc_polling.markov import kernels
+from ctmc_polling.markov import residuals
 from ctmc_polling.markov.coarsening import Grid
 from ctmc_polling.markov.deviation import Deviation, as_operator, dense_rows
 from ctmc_polling.markov.equilibrium import Equilibrium
@@ -180,6 +180,6 @@ class Expansion:
                 )
             # Where εU is large, rounding costs digits. The deviation matrix of G0 + εG1 wins them back:
             # it is [H (I + G1 W Φ V) + W Φ V / ε] (I − εU)⁻¹, on vectors that sum to zero.
-            defect = kernels.imbalance(*by_target(self.G0 + eps * self.G1), pi)
+            defect = residuals.imbalance(*by_target(self.G0 + eps * self.G1), pi)
             spread = self._completed(self._fast.left(defect)) + self._slow.left(defect @ self.W) @ self.V / eps
             pi, earlier = pi + self._inverse(eps, spread, 1e-8), gap

@@ -1,4 +1,4 @@
-"""The numba kernels of the stationary solvers. They see only arrays and scalars.
+"""The numba kernels that build and sweep a level. They see only arrays and scalars.
 
 A level holds a jump chain by target: for part p and state j, the entries ptr[p, j]:ptr[p, j + 1] of
 `sources` and `chances` are the jumps into j. Indices are unsigned, which spares a wrap-around test.
@@ -17,114 +17,6 @@ EARLIER, LAGGED, INSIDE = range(3)
 # Each state also lags this share of itself, so a line that is nearly closed cannot blow up rounding.
 SELF_LAG = 1e-8
 TINY = 1e-200
-
-
-@kernel
-def eliminate(rates: Array) -> Array:
-    """Grassmann-Taksar-Heyman elimination in place. Each pivot is a sum, so nothing cancels."""
-    size = len(rates)
-    pivots = np.zeros(size)
-    for k in range(size - 1):
-        onward = rates[k, k + 1 :]
-        pivot = 0.0
-        for j in range(len(onward)):
-            pivot += onward[j]
-        pivots[k] = pivot = max(pivot, 1e-300)
-        for j in range(len(onward)):
-            onward[j] /= pivot
-        for i in range(k + 1, size):
-            into, row = rates[i, k], rates[i, k + 1 :]
-            if into != 0:
-                for j in range(len(row)):
-                    row[j] += into * onward[j]
-    return pivots
-
-
-@kernel
-def eliminated_balance(rates: Array, pivots: Array) -> Array:
-    """The stationary vector after `eliminate`, scaled so that its largest entry is 1."""
-    size = len(rates)
-    vector = np.zeros(size)
-    vector[size - 1] = 1.0
-    for k in range(size - 2, -1, -1):
-        inflow = 0.0
-        for i in range(k + 1, size):
-            inflow += vector[i] * rates[i, k]
-        if inflow > pivots[k]:
-            for i in range(k + 1, size):
-                vector[i] *= pivots[k] / inflow
-        vector[k] = min(inflow / pivots[k], 1.0)
-    return vector
-
-
-@kernel
-def _two_sum(a: float, b: float) -> tuple[float, float]:
-    """The rounded sum, and what the rounding lost (Knuth)."""
-    total = a + b
-    taken = total - a
-    return total, (a - (total - taken)) + (b - taken)
-
-
-@kernel
-def imbalance(ptr: Array, sources: Array, rates: Array, x: Array) -> Array:
-    """Inflow minus outflow of each state, summed without rounding.
-
-    Each flow is rounded once and used at both of its ends, so the result is exact for rates that
-    are off in their last bit. A plain residual would hide the error of a stiff chain in its noise.
-    """
-    high, low = np.zeros(len(x)), np.zeros(len(x))
-    for j in range(len(x)):
-        inflow = rounding = 0.0
-        for part in range(len(ptr)):
-            for e in range(ptr[part, j], ptr[part, j + 1]):
-                i = sources[e]
-                flow = x[i] * rates[e] if i != j else 0.0
-                inflow, lost = _two_sum(inflow, flow)
-                rounding += lost
-                high[i], lost = _two_sum(high[i], -flow)
-                low[i] += lost
-        high[j], lost = _two_sum(high[j], inflow)
-        low[j] += lost + rounding
-    for j in range(len(x)):
-        high[j] += low[j]
-    return high
-
-
-@kernel
-def sort_keys(kinds: Array, coordinates: Array, shifts: Array, strides: Array, bases: Array) -> Array:
-    """keys[w, s] = bases[w, kind] + the sum over axes of (coordinate >> shift) * strides[w, kind, axis]"""
-    keys = np.empty((len(strides), len(kinds)), np.int64)
-    for word in range(len(strides)):
-        for s in range(len(kinds)):
-            kind = kinds[s]
-            key = bases[word, kind]
-            for axis in range(len(shifts)):
-                key += (coordinates[s, axis] >> shifts[axis]) * strides[word, kind, axis]
-            keys[word, s] = key
-    return keys
-
-
-@kernel
-def pair_by_flow(ptr: Array, sources: Array, flows: Array) -> Array:
-    """Label each state with its pair, along the strongest links of a symmetric matrix."""
-    labels = np.full(len(ptr) - 1, -1, np.int64)
-    count = 0
-    for j in range(len(labels)):
-        if labels[j] >= 0:
-            continue
-        strongest, strongest_free, neighbour, free = 0.0, 0.0, j, j
-        for e in range(ptr[j], ptr[j + 1]):
-            i = sources[e]
-            if i != j and flows[e] > strongest:
-                strongest, neighbour = flows[e], i
-            if i != j and labels[i] < 0 and flows[e] > strongest_free:
-                strongest_free, free = flows[e], i
-        if strongest_free >= 0.25 * strongest:
-            labels[j] = labels[free] = count
-            count += 1
-        else:
-            labels[j] = labels[neighbour]
-    return labels
 
 
 @kernel
@@ -381,17 +273,6 @@ def prolong(x: Array, shares: Array, group: Array, correction: Array) -> None:
 
 
 @kernel
-def drift(ptr: Array, sources: Array, rates: Array, h: Array) -> Array:
-    """Q h, from differences of h, so that a constant part of h leaves no rounding behind."""
-    out = np.zeros(len(h))
-    for part in range(len(ptr)):
-        for j in range(len(h)):
-            for e in range(ptr[part, j], ptr[part, j + 1]):
-                out[sources[e]] += rates[e] * (h[j] - h[sources[e]])
-    return out
-
-
-@kernel
 def lag_adjoint(ptr: Array, sources: Array, chances: Array, h: Array, rhs: Array, out: Array) -> None:
     """The transpose of `lag`."""
     starts, ends = ptr[LAGGED, :-1], ptr[LAGGED, 1:]
@@ -436,29 +317,3 @@ def sweep_adjoint(
             for e in range(earlier[k], earlier[k + one]):
                 h[sources[e]] += chances[e] * total
         stop = start
-
-
-@kernel
-def solve_blocks(
-    blocks: Array,
-    lower_ptr: Array,
-    lower_columns: Array,
-    lower: Array,
-    upper_ptr: Array,
-    upper_columns: Array,
-    upper: Array,
-    pivots: Array,
-    x: Array,
-) -> None:
-    """Solve a block triangular system in place. `lower` holds each block's L and all that is left of it."""
-    for block in range(len(blocks) - 1):
-        for i in range(blocks[block], blocks[block + 1]):
-            total = x[i]
-            for e in range(lower_ptr[i], lower_ptr[i + 1]):
-                total -= lower[e] * x[lower_columns[e]]
-            x[i] = total
-        for i in range(blocks[block + 1] - 1, blocks[block] - 1, -1):
-            total = x[i]
-            for e in range(upper_ptr[i], upper_ptr[i + 1]):
-                total -= upper[e] * x[upper_columns[e]]
-            x[i] = total / pivots[i]

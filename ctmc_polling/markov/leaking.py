@@ -9,11 +9,11 @@ from scipy.sparse import csgraph
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from ctmc_polling.errors import ConvergenceError
-from ctmc_polling.markov import kernels
+from ctmc_polling.markov import residuals
 from ctmc_polling.markov.generators import cross_section
 from ctmc_polling.markov.hierarchy import by_target
 from ctmc_polling.markov.methods import factorise, lu_fits
-from ctmc_polling.markov.runtime import usable_memory
+from ctmc_polling.markov.runtime import kernel, usable_memory
 
 SMALL_BLOCK, NARROW_BLOCK, SMALL_BAND = 2000, 400, 3e7
 
@@ -99,13 +99,13 @@ class LeakingChain:
 
         def sweep(b: np.ndarray) -> np.ndarray:
             x = b[order].astype(pivots.dtype, copy=False)
-            kernels.solve_blocks(*arrays, pivots, x)
+            _solve_blocks(*arrays, pivots, x)
             return x[place]
 
         return sweep
 
     def _residual(self, leak: np.ndarray, adjoint: bool, b: np.ndarray, x: np.ndarray) -> np.ndarray:
-        product = kernels.drift if adjoint else kernels.imbalance
+        product = residuals.drift if adjoint else residuals.imbalance
         moved = product(*self._by_target, np.ascontiguousarray(x.real))
         if np.iscomplexobj(x):
             moved = moved + 1j * product(*self._by_target, np.ascontiguousarray(x.imag))
@@ -153,3 +153,29 @@ def _too_stiff() -> ConvergenceError:
         "the fastest and the slowest rates are too far apart for this question in double precision. "
         "Bring them closer together."
     )
+
+
+@kernel
+def _solve_blocks(
+    blocks: np.ndarray,
+    lower_ptr: np.ndarray,
+    lower_columns: np.ndarray,
+    lower: np.ndarray,
+    upper_ptr: np.ndarray,
+    upper_columns: np.ndarray,
+    upper: np.ndarray,
+    pivots: np.ndarray,
+    x: np.ndarray,
+) -> None:
+    """Solve a block triangular system in place. `lower` holds each block's L and all that is left of it."""
+    for block in range(len(blocks) - 1):
+        for i in range(blocks[block], blocks[block + 1]):
+            total = x[i]
+            for e in range(lower_ptr[i], lower_ptr[i + 1]):
+                total -= lower[e] * x[lower_columns[e]]
+            x[i] = total
+        for i in range(blocks[block + 1] - 1, blocks[block] - 1, -1):
+            total = x[i]
+            for e in range(upper_ptr[i], upper_ptr[i + 1]):
+                total -= upper[e] * x[upper_columns[e]]
+            x[i] = total / pivots[i]

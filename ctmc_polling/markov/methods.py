@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from ctmc_polling.errors import ConvergenceError
-from ctmc_polling.markov import dense, kernels
+from ctmc_polling.markov import dense, kernels, residuals
 from ctmc_polling.markov.coarsening import Grid
 from ctmc_polling.markov.hierarchy import Hierarchy, by_target
 from ctmc_polling.markov.krylov import gmres, length, without, workspace
@@ -117,7 +117,7 @@ class SparseLu(Method):
     def refine(self, tol: float) -> None:
         previous = math.inf
         while self.error > ROUNDING * 100 and self.iterations < 30:
-            correction = self._factors.solve(kernels.imbalance(*self._rates, self.pi))
+            correction = self._factors.solve(residuals.imbalance(*self._rates, self.pi))
             correction -= correction.sum() * self.pi
             size = float(np.linalg.norm(correction * self.norm_weights(self.pi)))
             self.pi = np.maximum(self.pi + correction, 0)
@@ -130,11 +130,11 @@ class SparseLu(Method):
 
     def excess(self, source: np.ndarray, tol: float) -> np.ndarray:
         x = self._factors.solve(source)
-        return x + self._factors.solve(source + kernels.imbalance(*self._rates, x))
+        return x + self._factors.solve(source + residuals.imbalance(*self._rates, x))
 
     def potential(self, reward: np.ndarray, tol: float, weights: np.ndarray) -> np.ndarray:
         h = self._factors.solve(reward, "T")
-        return h + self._factors.solve(reward + kernels.drift(*self._rates, h), "T")
+        return h + self._factors.solve(reward + residuals.drift(*self._rates, h), "T")
 
 
 class Multilevel(Method):
@@ -185,7 +185,7 @@ class Multilevel(Method):
                 self._drift = 0.0
                 rhs = hierarchy.cycle(self._flows.copy()) - self._flows
             else:  # the same correction, from an exact residual, which alone may vouch for the result
-                rhs = hierarchy.cycle(None, kernels.imbalance(*hierarchy.fine.jumps, self._flows))
+                rhs = hierarchy.cycle(None, residuals.imbalance(*hierarchy.fine.jumps, self._flows))
             null = _unit(self._flows * self._scale)
             rhs = without(rhs * self._scale, null)
             start = length(rhs)
@@ -237,13 +237,13 @@ class Multilevel(Method):
 
     def excess(self, source: np.ndarray, tol: float) -> np.ndarray:
         hierarchy, times = self.hierarchy, 1 / self.hierarchy.leaving_rates
-        flows = self._solve(hierarchy.cycle, kernels.imbalance, source[hierarchy.states], self._flows, times, tol)
+        flows = self._solve(hierarchy.cycle, residuals.imbalance, source[hierarchy.states], self._flows, times, tol)
         return (flows * times)[hierarchy.places]
 
     def potential(self, reward: np.ndarray, tol: float, weights: np.ndarray) -> np.ndarray:
         hierarchy = self.hierarchy
         per_jump, scale = reward[hierarchy.states] / hierarchy.leaving_rates, weights[hierarchy.states]
-        h = self._solve(hierarchy.cycle_adjoint, kernels.drift, per_jump, np.ones(len(reward)), scale, tol)
+        h = self._solve(hierarchy.cycle_adjoint, residuals.drift, per_jump, np.ones(len(reward)), scale, tol)
         return h[hierarchy.places]
 
     def _solve(

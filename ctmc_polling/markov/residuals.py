@@ -1,0 +1,52 @@
+"""The products x Q and Q h, formed so that fast rates do not drown a small result in rounding.
+
+The chain is given by target: row j of each part of `ptr` lists the jumps into j.
+"""
+
+import numpy as np
+
+from ctmc_polling.markov.runtime import kernel
+
+
+@kernel
+def _two_sum(a: float, b: float) -> tuple[float, float]:
+    """The rounded sum, and what the rounding lost (Knuth)."""
+    total = a + b
+    taken = total - a
+    return total, (a - (total - taken)) + (b - taken)
+
+
+@kernel
+def imbalance(ptr: np.ndarray, sources: np.ndarray, rates: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Inflow minus outflow of each state, summed without rounding.
+
+    Each flow is rounded once and used at both of its ends, so the result is exact for rates that
+    are off in their last bit. A plain residual would hide the error of a stiff chain in its noise.
+    """
+    high, low = np.zeros(len(x)), np.zeros(len(x))
+    for j in range(len(x)):
+        inflow = rounding = 0.0
+        for part in range(len(ptr)):
+            for e in range(ptr[part, j], ptr[part, j + 1]):
+                i = sources[e]
+                flow = x[i] * rates[e] if i != j else 0.0
+                inflow, lost = _two_sum(inflow, flow)
+                rounding += lost
+                high[i], lost = _two_sum(high[i], -flow)
+                low[i] += lost
+        high[j], lost = _two_sum(high[j], inflow)
+        low[j] += lost + rounding
+    for j in range(len(x)):
+        high[j] += low[j]
+    return high
+
+
+@kernel
+def drift(ptr: np.ndarray, sources: np.ndarray, rates: np.ndarray, h: np.ndarray) -> np.ndarray:
+    """Q h, from differences of h, so that a constant part of h leaves no rounding behind."""
+    out = np.zeros(len(h))
+    for part in range(len(ptr)):
+        for j in range(len(h)):
+            for e in range(ptr[part, j], ptr[part, j + 1]):
+                out[sources[e]] += rates[e] * (h[j] - h[sources[e]])
+    return out
