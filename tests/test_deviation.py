@@ -6,6 +6,7 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.linalg import block_diag
 
 import ctmc_polling as cp
 from ctmc_polling.markov.dense import gth
@@ -52,8 +53,8 @@ def test_deviation_matrix(generator, form):
 
 @given(st.lists(generators(), min_size=12, max_size=12))
 def test_operator_on_many_classes_from_both_sides(parts):
-    operator = cp.markov.deviation_operator(sp.block_diag(parts))
-    expected = sp.block_diag([cp.markov.deviation_matrix(part) for part in parts]).toarray()
+    operator = cp.markov.deviation_operator(block_diag(*parts))
+    expected = block_diag(*map(cp.markov.deviation_matrix, parts))
     vector, slack = np.exp(1j * np.arange(len(expected))), 1e-11 * np.abs(expected).max()
     np.testing.assert_allclose(operator @ vector, expected @ vector, rtol=0, atol=slack)
     np.testing.assert_allclose(vector @ operator, vector @ expected, rtol=0, atol=slack)

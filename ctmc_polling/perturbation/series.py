@@ -59,6 +59,7 @@ class Series:
             try:
                 with warnings.catch_warnings():
                     warnings.simplefilter("error", LinAlgWarning)
+                    warnings.filterwarnings("ignore", "`pade` is deprecated")  # see the bound in pyproject.toml
                     top, bottom = pade(terms, degree)
                 break
             except (np.linalg.LinAlgError, LinAlgWarning):
