@@ -2,6 +2,7 @@
 
 import argparse
 import multiprocessing
+import os
 import resource
 import sys
 import time
@@ -30,6 +31,8 @@ def work(name, tool, memory, pipe):
     if tool in PEERS:
         chain = cp.build_chain(model, truncation)
         generator = chain.generator
+        for stream in (1, 2):  # a failing peer can print a line per state
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
 
     def solve():
         if tool in PEERS:
