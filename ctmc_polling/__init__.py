@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from ctmc_polling import markov
+    from ctmc_polling import markov, transforms
     from ctmc_polling.chain.solving import solve
     from ctmc_polling.chain.space import build_chain
     from ctmc_polling.chain.time_course import transient
@@ -44,10 +44,13 @@ if TYPE_CHECKING:
         TwoMoment,
         Uniform,
     )
+    from ctmc_polling.model.levy import Composition, Input, LevyModel, LevyQueue, Mixture, PExhaustive
     from ctmc_polling.model.modes import Decide, Move, Serve, Wait
+    from ctmc_polling.model.processes import CompoundPoisson, Drift, GammaProcess, LaplaceExponent
     from ctmc_polling.model.routes import Cyclic, Random, Table
     from ctmc_polling.model.system import Model, Queue
     from ctmc_polling.perturbation.entry import perturb
+    from ctmc_polling.transforms.analysis import analyze
 
 __version__ = "0.1.0"
 
@@ -63,20 +66,23 @@ _PUBLIC = {
     "model.modes": "Decide Move Serve Wait",
     "model.routes": "Cyclic Table Random",
     "model.arrivals": "ByPosition Map",
+    "model.levy": "LevyModel LevyQueue Input PExhaustive Mixture Composition",
+    "model.processes": "Drift CompoundPoisson GammaProcess LaplaceExponent",
     "chain.truncation": "Truncation",
     "chain.space": "build_chain",
     "chain.solving": "solve",
     "chain.time_course": "transient",
     "perturbation.entry": "perturb",
+    "transforms.analysis": "analyze",
 }
 _HOMES = {name: module for module, names in _PUBLIC.items() for name in names.split()}
 
-__all__ = ["markov", *_HOMES]
+__all__ = ["markov", "transforms", *_HOMES]
 
 
 def __getattr__(name: str) -> Any:
-    if name == "markov":
-        return importlib.import_module(f"{__name__}.markov")
+    if name in ("markov", "transforms"):
+        return importlib.import_module(f"{__name__}.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)

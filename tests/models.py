@@ -1,5 +1,7 @@
 """Short ways to write the models that tests use."""
 
+import dataclasses
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -39,3 +41,32 @@ def generator_of(rates):
 def birth_death(size, up, down):
     rates = sp.diags_array([float(down), float(up)], offsets=[-1, 1], shape=(size, size), format="csr")
     return sp.csr_array(rates - sp.diags_array(rates.sum(axis=1)))
+
+
+def ordered(model, position, order):
+    queues = list(model.queues)
+    queues[position] = dataclasses.replace(queues[position], order=order)
+    return cp.Model(queues, model.route)
+
+
+def residing_pair(first=0.8, second=0.5):
+    """The arrivals of `pair`, with residing rates 1 and 1.5 and no switchovers."""
+    stays = [cp.Residing(cp.Exponential(rate=rate)) for rate in (1.0, 1.5)]
+    return cp.Model([queue(0.3, first, stays[0]), queue(0.2, second, stays[1])])
+
+
+def levy(inputs, disciplines, switchovers=(0.5, 0.25), variances=None):
+    queues = [
+        cp.LevyQueue(
+            discipline=discipline,
+            switchover=exp(switchover) if isinstance(switchover, float) else switchover,
+            server_variance=variance,
+        )
+        for discipline, switchover, variance in zip(
+            disciplines, switchovers, variances or [0] * len(disciplines), strict=True
+        )
+    ]
+    return cp.LevyModel(inputs=[cp.Input(*source) for source in inputs], queues=queues)
+
+
+PAIR_INPUTS = [(cp.CompoundPoisson(0.3, exp(0.8)), [1, 0]), (cp.CompoundPoisson(0.2, exp(0.5)), [0, 1])]

@@ -67,3 +67,31 @@ def truncations(draw, size):
         return cp.Truncation(caps)
     weights = st.one_of(st.none(), st.lists(st.integers(0, 2), min_size=size, max_size=size))
     return cp.Truncation(caps, draw(st.integers(2, 4)), draw(weights))
+
+
+picked = st.floats(0.6, 0.95)
+branching_disciplines = st.one_of(
+    st.sampled_from([cp.Exhaustive(), cp.Gated()]),
+    *(st.builds(kind, picked) for kind in (cp.BinomialGated, cp.BinomialExhaustive)),
+    st.builds(cp.BernoulliType, chances),
+)
+
+
+@st.composite
+def branching_models(draw, sizes=(1, 2, 2, 2, 3)):
+    """Models that both `solve` and `analyze` take."""
+    size = draw(st.sampled_from(sizes))
+    switchovers = draw(st.sampled_from([laws, laws, st.none(), st.one_of(st.none(), laws)]))
+    is_global, queues = draw(st.integers(0, 5)) == 5, []
+    for _ in range(size):
+        queue = cp.Queue(
+            arrival_rate=draw(rates) * 2 / max(size, 2),
+            service=draw(laws if size < 3 else exponentials),
+            switchover=draw(switchovers),
+            discipline=cp.GloballyGated() if is_global else draw(branching_disciplines),
+        )
+        if not is_global and draw(st.integers(0, 4)) == 4:
+            places = st.lists(rates, min_size=size, max_size=size)
+            queue = dataclasses.replace(queue, arrival_rate=None, arrivals=draw(st.builds(cp.ByPosition, places, places)))
+        queues.append(queue)
+    return cp.Model(queues, draw(routes(size).filter(lambda route: not isinstance(route, cp.Random))))

@@ -1,18 +1,14 @@
 """Figures that other people or other routes computed."""
 
 import functools
-import json
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import ctmc_polling as cp
 from tests.models import ring
+from tests.reference import CASES, PUBLISHED, asked
 
-REFERENCE = Path(__file__).parents[1] / "data" / "reference"
-CASES = {case["id"]: case for case in json.loads((REFERENCE / "cases.json").read_text())["cases"]}
-PUBLISHED = json.loads((REFERENCE / "published.json").read_text())
 
 
 @functools.lru_cache(1)
@@ -20,17 +16,11 @@ def solved(model):
     return cp.solve(model, tol=1e-10)
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_case(name):
-    solution = solved(cp.model_from_dict(CASES[name]["model"]))
+@pytest.mark.parametrize(("name", "route"), [(name, route) for name in CASES for route in CASES[name]["routes"]])
+def test_case(name, route):
+    result = {"solve": solved, "analyze": cp.analyze}[route](cp.model_from_dict(CASES[name]["model"]))
     for value in CASES[name]["values"]:
-        law = getattr(solution, value["of"])(**value.get("with", {}))
-        if "marginal" in value:
-            law = law.marginal(value["marginal"])
-        found = getattr(law, value["get"])(*([value["arg"]] if "arg" in value else []))
-        if "index" in value:
-            found = found[tuple(value["index"])]
-        assert found == pytest.approx(value["value"], rel=0, abs=1e-8), value
+        assert asked(result, value) == pytest.approx(value["value"], rel=0, abs=1e-8), value
 
 
 @pytest.mark.parametrize("row", PUBLISHED["ring"]["rows"], ids=lambda row: f"N={row['N']}")
@@ -68,3 +58,7 @@ def test_published_mean_waits(case, discipline):
     from_lengths = [row["mean_wait"] for row in solution.summary().to_dict()["queues"]]
     assert from_lengths == pytest.approx(expected, rel=0, abs=1e-8)
     assert solution.waiting_time(0).mean() == pytest.approx(expected[0], rel=0, abs=1e-8)
+    analysis = cp.analyze(model)
+    waits = [analysis.waiting_time(name) for name in model.names]
+    assert [wait.mean() for wait in waits] == pytest.approx(expected, rel=0, abs=1e-10)
+    assert [wait._from_transform(1)[1] for wait in waits] == pytest.approx(expected, rel=0, abs=1e-10)

@@ -13,15 +13,14 @@ from ctmc_polling.chain.epochs import EpochView
 from ctmc_polling.chain.sensitivity import sensitivity_table
 from ctmc_polling.chain.sizing import memory_limit, require_fit
 from ctmc_polling.chain.space import Chain
-from ctmc_polling.chain.tables import EPOCH_STEPS, Epoch, tabulate
+from ctmc_polling.chain.tables import Epoch, tabulate
 from ctmc_polling.chain.truncation import Region, capacities
-from ctmc_polling.errors import ModelError
 from ctmc_polling.markov.arrays import weighted_sum
 from ctmc_polling.markov.equilibrium import Equilibrium, Report
-from ctmc_polling.model import checks
 from ctmc_polling.model.system import Model
 from ctmc_polling.results.counts import JointCountLaw
 from ctmc_polling.results.durations import DurationLaw, DurationSource
+from ctmc_polling.results.epochs import epoch_queue
 from ctmc_polling.results.tables import Error, Table
 from ctmc_polling.results.workload import JointWorkLaw
 
@@ -150,19 +149,10 @@ class Solution:
         return accuracy.truncated_queues(self.chain)
 
     def _observed(self, at: str, queue: int | str | None) -> tuple[Chain, slice, np.ndarray]:
-        choices = ["time", *EPOCH_STEPS]
-        if not isinstance(at, str) or at not in choices:
-            raise ModelError(f"unknown epoch at = {checks.shown(at)}. {checks.suggestion(at, choices)}")
+        position = epoch_queue(self.model, at, queue)
         if at == "time":
-            if queue is not None:
-                raise ModelError(
-                    "queue says whose visits or services to observe, so at = 'time' takes none. "
-                    f"For the law of one queue use .marginal({checks.shown(queue)})."
-                )
             return self.chain, slice(None), self.pi
-        if queue is None:
-            raise ModelError(f"at = {at!r} needs queue=, to say whose visits or services to observe.")
-        view = self._view(Epoch(at, self.model._position(queue)))
+        view = self._view(Epoch(at, position))
         return view.chain, slice(view.first, None), view.masses
 
     def _view(self, epoch: Epoch) -> EpochView:

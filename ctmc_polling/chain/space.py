@@ -11,9 +11,10 @@ from ctmc_polling.chain.layouts import Layout, Shape
 from ctmc_polling.chain.sizing import MOST_ENTRIES, memory_limit, mode_shapes, require_fit
 from ctmc_polling.chain.tables import Epoch, Tables, tabulate
 from ctmc_polling.chain.truncation import Region, Truncation
-from ctmc_polling.errors import ModelError, TooLargeError
+from ctmc_polling.errors import ModelError, TooLargeError, UnsupportedError
 from ctmc_polling.markov.runtime import in_threads
 from ctmc_polling.model import checks
+from ctmc_polling.model.levy import LevyModel
 from ctmc_polling.model.system import Model
 from ctmc_polling.model.zones import FIRST_COUNTER
 
@@ -24,6 +25,8 @@ ROWS_PER_TASK = 1 << 15
 
 
 def require_model(model: object) -> None:
+    if isinstance(model, LevyModel):
+        raise UnsupportedError("a Lévy model has no customers to count, so it has no chain. Use analyze or simulate.")
     if not isinstance(model, Model):
         raise ModelError(f"expected a Model, not {checks.shown(model)}. Build one with Model or load_model.")
 

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 
 import ctmc_polling
-from ctmc_polling.cli import example, perturb, solve
+from ctmc_polling.cli import analyze, example, perturb, solve
 from ctmc_polling.cli.progress import shown_on_terminal
 from ctmc_polling.errors import ModelError, PollingError
 
@@ -23,7 +23,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=ctmc_polling.__version__)
     commands = parser.add_subparsers(title="commands", dest="command", required=True)
-    for command in (solve, perturb, example):
+    for command in (solve, analyze, perturb, example):
         summary = command.__doc__
         options = commands.add_parser(command.NAME, help=summary, description=summary, allow_abbrev=False)
         command.add_options(options)

@@ -1,4 +1,4 @@
-"""The options of every command that reads a model and truncates it."""
+"""The options of the commands that read a model, and of those that truncate it."""
 
 import argparse
 import sys
@@ -7,23 +7,30 @@ from typing import Any
 import ctmc_polling as cp
 
 
-def add_model_options(options: argparse.ArgumentParser) -> None:
+def add_file(options: argparse.ArgumentParser) -> None:
     options.add_argument("file", metavar="FILE", help="a TOML or JSON model, or - for standard input")
+
+
+def add_model_options(options: argparse.ArgumentParser) -> None:
+    add_file(options)
     options.add_argument("--tol", type=float, default=1e-6, help="the error allowed (default 1e-6)")
     options.add_argument("--caps", metavar="N,N,...", help="fix the truncation by hand: a cap for each queue")
     options.add_argument("--total", type=int, metavar="N", help="fix the truncation by hand: a cap on the total")
     options.add_argument("--max-memory", metavar="SIZE", help="such as 2GB (default: most of what is free)")
 
 
-def model_arguments(arguments: argparse.Namespace) -> tuple[Any, ...]:
-    """The model, the tolerance, the truncation and the memory limit."""
+def model_of(arguments: argparse.Namespace) -> Any:
     from ctmc_polling.model import checks, files
 
-    if arguments.file == "-":
-        with checks.within("standard input"):
-            model = files.model_from_bytes(sys.stdin.buffer.read(files.LARGEST_FILE + 1))
-    else:
-        model = cp.load_model(arguments.file)
+    if arguments.file != "-":
+        return cp.load_model(arguments.file)
+    with checks.within("standard input"):
+        return files.model_from_bytes(sys.stdin.buffer.read(files.LARGEST_FILE + 1))
+
+
+def model_arguments(arguments: argparse.Namespace) -> tuple[Any, ...]:
+    """The model, the tolerance, the truncation and the memory limit."""
+    model = model_of(arguments)
     truncation = None
     if arguments.caps is not None or arguments.total is not None:
         truncation = cp.Truncation(None if arguments.caps is None else arguments.caps.split(","), arguments.total)

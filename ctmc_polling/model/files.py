@@ -11,14 +11,16 @@ from typing import Any
 from ctmc_polling.errors import ModelError
 from ctmc_polling.model import checks
 from ctmc_polling.model.arrivals import MOST_QUEUES
+from ctmc_polling.model.levy import Input, LevyModel, LevyQueue
 from ctmc_polling.model.part import build, keyed, refuse_unknown_keys
+from ctmc_polling.model.routes import Cyclic, Route
 from ctmc_polling.model.system import Model, Queue, default_name
 
 FORMAT_VERSION = 1
 LARGEST_FILE = 16 * 2**20
 
 
-def load_model(path: str | os.PathLike[str]) -> Model:
+def load_model(path: str | os.PathLike[str]) -> Model | LevyModel:
     """Read a model from a TOML or JSON file."""
     if not isinstance(path, str | os.PathLike):
         raise ModelError(f"load_model takes a file's path, not {checks.shown(path)}.")
@@ -32,7 +34,7 @@ def load_model(path: str | os.PathLike[str]) -> Model:
         return model_from_bytes(content, file.suffix)
 
 
-def model_from_bytes(content: bytes, suffix: str = "") -> Model:
+def model_from_bytes(content: bytes, suffix: str = "") -> Model | LevyModel:
     """A model from a file's content. Without a known suffix, JSON is told by its opening brace."""
     if len(content) > LARGEST_FILE:
         raise ModelError(f"the file is larger than {LARGEST_FILE >> 20} MiB, the limit for a model.")
@@ -51,7 +53,7 @@ def model_from_bytes(content: bytes, suffix: str = "") -> Model:
     return model_from_dict(data)
 
 
-def model_from_dict(content: Mapping[str, Any]) -> Model:
+def model_from_dict(content: Mapping[str, Any]) -> Model | LevyModel:
     """Build a model from the content of a model file."""
     table = keyed(content)
     version = checks.whole("version", table.get("version", FORMAT_VERSION), 1)
@@ -60,17 +62,35 @@ def model_from_dict(content: Mapping[str, Any]) -> Model:
             f"the model has format version {version}, but this release reads up to {FORMAT_VERSION}. "
             "Upgrade ctmc_polling."
         )
-    refuse_unknown_keys(table, ["queue", "route", "version"])
-    if "queue" not in table:
-        raise ModelError("the model has no queue. Add a [[queue]] table for each.")
-    if isinstance(table["queue"], Mapping):
-        raise ModelError("queue must be a list. In TOML write [[queue]], with two brackets, for each queue.")
-    queues = []
-    for i, entry in enumerate(checks.items("queue", table["queue"], MOST_QUEUES)):
+    kind = table.get("kind")
+    if kind is None:
+        if "input" in table:
+            raise ModelError('only a Lévy model has inputs. Put kind = "levy" at the top of the file.')
+        refuse_unknown_keys(table, ["queue", "route", "version"])
+        return Model(_entries(table, "queue", Queue), table.get("route", "cyclic"))
+    if not isinstance(kind, str) or checks.spelled(kind, "-") not in ("levy", "lévy"):
+        raise ModelError(f"unknown kind of model {checks.shown(kind)}. Write 'levy', or leave it out for customers.")
+    refuse_unknown_keys(table, ["kind", "input", "queue", "route", "version"])
+    if Route._read(table.get("route", "cyclic")) != Cyclic():
+        raise ModelError("route: a Lévy model is cyclic. Leave the route out.")
+    try:
+        return LevyModel(inputs=_entries(table, "input", Input), queues=_entries(table, "queue", LevyQueue))
+    except RecursionError:
+        raise ModelError("a discipline is nested too deeply.") from None
+
+
+def _entries(table: Mapping[str, Any], key: str, kind: type[Any]) -> list[Any]:
+    if key not in table:
+        raise ModelError(f"the model has no {key}. Add a [[{key}]] table for each.")
+    if isinstance(table[key], Mapping):
+        raise ModelError(f"{key} must be a list. In TOML write [[{key}]], with two brackets, for each {key}.")
+    parts = []
+    for i, entry in enumerate(checks.items(key, table[key], MOST_QUEUES)):
         name = entry.get("name") if isinstance(entry, Mapping) else None
-        with checks.within(f"queue {checks.shown(name if isinstance(name, str) else default_name(i))}"):
-            queues.append(build(Queue, keyed(entry)))
-    return Model(queues, table.get("route", "cyclic"))
+        label = checks.shown(name if isinstance(name, str) else default_name(i)) if key == "queue" else i
+        with checks.within(f"{key} {label}"):
+            parts.append(build(kind, keyed(entry)))
+    return parts
 
 
 def _decoded(content: bytes) -> str:

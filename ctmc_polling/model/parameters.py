@@ -1,7 +1,7 @@
 """A model's continuous parameters by name, and models in which they differ."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -55,7 +55,7 @@ def shifted(model: Model, parameter: Parameter, step: float) -> Model:
     holder[last] = parameter.value + step
     if parameter.field in _DIAGONAL_OF and (parameter.field == "d1" or last != way[-1]):
         _follow(content, way[:-2])[_DIAGONAL_OF[parameter.field]][way[-1]][way[-1]] -= step
-    return model_from_dict(content)
+    return cast(Model, model_from_dict(content))
 
 
 def with_faster_customers(model: Model, factor: float) -> Model:
@@ -67,7 +67,7 @@ def with_faster_customers(model: Model, factor: float) -> Model:
                 part[key] = (np.array(part[key]) * (1 / factor if key == "mean" else factor)).tolist()
         if "arrival_rate" in queue:
             queue["arrival_rate"] *= factor
-    return model_from_dict(content)
+    return cast(Model, model_from_dict(content))
 
 
 def _leaves(content: Any, path: Path) -> Iterator[tuple[Path, float]]:

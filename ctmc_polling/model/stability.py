@@ -7,7 +7,8 @@ import numpy as np
 
 from ctmc_polling.errors import UnstableError
 from ctmc_polling.model.arrivals import ByPosition, Map
-from ctmc_polling.model.system import Model
+from ctmc_polling.model.levy import LevyModel, PExhaustive, simple_parts
+from ctmc_polling.model.system import Model, Queues
 
 # A model this close to its boundary is on it, but for the rounding of its parameters.
 _BOUNDARY = 1 - 1e-13
@@ -50,7 +51,8 @@ def check_stability(model: Model) -> Balance:
     by_position = any(isinstance(queue.arrivals, ByPosition) for queue in queues)
     load = float(max(abs(np.linalg.eigvals(work_rates)), default=0) if by_position else work_rates.trace())
     if load >= _BOUNDARY:
-        raise UnstableError(_overload(model, working, work_rates.diagonal(), load, by_position))
+        advice = "Lower an arrival rate, serve faster, or set capacities"
+        raise UnstableError(_overload(model, working, work_rates.diagonal(), load, by_position, advice))
     fixed_work = service * (in_visit @ staying + in_switch @ switching)
     visiting = staying.copy()
     visiting[working] = np.linalg.solve(np.eye(len(working)) - work_rates, fixed_work[working])
@@ -91,6 +93,34 @@ def check_stability(model: Model) -> Balance:
     return Balance(exact or not unbounded.any(), rates, pressures, per_cycle, float(cycle), fed)
 
 
+def check_work_stability(model: LevyModel) -> np.ndarray:
+    """Raise UnstableError unless the rate matrix has only eigenvalues left of 0; else give each queue's load.
+
+    Boxma, Ivanovs, Kosiński and Mandjes, Corollary 2. The critical case has no stationary law either,
+    because work comes during the switchovers. Queues that no work can reach are left out.
+    """
+    means = np.array([source.process._cumulant(1) for source in model.inputs])
+    switching = np.array([queue.switchover._moment(1) if queue.switchover else 0.0 for queue in model.queues])
+    if not np.isfinite([*means, *switching]).all():
+        raise UnstableError("the model has a jump or a switchover with an infinite mean. Use a Lomax shape above 1.")
+    shares = means * np.array([source.weights for source in model.inputs]).T
+    in_visit, arriving = shares @ model._running[True], shares @ model._running[False] @ switching
+    fed = arriving > 0
+    while (more := fed | in_visit[:, fed].any(axis=1)).sum() > fed.sum():
+        fed = more
+    working = np.flatnonzero(fed)
+    for i in working.tolist():
+        if all(part == PExhaustive(1.0) for part in simple_parts(model.queues[i].discipline)):
+            raise UnstableError(f"queue {model.names[i]!r} is unstable: it is never served. It needs remaining < 1.")
+    rates = in_visit[np.ix_(working, working)]
+    if (load := float(max(abs(np.linalg.eigvals(rates)), default=0))) >= _BOUNDARY:
+        by_position = any(source.during for source in model.inputs)
+        raise UnstableError(_overload(model, working, rates.diagonal(), load, by_position, "Lower an input"))
+    visiting = np.zeros(len(fed))
+    visiting[working] = np.linalg.solve(np.eye(len(working)) - rates, arriving[working])
+    return visiting / (visiting.sum() + switching.sum())
+
+
 def _rates_by_place(model: Model, visiting: bool) -> np.ndarray:
     """rates[i, j]: the mean arrival rate of queue i while the server visits, or leaves, queue j."""
     size = len(model.queues)
@@ -101,11 +131,13 @@ def _rates_by_place(model: Model, visiting: bool) -> np.ndarray:
     return rates
 
 
-def _overload(model: Model, working: np.ndarray, loads: np.ndarray, load: float, by_position: bool) -> str:
+def _overload(
+    model: Queues, working: np.ndarray, loads: np.ndarray, load: float, by_position: bool, advice: str
+) -> str:
     heaviest = np.argsort(-loads, kind="stable")[:5]
     shares = ", ".join(f"{model.names[working[i]]!r} {loads[i]:.6g}" for i in heaviest)
     meaning = "the spectral radius of the work that visits bring" if by_position else "the total load"
     return (
         f"the model is unstable: it needs ρ < 1, but ρ = {load:.6g} ≥ 1 (ρ is {meaning}; by queue: "
-        f"{shares}{', ...' if len(loads) > 5 else ''}). Lower an arrival rate, serve faster, or set capacities."
+        f"{shares}{', ...' if len(loads) > 5 else ''}). {advice}."
     )

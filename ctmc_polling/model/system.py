@@ -23,6 +23,11 @@ def default_name(position: int) -> str:
     return f"Q{position + 1}"
 
 
+def check_name(name: object) -> None:
+    if name is not None and (not isinstance(name, str) or not name.strip() or len(name) > LONGEST_NAME):
+        raise ModelError(f"name must be text of 1 to {LONGEST_NAME} characters, not {checks.shown(name)}.")
+
+
 @dataclass(frozen=True, kw_only=True)
 class Queue(Part):
     """One queue: who comes, how long a service takes, and what the server does there.
@@ -41,9 +46,7 @@ class Queue(Part):
     order: str = "fcfs"
 
     def __post_init__(self) -> None:
-        name = self.name
-        if name is not None and (not isinstance(name, str) or not name.strip() or len(name) > LONGEST_NAME):
-            raise ModelError(f"name must be text of 1 to {LONGEST_NAME} characters, not {checks.shown(name)}.")
+        check_name(self.name)
         if (self.arrival_rate is None) == (self.arrivals is None):
             found = "neither" if self.arrivals is None else "both"
             raise ModelError(f"give exactly one of 'arrival_rate' and 'arrivals'; found {found}.")
@@ -77,24 +80,53 @@ class Queue(Part):
         return plain(self._parameters())
 
 
-@dataclass(frozen=True)
-class Model:
-    """A polling system: one server that visits `queues` along `route`."""
+class Queues:
+    """What every kind of model has: queues with names."""
 
-    queues: Sequence[Queue]
-    route: Route = Cyclic()  # noqa: RUF009 - it is immutable
+    queues: Sequence[Any]
 
-    def __post_init__(self) -> None:
+    @functools.cached_property
+    def names(self) -> tuple[str, ...]:
+        """The queues' names, in order."""
+        return tuple(str(queue.name) for queue in self.queues)
+
+    def _position(self, queue: object) -> int:
+        return queue_position(self.names, queue)
+
+    def _name_queues(self, kind: type[Any]) -> None:
         queues = checks.items("queues", self.queues, MOST_QUEUES)
         for i, queue in enumerate(queues):
-            if not isinstance(queue, Queue):
-                raise ModelError(f"queues[{i}] must be a Queue, not {checks.shown(queue)}.")
+            if not isinstance(queue, kind):
+                raise ModelError(f"queues[{i}] must be a {kind.__name__}, not {checks.shown(queue)}.")
             queues[i] = copy.copy(queue)
             queues[i]._store(name=queue.name or default_name(i))
         object.__setattr__(self, "queues", tuple(queues))
         for i, name in enumerate(self.names):
             if name in self.names[:i]:
                 raise ModelError(f"two queues are named {name!r}. Give each its own name.")
+            if isinstance(queues[i].discipline, GloballyGated) != isinstance(queues[0].discipline, GloballyGated):
+                raise ModelError(
+                    f"queue {name!r}: globally-gated service must be on all queues or on none, "
+                    f"but queue {self.names[0]!r} differs."
+                )
+
+    def _plain_queues(self) -> list[dict[str, Any]]:
+        queues = [queue._plain() for queue in self.queues]
+        for i, queue in enumerate(queues):
+            if queue["name"] == default_name(i):
+                del queue["name"]
+        return queues
+
+
+@dataclass(frozen=True)
+class Model(Queues):
+    """A polling system: one server that visits `queues` along `route`."""
+
+    queues: Sequence[Queue]
+    route: Route = Cyclic()  # noqa: RUF009 - it is immutable
+
+    def __post_init__(self) -> None:
+        self._name_queues(Queue)
         with checks.within("route"):
             object.__setattr__(self, "route", Route._read(self.route))
             _ = self._stops
@@ -102,25 +134,13 @@ class Model:
             with checks.within(f"queue {queue.name!r}"):
                 self._check_beside_others(queue)
 
-    @functools.cached_property
-    def names(self) -> tuple[str, ...]:
-        """The queues' names, in order."""
-        return tuple(str(queue.name) for queue in self.queues)
-
     def to_dict(self) -> dict[str, Any]:
         """The content of this model's file, without the entries that are at their defaults."""
-        queues = [queue._plain() for queue in self.queues]
-        for i, queue in enumerate(queues):
-            if queue["name"] == default_name(i):
-                del queue["name"]
-        return ({} if self.route == Cyclic() else {"route": self.route._plain()}) | {"queue": queues}
+        return ({} if self.route == Cyclic() else {"route": self.route._plain()}) | {"queue": self._plain_queues()}
 
     @functools.cached_property
     def _stops(self) -> tuple[Stop, ...]:
         return self.route._stops(self.names)
-
-    def _position(self, queue: object) -> int:
-        return queue_position(self.names, queue)
 
     def _watched(self) -> set[int]:
         """The queues whose length some discipline reads by name or position."""
@@ -133,10 +153,6 @@ class Model:
                     raise ModelError(
                         f"arrivals: {field} has {given} rates. Give one for each of the {len(self.queues)} queues."
                     )
-        if isinstance(queue.discipline, GloballyGated) != isinstance(self.queues[0].discipline, GloballyGated):
-            raise ModelError(
-                f"globally-gated service must be on all queues or on none, but queue {self.names[0]!r} differs."
-            )
         if isinstance(queue.discipline, Automaton):
             with checks.within("discipline"):
                 for name in program_of(queue.discipline).watched:

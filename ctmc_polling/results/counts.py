@@ -116,9 +116,7 @@ class JointCountLaw:
 
     def corr(self) -> np.ndarray:
         """The correlations. Those of a queue whose length never varies are NaN."""
-        cov = self.cov()
-        spreads = np.outer(*[np.sqrt(cov.diagonal())] * 2)
-        return np.divide(cov, spreads, out=np.full_like(cov, np.nan), where=spreads > 0)
+        return correlations(self.cov())
 
     def marginal(self, queue: int | str) -> CountLaw:
         position = queue_position(self._names, queue)
@@ -164,6 +162,11 @@ class JointCountLaw:
 def _sortable(points: np.ndarray) -> np.ndarray:
     """Each row as one byte string. With the high bytes first, these sort as the rows do."""
     return np.ascontiguousarray(points, ">u4").view(f"S{4 * points.shape[1]}").ravel()
+
+
+def correlations(cov: np.ndarray) -> np.ndarray:
+    spreads = np.outer(*[np.sqrt(np.where(np.isfinite(cov), cov, 0).diagonal())] * 2)
+    return np.divide(cov, spreads, out=np.full_like(cov, np.nan), where=spreads > 0)
 
 
 def covariance(table: np.ndarray, masses: np.ndarray) -> np.ndarray:

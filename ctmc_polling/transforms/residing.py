@@ -1,0 +1,245 @@
+"""Queues at which the server resides for exponential times (Saxena, Boxma, Kapodistria and Núñez-Queija)."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ctmc_polling.errors import ModelError, UnsupportedError
+from ctmc_polling.model.laws import Deterministic, Lomax
+from ctmc_polling.model.routes import Cyclic
+from ctmc_polling.model.system import Model
+from ctmc_polling.results.points import as_points, shaped
+from ctmc_polling.transforms.analysis import Analysis, Decomposition, HeavyTraffic, setting_for
+from ctmc_polling.transforms.curves import CurveOf, either
+from ctmc_polling.transforms.cycle import is_memoryless, order_is_blind, refuse_unless_poisson_and_unbounded
+from ctmc_polling.transforms.joint import JointCounts, JointWork
+from ctmc_polling.transforms.laws import Duration, Formula
+from ctmc_polling.transforms.series import Series, Values, zeros
+from ctmc_polling.transforms.times import Time, time_of
+
+
+def refuse_unless_residing(model: Model) -> list[Time]:
+    """The residing times of a model that meets the assumptions of section 2, but for its switchovers and size."""
+    refuse_unless_poisson_and_unbounded(model)
+    stays = [queue.discipline._fixed_stay() for queue in model.queues]
+    if not all(stay and is_memoryless(stay) for stay in stays):
+        assumed = "an exponential residing time at every queue"
+    elif model.route != Cyclic():
+        assumed = "cyclic order"
+    elif any(queue.arrivals for queue in model.queues):
+        assumed = "arrival rates that do not depend on the server's position"
+    else:
+        return [time_of(stay) for stay in stays]
+    raise UnsupportedError(f"the formulas of Saxena et al. assume {assumed}. Use the solve or simulate route.")
+
+
+def _one_after_another(times: list[Time]) -> CurveOf:
+    return CurveOf(lambda s: functools.reduce(either, (time(s) for time in times), zeros(s)))
+
+
+class _Alone:
+    """One queue, as an M/G/1 queue whose server stays for an exponential time and is then away.
+
+    The paper has two queues and no switchovers, so that the absence is exponential too. Remark 3.1 allows any law.
+    """
+
+    def __init__(self, rate: float, service: Time, stay: Time, away: list[Time]) -> None:
+        self.rate, self.service, self.leaving, self.away = rate, service, 1 / stay.mean, away
+        self.absence, self.load = _one_after_another(away), rate * service.mean
+        self.absent = sum(time.mean for time in away)
+        self.share = 1 / (1 + self.leaving * self.absent)  # of the time for which the server is here
+
+    @functools.cached_property
+    def absent_square(self) -> float:
+        return self.absent**2 + sum(time.law._moment(2) - time.mean**2 for time in self.away)
+
+    def brought(self, s: Values) -> Values:
+        return self.service(s) * self.rate
+
+    def during_visit(self, s: Values) -> Values:
+        """The LST of the work during a visit, and so at its end: (3.10) and (3.12), with the factor s cancelled."""
+        stretch = 1 + self.absence.tail(self.brought(s)) * self.leaving
+        return (1 - self.load / self.share) / (1 - self.service.tail(s) * self.rate * stretch)
+
+    def work(self, s: Values) -> Values:
+        """Theorem 3.1"""
+        return self.during_visit(s) * (1 + self.absence.tail(self.brought(s)) * self.leaving) * self.share
+
+    def plain_work(self, s: Values) -> Values:
+        return (1 - self.load) / (1 - self.service.tail(s) * self.rate)
+
+    def extra_work(self, s: Values) -> Values:
+        """(4.2), as the mixture of Remark 4.1."""
+        away = self.during_visit(s) * self.absence.tail(self.brought(s)) * self.leaving * self.share
+        return (away + self.share - self.load) / (1 - self.load)
+
+    def interruptions(self, s: Values) -> Values:
+        """The exponent of the absences in a unit of the server's time here."""
+        return self.absence(s) * self.leaving
+
+    def until_service(self, s: Values) -> Values:
+        """The FCFS time until a first service: the work found, stretched by absences, and the rest of this one."""
+        stretched = s + self.interruptions(s)
+        arrival = 1 + self.absence.slope(self.brought(stretched), s) * self.leaving
+        return self.during_visit(stretched) * arrival * self.share
+
+    def length(self, y: Values) -> Values:
+        """Those whom a departure leaves behind came during its sojourn."""
+        s = y * self.rate
+        return self.until_service(s) * (1 - self.service(s + self.interruptions(s)))
+
+    def mean_work(self) -> float:
+        """(4.3)"""
+        if not self.rate:
+            return 0.0
+        away = self.leaving * self.share**2 * self.absent_square / 2
+        return (self.rate * self.service.law._moment(2) / 2 + self.load * away) / (self.share - self.load)
+
+    def mean_wait(self) -> float:
+        rest_of_absence = self.leaving * self.share * self.absent_square / 2
+        return (self.mean_work() + self.service.mean * (1 - self.share)) / self.share + rest_of_absence
+
+
+class ResidingAnalysis(Analysis):
+    """The marginal laws. The joint ones need a boundary value problem that the paper leaves open."""
+
+    _method = "residing times"
+
+    def __init__(self, model: Model, tol: float) -> None:
+        stays = refuse_unless_residing(model)
+        moves = [time_of(queue.switchover) if queue.switchover else None for queue in model.queues]
+        self._periods = [time for pair in zip(stays, moves, strict=True) for time in pair]
+        self._queues = [
+            _Alone(queue.arrival_rate or 0.0, time_of(queue.service), stays[i], self._between(2 * i + 1, 2 * i))
+            for i, queue in enumerate(model.queues)
+        ]
+        gap = min(1 - queue.load / queue.share for queue in self._queues)
+        times = [*(time for time in self._periods if time), *(queue.service for queue in self._queues)]
+        super().__init__(model, setting_for(times, tol, gap))
+
+    def decomposition(self, queue: int | str | None = None) -> Decomposition:
+        """Corollary 4.1"""
+        if queue is None:
+            raise ModelError("under residing times it is one queue's work that decomposes. Say which queue.")
+        alone = self._queues[self.model._position(queue)]
+        return Decomposition(Duration(alone.plain_work, self._setting), Duration(alone.extra_work, self._setting))
+
+    def heavy_traffic(self, queue: int | str) -> HeavyTraffic:
+        """Theorem 4.2 if the service time has a variance. Else Theorem 5.3, with the constant that fits (5.1)."""
+        alone = self._with_light_absence(queue, 2.0)
+        law, spare = alone.service.law, alone.share - alone.load
+        if math.isfinite(law._moment(2)):
+            mean = alone.share * law._moment(2) / (2 * law._moment(1))
+            mean += alone.leaving * alone.share**3 * alone.absent_square / 2
+            return HeavyTraffic(spare, Duration(lambda s: 1 / (1 + s * mean), self._setting))
+        assert isinstance(law, Lomax)
+        if law.shape == 2:
+            raise UnsupportedError("Theorem 5.3 assumes a Lomax shape between 1 and 2. Use workload() at high load.")
+        power = law.shape - 1
+        factor = math.gamma(1 - power) / (power * law._moment(1))
+
+        def mittag_leffler(s: Values) -> Values:
+            return s.into([1.0] + [math.nan] * s.degree) if isinstance(s, Series) else 1 / (1 + factor * s**power)
+
+        contraction = (spare / (alone.load * law.scale**law.shape)) ** (1 / power)  # (5.13)
+        return HeavyTraffic(contraction, Duration(mittag_leffler, self._setting))
+
+    def heavy_tail(self, queue: int | str, x: Any) -> Any:
+        """Theorem 5.2, of which Theorem 5.1 is the leading term."""
+        law = self._queues[self.model._position(queue)].service.law
+        if not isinstance(law, Lomax):
+            raise UnsupportedError(
+                f"Theorem 5.2 assumes a subexponential service time, and {law._kind} is none. Use the workload's ccdf."
+            )
+        alone, x = self._with_light_absence(queue, law.shape), as_points("x", x)
+        return shaped(
+            alone.load / (alone.share - alone.load) * (1 + x.clip(min=0) / law.scale) ** (1 - law.shape), x.shape
+        )
+
+    def _with_light_absence(self, queue: int | str, shape: float) -> _Alone:
+        position = self.model._position(queue)
+        alone = self._queues[position]
+        if not alone.rate or any(isinstance(time.law, Lomax) and time.law.shape <= shape for time in alone.away):
+            raise UnsupportedError(
+                f"the limit assumes that queue {self.model.names[position]!r} has arrivals, and that no switchover "
+                f"has a Lomax shape of {shape:g} or less. Use workload()."
+            )
+        return alone
+
+    def _between(self, first: int, last: int) -> list[Time]:
+        """The periods from number `first` up to number `last`. Visits are even, and switchovers odd."""
+        count = len(self._periods)
+        return [time for k in range((last - first) % count) if (time := self._periods[(first + k) % count])]
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        blind = [order_is_blind(queue) for queue in self.model.queues]
+        rates, loads = np.array([(alone.rate, alone.load) for alone in self._queues]).T
+        waits = np.array(
+            [q.mean_wait() if q.rate and ok else math.nan for q, ok in zip(self._queues, blind, strict=True)]
+        )
+        lengths = np.where(rates > 0, rates * waits + loads, 0)
+        return {"load": loads, "mean_length": lengths, "mean_wait": waits, "mean_work": self.workload().mean()}
+
+    def _joint(self, marginal: Callable[[int], Formula]) -> Formula:
+        def formula(points: Values) -> Values:
+            if len(self._queues) > 1:
+                raise UnsupportedError(
+                    "under residing times the transforms give each queue's own law, by marginal(queue) and mean(). "
+                    "The joint law is an unsolved boundary value problem (Saxena et al., section 6). Use solve."
+                )
+            return marginal(0)(points[0])
+
+        return formula
+
+    def _queue_lengths(self, at: str, queue: int) -> JointCounts:
+        if at != "time":
+            raise UnsupportedError("under residing times the formulas give queue lengths over time only. Use solve.")
+
+        def marginal(other: int) -> Formula:
+            if not order_is_blind(self.model.queues[other]):
+                raise UnsupportedError(
+                    f"the length of queue {self.model.names[other]!r} assumes an order that does not look at service "
+                    "times. Use the simulate route."
+                )
+            return self._queues[other].length
+
+        def mean(other: int) -> float:
+            alone = self._queues[other]
+            return alone.rate * alone.mean_wait() + alone.load if alone.rate else 0.0
+
+        return JointCounts(self.model.names, self._joint(marginal), self._setting, mean, marginal)
+
+    def _workload(self, at: str, queue: int) -> JointWork:
+        if at.startswith("service"):
+            raise UnsupportedError("under residing times the formulas have no service epochs. Use the solve route.")
+
+        def marginal(other: int) -> Formula:
+            alone = self._queues[other]
+            if at == "time":
+                return alone.work
+            since = _one_after_another(self._between(2 * other + 1, 2 * queue + (at == "visit_end")))
+            return lambda s: alone.during_visit(s) * (1 - since(alone.brought(s)))
+
+        mean = (lambda other: self._queues[other].mean_work()) if at == "time" else None
+        return JointWork(self.model.names, self._joint(marginal), self._setting, mean, marginal)
+
+    def _time_in_queue(self, queue: int, size: float | None, with_service: bool) -> Duration:
+        alone, name, order = self._queues[queue], self.model.names[queue], self.model.queues[queue].order
+        if not alone.rate:
+            raise UnsupportedError(f"in the long run nobody joins queue {name!r}, so it has no such law.")
+        if order != "fcfs":
+            raise UnsupportedError(f"the wait at residing queue {name!r} assumes FCFS, not {order!r}. Use simulate.")
+        own = alone.service if size is None else time_of(Deterministic(size))
+        is_fixed = isinstance(own.law, Deterministic)  # a constant is added after the inversion
+        return Duration(
+            lambda s: alone.until_service(s) * (1 - own(alone.interruptions(s) + s * (with_service and not is_fixed))),
+            self._setting,
+            shift=own.mean * (with_service and is_fixed),
+        )
+
+    def _cycle_time(self, queue: int) -> Duration:
+        cycle = _one_after_another([time for time in self._periods if time])
+        return Duration(lambda s: 1 - cycle(s), self._setting)
