@@ -92,6 +92,8 @@ def branching_models(draw, sizes=(1, 2, 2, 2, 3)):
         )
         if not is_global and draw(st.integers(0, 4)) == 4:
             places = st.lists(rates, min_size=size, max_size=size)
-            queue = dataclasses.replace(queue, arrival_rate=None, arrivals=draw(st.builds(cp.ByPosition, places, places)))
+            queue = dataclasses.replace(
+                queue, arrival_rate=None, arrivals=draw(st.builds(cp.ByPosition, places, places))
+            )
         queues.append(queue)
     return cp.Model(queues, draw(routes(size).filter(lambda route: not isinstance(route, cp.Random))))

@@ -14,6 +14,7 @@ from ctmc_polling.cli.example import gallery
 from tests.manual import ROOT
 from tests.models import queue
 
+WITHOUT_CHAIN = ("levy", "heavy-tail", "shortest-job-first")
 RESIDING = str(gallery()["residing"])
 
 
@@ -44,9 +45,19 @@ def test_truncation_flags(capsys):
 def test_every_example_is_listed_and_solves_through_a_pipe(name, form, capsys, monkeypatch):
     assert name in output(capsys, "example", *form)
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(output(capsys, "example", name, *form).encode())))
+    if name in WITHOUT_CHAIN:
+        assert "mean work" in output(capsys, "analyze", "-")
+        return
     table = output(capsys, "solve", "-", "--tol", "1e-4")
     assert "mean wait" in table
     assert "probability" in table.split("\n\n")[1]
+
+
+def test_analyze_prints_strict_json(capsys):
+    result = json.loads(output(capsys, "analyze", RESIDING, "--json"))
+    assert [row["mean_work"] for row in result["queues"]] == pytest.approx([0.64, 0.74 / 3], rel=1e-12)
+    heavy = json.loads(output(capsys, "analyze", str(gallery()["heavy-tail"]), "--json"), parse_constant=pytest.fail)
+    assert heavy["queues"][0]["mean_wait"] is None
 
 
 def as_file(*queues):

@@ -127,7 +127,10 @@ def timed_erlang():
 
 @pytest.mark.parametrize(
     ("model", "reason", "pgf", "lst"),
-    [(residing_pair(), "does not idle", 0.6481686, 0.7163994), (timed_erlang(), "not interrupted", 0.5837785, 0.6746903)],
+    [
+        (residing_pair(), "does not idle", 0.6481686, 0.7163994),
+        (timed_erlang(), "not interrupted", 0.5837785, 0.6746903),
+    ],
 )
 def test_scope_of_the_relations_between_epochs(model, reason, pgf, lst):
     solution = cp.solve(model, tol=1e-9)

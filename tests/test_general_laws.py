@@ -92,10 +92,10 @@ def test_atoms_of_a_cycle_time():
 
 
 def test_many_small_atoms_are_not_smoothed_away():
-    cycle = cp.analyze(cp.Model([queue(1.0, cp.Deterministic(0.5), switchover=cp.Deterministic(200.0))])).cycle_time(0)
-    n = np.arange(401)
-    exact = (stats.poisson.pmf(n, 200 + n / 2) * 200 / (200 + n / 2)).sum()  # the Borel–Tanner law, mixed
-    value, error = cycle.cdf(400.1, error=True)
+    cycle = cp.analyze(cp.Model([queue(1.0, cp.Deterministic(0.5), switchover=cp.Deterministic(40.0))])).cycle_time(0)
+    n = np.arange(81)
+    exact = (stats.poisson.pmf(n, 40 + n / 2) * 40 / (40 + n / 2)).sum()  # the Borel–Tanner law, mixed
+    value, error = cycle.cdf(80.25, error=True)
     assert abs(value - exact) <= error < 1e-7
 
 

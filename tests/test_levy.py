@@ -31,7 +31,9 @@ def test_compound_poisson_input_equals_the_chain(disciplines):
     analysis, solution = cp.analyze(levy(PAIR_INPUTS, disciplines)), cp.solve(pair(*disciplines), tol=1e-12)
     for epoch in [(), ("visit_start", 1), ("visit_end", 0)]:
         ours, theirs = analysis.workload(*epoch), solution.workload(*epoch)
-        assert (*ours.lst(S), *ours.mean(), *ours.cov().flat) == close((*theirs.lst(S), *theirs.mean(), *theirs.cov().flat))
+        assert (*ours.lst(S), *ours.mean(), *ours.cov().flat) == close(
+            (*theirs.lst(S), *theirs.mean(), *theirs.cov().flat)
+        )
     assert analysis.workload().marginal(0).cdf([0, 1]) == close(solution.workload().marginal(0).cdf([0, 1]))
     assert analysis.cycle_time(1).icdf(0.9) == close(solution.cycle_time(1).icdf(0.9))
     plain, extra = analysis.decomposition()

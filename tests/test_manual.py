@@ -23,12 +23,22 @@ def test_python_examples_print_what_follows_them(page, capsys, monkeypatch):
 @pytest.mark.parametrize("text", [text for page in manual.PAGES for text in manual.examples(page, "toml")])
 def test_model_files_solve(text, tmp_path):
     (file := tmp_path / "model.toml").write_text(text)
-    assert cp.solve(cp.load_model(file), tol=1e-4).error.estimate <= 1e-4
+    model = cp.load_model(file)
+    assert (cp.analyze if isinstance(model, cp.LevyModel) else cp.solve)(model, tol=1e-4).error.estimate <= 1e-4
+
+
+def test_the_table_of_theorems_names_tests_and_functions_that_exist():
+    page = (manual.ROOT / "docs" / "theorems.md").read_text("utf-8")
+    tests = "".join(file.read_text("utf-8") for file in (manual.ROOT / "tests").glob("test_*.py"))
+    assert not [name for name in re.findall(r"`(test_\w+)`", page) if f"def {name}(" not in tests]
+    for module, name in re.findall(r"`(\w+)\.py: (\w+)`", page):
+        source = (manual.ROOT / "ctmc_polling" / "transforms" / f"{module}.py").read_text("utf-8")
+        assert re.search(rf"(def|class) {name}\b", source), name
 
 
 def test_every_public_name_exists_and_is_in_the_manual():
     text = "".join((manual.ROOT / page).read_text("utf-8") for page in manual.PAGES)
-    for package in (cp, cp.markov):
+    for package in (cp, cp.markov, cp.transforms):
         for name in package.__all__:
             assert getattr(package, name) is not None
             assert re.search(rf"[`.]{name}\b", text), name

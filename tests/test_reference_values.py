@@ -10,7 +10,6 @@ from tests.models import ring
 from tests.reference import CASES, PUBLISHED, asked
 
 
-
 @functools.lru_cache(1)
 def solved(model):
     return cp.solve(model, tol=1e-10)

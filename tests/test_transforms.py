@@ -54,7 +54,9 @@ def test_joint_laws_equal_the_chain(model):
 @given(strategies.branching_models(sizes=(1, 2, 2)))
 @example(BINOMIAL)
 @example(pair(cp.BernoulliType(0.5), "gated"))
-@example(cp.Model([queue(cp.ByPosition([0.1, 0.5], [0.3, 0]), cp.Erlang(2, 0.6), switchover=0.5), queue(0.2, 0.5, "gated")]))
+@example(
+    cp.Model([queue(cp.ByPosition([0.1, 0.5], [0.3, 0]), cp.Erlang(2, 0.6), switchover=0.5), queue(0.2, 0.5, "gated")])
+)
 def test_times_equal_the_chain(model):
     analysis, solution, s = cp.analyze(model), cp.solve(model, tol=1e-11), points(1)[1][:, 0]
     ours, theirs = analysis.waiting_time(0), solution.waiting_time(0)
@@ -197,7 +199,9 @@ def test_hundred_queues_near_saturation(disciplines):
     loads, means = 0.99 * random.dirichlet([2] * 100), random.uniform(0.2, 2, 100)
     model = cp.Model(
         [
-            queue(loads[i] / means[i], cp.Erlang(1 + i % 3, means[i]), disciplines[i % len(disciplines)], 0.01 + i / 1e3)
+            queue(
+                loads[i] / means[i], cp.Erlang(1 + i % 3, means[i]), disciplines[i % len(disciplines)], 0.01 + i / 1e3
+            )
             for i in range(100)
         ]
     )
@@ -225,7 +229,7 @@ def test_branching_process_meets_its_own_recursion():
     for model in (pair(cp.BernoulliType(0.4), cp.BinomialGated(0.7)), pair("globally-gated")):
         process, chain = cp.analyze(model).branching_process(), cp.solve(model, 1e-10).queue_lengths("visit_start", 0)
         assert process.immigration(z) * chain.pgf(process.offspring(z)) == close(chain.pgf(z))  # (11)
-        assert process.offspring(1 + 1e-20j * np.eye(2)).imag.T * 1e20 == close(process.mean_matrix)
+        assert close(process.mean_matrix) == process.offspring(1 + 1e-20j * np.eye(2)).imag.T * 1e20
     assert process.spectral_radius == close(0.34)
     process = cp.analyze(BINOMIAL).branching_process()
     once_more = process.transform(process.offspring(z)) + process.transform([0, 0]) * (process.immigration(z) - 1)

@@ -47,7 +47,8 @@ def setting_for(curves: Iterable[Curve], tol: float, gap: float, **more: Any) ->
         sorted({corner for time in laws for corner in time.corners if corner}, reverse=True),
         sorted((mean, variance) for mean, variance in variances if variance < 0.05 * mean**2),
     )
-    if (error := max(2e-11, 1e-14 / gap)) > tol:
+    error = max(tol / 1e4, 2e-11, 1e-14 / gap, *(min(1e7 * curve.noise, tol) for curve in curves))
+    if error > tol:
         raise ConvergenceError(
             f"the model is within {gap:.1e} of its stability boundary, so rounding alone gives an error of "
             f"{error:.0e}, which is above tol = {tol:g}. Raise tol, or lower the load."

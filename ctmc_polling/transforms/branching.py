@@ -48,14 +48,16 @@ class Branching:
         cycle, stop = self.cycle, self.cycle.stops[index - 1]
         if cycle.stops[index].closes_gate:
             y[: cycle.size] = y[cycle.size :]
-        if stop.switchover:
-            factor = stop.switchover(stop.switching(y) + delay)
-        elif cycle.parked and index == 0:
-            factor = (cycle.parked(y) + parking) / (cycle.parked.rates.sum() + parking)
-        else:
-            factor = zeros(y[0])
+        factor = self._on_the_way(index, y, delay, parking)
         y[stop.visit.row] = stop.visit.rule.left(stop.visit, y[stop.visit.row], stop.visit.held(y, delay))
         return factor
+
+    def _on_the_way(self, index: int, y: Values, delay: Values = 0.0, parking: Values = 0.0) -> Values:
+        """What comes between the end of the visit before and the start of this one."""
+        stop, parked = self.cycle.stops[index - 1], self.cycle.parked
+        if stop.switchover:
+            return stop.switchover(stop.switching(y) + delay)
+        return (parked(y) + parking) / (parked.rates.sum() + parking) if parked and index == 0 else zeros(y[0])
 
     def lap(self, y: Values) -> Values:
         """One cycle back from the first visit's start, in place: Resing's offspring f, and his immigration g."""
@@ -78,6 +80,9 @@ class Branching:
         """The transforms at the starts and at the ends: Boxma, Ivanovs, Kosiński and Mandjes, Corollary 1."""
         stops, count = self.cycle.stops, len(indices)
         earlier = [stops[index].visit.before(y) for index, y in zip(indices, points, strict=True)]
+        if list(indices) == list(range(len(stops))) and all(y is points[0] for y in points):
+            ends = self.at_starts(indices, earlier)  # at one point, each start follows from the end before it
+            return stack([self.joined(ends[k - 1], self._on_the_way(k, points[0])) for k in indices]), ends
         both = self.at_starts([*indices, *indices], [*points, *earlier])
         return both[:count], both[count:]
 

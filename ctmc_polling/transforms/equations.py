@@ -63,7 +63,8 @@ def kernel_residual(model: Model, second: Any, s: Any) -> Any:
         raise UnsupportedError("(6.4) assumes two equal queues. Use residing_residuals.")
     (s1, s2), leaving = pair.s, pair.leaving[0]
     spare = [1 - 2 * pair.rates[i] * pair.services[i].tail(pair.s[i]) for i in (0, 1)]
-    near, far = (leaving - point + sum(pair.brought) for point in pair.s)
-    weights = np.array([leaving**2 - near * far, -s2 * spare[0] * near, -s1 * spare[1] * leaving])
+    near, far = (sum(pair.brought) - point for point in pair.s)
+    kernel = -leaving * (near + far) - near * far
+    weights = np.array([kernel, -s2 * spare[0] * (leaving + near), -s1 * spare[1] * leaving])
     values = [transform(np.array(point)) for point in ((s1, s2), (s1, s1), (s2, s2))]
     return shaped((weights * values).sum(axis=0) / np.abs(weights).sum(axis=0).clip(min=1e-300), pair.shape)

@@ -1,10 +1,12 @@
-"""Waits at a gated queue under each order of service (Boxma, Bruin and Fralix, sections 4 and 5).
+"""Waits at a gated queue under orders other than FCFS (Boxma, Bruin and Fralix, sections 4 and 5).
 
 It assumes that the queue's arrival rate is constant. Under a global gate it also assumes cyclic order, and
 constant rates at the queues before it.
 """
 
+import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy.special import expm1
@@ -37,14 +39,12 @@ class GatedWait:
     def lst(self, s: Values, with_service: bool) -> Values:
         """The LST of the wait or of the sojourn time."""
         if self._order in ("ps", "sjf") and not self._is_fixed:
-            return self._over_sizes(s, with_service)
+            return _in_groups(functools.partial(self._over_sizes, with_service), s)
         return self.given_size(s, self._service.mean) * (1 - self._service(s) if with_service else 1.0)
 
     def given_size(self, s: Values, size: float) -> Values:
-        """The LST of the wait of a customer with this service time: (16), (17), (19), (24) and (34)."""
+        """The LST of the wait of a customer with this service time: (17), (19), (24) and (34)."""
         others = self._service(s) * self._rate
-        if self._order == "fcfs":
-            return self._delay(s, others, zeros(s))
         if self._order == "lcfs":
             return self._delay(s, zeros(s), others)
         if self._order == "ros":
@@ -55,9 +55,11 @@ class GatedWait:
                 return dot(weights, self._delay(s, ahead, ahead))
 
             return refined(over_places, "the places in the order")
-        sizes = np.append(_nodes(_panels(self._service, s, size), 1)[0], size)
-        ahead = self._ahead(s, sizes)[-1]
+        ahead = _in_groups(functools.partial(self._ahead_of_one, size), s)
         return self._delay(s, ahead, ahead)
+
+    def _ahead_of_one(self, size: float, s: Values) -> Values:
+        return self._ahead(s, np.append(_nodes(_panels(self._service, s, size), 1)[0], size))[-1]
 
     def _delay(self, s: Values, came_before: Values, came_after: Values) -> Values:
         """(12) and (23), from the exponents of the work served first, by when in the cycle it came.
@@ -76,7 +78,7 @@ class GatedWait:
         Under PS another job delays by min(B, x). Under SJF it delays by B if B <= x, and else not at all.
         """
         service = self._service
-        edges = np.append(min(service.support[0], sizes[0]), sizes)
+        edges = np.append(min(service.support[0], sizes[0]), sizes).clip(max=service.support[1])
         pieces = zeros(s * column(sizes, s))
         for node, weight in zip(*gauss_nodes(10), strict=True):
             at = edges[:-1] + node * np.diff(edges)
@@ -86,11 +88,9 @@ class GatedWait:
             capped = capped - _decayed(s, sizes) * column(service.survival(sizes), s)
         return capped * self._rate
 
-    def _over_sizes(self, s: Values, with_service: bool) -> Values:
+    def _over_sizes(self, with_service: bool, s: Values) -> Values:
         """The mean of the conditional transform. So the size's effect on the wait is kept, which the printed
         second moments of section 4.2.2, (43) and (49) leave out."""
-        if not isinstance(s, Series) and np.abs(s).max() > max(40 * s.real.min(), 8 * np.abs(s).min()):
-            return np.concatenate([self._over_sizes(half, with_service) for half in np.array_split(s, 2)])
         panels = _panels(self._service, s, math.inf)
 
         def integral(level: int) -> Values:
@@ -102,7 +102,14 @@ class GatedWait:
             return total / weights.sum()
 
         with np.errstate(over="ignore", invalid="ignore"):  # only in the terms of moments that do not exist
-            return refined(integral, "the service times", levels=4)
+            return refined(integral, "the service times", levels=5)
+
+
+def _in_groups(integral: Callable[[Values], Values], s: Values) -> Values:
+    """Points share their nodes, so they go in small groups of a like size."""
+    if isinstance(s, Series) or (len(s) <= 128 and np.abs(s).max() <= max(40 * s.real.min(), 8 * np.abs(s).min())):
+        return integral(s)
+    return np.concatenate([_in_groups(integral, half) for half in np.array_split(s, 2)])
 
 
 def _decayed(s: Values, times: np.ndarray) -> Values:
@@ -132,12 +139,12 @@ def _panels(service: Time, s: Values, largest: float) -> np.ndarray:
     if not isinstance(s, Series) and s.any():
         fastest, slowest = np.abs(s).max(), max(s.real[s != 0].min(), 1e-300)
         reach = min(edges[-1], 36 / slowest)
-        if (count := math.ceil(max(reach - low, 0) * fastest / 30)) > MOST_PANELS:
+        if (count := math.ceil(max(reach - low, 0) * fastest / 22)) > MOST_PANELS:
             raise ConvergenceError(
                 f"at s = {s.flat[np.abs(s).argmax()]:.6g} the integral over the service times oscillates too fast. "
                 "Use a point with a larger real part."
             )
-        edges += list(np.linspace(low, reach, count + 1))
+        edges += list(low + (reach - low) * np.linspace(0, 1, count + 1) ** 2)  # overtones die out first
     found = np.unique(edges)
     while len(found) < 2 * MOST_PANELS:
         sizes, weights = _nodes(found, 0)

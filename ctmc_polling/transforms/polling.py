@@ -74,7 +74,7 @@ class _BranchingAnalysis(Analysis):
     def _exact(self, formula: Callable[[Values], Rough]) -> Formula:
         def checked(points: Values) -> Values:
             value, error = formula(points)
-            if not (error <= max(self._setting.tol / 100, self._setting.error)).all():
+            if not (error <= self._setting.error).all():
                 raise ConvergenceError(
                     f"the formula is a difference of nearly equal transforms here, which leaves an error of "
                     f"{error.max():.0e}. That happens at a queue with hardly any arrivals. Raise tol, or use solve."
@@ -286,15 +286,15 @@ class CustomerAnalysis(_BranchingAnalysis):
                 f"the wait under a global gate assumes a constant arrival rate at queue {self.model.names[queue]!r}. "
                 "Its mean is in summary(); for its law use the solve or simulate route."
             )
-        if not self._setting.is_light:
-            raise UnsupportedError(
-                f"later arrivals change the wait at queue {self.model.names[queue]!r}, and its formula then "
-                "assumes light tails. Its mean is in summary(); for its law use the simulate route."
-            )
         return lambda s: self._kept(self._overtaken_wait, queue).lst(s)
 
     def _overtaken_wait(self, queue: int) -> OvertakenWait:
         """The ratios of a PGF's Taylor coefficients at 1 tend to the distance of its nearest singularity."""
+        if not self._setting.is_light:
+            raise UnsupportedError(
+                f"later arrivals change the wait at queue {self.model.names[queue]!r}, and its formula then "
+                "assumes light tails. Its mean is available; for its law use the simulate route."
+            )
         lengths = along(self._at_visits("visit_start", queue)[0], np.eye(1, self._cycle.size, queue)[0])
         terms = np.abs(lengths(Series.linear([[1.0]], (12,))).terms[0])
         distance = min(np.divide(terms[:-1], terms[1:], out=np.full(12, np.inf), where=terms[1:] > 0).min(), 3.0)

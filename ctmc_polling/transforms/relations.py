@@ -145,7 +145,7 @@ class Relations:
             starts, ends = self.epochs.at_both_ends([index], [inside])
             return direct(inside, starts[0], ends[0])
 
-        reach = np.abs(own) + noise(start, end) / (ROUNDING * served)
+        reach = np.abs(own) + (np.abs(start) + np.abs(end) + bool(self.epochs.noise)) / served
         at_origin = (reach < 1e-200) | ~y.any(axis=0)
         reach = np.where(at_origin, 0, np.minimum(reach, 1) if self.cycle.has_customers else reach)
         value, error = stepped_round(direct(y, start, end), max(2e-12, 20 * self.epochs.noise) * size, reach, moved)
