@@ -50,6 +50,9 @@ if TYPE_CHECKING:
     from ctmc_polling.model.routes import Cyclic, Random, Table
     from ctmc_polling.model.system import Model, Queue
     from ctmc_polling.perturbation.entry import perturb
+    from ctmc_polling.simulation.running import simulate
+    from ctmc_polling.studies.formulas import check_lst, check_pgf
+    from ctmc_polling.studies.verification import verify
     from ctmc_polling.transforms.analysis import analyze
 
 __version__ = "0.1.0"
@@ -74,6 +77,9 @@ _PUBLIC = {
     "chain.time_course": "transient",
     "perturbation.entry": "perturb",
     "transforms.analysis": "analyze",
+    "simulation.running": "simulate",
+    "studies.formulas": "check_pgf check_lst",
+    "studies.verification": "verify",
 }
 _HOMES = {name: module for module, names in _PUBLIC.items() for name in names.split()}
 

@@ -23,6 +23,9 @@ class EpochView:
                 f"in the long run there is no {epoch.at.replace('_', ' ')} at queue "
                 f"{timed.model.names[epoch.queue]!r}, so it has no law. The queue needs arrivals and service."
             )
+        # An error in pi counts for more at an epoch, by as much as one state leads there faster than the mean one.
+        entering = self._rates[: self.first, self.first :].sum(axis=1)
+        self.leverage = float(entering.max() / flows.sum())
         onward = self._rates[self.first :]
         if (repeats := onward[:, self.first :]).nnz:  # without switchovers, several can fall at one instant
             flows = LeakingChain(off_diagonal(repeats)).solver(onward[:, : self.first].sum(axis=1))(flows)

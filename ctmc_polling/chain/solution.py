@@ -21,8 +21,12 @@ from ctmc_polling.model.system import Model
 from ctmc_polling.results.counts import JointCountLaw
 from ctmc_polling.results.durations import DurationLaw, DurationSource
 from ctmc_polling.results.epochs import epoch_queue
+from ctmc_polling.results.points import Margin
 from ctmc_polling.results.tables import Error, Table
 from ctmc_polling.results.workload import JointWorkLaw
+
+# A duration also feels the truncation while it runs. This factor is an allowance, not a bound.
+DURATION_LEVERAGE = 10
 
 
 class Solution:
@@ -65,14 +69,16 @@ class Solution:
 
         A customer counts at the start of its service, and no longer at the end.
         """
-        chain, states, masses = self._observed(at, queue)
-        return JointCountLaw(self.model.names, chain.queue_lengths[states], masses, self._truncated)
+        chain, states, masses, margin = self._observed(at, queue)
+        return JointCountLaw(self.model.names, chain.queue_lengths[states], masses, self._truncated, margin)
 
     def workload(self, at: str = "time", queue: int | str | None = None) -> JointWorkLaw:
         """The joint law of the work in each queue, over time or at an epoch of `queue`."""
-        chain, states, masses = self._observed(at, queue)
+        chain, states, masses, margin = self._observed(at, queue)
         phases = np.array([mode.started for mode in chain._tables.modes], np.int16)[chain._kinds[states]]
-        return JointWorkLaw(self.model.names, chain._composition.services, chain.queue_lengths[states], phases, masses)
+        return JointWorkLaw(
+            self.model.names, chain._composition.services, chain.queue_lengths[states], phases, masses, margin
+        )
 
     def waiting_time(self, queue: int | str) -> DurationLaw:
         """The time that a customer spends in `queue` while not in service, interruptions included."""
@@ -148,12 +154,15 @@ class Solution:
     def _truncated(self) -> np.ndarray:
         return accuracy.truncated_queues(self.chain)
 
-    def _observed(self, at: str, queue: int | str | None) -> tuple[Chain, slice, np.ndarray]:
+    def _observed(self, at: str, queue: int | str | None) -> tuple[Chain, slice, np.ndarray, Margin]:
         position = epoch_queue(self.model, at, queue)
         if at == "time":
-            return self.chain, slice(None), self.pi
+            return self.chain, slice(None), self.pi, functools.partial(self._margin, 1.0)
         view = self._view(Epoch(at, position))
-        return view.chain, slice(view.first, None), view.masses
+        return view.chain, slice(view.first, None), view.masses, functools.partial(self._margin, 2 * view.leverage)
+
+    def _margin(self, leverage: float) -> float:
+        return 2 * leverage * self.error.estimate + 1e-12
 
     def _view(self, epoch: Epoch) -> EpochView:
         if epoch not in self._views:
@@ -173,10 +182,15 @@ class Solution:
             tol = min(self.error.estimate, 1e-6) / 10  # what a distribution may add to the chain's own error
             source: DurationSource
             if kind == "cycle":
-                source = self._view(Epoch("visit_start", position)).time_to_next(tol)
+                view = self._view(Epoch("visit_start", position))
+                source, leverage = view.time_to_next(tol), view.leverage
             else:
                 source = follow(self.chain, self.pi, position, kind == "sojourn", tol)
-            self._durations[kind, position] = DurationLaw(source)
+                rates = self.chain._tables.mode_rates("arrival")[:, position]
+                leverage = rates.max() / (self.chain._per_mode(self.pi) @ rates)
+            self._durations[kind, position] = DurationLaw(
+                source, functools.partial(self._margin, DURATION_LEVERAGE * leverage)
+            )
         return self._durations[kind, position]
 
 

@@ -123,7 +123,9 @@ class TimeCourse:
         gaps = np.abs(self.times - checks.non_negative("time", time))
         if not math.isclose(self.times[gaps.argmin()], float(time), rel_tol=1e-9):
             raise ModelError(f"time = {time} is not among the times that were asked for. Add it to times.")
-        return JointCountLaw(self.chain.model.names, self._points, self._masses[gaps.argmin()], self._truncated)
+        return JointCountLaw(
+            self.chain.model.names, self._points, self._masses[gaps.argmin()], self._truncated, self._margin
+        )
 
     def mean(self) -> np.ndarray:
         """The mean queue lengths."""
@@ -136,6 +138,9 @@ class TimeCourse:
     def waited(self) -> np.ndarray:
         """The mean time that all customers together have spent waiting since time 0."""
         return self._waited.copy()
+
+    def _margin(self) -> float:
+        return 2 * self.error.estimate
 
     def __repr__(self) -> str:
         digits = digits_worth_printing(self.error.estimate)

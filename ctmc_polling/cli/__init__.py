@@ -7,23 +7,24 @@ import sys
 from collections.abc import Sequence
 
 import ctmc_polling
-from ctmc_polling.cli import analyze, example, perturb, solve
+from ctmc_polling.cli import analyze, example, perturb, simulate, solve, verify
+from ctmc_polling.cli.options import BAD_INPUT, NOT_SOLVED
 from ctmc_polling.cli.progress import shown_on_terminal
 from ctmc_polling.errors import ModelError, PollingError
 
-BAD_INPUT, NOT_SOLVED, INTERRUPTED, BROKEN_PIPE = 2, 3, 130, 141
+INTERRUPTED, BROKEN_PIPE = 130, 141
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
         prog="ctmc-polling",
         description="Solve polling systems: one server that visits several queues.",
-        epilog="Exit status: 0 done, 2 bad input, 3 could not be solved.",
+        epilog="Exit status: 0 done, 1 a check failed, 2 bad input, 3 could not be solved.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=ctmc_polling.__version__)
     commands = parser.add_subparsers(title="commands", dest="command", required=True)
-    for command in (solve, analyze, perturb, example):
+    for command in (solve, analyze, simulate, perturb, verify, example):
         summary = command.__doc__
         options = commands.add_parser(command.NAME, help=summary, description=summary, allow_abbrev=False)
         command.add_options(options)
@@ -35,7 +36,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with shown_on_terminal():
             output = parsed.run(parsed)
-        print(output, flush=True)
+        text, status = (output, 0) if isinstance(output, str) else output
+        print(text, flush=True)
     except PollingError as error:
         return _fail(type(error).__name__, str(error), BAD_INPUT if isinstance(error, ModelError) else NOT_SOLVED)
     except MemoryError:
@@ -45,7 +47,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains again at exit
         return BROKEN_PIPE
-    return 0
+    return status
 
 
 def _fail(name: str, message: str, status: int) -> int:

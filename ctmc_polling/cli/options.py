@@ -6,6 +6,8 @@ from typing import Any
 
 import ctmc_polling as cp
 
+CHECK_FAILED, BAD_INPUT, NOT_SOLVED = 1, 2, 3  # exit statuses
+
 
 def add_file(options: argparse.ArgumentParser) -> None:
     options.add_argument("file", metavar="FILE", help="a TOML or JSON model, or - for standard input")

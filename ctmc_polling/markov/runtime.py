@@ -47,13 +47,13 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def in_threads(task: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-    """Map on all cores. The pool lives for one call, so nothing is left to break in a forked child."""
+def in_threads(task: Callable[[Item], Result], items: Iterable[Item], most: int | None = None) -> Iterator[Result]:
+    """Map on all cores, or on `most` threads. The pool lives for one call, so nothing is left to break in a forked child."""
     items = list(items)
-    if min(cores(), len(items)) < 2:
+    if (threads := min(most or min(cores(), 8), len(items))) < 2:
         yield from map(task, items)
         return
-    pool = ThreadPoolExecutor(min(cores(), len(items), 8))
+    pool = ThreadPoolExecutor(threads)
     try:
         yield from pool.map(task, items)
     finally:

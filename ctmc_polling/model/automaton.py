@@ -38,6 +38,10 @@ class Discipline(Part, family="discipline"):
         """
         return None
 
+    def _has_gate(self) -> bool:
+        """Whether those who come after some gate has closed are not among those whom the order may choose."""
+        return False
+
     def _fixed_stay(self) -> Law | None:
         """The law of the visit's length, if that depends on no queue."""
         return None

@@ -50,6 +50,9 @@ class Gated(Unlimited, kind="gated"):
     def automaton(self) -> Automaton:
         return Automaton({"gate": Decide([Move("next", do="left = length")]), **_serve_those_counted()})
 
+    def _has_gate(self) -> bool:
+        return True
+
 
 @dataclass(frozen=True)
 class GloballyGated(Unlimited, kind="globally-gated"):
@@ -59,6 +62,9 @@ class GloballyGated(Unlimited, kind="globally-gated"):
 
     def automaton(self) -> Automaton:
         return Automaton(_serve_those_counted(), at_cycle_start="left = length")
+
+    def _has_gate(self) -> bool:
+        return True
 
 
 @dataclass(frozen=True)
@@ -80,6 +86,9 @@ class BinomialGated(_Binomial, kind="binomial-gated"):
     def automaton(self) -> Automaton:
         pick = Move("next", do=f"left = binomial(length, {self.p!r})")
         return Automaton({"pick": Decide([pick]), **_serve_those_counted()})
+
+    def _has_gate(self) -> bool:
+        return True
 
 
 class BinomialExhaustive(_Binomial, kind="binomial-exhaustive"):
@@ -104,6 +113,9 @@ class BernoulliType(_WithProbability, Unlimited, kind="bernoulli-type"):
                 "served": Decide([Move("serve", when="length > level", chance=self.p), Move("next")]),
             }
         )
+
+    def _has_gate(self) -> bool:
+        return self.p == 0
 
 
 @dataclass(frozen=True)
@@ -132,6 +144,9 @@ class KLimited(Discipline, kind="k-limited"):
 
     def _most_services(self, service: Law, own_load: float | None) -> float | None:
         return self.k
+
+    def _has_gate(self) -> bool:
+        return self.gated
 
 
 class Bernoulli(_WithProbability, kind="bernoulli"):

@@ -88,7 +88,10 @@ class PollingExpansion(Expansion):
     def _expand(self, measure: Callable[[JointCountLaw], Any], order: int) -> np.ndarray:
         # A measure is linear in the probabilities, so it takes a coefficient in their place.
         names, lengths = self.chain.model.names, self.chain.queue_lengths
-        laws = (JointCountLaw(names, lengths, self.coefficient(m), self._truncated) for m in range(order + 1))
+        laws = (
+            JointCountLaw(names, lengths, self.coefficient(m), self._truncated, lambda: np.inf)
+            for m in range(order + 1)
+        )
         return np.array([measure(law) for law in laws])
 
     @functools.cached_property

@@ -12,7 +12,7 @@ from ctmc_polling.markov.arrays import distinct_rows, in_chunks, weighted_sum
 from ctmc_polling.markov.runtime import usable_memory
 from ctmc_polling.model import checks
 from ctmc_polling.model.routes import queue_position
-from ctmc_polling.results.points import as_points, as_probabilities, shaped
+from ctmc_polling.results.points import Margin, as_points, as_probabilities, shaped
 
 
 def _generating_function(z: np.ndarray, points: np.ndarray, masses: np.ndarray, truncated: bool) -> Any:
@@ -34,7 +34,8 @@ def _generating_function(z: np.ndarray, points: np.ndarray, masses: np.ndarray, 
 class CountLaw:
     """The law of one count. `truncated` says that the true law goes on beyond these probabilities."""
 
-    def __init__(self, masses: np.ndarray, truncated: bool) -> None:
+    def __init__(self, masses: np.ndarray, truncated: bool, margin: Margin) -> None:
+        self._margin = margin
         self._masses, self._values, self._truncated = masses, np.arange(len(masses), dtype=float), truncated
 
     def mean(self) -> float:
@@ -91,7 +92,10 @@ class CountLaw:
 class JointCountLaw:
     """The joint law of the queue lengths, from a probability for each row of `lengths`. Rows may repeat."""
 
-    def __init__(self, names: Sequence[str], lengths: np.ndarray, masses: np.ndarray, truncated: np.ndarray) -> None:
+    def __init__(
+        self, names: Sequence[str], lengths: np.ndarray, masses: np.ndarray, truncated: np.ndarray, margin: Margin
+    ) -> None:
+        self._margin = margin
         self._names, self._lengths, self._masses, self._truncated = names, lengths, masses, truncated
 
     def pmf(self, n: Any) -> Any:
@@ -120,10 +124,12 @@ class JointCountLaw:
 
     def marginal(self, queue: int | str) -> CountLaw:
         position = queue_position(self._names, queue)
-        return CountLaw(np.bincount(self._lengths[:, position], self._masses), bool(self._truncated[position]))
+        return CountLaw(
+            np.bincount(self._lengths[:, position], self._masses), bool(self._truncated[position]), self._margin
+        )
 
     def total(self) -> CountLaw:
-        return CountLaw(np.bincount(self._lengths.sum(axis=1), self._masses), bool(self._truncated.any()))
+        return CountLaw(np.bincount(self._lengths.sum(axis=1), self._masses), bool(self._truncated.any()), self._margin)
 
     def to_array(self) -> np.ndarray:
         """A dense array with one axis per queue: entry [n1, n2, ...] is the probability of those lengths."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from ctmc_polling.errors import UnsupportedError
 from ctmc_polling.model import checks
-from ctmc_polling.results.points import as_points, as_probabilities, shaped
+from ctmc_polling.results.points import Margin, as_points, as_probabilities, shaped
 
 
 class DurationSource(Protocol):
@@ -32,8 +32,8 @@ def refuse_left_half_plane(s: np.ndarray, mean: Any) -> None:
 class DurationLaw:
     """A law on [0, ∞). It may have an atom at 0, which `cdf(0)` gives and `pdf` leaves out."""
 
-    def __init__(self, source: DurationSource) -> None:
-        self._source = source
+    def __init__(self, source: DurationSource, margin: Margin) -> None:
+        self._source, self._margin = source, margin
 
     def mean(self) -> float:
         return self.moment(1)

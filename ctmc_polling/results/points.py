@@ -1,11 +1,15 @@
-"""The arguments that laws take: one point, or an array of points."""
+"""The arguments that laws take: one point, or an array of points, and their margin of error."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ctmc_polling.errors import ModelError
 from ctmc_polling.model import checks
+
+# Gives the error of the mean of any function of a law that is at most 1 in size, such as a transform's value.
+Margin = Callable[[], float]
 
 
 def as_points(name: str, value: Any, width: int | None = None, kind: type = float) -> np.ndarray:

@@ -50,6 +50,20 @@ def aligned(rows: Sequence[Sequence[str]], left: int = 1) -> str:
     )
 
 
+def html_table(rows: Sequence[Sequence[str]], footer: str) -> str:
+    """The first row is the header. All text stays text, also for MathJax."""
+
+    def text(cell: str) -> str:
+        return html.escape(cell).replace("$", "<span>$</span>")
+
+    tags = ["th"] + ["td"] * (len(rows) - 1)
+    body = "".join(
+        f"<tr>{''.join(f'<{tag}>{text(cell)}</{tag}>' for cell in row)}</tr>"
+        for tag, row in zip(tags, rows, strict=True)
+    )
+    return f'<table class="tex2jax_ignore mathjax_ignore">{body}</table><p>{text(footer)}</p>'
+
+
 def digits_worth_printing(error: float) -> int:
     return min(max(math.floor(-math.log10(max(error, 1e-16))), 3), 10)
 
@@ -92,11 +106,7 @@ class Table:
         return f"{aligned(self._cells(), self._labels)}\n{printable(self._footer())}"
 
     def _repr_html_(self) -> str:
-        header, *rows = [[html.escape(cell).replace("$", "<span>$</span>") for cell in row] for row in self._cells()]
-        lines = ["".join(f"<th>{cell}</th>" for cell in header)]
-        lines += ["".join(f"<td>{cell}</td>" for cell in row) for row in rows]
-        body = "".join(f"<tr>{line}</tr>" for line in lines)
-        return f'<table class="tex2jax_ignore mathjax_ignore">{body}</table><p>{html.escape(self._footer())}</p>'
+        return html_table(self._cells(), self._footer())
 
     def _figure(self, value: float) -> str:
         return "-" if math.isnan(value) else f"{value:.{digits_worth_printing(self._error.estimate)}g}"

@@ -12,7 +12,7 @@ from ctmc_polling.model.laws import Phases
 from ctmc_polling.model.routes import queue_position
 from ctmc_polling.results.counts import covariance
 from ctmc_polling.results.durations import DurationLaw, refuse_left_half_plane
-from ctmc_polling.results.points import as_points, shaped
+from ctmc_polling.results.points import Margin, as_points, shaped
 
 
 class _Contents:
@@ -59,9 +59,10 @@ class JointWorkLaw:
         lengths: np.ndarray,
         phases: np.ndarray,
         masses: np.ndarray,
+        margin: Margin,
     ) -> None:
         """A row of `phases` gives the phase of each queue's first customer, or −1 if it has not started."""
-        self._names = names
+        self._names, self._margin = names, margin
         self._contents = [_Contents(service, int(n.max())) for service, n in zip(services, lengths.T, strict=True)]
         self._codes, which = distinct_rows(lengths * [contents.span for contents in self._contents] + phases + 1)
         self._masses = np.bincount(which, masses)
@@ -125,4 +126,6 @@ class JointWorkLaw:
         exits = np.zeros(size)
         exits[origins] = 1
         chain = sp.csr_array((rates, (sources, targets)), shape=(size, size))
-        return DurationLaw(Absorption(np.bincount(starts, self._masses, size), chain, exits, np.concatenate(timed)))
+        return DurationLaw(
+            Absorption(np.bincount(starts, self._masses, size), chain, exits, np.concatenate(timed)), self._margin
+        )

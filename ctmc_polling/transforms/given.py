@@ -26,7 +26,7 @@ def as_function(given: Any, member: str, width: int | None) -> Callable[[np.ndar
     def checked(points: np.ndarray) -> np.ndarray:
         shape = points.shape[1:] if width else points.shape
         flat = points.reshape(width, -1).T if width else points.ravel()
-        values = np.asarray(function(flat), complex)
+        values = np.asarray(function(flat) if len(flat) else [], complex)
         if values.shape != flat.shape[:1]:
             raise ModelError(
                 f"the {member} must give one value per point, but it turned {flat.shape} into {values.shape}."

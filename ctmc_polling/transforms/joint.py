@@ -77,6 +77,9 @@ class _Joint(Generic[Marginal]):
     def __repr__(self) -> str:
         return f"<joint law of {self._what}, from its transform: means {np.array2string(self.mean(), precision=6)}>"
 
+    def _margin(self) -> float:
+        return self._setting.error
+
     def _at(self, points: np.ndarray, excess: np.ndarray, domain: str) -> Values:
         self._setting.refuse_outside(excess, lambda: self.total()._far_scale(), domain)
         values = self._setting.evaluate(self._formula, np.ascontiguousarray(points.reshape(-1, len(self._names)).T))

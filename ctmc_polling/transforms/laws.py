@@ -94,6 +94,9 @@ class _Law:
     def _from_series(self, terms: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
+    def _margin(self) -> float:
+        return self._setting.error
+
     def _far_scale(self) -> float:
         return self.moment(3) / self.moment(2) if self.moment(2) else 0.0
 

@@ -115,7 +115,9 @@ class VisitRelations:
         starts, ends = (
             [result.queue_lengths(at, name) for name in result.model.names] for at in ("visit_start", "visit_end")
         )
-        return cls(result.model, starts, ends, 2 * result.error.estimate)
+        if not hasattr(starts[0], "_margin"):
+            raise ModelError("a simulated law has no one error. Pass the laws and an error to VisitRelations.")
+        return cls(result.model, starts, ends, max(law._margin() for law in (*starts, *ends)))
 
     def pgf(self, z: Any, at: str = "time", queue: int | str | None = None) -> tuple[Any, Any]:
         """The joint PGF of the lengths over time, (9), or at service starts or ends, (5) and (4)."""

@@ -1,0 +1,27 @@
+"""Estimate a model's means by simulation, with confidence intervals."""
+
+import argparse
+import json
+
+import ctmc_polling as cp
+from ctmc_polling.cli.options import add_file, model_of
+
+NAME = "simulate"
+
+
+def add_options(options: argparse.ArgumentParser) -> None:
+    add_file(options)
+    options.add_argument("--seed", type=int, help="repeat an earlier run (default: a new seed, which is printed)")
+    length = options.add_mutually_exclusive_group()
+    length.add_argument("--precision", type=float, help="the relative half-width of the means (default 0.02)")
+    length.add_argument("--customers", type=float, metavar="N", help="measure about this many customers")
+    length.add_argument("--time", type=float, help="measure for this much time")
+    options.add_argument("--max-steps", type=float, default=1e10, metavar="N", help="refuse longer runs (default 1e10)")
+    options.add_argument("--threads", type=int, metavar="N", help="(default: all cores)")
+
+
+def run(arguments: argparse.Namespace) -> str:
+    model = model_of(arguments)
+    options = {name: getattr(arguments, name) for name in ("precision", "customers", "time", "max_steps", "threads")}
+    summary = cp.simulate(model, arguments.seed, **options).summary()
+    return json.dumps(summary.to_dict(), allow_nan=False) if arguments.json else str(summary)

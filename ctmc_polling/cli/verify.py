@@ -1,0 +1,24 @@
+"""Run every cross-check that applies to a model."""
+
+import argparse
+import json
+
+import ctmc_polling as cp
+from ctmc_polling.cli.options import CHECK_FAILED, NOT_SOLVED, add_file, model_of
+
+NAME = "verify"
+
+
+def add_options(options: argparse.ArgumentParser) -> None:
+    add_file(options)
+    options.add_argument("--tol", type=float, default=1e-8, help="the error asked of the chain (default 1e-8)")
+    options.add_argument("--seed", type=int, default=0, help="for the simulation (default 0)")
+    options.add_argument("--max-memory", metavar="SIZE", default="1GB", help="for the chain (default 1GB)")
+
+
+def run(arguments: argparse.Namespace) -> tuple[str, int]:
+    model = model_of(arguments)
+    report = cp.verify(model, arguments.tol, arguments.seed, arguments.max_memory)
+    has_failed = any(check.status == "failed" for check in report.checks)
+    text = json.dumps(report.to_dict(), allow_nan=False) if arguments.json else str(report)
+    return text, 0 if report.passed else CHECK_FAILED if has_failed else NOT_SOLVED

@@ -1,0 +1,97 @@
+"""Figures that come with a confidence interval."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from ctmc_polling.errors import ModelError
+from ctmc_polling.model import checks
+
+LEVEL = 0.95
+
+Bounds = Callable[[float], tuple[Any, Any]]  # the interval at a level
+
+
+class _Interval:
+    _bounds: Bounds
+
+    @property
+    def low(self) -> Any:
+        """The lower end of the 95% interval."""
+        return self.interval(LEVEL)[0]
+
+    @property
+    def high(self) -> Any:
+        """The upper end of the 95% interval."""
+        return self.interval(LEVEL)[1]
+
+    def interval(self, level: float) -> tuple[Any, Any]:
+        """The interval at another level. For a complex figure its ends are the corners of a rectangle."""
+        if not 0 < checks.probability("level", level) < 1:
+            raise ModelError(f"level must lie between 0 and 1, such as 0.99, not {level:g}.")
+        low, high = self._bounds(level)
+        return (low, high) if np.ndim(low) else (np.asarray(low).item(), np.asarray(high).item())
+
+
+class Estimate(_Interval, float):
+    """A number with `low` and `high`. Arithmetic gives plain numbers."""
+
+    def __repr__(self) -> str:
+        half = min(self.high - self, self - self.low) or self.high - self.low
+        digits = min(max(2 - math.floor(math.log10(half / abs(self))), 2), 12) if 0 < half < math.inf and self else 6
+        return f"{float(self):.{digits}g} [{self.low:.{digits}g}, {self.high:.{digits}g}]"
+
+
+class ComplexEstimate(_Interval, complex):
+    def __repr__(self) -> str:
+        return f"{complex(self):.5g} [{self.low:.5g}, {self.high:.5g}]"
+
+
+class _Entry:
+    """The bounds of part of an array."""
+
+    def __init__(self, bounds: Bounds, index: Any) -> None:
+        self._bounds, self._index = bounds, index
+
+    def __call__(self, level: float) -> tuple[Any, Any]:
+        low, high = self._bounds(level)
+        return np.asarray(low)[self._index], np.asarray(high)[self._index]
+
+
+class Estimates(_Interval, np.ndarray):
+    """An array with `low` and `high`, whose entries are estimates. Arithmetic gives plain arrays."""
+
+    def __getitem__(self, index: Any) -> Any:
+        values = np.asarray(self)[index]
+        return estimated(values, _Entry(self._bounds, index)) if hasattr(self, "_bounds") else values
+
+    def __iter__(self) -> Iterator[Any]:
+        return (self[index] for index in range(len(self)))
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return np.asarray(array)[()]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return (
+            (estimated, (np.asarray(self), self._bounds)) if hasattr(self, "_bounds") else np.asarray(self).__reduce__()
+        )  # type: ignore[return-value]
+
+    def __repr__(self) -> str:
+        if not hasattr(self, "_bounds") or self.size > 100:
+            return repr(np.asarray(self))
+        return f"[{', '.join(map(repr, self))}]"
+
+    __str__ = __repr__
+
+
+def estimated(values: Any, bounds: Bounds) -> Any:
+    """An estimate, or an array of them."""
+    array = np.asarray(values)
+    if array.ndim:
+        result: Any = array.view(Estimates)
+    else:
+        result = ComplexEstimate(array.item()) if np.iscomplexobj(array) else Estimate(array.item())
+    result._bounds = bounds
+    return result

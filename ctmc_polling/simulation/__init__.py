@@ -1,0 +1,1 @@
+"""The third route: event simulation, from the rules of the model alone."""

@@ -1,0 +1,103 @@
+"""What a model says, before any run, about how long a run must be and how far its intervals can be trusted."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ctmc_polling.model import disciplines, processes
+from ctmc_polling.model.arrivals import Map
+from ctmc_polling.model.automaton import Automaton, program_of
+from ctmc_polling.model.laws import Law, Lomax
+from ctmc_polling.model.levy import LevyModel
+from ctmc_polling.model.stability import check_stability, check_work_stability
+from ctmc_polling.model.system import Model
+
+
+class Pace(NamedTuple):
+    arrivals: float  # per unit time; for a Lévy model, cycles and jumps
+    steps: float  # of the event loop per unit time, roughly
+    slowest: float  # a time within which no replication can have forgotten its start
+    rarest: float  # the total time that it takes to see enough of the rare long times
+    is_stable: bool  # whether that is proven
+
+
+class Tail(NamedTuple):
+    """The least Lomax shape that can reach a queue, and whether it surely does."""
+
+    shape: float = math.inf
+    is_certain: bool = False
+
+
+def _shape(law: Law | None) -> float:
+    return law.shape if isinstance(law, Lomax) else math.inf
+
+
+def _rarest(uses: list[tuple[Law | None, float]]) -> float:
+    """Means are ruled by second moments. This is the time in which those are estimated to a tenth."""
+    light = [(law, rate) for law, rate in uses if law and rate and _shape(law) > 4.5]
+    total = sum(rate * law._moment(2) for law, rate in light)
+    return 100 * sum(rate * law._moment(4) for law, rate in light) / total**2 if total else 0.0
+
+
+def pace_of(model: Model | LevyModel) -> Pace:
+    if isinstance(model, LevyModel):
+        load = check_work_stability(model).sum()
+        cycle = sum(queue.switchover._moment(1) for queue in model.queues if queue.switchover) / (1 - load)
+        uses: list[tuple[Law | None, float]] = [(queue.switchover, 1 / cycle) for queue in model.queues]
+        jumps, rarest = 0.0, 0.0
+        for source in model.inputs:
+            if isinstance(source.process, processes.CompoundPoisson) and any(source.weights):
+                jumps += source.process.rate
+                rarest = max(rarest, _rarest([(source.process.jump, source.process.rate)]))
+            elif isinstance(source.process, processes.GammaProcess):
+                jumps, rarest = jumps + 10 * source.process.shape, max(rarest, 600 / source.process.shape)
+        events = jumps + len(model.queues) / cycle
+        return Pace(events, 4 * events, cycle, max(rarest, _rarest(uses)), True)
+    balance = check_stability(model)
+    rates, visits = balance.arrival_rates, sum(stop.frequency for stop in model._stops)
+    served = sum(
+        rate * queue.service._moment(1) for rate, queue in zip(rates, model.queues, strict=True) if queue.capacity
+    )
+    cycle = balance.cycle / (1 - min(served, 0.9))
+    slowest, changes = cycle, 0.0
+    for queue in model.queues:
+        if isinstance(queue.arrivals, Map):
+            speeds = np.sort(-np.linalg.eigvals(np.add(queue.arrivals.d0, queue.arrivals.d1)).real)
+            slowest = max(slowest, 1 / speeds[1] if len(speeds) > 1 else 0.0)
+            changes -= queue.arrivals._phase_shares() @ np.diag(queue.arrivals.d0)
+    cycles = 1 / cycle if cycle else rates.sum()
+    uses = [(queue.service, rate) for rate, queue in zip(rates, model.queues, strict=True)]
+    for queue in model.queues:
+        uses += [(queue.switchover, cycles), (queue.discipline._fixed_stay(), cycles)]
+    arrivals = float(rates.sum()) or cycles or 1.0
+    return Pace(arrivals, 4 * arrivals + changes + 3 * visits * cycles, slowest, _rarest(uses), balance.proven)
+
+
+def tails_of(model: Model | LevyModel) -> tuple[list[Tail], Tail]:
+    """For the contents of each queue, and for the cycle time."""
+    moving = min(_shape(queue.switchover) for queue in model.queues)
+    if isinstance(model, LevyModel):
+        sources = [source for source in model.inputs if any(source.weights) and source.process._cumulant(1)]
+        shape = min([moving, *(_shape(getattr(source.process, "jump", None)) for source in sources)])
+        is_steady = not any(source.during for source in sources)
+        fed = [any(source.weights[i] for source in sources) for i in range(len(model.queues))]
+        return [Tail(shape, is_steady) if is_fed else Tail() for is_fed in fed], Tail(shape, is_steady)
+    fed, sure, unsure = check_stability(model).fed, moving, math.inf
+    for queue, is_fed in zip(model.queues, fed, strict=True):
+        discipline, service = queue.discipline, _shape(queue.service) if is_fed else math.inf
+        timers = min([math.inf, *(_shape(edge.timer) for edge in program_of(discipline).edges)])
+        if isinstance(discipline, disciplines.Residing):
+            sure = min(sure, timers)
+        elif isinstance(discipline, Automaton):
+            unsure = min(unsure, timers, service)
+        elif getattr(discipline, "preemptive", False):
+            unsure = min(unsure, timers + service)  # a long visit needs both to be long
+        else:
+            sure = min(sure, service)
+    is_plain, tails = not any(queue.arrivals for queue in model.queues), []
+    for queue, is_fed in zip(model.queues, fed, strict=True):
+        reaching = min(sure, _shape(queue.service))
+        tail = Tail(min(reaching, unsure), is_plain and reaching <= unsure and not queue.capacity)
+        tails.append(tail if is_fed else Tail())
+    return tails, Tail(min(sure, unsure), is_plain and sure <= unsure)

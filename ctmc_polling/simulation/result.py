@@ -1,0 +1,180 @@
+"""A finished run, and the questions that it answers."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ctmc_polling.errors import UnsupportedError
+from ctmc_polling.model.levy import LevyModel
+from ctmc_polling.model.system import Model
+from ctmc_polling.results.epochs import EPOCHS, epoch_queue
+from ctmc_polling.results.estimates import LEVEL
+from ctmc_polling.results.tables import Error, Table
+from ctmc_polling.simulation import intervals
+from ctmc_polling.simulation import kernels as k
+from ctmc_polling.simulation.intervals import Spread
+from ctmc_polling.simulation.laws import Sample, SampledDuration, SampledLengths, SampledWork
+from ctmc_polling.simulation.pace import Pace, Tail, tails_of
+from ctmc_polling.simulation.replications import REPLICATIONS, Replications, Stage
+
+
+class Plan(NamedTuple):
+    """All that it takes to repeat a run."""
+
+    seed: int
+    spans: list[float]  # of each stage in each replication
+    samples: int
+    threads: int | None
+
+
+class Simulation:
+    """Estimates from independent replications. `time` and `customers` count what was measured, in all of them."""
+
+    def __init__(self, model: Model | LevyModel, pace: Pace, plan: Plan, stage: Stage) -> None:
+        self.model, self.seed, self._pace, self._plan = model, plan.seed, pace, plan
+        self._totals = stage.totals.sum(axis=1).swapaxes(0, 1)  # [row, replication, queue]
+        self._samples = {stream: Sample(rows, stage.weights[:, stream]) for stream, rows in stage.samples.items()}
+        self._tails, self._cycle_tail = tails_of(model)
+        self._size, self._is_levy = len(model.queues), isinstance(model, LevyModel)
+        self.time, self.customers = plan.spans[-1] * REPLICATIONS, int(self._totals[k.SERVED].sum())
+
+    @property
+    def error(self) -> Error:
+        """The largest relative half-width of the 95% intervals of the means."""
+        return Error.of(0.0, min(self._widest, 1.0), False)
+
+    def queue_lengths(self, at: str = "time", queue: int | str | None = None) -> SampledLengths:
+        """The joint law of the queue lengths, over time or at an epoch of `queue`."""
+        self._require_customers()
+        sample = self._observed(at, queue).mapped(lambda rows: rows[:, self._size :])
+        return SampledLengths(self.model.names, sample, self._tails_at(at, self._length_tails), self._integrals(at))
+
+    def workload(self, at: str = "time", queue: int | str | None = None) -> SampledWork:
+        """The joint law of the work in each queue, over time or at an epoch of `queue`."""
+        sample = self._observed(at, queue).mapped(lambda rows: rows[:, : self._size])
+        return SampledWork(
+            self.model.names, sample, self._tails_at(at, self._tails), self._integrals(at) if self._is_levy else None
+        )
+
+    def waiting_time(self, queue: int | str) -> SampledDuration:
+        """The time that a customer spends in `queue` beyond its own service time."""
+        return self._customer(queue, 0, k.WAITING)
+
+    def sojourn_time(self, queue: int | str) -> SampledDuration:
+        """The time from a customer's arrival at `queue` to its departure."""
+        return self._customer(queue, 1, k.SOJOURNING)
+
+    def cycle_time(self, queue: int | str) -> SampledDuration:
+        """The time from the start of one visit to `queue` to the start of the next."""
+        position = self.model._position(queue)
+        sample = self._samples[1 + self._size + position].mapped(lambda rows: rows[:, 0])
+        return SampledDuration(
+            sample, self._cycle_tail, 0, functools.partial(self._ratio, k.CYCLING, k.CYCLES, position)
+        )
+
+    def summary(self) -> Table:
+        """Per queue: the means and the share lost, each with the ends of its 95% interval."""
+        columns = {}
+        for name, spread in self._spreads.items():
+            columns |= dict(zip((name, f"{name}_low", f"{name}_high"), (spread.value, *spread(LEVEL)), strict=True))
+        facts = {
+            "method": "simulation",
+            "seed": self.seed,
+            "time": self.time,
+            "customers": self.customers,
+            "level": LEVEL,
+        }
+        length = f"time {self.time:.3g}" if self._is_levy else f"{self.customers:,} customers"
+        note = f"95% intervals from {REPLICATIONS} replications, {length} in all; seed {self.seed}"
+        return Table("queues", {"name": self.model.names}, columns, self.error, facts, note)
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    @property
+    def _length_tails(self) -> list[Tail]:
+        return [
+            Tail() if getattr(queue, "capacity", None) else tail
+            for queue, tail in zip(self.model.queues, self._tails, strict=True)
+        ]
+
+    @functools.cached_property
+    def _spreads(self) -> dict[str, Spread]:
+        """The summary's figures. One that may not exist is NaN."""
+
+        def mean(sums: int, counts: int, tails: list[Tail]) -> Spread:
+            value, error = self._ratio(sums, counts, np.s_[:])
+            unsure = [not tail.is_certain and tail.shape <= 2 for tail in tails]
+            few = (self._totals[counts].sum(axis=0) < intervals.FEWEST_OBSERVATIONS) & (counts != k.TIME)
+            tails = [Tail() if is_unsure else tail for tail, is_unsure in zip(tails, unsure, strict=True)]
+            return intervals.moment(
+                np.where(unsure, math.nan, value), np.where(few | unsure, math.nan, error), tails, 1
+            )
+
+        if isinstance(self.model, LevyModel):
+            return {"mean_work": mean(k.AREA, k.TIME, self._tails)}
+        spreads = {
+            "mean_length": mean(k.AREA, k.TIME, self._length_tails),
+            "mean_wait": mean(k.WAITING, k.SERVED, self._tails),
+        }
+        if any(limited := [queue.capacity is not None for queue in self.model.queues]):
+            unseen = 10 * np.array(limited) / self._totals[k.OFFERED].sum(axis=0).clip(min=1)
+            value, error = np.nan_to_num(self._ratio(k.LOST, k.OFFERED, np.s_[:]))
+            spreads["loss_probability"] = Spread(value, error, 0, 1, unseen)
+        return spreads
+
+    @functools.cached_property
+    def _widest(self) -> float:
+        widths = [0.0]
+        for name, spread in self._spreads.items():
+            if name.startswith("mean"):
+                (low, high), known = spread(LEVEL), np.isfinite(spread.value) & (spread.value > 0)
+                widths += list((high[known] - low[known]) / (2 * spread.value[known]))
+        return float(max(widths))
+
+    def _serving(self) -> Any:
+        shares = intervals.ratio(self._totals[k.SERVING], np.full(REPLICATIONS, self._plan.spans[-1]))
+        return Spread(*shares, 0, 1, index=min(tail.shape for tail in self._tails)).estimate()
+
+    def _ratio(self, sums: int, counts: int, queues: Any) -> tuple[np.ndarray, np.ndarray]:
+        return intervals.ratio(self._totals[sums][:, queues], self._totals[counts][:, queues])
+
+    def _integrals(self, at: str) -> tuple[np.ndarray, np.ndarray] | None:
+        return (self._totals[k.AREA], self._totals[k.TIME, :, 0]) if at == "time" else None
+
+    def _tails_at(self, at: str, tails: list[Tail]) -> list[Tail]:
+        """A long time is one epoch, but weighs its whole length over time."""
+        return tails if at == "time" else [tail._replace(is_certain=False) for tail in tails]
+
+    def _require_customers(self) -> None:
+        if self._is_levy:
+            raise UnsupportedError("a Lévy model has work but no customers, so no route has this law. Use workload().")
+
+    def _customer(self, queue: int | str, column: int, row: int) -> SampledDuration:
+        self._require_customers()
+        position = self.model._position(queue)
+        sample = self._samples[1 + position].mapped(lambda rows: rows[:, column])
+        return SampledDuration(
+            sample, self._tails[position], 1, functools.partial(self._ratio, row, k.SERVED, position)
+        )
+
+    def _observed(self, at: str, queue: int | str | None) -> Sample:
+        """Samples at epochs would take too much memory for all queues, so the run is repeated for one."""
+        position = epoch_queue(self.model, at, queue)
+        if at.startswith("service"):
+            self._require_customers()
+        first = 1 + 2 * self._size + 4 * position
+        stream = 0 if at == "time" else first + EPOCHS.index(at) - 1
+        if stream not in self._samples:
+            plan = self._plan
+            again = Replications(self.model, self._pace, plan.seed, plan.threads)
+            for span in plan.spans[:-1]:
+                again.stage(span, [], plan.samples, "warming up")
+            stage = again.stage(plan.spans[-1], list(range(first, first + 4)), plan.samples, "observing epochs")
+            self._samples |= {stream: Sample(rows, stage.weights[:, stream]) for stream, rows in stage.samples.items()}
+        return self._samples[stream]

@@ -1,0 +1,90 @@
+"""The routes to one model's answers, each run when first needed, behind one set of questions."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ctmc_polling.chain.solving import solve
+from ctmc_polling.errors import ConvergenceError, PollingError, TooLargeError, UnstableError
+from ctmc_polling.model.levy import LevyModel
+from ctmc_polling.model.system import Model
+from ctmc_polling.simulation.pace import pace_of
+from ctmc_polling.simulation.running import simulate
+from ctmc_polling.studies.figures import Figures, figures, transform_of
+from ctmc_polling.transforms.analysis import analyze
+
+SIMULATED_STEPS = 3e7
+COARSE_TOL = 1e-5
+
+
+class Route:
+    """`risk` is the chance that an estimate's margin is too small."""
+
+    def __init__(self, name: str, run: Callable[[], Any], risk: float = 0.0) -> None:
+        self.name, self._run, self._risk = name, run, risk
+
+    @functools.cached_property
+    def _outcome(self) -> Any:
+        try:
+            return self._run()
+        except UnstableError:
+            raise
+        except PollingError as error:
+            return error
+
+    @property
+    def result(self) -> Any:
+        if isinstance(self._outcome, PollingError):
+            raise self._outcome
+        return self._outcome
+
+    def transform(self, law: Any, kind: str, points: np.ndarray) -> Figures:
+        return transform_of(law, kind, points, self._risk)
+
+    def means(self, values: Any, leverage: float = 1.0) -> Figures:
+        """Means whose relative error is `leverage` times the route's own."""
+        if hasattr(values, "interval"):
+            return figures(values, 0.0, self._risk)
+        finite = np.nan_to_num(np.abs(values), posinf=0)
+        return figures(values, (leverage * self.result.error.estimate + 1e-12) * finite, self._risk)
+
+    def column(self, name: str) -> Figures:
+        """A column of the summary, with NaN where a figure is missing."""
+        summary = self.result.summary()
+        if spreads := getattr(self.result, "_spreads", None):
+            return self.means(spreads[name].estimate() if name in spreads else np.zeros(len(summary._rows)))
+        return self.means(np.array([row.get(name, 0.0) for row in summary._rows]), 2.0)
+
+    def serving(self) -> Figures:
+        """The share of time for which the server works at each queue."""
+        if hasattr(self.result, "_serving"):
+            return self.means(self.result._serving())
+        shares = np.array([row["serving"] for row in self.result.server_time()._rows])
+        return Figures(shares, 2 * self.result.error.estimate + 1e-12 + 0 * shares)
+
+
+def chain_route(model: Any, tol: float, max_memory: int) -> Route:
+    def run() -> Any:
+        try:
+            return solve(model, tol, None, max_memory)
+        except (TooLargeError, ConvergenceError):
+            if tol >= COARSE_TOL:
+                raise
+            return solve(model, COARSE_TOL, None, max_memory)
+
+    return Route("chain", run)
+
+
+def transform_route(model: Model | LevyModel) -> Route:
+    return Route("transforms", lambda: analyze(model))
+
+
+def simulation_route(model: Model | LevyModel, seed: int, effort: int, risk: float) -> Route:
+    def run() -> Any:
+        pace = pace_of(model)
+        time = effort * max(SIMULATED_STEPS / pace.steps, pace.rarest)
+        return simulate(model, seed, time=time, samples=2**16 * effort, max_steps=30 * effort * SIMULATED_STEPS)
+
+    return Route("simulation", run, risk)

@@ -1,0 +1,127 @@
+"""Every cross-check that applies to a model."""
+
+import functools
+import itertools
+import numbers
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ctmc_polling.chain.sizing import memory_limit
+from ctmc_polling.chain.solving import checked_tol
+from ctmc_polling.errors import ConvergenceError, ModelError, TooLargeError, UnsupportedError
+from ctmc_polling.markov.runtime import progress
+from ctmc_polling.model import checks
+from ctmc_polling.model.levy import LevyModel
+from ctmc_polling.model.system import Model
+from ctmc_polling.simulation.pace import pace_of
+from ctmc_polling.studies import comparisons
+from ctmc_polling.studies.comparisons import Pairs
+from ctmc_polling.studies.reports import Check, Report
+from ctmc_polling.studies.routes import Route, chain_route, simulation_route, transform_route
+
+# A simulated figure that looks wrong at the first risk is tried again, in a longer run, at the second.
+FIRST_RISK, SECOND_RISK, SECOND_EFFORT = 2e-4, 1e-7, 6
+COARSEST = 0.25  # a figure with a larger relative margin tells nothing
+
+_BKK = "Boxma, Kella and Kosiński"
+_BETWEEN_ROUTES = {
+    "means": comparisons.means,
+    "queue lengths": comparisons.lengths,
+    "workloads": comparisons.workloads,
+    "epochs": comparisons.epochs,
+    "sojourn and cycle times": comparisons.times,
+}
+_ON_THE_CHAIN = [
+    ("lengths from visit epochs", f"{_BKK} (4), (5), (9)", comparisons.relation_for_lengths),
+    ("work from visit epochs", f"{_BKK}, Theorem 2", comparisons.relation_for_work),
+    ("lengths from departures", f"{_BKK} (10)", comparisons.relation_for_departures),
+    ("functional equations", "Saxena et al. (6.1)", comparisons.functional_equations),
+]
+_LAWS = [
+    ("flow balance", "what comes in is served", comparisons.flow_balance, ("chain", "simulation")),
+    ("Little's law", "Little (1961)", comparisons.littles_law, ("chain", "simulation")),
+    (
+        "pseudo-conservation law",
+        "Boxma and Groenendijk (1987)",
+        comparisons.conservation,
+        ("chain", "transforms", "simulation"),
+    ),
+]
+
+
+def verify(model: Model | LevyModel, tol: float = 1e-8, seed: int = 0, max_memory: float | str = "1 GB") -> Report:
+    """Check the routes against each other and against the laws that the model obeys.
+
+    `tol` and `max_memory` are for the chain, which falls back to 1e-5 if it cannot meet `tol`.
+    """
+    if not isinstance(model, Model | LevyModel):
+        raise ModelError(f"expected a Model or a LevyModel, not {checks.shown(model)}. Build one with load_model.")
+    if isinstance(seed, bool) or not isinstance(seed, numbers.Integral) or seed < 0:
+        raise ModelError(f"seed must be a whole number from 0 up, not {checks.shown(seed)}.")
+    tol, memory = checked_tol(tol), memory_limit(max_memory)
+    pace_of(model)  # refuses an unstable model
+    exact = [chain_route(model, tol, memory), transform_route(model)]
+    first = _checks(model, memory, *exact, simulation_route(model, 2 * seed, 1, FIRST_RISK))
+    second = _checks(model, memory, *exact, simulation_route(model, 2 * seed + 1, SECOND_EFFORT, SECOND_RISK))
+    outcomes = []
+    for (name, source, pairs), (_, _, again) in zip(first, second, strict=True):
+        progress.info("checking %s", name)
+        check = _judged(name, source, pairs)
+        if check.status == "failed" and "simulation" in name:
+            check = check if (repeated := _judged(name, source, again)).status == "skipped" else repeated
+        outcomes.append(check)
+    return Report(outcomes)
+
+
+def _checks(model: Model | LevyModel, memory: int, *routes: Route) -> Iterator[tuple[str, str, Callable[[], Pairs]]]:
+    chain, formulas, _ = routes
+    for pair in itertools.combinations(routes, 2):
+        for name, comparison in _BETWEEN_ROUTES.items():
+            yield (
+                f"{name}: {pair[0].name} against {pair[1].name}",
+                "independent routes",
+                functools.partial(comparison, model, *pair),
+            )
+    yield (
+        "inverted laws: chain against transforms",
+        "independent routes",
+        functools.partial(comparisons.inversions, model, chain, formulas),
+    )
+    yield (
+        "chain against perturbation",
+        "Saxena et al. (7.15), (7.19)",
+        functools.partial(comparisons.expansion, model, memory),
+    )
+    for name, source, relation in _ON_THE_CHAIN:
+        yield f"{name}: chain", source, functools.partial(relation, model, chain)
+    for name, source, law, names in _LAWS:
+        for route in (route for route in routes if route.name in names):
+            yield f"{name}: {route.name}", source, functools.partial(law, model, route)
+
+
+def _judged(name: str, source: str, pairs: Callable[[], Pairs]) -> Check:
+    worst, reason = None, "no figure is known precisely enough on both sides."
+    try:
+        for what, (first, first_margins), (second, second_margins) in pairs():
+            first, second, allowed = (
+                np.ravel(part) for part in np.broadcast_arrays(first, second, first_margins + second_margins)
+            )
+            with np.errstate(invalid="ignore"):
+                gaps, allowed = (
+                    np.abs(first - second),
+                    allowed + 1e-14,
+                )  # two infinite figures give NaN, and are left out
+            is_informative = allowed <= COARSEST * np.maximum(np.abs(first), 1)
+            for k in np.flatnonzero(~np.isnan(gaps) & (is_informative | (gaps > allowed))):
+                if worst is None or gaps[k] / allowed[k] > worst[0] / worst[1]:
+                    worst = float(gaps[k]), float(allowed[k]), f"{what}: {first[k]:.9g} against {second[k]:.9g}"
+    except (UnsupportedError, TooLargeError, ConvergenceError) as refusal:
+        if worst is None or worst[0] <= worst[1]:
+            return Check(name, source, "skipped", reason=str(refusal))
+    if worst is None:
+        return Check(name, source, "skipped", reason=reason)
+    gap, limit, reason = worst
+    return (
+        Check(name, source, "passed", gap, limit) if gap <= limit else Check(name, source, "failed", gap, limit, reason)
+    )
