@@ -99,6 +99,32 @@ def test_many_small_atoms_are_not_smoothed_away():
     assert abs(value - exact) <= error < 1e-7
 
 
+def cycle_of(*switchovers, rate=0.0, service=1.0):
+    return cp.analyze(cp.Model([queue(rate, service, "gated", law) for law in switchovers])).cycle_time(0)
+
+
+def test_errors_beside_sharp_features_are_not_understated():
+    flat, y, empty = cycle_of(cp.Uniform(1, 2)), 1.0, 1.0
+    for _ in range(100):  # a cycle is the vacation alone if it finds nobody
+        empty, y = empty * math.exp(-0.3 * y), 1 - (1 + 3 * y) ** -0.1
+    for (value, error), exact in [
+        (flat.pdf(1 + 1e-9, error=True), 1),
+        (flat.pdf(1 - 1e-6, error=True), 0),
+        (flat.icdf(1e-13, error=True), 1),
+        (cycle_of(cp.Uniform(1, 1 + 1e-11)).cdf(1, error=True), 0),
+        (cycle_of(cp.Deterministic(1), 1e-7, rate=0.2).cdf(1, error=True), 0),
+        (cycle_of(cp.Deterministic(1), rate=0.3, service=cp.Gamma(0.1, 1)).cdf(1, error=True), empty),
+    ]:
+        assert abs(value - exact) <= error
+    with pytest.raises(cp.UnsupportedError, match="bounded"):
+        flat.icdf(1)
+
+
+def test_laws_that_start_as_a_fractional_power():
+    steep, gentle = (cp.analyze(cp.Model([queue(0.5, cp.Gamma(shape, 1))])).sojourn_time(0) for shape in (0.1, 1.5))
+    assert (steep.cdf(0), gentle.pdf(0)) == close((0, 0), 1e-7)
+
+
 def test_far_tails_keep_some_digits_or_are_refused():
     wait = cp.analyze(cp.Model([queue(0.5)])).waiting_time(0)
     assert wait.ccdf(40) == pytest.approx(0.5 * math.exp(-20), rel=1e-3, abs=0)
@@ -132,6 +158,8 @@ def test_moments_given_the_size(service, order):
     for size in (0.1, 1.0, 4.0):
         wait = analysis.waiting_time(0, size)
         assert (wait.mean(), wait.moment(2)) == close(given(size), 1e-7)
+        s = (25 + 10j) / size  # alone it has a closed form, and beside a small point a quadrature
+        assert wait.lst(s) == close(wait.lst([s, 0.999 / size + 0j])[0], 1e-12)
         assert analysis.sojourn_time(0, size).variance() == close(wait.variance())
     least_of_two = integrate.quad(lambda x: law.sf(x) ** 2, 0, law.isf(1e-14), points=[0.3, 1.3], epsabs=1e-13)[0]
     assert analysis.waiting_time(0).mean() == close(rest * (1 + 0.3 * least_of_two * (1 + (order == "ps"))))

@@ -87,6 +87,12 @@ def test_any_laplace_exponent(function):
             analysis(*wrong)
 
 
+def test_atoms_of_weighted_jumps():
+    model = levy([(cp.CompoundPoisson(0.3, cp.Deterministic(1)), [0.7])], ["exhaustive"], [1.0])
+    work = cp.analyze(model).workload("visit_start", 0).marginal(0)
+    assert (work.cdf(0.7), work.icdf(0.9)) == close((1 - (0.3 / 1.3) ** 2, 0.7), 1e-7)
+
+
 def test_stability_is_that_of_the_rate_matrix():
     def crossed(rate):  # each queue is fed during the other's visit only, and always a little
         inputs = [(cp.Drift(rate), [0, 1], {"visits": [0]}), (cp.Drift(0.25), [1, 0], {"visits": [1]})]

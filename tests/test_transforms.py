@@ -30,6 +30,7 @@ def points(size):
 
 @given(strategies.branching_models())
 @example(BINOMIAL)
+@example(cp.Model([queue(0.4, 1.0, "globally-gated", 1.0)]))
 @example(pair("globally-gated", route=cp.Table([1, 0, 1])))
 def test_joint_laws_equal_the_chain(model):
     size, analysis, solution = len(model.queues), cp.analyze(model), cp.solve(model, tol=1e-10)

@@ -3,8 +3,9 @@
 import functools
 import logging
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -47,16 +48,26 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+_worker = threading.local()
+
+
+def checkpoint() -> None:
+    """Stop a task of `in_threads` whose caller has gone, as after Ctrl-C."""
+    if getattr(_worker, "abandoned", None) and _worker.abandoned.is_set():
+        raise CancelledError
+
+
 def in_threads(task: Callable[[Item], Result], items: Iterable[Item], most: int | None = None) -> Iterator[Result]:
-    """Map on all cores, or on `most` threads. The pool lives for one call, so nothing is left to break in a forked child."""
-    items = list(items)
-    if (threads := min(most or min(cores(), 8), len(items))) < 2:
+    """Map on all cores, or on `most`. The pool lives for one call, so nothing is left to break in a forked child."""
+    items, abandoned = list(items), threading.Event()
+    if (threads := min(most or min(cores(), 8), len(items))) < 2 or hasattr(_worker, "abandoned"):
         yield from map(task, items)
         return
-    pool = ThreadPoolExecutor(threads)
+    pool = ThreadPoolExecutor(threads, initializer=setattr, initargs=(_worker, "abandoned", abandoned))
     try:
         yield from pool.map(task, items)
     finally:
+        abandoned.set()
         pool.shutdown(cancel_futures=True)
 
 

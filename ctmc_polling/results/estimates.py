@@ -74,9 +74,8 @@ class Estimates(_Interval, np.ndarray):
         return np.asarray(array)[()]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return (
-            (estimated, (np.asarray(self), self._bounds)) if hasattr(self, "_bounds") else np.asarray(self).__reduce__()
-        )  # type: ignore[return-value]
+        plain = np.asarray(self)
+        return (estimated, (plain, self._bounds)) if hasattr(self, "_bounds") else (np.array, (plain,))
 
     def __repr__(self) -> str:
         if not hasattr(self, "_bounds") or self.size > 100:

@@ -33,7 +33,7 @@ def ratio(sums: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
 @functools.lru_cache(maxsize=64)
 def _heavy_statistics(index: float) -> np.ndarray:
-    """Student's statistic for means in the domain of a stable law with this index, all of whose large values are high."""
+    """Student's statistic for replications that follow a stable law with this index, skewed to the right."""
     from scipy.stats import levy_stable
 
     draws = levy_stable.rvs(index, 1.0, size=(8000, REPLICATIONS), random_state=np.random.default_rng(0))
@@ -92,7 +92,7 @@ class Spread:
 
 
 def tail_index(tail: Tail, order: int, extra: int = 1) -> float:
-    """One long time of length x adds about x^(order + extra) to the sum behind a moment. At 1 or less it has no mean."""
+    """One long time of length x adds about x^(order + extra) to a moment's sum. At 1 or less that has no mean."""
     return tail.shape / (order + extra) if order + extra else math.inf
 
 

@@ -150,7 +150,7 @@ def run_customers(rules: Any, state: Any, record: Any, random: Any, observer: An
 
     while now < span and steps < most and not needs_room:
         steps += 1
-        if step == APPROACH or step == LAP:
+        if step in (APPROACH, LAP):
             here = stops[stop]
             if parks and stop == 0 and step == APPROACH:
                 step = LAP
@@ -272,7 +272,7 @@ def run_customers(rules: Any, state: Any, record: Any, random: Any, observer: An
                 lines[queue, POOLED],
             )
             lines[queue, TICKET] += 1 if order == FCFS else -1 if order == LCFS else 0
-            pool[queue, at, 0] = work if order == PS or order == SJF else lines[queue, TICKET]
+            pool[queue, at, 0] = work if order in (PS, SJF) else lines[queue, TICKET]
             pool[queue, at, 1], pool[queue, at, 2] = now, work
             lines[queue, POOLED], registers[queue] = at + 1, registers[queue] + 1
             current[queue, WORK] += work

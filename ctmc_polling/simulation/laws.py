@@ -150,8 +150,8 @@ class _Single(_Sampled):
         quantiles = _Quantiles(values[ranks], shares / shares[-1])
         found = quantiles.at(p)
         errors = [
-            sample.average(lambda rows, side=side: np.searchsorted(rows, found, side))[1] for side in ("left", "right")
-        ]  # type: ignore[misc]
+            sample.average(functools.partial(np.searchsorted, v=x))[1] for x in (found, np.nextafter(found, np.inf))
+        ]
         spread = Spread(p, np.maximum(*errors), 0, 1, self._sample.cluster, self._index)
         return estimated(found, functools.partial(quantiles.between, spread))
 
@@ -211,7 +211,7 @@ class SampledDuration(_Single):
 
     def pdf(self, x: Any) -> Any:
         raise UnsupportedError(
-            "a sample gives a density only with a bias of unknown size. Take a difference of cdf, or use solve or analyze."
+            "a sample gives a density only with a bias of unknown size. Use cdf, or solve or analyze."
         )
 
 

@@ -81,8 +81,8 @@ def tails_of(model: Model | LevyModel) -> tuple[list[Tail], Tail]:
         sources = [source for source in model.inputs if any(source.weights) and source.process._cumulant(1)]
         shape = min([moving, *(_shape(getattr(source.process, "jump", None)) for source in sources)])
         is_steady = not any(source.during for source in sources)
-        fed = [any(source.weights[i] for source in sources) for i in range(len(model.queues))]
-        return [Tail(shape, is_steady) if is_fed else Tail() for is_fed in fed], Tail(shape, is_steady)
+        reached = [any(source.weights[i] for source in sources) for i in range(len(model.queues))]
+        return [Tail(shape, is_steady) if is_fed else Tail() for is_fed in reached], Tail(shape, is_steady)
     fed, sure, unsure = check_stability(model).fed, moving, math.inf
     for queue, is_fed in zip(model.queues, fed, strict=True):
         discipline, service = queue.discipline, _shape(queue.service) if is_fed else math.inf

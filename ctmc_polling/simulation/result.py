@@ -76,7 +76,7 @@ class Simulation:
 
     def summary(self) -> Table:
         """Per queue: the means and the share lost, each with the ends of its 95% interval."""
-        columns = {}
+        columns: dict[str, np.ndarray] = {}
         for name, spread in self._spreads.items():
             columns |= dict(zip((name, f"{name}_low", f"{name}_high"), (spread.value, *spread(LEVEL)), strict=True))
         facts = {

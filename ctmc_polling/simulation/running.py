@@ -73,7 +73,7 @@ class _Run:
         if time < self._pace.rarest / 4:
             raise ConvergenceError(
                 f"the run is too short to see the rare long times that rule the means. It needs time = "
-                f"{self._pace.rarest / 4:.2g}, which is about {self._pace.rarest / 4 * self._pace.arrivals:.2g} arrivals."
+                f"{self._pace.rarest / 4:.2g}, or about {self._pace.rarest / 4 * self._pace.arrivals:.2g} arrivals."
             )
         self._afford(time / REPLICATIONS, "this length")
         self._warm_up(time / REPLICATIONS / 16)
@@ -109,7 +109,7 @@ class _Run:
                 and (growing := (means[-1] > 1000) & (means[-1] > 10 * means[-3])).any()
             ):
                 raise UnstableError(
-                    f"queue {self._model.names[int(growing.argmax())]!r} grows in proportion to time in every replication, "
+                    f"queue {self._model.names[int(growing.argmax())]!r} grows in proportion to time, "
                     f"to {means[-1][growing][0]:,.0f} customers so far. Lower the load, or give it a capacity."
                 )
             span *= 4

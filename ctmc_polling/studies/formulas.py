@@ -208,9 +208,14 @@ class _Trial:
             return f"not normalised, but off by a constant factor of {_simplest(factor):.7g}"
         if order := self._swap(points, values):
             return f"right with its arguments swapped: it reads the queues in the order {order}"
-        is_at_origin = (points[0] == self._origin).all()
-        if wrong[0] and (is_at_origin or abs(values[0] / expected[0] - 1) > 0.2):
-            return f"not normalised: it {'is' if is_at_origin else 'tends to about'} {_simplest(values[0]):.7g} where it must be 1"
+        near = (
+            points[:1].real
+            if (points[0] == self._origin).all()
+            else self._inward(0 * points[0].real + self._origin, np.array([1e-5]))
+        )
+        value, (one, margin) = self._value(near[0]), self._reference(near)
+        if abs(value - one[0]) > margin[0] + 1e-3 * (near != self._origin).any():
+            return f"not normalised: it tends to {_simplest(value):.5g} where it must be 1"
         if not wrong[~points.imag.any(axis=1)].any():
             return "right at real points only, so it takes a wrong branch or drops an imaginary part"
         if 1 < len(self._sizes) <= 12 and not wrong[:alone].any():

@@ -25,7 +25,7 @@ FIRST_RISK, SECOND_RISK, SECOND_EFFORT = 2e-4, 1e-7, 6
 COARSEST = 0.25  # a figure with a larger relative margin tells nothing
 
 _BKK = "Boxma, Kella and Kosiński"
-_BETWEEN_ROUTES = {
+_BETWEEN_ROUTES: dict[str, Callable[..., Pairs]] = {
     "means": comparisons.means,
     "queue lengths": comparisons.lengths,
     "workloads": comparisons.workloads,

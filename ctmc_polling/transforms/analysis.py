@@ -1,5 +1,6 @@
 """The transform route: what every analysis answers, and which kind a model gets."""
 
+import math
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -37,15 +38,20 @@ def analyze(model: Model | LevyModel, tol: float = 1e-6) -> "Analysis":
     return ResidingAnalysis(model, tol) if all_reside else CustomerAnalysis(model, tol)
 
 
-def setting_for(curves: Iterable[Curve], tol: float, gap: float, **more: Any) -> Setting:
+def setting_for(
+    curves: Iterable[Curve], tol: float, gap: float, multiples: Iterable[float] = (1.0,), **more: Any
+) -> Setting:
     """`gap` is the distance from instability. Rounding the parameters moves every result by about 1e-16 over it."""
     curves = list(curves)
     times = [curve.jump if isinstance(curve, Exponent) else curve for curve in curves]
     laws = [time for time in times if isinstance(time, Time)]
     variances = {(time.mean, max(time.second - time.mean**2, 0.0)) for time in laws}
     texture = Texture(
-        sorted({corner for time in laws for corner in time.corners if corner}, reverse=True),
+        sorted(
+            {corner * factor for factor in multiples for time in laws for corner in time.corners} - {0}, reverse=True
+        ),
         sorted((mean, variance) for mean, variance in variances if variance < 0.05 * mean**2),
+        min((time.finest for time in laws), default=math.inf),
     )
     error = max(tol / 1e4, 2e-11, 1e-14 / gap, *(min(1e7 * curve.noise, tol) for curve in curves))
     if error > tol:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ctmc_polling.errors import ConvergenceError
-from ctmc_polling.markov.runtime import progress
+from ctmc_polling.markov.runtime import checkpoint, progress
 from ctmc_polling.transforms.curves import either
 from ctmc_polling.transforms.cycle import Cycle
 from ctmc_polling.transforms.moments import Moments
@@ -80,8 +80,9 @@ class Branching:
         """The transforms at the starts and at the ends: Boxma, Ivanovs, Kosiński and Mandjes, Corollary 1."""
         stops, count = self.cycle.stops, len(indices)
         earlier = [stops[index].visit.before(y) for index, y in zip(indices, points, strict=True)]
-        if list(indices) == list(range(len(stops))) and all(y is points[0] for y in points):
-            ends = self.at_starts(indices, earlier)  # at one point, each start follows from the end before it
+        is_one_point = list(indices) == list(range(len(stops))) and all(y is points[0] for y in points)
+        if is_one_point and np.array_equal(raw(points[0][: self.cycle.size]), raw(points[0][-self.cycle.size :])):
+            ends = self.at_starts(indices, earlier)  # no gate changes it, so each start follows from the end before
             return stack([self.joined(ends[k - 1], self._on_the_way(k, points[0])) for k in indices]), ends
         both = self.at_starts([*indices, *indices], [*points, *earlier])
         return both[:count], both[count:]
@@ -128,6 +129,7 @@ class Branching:
             allowed = gap * (2 * ROUNDING * np.abs(raw(value)) + self.noise / 1000)
             if not ((np.abs(raw(change)) > allowed) & unsettled).any():
                 return value
+            checkpoint()
             if count % 50 == 0:
                 progress.info("infinite product: cycle %d of about %d", count, max(12 / gap, count))
         raise ConvergenceError(

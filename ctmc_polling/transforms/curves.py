@@ -107,6 +107,8 @@ class Curve:
             first, second = self.values(a), self.values(b)
             return divided(first - second, ROUNDING * (np.abs(first) + np.abs(second)) + self.noise, a - b)
 
+        if not self.mean:
+            return np.zeros_like(a + b)
         reach = np.maximum(np.abs(a), np.abs(b))
         reach = np.where(reach > 1e-200, reach + self.noise / ROUNDING / self.mean, 0)
         mended = stepped_round(

@@ -58,7 +58,7 @@ class _Joint(Generic[Marginal]):
         with np.errstate(invalid="ignore"):
             cov = infinite_if_missing(products - np.outer(mean, mean))
         cov[(mean == 0)[:, None] | (mean == 0)] = 0
-        cov[np.diag_indices(size)] = cov.diagonal().clip(min=0)
+        cov[np.diag_indices(size)] = self._setting.spread(cov.diagonal(), products.diagonal())
         return cov
 
     def marginal(self, queue: int | str) -> Marginal:

@@ -27,7 +27,7 @@ class Setting(NamedTuple):
     error: float = 1e-13  # of a transform value, and the relative one of a moment
     texture: Texture = Texture()
     is_light: bool = False  # whether all transforms go on a little beyond their domain
-    is_bounded: bool = False
+    may_end: bool = False  # whether some law may be bounded
     batch: int = 2**13  # the most points for one call of a formula
 
     @property
@@ -52,6 +52,12 @@ class Setting(NamedTuple):
             )
         return shaped(values, shape)
 
+    def spread(self, variance: Any, square: Any) -> Any:
+        """Rounding can leave a variance just below 0."""
+        if np.any(variance < -10 * self.error * square):
+            raise ConvergenceError(f"a variance came out as {np.min(variance):.3g}. Use the solve or simulate route.")
+        return np.maximum(variance, 0.0)
+
     def refuse_outside(self, excess: np.ndarray, size: Callable[[], Any], domain: str) -> None:
         """A step across the edge of the domain, as a difference quotient takes, does no harm to light tails."""
         if (excess > 1e-15).any() and not (self.is_light and (excess * size() <= 2e-3).all()):
@@ -74,7 +80,7 @@ class _Law:
 
     def variance(self) -> float:
         second = self.moment(2)
-        return second if math.isinf(second) else max(second - self.mean() ** 2, 0.0)
+        return second if math.isinf(second) else float(self._setting.spread(second - self.mean() ** 2, second))
 
     def moment(self, k: int) -> float:
         """E X^k, which may be infinite."""
@@ -184,11 +190,13 @@ class Duration(_Law):
         return x, np.array([self._at(float(point) - self._shift, wants_density) for point in x.flat]).reshape(-1, 5).T
 
     def _quantile(self, p: float) -> tuple[float, float]:
+        if self._at_zero.atom < 1e-9 > p > 0:  # too little to tell where the law begins
+            return (min(self._quantile(1e-9)[0], self._typical),) * 2
         if self._at_zero.tail <= 1 - p + self._at_zero.tail_error and (p < 1 or self._at_zero.tail < 1e-12):
             return 0.0, 0.0
         if p == 1:
-            if self._setting.is_bounded:
-                raise UnsupportedError("this law is bounded, and inversion cannot find its end. Use p below 1.")
+            if self._setting.may_end:
+                raise UnsupportedError("this law may be bounded, and inversion cannot find its end. Use p below 1.")
             return math.inf, 0.0
 
         def excess(time: float) -> float:

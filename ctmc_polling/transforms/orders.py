@@ -59,6 +59,10 @@ class GatedWait:
         return self._delay(s, ahead, ahead)
 
     def _ahead_of_one(self, size: float, s: Values) -> Values:
+        oscillates = not isinstance(s, Series) and np.abs(s).min() * size > 1
+        if oscillates and (longer := self._service.beyond(size, s)) is not None:
+            capped = np.exp(-s * size) if self._order == "ps" else 1.0
+            return (self._service(s) + longer - self._service.survival(np.array(size)) * capped) * self._rate
         return self._ahead(s, np.append(_nodes(_panels(self._service, s, size), 1)[0], size))[-1]
 
     def _delay(self, s: Values, came_before: Values, came_after: Values) -> Values:

@@ -24,7 +24,7 @@ from ctmc_polling.transforms.overtaking import OvertakenWait
 from ctmc_polling.transforms.process import BranchingProcess
 from ctmc_polling.transforms.relations import Relations
 from ctmc_polling.transforms.series import Series, Values
-from ctmc_polling.transforms.times import Exponent, Time, time_of
+from ctmc_polling.transforms.times import time_of
 from ctmc_polling.transforms.visits import Passage
 
 
@@ -34,14 +34,10 @@ class _BranchingAnalysis(Analysis):
     def __init__(self, model: Model | LevyModel, cycle: cycles.Cycle, tol: float) -> None:
         self._cycle, self._branching = cycle, Branching(cycle)
         self._moments, self._relations = self._branching.moments, Relations(self._branching)
-        is_bounded = not cycle.has_customers and all(
-            isinstance(curve, Time) and math.isfinite(curve.support[1])
-            for curve in cycle.curves
-            if isinstance(curve, Time | Exponent | Passage)
-        )
+        may_end = not cycle.has_customers or not all(stop.switching.rates.any() for stop in cycle.stops)
         batch = max(2**14 // len(cycle.stops), 16)
         gap = 1 - self._moments.radius
-        super().__init__(model, setting_for(cycle.curves, tol, gap, is_bounded=is_bounded, batch=batch))
+        super().__init__(model, setting_for(cycle.curves, tol, gap, self._multiples(), may_end=may_end, batch=batch))
 
     def branching_process(self) -> BranchingProcess:
         return BranchingProcess(self._branching, self._setting)
@@ -67,6 +63,14 @@ class _BranchingAnalysis(Analysis):
         return Decomposition(
             plain, Duration(along(self._exact(self._relations.work_while_switching), ones), self._setting)
         )
+
+    def _multiples(self) -> set[float]:
+        """The factors by which a fixed time or jump can turn into an amount of work."""
+        if self._cycle.has_customers:
+            return {1.0}
+        inflows = [inflow for stop in self._cycle.stops for inflow in (stop.visit.inflow, stop.switching)]
+        vectors = [vector for inflow in inflows for vector in (inflow.linear, *(part[1] for part in inflow.curved))]
+        return {1.0, *(float(entry) for vector in vectors for entry in (*vector, vector.sum()) if entry)}
 
     def _as_contents(self, s: Values) -> Values:
         return self._relations.as_customers(s) if self._cycle.has_customers else s
@@ -145,8 +149,8 @@ class CustomerAnalysis(_BranchingAnalysis):
         self._loads = self._rates * [service.mean for service in self._services]
 
     def _columns(self) -> dict[str, np.ndarray]:
-        lengths = self.queue_lengths().mean()
         waits = [self._mean_wait(queue) if rate else math.nan for queue, rate in enumerate(self._rates)]
+        lengths = np.where(self._rates > 0, self._rates * waits + self._loads, 0)
         return {
             "load": self._loads,
             "mean_length": lengths,
@@ -208,7 +212,9 @@ class CustomerAnalysis(_BranchingAnalysis):
             return lambda y: self._refuse_sighted([other]) or formula(y)  # type: ignore[func-returns-value]
 
         def mean_length(other: int) -> float:
-            waiting = self._waiting(other) if self._is_blind(other) else self._rates[other] * self._mean_wait(other)
+            waiting = (
+                self._waiting(other) if self._is_blind(other) else self._rates[other] * self.waiting_time(other).mean()
+            )
             return waiting + self._loads[other]
 
         return JointCounts(names, joint, self._setting, mean_length, marginal)
@@ -261,6 +267,8 @@ class CustomerAnalysis(_BranchingAnalysis):
             texture = setting.texture._replace(corners=[size, *(c for c in setting.texture.corners if c != size)])
             return Duration(lambda s: gated.given_size(s, size), setting._replace(texture=texture), None, shift)
         adds_service = with_service and not size
+        if order in ("ps", "sjf"):  # the cost of a term grows with its frequency
+            setting = setting._replace(texture=setting.texture._replace(most_terms=2**10))
         if gated:
             formula: Formula = lambda s: gated.lst(s, adds_service)  # noqa: E731
         else:

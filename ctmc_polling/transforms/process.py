@@ -81,4 +81,4 @@ class BranchingProcess:
         return self._cycle.by_type(1 - rows if counts else rows), point.shape[:-1]
 
     def _as_given(self, rows: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-        return (1 - rows if self._cycle.has_customers else rows).T.reshape(*shape, -1)
+        return (1 - rows if self._cycle.has_customers else rows).T.reshape(*shape, len(rows))

@@ -26,6 +26,15 @@ class Time(Curve):
     def moments(self, order: int) -> list[float]:
         return [self.law._moment(k) for k in range(1, order + 1)]
 
+    @property
+    def finest(self) -> float:
+        """The shortest time over which the density changes much, corners apart."""
+        return self.mean
+
+    def beyond(self, x: float, s: np.ndarray) -> np.ndarray | None:
+        """E[exp(−sX); X > x], or None where that needs a quadrature."""
+        return None
+
     def density(self, x: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
@@ -51,6 +60,13 @@ class _Exponentials(Time):
 
     def tilted(self, s: np.ndarray, order: int) -> list[np.ndarray]:
         return [_mixed(s, self.weights * self.rates, self.rates, k + 1) for k in range(1, order + 1)]
+
+    @property
+    def finest(self) -> float:
+        return float(1 / self.rates.max())
+
+    def beyond(self, x: float, s: np.ndarray) -> np.ndarray:
+        return np.exp(-s * x) * _mixed(s, self.weights * self.rates * np.exp(-self.rates * x), self.rates, 1)
 
     def density(self, x: np.ndarray) -> np.ndarray:
         return np.exp(-np.multiply.outer(x, self.rates)) @ (self.weights * self.rates)
@@ -79,6 +95,18 @@ class _Gamma(Time):
         for k in range(order):
             terms.append(terms[-1] * (self.shape + k) / ((k + 1) * (self.rate + s)))
         return terms[1:]
+
+    @property
+    def finest(self) -> float:
+        return min(self.mean, math.sqrt(self.shape) / self.rate)
+
+    def beyond(self, x: float, s: np.ndarray) -> np.ndarray | None:
+        """Along the ray on which the exponent is real, by Gauss–Laguerre."""
+        if (np.abs((self.rate + s) * x) < 20 + 2 * self.shape).any():
+            return None
+        nodes, weights = special.roots_laguerre(40)
+        growth = (1 + np.multiply.outer(1 / ((self.rate + s) * x), nodes)) ** (self.shape - 1)
+        return self.density(np.array(x)) * np.exp(-s * x) * (growth * weights).sum(axis=-1) / (self.rate + s)
 
     def density(self, x: np.ndarray) -> np.ndarray:
         scaled = self.rate * x
@@ -118,6 +146,14 @@ class _Phased(Time):
             terms.append(_like(s, np.einsum("j,j...->...", self.exits, rows)))
         return terms
 
+    @property
+    def finest(self) -> float:
+        return float(1 / np.abs(self.upper.diagonal()).max())
+
+    def beyond(self, x: float, s: np.ndarray) -> np.ndarray:
+        rows = self._resolved(self.start @ linalg.expm(self.upper * x), s)
+        return np.exp(-s * x) * _like(s, np.einsum("j,j...->...", self.exits, rows))
+
     def _phase_at(self, x: np.ndarray) -> np.ndarray:
         rows = [self.phases.initial @ linalg.expm(self.phases.generator * time) for time in np.ravel(x)]
         return np.reshape(rows, (*np.shape(x), -1))
@@ -142,6 +178,8 @@ class _Deterministic(Time):
     def __init__(self, law: laws.Deterministic) -> None:
         super().__init__(law)
         self.value, self.corners, self.support = law.value, (law.value,), (law.value, law.value)
+
+    finest = math.inf
 
     def values(self, s: np.ndarray) -> np.ndarray:
         return -special.expm1(-self.value * s)
@@ -180,6 +218,14 @@ class _Uniform(Time):
         for low, high in zip(_point_terms(self.low, far, order), _point_terms(self.high, far, order), strict=True):
             terms.append(by_parts := (by_parts + (low - high) / self.width) / far)
         return list(np.where(small, summed, terms)[1:])
+
+    @property
+    def finest(self) -> float:
+        return self.width
+
+    def beyond(self, x: float, s: np.ndarray) -> np.ndarray | None:
+        start = min(max(x, self.low), self.high)
+        return -np.exp(-s * start) * special.expm1(-s * (self.high - start)) / (s * self.width) if s.all() else None
 
     def density(self, x: np.ndarray) -> np.ndarray:
         return ((x >= self.low) & (x <= self.high)) / self.width
@@ -224,6 +270,10 @@ class _Lomax(Time):
             inverse_moment = self.law._moment(m) / math.factorial(m)
             table[m] = [inverse_moment * _mixed(s, weights, rates, n + 1)[0] for n in range(order + 1)]
         return table
+
+    def beyond(self, x: float, s: np.ndarray) -> np.ndarray:
+        excess = _Lomax(laws.Lomax(self.shape, self.scale + x))
+        return np.exp(-s * x) * self.survival(np.array(x)) * (1 - excess.values(s))
 
     def density(self, x: np.ndarray) -> np.ndarray:
         return self.shape / (self.scale + x) * self.survival(x)

@@ -1,0 +1,199 @@
+"""The simulator against the other routes, closed forms and its own promises."""
+
+import json
+import math
+import pickle
+import tracemalloc
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+
+import ctmc_polling as cp
+from tests import coverage, strategies
+from tests.models import column, exp, levy, ordered, pair, queue
+from tests.reference import CASES, asked
+from tests.test_levy import RICH
+
+# About 2,000 figures are compared here, so together they miss with a chance of 2%.
+LEVEL = 1 - 1e-5
+
+
+def covers(estimate, exact):
+    (low, high), exact = estimate.interval(LEVEL), np.asarray(exact)
+    return all(
+        np.all((part(low) - 1e-9 <= part(exact)) & (part(exact) <= part(high) + 1e-9)) for part in (np.real, np.imag)
+    )
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_case(name):
+    simulation = cp.simulate(cp.model_from_dict(CASES[name]["model"]), 1)
+    for value in CASES[name]["values"]:
+        estimate = asked(simulation, value)
+        assert covers(estimate, value["value"]), (value, estimate)
+        assert estimate.high - estimate.low < 0.25 * abs(value["value"]) + 0.02
+
+
+@settings(max_examples=25)
+@given(strategies.models(sizes=(1, 2, 2)))
+def test_any_model_agrees_with_the_chain(model):
+    solution, simulation = cp.solve(model, tol=1e-6), cp.simulate(model, 2, customers=50_000, samples=2**15)
+    size = len(model.queues)
+    for epoch in [(), ("visit_end", 0), ("service_start", size - 1)]:
+        assert covers(simulation.queue_lengths(*epoch).mean(), solution.queue_lengths(*epoch).mean())
+        assert covers(
+            simulation.workload(*epoch).lst([0.7 + 1j] * size), solution.workload(*epoch).lst([0.7 + 1j] * size)
+        )
+    assert covers(simulation.waiting_time(0).cdf([0, 1]), solution.waiting_time(0).cdf([0, 1]))
+    assert covers(simulation.cycle_time(0).moment(2), solution.cycle_time(0).moment(2))
+
+
+@pytest.mark.parametrize("order", ["fcfs", "lcfs", "ros", "ps", "sjf"])
+@pytest.mark.parametrize(
+    ("discipline", "service", "switchover"),
+    [
+        ("gated", cp.Gamma(0.5, 1.0), cp.Uniform(0.5, 1.5)),
+        ("globally-gated", cp.Deterministic(1.0), 1.0),
+        ("gated", cp.Lomax(9, 8), None),
+    ],
+    ids=["gamma", "fixed", "lomax"],
+)
+def test_orders_and_general_laws_agree_with_the_transforms(order, discipline, service, switchover):
+    model = cp.Model([queue(0.2, 0.5, discipline, switchover), queue(0.6, service, discipline, order=order)])
+    ours, theirs = cp.simulate(model, 3).waiting_time(1), cp.analyze(model).waiting_time(1)
+    assert covers(ours.mean(), theirs.mean())
+    assert covers(ours.lst([0.1, 1.0]), theirs.lst([0.1, 1.0]))
+
+
+def test_orders_without_a_gate_meet_their_closed_forms():
+    def alone(order, service=1.0):
+        return cp.simulate(cp.Model([queue(0.6, service, order=order)]), 4)
+
+    assert covers(alone("ps", cp.Deterministic(1.0)).queue_lengths().marginal(0).pmf([0, 3]), [0.4, 0.4 * 0.6**3])
+    for order, factor in [("fcfs", 1), ("lcfs", 1 / 0.4), ("ros", 1 / 0.7)]:  # Takács
+        assert covers(alone(order).waiting_time(0).moment(2), 2 * 0.6 / 0.4**2 * factor)
+
+
+def test_binomial_waits_agree_with_the_transforms_under_fixed_times():
+    model = cp.Model([queue(0.4, cp.Deterministic(1.0), cp.BinomialGated(0.7), cp.Uniform(0, 1))])
+    assert covers(
+        cp.simulate(model, 5).waiting_time(0).lst([0.3, 1j]), cp.analyze(model).waiting_time(0).lst([0.3, 1j])
+    )
+
+
+def test_levy_model_with_every_part():
+    simulation, analysis = cp.simulate(RICH, 6), cp.analyze(RICH)
+    for epoch in [(), ("visit_start", 1), ("visit_end", 1)]:
+        assert covers(simulation.workload(*epoch).mean(), analysis.workload(*epoch).mean())
+        assert covers(simulation.workload(*epoch).cov(), analysis.workload(*epoch).cov())
+    assert covers(simulation.cycle_time(0).icdf([0.1, 0.9]), analysis.cycle_time(0).icdf([0.1, 0.9]))
+    gated = levy([(cp.Drift(0.3), [1, 0.5])], ["globally-gated"] * 2)
+    assert covers(cp.simulate(gated, 6).workload().lst([1, 2]), cp.analyze(gated).workload().lst([1, 2]))
+
+
+@pytest.mark.parametrize("preemptive", [True, False])
+def test_a_timer_that_ties_with_a_service_allows_no_more(preemptive):
+    def wait(discipline):
+        model = cp.Model([queue(0.5, cp.Deterministic(0.1), discipline, cp.Deterministic(3.0))])
+        return cp.simulate(model, 7, customers=10**5).waiting_time(0).mean()
+
+    assert wait(cp.TimeLimited(cp.Deterministic(0.3), preemptive)) == pytest.approx(wait(cp.KLimited(3)), rel=0.02)
+
+
+@pytest.mark.parametrize("load", [0.5, 0.9])
+def test_intervals_cover_about_95_in_100(load):
+    """The quick part of `python -m tests.coverage`. At 95%, fewer than 33 of 40 has a chance of 0.07%."""
+    hits = coverage.study(load, range(40), precision=0.06)
+    assert min(hits.values()) >= 33 / 40
+    assert np.mean(list(hits.values())) < 1
+
+
+def test_a_seed_repeats_a_run_on_any_number_of_threads_and_leaves_global_state_alone():
+    def figures(seed, threads):
+        simulation = cp.simulate(pair("gated"), seed, threads=threads)
+        return simulation.summary().to_dict(), simulation.queue_lengths("visit_end", 1).pgf([0.5, 0.8]).low
+
+    before = np.random.get_state()  # noqa: NPY002
+    assert figures(8, 1) == figures(8, 3) != figures(9, 1)
+    unseeded = cp.simulate(pair("gated"))
+    assert figures(unseeded.seed, 2)[0] == unseeded.summary().to_dict()
+    assert np.array_equal(before[1], np.random.get_state()[1])  # noqa: NPY002
+
+
+def test_it_runs_to_a_precision_or_a_length():
+    precise = cp.simulate(pair("gated"), 10, precision=0.005)
+    assert max(column(precise.summary(), "mean_wait_high") / np.array(column(precise.summary(), "mean_wait"))) < 1.0051
+    assert cp.simulate(pair("gated"), 10, customers=300_000).customers == pytest.approx(3e5, rel=0.01)
+    assert cp.simulate(pair("gated"), 10, time=1e5).time == 1e5
+
+
+def test_memory_does_not_grow_with_the_length():
+    def peak(customers):
+        tracemalloc.start()
+        cp.simulate(pair("gated"), 11, customers=customers, samples=2**14)
+        return tracemalloc.get_traced_memory()[1], tracemalloc.stop()
+
+    assert peak(10**5)[0] > 0
+    assert peak(4 * 10**6)[0] < 1.3 * peak(10**5)[0]
+
+
+def test_estimates_are_numbers_with_intervals():
+    lengths = cp.simulate(pair("gated"), 12).queue_lengths()
+    means, never = lengths.mean(), lengths.pmf([500, 0])
+    assert means[0].low == means.low[0] < float(means[0]) < means.high[0] == pickle.loads(pickle.dumps(means))[0].high
+    assert [mean.low for mean in means] == means.low.tolist()
+    assert type(2 * means) is np.ndarray
+    assert json.dumps(means[0]) == repr(float(means[0]))
+    assert never == never.low == 0 < never.high < 1e-3
+    assert lengths.marginal(0).icdf(1).high == math.inf
+
+
+def test_heavy_tails_get_lopsided_intervals_or_no_mean():
+    def simulated(shape):
+        return cp.simulate(cp.Model([queue(0.3, cp.Lomax(shape, shape - 1))]), 13, customers=10**6)
+
+    wait = simulated(2.6).waiting_time(0).mean()
+    assert wait.high - wait > 2 * (wait - wait.low)
+    assert covers(wait, 0.3 * (2 * 1.6 / 0.6) / (2 * 0.7))
+    assert simulated(1.9).waiting_time(0).mean() == math.inf
+    assert covers(simulated(1.9).waiting_time(0).cdf(0), 0.7)
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "error", "message"),
+    [
+        (cp.Model([queue(1.2)]), {}, cp.UnstableError, "ρ < 1"),
+        (
+            cp.Model([queue(0.6, 1.0, cp.KLimited(1)), queue(5.0, 1.0, cp.KLimited(1), capacity=3)]),
+            {},
+            cp.UnstableError,
+            "grows",
+        ),
+        (pair("gated"), {"precision": 1e-6}, cp.TooLargeError, "max_steps"),
+        (pair("gated"), {"precision": 0.1, "time": 5}, cp.ModelError, "at most one"),
+        (pair("gated"), {"seed": -1}, cp.ModelError, "seed"),
+        (
+            cp.Model([queue(0.1, cp.Hyperexponential([1 - 1e-6, 1e-6], [1, 1e-4]))]),
+            {"time": 1e5},
+            cp.ConvergenceError,
+            "rare",
+        ),
+        (
+            levy([(cp.LaplaceExponent(lambda s: 0.3 * s, [0.3]), [1])], ["gated"], [exp(1.0)]),
+            {},
+            cp.UnsupportedError,
+            "analyze",
+        ),
+    ],
+)
+def test_refusals(model, options, error, message):
+    with pytest.raises(error, match=message):
+        cp.simulate(model, **{"seed": 14} | options)
+
+
+def test_a_queue_that_nobody_joins_has_no_wait():
+    simulation = cp.simulate(ordered(cp.Model([queue(0.0, switchover=0.5), queue(0.3)]), 0, "ps"), 15)
+    assert column(simulation.summary(), "mean_wait")[0] is None
+    with pytest.raises(cp.UnsupportedError, match="only 0 times"):
+        simulation.waiting_time(0).mean()
