@@ -24,6 +24,7 @@ class Route:
 
     def __init__(self, name: str, run: Callable[[], Any], risk: float = 0.0) -> None:
         self.name, self._run, self._risk = name, run, risk
+        self._transforms: dict[tuple[Any, bytes], Figures] = {}
 
     @functools.cached_property
     def _outcome(self) -> Any:
@@ -41,7 +42,9 @@ class Route:
         return self._outcome
 
     def transform(self, law: Any, kind: str, points: np.ndarray) -> Figures:
-        return transform_of(law, kind, points, self._risk)
+        if (key := (law, points.tobytes())) not in self._transforms:
+            self._transforms[key] = transform_of(law, kind, points, self._risk)
+        return self._transforms[key]
 
     def means(self, values: Any, leverage: float = 1.0) -> Figures:
         """Means whose relative error is `leverage` times the route's own."""
