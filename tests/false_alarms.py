@@ -47,7 +47,9 @@ def levy_model(seed):
     ]
     chosen = random.integers(4, size=size)
     switchovers = [general_law(random, random.uniform(0.2, 2)) for _ in range(size)]
-    return levy(inputs, [disciplines[k] for k in chosen], switchovers, list((chosen < 2) * random.choice([0, 0.5], size)))
+    return levy(
+        inputs, [disciplines[k] for k in chosen], switchovers, list((chosen < 2) * random.choice([0, 0.5], size))
+    )
 
 
 FAMILIES = [

@@ -10,8 +10,9 @@ import pytest
 from hypothesis import given, settings
 
 import ctmc_polling as cp
+from ctmc_polling.simulation import replications
 from tests import coverage, strategies
-from tests.models import column, exp, levy, ordered, pair, queue
+from tests.models import PAIR_INPUTS, column, exp, levy, ordered, pair, queue
 from tests.reference import CASES, asked
 from tests.test_levy import RICH
 
@@ -119,6 +120,16 @@ def test_a_seed_repeats_a_run_on_any_number_of_threads_and_leaves_global_state_a
     unseeded = cp.simulate(pair("gated"))
     assert figures(unseeded.seed, 2)[0] == unseeded.summary().to_dict()
     assert np.array_equal(before[1], np.random.get_state()[1])  # noqa: NPY002
+
+
+@pytest.mark.parametrize("model", [pair("gated", cp.TimeLimited(exp(1.0))), levy(PAIR_INPUTS, ["gated", "exhaustive"])])
+def test_a_run_does_not_depend_on_where_it_is_paused(model, monkeypatch):
+    def cycle():
+        return float(cp.simulate(model, 16, time=2e4).cycle_time(0).mean())
+
+    whole = cycle()
+    monkeypatch.setattr(replications, "STEPS_PER_CALL", 101)
+    assert cycle() == pytest.approx(whole, rel=1e-9)
 
 
 def test_it_runs_to_a_precision_or_a_length():

@@ -1,7 +1,8 @@
 """The two event loops, for customers and for work. They share a file because they share the drawing and sampling.
 
 Each runs one replication for a stretch of time, and can be resumed. Clocks count down, and every call starts at
-time 0, so rounding does not grow with the run.
+time 0, so rounding does not grow with the run. An array that a kernel writes is an argument of its own: beside inner
+functions, numba drops the last writes to one that came in a tuple.
 """
 
 import math
@@ -10,6 +11,8 @@ from typing import Any
 import numpy as np
 
 from ctmc_polling.markov.runtime import kernel
+
+Array = np.ndarray
 
 # The codes stand here because the cache of a kernel does not notice an edit to another file.
 EXPONENTIAL, GAMMA, UNIFORM, LOMAX, GAMMA_JUMP, PHASED = range(6)  # kinds of law
@@ -28,7 +31,7 @@ TIME, AREA, SERVING, OFFERED, LOST, SERVED, WAITING, SOJOURNING, CYCLES, CYCLING
 
 
 @kernel
-def _pick(cumulative: np.ndarray, row: int, random: Any) -> int:
+def _pick(cumulative: Array, row: int, random: Any) -> int:
     target, column = random.random(), 0
     while cumulative[row, column] <= target:
         column += 1
@@ -36,7 +39,7 @@ def _pick(cumulative: np.ndarray, row: int, random: Any) -> int:
 
 
 @kernel
-def _draw(laws: np.ndarray, phases: np.ndarray, law: int, random: Any) -> float:
+def _draw(laws: Array, phases: Array, law: int, random: Any) -> float:
     kind, first, second = laws[law, 0], laws[law, 1], laws[law, 2]
     if kind == EXPONENTIAL:
         return first * random.standard_exponential()
@@ -61,7 +64,7 @@ def _draw(laws: np.ndarray, phases: np.ndarray, law: int, random: Any) -> float:
 
 
 @kernel
-def _slot(streams: np.ndarray, chances: np.ndarray, samples: np.ndarray, stream: int, random: Any) -> int:
+def _slot(streams: Array, chances: Array, samples: Array, stream: int, random: Any) -> int:
     """Where to write a sample. A full stream drops about half, so it stays a random share of all that came."""
     start, width = streams[stream, START], streams[stream, WIDTH]
     while streams[stream, KEPT] == streams[stream, ROOM]:
@@ -81,11 +84,25 @@ def _slot(streams: np.ndarray, chances: np.ndarray, samples: np.ndarray, stream:
 
 
 @kernel
-def run_customers(rules: Any, state: Any, record: Any, random: Any, observer: Any, span: float, most: int) -> Any:
+def run_customers(
+    rules: Any,
+    server: Array,
+    clocks: Array,
+    registers: Array,
+    lines: Array,
+    current: Array,
+    pool: Array,
+    streams: Array,
+    chances: Array,
+    samples: Array,
+    totals: Array,
+    random: Any,
+    observer: Any,
+    span: float,
+    most: int,
+) -> Any:
     """Run for `span`, or `most` steps. Give the time that passed, the steps made, and whether a queue needs room."""
     laws, phases, queues, stops, onward, nodes, reals, poisson, switches, parks, lag = rules
-    server, clocks, registers, lines, current, pool = state
-    streams, chances, samples, totals = record
     size, step, stop, node = len(queues), server[0], server[1], server[2]
     switching, timer, hazard, until_look = clocks[0], clocks[1], clocks[2], clocks[3]
     here, now, steps, needs_room = stops[stop - (step == PARKED)], 0.0, 0, False
@@ -316,11 +333,25 @@ def run_customers(rules: Any, state: Any, record: Any, random: Any, observer: An
 
 
 @kernel
-def run_work(rules: Any, state: Any, record: Any, random: Any, observer: Any, span: float, most: int) -> Any:
+def run_work(
+    rules: Any,
+    server: Array,
+    clocks: Array,
+    work: Array,
+    gated: Array,
+    visited: Array,
+    stack: Array,
+    streams: Array,
+    chances: Array,
+    samples: Array,
+    totals: Array,
+    random: Any,
+    observer: Any,
+    span: float,
+    most: int,
+) -> Any:
     """The same for a Lévy model. A discipline is a list of operations on a stack of amounts."""
     laws, phases, queues, operations, shares, variances, drifts, rates, jumps, weights, lag = rules
-    server, clocks, work, gated, visited, stack = state
-    streams, chances, samples, totals = record
     size, step, here, at, depth = len(queues), server[0], server[1], server[2], server[3]
     left, floor, hazard, until_look = clocks[0], clocks[1], clocks[2], clocks[3]
     now, steps = 0.0, 0

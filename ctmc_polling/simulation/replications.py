@@ -47,7 +47,7 @@ class _Replication:
             left = span / len(totals)
             while left > 0:
                 passed, steps, needs_room = self.run(
-                    rules, tuple(self.state), (*record, batch), self.random, self.observer, left, STEPS_PER_CALL
+                    rules, *self.state, *record, batch, self.random, self.observer, left, STEPS_PER_CALL
                 )
                 left, made, stuck = left - passed, made + steps, 0 if passed else stuck + steps
                 if needs_room:

@@ -204,7 +204,7 @@ class _Trial:
         wrong = np.abs(values - expected) > allowed
         weights = np.abs(expected / allowed) ** 2
         factor = (values * expected.conj() / allowed**2).sum() / weights.sum()
-        if abs(factor) > 1e-12 and (np.abs(values / factor - expected) <= 2 * allowed).all():
+        if wrong.mean() > 0.25 and abs(factor) > 1e-12 and (np.abs(values / factor - expected) <= 2 * allowed).all():
             return f"not normalised, but off by a constant factor of {_simplest(factor):.7g}"
         if order := self._swap(points, values):
             return f"right with its arguments swapped: it reads the queues in the order {order}"
