@@ -76,7 +76,7 @@ def test_a_solver_that_stalls_raises(monkeypatch):
     monkeypatch.setattr(methods, "RESTART", 1)
     monkeypatch.setattr(methods, "LONG_RESTART", 1)
     monkeypatch.setattr(methods.Hierarchy, "improve", lambda *_: None)
-    monkeypatch.setattr("ctmc_polling.markov.hierarchy.OVER_CORRECTION", 0.0)
+    monkeypatch.setattr("ctmc_polling.markov.hierarchy.OVER_CORRECTION", 1e-9)
     monkeypatch.setattr("ctmc_polling.markov.equilibrium.lu_fits", lambda *_: False)
     with pytest.raises(cp.ConvergenceError, match="stalled"):
         cp.solve(cp.Model([queue(0.45, 1.0, cp.Residing(exp(1.0)))] * 2), truncation=cp.Truncation([150, 150]))

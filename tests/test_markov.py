@@ -8,12 +8,11 @@ from scipy.linalg import expm
 
 import ctmc_polling as cp
 from ctmc_polling.chain.accuracy import equilibrium_of
-from ctmc_polling.markov import leaking
+from ctmc_polling.markov import leaking, team
 from ctmc_polling.markov.coarsening import Grid
 from ctmc_polling.markov.connectivity import is_plainly_irreducible
 from ctmc_polling.markov.equilibrium import Equilibrium
 from ctmc_polling.markov.methods import Gth, Multilevel, SparseLu
-from ctmc_polling.markov.pipeline import Pipeline
 from ctmc_polling.markov.runtime import _container_limits
 from tests.models import birth_death, exp, generator_of, queue
 
@@ -198,25 +197,21 @@ def test_quick_proof_of_irreducibility_is_never_wrong(discipline):
         assert not is_plainly_irreducible(sp.csr_array(broken), chain._kinds)
 
 
-def test_pipelined_sweeps_give_the_same_bits(monkeypatch):
+def test_results_do_not_depend_on_the_threads_beyond_the_error(monkeypatch):
     model, truncation = cp.Model([queue(0.2, 1.0, cp.KLimited(1), 0.4)] * 3), cp.Truncation(total=40)
-    alone = cp.solve(model, truncation=truncation)
-    monkeypatch.setattr("ctmc_polling.markov.hierarchy.PIPELINED_STATES", 1000)
-    monkeypatch.setattr("ctmc_polling.markov.pipeline.cores", lambda: 3)
-    together = cp.solve(model, truncation=truncation)
-    assert len(together._equilibrium.method.hierarchy.fine._pipeline._lanes) == 3
-    np.testing.assert_array_equal(together.pi, alone.pi)
+    monkeypatch.setattr(team, "LEAST_SHARE", 500)
+    solutions = []
+    for cores in (1, 2, 5):
+        monkeypatch.setattr(team, "cores", lambda cores=cores: cores)
+        solutions.append(cp.solve(model, 1e-9, truncation))
+        assert max(map(len, solutions[-1]._equilibrium.method.hierarchy.fine.stages)) == cores
+        assert (
+            np.abs(solutions[-1].pi - solutions[0].pi).sum() <= solutions[-1].solver.error + solutions[0].solver.error
+        )
 
 
-def test_a_failure_in_a_pipeline_reaches_the_caller():
+def test_a_failure_on_a_helper_thread_reaches_the_caller(monkeypatch):
+    monkeypatch.setattr(team, "cores", lambda: 2)
     with pytest.raises(ZeroDivisionError):
-        Pipeline(np.eye(8, k=-2, dtype=bool)).run(lambda task: 1 / (task - 3))
-
-
-def test_a_star():
-    size, leaves = 60_000, np.arange(1, 60_000)
-    rates = sp.csr_array(
-        (np.r_[np.ones(size - 1), 1.0 / leaves], (np.r_[0 * leaves, leaves], np.r_[leaves, 0 * leaves]))
-    )
-    expected = np.r_[1, leaves] / (1 + leaves.sum())
-    np.testing.assert_allclose(cp.markov.stationary(rates - sp.diags_array(rates.sum(axis=1))), expected, rtol=1e-10)
+        team.together([lambda: 1, lambda: 1 / 0])
+    assert team.together([lambda: 1, lambda: 2]) == [1, 2]

@@ -1,5 +1,7 @@
 """How much the arrivals that a truncation loses would have changed the answer."""
 
+import functools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +34,7 @@ class Shortfall(NamedTuple):
 
 
 def equilibrium_of(chain: Chain, memory: int | None = None) -> Equilibrium:
-    return Equilibrium(chain.generator, grid_of(chain), measures(chain), memory)
+    return Equilibrium(chain._passing_generator, grid_of(chain), functools.partial(importance, chain), memory)
 
 
 def grid_of(chain: Chain) -> Grid:
@@ -48,16 +50,48 @@ def measures(chain: Chain) -> np.ndarray:
     """Per state, the counts whose means must be accurate: each queue's length, then how many wait there."""
     size, serving = chain._composition.size, chain._tables.doing("serve")
     table = np.empty((chain.states, 2 * size), np.min_scalar_type(-int(chain._region.caps.max()) - 1))
-    table[:, :size] = table[:, size:] = chain.queue_lengths
+    table[:, :size] = table[:, size:] = chain._lengths
     for mode, block in enumerate(chain._blocks()):
         for queue in np.flatnonzero(serving[mode]):
             table[block, size + queue] -= 1
     return table
 
 
+def _waiting(chain: Chain) -> Iterator[tuple[slice, np.ndarray]]:
+    """How many wait in each queue, for a few thousand states of one mode at a time."""
+    size = chain._composition.size
+    for block, serving in zip(chain._blocks(), chain._tables.doing("serve"), strict=True):
+        for first in range(block.start, block.stop, 2**13):
+            rows = slice(first, min(first + 2**13, block.stop))
+            counts = chain._registers[rows].astype(float)[:, :size]
+            for queue in np.flatnonzero(serving):
+                counts[:, queue] -= 1
+            yield rows, counts
+
+
+def mean_counts(chain: Chain, pi: np.ndarray) -> np.ndarray:
+    """The means of the `measures`, without their table."""
+    waiting = np.zeros(chain._composition.size)
+    for rows, counts in _waiting(chain):
+        waiting += pi[rows] @ counts
+    return np.append(waiting + chain._per_mode(pi) @ chain._tables.doing("serve"), waiting)
+
+
+def importance(chain: Chain, pi: np.ndarray) -> np.ndarray:
+    """1 + the sum over the measures f of f / E f"""
+    means, weights = mean_counts(chain, pi), np.empty(chain.states)
+    of_lengths, of_waiting = np.split(np.divide(1, means, out=np.zeros(len(means)), where=means > 1e-150), 2)
+    in_service = 1 + chain._tables.doing("serve") @ of_lengths
+    for rows, counts in _waiting(chain):
+        weights[rows] = counts @ (of_lengths + of_waiting) + in_service[chain._kinds[rows.start]]
+    return weights
+
+
 def find_losses(chain: Chain) -> list[Losses]:
-    region, lengths, limits = chain._region, chain.queue_lengths, capacities(chain.model)
+    region, lengths, limits = chain._region, chain._lengths, capacities(chain.model)
     rates = chain._tables.mode_rates("arrival")
+    if not ((region.caps < limits) | (region.weights > 0)).any():
+        return []
     room = region.total - lengths @ region.weights.astype(np.int32 if region.total < 2**31 else np.int64)
     found = []
     for queue in np.flatnonzero((region.caps < limits) | (region.weights > 0)):
@@ -122,7 +156,7 @@ def _proven_bound(chain: Chain, equilibrium: Equilibrium, losses: list[Losses]) 
     moves = equilibrium_of(server)
     moves.refine(1e-9)
     pi, tables, size = equilibrium.pi, chain._tables, chain._composition.size
-    means, lost_shares = weighted_sum(pi, measures(chain)), _lost_shares(chain, pi, losses)
+    means, lost_shares = mean_counts(chain, pi), _lost_shares(chain, pi, losses)
     recurrent = np.zeros(server.states, bool)
     recurrent[moves.recurrent] = True
     harms, bounds, relative = [], [], []
@@ -160,7 +194,7 @@ def _first_order_estimate(chain: Chain, equilibrium: Equilibrium, losses: list[L
     work = np.array([queue.service._moment(1) for queue in chain.model.queues])
     harm_rates, harms = np.zeros(chain.states), []
     for loss in losses:
-        lengths = chain.queue_lengths[loss.states]
+        lengths = chain._lengths[loss.states]
         count, weight = np.maximum(lengths[:, loss.queue], 1.0), region.weights[loss.queue]
         own = (count + 0.5) / count**2  # (n + 1)² = n² (1 + 2 own)
         of_all = np.maximum(work[loss.queue] / (lengths @ work + work[loss.queue]), weight / (region.total + 1.0))
@@ -191,7 +225,7 @@ def _first_order_estimate(chain: Chain, equilibrium: Equilibrium, losses: list[L
     way_back = float(np.abs(excess).sum()) / 2
     for loss, lost_share in zip(losses, lost_shares, strict=True):
         # The lost customers themselves would have waited as others do, and for the work that they found.
-        waits = np.minimum(chain.queue_lengths[loss.states] @ work, way_back)
+        waits = np.minimum(chain._lengths[loss.states] @ work, way_back)
         relative[size + loss.queue] += lost_share + (pi[loss.states] * loss.rates) @ waits * inverses[size + loss.queue]
     first_order = SAFETY * max(float(change.sum()) / 2, float(relative.max()))
     # Where first order is not small, the higher orders are not either.

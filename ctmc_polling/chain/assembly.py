@@ -72,6 +72,7 @@ def assemble_rows(
     lengths: Array,
     columns: Array,
     values: Array,
+    owners: Array,
 ) -> tuple[int, int]:
     """Write the rows of the states from number `first` on. Returns a status and how many were written.
 
@@ -85,8 +86,9 @@ def assemble_rows(
     most_heads = min(room, 2000) if is_loop_head.any() else 1
     heads, exits = np.empty((most_heads, width + 1), np.int64), np.empty(most_heads)
     links = np.empty((most_heads, most_heads))
-    owners, pmf = np.empty(len(columns), np.int32), np.empty(room)
-    end = 0
+    pmf, has_loops = np.empty(room), len(owners) > 0
+    level_of, bases, ranks = np.zeros(width, np.int64), np.empty(width, np.int64), np.empty(width, np.int64)
+    end, kind, lowest, own_last = 0, -1, 0, 0
     for row in range(len(kinds)):
         start, used = end, 0
         for r in range(width):
@@ -97,8 +99,20 @@ def assemble_rows(
         if end + 1 >= len(columns):
             return OUT_OF_ROOM, row
         if as_generator:
-            columns[end], values[end], owners[end] = first + row, 0.0, 0
+            columns[end], values[end] = first + row, 0.0
             end += 1
+
+        # The state's own path through its diagram. A neighbour in the same mode shares most of it.
+        if kinds[row] != kind:
+            kind = kinds[row]
+            lowest, own_last = level_ptr[kind], level_ptr[kind + 1] - 1
+            for level in range(lowest, own_last + 1):
+                level_of[level_registers[level]] = level - lowest
+        bases[0] = roots[kind, 0]
+        for level in range(own_last - lowest):
+            edge = np.uint64(bases[level] + states[row, level_registers[lowest + level]])
+            bases[level + 1], ranks[level] = roots[kind, 2] + edges[edge, 0], edges[edge, 1]
+
         owner, head_count = 0, 1
         while owner < head_count:
             for r in range(width):
@@ -115,7 +129,9 @@ def assemble_rows(
                         edge = np.uint64(base + now[level_registers[level]])
                         base = roots[mode, 2] + edges[edge, 0]
                         rank += edges[edge, 1]
-                    columns[end], values[end], owners[end] = rank + now[level_registers[last]], weight, owner
+                    columns[end], values[end] = rank + now[level_registers[last]], weight
+                    if has_loops:
+                        owners[end] = owner
                     end += 1
                     exits[owner] += weight
                 elif is_loop_head[mode] and not at_start:
@@ -148,6 +164,25 @@ def assemble_rows(
                             target, register = rules[rule, IF_FULL], -1
                         value = now[np.uint64(rules[rule, SET_FROM])] + rules[rule, SET_OFFSET]
                         draws = value + 1 if keeps[rule] < 1 else 1
+                        if from_state and target == kind and draws == 1 and (register < 0 or queue >= 0):
+                            if register < 0 and as_generator:
+                                continue
+                            if end == len(columns):
+                                return OUT_OF_ROOM, row
+                            rank = first + row
+                            if register >= 0:  # an arrival
+                                level, step = level_of[register], value - now[register]
+                                base = bases[level]
+                                while level < own_last - lowest and (step or base != bases[level]):
+                                    edge = np.uint64(base + now[level_registers[lowest + level]] + step)
+                                    base, rank = roots[kind, 2] + edges[edge, 0], rank + edges[edge, 1] - ranks[level]
+                                    level, step = level + 1, 0
+                                rank += step
+                            columns[end], values[end] = rank, share
+                            if has_loops:
+                                owners[end] = 0
+                            end += 1
+                            continue
                         is_sure = left != right or rule_ptr[mode + 1] - rule_ptr[mode] == 1
                         if is_sure and draws == 1 and not from_state:  # the only way on: no need to stack it
                             if register >= 0:
@@ -179,7 +214,7 @@ def assemble_rows(
         if head_count > 1:
             if not _sum_loops(links, exits, head_count):
                 return ENDLESS_LOOP, row
-            for e in range(start, end):
+            for e in range(start + as_generator, end):
                 values[e] *= links[0, owners[e]]
 
         # Sort the row by insertion, and add up entries of one column.

@@ -25,11 +25,11 @@ def follow(chain: Chain, pi: np.ndarray, queue: int, with_service: bool, tol: fl
             "needs the analyze or simulate route. The mean wait in summary() holds for this order too."
         )
     arriving, departing = tables.select("arrival", queue), tables.select("service", queue)
-    entering = pi @ _longer_by_one(chain._rates(arriving), chain.queue_lengths[:, queue])
+    entering = pi @ _longer_by_one(chain._rates(arriving), chain._lengths[:, queue])
     if not entering.any():
         raise UnsupportedError(f"in the long run nobody joins queue {name!r}, so it has no waiting time.")
     chain, entering = _without_bystanders(chain, entering / entering.sum(), queue)
-    lengths = chain.queue_lengths[:, queue].astype(np.int64)
+    lengths = chain._lengths[:, queue].astype(np.int64)
 
     departures = chain._rates(departing)
     timed_at_last = with_service | ~tables.doing("serve")[chain._kinds, queue]

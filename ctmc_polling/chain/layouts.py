@@ -109,6 +109,7 @@ class Layout:
             self._sizes.insert(0, before[starts + level.counts] - before[starts])
             bases, corrections = first + starts - level.lows, np.zeros_like(starts)
         self.root = int(bases[0]), int(corrections[0])
+        self.largest = max(int((level.lows + level.counts).max(initial=0)) for level in levels)
         self.size = int(self._sizes[0][0])
 
     def list_into(self, states: np.ndarray) -> None:
@@ -119,7 +120,7 @@ class Layout:
             if sizes is not None and level.children is not None:
                 starts = np.cumsum(level.counts) - level.counts
                 nodes = level.children[ranges(starts[nodes], level.counts[nodes])]
-                values = np.repeat(values.astype(np.int32), sizes[nodes])
+                values = np.repeat(values.astype(states.dtype), sizes[nodes])
             states[:, level.register] = values
 
     def rank(self, states: np.ndarray) -> np.ndarray:

@@ -11,11 +11,11 @@ from ctmc_polling.chain.layouts import Shape, count
 from ctmc_polling.chain.tables import Tables
 from ctmc_polling.chain.truncation import Region
 from ctmc_polling.errors import ModelError, TooLargeError
-from ctmc_polling.markov.runtime import usable_memory
+from ctmc_polling.markov.runtime import HUGE, usable_memory
 from ctmc_polling.model import checks
 
-# The peak of a multilevel solve, rounded up from measurements.
-BYTES_PER_STATE, BYTES_PER_ENTRY, BYTES_PER_REGISTER, BYTES_PER_BAND = 330, 48, 12, 24
+# The peak of a multilevel solve, from measurements: bytes per state, entry, register and entry of a line's band.
+BYTES, BYTES_WHEN_HUGE = np.array([300, 22, 4, 24]), np.array([200, 12, 1, 24])
 MOST_ENTRIES = 2**31 - 1  # indices have 32 bits
 
 _UNITS = {
@@ -67,16 +67,23 @@ def measure(tables: Tables, region: Region) -> Size:
     rest = sum(counts.values()) / len(counts)
     per_mode = np.array([counts.get(shape, rest) for shape in mode_shapes(tables)])
     states = float(per_mode.sum())
+    sources = np.repeat(np.arange(len(tables.rule_ptr) - 1), np.diff(tables.rule_ptr))
+    if_full, queues = tables.rules[:, 1:3].T
+    fired = 1 - (if_full == sources) / (region.caps[queues] + 1)  # an arrival that is lost may change nothing
     # One for the diagonal, and about one more where a rule fans out in the instant modes.
-    entries = float(per_mode @ (np.diff(tables.rule_ptr)[: len(per_mode)] + 1.5))
+    entries = float(per_mode @ (np.bincount(sources, fired, len(per_mode))[: len(per_mode)] + 1.5))
     band = float(per_mode[: tables.timed_count] @ np.minimum(np.bincount(tables.stages)[tables.stages] - 1, 24))
-    per_state = BYTES_PER_STATE + BYTES_PER_REGISTER * tables.composition.zero
-    return Size(states, entries, states * per_state + entries * BYTES_PER_ENTRY + band * BYTES_PER_BAND)
+    return _sized(states, entries, tables.composition.zero, band)
 
 
 def size_of(states: float, queues: float) -> Size:
     """The least for so many states of so many queues."""
-    return Size(states, 2 * states, states * (BYTES_PER_STATE + BYTES_PER_REGISTER * queues))
+    return _sized(states, 2 * states, queues, 0)
+
+
+def _sized(states: float, entries: float, registers: float, band: float) -> Size:
+    counts = np.array([states, entries, states * registers, band], float)
+    return Size(states, entries, float(max(counts @ BYTES * HUGE / max(states, HUGE), counts @ BYTES_WHEN_HUGE)))
 
 
 def in_words(number: float) -> str:

@@ -15,7 +15,6 @@ from ctmc_polling.chain.sizing import memory_limit, require_fit
 from ctmc_polling.chain.space import Chain
 from ctmc_polling.chain.tables import Epoch, tabulate
 from ctmc_polling.chain.truncation import Region, capacities
-from ctmc_polling.markov.arrays import weighted_sum
 from ctmc_polling.markov.equilibrium import Equilibrium, Report
 from ctmc_polling.model.system import Model
 from ctmc_polling.results.counts import JointCountLaw
@@ -70,14 +69,14 @@ class Solution:
         A customer counts at the start of its service, and no longer at the end.
         """
         chain, states, masses, margin = self._observed(at, queue)
-        return JointCountLaw(self.model.names, chain.queue_lengths[states], masses, self._truncated, margin)
+        return JointCountLaw(self.model.names, chain._lengths[states], masses, self._truncated, margin)
 
     def workload(self, at: str = "time", queue: int | str | None = None) -> JointWorkLaw:
         """The joint law of the work in each queue, over time or at an epoch of `queue`."""
         chain, states, masses, margin = self._observed(at, queue)
         phases = np.array([mode.started for mode in chain._tables.modes], np.int16)[chain._kinds[states]]
         return JointWorkLaw(
-            self.model.names, chain._composition.services, chain.queue_lengths[states], phases, masses, margin
+            self.model.names, chain._composition.services, chain._lengths[states], phases, masses, margin
         )
 
     def waiting_time(self, queue: int | str) -> DurationLaw:
@@ -97,10 +96,10 @@ class Solution:
         chain, size, law = self.chain, len(self.model.queues), self.queue_lengths()
         shares, arrivals = chain._per_mode(self.pi), chain._tables.mode_rates("arrival")
         offered, served = shares @ arrivals, shares @ chain._tables.mode_rates("service")
-        means = weighted_sum(self.pi, accuracy.measures(chain))
+        means = accuracy.mean_counts(chain, self.pi)
         lost = np.zeros(size)
         for queue in np.flatnonzero(chain._region.caps >= (limits := capacities(self.model))):
-            full = chain.queue_lengths[:, queue] == limits[queue]
+            full = chain._lengths[:, queue] == limits[queue]
             lost[queue] = self.pi[full] @ arrivals[chain._kinds[full], queue] / (offered[queue] or 1.0)
         columns = {
             "load": offered * [queue.service._moment(1) for queue in self.model.queues],

@@ -168,7 +168,7 @@ class _Search:
         if not self.balance.proven and error > 0.5:  # it may be unstable, which a moderate chain shows as well
             most = min(most, max(1.2 * UNDECIDED_STATES, 2 * chain.states))
         start = np.minimum(caps, wanted.caps)
-        reach = min(float((chain.queue_lengths @ wanted.slopes).max()), wanted.reach)
+        reach = min(float((chain._lengths @ wanted.slopes).max()), wanted.reach)
 
         def toward(share: float) -> Outline:
             return Outline(start + share * (wanted.caps - start), wanted.slopes, reach + share * (wanted.reach - reach))
@@ -185,7 +185,7 @@ class _Search:
         if self.balance.proven or not len(stuck):
             self._escapes = 0
             return
-        fill = chain.queue_lengths[:, stuck] / tails.caps[stuck]
+        fill = chain._lengths[:, stuck] / tails.caps[stuck]
         low, queue = float(pi @ (fill.max(axis=1) < 0.5)), stuck[np.argmax(pi @ fill)]
         name, cap = self.model.names[queue], tails.caps[queue]
         self._escapes = self._escapes + 1 if low < 1e-3 else 0

@@ -21,7 +21,7 @@ from ctmc_polling.model.zones import FIRST_COUNTER
 if TYPE_CHECKING:
     import scipy.sparse as sp
 
-ROWS_PER_TASK = 1 << 15
+ROWS_PER_TASK = 1 << 14
 
 
 def require_model(model: object) -> None:
@@ -49,7 +49,10 @@ class Chain:
         self._layouts = [layouts[shape] for shape in shapes]
         self._offsets = np.cumsum([0, *(layout.size for layout in self._layouts)])
         self._kinds = np.repeat(np.arange(len(shapes), dtype=np.int32), np.diff(self._offsets))
-        self._registers = np.zeros((self._offsets[-1], self._composition.zero + 1), np.int32)
+        # The smallest type that holds twice the largest value, so that adding two registers is safe.
+        kind = np.min_scalar_type(-min(2 * max(layout.largest for layout in layouts.values()) + 4, 2**31))
+        self._registers = np.zeros((self._offsets[-1], self._composition.zero + 1), kind)
+        self._lengths = self._registers[:, : self._composition.size]
         listed: dict[Shape, np.ndarray] = {}
         for mode, shape in enumerate(shapes):
             block = self._registers[self._offsets[mode] : self._offsets[mode + 1]]
@@ -72,10 +75,10 @@ class Chain:
         """The number of states."""
         return len(self._kinds)
 
-    @property
+    @functools.cached_property
     def queue_lengths(self) -> np.ndarray:
         """One row per state and one column per queue."""
-        lengths = self._registers[:, : self._composition.size]
+        lengths = self._lengths.astype(np.int32)
         lengths.flags.writeable = False
         return lengths
 
@@ -83,6 +86,10 @@ class Chain:
     def generator(self) -> "sp.csr_array":
         """The generator, whose rows sum to zero."""
         return self._assemble(self._tables.weights, as_generator=True)
+
+    def _passing_generator(self) -> "sp.csr_array":
+        """The generator, without keeping it if nobody has asked for it."""
+        return self.generator if "generator" in vars(self) else self._assemble(self._tables.weights, as_generator=True)
 
     def describe(self, state: int) -> str:
         """A state in words."""
@@ -167,10 +174,10 @@ class Chain:
             room = 64
             while first < end:
                 columns, values = np.empty(entries + room, np.int32), np.empty(entries + room)
-                rows = slice(first, end)
+                rows, owners = slice(first, end), np.empty(len(columns) if tables.is_loop_head.any() else 0, np.int32)
                 status, done = assembly.assemble_rows(
-                    first, self._kinds[rows], self._registers[rows], *rules, *self._region, *diagrams,
-                    as_generator, room, lengths[1:][rows], columns, values,
+                    first, self._kinds[rows], self._registers[rows].astype(np.int32), *rules, *self._region, *diagrams,
+                    as_generator, room, lengths[1:][rows], columns, values, owners,
                 )  # fmt: skip
                 written = int(lengths[1:][first : first + done].sum())
                 pieces.append((columns[:written], values[:written]))

@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctmc_polling.chain.accuracy import Shortfall, measures
+from ctmc_polling.chain.accuracy import Shortfall, importance
 from ctmc_polling.chain.guessing import Outline
 from ctmc_polling.chain.space import Chain
 from ctmc_polling.chain.truncation import LARGEST_CAP, capacities
-from ctmc_polling.markov.equilibrium import importance
 
 ERROR_PER_TAIL = 4.0  # the usual ratio of the error estimate to the weighted mass that is cut off
 BLIND_GROWTH = 5.0  # for a cap beyond which no decay is in sight
@@ -27,7 +26,7 @@ class Tails(NamedTuple):
 
 def read_tails(chain: Chain, pi: np.ndarray, shortfall: Shortfall, earlier: Tails | None) -> Tails:
     caps, size = chain._region.caps, chain._composition.size
-    masses = pi * importance(pi, measures(chain))
+    masses = pi * importance(chain, pi)
     masses *= 4 / masses.sum()
     slopes, errors = np.zeros(size), np.zeros(size)
     for queue, cap in enumerate(caps.tolist()):
@@ -35,7 +34,7 @@ def read_tails(chain: Chain, pi: np.ndarray, shortfall: Shortfall, earlier: Tail
         width = max(round(0.2 * cap), 1)
         start = max(round(0.38 * cap), min(cap - 1, 2))
         weighted, plain = (
-            np.bincount(chain.queue_lengths[:, queue], values, cap + 2)[start : start + 2 * width] + 1e-250
+            np.bincount(chain._lengths[:, queue], values, cap + 2)[start : start + 2 * width] + 1e-250
             for values in (masses, pi)
         )
         # In a short queue the weights jump by orders of magnitude, which would hide the decay.
@@ -68,7 +67,7 @@ def next_outline(chain: Chain, tails: Tails, error: float, target: float, whole:
     if np.count_nonzero(slopes) < 2:
         return Outline(wanted, slopes, longest)
     # The tail of the total is read between two quantiles that the present truncation leaves alone.
-    level = chain.queue_lengths @ slopes
+    level = chain._lengths @ slopes
     bins = 1000 / level.max()
     log_tail = np.log(np.cumsum(np.bincount((level * bins).astype(np.int64), tails.masses)[::-1]) + 1e-300)
     positions = np.arange(len(log_tail), 0, -1) / bins

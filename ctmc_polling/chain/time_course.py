@@ -98,7 +98,7 @@ class TimeCourse:
     def __init__(self, chain: Chain, start: np.ndarray, times: np.ndarray) -> None:
         self.chain, self.times = chain, times
         size, losses = len(start), accuracy.find_losses(chain)
-        self._points, which = distinct_rows(chain.queue_lengths)
+        self._points, which = distinct_rows(chain._lengths)
         self._masses = np.empty((len(times), len(self._points)))
         self._served, self._waited = np.empty((2, len(times), size))
         self._truncated = accuracy.truncated_queues(chain)

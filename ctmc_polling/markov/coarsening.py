@@ -1,13 +1,15 @@
 """Which states a coarser level merges, and the order and lines in which a level is swept."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
-from ctmc_polling.markov.arrays import ranges
+from ctmc_polling.markov.arrays import in_chunks, ranges
 from ctmc_polling.markov.runtime import kernel
+from ctmc_polling.markov.team import interruptible
 
 SAMPLE_SIZE = 3000
 STRONG_SHARE = 0.25  # a link or an axis is strong if it carries this share of the strongest one's flow
@@ -31,8 +33,10 @@ class Grid(NamedTuple):
         return Grid(self.kinds[states], np.take(self.coordinates, states, axis=0), self.stages, self.decays)
 
     def extents(self) -> np.ndarray:
-        # Column by column, since numpy reduces a tall and narrow array slowly.
-        return np.array([int(column.max()) + 1 for column in self.coordinates.T], np.int64)
+        # numpy reduces a tall and narrow array slowly, so it is made wide first.
+        size, width = self.coordinates.shape
+        wide, rest = self.coordinates[: size - size % 64].reshape(-1, 64 * width), self.coordinates[size - size % 64 :]
+        return np.vstack([wide.max(axis=0, initial=0).reshape(64, width), rest]).max(axis=0).astype(np.int64) + 1
 
 
 class Jumps(NamedTuple):
@@ -62,13 +66,16 @@ class Grouping(NamedTuple):
     member_ptr: np.ndarray
     lines: np.ndarray  # where each line of groups starts, and the end of the last
     band: int  # jumps over more places than this are left out of a line's exact solve
-    grid: Grid | None
+    stage_starts: np.ndarray
+    sampled: tuple[np.ndarray, np.ndarray]  # some jumps: a row of source groups and one of targets; their flows
+    grid: Grid | None  # of the groups, if states were merged
 
 
 class _Sample(NamedTuple):
     """Some of the jumps, with the flows that they would carry if all states of a kind were alike."""
 
-    kinds: np.ndarray  # rows: source and target
+    states: np.ndarray  # rows: source and target
+    kinds: np.ndarray
     coordinates: np.ndarray
     flows: np.ndarray
 
@@ -113,7 +120,7 @@ def _spread(grid: Grid) -> np.ndarray:
 
 def _sample(grid: Grid, sources: np.ndarray, targets: np.ndarray, flows: np.ndarray) -> _Sample:
     ends = np.stack([sources, targets])[:, flows > 0]
-    return _Sample(grid.kinds[ends], grid.coordinates[ends], flows[flows > 0])
+    return _Sample(ends, grid.kinds[ends], grid.coordinates[ends].astype(np.int64), flows[flows > 0])
 
 
 def _merge_fast_kinds(sample: _Sample, count: int) -> np.ndarray:
@@ -182,44 +189,47 @@ def _grid_grouping(grid: Grid, sample: _Sample, merged: np.ndarray, shifts: np.n
             word, stride = (1, 1) if word == 0 else (word, stride * extents[axis])
             span = max(span, stride)
     bases[words - 1] += stages[merged] * span
-    keys = _sort_keys(grid.kinds, grid.coordinates, shifts, strides[:words], bases[:words])
-
-    places_in_line = kind_count * max(extents)
-    if words == 2 and span * len(stages) * places_in_line < 2**62:  # one key sorts much faster than two
-        members = np.argsort(keys[1] * places_in_line + keys[0], kind="stable")
-    else:
-        members = np.lexsort(keys)
-    new_group, new_line = np.ones(len(members), bool), np.zeros(len(members), bool)
-    for word, key in enumerate(keys):
-        key = key[members]
-        if word:
-            new_line[1:] |= key[1:] != key[:-1]
-        elif merge:
-            new_group[1:] = key[1:] != key[:-1]
-    new_line[0] = True
-    new_group |= new_line
-    starts = np.flatnonzero(new_group)
-    group = np.empty(len(members), np.uint32)
-    group[members] = np.cumsum(new_group, dtype=np.uint32) - np.uint32(1)
-    sorted_grid = grid.take(members[starts] if merge else members)
-    for axis in np.flatnonzero(shifts).tolist():
-        sorted_grid.coordinates[:, axis] >>= 1
-    coarse = Grid(merged.astype(np.int32)[sorted_grid.kinds], sorted_grid.coordinates, stages, grid.decays)
-    lines = np.append(np.flatnonzero(new_line[starts]), len(starts))
-    member_ptr = np.append(starts, len(members))
-    return _grouping(group, members, member_ptr, lines, band=WIDEST_BAND, grid=coarse)
+    # With two words, one key sorts much faster.
+    places_in_line = 1 << (kind_count * max(extents)).bit_length()
+    if words == 2 and span * len(stages) * places_in_line < 2**62:
+        strides, bases, words = strides[1:] * places_in_line + strides[:1], bases[1:] * places_in_line + bases[:1], 1
+    keys, members = _sorted(grid, shifts, strides[:words], bases[:words])
+    group, (member_ptr, lines) = np.empty(len(members), np.uint32), np.empty((2, len(members) + 1), np.uint32)
+    count, line_count = _cut(keys, members, places_in_line - 1 if words == 1 else -1, merge, group, member_ptr, lines)
+    member_ptr, lines = (
+        member_ptr[: count + 1].copy() if merge else member_ptr[:0].copy(),
+        lines[: line_count + 1].copy(),
+    )
+    leaders = np.take(members, member_ptr[:-1]) if merge else members
+    line_stages = stages[merged][grid.kinds[leaders[lines[:-1]]]]
+    stage_starts, coarse = lines[np.flatnonzero(np.diff(line_stages, prepend=-1))], None
+    if merge:
+        kinds, coordinates, *_ = grid.take(leaders)
+        for axis in np.flatnonzero(shifts).tolist():
+            coordinates[:, axis] >>= 1
+        coarse = Grid(merged.astype(np.int32)[kinds], coordinates, stages, grid.decays)
+    return Grouping(
+        group, members, member_ptr, lines, WIDEST_BAND, stage_starts, (group[sample.states], sample.flows), coarse
+    )
 
 
-def _grouping(*indices: np.ndarray, band: int, grid: Grid | None) -> Grouping:
-    group, members, member_ptr, lines = (array.astype(np.uint32, copy=False) for array in indices)
-    return Grouping(group, members, member_ptr, lines, band, grid)
+def _sorted(grid: Grid, shifts: np.ndarray, strides: np.ndarray, bases: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The states' keys, and their order."""
+    keys = np.empty((len(strides), len(grid.kinds)), np.int64)
+    for rows in in_chunks(len(grid.kinds), 2**15):
+        _sort_keys(rows.start, grid.kinds, grid.coordinates[rows].astype(np.int32), shifts, strides, bases, keys)
+    sort = (
+        functools.partial(np.argsort, keys[0], kind="stable") if len(keys) == 1 else functools.partial(np.lexsort, keys)
+    )
+    return keys, interruptible(sort, size=len(grid.kinds)).astype(np.uint32)
 
 
 def _plain_grouping(labels: np.ndarray) -> Grouping:
     counts = np.bincount(labels)
     members, member_ptr = np.argsort(labels, kind="stable"), np.append(0, np.cumsum(counts))
     lines = np.append(np.arange(0, len(counts), PLAIN_LINE), len(counts))
-    return _grouping(labels, members, member_ptr, lines, band=1, grid=None)
+    group, order, ends, cuts = (array.astype(np.uint32) for array in (labels, members, member_ptr, lines))
+    return Grouping(group, order, ends, cuts, 1, np.zeros(1, np.uint32), (np.empty((2, 0)), np.empty(0)), None)
 
 
 def _pair_twice(jumps: Jumps, flows: np.ndarray) -> np.ndarray:
@@ -244,18 +254,49 @@ def _pair_twice(jumps: Jumps, flows: np.ndarray) -> np.ndarray:
 
 @kernel
 def _sort_keys(
-    kinds: np.ndarray, coordinates: np.ndarray, shifts: np.ndarray, strides: np.ndarray, bases: np.ndarray
-) -> np.ndarray:
-    """keys[w, s] = bases[w, kind] + the sum over axes of (coordinate >> shift) * strides[w, kind, axis]"""
-    keys = np.empty((len(strides), len(kinds)), np.int64)
+    first: int,
+    kinds: np.ndarray,
+    coordinates: np.ndarray,
+    shifts: np.ndarray,
+    strides: np.ndarray,
+    bases: np.ndarray,
+    keys: np.ndarray,
+) -> None:
+    """keys[w, first + s] = bases[w, kind] + the sum over axes of (coordinate >> shift) * strides[w, kind, axis]"""
     for word in range(len(strides)):
-        for s in range(len(kinds)):
-            kind = kinds[s]
+        for s in range(len(coordinates)):
+            kind = np.uint32(kinds[first + s])
             key = bases[word, kind]
             for axis in range(len(shifts)):
                 key += (coordinates[s, axis] >> shifts[axis]) * strides[word, kind, axis]
-            keys[word, s] = key
-    return keys
+            keys[word, first + s] = key
+
+
+@kernel
+def _cut(
+    keys: np.ndarray,
+    members: np.ndarray,
+    place_bits: int,
+    merge: bool,
+    group: np.ndarray,
+    member_ptr: np.ndarray,
+    lines: np.ndarray,
+) -> tuple[int, int]:
+    """Cut sorted states into groups and lines, and count both. Within a line, keys differ in `place_bits` of word 0."""
+    count = line_count = 0
+    before = members[0]
+    for place in range(len(members)):
+        state = members[place]
+        change = keys[0, state] ^ keys[0, before]
+        is_new_line = place == 0 or (change & ~place_bits) != 0
+        for word in range(1, len(keys)):
+            is_new_line |= keys[word, state] != keys[word, before]
+        lines[line_count], member_ptr[count] = count, place
+        line_count += is_new_line
+        count += is_new_line or change != 0 or not merge
+        group[state], before = count - 1, state
+    lines[line_count], member_ptr[count] = count, len(members)
+    return count, line_count
 
 
 @kernel

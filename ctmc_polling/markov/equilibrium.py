@@ -2,17 +2,17 @@
 
 import functools
 import numbers
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from ctmc_polling.errors import ConvergenceError, ModelError
-from ctmc_polling.markov.arrays import in_chunks, weighted_sum
 from ctmc_polling.markov.coarsening import Grid
 from ctmc_polling.markov.connectivity import is_plainly_irreducible
 from ctmc_polling.markov.generators import checked_generator, closed_classes, cross_section
-from ctmc_polling.markov.methods import NEGLIGIBLE, Gth, Method, Multilevel, SparseLu, lu_fits
+from ctmc_polling.markov.methods import NEGLIGIBLE, Gth, Importance, Method, Multilevel, SparseLu, lu_fits
 from ctmc_polling.markov.runtime import usable_memory
 
 GTH_STATES, GTH_DENSE_STATES, GTH_LAST_RESORT = 300, 3000, 8000
@@ -45,17 +45,20 @@ def stationary(Q: Any, tol: float = 1e-10, report: bool = False) -> Any:
 class Equilibrium:
     """A generator's stationary vector, with the setup kept for refinement and for linear solves.
 
-    The error also covers the relative error of the mean of each column of `measures`.
+    `generator` may be a function that makes it. It is then let go once a method has what it needs.
+    `importance` gives the weight g of each state in the error norm, from the stationary vector.
     """
 
     def __init__(
         self,
-        generator: sp.csr_array,
+        generator: sp.csr_array | Callable[[], sp.csr_array],
         grid: Grid | None = None,
-        measures: np.ndarray | None = None,
+        importance: Importance = np.ones_like,
         memory: int | None = None,
         many_solves: bool = False,
     ) -> None:
+        self._make = generator if callable(generator) else functools.partial(sp.csr_array, generator)
+        generator = self._make()
         is_whole = grid is not None and len(grid.kinds) > 100_000 and is_plainly_irreducible(generator, grid.kinds)
         classes = np.zeros(generator.shape[0], np.int8) if is_whole else closed_classes(generator)
         if classes.max() > 0:
@@ -70,8 +73,8 @@ class Equilibrium:
             self.recurrent = states = np.flatnonzero(classes == 0)
             generator = generator[states][:, states]
             grid = None if grid is None else grid.take(states)
-            measures = None if measures is None else measures[states]
-        self._generator, self._grid, self._measures = generator, grid, measures
+        self._generator, self._grid = generator, grid
+        self._importance = functools.partial(_on_class, importance, self.recurrent, self.size)
         self._untried = _methods_for(generator, grid, memory or usable_memory(), many_solves)
         self._method: Method | None = None
 
@@ -92,8 +95,7 @@ class Equilibrium:
                 )
             self._method = None
             try:
-                weigh = functools.partial(importance, measures=self._measures)
-                self._method = self._untried.pop(0)(self._generator, self._grid, weigh)
+                self._method = self._untried.pop(0)(self._taken_generator(), self._grid, self._importance)
             except ConvergenceError:
                 continue
 
@@ -127,21 +129,26 @@ class Equilibrium:
         h = self.method.potential(reward - pi @ reward, tol, weights)
         return self._everywhere(h - pi @ h)
 
+    def _taken_generator(self) -> sp.csr_array:
+        generator, self._generator = self._generator, None
+        if generator is not None:
+            return generator
+        return self._make() if isinstance(self.recurrent, slice) else self._make()[self.recurrent][:, self.recurrent]
+
     def _everywhere(self, values: np.ndarray) -> np.ndarray:
-        if len(values) == self.size:
-            return values
-        vector = np.zeros(self.size)
-        vector[self.recurrent] = values
-        return vector
+        return _everywhere(values, self.recurrent, self.size)
 
 
-def importance(pi: np.ndarray, measures: np.ndarray | None) -> np.ndarray:
-    """1 + the sum over the measures f of f / E f"""
-    if measures is None:
-        return np.ones(len(pi))
-    means = weighted_sum(pi, measures)
-    inverses = np.divide(1, means, out=np.zeros(len(means)), where=means > 1e-150)
-    return 1 + np.concatenate([measures[rows] @ inverses for rows in in_chunks(len(pi))])
+def _everywhere(values: np.ndarray, recurrent: np.ndarray | slice, size: int) -> np.ndarray:
+    if len(values) == size:
+        return values
+    vector = np.zeros(size)
+    vector[recurrent] = values
+    return vector
+
+
+def _on_class(importance: Importance, recurrent: np.ndarray | slice, size: int, pi: np.ndarray) -> np.ndarray:
+    return importance(_everywhere(pi, recurrent, size))[recurrent]
 
 
 def _methods_for(generator: sp.csr_array, grid: Grid | None, memory: int, many_solves: bool) -> list[type[Method]]:

@@ -11,6 +11,8 @@ from typing import Any, TypeVar
 
 progress = logging.getLogger("ctmc_polling")
 
+HUGE = 2**24  # from this many states on, the solver spends time to spare memory
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 

@@ -14,7 +14,7 @@ from ctmc_polling.chain.space import Chain
 from ctmc_polling.chain.tables import tabulate
 from ctmc_polling.chain.truncation import Region, capacities
 from ctmc_polling.errors import ModelError
-from ctmc_polling.markov.equilibrium import Report, importance
+from ctmc_polling.markov.equilibrium import Report
 from ctmc_polling.markov.expansion import Expansion, checked_eps, checked_order
 from ctmc_polling.model.parameters import with_faster_customers
 from ctmc_polling.model.stability import check_stability
@@ -50,7 +50,7 @@ class PollingExpansion(Expansion):
             chain = Chain(tabulate(compose(model)), self.chain._region)
             direct = accuracy.equilibrium_of(chain, self._memory)
             direct.refine(min(self._tol, 1e-9) / 10)
-            weights = importance(direct.pi, accuracy.measures(chain))
+            weights = accuracy.importance(chain, direct.pi)
             pi, gap = self._resolvent(eps, direct.pi, weights, min(self._tol, 1e-8) / 2)
             report = Report("resolvent", 0, gap + direct.report.error)
             self._latest = {eps: Solution(chain, pi, report, direct, None)}
@@ -78,7 +78,7 @@ class PollingExpansion(Expansion):
 
         def errors() -> np.ndarray:
             # Each step solves to 1e-12 of a whole vector, however much of that cancels in the measure.
-            reach = 1 + self.chain.queue_lengths.sum(axis=1)
+            reach = 1 + self.chain._lengths.sum(axis=1)
             rounding = [1e-11 * (m + 1) * (np.abs(self._coefficients[m]) @ reach) for m in range(order + 1)]
             smaller = coefficients if self._smaller is None else self._smaller._expand(measure, order)
             return np.abs(coefficients - smaller) + rounding
@@ -87,7 +87,7 @@ class PollingExpansion(Expansion):
 
     def _expand(self, measure: Callable[[JointCountLaw], Any], order: int) -> np.ndarray:
         # A measure is linear in the probabilities, so it takes a coefficient in their place.
-        names, lengths = self.chain.model.names, self.chain.queue_lengths
+        names, lengths = self.chain.model.names, self.chain._lengths
         laws = (
             JointCountLaw(names, lengths, self.coefficient(m), self._truncated, lambda: np.inf)
             for m in range(order + 1)

@@ -1,0 +1,102 @@
+"""Short tasks on all cores at once, and long calls that Ctrl-C can leave.
+
+A pool's futures cost more than a small sweep does, so helpers here wait on plain locks. They end when idle
+for a moment, and a forked child starts without any.
+"""
+
+import functools
+import math
+import os
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+from ctmc_polling.markov.runtime import cores
+
+IDLE_SECONDS = 0.1
+LEAST_SHARE = 2**15  # entries that are worth a thread
+MOST_THREADS = 8
+
+Result = TypeVar("Result")
+
+
+class _Helper:
+    def __init__(self) -> None:
+        self._begin, self._end, self._claim = threading.Lock(), threading.Lock(), threading.Lock()
+        for lock in (self._begin, self._end, self._claim):
+            lock.acquire()
+        self._task: Callable[[], Any] = tuple
+        self._outcome: tuple[Any, BaseException | None] = None, None
+        threading.Thread(target=self._serve, daemon=True).start()
+
+    def start(self, task: Callable[[], Any]) -> "_Helper":
+        self._task = task
+        self._begin.release()
+        return self
+
+    def is_claimed(self) -> bool:
+        """Take an idle helper, unless it has ended."""
+        return self._claim.acquire(blocking=False)
+
+    def result(self) -> Any:
+        self._end.acquire()
+        (result, failure), self._outcome = self._outcome, (None, None)
+        _idle.append(self)
+        if failure:
+            raise failure
+        return result
+
+    def _serve(self) -> None:
+        while True:
+            if self._begin.acquire(timeout=IDLE_SECONDS):
+                try:
+                    self._outcome = self._task(), None
+                except BaseException as failure:
+                    self._outcome = None, failure
+                self._task = tuple
+                self._claim.release()
+                self._end.release()
+            elif self._claim.acquire(blocking=False):  # nobody can start it from now on
+                return
+
+
+_idle: list[_Helper] = []
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_idle.clear)
+
+
+def _started(task: Callable[[], Any]) -> _Helper:
+    try:
+        while not (helper := _idle.pop()).is_claimed():
+            pass
+    except IndexError:
+        helper = _Helper()
+    return helper.start(task)
+
+
+def together(tasks: Sequence[Callable[[], Result]]) -> list[Result]:
+    """Run the tasks at once, each on a thread of its own if there is more than one core."""
+    if len(tasks) == 1 or cores() == 1:
+        return [task() for task in tasks]
+    helpers = [_started(task) for task in tasks[1:]]
+    return [tasks[0](), *(helper.result() for helper in helpers)]
+
+
+def shares(size: int) -> int:
+    return 1 if size < 2 * LEAST_SHARE else min(cores(), size // LEAST_SHARE, MOST_THREADS)
+
+
+def in_ranges(kernel: Callable[..., Result], size: int, *arguments: Any) -> list[Result]:
+    """kernel(low, high, *arguments) on ranges that cover 0 to `size`."""
+    if (count := shares(size)) == 1:
+        return [kernel(0, size, *arguments)]
+    ends = [size * part // count for part in range(count + 1)]
+    return together([functools.partial(kernel, *ends[part : part + 2], *arguments) for part in range(count)])
+
+
+def interruptible(call: Callable[..., Result], *arguments: Any, size: float = math.inf) -> Result:
+    """Wait for a call that releases the GIL but never looks for signals. After Ctrl-C it ends unseen.
+
+    One that passes over a small `size` of states is just made.
+    """
+    return call(*arguments) if size < 2**22 else _started(functools.partial(call, *arguments)).result()
