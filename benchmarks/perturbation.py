@@ -1,15 +1,8 @@
 """The cost of an expansion and of all sensitivities: python -m benchmarks.perturbation"""
 
-import time
-
 import ctmc_polling as cp
-from benchmarks.run import peak_memory
+from benchmarks.processes import peak_memory, timed
 from benchmarks.suite import SUITE
-
-
-def timed(task):
-    start = time.perf_counter()
-    return task(), time.perf_counter() - start
 
 
 def main():

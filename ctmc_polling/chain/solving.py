@@ -30,6 +30,8 @@ MOST_ROUNDS = 30
 UNDECIDED_STATES = 1e6  # with no decay in sight and no formula for stability, the search ends here
 # Capacities are kept whole, for the sake of the certificate, up to this many states or this capacity.
 WHOLE_STATES, WHOLE_CAPACITY = 3e6, 20
+# From this tol down, loss probabilities as small as this share of tol get this relative error, if memory allows.
+LOSS_TOL, LEAST_LOSS, LOSS_ERROR = 1e-9, 1e-3, 3e-4
 
 
 def solve(
@@ -84,8 +86,17 @@ class _Search:
         self.least_caps = balance.fed * (2 if balance.proven else 2 + 2 * largest_threshold(self.model))
         self.whole = self._kept_whole()
         self._escapes = 0
+        self._within_tol: Solution | None = None
 
     def run(self) -> "Solution":
+        try:
+            return self._grow()
+        except (TooLargeError, ConvergenceError):
+            if self._within_tol is None:
+                raise
+            return self._within_tol
+
+    def _grow(self) -> "Solution":
         region = self._pilot()
         # Only now, so that a refusal does not wait for numba.
         from ctmc_polling.chain import accuracy, tails
@@ -104,13 +115,18 @@ class _Search:
                 equilibrium.refine(fine)
                 shortfall = accuracy.truncation_error(chain, equilibrium)
             progress.info("%s states: truncation error %.1e", f"{chain.states:,}", shortfall.size)
+            pi, target = equilibrium.pi, target / (3 if was_final else 1)
             if shortfall.size + equilibrium.report.error <= self.tol:
-                return Solution(chain, equilibrium.pi, equilibrium.report, equilibrium, shortfall)
-            pi = equilibrium.pi
+                goal = self._goal_for_losses(chain, pi)
+                if shortfall.size <= goal:
+                    return Solution(chain, pi, equilibrium.report, equilibrium, shortfall)
+                self._within_tol, target = (
+                    Solution(chain, pi, equilibrium.report, None, shortfall),
+                    min(target, goal / 3),
+                )
             del equilibrium
             seen = tails.read_tails(chain, pi, shortfall, seen)
             self._refuse_if_escaping(chain, pi, seen)
-            target /= 3 if was_final else 1
             wanted = tails.next_outline(chain, seen, shortfall.size, target, self.whole)
             region, was_final = self._step(chain, wanted, shortfall.size)
             del chain
@@ -118,6 +134,14 @@ class _Search:
             f"the error was still {shortfall.size:.1e} after {MOST_ROUNDS} truncations, the last with {region}. "
             "Ask for a larger tol, or fix the state space with truncation=."
         )
+
+    def _goal_for_losses(self, chain: Chain, pi: np.ndarray) -> float:
+        """The truncation error that gives small loss probabilities their digits."""
+        from ctmc_polling.chain.tails import chance_of_length
+
+        cut = np.flatnonzero((self.limits <= LARGEST_CAP) & ~self.whole & (self.tol <= LOSS_TOL))
+        chances = [chance_of_length(chain, pi, queue, self.limits[queue]) for queue in cut.tolist()]
+        return min([self.tol, *(LOSS_ERROR * chance for chance in chances if chance >= LEAST_LOSS * self.tol)])
 
     def _region(self, outline: Outline) -> Region:
         return outline._replace(caps=np.maximum(outline.caps, self.least_caps)).region(self.limits)

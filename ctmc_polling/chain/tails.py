@@ -52,6 +52,14 @@ def read_tails(chain: Chain, pi: np.ndarray, shortfall: Shortfall, earlier: Tail
     return Tails(caps, slopes, np.maximum(errors, blamed), blamed, masses)
 
 
+def chance_of_length(chain: Chain, pi: np.ndarray, queue: int, length: int) -> float:
+    """Roughly, P(N = length) at or beyond the queue's cap, from the decay where the truncation is felt little."""
+    cap = int(chain._region.caps[queue])
+    chances, near, far = np.bincount(chain._lengths[:, queue], pi, cap + 1), int(0.4 * cap), int(0.8 * cap)
+    decay = min(chances[far] / chances[near], 1.0) ** (1 / max(far - near, 1)) if chances[near] else 0.0
+    return float(max(chances[far] * decay ** (length - far), chances[cap] * (cap == length)))
+
+
 def next_outline(chain: Chain, tails: Tails, error: float, target: float, whole: np.ndarray) -> Outline:
     """Extrapolate each tail, and that of their weighted total, to where together they cause `target`."""
     caps, limits, free = tails.caps, capacities(chain.model), ~whole & (tails.caps > 0)

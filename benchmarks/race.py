@@ -1,0 +1,51 @@
+"""Our solver against the peers, on one model."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks import tools
+from benchmarks.processes import Run, best, runs
+
+OUR_TOLERANCE, PEER_TOLERANCE = 1e-9, 1e-4
+
+
+class Entry(NamedTuple):
+    seconds: float  # that count: the limit after a timeout, and infinity for a failure or a wrong answer
+    text: str
+    run: Run | None = None
+
+
+def _entry(run, means, exact, tolerance):
+    error = float(np.abs(means / exact[: len(means)] - 1).max())
+    text = f"{run.seconds:.1f} s, {run.peak / 1e9:.1f} GB, {error:.0e}"
+    return Entry(run.seconds, text, run) if error <= tolerance else Entry(math.inf, f"{text} (wrong)")
+
+
+def peer_entry(peer, case, exact, limit):
+    entry = Entry(math.inf, "failed")
+    try:
+        for run in runs(tools.PEERS[peer], *case, limit=limit):
+            if (entry := _entry(run, run.value, exact, PEER_TOLERANCE)).run:
+                break
+    except TimeoutError:
+        return Entry(limit, f"> {limit:.0f} s")
+    except ChildProcessError:
+        return Entry(math.inf, "failed")
+    return entry
+
+
+def race(case, peers, limit, patience=math.inf):
+    """The number of states, and an entry for each tool. A peer stops at `patience` times the best time so far."""
+    states, exact = next(runs(tools.ours, *case, 1e-12)).value
+    run = best(runs(tools.ours, *case))
+    ours, entries = _entry(run, run.value[1], exact, OUR_TOLERANCE), {}
+    for peer in peers:
+        fastest = min((entry.seconds for entry in entries.values()), default=math.inf)
+        entries[peer] = peer_entry(peer, case, exact, min(limit, max(patience * fastest, 15)))
+    # The winner gets a second go, as we do.
+    if entries and entries[winner := min(entries, key=lambda peer: entries[peer].seconds)].seconds < 15:
+        again = peer_entry(winner, case, exact, limit)
+        entries[winner] = min(entries[winner], again, key=lambda entry: entry.seconds)
+    return states, {"ours": ours} | entries
