@@ -1,5 +1,6 @@
 """Measurements of our solver alone. Each function gives lines for a table of what was measured and its figure."""
 
+import compileall
 import os
 import signal
 import subprocess
@@ -98,6 +99,7 @@ def start_up():
         command = [sys.executable, *arguments]
         return timed(lambda: subprocess.run(command, env=os.environ | variables, capture_output=True, check=True))[1]
 
+    compileall.compile_dir(cp.__path__[0], quiet=1)  # as an installation does
     solve = "-m", "ctmc_polling", "solve", "data/gallery/voice-and-data.toml"
     pairs = np.array([(seconds(*solve), seconds("-c", "import numba, scipy.sparse.linalg")) for _ in range(7)]).min(
         axis=0

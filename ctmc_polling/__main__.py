@@ -1,5 +1,6 @@
 import sys
 
-from ctmc_polling.cli import main
+from ctmc_polling.cli import program
 
-sys.exit(main())
+if __name__ == "__main__":
+    sys.exit(program())

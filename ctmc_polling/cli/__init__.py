@@ -1,6 +1,7 @@
 """The command line: parse arguments, call, print."""
 
 import argparse
+import gc
 import io
 import os
 import sys
@@ -13,6 +14,14 @@ from ctmc_polling.cli.progress import shown_on_terminal
 from ctmc_polling.errors import ModelError, PollingError
 
 INTERRUPTED, BROKEN_PIPE = 130, 141
+
+
+def program() -> int:
+    """`main` as a process of its own. Most objects here come from imports, so the collector has little to find."""
+    gc.set_threshold(500_000)
+    status = main()
+    gc.freeze()
+    return status
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
