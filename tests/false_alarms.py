@@ -7,6 +7,7 @@ import dataclasses
 import numpy as np
 
 import ctmc_polling as cp
+from ctmc_polling.studies.routes import transform_route
 from tests import honesty
 from tests.models import levy
 
@@ -71,7 +72,7 @@ def formula_checks(model, seed):
             except (cp.UnsupportedError, cp.TooLargeError, cp.ConvergenceError):
                 continue
 
-    right = first_of(lambda: cp.analyze(model), lambda: cp.solve(model, 1e-10, max_memory="100 MB"))
+    right = first_of(lambda: transform_route(model).result, lambda: cp.solve(model, 1e-10, max_memory="100 MB"))
     reference = right and first_of(
         lambda: cp.solve(model, 1e-5, max_memory="100 MB"),
         lambda: cp.simulate(model, seed, precision=0.05, max_steps=2e8),

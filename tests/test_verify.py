@@ -115,3 +115,9 @@ def test_a_report_with_nothing_checked_does_not_pass():
 def test_an_unstable_model_is_refused():
     with pytest.raises(cp.UnstableError):
         cp.verify(cp.Model([queue(1.5)]))
+
+
+def test_a_wait_whose_formula_would_take_hours_is_refused():
+    model = cp.Model([queue(0.495, 1.0, cp.BinomialGated(0.1), 1.0)] * 2)
+    with pytest.raises(cp.TooLargeError, match="steps.*simulate"):
+        cp.analyze(model).waiting_time(0).lst(0.01)

@@ -15,7 +15,7 @@ from ctmc_polling.simulation.running import simulate
 from ctmc_polling.studies.figures import Figures, figures, transform_of
 from ctmc_polling.transforms.analysis import analyze
 
-SIMULATED_STEPS = 3e7
+SIMULATED_STEPS, FORMULA_STEPS = 3e7, 2e7
 COARSE_TOL = 1e-5
 
 
@@ -81,7 +81,12 @@ def chain_route(model: Any, tol: float, max_memory: int) -> Route:
 
 
 def transform_route(model: Model | LevyModel) -> Route:
-    return Route("transforms", lambda: analyze(model))
+    def run() -> Any:
+        analysis = analyze(model)
+        analysis._most_steps = FORMULA_STEPS
+        return analysis
+
+    return Route("transforms", run)
 
 
 def simulation_route(model: Model | LevyModel, seed: int, effort: int, risk: float) -> Route:

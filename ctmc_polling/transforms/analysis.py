@@ -80,6 +80,7 @@ class Analysis:
     """The laws of a model, from its transforms."""
 
     _method: str
+    _most_steps = 2e9  # for one call of a formula whose cost has no other limit
 
     def __init__(self, model: Any, setting: Setting) -> None:
         self.model, self._setting = model, setting

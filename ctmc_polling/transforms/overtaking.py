@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctmc_polling.errors import ConvergenceError
+from ctmc_polling.errors import ConvergenceError, TooLargeError
 from ctmc_polling.markov.runtime import in_threads, progress
 from ctmc_polling.transforms.branching import Branching
 from ctmc_polling.transforms.numerics import fixed_point
@@ -44,9 +44,12 @@ def _divided(change: Values, s: Values, marks: Values) -> Values:
 class OvertakenWait:
     """`radius` must lie between 1 and the radius of convergence of the queue's PGF, best near the middle."""
 
-    def __init__(self, branching: Branching, queue: int, chances: tuple[float, float], radius: float) -> None:
+    def __init__(
+        self, branching: Branching, queue: int, chances: tuple[float, float], radius: float, most_steps: float
+    ) -> None:
         self._branching, self._cycle, self._queue = branching, branching.cycle, queue
         (self._picked, self._going_on), self._log_radius = chances, math.log(radius)
+        self._most_steps = most_steps
         self._digits = 16.0  # half the nodes leave an error of exp(−this)
 
     def lst(self, s: Values) -> Values:
@@ -55,6 +58,13 @@ class OvertakenWait:
         inside = wrapped(raw(inside).astype(complex), s)[:, None]
         more_digits = 3 * s.degree if isinstance(s, Series) else 0  # a moment weighs the far past more
         while (nodes := 2 * math.ceil((self._digits + more_digits) / self._log_radius)) <= MOST_NODES:
+            # Each past cycle has an infinite product of its own.
+            steps = s.shape[0] * nodes * len(self._cycle.stops) * (10 / (1 - self._branching.moments.radius)) ** 2
+            if steps > self._most_steps:
+                raise TooLargeError(
+                    f"at this load the formula for the wait under this discipline takes about {steps:.0e} steps, and "
+                    f"{self._most_steps:.0e} are allowed. Its mean is available; for its law use the simulate route."
+                )
             zeta = np.exp(self._log_radius + 2j * np.pi * (np.arange(nodes) + 0.5) / nodes)
             parts = np.array_split(np.arange(s.shape[0]), min(1 + s.shape[0] * nodes // 2**11, s.shape[0]))
             found = list(in_threads(functools.partial(self._tail, zeta), [inside[part] for part in parts]))

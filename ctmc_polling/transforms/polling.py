@@ -308,7 +308,7 @@ class CustomerAnalysis(_BranchingAnalysis):
         distance = min(np.divide(terms[:-1], terms[1:], out=np.full(12, np.inf), where=terms[1:] > 0).min(), 3.0)
         chances = cycles.picking(self.model.queues[queue].discipline)
         assert chances is not None
-        return OvertakenWait(self._branching, queue, chances, (1 + distance) ** 0.38)
+        return OvertakenWait(self._branching, queue, chances, (1 + distance) ** 0.38, self._most_steps)
 
     def _gated_wait(self, queue: int) -> GatedWait:
         model, cycle = self.model, self._cycle
