@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ctmc_polling import markov, transforms
+    from ctmc_polling.chain.saving import load_solution
     from ctmc_polling.chain.solving import solve
     from ctmc_polling.chain.space import build_chain
     from ctmc_polling.chain.time_course import transient
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
         TimeLimited,
     )
     from ctmc_polling.model.files import load_model, model_from_dict
+    from ctmc_polling.model.gallery import load_example
     from ctmc_polling.model.laws import (
         Deterministic,
         Erlang,
@@ -50,8 +52,10 @@ if TYPE_CHECKING:
     from ctmc_polling.model.routes import Cyclic, Random, Table
     from ctmc_polling.model.system import Model, Queue
     from ctmc_polling.perturbation.entry import perturb
+    from ctmc_polling.results import plots as plot
     from ctmc_polling.simulation.running import simulate
     from ctmc_polling.studies.formulas import check_lst, check_pgf
+    from ctmc_polling.studies.sweeping import sweep
     from ctmc_polling.studies.verification import verify
     from ctmc_polling.transforms.analysis import analyze
 
@@ -62,6 +66,7 @@ _PUBLIC = {
     "errors": "PollingError ModelError UnstableError UnsupportedError TooLargeError ConvergenceError",
     "model.system": "Model Queue",
     "model.files": "load_model model_from_dict",
+    "model.gallery": "load_example",
     "model.laws": "Exponential Erlang Hyperexponential PhaseType TwoMoment Deterministic Gamma Uniform Lomax",
     "model.disciplines": "Exhaustive Gated GloballyGated BinomialGated BinomialExhaustive BernoulliType "
     "KLimited Bernoulli Decrementing TimeLimited Residing",
@@ -74,21 +79,25 @@ _PUBLIC = {
     "chain.truncation": "Truncation",
     "chain.space": "build_chain",
     "chain.solving": "solve",
+    "chain.saving": "load_solution",
     "chain.time_course": "transient",
     "perturbation.entry": "perturb",
     "transforms.analysis": "analyze",
     "simulation.running": "simulate",
     "studies.formulas": "check_pgf check_lst",
     "studies.verification": "verify",
+    "studies.sweeping": "sweep",
 }
 _HOMES = {name: module for module, names in _PUBLIC.items() for name in names.split()}
 
-__all__ = ["markov", "transforms", *_HOMES]
+_MODULES = {"markov": "markov", "transforms": "transforms", "plot": "results.plots"}
+
+__all__ = [*_MODULES, *_HOMES]
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("markov", "transforms"):
-        return importlib.import_module(f"{__name__}.{name}")
+    if name in _MODULES:
+        return importlib.import_module(f"{__name__}.{_MODULES[name]}")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)

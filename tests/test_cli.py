@@ -9,12 +9,13 @@ import sys
 import pytest
 
 import ctmc_polling as cp
-from ctmc_polling.cli import main, progress
-from ctmc_polling.cli.example import gallery
+from ctmc_polling.cli import main
+from ctmc_polling.model.gallery import gallery
+from ctmc_polling.results import progress
 from tests.manual import ROOT
 from tests.models import queue
 
-WITHOUT_CHAIN = ("levy", "heavy-tail", "shortest-job-first")
+WITHOUT_CHAIN = ("levy", "heavy-tail", "shortest-job-first", "token-ring")
 RESIDING = str(gallery()["residing"])
 
 
@@ -95,7 +96,7 @@ def test_progress_shows_on_a_terminal_and_is_wiped(capsys, monkeypatch):
     assert main(["solve", RESIDING, "--json"]) == 0
     printed = capsys.readouterr()
     assert "states: assembling" in printed.err
-    assert printed.err.endswith("\r\x1b[K")
+    assert re.search(r"\r +\r$", printed.err)
     assert "states" in json.loads(printed.out)
 
 

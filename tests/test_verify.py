@@ -118,6 +118,6 @@ def test_an_unstable_model_is_refused():
 
 
 def test_a_wait_whose_formula_would_take_hours_is_refused():
-    model = cp.Model([queue(0.495, 1.0, cp.BinomialGated(0.1), 1.0)] * 2)
-    with pytest.raises(cp.TooLargeError, match="steps.*simulate"):
-        cp.analyze(model).waiting_time(0).lst(0.01)
+    model = cp.Model([queue(0.47, 1.0, cp.BinomialGated(0.3), 1.0)] * 2)
+    with pytest.raises(cp.TooLargeError, match=r"steps.*simulate"):
+        cp.analyze(model).waiting_time(0).lst([0.01, 0.1, 1.0, 10.0])

@@ -23,6 +23,7 @@ from ctmc_polling.results.epochs import epoch_queue
 from ctmc_polling.results.points import Margin
 from ctmc_polling.results.tables import Error, Table
 from ctmc_polling.results.workload import JointWorkLaw
+from ctmc_polling.results.writing import FilePath
 
 # A duration also feels the truncation while it runs. This factor is an allowance, not a bound.
 DURATION_LEVERAGE = 10
@@ -138,6 +139,12 @@ class Solution:
             self._equilibrium = accuracy.equilibrium_of(self.chain)
             self._equilibrium.refine(max(self.solver.error, 1e-12))
         return sensitivity_table(self.chain, self._equilibrium, self.error)
+
+    def save(self, path: FilePath) -> None:
+        """Write the model, the truncation, the vector and its error to an .npz file, for `load_solution`."""
+        from ctmc_polling.chain.saving import save
+
+        save(self, path)
 
     def __repr__(self) -> str:
         return repr(self.summary())

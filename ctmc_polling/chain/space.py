@@ -2,6 +2,7 @@
 
 import functools
 import numbers
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,6 +18,7 @@ from ctmc_polling.model import checks
 from ctmc_polling.model.levy import LevyModel
 from ctmc_polling.model.system import Model
 from ctmc_polling.model.zones import FIRST_COUNTER
+from ctmc_polling.results.writing import FilePath
 
 if TYPE_CHECKING:
     import scipy.sparse as sp
@@ -98,6 +100,12 @@ class Chain:
         mode, registers = self._tables.modes[self._kinds[state]], self._registers[state]
         lengths = "; ".join(self._describe_queue(mode, registers, i) for i in range(self._composition.size))
         return f"{self._describe_server(mode)}; {lengths}"
+
+    def export(self, path: FilePath, format: str | None = None) -> list[Path]:
+        """Write the chain as "drn", "prism" or "mtx", by default as the path's suffix says. Returns the files."""
+        from ctmc_polling.chain.exports import export
+
+        return export(self, path, format)
 
     def __repr__(self) -> str:
         return f"<Chain of {self.states:,} states, with {self._region}>"

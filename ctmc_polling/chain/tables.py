@@ -109,7 +109,10 @@ def _cycle_order(composition: Composition) -> tuple[list[Mode], np.ndarray]:
             graph.add_edges_from((number, numbers[to]) for rule in composition.rules[mode] for to in _targets(rule))
     loops = nx.condensation(graph)
     members = nx.get_node_attributes(loops, "members")
-    order = nx.lexicographical_topological_sort(loops, key=lambda loop: modes[min(members[loop])].stop)
+    # No tie is left to networkx, since saved solutions depend on this order.
+    order = nx.lexicographical_topological_sort(
+        loops, key=lambda loop: (modes[min(members[loop])].stop, min(members[loop]))
+    )
     groups = [[modes[m] for m in sorted(members[loop]) if modes[m].step in TIMED] for loop in order]
     groups = [group for group in groups if group]
     return [mode for group in groups for mode in group], np.repeat(np.arange(len(groups)), list(map(len, groups)))

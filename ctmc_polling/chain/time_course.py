@@ -104,7 +104,7 @@ class TimeCourse:
         self._truncated = accuracy.truncated_queues(chain)
         completions, waiting = chain._tables.mode_rates("service"), accuracy.measures(chain)[:, size:]
         evolution = Evolution(chain.generator)
-        for index, law, spent in evolution.through(_first_law(chain, start), times):
+        for index, law, spent in evolution.through(first_law(chain, start), times):
             self._masses[index] = np.bincount(which, law)
             self._served[index] = chain._per_mode(spent) @ completions
             self._waited[index] = weighted_sum(spent, waiting)
@@ -151,7 +151,7 @@ class TimeCourse:
         return f"{aligned([['time', *self.chain.model.names], *rows], left=0)}\nmean lengths; error {self.error}"
 
 
-def _first_law(chain: Chain, lengths: np.ndarray) -> np.ndarray:
+def first_law(chain: Chain, lengths: np.ndarray) -> np.ndarray:
     begun = chain._observing(Epoch("begin"))
     registers = np.zeros((1, begun._registers.shape[1]), np.int32)
     registers[0, : len(lengths)] = lengths

@@ -8,10 +8,11 @@ import sys
 from collections.abc import Sequence
 
 import ctmc_polling
-from ctmc_polling.cli import analyze, example, perturb, simulate, solve, verify
+from ctmc_polling.cli import analyze, example, export, perturb, simulate, solve, sweep, verify
 from ctmc_polling.cli.options import BAD_INPUT, NOT_SOLVED
-from ctmc_polling.cli.progress import shown_on_terminal
+from ctmc_polling.cli.outputs import check_outputs
 from ctmc_polling.errors import ModelError, PollingError
+from ctmc_polling.results.progress import progress_shown
 
 INTERRUPTED, BROKEN_PIPE = 130, 141
 
@@ -33,7 +34,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=ctmc_polling.__version__)
     commands = parser.add_subparsers(title="commands", dest="command", required=True)
-    for command in (solve, analyze, simulate, perturb, verify, example):
+    for command in (solve, analyze, simulate, perturb, verify, sweep, export, example):
         summary = command.__doc__
         options = commands.add_parser(command.NAME, help=summary, description=summary, allow_abbrev=False)
         command.add_options(options)
@@ -43,7 +44,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with shown_on_terminal():
+        check_outputs(parsed)
+        with progress_shown():
             output = parsed.run(parsed)
         text, status = (output, 0) if isinstance(output, str) else output
         print(text, flush=True)

@@ -22,12 +22,12 @@ def add_model_options(options: argparse.ArgumentParser) -> None:
 
 
 def model_of(arguments: argparse.Namespace) -> Any:
-    from ctmc_polling.model import checks, files
+    from ctmc_polling.model import checks, texts
 
     if arguments.file != "-":
         return cp.load_model(arguments.file)
     with checks.within("standard input"):
-        return files.model_from_bytes(sys.stdin.buffer.read(files.LARGEST_FILE + 1))
+        return cp.model_from_dict(texts.parsed(sys.stdin.buffer.read(texts.LARGEST_FILE + 1)))
 
 
 def model_arguments(arguments: argparse.Namespace) -> tuple[Any, ...]:

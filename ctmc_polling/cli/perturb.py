@@ -1,12 +1,14 @@
 """Expand a model's mean queue lengths in eps, the speed of its arrivals and services."""
 
 import argparse
+import functools
 import json
 import math
 from typing import TYPE_CHECKING, Any
 
 import ctmc_polling as cp
 from ctmc_polling.cli.options import add_model_options, model_arguments
+from ctmc_polling.cli.outputs import add_plot, draw
 
 if TYPE_CHECKING:
     from ctmc_polling.perturbation.polling import PollingExpansion
@@ -22,6 +24,7 @@ def add_options(options: argparse.ArgumentParser) -> None:
     options.add_argument(
         "--eps", metavar="X,X,...", help="where to compare the sums (default: 1, and half the radius if that is less)"
     )
+    add_plot(options, "the series' error, against order and eps")
 
 
 def run(arguments: argparse.Namespace) -> str:
@@ -46,6 +49,9 @@ def run(arguments: argparse.Namespace) -> str:
         "comparison": [row for eps in points for row in _compare(expansion, series, eps, arguments.max_memory)],
         "conditions": conditions and conditions.to_dict(),
     }
+    if arguments.plot is not None:
+        plot = functools.partial(cp.plot.series_error, expansion, None, order)
+        draw(arguments.plot, [functools.partial(plot, "order"), functools.partial(plot, "eps")])
     if arguments.json:  # through text, which turns what is not finite into null
         return json.dumps(json.loads(json.dumps(result), parse_constant=lambda _: None))
     return _as_text(result) + (f"\n\nsufficient conditions (Saxena et al., 7.2):\n{conditions}" if conditions else "")

@@ -1,10 +1,10 @@
 """Estimate a model's means by simulation, with confidence intervals."""
 
 import argparse
-import json
 
 import ctmc_polling as cp
 from ctmc_polling.cli.options import add_file, model_of
+from ctmc_polling.cli.outputs import add_outputs, report
 
 NAME = "simulate"
 
@@ -18,10 +18,10 @@ def add_options(options: argparse.ArgumentParser) -> None:
     length.add_argument("--time", type=float, help="measure for this much time")
     options.add_argument("--max-steps", type=float, default=1e10, metavar="N", help="refuse longer runs (default 1e10)")
     options.add_argument("--threads", type=int, metavar="N", help="(default: all cores)")
+    add_outputs(options)
 
 
 def run(arguments: argparse.Namespace) -> str:
     model = model_of(arguments)
     options = {name: getattr(arguments, name) for name in ("precision", "customers", "time", "max_steps", "threads")}
-    summary = cp.simulate(model, arguments.seed, **options).summary()
-    return json.dumps(summary.to_dict(), allow_nan=False) if arguments.json else str(summary)
+    return report(cp.simulate(model, arguments.seed, **options), arguments)

@@ -5,6 +5,7 @@ import json
 
 import ctmc_polling as cp
 from ctmc_polling.cli.options import add_model_options, model_arguments
+from ctmc_polling.cli.outputs import add_outputs, report
 
 NAME = "solve"
 
@@ -14,6 +15,8 @@ def add_options(options: argparse.ArgumentParser) -> None:
     options.add_argument(
         "--top", type=int, default=10, metavar="N", help="list the N most likely joint lengths (default 10)"
     )
+    add_outputs(options)
+    options.add_argument("--save", metavar="FILE", help="keep the solution in an .npz file")
 
 
 def run(arguments: argparse.Namespace) -> str:
@@ -22,10 +25,13 @@ def run(arguments: argparse.Namespace) -> str:
 
     count = checks.whole("--top", arguments.top, 0)
     solution = cp.solve(*model_arguments(arguments))
+    if arguments.save is not None:
+        solution.save(arguments.save)
+    text = report(solution, arguments)
     summary, likely = solution.summary(), solution.queue_lengths().most_likely(count) if count else []
     if arguments.json:
         joint = [{"lengths": lengths, "probability": probability} for lengths, probability in likely]
-        return json.dumps(summary.to_dict() | {"joint": joint}, allow_nan=False)
+        return json.dumps(json.loads(text) | {"joint": joint}, allow_nan=False)
     rows = [[*map(str, lengths), summary._figure(probability)] for lengths, probability in likely]
     joint_table = aligned([[*solution.model.names, "probability"], *rows], left=0)
-    return f"{summary}\n\nthe most likely joint lengths:\n{joint_table}" if likely else str(summary)
+    return f"{text}\n\nthe most likely joint lengths:\n{joint_table}" if likely else text

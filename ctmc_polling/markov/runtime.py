@@ -1,5 +1,6 @@
 """How kernels are compiled and run, how much memory there is, and where progress is told."""
 
+import contextlib
 import functools
 import logging
 import os
@@ -46,11 +47,23 @@ def _announce_compilation() -> None:
     event.register("numba:compile", Announcer())
 
 
+_worker = threading.local()
+
+
 def cores() -> int:
+    if getattr(_worker, "has_one_core", False):
+        return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-_worker = threading.local()
+@contextlib.contextmanager
+def on_one_core() -> Iterator[None]:
+    """Keep this thread's work to itself, while other work has the other cores."""
+    before, _worker.has_one_core = getattr(_worker, "has_one_core", False), True
+    try:
+        yield
+    finally:
+        _worker.has_one_core = before
 
 
 def checkpoint() -> None:

@@ -1,6 +1,7 @@
 """Checks that turn a user's value into a clean one, or say what is wrong with it."""
 
 import difflib
+import itertools
 import math
 import numbers
 import re
@@ -115,9 +116,9 @@ def items(field: str, value: Any, most: int) -> list[Any]:
         value = value.tolist()
     if isinstance(value, str | bytes | Mapping | set | frozenset) or not isinstance(value, Iterable):
         raise ModelError(f"{field} must be a list, not {shown(value)}.")
-    entries = list(value)
+    entries = list(itertools.islice(value, most + 1))
     if not 1 <= len(entries) <= most:
-        raise ModelError(f"{field} has {len(entries):,} entries. It must have 1 to {most:,}.")
+        raise ModelError(f"{field} has {f'more than {most:,}' if entries else 0} entries. It must have 1 to {most:,}.")
     return entries
 
 

@@ -1,9 +1,6 @@
 """Models from TOML, JSON and plain dictionaries."""
 
-import codecs
-import json
 import os
-import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -15,9 +12,9 @@ from ctmc_polling.model.levy import Input, LevyModel, LevyQueue
 from ctmc_polling.model.part import build, keyed, refuse_unknown_keys
 from ctmc_polling.model.routes import Cyclic, Route
 from ctmc_polling.model.system import Model, Queue, default_name
+from ctmc_polling.model.texts import LARGEST_FILE, parsed
 
 FORMAT_VERSION = 1
-LARGEST_FILE = 16 * 2**20
 
 
 def load_model(path: str | os.PathLike[str]) -> Model | LevyModel:
@@ -31,32 +28,13 @@ def load_model(path: str | os.PathLike[str]) -> Model | LevyModel:
                 content = stream.read(LARGEST_FILE + 1)
         except (OSError, ValueError) as error:
             raise ModelError(f"cannot read the file: {getattr(error, 'strerror', error)}.") from None
-        return model_from_bytes(content, file.suffix)
-
-
-def model_from_bytes(content: bytes, suffix: str = "") -> Model | LevyModel:
-    """A model from a file's content. Without a known suffix, JSON is told by its opening brace."""
-    if len(content) > LARGEST_FILE:
-        raise ModelError(f"the file is larger than {LARGEST_FILE >> 20} MiB, the limit for a model.")
-    text = _decoded(content)
-    if not text.strip():
-        raise ModelError("the file is empty. `ctmc-polling example` lists models to start from.")
-    is_json = {".json": True, ".toml": False}.get(suffix.lower(), text.lstrip().startswith("{"))
-    try:
-        data = json.loads(text, object_pairs_hook=_without_repeats) if is_json else tomllib.loads(text)
-    except RecursionError:
-        raise ModelError("the file is nested too deeply to be a model.") from None
-    except ModelError:
-        raise
-    except ValueError as error:
-        raise ModelError(f"this is not valid {'JSON' if is_json else 'TOML'}: {error}.") from None
-    return model_from_dict(data)
+        return model_from_dict(parsed(content, file.suffix))
 
 
 def model_from_dict(content: Mapping[str, Any]) -> Model | LevyModel:
     """Build a model from the content of a model file."""
     table = keyed(content)
-    version = checks.whole("version", table.get("version", FORMAT_VERSION), 1)
+    version = checks.whole("version", table.get("version", 1), 1)
     if version > FORMAT_VERSION:
         raise ModelError(
             f"the model has format version {version}, but this release reads up to {FORMAT_VERSION}. "
@@ -91,25 +69,3 @@ def _entries(table: Mapping[str, Any], key: str, kind: type[Any]) -> list[Any]:
         with checks.within(f"{key} {label}"):
             parts.append(build(kind, keyed(entry)))
     return parts
-
-
-def _decoded(content: bytes) -> str:
-    encoding = json.detect_encoding(content)  # by the byte-order mark, or by where the zero bytes stand
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise ModelError(f"line {line} is not {codecs.lookup(encoding).name} text. Save the file as UTF-8.") from None
-    return text.replace("\r\n", "\n").replace("\r", "\n")
-
-
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    table: dict[str, Any] = {}
-    for key, value in pairs:
-        if key in table:
-            raise ModelError(
-                f"the key {checks.shown(key)} is given twice, as {checks.shown(table[key])} "
-                f"and as {checks.shown(value)}. Keep one."
-            )
-        table[key] = value
-    return table

@@ -48,6 +48,7 @@ class Part:
             raise ModelError(f"a {cls._family} needs a 'kind': one of {', '.join(cls._kinds)}.")
         given = table.pop("kind")
         kind = checks.spelled(given, "-") if isinstance(given, str) else ""
+        kind = next((known for known in cls._kinds if known.replace("-", "") == kind), kind)  # as its class is named
         if kind not in cls._kinds:
             raise ModelError(f"unknown {cls._family} {checks.shown(given)}. {checks.suggestion(kind, cls._kinds)}")
         with checks.within(kind):
@@ -60,7 +61,9 @@ def plain(value: Any) -> Any:
         return value._plain()
     if isinstance(value, Mapping):
         return {key: plain(entry) for key, entry in value.items()}
-    return [plain(entry) for entry in value] if isinstance(value, tuple) else value
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    return [plain(entry) for entry in value] if isinstance(value, tuple | list) else value
 
 
 def keyed(value: Any) -> dict[str, Any]:

@@ -26,6 +26,8 @@ class Stop(NamedTuple):
 
 def queue_position(names: Sequence[str], queue: object) -> int:
     """The position of a queue that is given by its name or by its position."""
+    if isinstance(queue, str) and queue not in names and queue.isdecimal() and len(queue) < 5:
+        queue = int(queue)  # a position in quotes
     if isinstance(queue, str):
         if queue not in names:
             raise ModelError(f"no queue is named {checks.shown(queue)}. {checks.suggestion(queue, names)}")

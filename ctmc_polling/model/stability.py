@@ -121,6 +121,15 @@ def check_work_stability(model: LevyModel) -> np.ndarray:
     return visiting / (visiting.sum() + switching.sum())
 
 
+def offered_load(model: Model) -> float:
+    """Σ λᵢ E Bᵢ. With rates by position it is the spectral radius of the work that visits bring."""
+    means, rates = np.array([queue.service._moment(1) for queue in model.queues]), _rates_by_place(model, True)
+    if not np.isfinite(means).all():
+        return math.inf
+    is_steady = (rates == rates[:, :1]).all()
+    return float(means @ rates[:, 0] if is_steady else max(abs(np.linalg.eigvals(means[:, None] * rates))))
+
+
 def _rates_by_place(model: Model, visiting: bool) -> np.ndarray:
     """rates[i, j]: the mean arrival rate of queue i while the server visits, or leaves, queue j."""
     size = len(model.queues)

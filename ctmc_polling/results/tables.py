@@ -3,11 +3,13 @@
 import copy
 import dataclasses
 import html
+import json
 import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from ctmc_polling.errors import UnsupportedError
+from ctmc_polling.results.extras import extra
+from ctmc_polling.results.writing import FilePath, csv_text, write_text
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -50,25 +52,84 @@ def aligned(rows: Sequence[Sequence[str]], left: int = 1) -> str:
     )
 
 
-def html_table(rows: Sequence[Sequence[str]], footer: str) -> str:
+def html_table(rows: Sequence[Sequence[str]], *footer: str) -> str:
     """The first row is the header. All text stays text, also for MathJax."""
 
     def text(cell: str) -> str:
-        return html.escape(cell).replace("$", "<span>$</span>")
+        return html.escape(printable(cell)).replace("$", "<span>$</span>")
 
     tags = ["th"] + ["td"] * (len(rows) - 1)
     body = "".join(
         f"<tr>{''.join(f'<{tag}>{text(cell)}</{tag}>' for cell in row)}</tr>"
         for tag, row in zip(tags, rows, strict=True)
     )
-    return f'<table class="tex2jax_ignore mathjax_ignore">{body}</table><p>{text(footer)}</p>'
+    notes = "".join(f"<p>{text(line)}</p>" for line in footer)
+    return f'<div class="tex2jax_ignore mathjax_ignore"><table>{body}</table>{notes}</div>'
 
 
 def digits_worth_printing(error: float) -> int:
     return min(max(math.floor(-math.log10(max(error, 1e-16))), 3), 10)
 
 
-class Table:
+class Rows:
+    """The ways out of any table. The first `_labels` columns are text."""
+
+    _rows: list[dict[str, Any]]
+    _labels: int
+
+    def to_dict(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def to_json(self, path: FilePath | None = None) -> str:
+        """`to_dict()` as strict JSON, which is also written to `path` if one is given."""
+        return _kept(json.dumps(self.to_dict(), allow_nan=False), path)
+
+    def to_csv(self, path: FilePath | None = None) -> str:
+        """The rows as CSV with all digits, which is also written to `path` if one is given."""
+        rows = self._whole_rows()
+        return _kept(csv_text([rows[0], *(row.values() for row in rows)]), path)
+
+    def to_pandas(self) -> "pd.DataFrame":
+        return extra("pandas").DataFrame(self._whole_rows())
+
+    def __repr__(self) -> str:
+        return "\n".join([aligned(self._cells(), self._labels), *map(printable, self._footer())])
+
+    def _repr_html_(self) -> str:
+        return html_table(self._cells(), *self._footer())
+
+    def _whole_rows(self) -> list[dict[str, Any]]:
+        return self._rows
+
+    def _plain_rows(self) -> list[dict[str, Any]]:
+        return [
+            {
+                key: None if isinstance(value, float) and not math.isfinite(value) else value
+                for key, value in row.items()
+            }
+            for row in self._rows
+        ]
+
+    @staticmethod
+    def _shown(column: str, value: Any, digits: int) -> str:
+        if isinstance(value, str):
+            return value
+        return "-" if math.isnan(value) else f"{value:.0e}" if column.endswith("error") else f"{value:.{digits}g}"
+
+    def _cells(self) -> list[list[str]]:
+        raise NotImplementedError
+
+    def _footer(self) -> list[str]:
+        raise NotImplementedError
+
+
+def _kept(text: str, path: FilePath | None) -> str:
+    if path is not None:
+        write_text(path, text)
+    return text
+
+
+class Table(Rows):
     """Columns of labels, then columns of figures, and facts about the whole. `key` names the rows in JSON."""
 
     def __init__(
@@ -86,39 +147,17 @@ class Table:
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data that is valid JSON: a figure that does not exist is None."""
-        rows = [
-            {
-                key: None if isinstance(value, float) and not math.isfinite(value) else value
-                for key, value in row.items()
-            }
-            for row in self._rows
-        ]
-        return copy.deepcopy(self._facts) | {"error": dataclasses.asdict(self._error), self._key: rows}
+        return copy.deepcopy(self._facts) | {"error": dataclasses.asdict(self._error), self._key: self._plain_rows()}
 
-    def to_pandas(self) -> "pd.DataFrame":
-        try:
-            import pandas as pd
-        except ImportError:
-            raise UnsupportedError("to_pandas needs pandas. Install it with: pip install pandas") from None
-        return pd.DataFrame(self._rows).assign(error=self._error.estimate)
+    def _whole_rows(self) -> list[dict[str, Any]]:
+        return [row | {"error": self._error.estimate} for row in self._rows]
 
-    def __repr__(self) -> str:
-        return f"{aligned(self._cells(), self._labels)}\n{printable(self._footer())}"
+    def _figure(self, value: Any, column: str = "") -> str:
+        return self._shown(column, value, digits_worth_printing(self._error.estimate))
 
-    def _repr_html_(self) -> str:
-        return html_table(self._cells(), self._footer())
-
-    def _figure(self, value: float) -> str:
-        return "-" if math.isnan(value) else f"{value:.{digits_worth_printing(self._error.estimate)}g}"
-
-    def _footer(self) -> str:
-        return f"error {self._error}; {self._note}"
+    def _footer(self) -> list[str]:
+        return [f"error {self._error}; {self._note}"]
 
     def _cells(self) -> list[list[str]]:
         header = ["queue" if column == "name" else column.replace("_", " ") for column in self._rows[0]]
-        return [header, *([self._cell(*entry) for entry in row.items()] for row in self._rows)]
-
-    def _cell(self, column: str, value: Any) -> str:
-        if isinstance(value, str):
-            return value
-        return f"{value:.0e}" if column.endswith("_error") and not math.isnan(value) else self._figure(value)
+        return [header, *([self._figure(value, column) for column, value in row.items()] for row in self._rows)]

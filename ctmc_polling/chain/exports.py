@@ -1,0 +1,159 @@
+"""A chain in the files of Storm, PRISM and Matrix Market, written a few thousand states at a time."""
+
+import contextlib
+import json
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from ctmc_polling.chain.space import Chain
+from ctmc_polling.chain.time_course import first_law
+from ctmc_polling.chain.truncation import Region
+from ctmc_polling.errors import ModelError
+from ctmc_polling.markov.arrays import in_chunks
+from ctmc_polling.markov.runtime import progress
+from ctmc_polling.model import checks
+from ctmc_polling.results.writing import FilePath, checked_path, replacing
+
+Files = dict[Path, Iterable[str]]
+
+
+class _Source:
+    """What the formats read of a chain. Queue i is called n<i>, since a name may hold any character."""
+
+    def __init__(self, chain: Chain) -> None:
+        self.chain, self.generator = chain, chain._passing_generator()
+        self.variables = [f"n{queue}" for queue in range(chain._composition.size)]
+        self.labels = ["init", "deadlock", "empty", *(f"serving{queue}" for queue in range(len(self.variables)))]
+        empty = Chain(chain._tables, Region.box(0 * chain._region.caps))
+        likeliest = [first_law(empty, empty._region.caps).argmax()]
+        self.start = int(chain._number(empty._kinds[likeliest], empty._registers[likeliest])[0])
+
+    def comments(self, mark: str) -> Iterator[str]:
+        yield f"{mark} A polling chain with {self.chain._region}\n"
+        for variable, name in zip(self.variables, self.chain.model.names, strict=True):
+            yield f"{mark} {variable} is the length of {json.dumps(name)}\n"
+
+    def entries(self, rows: slice, diagonal: bool = False) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Sources, targets and rates. Without the diagonal, a state that is never left gets a loop."""
+        progress.info("writing state %s of %s", f"{rows.start:,}", f"{self.chain.states:,}")
+        part = self.generator[rows].tocoo()
+        sources, rates = part.row + rows.start, part.data
+        if not diagonal:
+            rates = np.where(sources == part.col, 1.0 * (rates == 0), rates)
+        return sources[rates != 0], part.col[rates != 0], rates[rates != 0]
+
+    def count(self, diagonal: bool = False) -> int:
+        return sum(len(self.entries(rows, diagonal)[0]) for rows in self.chunks())
+
+    def chunks(self) -> list[slice]:
+        return [slice(rows.start, min(rows.stop, self.chain.states)) for rows in in_chunks(self.chain.states)]
+
+    def labelled(self, rows: slice) -> Iterator[tuple[int, list[int]]]:
+        """Each state, with the numbers of its labels."""
+        served = [(3 + np.flatnonzero(mode)).tolist() for mode in self.chain._tables.doing("serve")]
+        kinds, busy = self.chain._kinds[rows].tolist(), self.chain._lengths[rows].max(axis=1).tolist()
+        for state, (kind, is_busy) in enumerate(zip(kinds, busy, strict=True), rows.start):
+            yield state, [0] * (state == self.start) + [2] * (not is_busy) + served[kind]
+
+
+def _lines(form: str, *columns: np.ndarray) -> list[str]:
+    """A number's `repr` reads back as the same number."""
+    return list(map(form.format, *(column.tolist() for column in columns)))
+
+
+def _drn(source: _Source, file: Path) -> Files:
+    def text() -> Iterator[str]:
+        states, no_rewards = source.chain.states, ", ".join("0" for _ in source.variables)
+        yield from source.comments("//")
+        yield f"@type: CTMC\n@value_type: double\n@parameters\n\n@reward_models\n{' '.join(source.variables)}\n"
+        yield f"@nr_states\n{states}\n@nr_choices\n{states}\n@model\n"
+        for rows in source.chunks():
+            sources, targets, rates = source.entries(rows)
+            jumps, ends = (
+                _lines("\t\t{} : {!r}\n", targets, rates),
+                np.searchsorted(sources, range(rows.start, rows.stop + 1)),
+            )
+            leaving, lengths = np.add.reduceat(rates, ends[:-1]).tolist(), source.chain._lengths[rows].tolist()
+            yield "".join(
+                f"state {state} !{leaving[k]!r} {lengths[k]}{''.join(f' {source.labels[label]}' for label in labels)}\n"
+                f"\taction 0 [{no_rewards}]\n{''.join(jumps[ends[k] : ends[k + 1]])}"
+                for k, (state, labels) in enumerate(source.labelled(rows))
+            )
+
+    return {file: text()}
+
+
+def _prism(source: _Source, file: Path) -> Files:
+    chain, stem = source.chain, file.with_suffix("") if file.suffix.lower() == ".tra" else file
+
+    def transitions() -> Iterator[str]:
+        yield f"{chain.states} {source.count()}\n"
+        for rows in source.chunks():
+            yield "".join(_lines("{} {} {!r}\n", *source.entries(rows)))
+
+    def states() -> Iterator[str]:
+        counters = [f"c{counter}" for counter in range(chain._composition.zero - len(source.variables))]
+        names = ["mode", *source.variables, *counters]
+        yield f"({','.join(names)})\n"
+        for rows in source.chunks():
+            columns = np.arange(rows.start, rows.stop), chain._kinds[rows], *chain._registers[rows, :-1].T
+            yield "".join(_lines(f"{{}}:({','.join('{}' for _ in names)})\n", *columns))
+
+    def labels() -> Iterator[str]:
+        yield " ".join(f'{number}="{label}"' for number, label in enumerate(source.labels)) + "\n"
+        for rows in source.chunks():
+            yield "".join(f"{state}: {' '.join(map(str, held))}\n" for state, held in source.labelled(rows) if held)
+
+    def rewards(queue: int) -> Iterator[str]:
+        lengths = chain._lengths[:, queue]
+        yield f'# Reward structure "n{queue}"\n# State rewards\n{chain.states} {np.count_nonzero(lengths)}\n'
+        for rows in source.chunks():
+            busy = rows.start + np.flatnonzero(lengths[rows])
+            yield "".join(_lines("{} {}\n", busy, lengths[busy]))
+
+    parts = {"tra": transitions(), "sta": states(), "lab": labels()}
+    parts |= {f"{variable}.srew": rewards(queue) for queue, variable in enumerate(source.variables)}
+    return {Path(f"{stem}.{suffix}"): text for suffix, text in parts.items()}
+
+
+def _mtx(source: _Source, file: Path) -> Files:
+    chain = source.chain
+
+    def generator() -> Iterator[str]:
+        yield "%%MatrixMarket matrix coordinate real general\n"
+        yield from source.comments("%")
+        yield f"{chain.states} {chain.states} {source.count(diagonal=True)}\n"
+        for rows in source.chunks():
+            sources, targets, rates = source.entries(rows, diagonal=True)
+            yield "".join(_lines("{} {} {!r}\n", sources + 1, targets + 1, rates))
+
+    def lengths() -> Iterator[str]:
+        yield "%%MatrixMarket matrix array integer general\n"
+        yield from source.comments("%")
+        yield f"{chain.states} {len(source.variables)}\n"
+        for column in chain._lengths.T:
+            yield from ("".join(_lines("{}\n", column[rows])) for rows in source.chunks())
+
+    return {file: generator(), file.with_name(f"{file.stem}.lengths.mtx"): lengths()}
+
+
+FORMATS: dict[str, Callable[[_Source, Path], Files]] = {"drn": _drn, "prism": _prism, "mtx": _mtx}
+
+
+def format_of(path: FilePath, format: str | None) -> str:
+    given = checked_path(path).suffix[1:] if format is None else format
+    if (name := {"tra": "prism"}.get(str(given).lower(), str(given).lower())) not in FORMATS:
+        raise ModelError(f"unknown format {checks.shown(given)}. Give the format, one of {', '.join(FORMATS)}.")
+    return name
+
+
+def export(chain: Chain, path: FilePath, format: str | None) -> list[Path]:
+    files = FORMATS[format_of(path, format)](_Source(chain), checked_path(path))
+    with contextlib.ExitStack() as stack:  # no file is replaced before all are written
+        for file, pieces in files.items():
+            stream = stack.enter_context(replacing(file))
+            stream.writelines(piece.encode() for piece in pieces)
+            stream.flush()
+    return list(files)

@@ -1,0 +1,94 @@
+"""Solutions in .npz files, without pickle. docs/results.md gives the format."""
+
+import dataclasses
+import json
+from typing import Any
+
+import numpy as np
+
+from ctmc_polling.chain.accuracy import Shortfall
+from ctmc_polling.chain.solution import Solution
+from ctmc_polling.chain.space import build_chain
+from ctmc_polling.chain.truncation import Truncation
+from ctmc_polling.errors import ModelError, PollingError
+from ctmc_polling.markov.equilibrium import Report
+from ctmc_polling.model import checks
+from ctmc_polling.model.files import model_from_dict
+from ctmc_polling.model.texts import LARGEST_FILE
+from ctmc_polling.results.writing import FilePath, checked_path, replacing
+
+FORMAT, FORMAT_VERSION = "ctmc_polling solution", 1
+
+
+def save(solution: Solution, path: FilePath) -> None:
+    header = {
+        "format": FORMAT,
+        "version": FORMAT_VERSION,
+        "model": solution.model.to_dict(),
+        "truncation": dataclasses.asdict(solution.chain.truncation),
+        "solver": solution.solver._asdict(),
+        "error": dataclasses.asdict(solution.error),
+    }
+    text = np.frombuffer(json.dumps(header, allow_nan=False).encode(), np.uint8)
+    with replacing(path) as stream:
+        np.savez_compressed(stream, header=text, pi=solution.pi, queue_lengths=solution.chain._lengths)
+
+
+def load_solution(path: FilePath, max_memory: float | str | None = None) -> Solution:
+    """Read what `solution.save` wrote. The chain is built anew, and the vector is checked against it."""
+    file = checked_path(path)
+    with checks.within(str(file)):
+        try:
+            stream = file.open("rb")
+        except OSError as error:
+            raise ModelError(f"cannot read the file: {error.strerror}.") from None
+        try:
+            with stream, np.lib.npyio.NpzFile(stream, allow_pickle=False) as archive:
+                return _read(archive, max_memory)
+        except PollingError:
+            raise
+        except Exception as error:  # zipfile, zlib, numpy and json each have their own
+            raise ModelError("this is not a saved solution, or it is cut short or damaged.") from error
+
+
+def _member(archive: Any, name: str, most_bytes: int) -> np.ndarray:
+    if archive.zip.getinfo(f"{name}.npy").file_size > most_bytes + 4096:
+        raise ModelError(f"its {name} is larger than it can be, so the file is damaged.")
+    return archive[name]
+
+
+def _read(archive: Any, max_memory: float | str | None) -> Solution:
+    header = json.loads(_member(archive, "header", 4 * LARGEST_FILE).tobytes())
+    if header["format"] != FORMAT:
+        raise ValueError(header["format"])
+    if (version := checks.whole("version", header["version"], 1)) > FORMAT_VERSION:
+        raise ModelError(
+            f"the solution has format version {version}, but this release reads up to {FORMAT_VERSION}. "
+            "Upgrade ctmc_polling."
+        )
+    model: Any = model_from_dict(header["model"])
+    chain, solver, error = (
+        build_chain(model, Truncation(**header["truncation"]), max_memory),
+        header["solver"],
+        header["error"],
+    )
+    report = Report(str(solver["method"]), int(solver["iterations"]), _error(solver["error"]))
+    pi = _member(archive, "pi", 8 * chain.states).astype(float, casting="equiv")
+    is_same = np.array_equal(_member(archive, "queue_lengths", 8 * chain._lengths.size), chain._lengths)
+    if not (is_same and pi.shape == (chain.states,) and _is_stationary(pi, chain._passing_generator(), report.error)):
+        raise ModelError("its probabilities do not belong to its model, so the file has been changed.")
+    shortfall = Shortfall(_error(error["truncation"]), checks.flag("certified", error["certified"]), np.empty(0))
+    return Solution(chain, pi, report, None, shortfall)
+
+
+def _error(value: float) -> float:
+    if not 0 <= value < np.inf:
+        raise ValueError(value)
+    return float(value)
+
+
+def _is_stationary(pi: np.ndarray, generator: Any, error: float) -> bool:
+    """A vector within `error` of the stationary one has a residual of at most twice that times the fastest rate."""
+    if not (np.isfinite(pi).all() and pi.min() >= -error and abs(pi.sum() - 1) < 1e-9):
+        return False
+    return bool(np.abs(pi @ generator).sum() <= 2 * (error + 1e-13) * -generator.diagonal().min())

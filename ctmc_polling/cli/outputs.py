@@ -1,0 +1,79 @@
+"""The files that a command writes beside what it prints."""
+
+import argparse
+import functools
+import json
+import os
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import ctmc_polling as cp
+
+Panel = Callable[..., Any]  # draws on its argument `ax`
+
+_FILE_OPTIONS = ("csv", "plot", "save", "output")
+
+
+def add_plot(options: argparse.ArgumentParser, what: str) -> None:
+    options.add_argument("--plot", metavar="FILE", help=f"draw {what}, as .png, .pdf or .svg")
+
+
+def add_outputs(options: argparse.ArgumentParser) -> None:
+    options.add_argument("--csv", metavar="FILE", help="also write the table as CSV")
+    add_plot(options, "the laws of the queue lengths and the waits")
+
+
+def check_outputs(arguments: argparse.Namespace) -> None:
+    """Refuse before the work what would fail, or overwrite the model, after it."""
+    paths = [path for option in _FILE_OPTIONS if (path := getattr(arguments, option, None)) is not None]
+    if not paths:
+        return
+    from ctmc_polling.results.extras import extra
+    from ctmc_polling.results.writing import writable_path
+
+    seen = {os.path.realpath(arguments.file)}
+    for path in paths:
+        if (real := os.path.realpath(writable_path(path))) in seen:
+            raise cp.ModelError(f"{path} is named twice, so it would be overwritten. Choose another file.")
+        seen.add(real)
+    if getattr(arguments, "plot", None) is not None:
+        formats = extra("matplotlib.backend_bases").FigureCanvasBase.get_supported_filetypes()
+        if _picture_format(arguments.plot) not in formats:
+            raise cp.ModelError(f"cannot tell a picture's format from {arguments.plot}. End it in .png, .pdf or .svg.")
+
+
+def _picture_format(path: str) -> str:
+    return os.path.splitext(path)[1][1:].lower()
+
+
+def draw(path: str, panels: Sequence[Panel]) -> None:
+    """The panels side by side. One that the route cannot give is left out, with a word on why."""
+    from ctmc_polling.results.extras import extra
+    from ctmc_polling.results.tables import printable
+    from ctmc_polling.results.writing import replacing
+
+    figure, refusals = extra("matplotlib.figure").Figure(figsize=(5.6 * len(panels), 4.4), layout="constrained"), []
+    for ax, panel in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
+        try:
+            panel(ax=ax)
+        except (cp.UnsupportedError, cp.TooLargeError, cp.ConvergenceError) as refusal:
+            refusals.append(refusal)
+            ax.remove()
+    if len(refusals) == len(panels):
+        raise refusals[0]
+    for reason in refusals:
+        print(f"ctmc-polling: one plot is left out: {printable(str(reason))}", file=sys.stderr)
+    with replacing(path) as stream:
+        figure.savefig(stream, format=_picture_format(path), dpi=120, bbox_inches="tight")
+
+
+def report(result: Any, arguments: argparse.Namespace) -> str:
+    """Write the files that were asked of a route's result, and give its summary as text or JSON."""
+    summary = result.summary()
+    if arguments.csv is not None:
+        summary.to_csv(arguments.csv)
+    if arguments.plot is not None:
+        plots = [cp.plot.joint] * (len(result.model.queues) > 1) + [cp.plot.marginals, cp.plot.waiting_tails]
+        draw(arguments.plot, [functools.partial(plot, result) for plot in plots])
+    return json.dumps(summary.to_dict(), allow_nan=False) if arguments.json else str(summary)

@@ -1,0 +1,101 @@
+"""Models that differ from a given one in named entries of its file."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ctmc_polling.errors import ModelError
+from ctmc_polling.model import checks
+from ctmc_polling.model.files import model_from_dict
+from ctmc_polling.model.levy import LevyModel
+from ctmc_polling.model.parameters import Path
+from ctmc_polling.model.part import plain
+from ctmc_polling.model.stability import offered_load
+from ctmc_polling.model.system import Model
+
+# Two ways to give one thing: setting either drops the other.
+_RIVALS = {"rate": "mean", "mean": "rate", "arrival_rate": "arrivals", "arrivals": "arrival_rate"}
+
+
+class Setting(NamedTuple):
+    """Where a parameter stands in the model's file. The total load stands nowhere."""
+
+    name: str
+    paths: tuple[Path, ...]
+
+
+def queue_prefix(names: Sequence[str], text: str) -> str:
+    """The longest queue's name that `text` starts with, before a dot. Names may hold any character."""
+    return max((name for name in names if text.startswith(f"{name}.")), key=len, default="")
+
+
+def setting_of(model: Model | LevyModel, name: str) -> Setting:
+    """From "load", "route", "Q1.service.mean", or "service.mean" for all queues."""
+    if not isinstance(name, str):
+        raise ModelError(f"a parameter is named by text such as 'Q1.arrival_rate', not {checks.shown(name)}.")
+    queue, fields = queue_prefix(model.names, name), list(type(model.queues[0]).__dataclass_fields__)
+    rest = name[len(queue) + 1 :] if queue else name.removeprefix("*.")
+    if not re.fullmatch(r"[^.\[\]]+(\.[^.\[\]]+|\[[0-9]{1,9}\])*", rest):
+        raise ModelError(f"cannot read the parameter {checks.shown(name)}. Write one such as 'Q1.service.rates[0]'.")
+    path = tuple(int(index) if index else key for index, key in re.findall(r"\[([0-9]+)\]|([^.\[\]]+)", rest))
+    head, wholes = checks.spelled(str(path[0]), "_"), [] if queue else ["load", "route", "input"]
+    if head in fields and head != "name":
+        chosen = [model.names.index(queue)] if queue else range(len(model.queues))
+        return Setting(name, tuple(("queue", position, head, *path[1:]) for position in chosen))
+    if head in wholes and (head != "load" or len(path) == 1):
+        return Setting(name, () if head == "load" else ((head, *path[1:]),))
+    choices = [*([] if queue else model.names), *(field for field in fields if field != "name"), *wholes[:2]]
+    raise ModelError(f"unknown parameter {checks.shown(name)}. {checks.suggestion(path[0], choices)}")
+
+
+def changed(model: Model | LevyModel, settings: Sequence[Setting], values: Sequence[Any]) -> Model | LevyModel:
+    """Whole parts are set before their entries, all queues before one, and the load last."""
+    content, load = model.to_dict(), None
+    pairs = sorted(zip(settings, values, strict=True), key=lambda pair: _turn(pair[0]))
+    for setting, value in pairs:
+        with checks.within(setting.name):
+            load = load if setting.paths else checks.non_negative("the value", value)
+            for path in setting.paths:
+                _put(content, path, plain(value))
+    result = model_from_dict(content)
+    return result if load is None else _with_load(result, load)
+
+
+def _turn(setting: Setting) -> tuple[int, int]:
+    return max(map(len, setting.paths), default=0), -len(setting.paths)
+
+
+def _put(holder: Any, path: Path, value: Any) -> None:
+    for depth, key in enumerate(path):
+        is_last = depth == len(path) - 1
+        if isinstance(holder, dict) and isinstance(key, str):
+            key = key if key in holder else checks.spelled(key, "_")
+            if not is_last and holder.get(key) is None:
+                raise ModelError(f"there is no {checks.shown(key)} to change. Give the model one first.")
+        elif not (isinstance(holder, list) and isinstance(key, int) and key < len(holder)):
+            raise ModelError(f"{checks.shown(holder)} has no entry {checks.shown(key)}.")
+        if is_last:
+            if key in _RIVALS and (key not in ("rate", "mean") or holder.get("kind") == "exponential"):
+                holder.pop(_RIVALS[str(key)], None)
+            holder[key] = value
+        else:
+            holder[key] = {"kind": holder[key]} if isinstance(holder[key], str) else holder[key]
+            holder = holder[key]
+
+
+def _with_load(model: Model | LevyModel, load: float) -> Model | LevyModel:
+    """All arrival processes run faster by one factor."""
+    if isinstance(model, LevyModel):
+        raise ModelError(
+            "load: a Lévy model has no arrival rates to scale. Vary a parameter such as 'input[0].weights'."
+        )
+    if not 0 < (present := offered_load(model)) < np.inf:
+        raise ModelError(f"load: the model's own load is {present:g}, so it cannot be scaled.")
+    content = model.to_dict()
+    for queue in content["queue"]:
+        rates: Mapping[str, Any] = queue.get("arrivals", {})
+        for holder, key in [(rates, key) for key in rates if key != "kind"] or [(queue, "arrival_rate")]:
+            holder[key] = (np.array(holder[key]) * (load / present)).tolist()  # type: ignore[index]
+    return model_from_dict(content)

@@ -1,0 +1,210 @@
+"""Plots, as `cp.plot`. Each draws on `ax`, or on a new figure, and returns the Axes."""
+
+import contextlib
+import itertools
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ctmc_polling.errors import ModelError, UnstableError
+from ctmc_polling.model import checks
+from ctmc_polling.model.routes import queue_position
+from ctmc_polling.results.counts import JointCountLaw
+from ctmc_polling.results.extras import extra
+from ctmc_polling.results.points import as_points
+from ctmc_polling.results.sweeps import SweepTable
+from ctmc_polling.results.tables import printable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["joint", "marginals", "series_error", "sweep", "waiting_tails"]
+
+Queues = Sequence[int | str] | int | str | None
+
+LEAST_SIMULATED = 1e-4
+_STYLES = "-", "--", ":", "-."
+
+
+def joint(result: Any, queues: Queues = (0, 1), ax: "Axes | None" = None) -> "Axes":
+    """A heat map of the joint law of two queue lengths, from a route's result or from one of its joint laws."""
+    law = _lengths_of(result)
+    if len(law._names) < 2 or len(set(pair := _positions(law._names, queues))) != 2 or len(pair) != 2:
+        raise ModelError("a heat map needs two different queues, such as queues=(0, 1). For one, use marginals.")
+    floor = _floor(law)
+    shape = [_extent(law.marginal(queue), floor) for queue in pair]
+    if isinstance(law, JointCountLaw):
+        edges = [np.arange(size + 1) - 0.5 for size in shape]
+        chances = np.histogramdd(law._lengths[:, pair], edges, weights=law._masses)[0]
+    else:
+        chances = np.einsum(np.asarray(law.to_array()), list(range(len(law._names))), pair)[: shape[0], : shape[1]]
+    ax = _axes(ax)
+    scale = extra("matplotlib.colors").LogNorm(floor, max(chances.max(), 10 * floor))
+    image = ax.imshow(
+        np.ma.masked_less(chances.T, floor), norm=scale, origin="lower", aspect="auto", interpolation="nearest"
+    )
+    ax.figure.colorbar(image, ax=ax, label="probability")
+    ax.set(xlabel=_text(f"length of {law._names[pair[0]]}"), ylabel=_text(f"length of {law._names[pair[1]]}"))
+    ax.locator_params(integer=True)
+    return ax
+
+
+def marginals(result: Any, queues: Queues = None, ax: "Axes | None" = None) -> "Axes":
+    """The law of each queue's length on a log scale, as far down as its error allows."""
+    law = _lengths_of(result)
+    positions, floor, ax = _positions(law._names, queues), _floor(law), _axes(ax)
+    for queue in positions:
+        lengths = np.arange(_extent(law.marginal(queue), floor))
+        chances = np.ma.masked_less(np.asarray(law.marginal(queue).pmf(lengths)), floor)
+        ax.semilogy(lengths, chances, "o-", markersize=3, label=_text(law._names[queue]))
+    ax.locator_params("x", integer=True)
+    return _finished(ax, "queue length n", "P(N = n)")
+
+
+def waiting_tails(result: Any, queues: Queues = None, ax: "Axes | None" = None) -> "Axes":
+    """P(W > t) on a log scale, by default for each queue that has arrivals."""
+    if not hasattr(result, "waiting_time"):
+        raise ModelError(f"expected a result of solve, analyze or simulate, not {checks.shown(result)}.")
+    names, curves = result.model.names, {}
+    for queue in _positions(names, queues):
+        if queues is None and getattr(result.model.queues[queue], "arrival_rate", None) == 0:
+            continue
+        law = result.waiting_time(queue)
+        floor = min(max(10 * _floor(law), 1e-5), 1e-2)
+        # An inverted value beside a kink comes with a large error instead of a refusal, and is left out.
+        ask = {"error": True} if hasattr(law, "_setting") else {}
+        times = np.linspace(0, float(np.ravel(law.icdf(1 - floor, **ask))[0]), 80)
+        chances, errors = law.ccdf(times, **ask) if ask else (np.asarray(law.ccdf(times)), 0.0)
+        curves[names[queue]] = times, np.ma.masked_where(chances <= 20 * errors, chances)
+    ax = _axes(ax)
+    for name, curve in curves.items():
+        ax.semilogy(*curve, label=_text(name))
+    return _finished(ax, "time t", "P(W > t)")
+
+
+def sweep(
+    table: SweepTable, y: str | None = None, x: str | None = None, queues: Queues = None, ax: "Axes | None" = None
+) -> "Axes":
+    """A figure of a sweep against one parameter, with a curve for each queue and each value of the others.
+
+    By default it is the last quantile or else the mean wait, against the numeric parameter with the most values.
+    """
+    if not isinstance(table, SweepTable):
+        raise ModelError(f"expected the table of a sweep, not {checks.shown(table)}.")
+    grid, y = table._grid, y or table._headline
+    numeric = [name for name, values in grid.items() if all(isinstance(value, int | float) for value in values)]
+    x = x or max([name for name in numeric if len(grid[name]) > 1] or grid, key=lambda name: len(grid[name]))
+    for name, choices in ((y, table._figures), (x, grid)):
+        if name not in choices:
+            raise ModelError(f"the sweep has no {checks.shown(name)} to plot there. {checks.suggestion(name, choices)}")
+    others = [name for name in grid if name != x and len(grid[name]) > 1]
+    names = [table._names[queue] for queue in _positions(table._names, queues)]
+    curves: dict[tuple[Any, ...], dict[str, list[tuple[Any, float]]]] = {}
+    for row in table._rows:
+        by_queue = curves.setdefault(tuple(row[name] for name in others), {})
+        by_queue.setdefault(row["queue"], []).append((row[x] if x in numeric else _text(row[x]), row[y]))
+    ax = _axes(ax)
+    for values, by_queue in curves.items():
+        words = [
+            value if isinstance(value, str) else f"{name} = {value}" for name, value in zip(others, values, strict=True)
+        ]
+        colour = None
+        for name, style in zip(names, itertools.cycle(_STYLES if others else "-")):
+            points = sorted(by_queue[name]) if x in numeric else by_queue[name]
+            label = _text(", ".join(words + [name] * (len(names) > 1 or not words)))
+            (line,) = ax.plot(
+                *zip(*points, strict=True), linestyle=style, marker="o", markersize=3, color=colour, label=label
+            )
+            colour = line.get_color() if others else None
+    return _finished(ax, _text(x), y.replace("_", " "))
+
+
+def series_error(
+    expansion: Any, eps: Any = None, order: int = 12, against: str = "order", ax: "Axes | None" = None
+) -> "Axes":
+    """The total variation between the partial sums and the resolvent, against "order" or against "eps".
+
+    By default ε lies on both sides of the radius. Values at which the model is unstable are left out.
+    """
+    if not hasattr(expansion, "coefficient"):
+        raise ModelError(f"expected a result of perturb, not {checks.shown(expansion)}.")
+    if against not in ("order", "eps"):
+        raise ModelError(f"against must be 'order' or 'eps', not {checks.shown(against)}.")
+    orders, radius, errors = range(checks.whole("order", order, 0, 100) + 1), expansion.radius, {}
+    shares = np.array([0.25, 0.5, 0.9, 1.5]) if against == "order" else np.geomspace(0.05, 2, 13)
+    for point in min(radius, 2.0) * shares if eps is None else as_points("eps", eps).ravel():
+        with contextlib.suppress(UnstableError):
+            exact = expansion.at(point)
+            terms = (expansion.coefficient(m) * point**m for m in orders)
+            errors[point] = [
+                np.abs(total - getattr(exact, "pi", exact)).sum() / 2 + 1e-16 for total in itertools.accumulate(terms)
+            ]
+    if not errors:
+        raise ModelError("the model is stable at none of these eps. Give smaller ones.")
+    ax = _axes(ax)
+    if against == "order":
+        for point, curve in errors.items():
+            ax.semilogy(orders, curve, "o--" if point >= radius else "o-", markersize=3, label=f"ε = {point:.3g}")
+        ax.locator_params("x", integer=True)
+    else:
+        for last in sorted({round(share * orders[-1]) for share in (0, 0.2, 0.5, 1)}):
+            ax.loglog(
+                sorted(errors), [errors[x][last] for x in sorted(errors)], "o-", markersize=3, label=f"order {last}"
+            )
+        if radius <= max(errors):
+            ax.axvline(radius, color="grey", linestyle=":", label="radius")
+    return _finished(ax, "order" if against == "order" else "ε", "error of the series, in total variation")
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    if ax is None:
+        return extra("matplotlib.pyplot").subplots(layout="constrained")[1]
+    if not isinstance(ax, extra("matplotlib.axes").Axes):
+        raise ModelError(f"ax must be a matplotlib Axes, not {checks.shown(ax)}.")
+    return ax
+
+
+def _finished(ax: "Axes", xlabel: str, ylabel: str) -> "Axes":
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    ax.grid(alpha=0.3)
+    if 0 < len(ax.lines) <= 24:
+        ax.legend(fontsize="small")
+    return ax
+
+
+def _text(value: Any) -> str:
+    """Dollars would start a formula, and a leading underscore would hide a legend's entry."""
+    text = printable(str(value)).replace("$", r"\$")
+    return "\u200b" + text if text.startswith("_") else text
+
+
+def _lengths_of(result: Any) -> Any:
+    law = result.queue_lengths() if hasattr(result, "summary") else result
+    if not (hasattr(law, "marginal") and hasattr(law, "pmf")):
+        raise ModelError(
+            f"expected a result of solve, analyze or simulate, or its queue lengths, not {checks.shown(result)}."
+        )
+    return law
+
+
+def _positions(names: Sequence[str], queues: Queues) -> list[int]:
+    if queues is None:
+        return list(range(len(names)))
+    given = [queues] if isinstance(queues, int | str | np.integer) else checks.items("queues", queues, 1000)
+    return [queue_position(names, queue) for queue in given]
+
+
+def _floor(law: Any) -> float:
+    """The least probability that the law's error lets one show."""
+    if hasattr(law, "_setting"):
+        return min(max(law._setting.tol, 1e-9), 1e-3)
+    return float(np.clip(law._margin(), 1e-12, 1e-3)) if hasattr(law, "_margin") else LEAST_SIMULATED
+
+
+def _extent(law: Any, floor: float) -> int:
+    """How many lengths to show. A heavy tail is cut."""
+    count = 8
+    while count < 4096 and law.ccdf(count - 1) > floor:
+        count *= 2
+    return int(np.flatnonzero(np.asarray(law.pmf(np.arange(count))) >= floor).max(initial=1)) + 1

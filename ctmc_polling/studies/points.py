@@ -1,0 +1,91 @@
+"""The figures of one point of a sweep. This is what a worker runs."""
+
+import math
+from typing import Any, NamedTuple
+
+from ctmc_polling.chain.solving import solve
+from ctmc_polling.chain.truncation import Truncation
+from ctmc_polling.errors import PollingError, TooLargeError
+from ctmc_polling.markov.runtime import cores, on_one_core, usable_memory
+from ctmc_polling.model.levy import LevyModel
+from ctmc_polling.model.system import Model
+
+METHODS = ("solve", "analyze", "simulate")
+
+Outcome = list[dict[str, Any]]  # for each queue, its figures and its status
+
+
+class Question(NamedTuple):
+    """What is asked at every point."""
+
+    method: str
+    tol: float | None
+    truncation: Truncation | None
+    means: tuple[str, ...]
+    quantiles: tuple[float, ...]
+
+    @property
+    def figures(self) -> list[str]:
+        return [*self.means, *(quantile_name(p) + end for p in self.quantiles for end in ("", "_error")), "error"]
+
+    def refused(self, queues: int, reason: str) -> Outcome:
+        return [dict.fromkeys(self.figures, math.nan) | {"status": reason} for _ in range(queues)]
+
+
+def quantile_name(p: float) -> str:
+    return f"wait_p{100 * p:.10g}"
+
+
+def reason_of(error: BaseException) -> str:
+    return f"{type(error).__name__}: {error}"
+
+
+def lacked_memory(outcome: Outcome) -> bool:
+    return any(row["status"].startswith(TooLargeError.__name__) for row in outcome)
+
+
+def answer(model: Model | LevyModel, question: Question, memory: int | None, sharers: int | None) -> Outcome:
+    """It takes one core, so that the figures are the same wherever it runs, and its share of the memory."""
+    share, outcome = (memory or usable_memory()) // (sharers or cores()), question.refused(len(model.queues), "ok")
+    with on_one_core():
+        try:
+            result = _result(model, question, max(share, 1))
+            for row, found in zip(outcome, result.summary()._rows, strict=True):
+                row |= {name: found.get(name, 0.0) for name in question.means} | {"error": result.error.estimate}
+        except PollingError as error:
+            return question.refused(len(outcome), reason_of(error))
+        except MemoryError:
+            return question.refused(len(outcome), reason_of(TooLargeError("the machine ran out of memory.")))
+        for queue, row in enumerate(outcome):
+            try:
+                for p in question.quantiles if model.queues[queue].arrival_rate != 0 else ():  # type: ignore[union-attr]
+                    row[quantile_name(p)], row[f"{quantile_name(p)}_error"] = _quantile(result.waiting_time(queue), p)
+            except PollingError as error:
+                row["status"] = reason_of(error)
+    return outcome
+
+
+def _result(model: Any, question: Question, memory: int) -> Any:
+    if question.method == "simulate":
+        from ctmc_polling.simulation.running import simulate
+
+        return simulate(model, 0, precision=question.tol)
+    if question.method == "analyze":
+        from ctmc_polling.transforms.analysis import analyze
+
+        return analyze(model, question.tol or 1e-6)
+    return solve(model, question.tol or 1e-6, question.truncation, memory)
+
+
+def _quantile(law: Any, p: float) -> tuple[float, float]:
+    """The quantile, and its absolute error."""
+    if hasattr(law, "_setting"):
+        value, error = law.icdf(p, error=True)
+        return float(value), float(error)
+    value = law.icdf(p)
+    if hasattr(value, "interval"):
+        return float(value), max(value.high - value, value - value.low)
+    margin = law._margin()
+    if margin >= (1 - p) / 2:
+        return value, math.inf
+    return value, 0.0 if law.cdf(0) > p + margin else 2 * margin / max(law.pdf(value), 1e-300)

@@ -1,0 +1,134 @@
+"""Runs many points on an executor, and goes on when memory is short or a worker dies."""
+
+import collections
+import os
+import queue
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import BrokenExecutor, Executor, Future
+from typing import Any
+
+from ctmc_polling.studies.points import Outcome, Question, answer, lacked_memory, reason_of
+
+DIED = "WorkerError"
+MOST_PENDING = 2000  # on a caller's executor, whose size is unknown
+
+# Each worker has one core, so BLAS must not start threads.
+_ONE_THREAD = dict.fromkeys(
+    ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"], "1"
+)
+
+
+class _InProcess(Executor):
+    def submit(self, task: Callable[..., Any], /, *arguments: Any, **named: Any) -> Future[Any]:
+        future: Future[Any] = Future()
+        future.set_result(task(*arguments, **named))
+        return future
+
+
+def _end_with(parent: int) -> None:
+    """A worker must not outlive a sweep that was killed."""
+    import psutil
+
+    def watch() -> None:
+        while os.getppid() == first_parent and psutil.pid_exists(parent):
+            time.sleep(0.5)
+        os._exit(1)
+
+    first_parent = os.getppid()
+    threading.Thread(target=watch, daemon=True).start()
+
+
+class Workers:
+    """The caller's executor, or else `count` local processes, which also take over if that executor breaks."""
+
+    def __init__(self, executor: Executor | None, count: int, memory: int | None) -> None:
+        self._executor = executor or (_InProcess() if count == 1 else None)
+        self._is_foreign, self._count, self._memory = executor is not None, count, memory
+
+    def __enter__(self) -> "Workers":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if not self._is_foreign:
+            self._drop_executor()
+
+    def outcomes(self, models: Iterable[tuple[int, Any]], question: Question) -> Iterator[tuple[int, Outcome]]:
+        """Each point's outcome as it comes. One that failed beside others is tried again at the end, alone."""
+        doubtful = []
+        for point, model, outcome in self._together(models, question):
+            if isinstance(outcome, BaseException) or (lacked_memory(outcome) and self._sharers != 1):
+                doubtful.append((point, model))
+            else:
+                yield point, outcome
+        for point, model in doubtful:
+            for _ in range(2):
+                outcome = self._outcome(*self._submitted(model, question, 1))
+                if not isinstance(outcome, BaseException):
+                    break
+            if isinstance(outcome, BaseException):
+                outcome = question.refused(len(model.queues), f"{DIED}: its worker failed with {reason_of(outcome)}")
+            yield point, outcome
+
+    @property
+    def _sharers(self) -> int | None:
+        return None if self._is_foreign else self._count
+
+    def _together(
+        self, models: Iterable[tuple[int, Any]], question: Question
+    ) -> Iterator[tuple[int, Any, Outcome | BaseException]]:
+        pending: dict[Future[Outcome], tuple[int, Any, Executor]] = {}
+        finished: queue.SimpleQueue[Future[Outcome]] = queue.SimpleQueue()
+        fresh, again = iter(models), collections.deque[tuple[int, Any]]()
+        try:
+            while True:
+                has_room = len(pending) < (self._sharers or MOST_PENDING) and finished.empty()
+                if has_room and (task := again.popleft() if again else next(fresh, None)):
+                    future, executor = self._submitted(task[1], question, self._sharers)
+                    pending[future] = *task, executor
+                    future.add_done_callback(finished.put)
+                    continue
+                if not pending:
+                    return
+                point, model, executor = pending.pop(future := finished.get())
+                outcome = self._outcome(future, executor)
+                # A caller's pool takes all its waiting points down with it, so none of them is a suspect.
+                if isinstance(outcome, BrokenExecutor) and not getattr(executor, "is_ours", False):
+                    again.append((point, model))
+                else:
+                    yield point, model, outcome
+        finally:
+            for future in pending:
+                if self._is_foreign:
+                    future.cancel()
+
+    def _submitted(self, model: Any, question: Question, sharers: int | None) -> tuple[Future[Outcome], Executor]:
+        while True:
+            executor = self._executor = self._executor or self._local_pool()
+            try:
+                return executor.submit(answer, model, question, self._memory, sharers), executor
+            except BrokenExecutor:
+                self._drop_executor()
+
+    def _outcome(self, future: Future[Outcome], executor: Executor) -> Outcome | BaseException:
+        try:
+            return future.result()
+        except Exception as error:
+            if isinstance(error, BrokenExecutor) and executor is self._executor:
+                self._drop_executor()
+            return error
+
+    def _local_pool(self) -> Executor:
+        # Unlike the standard pool, loky neither forks nor runs the caller's script again.
+        from loky import ProcessPoolExecutor
+
+        pool = ProcessPoolExecutor(self._count, initializer=_end_with, initargs=(os.getpid(),), env=_ONE_THREAD)
+        pool.is_ours = True
+        return pool
+
+    def _drop_executor(self) -> None:
+        executor: Any = self._executor
+        if getattr(executor, "is_ours", False):
+            executor.shutdown(kill_workers=True)
+        self._executor, self._is_foreign = None, False
