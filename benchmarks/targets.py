@@ -110,6 +110,7 @@ def start_up():
 
 
 def _interrupt():
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
     tools.load_kernels()
     yield STARTED
     for delay in (0.5, 1.5, 3, 4.5, 6, 9):

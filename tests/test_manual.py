@@ -1,6 +1,9 @@
 """The manual's examples run, and print what it shows."""
 
+import os
 import re
+import subprocess
+import sys
 
 import pytest
 
@@ -9,8 +12,8 @@ from tests import manual
 
 
 @pytest.mark.parametrize("page", [page for page in manual.PAGES if manual.examples(page)])
-def test_python_examples_print_what_follows_them(page, capsys, monkeypatch):
-    monkeypatch.chdir(manual.ROOT)
+def test_python_examples_print_what_follows_them(page, capsys, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
     names, printed = {}, None
     for language, text in manual.blocks(page):
         if language == "python":
@@ -18,6 +21,26 @@ def test_python_examples_print_what_follows_them(page, capsys, monkeypatch):
             printed = capsys.readouterr().out
         elif language == "output":
             assert printed.split() == text.split()
+
+
+@pytest.mark.parametrize(
+    "text", [t for page in manual.PAGES for t in manual.examples(page, "sh") if t.startswith("ctmc")]
+)
+def test_commands_run(text, tmp_path):
+    script = text.replace("ctmc-polling ", '"$0" -m ctmc_polling ')
+    variables = os.environ | {"PYTHONPATH": str(manual.ROOT)}
+    subprocess.run(["sh", "-ec", script, sys.executable], cwd=tmp_path, env=variables, check=True)
+    assert all((tmp_path / name).stat().st_size for name in re.findall(r"--(?:plot|output) (\S+)", text))
+
+
+@pytest.mark.parametrize("page", manual.PAGES)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", (manual.ROOT / page).read_text("utf-8")):
+        target = (manual.ROOT / page).parent / path if path else manual.ROOT / page
+        assert target.exists()
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
 
 
 @pytest.mark.parametrize("text", [text for page in manual.PAGES for text in manual.examples(page, "toml")])
@@ -37,8 +60,8 @@ def test_the_table_of_theorems_names_tests_and_functions_that_exist():
 
 
 def test_every_public_name_exists_and_is_in_the_manual():
-    text = "".join((manual.ROOT / page).read_text("utf-8") for page in manual.PAGES)
-    for package in (cp, cp.markov, cp.transforms):
+    text = "".join((manual.ROOT / page).read_text("utf-8") for page in manual.PAGES if page != "docs/api.md")
+    for package in (cp, cp.plot, cp.markov, cp.transforms):
         for name in package.__all__:
             assert getattr(package, name) is not None
             assert re.search(rf"[`.]{name}\b", text), name

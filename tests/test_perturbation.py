@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import ctmc_polling as cp
 from ctmc_polling.cli import main
-from ctmc_polling.cli.example import gallery
+from ctmc_polling.model.gallery import gallery
 from tests import strategies
 from tests.models import exp, pair, queue, ring
 from tests.test_reference_values import PUBLISHED

@@ -8,8 +8,8 @@ import pytest
 import ctmc_polling as cp
 from ctmc_polling.chain import composition
 from ctmc_polling.cli import main
-from ctmc_polling.cli.example import gallery
 from ctmc_polling.markov.expansion import Expansion
+from ctmc_polling.model.gallery import gallery
 from ctmc_polling.simulation import kernels, tables
 from ctmc_polling.transforms.relations import Relations
 from tests import false_alarms

@@ -47,7 +47,7 @@ class Solution:
         self._durations: dict[tuple[str, int], DurationLaw] = {}
 
     @classmethod
-    def of(cls, chain: Chain, tol: float, memory: int) -> "Solution":
+    def _of(cls, chain: Chain, tol: float, memory: int) -> "Solution":
         equilibrium = accuracy.equilibrium_of(chain, memory)
         equilibrium.refine(tol)
         return cls(chain, equilibrium.pi, equilibrium.report, equilibrium, None)
@@ -62,7 +62,7 @@ class Solution:
         if self._shortfall is None:
             assert self._equilibrium is not None
             self._shortfall = accuracy.truncation_error(self.chain, self._equilibrium)
-        return Error.of(self._shortfall.size, self.solver.error, self._shortfall.certified)
+        return Error._of(self._shortfall.size, self.solver.error, self._shortfall.certified)
 
     def queue_lengths(self, at: str = "time", queue: int | str | None = None) -> JointCountLaw:
         """The joint law of the queue lengths, over time or at an epoch of `queue`.
@@ -176,7 +176,7 @@ class Solution:
             if epoch.at == "service_start" and epoch.queue in self.chain._composition.forgetful:
                 tables, memory = tabulate(compose(self.model, frozenset([epoch.queue]))), memory_limit(None)
                 require_fit(tables, self.chain._region, memory)
-                solution = Solution.of(
+                solution = Solution._of(
                     Chain(tables, self.chain._region), min(max(self.solver.error, 1e-12), 1e-6), memory
                 )
             self._views[epoch] = EpochView(solution.chain, solution.pi, epoch)

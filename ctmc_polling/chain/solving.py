@@ -58,7 +58,7 @@ def solve(
     require_fit(tables, by_hand, memory)
     from ctmc_polling.chain.solution import Solution
 
-    return Solution.of(Chain(tables, by_hand), tol, memory)
+    return Solution._of(Chain(tables, by_hand), tol, memory)
 
 
 def _refuse_a_crowd(balance: Balance, memory: int) -> None:

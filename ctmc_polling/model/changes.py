@@ -25,6 +25,12 @@ class Setting(NamedTuple):
     name: str
     paths: tuple[Path, ...]
 
+    @property
+    def target(self) -> tuple[tuple[str, ...], ...]:
+        """The same for two names of one thing."""
+        spellings = ([checks.spelled(str(key), "_") for key in path] for path in self.paths)
+        return tuple(tuple(min(key, _RIVALS.get(key, key)) for key in path) for path in spellings)
+
 
 def queue_prefix(names: Sequence[str], text: str) -> str:
     """The longest queue's name that `text` starts with, before a dot. Names may hold any character."""

@@ -30,7 +30,7 @@ class Error:
     iteration: float
 
     @classmethod
-    def of(cls, truncation: float, iteration: float, certified: bool) -> "Error":
+    def _of(cls, truncation: float, iteration: float, certified: bool) -> "Error":
         return cls(min(float(truncation + iteration), 1.0), certified, float(truncation), float(iteration))
 
     def __str__(self) -> str:

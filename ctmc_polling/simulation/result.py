@@ -43,7 +43,7 @@ class Simulation:
     @property
     def error(self) -> Error:
         """The largest relative half-width of the 95% intervals of the means."""
-        return Error.of(0.0, min(self._widest, 1.0), False)
+        return Error._of(0.0, min(self._widest, 1.0), False)
 
     def queue_lengths(self, at: str = "time", queue: int | str | None = None) -> SampledLengths:
         """The joint law of the queue lengths, over time or at an epoch of `queue`."""

@@ -41,8 +41,8 @@ class Grid:
         self.size = math.prod(self._shape)
         if self.size > MOST_POINTS:
             raise ModelError(f"the grid has {self.size:,} points, and a sweep takes at most {MOST_POINTS:,}.")
-        if len({setting.paths for setting in self._settings}) < len(self._settings) and len(model.queues) > 1:
-            raise ModelError("the grid names one parameter twice. Keep one.")
+        if len({setting.target for setting in self._settings}) < len(self._settings):
+            raise ModelError("the grid names one parameter twice, or both a rate and its mean. Keep one.")
         self._refuse_useless_values()
 
     def model_at(self, point: int) -> Model | LevyModel:

@@ -3,6 +3,7 @@
 import collections
 import os
 import queue
+import signal
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -36,6 +37,7 @@ def _end_with(parent: int) -> None:
             time.sleep(0.5)
         os._exit(1)
 
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the sweep answers Ctrl-C, and then ends its workers
     first_parent = os.getppid()
     threading.Thread(target=watch, daemon=True).start()
 

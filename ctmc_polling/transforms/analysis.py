@@ -89,7 +89,7 @@ class Analysis:
     @property
     def error(self) -> Error:
         """The rounding error of transform values, and the relative one of means. Inverted values have their own."""
-        return Error.of(0.0, self._setting.error, False)
+        return Error._of(0.0, self._setting.error, False)
 
     def queue_lengths(self, at: str = "time", queue: int | str | None = None) -> JointCounts:
         """The joint law of the queue lengths, over time or at an epoch of `queue`."""
