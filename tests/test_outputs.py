@@ -178,7 +178,7 @@ def test_prism_files(solution, tmp_path, monkeypatch):
     assert (np.diff(sources) >= 0).all()
     read = sp.csr_array((rates, (sources.astype(int), targets.astype(int))))
     assert (read + sp.diags_array(chain.generator.diagonal()) != chain.generator).nnz == 0
-    assert files["m.sta"][0] == "(mode,n0,n1,c0,c1)"
+    assert files["m.sta"][0] == "(mode,n0,n1,c0)"
     states = np.array([re.findall(r"\d+", line) for line in files["m.sta"][1:]], int)
     np.testing.assert_array_equal(states[:, [0, 2, 3]], np.c_[np.arange(chain.states), chain.queue_lengths])
     assert len(np.unique(states[:, 1:], axis=0)) == chain.states

@@ -73,7 +73,7 @@ def test_figures_are_those_of_the_mm1_queue(method, tol):
     ("grid", "expected"),
     [
         ({"discipline": ["gated"]}, pair("gated")),
-        ({"Q1.discipline": [cp.Gated()], "*.discipline": ["globally-gated", "gated"]}, pair("gated")),
+        ({"Q1.discipline": [cp.Gated()], "*.discipline": ["exhaustive"]}, pair("gated", "exhaustive")),
         ({"discipline.k": [np.int64(3)], "discipline": [cp.KLimited(1)]}, pair(cp.KLimited(3))),
         ({"Q2.discipline": {"mine": cp.Gated().automaton()}}, pair("exhaustive", cp.Gated().automaton())),
         ({"Q1.switchover": [None], "Q2.Switchover.Rate": [2]}, pair("exhaustive", cp.KLimited(1), (None, 0.5))),

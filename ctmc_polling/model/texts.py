@@ -84,7 +84,7 @@ def _holders(data: Any, place: tuple[str | int, ...]) -> Iterator[tuple[tuple[st
 
 def _cause(text: str, error: ValueError) -> str:
     """The line at which a parser stopped, and the usual slips that show in it."""
-    lines, place = text.rstrip().split("\n"), re.search(r"line (\d+),? column (\d+)|end of document", str(error))
+    lines, place = text.rstrip().split("\n"), re.search(r"line (\d+),? column (\d+)|at end of document", str(error))
     if place is None:
         return ""
     number = min(int(place[1] or len(lines)), len(lines))

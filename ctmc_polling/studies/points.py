@@ -58,7 +58,7 @@ def answer(model: Model | LevyModel, question: Question, memory: int | None, sha
             return question.refused(len(outcome), reason_of(TooLargeError("the machine ran out of memory.")))
         for queue, row in enumerate(outcome):
             try:
-                for p in question.quantiles if model.queues[queue].arrival_rate != 0 else ():  # type: ignore[union-attr]
+                for p in question.quantiles if getattr(model.queues[queue], "arrival_rate", None) != 0 else ():
                     row[quantile_name(p)], row[f"{quantile_name(p)}_error"] = _quantile(result.waiting_time(queue), p)
             except PollingError as error:
                 row["status"] = reason_of(error)
