@@ -160,6 +160,27 @@ def test_estimates_are_numbers_with_intervals():
     assert lengths.marginal(0).icdf(1).high == math.inf
 
 
+def test_a_moment_that_no_event_touched_still_has_an_interval():
+    """In this M/M/1 queue nobody waits during the run, and nobody comes to the second queue."""
+    model = cp.Model([queue(1e-7, 2.0), queue(1e-15, 2.0)])
+    simulation = cp.simulate(model, 17, customers=20_000)
+    wait, left, work = simulation.waiting_time(0), simulation.queue_lengths("service_end", 0), simulation.workload()
+    for estimate, exact in [
+        (wait.mean(), 4e-7),
+        (wait.moment(2), 16e-7),
+        (wait.variance(), 16e-7),
+        (left.mean()[0], 2e-7),
+        (left.cov()[0, 0], 2e-7),
+        (left.total().moment(3), 2e-7),
+        (work.mean()[1], 4e-15),
+        (simulation.queue_lengths().mean()[1], 2e-15),
+    ]:
+        assert estimate == 0 < exact < estimate.high < 0.05
+    assert wait.lst(1.0).low < 1 - 2e-7
+    assert column(simulation.summary(), "mean_wait_high")[0] > 4e-7
+    assert column(simulation.summary(), "mean_length_high")[1] > 2e-15
+
+
 def test_heavy_tails_get_lopsided_intervals_or_no_mean():
     def simulated(shape):
         return cp.simulate(cp.Model([queue(0.3, cp.Lomax(shape, shape - 1))]), 13, customers=10**6)

@@ -75,7 +75,8 @@ class Spread:
                 is_rare, room * (special.gammainccinv(clusters + 1, tail) / clusters - 1), quantile * error
             )
             outward = np.where(is_rare, room * (1 - special.gammaincinv(clusters, tail) / clusters), quantile * error)
-            inward = np.fmax(inward, -math.log(tail) * np.asarray(self.unseen))
+            missed = -math.log(tail) * np.asarray(self.unseen)
+            inward, outward = np.fmax(inward, missed), np.where(is_rare, outward, np.fmax(outward, missed))
             outward = np.where(np.isfinite(room), np.nan_to_num(outward), np.fmax(outward, inward))
             below, above = np.where(is_upper, inward, outward), np.where(is_upper, outward, inward)
             for heavy in np.unique(index[(index > 1) & (index < 2)]):
@@ -96,8 +97,13 @@ def tail_index(tail: Tail, order: int, extra: int = 1) -> float:
     return tail.shape / (order + extra) if order + extra else math.inf
 
 
-def moment(value: Any, error: Any, tails: list[Tail], order: int, extra: int = 1, least: float = 0.0) -> Spread:
-    """The interval of moments that these tails can reach. One that does not exist is infinite."""
+def moment(
+    value: Any, error: Any, unseen: Any, tails: list[Tail], order: int, extra: int = 1, least: float = 0.0
+) -> Spread:
+    """The interval of moments that these tails can reach. One that does not exist is infinite.
+
+    Replications that all agree may all have missed a rare event, and `unseen` is what one would have added.
+    """
     indices = np.reshape([tail_index(tail, order, extra) for tail in tails], np.shape(value))
     missing = indices <= 1
     if not np.reshape([tail.is_certain for tail in tails], np.shape(value))[missing].all():
@@ -105,4 +111,5 @@ def moment(value: Any, error: Any, tails: list[Tail], order: int, extra: int = 1
             f"a Lomax law with shape {min(tail.shape for tail in tails):g} may make this moment infinite, which no run "
             "can tell. Ask for probabilities or quantiles."
         )
-    return Spread(np.where(missing, math.inf, value), np.where(missing, 0, error), least, index=indices)
+    unseen = np.where(~missing & (error <= 1e-12 * np.abs(value)), unseen, 0.0)
+    return Spread(np.where(missing, math.inf, value), np.where(missing, 0, error), least, math.inf, unseen, indices)

@@ -59,8 +59,10 @@ def _refuse_outside(excess: np.ndarray, domain: str) -> None:
 
 
 class _Sampled:
-    def __init__(self, sample: Sample, tails: list[Tail], extra: int = 1) -> None:
-        self._sample, self._tails, self._extra = sample, tails, extra
+    """`steps` is how far one rare event may move each coordinate."""
+
+    def __init__(self, sample: Sample, tails: list[Tail], steps: Any, extra: int = 1) -> None:
+        self._sample, self._tails, self._steps, self._extra = sample, tails, steps, extra
         self._index = min(intervals.tail_index(tail, 0, extra) for tail in tails)
 
     def _transform(
@@ -82,7 +84,7 @@ class _Sampled:
 
     def _lst(self, s: np.ndarray) -> Any:
         _refuse_outside(-s.real, "Re s >= 0")
-        largest = max(rows.max(initial=0) for rows in self._sample.rows)
+        largest = max(np.max(self._steps), *(rows.max(initial=0) for rows in self._sample.rows))
         reach = np.minimum(np.abs(s).sum(axis=-1) * largest, 1)
         return self._transform(
             s, lambda rows, point: np.exp(-(rows.reshape(-1, len(point)) * point).sum(axis=1)).sum(), reach
@@ -112,8 +114,10 @@ class _Single(_Sampled):
 
     _blur = 0.0
 
-    def __init__(self, sample: Sample, tail: Tail, extra: int = 1, mean: Callable[[], Any] | None = None) -> None:
-        super().__init__(sample, [tail], extra)
+    def __init__(
+        self, sample: Sample, tail: Tail, step: float, extra: int = 1, mean: Callable[[], Any] | None = None
+    ) -> None:
+        super().__init__(sample, [tail], step, extra)
         self._mean = mean
 
     def mean(self) -> Any:
@@ -167,7 +171,10 @@ class _Single(_Sampled):
         return Spread(*self._sorted.average(counted), 0, 1, unseen, self._index).estimate()
 
     def _with_tail(self, found: tuple[Any, Any], order: int) -> Any:
-        return intervals.moment(*found, self._tails, order, self._extra).estimate()
+        value, error = found
+        size = abs(value) ** (1 / max(order, 1))
+        unseen = self._sample.cluster * ((size + order * self._steps) ** order - size**order)
+        return intervals.moment(value, error, unseen, self._tails, order, self._extra).estimate()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -224,19 +231,28 @@ class _Joint(_Sampled, Generic[Marginal]):
     _marginal_kind: type[Marginal]
 
     def __init__(
-        self, names: Sequence[str], sample: Sample, tails: list[Tail], totals: tuple[np.ndarray, np.ndarray] | None
+        self,
+        names: Sequence[str],
+        sample: Sample,
+        tails: list[Tail],
+        steps: np.ndarray,
+        totals: tuple[np.ndarray, np.ndarray] | None,
     ) -> None:
-        super().__init__(sample, tails)
+        super().__init__(sample, tails, steps)
         self._names = names
         self._totals = totals or (sample.sums(lambda rows: rows.sum(axis=0)), sample.sums(len))
         if totals is None:
             _ = sample.cluster
 
     def mean(self) -> Any:
-        return intervals.moment(*intervals.ratio(*self._totals), self._tails, 1).estimate()
+        unseen = self._sample.cluster * self._steps
+        return intervals.moment(*intervals.ratio(*self._totals), unseen, self._tails, 1).estimate()
 
     def cov(self) -> Any:
-        return intervals.moment(*self._of_covariances(lambda cov: cov), self._pair_tails, 2, least=-math.inf).estimate()
+        value, error = self._of_covariances(lambda cov: cov)
+        sizes = self._steps + np.sqrt(np.abs(np.diag(value)))
+        unseen = self._sample.cluster * 4 * np.outer(sizes, sizes)
+        return intervals.moment(value, error, unseen, self._pair_tails, 2, least=-math.inf).estimate()
 
     def corr(self) -> Any:
         """The correlations. Those of a queue whose content never varies, or has no variance, are NaN."""
@@ -271,9 +287,8 @@ class _Joint(_Sampled, Generic[Marginal]):
 
     def _summed(self, queues: slice) -> Marginal:
         sample, (sums, counts) = self._sample.mapped(lambda rows: rows[:, queues].sum(axis=1)), self._totals
-        return self._marginal_kind(
-            sample, min(self._tails[queues]), 1, lambda: intervals.ratio(sums[:, queues].sum(axis=1), counts)
-        )
+        tail, step = min(self._tails[queues]), self._steps[queues].max()
+        return self._marginal_kind(sample, tail, step, 1, lambda: intervals.ratio(sums[:, queues].sum(axis=1), counts))
 
     def _of_covariances(self, function: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         def products(rows: np.ndarray) -> np.ndarray:

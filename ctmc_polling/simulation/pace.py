@@ -40,6 +40,28 @@ def _rarest(uses: list[tuple[Law | None, float]]) -> float:
     return 100 * sum(rate * law._moment(4) for law, rate in light) / total**2 if total else 0.0
 
 
+def _size_when_met(law: Law | None) -> float:
+    """The mean of a time that is found in progress, or its plain mean if that is infinite."""
+    if law is None:
+        return 0.0
+    return law._moment(2) / law._moment(1) if _shape(law) > 2 else law._moment(1)
+
+
+def rare_sizes(model: Model | LevyModel) -> tuple[np.ndarray, float]:
+    """How large an event may be that a run never met: as work in each queue, and as a time."""
+    if isinstance(model, LevyModel):
+        works = np.zeros(len(model.queues))
+        for source in model.inputs:
+            jump = _size_when_met(getattr(source.process, "jump", None)) or getattr(source.process, "scale", 0.0)
+            works = np.maximum(works, jump * np.array(source.weights))
+        load = check_work_stability(model).sum()
+    else:
+        works = np.array([_size_when_met(queue.service) for queue in model.queues]) * check_stability(model).fed
+        load = 0.0
+    away = sum(_size_when_met(queue.switchover) for queue in model.queues)
+    return works, float((works.max() + away) / (1 - load))
+
+
 def pace_of(model: Model | LevyModel) -> Pace:
     if isinstance(model, LevyModel):
         load = check_work_stability(model).sum()

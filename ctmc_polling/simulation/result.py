@@ -16,7 +16,7 @@ from ctmc_polling.simulation import intervals
 from ctmc_polling.simulation import kernels as k
 from ctmc_polling.simulation.intervals import Spread
 from ctmc_polling.simulation.laws import Sample, SampledDuration, SampledLengths, SampledWork
-from ctmc_polling.simulation.pace import Pace, Tail, tails_of
+from ctmc_polling.simulation.pace import Pace, Tail, rare_sizes, tails_of
 from ctmc_polling.simulation.replications import REPLICATIONS, Replications, Stage
 
 
@@ -37,6 +37,7 @@ class Simulation:
         self._totals = stage.totals.sum(axis=1).swapaxes(0, 1)  # [row, replication, queue]
         self._samples = {stream: Sample(rows, stage.weights[:, stream]) for stream, rows in stage.samples.items()}
         self._tails, self._cycle_tail = tails_of(model)
+        self._rare_work, self._rare_time = rare_sizes(model)
         self._size, self._is_levy = len(model.queues), isinstance(model, LevyModel)
         self.time, self.customers = plan.spans[-1] * REPLICATIONS, int(self._totals[k.SERVED].sum())
 
@@ -49,14 +50,14 @@ class Simulation:
         """The joint law of the queue lengths, over time or at an epoch of `queue`."""
         self._require_customers()
         sample = self._observed(at, queue).mapped(lambda rows: rows[:, self._size :])
-        return SampledLengths(self.model.names, sample, self._tails_at(at, self._length_tails), self._integrals(at))
+        tails, steps = self._tails_at(at, self._length_tails), 1.0 * (self._rare_work > 0)
+        return SampledLengths(self.model.names, sample, tails, steps, self._integrals(at))
 
     def workload(self, at: str = "time", queue: int | str | None = None) -> SampledWork:
         """The joint law of the work in each queue, over time or at an epoch of `queue`."""
         sample = self._observed(at, queue).mapped(lambda rows: rows[:, : self._size])
-        return SampledWork(
-            self.model.names, sample, self._tails_at(at, self._tails), self._integrals(at) if self._is_levy else None
-        )
+        integrals = self._integrals(at) if self._is_levy else None
+        return SampledWork(self.model.names, sample, self._tails_at(at, self._tails), self._rare_work, integrals)
 
     def waiting_time(self, queue: int | str) -> SampledDuration:
         """The time that a customer spends in `queue` beyond its own service time."""
@@ -70,9 +71,8 @@ class Simulation:
         """The time from the start of one visit to `queue` to the start of the next."""
         position = self.model._position(queue)
         sample = self._samples[1 + self._size + position].mapped(lambda rows: rows[:, 0])
-        return SampledDuration(
-            sample, self._cycle_tail, 0, functools.partial(self._ratio, k.CYCLING, k.CYCLES, position)
-        )
+        mean = functools.partial(self._ratio, k.CYCLING, k.CYCLES, position)
+        return SampledDuration(sample, self._cycle_tail, self._rare_time, 0, mean)
 
     def summary(self) -> Table:
         """Per queue: the means and the share lost, each with the ends of its 95% interval."""
@@ -107,20 +107,22 @@ class Simulation:
     def _spreads(self) -> dict[str, Spread]:
         """The summary's figures. One that may not exist is NaN."""
 
-        def mean(sums: int, counts: int, tails: list[Tail]) -> Spread:
+        def mean(sums: int, counts: int, tails: list[Tail], steps: np.ndarray) -> Spread:
             value, error = self._ratio(sums, counts, np.s_[:])
             unsure = [not tail.is_certain and tail.shape <= 2 for tail in tails]
             few = (self._totals[counts].sum(axis=0) < intervals.FEWEST_OBSERVATIONS) & (counts != k.TIME)
             tails = [Tail() if is_unsure else tail for tail, is_unsure in zip(tails, unsure, strict=True)]
+            unseen = steps * self._rare_time / self._totals[counts].sum(axis=0).clip(min=1e-300)
             return intervals.moment(
-                np.where(unsure, math.nan, value), np.where(few | unsure, math.nan, error), tails, 1
+                np.where(unsure, math.nan, value), np.where(few | unsure, math.nan, error), unseen, tails, 1
             )
 
         if isinstance(self.model, LevyModel):
-            return {"mean_work": mean(k.AREA, k.TIME, self._tails)}
+            return {"mean_work": mean(k.AREA, k.TIME, self._tails, self._rare_work)}
+        is_fed = self._rare_work > 0
         spreads = {
-            "mean_length": mean(k.AREA, k.TIME, self._length_tails),
-            "mean_wait": mean(k.WAITING, k.SERVED, self._tails),
+            "mean_length": mean(k.AREA, k.TIME, self._length_tails, is_fed),
+            "mean_wait": mean(k.WAITING, k.SERVED, self._tails, is_fed),
         }
         if any(limited := [queue.capacity is not None for queue in self.model.queues]):
             unseen = 10 * np.array(limited) / self._totals[k.OFFERED].sum(axis=0).clip(min=1)
@@ -139,7 +141,8 @@ class Simulation:
 
     def _serving(self) -> Any:
         shares = intervals.ratio(self._totals[k.SERVING], np.full(REPLICATIONS, self._plan.spans[-1]))
-        return Spread(*shares, 0, 1, index=min(tail.shape for tail in self._tails)).estimate()
+        unseen = self._rare_work / self.time
+        return Spread(*shares, 0, 1, unseen, min(tail.shape for tail in self._tails)).estimate()
 
     def _ratio(self, sums: int, counts: int, queues: Any) -> tuple[np.ndarray, np.ndarray]:
         return intervals.ratio(self._totals[sums][:, queues], self._totals[counts][:, queues])
@@ -159,9 +162,8 @@ class Simulation:
         self._require_customers()
         position = self.model._position(queue)
         sample = self._samples[1 + position].mapped(lambda rows: rows[:, column])
-        return SampledDuration(
-            sample, self._tails[position], 1, functools.partial(self._ratio, row, k.SERVED, position)
-        )
+        mean = functools.partial(self._ratio, row, k.SERVED, position)
+        return SampledDuration(sample, self._tails[position], self._rare_time, 1, mean)
 
     def _observed(self, at: str, queue: int | str | None) -> Sample:
         """Samples at epochs would take too much memory for all queues, so the run is repeated for one."""
