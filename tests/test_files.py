@@ -22,6 +22,8 @@ REWORDINGS = [
     lambda text: re.sub(KIND, lambda found: f'{found[1]}"{found[2].title().replace("-", "")}"', text),
     lambda text: re.sub(r"\w+(?= = )|(?<=\[\[)[a-z]+", lambda key: key[0].upper().replace("_", "-"), text),
     lambda text: text.replace('"', "'").replace(" = ", "\t=").replace("\n", " \n\n  "),
+    lambda text: re.sub(r"(?<=[a-z])_([a-z])", lambda part: part[1].upper(), text).replace("switcho", "switch-o"),
+    lambda text: re.sub(KIND, lambda found: f'{found[1]}"{found[2].replace("-", "–").replace("e", "ｅ")}"', text),
 ]
 
 
@@ -39,6 +41,30 @@ def test_reworded_and_reencoded_copies_are_the_same_model(name, tmp_path):
             for encoding, end in (("utf-8-sig", "\r\n"), ("utf-16", "\r\n"), ("utf-16-be", "\n"), ("utf-8", "\r")):
                 copy = content.replace("\n", end).encode(encoding)
                 assert loaded(copy, tmp_path, f"model{suffix}") == cp.load_example(name)
+
+
+@pytest.mark.parametrize("name", TEXTS)
+def test_pasted_text_old_code_pages_and_the_wrong_suffix(name, tmp_path):
+    text, model = TEXTS[name], cp.load_example(name)
+    assert loaded("\ufeff\ufeff" + text.replace(" = ", "\xa0=\u202f") + "\x1a", tmp_path) == model
+    assert loaded(f"# Kosiński {'a.' * 300}\n{text}".encode("cp1250"), tmp_path) == model
+    assert loaded(text, tmp_path, "model.json") == loaded(json.dumps(tomllib.loads(text)), tmp_path, "m.toml") == model
+
+
+@pytest.mark.parametrize("written", [r'"a#\"' + '\xa0b"', "'a#\"\xa0b'", '"""a#"\xa0b"""', "'''a#\"\xa0b'''"])
+def test_tidying_leaves_a_name_alone(written, tmp_path):
+    text = TEXTS["voice-and-data"].replace('"voice"', f"{written} # it's \"")
+    assert loaded(text, tmp_path).names == ('a#"\xa0b', "data")
+
+
+@pytest.mark.parametrize("line", ["capacity = inf", 'capacity = "Unbounded"', 'switchover = "none"'])
+def test_a_default_may_be_spelt_out(line, tmp_path):
+    assert loaded(TEXTS["residing"] + line, tmp_path) == cp.load_example("residing")
+
+
+def test_a_name_in_an_old_code_page_is_not_guessed(tmp_path):
+    with pytest.raises(cp.ModelError, match="line 3 is not utf-8"):
+        loaded(TEXTS["voice-and-data"].replace('"voice"', '"café"').encode("cp1252"), tmp_path)
 
 
 def test_positions_in_quotes():
@@ -61,6 +87,19 @@ def test_positions_in_quotes():
         ("json", '"rate": 1.0', '"rate": 1, "mean": 1', "queue 'voice': service: .*found both"),
         ("toml", '"exhaustive"', "exhaustive", "Line 7 .*in quotes"),
         ("toml", '"exhaustive"', "“exhaustive”", "Line 7 .*plain quotes"),
+        ("toml", "= 0.3", '= "3,0e-1"', "'voice': arrival_rate .*has a comma"),
+        ("toml", "= 0.3", "= .3", "Line 4 .*both sides of a decimal point"),
+        ("toml", "= 0.3", "= 3/10", "Line 4 .*in decimals"),
+        ("toml", " = 0.3", ": 0.3", "Line 4 .*Write = between"),
+        ("toml", "k = 3", "k = 3, gated = True", "Line 14 .*lower case"),
+        ("toml", "k = 3", "k = 3,", "Line 14 .*Remove the comma"),
+        ("toml", " k = 3", "\nk = 3", "Line 14 .*on one line"),
+        ("toml", "3 }", '3 }\nroute = "cyclic"', "'route'. It belongs to the whole model"),
+        ("toml", '[[queue]]\nname = "data"', 'name = "data"', r"Line 9 .*its own \[\[queue"),
+        ("toml", "[[queue]]", "[[Queue]]", "given twice, as 'Queue' and 'queue'"),
+        ("toml", "#", "```toml\n#", "Line 1 .*code fence"),
+        ("json", "{", "// mine\n{", "Line 1 .*no comments"),
+        ("toml", "name =", '"a".' * 10**5 + "name =", "nested too deeply"),
         ("toml", "name =", "a." * 10**6 + "name =", "nested too deeply"),
         ("json", "0.3", "[" * 150 + "]" * 150, "at most 100 levels"),
         ("toml", "stages = 2", "stages = 501", "from 1 to 500"),
@@ -73,7 +112,7 @@ def test_what_is_ambiguous_or_too_large_gets_its_cause_and_place(form, old, new,
     text = TEXTS["voice-and-data"]
     text = text if form == "toml" else json.dumps(tomllib.loads(text), indent=1)
     with pytest.raises(cp.ModelError, match=message):
-        loaded(text.replace(old, new, 1), tmp_path)
+        loaded(text.replace(old, new, 1), tmp_path, f"model.{form}")
 
 
 @pytest.mark.parametrize("seed", range(4))

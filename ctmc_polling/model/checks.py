@@ -6,6 +6,7 @@ import math
 import numbers
 import re
 import reprlib
+import unicodedata
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -51,13 +52,19 @@ def suggestion(word: object, choices: Iterable[str]) -> str:
 
 def spelled(word: str, joiner: str) -> str:
     """A key or a kind in its one spelling, so that `K_Limited` is `k-limited`."""
-    return re.sub(r"[-_\s]+", joiner, word.strip().lower())
+    return re.sub(r"[-_\s\u2010-\u2015\u2212]+", joiner, unicodedata.normalize("NFKC", word).strip().lower())
+
+
+def among(word: str, choices: Iterable[str]) -> str:
+    """The choice that `word` is but for its joiners, as `klimited` is `k-limited`, or else `word`."""
+    letters = spelled(word, "")
+    return next((choice for choice in choices if choice.replace("-", "").replace("_", "") == letters), word)
 
 
 def real(field: str, value: Any) -> float:
     """A finite number. A number in quotes counts."""
     if isinstance(value, str):
-        if re.fullmatch(r"[+-]?[0-9.]*,[0-9.,]+", value.strip()):
+        if re.fullmatch(r"[+-]?[0-9.]*,[0-9.,]+([eE][+-]?[0-9]+)?", value.strip()):
             raise ModelError(
                 f"{field} = {shown(value)} has a comma, which is ambiguous. "
                 "Write a decimal point and no thousands separator."

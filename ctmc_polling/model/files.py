@@ -1,5 +1,6 @@
 """Models from TOML, JSON and plain dictionaries."""
 
+import math
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -16,12 +17,15 @@ from ctmc_polling.model.texts import LARGEST_FILE, parsed
 
 FORMAT_VERSION = 1
 
+# The ways to write out a default that is an absence.
+_ABSENT = {"switchover": ("none",), "capacity": ("none", "unbounded", "inf", "infinite", "infinity")}
+
 
 def load_model(path: str | os.PathLike[str]) -> Model | LevyModel:
     """Read a model from a TOML or JSON file."""
     if not isinstance(path, str | os.PathLike):
         raise ModelError(f"load_model takes a file's path, not {checks.shown(path)}.")
-    file = Path(path)
+    file = Path(os.path.expanduser(path))
     with checks.within(str(file)):
         try:
             with file.open("rb") as stream:
@@ -33,7 +37,7 @@ def load_model(path: str | os.PathLike[str]) -> Model | LevyModel:
 
 def model_from_dict(content: Mapping[str, Any]) -> Model | LevyModel:
     """Build a model from the content of a model file."""
-    table = keyed(content)
+    table = {key: value for key, value in keyed(content).items() if value is not None or key != "route"}
     version = checks.whole("version", table.get("version", 1), 1)
     if version > FORMAT_VERSION:
         raise ModelError(
@@ -64,8 +68,17 @@ def _entries(table: Mapping[str, Any], key: str, kind: type[Any]) -> list[Any]:
         raise ModelError(f"{key} must be a list. In TOML write [[{key}]], with two brackets, for each {key}.")
     parts = []
     for i, entry in enumerate(checks.items(key, table[key], MOST_QUEUES)):
-        name = entry.get("name") if isinstance(entry, Mapping) else None
+        given = entry.items() if isinstance(entry, Mapping) else ()
+        name = next((value for field, value in given if str(field).lower() == "name"), None)
         label = checks.shown(name if isinstance(name, str) else default_name(i)) if key == "queue" else i
         with checks.within(f"{key} {label}"):
-            parts.append(build(kind, keyed(entry)))
+            fields = keyed(entry, list(kind.__dataclass_fields__))
+            for field in sorted(fields.keys() & {"route", "version"}):
+                raise ModelError(f"unknown key {field!r}. It belongs to the whole model, above the first [[{key}]].")
+            parts.append(build(kind, {field: _or_none(field, value) for field, value in fields.items()}))
     return parts
+
+
+def _or_none(field: str, value: Any) -> Any:
+    word = "inf" if isinstance(value, float) and value == math.inf else value
+    return None if isinstance(word, str) and checks.spelled(word, "") in _ABSENT.get(field, ()) else value

@@ -1,7 +1,7 @@
 """The base of every part of a model that a file names by its `kind`."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 from ctmc_polling.errors import ModelError
@@ -47,8 +47,7 @@ class Part:
         if "kind" not in table:
             raise ModelError(f"a {cls._family} needs a 'kind': one of {', '.join(cls._kinds)}.")
         given = table.pop("kind")
-        kind = checks.spelled(given, "-") if isinstance(given, str) else ""
-        kind = next((known for known in cls._kinds if known.replace("-", "") == kind), kind)  # as its class is named
+        kind = checks.among(checks.spelled(given, "-"), cls._kinds) if isinstance(given, str) else ""
         if kind not in cls._kinds:
             raise ModelError(f"unknown {cls._family} {checks.shown(given)}. {checks.suggestion(kind, cls._kinds)}")
         with checks.within(kind):
@@ -66,16 +65,17 @@ def plain(value: Any) -> Any:
     return [plain(entry) for entry in value] if isinstance(value, tuple | list) else value
 
 
-def keyed(value: Any) -> dict[str, Any]:
-    """A table with each key in its one spelling."""
+def keyed(value: Any, known: Sequence[str] = ()) -> dict[str, Any]:
+    """A table with each key in its one spelling, which is that in `known` if it is there."""
     if not isinstance(value, Mapping):
         raise ModelError(f"expected a table of keys and values, not {checks.shown(value)}.")
-    table = {}
+    table, written = {}, dict[str, Any]()
     for given, entry in value.items():
-        key = checks.spelled(str(given), "_")
+        key = given if given in known else checks.among(checks.spelled(str(given), "_"), known)
         if key in table:
-            raise ModelError(f"the key {checks.shown(key)} is given twice. Keep one.")
-        table[key] = entry
+            both = f"{checks.shown(written[key])} and {checks.shown(given)}"
+            raise ModelError(f"the key {checks.shown(key)} is given twice, as {both}. Keep one.")
+        table[key], written[key] = entry, given
     return table
 
 
@@ -88,7 +88,8 @@ def refuse_unknown_keys(table: Mapping[str, Any], known: list[str]) -> None:
 def build(dataclass: type[Any], table: Mapping[str, Any]) -> Any:
     """Call a dataclass with a table's entries, naming any key that is unknown or missing."""
     fields = dataclasses.fields(dataclass)
-    refuse_unknown_keys(table, [field.name for field in fields])
+    table = keyed(table, known := [field.name for field in fields])
+    refuse_unknown_keys(table, known)
     for field in fields:
         if field.default is dataclasses.MISSING and field.name not in table:
             raise ModelError(f"the key {field.name!r} is missing.")

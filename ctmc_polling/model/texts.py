@@ -14,8 +14,37 @@ LARGEST_FILE = 16 * 2**20
 DEEPEST = 100
 
 _TOO_DEEP = f"the file is nested too deeply. A model has at most {DEEPEST} levels."
-# tomllib takes quadratic time on a key of very many parts. No name is long enough to match.
-_ENDLESS_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){200}""")
+# A comment, a string or an odd space. A string may lack its end, so that no stretch is searched twice.
+_TOKEN = re.compile(
+    r"#[^\n]*+"
+    r'|"""(?:[^"\\]|\\[\s\S]|"(?!""))*+"{0,5}'
+    r"|'{3}(?:[^']|'(?!''))*+'{0,5}"
+    r'|"(?:[^"\\\n]|\\.)*+"?'
+    r"|'[^'\n]*+'?"
+    r"|[\xa0\u2000-\u200b\u202f\u2060\u3000\ufeff\x1a]"
+)
+_UNDECODED = re.compile("[\udc80-\udcff]")
+
+# What a line that does not parse may show, and what to do about it. The first that fits is taken.
+_SLIPS = [
+    (r"^(```|~~~)", "Remove the code fence."),
+    (r"[=:]\s*[+-]?[\d.]+,\d", "A comma in a number is ambiguous. Write a decimal point and no thousands separator."),
+    ("[“”‘’]", "Use plain quotes."),
+    (r"[=:\[,]\s*[+-]?(\.\d|\d+\.(?!\d))", "Write digits on both sides of a decimal point, as in 0.5 and 1.0."),
+    (r"[=:\[,]\s*[\d.]+\s*[/*%]", "Write the number in decimals, since nothing is worked out."),
+    (r"[=:]\s*(True|False|TRUE|FALSE)\b", "Write true and false in lower case."),
+    (r",\s*}", "Remove the comma before the closing brace."),
+]
+_TOML_SLIPS = [
+    (r"=\s*\{[^}]*[{,]$|=\s*\{$", "Keep a table in braces on one line."),
+    (r"^[\w-]+\s*:", "Write = between a key and its value. A model is TOML or JSON, not YAML."),
+]
+_JSON_SLIPS = [
+    (r"^(//|/\*)", "JSON has no comments."),
+    (r"^[}\]]", "Look for a comma after the last entry."),
+    (r"^[^\"]*'", "JSON takes only double quotes."),
+]
+_BARE_WORD = r"[=:]\s*(?!true|false|null)[A-Za-z]", "Put words in quotes."
 
 
 class _Repeats(dict[str, Any]):
@@ -25,21 +54,26 @@ class _Repeats(dict[str, Any]):
 
 
 def parsed(content: bytes, suffix: str = "") -> Any:
-    """Without a known suffix, JSON is told by its opening brace."""
+    """JSON is told by its opening brace and TOML by its equals signs. Only without either does the suffix count."""
     if len(content) > LARGEST_FILE:
         raise ModelError(f"the file is larger than {LARGEST_FILE >> 20} MiB, the limit for a model.")
-    text = _decoded(content)
+    text = _TOKEN.sub(lambda token: _tidied(token[0]), _decoded(content))
+    if stray := _UNDECODED.search(text):
+        raise _not_text(text.count("\n", 0, stray.start()) + 1, "utf-8")
     if not text.strip():
         raise ModelError("the file is empty. `ctmc-polling example` lists models to start from.")
-    is_json = {".json": True, ".toml": False}.get(suffix.lower(), text.lstrip().startswith("{"))
+    bare = _TOKEN.sub("x", text)
+    is_json = bare.lstrip().startswith("{") or (suffix.lower() == ".json" and "=" not in bare)
     try:
-        if not is_json and _ENDLESS_KEY.search(text):
+        # tomllib takes quadratic time on a key of very many parts.
+        if not is_json and any(key[0].count(".") > DEEPEST for key in re.finditer(r"[\w. \t-]++", bare)):
             raise RecursionError
         data = json.loads(text, object_pairs_hook=_table) if is_json else tomllib.loads(text)
     except RecursionError:
         raise ModelError(_TOO_DEEP) from None
     except ValueError as error:
-        raise ModelError(f"this is not valid {'JSON' if is_json else 'TOML'}: {error}.{_cause(text, error)}") from None
+        cause = _cause(text, error, _JSON_SLIPS if is_json else _TOML_SLIPS)
+        raise ModelError(f"this is not valid {'JSON' if is_json else 'TOML'}: {error}.{cause}") from None
     for place, holder in _holders(data, ()):
         if isinstance(holder, _Repeats):
             where = "".join(f"[{key}]" if isinstance(key, int) else f".{key[:40]}" for key in place).lstrip(".")
@@ -54,11 +88,20 @@ def _decoded(content: bytes) -> str:
         raise ModelError("this is an archive, not a TOML or JSON model. A saved solution opens with load_solution.")
     encoding = json.detect_encoding(content)  # by the byte-order mark, or by where the zero bytes stand
     try:
-        text = content.decode(encoding)
+        # Bytes of an older code page are harmless in a comment, so they are judged later.
+        text = content.decode(encoding, "surrogateescape" if encoding.startswith("utf-8") else "strict")
     except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise ModelError(f"line {line} is not {codecs.lookup(encoding).name} text. Save the file as UTF-8.") from None
+        raise _not_text(content.count(b"\n", 0, error.start) + 1, codecs.lookup(encoding).name) from None
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _not_text(line: int, encoding: str) -> ModelError:
+    return ModelError(f"line {line} is not {encoding} text. Save the file as UTF-8.")
+
+
+def _tidied(token: str) -> str:
+    """Strings stay. Comments go, and so do the spaces and marks that come with pasted text."""
+    return token if token[0] in "\"'" else " "
 
 
 def _table(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -82,7 +125,7 @@ def _holders(data: Any, place: tuple[str | int, ...]) -> Iterator[tuple[tuple[st
             yield from _holders(entry, (*place, key))
 
 
-def _cause(text: str, error: ValueError) -> str:
+def _cause(text: str, error: ValueError, slips: list[tuple[str, str]]) -> str:
     """The line at which a parser stopped, and the usual slips that show in it."""
     lines, place = text.rstrip().split("\n"), re.search(r"line (\d+),? column (\d+)|at end of document", str(error))
     if place is None:
@@ -90,13 +133,11 @@ def _cause(text: str, error: ValueError) -> str:
     number = min(int(place[1] or len(lines)), len(lines))
     line = lines[number - 1]
     column = int(place[2] or len(line))
-    near, advice = line[max(column - 50, 0) : column + 30].strip(), ""
+    near = line[max(column - 50, 0) : column + 30].strip()
     if re.search("overwrite|twice|Duplicate", str(error)):
-        advice = " A key is given twice. Keep one."
-    elif re.search(r"[=:]\s*[+-]?[\d.]+,\d", near):
-        advice = " A comma in a number is ambiguous. Write a decimal point and no thousands separator."
-    elif re.search("[“”‘’]", near):
-        advice = " Use plain quotes."
-    elif re.search(r"[=:]\s*(?!true|false|null)[A-Za-z]", near):
-        advice = " Put words in quotes."
-    return f" Line {number} has {near!r}.{advice}"
+        advice = "A key is given twice. Keep one" + (
+            "." if "{" in near else ", or start each queue with its own [[queue]], in two brackets."
+        )
+    else:
+        advice = next((advice for slip, advice in [*_SLIPS, _BARE_WORD, *slips] if re.search(slip, near)), "")
+    return f" Line {number} has {near!r}. {advice}".rstrip()
