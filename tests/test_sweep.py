@@ -76,6 +76,7 @@ def test_figures_are_those_of_the_mm1_queue(method, tol):
         ({"Q1.discipline": [cp.Gated()], "*.discipline": ["exhaustive"]}, pair("gated", "exhaustive")),
         ({"discipline.k": [np.int64(3)], "discipline": [cp.KLimited(1)]}, pair(cp.KLimited(3))),
         ({"Q2.discipline": {"mine": cp.Gated().automaton()}}, pair("exhaustive", cp.Gated().automaton())),
+        ({"0.discipline": ["gated"], "queue[1].discipline.k": [2]}, pair("gated", cp.KLimited(2))),
         ({"Q1.switchover": [None], "Q2.Switchover.Rate": [2]}, pair("exhaustive", cp.KLimited(1), (None, 0.5))),
         ({"route": [cp.Table([0, 1, 0])], "route.visits[2]": [1]}, cp.Model(MODEL.queues, cp.Table([0, 1, 1]))),
     ],
@@ -93,6 +94,50 @@ def test_the_load_scales_every_kind_of_arrivals():
     assert (halved[0].capacity, halved[1].arrivals) == (3, cp.ByPosition([0.5, 0.5], [0.5, 0.5]))
 
 
+@pytest.mark.parametrize("method", ["solve", "analyze", "simulate"])
+def test_every_figure_in_the_csv_is_a_number(method, tmp_path):
+    model, grid = cp.Model([queue(0.1)]), {"load": np.array([0.5])}
+    table = cp.sweep(model, grid, quantiles=np.array([0.9]), method=method, workers=1, output=tmp_path / "kept.csv")
+    for text in (table.to_csv(), (tmp_path / "kept.csv").read_text()):
+        (row,) = csv.DictReader(text.splitlines())
+        figures = {key: float(cell) for key, cell in row.items() if key not in ("queue", "status", "check")}
+        assert abs(figures["wait_p90"] - 2 * math.log(5)) <= 2 * figures["wait_p90_error"]
+
+
+def test_the_load_scales_every_kind_of_levy_input():
+    def model(speed):
+        processes = cp.Drift(speed / 8), cp.CompoundPoisson(speed / 16, exp(2)), cp.GammaProcess(speed / 4, 0.5)
+        station = cp.LevyQueue(discipline="gated", switchover=exp(1))
+        return cp.LevyModel(inputs=[cp.Input(process, [1.5, 0.5]) for process in processes], queues=[station] * 2)
+
+    scaled = grids.Grid(model(1), {"load": [0.375]}).model_at(0)
+    assert cp.analyze(scaled).workload().mean() == pytest.approx(cp.analyze(model(0.5)).workload().mean(), rel=1e-12)
+
+
+def test_a_fault_at_one_point_does_not_end_a_serial_sweep(monkeypatch):
+    monkeypatch.setattr(
+        workers, "answer", lambda model, *more: 1 / model.queues[0].arrival_rate and answer(model, *more)
+    )
+    table = cp.sweep(MODEL, {"Q1.arrival_rate": [0, 0.1]}, workers=1).to_pandas()
+    assert [status.partition(":")[0] for status in table["status"][::2]] == ["WorkerError", "ok"]
+
+
+def test_an_executor_that_is_shut_down_is_replaced(caplog):
+    (pool := ThreadPoolExecutor(1)).shutdown()
+    table = cp.sweep(cp.Model([queue(0.1)]), {"load": [0.5]}, pool, method="analyze").to_pandas()
+    assert table["mean_length"][0] == pytest.approx(1, rel=1e-12)
+    assert "local workers go on" in caplog.text
+
+
+def test_all_progress_tells_the_count_of_points(caplog):
+    with caplog.at_level("INFO", "ctmc_polling"):
+        cp.sweep(MODEL, {"load": [0.1, 0.2]}, workers=1)
+        counts = [message.partition(";")[0] for message in caplog.messages]
+        cp.solve(MODEL)
+    assert list(dict.fromkeys(counts)) == ["0 of 2 points", "1 of 2 points", "2 of 2 points"]
+    assert "points" not in caplog.messages[-1]
+
+
 def test_a_levy_model_has_work():
     table = cp.sweep(cp.load_example("levy"), {"input[0].process.rate": [0.1, 5]}, workers=1).to_pandas()
     assert list(table["mean_work"][:2]) == list(cp.analyze(cp.load_example("levy")).workload().mean())
@@ -103,6 +148,7 @@ def test_a_levy_model_has_work():
     ("grid", "more", "message"),
     [
         ({"Q3.arrival_rate": [1]}, {}, "unknown parameter"),
+        ({"2.arrival_rate": [1]}, {}, "a position from 0 to 1"),
         ({"Q1.arival_rate": [1]}, {}, "Did you mean 'arrival_rate'"),
         ({"Q1.discipline.k": [1]}, {}, "unknown key 'k'"),
         ({"Q1.arrival_rate": [0.1, -1]}, {}, "at Q1.arrival_rate = -1: .*negative"),
@@ -114,7 +160,10 @@ def test_a_levy_model_has_work():
         ({"Q1.service.rate": [1], "Q1.service.mean": [2]}, {}, "both a rate and its mean"),
         ({"load": [0.5]}, {"quantiles": [99]}, "between 0 and 1"),
         ({"load": [0.5]}, {"method": "analyse"}, "Did you mean 'analyze'"),
+        ({"load": [0.5]}, {"quantiles": [[0.9], 0.5]}, "must be a number"),
         ({"load": [0.5]}, {"executor": 4}, "executor must be"),
+        ({"load": [0.5]}, {"executor": ThreadPoolExecutor}, "executor must be"),
+        ({"load": [0.5]}, {"output": os.devnull}, "ordinary file"),
     ],
 )
 def test_slips_are_refused_before_any_work(grid, more, message):
@@ -257,5 +306,5 @@ def test_values_on_the_command_line(model_file, capsys):
     grid = {"Q1.discipline": ["gated", cp.KLimited(2, True), cp.TimeLimited(exp(2)), cp.Bernoulli(0.5)]}
     expected = [row["mean_wait"] for row in cp.sweep(MODEL, grid, workers=1).to_dict()["rows"]]
     assert [row["mean_wait"] for row in json.loads(capsys.readouterr().out)["rows"]] == expected
-    for bad in ("load", "load=1:2", "load=0:1:1e9", "speed=1"):
+    for bad in ("load", "load=1:2", "load=0:1:1e9", "speed=1", "load=0,1,0,2", "load=0,05", "discipline=k-limited(2)"):
         assert main(["sweep", model_file, "--vary", bad]) == 2

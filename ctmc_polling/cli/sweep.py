@@ -24,7 +24,9 @@ def add_options(options: argparse.ArgumentParser) -> None:
         metavar="NAME=VALUES",
         help="such as load=0.1:0.9:9, Q2.discipline.k=1,2,4 or 'discipline=gated,k-limited(k=3)'; may be repeated",
     )
-    options.add_argument("--quantile", action="append", default=[], metavar="P", help="add a quantile of the waits")
+    options.add_argument(
+        "--quantile", action="append", default=[], metavar="P,P,...", help="add quantiles of the waits"
+    )
     options.add_argument("--method", help="solve (the default), analyze or simulate")
     options.add_argument(
         "--output", metavar="FILE", help="a CSV file that keeps finished points; a rerun does the rest"
@@ -45,7 +47,7 @@ def run(arguments: argparse.Namespace) -> str:
             model,
             grid,
             client,
-            quantiles=arguments.quantile,
+            quantiles=[level for given in arguments.quantile for level in given.split(",")],
             output=arguments.output,
             method=arguments.method,
             tol=tol,
@@ -81,13 +83,21 @@ def _parameter(text: str, names: Sequence[str]) -> tuple[str, list[Any]]:
         if not values.strip():
             raise cp.ModelError("write a name, an equals sign and values, as in load=0.2,0.4 or load=0.1:0.9:9.")
         if ":" not in values:
-            return queue + field.strip(), [_value(item.strip()) for item in _items(values)]
+            return queue + field.strip(), _listed(values)
         if len(parts := values.split(":")) != 3:
             raise cp.ModelError("a range is FIRST:LAST:COUNT, as in 0.1:0.9:9.")
         first, last = checks.real("the first value", parts[0]), checks.real("the last value", parts[1])
         count = checks.whole("the count in FIRST:LAST:COUNT", parts[2], 2, MOST_POINTS)
     points = [float(f"{(first * (count - 1 - k) + last * k) / (count - 1):.14g}") for k in range(count)]
     return queue + field.strip(), [int(point) for point in points] if all(map(float.is_integer, points)) else points
+
+
+def _listed(text: str) -> list[Any]:
+    items = [item.strip() for item in _items(text)]
+    # Decimal commas leave traces: 0,1,0,2 repeats a value, and 1,05 has one with a leading zero.
+    if len(set(items)) < len(items) or any(re.fullmatch("0[0-9]+", item) for item in items):
+        raise cp.ModelError("a value is repeated or starts with 0. Commas separate values, so write decimal points.")
+    return [_value(item) for item in items]
 
 
 def _items(text: str) -> Iterator[str]:
@@ -107,6 +117,8 @@ def _value(text: str) -> Any:
         return None
     if call := re.fullmatch(r"([\w-]+)\s*\((.*)\)", text):
         entries = [item.partition("=") for item in _items(call[2]) if item.strip()]
+        if not all(equals for _, equals, _ in entries):
+            raise cp.ModelError("name each parameter, as in k-limited(k=2).")
         if len({key.strip() for key, _, _ in entries}) < len(entries) or text.count("(") > 50:
             raise cp.ModelError("a key is given twice, or the value is nested too deeply.")
         return {"kind": call[1]} | {key.strip(): _value(value.strip()) for key, _, value in entries}

@@ -38,15 +38,19 @@ def queue_prefix(names: Sequence[str], text: str) -> str:
 
 
 def setting_of(model: Model | LevyModel, name: str) -> Setting:
-    """From "load", "route", "Q1.service.mean", or "service.mean" for all queues."""
+    """From "load", "route", "Q1.service.mean", "0.service.mean", or "service.mean" for all queues."""
     if not isinstance(name, str):
         raise ModelError(f"a parameter is named by text such as 'Q1.arrival_rate', not {checks.shown(name)}.")
     queue, fields = queue_prefix(model.names, name), list(type(model.queues[0]).__dataclass_fields__)
     rest = name[len(queue) + 1 :] if queue else name.removeprefix("*.")
+    if not queue and (placed := re.fullmatch(r"(?:queues?\[([0-9]{1,4})\]|([0-9]{1,4}))\.(.*)", name)):
+        with checks.within(name):
+            queue, rest = model.names[model._position(int(placed[1] or placed[2]))], placed[3]
     if not re.fullmatch(r"[^.\[\]]+(\.[^.\[\]]+|\[[0-9]{1,9}\])*", rest):
         raise ModelError(f"cannot read the parameter {checks.shown(name)}. Write one such as 'Q1.service.rates[0]'.")
     path = tuple(int(index) if index else key for index, key in re.findall(r"\[([0-9]+)\]|([^.\[\]]+)", rest))
-    head, wholes = checks.spelled(str(path[0]), "_"), [] if queue else ["load", "route", "input"]
+    head = checks.among(checks.spelled(str(path[0]), "_"), fields)
+    wholes = [] if queue else ["load", "route", "input"]
     if head in fields and head != "name":
         chosen = [model.names.index(queue)] if queue else range(len(model.queues))
         return Setting(name, tuple(("queue", position, head, *path[1:]) for position in chosen))
@@ -93,15 +97,23 @@ def _put(holder: Any, path: Path, value: Any) -> None:
 
 def _with_load(model: Model | LevyModel, load: float) -> Model | LevyModel:
     """All arrival processes run faster by one factor."""
-    if isinstance(model, LevyModel):
-        raise ModelError(
-            "load: a Lévy model has no arrival rates to scale. Vary a parameter such as 'input[0].weights'."
-        )
-    if not 0 < (present := offered_load(model)) < np.inf:
+    present = _work_load(model) if isinstance(model, LevyModel) else offered_load(model)
+    if not 0 < present < np.inf:
         raise ModelError(f"load: the model's own load is {present:g}, so it cannot be scaled.")
     content = model.to_dict()
-    for queue in content["queue"]:
+    for source in content.get("input", ()):
+        source["process"]["shape" if "shape" in source["process"] else "rate"] *= load / present
+    for queue in content["queue"] if isinstance(model, Model) else ():
         rates: Mapping[str, Any] = queue.get("arrivals", {})
         for holder, key in [(rates, key) for key in rates if key != "kind"] or [(queue, "arrival_rate")]:
             holder[key] = (np.array(holder[key]) * (load / present)).tolist()  # type: ignore[index]
     return model_from_dict(content)
+
+
+def _work_load(model: LevyModel) -> float:
+    """The spectral radius of the work that visits bring, which is the total mean input if all inputs always run."""
+    means = np.array([source.process._cumulant(1) for source in model.inputs])
+    if not np.isfinite(means).all():
+        return np.inf
+    brought = (means * np.array([source.weights for source in model.inputs]).T) @ model._running[True]
+    return float(max(abs(np.linalg.eigvals(brought))))

@@ -4,7 +4,7 @@ import logging
 import shutil
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from ctmc_polling.markov.runtime import progress
@@ -19,7 +19,7 @@ class _StatusLine(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         seconds, message = time.monotonic() - self._start, record.getMessage()
-        if seconds > QUIET_SECONDS or message.startswith("compiling"):
+        if seconds > QUIET_SECONDS or "compiling kernels" in message:
             self.show(f"[{seconds:.0f} s] {message}"[: shutil.get_terminal_size().columns - 1])
 
     def show(self, line: str) -> None:
@@ -44,3 +44,19 @@ def progress_shown() -> Iterator[None]:
         progress.removeHandler(status)
         progress.setLevel(level)
         status.show("")
+
+
+@contextmanager
+def progress_within(stage: Callable[[], str]) -> Iterator[None]:
+    """Put the stage of a long job in front of what its parts tell, which would otherwise bury it."""
+
+    def prefixed(record: logging.LogRecord) -> bool:
+        if (message := record.getMessage()) != (whole := stage()):
+            record.msg, record.args = f"{whole}; {message}", ()
+        return True
+
+    progress.addFilter(prefixed)
+    try:
+        yield
+    finally:
+        progress.removeFilter(prefixed)

@@ -40,7 +40,7 @@ class SweepTable(Rows):
         shown = f"; the first {MOST_PRINTED} rows are shown" if len(self._rows) > MOST_PRINTED else ""
         firsts = {status.partition(":")[0]: status for status in reversed(failed)}
         return [
-            f"{len(points):,} points, {len(points) - len(failed):,} ok{shown}",
+            f"{len(points):,} point{'s' * (len(points) > 1)}, {len(points) - len(failed):,} ok{shown}",
             *(f"first {status}" for status in firsts.values()),
         ]
 

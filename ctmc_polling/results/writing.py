@@ -4,6 +4,7 @@ import contextlib
 import csv
 import io
 import math
+import numbers
 import os
 import secrets
 import shutil
@@ -20,7 +21,7 @@ FilePath = str | os.PathLike[str]
 def checked_path(path: FilePath) -> Path:
     if not isinstance(path, str | os.PathLike) or "\0" in str(path):
         raise ModelError(f"expected a file's path, not {checks.shown(path)}.")
-    return Path(path)
+    return Path(os.path.expanduser(path))
 
 
 def writable_path(path: FilePath) -> Path:
@@ -83,7 +84,10 @@ def csv_cell(value: Any) -> str:
     if isinstance(value, str):
         is_formula = value.startswith(("\t", "\r")) or value.lstrip().startswith(("=", "+", "-", "@"))
         return encoded("'" * is_formula + value).decode().replace("\0", "\\x00")
-    return "" if value is None or (isinstance(value, float) and math.isnan(value)) else repr(value)
+    if isinstance(value, numbers.Integral):
+        return str(value)
+    # NumPy's numbers have their type in their repr.
+    return "" if value is None or math.isnan(value) else repr(float(value))
 
 
 def csv_text(rows: Iterable[Iterable[Any]]) -> str:

@@ -64,7 +64,7 @@ class Grid:
         """A value that gives no valid model at any point is a slip. One that only fits some others gives rows."""
         points = np.arange(self.size).reshape(self._shape)
         is_fine = [np.zeros(count, bool) for count in self._shape]
-        for axis, fine in enumerate(is_fine):
+        for axis, fine in sorted(enumerate(is_fine), key=lambda pair: len(pair[1])):  # short lists show a slip soonest
             for index in range(len(fine)):
                 if not fine[index]:
                     for known, k in zip(

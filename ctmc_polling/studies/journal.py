@@ -26,6 +26,8 @@ class Journal:
         self._file, self._grid, self._figures = writable_path(path), grid, question.figures
         if self._file.suffix.lower() == ".json":
             raise ModelError(f"{self._file}: a sweep's output file is CSV. For JSON use to_json, or --json.")
+        if self._file.exists() and not self._file.is_file():
+            raise ModelError(f"{self._file}: a sweep's output is read back, so it must be an ordinary file.")
         asked = question._asdict() | {"truncation": question.truncation and vars(question.truncation)}
         self._digest = hashlib.sha256(json.dumps([grid.description(), asked], sort_keys=True, default=repr).encode())
         self._header = [*grid.labels, "queue", *self._figures, "status", "point", "check"]
@@ -39,7 +41,7 @@ class Journal:
         except csv.Error:
             raise self._foreign("it is no CSV file") from None
         if header not in ([], list(map(csv_cell, self._header))):
-            raise self._foreign("its columns differ")
+            raise self._foreign("its columns differ from those that `output` writes")
         if rows and (len(rows[-1]) < len(header) or len(rows[-1][-1]) < DIGITS):
             rows.pop()  # the run was killed while writing it
         found: dict[int, dict[str, dict[str, Any]]] = {}

@@ -11,6 +11,7 @@ from ctmc_polling.model.levy import LevyModel
 from ctmc_polling.model.system import Model
 
 METHODS = ("solve", "analyze", "simulate")
+_OUT_OF_MEMORY = f"{TooLargeError.__name__}: the machine ran out of memory."
 
 Outcome = list[dict[str, Any]]  # for each queue, its figures and its status
 
@@ -55,13 +56,15 @@ def answer(model: Model | LevyModel, question: Question, memory: int | None, sha
         except PollingError as error:
             return question.refused(len(outcome), reason_of(error))
         except MemoryError:
-            return question.refused(len(outcome), reason_of(TooLargeError("the machine ran out of memory.")))
+            return question.refused(len(outcome), _OUT_OF_MEMORY)
         for queue, row in enumerate(outcome):
             try:
                 for p in question.quantiles if getattr(model.queues[queue], "arrival_rate", None) != 0 else ():
                     row[quantile_name(p)], row[f"{quantile_name(p)}_error"] = _quantile(result.waiting_time(queue), p)
             except PollingError as error:
                 row["status"] = reason_of(error)
+            except MemoryError:
+                row["status"] = _OUT_OF_MEMORY
     return outcome
 
 
@@ -88,4 +91,4 @@ def _quantile(law: Any, p: float) -> tuple[float, float]:
     margin = law._margin()
     if margin >= (1 - p) / 2:
         return value, math.inf
-    return value, 0.0 if law.cdf(0) > p + margin else 2 * margin / max(law.pdf(value), 1e-300)
+    return value, 0.0 if law.cdf(0) > p + margin else float(2 * margin / max(law.pdf(value), 1e-300))

@@ -1,10 +1,10 @@
 """`sweep`: one model over a grid of parameters."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import itertools
+import multiprocessing
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
-
-import numpy as np
 
 from ctmc_polling.chain.sizing import memory_limit
 from ctmc_polling.chain.solving import checked_tol
@@ -13,8 +13,9 @@ from ctmc_polling.errors import ModelError
 from ctmc_polling.markov.runtime import cores, progress
 from ctmc_polling.model import checks
 from ctmc_polling.model.levy import LevyModel
+from ctmc_polling.model.part import plain
 from ctmc_polling.model.system import Model
-from ctmc_polling.results.progress import progress_shown
+from ctmc_polling.results.progress import progress_shown, progress_within
 from ctmc_polling.results.sweeps import SweepTable
 from ctmc_polling.results.writing import FilePath
 from ctmc_polling.studies.grids import Grid
@@ -46,7 +47,7 @@ def sweep(
     points = Grid(model, grid)
     question = _question(points, method, tol, truncation, quantiles)
     executor = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor  # type: ignore[union-attr]
-    if executor is not None and not hasattr(executor, "submit"):
+    if isinstance(executor, type) or (executor is not None and not hasattr(executor, "submit")):
         raise ModelError(
             f"executor must be a concurrent.futures executor or a Dask client, not {checks.shown(executor)}."
         )
@@ -56,15 +57,20 @@ def sweep(
     count = (
         min(cores(), max(memory // LEAST_MEMORY, 1)) if workers is None else checks.whole("workers", workers, 1, 1024)
     )
+    if multiprocessing.current_process().daemon:  # such a process may not start others
+        count = 1
     journal = None if output is None else Journal(output, points, question)
     outcomes = {point: found for point, found in (journal.finished() if journal else {}).items() if _is_final(found)}
     left = [point for point in range(points.size) if point not in outcomes]
+
+    def stage() -> str:
+        return f"{len(outcomes):,} of {points.size:,} points"
 
     def keep(point: int, outcome: Outcome) -> None:
         outcomes[point] = outcome
         if journal:
             journal.add(point, outcome)
-        progress.info("%s of %s points", f"{len(outcomes):,}", f"{points.size:,}")
+        progress.info(stage())
 
     def models() -> Iterator[tuple[int, Any]]:
         for point in left:
@@ -77,7 +83,7 @@ def sweep(
         journal.rewrite(outcomes)
     # Another machine knows its own memory best.
     limit = None if executor is not None and max_memory is None else memory
-    with progress_shown(), Workers(executor, max(min(count, len(left)), 1), limit) as team:
+    with progress_shown(), progress_within(stage), Workers(executor, max(min(count, len(left)), 1), limit) as team:
         for point, outcome in team.outcomes(models(), question):
             keep(point, outcome)
     if journal:
@@ -97,7 +103,11 @@ def _question(
     method = method or ("analyze" if isinstance(model, LevyModel) else "solve")
     if method not in METHODS:
         raise ModelError(f"unknown method {checks.shown(method)}. {checks.suggestion(method, METHODS)}")
-    given = checks.items("quantiles", np.atleast_1d(quantiles), 100) if np.size(quantiles) else []
+    given = plain(quantiles)
+    given = (
+        list(itertools.islice(given, 101)) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    )
+    given = [] if quantiles is None or not given else checks.items("quantiles", given, 100)
     levels = tuple(dict.fromkeys(checks.real("a quantile", p) for p in given))
     if not all(0 < p < 1 for p in levels):
         raise ModelError(f"quantiles must lie between 0 and 1, such as 0.99, not {checks.shown(given)}.")

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future
 from typing import Any
 
+from ctmc_polling.markov.runtime import progress
 from ctmc_polling.studies.points import Outcome, Question, answer, lacked_memory, reason_of
 
 DIED = "WorkerError"
@@ -24,7 +25,10 @@ _ONE_THREAD = dict.fromkeys(
 class _InProcess(Executor):
     def submit(self, task: Callable[..., Any], /, *arguments: Any, **named: Any) -> Future[Any]:
         future: Future[Any] = Future()
-        future.set_result(task(*arguments, **named))
+        try:
+            future.set_result(task(*arguments, **named))
+        except Exception as error:  # as a pool does, so that one point cannot end the sweep
+            future.set_exception(error)
         return future
 
 
@@ -110,7 +114,12 @@ class Workers:
             executor = self._executor = self._executor or self._local_pool()
             try:
                 return executor.submit(answer, model, question, self._memory, sharers), executor
-            except BrokenExecutor:
+            except Exception as error:
+                # A caller's executor that was shut down, or has lost its scheduler, has its own errors.
+                if self._is_foreign:
+                    progress.warning("the executor failed, so local workers go on: %s", reason_of(error))
+                elif not isinstance(error, BrokenExecutor):
+                    raise
                 self._drop_executor()
 
     def _outcome(self, future: Future[Outcome], executor: Executor) -> Outcome | BaseException:
