@@ -145,6 +145,52 @@ def test_the_heat_map_has_the_first_queue_across(route):
     assert picture.shape[1] > picture.shape[0]
 
 
+@pytest.mark.parametrize("route", [cp.analyze, lambda model: cp.simulate(model, 0, precision=0.02)])
+def test_a_heat_map_of_two_queues_among_many(route):
+    """Queues without arrivals or switchovers change nothing."""
+    busy = queue(0.3, 0.8, "gated", 0.5), queue(0.2, 0.5, "gated", 0.25)
+    result = route(cp.Model([busy[0], *[queue(0.0)] * 33, busy[1]]))
+    picture = cp.plot.joint(result, (0, 34), Figure().subplots()).images[0].get_array()
+    exact = cp.solve(cp.Model(busy), 1e-9).queue_lengths().to_array()[:4, :4]
+    np.testing.assert_allclose(picture.T[:4, :4], exact, rtol=0, atol=0.01 if hasattr(result, "seed") else 1e-8)
+
+
+def test_the_colours_span_the_probabilities_that_are_there():
+    image = cp.plot.joint(cp.solve(ring(2)), ax=Figure().subplots()).images[0]
+    assert image.norm.vmin > 0.01
+
+
+@pytest.mark.parametrize("route", [cp.solve, cp.analyze])
+def test_the_work_tail_of_the_mm1_queue(route):
+    amounts, tails = cp.plot.work_tails(route(MM1), ax=Figure().subplots()).lines[0].get_data()
+    np.testing.assert_allclose(tails, 0.5 * np.exp(-amounts / 2), rtol=0, atol=1e-6)
+
+
+def test_many_sweep_curves_get_a_key():
+    grid = {"switchover.mean": [1, 2, 3, 4, 5], "load": [0.1, 0.2]}
+    table = cp.sweep(cp.Model([queue(0.1, switchover=1)] * 6), grid, method="analyze", workers=1)
+    ax = cp.plot.sweep(table, x="load", ax=Figure().subplots())
+    keys = [f"switchover.mean = {k}" for k in range(1, 6)] + [f"Q{k}" for k in range(1, 7)]
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == keys
+    assert len({(line.get_color(), line.get_linestyle(), line.get_marker()) for line in ax.lines}) == 30
+
+
+def test_wide_names_keep_the_columns_straight():
+    lines = str(cp.solve(cp.Model([queue(0.1, name="队列队"), queue(0.1, name="abcdef")])).summary()).splitlines()
+    assert lines[1].replace("队列队", "abcdef")[:14] == lines[2][:14]
+
+
+def test_a_path_may_start_at_home(solution, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    solution.save("~/s.npz")
+    assert cp.load_solution("~/s.npz").model == cp.load_solution(tmp_path / "s.npz").model == solution.model
+
+
+def test_an_export_does_not_pass_for_a_compressed_file(solution, tmp_path):
+    with pytest.raises(cp.ModelError, match="plain text"):
+        solution.chain.export(tmp_path / "chain.mtx.gz", "mtx")
+
+
 def test_sweep_curves_have_gaps_where_points_fail():
     table = cp.sweep(MM1, {"load": [0.75, 0.5, 1.5], "Q1.service.mean": [1, 2]}, tol=1e-9, workers=1)
     lines = cp.plot.sweep(table, ax=Figure().subplots()).lines
@@ -217,6 +263,8 @@ def test_commands_write_their_files(tmp_path, monkeypatch, capsys):
     assert main(["solve", RESIDING, "--csv", "a.csv", "--plot", "a.PNG", "--save", "a.npz"]) == 0
     assert cp.load_solution("a.npz").summary().to_csv().encode() == (tmp_path / "a.csv").read_bytes()
     assert (tmp_path / "a.PNG").read_bytes().startswith(b"\x89PNG")
+    assert main(["analyze", str(example_file("levy")), "--plot", "c.svg"]) == 0
+    assert "work x" in (tmp_path / "c.svg").read_text()
     assert main(["analyze", RESIDING, "--plot", "b.pdf"]) == 0
     assert "one plot is left out" in capsys.readouterr().err
     assert main(["export", RESIDING, "--format", "mtx", "--output", "c", "--caps", "2,3", "--json"]) == 0
@@ -230,6 +278,7 @@ def test_commands_write_their_files(tmp_path, monkeypatch, capsys):
         (["--save", "no/a"], "no folder"),
         (["--plot", "a.txt"], "format"),
         (["--csv", "."], "a folder"),
+        (["--csv", "-"], "a file's name"),
     ],
 )
 def test_bad_outputs_are_refused_before_the_work(flags, message, tmp_path, monkeypatch, capsys):

@@ -143,7 +143,10 @@ FORMATS: dict[str, Callable[[_Source, Path], Files]] = {"drn": _drn, "prism": _p
 
 
 def format_of(path: FilePath, format: str | None) -> str:
-    given = checked_path(path).suffix[1:] if format is None else format
+    suffix = checked_path(path).suffix[1:]
+    if suffix.lower() in ("gz", "bz2", "xz", "zip"):  # readers would try to unpack it
+        raise ModelError(f"an export is plain text. Leave out .{suffix}, and compress the file afterwards.")
+    given = suffix if format is None else format
     if (name := {"tra": "prism"}.get(str(given).lower(), str(given).lower())) not in FORMATS:
         raise ModelError(f"unknown format {checks.shown(given)}. Give the format, one of {', '.join(FORMATS)}.")
     return name

@@ -21,7 +21,7 @@ def add_plot(options: argparse.ArgumentParser, what: str) -> None:
 
 def add_outputs(options: argparse.ArgumentParser) -> None:
     options.add_argument("--csv", metavar="FILE", help="also write the table as CSV")
-    add_plot(options, "the laws of the queue lengths and the waits")
+    add_plot(options, "the laws of the queue lengths and the waits, or of a Lévy model's work")
 
 
 def check_outputs(arguments: argparse.Namespace) -> None:
@@ -32,8 +32,10 @@ def check_outputs(arguments: argparse.Namespace) -> None:
     from ctmc_polling.results.extras import extra
     from ctmc_polling.results.writing import writable_path
 
-    seen = {os.path.realpath(arguments.file)}
+    seen = {os.path.realpath(os.path.expanduser(arguments.file))}
     for path in paths:
+        if path == "-":
+            raise cp.ModelError("an output needs a file's name, not -. To pipe the figures, use --json.")
         if (real := os.path.realpath(writable_path(path))) in seen:
             raise cp.ModelError(f"{path} is named twice, so it would be overwritten. Choose another file.")
         seen.add(real)
@@ -75,5 +77,7 @@ def report(result: Any, arguments: argparse.Namespace) -> str:
         summary.to_csv(arguments.csv)
     if arguments.plot is not None:
         plots = [cp.plot.joint] * (len(result.model.queues) > 1) + [cp.plot.marginals, cp.plot.waiting_tails]
+        if isinstance(result.model, cp.LevyModel):
+            plots = [cp.plot.work_tails]
         draw(arguments.plot, [functools.partial(plot, result) for plot in plots])
     return json.dumps(summary.to_dict(), allow_nan=False) if arguments.json else str(summary)

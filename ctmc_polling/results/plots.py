@@ -19,12 +19,14 @@ from ctmc_polling.results.tables import printable
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["joint", "marginals", "series_error", "sweep", "waiting_tails"]
+__all__ = ["joint", "marginals", "series_error", "sweep", "waiting_tails", "work_tails"]
 
 Queues = Sequence[int | str] | int | str | None
 
 LEAST_SIMULATED = 1e-4
-_STYLES = "-", "--", ":", "-."
+LONGEST_INVERTED = 256  # lengths along one side of a heat map from a transform
+LONGEST_LEGEND = 24
+_STYLES, _MARKERS = ("-", "--", ":", "-."), "os^Dvx+"
 
 
 def joint(result: Any, queues: Queues = (0, 1), ax: "Axes | None" = None) -> "Axes":
@@ -33,14 +35,11 @@ def joint(result: Any, queues: Queues = (0, 1), ax: "Axes | None" = None) -> "Ax
     if len(law._names) < 2 or len(set(pair := _positions(law._names, queues))) != 2 or len(pair) != 2:
         raise ModelError("a heat map needs two different queues, such as queues=(0, 1). For one, use marginals.")
     floor = _floor(law)
-    shape = [_extent(law.marginal(queue), floor) for queue in pair]
-    if isinstance(law, JointCountLaw):
-        edges = [np.arange(size + 1) - 0.5 for size in shape]
-        chances = np.histogramdd(law._lengths[:, pair], edges, weights=law._masses)[0]
-    else:
-        chances = np.einsum(np.asarray(law.to_array()), list(range(len(law._names))), pair)[: shape[0], : shape[1]]
-    ax = _axes(ax)
-    scale = extra("matplotlib.colors").LogNorm(floor, max(chances.max(), 10 * floor))
+    chances, ax = _pair_law(law, pair, [_extent(law.marginal(queue), floor) for queue in pair]), _axes(ax)
+    rows, columns = np.argwhere(chances >= floor).max(axis=0, initial=1) + 1
+    chances = chances[:rows, :columns]
+    least = chances[chances >= floor].min(initial=1.0)
+    scale = extra("matplotlib.colors").LogNorm(min(least, max(chances.max(), floor) / 10), max(chances.max(), floor))
     image = ax.imshow(
         np.ma.masked_less(chances.T, floor), norm=scale, origin="lower", aspect="auto", interpolation="nearest"
     )
@@ -64,23 +63,19 @@ def marginals(result: Any, queues: Queues = None, ax: "Axes | None" = None) -> "
 
 def waiting_tails(result: Any, queues: Queues = None, ax: "Axes | None" = None) -> "Axes":
     """P(W > t) on a log scale, by default for each queue that has arrivals."""
-    if not hasattr(result, "waiting_time"):
-        raise ModelError(f"expected a result of solve, analyze or simulate, not {checks.shown(result)}.")
-    names, curves = result.model.names, {}
-    for queue in _positions(names, queues):
-        if queues is None and getattr(result.model.queues[queue], "arrival_rate", None) == 0:
-            continue
-        law = result.waiting_time(queue)
-        floor = min(max(10 * _floor(law), 1e-5), 1e-2)
-        # An inverted value beside a kink comes with a large error instead of a refusal, and is left out.
-        ask = {"error": True} if hasattr(law, "_setting") else {}
-        times = np.linspace(0, float(np.ravel(law.icdf(1 - floor, **ask))[0]), 80)
-        chances, errors = law.ccdf(times, **ask) if ask else (np.asarray(law.ccdf(times)), 0.0)
-        curves[names[queue]] = times, np.ma.masked_where(chances <= 20 * errors, chances)
-    ax = _axes(ax)
-    for name, curve in curves.items():
-        ax.semilogy(*curve, label=_text(name))
-    return _finished(ax, "time t", "P(W > t)")
+    model = _model_of(result)
+    positions = [
+        queue
+        for queue in _positions(model.names, queues)
+        if queues is not None or getattr(model.queues[queue], "arrival_rate", None) != 0
+    ]
+    return _tails({model.names[queue]: result.waiting_time(queue) for queue in positions}, ax, "time t", "P(W > t)")
+
+
+def work_tails(result: Any, queues: Queues = None, ax: "Axes | None" = None) -> "Axes":
+    """P(V > x) on a log scale, for the work V in each queue."""
+    names, work = _model_of(result).names, result.workload()
+    return _tails({names[queue]: work.marginal(queue) for queue in _positions(names, queues)}, ax, "work x", "P(V > x)")
 
 
 def sweep(
@@ -93,7 +88,7 @@ def sweep(
     if not isinstance(table, SweepTable):
         raise ModelError(f"expected the table of a sweep, not {checks.shown(table)}.")
     grid, y = table._grid, y or table._headline
-    numeric = [name for name, values in grid.items() if all(isinstance(value, int | float) for value in values)]
+    numeric = [name for name, values in grid.items() if all(type(value) in (int, float) for value in values)]
     x = x or max([name for name in numeric if len(grid[name]) > 1] or grid, key=lambda name: len(grid[name]))
     for name, choices in ((y, table._figures), (x, grid)):
         if name not in choices:
@@ -105,19 +100,34 @@ def sweep(
         by_queue = curves.setdefault(tuple(row[name] for name in others), {})
         by_queue.setdefault(row["queue"], []).append((row[x] if x in numeric else _text(row[x]), row[y]))
     ax = _axes(ax)
+    by_colour, by_style = [], []
     for values, by_queue in curves.items():
         words = [
             value if isinstance(value, str) else f"{name} = {value}" for name, value in zip(others, values, strict=True)
         ]
         colour = None
-        for name, style in zip(names, itertools.cycle(_STYLES if others else "-")):
+        for place, name in enumerate(names):
             points = sorted(by_queue[name]) if x in numeric else by_queue[name]
             label = _text(", ".join(words + [name] * (len(names) > 1 or not words)))
-            (line,) = ax.plot(
-                *zip(*points, strict=True), linestyle=style, marker="o", markersize=3, color=colour, label=label
-            )
+            # The colours tell the other parameters apart, or else the queues, ten at a time.
+            turn = place if others else place // 10
+            style: dict[str, Any] = {"marker": _MARKERS[turn % len(_MARKERS)], "markersize": 4 if x in numeric else 7}
+            style["linestyle"] = _STYLES[turn % len(_STYLES)] if x in numeric else "none"
+            (line,) = ax.plot(*zip(*points, strict=True), color=colour, label=label, **style)
             colour = line.get_color() if others else None
-    return _finished(ax, _text(x), y.replace("_", " "))
+            by_style.append({"color": "black", "label": _text(name), **style})
+        by_colour.append({"color": colour, "label": _text(", ".join(words))})
+    if x not in numeric:
+        ax.margins(x=0.15)
+    elif all(isinstance(value, int) for value in grid[x]):
+        ax.locator_params("x", integer=True)
+    if not any(np.isfinite(row[y]) for row in table._rows):
+        ax.text(0.5, 0.5, "no point has this figure: see the table's status", ha="center", transform=ax.transAxes)
+    _finished(ax, _text(x), y.replace("_", " "))
+    keys = by_colour + by_style[: len(names)]
+    if others and len(keys) + 4 < len(by_style) and len(keys) <= LONGEST_LEGEND:  # a key is shorter than a list
+        ax.legend(handles=[extra("matplotlib.lines").Line2D([], [], **key) for key in keys], fontsize="small")
+    return ax
 
 
 def series_error(
@@ -157,6 +167,45 @@ def series_error(
     return _finished(ax, "order" if against == "order" else "ε", "error of the series, in total variation")
 
 
+def _pair_law(law: Any, pair: list[int], shape: list[int]) -> np.ndarray:
+    """The joint law of two of the queues, without the array of all."""
+    if not hasattr(law, "_setting"):
+        lengths, masses = (law._lengths, law._masses) if isinstance(law, JointCountLaw) else law._tally
+        masses = masses if masses.ndim == 1 else masses.sum(axis=0) / masses.sum()
+        return np.histogramdd(lengths[:, pair], [np.arange(size + 1) - 0.5 for size in shape], weights=masses)[0]
+    # An FFT on damped circles. It folds in a thousandth of the lengths beyond twice the picture's.
+    rows, columns = (min(size, LONGEST_INVERTED) for size in shape)
+    across, up = (1e-3 ** (0.5 / size) * np.exp(-1j * np.pi * np.arange(2 * size) / size) for size in (rows, columns))
+    values = []
+    for part in np.array_split(across, 1 + rows * columns // 2048):
+        points = np.ones((len(part), columns + 1, len(law._names)), complex)
+        points[..., pair[0]], points[..., pair[1]] = part[:, None], up[: columns + 1]
+        values.append(law.pgf(points))
+    damping = np.outer(abs(across[0]) ** np.arange(rows), abs(up[0]) ** np.arange(columns))
+    return np.fft.irfft2(np.concatenate(values))[:rows, :columns] / damping
+
+
+def _tails(laws: dict[str, Any], ax: "Axes | None", xlabel: str, ylabel: str) -> "Axes":
+    curves = {}
+    for name, law in laws.items():
+        floor = min(max(10 * _floor(law), 1e-5), 1e-2)
+        # An inverted value beside a kink comes with a large error instead of a refusal, and is left out.
+        ask = {"error": True} if hasattr(law, "_setting") else {}
+        times = np.linspace(0, float(np.ravel(law.icdf(1 - floor, **ask))[0]), 80)
+        chances, errors = law.ccdf(times, **ask) if ask else (np.asarray(law.ccdf(times)), 0.0)
+        curves[name] = times, np.ma.masked_where(chances <= 20 * errors, chances)
+    ax = _axes(ax)
+    for name, curve in curves.items():
+        ax.semilogy(*curve, label=_text(name))
+    return _finished(ax, xlabel, ylabel)
+
+
+def _model_of(result: Any) -> Any:
+    if not hasattr(result, "waiting_time"):
+        raise ModelError(f"expected a result of solve, analyze or simulate, not {checks.shown(result)}.")
+    return result.model
+
+
 def _axes(ax: "Axes | None") -> "Axes":
     if ax is None:
         return extra("matplotlib.pyplot").subplots(layout="constrained")[1]
@@ -168,7 +217,7 @@ def _axes(ax: "Axes | None") -> "Axes":
 def _finished(ax: "Axes", xlabel: str, ylabel: str) -> "Axes":
     ax.set(xlabel=xlabel, ylabel=ylabel)
     ax.grid(alpha=0.3)
-    if 0 < len(ax.lines) <= 24:
+    if 0 < len(ax.lines) <= LONGEST_LEGEND:
         ax.legend(fontsize="small")
     return ax
 

@@ -5,6 +5,7 @@ import dataclasses
 import html
 import json
 import math
+import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -45,11 +46,18 @@ def printable(text: str) -> str:
 def aligned(rows: Sequence[Sequence[str]], left: int = 1) -> str:
     """Columns of text, the first `left` of them flush left and the others flush right."""
     cells = [[printable(cell) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "\n".join(
-        "  ".join(cell.ljust(widths[i]) if i < left else cell.rjust(widths[i]) for i, cell in enumerate(row)).rstrip()
-        for row in cells
-    )
+    widths = [max(map(_width, column)) for column in zip(*cells, strict=True)]
+
+    def padded(column: int, cell: str) -> str:
+        gap = " " * (widths[column] - _width(cell))
+        return cell + gap if column < left else gap + cell
+
+    return "\n".join("  ".join(padded(*entry) for entry in enumerate(row)).rstrip() for row in cells)
+
+
+def _width(text: str) -> int:
+    """On a terminal an East Asian character takes two columns, and an accent none."""
+    return sum(0 if unicodedata.combining(char) else 1 + (unicodedata.east_asian_width(char) in "WF") for char in text)
 
 
 def html_table(rows: Sequence[Sequence[str]], *footer: str) -> str:
