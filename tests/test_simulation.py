@@ -1,5 +1,6 @@
 """The simulator against the other routes, closed forms and its own promises."""
 
+import copy
 import json
 import math
 import pickle
@@ -160,6 +161,31 @@ def test_estimates_are_numbers_with_intervals():
     assert lengths.marginal(0).icdf(1).high == math.inf
 
 
+def test_estimates_keep_their_intervals_when_rearranged_and_lose_them_when_changed():
+    cov = cp.simulate(pair("gated"), 12, customers=10**4).queue_lengths().cov()
+    for change in (copy.copy, copy.deepcopy, np.ravel, np.transpose, np.diagonal, lambda array: array.reshape(4, 1)):
+        assert np.array_equal(change(cov).low, change(cov.low))
+    flat = cov.flatten()
+    flat.sort()
+    flat[0] = 7
+    assert not hasattr(flat, "low")
+    assert not hasattr(flat[0], "low")
+
+
+def test_a_moment_that_lies_beyond_the_sample_has_no_upper_end():
+    wait = cp.simulate(cp.Model([queue(0.5)]), 1).waiting_time(0)
+    exact = {k: 0.5 * math.factorial(k) * 2**k for k in (3, 20)}
+    assert covers(wait.moment(3), exact[3])
+    assert wait.moment(3).high < 1.2 * exact[3]
+    assert wait.moment(20).low < exact[20] < wait.moment(20).high
+
+
+def test_a_periodic_model_has_intervals_that_hold_what_is_left_of_its_start():
+    model = levy([(cp.Drift(0.9), [1])], ["gated"], [cp.Deterministic(1)])
+    mean = cp.simulate(model, 1, time=1e5).workload("visit_start", 0).mean()[0]
+    assert 8.99 < mean.low < 0.9 / (1 - 0.9) < mean.high < 9.01
+
+
 def test_a_moment_that_no_event_touched_still_has_an_interval():
     """In this M/M/1 queue nobody waits during the run, and nobody comes to the second queue."""
     model = cp.Model([queue(1e-7, 2.0), queue(1e-15, 2.0)])
@@ -207,6 +233,24 @@ def test_heavy_tails_get_lopsided_intervals_or_no_mean():
         (pair("gated"), {"seed": -1}, cp.ModelError, "seed"),
         (
             cp.Model([queue(0.1, cp.Hyperexponential([1 - 1e-6, 1e-6], [1, 1e-4]))]),
+            {"time": 1e5},
+            cp.ConvergenceError,
+            "rare",
+        ),
+        (  # these jumps come only during a short switchover, once in 100,000 units of time
+            levy(
+                [(cp.CompoundPoisson(0.1, exp(30)), [1, 0], {"visits": [], "switchovers": [1]})],
+                ["gated"] * 2,
+                (1.0, 1e-4),
+            ),
+            {"time": 1e5},
+            cp.ConvergenceError,
+            "rare",
+        ),
+        (  # the long switchover follows one visit in 100,000
+            cp.Model(
+                [queue(0.3, 1.0, "gated", 1.0), queue(0.0, 1.0, "gated", 1e3)], cp.Random([[1 - 1e-5, 1e-5], [1, 0]])
+            ),
             {"time": 1e5},
             cp.ConvergenceError,
             "rare",

@@ -89,7 +89,7 @@ class Spread:
         return np.clip(low, self.least, self.most), np.clip(high, self.least, self.most)
 
     def estimate(self) -> Any:
-        return estimated(self.value, self)
+        return estimated(np.array(self.value), self)
 
 
 def tail_index(tail: Tail, order: int, extra: int = 1) -> float:
@@ -111,5 +111,5 @@ def moment(
             f"a Lomax law with shape {min(tail.shape for tail in tails):g} may make this moment infinite, which no run "
             "can tell. Ask for probabilities or quantiles."
         )
-    unseen = np.where(~missing & (error <= 1e-12 * np.abs(value)), unseen, 0.0)
+    unseen = np.where(~missing & (error <= 1e-6 * np.abs(value)), unseen, 0.0)
     return Spread(np.where(missing, math.inf, value), np.where(missing, 0, error), least, math.inf, unseen, indices)

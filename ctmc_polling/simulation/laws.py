@@ -20,6 +20,7 @@ from ctmc_polling.simulation.pace import Tail
 
 # Sums of fixed times are rounded, so an atom is spread over this relative width.
 _BLUR = 1e-8
+_MOST_WEIGHT = 0.02  # of the largest observation in a high moment that gets an upper end
 
 
 @dataclasses.dataclass(frozen=True)
@@ -127,6 +128,9 @@ class _Single(_Sampled):
         """E X^k"""
         k, _ = checks.whole("k", k, 0, 20), self._sample.cluster
         found = self._mean() if k == 1 and self._mean else self._sample.average(lambda rows: (rows**k).sum())
+        largest = max(rows.max(initial=0) for rows in self._sample.rows)
+        if k > 2 and largest**k > _MOST_WEIGHT * found[0] * sum(map(len, self._sample.rows)):
+            found = found[0], math.inf  # the moment lies in a tail that the run has hardly seen
         return self._with_tail(found, k)
 
     def variance(self) -> Any:

@@ -49,31 +49,40 @@ def _size_when_met(law: Law | None) -> float:
 
 def rare_sizes(model: Model | LevyModel) -> tuple[np.ndarray, float]:
     """How large an event may be that a run never met: as work in each queue, and as a time."""
+    fluid = np.zeros(len(model.queues))
     if isinstance(model, LevyModel):
         works = np.zeros(len(model.queues))
         for source in model.inputs:
             jump = _size_when_met(getattr(source.process, "jump", None)) or getattr(source.process, "scale", 0.0)
             works = np.maximum(works, jump * np.array(source.weights))
-        load = check_work_stability(model).sum()
+        fluid = check_work_stability(model)
+        load = fluid.sum()
     else:
         works = np.array([_size_when_met(queue.service) for queue in model.queues]) * check_stability(model).fed
         load = 0.0
     away = sum(_size_when_met(queue.switchover) for queue in model.queues)
-    return works, float((works.max() + away) / (1 - load))
+    time = float((works.max() + away) / (1 - load))
+    # A queue without jumps has only a cycle's fluid. Under fixed times no noise covers what is left of the start.
+    return np.where(works > 0, works, fluid * time), time
 
 
 def pace_of(model: Model | LevyModel) -> Pace:
     if isinstance(model, LevyModel):
-        load = check_work_stability(model).sum()
-        cycle = sum(queue.switchover._moment(1) for queue in model.queues if queue.switchover) / (1 - load)
+        loads = check_work_stability(model)
+        moves = np.array([queue.switchover._moment(1) if queue.switchover else 0.0 for queue in model.queues])
+        cycle = float(moves.sum() / (1 - loads.sum()))
+        shares = (
+            model._running[True] @ loads + model._running[False] @ moves / cycle
+        )  # of the time that each input runs
         uses: list[tuple[Law | None, float]] = [(queue.switchover, 1 / cycle) for queue in model.queues]
         jumps, rarest = 0.0, 0.0
-        for source in model.inputs:
+        for source, share in zip(model.inputs, shares.tolist(), strict=True):
             if isinstance(source.process, processes.CompoundPoisson) and any(source.weights):
-                jumps += source.process.rate
-                rarest = max(rarest, _rarest([(source.process.jump, source.process.rate)]))
-            elif isinstance(source.process, processes.GammaProcess):
-                jumps, rarest = jumps + 10 * source.process.shape, max(rarest, 600 / source.process.shape)
+                jumps += source.process.rate * share
+                rarest = max(rarest, _rarest([(source.process.jump, source.process.rate * share)]))
+            elif isinstance(source.process, processes.GammaProcess) and share:
+                shape = source.process.shape * share
+                jumps, rarest = jumps + 10 * shape, max(rarest, 600 / shape)
         events = jumps + len(model.queues) / cycle
         return Pace(events, 4 * events, cycle, max(rarest, _rarest(uses)), True)
     balance = check_stability(model)
@@ -90,8 +99,9 @@ def pace_of(model: Model | LevyModel) -> Pace:
             changes -= queue.arrivals._phase_shares() @ np.diag(queue.arrivals.d0)
     cycles = 1 / cycle if cycle else rates.sum()
     uses = [(queue.service, rate) for rate, queue in zip(rates, model.queues, strict=True)]
-    for queue in model.queues:
-        uses += [(queue.switchover, cycles), (queue.discipline._fixed_stay(), cycles)]
+    for stop in model._stops:  # a random route may come to a queue in very few cycles
+        queue = model.queues[stop.queue]
+        uses += [(law, cycles * stop.frequency) for law in (queue.switchover, queue.discipline._fixed_stay())]
     arrivals = float(rates.sum()) or cycles or 1.0
     return Pace(arrivals, 4 * arrivals + changes + 3 * visits * cycles, slowest, _rarest(uses), balance.proven)
 

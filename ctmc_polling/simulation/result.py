@@ -141,7 +141,8 @@ class Simulation:
 
     def _serving(self) -> Any:
         shares = intervals.ratio(self._totals[k.SERVING], np.full(REPLICATIONS, self._plan.spans[-1]))
-        unseen = self._rare_work / self.time
+        # Fluid under fixed times is periodic, so all replications may be cut off at the same place in a cycle.
+        unseen = self._rare_work / self.time + self._is_levy * self._pace.slowest / self._plan.spans[-1]
         return Spread(*shares, 0, 1, unseen, min(tail.shape for tail in self._tails)).estimate()
 
     def _ratio(self, sums: int, counts: int, queues: Any) -> tuple[np.ndarray, np.ndarray]:
