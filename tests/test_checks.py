@@ -147,3 +147,85 @@ def test_the_wrong_kind_of_law_is_bad_input():
         cp.check_lst(RIGHT, lengths())
     with pytest.raises(cp.ModelError, match="must be a function"):
         cp.check_pgf(0.5, cp.solve(cp.Model([queue(0.5, exp(1.0))])).queue_lengths())
+
+
+def geometric(z):
+    return 0.5 / (1 - 0.5 * z)
+
+
+def single():
+    return solved(cp.Model([queue(0.5, 1.0)])).queue_lengths()
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        lambda z: math.nan if z.real > 0.995 else geometric(z),
+        lambda z: math.nan if abs(z) < 0.01 else geometric(z),
+        lambda z: math.log(abs(z) - 0.01) * 0 + geometric(z),
+        lambda z: 0.4 if z == 0 else geometric(z),
+        lambda z: 0.0 if z == 1 else geometric(z),
+        lambda z: geometric(z) + 1e-6 * math.sin(1e15 * abs(z)),
+        lambda z: 10**400,
+        lambda z: 1e308 * geometric(z),
+    ],
+)
+def test_only_an_isolated_zero_over_zero_is_forgiven(formula):
+    assert cp.check_pgf(formula, single().marginal(0)).status == "failed"
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [lambda z: geometric(z[0]), lambda z: math.exp(-math.log(2 - z)), lambda z: geometric(math.exp(math.log(z)))],
+)
+def test_a_formula_for_one_queue_may_take_a_number_or_an_array(formula):
+    assert cp.check_pgf(formula, single()).passed
+
+
+@pytest.mark.parametrize("load", [1e-6, 0.9999])
+def test_digits_that_a_right_formula_loses_raise_no_alarm(load):
+    """Pollaczek and Khinchine for M/D/1, and a queue with fixed vacations."""
+
+    def pgf(z, vacation=1.0):
+        exponent = load * (1 - z)
+        plain = (1 - load) * (1 - z) / (1 - z * cmath.exp(exponent))
+        return plain * (1 - cmath.exp(-vacation * exponent)) / (vacation * exponent)
+
+    model = cp.Model([queue(load, cp.Deterministic(1), switchover=cp.Deterministic(1))])
+    law = cp.analyze(model).queue_lengths().marginal(0)
+    check = cp.check_pgf(pgf, law)
+    assert (check.passed, "own rounding" in check.reason) == (True, True), check
+    assert cp.check_pgf(lambda z: pgf(z) * (1 + 1e-5 * (z != 1)), law).status == "failed"
+
+
+def test_a_wait_that_is_nearly_always_zero_is_tried_at_the_scale_of_the_rest():
+    load = 1e-6
+    wait = cp.analyze(cp.Model([queue(load, 1.0)])).waiting_time(0)
+    for mean, passes in [(1.0, True), (1.5, False)]:
+        assert cp.check_lst(lambda s: 1 - load + load / (1 + mean * s / (1 - load)), wait).passed == passes  # noqa: B023
+
+
+@pytest.mark.parametrize("unit", [1e-30, 1e12])
+def test_a_law_without_a_mean_is_tried_at_its_own_scale(unit):
+    wait = cp.analyze(cp.Model([queue(0.3 / unit, cp.Lomax(1.5, 0.5 * unit))])).waiting_time(0)
+    assert cp.check_lst(lambda s: 0.7 + 0.3 / (1 + unit * s), wait).gap > 0.01
+
+
+def test_diagnoses_beside_special_cases():
+    def independent(z):  # 0/0 on both axes
+        return lengths().pgf([z[0], 1]) * lengths().pgf([1, z[1]]) * np.prod((1 - z) / (1 - z))
+
+    assert "wrong dependence" in cp.check_pgf(independent, lengths()).diagnosis
+    check = cp.check_pgf(lambda z: 1 if z == 1 else 2 * geometric(z), single().marginal(0))
+    assert check.diagnosis == "off by a constant factor of 2"
+
+
+def test_two_of_many_queues_swapped():
+    """Without service times to speak of, each length at the first visit's start is Poisson."""
+    rates = np.arange(1, 7) / 10
+    queues = [queue(rate, cp.Deterministic(1e-13), "globally-gated", cp.Deterministic(0.5)) for rate in rates]
+    law = cp.analyze(cp.Model(queues)).queue_lengths("visit_start", 0)
+    assert cp.check_pgf(lambda z: np.exp(3 * rates @ (z - 1)), law).passed
+    assert (
+        "[0, 3, 2, 1, 4, 5]" in cp.check_pgf(lambda z: np.exp(3 * rates @ (z[[0, 3, 2, 1, 4, 5]] - 1)), law).diagnosis
+    )

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 
+import numpy as np
 import pytest
 
 import ctmc_polling as cp
@@ -10,7 +11,9 @@ from ctmc_polling.chain import composition
 from ctmc_polling.cli import main
 from ctmc_polling.markov.expansion import Expansion
 from ctmc_polling.model.gallery import gallery
+from ctmc_polling.results.workload import JointWorkLaw
 from ctmc_polling.simulation import kernels, tables
+from ctmc_polling.studies import routes
 from ctmc_polling.transforms.relations import Relations
 from tests import false_alarms
 from tests.models import levy, pair, queue
@@ -99,6 +102,21 @@ def test_a_wrong_coefficient_in_the_expansion(monkeypatch):
     series = Expansion.series
     monkeypatch.setattr(Expansion, "series", lambda self, eps, order: series(self, 1.001 * eps, order))
     assert named(cp.verify(pair("exhaustive")), "failed") == {"chain against perturbation"}
+
+
+def test_a_route_that_gives_nan_at_some_points(monkeypatch):
+    lst = JointWorkLaw.lst
+    monkeypatch.setattr(JointWorkLaw, "lst", lambda law, s: np.where(np.imag(s).any(axis=-1), np.nan, lst(law, s)))
+    monkeypatch.setattr(routes, "SIMULATED_STEPS", 1e5)
+    assert "workloads: chain against transforms" in named(cp.verify(pair("gated")), "failed")
+
+
+def test_a_periodic_model_raises_no_false_alarm(monkeypatch):
+    monkeypatch.setattr(routes, "SIMULATED_STEPS", 1e6)
+    model = levy([(cp.Drift(0.3), [1, 0.5])], ["exhaustive", "gated"], [cp.Deterministic(1), cp.Deterministic(0.3)])
+    report = cp.verify(model)
+    assert report.passed, report
+    assert "flow balance: simulation" in named(report, "passed")
 
 
 def test_a_report_with_nothing_checked_does_not_pass():

@@ -1,5 +1,6 @@
 """Figures from any route, with how far each may be from the truth, and the points at which to compare transforms."""
 
+import contextlib
 import math
 from typing import Any, NamedTuple
 
@@ -29,12 +30,32 @@ def transform_of(law: Any, kind: str, points: np.ndarray, risk: float) -> Figure
 
 
 def typical_sizes(law: Any) -> np.ndarray:
-    """Each coordinate's mean, or 1 where that is 0 or unknown."""
+    """The size at which each coordinate's transform changes. That is mostly its mean.
+
+    If the mean is infinite, or the amount is nearly always far below it, the transform is searched for half its fall.
+    """
     try:
         means = np.atleast_1d(np.asarray(law.mean(), float))
     except PollingError:
-        return np.ones(len(getattr(law, "_names", [None])))
-    return np.where(np.isfinite(means) & (means > 0), means, 1.0)
+        means = np.full(len(getattr(law, "_names", [None])), math.inf)
+    is_known, is_count = np.isfinite(means) & (means > 0), hasattr(law, "pgf")
+    sizes = np.where(is_known, means, 1.0)
+
+    def falls(steps: np.ndarray) -> np.ndarray:
+        points = steps if hasattr(law, "_names") else steps[:, 0]
+        return 1 - np.asarray(law.pgf(np.exp(-points)) if is_count else law.lst(points)).real
+
+    with contextlib.suppress(PollingError):
+        is_odd = ~is_known
+        if not is_count and is_known.any():
+            is_odd |= falls(np.diag(1 / sizes)) < 0.05
+        for i in np.flatnonzero(is_odd & (means != 0)):
+            powers = np.arange(-14, 2) if is_count else np.arange(-12, 5) if is_known[i] else np.arange(-40, 41)
+            steps = 10.0**powers / sizes[i]
+            fall = falls(np.outer(steps, np.arange(len(sizes)) == i))
+            if fall[-1] > 1e-12:
+                sizes[i] = 3 / steps[np.argmax(fall > fall[-1] / 2)]
+    return sizes
 
 
 def _spread(count: int, size: int, skip: int) -> np.ndarray:

@@ -11,13 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from ctmc_polling.errors import ModelError, UnsupportedError
+from ctmc_polling.errors import ModelError
 from ctmc_polling.model import checks
 from ctmc_polling.studies.figures import Figures, transform_of, trial_points, typical_sizes
 from ctmc_polling.studies.reports import Check, Status
 
 RISK = 1e-6  # of a false alarm at one point, against a simulated law
 COARSEST = 0.05  # a law with a larger error could pass almost anything
+MOST_ROUNDING = 5e-6  # a formula that loses more digits than this could hide a real fault
+
+_Row = tuple[np.ndarray, complex, complex, float]  # a point, the formula's value, the law's, and the allowed gap
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -69,13 +72,19 @@ class _Trial:
         self._spreads_arguments = self._is_joint and len(self._sizes) == _required_arguments(formula) > 1
         self._origin = float(kind == "pgf")  # where the transform is 1
         self._stepped: list[np.ndarray] = []
-        self._real_only = False
+        self._rounded: list[_Row] = []  # where the formula's own rounding explains the gap
+        self._real_only, self._trouble, self._worst_excess = False, "", 1.0
 
     def verdict(self) -> FormulaCheck:
         real, others = trial_points(self._kind, self._sizes, 24)
         size = len(self._sizes)
         alone = [np.where(np.arange(size) == i, real[k], self._origin) for i in range(min(size, 12)) for k in (7, 14)]
         real = np.vstack([np.full(size, self._origin), *alone, *[np.zeros(size)] * (self._kind == "pgf"), real])
+        if self._is_joint and size == 1:  # the formula may be written for a number or for an array
+            try:
+                self._value(real[-1])
+            except _BrokenError as broken:
+                self._spreads_arguments = "TypeError" in broken.what
         try:
             rows = self._compared(real)
             try:
@@ -87,9 +96,12 @@ class _Trial:
             expected = self._reference(broken.point[None]).values[0]
             reason = f"The formula {broken.what} at {self._shown(broken.point)}."
             return self._check("failed", reason, worst_point=self._given(broken.point), expected=expected.item())
+        if len(self._rounded) > 0.75 * len(rows):  # too little is left that agrees by itself
+            originals, self._rounded = {row[0].tobytes(): row for row in self._rounded}, []
+            rows = [originals.get(row[0].tobytes(), row) for row in rows]
         points, values, expected, allowed = map(np.array, zip(*rows, strict=True))
         gaps = np.abs(values - expected)
-        worst = int(np.argmax(gaps / allowed))
+        worst = int(np.argmax(gaps * (allowed.min() / allowed)))
         found = {
             "gap": float(gaps[worst]),
             "allowed": float(allowed[worst]),
@@ -99,7 +111,8 @@ class _Trial:
             "points": len(rows),
         }
         if gaps[worst] > allowed[worst]:
-            diagnosis = self._diagnosis(points, values, expected, allowed, 1 + len(alone))
+            with np.errstate(all="ignore"):
+                diagnosis = self._diagnosis(points, values, expected, allowed, real[: 1 + len(alone)])
             reason = (
                 f"At {self._shown(rows[worst][0])} the formula gives {found['value']:.9g}, and the law "
                 f"{found['expected']:.9g}.{f' It is {diagnosis}.' if diagnosis else ''}"
@@ -119,6 +132,9 @@ class _Trial:
         if self._stepped:
             more = f" and {len(self._stepped) - 1} more" if len(self._stepped) > 1 else ""
             notes.append(f"Stepped round a 0/0 at {self._shown(self._stepped[0])}{more}.")
+        if self._rounded:
+            most, count = max(abs(value - expected) for _, value, expected, _ in self._rounded), len(self._rounded)
+            notes.append(f"Its own rounding explains gaps of up to {most:.0e} at {count} point{'s' * (count > 1)}.")
         name, stepped = getattr(self._formula, "__name__", "<lambda>"), tuple(map(self._given, self._stepped))
         return FormulaCheck(
             f"the {self._kind.upper()}" if name == "<lambda>" else str(name),
@@ -134,7 +150,9 @@ class _Trial:
         return point.copy() if self._is_joint else point.item()
 
     def _shown(self, point: np.ndarray) -> str:
-        entries = ", ".join(f"{entry:.4g}" for entry in point[:8].tolist()) + ", ..." * (len(point) > 8)
+        distance = np.abs(1 - point).max() if self._kind == "pgf" else 0
+        digits = max(4, 2 - math.floor(math.log10(distance or 1)))  # so that a point near 1 is not shown as 1
+        entries = ", ".join(f"{entry:.{digits}g}" for entry in point[:8].tolist()) + ", ..." * (len(point) > 8)
         return f"{'z' if self._kind == 'pgf' else 's'} = {f'({entries})' if self._is_joint else entries}"
 
     def _reference(self, points: np.ndarray) -> Figures:
@@ -142,7 +160,8 @@ class _Trial:
         return Figures(values, margins + self._tol + 1e-15)
 
     def _value(self, point: np.ndarray) -> complex:
-        """NaN for a division by zero."""
+        """NaN for a division by zero, and for what `math` raises where NumPy would give one, as for 0·log 0."""
+        self._trouble = "divides by zero or is not finite"
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("ignore")
@@ -153,23 +172,46 @@ class _Trial:
         except Exception as error:
             if np.iscomplexobj(point) and isinstance(error, TypeError | np.exceptions.ComplexWarning):
                 raise _NotComplexError from None
-            raise _BrokenError(point, f"raised {type(error).__name__}: {str(error)[:200]}") from None
+            what = f"raised {type(error).__name__}: {str(error)[:200]}"
+            if isinstance(error, ValueError) and str(error).startswith(("math domain", "expected a positive input")):
+                self._trouble = what
+                return math.nan
+            raise _BrokenError(point, what) from None
         try:
             if isinstance(given, str | bytes):
                 raise TypeError
             return complex(np.asarray(given).item())
+        except OverflowError:
+            return math.inf
         except (TypeError, ValueError):
             raise _BrokenError(point, f"gave {checks.shown(given)}, which is not one number,") from None
 
-    def _compared(self, points: np.ndarray) -> list[tuple[np.ndarray, complex, complex, float]]:
+    def _compared(self, points: np.ndarray) -> list[_Row]:
         rows, values = [], [self._value(point) for point in points]
         for point, value, expected, allowed in zip(points, values, *self._reference(points), strict=True):
-            gap = abs(value - expected)
-            is_sound = gap <= allowed or (cmath.isfinite(value) and not self._is_erratic(point, value, gap))
-            rows.append(
-                (point, value, expected, allowed) if is_sound else self._beside(point, value, expected, allowed)
-            )
+            row, gap = (point, value, expected, allowed), float(np.abs(value - expected))
+            # Measuring the rounding takes many calls, and cannot change the worst point once a worse one is known.
+            if gap <= allowed * self._worst_excess and gap <= MOST_ROUNDING:
+                rows.append(row)
+            elif agreeing := self._agreeing(row):
+                rows.append(agreeing)
+            elif cmath.isfinite(value) and not self._is_erratic(point, value, gap):
+                self._worst_excess = max(self._worst_excess, gap / float(allowed))
+                rows.append(row)
+            else:
+                rows.append(self._beside(row))
         return rows
+
+    def _agreeing(self, row: _Row) -> _Row | None:
+        """The row if it agrees, allowed the formula's own rounding too where it needs that."""
+        point, value, expected, allowed = row
+        gap = float(np.abs(value - expected))
+        if gap <= allowed:
+            return row
+        if gap <= MOST_ROUNDING and gap <= allowed + (rounding := self._rounding(point)):
+            self._rounded.append(row)
+            return point, value, expected, allowed + min(rounding, MOST_ROUNDING)
+        return None
 
     def _inward(self, point: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """Points at these relative distances, in a direction that no formula favours."""
@@ -179,60 +221,105 @@ class _Trial:
         reach = np.maximum(np.abs(1 - point), 1 / np.maximum(self._sizes, 1))
         return point + np.outer(steps, direction * reach * (0.31 - point))
 
-    def _is_erratic(self, point: np.ndarray, value: complex, gap: float) -> bool:
-        """Whether rounding explains the gap, as it does on or very near a 0/0."""
-        nearby = np.array([self._value(moved) for moved in self._inward(point, np.array([1e-13, 3e-12, 1e-11]))])
-        return not np.abs(nearby - value).max() < gap / 20
+    def _near(self, point: np.ndarray, steps: Any) -> np.ndarray:
+        return np.array([self._value(moved) for moved in self._inward(point, np.asarray(steps))])
 
-    def _beside(self, point: np.ndarray, *at_point: Any) -> tuple[np.ndarray, complex, complex, float]:
+    def _rounding(self, point: np.ndarray) -> float:
+        """A bound on the formula's rounding here, from its scatter round a smooth curve through close points."""
+        places = np.sqrt(np.arange(1, 13) * (1 + math.pi)) % 1
+        values = self._near(point, 1e-4 * places)
+        if not np.isfinite(values).all():
+            return 0.0
+        powers = np.vander(places, 4)
+        with np.errstate(all="ignore"):
+            return 8 * float(np.abs(values - powers @ (np.linalg.pinv(powers) @ values)).max())
+
+    def _is_erratic(self, point: np.ndarray, value: complex, gap: float) -> bool:
+        """Whether rounding explains the gap, as it does on or very near a 0/0.
+
+        A wrong value amid neighbours that agree with each other is no such case, but a jump.
+        """
+        nearby = self._near(point, [1e-13, 3e-12, 1e-11])
+        with np.errstate(all="ignore"):
+            return not (np.abs(nearby - value).max() < gap / 20 or np.abs(nearby - nearby[0]).max() < 1e-9 < gap / 20)
+
+    def _beside(self, at_point: _Row) -> _Row:
         """The nearest neighbour at which the formula agrees, or else the farthest."""
+        point, value, _, _ = at_point
+        if not cmath.isfinite(value) and not np.isfinite(self._near(point, [1e-7, 1e-6, 3e-6, 1e-5])).any():
+            raise _BrokenError(point, f"{self._trouble}, also nearby,")
         moved = self._inward(point, np.array([1e-3, 1e-2, 5e-2]))
         for row in zip(moved, map(self._value, moved), *self._reference(moved), strict=True):
-            if abs(row[1] - row[2]) <= row[3]:
+            if np.abs(row[1] - row[2]) <= row[3]:
                 break
         if not cmath.isfinite(row[1]):
-            raise _BrokenError(point, "divides by zero or is not finite, also nearby,")
-        if cmath.isinf(at_point[0]) and abs(row[1] - row[2]) > row[3]:
+            raise _BrokenError(point, f"{self._trouble}, also nearby,")
+        agreeing = self._agreeing(row)
+        if cmath.isinf(value) and not agreeing:
             raise _BrokenError(point, "is infinite")
         self._stepped.append(point)
-        return row
+        return agreeing or row
 
     def _diagnosis(
-        self, points: np.ndarray, values: np.ndarray, expected: np.ndarray, allowed: np.ndarray, alone: int
+        self, points: np.ndarray, values: np.ndarray, expected: np.ndarray, allowed: np.ndarray, axes: np.ndarray
     ) -> str:
-        """The first `alone` points are the origin, and then those that leave it in one coordinate."""
-        wrong = np.abs(values - expected) > allowed
-        weights = np.abs(expected / allowed) ** 2
-        factor = (values * expected.conj() / allowed**2).sum() / weights.sum()
-        if wrong.mean() > 0.25 and abs(factor) > 1e-12 and (np.abs(values / factor - expected) <= 2 * allowed).all():
-            return f"not normalised, but off by a constant factor of {_simplest(factor):.7g}"
-        if order := self._swap(points, values):
+        """`axes` are the first points as planned: the origin, and then those that leave it in one coordinate."""
+        gaps = np.abs(values - expected)
+        excess = gaps / allowed
+        worst = int(excess.argmax())
+        is_one = abs(values[0] - 1) <= allowed[0] and (points[0] == self._origin).all()  # perhaps as a special case
+        if factor := _constant_factor(*(part[int(is_one) :] for part in (values, expected, allowed))):
+            return f"{'' if is_one else 'not normalised, but '}off by a constant factor of {factor:.7g}"
+        if order := self._swap(points, values, worst):
             return f"right with its arguments swapped: it reads the queues in the order {order}"
-        near = (
-            points[:1].real
-            if (points[0] == self._origin).all()
-            else self._inward(0 * points[0].real + self._origin, np.array([1e-5]))
+        if all(gaps[k] <= allowed[k] + self._rounding(points[k]) for k in np.flatnonzero(excess > 1)):
+            return "erratic there by as much as the gap, so it may be right but for rounding. Rewrite it, or raise tol"
+        # Where the formula is 0/0 on an axis, it is asked just beside it, which may move it by a little.
+        moved = (points[: len(axes)] != axes).any(axis=1)
+        near = np.array(
+            [self._inward(axis, np.array([1e-5 * moves]))[0] for axis, moves in zip(axes, moved, strict=True)]
         )
-        value, (one, margin) = self._value(near[0]), self._reference(near)
-        if abs(value - one[0]) > margin[0] + 1e-3 * (near != self._origin).any():
-            return f"not normalised: it tends to {_simplest(value):.5g} where it must be 1"
-        if not wrong[~points.imag.any(axis=1)].any():
+        (right, margins), found = self._reference(near), np.array([self._value(point) for point in near])
+        if np.abs(found[0] - right[0]) > margins[0] + 1e-3 * moved[0]:
+            return (
+                f"not normalised: it {'tends to' if moved[0] else 'gives'} {_simplest(found[0]):.5g} where it must be 1"
+            )
+        # A part counts as right only if it is clearly better, as a loose reference may just have missed its fault.
+        limit = min(1, excess[worst] / 3)
+        if excess[~points.imag.any(axis=1)].max() <= limit:
             return "right at real points only, so it takes a wrong branch or drops an imaginary part"
-        if 1 < len(self._sizes) <= 12 and not wrong[:alone].any():
+        if 1 < len(self._sizes) <= 12 and (np.abs(found - right) <= limit * margins + 1e-3 * gaps.max() * moved).all():
             return "a transform with the right marginals but wrong dependence"
         return ""
 
-    def _swap(self, points: np.ndarray, values: np.ndarray) -> list[int]:
+    def _swap(self, points: np.ndarray, values: np.ndarray, worst: int) -> list[int]:
+        """Every order of a few queues is tried. Of more, the reverse, a shift by one and the exchanges of two."""
         size = len(self._sizes)
-        orders = list(itertools.permutations(range(size)))[1:] if size <= 4 else [tuple(range(size))[::-1]]
-        for order in orders:
-            try:
-                expected, allowed = self._reference(points[:, np.argsort(order)])
-            except UnsupportedError:
-                break
+        places = np.arange(size)
+        if size <= 4:
+            orders = np.array(list(itertools.permutations(places)))[1:]
+        else:
+            pairs = itertools.combinations(places, 2) if size <= 12 else []
+            exchanges = [np.where(places == i, j, np.where(places == j, i, places)) for i, j in pairs]
+            orders = np.array([places[::-1], np.roll(places, 1), np.roll(places, -1), *exchanges])
+        if not len(orders):
+            return []
+        expected, allowed = self._reference(points[worst][np.argsort(orders)])
+        for order in orders[np.abs(values[worst] - expected) <= allowed]:
+            expected, allowed = self._reference(points[:, np.argsort(order)])
             if (np.abs(values - expected) <= allowed).all():
-                return list(order)
+                return order.tolist()
         return []
+
+
+def _constant_factor(values: np.ndarray, expected: np.ndarray, allowed: np.ndarray) -> complex:
+    """The factor that mends all values, or 0. It must explain far more than the law's error could."""
+    factor = (values * expected.conj() / allowed**2).sum() / (np.abs(expected / allowed) ** 2).sum()
+    if abs(factor) > 1e-12 and (np.abs(values - expected) > 5 * allowed).mean() > 0.25:
+        for simpler in (float(factor.real), complex(factor)):
+            if (np.abs(values / simpler - expected) <= 2 * allowed).all():
+                return simpler
+    return 0
 
 
 def _required_arguments(formula: Callable[..., Any]) -> int:

@@ -54,11 +54,13 @@ class Route:
         return figures(values, (leverage * self.result.error.estimate + 1e-12) * finite, self._risk)
 
     def column(self, name: str) -> Figures:
-        """A column of the summary, with NaN where a figure is missing."""
+        """A column of the summary. A figure that is missing is NaN, with an infinite margin."""
         summary = self.result.summary()
         if spreads := getattr(self.result, "_spreads", None):
-            return self.means(spreads[name].estimate() if name in spreads else np.zeros(len(summary._rows)))
-        return self.means(np.array([row.get(name, 0.0) for row in summary._rows]), 2.0)
+            found = self.means(spreads[name].estimate() if name in spreads else np.zeros(len(summary._rows)))
+        else:
+            found = self.means(np.array([row.get(name, 0.0) for row in summary._rows]), 2.0)
+        return Figures(found.values, np.where(np.isnan(found.values), np.inf, found.margins))
 
     def serving(self) -> Figures:
         """The share of time for which the server works at each queue."""

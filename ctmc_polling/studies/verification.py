@@ -107,11 +107,9 @@ def _judged(name: str, source: str, pairs: Callable[[], Pairs]) -> Check:
             first, second, allowed = (
                 np.ravel(part) for part in np.broadcast_arrays(first, second, first_margins + second_margins)
             )
-            with np.errstate(invalid="ignore"):
-                gaps, allowed = (
-                    np.abs(first - second),
-                    allowed + 1e-14,
-                )  # two infinite figures give NaN, and are left out
+            with np.errstate(invalid="ignore"):  # two infinite figures give NaN, and are left out
+                gaps, allowed = np.abs(first - second), allowed + 1e-14
+            gaps = np.where((np.isnan(first) | np.isnan(second)) & np.isfinite(allowed), np.inf, gaps)
             is_informative = allowed <= COARSEST * np.maximum(np.abs(first), 1)
             for k in np.flatnonzero(~np.isnan(gaps) & (is_informative | (gaps > allowed))):
                 if worst is None or gaps[k] / allowed[k] > worst[0] / worst[1]:
