@@ -62,6 +62,11 @@ def test_a_default_may_be_spelt_out(line, tmp_path):
     assert loaded(TEXTS["residing"] + line, tmp_path) == cp.load_example("residing")
 
 
+def test_an_accent_is_the_same_in_one_character_or_two(tmp_path):
+    text = TEXTS["polling-table"].replace('"urgent"', '"caf\xe9"', 1).replace('"urgent"', '"cafe\u0301"')
+    assert loaded(text, tmp_path).names == ("caf\xe9", "bulk", "spares")
+
+
 def test_a_name_in_an_old_code_page_is_not_guessed(tmp_path):
     with pytest.raises(cp.ModelError, match="line 3 is not utf-8"):
         loaded(TEXTS["voice-and-data"].replace('"voice"', '"café"').encode("cp1252"), tmp_path)

@@ -4,6 +4,7 @@ import codecs
 import json
 import re
 import tomllib
+import unicodedata
 from collections.abc import Iterator
 from typing import Any
 
@@ -100,8 +101,8 @@ def _not_text(line: int, encoding: str) -> ModelError:
 
 
 def _tidied(token: str) -> str:
-    """Strings stay. Comments go, and so do the spaces and marks that come with pasted text."""
-    return token if token[0] in "\"'" else " "
+    """Strings stay, with their accents as a keyboard types them. Comments go, and so do odd spaces."""
+    return unicodedata.normalize("NFC", token) if token[0] in "\"'" else " "
 
 
 def _table(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
