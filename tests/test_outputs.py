@@ -133,7 +133,16 @@ def test_plots_show_the_laws_of_the_mm1_queue(route):
     np.testing.assert_allclose(chances, 0.5 ** (lengths + 1.0), rtol=0, atol=slack)
     np.testing.assert_allclose(tails, 0.5 * np.exp(-times / 2), rtol=0, atol=slack)
     assert min(chances) < 1e-3 > min(tails) / 2
-    assert [ax.get_yscale() for ax in axes] == ["log", "log"]
+    assert [(ax.get_xscale(), ax.get_yscale()) for ax in axes] == [("linear", "log")] * 2
+
+
+def test_a_heavy_tail_is_drawn_on_log_axes():
+    """In an M/G/1 queue, P(W > t) nears ρ / (1 − ρ) times the tail of the residual service."""
+    result, axes = cp.analyze(cp.Model([queue(0.5, cp.Lomax(2.5, 1.5))])), Figure().subplots(2)
+    times, tails = cp.plot.waiting_tails(result, ax=axes[0]).lines[0].get_data()
+    assert tails[-1] == pytest.approx((1 + times[-1] / 1.5) ** -1.5, rel=0.02)
+    assert (np.diff(np.log10(tails)) > -0.2).all()
+    assert [axes[0].get_xscale(), cp.plot.marginals(result, ax=axes[1]).get_xscale()] == ["log", "symlog"]
 
 
 @pytest.mark.parametrize("route", [cp.solve, cp.analyze])

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ctmc_polling.errors import ModelError, UnstableError
+from ctmc_polling.markov.runtime import progress
 from ctmc_polling.model import checks
 from ctmc_polling.model.routes import queue_position
 from ctmc_polling.results.counts import JointCountLaw
@@ -53,11 +54,17 @@ def marginals(result: Any, queues: Queues = None, ax: "Axes | None" = None) -> "
     """The law of each queue's length on a log scale, as far down as its error allows."""
     law = _lengths_of(result)
     positions, floor, ax = _positions(law._names, queues), _floor(law), _axes(ax)
+    is_heavy = False
     for queue in positions:
         lengths = np.arange(_extent(law.marginal(queue), floor))
         chances = np.ma.masked_less(np.asarray(law.marginal(queue).pmf(lengths)), floor)
         ax.semilogy(lengths, chances, "o-", markersize=3, label=_text(law._names[queue]))
-    ax.locator_params("x", integer=True)
+        is_heavy |= _is_heavy(chances)
+    if is_heavy:
+        ax.set_xscale("symlog", linthresh=1, linscale=0.3)
+        ax.set_xlim(left=-0.3)
+    else:
+        ax.locator_params("x", integer=True)
     return _finished(ax, "queue length n", "P(N = n)")
 
 
@@ -188,16 +195,34 @@ def _pair_law(law: Any, pair: list[int], shape: list[int]) -> np.ndarray:
 def _tails(laws: dict[str, Any], ax: "Axes | None", xlabel: str, ylabel: str) -> "Axes":
     curves = {}
     for name, law in laws.items():
-        floor = min(max(10 * _floor(law), 1e-5), 1e-2)
-        # An inverted value beside a kink comes with a large error instead of a refusal, and is left out.
-        ask = {"error": True} if hasattr(law, "_setting") else {}
-        times = np.linspace(0, float(np.ravel(law.icdf(1 - floor, **ask))[0]), 80)
-        chances, errors = law.ccdf(times, **ask) if ask else (np.asarray(law.ccdf(times)), 0.0)
-        curves[name] = times, np.ma.masked_where(chances <= 20 * errors, chances)
+        progress.info("drawing the tail of %s", printable(name))
+        end = _passed_with(law, min(max(10 * _floor(law), 1e-5), 1e-2))
+        curves[name] = _tail_at(law, np.linspace(0, end, 80))
+    is_heavy = any(_is_heavy(chances) for _, chances in curves.values())
+    for name, (times, chances) in curves.items() if is_heavy else ():
+        if times[-1] > 0:
+            start = _passed_with(laws[name], 0.9 * chances.max()) or times[1]
+            curves[name] = _tail_at(laws[name], np.geomspace(start, times[-1], 80))
     ax = _axes(ax)
     for name, curve in curves.items():
-        ax.semilogy(*curve, label=_text(name))
+        (ax.loglog if is_heavy else ax.semilogy)(*curve, label=_text(name))
     return _finished(ax, xlabel, ylabel)
+
+
+def _passed_with(law: Any, chance: float) -> float:
+    return float(law.icdf(1 - chance, error=True)[0] if hasattr(law, "_setting") else law.icdf(1 - chance))
+
+
+def _tail_at(law: Any, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """An inverted value beside a kink comes with a large error instead of a refusal, and is left out."""
+    chances, errors = law.ccdf(times, error=True) if hasattr(law, "_setting") else (np.asarray(law.ccdf(times)), 0.0)
+    return times, np.ma.masked_where(chances <= 20 * errors, chances)
+
+
+def _is_heavy(chances: np.ndarray) -> bool:
+    """Whether most of a curve's decades lie in its first tenth, where a linear axis would hide them."""
+    logs = np.log(np.ma.compressed(chances))
+    return len(logs) >= 50 and bool(logs[0] - logs[len(logs) // 10] > 0.5 * (logs[0] - logs[-1]) > 2)
 
 
 def _model_of(result: Any) -> Any:
