@@ -9,6 +9,7 @@ import tracemalloc
 import numpy as np
 import pytest
 from hypothesis import given, settings
+from scipy import special
 
 import ctmc_polling as cp
 from ctmc_polling.simulation import replications
@@ -184,6 +185,17 @@ def test_a_periodic_model_has_intervals_that_hold_what_is_left_of_its_start():
     model = levy([(cp.Drift(0.9), [1])], ["gated"], [cp.Deterministic(1)])
     mean = cp.simulate(model, 1, time=1e5).workload("visit_start", 0).mean()[0]
     assert 8.99 < mean.low < 0.9 / (1 - 0.9) < mean.high < 9.01
+
+
+def test_nothing_is_claimed_below_the_smallest_jumps_of_a_gamma_process():
+    """The work found is one switchover's input and a little more, so it has about the gamma law of shape 0.001."""
+    model = levy([(cp.GammaProcess(1e-3, 1), [1])], ["gated"], [cp.Deterministic(1)])
+    found = cp.simulate(model, 1, time=2e5).workload("visit_start", 0).marginal(0)
+    x, s = np.array([5e-8, 1e-6, 1e-2]), np.array([1e7, 1e5j, 10])
+    assert covers(found.cdf(x), special.gammainc(1e-3, x))
+    assert covers(found.lst(s), (1 + s) ** -1e-3)
+    assert covers(found.icdf(0.98), special.gammaincinv(1e-3, 0.98))
+    assert found.cdf(1e-2).low > 0.99
 
 
 def test_a_moment_that_no_event_touched_still_has_an_interval():

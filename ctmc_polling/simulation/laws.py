@@ -29,9 +29,10 @@ class Sample:
 
     rows: Sequence[np.ndarray]
     weights: np.ndarray
+    finest: float = 0.0  # amounts below this are not simulated faithfully, so nothing is claimed of them
 
     def mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> "Sample":
-        return Sample([function(rows) for rows in self.rows], self.weights)
+        return Sample([function(rows) for rows in self.rows], self.weights, self.finest)
 
     def sums(self, function: Callable[[np.ndarray], Any]) -> np.ndarray:
         return np.array([weight * function(rows) for rows, weight in zip(self.rows, self.weights, strict=True)])
@@ -73,6 +74,8 @@ class _Sampled:
         unseen, flat = self._sample.cluster * varies, points.reshape(-1, points.shape[-1])
         found = self._sample.average(lambda rows: np.array([summed(rows, point) for point in flat], points.dtype))
         value, error = (part.reshape(points.shape[:-1]) for part in found)
+        unknown = complex(math.inf, math.inf) if np.iscomplexobj(error) else math.inf
+        error = np.where(np.abs(points).max(axis=-1) * self._sample.finest > 1, unknown, error)
         return Spread(value, error, -1, 1, np.minimum(unseen, 1), self._index).estimate()
 
     def _pgf(self, z: np.ndarray) -> Any:
@@ -155,7 +158,7 @@ class _Single(_Sampled):
         values = np.concatenate(sample.rows)
         ranks = np.argsort(values, kind="stable")
         shares = np.cumsum(np.repeat(sample.weights, [len(rows) for rows in sample.rows])[ranks])
-        quantiles = _Quantiles(values[ranks], shares / shares[-1])
+        quantiles = _Quantiles(values[ranks], shares / shares[-1], sample.finest)
         found = quantiles.at(p)
         errors = [
             sample.average(functools.partial(np.searchsorted, v=x))[1] for x in (found, np.nextafter(found, np.inf))
@@ -172,7 +175,9 @@ class _Single(_Sampled):
 
     def _on_sorted(self, counted: Callable[[np.ndarray], Any], x: np.ndarray) -> Any:
         unseen = self._sample.cluster * ((x >= 0) & (x < math.inf))
-        return Spread(*self._sorted.average(counted), 0, 1, unseen, self._index).estimate()
+        value, error = self._sorted.average(counted)
+        error = np.where((x > 0) & (x < self._sample.finest), math.inf, error)
+        return Spread(value, error, 0, 1, unseen, self._index).estimate()
 
     def _with_tail(self, found: tuple[Any, Any], order: int) -> Any:
         value, error = found
@@ -185,15 +190,15 @@ class _Single(_Sampled):
 class _Quantiles:
     values: np.ndarray
     shares: np.ndarray
+    finest: float
 
     def at(self, p: np.ndarray) -> np.ndarray:
         return self.values[np.searchsorted(self.shares, p).clip(max=len(self.values) - 1)]
 
     def between(self, spread: Spread, level: float) -> tuple[np.ndarray, np.ndarray]:
         low, high = spread(level)
-        return np.where(low > 0, self.at(low) * (1 - _BLUR), 0), np.where(
-            high < 1, self.at(high) * (1 + _BLUR), math.inf
-        )
+        below, above = self.at(low) * (1 - _BLUR), np.maximum(self.at(high) * (1 + _BLUR), self.finest)
+        return np.where((low > 0) & (below >= self.finest), below, 0), np.where(high < 1, above, math.inf)
 
 
 class SampledCount(_Single):

@@ -18,6 +18,7 @@ from ctmc_polling.simulation.intervals import Spread
 from ctmc_polling.simulation.laws import Sample, SampledDuration, SampledLengths, SampledWork
 from ctmc_polling.simulation.pace import Pace, Tail, rare_sizes, tails_of
 from ctmc_polling.simulation.replications import REPLICATIONS, Replications, Stage
+from ctmc_polling.simulation.tables import finest_amount
 
 
 class Plan(NamedTuple):
@@ -35,7 +36,7 @@ class Simulation:
     def __init__(self, model: Model | LevyModel, pace: Pace, plan: Plan, stage: Stage) -> None:
         self.model, self.seed, self._pace, self._plan = model, plan.seed, pace, plan
         self._totals = stage.totals.sum(axis=1).swapaxes(0, 1)  # [row, replication, queue]
-        self._samples = {stream: Sample(rows, stage.weights[:, stream]) for stream, rows in stage.samples.items()}
+        self._samples = self._samples_of(stage)
         self._tails, self._cycle_tail = tails_of(model)
         self._rare_work, self._rare_time = rare_sizes(model)
         self._size, self._is_levy = len(model.queues), isinstance(model, LevyModel)
@@ -139,6 +140,10 @@ class Simulation:
                 widths += list((high[known] - low[known]) / (2 * spread.value[known]))
         return float(max(widths))
 
+    def _samples_of(self, stage: Stage) -> dict[int, Sample]:
+        finest = finest_amount(self.model)
+        return {stream: Sample(rows, stage.weights[:, stream], finest) for stream, rows in stage.samples.items()}
+
     def _serving(self) -> Any:
         shares = intervals.ratio(self._totals[k.SERVING], np.full(REPLICATIONS, self._plan.spans[-1]))
         # Fluid under fixed times is periodic, so all replications may be cut off at the same place in a cycle.
@@ -179,5 +184,5 @@ class Simulation:
             for span in plan.spans[:-1]:
                 again.stage(span, [], plan.samples, "warming up")
             stage = again.stage(plan.spans[-1], list(range(first, first + 4)), plan.samples, "observing epochs")
-            self._samples |= {stream: Sample(rows, stage.weights[:, stream]) for stream, rows in stage.samples.items()}
+            self._samples |= self._samples_of(stage)
         return self._samples[stream]

@@ -22,6 +22,13 @@ from ctmc_polling.simulation import kernels as k
 SMALLEST_JUMP = 1e-4
 
 
+def finest_amount(model: Model | levy.LevyModel) -> float:
+    """The least amount of work that the missing small jumps leave undistorted."""
+    sources = model.inputs if isinstance(model, levy.LevyModel) else ()
+    scales = [s.process.scale * max(s.weights) for s in sources if isinstance(s.process, processes.GammaProcess)]
+    return 10 * SMALLEST_JUMP * max(scales, default=0.0)
+
+
 def _cumulative(rows: Sequence[np.ndarray], extras: Sequence[float]) -> np.ndarray:
     """Rows of weights as cumulative probabilities that end in exactly 1, with one more figure in the last column."""
     table = np.ones((len(rows), max(map(len, rows), default=0) + 1))

@@ -50,7 +50,7 @@ def typical_sizes(law: Any) -> np.ndarray:
         if not is_count and is_known.any():
             is_odd |= falls(np.diag(1 / sizes)) < 0.05
         for i in np.flatnonzero(is_odd & (means != 0)):
-            powers = np.arange(-14, 2) if is_count else np.arange(-12, 5) if is_known[i] else np.arange(-40, 41)
+            powers = np.arange(-14, 2) if is_count else np.arange(-12, 1) if is_known[i] else np.arange(-40, 41)
             steps = 10.0**powers / sizes[i]
             fall = falls(np.outer(steps, np.arange(len(sizes)) == i))
             if fall[-1] > 1e-12:
