@@ -79,6 +79,9 @@ def assemble_rows(
     From each state it follows every rule through the instant modes, depth first, until it meets a
     mode that has states. The first rule counts with its entry in `rates`, later ones with `chances`.
     A loop head ends a search and starts one of its own, and the loops between heads are summed exactly.
+
+    The next states mostly differ in the last register alone. For as many as no test can tell apart, the
+    `horizon`, the row is the same but one column on, so it is copied.
     """
     width, with_states = states.shape[1], len(roots)
     now = np.zeros(width + 1, np.int64)
@@ -88,9 +91,20 @@ def assemble_rows(
     links = np.empty((most_heads, most_heads))
     pmf, has_loops = np.empty(room), len(owners) > 0
     level_of, bases, ranks = np.zeros(width, np.int64), np.empty(width, np.int64), np.empty(width, np.int64)
-    end, kind, lowest, own_last = 0, -1, 0, 0
+    end, kind, lowest, own_last, moving, start, horizon = 0, -1, 0, 0, 0, 0, 0
     for row in range(len(kinds)):
-        start, used = end, 0
+        if horizon > 0 and kinds[row] == kind and 2 * end - start <= len(columns):
+            differ = 0
+            for r in range(width):
+                differ |= states[row, r] - states[row - 1, r] - (r == moving)
+            if differ == 0:
+                old, stop, length = np.uint64(start), np.uint64(end), np.uint64(end - start)
+                while old < stop:
+                    columns[old + length], values[old + length] = columns[old] + 1, values[old]
+                    old += np.uint64(1)
+                lengths[row], start, end, horizon = end - start, end, 2 * end - start, horizon - 1
+                continue
+        start, used, horizon = end, 0, len(kinds)
         for r in range(width):
             heads[0, r] = states[row, r]
         heads[0, width] = kinds[row]
@@ -106,6 +120,7 @@ def assemble_rows(
         if kinds[row] != kind:
             kind = kinds[row]
             lowest, own_last = level_ptr[kind], level_ptr[kind + 1] - 1
+            moving = int(np.int64(level_registers[own_last]))
             for level in range(lowest, own_last + 1):
                 level_of[level_registers[level]] = level - lowest
         bases[0] = roots[kind, 0]
@@ -130,6 +145,7 @@ def assemble_rows(
                         base = roots[mode, 2] + edges[edge, 0]
                         rank += edges[edge, 1]
                     columns[end], values[end] = rank + now[level_registers[last]], weight
+                    horizon *= np.int64(level_registers[last]) == moving
                     if has_loops:
                         owners[end] = owner
                     end += 1
@@ -154,15 +170,31 @@ def assemble_rows(
                     links[owner, head] += weight
                 else:
                     from_state = mode < with_states
-                    for rule in range(rule_ptr[mode], rule_ptr[mode + 1]):
-                        left, right = np.uint64(rules[rule, TEST_LEFT]), np.uint64(rules[rule, TEST_RIGHT])
+                    for backwards in range(1 - rule_ptr[mode + 1], 1 - rule_ptr[mode]):  # so columns mostly ascend
+                        rule = np.uint64(-backwards)
+                        left, right = rules[rule, TEST_LEFT], rules[rule, TEST_RIGHT]
                         share = rates[rule] if from_state else chances[rule]
-                        if share == 0 or now[left] - now[right] > rules[rule, TEST_MOST]:
+                        slack = rules[rule, TEST_MOST]
+                        if left != right:
+                            slack -= now[np.uint64(left)] - now[np.uint64(right)]
+                            if moving == (left if slack >= 0 else right):
+                                horizon = min(horizon, slack if slack >= 0 else -1 - slack)
+                        if share == 0 or slack < 0:
                             continue
                         target, register, queue = rules[rule, TARGET], rules[rule, SET], rules[rule, ADMITS]
-                        if queue >= 0 and (now[queue] >= caps[queue] or used + weights[queue] > total):
-                            target, register = rules[rule, IF_FULL], -1
-                        value = now[np.uint64(rules[rule, SET_FROM])] + rules[rule, SET_OFFSET]
+                        if queue >= 0:
+                            own, rest = caps[queue] - 1 - now[queue], total - used - weights[queue]
+                            if own < 0 or rest < 0:
+                                target, register = rules[rule, IF_FULL], -1
+                                if target == kind and as_generator:
+                                    continue
+                            elif horizon:
+                                horizon = min(horizon, own) if queue == moving else horizon
+                                horizon = rest // weights[moving] if rest < horizon * weights[moving] else horizon
+                        source = rules[rule, SET_FROM]
+                        if register >= 0 and moving in (register, source) and (register != source or keeps[rule] < 1):
+                            horizon = 0
+                        value = now[np.uint64(source)] + rules[rule, SET_OFFSET]
                         draws = value + 1 if keeps[rule] < 1 else 1
                         if from_state and target == kind and draws == 1 and (register < 0 or queue >= 0):
                             if register < 0 and as_generator:
