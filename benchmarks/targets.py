@@ -143,12 +143,12 @@ def _stream():
     yield STARTED
     level = cp.solve(TENFOLD[0], 0.1, TENFOLD[1])._equilibrium.method.hierarchy.fine
     arrays, x, (ptr, *_) = np.ones((3, 40_000_000)), np.ones(level.size), level.jumps
-    earlier, lagged, inside = (12 * int(row[-1] - row[0]) + row.nbytes for row in ptr)
-    # Each array counts once for each time that it is read or written in order.
-    swept = earlier + lagged + sum(factor.nbytes for factor in level.factors) + 4 * x.nbytes
-    multiplied = earlier + lagged + inside + 2.5 * x.nbytes
+    earlier, lagged, inside = (int(row[-1] - row[0]) for row in ptr)
+    # Each array counts once for each time that it is read or written in order. A sweep finds its chances in the cache.
+    swept = 4 * earlier + 12 * lagged + level._stretches.nbytes + 2 * x.nbytes + 32 * len(level.fed)
+    multiplied = 12 * (earlier + lagged + inside) + ptr.nbytes + 2.5 * x.nbytes
     triad = rate(arrays.nbytes, in_ranges, _triad, arrays.shape[1], *arrays)
-    yield 0, (triad, rate(swept, level.sweep, x), rate(multiplied, level.imbalance, x))
+    yield 0, (triad, rate(swept, level.play, level.sweeping(x), x), rate(multiplied, level.imbalance, x))
 
 
 def bandwidth():

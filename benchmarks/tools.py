@@ -17,7 +17,9 @@ RESIDUALS = 1e-4, 1e-6, 1e-8, 1e-10  # an iterative peer's time is that for the 
 
 
 def load_kernels():
-    cp.solve(SUITE["limited-3"][0], 1e-9, cp.Truncation(total=20))
+    """Some kernels come in one form for short queues and one for long, and some run only on large chains."""
+    for name, total in (("limited-3", 40), ("limited-2", 150)):
+        cp.solve(SUITE[name][0], 1e-9, cp.Truncation(total=total)).queue_lengths().mean()
 
 
 def ours(model, truncation, tol=1e-9):

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import ctmc_polling as cp
-from ctmc_polling.markov import methods
+from ctmc_polling.chain.accuracy import equilibrium_of
+from ctmc_polling.markov import methods, multilevel
 from tests import closed_forms, honesty
 from tests.models import exp, pair, queue
 
@@ -72,10 +73,41 @@ def test_two_speeds_do_not_fool_the_iteration():
     assert honesty.closed_form_errors(solution)["residing means"] <= solution.error.estimate
 
 
+def slowly_modulated(rate, factor, up, down):
+    return cp.Map([[-rate - up, up], [down, -factor * rate - down]], [[rate, 0], [0, factor * rate]])
+
+
+def modulated_pair(switching):
+    arrivals = slowly_modulated(0.2, 2.0, switching, 3 * switching)
+    second = cp.Queue(arrivals=arrivals, service=exp(1.0), switchover=exp(0.3), discipline="exhaustive")
+    return [queue(0.2, 1.0, "gated", 0.3), second]
+
+
+@pytest.mark.parametrize("tol", [1e-2, 1e-5, 1e-10])
+@pytest.mark.parametrize(
+    "queues",
+    [
+        [queue(rate, 1.0, "gated", 1e-7) for rate in (0.3, 0.2)],
+        [queue(0.0043, cp.Erlang(2, 41.5), cp.TimeLimited(exp(3.8e-5)), 1.9e-5), queue(0.0446, 4.93, "gated", 1.5e-5)],
+        modulated_pair(1e-6),
+        modulated_pair(1e-13),
+    ],
+    ids=["nearly all jumps in the empty system", "a starved queue", "slow phases", "phases lost in rounding"],
+)
+def test_slow_errors_do_not_hide_from_the_multilevel_method(queues, tol):
+    chain = cp.build_chain(cp.Model(queues), cp.Truncation(total=12 if queues[1].arrivals else 18))
+    exact, equilibrium = methods.Gth(chain.generator, None, np.ones_like).pi, equilibrium_of(chain)
+    equilibrium._untried = [multilevel.Multilevel, methods.SparseLu]
+    equilibrium.refine(tol)
+    assert equilibrium.report.method == "multilevel" or tol < 1e-9
+    gaps = (equilibrium.pi - exact) @ chain.queue_lengths / (exact @ chain.queue_lengths)
+    assert max(np.abs(gaps).max(), np.abs(equilibrium.pi - exact).sum()) <= equilibrium.report.error + 1e-14
+
+
 def test_a_solver_that_stalls_raises(monkeypatch):
-    monkeypatch.setattr(methods, "RESTART", 1)
-    monkeypatch.setattr(methods, "LONG_RESTART", 1)
-    monkeypatch.setattr(methods.Hierarchy, "improve", lambda *_: None)
+    monkeypatch.setattr(multilevel, "RESTART", 1)
+    monkeypatch.setattr(multilevel, "LONG_RESTART", 1)
+    monkeypatch.setattr(multilevel.Hierarchy, "improve", lambda *_, **__: None)
     monkeypatch.setattr("ctmc_polling.markov.hierarchy.OVER_CORRECTION", 1e-9)
     monkeypatch.setattr("ctmc_polling.markov.equilibrium.lu_fits", lambda *_: False)
     with pytest.raises(cp.ConvergenceError, match="stalled"):

@@ -14,7 +14,7 @@ from ctmc_polling.chain import sizing
 from ctmc_polling.chain.composition import compose
 from ctmc_polling.chain.tables import tabulate
 from ctmc_polling.chain.truncation import Region
-from ctmc_polling.markov import hierarchy, methods
+from ctmc_polling.markov import levels, methods, multilevel
 from tests import closed_forms
 from tests.models import column, exp, queue, ring
 
@@ -67,8 +67,8 @@ def test_a_tiny_blocking_probability_beside_an_unbounded_queue(capacity):
 
 
 def test_the_lean_settings_of_huge_chains_give_the_same_answer(monkeypatch):
-    monkeypatch.setattr(methods, "HUGE", 0)
-    monkeypatch.setattr(hierarchy, "MOST_SLOTS", 0)
+    monkeypatch.setattr(multilevel, "HUGE", 0)
+    monkeypatch.setattr(levels, "MOST_SLOTS", 0)
     assert mean_of_a_solve(0.4) == exact_mean(0.4)
 
 

@@ -7,12 +7,14 @@ import scipy.sparse as sp
 from scipy.linalg import expm
 
 import ctmc_polling as cp
-from ctmc_polling.chain.accuracy import equilibrium_of
-from ctmc_polling.markov import leaking, team
+from ctmc_polling.chain.accuracy import equilibrium_of, grid_of
+from ctmc_polling.markov import leaking, steps, team
 from ctmc_polling.markov.coarsening import Grid
 from ctmc_polling.markov.connectivity import is_plainly_irreducible
 from ctmc_polling.markov.equilibrium import Equilibrium
-from ctmc_polling.markov.methods import Gth, Multilevel, SparseLu
+from ctmc_polling.markov.hierarchy import Hierarchy
+from ctmc_polling.markov.methods import Gth, SparseLu
+from ctmc_polling.markov.multilevel import Multilevel
 from ctmc_polling.markov.runtime import _container_limits
 from tests.models import birth_death, exp, generator_of, queue
 
@@ -131,11 +133,44 @@ def test_multilevel_takes_few_cycles(queues):
     assert solution.solver.iterations <= 50
 
 
+@pytest.mark.parametrize(("discipline", "is_enough"), [("exhaustive", True), (cp.KLimited(1), False)], ids=str)
+def test_coarser_levels_are_built_only_where_sweeps_forget_slowly(discipline, is_enough):
+    solution = cp.solve(cp.Model([queue(0.2, 1.0, discipline, 0.4)] * 3), 1e-9, cp.Truncation(total=30))
+    assert (not solution._equilibrium.method.hierarchy.coarse) == is_enough
+
+
+@pytest.mark.parametrize("cores", [1, 3])
+@pytest.mark.parametrize(
+    ("queues", "total"),
+    [
+        ([queue(0.2, 1.0, "exhaustive", 0.4)] * 3, 26),
+        ([queue(0.3, 1.0, "gated", 0.4), queue(0.2, cp.Erlang(3, 1.0), "exhaustive", 0.4)], 30),
+        ([queue(0.1, 1.0, cp.KLimited(1), 0.1, capacity=1)] * 10, None),
+    ],
+    ids=["planes", "bands", "short lines"],
+)
+def test_a_sweep_solves_all_but_the_jumps_that_it_lags(queues, total, cores, monkeypatch):
+    monkeypatch.setattr(team, "LEAST_SHARE", 128)
+    monkeypatch.setattr(team, "cores", lambda: cores)
+    chain = cp.build_chain(cp.Model(queues), cp.Truncation(total=total))
+    level = Hierarchy(chain.generator, grid_of(chain)).fine
+    generator = chain.generator[level.states][:, level.states]
+    jumps = sp.eye_array(level.size) + sp.diags_array(-1 / generator.diagonal()) @ generator
+    ptr, sources, chances = level.jumps
+    lagged = sp.csr_array(
+        (chances[ptr[1, 0] : ptr[1, -1]], sources[ptr[1, 0] : ptr[1, -1]], ptr[1] - ptr[1, 0]), jumps.shape
+    )
+    old, rhs = np.random.default_rng(0).random((2, level.size))
+    level.play(level.sweeping(new := old.copy(), rhs), new, rhs)
+    change = lagged @ (old - new) + steps.SELF_LAG * level.self_lags * (old - new)
+    np.testing.assert_allclose(new, rhs + new @ jumps + change, rtol=1e-12, atol=0)
+
+
 def test_a_grid_with_more_axes_than_one_sort_key_holds():
     generator = independent(birth_death(60, 0.9, 1.0), birth_death(60, 0.7, 1.0))
     coordinates = np.tile(np.indices((60, 60)).reshape(2, -1).T, 15).astype(np.int32)
     equilibrium = Equilibrium(
-        generator, Grid(np.zeros(3600, np.int32), np.ascontiguousarray(coordinates), np.zeros(1, int))
+        generator, Grid(np.zeros(3600, np.int32), np.ascontiguousarray(coordinates), np.zeros(1, int), np.full(30, 60))
     )
     equilibrium.refine(1e-10)
     assert equilibrium.report.method == "multilevel"
@@ -191,20 +226,29 @@ def test_container_limits_of_both_versions(tmp_path):
 @pytest.mark.parametrize("discipline", ["gated", cp.KLimited(1), cp.Bernoulli(0.5)], ids=str)
 def test_quick_proof_of_irreducibility_is_never_wrong(discipline):
     chain = cp.build_chain(cp.Model([queue(0.2, 1.0, discipline, 0.4)] * 2), cp.Truncation(total=40))
-    assert is_plainly_irreducible(chain.generator, chain._kinds)
+    assert is_plainly_irreducible(chain.generator)
     others = sp.diags_array(1.0 * (np.arange(chain.states) != chain.states // 3))
     for broken in (others @ chain.generator, chain.generator @ others):
-        assert not is_plainly_irreducible(sp.csr_array(broken), chain._kinds)
+        assert not is_plainly_irreducible(sp.csr_array(broken))
 
 
-def test_results_do_not_depend_on_the_threads_beyond_the_error(monkeypatch):
-    model, truncation = cp.Model([queue(0.2, 1.0, cp.KLimited(1), 0.4)] * 3), cp.Truncation(total=40)
+@pytest.mark.parametrize(
+    ("queues", "total"),
+    [
+        ([queue(0.2, 1.0, cp.KLimited(1), 0.4)] * 3, 50),
+        ([queue(0.3, 1.0, "gated", 0.4)] * 2, 60),
+        ([queue(0.4, 1.0, cp.Residing(exp(1.0)))] * 2, 300),
+    ],
+    ids=["wavefront", "sweeps alone", "lanes"],
+)
+def test_results_do_not_depend_on_the_threads_beyond_the_error(queues, total, monkeypatch):
+    model, truncation = cp.Model(queues), cp.Truncation(total=total)
     monkeypatch.setattr(team, "LEAST_SHARE", 500)
     solutions = []
     for cores in (1, 2, 5):
         monkeypatch.setattr(team, "cores", lambda cores=cores: cores)
         solutions.append(cp.solve(model, 1e-9, truncation))
-        assert max(map(len, solutions[-1]._equilibrium.method.hierarchy.fine.stages)) == cores
+        assert solutions[-1]._equilibrium.method.hierarchy.fine.blocks[:, steps.BESIDE].any() == (cores > 1)
         assert (
             np.abs(solutions[-1].pi - solutions[0].pi).sum() <= solutions[-1].solver.error + solutions[0].solver.error
         )

@@ -138,6 +138,14 @@ def test_all_progress_tells_the_count_of_points(caplog):
     assert "points" not in caplog.messages[-1]
 
 
+def test_the_chain_behind_a_quantile_keeps_to_max_memory():
+    model = cp.Model([queue(0.5, 1.0, cp.BinomialGated(0.5), 0.5)])
+    options = {"quantiles": [0.9], "truncation": cp.Truncation([60]), "workers": 1}
+    row = cp.sweep(model, {"Q1.arrival_rate": [0.5]}, max_memory="2 MB", **options).to_pandas().iloc[0]
+    assert row["status"].startswith("TooLargeError: the distribution")
+    assert row["mean_wait"] > 0
+
+
 def test_a_levy_model_has_work():
     table = cp.sweep(cp.load_example("levy"), {"input[0].process.rate": [0.1, 5]}, workers=1).to_pandas()
     assert list(table["mean_work"][:2]) == list(cp.analyze(cp.load_example("levy")).workload().mean())

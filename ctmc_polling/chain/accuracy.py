@@ -1,18 +1,18 @@
 """How much the arrivals that a truncation loses would have changed the answer."""
 
 import functools
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from ctmc_polling.chain import counting
 from ctmc_polling.chain.guessing import rough_means
 from ctmc_polling.chain.space import Chain
 from ctmc_polling.chain.truncation import Region, capacities
 from ctmc_polling.errors import ConvergenceError
-from ctmc_polling.markov.arrays import weighted_sum
 from ctmc_polling.markov.coarsening import Grid
 from ctmc_polling.markov.equilibrium import Equilibrium
+from ctmc_polling.markov.team import in_ranges
 from ctmc_polling.model.stability import check_stability
 
 SAFETY = 4.0  # on the first-order estimate; docs/error.md has the measurements behind it
@@ -43,7 +43,8 @@ def grid_of(chain: Chain) -> Grid:
     decays[: len(caps)] = np.minimum(
         0.8 * np.log1p(1 / rough_means(chain.model, check_stability(chain.model))), 25 / caps
     )
-    return Grid(chain._kinds, chain._registers, chain._tables.stages, decays)
+    extents = np.max([layout.extents for layout in set(chain._layouts)], axis=0)
+    return Grid(chain._kinds, chain._registers, chain._tables.stages, extents, decays)
 
 
 def measures(chain: Chain) -> np.ndarray:
@@ -57,33 +58,31 @@ def measures(chain: Chain) -> np.ndarray:
     return table
 
 
-def _waiting(chain: Chain) -> Iterator[tuple[slice, np.ndarray]]:
-    """How many wait in each queue, for a few thousand states of one mode at a time."""
-    size = chain._composition.size
-    for block, serving in zip(chain._blocks(), chain._tables.doing("serve"), strict=True):
-        for first in range(block.start, block.stop, 2**13):
-            rows = slice(first, min(first + 2**13, block.stop))
-            counts = chain._registers[rows].astype(float)[:, :size]
-            for queue in np.flatnonzero(serving):
-                counts[:, queue] -= 1
-            yield rows, counts
-
-
 def mean_counts(chain: Chain, pi: np.ndarray) -> np.ndarray:
     """The means of the `measures`, without their table."""
-    waiting = np.zeros(chain._composition.size)
-    for rows, counts in _waiting(chain):
-        waiting += pi[rows] @ counts
-    return np.append(waiting + chain._per_mode(pi) @ chain._tables.doing("serve"), waiting)
+    serving, pi = chain._tables.doing("serve"), pi.view()
+    pi.flags.writeable = False  # or numba would compile once more for a vector that is not
+    waiting = np.sum(
+        in_ranges(counting.mean_waiting, chain.states, chain._kinds, chain._registers, serving, pi), axis=0
+    )
+    return np.append(waiting + chain._per_mode(pi) @ serving, waiting)
 
 
 def importance(chain: Chain, pi: np.ndarray) -> np.ndarray:
     """1 + the sum over the measures f of f / E f"""
-    means, weights = mean_counts(chain, pi), np.empty(chain.states)
-    of_lengths, of_waiting = np.split(np.divide(1, means, out=np.zeros(len(means)), where=means > 1e-150), 2)
-    in_service = 1 + chain._tables.doing("serve") @ of_lengths
-    for rows, counts in _waiting(chain):
-        weights[rows] = counts @ (of_lengths + of_waiting) + in_service[chain._kinds[rows.start]]
+    means = mean_counts(chain, pi)
+    return _weighted(chain, np.divide(1, means, out=np.zeros(len(means)), where=means > 1e-150))
+
+
+def _weighted(chain: Chain, factors: np.ndarray, base: float = 1.0) -> np.ndarray:
+    """Per state, `base` + the sum of the `measures` times their factors."""
+    (of_lengths, of_waiting), serving, weights = (
+        np.split(factors, 2),
+        chain._tables.doing("serve"),
+        np.empty(chain.states),
+    )
+    given = chain._kinds, chain._registers, serving, of_lengths + of_waiting, base + serving @ of_lengths
+    in_ranges(counting.weigh_waiting, chain.states, *given, weights)
     return weights
 
 
@@ -92,7 +91,7 @@ def find_losses(chain: Chain) -> list[Losses]:
     rates = chain._tables.mode_rates("arrival")
     if not ((region.caps < limits) | (region.weights > 0)).any():
         return []
-    room = region.total - lengths @ region.weights.astype(np.int32 if region.total < 2**31 else np.int64)
+    room = _weighted(chain, np.append(-region.weights, np.zeros(len(limits))), region.total)
     found = []
     for queue in np.flatnonzero((region.caps < limits) | (region.weights > 0)):
         length = lengths[:, queue]
@@ -201,15 +200,12 @@ def _first_order_estimate(chain: Chain, equilibrium: Equilibrium, losses: list[L
         rates = 2 * loss.rates * np.where(loss.at_cap, own, np.minimum(own, of_all))
         harm_rates[loss.states] += rates
         harms.append(rates * pi[loss.states])
-    source, table = harm_rates * pi, measures(chain)
-    means, lost_shares = weighted_sum(pi, table), _lost_shares(chain, pi, losses)
+    source = harm_rates * pi
+    means, lost_shares = mean_counts(chain, pi), _lost_shares(chain, pi, losses)
     inverses = np.divide(1, means, out=np.zeros(len(means)), where=means > 0)
     # A loss weighs more where a queue is far above its mean.
-    blame = _blame(
-        chain,
-        losses,
-        [harm * (1 + table[loss.states] @ inverses) for harm, loss in zip(harms, losses, strict=True)],
-    )
+    weights = _weighted(chain, inverses)
+    blame = _blame(chain, losses, [harm * weights[loss.states] for harm, loss in zip(harms, losses, strict=True)])
     if _is_unseen(chain, means, losses, lost_shares):
         return Shortfall(1.0, False, blame)
     if source.sum() == 0:
@@ -219,14 +215,14 @@ def _first_order_estimate(chain: Chain, equilibrium: Equilibrium, losses: list[L
     except ConvergenceError:
         return Shortfall(1.0, False, blame)
     # Losses come in bursts, and the rest of a burst is missing from the future that the chain sees.
-    burst = 1 + max(float(excess @ harm_rates), 0.0)
-    change = np.abs(excess) * source.sum() * burst
-    relative = weighted_sum(change, table) * inverses
-    way_back = float(np.abs(excess).sum()) / 2
+    burst = 1 + max(float(np.einsum("s,s", excess, harm_rates)), 0.0)
+    size_of_change, excess = source.sum() * burst, np.abs(excess, out=excess)
+    relative = mean_counts(chain, excess) * size_of_change * inverses
+    way_back = float(excess.sum()) / 2
     for loss, lost_share in zip(losses, lost_shares, strict=True):
         # The lost customers themselves would have waited as others do, and for the work that they found.
         waits = np.minimum(chain._lengths[loss.states] @ work, way_back)
         relative[size + loss.queue] += lost_share + (pi[loss.states] * loss.rates) @ waits * inverses[size + loss.queue]
-    first_order = SAFETY * max(float(change.sum()) / 2, float(relative.max()))
+    first_order = SAFETY * max(way_back * size_of_change, float(relative.max()))
     # Where first order is not small, the higher orders are not either.
     return Shortfall(first_order / max(1 - 2 * first_order, first_order), False, blame)

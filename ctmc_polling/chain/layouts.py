@@ -109,7 +109,8 @@ class Layout:
             self._sizes.insert(0, before[starts + level.counts] - before[starts])
             bases, corrections = first + starts - level.lows, np.zeros_like(starts)
         self.root = int(bases[0]), int(corrections[0])
-        self.largest = max(int((level.lows + level.counts).max(initial=0)) for level in levels)
+        self.extents = np.ones(composition.zero + 1, np.int64)  # per register, above all its values
+        self.extents[self.registers] = [(level.lows + level.counts).max(initial=1) for level in levels]
         self.size = int(self._sizes[0][0])
 
     def list_into(self, states: np.ndarray) -> None:

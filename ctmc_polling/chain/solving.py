@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 SMALLEST_TOL = 1e-13
 ITERATION_SHARE = 0.2  # of the tolerance; the truncation gets the rest
 PILOT_STATES = 3000
+CHEAP_STATES = 50_000
 LARGEST_STEP = 25  # how many times larger than the last a chain may be
 MOST_ROUNDS = 30
 UNDECIDED_STATES = 1e6  # with no decay in sight and no formula for stability, the search ends here
@@ -84,6 +85,7 @@ class _Search:
         self.model = tables.composition.model
         self.limits, self.depth = capacities(self.model), math.log(10 / tol)
         self.least_caps = balance.fed * (2 if balance.proven else 2 + 2 * largest_threshold(self.model))
+        self._sizes: dict[tuple[bytes, bytes, int], Size] = {}
         self.whole = self._kept_whole()
         self._escapes = 0
         self._within_tol: Solution | None = None
@@ -147,7 +149,10 @@ class _Search:
         return outline._replace(caps=np.maximum(outline.caps, self.least_caps)).region(self.limits)
 
     def _size(self, outline: Outline) -> Size:
-        return measure(self.tables, self._region(outline))
+        region = self._region(outline)
+        if (key := (region.caps.tobytes(), region.weights.tobytes(), region.total)) not in self._sizes:
+            self._sizes[key] = measure(self.tables, region)
+        return self._sizes[key]
 
     def _kept_whole(self) -> np.ndarray:
         bounded = self.limits <= LARGEST_CAP
@@ -187,7 +192,8 @@ class _Search:
         if is_trusted and not size.fits(2 * self.memory):
             raise self._too_large(size, f"With {chain.states:,} states the error is {error:.1e}. ")
         most: float = LARGEST_STEP * chain.states
-        if size.states > most:  # one more chain on the way, small enough to be cheap beside the last
+        # One more chain on the way is cheap beside the last, and far cheaper than a last one that falls short.
+        if size.states > most or (not is_trusted and size.states > max(15 * chain.states, CHEAP_STATES)):
             most = min(most, max(size.states / 12, 3 * chain.states))
         if not self.balance.proven and error > 0.5:  # it may be unstable, which a moderate chain shows as well
             most = min(most, max(1.2 * UNDECIDED_STATES, 2 * chain.states))

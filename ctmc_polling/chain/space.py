@@ -1,6 +1,7 @@
 """A model's truncated chain: its states, their description, and its matrices."""
 
 import functools
+import itertools
 import numbers
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -13,7 +14,9 @@ from ctmc_polling.chain.sizing import MOST_ENTRIES, memory_limit, mode_shapes, r
 from ctmc_polling.chain.tables import Epoch, Tables, tabulate
 from ctmc_polling.chain.truncation import Region, Truncation
 from ctmc_polling.errors import ModelError, TooLargeError, UnsupportedError
-from ctmc_polling.markov.runtime import in_threads
+from ctmc_polling.markov.arrays import in_chunks
+from ctmc_polling.markov.runtime import checkpoint
+from ctmc_polling.markov.team import dealt, shares
 from ctmc_polling.model import checks
 from ctmc_polling.model.levy import LevyModel
 from ctmc_polling.model.system import Model
@@ -23,7 +26,7 @@ from ctmc_polling.results.writing import FilePath
 if TYPE_CHECKING:
     import scipy.sparse as sp
 
-ROWS_PER_TASK = 1 << 14
+ROWS_PER_TASK, TASKS_PER_WAVE = 1 << 14, 4
 
 
 def require_model(model: object) -> None:
@@ -52,16 +55,19 @@ class Chain:
         self._offsets = np.cumsum([0, *(layout.size for layout in self._layouts)])
         self._kinds = np.repeat(np.arange(len(shapes), dtype=np.int32), np.diff(self._offsets))
         # The smallest type that holds twice the largest value, so that adding two registers is safe.
-        kind = np.min_scalar_type(-min(2 * max(layout.largest for layout in layouts.values()) + 4, 2**31))
+        kind = np.min_scalar_type(-min(2 * max(int(layout.extents.max()) for layout in layouts.values()) + 4, 2**31))
         self._registers = np.zeros((self._offsets[-1], self._composition.zero + 1), kind)
         self._lengths = self._registers[:, : self._composition.size]
-        listed: dict[Shape, np.ndarray] = {}
-        for mode, shape in enumerate(shapes):
-            block = self._registers[self._offsets[mode] : self._offsets[mode + 1]]
-            if shape in listed:
-                block[:] = listed[shape]
-            else:
-                layouts[shape].list_into(listed.setdefault(shape, block))
+        blocks: dict[Shape, list[np.ndarray]] = {shape: [] for shape in layouts}
+        for shape, block in zip(shapes, self._blocks(), strict=True):
+            blocks[shape].append(self._registers[block])
+
+        def list_states(_: int, shape: Shape) -> None:
+            layouts[shape].list_into(blocks[shape][0])
+            for block in blocks[shape][1:]:
+                block[:] = blocks[shape][0]
+
+        dealt(list_states, list(layouts), shares(self.states))
 
     @property
     def model(self) -> Model:
@@ -174,7 +180,7 @@ class Chain:
         rules = tables.rule_ptr, tables.rules, rates, tables.weights, tables.keeps, tables.is_loop_head
         lengths = np.zeros(self.states + 1, np.int32)
 
-        def rows_from(first: int) -> list[tuple[np.ndarray, np.ndarray]]:
+        def rows_from(_: int, first: int) -> list[tuple[np.ndarray, np.ndarray]]:
             from ctmc_polling.chain import assembly
 
             end, pieces = min(first + ROWS_PER_TASK, self.states), []
@@ -203,18 +209,23 @@ class Chain:
                     )
             return pieces
 
-        # Pieces are copied as they come, so their memory is reused. Pages that are never filled cost nothing.
+        def copy(_: int, placed: tuple[int, tuple[np.ndarray, np.ndarray]]) -> None:
+            start, piece = placed
+            columns[start : start + len(piece[0])], values[start : start + len(piece[0])] = piece
+
+        # Pieces are copied a few at a time, so their memory is reused. Pages that are never filled cost nothing.
         expected = int(np.diff(self._offsets) @ (2 + np.diff(tables.rule_ptr)[: len(self._layouts)]))
-        columns, values, filled = np.empty(expected, np.int32), np.empty(expected), 0
-        for pieces in in_threads(rows_from, range(0, self.states, ROWS_PER_TASK)):
-            for more_columns, more_values in pieces:
-                end = filled + len(more_values)
-                if end > MOST_ENTRIES:
-                    raise TooLargeError(f"the chain has over {MOST_ENTRIES:,} transitions. Use a smaller truncation.")
-                for array, more in ((columns, more_columns), (values, more_values)):
-                    array.resize(len(array) if end <= len(array) else end + end // 4, refcheck=False)
-                    array[filled:end] = more
-                filled = end
+        columns, values, filled, hands = np.empty(expected, np.int32), np.empty(expected), 0, shares(self.states)
+        for wave in in_chunks(self.states, hands * TASKS_PER_WAVE * ROWS_PER_TASK):
+            checkpoint()
+            firsts = range(wave.start, min(wave.stop, self.states), ROWS_PER_TASK)
+            pieces = list(itertools.chain(*dealt(rows_from, firsts, hands)))
+            *starts, filled = itertools.accumulate((len(piece[0]) for piece in pieces), initial=filled)
+            if filled > MOST_ENTRIES:
+                raise TooLargeError(f"the chain has over {MOST_ENTRIES:,} transitions. Use a smaller truncation.")
+            for array in (columns, values) if filled > len(values) else ():
+                array.resize(filled + filled // 4, refcheck=False)
+            dealt(copy, list(zip(starts, pieces, strict=True)), hands)
         columns.resize(filled, refcheck=False)
         values.resize(filled, refcheck=False)
         return sp.csr_array((values, columns, np.cumsum(lengths, out=lengths)), shape=(self.states, self.states))

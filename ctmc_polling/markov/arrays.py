@@ -25,8 +25,12 @@ def in_chunks(size: int, rows: int = 1 << 13) -> list[slice]:
 
 
 def weighted_sum(weights: np.ndarray, table: np.ndarray) -> np.ndarray:
-    """weights @ table for a tall table of integers, without a whole copy of it in floats."""
-    return np.sum([weights[rows] @ table[rows].astype(float) for rows in in_chunks(len(table))], axis=0)
+    """weights @ table for a tall table of integers, without a whole copy of it in floats.
+
+    It keeps clear of BLAS, whose threads would spin for a while afterwards and take the cores from ours.
+    """
+    parts = [np.einsum("s,...s", weights[rows], table[rows].T.astype(float, "C")) for rows in in_chunks(len(table))]
+    return np.sum(parts, axis=0) if parts else np.zeros(table.shape[1:])
 
 
 def ranges(lows: np.ndarray, counts: np.ndarray, step: int = 1) -> np.ndarray:

@@ -1,21 +1,22 @@
 """Which states a coarser level merges, and the order and lines in which a level is swept."""
 
-import functools
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
-from ctmc_polling.markov.arrays import in_chunks, ranges
+from ctmc_polling.markov.arrays import ranges, weighted_sum
 from ctmc_polling.markov.runtime import kernel
-from ctmc_polling.markov.team import interruptible
+from ctmc_polling.markov.team import dealt, gathered, in_ranges, interruptible, shares
 
 SAMPLE_SIZE = 3000
 STRONG_SHARE = 0.25  # a link or an axis is strong if it carries this share of the strongest one's flow
 FAST_LAPS = 2.0  # kinds merge if the chain goes round them this often per move along the axes
 WIDEST_BAND = 24
 PLAIN_LINE = 256
+MOST_RUNS = 1000
 
 
 class Grid(NamedTuple):
@@ -27,16 +28,16 @@ class Grid(NamedTuple):
     kinds: np.ndarray  # one per state
     coordinates: np.ndarray  # one row per state, from 0 up
     stages: np.ndarray  # one per kind
+    extents: np.ndarray  # one per axis, above all its coordinates
     decays: np.ndarray | None = None  # a guess at how fast the log-probability falls along each axis
 
     def take(self, states: np.ndarray) -> "Grid":
-        return Grid(self.kinds[states], np.take(self.coordinates, states, axis=0), self.stages, self.decays)
+        return self._replace(kinds=gathered(self.kinds, states), coordinates=gathered(self.coordinates, states))
 
-    def extents(self) -> np.ndarray:
-        # numpy reduces a tall and narrow array slowly, so it is made wide first.
-        size, width = self.coordinates.shape
-        wide, rest = self.coordinates[: size - size % 64].reshape(-1, 64 * width), self.coordinates[size - size % 64 :]
-        return np.vstack([wide.max(axis=0, initial=0).reshape(64, width), rest]).max(axis=0).astype(np.int64) + 1
+    def part(self, states: np.ndarray) -> "Grid":
+        """The grid of some states, with no larger extents than they need."""
+        grid = self.take(states)
+        return grid._replace(extents=np.array([int(axis.max(initial=0)) + 1 for axis in grid.coordinates.T]))
 
 
 class Jumps(NamedTuple):
@@ -94,14 +95,14 @@ def sweeping_order(generator: sp.csr_array, grid: Grid | None) -> Grouping:
 def coarsen(jumps: Jumps, flows: np.ndarray, grid: Grid | None) -> Grouping:
     """Groups of strongly coupled states: by the grid while that makes progress, else by flow alone."""
     if grid is not None:
-        counts = np.bincount(grid.kinds, minlength=len(grid.stages))
+        counts, totals = np.sum(in_ranges(_totals_by_kind, len(flows), grid.kinds, flows, len(grid.stages)), axis=0)
         sources, targets, chances = jumps.into(_spread(grid))
-        mean_flows = np.bincount(grid.kinds, flows, len(counts)) / np.maximum(counts, 1)
+        mean_flows = totals / np.maximum(counts, 1)
         sample = _sample(grid, sources, targets, chances * mean_flows[grid.kinds[sources]])
         merged = _merge_fast_kinds(sample, len(counts))
         largest_member = np.zeros(len(counts))
         np.maximum.at(largest_member, merged, counts)
-        along = sample.flows @ (sample.coordinates[0] != sample.coordinates[1])
+        along = weighted_sum(sample.flows, sample.coordinates[0] != sample.coordinates[1])
         halve = largest_member.sum() > 0.6 * jumps.size
         for shifts in (halve & (along >= STRONG_SHARE * along.max(initial=0)), np.ones(len(along))):
             grouping = _grid_grouping(grid, sample, merged, shifts.astype(np.int64), merge=True)
@@ -149,10 +150,10 @@ def _merge_fast_kinds(sample: _Sample, count: int) -> np.ndarray:
 
 def _axis_order(steps: np.ndarray, flows: np.ndarray, extents: list[int]) -> list[tuple[int, bool]]:
     """Axes from slowest to fastest, each with whether it descends, so that little flow runs backwards."""
-    ups, downs = (steps > 0).astype(float), (steps < 0).astype(float)
+    ups, downs = (np.array(moves.T, float, order="C") for moves in (steps > 0, steps < 0))
     order, left = [], list(range(steps.shape[1]))
     while left:
-        up, down = flows @ ups, flows @ downs
+        up, down = np.einsum("as,s", ups, flows), np.einsum("as,s", downs, flows)
         # Ties fall the same way in every stage, so that neighbours stay near in memory.
         axis = min(left, key=lambda a: (min(up[a], down[a]), extents[a], a))
         left.remove(axis)
@@ -167,7 +168,7 @@ def _grid_grouping(grid: Grid, sample: _Sample, merged: np.ndarray, shifts: np.n
     stages = np.full(kind_count, grid.stages.max())
     np.minimum.at(stages, merged, grid.stages)
     stages = np.unique(stages, return_inverse=True)[1]
-    extents = (((grid.extents() - 1) >> shifts) + 1).tolist()
+    extents = (((grid.extents - 1) >> shifts) + 1).tolist()
     sample_stages = stages[merged[sample.kinds]]
     steps = (sample.coordinates[1] >> shifts) - (sample.coordinates[0] >> shifts)
     within = np.where(sample_stages[0] == sample_stages[1], sample_stages[0], -1)
@@ -200,14 +201,14 @@ def _grid_grouping(grid: Grid, sample: _Sample, merged: np.ndarray, shifts: np.n
         member_ptr[: count + 1].copy() if merge else member_ptr[:0].copy(),
         lines[: line_count + 1].copy(),
     )
-    leaders = np.take(members, member_ptr[:-1]) if merge else members
-    line_stages = stages[merged][grid.kinds[leaders[lines[:-1]]]]
+    leaders = gathered(members, member_ptr[:-1]) if merge else members
+    line_stages = gathered(stages[merged], gathered(grid.kinds, gathered(leaders, lines[:-1])))
     stage_starts, coarse = lines[np.flatnonzero(np.diff(line_stages, prepend=-1))], None
     if merge:
         kinds, coordinates, *_ = grid.take(leaders)
         for axis in np.flatnonzero(shifts).tolist():
             coordinates[:, axis] >>= 1
-        coarse = Grid(merged.astype(np.int32)[kinds], coordinates, stages, grid.decays)
+        coarse = Grid(gathered(merged.astype(np.int32), kinds), coordinates, stages, np.array(extents), grid.decays)
     return Grouping(
         group, members, member_ptr, lines, WIDEST_BAND, stage_starts, (group[sample.states], sample.flows), coarse
     )
@@ -215,13 +216,23 @@ def _grid_grouping(grid: Grid, sample: _Sample, merged: np.ndarray, shifts: np.n
 
 def _sorted(grid: Grid, shifts: np.ndarray, strides: np.ndarray, bases: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The states' keys, and their order."""
-    keys = np.empty((len(strides), len(grid.kinds)), np.int64)
-    for rows in in_chunks(len(grid.kinds), 2**15):
-        _sort_keys(rows.start, grid.kinds, grid.coordinates[rows].astype(np.int32), shifts, strides, bases, keys)
-    sort = (
-        functools.partial(np.argsort, keys[0], kind="stable") if len(keys) == 1 else functools.partial(np.lexsort, keys)
-    )
-    return keys, interruptible(sort, size=len(grid.kinds)).astype(np.uint32)
+    keys, members = np.empty((len(strides), len(grid.kinds)), np.int64), np.empty(len(grid.kinds), np.uint32)
+    in_ranges(_sort_keys, len(members), grid.kinds, grid.coordinates, shifts, strides, bases, keys)
+
+    def sort(_: int, part: slice) -> None:
+        order = np.argsort(keys[0, part], kind="stable") if len(keys) == 1 else np.lexsort(keys[:, part])
+        np.add(order, part.start, out=members[part], casting="unsafe")
+
+    # Kinds mostly come in runs that no state has to leave, and those are sorted on their own.
+    runs = np.append(0, np.flatnonzero(grid.kinds[1:] != grid.kinds[:-1]) + 1)
+    cuts = [0, len(members)]
+    if shares(len(members)) > 1 and len(runs) <= MOST_RUNS:
+        highest = np.maximum.accumulate(np.maximum.reduceat(keys[-1], runs))
+        lowest = np.minimum.accumulate(np.minimum.reduceat(keys[-1], runs)[::-1])[::-1]
+        cuts[1:1] = runs[1:][highest[:-1] < lowest[1:]].tolist()
+    parts = list(itertools.starmap(slice, itertools.pairwise(cuts)))
+    interruptible(dealt, sort, parts, shares(len(members)), size=len(members))
+    return keys, members
 
 
 def _plain_grouping(labels: np.ndarray) -> Grouping:
@@ -253,8 +264,22 @@ def _pair_twice(jumps: Jumps, flows: np.ndarray) -> np.ndarray:
 
 
 @kernel
+def _totals_by_kind(low: int, high: int, kinds: np.ndarray, flows: np.ndarray, count: int) -> np.ndarray:
+    """A row with each kind's number of states, and one with their flows."""
+    totals, first, flow = np.zeros((2, count)), low, 0.0
+    for s in range(low, high):
+        flow += flows[np.uint64(s)]
+        if s + 1 == high or kinds[np.uint64(s + 1)] != kinds[np.uint64(s)]:
+            totals[0, kinds[s]] += s + 1 - first
+            totals[1, kinds[s]] += flow
+            first, flow = s + 1, 0.0
+    return totals
+
+
+@kernel
 def _sort_keys(
-    first: int,
+    low: int,
+    high: int,
     kinds: np.ndarray,
     coordinates: np.ndarray,
     shifts: np.ndarray,
@@ -262,14 +287,15 @@ def _sort_keys(
     bases: np.ndarray,
     keys: np.ndarray,
 ) -> None:
-    """keys[w, first + s] = bases[w, kind] + the sum over axes of (coordinate >> shift) * strides[w, kind, axis]"""
+    """keys[w, s] = bases[w, kind] + the sum over axes of (coordinate >> shift) * strides[w, kind, axis]"""
     for word in range(len(strides)):
-        for s in range(len(coordinates)):
-            kind = np.uint32(kinds[first + s])
+        for s in range(np.uint64(low), np.uint64(high)):
+            kind, axis = np.uint32(kinds[s]), np.uint64(0)
             key = bases[word, kind]
-            for axis in range(len(shifts)):
+            while axis < np.uint64(len(shifts)):
                 key += (coordinates[s, axis] >> shifts[axis]) * strides[word, kind, axis]
-            keys[word, first + s] = key
+                axis += np.uint64(1)
+            keys[word, s] = key
 
 
 @kernel

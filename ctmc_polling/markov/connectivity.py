@@ -1,51 +1,69 @@
-"""A quick proof that a large chain on a grid is irreducible, where a depth-first search would miss the cache."""
+"""A quick proof that a large chain is irreducible. It goes through the states in order, since a plain depth-first
+search would miss the cache at every step."""
+
+import functools
 
 import numpy as np
 import scipy.sparse as sp
 
-from ctmc_polling.markov.runtime import in_threads, kernel
+from ctmc_polling.markov.runtime import kernel
+from ctmc_polling.markov.team import together
 
-SLICES = 64
-MOST_PASSES = 24  # over the whole chain, before the proof is given up
+MOST_VISITS = 8  # per state, before the proof is given up
 
 
 @kernel
-def _connects_all(row_ptr: np.ndarray, columns: np.ndarray, runs: np.ndarray, outwards: bool) -> bool:
-    """Whether state 0 is found to reach every state, or to be reached from every state.
-
-    Like slices of all runs hold like coordinates, so they are passed together until nothing changes.
-    Runs do not line up exactly, so each slice is passed together with the one before.
-    """
+def _reaches_all(row_ptr: np.ndarray, columns: np.ndarray) -> bool:
+    """From state 0. A state that is found behind the scan is followed at once."""
     size = len(row_ptr) - 1
-    marked, done, pending = np.zeros(size, np.bool_), np.zeros(size, np.bool_), np.empty(size, np.uint32)
-    marked[0], left, work = True, size, 0
-    for visit in range(MOST_PASSES * SLICES):
-        part, count = visit % SLICES, 0
-        for turn in range(len(runs) - 1):
-            run = turn if outwards else len(runs) - 2 - turn
-            start, length = runs[run], runs[run + 1] - runs[run]
-            for state in range(start + length * max(part - 1, 0) // SLICES, start + length * (part + 1) // SLICES):
-                pending[count] = state
-                count += not done[state]
-        before = count + 1
-        while 0 < count < before:
-            before, count = count, 0
-            for k in range(before):
-                state = pending[k]
-                if marked[state] == outwards:
-                    for e in range(row_ptr[state], row_ptr[state + 1]):
-                        if outwards or marked[columns[e]]:
-                            marked[columns[e] if outwards else state] = True
-                done[state], pending[count] = marked[state], state
-                count += not marked[state]
-            left, work = left - (before - count), work + before
-            if left == 0 or work > MOST_PASSES * size:
-                return left == 0
-    return False
+    found, behind, count = np.zeros(size, np.bool_), np.empty(size, np.uint32), 0
+    found[0] = True
+    for scan in range(size):
+        behind[0], top = scan, np.int64(found[scan])
+        while top:
+            top, count = top - 1, count + 1
+            state = np.uint64(behind[top])
+            e, end = np.uint64(row_ptr[state]), np.uint64(row_ptr[state + np.uint64(1)])
+            while e < end:
+                if not found[columns[e]]:
+                    found[columns[e]], behind[top] = True, columns[e]
+                    top += columns[e] < scan
+                e += np.uint64(1)
+    return count == size
 
 
-def is_plainly_irreducible(generator: sp.csr_array, kinds: np.ndarray) -> bool:
+@kernel
+def _is_reached_by_all(row_ptr: np.ndarray, columns: np.ndarray) -> bool:
+    """State 0. From each state it searches for one that is known to lead there, trying the nearest lower first."""
+    size = len(row_ptr) - 1
+    leads, seen, path, visits = np.zeros(size, np.bool_), np.zeros(size, np.uint32), np.empty(size, np.uint32), 0
+    leads[0] = True
+    for start in range(1, size):
+        path[0], depth = start, np.int64(not leads[start])
+        while depth:
+            state, best, nearest, is_found = np.uint64(path[depth - 1]), -1, size, False
+            e, end = np.uint64(row_ptr[state]), np.uint64(row_ptr[state + np.uint64(1)])
+            while e < end and not is_found:
+                is_found, e = leads[columns[e]], e + np.uint64(1)
+            if is_found:
+                for step in range(depth):
+                    leads[path[step]] = True
+                break
+            seen[state], visits = start, visits + 1
+            for entry in range(row_ptr[state], end):
+                below = np.int64(state) - columns[entry]
+                below += size * (below < 0)
+                if below < nearest and seen[columns[entry]] != start:
+                    best, nearest = columns[entry], below
+            if best >= 0:
+                path[depth] = best
+            depth += 1 if best >= 0 else -1
+            if depth == 0 or visits > MOST_VISITS * size:
+                return False
+    return True
+
+
+def is_plainly_irreducible(generator: sp.csr_array) -> bool:
     """True is a proof. False proves nothing."""
-    runs = np.concatenate([[0], np.flatnonzero(np.diff(kinds)) + 1, [len(kinds)]])
     rows = [array.astype(np.int32, copy=False).view(np.uint32) for array in (generator.indptr, generator.indices)]
-    return all(list(in_threads(lambda outwards: _connects_all(*rows, runs, outwards), (True, False))))
+    return all(together([functools.partial(search, *rows) for search in (_reaches_all, _is_reached_by_all)]))

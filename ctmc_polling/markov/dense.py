@@ -1,7 +1,6 @@
 """Grassmann-Taksar-Heyman elimination, for tiny chains and for the coarsest level."""
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from ctmc_polling.markov.runtime import kernel
 
@@ -21,14 +20,8 @@ def pinned_inverse(rates: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """
     order = np.argsort(weights)
     work = np.ascontiguousarray(rates[np.ix_(order, order)])
-    pivots = _eliminate(work)[:-1]
-    inverse = np.zeros_like(work)
-    if len(pivots):
-        factors = -work[:-1, :-1]
-        np.fill_diagonal(factors, pivots)
-        lower_inverse = solve_triangular(factors, np.eye(len(pivots)), lower=True, check_finite=False)
-        free = solve_triangular(factors, lower_inverse, unit_diagonal=True, check_finite=False)
-        inverse[np.ix_(order[:-1], order[:-1])] = free
+    inverse = np.empty_like(work)
+    inverse[np.ix_(order, order)] = _eliminated_inverse(work, _eliminate(work))
     return inverse
 
 
@@ -68,3 +61,21 @@ def _eliminated_balance(rates: np.ndarray, pivots: np.ndarray) -> np.ndarray:
                 vector[i] *= pivots[k] / inflow
         vector[k] = min(inflow / pivots[k], 1.0)
     return vector
+
+
+@kernel
+def _eliminated_inverse(rates: np.ndarray, pivots: np.ndarray) -> np.ndarray:
+    """The times in each state before the last is hit, after `_eliminate`. BLAS would leave threads spinning."""
+    free = len(rates) - 1
+    times = np.zeros(rates.shape)
+    for step in range(2 * free):
+        i = step if step < free else 2 * free - 1 - step
+        row = times[i]
+        row[i] += step < free
+        for k in range(i) if step < free else range(i + 1, free):
+            rate, other = rates[i, k], times[k]
+            for j in range(free if rate else 0):
+                row[j] += rate * other[j]
+        for j in range(free if step < free else 0):
+            row[j] /= pivots[i]
+    return times

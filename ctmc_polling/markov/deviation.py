@@ -93,7 +93,7 @@ class Deviation:
         for number in np.flatnonzero(sizes > (1 if len(sizes) <= FEW_CLASSES else LU_STATES)):
             states = np.flatnonzero(self.classes == number)
             inner = generator if len(states) == self.size else generator[states][:, states]
-            equilibrium = Equilibrium(inner, grid and grid.take(states), many_solves=True)
+            equilibrium = Equilibrium(inner, grid and grid.part(states), many_solves=True)
             equilibrium.refine(TOLERANCE)
             self._large.append((states, equilibrium))
             shares[states], is_small[states] = equilibrium.pi, False

@@ -12,7 +12,8 @@ from ctmc_polling.errors import ConvergenceError, ModelError
 from ctmc_polling.markov.coarsening import Grid
 from ctmc_polling.markov.connectivity import is_plainly_irreducible
 from ctmc_polling.markov.generators import checked_generator, closed_classes, cross_section
-from ctmc_polling.markov.methods import NEGLIGIBLE, Gth, Importance, Method, Multilevel, SparseLu, lu_fits
+from ctmc_polling.markov.methods import NEGLIGIBLE, Gth, Importance, Method, SparseLu, lu_fits
+from ctmc_polling.markov.multilevel import Multilevel
 from ctmc_polling.markov.runtime import usable_memory
 
 GTH_STATES, GTH_DENSE_STATES, GTH_LAST_RESORT = 300, 3000, 8000
@@ -59,7 +60,7 @@ class Equilibrium:
     ) -> None:
         self._make = generator if callable(generator) else functools.partial(sp.csr_array, generator)
         generator = self._make()
-        is_whole = grid is not None and len(grid.kinds) > 100_000 and is_plainly_irreducible(generator, grid.kinds)
+        is_whole = generator.shape[0] > 30_000 and is_plainly_irreducible(generator)
         classes = np.zeros(generator.shape[0], np.int8) if is_whole else closed_classes(generator)
         if classes.max() > 0:
             raise ModelError(
@@ -72,7 +73,7 @@ class Equilibrium:
         if classes.min() < 0:
             self.recurrent = states = np.flatnonzero(classes == 0)
             generator = generator[states][:, states]
-            grid = None if grid is None else grid.take(states)
+            grid = None if grid is None else grid.part(states)
         self._generator, self._grid = generator, grid
         self._importance = functools.partial(_on_class, importance, self.recurrent, self.size)
         self._untried = _methods_for(generator, grid, memory or usable_memory(), many_solves)
@@ -157,7 +158,7 @@ def _methods_for(generator: sp.csr_array, grid: Grid | None, memory: int, many_s
     if size <= GTH_STATES or (size <= GTH_DENSE_STATES and generator.nnz > 0.05 * size**2):
         return [Gth]
     last_resort: list[type[Method]] = [Gth] if size <= GTH_LAST_RESORT and 24 * size**2 < memory else []
-    width = cross_section(generator) if grid is None else size / grid.extents().max()
+    width = cross_section(generator) if grid is None else size / grid.extents.max()
     if not lu_fits(size, width, memory):
         return [Multilevel, *last_resort]
     if (

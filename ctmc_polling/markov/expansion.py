@@ -72,7 +72,7 @@ class Expansion:
                 f"in eps, states {one} and {other} never reach each other. The series needs a single one. "
                 "If they connect at a higher order, use stationary(G0 + eps * G1)."
             )
-        self._slow = Deviation(self.Gamma, grid and grid.take(firsts))
+        self._slow = Deviation(self.Gamma, grid and grid.part(firsts))
         self._coefficients = [self._slow.V.toarray()[0] @ self.V]
         self.H, self.Phi = self._fast.operator, self._slow.operator
         self.U = as_operator(self._size, self._times_u, self._u_times)

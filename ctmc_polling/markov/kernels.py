@@ -1,4 +1,4 @@
-"""The numba kernels that build and sweep a level. They see only arrays and scalars.
+"""The numba kernels that build and weigh a level. They see only arrays and scalars.
 
 A level holds a jump chain by target: for part p and state j, the entries ptr[p, j]:ptr[p, j + 1] of
 `sources` and `chances` are the jumps into j. Indices are unsigned, which spares a wrap-around test.
@@ -7,10 +7,10 @@ A level holds a jump chain by target: for part p and state j, the entries ptr[p,
 from typing import Any
 
 import numpy as np
-from numba import float64
-from numba.extending import intrinsic
 
+from ctmc_polling.markov.intrinsics import fused, prefetch
 from ctmc_polling.markov.runtime import kernel
+from ctmc_polling.markov.steps import SELF_LAG
 
 Array = np.ndarray
 
@@ -18,18 +18,11 @@ Array = np.ndarray
 # jumps inside a line, which it solves exactly.
 EARLIER, LAGGED, INSIDE = range(3)
 
-# Each state also lags this share of itself, so a line that is nearly closed cannot blow up rounding.
-SELF_LAG = 1e-8
 TINY = 1e-200
+LEAST_LEAK = 1e-100
 
 
-@intrinsic
-def _fused(context: Any, a: Any, b: Any, c: Any) -> Any:
-    """a·b + c, rounded once."""
-    return float64(float64, float64, float64), lambda _, builder, __, arguments: builder.fma(*arguments)
-
-
-@kernel
+@kernel(inline=True)
 def _two_sum(a: float, b: float) -> tuple[float, float]:
     """The rounded sum, and what the rounding lost (Knuth)."""
     total = a + b
@@ -41,6 +34,7 @@ def _two_sum(a: float, b: float) -> tuple[float, float]:
 def fine_chain(
     first_line: int,
     last_line: int,
+    lane_end: int,
     stage_end: int,
     row_ptr: Array,
     columns: Array,
@@ -49,7 +43,7 @@ def fine_chain(
     places: Array,
     lines: Array,
     band: int,
-    ptr: Array,
+    cursors: Array,
     sources: Array,
     chances: Array,
     widths: Array,
@@ -57,50 +51,64 @@ def fine_chain(
     leaks: Array,
     surplus: Array,
 ) -> None:
-    """Turn the jumps out of one lane of a CSR generator into jumps by target, renumbered.
+    """Turn the jumps out of some lines of a CSR generator into jumps by target, renumbered.
 
-    With empty `sources` it only counts each row, one place on in `ptr`, and finds widths and leaving rates.
-    Else `ptr` must hold the rows' starts there, which the filling moves to their ends. It then also gives each
-    state's chance of leaving its line, and by how much its rounded chances sum to more than 1.
+    With empty `sources` it only counts each row, one place on in `cursors`, and finds the widths. Else `cursors`
+    must hold where these lines' jumps go in each row, and the filling moves them on. It then also gives each state's
+    leaving rate, its chance of leaving its line, and by how much its rounded chances sum to more than 1.
     """
-    is_filling, lane_end = len(sources) > 0, np.int64(lines[last_line])
+    is_filling, one, last = len(sources) > 0, np.uint64(1), np.uint64(len(states) - 1)
+    flat, stride = cursors.reshape(-1)[1:], np.uint64(cursors.shape[1])
     for line in range(first_line, last_line):
-        first, end, width = np.int64(lines[line]), np.int64(lines[line + 1]), np.int64(0)
+        first, end, width = np.uint64(lines[line]), np.uint64(lines[line + 1]), np.int64(1)
         for source in range(first, end):
-            state, total, lost, leak = np.int64(states[source]), -1.0 * is_filling, 0.0, SELF_LAG
-            inverse = 1 / leaving[source] if is_filling else 0.0
-            for e in range(row_ptr[state], row_ptr[state + 1]):
-                target = places[columns[e]]
-                distance = abs(np.int64(target) - source)
-                if distance == 0:
+            prefetch(row_ptr, states[min(source + np.uint64(16), last)])
+            ahead = row_ptr[states[min(source + np.uint64(8), last)]]
+            prefetch(columns, ahead)
+            state, total, lost, leak, inverse = np.uint64(states[source]), -1.0, 0.0, 0.0, 0.0
+            start, stop = np.uint64(row_ptr[state]), np.uint64(row_ptr[state + one])
+            if is_filling:
+                prefetch(rates, ahead)
+                entry, rate = start, 0.0
+                while entry < stop:
+                    rate += rates[entry] if columns[entry] != state else 0.0
+                    entry += one
+                leaving[source], inverse = rate, 1 / rate
+            for e in range(start, stop):
+                if columns[e] == state:
                     continue
-                part = EARLIER if target >= stage_end or end <= target < lane_end else LAGGED
+                target = np.uint64(places[columns[e]])
+                distance = abs(np.int64(target) - np.int64(source))
                 if first <= target < end and distance <= band:
                     part, width = INSIDE, max(width, distance)
-                slot = ptr[part, target + 1]
-                ptr[part, target + 1] = slot + 1
+                else:
+                    part = EARLIER if target >= np.uint64(stage_end) or end <= target < np.uint64(lane_end) else LAGGED
+                place = np.uint64(part) * stride + target
+                slot = flat[place]
+                flat[place] = slot + 1
                 if is_filling:
                     chance = rates[e] * inverse
                     sources[slot], chances[slot] = source, chance
                     leak += chance if part != INSIDE else 0.0
                     total, rounding = _two_sum(total, chance)
                     lost += rounding
-                else:
-                    total += rates[e]
             if is_filling:
                 leaks[source], surplus[source] = leak, total + lost
-            else:
-                leaving[source] = total
         widths[line] = width
 
 
 @kernel
-def counts_to_starts(ptr: Array) -> int:
-    """Each count becomes its row's start, one place on. Returns the number of entries."""
+def counts_to_starts(ptr: Array, others: Array) -> int:
+    """Each count becomes its row's start, one place on. Returns the number of entries.
+
+    `others` holds the counts of other threads, whose entries come first in each row.
+    """
     total = 0
     for part in range(len(ptr)):
         ptr[part, 0] = total
-        for j in range(1, ptr.shape[1]):
+        for j in range(np.uint64(1), np.uint64(ptr.shape[1])):
+            for other in range(len(others)):
+                others[other, part, j], total = total, total + others[other, part, j]
             ptr[part, j], total = total, total + ptr[part, j]
     return total
 
@@ -109,6 +117,7 @@ def counts_to_starts(ptr: Array) -> int:
 def coarse_pattern(
     first_line: int,
     last_line: int,
+    lane_start: int,
     stage_start: int,
     ptr: Array,
     sources: Array,
@@ -123,20 +132,25 @@ def coarse_pattern(
     widths: Array,
     slots: Array,
 ) -> None:
-    """The jumps between groups into one lane, counted or filled in as by `fine_chain`. `seen` is scratch.
+    """The jumps between groups into some lines, counted or filled in as by `fine_chain`. `seen` is scratch.
 
     The filling tells any `slots` where each fine entry goes. One inside a group goes to a spare slot after the last.
     """
-    is_filling, has_slots, lane_start = len(coarse_sources) > 0, len(slots) > 0, np.int64(lines[first_line])
+    is_filling, has_slots, one, last = len(coarse_sources) > 0, len(slots) > 0, np.uint64(1), len(members) - 1
     for line in range(first_line, last_line):
-        first, end, width = np.int64(lines[line]), np.int64(lines[line + 1]), np.int64(0)
+        first, end, width = np.int64(lines[line]), np.int64(lines[line + 1]), np.int64(1)
         for target in range(first, end):
             seen[target, 0] = mark = np.uint32(2 * target + 1 + is_filling)
             seen[target, 1] = len(coarse_sources)
             for member in range(member_ptr[target], member_ptr[target + 1]):
-                j = members[member]
+                j, near, far = members[member], members[min(member + 6, last)], members[min(member + 12, last)]
                 for fine_part in range(3):
-                    for e in range(ptr[fine_part, j], ptr[fine_part, j + 1]):
+                    prefetch(ptr, fine_part * ptr.shape[1] + far)
+                    prefetch(sources, ptr[fine_part, near])
+                    if has_slots:
+                        prefetch(slots, ptr[fine_part, near])
+                    e, stop = np.uint64(ptr[fine_part, j]), np.uint64(ptr[fine_part, np.uint64(j) + one])
+                    while e < stop:
                         source = group[sources[e]]
                         if seen[source, 0] != mark:
                             distance = abs(np.int64(source) - target)
@@ -149,6 +163,7 @@ def coarse_pattern(
                                 coarse_sources[slot] = source
                         if has_slots:
                             slots[e] = seen[source, 1]
+                        e += one
         widths[line] = width
 
 
@@ -208,7 +223,7 @@ def coarse_outflows(ptr: Array, sources: Array, coarse: Array, outflows: Array, 
         outflows[sources[e]] += coarse[0, e]
     for source in range(len(leaks)):
         outflows[source] += leaks[source]
-        leaks[source] = SELF_LAG + leaks[source] / outflows[source]
+        leaks[source] = leaks[source] / outflows[source]
 
 
 @kernel
@@ -227,6 +242,8 @@ def factor_lines(
     chances: Array,
     lines: Array,
     widths: Array,
+    returns: Array,
+    self_lags: Array,
     pivots: Array,
     up: Array,
     down: Array,
@@ -234,30 +251,36 @@ def factor_lines(
     """Banded elimination of some lines, with pivots that are sums. It turns the leaks in `pivots` into their inverses.
 
     With w the line's width, up[k*w + d − 1] belongs to the jump from k to k + d, and down to its reverse.
-    A line's last state has no such entries, and both arrays end with a spare 0.
     """
+    one, inside = np.uint64(1), ptr[INSIDE]
     for line in range(first_line, last_line):
         first, end, width = np.int64(lines[line]), np.int64(lines[line + 1]), np.int64(widths[line])
-        base = start - first * width - 1
-        for place in range(start, start + (end - first - 1) * width):
-            up[place] = down[place] = 0.0
-        start += (end - first - 1) * width
-        for j in range(first, end):
-            for e in range(ptr[INSIDE, j], ptr[INSIDE, j + 1]):
-                i = np.int64(sources[e])
-                if i < j:
-                    up[base + i * width + j - i] = chances[e]
-                else:
-                    down[base + j * width + i - j] = chances[e]
+        base, start = start - first * width - 1, start + (end - first) * width
         if width == 1:  # the same steps as below, without a trip through memory
-            carried = 0.0
-            for k in range(first, end - 1):
-                leak, here = pivots[np.uint64(k)] + carried, np.uint64(base + k + 1)
-                inverse = 1.0 / (leak + up[here])
-                carried = down[here] * leak * inverse
-                pivots[np.uint64(k)], up[here], down[here] = inverse, up[here] * inverse, down[here] * inverse
-            pivots[end - 1] = 1.0 / (pivots[end - 1] + carried)
+            e = np.uint64(inside[first + 1])
+            carried, fall = 0.0, chances[inside[first]] if inside[first] < e else 0.0
+            for k in range(np.uint64(first), np.uint64(end)):
+                leak = pivots[k] + (SELF_LAG if self_lags[k] else LEAST_LEAK) + carried
+                rise = next_fall = 0.0
+                stop = np.uint64(inside[min(k + one + one, np.uint64(end))])
+                while e < stop:  # the jumps into the next state
+                    rise, next_fall = (chances[e], next_fall) if sources[e] == k else (rise, chances[e])
+                    e += one
+                here, inverse = np.uint64(base + 1 + np.int64(k)), 1.0 / (leak + rise)
+                pivots[k], up[here] = inverse, rise * inverse
+                if returns[line]:
+                    down[here], carried, fall = fall * inverse, fall * leak * inverse, next_fall
             continue
+        for place in range(start - (end - first) * width, start):
+            up[place] = down[place] = 0.0
+        for j in range(first, end):
+            pivots[j] += SELF_LAG if self_lags[j] else LEAST_LEAK
+            for entry in range(inside[j], inside[j + 1]):
+                i = np.int64(sources[entry])
+                if i < j:
+                    up[base + i * width + j - i] = chances[entry]
+                else:
+                    down[base + j * width + i - j] = chances[entry]
         for k in range(first, end):
             at, reach = base + k * width, min(width, end - 1 - k)
             leak = pivot = pivots[k]
@@ -277,68 +300,6 @@ def factor_lines(
 
 
 @kernel
-def lag(low: int, high: int, ptr: Array, sources: Array, chances: Array, x: Array, rhs: Array, out: Array) -> None:
-    """out = rhs + what a sweep takes from the old iterate x. An empty rhs stands for zero."""
-    starts, ends = ptr[LAGGED, :-1], ptr[LAGGED, 1:]
-    has_rhs = len(rhs) > 0
-    for j in range(np.uint64(low), np.uint64(high)):
-        total = SELF_LAG * x[j] + (rhs[j] if has_rhs else 0.0)
-        for e in range(starts[j], ends[j]):
-            total += x[sources[e]] * chances[e]
-        out[j] = total
-
-
-@kernel
-def sweep(
-    first_line: int,
-    last_line: int,
-    band_start: int,
-    ptr: Array,
-    sources: Array,
-    chances: Array,
-    lines: Array,
-    widths: Array,
-    inverse_pivots: Array,
-    up: Array,
-    down: Array,
-    lagged: Array,
-    x: Array,
-) -> None:
-    """One line Gauss-Seidel sweep over some lines, which writes x given the output of `lag`."""
-    one, at = np.uint64(1), np.uint64(band_start)
-    earlier = ptr[EARLIER]
-    for line in range(first_line, last_line):
-        first, end, width = np.uint64(lines[line]), np.uint64(lines[line + 1]), np.uint64(widths[line])
-        carried = 0.0
-        for j in range(first, end):
-            total = lagged[j]
-            for e in range(earlier[j], earlier[j + one]):
-                total += x[sources[e]] * chances[e]
-            if width == 1:
-                total += carried
-                carried = total * up[at]
-                at += one
-            x[j] = total if width else total * inverse_pivots[j]
-        if width == 1:
-            carried = 0.0
-            for back in range(one, end - first + one):
-                k = end - back
-                x[k] = carried = x[k] * inverse_pivots[k] + carried * down[at - back]
-        elif width:
-            for j in range(first, end):
-                for d in range(min(width, end - one - j)):
-                    x[j + one + d] += x[j] * up[at + d]
-                at += width
-            for back in range(one, end - first + one):
-                k = end - back
-                total = x[k] * inverse_pivots[k]
-                for d in range(min(width, back - one)):
-                    total += x[k + one + d] * down[at - back * width + d]
-                x[k] = total
-        at -= width
-
-
-@kernel
 def imbalance(
     low: int, high: int, ptr: Array, sources: Array, chances: Array, surplus: Array, x: Array, out: Array
 ) -> None:
@@ -347,53 +308,22 @@ def imbalance(
     for j in range(np.uint64(low), np.uint64(high)):
         total, lost = -x[j], -x[j] * surplus[j]
         for part in range(3):
-            for e in range(ptr[part, j], ptr[part, j + one]):
+            e, stop = np.uint64(ptr[part, j]), np.uint64(ptr[part, j + one])
+            while e < stop:
                 flow = x[sources[e]] * chances[e]
                 total, rounding = _two_sum(total, flow)
-                lost += rounding + _fused(x[sources[e]], chances[e], -flow)
+                lost += rounding + fused(x[sources[e]], chances[e], -flow)
+                e += one
         out[j] = total + lost
 
 
 @kernel
-def restrict_residual(
-    low: int,
-    high: int,
-    ptr: Array,
-    sources: Array,
-    chances: Array,
-    x: Array,
-    rhs: Array,
-    lagged: Array,
-    group: Array,
-    out: Array,
-) -> float:
-    """Sum by group the residual that a sweep left, which is the change in what it lags. Returns the total."""
-    for coarse in range(len(out)):
-        out[coarse] = 0.0
-    starts, ends = ptr[LAGGED, :-1], ptr[LAGGED, 1:]
-    has_rhs = len(rhs) > 0
+def geometric(low: int, high: int, states: Array, coordinates: Array, decays: Array, out: Array) -> None:
     for j in range(np.uint64(low), np.uint64(high)):
-        total = SELF_LAG * x[j] + ((rhs[j] if has_rhs else 0.0) - lagged[j])
-        for e in range(starts[j], ends[j]):
-            total += x[sources[e]] * chances[e]
-        out[group[j]] += total
-    return total_of(0, len(out), out)
-
-
-@kernel
-def gather(shares: Array, balance: Array, total: float) -> None:
-    """The first row becomes the sum of all, less `total` times `balance`."""
-    for share in range(1, len(shares)):
-        for j in range(len(balance)):
-            shares[0, j] += shares[share, j]
-    for j in range(len(balance)):
-        shares[0, j] -= total * balance[j]
-
-
-@kernel
-def prolong(low: int, high: int, x: Array, shares: Array, group: Array, correction: Array) -> None:
-    for j in range(np.uint64(low), np.uint64(high)):
-        x[j] += shares[j] * correction[group[j]]
+        state, power = states[j], 0.0
+        for axis in range(len(decays)):
+            power -= coordinates[state, axis] * decays[axis]
+        out[j] = np.exp(power) + TINY
 
 
 @kernel
@@ -409,6 +339,32 @@ def total_of(low: int, high: int, x: Array) -> float:
     for j in range(np.uint64(low), np.uint64(high)):
         total += x[j]
     return total
+
+
+@kernel(reorder_sums=True)
+def size_at(low: int, high: int, x: Array, states: Array) -> float:
+    total = 0.0
+    for k in range(np.uint64(low), np.uint64(high)):
+        total += abs(x[states[k]])
+    return total
+
+
+@kernel(reorder_sums=True)
+def shift_of_times(low: int, high: int, before: Array, flows: Array, leaving: Array, factor: float) -> float:
+    """How far the probabilities have moved from those in `before`, which they then replace."""
+    total = 0.0
+    for j in range(np.uint64(low), np.uint64(high)):
+        time = flows[j] * factor / leaving[j]
+        total, before[j] = total + abs(time - before[j]), time
+    return total
+
+
+@kernel
+def shares_of(
+    low: int, high: int, flows: Array, states: Array, outflows: Array, groups: Array, boost: float, out: Array
+) -> None:
+    for k in range(np.uint64(low), np.uint64(high)):
+        out[k] = boost * flows[states[k]] / outflows[groups[k]]
 
 
 @kernel(reorder_sums=True)
@@ -435,13 +391,33 @@ def norm_scale(
         scale[j] = np.sqrt(importance[states[j]] / (leaving[j] * max(flows[j], least * leaving[j])))
 
 
+@kernel(reorder_sums=True)
+def scaled_products(low: int, high: int, x: Array, null: Array, scale: Array) -> Array:
+    """The products x·x, x·null and null·null in the norm of `scale`."""
+    square = product = own = 0.0
+    for j in range(np.uint64(low), np.uint64(high)):
+        y, unit = x[j] * scale[j], null[j] * scale[j]
+        square, product, own = square + y * y, product + y * unit, own + unit * unit
+    return np.array([square, product, own])
+
+
+@kernel(reorder_sums=True)
+def add_change(low: int, high: int, flows: Array, change: Array, leaving: Array) -> float:
+    """The flows stay positive. Returns the time that they then stand for."""
+    total = 0.0
+    for j in range(np.uint64(low), np.uint64(high)):
+        flows[j] = max(abs(flows[j] + change[j]), TINY)
+        total += flows[j] / leaving[j]
+    return total
+
+
 @kernel
-def lag_adjoint(ptr: Array, sources: Array, chances: Array, h: Array, rhs: Array, out: Array) -> None:
-    """The transpose of `lag`."""
+def lag_adjoint(ptr: Array, sources: Array, chances: Array, self_lags: Array, h: Array, rhs: Array, out: Array) -> None:
+    """The right-hand side, which may be empty, plus the transpose of what a sweep lags."""
     starts, ends = ptr[LAGGED, :-1], ptr[LAGGED, 1:]
     has_rhs = len(rhs) > 0
     for j in range(len(h)):
-        out[j] = SELF_LAG * h[j] + (rhs[j] if has_rhs else 0.0)
+        out[j] = SELF_LAG * h[j] * self_lags[j] + (rhs[j] if has_rhs else 0.0)
     for j in range(len(h)):
         for e in range(starts[j], ends[j]):
             out[sources[e]] += chances[e] * h[j]
@@ -460,14 +436,14 @@ def sweep_adjoint(
     lagged: Array,
     h: Array,
 ) -> None:
-    """The transpose of `sweep`: the lines in reverse, each passing its values back to its sources."""
-    one, stop = np.uint64(1), np.uint64(len(up) - 1)
+    """The transpose of a sweep: the lines in reverse, each passing its values back to its sources."""
+    one, stop = np.uint64(1), np.uint64(len(up))
     earlier = ptr[EARLIER]
     for j in range(len(h)):
         h[j] = lagged[j]
     for line in range(len(widths) - 1, -1, -1):
         first, end, width = np.uint64(lines[line]), np.uint64(lines[line + 1]), np.uint64(widths[line])
-        start = stop - (end - first - one) * width
+        start = stop - (end - first) * width
         for j in range(first, end):
             for d in range(min(width, end - one - j)):
                 h[j + one + d] += h[j] * down[start + (j - first) * width + d]
@@ -475,7 +451,7 @@ def sweep_adjoint(
             k = end - back
             total = h[k] * inverse_pivots[k]
             for d in range(min(width, back - one)):
-                total += h[k + one + d] * up[stop - (back - one) * width + d]
+                total += h[k + one + d] * up[stop - back * width + d]
             h[k] = total
             for e in range(earlier[k], earlier[k + one]):
                 h[sources[e]] += chances[e] * total

@@ -97,9 +97,9 @@ class Krylov:
         return self._start
 
     def solve(
-        self, propagate: Callable[[np.ndarray], object], vector: np.ndarray, is_enough: Callable[[float, float], bool]
+        self, propagate: Callable[[], None], vector: np.ndarray, is_enough: Callable[[float, float], bool]
     ) -> Restart:
-        """Minimise |rhs − (I − E) x|, where `propagate` applies E in place. `vector` comes from `begin`, and becomes x.
+        """Minimise |rhs − (I − E) x|, where `propagate` applies E to `vector`, which comes from `begin` and becomes x.
 
         Stops when is_enough(residual, amplification), or when the basis is full.
         """
@@ -109,7 +109,7 @@ class Krylov:
             return Restart(start, 1.0, 0, 0.0)
         hessenberg, target = np.eye(self.steps + 1, self.steps), np.eye(self.steps + 1)[0] * start
         for steps in range(1, self.steps + 1):
-            propagate(vector)
+            propagate()
             weights, left = self._extend(steps + 1, vector)
             if not np.isfinite(left):
                 vector.fill(0)

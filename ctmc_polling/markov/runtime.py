@@ -18,14 +18,21 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
-def kernel(function: Callable[..., Any] | None = None, *, reorder_sums: bool = False) -> Any:
-    """Compile with numba, without the GIL, and cache the result if some folder is writable."""
+def kernel(
+    function: Callable[..., Any] | None = None, *, reorder_sums: bool = False, inner: bool = False, inline: bool = False
+) -> Any:
+    """Compile with numba, without the GIL, and cache the result if some folder is writable.
+
+    An `inner` or `inline` kernel is only called by others, and is cached as part of them.
+    """
     import numba
 
     if function is None:
-        return functools.partial(kernel, reorder_sums=reorder_sums)
+        return functools.partial(kernel, reorder_sums=reorder_sums, inner=inner, inline=inline)
     _announce_compilation()
     options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"} if reorder_sums else False}
+    if inner or inline:
+        return numba.njit(forceinline=inline, no_cpython_wrapper=True, no_cfunc_wrapper=True, **options)(function)
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:
@@ -51,19 +58,19 @@ _worker = threading.local()
 
 
 def cores() -> int:
-    if getattr(_worker, "has_one_core", False):
+    if getattr(_worker, "share", None) is not None:
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @contextlib.contextmanager
-def on_one_core() -> Iterator[None]:
-    """Keep this thread's work to itself, while other work has the other cores."""
-    before, _worker.has_one_core = getattr(_worker, "has_one_core", False), True
+def on_one_core(memory: int) -> Iterator[None]:
+    """Keep this thread's work to itself and to so many bytes, while other work has the rest of the machine."""
+    before, _worker.share = getattr(_worker, "share", None), memory
     try:
         yield
     finally:
-        _worker.has_one_core = before
+        _worker.share = before
 
 
 def checkpoint() -> None:
@@ -88,6 +95,8 @@ def in_threads(task: Callable[[Item], Result], items: Iterable[Item], most: int 
 
 def usable_memory() -> int:
     """Bytes that a solve may take by default: most of what the machine and its container have left."""
+    if (share := getattr(_worker, "share", None)) is not None:
+        return share
     import psutil
 
     process = psutil.Process().memory_info()

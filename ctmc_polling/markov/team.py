@@ -5,11 +5,14 @@ for a moment, and a forked child starts without any.
 """
 
 import functools
+import itertools
 import math
 import os
 import threading
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
+
+import numpy as np
 
 from ctmc_polling.markov.runtime import cores
 
@@ -17,6 +20,7 @@ IDLE_SECONDS = 0.1
 LEAST_SHARE = 2**15  # entries that are worth a thread
 MOST_THREADS = 8
 
+Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
@@ -82,8 +86,20 @@ def together(tasks: Sequence[Callable[[], Result]]) -> list[Result]:
     return [tasks[0](), *(helper.result() for helper in helpers)]
 
 
-def shares(size: int) -> int:
-    return 1 if size < 2 * LEAST_SHARE else min(cores(), size // LEAST_SHARE, MOST_THREADS)
+def shares(size: int, on_tape: bool = False) -> int:
+    """How many threads are worth it. Those that play a tape are awake already, so they take smaller shares."""
+    least = LEAST_SHARE // 16 if on_tape else LEAST_SHARE
+    return 1 if size < 2 * least else min(cores(), size // least, MOST_THREADS)
+
+
+def dealt(task: Callable[[int, Item], Result], items: Sequence[Item], hands: int) -> list[Result]:
+    """task(hand, item) for each item. Every hand is a thread, and gets a run of successive items."""
+    hands = max(min(hands, len(items)), 1)
+
+    def play(hand: int) -> list[Result]:
+        return [task(hand, item) for item in items[len(items) * hand // hands : len(items) * (hand + 1) // hands]]
+
+    return list(itertools.chain(*together([functools.partial(play, hand) for hand in range(hands)])))
 
 
 def in_ranges(kernel: Callable[..., Result], size: int, *arguments: Any) -> list[Result]:
@@ -92,6 +108,19 @@ def in_ranges(kernel: Callable[..., Result], size: int, *arguments: Any) -> list
         return [kernel(0, size, *arguments)]
     ends = [size * part // count for part in range(count + 1)]
     return together([functools.partial(kernel, *ends[part : part + 2], *arguments) for part in range(count)])
+
+
+def gathered(array: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    """array[indices], on all cores."""
+    out = np.empty((len(indices), *array.shape[1:]), array.dtype)
+
+    def take(low: int, high: int) -> None:
+        for first in range(low, high, LEAST_SHARE):
+            part = slice(first, min(first + LEAST_SHARE, high))
+            np.take(array, indices[part], axis=0, out=out[part], mode="clip")  # other modes copy `out`
+
+    in_ranges(take, len(indices))
+    return out
 
 
 def interruptible(call: Callable[..., Result], *arguments: Any, size: float = math.inf) -> Result:

@@ -48,7 +48,7 @@ def lacked_memory(outcome: Outcome) -> bool:
 def answer(model: Model | LevyModel, question: Question, memory: int | None, sharers: int | None) -> Outcome:
     """It takes one core, so that the figures are the same wherever it runs, and its share of the memory."""
     share, outcome = (memory or usable_memory()) // (sharers or cores()), question.refused(len(model.queues), "ok")
-    with on_one_core():
+    with on_one_core(max(share, 1)):
         try:
             result = _result(model, question, max(share, 1))
             for row, found in zip(outcome, result.summary()._rows, strict=True):

@@ -1,0 +1,261 @@
+"""One level of the multilevel method: a jump chain in lines, and the tasks that sweep it.
+
+Its unknown is the flow out of each state: probability times leaving rate. So no level depends on the unit of time.
+
+A sweep depends on the old iterate only through the states in `read`, and leaves a residual only on those in `fed`.
+In a polling chain those are mostly one stage each, so all that happens between sweeps skips the other states.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ctmc_polling.markov import kernels, steps, stretches
+from ctmc_polling.markov.coarsening import Grouping, Jumps
+from ctmc_polling.markov.lanes import Piece, pieces_of
+from ctmc_polling.markov.runtime import HUGE
+from ctmc_polling.markov.tape import Tape, Tasks, address, at_once, shared_out, tasks
+from ctmc_polling.markov.team import MOST_THREADS, dealt, gathered, in_ranges, shares, together
+from ctmc_polling.markov.wavefront import wavefront
+
+MOST_SLOTS = 4 * HUGE  # a level with more entries is weighed more slowly, without a table of 4 bytes for each
+MOST_FILLERS = 4  # threads that transpose a generator. Each but one needs 12 bytes per state.
+NO_VALUES, NO_INDICES = np.empty(0), np.empty(0, np.uint32)
+
+
+def _marked(marks: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(marks).astype(np.uint32)
+
+
+class Level:
+    """A jump chain with its lines factored. `x` and `rhs` are the vectors of its linear cycles."""
+
+    jumps: Jumps
+
+    def __init__(self, grouping: Grouping) -> None:
+        self.lines, self.size = grouping.lines, int(grouping.lines[-1])
+        self.pieces, self.widths = pieces_of(grouping), np.empty(len(self.lines) - 1, np.uint8)
+        self.pivots, self.x = np.empty(self.size), np.empty(self.size)
+        self.lagged, self.rhs = np.zeros(self.size), np.zeros(self.size)
+        self._addresses = np.zeros(len(steps.FIELDS), np.int64)
+        self.address, self._hands = address(self._addresses), shares(self.size)
+        self._recorded: dict[str, np.ndarray] = {}
+
+    def _record(self, **arrays: np.ndarray) -> None:
+        self._recorded |= arrays
+        for name, array in arrays.items():
+            self._addresses[steps.FIELDS.index(name)] = address(array)
+
+    def _plan(self, is_fed: np.ndarray, is_read: np.ndarray) -> None:
+        """Choose how to sweep, given the leaks in `pivots` and the states that a finer level feeds and reads."""
+        ptr, sources, chances = self.jumps
+        ends = [0, *(piece.last for piece in self.pieces)]
+        bands = np.add.reduceat(np.diff(self.lines) * self.widths, ends[:-1], dtype=np.int64)
+        self._band_starts = dict(zip(self.pieces, (np.cumsum(bands) - bands).tolist(), strict=True))
+        self._up, self._down = np.zeros(bands.sum()), np.zeros(bands.sum())
+        self.self_lags, self._returns = np.empty(self.size, bool), np.empty(len(self.widths), bool)
+        arrays = ptr, sources, self.lines, self.widths, self.pivots, is_fed, self.self_lags, self._returns
+
+        def cut(_: int, piece: Piece) -> np.ndarray:
+            states = int(self.lines[piece.last] - self.lines[piece.first])
+            room = np.empty((states // stretches.LEAST_LENGTH + piece.last - piece.first, steps.STRETCH_COLUMNS), int)
+            return room[: stretches.cut_lines(*piece[:2], self._band_starts[piece], *arrays, room)].copy()
+
+        tables = dealt(cut, self.pieces, self._hands)
+        self._stretches, self._stretch_ends = np.concatenate(tables), [0, *itertools.accumulate(map(len, tables))]
+        stages: dict[int, list[int]] = {}
+        for piece, (first, end) in zip(self.pieces, itertools.pairwise(self._stretch_ends), strict=True):
+            lanes = stages.setdefault(piece.stage_end, [first])
+            lanes[len(lanes) - (self.lines[piece.first] != piece.lane_start) :] = [end]
+        self.blocks = np.concatenate(dealt(lambda _, stage: self._blocks(*stage), list(stages.items()), self._hands))
+        is_read[sources[ptr[kernels.LAGGED, 0] : ptr[kernels.LAGGED, -1]]] = True
+        self.fed, self.read = _marked(is_fed), _marked(is_read | self.self_lags)
+        self.fed_shares, self.read_shares = shared_out(len(self.fed)), shared_out(len(self.read))
+        self._record(earlier_ptr=ptr[kernels.EARLIER], lagged_ptr=ptr[kernels.LAGGED], sources=sources, chances=chances)
+        self._record(lines=self.lines, widths=self.widths, returns=self._returns, stretches=self._stretches)
+        self._record(pivots=self.pivots, up=self._up, down=self._down, self_lags=self.self_lags)
+        self._record(fed=self.fed, read=self.read, lagged=self.lagged, zero=np.zeros(1))
+
+    def _blocks(self, end: int, lanes: list[int]) -> np.ndarray:
+        """The ranges of stretches in which the stage that ends there is swept."""
+        own = self._stretches[lanes[0] : lanes[-1]]
+        threads = min(shares(4 * self.size), shares((end - int(own[0, steps.STATE])) // 4, on_tape=True))
+        if len(lanes) > 2 or threads == 1:
+            return at_once(lanes)
+        sources = self.jumps.sources[: self.jumps.ptr[kernels.EARLIER, end]]
+        return wavefront(own, end, sources, threads) + np.array([lanes[0], lanes[0], 0])
+
+    def _factor(self) -> None:
+        arrays = *self.jumps, self.lines, self.widths, self._returns, self.self_lags, self.pivots, self._up, self._down
+        dealt(
+            lambda _, piece: kernels.factor_lines(*piece[:2], self._band_starts[piece], *arrays),
+            self.pieces,
+            self._hands,
+        )
+
+    def lagging(self, x: np.ndarray, is_change: bool = False) -> Tasks:
+        return tasks(steps.LAG, self.fed_shares, self.address, address(x), is_change)
+
+    def sweeping(self, x: np.ndarray, rhs: np.ndarray | None = None, from_zero: bool = False) -> Tasks:
+        """The tasks that improve x as a solution of x (I − P) = rhs."""
+        given = address(x), 0 if from_zero else address(self.lagged), address(rhs), self._beyond_the_fed(rhs)
+        return ([] if from_zero else self.lagging(x)) + tasks(steps.SWEEP, self.blocks, self.address, *given)
+
+    def _beyond_the_fed(self, rhs: np.ndarray | None) -> int:
+        return address(rhs)
+
+    def play(self, listed: Tasks, *vectors: np.ndarray) -> None:
+        Tape(listed, self.size, self, vectors).play()
+
+    def smooth(self, flows: np.ndarray, sweeps: int = 1) -> None:
+        """Sweep a positive iterate, and keep it clear of underflow and overflow."""
+        self.play(self.sweeping(flows) * sweeps, flows)
+        in_ranges(kernels.rescale, self.size, flows, 1 / sum(in_ranges(kernels.total_of, self.size, flows)))
+
+    def lagged_adjoint(self, h: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+        lagged = np.empty(self.size)
+        kernels.lag_adjoint(*self.jumps, self.self_lags, h, rhs, lagged)
+        return lagged
+
+    def sweep_adjoint(self, h: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+        lagged = self.lagged_adjoint(h, rhs)
+        kernels.sweep_adjoint(*self.jumps, self.lines, self.widths, self.pivots, self._up, self._down, lagged, h)
+        return lagged
+
+    def as_dense(self) -> np.ndarray:
+        sources, targets, chances = self.jumps.into(np.arange(self.size))
+        matrix = np.zeros((self.size, self.size))
+        matrix[sources, targets] = chances
+        return matrix
+
+
+class FineLevel(Level):
+    """A generator's jump chain, with its states in the order `states`."""
+
+    def __init__(self, generator: sp.csr_array, order: Grouping) -> None:
+        super().__init__(order)
+        self.states, self.leaving_rates = order.members, np.empty(self.size)
+        self._surplus = np.empty(self.size, np.float32)
+        self._transpose(generator, order)
+        self._plan(np.zeros(self.size, bool), np.zeros(self.size, bool))
+        self._factor()
+        numbers = [array.view(np.uint64) for array in (self.jumps.values, self.pivots, self._up, self._down)]
+        tables = np.split(self._stretches, self._stretch_ends[1:-1])
+        dealt(
+            lambda _, table: stretches.share_numbers(table, self.jumps.ptr, self.lines, self.widths, *numbers),
+            tables,
+            self._hands,
+        )
+
+    def _transpose(self, generator: sp.csr_array, order: Grouping) -> None:
+        rows = [array.astype(np.int32, copy=False).view(np.uint32) for array in (generator.indptr, generator.indices)]
+        given = *rows, generator.data, self.states, order.group, self.lines, order.band
+        found = self.widths, self.leaving_rates, self.pivots, self._surplus
+        hands = min(self._hands, len(self.pieces), 2 if self.size >= HUGE else MOST_FILLERS)
+        ptr, others = np.zeros((3, self.size + 1), np.uint32), np.zeros((hands - 1, 3, self.size + 1), np.uint32)
+
+        def fill(sources: np.ndarray, chances: np.ndarray, hand: int, piece: Piece) -> None:
+            bounds = piece.first, piece.last, piece.lane_end, piece.stage_end
+            kernels.fine_chain(*bounds, *given, [*others, ptr][hand], sources, chances, *found)
+
+        dealt(functools.partial(fill, NO_INDICES, NO_VALUES), self.pieces, hands)
+        count = kernels.counts_to_starts(ptr, others)
+        self.jumps = Jumps(ptr, np.empty(count, np.uint32), np.empty(count))
+        dealt(functools.partial(fill, *self.jumps[1:]), self.pieces, hands)
+
+    def imbalance(self, x: np.ndarray) -> np.ndarray:
+        """x (P − I), exactly, as the level's right-hand side."""
+        in_ranges(kernels.imbalance, self.size, *self.jumps, self._surplus, x, self.rhs)
+        return self.rhs
+
+
+class CoarseLevel(Level):
+    """The chain between groups of the states of a finer one, as weighed by some flows of that."""
+
+    def __init__(self, finer: Level, grouping: Grouping, flows: np.ndarray) -> None:
+        super().__init__(grouping)
+        self.finer, self.group, self.outflows = finer, grouping.group, np.empty(self.size)
+        self.visits = 1  # how often a cycle on the finer level comes here
+        self._find_jumps(grouping)
+        self._add_up(flows)
+        fed_groups, self.read_groups = gathered(self.group, finer.fed), gathered(self.group, finer.read)
+        feeders, is_read = np.bincount(fed_groups, minlength=self.size), np.zeros(self.size, bool)
+        is_read[self.read_groups] = True
+        self._plan(feeders > 0, is_read)
+        self._factor()
+        self.shares, self._balance = np.empty(len(finer.read)), np.empty(len(self.fed))
+        self._record(feeder_ptr=np.append(0, np.cumsum(feeders[self.fed])).astype(np.uint32))
+        self._record(feeders=finer.fed[np.argsort(fed_groups, kind="stable")], group=self.read_groups)
+        self._record(shares=self.shares, balance=self._balance, sums=np.empty(MOST_THREADS))
+
+    def _find_jumps(self, grouping: Grouping) -> None:
+        finer, hands = self.finer.jumps, min(shares(self.finer.size), len(self.pieces))
+        ptr, entries = np.zeros((3, self.size + 1), np.uint32), len(finer.sources)
+        slots = np.empty(entries if entries <= MOST_SLOTS else 0, np.uint32)
+        self._members = [] if len(slots) else list(grouping[:3])
+        seen = np.zeros((hands, self.size, 2), np.uint32)
+        given = finer.ptr, finer.sources, *grouping[:3], self.lines, grouping.band
+
+        def fill(sources: np.ndarray, slots: np.ndarray, hand: int, piece: Piece) -> None:
+            bounds = piece.first, piece.last, piece.lane_start, piece.stage_start
+            kernels.coarse_pattern(*bounds, *given, seen[hand], ptr, sources, self.widths, slots)
+
+        dealt(functools.partial(fill, NO_INDICES, NO_INDICES), self.pieces, hands)
+        count = kernels.counts_to_starts(ptr, np.empty((0, 3, 0), np.uint32))
+        # Each thread adds flows in a row of its own, unless the level is too large to afford that.
+        self._flows = np.empty((shares(finer.size) if 3 * count < len(slots) else 1, count + 1))
+        self.jumps, self._slots = Jumps(ptr, np.empty(count, np.uint32), self._flows[0, :count]), slots
+        dealt(functools.partial(fill, self.jumps.sources, slots), self.pieces, hands)
+
+    def _add_up(self, flows: np.ndarray) -> None:
+        finer, (ptr, sources, chances) = self.finer.jumps, self.jumps
+        if self._members:
+            arguments = *finer, flows, *self._members, ptr, sources, chances
+            scratch = np.empty((shares(self.size), self.size), np.int64)
+            self._in_shares(kernels.coarse_flows_by_group, self.size, arguments, scratch)
+        else:
+            self._in_shares(kernels.coarse_flows, len(self._slots), (*finer[1:], flows, self._slots), self._flows)
+        kernels.coarse_outflows(ptr, sources, self._flows, self.outflows, self.pivots)
+        in_ranges(kernels.divide_by, len(sources), chances, sources, self.outflows, chances)
+
+    def weigh(self, flows: np.ndarray) -> np.ndarray:
+        """Take the jump chances from the finer chain's flows, and return the groups' outflows."""
+        self._add_up(flows)
+        self._factor()
+        return self.outflows
+
+    def freeze(self, flows: np.ndarray, boost: float) -> np.ndarray:
+        """Weigh the level for linear cycles, whose corrections from here are multiplied by `boost`."""
+        outflows = self.weigh(flows)
+        in_ranges(
+            kernels.shares_of, len(self.shares), flows, self.finer.read, outflows, self.read_groups, boost, self.shares
+        )
+        np.divide(fed := gathered(outflows, self.fed), fed.sum(), out=self._balance)
+        self.total_outflow = float(outflows.sum())
+        return np.divide(outflows, self.total_outflow, out=outflows)
+
+    def _beyond_the_fed(self, rhs: np.ndarray | None) -> int:
+        return 0
+
+    def restricting(self, from_zero: bool) -> Tasks:
+        """The tasks that make `rhs` the residual of the finer level's last sweep."""
+        own, finer = (self.fed_shares, self.address, address(self.rhs)), self.finer
+        return (
+            finer.lagging(finer.x, not from_zero)
+            + tasks(steps.RESTRICT, *own, address(finer.lagged))
+            + tasks(steps.SETTLE, *own, len(self.fed_shares))
+        )
+
+    def prolonging(self) -> Tasks:
+        finer = self.finer
+        return tasks(steps.PROLONG, finer.read_shares, self.address, address(self.x), finer.address, address(finer.x))
+
+    @staticmethod
+    def _in_shares(kernel: Callable[..., Any], size: int, arguments: tuple[Any, ...], outputs: np.ndarray) -> None:
+        """Each thread adds to an output of its own."""
+        ends = [size * share // len(outputs) for share in range(len(outputs) + 1)]
+        together([functools.partial(kernel, *ends[k : k + 2], *arguments, output) for k, output in enumerate(outputs)])

@@ -1,0 +1,247 @@
+"""The multilevel method: GMRES on a hierarchy of aggregated chains, and when to believe it."""
+
+import functools
+import math
+import threading
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from ctmc_polling.errors import ConvergenceError
+from ctmc_polling.markov import kernels, residuals
+from ctmc_polling.markov.coarsening import Grid
+from ctmc_polling.markov.hierarchy import Hierarchy
+from ctmc_polling.markov.krylov import Krylov
+from ctmc_polling.markov.methods import NEGLIGIBLE, ROUNDING, Importance, Method
+from ctmc_polling.markov.runtime import HUGE, progress
+from ctmc_polling.markov.team import gathered, in_ranges
+
+LEAST_GAIN = 100  # by which corrections must have fallen before they are believed
+STIFF = 1e9  # jumps to mix, from which rounding can hide an error from a linear cycle
+ROUGH_START = 1e-3  # how far plain sweeps go before GMRES, where they need no coarser level
+SHORT_RESTART, RESTART, LONG_RESTART = 3, 12, 40
+
+
+class Multilevel(Method):
+    """GMRES, preconditioned by cycles over a hierarchy that is weighed anew as the iterate moves.
+
+    It keeps no reference to the generator. It builds coarser levels when it first refines, unless sweeps will do.
+    """
+
+    name = "multilevel"
+
+    def __init__(self, generator: sp.csr_array, grid: Grid | None, importance: Importance) -> None:
+        super().__init__(generator, grid, importance)
+        self.hierarchy, self._has_grid = Hierarchy(generator, grid), grid is not None
+        self._flows = self._scale = np.empty(0)
+        self._setbacks, self._amplification, self._drift = 0, 1.0, math.inf
+        self._least_amplification = self._time = 1.0
+        self._largest = 0.0  # of the corrections on these levels
+        self._turn = threading.Lock()  # the levels have one set of work vectors
+
+    def _times(self, out: np.ndarray | None = None) -> np.ndarray:
+        """The probabilities that the flows stand for, in the generator's order. The flows get the same scale."""
+        fine, times = self.hierarchy.fine, np.empty(self.hierarchy.fine.size) if out is None else out
+        factor = 1 / sum(in_ranges(kernels.total_time, fine.size, self._flows, fine.leaving_rates))
+        in_ranges(kernels.spread_times, fine.size, self._flows, fine.leaving_rates, fine.states, factor, times)
+        self._time = 1.0
+        return times
+
+    def _settle(self, use_grid: bool = True) -> None:
+        """Coarsen, and run nonlinear cycles until the bulk stays put, since GMRES needs weights of the right size."""
+        fine = self.hierarchy.fine
+
+        def shift() -> float:
+            factor = 1 / sum(in_ranges(kernels.total_time, fine.size, self._flows, fine.leaving_rates))
+            return sum(in_ranges(kernels.shift_of_times, fine.size, fine.x, self._flows, fine.leaving_rates, factor))
+
+        shift()
+        self.hierarchy.coarsen(self._flows, use_grid)
+        for _ in range(12):
+            self.iterations += 1
+            if shift() < 0.2:
+                break
+            self.hierarchy.improve(self._flows)
+        self._drift, self._largest = math.inf, 0.0
+
+    def _reweigh(self) -> None:
+        self.hierarchy.freeze(self._flows)
+        self._scale = np.empty(0)  # its memory is needed
+        fine = self.hierarchy.fine
+        given = self._flows, fine.leaving_rates, fine.states, self.importance(self._times(fine.x)), NEGLIGIBLE
+        self._scale, self._drift = np.empty(fine.size), 0.0
+        in_ranges(kernels.norm_scale, fine.size, *given, self._scale)
+
+    def _krylov(self, is_long: bool, size: int) -> Krylov:
+        """With a huge basis a restart is short, to spare memory."""
+        return Krylov((SHORT_RESTART, RESTART, LONG_RESTART)[is_long + (size < HUGE)], size)
+
+    def refine(self, tol: float) -> None:
+        if self.error <= tol:
+            return
+        if not len(self._flows):
+            self._begin()
+        self._iterate(tol)
+        self.pi = self._times()
+
+    def _begin(self) -> None:
+        hierarchy = self.hierarchy
+        self._flows, rate = hierarchy.first_guess(), hierarchy.forgetting_rate()
+        if rate < 1:
+            self._least_amplification = 1 / (1 - rate)
+            hierarchy.fine.smooth(self._flows, math.ceil(math.log(ROUGH_START) / math.log(max(rate, 0.1))))
+        else:
+            hierarchy.fine.smooth(self._flows, 3)
+            self._settle()
+
+    def _correction(self) -> float:
+        """The size of the correction that one cycle makes. Only one from an exact residual may vouch for the result.
+
+        A multiple of the flows would change no probability, yet it counts: it is how a part that holds nearly all the
+        time, and far too much of the flow, dies away.
+        """
+        fine = self.hierarchy.fine
+        fine.imbalance(self._flows)
+        self.hierarchy.precondition()
+        self.iterations += 1
+        return self._size(fine.x)
+
+    def _size(self, change: np.ndarray) -> float:
+        products = in_ranges(kernels.scaled_products, len(change), change, self._flows, self._scale)
+        square, product, own = np.sum(products, axis=0)
+        return math.sqrt(max(square - product * product / own, (product / own) ** 2))
+
+    def _second_opinion(self) -> float:
+        """The change that a nonlinear cycle makes. It never subtracts, so rounding hides less from it."""
+        self._times(self.hierarchy.fine.x)
+        before = self._flows.copy()
+        self.hierarchy.improve(self._flows)
+        self._reweigh()
+        return self._size(np.subtract(self._flows, before, out=before))
+
+    def _iterate(self, tol: float) -> None:
+        hierarchy, best, idle_restarts, doubts = self.hierarchy, math.inf, 0, 0
+        krylov = self._krylov(self._setbacks > 0, len(hierarchy.packed))
+        while True:
+            if is_rough := self._drift > 0.01:
+                self._reweigh()
+            start = self._correction()
+            progress.info("%s states: cycle %d, correction %.1e", f"{len(self._flows):,}", self.iterations, start)
+            idle_restarts, is_rounding = 0 if start < best / 3 else idle_restarts + 1, start < 30 * ROUNDING
+            # A correction that GMRES has not brought down may come from a slow error, of which it shows very little.
+            is_proven = not is_rough and (is_rounding or start < self._largest / LEAST_GAIN)
+            best, self._largest = min(best, start), max(self._largest, start)
+            self.error = self._error(start, self._amplification) if is_proven else math.inf
+            if self.error <= tol or (idle_restarts and is_rounding and is_proven):
+                if hierarchy.stiffness < STIFF:
+                    return
+                self.error = max(self.error, self._error(self._second_opinion(), self._amplification))
+                if self.error <= max(tol, 100 * ROUNDING):
+                    return
+                start, idle_restarts = self._correction(), max(idle_restarts, doubts := doubts + 1)
+            if idle_restarts < 4:
+                self._restart(krylov, start, tol)
+            elif self._change_tactics():
+                best, idle_restarts, krylov = math.inf, 0, self._krylov(True, len(hierarchy.packed))
+            else:
+                return
+
+    def _restart(self, krylov: Krylov, start: float, tol: float) -> None:
+        """GMRES on the states that a sweep reads, since they settle all others."""
+        hierarchy, fine = self.hierarchy, self.hierarchy.fine
+        krylov.scale = gathered(self._scale, fine.read)
+        krylov.ignore(gathered(self._flows, fine.read))
+        unit = start / (krylov.begin(hierarchy.packed) or math.inf)  # how much larger a change is over all states
+
+        def is_enough(residual: float, amplification: float) -> bool:
+            residual *= unit
+            # Far from the solution the weights are the bottleneck, so they are renewed early.
+            if start > 1e-2 and residual < start / 1000:
+                return True
+            error = self._error(residual, max(amplification, self._amplification))
+            return residual < ROUNDING or (error < 0.8 * tol and residual < self._largest / LEAST_GAIN / 2)
+
+        restart = krylov.solve(hierarchy.propagate_packed, hierarchy.packed, is_enough)
+        hierarchy.unpack()
+        time = sum(in_ranges(kernels.add_change, fine.size, self._flows, fine.x, fine.leaving_rates))
+        change, self._time = max(restart.change * unit, start, abs(math.log(time / self._time))), time
+        self.iterations += restart.steps
+        self._drift += change
+        # What was seen under weights far from the solution says nothing of the present operator.
+        self._amplification = 1.0 if change > 1 else max(restart.amplification, self._amplification / 2)
+        if change > 0.1:
+            hierarchy.improve(self._flows)
+
+    def _error(self, correction: float, amplification: float) -> float:
+        return 3 * self._scaled(correction, amplification) + ROUNDING
+
+    def _change_tactics(self) -> bool:
+        """After a stall, coarsen by the better flows now known and restart less often; then drop the grid."""
+        self._setbacks += 1
+        if self._setbacks > 2 + self._has_grid:
+            return False
+        self._settle(use_grid=self._setbacks != 2)
+        return True
+
+    def excess(self, source: np.ndarray, tol: float) -> np.ndarray:
+        hierarchy, fine = self.hierarchy, self.hierarchy.fine
+        rhs, times = gathered(source, fine.states), 1 / fine.leaving_rates
+
+        def precondition(x: np.ndarray | None) -> None:
+            np.add(rhs, 0 if x is None else fine.imbalance(x), out=fine.rhs)
+            hierarchy.precondition()
+
+        with self._turn:
+            return self._in_given_order(self._solve(precondition, hierarchy.propagate, self._flows, times, tol) * times)
+
+    def potential(self, reward: np.ndarray, tol: float, weights: np.ndarray) -> np.ndarray:
+        fine = self.hierarchy.fine
+        per_jump, cycle = (
+            reward[fine.states] / fine.leaving_rates,
+            functools.partial(self.hierarchy.cycle_adjoint, fine.x),
+        )
+
+        def precondition(h: np.ndarray | None) -> None:
+            fine.x.fill(0)
+            cycle(per_jump if h is None else per_jump + residuals.drift(*fine.jumps, h))
+
+        with self._turn:
+            return self._in_given_order(self._solve(precondition, cycle, np.ones(fine.size), weights[fine.states], tol))
+
+    def _in_given_order(self, values: np.ndarray) -> np.ndarray:
+        ordered = np.empty(len(values))
+        ordered[self.hierarchy.fine.states] = values
+        return ordered
+
+    def _solve(
+        self,
+        precondition: Callable[[np.ndarray | None], None],
+        propagate: Callable[[], None],
+        null: np.ndarray,
+        scale: np.ndarray,
+        tol: float,
+    ) -> np.ndarray:
+        """Both functions write the finest level's work vector: a cycle's correction to x, and what it leaves of it."""
+        x, work, size = np.zeros(len(null)), self.hierarchy.fine.x, 0.0
+
+        def is_enough(residual: float, amplification: float) -> bool:
+            return self._scaled(residual, amplification) <= enough
+
+        for attempt in range(30):
+            if attempt in (0, 6):
+                krylov = self._krylov(attempt > 0, len(x))
+                krylov.scale, work[:] = scale, null
+                krylov.ignore(work)
+            precondition(x if attempt else None)
+            start = krylov.begin(work)
+            enough = tol * (size or start)
+            restart = krylov.solve(propagate, work, is_enough)
+            x += work
+            size = krylov.length(x)
+            if self._scaled(restart.residual, restart.amplification) <= tol * size:
+                return x
+        raise ConvergenceError("a linear solve on the multilevel hierarchy stalled.")
+
+    def _scaled(self, correction: float, amplification: float) -> float:
+        return correction * max(amplification, self._least_amplification)

@@ -1,0 +1,137 @@
+"""Cut a level's lines into stretches, over which a sweep has no branch and reads few numbers from memory."""
+
+import numpy as np
+
+from ctmc_polling.markov.kernels import EARLIER, INSIDE, LAGGED
+from ctmc_polling.markov.runtime import kernel
+from ctmc_polling.markov.steps import (
+    AT,
+    BACK_TO,
+    COUNT,
+    END,
+    ENTRY,
+    FIRST,
+    GAP,
+    IS_FED,
+    LIKE,
+    LIKE_AT,
+    LIKE_ENTRY,
+    MOST_UNROLLED,
+    STATE,
+    WHOLE_LINES,
+)
+
+Array = np.ndarray
+
+LEAST_LENGTH = 4  # of a line's stretches on average, or it is swept whole
+NEARLY_CLOSED = 1e-5  # a state with less chance than this of leaving its line lags a share of itself
+LONGEST_JOINT = 128  # states, up to which whole lines are joined in a stretch
+LEAST_GAP = 256  # a line whose sources end this far before it starts a new stretch, where a thread can begin
+TEMPLATES = 2039
+
+
+@kernel(inner=True)
+def _begin(stretches: Array, k: int, gap: int, state: int, entry: int, at: int) -> None:
+    stretches[k, GAP], stretches[k, BACK_TO] = gap, -1
+    stretches[k, STATE] = stretches[k, LIKE] = state
+    stretches[k, ENTRY] = stretches[k, LIKE_ENTRY] = entry
+    stretches[k, AT] = stretches[k, LIKE_AT] = at
+
+
+@kernel
+def cut_lines(
+    first_line: int,
+    last_line: int,
+    at: int,
+    ptr: Array,
+    sources: Array,
+    lines: Array,
+    widths: Array,
+    leaks: Array,
+    is_fed: Array,
+    self_lags: Array,
+    returns: Array,
+    stretches: Array,
+) -> int:
+    """Write the stretches of some lines, and count them. It also marks the states that are fed or lag themselves,
+    and the lines in which some jump runs backwards."""
+    one, count = np.uint64(1), 0
+    earlier, lagged, inside = ptr[EARLIER], ptr[LAGGED], ptr[INSIDE]
+    for line in range(first_line, last_line):
+        first, end = np.uint64(lines[line]), np.uint64(lines[line + 1])
+        changes, before, most, any_fed, goes_back = 0, -1, 0, False, False
+        for j in range(first, end):
+            self_lags[j] = leaks[j] < NEARLY_CLOSED
+            is_fed[j] |= self_lags[j] | (lagged[j + one] > lagged[j])
+            jumps, stop = np.int64(earlier[j + one] - earlier[j]), np.uint64(inside[j + one])
+            changes, before = changes + (2 * jumps + is_fed[j] != before), 2 * jumps + is_fed[j]
+            most, any_fed = max(most, int(jumps)), any_fed | is_fed[j]
+            goes_back |= stop > inside[j] and (stop > inside[j] + one or sources[stop - one] > j)
+        returns[line], gap = goes_back, np.int64(first)
+        for row in (first, (first + end) >> one, end - one):
+            for e in range(earlier[row], earlier[row + one]):
+                gap = min(gap, np.int64(first) - sources[e])
+        if widths[line] > 1 or most > MOST_UNROLLED or np.int64(end - first) < LEAST_LENGTH * changes:
+            is_open = (
+                count > 0 and stretches[count - 1, COUNT] == WHOLE_LINES and stretches[count - 1, IS_FED] == any_fed
+            )
+            if not (is_open and gap < LEAST_GAP and np.int64(end) - stretches[count - 1, STATE] <= LONGEST_JOINT):
+                stretches[count, FIRST], stretches[count, COUNT], stretches[count, IS_FED] = line, WHOLE_LINES, any_fed
+                _begin(stretches, count, gap, np.int64(first), earlier[first], at)
+                count += 1
+            stretches[count - 1, END] = line + 1
+        else:
+            before = -1
+            for j in range(first, end):
+                jumps = np.int64(earlier[j + one] - earlier[j])
+                if 2 * jumps + is_fed[j] != before:
+                    stretches[count, FIRST], stretches[count, COUNT], stretches[count, IS_FED] = j, jumps, is_fed[j]
+                    _begin(
+                        stretches, count, gap if j == first else -1, np.int64(j), earlier[j], at + np.int64(j - first)
+                    )
+                    count, before = count + 1, 2 * jumps + is_fed[j]
+                stretches[count - 1, END] = j + one
+            stretches[count - 1, BACK_TO] = np.int64(first) if goes_back else -1
+        at += np.int64(end - first) * widths[line]
+    return count
+
+
+@kernel(inner=True)
+def _equal(bits: Array, first: int, second: int, count: int) -> bool:
+    differ = np.uint64(0)
+    for k in range(count):
+        differ |= bits[np.uint64(first + k)] ^ bits[np.uint64(second + k)]
+    return differ == 0
+
+
+@kernel
+def share_numbers(
+    stretches: Array, ptr: Array, lines: Array, widths: Array, chances: Array, pivots: Array, up: Array, down: Array
+) -> None:
+    """Point each stretch at an earlier one with the very same numbers. These come as their bits."""
+    templates = np.full((TEMPLATES, 4), -1)  # a stretch, and its numbers of states, entries and band entries
+    for k in range(len(stretches)):
+        first, entry, at = stretches[k, STATE], stretches[k, ENTRY], stretches[k, AT]
+        size = band = stretches[k, END] - first
+        is_whole = stretches[k, COUNT] == WHOLE_LINES
+        if is_whole:
+            size, band = lines[stretches[k, END]] - first, 0
+            for line in range(stretches[k, FIRST], stretches[k, END]):
+                band += np.int64(lines[line + 1] - lines[line]) * widths[line]
+        entries = ptr[EARLIER, first + size] - entry
+        key = np.uint64(size * 1009 + entries)
+        for bits in (pivots[first], up[at], chances[entry + entries // 2] if entries else up[at]):
+            key = key * np.uint64(1000003) + bits
+        slot = key % np.uint64(TEMPLATES)
+        other = templates[slot, 0]
+        if (
+            (templates[slot, 1], templates[slot, 2], templates[slot, 3]) == (size, entries, band)
+            and _equal(pivots, first, stretches[other, STATE], size)
+            and _equal(up, at, stretches[other, AT], band)
+            and _equal(down, at, stretches[other, AT], band * is_whole)
+            and _equal(chances, entry, stretches[other, ENTRY], entries)
+        ):
+            for column in (LIKE, LIKE_ENTRY, LIKE_AT):
+                stretches[k, column] = stretches[other, column]
+        else:
+            templates[slot, 0], templates[slot, 1], templates[slot, 2], templates[slot, 3] = k, size, entries, band

@@ -1,0 +1,60 @@
+"""Lists of tasks that all cores work through together, without a return to Python between them."""
+
+import functools
+import time
+from typing import Any
+
+import numpy as np
+
+from ctmc_polling.markov import steps
+from ctmc_polling.markov.team import shares, together
+
+Tasks = list[np.ndarray]  # each with one row per task
+
+MOST_WAITS = 200_000  # about a tenth of a millisecond, after which a thread leaves its core to others
+SHORT_TAPE = 2**21  # states. On a larger chain a tape is left now and then, to look for Ctrl-C.
+
+
+def address(array: np.ndarray | None) -> int:
+    return 0 if array is None else array.ctypes.data
+
+
+def tasks(step: int, ranges: np.ndarray, *arguments: int) -> Tasks:
+    """One step over some ranges. Each has its ends, and how many of the tasks just before it may still be running."""
+    table = np.empty((len(ranges), steps.TASK_COLUMNS), np.int64)
+    table[:, : steps.STEP], table[:, steps.STEP : steps.STEP + 1 + len(arguments)] = ranges, (step, *arguments)
+    return [table]
+
+
+def at_once(ends: list[int]) -> np.ndarray:
+    return np.array([(ends[place], ends[place + 1], place) for place in range(len(ends) - 1)])
+
+
+def shared_out(size: int) -> np.ndarray:
+    count = shares(size, on_tape=True)
+    return at_once([size * part // count for part in range(count + 1)])
+
+
+class Tape:
+    """Tasks on a chain of `size` states. `owners` keeps alive all that they point to."""
+
+    def __init__(self, tasks: Tasks, size: int, *owners: Any) -> None:
+        self._tasks, self._owners = np.concatenate(tasks), owners
+        self._threads = shares(4 * size)
+        if self._threads > 1 and not self._tasks[:, steps.BESIDE].any():
+            self._threads = 1
+        self._most_tasks = 1 + len(self._tasks) * SHORT_TAPE // size
+
+    def play(self) -> None:
+        marks = np.zeros(steps.FIRST_MARK + len(self._tasks), np.int64)
+        try:
+            together([functools.partial(self._take_part, marks)] * self._threads)
+        finally:
+            marks[0] = len(self._tasks)  # after Ctrl-C, the others begin nothing more
+
+    def _take_part(self, marks: np.ndarray) -> None:
+        status, done = steps.PAUSED, 0
+        while status != steps.FINISHED:
+            if status == steps.WAITING:
+                time.sleep(5e-5)
+            status, done = steps.play(self._tasks, marks, done, MOST_WAITS, self._most_tasks)

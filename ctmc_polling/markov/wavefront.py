@@ -1,0 +1,74 @@
+"""An order in which several threads can sweep one stage, and still get just what one would.
+
+With three or more axes, the first lines of a plane do not wait for the last lines of the plane before. So each plane
+is cut into columns, and the planes are bundled into rows. A tile waits only for those above it and to its left.
+"""
+
+import numpy as np
+
+from ctmc_polling.markov.runtime import kernel
+from ctmc_polling.markov.steps import ENTRY, GAP, STATE
+from ctmc_polling.markov.stretches import LEAST_GAP
+
+TILE = 6000  # states. Smaller tiles would spend their time in moving data between cores.
+FEWEST_ROWS, MOST_ROWS, MOST_PLANES = 6, 48, 512
+LEAST_GAIN = 1.3  # of unlimited threads over one
+
+
+def wavefront(stretches: np.ndarray, end: int, sources: np.ndarray, threads: int) -> np.ndarray:
+    """Sort a stage's stretches by tile. Returns each tile's range, and how many tiles just before it may still run.
+
+    The stage's last state is `end` − 1, and `sources` ends with its last jump.
+    """
+    size, columns = end - int(stretches[0, STATE]), 2 * threads
+    rows = min(max(size // (columns * TILE), FEWEST_ROWS * threads), MOST_ROWS)
+    least_gap = max(LEAST_GAP, 1 << (size // MOST_PLANES).bit_length() >> 1)
+    tiles, sizes = _tiles(stretches, end, sources, least_gap, rows, columns)
+    finishes = np.zeros((rows + 1, columns + 1))
+    for row, column in np.ndindex(rows, columns):
+        finishes[row + 1, column + 1] = max(finishes[row, column + 1], finishes[row + 1, column]) + sizes[row, column]
+    if size < LEAST_GAIN * finishes[-1, -1]:
+        return np.array([[0, len(stretches), 0]])
+    used = np.flatnonzero(sizes)
+    used = used[np.argsort((finishes[1:, 1:] - sizes).ravel()[used], kind="stable")]
+    places = np.full((rows + 1, columns + 1), -1)
+    places[1 + used // columns, 1 + used % columns] = np.arange(len(used))
+    latest = np.maximum.accumulate(np.maximum.accumulate(places, axis=0), axis=1)
+    needed = np.maximum(latest[:-1, 1:], latest[1:, :-1]).ravel()[used]
+    keys = places[1:, 1:].astype(np.int16).ravel()[tiles]
+    stretches[:] = np.take(stretches, np.argsort(keys, kind="stable"), axis=0)
+    ends = np.append(0, np.cumsum(np.bincount(keys)))
+    return np.column_stack([ends[:-1], ends[1:], np.arange(len(used)) - 1 - needed])
+
+
+@kernel
+def _tiles(
+    stretches: np.ndarray, end: int, sources: np.ndarray, least_gap: int, rows: int, columns: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each stretch's tile, and each tile's number of states. A line is never to the left of its sources."""
+    count, first, one = len(stretches), stretches[0, STATE], np.uint64(1)
+    tiles, sizes = np.empty(count, np.int64), np.zeros((rows, columns), np.int64)
+    known = np.zeros(end - first + 1, np.uint8)  # each state's column, after one for all earlier stages
+    line = plane_start = plane_end = 0
+    while line < count:
+        after, start = line + 1, stretches[line, STATE]
+        while after < count and stretches[after, GAP] < 0:
+            after += 1
+        if start >= plane_end:
+            ahead = after
+            while ahead < count and stretches[ahead, GAP] < least_gap:
+                ahead += 1
+            plane_start, plane_end = start, stretches[ahead, STATE] if ahead < count else end
+        stop = stretches[after, STATE] if after < count else end
+        column, span = np.uint8(columns * (start - plane_start) // (plane_end - plane_start)), np.uint64(end - first)
+        for e in range(stretches[line, ENTRY], stretches[after, ENTRY] if after < count else len(sources)):
+            place = np.uint64(sources[np.uint64(e)] - first)  # an earlier stage wraps round
+            column = max(column, known[place + one if place < span else np.uint64(0)])
+        row = rows * (start - first) // (end - first)
+        for state in range(start - first, stop - first):
+            known[np.uint64(state) + one] = column
+        for stretch in range(line, after):
+            tiles[stretch] = row * columns + column
+        sizes[row, column] += stop - start
+        line = after
+    return tiles, sizes
