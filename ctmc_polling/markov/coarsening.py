@@ -13,6 +13,7 @@ from ctmc_polling.markov.team import dealt, gathered, in_ranges, interruptible, 
 
 SAMPLE_SIZE = 3000
 STRONG_SHARE = 0.25  # a link or an axis is strong if it carries this share of the strongest one's flow
+SLIGHT_SHARE = 0.005  # of the flow through a stage, which may run backwards at no cost
 FAST_LAPS = 2.0  # kinds merge if the chain goes round them this often per move along the axes
 WIDEST_BAND = 24
 PLAIN_LINE = 256
@@ -148,14 +149,29 @@ def _merge_fast_kinds(sample: _Sample, count: int) -> np.ndarray:
     return np.argsort(np.argsort(first))[inverse]
 
 
-def _axis_order(steps: np.ndarray, flows: np.ndarray, extents: list[int]) -> list[tuple[int, bool]]:
+def _axis_orders(
+    steps: np.ndarray, flows: np.ndarray, stages: np.ndarray, count: int, extents: list[int]
+) -> list[list[tuple[int, bool]]]:
+    """For each stage. Where little is at stake they are alike, so that neighbours stay near in memory."""
+    moves, ranks = [], np.zeros(len(extents), bool)
+    for stage in range(count):
+        leaves, enters = stages == stage
+        own_steps, own_flows = steps[leaves & enters], flows[leaves & enters]
+        slight = SLIGHT_SHARE * flows[leaves & ~enters].sum()
+        ranks |= np.minimum(*(weighted_sum(own_flows, way) for way in (own_steps > 0, own_steps < 0))) > slight
+        moves.append((own_steps, own_flows, slight))
+    return [_axis_order(*own, list(zip(ranks.tolist(), extents, strict=True))) for own in moves]
+
+
+def _axis_order(
+    steps: np.ndarray, flows: np.ndarray, slight: float, ranks: list[tuple[bool, int]]
+) -> list[tuple[int, bool]]:
     """Axes from slowest to fastest, each with whether it descends, so that little flow runs backwards."""
     ups, downs = (np.array(moves.T, float, order="C") for moves in (steps > 0, steps < 0))
     order, left = [], list(range(steps.shape[1]))
     while left:
         up, down = np.einsum("as,s", ups, flows), np.einsum("as,s", downs, flows)
-        # Ties fall the same way in every stage, so that neighbours stay near in memory.
-        axis = min(left, key=lambda a: (min(up[a], down[a]), extents[a], a))
+        axis = min(left, key=lambda a: (max(min(up[a], down[a]), slight), ranks[a], a))
         left.remove(axis)
         order.append((axis, bool(down[axis] > up[axis])))
         flows = flows * (steps[:, axis] == 0)
@@ -171,17 +187,17 @@ def _grid_grouping(grid: Grid, sample: _Sample, merged: np.ndarray, shifts: np.n
     extents = (((grid.extents - 1) >> shifts) + 1).tolist()
     sample_stages = stages[merged[sample.kinds]]
     steps = (sample.coordinates[1] >> shifts) - (sample.coordinates[0] >> shifts)
-    within = np.where(sample_stages[0] == sample_stages[1], sample_stages[0], -1)
+    orders = _axis_orders(steps, sample.flows, sample_stages, stages.max() + 1, extents)
 
     # Word 0 orders the states of a line. Later words order the lines, and are many only with many axes.
     strides = np.zeros((len(extents) + 2, len(merged), len(extents)), np.int64)
     bases = np.zeros((len(extents) + 2, len(merged)), np.int64)
     bases[0] = merged
     words, span = 2, 1
-    for stage in range(stages.max() + 1):
+    for stage, order in enumerate(orders):
         kinds = np.flatnonzero(stages[merged] == stage)
         word, stride = 0, kind_count
-        for axis, descends in reversed(_axis_order(steps[within == stage], sample.flows[within == stage], extents)):
+        for axis, descends in reversed(order):
             if stride * extents[axis] * len(stages) >= 2**62:
                 word, stride = word + 1, 1
             strides[word, kinds, axis] = -stride if descends else stride
