@@ -56,6 +56,14 @@ def test_joint_laws_equal_the_chain(model):
 @example(BINOMIAL)
 @example(pair(cp.BernoulliType(0.5), "gated"))
 @example(
+    cp.Model(
+        [
+            queue(0.12352215513734825, 0.3588104356074043, cp.BernoulliType(0.542731103892917)),
+            queue(0.09544321017829059, 0.4389569062551381, "gated"),
+        ]
+    )
+)
+@example(
     cp.Model([queue(cp.ByPosition([0.1, 0.5], [0.3, 0]), cp.Erlang(2, 0.6), switchover=0.5), queue(0.2, 0.5, "gated")])
 )
 def test_times_equal_the_chain(model):

@@ -82,12 +82,19 @@ class OvertakenWait:
         indices = self._cycle.stops_at(self._queue)
         service, served = self._cycle.stops[indices[0]].visit.service, self._branching.served[indices].sum()
         kernel = zeta / ((zeta - 1) * len(zeta) * served) / (1 - service(s) - zeta)
-        total, size = zeros(kernel), 0.0
+        total, size, before, is_summed = zeros(kernel), 0.0, np.array(math.inf), np.array(False)
         for count, terms in enumerate(zip(*(self._past_cycles(index, s, zeta) for index in indices), strict=True)):
             term = sum(terms) * kernel
             total, size = total + term, np.maximum(size, np.abs(raw(term)).sum(axis=1))
             used = np.s_[:, :-1] if isinstance(s, Series) else np.s_[:]  # the last term is multiplied away
-            if count and (np.abs(raw(term).sum(axis=1)) <= 1e-14 * size + self._rounding(s))[used].all():
+            added = np.abs(raw(term).sum(axis=1))
+            # Terms fall geometrically, so a tiny one that has stopped falling is rounding.
+            is_floor = (before <= added) & (added <= 1e-9 * size)
+            is_summed, before = (
+                is_floor | (added <= 1e-14 * size + self._rounding(s)) | (is_summed & (added <= 1e-9 * size)),
+                added,
+            )
+            if count and is_summed[used].all():
                 halves = raw(total)[:, ::2].sum(axis=1) - raw(total)[:, 1::2].sum(axis=1)
                 return total.sum(axis=1), bool((np.abs(halves) <= 1e-5 * size + self._rounding(s))[used].all())
             progress.info("waiting time: %d past cycles, on %d nodes", count, len(zeta))
