@@ -1,5 +1,8 @@
 """Numerics for any finite chain."""
 
+import subprocess
+import sys
+
 import mpmath
 import numpy as np
 import pytest
@@ -69,6 +72,39 @@ def test_a_large_chain_without_hints(speeds):
 def test_nearly_decomposable_chains_lose_no_digits(slow):
     pi = cp.markov.stationary(independent(birth_death(20, 0.8 * slow, slow), birth_death(30, 1.0, 1.5)))
     assert np.abs(pi - np.kron(geometric(20, 0.8), geometric(30, 1 / 1.5))).sum() <= 1e-10
+
+
+@pytest.mark.parametrize(
+    ("trapped", "link", "tol"), [(2, 1e-6, 1e-6), (3, 1e-12, 1e-10), (8, 1e-9, 1e-6), (5, 1e-15, 1e-6)]
+)
+def test_a_few_states_behind_a_weak_link_keep_their_mass(trapped, link, tol):
+    """The chain is reversible by its making, so its stationary vector is known."""
+    random, size = np.random.default_rng(trapped), 10_000
+    bulk, trap = np.arange(size), size + np.arange(trapped)
+    firsts = np.concatenate([bulk, bulk, bulk, trap[:-1], trap[:1]])
+    seconds = np.concatenate([np.roll(bulk, 1), *(random.permutation(size) for _ in range(2)), trap[1:], [5]])
+    flows = np.concatenate([np.ones(3 * size), np.full(trapped - 1, 1e3), [1e3 * link]])
+    masses, order = np.append(random.uniform(1, 2, size), np.full(trapped, 1e3)), random.permutation(size + trapped)
+    links = sp.csr_array((flows, (firsts, seconds)), shape=(size + trapped,) * 2)
+    rates = sp.csr_array(sp.diags_array(1 / masses) @ (links + links.T))[order][:, order]
+    pi, report = cp.markov.stationary(rates - sp.diags_array(rates.sum(axis=1)), tol, report=True)
+    assert report.method == "multilevel"
+    assert np.abs(pi - masses[order] / masses.sum()).sum() <= report.error
+
+
+def test_large_factors_are_freed_and_let_the_program_end_well():
+    program = """
+import psutil, scipy.sparse as sp, ctmc_polling as cp
+line = sp.diags_array([[1.0] * 149, [1.0] * 149], offsets=[-1, 1])
+rates, held = sp.csr_array(sp.kronsum(line, line)), []
+for _ in range(12):
+    assert cp.markov.stationary(rates - sp.diags_array(rates.sum(axis=1)), report=True)[1].method == "sparse-lu"
+    held.append(psutil.Process().memory_info().rss)
+assert held[-1] - held[3] < 4e7, held
+kept = cp.markov.deviation_operator(rates - sp.diags_array(rates.sum(axis=1)))
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
 
 
 def test_transient_states_get_no_mass():

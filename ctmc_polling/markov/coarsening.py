@@ -349,14 +349,18 @@ def _pair_by_flow(ptr: np.ndarray, sources: np.ndarray, flows: np.ndarray) -> np
     for j in range(len(labels)):
         if labels[j] >= 0:
             continue
-        strongest, strongest_free, neighbour, free = 0.0, 0.0, j, j
+        strongest, strongest_free, neighbour, free, own = 0.0, 0.0, j, j, 0.0
         for e in range(ptr[j], ptr[j + 1]):
             i = sources[e]
+            own = flows[e] if i == j else own
             if i != j and flows[e] > strongest:
                 strongest, neighbour = flows[e], i
             if i != j and labels[i] < 0 and flows[e] > strongest_free:
                 strongest_free, free = flows[e], i
-        if strongest_free >= 0.25 * strongest:
+        if strongest < 0.01 * own:  # a pair that is seldom left must stay apart, or no level would see its mass
+            labels[j] = count
+            count += 1
+        elif strongest_free >= 0.25 * strongest:
             labels[j] = labels[free] = count
             count += 1
         else:

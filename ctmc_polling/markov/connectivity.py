@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from ctmc_polling.markov.runtime import kernel
 from ctmc_polling.markov.team import together
 
-MOST_VISITS = 8  # per state, before the proof is given up
+MOST_VISITS = 8  # per entry, before the proof is given up
 
 
 @kernel
@@ -49,7 +49,7 @@ def _is_reached_by_all(row_ptr: np.ndarray, columns: np.ndarray) -> bool:
                 for step in range(depth):
                     leads[path[step]] = True
                 break
-            seen[state], visits = start, visits + 1
+            seen[state], visits = start, visits + np.int64(end) - row_ptr[state]
             for entry in range(row_ptr[state], end):
                 below = np.int64(state) - columns[entry]
                 below += size * (below < 0)
@@ -58,7 +58,7 @@ def _is_reached_by_all(row_ptr: np.ndarray, columns: np.ndarray) -> bool:
             if best >= 0:
                 path[depth] = best
             depth += 1 if best >= 0 else -1
-            if depth == 0 or visits > MOST_VISITS * size:
+            if depth == 0 or visits > MOST_VISITS * len(columns):
                 return False
     return True
 

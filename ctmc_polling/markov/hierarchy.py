@@ -15,8 +15,8 @@ from ctmc_polling.markov.team import in_ranges
 COARSEST = 100
 SMALL = 2000  # a level whose weighing costs mostly the calls, so that once is enough
 OVER_CORRECTION = 1.6  # piecewise constant corrections fall short where the chain diffuses
-MOST_SWEEPS = 64  # to forget a start. Where it would take more, coarser levels pay for themselves.
-FORGOTTEN = 1e-3
+MOST_SWEEPS = 80  # to forget a start. Where it would take more, coarser levels pay for themselves.
+FORGOTTEN = 1e-5  # and so about the chance that the random changes cancel in a part that is seldom left
 
 
 def by_target(generator: sp.csr_array) -> Jumps:
@@ -38,7 +38,7 @@ class Hierarchy:
 
     def _use(self, coarse: list[CoarseLevel]) -> None:
         self.coarse = coarse
-        self.stiffness = 1.0  # about how many jumps the coarsest level takes to mix
+        self.stiffness = 1.0  # about how many jumps the chain takes to mix, as far as the levels show
         self._tapes: dict[str, Tape] = {}
         self._visits: dict[int, np.ndarray] = {}  # the tasks below each level
         self._coarsest_inverse = np.empty((coarse[-1].size,) * 2) if coarse else NO_VALUES
@@ -55,7 +55,8 @@ class Hierarchy:
         Every state that is fed gets a random change. A part of the chain that is seldom left keeps the sum of its
         own, so it shows here even if no residual would show it.
         """
-        fine, noise = self.fine, np.random.default_rng(0).uniform(-2, 2, len(self.fine.fed))
+        fine, noise = self.fine, np.random.default_rng(0).uniform(-1, 1, len(self.fine.fed))
+        noise += np.sign(noise)
         fine.rhs[fine.fed] = noise - noise.mean()
         sizes, sweep = [float(np.abs(noise).sum())], fine.sweeping(fine.x, fine.rhs, from_zero=True)
         while sizes[-1] > FORGOTTEN:
@@ -107,15 +108,17 @@ class Hierarchy:
 
     def freeze(self, flows: np.ndarray) -> None:
         """Weigh all levels by these flows, for the linear cycles that follow."""
-        self.stiffness = 1.0
+        self.stiffness, stays = 1.0, NO_VALUES  # of each group, the jumps on the finest level per visit
         for coarse in self.coarse:
-            total = sum(in_ranges(kernels.total_of, len(flows), flows))
+            jumps = np.zeros(coarse.size)
+            kernels.add_by_group(flows, stays, coarse.group, jumps)
             # Without a second visit to damp it, an over-correction would compound over the levels.
             flows = coarse.freeze(flows, OVER_CORRECTION if coarse.visits > 1 else 1.0)
-            self.stiffness *= total / coarse.total_outflow
+            stays = jumps / flows / coarse.total_outflow
+            self.stiffness = max(self.stiffness, stays.max())
         if self.coarse:
             self._coarsest_inverse[:] = dense.pinned_inverse(self.coarse[-1].as_dense(), flows)
-            self.stiffness *= self._coarsest_inverse.sum(axis=1).max()
+            self.stiffness = max(self.stiffness, (self._coarsest_inverse * stays).sum(axis=1).max())
 
     def _cycling(self, depth: int, rhs: np.ndarray | None, from_zero: bool) -> Tasks:
         level = self._level(depth)

@@ -227,6 +227,13 @@ def coarse_outflows(ptr: Array, sources: Array, coarse: Array, outflows: Array, 
 
 
 @kernel
+def add_by_group(flows: Array, factors: Array, group: Array, totals: Array) -> None:
+    """Empty `factors` stand for ones."""
+    for j in range(len(flows)):
+        totals[group[j]] += flows[j] * factors[j] if len(factors) else flows[j]
+
+
+@kernel
 def divide_by(low: int, high: int, values: Array, indices: Array, divisors: Array, out: Array) -> None:
     for e in range(np.uint64(low), np.uint64(high)):
         out[e] = values[e] / divisors[indices[e]]

@@ -2,7 +2,10 @@
 
 import functools
 import math
+import threading
+import weakref
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,7 +15,6 @@ from ctmc_polling.errors import ConvergenceError
 from ctmc_polling.markov import dense, residuals
 from ctmc_polling.markov.coarsening import Grid
 from ctmc_polling.markov.hierarchy import by_target
-from ctmc_polling.markov.team import interruptible
 
 ROUNDING = 1e-15
 # Below this, a probability counts in the error norm by its absolute error only.
@@ -75,14 +77,49 @@ def lu_fits(size: int, cross_section: float, memory: float) -> bool:
     return cross_section <= 5000 and 30 * size * min(cross_section, 4 * math.sqrt(cross_section)) < memory
 
 
-def factorise(matrix: sp.sparray) -> "splu":
+class _Lent:
+    """Factors that a thread of their own makes, so that Ctrl-C can leave it. SciPy frees them only on that thread."""
+
+    def __init__(self, make: Callable[[], Any]) -> None:
+        outcome: list[Any] = []
+        self._outcome, is_made, is_dropped = outcome, threading.Event(), threading.Event()
+
+        def keep(tasks: list[Callable[[], Any]]) -> None:
+            try:
+                outcome.append(tasks.pop()())  # the matrix goes with its task
+            except Exception as failure:
+                outcome.append(failure)
+            is_made.set()
+            is_dropped.wait()
+            outcome.clear()
+
+        def drop() -> None:
+            is_dropped.set()
+            if is_made.is_set() and keeper is not threading.current_thread():
+                keeper.join()
+
+        keeper = threading.Thread(target=keep, args=([make],), daemon=True)
+        keeper.start()
+        weakref.finalize(self, drop)
+        is_made.wait()
+        if isinstance(outcome[0], Exception):
+            raise outcome.pop()
+
+    def solve(self, rhs: np.ndarray, trans: str = "N") -> np.ndarray:
+        return self._outcome[0].solve(rhs, trans)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._outcome[0], name)
+
+
+def factorise(matrix: sp.sparray) -> Any:
     """SuperLU without pivoting, which an M-matrix does not need and which would spoil the ordering."""
     matrix = sp.csc_array(matrix)
     degrees = np.diff(matrix.indptr) + np.bincount(matrix.indices, minlength=matrix.shape[0])
     # Minimum degree takes quadratic time on a hub, which COLAMD sets aside.
     ordering = "COLAMD" if degrees.max() > 30 * math.sqrt(len(degrees)) + 1000 else "MMD_AT_PLUS_A"
     run = functools.partial(splu, matrix, permc_spec=ordering, diag_pivot_thresh=0, options={"SymmetricMode": True})
-    return interruptible(run) if len(degrees) > 20_000 else run()
+    return _Lent(run) if len(degrees) > 20_000 else run()
 
 
 class SparseLu(Method):

@@ -19,7 +19,7 @@ from ctmc_polling.markov.team import gathered, in_ranges
 
 LEAST_GAIN = 100  # by which corrections must have fallen before they are believed
 STIFF = 1e9  # jumps to mix, from which rounding can hide an error from a linear cycle
-ROUGH_START = 1e-3  # how far plain sweeps go before GMRES, where they need no coarser level
+ROUGH_START = 3e-3  # how far plain sweeps go before GMRES, where they need no coarser level
 SHORT_RESTART, RESTART, LONG_RESTART = 3, 12, 40
 
 
@@ -118,7 +118,8 @@ class Multilevel(Method):
         before = self._flows.copy()
         self.hierarchy.improve(self._flows)
         self._reweigh()
-        return self._size(np.subtract(self._flows, before, out=before))
+        size = self._size(np.subtract(self._flows, before, out=before))
+        return math.inf if math.isnan(size) else size
 
     def _iterate(self, tol: float) -> None:
         hierarchy, best, idle_restarts, doubts = self.hierarchy, math.inf, 0, 0
@@ -174,7 +175,7 @@ class Multilevel(Method):
             hierarchy.improve(self._flows)
 
     def _error(self, correction: float, amplification: float) -> float:
-        return 3 * self._scaled(correction, amplification) + ROUNDING
+        return 3 * self._scaled(correction, amplification) + 5 * ROUNDING
 
     def _change_tactics(self) -> bool:
         """After a stall, coarsen by the better flows now known and restart less often; then drop the grid."""
