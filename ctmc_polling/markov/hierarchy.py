@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from ctmc_polling.markov import dense, kernels, steps
+from ctmc_polling.markov import dense, steps, vectors
 from ctmc_polling.markov.coarsening import Grid, Jumps, coarsen, sweeping_order
 from ctmc_polling.markov.levels import NO_VALUES, CoarseLevel, FineLevel, Level
 from ctmc_polling.markov.tape import Tape, Tasks, address, at_once, tasks
@@ -46,7 +46,7 @@ class Hierarchy:
     def first_guess(self) -> np.ndarray:
         flows = np.ones(self.fine.size)
         if (grid := self._grid) is not None and grid.decays is not None:
-            in_ranges(kernels.geometric, len(flows), self.fine.states, grid.coordinates, grid.decays, flows)
+            in_ranges(vectors.geometric, len(flows), self.fine.states, grid.coordinates, grid.decays, flows)
         return flows
 
     def forgetting_rate(self) -> float:
@@ -62,7 +62,7 @@ class Hierarchy:
         while sizes[-1] > FORGOTTEN:
             fine.play(sweep + fine.lagging(fine.x))
             sweep = fine.sweeping(fine.x)[1:]  # what it lags is at hand
-            sizes.append(sum(in_ranges(kernels.size_at, len(fine.fed), fine.lagged, fine.fed)))
+            sizes.append(sum(in_ranges(vectors.size_at, len(fine.fed), fine.lagged, fine.fed)))
             if not sizes[-1] * min(sizes[-1] / sizes[-2], 1) ** (MOST_SWEEPS - len(sizes)) <= FORGOTTEN:
                 return 1.0
         return sizes[-1] / sizes[-2] if len(sizes) > 1 else 0.0
@@ -94,7 +94,7 @@ class Hierarchy:
         if not self.coarse:
             return level.smooth(flows, 3)
         if depth == len(self.coarse):
-            flows[:] = np.maximum(dense.gth(level.as_dense()), kernels.TINY)
+            flows[:] = np.maximum(dense.gth(level.as_dense()), vectors.TINY)
             return None
         coarse = self.coarse[depth]
         before, after = coarse.outflows, coarse.x
@@ -103,7 +103,7 @@ class Hierarchy:
             after[:] = coarse.weigh(flows)
         for visit in range(coarse.visits if coarse.size > SMALL else 1):
             self.improve(after, depth + 1, is_weighed and not visit)
-        in_ranges(kernels.divide_by, level.size, flows, coarse.group, np.divide(before, after, out=after), flows)
+        in_ranges(vectors.divide_by, level.size, flows, coarse.group, np.divide(before, after, out=after), flows)
         return level.smooth(flows)
 
     def freeze(self, flows: np.ndarray) -> None:
@@ -111,7 +111,7 @@ class Hierarchy:
         self.stiffness, stays = 1.0, NO_VALUES  # of each group, the jumps on the finest level per visit
         for coarse in self.coarse:
             jumps = np.zeros(coarse.size)
-            kernels.add_by_group(flows, stays, coarse.group, jumps)
+            vectors.add_by_group(flows, stays, coarse.group, jumps)
             # Without a second visit to damp it, an over-correction would compound over the levels.
             flows = coarse.freeze(flows, OVER_CORRECTION if coarse.visits > 1 else 1.0)
             stays = jumps / flows / coarse.total_outflow
@@ -125,8 +125,8 @@ class Hierarchy:
         if not self.coarse:
             return level.sweeping(level.x, rhs, from_zero) + level.sweeping(level.x, rhs)
         if depth == len(self.coarse):
-            vectors = map(address, (level.x, rhs, self._coarsest_inverse))
-            return tasks(steps.MULTIPLY, at_once([0, level.size]), level.address, *vectors)
+            arrays = map(address, (level.x, rhs, self._coarsest_inverse))
+            return tasks(steps.MULTIPLY, at_once([0, level.size]), level.address, *arrays)
         coarse, after = self.coarse[depth], level.sweeping(level.x, rhs)
         if depth not in self._visits:
             cycles = (self._cycling(depth + 1, coarse.rhs, not visit) for visit in range(coarse.visits))

@@ -18,7 +18,6 @@ Array = np.ndarray
 # jumps inside a line, which it solves exactly.
 EARLIER, LAGGED, INSIDE = range(3)
 
-TINY = 1e-200
 LEAST_LEAK = 1e-100
 
 
@@ -227,19 +226,6 @@ def coarse_outflows(ptr: Array, sources: Array, coarse: Array, outflows: Array, 
 
 
 @kernel
-def add_by_group(flows: Array, factors: Array, group: Array, totals: Array) -> None:
-    """Empty `factors` stand for ones."""
-    for j in range(len(flows)):
-        totals[group[j]] += flows[j] * factors[j] if len(factors) else flows[j]
-
-
-@kernel
-def divide_by(low: int, high: int, values: Array, indices: Array, divisors: Array, out: Array) -> None:
-    for e in range(np.uint64(low), np.uint64(high)):
-        out[e] = values[e] / divisors[indices[e]]
-
-
-@kernel
 def factor_lines(
     first_line: int,
     last_line: int,
@@ -322,144 +308,3 @@ def imbalance(
                 lost += rounding + fused(x[sources[e]], chances[e], -flow)
                 e += one
         out[j] = total + lost
-
-
-@kernel
-def geometric(low: int, high: int, states: Array, coordinates: Array, decays: Array, out: Array) -> None:
-    for j in range(np.uint64(low), np.uint64(high)):
-        state, power = states[j], 0.0
-        for axis in range(len(decays)):
-            power -= coordinates[state, axis] * decays[axis]
-        out[j] = np.exp(power) + TINY
-
-
-@kernel
-def rescale(low: int, high: int, x: Array, factor: float) -> None:
-    """Keep a positive iterate clear of underflow and overflow."""
-    for j in range(np.uint64(low), np.uint64(high)):
-        x[j] = max(abs(x[j]) * factor, TINY)
-
-
-@kernel(reorder_sums=True)
-def total_of(low: int, high: int, x: Array) -> float:
-    total = 0.0
-    for j in range(np.uint64(low), np.uint64(high)):
-        total += x[j]
-    return total
-
-
-@kernel(reorder_sums=True)
-def size_at(low: int, high: int, x: Array, states: Array) -> float:
-    total = 0.0
-    for k in range(np.uint64(low), np.uint64(high)):
-        total += abs(x[states[k]])
-    return total
-
-
-@kernel(reorder_sums=True)
-def shift_of_times(low: int, high: int, before: Array, flows: Array, leaving: Array, factor: float) -> float:
-    """How far the probabilities have moved from those in `before`, which they then replace."""
-    total = 0.0
-    for j in range(np.uint64(low), np.uint64(high)):
-        time = flows[j] * factor / leaving[j]
-        total, before[j] = total + abs(time - before[j]), time
-    return total
-
-
-@kernel
-def shares_of(
-    low: int, high: int, flows: Array, states: Array, outflows: Array, groups: Array, boost: float, out: Array
-) -> None:
-    for k in range(np.uint64(low), np.uint64(high)):
-        out[k] = boost * flows[states[k]] / outflows[groups[k]]
-
-
-@kernel(reorder_sums=True)
-def total_time(low: int, high: int, flows: Array, leaving: Array) -> float:
-    total = 0.0
-    for j in range(np.uint64(low), np.uint64(high)):
-        total += flows[j] / leaving[j]
-    return total
-
-
-@kernel
-def spread_times(low: int, high: int, flows: Array, leaving: Array, states: Array, factor: float, times: Array) -> None:
-    for j in range(np.uint64(low), np.uint64(high)):
-        flows[j] *= factor
-        times[states[j]] = flows[j] / leaving[j]
-
-
-@kernel
-def norm_scale(
-    low: int, high: int, flows: Array, leaving: Array, states: Array, importance: Array, least: float, scale: Array
-) -> None:
-    """The factors that turn changes of flow into terms of the error norm."""
-    for j in range(np.uint64(low), np.uint64(high)):
-        scale[j] = np.sqrt(importance[states[j]] / (leaving[j] * max(flows[j], least * leaving[j])))
-
-
-@kernel(reorder_sums=True)
-def scaled_products(low: int, high: int, x: Array, null: Array, scale: Array) -> Array:
-    """The products x·x, x·null and null·null in the norm of `scale`."""
-    square = product = own = 0.0
-    for j in range(np.uint64(low), np.uint64(high)):
-        y, unit = x[j] * scale[j], null[j] * scale[j]
-        square, product, own = square + y * y, product + y * unit, own + unit * unit
-    return np.array([square, product, own])
-
-
-@kernel(reorder_sums=True)
-def add_change(low: int, high: int, flows: Array, change: Array, leaving: Array) -> float:
-    """The flows stay positive. Returns the time that they then stand for."""
-    total = 0.0
-    for j in range(np.uint64(low), np.uint64(high)):
-        flows[j] = max(abs(flows[j] + change[j]), TINY)
-        total += flows[j] / leaving[j]
-    return total
-
-
-@kernel
-def lag_adjoint(ptr: Array, sources: Array, chances: Array, self_lags: Array, h: Array, rhs: Array, out: Array) -> None:
-    """The right-hand side, which may be empty, plus the transpose of what a sweep lags."""
-    starts, ends = ptr[LAGGED, :-1], ptr[LAGGED, 1:]
-    has_rhs = len(rhs) > 0
-    for j in range(len(h)):
-        out[j] = SELF_LAG * h[j] * self_lags[j] + (rhs[j] if has_rhs else 0.0)
-    for j in range(len(h)):
-        for e in range(starts[j], ends[j]):
-            out[sources[e]] += chances[e] * h[j]
-
-
-@kernel
-def sweep_adjoint(
-    ptr: Array,
-    sources: Array,
-    chances: Array,
-    lines: Array,
-    widths: Array,
-    inverse_pivots: Array,
-    up: Array,
-    down: Array,
-    lagged: Array,
-    h: Array,
-) -> None:
-    """The transpose of a sweep: the lines in reverse, each passing its values back to its sources."""
-    one, stop = np.uint64(1), np.uint64(len(up))
-    earlier = ptr[EARLIER]
-    for j in range(len(h)):
-        h[j] = lagged[j]
-    for line in range(len(widths) - 1, -1, -1):
-        first, end, width = np.uint64(lines[line]), np.uint64(lines[line + 1]), np.uint64(widths[line])
-        start = stop - (end - first) * width
-        for j in range(first, end):
-            for d in range(min(width, end - one - j)):
-                h[j + one + d] += h[j] * down[start + (j - first) * width + d]
-        for back in range(one, end - first + one):
-            k = end - back
-            total = h[k] * inverse_pivots[k]
-            for d in range(min(width, back - one)):
-                total += h[k + one + d] * up[stop - back * width + d]
-            h[k] = total
-            for e in range(earlier[k], earlier[k + one]):
-                h[sources[e]] += chances[e] * total
-        stop = start

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ctmc_polling.markov import kernels, steps, stretches
+from ctmc_polling.markov import adjoint, kernels, steps, stretches, vectors
 from ctmc_polling.markov.coarsening import Grouping, Jumps
 from ctmc_polling.markov.lanes import Piece, pieces_of
 from ctmc_polling.markov.runtime import HUGE
@@ -108,22 +108,22 @@ class Level:
     def _beyond_the_fed(self, rhs: np.ndarray | None) -> int:
         return address(rhs)
 
-    def play(self, listed: Tasks, *vectors: np.ndarray) -> None:
-        Tape(listed, self.size, self, vectors).play()
+    def play(self, listed: Tasks, *used: np.ndarray) -> None:
+        Tape(listed, self.size, self, used).play()
 
     def smooth(self, flows: np.ndarray, sweeps: int = 1) -> None:
         """Sweep a positive iterate, and keep it clear of underflow and overflow."""
         self.play(self.sweeping(flows) * sweeps, flows)
-        in_ranges(kernels.rescale, self.size, flows, 1 / sum(in_ranges(kernels.total_of, self.size, flows)))
+        in_ranges(vectors.rescale, self.size, flows, 1 / sum(in_ranges(vectors.total_of, self.size, flows)))
 
     def lagged_adjoint(self, h: np.ndarray, rhs: np.ndarray) -> np.ndarray:
         lagged = np.empty(self.size)
-        kernels.lag_adjoint(*self.jumps, self.self_lags, h, rhs, lagged)
+        adjoint.lag_adjoint(*self.jumps, self.self_lags, h, rhs, lagged)
         return lagged
 
     def sweep_adjoint(self, h: np.ndarray, rhs: np.ndarray) -> np.ndarray:
         lagged = self.lagged_adjoint(h, rhs)
-        kernels.sweep_adjoint(*self.jumps, self.lines, self.widths, self.pivots, self._up, self._down, lagged, h)
+        adjoint.sweep_adjoint(*self.jumps, self.lines, self.widths, self.pivots, self._up, self._down, lagged, h)
         return lagged
 
     def as_dense(self) -> np.ndarray:
@@ -220,7 +220,7 @@ class CoarseLevel(Level):
         else:
             self._in_shares(kernels.coarse_flows, len(self._slots), (*finer[1:], flows, self._slots), self._flows)
         kernels.coarse_outflows(ptr, sources, self._flows, self.outflows, self.pivots)
-        in_ranges(kernels.divide_by, len(sources), chances, sources, self.outflows, chances)
+        in_ranges(vectors.divide_by, len(sources), chances, sources, self.outflows, chances)
 
     def weigh(self, flows: np.ndarray) -> np.ndarray:
         """Take the jump chances from the finer chain's flows, and return the groups' outflows."""
@@ -232,7 +232,7 @@ class CoarseLevel(Level):
         """Weigh the level for linear cycles, whose corrections from here are multiplied by `boost`."""
         outflows = self.weigh(flows)
         in_ranges(
-            kernels.shares_of, len(self.shares), flows, self.finer.read, outflows, self.read_groups, boost, self.shares
+            vectors.shares_of, len(self.shares), flows, self.finer.read, outflows, self.read_groups, boost, self.shares
         )
         np.divide(fed := gathered(outflows, self.fed), fed.sum(), out=self._balance)
         self.total_outflow = float(outflows.sum())

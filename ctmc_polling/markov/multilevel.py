@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ctmc_polling.errors import ConvergenceError
-from ctmc_polling.markov import kernels, residuals
+from ctmc_polling.markov import residuals, vectors
 from ctmc_polling.markov.coarsening import Grid
 from ctmc_polling.markov.hierarchy import Hierarchy
 from ctmc_polling.markov.krylov import Krylov
@@ -43,8 +43,8 @@ class Multilevel(Method):
     def _times(self, out: np.ndarray | None = None) -> np.ndarray:
         """The probabilities that the flows stand for, in the generator's order. The flows get the same scale."""
         fine, times = self.hierarchy.fine, np.empty(self.hierarchy.fine.size) if out is None else out
-        factor = 1 / sum(in_ranges(kernels.total_time, fine.size, self._flows, fine.leaving_rates))
-        in_ranges(kernels.spread_times, fine.size, self._flows, fine.leaving_rates, fine.states, factor, times)
+        factor = 1 / sum(in_ranges(vectors.total_time, fine.size, self._flows, fine.leaving_rates))
+        in_ranges(vectors.spread_times, fine.size, self._flows, fine.leaving_rates, fine.states, factor, times)
         self._time = 1.0
         return times
 
@@ -53,8 +53,8 @@ class Multilevel(Method):
         fine = self.hierarchy.fine
 
         def shift() -> float:
-            factor = 1 / sum(in_ranges(kernels.total_time, fine.size, self._flows, fine.leaving_rates))
-            return sum(in_ranges(kernels.shift_of_times, fine.size, fine.x, self._flows, fine.leaving_rates, factor))
+            factor = 1 / sum(in_ranges(vectors.total_time, fine.size, self._flows, fine.leaving_rates))
+            return sum(in_ranges(vectors.shift_of_times, fine.size, fine.x, self._flows, fine.leaving_rates, factor))
 
         shift()
         self.hierarchy.coarsen(self._flows, use_grid)
@@ -71,7 +71,7 @@ class Multilevel(Method):
         fine = self.hierarchy.fine
         given = self._flows, fine.leaving_rates, fine.states, self.importance(self._times(fine.x)), NEGLIGIBLE
         self._scale, self._drift = np.empty(fine.size), 0.0
-        in_ranges(kernels.norm_scale, fine.size, *given, self._scale)
+        in_ranges(vectors.norm_scale, fine.size, *given, self._scale)
 
     def _krylov(self, is_long: bool, size: int) -> Krylov:
         """With a huge basis a restart is short, to spare memory."""
@@ -108,7 +108,7 @@ class Multilevel(Method):
         return self._size(fine.x)
 
     def _size(self, change: np.ndarray) -> float:
-        products = in_ranges(kernels.scaled_products, len(change), change, self._flows, self._scale)
+        products = in_ranges(vectors.scaled_products, len(change), change, self._flows, self._scale)
         square, product, own = np.sum(products, axis=0)
         return math.sqrt(max(square - product * product / own, (product / own) ** 2))
 
@@ -165,7 +165,7 @@ class Multilevel(Method):
 
         restart = krylov.solve(hierarchy.propagate_packed, hierarchy.packed, is_enough)
         hierarchy.unpack()
-        time = sum(in_ranges(kernels.add_change, fine.size, self._flows, fine.x, fine.leaving_rates))
+        time = sum(in_ranges(vectors.add_change, fine.size, self._flows, fine.x, fine.leaving_rates))
         change, self._time = max(restart.change * unit, start, abs(math.log(time / self._time))), time
         self.iterations += restart.steps
         self._drift += change
