@@ -109,9 +109,10 @@ class _Search:
             chain = Chain(self.tables, region)
             progress.info("%s states: assembling, with %s", f"{chain.states:,}", region)
             equilibrium = accuracy.equilibrium_of(chain, self.memory)
-            fine = ITERATION_SHARE * self.tol
+            is_cut = (region.caps < self.limits).any() or region.weights.any()
+            fine = ITERATION_SHARE * self.tol if is_cut else self.tol
             # The tail at the edge must be resolved too, since the estimate is read from it.
-            equilibrium.refine(fine if was_final else max(fine, 0.01 * math.sqrt(self.tol)))
+            equilibrium.refine(fine if was_final or not is_cut else max(fine, 0.01 * math.sqrt(self.tol)))
             shortfall = accuracy.truncation_error(chain, equilibrium)
             if shortfall.size <= self.tol and equilibrium.report.error > fine:
                 equilibrium.refine(fine)

@@ -7,9 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
-from ctmc_polling.markov.arrays import ranges, weighted_sum
+from ctmc_polling.markov.arrays import ranges
 from ctmc_polling.markov.runtime import kernel
-from ctmc_polling.markov.team import dealt, gathered, in_ranges, interruptible, shares
+from ctmc_polling.markov.team import dealt, from_counts, gathered, in_ranges, interruptible, shares
 
 SAMPLE_SIZE = 3000
 STRONG_SHARE = 0.25  # a link or an axis is strong if it carries this share of the strongest one's flow
@@ -54,8 +54,8 @@ class Jumps(NamedTuple):
 
     def into(self, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The sources, targets and values of the jumps into some states."""
-        starts = self.ptr[:, targets].astype(np.int64).ravel()
-        counts = self.ptr[:, targets + 1].ravel() - starts
+        starts = np.take(self.ptr, targets, axis=1).astype(np.int64).ravel()
+        counts = np.take(self.ptr, targets + 1, axis=1).ravel() - starts
         entries = ranges(starts, counts)
         return self.sources[entries], np.repeat(np.tile(targets, len(self.ptr)), counts), self.values[entries]
 
@@ -78,7 +78,7 @@ class _Sample(NamedTuple):
 
     states: np.ndarray  # rows: source and target
     kinds: np.ndarray
-    coordinates: np.ndarray
+    coordinates: np.ndarray  # each with a row per axis
     flows: np.ndarray
 
 
@@ -103,7 +103,7 @@ def coarsen(jumps: Jumps, flows: np.ndarray, grid: Grid | None) -> Grouping:
         merged = _merge_fast_kinds(sample, len(counts))
         largest_member = np.zeros(len(counts))
         np.maximum.at(largest_member, merged, counts)
-        along = weighted_sum(sample.flows, sample.coordinates[0] != sample.coordinates[1])
+        along = _along(sample.coordinates[0] != sample.coordinates[1], sample.flows)
         halve = largest_member.sum() > 0.6 * jumps.size
         for shifts in (halve & (along >= STRONG_SHARE * along.max(initial=0)), np.ones(len(along))):
             grouping = _grid_grouping(grid, sample, merged, shifts.astype(np.int64), merge=True)
@@ -121,14 +121,20 @@ def _spread(grid: Grid) -> np.ndarray:
 
 
 def _sample(grid: Grid, sources: np.ndarray, targets: np.ndarray, flows: np.ndarray) -> _Sample:
-    ends = np.stack([sources, targets])[:, flows > 0]
-    return _Sample(ends, grid.kinds[ends], grid.coordinates[ends].astype(np.int64), flows[flows > 0])
+    ends = np.compress(flows > 0, np.stack([sources, targets]), axis=1)
+    coordinates = np.ascontiguousarray(np.take(grid.coordinates, ends, axis=0).transpose(0, 2, 1))
+    return _Sample(ends, np.take(grid.kinds, ends), coordinates, flows[flows > 0])
+
+
+def _along(moves: np.ndarray, flows: np.ndarray) -> np.ndarray:
+    """The flow of the jumps that are marked in each row. BLAS would leave threads spinning."""
+    return np.einsum("as,s", moves.astype(float, copy=False), flows)
 
 
 def _merge_fast_kinds(sample: _Sample, count: int) -> np.ndarray:
     """A label for each kind, shared by those that the chain circles through with its coordinates still."""
-    still = (sample.coordinates[0] == sample.coordinates[1]).all(axis=1)
-    source, target = sample.kinds[:, still]
+    still = (sample.coordinates[0] == sample.coordinates[1]).all(axis=0)
+    source, target = np.compress(still, sample.kinds, axis=1)
     moving = np.bincount(sample.kinds[0, ~still], sample.flows[~still], count)
     links = sp.coo_array((sample.flows[still], (source, target)), shape=(count, count))
     links.sum_duplicates()
@@ -156,9 +162,10 @@ def _axis_orders(
     moves, ranks = [], np.zeros(len(extents), bool)
     for stage in range(count):
         leaves, enters = stages == stage
-        own_steps, own_flows = steps[leaves & enters], flows[leaves & enters]
+        own = np.flatnonzero(leaves & enters)
+        own_steps, own_flows = np.take(steps, own, axis=1), flows[own]
         slight = SLIGHT_SHARE * flows[leaves & ~enters].sum()
-        ranks |= np.minimum(*(weighted_sum(own_flows, way) for way in (own_steps > 0, own_steps < 0))) > slight
+        ranks |= np.minimum(*(_along(way, own_flows) for way in (own_steps > 0, own_steps < 0))) > slight
         moves.append((own_steps, own_flows, slight))
     return [_axis_order(*own, list(zip(ranks.tolist(), extents, strict=True))) for own in moves]
 
@@ -167,14 +174,15 @@ def _axis_order(
     steps: np.ndarray, flows: np.ndarray, slight: float, ranks: list[tuple[bool, int]]
 ) -> list[tuple[int, bool]]:
     """Axes from slowest to fastest, each with whether it descends, so that little flow runs backwards."""
-    ups, downs = (np.array(moves.T, float, order="C") for moves in (steps > 0, steps < 0))
-    order, left = [], list(range(steps.shape[1]))
+    axes, jumps = np.nonzero(steps)
+    ways, flows = 2 * axes + (steps[axes, jumps] < 0), flows.copy()
+    order, left = [], list(range(len(steps)))
     while left:
-        up, down = np.einsum("as,s", ups, flows), np.einsum("as,s", downs, flows)
+        up, down = np.bincount(ways, flows[jumps], 2 * len(steps)).reshape(-1, 2).T.tolist()
         axis = min(left, key=lambda a: (max(min(up[a], down[a]), slight), ranks[a], a))
         left.remove(axis)
-        order.append((axis, bool(down[axis] > up[axis])))
-        flows = flows * (steps[:, axis] == 0)
+        order.append((axis, down[axis] > up[axis]))
+        flows[jumps[axes == axis]] = 0
     return order
 
 
@@ -185,8 +193,9 @@ def _grid_grouping(grid: Grid, sample: _Sample, merged: np.ndarray, shifts: np.n
     np.minimum.at(stages, merged, grid.stages)
     stages = np.unique(stages, return_inverse=True)[1]
     extents = (((grid.extents - 1) >> shifts) + 1).tolist()
-    sample_stages = stages[merged[sample.kinds]]
-    steps = (sample.coordinates[1] >> shifts) - (sample.coordinates[0] >> shifts)
+    sample_stages = np.take(stages[merged], sample.kinds)
+    sources, targets = sample.coordinates >> shifts.astype(sample.coordinates.dtype)[:, None]
+    steps = (targets > sources).view(np.int8) - (targets < sources)
     orders = _axis_orders(steps, sample.flows, sample_stages, stages.max() + 1, extents)
 
     # Word 0 orders the states of a line. Later words order the lines, and are many only with many axes.
@@ -211,12 +220,7 @@ def _grid_grouping(grid: Grid, sample: _Sample, merged: np.ndarray, shifts: np.n
     if words == 2 and span * len(stages) * places_in_line < 2**62:
         strides, bases, words = strides[1:] * places_in_line + strides[:1], bases[1:] * places_in_line + bases[:1], 1
     keys, members = _sorted(grid, shifts, strides[:words], bases[:words])
-    group, (member_ptr, lines) = np.empty(len(members), np.uint32), np.empty((2, len(members) + 1), np.uint32)
-    count, line_count = _cut(keys, members, places_in_line - 1 if words == 1 else -1, merge, group, member_ptr, lines)
-    member_ptr, lines = (
-        member_ptr[: count + 1].copy() if merge else member_ptr[:0].copy(),
-        lines[: line_count + 1].copy(),
-    )
+    group, member_ptr, lines = _cut(keys, members, places_in_line - 1 if words == 1 else -1, merge)
     leaders = gathered(members, member_ptr[:-1]) if merge else members
     line_stages = gathered(stages[merged], gathered(grid.kinds, gathered(leaders, lines[:-1])))
     stage_starts, coarse = lines[np.flatnonzero(np.diff(line_stages, prepend=-1))], None
@@ -226,7 +230,14 @@ def _grid_grouping(grid: Grid, sample: _Sample, merged: np.ndarray, shifts: np.n
             coordinates[:, axis] >>= 1
         coarse = Grid(gathered(merged.astype(np.int32), kinds), coordinates, stages, np.array(extents), grid.decays)
     return Grouping(
-        group, members, member_ptr, lines, WIDEST_BAND, stage_starts, (group[sample.states], sample.flows), coarse
+        group,
+        members,
+        member_ptr,
+        lines,
+        WIDEST_BAND,
+        stage_starts,
+        (np.take(group, sample.states), sample.flows),
+        coarse,
     )
 
 
@@ -249,6 +260,17 @@ def _sorted(grid: Grid, shifts: np.ndarray, strides: np.ndarray, bases: np.ndarr
     parts = list(itertools.starmap(slice, itertools.pairwise(cuts)))
     interruptible(dealt, sort, parts, shares(len(members)), size=len(members))
     return keys, members
+
+
+def _cut(keys: np.ndarray, members: np.ndarray, place_bits: int, merge: bool) -> tuple[np.ndarray, ...]:
+    """Each state's group, and where groups and lines start. Within a line, keys differ in `place_bits` of word 0."""
+    size = len(members)
+    counts = in_ranges(_find_cuts, size, keys, members, place_bits, merge, cuts := np.empty(size, np.uint8))
+    count, line_count = np.sum(counts, axis=0).tolist()
+    group, member_ptr, lines = (np.empty(length, np.uint32) for length in (size, (count + 1) * merge, line_count + 1))
+    member_ptr[-1:], lines[-1] = size, count
+    from_counts(_number_cuts, size, counts, cuts, members, group, member_ptr, lines)
+    return group, member_ptr, lines
 
 
 def _plain_grouping(labels: np.ndarray) -> Grouping:
@@ -315,30 +337,44 @@ def _sort_keys(
 
 
 @kernel
-def _cut(
-    keys: np.ndarray,
+def _find_cuts(
+    low: int, high: int, keys: np.ndarray, members: np.ndarray, place_bits: int, merge: bool, cuts: np.ndarray
+) -> tuple[int, int]:
+    """Mark a place with 1 where a group starts, and with 2 where a line does too. Returns the numbers of both."""
+    count = line_count = 0
+    before = members[max(low - 1, 0)]
+    for place in range(np.uint64(low), np.uint64(high)):
+        state = members[place]
+        change = keys[0, state] ^ keys[0, before]
+        is_new_line = (place == 0) | ((change & ~place_bits) != 0)
+        for word in range(1, len(keys)):
+            is_new_line |= keys[word, state] != keys[word, before]
+        is_new_group = is_new_line | (change != 0) | (not merge)
+        cuts[place], before = np.int64(is_new_group) + is_new_line, state
+        count, line_count = count + is_new_group, line_count + is_new_line
+    return count, line_count
+
+
+@kernel
+def _number_cuts(
+    low: int,
+    high: int,
+    before: np.ndarray,
+    cuts: np.ndarray,
     members: np.ndarray,
-    place_bits: int,
-    merge: bool,
     group: np.ndarray,
     member_ptr: np.ndarray,
     lines: np.ndarray,
-) -> tuple[int, int]:
-    """Cut sorted states into groups and lines, and count both. Within a line, keys differ in `place_bits` of word 0."""
-    count = line_count = 0
-    before = members[0]
-    for place in range(len(members)):
-        state = members[place]
-        change = keys[0, state] ^ keys[0, before]
-        is_new_line = place == 0 or (change & ~place_bits) != 0
-        for word in range(1, len(keys)):
-            is_new_line |= keys[word, state] != keys[word, before]
-        lines[line_count], member_ptr[count] = count, place
-        line_count += is_new_line
-        count += is_new_line or change != 0 or not merge
-        group[state], before = count - 1, state
-    lines[line_count], member_ptr[count] = count, len(members)
-    return count, line_count
+) -> None:
+    count, line_count = before[0], before[1]
+    for place in range(np.uint64(low), np.uint64(high)):
+        if cuts[place] == 2:
+            lines[line_count], line_count = count, line_count + 1
+        if cuts[place]:
+            if len(member_ptr):
+                member_ptr[np.uint64(count)] = place
+            count += 1
+        group[members[place]] = count - 1
 
 
 @kernel

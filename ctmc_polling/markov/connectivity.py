@@ -6,10 +6,12 @@ import functools
 import numpy as np
 import scipy.sparse as sp
 
+from ctmc_polling.markov.arrays import in_chunks
 from ctmc_polling.markov.runtime import kernel
 from ctmc_polling.markov.team import together
 
 MOST_VISITS = 8  # per entry, before the proof is given up
+CHUNK = 2**14
 
 
 @kernel
@@ -33,12 +35,15 @@ def _reaches_all(row_ptr: np.ndarray, columns: np.ndarray) -> bool:
 
 
 @kernel
-def _is_reached_by_all(row_ptr: np.ndarray, columns: np.ndarray) -> bool:
-    """State 0. From each state it searches for one that is known to lead there, trying the nearest lower first."""
-    size = len(row_ptr) - 1
-    leads, seen, path, visits = np.zeros(size, np.bool_), np.zeros(size, np.uint32), np.empty(size, np.uint32), 0
-    leads[0] = True
-    for start in range(1, size):
+def _is_reached_from(
+    low: int, high: int, row_ptr: np.ndarray, columns: np.ndarray, leads: np.ndarray, seen: np.ndarray, path: np.ndarray
+) -> int:
+    """From each of some states, search for one that `leads` to state 0, trying the nearest lower first.
+
+    Returns the number of entries that it visited, or more than the most allowed if it failed.
+    """
+    size, visits, most = len(row_ptr) - 1, 0, MOST_VISITS * len(columns)
+    for start in range(low, high):
         path[0], depth = start, np.int64(not leads[start])
         while depth:
             state, best, nearest, is_found = np.uint64(path[depth - 1]), -1, size, False
@@ -58,12 +63,27 @@ def _is_reached_by_all(row_ptr: np.ndarray, columns: np.ndarray) -> bool:
             if best >= 0:
                 path[depth] = best
             depth += 1 if best >= 0 else -1
-            if depth == 0 or visits > MOST_VISITS * len(columns):
-                return False
-    return True
+            if depth == 0 or visits > most:
+                return most + 1
+    return visits
 
 
 def is_plainly_irreducible(generator: sp.csr_array) -> bool:
     """True is a proof. False proves nothing."""
     rows = [array.astype(np.int32, copy=False).view(np.uint32) for array in (generator.indptr, generator.indices)]
-    return all(together([functools.partial(search, *rows) for search in (_reaches_all, _is_reached_by_all)]))
+    size = generator.shape[0]
+    leads, starts = np.zeros(size, bool), iter(in_chunks(size, CHUNK))
+    leads[0] = True
+
+    def search(looks_forward: bool) -> bool:
+        """Threads take the next starts in turn, and share what they prove."""
+        if looks_forward and not _reaches_all(*rows):
+            return False
+        scratch, visits = (np.zeros(size, np.uint32), np.empty(size, np.uint32)), 0
+        for chunk in starts:
+            visits += _is_reached_from(chunk.start, min(chunk.stop, size), *rows, leads, *scratch)
+            if visits > MOST_VISITS * len(rows[1]):
+                return False
+        return True
+
+    return all(together([functools.partial(search, looks_forward) for looks_forward in (True, False)]))

@@ -8,15 +8,16 @@ import scipy.sparse as sp
 
 from ctmc_polling.markov import dense, steps, vectors
 from ctmc_polling.markov.coarsening import Grid, Jumps, coarsen, sweeping_order
+from ctmc_polling.markov.forgetting import forgetting_rate
 from ctmc_polling.markov.levels import NO_VALUES, CoarseLevel, FineLevel, Level
 from ctmc_polling.markov.tape import Tape, Tasks, address, at_once, tasks
-from ctmc_polling.markov.team import in_ranges
+from ctmc_polling.markov.team import gathered, in_ranges
 
 COARSEST = 100
 SMALL = 2000  # a level whose weighing costs mostly the calls, so that once is enough
 OVER_CORRECTION = 1.6  # piecewise constant corrections fall short where the chain diffuses
-MOST_SWEEPS = 80  # to forget a start. Where it would take more, coarser levels pay for themselves.
-FORGOTTEN = 1e-5  # and so about the chance that the random changes cancel in a part that is seldom left
+STIFF = 1e9  # jumps to mix, from which rounding can hide an error from a linear cycle
+LEAST_EXPOSURE = 1e-5
 
 
 def by_target(generator: sp.csr_array) -> Jumps:
@@ -38,7 +39,7 @@ class Hierarchy:
 
     def _use(self, coarse: list[CoarseLevel]) -> None:
         self.coarse = coarse
-        self.stiffness = 1.0  # about how many jumps the chain takes to mix, as far as the levels show
+        self._stays: list[np.ndarray] = []  # of each level's groups, the jumps on the finest level per visit
         self._tapes: dict[str, Tape] = {}
         self._visits: dict[int, np.ndarray] = {}  # the tasks below each level
         self._coarsest_inverse = np.empty((coarse[-1].size,) * 2) if coarse else NO_VALUES
@@ -50,22 +51,14 @@ class Hierarchy:
         return flows
 
     def forgetting_rate(self) -> float:
-        """The factor by which a sweep shrinks a change of the start, or 1 if that is not soon forgotten everywhere.
+        fine, fed = self.fine, self.fine.fed.astype(np.intp)
 
-        Every state that is fed gets a random change. A part of the chain that is seldom left keeps the sum of its
-        own, so it shows here even if no residual would show it.
-        """
-        fine, noise = self.fine, np.random.default_rng(0).uniform(-1, 1, len(self.fine.fed))
-        noise += np.sign(noise)
-        fine.rhs[fine.fed] = noise - noise.mean()
-        sizes, sweep = [float(np.abs(noise).sum())], fine.sweeping(fine.x, fine.rhs, from_zero=True)
-        while sizes[-1] > FORGOTTEN:
-            fine.play(sweep + fine.lagging(fine.x))
-            sweep = fine.sweeping(fine.x)[1:]  # what it lags is at hand
-            sizes.append(sum(in_ranges(vectors.size_at, len(fine.fed), fine.lagged, fine.fed)))
-            if not sizes[-1] * min(sizes[-1] / sizes[-2], 1) ** (MOST_SWEEPS - len(sizes)) <= FORGOTTEN:
-                return 1.0
-        return sizes[-1] / sizes[-2] if len(sizes) > 1 else 0.0
+        def sweep(lagged: np.ndarray) -> np.ndarray:
+            fine.lagged[fed] = lagged
+            self._play("forget", lambda: fine.sweeping(fine.x)[1:] + fine.lagging(fine.x))
+            return gathered(fine.lagged, fed)
+
+        return forgetting_rate(sweep, len(fed))
 
     def _level(self, depth: int) -> Level:
         return self.coarse[depth - 1] if depth else self.fine
@@ -108,22 +101,39 @@ class Hierarchy:
 
     def freeze(self, flows: np.ndarray) -> None:
         """Weigh all levels by these flows, for the linear cycles that follow."""
-        self.stiffness, stays = 1.0, NO_VALUES  # of each group, the jumps on the finest level per visit
+        self._stays, stays = [], NO_VALUES
         for coarse in self.coarse:
             jumps = np.zeros(coarse.size)
             vectors.add_by_group(flows, stays, coarse.group, jumps)
             # Without a second visit to damp it, an over-correction would compound over the levels.
             flows = coarse.freeze(flows, OVER_CORRECTION if coarse.visits > 1 else 1.0)
-            stays = jumps / flows / coarse.total_outflow
-            self.stiffness = max(self.stiffness, stays.max())
+            self._stays.append(stays := jumps / flows / coarse.total_outflow)
         if self.coarse:
             self._coarsest_inverse[:] = dense.pinned_inverse(self.coarse[-1].as_dense(), flows)
-            self.stiffness = max(self.stiffness, (self._coarsest_inverse * stays).sum(axis=1).max())
+
+    def is_stiff(self, flows: np.ndarray, scale: np.ndarray) -> bool:
+        """Whether the levels show that the chain takes very many jumps to mix.
+
+        A group that holds nearly all the weight in the norm of `scale` is seldom left only because the rest is rare.
+        What rounding does to the rest counts with the root of that weight.
+        """
+
+        def is_slow(stays: list[np.ndarray]) -> bool:
+            return not all(time.max() < STIFF for time in (*stays, (self._coarsest_inverse * stays[-1]).sum(axis=1)))
+
+        if not (self.coarse and is_slow(self._stays)):
+            return False
+        weights, exposed = (flows * scale) ** 2, []
+        for coarse, stays in zip(self.coarse, self._stays, strict=True):
+            vectors.add_by_group(weights, NO_VALUES, coarse.group, totals := np.zeros(coarse.size))
+            weights = totals
+            exposed.append(stays * np.sqrt(np.clip(2 - 2 * weights / weights.sum(), LEAST_EXPOSURE**2, 1)))
+        return is_slow(exposed)
 
     def _cycling(self, depth: int, rhs: np.ndarray | None, from_zero: bool) -> Tasks:
         level = self._level(depth)
         if not self.coarse:
-            return level.sweeping(level.x, rhs, from_zero) + level.sweeping(level.x, rhs)
+            return level.sweeping(level.x, rhs, from_zero)
         if depth == len(self.coarse):
             arrays = map(address, (level.x, rhs, self._coarsest_inverse))
             return tasks(steps.MULTIPLY, at_once([0, level.size]), level.address, *arrays)
@@ -169,7 +179,6 @@ class Hierarchy:
             return
         before = level.sweep_adjoint(h, rhs)
         if not self.coarse:
-            level.sweep_adjoint(h, rhs)
             return
         coarse = self.coarse[depth]
         change = (level.lagged_adjoint(h, rhs)[level.read] - before[level.read]) * coarse.shares

@@ -19,6 +19,7 @@ Array = np.ndarray
 EARLIER, LAGGED, INSIDE = range(3)
 
 LEAST_LEAK = 1e-100
+CACHED = 2048  # states whose flows stay in the cache from one part to the next
 
 
 @kernel(inline=True)
@@ -97,19 +98,42 @@ def fine_chain(
 
 
 @kernel
-def counts_to_starts(ptr: Array, others: Array) -> int:
-    """Each count becomes its row's start, one place on. Returns the number of entries.
+def counts_to_starts(low: int, high: int, total: Any, counts: Array, others: Array) -> None:
+    """Each count becomes its row's start. `others` holds the counts of other threads, whose entries come first."""
+    for j in range(np.uint64(low), np.uint64(high)):
+        other = np.uint64(0)
+        while other < np.uint64(len(others)):
+            others[other, j], total = total, total + others[other, j]
+            other += np.uint64(1)
+        counts[j], total = total, total + counts[j]
 
-    `others` holds the counts of other threads, whose entries come first in each row.
-    """
-    total = 0
-    for part in range(len(ptr)):
-        ptr[part, 0] = total
-        for j in range(np.uint64(1), np.uint64(ptr.shape[1])):
-            for other in range(len(others)):
-                others[other, part, j], total = total, total + others[other, part, j]
-            ptr[part, j], total = total, total + ptr[part, j]
-    return total
+
+@kernel
+def list_marked(low: int, high: int, count: Any, marks: Array, listed: Array) -> None:
+    for j in range(np.uint64(low), np.uint64(high)):
+        if marks[j]:
+            listed[np.uint64(count)] = j
+            count += 1
+
+
+@kernel
+def mark(states: Array, marks: Array) -> None:
+    for k in range(len(states)):
+        marks[states[k]] = True
+
+
+@kernel
+def sort_by_group(states: Array, groups: Array, used: Array, cursors: Array, ptr: Array, ordered: Array) -> None:
+    """List the states by their groups, which are among those `used`. `cursors` is scratch, a zero for each group."""
+    for k in range(len(groups)):
+        cursors[groups[k]] += 1
+    ptr[0] = total = 0
+    for k in range(len(used)):
+        cursors[used[k]], total = total, total + cursors[used[k]]
+        ptr[k + 1] = total
+    for k in range(len(groups)):
+        ordered[cursors[groups[k]]] = states[k]
+        cursors[groups[k]] += 1
 
 
 @kernel
@@ -118,6 +142,7 @@ def coarse_pattern(
     last_line: int,
     lane_start: int,
     stage_start: int,
+    spare: int,
     ptr: Array,
     sources: Array,
     group: Array,
@@ -133,14 +158,14 @@ def coarse_pattern(
 ) -> None:
     """The jumps between groups into some lines, counted or filled in as by `fine_chain`. `seen` is scratch.
 
-    The filling tells any `slots` where each fine entry goes. One inside a group goes to a spare slot after the last.
+    The filling tells any `slots` where each fine entry goes. One inside a group goes to one of 8 from `spare` on.
     """
     is_filling, has_slots, one, last = len(coarse_sources) > 0, len(slots) > 0, np.uint64(1), len(members) - 1
     for line in range(first_line, last_line):
         first, end, width = np.int64(lines[line]), np.int64(lines[line + 1]), np.int64(1)
         for target in range(first, end):
             seen[target, 0] = mark = np.uint32(2 * target + 1 + is_filling)
-            seen[target, 1] = len(coarse_sources)
+            seen[target, 1] = spare + (target & 7)
             for member in range(member_ptr[target], member_ptr[target + 1]):
                 j, near, far = members[member], members[min(member + 6, last)], members[min(member + 12, last)]
                 for fine_part in range(3):
@@ -168,13 +193,26 @@ def coarse_pattern(
 
 @kernel
 def coarse_flows(
-    low: int, high: int, sources: Array, chances: Array, flows: Array, slots: Array, coarse: Array
+    low: int,
+    high: int,
+    runs: Array,
+    ptr: Array,
+    sources: Array,
+    chances: Array,
+    flows: Array,
+    slots: Array,
+    coarse_ptr: Array,
+    coarse: Array,
 ) -> None:
-    """What some fine entries add to the flows between groups."""
-    for slot in range(len(coarse)):
-        coarse[slot] = 1e-300
-    for e in range(np.uint64(low), np.uint64(high)):
-        coarse[slots[e]] += flows[sources[e]] * chances[e]
+    """The flows into some groups. Each row of `runs` bounds some successive members of theirs."""
+    for part in range(3):
+        for slot in range(np.uint64(coarse_ptr[part, low]), np.uint64(coarse_ptr[part, high])):
+            coarse[slot] = 1e-300
+    for run in range(len(runs)):
+        for first in range(runs[run, 0], runs[run, 1], CACHED):
+            for part in range(3):
+                for e in range(np.uint64(ptr[part, first]), np.uint64(ptr[part, min(first + CACHED, runs[run, 1])])):
+                    coarse[slots[e]] += flows[sources[e]] * chances[e]
 
 
 @kernel
@@ -209,20 +247,19 @@ def coarse_flows_by_group(
 
 
 @kernel
-def coarse_outflows(ptr: Array, sources: Array, coarse: Array, outflows: Array, leaks: Array) -> None:
-    """Add up the rows of `coarse` in its first. Give each group's outflow, and its chance of leaving its line."""
-    for share in range(1, len(coarse)):
-        for e in range(len(sources)):
-            coarse[0, e] += coarse[share, e]
-    for source in range(len(leaks)):
-        leaks[source] = outflows[source] = 0.0
-    for e in range(ptr[INSIDE, 0]):
-        leaks[sources[e]] += coarse[0, e]
-    for e in range(ptr[INSIDE, 0], ptr[INSIDE, -1]):
-        outflows[sources[e]] += coarse[0, e]
-    for source in range(len(leaks)):
-        outflows[source] += leaks[source]
-        leaks[source] = leaks[source] / outflows[source]
+def by_source(low: int, high: int, sources: Array, flows: Array, totals: Array) -> None:
+    for source in range(len(totals)):
+        totals[source] = 0.0
+    for e in range(np.uint64(low), np.uint64(high)):
+        totals[sources[e]] += flows[e]
+
+
+@kernel
+def add_leaks(low: int, high: int, outflows: Array, leaks: Array) -> None:
+    """Add the flows that leave a line to those that stay in it, and turn them into their share."""
+    for j in range(np.uint64(low), np.uint64(high)):
+        outflows[j] += leaks[j]
+        leaks[j] /= outflows[j]
 
 
 @kernel

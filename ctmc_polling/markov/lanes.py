@@ -60,7 +60,7 @@ def _may_cut(grouping: Grouping, start: int, end: int, count: int) -> bool:
     """Where jumps pass over lines, a wavefront is better. Else a jump crosses a cut in proportion to its length."""
     ends, flows = grouping.sampled
     leaves, enters = (start <= ends) & (ends < end)
-    sources, targets = ends[:, (inside := leaves & enters)]
+    sources, targets = np.compress(inside := leaves & enters, ends, axis=1)
     passed = np.searchsorted(grouping.lines, sources, "right") - np.searchsorted(grouping.lines, targets, "right")
     crossing = (flows[inside] * np.abs(targets.astype(float) - sources)).sum() / (end - start) * (count - 1)
     through = flows[leaves != enters].sum() / 2 or flows[inside][passed != 0].sum()

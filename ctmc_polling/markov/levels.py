@@ -8,8 +8,7 @@ In a polling chain those are mostly one stage each, so all that happens between 
 
 import functools
 import itertools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,16 +18,29 @@ from ctmc_polling.markov.coarsening import Grouping, Jumps
 from ctmc_polling.markov.lanes import Piece, pieces_of
 from ctmc_polling.markov.runtime import HUGE
 from ctmc_polling.markov.tape import Tape, Tasks, address, at_once, shared_out, tasks
-from ctmc_polling.markov.team import MOST_THREADS, dealt, gathered, in_ranges, shares, together
+from ctmc_polling.markov.team import MOST_THREADS, dealt, from_counts, gathered, in_ranges, shares, split
 from ctmc_polling.markov.wavefront import wavefront
 
 MOST_SLOTS = 4 * HUGE  # a level with more entries is weighed more slowly, without a table of 4 bytes for each
 MOST_FILLERS = 4  # threads that transpose a generator. Each but one needs 12 bytes per state.
+SPARE = 32  # slots of each thread, for flows inside a group. Those in use have cache lines of their own.
 NO_VALUES, NO_INDICES = np.empty(0), np.empty(0, np.uint32)
 
 
 def _marked(marks: np.ndarray) -> np.ndarray:
-    return np.flatnonzero(marks).astype(np.uint32)
+    counts = in_ranges(lambda low, high: np.count_nonzero(marks[low:high]), len(marks))
+    from_counts(kernels.list_marked, len(marks), counts, marks, listed := np.empty(sum(counts), np.uint32))
+    return listed
+
+
+def _counts_to_starts(ptr: np.ndarray, others: np.ndarray) -> int:
+    """Each count becomes its row's start, one place on. Returns the number of entries."""
+    own, others = ptr.reshape(-1), others.reshape(len(others), ptr.size)
+    counts = in_ranges(
+        lambda low, high: sum(int(row[low:high].sum(dtype=np.uint32)) for row in (own, *others)), ptr.size
+    )
+    from_counts(kernels.counts_to_starts, ptr.size, counts, own, others)
+    return sum(counts)
 
 
 class Level:
@@ -72,13 +84,23 @@ class Level:
             lanes = stages.setdefault(piece.stage_end, [first])
             lanes[len(lanes) - (self.lines[piece.first] != piece.lane_start) :] = [end]
         self.blocks = np.concatenate(dealt(lambda _, stage: self._blocks(*stage), list(stages.items()), self._hands))
-        is_read[sources[ptr[kernels.LAGGED, 0] : ptr[kernels.LAGGED, -1]]] = True
+        heads = np.empty((len(self._stretches), steps.MOST_UNROLLED), np.uint32)
+        parts = list(itertools.pairwise(self._stretch_ends))
+        dealt(lambda _, ends: stretches.find_heads(*ends, self._stretches, sources, heads), parts, self._hands)
+        kernels.mark(sources[ptr[kernels.LAGGED, 0] : ptr[kernels.LAGGED, -1]], is_read)
         self.fed, self.read = _marked(is_fed), _marked(is_read | self.self_lags)
         self.fed_shares, self.read_shares = shared_out(len(self.fed)), shared_out(len(self.read))
+        self._batches = np.empty((-(-len(self.fed) // steps.BATCH), 2), np.uint32)
+        self._find_batches(NO_VALUES)
+        self._batch_shares = shared_out(len(self.fed), steps.BATCH)
         self._record(earlier_ptr=ptr[kernels.EARLIER], lagged_ptr=ptr[kernels.LAGGED], sources=sources, chances=chances)
         self._record(lines=self.lines, widths=self.widths, returns=self._returns, stretches=self._stretches)
-        self._record(pivots=self.pivots, up=self._up, down=self._down, self_lags=self.self_lags)
-        self._record(fed=self.fed, read=self.read, lagged=self.lagged, zero=np.zeros(1))
+        self._record(heads=heads, pivots=self.pivots, up=self._up, down=self._down, self_lags=self.self_lags)
+        self._record(fed=self.fed, read=self.read, lagged=self.lagged, zero=np.zeros(1), batches=self._batches)
+
+    def _find_batches(self, fixed_chances: np.ndarray) -> None:
+        given = self.fed, self.jumps.ptr[kernels.LAGGED], self.self_lags, fixed_chances.view(np.uint64), self._batches
+        in_ranges(stretches.find_batches, len(self._batches), *given)
 
     def _blocks(self, end: int, lanes: list[int]) -> np.ndarray:
         """The ranges of stretches in which the stage that ends there is swept."""
@@ -98,7 +120,7 @@ class Level:
         )
 
     def lagging(self, x: np.ndarray, is_change: bool = False) -> Tasks:
-        return tasks(steps.LAG, self.fed_shares, self.address, address(x), is_change)
+        return tasks(steps.LAG, self._batch_shares, self.address, address(x), is_change)
 
     def sweeping(self, x: np.ndarray, rhs: np.ndarray | None = None, from_zero: bool = False) -> Tasks:
         """The tasks that improve x as a solution of x (I − P) = rhs."""
@@ -150,6 +172,7 @@ class FineLevel(Level):
             tables,
             self._hands,
         )
+        self._find_batches(self.jumps.values)
 
     def _transpose(self, generator: sp.csr_array, order: Grouping) -> None:
         rows = [array.astype(np.int32, copy=False).view(np.uint32) for array in (generator.indptr, generator.indices)]
@@ -163,7 +186,7 @@ class FineLevel(Level):
             kernels.fine_chain(*bounds, *given, [*others, ptr][hand], sources, chances, *found)
 
         dealt(functools.partial(fill, NO_INDICES, NO_VALUES), self.pieces, hands)
-        count = kernels.counts_to_starts(ptr, others)
+        count = _counts_to_starts(ptr, others)
         self.jumps = Jumps(ptr, np.empty(count, np.uint32), np.empty(count))
         dealt(functools.partial(fill, *self.jumps[1:]), self.pieces, hands)
 
@@ -183,13 +206,15 @@ class CoarseLevel(Level):
         self._find_jumps(grouping)
         self._add_up(flows)
         fed_groups, self.read_groups = gathered(self.group, finer.fed), gathered(self.group, finer.read)
-        feeders, is_read = np.bincount(fed_groups, minlength=self.size), np.zeros(self.size, bool)
-        is_read[self.read_groups] = True
-        self._plan(feeders > 0, is_read)
+        is_fed, is_read = np.zeros((2, self.size), bool)
+        kernels.mark(fed_groups, is_fed)
+        kernels.mark(self.read_groups, is_read)
+        self._plan(is_fed, is_read)
         self._factor()
         self.shares, self._balance = np.empty(len(finer.read)), np.empty(len(self.fed))
-        self._record(feeder_ptr=np.append(0, np.cumsum(feeders[self.fed])).astype(np.uint32))
-        self._record(feeders=finer.fed[np.argsort(fed_groups, kind="stable")], group=self.read_groups)
+        feeder_ptr, feeders = np.empty(len(self.fed) + 1, np.uint32), np.empty_like(finer.fed)
+        kernels.sort_by_group(finer.fed, fed_groups, self.fed, np.zeros(self.size, np.uint32), feeder_ptr, feeders)
+        self._record(feeder_ptr=feeder_ptr, feeders=feeders, group=self.read_groups)
         self._record(shares=self.shares, balance=self._balance, sums=np.empty(MOST_THREADS))
 
     def _find_jumps(self, grouping: Grouping) -> None:
@@ -201,25 +226,40 @@ class CoarseLevel(Level):
         given = finer.ptr, finer.sources, *grouping[:3], self.lines, grouping.band
 
         def fill(sources: np.ndarray, slots: np.ndarray, hand: int, piece: Piece) -> None:
-            bounds = piece.first, piece.last, piece.lane_start, piece.stage_start
+            bounds = piece.first, piece.last, piece.lane_start, piece.stage_start, len(sources) + SPARE * hand + 8
             kernels.coarse_pattern(*bounds, *given, seen[hand], ptr, sources, self.widths, slots)
 
+        def share_of(hand: int, pieces: Sequence[Piece]) -> tuple[int, int, np.ndarray]:
+            for piece in pieces:
+                fill(self.jumps.sources, slots, hand, piece)
+            low, high = int(self.lines[pieces[0].first]), int(self.lines[pieces[-1].last])
+            edges = (
+                np.diff((low <= self.group) & (self.group < high), prepend=False, append=False) if len(slots) else []
+            )
+            return low, high, np.flatnonzero(edges).reshape(-1, 2)
+
         dealt(functools.partial(fill, NO_INDICES, NO_INDICES), self.pieces, hands)
-        count = kernels.counts_to_starts(ptr, np.empty((0, 3, 0), np.uint32))
-        # Each thread adds flows in a row of its own, unless the level is too large to afford that.
-        self._flows = np.empty((shares(finer.size) if 3 * count < len(slots) else 1, count + 1))
-        self.jumps, self._slots = Jumps(ptr, np.empty(count, np.uint32), self._flows[0, :count]), slots
-        dealt(functools.partial(fill, self.jumps.sources, slots), self.pieces, hands)
+        count = _counts_to_starts(ptr, NO_INDICES)
+        self._flows = np.zeros(count + SPARE * hands)
+        self.jumps, self._slots = Jumps(ptr, np.empty(count, np.uint32), self._flows[:count]), slots
+        # Each thread keeps its groups and its spare slots, so that no two ever add to one flow.
+        self._shares = dealt(share_of, split(self.pieces, hands), hands)
 
     def _add_up(self, flows: np.ndarray) -> None:
         finer, (ptr, sources, chances) = self.finer.jumps, self.jumps
-        if self._members:
-            arguments = *finer, flows, *self._members, ptr, sources, chances
-            scratch = np.empty((shares(self.size), self.size), np.int64)
-            self._in_shares(kernels.coarse_flows_by_group, self.size, arguments, scratch)
-        else:
-            self._in_shares(kernels.coarse_flows, len(self._slots), (*finer[1:], flows, self._slots), self._flows)
-        kernels.coarse_outflows(ptr, sources, self._flows, self.outflows, self.pivots)
+
+        def add(_: int, share: tuple[int, int, np.ndarray]) -> None:
+            if self._members:
+                scratch = np.empty(self.size, np.int64)
+                kernels.coarse_flows_by_group(*share[:2], *finer, flows, *self._members, *self.jumps, scratch)
+            else:
+                kernels.coarse_flows(*share, *finer, flows, self._slots, ptr, self._flows)
+
+        dealt(add, self._shares, len(self._shares))
+        inside = int(ptr[kernels.INSIDE, 0])
+        parts = (0, inside, sources, chances, self.pivots), (inside, len(sources), sources, chances, self.outflows)
+        dealt(lambda _, part: kernels.by_source(*part), parts, self._hands)
+        in_ranges(kernels.add_leaks, self.size, self.outflows, self.pivots)
         in_ranges(vectors.divide_by, len(sources), chances, sources, self.outflows, chances)
 
     def weigh(self, flows: np.ndarray) -> np.ndarray:
@@ -253,9 +293,3 @@ class CoarseLevel(Level):
     def prolonging(self) -> Tasks:
         finer = self.finer
         return tasks(steps.PROLONG, finer.read_shares, self.address, address(self.x), finer.address, address(finer.x))
-
-    @staticmethod
-    def _in_shares(kernel: Callable[..., Any], size: int, arguments: tuple[Any, ...], outputs: np.ndarray) -> None:
-        """Each thread adds to an output of its own."""
-        ends = [size * share // len(outputs) for share in range(len(outputs) + 1)]
-        together([functools.partial(kernel, *ends[k : k + 2], *arguments, output) for k, output in enumerate(outputs)])

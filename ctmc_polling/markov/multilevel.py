@@ -18,8 +18,7 @@ from ctmc_polling.markov.runtime import HUGE, progress
 from ctmc_polling.markov.team import gathered, in_ranges
 
 LEAST_GAIN = 100  # by which corrections must have fallen before they are believed
-STIFF = 1e9  # jumps to mix, from which rounding can hide an error from a linear cycle
-ROUGH_START = 3e-3  # how far plain sweeps go before GMRES, where they need no coarser level
+ROUGH_START = 0.03  # how far plain sweeps go before GMRES, where they need no coarser level
 SHORT_RESTART, RESTART, LONG_RESTART = 3, 12, 40
 
 
@@ -135,7 +134,7 @@ class Multilevel(Method):
             best, self._largest = min(best, start), max(self._largest, start)
             self.error = self._error(start, self._amplification) if is_proven else math.inf
             if self.error <= tol or (idle_restarts and is_rounding and is_proven):
-                if hierarchy.stiffness < STIFF:
+                if not hierarchy.is_stiff(self._flows, self._scale):
                     return
                 self.error = max(self.error, self._error(self._second_opinion(), self._amplification))
                 if self.error <= max(tol, 100 * ROUNDING):

@@ -13,12 +13,12 @@ from ctmc_polling.markov.runtime import kernel
 
 FIELDS = (
     "earlier_ptr", "lagged_ptr", "sources", "chances", "lines", "widths", "returns", "pivots", "up", "down",
-    "stretches", "self_lags", "fed", "read", "lagged", "zero",
+    "stretches", "self_lags", "fed", "read", "lagged", "zero", "batches", "heads",
     "feeder_ptr", "feeders", "group", "shares", "balance", "sums",
 )  # fmt: skip
 (
     EARLIER_PTR, LAGGED_PTR, SOURCES, CHANCES, LINES, WIDTHS, RETURNS, PIVOTS, UP, DOWN,
-    STRETCHES, SELF_LAGS, FED, READ, LAGGED, ZERO,
+    STRETCHES, SELF_LAGS, FED, READ, LAGGED, ZERO, BATCHES, HEADS,
     FEEDER_PTR, FEEDERS, GROUP, SHARES, BALANCE, SUMS,
 ) = range(len(FIELDS))  # fmt: skip
 
@@ -27,6 +27,12 @@ FIELDS = (
 # about how far before it its sources end, and else −1. If it ends a two-way line, BACK_TO is that line's start.
 FIRST, END, COUNT, IS_FED, BACK_TO, GAP, STATE, ENTRY, AT, LIKE, LIKE_ENTRY, LIKE_AT = range(STRETCH_COLUMNS := 12)
 WHOLE_LINES, MOST_UNROLLED = -1, 5
+# Mostly each row's sources follow those of the row before. Then the stretch's heads, its first sources, will do.
+NO_HEADS = 2**32 - 1
+
+# The fed states are lagged in batches. Each has a row with its number of jumps per state, or 0 if that varies, and
+# the entry where chances like its own begin.
+BATCH, MOST_IN_BATCH = 32, 3
 
 # The columns of a task. It may run beside so many of the tasks just before it, and waits for all earlier ones.
 LOW, HIGH, BESIDE, STEP, LEVEL, X, FIRST_ARGUMENT, SECOND_ARGUMENT, THIRD_ARGUMENT = range(TASK_COLUMNS := 9)
@@ -38,20 +44,41 @@ FIRST_MARK = 16  # so that the count of tasks begun has a cache line of its own
 SELF_LAG = 1e-8
 
 
+@kernel(inline=True)
+def _lag_batch(count: int, x: Any, sources: Any, chances: Any, lagged: Any, is_change: bool) -> None:
+    for row in range(BATCH):
+        total = -lagged[row] if is_change else 0.0
+        flow = x[sources[row * count]] * chances[row * count]
+        for k in range(1, count):
+            flow += x[sources[row * count + k]] * chances[row * count + k]
+        lagged[row] = flow + total
+
+
 @kernel(inner=True)
 def _lag(low: int, high: int, level: Any, x: Any, is_change: bool) -> None:
     """Keep what a sweep takes from the iterate, or the change in that, which is the residual that a sweep left."""
     fed, lagged = pointer(level[FED], np.uint32), pointer(level[LAGGED], np.float64)
     ptr, sources = pointer(level[LAGGED_PTR], np.uint32), pointer(level[SOURCES], np.uint32)
     chances, self_lags = pointer(level[CHANCES], np.float64), pointer(level[SELF_LAGS], np.uint8)
-    e = np.int64(ptr[fed[low]]) if low < high else 0
-    for k in range(low, high):
-        j = np.int64(fed[k])
-        total, end = SELF_LAG * x[j] if self_lags[j] else 0.0, np.int64(ptr[j + 1])
-        while e < end:  # too short to gain from the unrolling that a for loop gets
-            total += x[sources[e]] * chances[e]
-            e += 1
-        lagged[j] = total - lagged[j] if is_change else total
+    for first in range(low, high, BATCH):
+        batch, j = pointer(level[BATCHES] + 8 * (first // BATCH), np.uint32), np.int64(fed[first])
+        e = np.int64(ptr[j])
+        own, like = pointer(level[SOURCES] + 4 * e, np.uint32), pointer(level[CHANCES] + 8 * batch[1], np.float64)
+        out = pointer(level[LAGGED] + 8 * j, np.float64)
+        if batch[0] == 1:  # a constant count lets each loop be unrolled
+            _lag_batch(1, x, own, like, out, is_change)
+        elif batch[0] == 2:
+            _lag_batch(2, x, own, like, out, is_change)
+        elif batch[0] == MOST_IN_BATCH:
+            _lag_batch(MOST_IN_BATCH, x, own, like, out, is_change)
+        else:
+            for k in range(first, min(first + BATCH, high)):
+                j = np.int64(fed[k])
+                total, end = SELF_LAG * x[j] if self_lags[j] else 0.0, np.int64(ptr[j + 1])
+                while e < end:  # too short to gain from the unrolling that a for loop gets
+                    total += x[sources[e]] * chances[e]
+                    e += 1
+                lagged[j] = total - lagged[j] if is_change else total
 
 
 @kernel(inline=True)
@@ -61,13 +88,25 @@ def _given(level: Any, address: int) -> tuple[Any, int]:
 
 
 @kernel(inline=True)
-def _forward(count: int, level: Any, stretch: Any, x: Any, lagged_at: int, rhs_at: int, carried: float) -> float:
+def _forward(
+    count: int, heads: Any, level: Any, stretch: Any, x: Any, lagged_at: int, rhs_at: int, carried: float
+) -> float:
     """Forward elimination along a stretch. Its numbers come from one like it, which is likely in the cache."""
     first, like, at = stretch[FIRST], stretch[LIKE], stretch[LIKE_AT]
     sources, up = pointer(level[SOURCES], np.uint32), pointer(level[UP], np.float64)
     chances, pivots = pointer(level[CHANCES], np.float64), pointer(level[PIVOTS], np.float64)
     (lagged, lagged_mask), (rhs, rhs_mask) = _given(level, lagged_at), _given(level, rhs_at)
     e, like_e, onward = stretch[ENTRY], stretch[LIKE_ENTRY], 1.0
+    if heads[0] != NO_HEADS:
+        starts = np.int64(heads[0]), np.int64(heads[1]), np.int64(heads[2]), np.int64(heads[3]), np.int64(heads[4])
+        for row in range(stretch[END] - first):
+            j = first + row
+            total = lagged[j & lagged_mask] + rhs[j & rhs_mask]
+            for k in range(count):
+                total = multiply_add(x[starts[k] + row], chances[like_e + row * count + k], total)
+            carried, onward = multiply_add(carried, onward, total), up[at + row]
+            x[j] = carried * pivots[like + row]
+        return carried * onward
     for row in range(stretch[END] - first):
         j = first + row
         total = lagged[j & lagged_mask] + rhs[j & rhs_mask]
@@ -139,18 +178,19 @@ def _sweep(low: int, high: int, level: Any, x: Any, lagged: int, fed_rhs: int, o
         if count == WHOLE_LINES:
             _whole_lines(level, stretch, x, old, rhs)
             continue
+        heads = pointer(level[HEADS] + 4 * MOST_UNROLLED * number, np.uint32)
         if count == 0:  # a constant count lets each loop be unrolled
-            carried = _forward(0, level, stretch, x, old, rhs, carried)
+            carried = _forward(0, heads, level, stretch, x, old, rhs, carried)
         elif count == 1:
-            carried = _forward(1, level, stretch, x, old, rhs, carried)
+            carried = _forward(1, heads, level, stretch, x, old, rhs, carried)
         elif count == 2:
-            carried = _forward(2, level, stretch, x, old, rhs, carried)
+            carried = _forward(2, heads, level, stretch, x, old, rhs, carried)
         elif count == 3:
-            carried = _forward(3, level, stretch, x, old, rhs, carried)
+            carried = _forward(3, heads, level, stretch, x, old, rhs, carried)
         elif count == 4:
-            carried = _forward(4, level, stretch, x, old, rhs, carried)
+            carried = _forward(4, heads, level, stretch, x, old, rhs, carried)
         else:
-            carried = _forward(MOST_UNROLLED, level, stretch, x, old, rhs, carried)
+            carried = _forward(MOST_UNROLLED, heads, level, stretch, x, old, rhs, carried)
         if stretch[BACK_TO] >= 0:
             _backward(stretch[BACK_TO], stretch[END], x, pointer(level[DOWN], np.float64), stretch[AT] - stretch[FIRST])
 

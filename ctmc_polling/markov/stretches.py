@@ -7,6 +7,7 @@ from ctmc_polling.markov.runtime import kernel
 from ctmc_polling.markov.steps import (
     AT,
     BACK_TO,
+    BATCH,
     COUNT,
     END,
     ENTRY,
@@ -16,7 +17,9 @@ from ctmc_polling.markov.steps import (
     LIKE,
     LIKE_AT,
     LIKE_ENTRY,
+    MOST_IN_BATCH,
     MOST_UNROLLED,
+    NO_HEADS,
     STATE,
     WHOLE_LINES,
 )
@@ -102,6 +105,33 @@ def _equal(bits: Array, first: int, second: int, count: int) -> bool:
     for k in range(count):
         differ |= bits[np.uint64(first + k)] ^ bits[np.uint64(second + k)]
     return differ == 0
+
+
+@kernel
+def find_heads(low: int, high: int, stretches: Array, sources: Array, heads: Array) -> None:
+    for k in range(low, high):
+        count, entry, differ = max(stretches[k, COUNT], 0), stretches[k, ENTRY], 0
+        for e in range(
+            np.uint64(entry), np.uint64(entry + max(stretches[k, END] - stretches[k, FIRST] - 1, 0) * count)
+        ):
+            differ |= np.int64(sources[e + np.uint64(count)]) - sources[e] - 1
+        for place in range(MOST_UNROLLED):
+            heads[k, place] = sources[entry + place] if place < count and not differ else NO_HEADS
+
+
+@kernel
+def find_batches(low: int, high: int, fed: Array, ptr: Array, self_lags: Array, chances: Array, batches: Array) -> None:
+    """Describe some batches of the fed states. If the bits of `chances` are given, equal ones are shared."""
+    one, like, like_count = np.uint64(1), 0, 0
+    for number in range(low, high):
+        first, last = np.uint64(fed[number * BATCH]), min(number * BATCH + BATCH, len(fed)) - 1
+        count, entry = np.int64(ptr[first + one] - ptr[first]), np.int64(ptr[first])
+        is_even = last % BATCH == BATCH - 1 and fed[last] - np.int64(first) == BATCH - 1 and count <= MOST_IN_BATCH
+        for j in range(first, first + np.uint64(BATCH * is_even)):
+            is_even &= (np.int64(ptr[j + one] - ptr[j]) == count) & ~self_lags[j]
+        if is_even and not (len(chances) > 0 and count == like_count and _equal(chances, entry, like, BATCH * count)):
+            like, like_count = entry, count
+        batches[number, 0], batches[number, 1] = count * is_even, like
 
 
 @kernel

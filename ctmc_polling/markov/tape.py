@@ -30,9 +30,9 @@ def at_once(ends: list[int]) -> np.ndarray:
     return np.array([(ends[place], ends[place + 1], place) for place in range(len(ends) - 1)])
 
 
-def shared_out(size: int) -> np.ndarray:
+def shared_out(size: int, unit: int = 1) -> np.ndarray:
     count = shares(size, on_tape=True)
-    return at_once([size * part // count for part in range(count + 1)])
+    return at_once([size * part // count // unit * unit for part in range(count)] + [size])
 
 
 class Tape:

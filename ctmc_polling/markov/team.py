@@ -92,14 +92,20 @@ def shares(size: int, on_tape: bool = False) -> int:
     return 1 if size < 2 * least else min(cores(), size // least, MOST_THREADS)
 
 
+def split(items: Sequence[Item], count: int) -> list[Sequence[Item]]:
+    return [items[len(items) * part // count : len(items) * (part + 1) // count] for part in range(count)]
+
+
 def dealt(task: Callable[[int, Item], Result], items: Sequence[Item], hands: int) -> list[Result]:
     """task(hand, item) for each item. Every hand is a thread, and gets a run of successive items."""
-    hands = max(min(hands, len(items)), 1)
+    if min(hands, len(items)) <= 1:
+        return [task(0, item) for item in items]
 
-    def play(hand: int) -> list[Result]:
-        return [task(hand, item) for item in items[len(items) * hand // hands : len(items) * (hand + 1) // hands]]
+    def play(hand: int, run: Sequence[Item]) -> list[Result]:
+        return [task(hand, item) for item in run]
 
-    return list(itertools.chain(*together([functools.partial(play, hand) for hand in range(hands)])))
+    runs = enumerate(split(items, min(hands, len(items))))
+    return list(itertools.chain(*together([functools.partial(play, *run) for run in runs])))
 
 
 def in_ranges(kernel: Callable[..., Result], size: int, *arguments: Any) -> list[Result]:
@@ -108,6 +114,12 @@ def in_ranges(kernel: Callable[..., Result], size: int, *arguments: Any) -> list
         return [kernel(0, size, *arguments)]
     ends = [size * part // count for part in range(count + 1)]
     return together([functools.partial(kernel, *ends[part : part + 2], *arguments) for part in range(count)])
+
+
+def from_counts(kernel: Callable[..., Any], size: int, counts: Sequence[Any], *arguments: Any) -> None:
+    """kernel(low, high, before, *arguments) on the ranges of `counts`, where `before` sums the earlier ones."""
+    ends, before = [size * part // len(counts) for part in range(len(counts) + 1)], np.cumsum(counts, axis=0) - counts
+    together([functools.partial(kernel, *ends[k : k + 2], before[k], *arguments) for k in range(len(counts))])
 
 
 def gathered(array: np.ndarray, indices: np.ndarray) -> np.ndarray:

@@ -47,14 +47,6 @@ def total_of(low: int, high: int, x: Array) -> float:
 
 
 @kernel(reorder_sums=True)
-def size_at(low: int, high: int, x: Array, states: Array) -> float:
-    total = 0.0
-    for k in range(np.uint64(low), np.uint64(high)):
-        total += abs(x[states[k]])
-    return total
-
-
-@kernel(reorder_sums=True)
 def shift_of_times(low: int, high: int, before: Array, flows: Array, leaving: Array, factor: float) -> float:
     """How far the probabilities have moved from those in `before`, which they then replace."""
     total = 0.0

@@ -45,22 +45,28 @@ def wavefront(stretches: np.ndarray, end: int, sources: np.ndarray, threads: int
 def _tiles(
     stretches: np.ndarray, end: int, sources: np.ndarray, least_gap: int, rows: int, columns: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each stretch's tile, and each tile's number of states. A line is never to the left of its sources."""
+    """Each stretch's tile, and each tile's number of states.
+
+    A line is never to the left of its sources, so a plane is cut as the largest that is still to come.
+    """
     count, first, one = len(stretches), stretches[0, STATE], np.uint64(1)
     tiles, sizes = np.empty(count, np.int64), np.zeros((rows, columns), np.int64)
     known = np.zeros(end - first + 1, np.uint8)  # each state's column, after one for all earlier stages
-    line = plane_start = plane_end = 0
+    # The first and the last plane may be many small ones that were not told apart, so they do not count.
+    widest, plane_end = np.empty(count + 1, np.int64), 0  # the largest plane from each stretch on
+    widest[count] = 1
+    for stretch in range(count - 1, -1, -1):
+        widest[stretch] = max(widest[stretch + 1], plane_end - stretches[stretch, STATE])
+        plane_end = stretches[stretch, STATE] if stretches[stretch, GAP] >= least_gap else plane_end
+    line, plane_start, width = 0, first, columns * (end - first)
     while line < count:
         after, start = line + 1, stretches[line, STATE]
         while after < count and stretches[after, GAP] < 0:
             after += 1
-        if start >= plane_end:
-            ahead = after
-            while ahead < count and stretches[ahead, GAP] < least_gap:
-                ahead += 1
-            plane_start, plane_end = start, stretches[ahead, STATE] if ahead < count else end
+        if line > 0 and stretches[line, GAP] >= least_gap:
+            plane_start, width = start, widest[line]
         stop = stretches[after, STATE] if after < count else end
-        column, span = np.uint8(columns * (start - plane_start) // (plane_end - plane_start)), np.uint64(end - first)
+        column, span = np.uint8(min(columns * (start - plane_start) // width, columns - 1)), np.uint64(end - first)
         for e in range(stretches[line, ENTRY], stretches[after, ENTRY] if after < count else len(sources)):
             place = np.uint64(sources[np.uint64(e)] - first)  # an earlier stage wraps round
             column = max(column, known[place + one if place < span else np.uint64(0)])

@@ -110,6 +110,9 @@ class Exponential(Law, kind="exponential"):
     def _phases(self) -> Phases:
         return _erlang_phases(1, self.rate)
 
+    def _moment(self, order: int) -> float:
+        return math.prod((k / self.rate for k in range(1, order + 1)), start=1.0)
+
 
 @dataclass(frozen=True)
 class Erlang(Law, kind="erlang"):
