@@ -4,6 +4,7 @@ The values form a decision diagram with a level per register. A state's rank is 
 offsets along its path, so numbering needs no hash table, and counting needs no states.
 """
 
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -55,9 +56,11 @@ def _levels(composition: Composition, shape: Shape, region: Region, most_edges: 
         for variable in [*sorted(nodes[queue].live), LENGTH]:
             longest = np.minimum(cap, room // weight) if weight else np.full(len(room), cap)
             highs = [values + bounds[variable][other] for other, values in known.items()]
-            high = np.min([longest + bounds[variable][LENGTH], *highs], axis=0).astype(np.int64)
+            high = functools.reduce(np.minimum, highs, longest + bounds[variable][LENGTH]).astype(np.int64)
             lows = [values - bounds[other][variable] for other, values in known.items()]
-            low = np.maximum(np.max(lows, axis=0), variable == LENGTH and shape.occupied[queue]).astype(np.int64)
+            low = np.maximum(functools.reduce(np.maximum, lows), variable == LENGTH and shape.occupied[queue]).astype(
+                np.int64
+            )
             counts, register = np.maximum(high - low + 1, 0), composition.registers[queue][variable]
             if variable == LENGTH and queue == queues[-1]:
                 yield _Level(register, low, counts, None, 1)
@@ -66,7 +69,9 @@ def _levels(composition: Composition, shape: Shape, region: Region, most_edges: 
             first = low + step // 2 % np.maximum(counts, 1)
             sampled = np.maximum((high - first) // step + 1, 0)
             values, parents = ranges(first, sampled, step), np.repeat(np.arange(len(room)), sampled)
-            if variable == LENGTH:
+            if variable == LENGTH and len(room) == 1 and not weight and len(parents):
+                children = parents
+            elif variable == LENGTH:
                 room, children = np.unique(room[parents] - weight * values, return_inverse=True)
             else:
                 room, children = room[parents], np.arange(len(values))

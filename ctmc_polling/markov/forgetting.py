@@ -4,54 +4,80 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ctmc_polling.markov.runtime import kernel
+from ctmc_polling.markov.team import in_ranges
+
 MOST_SWEEPS = 80  # to forget a start. Where it would take more, coarser levels pay for themselves.
-FORGOTTEN = 1e-5  # and so about the chance that the random changes cancel in a part that is seldom left
+FORGOTTEN = 5e-6  # and so about the chance that the random changes cancel in a part that is seldom left
 SLOWEST = 0.87  # of the modes that a shortcut may cancel
-MOST_KEPT, LEAST_GAIN = 6, 30  # iterates that a shortcut combines, and what it must gain on the last
+MOST_KEPT, LEAST_GAIN = 12, 30  # iterates that a shortcut combines, and what it must gain on the last
 
 
-def forgetting_rate(sweep: Callable[[np.ndarray], np.ndarray], size: int) -> float:
-    """The factor by which `sweep` shrinks a change of the start, or 1 if that is not soon forgotten everywhere.
+def forgetting_rate(sweep: Callable[[np.ndarray, np.ndarray], None], size: int) -> float:
+    """The factor by which sweep(change, out) shrinks a change of the start, or 1 if that is not soon forgotten.
 
     Every state that is fed gets a random change. A part of the chain that is seldom left keeps the sum of its
     own, so it shows here even if no residual would show it.
     """
-    noise = np.random.default_rng(0).uniform(-1, 1, size)
-    noise += np.sign(noise)
+    iterates, products = np.empty((MOST_KEPT, size)), np.empty((MOST_KEPT, MOST_KEPT))
+
+    def measured(last: int) -> float:
+        *row, total = np.sum(in_ranges(_products, size, iterates[: last + 1]), axis=0)
+        products[last, : last + 1] = products[: last + 1, last] = row
+        return float(total)
+
+    noise = np.random.default_rng(0).random(out=iterates[0])
+    noise -= noise < 0.5  # so that no change is small
     noise -= noise.mean()
-    kept, left, age, rate, slowest = [noise], float(np.abs(noise).sum()), 0.0, 0.0, 0.0
-    products = _square(noise)
+    last, left, age, rate, slowest = 0, measured(0), 0.0, 0.0, 0.0
     while not left <= FORGOTTEN:
-        kept = [*kept[1 - MOST_KEPT :], sweep(kept[-1])]
-        products = np.pad(products[1 - MOST_KEPT :, 1 - MOST_KEPT :], (0, 1))
-        products[-1] = products[:, -1] = [np.einsum("s,s", other, kept[-1]) for other in kept]
-        before, left, age = left, float(np.abs(kept[-1]).sum()), age + 1
+        sweep(iterates[last], iterates[last + 1])
+        before, left, last, age = left, measured(last + 1), last + 1, age + 1
         rate = slowest or left / before  # just after a shortcut, one step says little
-        if not left * min(rate, 1) ** (MOST_SWEEPS - age) <= FORGOTTEN or age > MOST_SWEEPS:
+        if age > MOST_SWEEPS or not left * min(rate, 1) ** (MOST_SWEEPS - age) <= FORGOTTEN:
             return 1.0
-        if age > 3 and left > FORGOTTEN and (shortcut := _shortcut(kept, products)):
-            combined, roots = shortcut
-            products = _square(combined)
-            age += float(np.abs(roots / (1 - roots)).sum())
-            kept, left, slowest = [combined], float(np.abs(combined).sum()), max(slowest, float(np.abs(roots).max()))
+        weights, roots = _least_mean(products[: last + 1, : last + 1])
+        is_full, largest = last + 1 == MOST_KEPT, float(np.abs(roots).max(initial=0))
+        gain = products[last, last] / max(weights @ products[: last + 1, : last + 1] @ weights, 1e-300)
+        if age > 3 and largest < SLOWEST and gain > (2 if is_full else LEAST_GAIN) ** 2:
+            age, slowest = age + float(np.abs(roots / (1 - roots)).sum()), max(slowest, largest)
+        elif is_full:
+            weights = np.eye(MOST_KEPT)[last]
+        else:
+            continue
+        in_ranges(_combine, size, weights, iterates)
+        last, left = 0, measured(0)
     return rate
 
 
-def _square(vector: np.ndarray) -> np.ndarray:
-    return np.full((1, 1), np.einsum("s,s", vector, vector))
+def _least_mean(products: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The weights of the shortest mean of successive iterates, and the rates of the modes that it cancels.
 
-
-def _shortcut(iterates: list[np.ndarray], products: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """The least mean of successive iterates, and the rates of the modes that it cancels, if it is worth taking.
-
-    The weights sum to 1, so a mode that a sweep does not shrink stays whole.
+    They sum to 1, so a mode that a sweep does not shrink stays whole.
     """
-    lengths = np.sqrt(np.diag(products))
-    weights = (
-        np.linalg.solve(products / np.outer(lengths, lengths) + 1e-13 * np.eye(len(lengths)), 1 / lengths) / lengths
-    )
-    weights /= weights.sum()
-    roots = np.roots(weights[::-1])
-    if not (weights @ products @ weights < (lengths[-1] / LEAST_GAIN) ** 2 and np.abs(roots).max(initial=0) < SLOWEST):
-        return None
-    return np.sum([weight * iterate for weight, iterate in zip(weights, iterates, strict=True)], axis=0), roots
+    inverses = 1 / np.sqrt(np.maximum(np.diag(products), 1e-200))
+    cosines = products * np.outer(inverses, inverses) + 1e-13 * np.eye(len(products))
+    weights = np.linalg.solve(cosines, inverses) * inverses
+    return weights / weights.sum(), np.roots(weights[::-1])
+
+
+@kernel(reorder_sums=True)
+def _products(low: int, high: int, rows: np.ndarray) -> np.ndarray:
+    """Of the last row with each, and then the sum of its absolute values."""
+    totals, last = np.zeros(len(rows) + 1), rows[-1, low:high]
+    for k in range(len(rows)):
+        row, product, size = rows[k, low:high], 0.0, 0.0
+        for j in range(len(row)):
+            product, size = product + row[j] * last[j], size + abs(last[j])
+        totals[k], totals[-1] = product, size
+    return totals
+
+
+@kernel
+def _combine(low: int, high: int, weights: np.ndarray, rows: np.ndarray) -> None:
+    """Into the first row."""
+    for j in range(np.uint64(low), np.uint64(high)):
+        total = 0.0
+        for k in range(len(weights)):
+            total += weights[k] * rows[k, j]
+        rows[0, j] = total

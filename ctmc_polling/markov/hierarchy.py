@@ -11,7 +11,7 @@ from ctmc_polling.markov.coarsening import Grid, Jumps, coarsen, sweeping_order
 from ctmc_polling.markov.forgetting import forgetting_rate
 from ctmc_polling.markov.levels import NO_VALUES, CoarseLevel, FineLevel, Level
 from ctmc_polling.markov.tape import Tape, Tasks, address, at_once, tasks
-from ctmc_polling.markov.team import gathered, in_ranges
+from ctmc_polling.markov.team import in_ranges
 
 COARSEST = 100
 SMALL = 2000  # a level whose weighing costs mostly the calls, so that once is enough
@@ -51,14 +51,16 @@ class Hierarchy:
         return flows
 
     def forgetting_rate(self) -> float:
-        fine, fed = self.fine, self.fine.fed.astype(np.intp)
+        fine = self.fine
 
-        def sweep(lagged: np.ndarray) -> np.ndarray:
-            fine.lagged[fed] = lagged
-            self._play("forget", lambda: fine.sweeping(fine.x)[1:] + fine.lagging(fine.x))
-            return gathered(fine.lagged, fed)
+        def packing(step: int, vector: np.ndarray) -> Tasks:
+            return tasks(step, fine.fed_shares, fine.address, address(fine.lagged), address(vector), steps.FED)
 
-        return forgetting_rate(sweep, len(fed))
+        def sweep(lagged: np.ndarray, out: np.ndarray) -> None:
+            listed = fine.sweeping(fine.x)[1:] + fine.lagging(fine.x)
+            fine.play(packing(steps.PUT, lagged) + listed + packing(steps.TAKE, out), lagged, out)
+
+        return forgetting_rate(sweep, len(fine.fed))
 
     def _level(self, depth: int) -> Level:
         return self.coarse[depth - 1] if depth else self.fine
@@ -137,7 +139,9 @@ class Hierarchy:
         if depth == len(self.coarse):
             arrays = map(address, (level.x, rhs, self._coarsest_inverse))
             return tasks(steps.MULTIPLY, at_once([0, level.size]), level.address, *arrays)
-        coarse, after = self.coarse[depth], level.sweeping(level.x, rhs)
+        # A sweep that lags at every state smooths weakly, and on a coarse level a second one is cheap.
+        is_weak = depth > 0 and len(level.fed) == level.size
+        coarse, after = self.coarse[depth], level.sweeping(level.x, rhs) * (1 + is_weak)
         if depth not in self._visits:
             cycles = (self._cycling(depth + 1, coarse.rhs, not visit) for visit in range(coarse.visits))
             self._visits[depth] = np.concatenate(list(itertools.chain(*cycles)))
@@ -146,7 +150,9 @@ class Hierarchy:
         return before + coarse.restricting(from_zero) + [self._visits[depth]] + coarse.prolonging() + after
 
     def _packing(self, step: int) -> Tasks:
-        return tasks(step, self.fine.read_shares, self.fine.address, address(self.fine.x), address(self.packed))
+        return tasks(
+            step, self.fine.read_shares, self.fine.address, address(self.fine.x), address(self.packed), steps.READ
+        )
 
     def _play(self, name: str, listing: Callable[[], Tasks]) -> None:
         if name not in self._tapes:

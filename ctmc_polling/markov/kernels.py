@@ -19,6 +19,7 @@ Array = np.ndarray
 EARLIER, LAGGED, INSIDE = range(3)
 
 LEAST_LEAK = 1e-100
+SPARE = 8  # slots for the flows inside groups. With only one, each addition would wait for the last.
 CACHED = 2048  # states whose flows stay in the cache from one part to the next
 
 
@@ -142,7 +143,7 @@ def coarse_pattern(
     last_line: int,
     lane_start: int,
     stage_start: int,
-    spare: int,
+    count: int,
     ptr: Array,
     sources: Array,
     group: Array,
@@ -150,22 +151,23 @@ def coarse_pattern(
     member_ptr: Array,
     lines: Array,
     band: int,
-    seen: Array,
-    coarse_ptr: Array,
-    coarse_sources: Array,
+    counts: Array,
     widths: Array,
     slots: Array,
-) -> None:
-    """The jumps between groups into some lines, counted or filled in as by `fine_chain`. `seen` is scratch.
+    seen: Array,
+    found: Array,
+    parts: Array,
+) -> int:
+    """Append the jumps between groups into some lines to the `count` in `found` and `parts`. Returns their new number.
 
-    The filling tells any `slots` where each fine entry goes. One inside a group goes to one of 8 from `spare` on.
+    It counts each row, one place on, and tells any `slots` which of them each fine entry joins. One inside a group
+    joins one of the first few, which are spare. `seen` is scratch.
     """
-    is_filling, has_slots, one, last = len(coarse_sources) > 0, len(slots) > 0, np.uint64(1), len(members) - 1
+    has_slots, one, last = len(slots) > 0, np.uint64(1), len(members) - 1
     for line in range(first_line, last_line):
         first, end, width = np.int64(lines[line]), np.int64(lines[line + 1]), np.int64(1)
         for target in range(first, end):
-            seen[target, 0] = mark = np.uint32(2 * target + 1 + is_filling)
-            seen[target, 1] = spare + (target & 7)
+            row_start, earlier, inside = count, 0, 0
             for member in range(member_ptr[target], member_ptr[target + 1]):
                 j, near, far = members[member], members[min(member + 6, last)], members[min(member + 12, last)]
                 for fine_part in range(3):
@@ -176,19 +178,41 @@ def coarse_pattern(
                     e, stop = np.uint64(ptr[fine_part, j]), np.uint64(ptr[fine_part, np.uint64(j) + one])
                     while e < stop:
                         source = group[sources[e]]
-                        if seen[source, 0] != mark:
+                        slot = np.int64(seen[source])
+                        if source == target:
+                            slot = target % SPARE
+                        elif slot < row_start:
                             distance = abs(np.int64(source) - target)
                             part = EARLIER if source < stage_start or lane_start <= source < first else LAGGED
                             if first <= source < end and distance <= band:
                                 part, width = INSIDE, max(width, distance)
-                            slot = coarse_ptr[part, target + 1]
-                            seen[source, 0], seen[source, 1], coarse_ptr[part, target + 1] = mark, slot, slot + 1
-                            if is_filling:
-                                coarse_sources[slot] = source
+                            found[np.uint64(count)], parts[np.uint64(count)], seen[source] = source, part, count
+                            earlier, inside = earlier + (part == EARLIER), inside + (part == INSIDE)
+                            slot, count = count, count + 1
                         if has_slots:
-                            slots[e] = seen[source, 1]
+                            slots[e] = slot
                         e += one
+            counts[EARLIER, target + 1], counts[INSIDE, target + 1] = earlier, inside
+            counts[LAGGED, target + 1] = count - row_start - earlier - inside
         widths[line] = width
+    return count
+
+
+@kernel
+def place_jumps(
+    cursors: Array, found: Array, parts: Array, coarse_sources: Array, runs: Array, ptr: Array, slots: Array
+) -> None:
+    """Move the jumps of `coarse_pattern` to their parts, from `cursors` on, and let the slots of `runs` follow.
+
+    The spare entries of `found` must hold their slots already.
+    """
+    for k in range(np.uint64(SPARE), np.uint64(len(found))):
+        slot = cursors[parts[k]]
+        coarse_sources[slot], found[k], cursors[parts[k]] = found[k], slot, slot + 1
+    for part in range(3):
+        for run in range(len(runs)):
+            for e in range(np.uint64(ptr[part, runs[run, 0]]), np.uint64(ptr[part, runs[run, 1]])):
+                slots[e] = found[slots[e]]
 
 
 @kernel

@@ -9,6 +9,7 @@ In a polling chain those are mostly one stage each, so all that happens between 
 import functools
 import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -23,7 +24,7 @@ from ctmc_polling.markov.wavefront import wavefront
 
 MOST_SLOTS = 4 * HUGE  # a level with more entries is weighed more slowly, without a table of 4 bytes for each
 MOST_FILLERS = 4  # threads that transpose a generator. Each but one needs 12 bytes per state.
-SPARE = 32  # slots of each thread, for flows inside a group. Those in use have cache lines of their own.
+APART = 24  # between the spare slots of two threads, so that they share no cache line
 NO_VALUES, NO_INDICES = np.empty(0), np.empty(0, np.uint32)
 
 
@@ -33,14 +34,20 @@ def _marked(marks: np.ndarray) -> np.ndarray:
     return listed
 
 
-def _counts_to_starts(ptr: np.ndarray, others: np.ndarray) -> int:
-    """Each count becomes its row's start, one place on. Returns the number of entries."""
-    own, others = ptr.reshape(-1), others.reshape(len(others), ptr.size)
-    counts = in_ranges(
-        lambda low, high: sum(int(row[low:high].sum(dtype=np.uint32)) for row in (own, *others)), ptr.size
-    )
-    from_counts(kernels.counts_to_starts, ptr.size, counts, own, others)
-    return sum(counts)
+def _counts_to_starts(own: np.ndarray, others: np.ndarray) -> int:
+    def total(low: int, high: int) -> int:
+        return sum(int(row[low:high].sum(dtype=np.uint32)) for row in (own, *others))
+
+    from_counts(kernels.counts_to_starts, len(own), totals := in_ranges(total, len(own)), own, others)
+    return sum(totals)
+
+
+class _Share(NamedTuple):
+    """The groups that one thread weighs, so that no two ever add to one flow."""
+
+    low: int
+    high: int
+    runs: np.ndarray  # each row bounds some successive members
 
 
 class Level:
@@ -51,8 +58,8 @@ class Level:
     def __init__(self, grouping: Grouping) -> None:
         self.lines, self.size = grouping.lines, int(grouping.lines[-1])
         self.pieces, self.widths = pieces_of(grouping), np.empty(len(self.lines) - 1, np.uint8)
-        self.pivots, self.x = np.empty(self.size), np.empty(self.size)
-        self.lagged, self.rhs = np.zeros(self.size), np.zeros(self.size)
+        # In pairs, since larger blocks get huge pages.
+        (self.pivots, self.x), (self.lagged, self.rhs) = np.empty((2, self.size)), np.zeros((2, self.size))
         self._addresses = np.zeros(len(steps.FIELDS), np.int64)
         self.address, self._hands = address(self._addresses), shares(self.size)
         self._recorded: dict[str, np.ndarray] = {}
@@ -68,7 +75,7 @@ class Level:
         ends = [0, *(piece.last for piece in self.pieces)]
         bands = np.add.reduceat(np.diff(self.lines) * self.widths, ends[:-1], dtype=np.int64)
         self._band_starts = dict(zip(self.pieces, (np.cumsum(bands) - bands).tolist(), strict=True))
-        self._up, self._down = np.zeros(bands.sum()), np.zeros(bands.sum())
+        self._up, self._down = np.zeros((2, bands.sum()))
         self.self_lags, self._returns = np.empty(self.size, bool), np.empty(len(self.widths), bool)
         arrays = ptr, sources, self.lines, self.widths, self.pivots, is_fed, self.self_lags, self._returns
 
@@ -186,7 +193,7 @@ class FineLevel(Level):
             kernels.fine_chain(*bounds, *given, [*others, ptr][hand], sources, chances, *found)
 
         dealt(functools.partial(fill, NO_INDICES, NO_VALUES), self.pieces, hands)
-        count = _counts_to_starts(ptr, others)
+        count = _counts_to_starts(ptr.reshape(-1), others.reshape(len(others), ptr.size))
         self.jumps = Jumps(ptr, np.empty(count, np.uint32), np.empty(count))
         dealt(functools.partial(fill, *self.jumps[1:]), self.pieces, hands)
 
@@ -220,35 +227,38 @@ class CoarseLevel(Level):
     def _find_jumps(self, grouping: Grouping) -> None:
         finer, hands = self.finer.jumps, min(shares(self.finer.size), len(self.pieces))
         ptr, entries = np.zeros((3, self.size + 1), np.uint32), len(finer.sources)
-        slots = np.empty(entries if entries <= MOST_SLOTS else 0, np.uint32)
+        self._slots = slots = np.empty(entries if entries <= MOST_SLOTS else 0, np.uint32)
         self._members = [] if len(slots) else list(grouping[:3])
-        seen = np.zeros((hands, self.size, 2), np.uint32)
-        given = finer.ptr, finer.sources, *grouping[:3], self.lines, grouping.band
+        given = finer.ptr, finer.sources, *grouping[:3], self.lines, grouping.band, ptr, self.widths, slots
 
-        def fill(sources: np.ndarray, slots: np.ndarray, hand: int, piece: Piece) -> None:
-            bounds = piece.first, piece.last, piece.lane_start, piece.stage_start, len(sources) + SPARE * hand + 8
-            kernels.coarse_pattern(*bounds, *given, seen[hand], ptr, sources, self.widths, slots)
-
-        def share_of(hand: int, pieces: Sequence[Piece]) -> tuple[int, int, np.ndarray]:
-            for piece in pieces:
-                fill(self.jumps.sources, slots, hand, piece)
+        def find(_: int, pieces: Sequence[Piece]) -> tuple[_Share, np.ndarray, np.ndarray]:
             low, high = int(self.lines[pieces[0].first]), int(self.lines[pieces[-1].last])
-            edges = (
-                np.diff((low <= self.group) & (self.group < high), prepend=False, append=False) if len(slots) else []
-            )
-            return low, high, np.flatnonzero(edges).reshape(-1, 2)
+            edges = np.flatnonzero(np.diff((low <= self.group) & (self.group < high), prepend=False, append=False))
+            bounds, count = np.take(finer.ptr, edges, axis=1), kernels.SPARE
+            most = count + int((bounds[:, 1::2] - bounds[:, ::2]).sum())
+            seen, found, parts = np.zeros(self.size, np.uint32), np.empty(most, np.uint32), np.empty(most, np.uint8)
+            for piece in pieces:
+                starts = piece.lane_start, piece.stage_start
+                count = kernels.coarse_pattern(*piece[:2], *starts, count, *given, seen, found, parts)
+            return _Share(low, high, edges[: len(edges) if len(slots) else 0].reshape(-1, 2)), found[:count], parts
 
-        dealt(functools.partial(fill, NO_INDICES, NO_INDICES), self.pieces, hands)
-        count = _counts_to_starts(ptr, NO_INDICES)
-        self._flows = np.zeros(count + SPARE * hands)
-        self.jumps, self._slots = Jumps(ptr, np.empty(count, np.uint32), self._flows[:count]), slots
-        # Each thread keeps its groups and its spare slots, so that no two ever add to one flow.
-        self._shares = dealt(share_of, split(self.pieces, hands), hands)
+        def place(hand: int, listed: tuple[_Share, np.ndarray, np.ndarray]) -> _Share:
+            share, found, parts = listed
+            found[: kernels.SPARE] = count + APART * (hand + 1) + np.arange(kernels.SPARE)
+            cursors = ptr[:, share.low].copy()
+            kernels.place_jumps(cursors, found, parts, self.jumps.sources, share.runs, finer.ptr, slots)
+            return share
+
+        listed = dealt(find, split(self.pieces, hands), hands)
+        count = int(np.cumsum(ptr, out=ptr.reshape(-1), dtype=np.uint32)[-1])
+        self._flows = np.zeros(count + APART * (hands + 1))
+        self.jumps = Jumps(ptr, np.empty(count, np.uint32), self._flows[:count])
+        self._shares = dealt(place, listed, hands)
 
     def _add_up(self, flows: np.ndarray) -> None:
         finer, (ptr, sources, chances) = self.finer.jumps, self.jumps
 
-        def add(_: int, share: tuple[int, int, np.ndarray]) -> None:
+        def add(_: int, share: _Share) -> None:
             if self._members:
                 scratch = np.empty(self.size, np.int64)
                 kernels.coarse_flows_by_group(*share[:2], *finer, flows, *self._members, *self.jumps, scratch)

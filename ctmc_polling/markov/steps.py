@@ -257,12 +257,12 @@ def _run(task: Any) -> None:
     elif step == MULTIPLY:
         _multiply(high, x, pointer(first, np.float64), pointer(second, np.float64))
     else:
-        read, packed = pointer(level[READ], np.uint32), pointer(first, np.float64)
+        states, packed = pointer(level[second], np.uint32), pointer(first, np.float64)
         for k in range(low, high):
             if step == TAKE:
-                packed[k] = x[read[k]]
+                packed[k] = x[states[k]]
             else:
-                x[read[k]] = packed[k]
+                x[states[k]] = packed[k]
 
 
 @kernel

@@ -11,7 +11,7 @@ from ctmc_polling.markov.team import shares, together
 
 Tasks = list[np.ndarray]  # each with one row per task
 
-MOST_WAITS = 200_000  # about a tenth of a millisecond, after which a thread leaves its core to others
+MOST_WAITS = 600_000  # about a third of a millisecond, after which a thread leaves its core to others
 SHORT_TAPE = 2**21  # states. On a larger chain a tape is left now and then, to look for Ctrl-C.
 
 

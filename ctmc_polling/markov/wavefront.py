@@ -16,7 +16,7 @@ LEAST_GAIN = 1.3  # of unlimited threads over one
 
 
 def wavefront(stretches: np.ndarray, end: int, sources: np.ndarray, threads: int) -> np.ndarray:
-    """Sort a stage's stretches by tile. Returns each tile's range, and how many tiles just before it may still run.
+    """Sort a stage's stretches by tile. Returns their ranges, as `tape.tasks` takes them.
 
     The stage's last state is `end` − 1, and `sources` ends with its last jump.
     """
@@ -47,26 +47,29 @@ def _tiles(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each stretch's tile, and each tile's number of states.
 
-    A line is never to the left of its sources, so a plane is cut as the largest that is still to come.
+    A line is never to the left of its sources, so a plane is cut further right if larger ones follow.
     """
     count, first, one = len(stretches), stretches[0, STATE], np.uint64(1)
     tiles, sizes = np.empty(count, np.int64), np.zeros((rows, columns), np.int64)
     known = np.zeros(end - first + 1, np.uint8)  # each state's column, after one for all earlier stages
-    # The first and the last plane may be many small ones that were not told apart, so they do not count.
-    widest, plane_end = np.empty(count + 1, np.int64), 0  # the largest plane from each stretch on
-    widest[count] = 1
+    widths, plane_end, widest = np.zeros(count, np.int64), end, 1  # as which each plane is cut, at its first stretch
     for stretch in range(count - 1, -1, -1):
-        widest[stretch] = max(widest[stretch + 1], plane_end - stretches[stretch, STATE])
-        plane_end = stretches[stretch, STATE] if stretches[stretch, GAP] >= least_gap else plane_end
-    line, plane_start, width = 0, first, columns * (end - first)
+        if stretch == 0 or stretches[stretch, GAP] >= least_gap:
+            width = plane_end - stretches[stretch, STATE]
+            # At either end, many small planes may have been taken for one.
+            is_doubtful = (stretch == 0 or plane_end == end) and 8 * width < end - first
+            widest = max(widest, 0 if is_doubtful else width)
+            widths[stretch] = width * (columns if stretch == 0 else 1) if is_doubtful else (2 * width + widest) // 3
+            plane_end -= width
+    line = plane_start = width = 0
     while line < count:
         after, start = line + 1, stretches[line, STATE]
         while after < count and stretches[after, GAP] < 0:
             after += 1
-        if line > 0 and stretches[line, GAP] >= least_gap:
-            plane_start, width = start, widest[line]
+        if widths[line]:
+            plane_start, width = start, widths[line]
         stop = stretches[after, STATE] if after < count else end
-        column, span = np.uint8(min(columns * (start - plane_start) // width, columns - 1)), np.uint64(end - first)
+        column, span = np.uint8(columns * (start - plane_start) // width), np.uint64(end - first)
         for e in range(stretches[line, ENTRY], stretches[after, ENTRY] if after < count else len(sources)):
             place = np.uint64(sources[np.uint64(e)] - first)  # an earlier stage wraps round
             column = max(column, known[place + one if place < span else np.uint64(0)])
