@@ -145,7 +145,7 @@ def _stream():
     arrays, x, (ptr, *_) = np.ones((3, 40_000_000)), np.ones(level.size), level.jumps
     earlier, lagged, inside = (int(row[-1] - row[0]) for row in ptr)
     # Each array counts once for each time that it is read or written in order. A sweep finds its chances in the cache.
-    swept = 4 * earlier + 12 * lagged + level._stretches.nbytes + 2 * x.nbytes + 32 * len(level.fed)
+    swept = 4 * earlier + 12 * lagged + level.stretches.nbytes + 2 * x.nbytes + 32 * len(level.fed)
     multiplied = 12 * (earlier + lagged + inside) + ptr.nbytes + 2.5 * x.nbytes
     triad = rate(arrays.nbytes, in_ranges, _triad, arrays.shape[1], *arrays)
     yield 0, (triad, rate(swept, level.play, level.sweeping(x), x), rate(multiplied, level.imbalance, x))

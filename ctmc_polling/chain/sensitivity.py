@@ -8,10 +8,10 @@ from ctmc_polling.chain.composition import Composition
 from ctmc_polling.chain.space import Chain
 from ctmc_polling.chain.tables import Tables
 from ctmc_polling.errors import ModelError
-from ctmc_polling.markov import residuals
 from ctmc_polling.markov.arrays import weighted_sum
 from ctmc_polling.markov.equilibrium import Equilibrium
-from ctmc_polling.markov.hierarchy import by_target
+from ctmc_polling.markov.residuals import drift_by_rows
+from ctmc_polling.markov.runtime import cores, in_threads
 from ctmc_polling.model.arrivals import ByPosition
 from ctmc_polling.model.parameters import Parameter, parameters, shifted
 from ctmc_polling.model.system import Model
@@ -73,13 +73,14 @@ class _Response:
 
     def __init__(self, chain: Chain, equilibrium: Equilibrium, rewards: list[np.ndarray], tol: float) -> None:
         self._pi, self._leaving = equilibrium.pi, -chain.generator.diagonal()
-        potentials = [equilibrium.potential(reward.astype(float), tol) for reward in rewards]
+        potentials = list(
+            in_threads(lambda reward: equilibrium.potential(reward.astype(float), tol), rewards, min(cores(), 4))
+        )
         self._noise = np.array([tol * np.sqrt(self._pi @ h**2) for h in potentials])
         # Two vectors of random signs show how much of the noise in h gets through.
         self._vectors = [*potentials, *np.random.default_rng(0).uniform(-1, 1, (2, chain.states))]
         centred = [*(reward - self._pi @ reward for reward in rewards), 0.0, 0.0]
-        links = by_target(chain.generator)
-        self._residuals = [residuals.drift(*links, h) + f for h, f in zip(self._vectors, centred, strict=True)]
+        self._residuals = [drift_by_rows(chain.generator, h) + f for h, f in zip(self._vectors, centred, strict=True)]
 
     def to(self, change: sp.csr_array) -> np.ndarray:
         """Two rows: the changes, and their noise.
@@ -88,9 +89,11 @@ class _Response:
         fast rate magnifies. So that part is taken out again.
         """
         speed_up = np.divide(-change.diagonal(), self._leaving, out=np.zeros(len(self._pi)), where=self._leaving > 0)
-        links, weights = by_target(change), self._pi * speed_up
-        pairs = zip(self._vectors, self._residuals, strict=True)
-        *changes, one, other = (self._pi @ residuals.drift(*links, h) - weights @ residual for h, residual in pairs)
+        weights, pairs = self._pi * speed_up, zip(self._vectors, self._residuals, strict=True)
+        *changes, one, other = (
+            np.einsum("s,s", self._pi, drift_by_rows(change, h)) - np.einsum("s,s", weights, residual)
+            for h, residual in pairs
+        )
         return np.array([changes, self._noise * (abs(one) + abs(other))])
 
 

@@ -42,7 +42,7 @@ class Hierarchy:
         self._stays: list[np.ndarray] = []  # of each level's groups, the jumps on the finest level per visit
         self._tapes: dict[str, Tape] = {}
         self._visits: dict[int, np.ndarray] = {}  # the tasks below each level
-        self._coarsest_inverse = np.empty((coarse[-1].size,) * 2) if coarse else NO_VALUES
+        self.coarsest_inverse = np.empty((coarse[-1].size,) * 2) if coarse else NO_VALUES
 
     def first_guess(self) -> np.ndarray:
         flows = np.ones(self.fine.size)
@@ -111,7 +111,7 @@ class Hierarchy:
             flows = coarse.freeze(flows, OVER_CORRECTION if coarse.visits > 1 else 1.0)
             self._stays.append(stays := jumps / flows / coarse.total_outflow)
         if self.coarse:
-            self._coarsest_inverse[:] = dense.pinned_inverse(self.coarse[-1].as_dense(), flows)
+            self.coarsest_inverse[:] = dense.pinned_inverse(self.coarse[-1].as_dense(), flows)
 
     def is_stiff(self, flows: np.ndarray, scale: np.ndarray) -> bool:
         """Whether the levels show that the chain takes very many jumps to mix.
@@ -121,7 +121,7 @@ class Hierarchy:
         """
 
         def is_slow(stays: list[np.ndarray]) -> bool:
-            return not all(time.max() < STIFF for time in (*stays, (self._coarsest_inverse * stays[-1]).sum(axis=1)))
+            return not all(time.max() < STIFF for time in (*stays, (self.coarsest_inverse * stays[-1]).sum(axis=1)))
 
         if not (self.coarse and is_slow(self._stays)):
             return False
@@ -137,7 +137,7 @@ class Hierarchy:
         if not self.coarse:
             return level.sweeping(level.x, rhs, from_zero)
         if depth == len(self.coarse):
-            arrays = map(address, (level.x, rhs, self._coarsest_inverse))
+            arrays = map(address, (level.x, rhs, self.coarsest_inverse))
             return tasks(steps.MULTIPLY, at_once([0, level.size]), level.address, *arrays)
         # A sweep that lags at every state smooths weakly, and on a coarse level a second one is cheap.
         is_weak = depth > 0 and len(level.fed) == level.size
@@ -156,7 +156,7 @@ class Hierarchy:
 
     def _play(self, name: str, listing: Callable[[], Tasks]) -> None:
         if name not in self._tapes:
-            owners = self.fine, self.coarse, self.packed, self._coarsest_inverse
+            owners = self.fine, self.coarse, self.packed, self.coarsest_inverse
             self._tapes[name] = Tape(listing(), self.fine.size, *owners)
         self._tapes[name].play()
 
@@ -164,33 +164,13 @@ class Hierarchy:
         """One cycle on x (I − P) = fine.rhs from zero, which gives both `fine.x` and `packed`."""
         self._play("precondition", lambda: self._cycling(0, self.fine.rhs, True) + self._packing(steps.TAKE))
 
-    def propagate(self) -> None:
-        """What one cycle leaves of the error `fine.x`."""
-        self._play("propagate", lambda: self._cycling(0, None, False))
-
     def propagate_packed(self) -> None:
+        """What one cycle leaves of the error in `packed`."""
         self._play(
             "packed", lambda: self._packing(steps.PUT) + self._cycling(0, None, False) + self._packing(steps.TAKE)
         )
 
-    def unpack(self) -> None:
+    def unpack(self) -> np.ndarray:
         """Extend a solution in `packed` to all of `fine.x`, by a sweep."""
         self._play("unpack", lambda: self._packing(steps.PUT) + self.fine.sweeping(self.fine.x, self.fine.rhs))
-
-    def cycle_adjoint(self, h: np.ndarray, rhs: np.ndarray = NO_VALUES, depth: int = 0) -> None:
-        """The transpose of a cycle, on (I − P) h = rhs."""
-        level = self._level(depth)
-        if depth and depth == len(self.coarse):
-            h[:] = self._coarsest_inverse @ rhs
-            return
-        before = level.sweep_adjoint(h, rhs)
-        if not self.coarse:
-            return
-        coarse = self.coarse[depth]
-        change = (level.lagged_adjoint(h, rhs)[level.read] - before[level.read]) * coarse.shares
-        residual = np.bincount(coarse.read_groups, change, coarse.size)
-        coarse.x.fill(0)
-        for _ in range(coarse.visits):
-            self.cycle_adjoint(coarse.x, residual, depth + 1)
-        h += np.take(coarse.x, coarse.group)
-        level.sweep_adjoint(h, rhs)
+        return self.fine.x

@@ -178,7 +178,7 @@ def coarse_pattern(
                     e, stop = np.uint64(ptr[fine_part, j]), np.uint64(ptr[fine_part, np.uint64(j) + one])
                     while e < stop:
                         source = group[sources[e]]
-                        slot = np.int64(seen[source])
+                        slot: Any = np.int64(seen[source])
                         if source == target:
                             slot = target % SPARE
                         elif slot < row_start:

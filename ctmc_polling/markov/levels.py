@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ctmc_polling.markov import adjoint, kernels, steps, stretches, vectors
+from ctmc_polling.markov import kernels, steps, stretches, vectors
 from ctmc_polling.markov.coarsening import Grouping, Jumps
 from ctmc_polling.markov.lanes import Piece, pieces_of
 from ctmc_polling.markov.runtime import HUGE
@@ -85,15 +85,15 @@ class Level:
             return room[: stretches.cut_lines(*piece[:2], self._band_starts[piece], *arrays, room)].copy()
 
         tables = dealt(cut, self.pieces, self._hands)
-        self._stretches, self._stretch_ends = np.concatenate(tables), [0, *itertools.accumulate(map(len, tables))]
+        self.stretches, self._stretch_ends = np.concatenate(tables), [0, *itertools.accumulate(map(len, tables))]
         stages: dict[int, list[int]] = {}
         for piece, (first, end) in zip(self.pieces, itertools.pairwise(self._stretch_ends), strict=True):
             lanes = stages.setdefault(piece.stage_end, [first])
             lanes[len(lanes) - (self.lines[piece.first] != piece.lane_start) :] = [end]
         self.blocks = np.concatenate(dealt(lambda _, stage: self._blocks(*stage), list(stages.items()), self._hands))
-        heads = np.empty((len(self._stretches), steps.MOST_UNROLLED), np.uint32)
+        heads = np.empty((len(self.stretches), steps.MOST_UNROLLED), np.uint32)
         parts = list(itertools.pairwise(self._stretch_ends))
-        dealt(lambda _, ends: stretches.find_heads(*ends, self._stretches, sources, heads), parts, self._hands)
+        dealt(lambda _, ends: stretches.find_heads(*ends, self.stretches, sources, heads), parts, self._hands)
         kernels.mark(sources[ptr[kernels.LAGGED, 0] : ptr[kernels.LAGGED, -1]], is_read)
         self.fed, self.read = _marked(is_fed), _marked(is_read | self.self_lags)
         self.fed_shares, self.read_shares = shared_out(len(self.fed)), shared_out(len(self.read))
@@ -101,7 +101,7 @@ class Level:
         self._find_batches(NO_VALUES)
         self._batch_shares = shared_out(len(self.fed), steps.BATCH)
         self._record(earlier_ptr=ptr[kernels.EARLIER], lagged_ptr=ptr[kernels.LAGGED], sources=sources, chances=chances)
-        self._record(lines=self.lines, widths=self.widths, returns=self._returns, stretches=self._stretches)
+        self._record(lines=self.lines, widths=self.widths, returns=self._returns, stretches=self.stretches)
         self._record(heads=heads, pivots=self.pivots, up=self._up, down=self._down, self_lags=self.self_lags)
         self._record(fed=self.fed, read=self.read, lagged=self.lagged, zero=np.zeros(1), batches=self._batches)
 
@@ -111,7 +111,7 @@ class Level:
 
     def _blocks(self, end: int, lanes: list[int]) -> np.ndarray:
         """The ranges of stretches in which the stage that ends there is swept."""
-        own = self._stretches[lanes[0] : lanes[-1]]
+        own = self.stretches[lanes[0] : lanes[-1]]
         threads = min(shares(4 * self.size), shares((end - int(own[0, steps.STATE])) // 4, on_tape=True))
         if len(lanes) > 2 or threads == 1:
             return at_once(lanes)
@@ -145,16 +145,6 @@ class Level:
         self.play(self.sweeping(flows) * sweeps, flows)
         in_ranges(vectors.rescale, self.size, flows, 1 / sum(in_ranges(vectors.total_of, self.size, flows)))
 
-    def lagged_adjoint(self, h: np.ndarray, rhs: np.ndarray) -> np.ndarray:
-        lagged = np.empty(self.size)
-        adjoint.lag_adjoint(*self.jumps, self.self_lags, h, rhs, lagged)
-        return lagged
-
-    def sweep_adjoint(self, h: np.ndarray, rhs: np.ndarray) -> np.ndarray:
-        lagged = self.lagged_adjoint(h, rhs)
-        adjoint.sweep_adjoint(*self.jumps, self.lines, self.widths, self.pivots, self._up, self._down, lagged, h)
-        return lagged
-
     def as_dense(self) -> np.ndarray:
         sources, targets, chances = self.jumps.into(np.arange(self.size))
         matrix = np.zeros((self.size, self.size))
@@ -173,7 +163,7 @@ class FineLevel(Level):
         self._plan(np.zeros(self.size, bool), np.zeros(self.size, bool))
         self._factor()
         numbers = [array.view(np.uint64) for array in (self.jumps.values, self.pivots, self._up, self._down)]
-        tables = np.split(self._stretches, self._stretch_ends[1:-1])
+        tables = np.split(self.stretches, self._stretch_ends[1:-1])
         dealt(
             lambda _, table: stretches.share_numbers(table, self.jumps.ptr, self.lines, self.widths, *numbers),
             tables,

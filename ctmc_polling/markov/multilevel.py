@@ -1,25 +1,36 @@
 """The multilevel method: GMRES on a hierarchy of aggregated chains, and when to believe it."""
 
-import functools
 import math
 import threading
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from ctmc_polling.errors import ConvergenceError
 from ctmc_polling.markov import residuals, vectors
+from ctmc_polling.markov.adjoint import AdjointCycle
 from ctmc_polling.markov.coarsening import Grid
 from ctmc_polling.markov.hierarchy import Hierarchy
 from ctmc_polling.markov.krylov import Krylov
 from ctmc_polling.markov.methods import NEGLIGIBLE, ROUNDING, Importance, Method
-from ctmc_polling.markov.runtime import HUGE, progress
+from ctmc_polling.markov.runtime import HUGE, checkpoint, progress
 from ctmc_polling.markov.team import gathered, in_ranges
 
 LEAST_GAIN = 100  # by which corrections must have fallen before they are believed
 ROUGH_START = 0.03  # how far plain sweeps go before GMRES, where they need no coarser level
 SHORT_RESTART, RESTART, LONG_RESTART = 3, 12, 40
+
+
+class _Cycle(NamedTuple):
+    """The steps of a linear solve. GMRES works on `packed`, which holds the `states` that settle all others."""
+
+    states: np.ndarray
+    packed: np.ndarray
+    correct: Callable[[np.ndarray | None], np.ndarray]  # gives a cycle's correction to an iterate, and packs it
+    propagate: Callable[[], None]  # what a cycle leaves of a packed error
+    unpack: Callable[[], np.ndarray]
 
 
 class Multilevel(Method):
@@ -163,8 +174,7 @@ class Multilevel(Method):
             return residual < ROUNDING or (error < 0.8 * tol and residual < self._largest / LEAST_GAIN / 2)
 
         restart = krylov.solve(hierarchy.propagate_packed, hierarchy.packed, is_enough)
-        hierarchy.unpack()
-        time = sum(in_ranges(vectors.add_change, fine.size, self._flows, fine.x, fine.leaving_rates))
+        time = sum(in_ranges(vectors.add_change, fine.size, self._flows, hierarchy.unpack(), fine.leaving_rates))
         change, self._time = max(restart.change * unit, start, abs(math.log(time / self._time))), time
         self.iterations += restart.steps
         self._drift += change
@@ -188,58 +198,60 @@ class Multilevel(Method):
         hierarchy, fine = self.hierarchy, self.hierarchy.fine
         rhs, times = gathered(source, fine.states), 1 / fine.leaving_rates
 
-        def precondition(x: np.ndarray | None) -> None:
+        def correct(x: np.ndarray | None) -> np.ndarray:
             np.add(rhs, 0 if x is None else fine.imbalance(x), out=fine.rhs)
             hierarchy.precondition()
+            return fine.x
 
         with self._turn:
-            return self._in_given_order(self._solve(precondition, hierarchy.propagate, self._flows, times, tol) * times)
+            cycle = _Cycle(fine.read, hierarchy.packed, correct, hierarchy.propagate_packed, hierarchy.unpack)
+            return self._in_given_order(self._solve(cycle, self._flows, times, tol) * times)
 
     def potential(self, reward: np.ndarray, tol: float, weights: np.ndarray) -> np.ndarray:
-        fine = self.hierarchy.fine
-        per_jump, cycle = (
-            reward[fine.states] / fine.leaving_rates,
-            functools.partial(self.hierarchy.cycle_adjoint, fine.x),
-        )
+        fine, adjoint = self.hierarchy.fine, AdjointCycle(self.hierarchy)
+        per_jump, packed = gathered(reward, fine.states) / fine.leaving_rates, np.empty(len(fine.fed))
+        rhs = per_jump.copy()
 
-        def precondition(h: np.ndarray | None) -> None:
-            fine.x.fill(0)
-            cycle(per_jump if h is None else per_jump + residuals.drift(*fine.jumps, h))
+        def correct(h: np.ndarray | None) -> np.ndarray:
+            if h is not None:
+                np.add(per_jump, residuals.drift(*fine.jumps, h), out=rhs)
+            np.take(correction := adjoint.cycled(np.zeros(len(packed)), rhs), fine.fed, out=packed)
+            return correction
 
-        with self._turn:
-            return self._in_given_order(self._solve(precondition, cycle, np.ones(fine.size), weights[fine.states], tol))
+        def propagate() -> None:
+            checkpoint()
+            packed[:] = np.take(adjoint.cycled(packed), fine.fed)
+
+        cycle = _Cycle(fine.fed, packed, correct, propagate, lambda: adjoint.swept(packed, rhs))
+        return self._in_given_order(self._solve(cycle, np.ones(fine.size), gathered(weights, fine.states), tol))
 
     def _in_given_order(self, values: np.ndarray) -> np.ndarray:
         ordered = np.empty(len(values))
         ordered[self.hierarchy.fine.states] = values
         return ordered
 
-    def _solve(
-        self,
-        precondition: Callable[[np.ndarray | None], None],
-        propagate: Callable[[], None],
-        null: np.ndarray,
-        scale: np.ndarray,
-        tol: float,
-    ) -> np.ndarray:
-        """Both functions write the finest level's work vector: a cycle's correction to x, and what it leaves of it."""
-        x, work, size = np.zeros(len(null)), self.hierarchy.fine.x, 0.0
+    def _solve(self, cycle: _Cycle, null: np.ndarray, scale: np.ndarray, tol: float) -> np.ndarray:
+        """To the relative error `tol` in the norm |scale · x|, up to multiples of `null`."""
+        x, size = np.zeros(len(null)), 0.0
+
+        def products(vector: np.ndarray) -> np.ndarray:
+            return np.sum(in_ranges(vectors.scaled_products, len(x), vector, null, scale), axis=0)
 
         def is_enough(residual: float, amplification: float) -> bool:
-            return self._scaled(residual, amplification) <= enough
+            return self._scaled(residual * unit, amplification) <= tol * (size or start)
 
         for attempt in range(30):
             if attempt in (0, 6):
-                krylov = self._krylov(attempt > 0, len(x))
-                krylov.scale, work[:] = scale, null
-                krylov.ignore(work)
-            precondition(x if attempt else None)
-            start = krylov.begin(work)
-            enough = tol * (size or start)
-            restart = krylov.solve(propagate, work, is_enough)
-            x += work
-            size = krylov.length(x)
-            if self._scaled(restart.residual, restart.amplification) <= tol * size:
+                krylov = self._krylov(attempt > 0, len(cycle.states))
+                krylov.scale = gathered(scale, cycle.states)
+                krylov.ignore(gathered(null, cycle.states))
+            square, product, own = products(cycle.correct(x if attempt else None))
+            start = math.sqrt(max(square - product * product / own, 0.0))
+            unit = max(start / (krylov.begin(cycle.packed) or math.inf), 1.0)
+            restart = krylov.solve(cycle.propagate, cycle.packed, is_enough)
+            x += cycle.unpack()
+            size = math.sqrt(products(x)[0])
+            if is_enough(restart.residual, restart.amplification):
                 return x
         raise ConvergenceError("a linear solve on the multilevel hierarchy stalled.")
 

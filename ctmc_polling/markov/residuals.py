@@ -4,8 +4,10 @@ The chain is given by target: row j of each part of `ptr` lists the jumps into j
 """
 
 import numpy as np
+import scipy.sparse as sp
 
 from ctmc_polling.markov.runtime import kernel
+from ctmc_polling.markov.team import in_ranges
 
 
 @kernel
@@ -50,3 +52,22 @@ def drift(ptr: np.ndarray, sources: np.ndarray, rates: np.ndarray, h: np.ndarray
             for e in range(ptr[part, j], ptr[part, j + 1]):
                 out[sources[e]] += rates[e] * (h[j] - h[sources[e]])
     return out
+
+
+def drift_by_rows(generator: sp.csr_array, h: np.ndarray) -> np.ndarray:
+    """As `drift`, from the generator's rows."""
+    rows = [array.astype(np.int32, copy=False).view(np.uint32) for array in (generator.indptr, generator.indices)]
+    in_ranges(_drift_of_rows, len(h), *rows, generator.data, h, out := np.empty(len(h)))
+    return out
+
+
+@kernel
+def _drift_of_rows(
+    low: int, high: int, ptr: np.ndarray, columns: np.ndarray, rates: np.ndarray, h: np.ndarray, out: np.ndarray
+) -> None:
+    for i in range(np.uint64(low), np.uint64(high)):
+        e, end, total = np.uint64(ptr[i]), np.uint64(ptr[i + np.uint64(1)]), 0.0
+        while e < end:
+            total += rates[e] * (h[columns[e]] - h[i])
+            e += np.uint64(1)
+        out[i] = total

@@ -122,7 +122,7 @@ def find_heads(low: int, high: int, stretches: Array, sources: Array, heads: Arr
 @kernel
 def find_batches(low: int, high: int, fed: Array, ptr: Array, self_lags: Array, chances: Array, batches: Array) -> None:
     """Describe some batches of the fed states. If the bits of `chances` are given, equal ones are shared."""
-    one, like, like_count = np.uint64(1), 0, 0
+    one, like, like_count = np.uint64(1), np.int64(0), np.int64(0)
     for number in range(low, high):
         first, last = np.uint64(fed[number * BATCH]), min(number * BATCH + BATCH, len(fed)) - 1
         count, entry = np.int64(ptr[first + one] - ptr[first]), np.int64(ptr[first])
