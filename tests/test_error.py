@@ -8,7 +8,7 @@ import pytest
 import ctmc_polling as cp
 from ctmc_polling.chain.accuracy import equilibrium_of
 from ctmc_polling.markov import methods, multilevel
-from tests import closed_forms, honesty
+from tests import closed_forms, honesty, iteration
 from tests.models import exp, pair, queue
 
 
@@ -165,3 +165,10 @@ def test_customers_who_come_only_when_the_total_is_reached():
     model = cp.Model([queue(cp.ByPosition([1e-9, 1e-2], [1e-9, 1e-9]), 1e-3), queue(0.05, 1.0, "exhaustive", 1e-3)])
     solution = cp.solve(model, 1e-10, cp.Truncation([4, 4], total=4))
     assert max(honesty.errors_against(solution, cp.solve(model, 1e-11)).values()) <= solution.error.estimate / 2
+
+
+@pytest.mark.parametrize("seed", [3, 4, 6, 10, 92, 146, 188, 297])
+def test_the_iteration_error_is_honest_on_stiff_chains(seed):
+    outcomes = list(iteration.outcomes(seed))
+    assert [ratio is not None for has_grid, _, _, ratio in outcomes if has_grid] == [True] * 3
+    assert all(ratio is None or ratio <= 1 for *_, ratio in outcomes)

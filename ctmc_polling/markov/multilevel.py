@@ -19,6 +19,7 @@ from ctmc_polling.markov.runtime import HUGE, checkpoint, progress
 from ctmc_polling.markov.team import gathered, in_ranges
 
 LEAST_GAIN = 100  # by which corrections must have fallen before they are believed
+LOOSEST = 1e-5  # of the tolerances. Above it, a slow error may not yet stand out among the fast ones.
 ROUGH_START = 0.03  # how far plain sweeps go before GMRES, where they need no coarser level
 SHORT_RESTART, RESTART, LONG_RESTART = 3, 12, 40
 
@@ -47,7 +48,7 @@ class Multilevel(Method):
         self._flows = self._scale = np.empty(0)
         self._setbacks, self._amplification, self._drift = 0, 1.0, math.inf
         self._least_amplification = self._time = 1.0
-        self._largest = 0.0  # of the corrections on these levels
+        self._largest = 0.0  # of the corrections under the present weights
         self._turn = threading.Lock()  # the levels have one set of work vectors
 
     def _times(self, out: np.ndarray | None = None) -> np.ndarray:
@@ -73,7 +74,7 @@ class Multilevel(Method):
             if shift() < 0.2:
                 break
             self.hierarchy.improve(self._flows)
-        self._drift, self._largest = math.inf, 0.0
+        self._drift = math.inf
 
     def _reweigh(self) -> None:
         self.hierarchy.freeze(self._flows)
@@ -90,9 +91,10 @@ class Multilevel(Method):
     def refine(self, tol: float) -> None:
         if self.error <= tol:
             return
-        if not len(self._flows):
-            self._begin()
-        self._iterate(tol)
+        with np.errstate(over="ignore", invalid="ignore"):  # a cycle that blows up is a stall like any other
+            if not len(self._flows):
+                self._begin()
+            self._iterate(min(tol, LOOSEST))
         self.pi = self._times()
 
     def _begin(self) -> None:
@@ -137,6 +139,7 @@ class Multilevel(Method):
         while True:
             if is_rough := self._drift > 0.01:
                 self._reweigh()
+                self._largest = 0.0
             start = self._correction()
             progress.info("%s states: cycle %d, correction %.1e", f"{len(self._flows):,}", self.iterations, start)
             idle_restarts, is_rounding = 0 if start < best / 3 else idle_restarts + 1, start < 30 * ROUNDING
