@@ -45,9 +45,10 @@ class Hierarchy:
         self.coarsest_inverse = np.empty((coarse[-1].size,) * 2) if coarse else NO_VALUES
 
     def first_guess(self) -> np.ndarray:
-        flows = np.ones(self.fine.size)
-        if (grid := self._grid) is not None and grid.decays is not None:
-            in_ranges(vectors.geometric, len(flows), self.fine.states, grid.coordinates, grid.decays, flows)
+        if (grid := self._grid) is None or grid.decays is None:
+            return np.ones(self.fine.size)
+        flows, factors = np.empty(self.fine.size), np.exp(-np.outer(grid.decays, np.arange(grid.extents.max())))
+        in_ranges(vectors.product_form, len(flows), self.fine.states, grid.coordinates, factors, flows)
         return flows
 
     def forgetting_rate(self) -> float:

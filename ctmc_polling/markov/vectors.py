@@ -23,12 +23,14 @@ def divide_by(low: int, high: int, values: Array, indices: Array, divisors: Arra
 
 
 @kernel
-def geometric(low: int, high: int, states: Array, coordinates: Array, decays: Array, out: Array) -> None:
+def product_form(low: int, high: int, states: Array, coordinates: Array, factors: Array, out: Array) -> None:
+    """`factors` has a row for each axis."""
     for j in range(np.uint64(low), np.uint64(high)):
-        state, power = states[j], 0.0
-        for axis in range(len(decays)):
-            power -= coordinates[state, axis] * decays[axis]
-        out[j] = np.exp(power) + TINY
+        state, axis, product = states[j], np.uint64(0), 1.0
+        while axis < np.uint64(len(factors)):
+            product *= factors[axis, np.uint32(coordinates[state, axis])]
+            axis += np.uint64(1)
+        out[j] = product + TINY
 
 
 @kernel
