@@ -29,12 +29,16 @@ def by_target(generator: sp.csr_array) -> Jumps:
 class Hierarchy:
     """The levels of an irreducible chain. Vectors are in the sweeping order of the finest level.
 
-    A linear cycle improves `fine.x`, or `packed`, which holds only the entries that a sweep reads.
+    A linear cycle improves `fine.x`, or `packed`, which holds just enough to settle the next sweep: the entries that
+    it reads or, if those are far more, what it lags from them.
     """
 
     def __init__(self, generator: sp.csr_array, grid: Grid | None) -> None:
         self.fine, self._grid = FineLevel(generator, sweeping_order(generator, grid)), grid
-        self.packed = np.empty(len(self.fine.read))
+        fine = self.fine
+        self._packs_lagged = 3 * len(fine.fed) < 2 * len(fine.read) and not fine.self_lags.any()
+        self.packed_states = fine.fed if self._packs_lagged else fine.read
+        self.packed = np.empty(len(self.packed_states))
         self._use([])
 
     def _use(self, coarse: list[CoarseLevel]) -> None:
@@ -54,12 +58,11 @@ class Hierarchy:
     def forgetting_rate(self) -> float:
         fine = self.fine
 
-        def packing(step: int, vector: np.ndarray) -> Tasks:
-            return tasks(step, fine.fed_shares, fine.address, address(fine.lagged), address(vector), steps.FED)
-
         def sweep(lagged: np.ndarray, out: np.ndarray) -> None:
             listed = fine.sweeping(fine.x)[1:] + fine.lagging(fine.x)
-            fine.play(packing(steps.PUT, lagged) + listed + packing(steps.TAKE, out), lagged, out)
+            fine.play(
+                self._copying_lagged(steps.PUT, lagged) + listed + self._copying_lagged(steps.TAKE, out), lagged, out
+            )
 
         return forgetting_rate(sweep, len(fine.fed))
 
@@ -150,10 +153,28 @@ class Hierarchy:
         before = level.sweeping(level.x, rhs, from_zero) if from_zero or not depth else []
         return before + coarse.restricting(from_zero) + [self._visits[depth]] + coarse.prolonging() + after
 
-    def _packing(self, step: int) -> Tasks:
-        return tasks(
-            step, self.fine.read_shares, self.fine.address, address(self.fine.x), address(self.packed), steps.READ
+    def _copying_lagged(self, step: int, vector: np.ndarray) -> Tasks:
+        fine = self.fine
+        return tasks(step, fine.fed_shares, fine.address, address(fine.lagged), address(vector), steps.FED)
+
+    def _packing(self, x: np.ndarray, out: np.ndarray) -> Tasks:
+        fine = self.fine
+        if self._packs_lagged:
+            return fine.lagging(x) + self._copying_lagged(steps.TAKE, out)
+        return tasks(steps.TAKE, fine.read_shares, fine.address, address(x), address(out), steps.READ)
+
+    def _from_packed(self, listed: Tasks) -> Tasks:
+        """These tasks, which begin by lagging `fine.x`, from `packed` instead."""
+        fine = self.fine
+        if self._packs_lagged:
+            return self._copying_lagged(steps.PUT, self.packed) + listed[1:]
+        return (
+            tasks(steps.PUT, fine.read_shares, fine.address, address(fine.x), address(self.packed), steps.READ) + listed
         )
+
+    def pack(self, x: np.ndarray) -> np.ndarray:
+        self.fine.play(self._packing(x, out := np.empty_like(self.packed)), x, out)
+        return out
 
     def _play(self, name: str, listing: Callable[[], Tasks]) -> None:
         if name not in self._tapes:
@@ -163,15 +184,16 @@ class Hierarchy:
 
     def precondition(self) -> None:
         """One cycle on x (I − P) = fine.rhs from zero, which gives both `fine.x` and `packed`."""
-        self._play("precondition", lambda: self._cycling(0, self.fine.rhs, True) + self._packing(steps.TAKE))
+        self._play(
+            "precondition", lambda: self._cycling(0, self.fine.rhs, True) + self._packing(self.fine.x, self.packed)
+        )
 
     def propagate_packed(self) -> None:
         """What one cycle leaves of the error in `packed`."""
-        self._play(
-            "packed", lambda: self._packing(steps.PUT) + self._cycling(0, None, False) + self._packing(steps.TAKE)
-        )
+        x, packed = self.fine.x, self.packed
+        self._play("packed", lambda: self._from_packed(self._cycling(0, None, False)) + self._packing(x, packed))
 
     def unpack(self) -> np.ndarray:
         """Extend a solution in `packed` to all of `fine.x`, by a sweep."""
-        self._play("unpack", lambda: self._packing(steps.PUT) + self.fine.sweeping(self.fine.x, self.fine.rhs))
+        self._play("unpack", lambda: self._from_packed(self.fine.sweeping(self.fine.x, self.fine.rhs)))
         return self.fine.x

@@ -29,6 +29,7 @@ class _Cycle(NamedTuple):
 
     states: np.ndarray
     packed: np.ndarray
+    null: np.ndarray  # packed
     correct: Callable[[np.ndarray | None], np.ndarray]  # gives a cycle's correction to an iterate, and packs it
     propagate: Callable[[], None]  # what a cycle leaves of a packed error
     unpack: Callable[[], np.ndarray]
@@ -162,10 +163,10 @@ class Multilevel(Method):
                 return
 
     def _restart(self, krylov: Krylov, start: float, tol: float) -> None:
-        """GMRES on the states that a sweep reads, since they settle all others."""
+        """GMRES on the packed states, since they settle all others."""
         hierarchy, fine = self.hierarchy, self.hierarchy.fine
-        krylov.scale = gathered(self._scale, fine.read)
-        krylov.ignore(gathered(self._flows, fine.read))
+        krylov.scale = gathered(self._scale, hierarchy.packed_states)
+        krylov.ignore(hierarchy.pack(self._flows))
         unit = start / (krylov.begin(hierarchy.packed) or math.inf)  # how much larger a change is over all states
 
         def is_enough(residual: float, amplification: float) -> bool:
@@ -207,7 +208,14 @@ class Multilevel(Method):
             return fine.x
 
         with self._turn:
-            cycle = _Cycle(fine.read, hierarchy.packed, correct, hierarchy.propagate_packed, hierarchy.unpack)
+            cycle = _Cycle(
+                hierarchy.packed_states,
+                hierarchy.packed,
+                hierarchy.pack(self._flows),
+                correct,
+                hierarchy.propagate_packed,
+                hierarchy.unpack,
+            )
             return self._in_given_order(self._solve(cycle, self._flows, times, tol) * times)
 
     def potential(self, reward: np.ndarray, tol: float, weights: np.ndarray) -> np.ndarray:
@@ -225,7 +233,7 @@ class Multilevel(Method):
             checkpoint()
             packed[:] = np.take(adjoint.cycled(packed), fine.fed)
 
-        cycle = _Cycle(fine.fed, packed, correct, propagate, lambda: adjoint.swept(packed, rhs))
+        cycle = _Cycle(fine.fed, packed, np.ones(len(packed)), correct, propagate, lambda: adjoint.swept(packed, rhs))
         return self._in_given_order(self._solve(cycle, np.ones(fine.size), gathered(weights, fine.states), tol))
 
     def _in_given_order(self, values: np.ndarray) -> np.ndarray:
@@ -247,7 +255,7 @@ class Multilevel(Method):
             if attempt in (0, 6):
                 krylov = self._krylov(attempt > 0, len(cycle.states))
                 krylov.scale = gathered(scale, cycle.states)
-                krylov.ignore(gathered(null, cycle.states))
+                krylov.ignore(cycle.null.copy())
             square, product, own = products(cycle.correct(x if attempt else None))
             start = math.sqrt(max(square - product * product / own, 0.0))
             unit = max(start / (krylov.begin(cycle.packed) or math.inf), 1.0)
