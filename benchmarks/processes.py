@@ -5,6 +5,7 @@ import os
 import resource
 import sys
 import time
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import psutil
@@ -20,6 +21,8 @@ class Run(NamedTuple):
 
 
 def peak_memory():
+    if (status := Path("/proc/self/status")).exists():  # there, ru_maxrss would start from the parent's peak
+        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 

@@ -19,6 +19,7 @@ from ctmc_polling.markov.runtime import kernel
 from ctmc_polling.markov.team import in_ranges
 
 LARGE = ["limited-3", "exhaustive-3", "gated-2", "ring-16"]
+ROUNDS = 3
 TENFOLD = SUITE["limited-3"][0], cp.Truncation(total=239)
 
 
@@ -26,15 +27,22 @@ def _each(figures, form):
     return ", ".join(f"{name} {figure:{form}}" for name, figure in figures.items())
 
 
-def threads():
-    def seconds(name, cores):
-        return best(runs(tools.ours, *SUITE[name], cores=cores)).seconds
+def _in_turns(*contestants):
+    """The best run of each, over rounds in which they take turns, so that a slow spell of the machine hits all."""
+    rounds = [[best(runs(tools.ours, *case, cores=cores), 3, 10) for case, cores in contestants] for _ in range(ROUNDS)]
+    return [min(own, key=lambda run: run.seconds) for own in zip(*rounds, strict=True)]
 
-    yield "two threads against one", _each({name: seconds(name, 1) / seconds(name, 2) for name in LARGE}, ".2f")
+
+def threads():
+    pairs = {name: _in_turns((SUITE[name], 1), (SUITE[name], 2)) for name in LARGE}
+    yield (
+        "two threads against one",
+        _each({name: one.seconds / two.seconds for name, (one, two) in pairs.items()}, ".2f"),
+    )
 
 
 def growth():
-    small, large = (best(runs(tools.ours, *case), 2, 60) for case in (SUITE["limited-3"], TENFOLD))
+    small, large = _in_turns((SUITE["limited-3"], None), (TENFOLD, None))
     yield (
         f"limited-3 with {large.value[0] / small.value[0]:.1f} times the states",
         f"{large.seconds / small.seconds:.1f} times the time, {large.added / small.added:.1f} times the memory",
@@ -70,8 +78,8 @@ def search():
     for name in ("residing-2", "limited-2", "limited-3", "exhaustive-3", "gated-2"):
         model = SUITE[name][0]
         least = _least_truncation(model, cp.solve(model, 1e-8).chain.truncation, 1e-8)
-        searched, given = (best(runs(tools.ours, model, truncation, 1e-8)).seconds for truncation in (None, least))
-        ratios[name] = searched / given
+        searched, given = _in_turns(((model, None, 1e-8), None), ((model, least, 1e-8), None))
+        ratios[name] = searched.seconds / given.seconds
     yield "`solve(tol=1e-8)` against one solve on the least truncation", _each(ratios, ".1f")
 
 
@@ -144,8 +152,9 @@ def _stream():
     level = cp.solve(TENFOLD[0], 0.1, TENFOLD[1])._equilibrium.method.hierarchy.fine
     arrays, x, (ptr, *_) = np.ones((3, 40_000_000)), np.ones(level.size), level.jumps
     earlier, lagged, inside = (int(row[-1] - row[0]) for row in ptr)
-    # Each array counts once for each time that it is read or written in order. A sweep finds its chances in the cache.
-    swept = 4 * earlier + 12 * lagged + level.stretches.nbytes + 2 * x.nbytes + 32 * len(level.fed)
+    # Each array counts once for each time that it is read or written in order. A sweep's chances and sources mostly
+    # follow from those in the cache.
+    swept = 12 * lagged + level.stretches.nbytes + level._recorded["heads"].nbytes + 2 * x.nbytes + 24 * len(level.fed)
     multiplied = 12 * (earlier + lagged + inside) + ptr.nbytes + 2.5 * x.nbytes
     triad = rate(arrays.nbytes, in_ranges, _triad, arrays.shape[1], *arrays)
     yield 0, (triad, rate(swept, level.play, level.sweeping(x), x), rate(multiplied, level.imbalance, x))

@@ -15,10 +15,12 @@ from ctmc_polling.markov import leaking, steps, team
 from ctmc_polling.markov.coarsening import Grid
 from ctmc_polling.markov.connectivity import is_plainly_irreducible
 from ctmc_polling.markov.equilibrium import Equilibrium
-from ctmc_polling.markov.hierarchy import Hierarchy
+from ctmc_polling.markov.forgetting import forgetting_rate
+from ctmc_polling.markov.hierarchy import STIFF, Hierarchy
 from ctmc_polling.markov.methods import Gth, SparseLu
 from ctmc_polling.markov.multilevel import Multilevel
 from ctmc_polling.markov.runtime import _container_limits
+from tests.iteration import stiff_chain
 from tests.models import birth_death, exp, generator_of, queue
 
 
@@ -200,6 +202,36 @@ def test_a_sweep_solves_all_but_the_jumps_that_it_lags(queues, total, cores, mon
     level.play(level.sweeping(new := old.copy(), rhs), new, rhs)
     change = lagged @ (old - new) + steps.SELF_LAG * level.self_lags * (old - new)
     np.testing.assert_allclose(new, rhs + new @ jumps + change, rtol=1e-12, atol=0)
+
+
+@pytest.mark.parametrize("seed", [30, 34, 68, 94, 107, 114])
+def test_poisson_equations_of_stiff_chains_agree_with_lu(seed):
+    chain = stiff_chain(seed)
+    found, by_lu = equilibrium_of(chain), equilibrium_of(chain)
+    found._untried, by_lu._untried = [Multilevel, SparseLu], [SparseLu]
+    for equilibrium in (found, by_lu):
+        equilibrium.refine(1e-11)
+    reward, root = chain.queue_lengths[:, 0] * 1.0, np.sqrt(by_lu.pi)
+    for solve in (lambda e: e.potential(reward, 1e-8) * root, lambda e: e.excess(reward * by_lu.pi, 1e-8)):
+        assert np.linalg.norm(solve(found) - solve(by_lu)) <= 1e-7 * np.linalg.norm(solve(by_lu))
+
+
+@pytest.mark.parametrize(("slowest", "expected"), [(0.1, 0.1), (0.8, 0.8), (0.95, 1), (1 - 1e-12, 1)])
+def test_shortcuts_hide_no_slow_mode_of_the_sweeps(slowest, expected):
+    rates, calls = np.append(slowest, np.linspace(0, 0.05, 99_999)), []
+    rate = forgetting_rate(lambda change, out: calls.append(np.multiply(rates, change, out=out)), len(rates))
+    assert rate == pytest.approx(expected, abs=0.03)
+    assert expected == 1 or len(calls) < 15  # plain sweeps at the rate 0.8 would take over 50
+
+
+def test_a_far_tail_does_not_make_a_chain_stiff():
+    def is_stiff(stay):
+        model = cp.Model([queue(0.3, 1.0, cp.Residing(exp(stay)))] * 2)
+        method = cp.solve(model, 1e-9, cp.Truncation([250, 250]))._equilibrium.method
+        assert max(map(max, method.hierarchy._stays)) > STIFF
+        return method.hierarchy.is_stiff(method._flows, method._scale)
+
+    assert (is_stiff(1e-3), is_stiff(1e-10)) == (False, True)
 
 
 def test_a_grid_with_more_axes_than_one_sort_key_holds():

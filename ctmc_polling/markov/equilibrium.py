@@ -78,6 +78,7 @@ class Equilibrium:
         self._importance = functools.partial(_on_class, importance, self.recurrent, self.size)
         self._untried = _methods_for(generator, grid, memory or usable_memory(), many_solves)
         self._method: Method | None = None
+        self._spare: Method | None = None
 
     def refine(self, tol: float) -> None:
         """Bring the error down to `tol`, by another method if the first stalls."""
@@ -117,7 +118,7 @@ class Equilibrium:
         """source · D, with D the deviation matrix: the time in each state, beyond its stationary share,
         after a start from `source`. The source must lie in the closed class."""
         source, pi = source[self.recurrent], self.method.pi
-        x = self.method.excess(source - source.sum() * pi, tol)
+        x = self._solved(lambda method: method.excess(source - source.sum() * pi, tol))
         return self._everywhere(x - x.sum() * pi)
 
     def potential(self, reward: np.ndarray, tol: float, uniformly: bool = False) -> np.ndarray:
@@ -127,8 +128,20 @@ class Equilibrium:
         """
         reward, pi = reward[self.recurrent], self.method.pi
         weights = np.ones(len(pi)) if uniformly else np.sqrt(np.maximum(pi, NEGLIGIBLE))
-        h = self.method.potential(reward - pi @ reward, tol, weights)
+        h = self._solved(lambda method: method.potential(reward - pi @ reward, tol, weights))
         return self._everywhere(h - pi @ h)
+
+    def _solved(self, solve: Callable[[Method], np.ndarray]) -> np.ndarray:
+        """By the method that found π, or by the next that can be afforded if that stalls."""
+        try:
+            return solve(self._spare or self.method)
+        except ConvergenceError:
+            if not self._untried:
+                raise
+        spare = self._untried[0](self._taken_generator(), self._grid, self._importance)
+        spare.refine(self.method.error)
+        self._spare = spare
+        return solve(spare)
 
     def _taken_generator(self) -> sp.csr_array:
         generator, self._generator = self._generator, None

@@ -20,6 +20,7 @@ from ctmc_polling.markov.team import gathered, in_ranges
 
 LEAST_GAIN = 100  # by which corrections must have fallen before they are believed
 LOOSEST = 1e-5  # of the tolerances. Above it, a slow error may not yet stand out among the fast ones.
+LEAST_LINEAR_ERROR = 1e-10  # that a linear solve must reach, once rounding stops its progress
 ROUGH_START = 0.03  # how far plain sweeps go before GMRES, where they need no coarser level
 SHORT_RESTART, RESTART, LONG_RESTART = 3, 12, 40
 
@@ -241,29 +242,37 @@ class Multilevel(Method):
         ordered[self.hierarchy.fine.states] = values
         return ordered
 
+    @np.errstate(over="ignore", invalid="ignore")
     def _solve(self, cycle: _Cycle, null: np.ndarray, scale: np.ndarray, tol: float) -> np.ndarray:
-        """To the relative error `tol` in the norm |scale · x|, up to multiples of `null`."""
-        x, size = np.zeros(len(null)), 0.0
+        """To the relative error `tol` in the norm |scale · x|, up to multiples of `null`.
 
-        def products(vector: np.ndarray) -> np.ndarray:
-            return np.sum(in_ranges(vectors.scaled_products, len(x), vector, null, scale), axis=0)
+        GMRES cannot see what rounding does to a cycle, so only a correction from a new residual ends the solve.
+        """
+        x, size, amplification, best, idle_restarts = np.zeros(len(null)), 0.0, 1.0, math.inf, 0
 
-        def is_enough(residual: float, amplification: float) -> bool:
-            return self._scaled(residual * unit, amplification) <= tol * (size or start)
+        def length(vector: np.ndarray) -> float:
+            """Once its multiple of `null` is taken out."""
+            _, product, own = np.sum(in_ranges(vectors.scaled_products, len(x), vector, null, scale), axis=0)
+            return math.sqrt(sum(in_ranges(vectors.take_out, len(x), vector, null, product / own, scale)))
+
+        def is_enough(residual: float, seen: float) -> bool:
+            return self._scaled(residual * unit, max(seen, amplification)) <= 0.7 * tol * (size or start)
 
         for attempt in range(30):
+            start = length(cycle.correct(x if attempt else None))
+            best, idle_restarts = min(best, start), 0 if start < best / 3 else idle_restarts + 1
+            if self._scaled(start, amplification) <= (max(tol, LEAST_LINEAR_ERROR) if idle_restarts else tol) * size:
+                return x
+            if idle_restarts > 8 or not math.isfinite(start):
+                break
             if attempt in (0, 6):
                 krylov = self._krylov(attempt > 0, len(cycle.states))
                 krylov.scale = gathered(scale, cycle.states)
                 krylov.ignore(cycle.null.copy())
-            square, product, own = products(cycle.correct(x if attempt else None))
-            start = math.sqrt(max(square - product * product / own, 0.0))
-            unit = max(start / (krylov.begin(cycle.packed) or math.inf), 1.0)
-            restart = krylov.solve(cycle.propagate, cycle.packed, is_enough)
+            unit = start / (krylov.begin(cycle.packed) or math.inf)
+            amplification = max(krylov.solve(cycle.propagate, cycle.packed, is_enough).amplification, amplification / 2)
             x += cycle.unpack()
-            size = math.sqrt(products(x)[0])
-            if is_enough(restart.residual, restart.amplification):
-                return x
+            size = length(x)
         raise ConvergenceError("a linear solve on the multilevel hierarchy stalled.")
 
     def _scaled(self, correction: float, amplification: float) -> float:

@@ -101,6 +101,16 @@ def scaled_products(low: int, high: int, x: Array, null: Array, scale: Array) ->
 
 
 @kernel(reorder_sums=True)
+def take_out(low: int, high: int, x: Array, null: Array, multiple: float, scale: Array) -> float:
+    """Returns x·x for what is left, in the norm of `scale`."""
+    square = 0.0
+    for j in range(np.uint64(low), np.uint64(high)):
+        x[j] -= multiple * null[j]
+        square += (x[j] * scale[j]) ** 2
+    return square
+
+
+@kernel(reorder_sums=True)
 def add_change(low: int, high: int, flows: Array, change: Array, leaving: Array) -> float:
     """The flows stay positive. Returns the time that they then stand for."""
     total = 0.0
