@@ -1,5 +1,7 @@
 """Deviation matrices and singular perturbation of any finite generator."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import mpmath
 import numpy as np
 import pytest
@@ -10,6 +12,9 @@ from scipy.linalg import block_diag
 
 import ctmc_polling as cp
 from ctmc_polling.markov.dense import gth
+from ctmc_polling.markov.equilibrium import Equilibrium
+from ctmc_polling.markov.methods import SparseLu
+from ctmc_polling.markov.multilevel import Multilevel
 from tests.models import birth_death, generator_of
 
 
@@ -136,3 +141,53 @@ def test_radius_of_light_traffic_in_a_long_buffer(arrival_rate):
     """The poles are the roots of unity in the load, of which the nearest is about 1 − arrival_rate away."""
     expansion = cp.markov.singular_perturbation(birth_death(1000, arrival_rate, 1), birth_death(1000, 1, 0))
     assert expansion.radius == pytest.approx(1 - arrival_rate, rel=0.01)
+
+
+def two_halves(link):
+    """Two independent lines of 40 states, one with a weak link in its middle. Also that one's π, and D · its place."""
+    ups, downs = np.ones((2, 39))
+    ups[20], downs[20] = link, 2 * link
+    line = sp.diags_array([ups, downs], offsets=[1, -1])
+    pi = np.cumprod(np.append(1, ups / downs))
+    pi /= pi.sum()
+    # Balance across each cut gives the steps of the potential.
+    steps = np.cumsum(pi * (pi @ np.arange(40) - np.arange(40)))[:-1] / (pi[:-1] * ups)
+    potential = np.append(0, np.cumsum(steps))
+    generator = sp.kronsum(birth_death(40, 0.9, 1.0), line - sp.diags_array(line.sum(axis=1)))
+    return generator, np.kron(pi, 0.9 ** np.arange(40) * 0.1 / (1 - 0.9**40)), potential - pi @ potential
+
+
+@pytest.mark.parametrize("link", [1e-3, 1e-11, 1e-13, 3e-14])
+def test_a_weak_link_costs_no_digits(link):
+    generator, pi, potential = two_halves(link)
+    operator, place = cp.markov.deviation_operator(generator), np.repeat(np.arange(40.0), 40)
+    np.testing.assert_allclose(operator @ place, np.repeat(potential, 40), rtol=1e-9)
+    np.testing.assert_allclose((pi * place) @ operator, pi * np.repeat(potential, 40), rtol=1e-9)
+
+
+@pytest.mark.parametrize("method", [SparseLu, Multilevel])
+def test_constants_and_the_stationary_vector_have_no_deviation(method):
+    equilibrium = Equilibrium(sp.csr_array(two_halves(0.5)[0]))
+    equilibrium._untried = [method]
+    equilibrium.refine(1e-12)
+    assert not equilibrium.potential(np.full(1600, 0.3), 1e-12).any()
+    assert np.abs(equilibrium.excess(0.3 * equilibrium.pi, 1e-12)).sum() < 1e-12
+
+
+def test_a_stalled_linear_solve_goes_to_the_next_method_once_and_then_refuses(monkeypatch):
+    def stall(*_):
+        raise cp.ConvergenceError("planted")
+
+    generator, _, potential = two_halves(0.5)
+    equilibrium, place, made = Equilibrium(sp.csr_array(generator)), np.repeat(np.arange(40.0), 40), []
+    counted = type("Counted", (SparseLu,), {"refine": lambda self, tol: made.append(SparseLu.refine(self, tol))})
+    equilibrium._untried = [Multilevel, counted]
+    equilibrium.refine(1e-12)
+    monkeypatch.setattr(Multilevel, "potential", stall)
+    with ThreadPoolExecutor(4) as pool:
+        for found in pool.map(lambda _: equilibrium.potential(place, 1e-12), range(4)):
+            np.testing.assert_allclose(found, np.repeat(potential, 40), rtol=1e-9)
+    assert len(made) == 1
+    monkeypatch.setattr(SparseLu, "potential", stall)
+    with pytest.raises(cp.ConvergenceError, match="linear solve stalled on 1,600 states"):
+        equilibrium.potential(place, 1e-12)

@@ -1,4 +1,4 @@
-"""The transpose of a multilevel cycle, for equations (I − P) h = rhs. It runs on one thread, since its sweeps add to
+"""A multilevel cycle of transposed steps, for equations (I − P) h = rhs. It runs on one thread, since its sweeps add to
 their sources. They depend on the old iterate only through the states that are fed."""
 
 import numpy as np

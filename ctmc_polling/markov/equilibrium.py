@@ -1,7 +1,9 @@
 """The stationary vector of any finite generator, by a method chosen for its size and shape."""
 
+import contextlib
 import functools
 import numbers
+import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,7 +14,7 @@ from ctmc_polling.errors import ConvergenceError, ModelError
 from ctmc_polling.markov.coarsening import Grid
 from ctmc_polling.markov.connectivity import is_plainly_irreducible
 from ctmc_polling.markov.generators import checked_generator, closed_classes, cross_section
-from ctmc_polling.markov.methods import NEGLIGIBLE, Gth, Importance, Method, SparseLu, lu_fits
+from ctmc_polling.markov.methods import LEAST_LINEAR_ERROR, NEGLIGIBLE, Gth, Importance, Method, SparseLu, lu_fits
 from ctmc_polling.markov.multilevel import Multilevel
 from ctmc_polling.markov.runtime import usable_memory
 
@@ -20,6 +22,7 @@ GTH_STATES, GTH_DENSE_STATES, GTH_LAST_RESORT = 300, 3000, 8000
 LU_STATES = 2500
 LU_CROSS_SECTION = 40
 WIDE_LU_CROSS_SECTION = 400  # where multilevel has no grid to go by, or the factors will serve many solves
+USUAL_CAUSE = "The usual cause is rates that are very far apart, or parts of the chain that almost never meet."
 
 
 class Report(NamedTuple):
@@ -79,6 +82,7 @@ class Equilibrium:
         self._untried = _methods_for(generator, grid, memory or usable_memory(), many_solves)
         self._method: Method | None = None
         self._spare: Method | None = None
+        self._turn = threading.Lock()
 
     def refine(self, tol: float) -> None:
         """Bring the error down to `tol`, by another method if the first stalls."""
@@ -92,8 +96,7 @@ class Equilibrium:
             if not self._untried or best < 1e-13:
                 reached, advice = (f" at an error of {best:.1e}", "Ask for a larger tol. ") if best < 1 else ("", "")
                 raise ConvergenceError(
-                    f"the solver stalled{reached} on {self.size:,} states, and needs {tol:.1e}. {advice}"
-                    "The usual cause is rates that are very far apart, or parts of the chain that almost never meet."
+                    f"the solver stalled{reached} on {self.size:,} states, and needs {tol:.1e}. {advice}{USUAL_CAUSE}"
                 )
             self._method = None
             try:
@@ -118,6 +121,7 @@ class Equilibrium:
         """source · D, with D the deviation matrix: the time in each state, beyond its stationary share,
         after a start from `source`. The source must lie in the closed class."""
         source, pi = source[self.recurrent], self.method.pi
+        source = source - source.sum() * pi  # and once more below, for a source that is nearly a multiple of π
         x = self._solved(lambda method: method.excess(source - source.sum() * pi, tol))
         return self._everywhere(x - x.sum() * pi)
 
@@ -127,21 +131,31 @@ class Equilibrium:
         The error is relative, in the mean square under π, or over all states alike if `uniformly`.
         """
         reward, pi = reward[self.recurrent], self.method.pi
+        reward = reward - reward[np.argmax(pi)]  # so that a constant leaves no rounding to solve for
         weights = np.ones(len(pi)) if uniformly else np.sqrt(np.maximum(pi, NEGLIGIBLE))
         h = self._solved(lambda method: method.potential(reward - pi @ reward, tol, weights))
         return self._everywhere(h - pi @ h)
 
     def _solved(self, solve: Callable[[Method], np.ndarray]) -> np.ndarray:
-        """By the method that found π, or by the next that can be afforded if that stalls."""
-        try:
-            return solve(self._spare or self.method)
-        except ConvergenceError:
-            if not self._untried:
-                raise
-        spare = self._untried[0](self._taken_generator(), self._grid, self._importance)
-        spare.refine(self.method.error)
-        self._spare = spare
-        return solve(spare)
+        """By the method that found π or, once that has stalled, by the next that can be afforded."""
+        while True:
+            method = self._spare or self.method
+            try:
+                return solve(method)
+            except ConvergenceError:
+                with self._turn:
+                    if method is (self._spare or self.method):  # else another thread has replaced it
+                        self._spare = self._method_after(method)
+
+    def _method_after(self, stalled: Method) -> Method:
+        first = self._untried.index(type(stalled)) + 1 if type(stalled) in self._untried else 0
+        for kind in self._untried[first:]:
+            with contextlib.suppress(ConvergenceError):
+                method = kind(self._taken_generator(), self._grid, self._importance)
+                method.refine(tol := max(self.method.error, LEAST_LINEAR_ERROR))
+                if method.error <= tol:
+                    return method
+        raise ConvergenceError(f"a linear solve stalled on {self.size:,} states. {USUAL_CAUSE}") from None
 
     def _taken_generator(self) -> sp.csr_array:
         generator, self._generator = self._generator, None

@@ -19,6 +19,8 @@ from ctmc_polling.markov.hierarchy import by_target
 ROUNDING = 1e-15
 # Below this, a probability counts in the error norm by its absolute error only.
 NEGLIGIBLE = 1e-26
+# A linear solve that has got this far may stop short of its `tol`, once its progress slows.
+LEAST_LINEAR_ERROR = 1e-10
 
 Importance = Callable[[np.ndarray], np.ndarray]
 
@@ -164,9 +166,30 @@ class SparseLu(Method):
             self.error, previous = 2 * size + ROUNDING, size
 
     def excess(self, source: np.ndarray, tol: float) -> np.ndarray:
-        x = self._factors.solve(source)
-        return x + self._factors.solve(source + residuals.imbalance(*self._rates, x))
+        def correction(x: np.ndarray | None) -> np.ndarray:
+            change = self._factors.solve(source if x is None else source + residuals.imbalance(*self._rates, x))
+            return change - change.sum() * self.pi
+
+        return _refined(correction, 1.0, tol)
 
     def potential(self, reward: np.ndarray, tol: float, weights: np.ndarray) -> np.ndarray:
-        h = self._factors.solve(reward, "T")
-        return h + self._factors.solve(reward + residuals.drift(*self._rates, h), "T")
+        def correction(h: np.ndarray | None) -> np.ndarray:
+            change = self._factors.solve(reward if h is None else reward + residuals.drift(*self._rates, h), "T")
+            return change - self.pi @ change
+
+        return _refined(correction, weights, tol)
+
+
+def _refined(
+    correction: Callable[[np.ndarray | None], np.ndarray], weights: np.ndarray | float, tol: float
+) -> np.ndarray:
+    x, previous = correction(None), math.inf
+    while True:
+        x += (change := correction(x))
+        size, whole = (float(np.linalg.norm(vector * weights)) for vector in (change, x))
+        is_falling = size < previous / 2
+        if size <= (tol if is_falling else max(tol, LEAST_LINEAR_ERROR)) * whole:
+            return x
+        if not is_falling:
+            raise ConvergenceError("sparse LU lost too many digits in a linear solve.")
+        previous = size

@@ -14,13 +14,12 @@ from ctmc_polling.markov.adjoint import AdjointCycle
 from ctmc_polling.markov.coarsening import Grid
 from ctmc_polling.markov.hierarchy import Hierarchy
 from ctmc_polling.markov.krylov import Krylov
-from ctmc_polling.markov.methods import NEGLIGIBLE, ROUNDING, Importance, Method
+from ctmc_polling.markov.methods import LEAST_LINEAR_ERROR, NEGLIGIBLE, ROUNDING, Importance, Method
 from ctmc_polling.markov.runtime import HUGE, checkpoint, progress
 from ctmc_polling.markov.team import gathered, in_ranges
 
 LEAST_GAIN = 100  # by which corrections must have fallen before they are believed
 LOOSEST = 1e-5  # of the tolerances. Above it, a slow error may not yet stand out among the fast ones.
-LEAST_LINEAR_ERROR = 1e-10  # that a linear solve must reach, once rounding stops its progress
 ROUGH_START = 0.03  # how far plain sweeps go before GMRES, where they need no coarser level
 SHORT_RESTART, RESTART, LONG_RESTART = 3, 12, 40
 
