@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import psutil
 
 STARTED = "started"
+ROUNDS = 3  # in which the sides of a comparison take turns
 
 
 class Run(NamedTuple):

@@ -1,12 +1,13 @@
 """Our solver against the peers, on one model."""
 
 import math
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 
 from benchmarks import tools
-from benchmarks.processes import Run, best, runs
+from benchmarks.processes import ROUNDS, Run, best, runs
 
 OUR_TOLERANCE, PEER_TOLERANCE = 1e-9, 1e-4
 
@@ -36,16 +37,21 @@ def peer_entry(peer, case, exact, limit):
     return entry
 
 
-def race(case, peers, limit, patience=math.inf):
+def race(case, peers, limit, patience=math.inf, rounds=ROUNDS):
     """The number of states, and an entry for each tool. A peer stops at `patience` times the best time so far."""
     states, exact = next(runs(tools.ours, *case, 1e-12)).value
-    run = best(runs(tools.ours, *case))
-    ours, entries = _entry(run, run.value[1], exact, OUR_TOLERANCE), {}
+
+    def our_entry():
+        run = best(runs(tools.ours, *case))
+        return _entry(run, run.value[1], exact, OUR_TOLERANCE)
+
+    ours, entries = our_entry(), {}
     for peer in peers:
         fastest = min((entry.seconds for entry in entries.values()), default=math.inf)
         entries[peer] = peer_entry(peer, case, exact, min(limit, max(patience * fastest, 15)))
-    # The winner gets a second go, as we do.
+    # A slow spell of the machine can cover a whole short run, so both sides of a close race go again.
     if entries and entries[winner := min(entries, key=lambda peer: entries[peer].seconds)].seconds < 15:
-        again = peer_entry(winner, case, exact, limit)
-        entries[winner] = min(entries[winner], again, key=lambda entry: entry.seconds)
+        for _ in range(rounds - 1):
+            ours = min(ours, our_entry(), key=attrgetter("seconds"))
+            entries[winner] = min(entries[winner], peer_entry(winner, case, exact, limit), key=attrgetter("seconds"))
     return states, {"ours": ours} | entries

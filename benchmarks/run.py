@@ -57,7 +57,9 @@ def plot(arguments):
 
     curves, peers = {}, arguments.peers
     for total in PLOTTED_TOTALS:
-        states, entries = race((SUITE["limited-3"][0], cp.Truncation(total=total)), peers, arguments.limit / 2)
+        states, entries = race(
+            (SUITE["limited-3"][0], cp.Truncation(total=total)), peers, arguments.limit / 2, rounds=1
+        )
         for tool, entry in entries.items():
             curves.setdefault(tool, []).extend([(states, entry.seconds)] if entry.run else [])
         peers = [peer for peer in peers if entries[peer].seconds < arguments.limit / 12]

@@ -13,13 +13,12 @@ import numpy as np
 
 import ctmc_polling as cp
 from benchmarks import tools
-from benchmarks.processes import STARTED, best, runs, timed
+from benchmarks.processes import ROUNDS, STARTED, best, runs, timed
 from benchmarks.suite import SUITE, ring
 from ctmc_polling.markov.runtime import kernel
 from ctmc_polling.markov.team import in_ranges
 
 LARGE = ["limited-3", "exhaustive-3", "gated-2", "ring-16"]
-ROUNDS = 3
 TENFOLD = SUITE["limited-3"][0], cp.Truncation(total=239)
 
 
