@@ -10,7 +10,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ctmc_polling.errors import TooLargeError, UnsupportedError
+from ctmc_polling.errors import TooLargeError
+from ctmc_polling.model import scope
 from ctmc_polling.model.automaton import program_of
 from ctmc_polling.model.expressions import LengthOf
 from ctmc_polling.model.laws import Law, Phases
@@ -75,7 +76,7 @@ class Composition:
 
     def __init__(self, model: Model, remembered: frozenset[int], first_left: int) -> None:
         self.model, self.stops, self.size = model, model._stops, len(model.queues)
-        _refuse_what_no_chain_holds(model)
+        scope.require("solve", model)
         self.programs = [program_of(queue.discipline) for queue in model.queues]
         self.services = [_phases(queue.service) for queue in model.queues]
         self._remembered = remembered
@@ -100,8 +101,9 @@ class Composition:
             if max(len(self.rules), least_modes) > MOST_MODES:
                 raise TooLargeError(
                     f"the phases and stops of this model combine into more than {MOST_MODES:,} modes of the "
-                    "server, before any queue length is counted. Use fewer phases, above all in arrival "
-                    "processes and in services that can be interrupted, since those multiply."
+                    "server, before any queue length is counted. Fewer phases would help, above all in arrival "
+                    "processes and in services that can be interrupted, since those multiply. "
+                    + scope.advice(model, ["analyze", "simulate"])
                 )
 
     def _assign_registers(self) -> None:
@@ -302,21 +304,3 @@ class Composition:
 @functools.lru_cache(maxsize=16)
 def compose(model: Model, remembered: frozenset[int] = frozenset(), first_left: int = -1) -> Composition:
     return Composition(model, remembered, first_left)
-
-
-def _refuse_what_no_chain_holds(model: Model) -> None:
-    for queue in model.queues:
-        laws = [("service", queue.service), ("switchover", queue.switchover)]
-        laws += [("discipline", edge.timer) for edge in program_of(queue.discipline).edges]
-        for field, law in laws:
-            try:
-                if law is not None:
-                    _phases(law)
-            except UnsupportedError as error:
-                raise UnsupportedError(f"queue {queue.name!r}: {field}: {error}") from None
-        if queue.order == "sjf" or (queue.order == "ps" and len(_phases(queue.service).initial) > 1):
-            raise UnsupportedError(
-                f"queue {queue.name!r}: under order = {queue.order!r} the queue lengths depend on every "
-                "customer's service time, which the chain does not hold. That needs the analyze or simulate "
-                "route; solve takes 'fcfs', 'lcfs' and 'ros', and 'ps' with exponential service."
-            )

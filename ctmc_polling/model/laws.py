@@ -43,10 +43,7 @@ class Law(Part, family="law"):
             fit = f'{{ kind = "two-moment", mean = {mean:.6g}, scv = {scv:.6g} }}'
         else:
             fit = "a two-moment or hyperexponential law"
-        raise UnsupportedError(
-            f"a {self._kind} law has no finite Markov chain. Approximate it by {fit}; "
-            "the law itself needs the analyze or simulate route."
-        )
+        raise UnsupportedError(f"a {self._kind} law has no finite Markov chain, unless it is approximated by {fit}.")
 
     def _moment(self, order: int) -> float:
         phases = self._phases()

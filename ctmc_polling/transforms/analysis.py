@@ -1,14 +1,13 @@
 """The transform route: what every analysis answers, and which kind a model gets."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ctmc_polling.errors import ConvergenceError, ModelError, UnsupportedError
-from ctmc_polling.model import checks
-from ctmc_polling.model.disciplines import Residing
+from ctmc_polling.model import checks, scope
 from ctmc_polling.model.levy import LevyModel
 from ctmc_polling.model.stability import check_stability, check_work_stability
 from ctmc_polling.model.system import Model
@@ -34,12 +33,17 @@ def analyze(model: Model | LevyModel, tol: float = 1e-6) -> "Analysis":
     if not isinstance(model, Model):
         raise ModelError(f"expected a Model or a LevyModel, not {checks.shown(model)}. Build one with load_model.")
     check_stability(model)
-    all_reside = all(isinstance(queue.discipline, Residing) for queue in model.queues)
-    return ResidingAnalysis(model, tol) if all_reside else CustomerAnalysis(model, tol)
+    scope.require("analyze", model)
+    return ResidingAnalysis(model, tol) if scope.all_reside(model) else CustomerAnalysis(model, tol)
 
 
 def setting_for(
-    curves: Iterable[Curve], tol: float, gap: float, multiples: Iterable[float] = (1.0,), **more: Any
+    model: Model | LevyModel,
+    curves: Iterable[Curve],
+    tol: float,
+    gap: float,
+    multiples: Iterable[float] = (1.0,),
+    **more: Any,
 ) -> Setting:
     """`gap` is the distance from instability. Rounding the parameters moves every result by about 1e-16 over it."""
     curves = list(curves)
@@ -59,7 +63,8 @@ def setting_for(
             f"the model is within {gap:.1e} of its stability boundary, so rounding alone gives an error of "
             f"{error:.0e}, which is above tol = {tol:g}. Raise tol, or lower the load."
         )
-    return Setting(tol, error, texture, all(getattr(curve, "is_light", True) for curve in curves), **more)
+    is_light = all(getattr(curve, "is_light", True) for curve in curves)
+    return Setting(tol, error, texture, is_light, model=model, **more)
 
 
 class Decomposition(NamedTuple):
@@ -118,7 +123,9 @@ class Analysis:
 
     def branching_process(self) -> Any:
         """The contents at the starts of the cycles, as a branching process with immigration."""
-        raise UnsupportedError("residing times lack the branching property. For their joint laws use solve.")
+        raise UnsupportedError(
+            f"residing times lack the branching property, which the joint laws need. {self._advice()}"
+        )
 
     def decomposition(self, queue: int | str | None = None) -> Decomposition:
         """The total work, or that of one residing queue, as a sum of two independent amounts."""
@@ -141,6 +148,16 @@ class Analysis:
     def __reduce__(self) -> tuple[Any, ...]:
         return analyze, (self.model, self._setting.tol)
 
+    def _advice(self, among: Sequence[str] = ("solve", "simulate")) -> str:
+        """Where to take a question that the formulas leave open, among the methods that answer such a question."""
+        return scope.advice(self.model, among)
+
+    def _advice_on_wait(self, queue: int, size: float | None) -> str:
+        """The chain follows a customer only under FCFS, and no other method conditions on its service time."""
+        if size is not None:
+            return self._advice([])
+        return self._advice(["solve", "simulate"] if self.model.queues[queue].order == "fcfs" else ["simulate"])
+
     def _kept(self, make: Callable[..., Any], *arguments: Any) -> Any:
         key = make.__name__, *arguments
         if key not in self._laws:
@@ -152,10 +169,10 @@ class Analysis:
         return self._kept(self._time_in_queue, self.model._position(queue), size, with_service)
 
     def _queue_lengths(self, at: str, queue: int) -> JointCounts:
-        raise UnsupportedError("a Lévy model has work but no customers, so no route has queue lengths. Use workload().")
+        raise UnsupportedError("a Lévy model has work but no customers, so it has no queue lengths. Use workload().")
 
     def _time_in_queue(self, queue: int, size: float | None, with_service: bool) -> Duration:
-        raise UnsupportedError("a Lévy model has work but no customers, so no route has their times. Use workload().")
+        raise UnsupportedError("a Lévy model has work but no customers, so no method has their times. Use workload().")
 
     def _workload(self, at: str, queue: int) -> JointWork:
         raise NotImplementedError

@@ -8,9 +8,10 @@ from ctmc_polling.errors import UnsupportedError
 from ctmc_polling.model import disciplines
 from ctmc_polling.model.automaton import Automaton
 from ctmc_polling.model.routes import Cyclic
+from ctmc_polling.model.scope import advice, is_memoryless, order_is_blind, picking
 from ctmc_polling.model.stability import check_stability
 from ctmc_polling.model.system import Model, Queue
-from ctmc_polling.transforms.cycle import is_memoryless, order_is_blind, picking, require_customers
+from ctmc_polling.transforms.cycle import require_customers
 from ctmc_polling.transforms.numerics import fixed_point
 from ctmc_polling.transforms.times import time_of
 
@@ -32,9 +33,9 @@ def conservation_law(model: Model) -> ConservationLaw:
     check_stability(model)
     switchovers = [queue.switchover for queue in model.queues if queue.switchover]
     for queue in model.queues:
-        _refuse_unless_conserving(queue)
+        _refuse_unless_conserving(model, queue)
     if switchovers and model.route != Cyclic():
-        raise UnsupportedError("the pseudo-conservation law assumes cyclic order. For the mean waits use solve.")
+        raise UnsupportedError(f"the pseudo-conservation law assumes cyclic order. {advice(model)}")
     rates = np.array([queue.arrival_rate or 0.0 for queue in model.queues])
     loads, squares = (
         np.array([rate and rate * queue.service._moment(k) for rate, queue in zip(rates, model.queues, strict=True)])
@@ -65,7 +66,7 @@ def conservation_law(model: Model) -> ConservationLaw:
             case discipline:
                 raise UnsupportedError(
                     f"queue {queue.name!r}: under {discipline._kind} service the work left behind is unknown, so the "
-                    "pseudo-conservation law has no closed form. For the mean waits use solve."
+                    f"pseudo-conservation law has no closed form. {advice(model)}"
                 )
     return ConservationLaw(weights, float(value))
 
@@ -83,7 +84,7 @@ def _services_per_customer(queue: Queue, picked: float, going_on: float) -> floa
     return picked * float(cut_short[0]) / (1 - going_on)
 
 
-def _refuse_unless_conserving(queue: Queue) -> None:
+def _refuse_unless_conserving(model: Model, queue: Queue) -> None:
     discipline = queue.discipline
     if queue.capacity or queue.arrivals:
         assumed = "an unbounded queue with Poisson arrivals at a constant rate"
@@ -95,6 +96,4 @@ def _refuse_unless_conserving(queue: Queue) -> None:
         assumed = "an order that does not look at service times"
     else:
         return
-    raise UnsupportedError(
-        f"queue {queue.name!r}: the pseudo-conservation law assumes {assumed}. Use solve or simulate."
-    )
+    raise UnsupportedError(f"queue {queue.name!r}: the pseudo-conservation law assumes {assumed}. {advice(model)}")

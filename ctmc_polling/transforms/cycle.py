@@ -8,11 +8,8 @@ import numpy as np
 
 from ctmc_polling.errors import ModelError, UnsupportedError
 from ctmc_polling.model import checks, disciplines, levy
-from ctmc_polling.model.arrivals import Map
-from ctmc_polling.model.automaton import Discipline
-from ctmc_polling.model.laws import Exponential, Law
 from ctmc_polling.model.processes import Drift
-from ctmc_polling.model.routes import Random
+from ctmc_polling.model.scope import advice, picking
 from ctmc_polling.model.system import Model, Queue
 from ctmc_polling.transforms.curves import Curve
 from ctmc_polling.transforms.series import Values
@@ -77,22 +74,6 @@ class Cycle:
         return rates.pop() if len(rates) == 1 else None
 
 
-def picking(discipline: Discipline) -> tuple[float, float] | None:
-    """For a branching discipline: the chance that a customer found is picked, and that its busy period goes on."""
-    match discipline:
-        case disciplines.Gated() | disciplines.GloballyGated():
-            return 1.0, 0.0
-        case disciplines.Exhaustive() | disciplines.Bernoulli(p=1.0):
-            return 1.0, 1.0
-        case disciplines.BinomialGated(p=p):
-            return p, 0.0
-        case disciplines.BinomialExhaustive(p=p):
-            return p, 1.0
-        case disciplines.BernoulliType(p=p):
-            return 1.0, p
-    return None
-
-
 def _blend(share: float, first: Rule, second: Rule) -> Rule:
     return first if share == 1 else second if share == 0 else Blend(share, first, second)
 
@@ -114,58 +95,11 @@ def _work_rule(discipline: object) -> Rule:
     return Once()
 
 
-def is_memoryless(law: Law) -> bool:
-    try:
-        return isinstance(law, Exponential) or len(law._phases().initial) == 1
-    except UnsupportedError:
-        return False
-
-
-def order_is_blind(queue: Queue) -> bool:
-    """Whether the order of service leaves the queue's length as it is under FCFS."""
-    return queue.order in ("fcfs", "lcfs", "ros") or (queue.order == "ps" and is_memoryless(queue.service))
-
-
 def require_customers(model: object) -> None:
     if isinstance(model, levy.LevyModel):
-        raise UnsupportedError("this relation assumes customers, and a Lévy model has none. Use analyze.")
+        raise UnsupportedError(f"this relation assumes customers, and a Lévy model has none. {advice(model)}")
     if not isinstance(model, Model):
         raise ModelError(f"expected a Model, not {checks.shown(model)}. Build one with Model or load_model.")
-
-
-def refuse_unless_poisson_and_unbounded(model: Model) -> None:
-    for queue in model.queues:
-        if queue.capacity is not None:
-            raise UnsupportedError(
-                f"queue {queue.name!r} has capacity = {queue.capacity}, but the transforms assume unbounded queues. "
-                "Use the solve or simulate route."
-            )
-        if isinstance(queue.arrivals, Map):
-            raise UnsupportedError(
-                f"queue {queue.name!r} has Markovian arrivals, but the transforms assume Poisson arrivals. "
-                "Use the solve or simulate route."
-            )
-
-
-def refuse_unless_branching(model: Model) -> None:
-    if isinstance(model.route, Random):
-        raise UnsupportedError(
-            "the route is random, but the branching process assumes a fixed order of visits. "
-            "Use the solve or simulate route."
-        )
-    for queue in model.queues:
-        if (chances := picking(queue.discipline)) is None:
-            raise UnsupportedError(
-                f"queue {queue.name!r} has {queue.discipline._kind} service, which lacks the branching property "
-                "(Resing, Property 1). The transforms assume that all queues have it, or that all reside. "
-                "Use the solve or simulate route."
-            )
-        if not order_is_blind(queue) and chances not in ((1, 0), (1, 1)):
-            raise UnsupportedError(
-                f"queue {queue.name!r} has order = {queue.order!r} under {queue.discipline._kind} service, so who is "
-                "left behind depends on service times. The branching property assumes that it does not. "
-                "Use the simulate route."
-            )
 
 
 def _switchover(queue: Queue | levy.LevyQueue) -> Time | None:
@@ -192,13 +126,7 @@ def cycle_of_customers(model: Model, order: list[int], branching: bool = True) -
         service = time_of(queue.service) if fed[i] else Unchanged()  # type: ignore[index]
         visit = Visit(i + size * is_global, visiting, service, _customer_rule(*chances) if chances else Once())
         stops.append(Stop(i, visit, _switchover(queue), switching, is_global and i == 0))
-    cycle = Cycle(tuple(stops[i] for i in order), size, True)
-    if cycle.parked and not cycle.parked.rates.any():
-        raise UnsupportedError(
-            "nobody comes while the server is parked, so the system stays empty and has no cycle. "
-            "Give it arrivals or a switchover time."
-        )
-    return cycle
+    return Cycle(tuple(stops[i] for i in order), size, True)
 
 
 def cycle_of_work(model: levy.LevyModel, loads: np.ndarray) -> Cycle:

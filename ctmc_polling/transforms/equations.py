@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ctmc_polling.errors import UnsupportedError
+from ctmc_polling.model.scope import advice, obstacles_to_residing, obstacles_to_transforms, refuse
 from ctmc_polling.model.stability import check_stability
 from ctmc_polling.model.system import Model
 from ctmc_polling.results.points import as_points, shaped
@@ -15,16 +16,18 @@ from ctmc_polling.transforms.cycle import require_customers
 from ctmc_polling.transforms.given import as_function
 from ctmc_polling.transforms.laws import Setting
 from ctmc_polling.transforms.numerics import fixed_point
-from ctmc_polling.transforms.residing import refuse_unless_residing
+from ctmc_polling.transforms.residing import residing_times
 from ctmc_polling.transforms.times import time_of
 
 
 class _Pair:
     def __init__(self, model: Model, s: Any) -> None:
         require_customers(model)
-        self.leaving = [1 / stay.mean for stay in refuse_unless_residing(model)]
+        refuse(obstacles_to_transforms(model), model)
+        refuse(obstacles_to_residing(model), model)
+        self.leaving = [1 / stay.mean for stay in residing_times(model)]
         if len(model.queues) != 2 or any(queue.switchover for queue in model.queues):
-            raise UnsupportedError("section 6 of Saxena et al. assumes two queues and no switchovers. Use solve.")
+            raise UnsupportedError(f"section 6 of Saxena et al. assumes two queues and no switchovers. {advice(model)}")
         check_stability(model)
         self.rates = [queue.arrival_rate or 0.0 for queue in model.queues]
         self.services = [time_of(queue.service) for queue in model.queues]

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,9 @@ from scipy.optimize import brentq
 from scipy.special import stirling2
 
 from ctmc_polling.errors import ConvergenceError, UnsupportedError
-from ctmc_polling.model import checks
+from ctmc_polling.model import checks, scope
+from ctmc_polling.model.levy import LevyModel
+from ctmc_polling.model.system import Model
 from ctmc_polling.results.points import as_points, as_probabilities, shaped
 from ctmc_polling.transforms import lattice
 from ctmc_polling.transforms.laplace import Inverted, LaplaceInverse, Texture
@@ -29,10 +31,14 @@ class Setting(NamedTuple):
     is_light: bool = False  # whether all transforms go on a little beyond their domain
     may_end: bool = False  # whether some law may be bounded
     batch: int = 2**13  # the most points for one call of a formula
+    model: Model | LevyModel | None = None  # whose laws these are
 
     @property
     def aim(self) -> float:
         return min(self.tol / 100, 1e-8)
+
+    def advice(self, among: Sequence[str]) -> str:
+        return scope.advice(self.model, among) if self.model else ""
 
     def evaluate(self, formula: Formula, points: np.ndarray) -> np.ndarray:
         """The formula at the points along the last axis."""
@@ -55,7 +61,7 @@ class Setting(NamedTuple):
     def spread(self, variance: Any, square: Any) -> Any:
         """Rounding can leave a variance just below 0."""
         if np.any(variance < -10 * self.error * square):
-            raise ConvergenceError(f"a variance came out as {np.min(variance):.3g}. Use the solve or simulate route.")
+            raise ConvergenceError(f"a variance came out as {np.min(variance):.3g}. {self.advice(['simulate'])}")
         return np.maximum(variance, 0.0)
 
     def refuse_outside(self, excess: np.ndarray, size: Callable[[], Any], domain: str) -> None:
@@ -270,7 +276,9 @@ class Count(_Law):
         p = as_probabilities(p)
         below_one = p[p < 1].max(initial=0.0)
         if 1 - below_one < 1e-10:
-            raise ConvergenceError(f"a tail of {1 - below_one:.1e} is too small to find by inversion. Use solve.")
+            raise ConvergenceError(
+                f"a tail of {1 - below_one:.1e} is too small to find by inversion. {self._setting.advice(['solve'])}"
+            )
         tails = self._reaching(math.inf, 1 - below_one)[1]
         found = np.searchsorted(np.maximum.accumulate(1 - tails.value + tails.error), p)
         return shaped(np.where(p == 1, math.inf if self.mean() else 0.0, found), p.shape)

@@ -33,7 +33,7 @@ def fixed_point(step: Callable[..., Values], arguments: list[Values], contractio
         before, gap_before, root = root, gap, root + gain * gap
         root = root + np.maximum(floor - root.real, 0)
     else:
-        raise ConvergenceError("the equation of a busy period did not converge. Use the solve or simulate route.")
+        raise ConvergenceError("the equation of a busy period did not converge.")
     if not isinstance(arguments[0], Series):
         return root + gap
     flat = [Series.linear([0.0], (1,)) + point for point in points]
@@ -68,7 +68,7 @@ def refined(integral: Callable[[int], Values], what: str, levels: int = 6) -> Va
         if not (np.abs(raw(value) - raw(before)) > allowed).any():
             return value
         before = value
-    raise ConvergenceError(f"the integral over {what} did not converge. Use the simulate route.")
+    raise ConvergenceError(f"the integral over {what} did not converge.")
 
 
 def series_slope(function: Callable[[Series], Series], start: Series, end: Series) -> Series:

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from ctmc_polling.errors import ModelError, UnsupportedError
-from ctmc_polling.model import checks, disciplines
+from ctmc_polling.model import checks, disciplines, scope
 from ctmc_polling.model.automaton import Automaton, program_of
 from ctmc_polling.model.routes import Cyclic
 from ctmc_polling.model.stability import check_stability
@@ -36,10 +36,10 @@ def _rows(model: Model, name: str, points: Any) -> tuple[np.ndarray, tuple[int, 
 
 def _steady_rates(model: Model) -> np.ndarray:
     cycles.require_customers(model)
-    cycles.refuse_unless_poisson_and_unbounded(model)
+    scope.refuse(scope.obstacles_to_transforms(model), model)
     if any(queue.arrivals for queue in model.queues):
         raise UnsupportedError(
-            "the relations assume arrival rates that do not depend on the server's position. Use solve or analyze."
+            f"the relations assume arrival rates that do not depend on the server's position. {scope.advice(model)}"
         )
     return np.array([queue.arrival_rate for queue in model.queues])
 
@@ -50,13 +50,14 @@ class _Observed:
     def __init__(self, model: Model, starts: Sequence[Any], ends: Sequence[Any], error: float) -> None:
         rates, balance = _steady_rates(model), check_stability(model)
         _refuse_interruptions_and_idling(model)
+        scope.refuse(scope.obstacles_to_a_cycle(model), model)
         self.cycle = cycles.cycle_of_customers(model, list(range(len(rates))), branching=False)
         self._starts, self._ends = _per_queue(model, "starts", starts), _per_queue(model, "ends", ends)
         self.frequencies = np.bincount([stop.queue for stop in model._stops], [stop.frequency for stop in model._stops])
         self.noise, self.length, self.parked = max(error, ROUNDING), balance.cycle, 0.0
         if self.cycle.parked:
             if model.route != Cyclic():
-                raise UnsupportedError("without switchovers the relations assume cyclic order. Use solve or analyze.")
+                raise UnsupportedError(f"without switchovers the relations assume cyclic order. {scope.advice(model)}")
             empty = float(self._starts[0](np.zeros((len(rates), 1)))[0])  # (2)
             load = rates @ [queue.service._moment(1) for queue in model.queues]
             self.parked, self.length = empty / rates.sum(), empty / rates.sum() / (1 - load)
@@ -79,15 +80,15 @@ def _refuse_interruptions_and_idling(model: Model) -> None:
         interrupts &= any(node.activity == "serve" and node.after("timer") is not None for node in nodes)
         if isinstance(discipline, disciplines.Residing) or any(node.activity == "wait" for node in nodes):
             assumed = "a server that does not idle at a queue"
-        elif interrupts and not cycles.is_memoryless(queue.service):
+        elif interrupts and not scope.is_memoryless(queue.service):
             assumed = "services that are exponential or not interrupted"
-        elif not cycles.order_is_blind(queue):
+        elif not scope.order_is_blind(queue):
             assumed = "an order that does not look at service times"
         else:
             continue
         raise UnsupportedError(
             f"queue {queue.name!r}: (9) and Theorem 2 of Boxma, Kella and Kosiński assume {assumed}. "
-            "Use the solve or simulate route."
+            + scope.advice(model)
         )
 
 
@@ -128,12 +129,12 @@ class VisitRelations:
             raise ModelError("the laws at visit epochs are the ones given. Ask for 'time' or a service epoch.")
         discipline = self._model.queues[position].discipline
         resumes = isinstance(discipline, Automaton) and any(edge.timer for edge in program_of(discipline).edges)
-        if not self._model.queues[position].arrival_rate or (
-            at == "service_start" and (resumes or getattr(discipline, "preemptive", False))
-        ):
+        name = self._model.names[position]
+        if not self._model.queues[position].arrival_rate:
+            raise UnsupportedError(f"(5) assumes that queue {name!r} has arrivals. Without them it has no services.")
+        if at == "service_start" and (resumes or getattr(discipline, "preemptive", False)):
             raise UnsupportedError(
-                f"(5) assumes that queue {self._model.names[position]!r} has arrivals, and that no service there is "
-                "interrupted. Use the solve route."
+                f"(5) assumes that no service at queue {name!r} is interrupted. {scope.advice(self._model)}"
             )
         value, error = self._relations.at_services(position, 1 - z, at == "service_end")
         return with_error(value * (1 if at == "service_end" else z[position]), error, shape)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ctmc_polling.errors import ConvergenceError, ModelError, UnsupportedError
+from ctmc_polling.model import scope
 from ctmc_polling.model.laws import Deterministic
 from ctmc_polling.model.levy import LevyModel
 from ctmc_polling.model.routes import Cyclic
@@ -37,7 +38,8 @@ class _BranchingAnalysis(Analysis):
         may_end = not cycle.has_customers or not all(stop.switching.rates.any() for stop in cycle.stops)
         batch = max(2**14 // len(cycle.stops), 16)
         gap = 1 - self._moments.radius
-        super().__init__(model, setting_for(cycle.curves, tol, gap, self._multiples(), may_end=may_end, batch=batch))
+        setting = setting_for(model, cycle.curves, tol, gap, self._multiples(), may_end=may_end, batch=batch)
+        super().__init__(model, setting)
 
     def branching_process(self) -> BranchingProcess:
         return BranchingProcess(self._branching, self._setting)
@@ -81,7 +83,8 @@ class _BranchingAnalysis(Analysis):
             if not (error <= self._setting.error).all():
                 raise ConvergenceError(
                     f"the formula is a difference of nearly equal transforms here, which leaves an error of "
-                    f"{error.max():.0e}. That happens at a queue with hardly any arrivals. Raise tol, or use solve."
+                    f"{error.max():.0e}. That happens at a queue with hardly any arrivals. A larger tol allows it. "
+                    + self._advice()
                 )
             return value
 
@@ -140,8 +143,6 @@ class CustomerAnalysis(_BranchingAnalysis):
     """Resing for the visit epochs, Boxma, Kella and Kosiński for the others, Boxma, Bruin and Fralix for the waits."""
 
     def __init__(self, model: Model, tol: float) -> None:
-        cycles.refuse_unless_poisson_and_unbounded(model)
-        cycles.refuse_unless_branching(model)
         super().__init__(model, cycles.cycle_of_customers(model, [stop.queue for stop in model._stops]), tol)
         self._services = [time_of(queue.service) for queue in model.queues]
         served = np.bincount([stop.queue for stop in self._cycle.stops], self._moments.served)
@@ -167,7 +168,7 @@ class CustomerAnalysis(_BranchingAnalysis):
         return lambda queue: max(lengths(queue) - self._loads[queue], 0.0)
 
     def _is_blind(self, queue: int) -> bool:
-        return cycles.order_is_blind(self.model.queues[queue]) or not self._rates[queue]
+        return scope.order_is_blind(self.model.queues[queue]) or not self._rates[queue]
 
     def _mean_wait(self, queue: int) -> float:
         """NaN where no formula gives it."""
@@ -184,7 +185,7 @@ class CustomerAnalysis(_BranchingAnalysis):
                 raise UnsupportedError(
                     f"queue {self.model.names[queue]!r} has order = {self.model.queues[queue].order!r}, but "
                     "Boxma, Kella and Kosiński (9) assumes an order that does not look at service times. Means, and "
-                    "workloads and visit epochs, are available; for this law use the simulate route."
+                    f"workloads and visit epochs, are available, but not this law. {self._advice()}"
                 )
 
     def _queue_lengths(self, at: str, queue: int) -> JointCounts:
@@ -259,9 +260,9 @@ class CustomerAnalysis(_BranchingAnalysis):
     def _time_in_queue(self, queue: int, size: float | None, with_service: bool) -> Duration:
         self._require_customers(queue)
         order, service, setting = self.model.queues[queue].order, self._services[queue], self._setting
+        gated = None if order == "fcfs" else self._gated_wait(queue, size)
         if isinstance(service.law, Deterministic) and size is None:
             size = service.mean  # a constant is added after the inversion
-        gated = None if order == "fcfs" else self._gated_wait(queue)
         shift = size if size and with_service else 0.0
         if gated and size and order in ("ps", "sjf"):
             texture = setting.texture._replace(corners=[size, *(c for c in setting.texture.corners if c != size)])
@@ -285,14 +286,14 @@ class CustomerAnalysis(_BranchingAnalysis):
         So the wait's LST is the PGF of Boxma, Kella and Kosiński (5) at 1 − s/λ. For gated service that is
         Boxma, Bruin and Fralix (16), and under a global gate their section 5.1.1, which is a waiting time.
         """
-        chances, rate = cycles.picking(self.model.queues[queue].discipline), self._cycle.steady_rate(queue)
+        chances, rate = scope.picking(self.model.queues[queue].discipline), self._cycle.steady_rate(queue)
         if rate and chances in ((1, 0), (1, 1)):
             others = self._exact(lambda y: self._relations.at_services(queue, y, False))
             return along(others, np.eye(1, self._cycle.size, queue)[0] / rate)
         if self._cycle.types > self._cycle.size:
             raise UnsupportedError(
                 f"the wait under a global gate assumes a constant arrival rate at queue {self.model.names[queue]!r}. "
-                "Its mean is in summary(); for its law use the solve or simulate route."
+                f"Its mean is in summary(), but not its law. {self._advice()}"
             )
         return lambda s: self._kept(self._overtaken_wait, queue).lst(s)
 
@@ -301,19 +302,19 @@ class CustomerAnalysis(_BranchingAnalysis):
         if not self._setting.is_light:
             raise UnsupportedError(
                 f"later arrivals change the wait at queue {self.model.names[queue]!r}, and its formula then "
-                "assumes light tails. Its mean is available; for its law use the simulate route."
+                f"assumes light tails. Its mean is available, but not its law. {self._advice()}"
             )
         lengths = along(self._at_visits("visit_start", queue)[0], np.eye(1, self._cycle.size, queue)[0])
         terms = np.abs(lengths(Series.linear([[1.0]], (12,))).terms[0])
         distance = min(np.divide(terms[:-1], terms[1:], out=np.full(12, np.inf), where=terms[1:] > 0).min(), 3.0)
-        chances = cycles.picking(self.model.queues[queue].discipline)
+        chances = scope.picking(self.model.queues[queue].discipline)
         assert chances is not None
         return OvertakenWait(self._branching, queue, chances, (1 + distance) ** 0.38, self._most_steps)
 
-    def _gated_wait(self, queue: int) -> GatedWait:
+    def _gated_wait(self, queue: int, size: float | None) -> GatedWait:
         model, cycle = self.model, self._cycle
         name, order, is_global = model.names[queue], model.queues[queue].order, cycle.types > cycle.size
-        if cycles.picking(model.queues[queue].discipline) != (1, 0):
+        if scope.picking(model.queues[queue].discipline) != (1, 0):
             assumed = f"gated or globally gated service, but queue {name!r} has {model.queues[queue].discipline._kind}"
         elif any(cycle.steady_rate(other) is None for other in (range(queue + 1) if is_global else [queue])):
             assumed = "arrival rates that do not depend on the server's position"
@@ -322,5 +323,6 @@ class CustomerAnalysis(_BranchingAnalysis):
         else:
             return GatedWait(self._branching, queue, self._services[queue], order)
         raise UnsupportedError(
-            f"the formulas for order = {order!r} (Boxma, Bruin and Fralix) assume {assumed}. Use the simulate route."
+            f"the formulas for order = {order!r} (Boxma, Bruin and Fralix) assume {assumed}. "
+            + self._advice_on_wait(queue, size)
         )

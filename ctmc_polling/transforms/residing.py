@@ -9,31 +9,19 @@ import numpy as np
 
 from ctmc_polling.errors import ModelError, UnsupportedError
 from ctmc_polling.model.laws import Deterministic, Lomax
-from ctmc_polling.model.routes import Cyclic
+from ctmc_polling.model.scope import order_is_blind
 from ctmc_polling.model.system import Model
 from ctmc_polling.results.points import as_points, shaped
 from ctmc_polling.transforms.analysis import Analysis, Decomposition, HeavyTraffic, setting_for
 from ctmc_polling.transforms.curves import CurveOf, either
-from ctmc_polling.transforms.cycle import is_memoryless, order_is_blind, refuse_unless_poisson_and_unbounded
 from ctmc_polling.transforms.joint import JointCounts, JointWork
 from ctmc_polling.transforms.laws import Duration, Formula
 from ctmc_polling.transforms.series import Series, Values, zeros
 from ctmc_polling.transforms.times import Time, time_of
 
 
-def refuse_unless_residing(model: Model) -> list[Time]:
-    """The residing times of a model that meets the assumptions of section 2, but for its switchovers and size."""
-    refuse_unless_poisson_and_unbounded(model)
-    stays = [queue.discipline._fixed_stay() for queue in model.queues]
-    if not all(stay and is_memoryless(stay) for stay in stays):
-        assumed = "an exponential residing time at every queue"
-    elif model.route != Cyclic():
-        assumed = "cyclic order"
-    elif any(queue.arrivals for queue in model.queues):
-        assumed = "arrival rates that do not depend on the server's position"
-    else:
-        return [time_of(stay) for stay in stays]
-    raise UnsupportedError(f"the formulas of Saxena et al. assume {assumed}. Use the solve or simulate route.")
+def residing_times(model: Model) -> list[Time]:
+    return [time_of(queue.discipline._fixed_stay()) for queue in model.queues]
 
 
 def _one_after_another(times: list[Time]) -> CurveOf:
@@ -109,7 +97,7 @@ class ResidingAnalysis(Analysis):
     _method = "residing times"
 
     def __init__(self, model: Model, tol: float) -> None:
-        stays = refuse_unless_residing(model)
+        stays = residing_times(model)
         moves = [time_of(queue.switchover) if queue.switchover else None for queue in model.queues]
         self._periods = [time for pair in zip(stays, moves, strict=True) for time in pair]
         self._queues = [
@@ -118,7 +106,7 @@ class ResidingAnalysis(Analysis):
         ]
         gap = min(1 - queue.load / queue.share for queue in self._queues)
         times = [*(time for time in self._periods if time), *(queue.service for queue in self._queues)]
-        super().__init__(model, setting_for(times, tol, gap))
+        super().__init__(model, setting_for(model, times, tol, gap))
 
     def decomposition(self, queue: int | str | None = None) -> Decomposition:
         """Corollary 4.1"""
@@ -188,7 +176,7 @@ class ResidingAnalysis(Analysis):
             if len(self._queues) > 1:
                 raise UnsupportedError(
                     "under residing times the transforms give each queue's own law, by marginal(queue) and mean(). "
-                    "The joint law is an unsolved boundary value problem (Saxena et al., section 6). Use solve."
+                    f"The joint law is an unsolved boundary value problem (Saxena et al., section 6). {self._advice()}"
                 )
             return marginal(0)(points[0])
 
@@ -196,13 +184,13 @@ class ResidingAnalysis(Analysis):
 
     def _queue_lengths(self, at: str, queue: int) -> JointCounts:
         if at != "time":
-            raise UnsupportedError("under residing times the formulas give queue lengths over time only. Use solve.")
+            raise UnsupportedError(f"under residing times the formulas give lengths over time only. {self._advice()}")
 
         def marginal(other: int) -> Formula:
             if not order_is_blind(self.model.queues[other]):
                 raise UnsupportedError(
                     f"the length of queue {self.model.names[other]!r} assumes an order that does not look at service "
-                    "times. Use the simulate route."
+                    f"times. {self._advice()}"
                 )
             return self._queues[other].length
 
@@ -214,7 +202,7 @@ class ResidingAnalysis(Analysis):
 
     def _workload(self, at: str, queue: int) -> JointWork:
         if at.startswith("service"):
-            raise UnsupportedError("under residing times the formulas have no service epochs. Use the solve route.")
+            raise UnsupportedError(f"under residing times the formulas have no service epochs. {self._advice()}")
 
         def marginal(other: int) -> Formula:
             alone = self._queues[other]
@@ -231,7 +219,9 @@ class ResidingAnalysis(Analysis):
         if not alone.rate:
             raise UnsupportedError(f"in the long run nobody joins queue {name!r}, so it has no such law.")
         if order != "fcfs":
-            raise UnsupportedError(f"the wait at residing queue {name!r} assumes FCFS, not {order!r}. Use simulate.")
+            raise UnsupportedError(
+                f"the wait at residing queue {name!r} assumes FCFS, not {order!r}. {self._advice_on_wait(queue, size)}"
+            )
         own = alone.service if size is None else time_of(Deterministic(size))
         is_fixed = isinstance(own.law, Deterministic)  # a constant is added after the inversion
         return Duration(
