@@ -6,10 +6,17 @@ import numpy as np
 
 from ctmc_polling.errors import ModelError
 
+# The largest gap that counts as rounding, as a share of its row: a thousandth, with room for 3 × 0.333 in binary.
+ROUNDING_SLACK = 1.001e-3
+# Below this share of its row, a number may be no more than the noise of arithmetic.
+NOISE = 1e-9
+
 
 def real_array(name: str, value: Any) -> np.ndarray:
     try:
         array = np.asarray(value)
+        if array.dtype.kind == "c" and np.abs(array.imag).max() <= NOISE * np.abs(array.real).max():
+            array = array.real  # as `logm` and `eig` return real results
         if array.dtype.kind not in "biufO":
             raise TypeError
         array = array.astype(float)
@@ -18,6 +25,11 @@ def real_array(name: str, value: Any) -> np.ndarray:
     if not np.isfinite(array).all():
         raise ModelError(f"{name} has an entry that is NaN or infinite.")
     return array
+
+
+def real_vector(name: str, value: Any) -> np.ndarray:
+    """As `real_array`, with a number, or a matrix of one row or one column, made a vector."""
+    return np.atleast_1d(real_array(name, value).squeeze())
 
 
 def in_chunks(size: int, rows: int = 1 << 13) -> list[slice]:

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ctmc_polling.errors import ConvergenceError, ModelError
-from ctmc_polling.markov.arrays import real_array
+from ctmc_polling.markov.arrays import NOISE, ROUNDING_SLACK, real_vector
 from ctmc_polling.markov.exponential import KRYLOV_TOLERANCE, poisson_reach, poisson_weights, reduce
 from ctmc_polling.markov.generators import checked_generator, off_diagonal
 from ctmc_polling.markov.leaking import LeakingChain
@@ -24,21 +24,27 @@ def transient(Q: Any, start: Any, times: Any) -> np.ndarray:
     """The law at each of `times`, one row per time, from a state's number or a probability vector."""
     generator, times = checked_generator(Q), checked_times(times)
     size = generator.shape[0]
-    if isinstance(start, numbers.Integral) and not isinstance(start, bool):
-        if not 0 <= int(start) < size:
-            raise ModelError(f"start = {start} is not a state. They run from 0 to {size - 1}.")
-        start = np.arange(size) == start
-    start = real_array("start", start)
-    if start.shape != (size,) or start.min() < 0 or abs(start.sum() - 1) > 1e-9:
-        raise ModelError(f"start must be a state's number, or {size} probabilities that sum to 1.")
+    start = _checked_start(start, size)
     laws = np.empty((len(times), size))
     for index, law, _ in Evolution(generator).through(start, times):
         laws[index] = law
     return laws
 
 
+def _checked_start(start: Any, size: int) -> np.ndarray:
+    """A probability vector, whose sum may be off by its rounding."""
+    if isinstance(start, numbers.Integral) and not isinstance(start, bool):
+        if not 0 <= int(start) < size:
+            raise ModelError(f"start = {start} is not a state. They run from 0 to {size - 1}.")
+        start = np.arange(size) == start
+    law = real_vector("start", start.toarray() if sp.issparse(start) else start)
+    if law.shape != (size,) or law.min() < -NOISE or abs(law.sum() - 1) > ROUNDING_SLACK:
+        raise ModelError(f"start must be a state's number, or {size} probabilities that sum to 1.")
+    return np.maximum(law, 0)
+
+
 def checked_times(times: Any) -> np.ndarray:
-    array = np.atleast_1d(real_array("times", times))
+    array = real_vector("times", times)
     if array.ndim != 1 or (array < 0).any():
         raise ModelError("times must be a list of numbers that are 0 or more.")
     return array

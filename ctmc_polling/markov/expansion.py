@@ -29,16 +29,8 @@ TOLERANCE = 1e-10
 
 def singular_perturbation(G0: Any, G1: Any) -> "Expansion":
     """Expand the stationary vector of G0 + ε G1. G1 may lower a rate of G0, but not make one negative."""
-    base, change = checked_generator(G0, "G0"), checked_generator(G1, "G1", signed=True)
-    if base.shape != change.shape:
-        raise ModelError(f"G0 has shape {base.shape} but G1 has shape {change.shape}. They must be equal.")
-    uncovered = ((off_diagonal(change) < 0) > (base > 0)).tocoo()
-    if uncovered.nnz:
-        raise ModelError(
-            f"G1 has a negative rate at [{uncovered.row[0]}, {uncovered.col[0]}], where G0 has none. "
-            "So G0 + eps·G1 is a generator for no eps > 0."
-        )
-    return Expansion(base, change)
+    base = checked_generator(G0, "G0")
+    return Expansion(base, checked_generator(G1, "G1", base))
 
 
 def checked_eps(eps: Any) -> float:

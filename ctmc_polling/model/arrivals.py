@@ -1,12 +1,11 @@
 """Arrival processes. Each is a pair of matrices for every place that the server can be."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from ctmc_polling.errors import ModelError
-from ctmc_polling.model import checks
+from ctmc_polling.model import checks, rounding
 from ctmc_polling.model.laws import MOST_PHASES
 from ctmc_polling.model.part import Part
 from ctmc_polling.model.phases import closed_classes, long_run_shares
@@ -63,13 +62,12 @@ class Map(Arrivals, kind="map"):
     d1: checks.Matrix
 
     def __post_init__(self) -> None:
-        self._store(d0=checks.phase_moves("d0", self.d0, MOST_PHASES), d1=checks.square("d1", self.d1, MOST_PHASES))
-        if len(self.d0) != len(self.d1):
-            raise ModelError(f"d0 has {len(self.d0)} rows but d1 has {len(self.d1)}. They must be equal.")
-        for i, (quiet, arriving) in enumerate(zip(self.d0, self.d1, strict=True)):
-            total = math.fsum(quiet + checks.rates(f"d1[{i}]", arriving, MOST_PHASES))
-            if abs(total) > checks.SUM_SLACK * abs(quiet[i]):
-                raise ModelError(f"row {i} of d0 + d1 sums to {total:g}. Every row must sum to 0.")
+        d0 = checks.square("d0", self.d0, MOST_PHASES)
+        d1 = checks.square("d1", self.d1, MOST_PHASES)
+        if len(d0) != len(d1):
+            raise ModelError(f"d0 has {len(d0)} rows but d1 has {len(d1)}. They must be equal.")
+        d0, d1 = rounding.arrival_matrices(d0, d1)
+        self._store(d0=d0, d1=d1)
         classes = closed_classes(np.add(self.d0, self.d1))
         if len(classes) > 1:
             raise ModelError(

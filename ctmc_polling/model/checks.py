@@ -18,7 +18,12 @@ Matrix = tuple[Vector, ...]
 
 # Products of a few such numbers stay inside the range of a double.
 SMALLEST, LARGEST = 1e-60, 1e60
-SUM_SLACK = 1e-9
+
+# The share of letters that a typo keeps: three of four after a swap, and two of three in a word that short.
+# Unrelated words reach 0.71, as "servers" and "service" do.
+TYPO_LIKENESS = 3 / 4
+SHORT_TYPO_LIKENESS = 2 / 3
+SHORTEST_STEM = 3
 
 _DECIMAL = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 
@@ -42,12 +47,22 @@ def within(place: str) -> Iterator[None]:
 
 
 def suggestion(word: object, choices: Iterable[str]) -> str:
-    """The sentence that follows "unknown ...": the nearest choice, or all of them."""
+    """The sentence that follows "unknown ...": the choice that `word` is a slip for, or all of them."""
     choices = list(choices)
-    nearest = difflib.get_close_matches(str(word)[:100], choices, n=1, cutoff=0.55)
-    if nearest:
-        return f"Did you mean {nearest[0]!r}?"
+    typed = str(word)[:100].casefold()
+    likeness = {choice: difflib.SequenceMatcher(None, choice.casefold(), typed).ratio() for choice in choices}
+    slips = [choice for choice in choices if _is_slip(typed, choice.casefold(), likeness[choice])]
+    if slips:
+        return f"Did you mean {max(slips, key=likeness.__getitem__)!r}?"
     return f"Choose from {', '.join(map(repr, choices))}." if choices else "It takes none."
+
+
+def _is_slip(typed: str, choice: str, likeness: float) -> bool:
+    """Whether `typed` is `choice` with a typo, cut short, or with an ending added."""
+    shorter, longer = sorted((typed, choice), key=len)
+    if len(shorter) >= SHORTEST_STEM and longer.startswith(shorter):
+        return True
+    return likeness >= (TYPO_LIKENESS if len(longer) > SHORTEST_STEM else SHORT_TYPO_LIKENESS)
 
 
 def spelled(word: str, joiner: str) -> str:
@@ -129,15 +144,18 @@ def items(field: str, value: Any, most: int) -> list[Any]:
     return entries
 
 
+def vector(field: str, value: Any, most: int) -> Vector:
+    """A list of numbers. A matrix with one row or one column counts, since MATLAB and R write vectors so."""
+    entries = items(field, value, most)
+    if all(isinstance(entry, list | tuple) or getattr(entry, "ndim", 0) for entry in entries):
+        rows = [items(f"{field}[{i}]", row, most) for i, row in enumerate(entries)]
+        if len(rows) == 1 or all(len(row) == 1 for row in rows):
+            entries = list(itertools.chain(*rows))
+    return tuple(real(f"{field}[{i}]", entry) for i, entry in enumerate(entries))
+
+
 def rates(field: str, value: Any, most: int) -> Vector:
-    return tuple(non_negative(f"{field}[{i}]", entry) for i, entry in enumerate(items(field, value, most)))
-
-
-def distribution(field: str, value: Any, most: int) -> Vector:
-    entries = rates(field, value, most)
-    if abs(math.fsum(entries) - 1) > SUM_SLACK:
-        raise ModelError(f"{field} must sum to 1, not {math.fsum(entries):.12g}.")
-    return entries
+    return tuple(non_negative(f"{field}[{i}]", entry) for i, entry in enumerate(vector(field, value, most)))
 
 
 def square(field: str, value: Any, most: int) -> Matrix:
@@ -146,13 +164,3 @@ def square(field: str, value: Any, most: int) -> Matrix:
         if len(row) != len(rows):
             raise ModelError(f"{field} must be square: it has {len(rows)} rows, but row {i} has {len(row)} entries.")
     return tuple(tuple(real(f"{field}[{i}][{j}]", entry) for j, entry in enumerate(row)) for i, row in enumerate(rows))
-
-
-def phase_moves(field: str, value: Any, most: int) -> Matrix:
-    """A square matrix whose entries off the diagonal are rates."""
-    matrix = square(field, value, most)
-    for i, row in enumerate(matrix):
-        for j, entry in enumerate(row):
-            if i != j:
-                non_negative(f"{field}[{i}][{j}]", entry)
-    return matrix

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from ctmc_polling.errors import ModelError, UnsupportedError
-from ctmc_polling.model import checks
+from ctmc_polling.model import checks, rounding
 from ctmc_polling.model.part import Part
+from ctmc_polling.model.phases import rewards_until_exit
 
 MOST_PHASES = 500
 
@@ -29,7 +30,7 @@ class Phases(NamedTuple):
         """E[remaining time ** order] from each phase: order! (−T)^−order 1."""
         moments = np.ones(len(self.initial))
         for k in range(1, order + 1):
-            moments = k * np.linalg.solve(-self.generator, moments)
+            moments = k * rewards_until_exit(self.moves, self.exits, moments)
         return moments
 
 
@@ -137,7 +138,7 @@ class Hyperexponential(Law, kind="hyperexponential"):
 
     def __post_init__(self) -> None:
         self._store(
-            probabilities=checks.distribution("probabilities", self.probabilities, MOST_PHASES),
+            probabilities=rounding.distribution("probabilities", self.probabilities, MOST_PHASES),
             rates=checks.rates("rates", self.rates, MOST_PHASES),
         )
         if len(self.rates) != len(self.probabilities):
@@ -163,17 +164,14 @@ class PhaseType(Law, kind="phase-type"):
 
     def __post_init__(self) -> None:
         self._store(
-            initial=checks.distribution("initial", self.initial, MOST_PHASES),
-            generator=checks.phase_moves("generator", self.generator, MOST_PHASES),
+            initial=rounding.distribution("initial", self.initial, MOST_PHASES),
+            generator=rounding.sub_generator("generator", self.generator, MOST_PHASES),
         )
         if len(self.initial) != len(self.generator):
             raise ModelError(
                 f"initial has {len(self.initial)} entries but generator has {len(self.generator)} rows. "
                 "Give one entry for each phase."
             )
-        for i, row in enumerate(self.generator):
-            if math.fsum(row) > checks.SUM_SLACK * abs(row[i]):
-                raise ModelError(f"generator[{i}] sums to {math.fsum(row):g}. Rows must sum to 0 or less.")
         phases = self._phases()
         can_end = phases.exits > 0
         for _ in self.initial:

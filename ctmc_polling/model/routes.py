@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ctmc_polling.errors import ModelError
-from ctmc_polling.model import checks
+from ctmc_polling.model import checks, rounding
 from ctmc_polling.model.arrivals import MOST_QUEUES
 from ctmc_polling.model.part import Part
 from ctmc_polling.model.phases import closed_classes, long_run_shares
@@ -87,9 +87,7 @@ class Random(Route, kind="random"):
     matrix: checks.Matrix
 
     def __post_init__(self) -> None:
-        self._store(matrix=checks.square("matrix", self.matrix, MOST_QUEUES))
-        for i, row in enumerate(self.matrix):
-            checks.distribution(f"matrix[{i}]", row, MOST_QUEUES)
+        self._store(matrix=rounding.stochastic_matrix("matrix", self.matrix, MOST_QUEUES))
 
     def _stops(self, names: Sequence[str]) -> tuple[Stop, ...]:
         if len(self.matrix) != len(names):
