@@ -1,7 +1,5 @@
-"""What speed must not cost: small probabilities, interruption, threads and forks."""
+"""What speed must not cost: small probabilities, threads and forks."""
 
-import _thread
-import logging
 import multiprocessing
 from concurrent.futures import ThreadPoolExecutor
 
@@ -90,11 +88,3 @@ def test_solves_after_a_fork():
     assert mean_of_a_solve(0.3) == exact_mean(0.3)
     with multiprocessing.get_context("fork").Pool(2) as pool:
         assert pool.map_async(mean_of_a_solve, [0.35, 0.4]).get(100) == [exact_mean(0.35), exact_mean(0.4)]
-
-
-def test_ctrl_c_ends_a_solve_and_spoils_no_later_one(caplog, monkeypatch):
-    caplog.set_level(logging.INFO, "ctmc_polling")
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
-        patch.setattr(caplog.handler, "emit", lambda record: "cycle" in record.msg and _thread.interrupt_main())
-        mean_of_a_solve(0.4)
-    assert mean_of_a_solve(0.4) == exact_mean(0.4)

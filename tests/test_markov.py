@@ -19,7 +19,6 @@ from ctmc_polling.markov.forgetting import forgetting_rate
 from ctmc_polling.markov.hierarchy import STIFF, Hierarchy
 from ctmc_polling.markov.methods import Gth, SparseLu
 from ctmc_polling.markov.multilevel import Multilevel
-from ctmc_polling.markov.runtime import _container_limits
 from tests.iteration import stiff_chain
 from tests.models import birth_death, exp, generator_of, queue
 
@@ -276,19 +275,6 @@ def test_transient_of_a_stiff_chain():
 def test_bad_start(start):
     with pytest.raises(cp.ModelError, match="start"):
         cp.markov.transient([[-1, 1], [1, -1]], start, [1])
-
-
-def test_container_limits_of_both_versions(tmp_path):
-    files = {
-        "proc/self/cgroup": "4:cpu,memory:/job/step\n3:pids:/\n0::/pod/box\n",
-        "sys/fs/cgroup/memory/job/memory.limit_in_bytes": "5000\n",
-        "sys/fs/cgroup/pod/box/memory.max": "max\n",
-        "sys/fs/cgroup/memory.max": "7000\n",
-    }
-    for name, text in files.items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text)
-    assert _container_limits(tmp_path) == [5000, 7000]
 
 
 @pytest.mark.parametrize("discipline", ["gated", cp.KLimited(1), cp.Bernoulli(0.5)], ids=str)

@@ -1,4 +1,4 @@
-"""Single machine operations that numba lacks. Its cache does not see an edit here, so clear it after one."""
+"""Single machine operations that numba lacks."""
 
 from typing import Any
 

@@ -4,6 +4,7 @@ A pool's futures cost more than a small sweep does, so helpers here wait on plai
 for a moment, and a forked child starts without any.
 """
 
+import contextvars
 import functools
 import itertools
 import math
@@ -14,7 +15,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ctmc_polling.markov.runtime import cores
+from ctmc_polling.markov.runtime import WAKE_SECONDS, cores
 
 IDLE_SECONDS = 0.1
 LEAST_SHARE = 2**15  # entries that are worth a thread
@@ -34,7 +35,7 @@ class _Helper:
         threading.Thread(target=self._serve, daemon=True).start()
 
     def start(self, task: Callable[[], Any]) -> "_Helper":
-        self._task = task
+        self._task = functools.partial(contextvars.copy_context().run, task)  # the context carries the memory budget
         self._begin.release()
         return self
 
@@ -43,7 +44,8 @@ class _Helper:
         return self._claim.acquire(blocking=False)
 
     def result(self) -> Any:
-        self._end.acquire()
+        while not self._end.acquire(True, WAKE_SECONDS):
+            pass
         (result, failure), self._outcome = self._outcome, (None, None)
         _idle.append(self)
         if failure:

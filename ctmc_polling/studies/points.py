@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from ctmc_polling.chain.solving import solve
 from ctmc_polling.chain.truncation import Truncation
 from ctmc_polling.errors import PollingError, TooLargeError
-from ctmc_polling.markov.runtime import cores, on_one_core, usable_memory
+from ctmc_polling.markov.runtime import cores, memory_budget, on_one_core, usable_memory
 from ctmc_polling.model.levy import LevyModel
 from ctmc_polling.model.system import Model
 
@@ -48,7 +48,7 @@ def lacked_memory(outcome: Outcome) -> bool:
 def answer(model: Model | LevyModel, question: Question, memory: int | None, sharers: int | None) -> Outcome:
     """It takes one core, so that the figures are the same wherever it runs, and its share of the memory."""
     share, outcome = (memory or usable_memory()) // (sharers or cores()), question.refused(len(model.queues), "ok")
-    with on_one_core(max(share, 1)):
+    with on_one_core(), memory_budget(max(share, 1)):
         try:
             result = _result(model, question, max(share, 1))
             for row, found in zip(outcome, result.summary()._rows, strict=True):
