@@ -3,17 +3,15 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ctmc_polling.chain.sizing import Size, too_large
+from ctmc_polling.chain.peaks import require_rates
 from ctmc_polling.chain.space import Chain
 from ctmc_polling.chain.truncation import Region
 from ctmc_polling.errors import UnsupportedError
 from ctmc_polling.markov.absorption import Absorption
 from ctmc_polling.markov.countdown import Countdown
 from ctmc_polling.markov.generators import off_diagonal
-from ctmc_polling.markov.runtime import usable_memory
+from ctmc_polling.markov.runtime import charged
 from ctmc_polling.results.durations import DurationSource
-
-BYTES_PER_TAGGED_ENTRY = 160
 
 
 def follow(chain: Chain, pi: np.ndarray, queue: int, with_service: bool, tol: float) -> DurationSource:
@@ -25,13 +23,16 @@ def follow(chain: Chain, pi: np.ndarray, queue: int, with_service: bool, tol: fl
             "needs the analyze or simulate route. The mean wait in summary() holds for this order too."
         )
     arriving, departing = tables.select("arrival", queue), tables.select("service", queue)
+    what = f"following a customer of queue {name!r}"
+    require_rates(tables, chain._region, what)
     entering = pi @ _longer_by_one(chain._rates(arriving), chain._lengths[:, queue])
     if not entering.any():
         raise UnsupportedError(f"in the long run nobody joins queue {name!r}, so it has no waiting time.")
     chain, entering = _without_bystanders(chain, entering / entering.sum(), queue)
+    require_rates(tables, charged(chain)._region, what)
     lengths = chain._lengths[:, queue].astype(np.int64)
 
-    departures = chain._rates(departing)
+    departures = charged(chain._rates(departing))
     timed_at_last = with_service | ~tables.doing("serve")[chain._kinds, queue]
 
     # If those who come later cannot matter, shut them out: the customer's place is then the length.
@@ -40,14 +41,8 @@ def follow(chain: Chain, pi: np.ndarray, queue: int, with_service: bool, tol: fl
         rates = chain._rates(~(departing | arriving)) + sp.diags_array(1.0 * ~is_first) @ departures
         return Absorption(entering, rates, is_first * departures.sum(axis=1), timed_at_last | ~is_first, tol)
 
-    def admit(states: float, entries: float) -> None:
-        size = Size(states, entries, entries * BYTES_PER_TAGGED_ENTRY)
-        if not size.fits(memory := usable_memory()):
-            advice = "Its moments and its transform are available. Solve with a larger tol, or use the simulate route."
-            raise too_large(f"the distribution of this time at queue {name!r}", size, memory, advice)
-
     others = off_diagonal(chain._rates(~departing))
-    return Countdown(entering, lengths, others, departures, timed_at_last, tol, admit)
+    return Countdown(entering, lengths, others, departures, timed_at_last, tol)
 
 
 def _longer_by_one(arrivals: sp.csr_array, lengths: np.ndarray) -> sp.csr_array:

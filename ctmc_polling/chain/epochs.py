@@ -3,18 +3,23 @@
 import numpy as np
 import scipy.sparse as sp
 
+from ctmc_polling.chain.peaks import require_rates
 from ctmc_polling.chain.space import Chain
-from ctmc_polling.chain.tables import Epoch
+from ctmc_polling.chain.tables import Epoch, tabulate
 from ctmc_polling.errors import UnsupportedError
-from ctmc_polling.markov.absorption import Absorption
+from ctmc_polling.markov.absorption import SETUP_BYTES, Absorption, budgeted_solver, require_peak
 from ctmc_polling.markov.generators import off_diagonal
 from ctmc_polling.markov.leaking import LeakingChain
+from ctmc_polling.markov.runtime import charged
 
 
 class EpochView:
     """The states at an epoch, which follow the timed ones in `chain`, and their stationary law `masses`."""
 
     def __init__(self, timed: Chain, pi: np.ndarray, epoch: Epoch) -> None:
+        what = f"the law at a {epoch.at.replace('_', ' ')}"
+        require_rates(tabulate(timed._composition, epoch), timed._region, what)
+        charged(self)
         self.chain, self.first = timed._observing(epoch), timed.states
         self._rates = self.chain._rates()
         flows = (np.append(pi, np.zeros(self.chain.states - self.first)) @ self._rates)[self.first :]
@@ -28,10 +33,12 @@ class EpochView:
         self.leverage = float(entering.max() / flows.sum())
         onward = self._rates[self.first :]
         if (repeats := onward[:, self.first :]).nnz:  # without switchovers, several can fall at one instant
-            flows = LeakingChain(off_diagonal(repeats)).solver(onward[:, : self.first].sum(axis=1))(flows)
+            solve = budgeted_solver(LeakingChain(off_diagonal(repeats)), onward[:, : self.first].sum(axis=1))
+            flows = solve(flows)
         self.masses = flows / flows.sum()
 
     def time_to_next(self, tol: float) -> Absorption:
-        timed, onward = self._rates[: self.first], self._rates[self.first :]
+        require_peak(self._rates, SETUP_BYTES, "the chain of a cycle")
+        timed, onward = charged(self._rates[: self.first]), self._rates[self.first :]
         initial = self.masses @ onward[:, : self.first]
         return Absorption(initial, sp.csr_array(timed[:, : self.first]), timed[:, self.first :].sum(axis=1), tol=tol)

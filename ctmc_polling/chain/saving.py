@@ -7,17 +7,21 @@ from typing import Any
 import numpy as np
 
 from ctmc_polling.chain.accuracy import Shortfall
+from ctmc_polling.chain.sizing import memory_limit
 from ctmc_polling.chain.solution import Solution
 from ctmc_polling.chain.space import build_chain
 from ctmc_polling.chain.truncation import Truncation
 from ctmc_polling.errors import ModelError, PollingError
 from ctmc_polling.markov.equilibrium import Report
+from ctmc_polling.markov.runtime import memory_budget, require_memory
 from ctmc_polling.model import checks
 from ctmc_polling.model.files import model_from_dict
 from ctmc_polling.model.texts import LARGEST_FILE
 from ctmc_polling.results.writing import FilePath, checked_path, replacing
 
 FORMAT, FORMAT_VERSION = "ctmc_polling solution", 1
+PIECE_BYTES = 2**24  # what NumPy writes at a time
+COPIES_OF_A_PIECE = 5  # from a measurement: the piece, its bytes, and the growing buffers of zlib
 
 
 def save(solution: Solution, path: FilePath) -> None:
@@ -30,6 +34,8 @@ def save(solution: Solution, path: FilePath) -> None:
         "error": dataclasses.asdict(solution.error),
     }
     text = np.frombuffer(json.dumps(header, allow_nan=False).encode(), np.uint8)
+    largest = max(solution.pi.nbytes, solution.chain._lengths.nbytes)
+    require_memory(COPIES_OF_A_PIECE * min(largest, PIECE_BYTES), "saving")
     with replacing(path) as stream:
         np.savez_compressed(stream, header=text, pi=solution.pi, queue_lengths=solution.chain._lengths)
 
@@ -37,14 +43,15 @@ def save(solution: Solution, path: FilePath) -> None:
 def load_solution(path: FilePath, max_memory: float | str | None = None) -> Solution:
     """Read what `solution.save` wrote. The chain is built anew, and the vector is checked against it."""
     file = checked_path(path)
+    memory = memory_limit(max_memory)
     with checks.within(str(file)):
         try:
             stream = file.open("rb")
         except OSError as error:
             raise ModelError(f"cannot read the file: {error.strerror}.") from None
         try:
-            with stream, np.lib.npyio.NpzFile(stream, allow_pickle=False) as archive:
-                return _read(archive, max_memory)
+            with stream, memory_budget(memory), np.lib.npyio.NpzFile(stream, allow_pickle=False) as archive:
+                return _read(archive, memory)
         except PollingError:
             raise
         except Exception as error:  # zipfile, zlib, numpy and json each have their own
@@ -57,7 +64,7 @@ def _member(archive: Any, name: str, most_bytes: int) -> np.ndarray:
     return archive[name]
 
 
-def _read(archive: Any, max_memory: float | str | None) -> Solution:
+def _read(archive: Any, max_memory: int) -> Solution:
     header = json.loads(_member(archive, "header", 4 * LARGEST_FILE).tobytes())
     if header["format"] != FORMAT:
         raise ValueError(header["format"])

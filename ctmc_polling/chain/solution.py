@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any
 
 import numpy as np
@@ -10,27 +11,34 @@ from ctmc_polling.chain import accuracy
 from ctmc_polling.chain.composition import compose
 from ctmc_polling.chain.customers import follow
 from ctmc_polling.chain.epochs import EpochView
+from ctmc_polling.chain.peaks import require_poisson_solve, sensitivity_peak
 from ctmc_polling.chain.sensitivity import sensitivity_table
-from ctmc_polling.chain.sizing import memory_limit, require_fit
+from ctmc_polling.chain.sizing import measure
 from ctmc_polling.chain.space import Chain
 from ctmc_polling.chain.tables import Epoch, tabulate
 from ctmc_polling.chain.truncation import Region, capacities
 from ctmc_polling.markov.equilibrium import Equilibrium, Report
+from ctmc_polling.markov.runtime import Budget, charged, current_budget, memory_budget, require_memory, usable_memory
 from ctmc_polling.model.system import Model
 from ctmc_polling.results.counts import JointCountLaw
 from ctmc_polling.results.durations import DurationLaw, DurationSource
 from ctmc_polling.results.epochs import epoch_queue
 from ctmc_polling.results.points import Margin
+from ctmc_polling.results.questions import question
 from ctmc_polling.results.tables import Error, Table
 from ctmc_polling.results.workload import JointWorkLaw
 from ctmc_polling.results.writing import FilePath
 
 # A duration also feels the truncation while it runs. This factor is an allowance, not a bound.
 DURATION_LEVERAGE = 10
+ADVICE = "Raise max_memory, solve with a larger tol, or use simulate."
 
 
 class Solution:
-    """The stationary law `pi` of a truncated `chain`. `solver` tells how it was found."""
+    """The stationary law `pi` of a truncated `chain`. `solver` tells how it was found.
+
+    It keeps the limit of the memory budget in which it is made, for itself and the laws that it gives.
+    """
 
     def __init__(
         self,
@@ -45,6 +53,8 @@ class Solution:
         self._equilibrium, self._shortfall = equilibrium, shortfall
         self._views: dict[Epoch, EpochView] = {}
         self._durations: dict[tuple[str, int], DurationLaw] = {}
+        self._budget = Budget(current_budget().limit, ADVICE, self._release)
+        self._budget.charge(self)
 
     @classmethod
     def _of(cls, chain: Chain, tol: float, memory: int) -> "Solution":
@@ -57,13 +67,16 @@ class Solution:
         return self.chain.model
 
     @functools.cached_property
+    @question
     def error(self) -> Error:
         """The error against the model without truncation."""
         if self._shortfall is None:
             assert self._equilibrium is not None
+            require_poisson_solve(self.chain, "the error of the truncation")
             self._shortfall = accuracy.truncation_error(self.chain, self._equilibrium)
         return Error._of(self._shortfall.size, self.solver.error, self._shortfall.certified)
 
+    @question
     def queue_lengths(self, at: str = "time", queue: int | str | None = None) -> JointCountLaw:
         """The joint law of the queue lengths, over time or at an epoch of `queue`.
 
@@ -72,10 +85,12 @@ class Solution:
         chain, states, masses, margin = self._observed(at, queue)
         return JointCountLaw(self.model.names, chain._lengths[states], masses, self._truncated, margin)
 
+    @question
     def workload(self, at: str = "time", queue: int | str | None = None) -> JointWorkLaw:
         """The joint law of the work in each queue, over time or at an epoch of `queue`."""
         chain, states, masses, margin = self._observed(at, queue)
-        phases = np.array([mode.started for mode in chain._tables.modes], np.int16)[chain._kinds[states]]
+        require_memory(2 * chain._lengths[states].size + masses.nbytes, "the joint workload")
+        phases = charged(np.array([mode.started for mode in chain._tables.modes], np.int16)[chain._kinds[states]])
         return JointWorkLaw(
             self.model.names, chain._composition.services, chain._lengths[states], phases, masses, margin
         )
@@ -92,6 +107,7 @@ class Solution:
         """The time from the start of one visit to `queue` to the start of the next."""
         return self._duration("cycle", queue)
 
+    @question
     def summary(self) -> Table:
         """Per queue: the offered load, the mean and variance of the length, the mean wait, the share lost."""
         chain, size, law = self.chain, len(self.model.queues), self.queue_lengths()
@@ -130,16 +146,22 @@ class Solution:
             "queues", {"name": self.model.names}, columns, self.error, {"parked": parked}, f"parked {parked:.6g}"
         )
 
+    @question
     def sensitivity(self) -> Table:
         """The derivative of each mean length and mean wait by each continuous parameter, with its error.
 
         One that does not exist on this chain, as at a rate of 0 or a probability of 1, is NaN.
         """
+        needed = sensitivity_peak(self.chain)
         if self._equilibrium is None:
-            self._equilibrium = accuracy.equilibrium_of(self.chain)
-            self._equilibrium.refine(max(self.solver.error, 1e-12))
+            require_memory(needed + measure(self.chain._tables, self.chain._region).memory, "the sensitivity")
+            equilibrium = accuracy.equilibrium_of(self.chain, usable_memory() - int(needed))
+            equilibrium.refine(max(self.solver.error, 1e-12))
+            self._equilibrium = equilibrium
+        require_memory(needed, "the sensitivity")
         return sensitivity_table(self.chain, self._equilibrium, self.error)
 
+    @question
     def save(self, path: FilePath) -> None:
         """Write the model, the truncation, the vector and its error to an .npz file, for `load_solution`."""
         from ctmc_polling.chain.saving import save
@@ -154,7 +176,17 @@ class Solution:
 
     def __reduce__(self) -> tuple[Any, ...]:
         _ = self.error  # it needs the solver's setup, which stays behind
-        return _rebuilt, (self.model, self.chain._region, self.pi, self.solver, self._shortfall)
+        return _rebuilt, (self.model, self.chain._region, self.pi, self.solver, self._shortfall, self._budget.limit)
+
+    def _release(self) -> bool:
+        """Drop what can be computed again, and say whether there was any."""
+        is_setup_spare = self._equilibrium is not None and self._shortfall is not None
+        had_any = is_setup_spare or bool(self._views or self._durations)
+        self._views.clear()
+        self._durations.clear()
+        if is_setup_spare:
+            self._equilibrium = None
+        return had_any
 
     @functools.cached_property
     def _truncated(self) -> np.ndarray:
@@ -174,14 +206,14 @@ class Solution:
         if epoch not in self._views:
             solution = self
             if epoch.at == "service_start" and epoch.queue in self.chain._composition.forgetful:
-                tables, memory = tabulate(compose(self.model, frozenset([epoch.queue]))), memory_limit(None)
-                require_fit(tables, self.chain._region, memory)
-                solution = Solution._of(
-                    Chain(tables, self.chain._region), min(max(self.solver.error, 1e-12), 1e-6), memory
-                )
+                tables = tabulate(compose(self.model, frozenset([epoch.queue])))
+                require_memory(measure(tables, self.chain._region).memory, "the law at a service start")
+                tol = min(max(self.solver.error, 1e-12), 1e-6)
+                solution = charged(Solution._of(Chain(tables, self.chain._region), tol, usable_memory()))
             self._views[epoch] = EpochView(solution.chain, solution.pi, epoch)
         return self._views[epoch]
 
+    @question
     def _duration(self, kind: str, queue: int | str) -> DurationLaw:
         position = self.model._position(queue)
         if (kind, position) not in self._durations:
@@ -200,5 +232,13 @@ class Solution:
         return self._durations[kind, position]
 
 
-def _rebuilt(model: Model, region: Region, pi: np.ndarray, solver: Report, shortfall: accuracy.Shortfall) -> Solution:
-    return Solution(Chain(tabulate(compose(model)), region), pi, solver, None, shortfall)
+def _rebuilt(
+    model: Model,
+    region: Region,
+    pi: np.ndarray,
+    solver: Report,
+    shortfall: accuracy.Shortfall,
+    max_memory: float = math.inf,
+) -> Solution:
+    with memory_budget(max_memory):
+        return Solution(Chain(tabulate(compose(model)), region), pi, solver, None, shortfall)

@@ -16,12 +16,15 @@ from ctmc_polling.chain.truncation import LARGEST_CAP, Region, Truncation, capac
 from ctmc_polling.errors import ConvergenceError, ModelError
 from ctmc_polling.markov.arrays import distinct_rows, weighted_sum
 from ctmc_polling.markov.evolution import Evolution, checked_times
+from ctmc_polling.markov.runtime import Budget, charged, current_budget, memory_budget
 from ctmc_polling.model import checks
 from ctmc_polling.model.system import Model
 from ctmc_polling.results.counts import JointCountLaw
+from ctmc_polling.results.questions import question
 from ctmc_polling.results.tables import Error, aligned, digits_worth_printing
 
 SMALL_CAPACITY = 20  # kept whole from the first try
+ADVICE = "Raise max_memory, ask for fewer or earlier times or a larger tol, or give a truncation by hand."
 
 
 def transient(
@@ -58,9 +61,9 @@ def transient(
         size = measure(tables, region)
         size = size._replace(memory=size.memory + 8 * len(times) * min(size.states, np.prod(region.caps + 1.0)))
         if not size.fits(memory):
-            advice = "Ask for fewer or earlier times or a larger tol, or give a truncation by hand."
-            raise too_large(f"following this model to time {times.max():g}", size, memory, advice)
-        course = TimeCourse(Chain(tables, region), lengths, times)
+            raise too_large(f"following this model to time {times.max():g}", size, memory, ADVICE)
+        with memory_budget(memory):
+            course = TimeCourse(Chain(tables, region), lengths, times)
         if truncation is not None or course.error.estimate <= tol:
             return course
         if course.error.iteration > tol / 2:
@@ -74,6 +77,7 @@ def transient(
                 slopes = np.log(earlier[1] / errors) / (caps - earlier[0])
                 growth = np.where(slopes > 0, np.minimum(1.1 * np.log(errors / each) / slopes + 1, 2 * growth), growth)
         earlier = caps, errors
+        del course  # before the next one is built
         region = Region.box(
             np.minimum(caps + np.where(errors > each, np.ceil(growth), 0), np.minimum(limits, LARGEST_CAP))
         )
@@ -97,13 +101,19 @@ class TimeCourse:
 
     def __init__(self, chain: Chain, start: np.ndarray, times: np.ndarray) -> None:
         self.chain, self.times = chain, times
+        self._budget = Budget(current_budget().limit, ADVICE)
+        self._follow(start)
+
+    @question
+    def _follow(self, start: np.ndarray) -> None:
+        chain, times = self.chain, self.times
         size, losses = len(start), accuracy.find_losses(chain)
         self._points, which = distinct_rows(chain._lengths)
         self._masses = np.empty((len(times), len(self._points)))
         self._served, self._waited = np.empty((2, len(times), size))
         self._truncated = accuracy.truncated_queues(chain)
         completions, waiting = chain._tables.mode_rates("service"), accuracy.measures(chain)[:, size:]
-        evolution = Evolution(chain.generator)
+        evolution = charged(Evolution(chain.generator))
         for index, law, spent in evolution.through(first_law(chain, start), times):
             self._masses[index] = np.bincount(which, law)
             self._served[index] = chain._per_mode(spent) @ completions
@@ -118,6 +128,7 @@ class TimeCourse:
         iteration = evolution.error * max(float(self.mean().max()), 1.0)
         self.error = Error(float(self._errors.sum() + iteration), True, float(self._errors.sum()), iteration)
 
+    @question
     def queue_lengths(self, time: float) -> JointCountLaw:
         """The joint law at one of `times`."""
         gaps = np.abs(self.times - checks.non_negative("time", time))
@@ -127,6 +138,7 @@ class TimeCourse:
             self.chain.model.names, self._points, self._masses[gaps.argmin()], self._truncated, self._margin
         )
 
+    @question
     def mean(self) -> np.ndarray:
         """The mean queue lengths."""
         return self._masses @ self._points

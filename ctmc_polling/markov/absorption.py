@@ -6,16 +6,51 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
-from ctmc_polling.errors import ConvergenceError, UnsupportedError
-from ctmc_polling.markov.exponential import KRYLOV_TOLERANCE, Reduced, poisson_reach, poisson_weights, reduce
+from ctmc_polling.errors import ConvergenceError, TooLargeError, UnsupportedError
+from ctmc_polling.markov.exponential import (
+    KRYLOV_TOLERANCE,
+    WORK_VECTORS,
+    Reduced,
+    poisson_reach,
+    poisson_weights,
+    reduce,
+)
 from ctmc_polling.markov.generators import off_diagonal, reachable
 from ctmc_polling.markov.leaking import LeakingChain, Solver
-from ctmc_polling.markov.runtime import progress
+from ctmc_polling.markov.runtime import charged, progress, require_memory
 
 FEW_STEPS = 3000
 MOST_WORK = 2e11  # entries that uniformisation may read where the reduced model fails
 WINDOW = 8.0  # one reduced model serves times up to this factor apart
 EXHAUSTED = 1e-40
+
+# Peaks in bytes for each rate and each state, from measurements.
+SETUP_BYTES = 48, 72
+SOLVER_BYTES = 64, 112  # without the fill of the factors, which the elimination counts itself
+STEP_BYTES = 48, 64
+COMPLEX_GROWTH = 1.5  # of a solver, whose indices stay as they are
+DIRECT_VECTORS = 12  # that one refined solve takes
+BYTES_PER_TICK = 112  # two lists of floats, and a cumulative sum of one
+TICKS_PER_CHECK = 5000  # half a megabyte
+
+
+def require_peak(rates: sp.csr_array, bytes_each: tuple[int, int], what: str, growth: float = 1.0) -> None:
+    per_rate, per_state = bytes_each
+    states = rates.shape[0]
+    require_memory(growth * (per_rate * rates.nnz + per_state * states), f"{what} on {states:,} states")
+
+
+def budgeted_solver(chain: LeakingChain, leak: np.ndarray) -> Solver:
+    """`chain.solver(leak)`, if the memory budget has room for it."""
+    growth = COMPLEX_GROWTH if np.iscomplexobj(leak) else 1.0
+    require_peak(charged(chain).rates, SOLVER_BYTES, "a linear solve", growth)
+    solve = charged(chain.solver(leak))
+    require_memory(solving_vectors(chain) * leak.nbytes, f"a linear solve on {chain.size:,} states")
+    return solve
+
+
+def solving_vectors(chain: LeakingChain) -> int:
+    return DIRECT_VECTORS if chain.is_cheap_to_factor else WORK_VECTORS
 
 
 class Absorption:
@@ -33,6 +68,9 @@ class Absorption:
         timed: np.ndarray | None = None,
         tol: float = 0.0,
     ) -> None:
+        for given in (initial, rates, exits):
+            charged(given)
+        require_peak(rates, SETUP_BYTES, "the chain of this time")
         rates = off_diagonal(rates)
         timed = np.ones(len(initial), bool) if timed is None else timed
         backwards = sp.csr_array(rates.T)
@@ -41,11 +79,15 @@ class Absorption:
             raise UnsupportedError("this time can be infinite, so it has no law.")
         # Once no timed state can follow, the time is settled.
         kept = visited & reachable(backwards, timed)
+        del backwards
         self.atom = max(1 - float(initial[kept].sum()), 0.0)
         self.atom *= self.atom > 1e-14
-        self._initial, self._timed, rows = initial[kept], timed[kept], rates[kept]
-        self._exits = exits[kept] + rows @ (~kept).astype(float)
-        self._chain = LeakingChain(rows[:, kept]) if kept.any() else None
+        self._initial = initial[kept]
+        self._timed = timed[kept]
+        rates = rates[kept]
+        self._exits = exits[kept] + rates @ (~kept).astype(float)
+        rates = rates[:, kept]
+        self._chain = LeakingChain(rates) if kept.any() else None
         self._moments, self._tol = [1.0], max(tol / 10, KRYLOV_TOLERANCE)
         self._windows: dict[int, Reduced | None] = {}
 
@@ -65,7 +107,7 @@ class Absorption:
         if self._chain is None:
             return 1.0
         leak = self._exits + (s if s.imag else s.real) * self._timed
-        return self.atom + self._chain.solver(leak)(self._initial) @ self._exits
+        return self.atom + budgeted_solver(self._chain, leak)(self._initial) @ self._exits
 
     def at(self, time: float) -> tuple[float, float, float]:
         """P(T <= time), P(T > time), and the density there."""
@@ -74,7 +116,13 @@ class Absorption:
         steps = self._steps.needed(time)
         work = steps * (self._chain.rates.nnz + 10_000)
         if steps > FEW_STEPS and work > (1e8 if self._chain.is_cheap_to_factor else 1e10):
-            if (model := self._window(math.floor(math.log(time, WINDOW)))) is not None:
+            try:
+                model = self._window(math.floor(math.log(time, WINDOW)))
+            except TooLargeError:
+                if work > MOST_WORK:
+                    raise
+                model = None  # uniformisation is slower, but needs no basis
+            if model is not None:
                 (state, change), masses = model.at(time), model.basis[:, 0]
                 left = min(max(float(masses @ state), 0.0), 1 - self.atom)
                 return 1 - left, left, max(-float(masses @ change), 0.0)
@@ -88,7 +136,7 @@ class Absorption:
     @functools.cached_property
     def _until_absorbed(self) -> Solver:
         assert self._chain is not None
-        return self._chain.solver(self._exits)
+        return budgeted_solver(self._chain, self._exits)
 
     @functools.cached_property
     def _steps(self) -> "_Uniformised":
@@ -100,7 +148,7 @@ class Absorption:
             assert self._chain is not None
             earliest = WINDOW**number
             shift, timed = 6 / earliest, self._timed
-            solve = self._chain.solver(self._exits + shift * timed)
+            solve = budgeted_solver(self._chain, self._exits + shift * timed)
             start = np.zeros(len(timed))
             start[timed] = self._steps.start
             probes = np.geomspace(earliest, WINDOW * earliest, 6).tolist()
@@ -117,6 +165,8 @@ class _Uniformised:
     def __init__(
         self, initial: np.ndarray, chain: LeakingChain, exits: np.ndarray, timed: np.ndarray, atom: float
     ) -> None:
+        require_peak(chain.rates, STEP_BYTES, "the distribution of this time")
+        charged(self)
         leaving, rows = (chain.leaving + exits)[timed], chain.rates[timed]
         self._rate = float(leaving.max())
         self._stay = sp.csr_array((rows[:, timed] / self._rate + sp.diags_array(1 - leaving / self._rate)).T)
@@ -130,7 +180,9 @@ class _Uniformised:
                 sp.csr_array(free[:, timed].T),
             )
             self._free_exits = exits[~timed]
-            self._through = LeakingChain(free[:, ~timed]).solver(self._free_exits + self._return.sum(axis=0))
+            untimed = LeakingChain(free[:, ~timed])
+            del rows, free
+            self._through = budgeted_solver(untimed, self._free_exits + self._return.sum(axis=0))
             spent = self._through(initial[~timed])
             self.start, at_once = self.start + self._return @ spent, float(spent @ self._free_exits)
         self._state = self.start
@@ -142,6 +194,8 @@ class _Uniformised:
 
     def at(self, time: float) -> tuple[float, float, float]:
         while self.needed(time) > 0:
+            if len(self._left) % TICKS_PER_CHECK == 0:
+                require_memory(BYTES_PER_TICK * (len(self._left) + TICKS_PER_CHECK), f"the distribution at {time:g}")
             ended, following = float(self._state @ self._end), self._stay @ self._state
             if self._through is not None:
                 spent = self._through(self._enter @ self._state)

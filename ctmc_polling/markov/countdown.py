@@ -1,16 +1,19 @@
 """The time until a chain has made a given number of marked jumps, where that number depends on the start."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse as sp
 
-from ctmc_polling.markov.absorption import Absorption
+from ctmc_polling.errors import TooLargeError
+from ctmc_polling.markov.absorption import SETUP_BYTES, Absorption, budgeted_solver, require_peak, solving_vectors
 from ctmc_polling.markov.leaking import LeakingChain, Solver
-from ctmc_polling.markov.runtime import progress
+from ctmc_polling.markov.runtime import charged, progress, require_memory
 
 PRUNED_FROM = 200_000
+# The peak of the chain of all levels, from its assembly to its uniformisation, for each rate and each state.
+BYTES_PER_UNFOLDED_ENTRY = 80
 
 
 class Countdown:
@@ -18,7 +21,7 @@ class Countdown:
 
     While the last jump is awaited, only time in the states `timed_at_last` counts. Every level of the
     countdown has the same matrix, so moments and transforms need one factorisation and no larger chain.
-    Only the distribution needs the chain of all levels, and `admit(states, entries)` may refuse that.
+    Only the distribution needs the chain of all levels.
     """
 
     def __init__(
@@ -29,10 +32,12 @@ class Countdown:
         marked: sp.csr_array,
         timed_at_last: np.ndarray,
         tol: float,
-        admit: Callable[[float, float], None],
     ) -> None:
+        require_peak(charged(others), SETUP_BYTES, "the chain of this time")
         self._initial, self._counts, self._marked, self._timed_at_last = initial, counts, marked, timed_at_last
-        self._chain, self._exits, self._tol, self._admit = LeakingChain(others), marked.sum(axis=1), tol, admit
+        self._chain = LeakingChain(others)
+        self._exits = marked.sum(axis=1)
+        self._tol = tol
         self._moments = [1.0]
 
     def moment(self, order: int) -> float:
@@ -45,8 +50,9 @@ class Countdown:
 
     def transform(self, s: complex) -> complex:
         s = s if s.imag else s.real
-        early = self._chain.solver(self._exits + s)
-        last = early if self._timed_at_last.all() else self._chain.solver(self._exits + s * self._timed_at_last)
+        early = last = budgeted_solver(self._chain, self._exits + s)
+        if not self._timed_at_last.all():
+            last = budgeted_solver(self._chain, self._exits + s * self._timed_at_last)
         for _, spent in self._levels(early, last, 1):
             value = spent[0] @ self._exits
         return value
@@ -56,13 +62,14 @@ class Countdown:
 
     @functools.cached_property
     def _plain(self) -> Solver:
-        return self._chain.solver(self._exits)
+        return budgeted_solver(self._chain, self._exits)
 
     def _timed(self, level: int) -> np.ndarray:
         return self._timed_at_last if level == 1 else np.ones(len(self._counts))
 
     def _levels(self, early: Solver, last: Solver, orders: int) -> Iterator[tuple[int, list[np.ndarray]]]:
         """From the top level down: k! · initial (−A)^−k on that level, for k = 1 to `orders`."""
+        require_memory((orders + solving_vectors(self._chain)) * self._initial.nbytes, "a pass through the levels")
         spent = [np.zeros(len(self._counts))] * orders
         for level in range(self._counts[self._initial > 0].max(), 0, -1):
             source = self._initial * (self._counts == level)
@@ -74,15 +81,21 @@ class Countdown:
     @functools.cached_property
     def _unfolded(self) -> Absorption:
         """The chain of all levels. A large one loses the states that hardly anyone passes through."""
-        leaving, passes = self._chain.leaving + self._exits, {}
-        for level, spent in self._levels(self._plain, self._plain, 1):
+        leaving, passes, solve = self._chain.leaving + self._exits, {}, self._plain
+        # Each state is on as many levels as its count, with two bytes on each.
+        what = "the distribution of this time, unlike its moments and its transform,"
+        require_memory(2 * self._counts.sum() + solving_vectors(self._chain) * leaving.nbytes, what)
+        for level, spent in self._levels(solve, solve, 1):
             passes[level] = np.log2(spent[0][self._counts >= level] * leaving[self._counts >= level] + 1e-300)
             passes[level] = passes[level].astype(np.int16) + 1000
         sizes = np.sum([np.bincount(values, minlength=1100) for values in passes.values()], axis=0)
         dropped = np.cumsum(sizes * 2.0 ** np.arange(-999, 101))
         least = int(np.searchsorted(dropped, self._tol)) if sizes.sum() > PRUNED_FROM else 0
         size = float(sizes[least:].sum())
-        self._admit(size, size * ((self._chain.rates.nnz + self._marked.nnz) / len(leaving) + 1))
+        entries = size * ((self._chain.rates.nnz + self._marked.nnz) / len(leaving) + 1)
+        require_memory(2 * self._counts.sum() + BYTES_PER_UNFOLDED_ENTRY * entries, what)
+        if entries > np.iinfo(np.int32).max:
+            raise TooLargeError(f"{what} needs {entries:.1e} rates, and indices have 32 bits.")
         progress.info("%s states: following one customer", f"{size:,.0f}")
 
         levels = sorted(passes, reverse=True)
@@ -102,5 +115,5 @@ class Countdown:
         initial = [(self._initial * (self._counts == level))[kept[level]] for level in levels]
         timed = [self._timed(level)[kept[level]] > 0 for level in levels]
         rates = sp.vstack(rows, format="csr")
-        del rows
+        del rows, passes, kept
         return Absorption(np.concatenate(initial), rates, np.concatenate(exits), np.concatenate(timed), self._tol)

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctmc_polling.markov.runtime import usable_memory
+from ctmc_polling.markov.runtime import require_memory, usable_memory
 
 MOST_KRYLOV_STEPS = 160
 KRYLOV_TOLERANCE = 1e-11
+WORK_VECTORS = 48  # beside the basis: those of a linear solve by restarted GMRES, and one for each probe
 
 
 def poisson_reach(mean: float) -> float:
@@ -96,7 +97,9 @@ def reduce(
     `probes`, it no longer changes in the sum of absolute values. With `only_mass` it keeps, and is judged
     by, only the sum of each vector.
     """
-    most = min(MOST_KRYLOV_STEPS, len(start), usable_memory() // (16 * len(start)))
+    wanted = min(MOST_KRYLOV_STEPS, len(start))
+    copies = 1 if only_mass else 2  # the model gets a scaled copy of the basis
+    most = min(wanted, max(usable_memory() // start.nbytes - WORK_VECTORS, 0) // copies)
     basis, hessenberg = np.empty((most + 1, len(start))), np.zeros((most + 1, most))
     masses = np.zeros((most, 1))
     scale = float(np.linalg.norm(start))
@@ -121,4 +124,6 @@ def reduce(
             if is_complete:
                 return None
         basis[size] = vector / length
+    if most < wanted:
+        require_memory((copies * wanted + WORK_VECTORS) * start.nbytes, "the distribution over long times")
     return None

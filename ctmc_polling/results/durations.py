@@ -6,8 +6,10 @@ from typing import Any, Protocol
 import numpy as np
 
 from ctmc_polling.errors import UnsupportedError
+from ctmc_polling.markov.runtime import current_budget
 from ctmc_polling.model import checks
 from ctmc_polling.results.points import Margin, as_points, as_probabilities, shaped
+from ctmc_polling.results.questions import question
 
 
 class DurationSource(Protocol):
@@ -34,6 +36,7 @@ class DurationLaw:
 
     def __init__(self, source: DurationSource, margin: Margin) -> None:
         self._source, self._margin = source, margin
+        self._budget = current_budget()
 
     def mean(self) -> float:
         return self.moment(1)
@@ -41,6 +44,7 @@ class DurationLaw:
     def variance(self) -> float:
         return max(self.moment(2) - self.mean() ** 2, 0.0)
 
+    @question
     def moment(self, k: int) -> float:
         """E X^k"""
         return self._source.moment(checks.whole("k", k, 0, 20))
@@ -56,11 +60,13 @@ class DurationLaw:
     def pdf(self, x: Any) -> Any:
         return self._evaluate(x, 2)
 
+    @question
     def icdf(self, p: Any) -> Any:
         """The least x with P(X <= x) >= p."""
         p = as_probabilities(p)
         return shaped([self._quantile(float(level)) for level in p.flat], p.shape)
 
+    @question
     def lst(self, s: Any) -> Any:
         """E exp(−s X), at real or complex points."""
         s = as_points("s", s, kind=complex)
@@ -71,6 +77,7 @@ class DurationLaw:
     def __repr__(self) -> str:
         return f"<law of a duration: mean {self.mean():.6g}, variance {self.variance():.6g}>"
 
+    @question
     def _evaluate(self, x: Any, which: int) -> Any:
         x = as_points("x", x)
         values = np.empty(x.size)

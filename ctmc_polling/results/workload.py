@@ -8,11 +8,17 @@ import scipy.sparse as sp
 
 from ctmc_polling.markov.absorption import Absorption
 from ctmc_polling.markov.arrays import distinct_rows, ranges
+from ctmc_polling.markov.runtime import current_budget, require_memory
 from ctmc_polling.model.laws import Phases
 from ctmc_polling.model.routes import queue_position
-from ctmc_polling.results.counts import covariance
+from ctmc_polling.results.counts import BYTES_PER_SORTED_ROW, BYTES_PER_TERM, covariance
 from ctmc_polling.results.durations import DurationLaw, refuse_left_half_plane
 from ctmc_polling.results.points import Margin, as_points, shaped
+from ctmc_polling.results.questions import question
+
+# Peaks, from measurements.
+BYTES_PER_CODE = 64  # the tables of `_Contents`
+BYTES_PER_LINK = 48  # a rate between codes, as it is collected and then compressed
 
 
 class _Contents:
@@ -28,6 +34,8 @@ class _Contents:
         mean, square = service.initial @ first, service.initial @ second
         self.means = self.whole * mean + self.started * first[self.phases]
         self.variances = self.whole * (square - mean**2) + self.started * (second - first**2)[self.phases]
+        links = sum(map(np.count_nonzero, (service.initial, service.moves, service.exits)))
+        self.links_per_code = 1 + links / self.span  # with one into the next stage
 
     def transforms(self, s: complex) -> np.ndarray:
         service = self.service
@@ -63,21 +71,30 @@ class JointWorkLaw:
     ) -> None:
         """A row of `phases` gives the phase of each queue's first customer, or −1 if it has not started."""
         self._names, self._margin = names, margin
-        self._contents = [_Contents(service, int(n.max())) for service, n in zip(services, lengths.T, strict=True)]
+        self._budget = current_budget()
+        longest = lengths.max(axis=0).tolist()
+        codes = sum((n + 1) * (len(service.initial) + 1) for service, n in zip(services, longest, strict=True))
+        sorting = BYTES_PER_SORTED_ROW * len(lengths) + 16 * lengths.size  # with the codes, and the distinct ones
+        require_memory(BYTES_PER_CODE * codes + sorting, "the joint workload")
+        self._contents = [_Contents(service, n) for service, n in zip(services, longest, strict=True)]
         self._codes, which = distinct_rows(lengths * [contents.span for contents in self._contents] + phases + 1)
         self._masses = np.bincount(which, masses)
 
+    @question
     def mean(self) -> np.ndarray:
         return self._masses @ self._given("means")
 
+    @question
     def cov(self) -> np.ndarray:
         return covariance(self._given("means"), self._masses) + np.diag(self._masses @ self._given("variances"))
 
+    @question
     def lst(self, s: Any) -> Any:
         """E exp(−Σ s[i]·V[i]), at real or complex points."""
         s = as_points("s", s, len(self._names), complex)
         if (s.real < 0).any():
             refuse_left_half_plane(s, [contents.means[-1] / 20 for contents in self._contents])
+        require_memory(BYTES_PER_TERM * len(self._masses), "the transform of the workload")
         values = []
         for point in s.reshape(-1, len(self._names)):
             terms = self._masses
@@ -96,21 +113,28 @@ class JointWorkLaw:
         return f"<joint law of workloads: means {np.array2string(self.mean(), precision=6)}>"
 
     def _given(self, moments: str) -> np.ndarray:
+        require_memory(2 * self._codes.nbytes, "the moments of the workload")
         columns = zip(self._contents, self._codes.T, strict=True)
         return np.column_stack([getattr(contents, moments)[codes] for contents, codes in columns])
 
+    @question
     def _sum(self, queues: list[int]) -> DurationLaw:
         """The time to drain these queues one after the other, with nobody coming.
 
         Each queue is a stage. It has a block of states for every content of the later queues, and
         the empty state of a block leads to that content in the next stage.
         """
+        sorting = len(self._codes) * (BYTES_PER_SORTED_ROW + 16 * len(queues))
+        require_memory(sorting, "the law of the work")
         rows, size, origins = self._codes[:, queues], 0, None
+        link_count = 0.0
         links, timed = [], []
         for queue in queues:
             contents, (later, block) = self._contents[queue], distinct_rows(rows[:, 1:])
             counts = np.zeros(len(later), np.int64)
             np.maximum.at(counts, block, (rows[:, 0] // contents.span + 1) * contents.span)
+            link_count += counts.sum() * contents.links_per_code
+            require_memory(sorting + BYTES_PER_LINK * link_count, "the law of the work")
             firsts = size + np.cumsum(counts) - counts
             entries = firsts[block] + rows[:, 0]
             if origins is None:
@@ -123,9 +147,11 @@ class JointWorkLaw:
             timed.append(contents.started[codes])
             rows, size, origins = later, size + len(codes), firsts
         sources, targets, rates = map(np.concatenate, zip(*links, strict=True))
+        del links
         exits = np.zeros(size)
         exits[origins] = 1
         chain = sp.csr_array((rates, (sources, targets)), shape=(size, size))
+        del sources, targets, rates
         return DurationLaw(
             Absorption(np.bincount(starts, self._masses, size), chain, exits, np.concatenate(timed)), self._margin
         )
