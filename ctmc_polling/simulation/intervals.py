@@ -10,25 +10,34 @@ import numpy as np
 from scipy import special
 
 from ctmc_polling.errors import UnsupportedError
-from ctmc_polling.results.estimates import estimated
+from ctmc_polling.results.estimates import LEVEL, estimated
 from ctmc_polling.simulation.pace import Tail
 from ctmc_polling.simulation.replications import REPLICATIONS
 
 FEWEST_OBSERVATIONS = 2 * REPLICATIONS
 
+# A figure is a sum over busy periods, so its skewness is a fixed multiple of its relative error. In heavy traffic,
+# where a queue is a reflected Brownian motion, the multiple is 3 for the time above a level and 3.6 for the mean.
+# A run that missed the long busy periods shows no skewness, so this much is always assumed.
+SKEWNESS_PER_ERROR = 3.6
+SKEWNESS_PER_ORDER = 5 / 3  # how E X³ᵏ·E Xᵏ / (E X²ᵏ)² grows with k, for an exponential X
+MOST_SKEWNESS = 2.0  # beyond this the Cornish–Fisher expansion diverges, and the allowances for rare events take over
+MANY_CLUSTERS = 1e6  # from here on a gamma law is normal
 
-def jackknife(statistic: Callable[[np.ndarray], np.ndarray], sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A function of sums, with one row of sums per replication, and its standard error."""
-    total = sums.sum(axis=0)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        values = statistic(np.concatenate([total[None], total - sums]))
-        spread = [np.sqrt((len(sums) - 1) * part[1:].var(axis=0)) for part in (values.real, values.imag)]
-    return values[0], spread[0] + 1j * spread[1] if np.iscomplexobj(values) else spread[0]
+
+def assumed_skewness(relative_error: np.ndarray, order: int) -> np.ndarray:
+    return SKEWNESS_PER_ERROR * SKEWNESS_PER_ORDER ** max(order - 1, 0) * relative_error
 
 
-def ratio(sums: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    counts = counts.reshape(counts.shape + (1,) * (sums.ndim - counts.ndim))
-    return jackknife(lambda pair: pair[:, 0] / pair[:, 1], np.stack(np.broadcast_arrays(sums, counts), axis=1))
+def _first_skew_term(level: float) -> float:
+    return (2 * special.ndtri((1 - level) / 2) ** 2 + 1) / 6
+
+
+def _skew_terms(skewness: np.ndarray, level: float) -> np.ndarray:
+    """The standard errors that skewness adds to the long side of Student's interval (Cornish–Fisher, two terms)."""
+    z = -special.ndtri((1 - level) / 2)
+    skewness = np.nan_to_num(skewness).clip(0, MOST_SKEWNESS)
+    return skewness * _first_skew_term(level) + skewness**2 * max(5 * z * (4 * z**2 - 1) / 72, 0)
 
 
 @functools.lru_cache(maxsize=64)
@@ -45,51 +54,94 @@ def _heavy_statistics(index: float) -> np.ndarray:
 class Spread:
     """The interval of a figure between `least` and `most`.
 
-    Near an end of that range it is the gamma interval of Fay and Feuer, for a sum of rare contributions; far from
-    both it is Student's. `unseen` is what one cluster of observations would add to a figure that none has touched.
-    `index` is below 2 if the replications' values have no variance.
+    It is Student's, lengthened for skewness. Towards the nearer end of the range it is the gamma interval of a sum of
+    rare contributions, which stays inside.
     """
 
     value: np.ndarray
     error: np.ndarray
+    skewness: Any = 0.0  # of the value, as the replications show it
     least: Any = -math.inf
     most: Any = math.inf
-    unseen: Any = 0.0
-    index: Any = math.inf
+    order: int = 1  # of the moment that this is
+    unseen: Any = 0.0  # what one cluster of observations would add to a figure that none has touched
+    index: Any = math.inf  # below 2 if the replications' values have no variance
+    missed_below: Any = 0.0  # the allowances for rare events, at the level 95%
+    missed_above: Any = 0.0
+
+    def but(self, **changes: Any) -> "Spread":
+        return dataclasses.replace(self, **changes)
+
+    def reshaped(self, shape: tuple[int, ...]) -> "Spread":
+        return Spread(*(np.reshape(part, shape) for part in (self.value, self.error, self.skewness)))
+
+    def estimate(self) -> Any:
+        return estimated(np.array(self.value), self)
 
     def __call__(self, level: float) -> tuple[np.ndarray, np.ndarray]:
         if np.iscomplexobj(self.value):
             real, imaginary = (
-                dataclasses.replace(self, value=part(self.value), error=part(self.error))(level)
+                self.but(value=part(self.value), error=part(self.error), skewness=part(self.skewness))(level)
                 for part in (np.real, np.imag)
             )
             return real[0] + 1j * imaginary[0], real[1] + 1j * imaginary[1]
-        quantile = -special.stdtrit(REPLICATIONS - 1, (1 - level) / 2)
-        value, error, index = np.broadcast_arrays(self.value, self.error, self.index)
-        is_upper = self.most - value < value - self.least if np.isfinite(value).all() else np.zeros(value.shape, bool)
-        with np.errstate(invalid="ignore", divide="ignore"):
-            room, tail = np.where(is_upper, self.most - value, value - self.least), special.ndtr(-quantile)
-            clusters = (room / error) ** 2
-            is_rare = clusters < 1e6
-            inward = np.where(
-                is_rare, room * (special.gammainccinv(clusters + 1, tail) / clusters - 1), quantile * error
-            )
-            outward = np.where(is_rare, room * (1 - special.gammaincinv(clusters, tail) / clusters), quantile * error)
-            missed = -math.log(tail) * np.asarray(self.unseen)
-            inward, outward = np.fmax(inward, missed), np.where(is_rare, outward, np.fmax(outward, missed))
-            outward = np.where(np.isfinite(room), np.nan_to_num(outward), np.fmax(outward, inward))
-            below, above = np.where(is_upper, inward, outward), np.where(is_upper, outward, inward)
-            for heavy in np.unique(index[(index > 1) & (index < 2)]):
-                statistics = _heavy_statistics(float(heavy))
-                factor = np.quantile(statistics, (1 + level) / 2) * max(1, (2e-3 / (1 - level)) ** 0.1)
-                above = np.where(index == heavy, np.fmax(above, factor * error), above)
-                below = np.where((index == heavy) & np.isfinite(self.most), np.fmax(below, factor * error), below)
-            unknown = np.isnan(error) | np.isinf(error)
-            low, high = np.where(unknown, -math.inf, value - below), np.where(unknown, math.inf, value + above)
+        with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+            below, above = self._half_widths(level)
+            # More rare events may have been missed at a stricter level.
+            strictness = max(_first_skew_term(level) / _first_skew_term(LEVEL), 1)
+            is_known = np.isfinite(self.error)
+            low = np.where(is_known, self.value - below - strictness * self.missed_below, -math.inf)
+            high = np.where(is_known, self.value + above + strictness * self.missed_above, math.inf)
         return np.clip(low, self.least, self.most), np.clip(high, self.least, self.most)
 
-    def estimate(self) -> Any:
-        return estimated(np.array(self.value), self)
+    def _half_widths(self, level: float) -> tuple[np.ndarray, np.ndarray]:
+        value, error, index = np.broadcast_arrays(self.value, self.error, self.index)
+        student = -special.stdtrit(REPLICATIONS - 1, (1 - level) / 2)
+        tail = special.ndtr(-student)
+        is_upper = self.most - value < value - self.least
+        room = np.where(is_upper, self.most - value, value - self.least)
+        inward_skewness = np.where(is_upper, -1, 1) * self.skewness
+        never_met = -math.log(tail) * np.asarray(self.unseen)
+
+        for_skewness = error * _skew_terms(np.fmax(inward_skewness, assumed_skewness(error / room, self.order)), level)
+        inward = student * error + np.fmax(for_skewness, never_met)
+
+        clusters = (room / error) ** 2
+        is_rare = clusters < MANY_CLUSTERS
+        outward = np.where(is_rare, room * (1 - special.gammaincinv(clusters, tail) / clusters), student * error)
+        outward = np.nan_to_num(outward) + error * _skew_terms(-inward_skewness, level)
+        outward = np.where(is_rare, outward, np.fmax(outward, never_met))
+
+        below = np.where(is_upper, inward, outward)
+        above = np.where(is_upper, outward, inward)
+        for heavy in np.unique(index[(index > 1) & (index < 2)]):
+            statistics = _heavy_statistics(float(heavy))
+            factor = np.quantile(statistics, (1 + level) / 2) * max(1, (2e-3 / (1 - level)) ** 0.1)
+            above = np.where(index == heavy, np.fmax(above, factor * error), above)
+            below = np.where((index == heavy) & np.isfinite(self.most), np.fmax(below, factor * error), below)
+        return below, above
+
+
+def jackknife(statistic: Callable[[np.ndarray], np.ndarray], sums: np.ndarray) -> Spread:
+    """A function of sums, with one row of sums per replication, with its standard error and skewness."""
+
+    def error_and_skewness(left_out: np.ndarray) -> np.ndarray:
+        influences = left_out.mean(axis=0) - left_out
+        size = np.sqrt((influences**2).sum(axis=0))
+        return np.array([size * math.sqrt(1 - 1 / len(sums)), np.nan_to_num((influences / size) ** 3).sum(axis=0)])
+
+    total = sums.sum(axis=0)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        values = statistic(np.concatenate([total[None], total - sums]))
+        found = error_and_skewness(values[1:].real)
+        if np.iscomplexobj(values):
+            found = found + 1j * error_and_skewness(values[1:].imag)
+    return Spread(values[0], *found)
+
+
+def ratio(sums: np.ndarray, counts: np.ndarray) -> Spread:
+    counts = counts.reshape(counts.shape + (1,) * (sums.ndim - counts.ndim))
+    return jackknife(lambda pair: pair[:, 0] / pair[:, 1], np.stack(np.broadcast_arrays(sums, counts), axis=1))
 
 
 def tail_index(tail: Tail, order: int, extra: int = 1) -> float:
@@ -97,19 +149,25 @@ def tail_index(tail: Tail, order: int, extra: int = 1) -> float:
     return tail.shape / (order + extra) if order + extra else math.inf
 
 
-def moment(
-    value: Any, error: Any, unseen: Any, tails: list[Tail], order: int, extra: int = 1, least: float = 0.0
-) -> Spread:
+def moment(found: Spread, unseen: Any, tails: list[Tail], order: int, extra: int = 1) -> Spread:
     """The interval of moments that these tails can reach. One that does not exist is infinite.
 
     Replications that all agree may all have missed a rare event, and `unseen` is what one would have added.
     """
-    indices = np.reshape([tail_index(tail, order, extra) for tail in tails], np.shape(value))
+    shape = np.shape(found.value)
+    indices = np.reshape([tail_index(tail, order, extra) for tail in tails], shape)
     missing = indices <= 1
-    if not np.reshape([tail.is_certain for tail in tails], np.shape(value))[missing].all():
+    if not np.reshape([tail.is_certain for tail in tails], shape)[missing].all():
         raise UnsupportedError(
             f"a Lomax law with shape {min(tail.shape for tail in tails):g} may make this moment infinite, which no run "
             "can tell. Ask for probabilities or quantiles."
         )
-    unseen = np.where(~missing & (error <= 1e-6 * np.abs(value)), unseen, 0.0)
-    return Spread(np.where(missing, math.inf, value), np.where(missing, 0, error), least, math.inf, unseen, indices)
+    return found.but(
+        value=np.where(missing, math.inf, found.value),
+        error=np.where(missing, 0, found.error),
+        least=0.0,
+        order=order,
+        unseen=np.where(~missing & (found.error <= 1e-6 * np.abs(found.value)), unseen, 0.0),
+        index=indices,
+        missed_below=np.where(missing, 0, found.missed_below),
+    )

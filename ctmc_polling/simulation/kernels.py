@@ -28,6 +28,9 @@ ADMITTED, POOLED, STARTED, TICKET, PHASE = range(5)  # lines
 WORK, CHANGED, VISITED, CAME, SIZE, REMAINING, ATTAINED = range(7)  # current
 START, WIDTH, ROOM, KEPT, SKIP = range(5)  # streams: over time, N of waits, N of cycles, and 4 epochs per queue
 TIME, AREA, SERVING, OFFERED, LOST, SERVED, WAITING, SOJOURNING, CYCLES, CYCLING = range(10)  # the rows of totals
+SQUARED_CYCLES, ABSENCE, PEAK = range(10, 13)  # ABSENCE is the time since the last visit, at the batch's end
+ROWS = 13
+STEP, STOP, NODE, FORCED = range(4)  # server; the coin at node FORCED falls on its rarer side at the next toss
 
 
 @kernel
@@ -95,6 +98,7 @@ def run_customers(
     streams: Array,
     chances: Array,
     samples: Array,
+    branches: Array,
     totals: Array,
     random: Any,
     observer: Any,
@@ -103,12 +107,13 @@ def run_customers(
 ) -> Any:
     """Run for `span`, or `most` steps. Give the time that passed, the steps made, and whether a queue needs room."""
     laws, phases, queues, stops, onward, nodes, reals, poisson, switches, parks, lag = rules
-    size, step, stop, node = len(queues), server[0], server[1], server[2]
+    size, step, stop, node = len(queues), server[STEP], server[STOP], server[NODE]
     switching, timer, hazard, until_look = clocks[0], clocks[1], clocks[2], clocks[3]
     here, now, steps, needs_room = stops[stop - (step == PARKED)], 0.0, 0, False
 
     def settle(queue: int) -> None:
         totals[AREA, queue] += registers[queue] * (now - current[queue, CHANGED])
+        totals[PEAK, queue] = max(totals[PEAK, queue], registers[queue])
         current[queue, CHANGED] = now
 
     def look(stream: int) -> None:
@@ -187,6 +192,7 @@ def run_customers(
             current[here, VISITED] = now
             totals[CYCLES, here] += 1
             totals[CYCLING, here] += cycle
+            totals[SQUARED_CYCLES, here] += cycle**2
             note(1 + size + here, cycle, 0.0)
             look(1 + 2 * size + 4 * here)
             if step == LAP:
@@ -209,8 +215,12 @@ def run_customers(
                     update(node)
                 elif operation == COIN:
                     branch = NEXT if random.random() < reals[node] else OTHERWISE
+                    if node == server[FORCED]:
+                        branch = NEXT if reals[node] < 0.5 else OTHERWISE
+                        server[FORCED] = -1
                 else:
                     timer = _draw(laws, phases, nodes[node, CONSTANT], random)
+                branches[node, branch - NEXT] += 1
                 node = nodes[node, branch]
                 operation = nodes[node, OPERATION]
             if operation < SERVE:
@@ -325,9 +335,10 @@ def run_customers(
         totals[TIME, queue] += now
         for column in (CHANGED, CAME, VISITED):
             current[queue, column] -= now
+        totals[ABSENCE, queue] = -current[queue, VISITED]
         for at in range(lines[queue, POOLED]):
             pool[queue, at, 1] -= now
-    server[0], server[1], server[2] = step, stop, node
+    server[STEP], server[STOP], server[NODE] = step, stop, node
     clocks[0], clocks[1], clocks[2], clocks[3] = switching, timer, hazard, until_look
     return now, steps, needs_room
 
@@ -372,6 +383,7 @@ def run_work(
             visited[here] = now
             totals[CYCLES, here] += 1
             totals[CYCLING, here] += cycle
+            totals[SQUARED_CYCLES, here] += cycle**2
             streams[1 + size + here, SKIP] -= 1
             if streams[1 + size + here, SKIP] < 0:
                 samples[_slot(streams, chances, samples, 1 + size + here, observer)] = cycle
@@ -448,6 +460,7 @@ def run_work(
 
     for queue in range(size):
         visited[queue] -= now
+        totals[ABSENCE, queue] = -visited[queue]
     server[0], server[1], server[2], server[3] = step, here, at, depth
     clocks[0], clocks[1], clocks[2], clocks[3] = left, floor, hazard, until_look
     return now, steps, False

@@ -1,6 +1,5 @@
 """Laws that are estimated from a run's samples."""
 
-import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -12,47 +11,14 @@ from ctmc_polling.errors import TooLargeError, UnsupportedError
 from ctmc_polling.markov.arrays import distinct_rows
 from ctmc_polling.model import checks
 from ctmc_polling.model.routes import queue_position
-from ctmc_polling.results.estimates import estimated
 from ctmc_polling.results.points import as_points, as_probabilities
 from ctmc_polling.simulation import intervals
+from ctmc_polling.simulation.allowances import Exposure
 from ctmc_polling.simulation.intervals import Spread
 from ctmc_polling.simulation.pace import Tail
+from ctmc_polling.simulation.samples import BLUR, EmpiricalLaw, Sample
 
-# Sums of fixed times are rounded, so an atom is spread over this relative width.
-_BLUR = 1e-8
 _MOST_WEIGHT = 0.02  # of the largest observation in a high moment that gets an upper end
-
-
-@dataclasses.dataclass(frozen=True)
-class Sample:
-    """Rows of observations from each replication, and how many events one of its rows stands for."""
-
-    rows: Sequence[np.ndarray]
-    weights: np.ndarray
-    finest: float = 0.0  # amounts below this are not simulated faithfully, so nothing is claimed of them
-
-    def mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> "Sample":
-        return Sample([function(rows) for rows in self.rows], self.weights, self.finest)
-
-    def sums(self, function: Callable[[np.ndarray], Any]) -> np.ndarray:
-        return np.array([weight * function(rows) for rows, weight in zip(self.rows, self.weights, strict=True)])
-
-    def average(self, summed: Callable[[np.ndarray], Any]) -> tuple[np.ndarray, np.ndarray]:
-        """The mean of whatever `summed` adds up over rows, and its standard error."""
-        return intervals.ratio(self.sums(summed), self.sums(len))
-
-    @functools.cached_property
-    def cluster(self) -> float:
-        """The share of the sample that one independent observation stands for, judged by the mean."""
-        count = sum(map(len, self.rows))
-        if count < intervals.FEWEST_OBSERVATIONS:
-            raise UnsupportedError(
-                f"the run saw this only {count} times, which is too few for an interval. If it can happen, run longer."
-            )
-        (mean, square), (error, _) = self.average(lambda rows: np.array([rows.sum(axis=0), (rows**2).sum(axis=0)]))
-        variance = np.atleast_1d(square - mean**2)
-        varies = variance > 1e-12 * square
-        return float(max(1 / count, (np.atleast_1d(error)[varies] ** 2 / variance[varies]).max(initial=0)))
 
 
 def _refuse_outside(excess: np.ndarray, domain: str) -> None:
@@ -60,31 +26,43 @@ def _refuse_outside(excess: np.ndarray, domain: str) -> None:
         raise UnsupportedError(f"a sample mean of the transform has no known error beyond {domain}. Keep {domain}.")
 
 
+def _bounded(cluster: float, missed: float, index: float, found: Spread, reach: Any, least: Any = 0.0) -> Spread:
+    """The mean of a function between `least` and 1, which one event can move by up to `reach`."""
+    allowance = missed * reach
+    return found.but(
+        least=least, most=1.0, unseen=cluster * reach, index=index, missed_below=allowance, missed_above=allowance
+    )
+
+
 class _Sampled:
-    """`steps` is how far one rare event may move each coordinate."""
+    """`steps` is how far one rare event may move each coordinate, and `exposure` is that of all observations."""
 
-    def __init__(self, sample: Sample, tails: list[Tail], steps: Any, extra: int = 1) -> None:
+    def __init__(self, sample: Sample, tails: list[Tail], steps: Any, exposure: Exposure, extra: int = 1) -> None:
         self._sample, self._tails, self._steps, self._extra = sample, tails, steps, extra
-        self._index = min(intervals.tail_index(tail, 0, extra) for tail in tails)
+        self._exposure = exposure
+        self._sampled_exposure = exposure.sampled(sample.size)
 
-    def _transform(
-        self, points: np.ndarray, summed: Callable[[np.ndarray, np.ndarray], Any], varies: np.ndarray
-    ) -> Any:
+    @functools.cached_property
+    def _bounded(self) -> Callable[..., Spread]:
+        index = min(intervals.tail_index(tail, 0, self._extra) for tail in self._tails)
+        return functools.partial(_bounded, self._sample.cluster, self._sampled_exposure.missed(0).max(), index)
+
+    def _transform(self, points: np.ndarray, summed: Callable[[np.ndarray, np.ndarray], Any], reach: np.ndarray) -> Any:
         """`points` has one more axis than the result."""
-        unseen, flat = self._sample.cluster * varies, points.reshape(-1, points.shape[-1])
+        flat = points.reshape(-1, points.shape[-1])
         found = self._sample.average(lambda rows: np.array([summed(rows, point) for point in flat], points.dtype))
-        value, error = (part.reshape(points.shape[:-1]) for part in found)
-        unknown = complex(math.inf, math.inf) if np.iscomplexobj(error) else math.inf
-        error = np.where(np.abs(points).max(axis=-1) * self._sample.finest > 1, unknown, error)
-        return Spread(value, error, -1, 1, np.minimum(unseen, 1), self._index).estimate()
+        found = found.reshaped(points.shape[:-1])
+        unknown = complex(math.inf, math.inf) if np.iscomplexobj(found.error) else math.inf
+        error = np.where(np.abs(points).max(axis=-1) * self._sample.finest > 1, unknown, found.error)
+        return self._bounded(found.but(error=error), reach, -1.0 if np.iscomplexobj(points) else 0.0).estimate()
 
     def _pgf(self, z: np.ndarray) -> Any:
         _refuse_outside(np.abs(z) - 1, "|z| <= 1")
         (values, counts), reach = self._tally, np.minimum(np.abs(1 - z).sum(axis=-1), 1)
         powers = np.array([(point**values).prod(axis=1) for point in z.reshape(-1, z.shape[-1])], z.dtype)
         found = intervals.ratio(counts @ powers.reshape(-1, len(values)).T, counts.sum(axis=1))
-        value, error = (part.reshape(z.shape[:-1]) for part in found)
-        return Spread(value, error, -1, 1, self._sample.cluster * reach, self._index).estimate()
+        least = -1.0 if np.iscomplexobj(z) else -1.0 * (z < 0).any(axis=-1)
+        return self._bounded(found.reshaped(z.shape[:-1]), reach, least).estimate()
 
     def _lst(self, s: np.ndarray) -> Any:
         _refuse_outside(-s.real, "Re s >= 0")
@@ -106,11 +84,9 @@ class _Sampled:
         (values, counts), flat = self._tally, n.reshape(-1, n.shape[-1])
         places = {row: place for place, row in enumerate(map(tuple, values.tolist()))}
         found = np.array([places.get(row, -1) for row in map(tuple, flat.tolist())], int)
-        value, error = (
-            part.reshape(n.shape[:-1]) for part in intervals.ratio(counts[:, found] * (found >= 0), counts.sum(axis=1))
-        )
+        shares = intervals.ratio(counts[:, found] * (found >= 0), counts.sum(axis=1))
         possible = ((n >= 0) & (n == np.floor(n))).all(axis=-1)
-        return Spread(value, error, 0, 1, self._sample.cluster * possible, self._index).estimate()
+        return self._bounded(shares.reshaped(n.shape[:-1]), possible).estimate()
 
 
 class _Single(_Sampled):
@@ -119,9 +95,9 @@ class _Single(_Sampled):
     _blur = 0.0
 
     def __init__(
-        self, sample: Sample, tail: Tail, step: float, extra: int = 1, mean: Callable[[], Any] | None = None
+        self, sample: Sample, tail: Tail, step: float, exposure: Exposure, extra: int, mean: Callable[[], Spread]
     ) -> None:
-        super().__init__(sample, [tail], step, extra)
+        super().__init__(sample, [tail], step, exposure, extra)
         self._mean = mean
 
     def mean(self) -> Any:
@@ -130,75 +106,46 @@ class _Single(_Sampled):
     def moment(self, k: int) -> Any:
         """E X^k"""
         k, _ = checks.whole("k", k, 0, 20), self._sample.cluster
-        found = self._mean() if k == 1 and self._mean else self._sample.average(lambda rows: (rows**k).sum())
-        largest = max(rows.max(initial=0) for rows in self._sample.rows)
-        if k > 2 and largest**k > _MOST_WEIGHT * found[0] * sum(map(len, self._sample.rows)):
-            found = found[0], math.inf  # the moment lies in a tail that the run has hardly seen
+        if k == 1:
+            return self._with_tail(self._exposure.on_moment(self._mean(), 1), 1)
+        found = self._sample.average(lambda rows: (rows**k).sum())
+        if k:
+            found = self._sampled_exposure.on_moment(found, k, self._mean().value)
+            found = self._within_the_data(found, max(rows.max(initial=0) for rows in self._sample.rows) ** k)
         return self._with_tail(found, k)
 
     def variance(self) -> Any:
         sums, _ = self._sample.sums(lambda rows: np.array([len(rows), rows.sum(), rows @ rows])), self._sample.cluster
-        return self._with_tail(
-            intervals.jackknife(lambda s: (s[:, 2] / s[:, 0] - (s[:, 1] / s[:, 0]) ** 2).clip(min=0), sums), 2
-        )
+        found = intervals.jackknife(lambda s: (s[:, 2] / s[:, 0] - (s[:, 1] / s[:, 0]) ** 2).clip(min=0), sums)
+        return self._with_tail(self._sampled_exposure.on_moment(found, 2), 2)
 
     def cdf(self, x: Any) -> Any:
         """P(X <= x)"""
-        x = as_points("x", x)
-        return self._on_sorted(lambda rows: np.searchsorted(rows, x * (1 + self._blur), "right"), x)
+        return self._empirical.cdf(as_points("x", x)).estimate()
 
     def ccdf(self, x: Any) -> Any:
         """P(X > x)"""
-        x = as_points("x", x)
-        return self._on_sorted(lambda rows: len(rows) - np.searchsorted(rows, x * (1 + self._blur), "right"), x)
+        return self._empirical.ccdf(as_points("x", x)).estimate()
 
     def icdf(self, p: Any) -> Any:
-        """The least x with P(X <= x) >= p. Its interval is that of the probability, carried back (Woodruff)."""
-        p, sample, _ = as_probabilities(p), self._sorted, self._sample.cluster
-        values = np.concatenate(sample.rows)
-        ranks = np.argsort(values, kind="stable")
-        shares = np.cumsum(np.repeat(sample.weights, [len(rows) for rows in sample.rows])[ranks])
-        quantiles = _Quantiles(values[ranks], shares / shares[-1], sample.finest)
-        found = quantiles.at(p)
-        errors = [
-            sample.average(functools.partial(np.searchsorted, v=x))[1] for x in (found, np.nextafter(found, np.inf))
-        ]
-        spread = Spread(p, np.maximum(*errors), 0, 1, self._sample.cluster, self._index)
-        return estimated(found, functools.partial(quantiles.between, spread))
+        """The least x with P(X <= x) >= p. Its interval holds every x at which that of P(X <= x) holds p."""
+        return self._empirical.icdf(as_probabilities(p))
 
     def __repr__(self) -> str:
         return f"<simulated law: median {self.icdf(0.5)!r}>"
 
     @functools.cached_property
-    def _sorted(self) -> Sample:
-        return self._sample.mapped(np.sort)
+    def _empirical(self) -> EmpiricalLaw:
+        return EmpiricalLaw(self._sample.mapped(np.sort), self._bounded, self._blur)
 
-    def _on_sorted(self, counted: Callable[[np.ndarray], Any], x: np.ndarray) -> Any:
-        unseen = self._sample.cluster * ((x >= 0) & (x < math.inf))
-        value, error = self._sorted.average(counted)
-        error = np.where((x > 0) & (x < self._sample.finest), math.inf, error)
-        return Spread(value, error, 0, 1, unseen, self._index).estimate()
+    def _within_the_data(self, found: Spread, largest: float) -> Spread:
+        """A moment that one observation weighs much in lies in a tail that the run has hardly seen."""
+        return found.but(missed_above=math.inf) if largest > _MOST_WEIGHT * found.value * self._sample.size else found
 
-    def _with_tail(self, found: tuple[Any, Any], order: int) -> Any:
-        value, error = found
-        size = abs(value) ** (1 / max(order, 1))
+    def _with_tail(self, found: Spread, order: int) -> Any:
+        size = abs(found.value) ** (1 / max(order, 1))
         unseen = self._sample.cluster * ((size + order * self._steps) ** order - size**order)
-        return intervals.moment(value, error, unseen, self._tails, order, self._extra).estimate()
-
-
-@dataclasses.dataclass(frozen=True)
-class _Quantiles:
-    values: np.ndarray
-    shares: np.ndarray
-    finest: float
-
-    def at(self, p: np.ndarray) -> np.ndarray:
-        return self.values[np.searchsorted(self.shares, p).clip(max=len(self.values) - 1)]
-
-    def between(self, spread: Spread, level: float) -> tuple[np.ndarray, np.ndarray]:
-        low, high = spread(level)
-        below, above = self.at(low) * (1 - _BLUR), np.maximum(self.at(high) * (1 + _BLUR), self.finest)
-        return np.where((low > 0) & (below >= self.finest), below, 0), np.where(high < 1, above, math.inf)
+        return intervals.moment(found, unseen, self._tails, order, self._extra).estimate()
 
 
 class SampledCount(_Single):
@@ -219,7 +166,7 @@ class SampledCount(_Single):
 class SampledDuration(_Single):
     """The law of a time or an amount of work."""
 
-    _blur = _BLUR
+    _blur = BLUR
 
     def lst(self, s: Any) -> Any:
         """E exp(−s X)"""
@@ -245,23 +192,27 @@ class _Joint(_Sampled, Generic[Marginal]):
         sample: Sample,
         tails: list[Tail],
         steps: np.ndarray,
+        exposure: Exposure,
         totals: tuple[np.ndarray, np.ndarray] | None,
     ) -> None:
-        super().__init__(sample, tails, steps)
+        super().__init__(sample, tails, steps, exposure)
         self._names = names
         self._totals = totals or (sample.sums(lambda rows: rows.sum(axis=0)), sample.sums(len))
         if totals is None:
+            self._exposure = self._sampled_exposure
             _ = sample.cluster
 
     def mean(self) -> Any:
         unseen = self._sample.cluster * self._steps
-        return intervals.moment(*intervals.ratio(*self._totals), unseen, self._tails, 1).estimate()
+        found = self._exposure.on_moment(intervals.ratio(*self._totals), 1)
+        return intervals.moment(found, unseen, self._tails, 1).estimate()
 
     def cov(self) -> Any:
-        value, error = self._of_covariances(lambda cov: cov)
-        sizes = self._steps + np.sqrt(np.abs(np.diag(value)))
-        unseen = self._sample.cluster * 4 * np.outer(sizes, sizes)
-        return intervals.moment(value, error, unseen, self._pair_tails, 2, least=-math.inf).estimate()
+        found = self._of_covariances(lambda cov: cov)
+        spreads = np.sqrt(np.abs(np.diag(found.value)))
+        sizes = self._steps + spreads
+        found = intervals.moment(found, self._sample.cluster * 4 * np.outer(sizes, sizes), self._pair_tails, 2)
+        return self._between_queues(found, spreads, 1.0).estimate()
 
     def corr(self) -> Any:
         """The correlations. Those of a queue whose content never varies, or has no variance, are NaN."""
@@ -270,11 +221,24 @@ class _Joint(_Sampled, Generic[Marginal]):
             spreads = np.sqrt(np.einsum("rii->ri", cov))
             return cov / (spreads[:, :, None] * spreads[:, None, :])
 
-        value, error = self._of_covariances(correlations)
-        index = np.reshape([intervals.tail_index(tail, 2) for tail in self._pair_tails], value.shape)
-        return Spread(
-            np.where(index > 1, value, math.nan), np.where(index > 1, error, math.nan), -1, 1, 0, index
-        ).estimate()
+        found = self._of_covariances(correlations)
+        spreads = np.sqrt(np.abs(np.diag(self._of_covariances(lambda cov: cov).value)))
+        index = np.reshape([intervals.tail_index(tail, 2) for tail in self._pair_tails], found.value.shape)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            found = self._between_queues(found, spreads, np.outer(spreads, spreads))
+        value, error = np.where(index > 1, [found.value, found.error], math.nan)
+        return found.but(value=value, error=error, least=-1.0, most=1.0, index=index).estimate()
+
+    def _between_queues(self, found: Spread, spreads: np.ndarray, unit: Any) -> Spread:
+        """A covariance, in this unit, is as skewed as the variances that bound it, and as open to rare events."""
+        added = np.sqrt(self._sampled_exposure.missed(2))
+        above = np.outer(added, added) / unit
+        below = np.fmin(above, self._sampled_exposure.missed(0).max() * np.outer(spreads, spreads) / unit)
+        size = np.outer(spreads, spreads) / unit
+        with np.errstate(invalid="ignore", divide="ignore"):
+            skewness = np.fmax(found.skewness, intervals.assumed_skewness(found.error / size, 2))
+        least = np.where(np.eye(len(spreads)), 0.0, -math.inf)
+        return found.but(skewness=skewness, least=least, missed_below=below, missed_above=above)
 
     def marginal(self, queue: int | str) -> Marginal:
         position = queue_position(self._names, queue)
@@ -297,9 +261,16 @@ class _Joint(_Sampled, Generic[Marginal]):
     def _summed(self, queues: slice) -> Marginal:
         sample, (sums, counts) = self._sample.mapped(lambda rows: rows[:, queues].sum(axis=1)), self._totals
         tail, step = min(self._tails[queues]), self._steps[queues].max()
-        return self._marginal_kind(sample, tail, step, 1, lambda: intervals.ratio(sums[:, queues].sum(axis=1), counts))
+        return self._marginal_kind(
+            sample,
+            tail,
+            step,
+            self._exposure.summed(queues),
+            1,
+            lambda: intervals.ratio(sums[:, queues].sum(axis=1), counts),
+        )
 
-    def _of_covariances(self, function: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    def _of_covariances(self, function: Callable[[np.ndarray], np.ndarray]) -> Spread:
         def products(rows: np.ndarray) -> np.ndarray:
             padded = np.column_stack([np.ones(len(rows)), rows])
             return padded.T @ padded

@@ -13,13 +13,19 @@ from ctmc_polling.model.levy import LevyModel
 from ctmc_polling.model.stability import check_stability, check_work_stability
 from ctmc_polling.model.system import Model
 
+HEAVY_SHAPE = 4  # up to this Lomax shape a mean's estimate has no variance
+
 
 class Pace(NamedTuple):
     arrivals: float  # per unit time; for a Lévy model, cycles and jumps
     steps: float  # of the event loop per unit time, roughly
-    slowest: float  # a time within which no replication can have forgotten its start
-    rarest: float  # the total time that it takes to see enough of the rare long times
+    cycle: float  # the mean time between two visits to the most frequent stop, roughly
     is_stable: bool  # whether that is proven
+
+    @property
+    def first_span(self) -> float:
+        """The least stage of one replication whose batches can be judged: some hundred arrivals, and 20 cycles."""
+        return max(min(200 / self.arrivals, 2e4 / self.steps), 20 * self.cycle)
 
 
 class Tail(NamedTuple):
@@ -28,16 +34,13 @@ class Tail(NamedTuple):
     shape: float = math.inf
     is_certain: bool = False
 
+    @property
+    def is_heavy(self) -> bool:
+        return self.shape <= HEAVY_SHAPE
+
 
 def _shape(law: Law | None) -> float:
     return law.shape if isinstance(law, Lomax) else math.inf
-
-
-def _rarest(uses: list[tuple[Law | None, float]]) -> float:
-    """Means are ruled by second moments. This is the time in which those are estimated to a tenth."""
-    light = [(law, rate) for law, rate in uses if law and rate and _shape(law) > 4.5]
-    total = sum(rate * law._moment(2) for law, rate in light)
-    return 100 * sum(rate * law._moment(4) for law, rate in light) / total**2 if total else 0.0
 
 
 def _size_when_met(law: Law | None) -> float:
@@ -74,36 +77,26 @@ def pace_of(model: Model | LevyModel) -> Pace:
         shares = (
             model._running[True] @ loads + model._running[False] @ moves / cycle
         )  # of the time that each input runs
-        uses: list[tuple[Law | None, float]] = [(queue.switchover, 1 / cycle) for queue in model.queues]
-        jumps, rarest = 0.0, 0.0
+        jumps = 0.0
         for source, share in zip(model.inputs, shares.tolist(), strict=True):
             if isinstance(source.process, processes.CompoundPoisson) and any(source.weights):
                 jumps += source.process.rate * share
-                rarest = max(rarest, _rarest([(source.process.jump, source.process.rate * share)]))
-            elif isinstance(source.process, processes.GammaProcess) and share:
-                shape = source.process.shape * share
-                jumps, rarest = jumps + 10 * shape, max(rarest, 600 / shape)
+            elif isinstance(source.process, processes.GammaProcess):
+                jumps += 10 * source.process.shape * share
         events = jumps + len(model.queues) / cycle
-        return Pace(events, 4 * events, cycle, max(rarest, _rarest(uses)), True)
+        return Pace(events, 4 * events, cycle, True)
     balance = check_stability(model)
     rates, visits = balance.arrival_rates, sum(stop.frequency for stop in model._stops)
     served = sum(
         rate * queue.service._moment(1) for rate, queue in zip(rates, model.queues, strict=True) if queue.capacity
     )
     cycle = balance.cycle / (1 - min(served, 0.9))
-    slowest, changes = cycle, 0.0
-    for queue in model.queues:
-        if isinstance(queue.arrivals, Map):
-            speeds = np.sort(-np.linalg.eigvals(np.add(queue.arrivals.d0, queue.arrivals.d1)).real)
-            slowest = max(slowest, 1 / speeds[1] if len(speeds) > 1 else 0.0)
-            changes -= queue.arrivals._phase_shares() @ np.diag(queue.arrivals.d0)
+    modulated = [queue.arrivals for queue in model.queues if isinstance(queue.arrivals, Map)]
+    changes = -sum(arrivals._phase_shares() @ np.diag(arrivals.d0) for arrivals in modulated)
     cycles = 1 / cycle if cycle else rates.sum()
-    uses = [(queue.service, rate) for rate, queue in zip(rates, model.queues, strict=True)]
-    for stop in model._stops:  # a random route may come to a queue in very few cycles
-        queue = model.queues[stop.queue]
-        uses += [(law, cycles * stop.frequency) for law in (queue.switchover, queue.discipline._fixed_stay())]
     arrivals = float(rates.sum()) or cycles or 1.0
-    return Pace(arrivals, 4 * arrivals + changes + 3 * visits * cycles, slowest, _rarest(uses), balance.proven)
+    most_frequent = max(stop.frequency for stop in model._stops)
+    return Pace(arrivals, 4 * arrivals + changes + 3 * visits * cycles, cycle / most_frequent, balance.proven)
 
 
 def tails_of(model: Model | LevyModel) -> tuple[list[Tail], Tail]:

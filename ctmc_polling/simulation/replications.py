@@ -1,7 +1,7 @@
 """Independent replications of a model, run side by side in stages."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from ctmc_polling.errors import ConvergenceError, UnsupportedError
 from ctmc_polling.markov.runtime import in_threads, progress
 from ctmc_polling.model.levy import LevyModel
+from ctmc_polling.model.scope import advice
 from ctmc_polling.model.system import Model
 from ctmc_polling.simulation import kernels as k
 from ctmc_polling.simulation import tables
@@ -22,20 +23,34 @@ MOST_SAMPLE_VALUES, MOST_POOL_VALUES = 2**25, 2**20
 class Stage(NamedTuple):
     """What was measured in one stretch of time."""
 
+    span: float  # of each replication
     totals: np.ndarray  # [replication, batch, row, queue]
+    branches: list[np.ndarray]  # for each queue's automaton, [node, edge]: how often a step without time took it
     samples: dict[int, list[np.ndarray]]  # for each stream, each replication's rows
     weights: np.ndarray  # [replication, stream]: how many events one row stands for
 
+    @property
+    def time(self) -> float:
+        return self.span * REPLICATIONS
+
+    @property
+    def means(self) -> np.ndarray:
+        """The mean content of each queue."""
+        return self.sums(k.AREA) / self.sums(k.TIME).clip(min=1e-300)
+
+    def sums(self, row: int) -> np.ndarray:
+        return self.totals[:, :, row].sum(axis=(0, 1))
+
 
 class _Replication:
-    def __init__(self, model: Model | LevyModel, seed: np.random.SeedSequence) -> None:
+    def __init__(self, model: Model | LevyModel, seed: np.random.SeedSequence, start: tables.Start) -> None:
         self.random, self.observer = map(np.random.default_rng, seed.spawn(2))
-        is_levy = isinstance(model, LevyModel)
-        self.run: Any = k.run_work if is_levy else k.run_customers
+        self._model = model
+        self.run: Any = k.run_work if isinstance(model, LevyModel) else k.run_customers
         self.state = (
             tables.no_work(model, self.random)
             if isinstance(model, LevyModel)
-            else tables.no_customers(model, self.random)
+            else tables.first_customers(model, start, self.random)
         )
 
     def advance(
@@ -55,7 +70,7 @@ class _Replication:
                 if stuck > 50 * STEPS_PER_CALL:
                     raise UnsupportedError(
                         "the server goes round without time passing, though customers are waiting. "
-                        "Give the model a switchover time, or use solve."
+                        f"Give the model a switchover time. {advice(self._model, ('solve', 'analyze'))}"
                     )
                 if made >= STEPS_PER_CALL:
                     yield made
@@ -75,10 +90,24 @@ class _Replication:
 class Replications:
     """Each has random numbers of its own, so no result depends on the number of threads."""
 
-    def __init__(self, model: Model | LevyModel, pace: Pace, seed: int, threads: int | None) -> None:
+    def __init__(
+        self,
+        model: Model | LevyModel,
+        pace: Pace,
+        seed: int,
+        threads: int | None,
+        starts: Sequence[tables.Start] = (tables.Start(),) * REPLICATIONS,
+    ) -> None:
         self._model, self._pace, self._threads, self.steps = model, pace, threads, 0
         self._rules = tables.work_rules(model) if isinstance(model, LevyModel) else tables.customer_rules(model)
-        self._replications = [_Replication(model, child) for child in np.random.SeedSequence(seed).spawn(REPLICATIONS)]
+        # A pilot has other random numbers than the run that it informs.
+        is_pilot = any(np.any(start.lengths) or start.forced_coin >= 0 for start in starts)
+        seeds = np.random.SeedSequence(seed, n_children_spawned=is_pilot * REPLICATIONS).spawn(REPLICATIONS)
+        self._replications = [_Replication(model, *pair) for pair in zip(seeds, starts, strict=True)]
+
+    def have_tossed(self) -> bool:
+        """Whether every forced coin has fallen."""
+        return all(replication.state[0][k.FORCED] < 0 for replication in self._replications)
 
     def stage(self, span: float, wanted: list[int], samples: int, label: str) -> Stage:
         """Go on for `span` in each replication, and keep at most `samples` rows in all of each wanted stream."""
@@ -93,10 +122,12 @@ class Replications:
         # Customers' means are integrated, so looks are for samples only. Those of a Lévy model come from looks.
         lag = 1 / (2 * self._pace.arrivals) if is_levy else span / (0.9 * room) if 0 in wanted else math.inf
         records = [(streams.copy(), np.ones(len(streams)), np.empty(sizes.sum())) for _ in self._replications]
-        totals, runs = np.zeros((REPLICATIONS, BATCHES, 10, size)), []
-        for replication, record, own in zip(self._replications, records, totals, strict=True):
+        totals, runs = np.zeros((REPLICATIONS, BATCHES, k.ROWS, size)), []
+        firsts = tables.first_nodes(self._model) if isinstance(self._model, Model) else np.zeros(1, int)
+        branches = np.zeros((REPLICATIONS, firsts[-1], 2), np.int64)
+        for replication, record, taken, own in zip(self._replications, records, branches, totals, strict=True):
             replication.state[1][-1] = lag * replication.observer.standard_exponential()
-            runs.append(replication.advance((*self._rules, lag), record, own, span))
+            runs.append(replication.advance((*self._rules, lag), record if is_levy else (*record, taken), own, span))
         while runs:
             made = list(in_threads(lambda run: next(run, None), runs, self._threads))
             self.steps += sum(filter(None, made))
@@ -111,4 +142,5 @@ class Replications:
             ]
             for stream in wanted
         }
-        return Stage(totals, kept, 1 / np.array([chances for _, chances, _ in records]))
+        by_queue = np.split(branches.sum(axis=0), firsts[1:])[:-1]
+        return Stage(span, totals, by_queue, kept, 1 / np.array([chances for _, chances, _ in records]))

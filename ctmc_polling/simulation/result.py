@@ -14,10 +14,14 @@ from ctmc_polling.results.estimates import LEVEL
 from ctmc_polling.results.tables import Error, Table
 from ctmc_polling.simulation import intervals
 from ctmc_polling.simulation import kernels as k
+from ctmc_polling.simulation.allowances import Exposure
 from ctmc_polling.simulation.intervals import Spread
-from ctmc_polling.simulation.laws import Sample, SampledDuration, SampledLengths, SampledWork
+from ctmc_polling.simulation.laws import SampledDuration, SampledLengths, SampledWork
 from ctmc_polling.simulation.pace import Pace, Tail, rare_sizes, tails_of
+from ctmc_polling.simulation.rare_events import RareEvents
 from ctmc_polling.simulation.replications import REPLICATIONS, Replications, Stage
+from ctmc_polling.simulation.run_length import Mean
+from ctmc_polling.simulation.samples import Sample
 from ctmc_polling.simulation.tables import finest_amount
 
 
@@ -30,11 +34,16 @@ class Plan(NamedTuple):
     threads: int | None
 
 
+def _exposure_at(at: str, sample: Sample, exposure: Exposure) -> Exposure:
+    return exposure if at == "time" else exposure.at_epochs(sample.sums(len).sum())
+
+
 class Simulation:
     """Estimates from independent replications. `time` and `customers` count what was measured, in all of them."""
 
-    def __init__(self, model: Model | LevyModel, pace: Pace, plan: Plan, stage: Stage) -> None:
+    def __init__(self, model: Model | LevyModel, pace: Pace, plan: Plan, stage: Stage, events: RareEvents) -> None:
         self.model, self.seed, self._pace, self._plan = model, plan.seed, pace, plan
+        self._events = events
         self._totals = stage.totals.sum(axis=1).swapaxes(0, 1)  # [row, replication, queue]
         self._samples = self._samples_of(stage)
         self._tails, self._cycle_tail = tails_of(model)
@@ -52,28 +61,33 @@ class Simulation:
         self._require_customers()
         sample = self._observed(at, queue).mapped(lambda rows: rows[:, self._size :])
         tails, steps = self._tails_at(at, self._length_tails), 1.0 * (self._rare_work > 0)
-        return SampledLengths(self.model.names, sample, tails, steps, self._integrals(at))
+        exposure = _exposure_at(at, sample, self._events.lengths)
+        return SampledLengths(self.model.names, sample, tails, steps, exposure, self._integrals(at))
 
     def workload(self, at: str = "time", queue: int | str | None = None) -> SampledWork:
         """The joint law of the work in each queue, over time or at an epoch of `queue`."""
         sample = self._observed(at, queue).mapped(lambda rows: rows[:, : self._size])
         integrals = self._integrals(at) if self._is_levy else None
-        return SampledWork(self.model.names, sample, self._tails_at(at, self._tails), self._rare_work, integrals)
+        tails = self._tails_at(at, self._tails)
+        exposure = _exposure_at(at, sample, self._events.work)
+        return SampledWork(self.model.names, sample, tails, self._rare_work, exposure, integrals)
 
     def waiting_time(self, queue: int | str) -> SampledDuration:
         """The time that a customer spends in `queue` beyond its own service time."""
-        return self._customer(queue, 0, k.WAITING)
+        return self._customer(queue, 0, k.WAITING, self._events.waits)
 
     def sojourn_time(self, queue: int | str) -> SampledDuration:
         """The time from a customer's arrival at `queue` to its departure."""
-        return self._customer(queue, 1, k.SOJOURNING)
+        return self._customer(queue, 1, k.SOJOURNING, self._events.sojourns)
 
     def cycle_time(self, queue: int | str) -> SampledDuration:
         """The time from the start of one visit to `queue` to the start of the next."""
         position = self.model._position(queue)
         sample = self._samples[1 + self._size + position].mapped(lambda rows: rows[:, 0])
         mean = functools.partial(self._ratio, k.CYCLING, k.CYCLES, position)
-        return SampledDuration(sample, self._cycle_tail, self._rare_time, 0, mean)
+        exposure = self._events.cycles.summed(np.s_[position : position + 1])
+        exposure = exposure.at_epochs(self._totals[k.CYCLES, :, position].sum())
+        return SampledDuration(sample, self._cycle_tail, self._rare_time, exposure, 0, mean)
 
     def summary(self) -> Table:
         """Per queue: the means and the share lost, each with the ends of its 95% interval."""
@@ -105,39 +119,53 @@ class Simulation:
         ]
 
     @functools.cached_property
-    def _spreads(self) -> dict[str, Spread]:
-        """The summary's figures. One that may not exist is NaN."""
+    def _means(self) -> list[Mean]:
+        """The summary's means. One that may not exist is NaN."""
 
-        def mean(sums: int, counts: int, tails: list[Tail], steps: np.ndarray) -> Spread:
-            value, error = self._ratio(sums, counts, np.s_[:])
+        def mean(sums: int, counts: int, tails: list[Tail], steps: np.ndarray, exposure: Exposure) -> Mean:
+            found = exposure.on_moment(self._ratio(sums, counts, np.s_[:]), 1)
             unsure = [not tail.is_certain and tail.shape <= 2 for tail in tails]
             few = (self._totals[counts].sum(axis=0) < intervals.FEWEST_OBSERVATIONS) & (counts != k.TIME)
+            found = found.but(
+                value=np.where(unsure, math.nan, found.value), error=np.where(few | unsure, math.nan, found.error)
+            )
+            is_light = np.array([not tail.is_heavy for tail in tails])
             tails = [Tail() if is_unsure else tail for tail, is_unsure in zip(tails, unsure, strict=True)]
             unseen = steps * self._rare_time / self._totals[counts].sum(axis=0).clip(min=1e-300)
-            return intervals.moment(
-                np.where(unsure, math.nan, value), np.where(few | unsure, math.nan, error), unseen, tails, 1
-            )
+            return Mean(intervals.moment(found, unseen, tails, 1), exposure, is_light)
 
         if isinstance(self.model, LevyModel):
-            return {"mean_work": mean(k.AREA, k.TIME, self._tails, self._rare_work)}
+            return [mean(k.AREA, k.TIME, self._tails, self._rare_work, self._events.work)]
         is_fed = self._rare_work > 0
-        spreads = {
-            "mean_length": mean(k.AREA, k.TIME, self._length_tails, is_fed),
-            "mean_wait": mean(k.WAITING, k.SERVED, self._tails, is_fed),
-        }
+        return [
+            mean(k.AREA, k.TIME, self._length_tails, is_fed, self._events.lengths),
+            mean(k.WAITING, k.SERVED, self._tails, is_fed, self._events.waits),
+        ]
+
+    @functools.cached_property
+    def _spreads(self) -> dict[str, Spread]:
+        """The summary's figures."""
+        if isinstance(self.model, LevyModel):
+            return {"mean_work": self._means[0].spread}
+        spreads = {"mean_length": self._means[0].spread, "mean_wait": self._means[1].spread}
         if any(limited := [queue.capacity is not None for queue in self.model.queues]):
-            unseen = 10 * np.array(limited) / self._totals[k.OFFERED].sum(axis=0).clip(min=1)
-            value, error = np.nan_to_num(self._ratio(k.LOST, k.OFFERED, np.s_[:]))
-            spreads["loss_probability"] = Spread(value, error, 0, 1, unseen)
+            found = self._ratio(k.LOST, k.OFFERED, np.s_[:])
+            spreads["loss_probability"] = found.but(
+                value=np.nan_to_num(found.value),
+                error=np.nan_to_num(found.error),
+                least=0.0,
+                most=1.0,
+                unseen=10 * np.array(limited) / self._totals[k.OFFERED].sum(axis=0).clip(min=1),
+                missed_above=self._events.arrivals.missed(0) * limited,
+            )
         return spreads
 
     @functools.cached_property
     def _widest(self) -> float:
         widths = [0.0]
-        for name, spread in self._spreads.items():
-            if name.startswith("mean"):
-                (low, high), known = spread(LEVEL), np.isfinite(spread.value) & (spread.value > 0)
-                widths += list((high[known] - low[known]) / (2 * spread.value[known]))
+        for spread, _, _ in self._means:
+            (low, high), known = spread(LEVEL), np.isfinite(spread.value) & (spread.value > 0)
+            widths += list((high[known] - low[known]) / (2 * spread.value[known]))
         return float(max(widths))
 
     def _samples_of(self, stage: Stage) -> dict[int, Sample]:
@@ -147,10 +175,13 @@ class Simulation:
     def _serving(self) -> Any:
         shares = intervals.ratio(self._totals[k.SERVING], np.full(REPLICATIONS, self._plan.spans[-1]))
         # Fluid under fixed times is periodic, so all replications may be cut off at the same place in a cycle.
-        unseen = self._rare_work / self.time + self._is_levy * self._pace.slowest / self._plan.spans[-1]
-        return Spread(*shares, 0, 1, unseen, min(tail.shape for tail in self._tails)).estimate()
+        unseen = self._rare_work / self.time + self._is_levy * self._pace.cycle / self._plan.spans[-1]
+        missed = self._events.work.missed(0)
+        index = min(tail.shape for tail in self._tails)
+        shares = shares.but(least=0.0, most=1.0, unseen=unseen, index=index, missed_below=missed, missed_above=missed)
+        return shares.estimate()
 
-    def _ratio(self, sums: int, counts: int, queues: Any) -> tuple[np.ndarray, np.ndarray]:
+    def _ratio(self, sums: int, counts: int, queues: Any) -> Spread:
         return intervals.ratio(self._totals[sums][:, queues], self._totals[counts][:, queues])
 
     def _integrals(self, at: str) -> tuple[np.ndarray, np.ndarray] | None:
@@ -164,12 +195,13 @@ class Simulation:
         if self._is_levy:
             raise UnsupportedError("a Lévy model has work but no customers, so no route has this law. Use workload().")
 
-    def _customer(self, queue: int | str, column: int, row: int) -> SampledDuration:
+    def _customer(self, queue: int | str, column: int, row: int, exposure: Exposure) -> SampledDuration:
         self._require_customers()
         position = self.model._position(queue)
         sample = self._samples[1 + position].mapped(lambda rows: rows[:, column])
         mean = functools.partial(self._ratio, row, k.SERVED, position)
-        return SampledDuration(sample, self._tails[position], self._rare_time, 1, mean)
+        exposure = exposure.summed(np.s_[position : position + 1])
+        return SampledDuration(sample, self._tails[position], self._rare_time, exposure, 1, mean)
 
     def _observed(self, at: str, queue: int | str | None) -> Sample:
         """Samples at epochs would take too much memory for all queues, so the run is repeated for one."""

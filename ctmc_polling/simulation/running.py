@@ -6,16 +6,26 @@ import numbers
 import numpy as np
 
 from ctmc_polling.errors import ConvergenceError, ModelError, TooLargeError, UnstableError
-from ctmc_polling.model import checks
+from ctmc_polling.model import checks, scope
 from ctmc_polling.model.levy import LevyModel
 from ctmc_polling.model.system import Model
 from ctmc_polling.simulation import kernels as k
-from ctmc_polling.simulation.pace import Pace, pace_of, tails_of
+from ctmc_polling.simulation import mixing, run_length
+from ctmc_polling.simulation.pace import pace_of, tails_of
+from ctmc_polling.simulation.pilots import Pilots
+from ctmc_polling.simulation.rare_events import RareEvents, events_of
 from ctmc_polling.simulation.replications import REPLICATIONS, Replications, Stage
 from ctmc_polling.simulation.result import Plan, Simulation
 
 DEFAULT_PRECISION = 0.02
 LEAST_ARRIVALS, HEAVY_TAIL_ARRIVALS = 200_000, 20_000_000
+WARM_UP_SHARE = 1 / 16  # of a run of a given length, at least
+MOST_GROWTH = 64  # of a run over the stage that planned it, whose figures may be rough
+CYCLES_TO_WARM_UP = 4  # in each replication
+FEWEST_CYCLES = 100  # in a whole run, at every queue
+MOST_MISSED_SHARE = 0.25  # of a mean, that the events which a run of a given length may miss can make up
+# A run has to be far longer than an excursion, so a pilot may take this share of max_steps, or so many warm-ups.
+PILOT_SHARE, PILOT_WARM_UPS = 0.01, 64
 
 
 def simulate(
@@ -44,100 +54,137 @@ def simulate(
         raise ModelError(f"precision is a relative half-width below 1, such as 0.01, not {precision:g}.")
     if customers is not None and isinstance(model, LevyModel):
         raise ModelError("a Lévy model has no customers. Give its length as time.")
-    pace = pace_of(model)
-    if customers is not None:
-        time = checks.whole("customers", customers, 1, 10**15) / pace.arrivals
     plan = Plan(
         int(np.random.default_rng().integers(2**32) if seed is None else seed),
         [],
         checks.whole("samples", samples, 2**10, 2**26),
         None if threads is None else checks.whole("threads", threads, 1, 1024),
     )
-    run = _Run(model, pace, plan, checks.positive("max_steps", max_steps))
+    run = Run(model, plan, checks.positive("max_steps", max_steps))
+    if customers is not None:
+        time = checks.whole("customers", customers, 1, 10**15) / run.pace.arrivals
     if time is not None:
         return run.for_time(checks.positive("time", time))
-    if precision is None and any(tail.shape <= 4 for tail in tails_of(model)[0]):  # such means converge too slowly
-        return run.for_time(max(min(HEAVY_TAIL_ARRIVALS / pace.arrivals, 2e8 / pace.steps), pace.rarest))
+    if precision is None and any(tail.is_heavy for tail in tails_of(model)[0]):
+        return run.for_time(min(HEAVY_TAIL_ARRIVALS / run.pace.arrivals, 2e8 / run.pace.steps), may_lengthen=True)
     return run.to_precision(precision or DEFAULT_PRECISION)
 
 
-class _Run:
-    """Each stage starts where the last one ended, and only the last one is reported. Its length is fixed
-    before it starts, so that stopping at a lucky moment does not shrink the intervals."""
+class Run:
+    """Each stage starts where the last one ended, and only the last one is reported.
 
-    def __init__(self, model: Model | LevyModel, pace: Pace, plan: Plan, max_steps: float) -> None:
-        self._model, self._pace, self._plan, self._max_steps = model, pace, plan, max_steps
-        self._replications = Replications(model, pace, plan.seed, plan.threads)
+    Its length, and whether it is run at all, is settled before it starts. So neither stopping at a lucky moment nor
+    refusing at an unlucky one shrinks the intervals.
+    """
 
-    def for_time(self, time: float) -> Simulation:
-        if time < self._pace.rarest / 4:
-            raise ConvergenceError(
-                f"the run is too short to see the rare long times that rule the means. It needs time = "
-                f"{self._pace.rarest / 4:.2g}, or about {self._pace.rarest / 4 * self._pace.arrivals:.2g} arrivals."
-            )
-        self._afford(time / REPLICATIONS, "this length")
-        self._warm_up(time / REPLICATIONS / 16)
-        return self._measure(time / REPLICATIONS)
+    def __init__(self, model: Model | LevyModel, plan: Plan, max_steps: float) -> None:
+        self.pace = pace_of(model)
+        scope.require("simulate", model)
+        self._model = model
+        self._plan = plan
+        self._max_steps = max_steps
+        self._replications = Replications(model, self.pace, plan.seed, plan.threads)
+        self._pilots: Pilots | None = None
+
+    def for_time(self, time: float, may_lengthen: bool = False) -> Simulation:
+        self._afford(time, "this length")
+        longest = math.inf if may_lengthen else time
+        needed = self._warm_up(WARM_UP_SHARE * time, time, longest, MOST_MISSED_SHARE, FEWEST_CYCLES)[1]
+        if needed > time:
+            self._stage(WARM_UP_SHARE * needed, [], "warming up")
+        return self._measure(needed)
 
     def to_precision(self, precision: float) -> Simulation:
-        pace = self._pace
-        least = max(min(LEAST_ARRIVALS / pace.arrivals, 2e7 / pace.steps), pace.rarest) / REPLICATIONS
-        stage = self._warm_up(least / 4)
-        result = Simulation(self._model, pace, self._plan, stage)
+        least = min(LEAST_ARRIVALS / self.pace.arrivals, 2e7 / self.pace.steps)
+        # A mean that rests on n long visits has a relative half-width of about 1/√n or more.
+        cycles = max(precision**-2, FEWEST_CYCLES)
+        result, least = self._warm_up(least / mixing.GROWTH, least, math.inf, 2 * precision, cycles)
         while True:
-            span, width = self._plan.spans[-1], result._widest
-            needed = span * 1.5 * (width / precision) ** 2 if math.isfinite(width) else 64 * span
-            self._afford(needed / 2, f"a precision of {precision:g}")
-            result = self._measure(max(min(needed, 64 * span), 2 * span, least))
+            need = run_length.to_reach(result._means, precision)
+            needed = result.time * (need.factor if math.isfinite(result._widest) else max(need.factor, MOST_GROWTH))
+            self._afford(needed / 2, f"a precision of {precision:g}{_because(result, need)}")
+            result = self._measure(max(min(needed, MOST_GROWTH * result.time), 2 * result.time, least))
             if result._widest <= precision:
                 return result
 
-    def _warm_up(self, least: float) -> Stage:
-        """Run ever longer stages until one is many times as long as the system's memory."""
-        pace = self._pace
-        span, means = max(least, min(200 / pace.arrivals, 2e4 / pace.steps), 20 * pace.slowest), []
+    def _warm_up(
+        self, first: float, least: float, longest: float, missed_share: float, cycles: float
+    ) -> tuple[Simulation, float]:
+        """Run ever longer stages until one is many times as long as the system's memory.
+
+        Give that stage, and the time from `least` on that a run needs to see enough. While the server hardly comes
+        round, that is so many `cycles`.
+        """
+        time = max(first, REPLICATIONS * self.pace.first_span)
+        medians = []
         while True:
-            self._afford(span, "the warm-up")
-            stage = self._stage(span, [], "warming up")
-            areas, times = (stage.totals[:, :, row] for row in (k.AREA, k.TIME))
-            means.append(areas.sum(axis=(0, 1)) / times.sum(axis=(0, 1)).clip(min=1e-300))
-            if _memory(areas - means[-1] * times, areas) < 0.3:
-                return stage
-            if (
-                not pace.is_stable
-                and len(means) > 3
-                and (growing := (means[-1] > 1000) & (means[-1] > 10 * means[-3])).any()
-            ):
+            self._afford(time, "the warm-up")
+            stage = self._stage(time, [], "warming up")
+            medians.append(np.median(stage.totals[:, :, k.AREA].sum(axis=1), axis=0) / stage.span)
+            self._refuse_growth(medians)
+            absence = mixing.longest_absence(self._model, stage)
+            comes_round = stage.span >= CYCLES_TO_WARM_UP * absence.time
+            needed = max(least, absence.time * (FEWEST_CYCLES if comes_round else cycles))
+            name = self._model.names[absence.queue]
+            what = f"enough visits to queue {name!r}, which had {absence.visits:,} in a time of {time:.2g}"
+            self._allow(needed, least, longest, what)
+
+            is_warm = comes_round and mixing.has_mixed(stage)
+            if is_warm and isinstance(self._model, Model):
+                most_steps = max(PILOT_SHARE * self._max_steps, PILOT_WARM_UPS * self._replications.steps)
+                most_steps = min(most_steps, self._max_steps)
+                self._pilots = Pilots(self._model, self.pace, self._plan.seed, self._plan.threads, stage, most_steps)
+            result = self._result(stage)
+            need = run_length.to_see_events(result._means, missed_share, needed / time)
+            if need.kind is not None:
+                needed = need.factor * time
+                what = f"the rare events that rule the means, such as {result._events.causes[need.kind]}"
+                self._allow(needed, least, longest, what)
+            if is_warm:
+                return result, needed
+            time *= mixing.GROWTH
+
+    def _refuse_growth(self, lengths: list[np.ndarray]) -> None:
+        if isinstance(self._model, Model) and not self.pace.is_stable:
+            for queue in mixing.growing_queues(self._model, lengths):
                 raise UnstableError(
-                    f"queue {self._model.names[int(growing.argmax())]!r} grows in proportion to time, "
-                    f"to {means[-1][growing][0]:,.0f} customers so far. Lower the load, or give it a capacity."
+                    f"queue {self._model.names[queue]!r} grows in proportion to time, "
+                    f"to {lengths[-1][queue]:,.0f} customers so far. Lower the load, or give it a capacity."
                 )
-            span *= 4
 
-    def _measure(self, span: float) -> Simulation:
-        self._afford(span, "this run")
-        stage = self._stage(span, list(range(1 + 2 * len(self._model.queues))), "simulating")
-        return Simulation(self._model, self._pace, self._plan._replace(spans=list(self._plan.spans)), stage)
+    def _allow(self, needed: float, least: float, longest: float, what: str) -> None:
+        if needed > longest:
+            arrivals = f", or {needed * self.pace.arrivals:.2g} arrivals" if isinstance(self._model, Model) else ""
+            raise ConvergenceError(
+                f"the run is too short to see {what}. It needs at least time = {needed:.2g}{arrivals}. "
+                "Give no length, and it takes what it needs."
+            )
+        if needed > least:
+            self._afford(needed, f"a run that sees {what},")
 
-    def _stage(self, span: float, wanted: list[int], label: str) -> Stage:
-        self._plan.spans.append(span)
-        return self._replications.stage(span, wanted, self._plan.samples, label)
+    def _measure(self, time: float) -> Simulation:
+        self._afford(time, "this run")
+        return self._result(self._stage(time, list(range(1 + 2 * len(self._model.queues))), "simulating"))
 
-    def _afford(self, span: float, what: str) -> None:
-        so_far, done = self._replications.steps, sum(self._plan.spans) * REPLICATIONS
-        steps = so_far + span * REPLICATIONS * (so_far / done if done else self._pace.steps)
+    def _result(self, stage: Stage) -> Simulation:
+        events = [*events_of(self._model, stage), *(self._pilots.events(stage) if self._pilots else ())]
+        plan = self._plan._replace(spans=list(self._plan.spans))
+        return Simulation(self._model, self.pace, plan, stage, RareEvents(events, stage))
+
+    def _stage(self, time: float, wanted: list[int], label: str) -> Stage:
+        self._plan.spans.append(time / REPLICATIONS)
+        return self._replications.stage(time / REPLICATIONS, wanted, self._plan.samples, label)
+
+    def _afford(self, time: float, what: str) -> None:
+        so_far = self._replications.steps
+        done = sum(self._plan.spans) * REPLICATIONS
+        steps = so_far + time * (so_far / done if done else self.pace.steps)
         if steps > self._max_steps:
             raise TooLargeError(
                 f"{what} needs about {steps:.1e} steps of the simulator, which is more than max_steps = "
-                f"{self._max_steps:.1e}. Raise that, ask for less, or use solve or analyze."
+                f"{self._max_steps:.1e}. Raise that, or ask for less. {scope.advice(self._model, ('solve', 'analyze'))}"
             )
 
 
-def _memory(deviations: np.ndarray, areas: np.ndarray) -> float:
-    """The largest correlation, over the queues, between one batch's mean and the next one's.
-
-    Deviations are from the mean of all replications, so a trend that they share counts too.
-    """
-    varies = np.abs(deviations).max(axis=(0, 1)) > 1e-9 * areas.mean(axis=(0, 1))
-    products = (deviations[:, 1:] * deviations[:, :-1]).mean(axis=(0, 1))
-    return float((products[varies] / (deviations**2).mean(axis=(0, 1))[varies]).max(initial=0))
+def _because(result: Simulation, need: run_length.Need) -> str:
+    return "" if need.kind is None else f", with events as rare as {result._events.causes[need.kind]},"

@@ -1,4 +1,4 @@
-"""A model as the arrays that the event loops read, and the empty system that they start from."""
+"""A model as the arrays that the event loops read, and the states that they start from."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctmc_polling.errors import UnsupportedError
 from ctmc_polling.model import disciplines, laws, levy, processes
 from ctmc_polling.model.arrivals import Map
 from ctmc_polling.model.automaton import program_of
@@ -20,6 +19,7 @@ from ctmc_polling.simulation import kernels as k
 
 # A gamma process's jumps below this share of its scale are replaced by their mean. That loses 5e-9 of its variance.
 SMALLEST_JUMP = 1e-4
+FIRST_ROOM = 64  # spare places in each queue's pool, which doubles when it is full
 
 
 def finest_amount(model: Model | levy.LevyModel) -> float:
@@ -165,21 +165,36 @@ def customer_rules(model: Model) -> CustomerRules:
     )
 
 
-def no_customers(model: Model, random: np.random.Generator) -> list[np.ndarray]:
+class Start(NamedTuple):
+    """How a replication of a model with customers begins."""
+
+    lengths: np.ndarray | int = 0
+    forced_coin: int = -1  # the node of a coin whose first toss falls on its rarer side
+
+
+def first_nodes(model: Model) -> np.ndarray:
+    """Where each queue's automaton begins in the table of nodes, and where the last one ends."""
+    return np.cumsum([0, *(len(program_of(queue.discipline).nodes) for queue in model.queues)])
+
+
+def first_customers(model: Model, start: Start, random: np.random.Generator) -> list[np.ndarray]:
+    """The state of `run_customers`. Those who are there from the start need the mean service time."""
     size = len(model.queues)
     lines = np.zeros((size, 5), np.int64)
     for line, queue in zip(lines, model.queues, strict=True):
         if isinstance(queue.arrivals, Map):
             line[k.PHASE] = random.choice(len(queue.arrivals.d0), p=queue.arrivals._phase_shares())
-    clocks, registers = np.array([0, math.inf, random.standard_exponential(), 0]), size * (1 + MOST_COUNTERS) + 1
-    return [
-        np.array([k.APPROACH, 0, 0]),
-        clocks,
-        np.zeros(registers, np.int64),
-        lines,
-        np.zeros((size, 7)),
-        np.empty((size, 64, 3)),
-    ]
+    clocks = np.array([0, math.inf, random.standard_exponential(), 0])
+    registers = np.zeros(size * (1 + MOST_COUNTERS) + 1, np.int64)
+    registers[:size] = lines[:, k.POOLED] = lines[:, k.ADMITTED] = start.lengths
+    current = np.zeros((size, 7))
+    pool = np.zeros((size, registers.max() + FIRST_ROOM, 3))
+    for i in np.flatnonzero(registers):
+        work = model.queues[i].service._moment(1)
+        key = work if model.queues[i].order in ("ps", "sjf") else 0.0
+        pool[i, : registers[i]] = key, 0.0, work
+        current[i, k.WORK] = registers[i] * work
+    return [np.array([k.APPROACH, 0, 0, start.forced_coin]), clocks, registers, lines, current, pool]
 
 
 class WorkRules(NamedTuple):
@@ -211,7 +226,7 @@ def _operations(discipline: Any) -> list[tuple[int, float]]:
 
 def work_rules(model: levy.LevyModel) -> WorkRules:
     known, parts = _Laws(), []
-    for i, source in enumerate(model.inputs):
+    for source in model.inputs:
         match source.process:
             case processes.Drift(rate=rate):
                 parts.append((rate, 0.0, -1))
@@ -220,8 +235,6 @@ def work_rules(model: levy.LevyModel) -> WorkRules:
             case processes.GammaProcess(shape=shape, scale=scale):
                 proposals = shape * (math.exp(-1) - math.log(SMALLEST_JUMP))
                 parts.append((-shape * scale * math.expm1(-SMALLEST_JUMP), proposals, known.number(source.process)))
-            case _:
-                raise UnsupportedError(f"input {i} is known only by its exponent, which gives no path. Use analyze.")
     queues, operations = [], []  # type: ignore[var-annotated]
     for queue in model.queues:
         queues.append([len(operations), known.number(queue.switchover), _gate(queue.discipline)])

@@ -10,8 +10,8 @@ from ctmc_polling.chain.solving import solve
 from ctmc_polling.errors import ConvergenceError, PollingError, TooLargeError, UnstableError
 from ctmc_polling.model.levy import LevyModel
 from ctmc_polling.model.system import Model
-from ctmc_polling.simulation.pace import pace_of
-from ctmc_polling.simulation.running import simulate
+from ctmc_polling.simulation.result import Plan
+from ctmc_polling.simulation.running import Run
 from ctmc_polling.studies.figures import Figures, figures, transform_of
 from ctmc_polling.transforms.analysis import analyze
 
@@ -93,8 +93,8 @@ def transform_route(model: Model | LevyModel) -> Route:
 
 def simulation_route(model: Model | LevyModel, seed: int, effort: int, risk: float) -> Route:
     def run() -> Any:
-        pace = pace_of(model)
-        time = effort * max(SIMULATED_STEPS / pace.steps, pace.rarest)
-        return simulate(model, seed, time=time, samples=2**16 * effort, max_steps=30 * effort * SIMULATED_STEPS)
+        steps = effort * SIMULATED_STEPS
+        simulator = Run(model, Plan(seed, [], 2**16 * effort, None), 30 * steps)
+        return simulator.for_time(steps / simulator.pace.steps, may_lengthen=True)
 
     return Route("simulation", run, risk)

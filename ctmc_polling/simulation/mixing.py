@@ -1,0 +1,63 @@
+"""Whether the replications of a stage have forgotten their start, and whether the server comes round."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ctmc_polling.model.levy import LevyModel
+from ctmc_polling.model.routes import Random
+from ctmc_polling.model.stability import check_stability
+from ctmc_polling.model.system import Model
+from ctmc_polling.simulation import kernels as k
+from ctmc_polling.simulation.rare_events import NEVER_SEEN
+from ctmc_polling.simulation.replications import Stage
+
+GROWTH = 4  # of one stage over the last
+MOST_CORRELATION = 0.3  # five standard errors above that of independent batches
+LONG_QUEUE = 1000  # a shorter queue that grows may still be settling
+
+
+class Absence(NamedTuple):
+    """The queue that the server neglects most, and the length of the cycle there that a random instant falls in."""
+
+    queue: int
+    time: float
+    visits: int
+
+
+def has_mixed(stage: Stage) -> bool:
+    """Whether one batch's mean is hardly correlated with the next one's, in any queue.
+
+    Deviations are from the mean of all replications. So a trend counts, and so does a replication that stays apart.
+    """
+    areas = stage.totals[:, :, k.AREA]
+    deviations = areas - stage.means * stage.totals[:, :, k.TIME]
+    varies = np.abs(deviations).max(axis=(0, 1)) > 1e-9 * areas.mean(axis=(0, 1))
+    products = (deviations[:, 1:] * deviations[:, :-1]).mean(axis=(0, 1))
+    return bool((products[varies] < MOST_CORRELATION * (deviations**2).mean(axis=(0, 1))[varies]).all())
+
+
+def growing_queues(model: Model, levels: list[np.ndarray]) -> np.ndarray:
+    """The unbounded queues whose `levels`, one for each stage, grow about as fast as the stages do."""
+    if len(levels) < 4:
+        return np.zeros(0, int)
+    is_unbounded = [queue.capacity is None for queue in model.queues]
+    return np.flatnonzero(is_unbounded & (levels[-1] > LONG_QUEUE) & (levels[-1] > 0.6 * GROWTH**2 * levels[-3]))
+
+
+def longest_absence(model: Model | LevyModel, stage: Stage) -> Absence:
+    """Cycles are weighed by their length, since many quick rounds can hide a few endless visits.
+
+    The median replication speaks, so that one very long time of a heavy-tailed law does not.
+    """
+    unfinished = stage.totals[:, -1, k.ABSENCE]
+    squares = stage.totals[:, :, k.SQUARED_CYCLES].sum(axis=1) + unfinished**2
+    covered = stage.totals[:, :, k.CYCLING].sum(axis=1) + unfinished
+    visits = stage.sums(k.CYCLES)
+    times = np.maximum(np.median(squares / covered, axis=0), stage.time / (visits + NEVER_SEEN))
+    if isinstance(model, Model):
+        fed = check_stability(model).fed
+        # The only queue with customers loses nothing if the server stays there.
+        times = times * fed * (fed.sum() > 1 or isinstance(model.route, Random))
+    queue = int(times.argmax())
+    return Absence(queue, float(times[queue]), int(visits[queue]))

@@ -1,0 +1,269 @@
+"""The events of a model that a run may see too seldom: how often each comes, and how far it disturbs the queues.
+
+The sizes come from a fluid picture. A long time holds the server up, the queues fill, and they drain again.
+"""
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ctmc_polling.model import disciplines, laws, processes
+from ctmc_polling.model.arrivals import ByPosition, Map
+from ctmc_polling.model.automaton import program_of
+from ctmc_polling.model.levy import LevyModel
+from ctmc_polling.model.program import AWAY, Program
+from ctmc_polling.model.stability import check_stability, check_work_stability
+from ctmc_polling.model.system import Model
+from ctmc_polling.simulation import kernels as k
+from ctmc_polling.simulation.allowances import Exposure
+from ctmc_polling.simulation.replications import Stage
+
+NEVER_SEEN = 3  # with 95% confidence, an event that came n times has an expected count below about n + 3
+MOST_BOUNDED_LOAD = 0.9  # queues with a capacity drain in a bounded time, so their load counts up to here
+LOMAX_RARITIES = np.arange(0.0, 121, 2)  # −log of the chances that part a Lomax law into exponential ones
+NO_CHANGE = 1e-9  # a relative change of an arrival rate that is only rounding
+
+
+class RareEvent(NamedTuple):
+    """The arrays have one entry for each queue, and hold what one event of the mean size does there."""
+
+    cause: str
+    count: float  # the expected number in a stage
+    duration: np.ndarray  # until the queue has recovered
+    delay: np.ndarray  # the longest wait that it causes
+    length: np.ndarray
+    work: np.ndarray
+    customers: np.ndarray  # how many it delays
+    is_service: np.ndarray  # it is one customer's own service
+    is_bound: bool = False  # the rate is unknown, and the count is a bound
+
+
+class RareEvents:
+    """The exposure of each kind of law in one stage."""
+
+    def __init__(self, events: Sequence[RareEvent], stage: Stage) -> None:
+        self.causes = [event.cause for event in events]
+        self._events = events
+        self._time = stage.time
+        self._served = stage.sums(k.SERVED).clip(min=1)
+
+    @functools.cached_property
+    def lengths(self) -> Exposure:
+        return self._exposure(self._column("duration") / self._time, "length")
+
+    @functools.cached_property
+    def work(self) -> Exposure:
+        return self._exposure(self._column("duration") / self._time, "work")
+
+    @functools.cached_property
+    def cycles(self) -> Exposure:
+        return self._exposure(self._column("duration") / self._time, "duration")
+
+    @functools.cached_property
+    def waits(self) -> Exposure:
+        return self._exposure(self._column("customers") / self._served, "delay")
+
+    @functools.cached_property
+    def sojourns(self) -> Exposure:
+        return self._exposure((self._column("customers") + self._column("is_service")) / self._served, "delay")
+
+    @functools.cached_property
+    def arrivals(self) -> Exposure:
+        """For the share that is lost. Any who come before a queue has recovered may be."""
+        weights = np.maximum(self._column("duration") / self._time, self._column("customers") / self._served)
+        return self._exposure(weights, "length")
+
+    def _column(self, field: str) -> np.ndarray:
+        return np.array([getattr(event, field) for event in self._events], float).reshape(-1, len(self._served))
+
+    def _exposure(self, weights: np.ndarray, heights: str) -> Exposure:
+        counts = np.array([event.count for event in self._events]).reshape(-1, 1)
+        is_bound = np.array([event.is_bound for event in self._events], bool).reshape(-1, 1)
+        return Exposure(np.broadcast_to(counts, weights.shape), weights, self._column(heights), is_bound)
+
+
+def events_of(model: Model | LevyModel, stage: Stage) -> list[RareEvent]:
+    return list(_work_events(model, stage) if isinstance(model, LevyModel) else _customer_events(model, stage))
+
+
+def _occupation_times(generator: np.ndarray) -> np.ndarray:
+    """(−T)⁻¹ of a sub-generator. A killing rate at the level of rounding keeps it regular."""
+    return np.abs(np.linalg.inv(-generator - 1e-15 * np.diag(generator.diagonal())))
+
+
+@functools.lru_cache(maxsize=256)
+def _long_times(law: laws.Law) -> list[tuple[float, float]]:
+    """The exponential times that a law's tail is made of: the chance of each, and its mean."""
+    if isinstance(law, laws.Lomax):  # an exponential law whose rate has a gamma law
+        chances = np.exp(-LOMAX_RARITIES)
+        means = law.scale / special.gammaincinv(law.shape, np.sqrt(chances[:-1] * chances[1:]))
+        return list(zip(-np.diff(chances), means, strict=True))
+    if isinstance(law, laws.Hyperexponential | laws.PhaseType):
+        phases = law._phases()
+        times = _occupation_times(phases.generator)
+        return list(zip(phases.initial @ times / times.diagonal(), times.sum(axis=1), strict=True))
+    mean = law._moment(3) / (3 * law._moment(2))  # one scale, fitted to the second and third moments
+    return [(law._moment(2) / (2 * mean**2), mean)]
+
+
+class _Fluid(NamedTuple):
+    """How each queue fills while the server is held up, and drains after it."""
+
+    inflow: np.ndarray  # the most work that comes per unit time
+    loads: np.ndarray
+    utilisation: float  # the whole load, or more if a limited queue is nearer to its own bound
+    service: np.ndarray  # the work of one customer
+    room: np.ndarray  # the most work that the queue holds
+
+    def outage(self, cause: str, count: float, time: float, own_work: np.ndarray | float = 0.0) -> RareEvent:
+        gathered = np.minimum(self.inflow * time, self.room).sum()
+        duration = max(time, gathered) / (1 - self.utilisation)
+        delay = duration * (1 - np.minimum(self.loads, self.utilisation))
+        work = np.minimum(self.inflow * delay, self.room)
+        customers = np.minimum(self.inflow * duration, self.room / (1 - self.utilisation)) / self.service
+        is_service = np.broadcast_to(own_work, delay.shape) > 0
+        durations = np.full(len(delay), duration)
+        return RareEvent(cause, count, durations, delay, work / self.service, work + own_work, customers, is_service)
+
+    def outages(self, cause: str, law: laws.Law | None, uses: float) -> Iterator[RareEvent]:
+        for chance, mean in _long_times(law) if law else []:
+            yield self.outage(cause, uses * chance, mean)
+
+
+def _work_events(model: LevyModel, stage: Stage) -> Iterator[RareEvent]:
+    loads = check_work_stability(model)
+    moves = np.array([queue.switchover._moment(1) if queue.switchover else 0.0 for queue in model.queues])
+    cycle = moves.sum() / (1 - loads.sum())
+    inflow = np.sum([source.process._cumulant(1) * np.array(source.weights) for source in model.inputs], axis=0)
+    fluid = _Fluid(inflow, loads, loads.sum(), np.ones(len(loads)), np.full(len(loads), math.inf))
+    for queue in model.queues:
+        yield from fluid.outages(f"a long switchover after queue {queue.name!r}", queue.switchover, stage.time / cycle)
+    running = stage.time * (model._running[True] @ loads + model._running[False] @ moves / cycle)
+    for i, source in enumerate(model.inputs):
+        match source.process:
+            case processes.CompoundPoisson(rate=rate, jump=jump):
+                jumps = [(rate * chance, mean) for chance, mean in _long_times(jump)]
+            case processes.GammaProcess(shape=shape, scale=scale):
+                jumps = [(shape, scale)]
+            case _:
+                jumps = []
+        for rate, mean in jumps:
+            work = mean * np.array(source.weights)
+            yield fluid.outage(f"a large jump of input {i}", rate * running[i], work.sum(), work)
+
+
+def _customer_events(model: Model, stage: Stage) -> Iterator[RareEvent]:
+    balance = check_stability(model)
+    service = np.array([queue.service._moment(1) for queue in model.queues])
+    capacities = np.array([queue.capacity or math.inf for queue in model.queues])
+    loads = balance.arrival_rates * service
+    spare = 1 - min(loads[np.isinf(capacities)].sum(), 1 - NO_CHANGE)
+    spare = max(spare - loads[np.isfinite(capacities)].sum(), spare * (1 - MOST_BOUNDED_LOAD))
+    fastest = [
+        max(queue.arrivals.visit + queue.arrivals.switchover) if isinstance(queue.arrivals, ByPosition) else rate
+        for queue, rate in zip(model.queues, balance.arrival_rates, strict=True)
+    ]
+    fluid = _Fluid(fastest * service, loads, 1 - spare * (1 - balance.pressures.max()), service, capacities * service)
+
+    # A random route may come to a queue at very few of its stops.
+    frequencies = np.bincount([stop.queue for stop in model._stops], [stop.frequency for stop in model._stops])
+    visits = (stage.sums(k.CYCLES).sum() + NEVER_SEEN) * frequencies / frequencies.sum()
+    admitted = np.minimum(balance.arrival_rates * stage.time, stage.sums(k.SERVED) + NEVER_SEEN)
+    for i, (queue, branches) in enumerate(zip(model.queues, stage.branches, strict=True)):
+        yield from fluid.outages(f"a long switchover after queue {queue.name!r}", queue.switchover, visits[i])
+        yield from _long_services(model, i, fluid, admitted[i])
+        program = program_of(queue.discipline)
+        # A timer holds the server up if it may wait for it, or else only while the queue has customers.
+        waits = any(node.activity == "wait" and node.after("timer") is not None for node in program.nodes)
+        longest = math.inf if waits or loads[i] >= 1 else (stage.means[i] + 1) * service[i] / (1 - loads[i])
+        for timer, uses, is_bound in _timer_uses(program, branches, visits[i]):
+            for chance, mean in _long_times(timer):
+                event = fluid.outage(f"a long timer at queue {queue.name!r}", uses * chance, min(mean, longest))
+                yield event._replace(is_bound=is_bound)
+        if isinstance(queue.arrivals, Map):
+            # What one more arrival per unit time adds to the utilisation; only a formula of stability tells it.
+            cost = service[i] + spare * balance.pressures[i] / (balance.arrival_rates[i] or 1)
+            is_known = balance.proven and queue.capacity is None
+            yield from _arrival_phases(model, i, fluid, stage, cost, is_known)
+
+
+def _long_services(model: Model, queue: int, fluid: _Fluid, customers: float) -> Iterator[RareEvent]:
+    is_own = np.arange(len(model.queues)) == queue
+    match model.queues[queue].discipline:
+        case disciplines.Residing():
+            longest_hold = 0.0
+        case disciplines.TimeLimited(timer=timer, preemptive=True):
+            longest_hold = timer._moment(1)
+        case _:
+            longest_hold = math.inf
+    for chance, mean in _long_times(model.queues[queue].service):
+        event = fluid.outage(f"a long service at queue {model.names[queue]!r}", customers * chance, mean, mean * is_own)
+        felt = np.where(is_own, 1.0, min(longest_hold / mean, 1.0))  # preemption shields the other queues
+        yield event._replace(delay=event.delay * felt, length=event.length * felt, work=event.work * felt)
+
+
+def _timer_uses(program: Program, branches: np.ndarray, visits: float) -> Iterator[tuple[laws.Law, float, bool]]:
+    """Each timer, how often it is expected to start, and whether that is only a bound.
+
+    A coin passes on its share of its tosses. Nothing says how likely a guard is, but that it seldom held.
+    """
+    expected = {AWAY: (visits, False)}
+    pending = [AWAY]
+    while pending:
+        at = pending.pop()
+        edges = program.nodes[at].edges
+        for branch, edge in enumerate(edges):
+            count, is_bound = expected[at]
+            count *= edge.chance
+            if edge.test and len(edges) > 1 and branches[at, branch] + NEVER_SEEN < count:
+                count = branches[at, branch] + NEVER_SEEN
+                is_bound = branches[at, branch] == 0
+            if (seen := branches[edge.target].sum()) > count:
+                count, is_bound = seen, False
+            if count > expected.get(edge.target, (0.0,))[0]:
+                expected[edge.target] = count, is_bound
+                pending.append(edge.target)
+    for at, (count, is_bound) in expected.items():
+        yield from ((edge.timer, count, is_bound) for edge in program.nodes[at].edges if edge.timer)
+
+
+def _arrival_phases(
+    model: Model, queue: int, fluid: _Fluid, stage: Stage, cost: float, is_known: bool
+) -> Iterator[RareEvent]:
+    """The excursions from a Markovian arrival process's likeliest phase that reach each of the others."""
+    arrivals = model.queues[queue]._process
+    quiet, arriving = arrivals._rates(True, queue)
+    shares = arrivals._phase_shares()
+    rates = arriving.sum(axis=1)
+    mean_rate = shares @ rates
+    moves = quiet + arriving - np.diag(arriving.diagonal())
+    away = np.flatnonzero((np.arange(len(shares)) != shares.argmax()) & (shares > 0))
+    times = _occupation_times((moves - np.diag(moves.sum(axis=1)))[np.ix_(away, away)])
+    is_own = np.arange(len(model.queues)) == queue
+    spare = 1 - fluid.utilisation
+    for place, phase in enumerate(away):
+        duration = times[place].sum()
+        rate = times[place] @ rates[away] / duration
+        if abs(rate - mean_rate) <= NO_CHANGE * mean_rate:
+            continue
+        # The backlog, as a time. It is all that came extra, unless the server is known to keep up with some of it.
+        surplus = cost * (rate - mean_rate)
+        backlog = abs(surplus) * duration
+        if is_known or surplus < 0:
+            settled = cost * abs(surplus) / max(spare * abs(spare - surplus), NO_CHANGE)
+            diffused = math.sqrt(2 * cost * duration)
+            backlog = min(backlog, max(surplus - spare, 0) * duration + min(settled, diffused))
+        cause = f"phase {phase} of the arrivals at queue {model.names[queue]!r}"
+        event = fluid.outage(cause, stage.time * shares[phase] / times[place, place], backlog)
+        work = min(backlog / cost * fluid.service[queue], fluid.room[queue])
+        length = work / fluid.service[queue] + min(abs(rate / mean_rate - 1), 1) * stage.means[queue]
+        yield event._replace(
+            duration=event.duration + duration,
+            length=np.where(is_own, length, event.length),
+            work=np.where(is_own, length * fluid.service, event.work),
+            customers=event.customers + duration * np.where(is_own, max(rate, mean_rate), fluid.inflow / fluid.service),
+        )

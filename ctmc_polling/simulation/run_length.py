@@ -1,0 +1,73 @@
+"""How much longer than a stage a run must be, for its rare events and for a precision."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ctmc_polling.results.estimates import LEVEL
+from ctmc_polling.simulation.allowances import Exposure
+from ctmc_polling.simulation.intervals import Spread
+
+STEP, LONGEST = 1.25, 1e40  # of the search for a length, as factors
+RESERVE = 1.5  # a run is this much longer than predicted, so that it seldom has to be repeated
+HOPEFUL = 0.5  # the fluid picture may overstate an event, so only this share of its noise is planned for
+
+
+class Mean(NamedTuple):
+    """One column of the summary."""
+
+    spread: Spread
+    exposure: Exposure
+    is_light: np.ndarray  # whether no heavy tail reaches each queue
+
+
+class Need(NamedTuple):
+    factor: float
+    kind: int | None  # of the rare event that asks for it, if one does
+
+
+def to_see_events(means: list[Mean], share: float, least: float) -> Need:
+    """The length, from `least` on, at which the events that a run may miss are at most this share of any mean."""
+
+    def excess(mean: Mean, factor: float) -> np.ndarray:
+        size = np.fmax(mean.spread.value, mean.exposure.contribution())
+        with np.errstate(invalid="ignore", divide="ignore"):
+            shares = mean.exposure.lengthened(factor).missed_by_kind(1) / size
+        return np.where(mean.is_light & (size > 0) & np.isfinite(shares), shares, 0.0)
+
+    return _search(means, excess, share, least)
+
+
+def to_reach(means: list[Mean], precision: float) -> Need:
+    """The length at which the relative half-widths will be down to `precision`."""
+
+    def half_widths(mean: Mean, factor: float) -> np.ndarray:
+        value = mean.spread.value
+        low, high = mean.spread.but(missed_below=0.0, missed_above=0.0)(LEVEL)
+        longer = mean.exposure.lengthened(factor)
+        is_known = np.isfinite(value) & (value > 0) & np.isfinite(high)
+        with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+            seen = (high - low) / 2 * np.sqrt(RESERVE / factor)
+            unseen = HOPEFUL * longer.deviations() * mean.exposure.is_seldom_seen(1) * mean.is_light
+            noise = np.maximum(seen, 2 * np.sqrt((unseen**2).sum(axis=0)))
+            size = value + HOPEFUL * mean.exposure.missed(1)
+            # The noise is put down to the kinds of event that make it, and to none if the stage shows it already.
+            by_kind = longer.missed_by_kind(1) + (noise - seen) * unseen / unseen.sum(axis=0).clip(min=1e-300)
+            return np.where(is_known, np.vstack([by_kind, seen]) / size, 0.0)
+
+    need = _search(means, half_widths, precision, 1.0)
+    return need if need.kind != len(means[0].exposure.counts) else Need(need.factor, None)
+
+
+def _search(means: list[Mean], parts: Callable[[Mean, float], np.ndarray], most: float, factor: float) -> Need:
+    """The first length at which `parts`, which are by [kind, queue], add up to no more than `most`."""
+    kind = None
+    while factor < LONGEST:
+        found = np.hstack([parts(mean, factor) for mean in means])
+        worst = found[:, found.sum(axis=0).argmax()]
+        if worst.sum() <= most:
+            break
+        kind = int(worst.argmax())
+        factor *= STEP
+    return Need(factor, kind)

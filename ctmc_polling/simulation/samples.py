@@ -1,0 +1,105 @@
+"""A run's samples, and the tail and the quantiles of one quantity in them."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ctmc_polling.errors import UnsupportedError
+from ctmc_polling.results.estimates import estimated
+from ctmc_polling.simulation import intervals
+from ctmc_polling.simulation.intervals import Spread
+
+# Sums of fixed times are rounded, so an atom is spread over this relative width.
+BLUR = 1e-8
+
+
+@dataclasses.dataclass(frozen=True)
+class Sample:
+    """Rows of observations from each replication, and how many events one of its rows stands for."""
+
+    rows: Sequence[np.ndarray]
+    weights: np.ndarray
+    finest: float = 0.0  # amounts below this are not simulated faithfully, so nothing is claimed of them
+
+    @property
+    def size(self) -> int:
+        return sum(map(len, self.rows))
+
+    def mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> "Sample":
+        return Sample([function(rows) for rows in self.rows], self.weights, self.finest)
+
+    def sums(self, function: Callable[[np.ndarray], Any]) -> np.ndarray:
+        return np.array([weight * function(rows) for rows, weight in zip(self.rows, self.weights, strict=True)])
+
+    def average(self, summed: Callable[[np.ndarray], Any]) -> Spread:
+        """The mean of whatever `summed` adds up over rows."""
+        return intervals.ratio(self.sums(summed), self.sums(len))
+
+    @functools.cached_property
+    def cluster(self) -> float:
+        """The share of the sample that one independent observation stands for, judged by the mean."""
+        if self.size < intervals.FEWEST_OBSERVATIONS:
+            raise UnsupportedError(
+                f"the run saw this only {self.size} times, which is too few for an interval. "
+                "If it can happen, run longer."
+            )
+        found = self.average(lambda rows: np.array([rows.sum(axis=0), (rows**2).sum(axis=0)]))
+        mean, square = found.value
+        variance = np.atleast_1d(square - mean**2)
+        varies = variance > 1e-12 * square
+        return float(max(1 / self.size, (np.atleast_1d(found.error[0])[varies] ** 2 / variance[varies]).max(initial=0)))
+
+
+@dataclasses.dataclass(frozen=True)
+class EmpiricalLaw:
+    """`sample` is sorted in each replication, and `bounded` gives a share of it the interval of a probability."""
+
+    sample: Sample
+    bounded: Callable[[Spread, Any], Spread]
+    blur: float
+
+    def cdf(self, x: np.ndarray) -> Spread:
+        return self._share(lambda rows: np.searchsorted(rows, x * (1 + self.blur), "right"), x)
+
+    def ccdf(self, x: np.ndarray) -> Spread:
+        return self._share(lambda rows: len(rows) - np.searchsorted(rows, x * (1 + self.blur), "right"), x)
+
+    def icdf(self, p: np.ndarray) -> Any:
+        values, shares = self._pooled
+        ranks = np.searchsorted(shares, p).clip(1, len(values) - 1)
+        return estimated(values[ranks], functools.partial(self._quantile_bounds, p, ranks))
+
+    @functools.cached_property
+    def _pooled(self) -> tuple[np.ndarray, np.ndarray]:
+        """All observations in order, after a 0, and the share of the sample up to each."""
+        values = np.concatenate([[0.0], *self.sample.rows])
+        weights = np.repeat([0.0, *self.sample.weights], [1, *map(len, self.sample.rows)])
+        order = np.argsort(values, kind="stable")
+        shares = np.cumsum(weights[order])
+        return values[order], shares / shares[-1]
+
+    def _share(self, counted: Callable[[np.ndarray], Any], x: np.ndarray) -> Spread:
+        found = self.sample.average(counted)
+        error = np.where((x > 0) & (x < self.sample.finest), math.inf, found.error)
+        return self.bounded(found.but(error=error), (x >= 0) & (x < math.inf))
+
+    def _quantile_bounds(self, p: np.ndarray, ranks: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+        """The points at which the two ends of the tail's interval come down to 1 − p, by bisection.
+
+        The upper end never does if the quantile may lie beyond the data.
+        """
+        values, finest = self._pooled[0], self.sample.finest
+        first = np.array([0 * ranks, ranks])
+        last = np.array([ranks, 0 * ranks + len(values)])
+        while (is_open := first < last).any():
+            middle = (first + last) // 2
+            low, high = self.ccdf(np.maximum(values[middle.clip(max=len(values) - 1)], finest))(level)
+            is_down = np.array([low[0], high[1]]) <= 1 - p
+            first = np.where(is_open & ~is_down, middle + 1, first)
+            last = np.where(is_open & is_down, middle, last)
+        below, above = np.append(values, math.inf)[last]
+        return np.where(below >= finest, below * (1 - BLUR), 0), np.maximum(above * (1 + BLUR), finest)
