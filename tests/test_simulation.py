@@ -107,9 +107,10 @@ def test_a_timer_that_ties_with_a_service_allows_no_more(preemptive):
 @pytest.mark.parametrize("load", [0.5, 0.9])
 def test_intervals_cover_about_95_in_100(load):
     """The quick part of `python -m tests.coverage`. At 95%, fewer than 33 of 40 has a chance of 0.07%."""
-    hits = coverage.study(load, range(40), precision=0.06)
-    assert min(hits.values()) >= 33 / 40
-    assert np.mean(list(hits.values())) < 1
+    case = coverage.Case(coverage.model_at(load), {"precision": 0.06, "samples": 2**15}, 40)
+    held = [outcomes["held"] for outcomes in coverage.study(case, range(case.runs)).values()]
+    assert min(held) >= 33
+    assert np.mean(held) < 40
 
 
 def test_a_seed_repeats_a_run_on_any_number_of_threads_and_leaves_global_state_alone():

@@ -126,7 +126,7 @@ class Run:
             comes_round = stage.span >= CYCLES_TO_WARM_UP * absence.time
             needed = max(least, absence.time * (FEWEST_CYCLES if comes_round else cycles))
             name = self._model.names[absence.queue]
-            what = f"enough visits to queue {name!r}, which had {absence.visits:,} in a time of {time:.2g}"
+            what = f"enough visits to queue {name!r} (the warm-up saw {absence.visits:,} in a time of {time:.2g})"
             self._allow(needed, least, longest, what)
 
             is_warm = comes_round and mixing.has_mixed(stage)
@@ -138,7 +138,7 @@ class Run:
             need = run_length.to_see_events(result._means, missed_share, needed / time)
             if need.kind is not None:
                 needed = need.factor * time
-                what = f"the rare events that rule the means, such as {result._events.causes[need.kind]}"
+                what = f"the rare events that rule the means (such as {result._events.causes[need.kind]})"
                 self._allow(needed, least, longest, what)
             if is_warm:
                 return result, needed
@@ -160,7 +160,7 @@ class Run:
                 "Give no length, and it takes what it needs."
             )
         if needed > least:
-            self._afford(needed, f"a run that sees {what},")
+            self._afford(needed, f"a run that sees {what}")
 
     def _measure(self, time: float) -> Simulation:
         self._afford(time, "this run")
@@ -181,7 +181,7 @@ class Run:
         steps = so_far + time * (so_far / done if done else self.pace.steps)
         if steps > self._max_steps:
             raise TooLargeError(
-                f"{what} needs about {steps:.1e} steps of the simulator, which is more than max_steps = "
+                f"{what} needs {steps:.1e} steps of the simulator or more, which is more than max_steps = "
                 f"{self._max_steps:.1e}. Raise that, or ask for less. {scope.advice(self._model, ('solve', 'analyze'))}"
             )
 
