@@ -85,7 +85,9 @@ CASES = {
     "saturated queues": Case(saturated(6), {"customers": 200_000}, 200, chain),
     "rare burst": Case(rare_burst(2e-5, 0.05), {"customers": 200_000}, 200, chain),
     "rare long service": Case(rare_long_service(2e-5, 50), {"customers": 200_000}, 200),
-    "rare slow regime": Case(cp.Model([queue(0.4, 1.0, slowing(22), 2.0, capacity=32)]), {"precision": 0.1}, 100, chain),
+    "rare slow regime": Case(
+        cp.Model([queue(0.4, 1.0, slowing(22), 2.0, capacity=32)]), {"precision": 0.1}, 100, chain
+    ),
     "Lomax service, shape 3.5": Case(heavy_tail(3.5), {"customers": 100_000}, 200),
 }
 

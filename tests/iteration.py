@@ -9,8 +9,8 @@ import numpy as np
 
 import ctmc_polling as cp
 from ctmc_polling.chain import accuracy
+from ctmc_polling.markov.direct.pinned import Gth
 from ctmc_polling.markov.generators import closed_classes
-from ctmc_polling.markov.methods import SparseLu
 from ctmc_polling.markov.multilevel import Multilevel
 from tests import honesty
 from tests.models import exp
@@ -63,7 +63,7 @@ def outcomes(seed):
     if not 3000 < chain.states < 20_000 or closed_classes(chain.generator).any():
         return
     importance = functools.partial(accuracy.importance, chain)
-    exact = SparseLu(chain.generator, None, importance)
+    exact = Gth(chain.generator, None, importance)
     exact.refine(0)
     if exact.error > 1e-12:
         return

@@ -12,8 +12,8 @@ from scipy.linalg import block_diag
 
 import ctmc_polling as cp
 from ctmc_polling.markov.dense import gth
+from ctmc_polling.markov.direct.pinned import Gth
 from ctmc_polling.markov.equilibrium import Equilibrium
-from ctmc_polling.markov.methods import SparseLu
 from ctmc_polling.markov.multilevel import Multilevel
 from tests.models import birth_death, generator_of
 
@@ -165,7 +165,7 @@ def test_a_weak_link_costs_no_digits(link):
     np.testing.assert_allclose((pi * place) @ operator, pi * np.repeat(potential, 40), rtol=1e-9)
 
 
-@pytest.mark.parametrize("method", [SparseLu, Multilevel])
+@pytest.mark.parametrize("method", [Gth, Multilevel])
 def test_constants_and_the_stationary_vector_have_no_deviation(method):
     equilibrium = Equilibrium(sp.csr_array(two_halves(0.5)[0]))
     equilibrium._untried = [method]
@@ -180,7 +180,7 @@ def test_a_stalled_linear_solve_goes_to_the_next_method_once_and_then_refuses(mo
 
     generator, _, potential = two_halves(0.5)
     equilibrium, place, made = Equilibrium(sp.csr_array(generator)), np.repeat(np.arange(40.0), 40), []
-    counted = type("Counted", (SparseLu,), {"refine": lambda self, tol: made.append(SparseLu.refine(self, tol))})
+    counted = type("Counted", (Gth,), {"refine": lambda self, tol: made.append(Gth.refine(self, tol))})
     equilibrium._untried = [Multilevel, counted]
     equilibrium.refine(1e-12)
     monkeypatch.setattr(Multilevel, "potential", stall)
@@ -188,6 +188,6 @@ def test_a_stalled_linear_solve_goes_to_the_next_method_once_and_then_refuses(mo
         for found in pool.map(lambda _: equilibrium.potential(place, 1e-12), range(4)):
             np.testing.assert_allclose(found, np.repeat(potential, 40), rtol=1e-9)
     assert len(made) == 1
-    monkeypatch.setattr(SparseLu, "potential", stall)
+    monkeypatch.setattr(Gth, "potential", stall)
     with pytest.raises(cp.ConvergenceError, match="linear solve stalled on 1,600 states"):
         equilibrium.potential(place, 1e-12)

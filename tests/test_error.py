@@ -7,7 +7,8 @@ import pytest
 
 import ctmc_polling as cp
 from ctmc_polling.chain.accuracy import equilibrium_of
-from ctmc_polling.markov import methods, multilevel
+from ctmc_polling.markov import multilevel
+from ctmc_polling.markov.direct.pinned import Gth
 from tests import closed_forms, honesty, iteration
 from tests.models import exp, pair, queue
 
@@ -96,8 +97,8 @@ def modulated_pair(switching):
 )
 def test_slow_errors_do_not_hide_from_the_multilevel_method(queues, tol):
     chain = cp.build_chain(cp.Model(queues), cp.Truncation(total=12 if queues[1].arrivals else 18))
-    exact, equilibrium = methods.Gth(chain.generator, None, np.ones_like).pi, equilibrium_of(chain)
-    equilibrium._untried = [multilevel.Multilevel, methods.SparseLu]
+    exact, equilibrium = Gth(chain.generator, None, np.ones_like).pi, equilibrium_of(chain)
+    equilibrium._untried = [multilevel.Multilevel, Gth]
     equilibrium.refine(tol)
     assert equilibrium.report.method == "multilevel" or tol < 1e-9
     gaps = (equilibrium.pi - exact) @ chain.queue_lengths / (exact @ chain.queue_lengths)
@@ -109,7 +110,7 @@ def test_a_solver_that_stalls_raises(monkeypatch):
     monkeypatch.setattr(multilevel, "LONG_RESTART", 1)
     monkeypatch.setattr(multilevel.Hierarchy, "improve", lambda *_, **__: None)
     monkeypatch.setattr("ctmc_polling.markov.hierarchy.OVER_CORRECTION", 1e-9)
-    monkeypatch.setattr("ctmc_polling.markov.equilibrium.lu_fits", lambda *_: False)
+    monkeypatch.setattr("ctmc_polling.markov.equilibrium._methods_for", lambda *_: [multilevel.Multilevel])
     with pytest.raises(cp.ConvergenceError, match="stalled"):
         cp.solve(cp.Model([queue(0.45, 1.0, cp.Residing(exp(1.0)))] * 2), truncation=cp.Truncation([150, 150]))
 

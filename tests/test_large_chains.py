@@ -12,7 +12,8 @@ from ctmc_polling.chain import sizing
 from ctmc_polling.chain.composition import compose
 from ctmc_polling.chain.tables import tabulate
 from ctmc_polling.chain.truncation import Region
-from ctmc_polling.markov import levels, methods, multilevel
+from ctmc_polling.markov import levels, multilevel
+from ctmc_polling.markov.direct.pinned import Gth
 from tests import closed_forms
 from tests.models import column, exp, queue, ring
 
@@ -59,9 +60,9 @@ def test_a_tiny_blocking_probability_on_a_chain_too_wide_for_lu():
 def test_a_tiny_blocking_probability_beside_an_unbounded_queue(capacity):
     model = cp.Model([queue(0.3, 1.0, cp.KLimited(1), 0.3, capacity=capacity), queue(0.35, 1.0, "exhaustive", 0.3)])
     chain = cp.build_chain(model, cp.Truncation([None, 90]))
-    by_lu = methods.SparseLu(chain.generator, None, np.ones_like).pi[chain.queue_lengths[:, 0] == capacity].sum()
-    assert 1e-13 < by_lu < 1e-11
-    assert column(cp.solve(model, 1e-10).summary(), "loss_probability")[0] == pytest.approx(by_lu, rel=3e-4, abs=0)
+    exact = Gth(chain.generator, None, np.ones_like).pi[chain.queue_lengths[:, 0] == capacity].sum()
+    assert 1e-13 < exact < 1e-11
+    assert column(cp.solve(model, 1e-10).summary(), "loss_probability")[0] == pytest.approx(exact, rel=3e-4, abs=0)
 
 
 def test_the_lean_settings_of_huge_chains_give_the_same_answer(monkeypatch):

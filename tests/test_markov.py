@@ -14,10 +14,10 @@ from ctmc_polling.chain.accuracy import equilibrium_of, grid_of
 from ctmc_polling.markov import leaking, steps, team
 from ctmc_polling.markov.coarsening import Grid
 from ctmc_polling.markov.connectivity import is_plainly_irreducible
+from ctmc_polling.markov.direct.pinned import Gth
 from ctmc_polling.markov.equilibrium import Equilibrium
 from ctmc_polling.markov.forgetting import forgetting_rate
 from ctmc_polling.markov.hierarchy import STIFF, Hierarchy
-from ctmc_polling.markov.methods import Gth, SparseLu
 from ctmc_polling.markov.multilevel import Multilevel
 from tests.iteration import stiff_chain
 from tests.models import birth_death, exp, generator_of, queue
@@ -48,11 +48,11 @@ def test_gth_keeps_relative_accuracy_over_many_orders_of_magnitude():
     assert report.method == "gth"
 
 
-@pytest.mark.parametrize(("size", "method"), [(250, "gth"), (100_000, "sparse-lu")])
+@pytest.mark.parametrize("size", [250, 100_000])
 @pytest.mark.parametrize("ratio", [1e-3, 0.999, 1.0, 1.3, 1e3])
-def test_birth_death_even_where_probabilities_underflow(size, method, ratio):
+def test_birth_death_even_where_probabilities_underflow(size, ratio):
     pi, report = cp.markov.stationary(birth_death(size, ratio, 1.0), report=True)
-    assert report.method == method
+    assert report.method == "gth"
     assert np.abs(pi - geometric(size, ratio)).sum() <= 1e-11
 
 
@@ -99,7 +99,7 @@ import psutil, scipy.sparse as sp, ctmc_polling as cp
 line = sp.diags_array([[1.0] * 149, [1.0] * 149], offsets=[-1, 1])
 rates, held = sp.csr_array(sp.kronsum(line, line)), []
 for _ in range(12):
-    assert cp.markov.stationary(rates - sp.diags_array(rates.sum(axis=1)), report=True)[1].method == "sparse-lu"
+    assert cp.markov.stationary(rates - sp.diags_array(rates.sum(axis=1)), report=True)[1].method == "gth"
     held.append(psutil.Process().memory_info().rss)
 assert held[-1] - held[3] < 4e7, held
 kept = cp.markov.deviation_operator(rates - sp.diags_array(rates.sum(axis=1)))
@@ -137,7 +137,7 @@ def test_bad_generators(matrix, message):
         cp.markov.stationary(matrix)
 
 
-@pytest.mark.parametrize("method", [Gth, SparseLu, Multilevel])
+@pytest.mark.parametrize("method", [Gth, Multilevel])
 def test_every_method_solves_both_poisson_equations(method):
     model = cp.Model([queue(0.3, cp.Erlang(3, 1.0), "exhaustive", 0.5), queue(0.2, 1.0, cp.Residing(exp(2.0)))])
     chain = cp.build_chain(model, cp.Truncation([14, 14]))
@@ -204,15 +204,15 @@ def test_a_sweep_solves_all_but_the_jumps_that_it_lags(queues, total, cores, mon
 
 
 @pytest.mark.parametrize("seed", [30, 34, 68, 94, 107, 114])
-def test_poisson_equations_of_stiff_chains_agree_with_lu(seed):
+def test_poisson_equations_of_stiff_chains_agree_with_elimination(seed):
     chain = stiff_chain(seed)
-    found, by_lu = equilibrium_of(chain), equilibrium_of(chain)
-    found._untried, by_lu._untried = [Multilevel, SparseLu], [SparseLu]
-    for equilibrium in (found, by_lu):
+    found, exact = equilibrium_of(chain), equilibrium_of(chain)
+    found._untried, exact._untried = [Multilevel, Gth], [Gth]
+    for equilibrium in (found, exact):
         equilibrium.refine(1e-11)
-    reward, root = chain.queue_lengths[:, 0] * 1.0, np.sqrt(by_lu.pi)
-    for solve in (lambda e: e.potential(reward, 1e-8) * root, lambda e: e.excess(reward * by_lu.pi, 1e-8)):
-        assert np.linalg.norm(solve(found) - solve(by_lu)) <= 1e-7 * np.linalg.norm(solve(by_lu))
+    reward, root = chain.queue_lengths[:, 0] * 1.0, np.sqrt(exact.pi)
+    for solve in (lambda e: e.potential(reward, 1e-8) * root, lambda e: e.excess(reward * exact.pi, 1e-8)):
+        assert np.linalg.norm(solve(found) - solve(exact)) <= 1e-7 * np.linalg.norm(solve(exact))
 
 
 @pytest.mark.parametrize(("slowest", "expected"), [(0.1, 0.1), (0.8, 0.8), (0.95, 1), (1 - 1e-12, 1)])

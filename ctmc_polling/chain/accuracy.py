@@ -13,6 +13,7 @@ from ctmc_polling.errors import ConvergenceError
 from ctmc_polling.markov.coarsening import Grid
 from ctmc_polling.markov.equilibrium import Equilibrium
 from ctmc_polling.markov.team import in_ranges
+from ctmc_polling.model.regimes import has_one_regime
 from ctmc_polling.model.stability import check_stability
 
 SAFETY = 4.0  # on the first-order estimate; docs/error.md has the measurements behind it
@@ -33,8 +34,10 @@ class Shortfall(NamedTuple):
     blame: np.ndarray  # the share of each queue's cap, and last that of the total
 
 
-def equilibrium_of(chain: Chain, memory: int | None = None) -> Equilibrium:
-    return Equilibrium(chain._passing_generator, grid_of(chain), functools.partial(importance, chain), memory)
+def equilibrium_of(chain: Chain, prefers_elimination: bool = False) -> Equilibrium:
+    weights = functools.partial(importance, chain)
+    has_one_well = has_one_regime(chain.model)
+    return Equilibrium(chain._passing_generator, grid_of(chain), weights, prefers_elimination, has_one_well)
 
 
 def grid_of(chain: Chain) -> Grid:
@@ -114,7 +117,7 @@ def truncation_error(chain: Chain, equilibrium: Equilibrium) -> Shortfall:
     return _proven_bound(chain, equilibrium, losses) or _first_order_estimate(chain, equilibrium, losses)
 
 
-def _blame(chain: Chain, losses: list[Losses], harms: list[np.ndarray]) -> np.ndarray:
+def blame_of(chain: Chain, losses: list[Losses], harms: list[np.ndarray]) -> np.ndarray:
     shares = np.zeros(chain._composition.size + 1)
     for loss, harm in zip(losses, harms, strict=True):
         shares[loss.queue] += harm[loss.at_cap].sum()
@@ -179,7 +182,7 @@ def _proven_bound(chain: Chain, equilibrium: Equilibrium, losses: list[Losses]) 
         relative.append(bounds[-1] / (means[size + queue] or 1.0) + lost_share)
     bound = 1.0 if _is_unseen(chain, means, losses, lost_shares) else min(max(sum(bounds), *relative), 1.0)
     weighted = [harm / min(means[size + loss.queue] or 1.0, 1.0) for harm, loss in zip(harms, losses, strict=True)]
-    return Shortfall(bound, True, _blame(chain, losses, weighted))
+    return Shortfall(bound, True, blame_of(chain, losses, weighted))
 
 
 def _first_order_estimate(chain: Chain, equilibrium: Equilibrium, losses: list[Losses]) -> Shortfall:
@@ -205,7 +208,7 @@ def _first_order_estimate(chain: Chain, equilibrium: Equilibrium, losses: list[L
     inverses = np.divide(1, means, out=np.zeros(len(means)), where=means > 0)
     # A loss weighs more where a queue is far above its mean.
     weights = _weighted(chain, inverses)
-    blame = _blame(chain, losses, [harm * weights[loss.states] for harm, loss in zip(harms, losses, strict=True)])
+    blame = blame_of(chain, losses, [harm * weights[loss.states] for harm, loss in zip(harms, losses, strict=True)])
     if _is_unseen(chain, means, losses, lost_shares):
         return Shortfall(1.0, False, blame)
     if source.sum() == 0:

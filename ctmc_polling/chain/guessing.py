@@ -6,10 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ctmc_polling.chain.truncation import LARGEST_CAP, Region, capacities
-from ctmc_polling.model.automaton import program_of
 from ctmc_polling.model.stability import Balance
 from ctmc_polling.model.system import Model
-from ctmc_polling.model.zones import FIRST_COUNTER
 
 WEIGHT_STEPS = 6  # the least integer weight, which sets how finely weights follow their ideal ratios
 
@@ -21,7 +19,8 @@ class Outline(NamedTuple):
     slopes: np.ndarray
     reach: float
 
-    def region(self, limits: np.ndarray) -> Region:
+    def region(self, limits: np.ndarray, corner: np.ndarray) -> Region:
+        """In whole numbers, with caps of at most `limits` and a total that leaves the lengths `corner` within reach."""
         caps = np.minimum(np.ceil(self.caps - 1e-9), np.minimum(limits, LARGEST_CAP)).astype(np.int64)
         slopes = np.where(caps > 0, self.slopes, 0.0)
         if np.count_nonzero(slopes) < 2:
@@ -30,7 +29,7 @@ class Outline(NamedTuple):
         slopes = np.minimum(slopes, self.reach / np.maximum(caps, 2))
         unit = max(slopes[slopes > 0].min() / WEIGHT_STEPS, self.reach / LARGEST_CAP)
         weights = np.rint(slopes / unit).astype(np.int64)
-        total = max(int(self.reach / unit), int((weights * np.maximum(caps, 2)).max()))
+        total = max(int(self.reach / unit), int((weights * np.maximum(caps, 2)).max()), math.ceil(weights @ corner))
         if total >= 0.75 * (weights @ caps) or not weights.any():
             return Region.box(caps)
         divisor = int(np.gcd.reduce(weights))
@@ -68,10 +67,3 @@ def first_outline(model: Model, balance: Balance, depth: float, whole: np.ndarra
     caps = np.where(whole, capacities(model), 1 + depth / slopes) * balance.fed
     reach = (depth + 1) * (1 + math.log(len(caps)) / 3)
     return Outline(caps, np.where(whole, 0.0, slopes), reach)
-
-
-def largest_threshold(model: Model) -> int:
-    """The largest constant that a guard compares a length with. The chain must reach beyond it to see it."""
-    tests = [edge.test for queue in model.queues for edge in program_of(queue.discipline).edges if edge.test]
-    on_lengths = [t for t in tests if not any(isinstance(side, int) and side >= FIRST_COUNTER for side in t[:2])]
-    return max((abs(test.most) for test in on_lengths), default=0)

@@ -58,7 +58,7 @@ class Solution:
 
     @classmethod
     def _of(cls, chain: Chain, tol: float, memory: int) -> "Solution":
-        equilibrium = accuracy.equilibrium_of(chain, memory)
+        equilibrium = accuracy.equilibrium_of(chain)
         equilibrium.refine(tol)
         return cls(chain, equilibrium.pi, equilibrium.report, equilibrium, None)
 
@@ -155,7 +155,7 @@ class Solution:
         needed = sensitivity_peak(self.chain)
         if self._equilibrium is None:
             require_memory(needed + measure(self.chain._tables, self.chain._region).memory, "the sensitivity")
-            equilibrium = accuracy.equilibrium_of(self.chain, usable_memory() - int(needed))
+            equilibrium = accuracy.equilibrium_of(self.chain)
             equilibrium.refine(max(self.solver.error, 1e-12))
             self._equilibrium = equilibrium
         require_memory(needed, "the sensitivity")

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ctmc_polling.chain.composition import compose
-from ctmc_polling.chain.guessing import Outline, first_outline, largest_threshold, rough_means
+from ctmc_polling.chain.guessing import Outline, first_outline, rough_means
 from ctmc_polling.chain.sizing import Size, in_words, measure, memory_limit, require_fit, size_of, too_large
 from ctmc_polling.chain.space import Chain, require_model
 from ctmc_polling.chain.tables import Tables, tabulate
@@ -15,10 +15,12 @@ from ctmc_polling.chain.truncation import LARGEST_CAP, Region, Truncation, capac
 from ctmc_polling.errors import ConvergenceError, ModelError, TooLargeError, UnstableError
 from ctmc_polling.markov.runtime import progress
 from ctmc_polling.model import checks
+from ctmc_polling.model.regimes import threshold_levels
 from ctmc_polling.model.stability import Balance, check_stability
 from ctmc_polling.model.system import Model
 
 if TYPE_CHECKING:
+    from ctmc_polling.chain.escape import Escape
     from ctmc_polling.chain.solution import Solution
     from ctmc_polling.chain.tails import Tails
 
@@ -31,8 +33,15 @@ MOST_ROUNDS = 30
 UNDECIDED_STATES = 1e6  # with no decay in sight and no formula for stability, the search ends here
 # Capacities are kept whole, for the sake of the certificate, up to this many states or this capacity.
 WHOLE_STATES, WHOLE_CAPACITY = 3e6, 20
+BEYOND_THRESHOLDS = 1.5  # the least cap over the last threshold, so that the outermost regime has room to show
+ESCAPE_GROWTH = 1.7  # of a cap that turns too many away after a start beyond the thresholds
+LEAST_ESCAPE_BLAME = 0.1  # beside the limit that turns most away
+# Losses that rise by this factor twice running, as their cap grows, come from a drift upwards.
+RUNAWAY_FACTOR = 1e3
+MOST_UNCOUNTED = 3  # rounds in which those losses are beyond a double
 # From this tol down, loss probabilities as small as this share of tol get this relative error, if memory allows.
 LOSS_TOL, LEAST_LOSS, LOSS_ERROR = 1e-9, 1e-3, 3e-4
+UNSTABLE_ADVICE = "Lower the load, let its visits last longer, or give it a capacity."
 
 
 def solve(
@@ -84,10 +93,14 @@ class _Search:
         self.tables, self.balance, self.tol, self.memory = tables, balance, tol, memory
         self.model = tables.composition.model
         self.limits, self.depth = capacities(self.model), math.log(10 / tol)
-        self.least_caps = balance.fed * (2 if balance.proven else 2 + 2 * largest_threshold(self.model))
+        levels = threshold_levels(self.model) * balance.fed
+        self.least_caps = balance.fed * np.maximum(2.0, BEYOND_THRESHOLDS * levels)
+        self.corner = 1.0 * levels  # lengths that the total must hold
+        self._escape_losses: list[float] = []
         self._sizes: dict[tuple[bytes, bytes, int], Size] = {}
         self.whole = self._kept_whole()
         self._escapes = 0
+        self._has_stalled = False  # an iteration that missed a smaller chain's wells will miss the next one's
         self._within_tol: Solution | None = None
 
     def run(self) -> "Solution":
@@ -101,18 +114,19 @@ class _Search:
     def _grow(self) -> "Solution":
         region = self._pilot()
         # Only now, so that a refusal does not wait for numba.
-        from ctmc_polling.chain import accuracy, tails
+        from ctmc_polling.chain import accuracy, escape, tails
         from ctmc_polling.chain.solution import Solution
 
         target, seen, was_final = 0.5 * self.tol, None, False
         for _ in range(MOST_ROUNDS):
             chain = Chain(self.tables, region)
             progress.info("%s states: assembling, with %s", f"{chain.states:,}", region)
-            equilibrium = accuracy.equilibrium_of(chain, self.memory)
+            equilibrium = accuracy.equilibrium_of(chain, self._has_stalled)
             is_cut = (region.caps < self.limits).any() or region.weights.any()
             fine = ITERATION_SHARE * self.tol if is_cut else self.tol
             # The tail at the edge must be resolved too, since the estimate is read from it.
             equilibrium.refine(fine if was_final or not is_cut else max(fine, 0.01 * math.sqrt(self.tol)))
+            self._has_stalled |= equilibrium.has_stalled
             shortfall = accuracy.truncation_error(chain, equilibrium)
             if shortfall.size <= self.tol and equilibrium.report.error > fine:
                 equilibrium.refine(fine)
@@ -120,6 +134,10 @@ class _Search:
             progress.info("%s states: truncation error %.1e", f"{chain.states:,}", shortfall.size)
             pi, target = equilibrium.pi, target / (3 if was_final else 1)
             if shortfall.size + equilibrium.report.error <= self.tol:
+                if not shortfall.certified and (found := escape.find_escape(chain, equilibrium)):
+                    del equilibrium
+                    region = self._beyond(chain, found)
+                    continue
                 goal = self._goal_for_losses(chain, pi)
                 if shortfall.size <= goal:
                     return Solution(chain, pi, equilibrium.report, equilibrium, shortfall)
@@ -138,6 +156,35 @@ class _Search:
             "Ask for a larger tol, or fix the state space with truncation=."
         )
 
+    def _beyond(self, chain: Chain, escape: "Escape") -> Region:
+        """The next region, when the stationary law is content but a start beyond the thresholds is not."""
+        caps, weights, total = chain._region
+        is_blamed = escape.blame >= LEAST_ESCAPE_BLAME * escape.blame.max()
+        queue = int(np.argmax(escape.blame[:-1] + escape.blame[-1] * escape.lengths / (escape.lengths.sum() + 1)))
+        name = self.model.names[queue]
+        self._escape_losses.append(escape.losses)
+        latest = np.array(self._escape_losses[-3:])
+        is_running_away = len(latest) == 3 and (latest[1:] > RUNAWAY_FACTOR * latest[:-1]).all()
+        if is_running_away and self.limits[queue] > LARGEST_CAP:
+            raise UnstableError(
+                f"queue {name!r} appears to be unstable: once it is long it drifts upwards, as far as {caps[queue]:,} "
+                f"customers, however seldom it gets that long. No formula covers this model. {UNSTABLE_ADVICE}"
+            )
+        if np.isinf(self._escape_losses).sum() > MOST_UNCOUNTED:
+            raise ConvergenceError(
+                f"with {chain._region}, the model has regimes that are left so seldom that the truncation's effect "
+                "on them cannot be computed. Give every queue a capacity that the chain can hold whole."
+            )
+
+        self.least_caps = np.maximum(self.least_caps, is_blamed[:-1] * (ESCAPE_GROWTH * caps + 2))
+        if is_blamed[-1]:
+            self.corner = np.maximum(self.corner, ESCAPE_GROWTH * escape.lengths + (escape.lengths > 0))
+        outline = Outline(1.0 * caps, 1.0 * weights, float(max(total, (weights * self.least_caps).max())))
+        if not (size := self._size(outline)).fits(self.memory):
+            evidence = f"With {chain._region}, queue {name!r} is not seen to drift down once it is long. "
+            raise self._too_large(size, evidence)
+        return self._region(outline)
+
     def _goal_for_losses(self, chain: Chain, pi: np.ndarray) -> float:
         """The truncation error that gives small loss probabilities their digits."""
         from ctmc_polling.chain.tails import chance_of_length
@@ -147,7 +194,7 @@ class _Search:
         return min([self.tol, *(LOSS_ERROR * chance for chance in chances if chance >= LEAST_LOSS * self.tol)])
 
     def _region(self, outline: Outline) -> Region:
-        return outline._replace(caps=np.maximum(outline.caps, self.least_caps)).region(self.limits)
+        return outline._replace(caps=np.maximum(outline.caps, self.least_caps)).region(self.limits, self.corner)
 
     def _size(self, outline: Outline) -> Size:
         region = self._region(outline)
@@ -221,16 +268,15 @@ class _Search:
         name, cap = self.model.names[queue], tails.caps[queue]
         self._escapes = self._escapes + 1 if low < 1e-3 else 0
         is_far_out = cap > 20 * rough_means(self.model, self.balance)[queue] and (cap > 2000 or chain.states > 2e5)
-        advice = "Lower the load, let its visits last longer, or give it a capacity."
         if self._escapes >= 2 and is_far_out:
             raise UnstableError(
                 f"queue {name!r} appears to be unstable: its tail does not decay, and with room for {cap:,} customers "
-                f"it is less than half full with probability {low:.1e}. No formula covers this model. {advice}"
+                f"it is less than half full with probability {low:.1e}. No formula covers this model. {UNSTABLE_ADVICE}"
             )
         if chain.states > UNDECIDED_STATES:
             raise TooLargeError(
                 f"the tail of queue {name!r} does not decay up to {cap:,} customers, on {in_words(chain.states)} "
-                f"states. No formula covers this model, so it is unstable, or too near that to be solved. {advice}"
+                f"states. No formula covers this model, so it is unstable, or too near that to be solved. {UNSTABLE_ADVICE}"
             )
 
     def _too_large(self, size: Size, evidence: str) -> TooLargeError:

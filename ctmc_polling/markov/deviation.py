@@ -14,13 +14,13 @@ from scipy.sparse.linalg import LinearOperator
 
 from ctmc_polling.errors import TooLargeError
 from ctmc_polling.markov.coarsening import Grid
-from ctmc_polling.markov.equilibrium import LU_STATES, Equilibrium
+from ctmc_polling.markov.direct.pinned import ClosedClasses
+from ctmc_polling.markov.equilibrium import SMALL_STATES, Equilibrium
 from ctmc_polling.markov.generators import checked_generator, closed_classes, off_diagonal
 from ctmc_polling.markov.leaking import LeakingChain, Solver
 from ctmc_polling.markov.runtime import usable_memory
 
 TOLERANCE = 1e-12
-FEW_CLASSES = 16  # up to so many, each class has a solver of its own
 
 
 def deviation_operator(Q: Any) -> LinearOperator:
@@ -81,7 +81,7 @@ class Deviation:
 
     Row c of V is the stationary vector of class c, and column c of W holds the probabilities of ending
     there. D = (I − Π) N (I − Π) for any N that inverts −Q on its range. Large classes have an Equilibrium
-    each. The small ones, of which there can be a million, share one solve with a state of each pinned.
+    each. The small ones, of which there can be a million, share one elimination.
     """
 
     def __init__(self, generator: sp.csr_array, grid: Grid | None = None) -> None:
@@ -90,19 +90,22 @@ class Deviation:
         sizes = np.bincount(self.classes[closed])
         shares, is_small = np.zeros(self.size), self.classes >= 0
         self._large = []
-        for number in np.flatnonzero(sizes > (1 if len(sizes) <= FEW_CLASSES else LU_STATES)):
+        for number in np.flatnonzero(sizes > SMALL_STATES):
             states = np.flatnonzero(self.classes == number)
             inner = generator if len(states) == self.size else generator[states][:, states]
-            equilibrium = Equilibrium(inner, grid and grid.part(states), many_solves=True)
+            equilibrium = Equilibrium(inner, grid and grid.part(states), prefers_elimination=True)
             equilibrium.refine(TOLERANCE)
             self._large.append((states, equilibrium))
             shares[states], is_small[states] = equilibrium.pi, False
 
-        pins = self._likely_states(rates, np.flatnonzero(is_small))
-        shares[pins], is_small[pins] = 1.0, False
-        self._unpinned, self._transient = _Passage(rates, is_small), _Passage(rates, self.classes < 0)
-        shares[is_small] = self._unpinned.left(rates[pins].sum(axis=0)[is_small])
-        shares[closed] /= np.bincount(self.classes[closed], shares[closed])[self.classes[closed]]
+        self._small_states = small = np.flatnonzero(is_small)
+        self._small: ClosedClasses | None = None
+        if len(small):
+            self._small = ClosedClasses(
+                generator[small][:, small], np.unique(self.classes[small], return_inverse=True)[1]
+            )
+            shares[small] = self._small.pi
+        self._transient = _Passage(rates, self.classes < 0)
         self.V = sp.csr_array((shares[closed], (self.classes[closed], closed)), shape=(len(sizes), self.size))
         members = sp.csr_array((np.ones(len(closed)), (closed, self.classes[closed])), shape=self.V.shape[::-1])
         self.W = members + self._absorption(rates, members) if len(closed) < self.size else members
@@ -114,10 +117,11 @@ class Deviation:
     def left(self, source: np.ndarray) -> np.ndarray:
         """source · D"""
         source, x = source - source @ self.W @ self.V, np.zeros(self.size)
-        passing, unpinned = self._transient.states, self._unpinned.states
+        passing, small = self._transient.states, self._small_states
         x[passing] = self._transient.left(source[passing])
         source += x[passing] @ self._transient.out
-        x[unpinned] = self._unpinned.left(source[unpinned])
+        if self._small:
+            x[small] = self._small.excess(source[small], TOLERANCE)
         for states, equilibrium in self._large:
             x[states] = equilibrium.excess(source[states], TOLERANCE)
         return x - x @ self.W @ self.V
@@ -125,21 +129,13 @@ class Deviation:
     def right(self, reward: np.ndarray) -> np.ndarray:
         """D · reward"""
         reward, h = reward - self.W @ (self.V @ reward), np.zeros(self.size)
-        passing, unpinned = self._transient.states, self._unpinned.states
-        h[unpinned] = self._unpinned.right(reward[unpinned])
+        passing, small = self._transient.states, self._small_states
+        if self._small:
+            h[small] = self._small.potential(reward[small], TOLERANCE)
         for states, equilibrium in self._large:
             h[states] = equilibrium.potential(reward[states], TOLERANCE, uniformly=True)
         h[passing] = self._transient.right(reward[passing] + self._transient.out @ h)
         return h - self.W @ (self.V @ h)
-
-    def _likely_states(self, rates: sp.csr_array, states: np.ndarray) -> np.ndarray:
-        """The busiest state of each class among `states`, over a long walk. A rare pin would cost digits."""
-        if not len(states):
-            return states
-        chain = LeakingChain(rates[states][:, states])
-        flows = chain.solver(np.where(chain.leaving > 0, 1e-7 * chain.leaving, 1.0))(np.ones(len(states)))
-        order = np.lexsort((-flows * chain.leaving, self.classes[states]))
-        return states[order[np.diff(self.classes[states[order]], prepend=-1) > 0]]
 
     def _absorption(self, rates: sp.csr_array, members: sp.csr_array) -> sp.csr_array:
         """The transient rows of W. Parts of the chain that are not connected share each solve."""

@@ -10,18 +10,22 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ctmc_polling.errors import ConvergenceError, ModelError
+from ctmc_polling.errors import ConvergenceError, ModelError, TooLargeError
 from ctmc_polling.markov.coarsening import Grid
 from ctmc_polling.markov.connectivity import is_plainly_irreducible
+from ctmc_polling.markov.direct.pinned import Gth
 from ctmc_polling.markov.generators import checked_generator, closed_classes, cross_section
-from ctmc_polling.markov.methods import LEAST_LINEAR_ERROR, NEGLIGIBLE, Gth, Importance, Method, SparseLu, lu_fits
+from ctmc_polling.markov.lyapunov import Lyapunov
+from ctmc_polling.markov.methods import LEAST_LINEAR_ERROR, NEGLIGIBLE, Importance, Method
 from ctmc_polling.markov.multilevel import Multilevel
-from ctmc_polling.markov.runtime import usable_memory
 
-GTH_STATES, GTH_DENSE_STATES, GTH_LAST_RESORT = 300, 3000, 8000
-LU_STATES = 2500
-LU_CROSS_SECTION = 40
-WIDE_LU_CROSS_SECTION = 400  # where multilevel has no grid to go by, or the factors will serve many solves
+# Elimination comes first where it is about as fast as the multilevel method: on small, dense or narrow chains.
+SMALL_STATES = 2500
+DENSE_SHARE = 0.05
+NARROW = 40  # states in a cross-section
+WIDE = 400  # the same, where the multilevel method has no grid to go by, or elimination is preferred
+PREFERRED_BAND = 5e7  # states times cross-section
+MOST_CONFIRMATIONS = 4  # rounds of iterating further because the flow across a cut does not balance
 USUAL_CAUSE = "The usual cause is rates that are very far apart, or parts of the chain that almost never meet."
 
 
@@ -36,8 +40,9 @@ class Report(NamedTuple):
 def stationary(Q: Any, tol: float = 1e-10, report: bool = False) -> Any:
     """The vector π with π Q = 0 and sum 1, for a dense or sparse generator with one closed class.
 
-    Tiny chains get GTH elimination, small or narrow ones sparse LU, and the rest the multilevel
-    method. With `report`, returns (π, Report). Raises ConvergenceError if `tol` is missed.
+    Small or narrow chains get GTH elimination, and so do those with parts that rarely meet.
+    The rest get the multilevel method.
+    With `report`, returns (π, Report). Raises ConvergenceError if `tol` is missed.
     """
     if isinstance(tol, bool) or not isinstance(tol, numbers.Real) or not 0 < float(tol) < 1:
         raise ModelError(f"tol must be a number between 0 and 1, not {tol!r}.")
@@ -51,6 +56,8 @@ class Equilibrium:
 
     `generator` may be a function that makes it. It is then let go once a method has what it needs.
     `importance` gives the weight g of each state in the error norm, from the stationary vector.
+    `prefers_elimination` says that its factors would serve many solves, or that an iteration is likely to stall.
+    `has_one_well` says that the chain is known to drift to one place from everywhere, which spares a check of that.
     """
 
     def __init__(
@@ -58,8 +65,8 @@ class Equilibrium:
         generator: sp.csr_array | Callable[[], sp.csr_array],
         grid: Grid | None = None,
         importance: Importance = np.ones_like,
-        memory: int | None = None,
-        many_solves: bool = False,
+        prefers_elimination: bool = False,
+        has_one_well: bool = False,
     ) -> None:
         self._make = generator if callable(generator) else functools.partial(sp.csr_array, generator)
         generator = self._make()
@@ -79,30 +86,69 @@ class Equilibrium:
             grid = None if grid is None else grid.part(states)
         self._generator, self._grid = generator, grid
         self._importance = functools.partial(_on_class, importance, self.recurrent, self.size)
-        self._untried = _methods_for(generator, grid, memory or usable_memory(), many_solves)
+        self._untried = _methods_for(generator, grid, prefers_elimination)
+        self._has_one_well = has_one_well
+        self.has_stalled = False
         self._method: Method | None = None
         self._spare: Method | None = None
+        self._lyapunov: Lyapunov | None = None
         self._turn = threading.Lock()
 
     def refine(self, tol: float) -> None:
         """Bring the error down to `tol`, by another method if the first stalls."""
         best = np.inf
+        obstacle = ""
         while True:
             if self._method is not None:
-                self._method.refine(tol)
+                self._refine(self._method, tol)
                 if self._method.error <= tol:
                     return
                 best = min(best, self._method.error)
+                self.has_stalled = True
             if not self._untried or best < 1e-13:
                 reached, advice = (f" at an error of {best:.1e}", "Ask for a larger tol. ") if best < 1 else ("", "")
                 raise ConvergenceError(
-                    f"the solver stalled{reached} on {self.size:,} states, and needs {tol:.1e}. {advice}{USUAL_CAUSE}"
+                    f"the solver stalled{reached} on {self.size:,} states, and needs {tol:.1e}. "
+                    f"{advice}{USUAL_CAUSE}{obstacle}"
                 )
             self._method = None
             try:
                 self._method = self._untried.pop(0)(self._taken_generator(), self._grid, self._importance)
+            except (ConvergenceError, TooLargeError) as refusal:
+                obstacle = f" Elimination is right for such chains, but {refusal}"
+
+    def _refine(self, method: Method, tol: float) -> None:
+        """An iteration's own estimate counts only once the flow across the rim of every well balances too."""
+        if method.error <= tol:
+            return
+        method.refine(tol)
+        if self._has_one_well or not method.may_miss_wells:
+            return
+        for _ in range(MOST_CONFIRMATIONS):
+            if not method.error < 1:
+                return
+            own_error = method.error
+            try:
+                method.error = max(own_error, self._lyapunov_function(method).error_across_cuts(method.pi))
             except ConvergenceError:
-                continue
+                method.error = np.inf
+            if method.error <= tol or own_error > tol or method.error == np.inf:
+                return
+            method.refine(own_error * tol / method.error / 4)
+        method.error = np.inf
+
+    def is_proven(self, leverage: float = 1.0) -> bool:
+        """Whether the reported error is a proven bound, even if `leverage` multiplies what rounding leaves open."""
+        try:
+            correction, rest = self._lyapunov_function(self.method).proven_error(self.method)
+        except (ConvergenceError, TooLargeError):
+            return False
+        return correction + leverage * rest <= self.method.error
+
+    def _lyapunov_function(self, method: Method) -> Lyapunov:
+        if self._lyapunov is None:
+            self._lyapunov = Lyapunov(self._taken_generator(), method)
+        return self._lyapunov
 
     @property
     def method(self) -> Method:
@@ -150,9 +196,9 @@ class Equilibrium:
     def _method_after(self, stalled: Method) -> Method:
         first = self._untried.index(type(stalled)) + 1 if type(stalled) in self._untried else 0
         for kind in self._untried[first:]:
-            with contextlib.suppress(ConvergenceError):
+            with contextlib.suppress(ConvergenceError, TooLargeError):
                 method = kind(self._taken_generator(), self._grid, self._importance)
-                method.refine(tol := max(self.method.error, LEAST_LINEAR_ERROR))
+                self._refine(method, tol := max(self.method.error, LEAST_LINEAR_ERROR))
                 if method.error <= tol:
                     return method
         raise ConvergenceError(f"a linear solve stalled on {self.size:,} states. {USUAL_CAUSE}") from None
@@ -179,19 +225,13 @@ def _on_class(importance: Importance, recurrent: np.ndarray | slice, size: int, 
     return importance(_everywhere(pi, recurrent, size))[recurrent]
 
 
-def _methods_for(generator: sp.csr_array, grid: Grid | None, memory: int, many_solves: bool) -> list[type[Method]]:
-    """The methods that can be afforded, the likely fastest first."""
+def _methods_for(generator: sp.csr_array, grid: Grid | None, prefers_elimination: bool) -> list[type[Method]]:
+    """The likely fastest first."""
     size = generator.shape[0]
-    if size <= GTH_STATES or (size <= GTH_DENSE_STATES and generator.nnz > 0.05 * size**2):
+    if size <= SMALL_STATES or (size <= 2 * SMALL_STATES and generator.nnz > DENSE_SHARE * size**2):
         return [Gth]
-    last_resort: list[type[Method]] = [Gth] if size <= GTH_LAST_RESORT and 24 * size**2 < memory else []
     width = cross_section(generator) if grid is None else size / grid.extents.max()
-    if not lu_fits(size, width, memory):
-        return [Multilevel, *last_resort]
-    if (
-        size <= LU_STATES
-        or (many_solves and size * width <= 5e7)
-        or width <= (WIDE_LU_CROSS_SECTION if grid is None or many_solves else LU_CROSS_SECTION)
-    ):
-        return [SparseLu, *last_resort, Multilevel]
-    return [Multilevel, SparseLu, *last_resort]
+    widest = WIDE if grid is None or prefers_elimination else NARROW
+    if width <= widest or (prefers_elimination and size * width <= PREFERRED_BAND):
+        return [Gth, Multilevel]
+    return [Multilevel, Gth]

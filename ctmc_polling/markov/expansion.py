@@ -19,7 +19,6 @@ from ctmc_polling.markov.coarsening import Grid
 from ctmc_polling.markov.deviation import Deviation, as_operator, dense_rows
 from ctmc_polling.markov.equilibrium import Equilibrium
 from ctmc_polling.markov.generators import checked_generator, closed_classes, off_diagonal, with_diagonal
-from ctmc_polling.markov.hierarchy import by_target
 from ctmc_polling.markov.runtime import progress, usable_memory
 
 DENSE_STATES = 300
@@ -172,6 +171,6 @@ class Expansion:
                 )
             # Where εU is large, rounding costs digits. The deviation matrix of G0 + εG1 wins them back:
             # it is [H (I + G1 W Φ V) + W Φ V / ε] (I − εU)⁻¹, on vectors that sum to zero.
-            defect = residuals.imbalance(*by_target(self.G0 + eps * self.G1), pi)
+            defect = residuals.imbalance(*residuals.by_target(self.G0 + eps * self.G1), pi)
             spread = self._completed(self._fast.left(defect)) + self._slow.left(defect @ self.W) @ self.V / eps
             pi, earlier = pi + self._inverse(eps, spread, 1e-8), gap

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ctmc_polling.markov import dense, steps, vectors
-from ctmc_polling.markov.coarsening import Grid, Jumps, coarsen, sweeping_order
+from ctmc_polling.markov.coarsening import Grid, coarsen, sweeping_order
 from ctmc_polling.markov.forgetting import forgetting_rate
 from ctmc_polling.markov.levels import NO_VALUES, CoarseLevel, FineLevel, Level
 from ctmc_polling.markov.tape import Tape, Tasks, address, at_once, tasks
@@ -18,12 +18,6 @@ SMALL = 2000  # a level whose weighing costs mostly the calls, so that once is e
 OVER_CORRECTION = 1.6  # piecewise constant corrections fall short where the chain diffuses
 STIFF = 1e9  # jumps to mix, from which rounding can hide an error from a linear cycle
 LEAST_EXPOSURE = 1e-5
-
-
-def by_target(generator: sp.csr_array) -> Jumps:
-    columns = generator.tocsc()
-    indices = columns.indices.astype(np.int32, copy=False).view(np.uint32)
-    return Jumps(columns.indptr.astype(np.uint32)[None, :], indices, columns.data)
 
 
 class Hierarchy:

@@ -9,13 +9,15 @@ from scipy.sparse import csgraph
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from ctmc_polling.errors import ConvergenceError
-from ctmc_polling.markov import residuals
+from ctmc_polling.markov.direct.factors import beyond_range, factorise
+from ctmc_polling.markov.direct.pattern import pattern_of
+from ctmc_polling.markov.direct.substitution import Substitution
 from ctmc_polling.markov.generators import cross_section
-from ctmc_polling.markov.hierarchy import by_target
-from ctmc_polling.markov.methods import factorise, lu_fits
-from ctmc_polling.markov.runtime import kernel, usable_memory
 
+# Elimination is cheaper than GMRES on a block that is small or narrow, or whose band is small.
 SMALL_BLOCK, NARROW_BLOCK, SMALL_BAND = 2000, 400, 3e7
+RESIDUAL = 1e-13  # at which GMRES stops
+LARGEST_ERROR = 1e-8  # that such a residual may stand for, once it is weighed by the time until the chain leaks
 
 Solver = Callable[[np.ndarray], np.ndarray]
 
@@ -29,9 +31,11 @@ class LeakingChain:
 
     def __init__(self, rates: sp.csr_array) -> None:
         self.rates, self.size, self.leaving = rates, rates.shape[0], rates.sum(axis=1)
-        self._links = rates.tocoo()
         count, labels = csgraph.connected_components(rates, connection="strong")
-        self._blocks = count - 1 - labels.astype(np.int64)  # SciPy finds the sinks first
+        self._blocks = count - 1 - labels.astype(np.int64)
+        # SciPy finds the sinks first, but does not promise to.
+        if (np.repeat(self._blocks, np.diff(rates.indptr)) > self._blocks[rates.indices]).any():
+            self._blocks[:] = 0
 
     @functools.cached_property
     def width(self) -> float:
@@ -48,134 +52,100 @@ class LeakingChain:
 
         The adjoint maps a reward per state to the reward from each state until the chain leaks.
         """
-        blocks = self._blocks.max() - self._blocks if adjoint else self._blocks
-        direct = functools.cache(lambda: self._sweeper(leak, adjoint, blocks))
-        if self.is_cheap_to_factor:
-            return functools.partial(self._refined, direct(), leak, adjoint)
-        is_large = (np.bincount(blocks) > SMALL_BLOCK // 10)[blocks]
-        sweep = self._sweeper(leak, adjoint, blocks * self.size + is_large * np.arange(self.size))
+        eliminated = functools.cache(lambda: self.eliminated(leak))
+        iteration = None if self.is_cheap_to_factor else _Iteration(self.rates, self._split_blocks, leak)
 
         def solve(b: np.ndarray) -> np.ndarray:
-            if not direct.cache_info().currsize:
+            nonlocal iteration
+            if iteration is not None:
                 try:
-                    return self._iterated(sweep, leak, adjoint, b)
+                    return iteration.solve(b, adjoint)
                 except ConvergenceError:
-                    if not lu_fits(self.size, self.width, usable_memory()):
-                        raise
-            return self._refined(direct(), leak, adjoint, b)
+                    iteration = None
+            if not np.isfinite(x := eliminated().solve(b, adjoint)).all():
+                raise beyond_range()
+            return x
 
         return solve
 
-    def _sweeper(self, leak: np.ndarray, adjoint: bool, blocks: np.ndarray) -> Solver:
-        """One block Gauss-Seidel sweep from zero, which is exact if no rate leads to an earlier block."""
-        sources, targets = self._links.coords[:: -1 if adjoint else 1]
-        rates, shape = self._links.data, self.rates.shape
-        inside, forward = blocks[sources] == blocks[targets], blocks[sources] < blocks[targets]
-        within = sp.csc_array((rates[inside], (targets[inside], sources[inside])), shape=shape)
-        try:
-            factors = factorise(sp.diags_array(leak + self.leaving) - within)
-        except RuntimeError:
-            raise _too_stiff() from None
-        if not np.array_equal(factors.perm_r, factors.perm_c):
-            raise _too_stiff()
-        order = np.lexsort((factors.perm_c, blocks))
-        place = np.argsort(order)
-        from_factors = place[np.argsort(factors.perm_c)]
-
-        def reordered(part: sp.coo_array) -> sp.csr_array:
-            return sp.csr_array((part.data, (from_factors[part.row], from_factors[part.col])), shape=shape)
-
-        between = sp.csr_array((rates[forward], (place[targets[forward]], place[sources[forward]])), shape=shape)
-        lower = reordered(sp.tril(factors.L, -1, "coo")) - between
-        upper = reordered(sp.triu(factors.U, 1, "coo"))
-        pivots = factors.U.diagonal()[factors.perm_c[order]]
-        arrays = [np.append(np.flatnonzero(np.diff(blocks[order], prepend=-1)), self.size)]
-        for part in (lower, upper):
-            arrays += [
-                part.indptr.astype(np.int64),
-                part.indices.astype(np.uint32),
-                part.data.astype(pivots.dtype),
-            ]
-
-        def sweep(b: np.ndarray) -> np.ndarray:
-            x = b[order].astype(pivots.dtype, copy=False)
-            _solve_blocks(*arrays, pivots, x)
-            return x[place]
-
-        return sweep
-
-    def _residual(self, leak: np.ndarray, adjoint: bool, b: np.ndarray, x: np.ndarray) -> np.ndarray:
-        product = residuals.drift if adjoint else residuals.imbalance
-        moved = product(*self._by_target, np.ascontiguousarray(x.real))
-        if np.iscomplexobj(x):
-            moved = moved + 1j * product(*self._by_target, np.ascontiguousarray(x.imag))
-        return b - leak * x + moved
+    def eliminated(self, leak: np.ndarray) -> Substitution:
+        return self._whole_blocks.substitution(leak)
 
     @functools.cached_property
-    def _by_target(self) -> tuple[np.ndarray, ...]:
-        return by_target(self.rates)
-
-    def _refined(self, sweep: Solver, leak: np.ndarray, adjoint: bool, b: np.ndarray) -> np.ndarray:
-        """LU loses a digit for each tenfold of the jumps before a leak. Exact residuals win them back."""
-        x = sweep(b)
-        if self._is_ordered and not adjoint and np.abs(x) @ self.leaving <= 1e3 * np.abs(b).sum():
-            return x
-        for _ in range(12):
-            correction = sweep(self._residual(leak, adjoint, b, x))
-            x += correction
-            if np.abs(correction).sum() <= 1e-11 * np.abs(x).sum():
-                return x
-        raise _too_stiff()
+    def _whole_blocks(self) -> "_BlockSweep":
+        return _BlockSweep(self.rates, self._blocks)
 
     @functools.cached_property
-    def _is_ordered(self) -> bool:
-        """The order of SciPy's labels is not documented, so the shortcut above does not take it on trust."""
-        return bool((self._blocks[self._links.row] <= self._blocks[self._links.col]).all())
+    def _split_blocks(self) -> "_BlockSweep":
+        is_large = (np.bincount(self._blocks) > SMALL_BLOCK // 10)[self._blocks]
+        return _BlockSweep(self.rates, self._blocks * self.size + is_large * np.arange(self.size))
 
-    def _iterated(self, sweep: Solver, leak: np.ndarray, adjoint: bool, b: np.ndarray) -> np.ndarray:
-        diagonal, incoming = leak + self.leaving, self.rates if adjoint else self.rates.T
 
+class _BlockSweep:
+    """One block Gauss-Seidel sweep from zero, which is exact if no rate leads to an earlier block."""
+
+    def __init__(self, rates: sp.csr_array, blocks: np.ndarray) -> None:
+        def part(is_kept: np.ndarray) -> sp.csr_array:
+            starts = np.append(0, np.cumsum(is_kept))[rates.indptr].astype(rates.indices.dtype)
+            return sp.csr_array((rates.data[is_kept], rates.indices[is_kept], starts), rates.shape)
+
+        steps = np.sign(blocks[rates.indices] - np.repeat(blocks, np.diff(rates.indptr))).astype(np.int8)
+        self._blocks = blocks
+        self._within = part(steps == 0)
+        self._onward = part(steps > 0)
+        self._out = part(steps != 0).sum(axis=1)
+        self._pattern = pattern_of(self._within, blocks)
+
+    def substitution(self, leak: np.ndarray) -> Substitution:
+        killing = leak + self._out
+        factors = factorise(self._pattern, self._within, killing)
+        return Substitution(factors, killing + self._within.sum(axis=1), self._blocks, self._onward)
+
+
+class _Iteration:
+    """GMRES, preconditioned by sweeps. Raises ConvergenceError unless its error is proven to be small."""
+
+    def __init__(self, rates: sp.csr_array, sweep: _BlockSweep, leak: np.ndarray) -> None:
+        self._rates = rates
+        self._sweep = sweep
+        self._leak = leak
+        self._diagonal = leak + rates.sum(axis=1)
+        self._substitution = sweep.substitution(leak)
+
+    def solve(self, b: np.ndarray, adjoint: bool) -> np.ndarray:
+        x = self._iterated(b, adjoint, RESIDUAL)
+        residual = np.abs(b - self._product(x, adjoint))
+        if adjoint:
+            is_proven = residual.max() * self._lifetimes.max() <= LARGEST_ERROR * np.abs(x).max()
+        else:
+            is_proven = residual @ self._lifetimes <= LARGEST_ERROR * np.abs(x).sum()
+        if not is_proven:
+            raise ConvergenceError("a small residual does not settle this linear solve.")
+        return x
+
+    @functools.cached_property
+    def _lifetimes(self) -> np.ndarray:
+        """At least the mean time from each state until the chain leaks, by the real part of `leak`."""
+        size = len(self._leak)
+        if (least := self._leak.real.min()) * LARGEST_ERROR > RESIDUAL * np.abs(self._diagonal).max():
+            return np.full(size, 1 / least)
+        real = _Iteration(self._rates, self._sweep, self._leak.real) if np.iscomplexobj(self._leak) else self
+        # If A v >= 1/2 in every state, then 2 v is a bound, however v was found.
+        times = real._iterated(np.ones(size), True, 0.25 / np.sqrt(size))
+        if not (real._product(times, True) - 1e-15 * real._diagonal * times).min() >= 0.5:
+            raise ConvergenceError("some part of the chain is left too seldom for an iteration.")
+        return 2 * times
+
+    def _product(self, x: np.ndarray, adjoint: bool) -> np.ndarray:
+        return self._diagonal * x - (self._rates @ x if adjoint else x @ self._rates)
+
+    def _iterated(self, b: np.ndarray, adjoint: bool, residual: float) -> np.ndarray:
         def product(y: np.ndarray) -> np.ndarray:
-            x = sweep(y)
-            return diagonal * x - incoming @ x
+            return self._product(self._substitution.solve(y, adjoint), adjoint)
 
-        operator = LinearOperator(self.rates.shape, product, dtype=diagonal.dtype)
-        y, failed = gmres(operator, b.astype(diagonal.dtype), rtol=1e-13, restart=30, maxiter=15)
+        kind = self._diagonal.dtype
+        operator = LinearOperator(self._rates.shape, product, dtype=kind)
+        y, failed = gmres(operator, b.astype(kind), rtol=residual, restart=30, maxiter=15)
         if failed:
-            raise ConvergenceError(
-                f"a linear solve on {self.size:,} states stalled. Ask for a larger tol, which makes the chain smaller."
-            )
-        return sweep(y)
-
-
-def _too_stiff() -> ConvergenceError:
-    return ConvergenceError(
-        "the fastest and the slowest rates are too far apart for this question in double precision. "
-        "Bring them closer together."
-    )
-
-
-@kernel
-def _solve_blocks(
-    blocks: np.ndarray,
-    lower_ptr: np.ndarray,
-    lower_columns: np.ndarray,
-    lower: np.ndarray,
-    upper_ptr: np.ndarray,
-    upper_columns: np.ndarray,
-    upper: np.ndarray,
-    pivots: np.ndarray,
-    x: np.ndarray,
-) -> None:
-    """Solve a block triangular system in place. `lower` holds each block's L and all that is left of it."""
-    for block in range(len(blocks) - 1):
-        for i in range(blocks[block], blocks[block + 1]):
-            total = x[i]
-            for e in range(lower_ptr[i], lower_ptr[i + 1]):
-                total -= lower[e] * x[lower_columns[e]]
-            x[i] = total
-        for i in range(blocks[block + 1] - 1, blocks[block] - 1, -1):
-            total = x[i]
-            for e in range(upper_ptr[i], upper_ptr[i + 1]):
-                total -= upper[e] * x[upper_columns[e]]
-            x[i] = total / pivots[i]
+            raise ConvergenceError(f"a linear solve on {len(b):,} states stalled.")
+        return self._substitution.solve(y, adjoint)

@@ -105,6 +105,7 @@ class Multilevel(Method):
             self._least_amplification = 1 / (1 - rate)
             hierarchy.fine.smooth(self._flows, math.ceil(math.log(ROUGH_START) / math.log(max(rate, 0.1))))
         else:
+            self.may_miss_wells = True
             hierarchy.fine.smooth(self._flows, 3)
             self._settle()
 

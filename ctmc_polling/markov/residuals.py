@@ -6,8 +6,15 @@ The chain is given by target: row j of each part of `ptr` lists the jumps into j
 import numpy as np
 import scipy.sparse as sp
 
+from ctmc_polling.markov.intrinsics import fused
 from ctmc_polling.markov.runtime import kernel
 from ctmc_polling.markov.team import in_ranges
+
+
+def by_target(generator: sp.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    columns = generator.tocsc()
+    sources = columns.indices.astype(np.int32, copy=False).view(np.uint32)
+    return columns.indptr.astype(np.uint32)[None, :], sources, columns.data
 
 
 @kernel
@@ -20,10 +27,9 @@ def _two_sum(a: float, b: float) -> tuple[float, float]:
 
 @kernel
 def imbalance(ptr: np.ndarray, sources: np.ndarray, rates: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """Inflow minus outflow of each state, summed without rounding.
+    """Inflow minus outflow of each state, in twice the precision.
 
-    Each flow is rounded once and used at both of its ends, so the result is exact for rates that
-    are off in their last bit. A plain residual would hide the error of a stiff chain in its noise.
+    A plain residual would hide the error of a stiff chain in its noise.
     """
     high, low = np.zeros(len(x)), np.zeros(len(x))
     for j in range(len(x)):
@@ -31,11 +37,13 @@ def imbalance(ptr: np.ndarray, sources: np.ndarray, rates: np.ndarray, x: np.nda
         for part in range(len(ptr)):
             for e in range(ptr[part, j], ptr[part, j + 1]):
                 i = sources[e]
-                flow = x[i] * rates[e] if i != j else 0.0
+                rate = rates[e] if i != j else 0.0
+                flow = x[i] * rate
+                rest = fused(x[i], rate, -flow)
                 inflow, lost = _two_sum(inflow, flow)
-                rounding += lost
+                rounding += lost + rest
                 high[i], lost = _two_sum(high[i], -flow)
-                low[i] += lost
+                low[i] += lost - rest
         high[j], lost = _two_sum(high[j], inflow)
         low[j] += lost + rounding
     for j in range(len(x)):

@@ -1,6 +1,7 @@
 """Where a model's dynamics can change with the queue lengths, and whether that can trap it far from empty."""
 
 import dataclasses
+import functools
 import math
 
 import networkx as nx
@@ -20,6 +21,7 @@ THINNING_MARGIN = 3
 LARGEST_LEVEL = 10**9
 
 
+@functools.lru_cache(maxsize=16)
 def has_one_regime(model: Model) -> bool:
     """Whether a formula proves that the model drifts towards empty from every state, even without its capacities."""
     unbounded = [dataclasses.replace(queue, capacity=None) for queue in model.queues]

@@ -48,7 +48,7 @@ class PollingExpansion(Expansion):
             model = with_faster_customers(self.chain.model, eps)
             check_stability(model)
             chain = Chain(tabulate(compose(model)), self.chain._region)
-            direct = accuracy.equilibrium_of(chain, self._memory)
+            direct = accuracy.equilibrium_of(chain)
             direct.refine(min(self._tol, 1e-9) / 10)
             weights = accuracy.importance(chain, direct.pi)
             pi, gap = self._resolvent(eps, direct.pi, weights, min(self._tol, 1e-8) / 2)

@@ -1,0 +1,1 @@
+"""Sparse Grassmann-Taksar-Heyman (GTH) elimination, which never subtracts and cannot underflow."""
