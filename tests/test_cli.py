@@ -2,6 +2,7 @@
 
 import io
 import json
+import os
 import re
 import subprocess
 import sys
@@ -34,6 +35,24 @@ def test_json(capsys):
     assert result["joint"][1] == {"lengths": [1, 0], "probability": pytest.approx(0.1686877372624, abs=1e-10)}
     assert result["error"]["certified"] is True
     assert result["error"]["estimate"] <= 1e-10
+
+
+def test_help_in_the_c_locale():
+    locale = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0", "PYTHONIOENCODING": ""}
+    command = [sys.executable, "-m", "ctmc_polling", "solve", "--help"]
+    run = subprocess.run(command, cwd=ROOT, env=os.environ | locale, capture_output=True, timeout=60)
+    assert (run.returncode, run.stderr) == (0, b"")
+    assert b"--max-memory" in run.stdout
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="it needs a device that is always full")
+def test_standard_output_on_a_full_disk():
+    with open("/dev/full", "w") as full:
+        command = [sys.executable, "-m", "ctmc_polling", "example", "residing"]
+        run = subprocess.run(command, cwd=ROOT, stdout=full, stderr=subprocess.PIPE, text=True, timeout=60)
+    assert run.returncode == 2
+    assert run.stderr.startswith("ctmc-polling: ModelError: cannot write to standard output")
+    assert run.stderr.count("\n") == 1
 
 
 def test_truncation_flags(capsys):

@@ -2,10 +2,12 @@
 
 import csv
 import io
+import itertools
 import json
 import os
 import re
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -223,10 +225,10 @@ def test_matrix_market_reads_back_exactly(solution, tmp_path):
 
 
 def test_prism_files(solution, tmp_path, monkeypatch):
-    monkeypatch.setattr(exports, "in_chunks", lambda size: [slice(k, k + 100) for k in range(0, size, 100)])
+    monkeypatch.setattr(exports, "STATES_AT_ONCE", 100)
     chain = solution.chain
     files = {file.name: file.read_text().splitlines() for file in chain.export(tmp_path / "m.tra")}
-    assert list(files) == ["m.tra", "m.sta", "m.lab", "m.n0.srew", "m.n1.srew"]
+    assert list(files) == ["m.tra", "m.sta", "m.lab", "m.n0.srew", "m.n1.srew", "m1.srew", "m2.srew"]
     sources, targets, rates = np.loadtxt(files["m.tra"][1:]).T
     assert files["m.tra"][0] == f"{chain.states} {len(rates)}"
     assert rates.min() > 0
@@ -242,6 +244,32 @@ def test_prism_files(solution, tmp_path, monkeypatch):
     busy, lengths = np.loadtxt(files["m.n1.srew"][3:], int).T
     assert files["m.n1.srew"][2] == f"{chain.states} {len(busy)}"
     assert solution.pi[busy] @ lengths == pytest.approx(solution.queue_lengths().mean()[1], rel=1e-12)
+
+
+def rewards_that_prism_finds(stem):
+    """The rule of `PrismCL.addStateRewardImports`."""
+    if (single := Path(f"{stem}.srew")).exists():
+        return [single]
+    return list(itertools.takewhile(Path.exists, (Path(f"{stem}{number}.srew") for number in itertools.count(1))))
+
+
+@pytest.mark.parametrize("queues", [1, 2])
+def test_prism_finds_the_rewards_of_the_last_export_and_no_others(queues, tmp_path, caplog):
+    cp.build_chain(cp.Model([queue(0.1, capacity=1)] * 4)).export(tmp_path / "m", "prism")
+    solution = cp.solve(cp.Model([queue(0.1, capacity=2), queue(0.3, capacity=3)][:queues]))
+    solution.chain.export(tmp_path / "m", "prism")
+    rewards = [np.loadtxt(file, int)[1:].T for file in rewards_that_prism_finds(tmp_path / "m")]
+    means = [solution.pi[states] @ values for states, values in rewards]
+    assert means == pytest.approx(solution.queue_lengths().mean(), rel=1e-12)
+    assert not caplog.text
+
+
+@pytest.mark.parametrize("name", ["m.srew", "m2.srew"])
+def test_a_foreign_file_of_rewards_is_kept_and_pointed_out(name, tmp_path, caplog):
+    (file := tmp_path / name).write_text("1 0\n")
+    cp.build_chain(cp.Model([queue(0.1, capacity=1)])).export(tmp_path / "m", "prism")
+    assert file.read_text() == "1 0\n"
+    assert f"PRISM would take {file}" in caplog.text
 
 
 def storm_values(chain, folder, *formulas):

@@ -1,12 +1,15 @@
-"""A chain in the files of Storm, PRISM and Matrix Market, written a few thousand states at a time."""
+"""A chain in the files of Storm, PRISM and Matrix Market, written a thousand states at a time."""
 
 import contextlib
+import functools
+import itertools
 import json
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
 
+from ctmc_polling.chain.peaks import require_export
 from ctmc_polling.chain.space import Chain
 from ctmc_polling.chain.time_course import first_law
 from ctmc_polling.chain.truncation import Region
@@ -14,7 +17,10 @@ from ctmc_polling.errors import ModelError
 from ctmc_polling.markov.arrays import in_chunks
 from ctmc_polling.markov.runtime import progress
 from ctmc_polling.model import checks
-from ctmc_polling.results.writing import FilePath, checked_path, replacing
+from ctmc_polling.results.questions import budget_of
+from ctmc_polling.results.writing import FilePath, checked_path, replacing, writing_to
+
+STATES_AT_ONCE = 1024  # enough to hide NumPy's overhead, while their text takes about a megabyte
 
 Files = dict[Path, Iterable[str]]
 
@@ -48,7 +54,8 @@ class _Source:
         return sum(len(self.entries(rows, diagonal)[0]) for rows in self.chunks())
 
     def chunks(self) -> list[slice]:
-        return [slice(rows.start, min(rows.stop, self.chain.states)) for rows in in_chunks(self.chain.states)]
+        states = self.chain.states
+        return [slice(rows.start, min(rows.stop, states)) for rows in in_chunks(states, STATES_AT_ONCE)]
 
     def labelled(self, rows: slice) -> Iterator[tuple[int, list[int]]]:
         """Each state, with the numbers of its labels."""
@@ -85,8 +92,21 @@ def _drn(source: _Source, file: Path) -> Files:
     return {file: text()}
 
 
+def _prism_stem(file: Path) -> Path:
+    return file.with_suffix("") if file.suffix.lower() == ".tra" else file
+
+
+def _numbered_rewards(stem: Path, queue: int) -> Path:
+    """`prism -importmodel STEM.all` reads STEM.srew, or if there is none STEM1.srew, STEM2.srew and so on."""
+    return Path(f"{stem}{queue + 1}.srew")
+
+
+def _reward_title(queue: int) -> str:
+    return f'# Reward structure "n{queue}"\n'
+
+
 def _prism(source: _Source, file: Path) -> Files:
-    chain, stem = source.chain, file.with_suffix("") if file.suffix.lower() == ".tra" else file
+    chain, stem = source.chain, _prism_stem(file)
 
     def transitions() -> Iterator[str]:
         yield f"{chain.states} {source.count()}\n"
@@ -108,14 +128,39 @@ def _prism(source: _Source, file: Path) -> Files:
 
     def rewards(queue: int) -> Iterator[str]:
         lengths = chain._lengths[:, queue]
-        yield f'# Reward structure "n{queue}"\n# State rewards\n{chain.states} {np.count_nonzero(lengths)}\n'
+        yield f"{_reward_title(queue)}# State rewards\n{chain.states} {np.count_nonzero(lengths)}\n"
         for rows in source.chunks():
             busy = rows.start + np.flatnonzero(lengths[rows])
             yield "".join(_lines("{} {}\n", busy, lengths[busy]))
 
     parts = {"tra": transitions(), "sta": states(), "lab": labels()}
+    # Numbered names can clash between stems, as those of run1 and run11 do. So each reward has a name of its own too.
     parts |= {f"{variable}.srew": rewards(queue) for queue, variable in enumerate(source.variables)}
-    return {Path(f"{stem}.{suffix}"): text for suffix, text in parts.items()}
+    numbered = {_numbered_rewards(stem, queue): rewards(queue) for queue in range(len(source.variables))}
+    return {Path(f"{stem}.{suffix}"): text for suffix, text in parts.items()} | numbered
+
+
+def _clear_stale_rewards(stem: Path, queues: int) -> None:
+    """PRISM would read on into the rewards of an earlier export with more queues. Other files are only pointed out."""
+    for queue in itertools.count(queues):
+        if not _starts_with(file := _numbered_rewards(stem, queue), _reward_title(queue)):
+            break
+        with writing_to(file):
+            file.unlink()
+    for stray in filter(Path.exists, (Path(f"{stem}.srew"), file)):
+        progress.warning(
+            "PRISM would take %s for a reward of this export. Remove it, or use -importstaterewards %s.n0.srew.",
+            stray,
+            stem,
+        )
+
+
+def _starts_with(file: Path, text: str) -> bool:
+    if not file.is_file():
+        return False
+    with contextlib.suppress(OSError), file.open("rb") as stream:
+        return stream.read(len(text)) == text.encode()
+    return False
 
 
 def _mtx(source: _Source, file: Path) -> Files:
@@ -153,7 +198,16 @@ def format_of(path: FilePath, format: str | None) -> str:
 
 
 def export(chain: Chain, path: FilePath, format: str | None) -> list[Path]:
-    files = FORMATS[format_of(path, format)](_Source(chain), checked_path(path))
+    name, file = format_of(path, format), checked_path(path)
+    files = budget_of(chain).run(functools.partial(_write, chain, name, file))
+    if name == "prism":
+        _clear_stale_rewards(_prism_stem(file), len(chain.model.queues))
+    return files
+
+
+def _write(chain: Chain, format: str, path: Path) -> list[Path]:
+    require_export(chain, STATES_AT_ONCE)
+    files = FORMATS[format](_Source(chain), path)
     with contextlib.ExitStack() as stack:  # no file is replaced before all are written
         for file, pieces in files.items():
             stream = stack.enter_context(replacing(file))

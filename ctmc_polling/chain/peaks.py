@@ -16,6 +16,9 @@ SENSITIVITY_BYTES_PER_RATE = 48  # the generator, and up to three matrices for i
 KEPT_BYTES_PER_STATE = 24  # a reward's potential, its residual and its centred copy
 MOST_POISSON_SOLVES = 4  # at one time
 
+EXPORT_BYTES_PER_RATE = 28  # the generator, and the pieces that it is assembled from
+TEXT_BYTES_PER_RATE = 320  # a line of text, with the Python numbers that it is made from
+
 
 def require_rates(tables: Tables, region: Region, what: str) -> None:
     """Refuse unless there is room to list a chain's states, to assemble its rates and to rearrange them."""
@@ -26,6 +29,12 @@ def require_rates(tables: Tables, region: Region, what: str) -> None:
 
 def require_poisson_solve(chain: Chain, what: str) -> None:
     require_memory(POISSON_BYTES_PER_STATE * chain.states, what)
+
+
+def require_export(chain: Chain, states_at_once: int) -> None:
+    rates = measure(chain._tables, chain._region).entries
+    text = TEXT_BYTES_PER_RATE * rates * min(states_at_once / chain.states, 1)
+    require_memory(EXPORT_BYTES_PER_RATE * rates + text, "the export")
 
 
 def sensitivity_peak(chain: Chain) -> float:

@@ -20,7 +20,7 @@ from ctmc_polling.markov.runtime import Budget, charged, current_budget, memory_
 from ctmc_polling.model import checks
 from ctmc_polling.model.system import Model
 from ctmc_polling.results.counts import JointCountLaw
-from ctmc_polling.results.questions import question
+from ctmc_polling.results.questions import question, share_budget
 from ctmc_polling.results.tables import Error, aligned, digits_worth_printing
 
 SMALL_CAPACITY = 20  # kept whole from the first try
@@ -102,6 +102,7 @@ class TimeCourse:
     def __init__(self, chain: Chain, start: np.ndarray, times: np.ndarray) -> None:
         self.chain, self.times = chain, times
         self._budget = Budget(current_budget().limit, ADVICE)
+        share_budget(self._budget, chain)
         self._follow(start)
 
     @question

@@ -40,15 +40,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
         command.add_options(options)
         options.add_argument("--json", action="store_true", help="print only JSON")
         options.set_defaults(run=command.run)
-    parsed = parser.parse_args(arguments)
-    if isinstance(sys.stdout, io.TextIOWrapper):
+    if isinstance(sys.stdout, io.TextIOWrapper):  # before parsing, which prints the help
         sys.stdout.reconfigure(errors="backslashreplace")
+    parsed = parser.parse_args(arguments)
     try:
         check_outputs(parsed)
         with progress_shown():
             output = parsed.run(parsed)
         text, status = (output, 0) if isinstance(output, str) else output
-        print(text, flush=True)
+        _print(text)
     except PollingError as error:
         return _fail(type(error).__name__, str(error), BAD_INPUT if isinstance(error, ModelError) else NOT_SOLVED)
     except MemoryError:
@@ -56,9 +56,24 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return INTERRUPTED
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains again at exit
+        _discard_output()
         return BROKEN_PIPE
     return status
+
+
+def _print(text: str) -> None:
+    try:
+        print(text, flush=True)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        _discard_output()
+        raise ModelError(f"cannot write to standard output: {error.strerror}.") from None
+
+
+def _discard_output() -> None:
+    """Python flushes standard output again at exit, and would complain."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _fail(name: str, message: str, status: int) -> int:

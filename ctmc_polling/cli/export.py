@@ -17,6 +17,8 @@ def add_options(options: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> str:
     from ctmc_polling.chain.exports import format_of
+    from ctmc_polling.chain.sizing import memory_limit
+    from ctmc_polling.markov.runtime import charged, memory_budget
     from ctmc_polling.results.tables import printable
 
     model, tol, truncation, memory = model_arguments(arguments)
@@ -27,7 +29,8 @@ def run(arguments: argparse.Namespace) -> str:
         del solution
     else:
         chain = cp.build_chain(model, truncation, memory)
-    files = list(map(str, chain.export(arguments.output, format_name)))
+    with memory_budget(memory_limit(memory)):
+        files = list(map(str, charged(chain).export(arguments.output, format_name)))
     variables = {f"n{queue}": name for queue, name in enumerate(model.names)}
     if arguments.json:
         return json.dumps(

@@ -45,12 +45,18 @@ def lacked_memory(outcome: Outcome) -> bool:
     return any(row["status"].startswith(TooLargeError.__name__) for row in outcome)
 
 
-def answer(model: Model | LevyModel, question: Question, memory: int | None, sharers: int | None) -> Outcome:
-    """It takes one core, so that the figures are the same wherever it runs, and its share of the memory."""
-    share, outcome = (memory or usable_memory()) // (sharers or cores()), question.refused(len(model.queues), "ok")
-    with on_one_core(), memory_budget(max(share, 1)):
+def answer(
+    model: Model | LevyModel, question: Question, memory: int | None, sharers: int | None, most: float = math.inf
+) -> Outcome:
+    """It takes one core, so that the figures are the same wherever it runs, and its share of the memory.
+
+    `most` is a further limit on that share, in bytes.
+    """
+    share = int(max(min((memory or usable_memory()) // (sharers or cores()), most), 1))
+    outcome = question.refused(len(model.queues), "ok")
+    with on_one_core(), memory_budget(share):
         try:
-            result = _result(model, question, max(share, 1))
+            result = _result(model, question, share)
             for row, found in zip(outcome, result.summary()._rows, strict=True):
                 row |= {name: found.get(name, 0.0) for name in question.means} | {"error": result.error.estimate}
         except PollingError as error:

@@ -1,16 +1,18 @@
 """Runs many points on an executor, and goes on when memory is short or a worker dies."""
 
 import collections
+import functools
 import os
 import queue
 import signal
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import BrokenExecutor, Executor, Future
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from typing import Any
 
-from ctmc_polling.markov.runtime import progress
+from ctmc_polling.markov.runtime import WAKE_SECONDS, progress
+from ctmc_polling.studies.clusters import has_lost_scheduler, is_dask, on_dask_worker
 from ctmc_polling.studies.points import Outcome, Question, answer, lacked_memory, reason_of
 
 DIED = "WorkerError"
@@ -32,6 +34,10 @@ class _InProcess(Executor):
         return future
 
 
+def _is_ours(executor: Executor | None) -> bool:
+    return getattr(executor, "is_ours", False)
+
+
 def _end_with(parent: int) -> None:
     """A worker must not outlive a sweep that was killed."""
     import psutil
@@ -51,7 +57,9 @@ class Workers:
 
     def __init__(self, executor: Executor | None, count: int, memory: int | None) -> None:
         self._executor = executor or (_InProcess() if count == 1 else None)
-        self._is_foreign, self._count, self._memory = executor is not None, count, memory
+        self._is_foreign = executor is not None
+        self._count = count
+        self._memory = memory
 
     def __enter__(self) -> "Workers":
         return self
@@ -63,14 +71,14 @@ class Workers:
     def outcomes(self, models: Iterable[tuple[int, Any]], question: Question) -> Iterator[tuple[int, Outcome]]:
         """Each point's outcome as it comes. One that failed beside others is tried again at the end, alone."""
         doubtful = []
-        for point, model, outcome in self._together(models, question):
+        for point, model, outcome in self._run(models, question, is_alone=False):
             if isinstance(outcome, BaseException) or (lacked_memory(outcome) and self._sharers != 1):
                 doubtful.append((point, model))
             else:
                 yield point, outcome
         for point, model in doubtful:
             for _ in range(2):
-                outcome = self._outcome(*self._submitted(model, question, 1))
+                ((_, _, outcome),) = self._run([(point, model)], question, is_alone=True)
                 if not isinstance(outcome, BaseException):
                     break
             if isinstance(outcome, BaseException):
@@ -81,8 +89,8 @@ class Workers:
     def _sharers(self) -> int | None:
         return None if self._is_foreign else self._count
 
-    def _together(
-        self, models: Iterable[tuple[int, Any]], question: Question
+    def _run(
+        self, models: Iterable[tuple[int, Any]], question: Question, is_alone: bool
     ) -> Iterator[tuple[int, Any, Outcome | BaseException]]:
         pending: dict[Future[Outcome], tuple[int, Any, Executor]] = {}
         finished: queue.SimpleQueue[Future[Outcome]] = queue.SimpleQueue()
@@ -91,16 +99,29 @@ class Workers:
             while True:
                 has_room = len(pending) < (self._sharers or MOST_PENDING) and finished.empty()
                 if has_room and (task := again.popleft() if again else next(fresh, None)):
-                    future, executor = self._submitted(task[1], question, self._sharers)
+                    future, executor = self._submitted(task[1], question, 1 if is_alone else self._sharers)
                     pending[future] = *task, executor
                     future.add_done_callback(finished.put)
                     continue
                 if not pending:
                     return
-                point, model, executor = pending.pop(future := finished.get())
+                try:
+                    future = finished.get(timeout=WAKE_SECONDS)
+                except queue.Empty:
+                    if has_lost_scheduler(self._executor):
+                        self._give_up_executor("its scheduler is gone")
+                    # An executor that was given up may never end its futures.
+                    for future, (point, model, executor) in list(pending.items()):
+                        if executor is not self._executor and not _is_ours(executor):
+                            again.append((point, model))
+                            del pending[future]
+                    continue
+                if future not in pending:
+                    continue
+                point, model, executor = pending.pop(future)
                 outcome = self._outcome(future, executor)
                 # A caller's pool takes all its waiting points down with it, so none of them is a suspect.
-                if isinstance(outcome, BrokenExecutor) and not getattr(executor, "is_ours", False):
+                if isinstance(outcome, BrokenExecutor | CancelledError) and not _is_ours(executor):
                     again.append((point, model))
                 else:
                     yield point, model, outcome
@@ -112,22 +133,27 @@ class Workers:
     def _submitted(self, model: Any, question: Question, sharers: int | None) -> tuple[Future[Outcome], Executor]:
         while True:
             executor = self._executor = self._executor or self._local_pool()
+            task = functools.partial(on_dask_worker, answer) if is_dask(executor) else answer
             try:
-                return executor.submit(answer, model, question, self._memory, sharers), executor
+                return executor.submit(task, model, question, self._memory, sharers), executor
             except Exception as error:
                 # A caller's executor that was shut down, or has lost its scheduler, has its own errors.
                 if self._is_foreign:
-                    progress.warning("the executor failed, so local workers go on: %s", reason_of(error))
-                elif not isinstance(error, BrokenExecutor):
+                    self._give_up_executor(reason_of(error))
+                elif isinstance(error, BrokenExecutor):
+                    self._drop_executor()
+                else:
                     raise
-                self._drop_executor()
 
     def _outcome(self, future: Future[Outcome], executor: Executor) -> Outcome | BaseException:
         try:
             return future.result()
         except Exception as error:
-            if isinstance(error, BrokenExecutor) and executor is self._executor:
-                self._drop_executor()
+            if isinstance(error, BrokenExecutor | CancelledError) and executor is self._executor:
+                if self._is_foreign:
+                    self._give_up_executor("it has cancelled a point" if future.cancelled() else reason_of(error))
+                else:
+                    self._drop_executor()
             return error
 
     def _local_pool(self) -> Executor:
@@ -138,8 +164,12 @@ class Workers:
         pool.is_ours = True
         return pool
 
+    def _give_up_executor(self, reason: str) -> None:
+        progress.warning("the executor failed, so local workers go on: %s", reason)
+        self._drop_executor()
+
     def _drop_executor(self) -> None:
         executor: Any = self._executor
-        if getattr(executor, "is_ours", False):
+        if _is_ours(executor):
             executor.shutdown(kill_workers=True)
         self._executor, self._is_foreign = None, False
