@@ -19,6 +19,7 @@ from ctmc_polling.markov.coarsening import Grid
 from ctmc_polling.markov.deviation import Deviation, as_operator, dense_rows
 from ctmc_polling.markov.equilibrium import Equilibrium
 from ctmc_polling.markov.generators import checked_generator, closed_classes, off_diagonal, with_diagonal
+from ctmc_polling.markov.radius import RadiusByIteration, radius_by_squaring
 from ctmc_polling.markov.runtime import progress, usable_memory
 
 DENSE_STATES = 300
@@ -88,19 +89,11 @@ class Expansion:
 
     @functools.cached_property
     def radius(self) -> float:
-        """1 / the spectral radius of U, to two or three digits: its largest eigenvalues crowd, and are sensitive."""
-        if self._size <= DENSE_STATES:
-            largest = np.abs(np.linalg.eigvals(self._dense_u)).max()
-        elif not (start := self._times_u(np.random.default_rng(0).random(self._size))).any():
-            largest = 0.0
-        else:
-            progress.info("%s states: the radius of convergence", f"{self._size:,}")
-            try:
-                found = linalg.eigs(self.U.T, 1, v0=start, ncv=40, tol=1e-6, maxiter=20, return_eigenvectors=False)
-                largest = np.abs(found).max()
-            except linalg.ArpackError:
-                largest = self._growth(start)
-        return float(1 / largest) if largest else math.inf
+        """1 / the spectral radius of U on the recurrent states, where the coefficients live, to half a percent."""
+        if self._size > DENSE_STATES:
+            return self._iteration.radius()
+        is_recurrent = closed_classes(self._links()) >= 0
+        return radius_by_squaring(self._dense_u[np.ix_(is_recurrent, is_recurrent)])
 
     def at(self, eps: float) -> Any:
         """The resolvent π⁽⁰⁾ (I − εU)⁻¹ (7.19), which holds outside the radius too.
@@ -116,22 +109,22 @@ class Expansion:
         return f"<expansion on {self._size:,} states, in {self.Gamma.shape[0]:,} classes at eps = 0>"
 
     def _inside_radius(self, eps: float) -> float:
-        if (eps := checked_eps(eps)) >= self.radius:
+        eps = checked_eps(eps)
+        is_inside = self._iteration.exceeds(eps) if self._size > DENSE_STATES else eps < self.radius
+        if not is_inside:
             raise ConvergenceError(
                 f"the series diverges at eps = {eps:g}: its radius of convergence is {self.radius:.4g}. "
                 f"Use .at({eps:g}), which holds there too."
             )
         return eps
 
-    def _growth(self, vector: np.ndarray, steps: int = 400) -> float:
-        """The mean factor by which U stretches a vector, once its start is forgotten."""
-        factors = []
-        for _ in range(steps):
-            vector = self._times_u(vector / np.abs(vector).sum())
-            factors.append(np.abs(vector).sum())
-            if not factors[-1]:
-                return 0.0
-        return float(np.exp(np.log(factors[steps // 2 :]).mean()))
+    def _links(self) -> sp.csr_array:
+        """Positive wherever G0 + ε G1 has a jump, for small ε > 0."""
+        return off_diagonal(abs(self.G0) + abs(self.G1))
+
+    @functools.cached_property
+    def _iteration(self) -> RadiusByIteration:
+        return RadiusByIteration(self._times_u, self._coefficients[0], self._links())
 
     def _completed(self, x: np.ndarray) -> np.ndarray:
         """x (I + G1 W Φ V): add what keeps the flows between the classes in balance."""

@@ -16,6 +16,7 @@ from ctmc_polling.chain.truncation import Region, capacities
 from ctmc_polling.errors import ModelError
 from ctmc_polling.markov.equilibrium import Report
 from ctmc_polling.markov.expansion import Expansion, checked_eps, checked_order
+from ctmc_polling.markov.runtime import memory_budget
 from ctmc_polling.model.parameters import with_faster_customers
 from ctmc_polling.model.stability import check_stability
 from ctmc_polling.perturbation.conditions import Conditions, sufficient_conditions
@@ -51,7 +52,8 @@ class PollingExpansion(Expansion):
             direct = accuracy.equilibrium_of(chain)
             direct.refine(min(self._tol, 1e-9) / 10)
             weights = accuracy.importance(chain, direct.pi)
-            pi, gap = self._resolvent(eps, direct.pi, weights, min(self._tol, 1e-8) / 2)
+            with memory_budget(self._memory):
+                pi, gap = self._resolvent(eps, direct.pi, weights, min(self._tol, 1e-8) / 2)
             report = Report("resolvent", 0, gap + direct.report.error)
             self._latest = {eps: Solution(chain, pi, report, direct, None)}
         return self._latest[eps]
