@@ -215,3 +215,11 @@ def test_moments_of_nearly_closed_phases():
         expected = [float(entry) for entry in 2 * matrix**-2 * mpmath.ones(6, 1)]
     phases = cp.Erlang(6, 1)._phases()._replace(moves=moves, exits=exits)
     np.testing.assert_allclose(phases.residual_moments(2), expected, rtol=1e-13)
+
+
+@pytest.mark.parametrize(("stages", "slow"), [(3, 1.0), (3, 1e-12), (3, 1e-18), (300, 0.1)])
+def test_services_within_a_timer_with_a_rare_phase(stages, slow):
+    """Before an exponential time of rate c, on average b / (1 − b) services end, with b = E exp(−cB)."""
+    timer = cp.Hyperexponential([0.75, 0.25], [2.0, slow])
+    expected = sum(p / np.expm1(stages * np.log1p(c / stages)) for p, c in [(0.75, 2.0), (0.25, slow)])
+    assert cp.Erlang(stages, 1)._phases().renewals_within(timer._phases()) == pytest.approx(expected, rel=1e-10)

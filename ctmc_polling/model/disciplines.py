@@ -3,8 +3,6 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
 from ctmc_polling.errors import UnsupportedError
 from ctmc_polling.model import checks
 from ctmc_polling.model.automaton import Automaton, Discipline, Unlimited
@@ -210,13 +208,9 @@ class TimeLimited(Discipline, kind="time-limited"):
             timer, work = self.timer._phases(), service._phases()
         except UnsupportedError:
             return None
-        from scipy.linalg import solve_sylvester
-
-        # One service, and one more for each that ends before the timer does. stay[i, j] is the mean
-        # time spent in timer phase i and service phase j, with services following each other.
-        renewing = work.generator + np.outer(work.exits, work.initial)
-        stay = solve_sylvester(timer.generator.T, renewing, -np.outer(timer.initial, work.initial))
-        return float(1 + stay.sum(axis=0) @ work.exits)
+        # One service, and one more for each that ends before the timer does.
+        renewals = work.renewals_within(timer)
+        return None if renewals is None else 1 + renewals
 
 
 @dataclass(frozen=True)

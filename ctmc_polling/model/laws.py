@@ -13,6 +13,10 @@ from ctmc_polling.model.part import Part
 from ctmc_polling.model.phases import rewards_until_exit
 
 MOST_PHASES = 500
+MOST_STIFFNESS = (
+    1e6  # the fastest rate times the longest mean time, up to which a solve that subtracts keeps ten digits
+)
+ROW_ROUNDING = 4e-16  # of its diagonal: what a row that is meant to sum to zero may miss in doubles
 
 
 class Phases(NamedTuple):
@@ -32,6 +36,24 @@ class Phases(NamedTuple):
         for k in range(1, order + 1):
             moments = k * rewards_until_exit(self.moves, self.exits, moments)
         return moments
+
+    def renewals_within(self, timer: "Phases") -> float | None:
+        """How many of these times, one after another, end before `timer` does. None if rounding would hide it."""
+        renewing = self._replace(moves=self.moves + np.outer(self.exits, self.initial), exits=0 * self.exits)
+        np.fill_diagonal(renewing.moves, 0)
+        own, timers = np.eye(len(self.initial)), np.eye(len(timer.initial))
+        if len(own) * len(timers) <= MOST_PHASES:
+            moves = np.kron(timer.moves, own) + np.kron(timers, renewing.moves)
+            counts = rewards_until_exit(moves, np.repeat(timer.exits, len(own)), np.tile(self.exits, len(timers)))
+            return float(np.kron(timer.initial, self.initial) @ counts)
+        fastest = max(-self.generator.min(), -timer.generator.min())
+        if fastest * timer.residual_moments(1).max() > MOST_STIFFNESS:
+            return None
+        from scipy.linalg import solve_sylvester
+
+        # stay[i, j] is the mean time spent in the timer's phase i and this law's phase j.
+        stay = solve_sylvester(timer.generator.T, renewing.generator, -np.outer(timer.initial, self.initial))
+        return float(stay.sum(axis=0) @ self.exits)
 
 
 class Law(Part, family="law"):
@@ -185,7 +207,7 @@ class PhaseType(Law, kind="phase-type"):
     def _phases(self) -> Phases:
         moves, initial = np.array(self.generator), np.array(self.initial)
         exits = -np.array([math.fsum(row) for row in self.generator])
-        exits[exits < 4e-16 * np.abs(moves.diagonal())] = 0  # the rounding of a row meant to sum to zero
+        exits[exits < ROW_ROUNDING * np.abs(moves.diagonal())] = 0
         np.fill_diagonal(moves, 0)
         return Phases(initial / initial.sum(), moves, exits)
 
