@@ -2,13 +2,21 @@
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import norm
 
 from ctmc_polling.chain import accuracy
 from ctmc_polling.chain.composition import Composition
+from ctmc_polling.chain.differences import (
+    Differences,
+    NoDerivativeError,
+    Slope,
+    is_near_corner,
+    lengths_and_waits,
+    natural_scale,
+)
 from ctmc_polling.chain.space import Chain
 from ctmc_polling.chain.tables import Tables
-from ctmc_polling.errors import ModelError
-from ctmc_polling.markov.arrays import weighted_sum
+from ctmc_polling.errors import ConvergenceError, ModelError
 from ctmc_polling.markov.equilibrium import Equilibrium
 from ctmc_polling.markov.residuals import drift_by_rows
 from ctmc_polling.markov.runtime import cores, in_threads
@@ -19,53 +27,85 @@ from ctmc_polling.results.tables import Error, Table
 
 STEP = 1e-5  # of central differences in the rule tables, which are smooth and known to the last bit
 STEP_ERROR = 1e-9
+# The share of a derivative's natural size that the adjoint's noise may have. Regimes that rarely meet go far beyond.
+MOST_NOISE = 1e-4
 
 
 def sensitivity_table(chain: Chain, equilibrium: Equilibrium, error: Error) -> Table:
-    model, pi, size = chain.model, equilibrium.pi, len(chain.model.queues)
-    counts, tol = accuracy.measures(chain), float(np.clip(error.estimate, 1e-10, 1e-7))
-    lengths, waiting = np.split(weighted_sum(pi, counts), 2)
-    serving, services = chain._per_mode(pi) @ chain._tables.doing("serve"), _mean_services(model)
-    inverse_serving = np.divide(1, serving, out=np.full(size, np.nan), where=serving > 0)
-    waits = waiting * services * inverse_serving
-
-    # Where all who come are served, the share of time serving is the load, and needs no solve.
-    unknown = [i for i, queue in enumerate(model.queues) if queue.capacity or isinstance(queue.arrivals, ByPosition)]
-    rewards = [*counts[:, size:].T, *(counts[:, i] - counts[:, size + i] for i in unknown)]
-    response = _Response(chain, equilibrium, rewards, tol)
-
-    listed = parameters(model)
-    d_lengths, d_waits, length_noise, wait_noise = np.full((4, len(listed), size), np.nan)
-    for row, parameter in enumerate(listed):
-        step = STEP * parameter.scale
-        if (sides := _neighbours(chain, parameter, step)) is None:
-            continue
-        below, above = (tables.composition.model for tables in sides)
-        changes, noise = response.to(_generator_change(chain, *sides)) / (2 * step)
-        serving_noise = np.bincount(np.array(unknown, int), noise[size:], size)
-        length_noise[row] = noise[:size] + serving_noise
-        wait_noise[row] = (noise[:size] * services + waits * serving_noise) * inverse_serving
-        d_waiting, d_serving = changes[:size], (_loads(above) - _loads(below)) / (2 * step)
-        d_serving[unknown] = changes[size:]
-        d_services = (_mean_services(above) - _mean_services(below)) / (2 * step)
-        d_lengths[row] = d_waiting + d_serving
-        d_waits[row] = (d_waiting * services + waiting * d_services - waits * d_serving) * inverse_serving
+    model, listed = chain.model, parameters(chain.model)
+    tol = float(np.clip(error.estimate, 1e-10, 1e-7))
+    means = lengths_and_waits(chain, equilibrium.pi)
+    slopes = _adjoint_slopes(chain, equilibrium, listed, means, tol)
 
     # A truncation error falls like (a ratio of rates) ** cap, so differentiating multiplies it by the cap.
     relative = 2 * (chain._region.caps.sum() + 1) * error.estimate + 10 * tol + STEP_ERROR
-    scales = np.array([parameter.scale or np.nan for parameter in listed])[:, None]
+    differences = Differences(chain)
+    values, errors = np.full((2, len(listed), *means.shape), np.nan)
+    notes = ["that is the solution's; each derivative has its own"]
+    for row, (parameter, slope) in enumerate(zip(listed, slopes, strict=True)):
+        try:
+            slope = slope or differences.slope(parameter)
+        except NoDerivativeError as reason:
+            notes.append(f"none by {parameter.name}, since {reason}")
+            continue
+        values[row] = slope.value
+        errors[row] = slope.error + relative * (means / natural_scale(model, parameter) + abs(slope.value))
+
     labels = {
         "parameter": [parameter.name for parameter in listed for _ in model.names],
         "queue": list(model.names) * len(listed),
     }
     columns = {
-        "value": np.repeat([parameter.value for parameter in listed], size),
-        "d_mean_length": d_lengths.ravel(),
-        "d_mean_wait": d_waits.ravel(),
-        "d_mean_length_error": (relative * (lengths / scales + abs(d_lengths)) + length_noise).ravel(),
-        "d_mean_wait_error": (relative * (waits / scales + abs(d_waits)) + wait_noise).ravel(),
+        "value": np.repeat([parameter.value for parameter in listed], len(model.queues)),
+        "d_mean_length": values[:, 0].ravel(),
+        "d_mean_wait": values[:, 1].ravel(),
+        "d_mean_length_error": errors[:, 0].ravel(),
+        "d_mean_wait_error": errors[:, 1].ravel(),
     }
-    return Table("derivatives", labels, columns, error, {}, "that is the solution's; each derivative has its own")
+    return Table("derivatives", labels, columns, error, {}, "; ".join(notes))
+
+
+def _adjoint_slopes(
+    chain: Chain, equilibrium: Equilibrium, listed: list[Parameter], means: np.ndarray, tol: float
+) -> list[Slope | None]:
+    """None where the chain changes its shape, and where the potentials leave a derivative too few digits."""
+    model, pi, size = chain.model, equilibrium.pi, len(chain.model.queues)
+    counts, waits = accuracy.measures(chain), means[1]
+    waiting = accuracy.mean_counts(chain, pi)[size:]
+    serving, services = chain._per_mode(pi) @ chain._tables.doing("serve"), _mean_services(model)
+    inverse_serving = np.divide(1, serving, out=np.full(size, np.nan), where=serving > 0)
+
+    # Where all who come are served, the share of time serving is the load, and needs no solve.
+    unknown = [i for i, queue in enumerate(model.queues) if queue.capacity or isinstance(queue.arrivals, ByPosition)]
+    rewards = [*counts[:, size:].T, *(counts[:, i] - counts[:, size + i] for i in unknown)]
+    try:
+        response = _Response(chain, equilibrium, rewards, tol)
+    except ConvergenceError:
+        return [None] * len(listed)
+
+    def slope(parameter: Parameter) -> Slope | None:
+        # A step that the parameter takes without rounding, however small its reach.
+        step = (parameter.value + STEP * parameter.reach) - parameter.value
+        if is_near_corner(parameter) or (sides := _neighbours(chain, parameter, step)) is None:
+            return None
+        below, above = (tables.composition.model for tables in sides)
+        changes, noise = response.to(_generator_change(chain, *sides)) / (2 * step)
+        d_waiting, d_serving = changes[:size], (_loads(above) - _loads(below)) / (2 * step)
+        d_serving[unknown] = changes[size:]
+        d_services = (_mean_services(above) - _mean_services(below)) / (2 * step)
+        d_waits = (d_waiting * services + waiting * d_services - waits * d_serving) * inverse_serving
+        value = np.array([d_waiting + d_serving, d_waits])
+
+        serving_noise = np.bincount(np.array(unknown, int), noise[size:], size)
+        wait_noise = (noise[:size] * services + waits * serving_noise) * inverse_serving
+        error = np.array([noise[:size] + serving_noise, wait_noise])
+        has_digits = error <= MOST_NOISE * (means / parameter.scale + abs(value))
+        if not (has_digits & np.isfinite(error))[np.isfinite(means)].all():
+            return None
+        return Slope(value, error + STEP_ERROR * means * (1 / parameter.reach - 1 / parameter.scale))
+
+    with np.errstate(over="ignore", invalid="ignore"):  # potentials beyond the range of a double have no digits
+        return [slope(parameter) for parameter in listed]
 
 
 class _Response:
@@ -76,7 +116,7 @@ class _Response:
         potentials = list(
             in_threads(lambda reward: equilibrium.potential(reward.astype(float), tol), rewards, min(cores(), 4))
         )
-        self._noise = np.array([tol * np.sqrt(self._pi @ h**2) for h in potentials])
+        self._noise = np.array([tol * norm(np.sqrt(self._pi) * h, check_finite=False) for h in potentials])
         # Two vectors of random signs show how much of the noise in h gets through.
         self._vectors = [*potentials, *np.random.default_rng(0).uniform(-1, 1, (2, chain.states))]
         centred = [*(reward - self._pi @ reward for reward in rewards), 0.0, 0.0]

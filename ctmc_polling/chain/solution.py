@@ -150,7 +150,7 @@ class Solution:
     def sensitivity(self) -> Table:
         """The derivative of each mean length and mean wait by each continuous parameter, with its error.
 
-        One that does not exist on this chain, as at a rate of 0 or a probability of 1, is NaN.
+        At an end of its range it is one-sided. One that cannot be found is NaN, and the note says why.
         """
         needed = sensitivity_peak(self.chain)
         if self._equilibrium is None:

@@ -1,11 +1,14 @@
 """A model's continuous parameters by name, and models in which they differ."""
 
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from ctmc_polling.errors import ModelError
 from ctmc_polling.model.files import model_from_dict
+from ctmc_polling.model.laws import ROW_ROUNDING
 from ctmc_polling.model.system import Model
 
 Path = tuple[str | int, ...]
@@ -20,6 +23,7 @@ class Parameter(NamedTuple):
     name: str  # such as "Q1.service.rates[0]"
     path: Path  # into model.to_dict()
     value: float
+    exit_rate: float = 0.0  # of its phase, if it stands on the diagonal of a phase-type generator
 
     @property
     def field(self) -> str:
@@ -30,6 +34,21 @@ class Parameter(NamedTuple):
         """How far the parameter is from the end of its range."""
         return min(self.value, 1 - self.value) if self.field in _PROBABILITIES else abs(self.value)
 
+    @property
+    def corner(self) -> float | None:
+        """For an `scv`, the nearest 1/k, at which the fitted law changes its phases."""
+        if self.field != "scv":
+            return None
+        stages = math.ceil(1 / self.value)
+        return min(1 / stages, 1 / max(stages - 1, 1), key=lambda corner: abs(corner - self.value))
+
+    @property
+    def reach(self) -> float:
+        """How far the parameter can move while the rates of the chain stay smooth in it."""
+        if self.corner is not None:
+            return abs(self.corner - self.value)
+        return self.exit_rate or self.scale
+
 
 def parameters(model: Model) -> list[Parameter]:
     """Every real number of the model's file, but for the entries of lists that cannot vary by themselves."""
@@ -39,6 +58,8 @@ def parameters(model: Model) -> list[Parameter]:
         parameter = Parameter(
             f"{head}{''.join(f'[{k}]' if isinstance(k, int) else f'.{k}' for k in rest)}", path, value
         )
+        if parameter.field == "generator" and path[-1] == path[-2]:
+            parameter = parameter._replace(exit_rate=_exit_rate(_follow(content, list(path[:-1]))))
         is_dependent = parameter.field == "d0" and path[-1] == path[-2]
         if not is_dependent and (parameter.scale > 0 or isinstance(path[-1], str)):
             found.append(parameter)
@@ -53,6 +74,8 @@ def shifted(model: Model, parameter: Parameter, step: float) -> Model:
     if parameter.field in _SUM_TO_ONE:
         holder[:] = [entry * (1 - step / (1 - parameter.value)) for entry in holder]
     holder[last] = parameter.value + step
+    if parameter.field == "generator" and last == way[-1] and step > parameter.exit_rate:
+        raise ModelError(f"{parameter.name} cannot rise by more than the exit rate of its phase.")
     if parameter.field in _DIAGONAL_OF and (parameter.field == "d1" or last != way[-1]):
         _follow(content, way[:-2])[_DIAGONAL_OF[parameter.field]][way[-1]][way[-1]] -= step
     return cast(Model, model_from_dict(content))
@@ -68,6 +91,11 @@ def with_faster_customers(model: Model, factor: float) -> Model:
         if "arrival_rate" in queue:
             queue["arrival_rate"] *= factor
     return cast(Model, model_from_dict(content))
+
+
+def _exit_rate(row: list[float]) -> float:
+    rate = -math.fsum(row)
+    return rate if rate >= ROW_ROUNDING * -min(row) else 0.0
 
 
 def _leaves(content: Any, path: Path) -> Iterator[tuple[Path, float]]:

@@ -1,0 +1,214 @@
+"""Derivatives of the mean lengths and waits from solves at nearby parameters, for where the adjoint gives none.
+
+Each is one-sided, since the chain may change its shape at the parameter's value, or end there.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ctmc_polling.chain import accuracy
+from ctmc_polling.chain.composition import Composition
+from ctmc_polling.chain.sizing import memory_limit, require_fit
+from ctmc_polling.chain.space import Chain
+from ctmc_polling.chain.tables import Tables
+from ctmc_polling.chain.truncation import Region, capacities
+from ctmc_polling.errors import ConvergenceError, ModelError, TooLargeError, UnstableError
+from ctmc_polling.markov.runtime import progress
+from ctmc_polling.model.parameters import Parameter, shifted
+from ctmc_polling.model.system import Model
+
+TOLERANCES = 1e-11, 1e-9  # of each solve: the second is for an iteration that stalls before the first
+LEAST_NOISE = 1e-14  # of a mean, from the rounding of its own sum
+NODES = np.array([1.0, 2.0, 3.0])  # a parabola through three quotients, and a line through two to judge it
+STEP_FACTOR = 0.25  # times the cube root of the noise, at which noise and curvature do about equal harm
+MOST_STEPS = 4  # each a tenth of the one before, for means that turn sharply, as between two regimes
+# These three are shares of a derivative's natural size.
+AIM = 1e-5  # no smaller step is tried below this error
+SETTLED = 1e-3  # a truncation is wide enough once it moves the derivative by less
+LARGEST_ERROR = 0.05  # beyond this the quotients have no limit in sight
+# Nearer to a corner 1/k than this share of the way to the next, the fit's square root costs the adjoint its digits.
+NEAR_CORNER = 1e-3
+AT_CORNER = 1e-12  # the fit itself takes such an scv for 1/k
+CAP_FACTORS = 0.8, 1.0, 1.6, 2.5, 4.0  # the first is the cheap check that usually suffices
+
+
+class NoDerivativeError(ConvergenceError):
+    """One derivative cannot be given, though the others can."""
+
+
+class Slope(NamedTuple):
+    """Derivatives by one parameter, and their errors: a row for the mean lengths and a row for the mean waits."""
+
+    value: np.ndarray
+    error: np.ndarray
+
+
+class _Means(NamedTuple):
+    value: np.ndarray
+    noise: np.ndarray  # relative
+
+
+def lengths_and_waits(chain: Chain, pi: np.ndarray) -> np.ndarray:
+    """Two rows of means. The wait is NaN where nobody is served."""
+    lengths, waiting = np.split(accuracy.mean_counts(chain, pi), 2)
+    served = chain._per_mode(pi) @ chain._tables.mode_rates("service")
+    return np.array([lengths, np.divide(waiting, served, out=np.full(len(served), np.nan), where=served > 0)])
+
+
+def natural_scale(model: Model, parameter: Parameter) -> float:
+    """A change of the parameter that counts as large, also at an end of its range."""
+    if parameter.scale > 0 or parameter.field != "arrival_rate":
+        return parameter.scale or 1.0
+    laws = [law for queue in model.queues for law in (queue.service, queue.switchover) if law]
+    return 1 / sum(law._moment(1) for law in laws)
+
+
+def is_near_corner(parameter: Parameter) -> bool:
+    return parameter.corner is not None and parameter.reach <= NEAR_CORNER * _corner_spacing(parameter.corner)
+
+
+def _corner_spacing(corner: float) -> float:
+    """1/k − 1/(k + 1)"""
+    return corner**2 / (1 + corner)
+
+
+class Differences:
+    """All solves of one quotient share a truncation, so that its error is smooth and cancels."""
+
+    def __init__(self, chain: Chain) -> None:
+        self._model, self._region = chain.model, chain._region
+        self._is_cut = accuracy.truncated_queues(chain)
+        self._solved: dict[tuple[Model, float], _Means] = {}
+
+    def slope(self, parameter: Parameter) -> Slope:
+        progress.info("the derivatives by %s, from solves nearby", parameter.name)
+        scale = natural_scale(self._model, parameter)
+        signs = [sign for sign in (-1, 1) if self._can_move(parameter, sign * AIM * (parameter.reach or scale))]
+        if len(signs) == 2 and not is_near_corner(parameter):
+            return self._one_sided(parameter, 1, parameter.reach)
+        if not signs:
+            raise NoDerivativeError("the model is valid at no value nearby")
+        try:  # one odd parameter must not cost the table
+            if parameter.corner is not None:
+                return self._beside_corner(parameter, parameter.corner, signs)
+            return self._from_end(parameter, signs[0], scale)
+        except (ConvergenceError, ModelError, TooLargeError, UnstableError) as error:
+            raise NoDerivativeError(str(error).rstrip(".")) from None
+
+    def _can_move(self, parameter: Parameter, step: float) -> bool:
+        try:
+            shifted(self._model, parameter, step)
+        except ModelError:
+            return False
+        return True
+
+    def _beside_corner(self, parameter: Parameter, corner: float, signs: list[int]) -> Slope:
+        """Below 1/k a two-moment law is smooth in √(1/k − scv), and above it in scv.
+
+        The two sides differ in the third moment. Where that matters, the error at 1/k covers both derivatives.
+        """
+        offset = parameter.value - corner
+        if abs(offset) > AT_CORNER * corner:
+            signs = [int(np.sign(offset))]
+        spacing = _corner_spacing(corner)
+        sides = [self._one_sided(parameter, sign, spacing, offset, power=2 if sign < 0 else 1) for sign in signs]
+        low = np.min([side.value - side.error for side in sides], axis=0)
+        high = np.max([side.value + side.error for side in sides], axis=0)
+        middle = np.mean([side.value for side in sides], axis=0)
+        return Slope(middle, np.maximum(high - middle, middle - low))
+
+    def _from_end(self, parameter: Parameter, sign: int, scale: float) -> Slope:
+        """A jump that the model never makes can lead beyond its truncation, so the caps are varied too."""
+        if not self._is_cut.any():
+            return self._one_sided(parameter, sign, scale)
+        earlier = self._one_sided(parameter, sign, scale, widening=CAP_FACTORS[0])
+        for widening in CAP_FACTORS[1:]:
+            slope = self._one_sided(parameter, sign, scale, widening=widening)
+            change = abs(slope.value - earlier.value)
+            size = self._means(self._model, widening).value / scale + abs(slope.value)
+            if not (change > SETTLED * size).any():
+                return Slope(slope.value, slope.error + accuracy.SAFETY * change)
+            earlier = slope
+        raise NoDerivativeError(f"it still moves with caps {CAP_FACTORS[-1]:g} times as large. Solve with larger caps")
+
+    def _one_sided(
+        self, parameter: Parameter, sign: int, scale: float, offset: float = 0.0, power: int = 1, widening: float = 1.0
+    ) -> Slope:
+        """The derivative of means that are smooth in the `power`-th root of the distance from value − offset."""
+
+        def means_at(distance: float) -> _Means:
+            move = sign * distance - offset
+            return self._means(shifted(self._model, parameter, move) if move else self._model, widening)
+
+        origin = means_at(0.0)
+        exists = np.isfinite(origin.value)
+        step = max(STEP_FACTOR * np.cbrt(origin.noise[0].max()) * scale, abs(offset) / NODES[1] ** power)
+        best, least_share = None, np.inf
+        for _ in range(MOST_STEPS):
+            distances = abs((parameter.value + sign * step * NODES**power) - parameter.value)  # as they are rounded
+            if not distances[0] > 0:
+                break
+            slope = _extrapolated(origin, [means_at(distance) for distance in distances], distances, offset, power)
+            size = origin.value / natural_scale(self._model, parameter) + abs(slope.value)
+            share = np.max(np.divide(slope.error, size, out=np.zeros_like(size), where=exists & (size != 0)))
+            if not share < least_share and least_share <= LARGEST_ERROR:
+                break
+            if share < least_share:
+                best, least_share = slope, share
+            if share <= AIM:
+                break
+            step /= 10
+        if best is None or least_share > LARGEST_ERROR:
+            raise NoDerivativeError("the means do not change smoothly with it")
+        return Slope(sign * best.value, best.error)
+
+    def _means(self, model: Model, widening: float) -> _Means:
+        if (model, widening) not in self._solved:
+            self._solved[model, widening] = _solved_means(model, self._region_for(model, widening))
+        return self._solved[model, widening]
+
+    def _region_for(self, model: Model, widening: float) -> Region:
+        caps, weights, total = self._region
+        caps = np.where(self._is_cut, np.ceil(widening * caps), caps)
+        # To first order in its rate, a queue without arrivals needs room for one.
+        is_opened = [
+            old.arrival_rate == 0 != new.arrival_rate for old, new in zip(self._model.queues, model.queues, strict=True)
+        ]
+        caps = np.minimum(np.maximum(caps, is_opened), capacities(model))
+        return Region(caps.astype(np.int64), weights, int(np.ceil(widening * total)))
+
+
+def _solved_means(model: Model, region: Region) -> _Means:
+    tables = Tables(Composition(model, frozenset(), -1), None)
+    require_fit(tables, region, memory_limit(None))
+    chain = Chain(tables, region)
+    try:
+        equilibrium = accuracy.equilibrium_of(chain)
+        equilibrium.refine(TOLERANCES[0])
+    except ConvergenceError:
+        equilibrium = accuracy.equilibrium_of(chain)
+        equilibrium.refine(TOLERANCES[1])
+    pi, noise = equilibrium.pi, max(equilibrium.report.error, LEAST_NOISE)
+    # Elimination is right in every entry. An iteration knows a rare event to fewer digits.
+    serving = chain._per_mode(pi) @ tables.doing("serve")
+    rarity = np.where((serving > 0) & (equilibrium.report.method != "gth"), serving, 1.0)
+    return _Means(lengths_and_waits(chain, pi), noise * np.array([np.ones_like(rarity), 1 + 1 / np.sqrt(rarity)]))
+
+
+def _extrapolated(origin: _Means, nearby: list[_Means], distances: np.ndarray, offset: float, power: int) -> Slope:
+    """The derivative at the distance |offset| of f(d) = f(0) + d · polynomial(d ** (1 / power))."""
+    roots = (distances / distances[0]) ** (1 / power)
+    place = (abs(offset) / distances[0]) ** (1 / power)
+
+    def weights(count: int) -> np.ndarray:
+        orders = np.arange(count)
+        derivatives = (1 + orders / power) * place**orders
+        return np.linalg.solve(np.vander(roots[:count], increasing=True).T, derivatives) / distances[:count]
+
+    changes = np.array([means.value - origin.value for means in nearby])
+    noises = np.array([means.value * means.noise + origin.value * origin.noise for means in nearby])
+    fine, coarse = weights(len(nearby)), weights(len(nearby) - 1)
+    value = np.tensordot(fine, changes, 1)
+    curvature = abs(value - np.tensordot(coarse, changes[:-1], 1))
+    return Slope(value, curvature + np.tensordot(abs(fine), noises, 1))
