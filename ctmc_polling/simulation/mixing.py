@@ -26,15 +26,25 @@ class Absence(NamedTuple):
 
 
 def has_mixed(stage: Stage) -> bool:
-    """Whether one batch's mean is hardly correlated with the next one's, in any queue.
+    """Whether one batch's mean is hardly correlated with the next one's, in any queue, and so are the counters.
 
     Deviations are from the mean of all replications. So a trend counts, and so does a replication that stays apart.
     """
     areas = stage.totals[:, :, k.AREA]
     deviations = areas - stage.means * stage.totals[:, :, k.TIME]
     varies = np.abs(deviations).max(axis=(0, 1)) > 1e-9 * areas.mean(axis=(0, 1))
+    return _is_uncorrelated(deviations[:, :, varies]) and counters_have_mixed(stage)
+
+
+def counters_have_mixed(stage: Stage) -> bool:
+    """A counter that is still on its way to a threshold shows a trend."""
+    deviations = stage.counters - stage.counters.mean(axis=(0, 1))
+    return _is_uncorrelated(deviations[:, :, deviations.any(axis=(0, 1))])
+
+
+def _is_uncorrelated(deviations: np.ndarray) -> bool:
     products = (deviations[:, 1:] * deviations[:, :-1]).mean(axis=(0, 1))
-    return bool((products[varies] < MOST_CORRELATION * (deviations**2).mean(axis=(0, 1))[varies]).all())
+    return bool((products < MOST_CORRELATION * (deviations**2).mean(axis=(0, 1))).all())
 
 
 def growing_queues(model: Model, levels: list[np.ndarray]) -> np.ndarray:

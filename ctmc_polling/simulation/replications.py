@@ -26,6 +26,7 @@ class Stage(NamedTuple):
     span: float  # of each replication
     totals: np.ndarray  # [replication, batch, row, queue]
     branches: list[np.ndarray]  # for each queue's automaton, [node, edge]: how often a step without time took it
+    counters: np.ndarray  # [replication, batch, lasting counter]: its value at the batch's end
     samples: dict[int, list[np.ndarray]]  # for each stream, each replication's rows
     weights: np.ndarray  # [replication, stream]: how many events one row stands for
 
@@ -43,9 +44,13 @@ class Stage(NamedTuple):
 
 
 class _Replication:
-    def __init__(self, model: Model | LevyModel, seed: np.random.SeedSequence, start: tables.Start) -> None:
+    def __init__(
+        self, model: Model | LevyModel, seed: np.random.SeedSequence, start: tables.Start, lasting: list[int]
+    ) -> None:
         self.random, self.observer = map(np.random.default_rng, seed.spawn(2))
         self._model = model
+        self._lasting = lasting
+        self.counters = np.zeros((BATCHES, len(lasting)))
         self.run: Any = k.run_work if isinstance(model, LevyModel) else k.run_customers
         self.state = (
             tables.no_work(model, self.random)
@@ -58,7 +63,7 @@ class _Replication:
     ) -> Iterator[int]:
         """Give the steps made, whenever enough have passed."""
         made, stuck = 0, 0
-        for batch in totals:
+        for batch, counters in zip(totals, self.counters, strict=True):
             left = span / len(totals)
             while left > 0:
                 passed, steps, needs_room = self.run(
@@ -75,6 +80,7 @@ class _Replication:
                 if made >= STEPS_PER_CALL:
                     yield made
                     made = 0
+            counters[:] = self.state[2][self._lasting]
         yield made
 
     def _make_room(self) -> None:
@@ -103,7 +109,11 @@ class Replications:
         # A pilot has other random numbers than the run that it informs.
         is_pilot = any(np.any(start.lengths) or start.forced_coin >= 0 for start in starts)
         seeds = np.random.SeedSequence(seed, n_children_spawned=is_pilot * REPLICATIONS).spawn(REPLICATIONS)
-        self._replications = [_Replication(model, *pair) for pair in zip(seeds, starts, strict=True)]
+        lasting = tables.lasting_counters(model)
+        self._replications = [_Replication(model, *pair, lasting) for pair in zip(seeds, starts, strict=True)]
+        # A count keeps time nearly exactly, so the replications of a run would all be cut off at the same place in it.
+        self._is_staggered = bool(lasting) and not is_pilot
+        self._last_span = 0.0
 
     def have_tossed(self) -> bool:
         """Whether every forced coin has fallen."""
@@ -111,6 +121,13 @@ class Replications:
 
     def stage(self, span: float, wanted: list[int], samples: int, label: str) -> Stage:
         """Go on for `span` in each replication, and keep at most `samples` rows in all of each wanted stream."""
+        if self._is_staggered and self._last_span:
+            self._advance([self._last_span * each.random.random() for each in self._replications], [], 0, "warming up")
+        self._last_span = span
+        return self._advance([span] * REPLICATIONS, wanted, samples, label)
+
+    def _advance(self, spans: list[float], wanted: list[int], samples: int, label: str) -> Stage:
+        span = max(spans)
         size, is_levy = len(self._model.queues), isinstance(self._model, LevyModel)
         streams = np.zeros((1 + 6 * size, 5), np.int64)
         streams[:, k.WIDTH], streams[:, k.SKIP] = size * (2 - is_levy), 2**62
@@ -125,14 +142,16 @@ class Replications:
         totals, runs = np.zeros((REPLICATIONS, BATCHES, k.ROWS, size)), []
         firsts = tables.first_nodes(self._model) if isinstance(self._model, Model) else np.zeros(1, int)
         branches = np.zeros((REPLICATIONS, firsts[-1], 2), np.int64)
-        for replication, record, taken, own in zip(self._replications, records, branches, totals, strict=True):
+        for replication, record, taken, own, length in zip(
+            self._replications, records, branches, totals, spans, strict=True
+        ):
             replication.state[1][-1] = lag * replication.observer.standard_exponential()
-            runs.append(replication.advance((*self._rules, lag), record if is_levy else (*record, taken), own, span))
+            runs.append(replication.advance((*self._rules, lag), record if is_levy else (*record, taken), own, length))
         while runs:
             made = list(in_threads(lambda run: next(run, None), runs, self._threads))
             self.steps += sum(filter(None, made))
             runs = [run for run, steps in zip(runs, made, strict=True) if steps and steps >= STEPS_PER_CALL]
-            progress.info("%s: %.0f%%", label, min(100 * totals[:, :, k.TIME, 0].sum() / (span * REPLICATIONS), 100))
+            progress.info("%s: %.0f%%", label, min(100 * totals[:, :, k.TIME, 0].sum() / sum(spans), 100))
         kept = {
             stream: [
                 values[own[stream, k.START] :][: own[stream, k.KEPT] * own[stream, k.WIDTH]].reshape(
@@ -143,4 +162,5 @@ class Replications:
             for stream in wanted
         }
         by_queue = np.split(branches.sum(axis=0), firsts[1:])[:-1]
-        return Stage(span, totals, by_queue, kept, 1 / np.array([chances for _, chances, _ in records]))
+        counters = np.array([replication.counters for replication in self._replications])
+        return Stage(span, totals, by_queue, counters, kept, 1 / np.array([chances for _, chances, _ in records]))

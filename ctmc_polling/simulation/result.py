@@ -24,6 +24,8 @@ from ctmc_polling.simulation.run_length import Mean
 from ctmc_polling.simulation.samples import Sample
 from ctmc_polling.simulation.tables import finest_amount
 
+LEAST_LOSS_CLUSTER = 10  # customers; a short queue can lose so many during one absence of the server
+
 
 class Plan(NamedTuple):
     """All that it takes to repeat a run."""
@@ -150,12 +152,16 @@ class Simulation:
         spreads = {"mean_length": self._means[0].spread, "mean_wait": self._means[1].spread}
         if any(limited := [queue.capacity is not None for queue in self.model.queues]):
             found = self._ratio(k.LOST, k.OFFERED, np.s_[:])
+            # Under a geometric law, one excursion to the capacity loses about as many as the mean length.
+            lengths = self._means[0].spread.value
+            room = [getattr(queue, "capacity", None) or 0 for queue in self.model.queues] - lengths
+            cluster = LEAST_LOSS_CLUSTER + np.minimum(lengths, room).clip(min=0)
             spreads["loss_probability"] = found.but(
                 value=np.nan_to_num(found.value),
                 error=np.nan_to_num(found.error),
                 least=0.0,
                 most=1.0,
-                unseen=10 * np.array(limited) / self._totals[k.OFFERED].sum(axis=0).clip(min=1),
+                unseen=cluster * limited / self._totals[k.OFFERED].sum(axis=0).clip(min=1),
                 missed_above=self._events.arrivals.missed(0) * limited,
             )
         return spreads

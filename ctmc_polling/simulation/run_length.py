@@ -27,14 +27,14 @@ class Need(NamedTuple):
     kind: int | None  # of the rare event that asks for it, if one does
 
 
-def to_see_events(means: list[Mean], share: float, least: float) -> Need:
-    """The length, from `least` on, at which the events that a run may miss are at most this share of any mean."""
+def to_see_events(means: list[Mean], share: float, least: float, is_judged: np.ndarray) -> Need:
+    """The length, from `least` on, at which the events that a run may miss are at most this share of a judged mean."""
 
     def excess(mean: Mean, factor: float) -> np.ndarray:
         size = np.fmax(mean.spread.value, mean.exposure.contribution())
         with np.errstate(invalid="ignore", divide="ignore"):
             shares = mean.exposure.lengthened(factor).missed_by_kind(1) / size
-        return np.where(mean.is_light & (size > 0) & np.isfinite(shares), shares, 0.0)
+        return np.where(is_judged & mean.is_light & (size > 0) & np.isfinite(shares), shares, 0.0)
 
     return _search(means, excess, share, least)
 

@@ -18,12 +18,15 @@ from ctmc_polling.simulation.replications import REPLICATIONS, Replications, Sta
 from ctmc_polling.simulation.result import Plan, Simulation
 
 DEFAULT_PRECISION = 0.02
-LEAST_ARRIVALS, HEAVY_TAIL_ARRIVALS = 200_000, 20_000_000
+LEAST_ARRIVALS = 200_000  # about fills the default samples
+HEAVY_TAIL_ARRIVALS = 20_000_000  # such means converge too slowly for a precision, so they get some seconds
+STEPS_PER_ARRIVAL, HEAVY_STEPS_PER_ARRIVAL = 100, 10  # the most that those two pay for, if the server circles idly
 WARM_UP_SHARE = 1 / 16  # of a run of a given length, at least
 MOST_GROWTH = 64  # of a run over the stage that planned it, whose figures may be rough
 CYCLES_TO_WARM_UP = 4  # in each replication
 FEWEST_CYCLES = 100  # in a whole run, at every queue
 MOST_MISSED_SHARE = 0.25  # of a mean, that the events which a run of a given length may miss can make up
+FEW_CUSTOMERS = 500  # to a queue with fewer, any service is a rare event: it gets wide intervals, and stops no run
 # A run has to be far longer than an excursion, so a pilot may take this share of max_steps, or so many warm-ups.
 PILOT_SHARE, PILOT_WARM_UPS = 0.01, 64
 
@@ -66,7 +69,8 @@ def simulate(
     if time is not None:
         return run.for_time(checks.positive("time", time))
     if precision is None and any(tail.is_heavy for tail in tails_of(model)[0]):
-        return run.for_time(min(HEAVY_TAIL_ARRIVALS / run.pace.arrivals, 2e8 / run.pace.steps), may_lengthen=True)
+        rate = max(run.pace.arrivals, run.pace.steps / HEAVY_STEPS_PER_ARRIVAL)
+        return run.for_time(HEAVY_TAIL_ARRIVALS / rate, may_lengthen=True)
     return run.to_precision(precision or DEFAULT_PRECISION)
 
 
@@ -95,7 +99,7 @@ class Run:
         return self._measure(needed)
 
     def to_precision(self, precision: float) -> Simulation:
-        least = min(LEAST_ARRIVALS / self.pace.arrivals, 2e7 / self.pace.steps)
+        least = LEAST_ARRIVALS / max(self.pace.arrivals, self.pace.steps / STEPS_PER_ARRIVAL)
         # A mean that rests on n long visits has a relative half-width of about 1/√n or more.
         cycles = max(precision**-2, FEWEST_CYCLES)
         result, least = self._warm_up(least / mixing.GROWTH, least, math.inf, 2 * precision, cycles)
@@ -117,6 +121,7 @@ class Run:
         """
         time = max(first, REPLICATIONS * self.pace.first_span)
         medians = []
+        counting = 0.0  # a time in which the counters may mix
         while True:
             self._afford(time, "the warm-up")
             stage = self._stage(time, [], "warming up")
@@ -129,13 +134,19 @@ class Run:
             what = f"enough visits to queue {name!r} (the warm-up saw {absence.visits:,} in a time of {time:.2g})"
             self._allow(needed, least, longest, what)
 
+            if not mixing.counters_have_mixed(stage):
+                counting = mixing.GROWTH * time
+            self._allow(max(least, counting), least, longest, "a discipline's counters go through their range")
+            needed = max(needed, counting)
+
             is_warm = comes_round and mixing.has_mixed(stage)
             if is_warm and isinstance(self._model, Model):
                 most_steps = max(PILOT_SHARE * self._max_steps, PILOT_WARM_UPS * self._replications.steps)
                 most_steps = min(most_steps, self._max_steps)
                 self._pilots = Pilots(self._model, self.pace, self._plan.seed, self._plan.threads, stage, most_steps)
             result = self._result(stage)
-            need = run_length.to_see_events(result._means, missed_share, needed / time)
+            is_busy = (stage.sums(k.SERVED) * needed / time >= FEW_CUSTOMERS) | isinstance(self._model, LevyModel)
+            need = run_length.to_see_events(result._means, missed_share, needed / time, is_busy)
             if need.kind is not None:
                 needed = need.factor * time
                 what = f"the rare events that rule the means (such as {result._events.causes[need.kind]})"

@@ -8,7 +8,7 @@ import numpy as np
 
 from ctmc_polling.model import disciplines, laws, levy, processes
 from ctmc_polling.model.arrivals import Map
-from ctmc_polling.model.automaton import program_of
+from ctmc_polling.model.automaton import Automaton, program_of
 from ctmc_polling.model.expressions import LengthOf
 from ctmc_polling.model.program import AWAY, MOST_COUNTERS, Program
 from ctmc_polling.model.proof import takes_time_when_empty
@@ -86,13 +86,33 @@ class CustomerRules(NamedTuple):
     parks: bool
 
 
+def _counter_register(size: int, queue: int, counter: int) -> int:
+    return size + 1 + MOST_COUNTERS * queue + counter - FIRST_COUNTER
+
+
+def lasting_counters(model: Model | levy.LevyModel) -> list[int]:
+    """The registers of the counters that count on from visit to visit, or through idle times.
+
+    They can remember for longer than any queue does.
+    """
+    registers = []
+    for i, queue in enumerate(model.queues):
+        if isinstance(queue.discipline, Automaton):
+            program = program_of(queue.discipline)
+            updates = [edge.update for edge in program.edges if edge.update]
+            counting = {update.target for update in updates if update.source >= FIRST_COUNTER}
+            lasting = {counter for node in program.nodes if node.activity in ("away", "wait") for counter in node.live}
+            registers += [_counter_register(len(model.queues), i, counter) for counter in sorted(counting & lasting)]
+    return registers
+
+
 def _nodes(model: Model, queue: int, program: Program, first: int, known: _Laws) -> Iterator[tuple[list[int], float]]:
     size = len(model.queues)
 
     def register(side: int | LengthOf) -> int:
         if isinstance(side, LengthOf):
             return model._position(side.queue)
-        return {LENGTH: queue, ZERO: size}.get(side, size + 1 + MOST_COUNTERS * queue + side - FIRST_COUNTER)
+        return {LENGTH: queue, ZERO: size}.get(side, _counter_register(size, queue, side))
 
     def place(index: int | None) -> int:
         return -1 if index is None else first + _past_empty_steps(program, index)
