@@ -193,4 +193,4 @@ def test_inverting_a_users_transforms():
         assert (np.abs(values - expected) <= errors).all()
         assert errors.max() < 1e-4
     with pytest.raises(cp.ModelError, match="one value per point"):
-        invert_pgf(lambda z: z[0] * z[1], [3, 3])
+        invert_pgf(lambda z: z * z, [3, 3])

@@ -2,7 +2,6 @@
 
 import cmath
 import dataclasses
-import inspect
 import itertools
 import math
 import warnings
@@ -15,6 +14,7 @@ from ctmc_polling.errors import ModelError
 from ctmc_polling.model import checks
 from ctmc_polling.studies.figures import Figures, transform_of, trial_points, typical_sizes
 from ctmc_polling.studies.reports import Check, Status
+from ctmc_polling.transforms.functions import required_arguments
 
 RISK = 1e-6  # of a false alarm at one point, against a simulated law
 COARSEST = 0.05  # a law with a larger error could pass almost anything
@@ -69,7 +69,7 @@ class _Trial:
             )
         self._formula, self._law, self._kind, self._tol = formula, law, kind, checks.non_negative("tol", tol)
         self._is_joint, self._sizes = hasattr(law, "_names"), typical_sizes(law)
-        self._spreads_arguments = self._is_joint and len(self._sizes) == _required_arguments(formula) > 1
+        self._spreads_arguments = self._is_joint and len(self._sizes) == required_arguments(formula) > 1
         self._origin = float(kind == "pgf")  # where the transform is 1
         self._stepped: list[np.ndarray] = []
         self._rounded: list[_Row] = []  # where the formula's own rounding explains the gap
@@ -320,14 +320,6 @@ def _constant_factor(values: np.ndarray, expected: np.ndarray, allowed: np.ndarr
             if (np.abs(values / simpler - expected) <= 2 * allowed).all():
                 return simpler
     return 0
-
-
-def _required_arguments(formula: Callable[..., Any]) -> int:
-    try:
-        parameters = inspect.signature(formula).parameters.values()
-    except (TypeError, ValueError):
-        return 1
-    return sum(p.default is p.empty and p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD) for p in parameters)
 
 
 def _simplest(value: complex) -> complex:

@@ -13,7 +13,7 @@ from ctmc_polling.model.stability import check_stability
 from ctmc_polling.model.system import Model
 from ctmc_polling.results.points import as_points, shaped
 from ctmc_polling.transforms.cycle import require_customers
-from ctmc_polling.transforms.given import as_function
+from ctmc_polling.transforms.functions import as_function
 from ctmc_polling.transforms.laws import Setting
 from ctmc_polling.transforms.numerics import fixed_point
 from ctmc_polling.transforms.residing import residing_times

@@ -145,7 +145,7 @@ class JointCounts(_Joint[Count]):
         count, outside = checks.whole("count", count, 0), 0.1
         while True:
             marginals = [self.marginal(queue) for queue in range(len(self._names))]
-            array = self.to_array([int(marginal.icdf(1 - outside)) + 1 for marginal in marginals])
+            array = self.to_array([marginal._extent(outside) for marginal in marginals])
             best = np.argsort(-array, axis=None, kind="stable")[:count]
             least = array.flat[best].min(initial=1.0) if len(best) == count else 0.0
             if least >= outside or outside < 1e-8:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -16,10 +17,14 @@ _NOISE = 1e-14  # of one value of a PGF
 Transform = Callable[[np.ndarray], np.ndarray]  # of 1 − z, with one row per axis
 
 
-def _coefficients(
-    pgf: Transform, shape: Sequence[int], nodes: Sequence[int], radii: Sequence[float], threads: bool
-) -> np.ndarray:
-    """Probabilities are real, so half of the last circle is enough."""
+class Circles(NamedTuple):
+    nodes: list[int]
+    radii: list[float]
+    repeats: float  # a bound on what the probabilities beyond the nodes add to each one
+
+
+def damped_masses(pgf: Transform, nodes: Sequence[int], radii: Sequence[float], threads: bool) -> np.ndarray:
+    """P(N = n)·rⁿ for every n below `nodes`. Probabilities are real, so half of the last circle is enough."""
     axes = [
         1 - radius - radius * np.expm1(-2j * np.pi * fft.fftfreq(count))
         for count, radius in zip(nodes, radii, strict=True)
@@ -32,7 +37,7 @@ def _coefficients(
         return pgf(np.array([axis[place] for axis, place in zip(axes, places, strict=True)]))
 
     values = np.concatenate(list((in_threads if threads else map)(part, range(0, math.prod(grid), 2**12))))
-    return fft.irfftn(values.reshape(grid), nodes)[tuple(slice(size) for size in shape)]
+    return fft.irfftn(values.reshape(grid), nodes)
 
 
 def _gains(shape: Sequence[int], radii: Sequence[float]) -> np.ndarray:
@@ -48,15 +53,26 @@ def one_axis(pgf: Transform, size: int) -> tuple[Rough, Rough]:
     _refuse_too_many(nodes, (size,))
     radius = 1e-14 ** (1 / nodes)
     gains = _gains([size], [radius])
-    masses = _coefficients(pgf, [size], [nodes], [radius], False) * gains
+    masses = damped_masses(pgf, [nodes], [radius], False)[:size] * gains
     error = _NOISE * gains + 1e-14
     return Rough(masses.clip(0, 1), error), Rough((1 - np.cumsum(masses)).clip(0, 1), 5 * error)
 
 
-def box(
-    pgf: Transform, shape: Sequence[int], beyond: Callable[[int, int], float], aim: float, threads: bool = True
-) -> Rough:
-    """P(N = n) for every n below `shape`. `beyond(axis, count)` bounds P(N[axis] >= count).
+def box(pgf: Transform, shape: Sequence[int], beyond: Callable[[int, int], float], aim: float) -> Rough:
+    """P(N = n) for every n below `shape`. `beyond(axis, count)` bounds P(N[axis] >= count)."""
+    chosen = circles(shape, beyond, aim)
+    return undamped(damped_masses(pgf, chosen.nodes, chosen.radii, True), shape, chosen)
+
+
+def undamped(damped: np.ndarray, shape: Sequence[int], chosen: Circles, noise: float = 0.0) -> Rough:
+    """The probabilities below `shape`. `noise` is the error of a value of the PGF, where it is more than usual."""
+    gains = _gains(shape, chosen.radii)
+    masses = damped[tuple(map(slice, shape))] * gains
+    return Rough(masses.clip(0, 1), max(noise, _NOISE) * gains + chosen.repeats)
+
+
+def circles(shape: Sequence[int], beyond: Callable[[int, int], float], aim: float) -> Circles:
+    """The nodes and the radius for each axis.
 
     A circle with M nodes and radius r adds r^M times the probabilities from M on, and multiplies the
     rounding error at n by r^−n. This takes the fewest nodes for which both stay below `aim`.
@@ -70,13 +86,11 @@ def box(
         tails = [beyond(axis, count) if count > 1 else 0.0 for axis, count in enumerate(nodes)]
         dampings = [min(aim / (10 * varying * tail), 1.0) if tail else 1.0 for tail in tails]
         radii = [damping ** (1 / count) if count > 1 else 0.0 for damping, count in zip(dampings, nodes, strict=True)]
-        best = nodes, radii, float(np.dot(tails, dampings))
+        best = Circles(nodes, radii, float(np.dot(tails, dampings)))
         if sum(-math.log(r) * (size - 1) for r, size in zip(radii, shape, strict=True) if r) < math.log(aim / _NOISE):
             break
     assert best is not None
-    nodes, radii, repeats = best
-    gains = _gains(shape, radii)
-    return Rough((_coefficients(pgf, shape, nodes, radii, threads) * gains).clip(0, 1), _NOISE * gains + repeats)
+    return best
 
 
 def _refuse_too_many(points: int, shape: Sequence[int]) -> None:

@@ -15,11 +15,15 @@ from ctmc_polling.model.levy import LevyModel
 from ctmc_polling.model.system import Model
 from ctmc_polling.results.points import as_points, as_probabilities, shaped
 from ctmc_polling.transforms import lattice
-from ctmc_polling.transforms.laplace import Inverted, LaplaceInverse, Texture
+from ctmc_polling.transforms.laplace import Goal, Inverted, LaplaceInverse, Texture
 from ctmc_polling.transforms.numerics import Rough
 from ctmc_polling.transforms.series import Series, Values, infinite_if_missing, moments
 
 Formula = Callable[[Values], Values]
+
+# A level that cannot be told from a step of the cdf counts as on it, but only if the error is this small beside the
+# step. So the median of two equally likely counts is the lower one, and a level in a blurred tail is refused.
+_SHARP_STEP = 1e-5
 
 
 class Setting(NamedTuple):
@@ -122,11 +126,16 @@ class Duration(_Law):
     _kind = "duration"
 
     def __init__(
-        self, formula: Formula, setting: Setting, mean: Callable[[], float] | None = None, shift: float = 0.0
+        self,
+        formula: Formula,
+        setting: Setting,
+        mean: Callable[[], float] | None = None,
+        shift: float = 0.0,
+        inverse: LaplaceInverse | None = None,
     ) -> None:
         super().__init__(formula, setting, mean)
         self._shift = shift
-        self._inverse = LaplaceInverse(lambda s: setting.evaluate(formula, s), setting.texture, setting.aim)
+        self._inverse = inverse or LaplaceInverse(lambda s: setting.evaluate(formula, s), setting.texture)
 
     def lst(self, s: Any) -> Any:
         """E exp(−s X), at real or complex points."""
@@ -174,19 +183,31 @@ class Duration(_Law):
             mean = math.inf
         if math.isfinite(mean):
             return mean if mean > 0 else 1.0
-        times = 4.0 ** np.arange(-50, 51)
-        values = self._setting.evaluate(self._formula, 1 / times).real
-        return float(times[np.argmax(values > (1 + values[0]) / 2)])
+        half = (1 + self._inverse.at_zero(1.0).atom) / 2
+
+        def is_past(time: float) -> bool:
+            return bool(self._setting.evaluate(self._formula, np.array([1 / time])).real[0] > half)
+
+        # From the middle outwards, since a user's formula may lose all its digits far from the law's own scale.
+        time = 1.0
+        while time > 1e-30 and is_past(time / 4):
+            time /= 4
+        while time < 1e30 and not is_past(time):
+            time *= 4
+        return time if time < 1e30 else 1.0
 
     @functools.cached_property
     def _at_zero(self) -> Inverted:
         return self._inverse.at_zero(self._typical)
 
-    def _at(self, time: float, wants_density: bool = False) -> Inverted:
+    def _at(self, time: float, wants_density: bool = False, level: float | None = None) -> Inverted:
+        """With `level`, the tail is only as exact as it takes to tell it from that level."""
         if time < 0 or time == math.inf:
             return Inverted(float(time < 0), 0.0, 0.0, 0.0)
         if time > 1e-80:
-            return self._inverse.at(min(time, 1e200), wants_density)
+            scale = 0.0 if level is None else max(time + self._shift, self._typical)
+            goal = Goal(self._setting.aim, self._setting.tol, wants_density, level, scale)
+            return self._inverse.at(min(time, 1e200), goal)
         if not wants_density:
             return self._at_zero
         return Inverted(*self._at_zero[:2], *self._inverse.density_at_zero(self._typical, self._at_zero.atom))
@@ -206,35 +227,42 @@ class Duration(_Law):
             return math.inf, 0.0
 
         def excess(time: float) -> float:
-            return self._at(time).tail - (1 - p)
+            return self._at(time, level=1 - p).tail - (1 - p)
 
         high = self._typical / self._at_zero.tail * max(-math.log((1 - p) / self._at_zero.tail), 0.05)
         high = 0.75 * 2.0 ** math.ceil(math.log2(high / 0.75))  # the end of an octave
-        while (found := self._at(high)).tail > 1 - p:
+        while (found := self._at(high, level=1 - p)).tail > 1 - p:
             if found.tail < found.tail_error or high > 1e150:
                 return high, math.inf
             high *= 2
-        while excess(low := high / 2 * (1 + 1e-9)) <= 0:
-            high = high / 2 if excess(high / 2) <= 0 else low
-            if high == low or high < 1e-30 * self._typical:
-                return high, high * (1e-8 if high == low else 1)
-        time = float(brentq(excess, low, high, xtol=1e-300, rtol=self._setting.aim / 1000))
-        if corner := self._inverse.corner_near(time, 1e-3 * time):
-            found = self._at(corner)
-            if found.tail - found.tail_error <= 1 - p < found.tail + found.atom - found.tail_error:
-                return corner, 0.0
-        return time, self._quantile_error(time, p)
+        while excess(high / 2) <= 0:
+            high /= 2
+            if high < 1e-30 * self._typical:
+                return high, high
+        time = float(brentq(excess, high / 2, high, xtol=1e-300, rtol=self._setting.aim / 1000))
+        return self._on_atom(time, p) or (time, self._quantile_error(time, p))
+
+    def _on_atom(self, time: float, p: float) -> tuple[float, float] | None:
+        """The quantile and its error, if the jump of an atom near `time` passes p."""
+        if not (corner := self._inverse.corner_near(time, 1e-3 * time)):
+            return None
+        found = self._at(corner)
+        if not (found.atom and found.tail - found.tail_error <= 1 - p < found.tail + found.atom - found.tail_error):
+            return None
+        if found.tail + found.tail_error <= 1 - p:
+            return corner, 0.0
+        return corner, self._quantile_error(corner, p)  # at the top of the jump, or just beyond it
 
     def _quantile_error(self, time: float, p: float) -> float:
         """The least step tried on both sides of which the tail, give or take its error, has passed 1 − p."""
-        found = self._at(time)
+        found = self._at(time, level=1 - p)
         step = 1.5 * found.tail_error / max(found.density, 1e-300) + time * self._setting.aim / 500
         step = min(step, 1e-4 * time)
         while step < time:
-            below, above = self._at(time - step), self._at(time + step)
+            below, above = self._at(time - step, level=1 - p), self._at(time + step, level=1 - p)
             if below.tail - below.tail_error >= 1 - p >= above.tail + above.tail_error:
                 return step
-            step *= 4
+            step *= 2
         return time if time < 1e-3 * self._typical else math.inf
 
 
@@ -272,16 +300,32 @@ class Count(_Law):
         return self._setting.answer(values, errors, n.shape, error, "P(N > n)")
 
     def icdf(self, p: Any) -> Any:
-        """The least n with P(N <= n) >= p. Within the inversion's error of a step, n is on the step."""
+        """The least n with P(N <= n) >= p. It is refused where the inversion's error leaves n open."""
         p = as_probabilities(p)
         below_one = p[p < 1].max(initial=0.0)
         if 1 - below_one < 1e-10:
             raise ConvergenceError(
                 f"a tail of {1 - below_one:.1e} is too small to find by inversion. {self._setting.advice(['solve'])}"
             )
-        tails = self._reaching(math.inf, 1 - below_one)[1]
-        found = np.searchsorted(np.maximum.accumulate(1 - tails.value + tails.error), p)
-        return shaped(np.where(p == 1, math.inf if self.mean() else 0.0, found), p.shape)
+        levels = np.where(p == 1, 0.0, p).ravel()
+        length = len(self._reaching(math.inf, 1 - below_one)[1].value)
+        found, is_open = self._steps_at(levels)
+        if is_open.any():  # the early entries of a longer table have smaller errors
+            self._reaching(length, -1.0)
+            found, is_open = self._steps_at(levels)
+        if is_open.any():
+            raise ConvergenceError(
+                f"the quantile at p = {float(levels[is_open][0])!r} is about {found[is_open][0]}, but the inversion's "
+                f"error is too large to tell it from the next count. {self._setting.advice(['solve'])}"
+            )
+        return shaped(np.where(p.ravel() == 1, math.inf if self.mean() else 0.0, found), p.shape)
+
+    def _steps_at(self, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The first count of the table whose cdf may reach each level, and whether that is in doubt."""
+        masses, tails = self._reaching(0, 1.0)
+        found = np.searchsorted(np.maximum.accumulate(1 - tails.value + tails.error), levels)
+        is_reached = (levels == 0) | (1 - tails.value[found] - tails.error[found] >= levels)
+        return found, ~is_reached & (tails.error[found] > _SHARP_STEP * masses.value[found])
 
     def to_array(self, shape: int | None = None, *, error: bool = False) -> Any:
         """The probabilities of 0, 1, 2, ...: `shape` of them, or all but a tail of tol / 100."""
@@ -293,9 +337,10 @@ class Count(_Law):
         weights = [stirling2(k, orders[1 : k + 1], exact=True).astype(float) for k in orders[1:]]
         return infinite_if_missing(np.array([1.0, *(row @ terms[1 : len(row) + 1] for row in weights)]))
 
-    def _extent(self) -> int:
-        tails = self._reaching(math.inf, self._setting.aim)[1].value
-        return int(np.argmax(tails <= self._setting.aim)) + 1
+    def _extent(self, tail: float | None = None) -> int:
+        """The number of counts that leave out about this tail, by default the inversion's aim."""
+        tail = tail or self._setting.aim
+        return int(np.argmax(self._reaching(math.inf, tail)[1].value <= tail)) + 1
 
     def _beyond(self, count: int) -> float:
         """A bound on P(N >= count)."""

@@ -11,31 +11,60 @@ from ctmc_polling.errors import ConvergenceError
 from ctmc_polling.transforms.series import Series, Values, column, constant, dot, raw, zeros
 
 ROUNDING = 4e-16
+DAMPINGS = np.array([1, 1 / 4, 1 / 16, 1 / 64, 0])  # of the secant step, by failures in a row; 0 is a plain step
+MOST_ROOT_STEPS = 500  # beside a branch point, at a load of 1 − 1e-6, a root takes some dozens
+
+
+def _root(step: Callable[..., np.ndarray], points: list[np.ndarray], contraction: float) -> np.ndarray:
+    """The secant method, damped towards the plain iteration wherever it fails to shrink the residual.
+
+    It stops at the rounding error of `step`. For a fixed time that grows with the frequency, so it is measured by
+    moving the arguments in their last digit. A plain step always shrinks a residual that is more than rounding.
+    """
+    shape = np.broadcast_shapes(*(point.shape for point in points))
+    arguments = [np.broadcast_to(point, shape).ravel() for point in points]
+    residual = step(np.zeros_like(arguments[0]), *arguments)
+    noise = np.abs(step(np.zeros_like(residual), *(part * (1 + ROUNDING) for part in arguments)) - residual)
+    # Other roots lie outside the half plane. Its edge moves below 0 only for arguments beyond the domain.
+    edge = np.minimum(4 * residual.real / (1 - contraction), 0)
+    root = np.zeros_like(residual)
+    gain = np.ones_like(root)
+    failures = np.zeros(len(root), int)
+    places = np.arange(len(root))  # of the points that are still moving
+    roots = np.empty_like(root)
+    for _ in range(MOST_ROOT_STEPS):
+        damping = DAMPINGS[failures]
+        trial = root + residual * (1 + (gain - 1) * damping)
+        trial = trial + np.maximum(edge - trial.real, 0)
+        found = step(trial, *arguments) - trial
+        rounding = 2 * ROUNDING * np.abs(trial) + noise
+        # A step whose effect is lost in rounding gives no slope. It is taken, and followed by a longer one.
+        is_short = np.abs(found - residual) <= rounding
+        gain = np.divide(root - trial, found - residual, out=4 * gain, where=~is_short)
+        gain = np.where(np.abs(gain) * (1 - contraction) <= 4, gain, 1)  # a true slope makes this at most 1
+        is_taken = is_short | (np.abs(found) < np.abs(residual))
+        root = np.where(is_taken, trial, root)
+        residual = np.where(is_taken, found, residual)
+        failures = np.where(is_taken, 0, failures + 1)
+        is_done = (np.abs(residual) <= rounding) | (failures == len(DAMPINGS))
+        roots[places[is_done]] = (root + residual)[is_done]
+        if is_done.all():
+            return roots.reshape(shape)
+        if is_done.any():
+            state = places, noise, edge, root, residual, gain, failures, *arguments
+            places, noise, edge, root, residual, gain, failures, *arguments = (part[~is_done] for part in state)
+    raise ConvergenceError("the equation of a busy period did not converge.")
 
 
 def fixed_point(step: Callable[..., Values], arguments: list[Values], contraction: float) -> Values:
     """The θ = step(θ, *arguments) with Re θ >= 0, where `step` shrinks distances by `contraction` < 1.
 
-    Other roots lie outside that half plane, so the secant method is kept inside it.
+    `step` acts point by point, and reads nothing that varies with the point but its arguments.
     """
     points = [constant(argument) for argument in arguments]
-    before = np.zeros_like(points[0])
-    root = gap_before = step(before, *points)
-    floor = np.minimum(4 * root.real / (1 - contraction), 0)  # below 0 only for arguments beyond the domain
-    for count in range(200):
-        gap = step(root, *points) - root
-        moving = np.abs(gap) > (2 + count) * ROUNDING * np.abs(root) + (count > 30) * 10 * ROUNDING
-        if not moving.any():
-            break
-        change = gap - gap_before
-        gain = np.divide(before - root, change, out=np.ones_like(root), where=moving & (change != 0))
-        gain = np.where(np.abs(gain) * (1 - contraction) <= 4, gain, 1)
-        before, gap_before, root = root, gap, root + gain * gap
-        root = root + np.maximum(floor - root.real, 0)
-    else:
-        raise ConvergenceError("the equation of a busy period did not converge.")
+    root = _root(step, points, contraction)
     if not isinstance(arguments[0], Series):
-        return root + gap
+        return root
     flat = [Series.linear([0.0], (1,)) + point for point in points]
     slope = step(Series.linear([1.0], (1,)) + root, *flat).terms[..., 1]
     series = zeros(arguments[0]) + root

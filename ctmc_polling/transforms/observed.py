@@ -12,9 +12,9 @@ from ctmc_polling.model.routes import Cyclic
 from ctmc_polling.model.stability import check_stability
 from ctmc_polling.model.system import Model
 from ctmc_polling.results.epochs import epoch_queue
-from ctmc_polling.results.points import as_points
+from ctmc_polling.results.points import as_points, shaped
 from ctmc_polling.transforms import cycle as cycles
-from ctmc_polling.transforms.given import as_function, with_error
+from ctmc_polling.transforms.functions import as_function
 from ctmc_polling.transforms.laws import Setting
 from ctmc_polling.transforms.numerics import ROUNDING, Rough, divided
 from ctmc_polling.transforms.relations import Relations
@@ -161,3 +161,7 @@ def pgf_from_departures(model: Model, laws: Sequence[Any], z: Any, error: float 
     noise = max(checks.non_negative("error", error), ROUNDING) * np.abs(weights).sum(axis=0)
     found, at_one = divided(numerator + 0 * z[0], noise, weights.sum(axis=0)), ~weights.any(axis=0)
     return with_error(*Rough(np.where(at_one, 1, found.value), np.where(at_one, 0, found.error)), shape)
+
+
+def with_error(values: np.ndarray, errors: np.ndarray, shape: tuple[int, ...]) -> tuple[Any, Any]:
+    return shaped(values, shape), shaped(np.broadcast_to(errors, values.shape), shape)

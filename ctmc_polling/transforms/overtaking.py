@@ -184,7 +184,10 @@ class OvertakenWait:
             return 1 - visit.once(1 - weight, rest)
 
         def root(chance: Values, rest: Values) -> Values:
-            return 1 - fixed_point(lambda own, rest: 1 - service(1 - own, rest) * chance, [rest], p * visit.own_load)
+            def step(own: Values, rest: Values, chance: Values) -> Values:
+                return 1 - service(1 - own, rest) * chance
+
+            return 1 - fixed_point(step, [rest, chance + zeros(rest)], p * visit.own_load)
 
         if p in (0, 1):
             job = root(1 / zeta, marked) if p else service(own, marked) / zeta

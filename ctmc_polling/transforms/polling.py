@@ -269,7 +269,7 @@ class CustomerAnalysis(_BranchingAnalysis):
             return Duration(lambda s: gated.given_size(s, size), setting._replace(texture=texture), None, shift)
         adds_service = with_service and not size
         if order in ("ps", "sjf"):  # the cost of a term grows with its frequency
-            setting = setting._replace(texture=setting.texture._replace(most_terms=2**10))
+            setting = setting._replace(texture=setting.texture._replace(most_terms=2**10, utmost_terms=2**10))
         if gated:
             formula: Formula = lambda s: gated.lst(s, adds_service)  # noqa: E731
         else:
