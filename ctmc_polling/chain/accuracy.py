@@ -17,6 +17,7 @@ from ctmc_polling.model.regimes import has_one_regime
 from ctmc_polling.model.stability import check_stability
 
 SAFETY = 4.0  # on the first-order estimate; docs/error.md has the measurements behind it
+MOST_PROVEN_STATES = 300_000  # the proof of a linear solve takes two more solves, which is a wait from here on
 
 
 class Losses(NamedTuple):
@@ -115,6 +116,13 @@ def truncation_error(chain: Chain, equilibrium: Equilibrium) -> Shortfall:
     if not losses:
         return Shortfall(0.0, True, np.zeros(chain._composition.size + 1))
     return _proven_bound(chain, equilibrium, losses) or _first_order_estimate(chain, equilibrium, losses)
+
+
+def with_proven_solve(shortfall: Shortfall, chain: Chain, equilibrium: Equilibrium) -> Shortfall:
+    """A proven truncation error stays certified only if the error of the linear solve can be proven too."""
+    # The truncation bound is a mean over the edge, of a cost of at most about the squared cap.
+    leverage = 1.0 + bool(shortfall.size) * float(chain._region.caps.max()) ** 2
+    return shortfall._replace(certified=chain.states <= MOST_PROVEN_STATES and equilibrium.is_proven(leverage))
 
 
 def blame_of(chain: Chain, losses: list[Losses], harms: list[np.ndarray]) -> np.ndarray:

@@ -13,13 +13,15 @@ from ctmc_polling.chain.space import build_chain
 from ctmc_polling.chain.truncation import Truncation
 from ctmc_polling.errors import ModelError, PollingError
 from ctmc_polling.markov.equilibrium import Report
-from ctmc_polling.markov.runtime import memory_budget, require_memory
+from ctmc_polling.markov.runtime import memory_budget, progress, require_memory
 from ctmc_polling.model import checks
 from ctmc_polling.model.files import model_from_dict
+from ctmc_polling.model.regimes import has_one_regime
 from ctmc_polling.model.texts import LARGEST_FILE
 from ctmc_polling.results.writing import FilePath, checked_path, replacing
 
 FORMAT, FORMAT_VERSION = "ctmc_polling solution", 1
+CHECK_TOL = 1e-10  # of a solve that checks a saved vector; every method reaches it
 PIECE_BYTES = 2**24  # what NumPy writes at a time
 COPIES_OF_A_PIECE = 5  # from a measurement: the piece, its bytes, and the growing buffers of zlib
 
@@ -32,6 +34,7 @@ def save(solution: Solution, path: FilePath) -> None:
         "truncation": dataclasses.asdict(solution.chain.truncation),
         "solver": solution.solver._asdict(),
         "error": dataclasses.asdict(solution.error),
+        "regimes_checked": True,
     }
     text = np.frombuffer(json.dumps(header, allow_nan=False).encode(), np.uint8)
     largest = max(solution.pi.nbytes, solution.chain._lengths.nbytes)
@@ -85,7 +88,18 @@ def _read(archive: Any, max_memory: int) -> Solution:
     if not (is_same and pi.shape == (chain.states,) and _is_stationary(pi, chain._passing_generator(), report.error)):
         raise ModelError("its probabilities do not belong to its model, so the file has been changed.")
     shortfall = Shortfall(_error(error["truncation"]), checks.flag("certified", error["certified"]), np.empty(0))
-    return Solution(chain, pi, report, None, shortfall)
+    solution = Solution(chain, pi, report, None, shortfall)
+    return solution if header.get("regimes_checked") or has_one_regime(model) else _checked(solution)
+
+
+def _checked(saved: Solution) -> Solution:
+    """A file without `regimes_checked` may give two regimes the wrong masses, or hide one beyond its caps."""
+    fresh = Solution._of(saved.chain, min(max(saved.solver.error, CHECK_TOL), 0.5))
+    is_same = np.abs(saved.pi - fresh.pi).sum() <= saved.solver.error + CHECK_TOL + fresh.solver.error
+    if is_same and (fresh.error.estimate < 1 or saved.error.estimate == 1):
+        return saved
+    progress.warning("the saved solution has missed a regime of its model, so its chain was solved again.")
+    return fresh
 
 
 def _error(value: float) -> float:

@@ -11,8 +11,8 @@ from ctmc_polling.chain.layouts import Shape, count
 from ctmc_polling.chain.tables import Tables
 from ctmc_polling.chain.truncation import Region
 from ctmc_polling.errors import ModelError, TooLargeError
-from ctmc_polling.markov.runtime import HUGE, usable_memory
-from ctmc_polling.model import checks
+from ctmc_polling.markov.runtime import HUGE, bytes_in_words, usable_memory
+from ctmc_polling.model import checks, scope
 
 # The peak of a multilevel solve, from measurements: bytes per state, entry, register and entry of a line's band.
 BYTES, BYTES_WHEN_HUGE = np.array([300, 22, 4, 24]), np.array([200, 12, 1, 24])
@@ -90,17 +90,12 @@ def in_words(number: float) -> str:
     return f"{number:,.0f}" if number < 1e9 else f"{number:.1e}"
 
 
-def _bytes_in_words(size: float) -> str:
-    unit, name = (1e9, "GB") if size >= 1e9 else (1e6, "MB")
-    return f"{size / unit:.3g} {name}"
-
-
 def too_large(what: str, size: Size, memory: float, advice: str) -> TooLargeError:
-    limit = f"max_memory allows {_bytes_in_words(memory)}"
+    limit = f"max_memory allows {bytes_in_words(memory)}"
     if size.memory <= memory:
         limit = f"a chain may have {MOST_ENTRIES:,} transitions"
     return TooLargeError(
-        f"{what} needs about {in_words(size.states)} states and {_bytes_in_words(size.memory)}, but {limit}. {advice}"
+        f"{what} needs about {in_words(size.states)} states and {bytes_in_words(size.memory)}, but {limit}. {advice}"
     )
 
 
@@ -111,5 +106,6 @@ def require_fit(tables: Tables, region: Region, memory: float) -> None:
             f"the chain with {region}",
             size,
             memory,
-            "Use smaller caps, add a cap on the total, or raise max_memory.",
+            "Smaller caps, a cap on the total or a larger max_memory would help. "
+            + scope.advice(tables.composition.model, ["analyze", "simulate"]),
         )

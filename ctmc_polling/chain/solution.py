@@ -11,6 +11,7 @@ from ctmc_polling.chain import accuracy
 from ctmc_polling.chain.composition import compose
 from ctmc_polling.chain.customers import follow
 from ctmc_polling.chain.epochs import EpochView
+from ctmc_polling.chain.escape import find_escape
 from ctmc_polling.chain.peaks import require_poisson_solve, sensitivity_peak
 from ctmc_polling.chain.sensitivity import sensitivity_table
 from ctmc_polling.chain.sizing import measure
@@ -18,7 +19,7 @@ from ctmc_polling.chain.space import Chain
 from ctmc_polling.chain.tables import Epoch, tabulate
 from ctmc_polling.chain.truncation import Region, capacities
 from ctmc_polling.markov.equilibrium import Equilibrium, Report
-from ctmc_polling.markov.runtime import Budget, charged, current_budget, memory_budget, require_memory, usable_memory
+from ctmc_polling.markov.runtime import Budget, charged, current_budget, memory_budget, require_memory
 from ctmc_polling.model.system import Model
 from ctmc_polling.results.counts import JointCountLaw
 from ctmc_polling.results.durations import DurationLaw, DurationSource
@@ -57,7 +58,7 @@ class Solution:
         self._budget.charge(self)
 
     @classmethod
-    def _of(cls, chain: Chain, tol: float, memory: int) -> "Solution":
+    def _of(cls, chain: Chain, tol: float) -> "Solution":
         equilibrium = accuracy.equilibrium_of(chain)
         equilibrium.refine(tol)
         return cls(chain, equilibrium.pi, equilibrium.report, equilibrium, None)
@@ -74,6 +75,10 @@ class Solution:
             assert self._equilibrium is not None
             require_poisson_solve(self.chain, "the error of the truncation")
             self._shortfall = accuracy.truncation_error(self.chain, self._equilibrium)
+            if not self._shortfall.certified and find_escape(self.chain, self._equilibrium):
+                self._shortfall = self._shortfall._replace(size=1.0)
+        if self._shortfall.certified and self._equilibrium is not None:
+            self._shortfall = accuracy.with_proven_solve(self._shortfall, self.chain, self._equilibrium)
         return Error._of(self._shortfall.size, self.solver.error, self._shortfall.certified)
 
     @question
@@ -181,6 +186,8 @@ class Solution:
     def _release(self) -> bool:
         """Drop what can be computed again, and say whether there was any."""
         is_setup_spare = self._equilibrium is not None and self._shortfall is not None
+        if is_setup_spare:
+            _ = self.error  # a proof needs the setup
         had_any = is_setup_spare or bool(self._views or self._durations)
         self._views.clear()
         self._durations.clear()
@@ -209,7 +216,7 @@ class Solution:
                 tables = tabulate(compose(self.model, frozenset([epoch.queue])))
                 require_memory(measure(tables, self.chain._region).memory, "the law at a service start")
                 tol = min(max(self.solver.error, 1e-12), 1e-6)
-                solution = charged(Solution._of(Chain(tables, self.chain._region), tol, usable_memory()))
+                solution = charged(Solution._of(Chain(tables, self.chain._region), tol))
             self._views[epoch] = EpochView(solution.chain, solution.pi, epoch)
         return self._views[epoch]
 

@@ -13,8 +13,8 @@ from ctmc_polling.chain.space import Chain, require_model
 from ctmc_polling.chain.tables import Tables, tabulate
 from ctmc_polling.chain.truncation import LARGEST_CAP, Region, Truncation, capacities
 from ctmc_polling.errors import ConvergenceError, ModelError, TooLargeError, UnstableError
-from ctmc_polling.markov.runtime import progress
-from ctmc_polling.model import checks
+from ctmc_polling.markov.runtime import memory_budget, progress
+from ctmc_polling.model import checks, scope
 from ctmc_polling.model.regimes import threshold_levels
 from ctmc_polling.model.stability import Balance, check_stability
 from ctmc_polling.model.system import Model
@@ -61,22 +61,27 @@ def solve(
     by_hand = None if truncation is None else Region.of(model, truncation)
     balance = check_stability(model)
     if by_hand is None:
-        _refuse_a_crowd(balance, memory)
+        _refuse_a_crowd(model, balance, memory)
     tables = tabulate(compose(model))
-    if by_hand is None:
-        return _Search(tables, balance, tol, memory).run()
-    require_fit(tables, by_hand, memory)
-    from ctmc_polling.chain.solution import Solution
+    with memory_budget(memory):
+        if by_hand is None:
+            return _Search(tables, balance, tol, memory).run()
+        require_fit(tables, by_hand, memory)
+        from ctmc_polling.chain.solution import Solution
 
-    return Solution._of(Chain(tables, by_hand), tol, memory)
+        return Solution._of(Chain(tables, by_hand), tol)
 
 
-def _refuse_a_crowd(balance: Balance, memory: int) -> None:
+def _refuse_a_crowd(model: Model, balance: Balance, memory: int) -> None:
     """Any truncation holds two customers anywhere. With hundreds of queues, that settles it before any work."""
     queues = float(balance.fed.sum())
     size = size_of(queues * queues * (queues - 1) / 2, queues)
     if not size.fits(memory):
-        raise too_large(f"with just two customers, a model of {queues:.0f} queues", size, memory, "Use fewer queues.")
+        raise too_large(f"with just two customers, a model of {queues:.0f} queues", size, memory, _elsewhere(model))
+
+
+def _elsewhere(model: Model) -> str:
+    return scope.advice(model, ["analyze", "simulate"])
 
 
 def checked_tol(tol: float) -> float:
@@ -141,10 +146,8 @@ class _Search:
                 goal = self._goal_for_losses(chain, pi)
                 if shortfall.size <= goal:
                     return Solution(chain, pi, equilibrium.report, equilibrium, shortfall)
-                self._within_tol, target = (
-                    Solution(chain, pi, equilibrium.report, None, shortfall),
-                    min(target, goal / 3),
-                )
+                self._within_tol = Solution(chain, pi, equilibrium.report, None, shortfall._replace(certified=False))
+                target = min(target, goal / 3)
             del equilibrium
             seen = tails.read_tails(chain, pi, shortfall, seen)
             self._refuse_if_escaping(chain, pi, seen)
@@ -276,7 +279,8 @@ class _Search:
         if chain.states > UNDECIDED_STATES:
             raise TooLargeError(
                 f"the tail of queue {name!r} does not decay up to {cap:,} customers, on {in_words(chain.states)} "
-                f"states. No formula covers this model, so it is unstable, or too near that to be solved. {UNSTABLE_ADVICE}"
+                "states. No formula covers this model, so it is unstable, or too near that to be solved. "
+                f"{UNSTABLE_ADVICE} {_elsewhere(self.model)}"
             )
 
     def _too_large(self, size: Size, evidence: str) -> TooLargeError:
@@ -285,5 +289,5 @@ class _Search:
             size,
             self.memory,
             f"{evidence}What would help: a larger tol, a lower load, fewer queues or phases, a smaller k, "
-            "small capacities, or a truncation by hand, whose error is then reported.",
+            f"small capacities, or a truncation by hand, whose error is then reported. {_elsewhere(self.model)}",
         )

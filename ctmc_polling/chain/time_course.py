@@ -127,7 +127,8 @@ class TimeCourse:
         for loss in losses:
             self._errors[loss.queue] = spent[loss.states] @ loss.rates * (chain._region.caps.max() + 1 + later)
         iteration = evolution.error * max(float(self.mean().max()), 1.0)
-        self.error = Error(float(self._errors.sum() + iteration), True, float(self._errors.sum()), iteration)
+        truncation = float(self._errors.sum())
+        self.error = Error(truncation + float(iteration), evolution.is_proven, truncation, float(iteration))
 
     @question
     def queue_lengths(self, time: float) -> JointCountLaw:

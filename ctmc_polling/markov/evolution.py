@@ -59,6 +59,9 @@ class Evolution:
         self._step = sp.csr_array((sp.eye_array(generator.shape[0]) + generator / self._rate).T)
         self._solver = functools.lru_cache(2)(lambda shift: self._chain.solver(np.full(self._chain.size, shift)))
         self.error = 0.0  # the sum of the errors of all steps so far
+        self.is_proven = True  # that of uniformisation is a bound, and that of a reduced model an estimate
+        # A step adds terms of one sign, each of which has been rounded three times before.
+        self._step_rounding = (np.diff(self._step.indptr).max() + 3) * np.finfo(float).epsneg
 
     @functools.cached_property
     def _chain(self) -> LeakingChain:
@@ -88,6 +91,7 @@ class Evolution:
             end, second = self._advance(middle, span / 2, halvings + 1)
             return end, first + second
         self.error += 10 * KRYLOV_TOLERANCE
+        self.is_proven = False
         end = np.maximum(model.at(span)[0] @ model.basis, 0)
         return end / end.sum(), np.maximum(model.integral(span) @ model.basis, 0)
 
@@ -100,7 +104,7 @@ class Evolution:
             if weight:
                 end += weight * law
             spent += later * law
-            self.error += 2e-16
+            self.error += self._step_rounding
             if later < 1e-20 * beyond[0]:
                 break
             law = self._step @ law

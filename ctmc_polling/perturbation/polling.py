@@ -54,8 +54,8 @@ class PollingExpansion(Expansion):
             weights = accuracy.importance(chain, direct.pi)
             with memory_budget(self._memory):
                 pi, gap = self._resolvent(eps, direct.pi, weights, min(self._tol, 1e-8) / 2)
-            report = Report("resolvent", 0, gap + direct.report.error)
-            self._latest = {eps: Solution(chain, pi, report, direct, None)}
+                report = Report("resolvent", 0, gap + direct.report.error)
+                self._latest = {eps: Solution(chain, pi, report, direct, None)}
         return self._latest[eps]
 
     def mean_length(self, queue: int | str, order: int = 10) -> Series:

@@ -22,7 +22,7 @@ class Error:
 
     `estimate` covers the total-variation error of the joint law of the queue lengths, and the relative
     error of each mean queue length and mean wait. It is the sum of `truncation` and `iteration`, but
-    at most 1. `certified` says that the truncation part is a proven bound.
+    at most 1. `certified` says that both parts are proven bounds.
     """
 
     estimate: float

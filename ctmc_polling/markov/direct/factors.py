@@ -201,7 +201,8 @@ def _eliminate(
                             )
                 if is_own:
                     _finish_pivot(
-                        target, at + 1, width, start, half, indices, bases, mantissas, exponents, pivots, pivot_exponents
+                        target, at + 1, width, start, half, indices, bases,
+                        mantissas, exponents, pivots, pivot_exponents,
                     )  # fmt: skip
                 operations += 2 * (end - firsts[source] + 1) * (width - at + 10)
                 at += 1

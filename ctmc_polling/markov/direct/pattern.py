@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from ctmc_polling.errors import TooLargeError
 from ctmc_polling.markov.direct.ordering import NONE, minimum_degree
-from ctmc_polling.markov.runtime import kernel, usable_memory
+from ctmc_polling.markov.runtime import kernel, require_memory
 from ctmc_polling.markov.team import interruptible
 
 Array = np.ndarray
@@ -88,10 +88,7 @@ def require_room(rates: sp.csr_array, entries: int, kind: np.dtype) -> None:
 
 
 def _require_memory(size: int, needed: float) -> None:
-    if needed > (left := usable_memory()):
-        raise TooLargeError(
-            f"eliminating these {size:,} states needs {needed / 1e6:,.0f} MB, but {left / 1e6:,.0f} MB are left."
-        )
+    require_memory(needed, f"eliminating these {size:,} states")
 
 
 @kernel
