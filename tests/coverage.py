@@ -6,7 +6,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import ctmc_polling as cp
-from tests.models import exp, queue
+from tests.models import queue
+from tests.wells import slowing
 
 REFUSALS = (cp.ConvergenceError, cp.TooLargeError, cp.UnsupportedError)
 
@@ -27,25 +28,6 @@ def rare_burst(onset, ending):
 
 def rare_long_service(chance, mean):
     return cp.Model([queue(0.4, cp.Hyperexponential([1 - chance, chance], [1, 1 / mean]))])
-
-
-def slowing(threshold):
-    """Exhaustive service that turns 1-limited, and too slow, above a threshold."""
-    moves = [cp.Move("one", when=f"length > {threshold}"), cp.Move("all", when="length > 0"), cp.Move("leave")]
-    return cp.Automaton({"next": cp.Decide(moves), "all": cp.Serve(then="next"), "one": cp.Serve(then="leave")})
-
-
-def pausing(threshold):
-    """Exhaustive service with a long pause before each service above a threshold."""
-    moves = [cp.Move("serve", when="length > 0"), cp.Move("leave")]
-    return cp.Automaton(
-        {
-            "next": cp.Decide([cp.Move("pause", when=f"length > {threshold}", timer=exp(30)), *moves]),
-            "serve": cp.Serve(then="next"),
-            "pause": cp.Wait(on_timer="resume"),
-            "resume": cp.Decide(moves),
-        }
-    )
 
 
 def heavy_tail(shape):

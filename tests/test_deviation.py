@@ -180,7 +180,7 @@ def test_a_stalled_linear_solve_goes_to_the_next_method_once_and_then_refuses(mo
 
     generator, _, potential = two_halves(0.5)
     equilibrium, place, made = Equilibrium(sp.csr_array(generator)), np.repeat(np.arange(40.0), 40), []
-    counted = type("Counted", (Gth,), {"refine": lambda self, tol: made.append(Gth.refine(self, tol))})
+    counted = type("Counted", (Gth,), {"__init__": lambda *given: made.append(Gth.__init__(*given))})
     equilibrium._untried = [Multilevel, counted]
     equilibrium.refine(1e-12)
     monkeypatch.setattr(Multilevel, "potential", stall)

@@ -75,8 +75,9 @@ def test_kinks_of_the_deterministic_queue():
     values, errors = analysis.waiting_time(0).cdf(x, error=True)
     assert (np.abs(values - expected) <= errors).all()
     assert np.delete(errors, 5).max() < 2e-8
+    assert analysis.waiting_time(0).cdf(x[5]) == close(expected[5], 1e-6)
     with pytest.raises(cp.ConvergenceError, match=r"kink.*error=True"):
-        analysis.waiting_time(0).cdf(x[5])
+        cp.analyze(analysis.model, 1e-9).waiting_time(0).cdf(x[5])
     assert analysis.sojourn_time(0).cdf([0.999999, 1, 1.5]) == close([0, 0.25, expected[1]], 1e-8)
     assert analysis.sojourn_time(0).icdf([0.1, expected[8]]) == close([1, 8.5], 1e-7)
 

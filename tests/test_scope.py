@@ -19,7 +19,7 @@ AUTOMATON = cp.Automaton(
 METHODS = {
     "solve": lambda model: cp.solve(model, tol=1e-2),
     "analyze": cp.analyze,
-    "simulate": lambda model: cp.simulate(model, 0, time=2e4, samples=1024, threads=1),
+    "simulate": lambda model: cp.simulate(model, 0, time=1e5, samples=1024, threads=1),
 }
 
 

@@ -7,6 +7,7 @@ import pytest
 import ctmc_polling as cp
 from tests import coverage
 from tests.models import column, exp, queue
+from tests.wells import counting, pausing, slowing
 
 # About 30 figures are compared here, so together they miss with a chance of 3%.
 LEVEL = 0.999
@@ -81,8 +82,8 @@ def test_runs_of_100_customers_cover_or_are_refused():
 @pytest.mark.parametrize(
     "model",
     [
-        cp.Model([queue(0.4, 1.0, coverage.slowing(60), 2.0, capacity=2000), queue(0.05, 0.5, switchover=0.1)]),
-        cp.Model([queue(0.2, 1.0, coverage.pausing(100), 0.1, capacity=160)]),
+        cp.Model([queue(0.4, 1.0, slowing(60), 2.0, capacity=2000), queue(0.05, 0.5, switchover=0.1)]),
+        cp.Model([queue(0.2, 1.0, pausing(100), 0.1, capacity=160)]),
     ],
     ids=["slow", "pause"],
 )
@@ -93,22 +94,12 @@ def test_a_regime_that_no_run_leaves_is_refused(model):
 
 
 def test_an_unstable_regime_behind_a_counter_is_refused():
-    move = cp.Move
-    counted = cp.Automaton(
-        {
-            "start": cp.Decide([move("look", do="left = length")]),
-            "look": cp.Decide([move("one", when="left > 60 and length > 0"), move("next")]),
-            "next": cp.Decide([move("all", when="left > 0 and length > 0", do="left -= 1"), move("leave")]),
-            "all": cp.Serve(then="next"),
-            "one": cp.Serve(then="leave"),
-        }
-    )
     with pytest.raises(cp.UnstableError, match="grows in proportion to time"):
-        cp.simulate(cp.Model([queue(0.4, 1.0, counted, 2.0)]), 1, max_steps=1e7)
+        cp.simulate(cp.Model([queue(0.4, 1.0, counting(60), 2.0)]), 1)
 
 
 def test_a_threshold_that_is_soon_left_is_no_obstacle():
-    model = cp.Model([queue(0.2, 1.0, coverage.slowing(60), 0.5)])
+    model = cp.Model([queue(0.2, 1.0, slowing(60), 0.5)])
     simulation = cp.simulate(model, 1)
     assert holds(simulation.waiting_time(0).mean(), 0.2 / 0.8 + 0.5)  # Fuhrmann–Cooper, since 60 is never reached
     assert simulation.customers < 10**6
@@ -123,7 +114,7 @@ def test_a_regime_that_a_count_of_visits_brings_on_is_waited_for():
                 [
                     move("next", when=f"visits < {period}", do="visits += 1"),
                     move("gated", when=f"visits < {2 * period}", do="visits += 1; left = length"),
-                    move("count", do="visits = 0"),
+                    move("next", do="visits = 1"),
                 ]
             ),
             "next": cp.Decide([move("all", when="length > 0"), move("leave")]),

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import LinearOperator
 
-from ctmc_polling.errors import TooLargeError
+from ctmc_polling.errors import ConvergenceError, TooLargeError
 from ctmc_polling.markov.coarsening import Grid
 from ctmc_polling.markov.direct.pinned import ClosedClasses
 from ctmc_polling.markov.equilibrium import SMALL_STATES, Equilibrium
@@ -29,12 +29,25 @@ def deviation_operator(Q: Any) -> LinearOperator:
 
 
 def deviation_matrix(Q: Any) -> np.ndarray:
-    """D as a dense array. The chain may have transient states and several closed classes."""
+    """D as a dense array. The chain may have transient states and several closed classes.
+
+    The error is at most 1e-10 of the largest entry.
+    """
     generator = checked_generator(Q)
     size = generator.shape[0]
     if 16 * size**2 > usable_memory():
         raise TooLargeError(f"a dense matrix of {size:,} rows does not fit in memory. Use deviation_operator.")
-    return dense_rows(Deviation(generator).left, size)
+    deviation = Deviation(generator)
+    matrix = np.eye(size)
+    cancelling = []
+    for row in matrix:
+        try:
+            row[:] = deviation.left(row)
+        except ConvergenceError:  # from between two wells, their huge terms cancel
+            cancelling.append(row)
+    for row in cancelling:
+        row[:] = deviation.left(row, np.abs(matrix).max())
+    return matrix
 
 
 def dense_rows(left: Solver, size: int) -> np.ndarray:
@@ -114,14 +127,14 @@ class Deviation:
     def operator(self) -> LinearOperator:
         return as_operator(self.size, self.left, self.right)
 
-    def left(self, source: np.ndarray) -> np.ndarray:
-        """source · D"""
+    def left(self, source: np.ndarray, scale: float = 0.0) -> np.ndarray:
+        """source · D. Where its terms cancel, the error is relative to `scale`."""
         source, x = source - source @ self.W @ self.V, np.zeros(self.size)
         passing, small = self._transient.states, self._small_states
         x[passing] = self._transient.left(source[passing])
         source += x[passing] @ self._transient.out
         if self._small:
-            x[small] = self._small.excess(source[small], TOLERANCE)
+            x[small] = self._small.excess(source[small], TOLERANCE, scale)
         for states, equilibrium in self._large:
             x[states] = equilibrium.excess(source[states], TOLERANCE)
         return x - x @ self.W @ self.V

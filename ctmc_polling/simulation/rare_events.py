@@ -138,10 +138,12 @@ def _work_events(model: LevyModel, stage: Stage) -> Iterator[RareEvent]:
     loads = check_work_stability(model)
     moves = np.array([queue.switchover._moment(1) if queue.switchover else 0.0 for queue in model.queues])
     cycle = moves.sum() / (1 - loads.sum())
-    inflow = np.sum([source.process._cumulant(1) * np.array(source.weights) for source in model.inputs], axis=0)
-    fluid = _Fluid(inflow, loads, loads.sum(), np.ones(len(loads)), np.full(len(loads), math.inf))
-    for queue in model.queues:
-        yield from fluid.outages(f"a long switchover after queue {queue.name!r}", queue.switchover, stage.time / cycle)
+    rates = np.array([source.process._cumulant(1) * np.array(source.weights) for source in model.inputs])
+    in_visits = (model._running[True].T @ rates).max(axis=0)
+    fluid = _Fluid(in_visits, loads, loads.sum(), np.ones(len(loads)), np.full(len(loads), math.inf))
+    for queue, inflow in zip(model.queues, model._running[False].T @ rates, strict=True):
+        cause = f"a long switchover after queue {queue.name!r}"
+        yield from fluid._replace(inflow=inflow).outages(cause, queue.switchover, stage.time / cycle)
     running = stage.time * (model._running[True] @ loads + model._running[False] @ moves / cycle)
     for i, source in enumerate(model.inputs):
         match source.process:

@@ -56,7 +56,8 @@ class Simulation:
     @property
     def error(self) -> Error:
         """The largest relative half-width of the 95% intervals of the means."""
-        return Error._of(0.0, min(self._widest, 1.0), False)
+        is_unseen = any(((spread.value == 0) & (spread(LEVEL)[1] > 0)).any() for spread, _, _ in self._means)
+        return Error._of(0.0, 1.0 if is_unseen else min(self._widest, 1.0), False)
 
     def queue_lengths(self, at: str = "time", queue: int | str | None = None) -> SampledLengths:
         """The joint law of the queue lengths, over time or at an epoch of `queue`."""

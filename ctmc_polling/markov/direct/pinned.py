@@ -61,13 +61,13 @@ class ClosedClasses:
         """x Q"""
         return residuals.imbalance(*self._by_target, x)
 
-    def excess(self, source: Array, tol: float) -> Array:
-        """source · D, to the relative error `tol`."""
+    def excess(self, source: Array, tol: float, scale: float = 0.0) -> Array:
+        """source · D, to the relative error `tol`. Where its terms cancel, the error is relative to `scale`."""
 
         def centred(x: Array) -> Array:
             return x - self._by_class(x) * self.pi
 
-        return self._refined(lambda x: centred(source + self.imbalance(x)), centred, False, 1.0, tol)
+        return self._refined(lambda x: centred(source + self.imbalance(x)), centred, False, 1.0, tol, scale)
 
     def potential(self, reward: Array, tol: float, weights: Array | float = 1.0) -> Array:
         """D · reward, to the relative error `tol` in the norm |weights · h|."""
@@ -87,6 +87,7 @@ class ClosedClasses:
         adjoint: bool,
         weights: Array | float,
         tol: float,
+        scale: float = 0.0,
     ) -> Array:
         """The inverse N is right in every entry, so the error of N r is at most `rounding` · N |r|.
 
@@ -117,7 +118,7 @@ class ClosedClasses:
             least_error = error
             if error <= tol * length(best):
                 return best
-        if least_error <= LEAST_LINEAR_ERROR * length(best):
+        if least_error <= LEAST_LINEAR_ERROR * max(length(best), scale):
             return best
         raise ConvergenceError("rounding leaves this linear solve no digits.")
 
