@@ -106,7 +106,7 @@ def test_a_threshold_that_is_soon_left_is_no_obstacle():
 
 
 def test_a_regime_that_a_count_of_visits_brings_on_is_waited_for():
-    """Service is exhaustive for `period` visits, and then gated for as many. A visit's cycle is equally long in both."""
+    """Service is exhaustive for `period` visits, and then gated for as many. The mean cycle is the same in both."""
     period, move = 20_000, cp.Move
     alternating = cp.Automaton(
         {

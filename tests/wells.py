@@ -62,7 +62,7 @@ def landscape(shape, random):
 
 
 def chain_on(shape, random):
-    """A walk on a grid whose law is exp(−potential), in shuffled order. Flows round its squares make it irreversible."""
+    """A walk on a grid whose law is exp(−potential), in shuffled order. Flows round squares make it irreversible."""
     potential = landscape(shape, random)
     size, numbers = len(potential), np.arange(len(potential)).reshape(shape)
     sources, targets, rates = [], [], []
