@@ -15,8 +15,8 @@ import ctmc_polling as cp
 from benchmarks import tools
 from benchmarks.processes import ROUNDS, STARTED, best, runs, timed
 from benchmarks.suite import SUITE, ring
-from ctmc_polling.markov.runtime import kernel
-from ctmc_polling.markov.team import in_ranges
+from ctmc_polling.runtime import kernel
+from ctmc_polling.runtime.thread_pool import in_ranges
 
 LARGE = ["limited-3", "exhaustive-3", "gated-2", "ring-16"]
 TENFOLD = SUITE["limited-3"][0], cp.Truncation(total=239)
@@ -148,7 +148,7 @@ def _stream():
         return size / min(timed(task, *arguments)[1] for _ in range(7))
 
     yield STARTED
-    level = cp.solve(TENFOLD[0], 0.1, TENFOLD[1])._equilibrium.method.hierarchy.fine
+    level = cp.solve(TENFOLD[0], 0.1, TENFOLD[1])._solved._solver.method.hierarchy.fine
     arrays, x, (ptr, *_) = np.ones((3, 40_000_000)), np.ones(level.size), level.jumps
     earlier, lagged, inside = (int(row[-1] - row[0]) for row in ptr)
     # Each array counts once for each time that it is read or written in order. A sweep's chances and sources mostly

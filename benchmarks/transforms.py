@@ -47,7 +47,7 @@ def row(discipline):
         f"{joint_time:.2f} s",
         f"{errors.max():.0e}",
     ]
-    return f"| {discipline._kind} | {' | '.join(cells)} |"
+    return f"| {discipline.kind} | {' | '.join(cells)} |"
 
 
 if __name__ == "__main__":

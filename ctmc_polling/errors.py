@@ -14,7 +14,7 @@ class UnstableError(PollingError):
 
 
 class UnsupportedError(PollingError):
-    """The chosen route cannot answer this question for this model."""
+    """The chosen method cannot answer this question for this model."""
 
 
 class TooLargeError(PollingError):

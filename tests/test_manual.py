@@ -8,7 +8,7 @@ import sys
 import pytest
 
 import ctmc_polling as cp
-from tests import manual
+from tests.support import manual
 
 
 @pytest.mark.parametrize("page", [page for page in manual.PAGES if manual.examples(page)])
@@ -52,9 +52,9 @@ def test_model_files_solve(text, tmp_path):
 
 def test_the_table_of_theorems_names_tests_and_functions_that_exist():
     page = (manual.ROOT / "docs" / "theorems.md").read_text("utf-8")
-    tests = "".join(file.read_text("utf-8") for file in (manual.ROOT / "tests").glob("test_*.py"))
+    tests = "".join(file.read_text("utf-8") for file in (manual.ROOT / "tests").rglob("test_*.py"))
     assert not [name for name in re.findall(r"`(test_\w+)`", page) if f"def {name}(" not in tests]
-    for module, name in re.findall(r"`(\w+)\.py: (\w+)`", page):
+    for module, name in re.findall(r"`([\w/]+)\.py: (\w+)`", page):
         source = (manual.ROOT / "ctmc_polling" / "transforms" / f"{module}.py").read_text("utf-8")
         assert re.search(rf"(def|class) {name}\b", source), name
 

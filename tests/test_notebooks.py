@@ -4,7 +4,7 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
-from tests.manual import ROOT
+from tests.support.manual import ROOT
 
 
 def shown(notebook):

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import ctmc_polling as cp
-from tests import manual
-from tests.models import column, exp, queue
-from tests.surface import surface
+from tests.support import manual
+from tests.support.models import column, exp, queue
+from tests.support.surface import surface
 
 STORED = manual.ROOT / "tests" / "stored" / "version-1"
 MODEL = cp.Model(

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import ctmc_polling as cp
-from tests.models import ring
-from tests.reference import CASES, PUBLISHED, asked
+from tests.support.models import ring
+from tests.support.reference import CASES, PUBLISHED, asked
 
 
 @functools.lru_cache(1)
@@ -60,4 +60,4 @@ def test_published_mean_waits(case, discipline):
     analysis = cp.analyze(model)
     waits = [analysis.waiting_time(name) for name in model.names]
     assert [wait.mean() for wait in waits] == pytest.approx(expected, rel=0, abs=1e-10)
-    assert [wait._from_transform(1)[1] for wait in waits] == pytest.approx(expected, rel=0, abs=1e-10)
+    assert [wait.source._from_transform(1)[1] for wait in waits] == pytest.approx(expected, rel=0, abs=1e-10)

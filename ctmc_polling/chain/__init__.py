@@ -1,1 +1,1 @@
-"""The route from a model to results through a truncated Markov chain."""
+"""The sparse method: a truncated Markov chain, built and solved whole."""

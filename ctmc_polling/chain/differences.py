@@ -7,16 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctmc_polling.chain import accuracy
-from ctmc_polling.chain.composition import Composition
-from ctmc_polling.chain.sizing import memory_limit, require_fit
-from ctmc_polling.chain.space import Chain
-from ctmc_polling.chain.tables import Tables
-from ctmc_polling.chain.truncation import Region, capacities
+from ctmc_polling.chain import controls
+from ctmc_polling.chain.build.region import Region, capacities
+from ctmc_polling.chain.build.sizing import require_fit
+from ctmc_polling.chain.build.state_space import StateSpace
+from ctmc_polling.chain.build.tables import Tables
+from ctmc_polling.chain.truncation import accuracy
+from ctmc_polling.dynamics.events import EventKind
+from ctmc_polling.dynamics.server import Composition
 from ctmc_polling.errors import ConvergenceError, ModelError, TooLargeError, UnstableError
-from ctmc_polling.markov.runtime import progress
 from ctmc_polling.model.parameters import Parameter, shifted
 from ctmc_polling.model.system import Model
+from ctmc_polling.runtime import memory_limit, progress
 
 TOLERANCES = 1e-11, 1e-9  # of each solve: the second is for an iteration that stalls before the first
 LEAST_NOISE = 1e-14  # of a mean, from the rounding of its own sum
@@ -49,10 +51,10 @@ class _Means(NamedTuple):
     noise: np.ndarray  # relative
 
 
-def lengths_and_waits(chain: Chain, pi: np.ndarray) -> np.ndarray:
+def lengths_and_waits(chain: StateSpace, pi: np.ndarray) -> np.ndarray:
     """Two rows of means. The wait is NaN where nobody is served."""
     lengths, waiting = np.split(accuracy.mean_counts(chain, pi), 2)
-    served = chain._per_mode(pi) @ chain._tables.mode_rates("service")
+    served = chain.throughput(pi, EventKind.SERVICE)
     return np.array([lengths, np.divide(waiting, served, out=np.full(len(served), np.nan), where=served > 0)])
 
 
@@ -61,7 +63,7 @@ def natural_scale(model: Model, parameter: Parameter) -> float:
     if parameter.scale > 0 or parameter.field != "arrival_rate":
         return parameter.scale or 1.0
     laws = [law for queue in model.queues for law in (queue.service, queue.switchover) if law]
-    return 1 / sum(law._moment(1) for law in laws)
+    return 1 / sum(law.moment(1) for law in laws)
 
 
 def is_near_corner(parameter: Parameter) -> bool:
@@ -76,8 +78,8 @@ def _corner_spacing(corner: float) -> float:
 class Differences:
     """All solves of one quotient share a truncation, so that its error is smooth and cancels."""
 
-    def __init__(self, chain: Chain) -> None:
-        self._model, self._region = chain.model, chain._region
+    def __init__(self, chain: StateSpace) -> None:
+        self._model, self._region = chain.model, chain.region
         self._is_cut = accuracy.truncated_queues(chain)
         self._solved: dict[tuple[Model, float], _Means] = {}
 
@@ -128,7 +130,7 @@ class Differences:
             change = abs(slope.value - earlier.value)
             size = self._means(self._model, widening).value / scale + abs(slope.value)
             if not (change > SETTLED * size).any():
-                return Slope(slope.value, slope.error + accuracy.SAFETY * change)
+                return Slope(slope.value, slope.error + controls.SAFETY * change)
             earlier = slope
         raise NoDerivativeError(f"it still moves with caps {CAP_FACTORS[-1]:g} times as large. Solve with larger caps")
 
@@ -182,17 +184,17 @@ class Differences:
 def _solved_means(model: Model, region: Region) -> _Means:
     tables = Tables(Composition(model, frozenset(), -1), None)
     require_fit(tables, region, memory_limit(None))
-    chain = Chain(tables, region)
+    chain = StateSpace(tables, region)
     try:
-        equilibrium = accuracy.equilibrium_of(chain)
-        equilibrium.refine(TOLERANCES[0])
+        solver = accuracy.solver_of(chain)
+        solver.refine(TOLERANCES[0])
     except ConvergenceError:
-        equilibrium = accuracy.equilibrium_of(chain)
-        equilibrium.refine(TOLERANCES[1])
-    pi, noise = equilibrium.pi, max(equilibrium.report.error, LEAST_NOISE)
+        solver = accuracy.solver_of(chain)
+        solver.refine(TOLERANCES[1])
+    pi, noise = solver.pi, max(solver.report.error, LEAST_NOISE)
     # Elimination is right in every entry. An iteration knows a rare event to fewer digits.
-    serving = chain._per_mode(pi) @ tables.doing("serve")
-    rarity = np.where((serving > 0) & (equilibrium.report.method != "gth"), serving, 1.0)
+    serving = chain.per_mode(pi) @ tables.doing("serve")
+    rarity = np.where((serving > 0) & (solver.report.method != "gth"), serving, 1.0)
     return _Means(lengths_and_waits(chain, pi), noise * np.array([np.ones_like(rarity), 1 + 1 / np.sqrt(rarity)]))
 
 

@@ -1,10 +1,10 @@
 """The memory that the later questions to a solved chain take at their peak. The figures are from measurements."""
 
-from ctmc_polling.chain.sizing import measure
-from ctmc_polling.chain.space import Chain
-from ctmc_polling.chain.tables import Tables
-from ctmc_polling.chain.truncation import Region
-from ctmc_polling.markov.runtime import cores, require_memory
+from ctmc_polling.chain.build.region import Region
+from ctmc_polling.chain.build.sizing import measure
+from ctmc_polling.chain.build.state_space import StateSpace
+from ctmc_polling.chain.build.tables import Tables
+from ctmc_polling.runtime import cores, require_memory
 
 # A matrix of rates, with the pieces that it is assembled from or the two copies that slicing and adding make.
 BYTES_PER_RATE = 34
@@ -27,19 +27,19 @@ def require_rates(tables: Tables, region: Region, what: str) -> None:
     require_memory(BYTES_PER_RATE * size.entries + per_state * size.states, what)
 
 
-def require_poisson_solve(chain: Chain, what: str) -> None:
+def require_poisson_solve(chain: StateSpace, what: str) -> None:
     require_memory(POISSON_BYTES_PER_STATE * chain.states, what)
 
 
-def require_export(chain: Chain, states_at_once: int) -> None:
-    rates = measure(chain._tables, chain._region).entries
+def require_export(chain: StateSpace, states_at_once: int) -> None:
+    rates = measure(chain.tables, chain.region).entries
     text = TEXT_BYTES_PER_RATE * rates * min(states_at_once / chain.states, 1)
     require_memory(EXPORT_BYTES_PER_RATE * rates + text, "the export")
 
 
-def sensitivity_peak(chain: Chain) -> float:
+def sensitivity_peak(chain: StateSpace) -> float:
     """What the derivatives take beside the solver's setup. Each queue has up to two rewards to solve for."""
-    size = measure(chain._tables, chain._region)
+    size = measure(chain.tables, chain.region)
     rewards = 2 * len(chain.model.queues)
     solving = POISSON_BYTES_PER_STATE * min(cores(), MOST_POISSON_SOLVES, rewards)
     return SENSITIVITY_BYTES_PER_RATE * size.entries + (solving + KEPT_BYTES_PER_STATE * (rewards + 2)) * size.states

@@ -4,8 +4,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import norm
 
-from ctmc_polling.chain import accuracy
-from ctmc_polling.chain.composition import Composition
+from ctmc_polling.chain.build.generator import assemble, generator_of
+from ctmc_polling.chain.build.state_space import StateSpace
+from ctmc_polling.chain.build.tables import Tables
 from ctmc_polling.chain.differences import (
     Differences,
     NoDerivativeError,
@@ -14,16 +15,18 @@ from ctmc_polling.chain.differences import (
     lengths_and_waits,
     natural_scale,
 )
-from ctmc_polling.chain.space import Chain
-from ctmc_polling.chain.tables import Tables
+from ctmc_polling.chain.truncation import accuracy
+from ctmc_polling.dynamics.events import EventKind
+from ctmc_polling.dynamics.server import Composition
 from ctmc_polling.errors import ConvergenceError, ModelError
-from ctmc_polling.markov.equilibrium import Equilibrium
 from ctmc_polling.markov.residuals import drift_by_rows
-from ctmc_polling.markov.runtime import cores, in_threads
+from ctmc_polling.markov.stationary_solver import StationarySolver
 from ctmc_polling.model.arrivals import ByPosition
 from ctmc_polling.model.parameters import Parameter, parameters, shifted
 from ctmc_polling.model.system import Model
+from ctmc_polling.results.estimate import with_error
 from ctmc_polling.results.tables import Error, Table
+from ctmc_polling.runtime import cores, in_threads
 
 STEP = 1e-5  # of central differences in the rule tables, which are smooth and known to the last bit
 STEP_ERROR = 1e-9
@@ -31,14 +34,14 @@ STEP_ERROR = 1e-9
 MOST_NOISE = 1e-4
 
 
-def sensitivity_table(chain: Chain, equilibrium: Equilibrium, error: Error) -> Table:
+def sensitivity_table(chain: StateSpace, solver: StationarySolver, error: Error) -> Table:
     model, listed = chain.model, parameters(chain.model)
     tol = float(np.clip(error.estimate, 1e-10, 1e-7))
-    means = lengths_and_waits(chain, equilibrium.pi)
-    slopes = _adjoint_slopes(chain, equilibrium, listed, means, tol)
+    means = lengths_and_waits(chain, solver.pi)
+    slopes = _adjoint_slopes(chain, solver, listed, means, tol)
 
     # A truncation error falls like (a ratio of rates) ** cap, so differentiating multiplies it by the cap.
-    relative = 2 * (chain._region.caps.sum() + 1) * error.estimate + 10 * tol + STEP_ERROR
+    relative = 2 * (chain.region.caps.sum() + 1) * error.estimate + 10 * tol + STEP_ERROR
     differences = Differences(chain)
     values, errors = np.full((2, len(listed), *means.shape), np.nan)
     notes = ["that is the solution's; each derivative has its own"]
@@ -57,29 +60,27 @@ def sensitivity_table(chain: Chain, equilibrium: Equilibrium, error: Error) -> T
     }
     columns = {
         "value": np.repeat([parameter.value for parameter in listed], len(model.queues)),
-        "d_mean_length": values[:, 0].ravel(),
-        "d_mean_wait": values[:, 1].ravel(),
-        "d_mean_length_error": errors[:, 0].ravel(),
-        "d_mean_wait_error": errors[:, 1].ravel(),
+        "d_mean_length": with_error(values[:, 0].ravel(), errors[:, 0].ravel()),
+        "d_mean_wait": with_error(values[:, 1].ravel(), errors[:, 1].ravel()),
     }
-    return Table("derivatives", labels, columns, error, {}, "; ".join(notes))
+    return Table("derivatives", labels, columns, error, {}, "; ".join(notes), prints_errors=True)
 
 
 def _adjoint_slopes(
-    chain: Chain, equilibrium: Equilibrium, listed: list[Parameter], means: np.ndarray, tol: float
+    chain: StateSpace, solver: StationarySolver, listed: list[Parameter], means: np.ndarray, tol: float
 ) -> list[Slope | None]:
     """None where the chain changes its shape, and where the potentials leave a derivative too few digits."""
-    model, pi, size = chain.model, equilibrium.pi, len(chain.model.queues)
+    model, pi, size = chain.model, solver.pi, len(chain.model.queues)
     counts, waits = accuracy.measures(chain), means[1]
     waiting = accuracy.mean_counts(chain, pi)[size:]
-    serving, services = chain._per_mode(pi) @ chain._tables.doing("serve"), _mean_services(model)
+    serving, services = chain.per_mode(pi) @ chain.tables.doing("serve"), _mean_services(model)
     inverse_serving = np.divide(1, serving, out=np.full(size, np.nan), where=serving > 0)
 
     # Where all who come are served, the share of time serving is the load, and needs no solve.
     unknown = [i for i, queue in enumerate(model.queues) if queue.capacity or isinstance(queue.arrivals, ByPosition)]
     rewards = [*counts[:, size:].T, *(counts[:, i] - counts[:, size + i] for i in unknown)]
     try:
-        response = _Response(chain, equilibrium, rewards, tol)
+        response = _Response(chain, solver, rewards, tol)
     except ConvergenceError:
         return [None] * len(listed)
 
@@ -111,16 +112,18 @@ def _adjoint_slopes(
 class _Response:
     """The change in the means of some rewards when the generator changes: π dQ h, with h = D · reward."""
 
-    def __init__(self, chain: Chain, equilibrium: Equilibrium, rewards: list[np.ndarray], tol: float) -> None:
-        self._pi, self._leaving = equilibrium.pi, -chain.generator.diagonal()
+    def __init__(self, chain: StateSpace, solver: StationarySolver, rewards: list[np.ndarray], tol: float) -> None:
+        generator = generator_of(chain)
+        self._pi = solver.pi
+        self._leaving = -generator.diagonal()
         potentials = list(
-            in_threads(lambda reward: equilibrium.potential(reward.astype(float), tol), rewards, min(cores(), 4))
+            in_threads(lambda reward: solver.right_poisson(reward.astype(float), tol), rewards, min(cores(), 4))
         )
         self._noise = np.array([tol * norm(np.sqrt(self._pi) * h, check_finite=False) for h in potentials])
         # Two vectors of random signs show how much of the noise in h gets through.
         self._vectors = [*potentials, *np.random.default_rng(0).uniform(-1, 1, (2, chain.states))]
         centred = [*(reward - self._pi @ reward for reward in rewards), 0.0, 0.0]
-        self._residuals = [drift_by_rows(chain.generator, h) + f for h, f in zip(self._vectors, centred, strict=True)]
+        self._residuals = [drift_by_rows(generator, h) + f for h, f in zip(self._vectors, centred, strict=True)]
 
     def to(self, change: sp.csr_array) -> np.ndarray:
         """Two rows: the changes, and their noise.
@@ -138,14 +141,14 @@ class _Response:
 
 
 def _mean_services(model: Model) -> np.ndarray:
-    return np.array([queue.service._moment(1) for queue in model.queues])
+    return np.array([queue.service.moment(1) for queue in model.queues])
 
 
 def _loads(model: Model) -> np.ndarray:
-    return _mean_services(model) * [queue._process._mean_rate(True, 0) for queue in model.queues]
+    return _mean_services(model) * [queue.arrival_process.mean_rate(True, 0) for queue in model.queues]
 
 
-def _neighbours(chain: Chain, parameter: Parameter, step: float) -> tuple[Tables, Tables] | None:
+def _neighbours(chain: StateSpace, parameter: Parameter, step: float) -> tuple[Tables, Tables] | None:
     """The tables a step to each side; None at a point where the chain changes its shape."""
     if step == 0:
         return None
@@ -154,14 +157,14 @@ def _neighbours(chain: Chain, parameter: Parameter, step: float) -> tuple[Tables
     except ModelError:
         return None
     below, above = (Tables(Composition(model, frozenset(), -1), None) for model in models)
-    is_alike = all(np.array_equal(tables.rules, chain._tables.rules) for tables in (below, above))
+    is_alike = all(np.array_equal(tables.rules, chain.tables.rules) for tables in (below, above))
     return (below, above) if is_alike else None
 
 
-def _generator_change(chain: Chain, below: Tables, above: Tables) -> sp.csr_array:
+def _generator_change(chain: StateSpace, below: Tables, above: Tables) -> sp.csr_array:
     """Q above − Q below. Q is linear in the rates, so a change of those alone takes one light assembly."""
-    instant = chain._tables.select("instant")
+    instant = chain.tables.select(EventKind.INSTANT)
     if np.array_equal(below.weights[instant], above.weights[instant]) and np.array_equal(below.keeps, above.keeps):
-        return chain._assemble(above.weights - below.weights, as_generator=True)
-    lower, upper = (chain._assemble(tables.weights, True, tables) for tables in (below, above))
+        return assemble(chain, above.weights - below.weights, as_generator=True)
+    lower, upper = (assemble(chain, tables.weights, True, tables) for tables in (below, above))
     return upper - lower

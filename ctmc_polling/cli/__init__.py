@@ -12,7 +12,7 @@ from ctmc_polling.cli import analyze, example, export, perturb, simulate, solve,
 from ctmc_polling.cli.options import BAD_INPUT, NOT_SOLVED
 from ctmc_polling.cli.outputs import check_outputs
 from ctmc_polling.errors import ModelError, PollingError
-from ctmc_polling.results.progress import progress_shown
+from ctmc_polling.runtime.status import progress_shown
 
 INTERRUPTED, BROKEN_PIPE = 130, 141
 

@@ -13,7 +13,7 @@ def add_options(options: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> str:
-    from ctmc_polling.model.gallery import example_file, gallery
+    from ctmc_polling.model.io.gallery import example_file, gallery
     from ctmc_polling.results.tables import aligned
 
     files = gallery()

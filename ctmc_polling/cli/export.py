@@ -16,9 +16,7 @@ def add_options(options: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> str:
-    from ctmc_polling.chain.exports import format_of
-    from ctmc_polling.chain.sizing import memory_limit
-    from ctmc_polling.markov.runtime import charged, memory_budget
+    from ctmc_polling.chain.io.exports import format_of
     from ctmc_polling.results.tables import printable
 
     model, tol, truncation, memory = model_arguments(arguments)
@@ -29,8 +27,7 @@ def run(arguments: argparse.Namespace) -> str:
         del solution
     else:
         chain = cp.build_chain(model, truncation, memory)
-    with memory_budget(memory_limit(memory)):
-        files = list(map(str, charged(chain).export(arguments.output, format_name)))
+    files = list(map(str, chain.export(arguments.output, format_name)))
     variables = {f"n{queue}": name for queue, name in enumerate(model.names)}
     if arguments.json:
         return json.dumps(
@@ -38,7 +35,7 @@ def run(arguments: argparse.Namespace) -> str:
         )
     lines = [
         f"wrote {', '.join(files)}",
-        f"{chain.states:,} states, with {chain._region}" + (f"; error {error}" if error else ""),
+        f"{chain.states:,} states, with {chain.space.region}" + (f"; error {error}" if error else ""),
         *(f"{variable} is the length of {name}" for variable, name in variables.items()),
     ]
     return "\n".join(map(printable, lines))

@@ -22,12 +22,13 @@ def add_model_options(options: argparse.ArgumentParser) -> None:
 
 
 def model_of(arguments: argparse.Namespace) -> Any:
-    from ctmc_polling.model import checks, texts
+    from ctmc_polling.model.io import decoding
+    from ctmc_polling.runtime import validation
 
     if arguments.file != "-":
         return cp.load_model(arguments.file)
-    with checks.within("standard input"):
-        return cp.model_from_dict(texts.parsed(sys.stdin.buffer.read(texts.LARGEST_FILE + 1)))
+    with validation.within("standard input"):
+        return cp.model_from_dict(decoding.parsed(sys.stdin.buffer.read(decoding.LARGEST_FILE + 1)))
 
 
 def model_arguments(arguments: argparse.Namespace) -> tuple[Any, ...]:

@@ -29,8 +29,8 @@ def check_outputs(arguments: argparse.Namespace) -> None:
     paths = [path for option in _FILE_OPTIONS if (path := getattr(arguments, option, None)) is not None]
     if not paths:
         return
-    from ctmc_polling.results.extras import extra
-    from ctmc_polling.results.writing import writable_path
+    from ctmc_polling.runtime.extras import extra
+    from ctmc_polling.runtime.files import writable_path
 
     seen = {os.path.realpath(os.path.expanduser(arguments.file))}
     for path in paths:
@@ -50,10 +50,10 @@ def _picture_format(path: str) -> str:
 
 
 def draw(path: str, panels: Sequence[Panel]) -> None:
-    """The panels side by side. One that the route cannot give is left out, with a word on why."""
-    from ctmc_polling.results.extras import extra
+    """The panels side by side. One that the method cannot give is left out, with a word on why."""
     from ctmc_polling.results.tables import printable
-    from ctmc_polling.results.writing import replacing
+    from ctmc_polling.runtime.extras import extra
+    from ctmc_polling.runtime.files import replacing
 
     figure, refusals = extra("matplotlib.figure").Figure(figsize=(5.6 * len(panels), 4.4), layout="constrained"), []
     for ax, panel in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
@@ -71,7 +71,7 @@ def draw(path: str, panels: Sequence[Panel]) -> None:
 
 
 def report(result: Any, arguments: argparse.Namespace) -> str:
-    """Write the files that were asked of a route's result, and give its summary as text or JSON."""
+    """Write the files that were asked of a method's result, and give its summary as text or JSON."""
     summary = result.summary()
     if arguments.csv is not None:
         summary.to_csv(arguments.csv)

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from ctmc_polling.perturbation.series import Series
 
 NAME = "perturb"
-ROUTES = ("series", "pade", "resolvent", "direct")
+SUMS = ("series", "pade", "resolvent", "direct")
 
 
 def add_options(options: argparse.ArgumentParser) -> None:
@@ -28,10 +28,10 @@ def add_options(options: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> str:
-    from ctmc_polling.model import checks
+    from ctmc_polling.runtime import validation
 
-    order = checks.whole("--order", arguments.order, 0, 100)
-    points = [] if arguments.eps is None else [checks.positive("--eps", text) for text in arguments.eps.split(",")]
+    order = validation.whole("--order", arguments.order, 0, 100)
+    points = [] if arguments.eps is None else [validation.positive("--eps", text) for text in arguments.eps.split(",")]
     model, *settings = model_arguments(arguments)
     expansion = cp.perturb(model, *settings)
     from ctmc_polling.perturbation.conditions import is_papers_model
@@ -84,9 +84,9 @@ def _as_text(result: dict[str, Any]) -> str:
     terms = [["order", *(title for queue in queues for title in (queue["name"], "error"))]]
     for m in range(len(queues[0]["errors"])):
         terms.append([str(m), *(x for q in queues for x in (f"{q['coefficients'][m]:.9g}", f"{q['errors'][m]:.0e}"))])
-    sums = [["eps", "queue", *ROUTES, "error"]]
+    sums = [["eps", "queue", *SUMS, "error"]]
     for row in result["comparison"]:
-        values = ["diverges" if math.isnan(row[route]) else f"{row[route]:.9g}" for route in ROUTES]
+        values = ["diverges" if math.isnan(row[name]) else f"{row[name]:.9g}" for name in SUMS]
         sums.append([f"{row['eps']:.4g}", row["queue"], *values, f"{row['error']:.1e}"])
     return (
         f"radius of convergence {result['radius']:.4g}, on {result['states']:,} states\n\n"

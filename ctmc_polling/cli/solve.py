@@ -20,18 +20,21 @@ def add_options(options: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> str:
-    from ctmc_polling.model import checks
     from ctmc_polling.results.tables import aligned
+    from ctmc_polling.runtime import validation
 
-    count = checks.whole("--top", arguments.top, 0)
+    count = validation.whole("--top", arguments.top, 0)
     solution = cp.solve(*model_arguments(arguments))
     if arguments.save is not None:
         solution.save(arguments.save)
     text = report(solution, arguments)
     summary, likely = solution.summary(), solution.queue_lengths().most_likely(count) if count else []
     if arguments.json:
-        joint = [{"lengths": lengths, "probability": probability} for lengths, probability in likely]
+        joint = [
+            {"lengths": lengths, "probability": probability, "probability_error": probability.error}
+            for lengths, probability in likely
+        ]
         return json.dumps(json.loads(text) | {"joint": joint}, allow_nan=False)
-    rows = [[*map(str, lengths), summary._figure(probability)] for lengths, probability in likely]
+    rows = [[*map(str, lengths), summary.shown(probability)] for lengths, probability in likely]
     joint_table = aligned([[*solution.model.names, "probability"], *rows], left=0)
     return f"{text}\n\nthe most likely joint lengths:\n{joint_table}" if likely else text

@@ -63,7 +63,7 @@ def run(arguments: argparse.Namespace) -> str:
 def _client(address: str | None) -> Any:
     if address is None:
         return contextlib.nullcontext()
-    from ctmc_polling.results.extras import extra
+    from ctmc_polling.runtime.extras import extra
 
     connect = extra("distributed").Client
     try:
@@ -73,21 +73,21 @@ def _client(address: str | None) -> Any:
 
 
 def _parameter(text: str, names: Sequence[str]) -> tuple[str, list[Any]]:
-    from ctmc_polling.model import checks
     from ctmc_polling.model.changes import queue_prefix
-    from ctmc_polling.studies.grids import MOST_POINTS
+    from ctmc_polling.runtime import validation
+    from ctmc_polling.sweeps.grids import MOST_POINTS
 
     queue = queue_prefix(names, text)
     field, _, values = text[len(queue) :].partition("=")
-    with checks.within(f"--vary {text[:80]}"):
+    with validation.within(f"--vary {text[:80]}"):
         if not values.strip():
             raise cp.ModelError("write a name, an equals sign and values, as in load=0.2,0.4 or load=0.1:0.9:9.")
         if ":" not in values:
             return queue + field.strip(), _listed(values)
         if len(parts := values.split(":")) != 3:
             raise cp.ModelError("a range is FIRST:LAST:COUNT, as in 0.1:0.9:9.")
-        first, last = checks.real("the first value", parts[0]), checks.real("the last value", parts[1])
-        count = checks.whole("the count in FIRST:LAST:COUNT", parts[2], 2, MOST_POINTS)
+        first, last = validation.real("the first value", parts[0]), validation.real("the last value", parts[1])
+        count = validation.whole("the count in FIRST:LAST:COUNT", parts[2], 2, MOST_POINTS)
     points = [float(f"{(first * (count - 1 - k) + last * k) / (count - 1):.14g}") for k in range(count)]
     return queue + field.strip(), [int(point) for point in points] if all(map(float.is_integer, points)) else points
 

@@ -6,9 +6,9 @@ import functools
 import numpy as np
 import scipy.sparse as sp
 
-from ctmc_polling.markov.arrays import in_chunks
-from ctmc_polling.markov.runtime import kernel
-from ctmc_polling.markov.team import together
+from ctmc_polling.runtime import kernel
+from ctmc_polling.runtime.arrays import in_chunks
+from ctmc_polling.runtime.thread_pool import run_all
 
 MOST_VISITS = 8  # per entry, before the proof is given up
 CHUNK = 2**14
@@ -86,4 +86,4 @@ def is_plainly_irreducible(generator: sp.csr_array) -> bool:
                 return False
         return True
 
-    return all(together([functools.partial(search, looks_forward) for looks_forward in (True, False)]))
+    return all(run_all([functools.partial(search, looks_forward) for looks_forward in (True, False)]))

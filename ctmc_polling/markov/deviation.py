@@ -13,12 +13,12 @@ from scipy.sparse import csgraph
 from scipy.sparse.linalg import LinearOperator
 
 from ctmc_polling.errors import ConvergenceError, TooLargeError
-from ctmc_polling.markov.coarsening import Grid
 from ctmc_polling.markov.direct.pinned import ClosedClasses
-from ctmc_polling.markov.equilibrium import SMALL_STATES, Equilibrium
 from ctmc_polling.markov.generators import checked_generator, closed_classes, off_diagonal
-from ctmc_polling.markov.leaking import LeakingChain, Solver
-from ctmc_polling.markov.runtime import usable_memory
+from ctmc_polling.markov.grid import Grid
+from ctmc_polling.markov.stationary_solver import SMALL_STATES, StationarySolver
+from ctmc_polling.markov.subgenerator import Solver, SubGenerator
+from ctmc_polling.runtime import usable_memory
 
 TOLERANCE = 1e-12
 
@@ -78,7 +78,7 @@ class _Passage:
     def __init__(self, rates: sp.csr_array, inside: np.ndarray) -> None:
         self.states = np.flatnonzero(inside)
         self.out = sp.csr_array(rates[self.states] @ sp.diags_array(~inside * 1.0))
-        self._chain = LeakingChain(rates[self.states][:, self.states]) if len(self.states) else None
+        self._chain = SubGenerator(rates[self.states][:, self.states]) if len(self.states) else None
 
     @functools.cached_property
     def left(self) -> Solver:
@@ -93,7 +93,7 @@ class Deviation:
     """The classes of a chain, with Π = W V, and the action of D.
 
     Row c of V is the stationary vector of class c, and column c of W holds the probabilities of ending
-    there. D = (I − Π) N (I − Π) for any N that inverts −Q on its range. Large classes have an Equilibrium
+    there. D = (I − Π) N (I − Π) for any N that inverts −Q on its range. Large classes have a stationary solver
     each. The small ones, of which there can be a million, share one elimination.
     """
 
@@ -106,10 +106,10 @@ class Deviation:
         for number in np.flatnonzero(sizes > SMALL_STATES):
             states = np.flatnonzero(self.classes == number)
             inner = generator if len(states) == self.size else generator[states][:, states]
-            equilibrium = Equilibrium(inner, grid and grid.part(states), prefers_elimination=True)
-            equilibrium.refine(TOLERANCE)
-            self._large.append((states, equilibrium))
-            shares[states], is_small[states] = equilibrium.pi, False
+            solver = StationarySolver(inner, grid and grid.part(states), prefers_elimination=True)
+            solver.refine(TOLERANCE)
+            self._large.append((states, solver))
+            shares[states], is_small[states] = solver.pi, False
 
         self._small_states = small = np.flatnonzero(is_small)
         self._small: ClosedClasses | None = None
@@ -134,9 +134,9 @@ class Deviation:
         x[passing] = self._transient.left(source[passing])
         source += x[passing] @ self._transient.out
         if self._small:
-            x[small] = self._small.excess(source[small], TOLERANCE, scale)
-        for states, equilibrium in self._large:
-            x[states] = equilibrium.excess(source[states], TOLERANCE)
+            x[small] = self._small.left_poisson(source[small], TOLERANCE, scale)
+        for states, solver in self._large:
+            x[states] = solver.left_poisson(source[states], TOLERANCE)
         return x - x @ self.W @ self.V
 
     def right(self, reward: np.ndarray) -> np.ndarray:
@@ -144,9 +144,9 @@ class Deviation:
         reward, h = reward - self.W @ (self.V @ reward), np.zeros(self.size)
         passing, small = self._transient.states, self._small_states
         if self._small:
-            h[small] = self._small.potential(reward[small], TOLERANCE)
-        for states, equilibrium in self._large:
-            h[states] = equilibrium.potential(reward[states], TOLERANCE, uniformly=True)
+            h[small] = self._small.right_poisson(reward[small], TOLERANCE)
+        for states, solver in self._large:
+            h[states] = solver.right_poisson(reward[states], TOLERANCE, uniformly=True)
         h[passing] = self._transient.right(reward[passing] + self._transient.out @ h)
         return h - self.W @ (self.V @ h)
 

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse import csgraph
 
 from ctmc_polling.errors import ModelError
-from ctmc_polling.markov.arrays import NOISE, ROUNDING_SLACK, real_array
+from ctmc_polling.runtime.arrays import NOISE, ROUNDING_SLACK, real_array
 
 # A function of a matrix, such as `logm`, errs in every entry by this many last bits of the largest.
 NOISY_BITS = 64

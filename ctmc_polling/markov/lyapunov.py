@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from ctmc_polling.errors import ConvergenceError
 from ctmc_polling.markov import residuals
 from ctmc_polling.markov.methods import ROUNDING, Method
-from ctmc_polling.markov.runtime import kernel
+from ctmc_polling.runtime import kernel
 
 Array = np.ndarray
 
@@ -37,7 +37,7 @@ class Lyapunov:
         reward = cost.copy()
         reward[pin] -= pi @ cost / pi[pin]
         for tol in TOLERANCES:
-            values = method.potential(reward, tol, np.ones(len(pi)))
+            values = method.right_poisson(reward, tol, np.ones(len(pi)))
             values -= values[pin]
             drifts = (-residuals.drift_by_rows(generator, values) - ROUNDING * leaving * np.abs(values).max()) / cost
             drifts[pin] = 1
@@ -64,7 +64,7 @@ class Lyapunov:
         """
         pi = method.pi
         imbalance = residuals.imbalance(*self._by_target, pi)
-        correction = method.excess(imbalance - imbalance.sum() * pi, CORRECTION_TOL)
+        correction = method.left_poisson(imbalance - imbalance.sum() * pi, CORRECTION_TOL)
         correction -= (correction.sum() + (math.fsum(pi) - 1)) * pi
         left = np.abs(imbalance + residuals.imbalance(*self._by_target, correction)) + ROUNDING * np.abs(imbalance)
         rest = (1 + method.importance(pi) @ pi) * (left @ self._values)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from ctmc_polling.markov.coarsening import Grid
+from ctmc_polling.markov.grid import Grid
 
 ROUNDING = 1e-15
 # Below this, a probability counts in the error norm by its absolute error only.
@@ -37,11 +37,11 @@ class Method:
     def refine(self, tol: float) -> None:
         """Iterate until the error is at most `tol`, or until it stops falling."""
 
-    def excess(self, source: np.ndarray, tol: float) -> np.ndarray:
+    def left_poisson(self, source: np.ndarray, tol: float) -> np.ndarray:
         """A solution x of x Q = −source, for a source that sums to zero, to the relative error `tol`."""
         raise NotImplementedError
 
-    def potential(self, reward: np.ndarray, tol: float, weights: np.ndarray) -> np.ndarray:
+    def right_poisson(self, reward: np.ndarray, tol: float, weights: np.ndarray) -> np.ndarray:
         """A solution h of Q h = −reward, for a reward with mean zero, to `tol` in the norm |weights · h|."""
         raise NotImplementedError
 

@@ -14,7 +14,7 @@ from scipy.linalg.lapack import dgebal
 from scipy.sparse import csgraph
 
 from ctmc_polling.errors import ConvergenceError
-from ctmc_polling.markov.runtime import progress
+from ctmc_polling.runtime import progress
 
 SQUARINGS = 56  # the 2⁵⁶-th root leaves nothing of any constant factor in the norm of the power
 SMALLEST_FACTOR = 1e-150  # the product of two such entries is still a normal double, and so is fast

@@ -6,9 +6,9 @@ The chain is given by target: row j of each part of `ptr` lists the jumps into j
 import numpy as np
 import scipy.sparse as sp
 
-from ctmc_polling.markov.intrinsics import fused
-from ctmc_polling.markov.runtime import kernel
-from ctmc_polling.markov.team import in_ranges
+from ctmc_polling.runtime import kernel
+from ctmc_polling.runtime.intrinsics import fused
+from ctmc_polling.runtime.thread_pool import in_ranges
 
 
 def by_target(generator: sp.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

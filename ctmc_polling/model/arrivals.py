@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ctmc_polling.errors import ModelError
-from ctmc_polling.model import checks, rounding
-from ctmc_polling.model.laws import MOST_PHASES
+from ctmc_polling.model import rounding
+from ctmc_polling.model.distributions import MOST_PHASES
 from ctmc_polling.model.part import Part
 from ctmc_polling.model.phases import closed_classes, long_run_shares
+from ctmc_polling.runtime import validation
 
 MOST_QUEUES = 1000
 
@@ -16,15 +17,15 @@ MOST_QUEUES = 1000
 class Arrivals(Part, family="arrival process"):
     """How customers come to one queue."""
 
-    def _rates(self, visiting: bool, queue: int) -> tuple[np.ndarray, np.ndarray]:
+    def matrices(self, visiting: bool, queue: int) -> tuple[np.ndarray, np.ndarray]:
         """Phase changes without and with an arrival, while the server visits or leaves `queue`."""
         raise NotImplementedError
 
-    def _phase_shares(self) -> np.ndarray:
+    def phase_shares(self) -> np.ndarray:
         return np.ones(1)
 
-    def _mean_rate(self, visiting: bool, queue: int) -> float:
-        return float(self._phase_shares() @ self._rates(visiting, queue)[1].sum(axis=1))
+    def mean_rate(self, visiting: bool, queue: int) -> float:
+        return float(self.phase_shares() @ self.matrices(visiting, queue)[1].sum(axis=1))
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Poisson(Arrivals):
 
     rate: float
 
-    def _rates(self, visiting: bool, queue: int) -> tuple[np.ndarray, np.ndarray]:
+    def matrices(self, visiting: bool, queue: int) -> tuple[np.ndarray, np.ndarray]:
         return np.zeros((1, 1)), np.array([[self.rate]])
 
 
@@ -41,16 +42,16 @@ class Poisson(Arrivals):
 class ByPosition(Arrivals, kind="by-position"):
     """Poisson arrivals at rate `visit[j]` during a visit to queue j, and `switchover[j]` after it."""
 
-    visit: checks.Vector
-    switchover: checks.Vector
+    visit: validation.Vector
+    switchover: validation.Vector
 
     def __post_init__(self) -> None:
-        self._store(
-            visit=checks.rates("visit", self.visit, MOST_QUEUES),
-            switchover=checks.rates("switchover", self.switchover, MOST_QUEUES),
+        self.store(
+            visit=validation.rates("visit", self.visit, MOST_QUEUES),
+            switchover=validation.rates("switchover", self.switchover, MOST_QUEUES),
         )
 
-    def _rates(self, visiting: bool, queue: int) -> tuple[np.ndarray, np.ndarray]:
+    def matrices(self, visiting: bool, queue: int) -> tuple[np.ndarray, np.ndarray]:
         return np.zeros((1, 1)), np.array([[(self.visit if visiting else self.switchover)[queue]]])
 
 
@@ -58,16 +59,16 @@ class ByPosition(Arrivals, kind="by-position"):
 class Map(Arrivals, kind="map"):
     """A Markovian arrival process: `d1` holds the phase changes that bring a customer, `d0` the others."""
 
-    d0: checks.Matrix
-    d1: checks.Matrix
+    d0: validation.Matrix
+    d1: validation.Matrix
 
     def __post_init__(self) -> None:
-        d0 = checks.square("d0", self.d0, MOST_PHASES)
-        d1 = checks.square("d1", self.d1, MOST_PHASES)
+        d0 = validation.square("d0", self.d0, MOST_PHASES)
+        d1 = validation.square("d1", self.d1, MOST_PHASES)
         if len(d0) != len(d1):
             raise ModelError(f"d0 has {len(d0)} rows but d1 has {len(d1)}. They must be equal.")
         d0, d1 = rounding.arrival_matrices(d0, d1)
-        self._store(d0=d0, d1=d1)
+        self.store(d0=d0, d1=d1)
         classes = closed_classes(np.add(self.d0, self.d1))
         if len(classes) > 1:
             raise ModelError(
@@ -75,10 +76,10 @@ class Map(Arrivals, kind="map"):
                 "so the long run depends on the start. Connect them."
             )
 
-    def _rates(self, visiting: bool, queue: int) -> tuple[np.ndarray, np.ndarray]:
+    def matrices(self, visiting: bool, queue: int) -> tuple[np.ndarray, np.ndarray]:
         quiet = np.array(self.d0)
         np.fill_diagonal(quiet, 0)
         return quiet, np.array(self.d1)
 
-    def _phase_shares(self) -> np.ndarray:
+    def phase_shares(self) -> np.ndarray:
         return long_run_shares(np.add(self.d0, self.d1))

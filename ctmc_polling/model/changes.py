@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctmc_polling.errors import ModelError
-from ctmc_polling.model import checks
-from ctmc_polling.model.files import model_from_dict
-from ctmc_polling.model.levy import LevyModel
+from ctmc_polling.model.io.schema import model_from_dict
+from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.parameters import Path
 from ctmc_polling.model.part import plain
 from ctmc_polling.model.stability import offered_load
 from ctmc_polling.model.system import Model
+from ctmc_polling.runtime import validation
 
 # Two ways to give one thing: setting either drops the other.
 _RIVALS = {"rate": "mean", "mean": "rate", "arrival_rate": "arrivals", "arrivals": "arrival_rate"}
@@ -28,7 +28,7 @@ class Setting(NamedTuple):
     @property
     def target(self) -> tuple[tuple[str, ...], ...]:
         """The same for two names of one thing."""
-        spellings = ([checks.spelled(str(key), "_") for key in path] for path in self.paths)
+        spellings = ([validation.spelled(str(key), "_") for key in path] for path in self.paths)
         return tuple(tuple(min(key, _RIVALS.get(key, key)) for key in path) for path in spellings)
 
 
@@ -40,16 +40,18 @@ def queue_prefix(names: Sequence[str], text: str) -> str:
 def setting_of(model: Model | LevyModel, name: str) -> Setting:
     """From "load", "route", "Q1.service.mean", "0.service.mean", or "service.mean" for all queues."""
     if not isinstance(name, str):
-        raise ModelError(f"a parameter is named by text such as 'Q1.arrival_rate', not {checks.shown(name)}.")
+        raise ModelError(f"a parameter is named by text such as 'Q1.arrival_rate', not {validation.shown(name)}.")
     queue, fields = queue_prefix(model.names, name), list(type(model.queues[0]).__dataclass_fields__)
     rest = name[len(queue) + 1 :] if queue else name.removeprefix("*.")
     if not queue and (placed := re.fullmatch(r"(?:queues?\[([0-9]{1,4})\]|([0-9]{1,4}))\.(.*)", name)):
-        with checks.within(name):
-            queue, rest = model.names[model._position(int(placed[1] or placed[2]))], placed[3]
+        with validation.within(name):
+            queue, rest = model.names[model.position(int(placed[1] or placed[2]))], placed[3]
     if not re.fullmatch(r"[^.\[\]]+(\.[^.\[\]]+|\[[0-9]{1,9}\])*", rest):
-        raise ModelError(f"cannot read the parameter {checks.shown(name)}. Write one such as 'Q1.service.rates[0]'.")
+        raise ModelError(
+            f"cannot read the parameter {validation.shown(name)}. Write one such as 'Q1.service.rates[0]'."
+        )
     path = tuple(int(index) if index else key for index, key in re.findall(r"\[([0-9]+)\]|([^.\[\]]+)", rest))
-    head = checks.among(checks.spelled(str(path[0]), "_"), fields)
+    head = validation.among(validation.spelled(str(path[0]), "_"), fields)
     wholes = [] if queue else ["load", "route", "input"]
     if head in fields and head != "name":
         chosen = [model.names.index(queue)] if queue else range(len(model.queues))
@@ -57,7 +59,7 @@ def setting_of(model: Model | LevyModel, name: str) -> Setting:
     if head in wholes and (head != "load" or len(path) == 1):
         return Setting(name, () if head == "load" else ((head, *path[1:]),))
     choices = [*([] if queue else model.names), *(field for field in fields if field != "name"), *wholes[:2]]
-    raise ModelError(f"unknown parameter {checks.shown(name)}. {checks.suggestion(path[0], choices)}")
+    raise ModelError(f"unknown parameter {validation.shown(name)}. {validation.suggestion(path[0], choices)}")
 
 
 def changed(model: Model | LevyModel, settings: Sequence[Setting], values: Sequence[Any]) -> Model | LevyModel:
@@ -65,8 +67,8 @@ def changed(model: Model | LevyModel, settings: Sequence[Setting], values: Seque
     content, load = model.to_dict(), None
     pairs = sorted(zip(settings, values, strict=True), key=lambda pair: _turn(pair[0]))
     for setting, value in pairs:
-        with checks.within(setting.name):
-            load = load if setting.paths else checks.non_negative("the value", value)
+        with validation.within(setting.name):
+            load = load if setting.paths else validation.non_negative("the value", value)
             for path in setting.paths:
                 _put(content, path, plain(value))
     result = model_from_dict(content)
@@ -81,11 +83,11 @@ def _put(holder: Any, path: Path, value: Any) -> None:
     for depth, key in enumerate(path):
         is_last = depth == len(path) - 1
         if isinstance(holder, dict) and isinstance(key, str):
-            key = key if key in holder else checks.spelled(key, "_")
+            key = key if key in holder else validation.spelled(key, "_")
             if not is_last and holder.get(key) is None:
-                raise ModelError(f"there is no {checks.shown(key)} to change. Give the model one first.")
+                raise ModelError(f"there is no {validation.shown(key)} to change. Give the model one first.")
         elif not (isinstance(holder, list) and isinstance(key, int) and key < len(holder)):
-            raise ModelError(f"{checks.shown(holder)} has no entry {checks.shown(key)}.")
+            raise ModelError(f"{validation.shown(holder)} has no entry {validation.shown(key)}.")
         if is_last:
             if key in _RIVALS and (key not in ("rate", "mean") or holder.get("kind") == "exponential"):
                 holder.pop(_RIVALS[str(key)], None)
@@ -112,8 +114,8 @@ def _with_load(model: Model | LevyModel, load: float) -> Model | LevyModel:
 
 def _work_load(model: LevyModel) -> float:
     """The spectral radius of the work that visits bring, which is the total mean input if all inputs always run."""
-    means = np.array([source.process._cumulant(1) for source in model.inputs])
+    means = np.array([source.process.cumulant(1) for source in model.inputs])
     if not np.isfinite(means).all():
         return np.inf
-    brought = (means * np.array([source.weights for source in model.inputs]).T) @ model._running[True]
+    brought = (means * np.array([source.weights for source in model.inputs]).T) @ model.running[True]
     return float(max(abs(np.linalg.eigvals(brought))))

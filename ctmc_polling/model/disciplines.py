@@ -1,13 +1,17 @@
 """The built-in disciplines, each written with the public Automaton, Decide, Move, Serve and Wait."""
 
+import functools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from ctmc_polling.errors import UnsupportedError
-from ctmc_polling.model import checks
-from ctmc_polling.model.automaton import Automaton, Discipline, Unlimited
-from ctmc_polling.model.laws import Law
-from ctmc_polling.model.modes import Decide, Mode, Move, Serve, Wait
+from ctmc_polling.model.automata.definition import Automaton, Discipline, Unlimited, program_of
+from ctmc_polling.model.automata.modes import Decide, Mode, Move, Serve, Wait
+from ctmc_polling.model.distributions import Law
+from ctmc_polling.runtime import validation
+
+MOST_SERVICES = 10**9  # in one visit
 
 
 def _serve_those_counted() -> dict[str, Mode]:
@@ -31,7 +35,7 @@ def _serve_down_to_level() -> dict[str, Mode]:
 class Exhaustive(Unlimited, kind="exhaustive"):
     """Serves until the queue is empty."""
 
-    _ignores_later_arrivals = True
+    ignores_later_arrivals = True
 
     def automaton(self) -> Automaton:
         return Automaton(
@@ -43,26 +47,20 @@ class Exhaustive(Unlimited, kind="exhaustive"):
 class Gated(Unlimited, kind="gated"):
     """Serves those found at the start of the visit."""
 
-    _ignores_later_arrivals = True
+    ignores_later_arrivals = True
 
     def automaton(self) -> Automaton:
-        return Automaton({"gate": Decide([Move("next", do="left = length")]), **_serve_those_counted()})
-
-    def _has_gate(self) -> bool:
-        return True
+        return Automaton({"gate": Decide([Move("next", do="left = length")]), **_serve_those_counted()}, gate="visit")
 
 
 @dataclass(frozen=True)
 class GloballyGated(Unlimited, kind="globally-gated"):
     """Serves those who were present when the first queue's visit began."""
 
-    _ignores_later_arrivals = True
+    ignores_later_arrivals = True
 
     def automaton(self) -> Automaton:
-        return Automaton(_serve_those_counted(), at_cycle_start="left = length")
-
-    def _has_gate(self) -> bool:
-        return True
+        return Automaton(_serve_those_counted(), at_cycle_start="left = length", gate="cycle")
 
 
 @dataclass(frozen=True)
@@ -70,11 +68,11 @@ class _WithProbability(Discipline):
     p: float
 
     def __post_init__(self) -> None:
-        self._store(p=checks.probability("p", self.p))
+        self.store(p=validation.probability("p", self.p))
 
 
 class _Binomial(_WithProbability):
-    def _most_services(self, service: Law, own_load: float | None) -> float | None:
+    def most_services(self, service: Law, own_load: float | None) -> float | None:
         return math.inf if self.p > 0 else 0.0
 
 
@@ -83,10 +81,7 @@ class BinomialGated(_Binomial, kind="binomial-gated"):
 
     def automaton(self) -> Automaton:
         pick = Move("next", do=f"left = binomial(length, {self.p!r})")
-        return Automaton({"pick": Decide([pick]), **_serve_those_counted()})
-
-    def _has_gate(self) -> bool:
-        return True
+        return Automaton({"pick": Decide([pick]), **_serve_those_counted()}, gate="visit")
 
 
 class BinomialExhaustive(_Binomial, kind="binomial-exhaustive"):
@@ -109,11 +104,9 @@ class BernoulliType(_WithProbability, Unlimited, kind="bernoulli-type"):
                 "next": Decide([begin_busy_period, Move("leave")]),
                 "serve": Serve(then="served"),
                 "served": Decide([Move("serve", when="length > level", chance=self.p), Move("next")]),
-            }
+            },
+            gate="visit" if self.p == 0 else None,
         )
-
-    def _has_gate(self) -> bool:
-        return self.p == 0
 
 
 @dataclass(frozen=True)
@@ -122,15 +115,16 @@ class KLimited(Discipline, kind="k-limited"):
 
     k: int
     gated: bool = False
-    _ignores_later_arrivals = True
+    ignores_later_arrivals = True
 
     def __post_init__(self) -> None:
-        self._store(k=checks.whole("k", self.k, 1), gated=checks.flag("gated", self.gated))
+        self.store(k=validation.whole("k", self.k, 1, MOST_SERVICES), gated=validation.flag("gated", self.gated))
 
     def automaton(self) -> Automaton:
         if self.gated:
             full = Move("next", when=f"length >= {self.k}", do=f"left = {self.k}")
-            return Automaton({"gate": Decide([full, Move("next", do="left = length")]), **_serve_those_counted()})
+            count = Decide([full, Move("next", do="left = length")])
+            return Automaton({"gate": count, **_serve_those_counted()}, gate="visit")
         return Automaton(
             {
                 "start": Decide([Move("next", do="served = 0")]),
@@ -140,17 +134,14 @@ class KLimited(Discipline, kind="k-limited"):
             }
         )
 
-    def _most_services(self, service: Law, own_load: float | None) -> float | None:
+    def most_services(self, service: Law, own_load: float | None) -> float | None:
         return self.k
-
-    def _has_gate(self) -> bool:
-        return self.gated
 
 
 class Bernoulli(_WithProbability, kind="bernoulli"):
     """After each service goes on with probability `p`, if anyone is left."""
 
-    _ignores_later_arrivals = True
+    ignores_later_arrivals = True
 
     def automaton(self) -> Automaton:
         return Automaton(
@@ -161,7 +152,7 @@ class Bernoulli(_WithProbability, kind="bernoulli"):
             }
         )
 
-    def _most_services(self, service: Law, own_load: float | None) -> float | None:
+    def most_services(self, service: Law, own_load: float | None) -> float | None:
         return 1 / (1 - self.p) if self.p < 1 else math.inf
 
 
@@ -173,7 +164,7 @@ class Decrementing(Discipline, kind="decrementing"):
         start = Decide([Move("next", when="length > 0", do="level = length - 1"), Move("leave")])
         return Automaton({"start": start, **_serve_down_to_level()})
 
-    def _most_services(self, service: Law, own_load: float | None) -> float | None:
+    def most_services(self, service: Law, own_load: float | None) -> float | None:
         return None if own_load is None or own_load >= 1 else 1 / (1 - own_load)
 
 
@@ -186,12 +177,12 @@ class TimeLimited(Discipline, kind="time-limited"):
 
     timer: Law
     preemptive: bool = True
-    _ignores_later_arrivals = True
+    ignores_later_arrivals = True
 
     def __post_init__(self) -> None:
-        with checks.within("timer"):
-            self._store(timer=Law._read(self.timer))
-        self._store(preemptive=checks.flag("preemptive", self.preemptive))
+        with validation.within("timer"):
+            self.store(timer=Law.read(self.timer))
+        self.store(preemptive=validation.flag("preemptive", self.preemptive))
 
     def automaton(self) -> Automaton:
         modes: dict[str, Mode] = {
@@ -201,11 +192,11 @@ class TimeLimited(Discipline, kind="time-limited"):
         }
         return Automaton(modes if self.preemptive else modes | {"finish": Serve(then="leave")})
 
-    def _most_services(self, service: Law, own_load: float | None) -> float | None:
+    def most_services(self, service: Law, own_load: float | None) -> float | None:
         if self.preemptive:
-            return self.timer._moment(1) / service._moment(1)
+            return self.timer.moment(1) / service.moment(1)
         try:
-            timer, work = self.timer._phases(), service._phases()
+            timer, work = self.timer.phases(), service.phases()
         except UnsupportedError:
             return None
         # One service, and one more for each that ends before the timer does.
@@ -218,11 +209,11 @@ class Residing(Discipline, kind="residing"):
     """Stays for exactly `time`, even at an empty queue; preemptive-resume (Saxena et al., section 2)."""
 
     time: Law
-    _ignores_later_arrivals = True
+    ignores_later_arrivals = True
 
     def __post_init__(self) -> None:
-        with checks.within("time"):
-            self._store(time=Law._read(self.time))
+        with validation.within("time"):
+            self.store(time=Law.read(self.time))
 
     def automaton(self) -> Automaton:
         return Automaton(
@@ -234,8 +225,32 @@ class Residing(Discipline, kind="residing"):
             }
         )
 
-    def _most_services(self, service: Law, own_load: float | None) -> float | None:
-        return self.time._moment(1) / service._moment(1)
+    def most_services(self, service: Law, own_load: float | None) -> float | None:
+        return self.time.moment(1) / service.moment(1)
 
-    def _fixed_stay(self) -> Law | None:
+    def fixed_stay(self) -> Law | None:
         return self.time
+
+
+@functools.lru_cache(maxsize=256)
+def named(discipline: Discipline) -> Discipline:
+    """The built-in discipline that has this automaton, whatever its modes and counters are called; else the same."""
+
+    def graph(of: Discipline) -> tuple[object, ...]:
+        return of.automaton().gate, [(node.activity, node.edges) for node in program_of(of).nodes]
+
+    if type(discipline) is not Automaton:
+        return discipline
+    return next((known for known in _look_alikes(discipline) if graph(known) == graph(discipline)), discipline)
+
+
+def _look_alikes(automaton: Automaton) -> Iterator[Discipline]:
+    """The built-in disciplines whose parameters stand somewhere in this automaton."""
+    edges = program_of(automaton).edges
+    yield from (Exhaustive(), Gated(), GloballyGated(), Decrementing())
+    for p in {edge.update.keep if edge.update else edge.chance for edge in edges}:
+        yield from (BinomialGated(p), BinomialExhaustive(1 - p), BernoulliType(p), Bernoulli(p))
+    for most in {edge.test.most for edge in edges if edge.test and 0 <= edge.test.most < MOST_SERVICES}:
+        yield from (KLimited(most + 1), KLimited(most + 1, gated=True))
+    for timer in {edge.timer for edge in edges if edge.timer}:
+        yield from (TimeLimited(timer), TimeLimited(timer, preemptive=False), Residing(timer))

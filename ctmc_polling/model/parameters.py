@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from ctmc_polling.errors import ModelError
-from ctmc_polling.model.files import model_from_dict
-from ctmc_polling.model.laws import ROW_ROUNDING
+from ctmc_polling.model.distributions import ROW_ROUNDING
+from ctmc_polling.model.io.schema import model_from_dict
 from ctmc_polling.model.system import Model
 
 Path = tuple[str | int, ...]

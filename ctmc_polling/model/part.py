@@ -5,23 +5,23 @@ from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 from ctmc_polling.errors import ModelError
-from ctmc_polling.model import checks
+from ctmc_polling.runtime import validation
 
 
 class Part:
     """A frozen dataclass that converts to and from the plain data of a model file."""
 
-    _kind: ClassVar[str]
-    _family: ClassVar[str]
-    _kinds: ClassVar[dict[str, type[Any]]]
+    kind: ClassVar[str]
+    family: ClassVar[str]
+    kinds: ClassVar[dict[str, type[Any]]]
 
     def __init_subclass__(cls, kind: str | None = None, family: str | None = None) -> None:
         if family is not None:
-            cls._family, cls._kinds = family, {}
+            cls.family, cls.kinds = family, {}
         if kind is not None:
-            cls._kind, cls._kinds[kind] = kind, cls
+            cls.kind, cls.kinds[kind] = kind, cls
 
-    def _store(self, **values: Any) -> None:
+    def store(self, **values: Any) -> None:
         for name, value in values.items():
             object.__setattr__(self, name, value)
 
@@ -30,51 +30,52 @@ class Part:
         fields = dataclasses.fields(self)  # type: ignore[arg-type]
         return {f.name: getattr(self, f.name) for f in fields if getattr(self, f.name) != f.default}
 
-    def _plain(self) -> Any:
+    def to_data(self) -> Any:
         parameters = {name: plain(value) for name, value in self._parameters().items()}
-        return {"kind": self._kind, **parameters} if parameters else self._kind
+        return {"kind": self.kind, **parameters} if parameters else self.kind
 
     @classmethod
-    def _read(cls, value: Any) -> Self:
+    def read(cls, value: Any) -> Self:
         """A part of this family from itself, its kind, or a table with a `kind`."""
         if isinstance(value, cls):
             return value
         if isinstance(value, str):
             value = {"kind": value}
         if not isinstance(value, Mapping):
-            raise ModelError(f"{checks.shown(value)} is not a {cls._family}. Give one of {', '.join(cls._kinds)}.")
+            raise ModelError(f"{validation.shown(value)} is not a {cls.family}. Give one of {', '.join(cls.kinds)}.")
         table = keyed(value)
         if "kind" not in table:
-            raise ModelError(f"a {cls._family} needs a 'kind': one of {', '.join(cls._kinds)}.")
+            raise ModelError(f"a {cls.family} needs a 'kind': one of {', '.join(cls.kinds)}.")
         given = table.pop("kind")
-        kind = checks.among(checks.spelled(given, "-"), cls._kinds) if isinstance(given, str) else ""
-        if kind not in cls._kinds:
-            raise ModelError(f"unknown {cls._family} {checks.shown(given)}. {checks.suggestion(kind, cls._kinds)}")
-        with checks.within(kind):
-            return build(cls._kinds[kind], table)
+        kind = validation.among(validation.spelled(given, "-"), cls.kinds) if isinstance(given, str) else ""
+        if kind not in cls.kinds:
+            raise ModelError(
+                f"unknown {cls.family} {validation.shown(given)}. {validation.suggestion(kind, cls.kinds)}"
+            )
+        with validation.within(kind):
+            return build(cls.kinds[kind], table)
 
 
 def plain(value: Any) -> Any:
     """`value` as lists, dicts, strings and numbers."""
     if isinstance(value, Part):
-        return value._plain()
+        return value.to_data()
     if isinstance(value, Mapping):
         return {key: plain(entry) for key, entry in value.items()}
-    if hasattr(value, "tolist"):
-        return value.tolist()
+    value = validation.as_lists(value)
     return [plain(entry) for entry in value] if isinstance(value, tuple | list) else value
 
 
 def keyed(value: Any, known: Sequence[str] = ()) -> dict[str, Any]:
     """A table with each key in its one spelling, which is that in `known` if it is there."""
     if not isinstance(value, Mapping):
-        raise ModelError(f"expected a table of keys and values, not {checks.shown(value)}.")
+        raise ModelError(f"expected a table of keys and values, not {validation.shown(value)}.")
     table, written = {}, dict[str, Any]()
     for given, entry in value.items():
-        key = given if given in known else checks.among(checks.spelled(str(given), "_"), known)
+        key = given if given in known else validation.among(validation.spelled(str(given), "_"), known)
         if key in table:
-            both = f"{checks.shown(written[key])} and {checks.shown(given)}"
-            raise ModelError(f"the key {checks.shown(key)} is given twice, as {both}. Keep one.")
+            both = f"{validation.shown(written[key])} and {validation.shown(given)}"
+            raise ModelError(f"the key {validation.shown(key)} is given twice, as {both}. Keep one.")
         table[key], written[key] = entry, given
     return table
 
@@ -82,7 +83,7 @@ def keyed(value: Any, known: Sequence[str] = ()) -> dict[str, Any]:
 def refuse_unknown_keys(table: Mapping[str, Any], known: list[str]) -> None:
     for key in table:
         if key not in known:
-            raise ModelError(f"unknown key {checks.shown(key)}. {checks.suggestion(key, known)}")
+            raise ModelError(f"unknown key {validation.shown(key)}. {validation.suggestion(key, known)}")
 
 
 def build(dataclass: type[Any], table: Mapping[str, Any]) -> Any:

@@ -8,11 +8,11 @@ import networkx as nx
 import numpy as np
 
 from ctmc_polling.errors import UnstableError
-from ctmc_polling.model.automaton import Automaton, program_of
-from ctmc_polling.model.expressions import LengthOf
+from ctmc_polling.model.automata.definition import Automaton, program_of
+from ctmc_polling.model.automata.difference_bounds import LENGTH, ZERO
+from ctmc_polling.model.automata.parser import LengthOf
 from ctmc_polling.model.stability import check_stability
 from ctmc_polling.model.system import Model
-from ctmc_polling.model.zones import LENGTH, ZERO
 
 Variable = tuple[int, int]  # a queue, and its length or one of its counters
 
@@ -70,7 +70,7 @@ def _add_ties(ties: nx.MultiGraph, model: Model, queue: int) -> None:
     def variable(side: int | LengthOf) -> Variable:
         if not isinstance(side, LengthOf):
             return queue, side
-        ties.add_node(watched := (model._position(side.queue), LENGTH), is_watched=True)
+        ties.add_node(watched := (model.position(side.queue), LENGTH), is_watched=True)
         return watched
 
     def tie(one: int | LengthOf, other: int | LengthOf, shift: int, keep: float = 1.0) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ctmc_polling.errors import ModelError
-from ctmc_polling.model import checks
+from ctmc_polling.runtime import validation
 
 # The largest gap that counts as rounding, as a share of its row: a thousandth, with room for 3 × 0.333 in binary.
 ROUNDING_SLACK = 1.001e-3
@@ -19,28 +19,28 @@ NOISE = 1e-9
 TRANSPOSED_RATIO = 100
 
 
-def distribution(field: str, value: Any, most: int) -> checks.Vector:
+def distribution(field: str, value: Any, most: int) -> validation.Vector:
     """Probabilities, scaled to sum to 1."""
-    entries = _without_negative_noise(field, checks.vector(field, value, most), size=1.0)
+    entries = _without_negative_noise(field, validation.vector(field, value, most), size=1.0)
     total = math.fsum(entries)
     if abs(total - 1) > ROUNDING_SLACK:
         raise ModelError(f"{field} must sum to 1, not {total:.12g}. Rounding may leave a gap of up to a thousandth.")
     if abs(total - 1) <= NOISE:
         return entries
-    return checks.vector(field, [entry / total for entry in entries], most)
+    return validation.vector(field, [entry / total for entry in entries], most)
 
 
-def stochastic_matrix(field: str, value: Any, most: int) -> checks.Matrix:
+def stochastic_matrix(field: str, value: Any, most: int) -> validation.Matrix:
     """A square matrix with a distribution in each row."""
-    matrix = checks.square(field, value, most)
+    matrix = validation.square(field, value, most)
     _refuse_transposed(field, np.array(matrix), total=1.0, sizes=np.ones(len(matrix)))
     return tuple(distribution(f"{field}[{i}]", row, most) for i, row in enumerate(matrix))
 
 
-def sub_generator(field: str, value: Any, most: int) -> checks.Matrix:
+def sub_generator(field: str, value: Any, most: int) -> validation.Matrix:
     """Rates between phases. A row that sums to less than 0, by however little, has that exit rate."""
     rows = []
-    for i, given in enumerate(checks.square(field, value, most)):
+    for i, given in enumerate(validation.square(field, value, most)):
         row = _without_negative_noise(f"{field}[{i}]", given, abs(given[i]), diagonal=i)
         gap = math.fsum(row)
         if gap > ROUNDING_SLACK * _row_size(row, i):
@@ -49,7 +49,7 @@ def sub_generator(field: str, value: Any, most: int) -> checks.Matrix:
     return tuple(rows)
 
 
-def arrival_matrices(d0: checks.Matrix, d1: checks.Matrix) -> tuple[checks.Matrix, checks.Matrix]:
+def arrival_matrices(d0: validation.Matrix, d1: validation.Matrix) -> tuple[validation.Matrix, validation.Matrix]:
     """The two matrices of a Markovian arrival process, with the diagonal of d0 such that d0 + d1 is a generator."""
     size = len(d0)
     _refuse_transposed("d0 + d1", np.add(d0, d1), total=0.0, sizes=np.abs(np.diagonal(d0)))
@@ -67,22 +67,24 @@ def arrival_matrices(d0: checks.Matrix, d1: checks.Matrix) -> tuple[checks.Matri
     return tuple(row[:size] for row in rows), tuple(row[size:] for row in rows)
 
 
-def _without_negative_noise(field: str, row: checks.Vector, size: float, diagonal: int | None = None) -> checks.Vector:
+def _without_negative_noise(
+    field: str, row: validation.Vector, size: float, diagonal: int | None = None
+) -> validation.Vector:
     for j, entry in enumerate(row):
         if j != diagonal and entry < -NOISE * size:
             raise ModelError(f"{field}[{j}] = {entry:g} is negative. It must be 0 or more.")
     return tuple(entry if j == diagonal else max(entry, 0.0) for j, entry in enumerate(row))
 
 
-def _outflow(row: checks.Vector, diagonal: int) -> float:
+def _outflow(row: validation.Vector, diagonal: int) -> float:
     return math.fsum(row[:diagonal] + row[diagonal + 1 :])
 
 
-def _row_size(row: checks.Vector, diagonal: int) -> float:
+def _row_size(row: validation.Vector, diagonal: int) -> float:
     return max(abs(row[diagonal]), _outflow(row, diagonal))
 
 
-def _balanced(row: checks.Vector, diagonal: int) -> checks.Vector:
+def _balanced(row: validation.Vector, diagonal: int) -> validation.Vector:
     """The row with its gap put into the diagonal."""
     if abs(math.fsum(row)) <= NOISE * abs(row[diagonal]):
         return row
@@ -90,7 +92,7 @@ def _balanced(row: checks.Vector, diagonal: int) -> checks.Vector:
 
 
 def _refuse_transposed(field: str, matrix: np.ndarray, total: float, sizes: np.ndarray) -> None:
-    sizes = np.maximum(sizes, checks.SMALLEST)
+    sizes = np.maximum(sizes, validation.SMALLEST)
     row_gap = (np.abs(matrix.sum(axis=1) - total) / sizes).max()
     column_gap = (np.abs(matrix.sum(axis=0) - total) / sizes).max()
     if row_gap > max(TRANSPOSED_RATIO * column_gap, NOISE) and column_gap <= ROUNDING_SLACK:

@@ -1,26 +1,72 @@
-"""Which of the methods `solve`, `analyze` and `simulate` take a model, so that a refusal can name one that does.
+"""What each of the methods `solve`, `analyze` and `simulate` supports. It refuses the rest, and names one that does.
 
 This judges a model's kind. Whether it is stable, and whether it fits in memory, is for each method to find.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
-from ctmc_polling.errors import UnsupportedError
-from ctmc_polling.model import disciplines
-from ctmc_polling.model.arrivals import Map
-from ctmc_polling.model.automaton import Discipline, program_of
-from ctmc_polling.model.laws import Law
-from ctmc_polling.model.levy import LevyModel
-from ctmc_polling.model.processes import LaplaceExponent
-from ctmc_polling.model.routes import Cyclic, Random
+from ctmc_polling.errors import ModelError, UnsupportedError
+from ctmc_polling.model import disciplines as d
+from ctmc_polling.model import distributions as laws
+from ctmc_polling.model.arrivals import ByPosition, Map
+from ctmc_polling.model.automata.definition import Automaton, Discipline
+from ctmc_polling.model.automata.modes import Decide, Move, Serve, Wait
+from ctmc_polling.model.features import Feature, Trait, Use, features, is_memoryless, order_is_blind
+from ctmc_polling.model.levy import processes
+from ctmc_polling.model.levy import system as levy
+from ctmc_polling.model.levy.system import LevyModel
+from ctmc_polling.model.server_routes import Cyclic, Random, Table
 from ctmc_polling.model.system import Model, Queue
+from ctmc_polling.runtime import validation
 
 METHODS = ("solve", "analyze", "simulate")
+
+Features = set[Hashable]  # each a Feature
+
+PHASE_TYPE: Features = {
+    laws.Exponential,
+    "rate",
+    "mean",
+    laws.Erlang,
+    laws.Hyperexponential,
+    laws.PhaseType,
+    laws.TwoMoment,
+}
+ANY_LAW: Features = PHASE_TYPE | {laws.Deterministic, laws.Gamma, laws.Uniform, laws.Lomax}
+CUSTOMERS: Features = {Model, Queue, "name", "arrival_rate", "switchover", "order", Cyclic}
+BRANCHING: Features = {d.Exhaustive, d.Gated, d.GloballyGated, d.BinomialGated, d.BinomialExhaustive, d.BernoulliType}
+LIMITED: Features = {d.KLimited, "gated", d.Bernoulli, d.Decrementing, d.TimeLimited, "preemptive", d.Residing}
+AUTOMATA: Features = {Automaton, "at_cycle_start", "gate", Decide, Serve, Wait, Move}
+AUTOMATA |= {"when", "chance", "do", "timer", "on_timer", "on_arrival"}
+MARKOVIAN: Features = CUSTOMERS | BRANCHING | LIMITED | AUTOMATA | {"capacity", "arrivals", ByPosition, Map}
+MARKOVIAN |= {"route", Table, Random}
+WORK: Features = {LevyModel, levy.LevyQueue, "name", "switchover", "server_variance", levy.Input, "during"}
+WORK |= {d.Exhaustive, d.Gated, d.GloballyGated, levy.PExhaustive, levy.Mixture, levy.Composition}
+WORK |= {processes.Drift, processes.CompoundPoisson, processes.GammaProcess}
+
+
+class Scope(NamedTuple):
+    """An allow-list. `assumptions` yields the reasons why supported features do not go together."""
+
+    name: str
+    supported: Features
+    reason: Callable[[Use], str] = lambda use: ""
+    assumptions: Callable[[Model], Iterator[str]] = lambda model: iter(())
+
+    def obstacles(self, model: Model | LevyModel) -> Iterator[str]:
+        for use in features(model):
+            if use.feature not in self.supported:
+                yield f"{use.where} has {use.words}, which {self.name} does not cover. {self.reason(use)}".strip()
+        if isinstance(model, Model):
+            yield from self.assumptions(model)
 
 
 def methods_for(model: Model | LevyModel) -> list[str]:
     """The methods that take this model."""
-    return [method for method in METHODS if not any(_obstacles(method, model))]
+    return [
+        method for method in METHODS if any(not any(scope.obstacles(seen)) for scope, seen in _tries(method, model))
+    ]
 
 
 def advice(model: Model | LevyModel, among: Sequence[str] = METHODS) -> str:
@@ -34,9 +80,12 @@ def advice(model: Model | LevyModel, among: Sequence[str] = METHODS) -> str:
     return f"Use {' or '.join(named)}.".replace(" or ", ", ", max(len(named) - 2, 0))
 
 
-def require(method: str, model: Model | LevyModel) -> None:
-    """Refuse a model that `method` does not take."""
-    refuse(_obstacles(method, model), model)
+def require(method: str, model: Model | LevyModel, only: Scope | None = None) -> None:
+    """Refuse a model that `method` does not take, or that is outside `only` that one of its scopes."""
+    tries = [(scope, seen) for scope, seen in _tries(method, model) if only in (None, scope)]
+    if all(any(scope.obstacles(seen)) for scope, seen in tries):
+        scope, seen = tries[-1]
+        refuse(scope.obstacles(seen), model)
 
 
 def refuse(obstacles: Iterator[str], model: Model | LevyModel, among: Sequence[str] = METHODS) -> None:
@@ -45,109 +94,123 @@ def refuse(obstacles: Iterator[str], model: Model | LevyModel, among: Sequence[s
         raise UnsupportedError(f"{reason} {advice(model, among)}")
 
 
+def require_model(model: object) -> None:
+    if not isinstance(model, Model | LevyModel):
+        raise ModelError(f"expected a Model or a LevyModel, not {validation.shown(model)}. Build one with load_model.")
+
+
+def require_customers(model: object) -> None:
+    if isinstance(model, LevyModel):
+        raise UnsupportedError(
+            f"a Lévy model has work but no customers, so it has no chain and no queue lengths. {advice(model)}"
+        )
+    if not isinstance(model, Model):
+        raise ModelError(f"expected a Model, not {validation.shown(model)}. Build one with Model or load_model.")
+
+
 def picking(discipline: Discipline) -> tuple[float, float] | None:
     """For a branching discipline: the chance that a customer found is picked, and that its busy period goes on."""
     match discipline:
-        case disciplines.Gated() | disciplines.GloballyGated():
+        case d.Gated() | d.GloballyGated():
             return 1.0, 0.0
-        case disciplines.Exhaustive() | disciplines.Bernoulli(p=1.0):
+        case d.Exhaustive() | d.Bernoulli(p=1.0):
             return 1.0, 1.0
-        case disciplines.BinomialGated(p=p):
+        case d.BinomialGated(p=p):
             return p, 0.0
-        case disciplines.BinomialExhaustive(p=p):
+        case d.BinomialExhaustive(p=p):
             return p, 1.0
-        case disciplines.BernoulliType(p=p):
+        case d.BernoulliType(p=p):
             return 1.0, p
     return None
 
 
-def is_memoryless(law: Law) -> bool:
-    try:
-        return len(law._phases().initial) == 1
-    except UnsupportedError:
-        return False
-
-
-def order_is_blind(queue: Queue) -> bool:
-    """Whether the order of service leaves the queue's length as it is under FCFS."""
-    return queue.order in ("fcfs", "lcfs", "ros") or (queue.order == "ps" and is_memoryless(queue.service))
+def is_fed(queue: Queue | levy.LevyQueue) -> bool:
+    """Whether anything may come to this queue, as far as its own fields tell."""
+    return not isinstance(queue, Queue) or queue.arrival_rate != 0
 
 
 def all_reside(model: Model) -> bool:
-    return all(isinstance(queue.discipline, disciplines.Residing) for queue in model.queues)
+    return all(isinstance(queue.discipline, d.Residing) for queue in model.queues)
 
 
-def _obstacles(method: str, model: Model | LevyModel) -> Iterator[str]:
-    if isinstance(model, LevyModel):
-        if method == "solve":
-            yield "a Lévy model has no customers to count, so it has no chain."
-        for i, source in enumerate(model.inputs):
-            if method == "simulate" and isinstance(source.process, LaplaceExponent):
-                yield f"input {i} is known only by its exponent, which gives no path."
-    elif method == "solve":
-        yield from _obstacles_to_a_chain(model)
-    elif method == "analyze":
-        yield from obstacles_to_transforms(model)
-        yield from obstacles_to_residing(model) if all_reside(model) else _obstacles_to_branching(model)
+def obstacles_to_a_cycle(model: Model) -> Iterator[str]:
+    """Without switchovers the server parks after its last stop, and only an arrival starts the next cycle."""
+    is_woken = any(queue.arrival_process.mean_rate(False, model.stops[-1].queue) for queue in model.queues)
+    if not (is_woken or any(queue.switchover for queue in model.queues)):
+        yield "nobody comes while the server is parked, so the system stays empty and has no cycle."
 
 
-def _obstacles_to_a_chain(model: Model) -> Iterator[str]:
-    for queue in model.queues:
-        laws = [("service", queue.service), ("switchover", queue.switchover)]
-        laws += [("discipline", edge.timer) for edge in program_of(queue.discipline).edges]
-        for field, law in laws:
-            try:
-                if law is not None:
-                    law._phases()
-            except UnsupportedError as error:
-                yield f"queue {queue.name!r}: {field}: {error}"
-        if not order_is_blind(queue):
-            yield (
-                f"queue {queue.name!r}: under order = {queue.order!r} the queue lengths depend on every customer's "
-                "service time. The chain holds only 'fcfs', 'lcfs' and 'ros', and 'ps' with exponential service."
-            )
-
-
-def obstacles_to_transforms(model: Model) -> Iterator[str]:
-    """What breaks the assumptions that all the papers share."""
-    for queue in model.queues:
-        if queue.capacity is not None:
-            yield f"queue {queue.name!r} has capacity = {queue.capacity}, but the transforms assume unbounded queues."
-        if isinstance(queue.arrivals, Map):
-            yield f"queue {queue.name!r} has Markovian arrivals, but the transforms assume Poisson arrivals."
-
-
-def obstacles_to_residing(model: Model) -> Iterator[str]:
-    """What breaks section 2 of Saxena et al., which extends to switchovers and to any number of queues."""
-    stays = [queue.discipline._fixed_stay() for queue in model.queues]
-    if not all(stay and is_memoryless(stay) for stay in stays):
-        yield "the formulas of Saxena et al. assume an exponential residing time at every queue."
-    if model.route != Cyclic():
-        yield "the formulas of Saxena et al. assume cyclic order."
-    if any(queue.arrivals for queue in model.queues):
-        yield "the formulas of Saxena et al. assume arrival rates that do not depend on the server's position."
-
-
-def _obstacles_to_branching(model: Model) -> Iterator[str]:
-    if isinstance(model.route, Random):
-        yield "the route is random, but the branching process assumes a fixed order of visits."
+def _branching_assumptions(model: Model) -> Iterator[str]:
     for queue in model.queues:
         chances = picking(queue.discipline)
         if chances is None:
-            yield (
-                f"queue {queue.name!r} has {queue.discipline._kind} service, which lacks the branching property "
-                "(Resing, Property 1). The transforms assume that all queues have it, or that all reside."
-            )
+            yield f"queue {queue.name!r} has {queue.discipline.kind} service. {_NOT_BRANCHING}"
         elif not order_is_blind(queue) and chances not in ((1, 0), (1, 1)):
             yield (
-                f"queue {queue.name!r} has order = {queue.order!r} under {queue.discipline._kind} service, so who is "
+                f"queue {queue.name!r} has order = {queue.order!r} under {queue.discipline.kind} service, so who is "
                 "left behind depends on service times. The branching property assumes that it does not."
             )
     yield from obstacles_to_a_cycle(model)
 
 
-def obstacles_to_a_cycle(model: Model) -> Iterator[str]:
-    """Without switchovers the server parks after its last stop, and only an arrival starts the next cycle."""
-    parks = not any(queue.switchover for queue in model.queues)
-    if parks and not any(queue._process._mean_rate(False, model._stops[-1].queue) for queue in model.queues):
-        yield "nobody comes while the server is parked, so the system stays empty and has no cycle."
+def _residing_assumptions(model: Model) -> Iterator[str]:
+    """Section 2 of Saxena et al., which extends to switchovers and to any number of queues."""
+    stays = [queue.discipline.fixed_stay() for queue in model.queues]
+    if not all(stay and is_memoryless(stay) for stay in stays):
+        yield "the formulas of Saxena et al. assume an exponential residing time at every queue."
+
+
+def _why_no_chain(use: Use) -> str:
+    if isinstance(use.value, laws.Law):
+        return f"It has no finite Markov chain, unless it is approximated by {use.value.fit()}."
+    if use.feature == Trait.SIZE_BASED_ORDER:
+        return "The chain holds only 'fcfs', 'lcfs' and 'ros', and 'ps' with exponential service."
+    return ""
+
+
+_NOT_BRANCHING = (
+    "It lacks the branching property (Resing, Property 1). The transforms assume that all queues have it, "
+    "or that all reside."
+)
+_ASSUMED: Mapping[Feature, str] = {
+    "capacity": "The transforms assume unbounded queues.",
+    Map: "The transforms assume Poisson arrivals, not Markovian arrivals.",
+    Random: "The transforms assume a fixed order of visits.",
+    ByPosition: "These formulas assume arrival rates that do not depend on the server's position.",
+    Table: "These formulas assume cyclic order.",
+}
+
+
+def _why_no_transform(use: Use) -> str:
+    return _NOT_BRANCHING if isinstance(use.value, Discipline) else _ASSUMED.get(use.feature, "")
+
+
+_TRANSFORMED = CUSTOMERS | ANY_LAW | {Trait.SIZE_BASED_ORDER, "arrivals", "route"}
+
+SPARSE_CHAIN = Scope("the sparse chain", MARKOVIAN | PHASE_TYPE, _why_no_chain)
+BRANCHING_PROCESS = Scope(
+    "analyze", _TRANSFORMED | BRANCHING | {d.Bernoulli, ByPosition, Table}, _why_no_transform, _branching_assumptions
+)
+RESIDING_TIMES = Scope("analyze", _TRANSFORMED | {d.Residing}, _why_no_transform, _residing_assumptions)
+LEVY_TRANSFORMS = Scope("analyze", WORK | ANY_LAW | {processes.LaplaceExponent})
+# The relations between transforms hold under any discipline and route.
+RELATIONS = Scope("this relation", _TRANSFORMED | BRANCHING | LIMITED | AUTOMATA | {Table, Random}, _why_no_transform)
+SIMULATOR = Scope(
+    "simulate",
+    MARKOVIAN | WORK | ANY_LAW | {Trait.SIZE_BASED_ORDER},
+    lambda use: (
+        "An input that is known only by its exponent gives no path." * (use.feature == processes.LaplaceExponent)
+    ),
+)
+
+
+def _tries(method: str, model: Model | LevyModel) -> list[tuple[Scope, Model | LevyModel]]:
+    """The scopes of a method, each with the model as it sees it. The last one words a refusal."""
+    if method == "solve":
+        return [(SPARSE_CHAIN, model)]
+    if method == "simulate":
+        return [(SIMULATOR, model)]
+    if isinstance(model, LevyModel):
+        return [(LEVY_TRANSFORMS, model)]
+    named = model.with_named_disciplines()
+    return [(RESIDING_TIMES if all_reside(named) else BRANCHING_PROCESS, named)]

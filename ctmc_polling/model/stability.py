@@ -7,7 +7,7 @@ import numpy as np
 
 from ctmc_polling.errors import UnstableError
 from ctmc_polling.model.arrivals import ByPosition, Map
-from ctmc_polling.model.levy import LevyModel, PExhaustive, simple_parts
+from ctmc_polling.model.levy.system import LevyModel, PExhaustive, simple_parts
 from ctmc_polling.model.system import Model, Queues
 
 # A model this close to its boundary is on it, but for the rounding of its parameters.
@@ -34,11 +34,11 @@ def check_stability(model: Model) -> Balance:
     side of stability. Each queue must then be able to serve a cycle's arrivals in a cycle's visits.
     """
     queues, places = model.queues, range(len(model.queues))
-    visits = np.bincount([stop.queue for stop in model._stops], [stop.frequency for stop in model._stops])
-    service = np.array([queue.service._moment(1) for queue in queues])
-    stays = [queue.discipline._fixed_stay() for queue in queues]
-    staying = visits * [stay._moment(1) if stay else 0.0 for stay in stays]
-    switching = visits * [queue.switchover._moment(1) if queue.switchover else 0.0 for queue in queues]
+    visits = np.bincount([stop.queue for stop in model.stops], [stop.frequency for stop in model.stops])
+    service = np.array([queue.service.moment(1) for queue in queues])
+    stays = [queue.discipline.fixed_stay() for queue in queues]
+    staying = visits * [stay.moment(1) if stay else 0.0 for stay in stays]
+    switching = visits * [queue.switchover.moment(1) if queue.switchover else 0.0 for queue in queues]
     for name, time in zip(model.names, service + staying + switching, strict=True):
         if math.isinf(time):
             raise UnstableError(f"queue {name!r} has a time with an infinite mean. Use a Lomax shape above 1.")
@@ -63,7 +63,7 @@ def check_stability(model: Model) -> Balance:
     limits = []
     for i in places:
         own_load = None if isinstance(queues[i].arrivals, Map) else in_visit[i, i] * service[i]
-        limits.append(most := queues[i].discipline._most_services(queues[i].service, own_load))
+        limits.append(most := queues[i].discipline.most_services(queues[i].service, own_load))
         if not unbounded[i] or most is None:
             continue
         if most == 0:
@@ -81,7 +81,7 @@ def check_stability(model: Model) -> Balance:
                 rule = f"ρ + λᵢ·s/G < 1, but {terms} = {utilisation:.6g} ≥ 1"
             raise UnstableError(
                 f"queue {model.names[i]!r} is unstable: it needs {rule}. It gets {needed:.6g} customers per "
-                f"visit, and {queues[i].discipline._kind} service takes at most G = {most:.6g} on average. "
+                f"visit, and {queues[i].discipline.kind} service takes at most G = {most:.6g} on average. "
                 "Allow longer visits there, lower the load or the switchover times, or give it a capacity."
             )
 
@@ -99,12 +99,12 @@ def check_work_stability(model: LevyModel) -> np.ndarray:
     Boxma, Ivanovs, Kosiński and Mandjes, Corollary 2. The critical case has no stationary law either,
     because work comes during the switchovers. Queues that no work can reach are left out.
     """
-    means = np.array([source.process._cumulant(1) for source in model.inputs])
-    switching = np.array([queue.switchover._moment(1) if queue.switchover else 0.0 for queue in model.queues])
+    means = np.array([source.process.cumulant(1) for source in model.inputs])
+    switching = np.array([queue.switchover.moment(1) if queue.switchover else 0.0 for queue in model.queues])
     if not np.isfinite([*means, *switching]).all():
         raise UnstableError("the model has a jump or a switchover with an infinite mean. Use a Lomax shape above 1.")
     shares = means * np.array([source.weights for source in model.inputs]).T
-    in_visit, arriving = shares @ model._running[True], shares @ model._running[False] @ switching
+    in_visit, arriving = shares @ model.running[True], shares @ model.running[False] @ switching
     fed = arriving > 0
     while (more := fed | in_visit[:, fed].any(axis=1)).sum() > fed.sum():
         fed = more
@@ -123,7 +123,7 @@ def check_work_stability(model: LevyModel) -> np.ndarray:
 
 def offered_load(model: Model) -> float:
     """Σ λᵢ E Bᵢ. With rates by position it is the spectral radius of the work that visits bring."""
-    means, rates = np.array([queue.service._moment(1) for queue in model.queues]), _rates_by_place(model, True)
+    means, rates = np.array([queue.service.moment(1) for queue in model.queues]), _rates_by_place(model, True)
     if not np.isfinite(means).all():
         return math.inf
     is_steady = (rates == rates[:, :1]).all()
@@ -136,7 +136,7 @@ def _rates_by_place(model: Model, visiting: bool) -> np.ndarray:
     rates = np.empty((size, size))
     for row, queue in zip(rates, model.queues, strict=True):
         places = range(size) if isinstance(queue.arrivals, ByPosition) else [0]
-        row[:] = [queue._process._mean_rate(visiting, place) for place in places]
+        row[:] = [queue.arrival_process.mean_rate(visiting, place) for place in places]
     return rates
 
 

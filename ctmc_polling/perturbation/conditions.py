@@ -9,8 +9,8 @@ import numpy as np
 
 from ctmc_polling.errors import UnsupportedError
 from ctmc_polling.model.disciplines import Residing
-from ctmc_polling.model.laws import Exponential
-from ctmc_polling.model.routes import Cyclic
+from ctmc_polling.model.distributions import Exponential
+from ctmc_polling.model.server_routes import Cyclic
 from ctmc_polling.model.system import Model
 from ctmc_polling.results.tables import aligned
 
@@ -80,8 +80,8 @@ def sufficient_conditions(model: Model, measure_radius: Callable[[], float]) -> 
             "exponential times, and no switchovers or capacities. For this model use the measured .radius."
         )
     arrivals = np.array([queue.arrival_rate for queue in model.queues], float)
-    services = np.array([1 / queue.service._moment(1) for queue in model.queues])
-    stays = np.array([1 / stay._moment(1) for queue in model.queues if (stay := queue.discipline._fixed_stay())])
+    services = np.array([1 / queue.service.moment(1) for queue in model.queues])
+    stays = np.array([1 / stay.moment(1) for queue in model.queues if (stay := queue.discipline.fixed_stay())])
     busiest = (arrivals.sum() + services + stays).max()
     arrivals, services, stays = (rates / max(busiest, 1.0) for rates in (arrivals, services, stays))
     (c1, c2), both = stays, stays.sum()

@@ -2,13 +2,14 @@
 
 from typing import TYPE_CHECKING
 
-from ctmc_polling.chain.sizing import memory_limit
-from ctmc_polling.chain.solving import checked_tol, solve
-from ctmc_polling.chain.space import build_chain, require_model
-from ctmc_polling.chain.truncation import Truncation
+from ctmc_polling.chain.build.region import Truncation
+from ctmc_polling.chain.explicit import build_chain
 from ctmc_polling.errors import TooLargeError
+from ctmc_polling.model.scope import require_customers
 from ctmc_polling.model.stability import check_stability
 from ctmc_polling.model.system import Model
+from ctmc_polling.runtime import memory_limit, validation
+from ctmc_polling.solving import solve
 
 if TYPE_CHECKING:
     from ctmc_polling.perturbation.polling import PollingExpansion
@@ -23,8 +24,8 @@ def perturb(
 
     The arguments are those of `solve`. The truncation is the one that meets `tol` at ε = 1, the model itself.
     """
-    require_model(model)
-    tol, memory = checked_tol(tol), memory_limit(max_memory)
+    require_customers(model)
+    tol, memory = validation.tolerance(tol), memory_limit(max_memory)
     check_stability(model)
     share = memory / MEMORY_PER_SOLVE
     try:

@@ -6,23 +6,28 @@ from typing import Any
 
 import numpy as np
 
-from ctmc_polling.chain import accuracy
-from ctmc_polling.chain.composition import compose
-from ctmc_polling.chain.sizing import memory_limit, require_fit
+from ctmc_polling.chain.build.generator import assemble
+from ctmc_polling.chain.build.region import Region, capacities
+from ctmc_polling.chain.build.sizing import require_fit
+from ctmc_polling.chain.build.state_space import StateSpace
+from ctmc_polling.chain.build.tables import tabulate
+from ctmc_polling.chain.explicit import Chain
+from ctmc_polling.chain.laws.masses import Lengths
+from ctmc_polling.chain.laws.stages import longest_lengths
 from ctmc_polling.chain.solution import Solution
-from ctmc_polling.chain.space import Chain
-from ctmc_polling.chain.tables import tabulate
-from ctmc_polling.chain.truncation import Region, capacities
+from ctmc_polling.chain.truncation import accuracy
+from ctmc_polling.chain.truncation.solved import Solved
+from ctmc_polling.dynamics.events import EventKind
+from ctmc_polling.dynamics.server import compose
 from ctmc_polling.errors import ModelError
-from ctmc_polling.markov.equilibrium import Report
-from ctmc_polling.markov.expansion import Expansion, checked_eps, checked_order
-from ctmc_polling.markov.runtime import memory_budget
+from ctmc_polling.markov.perturbation_series import Expansion, checked_eps, checked_order
+from ctmc_polling.markov.stationary_solver import Report
 from ctmc_polling.model.parameters import with_faster_customers
 from ctmc_polling.model.stability import check_stability
 from ctmc_polling.perturbation.conditions import Conditions, sufficient_conditions
 from ctmc_polling.perturbation.series import Series
-from ctmc_polling.results.counts import JointCountLaw
 from ctmc_polling.results.points import as_points
+from ctmc_polling.runtime import Budget, memory_budget, memory_limit
 
 SHRINK = 0.8  # of each cap, for the chain against which a coefficient's truncation error is measured
 
@@ -34,10 +39,13 @@ class PollingExpansion(Expansion):
     """
 
     def __init__(self, chain: Chain, tol: float, memory: int) -> None:
-        self.chain, self._tol, self._memory = chain, tol, memory
-        weights, is_server = chain._tables.weights, chain._tables.select("server")
-        base, change = (chain._assemble(weights * part, as_generator=True) for part in (is_server, ~is_server))
-        super().__init__(base, change, accuracy.grid_of(chain))
+        self.chain = Chain(chain.space, Budget(memory))
+        self._space = space = chain.space
+        self._tol = tol
+        self._memory = memory
+        weights, is_server = space.tables.weights, space.tables.select(EventKind.SERVER)
+        base, change = (assemble(space, weights * part, as_generator=True) for part in (is_server, ~is_server))
+        super().__init__(base, change, accuracy.grid_of(space))
         self._latest: dict[float, Solution] = {}
 
     def at(self, eps: float) -> Solution:
@@ -48,20 +56,20 @@ class PollingExpansion(Expansion):
         if (eps := checked_eps(eps)) not in self._latest:
             model = with_faster_customers(self.chain.model, eps)
             check_stability(model)
-            chain = Chain(tabulate(compose(model)), self.chain._region)
-            direct = accuracy.equilibrium_of(chain)
+            chain = StateSpace(tabulate(compose(model)), self._space.region)
+            direct = accuracy.solver_of(chain)
             direct.refine(min(self._tol, 1e-9) / 10)
             weights = accuracy.importance(chain, direct.pi)
             with memory_budget(self._memory):
                 pi, gap = self._resolvent(eps, direct.pi, weights, min(self._tol, 1e-8) / 2)
                 report = Report("resolvent", 0, gap + direct.report.error)
-                self._latest = {eps: Solution(chain, pi, report, direct, None)}
+                self._latest = {eps: Solution(Solved(chain, pi, report, direct))}
         return self._latest[eps]
 
     def mean_length(self, queue: int | str, order: int = 10) -> Series:
         """The mean length of a queue as a series in ε."""
-        position = self.chain.model._position(queue)
-        return self._series(lambda law: law.mean()[position], order)
+        position = self.chain.model.position(queue)
+        return self._series(lambda law: law.mean[position], order)
 
     def pgf(self, z: Any, order: int = 10) -> Series:
         """The joint PGF at one point as a series in ε."""
@@ -74,38 +82,40 @@ class PollingExpansion(Expansion):
         """The sufficient conditions of Saxena et al., section 7.2, for their model of two residing queues."""
         return sufficient_conditions(self.chain.model, lambda: self.radius)
 
-    def _series(self, measure: Callable[[JointCountLaw], Any], order: int) -> Series:
+    def _series(self, measure: Callable[[Lengths], Any], order: int) -> Series:
         order = checked_order(order)
-        coefficients = self._expand(measure, order)
+        coefficients = self.expand(measure, order)
 
         def errors() -> np.ndarray:
             # Each step solves to 1e-12 of a whole vector, however much of that cancels in the measure.
-            reach = 1 + self.chain._lengths.sum(axis=1)
+            reach = 1 + self._space.lengths.sum(axis=1)
             rounding = [1e-11 * (m + 1) * (np.abs(self._coefficients[m]) @ reach) for m in range(order + 1)]
-            smaller = coefficients if self._smaller is None else self._smaller._expand(measure, order)
+            smaller = coefficients if self._smaller is None else self._smaller.expand(measure, order)
             return np.abs(coefficients - smaller) + rounding
 
-        return Series(coefficients, errors, self._inside_radius, lambda eps: measure(self.at(eps).queue_lengths()))
+        def exact(eps: float) -> Any:
+            solution = self.at(eps)
+            return measure(Lengths(solution.chain.space.lengths, solution.pi, self._longest))
 
-    def _expand(self, measure: Callable[[JointCountLaw], Any], order: int) -> np.ndarray:
+        return Series(coefficients, errors, self.inside_radius, exact)
+
+    def expand(self, measure: Callable[[Lengths], Any], order: int) -> np.ndarray:
         # A measure is linear in the probabilities, so it takes a coefficient in their place.
-        names, lengths = self.chain.model.names, self.chain._lengths
-        laws = (
-            JointCountLaw(names, lengths, self.coefficient(m), self._truncated, lambda: np.inf)
-            for m in range(order + 1)
-        )
+        laws = (Lengths(self._space.lengths, self.coefficient(m), self._longest) for m in range(order + 1))
         return np.array([measure(law) for law in laws])
 
     @functools.cached_property
-    def _truncated(self) -> np.ndarray:
-        return accuracy.truncated_queues(self.chain)
+    def _longest(self) -> np.ndarray:
+        return longest_lengths(self._space, accuracy.find_losses(self._space))
 
     @functools.cached_property
     def _smaller(self) -> "PollingExpansion | None":
-        if not self._truncated.any():
+        if not (self._longest > self._space.region.caps).any():
             return None
-        caps, weights, total = self.chain._region
+        caps, weights, total = self._space.region
         caps = np.where(caps < capacities(self.chain.model), (SHRINK * caps).astype(np.int64), caps)
         region = Region(caps, weights, int(SHRINK * total))
-        require_fit(self.chain._tables, region, memory_limit(None))
-        return PollingExpansion(Chain(self.chain._tables, region), self._tol, self._memory)
+        require_fit(self._space.tables, region, memory_limit(None))
+        return PollingExpansion(
+            Chain(StateSpace(self._space.tables, region), self.chain.budget), self._tol, self._memory
+        )

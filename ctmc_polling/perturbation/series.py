@@ -7,12 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial.polynomial import polyval
-from scipy.interpolate import pade
-from scipy.linalg import LinAlgWarning
+from scipy.linalg import LinAlgWarning, solve, toeplitz
 
-from ctmc_polling.markov.expansion import checked_eps
-from ctmc_polling.model import checks
+from ctmc_polling.markov.perturbation_series import checked_eps
 from ctmc_polling.results.tables import aligned
+from ctmc_polling.runtime import validation
 
 
 class Approximant(NamedTuple):
@@ -21,6 +20,18 @@ class Approximant(NamedTuple):
     value: Any
     gap: float
     degrees: tuple[int, int]
+
+
+def _denominator(terms: np.ndarray, degree: int) -> np.ndarray | None:
+    """The q with q₀ = 1 whose product with the series has no term among the last `degree`; None if it is not unique."""
+    if degree == 0:
+        return np.ones(1)
+    products = toeplitz(terms, np.zeros(degree + 1))[-degree:]
+    try:
+        with warnings.catch_warnings(action="error", category=LinAlgWarning):
+            return np.append(1, solve(products[:, 1:], -products[:, 0]))
+    except (np.linalg.LinAlgError, LinAlgWarning):
+        return None
 
 
 class Series:
@@ -33,7 +44,7 @@ class Series:
         inside_radius: Callable[[float], float],
         exact: Callable[[float], Any],
     ) -> None:
-        self.coefficients, self._errors, self._inside_radius, self._exact = coefficients, errors, inside_radius, exact
+        self.coefficients, self._errors, self.inside_radius, self._exact = coefficients, errors, inside_radius, exact
 
     @functools.cached_property
     def errors(self) -> np.ndarray:
@@ -42,7 +53,7 @@ class Series:
 
     def partial_sum(self, eps: float) -> Any:
         """The sum of all the terms here. It refuses outside the radius."""
-        return polyval(self._inside_radius(eps), self.coefficients).item()
+        return polyval(self.inside_radius(eps), self.coefficients).item()
 
     def pade(self, eps: float, denominator: int | None = None) -> Approximant:
         """The Padé approximant that uses all the terms, by default with half, up to 20, in its denominator.
@@ -50,22 +61,16 @@ class Series:
         The degree of the denominator is lowered while the terms do not determine it.
         """
         eps, order = checked_eps(eps), len(self.coefficients) - 1
-        degree = min(order // 2, 20) if denominator is None else checks.whole("denominator", denominator, 0, order)
+        degree = min(order // 2, 20) if denominator is None else validation.whole("denominator", denominator, 0, order)
         sizes = np.abs(self.coefficients)
         # In a unit of ε where the terms are alike in size, the equations are as well scaled as they can be.
         unit = (sizes[0] / sizes[-1]) ** (1 / order) if order and sizes[-1] > sizes[0] > 0 else 1.0
         terms = self.coefficients * unit ** np.arange(order + 1)
-        while True:
-            try:
-                with warnings.catch_warnings():
-                    warnings.simplefilter("error", LinAlgWarning)
-                    warnings.filterwarnings("ignore", "`pade` is deprecated")  # see the bound in pyproject.toml
-                    top, bottom = pade(terms, degree)
-                break
-            except (np.linalg.LinAlgError, LinAlgWarning):
-                degree -= 1
+        while (bottom := _denominator(terms, degree)) is None:
+            degree -= 1
+        top = np.convolve(terms, bottom)[: order - degree + 1]
         with np.errstate(all="ignore"):  # at a pole of the approximant the gap says all there is to say
-            value = np.divide(top(eps / unit), bottom(eps / unit)).item()
+            value = np.divide(polyval(eps / unit, top), polyval(eps / unit, bottom)).item()
         return Approximant(value, float(abs(value - self._exact(eps))), (order - degree, degree))
 
     def __repr__(self) -> str:

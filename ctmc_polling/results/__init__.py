@@ -1,1 +1,1 @@
-"""The laws and tables that every route returns."""
+"""What every method returns: estimates, the four kinds of law, and tables."""

@@ -1,15 +1,11 @@
-"""The arguments that laws take: one point, or an array of points, and their margin of error."""
+"""The arguments that laws take: one point, or an array of points."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ctmc_polling.errors import ModelError
-from ctmc_polling.model import checks
-
-# Gives the error of the mean of any function of a law that is at most 1 in size, such as a transform's value.
-Margin = Callable[[], float]
+from ctmc_polling.runtime import validation
 
 
 def as_points(name: str, value: Any, width: int | None = None, kind: type = float) -> np.ndarray:
@@ -20,9 +16,9 @@ def as_points(name: str, value: Any, width: int | None = None, kind: type = floa
         array = np.asarray(None)
     if array.dtype.kind not in ("iufc" if kind is complex else "iuf") or np.isnan(array).any():
         what = "real or complex numbers" if kind is complex else "real numbers"
-        raise ModelError(f"{name} must hold {what}, not {checks.shown(value)}.")
+        raise ModelError(f"{name} must hold {what}, not {validation.shown(value)}.")
     if kind is complex and not np.isfinite(array).all():
-        raise ModelError(f"{name} must be finite, not {checks.shown(value)}.")
+        raise ModelError(f"{name} must be finite, not {validation.shown(value)}.")
     if width == 1 and array.shape[-1:] != (1,):
         array = array[..., None]
     if width is not None and array.shape[-1:] != (width,):
@@ -33,7 +29,7 @@ def as_points(name: str, value: Any, width: int | None = None, kind: type = floa
 def as_probabilities(value: Any) -> np.ndarray:
     array = as_points("the probability", value)
     if ((array < 0) | (array > 1)).any():
-        raise ModelError(f"the probability must be from 0 to 1, not {checks.shown(value)}.")
+        raise ModelError(f"the probability must be from 0 to 1, not {validation.shown(value)}.")
     return array
 
 

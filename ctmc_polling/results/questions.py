@@ -1,33 +1,48 @@
-"""Whatever is asked of a result stays within the memory that the result was allowed."""
+"""What a question to a result may cost."""
 
+import contextlib
+import contextvars
 import functools
-import weakref
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from collections.abc import Callable, Iterator
+from typing import Concatenate, ParamSpec, Protocol, TypeVar
 
-from ctmc_polling.markov.runtime import Budget, current_budget
-
-Method = TypeVar("Method", bound=Callable[..., Any])
-
-_budgets: weakref.WeakKeyDictionary[Any, Budget] = weakref.WeakKeyDictionary()
+from ctmc_polling.runtime import Budget
 
 
-def question(method: Method) -> Method:
-    """Run a method within its object's `_budget`, with the object's own arrays charged to it."""
+class _Budgeted(Protocol):
+    budget: Budget
+
+
+Owner = TypeVar("Owner", bound=_Budgeted)
+Arguments = ParamSpec("Arguments")
+Answer = TypeVar("Answer")
+
+
+def question(
+    method: Callable[Concatenate[Owner, Arguments], Answer],
+) -> Callable[Concatenate[Owner, Arguments], Answer]:
+    """Run a method within its object's `budget`, with the object's own arrays charged to it."""
 
     @functools.wraps(method)
-    def within_budget(self: Any, *arguments: Any, **named: Any) -> Any:
-        self._budget.charge(self)
-        return self._budget.run(functools.partial(method, self, *arguments, **named))
+    def within_budget(self: Owner, /, *arguments: Arguments.args, **named: Arguments.kwargs) -> Answer:
+        self.budget.charge(self)
+        return self.budget.run(functools.partial(method, self, *arguments, **named))
 
-    return cast(Method, within_budget)
-
-
-def share_budget(budget: Budget, part: Any) -> None:
-    """Let a part that a result hands out, such as its chain, answer within the result's budget."""
-    _budgets[part] = budget
-    budget.charge(part)
+    return within_budget
 
 
-def budget_of(part: Any) -> Budget:
-    return _budgets.get(part) or current_budget()
+_is_frugal = contextvars.ContextVar("is_frugal", default=False)
+
+
+@contextlib.contextmanager
+def frugally() -> Iterator[None]:
+    """Take figures as they stand: solve nothing larger for them, and nothing smaller for a sharper error."""
+    token = _is_frugal.set(True)
+    try:
+        yield
+    finally:
+        _is_frugal.reset(token)
+
+
+def is_frugal() -> bool:
+    return _is_frugal.get()

@@ -9,8 +9,11 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from ctmc_polling.results.extras import extra
-from ctmc_polling.results.writing import FilePath, csv_text, write_text
+import numpy as np
+
+from ctmc_polling.results.estimate import Estimate, Figure
+from ctmc_polling.runtime.extras import extra
+from ctmc_polling.runtime.files import FilePath, csv_text, write_text
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,7 +34,7 @@ class Error:
     iteration: float
 
     @classmethod
-    def _of(cls, truncation: float, iteration: float, certified: bool) -> "Error":
+    def of(cls, truncation: float, iteration: float, certified: bool) -> "Error":
         return cls(min(float(truncation + iteration), 1.0), certified, float(truncation), float(iteration))
 
     def __str__(self) -> str:
@@ -82,7 +85,7 @@ def digits_worth_printing(error: float) -> int:
 class Rows:
     """The ways out of any table. The first `_labels` columns are text."""
 
-    _rows: list[dict[str, Any]]
+    rows: list[dict[str, Any]]
     _labels: int
 
     def to_dict(self) -> dict[str, Any]:
@@ -103,11 +106,14 @@ class Rows:
     def __repr__(self) -> str:
         return "\n".join([aligned(self._cells(), self._labels), *map(printable, self._footer())])
 
-    def _repr_html_(self) -> str:
+    def to_html(self) -> str:
+        """The table as it is printed."""
         return html_table(self._cells(), *self._footer())
 
+    _repr_html_ = to_html
+
     def _whole_rows(self) -> list[dict[str, Any]]:
-        return self._rows
+        return self.rows
 
     def _plain_rows(self) -> list[dict[str, Any]]:
         return [
@@ -115,7 +121,7 @@ class Rows:
                 key: None if isinstance(value, float) and not math.isfinite(value) else value
                 for key, value in row.items()
             }
-            for row in self._rows
+            for row in self.rows
         ]
 
     @staticmethod
@@ -138,34 +144,55 @@ def _kept(text: str, path: FilePath | None) -> str:
 
 
 class Table(Rows):
-    """Columns of labels, then columns of figures, and facts about the whole. `key` names the rows in JSON."""
+    """Columns of labels, then `columns` of figures, and facts about the whole. `key` names the rows in JSON.
+
+    A simulated figure has the ends of its interval beside it. The errors come last, and are printed only on request.
+    """
 
     def __init__(
         self,
         key: str,
         labels: Mapping[str, Sequence[str]],
-        columns: Mapping[str, Any],
+        columns: Mapping[str, Figure],
         error: Error,
         facts: dict[str, Any],
         note: str,
+        prints_errors: bool = False,
     ) -> None:
-        self._key, self._labels, self._error, self._facts, self._note = key, len(labels), error, facts, note
-        table: dict[str, Any] = {**labels, **{name: map(float, values) for name, values in columns.items()}}
-        self._rows = [dict(zip(table, row, strict=True)) for row in zip(*table.values(), strict=True)]
+        self.columns = columns
+        self._key = key
+        self._labels = len(labels)
+        self._error = error
+        self._facts = facts
+        self._note = note
+        figures: dict[str, Any] = {}
+        errors = {}
+        for name, column in columns.items():
+            figures[name] = column
+            if isinstance(column, Estimate):
+                errors[f"{name}_error"] = column.error
+                if column.kind == "confidence":
+                    figures |= {f"{name}_low": column.low, f"{name}_high": column.high}
+        self._printed = [*labels, *figures, *(errors if prints_errors else ())]
+        table = {**labels, **{name: np.asarray(values, float).tolist() for name, values in (figures | errors).items()}}
+        self.rows = [dict(zip(table, row, strict=True)) for row in zip(*table.values(), strict=True)]
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data that is valid JSON: a figure that does not exist is None."""
         return copy.deepcopy(self._facts) | {"error": dataclasses.asdict(self._error), self._key: self._plain_rows()}
 
-    def _whole_rows(self) -> list[dict[str, Any]]:
-        return [row | {"error": self._error.estimate} for row in self._rows]
-
-    def _figure(self, value: Any, column: str = "") -> str:
+    def shown(self, value: float | str, column: str = "") -> str:
+        """A figure with the digits that the table's error supports."""
         return self._shown(column, value, digits_worth_printing(self._error.estimate))
+
+    def _whole_rows(self) -> list[dict[str, Any]]:
+        return [
+            {name: row[name] for name in self._printed} | {"error": self._error.estimate} | row for row in self.rows
+        ]
 
     def _footer(self) -> list[str]:
         return [f"error {self._error}; {self._note}"]
 
     def _cells(self) -> list[list[str]]:
-        header = ["queue" if column == "name" else column.replace("_", " ") for column in self._rows[0]]
-        return [header, *([self._figure(value, column) for column, value in row.items()] for row in self._rows)]
+        header = ["queue" if column == "name" else column.replace("_", " ") for column in self._printed]
+        return [header, *([self.shown(row[column], column) for column in self._printed] for row in self.rows)]

@@ -1,1 +1,1 @@
-"""The third route: event simulation, from the rules of the model alone."""
+"""The third method: event simulation, from the rules of the model alone."""

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from ctmc_polling.errors import UnsupportedError
-from ctmc_polling.results.estimates import LEVEL, estimated
+from ctmc_polling.results.estimate import LEVEL, estimated
 from ctmc_polling.simulation.pace import Tail
 from ctmc_polling.simulation.replications import REPLICATIONS
 
@@ -73,10 +73,10 @@ class Spread:
         return dataclasses.replace(self, **changes)
 
     def reshaped(self, shape: tuple[int, ...]) -> "Spread":
-        return Spread(*(np.reshape(part, shape) for part in (self.value, self.error, self.skewness)))
+        return Spread(np.reshape(self.value, shape), np.reshape(self.error, shape), np.reshape(self.skewness, shape))
 
     def estimate(self) -> Any:
-        return estimated(np.array(self.value), self)
+        return estimated(np.array(self.value), self, "confidence")
 
     def __call__(self, level: float) -> tuple[np.ndarray, np.ndarray]:
         if np.iscomplexobj(self.value):

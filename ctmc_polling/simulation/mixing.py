@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctmc_polling.model.levy import LevyModel
-from ctmc_polling.model.routes import Random
+from ctmc_polling.model.levy.system import LevyModel
+from ctmc_polling.model.server_routes import Random
 from ctmc_polling.model.stability import check_stability
 from ctmc_polling.model.system import Model
-from ctmc_polling.simulation import kernels as k
+from ctmc_polling.simulation import records
 from ctmc_polling.simulation.rare_events import NEVER_SEEN
 from ctmc_polling.simulation.replications import Stage
 
@@ -30,8 +30,8 @@ def has_mixed(stage: Stage) -> bool:
 
     Deviations are from the mean of all replications. So a trend counts, and so does a replication that stays apart.
     """
-    areas = stage.totals[:, :, k.AREA]
-    deviations = areas - stage.means * stage.totals[:, :, k.TIME]
+    areas = stage.totals[:, :, records.AREA]
+    deviations = areas - stage.means * stage.totals[:, :, records.TIME]
     varies = np.abs(deviations).max(axis=(0, 1)) > 1e-9 * areas.mean(axis=(0, 1))
     return _is_uncorrelated(deviations[:, :, varies]) and counters_have_mixed(stage)
 
@@ -60,10 +60,10 @@ def longest_absence(model: Model | LevyModel, stage: Stage) -> Absence:
 
     The median replication speaks, so that one very long time of a heavy-tailed law does not.
     """
-    unfinished = stage.totals[:, -1, k.ABSENCE]
-    squares = stage.totals[:, :, k.SQUARED_CYCLES].sum(axis=1) + unfinished**2
-    covered = stage.totals[:, :, k.CYCLING].sum(axis=1) + unfinished
-    visits = stage.sums(k.CYCLES)
+    unfinished = stage.totals[:, -1, records.ABSENCE]
+    squares = stage.totals[:, :, records.SQUARED_CYCLES].sum(axis=1) + unfinished**2
+    covered = stage.totals[:, :, records.CYCLING].sum(axis=1) + unfinished
+    visits = stage.sums(records.CYCLES)
     times = np.maximum(np.median(squares / covered, axis=0), stage.time / (visits + NEVER_SEEN))
     if isinstance(model, Model):
         fed = check_stability(model).fed

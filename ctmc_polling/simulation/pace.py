@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctmc_polling.model import disciplines, processes
+from ctmc_polling.model import disciplines
 from ctmc_polling.model.arrivals import Map
-from ctmc_polling.model.automaton import Automaton, program_of
-from ctmc_polling.model.laws import Law, Lomax
-from ctmc_polling.model.levy import LevyModel
+from ctmc_polling.model.automata.definition import Automaton, program_of
+from ctmc_polling.model.distributions import Law, Lomax
+from ctmc_polling.model.levy import processes
+from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.stability import check_stability, check_work_stability
 from ctmc_polling.model.system import Model
 
@@ -47,7 +48,7 @@ def _size_when_met(law: Law | None) -> float:
     """The mean of a time that is found in progress, or its plain mean if that is infinite."""
     if law is None:
         return 0.0
-    return law._moment(2) / law._moment(1) if _shape(law) > 2 else law._moment(1)
+    return law.moment(2) / law.moment(1) if _shape(law) > 2 else law.moment(1)
 
 
 def rare_sizes(model: Model | LevyModel) -> tuple[np.ndarray, float]:
@@ -72,11 +73,9 @@ def rare_sizes(model: Model | LevyModel) -> tuple[np.ndarray, float]:
 def pace_of(model: Model | LevyModel) -> Pace:
     if isinstance(model, LevyModel):
         loads = check_work_stability(model)
-        moves = np.array([queue.switchover._moment(1) if queue.switchover else 0.0 for queue in model.queues])
+        moves = np.array([queue.switchover.moment(1) if queue.switchover else 0.0 for queue in model.queues])
         cycle = float(moves.sum() / (1 - loads.sum()))
-        shares = (
-            model._running[True] @ loads + model._running[False] @ moves / cycle
-        )  # of the time that each input runs
+        shares = model.running[True] @ loads + model.running[False] @ moves / cycle  # of the time that each input runs
         jumps = 0.0
         for source, share in zip(model.inputs, shares.tolist(), strict=True):
             if isinstance(source.process, processes.CompoundPoisson) and any(source.weights):
@@ -86,16 +85,16 @@ def pace_of(model: Model | LevyModel) -> Pace:
         events = jumps + len(model.queues) / cycle
         return Pace(events, 4 * events, cycle, True)
     balance = check_stability(model)
-    rates, visits = balance.arrival_rates, sum(stop.frequency for stop in model._stops)
+    rates, visits = balance.arrival_rates, sum(stop.frequency for stop in model.stops)
     served = sum(
-        rate * queue.service._moment(1) for rate, queue in zip(rates, model.queues, strict=True) if queue.capacity
+        rate * queue.service.moment(1) for rate, queue in zip(rates, model.queues, strict=True) if queue.capacity
     )
     cycle = balance.cycle / (1 - min(served, 0.9))
     modulated = [queue.arrivals for queue in model.queues if isinstance(queue.arrivals, Map)]
-    changes = -sum(arrivals._phase_shares() @ np.diag(arrivals.d0) for arrivals in modulated)
+    changes = -sum(arrivals.phase_shares() @ np.diag(arrivals.d0) for arrivals in modulated)
     cycles = 1 / cycle if cycle else rates.sum()
     arrivals = float(rates.sum()) or cycles or 1.0
-    most_frequent = max(stop.frequency for stop in model._stops)
+    most_frequent = max(stop.frequency for stop in model.stops)
     return Pace(arrivals, 4 * arrivals + changes + 3 * visits * cycles, cycle / most_frequent, balance.proven)
 
 
@@ -103,7 +102,7 @@ def tails_of(model: Model | LevyModel) -> tuple[list[Tail], Tail]:
     """For the contents of each queue, and for the cycle time."""
     moving = min(_shape(queue.switchover) for queue in model.queues)
     if isinstance(model, LevyModel):
-        sources = [source for source in model.inputs if any(source.weights) and source.process._cumulant(1)]
+        sources = [source for source in model.inputs if any(source.weights) and source.process.cumulant(1)]
         shape = min([moving, *(_shape(getattr(source.process, "jump", None)) for source in sources)])
         is_steady = not any(source.during for source in sources)
         reached = [any(source.weights[i] for source in sources) for i in range(len(model.queues))]

@@ -12,18 +12,18 @@ import numpy as np
 from scipy import special
 
 from ctmc_polling.errors import ConvergenceError, UnstableError
-from ctmc_polling.model.automaton import Automaton, program_of
+from ctmc_polling.model.automata.definition import Automaton, program_of
 from ctmc_polling.model.regimes import has_one_regime, threshold_levels
 from ctmc_polling.model.scope import advice
 from ctmc_polling.model.stability import check_stability
 from ctmc_polling.model.system import Model
-from ctmc_polling.simulation import kernels as k
+from ctmc_polling.simulation import records
 from ctmc_polling.simulation.allowances import enough_events, most_missed
+from ctmc_polling.simulation.customers.encoding import Start, first_nodes
 from ctmc_polling.simulation.mixing import GROWTH, growing_queues, has_mixed
 from ctmc_polling.simulation.pace import Pace
 from ctmc_polling.simulation.rare_events import RareEvent
 from ctmc_polling.simulation.replications import BATCHES, MOST_POOL_VALUES, REPLICATIONS, Replications, Stage
-from ctmc_polling.simulation.tables import Start, first_nodes
 
 CONTROLS = 8  # the first replications of a pilot start empty, with fair coins
 RUNGS = 16  # the next start on a geometric ladder of lengths; the rest have random sets of queues at its top
@@ -80,8 +80,8 @@ class Pilots:
         durations = areas.clip(min=0) / peaks.clip(min=1)
         duration = durations.max()
         length = np.maximum(areas / duration, stage.means) if duration else 0 * areas
-        throughput = stage.sums(k.SERVED).clip(min=1) / stage.time
-        work = length * [queue.service._moment(1) for queue in self._model.queues]
+        throughput = stage.sums(records.SERVED).clip(min=1) / stage.time
+        work = length * [queue.service.moment(1) for queue in self._model.queues]
         delay = length / throughput  # Little's law
         no_service = np.zeros(len(areas), bool)
         return RareEvent(
@@ -118,20 +118,22 @@ class Pilots:
         is_tossed = replications.have_tossed()  # a forced coin must fall before the stage that judges
         while True:
             stages.append(replications.stage(span, [], 0, "trying rare states"))
-            means = stages[-1].totals[:, :, k.AREA].sum(axis=1) / span
+            means = stages[-1].totals[:, :, records.AREA].sum(axis=1) / span
             if is_tossed and has_mixed(stages[-1]) and _agree(means):
                 break
             if GROWTH * replications.steps > self._most_steps:
                 raise self._refusal(stages, means, what)
             span *= GROWTH
             is_tossed = replications.have_tossed()
-        areas = sum(stage.totals[:, :, k.AREA].sum(axis=1) for stage in stages)
+        areas = sum(stage.totals[:, :, records.AREA].sum(axis=1) for stage in stages)
         usual = means[:CONTROLS].mean(axis=0) * sum(stage.span for stage in stages)
-        return _Excursions(areas - usual, np.max([stage.totals[:, :, k.PEAK].max(axis=1) for stage in stages], (0,)))
+        return _Excursions(
+            areas - usual, np.max([stage.totals[:, :, records.PEAK].max(axis=1) for stage in stages], (0,))
+        )
 
     def _refusal(self, stages: list[Stage], means: np.ndarray, what: str) -> Exception:
         names = self._model.names
-        highest = [stage.totals[:, :, k.AREA].sum(axis=1).max(axis=0) / stage.span for stage in stages]
+        highest = [stage.totals[:, :, records.AREA].sum(axis=1).max(axis=0) / stage.span for stage in stages]
         for queue in growing_queues(self._model, highest):
             return UnstableError(
                 f"queue {names[queue]!r} grows in proportion to time in replications that {what}, to "
@@ -174,7 +176,7 @@ def _times_reached(levels: np.ndarray, stage: Stage) -> np.ndarray:
 
     Beyond the batches' peaks this follows a Gumbel law fitted to them, as it must for a geometric tail.
     """
-    peaks = stage.totals[:, :, k.PEAK].reshape(REPLICATIONS * BATCHES, -1)
+    peaks = stage.totals[:, :, records.PEAK].reshape(REPLICATIONS * BATCHES, -1)
     scale = np.maximum(peaks.std(axis=0), 0.5)  # the Gumbel scale is 0.78 of this, so the tail errs on the heavy side
     fitted = len(peaks) * np.exp(np.minimum((peaks.mean(axis=0) - levels) / scale, 0))
     return np.maximum(fitted, (peaks >= levels[:, None]).sum(axis=1)).clip(max=most_missed(0))

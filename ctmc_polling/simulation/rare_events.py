@@ -11,14 +11,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ctmc_polling.model import disciplines, laws, processes
+from ctmc_polling.model import disciplines, distributions
 from ctmc_polling.model.arrivals import ByPosition, Map
-from ctmc_polling.model.automaton import program_of
-from ctmc_polling.model.levy import LevyModel
-from ctmc_polling.model.program import AWAY, Program
+from ctmc_polling.model.automata.definition import program_of
+from ctmc_polling.model.automata.lowering import AWAY, Program
+from ctmc_polling.model.levy import processes
+from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.stability import check_stability, check_work_stability
 from ctmc_polling.model.system import Model
-from ctmc_polling.simulation import kernels as k
+from ctmc_polling.simulation import records
 from ctmc_polling.simulation.allowances import Exposure
 from ctmc_polling.simulation.replications import Stage
 
@@ -32,7 +33,7 @@ class RareEvent(NamedTuple):
     """The arrays have one entry for each queue, and hold what one event of the mean size does there."""
 
     cause: str
-    count: float  # the expected number in a stage
+    expected: float  # the expected number in a stage
     duration: np.ndarray  # until the queue has recovered
     delay: np.ndarray  # the longest wait that it causes
     length: np.ndarray
@@ -49,7 +50,7 @@ class RareEvents:
         self.causes = [event.cause for event in events]
         self._events = events
         self._time = stage.time
-        self._served = stage.sums(k.SERVED).clip(min=1)
+        self._served = stage.sums(records.SERVED).clip(min=1)
 
     @functools.cached_property
     def lengths(self) -> Exposure:
@@ -81,7 +82,7 @@ class RareEvents:
         return np.array([getattr(event, field) for event in self._events], float).reshape(-1, len(self._served))
 
     def _exposure(self, weights: np.ndarray, heights: str) -> Exposure:
-        counts = np.array([event.count for event in self._events]).reshape(-1, 1)
+        counts = np.array([event.expected for event in self._events]).reshape(-1, 1)
         is_bound = np.array([event.is_bound for event in self._events], bool).reshape(-1, 1)
         return Exposure(np.broadcast_to(counts, weights.shape), weights, self._column(heights), is_bound)
 
@@ -96,18 +97,18 @@ def _occupation_times(generator: np.ndarray) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=256)
-def _long_times(law: laws.Law) -> list[tuple[float, float]]:
+def _long_times(law: distributions.Law) -> list[tuple[float, float]]:
     """The exponential times that a law's tail is made of: the chance of each, and its mean."""
-    if isinstance(law, laws.Lomax):  # an exponential law whose rate has a gamma law
+    if isinstance(law, distributions.Lomax):  # an exponential law whose rate has a gamma law
         chances = np.exp(-LOMAX_RARITIES)
         means = law.scale / special.gammaincinv(law.shape, np.sqrt(chances[:-1] * chances[1:]))
         return list(zip(-np.diff(chances), means, strict=True))
-    if isinstance(law, laws.Hyperexponential | laws.PhaseType):
-        phases = law._phases()
+    if isinstance(law, distributions.Hyperexponential | distributions.PhaseType):
+        phases = law.phases()
         times = _occupation_times(phases.generator)
         return list(zip(phases.initial @ times / times.diagonal(), times.sum(axis=1), strict=True))
-    mean = law._moment(3) / (3 * law._moment(2))  # one scale, fitted to the second and third moments
-    return [(law._moment(2) / (2 * mean**2), mean)]
+    mean = law.moment(3) / (3 * law.moment(2))  # one scale, fitted to the second and third moments
+    return [(law.moment(2) / (2 * mean**2), mean)]
 
 
 class _Fluid(NamedTuple):
@@ -129,22 +130,22 @@ class _Fluid(NamedTuple):
         durations = np.full(len(delay), duration)
         return RareEvent(cause, count, durations, delay, work / self.service, work + own_work, customers, is_service)
 
-    def outages(self, cause: str, law: laws.Law | None, uses: float) -> Iterator[RareEvent]:
+    def outages(self, cause: str, law: distributions.Law | None, uses: float) -> Iterator[RareEvent]:
         for chance, mean in _long_times(law) if law else []:
             yield self.outage(cause, uses * chance, mean)
 
 
 def _work_events(model: LevyModel, stage: Stage) -> Iterator[RareEvent]:
     loads = check_work_stability(model)
-    moves = np.array([queue.switchover._moment(1) if queue.switchover else 0.0 for queue in model.queues])
+    moves = np.array([queue.switchover.moment(1) if queue.switchover else 0.0 for queue in model.queues])
     cycle = moves.sum() / (1 - loads.sum())
-    rates = np.array([source.process._cumulant(1) * np.array(source.weights) for source in model.inputs])
-    in_visits = (model._running[True].T @ rates).max(axis=0)
+    rates = np.array([source.process.cumulant(1) * np.array(source.weights) for source in model.inputs])
+    in_visits = (model.running[True].T @ rates).max(axis=0)
     fluid = _Fluid(in_visits, loads, loads.sum(), np.ones(len(loads)), np.full(len(loads), math.inf))
-    for queue, inflow in zip(model.queues, model._running[False].T @ rates, strict=True):
+    for queue, inflow in zip(model.queues, model.running[False].T @ rates, strict=True):
         cause = f"a long switchover after queue {queue.name!r}"
         yield from fluid._replace(inflow=inflow).outages(cause, queue.switchover, stage.time / cycle)
-    running = stage.time * (model._running[True] @ loads + model._running[False] @ moves / cycle)
+    running = stage.time * (model.running[True] @ loads + model.running[False] @ moves / cycle)
     for i, source in enumerate(model.inputs):
         match source.process:
             case processes.CompoundPoisson(rate=rate, jump=jump):
@@ -160,7 +161,7 @@ def _work_events(model: LevyModel, stage: Stage) -> Iterator[RareEvent]:
 
 def _customer_events(model: Model, stage: Stage) -> Iterator[RareEvent]:
     balance = check_stability(model)
-    service = np.array([queue.service._moment(1) for queue in model.queues])
+    service = np.array([queue.service.moment(1) for queue in model.queues])
     capacities = np.array([queue.capacity or math.inf for queue in model.queues])
     loads = balance.arrival_rates * service
     spare = 1 - min(loads[np.isinf(capacities)].sum(), 1 - NO_CHANGE)
@@ -169,12 +170,14 @@ def _customer_events(model: Model, stage: Stage) -> Iterator[RareEvent]:
         max(queue.arrivals.visit + queue.arrivals.switchover) if isinstance(queue.arrivals, ByPosition) else rate
         for queue, rate in zip(model.queues, balance.arrival_rates, strict=True)
     ]
-    fluid = _Fluid(fastest * service, loads, 1 - spare * (1 - balance.pressures.max()), service, capacities * service)
+    fluid = _Fluid(
+        np.multiply(fastest, service), loads, 1 - spare * (1 - balance.pressures.max()), service, capacities * service
+    )
 
     # A random route may come to a queue at very few of its stops.
-    frequencies = np.bincount([stop.queue for stop in model._stops], [stop.frequency for stop in model._stops])
-    visits = (stage.sums(k.CYCLES).sum() + NEVER_SEEN) * frequencies / frequencies.sum()
-    admitted = np.minimum(balance.arrival_rates * stage.time, stage.sums(k.SERVED) + NEVER_SEEN)
+    frequencies = np.bincount([stop.queue for stop in model.stops], [stop.frequency for stop in model.stops])
+    visits = (stage.sums(records.CYCLES).sum() + NEVER_SEEN) * frequencies / frequencies.sum()
+    admitted = np.minimum(balance.arrival_rates * stage.time, stage.sums(records.SERVED) + NEVER_SEEN)
     for i, (queue, branches) in enumerate(zip(model.queues, stage.branches, strict=True)):
         yield from fluid.outages(f"a long switchover after queue {queue.name!r}", queue.switchover, visits[i])
         yield from _long_services(model, i, fluid, admitted[i])
@@ -199,7 +202,7 @@ def _long_services(model: Model, queue: int, fluid: _Fluid, customers: float) ->
         case disciplines.Residing():
             longest_hold = 0.0
         case disciplines.TimeLimited(timer=timer, preemptive=True):
-            longest_hold = timer._moment(1)
+            longest_hold = timer.moment(1)
         case _:
             longest_hold = math.inf
     for chance, mean in _long_times(model.queues[queue].service):
@@ -208,7 +211,9 @@ def _long_services(model: Model, queue: int, fluid: _Fluid, customers: float) ->
         yield event._replace(delay=event.delay * felt, length=event.length * felt, work=event.work * felt)
 
 
-def _timer_uses(program: Program, branches: np.ndarray, visits: float) -> Iterator[tuple[laws.Law, float, bool]]:
+def _timer_uses(
+    program: Program, branches: np.ndarray, visits: float
+) -> Iterator[tuple[distributions.Law, float, bool]]:
     """Each timer, how often it is expected to start, and whether that is only a bound.
 
     A coin passes on its share of its tosses. Nothing says how likely a guard is, but that it seldom held.
@@ -237,9 +242,9 @@ def _arrival_phases(
     model: Model, queue: int, fluid: _Fluid, stage: Stage, cost: float, is_known: bool
 ) -> Iterator[RareEvent]:
     """The excursions from a Markovian arrival process's likeliest phase that reach each of the others."""
-    arrivals = model.queues[queue]._process
-    quiet, arriving = arrivals._rates(True, queue)
-    shares = arrivals._phase_shares()
+    arrivals = model.queues[queue].arrival_process
+    quiet, arriving = arrivals.matrices(True, queue)
+    shares = arrivals.phase_shares()
     rates = arriving.sum(axis=1)
     mean_rate = shares @ rates
     moves = quiet + arriving - np.diag(arriving.diagonal())

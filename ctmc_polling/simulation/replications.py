@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctmc_polling.errors import ConvergenceError, UnsupportedError
-from ctmc_polling.markov.runtime import in_threads, progress
-from ctmc_polling.model.levy import LevyModel
+from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.scope import advice
 from ctmc_polling.model.system import Model
-from ctmc_polling.simulation import kernels as k
-from ctmc_polling.simulation import tables
+from ctmc_polling.runtime import in_threads, progress
+from ctmc_polling.simulation import records
+from ctmc_polling.simulation.customers import encoding, event_loop, layout
+from ctmc_polling.simulation.levy import encoding as levy_encoding
+from ctmc_polling.simulation.levy import event_loop as levy_loop
 from ctmc_polling.simulation.pace import Pace
 
 REPLICATIONS, BATCHES = 32, 8
@@ -37,7 +39,7 @@ class Stage(NamedTuple):
     @property
     def means(self) -> np.ndarray:
         """The mean content of each queue."""
-        return self.sums(k.AREA) / self.sums(k.TIME).clip(min=1e-300)
+        return self.sums(records.AREA) / self.sums(records.TIME).clip(min=1e-300)
 
     def sums(self, row: int) -> np.ndarray:
         return self.totals[:, :, row].sum(axis=(0, 1))
@@ -45,29 +47,34 @@ class Stage(NamedTuple):
 
 class _Replication:
     def __init__(
-        self, model: Model | LevyModel, seed: np.random.SeedSequence, start: tables.Start, lasting: list[int]
+        self, model: Model | LevyModel, seed: np.random.SeedSequence, start: encoding.Start, lasting: list[int]
     ) -> None:
         self.random, self.observer = map(np.random.default_rng, seed.spawn(2))
         self._model = model
         self._lasting = lasting
         self.counters = np.zeros((BATCHES, len(lasting)))
-        self.run: Any = k.run_work if isinstance(model, LevyModel) else k.run_customers
-        self.state = (
-            tables.no_work(model, self.random)
-            if isinstance(model, LevyModel)
-            else tables.first_customers(model, start, self.random)
-        )
+        self.state: Any
+        if isinstance(model, LevyModel):
+            self._run, self.state = levy_loop.run, levy_encoding.first_state(model, self.random)
+        else:
+            self._run, self.state = event_loop.run, encoding.first_state(model, start, self.random)
 
-    def advance(
-        self, rules: tuple[Any, ...], record: tuple[Any, ...], totals: np.ndarray, span: float
-    ) -> Iterator[int]:
-        """Give the steps made, whenever enough have passed."""
+    def advance(self, rules: tuple[Any, ...], record: records.Record, lag: float, span: float) -> Iterator[int]:
+        """Give the steps made, whenever enough have passed. The record has totals for each batch."""
+        totals = record.totals
         made, stuck = 0, 0
         for batch, counters in zip(totals, self.counters, strict=True):
             left = span / len(totals)
             while left > 0:
-                passed, steps, needs_room = self.run(
-                    rules, *self.state, *record, batch, self.random, self.observer, left, STEPS_PER_CALL
+                passed, steps, needs_room = self._run(
+                    rules,
+                    self.state,
+                    record._replace(totals=batch),
+                    self.random,
+                    self.observer,
+                    lag,
+                    left,
+                    STEPS_PER_CALL,
                 )
                 left, made, stuck = left - passed, made + steps, 0 if passed else stuck + steps
                 if needs_room:
@@ -80,17 +87,18 @@ class _Replication:
                 if made >= STEPS_PER_CALL:
                     yield made
                     made = 0
-            counters[:] = self.state[2][self._lasting]
+            if self._lasting:
+                counters[:] = self.state.registers[self._lasting]
         yield made
 
     def _make_room(self) -> None:
-        pool = self.state[-1]
+        pool = self.state.pool
         if pool.size > MOST_POOL_VALUES and pool.shape[1] > 2**10:
             raise ConvergenceError(
                 f"a queue has grown to {pool.shape[1]:,} customers, so the model is unstable or too close to that. "
                 "Lower the load."
             )
-        self.state[-1] = np.concatenate([pool, np.empty_like(pool)], axis=1)
+        self.state = self.state._replace(pool=np.concatenate([pool, np.empty_like(pool)], axis=1))
 
 
 class Replications:
@@ -102,14 +110,14 @@ class Replications:
         pace: Pace,
         seed: int,
         threads: int | None,
-        starts: Sequence[tables.Start] = (tables.Start(),) * REPLICATIONS,
+        starts: Sequence[encoding.Start] = (encoding.Start(),) * REPLICATIONS,
     ) -> None:
         self._model, self._pace, self._threads, self.steps = model, pace, threads, 0
-        self._rules = tables.work_rules(model) if isinstance(model, LevyModel) else tables.customer_rules(model)
+        self._rules = levy_encoding.rules_of(model) if isinstance(model, LevyModel) else encoding.rules_of(model)
         # A pilot has other random numbers than the run that it informs.
         is_pilot = any(np.any(start.lengths) or start.forced_coin >= 0 for start in starts)
         seeds = np.random.SeedSequence(seed, n_children_spawned=is_pilot * REPLICATIONS).spawn(REPLICATIONS)
-        lasting = tables.lasting_counters(model)
+        lasting = encoding.lasting_counters(model) if isinstance(model, Model) else []
         self._replications = [_Replication(model, *pair, lasting) for pair in zip(seeds, starts, strict=True)]
         # A count keeps time nearly exactly, so the replications of a run would all be cut off at the same place in it.
         self._is_staggered = bool(lasting) and not is_pilot
@@ -117,7 +125,7 @@ class Replications:
 
     def have_tossed(self) -> bool:
         """Whether every forced coin has fallen."""
-        return all(replication.state[0][k.FORCED] < 0 for replication in self._replications)
+        return all(replication.state.server[layout.FORCED] < 0 for replication in self._replications)
 
     def stage(self, span: float, wanted: list[int], samples: int, label: str) -> Stage:
         """Go on for `span` in each replication, and keep at most `samples` rows in all of each wanted stream."""
@@ -130,37 +138,37 @@ class Replications:
         span = max(spans)
         size, is_levy = len(self._model.queues), isinstance(self._model, LevyModel)
         streams = np.zeros((1 + 6 * size, 5), np.int64)
-        streams[:, k.WIDTH], streams[:, k.SKIP] = size * (2 - is_levy), 2**62
-        streams[1 : 1 + 2 * size, k.WIDTH] = 2
-        room = max(min(samples, MOST_SAMPLE_VALUES // max(streams[wanted, k.WIDTH].sum(), 1)) // REPLICATIONS, 8)
-        streams[wanted, k.ROOM], streams[wanted, k.SKIP] = room, 0
-        sizes = streams[:, k.ROOM] * streams[:, k.WIDTH]
-        streams[:, k.START] = np.cumsum(sizes) - sizes
+        streams[:, records.WIDTH], streams[:, records.SKIP] = size * (2 - is_levy), 2**62
+        streams[1 : 1 + 2 * size, records.WIDTH] = 2
+        room = max(min(samples, MOST_SAMPLE_VALUES // max(streams[wanted, records.WIDTH].sum(), 1)) // REPLICATIONS, 8)
+        streams[wanted, records.ROOM], streams[wanted, records.SKIP] = room, 0
+        sizes = streams[:, records.ROOM] * streams[:, records.WIDTH]
+        streams[:, records.START] = np.cumsum(sizes) - sizes
         # Customers' means are integrated, so looks are for samples only. Those of a Lévy model come from looks.
         lag = 1 / (2 * self._pace.arrivals) if is_levy else span / (0.9 * room) if 0 in wanted else math.inf
-        records = [(streams.copy(), np.ones(len(streams)), np.empty(sizes.sum())) for _ in self._replications]
-        totals, runs = np.zeros((REPLICATIONS, BATCHES, k.ROWS, size)), []
-        firsts = tables.first_nodes(self._model) if isinstance(self._model, Model) else np.zeros(1, int)
+        samplers = [(streams.copy(), np.ones(len(streams)), np.empty(sizes.sum())) for _ in self._replications]
+        totals, runs = np.zeros((REPLICATIONS, BATCHES, records.ROWS, size)), []
+        firsts = encoding.first_nodes(self._model) if isinstance(self._model, Model) else np.zeros(1, int)
         branches = np.zeros((REPLICATIONS, firsts[-1], 2), np.int64)
-        for replication, record, taken, own, length in zip(
-            self._replications, records, branches, totals, spans, strict=True
+        for replication, sampler, taken, own, length in zip(
+            self._replications, samplers, branches, totals, spans, strict=True
         ):
-            replication.state[1][-1] = lag * replication.observer.standard_exponential()
-            runs.append(replication.advance((*self._rules, lag), record if is_levy else (*record, taken), own, length))
+            replication.state.clocks[-1] = lag * replication.observer.standard_exponential()
+            runs.append(replication.advance(self._rules, records.Record(*sampler, taken, own), lag, length))
         while runs:
             made = list(in_threads(lambda run: next(run, None), runs, self._threads))
             self.steps += sum(filter(None, made))
             runs = [run for run, steps in zip(runs, made, strict=True) if steps and steps >= STEPS_PER_CALL]
-            progress.info("%s: %.0f%%", label, min(100 * totals[:, :, k.TIME, 0].sum() / sum(spans), 100))
+            progress.info("%s: %.0f%%", label, min(100 * totals[:, :, records.TIME, 0].sum() / sum(spans), 100))
         kept = {
             stream: [
-                values[own[stream, k.START] :][: own[stream, k.KEPT] * own[stream, k.WIDTH]].reshape(
-                    -1, own[stream, k.WIDTH]
+                values[own[stream, records.START] :][: own[stream, records.KEPT] * own[stream, records.WIDTH]].reshape(
+                    -1, own[stream, records.WIDTH]
                 )
-                for own, _, values in records
+                for own, _, values in samplers
             ]
             for stream in wanted
         }
         by_queue = np.split(branches.sum(axis=0), firsts[1:])[:-1]
         counters = np.array([replication.counters for replication in self._replications])
-        return Stage(span, totals, by_queue, counters, kept, 1 / np.array([chances for _, chances, _ in records]))
+        return Stage(span, totals, by_queue, counters, kept, 1 / np.array([chances for _, chances, _ in samplers]))

@@ -6,23 +6,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ctmc_polling.errors import UnsupportedError
-from ctmc_polling.model.levy import LevyModel
+from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.system import Model
-from ctmc_polling.results.epochs import EPOCHS, epoch_queue
-from ctmc_polling.results.estimates import LEVEL
+from ctmc_polling.results.estimate import LEVEL, Figure
+from ctmc_polling.results.result import EPOCHS, Epoch, Result
 from ctmc_polling.results.tables import Error, Table
-from ctmc_polling.simulation import intervals
-from ctmc_polling.simulation import kernels as k
+from ctmc_polling.runtime import Budget
+from ctmc_polling.simulation import intervals, records
 from ctmc_polling.simulation.allowances import Exposure
 from ctmc_polling.simulation.intervals import Spread
-from ctmc_polling.simulation.laws import SampledDuration, SampledLengths, SampledWork
+from ctmc_polling.simulation.levy.encoding import finest_amount
 from ctmc_polling.simulation.pace import Pace, Tail, rare_sizes, tails_of
 from ctmc_polling.simulation.rare_events import RareEvents
 from ctmc_polling.simulation.replications import REPLICATIONS, Replications, Stage
 from ctmc_polling.simulation.run_length import Mean
 from ctmc_polling.simulation.samples import Sample
-from ctmc_polling.simulation.tables import finest_amount
+from ctmc_polling.simulation.sources import SampledDuration, SampledLengths, SampledWork
 
 LEAST_LOSS_CLUSTER = 10  # customers; a short queue can lose so many during one absence of the server
 
@@ -40,63 +39,71 @@ def _exposure_at(at: str, sample: Sample, exposure: Exposure) -> Exposure:
     return exposure if at == "time" else exposure.at_epochs(sample.sums(len).sum())
 
 
-class Simulation:
+class Simulation(Result[Model | LevyModel]):
     """Estimates from independent replications. `time` and `customers` count what was measured, in all of them."""
 
+    method = "simulate"
+
     def __init__(self, model: Model | LevyModel, pace: Pace, plan: Plan, stage: Stage, events: RareEvents) -> None:
-        self.model, self.seed, self._pace, self._plan = model, plan.seed, pace, plan
-        self._events = events
+        self.model = model
+        self.seed = plan.seed
+        self.budget = Budget()
+        self._pace = pace
+        self._plan = plan
+        self.events = events
         self._totals = stage.totals.sum(axis=1).swapaxes(0, 1)  # [row, replication, queue]
         self._samples = self._samples_of(stage)
         self._tails, self._cycle_tail = tails_of(model)
         self._rare_work, self._rare_time = rare_sizes(model)
         self._size, self._is_levy = len(model.queues), isinstance(model, LevyModel)
-        self.time, self.customers = plan.spans[-1] * REPLICATIONS, int(self._totals[k.SERVED].sum())
+        self.time, self.customers = plan.spans[-1] * REPLICATIONS, int(self._totals[records.SERVED].sum())
 
     @property
     def error(self) -> Error:
         """The largest relative half-width of the 95% intervals of the means."""
-        is_unseen = any(((spread.value == 0) & (spread(LEVEL)[1] > 0)).any() for spread, _, _ in self._means)
-        return Error._of(0.0, 1.0 if is_unseen else min(self._widest, 1.0), False)
+        is_unseen = any(((spread.value == 0) & (spread(LEVEL)[1] > 0)).any() for spread, _, _ in self.means)
+        return Error.of(0.0, 1.0 if is_unseen else min(self.widest, 1.0), False)
 
-    def queue_lengths(self, at: str = "time", queue: int | str | None = None) -> SampledLengths:
-        """The joint law of the queue lengths, over time or at an epoch of `queue`."""
-        self._require_customers()
-        sample = self._observed(at, queue).mapped(lambda rows: rows[:, self._size :])
-        tails, steps = self._tails_at(at, self._length_tails), 1.0 * (self._rare_work > 0)
-        exposure = _exposure_at(at, sample, self._events.lengths)
-        return SampledLengths(self.model.names, sample, tails, steps, exposure, self._integrals(at))
+    def _queue_lengths(self, epoch: Epoch) -> SampledLengths:
+        sample = self._observed(epoch).mapped(lambda rows: rows[:, self._size :])
+        tails = self._tails_at(epoch.at, self._length_tails)
+        exposure = _exposure_at(epoch.at, sample, self.events.lengths)
+        return SampledLengths(sample, tails, 1.0 * (self._rare_work > 0), exposure, self._integrals(epoch.at))
 
-    def workload(self, at: str = "time", queue: int | str | None = None) -> SampledWork:
-        """The joint law of the work in each queue, over time or at an epoch of `queue`."""
-        sample = self._observed(at, queue).mapped(lambda rows: rows[:, : self._size])
-        integrals = self._integrals(at) if self._is_levy else None
-        tails = self._tails_at(at, self._tails)
-        exposure = _exposure_at(at, sample, self._events.work)
-        return SampledWork(self.model.names, sample, tails, self._rare_work, exposure, integrals)
+    def _workload(self, epoch: Epoch) -> SampledWork:
+        sample = self._observed(epoch).mapped(lambda rows: rows[:, : self._size])
+        integrals = self._integrals(epoch.at) if self._is_levy else None
+        tails = self._tails_at(epoch.at, self._tails)
+        exposure = _exposure_at(epoch.at, sample, self.events.work)
+        return SampledWork(sample, tails, self._rare_work, exposure, integrals)
 
-    def waiting_time(self, queue: int | str) -> SampledDuration:
-        """The time that a customer spends in `queue` beyond its own service time."""
-        return self._customer(queue, 0, k.WAITING, self._events.waits)
+    def _customer_time(self, queue: int, with_service: bool) -> SampledDuration:
+        sample = self._samples[1 + queue].mapped(lambda rows: rows[:, int(with_service)])
+        mean = functools.partial(
+            self._ratio, records.SOJOURNING if with_service else records.WAITING, records.SERVED, queue
+        )
+        exposure = (self.events.sojourns if with_service else self.events.waits).summed(np.s_[queue : queue + 1])
+        return SampledDuration(sample, self._tails[queue], self._rare_time, exposure, 1, mean)
 
-    def sojourn_time(self, queue: int | str) -> SampledDuration:
-        """The time from a customer's arrival at `queue` to its departure."""
-        return self._customer(queue, 1, k.SOJOURNING, self._events.sojourns)
-
-    def cycle_time(self, queue: int | str) -> SampledDuration:
-        """The time from the start of one visit to `queue` to the start of the next."""
-        position = self.model._position(queue)
-        sample = self._samples[1 + self._size + position].mapped(lambda rows: rows[:, 0])
-        mean = functools.partial(self._ratio, k.CYCLING, k.CYCLES, position)
-        exposure = self._events.cycles.summed(np.s_[position : position + 1])
-        exposure = exposure.at_epochs(self._totals[k.CYCLES, :, position].sum())
+    def _cycle_time(self, queue: int) -> SampledDuration:
+        sample = self._samples[1 + self._size + queue].mapped(lambda rows: rows[:, 0])
+        mean = functools.partial(self._ratio, records.CYCLING, records.CYCLES, queue)
+        exposure = self.events.cycles.summed(np.s_[queue : queue + 1])
+        exposure = exposure.at_epochs(self._totals[records.CYCLES, :, queue].sum())
         return SampledDuration(sample, self._cycle_tail, self._rare_time, exposure, 0, mean)
+
+    def server_time(self) -> Table:
+        """The shares of time that the server spends serving each queue, idle at it, and switching from it."""
+        rows = {"serving": records.SERVING, "idle": records.IDLING, "switching": records.SWITCHING}
+        columns = {name: self._share_of_time(row) for name, row in rows.items()}
+        parked = float(self._totals[records.PARKING].sum() / self.time)
+        return Table(
+            "queues", {"name": self.model.names}, columns, self.error, {"parked": parked}, f"parked {parked:.6g}"
+        )
 
     def summary(self) -> Table:
         """Per queue: the means and the share lost, each with the ends of its 95% interval."""
-        columns: dict[str, np.ndarray] = {}
-        for name, spread in self._spreads.items():
-            columns |= dict(zip((name, f"{name}_low", f"{name}_high"), (spread.value, *spread(LEVEL)), strict=True))
+        columns = {name: spread.estimate() for name, spread in self._spreads.items()}
         facts = {
             "method": "simulation",
             "seed": self.seed,
@@ -108,12 +115,6 @@ class Simulation:
         note = f"95% intervals from {REPLICATIONS} replications, {length} in all; seed {self.seed}"
         return Table("queues", {"name": self.model.names}, columns, self.error, facts, note)
 
-    def __repr__(self) -> str:
-        return repr(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
-
     @property
     def _length_tails(self) -> list[Tail]:
         return [
@@ -122,13 +123,13 @@ class Simulation:
         ]
 
     @functools.cached_property
-    def _means(self) -> list[Mean]:
+    def means(self) -> list[Mean]:
         """The summary's means. One that may not exist is NaN."""
 
         def mean(sums: int, counts: int, tails: list[Tail], steps: np.ndarray, exposure: Exposure) -> Mean:
             found = exposure.on_moment(self._ratio(sums, counts, np.s_[:]), 1)
             unsure = [not tail.is_certain and tail.shape <= 2 for tail in tails]
-            few = (self._totals[counts].sum(axis=0) < intervals.FEWEST_OBSERVATIONS) & (counts != k.TIME)
+            few = (self._totals[counts].sum(axis=0) < intervals.FEWEST_OBSERVATIONS) & (counts != records.TIME)
             found = found.but(
                 value=np.where(unsure, math.nan, found.value), error=np.where(few | unsure, math.nan, found.error)
             )
@@ -138,23 +139,23 @@ class Simulation:
             return Mean(intervals.moment(found, unseen, tails, 1), exposure, is_light)
 
         if isinstance(self.model, LevyModel):
-            return [mean(k.AREA, k.TIME, self._tails, self._rare_work, self._events.work)]
+            return [mean(records.AREA, records.TIME, self._tails, self._rare_work, self.events.work)]
         is_fed = self._rare_work > 0
         return [
-            mean(k.AREA, k.TIME, self._length_tails, is_fed, self._events.lengths),
-            mean(k.WAITING, k.SERVED, self._tails, is_fed, self._events.waits),
+            mean(records.AREA, records.TIME, self._length_tails, is_fed, self.events.lengths),
+            mean(records.WAITING, records.SERVED, self._tails, is_fed, self.events.waits),
         ]
 
     @functools.cached_property
     def _spreads(self) -> dict[str, Spread]:
         """The summary's figures."""
         if isinstance(self.model, LevyModel):
-            return {"mean_work": self._means[0].spread}
-        spreads = {"mean_length": self._means[0].spread, "mean_wait": self._means[1].spread}
+            return {"mean_work": self.means[0].spread}
+        spreads = {"mean_length": self.means[0].spread, "mean_wait": self.means[1].spread}
         if any(limited := [queue.capacity is not None for queue in self.model.queues]):
-            found = self._ratio(k.LOST, k.OFFERED, np.s_[:])
+            found = self._ratio(records.LOST, records.OFFERED, np.s_[:])
             # Under a geometric law, one excursion to the capacity loses about as many as the mean length.
-            lengths = self._means[0].spread.value
+            lengths = self.means[0].spread.value
             room = [getattr(queue, "capacity", None) or 0 for queue in self.model.queues] - lengths
             cluster = LEAST_LOSS_CLUSTER + np.minimum(lengths, room).clip(min=0)
             spreads["loss_probability"] = found.but(
@@ -162,15 +163,15 @@ class Simulation:
                 error=np.nan_to_num(found.error),
                 least=0.0,
                 most=1.0,
-                unseen=cluster * limited / self._totals[k.OFFERED].sum(axis=0).clip(min=1),
-                missed_above=self._events.arrivals.missed(0) * limited,
+                unseen=cluster * limited / self._totals[records.OFFERED].sum(axis=0).clip(min=1),
+                missed_above=self.events.arrivals.missed(0) * limited,
             )
         return spreads
 
     @functools.cached_property
-    def _widest(self) -> float:
+    def widest(self) -> float:
         widths = [0.0]
-        for spread, _, _ in self._means:
+        for spread, _, _ in self.means:
             (low, high), known = spread(LEVEL), np.isfinite(spread.value) & (spread.value > 0)
             widths += list((high[known] - low[known]) / (2 * spread.value[known]))
         return float(max(widths))
@@ -179,11 +180,11 @@ class Simulation:
         finest = finest_amount(self.model)
         return {stream: Sample(rows, stage.weights[:, stream], finest) for stream, rows in stage.samples.items()}
 
-    def _serving(self) -> Any:
-        shares = intervals.ratio(self._totals[k.SERVING], np.full(REPLICATIONS, self._plan.spans[-1]))
+    def _share_of_time(self, row: int) -> Figure:
+        shares = intervals.ratio(self._totals[row], np.full(REPLICATIONS, self._plan.spans[-1]))
         # Fluid under fixed times is periodic, so all replications may be cut off at the same place in a cycle.
         unseen = self._rare_work / self.time + self._is_levy * self._pace.cycle / self._plan.spans[-1]
-        missed = self._events.work.missed(0)
+        missed = self.events.work.missed(0)
         index = min(tail.shape for tail in self._tails)
         shares = shares.but(least=0.0, most=1.0, unseen=unseen, index=index, missed_below=missed, missed_above=missed)
         return shares.estimate()
@@ -192,29 +193,15 @@ class Simulation:
         return intervals.ratio(self._totals[sums][:, queues], self._totals[counts][:, queues])
 
     def _integrals(self, at: str) -> tuple[np.ndarray, np.ndarray] | None:
-        return (self._totals[k.AREA], self._totals[k.TIME, :, 0]) if at == "time" else None
+        return (self._totals[records.AREA], self._totals[records.TIME, :, 0]) if at == "time" else None
 
     def _tails_at(self, at: str, tails: list[Tail]) -> list[Tail]:
         """A long time is one epoch, but weighs its whole length over time."""
         return tails if at == "time" else [tail._replace(is_certain=False) for tail in tails]
 
-    def _require_customers(self) -> None:
-        if self._is_levy:
-            raise UnsupportedError("a Lévy model has work but no customers, so no route has this law. Use workload().")
-
-    def _customer(self, queue: int | str, column: int, row: int, exposure: Exposure) -> SampledDuration:
-        self._require_customers()
-        position = self.model._position(queue)
-        sample = self._samples[1 + position].mapped(lambda rows: rows[:, column])
-        mean = functools.partial(self._ratio, row, k.SERVED, position)
-        exposure = exposure.summed(np.s_[position : position + 1])
-        return SampledDuration(sample, self._tails[position], self._rare_time, exposure, 1, mean)
-
-    def _observed(self, at: str, queue: int | str | None) -> Sample:
+    def _observed(self, epoch: Epoch) -> Sample:
         """Samples at epochs would take too much memory for all queues, so the run is repeated for one."""
-        position = epoch_queue(self.model, at, queue)
-        if at.startswith("service"):
-            self._require_customers()
+        at, position = epoch
         first = 1 + 2 * self._size + 4 * position
         stream = 0 if at == "time" else first + EPOCHS.index(at) - 1
         if stream not in self._samples:

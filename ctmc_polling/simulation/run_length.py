@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctmc_polling.results.estimates import LEVEL
+from ctmc_polling.results.estimate import LEVEL
 from ctmc_polling.simulation.allowances import Exposure
 from ctmc_polling.simulation.intervals import Spread
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ctmc_polling.errors import UnsupportedError
-from ctmc_polling.results.estimates import estimated
+from ctmc_polling.results.estimate import estimated
 from ctmc_polling.simulation import intervals
 from ctmc_polling.simulation.intervals import Spread
 
@@ -71,7 +71,7 @@ class EmpiricalLaw:
     def icdf(self, p: np.ndarray) -> Any:
         values, shares = self._pooled
         ranks = np.searchsorted(shares, p).clip(1, len(values) - 1)
-        return estimated(values[ranks], functools.partial(self._quantile_bounds, p, ranks))
+        return estimated(values[ranks], functools.partial(self._quantile_bounds, p, ranks), "confidence")
 
     @functools.cached_property
     def _pooled(self) -> tuple[np.ndarray, np.ndarray]:

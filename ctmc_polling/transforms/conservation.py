@@ -6,14 +6,14 @@ import numpy as np
 
 from ctmc_polling.errors import UnsupportedError
 from ctmc_polling.model import disciplines
-from ctmc_polling.model.automaton import Automaton
-from ctmc_polling.model.routes import Cyclic
-from ctmc_polling.model.scope import advice, is_memoryless, order_is_blind, picking
+from ctmc_polling.model.automata.definition import Automaton
+from ctmc_polling.model.features import is_memoryless, order_is_blind
+from ctmc_polling.model.scope import RELATIONS, advice, picking, refuse, require_customers
+from ctmc_polling.model.server_routes import Cyclic
 from ctmc_polling.model.stability import check_stability
 from ctmc_polling.model.system import Model, Queue
-from ctmc_polling.transforms.cycle import require_customers
-from ctmc_polling.transforms.numerics import fixed_point
-from ctmc_polling.transforms.times import time_of
+from ctmc_polling.transforms.calculus.numerics import fixed_point
+from ctmc_polling.transforms.calculus.times import time_of
 
 
 class ConservationLaw(NamedTuple):
@@ -30,23 +30,25 @@ def conservation_law(model: Model) -> ConservationLaw:
     order, and disciplines for which the mean work that a visit leaves in its queue is known.
     """
     require_customers(model)
+    model = model.with_named_disciplines()
     check_stability(model)
     switchovers = [queue.switchover for queue in model.queues if queue.switchover]
     for queue in model.queues:
         _refuse_unless_conserving(model, queue)
+    refuse(RELATIONS.obstacles(model), model)
     if switchovers and model.route != Cyclic():
         raise UnsupportedError(f"the pseudo-conservation law assumes cyclic order. {advice(model)}")
     rates = np.array([queue.arrival_rate or 0.0 for queue in model.queues])
     loads, squares = (
-        np.array([rate and rate * queue.service._moment(k) for rate, queue in zip(rates, model.queues, strict=True)])
+        np.array([rate and rate * queue.service.moment(k) for rate, queue in zip(rates, model.queues, strict=True)])
         for k in (1, 2)
     )
     load, weights = loads.sum(), loads.copy()
     value = load * squares.sum() / (2 * (1 - load))
     if not switchovers or not load:
         return ConservationLaw(weights, float(value))
-    switching = np.array([queue.switchover._moment(1) if queue.switchover else 0.0 for queue in model.queues])
-    variance, total = sum(law._moment(2) - law._moment(1) ** 2 for law in switchovers), switching.sum()
+    switching = np.array([queue.switchover.moment(1) if queue.switchover else 0.0 for queue in model.queues])
+    variance, total = sum(law.moment(2) - law.moment(1) ** 2 for law in switchovers), switching.sum()
     cycle = total / (1 - load)
     value += load * (variance + total**2) / (2 * total) + cycle * (load**2 - loads @ loads) / 2
     for i in np.flatnonzero(rates).tolist():
@@ -65,7 +67,7 @@ def conservation_law(model: Model) -> ConservationLaw:
                 value += own * cycle * (1 / _services_per_customer(queue, *chances) - (1 - own))
             case discipline:
                 raise UnsupportedError(
-                    f"queue {queue.name!r}: under {discipline._kind} service the work left behind is unknown, so the "
+                    f"queue {queue.name!r}: under {discipline.kind} service the work left behind is unknown, so the "
                     f"pseudo-conservation law has no closed form. {advice(model)}"
                 )
     return ConservationLaw(weights, float(value))

@@ -1,4 +1,4 @@
-"""Transforms that a user or another route supplies, and their inversion."""
+"""Transforms that a user or another method supplies, and their inversion."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 
 from ctmc_polling.errors import ModelError
-from ctmc_polling.model import checks
+from ctmc_polling.results.laws import DurationLaw
 from ctmc_polling.results.points import as_points
-from ctmc_polling.transforms import lattice, vetting
-from ctmc_polling.transforms.functions import as_function
-from ctmc_polling.transforms.laplace import Texture
-from ctmc_polling.transforms.laws import Duration, Setting
-from ctmc_polling.transforms.probing import ProbingInverse
-from ctmc_polling.transforms.series import Series, Values
+from ctmc_polling.runtime import validation
+from ctmc_polling.transforms.calculus.series import Series, Values
+from ctmc_polling.transforms.inversion import lattice, vetting
+from ctmc_polling.transforms.inversion.functions import as_function
+from ctmc_polling.transforms.inversion.laplace import Singularities
+from ctmc_polling.transforms.inversion.probing import ProbingInverse
+from ctmc_polling.transforms.sources import Duration, Setting
 
 
 def invert_pgf(pgf: Any, shape: int | Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
@@ -23,7 +24,9 @@ def invert_pgf(pgf: Any, shape: int | Sequence[int]) -> tuple[np.ndarray, np.nda
     It is called only inside the unit disc. A function that shows itself to be no PGF is refused.
     """
     is_joint = isinstance(shape, Sequence | np.ndarray) and not isinstance(shape, str)
-    sizes = [checks.whole("shape", size, 1) for size in (checks.items("shape", shape, 32) if is_joint else [shape])]
+    sizes = [
+        validation.whole("shape", size, 1) for size in (validation.items("shape", shape, 32) if is_joint else [shape])
+    ]
     function = as_function(pgf, "pgf", len(sizes) if is_joint else None)
     circles = lattice.circles(sizes, lambda axis, count: 1.0, 1e-10)
     damped = lattice.damped_masses(
@@ -40,17 +43,20 @@ def invert_lst(lst: Any, x: Any, what: str = "cdf", corners: Sequence[float] = (
     Right on an atom or a kink the error is large, unless it lies at a sum of `corners`.
     """
     if what not in (choices := ("cdf", "ccdf", "pdf", "icdf")):
-        raise ModelError(f"unknown what = {checks.shown(what)}. {checks.suggestion(what, choices)}")
+        raise ModelError(f"unknown what = {validation.shown(what)}. {validation.suggestion(what, choices)}")
     function = as_function(lst, "lst", None)
-    places = sorted({checks.positive("corners", corner) for corner in as_points("corners", corners).flat}, reverse=True)
+    places = sorted(
+        {validation.positive("corners", corner) for corner in as_points("corners", corners).flat}, reverse=True
+    )
 
     def formula(s: Values) -> Values:
         # Moments are unknown, so the law is scaled by its transform.
         return s.into([1.0] + [np.nan] * s.degree) if isinstance(s, Series) else function(s)
 
-    texture = Texture(places, [(corner, 0.0) for corner in places])
-    inverse = ProbingInverse(function, texture)
-    answer = getattr(Duration(formula, Setting(1e-6, texture=texture), inverse=inverse), what)(x, error=True)
+    singularities = Singularities(places, [(corner, 0.0) for corner in places])
+    inverse = ProbingInverse(function, singularities)
+    law = DurationLaw(Duration(formula, Setting(1e-6, singularities=singularities), inverse=inverse))
+    answer = getattr(law, what)(x, error=True)
     if np.isposinf(as_points("x", x)).any():  # the value there takes no inversion, which would have vetted the function
         vetting.vet_lst_on_axis(function, 1.0)
     return answer

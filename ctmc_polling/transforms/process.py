@@ -1,12 +1,12 @@
 """The branching process behind an analysis, in the terms of the papers."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ctmc_polling.results.points import as_points, shaped
-from ctmc_polling.transforms.branching import Branching
-from ctmc_polling.transforms.laws import Setting
+from ctmc_polling.results.estimate import Figure
+from ctmc_polling.results.points import as_points
+from ctmc_polling.transforms.branching.product import Branching
+from ctmc_polling.transforms.sources import Setting
 
 
 class BranchingProcess:
@@ -20,57 +20,58 @@ class BranchingProcess:
         self._branching, self._cycle, self._setting = branching, branching.cycle, setting
 
     @property
-    def mean_matrix(self) -> np.ndarray:
+    def mean_matrix(self) -> Figure:
         """[i, j]: the mean content of queue j, one cycle later, that descends from one unit in queue i."""
-        return np.array([self._cycle.by_queue(row) for row in self._branching.moments.matrix[-self._cycle.size :]])
+        rows = self._branching.moments.matrix[-self._cycle.size :]
+        return self._setting.relative([self._cycle.by_queue(row) for row in rows])
 
     @property
-    def spectral_radius(self) -> float:
+    def spectral_radius(self) -> Figure:
         """That of the mean matrix. A model is stable exactly if it is below 1."""
-        return self._branching.moments.radius
+        return self._setting.relative(self._branching.moments.radius)
 
-    def mean(self) -> np.ndarray:
+    def mean(self) -> Figure:
         """Resing (29) and (30), with the mean matrix transposed."""
         moments, parked = self._branching.moments, self._cycle.parked
         mean = self._cycle.by_queue(moments.start.first)
         if parked:
             mean = (mean - self._cycle.by_queue(parked.rates) * moments.parked) * self._empty
-        return mean
+        return self._setting.relative(mean)
 
-    def replacement(self, point: Any) -> np.ndarray:
+    def replacement(self, point: ArrayLike) -> Figure:
         """What one visit to each queue puts in place of one unit there: Resing's hᵢ, or the exponent ηᵢ."""
         y, shape = self._rows(point)
         visits = [self._cycle.stops[self._cycle.stops_at(queue)[0]].visit for queue in range(self._cycle.size)]
         return self._as_given(np.array([visit.before(y)[visit.row] for visit in visits]), shape)
 
-    def offspring(self, point: Any) -> np.ndarray:
+    def offspring(self, point: ArrayLike) -> Figure:
         """The same for a whole cycle: Resing's f of (17), or κ of (9)."""
         y, shape = self._rows(point)
         self._branching.lap(y)
         return self._as_given(y[-self._cycle.size :], shape)
 
-    def immigration(self, point: Any) -> Any:
+    def immigration(self, point: ArrayLike) -> Figure:
         """Resing's g of (18) or (21), or the transform of (10) and (18) for work."""
         y, shape = self._rows(point)
         factor, parked = self._branching.lap(y), self._cycle.parked
         if parked:  # the customer who ends an idle period is in the coming cycle, and its offspring immigrate
             factor = self._cycle.by_queue(parked.rates) @ y[-self._cycle.size :] * self._branching.parked
-        return shaped(1 - factor, shape)
+        return self._setting.absolute(np.reshape(1 - factor, shape))
 
-    def transform(self, point: Any) -> Any:
+    def transform(self, point: ArrayLike) -> Figure:
         """The stationary PGF, Resing (10) and (13), or the stationary LST, (7)."""
         y, shape = self._rows(point)
         complement, parked = self._branching.at_starts([0], [y])[0], self._cycle.parked
         if parked:
             complement = (complement - parked(y) * self._branching.parked) * self._empty
-        return shaped(1 - complement, shape)
+        return self._setting.absolute(np.reshape(1 - complement, shape))
 
     @property
     def _empty(self) -> float:
         """π(0) of Resing (14)."""
         return self._branching.scale / (1 - self._branching.scale)
 
-    def _rows(self, point: Any) -> tuple[np.ndarray, tuple[int, ...]]:
+    def _rows(self, point: ArrayLike) -> tuple[np.ndarray, tuple[int, ...]]:
         counts = self._cycle.has_customers
         point = as_points("z" if counts else "u", point, self._cycle.size, complex)
         excess = np.abs(point) - 1 if counts else -point.real
@@ -81,4 +82,4 @@ class BranchingProcess:
         return self._cycle.by_type(1 - rows if counts else rows), point.shape[:-1]
 
     def _as_given(self, rows: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-        return (1 - rows if self._cycle.has_customers else rows).T.reshape(*shape, len(rows))
+        return self._setting.absolute((1 - rows if self._cycle.has_customers else rows).T.reshape(*shape, len(rows)))

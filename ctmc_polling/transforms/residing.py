@@ -8,24 +8,25 @@ from typing import Any
 import numpy as np
 
 from ctmc_polling.errors import ModelError, UnsupportedError
-from ctmc_polling.model.laws import Deterministic, Lomax
-from ctmc_polling.model.scope import order_is_blind
+from ctmc_polling.model.distributions import Deterministic, Lomax
+from ctmc_polling.model.features import order_is_blind
 from ctmc_polling.model.system import Model
+from ctmc_polling.results.laws import DurationLaw
 from ctmc_polling.results.points import as_points, shaped
 from ctmc_polling.transforms.analysis import Analysis, Decomposition, HeavyTraffic, setting_for
-from ctmc_polling.transforms.curves import CurveOf, either
-from ctmc_polling.transforms.joint import JointCounts, JointWork
-from ctmc_polling.transforms.laws import Duration, Formula
-from ctmc_polling.transforms.series import Series, Values, zeros
-from ctmc_polling.transforms.times import Time, time_of
+from ctmc_polling.transforms.calculus.curves import BernsteinOf, either
+from ctmc_polling.transforms.calculus.series import Series, Values, zeros
+from ctmc_polling.transforms.calculus.times import Time, time_of
+from ctmc_polling.transforms.joint_sources import JointCounts, JointWork
+from ctmc_polling.transforms.sources import Duration, Formula
 
 
 def residing_times(model: Model) -> list[Time]:
-    return [time_of(queue.discipline._fixed_stay()) for queue in model.queues]
+    return [time_of(queue.discipline.fixed_stay()) for queue in model.queues]
 
 
-def _one_after_another(times: list[Time]) -> CurveOf:
-    return CurveOf(lambda s: functools.reduce(either, (time(s) for time in times), zeros(s)))
+def _one_after_another(times: list[Time]) -> BernsteinOf:
+    return BernsteinOf(lambda s: functools.reduce(either, (time(s) for time in times), zeros(s)))
 
 
 class _Alone:
@@ -42,7 +43,7 @@ class _Alone:
 
     @functools.cached_property
     def absent_square(self) -> float:
-        return self.absent**2 + sum(time.law._moment(2) - time.mean**2 for time in self.away)
+        return self.absent**2 + sum(time.law.moment(2) - time.mean**2 for time in self.away)
 
     def brought(self, s: Values) -> Values:
         return self.service(s) * self.rate
@@ -84,7 +85,7 @@ class _Alone:
         if not self.rate:
             return 0.0
         away = self.leaving * self.share**2 * self.absent_square / 2
-        return (self.rate * self.service.law._moment(2) / 2 + self.load * away) / (self.share - self.load)
+        return (self.rate * self.service.law.moment(2) / 2 + self.load * away) / (self.share - self.load)
 
     def mean_wait(self) -> float:
         rest_of_absence = self.leaving * self.share * self.absent_square / 2
@@ -94,7 +95,7 @@ class _Alone:
 class ResidingAnalysis(Analysis):
     """The marginal laws. The joint ones need a boundary value problem that the paper leaves open."""
 
-    _method = "residing times"
+    _basis = "residing times"
 
     def __init__(self, model: Model, tol: float) -> None:
         stays = residing_times(model)
@@ -112,35 +113,37 @@ class ResidingAnalysis(Analysis):
         """Corollary 4.1"""
         if queue is None:
             raise ModelError("under residing times it is one queue's work that decomposes. Say which queue.")
-        alone = self._queues[self.model._position(queue)]
-        return Decomposition(Duration(alone.plain_work, self._setting), Duration(alone.extra_work, self._setting))
+        alone = self._queues[self.model.position(queue)]
+        return Decomposition(
+            *(DurationLaw(Duration(part, self._setting)) for part in (alone.plain_work, alone.extra_work))
+        )
 
     def heavy_traffic(self, queue: int | str) -> HeavyTraffic:
         """Theorem 4.2 if the service time has a variance. Else Theorem 5.3, with the constant that fits (5.1)."""
         alone = self._with_light_absence(queue, 2.0)
         law, spare = alone.service.law, alone.share - alone.load
-        if math.isfinite(law._moment(2)):
-            mean = alone.share * law._moment(2) / (2 * law._moment(1))
+        if math.isfinite(law.moment(2)):
+            mean = alone.share * law.moment(2) / (2 * law.moment(1))
             mean += alone.leaving * alone.share**3 * alone.absent_square / 2
-            return HeavyTraffic(spare, Duration(lambda s: 1 / (1 + s * mean), self._setting))
+            return HeavyTraffic(spare, DurationLaw(Duration(lambda s: 1 / (1 + s * mean), self._setting)))
         assert isinstance(law, Lomax)
         if law.shape == 2:
             raise UnsupportedError("Theorem 5.3 assumes a Lomax shape between 1 and 2. Use workload() at high load.")
         power = law.shape - 1
-        factor = math.gamma(1 - power) / (power * law._moment(1))
+        factor = math.gamma(1 - power) / (power * law.moment(1))
 
         def mittag_leffler(s: Values) -> Values:
             return s.into([1.0] + [math.nan] * s.degree) if isinstance(s, Series) else 1 / (1 + factor * s**power)
 
         contraction = (spare / (alone.load * law.scale**law.shape)) ** (1 / power)  # (5.13)
-        return HeavyTraffic(contraction, Duration(mittag_leffler, self._setting))
+        return HeavyTraffic(contraction, DurationLaw(Duration(mittag_leffler, self._setting)))
 
     def heavy_tail(self, queue: int | str, x: Any) -> Any:
         """Theorem 5.2, of which Theorem 5.1 is the leading term."""
-        law = self._queues[self.model._position(queue)].service.law
+        law = self._queues[self.model.position(queue)].service.law
         if not isinstance(law, Lomax):
             raise UnsupportedError(
-                f"Theorem 5.2 assumes a subexponential service time, and {law._kind} is none. Use the workload's ccdf."
+                f"Theorem 5.2 assumes a subexponential service time, and {law.kind} is none. Use the workload's ccdf."
             )
         alone, x = self._with_light_absence(queue, law.shape), as_points("x", x)
         return shaped(
@@ -148,7 +151,7 @@ class ResidingAnalysis(Analysis):
         )
 
     def _with_light_absence(self, queue: int | str, shape: float) -> _Alone:
-        position = self.model._position(queue)
+        position = self.model.position(queue)
         alone = self._queues[position]
         if not alone.rate or any(isinstance(time.law, Lomax) and time.law.shape <= shape for time in alone.away):
             raise UnsupportedError(
@@ -182,7 +185,7 @@ class ResidingAnalysis(Analysis):
 
         return formula
 
-    def _queue_lengths(self, at: str, queue: int) -> JointCounts:
+    def _lengths_at(self, at: str, queue: int) -> JointCounts:
         if at != "time":
             raise UnsupportedError(f"under residing times the formulas give lengths over time only. {self._advice()}")
 
@@ -200,7 +203,7 @@ class ResidingAnalysis(Analysis):
 
         return JointCounts(self.model.names, self._joint(marginal), self._setting, mean, marginal)
 
-    def _workload(self, at: str, queue: int) -> JointWork:
+    def _work_at(self, at: str, queue: int) -> JointWork:
         if at.startswith("service"):
             raise UnsupportedError(f"under residing times the formulas have no service epochs. {self._advice()}")
 
@@ -230,6 +233,6 @@ class ResidingAnalysis(Analysis):
             shift=own.mean * (with_service and is_fixed),
         )
 
-    def _cycle_time(self, queue: int) -> Duration:
+    def _cycle_from(self, queue: int) -> Duration:
         cycle = _one_after_another([time for time in self._periods if time])
         return Duration(lambda s: 1 - cycle(s), self._setting)

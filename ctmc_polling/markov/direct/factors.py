@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from ctmc_polling.errors import ConvergenceError
 from ctmc_polling.markov.direct.ordering import NONE
 from ctmc_polling.markov.direct.pattern import Pattern, require_room
-from ctmc_polling.markov.runtime import checkpoint, kernel, progress
+from ctmc_polling.runtime import checkpoint, kernel, progress
 
 Array = np.ndarray
 
@@ -113,7 +113,7 @@ def _normalised(mantissa: Any, exponent: int) -> tuple[Any, int]:
     """With a mantissa of size 1 to 2."""
     excess = (np.float64(abs(mantissa)).view(np.int64) >> 52) - 1023
     factor = np.int64((1023 - excess) << 52).view(np.float64)
-    return mantissa * factor, max(exponent + excess, LEAST_EXPONENT) if mantissa != 0 else ZERO_EXPONENT
+    return mantissa * factor, max(exponent + excess, LEAST_EXPONENT) if mantissa != 0 else ZERO_EXPONENT  # type: ignore[return-value]
 
 
 @kernel

@@ -9,8 +9,8 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
-from ctmc_polling.markov.runtime import kernel
-from ctmc_polling.markov.team import interruptible
+from ctmc_polling.runtime import kernel
+from ctmc_polling.runtime.thread_pool import interruptible
 
 Array = np.ndarray
 
@@ -70,7 +70,7 @@ def _eliminate_all(
         stamp = _merge_equal_members(starts, lists, table, marks, pool, used, end, stamp + len(marks) + 1)
 
         is_first[done] = True
-        state = pivot
+        state = int(pivot)
         while state != NONE:
             order[done] = state
             done += 1

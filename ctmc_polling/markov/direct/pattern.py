@@ -7,8 +7,8 @@ import scipy.sparse as sp
 
 from ctmc_polling.errors import TooLargeError
 from ctmc_polling.markov.direct.ordering import NONE, minimum_degree
-from ctmc_polling.markov.runtime import kernel, require_memory
-from ctmc_polling.markov.team import interruptible
+from ctmc_polling.runtime import kernel, require_memory
+from ctmc_polling.runtime.thread_pool import interruptible
 
 Array = np.ndarray
 

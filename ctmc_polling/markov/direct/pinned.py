@@ -11,11 +11,11 @@ import scipy.sparse as sp
 
 from ctmc_polling.errors import ConvergenceError
 from ctmc_polling.markov import residuals
-from ctmc_polling.markov.coarsening import Grid
 from ctmc_polling.markov.direct.factors import ZERO_EXPONENT, Factors, factorise
 from ctmc_polling.markov.direct.pattern import pattern_of
 from ctmc_polling.markov.direct.substitution import Substitution
 from ctmc_polling.markov.generators import off_diagonal
+from ctmc_polling.markov.grid import Grid
 from ctmc_polling.markov.methods import LEAST_LINEAR_ERROR, ROUNDING, Importance, Method
 
 Array = np.ndarray
@@ -61,7 +61,7 @@ class ClosedClasses:
         """x Q"""
         return residuals.imbalance(*self._by_target, x)
 
-    def excess(self, source: Array, tol: float, scale: float = 0.0) -> Array:
+    def left_poisson(self, source: Array, tol: float, scale: float = 0.0) -> Array:
         """source · D, to the relative error `tol`. Where its terms cancel, the error is relative to `scale`."""
 
         def centred(x: Array) -> Array:
@@ -69,7 +69,7 @@ class ClosedClasses:
 
         return self._refined(lambda x: centred(source + self.imbalance(x)), centred, False, 1.0, tol, scale)
 
-    def potential(self, reward: Array, tol: float, weights: Array | float = 1.0) -> Array:
+    def right_poisson(self, reward: Array, tol: float, weights: Array | float = 1.0) -> Array:
         """D · reward, to the relative error `tol` in the norm |weights · h|."""
 
         def centred(h: Array) -> Array:
@@ -172,7 +172,7 @@ class Gth(Method):
         with contextlib.suppress(ConvergenceError):
             previous = math.inf
             while self.error > tol:
-                correction = self._chain.excess(self._chain.imbalance(self.pi), 0.01)
+                correction = self._chain.left_poisson(self._chain.imbalance(self.pi), 0.01)
                 if not (size := self._size(correction)) < previous / 2:
                     return
                 self.pi = np.maximum(self.pi + correction, 0)
@@ -183,11 +183,11 @@ class Gth(Method):
             scatter = max(self._size(self._chain.in_unit(unit) - self.pi) for unit in OTHER_UNITS)
             self.error = min(self.error, 4 * scatter + ROUNDING)
 
-    def excess(self, source: Array, tol: float) -> Array:
-        return self._chain.excess(source, tol)
+    def left_poisson(self, source: Array, tol: float) -> Array:
+        return self._chain.left_poisson(source, tol)
 
-    def potential(self, reward: Array, tol: float, weights: Array) -> Array:
-        return self._chain.potential(reward, tol, weights)
+    def right_poisson(self, reward: Array, tol: float, weights: Array) -> Array:
+        return self._chain.right_poisson(reward, tol, weights)
 
     def _size(self, change: Array) -> float:
         return float(np.linalg.norm(change * self.norm_weights(self.pi)))

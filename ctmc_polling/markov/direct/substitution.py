@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ctmc_polling.markov.direct.factors import Factors, beyond_range
-from ctmc_polling.markov.runtime import kernel
+from ctmc_polling.runtime import kernel
 
 Array = np.ndarray
 

@@ -1,0 +1,1 @@
+"""From the dynamics and a region to the states and the generator."""

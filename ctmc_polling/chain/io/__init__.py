@@ -1,0 +1,1 @@
+"""Saved solutions, and exports for other tools."""

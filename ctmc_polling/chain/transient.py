@@ -1,0 +1,210 @@
+"""`transient`: the queue lengths over time, from a chosen start."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ctmc_polling.chain.build.generator import first_law
+from ctmc_polling.chain.build.region import LARGEST_CAP, Region, Truncation, capacities
+from ctmc_polling.chain.build.sizing import measure, too_large
+from ctmc_polling.chain.build.state_space import StateSpace
+from ctmc_polling.chain.build.tables import tabulate
+from ctmc_polling.chain.explicit import Chain
+from ctmc_polling.chain.laws.counts import JointCounts
+from ctmc_polling.chain.laws.ladder import Ladder
+from ctmc_polling.chain.laws.masses import Lengths
+from ctmc_polling.chain.laws.overshoot import Overshoot
+from ctmc_polling.chain.laws.stages import Stage, longest_lengths
+from ctmc_polling.chain.truncation import accuracy
+from ctmc_polling.dynamics.events import EventKind
+from ctmc_polling.dynamics.server import compose
+from ctmc_polling.errors import ConvergenceError, ModelError
+from ctmc_polling.markov.transients.solver import TransientSolver, checked_times
+from ctmc_polling.model.scope import require_customers
+from ctmc_polling.model.system import Model
+from ctmc_polling.results.estimate import Figure, Kind, with_error
+from ctmc_polling.results.laws import JointCountLaw
+from ctmc_polling.results.questions import question
+from ctmc_polling.results.result import Epoch
+from ctmc_polling.results.tables import Error, aligned, digits_worth_printing
+from ctmc_polling.runtime import Budget, charged, current_budget, memory_budget, memory_limit, validation
+from ctmc_polling.runtime.arrays import distinct_rows, weighted_sum
+
+SMALL_CAPACITY = 20  # kept whole from the first try
+ADVICE = "Raise max_memory, ask for fewer or earlier times or a larger tol, or give a truncation by hand."
+
+
+def transient(
+    model: Model,
+    times: ArrayLike,
+    start: Sequence[int] | None = None,
+    leaving: int | str | None = None,
+    tol: float = 1e-8,
+    truncation: Truncation | None = None,
+    max_memory: float | str | None = None,
+) -> "TimeCourse":
+    """The joint law of the queue lengths at each of `times`. The model may be unstable.
+
+    At time 0 the queues have the lengths `start` (default empty), no service has begun, arrival phases
+    are stationary, and the server has just left the queue `leaving` (default the route's last).
+    `tol` limits the total-variation error of each law and the absolute error of each mean.
+    """
+    require_customers(model)
+    tol, memory, times = validation.tolerance(tol), memory_limit(max_memory), checked_times(times)
+    if not len(times):
+        raise ModelError("times is empty. Give at least one.")
+    lengths, limits = _start_lengths(model, start), capacities(model)
+    stops = [stop.queue for stop in model.stops]
+    last_stop = -1 if leaving is None else -1 - stops[::-1].index(model.position(leaving))
+    tables = tabulate(compose(model, first_left=last_stop))
+    fed = tables.mode_rates(EventKind.ARRIVAL).any(axis=0)
+    region = Region.box(np.where(limits <= SMALL_CAPACITY, limits, np.minimum(lengths + 6 * fed, limits)))
+    if truncation is not None:
+        region = Region.of(model, truncation)
+        if (lengths > region.caps).any() or lengths @ region.weights > region.total:
+            raise ModelError(f"start = {lengths.tolist()} lies outside the truncation, with {region}. Enlarge it.")
+    earlier = None
+    while True:
+        size = measure(tables, region)
+        size = size._replace(memory=size.memory + 8 * len(times) * min(size.states, np.prod(region.caps + 1.0)))
+        if not size.fits(memory):
+            raise too_large(f"following this model to time {times.max():g}", size, memory, ADVICE)
+        with memory_budget(memory):
+            course = TimeCourse(StateSpace(tables, region), lengths, times)
+        if truncation is not None or course.error.estimate <= tol:
+            return course
+        if course.error.iteration > tol / 2:
+            raise ConvergenceError(
+                f"stepping to these times leaves an error of {course.error.iteration:.1e}. Ask for a larger tol."
+            )
+        caps, errors = region.caps, course.cap_errors
+        each, growth = tol / 4 / len(caps), (caps - lengths + 2.0)
+        if earlier is not None:
+            with np.errstate(all="ignore"):
+                slopes = np.log(earlier[1] / errors) / (caps - earlier[0])
+                growth = np.where(slopes > 0, np.minimum(1.1 * np.log(errors / each) / slopes + 1, 2 * growth), growth)
+        earlier = caps, errors
+        del course  # before the next one is built
+        region = Region.box(
+            np.minimum(caps + np.where(errors > each, np.ceil(growth), 0), np.minimum(limits, LARGEST_CAP))
+        )
+
+
+def _start_lengths(model: Model, start: Sequence[int] | None) -> np.ndarray:
+    size = len(model.queues)
+    given = [0] * size if start is None else validation.items("start", start, 10**6)
+    if len(given) != size:
+        raise ModelError(f"start has {len(given)} lengths, but the model has {size} queues.")
+    return np.array(
+        [
+            validation.whole(f"the start length of queue {queue.name!r}", length, 0, queue.capacity or LARGEST_CAP)
+            for queue, length in zip(model.queues, given, strict=True)
+        ]
+    )
+
+
+class _Moment(Stage):
+    """The law at one time. Its errors are absolute, and hold for all queues alike."""
+
+    def __init__(self, law: Lengths, error: Error, mass: float, later: float) -> None:
+        self._law = law
+        self._error = error
+        self._mass = mass
+        self._later = later
+
+    @property
+    def mass(self) -> float:
+        return self._mass
+
+    @property
+    def kind(self) -> Kind:
+        return "bound" if self._error.certified else "estimate"
+
+    @property
+    def mean_errors(self) -> np.ndarray:
+        return np.full(len(self._law.limits), self._error.truncation + self._error.iteration)
+
+    @property
+    def overshoots(self) -> list[Overshoot]:
+        return [Overshoot(float(top), np.ones(1), np.full(1, 1 + self._later)) for top in self._law.tops]
+
+    def lengths(self, epoch: Epoch) -> Lengths:
+        return self._law
+
+
+class TimeCourse:
+    """Laws and means at `times`. Arrays have one row per time and one column per queue."""
+
+    def __init__(self, space: StateSpace, start: np.ndarray, times: np.ndarray) -> None:
+        self.budget = Budget(current_budget().limit, ADVICE)
+        self.chain = Chain(space, self.budget)
+        self.times = times
+        self._follow(space, start)
+
+    @question
+    def _follow(self, space: StateSpace, start: np.ndarray) -> None:
+        times = self.times
+        size = len(start)
+        losses = accuracy.find_losses(space)
+        self._points, which = distinct_rows(space.lengths)
+        self._masses = np.empty((len(times), len(self._points)))
+        self._served, self._waited = np.empty((2, len(times), size))
+        self._longest = longest_lengths(space, losses)
+        waiting = accuracy.measures(space)[:, size:]
+        solver = charged(TransientSolver(self.chain.generator))
+        for index, law, spent in solver.through(first_law(space, start), times):
+            self._masses[index] = np.bincount(which, law)
+            self._served[index] = space.throughput(spent, EventKind.SERVICE)
+            self._waited[index] = weighted_sum(spent, waiting)
+
+        # The two systems agree until the first loss. After it, a length differs by at most what the
+        # caps hold, the customer lost and all who come later.
+        self._later = space.tables.mode_rates(EventKind.ARRIVAL).max() * times.max()
+        reach = space.region.caps.max() + 1 + self._later
+        lost = np.zeros(size)
+        for loss in losses:
+            lost[loss.queue] = spent[loss.states] @ loss.rates
+        self.cap_errors = lost * reach
+        self._mass = min(float(lost.sum() + solver.error), 1.0)
+        truncation = float(self.cap_errors.sum())
+        iteration = float(solver.error * max(space.region.caps.max(), 1))
+        self.error = Error(truncation + iteration, solver.is_proven, truncation, iteration)
+
+    @question
+    def queue_lengths(self, time: float) -> JointCountLaw:
+        """The joint law at one of `times`."""
+        gaps = np.abs(self.times - validation.non_negative("time", time))
+        if not math.isclose(self.times[gaps.argmin()], float(time), rel_tol=1e-9):
+            raise ModelError(f"time = {time} is not among the times that were asked for. Add it to times.")
+        law = Lengths(self._points, self._masses[gaps.argmin()], self._longest)
+        stage = _Moment(law, self.error, self._mass, self._later)
+        return JointCountLaw(self.chain.model.names, JointCounts(Ladder(stage), Epoch()), self.budget)
+
+    @question
+    def mean(self) -> Figure:
+        """The mean queue lengths."""
+        return self._figure(self._masses @ self._points, 1.0)
+
+    def served(self) -> Figure:
+        """The mean number of services completed since time 0."""
+        # They are those who were there or were admitted, less those who are left.
+        return self._figure(self._served, 2.0 * (self.times[:, None] > 0), self._served)
+
+    def waited(self) -> Figure:
+        """The mean time that all customers together have spent waiting since time 0."""
+        return self._figure(self._waited, self.times[:, None], self._waited)
+
+    def _figure(self, values: np.ndarray, in_lengths: ArrayLike, summed: ArrayLike = 0.0) -> Figure:
+        """The error is so many times that of a mean length, plus the rounding of what is `summed` over time."""
+        errors = self.error.estimate * np.asarray(in_lengths) + self.error.iteration * np.asarray(summed)
+        return with_error(values, errors, "bound" if self.error.certified else "estimate", least=0.0)
+
+    def __repr__(self) -> str:
+        digits = digits_worth_printing(self.error.estimate)
+        rows = [
+            [f"{time:g}", *(f"{x:.{digits}f}" for x in row)] for time, row in zip(self.times, self.mean(), strict=True)
+        ]
+        rows = rows if len(rows) <= 20 else [*rows[:10], ["..."] * len(rows[0]), *rows[-10:]]
+        return f"{aligned([['time', *self.chain.model.names], *rows], left=0)}\nmean lengths; error {self.error}"

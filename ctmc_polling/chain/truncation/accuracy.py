@@ -1,0 +1,246 @@
+"""How much the arrivals that a truncation loses would have changed the answer."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from ctmc_polling.chain import controls
+from ctmc_polling.chain.build.generator import generator_of
+from ctmc_polling.chain.build.region import Region, capacities
+from ctmc_polling.chain.build.state_space import StateSpace
+from ctmc_polling.chain.truncation import counting
+from ctmc_polling.chain.truncation.initial import rough_means
+from ctmc_polling.dynamics.events import EventKind
+from ctmc_polling.errors import ConvergenceError
+from ctmc_polling.markov.grid import Grid
+from ctmc_polling.markov.methods import NEGLIGIBLE
+from ctmc_polling.markov.stationary_solver import StationarySolver
+from ctmc_polling.model.regimes import has_one_regime
+from ctmc_polling.model.stability import check_stability
+from ctmc_polling.runtime.thread_pool import in_ranges
+
+
+class Losses(NamedTuple):
+    """The states in which a truncation turns away arrivals to one queue."""
+
+    queue: int
+    states: np.ndarray
+    rates: np.ndarray
+    at_cap: np.ndarray  # whether its own cap does so, and not only the total
+
+
+class TruncationEstimate(NamedTuple):
+    size: float  # covers the total variation, and the relative error of each mean
+    mass: float  # the total variation alone
+    certified: bool
+    contributions: np.ndarray  # the share of each queue's cap, and last that of the total
+
+
+def solver_of(chain: StateSpace, prefers_elimination: bool = False) -> StationarySolver:
+    weights = functools.partial(importance, chain)
+    has_one_well = has_one_regime(chain.model)
+    return StationarySolver(
+        functools.partial(generator_of, chain), grid_of(chain), weights, prefers_elimination, has_one_well
+    )
+
+
+def grid_of(chain: StateSpace) -> Grid:
+    # The first guess errs towards a heavy tail, so that no state starts out with next to nothing.
+    slopes = controls.START_SLOPE * np.log1p(1 / rough_means(chain.model, check_stability(chain.model)))
+    decays = np.zeros(chain.registers.shape[1])
+    decays[: len(slopes)] = np.minimum(slopes, controls.START_DEPTH / np.maximum(chain.region.caps, 1))
+    extents = np.max([layout.extents for layout in set(chain.layouts)], axis=0)
+    return Grid(chain.modes, chain.registers, chain.tables.stages, extents, decays)
+
+
+def measures(chain: StateSpace) -> np.ndarray:
+    """Per state, the counts whose means must be accurate: each queue's length, then how many wait there."""
+    size, serving = chain.composition.size, chain.tables.doing("serve")
+    table = np.empty((chain.states, 2 * size), np.min_scalar_type(-int(chain.region.caps.max()) - 1))
+    table[:, :size] = table[:, size:] = chain.lengths
+    for mode, block in enumerate(chain.blocks()):
+        for queue in np.flatnonzero(serving[mode]):
+            table[block, size + queue] -= 1
+    return table
+
+
+def mean_counts(chain: StateSpace, pi: np.ndarray) -> np.ndarray:
+    """The means of the `measures`, without their table."""
+    serving, pi = chain.tables.doing("serve"), pi.view()
+    pi.flags.writeable = False  # or numba would compile once more for a vector that is not
+    waiting = np.sum(in_ranges(counting.mean_waiting, chain.states, chain.modes, chain.registers, serving, pi), axis=0)
+    return np.append(waiting + chain.per_mode(pi) @ serving, waiting)
+
+
+def importance(chain: StateSpace, pi: np.ndarray) -> np.ndarray:
+    """1 + the sum over the measures f of f / E f"""
+    means = mean_counts(chain, pi)
+    return _weighted(chain, np.divide(1, means, out=np.zeros(len(means)), where=means > 1e-150))
+
+
+def _weighted(chain: StateSpace, factors: np.ndarray, base: float = 1.0) -> np.ndarray:
+    """Per state, `base` + the sum of the `measures` times their factors."""
+    (of_lengths, of_waiting), serving, weights = (
+        np.split(factors, 2),
+        chain.tables.doing("serve"),
+        np.empty(chain.states),
+    )
+    given = chain.modes, chain.registers, serving, of_lengths + of_waiting, base + serving @ of_lengths
+    in_ranges(counting.weigh_waiting, chain.states, *given, weights)
+    return weights
+
+
+def find_losses(chain: StateSpace) -> list[Losses]:
+    region, lengths, limits = chain.region, chain.lengths, capacities(chain.model)
+    rates = chain.tables.mode_rates(EventKind.ARRIVAL)
+    if not ((region.caps < limits) | (region.weights > 0)).any():
+        return []
+    room = _weighted(chain, np.append(-region.weights, np.zeros(len(limits))), region.total)
+    found = []
+    for queue in np.flatnonzero((region.caps < limits) | (region.weights > 0)):
+        length = lengths[:, queue]
+        states = np.flatnonzero((length >= region.caps[queue]) | (room < region.weights[queue]))
+        states = states[(length[states] < limits[queue]) & (rates[chain.modes[states], queue] > 0)]
+        if len(states):
+            at_cap = length[states] >= region.caps[queue]
+            found.append(Losses(int(queue), states, rates[chain.modes[states], queue], at_cap))
+    return found
+
+
+def truncated_queues(chain: StateSpace) -> np.ndarray:
+    return np.isin(np.arange(chain.composition.size), [loss.queue for loss in find_losses(chain)])
+
+
+def truncation_error(chain: StateSpace, solver: StationarySolver) -> TruncationEstimate:
+    losses = find_losses(chain)
+    if not losses:
+        return TruncationEstimate(0.0, 0.0, True, np.zeros(chain.composition.size + 1))
+    return _proven_bound(chain, solver, losses) or _first_order_estimate(chain, solver, losses)
+
+
+def with_proven_solve(cut_error: TruncationEstimate, chain: StateSpace, solver: StationarySolver) -> TruncationEstimate:
+    """A proven truncation error stays certified only if the error of the linear solve can be proven too."""
+    # The truncation bound is a mean over the edge, of a cost of at most about the squared cap.
+    leverage = 1.0 + bool(cut_error.size) * float(chain.region.caps.max()) ** 2
+    return cut_error._replace(certified=chain.states <= controls.MOST_PROVEN_STATES and solver.is_proven(leverage))
+
+
+def contributions_of(chain: StateSpace, losses: list[Losses], harms: list[np.ndarray]) -> np.ndarray:
+    shares = np.zeros(chain.composition.size + 1)
+    for loss, harm in zip(losses, harms, strict=True):
+        shares[loss.queue] += harm[loss.at_cap].sum()
+        shares[-1] += harm[~loss.at_cap].sum()
+    return shares / (shares.sum() or 1.0)
+
+
+def _lost_shares(chain: StateSpace, pi: np.ndarray, losses: list[Losses]) -> list[float]:
+    offered = chain.throughput(pi, EventKind.ARRIVAL)
+    return [float(pi[loss.states] @ loss.rates / (offered[loss.queue] or 1.0)) for loss in losses]
+
+
+def _is_unseen(chain: StateSpace, means: np.ndarray, losses: list[Losses], lost_shares: list[float]) -> bool:
+    """Whether the caps leave no room for anyone to wait at a queue where, without them, somebody would."""
+    size, limits = chain.composition.size, capacities(chain.model)
+    return any(
+        share > 0 and means[size + loss.queue] == 0 and (limits[loss.queue] > 1 or means[loss.queue] == 0)
+        for loss, share in zip(losses, lost_shares, strict=True)
+    )
+
+
+def _proven_bound(chain: StateSpace, solver: StationarySolver, losses: list[Losses]) -> TruncationEstimate | None:
+    """The bound for bystanders with exponential service; None if other queues are cut too.
+
+    Driven by the same events, the truncated queue is never longer than the full one, so the total
+    variation is at most Σ (E Nᵢ − E Nᵢ truncated). Each difference is the rate of losses times how long
+    one more customer would have made the queue longer, which is until it next empties. Let the drift
+    of Nᵢ + a(server) be at most −γ while Nᵢ > 0. From length n that takes at most (n + 1 + a − min a) / γ.
+    """
+    cut = [loss.queue for loss in losses]
+    services = chain.composition.services
+    if not all(chain.composition.is_bystander(queue) and len(services[queue].initial) == 1 for queue in cut):
+        return None
+    # With room for one customer, a bystander still shows all its modes, and the server moves as before.
+    caps = chain.region.caps.copy()
+    caps[cut] = 1
+    server = StateSpace(chain.tables, Region.box(caps))
+    moves = solver_of(server)
+    moves.refine(controls.SERVER_TOL)
+    pi, tables, size = solver.pi, chain.tables, chain.composition.size
+    means, lost_shares = mean_counts(chain, pi), _lost_shares(chain, pi, losses)
+    recurrent = np.zeros(server.states, bool)
+    recurrent[moves.recurrent] = True
+    harms, bounds, relative = [], [], []
+    for loss, lost_share in zip(losses, lost_shares, strict=True):
+        queue = loss.queue
+        serving = tables.doing("serve", "wait")[:, queue] * services[queue].exits[0]
+        growth = (tables.mode_rates(EventKind.ARRIVAL)[:, queue] - serving)[server.modes]
+        head_start = moves.right_poisson(growth, 10 * controls.SERVER_TOL, uniformly=True)
+        drain = -float((growth + generator_of(server) @ head_start)[recurrent].max())
+        registers = chain.registers[loss.states]
+        lengths = registers[:, queue].copy()
+        registers[:, cut] = registers[:, cut].clip(max=1)
+        places = server.number(chain.modes[loss.states], registers)
+        if drain <= 0 or not recurrent[places[pi[loss.states] > 0]].all():
+            return None
+        costs = loss.rates * (lengths + 1 + head_start[places] - head_start[recurrent].min()) / drain
+        harms.append(pi[loss.states] * costs)
+        bounds.append(
+            harms[-1].sum() + solver.report.error * np.sqrt(np.maximum(pi[loss.states], NEGLIGIBLE) @ costs**2)
+        )
+        relative.append(bounds[-1] / (means[size + queue] or 1.0) + lost_share)
+    bound = 1.0 if _is_unseen(chain, means, losses, lost_shares) else min(max(sum(bounds), *relative), 1.0)
+    weighted = [harm / min(means[size + loss.queue] or 1.0, 1.0) for harm, loss in zip(harms, losses, strict=True)]
+    return TruncationEstimate(
+        bound, bound if bound == 1 else sum(bounds), True, contributions_of(chain, losses, weighted)
+    )
+
+
+def _first_order_estimate(chain: StateSpace, solver: StationarySolver, losses: list[Losses]) -> TruncationEstimate:
+    """Each loss costs what one more customer would have added to the future.
+
+    The future excess h(s) from a state s grows at most with the square of the queue lengths, so one
+    more customer adds at most 2 h(s) times its share of what is there. One linear solve gives the sum of
+    these over all losses. It sees every slow time scale of the chain, which mass on the edge does not.
+    """
+    pi, region, size = solver.pi, chain.region, chain.composition.size
+    work = np.array([queue.service.moment(1) for queue in chain.model.queues])
+    harm_rates, harms = np.zeros(chain.states), []
+    for loss in losses:
+        lengths = chain.lengths[loss.states]
+        count, weight = np.maximum(lengths[:, loss.queue], 1.0), region.weights[loss.queue]
+        own = (count + 0.5) / count**2  # (n + 1)² = n² (1 + 2 own)
+        of_all = np.maximum(work[loss.queue] / (lengths @ work + work[loss.queue]), weight / (region.total + 1.0))
+        rates = 2 * loss.rates * np.where(loss.at_cap, own, np.minimum(own, of_all))
+        harm_rates[loss.states] += rates
+        harms.append(rates * pi[loss.states])
+    source = harm_rates * pi
+    means, lost_shares = mean_counts(chain, pi), _lost_shares(chain, pi, losses)
+    inverses = np.divide(1, means, out=np.zeros(len(means)), where=means > 0)
+    # A loss weighs more where a queue is far above its mean.
+    weights = _weighted(chain, inverses)
+    contributions = contributions_of(
+        chain, losses, [harm * weights[loss.states] for harm, loss in zip(harms, losses, strict=True)]
+    )
+    if _is_unseen(chain, means, losses, lost_shares):
+        return TruncationEstimate(1.0, 1.0, False, contributions)
+    if source.sum() == 0:
+        return TruncationEstimate(0.0, 0.0, False, contributions)
+    try:
+        excess = solver.left_poisson(source / source.sum(), controls.EXCESS_TOL)
+    except ConvergenceError:
+        return TruncationEstimate(1.0, 1.0, False, contributions)
+    # Losses come in bursts, and the rest of a burst is missing from the future that the chain sees.
+    burst = 1 + max(float(np.einsum("s,s", excess, harm_rates)), 0.0)
+    size_of_change, excess = source.sum() * burst, np.abs(excess, out=excess)
+    relative = mean_counts(chain, excess) * size_of_change * inverses
+    way_back = float(excess.sum()) / 2
+    for loss, lost_share in zip(losses, lost_shares, strict=True):
+        # The lost customers themselves would have waited as others do, and for the work that they found.
+        waits = np.minimum(chain.lengths[loss.states] @ work, way_back)
+        relative[size + loss.queue] += lost_share + (pi[loss.states] * loss.rates) @ waits * inverses[size + loss.queue]
+    mass = controls.SAFETY * way_back * size_of_change
+    first_order = max(mass, controls.SAFETY * float(relative.max()))
+    # Where first order is not small, the higher orders are not either.
+    higher_orders = 1 / max(1 - 2 * first_order, first_order)
+    return TruncationEstimate(first_order * higher_orders, mass * higher_orders, False, contributions)

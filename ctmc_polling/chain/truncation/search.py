@@ -1,0 +1,276 @@
+"""The search for a truncation: solve a chain, read its tails, and grow it until its error is small enough."""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ctmc_polling.chain import controls
+from ctmc_polling.chain.build.region import LARGEST_CAP, Region, capacities
+from ctmc_polling.chain.build.sizing import Size, in_words, measure, size_of, too_large
+from ctmc_polling.chain.build.state_space import StateSpace
+from ctmc_polling.chain.build.tables import Tables
+from ctmc_polling.chain.truncation.initial import Outline, first_outline, rough_means
+from ctmc_polling.errors import ConvergenceError, TooLargeError, UnstableError
+from ctmc_polling.model import scope
+from ctmc_polling.model.regimes import threshold_levels
+from ctmc_polling.model.stability import Balance, check_stability
+from ctmc_polling.model.system import Model
+from ctmc_polling.runtime import progress
+
+if TYPE_CHECKING:  # these load numba, which a refusal should not wait for
+    from ctmc_polling.chain.truncation.escape import Escape
+    from ctmc_polling.chain.truncation.solved import Solved
+    from ctmc_polling.chain.truncation.tails import Tails
+
+PILOT_STATES = 3000
+CHEAP_STATES = 50_000
+LARGEST_STEP = 25  # how many times larger than the last a chain may be
+MOST_ROUNDS = 30
+UNDECIDED_STATES = 1e6  # with no decay in sight and no formula for stability, the search ends here
+# Capacities are kept whole, for the sake of the certificate, up to this many states or this capacity.
+WHOLE_STATES, WHOLE_CAPACITY = 3e6, 20
+BEYOND_THRESHOLDS = 1.5  # the least cap over the last threshold, so that the outermost regime has room to show
+ESCAPE_GROWTH = 1.7  # of a cap that turns too many away after a start beyond the thresholds
+LEAST_ESCAPE_SHARE = 0.1  # beside the limit that turns most away
+# Losses that rise by this factor twice running, as their cap grows, come from a drift upwards.
+RUNAWAY_FACTOR = 1e3
+MOST_UNCOUNTED = 3  # rounds in which those losses are beyond a double
+TRUSTED_ERROR = 0.01  # the tails of a chain with a smaller error predict the size that is needed
+TRUSTED_STATES = 3e5  # so do those of a chain this large, for want of better
+NO_DIGITS = 0.5  # an error from which a chain shows no tail at all
+GUESS_MARGIN = 300  # the first guess may overstate the memory by this factor
+LEAST_USEFUL_DEPTH = 0.3  # of the guessed depth; a model that does not fit even so is refused at once
+STEPPING_STONE = 12  # how many times smaller than the last one a chain on the way is
+SIZE_RESOLUTION = 0.04  # of the search for the largest outline that is allowed
+ESCAPED_MASS = 1e-3  # in the lower half of a queue that follows its cap out
+FAR_OUT = 20, 2000, 2e5  # the cap over the guessed mean, and the cap or the states, at which that means instability
+UNSTABLE_ADVICE = "Lower the load, let its visits last longer, or give it a capacity."
+
+
+def refuse_a_crowd(model: Model, balance: Balance, memory: int) -> None:
+    """Any truncation holds two customers anywhere. With hundreds of queues, that settles it before any work."""
+    queues = float(balance.fed.sum())
+    size = size_of(queues * queues * (queues - 1) / 2, queues)
+    if not size.fits(memory):
+        raise too_large(f"with just two customers, a model of {queues:.0f} queues", size, memory, _elsewhere(model))
+
+
+def _elsewhere(model: Model) -> str:
+    return scope.advice(model, ["analyze", "simulate"])
+
+
+class Search:
+    """From a cheap pilot chain to one that is large enough, each read for the size of the next.
+
+    The iteration gets its share of `tol`, unless it is given a tolerance of its own.
+    """
+
+    def __init__(self, tables: Tables, tol: float, memory: int, iteration_tol: float | None = None) -> None:
+        self.tables = tables
+        self.tol = tol
+        self.memory = memory
+        self.model = tables.composition.model
+        self.balance = check_stability(self.model)
+        self.limits = capacities(self.model)
+        self.depth = math.log(10 / tol)
+        levels = threshold_levels(self.model) * self.balance.fed
+        self.least_caps = self.balance.fed * np.maximum(2.0, BEYOND_THRESHOLDS * levels)
+        self.corner = 1.0 * levels  # lengths that the total must hold
+        self._iteration_tol = iteration_tol
+        self._escape_losses: list[float] = []
+        self._sizes: dict[tuple[bytes, bytes, int], Size] = {}
+        self.whole = self._kept_whole()
+        self._escapes = 0
+        self._has_stalled = False  # an iteration that missed a smaller chain's wells will miss the next one's
+        self._aim = controls.FIRST_AIM * tol
+        self._tails: Tails | None = None
+
+    def run(self, start: "Solved | None" = None) -> "Solved":
+        """With a `start`, no cap gets smaller than it is there."""
+        if start is None:
+            region, is_final = self._pilot(), False
+        else:
+            self.least_caps = np.maximum(self.least_caps, start.space.region.caps)
+            is_enough = start.cut_error.size <= self._aim
+            region, is_final = (start.space.region, True) if is_enough else self._after(start)
+
+        from ctmc_polling.chain.truncation.escape import find_escape
+
+        for _ in range(MOST_ROUNDS):
+            solved = self._solved(region, is_final)
+            error = solved.cut_error
+            self._aim *= controls.AIM_AFTER_MISS if is_final else 1
+            is_enough = error.size + (0 if self._iteration_tol else solved.report.error) <= self.tol
+            escape = is_enough and not error.certified and find_escape(solved.space, solved.solver("the truncation"))
+            if is_enough and not escape:
+                return solved
+            solved.drop_solver(keeps_proof=False)
+            region, is_final = (self._beyond(solved.space, escape), is_final) if escape else self._after(solved)
+            del solved
+        raise ConvergenceError(
+            f"the error was still {error.size:.1e} after {MOST_ROUNDS} truncations, the last with {region}. "
+            "Ask for a larger tol, or fix the state space with truncation=."
+        )
+
+    def _solved(self, region: Region, is_final: bool) -> "Solved":
+        from ctmc_polling.chain.truncation import accuracy
+        from ctmc_polling.chain.truncation.solved import Solved
+
+        space = StateSpace(self.tables, region)
+        progress.info("%s states: assembling, with %s", f"{space.states:,}", region)
+        solver = accuracy.solver_of(space, self._has_stalled)
+        is_cut = (region.caps < self.limits).any() or region.weights.any()
+        fine = self._iteration_tol or self.tol * (controls.ITERATION_SHARE if is_cut else 1)
+        coarse = max(fine, controls.EDGE_RESOLUTION * math.sqrt(self.tol))
+        solver.refine(fine if is_final or not is_cut else coarse)
+        self._has_stalled |= solver.has_stalled
+        cut_error = accuracy.truncation_error(space, solver)
+        if cut_error.size <= self.tol and solver.report.error > fine:
+            solver.refine(fine)
+            cut_error = accuracy.truncation_error(space, solver)
+        progress.info("%s states: truncation error %.1e", f"{space.states:,}", cut_error.size)
+        return Solved(space, solver.pi, solver.report, solver, cut_error)
+
+    def _after(self, solved: "Solved") -> tuple[Region, bool]:
+        """The region that the tails call for, or one on the way to it, and whether it is expected to be the last."""
+        from ctmc_polling.chain.truncation import tails
+
+        self._tails = tails.read_tails(solved.space, solved.pi, solved.cut_error, self._tails)
+        self._refuse_if_escaping(solved.space, solved.pi, self._tails)
+        wanted = tails.next_outline(solved.space, self._tails, solved.cut_error.size, self._aim, self.whole)
+        return self._step(solved.space, wanted, solved.cut_error.size)
+
+    def _beyond(self, chain: StateSpace, escape: "Escape") -> Region:
+        """The next region, when the stationary law is content but a start beyond the thresholds is not."""
+        caps, weights, total = chain.region
+        is_at_fault = escape.contributions >= LEAST_ESCAPE_SHARE * escape.contributions.max()
+        queue = int(
+            np.argmax(
+                escape.contributions[:-1] + escape.contributions[-1] * escape.lengths / (escape.lengths.sum() + 1)
+            )
+        )
+        name = self.model.names[queue]
+        self._escape_losses.append(escape.losses)
+        latest = np.array(self._escape_losses[-3:])
+        is_running_away = len(latest) == 3 and (latest[1:] > RUNAWAY_FACTOR * latest[:-1]).all()
+        if is_running_away and self.limits[queue] > LARGEST_CAP:
+            raise UnstableError(
+                f"queue {name!r} appears to be unstable: once it is long it drifts upwards, as far as {caps[queue]:,} "
+                f"customers, however seldom it gets that long. No formula covers this model. {UNSTABLE_ADVICE}"
+            )
+        if np.isinf(self._escape_losses).sum() > MOST_UNCOUNTED:
+            raise ConvergenceError(
+                f"with {chain.region}, the model has regimes that are left so seldom that the truncation's effect "
+                "on them cannot be computed. Give every queue a capacity that the chain can hold whole."
+            )
+
+        self.least_caps = np.maximum(self.least_caps, is_at_fault[:-1] * (ESCAPE_GROWTH * caps + 2))
+        if is_at_fault[-1]:
+            self.corner = np.maximum(self.corner, ESCAPE_GROWTH * escape.lengths + (escape.lengths > 0))
+        outline = Outline(1.0 * caps, 1.0 * weights, float(max(total, (weights * self.least_caps).max())))
+        if not (size := self._size(outline)).fits(self.memory):
+            evidence = f"With {chain.region}, queue {name!r} is not seen to drift down once it is long. "
+            raise self._too_large(size, evidence)
+        return self._region(outline)
+
+    def _region(self, outline: Outline) -> Region:
+        return outline._replace(caps=np.maximum(outline.caps, self.least_caps)).region(self.limits, self.corner)
+
+    def _size(self, outline: Outline) -> Size:
+        region = self._region(outline)
+        if (key := (region.caps.tobytes(), region.weights.tobytes(), region.total)) not in self._sizes:
+            self._sizes[key] = measure(self.tables, region)
+        return self._sizes[key]
+
+    def _kept_whole(self) -> np.ndarray:
+        bounded = self.limits <= LARGEST_CAP
+        others = np.flatnonzero(~bounded & self.balance.fed).tolist()
+        if bounded.any() and all(self.tables.composition.is_bystander(queue) for queue in others):
+            size = self._size(first_outline(self.model, self.balance, self.depth, bounded))
+            if size.fits(self.memory) and (size.states <= WHOLE_STATES or self.limits[bounded].max() <= WHOLE_CAPACITY):
+                return bounded
+        return np.zeros(len(bounded), bool)
+
+    def _pilot(self) -> Region:
+        def guess(share: float) -> Outline:
+            return first_outline(self.model, self.balance, share * self.depth, self.whole)
+
+        # The guess is rough, so it refuses only what is far out of reach.
+        size = self._size(guess(1))
+        if not size.fits(self.memory):
+            far_beyond = size.memory > GUESS_MARGIN * self.memory and (self.limits > LARGEST_CAP).all()
+            if far_beyond or not self._size(guess(LEAST_USEFUL_DEPTH)).fits(self.memory):
+                raise self._too_large(size, "")
+        return self._region(self._largest(guess, lambda size: size.states <= PILOT_STATES and size.fits(self.memory)))
+
+    def _largest(self, outline_at: Callable[[float], Outline], allowed: Callable[[Size], bool]) -> Outline:
+        """The outline at about the largest share from 0 to 1 whose size is allowed."""
+        low, high = 0.0, 1.0
+        if allowed(self._size(outline_at(high))):
+            return outline_at(high)
+        while high - low > SIZE_RESOLUTION * high and high > 1e-6:
+            middle = (low + high) / 2
+            low, high = (middle, high) if allowed(self._size(outline_at(middle))) else (low, middle)
+        return outline_at(low)
+
+    def _step(self, chain: StateSpace, wanted: Outline, error: float) -> tuple[Region, bool]:
+        """The next region, and whether it is expected to be the last."""
+        size, caps = self._size(wanted), chain.region.caps
+        is_trusted = error < TRUSTED_ERROR or chain.states > TRUSTED_STATES
+        if is_trusted and not size.fits(2 * self.memory):
+            raise self._too_large(size, f"With {chain.states:,} states the error is {error:.1e}. ")
+        most: float = LARGEST_STEP * chain.states
+        # One more chain on the way is cheap beside the last, and far cheaper than a last one that falls short.
+        if size.states > most or (not is_trusted and size.states > max(15 * chain.states, CHEAP_STATES)):
+            most = min(most, max(size.states / STEPPING_STONE, 3 * chain.states))
+        if not self.balance.proven and error > NO_DIGITS:  # it may be unstable, which a moderate chain shows as well
+            most = min(most, max(1.2 * UNDECIDED_STATES, 2 * chain.states))
+        start = np.minimum(caps, wanted.caps)
+        reach = min(float((chain.lengths @ wanted.slopes).max()), wanted.reach)
+
+        def toward(share: float) -> Outline:
+            return Outline(start + share * (wanted.caps - start), wanted.slopes, reach + share * (wanted.reach - reach))
+
+        outline = self._largest(toward, lambda size: size.states <= most and size.fits(self.memory))
+        reached = self._size(outline)
+        if not reached.fits(self.memory) or (not size.fits(self.memory) and reached.states < 1.2 * chain.states):
+            raise self._too_large(size, f"With {chain.states:,} states the error is {error:.1e}. ")
+        return self._region(outline), reached.states >= size.states and error < NO_DIGITS
+
+    def _refuse_if_escaping(self, chain: StateSpace, pi: np.ndarray, tails: "Tails") -> None:
+        """Where no formula settles stability, an unstable queue shows as mass that follows its cap."""
+        stuck = np.flatnonzero((tails.slopes == 0) & (self.limits > LARGEST_CAP) & (tails.caused > self.tol))
+        if self.balance.proven or not len(stuck):
+            self._escapes = 0
+            return
+        fill = chain.lengths[:, stuck] / tails.caps[stuck]
+        low, queue = float(pi @ (fill.max(axis=1) < 0.5)), stuck[np.argmax(pi @ fill)]
+        name, cap = self.model.names[queue], tails.caps[queue]
+        self._escapes = self._escapes + 1 if low < ESCAPED_MASS else 0
+        means, least_cap, least_states = FAR_OUT
+        is_far_out = cap > means * rough_means(self.model, self.balance)[queue]
+        is_far_out &= cap > least_cap or chain.states > least_states
+        if self._escapes >= 2 and is_far_out:
+            raise UnstableError(
+                f"queue {name!r} appears to be unstable: its tail does not decay, and with room for {cap:,} customers "
+                f"it is less than half full with probability {low:.1e}. No formula covers this model. {UNSTABLE_ADVICE}"
+            )
+        if chain.states > UNDECIDED_STATES:
+            raise TooLargeError(
+                f"the tail of queue {name!r} does not decay up to {cap:,} customers, on {in_words(chain.states)} "
+                "states. No formula covers this model, so it is unstable, or too near that to be solved. "
+                f"{UNSTABLE_ADVICE} {_elsewhere(self.model)}"
+            )
+
+    def _too_large(self, size: Size, evidence: str) -> TooLargeError:
+        if self._iteration_tol:
+            return too_large("a truncation that answers this question", size, self.memory, "")
+        return too_large(
+            f"at tol = {self.tol:g} this model",
+            size,
+            self.memory,
+            f"{evidence}What would help: a larger tol, a lower load, fewer queues or phases, a smaller k, "
+            f"small capacities, or a truncation by hand, whose error is then reported. {_elsewhere(self.model)}",
+        )

@@ -1,0 +1,1 @@
+"""The multilevel aggregation method for stationary vectors and Poisson equations."""

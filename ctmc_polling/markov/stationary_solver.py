@@ -1,0 +1,239 @@
+"""The stationary vector of any finite generator, by a method chosen for its size and shape."""
+
+import contextlib
+import functools
+import numbers
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ctmc_polling.errors import ConvergenceError, ModelError, TooLargeError
+from ctmc_polling.markov.connectivity import is_plainly_irreducible
+from ctmc_polling.markov.direct.pinned import Gth
+from ctmc_polling.markov.generators import checked_generator, closed_classes, cross_section
+from ctmc_polling.markov.grid import Grid
+from ctmc_polling.markov.lyapunov import Lyapunov
+from ctmc_polling.markov.methods import LEAST_LINEAR_ERROR, NEGLIGIBLE, Importance, Method
+from ctmc_polling.markov.multilevel.solver import Multilevel
+
+# Elimination comes first where it is about as fast as the multilevel method: on small, dense or narrow chains.
+SMALL_STATES = 2500
+DENSE_SHARE = 0.05
+NARROW = 40  # states in a cross-section
+WIDE = 400  # the same, where the multilevel method has no grid to go by, or elimination is preferred
+PREFERRED_BAND = 5e7  # states times cross-section
+MOST_CONFIRMATIONS = 4  # rounds of iterating further because the flow across a cut does not balance
+USUAL_CAUSE = "The usual cause is rates that are very far apart, or parts of the chain that almost never meet."
+
+
+class Report(NamedTuple):
+    """How a stationary vector was found. `error` estimates the sum of its absolute errors."""
+
+    method: str
+    iterations: int
+    error: float
+
+
+def stationary(Q: Any, tol: float = 1e-10, report: bool = False) -> Any:
+    """The vector π with π Q = 0 and sum 1, for a dense or sparse generator with one closed class.
+
+    Small or narrow chains get GTH elimination, and so do those with parts that rarely meet.
+    The rest get the multilevel method.
+    With `report`, returns (π, Report). Raises ConvergenceError if `tol` is missed.
+    """
+    if isinstance(tol, bool) or not isinstance(tol, numbers.Real) or not 0 < float(tol) < 1:
+        raise ModelError(f"tol must be a number between 0 and 1, not {tol!r}.")
+    solver = StationarySolver(checked_generator(Q))
+    solver.refine(float(tol))
+    return (solver.pi, solver.report) if report else solver.pi
+
+
+class StationarySolver:
+    """A generator's stationary vector, with the setup kept for refinement and for linear solves.
+
+    `generator` may be a function that makes it. It is then let go once a method has what it needs.
+    `importance` gives the weight g of each state in the error norm, from the stationary vector.
+    `prefers_elimination` says that its factors would serve many solves, or that an iteration is likely to stall.
+    `has_one_well` says that the chain is known to drift to one place from everywhere, which spares a check of that.
+    """
+
+    def __init__(
+        self,
+        generator: sp.csr_array | Callable[[], sp.csr_array],
+        grid: Grid | None = None,
+        importance: Importance = np.ones_like,
+        prefers_elimination: bool = False,
+        has_one_well: bool = False,
+    ) -> None:
+        self._make = generator if callable(generator) else functools.partial(sp.csr_array, generator)
+        generator = self._make()
+        is_whole = generator.shape[0] > 30_000 and is_plainly_irreducible(generator)
+        classes = np.zeros(generator.shape[0], np.int8) if is_whole else closed_classes(generator)
+        if classes.max() > 0:
+            raise ModelError(
+                f"the chain has {classes.max() + 1} closed classes, so its long run depends on where it "
+                f"starts: states {np.argmax(classes == 0)} and {np.argmax(classes == 1)} never reach each "
+                "other. Connect the classes, or solve one at a time."
+            )
+        self.size = len(classes)
+        self.recurrent: np.ndarray | slice = slice(None)
+        if classes.min() < 0:
+            self.recurrent = states = np.flatnonzero(classes == 0)
+            generator = generator[states][:, states]
+            grid = None if grid is None else grid.part(states)
+        self._generator, self._grid = generator, grid
+        self._importance = functools.partial(_on_class, importance, self.recurrent, self.size)
+        self._untried = _methods_for(generator, grid, prefers_elimination)
+        self._has_one_well = has_one_well
+        self.has_stalled = False
+        self._method: Method | None = None
+        self._spare: Method | None = None
+        self._lyapunov: Lyapunov | None = None
+        self._turn = threading.Lock()
+
+    def refine(self, tol: float) -> None:
+        """Bring the error down to `tol`, by another method if the first stalls."""
+        best = np.inf
+        obstacle = ""
+        while True:
+            if self._method is not None:
+                self._refine(self._method, tol)
+                if self._method.error <= tol:
+                    return
+                best = min(best, self._method.error)
+                self.has_stalled = True
+            if not self._untried or best < 1e-13:
+                reached, advice = (f" at an error of {best:.1e}", "Ask for a larger tol. ") if best < 1 else ("", "")
+                raise ConvergenceError(
+                    f"the solver stalled{reached} on {self.size:,} states, and needs {tol:.1e}. "
+                    f"{advice}{USUAL_CAUSE}{obstacle}"
+                )
+            self._method = None
+            try:
+                self._method = self._untried.pop(0)(self._taken_generator(), self._grid, self._importance)
+            except (ConvergenceError, TooLargeError) as refusal:
+                obstacle = f" Elimination is right for such chains, but {refusal}"
+
+    def _refine(self, method: Method, tol: float) -> None:
+        """An iteration's own estimate counts only once the flow across the rim of every well balances too."""
+        if method.error <= tol:
+            return
+        method.refine(tol)
+        if self._has_one_well or not method.may_miss_wells:
+            return
+        for _ in range(MOST_CONFIRMATIONS):
+            if not method.error < 1:
+                return
+            own_error = method.error
+            try:
+                method.error = max(own_error, self._lyapunov_function(method).error_across_cuts(method.pi))
+            except ConvergenceError:
+                method.error = np.inf
+            if method.error <= tol or own_error > tol or method.error == np.inf:
+                return
+            method.refine(own_error * tol / method.error / 4)
+        method.error = np.inf
+
+    def is_proven(self, leverage: float = 1.0) -> bool:
+        """Whether the reported error is a proven bound, even if `leverage` multiplies what rounding leaves open."""
+        if len(self.method.pi) == 1:
+            return True
+        try:
+            correction, rest = self._lyapunov_function(self.method).proven_error(self.method)
+        except (ConvergenceError, TooLargeError):
+            return False
+        return correction + leverage * rest <= self.method.error
+
+    def _lyapunov_function(self, method: Method) -> Lyapunov:
+        if self._lyapunov is None:
+            self._lyapunov = Lyapunov(self._taken_generator(), method)
+        return self._lyapunov
+
+    @property
+    def method(self) -> Method:
+        assert self._method is not None, "refine comes first"
+        return self._method
+
+    @property
+    def pi(self) -> np.ndarray:
+        return self._everywhere(self.method.pi)
+
+    @property
+    def report(self) -> Report:
+        return Report(self.method.name, self.method.iterations, self.method.error)
+
+    def left_poisson(self, source: np.ndarray, tol: float) -> np.ndarray:
+        """source · D, with D the deviation matrix: the time in each state, beyond its stationary share,
+        after a start from `source`. The source must lie in the closed class."""
+        source, pi = source[self.recurrent], self.method.pi
+        source = source - source.sum() * pi  # and once more below, for a source that is nearly a multiple of π
+        x = self._solved(lambda method: method.left_poisson(source - source.sum() * pi, tol))
+        return self._everywhere(x - x.sum() * pi)
+
+    def right_poisson(self, reward: np.ndarray, tol: float, uniformly: bool = False) -> np.ndarray:
+        """D · reward: the reward, beyond its stationary rate, after a start in each state of the closed class.
+
+        The error is relative, in the mean square under π, or over all states alike if `uniformly`.
+        """
+        reward, pi = reward[self.recurrent], self.method.pi
+        reward = reward - reward[np.argmax(pi)]  # so that a constant leaves no rounding to solve for
+        weights = np.ones(len(pi)) if uniformly else np.sqrt(np.maximum(pi, NEGLIGIBLE))
+        h = self._solved(lambda method: method.right_poisson(reward - pi @ reward, tol, weights))
+        return self._everywhere(h - pi @ h)
+
+    def _solved(self, solve: Callable[[Method], np.ndarray]) -> np.ndarray:
+        """By the method that found π or, once that has stalled, by the next that can be afforded."""
+        while True:
+            method = self._spare or self.method
+            try:
+                return solve(method)
+            except ConvergenceError:
+                with self._turn:
+                    if method is (self._spare or self.method):  # else another thread has replaced it
+                        self._spare = self._method_after(method)
+
+    def _method_after(self, stalled: Method) -> Method:
+        first = self._untried.index(type(stalled)) + 1 if type(stalled) in self._untried else 0
+        for kind in self._untried[first:]:
+            with contextlib.suppress(ConvergenceError, TooLargeError):
+                method = kind(self._taken_generator(), self._grid, self._importance)
+                self._refine(method, tol := max(self.method.error, LEAST_LINEAR_ERROR))
+                if method.error <= tol:
+                    return method
+        raise ConvergenceError(f"a linear solve stalled on {self.size:,} states. {USUAL_CAUSE}") from None
+
+    def _taken_generator(self) -> sp.csr_array:
+        generator, self._generator = self._generator, None
+        if generator is not None:
+            return generator
+        return self._make() if isinstance(self.recurrent, slice) else self._make()[self.recurrent][:, self.recurrent]
+
+    def _everywhere(self, values: np.ndarray) -> np.ndarray:
+        return _everywhere(values, self.recurrent, self.size)
+
+
+def _everywhere(values: np.ndarray, recurrent: np.ndarray | slice, size: int) -> np.ndarray:
+    if len(values) == size:
+        return values
+    vector = np.zeros(size)
+    vector[recurrent] = values
+    return vector
+
+
+def _on_class(importance: Importance, recurrent: np.ndarray | slice, size: int, pi: np.ndarray) -> np.ndarray:
+    return importance(_everywhere(pi, recurrent, size))[recurrent]
+
+
+def _methods_for(generator: sp.csr_array, grid: Grid | None, prefers_elimination: bool) -> list[type[Method]]:
+    """The likely fastest first."""
+    size = generator.shape[0]
+    if size <= SMALL_STATES or (size <= 2 * SMALL_STATES and generator.nnz > DENSE_SHARE * size**2):
+        return [Gth]
+    width = cross_section(generator) if grid is None else size / grid.extents.max()
+    widest = WIDE if grid is None or prefers_elimination else NARROW
+    if width <= widest or (prefers_elimination and size * width <= PREFERRED_BAND):
+        return [Gth, Multilevel]
+    return [Multilevel, Gth]

@@ -1,0 +1,1 @@
+"""Transient laws, absorption times and first passages."""

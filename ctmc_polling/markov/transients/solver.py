@@ -1,0 +1,111 @@
+"""The law of a finite chain over time."""
+
+import functools
+import math
+import numbers
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ctmc_polling.errors import ConvergenceError, ModelError
+from ctmc_polling.markov.generators import checked_generator, off_diagonal
+from ctmc_polling.markov.subgenerator import SubGenerator
+from ctmc_polling.markov.transients.expm import KRYLOV_TOLERANCE, poisson_reach, poisson_weights, reduce
+from ctmc_polling.runtime import progress
+from ctmc_polling.runtime.arrays import NOISE, ROUNDING_SLACK, real_vector
+
+# Uniformisation is used for up to this many steps, and on wide chains for up to this many entries read.
+FEW_STEPS, MODERATE_WORK = 4000, 2e10
+
+
+def transient(Q: Any, start: Any, times: Any) -> np.ndarray:
+    """The law at each of `times`, one row per time, from a state's number or a probability vector."""
+    generator, times = checked_generator(Q), checked_times(times)
+    size = generator.shape[0]
+    start = _checked_start(start, size)
+    laws = np.empty((len(times), size))
+    for index, law, _ in TransientSolver(generator).through(start, times):
+        laws[index] = law
+    return laws
+
+
+def _checked_start(start: Any, size: int) -> np.ndarray:
+    """A probability vector, whose sum may be off by its rounding."""
+    if isinstance(start, numbers.Integral) and not isinstance(start, bool):
+        if not 0 <= int(start) < size:
+            raise ModelError(f"start = {start} is not a state. They run from 0 to {size - 1}.")
+        start = np.arange(size) == start
+    law = real_vector("start", start.toarray() if sp.issparse(start) else start)
+    if law.shape != (size,) or law.min() < -NOISE or abs(law.sum() - 1) > ROUNDING_SLACK:
+        raise ModelError(f"start must be a state's number, or {size} probabilities that sum to 1.")
+    return np.maximum(law, 0)
+
+
+def checked_times(times: Any) -> np.ndarray:
+    array = real_vector("times", times)
+    if array.ndim != 1 or (array < 0).any():
+        raise ModelError("times must be a list of numbers that are 0 or more.")
+    return array
+
+
+class TransientSolver:
+    """Steps a law forward: by uniformisation, or where that takes too many steps, by a reduced model."""
+
+    def __init__(self, generator: sp.csr_array) -> None:
+        self._generator = generator
+        self._rate = float(-generator.diagonal().min()) or 1.0
+        self._step = sp.csr_array((sp.eye_array(generator.shape[0]) + generator / self._rate).T)
+        self._solver = functools.lru_cache(2)(lambda shift: self._chain.solver(np.full(self._chain.size, shift)))
+        self.error = 0.0  # the sum of the errors of all steps so far
+        self.is_proven = True  # that of uniformisation is a bound, and that of a reduced model an estimate
+        # A step adds terms of one sign, each of which has been rounded three times before.
+        self._step_rounding = (np.diff(self._step.indptr).max() + 3) * np.finfo(float).epsneg
+
+    @functools.cached_property
+    def _chain(self) -> SubGenerator:
+        return SubGenerator(off_diagonal(self._generator))
+
+    def through(self, start: np.ndarray, times: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """In order of time: its index, the law then, and the mean time spent in each state until then."""
+        law, spent, now = start / start.sum(), np.zeros(len(start)), 0.0
+        for index in np.argsort(times):
+            if times[index] > now:
+                progress.info("%s states: time %g", f"{len(start):,}", times[index])
+                law, more = self._advance(law, float(times[index] - now))
+                spent, now = spent + more, times[index]
+            yield int(index), law, spent
+
+    def _advance(self, law: np.ndarray, span: float, halvings: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        steps = poisson_reach(self._rate * span)
+        if steps <= FEW_STEPS or (steps * self._step.nnz <= MODERATE_WORK and not self._chain.is_cheap_to_factor):
+            return self._uniformised(law, span)
+        shift = 4.0 ** round(math.log(16 / span, 4))  # rounded, so that like spans share one factorisation
+        solve = self._solver(shift)
+        model = reduce(lambda x: shift * solve(x), shift, law, [span / 2, span])
+        if model is None:
+            if halvings == 12:
+                raise ConvergenceError(f"the law could not be carried over a time of {span:g}. Ask for earlier times.")
+            middle, first = self._advance(law, span / 2, halvings + 1)
+            end, second = self._advance(middle, span / 2, halvings + 1)
+            return end, first + second
+        self.error += 10 * KRYLOV_TOLERANCE
+        self.is_proven = False
+        end = np.maximum(model.at(span)[0] @ model.basis, 0)
+        return end / end.sum(), np.maximum(model.integral(span) @ model.basis, 0)
+
+    def _uniformised(self, law: np.ndarray, span: float) -> tuple[np.ndarray, np.ndarray]:
+        first, weights = poisson_weights(self._rate * span)
+        weights = np.append(np.zeros(first), weights)
+        beyond = np.append(np.cumsum(weights[::-1])[-2::-1], 0)
+        end, spent = np.zeros(len(law)), np.zeros(len(law))
+        for weight, later in zip(weights, beyond, strict=True):
+            if weight:
+                end += weight * law
+            spent += later * law
+            self.error += self._step_rounding
+            if later < 1e-20 * beyond[0]:
+                break
+            law = self._step @ law
+        return end / end.sum(), spent / self._rate

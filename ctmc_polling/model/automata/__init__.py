@@ -1,0 +1,1 @@
+"""Disciplines as automata: their definition, their parser, and the analysis of their invariants."""

@@ -1,0 +1,94 @@
+"""A discipline as data: a small automaton that says what the server does during a visit."""
+
+import functools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from ctmc_polling.errors import ModelError
+from ctmc_polling.model.automata.invariants import analyse_invariants
+from ctmc_polling.model.automata.lowering import Program
+from ctmc_polling.model.automata.modes import LEAVE, Mode
+from ctmc_polling.model.distributions import Law
+from ctmc_polling.model.part import Part
+from ctmc_polling.runtime import validation
+
+MOST_MODES = 200
+GATES = ("visit", "cycle")
+
+
+class Discipline(Part, family="discipline"):
+    """What the server does during a visit.
+
+    The automaton defines it. The other members are facts that follow from that, and their defaults claim nothing.
+    """
+
+    # Whether a customer's FCFS wait is the same whoever comes to its queue after it.
+    ignores_later_arrivals: ClassVar[bool] = False
+
+    def automaton(self) -> "Automaton":
+        """The automaton that defines this discipline."""
+        raise NotImplementedError
+
+    def most_services(self, service: Law, own_load: float | None) -> float | None:
+        """The mean number of services in a visit to an endless queue; None if no formula gives it.
+
+        `own_load` is the work that Poisson arrivals bring to the queue per unit time of its visit,
+        or None for other arrivals.
+        """
+        return None
+
+    def fixed_stay(self) -> Law | None:
+        """The law of the visit's length, if that depends on no queue."""
+        return None
+
+
+@dataclass(frozen=True, init=False)
+class Automaton(Discipline, kind="automaton"):
+    """A discipline given by named modes. A visit starts in the first, and ends by a move to "leave".
+
+    Counters are named by use, start at zero and keep their values between visits. `at_cycle_start`
+    updates them whenever a visit to the model's first queue begins. The definition is checked here.
+
+    A `gate` closes at the start of each "visit", or of each "cycle". The order of service then chooses among those
+    before it, for as long as any are left.
+    """
+
+    modes: tuple[tuple[str, Mode], ...]
+    at_cycle_start: str | None = None
+    gate: str | None = None
+
+    def __init__(self, modes: Mapping[str, Mode], at_cycle_start: str | None = None, gate: str | None = None) -> None:
+        gate = validation.spelled(gate, "-") if isinstance(gate, str) else gate
+        if gate is not None and gate not in GATES:
+            raise ModelError(f"unknown gate {validation.shown(gate)}. {validation.suggestion(gate, GATES)}")
+        if not isinstance(modes, Mapping) or not 1 <= len(modes) <= MOST_MODES:
+            raise ModelError(f"modes must map 1 to {MOST_MODES} names to Decide, Serve or Wait modes.")
+        named = []
+        for name, mode in modes.items():
+            if not isinstance(name, str) or name == LEAVE:
+                raise ModelError(f"{validation.shown(name)} cannot name a mode. Use any text but {LEAVE!r}.")
+            with validation.within(f"mode {name!r}"):
+                named.append((name, Mode.read(mode)))
+        self.store(modes=tuple(named), at_cycle_start=at_cycle_start, gate=gate)
+        self.store(_program=Program(dict(named), at_cycle_start))
+        analyse_invariants(self._program)  # type: ignore[attr-defined]
+
+    def automaton(self) -> "Automaton":
+        return self
+
+    def _parameters(self) -> dict[str, Any]:
+        return super()._parameters() | {"modes": dict(self.modes)}
+
+
+@functools.lru_cache(maxsize=256)
+def program_of(discipline: Discipline) -> Program:
+    return vars(discipline.automaton())["_program"]
+
+
+class Unlimited(Discipline):
+    """A discipline under which a visit to an endless queue is endless."""
+
+    def most_services(self, service: Law, own_load: float | None) -> float | None:
+        return math.inf

@@ -1,0 +1,86 @@
+"""The modes and moves from which a discipline's automaton is written."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from ctmc_polling.errors import ModelError
+from ctmc_polling.model.distributions import Law
+from ctmc_polling.model.part import Part, build, keyed, plain
+from ctmc_polling.runtime import validation
+
+LEAVE = "leave"
+MOST_MOVES = 200
+
+
+def _check_targets(**targets: object) -> None:
+    for field, target in targets.items():
+        if not isinstance(target, str) and (target is not None or not field.startswith("on_")):
+            raise ModelError(f"{field} must be the name of a mode or {LEAVE!r}, not {validation.shown(target)}.")
+
+
+@dataclass(frozen=True)
+class Move(Part):
+    """Go to the mode `to` at once, if the guard `when` holds, with probability `chance`.
+
+    `do` updates counters on the way, and `timer` starts the visit's timer with that law.
+    """
+
+    to: str
+    when: str | None = None
+    chance: float = 1.0
+    do: str | None = None
+    timer: Law | None = None
+
+    def __post_init__(self) -> None:
+        _check_targets(to=self.to)
+        self.store(chance=validation.probability("chance", self.chance))
+        if self.timer is not None:
+            with validation.within("timer"):
+                self.store(timer=Law.read(self.timer))
+
+    def to_data(self) -> Any:
+        return plain(self._parameters())
+
+
+class Mode(Part, family="mode"):
+    """One thing that the server can be doing during a visit."""
+
+
+@dataclass(frozen=True)
+class Decide(Mode, kind="decide"):
+    """Takes no time: the moves are tried in order, and the first that applies is made."""
+
+    moves: Sequence[Move]
+
+    def __post_init__(self) -> None:
+        moves = validation.items("moves", self.moves, MOST_MOVES)
+        self.store(moves=tuple(m if isinstance(m, Move) else build(Move, keyed(m)) for m in moves))
+
+
+@dataclass(frozen=True)
+class Serve(Mode, kind="serve"):
+    """Serves one customer and goes to `then`, unless the timer rings or any queue gets an arrival first.
+
+    An event without a target is ignored. An interrupted service resumes in the next Serve mode.
+    """
+
+    then: str
+    on_timer: str | None = None
+    on_arrival: str | None = None
+
+    def __post_init__(self) -> None:
+        _check_targets(then=self.then, on_timer=self.on_timer, on_arrival=self.on_arrival)
+
+
+@dataclass(frozen=True)
+class Wait(Mode, kind="wait"):
+    """Stays at the queue without serving, until the timer rings or any queue gets an arrival."""
+
+    on_timer: str | None = None
+    on_arrival: str | None = None
+
+    def __post_init__(self) -> None:
+        _check_targets(on_timer=self.on_timer, on_arrival=self.on_arrival)
+        if self.on_timer is None and self.on_arrival is None:
+            raise ModelError("a Wait mode would last for ever. Give it on_timer or on_arrival.")

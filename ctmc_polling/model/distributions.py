@@ -1,0 +1,307 @@
+"""Laws of service, switchover, timer and residing times."""
+
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from ctmc_polling.errors import ModelError, UnsupportedError
+from ctmc_polling.model import rounding
+from ctmc_polling.model.part import Part
+from ctmc_polling.model.phases import rewards_until_exit
+from ctmc_polling.runtime import validation
+
+MOST_PHASES = 500
+# The fastest rate times the longest mean time, up to which a solve that subtracts keeps ten digits.
+MOST_STIFFNESS = 1e6
+LEAST_FITTED_SCV = 0.05  # twenty phases, which a chain of a few queues can still hold
+ROW_ROUNDING = 4e-16  # of its diagonal: what a row that is meant to sum to zero may miss in doubles
+
+
+class Phases(NamedTuple):
+    """A phase-type law: where it starts, its rates between phases, and its rates of ending."""
+
+    initial: np.ndarray
+    moves: np.ndarray
+    exits: np.ndarray
+
+    @property
+    def generator(self) -> np.ndarray:
+        return self.moves - np.diag(self.moves.sum(axis=1) + self.exits)
+
+    def residual_moments(self, order: int) -> np.ndarray:
+        """E[remaining time ** order] from each phase: order! (−T)^−order 1."""
+        moments = np.ones(len(self.initial))
+        for k in range(1, order + 1):
+            moments = k * rewards_until_exit(self.moves, self.exits, moments)
+        return moments
+
+    def renewals_within(self, timer: "Phases") -> float | None:
+        """How many of these times, one after another, end before `timer` does. None if rounding would hide it."""
+        renewing = self._replace(moves=self.moves + np.outer(self.exits, self.initial), exits=0 * self.exits)
+        np.fill_diagonal(renewing.moves, 0)
+        own, timers = np.eye(len(self.initial)), np.eye(len(timer.initial))
+        if len(own) * len(timers) <= MOST_PHASES:
+            moves = np.kron(timer.moves, own) + np.kron(timers, renewing.moves)
+            counts = rewards_until_exit(moves, np.repeat(timer.exits, len(own)), np.tile(self.exits, len(timers)))
+            return float(np.kron(timer.initial, self.initial) @ counts)
+        fastest = max(-self.generator.min(), -timer.generator.min())
+        if fastest * timer.residual_moments(1).max() > MOST_STIFFNESS:
+            return None
+        from scipy.linalg import solve_sylvester
+
+        # stay[i, j] is the mean time spent in the timer's phase i and this law's phase j.
+        stay = solve_sylvester(timer.generator.T, renewing.generator, -np.outer(timer.initial, self.initial))
+        return float(stay.sum(axis=0) @ self.exits)
+
+
+class Law(Part, family="law"):
+    """The law of a positive time."""
+
+    def phases(self) -> Phases:
+        raise UnsupportedError(
+            f"a {self.kind} law has no finite Markov chain, unless it is approximated by {self.fit()}."
+        )
+
+    def fit(self) -> str:
+        """A phase-type law near this one, as a model file gives it."""
+        mean = self.moment(1)
+        second = self.moment(2)
+        if not math.isfinite(second):
+            return "a two-moment or hyperexponential law"
+        scv = max(second / mean**2 - 1, LEAST_FITTED_SCV)
+        return f'{{ kind = "two-moment", mean = {mean:.6g}, scv = {scv:.6g} }}'
+
+    def moment(self, order: int) -> float:
+        phases = self.phases()
+        return float(phases.initial @ phases.residual_moments(order))
+
+    @classmethod
+    def read(cls, value: Any) -> Self:
+        if isinstance(value, numbers.Real) or (isinstance(value, str) and value[:1] in tuple("0123456789.")):
+            raise _bare_number(value)
+        return super().read(value)
+
+
+def _bare_number(value: object) -> ModelError:
+    return ModelError(
+        f"the bare number {validation.shown(value)} is ambiguous: it could be a rate or a mean. "
+        'Write { kind = "exponential", mean = ... }, or Exponential(mean=...) in Python, or use rate.'
+    )
+
+
+def _erlang_phases(stages: int, rate: float, skip_first: float = 0.0) -> Phases:
+    initial, exits = np.zeros(stages), np.zeros(stages)
+    initial[min(1, stages - 1)] = skip_first
+    initial[0] = 1 - skip_first
+    exits[-1] = rate
+    return Phases(initial, np.diag(np.full(stages - 1, rate), 1), exits)
+
+
+@dataclass(frozen=True, init=False, repr=False, eq=False)
+class Exponential(Law, kind="exponential"):
+    """An exponential time, given by exactly one of `rate` and `mean`."""
+
+    rate: float = math.nan
+    mean: float = math.nan
+    _given = "rate"
+
+    def __init__(self, *bare: object, rate: float | None = None, mean: float | None = None) -> None:
+        if bare:
+            raise _bare_number(bare[0])
+        if (rate is None) == (mean is None):
+            found = "neither" if rate is None else "both"
+            raise ModelError(f"give exactly one of 'rate' and 'mean'; found {found}.")
+        if mean is None:
+            rate = validation.positive("rate", rate)
+            self.store(rate=rate, mean=1 / rate, _given="rate")
+        else:
+            mean = validation.positive("mean", mean)
+            self.store(rate=1 / mean, mean=mean, _given="mean")
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Exponential) and self.rate == other.rate
+
+    def __hash__(self) -> int:
+        return hash(self.rate)
+
+    def __repr__(self) -> str:
+        return f"Exponential({self._given}={getattr(self, self._given)!r})"
+
+    def _parameters(self) -> dict[str, Any]:
+        return {self._given: getattr(self, self._given)}
+
+    def phases(self) -> Phases:
+        return _erlang_phases(1, self.rate)
+
+    def moment(self, order: int) -> float:
+        return math.prod((k / self.rate for k in range(1, order + 1)), start=1.0)
+
+
+@dataclass(frozen=True)
+class Erlang(Law, kind="erlang"):
+    """The sum of `stages` equal exponential times, with overall mean `mean`."""
+
+    stages: int
+    mean: float
+
+    def __post_init__(self) -> None:
+        self.store(
+            stages=validation.whole("stages", self.stages, 1, MOST_PHASES),
+            mean=validation.positive("mean", self.mean),
+        )
+
+    def phases(self) -> Phases:
+        return _erlang_phases(self.stages, self.stages / self.mean)
+
+
+@dataclass(frozen=True)
+class Hyperexponential(Law, kind="hyperexponential"):
+    """With probability `probabilities[j]`, an exponential time with rate `rates[j]`."""
+
+    probabilities: validation.Vector
+    rates: validation.Vector
+
+    def __post_init__(self) -> None:
+        self.store(
+            probabilities=rounding.distribution("probabilities", self.probabilities, MOST_PHASES),
+            rates=validation.rates("rates", self.rates, MOST_PHASES),
+        )
+        if len(self.rates) != len(self.probabilities):
+            raise ModelError(
+                f"there are {len(self.probabilities)} probabilities but {len(self.rates)} rates. "
+                "Give one rate for each."
+            )
+        for j, rate in enumerate(self.rates):
+            validation.positive(f"rates[{j}]", rate)
+
+    def phases(self) -> Phases:
+        size = len(self.rates)
+        initial = np.array(self.probabilities)
+        return Phases(initial / initial.sum(), np.zeros((size, size)), np.array(self.rates))
+
+
+@dataclass(frozen=True)
+class PhaseType(Law, kind="phase-type"):
+    """The time until a chain with the sub-generator `generator`, started by `initial`, is absorbed."""
+
+    initial: validation.Vector
+    generator: validation.Matrix
+
+    def __post_init__(self) -> None:
+        self.store(
+            initial=rounding.distribution("initial", self.initial, MOST_PHASES),
+            generator=rounding.sub_generator("generator", self.generator, MOST_PHASES),
+        )
+        if len(self.initial) != len(self.generator):
+            raise ModelError(
+                f"initial has {len(self.initial)} entries but generator has {len(self.generator)} rows. "
+                "Give one entry for each phase."
+            )
+        phases = self.phases()
+        can_end = phases.exits > 0
+        for _ in self.initial:
+            can_end |= (phases.moves[:, can_end] > 0).any(axis=1)
+        if not can_end.all():
+            raise ModelError(
+                f"generator never ends from phase {np.argmin(can_end)}. "
+                "Every phase must lead to a row that sums to less than 0."
+            )
+
+    def phases(self) -> Phases:
+        moves, initial = np.array(self.generator), np.array(self.initial)
+        exits = -np.array([math.fsum(row) for row in self.generator])
+        exits[exits < ROW_ROUNDING * np.abs(moves.diagonal())] = 0
+        np.fill_diagonal(moves, 0)
+        return Phases(initial / initial.sum(), moves, exits)
+
+
+@dataclass(frozen=True)
+class TwoMoment(Law, kind="two-moment"):
+    """A phase-type law with this mean and squared coefficient of variation.
+
+    Below scv = 1 it mixes Erlang laws of k − 1 and k stages with one rate, k = ceil(1 / scv).
+    Above, it is the hyperexponential law of two branches with balanced means.
+    """
+
+    mean: float
+    scv: float
+
+    def __post_init__(self) -> None:
+        self.store(mean=validation.positive("mean", self.mean), scv=validation.positive("scv", self.scv))
+        if self.scv < 1 / MOST_PHASES:
+            raise ModelError(
+                f"scv = {self.scv:g} needs more than {MOST_PHASES} phases. Use {1 / MOST_PHASES:g} or more."
+            )
+
+    def phases(self) -> Phases:
+        scv = self.scv
+        if scv > 1:
+            rare = 1 / ((scv + 1) * (1 + math.sqrt((scv - 1) / (scv + 1))))
+            initial = np.array([1 - rare, rare])
+            return Phases(initial, np.zeros((2, 2)), 2 * initial / self.mean)
+        k = math.ceil(1 / scv - 1e-12)
+        shorter = (k * scv - math.sqrt(max(k * (1 + scv - k * scv), 0))) / (1 + scv)
+        shorter = shorter if shorter > 1e-12 and k > 1 else 0.0
+        return _erlang_phases(k, (k - shorter) / self.mean, shorter)
+
+
+@dataclass(frozen=True)
+class Deterministic(Law, kind="deterministic"):
+    """A fixed time."""
+
+    value: float
+
+    def __post_init__(self) -> None:
+        self.store(value=validation.positive("value", self.value))
+
+    def moment(self, order: int) -> float:
+        return self.value**order
+
+
+@dataclass(frozen=True)
+class Gamma(Law, kind="gamma"):
+    """A gamma law."""
+
+    shape: float
+    mean: float
+
+    def __post_init__(self) -> None:
+        self.store(shape=validation.positive("shape", self.shape), mean=validation.positive("mean", self.mean))
+
+    def moment(self, order: int) -> float:
+        return math.prod(self.mean * (1 + k / self.shape) for k in range(order))
+
+
+@dataclass(frozen=True)
+class Uniform(Law, kind="uniform"):
+    """A uniform law from `low` to `high`."""
+
+    low: float
+    high: float
+
+    def __post_init__(self) -> None:
+        self.store(low=validation.non_negative("low", self.low), high=validation.positive("high", self.high))
+        if self.low >= self.high:
+            raise ModelError(f"low = {self.low:g} must be below high = {self.high:g}.")
+
+    def moment(self, order: int) -> float:
+        return sum(self.low**k * self.high ** (order - k) for k in range(order + 1)) / (order + 1)
+
+
+@dataclass(frozen=True)
+class Lomax(Law, kind="lomax"):
+    """The heavy-tailed law P(X > x) = (1 + x / scale) ** −shape."""
+
+    shape: float
+    scale: float
+
+    def __post_init__(self) -> None:
+        self.store(shape=validation.positive("shape", self.shape), scale=validation.positive("scale", self.scale))
+
+    def moment(self, order: int) -> float:
+        if order >= self.shape:
+            return math.inf
+        return math.prod(self.scale * k / (self.shape - k) for k in range(1, order + 1))

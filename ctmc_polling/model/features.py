@@ -1,0 +1,75 @@
+"""What a model uses. It is read off the model's parts, so a new class or field is a feature without being listed."""
+
+import dataclasses
+import enum
+import functools
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+from ctmc_polling.errors import UnsupportedError
+from ctmc_polling.model.distributions import Law
+from ctmc_polling.model.levy.system import LevyModel
+from ctmc_polling.model.part import Part
+from ctmc_polling.model.system import Model, Queue
+
+
+class Trait(enum.Enum):
+    """A feature that lies in a combination of fields."""
+
+    SIZE_BASED_ORDER = "an order under which the queue lengths depend on every customer's service time"
+
+
+Feature = type | str | Trait  # the exact class of a part, or the name of an optional field that is set
+
+
+class Use(NamedTuple):
+    feature: Feature
+    where: str
+    value: object
+
+    @property
+    def words(self) -> str:
+        if isinstance(self.feature, Trait):
+            return f"order = {self.value!r}, {self.feature.value}"
+        if isinstance(self.feature, str):
+            return f"{self.feature} = {self.value!r}"
+        if "kind" in vars(self.feature) and isinstance(self.value, Part):
+            return f"the {self.value.family} {self.value.kind!r}"
+        return f"a {self.feature.__name__}"
+
+
+@functools.lru_cache(maxsize=16)
+def features(model: Model | LevyModel) -> tuple[Use, ...]:
+    return tuple(_uses(model, "the model"))
+
+
+def is_memoryless(law: Law) -> bool:
+    try:
+        return len(law.phases().initial) == 1
+    except UnsupportedError:
+        return False
+
+
+def order_is_blind(queue: Queue) -> bool:
+    """Whether the order of service leaves the queue's length as it is under FCFS."""
+    return queue.order in ("fcfs", "lcfs", "ros") or (queue.order == "ps" and is_memoryless(queue.service))
+
+
+def _uses(value: object, where: str) -> Iterator[Use]:
+    if isinstance(value, Mapping):
+        value = tuple(value.values())
+    if isinstance(value, tuple) and not (value and isinstance(value[0], float)):
+        for entry in value:
+            yield from _uses(entry, where)
+    if not isinstance(value, Part | Model | LevyModel):
+        return
+    if name := vars(value).get("name"):
+        where = f"queue {name!r}"
+    yield Use(type(value), where, value)
+    if isinstance(value, Queue) and not order_is_blind(value):
+        yield Use(Trait.SIZE_BASED_ORDER, where, value.order)
+    for field in dataclasses.fields(value):  # type: ignore[arg-type]
+        entry = getattr(value, field.name)
+        if field.default is not dataclasses.MISSING and entry != field.default:
+            yield Use(field.name, where, entry)
+        yield from _uses(entry, where)

@@ -1,0 +1,86 @@
+"""Models from TOML, JSON and plain dictionaries."""
+
+import math
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ctmc_polling.errors import ModelError
+from ctmc_polling.model.arrivals import MOST_QUEUES
+from ctmc_polling.model.io.decoding import LARGEST_FILE, parsed
+from ctmc_polling.model.levy.system import Input, LevyModel, LevyQueue
+from ctmc_polling.model.part import build, keyed, refuse_unknown_keys
+from ctmc_polling.model.server_routes import Cyclic, Route
+from ctmc_polling.model.system import Model, Queue, default_name
+from ctmc_polling.runtime import validation
+
+FORMAT_VERSION = 1
+
+# The ways to write out a default that is an absence.
+_ABSENT = {"switchover": ("none",), "capacity": ("none", "unbounded", "inf", "infinite", "infinity")}
+
+
+def load_model(path: str | os.PathLike[str]) -> Model | LevyModel:
+    """Read a model from a TOML or JSON file."""
+    if not isinstance(path, str | os.PathLike):
+        raise ModelError(f"load_model takes a file's path, not {validation.shown(path)}.")
+    file = Path(os.path.expanduser(path))
+    with validation.within(str(file)):
+        try:
+            with file.open("rb") as stream:
+                content = stream.read(LARGEST_FILE + 1)
+        except (OSError, ValueError) as error:
+            raise ModelError(f"cannot read the file: {getattr(error, 'strerror', error)}.") from None
+        return model_from_dict(parsed(content, file.suffix))
+
+
+def model_from_dict(content: Mapping[str, Any]) -> Model | LevyModel:
+    """Build a model from the content of a model file."""
+    table = {key: value for key, value in keyed(content).items() if value is not None or key != "route"}
+    version = validation.whole("version", table.get("version", 1), 1)
+    if version > FORMAT_VERSION:
+        raise ModelError(
+            f"the model has format version {version}, but this release reads up to {FORMAT_VERSION}. "
+            "Upgrade ctmc_polling."
+        )
+    kind = table.get("kind")
+    if kind is None:
+        if "input" in table:
+            raise ModelError('only a Lévy model has inputs. Put kind = "levy" at the top of the file.')
+        refuse_unknown_keys(table, ["queue", "route", "version"])
+        return Model(_entries(table, "queue", Queue), table.get("route", "cyclic"))
+    if not isinstance(kind, str) or validation.spelled(kind, "-") not in ("levy", "lévy"):
+        raise ModelError(
+            f"unknown kind of model {validation.shown(kind)}. Write 'levy', or leave it out for customers."
+        )
+    refuse_unknown_keys(table, ["kind", "input", "queue", "route", "version"])
+    if Route.read(table.get("route", "cyclic")) != Cyclic():
+        raise ModelError("route: a Lévy model is cyclic. Leave the route out.")
+    try:
+        return LevyModel(inputs=_entries(table, "input", Input), queues=_entries(table, "queue", LevyQueue))
+    except RecursionError:
+        raise ModelError("a discipline is nested too deeply.") from None
+
+
+def _entries(table: Mapping[str, Any], key: str, kind: type[Any]) -> list[Any]:
+    if key not in table:
+        raise ModelError(f"the model has no {key}. Add a [[{key}]] table for each.")
+    if isinstance(table[key], Mapping):
+        raise ModelError(f"{key} must be a list. In TOML write [[{key}]], with two brackets, for each {key}.")
+    parts = []
+    for i, entry in enumerate(validation.items(key, table[key], MOST_QUEUES)):
+        given = entry.items() if isinstance(entry, Mapping) else ()
+        name = next((value for field, value in given if str(field).lower() == "name"), None)
+        label = validation.shown(name if isinstance(name, str) else default_name(i)) if key == "queue" else i
+        with validation.within(f"{key} {label}"):
+            fields = keyed(entry, list(kind.__dataclass_fields__))
+            for field in sorted(fields.keys() & {"route", "version"}):
+                raise ModelError(f"unknown key {field!r}. It belongs to the whole model, above the first [[{key}]].")
+            parts.append(build(kind, {field: _or_none(field, value) for field, value in fields.items()}))
+    return parts
+
+
+def _or_none(field: str, value: Any) -> Any:
+    word = "inf" if isinstance(value, float) and value == math.inf else value
+    return None if isinstance(word, str) and validation.spelled(word, "") in _ABSENT.get(field, ()) else value

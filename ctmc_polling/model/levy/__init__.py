@@ -1,0 +1,1 @@
+"""Models with Lévy input, which have work but no customers."""

@@ -1,0 +1,198 @@
+"""Lévy models, which have work but no customers (Boxma, Ivanovs, Kosiński and Mandjes, sections 2 and 6)."""
+
+import functools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ctmc_polling.errors import ModelError
+from ctmc_polling.model.arrivals import MOST_QUEUES
+from ctmc_polling.model.automata.definition import Discipline
+from ctmc_polling.model.disciplines import Exhaustive, Gated, GloballyGated
+from ctmc_polling.model.distributions import Law
+from ctmc_polling.model.levy.processes import Process
+from ctmc_polling.model.part import Part, keyed, plain, refuse_unknown_keys
+from ctmc_polling.model.server_routes import queue_position
+from ctmc_polling.model.system import Queues, check_name
+from ctmc_polling.runtime import validation
+
+MOST_INPUTS = 1000
+MOST_PARTS = 64
+
+
+class WorkDiscipline(Part, family="discipline for work"):
+    """What the server does with the work that it finds."""
+
+    @classmethod
+    def read(cls, value: Any) -> Any:
+        return value if isinstance(value, Exhaustive | Gated | GloballyGated) else super().read(value)
+
+
+WorkDiscipline.kinds.update({kind.kind: kind for kind in (Exhaustive, Gated, GloballyGated)})
+
+
+@dataclass(frozen=True)
+class PExhaustive(WorkDiscipline, kind="p-exhaustive"):
+    """Works until the share `remaining` of the amount found is left."""
+
+    remaining: float
+
+    def __post_init__(self) -> None:
+        self.store(remaining=validation.probability("remaining", self.remaining))
+
+
+class _OfTwo(WorkDiscipline):
+    first: WorkDiscipline | Discipline
+    second: WorkDiscipline | Discipline
+
+    def __post_init__(self) -> None:
+        for field in ("first", "second"):
+            with validation.within(field):
+                self.store(**{field: WorkDiscipline.read(getattr(self, field))})
+                if isinstance(getattr(self, field), GloballyGated):
+                    raise ModelError("globally-gated cannot be part of another discipline. Use gated.")
+        if sum(1 for _ in simple_parts(self)) > MOST_PARTS:
+            raise ModelError(f"a discipline may have at most {MOST_PARTS} parts.")
+
+
+@dataclass(frozen=True)
+class Mixture(_OfTwo, kind="mixture"):
+    """Treats the share `fraction` of the amount found by `first`, and then the rest by `second`."""
+
+    fraction: float
+    first: WorkDiscipline | Discipline
+    second: WorkDiscipline | Discipline
+
+    def __post_init__(self) -> None:
+        self.store(fraction=validation.probability("fraction", self.fraction))
+        super().__post_init__()
+
+
+@dataclass(frozen=True)
+class Composition(_OfTwo, kind="composition"):
+    """Applies `first` to the amount found, and then `second` to what that leaves in the queue."""
+
+    first: WorkDiscipline | Discipline
+    second: WorkDiscipline | Discipline
+
+
+def simple_parts(discipline: WorkDiscipline | Discipline) -> Iterator[WorkDiscipline | Discipline]:
+    """The parts that are neither mixtures nor compositions, without those that get no share."""
+    if not isinstance(discipline, _OfTwo):
+        yield discipline
+        return
+    fraction = discipline.fraction if isinstance(discipline, Mixture) else 0.5
+    for part, share in ((discipline.first, fraction), (discipline.second, 1 - fraction)):
+        if share > 0:
+            yield from simple_parts(part)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LevyQueue(Part):
+    """One store of work. The server works at rate 1, plus a Brownian part with variance `server_variance`."""
+
+    name: str | None = None
+    discipline: WorkDiscipline | Discipline
+    switchover: Law | None = None
+    server_variance: float = 0.0
+
+    def __post_init__(self) -> None:
+        check_name(self.name)
+        self.store(server_variance=validation.non_negative("server_variance", self.server_variance))
+        with validation.within("discipline"):
+            self.store(discipline=WorkDiscipline.read(self.discipline))
+        if self.switchover is not None:
+            with validation.within("switchover"):
+                self.store(switchover=Law.read(self.switchover))
+        if self.server_variance and any(isinstance(p, Gated | GloballyGated) for p in simple_parts(self.discipline)):
+            raise ModelError(
+                "gated service is not defined for a Brownian server (Boxma, Ivanovs, Kosiński and Mandjes, "
+                "Remark 3). Set server_variance to 0, or use exhaustive or p-exhaustive service."
+            )
+
+    def to_data(self) -> Any:
+        return plain(self._parameters())
+
+
+@dataclass(frozen=True)
+class Input(Part):
+    """A process of which queue i gets `weights[i]` times each increase.
+
+    `during` may list the `visits` and the `switchovers` in which it runs; by default it always does.
+    """
+
+    process: Process
+    weights: validation.Vector
+    during: Any = None
+
+    def __post_init__(self) -> None:
+        with validation.within("process"):
+            self.store(process=Process.read(self.process))
+        self.store(weights=validation.rates("weights", self.weights, MOST_QUEUES))
+        if self.during is not None:
+            with validation.within("during"):
+                table = keyed(dict(self.during) if isinstance(self.during, _During) else self.during)
+                refuse_unknown_keys(table, ["visits", "switchovers"])
+                self.store(during=_During((key, _queue_list(key, table)) for key in ("visits", "switchovers")))
+
+    def to_data(self) -> Any:
+        return plain(self._parameters() | ({"during": dict(self.during)} if self.during else {}))
+
+    def runs(self, names: Sequence[str], visiting: bool) -> np.ndarray:
+        """Whether it runs during the visit to, or the switchover from, each queue."""
+        if self.during is None:
+            return np.ones(len(names), bool)
+        listed = dict(self.during)["visits" if visiting else "switchovers"]
+        return np.isin(np.arange(len(names)), [queue_position(names, queue) for queue in listed])
+
+
+class _During(tuple[tuple[str, tuple[int | str, ...]], ...]):
+    """A checked `during` table, as pairs, so that a model stays hashable."""
+
+
+def _queue_list(key: str, table: Mapping[str, Any]) -> tuple[int | str, ...]:
+    given = table.get(key, [])
+    entries = [] if isinstance(given, list | tuple) and not given else validation.items(key, given, MOST_QUEUES)
+    return tuple(
+        entry if isinstance(entry, str) else validation.whole(f"{key}[{i}]", entry, 0, MOST_QUEUES)
+        for i, entry in enumerate(entries)
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class LevyModel(Queues):
+    """A cyclic polling system that is fed by independent `inputs`."""
+
+    inputs: Sequence[Input]
+    queues: Sequence[LevyQueue]
+
+    def __post_init__(self) -> None:
+        self._name_queues(LevyQueue)
+        object.__setattr__(self, "inputs", tuple(validation.items("inputs", self.inputs, MOST_INPUTS)))
+        for i, source in enumerate(self.inputs):
+            with validation.within(f"input {i}"):
+                if not isinstance(source, Input):
+                    raise ModelError(f"it must be an Input, not {validation.shown(source)}.")
+                if len(source.weights) != len(self.queues):
+                    raise ModelError(
+                        f"weights has {len(source.weights)} entries. "
+                        f"Give one for each of the {len(self.queues)} queues."
+                    )
+                with validation.within("during"):
+                    source.runs(self.names, True), source.runs(self.names, False)
+        if not any(queue.switchover for queue in self.queues):
+            raise ModelError("a Lévy model needs a switchover time, or its server has no cycle. Give one queue one.")
+
+    def to_dict(self) -> dict[str, Any]:
+        """The content of this model's file, without the entries that are at their defaults."""
+        return {"kind": "levy", "input": plain(self.inputs), "queue": self._plain_queues()}
+
+    @functools.cached_property
+    def running(self) -> dict[bool, np.ndarray]:
+        """[visiting][k, j]: whether input k runs while the server visits, or leaves, queue j."""
+        return {
+            visiting: np.array([source.runs(self.names, visiting) for source in self.inputs])
+            for visiting in (True, False)
+        }

@@ -1,0 +1,257 @@
+"""The four kinds of law, whatever method made them: of a count, of a duration, and the two joint ones."""
+
+from collections.abc import Callable, Sequence
+from typing import Generic, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ctmc_polling.errors import ModelError, PollingError
+from ctmc_polling.model.server_routes import queue_position
+from ctmc_polling.results import sources
+from ctmc_polling.results.estimate import Figure, between, plain
+from ctmc_polling.results.points import as_points, as_probabilities
+from ctmc_polling.results.questions import question
+from ctmc_polling.results.sources import Levels
+from ctmc_polling.runtime import Budget, validation
+
+MOST_ORDER = 20  # of a moment
+
+AnySource = TypeVar("AnySource", bound=sources.Source)
+MarginalSource = TypeVar("MarginalSource", bound=sources.MarginalSource)
+JointSource = TypeVar("JointSource", bound=sources.JointSource)
+
+
+def _answer(ask: Callable[[bool], Figure], error: bool) -> Figure:
+    """With `error`, the plain values and their errors, however large those are."""
+    if not validation.flag("error", error):
+        return ask(True)
+    figure = ask(False)
+    return plain(figure), figure.error
+
+
+def correlations(cov: Figure) -> Figure:
+    """The correlations, with the range that the errors of the covariances leave them."""
+
+    def products(matrix: np.ndarray) -> np.ndarray:
+        spreads = np.sqrt(np.where(np.isfinite(matrix), matrix, 0).diagonal().clip(min=0))
+        return np.outer(spreads, spreads)
+
+    values = plain(cov)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        found = np.where(products(values) > 0, values / products(values), np.nan)
+        ends = np.array([top / products(bottom) for top in (cov.low, cov.high) for bottom in (cov.low, cov.high)])
+    is_own = np.eye(len(values), dtype=bool)
+    low = np.where(is_own, 1.0, np.nan_to_num(ends, nan=-1).min(axis=0).clip(-1, 1))
+    high = np.where(is_own, 1.0, np.nan_to_num(ends, nan=1).max(axis=0).clip(-1, 1))
+    return between(found, low, high, cov.kind)
+
+
+class Law(Generic[AnySource]):
+    """Whatever is asked of a law stays within the `budget` of the result that it came from."""
+
+    def __init__(self, source: AnySource, budget: Budget | None = None) -> None:
+        self.source = source
+        self.budget = budget or Budget()
+
+    @question
+    def resolution(self) -> float:
+        """The least probability that the method vouches for without further work."""
+        return self.source.resolution()
+
+
+class MarginalLaw(Law[MarginalSource]):
+    what: str
+
+    def mean(self) -> Figure:
+        """E X, which may be infinite."""
+        return self.moment(1)
+
+    @question
+    def moment(self, k: int) -> Figure:
+        """E X^k, which may be infinite."""
+        return self.source.moment(validation.whole("k", k, 0, MOST_ORDER))
+
+    @question
+    def variance(self) -> Figure:
+        """E (X − E X)²"""
+        return self.source.variance()
+
+    def standard_deviation(self) -> Figure:
+        """The square root of the variance."""
+        return self.variance().increasing(_root)
+
+    def median(self, *, error: bool = False) -> Figure:
+        """The least x with P(X <= x) >= 1/2."""
+        return self.icdf(0.5, error=error)
+
+    @question
+    def icdf(self, p: ArrayLike, *, error: bool = False) -> Figure:
+        """The least x with P(X <= x) >= p."""
+        below = as_probabilities(p)
+        return _answer(lambda strict: self.source.quantile(Levels(below, np.asarray(1 - below)), strict), error)
+
+    @question
+    def iccdf(self, p: ArrayLike, *, error: bool = False) -> Figure:
+        """The least x with P(X > x) <= p. A small p keeps its digits, which it would lose in `icdf(1 - p)`."""
+        above = as_probabilities(p)
+        return _answer(lambda strict: self.source.quantile(Levels(np.asarray(1 - above), above), strict), error)
+
+    def __repr__(self) -> str:
+        try:
+            return f"<law of {self.what}: mean {self.mean()!r}>"
+        except PollingError:
+            return f"<law of {self.what}>"
+
+
+def _root(values: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.maximum(values, 0))
+
+
+class CountLaw(MarginalLaw[sources.CountSource]):
+    """The law of one count."""
+
+    what = "a count"
+
+    @question
+    def pmf(self, n: ArrayLike, *, error: bool = False) -> Figure:
+        """P(N = n)"""
+        return _answer(lambda strict: self.source.pmf(as_points("n", n), strict), error)
+
+    @question
+    def cdf(self, n: ArrayLike, *, error: bool = False) -> Figure:
+        """P(N <= n)"""
+        return _answer(lambda strict: self.source.cdf(as_points("n", n), strict), error)
+
+    @question
+    def ccdf(self, n: ArrayLike, *, error: bool = False) -> Figure:
+        """P(N > n)"""
+        return _answer(lambda strict: self.source.ccdf(as_points("n", n), strict), error)
+
+    @question
+    def pgf(self, z: ArrayLike) -> Figure:
+        """E z^N, at real or complex points."""
+        return self.source.transform(as_points("z", z, kind=complex))
+
+    @question
+    def to_array(self, shape: int | None = None, *, error: bool = False) -> Figure:
+        """The probabilities of 0, 1, 2, ...: `shape` of them, or all but a negligible tail."""
+        size = self.source.extent() if shape is None else validation.whole("shape", shape, 1)
+        return self.pmf(np.arange(size), error=error)
+
+
+class DurationLaw(MarginalLaw[sources.DurationSource]):
+    """The law of a time or of an amount of work. `pdf` leaves atoms out, and `cdf(0)` gives the one at 0."""
+
+    what = "a duration"
+
+    @question
+    def cdf(self, x: ArrayLike, *, error: bool = False) -> Figure:
+        """P(X <= x)"""
+        return _answer(lambda strict: self.source.cdf(as_points("x", x), strict), error)
+
+    @question
+    def ccdf(self, x: ArrayLike, *, error: bool = False) -> Figure:
+        """P(X > x)"""
+        return _answer(lambda strict: self.source.ccdf(as_points("x", x), strict), error)
+
+    @question
+    def pdf(self, x: ArrayLike, *, error: bool = False) -> Figure:
+        """The density."""
+        return _answer(lambda strict: self.source.pdf(as_points("x", x), strict), error)
+
+    @question
+    def lst(self, s: ArrayLike) -> Figure:
+        """E exp(−s X), at real or complex points."""
+        return self.source.transform(as_points("s", s, kind=complex))
+
+
+class JointLaw(Law[JointSource]):
+    what: str
+
+    def __init__(self, names: Sequence[str], source: JointSource, budget: Budget | None = None) -> None:
+        super().__init__(source, budget)
+        self.names = names
+
+    @question
+    def mean(self) -> Figure:
+        """The mean of each queue."""
+        return self.source.mean()
+
+    @question
+    def cov(self) -> Figure:
+        """The covariances. Where a product has no mean, the entry is infinite."""
+        return self.source.cov()
+
+    @question
+    def corr(self) -> Figure:
+        """The correlations. Those of a queue whose content never varies, or has no variance, are NaN."""
+        return self.source.corr()
+
+    def __repr__(self) -> str:
+        try:
+            return f"<joint law of {self.what}: means {np.array2string(plain(self.mean()), precision=6)}>"
+        except PollingError:
+            return f"<joint law of {self.what}>"
+
+
+class JointCountLaw(JointLaw[sources.JointCountSource]):
+    """The joint law of the queue lengths."""
+
+    what = "queue lengths"
+
+    @question
+    def marginal(self, queue: int | str) -> CountLaw:
+        """The law of one queue's length."""
+        return CountLaw(self.source.marginal(queue_position(self.names, queue)), self.budget)
+
+    @question
+    def total(self) -> CountLaw:
+        """The law of the number of customers in all queues."""
+        return CountLaw(self.source.total(), self.budget)
+
+    @question
+    def pmf(self, n: ArrayLike, *, error: bool = False) -> Figure:
+        """P(N = n), for one vector of lengths or an array with one in its last axis."""
+        return _answer(lambda strict: self.source.pmf(as_points("n", n, len(self.names)), strict), error)
+
+    @question
+    def pgf(self, z: ArrayLike) -> Figure:
+        """E Π z[i]^N[i], at real or complex points."""
+        return self.source.transform(as_points("z", z, len(self.names), complex))
+
+    @question
+    def to_array(self, shape: Sequence[int] | None = None, *, error: bool = False) -> Figure:
+        """A dense array with one axis per queue. By default each axis leaves out a negligible tail."""
+        if shape is not None:
+            shape = [validation.whole("shape", size, 1) for size in validation.items("shape", shape, len(self.names))]
+            if len(shape) != len(self.names):
+                raise ModelError(f"shape needs one entry for each of the {len(self.names)} queues.")
+        return _answer(lambda strict: self.source.box(shape, strict), error)
+
+    @question
+    def most_likely(self, count: int = 10) -> list[tuple[tuple[int, ...], Figure]]:
+        """The `count` most likely vectors of lengths, with their probabilities."""
+        lengths, probabilities = self.source.most_likely(validation.whole("count", count, 0))
+        return list(zip(map(tuple, lengths.tolist()), probabilities, strict=True))
+
+
+class JointWorkLaw(JointLaw[sources.JointWorkSource]):
+    """The joint law of the work in each queue, the rest of a service that has begun included."""
+
+    what = "workloads"
+
+    @question
+    def marginal(self, queue: int | str) -> DurationLaw:
+        """The law of the work in one queue."""
+        return DurationLaw(self.source.marginal(queue_position(self.names, queue)), self.budget)
+
+    @question
+    def total(self) -> DurationLaw:
+        """The law of the work in all queues."""
+        return DurationLaw(self.source.total(), self.budget)
+
+    @question
+    def lst(self, s: ArrayLike) -> Figure:
+        """E exp(−Σ s[i]·V[i]), at real or complex points."""
+        return self.source.transform(as_points("s", s, len(self.names), complex))

@@ -1,0 +1,114 @@
+"""The questions that the result of every method answers."""
+
+import abc
+from typing import ClassVar, Generic, NamedTuple, TypeVar
+
+from ctmc_polling.errors import ModelError, UnsupportedError
+from ctmc_polling.model.levy.system import LevyModel
+from ctmc_polling.model.system import Model, Queues
+from ctmc_polling.results.laws import DurationLaw, JointCountLaw, JointWorkLaw
+from ctmc_polling.results.questions import question
+from ctmc_polling.results.sources import DurationSource, JointCountSource, JointWorkSource
+from ctmc_polling.results.tables import Error, Table
+from ctmc_polling.runtime import Budget, validation
+
+EPOCHS = ("time", "visit_start", "visit_end", "service_start", "service_end")
+
+AnyModel = TypeVar("AnyModel", bound=Model | LevyModel)
+
+
+class Epoch(NamedTuple):
+    """When the system is observed: over "time", or at an event of one queue."""
+
+    at: str = "time"
+    queue: int = -1
+
+    @classmethod
+    def of(cls, model: Queues, at: str, queue: int | str | None) -> "Epoch":
+        if not isinstance(at, str) or at not in EPOCHS:
+            raise ModelError(f"unknown epoch at = {validation.shown(at)}. {validation.suggestion(at, EPOCHS)}")
+        if at == "time" and queue is not None:
+            raise ModelError(
+                "queue says whose visits or services to observe, so at = 'time' takes none. "
+                f"For the law of one queue use .marginal({validation.shown(queue)})."
+            )
+        if at != "time" and queue is None:
+            raise ModelError(f"at = {at!r} needs queue=, to say whose visits or services to observe.")
+        return cls() if queue is None else cls(at, model.position(queue))
+
+
+class Result(abc.ABC, Generic[AnyModel]):
+    """What `solve`, `analyze` or `simulate` has found for a `model`. Each supplies the sources of its laws."""
+
+    method: ClassVar[str]
+    model: AnyModel
+    budget: Budget
+
+    @property
+    @abc.abstractmethod
+    def error(self) -> Error:
+        """The error of the whole. Each figure also has its own."""
+
+    @question
+    def queue_lengths(self, at: str = "time", queue: int | str | None = None) -> JointCountLaw:
+        """The joint law of the queue lengths, over time or at an epoch of `queue`.
+
+        A customer counts at the start of its service, and no longer at the end.
+        """
+        epoch = Epoch.of(self.model, at, queue)
+        self._require_customers("queue lengths")
+        return JointCountLaw(self.model.names, self._queue_lengths(epoch), self.budget)
+
+    @question
+    def workload(self, at: str = "time", queue: int | str | None = None) -> JointWorkLaw:
+        """The joint law of the work in each queue, over time or at an epoch of `queue`."""
+        epoch = Epoch.of(self.model, at, queue)
+        if at.startswith("service"):
+            self._require_customers("services")
+        return JointWorkLaw(self.model.names, self._workload(epoch), self.budget)
+
+    @question
+    def waiting_time(self, queue: int | str) -> DurationLaw:
+        """The time that a customer spends in `queue` while not in service, interruptions included."""
+        self._require_customers("waiting times")
+        return DurationLaw(self._customer_time(self.model.position(queue), False), self.budget)
+
+    @question
+    def sojourn_time(self, queue: int | str) -> DurationLaw:
+        """The time from a customer's arrival at `queue` to its departure."""
+        self._require_customers("sojourn times")
+        return DurationLaw(self._customer_time(self.model.position(queue), True), self.budget)
+
+    @question
+    def cycle_time(self, queue: int | str) -> DurationLaw:
+        """The time from the start of one visit to `queue` to the start of the next."""
+        return DurationLaw(self._cycle_time(self.model.position(queue)), self.budget)
+
+    @abc.abstractmethod
+    def summary(self) -> Table:
+        """The means of each queue."""
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary().to_html()
+
+    def _require_customers(self, what: str) -> None:
+        if isinstance(self.model, LevyModel):
+            raise UnsupportedError(
+                f"a Lévy model has work but no customers, so it has no {what} under any method. "
+                "Use workload(), over time or at visits."
+            )
+
+    @abc.abstractmethod
+    def _queue_lengths(self, epoch: Epoch) -> JointCountSource: ...
+
+    @abc.abstractmethod
+    def _workload(self, epoch: Epoch) -> JointWorkSource: ...
+
+    @abc.abstractmethod
+    def _customer_time(self, queue: int, with_service: bool) -> DurationSource: ...
+
+    @abc.abstractmethod
+    def _cycle_time(self, queue: int) -> DurationSource: ...

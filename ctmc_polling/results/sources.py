@@ -1,0 +1,81 @@
+"""What a method supplies for each kind of law. Every call gives a figure, in the shape of its points.
+
+Points are checked arrays, with the queues in the last axis for a joint law. A `strict` call refuses a figure that
+misses the method's target; any other gives it with its error, however large.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ctmc_polling.results.estimate import Figure
+
+
+class Levels(NamedTuple):
+    """The probabilities below and above some quantiles. The smaller of each pair has all its digits."""
+
+    below: np.ndarray
+    above: np.ndarray
+
+
+class Source(Protocol):
+    def resolution(self) -> float:
+        """The absolute error of the mean of any function that is at most 1 in size."""
+
+    def transform(self, points: np.ndarray) -> Figure:
+        """The PGF of counts, or the LST of times and of work."""
+
+
+class MarginalSource(Source, Protocol):
+    def moment(self, order: int) -> Figure: ...
+
+    def variance(self) -> Figure: ...
+
+    def cdf(self, x: np.ndarray, strict: bool) -> Figure: ...
+
+    def ccdf(self, x: np.ndarray, strict: bool) -> Figure: ...
+
+    def quantile(self, levels: Levels, strict: bool) -> Figure: ...
+
+
+class CountSource(MarginalSource, Protocol):
+    def pmf(self, n: np.ndarray, strict: bool) -> Figure: ...
+
+    def extent(self) -> int:
+        """The number of counts that hold all but a negligible tail."""
+
+
+class DurationSource(MarginalSource, Protocol):
+    def pdf(self, x: np.ndarray, strict: bool) -> Figure: ...
+
+
+class JointSource(Source, Protocol):
+    def mean(self) -> Figure: ...
+
+    def cov(self) -> Figure: ...
+
+    def corr(self) -> Figure: ...
+
+
+class JointCountSource(JointSource, Protocol):
+    def marginal(self, queue: int) -> CountSource: ...
+
+    def total(self) -> CountSource: ...
+
+    def pmf(self, n: np.ndarray, strict: bool) -> Figure: ...
+
+    def box(self, shape: Sequence[int] | None, strict: bool) -> Figure:
+        """The probabilities of all lengths below `shape`; by default, of all but a negligible tail."""
+
+    def most_likely(self, count: int) -> tuple[np.ndarray, Figure]:
+        """Rows of lengths and their probabilities, the likeliest first."""
+
+    def pair(self, queues: Sequence[int], shape: Sequence[int]) -> np.ndarray:
+        """The joint probabilities of two queues, to the `resolution`, for up to `shape` lengths."""
+
+
+class JointWorkSource(JointSource, Protocol):
+    def marginal(self, queue: int) -> DurationSource: ...
+
+    def total(self) -> DurationSource: ...

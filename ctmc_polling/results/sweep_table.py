@@ -1,0 +1,62 @@
+"""The table that a sweep gives."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from ctmc_polling.results.tables import Rows, digits_worth_printing
+
+MOST_PRINTED = 400  # rows
+
+
+class SweepTable(Rows):
+    """A row for each point and queue. `grid` holds each parameter's values as the rows show them."""
+
+    def __init__(
+        self,
+        grid: Mapping[str, Sequence[Any]],
+        names: Sequence[str],
+        figures: Sequence[str],
+        headline: str,
+        rows: list[dict[str, Any]],
+    ) -> None:
+        self.grid = grid
+        self.names = names
+        self.figures = figures
+        self.headline = headline
+        self.rows = rows
+        self._labels = len(grid) + 1
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data that is valid JSON: a figure that does not exist is None."""
+        return {"parameters": list(self.grid), "rows": self._plain_rows()}
+
+    def _cells(self) -> list[list[str]]:
+        cells = [[*self.grid, "queue", *(name.replace("_", " ") for name in self.figures), "status"]]
+        for row in self.rows[:MOST_PRINTED]:
+            labels = [f"{row[name]:.10g}" if isinstance(row[name], float) else str(row[name]) for name in self.grid]
+            figures = [self._shown(name, row[name], _digits(row, name)) for name in self.figures]
+            cells.append([*labels, row["queue"], *figures, row["status"].partition(":")[0]])
+        return cells
+
+    def _footer(self) -> list[str]:
+        points = [self.rows[first : first + len(self.names)] for first in range(0, len(self.rows), len(self.names))]
+        failed = [next(row["status"] for row in rows if row["status"] != "ok") for rows in points if _has_failed(rows)]
+        shown = f"; the first {MOST_PRINTED} rows are shown" if len(self.rows) > MOST_PRINTED else ""
+        firsts = {status.partition(":")[0]: status for status in reversed(failed)}
+        return [
+            f"{len(points):,} point{'s' * (len(points) > 1)}, {len(points) - len(failed):,} ok{shown}",
+            *(f"first {status}" for status in firsts.values()),
+        ]
+
+
+def _digits(row: dict[str, Any], name: str) -> int:
+    error = (
+        row[f"{name}_error"] / (row[name] or 1.0)
+        if name.startswith("wait_p") and "_error" not in name
+        else row["error"]
+    )
+    return digits_worth_printing(error if error < 1 else 1.0)
+
+
+def _has_failed(rows: list[dict[str, Any]]) -> bool:
+    return any(row["status"] != "ok" for row in rows)

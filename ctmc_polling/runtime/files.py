@@ -1,0 +1,95 @@
+"""Files that are written whole or not at all, and CSV in which text stays text."""
+
+import contextlib
+import csv
+import io
+import math
+import numbers
+import os
+import secrets
+import shutil
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import IO, Any
+
+from ctmc_polling.errors import ModelError
+from ctmc_polling.runtime import validation
+
+FilePath = str | os.PathLike[str]
+
+
+def checked_path(path: FilePath) -> Path:
+    if not isinstance(path, str | os.PathLike) or "\0" in str(path):
+        raise ModelError(f"expected a file's path, not {validation.shown(path)}.")
+    return Path(os.path.expanduser(path))
+
+
+def writable_path(path: FilePath) -> Path:
+    """Refuse what can be seen to fail, before any work is spent."""
+    file = checked_path(path)
+    with writing_to(file):
+        if file.is_dir():
+            raise ModelError(f"cannot write {file}: it is a folder.")
+        if not file.parent.is_dir():
+            raise ModelError(f"cannot write {file}: there is no folder {file.parent}.")
+        if not os.access(file if file.exists() else file.parent, os.W_OK):
+            raise ModelError(f"cannot write {file}: permission denied.")
+    return file
+
+
+@contextlib.contextmanager
+def writing_to(file: Path) -> Iterator[None]:
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise ModelError(f"cannot write {file}: {error.strerror or error}.") from error
+
+
+@contextlib.contextmanager
+def replacing(path: FilePath) -> Iterator[IO[bytes]]:
+    """A stream whose content takes the file's place if the block ends well."""
+    file = writable_path(path)
+    with writing_to(file):
+        if file.exists() and not file.is_file():  # a pipe or a device
+            with file.open("wb") as stream:
+                yield stream
+            return
+        target = file.resolve()
+        draft = target.with_name(f".{secrets.token_hex(8)}.part")
+        try:
+            with draft.open("xb") as stream:
+                yield stream
+                stream.flush()
+                os.fsync(stream.fileno())
+            if target.exists():
+                shutil.copymode(target, draft)
+            os.replace(draft, target)
+        finally:
+            draft.unlink(missing_ok=True)
+
+
+def encoded(text: str) -> bytes:
+    return text.encode("utf-8", "backslashreplace")
+
+
+def write_text(path: FilePath, text: str) -> None:
+    with replacing(path) as stream:
+        stream.write(encoded(text))
+
+
+def csv_cell(value: Any) -> str:
+    """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+    if isinstance(value, str):
+        is_formula = value.startswith(("\t", "\r")) or value.lstrip().startswith(("=", "+", "-", "@"))
+        return encoded("'" * is_formula + value).decode().replace("\0", "\\x00")
+    if isinstance(value, numbers.Integral):
+        return str(value)
+    # NumPy's numbers have their type in their repr.
+    return "" if value is None or math.isnan(value) else repr(float(value))
+
+
+def csv_text(rows: Iterable[Iterable[Any]]) -> str:
+    csv.writer(text := io.StringIO()).writerows(map(csv_cell, row) for row in rows)
+    return text.getvalue()

@@ -1,0 +1,54 @@
+"""The decorator that compiles a kernel."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from ctmc_polling.runtime.log import progress
+
+
+def kernel(
+    function: Callable[..., Any] | None = None,
+    *,
+    reorder_sums: bool = False,
+    inner: bool = False,
+    inline: bool = False,
+    borrows: bool = False,
+) -> Any:
+    """Compile with numba, without the GIL, and cache the result if some folder is writable.
+
+    An `inner` or `inline` kernel is only called by others, and is cached as part of them.
+    A kernel that `borrows` allocates nothing, so it need not count references to the arrays that it hands on.
+    """
+    import numba
+
+    from ctmc_polling.runtime.kernel_cache import KernelCache
+
+    if function is None:
+        return functools.partial(kernel, reorder_sums=reorder_sums, inner=inner, inline=inline, borrows=borrows)
+    _announce_compilation()
+    options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"} if reorder_sums else False}
+    if borrows:
+        options["_nrt"] = False
+    if inner or inline:
+        return numba.njit(forceinline=inline, no_cpython_wrapper=True, no_cfunc_wrapper=True, **options)(function)
+    dispatcher = numba.njit(**options)(function)
+    with contextlib.suppress(RuntimeError, OSError):  # no folder is writable, or there are no sources to read
+        dispatcher._cache = KernelCache(function)  # noqa: SLF001 - where `cache=True` would put numba's own
+    return dispatcher
+
+
+@functools.cache
+def _announce_compilation() -> None:
+    from numba.core import event
+
+    class Announcer(event.Listener):
+        def on_start(self, started: Any) -> None:
+            if started.data["dispatcher"].py_func.__module__.startswith("ctmc_polling"):
+                progress.info("compiling kernels for this machine; later runs reuse them")
+
+        def on_end(self, ended: Any) -> None:
+            pass
+
+    event.register("numba:compile", Announcer())

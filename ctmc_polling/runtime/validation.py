@@ -1,0 +1,184 @@
+"""Checks that turn a user's value into a clean one, or say what is wrong with it."""
+
+import difflib
+import itertools
+import math
+import numbers
+import re
+import reprlib
+import unicodedata
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from ctmc_polling.errors import ModelError
+
+Vector = tuple[float, ...]
+Matrix = tuple[Vector, ...]
+
+# Products of a few such numbers stay inside the range of a double.
+SMALLEST, LARGEST = 1e-60, 1e60
+
+# The share of letters that a typo keeps: three of four after a swap, and two of three in a word that short.
+# Unrelated words reach 0.71, as "servers" and "service" do.
+TYPO_LIKENESS = 3 / 4
+SHORT_TYPO_LIKENESS = 2 / 3
+SHORTEST_STEM = 3
+SMALLEST_TOL = 1e-13  # a sum over millions of states keeps no more digits
+
+_DECIMAL = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
+
+
+def shown(value: object) -> str:
+    """A short, escaped form of a user's value, for a message."""
+    if isinstance(value, float):
+        return repr(float(value))
+    if isinstance(value, int) and abs(value) > LARGEST:
+        return "a number of more than 60 digits"
+    return reprlib.repr(value)
+
+
+@contextmanager
+def within(place: str) -> Iterator[None]:
+    """Put `place` in front of any ModelError raised inside."""
+    try:
+        yield
+    except ModelError as error:
+        raise ModelError(f"{place}: {error}") from None
+
+
+def suggestion(word: object, choices: Iterable[str]) -> str:
+    """The sentence that follows "unknown ...": the choice that `word` is a slip for, or all of them."""
+    choices = list(choices)
+    typed = str(word)[:100].casefold()
+    likeness = {choice: difflib.SequenceMatcher(None, choice.casefold(), typed).ratio() for choice in choices}
+    slips = [choice for choice in choices if _is_slip(typed, choice.casefold(), likeness[choice])]
+    if slips:
+        return f"Did you mean {max(slips, key=likeness.__getitem__)!r}?"
+    return f"Choose from {', '.join(map(repr, choices))}." if choices else "It takes none."
+
+
+def _is_slip(typed: str, choice: str, likeness: float) -> bool:
+    """Whether `typed` is `choice` with a typo, cut short, or with an ending added."""
+    shorter, longer = sorted((typed, choice), key=len)
+    if len(shorter) >= SHORTEST_STEM and longer.startswith(shorter):
+        return True
+    return likeness >= (TYPO_LIKENESS if len(longer) > SHORTEST_STEM else SHORT_TYPO_LIKENESS)
+
+
+def spelled(word: str, joiner: str) -> str:
+    """A key or a kind in its one spelling, so that `K_Limited` is `k-limited`."""
+    return re.sub(r"[-_\s\u2010-\u2015\u2212]+", joiner, unicodedata.normalize("NFKC", word).strip().lower())
+
+
+def among(word: str, choices: Iterable[str]) -> str:
+    """The choice that `word` is but for its joiners, as `klimited` is `k-limited`, or else `word`."""
+    letters = spelled(word, "")
+    return next((choice for choice in choices if choice.replace("-", "").replace("_", "") == letters), word)
+
+
+def real(field: str, value: Any) -> float:
+    """A finite number. A number in quotes counts."""
+    if isinstance(value, str):
+        if re.fullmatch(r"[+-]?[0-9.]*,[0-9.,]+([eE][+-]?[0-9]+)?", value.strip()):
+            raise ModelError(
+                f"{field} = {shown(value)} has a comma, which is ambiguous. "
+                "Write a decimal point and no thousands separator."
+            )
+        if _DECIMAL.fullmatch(value.strip()):
+            value = float(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise ModelError(f"{field} must be a number, not {shown(value)}.")
+    if value != value or value in (math.inf, -math.inf):
+        raise ModelError(f"{field} must be a finite number, not {shown(value)}.")
+    size: Any = abs(value)
+    if size and not SMALLEST <= size <= LARGEST:
+        raise ModelError(f"{field} = {shown(value)} is out of range: sizes run from {SMALLEST:g} to {LARGEST:g}.")
+    return float(value) + 0.0
+
+
+def non_negative(field: str, value: Any) -> float:
+    number = real(field, value)
+    if number < 0:
+        raise ModelError(f"{field} = {number:g} is negative. It must be 0 or more.")
+    return number
+
+
+def positive(field: str, value: Any) -> float:
+    number = real(field, value)
+    if number <= 0:
+        raise ModelError(f"{field} must be positive, not {number:g}.")
+    return number
+
+
+def probability(field: str, value: Any) -> float:
+    number = real(field, value)
+    if not 0 <= number <= 1:
+        raise ModelError(f"{field} must be a probability from 0 to 1, not {number:g}.")
+    return number
+
+
+def whole(field: str, value: Any, low: int, high: int = 10**9) -> int:
+    number = real(field, value)
+    if not number.is_integer() or not low <= number <= high:
+        raise ModelError(f"{field} must be a whole number from {low} to {high:,}, not {number:.12g}.")
+    return int(number)
+
+
+def tolerance(value: Any) -> float:
+    tol = real("tol", value)
+    if not SMALLEST_TOL <= tol < 1:
+        raise ModelError(f"tol must be at least {SMALLEST_TOL:g} and below 1, not {tol:g}.")
+    return tol
+
+
+def seed(value: Any) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 0:
+        raise ModelError(f"seed must be a whole number from 0 up, not {shown(value)}.")
+    return int(value)
+
+
+def flag(field: str, value: Any) -> bool:
+    if isinstance(value, str) and value.strip().lower() in ("true", "false"):
+        return value.strip().lower() == "true"
+    if not isinstance(value, bool):
+        raise ModelError(f"{field} must be true or false, not {shown(value)}.")
+    return value
+
+
+def as_lists(value: Any) -> Any:
+    """An array, a NumPy number or a pandas series as Python's own. Anything else stays."""
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def items(field: str, value: Any, most: int) -> list[Any]:
+    """A list of 1 to `most` entries."""
+    value = as_lists(value)
+    if isinstance(value, str | bytes | Mapping | set | frozenset) or not isinstance(value, Iterable):
+        raise ModelError(f"{field} must be a list, not {shown(value)}.")
+    entries = list(itertools.islice(value, most + 1))
+    if not 1 <= len(entries) <= most:
+        raise ModelError(f"{field} has {f'more than {most:,}' if entries else 0} entries. It must have 1 to {most:,}.")
+    return entries
+
+
+def vector(field: str, value: Any, most: int) -> Vector:
+    """A list of numbers. A matrix with one row or one column counts, since MATLAB and R write vectors so."""
+    entries = items(field, value, most)
+    if all(isinstance(entry, list | tuple) or getattr(entry, "ndim", 0) for entry in entries):
+        rows = [items(f"{field}[{i}]", row, most) for i, row in enumerate(entries)]
+        if len(rows) == 1 or all(len(row) == 1 for row in rows):
+            entries = list(itertools.chain(*rows))
+    return tuple(real(f"{field}[{i}]", entry) for i, entry in enumerate(entries))
+
+
+def rates(field: str, value: Any, most: int) -> Vector:
+    return tuple(non_negative(f"{field}[{i}]", entry) for i, entry in enumerate(vector(field, value, most)))
+
+
+def square(field: str, value: Any, most: int) -> Matrix:
+    rows = [items(f"{field}[{i}]", row, most) for i, row in enumerate(items(field, value, most))]
+    for i, row in enumerate(rows):
+        if len(row) != len(rows):
+            raise ModelError(f"{field} must be square: it has {len(rows)} rows, but row {i} has {len(row)} entries.")
+    return tuple(tuple(real(f"{field}[{i}][{j}]", entry) for j, entry in enumerate(row)) for i, row in enumerate(rows))

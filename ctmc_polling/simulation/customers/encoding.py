@@ -1,0 +1,159 @@
+"""A model as the arrays that the event loop reads, and the state that it starts from."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ctmc_polling.model import distributions
+from ctmc_polling.model.arrivals import Map
+from ctmc_polling.model.automata.definition import Automaton, program_of
+from ctmc_polling.model.automata.difference_bounds import FIRST_COUNTER, LENGTH, ZERO
+from ctmc_polling.model.automata.lowering import AWAY, MOST_COUNTERS, Program
+from ctmc_polling.model.automata.parser import LengthOf
+from ctmc_polling.model.server_routes import Random
+from ctmc_polling.model.system import ORDERS, Model
+from ctmc_polling.simulation.customers import layout as k
+from ctmc_polling.simulation.drawing import LawTable, cumulative
+
+FIRST_ROOM = 64  # spare places in each queue's pool, which doubles when it is full
+GATES = {None: k.NO_GATE, "visit": k.VISIT_GATE, "cycle": k.CYCLE_GATE}
+
+
+def _counter_register(size: int, queue: int, counter: int) -> int:
+    return size + 1 + MOST_COUNTERS * queue + counter - FIRST_COUNTER
+
+
+def lasting_counters(model: Model) -> list[int]:
+    """The registers of the counters that count on from visit to visit, or through idle times.
+
+    They can remember for longer than any queue does.
+    """
+    registers = []
+    for i, queue in enumerate(model.queues):
+        if isinstance(queue.discipline, Automaton):
+            program = program_of(queue.discipline)
+            updates = [edge.update for edge in program.edges if edge.update]
+            counting = {update.target for update in updates if update.source >= FIRST_COUNTER}
+            lasting = {counter for node in program.nodes if node.activity in ("away", "wait") for counter in node.live}
+            registers += [_counter_register(len(model.queues), i, counter) for counter in sorted(counting & lasting)]
+    return registers
+
+
+def _nodes(
+    model: Model, queue: int, program: Program, first: int, known: LawTable
+) -> Iterator[tuple[list[int], float]]:
+    size = len(model.queues)
+
+    def register(side: int | LengthOf) -> int:
+        if isinstance(side, LengthOf):
+            return model.position(side.queue)
+        return {LENGTH: queue, ZERO: size}.get(side, _counter_register(size, queue, side))
+
+    def place(index: int | None) -> int:
+        return -1 if index is None else first + _past_empty_steps(program, index)
+
+    for node in program.nodes:
+        targets, operands, real = [*(place(edge.target) for edge in node.edges), -1, -1, -1][:3], [0, 0, 0], 1.0
+        edge = node.edges[0] if node.activity == "instant" else None
+        if edge is None:
+            operation = {"serve": k.SERVE, "wait": k.WAIT}.get(node.activity, k.LEAVE)
+            targets = [place(node.after("service")), place(node.after("timer")), place(node.after("arrival"))]
+        elif edge.test:
+            operation, operands = k.TEST, [register(edge.test.left), register(edge.test.right), edge.test.most]
+        elif update := edge.update:
+            operation, real = k.UPDATE, update.keep
+            operands = [register(update.target), register(update.source), update.offset]
+        elif edge.timer:
+            operation, operands = k.TIMER, [0, 0, known.number(edge.timer)]
+        else:
+            operation, real = k.COIN, edge.chance
+        yield [operation, *targets, *operands], real
+
+
+def _past_empty_steps(program: Program, index: int) -> int:
+    for _ in program.nodes:
+        node = program.nodes[index]
+        if node.activity != "instant" or len(node.edges) > 1 or node.edges[0].update or node.edges[0].timer:
+            break
+        index = node.edges[0].target
+    return index
+
+
+def rules_of(model: Model) -> k.Rules:
+    known, size = LawTable(), len(model.queues)
+    queues, nodes = [], []  # type: ignore[var-annotated]
+    poisson, switches = np.zeros((2 * size, size)), [np.zeros(1)]
+    for i, queue in enumerate(model.queues):
+        program, first, first_phase = program_of(queue.discipline), len(nodes), 0
+        nodes += _nodes(model, i, program, first, known)
+        entry, priming = (
+            first + _past_empty_steps(program, program.nodes[AWAY].after(event) or AWAY) for event in ("visit", "cycle")
+        )
+        if isinstance(queue.arrivals, Map):
+            first_phase = len(switches)
+            switches += list(np.stack(queue.arrivals.matrices(True, 0), axis=-1).reshape(len(queue.arrivals.d0), -1))
+        elif queue.arrivals:
+            poisson[:, i] = [queue.arrivals.mean_rate(place % 2 == 0, place // 2) for place in range(2 * size)]
+        else:
+            poisson[:, i] = queue.arrival_rate
+        all_tie = queue.order == "sjf" and isinstance(queue.service, distributions.Deterministic)
+        order, capacity = k.ROS if all_tie else ORDERS.index(queue.order), queue.capacity or -1
+        switchover, service = known.number(queue.switchover), known.number(queue.service)
+        queues.append(
+            [
+                entry,
+                switchover,
+                GATES[queue.discipline.automaton().gate],
+                priming,
+                service,
+                order,
+                capacity,
+                first_phase,
+            ]
+        )
+    ways = list(np.array(model.route.matrix)) if isinstance(model.route, Random) else []
+    return k.Rules(
+        *known.arrays(),
+        np.array(queues),
+        np.array([stop.queue for stop in model.stops]),
+        cumulative(ways, [1.0] * len(ways)),
+        np.array([row for row, _ in nodes]),
+        np.array([real for _, real in nodes]),
+        poisson.cumsum(axis=1),
+        cumulative(switches, [row.sum() for row in switches]),
+        model.parks,
+    )
+
+
+class Start(NamedTuple):
+    """How a replication of a model with customers begins."""
+
+    lengths: np.ndarray | int = 0
+    forced_coin: int = -1  # the node of a coin whose first toss falls on its rarer side
+
+
+def first_nodes(model: Model) -> np.ndarray:
+    """Where each queue's automaton begins in the table of nodes, and where the last one ends."""
+    return np.cumsum([0, *(len(program_of(queue.discipline).nodes) for queue in model.queues)])
+
+
+def first_state(model: Model, start: Start, random: np.random.Generator) -> k.State:
+    """Those who are there from the start need the mean service time."""
+    size = len(model.queues)
+    lines = np.zeros((size, 5), np.int64)
+    for line, queue in zip(lines, model.queues, strict=True):
+        if isinstance(queue.arrivals, Map):
+            line[k.PHASE] = random.choice(len(queue.arrivals.d0), p=queue.arrivals.phase_shares())
+    clocks = np.array([0, math.inf, random.standard_exponential(), 0])
+    registers = np.zeros(size * (1 + MOST_COUNTERS) + 1, np.int64)
+    registers[:size] = lines[:, k.POOLED] = lines[:, k.ADMITTED] = start.lengths
+    current = np.zeros((size, 7))
+    pool = np.zeros((size, registers.max() + FIRST_ROOM, 3))
+    for i in np.flatnonzero(registers).tolist():
+        work = model.queues[i].service.moment(1)
+        key = work if model.queues[i].order in ("ps", "sjf") else 0.0
+        pool[i, : registers[i]] = key, 0.0, work
+        current[i, k.WORK] = registers[i] * work
+    return k.State(np.array([k.APPROACH, 0, 0, start.forced_coin]), clocks, registers, lines, current, pool)

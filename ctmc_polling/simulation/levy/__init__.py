@@ -1,0 +1,1 @@
+"""The simulator of models with Lévy input."""

@@ -1,0 +1,77 @@
+"""What an event loop writes down: totals over all events, and a random share of them as samples."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from ctmc_polling.runtime import kernel
+
+Array = np.ndarray
+
+# The rows of the totals, which have a column for each queue. ABSENCE is the time since the last visit, at the end.
+TIME, AREA, PEAK, OFFERED, LOST, SERVED, WAITING, SOJOURNING, CYCLES, CYCLING, SQUARED_CYCLES, ABSENCE = range(12)
+SERVING, IDLING, SWITCHING, PARKING = range(12, 16)
+ROWS = 16
+# The columns of `streams`. Its rows: over time, N of waits, N of cycles, and these four epochs for each queue.
+START, WIDTH, ROOM, KEPT, SKIP = range(5)
+VISIT_START, VISIT_END, SERVICE_START, SERVICE_END = range(4)
+
+
+class Record(NamedTuple):
+    streams: Array
+    chances: Array  # for each stream, that an event is kept
+    samples: Array
+    branches: Array  # [node, edge]: how often an automaton's step without time took it
+    totals: Array
+
+
+@kernel(inline=True, borrows=True)
+def epoch_stream(size: int, queue: int, epoch: int) -> int:
+    return 1 + 2 * size + 4 * queue + epoch
+
+
+@kernel(inline=True, borrows=True)
+def next_slot(record: Record, stream: int, observer: Generator) -> int:
+    """Where to write this event's sample, or −1 if it is skipped."""
+    record.streams[stream, SKIP] -= 1
+    if record.streams[stream, SKIP] >= 0:
+        return -1
+    return _slot(record.streams, record.chances, record.samples, stream, observer)
+
+
+@kernel(inline=True, borrows=True)
+def note_pair(record: Record, stream: int, first: float, second: float, observer: Generator) -> None:
+    slot = next_slot(record, stream, observer)
+    if slot >= 0:
+        record.samples[slot] = first
+        record.samples[slot + 1] = second
+
+
+@kernel(inline=True, borrows=True)
+def note_cycle(record: Record, queue: int, cycle: float, observer: Generator) -> None:
+    record.totals[CYCLES, queue] += 1
+    record.totals[CYCLING, queue] += cycle
+    record.totals[SQUARED_CYCLES, queue] += cycle**2
+    note_pair(record, 1 + record.totals.shape[1] + queue, cycle, 0.0, observer)
+
+
+@kernel(inner=True, borrows=True)
+def _slot(streams: Array, chances: Array, samples: Array, stream: int, random: Generator) -> int:
+    """Where to write a sample. A full stream drops about half, so it stays a random share of all that came."""
+    start, width = streams[stream, START], streams[stream, WIDTH]
+    while streams[stream, KEPT] == streams[stream, ROOM]:
+        kept = 0
+        for row in range(streams[stream, ROOM]):
+            if random.random() < 0.5:
+                for column in range(width):
+                    samples[start + kept * width + column] = samples[start + row * width + column]
+                kept += 1
+        streams[stream, KEPT] = kept
+        chances[stream] /= 2
+    streams[stream, SKIP] = 0
+    if chances[stream] < 1:
+        streams[stream, SKIP] = int(random.standard_exponential() / -math.log1p(-chances[stream]))
+    streams[stream, KEPT] += 1
+    return start + (streams[stream, KEPT] - 1) * width

@@ -1,0 +1,197 @@
+"""The simulation method: how long to warm up, and how long to run."""
+
+import math
+
+import numpy as np
+
+from ctmc_polling.errors import ConvergenceError, ModelError, TooLargeError, UnstableError
+from ctmc_polling.model import scope
+from ctmc_polling.model.levy.system import LevyModel
+from ctmc_polling.model.system import Model
+from ctmc_polling.runtime import validation
+from ctmc_polling.simulation import mixing, records, run_length
+from ctmc_polling.simulation.pace import pace_of, tails_of
+from ctmc_polling.simulation.pilots import Pilots
+from ctmc_polling.simulation.rare_events import RareEvents, events_of
+from ctmc_polling.simulation.replications import REPLICATIONS, Replications, Stage
+from ctmc_polling.simulation.result import Plan, Simulation
+
+DEFAULT_PRECISION = 0.02
+LEAST_ARRIVALS = 200_000  # about fills the default samples
+HEAVY_TAIL_ARRIVALS = 20_000_000  # such means converge too slowly for a precision, so they get some seconds
+STEPS_PER_ARRIVAL, HEAVY_STEPS_PER_ARRIVAL = 100, 10  # the most that those two pay for, if the server circles idly
+WARM_UP_SHARE = 1 / 16  # of a run of a given length, at least
+MOST_GROWTH = 64  # of a run over the stage that planned it, whose figures may be rough
+CYCLES_TO_WARM_UP = 4  # in each replication
+FEWEST_CYCLES = 100  # in a whole run, at every queue
+MOST_MISSED_SHARE = 0.25  # of a mean, that the events which a run of a given length may miss can make up
+FEW_CUSTOMERS = 500  # to a queue with fewer, any service is a rare event: it gets wide intervals, and stops no run
+# A run has to be far longer than an excursion, so a pilot may take this share of max_steps, or so many warm-ups.
+PILOT_SHARE, PILOT_WARM_UPS = 0.01, 64
+
+
+def simulate(
+    model: Model | LevyModel,
+    seed: int | None = None,
+    *,
+    precision: float | None = None,
+    customers: int | None = None,
+    time: float | None = None,
+    samples: int = 2**18,
+    max_steps: float = 1e10,
+    threads: int | None = None,
+) -> Simulation:
+    """Estimate a model's laws by simulation, with 95% intervals.
+
+    Give at most one of `precision`, the relative half-width of the means, and a length in `customers` or `time`.
+    Warm-up comes on top. Laws are estimated from `samples` observations, and means from all.
+    """
+    scope.require_model(model)
+    if sum(value is not None for value in (precision, customers, time)) > 1:
+        raise ModelError("give at most one of precision, customers and time.")
+    if precision is not None and not 0 < (precision := validation.positive("precision", precision)) < 1:
+        raise ModelError(f"precision is a relative half-width below 1, such as 0.01, not {precision:g}.")
+    if customers is not None and isinstance(model, LevyModel):
+        raise ModelError("a Lévy model has no customers. Give its length as time.")
+    plan = Plan(
+        int(np.random.default_rng().integers(2**32)) if seed is None else validation.seed(seed),
+        [],
+        validation.whole("samples", samples, 2**10, 2**26),
+        None if threads is None else validation.whole("threads", threads, 1, 1024),
+    )
+    run = Run(model, plan, validation.positive("max_steps", max_steps))
+    if customers is not None:
+        time = validation.whole("customers", customers, 1, 10**15) / run.pace.arrivals
+    if time is not None:
+        return run.for_time(validation.positive("time", time))
+    if precision is None and any(tail.is_heavy for tail in tails_of(model)[0]):
+        rate = max(run.pace.arrivals, run.pace.steps / HEAVY_STEPS_PER_ARRIVAL)
+        return run.for_time(HEAVY_TAIL_ARRIVALS / rate, may_lengthen=True)
+    return run.to_precision(precision or DEFAULT_PRECISION)
+
+
+class Run:
+    """Each stage starts where the last one ended, and only the last one is reported.
+
+    Its length, and whether it is run at all, is settled before it starts. So neither stopping at a lucky moment nor
+    refusing at an unlucky one shrinks the intervals.
+    """
+
+    def __init__(self, model: Model | LevyModel, plan: Plan, max_steps: float) -> None:
+        scope.require("simulate", model)
+        self.pace = pace_of(model)
+        self._model = model
+        self._plan = plan
+        self._max_steps = max_steps
+        self._replications = Replications(model, self.pace, plan.seed, plan.threads)
+        self._pilots: Pilots | None = None
+
+    def for_time(self, time: float, may_lengthen: bool = False) -> Simulation:
+        self._afford(time, "this length")
+        longest = math.inf if may_lengthen else time
+        needed = self._warm_up(WARM_UP_SHARE * time, time, longest, MOST_MISSED_SHARE, FEWEST_CYCLES)[1]
+        if needed > time:
+            self._stage(WARM_UP_SHARE * needed, [], "warming up")
+        return self._measure(needed)
+
+    def to_precision(self, precision: float) -> Simulation:
+        least = LEAST_ARRIVALS / max(self.pace.arrivals, self.pace.steps / STEPS_PER_ARRIVAL)
+        # A mean that rests on n long visits has a relative half-width of about 1/√n or more.
+        cycles = max(precision**-2, FEWEST_CYCLES)
+        result, least = self._warm_up(least / mixing.GROWTH, least, math.inf, 2 * precision, cycles)
+        while True:
+            need = run_length.to_reach(result.means, precision)
+            needed = result.time * (need.factor if math.isfinite(result.widest) else max(need.factor, MOST_GROWTH))
+            self._afford(needed / 2, f"a precision of {precision:g}{_because(result, need)}")
+            result = self._measure(max(min(needed, MOST_GROWTH * result.time), 2 * result.time, least))
+            if result.widest <= precision:
+                return result
+
+    def _warm_up(
+        self, first: float, least: float, longest: float, missed_share: float, cycles: float
+    ) -> tuple[Simulation, float]:
+        """Run ever longer stages until one is many times as long as the system's memory.
+
+        Give that stage, and the time from `least` on that a run needs to see enough. While the server hardly comes
+        round, that is so many `cycles`.
+        """
+        time = max(first, REPLICATIONS * self.pace.first_span)
+        medians = []
+        counting = 0.0  # a time in which the counters may mix
+        while True:
+            self._afford(time, "the warm-up")
+            stage = self._stage(time, [], "warming up")
+            medians.append(np.median(stage.totals[:, :, records.AREA].sum(axis=1), axis=0) / stage.span)
+            self._refuse_growth(medians)
+            absence = mixing.longest_absence(self._model, stage)
+            comes_round = stage.span >= CYCLES_TO_WARM_UP * absence.time
+            needed = max(least, absence.time * (FEWEST_CYCLES if comes_round else cycles))
+            name = self._model.names[absence.queue]
+            what = f"enough visits to queue {name!r} (the warm-up saw {absence.visits:,} in a time of {time:.2g})"
+            self._allow(needed, least, longest, what)
+
+            if not mixing.counters_have_mixed(stage):
+                counting = mixing.GROWTH * time
+            self._allow(max(least, counting), least, longest, "a discipline's counters go through their range")
+            needed = max(needed, counting)
+
+            is_warm = comes_round and mixing.has_mixed(stage)
+            if is_warm and isinstance(self._model, Model):
+                most_steps = max(PILOT_SHARE * self._max_steps, PILOT_WARM_UPS * self._replications.steps)
+                most_steps = min(most_steps, self._max_steps)
+                self._pilots = Pilots(self._model, self.pace, self._plan.seed, self._plan.threads, stage, most_steps)
+            result = self._result(stage)
+            is_busy = (stage.sums(records.SERVED) * needed / time >= FEW_CUSTOMERS) | isinstance(self._model, LevyModel)
+            need = run_length.to_see_events(result.means, missed_share, needed / time, is_busy)
+            if need.kind is not None:
+                needed = need.factor * time
+                what = f"the rare events that rule the means (such as {result.events.causes[need.kind]})"
+                self._allow(needed, least, longest, what)
+            if is_warm:
+                return result, needed
+            time *= mixing.GROWTH
+
+    def _refuse_growth(self, lengths: list[np.ndarray]) -> None:
+        if isinstance(self._model, Model) and not self.pace.is_stable:
+            for queue in mixing.growing_queues(self._model, lengths):
+                raise UnstableError(
+                    f"queue {self._model.names[queue]!r} grows in proportion to time, "
+                    f"to {lengths[-1][queue]:,.0f} customers so far. Lower the load, or give it a capacity."
+                )
+
+    def _allow(self, needed: float, least: float, longest: float, what: str) -> None:
+        if needed > longest:
+            arrivals = f", or {needed * self.pace.arrivals:.2g} arrivals" if isinstance(self._model, Model) else ""
+            raise ConvergenceError(
+                f"the run is too short to see {what}. It needs at least time = {needed:.2g}{arrivals}. "
+                "Give no length, and it takes what it needs."
+            )
+        if needed > least:
+            self._afford(needed, f"a run that sees {what}")
+
+    def _measure(self, time: float) -> Simulation:
+        self._afford(time, "this run")
+        return self._result(self._stage(time, list(range(1 + 2 * len(self._model.queues))), "simulating"))
+
+    def _result(self, stage: Stage) -> Simulation:
+        events = [*events_of(self._model, stage), *(self._pilots.events(stage) if self._pilots else ())]
+        plan = self._plan._replace(spans=list(self._plan.spans))
+        return Simulation(self._model, self.pace, plan, stage, RareEvents(events, stage))
+
+    def _stage(self, time: float, wanted: list[int], label: str) -> Stage:
+        self._plan.spans.append(time / REPLICATIONS)
+        return self._replications.stage(time / REPLICATIONS, wanted, self._plan.samples, label)
+
+    def _afford(self, time: float, what: str) -> None:
+        so_far = self._replications.steps
+        done = sum(self._plan.spans) * REPLICATIONS
+        steps = so_far + time * (so_far / done if done else self.pace.steps)
+        if steps > self._max_steps:
+            raise TooLargeError(
+                f"{what} needs {steps:.1e} steps of the simulator or more, which is more than max_steps = "
+                f"{self._max_steps:.1e}. Raise that, or ask for less. {scope.advice(self._model, ('solve', 'analyze'))}"
+            )
+
+
+def _because(result: Simulation, need: run_length.Need) -> str:
+    return "" if need.kind is None else f", with events as rare as {result.events.causes[need.kind]},"

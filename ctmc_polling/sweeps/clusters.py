@@ -1,0 +1,54 @@
+"""What a sweep must know of Dask: whether the scheduler is still there, and a worker's own memory limit."""
+
+import importlib
+from collections.abc import Callable
+from concurrent.futures import Executor
+from typing import Any
+
+from ctmc_polling.runtime import bytes_in_words
+from ctmc_polling.sweeps.points import Outcome, Question, lacked_memory
+
+# Of its memory limit. By default Dask pauses a worker from this share on, and kills it at 0.95.
+PAUSE_SHARE = 0.8
+
+
+def is_dask(executor: Executor | None) -> bool:
+    return type(executor).__module__.partition(".")[0] == "distributed"
+
+
+def executor_of(given: Any) -> Any:
+    """A Dask client's executor. Anything else stays as it is."""
+    if not is_dask(given):
+        return given
+    import distributed
+
+    return given.get_executor(pure=False) if isinstance(given, distributed.Client) else given
+
+
+def is_lost_task(error: BaseException) -> bool:
+    """Whether this comes from the cluster and not from the task, as when a worker is killed."""
+    return type(error).__module__.partition(".")[0] == "distributed"
+
+
+def has_lost_scheduler(executor: Any) -> bool:
+    """While a client tries to reconnect it takes tasks and only buffers them, so their futures never end."""
+    return is_dask(executor) and executor._client.status != "running"  # noqa: SLF001 - it has no public handle
+
+
+def on_dask_worker(
+    answer: Callable[..., Outcome], model: Any, question: Question, memory: int | None, sharers: int | None
+) -> Outcome:
+    """`answer`, within what this worker's memory limit leaves to one of its threads, or to a point that runs alone."""
+    import distributed
+    import psutil
+
+    worker = distributed.get_worker()
+    if not (limit := worker.memory_manager.memory_limit):
+        return answer(model, question, memory, sharers)
+    importlib.import_module("ctmc_polling.chain.solution")  # the limit counts the libraries too
+    room = int(PAUSE_SHARE * limit) - psutil.Process().memory_info().rss
+    outcome = answer(model, question, memory, sharers, room // (sharers or worker.state.nthreads))
+    for row in outcome:
+        if lacked_memory([row]):
+            row["status"] += f" The Dask worker's own memory limit is {bytes_in_words(limit)}."
+    return outcome

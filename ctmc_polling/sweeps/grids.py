@@ -1,0 +1,103 @@
+"""The points of a sweep: their models, and the words and numbers that stand for them in a table."""
+
+import hashlib
+import json
+import math
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ctmc_polling.errors import ModelError
+from ctmc_polling.model import scope
+from ctmc_polling.model.changes import changed, setting_of
+from ctmc_polling.model.levy.system import LevyModel
+from ctmc_polling.model.part import plain
+from ctmc_polling.model.system import Model
+from ctmc_polling.runtime import validation
+
+MOST_POINTS = 100_000
+LONGEST_LABEL = 80
+
+
+class Grid:
+    """All combinations of the parameters' values. The last parameter runs fastest."""
+
+    def __init__(self, model: Model | LevyModel, parameters: Mapping[str, Any]) -> None:
+        scope.require_model(model)
+        if not isinstance(parameters, Mapping) or not 1 <= len(parameters) <= 32:
+            raise ModelError("the grid must map 1 to 32 parameters to their values, as in {'load': [0.2, 0.4]}.")
+        self.model, self._settings = model, [setting_of(model, name) for name in parameters]
+        self._values: list[list[Any]] = []
+        self.labels: dict[str, list[Any]] = {}
+        for name, given in parameters.items():
+            is_named = isinstance(given, Mapping) and "kind" not in given
+            self._values.append(
+                [plain(v) for v in validation.items(name, given.values() if is_named else given, MOST_POINTS)]
+            )
+            self.labels[name] = [_label(value) for value in (plain(list(given)) if is_named else self._values[-1])]
+        self._shape = tuple(map(len, self._values))
+        self.size = math.prod(self._shape)
+        if self.size > MOST_POINTS:
+            raise ModelError(f"the grid has {self.size:,} points, and a sweep takes at most {MOST_POINTS:,}.")
+        if len({setting.target for setting in self._settings}) < len(self._settings):
+            raise ModelError("the grid names one parameter twice, or both a rate and its mean. Keep one.")
+        self._refuse_useless_values()
+
+    def model_at(self, point: int) -> Model | LevyModel:
+        return changed(
+            self.model, self._settings, [values[k] for values, k in zip(self._values, self._place(point), strict=True)]
+        )
+
+    def labels_at(self, point: int) -> dict[str, Any]:
+        return {name: labels[k] for (name, labels), k in zip(self.labels.items(), self._place(point), strict=True)}
+
+    def description(self) -> Any:
+        """Plain data that differs between any two grids that do."""
+        return [self.model.to_dict(), list(self.labels.items()), self._values]
+
+    def _place(self, point: int) -> tuple[int, ...]:
+        return tuple(map(int, np.unravel_index(point, self._shape)))
+
+    def _refuse_useless_values(self) -> None:
+        """A value that gives no valid model at any point is a slip. One that only fits some others gives rows."""
+        points = np.arange(self.size).reshape(self._shape)
+        is_fine = [np.zeros(count, bool) for count in self._shape]
+        for axis, fine in sorted(enumerate(is_fine), key=lambda pair: len(pair[1])):  # short lists show a slip soonest
+            for index in range(len(fine)):
+                if not fine[index]:
+                    for known, k in zip(
+                        is_fine, self._place(self._valid_among(np.take(points, index, axis).ravel())), strict=True
+                    ):
+                        known[k] = True
+
+    def _valid_among(self, points: np.ndarray) -> int:
+        refusals = []
+        for point in np.random.default_rng(0).permutation(points)[:1000].tolist():
+            try:
+                self.model_at(point)
+                return point
+            except ModelError as error:
+                refusals.append((point, error))
+        point, refusal = min(refusals, key=lambda pair: pair[0])
+        raise ModelError(
+            f"at {', '.join(f'{name} = {label}' for name, label in self.labels_at(point).items())}: {refusal}"
+        )
+
+
+def _label(value: Any) -> Any:
+    if value is None or isinstance(value, bool | str):
+        return value
+    if isinstance(value, numbers.Real):
+        return int(value) if isinstance(value, numbers.Integral) else float(value)
+    if len(words := _in_words(value)) <= LONGEST_LABEL:
+        return words
+    return f"{words[: LONGEST_LABEL - 12]}... #{hashlib.sha256(json.dumps(words).encode()).hexdigest()[:6]}"
+
+
+def _in_words(value: Any) -> str:
+    if isinstance(value, Mapping):
+        entries = ", ".join(f"{key}={_in_words(entry)}" for key, entry in value.items() if key != "kind")
+        return f"{value.get('kind', '')}({entries})" if entries else str(value.get("kind", ""))
+    return f"[{', '.join(map(_in_words, value))}]" if isinstance(value, list) else str(value)

@@ -1,0 +1,99 @@
+"""A sweep's CSV file, which grows as points finish and from which a sweep goes on.
+
+Each row ends in a check sum of its cells and of the whole sweep's description. So a row that was cut off,
+was edited or is another sweep's never passes for a finished one.
+"""
+
+import csv
+import hashlib
+import io
+import json
+import math
+import os
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from ctmc_polling.errors import ModelError
+from ctmc_polling.runtime.files import FilePath, csv_cell, csv_text, encoded, writable_path, write_text, writing_to
+from ctmc_polling.sweeps.grids import Grid
+from ctmc_polling.sweeps.points import Outcome, Question
+
+DIGITS = 12
+
+
+class Journal:
+    def __init__(self, path: FilePath, grid: Grid, question: Question) -> None:
+        self._file, self._grid, self._figures = writable_path(path), grid, question.figures
+        if self._file.suffix.lower() == ".json":
+            raise ModelError(f"{self._file}: a sweep's output file is CSV. For JSON use to_json, or --json.")
+        if self._file.exists() and not self._file.is_file():
+            raise ModelError(f"{self._file}: a sweep's output is read back, so it must be an ordinary file.")
+        asked = question._asdict() | {"truncation": question.truncation and vars(question.truncation)}
+        self._digest = hashlib.sha256(json.dumps([grid.description(), asked], sort_keys=True, default=repr).encode())
+        self._question = question
+        self._header = self._header_with(self._figures)
+
+    def finished(self) -> dict[int, Outcome]:
+        """The points that the file holds whole."""
+        with writing_to(self._file):
+            text = self._file.read_bytes().decode("utf-8-sig", "replace") if self._file.is_file() else ""
+        try:
+            header, *rows = [row for row in csv.reader(io.StringIO(text, newline="")) if row] or [[]]
+        except csv.Error:
+            raise self._foreign("it is no CSV file") from None
+        figures = self._figures
+        if header == list(map(csv_cell, self._header_with(self._question.printed))):
+            figures = self._question.printed
+        elif header not in ([], list(map(csv_cell, self._header))):
+            raise self._foreign("its columns differ from those that `output` writes")
+        if rows and (len(rows[-1]) < len(header) or len(rows[-1][-1]) < DIGITS):
+            rows.pop()  # the run was killed while writing it
+        found: dict[int, dict[str, dict[str, Any]]] = {}
+        for number, row in enumerate(rows, 2):
+            if row[-1] != self._check(row[:-1]):
+                raise self._foreign(f"row {number} is from another model, grid or setting, or was edited")
+            name, *cells, status, point, _ = row[len(self._grid.labels) :]
+            values = {key: float(cell) if cell else math.nan for key, cell in zip(figures, cells, strict=True)}
+            found.setdefault(int(point), {})[name] = self._with_errors(values) | {"status": status}
+        return {
+            point: list(queues.values())
+            for point, queues in found.items()
+            if len(queues) == len(self._grid.model.names)
+        }
+
+    def rewrite(self, outcomes: Mapping[int, Outcome]) -> None:
+        rows = (row for point in sorted(outcomes) for row in self._rows(point, outcomes[point]))
+        write_text(self._file, csv_text([self._header, *rows]))
+
+    def add(self, point: int, outcome: Outcome) -> None:
+        with writing_to(self._file), self._file.open("ab") as stream:
+            stream.write(encoded(csv_text(self._rows(point, outcome))))
+            stream.flush()
+            os.fsync(stream.fileno())
+
+    def _header_with(self, figures: list[str]) -> list[str]:
+        return [*self._grid.labels, "queue", *figures, "status", "point", "check"]
+
+    def _with_errors(self, values: dict[str, float]) -> dict[str, float]:
+        """A file without a column for each mean's error has the point's, which is relative but for a loss."""
+        error = values["error"]
+        for name in self._question.means:
+            scale = 1.0 if name == "loss_probability" else abs(values[name]) / (1 - error) if error < 1 else math.inf
+            values.setdefault(f"{name}_error", error * scale)
+        return values
+
+    def _rows(self, point: int, outcome: Outcome) -> Iterator[list[Any]]:
+        labels = self._grid.labels_at(point).values()
+        for name, found in zip(self._grid.model.names, outcome, strict=True):
+            row = [*labels, name, *(float(found[key]) for key in self._figures), found["status"], point]
+            yield [*row, self._check(list(map(csv_cell, row)))]
+
+    def _check(self, cells: list[str]) -> str:
+        digest = self._digest.copy()
+        digest.update(json.dumps(cells).encode())
+        return "x" + digest.hexdigest()[: DIGITS - 1]  # the letter keeps it from being read as a number
+
+    def _foreign(self, why: str) -> ModelError:
+        return ModelError(
+            f"{self._file} does not belong to this sweep: {why}. Choose another file, or remove this one."
+        )

@@ -1,0 +1,93 @@
+"""The figures of one point of a sweep. This is what a worker runs."""
+
+import math
+from typing import Any, NamedTuple
+
+from ctmc_polling.chain.build.region import Truncation
+from ctmc_polling.errors import PollingError, TooLargeError
+from ctmc_polling.model.levy.system import LevyModel
+from ctmc_polling.model.scope import is_fed
+from ctmc_polling.model.system import Model
+from ctmc_polling.results.result import Result
+from ctmc_polling.runtime import cores, memory_budget, on_one_core, usable_memory
+from ctmc_polling.solving import solve
+
+_OUT_OF_MEMORY = f"{TooLargeError.__name__}: the machine ran out of memory."
+
+Outcome = list[dict[str, Any]]  # for each queue, its figures and its status
+
+
+class Question(NamedTuple):
+    """What is asked at every point."""
+
+    method: str
+    tol: float | None
+    truncation: Truncation | None
+    means: tuple[str, ...]
+    quantiles: tuple[float, ...]
+
+    @property
+    def figures(self) -> list[str]:
+        return [*self.printed, *(f"{name}_error" for name in self.means)]
+
+    @property
+    def printed(self) -> list[str]:
+        return [*self.means, *(quantile_name(p) + end for p in self.quantiles for end in ("", "_error")), "error"]
+
+    def refused(self, queues: int, reason: str) -> Outcome:
+        return [dict.fromkeys(self.figures, math.nan) | {"status": reason} for _ in range(queues)]
+
+
+def quantile_name(p: float) -> str:
+    return f"wait_p{100 * p:.10g}"
+
+
+def reason_of(error: BaseException) -> str:
+    return f"{type(error).__name__}: {error}"
+
+
+def lacked_memory(outcome: Outcome) -> bool:
+    return any(row["status"].startswith(TooLargeError.__name__) for row in outcome)
+
+
+def answer(
+    model: Model | LevyModel, question: Question, memory: int | None, sharers: int | None, most: float = math.inf
+) -> Outcome:
+    """It takes one core, so that the figures are the same wherever it runs, and its share of the memory.
+
+    `most` is a further limit on that share, in bytes.
+    """
+    share = int(max(min((memory or usable_memory()) // (sharers or cores()), most), 1))
+    outcome = question.refused(len(model.queues), "ok")
+    with on_one_core(), memory_budget(share):
+        try:
+            result = _result(model, question, share)
+            for row, found in zip(outcome, result.summary().rows, strict=True):
+                row |= {name + end: found.get(name + end, 0.0) for name in question.means for end in ("", "_error")}
+                row["error"] = result.error.estimate
+        except PollingError as error:
+            return question.refused(len(outcome), reason_of(error))
+        except MemoryError:
+            return question.refused(len(outcome), _OUT_OF_MEMORY)
+        for queue, row in enumerate(outcome):
+            try:
+                for p in question.quantiles if is_fed(model.queues[queue]) else ():
+                    name = quantile_name(p)
+                    row[name], row[f"{name}_error"] = result.waiting_time(queue).icdf(p, error=True)
+            except PollingError as error:
+                row["status"] = reason_of(error)
+            except MemoryError:
+                row["status"] = _OUT_OF_MEMORY
+    return outcome
+
+
+def _result(model: Any, question: Question, memory: int) -> Result:
+    if question.method == "simulate":
+        from ctmc_polling.simulation.simulate import simulate
+
+        return simulate(model, 0, precision=question.tol)
+    if question.method == "analyze":
+        from ctmc_polling.transforms.entry import analyze
+
+        return analyze(model, question.tol or 1e-6)
+    return solve(model, question.tol or 1e-6, question.truncation, memory)

@@ -1,0 +1,140 @@
+"""`sweep`: one model over a grid of parameters."""
+
+import itertools
+import multiprocessing
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+from ctmc_polling.chain.build.region import Region, Truncation
+from ctmc_polling.errors import ModelError
+from ctmc_polling.model import scope
+from ctmc_polling.model.levy.system import LevyModel
+from ctmc_polling.model.part import plain
+from ctmc_polling.model.system import Model
+from ctmc_polling.results.sweep_table import SweepTable
+from ctmc_polling.runtime import cores, memory_limit, progress, validation
+from ctmc_polling.runtime.files import FilePath
+from ctmc_polling.runtime.status import progress_shown, progress_within
+from ctmc_polling.sweeps.clusters import executor_of
+from ctmc_polling.sweeps.grids import Grid
+from ctmc_polling.sweeps.journal import Journal
+from ctmc_polling.sweeps.points import Outcome, Question, lacked_memory, quantile_name, reason_of
+from ctmc_polling.sweeps.workers import DIED, Workers
+
+LEAST_MEMORY = 2**28  # for which one more worker is started
+
+
+def sweep(
+    model: Model | LevyModel,
+    grid: Mapping[str, Any],
+    executor: Executor | None = None,
+    *,
+    quantiles: Sequence[float] | float = (),
+    output: FilePath | None = None,
+    method: str | None = None,
+    tol: float | None = None,
+    truncation: Truncation | None = None,
+    max_memory: float | str | None = None,
+    workers: int | None = None,
+) -> SweepTable:
+    """Solve the model at every combination of the values in `grid`, such as {"load": [0.5, 0.8]}.
+
+    A point that cannot be solved gives rows with the reason. `quantiles` adds those of the waiting times.
+    `output` is a CSV file that keeps each point as it finishes, and from which a second call goes on.
+    """
+    points = Grid(model, grid)
+    question = _question(points, method, tol, truncation, quantiles)
+    executor = executor_of(executor)
+    if executor is not None and (isinstance(executor, type) or not callable(getattr(executor, "submit", None))):
+        raise ModelError(
+            f"executor must be a concurrent.futures executor or a Dask client, not {validation.shown(executor)}."
+        )
+    if executor is not None and workers is not None:
+        raise ModelError("give an executor or a number of workers, not both.")
+    memory = memory_limit(max_memory)
+    count = (
+        min(cores(), max(memory // LEAST_MEMORY, 1))
+        if workers is None
+        else validation.whole("workers", workers, 1, 1024)
+    )
+    if multiprocessing.current_process().daemon:  # such a process may not start others
+        count = 1
+    journal = None if output is None else Journal(output, points, question)
+    outcomes = {point: found for point, found in (journal.finished() if journal else {}).items() if _is_final(found)}
+    left = [point for point in range(points.size) if point not in outcomes]
+
+    def stage() -> str:
+        return f"{len(outcomes):,} of {points.size:,} points"
+
+    def keep(point: int, outcome: Outcome) -> None:
+        outcomes[point] = outcome
+        if journal:
+            journal.add(point, outcome)
+        progress.info(stage())
+
+    def models() -> Iterator[tuple[int, Any]]:
+        for point in left:
+            try:
+                yield point, points.model_at(point)
+            except ModelError as error:
+                keep(point, question.refused(len(model.queues), reason_of(error)))
+
+    if journal:
+        journal.rewrite(outcomes)
+    # Another machine knows its own memory best.
+    limit = None if executor is not None and max_memory is None else memory
+    with progress_shown(), progress_within(stage), Workers(executor, max(min(count, len(left)), 1), limit) as pool:
+        for point, outcome in pool.outcomes(models(), question):
+            keep(point, outcome)
+    if journal:
+        journal.rewrite(outcomes)
+    return _table(points, question, outcomes)
+
+
+def _is_final(outcome: Outcome) -> bool:
+    """Another run may have more memory, or more luck."""
+    return not lacked_memory(outcome) and not outcome[0]["status"].startswith(DIED)
+
+
+def _question(
+    grid: Grid, method: str | None, tol: float | None, truncation: Truncation | None, quantiles: Any
+) -> Question:
+    model = grid.model
+    method = method or ("analyze" if isinstance(model, LevyModel) else "solve")
+    if method not in scope.METHODS:
+        raise ModelError(f"unknown method {validation.shown(method)}. {validation.suggestion(method, scope.METHODS)}")
+    given = plain(quantiles)
+    given = (
+        list(itertools.islice(given, 101)) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    )
+    given = [] if quantiles is None or not given else validation.items("quantiles", given, 100)
+    levels = tuple(dict.fromkeys(validation.real("a quantile", p) for p in given))
+    if not all(0 < p < 1 for p in levels):
+        raise ModelError(f"quantiles must lie between 0 and 1, such as 0.99, not {validation.shown(given)}.")
+    if truncation is not None and method != "solve":
+        raise ModelError(f"only the method 'solve' has a truncation, not {method!r}.")
+    if isinstance(model, LevyModel):
+        if levels or method == "solve":
+            raise ModelError(
+                "a Lévy model has no chain and no waiting times. Sweep its work by 'analyze' or 'simulate'."
+            )
+        means = ["mean_work"]
+    else:
+        may_lose = any(queue.capacity for queue in model.queues) or any(
+            name.endswith("capacity") for name in grid.labels
+        )
+        means = ["mean_length", "mean_wait", *["loss_probability"] * may_lose]
+        if truncation is not None and not may_lose:
+            Region.of(model, truncation)
+    return Question(method, None if tol is None else validation.tolerance(tol), truncation, tuple(means), levels)
+
+
+def _table(grid: Grid, question: Question, outcomes: Mapping[int, Outcome]) -> SweepTable:
+    rows = [
+        grid.labels_at(point) | {"queue": name} | found
+        for point in range(grid.size)
+        for name, found in zip(grid.model.names, outcomes[point], strict=True)
+    ]
+    headline = quantile_name(question.quantiles[-1]) if question.quantiles else question.means[:2][-1]
+    return SweepTable(grid.labels, grid.model.names, question.printed, headline, rows)

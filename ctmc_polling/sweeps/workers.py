@@ -1,0 +1,174 @@
+"""Runs many points on an executor, and goes on when memory is short or a worker dies."""
+
+import collections
+import functools
+import os
+import queue
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
+from typing import Any
+
+from ctmc_polling.runtime import WAKE_SECONDS, progress
+from ctmc_polling.sweeps.clusters import has_lost_scheduler, is_dask, is_lost_task, on_dask_worker
+from ctmc_polling.sweeps.points import Outcome, Question, answer, lacked_memory, reason_of
+
+DIED = "WorkerError"
+MOST_PENDING = 2000  # on a caller's executor, whose size is unknown
+
+# Each worker has one core, so BLAS must not start threads.
+_ONE_THREAD = dict.fromkeys(
+    ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"], "1"
+)
+
+
+class _InProcess(Executor):
+    def submit(self, task: Callable[..., Any], /, *arguments: Any, **named: Any) -> Future[Any]:
+        future: Future[Any] = Future()
+        future.set_result(task(*arguments, **named))
+        return future
+
+
+def _is_ours(executor: Executor | None) -> bool:
+    return getattr(executor, "is_ours", False)
+
+
+def _end_with(parent: int) -> None:
+    """A worker must not outlive a sweep that was killed."""
+    import psutil
+
+    def watch() -> None:
+        while os.getppid() == first_parent and psutil.pid_exists(parent):
+            time.sleep(0.5)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the sweep answers Ctrl-C, and then ends its workers
+    first_parent = os.getppid()
+    threading.Thread(target=watch, daemon=True).start()
+
+
+class Workers:
+    """The caller's executor, or else `count` local processes, which also take over if that executor breaks."""
+
+    def __init__(self, executor: Executor | None, count: int, memory: int | None) -> None:
+        self._executor = executor or (_InProcess() if count == 1 else None)
+        self._is_foreign = executor is not None
+        self._count = count
+        self._memory = memory
+
+    def __enter__(self) -> "Workers":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if not self._is_foreign:
+            self._drop_executor()
+
+    def outcomes(self, models: Iterable[tuple[int, Any]], question: Question) -> Iterator[tuple[int, Outcome]]:
+        """Each point's outcome as it comes. One that lost its worker, or lacked memory, is tried again, alone."""
+        doubtful = []
+        for point, model, outcome in self._run(models, question, is_alone=False):
+            if isinstance(outcome, BaseException) or (lacked_memory(outcome) and self._sharers != 1):
+                doubtful.append((point, model))
+            else:
+                yield point, outcome
+        for point, model in doubtful:
+            for _ in range(2):
+                ((_, _, outcome),) = self._run([(point, model)], question, is_alone=True)
+                if not isinstance(outcome, BaseException):
+                    break
+            if isinstance(outcome, BaseException):
+                outcome = question.refused(len(model.queues), f"{DIED}: its worker failed with {reason_of(outcome)}")
+            yield point, outcome
+
+    @property
+    def _sharers(self) -> int | None:
+        return None if self._is_foreign else self._count
+
+    def _run(
+        self, models: Iterable[tuple[int, Any]], question: Question, is_alone: bool
+    ) -> Iterator[tuple[int, Any, Outcome | BaseException]]:
+        pending: dict[Future[Outcome], tuple[int, Any, Executor]] = {}
+        finished: queue.SimpleQueue[Future[Outcome]] = queue.SimpleQueue()
+        fresh, again = iter(models), collections.deque[tuple[int, Any]]()
+        try:
+            while True:
+                has_room = len(pending) < (self._sharers or MOST_PENDING) and finished.empty()
+                if has_room and (task := again.popleft() if again else next(fresh, None)):
+                    future, executor = self._submitted(task[1], question, 1 if is_alone else self._sharers)
+                    pending[future] = *task, executor
+                    future.add_done_callback(finished.put)
+                    continue
+                if not pending:
+                    return
+                try:
+                    future = finished.get(timeout=WAKE_SECONDS)
+                except queue.Empty:
+                    if has_lost_scheduler(self._executor):
+                        self._give_up_executor("its scheduler is gone")
+                    # An executor that was given up may never end its futures.
+                    for future, (point, model, executor) in list(pending.items()):
+                        if executor is not self._executor and not _is_ours(executor):
+                            again.append((point, model))
+                            del pending[future]
+                    continue
+                if future not in pending:
+                    continue
+                point, model, executor = pending.pop(future)
+                outcome = self._outcome(future, executor)
+                # A caller's pool takes all its waiting points down with it, so none of them is a suspect.
+                if isinstance(outcome, BrokenExecutor | CancelledError) and not _is_ours(executor):
+                    again.append((point, model))
+                else:
+                    yield point, model, outcome
+        finally:
+            for future in pending:
+                if self._is_foreign:
+                    future.cancel()
+
+    def _submitted(self, model: Any, question: Question, sharers: int | None) -> tuple[Future[Outcome], Executor]:
+        while True:
+            executor = self._executor = self._executor or self._local_pool()
+            task = functools.partial(on_dask_worker, answer) if is_dask(executor) else answer
+            try:
+                return executor.submit(task, model, question, self._memory, sharers), executor
+            except Exception as error:
+                # A caller's executor that was shut down, or has lost its scheduler, has its own errors.
+                if self._is_foreign:
+                    self._give_up_executor(reason_of(error))
+                elif isinstance(error, BrokenExecutor):
+                    self._drop_executor()
+                else:
+                    raise
+
+    def _outcome(self, future: Future[Outcome], executor: Executor) -> Outcome | BaseException:
+        try:
+            return future.result()
+        except Exception as error:
+            if not (isinstance(error, BrokenExecutor | CancelledError) or is_lost_task(error)):
+                raise
+            if isinstance(error, BrokenExecutor | CancelledError) and executor is self._executor:
+                if self._is_foreign:
+                    self._give_up_executor("it has cancelled a point" if future.cancelled() else reason_of(error))
+                else:
+                    self._drop_executor()
+            return error
+
+    def _local_pool(self) -> Executor:
+        # Unlike the standard pool, loky neither forks nor runs the caller's script again.
+        from loky import ProcessPoolExecutor
+
+        pool = ProcessPoolExecutor(self._count, initializer=_end_with, initargs=(os.getpid(),), env=_ONE_THREAD)
+        pool.is_ours = True
+        return pool
+
+    def _give_up_executor(self, reason: str) -> None:
+        progress.warning("the executor failed, so local workers go on: %s", reason)
+        self._drop_executor()
+
+    def _drop_executor(self) -> None:
+        executor: Any = self._executor
+        if _is_ours(executor):
+            executor.shutdown(kill_workers=True)
+        self._executor, self._is_foreign = None, False

@@ -1,0 +1,1 @@
+"""Disciplines with the branching property (Resing)."""

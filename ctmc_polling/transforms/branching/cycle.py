@@ -1,0 +1,161 @@
+"""A model as the cycle of visits and switchovers that its transforms go round."""
+
+import functools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ctmc_polling.model import disciplines
+from ctmc_polling.model.levy import system
+from ctmc_polling.model.levy.processes import Drift
+from ctmc_polling.model.scope import picking
+from ctmc_polling.model.system import Model, Queue
+from ctmc_polling.transforms.branching.visits import (
+    Blend,
+    Empty,
+    GoOn,
+    Inflow,
+    Keep,
+    Once,
+    Passage,
+    Rule,
+    Then,
+    Unchanged,
+    Visit,
+)
+from ctmc_polling.transforms.calculus.curves import Bernstein
+from ctmc_polling.transforms.calculus.series import Values
+from ctmc_polling.transforms.calculus.times import Exponent, Time, time_of
+
+
+class Stop(NamedTuple):
+    queue: int
+    visit: Visit
+    switchover: Time | None
+    switching: Inflow  # what comes during the switchover
+    closes_gate: bool = False  # whether the global gate closes just before this visit
+
+
+@dataclass(frozen=True, eq=False)
+class Cycle:
+    """Under a global gate each queue has two types: rows 0 to N − 1 behind the gate, and the rest before it."""
+
+    stops: tuple[Stop, ...]
+    size: int  # the number of queues
+    has_customers: bool
+
+    @functools.cached_property
+    def types(self) -> int:
+        return len(self.stops[0].switching.linear)
+
+    @functools.cached_property
+    def parked(self) -> Inflow | None:
+        """What comes while the server is parked, if it ever is."""
+        return None if any(stop.switchover for stop in self.stops) else self.stops[-1].switching
+
+    @functools.cached_property
+    def noise(self) -> float:
+        """The absolute error of an inflow near 0."""
+        inflows = {inflow for stop in self.stops for inflow in (stop.visit.inflow, stop.switching)}
+        return max(sum(curve.noise for curve, _ in inflow.curved) for inflow in inflows)
+
+    @functools.cached_property
+    def curves(self) -> set[Bernstein]:
+        """The laws and processes that take part."""
+        found: set[Bernstein | None] = set()
+        for stop in self.stops:
+            found |= {stop.visit.service, stop.switchover}
+            found |= {curve for inflow in (stop.visit.inflow, stop.switching) for curve, _ in inflow.curved}
+        return {curve for curve in found if curve is not None}
+
+    def stops_at(self, queue: int) -> list[int]:
+        return [index for index, stop in enumerate(self.stops) if stop.queue == queue]
+
+    def by_type(self, per_queue: Values) -> Values:
+        return per_queue[np.arange(self.types) % self.size]
+
+    def by_queue(self, per_type: np.ndarray) -> np.ndarray:
+        return per_type.reshape(-1, self.size).sum(axis=0)
+
+    def steady_rate(self, queue: int) -> float | None:
+        """The queue's rate of arrivals or of work, if it is the same wherever time passes."""
+        inflows = [stop.visit.inflow for stop in self.stops]
+        inflows += [stop.switching for stop in self.stops if stop.switchover or stop.switching is self.parked]
+        rates = {float(inflow.rates[queue]) for inflow in inflows}
+        return rates.pop() if len(rates) == 1 else None
+
+
+def _blend(share: float, first: Rule, second: Rule) -> Rule:
+    return first if share == 1 else second if share == 0 else Blend(share, first, second)
+
+
+def _customer_rule(picked: float, going_on: float) -> Rule:
+    return _blend(picked, Once() if going_on == 0 else Empty() if going_on == 1 else GoOn(going_on), Keep())
+
+
+def _work_rule(discipline: object) -> Rule:
+    match discipline:
+        case disciplines.Exhaustive():
+            return Empty()
+        case system.PExhaustive(remaining=remaining):
+            return _blend(remaining, Keep(), Empty())
+        case system.Mixture(fraction=fraction, first=first, second=second):
+            return _blend(fraction, _work_rule(first), _work_rule(second))
+        case system.Composition(first=first, second=second):
+            return Then(_work_rule(first), _work_rule(second))
+    return Once()
+
+
+def _switchover(queue: Queue | system.LevyQueue) -> Time | None:
+    return time_of(queue.switchover) if queue.switchover else None
+
+
+def cycle_of_customers(model: Model, order: list[int], branching: bool = True) -> Cycle:
+    """The cycle that visits the queues in this order. Without `branching` its visits have no rule."""
+    size = len(model.queues)
+    is_global = branching and isinstance(model.queues[0].discipline, disciplines.GloballyGated)
+    steady = np.array([queue.arrival_rate or 0.0 for queue in model.queues] + [0.0] * size * is_global)
+    varying = [(i, queue.arrivals) for i, queue in enumerate(model.queues) if queue.arrivals]
+
+    def inflow(visiting: bool, place: int) -> Inflow:
+        rates = steady.copy()
+        for i, arrivals in varying:
+            rates[i] = arrivals.mean_rate(visiting, place)
+        return Inflow(rates)
+
+    places = [(inflow(True, place), inflow(False, place)) for place in range(size)]
+    fed, stops = sum(visiting.rates + switching.rates for visiting, switching in places) > 0, []
+    for i, (queue, (visiting, switching)) in enumerate(zip(model.queues, places, strict=True)):
+        chances = picking(queue.discipline) if branching and fed[i] else None  # type: ignore[index]
+        service = time_of(queue.service) if fed[i] else Unchanged()  # type: ignore[index]
+        visit = Visit(i + size * is_global, visiting, service, _customer_rule(*chances) if chances else Once())
+        stops.append(Stop(i, visit, _switchover(queue), switching, is_global and i == 0))
+    return Cycle(tuple(stops[i] for i in order), size, True)
+
+
+def cycle_of_work(model: system.LevyModel, loads: np.ndarray) -> Cycle:
+    size, is_global = len(model.queues), isinstance(model.queues[0].discipline, disciplines.GloballyGated)
+    weights = np.array([source.weights + (0.0,) * size * is_global for source in model.inputs])
+    drifts = np.array([source.process.rate if isinstance(source.process, Drift) else 0.0 for source in model.inputs])
+    jumping = {
+        k: Exponent(source.process)
+        for k, source in enumerate(model.inputs)
+        if not isinstance(source.process, Drift) and source.process.cumulant(1) and weights[k].any()
+    }
+
+    @functools.cache
+    def inflow(running: tuple[bool, ...]) -> Inflow:
+        return Inflow(
+            (drifts * running) @ weights, tuple((curve, weights[k]) for k, curve in jumping.items() if running[k])
+        )
+
+    stops = []
+    for i, queue in enumerate(model.queues):
+        service = Passage(queue.server_variance) if queue.server_variance else Unchanged()
+        visiting = inflow(tuple(model.running[True][:, i] & (loads[i] > 0)))
+        visit = Visit(i + size * is_global, visiting, service, _work_rule(queue.discipline) if loads[i] else Once())
+        stops.append(
+            Stop(i, visit, _switchover(queue), inflow(tuple(model.running[False][:, i])), is_global and i == 0)
+        )
+    return Cycle(tuple(stops), size, False)

@@ -1,0 +1,138 @@
+"""The infinite product for the joint transform at visit epochs, and the cycle time."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from ctmc_polling.errors import ConvergenceError
+from ctmc_polling.runtime import checkpoint, progress
+from ctmc_polling.transforms.branching.cycle import Cycle
+from ctmc_polling.transforms.branching.moments import Moments
+from ctmc_polling.transforms.calculus.curves import either
+from ctmc_polling.transforms.calculus.numerics import ROUNDING
+from ctmc_polling.transforms.calculus.series import Series, Values, dot, raw, stack, wrapped, zeros
+
+MOST_STEPS = 3_000_000
+
+
+class Branching:
+    """Resing (10), (13), (17), (18) and (21); Boxma, Ivanovs, Kosiński and Mandjes (7), (9) and (18).
+
+    It assumes a fixed order of visits, each with the branching property. A point is carried backwards in
+    time: a visit replaces one of its rows, and a switchover gives a factor. Without switchovers the
+    factors become the terms of a sum, with the epochs of Boxma, Kella and Kosiński (8). All results
+    are one minus a transform, divided by `scale`.
+    """
+
+    def __init__(self, cycle: Cycle) -> None:
+        self.cycle, self.moments = cycle, Moments(cycle)
+        self.length, self.parked, self.served = self.moments.length, self.moments.parked, self.moments.served
+        self.frequencies, self.noise = np.ones(len(cycle.stops)), cycle.noise * self.length * 50
+
+    @functools.cached_property
+    def scale(self) -> float:
+        """1, or without switchovers the chance that the first visit of a cycle finds nobody: Resing (14)."""
+        if not self.cycle.parked:
+            return 1.0
+        return float(1 / (1 + self.at_starts([0], [np.ones((self.cycle.types, 1))])[0, 0]))
+
+    def joined(self, first: Values, second: Values) -> Values:
+        return first + second if self.cycle.parked else either(first, second)
+
+    def step_back(self, index: int, y: Values, delay: Values = 0.0, parking: Values = 0.0) -> Values:
+        """Move y, in place, from the start of visit `index` to that of the one before, and give the factor.
+
+        Time is marked by exp(−delay·t), but while the server is parked by exp(−parking·t).
+        """
+        cycle, stop = self.cycle, self.cycle.stops[index - 1]
+        if cycle.stops[index].closes_gate:
+            y[: cycle.size] = y[cycle.size :]
+        factor = self._on_the_way(index, y, delay, parking)
+        y[stop.visit.row] = stop.visit.rule.left(stop.visit, y[stop.visit.row], stop.visit.held(y, delay))
+        return factor
+
+    def _on_the_way(self, index: int, y: Values, delay: Values = 0.0, parking: Values = 0.0) -> Values:
+        """What comes between the end of the visit before and the start of this one."""
+        stop, parked = self.cycle.stops[index - 1], self.cycle.parked
+        if stop.switchover:
+            return stop.switchover(stop.switching(y) + delay)
+        return (parked(y) + parking) / (parked.rates.sum() + parking) if parked and index == 0 else zeros(y[0])
+
+    def lap(self, y: Values) -> Values:
+        """One cycle back from the first visit's start, in place: Resing's offspring f, and his immigration g."""
+        total = self.step_back(0, y)
+        for index in range(len(self.cycle.stops) - 1, 0, -1):
+            total = self.joined(total, self.step_back(index, y))
+        return total
+
+    def at_starts(self, indices: Sequence[int], points: Sequence[Values]) -> Values:
+        """For each visit and each array of points, the transform at that visit's start."""
+        latest_first = np.argsort(np.negative(indices), kind="stable")
+        y = stack([points[k] for k in latest_first], axis=1)
+        total = zeros(y[0])
+        for index in range(max(indices), 0, -1):
+            begun = sum(given >= index for given in indices)
+            total[:begun] = self.joined(total[:begun], self.step_back(index, y[:, :begun]))
+        return self._product(y, total)[np.argsort(latest_first)]
+
+    def at_both_ends(self, indices: Sequence[int], points: Sequence[Values]) -> tuple[Values, Values]:
+        """The transforms at the starts and at the ends: Boxma, Ivanovs, Kosiński and Mandjes, Corollary 1."""
+        stops, count = self.cycle.stops, len(indices)
+        earlier = [stops[index].visit.before(y) for index, y in zip(indices, points, strict=True)]
+        is_one_point = list(indices) == list(range(len(stops))) and all(y is points[0] for y in points)
+        if is_one_point and np.array_equal(raw(points[0][: self.cycle.size]), raw(points[0][-self.cycle.size :])):
+            ends = self.at_starts(indices, earlier)  # no gate changes it, so each start follows from the end before
+            return stack([self.joined(ends[k - 1], self._on_the_way(k, points[0])) for k in indices]), ends
+        both = self.at_starts([*indices, *indices], [*points, *earlier])
+        return both[:count], both[count:]
+
+    def cycle_time(self, queue: int, s: Values, with_parking: bool = True) -> Values:
+        """1 − E exp(−sC), summed over the queue's visits in a cycle: Boxma, Bruin and Fralix (8) and (10).
+
+        Under a global gate this is their γ of section 5, with the product starting at index 0.
+        """
+        indices, points, factors = self.cycle.stops_at(queue), [], []
+        for later in [*indices[1:], indices[0]]:
+            y, index = stack([zeros(s)] * self.cycle.types), later
+            total = zeros(s)
+            while True:
+                total = self.joined(total, self.step_back(index, y, s, s if with_parking else 0.0))
+                if (index := (index - 1) % len(self.cycle.stops)) in indices:
+                    break
+            points.append(y)
+            factors.append(total)
+        return self.joined(stack(factors), self.at_starts(indices, points)).sum(axis=0)
+
+    def _remainder(self, y: Values) -> Values:
+        """All further factors, from the first two moments. So the product can stop long before y is negligible."""
+        first, second = self.moments.start
+        if self.moments.order == 1:
+            return dot(first, y)
+        present = np.flatnonzero(first)
+        y = y[present]
+        pull = wrapped(np.tensordot(second[np.ix_(present, present)] / 2, raw(y), 1), y)
+        return dot(first[present], y) - (pull * y).sum(axis=0)
+
+    def _product(self, y: Values, total: Values) -> Values:
+        remainder, unsettled = self._remainder(y), np.array(True)
+        if isinstance(y, Series) and not y.constant.any():
+            unsettled = y.degrees > self.moments.order
+            if not unsettled.any():
+                return self.joined(total, remainder)
+        gap, laps = 1 - self.moments.radius, MOST_STEPS // len(self.cycle.stops)
+        for count in range(1, laps if 8 / gap < laps else 0):
+            factor, before, remainder = self.lap(y), remainder, self._remainder(y)
+            change = (self.joined(factor, remainder) - before) * (1.0 if self.cycle.parked else 1 - total)
+            total = self.joined(total, factor)
+            value = self.joined(total, remainder)
+            allowed = gap * (2 * ROUNDING * np.abs(raw(value)) + self.noise / 1000)
+            if not ((np.abs(raw(change)) > allowed) & unsettled).any():
+                return value
+            checkpoint()
+            if count % 50 == 0:
+                progress.info("infinite product: cycle %d of about %d", count, max(12 / gap, count))
+        raise ConvergenceError(
+            f"the infinite product shrinks by only {gap:.2g} per cycle, so it needs more than {laps:,} cycles. "
+            "The means in summary() do not need it. For distributions, lower the load or serve more per visit."
+        )

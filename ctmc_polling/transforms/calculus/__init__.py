@@ -1,0 +1,1 @@
+"""Power series, roots and Bernstein functions, on which the formulas run."""

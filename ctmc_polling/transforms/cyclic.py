@@ -1,0 +1,334 @@
+"""The analysis of models whose visits all have the branching property."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ctmc_polling.errors import ConvergenceError, ModelError, UnsupportedError
+from ctmc_polling.model import scope
+from ctmc_polling.model.distributions import Deterministic
+from ctmc_polling.model.features import order_is_blind
+from ctmc_polling.model.levy.system import LevyModel
+from ctmc_polling.model.server_routes import Cyclic
+from ctmc_polling.model.stability import check_work_stability
+from ctmc_polling.model.system import Model
+from ctmc_polling.results.laws import DurationLaw
+from ctmc_polling.transforms.analysis import Analysis, Decomposition, setting_for
+from ctmc_polling.transforms.branching import cycle as cycles
+from ctmc_polling.transforms.branching.epochs import Relations
+from ctmc_polling.transforms.branching.product import Branching
+from ctmc_polling.transforms.branching.visits import Passage
+from ctmc_polling.transforms.calculus.curves import BernsteinOf
+from ctmc_polling.transforms.calculus.numerics import ValueWithError
+from ctmc_polling.transforms.calculus.series import Series, Values
+from ctmc_polling.transforms.calculus.times import time_of
+from ctmc_polling.transforms.joint_sources import JointCounts, JointWork, along
+from ctmc_polling.transforms.process import BranchingProcess
+from ctmc_polling.transforms.sources import Duration, Formula
+from ctmc_polling.transforms.waiting.orders import GatedWait
+from ctmc_polling.transforms.waiting.overtaking import OvertakenWait
+
+
+class _BranchingAnalysis(Analysis):
+    _basis = "a branching process"
+
+    def __init__(self, model: Model | LevyModel, cycle: cycles.Cycle, tol: float) -> None:
+        self._cycle, self._branching = cycle, Branching(cycle)
+        self._moments, self._relations = self._branching.moments, Relations(self._branching)
+        may_end = not cycle.has_customers or not all(stop.switching.rates.any() for stop in cycle.stops)
+        batch = max(2**14 // len(cycle.stops), 16)
+        gap = 1 - self._moments.radius
+        setting = setting_for(model, cycle.curves, tol, gap, self._multiples(), may_end=may_end, batch=batch)
+        super().__init__(model, setting)
+
+    def branching_process(self) -> BranchingProcess:
+        return BranchingProcess(self._branching, self._setting)
+
+    def decomposition(self, queue: int | str | None = None) -> Decomposition:
+        """Boxma, Kella and Kosiński, Remark 5: the work in an M/G/1 queue, plus the work during a switchover."""
+        cycle = self._cycle
+        if queue is not None:
+            raise ModelError("it is the total work that decomposes here, so decomposition takes no queue.")
+        inflows = {inflow for stop in cycle.stops for inflow in (stop.visit.inflow, stop.switching)}
+        if (
+            any(cycle.steady_rate(i) is None for i in range(cycle.size))
+            or len({i.curved and id(i) for i in inflows}) > 1
+        ):
+            raise UnsupportedError(
+                "the decomposition assumes input that does not depend on the server's position. Use workload().total()."
+            )
+        if any(isinstance(curve, Passage) for curve in cycle.curves):
+            raise UnsupportedError("the decomposition assumes a server of constant speed. Use workload().total().")
+        ones, inflow = np.ones(cycle.size), cycle.stops[0].visit.inflow
+        brought = BernsteinOf(along(lambda s: inflow(cycle.by_type(self._as_contents(s))), ones))
+        plain = Duration(lambda s: (1 - brought.mean) / (1 - brought.tail(s)), self._setting)
+        extra = Duration(along(self._exact(self._relations.work_while_switching), ones), self._setting)
+        return Decomposition(DurationLaw(plain), DurationLaw(extra))
+
+    def _multiples(self) -> set[float]:
+        """The factors by which a fixed time or jump can turn into an amount of work."""
+        if self._cycle.has_customers:
+            return {1.0}
+        inflows = [inflow for stop in self._cycle.stops for inflow in (stop.visit.inflow, stop.switching)]
+        vectors = [vector for inflow in inflows for vector in (inflow.linear, *(part[1] for part in inflow.curved))]
+        return {1.0, *(float(entry) for vector in vectors for entry in (*vector, vector.sum()) if entry)}
+
+    def _as_contents(self, s: Values) -> Values:
+        return self._relations.as_customers(s) if self._cycle.has_customers else s
+
+    def _exact(self, formula: Callable[[Values], ValueWithError]) -> Formula:
+        def checked(points: Values) -> Values:
+            value, error = formula(points)
+            if not (error <= self._setting.error).all():
+                raise ConvergenceError(
+                    f"the formula is a difference of nearly equal transforms here, which leaves an error of "
+                    f"{error.max():.0e}. That happens at a queue with hardly any arrivals. A larger tol allows it. "
+                    + self._advice()
+                )
+            return value
+
+        return checked
+
+    def _at_visits(self, at: str, queue: int) -> tuple[Formula, Callable[[int], float]]:
+        """The transform at a visit's start or end, averaged over the queue's visits, and its means."""
+        branching, indices, is_end = self._branching, self._cycle.stops_at(queue), at == "visit_end"
+
+        def formula(y: Values) -> Values:
+            y = self._cycle.by_type(y)
+            points = [self._cycle.stops[index].visit.before(y) if is_end else y for index in indices]
+            return 1 - branching.at_starts(indices, points).sum(axis=0) * (branching.scale / len(indices))
+
+        means = self._cycle.by_queue(
+            (self._moments.at_ends if is_end else self._moments.at_starts)[indices].mean(axis=0)
+        )
+        return formula, lambda other: float(means[other]) * branching.scale
+
+    def _cycle_from(self, queue: int) -> Duration:
+        branching, visits = self._branching, len(self._cycle.stops_at(queue))
+        return Duration(
+            lambda s: 1 - branching.cycle_time(queue, s) * (branching.scale / visits),
+            self._setting,
+            lambda: branching.length * branching.scale / visits,
+        )
+
+    def _by_series(self, formula: Formula) -> Callable[[int], float]:
+        """Means for a model with an infinite variance, in which the linear algebra has no second moments."""
+        unit = functools.cache(lambda: formula(Series.linear([np.eye(self._cycle.size)], (1,))).terms[:, 1].real)
+        return lambda queue: math.inf if math.isnan(unit()[queue]) else max(-float(unit()[queue]), 0.0)
+
+
+class WorkAnalysis(_BranchingAnalysis):
+    """Boxma, Ivanovs, Kosiński and Mandjes: Theorems 2 and 3, with the varying input of section 6."""
+
+    def __init__(self, model: LevyModel, tol: float) -> None:
+        self._loads = check_work_stability(model)
+        super().__init__(model, cycles.cycle_of_work(model, self._loads), tol)
+
+    def _work_at(self, at: str, queue: int) -> JointWork:
+        if at != "time":
+            formula, mean = self._at_visits(at, queue)
+        else:
+            formula = self._exact(self._relations.work)
+            mean = self._moments.waiting.item if self._moments.order == 2 else self._by_series(formula)
+        return JointWork(self.model.names, formula, self._setting, mean)
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        return {"load": self._loads, "mean_work": self.workload().mean()}
+
+
+class CustomerAnalysis(_BranchingAnalysis):
+    """Resing for the visit epochs, Boxma, Kella and Kosiński for the others, Boxma, Bruin and Fralix for the waits."""
+
+    def __init__(self, model: Model, tol: float) -> None:
+        super().__init__(model, cycles.cycle_of_customers(model, [stop.queue for stop in model.stops]), tol)
+        self._services = [time_of(queue.service) for queue in model.queues]
+        served = np.bincount([stop.queue for stop in self._cycle.stops], self._moments.served)
+        self._rates = served / self._moments.length
+        self._loads = self._rates * [service.mean for service in self._services]
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        waits = [self._mean_wait(queue) if rate else math.nan for queue, rate in enumerate(self._rates)]
+        lengths = np.where(self._rates > 0, self._rates * waits + self._loads, 0)
+        return {
+            "load": self._loads,
+            "mean_length": lengths,
+            "mean_wait": np.array(waits),
+            "mean_work": self.workload().mean(),
+        }
+
+    @functools.cached_property
+    def _waiting(self) -> Callable[[int], float]:
+        """The mean number not in service, if the order does not look at service times."""
+        if self._moments.order == 2:
+            return self._moments.waiting.item
+        lengths = self._by_series(self._exact(self._relations.lengths))
+        return lambda queue: max(lengths(queue) - self._loads[queue], 0.0)
+
+    def _is_blind(self, queue: int) -> bool:
+        return order_is_blind(self.model.queues[queue]) or not self._rates[queue]
+
+    def _mean_wait(self, queue: int) -> float:
+        """NaN where no formula gives it."""
+        if self._is_blind(queue):
+            return self._waiting(queue) / self._rates[queue]
+        try:
+            return self.waiting_time(queue).mean()
+        except UnsupportedError:
+            return math.nan
+
+    def _refuse_sighted(self, queues: Any) -> None:
+        for queue in queues:
+            if not self._is_blind(queue):
+                raise UnsupportedError(
+                    f"queue {self.model.names[queue]!r} has order = {self.model.queues[queue].order!r}, but "
+                    "Boxma, Kella and Kosiński (9) assumes an order that does not look at service times. Means, and "
+                    f"workloads and visit epochs, are available, but not this law. {self._advice()}"
+                )
+
+    def _lengths_at(self, at: str, queue: int) -> JointCounts:
+        names, everyone = self.model.names, range(self._cycle.size)
+        if at.startswith("visit"):
+            formula, mean = self._at_visits(at, queue)
+            return JointCounts(names, formula, self._setting, mean)
+        if at != "time":
+            formula, mean = self._at_services(at, queue)
+            return JointCounts(names, formula, self._setting, mean)
+        over_time = self._exact(self._relations.lengths)
+
+        def joint(y: Values) -> Values:
+            self._refuse_sighted(everyone)
+            return over_time(y)
+
+        def marginal(other: int) -> Formula:
+            """Remark 2 of Boxma, Kella and Kosiński: departures see the law over time, and that formula is cheaper."""
+            direct = (
+                self._at_services("service_end", other)[0]
+                if self._cycle.steady_rate(other) and self._is_blind(other)
+                else over_time
+            )
+            formula = along(direct, np.eye(1, len(names), other)[0])
+            return lambda y: self._refuse_sighted([other]) or formula(y)  # type: ignore[func-returns-value]
+
+        def mean_length(other: int) -> float:
+            waiting = (
+                self._waiting(other) if self._is_blind(other) else self._rates[other] * self.waiting_time(other).mean()
+            )
+            return waiting + self._loads[other]
+
+        return JointCounts(names, joint, self._setting, mean_length, marginal)
+
+    def _work_at(self, at: str, queue: int) -> JointWork:
+        services, mean_work = self._services, None
+        if at == "time":
+            formula = self._exact(self._relations.work)
+
+            def mean_work(other: int) -> float:
+                residual = self._rates[other] * services[other].law.moment(2) / 2 if self._rates[other] else 0.0
+                return self._waiting(other) * services[other].mean + residual
+
+            return JointWork(self.model.names, formula, self._setting, mean_work)
+        counts, mean = self._at_visits(at, queue) if at.startswith("visit") else self._at_services(at, queue)
+        return JointWork(
+            self.model.names,
+            lambda s: counts(self._relations.as_customers(s)),
+            self._setting,
+            lambda other: mean(other) * services[other].mean,
+        )
+
+    def _at_services(self, at: str, queue: int) -> tuple[Formula, Callable[[int], float]]:
+        self._require_arrivals(queue)
+        self._refuse_sighted([queue])
+        is_end, indices = at == "service_end", self._cycle.stops_at(queue)
+        others = self._exact(lambda y: self._relations.at_services(queue, y, is_end))
+        formula = others if is_end else lambda y: others(y) * (1 - y[queue])
+        if self._moments.order == 1:
+            return formula, self._by_series(formula)
+        means = self._moments.at_services[indices].sum(axis=0) / self._moments.served[indices].sum()
+        visit = self._cycle.stops[indices[0]].visit
+        means = means + (visit.service.mean * visit.inflow.rates if is_end else np.eye(1, len(means), queue)[0])
+        return formula, self._cycle.by_queue(means).item
+
+    def _require_arrivals(self, queue: int) -> None:
+        if not self._rates[queue]:
+            raise UnsupportedError(
+                f"in the long run nobody joins queue {self.model.names[queue]!r}, so it has no such law."
+            )
+
+    def _time_in_queue(self, queue: int, size: float | None, with_service: bool) -> Duration:
+        self._require_arrivals(queue)
+        order, service, setting = self.model.queues[queue].order, self._services[queue], self._setting
+        gated = None if order == "fcfs" else self._gated_wait(queue, size)
+        if isinstance(service.law, Deterministic) and size is None:
+            size = service.mean  # a constant is added after the inversion
+        shift = size if size and with_service else 0.0
+        if gated and size and order in ("ps", "sjf"):
+            singularities = setting.singularities._replace(
+                corners=[size, *(c for c in setting.singularities.corners if c != size)]
+            )
+            return Duration(
+                lambda s: gated.given_size(s, size), setting._replace(singularities=singularities), None, shift
+            )
+        adds_service = with_service and not size
+        if order in ("ps", "sjf"):  # the cost of a term grows with its frequency
+            setting = setting._replace(
+                singularities=setting.singularities._replace(most_terms=2**10, utmost_terms=2**10)
+            )
+        if gated:
+            formula: Formula = lambda s: gated.lst(s, adds_service)  # noqa: E731
+        else:
+            wait = self._fcfs_wait(queue)
+            formula = (lambda s: wait(s) * (1 - service(s))) if adds_service else wait
+        own = shift + adds_service * service.mean
+        return Duration(
+            formula, setting, (lambda: self._mean_wait(queue) + own) if self._is_blind(queue) else None, shift
+        )
+
+    def _fcfs_wait(self, queue: int) -> Formula:
+        """Under gated and exhaustive service, those behind a customer who starts came during its wait.
+
+        So the wait's LST is the PGF of Boxma, Kella and Kosiński (5) at 1 − s/λ. For gated service that is
+        Boxma, Bruin and Fralix (16), and under a global gate their section 5.1.1, which is a waiting time.
+        """
+        chances, rate = scope.picking(self.model.queues[queue].discipline), self._cycle.steady_rate(queue)
+        if rate and chances in ((1, 0), (1, 1)):
+            others = self._exact(lambda y: self._relations.at_services(queue, y, False))
+            return along(others, np.eye(1, self._cycle.size, queue)[0] / rate)
+        if self._cycle.types > self._cycle.size:
+            raise UnsupportedError(
+                f"the wait under a global gate assumes a constant arrival rate at queue {self.model.names[queue]!r}. "
+                f"Its mean is in summary(), but not its law. {self._advice()}"
+            )
+        return lambda s: self._kept(self._overtaken_wait, queue).lst(s)
+
+    def _overtaken_wait(self, queue: int) -> OvertakenWait:
+        """The ratios of a PGF's Taylor coefficients at 1 tend to the distance of its nearest singularity."""
+        if not self._setting.is_light:
+            raise UnsupportedError(
+                f"later arrivals change the wait at queue {self.model.names[queue]!r}, and its formula then "
+                f"assumes light tails. Its mean is available, but not its law. {self._advice()}"
+            )
+        lengths = along(self._at_visits("visit_start", queue)[0], np.eye(1, self._cycle.size, queue)[0])
+        terms = np.abs(lengths(Series.linear([[1.0]], (12,))).terms[0])
+        distance = min(np.divide(terms[:-1], terms[1:], out=np.full(12, np.inf), where=terms[1:] > 0).min(), 3.0)
+        chances = scope.picking(self.model.queues[queue].discipline)
+        assert chances is not None
+        return OvertakenWait(self._branching, queue, chances, (1 + distance) ** 0.38, self.most_steps)
+
+    def _gated_wait(self, queue: int, size: float | None) -> GatedWait:
+        model, cycle = self.model, self._cycle
+        name, order, is_global = model.names[queue], model.queues[queue].order, cycle.types > cycle.size
+        if scope.picking(model.queues[queue].discipline) != (1, 0):
+            assumed = f"gated or globally gated service, but queue {name!r} has {model.queues[queue].discipline.kind}"
+        elif any(cycle.steady_rate(other) is None for other in (range(queue + 1) if is_global else [queue])):
+            assumed = "arrival rates that do not depend on the server's position"
+        elif is_global and model.route != Cyclic():
+            assumed = "cyclic order under a global gate"
+        else:
+            return GatedWait(self._branching, queue, self._services[queue], order)
+        raise UnsupportedError(
+            f"the formulas for order = {order!r} (Boxma, Bruin and Fralix) assume {assumed}. "
+            + self._advice_on_wait(queue, size)
+        )

@@ -1,0 +1,162 @@
+"""Joint laws that are known by their transforms."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from ctmc_polling.errors import TooLargeError
+from ctmc_polling.results.estimate import Figure, plain, with_error
+from ctmc_polling.results.laws import correlations
+from ctmc_polling.transforms.calculus.series import Series, column, infinite_if_missing
+from ctmc_polling.transforms.inversion import lattice
+from ctmc_polling.transforms.sources import Count, Duration, Formula, Setting
+
+LONGEST_PAIRED = 256  # lengths along one side of the joint law of two queues
+
+Marginal = TypeVar("Marginal", Count, Duration)
+
+
+def along(formula: Formula, direction: np.ndarray) -> Formula:
+    """The transform of Σ direction[i]·X[i]."""
+    return lambda point: formula(point * column(direction, point))
+
+
+class _Joint(Generic[Marginal]):
+    """`formula` takes one row per queue. `marginal` may give a cheaper or a more general formula for one queue."""
+
+    _marginal_kind: type[Marginal]
+
+    def __init__(
+        self,
+        names: Sequence[str],
+        formula: Formula,
+        setting: Setting,
+        mean: Callable[[int], float] | None = None,
+        marginal: Callable[[int], Formula | None] = lambda queue: None,
+    ) -> None:
+        self._names, self._formula, self._setting, self._mean = names, formula, setting, mean
+        self._own_formula = marginal
+        self._marginals: dict[int, Marginal] = {}
+
+    def resolution(self) -> float:
+        return self._setting.error
+
+    def mean(self) -> Figure:
+        return self._setting.relative([float(self.marginal(queue).moment(1)) for queue in range(len(self._names))])
+
+    def corr(self) -> Figure:
+        return correlations(self.cov())
+
+    def cov(self) -> Figure:
+        size = len(self._names)
+        mean = plain(self.mean())
+        rows, columns = np.triu_indices(size)
+        products, step = np.empty((size, size)), max(self._setting.batch // 16, 1)
+        for first in range(0, len(rows), step):
+            pairs = rows[first : first + step], columns[first : first + step]
+            series = self._formula(Series.linear([np.eye(size)[:, side] for side in pairs], (1, 1)))
+            products[pairs] = products[pairs[::-1]] = series.terms[:, 3].real
+        if self._marginal_kind is Count:
+            products[np.diag_indices(size)] += mean
+        with np.errstate(invalid="ignore"):
+            cov = infinite_if_missing(products - np.outer(mean, mean))
+        cov[(mean == 0)[:, None] | (mean == 0)] = 0
+        cov[np.diag_indices(size)] = self._setting.spread(cov.diagonal(), products.diagonal())
+        return with_error(cov, 4 * self._setting.error * np.abs(products))
+
+    def marginal(self, position: int) -> Marginal:
+        mean = self._mean
+        if position not in self._marginals:
+            formula = self._own_formula(position) or along(self._formula, np.eye(1, len(self._names), position)[0])
+            self._marginals[position] = self._marginal_kind(
+                formula, self._setting, (lambda: mean(position)) if mean else None
+            )
+        return self._marginals[position]
+
+    def total(self) -> Marginal:
+        formula = along(self._formula, np.ones(len(self._names)))
+        return self._marginal_kind(formula, self._setting, (lambda: self.mean().sum()) if self._mean else None)
+
+    def _at(self, points: np.ndarray, excess: np.ndarray, domain: str) -> Figure:
+        self._setting.refuse_outside(excess, lambda: self.total().far_scale(), domain)
+        values = self._setting.evaluate(self._formula, np.ascontiguousarray(points.reshape(-1, len(self._names)).T))
+        return self._setting.absolute((values if np.iscomplexobj(points) else values.real).reshape(points.shape[:-1]))
+
+
+class JointWork(_Joint[Duration]):
+    """The joint law of the work in each queue."""
+
+    _marginal_kind = Duration
+
+    def transform(self, points: np.ndarray) -> Figure:
+        return self._at(points, -points.real, "Re s >= 0")
+
+
+class JointCounts(_Joint[Count]):
+    """The joint law of the queue lengths."""
+
+    _marginal_kind = Count
+    _known: tuple[np.ndarray, np.ndarray] | None = None
+
+    def transform(self, points: np.ndarray) -> Figure:
+        return self._at(1 - points, np.abs(points) - 1, "|z| <= 1")
+
+    def pmf(self, n: np.ndarray, strict: bool) -> Figure:
+        flat, found = n.reshape(-1, len(self._names)), np.zeros((2, n.size // len(self._names)))
+        wanted = ((flat == np.floor(flat)) & (flat >= 0) & np.isfinite(flat)).all(axis=1)
+        for row, queue in np.argwhere(wanted[:, None] & (flat > 64)):
+            if (bound := self.marginal(int(queue)).beyond(int(flat[row, queue]))) < 1e-10:
+                wanted[row], found[1, row] = False, bound
+        lengths = flat[wanted].astype(int)
+        together = (
+            math.prod((4.0 * lengths.max(axis=0, initial=0) + 1).tolist()) <= (4.0 * lengths + 1).prod(axis=1).sum()
+        )
+        parts = [np.arange(len(lengths))] if together else np.arange(len(lengths))[:, None]
+        for part in parts:
+            values, errors = self._box(lengths[part].max(axis=0) + 1)
+            found[:, np.flatnonzero(wanted)[part]] = values[tuple(lengths[part].T)], errors[tuple(lengths[part].T)]
+        return self._setting.probability(found[0], found[1], n.shape[:-1], "P(N = n)", strict)
+
+    def box(self, shape: Sequence[int] | None, strict: bool) -> Figure:
+        shape = shape or [self.marginal(queue).extent() for queue in range(len(self._names))]
+        values, errors = (part[tuple(map(slice, shape))] for part in self._box(shape))
+        return self._setting.probability(values, errors, values.shape, "P(N = n)", strict)
+
+    def most_likely(self, count: int) -> tuple[np.ndarray, Figure]:
+        outside = 0.1  # the box leaves out this much of each queue, so no point beyond it is likelier
+        while True:
+            box = self.box([self.marginal(queue).extent(outside) for queue in range(len(self._names))], True)
+            best = np.argsort(-plain(box), axis=None, kind="stable")[:count]
+            least = plain(box).flat[best].min(initial=1.0) if len(best) == count else 0.0
+            if least >= outside or outside < 1e-8:
+                return np.transpose(np.unravel_index(best, box.shape)), box.ravel()[best]
+            outside = max(least, outside / 100)
+
+    def pair(self, queues: Sequence[int], shape: Sequence[int]) -> np.ndarray:
+        """An FFT on damped circles. It folds in a thousandth of the lengths beyond twice the shape."""
+        rows, columns = (min(size, LONGEST_PAIRED) for size in shape)
+        across, up = (
+            1e-3 ** (0.5 / size) * np.exp(-1j * np.pi * np.arange(2 * size) / size) for size in (rows, columns)
+        )
+        values = []
+        for part in np.array_split(across, 1 + rows * columns // 2048):
+            points = np.ones((len(part), columns + 1, len(self._names)), complex)
+            points[..., queues[0]] = part[:, None]
+            points[..., queues[1]] = up[: columns + 1]
+            values.append(plain(self.transform(points)))
+        damping = np.outer(abs(across[0]) ** np.arange(rows), abs(up[0]) ** np.arange(columns))
+        return np.fft.irfft2(np.concatenate(values))[:rows, :columns] / damping
+
+    def _box(self, shape: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+        if self._known is None or (np.array(shape) > self._known[0].shape).any():
+            if len(shape) > 32:
+                raise TooLargeError("joint probabilities need at most 32 queues. Use pgf, marginal or total.")
+            self._known = lattice.box(
+                lambda y: self._setting.evaluate(self._formula, y),
+                [int(size) for size in shape],
+                lambda queue, count: self.marginal(queue).beyond(count),
+                self._setting.aim / 10,
+            )
+        return self._known

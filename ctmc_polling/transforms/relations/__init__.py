@@ -1,0 +1,1 @@
+"""Relations between transforms, for laws from any method."""

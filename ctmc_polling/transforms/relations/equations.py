@@ -1,0 +1,72 @@
+"""The functional equations of Saxena et al., section 6, as residuals.
+
+They assume two queues with exponential residing times and no switchovers.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ctmc_polling.errors import UnsupportedError
+from ctmc_polling.model.scope import RESIDING_TIMES, advice, refuse, require_customers
+from ctmc_polling.model.stability import check_stability
+from ctmc_polling.model.system import Model
+from ctmc_polling.results.points import as_points, shaped
+from ctmc_polling.transforms.calculus.numerics import fixed_point
+from ctmc_polling.transforms.calculus.times import time_of
+from ctmc_polling.transforms.inversion.functions import as_function
+from ctmc_polling.transforms.residing import residing_times
+from ctmc_polling.transforms.sources import Setting
+
+
+class _Pair:
+    def __init__(self, model: Model, s: Any) -> None:
+        require_customers(model)
+        model = model.with_named_disciplines()
+        refuse(RESIDING_TIMES.obstacles(model), model)
+        self.leaving = [1 / stay.mean for stay in residing_times(model)]
+        if len(model.queues) != 2 or any(queue.switchover for queue in model.queues):
+            raise UnsupportedError(f"section 6 of Saxena et al. assumes two queues and no switchovers. {advice(model)}")
+        check_stability(model)
+        self.rates = [queue.arrival_rate or 0.0 for queue in model.queues]
+        self.services = [time_of(queue.service) for queue in model.queues]
+        points = as_points("s", s, 2, complex)
+        Setting(1.0).refuse_outside(-points.real, lambda: 0, "Re s >= 0")
+        self.s, self.shape = points.reshape(-1, 2).T, points.shape[:-1]
+        self.brought = [self.rates[i] * self.services[i](self.s[i]) for i in (0, 1)]
+
+    def emptying(self, i: int) -> np.ndarray:
+        """ωᵢ = ζ + λᵢ(1 − b̃ᵢ(ωᵢ)), where ζ, which the paper leaves undefined, is cᵢ + λⱼ(1 − b̃ⱼ(sⱼ))."""
+        rate, service = self.rates[i], self.services[i]
+        zeta = self.leaving[i] + self.brought[1 - i]
+        return fixed_point(lambda root, zeta: zeta + rate * service(root), [zeta], rate * service.mean)
+
+
+def residing_residuals(model: Model, first: Any, second: Any, s: Any) -> np.ndarray:
+    """(6.1) for each visit, without its symmetry: a last axis of two residuals, which are 0 for the true laws.
+
+    `first` and `second` are the joint workloads at the ends of the visits to the two queues, as laws or
+    as functions of an array of points. Each residual is scaled so that it is at most the transforms' error.
+    """
+    pair, ends, residuals = _Pair(model, s), [as_function(law, "lst", 2) for law in (first, second)], []
+    for i in (0, 1):
+        emptied = pair.s.copy()
+        emptied[i] = pair.emptying(i)
+        kernel, ratio = 1 + (sum(pair.brought) - pair.s[i]) / pair.leaving[i], pair.s[i] / emptied[i]
+        gap = kernel * ends[i](pair.s) - ends[1 - i](pair.s) + ratio * ends[1 - i](emptied)
+        residuals.append(gap / (np.abs(kernel) + 1 + np.abs(ratio)))
+    return np.array(residuals).T.reshape(*pair.shape, 2)
+
+
+def kernel_residual(model: Model, second: Any, s: Any) -> Any:
+    """(6.4), for two equal queues, scaled in the same way. `second` is the workload when a visit to Q2 ends."""
+    pair, transform = _Pair(model, s), as_function(second, "lst", 2)
+    if any(values[0] != values[1] for values in (pair.rates, pair.leaving, [queue.service for queue in model.queues])):
+        raise UnsupportedError("(6.4) assumes two equal queues. Use residing_residuals.")
+    (s1, s2), leaving = pair.s, pair.leaving[0]
+    spare = [1 - 2 * pair.rates[i] * pair.services[i].tail(pair.s[i]) for i in (0, 1)]
+    near, far = (sum(pair.brought) - point for point in pair.s)
+    kernel = -leaving * (near + far) - near * far
+    weights = np.array([kernel, -s2 * spare[0] * (leaving + near), -s1 * spare[1] * leaving])
+    values = [transform(np.array(point)) for point in ((s1, s2), (s1, s1), (s2, s2))]
+    return shaped((weights * values).sum(axis=0) / np.abs(weights).sum(axis=0).clip(min=1e-300), pair.shape)

@@ -1,0 +1,207 @@
+"""The FCFS wait where later arrivals change it, so that the distributional form of Little's law fails.
+
+That is so under binomial and Bernoulli-type service, and where the queue's rate depends on the server's
+position. None of the papers has this formula; docs/transforms.md derives it.
+
+A customer who starts service at time 0 has waited more than t exactly if R(t) = N(−t) − 1 − D(−t, 0) >= 0,
+where N is the queue's length and D counts its departures. The branching process gives ∫ exp(−st) E ζ^R(t) dt,
+one past cycle at a time, and an integral round a circle beyond ζ = 1 sums the powers that are not negative.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ctmc_polling.errors import ConvergenceError, TooLargeError
+from ctmc_polling.runtime import in_threads, progress
+from ctmc_polling.transforms.branching.epochs import Relations
+from ctmc_polling.transforms.branching.product import Branching
+from ctmc_polling.transforms.branching.visits import Visit
+from ctmc_polling.transforms.calculus.numerics import fixed_point
+from ctmc_polling.transforms.calculus.series import Series, Values, constant, raw, stack, wrapped, zeros
+
+MOST_NODES = 2**13
+MOST_CYCLES = 20_000
+
+
+class _Period(NamedTuple):
+    doing: str  # "own", "visit", "switch" or "parked"
+    stop: int
+    rate: float  # of arrivals to the customer's queue
+
+
+def _divided(change: Values, s: Values, marks: Values) -> Values:
+    """The integral over a period in which a path's weight changes at the rate s + marks, from its whole change."""
+    if isinstance(s, Series) and not raw(marks).any():
+        return change.like(np.roll(change.terms, -1, axis=-1))
+    return change / (s + marks)
+
+
+class OvertakenWait:
+    """`radius` must lie between 1 and the radius of convergence of the queue's PGF, best near the middle."""
+
+    def __init__(
+        self, branching: Branching, queue: int, chances: tuple[float, float], radius: float, most_steps: float
+    ) -> None:
+        self._branching, self._cycle, self._queue = branching, branching.cycle, queue
+        (self._picked, self._going_on), self._log_radius = chances, math.log(radius)
+        self._most_steps = most_steps
+        self._digits = 16.0  # half the nodes leave an error of exp(−this)
+
+    def lst(self, s: Values) -> Values:
+        # At s = 0 the result is 1 whatever the integral, which may be 0/0 there.
+        inside = s if isinstance(s, Series) else np.where(s == 0, 1 / self._branching.length, s)
+        inside = wrapped(raw(inside).astype(complex), s)[:, None]
+        more_digits = 3 * s.degree if isinstance(s, Series) else 0  # a moment weighs the far past more
+        while (nodes := 2 * math.ceil((self._digits + more_digits) / self._log_radius)) <= MOST_NODES:
+            # Each past cycle has an infinite product of its own.
+            steps = s.shape[0] * nodes * len(self._cycle.stops) * (10 / (1 - self._branching.moments.radius)) ** 2
+            if steps > self._most_steps:
+                raise TooLargeError(
+                    f"at this load the formula for the wait under this discipline takes about {steps:.0e} steps, and "
+                    f"{self._most_steps:.0e} are allowed. Its mean is available; for its law use simulate."
+                )
+            zeta = np.exp(self._log_radius + 2j * np.pi * (np.arange(nodes) + 0.5) / nodes)
+            parts = np.array_split(np.arange(s.shape[0]), min(1 + s.shape[0] * nodes // 2**11, s.shape[0]))
+            found = list(in_threads(functools.partial(self._tail, zeta), [inside[part] for part in parts]))
+            if all(is_settled for _, is_settled in found):
+                value = 1 - wrapped(np.concatenate([raw(tail) for tail, _ in found]), s) * s
+                return value if np.iscomplexobj(raw(s)) else wrapped(raw(value).real, s)
+            self._log_radius, self._digits = 0.7 * self._log_radius, 1.2 * self._digits
+        raise ConvergenceError(
+            "the queue is too long for the contour integral that gives the wait under this discipline. "
+            "Its mean is available; for its law use simulate."
+        )
+
+    def _tail(self, zeta: np.ndarray, s: Values) -> tuple[Values, bool]:
+        """∫ exp(−st) P(W > t) dt, and whether every other node gives half its digits, as it should."""
+        indices = self._cycle.stops_at(self._queue)
+        service, served = self._cycle.stops[indices[0]].visit.service, self._branching.served[indices].sum()
+        kernel = zeta / ((zeta - 1) * len(zeta) * served) / (1 - service(s) - zeta)
+        total, size, before, is_summed = zeros(kernel), 0.0, np.array(math.inf), np.array(False)
+        for count, terms in enumerate(zip(*(self._past_cycles(index, s, zeta) for index in indices), strict=True)):
+            term = sum(terms) * kernel
+            total, size = total + term, np.maximum(size, np.abs(raw(term)).sum(axis=1))
+            used = np.s_[:, :-1] if isinstance(s, Series) else np.s_[:]  # the last term is multiplied away
+            added = np.abs(raw(term).sum(axis=1))
+            # Terms fall geometrically, so a tiny one that has stopped falling is rounding.
+            is_floor = (before <= added) & (added <= 1e-9 * size)
+            is_summed, before = (
+                is_floor | (added <= 1e-14 * size + self._rounding(s)) | (is_summed & (added <= 1e-9 * size)),
+                added,
+            )
+            if count and is_summed[used].all():
+                halves = raw(total)[:, ::2].sum(axis=1) - raw(total)[:, 1::2].sum(axis=1)
+                return total.sum(axis=1), bool((np.abs(halves) <= 1e-5 * size + self._rounding(s))[used].all())
+            progress.info("waiting time: %d past cycles, on %d nodes", count, len(zeta))
+        raise ConvergenceError(f"a wait can last more than {MOST_CYCLES:,} cycles. Use simulate.")
+
+    @staticmethod
+    def _rounding(s: Values) -> Values:
+        """What the LST, which is 1 − s times the integral, cannot show."""
+        return 0.0 if isinstance(s, Series) else 1e-15 / np.abs(s[:, 0])
+
+    def _past_cycles(self, index: int, s: Values, zeta: np.ndarray) -> Iterator[Values]:
+        """The integral at the end of a visit minus that at its start, for −t in this visit and each earlier cycle.
+
+        Within the visit the services telescope, as in Boxma, Kella and Kosiński (3).
+        """
+        visit, periods = self._cycle.stops[index].visit, self._periods_before(index)
+        start = stack([zeros(s + zeta)] * self._cycle.types)
+        end, factor = start.copy(), zeros(start[0]) + 1.0
+        rate = self._own_visit(visit, end, s, zeta)
+        latest = self._stationary(
+            [index] * 3, [visit.before(self._counted(start, zeta)), *(self._counted(y, zeta) for y in (end, start))]
+        )
+        ones = self._counted(stack([np.zeros_like(zeta)] * self._cycle.types), zeta)
+        services = Relations(self._branching).over_services([index], ones, [self._branching.served[index]])[0][0].value
+        within = visit.service.slope(zeros(s + zeta) + visit.inflow(ones), s + zeros(zeta)) * services
+        yield _divided(latest[0] - latest[1], s, rate * (zeta - 1)) - within
+
+        y, factor, later = stack([end, start], axis=1), stack([factor] * 2), latest[1:]
+        block = min(max(2**10 // math.prod(start.shape[1:]), 1), 12)  # cycles that share one infinite product
+        for _ in range(MOST_CYCLES // block):
+            indices, points, factors, rates = [], [], [], []
+            for group in periods * block:
+                for period in group:
+                    stop, rate = self._cycle.stops[period.stop], (1 - y[self._queue]) * period.rate
+                    if period.doing == "own":
+                        rate = self._own_visit(stop.visit, y, s, zeta)
+                    elif period.doing == "visit":
+                        y = stop.visit.before(y, s)
+                    elif stop.switchover:
+                        factor = factor * (1 - stop.switchover(stop.switching(y) + s))
+                counted = self._counted(y, zeta)
+                indices.append(period.stop), factors.append(factor)  # type: ignore[func-returns-value]
+                points.append(counted if period.doing in ("own", "visit") else stop.visit.before(counted))
+                rates.append(None if period.doing == "parked" else rate)
+            values, total = self._stationary(indices, points), zeros(later)
+            for k, rate in enumerate(rates):
+                earlier = values[k] * factors[k]
+                if rate is not None:  # nobody who waits at time 0 came before the server last parked
+                    total = total + _divided(later - earlier, s, rate * (zeta - 1))
+                later = earlier
+            yield total[0] - total[1]
+
+    def _periods_before(self, index: int) -> list[list[_Period]]:
+        """One cycle back in time, in groups within which a marked path loses weight at one rate."""
+        stops, periods = self._cycle.stops, []
+        for back in range(1, len(stops) + 1):
+            earlier = (index - back) % len(stops)
+            stop = stops[earlier]
+            if stop.switchover or (self._cycle.parked and earlier == len(stops) - 1):
+                periods.append(
+                    _Period("switch" if stop.switchover else "parked", earlier, stop.switching.rates[self._queue])
+                )
+            periods.append(
+                _Period("own" if stop.queue == self._queue else "visit", earlier, stop.visit.inflow.rates[self._queue])
+            )
+        groups = itertools.groupby(
+            periods, lambda period: (period.rate,) if period.doing in ("visit", "switch") else period
+        )
+        return [list(group) for _, group in groups]
+
+    def _counted(self, y: Values, zeta: np.ndarray) -> Values:
+        """y, with a factor ζ for each customer of the queue."""
+        counted = y.copy()
+        counted[self._queue] = 1 - (1 - y[self._queue]) * zeta
+        return counted
+
+    def _stationary(self, indices: list[int], points: list[Values]) -> Values:
+        return 1 - self._branching.at_starts(indices, points)
+
+    def _own_visit(self, visit: Visit, y: Values, s: Values, zeta: np.ndarray) -> Values:
+        """Move y back over a visit in which each service has a factor 1/ζ. Give the arrival rate times the
+        mean weight of a customer who comes during it."""
+        p, rate, (others,) = self._going_on, visit.inflow.rates[visit.row], visit.held(y)
+        own, marked = 1 - y[visit.row], others + s
+
+        def service(weight: Values, rest: Values) -> Values:
+            return 1 - visit.once(1 - weight, rest)
+
+        def root(chance: Values, rest: Values) -> Values:
+            def step(own: Values, rest: Values, chance: Values) -> Values:
+                return 1 - service(1 - own, rest) * chance
+
+            return 1 - fixed_point(step, [rest, chance + zeros(rest)], p * visit.own_load)
+
+        if p in (0, 1):
+            job = root(1 / zeta, marked) if p else service(own, marked) / zeta
+            weight = job if p else own
+        else:
+            # From m customers in a busy period, the rest of it is worth share·ownᵐ + (1 − share)·endedᵐ.
+            ended, plain, once = root(p / zeta, marked), root(p, others), service(own, marked) / zeta
+            gap = own - once * p
+            share = own * (1 - p) / (gap + (np.abs(constant(gap)) < 1e-13))  # where both vanish, any share will do
+            job, times = once * share + ended * (1 - share) / p, []
+            for part, weight in ((share, own), (1 - share, ended)):
+                before, after = visit.exponent(1 - weight * zeta, others), visit.exponent(1 - weight, marked)
+                services = (weight * zeta - plain) / (weight * zeta - (1 - visit.service(before)) * p)
+                times.append(part * services * visit.service.slope(before, after))
+            weight = (times[0] * own + times[1] * ended) / (times[0] + times[1])
+        y[visit.row] = 1 - own * (1 - self._picked) - job * self._picked
+        return weight * rate

@@ -1,0 +1,1 @@
+"""Checks of formulas, and of the methods against each other."""

@@ -1,0 +1,250 @@
+"""The cross-checks. Each gives pairs of figures that must agree, or raises the reason why it does not apply."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ctmc_polling import transforms
+from ctmc_polling.chain.build.region import Truncation
+from ctmc_polling.chain.explicit import build_chain
+from ctmc_polling.errors import TooLargeError, UnsupportedError
+from ctmc_polling.model.arrivals import ByPosition
+from ctmc_polling.model.levy.system import LevyModel
+from ctmc_polling.model.scope import require_customers
+from ctmc_polling.model.stability import check_stability, check_work_stability
+from ctmc_polling.perturbation.entry import perturb
+from ctmc_polling.solving import solve
+from ctmc_polling.verification.figures import Figures, trial_points, typical_sizes
+from ctmc_polling.verification.methods import Method
+
+MOST_QUEUES_ASKED = 4
+MOST_EXPANDED_STATES = 4000
+
+
+class Pair(NamedTuple):
+    what: str
+    first: Figures
+    second: Figures
+
+
+Pairs = Iterator[Pair]
+
+
+def _exact(values: Any) -> Figures:
+    return Figures(np.asarray(values), 1e-12 * np.nan_to_num(np.abs(values), posinf=0))
+
+
+def _points(kind: str, sizes: np.ndarray) -> np.ndarray:
+    real, others = trial_points(kind, sizes, 8)
+    return np.vstack([real[1::2], others[::2], others[-1]])
+
+
+def _asked(model: Any) -> list[int]:
+    return sorted({round(place) for place in np.linspace(0, len(model.queues) - 1, MOST_QUEUES_ASKED)})
+
+
+def _same_transform(what: str, question: Callable[[Any], Any], kind: str, methods: tuple[Method, Method]) -> Pair:
+    laws = [question(method.result) for method in methods]
+    points = _points(kind, typical_sizes(laws[0]))
+    return Pair(what, *(method.transform(what, law, points) for method, law in zip(methods, laws, strict=True)))
+
+
+def _where_known(questions: list[Callable[[], Pair]]) -> Pairs:
+    """The pairs that both methods can give. If there is none, the first refusal is the reason."""
+    refusals = []
+    for question in questions:
+        try:
+            yield question()
+        except (UnsupportedError, TooLargeError) as refusal:
+            refusals.append(refusal)
+    if len(refusals) == len(questions):
+        raise refusals[0]
+
+
+def _joint_and_marginals(
+    model: Any, what: str, kind: str, methods: tuple[Method, Method], *epoch: Any
+) -> list[Callable[[], Pair]]:
+    def law(result: Any) -> Any:
+        return (result.queue_lengths if kind == "pgf" else result.workload)(*epoch)
+
+    def marginal(queue: int) -> Callable[[], Pair]:
+        return lambda: _same_transform(
+            f"{what} of {model.names[queue]!r}", lambda r: law(r).marginal(queue), kind, methods
+        )
+
+    return [lambda: _same_transform(f"joint {what}", law, kind, methods), *map(marginal, _asked(model))]
+
+
+def means(model: Any, *methods: Method) -> Pairs:
+    for column in ["mean_work"] if isinstance(model, LevyModel) else ["mean_length", "mean_wait"]:
+        yield Pair(column.replace("_", " "), *(method.column(column) for method in methods))
+
+
+def lengths(model: Any, first: Method, second: Method) -> Pairs:
+    yield from _where_known(_joint_and_marginals(model, "PGF", "pgf", (first, second)))
+
+
+def workloads(model: Any, first: Method, second: Method) -> Pairs:
+    yield from _where_known(_joint_and_marginals(model, "LST", "lst", (first, second)))
+
+
+def epochs(model: Any, first: Method, second: Method) -> Pairs:
+    last, questions = len(model.queues) - 1, []
+    for at in ("visit_start", "visit_end", "service_start", "service_end"):
+        for kind in ("pgf", "lst"):
+            what = f"{kind.upper()} at a {at.replace('_', ' ')}"
+            questions += _joint_and_marginals(model, what, kind, (first, second), at, last)[:2]
+    yield from _where_known(questions)
+
+
+def times(model: Any, first: Method, second: Method) -> Pairs:
+    def question(kind: str, queue: int) -> Callable[[], Pair]:
+        what = f"LST of the {kind.replace('_', ' ')} at {model.names[queue]!r}"
+        return lambda: _same_transform(what, lambda result: getattr(result, kind)(queue), "lst", (first, second))
+
+    yield from _where_known([question("cycle_time", 0), *(question("sojourn_time", queue) for queue in _asked(model))])
+
+
+def inversions(model: Any, chain: Method, formulas: Method) -> Pairs:
+    def inverted(
+        what: str, question: Callable[[Any], Any], member: str, at: Callable[[Any], Any]
+    ) -> Callable[[], Pair]:
+        def pair() -> Pair:
+            exact, law = question(chain.result), question(formulas.result)
+            points = at(exact)
+            return Pair(
+                what, chain.figures(getattr(exact, member)(points)), formulas.figures(getattr(law, member)(points))
+            )
+
+        return pair
+
+    few = np.eye(len(model.queues), dtype=int)[:2]
+    yield from _where_known(
+        [
+            inverted(
+                "joint probabilities",
+                lambda r: r.queue_lengths(),
+                "pmf",
+                lambda law: [0 * few[0], *few, 2 * few.sum(0)],
+            ),
+            inverted("a length's tail", lambda r: r.queue_lengths().marginal(0), "ccdf", lambda law: range(6)),
+            inverted("a workload's cdf", lambda r: r.workload().marginal(0), "cdf", lambda law: [0, law.mean()]),
+        ]
+    )
+
+
+def expansion(model: Any, memory: int) -> Pairs:
+    """Both solve one small truncated chain, so only rounding may part them."""
+    require_customers(model)
+    truncation = None
+    for total in (1, 2, 3, 5, 8, 12, 20):
+        if build_chain(model, Truncation(total=total), memory).states > MOST_EXPANDED_STATES:
+            break
+        truncation = Truncation(total=total)
+    if truncation is None:
+        raise TooLargeError(f"even with one customer the chain has more than {MOST_EXPANDED_STATES:,} states.")
+    direct, expanded = solve(model, 1e-11, truncation, memory).pi, perturb(model, 1e-9, truncation, memory)
+    resolvent = expanded.resolvent_of(1.0, expanded.coefficient(0), 1e-13)
+    if np.abs(resolvent - direct).sum() > 1e-7:  # rounding far outside the radius, or a fault that this would refuse
+        resolvent = expanded.at(1).pi
+    yield Pair("the stationary vector at ε = 1", Figures(direct, 1e-7 + 0 * direct), _exact(resolvent))
+    small = min(expanded.radius / 4, 1.0)
+    inside = expanded.at(small).pi
+    yield Pair("the series inside its radius", Figures(inside, 1e-7 + 0 * inside), _exact(expanded.series(small, 20)))
+
+
+def relation_for_lengths(model: Any, method: Method) -> Pairs:
+    relations, law = transforms.VisitRelations.of(method.result), method.result.queue_lengths()
+    z = _points("pgf", typical_sizes(law))
+
+    def pair(*epoch: Any) -> Callable[[], Pair]:
+        what = f"PGF at a {epoch[0].replace('_', ' ')} of {model.names[epoch[1]]!r}" if epoch else "PGF over time"
+        return lambda: Pair(
+            what, Figures(*relations.pgf(z, *epoch)), method.transform(what, method.result.queue_lengths(*epoch), z)
+        )
+
+    yield from _where_known(
+        [pair(), *(pair(at, queue) for queue in _asked(model) for at in ("service_start", "service_end"))]
+    )
+
+
+def relation_for_work(model: Any, method: Method) -> Pairs:
+    relations, law = transforms.VisitRelations.of(method.result), method.result.workload()
+    s = _points("lst", typical_sizes(law))
+    yield Pair("LST over time", Figures(*relations.lst(s)), method.transform("joint LST", law, s))
+
+
+def relation_for_departures(model: Any, method: Method) -> Pairs:
+    result, size = method.result, len(model.queues)
+    transforms.pgf_from_departures(model, [np.ones_like] * size, np.empty((0, size)))  # refuses before the work below
+    law = result.queue_lengths()
+    laws = [
+        result.queue_lengths("service_end", i) if queue.arrival_rate else law for i, queue in enumerate(model.queues)
+    ]
+    z, error = _points("pgf", typical_sizes(law)), max(law.resolution() for law in laws)
+    yield Pair(
+        "PGF over time",
+        Figures(*transforms.pgf_from_departures(model, laws, z, error)),
+        method.transform("joint PGF", law, z),
+    )
+
+
+def functional_equations(model: Any, method: Method) -> Pairs:
+    transforms.residing_residuals(model, np.sum, np.sum, np.empty((0, 2)))
+    first, second = (method.result.workload("visit_end", queue) for queue in (0, 1))
+    residuals = transforms.residing_residuals(model, first, second, _points("lst", typical_sizes(first)))
+    yield Pair(
+        "residual",
+        Figures(residuals, max(first.resolution(), second.resolution()) + 0 * residuals.real),
+        _exact(0 * residuals),
+    )
+
+
+def _admitted(model: Any, method: Method) -> Figures:
+    """The rate at which customers join each queue."""
+    require_customers(model)
+    if any(isinstance(queue.arrivals, ByPosition) for queue in model.queues) and any(q.capacity for q in model.queues):
+        raise UnsupportedError("with rates by position and a capacity, the model does not give the long-run rates.")
+    balance = check_stability(model)
+    if any(isinstance(queue.arrivals, ByPosition) for queue in model.queues) and not (balance.cycle and balance.proven):
+        raise UnsupportedError("with rates by position, this model does not give the long-run rates.")
+    lost = method.column("loss_probability")
+    return Figures(balance.arrival_rates * (1 - lost.values), balance.arrival_rates * lost.margins)
+
+
+def flow_balance(model: Any, method: Method) -> Pairs:
+    if isinstance(model, LevyModel):
+        yield Pair("share of time at work", _exact(check_work_stability(model)), method.serving())
+        return
+    rates, services = _admitted(model, method), np.array([queue.service.moment(1) for queue in model.queues])
+    yield Pair("share of time at work", Figures(rates.values * services, rates.margins * services), method.serving())
+
+
+def littles_law(model: Any, method: Method) -> Pairs:
+    rates, held = _admitted(model, method), method.column("mean_length")
+
+    def pair(queue: int) -> Callable[[], Pair]:
+        def question() -> Pair:
+            stay = method.figures(method.result.sojourn_time(queue).mean())
+            rate, slack = rates.values[queue], rates.margins[queue]
+            product = Figures(
+                rate * stay.values, (rate + slack) * stay.margins + slack * np.nan_to_num(stay.values, posinf=0)
+            )
+            return Pair(
+                f"mean length of {model.names[queue]!r}", Figures(held.values[queue], held.margins[queue]), product
+            )
+
+        return question
+
+    yield from _where_known(list(map(pair, _asked(model))))
+
+
+def conservation(model: Any, method: Method) -> Pairs:
+    weights, value = transforms.conservation_law(model)
+    waits, used = method.column("mean_wait"), weights > 0
+    if not used.any() or math.isinf(value):
+        raise UnsupportedError("the mean waits are infinite, or nobody waits, so the law says nothing.")
+    total = Figures(weights[used] @ waits.values[used], weights[used] @ waits.margins[used])
+    yield Pair("weighted mean waits", _exact(value), total)

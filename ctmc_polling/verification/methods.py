@@ -1,0 +1,97 @@
+"""The three methods on one model, each run when it is first needed."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ctmc_polling.errors import ConvergenceError, PollingError, TooLargeError, UnstableError
+from ctmc_polling.model.levy.system import LevyModel
+from ctmc_polling.model.system import Model
+from ctmc_polling.results.estimate import Figure
+from ctmc_polling.results.result import Result
+from ctmc_polling.simulation.result import Plan
+from ctmc_polling.simulation.simulate import Run
+from ctmc_polling.solving import solve
+from ctmc_polling.transforms.entry import analyze
+from ctmc_polling.verification.figures import AnyLaw, Figures, figures, transform_of
+
+SIMULATED_STEPS, FORMULA_STEPS = 3e7, 2e7
+COARSE_TOL = 1e-5
+
+
+class Method:
+    """`risk` is the chance that an estimate's margin is too small."""
+
+    def __init__(self, name: str, run: Callable[[], Result], risk: float = 0.5) -> None:
+        self.name = name
+        self._run = run
+        self._risk = risk
+        self._transforms: dict[tuple[str, bytes], Figures] = {}
+
+    @functools.cached_property
+    def _outcome(self) -> Result | PollingError:
+        try:
+            return self._run()
+        except UnstableError:
+            raise
+        except PollingError as error:
+            return error
+
+    @property
+    def result(self) -> Any:
+        if isinstance(self._outcome, PollingError):
+            raise self._outcome
+        return self._outcome
+
+    def figures(self, figure: Figure) -> Figures:
+        return figures(figure, self._risk)
+
+    def transform(self, what: str, law: AnyLaw, points: np.ndarray) -> Figures:
+        """`what` names the law, so that one that two comparisons need is evaluated once."""
+        if (key := (what, points.tobytes())) not in self._transforms:
+            self._transforms[key] = transform_of(law, points, self._risk)
+        return self._transforms[key]
+
+    def column(self, name: str) -> Figures:
+        """A column of the summary, or zeros if it has none. A missing figure is NaN, with an infinite margin."""
+        columns = self.result.summary().columns
+        if name not in columns:
+            return Figures(*np.zeros((2, len(self.result.model.queues))))
+        values, margins = self.figures(columns[name])
+        return Figures(values, np.where(np.isnan(values), np.inf, margins))
+
+    def serving(self) -> Figures:
+        """The share of time for which the server works at each queue."""
+        return self.figures(self.result.server_time().columns["serving"])
+
+
+def chain_method(model: Any, tol: float, max_memory: int) -> Method:
+    def run() -> Result:
+        try:
+            return solve(model, tol, None, max_memory)
+        except (TooLargeError, ConvergenceError):
+            if tol >= COARSE_TOL:
+                raise
+            return solve(model, COARSE_TOL, None, max_memory)
+
+    return Method("chain", run)
+
+
+def transform_method(model: Model | LevyModel) -> Method:
+    def run() -> Result:
+        analysis = analyze(model)
+        analysis.most_steps = FORMULA_STEPS
+        return analysis
+
+    return Method("transforms", run)
+
+
+def simulation_method(model: Model | LevyModel, seed: int, effort: int, risk: float) -> Method:
+    def run() -> Result:
+        steps = effort * SIMULATED_STEPS
+        simulator = Run(model, Plan(seed, [], 2**16 * effort, None), 30 * steps)
+        return simulator.for_time(steps / simulator.pace.steps, may_lengthen=True)
+
+    return Method("simulation", run, risk)

@@ -1,0 +1,123 @@
+"""Every cross-check that applies to a model."""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ctmc_polling.errors import ConvergenceError, TooLargeError, UnsupportedError
+from ctmc_polling.model import scope
+from ctmc_polling.model.levy.system import LevyModel
+from ctmc_polling.model.system import Model
+from ctmc_polling.results.questions import frugally
+from ctmc_polling.runtime import memory_limit, progress, validation
+from ctmc_polling.simulation.pace import pace_of
+from ctmc_polling.verification import comparisons
+from ctmc_polling.verification.comparisons import Pairs
+from ctmc_polling.verification.methods import Method, chain_method, simulation_method, transform_method
+from ctmc_polling.verification.reports import Check, Report
+
+# A simulated figure that looks wrong at the first risk is tried again, in a longer run, at the second.
+FIRST_RISK, SECOND_RISK, SECOND_EFFORT = 2e-4, 1e-7, 6
+COARSEST = 0.25  # a figure with a larger relative margin tells nothing
+
+_BKK = "Boxma, Kella and Kosiński"
+_BETWEEN_METHODS: dict[str, Callable[..., Pairs]] = {
+    "means": comparisons.means,
+    "queue lengths": comparisons.lengths,
+    "workloads": comparisons.workloads,
+    "epochs": comparisons.epochs,
+    "sojourn and cycle times": comparisons.times,
+}
+_ON_THE_CHAIN = [
+    ("lengths from visit epochs", f"{_BKK} (4), (5), (9)", comparisons.relation_for_lengths),
+    ("work from visit epochs", f"{_BKK}, Theorem 2", comparisons.relation_for_work),
+    ("lengths from departures", f"{_BKK} (10)", comparisons.relation_for_departures),
+    ("functional equations", "Saxena et al. (6.1)", comparisons.functional_equations),
+]
+_LAWS = [
+    ("flow balance", "what comes in is served", comparisons.flow_balance, ("chain", "simulation")),
+    ("Little's law", "Little (1961)", comparisons.littles_law, ("chain", "simulation")),
+    (
+        "pseudo-conservation law",
+        "Boxma and Groenendijk (1987)",
+        comparisons.conservation,
+        ("chain", "transforms", "simulation"),
+    ),
+]
+
+
+def verify(model: Model | LevyModel, tol: float = 1e-8, seed: int = 0, max_memory: float | str = "1 GB") -> Report:
+    """Check the methods against each other and against the laws that the model obeys.
+
+    `tol` and `max_memory` are for the chain, which falls back to 1e-5 if it cannot meet `tol`.
+    """
+    scope.require_model(model)
+    seed = validation.seed(seed)
+    tol = validation.tolerance(tol)
+    memory = memory_limit(max_memory)
+    pace_of(model)  # refuses an unstable model
+    exact = [chain_method(model, tol, memory), transform_method(model)]
+    first = _checks(model, memory, *exact, simulation_method(model, 2 * seed, 1, FIRST_RISK))
+    second = _checks(model, memory, *exact, simulation_method(model, 2 * seed + 1, SECOND_EFFORT, SECOND_RISK))
+    outcomes = []
+    for (name, source, pairs), (_, _, again) in zip(first, second, strict=True):
+        progress.info("checking %s", name)
+        with frugally():
+            check = _judged(name, source, pairs)
+        if check.status == "failed" and "simulation" in name:
+            check = check if (repeated := _judged(name, source, again)).status == "skipped" else repeated
+        outcomes.append(check)
+    return Report(outcomes)
+
+
+def _checks(model: Model | LevyModel, memory: int, *methods: Method) -> Iterator[tuple[str, str, Callable[[], Pairs]]]:
+    chain, formulas, _ = methods
+    for pair in itertools.combinations(methods, 2):
+        for name, comparison in _BETWEEN_METHODS.items():
+            yield (
+                f"{name}: {pair[0].name} against {pair[1].name}",
+                "independent methods",
+                functools.partial(comparison, model, *pair),
+            )
+    yield (
+        "inverted laws: chain against transforms",
+        "independent methods",
+        functools.partial(comparisons.inversions, model, chain, formulas),
+    )
+    yield (
+        "chain against perturbation",
+        "Saxena et al. (7.15), (7.19)",
+        functools.partial(comparisons.expansion, model, memory),
+    )
+    for name, source, relation in _ON_THE_CHAIN:
+        yield f"{name}: chain", source, functools.partial(relation, model, chain)
+    for name, source, law, names in _LAWS:
+        for method in (method for method in methods if method.name in names):
+            yield f"{name}: {method.name}", source, functools.partial(law, model, method)
+
+
+def _judged(name: str, source: str, pairs: Callable[[], Pairs]) -> Check:
+    worst, reason = None, "no figure is known precisely enough on both sides."
+    try:
+        for what, (first, first_margins), (second, second_margins) in pairs():
+            first, second, allowed = (
+                np.ravel(part) for part in np.broadcast_arrays(first, second, first_margins + second_margins)
+            )
+            with np.errstate(invalid="ignore"):  # two infinite figures give NaN, and are left out
+                gaps, allowed = np.abs(first - second), allowed + 1e-14
+            gaps = np.where((np.isnan(first) | np.isnan(second)) & np.isfinite(allowed), np.inf, gaps)
+            is_informative = allowed <= COARSEST * np.maximum(np.abs(first), 1)
+            for k in np.flatnonzero(~np.isnan(gaps) & (is_informative | (gaps > allowed))):
+                if worst is None or gaps[k] / allowed[k] > worst[0] / worst[1]:
+                    worst = float(gaps[k]), float(allowed[k]), f"{what}: {first[k]:.9g} against {second[k]:.9g}"
+    except (UnsupportedError, TooLargeError, ConvergenceError) as refusal:
+        if worst is None or worst[0] <= worst[1]:
+            return Check(name, source, "skipped", reason=str(refusal))
+    if worst is None:
+        return Check(name, source, "skipped", reason=reason)
+    gap, limit, reason = worst
+    return (
+        Check(name, source, "passed", gap, limit) if gap <= limit else Check(name, source, "failed", gap, limit, reason)
+    )
