@@ -14,13 +14,7 @@ from tests.support import manual
 @pytest.mark.parametrize("page", [page for page in manual.PAGES if manual.examples(page)])
 def test_python_examples_print_what_follows_them(page, capsys, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
-    names, printed = {}, None
-    for language, text in manual.blocks(page):
-        if language == "python":
-            exec(text, names)
-            printed = capsys.readouterr().out
-        elif language == "output":
-            assert printed.split() == text.split()
+    manual.run(page, capsys)
 
 
 @pytest.mark.parametrize(

@@ -28,7 +28,9 @@ AIM_AFTER_MISS = 1 / 3  # of the last aim
 COMPANION_RATIO = 20.0  # how many times less accurate the smaller chain is meant to be
 COMPANION_SAFETY = 3.0  # on the error that this ratio predicts
 SETTLED_SHARE = 0.2  # of a probability; one that the smaller chain moves by more may be wrong by any factor
-MEAN_FLOOR = 0.3  # of the error of the mean lengths, for a figure that the smaller chain leaves alone by chance
+# The smaller chain may leave a figure alone by chance, so these shares of the lengths' relative errors are added.
+MEAN_FLOOR = 0.3
+MOMENT_FLOOR = 0.15  # that of a higher moment is overstated by its order too
 SLOW_SHARE = 0.25  # of a cap; a tail that decays over more is one that the smaller chain does not see
 EXTRAPOLATION_SAFETY = 2.0  # on the length over which a tail decays beyond its cap
 EPOCH_LEVERAGE = 4.0  # both a law at an epoch and its normalisation can be off

@@ -26,6 +26,8 @@ from ctmc_polling.model.parameters import with_faster_customers
 from ctmc_polling.model.stability import check_stability
 from ctmc_polling.perturbation.conditions import Conditions, sufficient_conditions
 from ctmc_polling.perturbation.series import Series
+from ctmc_polling.results.estimate import Figure
+from ctmc_polling.results.laws import JointCountLaw
 from ctmc_polling.results.points import as_points
 from ctmc_polling.runtime import Budget, memory_budget, memory_limit
 
@@ -69,20 +71,23 @@ class PollingExpansion(Expansion):
     def mean_length(self, queue: int | str, order: int = 10) -> Series:
         """The mean length of a queue as a series in ε."""
         position = self.chain.model.position(queue)
-        return self._series(lambda law: law.mean[position], order)
+        return self._series(lambda law: law.mean[position], lambda law: law.mean()[position], order)
 
     def pgf(self, z: Any, order: int = 10) -> Series:
         """The joint PGF at one point as a series in ε."""
         point = as_points("z", z, len(self.chain.model.queues), complex)
         if point.ndim > 1:
             raise ModelError(f"z must be one point, not an array of shape {point.shape}.")
-        return self._series(lambda law: law.pgf(point), order)
+        return self._series(lambda law: law.pgf(point), lambda law: law.pgf(point), order)
 
     def conditions(self) -> Conditions:
         """The sufficient conditions of Saxena et al., section 7.2, for their model of two residing queues."""
         return sufficient_conditions(self.chain.model, lambda: self.radius)
 
-    def _series(self, measure: Callable[[Lengths], Any], order: int) -> Series:
+    def _series(
+        self, measure: Callable[[Lengths], Any], figure: Callable[[JointCountLaw], Figure], order: int
+    ) -> Series:
+        """`measure` takes a coefficient, and `figure` asks the same of the law at some ε."""
         order = checked_order(order)
         coefficients = self.expand(measure, order)
 
@@ -93,11 +98,7 @@ class PollingExpansion(Expansion):
             smaller = coefficients if self._smaller is None else self._smaller.expand(measure, order)
             return np.abs(coefficients - smaller) + rounding
 
-        def exact(eps: float) -> Any:
-            solution = self.at(eps)
-            return measure(Lengths(solution.chain.space.lengths, solution.pi, self._longest))
-
-        return Series(coefficients, errors, self.inside_radius, exact)
+        return Series(coefficients, errors, self.inside_radius, lambda eps: figure(self.at(eps).queue_lengths()))
 
     def expand(self, measure: Callable[[Lengths], Any], order: int) -> np.ndarray:
         # A measure is linear in the probabilities, so it takes a coefficient in their place.

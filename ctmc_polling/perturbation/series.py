@@ -1,6 +1,7 @@
 """One figure as a power series in ε, with its partial sums and its Padé approximants."""
 
 import functools
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,7 +10,9 @@ import numpy as np
 from numpy.polynomial.polynomial import polyval
 from scipy.linalg import LinAlgWarning, solve, toeplitz
 
+from ctmc_polling.errors import ConvergenceError, UnstableError
 from ctmc_polling.markov.perturbation_series import checked_eps
+from ctmc_polling.results.estimate import Figure, with_error
 from ctmc_polling.results.tables import aligned
 from ctmc_polling.runtime import validation
 
@@ -17,7 +20,7 @@ from ctmc_polling.runtime import validation
 class Approximant(NamedTuple):
     """A Padé approximant's value, its distance from the resolvent's, and its two degrees."""
 
-    value: Any
+    value: Figure
     gap: float
     degrees: tuple[int, int]
 
@@ -44,36 +47,54 @@ class Series:
         inside_radius: Callable[[float], float],
         exact: Callable[[float], Any],
     ) -> None:
-        self.coefficients, self._errors, self.inside_radius, self._exact = coefficients, errors, inside_radius, exact
+        self._terms = coefficients
+        self._errors = errors
+        self._inside_radius = inside_radius
+        self._exact = exact
+
+    @property
+    def coefficients(self) -> Figure:
+        """The terms, each with its error."""
+        return with_error(self._terms, self.errors)
 
     @functools.cached_property
     def errors(self) -> np.ndarray:
         """An estimate of each coefficient's error: how much it moves when the truncation shrinks by a fifth."""
         return self._errors()
 
-    def partial_sum(self, eps: float) -> Any:
-        """The sum of all the terms here. It refuses outside the radius."""
-        return polyval(self.inside_radius(eps), self.coefficients).item()
+    def partial_sum(self, eps: float) -> Figure:
+        """The sum of all the terms here. Its error is against the model at `eps`. It refuses outside the radius."""
+        eps = self._inside_radius(eps)
+        return self._against_the_model(polyval(eps, self._terms).item(), eps)
+
+    def _against_the_model(self, value: complex, eps: float) -> Figure:
+        try:
+            exact = self._exact(eps)
+        except (UnstableError, ConvergenceError):
+            return with_error(value, math.inf)
+        return with_error(value, abs(value - exact) + exact.error)
 
     def pade(self, eps: float, denominator: int | None = None) -> Approximant:
         """The Padé approximant that uses all the terms, by default with half, up to 20, in its denominator.
 
         The degree of the denominator is lowered while the terms do not determine it.
         """
-        eps, order = checked_eps(eps), len(self.coefficients) - 1
+        eps, order = checked_eps(eps), len(self._terms) - 1
         degree = min(order // 2, 20) if denominator is None else validation.whole("denominator", denominator, 0, order)
-        sizes = np.abs(self.coefficients)
+        sizes = np.abs(self._terms)
         # In a unit of ε where the terms are alike in size, the equations are as well scaled as they can be.
         unit = (sizes[0] / sizes[-1]) ** (1 / order) if order and sizes[-1] > sizes[0] > 0 else 1.0
-        terms = self.coefficients * unit ** np.arange(order + 1)
+        terms = self._terms * unit ** np.arange(order + 1)
         while (bottom := _denominator(terms, degree)) is None:
             degree -= 1
         top = np.convolve(terms, bottom)[: order - degree + 1]
         with np.errstate(all="ignore"):  # at a pole of the approximant the gap says all there is to say
             value = np.divide(polyval(eps / unit, top), polyval(eps / unit, bottom)).item()
-        return Approximant(value, float(abs(value - self._exact(eps))), (order - degree, degree))
+        return Approximant(
+            self._against_the_model(value, eps), float(abs(value - self._exact(eps))), (order - degree, degree)
+        )
 
     def __repr__(self) -> str:
-        terms = zip(self.coefficients, self.errors, strict=True)
+        terms = zip(self._terms, self.errors, strict=True)
         rows = [[str(m), f"{value:.10g}", f"{error:.1e}"] for m, (value, error) in enumerate(terms)]
         return aligned([["order", "coefficient", "error"], *rows], left=0)

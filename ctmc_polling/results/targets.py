@@ -33,4 +33,4 @@ def tail_shortfall(values: ArrayLike, errors: ArrayLike, tol: float) -> float:
     """Infinite for a probability without a digit, unless it is known to be too small to need one."""
     values, errors = np.broadcast_arrays(values, errors)
     is_held = values + errors >= LEAST_TAIL
-    return shortfall(errors[is_held], of_tail(tol) * np.where(errors > values, 0.0, values)[is_held])
+    return shortfall(errors[is_held] / of_tail(tol), np.where(errors > values, 0.0, values)[is_held])

@@ -6,9 +6,11 @@ resident size would not do: it also counts imports, the compiler and whatever ot
 
 import contextlib
 import contextvars
+import functools
 import gc
 import math
 import re
+import time
 import types
 import weakref
 from collections.abc import Callable, Iterable, Iterator
@@ -20,8 +22,12 @@ from ctmc_polling.runtime.machine import free_memory
 
 HUGE = 2**24  # from this many states on, the solver spends time to spare memory
 DEFAULT_SHARE = 0.8  # of the free memory; the rest is for the estimates' errors and for other programs
+# Counting what is in use takes milliseconds, so after a count this share of the rest is granted unchecked, for a while.
+CREDIT_SHARE = 0.25
+CREDIT_SECONDS = 1.0
 # An array is looked for inside objects of these packages only. Any other would lead into the compiler.
 _SEARCHED = frozenset({"builtins", "collections", "ctmc_polling", "functools", "scipy"})
+_WITHOUT_ARRAYS = "ctmc_polling.dynamics", "ctmc_polling.model"  # but with very many objects
 
 Owner = TypeVar("Owner")
 Result = TypeVar("Result")
@@ -35,6 +41,8 @@ class Budget:
 
     def __init__(self, limit: float = math.inf, advice: str = "", release: Callable[[], bool] | None = None) -> None:
         self.limit = limit
+        self.credit = 0.0  # the bytes that may still be asked for without a new count
+        self.credit_until = 0.0
         self._advice = advice
         # Weak, so that a result is freed at once and does not wait for the cycle collector.
         self._release = release and weakref.WeakMethod(release)
@@ -131,9 +139,14 @@ def usable_memory() -> int:
 
 def require_memory(size: float, what: str) -> None:
     """Refuse a step that would take `size` more bytes at its peak, unless they are left."""
-    if size <= (left := usable_memory()):
-        return
     budget = current_budget()
+    if size <= budget.credit and time.monotonic() < budget.credit_until:
+        budget.credit -= size
+        return
+    if size <= (left := usable_memory()):
+        budget.credit = CREDIT_SHARE * (left - size)
+        budget.credit_until = time.monotonic() + CREDIT_SECONDS
+        return
     limit = f"the machine has {bytes_in_words(left)} to spare"
     if size > budget.limit - (held := budget.held()):
         limit = f"max_memory allows {bytes_in_words(budget.limit)}, of which {bytes_in_words(held)} are in use"
@@ -164,6 +177,13 @@ def _array_bytes(roots: Iterable[Any]) -> int:
                 total += item.nbytes
         elif isinstance(item, types.FunctionType):
             unseen += item.__closure__ or ()
-        elif not isinstance(item, type | types.ModuleType) and type(item).__module__.partition(".")[0] in _SEARCHED:
+        elif _may_hold_arrays(type(item)):
             unseen += gc.get_referents(item)
     return total
+
+
+@functools.cache
+def _may_hold_arrays(kind: type) -> bool:
+    if issubclass(kind, type | types.ModuleType) or kind.__module__.startswith(_WITHOUT_ARRAYS):
+        return False
+    return kind.__module__.partition(".")[0] in _SEARCHED

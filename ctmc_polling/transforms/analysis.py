@@ -16,9 +16,10 @@ from ctmc_polling.results.tables import Error, Table
 from ctmc_polling.runtime import Budget, validation
 from ctmc_polling.transforms.calculus.curves import Bernstein
 from ctmc_polling.transforms.calculus.times import Exponent, Time
+from ctmc_polling.transforms.durations import Duration
 from ctmc_polling.transforms.inversion.laplace import Singularities
 from ctmc_polling.transforms.joint_sources import JointCounts, JointWork
-from ctmc_polling.transforms.sources import Duration, Setting
+from ctmc_polling.transforms.sources import Setting
 
 
 def setting_for(

@@ -25,9 +25,10 @@ from ctmc_polling.transforms.calculus.curves import BernsteinOf
 from ctmc_polling.transforms.calculus.numerics import ValueWithError
 from ctmc_polling.transforms.calculus.series import Series, Values
 from ctmc_polling.transforms.calculus.times import time_of
+from ctmc_polling.transforms.durations import Duration
 from ctmc_polling.transforms.joint_sources import JointCounts, JointWork, along
 from ctmc_polling.transforms.process import BranchingProcess
-from ctmc_polling.transforms.sources import Duration, Formula
+from ctmc_polling.transforms.sources import Formula
 from ctmc_polling.transforms.waiting.orders import GatedWait
 from ctmc_polling.transforms.waiting.overtaking import OvertakenWait
 
@@ -82,7 +83,8 @@ class _BranchingAnalysis(Analysis):
     def _exact(self, formula: Callable[[Values], ValueWithError]) -> Formula:
         def checked(points: Values) -> Values:
             value, error = formula(points)
-            if not (error <= self._setting.error).all():
+            size = 1.0 if isinstance(value, Series) else np.maximum(np.abs(value), 1)
+            if not (error <= self._setting.error * size).all():
                 raise ConvergenceError(
                     f"the formula is a difference of nearly equal transforms here, which leaves an error of "
                     f"{error.max():.0e}. That happens at a queue with hardly any arrivals. A larger tol allows it. "
@@ -264,6 +266,7 @@ class CustomerAnalysis(_BranchingAnalysis):
         if isinstance(service.law, Deterministic) and size is None:
             size = service.mean  # a constant is added after the inversion
         shift = size if size and with_service else 0.0
+        setting = setting._replace(is_costly=order in ("ps", "sjf"))
         if gated and size and order in ("ps", "sjf"):
             singularities = setting.singularities._replace(
                 corners=[size, *(c for c in setting.singularities.corners if c != size)]
@@ -280,11 +283,16 @@ class CustomerAnalysis(_BranchingAnalysis):
             formula: Formula = lambda s: gated.lst(s, adds_service)  # noqa: E731
         else:
             wait = self._fcfs_wait(queue)
+            setting = setting._replace(is_costly=not self._is_never_overtaken(queue))
             formula = (lambda s: wait(s) * (1 - service(s))) if adds_service else wait
         own = shift + adds_service * service.mean
         return Duration(
             formula, setting, (lambda: self._mean_wait(queue) + own) if self._is_blind(queue) else None, shift
         )
+
+    def _is_never_overtaken(self, queue: int) -> bool:
+        chances = scope.picking(self.model.queues[queue].discipline)
+        return bool(self._cycle.steady_rate(queue)) and chances in ((1, 0), (1, 1))
 
     def _fcfs_wait(self, queue: int) -> Formula:
         """Under gated and exhaustive service, those behind a customer who starts came during its wait.
@@ -292,8 +300,7 @@ class CustomerAnalysis(_BranchingAnalysis):
         So the wait's LST is the PGF of Boxma, Kella and Kosiński (5) at 1 − s/λ. For gated service that is
         Boxma, Bruin and Fralix (16), and under a global gate their section 5.1.1, which is a waiting time.
         """
-        chances, rate = scope.picking(self.model.queues[queue].discipline), self._cycle.steady_rate(queue)
-        if rate and chances in ((1, 0), (1, 1)):
+        if (rate := self._cycle.steady_rate(queue)) and self._is_never_overtaken(queue):
             others = self._exact(lambda y: self._relations.at_services(queue, y, False))
             return along(others, np.eye(1, self._cycle.size, queue)[0] / rate)
         if self._cycle.types > self._cycle.size:

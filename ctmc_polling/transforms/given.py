@@ -10,11 +10,12 @@ from ctmc_polling.results.laws import DurationLaw
 from ctmc_polling.results.points import as_points
 from ctmc_polling.runtime import validation
 from ctmc_polling.transforms.calculus.series import Series, Values
+from ctmc_polling.transforms.durations import Duration
 from ctmc_polling.transforms.inversion import lattice, vetting
 from ctmc_polling.transforms.inversion.functions import as_function
 from ctmc_polling.transforms.inversion.laplace import Singularities
 from ctmc_polling.transforms.inversion.probing import ProbingInverse
-from ctmc_polling.transforms.sources import Duration, Setting
+from ctmc_polling.transforms.sources import Setting
 
 
 def invert_pgf(pgf: Any, shape: int | Sequence[int]) -> tuple[np.ndarray, np.ndarray]:

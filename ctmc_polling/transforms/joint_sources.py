@@ -10,8 +10,10 @@ from ctmc_polling.errors import TooLargeError
 from ctmc_polling.results.estimate import Figure, plain, with_error
 from ctmc_polling.results.laws import correlations
 from ctmc_polling.transforms.calculus.series import Series, column, infinite_if_missing
+from ctmc_polling.transforms.counts import Count
+from ctmc_polling.transforms.durations import Duration
 from ctmc_polling.transforms.inversion import lattice
-from ctmc_polling.transforms.sources import Count, Duration, Formula, Setting
+from ctmc_polling.transforms.sources import Formula, Setting
 
 LONGEST_PAIRED = 256  # lengths along one side of the joint law of two queues
 

@@ -17,8 +17,9 @@ from ctmc_polling.transforms.analysis import Analysis, Decomposition, HeavyTraff
 from ctmc_polling.transforms.calculus.curves import BernsteinOf, either
 from ctmc_polling.transforms.calculus.series import Series, Values, zeros
 from ctmc_polling.transforms.calculus.times import Time, time_of
+from ctmc_polling.transforms.durations import Duration
 from ctmc_polling.transforms.joint_sources import JointCounts, JointWork
-from ctmc_polling.transforms.sources import Duration, Formula
+from ctmc_polling.transforms.sources import Formula
 
 
 def residing_times(model: Model) -> list[Time]:

@@ -40,8 +40,8 @@ def names():
         for name in package.__all__:
             thing = getattr(package, name)
             if not inspect.ismodule(thing):
-                is_error = inspect.isclass(thing) and issubclass(thing, Exception)
-                yield f"{prefix}.{name}{'' if is_error else signature(thing)}"
+                is_made_for_one = inspect.isclass(thing) and issubclass(thing, Exception | cp.Result | cp.Estimate)
+                yield f"{prefix}.{name}{'' if is_made_for_one else signature(thing)}"
 
 
 def results():

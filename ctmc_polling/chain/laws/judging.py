@@ -22,7 +22,7 @@ def moment_error(stage: Stage, value_of: ValueOf, order: int, size: ArrayLike) -
     with np.errstate(invalid="ignore"):
         unseen = np.nan_to_num(stage.unseen_error(order) * np.asarray(size), nan=np.inf, posinf=np.inf)
     noise = stage.noise * 2.0 ** (order - 1) + order * controls.ROUNDING
-    return np.maximum(stage.change(value_of, order), unseen) + noise * np.asarray(size)
+    return stage.change(value_of, order) + unseen + noise * np.asarray(size)
 
 
 def moment_trial(values: ArrayLike, errors: ArrayLike, order: int, tol: float) -> Trial:

@@ -96,7 +96,8 @@ class Stationary(Stage):
 
     @property
     def mass(self) -> float:
-        return min(self.solved.cut_error.mass, 1.0) if self.solved.cut_error.size < 1 else 1.0
+        size, mass, is_proven, _ = self.solved.cut_error
+        return min(mass if is_proven and size < 1 else max(mass, size**2 / controls.UNKNOWN_FROM**2), 1.0)
 
     @property
     def kind(self) -> Kind:
@@ -189,13 +190,15 @@ class Stationary(Stage):
         return difference * max(measured_gain, controls.COMPANION_SAFETY / max(min(ratio, 1e3) - 1, 0.3))
 
     def unseen_error(self, order: int) -> float:
+        if self.size == math.inf:
+            return math.inf
         lengths = self.lengths(Epoch())
-        slow = [
-            order * error * overshoot.moment(order - 1, only_slow=True) / lengths.of_sum((queue,)).moment(order)
-            for queue, (error, overshoot) in enumerate(zip(self.mean_errors, self.overshoots, strict=True))
-            if lengths.mean[queue] > 0
-        ]
-        return max([controls.MEAN_FLOOR * self.size, *slow]) if self.size < math.inf else math.inf
+        errors = [controls.MEAN_FLOOR * self.size]
+        for queue in np.flatnonzero(lengths.mean * self.size).tolist():
+            overshoot = self.overshoots[queue]
+            reach = controls.MOMENT_FLOOR * overshoot.moment(order - 1) + overshoot.moment(order - 1, only_slow=True)
+            errors.append(order * self.mean_errors[queue] * reach / lengths.of_sum((queue,)).moment(order))
+        return max(errors)
 
     @functools.cached_property
     def _losses(self) -> list[accuracy.Losses]:

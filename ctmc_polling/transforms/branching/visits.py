@@ -80,6 +80,7 @@ class Passage(Bernstein):
     def __init__(self, variance: float) -> None:
         super().__init__()
         self.variance = variance
+        self.abscissa = 1 / (2 * variance)
 
     def values(self, s: np.ndarray) -> np.ndarray:
         return 2 * s / (1 + np.sqrt(1 + 2 * self.variance * s))

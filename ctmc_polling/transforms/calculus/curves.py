@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ctmc_polling.errors import UnsupportedError
 from ctmc_polling.transforms.calculus.numerics import (
     ROUNDING,
     ValueWithError,
@@ -19,10 +20,15 @@ from ctmc_polling.transforms.calculus.numerics import (
 from ctmc_polling.transforms.calculus.series import Series, Values, constant, moments, zeros
 
 
+class DivergenceError(UnsupportedError):
+    """A real point lies where a transform does not exist, though its formula may go on."""
+
+
 class Bernstein:
     """f(s) = E[1 − exp(−sX)], where E may be any measure on (0, ∞)."""
 
     noise = 0.0  # the absolute error of values near 0, for one whose relative error is not small there
+    abscissa = math.inf  # f converges for Re s > −abscissa
 
     def __init__(self) -> None:
         self._known: list[float] = [0.0]
@@ -56,7 +62,7 @@ class Bernstein:
 
     def __call__(self, s: Values) -> Values:
         if not isinstance(s, Series):
-            return self.values(s)
+            return self.values(self._converging(s))
         base, taylor = s.constant, self.at_zero(s.degree)
         if not base.any():
             return s.into(taylor)
@@ -68,12 +74,12 @@ class Bernstein:
         if isinstance(s, Series) or self.noise:
             return self.slope(zeros(s), s)
         tiny = np.abs(s) < 1e-200
-        return np.where(tiny, self.mean, self.values(s) / np.where(tiny, 1, s))
+        return np.where(tiny, self.mean, self.values(self._converging(s)) / np.where(tiny, 1, s))
 
     def slope(self, a: Values, b: Values) -> Values:
         """(f(a) − f(b)) / (a − b), also where a = b."""
         if not isinstance(a, Series):
-            return self._slope_at_points(*np.broadcast_arrays(a, b))
+            return self._slope_at_points(*np.broadcast_arrays(self._converging(a), self._converging(b)))
         start, end = constant(a), constant(b)
         if start.any() or (end != end.flat[0]).any() or end.flat[0].imag:
             return (self(a) - self(b)) / (a - b)
@@ -108,6 +114,12 @@ class Bernstein:
             return Series(table, (order,))
 
         return refined(integral, "a service time").terms
+
+    def _converging(self, s: np.ndarray) -> np.ndarray:
+        """Only real points are checked. A search along the real axis finds how far the complex ones may go."""
+        if self.abscissa < math.inf and not np.iscomplexobj(s) and np.min(s, initial=0) <= -self.abscissa:
+            raise DivergenceError(f"a transform was asked for at {np.min(s):g}, where it does not exist.")
+        return s
 
     def _slope_at_points(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         def direct(a: np.ndarray, b: np.ndarray) -> ValueWithError:

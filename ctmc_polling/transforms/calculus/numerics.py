@@ -26,7 +26,9 @@ def _root(step: Callable[..., np.ndarray], points: list[np.ndarray], contraction
     residual = step(np.zeros_like(arguments[0]), *arguments)
     noise = np.abs(step(np.zeros_like(residual), *(part * (1 + ROUNDING) for part in arguments)) - residual)
     # Other roots lie outside the half plane. Its edge moves below 0 only for arguments beyond the domain.
-    edge = np.minimum(4 * residual.real / (1 - contraction), 0)
+    edge = np.zeros(len(residual))
+    if any((part.real < 0).any() for part in arguments):
+        edge = np.minimum(4 * step(edge, *(part.real for part in arguments)).real / (1 - contraction), 0)
     root = np.zeros_like(residual)
     gain = np.ones_like(root)
     failures = np.zeros(len(root), int)
@@ -47,6 +49,8 @@ def _root(step: Callable[..., np.ndarray], points: list[np.ndarray], contraction
         residual = np.where(is_taken, found, residual)
         failures = np.where(is_taken, 0, failures + 1)
         is_done = (np.abs(residual) <= rounding) | (failures == len(DAMPINGS))
+        if (is_done & (edge < 0) & ~(np.abs(residual) <= 1e4 * rounding)).any():
+            raise ConvergenceError("the equation of a busy period has no root this far beyond its domain.")
         roots[places[is_done]] = (root + residual)[is_done]
         if is_done.all():
             return roots.reshape(shape)

@@ -55,6 +55,7 @@ class _Exponentials(Time):
     def __init__(self, law: distributions.Law) -> None:
         super().__init__(law)
         self.weights, _, self.rates = law.phases()
+        self.abscissa = float(self.rates[self.weights > 0].min())
 
     def values(self, s: np.ndarray) -> np.ndarray:
         return s / (self.rates[0] + s) if len(self.rates) == 1 else s * _mixed(s, self.weights, self.rates, 1)
@@ -80,7 +81,7 @@ class _Gamma(Time):
     def __init__(self, law: distributions.Gamma | distributions.Erlang) -> None:
         super().__init__(law)
         self.shape = law.shape if isinstance(law, distributions.Gamma) else float(law.stages)
-        self.rate = self.shape / law.mean
+        self.rate = self.abscissa = self.shape / law.mean
 
     def values(self, s: np.ndarray) -> np.ndarray:
         if self.shape not in (1, 2, 3, 4, 5, 6):
@@ -129,6 +130,7 @@ class _Phased(Time):
             basis.conj().sum(axis=0),
             self.phases.exits @ basis.conj(),
         )
+        self.abscissa = float(-self.upper.diagonal().real.max())
         self.links = [np.flatnonzero(self.upper[:j, j]) for j in range(len(self.upper))]
 
     def _resolved(self, rows: np.ndarray, s: np.ndarray) -> np.ndarray:
@@ -307,6 +309,10 @@ class Exponent(Bernstein):
         self.process = process
         self.jump = time_of(process.jump) if isinstance(process, processes.CompoundPoisson) else None
         self.is_light = self.jump.is_light if self.jump else isinstance(process, processes.GammaProcess)
+        if isinstance(process, processes.GammaProcess):
+            self.abscissa = 1 / process.scale
+        elif self.jump:
+            self.abscissa = self.jump.abscissa
         if abs(self.values(np.array([1e-30 + 0j]))[0].real / 1e-30 - self.mean) > 0.1 * self.mean:
             # A user's 1 − exp(−s) has the rounding error of its terms, which are about its value far out.
             self.noise = ROUNDING * max(1.0, abs(self.values(np.array([1e3 / self.mean + 0j]))[0]))
