@@ -73,13 +73,20 @@ def test_solutions_of_version_1_give_the_figures_that_they_gave(name):
     now = solution.summary().to_dict()
     assert (now["states"], now["truncation"], now["error"]) == (then["states"], then["truncation"], then["error"])
     for old, new in zip(then["queues"], now["queues"], strict=True):
+        assert old.pop("name") == new["name"]
         assert {key: new[key] for key in old} == pytest.approx(old, rel=1e-12)
 
 
 def test_a_sweep_of_version_1_goes_on_without_solving_again(monkeypatch, tmp_path):
     shutil.copy(STORED / "sweep.csv", tmp_path)
     monkeypatch.delattr("ctmc_polling.sweeps.workers.answer")
-    table = cp.sweep(MODEL, {"load": [0.2, 0.4]}, quantiles=[0.9], output=tmp_path / "sweep.csv", tol=1e-4).to_pandas()
+    table = cp.sweep(
+        cp.load_model(STORED / "model.toml"),
+        {"load": [0.2, 0.4]},
+        quantiles=[0.9],
+        output=tmp_path / "sweep.csv",
+        tol=1e-4,
+    ).to_pandas()
     then, rewritten = (pd.read_csv(folder / "sweep.csv", float_precision="round_trip") for folder in (STORED, tmp_path))
     kept = then.columns.drop(["point", "check"])
     assert table[kept].equals(then[kept])

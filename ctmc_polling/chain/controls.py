@@ -28,6 +28,7 @@ AIM_AFTER_MISS = 1 / 3  # of the last aim
 COMPANION_RATIO = 20.0  # how many times less accurate the smaller chain is meant to be
 COMPANION_SAFETY = 3.0  # on the error that this ratio predicts
 SETTLED_SHARE = 0.2  # of a probability; one that the smaller chain moves by more may be wrong by any factor
+SHARP_ENOUGH = 1e-9  # the relative error of a bounded figure that is not worth a smaller chain
 # The smaller chain may leave a figure alone by chance, so these shares of the lengths' relative errors are added.
 MEAN_FLOOR = 0.3
 MOMENT_FLOOR = 0.15  # that of a higher moment is overstated by its order too

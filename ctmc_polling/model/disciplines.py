@@ -1,11 +1,12 @@
 """The built-in disciplines, each written with the public Automaton, Decide, Move, Serve and Wait."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from ctmc_polling.errors import UnsupportedError
+from ctmc_polling.errors import ModelError, UnsupportedError
 from ctmc_polling.model.automata.definition import Automaton, Discipline, Unlimited, program_of
 from ctmc_polling.model.automata.modes import Decide, Mode, Move, Serve, Wait
 from ctmc_polling.model.distributions import Law
@@ -241,7 +242,11 @@ def named(discipline: Discipline) -> Discipline:
 
     if type(discipline) is not Automaton:
         return discipline
-    return next((known for known in _look_alikes(discipline) if graph(known) == graph(discipline)), discipline)
+    for known in _look_alikes(discipline):
+        with contextlib.suppress(ModelError):  # with p = 0 some have no automaton
+            if graph(known) == graph(discipline):
+                return known
+    return discipline
 
 
 def _look_alikes(automaton: Automaton) -> Iterator[Discipline]:

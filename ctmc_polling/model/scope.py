@@ -189,14 +189,17 @@ _TRANSFORMED = CUSTOMERS | ANY_LAW | {Trait.SIZE_BASED_ORDER, "arrivals", "route
 
 SPARSE_CHAIN = Scope("the sparse chain", MARKOVIAN | PHASE_TYPE, _why_no_chain)
 BRANCHING_PROCESS = Scope(
-    "analyze", _TRANSFORMED | BRANCHING | {d.Bernoulli, ByPosition, Table}, _why_no_transform, _branching_assumptions
+    "the transform method",
+    _TRANSFORMED | BRANCHING | {d.Bernoulli, ByPosition, Table},
+    _why_no_transform,
+    _branching_assumptions,
 )
-RESIDING_TIMES = Scope("analyze", _TRANSFORMED | {d.Residing}, _why_no_transform, _residing_assumptions)
-LEVY_TRANSFORMS = Scope("analyze", WORK | ANY_LAW | {processes.LaplaceExponent})
+RESIDING_TIMES = Scope("the transform method", _TRANSFORMED | {d.Residing}, _why_no_transform, _residing_assumptions)
+LEVY_TRANSFORMS = Scope("the transform method", WORK | ANY_LAW | {processes.LaplaceExponent})
 # The relations between transforms hold under any discipline and route.
 RELATIONS = Scope("this relation", _TRANSFORMED | BRANCHING | LIMITED | AUTOMATA | {Table, Random}, _why_no_transform)
 SIMULATOR = Scope(
-    "simulate",
+    "the simulator",
     MARKOVIAN | WORK | ANY_LAW | {Trait.SIZE_BASED_ORDER},
     lambda use: (
         "An input that is known only by its exponent gives no path." * (use.feature == processes.LaplaceExponent)

@@ -79,6 +79,7 @@ class Run:
 
     def __init__(self, model: Model | LevyModel, plan: Plan, max_steps: float) -> None:
         scope.require("simulate", model)
+        model = model.with_named_disciplines() if isinstance(model, Model) else model
         self.pace = pace_of(model)
         self._model = model
         self._plan = plan

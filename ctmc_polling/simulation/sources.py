@@ -211,7 +211,7 @@ class _Joint(_Sampled, Generic[Marginal]):
 
         def correlations(cov: np.ndarray) -> np.ndarray:
             spreads = np.sqrt(np.einsum("rii->ri", cov))
-            return cov / (spreads[:, :, None] * spreads[:, None, :])
+            return (cov / (spreads[:, :, None] * spreads[:, None, :])).clip(-1, 1)
 
         found = self._of_covariances(correlations)
         spreads = np.sqrt(np.abs(np.diag(self._of_covariances(lambda cov: cov).value)))

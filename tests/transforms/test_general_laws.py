@@ -131,8 +131,9 @@ def test_far_tails_keep_some_digits_or_are_refused():
     assert wait.ccdf(40) == pytest.approx(0.5 * math.exp(-20), rel=1e-3, abs=0)
     assert wait.icdf([0.2, 0.75, 1 - 1e-6, 1]) == close([0, 2 * math.log(2), 2 * math.log(5e5), math.inf], 1e-8)
     assert wait.pdf([0, 1e-3, 3]) == close(0.25 * np.exp(-np.array([0, 1e-3, 3]) / 2), 1e-7)
+    assert wait.iccdf(1e-14) == pytest.approx(2 * math.log(5e13), rel=1e-6)
     with pytest.raises(cp.ConvergenceError):
-        wait.icdf(1 - 1e-14)
+        cp.analyze(cp.Model([queue(0.5, cp.Lomax(9, 8))])).waiting_time(0).ccdf(500)
 
 
 SERVICES = {

@@ -38,8 +38,8 @@ def _blind(shortfall: float) -> float:
 
 def covariance_trial(values: np.ndarray, errors: np.ndarray, tol: float) -> Trial:
     spreads = np.sqrt(np.outer(values.diagonal(), values.diagonal()))
-    allowed = targets.of_moment(2, tol) * np.maximum(np.abs(values), targets.LEAST_CORRELATION * spreads)
-    return Trial(with_error(values, errors), _blind(targets.shortfall(errors[spreads > 0], allowed[spreads > 0])))
+    sizes = np.maximum(np.abs(values), targets.LEAST_CORRELATION * spreads)[spreads > 0]
+    return Trial(with_error(values, errors), _blind(targets.shortfall(errors[spreads > 0], targets.of_moment(2, tol) * sizes)))
 
 
 def sharpened(stage: Stage, value_of: ValueOf, size: ArrayLike, floor: ArrayLike, uniform: ArrayLike) -> np.ndarray:
@@ -47,8 +47,9 @@ def sharpened(stage: Stage, value_of: ValueOf, size: ArrayLike, floor: ArrayLike
 
     The smaller chain tells it more sharply, but only where it moves the figure by little beside its `size`.
     """
+    is_needless = is_frugal() or np.all(np.less_equal(uniform, controls.SHARP_ENOUGH * np.minimum(size, 1)))
     try:
-        change = np.inf if is_frugal() else stage.change(value_of, 2)
+        change = np.inf if is_needless else stage.change(value_of, 2)
     except TooLargeError:
         change = np.inf
     is_settled = change < controls.SETTLED_SHARE * np.asarray(size)
