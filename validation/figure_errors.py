@@ -5,6 +5,7 @@ import collections
 import contextlib
 import dataclasses
 import multiprocessing
+import sys
 
 import numpy as np
 
@@ -113,9 +114,7 @@ def reference_for(solution):
     factor = max(1.5, np.log(REFERENCE_ERROR) / np.log(min(largest.size, 0.01) or REFERENCE_ERROR))
     limit = (int(factor * total) + 2 * int(weights.max()), weights) if weights.any() else ()
     truncation = cp.Truncation((factor * caps + 2).astype(int), *limit)
-    reference = cp.solve(solution.model, 1e-11, truncation, REFERENCE_MEMORY)
-    reference._ladder.first.change = lambda *_: np.array(0.0)  # its own error needs no smaller chain
-    return reference
+    return cp.solve(solution.model, 1e-11, truncation, REFERENCE_MEMORY)
 
 
 def compared(found, references):
@@ -182,6 +181,8 @@ def main():
                 if excess > 1:
                     print(f"seed {seed}, {method}: {name} is off by {excess:.3g} times its error", flush=True)
             checked += bool(rows)
+            if rows and checked % 100 == 0:
+                print(f"{checked} models checked", file=sys.stderr, flush=True)
             if checked == arguments.models:
                 break
     print(f"{checked} models, up to seed {seed}\n")

@@ -35,7 +35,7 @@ class Marginal:
         return _looked_up(self.masses, n, 0, 0) * (n == np.floor(n))
 
     def cdf(self, n: np.ndarray) -> np.ndarray:
-        return _looked_up(np.minimum(np.cumsum(self.masses), 1), n, 0, 1)
+        return _looked_up(np.append(np.minimum(np.cumsum(self.masses[:-1]), 1), 1), n, 0, 1)
 
     def ccdf(self, n: np.ndarray) -> np.ndarray:
         """Summed from the tail, so that small values keep their digits."""
