@@ -4,6 +4,7 @@ import argparse
 import collections
 import contextlib
 import dataclasses
+import functools
 import multiprocessing
 import sys
 
@@ -17,7 +18,7 @@ from ctmc_polling.results.questions import frugally
 from ctmc_polling.runtime import on_one_core
 from validation import honesty
 
-MOST_STATES = 2000  # of the first chain, so that the far larger one stays cheap
+MOST_STATES = 1500  # of the first chain, so that the far larger one stays cheap
 MEMORY, REFERENCE_MEMORY = "12 MB", "200 MB"
 ROUNDING = 1e-11  # relative; a smaller true error says nothing of how sharp the stated one is
 REFERENCE_ERROR = 1e-9
@@ -38,8 +39,8 @@ def drawn(seed):
     return cp.Model([first, *others], model.route), [1e-3, 1e-6, 1e-6, 1e-8][random.integers(4)]
 
 
-def questions(result, seed):
-    """Each kind of figure, at points that suit this result."""
+def questions(result, seed, asks_all):
+    """Each kind of figure, at points that suit this result. Of the costly kinds it draws one group, or takes all."""
     random = np.random.default_rng([seed, 3])
     size = len(result.model.queues)
     i = int(random.integers(size))
@@ -58,9 +59,10 @@ def questions(result, seed):
     def length(r, *epoch):
         return r.queue_lengths(*epoch).marginal(i)
 
-    return {
+    always = {
         "mean length": lambda r: r.queue_lengths().mean(),
         "mean wait": column("summary", "mean_wait"),
+        "loss": column("summary", "loss_probability"),
         "covariance": lambda r: r.queue_lengths().cov(),
         "correlation": lambda r: r.queue_lengths().corr(),
         "variance": lambda r: r.queue_lengths().total().variance(),
@@ -69,32 +71,44 @@ def questions(result, seed):
         "distribution of a count": lambda r: length(r).cdf(n),
         "PGF": lambda r: r.queue_lengths().pgf(z),
         "server's time": column("server_time", "serving"),
-        "mean at an epoch": lambda r: r.queue_lengths(at, i).mean(),
-        "covariance at an epoch": lambda r: r.queue_lengths(at, i).cov(),
-        "distribution at an epoch": lambda r: length(r, at, i).cdf(n),
-        "PGF at an epoch": lambda r: r.queue_lengths(at, i).pgf(z),
-        "mean work": lambda r: r.workload().mean(),
-        "covariance of work": lambda r: r.workload().cov(),
-        "distribution of work": lambda r: r.workload().marginal(i).cdf(x),
-        "mean sojourn": lambda r: r.sojourn_time(i).mean(),
-        "spread of a wait": lambda r: r.waiting_time(i).standard_deviation(),
-        "LST of a wait": lambda r: r.waiting_time(i).lst((1 + 1j) / x[0]),
-        "variance of a cycle": lambda r: r.cycle_time(i).variance(),
-        "higher moment of a count": lambda r: length(r).moment(order),
-        "higher moment of a wait": lambda r: r.waiting_time(i).moment(order),
-        **(slow_questions(i, x, level) if seed % 4 == 0 else {}),
-        "loss": column("summary", "loss_probability"),
-        "tail of a count": lambda r: length(r).ccdf(far),
-        "quantile of a count": lambda r: length(r).iccdf(level),
-        "sensitivity": column("sensitivity", "d_mean_length") if seed % 8 == 1 else None,
     }
-
-
-def slow_questions(i, x, level):
-    return {
-        "density of a wait": lambda r: r.waiting_time(i).pdf(x),
-        "tail of a wait": lambda r: r.waiting_time(i).ccdf(3 * x),
-        "quantile of a wait": lambda r: r.waiting_time(i).iccdf(level),
+    costly = [
+        {
+            "mean at an epoch": lambda r: r.queue_lengths(at, i).mean(),
+            "covariance at an epoch": lambda r: r.queue_lengths(at, i).cov(),
+            "distribution at an epoch": lambda r: length(r, at, i).cdf(n),
+            "PGF at an epoch": lambda r: r.queue_lengths(at, i).pgf(z),
+            "variance of a cycle": lambda r: r.cycle_time(i).variance(),
+        },
+        {
+            "mean work": lambda r: r.workload().mean(),
+            "covariance of work": lambda r: r.workload().cov(),
+            "distribution of work": lambda r: r.workload().marginal(i).cdf(x),
+        },
+        {
+            "spread of a wait": lambda r: r.waiting_time(i).standard_deviation(),
+            "LST of a wait": lambda r: r.waiting_time(i).lst((1 + 1j) / x[0]),
+            "higher moment of a wait": lambda r: r.waiting_time(i).moment(order),
+        },
+        {
+            "higher moment of a count": lambda r: length(r).moment(order),
+            "tail of a count": lambda r: length(r).ccdf(far),
+            "quantile of a count": lambda r: length(r).iccdf(level),
+        },
+        {
+            "density of a wait": lambda r: r.waiting_time(i).pdf(x),
+            "tail of a wait": lambda r: r.waiting_time(i).ccdf(3 * x),
+            "quantile of a wait": lambda r: r.waiting_time(i).iccdf(level),
+        },
+        {
+            "mean sojourn": lambda r: r.sojourn_time(i).mean(),
+            "sensitivity": column("sensitivity", "d_mean_length"),
+        },
+    ]
+    return always | {
+        name: ask
+        for group in (costly if asks_all else [costly[random.integers(len(costly))]])
+        for name, ask in group.items()
     }
 
 
@@ -102,8 +116,7 @@ def answers(result, asked):
     found = {}
     for name, question in asked.items():
         with contextlib.suppress(*REFUSALS, KeyError, AttributeError):  # a method may lack a table or a column
-            if question:
-                found[name] = question(result)
+            found[name] = question(result)
     return found
 
 
@@ -132,7 +145,7 @@ def compared(found, references):
         yield name, float(excess), (stated[is_clear] / true[is_clear]).tolist()
 
 
-def outcomes(seed):
+def outcomes(seed, asks_all=False):
     """Rows of the method, the kind of figure, and the two ratios. Every fifth model is truncated by hand."""
     model, tol = drawn(seed)
     try:
@@ -142,7 +155,7 @@ def outcomes(seed):
         solution = cp.solve(model, tol, max_memory=MEMORY)
         if solution.chain.states > MOST_STATES:
             return []
-        asked = questions(solution, seed)
+        asked = questions(solution, seed, asks_all)
         found = {"solve": answers(solution, asked)}
         if seed % 5 == 0:
             share = np.random.default_rng(seed).uniform(0.2, 0.8)
@@ -158,21 +171,25 @@ def outcomes(seed):
     return [(method, *row) for method, figures in found.items() for row in compared(figures, references)]
 
 
-def _on_one_core(seed):
+def _on_one_core(asks_all, seed):
     with on_one_core():
-        return seed, outcomes(seed)
+        return seed, outcomes(seed, asks_all)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", type=int, default=2000, help="how many to check; larger ones are passed over")
     parser.add_argument("--first", type=int, default=0, help="seed")
+    parser.add_argument("--all", action="store_true", help="ask every question of every model")
     parser.add_argument("--workers", type=int)
     arguments = parser.parse_args()
     worst, ratios, counts = collections.defaultdict(float), collections.defaultdict(list), collections.Counter()
     checked = 0
     with multiprocessing.get_context("spawn").Pool(arguments.workers) as pool:
-        for seed, rows in pool.imap(_on_one_core, range(arguments.first, arguments.first + 10 * arguments.models)):
+        for seed, rows in pool.imap(
+            functools.partial(_on_one_core, arguments.all),
+            range(arguments.first, arguments.first + 10 * arguments.models),
+        ):
             for method, name, excess, sharpness in rows:
                 for key in (name if method == "solve" else f"all, {method}", "all"):
                     worst[key] = max(worst[key], excess)

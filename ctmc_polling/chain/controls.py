@@ -37,6 +37,7 @@ EXTRAPOLATION_SAFETY = 2.0  # on the length over which a tail decays beyond its 
 EPOCH_LEVERAGE = 4.0  # both a law at an epoch and its normalisation can be off
 DURATION_LEVERAGE = 20.0  # a time also feels the truncation while it runs
 UNKNOWN_FROM = 0.5  # a truncation error from which no first-order estimate holds
+ENTRYWISE_SAFETY = 100.0  # on the mean relative error of an elimination, for its worst entry
 ROUNDING = 1e-13  # the relative error of a figure that sums a whole vector
 
 # Growing for a question

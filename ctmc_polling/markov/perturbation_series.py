@@ -82,7 +82,7 @@ class Expansion:
     def series(self, eps: float, order: int) -> np.ndarray:
         """The partial sum up to εᵐ with m = `order`. It refuses outside the radius."""
         eps, order = self.inside_radius(eps), checked_order(order)
-        total = self.coefficient(order)
+        total = np.asarray(self.coefficient(order))
         for m in reversed(range(order)):
             total = self._coefficients[m] + eps * total
         return total

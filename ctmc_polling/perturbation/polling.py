@@ -26,11 +26,13 @@ from ctmc_polling.model.parameters import with_faster_customers
 from ctmc_polling.model.stability import check_stability
 from ctmc_polling.perturbation.conditions import Conditions, sufficient_conditions
 from ctmc_polling.perturbation.series import Series
-from ctmc_polling.results.estimate import Figure
+from ctmc_polling.results.estimate import Figure, estimated, with_error
 from ctmc_polling.results.laws import JointCountLaw
 from ctmc_polling.results.points import as_points
 from ctmc_polling.runtime import Budget, memory_budget, memory_limit
 
+RADIUS_ERROR = 0.005  # relative; its iteration stops there
+STEP_ROUNDING = 1e-11
 SHRINK = 0.8  # of each cap, for the chain against which a coefficient's truncation error is measured
 
 
@@ -49,6 +51,27 @@ class PollingExpansion(Expansion):
         base, change = (assemble(space, weights * part, as_generator=True) for part in (is_server, ~is_server))
         super().__init__(base, change, accuracy.grid_of(space))
         self._latest: dict[float, Solution] = {}
+
+    def coefficient(self, m: int) -> Figure:
+        """The vector π⁽ᵐ⁾. Its error takes a second expansion, so that is found only when it is asked for."""
+        vector = super().coefficient(m)
+        return estimated(vector, functools.partial(self._coefficient_range, m), "estimate")
+
+    @functools.cached_property
+    def radius(self) -> Figure:
+        """The radius of convergence of this truncated chain's series."""
+        radius = float(Expansion.radius.func(self))
+        return with_error(radius, RADIUS_ERROR * radius, least=0.0)
+
+    def _coefficient_range(self, m: int, level: float) -> tuple[np.ndarray, np.ndarray]:
+        """One entry may stay by chance when the truncation shrinks, so each is allowed the largest change."""
+        vector = super().coefficient(m)
+        change = vector * (self._smaller is not None)
+        if self._smaller is not None:
+            space = self._smaller.chain.space
+            change[self._space.number(space.modes, space.registers)] -= self._smaller.coefficient(m)
+        error = np.abs(change).max() + STEP_ROUNDING * (m + 1) * np.abs(vector).max()
+        return vector - error, vector + error
 
     def at(self, eps: float) -> Solution:
         """The solution of the model with arrival and service rates times `eps`, from π⁽⁰⁾ (I − εU)⁻¹.
@@ -94,7 +117,7 @@ class PollingExpansion(Expansion):
         def errors() -> np.ndarray:
             # Each step solves to 1e-12 of a whole vector, however much of that cancels in the measure.
             reach = 1 + self._space.lengths.sum(axis=1)
-            rounding = [1e-11 * (m + 1) * (np.abs(self._coefficients[m]) @ reach) for m in range(order + 1)]
+            rounding = [STEP_ROUNDING * (m + 1) * (np.abs(self._coefficients[m]) @ reach) for m in range(order + 1)]
             smaller = coefficients if self._smaller is None else self._smaller.expand(measure, order)
             return np.abs(coefficients - smaller) + rounding
 
@@ -102,7 +125,7 @@ class PollingExpansion(Expansion):
 
     def expand(self, measure: Callable[[Lengths], Any], order: int) -> np.ndarray:
         # A measure is linear in the probabilities, so it takes a coefficient in their place.
-        laws = (Lengths(self._space.lengths, self.coefficient(m), self._longest) for m in range(order + 1))
+        laws = (Lengths(self._space.lengths, np.asarray(self.coefficient(m)), self._longest) for m in range(order + 1))
         return np.array([measure(law) for law in laws])
 
     @functools.cached_property

@@ -137,6 +137,8 @@ class EstimateArray(Estimate, np.ndarray):
     ravel = _keeping_errors("ravel")
     reshape = _keeping_errors("reshape")
     squeeze = _keeping_errors("squeeze")
+    swapaxes = _keeping_errors("swapaxes")
+    take = _keeping_errors("take")
     transpose = _keeping_errors("transpose")
     __getitem__ = _keeping_errors("__getitem__")
     T = property(transpose)
@@ -145,6 +147,9 @@ class EstimateArray(Estimate, np.ndarray):
         if not self._is_intact():
             raise AttributeError("this array was changed or computed from estimates, so it has no errors.")
         return super().interval(level)
+
+    def astype(self, *arguments: Any, **options: Any) -> Any:
+        return plain(self).astype(*arguments, **options)
 
     def rearranged(self, change: Change) -> Figure:
         values = change(np.asarray(self))

@@ -102,4 +102,4 @@ class EmpiricalLaw:
             first = np.where(is_open & ~is_down, middle + 1, first)
             last = np.where(is_open & is_down, middle, last)
         below, above = np.append(values, math.inf)[last]
-        return np.where(below >= finest, below * (1 - BLUR), 0), np.maximum(above * (1 + BLUR), finest)
+        return np.where(below >= finest, below * (1 - self.blur), 0), np.maximum(above * (1 + self.blur), finest)

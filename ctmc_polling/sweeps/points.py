@@ -39,7 +39,7 @@ class Question(NamedTuple):
 
 
 def quantile_name(p: float) -> str:
-    return f"wait_p{100 * p:.10g}"
+    return f"wait_p{100 * p:.{10 if p < 1 - 1e-9 else 15}g}"
 
 
 def reason_of(error: BaseException) -> str:

@@ -12,15 +12,18 @@ from ctmc_polling.model.scope import RELATIONS, advice, picking, refuse, require
 from ctmc_polling.model.server_routes import Cyclic
 from ctmc_polling.model.stability import check_stability
 from ctmc_polling.model.system import Model, Queue
+from ctmc_polling.results.estimate import Figure, with_error
 from ctmc_polling.transforms.calculus.numerics import fixed_point
 from ctmc_polling.transforms.calculus.times import time_of
+
+ROUNDING = 1e-13  # relative, at light load
 
 
 class ConservationLaw(NamedTuple):
     """Σ weights[i] · (mean wait at queue i) = value"""
 
     weights: np.ndarray
-    value: float
+    value: Figure
 
 
 def conservation_law(model: Model) -> ConservationLaw:
@@ -46,7 +49,7 @@ def conservation_law(model: Model) -> ConservationLaw:
     load, weights = loads.sum(), loads.copy()
     value = load * squares.sum() / (2 * (1 - load))
     if not switchovers or not load:
-        return ConservationLaw(weights, float(value))
+        return ConservationLaw(weights, with_error(float(value), ROUNDING * abs(value) / (1 - load)))
     switching = np.array([queue.switchover.moment(1) if queue.switchover else 0.0 for queue in model.queues])
     variance, total = sum(law.moment(2) - law.moment(1) ** 2 for law in switchovers), switching.sum()
     cycle = total / (1 - load)
@@ -70,7 +73,7 @@ def conservation_law(model: Model) -> ConservationLaw:
                     f"queue {queue.name!r}: under {discipline.kind} service the work left behind is unknown, so the "
                     f"pseudo-conservation law has no closed form. {advice(model)}"
                 )
-    return ConservationLaw(weights, float(value))
+    return ConservationLaw(weights, with_error(float(value), ROUNDING * abs(value) / (1 - load)))
 
 
 def _services_per_customer(queue: Queue, picked: float, going_on: float) -> float:

@@ -131,7 +131,8 @@ class Count(Marginal):
     def _look_up(self, which: int, n: np.ndarray, below: float) -> np.ndarray:
         """Values and errors. Beyond a table that has reached the rounding error, the value is 0."""
         flat = np.floor(n.ravel())
-        tables = self._reaching(flat[np.isfinite(flat)].max(initial=0), 1e-12)
+        is_in_reach = flat < (math.inf if self._setting.is_light else lattice.MOST_POINTS / 8)
+        tables = self._reaching(flat[is_in_reach].max(initial=0), 1e-12)
         beyond = tables[1].value[-1] + tables[1].error[-1]
         padded = np.column_stack([[below, 0.0], tables[which], [0.0, beyond], [0.0, 0.0]])
         return padded[:, np.where(flat == math.inf, -1, flat.clip(-1, padded.shape[1] - 3) + 1).astype(int)]

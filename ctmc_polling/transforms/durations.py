@@ -121,6 +121,8 @@ class Duration(Marginal):
     def _tail(self, time: float) -> Inverted:
         """To a relative error, as far as that can be done."""
         found = self._at(time)
+        if time >= 0 and self._at_zero.tail == 0 and self.moment(1) == self._shift:
+            return Inverted(0.0, 0.0, 0.0, 0.0)
         if not (1e-80 < time < math.inf and self._setting.is_coarse(found.tail, found.tail_error)):
             return found
         if (tilted := self._tilted(time)) and tilted.tail_error < found.tail_error:
@@ -138,7 +140,9 @@ class Duration(Marginal):
             return 0.0, 0.0
         if above == 0:
             if self._setting.may_end:
-                raise UnsupportedError("this law may be bounded, and inversion cannot find its end. Use p below 1.")
+                raise UnsupportedError(
+                    "this law may be bounded, and inversion cannot find its end. Ask for a tail above 0."
+                )
             return math.inf, 0.0
 
         def excess(time: float) -> float:

@@ -60,7 +60,7 @@ class Setting(NamedTuple):
             raise ConvergenceError(
                 f"the inversion gives {what} = {np.ravel(values)[worst]:.9g} with an error of "
                 f"{np.ravel(errors)[worst]:.1e}, which is more than tol = {self.tol:g} allows. That happens beside an "
-                "atom or a kink, and far out in a tail. Pass error=True for each value with its error, or raise tol."
+                "atom or a kink, and far out in a heavy tail. Pass error=True to get it with its error, or raise tol."
             )
 
     def probability(

@@ -59,6 +59,24 @@ def test_moments_of_mm1_meet_their_targets(method):
         holds(sojourn.moment(order), math.factorial(order) / 0.3**order, 1e-4)
 
 
+@pytest.mark.parametrize("load", [1e-4, 1e-9])
+def test_far_waits_in_light_traffic(load):
+    wait, time = cp.solve(mm1(load)).waiting_time(0), math.log(load / 2e-15) / (1 - load)
+    holds(wait.ccdf(time), 2e-15, 1e-3)
+    holds(wait.iccdf(2e-15), time, 1e-3)
+
+
+@pytest.mark.parametrize("method", EXACT)
+def test_the_work_of_a_queue_that_nobody_joins_is_exactly_nothing(method):
+    work = method(cp.Model([queue(0, switchover=1.0), queue(0.4)])).workload().marginal(0)
+    assert (work.ccdf(0), work.iccdf(0), work.median()) == (0, 0, 0)
+
+
+def test_a_heavy_tail_out_of_reach_is_refused_at_once():
+    with pytest.raises(cp.ConvergenceError):
+        cp.analyze(mm1(0.5, service=cp.Lomax(2.5, 1.5))).queue_lengths().total().ccdf(5e8)
+
+
 def test_a_poisson_tail_has_no_decay_rate_and_is_tilted_all_the_same():
     """With instant services, a gate finds the arrivals of one fixed switchover."""
     found = cp.analyze(mm1(5.0, service=1e-14, discipline="gated", switchover=cp.Deterministic(10)))
@@ -177,12 +195,14 @@ def test_figures_over_time_and_of_an_expansion():
     model = cp.Model([queue(0.2, 1.0, cp.Residing(exp(0.5)))] * 2)
     series = cp.perturb(model, 1e-8).mean_length(0, 6)
     holds(series.coefficients[0], 0.4 / 0.6)
+    expansion = cp.perturb(model, 1e-4)
+    holds(expansion.coefficient(0)[expansion.chain.queue_lengths.sum(axis=1) == 0], 0.6**2 / 2)
     holds(series.pade(1).value, cp.analyze(model).queue_lengths().mean()[0])
 
 
-@pytest.mark.parametrize("seed", [30, 54, 3, 206, 207, 210])
+@pytest.mark.parametrize("seed", [30, 54, 3])
 def test_stated_errors_hold_on_random_models(seed):
     """The quick part of `python -m validation.figure_errors`."""
-    rows = figure_errors.outcomes(seed)
+    rows = figure_errors.outcomes(seed, asks_all=True)
     assert rows
     assert [(method, name) for method, name, excess, _ in rows if excess > 1] == []

@@ -117,7 +117,7 @@ class Duration:
             # A change of the density may vanish by chance at one point, but not at its neighbours too.
             around = np.multiply.outer([1.0, 0.8, 1.1], x)
             _, above, nearby, reduction = _distribution(time, around)
-            values = nearby[0]
+            values = nearby[0] + 0.0  # and not −0
             rate = np.maximum(1 / (time.moment(1) or 1.0), values / np.maximum(above[0], 1e-300))
             uniform = leverage * stage.mass * rate
             changes = judging.sharpened(
@@ -169,7 +169,7 @@ class Duration:
         """A quantile, the two ends of its range, and its shortfall."""
         time = self._pick(stage)[0]
         value = _quantile(time, below, above)
-        if value == math.inf or below == 0:
+        if value == math.inf or below == 0 or time.moment(1) == 0:
             return value, value, value, 0.0
         (_, _, density, _), errors = self._with_errors(stage, np.array(value))
         error = float(errors)
@@ -181,9 +181,9 @@ class Duration:
             low = _quantile(time, below - error, above + error)
             high = _quantile(time, below + error, above - error)
         allowed = targets.of_tail(self._ladder.tol) * max(value, LEAST_QUANTILE * time.moment(1))
-        shortfall = max(value - low, high - value) / allowed if high > low else 0.0
+        shortfall = targets.shortfall(max(value - low, high - value), allowed)
         if error > smaller / 2 and high > low:  # the quantile says nothing yet, but its level tells what is needed
-            shortfall = error / (targets.of_tail(self._ladder.tol) * smaller)
+            shortfall = targets.shortfall(error, targets.of_tail(self._ladder.tol) * smaller)
         return value, low * (1 - 4 * ROOT_TOL), high * (1 + 4 * ROOT_TOL), shortfall
 
 

@@ -39,7 +39,9 @@ def _blind(shortfall: float) -> float:
 def covariance_trial(values: np.ndarray, errors: np.ndarray, tol: float) -> Trial:
     spreads = np.sqrt(np.outer(values.diagonal(), values.diagonal()))
     sizes = np.maximum(np.abs(values), targets.LEAST_CORRELATION * spreads)[spreads > 0]
-    return Trial(with_error(values, errors), _blind(targets.shortfall(errors[spreads > 0], targets.of_moment(2, tol) * sizes)))
+    return Trial(
+        with_error(values, errors), _blind(targets.shortfall(errors[spreads > 0], targets.of_moment(2, tol) * sizes))
+    )
 
 
 def sharpened(stage: Stage, value_of: ValueOf, size: ArrayLike, floor: ArrayLike, uniform: ArrayLike) -> np.ndarray:
@@ -58,6 +60,8 @@ def sharpened(stage: Stage, value_of: ValueOf, size: ArrayLike, floor: ArrayLike
 
 def probability_noise(stage: Stage, probabilities: ArrayLike, leverage: float) -> np.ndarray:
     """What the linear solve and rounding leave in the probability of an event, or of its complement."""
+    if stage.is_entrywise:
+        return (controls.ENTRYWISE_SAFETY * stage.noise + controls.ROUNDING) * np.abs(probabilities)
     rest = np.abs(probabilities) + leverage * stage.mass
     return stage.noise * np.sqrt(leverage * np.minimum(rest, 1)) + controls.ROUNDING * np.abs(probabilities)
 

@@ -24,6 +24,7 @@ from ctmc_polling.chain.truncation.solved import Solved
 from ctmc_polling.dynamics.events import EventKind
 from ctmc_polling.dynamics.server import compose
 from ctmc_polling.errors import ConvergenceError, ModelError, UnsupportedError
+from ctmc_polling.markov.direct.pinned import Gth
 from ctmc_polling.markov.transients.absorption import PassageTime
 from ctmc_polling.results.estimate import Kind
 from ctmc_polling.results.result import Epoch
@@ -47,6 +48,7 @@ class Stage(abc.ABC):
     """
 
     noise = 0.0
+    is_entrywise = False  # whether the noise is a relative error of each probability, as after elimination
 
     @property
     @abc.abstractmethod
@@ -85,6 +87,7 @@ class Stationary(Stage):
         self.solved = solved
         self.space = solved.space
         self.noise = solved.report.error
+        self.is_entrywise = solved.report.method == Gth.name
         self._side_tol = side_tol
         self._kept: dict[tuple[object, ...], object] = {}
 
@@ -92,7 +95,7 @@ class Stationary(Stage):
     def size(self) -> float:
         """The relative error that the truncation leaves in a mean, beside the mean as it is found."""
         size = self.solved.cut_error.size
-        return size / (1 - size) if size < 1 else math.inf
+        return size / (1 - size) if size < 1 - controls.ROUNDING else math.inf
 
     @property
     def mass(self) -> float:
@@ -130,7 +133,7 @@ class Stationary(Stage):
         tol = min(self.solved.cut_error.size, 1.0) / factor or self.noise / factor
         iteration_tol = min(self.noise / factor, controls.EDGE_RESOLUTION * math.sqrt(tol))
         side_tol = self.side_tol / factor
-        if not self._losses and (self.noise <= controls.LEAST_ITERATION_TOL or self.solved.report.method == "gth"):
+        if not self._losses and (self.noise <= controls.LEAST_ITERATION_TOL or self.is_entrywise):
             return Stationary(self.solved, side_tol)
         search = Search(self.space.tables, tol, usable_memory(), max(iteration_tol, controls.LEAST_ITERATION_TOL))
         solved = search.run(self.solved)
