@@ -39,7 +39,8 @@ def joint(result: Result | JointCountLaw, queues: Queues = (0, 1), ax: "Axes | N
     if len(law.names) < 2 or len(set(pair := _positions(law.names, queues))) != 2 or len(pair) != 2:
         raise ModelError("a heat map needs two different queues, such as queues=(0, 1). For one, use marginals.")
     floor = _floor(law)
-    chances, ax = law.source.pair(pair, [_extent(law.marginal(queue), floor) for queue in pair]), _axes(ax)
+    chances = law.source.pair(pair, [_extent(law.marginal(queue), floor) for queue in pair])
+    ax = _axes(ax)
     rows, columns = np.argwhere(chances >= floor).max(axis=0, initial=1) + 1
     chances = chances[:rows, :columns]
     least = chances[chances >= floor].min(initial=1.0)
@@ -57,7 +58,9 @@ def joint(result: Result | JointCountLaw, queues: Queues = (0, 1), ax: "Axes | N
 def marginals(result: Result | JointCountLaw, queues: Queues = None, ax: "Axes | None" = None) -> "Axes":
     """The law of each queue's length on a log scale, as far down as its error allows."""
     law = _lengths_of(result)
-    positions, floor, ax = _positions(law.names, queues), _floor(law), _axes(ax)
+    positions = _positions(law.names, queues)
+    floor = _floor(law)
+    ax = _axes(ax)
     is_heavy = False
     for queue in positions:
         lengths = np.arange(_extent(law.marginal(queue), floor))
@@ -83,7 +86,8 @@ def waiting_tails(result: Result, queues: Queues = None, ax: "Axes | None" = Non
 
 def work_tails(result: Result, queues: Queues = None, ax: "Axes | None" = None) -> "Axes":
     """P(V > x) on a log scale, for the work V in each queue."""
-    names, work = _model_of(result).names, result.workload()
+    names = _model_of(result).names
+    work = result.workload()
     return _tails({names[queue]: work.marginal(queue) for queue in _positions(names, queues)}, ax, "work x", "P(V > x)")
 
 
@@ -96,7 +100,8 @@ def sweep(
     """
     if not isinstance(table, SweepTable):
         raise ModelError(f"expected the table of a sweep, not {validation.shown(table)}.")
-    grid, y = table.grid, y or table.headline
+    grid = table.grid
+    y = y or table.headline
     numeric = [name for name, values in grid.items() if all(type(value) in (int, float) for value in values)]
     x = x or max([name for name in numeric if len(grid[name]) > 1] or grid, key=lambda name: len(grid[name]))
     for name, choices in ((y, table.figures), (x, grid)):
@@ -111,7 +116,8 @@ def sweep(
         by_queue = curves.setdefault(tuple(row[name] for name in others), {})
         by_queue.setdefault(row["queue"], []).append((row[x] if x in numeric else _text(row[x]), row[y]))
     ax = _axes(ax)
-    by_colour, by_style = [], []
+    by_colour = []
+    by_style = []
     for values, by_queue in curves.items():
         words = [
             value if isinstance(value, str) else f"{name} = {value}" for name, value in zip(others, values, strict=True)
@@ -142,7 +148,7 @@ def sweep(
 
 
 def series_error(
-    expansion: Any, eps: Any = None, order: int = 12, against: str = "order", ax: "Axes | None" = None
+    expansion: Any, eps: object = None, order: int = 12, against: str = "order", ax: "Axes | None" = None
 ) -> "Axes":
     """The total variation between the partial sums and the resolvent, against "order" or against "eps".
 
@@ -154,7 +160,9 @@ def series_error(
         raise ModelError(f"expected a result of perturb, not {validation.shown(expansion)}.")
     if against not in ("order", "eps"):
         raise ModelError(f"against must be 'order' or 'eps', not {validation.shown(against)}.")
-    orders, radius, errors = range(validation.whole("order", order, 0, 100) + 1), expansion.radius, {}
+    orders = range(validation.whole("order", order, 0, 100) + 1)
+    radius = expansion.radius
+    errors = {}
     shares = np.array([0.25, 0.5, 0.9, 1.5]) if against == "order" else np.geomspace(0.05, 2, 13)
     for point in min(radius, 2.0) * shares if eps is None else as_points("eps", eps).ravel():
         with contextlib.suppress(UnstableError):
@@ -236,7 +244,7 @@ def _finished(ax: "Axes", xlabel: str, ylabel: str) -> "Axes":
     return ax
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     """Dollars would start a formula, and a leading underscore would hide a legend's entry."""
     text = printable(str(value)).replace("$", r"\$")
     return "\u200b" + text if text.startswith("_") else text

@@ -79,7 +79,8 @@ class Differences:
     """All solves of one quotient share a truncation, so that its error is smooth and cancels."""
 
     def __init__(self, chain: StateSpace) -> None:
-        self._model, self._region = chain.model, chain.region
+        self._model = chain.model
+        self._region = chain.region
         self._is_cut = accuracy.truncated_queues(chain)
         self._solved: dict[tuple[Model, float], _Means] = {}
 
@@ -149,7 +150,7 @@ class Differences:
         best, least_share = None, np.inf
         for _ in range(MOST_STEPS):
             distances = abs((parameter.value + sign * step * NODES**power) - parameter.value)  # as they are rounded
-            if not distances[0] > 0:
+            if not (np.diff(distances, prepend=0) > 0).all():
                 break
             slope = _extrapolated(origin, [means_at(distance) for distance in distances], distances, offset, power)
             size = origin.value / natural_scale(self._model, parameter) + abs(slope.value)
@@ -191,7 +192,8 @@ def _solved_means(model: Model, region: Region) -> _Means:
     except ConvergenceError:
         solver = accuracy.solver_of(chain)
         solver.refine(TOLERANCES[1])
-    pi, noise = solver.pi, max(solver.report.error, LEAST_NOISE)
+    pi = solver.pi
+    noise = max(solver.report.error, LEAST_NOISE)
     # Elimination is right in every entry. An iteration knows a rare event to fewer digits.
     serving = chain.per_mode(pi) @ tables.doing("serve")
     rarity = np.where((serving > 0) & (solver.report.method != "gth"), serving, 1.0)
@@ -210,7 +212,8 @@ def _extrapolated(origin: _Means, nearby: list[_Means], distances: np.ndarray, o
 
     changes = np.array([means.value - origin.value for means in nearby])
     noises = np.array([means.value * means.noise + origin.value * origin.noise for means in nearby])
-    fine, coarse = weights(len(nearby)), weights(len(nearby) - 1)
+    fine = weights(len(nearby))
+    coarse = weights(len(nearby) - 1)
     value = np.tensordot(fine, changes, 1)
     curvature = abs(value - np.tensordot(coarse, changes[:-1], 1))
     return Slope(value, curvature + np.tensordot(abs(fine), noises, 1))

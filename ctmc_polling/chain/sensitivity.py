@@ -35,7 +35,8 @@ MOST_NOISE = 1e-4
 
 
 def sensitivity_table(chain: StateSpace, solver: StationarySolver, error: Error) -> Table:
-    model, listed = chain.model, parameters(chain.model)
+    model = chain.model
+    listed = parameters(chain.model)
     tol = float(np.clip(error.estimate, 1e-10, 1e-7))
     means = lengths_and_waits(chain, solver.pi)
     slopes = _adjoint_slopes(chain, solver, listed, means, tol)
@@ -70,10 +71,14 @@ def _adjoint_slopes(
     chain: StateSpace, solver: StationarySolver, listed: list[Parameter], means: np.ndarray, tol: float
 ) -> list[Slope | None]:
     """None where the chain changes its shape, and where the potentials leave a derivative too few digits."""
-    model, pi, size = chain.model, solver.pi, len(chain.model.queues)
-    counts, waits = accuracy.measures(chain), means[1]
+    model = chain.model
+    pi = solver.pi
+    size = len(chain.model.queues)
+    counts = accuracy.measures(chain)
+    waits = means[1]
     waiting = accuracy.mean_counts(chain, pi)[size:]
-    serving, services = chain.per_mode(pi) @ chain.tables.doing("serve"), _mean_services(model)
+    serving = chain.per_mode(pi) @ chain.tables.doing("serve")
+    services = _mean_services(model)
     inverse_serving = np.divide(1, serving, out=np.full(size, np.nan), where=serving > 0)
 
     # Where all who come are served, the share of time serving is the load, and needs no solve.
@@ -91,7 +96,8 @@ def _adjoint_slopes(
             return None
         below, above = (tables.composition.model for tables in sides)
         changes, noise = response.to(_generator_change(chain, *sides)) / (2 * step)
-        d_waiting, d_serving = changes[:size], (_loads(above) - _loads(below)) / (2 * step)
+        d_waiting = changes[:size]
+        d_serving = (_loads(above) - _loads(below)) / (2 * step)
         d_serving[unknown] = changes[size:]
         d_services = (_mean_services(above) - _mean_services(below)) / (2 * step)
         d_waits = (d_waiting * services + waiting * d_services - waits * d_serving) * inverse_serving
@@ -132,7 +138,8 @@ class _Response:
         fast rate magnifies. So that part is taken out again.
         """
         speed_up = np.divide(-change.diagonal(), self._leaving, out=np.zeros(len(self._pi)), where=self._leaving > 0)
-        weights, pairs = self._pi * speed_up, zip(self._vectors, self._residuals, strict=True)
+        weights = self._pi * speed_up
+        pairs = zip(self._vectors, self._residuals, strict=True)
         *changes, one, other = (
             np.einsum("s,s", self._pi, drift_by_rows(change, h)) - np.einsum("s,s", weights, residual)
             for h, residual in pairs

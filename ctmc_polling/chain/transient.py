@@ -52,10 +52,13 @@ def transient(
     `tol` limits the total-variation error of each law and the absolute error of each mean.
     """
     require_customers(model)
-    tol, memory, times = validation.tolerance(tol), memory_limit(max_memory), checked_times(times)
+    tol = validation.tolerance(tol)
+    memory = memory_limit(max_memory)
+    times = checked_times(times)
     if not len(times):
         raise ModelError("times is empty. Give at least one.")
-    lengths, limits = _start_lengths(model, start), capacities(model)
+    lengths = _start_lengths(model, start)
+    limits = capacities(model)
     stops = [stop.queue for stop in model.stops]
     last_stop = -1 if leaving is None else -1 - stops[::-1].index(model.position(leaving))
     tables = tabulate(compose(model, first_left=last_stop))
@@ -80,7 +83,8 @@ def transient(
                 f"stepping to these times leaves an error of {course.error.iteration:.1e}. Ask for a larger tol."
             )
         caps, errors = region.caps, course.cap_errors
-        each, growth = tol / 4 / len(caps), (caps - lengths + 2.0)
+        each = tol / 4 / len(caps)
+        growth = caps - lengths + 2.0
         if earlier is not None:
             with np.errstate(all="ignore"):
                 slopes = np.log(earlier[1] / errors) / (caps - earlier[0])

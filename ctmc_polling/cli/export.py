@@ -20,7 +20,8 @@ def run(arguments: argparse.Namespace) -> str:
     from ctmc_polling.results.tables import printable
 
     model, tol, truncation, memory = model_arguments(arguments)
-    format_name, error = format_of(arguments.output, arguments.format), None
+    format_name = format_of(arguments.output, arguments.format)
+    error = None
     if truncation is None and not all(getattr(queue, "capacity", None) for queue in model.queues):
         solution = cp.solve(model, tol, None, memory)  # to find a truncation that meets tol
         chain, error = solution.chain, solution.error

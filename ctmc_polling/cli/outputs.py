@@ -55,7 +55,8 @@ def draw(path: str, panels: Sequence[Panel]) -> None:
     from ctmc_polling.runtime.extras import extra
     from ctmc_polling.runtime.files import replacing
 
-    figure, refusals = extra("matplotlib.figure").Figure(figsize=(5.6 * len(panels), 4.4), layout="constrained"), []
+    figure = extra("matplotlib.figure").Figure(figsize=(5.6 * len(panels), 4.4), layout="constrained")
+    refusals = []
     for ax, panel in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
         try:
             panel(ax=ax)

@@ -28,7 +28,8 @@ def run(arguments: argparse.Namespace) -> str:
     if arguments.save is not None:
         solution.save(arguments.save)
     text = report(solution, arguments)
-    summary, likely = solution.summary(), solution.queue_lengths().most_likely(count) if count else []
+    summary = solution.summary()
+    likely = solution.queue_lengths().most_likely(count) if count else []
     if arguments.json:
         joint = [
             {"lengths": lengths, "probability": probability, "probability_error": probability.error}

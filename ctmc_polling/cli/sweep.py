@@ -86,7 +86,8 @@ def _parameter(text: str, names: Sequence[str]) -> tuple[str, list[Any]]:
             return queue + field.strip(), _listed(values)
         if len(parts := values.split(":")) != 3:
             raise cp.ModelError("a range is FIRST:LAST:COUNT, as in 0.1:0.9:9.")
-        first, last = validation.real("the first value", parts[0]), validation.real("the last value", parts[1])
+        first = validation.real("the first value", parts[0])
+        last = validation.real("the last value", parts[1])
         count = validation.whole("the count in FIRST:LAST:COUNT", parts[2], 2, MOST_POINTS)
     points = [float(f"{(first * (count - 1 - k) + last * k) / (count - 1):.14g}") for k in range(count)]
     return queue + field.strip(), [int(point) for point in points] if all(map(float.is_integer, points)) else points

@@ -18,14 +18,18 @@ CHUNK = 2**14
 def _reaches_all(row_ptr: np.ndarray, columns: np.ndarray) -> bool:
     """From state 0. A state that is found behind the scan is followed at once."""
     size = len(row_ptr) - 1
-    found, behind, count = np.zeros(size, np.bool_), np.empty(size, np.uint32), 0
+    found = np.zeros(size, np.bool_)
+    behind = np.empty(size, np.uint32)
+    count = 0
     found[0] = True
     for scan in range(size):
         behind[0], top = scan, np.int64(found[scan])
         while top:
-            top, count = top - 1, count + 1
+            top = top - 1
+            count = count + 1
             state = np.uint64(behind[top])
-            e, end = np.uint64(row_ptr[state]), np.uint64(row_ptr[state + np.uint64(1)])
+            e = np.uint64(row_ptr[state])
+            end = np.uint64(row_ptr[state + np.uint64(1)])
             while e < end:
                 if not found[columns[e]]:
                     found[columns[e]], behind[top] = True, columns[e]
@@ -42,14 +46,21 @@ def _is_reached_from(
 
     Returns the number of entries that it visited, or more than the most allowed if it failed.
     """
-    size, visits, most = len(row_ptr) - 1, 0, MOST_VISITS * len(columns)
+    size = len(row_ptr) - 1
+    visits = 0
+    most = MOST_VISITS * len(columns)
     for start in range(low, high):
         path[0], depth = start, np.int64(not leads[start])
         while depth:
-            state, best, nearest, is_found = np.uint64(path[depth - 1]), -1, size, False
-            e, end = np.uint64(row_ptr[state]), np.uint64(row_ptr[state + np.uint64(1)])
+            state = np.uint64(path[depth - 1])
+            best = -1
+            nearest = size
+            is_found = False
+            e = np.uint64(row_ptr[state])
+            end = np.uint64(row_ptr[state + np.uint64(1)])
             while e < end and not is_found:
-                is_found, e = leads[columns[e]], e + np.uint64(1)
+                is_found = leads[columns[e]]
+                e = e + np.uint64(1)
             if is_found:
                 for step in range(depth):
                     leads[path[step]] = True
@@ -59,7 +70,8 @@ def _is_reached_from(
                 below = np.int64(state) - columns[entry]
                 below += size * (below < 0)
                 if below < nearest and seen[columns[entry]] != start:
-                    best, nearest = columns[entry], below
+                    best = columns[entry]
+                    nearest = below
             if best >= 0:
                 path[depth] = best
             depth += 1 if best >= 0 else -1
@@ -72,14 +84,16 @@ def is_plainly_irreducible(generator: sp.csr_array) -> bool:
     """True is a proof. False proves nothing."""
     rows = [array.astype(np.int32, copy=False).view(np.uint32) for array in (generator.indptr, generator.indices)]
     size = generator.shape[0]
-    leads, starts = np.zeros(size, bool), iter(in_chunks(size, CHUNK))
+    leads = np.zeros(size, bool)
+    starts = iter(in_chunks(size, CHUNK))
     leads[0] = True
 
     def search(looks_forward: bool) -> bool:
         """Threads take the next starts in turn, and share what they prove."""
         if looks_forward and not _reaches_all(*rows):
             return False
-        scratch, visits = (np.zeros(size, np.uint32), np.empty(size, np.uint32)), 0
+        scratch = (np.zeros(size, np.uint32), np.empty(size, np.uint32))
+        visits = 0
         for chunk in starts:
             visits += _is_reached_from(chunk.start, min(chunk.stop, size), *rows, leads, *scratch)
             if visits > MOST_VISITS * len(rows[1]):

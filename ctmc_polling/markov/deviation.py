@@ -5,10 +5,10 @@ It is the one matrix with Q D = D Q = Π − I and Π D = D Π = 0 (Saxena et al
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import LinearOperator
 
@@ -23,12 +23,12 @@ from ctmc_polling.runtime import usable_memory
 TOLERANCE = 1e-12
 
 
-def deviation_operator(Q: Any) -> LinearOperator:
+def deviation_operator(Q: "ArrayLike | sp.sparray") -> LinearOperator:
     """D as an operator: `D @ f` and `x @ D` reuse one solver setup, and no dense matrix is formed."""
     return Deviation(checked_generator(Q)).operator
 
 
-def deviation_matrix(Q: Any) -> np.ndarray:
+def deviation_matrix(Q: "ArrayLike | sp.sparray") -> np.ndarray:
     """D as a dense array. The chain may have transient states and several closed classes.
 
     The error is at most 1e-10 of the largest entry.
@@ -98,10 +98,12 @@ class Deviation:
     """
 
     def __init__(self, generator: sp.csr_array, grid: Grid | None = None) -> None:
-        rates, self.classes = off_diagonal(generator), closed_classes(generator)
+        rates = off_diagonal(generator)
+        self.classes = closed_classes(generator)
         self.size, closed = len(self.classes), np.flatnonzero(self.classes >= 0)
         sizes = np.bincount(self.classes[closed])
-        shares, is_small = np.zeros(self.size), self.classes >= 0
+        shares = np.zeros(self.size)
+        is_small = self.classes >= 0
         self._large = []
         for number in np.flatnonzero(sizes > SMALL_STATES):
             states = np.flatnonzero(self.classes == number)
@@ -109,7 +111,8 @@ class Deviation:
             solver = StationarySolver(inner, grid and grid.part(states), prefers_elimination=True)
             solver.refine(TOLERANCE)
             self._large.append((states, solver))
-            shares[states], is_small[states] = solver.pi, False
+            shares[states] = solver.pi
+            is_small[states] = False
 
         self._small_states = small = np.flatnonzero(is_small)
         self._small: ClosedClasses | None = None
@@ -129,7 +132,8 @@ class Deviation:
 
     def left(self, source: np.ndarray, scale: float = 0.0) -> np.ndarray:
         """source · D. Where its terms cancel, the error is relative to `scale`."""
-        source, x = source - source @ self.W @ self.V, np.zeros(self.size)
+        source = source - source @ self.W @ self.V
+        x = np.zeros(self.size)
         passing, small = self._transient.states, self._small_states
         x[passing] = self._transient.left(source[passing])
         source += x[passing] @ self._transient.out
@@ -141,7 +145,8 @@ class Deviation:
 
     def right(self, reward: np.ndarray) -> np.ndarray:
         """D · reward"""
-        reward, h = reward - self.W @ (self.V @ reward), np.zeros(self.size)
+        reward = reward - self.W @ (self.V @ reward)
+        h = np.zeros(self.size)
         passing, small = self._transient.states, self._small_states
         if self._small:
             h[small] = self._small.right_poisson(reward[small], TOLERANCE)
@@ -152,14 +157,18 @@ class Deviation:
 
     def _absorption(self, rates: sp.csr_array, members: sp.csr_array) -> sp.csr_array:
         """The transient rows of W. Parts of the chain that are not connected share each solve."""
-        passing, into = self._transient.states, sp.csr_array(self._transient.out @ members)
+        passing = self._transient.states
+        into = sp.csr_array(self._transient.out @ members)
         part_count, parts = csgraph.connected_components(rates, connection="weak")
         class_parts = parts[self.V.indices[self.V.indptr[:-1]]]
-        waiting, found = np.unique(into.indices), []
+        waiting = np.unique(into.indices)
+        found = []
         while len(waiting):
             firsts = np.unique(class_parts[waiting], return_index=True)[1]
-            batch, waiting = waiting[firsts], np.delete(waiting, firsts)
-            chosen, class_of_part = np.zeros(into.shape[1]), np.zeros(part_count, np.int64)
+            batch = waiting[firsts]
+            waiting = np.delete(waiting, firsts)
+            chosen = np.zeros(into.shape[1])
+            class_of_part = np.zeros(part_count, np.int64)
             chosen[batch], class_of_part[class_parts[batch]] = 1.0, batch
             chances = self._transient.right(into @ chosen)
             rows = passing[chances > 0]

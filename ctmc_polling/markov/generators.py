@@ -121,7 +121,8 @@ def closed_classes(generator: sp.csr_array) -> np.ndarray:
 
 def reachable(rates: sp.csr_array, starts: np.ndarray) -> np.ndarray:
     """Whether each state can be reached from one where `starts` is true."""
-    size, first = rates.shape[0], np.flatnonzero(starts)
+    size = rates.shape[0]
+    first = np.flatnonzero(starts)
     indices = np.concatenate([rates.indices, first.astype(rates.indices.dtype)])
     indptr = np.append(rates.indptr, len(indices)).astype(indices.dtype)
     rooted = sp.csr_array((np.ones(len(indices)), indices, indptr), shape=(size + 1, size + 1))

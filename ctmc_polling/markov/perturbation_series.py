@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 from scipy.sparse import linalg
 
 from ctmc_polling.errors import ConvergenceError, ModelError
@@ -27,19 +28,19 @@ HIGHEST_ORDER = 1000
 TOLERANCE = 1e-10
 
 
-def singular_perturbation(G0: Any, G1: Any) -> "Expansion":
+def singular_perturbation(G0: "ArrayLike | sp.sparray", G1: "ArrayLike | sp.sparray") -> "Expansion":
     """Expand the stationary vector of G0 + ε G1. G1 may lower a rate of G0, but not make one negative."""
     base = checked_generator(G0, "G0")
     return Expansion(base, checked_generator(G1, "G1", base))
 
 
-def checked_eps(eps: Any) -> float:
+def checked_eps(eps: object) -> float:
     if isinstance(eps, bool) or not isinstance(eps, numbers.Real) or not 0 < float(eps) < math.inf:
         raise ModelError(f"eps must be a positive, finite number, not {eps!r}. The limit at 0 is coefficient(0).")
     return float(eps)
 
 
-def checked_order(order: Any) -> int:
+def checked_order(order: object) -> int:
     if isinstance(order, bool) or not isinstance(order, numbers.Integral) or not 0 <= int(order) <= HIGHEST_ORDER:
         raise ModelError(f"the order must be a whole number from 0 to {HIGHEST_ORDER}, not {order!r}.")
     return int(order)
@@ -52,7 +53,9 @@ class Expansion:
     """
 
     def __init__(self, G0: sp.csr_array, G1: sp.csr_array, grid: Grid | None = None) -> None:
-        self.G0, self.G1, self._size = G0, G1, G0.shape[0]
+        self.G0 = G0
+        self.G1 = G1
+        self._size = G0.shape[0]
         self._fast = Deviation(G0, grid)
         self.V, self.W = self._fast.V, self._fast.W
         self.Gamma = with_diagonal(off_diagonal(self.V @ off_diagonal(G1) @ self.W))
@@ -81,7 +84,8 @@ class Expansion:
 
     def series(self, eps: float, order: int) -> np.ndarray:
         """The partial sum up to εᵐ with m = `order`. It refuses outside the radius."""
-        eps, order = self.inside_radius(eps), checked_order(order)
+        eps = self.inside_radius(eps)
+        order = checked_order(order)
         total = np.asarray(self.coefficient(order))
         for m in reversed(range(order)):
             total = self._coefficients[m] + eps * total
@@ -153,7 +157,8 @@ class Expansion:
 
     def _resolvent(self, eps: float, direct: np.ndarray, weights: np.ndarray, tol: float) -> tuple[np.ndarray, float]:
         """The resolvent, and its weighted distance from the directly computed vector, which only judges it."""
-        pi, earlier = self.resolvent_of(eps, self._coefficients[0], 1e-13), math.inf
+        pi = self.resolvent_of(eps, self._coefficients[0], 1e-13)
+        earlier = math.inf
         while True:
             law = np.maximum(pi, 0) / np.maximum(pi, 0).sum()
             gap = float(np.abs(law - direct) @ weights)
@@ -168,4 +173,5 @@ class Expansion:
             # it is [H (I + G1 W Φ V) + W Φ V / ε] (I − εU)⁻¹, on vectors that sum to zero.
             defect = residuals.imbalance(*residuals.by_target(self.G0 + eps * self.G1), pi)
             spread = self._completed(self._fast.left(defect)) + self._slow.left(defect @ self.W) @ self.V / eps
-            pi, earlier = pi + self.resolvent_of(eps, spread, 1e-8), gap
+            pi = pi + self.resolvent_of(eps, spread, 1e-8)
+            earlier = gap

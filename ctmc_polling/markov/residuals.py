@@ -31,7 +31,8 @@ def imbalance(ptr: np.ndarray, sources: np.ndarray, rates: np.ndarray, x: np.nda
 
     A plain residual would hide the error of a stiff chain in its noise.
     """
-    high, low = np.zeros(len(x)), np.zeros(len(x))
+    high = np.zeros(len(x))
+    low = np.zeros(len(x))
     for j in range(len(x)):
         inflow = rounding = 0.0
         for part in range(len(ptr)):
@@ -74,7 +75,9 @@ def _drift_of_rows(
     low: int, high: int, ptr: np.ndarray, columns: np.ndarray, rates: np.ndarray, h: np.ndarray, out: np.ndarray
 ) -> None:
     for i in range(np.uint64(low), np.uint64(high)):
-        e, end, total = np.uint64(ptr[i]), np.uint64(ptr[i + np.uint64(1)]), 0.0
+        e = np.uint64(ptr[i])
+        end = np.uint64(ptr[i + np.uint64(1)])
+        total = 0.0
         while e < end:
             total += rates[e] * (h[columns[e]] - h[i])
             e += np.uint64(1)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from ctmc_polling.errors import ConvergenceError, ModelError, TooLargeError
 from ctmc_polling.markov.connectivity import is_plainly_irreducible
@@ -37,7 +38,7 @@ class Report(NamedTuple):
     error: float
 
 
-def stationary(Q: Any, tol: float = 1e-10, report: bool = False) -> Any:
+def stationary(Q: "ArrayLike | sp.sparray", tol: float = 1e-10, report: bool = False) -> Any:
     """The vector π with π Q = 0 and sum 1, for a dense or sparse generator with one closed class.
 
     Small or narrow chains get GTH elimination, and so do those with parts that rarely meet.
@@ -84,7 +85,8 @@ class StationarySolver:
             self.recurrent = states = np.flatnonzero(classes == 0)
             generator = generator[states][:, states]
             grid = None if grid is None else grid.part(states)
-        self._generator, self._grid = generator, grid
+        self._generator = generator
+        self._grid = grid
         self._importance = functools.partial(_on_class, importance, self.recurrent, self.size)
         self._untried = _methods_for(generator, grid, prefers_elimination)
         self._has_one_well = has_one_well
@@ -168,7 +170,8 @@ class StationarySolver:
     def left_poisson(self, source: np.ndarray, tol: float) -> np.ndarray:
         """source · D, with D the deviation matrix: the time in each state, beyond its stationary share,
         after a start from `source`. The source must lie in the closed class."""
-        source, pi = source[self.recurrent], self.method.pi
+        source = source[self.recurrent]
+        pi = self.method.pi
         source = source - source.sum() * pi  # and once more below, for a source that is nearly a multiple of π
         x = self._solved(lambda method: method.left_poisson(source - source.sum() * pi, tol))
         return self._everywhere(x - x.sum() * pi)
@@ -178,7 +181,8 @@ class StationarySolver:
 
         The error is relative, in the mean square under π, or over all states alike if `uniformly`.
         """
-        reward, pi = reward[self.recurrent], self.method.pi
+        reward = reward[self.recurrent]
+        pi = self.method.pi
         reward = reward - reward[np.argmax(pi)]  # so that a constant leaves no rounding to solve for
         weights = np.ones(len(pi)) if uniformly else np.sqrt(np.maximum(pi, NEGLIGIBLE))
         h = self._solved(lambda method: method.right_poisson(reward - pi @ reward, tol, weights))
@@ -206,7 +210,8 @@ class StationarySolver:
         raise ConvergenceError(f"a linear solve stalled on {self.size:,} states. {USUAL_CAUSE}") from None
 
     def _taken_generator(self) -> sp.csr_array:
-        generator, self._generator = self._generator, None
+        generator = self._generator
+        self._generator = None
         if generator is not None:
             return generator
         return self._make() if isinstance(self.recurrent, slice) else self._make()[self.recurrent][:, self.recurrent]

@@ -30,7 +30,9 @@ class SubGenerator:
     """
 
     def __init__(self, rates: sp.csr_array) -> None:
-        self.rates, self.size, self.leaving = rates, rates.shape[0], rates.sum(axis=1)
+        self.rates = rates
+        self.size = rates.shape[0]
+        self.leaving = rates.sum(axis=1)
         count, labels = csgraph.connected_components(rates, connection="strong")
         self._blocks = count - 1 - labels.astype(np.int64)
         # SciPy finds the sinks first, but does not promise to.

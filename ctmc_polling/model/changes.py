@@ -41,11 +41,13 @@ def setting_of(model: Model | LevyModel, name: str) -> Setting:
     """From "load", "route", "Q1.service.mean", "0.service.mean", or "service.mean" for all queues."""
     if not isinstance(name, str):
         raise ModelError(f"a parameter is named by text such as 'Q1.arrival_rate', not {validation.shown(name)}.")
-    queue, fields = queue_prefix(model.names, name), list(type(model.queues[0]).__dataclass_fields__)
+    queue = queue_prefix(model.names, name)
+    fields = list(type(model.queues[0]).__dataclass_fields__)
     rest = name[len(queue) + 1 :] if queue else name.removeprefix("*.")
     if not queue and (placed := re.fullmatch(r"(?:queues?\[([0-9]{1,4})\]|([0-9]{1,4}))\.(.*)", name)):
         with validation.within(name):
-            queue, rest = model.names[model.position(int(placed[1] or placed[2]))], placed[3]
+            queue = model.names[model.position(int(placed[1] or placed[2]))]
+            rest = placed[3]
     if not re.fullmatch(r"[^.\[\]]+(\.[^.\[\]]+|\[[0-9]{1,9}\])*", rest):
         raise ModelError(
             f"cannot read the parameter {validation.shown(name)}. Write one such as 'Q1.service.rates[0]'."
@@ -64,7 +66,8 @@ def setting_of(model: Model | LevyModel, name: str) -> Setting:
 
 def changed(model: Model | LevyModel, settings: Sequence[Setting], values: Sequence[Any]) -> Model | LevyModel:
     """Whole parts are set before their entries, all queues before one, and the load last."""
-    content, load = model.to_dict(), None
+    content = model.to_dict()
+    load = None
     pairs = sorted(zip(settings, values, strict=True), key=lambda pair: _turn(pair[0]))
     for setting, value in pairs:
         with validation.within(setting.name):
@@ -79,7 +82,7 @@ def _turn(setting: Setting) -> tuple[int, int]:
     return max(map(len, setting.paths), default=0), -len(setting.paths)
 
 
-def _put(holder: Any, path: Path, value: Any) -> None:
+def _put(holder: Any, path: Path, value: object) -> None:
     for depth, key in enumerate(path):
         is_last = depth == len(path) - 1
         if isinstance(holder, dict) and isinstance(key, str):

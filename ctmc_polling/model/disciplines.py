@@ -197,7 +197,8 @@ class TimeLimited(Discipline, kind="time-limited"):
         if self.preemptive:
             return self.timer.moment(1) / service.moment(1)
         try:
-            timer, work = self.timer.phases(), service.phases()
+            timer = self.timer.phases()
+            work = service.phases()
         except UnsupportedError:
             return None
         # One service, and one more for each that ends before the timer does.

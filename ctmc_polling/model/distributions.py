@@ -42,7 +42,8 @@ class Phases(NamedTuple):
         """How many of these times, one after another, end before `timer` does. None if rounding would hide it."""
         renewing = self._replace(moves=self.moves + np.outer(self.exits, self.initial), exits=0 * self.exits)
         np.fill_diagonal(renewing.moves, 0)
-        own, timers = np.eye(len(self.initial)), np.eye(len(timer.initial))
+        own = np.eye(len(self.initial))
+        timers = np.eye(len(timer.initial))
         if len(own) * len(timers) <= MOST_PHASES:
             moves = np.kron(timer.moves, own) + np.kron(timers, renewing.moves)
             counts = rewards_until_exit(moves, np.repeat(timer.exits, len(own)), np.tile(self.exits, len(timers)))
@@ -79,7 +80,7 @@ class Law(Part, family="law"):
         return float(phases.initial @ phases.residual_moments(order))
 
     @classmethod
-    def read(cls, value: Any) -> Self:
+    def read(cls, value: object) -> Self:
         if isinstance(value, numbers.Real) or (isinstance(value, str) and value[:1] in tuple("0123456789.")):
             raise _bare_number(value)
         return super().read(value)
@@ -93,7 +94,8 @@ def _bare_number(value: object) -> ModelError:
 
 
 def _erlang_phases(stages: int, rate: float, skip_first: float = 0.0) -> Phases:
-    initial, exits = np.zeros(stages), np.zeros(stages)
+    initial = np.zeros(stages)
+    exits = np.zeros(stages)
     initial[min(1, stages - 1)] = skip_first
     initial[0] = 1 - skip_first
     exits[-1] = rate
@@ -211,7 +213,8 @@ class PhaseType(Law, kind="phase-type"):
             )
 
     def phases(self) -> Phases:
-        moves, initial = np.array(self.generator), np.array(self.initial)
+        moves = np.array(self.generator)
+        initial = np.array(self.initial)
         exits = -np.array([math.fsum(row) for row in self.generator])
         exits[exits < ROW_ROUNDING * np.abs(moves.diagonal())] = 0
         np.fill_diagonal(moves, 0)

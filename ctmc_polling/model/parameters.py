@@ -52,7 +52,8 @@ class Parameter(NamedTuple):
 
 def parameters(model: Model) -> list[Parameter]:
     """Every real number of the model's file, but for the entries of lists that cannot vary by themselves."""
-    content, found = model.to_dict(), []
+    content = model.to_dict()
+    found = []
     for path, value in _leaves(content, ()):
         head, rest = (model.names[int(path[1])], path[2:]) if path[0] == "queue" else (path[0], path[1:])
         parameter = Parameter(
@@ -69,7 +70,8 @@ def parameters(model: Model) -> list[Parameter]:
 def shifted(model: Model, parameter: Parameter, step: float) -> Model:
     """The model with one parameter moved. Probabilities beside it keep their ratios, and rates beside it
     their values, so a diagonal takes up the change."""
-    content, (*way, last) = model.to_dict(), parameter.path
+    content = model.to_dict()
+    *way, last = parameter.path
     holder = _follow(content, way)
     if parameter.field in _SUM_TO_ONE:
         holder[:] = [entry * (1 - step / (1 - parameter.value)) for entry in holder]
@@ -98,7 +100,7 @@ def _exit_rate(row: list[float]) -> float:
     return rate if rate >= ROW_ROUNDING * -min(row) else 0.0
 
 
-def _leaves(content: Any, path: Path) -> Iterator[tuple[Path, float]]:
+def _leaves(content: object, path: Path) -> Iterator[tuple[Path, float]]:
     if isinstance(content, float):
         yield path, content
     elif isinstance(content, dict | list):

@@ -17,7 +17,8 @@ class Part:
 
     def __init_subclass__(cls, kind: str | None = None, family: str | None = None) -> None:
         if family is not None:
-            cls.family, cls.kinds = family, {}
+            cls.family = family
+            cls.kinds = {}
         if kind is not None:
             cls.kind, cls.kinds[kind] = kind, cls
 
@@ -35,7 +36,7 @@ class Part:
         return {"kind": self.kind, **parameters} if parameters else self.kind
 
     @classmethod
-    def read(cls, value: Any) -> Self:
+    def read(cls, value: object) -> Self:
         """A part of this family from itself, its kind, or a table with a `kind`."""
         if isinstance(value, cls):
             return value
@@ -66,11 +67,12 @@ def plain(value: Any) -> Any:
     return [plain(entry) for entry in value] if isinstance(value, tuple | list) else value
 
 
-def keyed(value: Any, known: Sequence[str] = ()) -> dict[str, Any]:
+def keyed(value: object, known: Sequence[str] = ()) -> dict[str, Any]:
     """A table with each key in its one spelling, which is that in `known` if it is there."""
     if not isinstance(value, Mapping):
         raise ModelError(f"expected a table of keys and values, not {validation.shown(value)}.")
-    table, written = {}, dict[str, Any]()
+    table = {}
+    written = dict[str, Any]()
     for given, entry in value.items():
         key = given if given in known else validation.among(validation.spelled(str(given), "_"), known)
         if key in table:

@@ -4,7 +4,6 @@ They are mended once, as a part is built, so every method reads the same numbers
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -19,7 +18,7 @@ NOISE = 1e-9
 TRANSPOSED_RATIO = 100
 
 
-def distribution(field: str, value: Any, most: int) -> validation.Vector:
+def distribution(field: str, value: object, most: int) -> validation.Vector:
     """Probabilities, scaled to sum to 1."""
     entries = _without_negative_noise(field, validation.vector(field, value, most), size=1.0)
     total = math.fsum(entries)
@@ -30,14 +29,14 @@ def distribution(field: str, value: Any, most: int) -> validation.Vector:
     return validation.vector(field, [entry / total for entry in entries], most)
 
 
-def stochastic_matrix(field: str, value: Any, most: int) -> validation.Matrix:
+def stochastic_matrix(field: str, value: object, most: int) -> validation.Matrix:
     """A square matrix with a distribution in each row."""
     matrix = validation.square(field, value, most)
     _refuse_transposed(field, np.array(matrix), total=1.0, sizes=np.ones(len(matrix)))
     return tuple(distribution(f"{field}[{i}]", row, most) for i, row in enumerate(matrix))
 
 
-def sub_generator(field: str, value: Any, most: int) -> validation.Matrix:
+def sub_generator(field: str, value: object, most: int) -> validation.Matrix:
     """Rates between phases. A row that sums to less than 0, by however little, has that exit rate."""
     rows = []
     for i, given in enumerate(validation.square(field, value, most)):

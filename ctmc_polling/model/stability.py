@@ -33,7 +33,8 @@ def check_stability(model: Model) -> Balance:
     times count as switchover time, and queues with a capacity as taking no time, which errs on the
     side of stability. Each queue must then be able to serve a cycle's arrivals in a cycle's visits.
     """
-    queues, places = model.queues, range(len(model.queues))
+    queues = model.queues
+    places = range(len(model.queues))
     visits = np.bincount([stop.queue for stop in model.stops], [stop.frequency for stop in model.stops])
     service = np.array([queue.service.moment(1) for queue in queues])
     stays = [queue.discipline.fixed_stay() for queue in queues]
@@ -42,7 +43,8 @@ def check_stability(model: Model) -> Balance:
     for name, time in zip(model.names, service + staying + switching, strict=True):
         if math.isinf(time):
             raise UnstableError(f"queue {name!r} has a time with an infinite mean. Use a Lomax shape above 1.")
-    in_visit, in_switch = _rates_by_place(model, True), _rates_by_place(model, False)
+    in_visit = _rates_by_place(model, True)
+    in_switch = _rates_by_place(model, False)
     fed = (in_visit + in_switch).any(axis=1)
     unbounded = fed & [queue.capacity is None for queue in queues]
     working = np.flatnonzero(unbounded & (staying == 0))
@@ -104,7 +106,8 @@ def check_work_stability(model: LevyModel) -> np.ndarray:
     if not np.isfinite([*means, *switching]).all():
         raise UnstableError("the model has a jump or a switchover with an infinite mean. Use a Lomax shape above 1.")
     shares = means * np.array([source.weights for source in model.inputs]).T
-    in_visit, arriving = shares @ model.running[True], shares @ model.running[False] @ switching
+    in_visit = shares @ model.running[True]
+    arriving = shares @ model.running[False] @ switching
     fed = arriving > 0
     while (more := fed | in_visit[:, fed].any(axis=1)).sum() > fed.sum():
         fed = more
@@ -123,7 +126,8 @@ def check_work_stability(model: LevyModel) -> np.ndarray:
 
 def offered_load(model: Model) -> float:
     """Σ λᵢ E Bᵢ. With rates by position it is the spectral radius of the work that visits bring."""
-    means, rates = np.array([queue.service.moment(1) for queue in model.queues]), _rates_by_place(model, True)
+    means = np.array([queue.service.moment(1) for queue in model.queues])
+    rates = _rates_by_place(model, True)
     if not np.isfinite(means).all():
         return math.inf
     is_steady = (rates == rates[:, :1]).all()

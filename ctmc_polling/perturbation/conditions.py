@@ -84,9 +84,11 @@ def sufficient_conditions(model: Model, measure_radius: Callable[[], float]) -> 
     stays = np.array([1 / stay.moment(1) for queue in model.queues if (stay := queue.discipline.fixed_stay())])
     busiest = (arrivals.sum() + services + stays).max()
     arrivals, services, stays = (rates / max(busiest, 1.0) for rates in (arrivals, services, stays))
-    (c1, c2), both = stays, stays.sum()
+    c1, c2 = stays
+    both = stays.sum()
     slowed = services * (both - stays) / both
-    ratios, gaps = np.sqrt(slowed / arrivals), np.sqrt(slowed) - np.sqrt(arrivals)
+    ratios = np.sqrt(slowed / arrivals)
+    gaps = np.sqrt(slowed) - np.sqrt(arrivals)
 
     delta = 1 - c1 * c2 / both
     margin = gaps @ gaps - (np.sqrt(slowed) * gaps).max()  # 1 − δ̄
@@ -104,7 +106,8 @@ def sufficient_conditions(model: Model, measure_radius: Callable[[], float]) -> 
     if margin > 0:
         weight = 1 + c1 / c2  # the second entry of u in (7.20)
         norm_h = max(c1 * (1 + weight), c2 * (1 + 1 / weight)) / both**2
-        norm_phi, norm_v = (1 + b_bar / margin) ** 2 / margin, (c2 + c1 * weight) / both
+        norm_phi = (1 + b_bar / margin) ** 2 / margin
+        norm_v = (c2 + c1 * weight) / both
         guaranteed = 1 / math.prod([g.max(), norm_h, 1 + g.max() * norm_phi * norm_v])
     checks = (
         Condition(name, text, bool(holds), {k: float(v) for k, v in values.items()})

@@ -25,7 +25,8 @@ def perturb(
     The arguments are those of `solve`. The truncation is the one that meets `tol` at ε = 1, the model itself.
     """
     require_customers(model)
-    tol, memory = validation.tolerance(tol), memory_limit(max_memory)
+    tol = validation.tolerance(tol)
+    memory = memory_limit(max_memory)
     check_stability(model)
     share = memory / MEMORY_PER_SOLVE
     try:

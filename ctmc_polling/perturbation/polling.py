@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ctmc_polling.chain.build.generator import assemble
 from ctmc_polling.chain.build.region import Region, capacities
@@ -47,7 +48,8 @@ class PollingExpansion(Expansion):
         self._space = space = chain.space
         self._tol = tol
         self._memory = memory
-        weights, is_server = space.tables.weights, space.tables.select(EventKind.SERVER)
+        weights = space.tables.weights
+        is_server = space.tables.select(EventKind.SERVER)
         base, change = (assemble(space, weights * part, as_generator=True) for part in (is_server, ~is_server))
         super().__init__(base, change, accuracy.grid_of(space))
         self._latest: dict[float, Solution] = {}
@@ -60,7 +62,7 @@ class PollingExpansion(Expansion):
     @functools.cached_property
     def radius(self) -> Figure:
         """The radius of convergence of this truncated chain's series."""
-        radius = float(Expansion.radius.func(self))
+        radius = super().radius
         return with_error(radius, RADIUS_ERROR * radius, least=0.0)
 
     def _coefficient_range(self, m: int, level: float) -> tuple[np.ndarray, np.ndarray]:
@@ -96,7 +98,7 @@ class PollingExpansion(Expansion):
         position = self.chain.model.position(queue)
         return self._series(lambda law: law.mean[position], lambda law: law.mean()[position], order)
 
-    def pgf(self, z: Any, order: int = 10) -> Series:
+    def pgf(self, z: ArrayLike, order: int = 10) -> Series:
         """The joint PGF at one point as a series in ε."""
         point = as_points("z", z, len(self.chain.model.queues), complex)
         if point.ndim > 1:

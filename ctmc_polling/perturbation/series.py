@@ -79,7 +79,8 @@ class Series:
 
         The degree of the denominator is lowered while the terms do not determine it.
         """
-        eps, order = checked_eps(eps), len(self._terms) - 1
+        eps = checked_eps(eps)
+        order = len(self._terms) - 1
         degree = min(order // 2, 20) if denominator is None else validation.whole("denominator", denominator, 0, order)
         sizes = np.abs(self._terms)
         # In a unit of ε where the terms are alike in size, the equations are as well scaled as they can be.

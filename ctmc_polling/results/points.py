@@ -3,12 +3,13 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ctmc_polling.errors import ModelError
 from ctmc_polling.runtime import validation
 
 
-def as_points(name: str, value: Any, width: int | None = None, kind: type = float) -> np.ndarray:
+def as_points(name: str, value: object, width: int | None = None, kind: type = float) -> np.ndarray:
     """An array of numbers. With `width`, its last axis holds one entry per queue."""
     try:
         array = np.asarray(value)
@@ -26,14 +27,14 @@ def as_points(name: str, value: Any, width: int | None = None, kind: type = floa
     return array.astype(complex if array.dtype.kind == "c" else float)
 
 
-def as_probabilities(value: Any) -> np.ndarray:
+def as_probabilities(value: object) -> np.ndarray:
     array = as_points("the probability", value)
     if ((array < 0) | (array > 1)).any():
         raise ModelError(f"the probability must be from 0 to 1, not {validation.shown(value)}.")
     return array
 
 
-def shaped(values: Any, shape: tuple[int, ...]) -> Any:
+def shaped(values: ArrayLike, shape: tuple[int, ...]) -> Any:
     """A Python number for one point, else an array in the shape of the points."""
     array = np.reshape(values, shape)
     return array if shape else array.item()

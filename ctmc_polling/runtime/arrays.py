@@ -1,7 +1,5 @@
 """Small helpers on arrays, which need neither SciPy nor numba."""
 
-from typing import Any
-
 import numpy as np
 
 from ctmc_polling.errors import ModelError
@@ -12,7 +10,7 @@ ROUNDING_SLACK = 1.001e-3
 NOISE = 1e-9
 
 
-def real_array(name: str, value: Any) -> np.ndarray:
+def real_array(name: str, value: object) -> np.ndarray:
     try:
         array = np.asarray(value)
         if array.dtype.kind == "c" and np.abs(array.imag).max() <= NOISE * np.abs(array.real).max():
@@ -27,7 +25,7 @@ def real_array(name: str, value: Any) -> np.ndarray:
     return array
 
 
-def real_vector(name: str, value: Any) -> np.ndarray:
+def real_vector(name: str, value: object) -> np.ndarray:
     """As `real_array`, with a number, or a matrix of one row or one column, made a vector."""
     return np.atleast_1d(real_array(name, value).squeeze())
 
@@ -53,11 +51,14 @@ def ranges(lows: np.ndarray, counts: np.ndarray, step: int = 1) -> np.ndarray:
 
 def distinct_rows(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct rows of a table of counts, in lexical order, and which of them each row is."""
-    keys, span = np.zeros(len(table), np.int64), 1
+    keys = np.zeros(len(table), np.int64)
+    span = 1
     for column in table.T:
         radix = int(column.max(initial=0)) + 1
         if span * radix >= 2**62:
-            keys, span = np.unique(keys, return_inverse=True)[1], len(table)
-        keys, span = keys * radix + column, span * radix
+            keys = np.unique(keys, return_inverse=True)[1]
+            span = len(table)
+        keys = keys * radix + column
+        span = span * radix
     _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
     return table[first], inverse

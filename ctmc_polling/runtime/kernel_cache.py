@@ -38,11 +38,11 @@ class _CheckedFiles(caching.IndexDataCacheFile):
     race between two processes, a sound index can point to the code of another release or signature.
     """
 
-    def save(self, key: Any, code: Any) -> None:
+    def save(self, key: object, code: Any) -> None:
         entry = serialize.dumps((key, code))
         super().save(key, (self._check_sum(entry), entry))
 
-    def load(self, key: Any) -> Any:
+    def load(self, key: object) -> Any:
         with contextlib.suppress(Exception):  # a damaged pickle can raise anything
             check_sum, entry = super().load(key)
             if check_sum == self._check_sum(entry):

@@ -50,7 +50,8 @@ class Budget:
 
     def charge(self, owner: Any) -> None:
         """Count the arrays that `owner` holds, for as long as it lives."""
-        owners, key = self._owners, id(owner)
+        owners = self._owners
+        key = id(owner)
         if key not in owners:
             owners[key] = weakref.ref(owner, lambda _: owners.pop(key, None))
 
@@ -177,7 +178,7 @@ def _array_bytes(roots: Iterable[Any]) -> int:
                 total += item.nbytes
         elif isinstance(item, types.FunctionType):
             unseen += item.__closure__ or ()
-        elif _may_hold_arrays(type(item)):
+        elif _may_hold_arrays(type(item)):  # type: ignore[arg-type]
             unseen += gc.get_referents(item)
     return total
 

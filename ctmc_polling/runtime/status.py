@@ -48,7 +48,8 @@ def progress_shown() -> Iterator[None]:
     if not is_watched or progress.isEnabledFor(logging.INFO):
         yield
         return
-    status, level = _StatusLine(), progress.level
+    status = _StatusLine()
+    level = progress.level
     progress.addHandler(status)
     progress.setLevel(logging.INFO)
     try:
@@ -65,7 +66,8 @@ def progress_within(stage: Callable[[], str]) -> Iterator[None]:
 
     def prefixed(record: logging.LogRecord) -> bool:
         if (message := record.getMessage()) != (whole := stage()):
-            record.msg, record.args = f"{whole}; {message}", ()
+            record.msg = f"{whole}; {message}"
+            record.args = ()
         return True
 
     progress.addFilter(prefixed)

@@ -27,7 +27,9 @@ Result = TypeVar("Result")
 
 class _Helper:
     def __init__(self) -> None:
-        self._begin, self._end, self._claim = threading.Lock(), threading.Lock(), threading.Lock()
+        self._begin = threading.Lock()
+        self._end = threading.Lock()
+        self._claim = threading.Lock()
         for lock in (self._begin, self._end, self._claim):
             lock.acquire()
         self._task: Callable[[], Any] = tuple
@@ -46,7 +48,8 @@ class _Helper:
     def result(self) -> Any:
         while not self._end.acquire(True, WAKE_SECONDS):
             pass
-        (result, failure), self._outcome = self._outcome, (None, None)
+        result, failure = self._outcome
+        self._outcome = (None, None)
         _idle.append(self)
         if failure:
             raise failure
@@ -120,7 +123,8 @@ def in_ranges(kernel: Callable[..., Result], size: int, *arguments: Any) -> list
 
 def from_counts(kernel: Callable[..., Any], size: int, counts: Sequence[Any], *arguments: Any) -> None:
     """kernel(low, high, before, *arguments) on the ranges of `counts`, where `before` sums the earlier ones."""
-    ends, before = [size * part // len(counts) for part in range(len(counts) + 1)], np.cumsum(counts, axis=0) - counts
+    ends = [size * part // len(counts) for part in range(len(counts) + 1)]
+    before = np.cumsum(counts, axis=0) - counts
     run_all([functools.partial(kernel, *ends[k : k + 2], before[k], *arguments) for k in range(len(counts))])
 
 

@@ -77,7 +77,7 @@ def among(word: str, choices: Iterable[str]) -> str:
     return next((choice for choice in choices if choice.replace("-", "").replace("_", "") == letters), word)
 
 
-def real(field: str, value: Any) -> float:
+def real(field: str, value: object) -> float:
     """A finite number. A number in quotes counts."""
     if isinstance(value, str):
         if re.fullmatch(r"[+-]?[0-9.]*,[0-9.,]+([eE][+-]?[0-9]+)?", value.strip()):
@@ -97,48 +97,48 @@ def real(field: str, value: Any) -> float:
     return float(value) + 0.0
 
 
-def non_negative(field: str, value: Any) -> float:
+def non_negative(field: str, value: object) -> float:
     number = real(field, value)
     if number < 0:
         raise ModelError(f"{field} = {number:g} is negative. It must be 0 or more.")
     return number
 
 
-def positive(field: str, value: Any) -> float:
+def positive(field: str, value: object) -> float:
     number = real(field, value)
     if number <= 0:
         raise ModelError(f"{field} must be positive, not {number:g}.")
     return number
 
 
-def probability(field: str, value: Any) -> float:
+def probability(field: str, value: object) -> float:
     number = real(field, value)
     if not 0 <= number <= 1:
         raise ModelError(f"{field} must be a probability from 0 to 1, not {number:g}.")
     return number
 
 
-def whole(field: str, value: Any, low: int, high: int = 10**9) -> int:
+def whole(field: str, value: object, low: int, high: int = 10**9) -> int:
     number = real(field, value)
     if not number.is_integer() or not low <= number <= high:
         raise ModelError(f"{field} must be a whole number from {low} to {high:,}, not {number:.12g}.")
     return int(number)
 
 
-def tolerance(value: Any) -> float:
+def tolerance(value: object) -> float:
     tol = real("tol", value)
     if not SMALLEST_TOL <= tol < 1:
         raise ModelError(f"tol must be at least {SMALLEST_TOL:g} and below 1, not {tol:g}.")
     return tol
 
 
-def seed(value: Any) -> int:
+def seed(value: object) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 0:
         raise ModelError(f"seed must be a whole number from 0 up, not {shown(value)}.")
     return int(value)
 
 
-def flag(field: str, value: Any) -> bool:
+def flag(field: str, value: object) -> bool:
     if isinstance(value, str) and value.strip().lower() in ("true", "false"):
         return value.strip().lower() == "true"
     if not isinstance(value, bool):
@@ -146,12 +146,12 @@ def flag(field: str, value: Any) -> bool:
     return value
 
 
-def as_lists(value: Any) -> Any:
+def as_lists(value: object) -> Any:
     """An array, a NumPy number or a pandas series as Python's own. Anything else stays."""
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-def items(field: str, value: Any, most: int) -> list[Any]:
+def items(field: str, value: object, most: int) -> list[Any]:
     """A list of 1 to `most` entries."""
     value = as_lists(value)
     if isinstance(value, str | bytes | Mapping | set | frozenset) or not isinstance(value, Iterable):
@@ -162,7 +162,7 @@ def items(field: str, value: Any, most: int) -> list[Any]:
     return entries
 
 
-def vector(field: str, value: Any, most: int) -> Vector:
+def vector(field: str, value: object, most: int) -> Vector:
     """A list of numbers. A matrix with one row or one column counts, since MATLAB and R write vectors so."""
     entries = items(field, value, most)
     if all(isinstance(entry, list | tuple) or getattr(entry, "ndim", 0) for entry in entries):
@@ -172,11 +172,11 @@ def vector(field: str, value: Any, most: int) -> Vector:
     return tuple(real(f"{field}[{i}]", entry) for i, entry in enumerate(entries))
 
 
-def rates(field: str, value: Any, most: int) -> Vector:
+def rates(field: str, value: object, most: int) -> Vector:
     return tuple(non_negative(f"{field}[{i}]", entry) for i, entry in enumerate(vector(field, value, most)))
 
 
-def square(field: str, value: Any, most: int) -> Matrix:
+def square(field: str, value: object, most: int) -> Matrix:
     rows = [items(f"{field}[{i}]", row, most) for i, row in enumerate(items(field, value, most))]
     for i, row in enumerate(rows):
         if len(row) != len(rows):

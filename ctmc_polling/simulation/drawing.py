@@ -65,7 +65,8 @@ class LawTable:
 
 @kernel(inner=True, borrows=True)
 def pick(chances: Array, row: int, random: Generator) -> int:
-    target, column = random.random(), 0
+    target = random.random()
+    column = 0
     while chances[row, column] <= target:
         column += 1
     return column
@@ -73,7 +74,9 @@ def pick(chances: Array, row: int, random: Generator) -> int:
 
 @kernel(inner=True, borrows=True)
 def draw(laws: Array, phases: Array, law: int, random: Generator) -> float:
-    kind, first, second = laws[law, 0], laws[law, 1], laws[law, 2]
+    kind = laws[law, 0]
+    first = laws[law, 1]
+    second = laws[law, 2]
     if kind == EXPONENTIAL:
         return first * random.standard_exponential()
     if kind == GAMMA:
@@ -88,7 +91,8 @@ def draw(laws: Array, phases: Array, law: int, random: Generator) -> float:
             return first * size if random.random() * size < 1 else 0.0
         size = second ** random.random()
         return first * size if random.standard_exponential() > size else 0.0
-    start, time = int(first), 0.0
+    start = int(first)
+    time = 0.0
     phase = pick(phases, start, random)
     while phase < second:
         time += phases[start + 1 + phase, -1] * random.standard_exponential()

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from ctmc_polling.errors import UnsupportedError
@@ -149,7 +150,7 @@ def tail_index(tail: Tail, order: int, extra: int = 1) -> float:
     return tail.shape / (order + extra) if order + extra else math.inf
 
 
-def moment(found: Spread, unseen: Any, tails: list[Tail], order: int, extra: int = 1) -> Spread:
+def moment(found: Spread, unseen: ArrayLike, tails: list[Tail], order: int, extra: int = 1) -> Spread:
     """The interval of moments that these tails can reach. One that does not exist is infinite.
 
     Replications that all agree may all have missed a rare event, and `unseen` is what one would have added.

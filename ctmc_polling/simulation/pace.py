@@ -85,7 +85,8 @@ def pace_of(model: Model | LevyModel) -> Pace:
         events = jumps + len(model.queues) / cycle
         return Pace(events, 4 * events, cycle, True)
     balance = check_stability(model)
-    rates, visits = balance.arrival_rates, sum(stop.frequency for stop in model.stops)
+    rates = balance.arrival_rates
+    visits = sum(stop.frequency for stop in model.stops)
     served = sum(
         rate * queue.service.moment(1) for rate, queue in zip(rates, model.queues, strict=True) if queue.capacity
     )
@@ -107,9 +108,12 @@ def tails_of(model: Model | LevyModel) -> tuple[list[Tail], Tail]:
         is_steady = not any(source.during for source in sources)
         reached = [any(source.weights[i] for source in sources) for i in range(len(model.queues))]
         return [Tail(shape, is_steady) if is_fed else Tail() for is_fed in reached], Tail(shape, is_steady)
-    fed, sure, unsure = check_stability(model).fed, moving, math.inf
+    fed = check_stability(model).fed
+    sure = moving
+    unsure = math.inf
     for queue, is_fed in zip(model.queues, fed, strict=True):
-        discipline, service = queue.discipline, _shape(queue.service) if is_fed else math.inf
+        discipline = queue.discipline
+        service = _shape(queue.service) if is_fed else math.inf
         timers = min([math.inf, *(_shape(edge.timer) for edge in program_of(discipline).edges)])
         if isinstance(discipline, disciplines.Residing):
             sure = min(sure, timers)
@@ -119,7 +123,8 @@ def tails_of(model: Model | LevyModel) -> tuple[list[Tail], Tail]:
             unsure = min(unsure, timers + service)  # a long visit needs both to be long
         else:
             sure = min(sure, service)
-    is_plain, tails = not any(queue.arrivals for queue in model.queues), []
+    is_plain = not any(queue.arrivals for queue in model.queues)
+    tails = []
     for queue, is_fed in zip(model.queues, fed, strict=True):
         reaching = min(sure, _shape(queue.service))
         tail = Tail(min(reaching, unsure), is_plain and reaching <= unsure and not queue.capacity)

@@ -151,7 +151,8 @@ class Pilots:
 
 
 def _agree(means: np.ndarray) -> bool:
-    controls, others = means[:CONTROLS], means[CONTROLS:]
+    controls = means[:CONTROLS]
+    others = means[CONTROLS:]
     error = np.sqrt(controls.var(axis=0, ddof=1) / len(controls) + others.var(axis=0, ddof=1) / len(others))
     # With many queues, the largest gap is larger by chance.
     most_gap = -special.ndtri(special.ndtr(-MOST_GAP) / means.shape[1])

@@ -60,7 +60,8 @@ def note_cycle(record: Record, queue: int, cycle: float, observer: Generator) ->
 @kernel(inner=True, borrows=True)
 def _slot(streams: Array, chances: Array, samples: Array, stream: int, random: Generator) -> int:
     """Where to write a sample. A full stream drops about half, so it stays a random share of all that came."""
-    start, width = streams[stream, START], streams[stream, WIDTH]
+    start = streams[stream, START]
+    width = streams[stream, WIDTH]
     while streams[stream, KEPT] == streams[stream, ROOM]:
         kept = 0
         for row in range(streams[stream, ROOM]):

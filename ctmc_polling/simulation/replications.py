@@ -76,7 +76,9 @@ class _Replication:
                     left,
                     STEPS_PER_CALL,
                 )
-                left, made, stuck = left - passed, made + steps, 0 if passed else stuck + steps
+                left = left - passed
+                made = made + steps
+                stuck = 0 if passed else stuck + steps
                 if needs_room:
                     self._make_room()
                 if stuck > 50 * STEPS_PER_CALL:
@@ -112,7 +114,10 @@ class Replications:
         threads: int | None,
         starts: Sequence[encoding.Start] = (encoding.Start(),) * REPLICATIONS,
     ) -> None:
-        self._model, self._pace, self._threads, self.steps = model, pace, threads, 0
+        self._model = model
+        self._pace = pace
+        self._threads = threads
+        self.steps = 0
         self._rules = levy_encoding.rules_of(model) if isinstance(model, LevyModel) else encoding.rules_of(model)
         # A pilot has other random numbers than the run that it informs.
         is_pilot = any(np.any(start.lengths) or start.forced_coin >= 0 for start in starts)
@@ -136,18 +141,21 @@ class Replications:
 
     def _advance(self, spans: list[float], wanted: list[int], samples: int, label: str) -> Stage:
         span = max(spans)
-        size, is_levy = len(self._model.queues), isinstance(self._model, LevyModel)
+        size = len(self._model.queues)
+        is_levy = isinstance(self._model, LevyModel)
         streams = np.zeros((1 + 6 * size, 5), np.int64)
         streams[:, records.WIDTH], streams[:, records.SKIP] = size * (2 - is_levy), 2**62
         streams[1 : 1 + 2 * size, records.WIDTH] = 2
         room = max(min(samples, MOST_SAMPLE_VALUES // max(streams[wanted, records.WIDTH].sum(), 1)) // REPLICATIONS, 8)
-        streams[wanted, records.ROOM], streams[wanted, records.SKIP] = room, 0
+        streams[wanted, records.ROOM] = room
+        streams[wanted, records.SKIP] = 0
         sizes = streams[:, records.ROOM] * streams[:, records.WIDTH]
         streams[:, records.START] = np.cumsum(sizes) - sizes
         # Customers' means are integrated, so looks are for samples only. Those of a Lévy model come from looks.
         lag = 1 / (2 * self._pace.arrivals) if is_levy else span / (0.9 * room) if 0 in wanted else math.inf
         samplers = [(streams.copy(), np.ones(len(streams)), np.empty(sizes.sum())) for _ in self._replications]
-        totals, runs = np.zeros((REPLICATIONS, BATCHES, records.ROWS, size)), []
+        totals = np.zeros((REPLICATIONS, BATCHES, records.ROWS, size))
+        runs = []
         firsts = encoding.first_nodes(self._model) if isinstance(self._model, Model) else np.zeros(1, int)
         branches = np.zeros((REPLICATIONS, firsts[-1], 2), np.int64)
         for replication, sampler, taken, own, length in zip(

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -55,7 +55,8 @@ class Simulation(Result[Model | LevyModel]):
         self._samples = self._samples_of(stage)
         self._tails, self._cycle_tail = tails_of(model)
         self._rare_work, self._rare_time = rare_sizes(model)
-        self._size, self._is_levy = len(model.queues), isinstance(model, LevyModel)
+        self._size = len(model.queues)
+        self._is_levy = isinstance(model, LevyModel)
         self.time, self.customers = plan.spans[-1] * REPLICATIONS, int(self._totals[records.SERVED].sum())
 
     @property
@@ -172,7 +173,8 @@ class Simulation(Result[Model | LevyModel]):
     def widest(self) -> float:
         widths = [0.0]
         for spread, _, _ in self.means:
-            (low, high), known = spread(LEVEL), np.isfinite(spread.value) & (spread.value > 0)
+            low, high = spread(LEVEL)
+            known = np.isfinite(spread.value) & (spread.value > 0)
             widths += list((high[known] - low[known]) / (2 * spread.value[known]))
         return float(max(widths))
 
@@ -189,7 +191,7 @@ class Simulation(Result[Model | LevyModel]):
         shares = shares.but(least=0.0, most=1.0, unseen=unseen, index=index, missed_below=missed, missed_above=missed)
         return shares.estimate()
 
-    def _ratio(self, sums: int, counts: int, queues: Any) -> Spread:
+    def _ratio(self, sums: int, counts: int, queues: object) -> Spread:
         return intervals.ratio(self._totals[sums][:, queues], self._totals[counts][:, queues])
 
     def _integrals(self, at: str) -> tuple[np.ndarray, np.ndarray] | None:

@@ -92,7 +92,8 @@ class EmpiricalLaw:
 
         The upper end never does if the quantile may lie beyond the data.
         """
-        values, finest = self._pooled[0], self.sample.finest
+        values = self._pooled[0]
+        finest = self.sample.finest
         first = np.array([0 * ranks, ranks])
         last = np.array([ranks, 0 * ranks + len(values)])
         while (is_open := first < last).any():

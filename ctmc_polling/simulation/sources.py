@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, Generic, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ctmc_polling.errors import TooLargeError, UnsupportedError
 from ctmc_polling.results.estimate import Figure
@@ -39,7 +40,10 @@ class _Sampled:
     """`steps` is how far one rare event may move each coordinate, and `exposure` is that of all observations."""
 
     def __init__(self, sample: Sample, tails: list[Tail], steps: Any, exposure: Exposure, extra: int = 1) -> None:
-        self._sample, self._tails, self._steps, self._extra = sample, tails, steps, extra
+        self._sample = sample
+        self._tails = tails
+        self._steps = steps
+        self._extra = extra
         self._exposure = exposure
         self._sampled_exposure = exposure.sampled(sample.size)
 
@@ -64,7 +68,8 @@ class _Sampled:
 
     def _pgf(self, z: np.ndarray) -> Figure:
         _refuse_outside(np.abs(z) - 1, "|z| <= 1")
-        (values, counts), reach = self._tally, np.minimum(np.abs(1 - z).sum(axis=-1), 1)
+        values, counts = self._tally
+        reach = np.minimum(np.abs(1 - z).sum(axis=-1), 1)
         powers = np.array([(point**values).prod(axis=1) for point in z.reshape(-1, z.shape[-1])], z.dtype)
         found = intervals.ratio(counts @ powers.reshape(-1, len(values)).T, counts.sum(axis=1))
         least = -1.0 if np.iscomplexobj(z) else -1.0 * (z < 0).any(axis=-1)
@@ -87,7 +92,8 @@ class _Sampled:
         return values, np.array([np.bincount(part, minlength=len(values)) for part in parts]) * sample.weights[:, None]
 
     def _pmf(self, n: np.ndarray) -> Figure:
-        (values, counts), flat = self._tally, n.reshape(-1, n.shape[-1])
+        values, counts = self._tally
+        flat = n.reshape(-1, n.shape[-1])
         places = {row: place for place, row in enumerate(map(tuple, values.tolist()))}
         found = np.array([places.get(row, -1) for row in map(tuple, flat.tolist())], int)
         shares = intervals.ratio(counts[:, found] * (found >= 0), counts.sum(axis=1))
@@ -247,8 +253,10 @@ class _Joint(_Sampled, Generic[Marginal]):
         ]
 
     def _summed(self, queues: slice) -> Marginal:
-        sample, (sums, counts) = self._sample.mapped(lambda rows: rows[:, queues].sum(axis=1)), self._totals
-        tail, step = min(self._tails[queues]), self._steps[queues].max()
+        sample = self._sample.mapped(lambda rows: rows[:, queues].sum(axis=1))
+        sums, counts = self._totals
+        tail = min(self._tails[queues])
+        step = self._steps[queues].max()
         return self._marginal_kind(
             sample,
             tail,

@@ -5,6 +5,8 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
 
+from ctmc_polling.model.levy.system import LevyModel
+from ctmc_polling.model.system import Model
 from ctmc_polling.runtime import bytes_in_words
 from ctmc_polling.sweeps.points import Outcome, Question, lacked_memory
 
@@ -36,7 +38,11 @@ def has_lost_scheduler(executor: Any) -> bool:
 
 
 def on_dask_worker(
-    answer: Callable[..., Outcome], model: Any, question: Question, memory: int | None, sharers: int | None
+    answer: Callable[..., Outcome],
+    model: Model | LevyModel,
+    question: Question,
+    memory: int | None,
+    sharers: int | None,
 ) -> Outcome:
     """`answer`, within what this worker's memory limit leaves to one of its threads, or to a point that runs alone."""
     import distributed

@@ -28,7 +28,8 @@ class Grid:
         scope.require_model(model)
         if not isinstance(parameters, Mapping) or not 1 <= len(parameters) <= 32:
             raise ModelError("the grid must map 1 to 32 parameters to their values, as in {'load': [0.2, 0.4]}.")
-        self.model, self._settings = model, [setting_of(model, name) for name in parameters]
+        self.model = model
+        self._settings = [setting_of(model, name) for name in parameters]
         self._values: list[list[Any]] = []
         self.labels: dict[str, list[Any]] = {}
         for name, given in parameters.items():
@@ -86,7 +87,7 @@ class Grid:
         )
 
 
-def _label(value: Any) -> Any:
+def _label(value: object) -> Any:
     if value is None or isinstance(value, bool | str):
         return value
     if isinstance(value, numbers.Real):
@@ -96,7 +97,7 @@ def _label(value: Any) -> Any:
     return f"{words[: LONGEST_LABEL - 12]}... #{hashlib.sha256(json.dumps(words).encode()).hexdigest()[:6]}"
 
 
-def _in_words(value: Any) -> str:
+def _in_words(value: object) -> str:
     if isinstance(value, Mapping):
         entries = ", ".join(f"{key}={_in_words(entry)}" for key, entry in value.items() if key != "kind")
         return f"{value.get('kind', '')}({entries})" if entries else str(value.get("kind", ""))

@@ -23,7 +23,9 @@ DIGITS = 12
 
 class Journal:
     def __init__(self, path: FilePath, grid: Grid, question: Question) -> None:
-        self._file, self._grid, self._figures = writable_path(path), grid, question.figures
+        self._file = writable_path(path)
+        self._grid = grid
+        self._figures = question.figures
         if self._file.suffix.lower() == ".json":
             raise ModelError(f"{self._file}: a sweep's output file is CSV. For JSON use to_json, or --json.")
         if self._file.exists() and not self._file.is_file():

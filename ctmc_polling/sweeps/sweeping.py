@@ -98,7 +98,7 @@ def _is_final(outcome: Outcome) -> bool:
 
 
 def _question(
-    grid: Grid, method: str | None, tol: float | None, truncation: Truncation | None, quantiles: Any
+    grid: Grid, method: str | None, tol: float | None, truncation: Truncation | None, quantiles: object
 ) -> Question:
     model = grid.model
     method = method or ("analyze" if isinstance(model, LevyModel) else "solve")

@@ -11,6 +11,8 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from typing import Any
 
+from ctmc_polling.model.levy.system import LevyModel
+from ctmc_polling.model.system import Model
 from ctmc_polling.runtime import WAKE_SECONDS, progress
 from ctmc_polling.sweeps.clusters import has_lost_scheduler, is_dask, is_lost_task, on_dask_worker
 from ctmc_polling.sweeps.points import Outcome, Question, answer, lacked_memory, reason_of
@@ -91,7 +93,8 @@ class Workers:
     ) -> Iterator[tuple[int, Any, Outcome | BaseException]]:
         pending: dict[Future[Outcome], tuple[int, Any, Executor]] = {}
         finished: queue.SimpleQueue[Future[Outcome]] = queue.SimpleQueue()
-        fresh, again = iter(models), collections.deque[tuple[int, Any]]()
+        fresh = iter(models)
+        again = collections.deque[tuple[int, Any]]()
         try:
             while True:
                 has_room = len(pending) < (self._sharers or MOST_PENDING) and finished.empty()
@@ -127,7 +130,9 @@ class Workers:
                 if self._is_foreign:
                     future.cancel()
 
-    def _submitted(self, model: Any, question: Question, sharers: int | None) -> tuple[Future[Outcome], Executor]:
+    def _submitted(
+        self, model: Model | LevyModel, question: Question, sharers: int | None
+    ) -> tuple[Future[Outcome], Executor]:
         while True:
             executor = self._executor = self._executor or self._local_pool()
             task = functools.partial(on_dask_worker, answer) if is_dask(executor) else answer
@@ -171,4 +176,5 @@ class Workers:
         executor: Any = self._executor
         if _is_ours(executor):
             executor.shutdown(kill_workers=True)
-        self._executor, self._is_foreign = None, False
+        self._executor = None
+        self._is_foreign = False

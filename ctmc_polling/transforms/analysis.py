@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ctmc_polling.errors import ConvergenceError, UnsupportedError
 from ctmc_polling.model import scope
@@ -48,7 +49,7 @@ def setting_for(
             f"the model is within {gap:.1e} of its stability boundary, so rounding alone gives an error of "
             f"{error:.0e}, which is above tol = {tol:g}. Raise tol, or lower the load."
         )
-    is_light = all(getattr(curve, "is_light", True) for curve in curves)
+    is_light = all(curve.is_light for curve in curves)
     return Setting(tol, error, singularities, is_light, model=model, **more)
 
 
@@ -112,7 +113,7 @@ class Analysis(Result[Any]):
         """The limit law of a residing queue's work."""
         raise UnsupportedError("the heavy-traffic limit assumes that all queues reside. Use workload() at high load.")
 
-    def heavy_tail(self, queue: int | str, x: Any) -> Any:
+    def heavy_tail(self, queue: int | str, x: ArrayLike) -> Any:
         """The asymptote of P(work > x) at a residing queue with Lomax service."""
         raise UnsupportedError("the heavy-tail asymptote assumes that all queues reside. Use the workload's ccdf.")
 

@@ -46,16 +46,20 @@ def conservation_law(model: Model) -> ConservationLaw:
         np.array([rate and rate * queue.service.moment(k) for rate, queue in zip(rates, model.queues, strict=True)])
         for k in (1, 2)
     )
-    load, weights = loads.sum(), loads.copy()
+    load = loads.sum()
+    weights = loads.copy()
     value = load * squares.sum() / (2 * (1 - load))
     if not switchovers or not load:
         return ConservationLaw(weights, with_error(float(value), ROUNDING * abs(value) / (1 - load)))
     switching = np.array([queue.switchover.moment(1) if queue.switchover else 0.0 for queue in model.queues])
-    variance, total = sum(law.moment(2) - law.moment(1) ** 2 for law in switchovers), switching.sum()
+    variance = sum(law.moment(2) - law.moment(1) ** 2 for law in switchovers)
+    total = switching.sum()
     cycle = total / (1 - load)
     value += load * (variance + total**2) / (2 * total) + cycle * (load**2 - loads @ loads) / 2
     for i in np.flatnonzero(rates).tolist():
-        queue, rate, own = model.queues[i], rates[i], loads[i]
+        queue = model.queues[i]
+        rate = rates[i]
+        own = loads[i]
         match queue.discipline:  # each case adds the mean work that a visit leaves behind
             case disciplines.GloballyGated():
                 value += own * (loads[: i + 1].sum() * cycle + switching[:i].sum())
@@ -78,7 +82,8 @@ def conservation_law(model: Model) -> ConservationLaw:
 
 def _services_per_customer(queue: Queue, picked: float, going_on: float) -> float:
     """The mean number of services for each customer found: (1 − Φ(0)) / (1 − p) in Resing's Lemma 3."""
-    rate, service = queue.arrival_rate or 0.0, time_of(queue.service)
+    rate = queue.arrival_rate or 0.0
+    service = time_of(queue.service)
     if going_on == 1:
         return picked / (1 - rate * service.mean)
     cut_short = fixed_point(

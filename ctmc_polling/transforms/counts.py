@@ -44,7 +44,8 @@ class Count(Marginal):
 
     def quantile(self, levels: Levels, strict: bool) -> Figure:
         """It is refused where the inversion's error leaves the count open."""
-        below, above = levels.below.ravel(), levels.above.ravel()
+        below = levels.below.ravel()
+        above = levels.above.ravel()
         is_far = (above < FAR_LEVEL) & (above > 0)
         if is_far.any() and not (self._setting.can_tilt and self._far.tilts):
             is_far[:] = False

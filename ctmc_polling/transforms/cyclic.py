@@ -37,7 +37,8 @@ class _BranchingAnalysis(Analysis):
     _basis = "a branching process"
 
     def __init__(self, model: Model | LevyModel, cycle: cycles.Cycle, tol: float) -> None:
-        self._cycle, self._branching = cycle, Branching(cycle)
+        self._cycle = cycle
+        self._branching = Branching(cycle)
         self._moments, self._relations = self._branching.moments, Relations(self._branching)
         may_end = not cycle.has_customers or not all(stop.switching.rates.any() for stop in cycle.stops)
         batch = max(2**14 // len(cycle.stops), 16)
@@ -63,7 +64,8 @@ class _BranchingAnalysis(Analysis):
             )
         if any(isinstance(curve, Passage) for curve in cycle.curves):
             raise UnsupportedError("the decomposition assumes a server of constant speed. Use workload().total().")
-        ones, inflow = np.ones(cycle.size), cycle.stops[0].visit.inflow
+        ones = np.ones(cycle.size)
+        inflow = cycle.stops[0].visit.inflow
         brought = BernsteinOf(along(lambda s: inflow(cycle.by_type(self._as_contents(s))), ones))
         plain = Duration(lambda s: (1 - brought.mean) / (1 - brought.tail(s)), self._setting)
         extra = Duration(along(self._exact(self._relations.work_while_switching), ones), self._setting)
@@ -96,7 +98,9 @@ class _BranchingAnalysis(Analysis):
 
     def _at_visits(self, at: str, queue: int) -> tuple[Formula, Callable[[int], float]]:
         """The transform at a visit's start or end, averaged over the queue's visits, and its means."""
-        branching, indices, is_end = self._branching, self._cycle.stops_at(queue), at == "visit_end"
+        branching = self._branching
+        indices = self._cycle.stops_at(queue)
+        is_end = at == "visit_end"
 
         def formula(y: Values) -> Values:
             y = self._cycle.by_type(y)
@@ -109,7 +113,8 @@ class _BranchingAnalysis(Analysis):
         return formula, lambda other: float(means[other]) * branching.scale
 
     def _cycle_from(self, queue: int) -> Duration:
-        branching, visits = self._branching, len(self._cycle.stops_at(queue))
+        branching = self._branching
+        visits = len(self._cycle.stops_at(queue))
         return Duration(
             lambda s: 1 - branching.cycle_time(queue, s) * (branching.scale / visits),
             self._setting,
@@ -191,7 +196,8 @@ class CustomerAnalysis(_BranchingAnalysis):
                 )
 
     def _lengths_at(self, at: str, queue: int) -> JointCounts:
-        names, everyone = self.model.names, range(self._cycle.size)
+        names = self.model.names
+        everyone = range(self._cycle.size)
         if at.startswith("visit"):
             formula, mean = self._at_visits(at, queue)
             return JointCounts(names, formula, self._setting, mean)
@@ -243,7 +249,8 @@ class CustomerAnalysis(_BranchingAnalysis):
     def _at_services(self, at: str, queue: int) -> tuple[Formula, Callable[[int], float]]:
         self._require_arrivals(queue)
         self._refuse_sighted([queue])
-        is_end, indices = at == "service_end", self._cycle.stops_at(queue)
+        is_end = at == "service_end"
+        indices = self._cycle.stops_at(queue)
         others = self._exact(lambda y: self._relations.at_services(queue, y, is_end))
         formula = others if is_end else lambda y: others(y) * (1 - y[queue])
         if self._moments.order == 1:
@@ -261,7 +268,9 @@ class CustomerAnalysis(_BranchingAnalysis):
 
     def _time_in_queue(self, queue: int, size: float | None, with_service: bool) -> Duration:
         self._require_arrivals(queue)
-        order, service, setting = self.model.queues[queue].order, self._services[queue], self._setting
+        order = self.model.queues[queue].order
+        service = self._services[queue]
+        setting = self._setting
         gated = None if order == "fcfs" else self._gated_wait(queue, size)
         if isinstance(service.law, Deterministic) and size is None:
             size = service.mean  # a constant is added after the inversion
@@ -326,7 +335,9 @@ class CustomerAnalysis(_BranchingAnalysis):
 
     def _gated_wait(self, queue: int, size: float | None) -> GatedWait:
         model, cycle = self.model, self._cycle
-        name, order, is_global = model.names[queue], model.queues[queue].order, cycle.types > cycle.size
+        name = model.names[queue]
+        order = model.queues[queue].order
+        is_global = cycle.types > cycle.size
         if scope.picking(model.queues[queue].discipline) != (1, 0):
             assumed = f"gated or globally gated service, but queue {name!r} has {model.queues[queue].discipline.kind}"
         elif any(cycle.steady_rate(other) is None for other in (range(queue + 1) if is_global else [queue])):

@@ -180,7 +180,8 @@ class Duration(Marginal):
         step = 1.5 * found.tail_error / max(found.density, 1e-300) + time * self._setting.aim / 500
         step = min(step, 1e-4 * time)
         while step < time:
-            before, after = self._at(time - step, level=above), self._at(time + step, level=above)
+            before = self._at(time - step, level=above)
+            after = self._at(time + step, level=above)
             if before.tail - before.tail_error >= above >= after.tail + after.tail_error:
                 return step
             step *= 2

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ctmc_polling.errors import ModelError
 from ctmc_polling.results.laws import DurationLaw
@@ -18,7 +19,7 @@ from ctmc_polling.transforms.inversion.probing import ProbingInverse
 from ctmc_polling.transforms.sources import Setting
 
 
-def invert_pgf(pgf: Any, shape: int | Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+def invert_pgf(pgf: object, shape: int | Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
     """The probabilities of all counts below `shape`, and their absolute errors.
 
     `pgf` takes one complex point or an array of them, with the counts in the last axis if `shape` is a list.
@@ -37,7 +38,7 @@ def invert_pgf(pgf: Any, shape: int | Sequence[int]) -> tuple[np.ndarray, np.nda
     return lattice.undamped(damped, sizes, circles, noise)
 
 
-def invert_lst(lst: Any, x: Any, what: str = "cdf", corners: Sequence[float] = ()) -> tuple[Any, Any]:
+def invert_lst(lst: object, x: ArrayLike, what: str = "cdf", corners: Sequence[float] = ()) -> tuple[Any, Any]:
     """The "cdf", "ccdf" or "pdf" at x, or the "icdf" at the probability x, and the errors.
 
     `lst` takes one complex point or an array of them. A function that shows itself to be no LST is refused.

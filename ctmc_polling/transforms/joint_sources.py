@@ -38,7 +38,10 @@ class _Joint(Generic[Marginal]):
         mean: Callable[[int], float] | None = None,
         marginal: Callable[[int], Formula | None] = lambda queue: None,
     ) -> None:
-        self._names, self._formula, self._setting, self._mean = names, formula, setting, mean
+        self._names = names
+        self._formula = formula
+        self._setting = setting
+        self._mean = mean
         self._own_formula = marginal
         self._marginals: dict[int, Marginal] = {}
 
@@ -55,7 +58,8 @@ class _Joint(Generic[Marginal]):
         size = len(self._names)
         mean = plain(self.mean())
         rows, columns = np.triu_indices(size)
-        products, step = np.empty((size, size)), max(self._setting.batch // 16, 1)
+        products = np.empty((size, size))
+        step = max(self._setting.batch // 16, 1)
         for first in range(0, len(rows), step):
             pairs = rows[first : first + step], columns[first : first + step]
             series = self._formula(Series.linear([np.eye(size)[:, side] for side in pairs], (1, 1)))
@@ -106,7 +110,8 @@ class JointCounts(_Joint[Count]):
         return self._at(1 - points, np.abs(points) - 1, "|z| <= 1")
 
     def pmf(self, n: np.ndarray, strict: bool) -> Figure:
-        flat, found = n.reshape(-1, len(self._names)), np.zeros((2, n.size // len(self._names)))
+        flat = n.reshape(-1, len(self._names))
+        found = np.zeros((2, n.size // len(self._names)))
         wanted = ((flat == np.floor(flat)) & (flat >= 0) & np.isfinite(flat)).all(axis=1)
         for row, queue in np.argwhere(wanted[:, None] & (flat > 64)):
             if (bound := self.marginal(int(queue)).beyond(int(flat[row, queue]))) < 1e-10:

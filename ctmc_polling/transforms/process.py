@@ -17,7 +17,9 @@ class BranchingProcess:
     """
 
     def __init__(self, branching: Branching, setting: Setting) -> None:
-        self._branching, self._cycle, self._setting = branching, branching.cycle, setting
+        self._branching = branching
+        self._cycle = branching.cycle
+        self._setting = setting
 
     @property
     def mean_matrix(self) -> Figure:
@@ -53,7 +55,8 @@ class BranchingProcess:
     def immigration(self, point: ArrayLike) -> Figure:
         """Resing's g of (18) or (21), or the transform of (10) and (18) for work."""
         y, shape = self._rows(point)
-        factor, parked = self._branching.lap(y), self._cycle.parked
+        factor = self._branching.lap(y)
+        parked = self._cycle.parked
         if parked:  # the customer who ends an idle period is in the coming cycle, and its offspring immigrate
             factor = self._cycle.by_queue(parked.rates) @ y[-self._cycle.size :] * self._branching.parked
         return self._setting.absolute(np.reshape(1 - factor, shape))
@@ -61,7 +64,8 @@ class BranchingProcess:
     def transform(self, point: ArrayLike) -> Figure:
         """The stationary PGF, Resing (10) and (13), or the stationary LST, (7)."""
         y, shape = self._rows(point)
-        complement, parked = self._branching.at_starts([0], [y])[0], self._cycle.parked
+        complement = self._branching.at_starts([0], [y])[0]
+        parked = self._cycle.parked
         if parked:
             complement = (complement - parked(y) * self._branching.parked) * self._empty
         return self._setting.absolute(np.reshape(1 - complement, shape))

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ctmc_polling.errors import ModelError, UnsupportedError
 from ctmc_polling.model.distributions import Deterministic, Lomax
@@ -37,8 +38,12 @@ class _Alone:
     """
 
     def __init__(self, rate: float, service: Time, stay: Time, away: list[Time]) -> None:
-        self.rate, self.service, self.leaving, self.away = rate, service, 1 / stay.mean, away
-        self.absence, self.load = _one_after_another(away), rate * service.mean
+        self.rate = rate
+        self.service = service
+        self.leaving = 1 / stay.mean
+        self.away = away
+        self.absence = _one_after_another(away)
+        self.load = rate * service.mean
         self.absent = sum(time.mean for time in away)
         self.share = 1 / (1 + self.leaving * self.absent)  # of the time for which the server is here
 
@@ -122,7 +127,8 @@ class ResidingAnalysis(Analysis):
     def heavy_traffic(self, queue: int | str) -> HeavyTraffic:
         """Theorem 4.2 if the service time has a variance. Else Theorem 5.3, with the constant that fits (5.1)."""
         alone = self._with_light_absence(queue, 2.0)
-        law, spare = alone.service.law, alone.share - alone.load
+        law = alone.service.law
+        spare = alone.share - alone.load
         if math.isfinite(law.moment(2)):
             mean = alone.share * law.moment(2) / (2 * law.moment(1))
             mean += alone.leaving * alone.share**3 * alone.absent_square / 2
@@ -139,14 +145,15 @@ class ResidingAnalysis(Analysis):
         contraction = (spare / (alone.load * law.scale**law.shape)) ** (1 / power)  # (5.13)
         return HeavyTraffic(contraction, DurationLaw(Duration(mittag_leffler, self._setting)))
 
-    def heavy_tail(self, queue: int | str, x: Any) -> Any:
+    def heavy_tail(self, queue: int | str, x: ArrayLike) -> Any:
         """Theorem 5.2, of which Theorem 5.1 is the leading term."""
         law = self._queues[self.model.position(queue)].service.law
         if not isinstance(law, Lomax):
             raise UnsupportedError(
                 f"Theorem 5.2 assumes a subexponential service time, and {law.kind} is none. Use the workload's ccdf."
             )
-        alone, x = self._with_light_absence(queue, law.shape), as_points("x", x)
+        alone = self._with_light_absence(queue, law.shape)
+        x = as_points("x", x)
         return shaped(
             alone.load / (alone.share - alone.load) * (1 + x.clip(min=0) / law.scale) ** (1 - law.shape), x.shape
         )
@@ -219,7 +226,9 @@ class ResidingAnalysis(Analysis):
         return JointWork(self.model.names, self._joint(marginal), self._setting, mean, marginal)
 
     def _time_in_queue(self, queue: int, size: float | None, with_service: bool) -> Duration:
-        alone, name, order = self._queues[queue], self.model.names[queue], self.model.queues[queue].order
+        alone = self._queues[queue]
+        name = self.model.names[queue]
+        order = self.model.queues[queue].order
         if not alone.rate:
             raise UnsupportedError(f"in the long run nobody joins queue {name!r}, so it has no such law.")
         if order != "fcfs":

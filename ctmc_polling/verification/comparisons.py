@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ctmc_polling import transforms
 from ctmc_polling.chain.build.region import Truncation
@@ -14,7 +15,9 @@ from ctmc_polling.model.arrivals import ByPosition
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.scope import require_customers
 from ctmc_polling.model.stability import check_stability, check_work_stability
+from ctmc_polling.model.system import Model
 from ctmc_polling.perturbation.entry import perturb
+from ctmc_polling.results.result import Result
 from ctmc_polling.solving import solve
 from ctmc_polling.verification.figures import Figures, trial_points, typical_sizes
 from ctmc_polling.verification.methods import Method
@@ -32,7 +35,7 @@ class Pair(NamedTuple):
 Pairs = Iterator[Pair]
 
 
-def _exact(values: Any) -> Figures:
+def _exact(values: ArrayLike) -> Figures:
     return Figures(np.asarray(values), 1e-12 * np.nan_to_num(np.abs(values), posinf=0))
 
 
@@ -41,7 +44,7 @@ def _points(kind: str, sizes: np.ndarray) -> np.ndarray:
     return np.vstack([real[1::2], others[::2], others[-1]])
 
 
-def _asked(model: Any) -> list[int]:
+def _asked(model: Model | LevyModel) -> list[int]:
     return sorted({round(place) for place in np.linspace(0, len(model.queues) - 1, MOST_QUEUES_ASKED)})
 
 
@@ -64,9 +67,9 @@ def _where_known(questions: list[Callable[[], Pair]]) -> Pairs:
 
 
 def _joint_and_marginals(
-    model: Any, what: str, kind: str, methods: tuple[Method, Method], *epoch: Any
+    model: Model | LevyModel, what: str, kind: str, methods: tuple[Method, Method], *epoch: Any
 ) -> list[Callable[[], Pair]]:
-    def law(result: Any) -> Any:
+    def law(result: Result) -> Any:
         return (result.queue_lengths if kind == "pgf" else result.workload)(*epoch)
 
     def marginal(queue: int) -> Callable[[], Pair]:
@@ -77,21 +80,22 @@ def _joint_and_marginals(
     return [lambda: _same_transform(f"joint {what}", law, kind, methods), *map(marginal, _asked(model))]
 
 
-def means(model: Any, *methods: Method) -> Pairs:
+def means(model: Model | LevyModel, *methods: Method) -> Pairs:
     for column in ["mean_work"] if isinstance(model, LevyModel) else ["mean_length", "mean_wait"]:
         yield Pair(column.replace("_", " "), *(method.column(column) for method in methods))
 
 
-def lengths(model: Any, first: Method, second: Method) -> Pairs:
+def lengths(model: Model | LevyModel, first: Method, second: Method) -> Pairs:
     yield from _where_known(_joint_and_marginals(model, "PGF", "pgf", (first, second)))
 
 
-def workloads(model: Any, first: Method, second: Method) -> Pairs:
+def workloads(model: Model | LevyModel, first: Method, second: Method) -> Pairs:
     yield from _where_known(_joint_and_marginals(model, "LST", "lst", (first, second)))
 
 
-def epochs(model: Any, first: Method, second: Method) -> Pairs:
-    last, questions = len(model.queues) - 1, []
+def epochs(model: Model | LevyModel, first: Method, second: Method) -> Pairs:
+    last = len(model.queues) - 1
+    questions = []
     for at in ("visit_start", "visit_end", "service_start", "service_end"):
         for kind in ("pgf", "lst"):
             what = f"{kind.upper()} at a {at.replace('_', ' ')}"
@@ -99,7 +103,7 @@ def epochs(model: Any, first: Method, second: Method) -> Pairs:
     yield from _where_known(questions)
 
 
-def times(model: Any, first: Method, second: Method) -> Pairs:
+def times(model: Model | LevyModel, first: Method, second: Method) -> Pairs:
     def question(kind: str, queue: int) -> Callable[[], Pair]:
         what = f"LST of the {kind.replace('_', ' ')} at {model.names[queue]!r}"
         return lambda: _same_transform(what, lambda result: getattr(result, kind)(queue), "lst", (first, second))
@@ -107,12 +111,13 @@ def times(model: Any, first: Method, second: Method) -> Pairs:
     yield from _where_known([question("cycle_time", 0), *(question("sojourn_time", queue) for queue in _asked(model))])
 
 
-def inversions(model: Any, chain: Method, formulas: Method) -> Pairs:
+def inversions(model: Model | LevyModel, chain: Method, formulas: Method) -> Pairs:
     def inverted(
         what: str, question: Callable[[Any], Any], member: str, at: Callable[[Any], Any]
     ) -> Callable[[], Pair]:
         def pair() -> Pair:
-            exact, law = question(chain.result), question(formulas.result)
+            exact = question(chain.result)
+            law = question(formulas.result)
             points = at(exact)
             return Pair(
                 what, chain.figures(getattr(exact, member)(points)), formulas.figures(getattr(law, member)(points))
@@ -145,7 +150,8 @@ def expansion(model: Any, memory: int) -> Pairs:
         truncation = Truncation(total=total)
     if truncation is None:
         raise TooLargeError(f"even with one customer the chain has more than {MOST_EXPANDED_STATES:,} states.")
-    direct, expanded = solve(model, 1e-11, truncation, memory).pi, perturb(model, 1e-9, truncation, memory)
+    direct = solve(model, 1e-11, truncation, memory).pi
+    expanded = perturb(model, 1e-9, truncation, memory)
     resolvent = expanded.resolvent_of(1.0, expanded.coefficient(0), 1e-13)
     if np.abs(resolvent - direct).sum() > 1e-7:  # rounding far outside the radius, or a fault that this would refuse
         resolvent = expanded.at(1).pi
@@ -155,8 +161,9 @@ def expansion(model: Any, memory: int) -> Pairs:
     yield Pair("the series inside its radius", Figures(inside, 1e-7 + 0 * inside), _exact(expanded.series(small, 20)))
 
 
-def relation_for_lengths(model: Any, method: Method) -> Pairs:
-    relations, law = transforms.VisitRelations.of(method.result), method.result.queue_lengths()
+def relation_for_lengths(model: Model | LevyModel, method: Method) -> Pairs:
+    relations = transforms.VisitRelations.of(method.result)
+    law = method.result.queue_lengths()
     z = _points("pgf", typical_sizes(law))
 
     def pair(*epoch: Any) -> Callable[[], Pair]:
@@ -170,20 +177,23 @@ def relation_for_lengths(model: Any, method: Method) -> Pairs:
     )
 
 
-def relation_for_work(model: Any, method: Method) -> Pairs:
-    relations, law = transforms.VisitRelations.of(method.result), method.result.workload()
+def relation_for_work(model: Model | LevyModel, method: Method) -> Pairs:
+    relations = transforms.VisitRelations.of(method.result)
+    law = method.result.workload()
     s = _points("lst", typical_sizes(law))
     yield Pair("LST over time", Figures(*relations.lst(s)), method.transform("joint LST", law, s))
 
 
 def relation_for_departures(model: Any, method: Method) -> Pairs:
-    result, size = method.result, len(model.queues)
+    result = method.result
+    size = len(model.queues)
     transforms.pgf_from_departures(model, [np.ones_like] * size, np.empty((0, size)))  # refuses before the work below
     law = result.queue_lengths()
     laws = [
         result.queue_lengths("service_end", i) if queue.arrival_rate else law for i, queue in enumerate(model.queues)
     ]
-    z, error = _points("pgf", typical_sizes(law)), max(law.resolution() for law in laws)
+    z = _points("pgf", typical_sizes(law))
+    error = max(law.resolution() for law in laws)
     yield Pair(
         "PGF over time",
         Figures(*transforms.pgf_from_departures(model, laws, z, error)),
@@ -214,21 +224,24 @@ def _admitted(model: Any, method: Method) -> Figures:
     return Figures(balance.arrival_rates * (1 - lost.values), balance.arrival_rates * lost.margins)
 
 
-def flow_balance(model: Any, method: Method) -> Pairs:
+def flow_balance(model: Model | LevyModel, method: Method) -> Pairs:
     if isinstance(model, LevyModel):
         yield Pair("share of time at work", _exact(check_work_stability(model)), method.serving())
         return
-    rates, services = _admitted(model, method), np.array([queue.service.moment(1) for queue in model.queues])
+    rates = _admitted(model, method)
+    services = np.array([queue.service.moment(1) for queue in model.queues])
     yield Pair("share of time at work", Figures(rates.values * services, rates.margins * services), method.serving())
 
 
-def littles_law(model: Any, method: Method) -> Pairs:
-    rates, held = _admitted(model, method), method.column("mean_length")
+def littles_law(model: Model | LevyModel, method: Method) -> Pairs:
+    rates = _admitted(model, method)
+    held = method.column("mean_length")
 
     def pair(queue: int) -> Callable[[], Pair]:
         def question() -> Pair:
             stay = method.figures(method.result.sojourn_time(queue).mean())
-            rate, slack = rates.values[queue], rates.margins[queue]
+            rate = rates.values[queue]
+            slack = rates.margins[queue]
             product = Figures(
                 rate * stay.values, (rate + slack) * stay.margins + slack * np.nan_to_num(stay.values, posinf=0)
             )
@@ -243,7 +256,8 @@ def littles_law(model: Any, method: Method) -> Pairs:
 
 def conservation(model: Any, method: Method) -> Pairs:
     weights, value = transforms.conservation_law(model)
-    waits, used = method.column("mean_wait"), weights > 0
+    waits = method.column("mean_wait")
+    used = weights > 0
     if not used.any() or math.isinf(value):
         raise UnsupportedError("the mean waits are infinite, or nobody waits, so the law says nothing.")
     total = Figures(weights[used] @ waits.values[used], weights[used] @ waits.margins[used])

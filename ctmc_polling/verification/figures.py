@@ -41,7 +41,8 @@ def typical_sizes(law: AnyLaw) -> np.ndarray:
             means = np.atleast_1d(np.asarray(law.mean(), float))
     except PollingError:
         means = np.full(len(law.names) if isinstance(law, JointLaw) else 1, math.inf)
-    is_known, is_count = np.isfinite(means) & (means > 0), isinstance(law, CountLaw | JointCountLaw)
+    is_known = np.isfinite(means) & (means > 0)
+    is_count = isinstance(law, CountLaw | JointCountLaw)
     sizes = np.where(is_known, means, 1.0)
 
     def falls(steps: np.ndarray) -> np.ndarray:
@@ -71,8 +72,11 @@ def trial_points(kind: str, sizes: np.ndarray, count: int) -> tuple[np.ndarray, 
 
     A transform of a large amount is almost 0 except near z = 1 or s = 0.
     """
-    size, scales = len(sizes), np.logspace(-2, 1, count - count // 2)[:, None]
-    near, far, turns = _spread(len(scales), size, 0), _spread(count // 2, size, 0), _spread(count, size, size)
+    size = len(sizes)
+    scales = np.logspace(-2, 1, count - count // 2)[:, None]
+    near = _spread(len(scales), size, 0)
+    far = _spread(count // 2, size, 0)
+    turns = _spread(count, size, size)
     steps = scales * (0.2 + near) / math.sqrt(size)
     if kind == "lst":
         real = np.vstack([steps, 0.05 * (200 * size**-0.5) ** far]) / sizes

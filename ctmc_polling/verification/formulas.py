@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ctmc_polling.errors import ModelError
 from ctmc_polling.results.laws import CountLaw, DurationLaw, JointCountLaw, JointLaw, JointWorkLaw
@@ -56,7 +57,8 @@ class _NotComplexError(Exception):
 
 class _BrokenError(Exception):
     def __init__(self, point: np.ndarray, what: str) -> None:
-        self.point, self.what = point, what
+        self.point = point
+        self.what = what
 
 
 class _Trial:
@@ -68,13 +70,19 @@ class _Trial:
             raise ModelError(
                 f"check_{kind} needs a law with .{kind}, such as a result's {example}, not {validation.shown(law)}."
             )
-        self._formula, self._law, self.kind, self._tol = formula, law, kind, validation.non_negative("tol", tol)
-        self._is_joint, self._sizes = isinstance(law, JointLaw), typical_sizes(law)
+        self._formula = formula
+        self._law = law
+        self.kind = kind
+        self._tol = validation.non_negative("tol", tol)
+        self._is_joint = isinstance(law, JointLaw)
+        self._sizes = typical_sizes(law)
         self._spreads_arguments = self._is_joint and len(self._sizes) == required_arguments(formula) > 1
         self._origin = float(kind == "pgf")  # where the transform is 1
         self._stepped: list[np.ndarray] = []
         self._rounded: list[_Row] = []  # where the formula's own rounding explains the gap
-        self._real_only, self._trouble, self._worst_excess = False, "", 1.0
+        self._real_only = False
+        self._trouble = ""
+        self._worst_excess = 1.0
 
     def verdict(self) -> FormulaCheck:
         real, others = trial_points(self.kind, self._sizes, 24)
@@ -98,7 +106,8 @@ class _Trial:
             reason = f"The formula {broken.what} at {self._shown(broken.point)}."
             return self._check("failed", reason, worst_point=self._given(broken.point), expected=expected.item())
         if len(self._rounded) > 0.75 * len(rows):  # too little is left that agrees by itself
-            originals, self._rounded = {row[0].tobytes(): row for row in self._rounded}, []
+            originals = {row[0].tobytes(): row for row in self._rounded}
+            self._rounded = []
             rows = [originals.get(row[0].tobytes(), row) for row in rows]
         points, values, expected, allowed = map(np.array, zip(*rows, strict=True))
         gaps = np.abs(values - expected)
@@ -134,9 +143,11 @@ class _Trial:
             more = f" and {len(self._stepped) - 1} more" if len(self._stepped) > 1 else ""
             notes.append(f"Stepped round a 0/0 at {self._shown(self._stepped[0])}{more}.")
         if self._rounded:
-            most, count = max(abs(value - expected) for _, value, expected, _ in self._rounded), len(self._rounded)
+            most = max(abs(value - expected) for _, value, expected, _ in self._rounded)
+            count = len(self._rounded)
             notes.append(f"Its own rounding explains gaps of up to {most:.0e} at {count} point{'s' * (count > 1)}.")
-        name, stepped = getattr(self._formula, "__name__", "<lambda>"), tuple(map(self._given, self._stepped))
+        name = getattr(self._formula, "__name__", "<lambda>")
+        stepped = tuple(map(self._given, self._stepped))
         return FormulaCheck(
             f"the {self.kind.upper()}" if name == "<lambda>" else str(name),
             "the user's formula",
@@ -188,9 +199,11 @@ class _Trial:
             raise _BrokenError(point, f"gave {validation.shown(given)}, which is not one number,") from None
 
     def _compared(self, points: np.ndarray) -> list[_Row]:
-        rows, values = [], [self._value(point) for point in points]
+        rows = []
+        values = [self._value(point) for point in points]
         for point, value, expected, allowed in zip(points, values, *self._reference(points), strict=True):
-            row, gap = (point, value, expected, allowed), float(np.abs(value - expected))
+            row = (point, value, expected, allowed)
+            gap = float(np.abs(value - expected))
             # Measuring the rounding takes many calls, and cannot change the worst point once a worse one is known.
             if gap <= allowed * self._worst_excess and gap <= MOST_ROUNDING:
                 rows.append(row)
@@ -222,7 +235,7 @@ class _Trial:
         reach = np.maximum(np.abs(1 - point), 1 / np.maximum(self._sizes, 1))
         return point + np.outer(steps, direction * reach * (0.31 - point))
 
-    def _near(self, point: np.ndarray, steps: Any) -> np.ndarray:
+    def _near(self, point: np.ndarray, steps: ArrayLike) -> np.ndarray:
         return np.array([self._value(moved) for moved in self._inward(point, np.asarray(steps))])
 
     def _rounding(self, point: np.ndarray) -> float:
@@ -280,7 +293,8 @@ class _Trial:
         near = np.array(
             [self._inward(axis, np.array([1e-5 * moves]))[0] for axis, moves in zip(axes, moved, strict=True)]
         )
-        (right, margins), found = self._reference(near), np.array([self._value(point) for point in near])
+        right, margins = self._reference(near)
+        found = np.array([self._value(point) for point in near])
         if np.abs(found[0] - right[0]) > margins[0] + 1e-3 * moved[0]:
             return (
                 f"not normalised: it {'tends to' if moved[0] else 'gives'} {_simplest(found[0]):.5g} where it must be 1"

@@ -12,7 +12,7 @@ from ctmc_polling.results.tables import aligned, html_table, printable
 Status = Literal["passed", "failed", "skipped"]
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> Any:
     """Valid JSON. A complex number is a pair, and a figure that does not exist is None."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()

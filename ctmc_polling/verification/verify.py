@@ -106,7 +106,8 @@ def _judged(name: str, source: str, pairs: Callable[[], Pairs]) -> Check:
                 np.ravel(part) for part in np.broadcast_arrays(first, second, first_margins + second_margins)
             )
             with np.errstate(invalid="ignore"):  # two infinite figures give NaN, and are left out
-                gaps, allowed = np.abs(first - second), allowed + 1e-14
+                gaps = np.abs(first - second)
+                allowed = allowed + 1e-14
             gaps = np.where((np.isnan(first) | np.isnan(second)) & np.isfinite(allowed), np.inf, gaps)
             is_informative = allowed <= COARSEST * np.maximum(np.abs(first), 1)
             for k in np.flatnonzero(~np.isnan(gaps) & (is_informative | (gaps > allowed))):

@@ -180,3 +180,10 @@ def test_by_a_switchover_that_is_nearly_zero(mean):
     )
     expected = 0.5 * 0.75 + (0.5**2 + 0.3**2 + 0.2**2) / (2 * 0.5)
     assert abs(found @ [0.3, 0.2] - expected) <= min(error @ [0.3, 0.2], 1e-3)
+
+
+@pytest.mark.parametrize("rare", [2e-16, 1e-14, 1e-12, 1e-11])
+def test_a_probability_within_rounding_of_one_costs_no_other_derivative(rare):
+    service = cp.Hyperexponential([1 - rare, rare], [1, 0.5])
+    rows = cp.solve(cp.Model([queue(0.5, service)]), 1e-10).sensitivity().to_dict()["derivatives"]
+    assert rows[0]["d_mean_length"] == pytest.approx(4, rel=1e-6)

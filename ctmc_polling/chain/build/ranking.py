@@ -49,9 +49,11 @@ def _levels(composition: Composition, shape: Shape, region: Region, most_edges: 
     queues = sorted(range(len(nodes)), key=lambda queue: (varying[queue], region.caps[queue]))
     room = np.array([region.total])
     for queue in queues:
-        zone, weight = nodes[queue].zone, region.weights[queue]
+        zone = nodes[queue].zone
+        weight = region.weights[queue]
         assert zone is not None
-        bounds, cap = zone.bounds, 0 if shape.empty else region.caps[queue]
+        bounds = zone.bounds
+        cap = 0 if shape.empty else region.caps[queue]
         known = {ZERO: np.zeros(len(room), np.int64), CAP: np.full(len(room), region.caps[queue])}
         for variable in [*sorted(nodes[queue].live), LENGTH]:
             longest = np.minimum(cap, room // weight) if weight else np.full(len(room), cap)
@@ -61,20 +63,23 @@ def _levels(composition: Composition, shape: Shape, region: Region, most_edges: 
             low = np.maximum(functools.reduce(np.maximum, lows), variable == LENGTH and shape.occupied[queue]).astype(
                 np.int64
             )
-            counts, register = np.maximum(high - low + 1, 0), composition.registers[queue][variable]
+            counts = np.maximum(high - low + 1, 0)
+            register = composition.registers[queue][variable]
             if variable == LENGTH and queue == queues[-1]:
                 yield _Level(register, low, counts, None, 1)
                 return
             step = 1 + int(counts.sum() // most_edges)
             first = low + step // 2 % np.maximum(counts, 1)
             sampled = np.maximum((high - first) // step + 1, 0)
-            values, parents = ranges(first, sampled, step), np.repeat(np.arange(len(room)), sampled)
+            values = ranges(first, sampled, step)
+            parents = np.repeat(np.arange(len(room)), sampled)
             if variable == LENGTH and len(room) == 1 and not weight and len(parents):
                 children = parents
             elif variable == LENGTH:
                 room, children = np.unique(room[parents] - weight * values, return_inverse=True)
             else:
-                room, children = room[parents], np.arange(len(values))
+                room = room[parents]
+                children = np.arange(len(values))
                 known = {other: column[parents] for other, column in known.items()} | {variable: values}
             yield _Level(register, low, counts, children, step)
 
@@ -104,7 +109,8 @@ class Layout:
         self._sizes = [levels[-1].counts]  # per level and node, the number of states below it
         firsts = np.cumsum([0, *(level.counts.sum() for level in levels[:-1])])
         self.edges = np.empty((firsts[-1], 2), np.int64)
-        bases, corrections = np.zeros_like(levels[-1].lows), -levels[-1].lows
+        bases = np.zeros_like(levels[-1].lows)
+        corrections = -levels[-1].lows
         for level, first in reversed(list(zip(levels[:-1], firsts, strict=False))):
             before = np.append(0, np.cumsum(self._sizes[0][level.children]))
             starts = np.cumsum(level.counts) - level.counts
@@ -112,7 +118,8 @@ class Layout:
             rows[:, 0] = bases[level.children]
             rows[:, 1] = before[:-1] - np.repeat(before[starts], level.counts) + corrections[level.children]
             self._sizes.insert(0, before[starts + level.counts] - before[starts])
-            bases, corrections = first + starts - level.lows, np.zeros_like(starts)
+            bases = first + starts - level.lows
+            corrections = np.zeros_like(starts)
         self.root = int(bases[0]), int(corrections[0])
         self.extents = np.ones(composition.zero + 1, np.int64)  # per register, above all its values
         self.extents[self.registers] = [(level.lows + level.counts).max(initial=1) for level in levels]
@@ -133,5 +140,6 @@ class Layout:
         base, rank = (np.full(len(states), start) for start in self.root)
         for register in self.registers[:-1]:
             rows = np.take(self.edges, base + states[:, register], axis=0)
-            base, rank = rows[:, 0], rank + rows[:, 1]
+            base = rows[:, 0]
+            rank = rank + rows[:, 1]
         return rank + states[:, self.registers[-1]]

@@ -32,7 +32,8 @@ class Tables:
         tangible, self.stages = _cycle_order(composition)
         self.tangible_count = len(tangible)
         self.modes = tangible + [mode for mode in composition.rules if epoch and _is_at(composition, mode, epoch)]
-        listed, loop_heads = list(self.modes), _loop_heads(composition, set(self.modes))
+        listed = list(self.modes)
+        loop_heads = _loop_heads(composition, set(self.modes))
         numbers = {mode: number for number, mode in enumerate(listed)}
 
         def number_of(mode: Mode) -> int:
@@ -45,11 +46,14 @@ class Tables:
                     mode = only.target
             return numbers[mode]
 
-        rows, rules, ends = [], [], [0]
+        rows = []
+        rules = []
+        ends = [0]
         for mode in listed:  # grows while it is read
             for rule in composition.rules[mode]:
                 arrival = (number_of(rule.if_full), rule.queue) if rule.if_full else (-1, -1)
-                test, update = rule.test or (0, 0, 0), (rule.update or (-1, 0, 0))[:3]
+                test = rule.test or (0, 0, 0)
+                update = (rule.update or (-1, 0, 0))[:3]
                 rows.append((number_of(rule.target), *arrival, *test, *update))
                 rules.append(rule)
             ends.append(len(rows))

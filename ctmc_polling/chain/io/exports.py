@@ -26,7 +26,8 @@ class _Source:
     """What the formats read of a chain. Queue i is called n<i>, since a name may hold any character."""
 
     def __init__(self, chain: StateSpace) -> None:
-        self.chain, self.generator = chain, generator_of(chain)
+        self.chain = chain
+        self.generator = generator_of(chain)
         self.variables = [f"n{queue}" for queue in range(chain.composition.size)]
         self.labels = ["init", "deadlock", "empty", *(f"serving{queue}" for queue in range(len(self.variables)))]
         empty = StateSpace(chain.tables, Region.box(0 * chain.region.caps))
@@ -42,7 +43,8 @@ class _Source:
         """Sources, targets and rates. Without the diagonal, a state that is never left gets a loop."""
         progress.info("writing state %s of %s", f"{rows.start:,}", f"{self.chain.states:,}")
         part = self.generator[rows].tocoo()
-        sources, rates = part.row + rows.start, part.data
+        sources = part.row + rows.start
+        rates = part.data
         if not diagonal:
             rates = np.where(sources == part.col, 1.0 * (rates == 0), rates)
         return sources[rates != 0], part.col[rates != 0], rates[rates != 0]
@@ -57,7 +59,8 @@ class _Source:
     def labelled(self, rows: slice) -> Iterator[tuple[int, list[int]]]:
         """Each state, with the numbers of its labels."""
         served = [(3 + np.flatnonzero(mode)).tolist() for mode in self.chain.tables.doing("serve")]
-        kinds, busy = self.chain.modes[rows].tolist(), self.chain.lengths[rows].max(axis=1).tolist()
+        kinds = self.chain.modes[rows].tolist()
+        busy = self.chain.lengths[rows].max(axis=1).tolist()
         for state, (kind, is_busy) in enumerate(zip(kinds, busy, strict=True), rows.start):
             yield state, [0] * (state == self.start) + [2] * (not is_busy) + served[kind]
 
@@ -69,17 +72,17 @@ def _lines(form: str, *columns: np.ndarray) -> list[str]:
 
 def _drn(source: _Source, file: Path) -> Files:
     def text() -> Iterator[str]:
-        states, no_rewards = source.chain.states, ", ".join("0" for _ in source.variables)
+        states = source.chain.states
+        no_rewards = ", ".join("0" for _ in source.variables)
         yield from source.comments("//")
         yield f"@type: CTMC\n@value_type: double\n@parameters\n\n@reward_models\n{' '.join(source.variables)}\n"
         yield f"@nr_states\n{states}\n@nr_choices\n{states}\n@model\n"
         for rows in source.chunks():
             sources, targets, rates = source.entries(rows)
-            jumps, ends = (
-                _lines("\t\t{} : {!r}\n", targets, rates),
-                np.searchsorted(sources, range(rows.start, rows.stop + 1)),
-            )
-            leaving, lengths = np.add.reduceat(rates, ends[:-1]).tolist(), source.chain.lengths[rows].tolist()
+            jumps = _lines("\t\t{} : {!r}\n", targets, rates)
+            ends = np.searchsorted(sources, range(rows.start, rows.stop + 1))
+            leaving = np.add.reduceat(rates, ends[:-1]).tolist()
+            lengths = source.chain.lengths[rows].tolist()
             yield "".join(
                 f"state {state} !{leaving[k]!r} {lengths[k]}{''.join(f' {source.labels[label]}' for label in labels)}\n"
                 f"\taction 0 [{no_rewards}]\n{''.join(jumps[ends[k] : ends[k + 1]])}"
@@ -103,7 +106,8 @@ def _reward_title(queue: int) -> str:
 
 
 def _prism(source: _Source, file: Path) -> Files:
-    chain, stem = source.chain, _prism_stem(file)
+    chain = source.chain
+    stem = _prism_stem(file)
 
     def transitions() -> Iterator[str]:
         yield f"{chain.states} {source.count()}\n"
@@ -195,7 +199,8 @@ def format_of(path: FilePath, format: str | None) -> str:
 
 
 def export(chain: StateSpace, path: FilePath, format: str | None) -> list[Path]:
-    name, file = format_of(path, format), checked_path(path)
+    name = format_of(path, format)
+    file = checked_path(path)
     files = _write(chain, name, file)
     if name == "prism":
         _clear_stale_rewards(_prism_stem(file), len(chain.model.queues))

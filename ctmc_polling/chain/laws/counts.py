@@ -109,7 +109,8 @@ class Count(_Counts):
             uniform = leverage * stage.mass * self._overshoot(stage).beyond(n - 1)
             shares = _relative_change(stage, lambda other: self._law(other).pmf(around), nearby)
             errors = np.minimum(values * (shares + 2 * stage.mass), uniform)
-            errors = np.where(shares < controls.SETTLED_SHARE, errors, uniform)
+            is_on_edge = (nearby[2] == 0) & (n < law.limit)
+            errors = np.where((shares < controls.SETTLED_SHARE) & ~is_on_edge, errors, uniform)
             errors = errors + self._noise(stage, values, n - 1) + LEAST_POSITIVE
             is_possible = (n == np.floor(n)) & (n >= 0) & (n <= law.limit) & np.isfinite(n)
             return self._pmf_trial(values, np.where(is_possible, np.minimum(errors, 1), 0.0))
@@ -152,7 +153,9 @@ class Count(_Counts):
                 found = np.where(below < 0.5, by_cdf, by_tail).clip(min=np.flatnonzero(law.masses)[0])
                 return np.where((found < len(errors)) & (above > 0), found, self._largest(law))
 
-            values, low, high = first_count(0 * errors), first_count(errors), first_count(-errors)
+            values = first_count(0 * errors)
+            low = first_count(errors)
+            high = first_count(-errors)
             is_open = low < high
             allowed = targets.STEP_ERROR * np.minimum(below, above)[is_open]
             shortfall = targets.shortfall(errors[low[is_open].astype(int)], allowed)
@@ -264,9 +267,12 @@ class JointCounts(_Counts):
             if values.size <= MOST_SHARPENED:
                 steps = np.vstack([np.zeros(n.shape[-1]), np.eye(n.shape[-1]), -np.eye(n.shape[-1])])
                 around = n + steps.reshape(len(steps), *[1] * values.ndim, -1)
-                shares = _relative_change(stage, lambda other: other.lengths(self._epoch).pmf(around), law.pmf(around))
+                nearby = law.pmf(around)
+                shares = _relative_change(stage, lambda other: other.lengths(self._epoch).pmf(around), nearby)
+                # Both chains may turn the same arrival away there, so that their difference shows nothing.
+                is_on_edge = ((np.moveaxis(nearby[1 : 1 + n.shape[-1]], 0, -1) == 0) & (n < law.limits)).any(axis=-1)
                 sharp = np.minimum(values * (shares + 2 * stage.mass), errors)
-                errors = np.where(shares < controls.SETTLED_SHARE, sharp, errors)
+                errors = np.where((shares < controls.SETTLED_SHARE) & ~is_on_edge, sharp, errors)
             errors = errors + judging.probability_noise(stage, values, law.leverage) * beyond + LEAST_POSITIVE
             return self._pmf_trial(values, np.where(is_possible, np.minimum(errors, 1), 0.0))
 

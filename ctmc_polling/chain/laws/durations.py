@@ -57,7 +57,8 @@ def _quantile(time: PassageTime, below: float, above: float) -> float:
     low = 0.0
     high = time.moment(1) / time.at(0.0).above
     while excess(high) > 0:
-        low, high = high, 1.5 * high
+        low = high
+        high = 1.5 * high
     return float(brentq(excess, low, high, xtol=1e-300, rtol=ROOT_TOL, maxiter=500))
 
 
@@ -176,7 +177,8 @@ class Duration:
         smaller = min(below, above)
         step = 1.5 * error / max(float(density), 1e-300)
         if error < LINEAR_SHARE * smaller and step < LINEAR_SHARE * value:
-            low, high = value - step, value + step
+            low = value - step
+            high = value + step
         else:
             low = _quantile(time, below - error, above + error)
             high = _quantile(time, below + error, above - error)

@@ -22,7 +22,8 @@ class EpochView:
         what = f"the law at a {epoch.at.replace('_', ' ')}"
         require_rates(tabulate(tangible.composition, epoch), tangible.region, what)
         charged(self)
-        self.chain, self.first = tangible.observing(epoch), tangible.states
+        self.chain = tangible.observing(epoch)
+        self.first = tangible.states
         self._rates = rates_of(self.chain)
         flows = (np.append(pi, np.zeros(self.chain.states - self.first)) @ self._rates)[self.first :]
         if not flows.any():
@@ -41,7 +42,8 @@ class EpochView:
 
     def time_to_next(self, tol: float) -> Absorption:
         require_peak(self._rates, SETUP_BYTES, "the chain of a cycle")
-        tangible, onward = charged(self._rates[: self.first]), self._rates[self.first :]
+        tangible = charged(self._rates[: self.first])
+        onward = self._rates[self.first :]
         initial = self.masses @ onward[:, : self.first]
         return Absorption(
             initial, sp.csr_array(tangible[:, : self.first]), tangible[:, self.first :].sum(axis=1), tol=tol

@@ -73,6 +73,7 @@ def transform_trial(
     value_of = functools.cache(value_of)
     values = np.asarray(value_of(stage))
     largest = np.maximum(largest, np.abs(values))
-    floor = stage.mass * np.minimum(np.abs(values), 4 * np.abs(1 - values))
-    errors = sharpened(stage, value_of, np.inf, floor, 2 * np.minimum(leverage * stage.mass, 1) * largest)
+    uniform = 2 * np.minimum(leverage * stage.mass, 1) * largest
+    floor = np.minimum(1, 4 * np.abs(1 - values)) * (stage.mass * np.abs(values) + controls.TRANSFORM_FLOOR * uniform)
+    errors = sharpened(stage, value_of, np.inf, floor, uniform)
     return Trial(with_error(values, errors + (stage.noise * np.sqrt(leverage) + accuracy) * largest))

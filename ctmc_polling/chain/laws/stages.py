@@ -182,7 +182,9 @@ class Stationary(Stage):
     def change(self, value_of: Callable[..., np.ndarray | float], order: int = 1) -> np.ndarray:
         if not self._losses:
             return np.array(0.0)
-        if self.solved.cut_error.size >= controls.UNKNOWN_FROM:
+        caps, weights, total = self.space.region
+        holds_two = (caps >= np.minimum(self._longest, 2)).all() and total >= 2 * weights.max()
+        if self.solved.cut_error.size >= controls.UNKNOWN_FROM or not holds_two:
             return np.array(math.inf)
         try:
             smaller, measured_gain = self._keeping(self._companion, "companion")

@@ -18,13 +18,16 @@ from ctmc_polling.runtime import charged
 
 def tagged_customer_time(chain: StateSpace, pi: np.ndarray, queue: int, with_service: bool, tol: float) -> PassageTime:
     """The time until as many have left the queue as were in it once the customer joined."""
-    composition, tables, name = chain.composition, chain.tables, chain.model.names[queue]
+    composition = chain.composition
+    tables = chain.tables
+    name = chain.model.names[queue]
     if (order := chain.model.queues[queue].order) != "fcfs":
         raise UnsupportedError(
             f"the chain follows customers under FCFS only, and queue {name!r} has order = {order!r}. "
             f"The mean wait in summary() holds for this order too. {scope.advice(chain.model, ['analyze', 'simulate'])}"
         )
-    arriving, departing = tables.select(EventKind.ARRIVAL, queue), tables.select(EventKind.SERVICE, queue)
+    arriving = tables.select(EventKind.ARRIVAL, queue)
+    departing = tables.select(EventKind.SERVICE, queue)
     what = f"following a customer of queue {name!r}"
     require_rates(tables, chain.region, what)
     entering = pi @ _longer_by_one(rates_of(chain, arriving), chain.lengths[:, queue])
@@ -59,8 +62,11 @@ def _without_bystanders(chain: StateSpace, masses: np.ndarray, queue: int) -> tu
     ignored = [other for other in range(composition.size) if other != queue and composition.is_bystander(other)]
     if not ignored:
         return chain, masses
-    caps, weights, registers = region.caps.copy(), region.weights.copy(), chain.registers.copy()
-    caps[ignored], weights[ignored] = caps[ignored].clip(max=1), 0
+    caps = region.caps.copy()
+    weights = region.weights.copy()
+    registers = chain.registers.copy()
+    caps[ignored] = caps[ignored].clip(max=1)
+    weights[ignored] = 0
     registers[:, ignored] = registers[:, ignored].clip(max=1)
     smaller = StateSpace(chain.tables, Region(caps, weights, region.total))
     return smaller, np.bincount(smaller.number(chain.modes, registers), masses, smaller.states)

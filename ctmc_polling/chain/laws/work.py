@@ -21,12 +21,16 @@ class _Contents:
     and the next p codes mean that the first of the n is in that phase of its service."""
 
     def __init__(self, service: Phases, longest: int) -> None:
-        self.service, self.span = service, len(service.initial) + 1
+        self.service = service
+        self.span = len(service.initial) + 1
         self.lengths, slots = np.divmod(np.arange((longest + 1) * self.span), self.span)
-        self.phases, self.started = slots - 1, slots > 0
+        self.phases = slots - 1
+        self.started = slots > 0
         self.whole = np.maximum(self.lengths - self.started, 0)
-        first, second = service.residual_moments(1), service.residual_moments(2)
-        mean, square = service.initial @ first, service.initial @ second
+        first = service.residual_moments(1)
+        second = service.residual_moments(2)
+        mean = service.initial @ first
+        square = service.initial @ second
         self.means = self.whole * mean + self.started * first[self.phases]
         self.variances = self.whole * (square - mean**2) + self.started * (second - first**2)[self.phases]
         links = sum(map(np.count_nonzero, (service.initial, service.moves, service.exits)))
@@ -98,11 +102,15 @@ class Work:
         """
         sorting = len(self._codes) * (BYTES_PER_SORTED_ROW + 16 * len(queues))
         require_memory(sorting, "the law of the work")
-        rows, size, origins = self._codes[:, queues], 0, None
+        rows = self._codes[:, queues]
+        size = 0
+        origins = None
         link_count = 0.0
-        links, timed = [], []
+        links = []
+        timed = []
         for queue in queues:
-            contents, (later, block) = self._contents[queue], distinct_rows(rows[:, 1:])
+            contents = self._contents[queue]
+            later, block = distinct_rows(rows[:, 1:])
             counts = np.zeros(len(later), np.int64)
             np.maximum.at(counts, block, (rows[:, 0] // contents.span + 1) * contents.span)
             link_count += counts.sum() * contents.links_per_code
@@ -117,7 +125,9 @@ class Work:
             moves = contents.draining()[codes].tocoo()
             links.append((size + moves.row, np.repeat(firsts, counts)[moves.row] + moves.col, moves.data))
             timed.append(contents.started[codes])
-            rows, size, origins = later, size + len(codes), firsts
+            rows = later
+            size = size + len(codes)
+            origins = firsts
         sources, targets, rates = map(np.concatenate, zip(*links, strict=True))
         del links
         exits = np.zeros(size)

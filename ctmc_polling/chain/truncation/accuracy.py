@@ -56,7 +56,8 @@ def grid_of(chain: StateSpace) -> Grid:
 
 def measures(chain: StateSpace) -> np.ndarray:
     """Per state, the counts whose means must be accurate: each queue's length, then how many wait there."""
-    size, serving = chain.composition.size, chain.tables.doing("serve")
+    size = chain.composition.size
+    serving = chain.tables.doing("serve")
     table = np.empty((chain.states, 2 * size), np.min_scalar_type(-int(chain.region.caps.max()) - 1))
     table[:, :size] = table[:, size:] = chain.lengths
     for mode, block in enumerate(chain.blocks()):
@@ -67,7 +68,8 @@ def measures(chain: StateSpace) -> np.ndarray:
 
 def mean_counts(chain: StateSpace, pi: np.ndarray) -> np.ndarray:
     """The means of the `measures`, without their table."""
-    serving, pi = chain.tables.doing("serve"), pi.view()
+    serving = chain.tables.doing("serve")
+    pi = pi.view()
     pi.flags.writeable = False  # or numba would compile once more for a vector that is not
     waiting = np.sum(in_ranges(counting.mean_waiting, chain.states, chain.modes, chain.registers, serving, pi), axis=0)
     return np.append(waiting + chain.per_mode(pi) @ serving, waiting)
@@ -81,18 +83,18 @@ def importance(chain: StateSpace, pi: np.ndarray) -> np.ndarray:
 
 def _weighted(chain: StateSpace, factors: np.ndarray, base: float = 1.0) -> np.ndarray:
     """Per state, `base` + the sum of the `measures` times their factors."""
-    (of_lengths, of_waiting), serving, weights = (
-        np.split(factors, 2),
-        chain.tables.doing("serve"),
-        np.empty(chain.states),
-    )
+    of_lengths, of_waiting = np.split(factors, 2)
+    serving = chain.tables.doing("serve")
+    weights = np.empty(chain.states)
     given = chain.modes, chain.registers, serving, of_lengths + of_waiting, base + serving @ of_lengths
     in_ranges(counting.weigh_waiting, chain.states, *given, weights)
     return weights
 
 
 def find_losses(chain: StateSpace) -> list[Losses]:
-    region, lengths, limits = chain.region, chain.lengths, capacities(chain.model)
+    region = chain.region
+    lengths = chain.lengths
+    limits = capacities(chain.model)
     rates = chain.tables.mode_rates(EventKind.ARRIVAL)
     if not ((region.caps < limits) | (region.weights > 0)).any():
         return []
@@ -141,7 +143,8 @@ def _lost_shares(chain: StateSpace, pi: np.ndarray, losses: list[Losses]) -> lis
 
 def _is_unseen(chain: StateSpace, means: np.ndarray, losses: list[Losses], lost_shares: list[float]) -> bool:
     """Whether the caps leave no room for anyone to wait at a queue where, without them, somebody would."""
-    size, limits = chain.composition.size, capacities(chain.model)
+    size = chain.composition.size
+    limits = capacities(chain.model)
     return any(
         share > 0 and means[size + loss.queue] == 0 and (limits[loss.queue] > 1 or means[loss.queue] == 0)
         for loss, share in zip(losses, lost_shares, strict=True)
@@ -166,11 +169,16 @@ def _proven_bound(chain: StateSpace, solver: StationarySolver, losses: list[Loss
     server = StateSpace(chain.tables, Region.box(caps))
     moves = solver_of(server)
     moves.refine(controls.SERVER_TOL)
-    pi, tables, size = solver.pi, chain.tables, chain.composition.size
-    means, lost_shares = mean_counts(chain, pi), _lost_shares(chain, pi, losses)
+    pi = solver.pi
+    tables = chain.tables
+    size = chain.composition.size
+    means = mean_counts(chain, pi)
+    lost_shares = _lost_shares(chain, pi, losses)
     recurrent = np.zeros(server.states, bool)
     recurrent[moves.recurrent] = True
-    harms, bounds, relative = [], [], []
+    harms = []
+    bounds = []
+    relative = []
     for loss, lost_share in zip(losses, lost_shares, strict=True):
         queue = loss.queue
         serving = tables.doing("serve", "wait")[:, queue] * services[queue].exits[0]
@@ -203,19 +211,24 @@ def _first_order_estimate(chain: StateSpace, solver: StationarySolver, losses: l
     more customer adds at most 2 h(s) times its share of what is there. One linear solve gives the sum of
     these over all losses. It sees every slow time scale of the chain, which mass on the edge does not.
     """
-    pi, region, size = solver.pi, chain.region, chain.composition.size
+    pi = solver.pi
+    region = chain.region
+    size = chain.composition.size
     work = np.array([queue.service.moment(1) for queue in chain.model.queues])
-    harm_rates, harms = np.zeros(chain.states), []
+    harm_rates = np.zeros(chain.states)
+    harms = []
     for loss in losses:
         lengths = chain.lengths[loss.states]
-        count, weight = np.maximum(lengths[:, loss.queue], 1.0), region.weights[loss.queue]
+        count = np.maximum(lengths[:, loss.queue], 1.0)
+        weight = region.weights[loss.queue]
         own = (count + 0.5) / count**2  # (n + 1)² = n² (1 + 2 own)
         of_all = np.maximum(work[loss.queue] / (lengths @ work + work[loss.queue]), weight / (region.total + 1.0))
         rates = 2 * loss.rates * np.where(loss.at_cap, own, np.minimum(own, of_all))
         harm_rates[loss.states] += rates
         harms.append(rates * pi[loss.states])
     source = harm_rates * pi
-    means, lost_shares = mean_counts(chain, pi), _lost_shares(chain, pi, losses)
+    means = mean_counts(chain, pi)
+    lost_shares = _lost_shares(chain, pi, losses)
     inverses = np.divide(1, means, out=np.zeros(len(means)), where=means > 0)
     # A loss weighs more where a queue is far above its mean.
     weights = _weighted(chain, inverses)
@@ -232,7 +245,8 @@ def _first_order_estimate(chain: StateSpace, solver: StationarySolver, losses: l
         return TruncationEstimate(1.0, 1.0, False, contributions)
     # Losses come in bursts, and the rest of a burst is missing from the future that the chain sees.
     burst = 1 + max(float(np.einsum("s,s", excess, harm_rates)), 0.0)
-    size_of_change, excess = source.sum() * burst, np.abs(excess, out=excess)
+    size_of_change = source.sum() * burst
+    excess = np.abs(excess, out=excess)
     relative = mean_counts(chain, excess) * size_of_change * inverses
     way_back = float(excess.sum()) / 2
     for loss, lost_share in zip(losses, lost_shares, strict=True):

@@ -12,14 +12,17 @@ BLOCK = 4096  # terms that are added in a row, which bounds the rounding
 
 @kernel
 def mean_waiting(low: int, high: int, modes: Array, registers: Array, serving: Array, pi: Array) -> Array:
-    means, part = np.zeros(serving.shape[1]), np.zeros(serving.shape[1])
+    means = np.zeros(serving.shape[1])
+    part = np.zeros(serving.shape[1])
     for first in range(low, high, BLOCK):
         for state in range(np.uint64(first), np.uint64(min(first + BLOCK, high))):
-            mode, mass = np.uint32(modes[state]), pi[state]
+            mode = np.uint32(modes[state])
+            mass = pi[state]
             for queue in range(len(part)):
                 part[queue] += mass * (registers[state, queue] - serving[mode, queue])
         for queue in range(len(part)):
-            means[queue], part[queue] = means[queue] + part[queue], 0.0
+            means[queue] = means[queue] + part[queue]
+            part[queue] = 0.0
     return means
 
 
@@ -28,7 +31,8 @@ def weigh_waiting(
     low: int, high: int, modes: Array, registers: Array, serving: Array, each: Array, bases: Array, out: Array
 ) -> None:
     for state in range(np.uint64(low), np.uint64(high)):
-        mode, total = np.uint32(modes[state]), 0.0
+        mode = np.uint32(modes[state])
+        total = 0.0
         for queue in range(len(each)):
             total += each[queue] * (registers[state, queue] - serving[mode, queue])
         out[state] = bases[mode] + total

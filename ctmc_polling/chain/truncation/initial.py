@@ -41,7 +41,8 @@ def rough_means(model: Model, balance: Balance) -> np.ndarray:
     queues = model.queues
     service, square = (np.array([queue.service.moment(k) for queue in queues]) for k in (1, 2))
     stays = np.array([stay.moment(1) if (stay := queue.discipline.fixed_stay()) else 0.0 for queue in queues])
-    rates, bounded = balance.arrival_rates, capacities(model) <= LARGEST_CAP
+    rates = balance.arrival_rates
+    bounded = capacities(model) <= LARGEST_CAP
     loads = np.minimum(rates * service, 0.999)
     working = ~bounded & (stays == 0)
     limited = working & np.isfinite(balance.limits)

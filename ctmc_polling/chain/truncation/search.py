@@ -90,7 +90,8 @@ class Search:
     def run(self, start: "Solved | None" = None) -> "Solved":
         """With a `start`, no cap gets smaller than it is there."""
         if start is None:
-            region, is_final = self._pilot(), False
+            region = self._pilot()
+            is_final = False
         else:
             self.least_caps = np.maximum(self.least_caps, start.space.region.caps)
             is_enough = start.cut_error.size <= self._aim
@@ -217,7 +218,8 @@ class Search:
 
     def _step(self, chain: StateSpace, wanted: Outline, error: float) -> tuple[Region, bool]:
         """The next region, and whether it is expected to be the last."""
-        size, caps = self._size(wanted), chain.region.caps
+        size = self._size(wanted)
+        caps = chain.region.caps
         is_trusted = error < TRUSTED_ERROR or chain.states > TRUSTED_STATES
         if is_trusted and not size.fits(2 * self.memory):
             raise self._too_large(size, f"With {chain.states:,} states the error is {error:.1e}. ")
@@ -246,8 +248,10 @@ class Search:
             self._escapes = 0
             return
         fill = chain.lengths[:, stuck] / tails.caps[stuck]
-        low, queue = float(pi @ (fill.max(axis=1) < 0.5)), stuck[np.argmax(pi @ fill)]
-        name, cap = self.model.names[queue], tails.caps[queue]
+        low = float(pi @ (fill.max(axis=1) < 0.5))
+        queue = stuck[np.argmax(pi @ fill)]
+        name = self.model.names[queue]
+        cap = tails.caps[queue]
         self._escapes = self._escapes + 1 if low < ESCAPED_MASS else 0
         means, least_cap, least_states = FAR_OUT
         is_far_out = cap > means * rough_means(self.model, self.balance)[queue]

@@ -188,7 +188,8 @@ def _eliminate(
                 end = min(np.int64(firsts[source + 1]), target)
                 count = np.uint64(width - at - 1)
                 for side in range(2 if count else 0):
-                    own, other = side * half, (1 - side) * half
+                    own = side * half
+                    other = (1 - side) * half
                     if _combine_rows(
                         firsts[source], end, own + at + 1, other + at, count,
                         bases, mantissas, exponents, pivots, pivot_exponents, row, row_exponents,

@@ -105,7 +105,8 @@ def _file_by_degree(table: Array, state: int, degree: int) -> None:
 
 @kernel(inner=True)
 def _unfile(table: Array, state: int) -> None:
-    before, after = table[PREVIOUS, state], table[NEXT, state]
+    before = table[PREVIOUS, state]
+    after = table[NEXT, state]
     table[PREVIOUS, after] = before
     if before == NONE:
         table[HEAD, table[DEGREE, state]] = after

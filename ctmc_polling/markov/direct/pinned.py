@@ -125,7 +125,8 @@ class ClosedClasses:
     def _substituting(self) -> Substitution:
         with self._turn:
             if self._substitution is None:
-                factors, self._factors = self._factors or self._factorised(self._rates), None
+                factors = self._factors or self._factorised(self._rates)
+                self._factors = None
                 self._substitution = Substitution(factors, self._leaving)
             return self._substitution
 

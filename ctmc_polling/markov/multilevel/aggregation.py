@@ -69,7 +69,8 @@ def sweeping_order(generator: sp.csr_array, grid: Grid | None) -> Aggregation:
     sources = _spread(grid)
     rows = generator[sources].tocoo()
     sample = _sample(grid, sources[rows.row], rows.col, rows.data)
-    unmerged, unshifted = np.arange(len(grid.stages)), np.zeros(grid.coordinates.shape[1], np.int64)
+    unmerged = np.arange(len(grid.stages))
+    unshifted = np.zeros(grid.coordinates.shape[1], np.int64)
     return _grid_aggregation(grid, sample, unmerged, unshifted, merge=False)
 
 
@@ -94,7 +95,8 @@ def coarsen(jumps: Jumps, flows: np.ndarray, grid: Grid | None) -> Aggregation:
 
 def _spread(grid: Grid) -> np.ndarray:
     """Some states. Steps of the golden ratio spread evenly and fall in with no period of the numbering."""
-    count, size = SAMPLE_SIZE + 20 * len(grid.stages), len(grid.kinds)
+    count = SAMPLE_SIZE + 20 * len(grid.stages)
+    size = len(grid.kinds)
     if count >= size:
         return np.arange(size)
     return np.sort((np.arange(count) * 0.6180339887498949 % 1 * size).astype(np.int64))
@@ -118,7 +120,8 @@ def _merge_fast_kinds(sample: _Sample, count: int) -> np.ndarray:
     moving = np.bincount(sample.kinds[0, ~still], sample.flows[~still], count)
     links = sp.coo_array((sample.flows[still], (source, target)), shape=(count, count))
     links.sum_duplicates()
-    (source, target), flows = links.coords, links.data
+    source, target = links.coords
+    flows = links.data
     strongest = np.zeros(count)
     np.maximum.at(strongest, source, flows)
     strong = (flows >= STRONG_SHARE * strongest[source]) & (flows >= moving[source])
@@ -139,11 +142,13 @@ def _axis_orders(
     steps: np.ndarray, flows: np.ndarray, stages: np.ndarray, count: int, extents: list[int]
 ) -> list[list[tuple[int, bool]]]:
     """For each stage. Where little is at stake they are alike, so that neighbours stay near in memory."""
-    moves, ranks = [], np.zeros(len(extents), bool)
+    moves = []
+    ranks = np.zeros(len(extents), bool)
     for stage in range(count):
         leaves, enters = stages == stage
         own = np.flatnonzero(leaves & enters)
-        own_steps, own_flows = np.take(steps, own, axis=1), flows[own]
+        own_steps = np.take(steps, own, axis=1)
+        own_flows = flows[own]
         slight = SLIGHT_SHARE * flows[leaves & ~enters].sum()
         ranks |= np.minimum(*(_along(way, own_flows) for way in (own_steps > 0, own_steps < 0))) > slight
         moves.append((own_steps, own_flows, slight))
@@ -155,8 +160,10 @@ def _axis_order(
 ) -> list[tuple[int, bool]]:
     """Axes from slowest to fastest, each with whether it descends, so that little flow runs backwards."""
     axes, jumps = np.nonzero(steps)
-    ways, flows = 2 * axes + (steps[axes, jumps] < 0), flows.copy()
-    order, left = [], list(range(len(steps)))
+    ways = 2 * axes + (steps[axes, jumps] < 0)
+    flows = flows.copy()
+    order = []
+    left = list(range(len(steps)))
     while left:
         up, down = np.bincount(ways, flows[jumps], 2 * len(steps)).reshape(-1, 2).T.tolist()
         axis = min(left, key=lambda a: (max(min(up[a], down[a]), slight), ranks[a], a))
@@ -188,7 +195,8 @@ def _grid_aggregation(grid: Grid, sample: _Sample, merged: np.ndarray, shifts: n
         word, stride = 0, kind_count
         for axis, descends in reversed(order):
             if stride * extents[axis] * len(stages) >= 2**62:
-                word, stride = word + 1, 1
+                word = word + 1
+                stride = 1
             strides[word, kinds, axis] = -stride if descends else stride
             bases[word, kinds] += stride * (extents[axis] - 1) * descends
             words = max(words, word + 1)
@@ -198,12 +206,15 @@ def _grid_aggregation(grid: Grid, sample: _Sample, merged: np.ndarray, shifts: n
     # With two words, one key sorts much faster.
     places_in_line = 1 << (kind_count * max(extents)).bit_length()
     if words == 2 and span * len(stages) * places_in_line < 2**62:
-        strides, bases, words = strides[1:] * places_in_line + strides[:1], bases[1:] * places_in_line + bases[:1], 1
+        strides = strides[1:] * places_in_line + strides[:1]
+        bases = bases[1:] * places_in_line + bases[:1]
+        words = 1
     keys, members = _sorted(grid, shifts, strides[:words], bases[:words])
     aggregate, member_ptr, lines = _cut(keys, members, places_in_line - 1 if words == 1 else -1, merge)
     leaders = gathered(members, member_ptr[:-1]) if merge else members
     line_stages = gathered(stages[merged], gathered(grid.kinds, gathered(leaders, lines[:-1])))
-    stage_starts, coarse = lines[np.flatnonzero(np.diff(line_stages, prepend=-1))], None
+    stage_starts = lines[np.flatnonzero(np.diff(line_stages, prepend=-1))]
+    coarse = None
     if merge:
         kinds, coordinates, *_ = grid.take(leaders)
         for axis in np.flatnonzero(shifts).tolist():
@@ -223,7 +234,8 @@ def _grid_aggregation(grid: Grid, sample: _Sample, merged: np.ndarray, shifts: n
 
 def _sorted(grid: Grid, shifts: np.ndarray, strides: np.ndarray, bases: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The states' keys, and their order."""
-    keys, members = np.empty((len(strides), len(grid.kinds)), np.int64), np.empty(len(grid.kinds), np.uint32)
+    keys = np.empty((len(strides), len(grid.kinds)), np.int64)
+    members = np.empty(len(grid.kinds), np.uint32)
     in_ranges(_sort_keys, len(members), grid.kinds, grid.coordinates, shifts, strides, bases, keys)
 
     def sort(_: int, part: slice) -> None:
@@ -257,7 +269,8 @@ def _cut(keys: np.ndarray, members: np.ndarray, place_bits: int, merge: bool) ->
 
 def _plain_aggregation(labels: np.ndarray) -> Aggregation:
     counts = np.bincount(labels)
-    members, member_ptr = np.argsort(labels, kind="stable"), np.append(0, np.cumsum(counts))
+    members = np.argsort(labels, kind="stable")
+    member_ptr = np.append(0, np.cumsum(counts))
     lines = np.append(np.arange(0, len(counts), PLAIN_LINE), len(counts))
     aggregate, order, ends, cuts = (array.astype(np.uint32) for array in (labels, members, member_ptr, lines))
     return Aggregation(aggregate, order, ends, cuts, 1, np.zeros(1, np.uint32), (np.empty((2, 0)), np.empty(0)), None)
@@ -265,7 +278,8 @@ def _plain_aggregation(labels: np.ndarray) -> Aggregation:
 
 def _pair_twice(jumps: Jumps, flows: np.ndarray) -> np.ndarray:
     targets = np.concatenate([np.repeat(np.arange(jumps.size, dtype=np.int32), np.diff(ptr)) for ptr in jumps.ptr])
-    sources, carried = jumps.sources.astype(np.int32), flows[jumps.sources] * jumps.values
+    sources = jumps.sources.astype(np.int32)
+    carried = flows[jumps.sources] * jumps.values
     labels = np.arange(jumps.size)
     for _ in range(2):
         size = int(labels.max()) + 1
@@ -274,11 +288,9 @@ def _pair_twice(jumps: Jumps, flows: np.ndarray) -> np.ndarray:
         pairs = _pair_by_flow(links.indptr.astype(np.int64), links.indices.astype(np.int64), links.data)
         if pairs.max() == 0:
             break
-        labels, sources, targets = (
-            pairs[labels],
-            pairs.astype(np.int32)[sources],
-            pairs.astype(np.int32)[targets],
-        )
+        labels = pairs[labels]
+        sources = pairs.astype(np.int32)[sources]
+        targets = pairs.astype(np.int32)[targets]
     # Everything may hang on one hub. Any split is then as good as another.
     return labels if 0 < labels.max() < 0.85 * jumps.size else np.arange(jumps.size) // 2
 
@@ -286,13 +298,16 @@ def _pair_twice(jumps: Jumps, flows: np.ndarray) -> np.ndarray:
 @kernel
 def _totals_by_kind(low: int, high: int, kinds: np.ndarray, flows: np.ndarray, count: int) -> np.ndarray:
     """A row with each kind's number of states, and one with their flows."""
-    totals, first, flow = np.zeros((2, count)), low, 0.0
+    totals = np.zeros((2, count))
+    first = low
+    flow = 0.0
     for s in range(low, high):
         flow += flows[np.uint64(s)]
         if s + 1 == high or kinds[np.uint64(s + 1)] != kinds[np.uint64(s)]:
             totals[0, kinds[s]] += s + 1 - first
             totals[1, kinds[s]] += flow
-            first, flow = s + 1, 0.0
+            first = s + 1
+            flow = 0.0
     return totals
 
 
@@ -310,7 +325,8 @@ def _sort_keys(
     """keys[w, s] = bases[w, kind] + the sum over axes of (coordinate >> shift) * strides[w, kind, axis]"""
     for word in range(len(strides)):
         for s in range(np.uint64(low), np.uint64(high)):
-            kind, axis = np.uint32(kinds[s]), np.uint64(0)
+            kind = np.uint32(kinds[s])
+            axis = np.uint64(0)
             key = bases[word, kind]
             while axis < np.uint64(len(shifts)):
                 key += (coordinates[s, axis] >> shifts[axis]) * strides[word, kind, axis]
@@ -333,7 +349,8 @@ def _find_cuts(
             is_new_line |= keys[word, state] != keys[word, before]
         is_new_aggregate = is_new_line | (change != 0) | (not merge)
         cuts[place], before = np.int64(is_new_aggregate) + is_new_line, state
-        count, line_count = count + is_new_aggregate, line_count + is_new_line
+        count = count + is_new_aggregate
+        line_count = line_count + is_new_line
     return count, line_count
 
 
@@ -348,7 +365,8 @@ def _number_cuts(
     member_ptr: np.ndarray,
     lines: np.ndarray,
 ) -> None:
-    count, line_count = before[0], before[1]
+    count = before[0]
+    line_count = before[1]
     for place in range(np.uint64(low), np.uint64(high)):
         if cuts[place] == 2:
             lines[line_count], line_count = count, line_count + 1
@@ -367,14 +385,20 @@ def _pair_by_flow(ptr: np.ndarray, sources: np.ndarray, flows: np.ndarray) -> np
     for j in range(len(labels)):
         if labels[j] >= 0:
             continue
-        strongest, strongest_free, neighbour, free, own = 0.0, 0.0, j, j, 0.0
+        strongest = 0.0
+        strongest_free = 0.0
+        neighbour = j
+        free = j
+        own = 0.0
         for e in range(ptr[j], ptr[j + 1]):
             i = sources[e]
             own = flows[e] if i == j else own
             if i != j and flows[e] > strongest:
-                strongest, neighbour = flows[e], i
+                strongest = flows[e]
+                neighbour = i
             if i != j and labels[i] < 0 and flows[e] > strongest_free:
-                strongest_free, free = flows[e], i
+                strongest_free = flows[e]
+                free = i
         if strongest < 0.01 * own:  # a pair that is seldom left must stay apart, or no level would see its mass
             labels[j] = count
             count += 1

@@ -19,7 +19,8 @@ def contraction_factor(sweep: Callable[[np.ndarray, np.ndarray], None], size: in
     Every state that is fed gets a random change. A part of the chain that is seldom left keeps the sum of its
     own, so it shows here even if no residual would show it.
     """
-    iterates, products = np.empty((MOST_KEPT, size)), np.empty((MOST_KEPT, MOST_KEPT))
+    iterates = np.empty((MOST_KEPT, size))
+    products = np.empty((MOST_KEPT, MOST_KEPT))
 
     def measured(last: int) -> float:
         *row, total = np.sum(in_ranges(_products, size, iterates[: last + 1]), axis=0)
@@ -29,24 +30,34 @@ def contraction_factor(sweep: Callable[[np.ndarray, np.ndarray], None], size: in
     noise = np.random.default_rng(0).random(out=iterates[0])
     noise -= noise < 0.5  # so that no change is small
     noise -= noise.mean()
-    last, left, age, rate, slowest = 0, measured(0), 0.0, 0.0, 0.0
+    last = 0
+    left = measured(0)
+    age = 0.0
+    rate = 0.0
+    slowest = 0.0
     while not left <= FORGOTTEN:
         sweep(iterates[last], iterates[last + 1])
-        before, left, last, age = left, measured(last + 1), last + 1, age + 1
+        before = left
+        left = measured(last + 1)
+        last = last + 1
+        age = age + 1
         rate = slowest or left / before  # just after an extrapolation, one step says little
         if age > MOST_SWEEPS or not left * min(rate, 1) ** (MOST_SWEEPS - age) <= FORGOTTEN:
             return 1.0
         weights, roots = _least_mean(products[: last + 1, : last + 1])
-        is_full, largest = last + 1 == MOST_KEPT, float(np.abs(roots).max(initial=0))
+        is_full = last + 1 == MOST_KEPT
+        largest = float(np.abs(roots).max(initial=0))
         gain = products[last, last] / max(weights @ products[: last + 1, : last + 1] @ weights, 1e-300)
         if age > 3 and largest < SLOWEST and gain > (2 if is_full else LEAST_GAIN) ** 2:
-            age, slowest = age + float(np.abs(roots / (1 - roots)).sum()), max(slowest, largest)
+            age = age + float(np.abs(roots / (1 - roots)).sum())
+            slowest = max(slowest, largest)
         elif is_full:
             weights = np.eye(MOST_KEPT)[last]
         else:
             continue
         in_ranges(_combine, size, weights, iterates)
-        last, left = 0, measured(0)
+        last = 0
+        left = measured(0)
     return rate
 
 
@@ -64,11 +75,15 @@ def _least_mean(products: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 @kernel(reorder_sums=True)
 def _products(low: int, high: int, rows: np.ndarray) -> np.ndarray:
     """Of the last row with each, and then the sum of its absolute values."""
-    totals, last = np.zeros(len(rows) + 1), rows[-1, low:high]
+    totals = np.zeros(len(rows) + 1)
+    last = rows[-1, low:high]
     for k in range(len(rows)):
-        row, product, size = rows[k, low:high], 0.0, 0.0
+        row = rows[k, low:high]
+        product = 0.0
+        size = 0.0
         for j in range(len(row)):
-            product, size = product + row[j] * last[j], size + abs(last[j])
+            product = product + row[j] * last[j]
+            size = size + abs(last[j])
         totals[k], totals[-1] = product, size
     return totals
 

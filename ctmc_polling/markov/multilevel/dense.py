@@ -39,7 +39,8 @@ def _eliminate(rates: np.ndarray) -> np.ndarray:
         for j in range(len(onward)):
             onward[j] /= pivot
         for i in range(k + 1, size):
-            into, row = rates[i, k], rates[i, k + 1 :]
+            into = rates[i, k]
+            row = rates[i, k + 1 :]
             if into != 0:
                 for j in range(len(row)):
                     row[j] += into * onward[j]
@@ -73,7 +74,8 @@ def _eliminated_inverse(rates: np.ndarray, pivots: np.ndarray) -> np.ndarray:
         row = times[i]
         row[i] += step < free
         for k in range(i) if step < free else range(i + 1, free):
-            rate, other = rates[i, k], times[k]
+            rate = rates[i, k]
+            other = times[k]
             for j in range(free if rate else 0):
                 row[j] += rate * other[j]
         for j in range(free if step < free else 0):

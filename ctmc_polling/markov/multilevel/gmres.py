@@ -26,16 +26,20 @@ class Restart(NamedTuple):
 @kernel(reorder_sums=True)
 def _products(low: int, high: int, basis: np.ndarray, scale: np.ndarray, vector: np.ndarray) -> np.ndarray:
     """The products of scale·vector with the rows of `basis`, and last with itself."""
-    weights, part = np.zeros(len(basis) + 1), np.empty(BLOCK)
+    weights = np.zeros(len(basis) + 1)
+    part = np.empty(BLOCK)
     for first in range(low, high, BLOCK):
-        end, total = min(first + BLOCK, high), 0.0
-        given, factors = vector[first:end], scale[first:end]
+        end = min(first + BLOCK, high)
+        total = 0.0
+        given = vector[first:end]
+        factors = scale[first:end]
         for j in range(len(given)):
             part[j] = given[j] * factors[j]
             total += part[j] * part[j]
         weights[-1] += total
         for k in range(len(basis)):
-            row, total = basis[k, first:end], 0.0
+            row = basis[k, first:end]
+            total = 0.0
             for j in range(len(row)):
                 total += row[j] * part[j]
             weights[k] += total
@@ -58,12 +62,15 @@ def _combine(
     """
     part = np.empty(BLOCK)
     for first in range(low, high, BLOCK):
-        end, own = min(first + BLOCK, high), weights[len(basis)]
-        given, factors = vector[first:end], scale[first:end]
+        end = min(first + BLOCK, high)
+        own = weights[len(basis)]
+        given = vector[first:end]
+        factors = scale[first:end]
         for j in range(len(given)):
             part[j] = given[j] * factors[j] * own
         for k in range(len(basis)):
-            row, weight = basis[k, first:end], weights[k]
+            row = basis[k, first:end]
+            weight = weights[k]
             for j in range(len(row)):
                 part[j] += weight * row[j]
         row = stored[first:end]
@@ -79,8 +86,11 @@ class Krylov:
     touch of memory can cost more than a sweep."""
 
     def __init__(self, steps: int, size: int) -> None:
-        self.steps, self._basis, self._size = steps, np.empty((steps + 1, size), np.float32), size
-        self.scale, self._nowhere = np.empty(0), np.empty(0, np.float32)
+        self.steps = steps
+        self._basis = np.empty((steps + 1, size), np.float32)
+        self._size = size
+        self.scale = np.empty(0)
+        self._nowhere = np.empty(0, np.float32)
 
     def length(self, vector: np.ndarray) -> float:
         return float(np.sqrt(self._products(0, vector)[-1]))
@@ -107,7 +117,8 @@ class Krylov:
         if not 0 < start < np.inf:
             vector.fill(0)
             return Restart(start, 1.0, 0, 0.0)
-        hessenberg, target = np.eye(self.steps + 1, self.steps), np.eye(self.steps + 1)[0] * start
+        hessenberg = np.eye(self.steps + 1, self.steps)
+        target = np.eye(self.steps + 1)[0] * start
         for steps in range(1, self.steps + 1):
             propagate()
             weights, left = self._extend(steps + 1, vector)
@@ -132,10 +143,12 @@ class Krylov:
 
     def _extend(self, rows: int, vector: np.ndarray) -> tuple[np.ndarray, float]:
         """Make `vector` the next unit vector of the basis. Returns the weights taken out and the length left."""
-        basis, taken = self._basis[:rows], np.zeros(rows)
+        basis = self._basis[:rows]
+        taken = np.zeros(rows)
         for is_last in (False, False, True):
             *weights, square = self._products(rows, vector)
-            taken, left = taken + weights, square - np.dot(weights, weights)
+            taken = taken + weights
+            left = square - np.dot(weights, weights)
             if is_last or not left < 0.01 * square:
                 break
             # Digits cancel, so the length is measured after the subtraction.

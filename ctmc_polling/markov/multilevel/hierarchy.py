@@ -29,7 +29,8 @@ class Hierarchy(Cycles):
     def first_guess(self) -> np.ndarray:
         if (grid := self._grid) is None or grid.decays is None:
             return np.ones(self.fine.size)
-        flows, factors = np.empty(self.fine.size), np.exp(-np.outer(grid.decays, np.arange(grid.extents.max())))
+        flows = np.empty(self.fine.size)
+        factors = np.exp(-np.outer(grid.decays, np.arange(grid.extents.max())))
         in_ranges(vectors.product_form, len(flows), self.fine.states, grid.coordinates, factors, flows)
         return flows
 
@@ -41,15 +42,19 @@ class Hierarchy(Cycles):
         self.use([])
         level: Level = self.fine
         grid = self._grid.take(self.fine.states) if use_grid and self._grid else None
-        levels, last_doubled, level_flows = [], level.size, flows
+        levels = []
+        last_doubled = level.size
+        level_flows = flows
         while level.size > COARSEST:
             aggregation = coarsen(level.jumps, level_flows, grid)
             level, grid = (coarse := CoarseLevel(level, aggregation, level_flows)), aggregation.grid
-            level_flows, coarse.x[:] = coarse.x, coarse.outflows
+            level_flows = coarse.x
+            coarse.x[:] = coarse.outflows
             level.smooth(level_flows)
             # A W-cycle, but only as far as the levels shrink fast enough to pay for it.
             if COARSEST < level.size <= last_doubled / 3:
-                coarse.visits, last_doubled = 2, level.size
+                coarse.visits = 2
+                last_doubled = level.size
             levels.append(coarse)
         self.use(levels)
         self.improve(flows, is_updated=True)
@@ -74,7 +79,8 @@ class Hierarchy(Cycles):
 
     def linearise(self, flows: np.ndarray) -> None:
         """Update all coarse operators from these flows, for the linear cycles that follow."""
-        self._stays, stays = [], NO_VALUES
+        self._stays = []
+        stays = NO_VALUES
         for coarse in self.coarse:
             jumps = np.zeros(coarse.size)
             vectors.add_by_aggregate(flows, stays, coarse.aggregate, jumps)
@@ -96,7 +102,8 @@ class Hierarchy(Cycles):
 
         if not (self.coarse and is_slow(self._stays)):
             return False
-        weights, exposed = (flows * scale) ** 2, []
+        weights = (flows * scale) ** 2
+        exposed = []
         for coarse, stays in zip(self.coarse, self._stays, strict=True):
             vectors.add_by_aggregate(weights, NO_VALUES, coarse.aggregate, totals := np.zeros(coarse.size))
             weights = totals

@@ -12,16 +12,13 @@ from ctmc_polling.errors import ConvergenceError
 from ctmc_polling.markov import residuals
 from ctmc_polling.markov.grid import Grid
 from ctmc_polling.markov.methods import LEAST_LINEAR_ERROR, NEGLIGIBLE, ROUNDING, Importance, Method
-from ctmc_polling.markov.multilevel import vectors
+from ctmc_polling.markov.multilevel import controls, vectors
 from ctmc_polling.markov.multilevel.gmres import Krylov
 from ctmc_polling.markov.multilevel.hierarchy import Hierarchy
 from ctmc_polling.markov.multilevel.smoother.adjoint import AdjointCycle
 from ctmc_polling.runtime import HUGE, checkpoint, progress
 from ctmc_polling.runtime.thread_pool import gathered, in_ranges
 
-LEAST_GAIN = 100  # by which corrections must have fallen before they are believed
-LOOSEST = 1e-5  # of the tolerances. Above it, a slow error may not yet stand out among the fast ones.
-ROUGH_START = 0.03  # how far plain sweeps go before GMRES, where they need no coarser level
 SHORT_RESTART, RESTART, LONG_RESTART = 3, 12, 40
 
 
@@ -46,16 +43,20 @@ class Multilevel(Method):
 
     def __init__(self, generator: sp.csr_array, grid: Grid | None, importance: Importance) -> None:
         super().__init__(generator, grid, importance)
-        self.hierarchy, self._has_grid = Hierarchy(generator, grid), grid is not None
+        self.hierarchy = Hierarchy(generator, grid)
+        self._has_grid = grid is not None
         self._flows = self._scale = np.empty(0)
-        self._setbacks, self._amplification, self._drift = 0, 1.0, math.inf
+        self._setbacks = 0
+        self._amplification = 1.0
+        self._drift = math.inf
         self._least_amplification = self._time = 1.0
         self._largest = 0.0  # of the corrections under the present weights
         self._turn = threading.Lock()  # the levels have one set of work vectors
 
     def _times(self, out: np.ndarray | None = None) -> np.ndarray:
         """The probabilities that the flows stand for, in the generator's order. The flows get the same scale."""
-        fine, times = self.hierarchy.fine, np.empty(self.hierarchy.fine.size) if out is None else out
+        fine = self.hierarchy.fine
+        times = np.empty(self.hierarchy.fine.size) if out is None else out
         factor = 1 / sum(in_ranges(vectors.total_time, fine.size, self._flows, fine.leaving_rates))
         in_ranges(vectors.spread_times, fine.size, self._flows, fine.leaving_rates, fine.states, factor, times)
         self._time = 1.0
@@ -71,9 +72,9 @@ class Multilevel(Method):
 
         shift()
         self.hierarchy.coarsen(self._flows, use_grid)
-        for _ in range(12):
+        for _ in range(controls.MOST_SETTLING_CYCLES):
             self.iterations += 1
-            if shift() < 0.2:
+            if shift() < controls.SETTLED_SHIFT:
                 break
             self.hierarchy.improve(self._flows)
         self._drift = math.inf
@@ -83,7 +84,8 @@ class Multilevel(Method):
         self._scale = np.empty(0)  # its memory is needed
         fine = self.hierarchy.fine
         given = self._flows, fine.leaving_rates, fine.states, self.importance(self._times(fine.x)), NEGLIGIBLE
-        self._scale, self._drift = np.empty(fine.size), 0.0
+        self._scale = np.empty(fine.size)
+        self._drift = 0.0
         in_ranges(vectors.norm_scale, fine.size, *given, self._scale)
 
     def _krylov(self, is_long: bool, size: int) -> Krylov:
@@ -96,15 +98,16 @@ class Multilevel(Method):
         with np.errstate(over="ignore", invalid="ignore"):  # a cycle that blows up is a stall like any other
             if not len(self._flows):
                 self._begin()
-            self._iterate(min(tol, LOOSEST))
+            self._iterate(min(tol, controls.LOOSEST))
         self.pi = self._times()
 
     def _begin(self) -> None:
         hierarchy = self.hierarchy
-        self._flows, rate = hierarchy.first_guess(), hierarchy.contraction_factor()
+        self._flows = hierarchy.first_guess()
+        rate = hierarchy.contraction_factor()
         if rate < 1:
             self._least_amplification = 1 / (1 - rate)
-            hierarchy.fine.smooth(self._flows, math.ceil(math.log(ROUGH_START) / math.log(max(rate, 0.1))))
+            hierarchy.fine.smooth(self._flows, math.ceil(math.log(controls.ROUGH_START) / math.log(max(rate, 0.1))))
         else:
             self.may_miss_wells = True
             hierarchy.fine.smooth(self._flows, 3)
@@ -137,30 +140,42 @@ class Multilevel(Method):
         return math.inf if math.isnan(size) else size
 
     def _iterate(self, tol: float) -> None:
-        hierarchy, best, idle_restarts, doubts = self.hierarchy, math.inf, 0, 0
+        hierarchy = self.hierarchy
+        best = math.inf
+        stalls = 0
+        doubts = 0
         krylov = self._krylov(self._setbacks > 0, len(hierarchy.packed))
         while True:
-            if is_rough := self._drift > 0.01:
+            is_rough = self._drift > controls.MOST_DRIFT
+            if is_rough:
                 self._update_operators()
                 self._largest = 0.0
-            start = self._correction()
-            progress.info("%s states: cycle %d, correction %.1e", f"{len(self._flows):,}", self.iterations, start)
-            idle_restarts, is_rounding = 0 if start < best / 3 else idle_restarts + 1, start < 30 * ROUNDING
+            correction = self._correction()
+            progress.info("%s states: cycle %d, correction %.1e", f"{len(self._flows):,}", self.iterations, correction)
+            has_progressed = correction < best / controls.LEAST_REDUCTION
+            stalls = 0 if has_progressed else stalls + 1
+            is_rounding = correction < controls.NOISE_FLOOR * ROUNDING
             # A correction that GMRES has not brought down may come from a slow error, of which it shows very little.
-            is_proven = not is_rough and (is_rounding or start < self._largest / LEAST_GAIN)
-            best, self._largest = min(best, start), max(self._largest, start)
-            self.error = self._error(start, self._amplification) if is_proven else math.inf
-            if self.error <= tol or (idle_restarts and is_rounding and is_proven):
+            is_believed = not is_rough and (is_rounding or correction < self._largest / controls.LEAST_GAIN)
+            best = min(best, correction)
+            self._largest = max(self._largest, correction)
+            self.error = self._error(correction, self._amplification) if is_believed else math.inf
+            if self.error <= tol or (stalls and is_rounding and is_believed):
                 if not hierarchy.is_stiff(self._flows, self._scale):
                     return
                 self.error = max(self.error, self._error(self._second_opinion(), self._amplification))
-                if self.error <= max(tol, 100 * ROUNDING):
+                if self.error <= max(tol, controls.STIFF_FLOOR * ROUNDING):
                     return
-                start, idle_restarts = self._correction(), max(idle_restarts, doubts := doubts + 1)
-            if idle_restarts < 4:
-                self._restart(krylov, start, tol)
+                doubts += 1
+                stalls = max(stalls, doubts)
+                correction = self._correction()
+
+            if stalls < controls.MOST_STALLS:
+                self._restart(krylov, correction, tol)
             elif self._change_tactics():
-                best, idle_restarts, krylov = math.inf, 0, self._krylov(True, len(hierarchy.packed))
+                best = math.inf
+                stalls = 0
+                krylov = self._krylov(True, len(hierarchy.packed))
             else:
                 return
 
@@ -173,24 +188,26 @@ class Multilevel(Method):
 
         def is_enough(residual: float, amplification: float) -> bool:
             residual *= unit
-            # Far from the solution the weights are the bottleneck, so they are renewed early.
-            if start > 1e-2 and residual < start / 1000:
+            if start > controls.FAR_CORRECTION and residual < start / controls.FAR_GAIN:
                 return True
             error = self._error(residual, max(amplification, self._amplification))
-            return residual < ROUNDING or (error < 0.8 * tol and residual < self._largest / LEAST_GAIN / 2)
+            return residual < ROUNDING or (
+                error < controls.AIM * tol and residual < self._largest / controls.LEAST_GAIN / 2
+            )
 
         restart = krylov.solve(hierarchy.propagate_packed, hierarchy.packed, is_enough)
         time = sum(in_ranges(vectors.add_change, fine.size, self._flows, hierarchy.unpack(), fine.leaving_rates))
-        change, self._time = max(restart.change * unit, start, abs(math.log(time / self._time))), time
+        change = max(restart.change * unit, start, abs(math.log(time / self._time)))
+        self._time = time
         self.iterations += restart.steps
         self._drift += change
         # What was seen under weights far from the solution says nothing of the present operator.
         self._amplification = 1.0 if change > 1 else max(restart.amplification, self._amplification / 2)
-        if change > 0.1:
+        if change > controls.NONLINEAR_CHANGE:
             hierarchy.improve(self._flows)
 
     def _error(self, correction: float, amplification: float) -> float:
-        return 3 * self._scaled(correction, amplification) + 5 * ROUNDING
+        return controls.SAFETY * self._scaled(correction, amplification) + controls.ROUNDING_FLOOR * ROUNDING
 
     def _change_tactics(self) -> bool:
         """After a stall, coarsen by the better flows now known and restart less often; then drop the grid."""
@@ -202,7 +219,8 @@ class Multilevel(Method):
 
     def left_poisson(self, source: np.ndarray, tol: float) -> np.ndarray:
         hierarchy, fine = self.hierarchy, self.hierarchy.fine
-        rhs, times = gathered(source, fine.states), 1 / fine.leaving_rates
+        rhs = gathered(source, fine.states)
+        times = 1 / fine.leaving_rates
 
         def correct(x: np.ndarray | None) -> np.ndarray:
             np.add(rhs, 0 if x is None else fine.imbalance(x), out=fine.rhs)
@@ -221,8 +239,10 @@ class Multilevel(Method):
             return self._in_given_order(self._solve(cycle, self._flows, times, tol) * times)
 
     def right_poisson(self, reward: np.ndarray, tol: float, weights: np.ndarray) -> np.ndarray:
-        fine, adjoint = self.hierarchy.fine, AdjointCycle(self.hierarchy)
-        per_jump, packed = gathered(reward, fine.states) / fine.leaving_rates, np.empty(len(fine.fed))
+        fine = self.hierarchy.fine
+        adjoint = AdjointCycle(self.hierarchy)
+        per_jump = gathered(reward, fine.states) / fine.leaving_rates
+        packed = np.empty(len(fine.fed))
         rhs = per_jump.copy()
 
         def correct(h: np.ndarray | None) -> np.ndarray:
@@ -249,7 +269,11 @@ class Multilevel(Method):
 
         GMRES cannot see what rounding does to a cycle, so only a correction from a new residual ends the solve.
         """
-        x, size, amplification, best, idle_restarts = np.zeros(len(null)), 0.0, 1.0, math.inf, 0
+        x = np.zeros(len(null))
+        size = 0.0
+        amplification = 1.0
+        best = math.inf
+        stalls = 0
 
         def length(vector: np.ndarray) -> float:
             """Once its multiple of `null` is taken out."""
@@ -257,16 +281,19 @@ class Multilevel(Method):
             return math.sqrt(sum(in_ranges(vectors.take_out, len(x), vector, null, product / own, scale)))
 
         def is_enough(residual: float, seen: float) -> bool:
-            return self._scaled(residual * unit, max(seen, amplification)) <= 0.7 * tol * (size or start)
+            return self._scaled(residual * unit, max(seen, amplification)) <= controls.LINEAR_AIM * tol * (
+                size or start
+            )
 
-        for attempt in range(30):
+        for attempt in range(controls.MOST_LINEAR_RESTARTS):
             start = length(cycle.correct(x if attempt else None))
-            best, idle_restarts = min(best, start), 0 if start < best / 3 else idle_restarts + 1
-            if self._scaled(start, amplification) <= (max(tol, LEAST_LINEAR_ERROR) if idle_restarts else tol) * size:
+            stalls = 0 if start < best / controls.LEAST_REDUCTION else stalls + 1
+            best = min(best, start)
+            if self._scaled(start, amplification) <= (max(tol, LEAST_LINEAR_ERROR) if stalls else tol) * size:
                 return x
-            if idle_restarts > 8 or not math.isfinite(start):
+            if stalls > controls.MOST_LINEAR_STALLS or not math.isfinite(start):
                 break
-            if attempt in (0, 6):
+            if attempt in (0, controls.LONG_RESTARTS_FROM):
                 krylov = self._krylov(attempt > 0, len(cycle.states))
                 krylov.scale = gathered(scale, cycle.states)
                 krylov.ignore(cycle.null.copy())

@@ -26,7 +26,9 @@ def divide_by(low: int, high: int, values: Array, indices: Array, divisors: Arra
 def product_form(low: int, high: int, states: Array, coordinates: Array, factors: Array, out: Array) -> None:
     """`factors` has a row for each axis."""
     for j in range(np.uint64(low), np.uint64(high)):
-        state, axis, product = states[j], np.uint64(0), 1.0
+        state = states[j]
+        axis = np.uint64(0)
+        product = 1.0
         while axis < np.uint64(len(factors)):
             product *= factors[axis, np.uint32(coordinates[state, axis])]
             axis += np.uint64(1)
@@ -54,7 +56,8 @@ def shift_of_times(low: int, high: int, before: Array, flows: Array, leaving: Ar
     total = 0.0
     for j in range(np.uint64(low), np.uint64(high)):
         time = flows[j] * factor / leaving[j]
-        total, before[j] = total + abs(time - before[j]), time
+        total = total + abs(time - before[j])
+        before[j] = time
     return total
 
 
@@ -95,8 +98,11 @@ def scaled_products(low: int, high: int, x: Array, null: Array, scale: Array) ->
     """The products x·x, x·null and null·null in the norm of `scale`."""
     square = product = own = 0.0
     for j in range(np.uint64(low), np.uint64(high)):
-        y, unit = x[j] * scale[j], null[j] * scale[j]
-        square, product, own = square + y * y, product + y * unit, own + unit * unit
+        y = x[j] * scale[j]
+        unit = null[j] * scale[j]
+        square = square + y * y
+        product = product + y * unit
+        own = own + unit * unit
     return np.array([square, product, own])
 
 

@@ -190,7 +190,8 @@ class Absorption:
             assert self._chain is not None
             width = FAR_WINDOW if is_far else WINDOW
             earliest = width**number
-            shift, timed = 6 / earliest, self._timed
+            shift = 6 / earliest
+            timed = self._timed
             solve = budgeted_solver(self._chain, self._exits + shift * timed)
             start = np.zeros(len(timed))
             start[timed] = self._steps.start
@@ -216,18 +217,18 @@ class _Uniformised:
     ) -> None:
         require_peak(chain.rates, STEP_BYTES, "the distribution of this time")
         charged(self)
-        leaving, rows = (chain.leaving + exits)[timed], chain.rates[timed]
+        leaving = (chain.leaving + exits)[timed]
+        rows = chain.rates[timed]
         self._rate = float(leaving.max())
         self._stay = sp.csr_array((rows[:, timed] / self._rate + sp.diags_array(1 - leaving / self._rate)).T)
         self._end = exits[timed] / self._rate
         self._through: Solver | None = None
-        self.start, at_once = initial[timed], 0.0
+        self.start = initial[timed]
+        at_once = 0.0
         if not timed.all():
             free = chain.rates[~timed]
-            self._enter, self._return = (
-                sp.csr_array(rows[:, ~timed].T / self._rate),
-                sp.csr_array(free[:, timed].T),
-            )
+            self._enter = sp.csr_array(rows[:, ~timed].T / self._rate)
+            self._return = sp.csr_array(free[:, timed].T)
             self._free_exits = exits[~timed]
             untimed = SubGenerator(free[:, ~timed])
             del rows, free
@@ -245,10 +246,12 @@ class _Uniformised:
         while self.needed(time) > 0:
             if len(self._left) % TICKS_PER_CHECK == 0:
                 require_memory(BYTES_PER_TICK * (len(self._left) + TICKS_PER_CHECK), f"the distribution at {time:g}")
-            ended, following = float(self._state @ self._end), self._stay @ self._state
+            ended = float(self._state @ self._end)
+            following = self._stay @ self._state
             if self._through is not None:
                 spent = self._through(self._enter @ self._state)
-                ended, following = ended + float(spent @ self._free_exits), following + self._return @ spent
+                ended = ended + float(spent @ self._free_exits)
+                following = following + self._return @ spent
             if len(self._left) % 500 == 0:
                 progress.info("%s states: %d steps to go", f"{len(following):,}", self.needed(time))
             self._state = following

@@ -21,7 +21,8 @@ def poisson_reach(mean: float) -> float:
 
 def poisson_weights(mean: float) -> tuple[int, np.ndarray]:
     """The first count that matters, and the probabilities from there on."""
-    peak, last = int(mean), int(poisson_reach(mean))
+    peak = int(mean)
+    last = int(poisson_reach(mean))
     first = max(2 * peak - last, 0)
     above = np.cumprod(mean / np.arange(peak + 1, last + 1))
     below = np.cumprod(np.arange(peak, first, -1) / (mean or 1.0))[::-1]
@@ -57,7 +58,8 @@ class Reduced(NamedTuple):
         """The coefficients and their derivative."""
         part = self._rational(_ZEROS, time)
         with np.errstate(all="ignore"):  # a model that has not converged may overflow
-            power, before = self.resolvent @ part, part[:, 0]
+            power = self.resolvent @ part
+            before = part[:, 0]
             for _ in range(SQUARINGS):
                 power, before = power @ power, power @ before
             now = self.resolvent @ before
@@ -73,7 +75,8 @@ class Reduced(NamedTuple):
 
     def _rational(self, zeros: np.ndarray, time: float) -> np.ndarray:
         """H⁻¹ Π (1 − Z / zero) / Π (1 − Z / pole), where Z is A times the length of one step."""
-        step, identity = self.shift * time / 2**SQUARINGS, np.eye(len(self.resolvent))
+        step = self.shift * time / 2**SQUARINGS
+        identity = np.eye(len(self.resolvent))
 
         def factor(root: complex) -> np.ndarray:
             return self.resolvent + step / root * (identity - self.resolvent)
@@ -102,12 +105,14 @@ def reduce(
     wanted = min(MOST_KRYLOV_STEPS, len(start))
     copies = 1 if only_mass else 2  # the model gets a scaled copy of the basis
     most = min(wanted, max(usable_memory() // start.nbytes - WORK_VECTORS, 0) // copies)
-    basis, hessenberg = np.empty((most + 1, len(start))), np.zeros((most + 1, most))
+    basis = np.empty((most + 1, len(start)))
+    hessenberg = np.zeros((most + 1, most))
     masses = np.zeros((most, 1))
     scale = float(np.linalg.norm(start))
     basis[0], previous = start / scale, np.zeros((len(probes), most))
     for size in range(1, most + 1):
-        vector, masses[size - 1] = resolvent(basis[size - 1]), basis[size - 1].sum()
+        vector = resolvent(basis[size - 1])
+        masses[size - 1] = basis[size - 1].sum()
         for _ in range(2):
             weights = basis[:size] @ vector
             vector -= weights @ basis[:size]

@@ -41,7 +41,10 @@ class LevelPassage:
         tol: float,
     ) -> None:
         require_peak(charged(others), SETUP_BYTES, "the chain of this time")
-        self._initial, self._counts, self._marked, self._timed_at_last = initial, counts, marked, timed_at_last
+        self._initial = initial
+        self._counts = counts
+        self._marked = marked
+        self._timed_at_last = timed_at_last
         self._chain = SubGenerator(others)
         self._exits = marked.sum(axis=1)
         self._tol = tol
@@ -90,7 +93,9 @@ class LevelPassage:
     @functools.cached_property
     def _unfolded(self) -> Absorption:
         """The chain of all levels. A large one loses the states that hardly anyone passes through."""
-        leaving, passes, solve = self._chain.leaving + self._exits, {}, self._plain
+        leaving = self._chain.leaving + self._exits
+        passes = {}
+        solve = self._plain
         # Each state is on as many levels as its count, with two bytes on each.
         what = "the distribution of this time, unlike its moments and its transform,"
         require_memory(2 * self._counts.sum() + solving_vectors(self._chain) * leaving.nbytes, what)
@@ -111,9 +116,11 @@ class LevelPassage:
         levels = sorted(passes, reverse=True)
         kept = {level: np.flatnonzero(self._counts >= level)[passes[level] >= least] for level in levels}
         kept[0], firsts = kept[1][:0], np.cumsum([0, *(len(kept[level]) for level in levels)])
-        rows, exits = [], []
+        rows = []
+        exits = []
         for level, first in zip(levels, firsts, strict=False):
-            states, width = kept[level], len(self._counts)
+            states = kept[level]
+            width = len(self._counts)
             targets = np.concatenate([states, width + kept[level - 1]])
             moves = sp.hstack([self._chain.rates[states], self._marked[states]], format="csr")
             is_lost = np.ones(2 * width)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from ctmc_polling.errors import ConvergenceError, ModelError
 from ctmc_polling.markov.generators import checked_generator, off_diagonal
@@ -20,9 +21,10 @@ from ctmc_polling.runtime.arrays import NOISE, ROUNDING_SLACK, real_vector
 FEW_STEPS, MODERATE_WORK = 4000, 2e10
 
 
-def transient(Q: Any, start: Any, times: Any) -> np.ndarray:
+def transient(Q: "ArrayLike | sp.sparray", start: ArrayLike, times: ArrayLike) -> np.ndarray:
     """The law at each of `times`, one row per time, from a state's number or a probability vector."""
-    generator, times = checked_generator(Q), checked_times(times)
+    generator = checked_generator(Q)
+    times = checked_times(times)
     size = generator.shape[0]
     start = _checked_start(start, size)
     laws = np.empty((len(times), size))
@@ -43,7 +45,7 @@ def _checked_start(start: Any, size: int) -> np.ndarray:
     return np.maximum(law, 0)
 
 
-def checked_times(times: Any) -> np.ndarray:
+def checked_times(times: ArrayLike) -> np.ndarray:
     array = real_vector("times", times)
     if array.ndim != 1 or (array < 0).any():
         raise ModelError("times must be a list of numbers that are 0 or more.")
@@ -69,12 +71,15 @@ class TransientSolver:
 
     def through(self, start: np.ndarray, times: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         """In order of time: its index, the law then, and the mean time spent in each state until then."""
-        law, spent, now = start / start.sum(), np.zeros(len(start)), 0.0
+        law = start / start.sum()
+        spent = np.zeros(len(start))
+        now = 0.0
         for index in np.argsort(times):
             if times[index] > now:
                 progress.info("%s states: time %g", f"{len(start):,}", times[index])
                 law, more = self._advance(law, float(times[index] - now))
-                spent, now = spent + more, times[index]
+                spent = spent + more
+                now = times[index]
             yield int(index), law, spent
 
     def _advance(self, law: np.ndarray, span: float, halvings: int = 0) -> tuple[np.ndarray, np.ndarray]:
@@ -99,7 +104,8 @@ class TransientSolver:
         first, weights = poisson_weights(self._rate * span)
         weights = np.append(np.zeros(first), weights)
         beyond = np.append(np.cumsum(weights[::-1])[-2::-1], 0)
-        end, spent = np.zeros(len(law)), np.zeros(len(law))
+        end = np.zeros(len(law))
+        spent = np.zeros(len(law))
         for weight, later in zip(weights, beyond, strict=True):
             if weight:
                 end += weight * law

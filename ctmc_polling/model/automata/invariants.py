@@ -120,7 +120,8 @@ def _find_live_counters(program: Program) -> None:
                 live |= later | {side for side in (edge.test or ())[:2] if isinstance(side, int)}
             live -= {ZERO, LENGTH}
             if live != node.live:
-                node.live, changed = frozenset(live), True
+                node.live = frozenset(live)
+                changed = True
 
 
 def _passing(zone: DifferenceBounds, edge: Edge) -> DifferenceBounds | None:

@@ -138,8 +138,10 @@ class Program:
 
     def _testing(self, mode: str, condition: AtMost | Joined, yes: int, no: int) -> int:
         if isinstance(condition, AtMost):
-            left, right = self._side(condition.left), self._side(condition.right)
-            holds, fails = Test(left, right, condition.most), Test(right, left, -condition.most - 1)
+            left = self._side(condition.left)
+            right = self._side(condition.right)
+            holds = Test(left, right, condition.most)
+            fails = Test(right, left, -condition.most - 1)
             return self._add(Node(mode, "instant", [Edge(yes, test=holds), Edge(no, test=fails)]))
         for part in reversed(condition.parts):
             if condition.needs_all:

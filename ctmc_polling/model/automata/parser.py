@@ -85,7 +85,8 @@ def _condition(node: ast.expr) -> AtMost | Joined:
 
 def _comparison(left: ast.expr, right: ast.expr, op: ast.cmpop) -> AtMost | Joined:
     plus, minus, constant = _difference(ast.BinOp(left, ast.Sub(), right))
-    at_most, at_least = AtMost(plus, minus, -constant), AtMost(minus, plus, constant)
+    at_most = AtMost(plus, minus, -constant)
+    at_least = AtMost(minus, plus, constant)
     equal = Joined(True, (at_most, at_least))
     meanings: dict[type, AtMost | Joined] = {
         ast.LtE: at_most,
@@ -140,7 +141,8 @@ def _assignment(statement: ast.stmt) -> Assignment:
     keep = 1.0
     match value:
         case ast.Call(func=ast.Name(id="binomial"), args=[trials, chance], keywords=[]):
-            value, keep = trials, validation.probability("binomial's probability", ast.unparse(chance))
+            value = trials
+            keep = validation.probability("binomial's probability", ast.unparse(chance))
     source, minus, offset = _difference(value)
     if minus is not None or isinstance(source, LengthOf):
         raise ModelError("a counter is set from its own queue's length or a counter, plus a whole number.")

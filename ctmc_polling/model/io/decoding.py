@@ -97,7 +97,7 @@ def _table(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return table
 
 
-def _holders(data: Any, place: tuple[str | int, ...]) -> Iterator[tuple[tuple[str | int, ...], Any]]:
+def _holders(data: object, place: tuple[str | int, ...]) -> Iterator[tuple[tuple[str | int, ...], Any]]:
     """Every table and list, with the keys that lead to it."""
     if len(place) > DEEPEST:
         raise ModelError(_TOO_DEEP)
@@ -109,7 +109,8 @@ def _holders(data: Any, place: tuple[str | int, ...]) -> Iterator[tuple[tuple[st
 
 def _cause(text: str, error: ValueError) -> str:
     """The line at which a parser stopped, and the two slips that its own message would not explain."""
-    lines, place = text.rstrip().split("\n"), re.search(r"line (\d+),? column (\d+)|at end of document", str(error))
+    lines = text.rstrip().split("\n")
+    place = re.search(r"line (\d+),? column (\d+)|at end of document", str(error))
     if place is None:
         return ""
     number = min(int(place[1] or len(lines)), len(lines))

@@ -81,6 +81,6 @@ def _entries(table: Mapping[str, Any], key: str, kind: type[Any]) -> list[Any]:
     return parts
 
 
-def _or_none(field: str, value: Any) -> Any:
+def _or_none(field: str, value: object) -> Any:
     word = "inf" if isinstance(value, float) and value == math.inf else value
     return None if isinstance(word, str) and validation.spelled(word, "") in _ABSENT.get(field, ()) else value

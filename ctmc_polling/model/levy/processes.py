@@ -21,7 +21,7 @@ class Process(Part, family="process"):
         raise NotImplementedError
 
     @classmethod
-    def read(cls, value: Any) -> Self:
+    def read(cls, value: object) -> Self:
         if callable(value):
             raise ModelError("a function needs its cumulants. Write LaplaceExponent(function, [mean, variance]).")
         return super().read(value)
@@ -108,11 +108,13 @@ class LaplaceExponent(Process):
 
     def _check_cumulants(self, s: np.ndarray, values: np.ndarray) -> None:
         """For s > 0 the Taylor polynomials of an exponent lie above and below it in turn."""
-        polynomial, size = np.zeros_like(s), np.ones_like(s)
+        polynomial = np.zeros_like(s)
+        size = np.ones_like(s)
         for k, cumulant in enumerate(self.cumulants[:6], 1):
             if math.isinf(cumulant):
                 return
-            polynomial, size = polynomial - cumulant * (-s) ** k / math.factorial(k), size + cumulant * s**k
+            polynomial = polynomial - cumulant * (-s) ** k / math.factorial(k)
+            size = size + cumulant * s**k
             if ((-1) ** k * (polynomial - values) > 1e-12 * size).any():
                 raise ModelError(f"the cumulants up to cumulants[{k - 1}] = {cumulant:g} do not fit the exponent.")
 

@@ -26,7 +26,7 @@ class WorkDiscipline(Part, family="discipline for work"):
     """What the server does with the work that it finds."""
 
     @classmethod
-    def read(cls, value: Any) -> Any:
+    def read(cls, value: object) -> Any:
         return value if isinstance(value, Exhaustive | Gated | GloballyGated) else super().read(value)
 
 

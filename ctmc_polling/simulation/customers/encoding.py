@@ -55,18 +55,22 @@ def _nodes(
         return -1 if index is None else first + _past_empty_steps(program, index)
 
     for node in program.nodes:
-        targets, operands, real = [*(place(edge.target) for edge in node.edges), -1, -1, -1][:3], [0, 0, 0], 1.0
+        targets = [*(place(edge.target) for edge in node.edges), -1, -1, -1][:3]
+        operands = [0, 0, 0]
+        real = 1.0
         edge = node.edges[0] if node.activity == "instant" else None
         if edge is None:
             operation = {"serve": k.SERVE, "wait": k.WAIT}.get(node.activity, k.LEAVE)
             targets = [place(node.after("service")), place(node.after("timer")), place(node.after("arrival"))]
         elif edge.test:
-            operation, operands = k.TEST, [register(edge.test.left), register(edge.test.right), edge.test.most]
+            operation = k.TEST
+            operands = [register(edge.test.left), register(edge.test.right), edge.test.most]
         elif update := edge.update:
             operation, real = k.UPDATE, update.keep
             operands = [register(update.target), register(update.source), update.offset]
         elif edge.timer:
-            operation, operands = k.TIMER, [0, 0, known.number(edge.timer)]
+            operation = k.TIMER
+            operands = [0, 0, known.number(edge.timer)]
         else:
             operation, real = k.COIN, edge.chance
         yield [operation, *targets, *operands], real
@@ -82,11 +86,15 @@ def _past_empty_steps(program: Program, index: int) -> int:
 
 
 def rules_of(model: Model) -> k.Rules:
-    known, size = LawTable(), len(model.queues)
+    known = LawTable()
+    size = len(model.queues)
     queues, nodes = [], []  # type: ignore[var-annotated]
-    poisson, switches = np.zeros((2 * size, size)), [np.zeros(1)]
+    poisson = np.zeros((2 * size, size))
+    switches = [np.zeros(1)]
     for i, queue in enumerate(model.queues):
-        program, first, first_phase = program_of(queue.discipline), len(nodes), 0
+        program = program_of(queue.discipline)
+        first = len(nodes)
+        first_phase = 0
         nodes += _nodes(model, i, program, first, known)
         entry, priming = (
             first + _past_empty_steps(program, program.nodes[AWAY].after(event) or AWAY) for event in ("visit", "cycle")
@@ -99,8 +107,10 @@ def rules_of(model: Model) -> k.Rules:
         else:
             poisson[:, i] = queue.arrival_rate
         all_tie = queue.order == "sjf" and isinstance(queue.service, distributions.Deterministic)
-        order, capacity = k.ROS if all_tie else ORDERS.index(queue.order), queue.capacity or -1
-        switchover, service = known.number(queue.switchover), known.number(queue.service)
+        order = k.ROS if all_tie else ORDERS.index(queue.order)
+        capacity = queue.capacity or -1
+        switchover = known.number(queue.switchover)
+        service = known.number(queue.service)
         queues.append(
             [
                 entry,

@@ -33,7 +33,8 @@ def _operations(discipline: object) -> list[tuple[int, float]]:
 
 
 def rules_of(model: system.LevyModel) -> k.Rules:
-    known, parts = LawTable(), []
+    known = LawTable()
+    parts = []
     for source in model.inputs:
         match source.process:
             case processes.Drift(rate=rate):
@@ -49,7 +50,8 @@ def rules_of(model: system.LevyModel) -> k.Rules:
             [len(operations), known.number(queue.switchover), isinstance(queue.discipline, disciplines.GloballyGated)]
         )
         operations += [*_operations(queue.discipline), (k.LEAVE, 0)]
-    (drifts, rates, jumps), weights = np.array(parts).T, np.array([source.weights for source in model.inputs])
+    drifts, rates, jumps = np.array(parts).T
+    weights = np.array([source.weights for source in model.inputs])
     running = np.stack([model.running[True], model.running[False]], axis=-1).reshape(len(parts), -1).T
     return k.Rules(
         *known.arrays(),

@@ -125,7 +125,8 @@ def cycle_of_customers(model: Model, order: list[int], branching: bool = True) -
         return Inflow(rates)
 
     places = [(inflow(True, place), inflow(False, place)) for place in range(size)]
-    fed, stops = sum(visiting.rates + switching.rates for visiting, switching in places) > 0, []
+    fed = sum(visiting.rates + switching.rates for visiting, switching in places) > 0
+    stops = []
     for i, (queue, (visiting, switching)) in enumerate(zip(model.queues, places, strict=True)):
         chances = picking(queue.discipline) if branching and fed[i] else None  # type: ignore[index]
         service = time_of(queue.service) if fed[i] else Unchanged()  # type: ignore[index]
@@ -135,7 +136,8 @@ def cycle_of_customers(model: Model, order: list[int], branching: bool = True) -
 
 
 def cycle_of_work(model: system.LevyModel, loads: np.ndarray) -> Cycle:
-    size, is_global = len(model.queues), isinstance(model.queues[0].discipline, disciplines.GloballyGated)
+    size = len(model.queues)
+    is_global = isinstance(model.queues[0].discipline, disciplines.GloballyGated)
     weights = np.array([source.weights + (0.0,) * size * is_global for source in model.inputs])
     drifts = np.array([source.process.rate if isinstance(source.process, Drift) else 0.0 for source in model.inputs])
     jumping = {

@@ -33,7 +33,8 @@ class Relations:
     """Points have one row per queue: 1 − z for lengths, and s for work."""
 
     def __init__(self, epochs: VisitEpochs) -> None:
-        self.epochs, self.cycle = epochs, epochs.cycle
+        self.epochs = epochs
+        self.cycle = epochs.cycle
         self._services = {stop.queue: stop.visit.service for stop in self.cycle.stops}
 
     def as_customers(self, s: Values) -> Values:
@@ -42,8 +43,10 @@ class Relations:
 
     def at_services(self, queue: int, y: Values, ending: bool) -> ValueWithError:
         """The PGF at service starts or ends, (5) and (4), but for the customer in question."""
-        indices, y = self.cycle.stops_at(queue), self.cycle.by_type(y)
-        served, visit = self.epochs.served[indices].sum(), self.cycle.stops[indices[0]].visit
+        indices = self.cycle.stops_at(queue)
+        y = self.cycle.by_type(y)
+        served = self.epochs.served[indices].sum()
+        visit = self.cycle.stops[indices[0]].visit
         sums, _ = self.over_services(indices, y, [served] * len(indices))
         value, error = (sum(part) / served for part in zip(*sums, strict=True))
         return ValueWithError(value * (1 - visit.service(visit.inflow(y))) if ending else value, error)
@@ -61,17 +64,21 @@ class Relations:
 
     def work_while_switching(self, s: Values) -> ValueWithError:
         """The joint LST of the work while the server does none: (14). Without switchovers it is 1."""
-        y, stops = self.cycle.by_type(self.as_customers(s) if self.cycle.has_customers else s), self.cycle.stops
+        y = self.cycle.by_type(self.as_customers(s) if self.cycle.has_customers else s)
+        stops = self.cycle.stops
         _, ends = self.epochs.at_both_ends(range(len(stops)), [y] * len(stops))
         times = [stop.switchover.mean if stop.switchover else 0.0 for stop in stops]
         idle = self.epochs.frequencies @ times + self.epochs.parked
         return ValueWithError(self._while_idle(y, ends) / idle, np.full(y.shape[1:], self.epochs.noise))
 
     def _over_time(self, y: Values, within_service: Callable[[int, Visit, Values], Values]) -> ValueWithError:
-        epochs, stops, y = self.epochs, self.cycle.stops, self.cycle.by_type(y)
+        epochs = self.epochs
+        stops = self.cycle.stops
+        y = self.cycle.by_type(y)
         sizes = [epochs.length / stop.visit.service.mean for stop in stops]
         sums, ends = self.over_services(range(len(stops)), y, sizes)
-        value, error = self._while_idle(y, ends), epochs.noise * epochs.length
+        value = self._while_idle(y, ends)
+        error = epochs.noise * epochs.length
         for stop, frequency, (part, doubt) in zip(stops, epochs.frequencies, sums, strict=True):
             value = value + part * within_service(stop.queue, stop.visit, stop.visit.inflow(y)) * frequency
             error = error + doubt * stop.visit.service.mean * frequency
@@ -89,7 +96,8 @@ class Relations:
 
     def _denominator(self, visit: Visit, y: Values) -> Values:
         """zᵢ − B̃ᵢ(Σ(z)) for customers, and the exponent of input minus service for work."""
-        own, inflow = y[visit.row], visit.inflow(y)
+        own = y[visit.row]
+        inflow = visit.inflow(y)
         if self.cycle.has_customers:
             return visit.service(inflow) - own
         return inflow - own - (own * own * (visit.service.variance / 2) if isinstance(visit.service, Passage) else 0.0)
@@ -127,7 +135,8 @@ class Relations:
         return slopes[0] / slopes[1]
 
     def _mended(self, index: int, y: np.ndarray, start: np.ndarray, end: np.ndarray, size: float) -> ValueWithError:
-        visit, served = self.cycle.stops[index].visit, self.epochs.served[index]
+        visit = self.cycle.stops[index].visit
+        served = self.epochs.served[index]
         if served == 0:
             return ValueWithError(zeros(start), np.zeros(start.shape))
         own = y[visit.row]

@@ -17,15 +17,18 @@ class Moments:
     """
 
     def __init__(self, cycle: Cycle) -> None:
-        self.cycle, size = cycle, cycle.types
+        self.cycle = cycle
+        size = cycle.types
         try:
             self.order = 2 if all(np.isfinite(curve.second) for curve in cycle.curves) else 1
         except UnsupportedError:
             self.order = 1
-        self.matrix, brought = np.eye(size), np.zeros(size)
+        self.matrix = np.eye(size)
+        brought = np.zeros(size)
         for index, stop in enumerate(cycle.stops):
             row, offspring = stop.visit.row, stop.visit.quadratic(False).first
-            found, found_brought = self.matrix[:, row].copy(), brought[row]
+            found = self.matrix[:, row].copy()
+            found_brought = brought[row]
             self.matrix[:, row] = brought[row] = 0
             self.matrix += np.outer(found, offspring)
             brought += found_brought * offspring + self._immigration(index, False).first
@@ -49,7 +52,8 @@ class Moments:
         return np.concatenate([np.zeros_like(behind), behind + before], axis=-1)
 
     def _immigration(self, index: int, with_second: bool) -> Quadratic:
-        stop, parked = self.cycle.stops[index], self.cycle.parked
+        stop = self.cycle.stops[index]
+        parked = self.cycle.parked
         inflow = stop.switching.quadratic(with_second)
         if stop.switchover:
             return inflow.through(stop.switchover)
@@ -71,7 +75,11 @@ class Moments:
 
     def _follow(self) -> None:
         """Each period's mean length, and its share of the mean contents over time."""
-        cycle, starts, ends, served, others = self.cycle, [], [], [], []
+        cycle = self.cycle
+        starts = []
+        ends = []
+        served = []
+        others = []
         waiting = np.zeros(cycle.types)
         self.parked = 1 / cycle.parked.rates.sum() if cycle.parked else 0.0
         self.length = self.parked
@@ -85,7 +93,9 @@ class Moments:
             if stop.switchover:
                 self.length += stop.switchover.mean
                 waiting += stop.switchover.mean * end.first + stop.switchover.second / 2 * stop.switching.rates
-        self.at_starts, self.at_ends, self.at_services = np.array(starts), np.array(ends), np.array(others)
+        self.at_starts = np.array(starts)
+        self.at_ends = np.array(ends)
+        self.at_services = np.array(others)
         self.served = np.array(served)
         self.waiting = cycle.by_queue(waiting) / self.length  # customers not in service, or work
 
@@ -111,7 +121,8 @@ def _summed(matrix: np.ndarray, term: np.ndarray) -> np.ndarray:
     """Σ term·Mⁿ for a vector, or Σ (Mⁿ)ᵀ·term·Mⁿ for a matrix, by doubling. Nothing is subtracted."""
     for _ in range(50):
         more = term @ matrix if term.ndim == 1 else matrix.T @ term @ matrix
-        term, matrix = term + more, matrix @ matrix
+        term = term + more
+        matrix = matrix @ matrix
         if (more <= 1e-17 * term).all():
             return term
     raise ConvergenceError("the model is too close to its stability boundary for double precision. Lower the load.")

@@ -26,7 +26,8 @@ class Branching:
     """
 
     def __init__(self, cycle: Cycle) -> None:
-        self.cycle, self.moments = cycle, Moments(cycle)
+        self.cycle = cycle
+        self.moments = Moments(cycle)
         self.length, self.parked, self.served = self.moments.length, self.moments.parked, self.moments.served
         self.frequencies, self.noise = np.ones(len(cycle.stops)), cycle.noise * self.length * 50
 
@@ -45,7 +46,8 @@ class Branching:
 
         Time is marked by exp(−delay·t), but while the server is parked by exp(−parking·t).
         """
-        cycle, stop = self.cycle, self.cycle.stops[index - 1]
+        cycle = self.cycle
+        stop = self.cycle.stops[index - 1]
         if cycle.stops[index].closes_gate:
             y[: cycle.size] = y[cycle.size :]
         factor = self._on_the_way(index, y, delay, parking)
@@ -54,7 +56,8 @@ class Branching:
 
     def _on_the_way(self, index: int, y: Values, delay: Values = 0.0, parking: Values = 0.0) -> Values:
         """What comes between the end of the visit before and the start of this one."""
-        stop, parked = self.cycle.stops[index - 1], self.cycle.parked
+        stop = self.cycle.stops[index - 1]
+        parked = self.cycle.parked
         if stop.switchover:
             return stop.switchover(stop.switching(y) + delay)
         return (parked(y) + parking) / (parked.rates.sum() + parking) if parked and index == 0 else zeros(y[0])
@@ -78,7 +81,8 @@ class Branching:
 
     def at_both_ends(self, indices: Sequence[int], points: Sequence[Values]) -> tuple[Values, Values]:
         """The transforms at the starts and at the ends: Boxma, Ivanovs, Kosiński and Mandjes, Corollary 1."""
-        stops, count = self.cycle.stops, len(indices)
+        stops = self.cycle.stops
+        count = len(indices)
         earlier = [stops[index].visit.before(y) for index, y in zip(indices, points, strict=True)]
         is_one_point = list(indices) == list(range(len(stops))) and all(y is points[0] for y in points)
         if is_one_point and np.array_equal(raw(points[0][: self.cycle.size]), raw(points[0][-self.cycle.size :])):
@@ -92,9 +96,12 @@ class Branching:
 
         Under a global gate this is their γ of section 5, with the product starting at index 0.
         """
-        indices, points, factors = self.cycle.stops_at(queue), [], []
+        indices = self.cycle.stops_at(queue)
+        points = []
+        factors = []
         for later in [*indices[1:], indices[0]]:
-            y, index = stack([zeros(s)] * self.cycle.types), later
+            y = stack([zeros(s)] * self.cycle.types)
+            index = later
             total = zeros(s)
             while True:
                 total = self.joined(total, self.step_back(index, y, s, s if with_parking else 0.0))
@@ -115,14 +122,18 @@ class Branching:
         return dot(first[present], y) - (pull * y).sum(axis=0)
 
     def _product(self, y: Values, total: Values) -> Values:
-        remainder, unsettled = self._remainder(y), np.array(True)
+        remainder = self._remainder(y)
+        unsettled = np.array(True)
         if isinstance(y, Series) and not y.constant.any():
             unsettled = y.degrees > self.moments.order
             if not unsettled.any():
                 return self.joined(total, remainder)
-        gap, laps = 1 - self.moments.radius, MOST_STEPS // len(self.cycle.stops)
+        gap = 1 - self.moments.radius
+        laps = MOST_STEPS // len(self.cycle.stops)
         for count in range(1, laps if 8 / gap < laps else 0):
-            factor, before, remainder = self.lap(y), remainder, self._remainder(y)
+            factor = self.lap(y)
+            before = remainder
+            remainder = self._remainder(y)
             change = (self.joined(factor, remainder) - before) * (1.0 if self.cycle.parked else 1 - total)
             total = self.joined(total, factor)
             value = self.joined(total, remainder)

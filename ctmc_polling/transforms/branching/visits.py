@@ -28,7 +28,8 @@ class Quadratic(NamedTuple):
 
     def replacing(self, row: int, by: "Quadratic") -> "Quadratic":
         """self(y with by(y) in this row)"""
-        first, second = self.first.copy(), self.second.copy()
+        first = self.first.copy()
+        second = self.second.copy()
         first[row] = second[row] = second[:, row] = 0
         shared = self.second[row] * (np.arange(len(first)) != row) + self.second[row, row] / 2 * by.first
         return Quadratic(
@@ -49,7 +50,8 @@ class Inflow:
     """The exponent x(y) of what comes per unit time: a time t multiplies a transform by exp(−t·x(y))."""
 
     def __init__(self, linear: np.ndarray, curved: tuple[tuple[Bernstein, np.ndarray], ...] = ()) -> None:
-        self.linear, self.curved = linear, curved
+        self.linear = linear
+        self.curved = curved
         self.rates = linear + sum(curve.mean * weights for curve, weights in curved)
 
     def __call__(self, y: Values) -> Values:
@@ -105,7 +107,8 @@ class Visit:
     @functools.cached_property
     def _apart(self) -> tuple[Inflow, list[tuple[Bernstein, np.ndarray, float]]]:
         """The inflow that passes this type by, and the processes that feed it too."""
-        others, curved = np.arange(len(self.inflow.linear)) != self.row, self.inflow.curved
+        others = np.arange(len(self.inflow.linear)) != self.row
+        curved = self.inflow.curved
         passing = Inflow(self.inflow.linear * others, tuple(part for part in curved if not part[1][self.row]))
         return passing, [(curve, weights * others, weights[self.row]) for curve, weights in curved if weights[self.row]]
 
@@ -196,15 +199,19 @@ class GoOn:
         )
 
     def left(self, visit: Visit, own: Values, held: list[Values]) -> Values:
-        here, at_root = visit.exponent(own, *held), visit.exponent(self.root(visit, held), *held)
+        here = visit.exponent(own, *held)
+        at_root = visit.exponent(self.root(visit, held), *held)
         feedback = visit.service.slope(here, at_root) * (self.p * visit.inflow.rates[visit.row])
         return (visit.service(here) - own * feedback) / (1 - feedback)
 
     def quadratic(self, visit: Visit, once: Quadratic) -> Quadratic:
-        rates, own = visit.inflow.rates, np.arange(len(once.first)) == visit.row
-        at_root, feeds = rates[visit.row] * self.root(visit, [np.zeros(1)]), self.p * rates[visit.row]
+        rates = visit.inflow.rates
+        own = np.arange(len(once.first)) == visit.row
+        at_root = rates[visit.row] * self.root(visit, [np.zeros(1)])
+        feeds = self.p * rates[visit.row]
         table = visit.service.mixed_differences(1, float(at_root[0]))
-        services, root_moves = 1 / (1 - feeds * table[0, 0]), 1 / (1 - feeds * visit.service.tilted(at_root, 1)[0][0])
+        services = 1 / (1 - feeds * table[0, 0])
+        root_moves = 1 / (1 - feeds * visit.service.tilted(at_root, 1)[0][0])
         fewer = services**2 * feeds * (table[1, 0] * rates + table[0, 1] * root_moves * rates * ~own)
         first = services * (once.first - feeds * table[0, 0] * own)
         return Quadratic(first, services * once.second + both_ways(once.first - own, fewer))

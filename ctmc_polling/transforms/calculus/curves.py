@@ -28,6 +28,7 @@ class Bernstein:
     """f(s) = E[1 − exp(−sX)], where E may be any measure on (0, ∞)."""
 
     noise = 0.0  # the absolute error of values near 0, for one whose relative error is not small there
+    is_light = True  # whether f goes on to the left of 0
     abscissa = math.inf  # f converges for Re s > −abscissa
 
     def __init__(self) -> None:
@@ -63,7 +64,8 @@ class Bernstein:
     def __call__(self, s: Values) -> Values:
         if not isinstance(s, Series):
             return self.values(self._converging(s))
-        base, taylor = s.constant, self.at_zero(s.degree)
+        base = s.constant
+        taylor = self.at_zero(s.degree)
         if not base.any():
             return s.into(taylor)
         tilted = enumerate(self.tilted(np.where(base == 0, 1 / self.mean, base), s.degree), 1)
@@ -80,7 +82,8 @@ class Bernstein:
         """(f(a) − f(b)) / (a − b), also where a = b."""
         if not isinstance(a, Series):
             return self._slope_at_points(*np.broadcast_arrays(self._converging(a), self._converging(b)))
-        start, end = constant(a), constant(b)
+        start = constant(a)
+        end = constant(b)
         if start.any() or (end != end.flat[0]).any() or end.flat[0].imag:
             return (self(a) - self(b)) / (a - b)
         if not end.any():
@@ -107,7 +110,8 @@ class Bernstein:
 
         def integral(level: int) -> Series:
             nodes, weights = crowded_nodes(level)
-            tilted, table = self.tilted(point * nodes, order + 1), np.zeros((order + 1, order + 1))
+            tilted = self.tilted(point * nodes, order + 1)
+            table = np.zeros((order + 1, order + 1))
             for m, n in zip(*np.nonzero(np.tri(order + 1)[::-1]), strict=True):
                 density = (m + n + 1) * math.comb(m + n, m) * nodes**n * (1 - nodes) ** m
                 table[m, n] = weights @ (density * tilted[m + n].real)
@@ -123,7 +127,8 @@ class Bernstein:
 
     def _slope_at_points(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         def direct(a: np.ndarray, b: np.ndarray) -> ValueWithError:
-            first, second = self.values(a), self.values(b)
+            first = self.values(a)
+            second = self.values(b)
             return divided(first - second, ROUNDING * (np.abs(first) + np.abs(second)) + self.noise, a - b)
 
         if not self.mean:

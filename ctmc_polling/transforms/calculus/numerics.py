@@ -138,8 +138,10 @@ def stepped_round(
     chosen = (direct.error > enough) & (reach > 0)
     if not chosen.any():
         return direct
-    value, error = np.array(direct.value), np.array(direct.error)
-    spacings, multiples = 0.05 * 0.25 ** np.arange(5), np.arange(1, 9)
+    value = np.array(direct.value)
+    error = np.array(direct.error)
+    spacings = 0.05 * 0.25 ** np.arange(5)
+    multiples = np.arange(1, 9)
     inside = moved(chosen, np.outer(np.outer(spacings, multiples), reach[chosen]))
     for values, errors in zip(*(np.split(part, len(spacings)) for part in inside), strict=True):
         weights = [-((-1.0) ** multiples[:order]) * comb(order, multiples[:order]) for order in range(1, 9)]

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 Orders = tuple[int, ...]
 
@@ -26,7 +27,8 @@ def _products(orders: Orders) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     powers = _powers(orders)
     left, right = np.nonzero((powers[:, :, None] + powers[:, None, :] <= np.array(orders)[:, None, None]).all(axis=0))
     by_target = np.argsort(left + right, kind="stable")
-    left, right = left[by_target], right[by_target]
+    left = left[by_target]
+    right = right[by_target]
     return left, right, np.searchsorted(left + right, np.arange(powers.shape[1]))
 
 
@@ -43,12 +45,14 @@ class Series:
     __array_ufunc__ = None  # so that `array * series` comes here
 
     def __init__(self, terms: np.ndarray, orders: Orders) -> None:
-        self.terms, self.orders = terms, orders
+        self.terms = terms
+        self.orders = orders
 
     @classmethod
     def linear(cls, directions: Sequence[Any], orders: Orders) -> "Series":
         """Σ directions[v] · (variable v)"""
-        arrays, powers = np.broadcast_arrays(*directions), _powers(orders)
+        arrays = np.broadcast_arrays(*directions)
+        powers = _powers(orders)
         terms = np.zeros((*arrays[0].shape, powers.shape[1]))
         for variable, direction in enumerate(arrays):
             terms[..., (powers[variable] == 1) & (powers.sum(axis=0) == 1)] = direction[..., None]
@@ -82,7 +86,7 @@ class Series:
     def __getitem__(self, index: Any) -> "Series":
         return self.like(self.terms[index])
 
-    def __setitem__(self, index: Any, value: Any) -> None:
+    def __setitem__(self, index: Any, value: object) -> None:
         self.terms[index] = self._lifted(value)
 
     def __neg__(self) -> "Series":
@@ -186,5 +190,5 @@ def moments(transform: Series) -> np.ndarray:
     return infinite_if_missing(transform.terms.real * signed)
 
 
-def infinite_if_missing(values: Any) -> Any:
+def infinite_if_missing(values: ArrayLike) -> Any:
     return np.where(np.isnan(values), np.inf, values) + 0.0

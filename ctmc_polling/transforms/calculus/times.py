@@ -18,7 +18,6 @@ class Time(Bernstein):
 
     corners: tuple[float, ...] = ()  # where the density jumps, or an atom sits
     support = (0.0, math.inf)
-    is_light = True  # whether the transform goes on to the left of 0
 
     def __init__(self, law: distributions.Law) -> None:
         super().__init__()
@@ -86,7 +85,8 @@ class _Gamma(Time):
     def values(self, s: np.ndarray) -> np.ndarray:
         if self.shape not in (1, 2, 3, 4, 5, 6):
             return -special.expm1(-self.shape * special.log1p(s / self.rate))
-        ratio, total = self.rate / (self.rate + s), s / (self.rate + s)
+        ratio = self.rate / (self.rate + s)
+        total = s / (self.rate + s)
         stage = total
         for _ in range(int(self.shape) - 1):
             total = stage + ratio * total
@@ -143,7 +143,8 @@ class _Phased(Time):
         return s * _like(s, np.einsum("j,j...->...", self.ones, self._resolved(self.start, s)))
 
     def tilted(self, s: np.ndarray, order: int) -> list[np.ndarray]:
-        rows, terms = self._resolved(self.start, s), []
+        rows = self._resolved(self.start, s)
+        terms = []
         for _ in range(order):
             rows = self._resolved(rows, s)
             terms.append(_like(s, np.einsum("j,j...->...", self.exits, rows)))
@@ -180,7 +181,9 @@ def _point_terms(x: float, s: np.ndarray, order: int) -> list[np.ndarray]:
 class _Deterministic(Time):
     def __init__(self, law: distributions.Deterministic) -> None:
         super().__init__(law)
-        self.value, self.corners, self.support = law.value, (law.value,), (law.value, law.value)
+        self.value = law.value
+        self.corners = (law.value,)
+        self.support = (law.value, law.value)
 
     finest = math.inf
 
@@ -197,27 +200,33 @@ class _Deterministic(Time):
 class _Uniform(Time):
     def __init__(self, law: distributions.Uniform) -> None:
         super().__init__(law)
-        self.low, self.high, self.width = law.low, law.high, law.high - law.low
+        self.low = law.low
+        self.high = law.high
+        self.width = law.high - law.low
         self.corners = self.support = (law.low, law.high)
 
     def values(self, s: np.ndarray) -> np.ndarray:
         u = s * self.width
         small = np.abs(u) < 0.5
-        near, far = np.where(small, u, 0), np.where(small, 1, u)
+        near = np.where(small, u, 0)
+        far = np.where(small, 1, u)
         series = np.polynomial.polynomial.polyval(-near, [1 / math.factorial(k) for k in range(2, 17)])
-        spread, shift = np.where(small, near * series, 1 + special.expm1(-far) / far), -special.expm1(-self.low * s)
+        spread = np.where(small, near * series, 1 + special.expm1(-far) / far)
+        shift = -special.expm1(-self.low * s)
         return shift + spread * (1 - shift)
 
     def tilted(self, s: np.ndarray, order: int) -> list[np.ndarray]:
         """Integration by parts is stable for large s, and Gauss's rule is exact for the others."""
         small = np.abs(s) * self.width < order + 4
-        near, far = np.where(small, s, 0), np.where(small, 1 / self.width, s)
+        near = np.where(small, s, 0)
+        far = np.where(small, 1 / self.width, s)
         nodes, weights = gauss_nodes(order + 16)
         summed = sum(
             weight * np.array(_point_terms(self.low + self.width * node, near, order))
             for node, weight in zip(nodes, weights, strict=True)
         )
-        by_parts, terms = 0.0, []
+        by_parts = 0.0
+        terms = []
         for low, high in zip(_point_terms(self.low, far, order), _point_terms(self.high, far, order), strict=True):
             terms.append(by_parts := (by_parts + (low - high) / self.width) / far)
         return list(np.where(small, summed, terms)[1:])
@@ -245,11 +254,13 @@ class _Lomax(Time):
 
     def __init__(self, law: distributions.Lomax) -> None:
         super().__init__(law)
-        self.shape, self.scale = law.shape, law.scale
+        self.shape = law.shape
+        self.scale = law.scale
 
     def _rates(self, shape: float, s: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
         """Weights and rates for means of (rate + s)^−order over a gamma rate with this shape."""
-        step, spare = min(0.2, 0.45 / math.sqrt(shape + order)), shape - order
+        step = min(0.2, 0.45 / math.sqrt(shape + order))
+        spare = shape - order
         smallest = min(float(np.abs(s[s != 0]).min(initial=1.0)) * self.scale, 1.0)
         lowest = max(math.log(smallest) - 38 / (1 + shape), -690)
         if spare > 0.1:
@@ -267,7 +278,8 @@ class _Lomax(Time):
         return [self.shape / self.scale * _mixed(s, weights, rates, k + 1) for k in range(1, order + 1)]
 
     def mixed_differences(self, order: int, point: float) -> np.ndarray:
-        table, s = np.full((order + 1, order + 1), np.nan), np.array([point])
+        table = np.full((order + 1, order + 1), np.nan)
+        s = np.array([point])
         for m in range(min(order + 1, math.ceil(self.shape))):
             weights, rates = self._rates(self.shape - m, s, order + 1)
             inverse_moment = self.law.moment(m) / math.factorial(m)

@@ -16,7 +16,7 @@ from ctmc_polling.runtime import validation
 _SAME = 1e-6  # the two ways to call a function differ by its rounding alone, or by far more than this
 
 
-def as_function(given: Any, member: str, width: int | None) -> "Function":
+def as_function(given: object, member: str, width: int | None) -> "Function":
     """A function of an array of points, from a user's function or from a law that has `member`.
 
     With `width`, the points have one row per queue here, and reach the function with the queues in the last axis.
@@ -37,7 +37,9 @@ def required_arguments(function: Callable[..., Any]) -> int:
 
 class Function:
     def __init__(self, function: Callable[..., Any], member: str, width: int | None) -> None:
-        self.member, self.width, self._function = member, width, function
+        self.member = member
+        self.width = width
+        self._function = function
         self._spreads_arguments = width is not None and width == required_arguments(function) > 1
         self._takes_arrays: bool | None = None
 
@@ -50,7 +52,8 @@ class Function:
 
     def where_defined(self, points: np.ndarray) -> np.ndarray:
         """The values, which are not finite where the function overflows or divides by zero."""
-        flat, values = self._flat(points), np.empty(0, complex)
+        flat = self._flat(points)
+        values = np.empty(0, complex)
         if len(flat):
             with np.errstate(all="ignore"), frugally():
                 if self._takes_arrays is None:

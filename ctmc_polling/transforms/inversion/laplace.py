@@ -69,7 +69,8 @@ def extrapolated(values: Sequence[float]) -> tuple[float, float]:
 
     A fractional power is not removed, so what is left is summed as a geometric series.
     """
-    row, found = np.array(values), []
+    row = np.array(values)
+    found = []
     for power in range(1, min(len(values) - 1, 7)):
         before, last = np.abs(np.diff(row[-3:]))
         found.append((last * (2 + 2 * min(last / max(before - last, 1e-300), 100)), row[-1]))
@@ -80,7 +81,8 @@ def extrapolated(values: Sequence[float]) -> tuple[float, float]:
 
 def _aitken(values: np.ndarray) -> np.ndarray:
     """A sequence without its leading geometric part, where it has one that shrinks."""
-    before, last = np.diff(values)[:-1], np.diff(values)[1:]
+    before = np.diff(values)[:-1]
+    last = np.diff(values)[1:]
     return values[2:] + np.divide(
         last**2, before - last, out=np.zeros_like(last), where=np.abs(last) < 0.99 * np.abs(before)
     )
@@ -88,7 +90,8 @@ def _aitken(values: np.ndarray) -> np.ndarray:
 
 class LaplaceInverse:
     def __init__(self, lst: Callable[[np.ndarray], np.ndarray], singularities: Singularities) -> None:
-        self._lst, self._texture = lst, singularities
+        self._lst = lst
+        self._texture = singularities
         self._samples: dict[tuple[float, int], np.ndarray] = {}
 
     def at_zero(self, scale: float) -> Inverted:
@@ -100,7 +103,8 @@ class LaplaceInverse:
     def density_at_zero(self, scale: float, atom: float) -> tuple[float, float]:
         s = 2.0 ** np.arange(3, 24) / scale
         values = list(s * (self._lst(s).real - atom))
-        found, row = [extrapolated(values[:count]) for count in range(6, len(values))], np.array(values)
+        found = [extrapolated(values[:count]) for count in range(6, len(values))]
+        row = np.array(values)
         found = [(value, error + 50 * _NOISE * s[k + 5]) for k, (value, error) in enumerate(found)]
         for _ in range(3):  # for a density that starts as a fractional power
             row = _aitken(row)
@@ -154,7 +158,8 @@ class LaplaceInverse:
         is_on_corner = functools.cache(lambda: self.corner_near(time, 1e-14 * time) is not None)
         while True:
             rounds.append(self._summed(time, span, terms))
-            found, missed = rounds[-1]._replace(atom=0.0), self._missed(time, span, terms)
+            found = rounds[-1]._replace(atom=0.0)
+            missed = self._missed(time, span, terms)
             if len(rounds) > 3 and is_on_corner():
                 found = min(found, self._on_corner(rounds), key=lambda f: f.tail_error)
                 if self._texture.finest < 20 * span / terms:  # then a narrow peak looks like an atom
@@ -200,19 +205,20 @@ class LaplaceInverse:
 
     def _waves(self, time: float, span: float, first: int, terms: int) -> np.ndarray:
         """The terms of the series for the tail, the density and its slope."""
-        counts, (s, values) = np.arange(first, first + terms), self._sampled(span, first, terms)
+        counts = np.arange(first, first + terms)
+        s, values = self._sampled(span, first, terms)
         waves = np.exp(DAMPING * time / span + 1j * np.pi * ((counts * (time / span)) % 2)) / span
         return np.array([(1 - values) / s, values, values * s]) * waves
 
     def _summed(self, time: float, span: float, terms: int) -> Inverted:
         """The error comes from shorter windows. A jump nearby shows in the derivative, which grows with them."""
-        waves, windows = self._waves(time, span, 0, terms).real, [_window(terms * k // 8) for k in (8, 7, 6)]
+        waves = self._waves(time, span, 0, terms).real
+        windows = [_window(terms * k // 8) for k in (8, 7, 6)]
         sums = np.array([waves[:, : len(window)] @ window for window in windows])
-        (tail, density, _), (tail_change, density_change, slope_change) = (
-            sums[0],
-            np.abs(sums[1:] - sums[0]).max(axis=0),
-        )
-        noise, peak = self._rounding(time, span), terms / 2 / span
+        tail, density, _ = sums[0]
+        tail_change, density_change, slope_change = np.abs(sums[1:] - sums[0]).max(axis=0)
+        noise = self._rounding(time, span)
+        peak = terms / 2 / span
         repeats = math.exp(-2 * DAMPING)
         tail_error = 4 * tail_change + 4 * density_change / peak + noise + repeats * abs(tail)
         density_error = (

@@ -77,7 +77,8 @@ def circles(shape: Sequence[int], beyond: Callable[[int, int], float], aim: floa
     A circle with M nodes and radius r adds r^M times the probabilities from M on, and multiplies the
     rounding error at n by r^−n. This takes the fewest nodes for which both stay below `aim`.
     """
-    varying, best = sum(size > 1 for size in shape), None
+    varying = sum(size > 1 for size in shape)
+    best = None
     for stretch in (1, 1.5, 2, 3, 4, 6, 8, 12, 16, 32):
         nodes = [fft.next_fast_len(math.ceil(stretch * size), real=True) if size > 1 else 1 for size in shape]
         if best and math.prod(nodes) > MOST_POINTS:

@@ -106,7 +106,8 @@ class DurationTail:
         place = int(self.tilts.best(time))
         try:
             with np.errstate(all="ignore"):
-                found, other = self._tilted(place, time, TAIL_AIM), self._tilted(place - 1, time, CHECK_AIM)
+                found = self._tilted(place, time, TAIL_AIM)
+                other = self._tilted(place - 1, time, CHECK_AIM)
         except PollingError:
             return None
         gap = abs(found.tail - other.tail)

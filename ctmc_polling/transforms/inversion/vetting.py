@@ -81,7 +81,8 @@ def _vetted_noise(function: Function, ray: Ray, point: float, variable: str) -> 
 def _vet_ray(function: Function, ray: Ray, points: np.ndarray, variable: str) -> None:
     """Towards the origin a transform is real, and rises within [0, 1]. Only a breach beyond the rounding counts."""
     values = ray(points.astype(complex))
-    points, values = points[np.isfinite(values)], values[np.isfinite(values)]
+    points = points[np.isfinite(values)]
+    values = values[np.isfinite(values)]
     breaches = {
         "is not real": np.abs(values.imag),
         "exceeds 1": values.real - 1,

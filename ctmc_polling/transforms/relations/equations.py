@@ -6,6 +6,7 @@ They assume two queues with exponential residing times and no switchovers.
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ctmc_polling.errors import UnsupportedError
 from ctmc_polling.model.scope import RESIDING_TIMES, advice, refuse, require_customers
@@ -20,7 +21,7 @@ from ctmc_polling.transforms.sources import Setting
 
 
 class _Pair:
-    def __init__(self, model: Model, s: Any) -> None:
+    def __init__(self, model: Model, s: ArrayLike) -> None:
         require_customers(model)
         model = model.with_named_disciplines()
         refuse(RESIDING_TIMES.obstacles(model), model)
@@ -32,38 +33,45 @@ class _Pair:
         self.services = [time_of(queue.service) for queue in model.queues]
         points = as_points("s", s, 2, complex)
         Setting(1.0).refuse_outside(-points.real, lambda: 0, "Re s >= 0")
-        self.s, self.shape = points.reshape(-1, 2).T, points.shape[:-1]
+        self.s = points.reshape(-1, 2).T
+        self.shape = points.shape[:-1]
         self.brought = [self.rates[i] * self.services[i](self.s[i]) for i in (0, 1)]
 
     def emptying(self, i: int) -> np.ndarray:
         """ωᵢ = ζ + λᵢ(1 − b̃ᵢ(ωᵢ)), where ζ, which the paper leaves undefined, is cᵢ + λⱼ(1 − b̃ⱼ(sⱼ))."""
-        rate, service = self.rates[i], self.services[i]
+        rate = self.rates[i]
+        service = self.services[i]
         zeta = self.leaving[i] + self.brought[1 - i]
         return fixed_point(lambda root, zeta: zeta + rate * service(root), [zeta], rate * service.mean)
 
 
-def residing_residuals(model: Model, first: Any, second: Any, s: Any) -> np.ndarray:
+def residing_residuals(model: Model, first: object, second: object, s: ArrayLike) -> np.ndarray:
     """(6.1) for each visit, without its symmetry: a last axis of two residuals, which are 0 for the true laws.
 
     `first` and `second` are the joint workloads at the ends of the visits to the two queues, as laws or
     as functions of an array of points. Each residual is scaled so that it is at most the transforms' error.
     """
-    pair, ends, residuals = _Pair(model, s), [as_function(law, "lst", 2) for law in (first, second)], []
+    pair = _Pair(model, s)
+    ends = [as_function(law, "lst", 2) for law in (first, second)]
+    residuals = []
     for i in (0, 1):
         emptied = pair.s.copy()
         emptied[i] = pair.emptying(i)
-        kernel, ratio = 1 + (sum(pair.brought) - pair.s[i]) / pair.leaving[i], pair.s[i] / emptied[i]
+        kernel = 1 + (sum(pair.brought) - pair.s[i]) / pair.leaving[i]
+        ratio = pair.s[i] / emptied[i]
         gap = kernel * ends[i](pair.s) - ends[1 - i](pair.s) + ratio * ends[1 - i](emptied)
         residuals.append(gap / (np.abs(kernel) + 1 + np.abs(ratio)))
     return np.array(residuals).T.reshape(*pair.shape, 2)
 
 
-def kernel_residual(model: Model, second: Any, s: Any) -> Any:
+def kernel_residual(model: Model, second: object, s: ArrayLike) -> Any:
     """(6.4), for two equal queues, scaled in the same way. `second` is the workload when a visit to Q2 ends."""
-    pair, transform = _Pair(model, s), as_function(second, "lst", 2)
+    pair = _Pair(model, s)
+    transform = as_function(second, "lst", 2)
     if any(values[0] != values[1] for values in (pair.rates, pair.leaving, [queue.service for queue in model.queues])):
         raise UnsupportedError("(6.4) assumes two equal queues. Use residing_residuals.")
-    (s1, s2), leaving = pair.s, pair.leaving[0]
+    s1, s2 = pair.s
+    leaving = pair.leaving[0]
     spare = [1 - 2 * pair.rates[i] * pair.services[i].tail(pair.s[i]) for i in (0, 1)]
     near, far = (sum(pair.brought) - point for point in pair.s)
     kernel = -leaving * (near + far) - near * far

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ctmc_polling.errors import ModelError, UnsupportedError
 from ctmc_polling.model import disciplines, scope
@@ -46,19 +47,24 @@ class _Observed:
     """Given laws at visit epochs, with the mean cycle of Theorem 1."""
 
     def __init__(self, model: Model, starts: Sequence[Any], ends: Sequence[Any], error: float) -> None:
-        rates, balance = _steady_rates(model), check_stability(model)
+        rates = _steady_rates(model)
+        balance = check_stability(model)
         _refuse_interruptions_and_idling(model)
         scope.refuse(scope.obstacles_to_a_cycle(model), model)
         self.cycle = cycles.cycle_of_customers(model, list(range(len(rates))), branching=False)
-        self._starts, self._ends = _per_queue(model, "starts", starts), _per_queue(model, "ends", ends)
+        self._starts = _per_queue(model, "starts", starts)
+        self._ends = _per_queue(model, "ends", ends)
         self.frequencies = np.bincount([stop.queue for stop in model.stops], [stop.frequency for stop in model.stops])
-        self.noise, self.length, self.parked = max(error, ROUNDING), balance.cycle, 0.0
+        self.noise = max(error, ROUNDING)
+        self.length = balance.cycle
+        self.parked = 0.0
         if self.cycle.parked:
             if model.route != Cyclic():
                 raise UnsupportedError(f"without switchovers the relations assume cyclic order. {scope.advice(model)}")
             empty = float(self._starts[0](np.zeros((len(rates), 1)))[0])  # (2)
             load = rates @ [queue.service.moment(1) for queue in model.queues]
-            self.parked, self.length = empty / rates.sum(), empty / rates.sum() / (1 - load)
+            self.parked = empty / rates.sum()
+            self.length = empty / rates.sum() / (1 - load)
             self.noise /= empty
         self.served = rates * self.length / self.frequencies
 
@@ -99,10 +105,8 @@ class VisitRelations:
     """
 
     def __init__(self, model: Model, starts: Sequence[Any], ends: Sequence[Any], error: float = 0.0) -> None:
-        self._model, self._relations = (
-            model,
-            Relations(_Observed(model, starts, ends, validation.non_negative("error", error))),
-        )
+        self._model = model
+        self._relations = Relations(_Observed(model, starts, ends, validation.non_negative("error", error)))
 
     @classmethod
     def of(cls, result: Result) -> Self:
@@ -118,9 +122,10 @@ class VisitRelations:
             raise ModelError("a simulated law has no one error. Pass the laws and an error to VisitRelations.")
         return cls(result.model, starts, ends, max(law.resolution() for law in (*starts, *ends)))
 
-    def pgf(self, z: Any, at: str = "time", queue: int | str | None = None) -> tuple[Any, Any]:
+    def pgf(self, z: ArrayLike, at: str = "time", queue: int | str | None = None) -> tuple[Any, Any]:
         """The joint PGF of the lengths over time, (9), or at service starts or ends, (5) and (4)."""
-        position, (z, shape) = Epoch.of(self._model, at, queue).queue, _rows(self._model, "z", z)
+        position = Epoch.of(self._model, at, queue).queue
+        z, shape = _rows(self._model, "z", z)
         if at == "time":
             return with_error(*self._relations.lengths(1 - z), shape)
         if at.startswith("visit"):
@@ -137,27 +142,30 @@ class VisitRelations:
         value, error = self._relations.at_services(position, 1 - z, at == "service_end")
         return with_error(value * (1 if at == "service_end" else z[position]), error, shape)
 
-    def lst(self, s: Any) -> tuple[Any, Any]:
+    def lst(self, s: ArrayLike) -> tuple[Any, Any]:
         """The joint LST of the work over time: Theorem 2."""
         s, shape = _rows(self._model, "s", s)
         return with_error(*self._relations.work(s), shape)
 
-    def switching_lst(self, s: Any) -> tuple[Any, Any]:
+    def switching_lst(self, s: ArrayLike) -> tuple[Any, Any]:
         """The joint LST of the work during a switchover: (14). Without switchovers it is 1."""
         s, shape = _rows(self._model, "s", s)
         return with_error(*self._relations.work_while_switching(s), shape)
 
 
-def pgf_from_departures(model: Model, laws: Sequence[Any], z: Any, error: float = 0.0) -> tuple[Any, Any]:
+def pgf_from_departures(model: Model, laws: Sequence[Any], z: ArrayLike, error: float = 0.0) -> tuple[Any, Any]:
     """The joint PGF over time, and its error, from those at each queue's service ends: (10).
 
     It assumes only unbounded queues with Poisson arrivals at constant rates, so it holds under interruptions too.
     """
-    rates, functions, (z, shape) = _steady_rates(model), _per_queue(model, "laws", laws), _rows(model, "z", z)
+    rates = _steady_rates(model)
+    functions = _per_queue(model, "laws", laws)
+    z, shape = _rows(model, "z", z)
     weights = rates[:, None] * (1 - z)
     numerator = sum(weights[i] * functions[i](z) for i in np.flatnonzero(rates))
     noise = max(validation.non_negative("error", error), ROUNDING) * np.abs(weights).sum(axis=0)
-    found, at_one = divided(numerator + 0 * z[0], noise, weights.sum(axis=0)), ~weights.any(axis=0)
+    found = divided(numerator + 0 * z[0], noise, weights.sum(axis=0))
+    at_one = ~weights.any(axis=0)
     return with_error(*ValueWithError(np.where(at_one, 1, found.value), np.where(at_one, 0, found.error)), shape)
 
 

@@ -29,7 +29,8 @@ class GatedWait:
         cycle = branching.cycle
         is_global = cycle.types > cycle.size
         self._earlier = cycle.stops[:queue] if is_global else ()
-        self._rate, self._service = cycle.stops[0].visit.inflow.rates[queue], service
+        self._rate = cycle.stops[0].visit.inflow.rates[queue]
+        self._service = service
         # Equal sizes tie, and ties are broken at random. The paper's formulas need a continuous law.
         self._is_fixed = service.support[0] == service.support[1]
         self._order = "ros" if order == "sjf" and self._is_fixed else order
@@ -72,7 +73,8 @@ class GatedWait:
 
         A customer who finds the server parked does not wait, and the parked time belongs to no cycle here.
         """
-        earlier, switching = zeros(s), zeros(s) + 1.0
+        earlier = zeros(s)
+        switching = zeros(s) + 1.0
         for stop in self._earlier:
             earlier = earlier + stop.visit.service(s) * stop.visit.inflow.rates[stop.queue]
             switching = switching * (1 - stop.switchover(s) if stop.switchover else 1.0)
@@ -101,7 +103,8 @@ class GatedWait:
 
         def integral(level: int) -> Values:
             sizes, weights = _nodes(panels, level)
-            weights, ahead = weights * self._service.density(sizes), self._ahead(s, sizes)
+            weights = weights * self._service.density(sizes)
+            ahead = self._ahead(s, sizes)
             own = 1 - _decayed(s, sizes) if with_service else zeros(ahead) + 1.0
             parts = np.array_split(np.arange(len(sizes)), 1 + len(sizes) * math.prod(s.shape) // 2**13)
             total = sum(dot(weights[part], self._delay(s, ahead[part], ahead[part]) * own[part]) for part in parts)
@@ -134,7 +137,9 @@ def _nodes(edges: np.ndarray, level: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _panels(service: Time, s: Values, largest: float) -> np.ndarray:
     """Edges between which both the density and exp(−s·x) are smooth, up to `largest` or into the far tail."""
-    low, high, mean = service.support[0], min(service.support[1], largest), service.mean
+    low = service.support[0]
+    high = min(service.support[1], largest)
+    mean = service.mean
     if high <= low:
         return np.array([min(low, largest)])
     wanted = s.degree if isinstance(s, Series) else 0
@@ -143,7 +148,8 @@ def _panels(service: Time, s: Values, largest: float) -> np.ndarray:
     while edges[-1] < high and service.survival(np.array(edges[-1])) > 1e-16 * (mean / edges[-1]) ** order:
         edges.append(min(3 * edges[-1], high))
     if not isinstance(s, Series) and s.any():
-        fastest, slowest = np.abs(s).max(), max(s.real[s != 0].min(), 1e-300)
+        fastest = np.abs(s).max()
+        slowest = max(s.real[s != 0].min(), 1e-300)
         reach = min(edges[-1], 36 / slowest)
         if (count := math.ceil(max(reach - low, 0) * fastest / 22)) > MOST_PANELS:
             raise ConvergenceError(

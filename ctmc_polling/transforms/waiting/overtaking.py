@@ -47,8 +47,11 @@ class OvertakenWait:
     def __init__(
         self, branching: Branching, queue: int, chances: tuple[float, float], radius: float, most_steps: float
     ) -> None:
-        self._branching, self._cycle, self._queue = branching, branching.cycle, queue
-        (self._picked, self._going_on), self._log_radius = chances, math.log(radius)
+        self._branching = branching
+        self._cycle = branching.cycle
+        self._queue = queue
+        self._picked, self._going_on = chances
+        self._log_radius = math.log(radius)
         self._most_steps = most_steps
         self._digits = 16.0  # half the nodes leave an error of exp(−this)
 
@@ -80,20 +83,23 @@ class OvertakenWait:
     def _tail(self, zeta: np.ndarray, s: Values) -> tuple[Values, bool]:
         """∫ exp(−st) P(W > t) dt, and whether every other node gives half its digits, as it should."""
         indices = self._cycle.stops_at(self._queue)
-        service, served = self._cycle.stops[indices[0]].visit.service, self._branching.served[indices].sum()
+        service = self._cycle.stops[indices[0]].visit.service
+        served = self._branching.served[indices].sum()
         kernel = zeta / ((zeta - 1) * len(zeta) * served) / (1 - service(s) - zeta)
-        total, size, before, is_summed = zeros(kernel), 0.0, np.array(math.inf), np.array(False)
+        total = zeros(kernel)
+        size = 0.0
+        before = np.array(math.inf)
+        is_summed = np.array(False)
         for count, terms in enumerate(zip(*(self._past_cycles(index, s, zeta) for index in indices), strict=True)):
             term = sum(terms) * kernel
-            total, size = total + term, np.maximum(size, np.abs(raw(term)).sum(axis=1))
+            total = total + term
+            size = np.maximum(size, np.abs(raw(term)).sum(axis=1))
             used = np.s_[:, :-1] if isinstance(s, Series) else np.s_[:]  # the last term is multiplied away
             added = np.abs(raw(term).sum(axis=1))
             # Terms fall geometrically, so a tiny one that has stopped falling is rounding.
             is_floor = (before <= added) & (added <= 1e-9 * size)
-            is_summed, before = (
-                is_floor | (added <= 1e-14 * size + self._rounding(s)) | (is_summed & (added <= 1e-9 * size)),
-                added,
-            )
+            is_summed = is_floor | (added <= 1e-14 * size + self._rounding(s)) | (is_summed & (added <= 1e-9 * size))
+            before = added
             if count and is_summed[used].all():
                 halves = raw(total)[:, ::2].sum(axis=1) - raw(total)[:, 1::2].sum(axis=1)
                 return total.sum(axis=1), bool((np.abs(halves) <= 1e-5 * size + self._rounding(s))[used].all())
@@ -110,9 +116,11 @@ class OvertakenWait:
 
         Within the visit the services telescope, as in Boxma, Kella and Kosiński (3).
         """
-        visit, periods = self._cycle.stops[index].visit, self._periods_before(index)
+        visit = self._cycle.stops[index].visit
+        periods = self._periods_before(index)
         start = stack([zeros(s + zeta)] * self._cycle.types)
-        end, factor = start.copy(), zeros(start[0]) + 1.0
+        end = start.copy()
+        factor = zeros(start[0]) + 1.0
         rate = self._own_visit(visit, end, s, zeta)
         latest = self._stationary(
             [index] * 3, [visit.before(self._counted(start, zeta)), *(self._counted(y, zeta) for y in (end, start))]
@@ -122,13 +130,19 @@ class OvertakenWait:
         within = visit.service.slope(zeros(s + zeta) + visit.inflow(ones), s + zeros(zeta)) * services
         yield _divided(latest[0] - latest[1], s, rate * (zeta - 1)) - within
 
-        y, factor, later = stack([end, start], axis=1), stack([factor] * 2), latest[1:]
+        y = stack([end, start], axis=1)
+        factor = stack([factor] * 2)
+        later = latest[1:]
         block = min(max(2**10 // math.prod(start.shape[1:]), 1), 12)  # cycles that share one infinite product
         for _ in range(MOST_CYCLES // block):
-            indices, points, factors, rates = [], [], [], []
+            indices = []
+            points = []
+            factors = []
+            rates = []
             for group in periods * block:
                 for period in group:
-                    stop, rate = self._cycle.stops[period.stop], (1 - y[self._queue]) * period.rate
+                    stop = self._cycle.stops[period.stop]
+                    rate = (1 - y[self._queue]) * period.rate
                     if period.doing == "own":
                         rate = self._own_visit(stop.visit, y, s, zeta)
                     elif period.doing == "visit":
@@ -139,7 +153,8 @@ class OvertakenWait:
                 indices.append(period.stop), factors.append(factor)  # type: ignore[func-returns-value]
                 points.append(counted if period.doing in ("own", "visit") else stop.visit.before(counted))
                 rates.append(None if period.doing == "parked" else rate)
-            values, total = self._stationary(indices, points), zeros(later)
+            values = self._stationary(indices, points)
+            total = zeros(later)
             for k, rate in enumerate(rates):
                 earlier = values[k] * factors[k]
                 if rate is not None:  # nobody who waits at time 0 came before the server last parked
@@ -149,7 +164,8 @@ class OvertakenWait:
 
     def _periods_before(self, index: int) -> list[list[_Period]]:
         """One cycle back in time, in groups within which a marked path loses weight at one rate."""
-        stops, periods = self._cycle.stops, []
+        stops = self._cycle.stops
+        periods = []
         for back in range(1, len(stops) + 1):
             earlier = (index - back) % len(stops)
             stop = stops[earlier]
@@ -177,8 +193,11 @@ class OvertakenWait:
     def _own_visit(self, visit: Visit, y: Values, s: Values, zeta: np.ndarray) -> Values:
         """Move y back over a visit in which each service has a factor 1/ζ. Give the arrival rate times the
         mean weight of a customer who comes during it."""
-        p, rate, (others,) = self._going_on, visit.inflow.rates[visit.row], visit.held(y)
-        own, marked = 1 - y[visit.row], others + s
+        p = self._going_on
+        rate = visit.inflow.rates[visit.row]
+        (others,) = visit.held(y)
+        own = 1 - y[visit.row]
+        marked = others + s
 
         def service(weight: Values, rest: Values) -> Values:
             return 1 - visit.once(1 - weight, rest)
@@ -194,12 +213,16 @@ class OvertakenWait:
             weight = job if p else own
         else:
             # From m customers in a busy period, the rest of it is worth share·ownᵐ + (1 − share)·endedᵐ.
-            ended, plain, once = root(p / zeta, marked), root(p, others), service(own, marked) / zeta
+            ended = root(p / zeta, marked)
+            plain = root(p, others)
+            once = service(own, marked) / zeta
             gap = own - once * p
             share = own * (1 - p) / (gap + (np.abs(constant(gap)) < 1e-13))  # where both vanish, any share will do
-            job, times = once * share + ended * (1 - share) / p, []
+            job = once * share + ended * (1 - share) / p
+            times = []
             for part, weight in ((share, own), (1 - share, ended)):
-                before, after = visit.exponent(1 - weight * zeta, others), visit.exponent(1 - weight, marked)
+                before = visit.exponent(1 - weight * zeta, others)
+                after = visit.exponent(1 - weight, marked)
                 services = (weight * zeta - plain) / (weight * zeta - (1 - visit.service(before)) * p)
                 times.append(part * services * visit.service.slope(before, after))
             weight = (times[0] * own + times[1] * ended) / (times[0] + times[1])

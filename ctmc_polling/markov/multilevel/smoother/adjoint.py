@@ -16,7 +16,8 @@ class AdjointCycle:
     """On the levels as they are linearised now."""
 
     def __init__(self, cycles: Cycles) -> None:
-        self._cycles, self._levels = cycles, [cycles.fine, *cycles.coarse]
+        self._cycles = cycles
+        self._levels = [cycles.fine, *cycles.coarse]
         self._laggings = [_lagging(level) for level in self._levels]
         self._restrictions = list(map(_restriction, self._laggings, cycles.coarse))
         self._fed = [level.fed.astype(np.intp) for level in self._levels]
@@ -24,7 +25,8 @@ class AdjointCycle:
 
     def swept(self, fed: np.ndarray, rhs: np.ndarray = NO_VALUES, depth: int = 0) -> np.ndarray:
         """The iterate after a sweep from one with these values at the fed states. An empty `rhs` stands for zeros."""
-        level, h = self._levels[depth], self._laggings[depth] @ fed
+        level = self._levels[depth]
+        h = self._laggings[depth] @ fed
         if len(rhs):
             h += rhs
         _sweep(level.address, level.segments, h)
@@ -35,8 +37,10 @@ class AdjointCycle:
             return self.swept(fed, rhs)
         if depth == len(self._cycles.coarse):
             return np.einsum("ij,j", self._cycles.coarsest_inverse, rhs)
-        coarse, after = self._cycles.coarse[depth], np.take(self.swept(fed, rhs, depth), self._fed[depth])
-        residual, correction = self._restrictions[depth] @ (after - fed), np.zeros(coarse.size)
+        coarse = self._cycles.coarse[depth]
+        after = np.take(self.swept(fed, rhs, depth), self._fed[depth])
+        residual = self._restrictions[depth] @ (after - fed)
+        correction = np.zeros(coarse.size)
         for _ in range(coarse.visits):
             correction = self.cycled(np.take(correction, self._fed[depth + 1]), residual, depth + 1)
         return self.swept(after + np.take(correction, self._fed_aggregates[depth]), rhs, depth)
@@ -45,8 +49,10 @@ class AdjointCycle:
 def _lagging(level: Level) -> sp.csc_array:
     """The chances of the jumps that a sweep lags, with a column for each state that is fed."""
     ptr, sources, chances = level.jumps
-    starts, shape = np.append(ptr[LAGGED, level.fed], ptr[LAGGED, -1]), (level.size, len(level.fed))
-    entries, own = slice(starts[0], starts[-1]), np.flatnonzero(level.self_lags[level.fed])
+    starts = np.append(ptr[LAGGED, level.fed], ptr[LAGGED, -1])
+    shape = (level.size, len(level.fed))
+    entries = slice(starts[0], starts[-1])
+    own = np.flatnonzero(level.self_lags[level.fed])
     jumps = sp.csc_array((chances[entries], sources[entries], starts - starts[0]), shape)
     return jumps + sp.csc_array((np.full(len(own), steps.SELF_LAG), (level.fed[own], own)), shape)
 
@@ -59,14 +65,21 @@ def _restriction(lagging: sp.csc_array, coarse: CoarseLevel) -> sp.csr_array:
 @kernel
 def _sweep(address: int, segments: np.ndarray, h: np.ndarray) -> None:
     """Solve the lines in reverse, and pass each one's values back to its sources. `h` comes as the right-hand side."""
-    level, x = pointer(address, np.int64), pointer(np.int64(h.ctypes.data), np.float64)
-    ptr, sources = pointer(level[steps.EARLIER_PTR], np.uint32), pointer(level[steps.SOURCES], np.uint32)
-    lines, widths = pointer(level[steps.LINES], np.uint32), pointer(level[steps.WIDTHS], np.uint8)
-    up, down = pointer(level[steps.UP], np.float64), pointer(level[steps.DOWN], np.float64)
+    level = pointer(address, np.int64)
+    x = pointer(np.int64(h.ctypes.data), np.float64)
+    ptr = pointer(level[steps.EARLIER_PTR], np.uint32)
+    sources = pointer(level[steps.SOURCES], np.uint32)
+    lines = pointer(level[steps.LINES], np.uint32)
+    widths = pointer(level[steps.WIDTHS], np.uint8)
+    up = pointer(level[steps.UP], np.float64)
+    down = pointer(level[steps.DOWN], np.float64)
     carried = 0.0
     for number in range(len(segments) - 1, -1, -1):
         segment = pointer(np.int64(segments.ctypes.data) + 8 * steps.SEGMENT_COLUMNS * number, np.int64)
-        first, end, count, at = segment[steps.FIRST], segment[steps.END], segment[steps.COUNT], segment[steps.LIKE_AT]
+        first = segment[steps.FIRST]
+        end = segment[steps.END]
+        count = segment[steps.COUNT]
+        at = segment[steps.LIKE_AT]
         chances = pointer(level[steps.CHANCES] + 8 * (segment[steps.LIKE_ENTRY] - segment[steps.ENTRY]), np.float64)
         pivots = pointer(level[steps.PIVOTS] + 8 * (segment[steps.LIKE] - segment[steps.STATE]), np.float64)
         if count != steps.WHOLE_LINES:
@@ -83,7 +96,9 @@ def _sweep(address: int, segments: np.ndarray, h: np.ndarray) -> None:
         for line in range(first, end):
             at += np.int64(lines[line + 1] - lines[line]) * widths[line]
         for line in range(end - 1, first - 1, -1):
-            low, high, width = np.int64(lines[line]), np.int64(lines[line + 1]), np.int64(widths[line])
+            low = np.int64(lines[line])
+            high = np.int64(lines[line + 1])
+            width = np.int64(widths[line])
             at -= (high - low) * width
             for j in range(low, high):
                 d = 0
@@ -91,7 +106,9 @@ def _sweep(address: int, segments: np.ndarray, h: np.ndarray) -> None:
                     x[j + 1 + d] += x[j] * down[at + (j - low) * width + d]
                     d += 1
             for j in range(high - 1, low - 1, -1):
-                total, d, e = x[j] * pivots[j], 0, np.int64(ptr[j])
+                total = x[j] * pivots[j]
+                d = 0
+                e = np.int64(ptr[j])
                 while d < min(width, high - 1 - j):
                     total += x[j + 1 + d] * up[at + (j - low) * width + d]
                     d += 1

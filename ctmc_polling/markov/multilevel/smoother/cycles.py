@@ -48,7 +48,8 @@ class Cycles:
             return tasks(steps.MULTIPLY, at_once([0, level.size]), level.address, *arrays)
         # A sweep that lags at every state smooths weakly, and on a coarse level a second one is cheap.
         is_weak = depth > 0 and len(level.fed) == level.size
-        coarse, after = self.coarse[depth], level.sweeping(level.x, rhs) * (1 + is_weak)
+        coarse = self.coarse[depth]
+        after = level.sweeping(level.x, rhs) * (1 + is_weak)
         if depth not in self._visits:
             cycles = (self._cycling(depth + 1, coarse.rhs, not visit) for visit in range(coarse.visits))
             self._visits[depth] = np.concatenate(list(itertools.chain(*cycles)))

@@ -59,16 +59,26 @@ def fine_chain(
     must hold where these lines' jumps go in each row, and the filling moves them on. It then also gives each state's
     leaving rate, its chance of leaving its line, and by how much its rounded chances sum to more than 1.
     """
-    is_filling, one, last = len(sources) > 0, np.uint64(1), np.uint64(len(states) - 1)
-    flat, stride = cursors.reshape(-1)[1:], np.uint64(cursors.shape[1])
+    is_filling = len(sources) > 0
+    one = np.uint64(1)
+    last = np.uint64(len(states) - 1)
+    flat = cursors.reshape(-1)[1:]
+    stride = np.uint64(cursors.shape[1])
     for line in range(first_line, last_line):
-        first, end, width = np.uint64(lines[line]), np.uint64(lines[line + 1]), np.int64(1)
+        first = np.uint64(lines[line])
+        end = np.uint64(lines[line + 1])
+        width = np.int64(1)
         for source in range(first, end):
             prefetch(row_ptr, states[min(source + np.uint64(16), last)])
             ahead = row_ptr[states[min(source + np.uint64(8), last)]]
             prefetch(columns, ahead)
-            state, total, lost, killing, inverse = np.uint64(states[source]), -1.0, 0.0, 0.0, 0.0
-            start, stop = np.uint64(row_ptr[state]), np.uint64(row_ptr[state + one])
+            state = np.uint64(states[source])
+            total = -1.0
+            lost = 0.0
+            killing = 0.0
+            inverse = 0.0
+            start = np.uint64(row_ptr[state])
+            stop = np.uint64(row_ptr[state + one])
             if is_filling:
                 prefetch(rates, ahead)
                 entry, rate = start, 0.0
@@ -82,7 +92,8 @@ def fine_chain(
                 target = np.uint64(places[columns[e]])
                 distance = abs(np.int64(target) - np.int64(source))
                 if first <= target < end and distance <= band:
-                    part, width = INSIDE, max(width, distance)
+                    part = INSIDE
+                    width = max(width, distance)
                 else:
                     part = EARLIER if target >= np.uint64(stage_end) or end <= target < np.uint64(strip_end) else LAGGED
                 place = np.uint64(part) * stride + target
@@ -166,19 +177,28 @@ def coarse_pattern(
     It counts each row, one place on, and tells any `slots` which of them each fine entry joins. One inside an aggregate
     joins one of the first few, which are spare. `seen` is scratch.
     """
-    has_slots, one, last = len(slots) > 0, np.uint64(1), len(members) - 1
+    has_slots = len(slots) > 0
+    one = np.uint64(1)
+    last = len(members) - 1
     for line in range(first_line, last_line):
-        first, end, width = np.int64(lines[line]), np.int64(lines[line + 1]), np.int64(1)
+        first = np.int64(lines[line])
+        end = np.int64(lines[line + 1])
+        width = np.int64(1)
         for target in range(first, end):
-            row_start, earlier, inside = count, 0, 0
+            row_start = count
+            earlier = 0
+            inside = 0
             for member in range(member_ptr[target], member_ptr[target + 1]):
-                j, near, far = members[member], members[min(member + 6, last)], members[min(member + 12, last)]
+                j = members[member]
+                near = members[min(member + 6, last)]
+                far = members[min(member + 12, last)]
                 for fine_part in range(3):
                     prefetch(ptr, fine_part * ptr.shape[1] + far)
                     prefetch(sources, ptr[fine_part, near])
                     if has_slots:
                         prefetch(slots, ptr[fine_part, near])
-                    e, stop = np.uint64(ptr[fine_part, j]), np.uint64(ptr[fine_part, np.uint64(j) + one])
+                    e = np.uint64(ptr[fine_part, j])
+                    stop = np.uint64(ptr[fine_part, np.uint64(j) + one])
                     while e < stop:
                         source = aggregate[sources[e]]
                         slot: Any = np.int64(seen[source])
@@ -188,10 +208,13 @@ def coarse_pattern(
                             distance = abs(np.int64(source) - target)
                             part = EARLIER if source < stage_start or strip_start <= source < first else LAGGED
                             if first <= source < end and distance <= band:
-                                part, width = INSIDE, max(width, distance)
+                                part = INSIDE
+                                width = max(width, distance)
                             found[np.uint64(count)], parts[np.uint64(count)], seen[source] = source, part, count
-                            earlier, inside = earlier + (part == EARLIER), inside + (part == INSIDE)
-                            slot, count = count, count + 1
+                            earlier = earlier + (part == EARLIER)
+                            inside = inside + (part == INSIDE)
+                            slot = count
+                            count = count + 1
                         if has_slots:
                             slots[e] = slot
                         e += one
@@ -263,7 +286,8 @@ def coarse_flows_by_aggregate(
     for target in range(np.uint64(low), np.uint64(high)):
         for part in range(3):
             for slot in range(coarse_ptr[part, target], coarse_ptr[part, target + one]):
-                slot_of[coarse_sources[slot]], coarse[slot] = slot, 1e-300
+                slot_of[coarse_sources[slot]] = slot
+                coarse[slot] = 1e-300
         for member in range(member_ptr[target], member_ptr[target + one]):
             j = np.uint64(members[member])
             for part in range(3):
@@ -309,13 +333,18 @@ def factor_lines(
 
     With w the line's width, up[k*w + d − 1] belongs to the jump from k to k + d, and down to its reverse.
     """
-    one, inside = np.uint64(1), ptr[INSIDE]
+    one = np.uint64(1)
+    inside = ptr[INSIDE]
     for line in range(first_line, last_line):
-        first, end, width = np.int64(lines[line]), np.int64(lines[line + 1]), np.int64(widths[line])
-        base, start = start - first * width - 1, start + (end - first) * width
+        first = np.int64(lines[line])
+        end = np.int64(lines[line + 1])
+        width = np.int64(widths[line])
+        base = start - first * width - 1
+        start = start + (end - first) * width
         if width == 1:  # the same steps as below, without a trip through memory
             e = np.uint64(inside[first + 1])
-            carried, fall = 0.0, chances[inside[first]] if inside[first] < e else 0.0
+            carried = 0.0
+            fall = chances[inside[first]] if inside[first] < e else 0.0
             for k in range(np.uint64(first), np.uint64(end)):
                 killing = pivots[k] + (SELF_LAG if self_lags[k] else LEAST_KILLING) + carried
                 rise = next_fall = 0.0
@@ -323,7 +352,8 @@ def factor_lines(
                 while e < stop:  # the jumps into the next state
                     rise, next_fall = (chances[e], next_fall) if sources[e] == k else (rise, chances[e])
                     e += one
-                here, inverse = np.uint64(base + 1 + np.int64(k)), 1.0 / (killing + rise)
+                here = np.uint64(base + 1 + np.int64(k))
+                inverse = 1.0 / (killing + rise)
                 pivots[k], up[here] = inverse, rise * inverse
                 if returns[line]:
                     down[here], carried, fall = fall * inverse, fall * killing * inverse, next_fall
@@ -339,7 +369,8 @@ def factor_lines(
                 else:
                     down[base + j * width + i - j] = chances[entry]
         for k in range(first, end):
-            at, reach = base + k * width, min(width, end - 1 - k)
+            at = base + k * width
+            reach = min(width, end - 1 - k)
             killing = pivot = pivots[k]
             for d in range(1, reach + 1):
                 pivot += up[at + d]
@@ -363,9 +394,11 @@ def imbalance(
     """Inflow minus outflow, in twice the precision, since a plain residual's noise hides a stiff chain's error."""
     one = np.uint64(1)
     for j in range(np.uint64(low), np.uint64(high)):
-        total, lost = -x[j], -x[j] * surplus[j]
+        total = -x[j]
+        lost = -x[j] * surplus[j]
         for part in range(3):
-            e, stop = np.uint64(ptr[part, j]), np.uint64(ptr[part, j + one])
+            e = np.uint64(ptr[part, j])
+            stop = np.uint64(ptr[part, j + one])
             while e < stop:
                 flow = x[sources[e]] * chances[e]
                 total, rounding = _two_sum(total, flow)

@@ -65,7 +65,8 @@ class Level:
     jumps: Jumps
 
     def __init__(self, aggregation: Aggregation) -> None:
-        self.lines, self.size = aggregation.lines, int(aggregation.lines[-1])
+        self.lines = aggregation.lines
+        self.size = int(aggregation.lines[-1])
         self.pieces, self.widths = pieces_of(aggregation), np.empty(len(self.lines) - 1, np.uint8)
         # In pairs, since larger blocks get huge pages.
         (self.pivots, self.x), (self.lagged, self.rhs) = np.empty((2, self.size)), np.zeros((2, self.size))
@@ -94,7 +95,8 @@ class Level:
             return room[: segments.cut_lines(*piece[:2], self._band_starts[piece], *arrays, room)].copy()
 
         tables = parallel_map(cut, self.pieces, self._n_threads)
-        self.segments, self._segment_ends = np.concatenate(tables), [0, *itertools.accumulate(map(len, tables))]
+        self.segments = np.concatenate(tables)
+        self._segment_ends = [0, *itertools.accumulate(map(len, tables))]
         stages: dict[int, list[int]] = {}
         for piece, (first, end) in zip(self.pieces, itertools.pairwise(self._segment_ends), strict=True):
             strips = stages.setdefault(piece.stage_end, [first])
@@ -189,7 +191,8 @@ class FineLevel(Level):
         given = *rows, generator.data, self.states, order.aggregate, self.lines, order.band
         found = self.widths, self.leaving_rates, self.pivots, self._surplus
         n_threads = min(self._n_threads, len(self.pieces), 2 if self.size >= HUGE else MOST_FILLERS)
-        ptr, others = np.zeros((3, self.size + 1), np.uint32), np.zeros((n_threads - 1, 3, self.size + 1), np.uint32)
+        ptr = np.zeros((3, self.size + 1), np.uint32)
+        others = np.zeros((n_threads - 1, 3, self.size + 1), np.uint32)
 
         def fill(sources: np.ndarray, chances: np.ndarray, thread: int, piece: Piece) -> None:
             bounds = piece.first, piece.last, piece.strip_end, piece.stage_end
@@ -215,14 +218,16 @@ class CoarseLevel(Level):
         self.visits = 1  # how often a cycle on the finer level comes here
         self._find_jumps(aggregation)
         self._add_up(flows)
-        fed_aggregates, self.read_aggregates = gathered(self.aggregate, finer.fed), gathered(self.aggregate, finer.read)
+        fed_aggregates = gathered(self.aggregate, finer.fed)
+        self.read_aggregates = gathered(self.aggregate, finer.read)
         is_fed, is_read = np.zeros((2, self.size), bool)
         kernels.mark(fed_aggregates, is_fed)
         kernels.mark(self.read_aggregates, is_read)
         self._plan(is_fed, is_read)
         self._factor()
         self.shares, self._balance = np.empty(len(finer.read)), np.empty(len(self.fed))
-        feeder_ptr, feeders = np.empty(len(self.fed) + 1, np.uint32), np.empty_like(finer.fed)
+        feeder_ptr = np.empty(len(self.fed) + 1, np.uint32)
+        feeders = np.empty_like(finer.fed)
         kernels.sort_by_aggregate(
             finer.fed, fed_aggregates, self.fed, np.zeros(self.size, np.uint32), feeder_ptr, feeders
         )
@@ -230,20 +235,26 @@ class CoarseLevel(Level):
         self._record(shares=self.shares, balance=self._balance, sums=np.empty(MOST_THREADS))
 
     def _find_jumps(self, aggregation: Aggregation) -> None:
-        finer, n_threads = self.finer.jumps, min(thread_count(self.finer.size), len(self.pieces))
-        ptr, entries = np.zeros((3, self.size + 1), np.uint32), len(finer.sources)
+        finer = self.finer.jumps
+        n_threads = min(thread_count(self.finer.size), len(self.pieces))
+        ptr = np.zeros((3, self.size + 1), np.uint32)
+        entries = len(finer.sources)
         self._slots = slots = np.empty(entries if entries <= MOST_SLOTS else 0, np.uint32)
         self._members = [] if len(slots) else list(aggregation[:3])
         given = finer.ptr, finer.sources, *aggregation[:3], self.lines, aggregation.band, ptr, self.widths, slots
 
         def find(_: int, pieces: Sequence[Piece]) -> tuple[_Share, np.ndarray, np.ndarray]:
-            low, high = int(self.lines[pieces[0].first]), int(self.lines[pieces[-1].last])
+            low = int(self.lines[pieces[0].first])
+            high = int(self.lines[pieces[-1].last])
             edges = np.flatnonzero(
                 np.diff((low <= self.aggregate) & (self.aggregate < high), prepend=False, append=False)
             )
-            bounds, count = np.take(finer.ptr, edges, axis=1), kernels.SPARE
+            bounds = np.take(finer.ptr, edges, axis=1)
+            count = kernels.SPARE
             most = count + int((bounds[:, 1::2] - bounds[:, ::2]).sum())
-            seen, found, parts = np.zeros(self.size, np.uint32), np.empty(most, np.uint32), np.empty(most, np.uint8)
+            seen = np.zeros(self.size, np.uint32)
+            found = np.empty(most, np.uint32)
+            parts = np.empty(most, np.uint8)
             for piece in pieces:
                 starts = piece.strip_start, piece.stage_start
                 count = kernels.coarse_pattern(*piece[:2], *starts, count, *given, seen, found, parts)
@@ -263,7 +274,8 @@ class CoarseLevel(Level):
         self._shares = parallel_map(place, listed, n_threads)
 
     def _add_up(self, flows: np.ndarray) -> None:
-        finer, (ptr, sources, chances) = self.finer.jumps, self.jumps
+        finer = self.finer.jumps
+        ptr, sources, chances = self.jumps
 
         def add(_: int, share: _Share) -> None:
             if self._members:
@@ -307,7 +319,8 @@ class CoarseLevel(Level):
 
     def restricting(self, from_zero: bool) -> Tasks:
         """The tasks that make `rhs` the residual of the finer level's last sweep."""
-        own, finer = (self.fed_shares, self.address, address(self.rhs)), self.finer
+        own = (self.fed_shares, self.address, address(self.rhs))
+        finer = self.finer
         return (
             finer.lagging(finer.x, not from_zero)
             + tasks(steps.RESTRICT, *own, address(finer.lagged))

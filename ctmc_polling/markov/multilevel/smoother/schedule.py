@@ -39,7 +39,8 @@ class Schedule:
     """Tasks on a chain of `size` states. `owners` keeps alive all that they point to."""
 
     def __init__(self, tasks: Tasks, size: int, *owners: Any) -> None:
-        self._tasks, self._owners = np.concatenate(tasks), owners
+        self._tasks = np.concatenate(tasks)
+        self._owners = owners
         self._threads = thread_count(4 * size)
         if self._threads > 1 and not self._tasks[:, steps.BESIDE].any():
             self._threads = 1

@@ -58,17 +58,28 @@ def cut_lines(
 ) -> int:
     """Write the segments of some lines, and count them. It also marks the states that are fed or lag themselves,
     and the lines in which some jump runs backwards."""
-    one, count = np.uint64(1), 0
-    earlier, lagged, inside = ptr[EARLIER], ptr[LAGGED], ptr[INSIDE]
+    one = np.uint64(1)
+    count = 0
+    earlier = ptr[EARLIER]
+    lagged = ptr[LAGGED]
+    inside = ptr[INSIDE]
     for line in range(first_line, last_line):
-        first, end = np.uint64(lines[line]), np.uint64(lines[line + 1])
-        changes, before, most, any_fed, goes_back = 0, -1, 0, False, False
+        first = np.uint64(lines[line])
+        end = np.uint64(lines[line + 1])
+        changes = 0
+        before = -1
+        most = 0
+        any_fed = False
+        goes_back = False
         for j in range(first, end):
             self_lags[j] = killing_rates[j] < NEARLY_CLOSED
             is_fed[j] |= self_lags[j] | (lagged[j + one] > lagged[j])
-            jumps, stop = np.int64(earlier[j + one] - earlier[j]), np.uint64(inside[j + one])
-            changes, before = changes + (2 * jumps + is_fed[j] != before), 2 * jumps + is_fed[j]
-            most, any_fed = max(most, int(jumps)), any_fed | is_fed[j]
+            jumps = np.int64(earlier[j + one] - earlier[j])
+            stop = np.uint64(inside[j + one])
+            changes = changes + (2 * jumps + is_fed[j] != before)
+            before = 2 * jumps + is_fed[j]
+            most = max(most, int(jumps))
+            any_fed = any_fed | is_fed[j]
             goes_back |= stop > inside[j] and (stop > inside[j] + one or sources[stop - one] > j)
         returns[line], gap = goes_back, np.int64(first)
         for row in (first, (first + end) >> one, end - one):
@@ -90,7 +101,8 @@ def cut_lines(
                     _begin(
                         segments, count, gap if j == first else -1, np.int64(j), earlier[j], at + np.int64(j - first)
                     )
-                    count, before = count + 1, 2 * jumps + is_fed[j]
+                    count = count + 1
+                    before = 2 * jumps + is_fed[j]
                 segments[count - 1, END] = j + one
             segments[count - 1, BACK_TO] = np.int64(first) if goes_back else -1
         at += np.int64(end - first) * widths[line]
@@ -108,7 +120,9 @@ def _equal(bits: Array, first: int, second: int, count: int) -> bool:
 @kernel
 def find_heads(low: int, high: int, segments: Array, sources: Array, heads: Array) -> None:
     for k in range(low, high):
-        count, entry, differ = max(segments[k, COUNT], 0), segments[k, ENTRY], 0
+        count = max(segments[k, COUNT], 0)
+        entry = segments[k, ENTRY]
+        differ = 0
         for e in range(np.uint64(entry), np.uint64(entry + max(segments[k, END] - segments[k, FIRST] - 1, 0) * count)):
             differ |= np.int64(sources[e + np.uint64(count)]) - sources[e] - 1
         for place in range(MOST_UNROLLED):
@@ -118,10 +132,14 @@ def find_heads(low: int, high: int, segments: Array, sources: Array, heads: Arra
 @kernel
 def find_batches(low: int, high: int, fed: Array, ptr: Array, self_lags: Array, chances: Array, batches: Array) -> None:
     """Describe some batches of the fed states. If the bits of `chances` are given, equal ones are shared."""
-    one, like, like_count = np.uint64(1), np.int64(0), np.int64(0)
+    one = np.uint64(1)
+    like = np.int64(0)
+    like_count = np.int64(0)
     for number in range(low, high):
-        first, last = np.uint64(fed[number * BATCH]), min(number * BATCH + BATCH, len(fed)) - 1
-        count, entry = np.int64(ptr[first + one] - ptr[first]), np.int64(ptr[first])
+        first = np.uint64(fed[number * BATCH])
+        last = min(number * BATCH + BATCH, len(fed)) - 1
+        count = np.int64(ptr[first + one] - ptr[first])
+        entry = np.int64(ptr[first])
         is_even = last % BATCH == BATCH - 1 and fed[last] - np.int64(first) == BATCH - 1 and count <= MOST_IN_BATCH
         for j in range(first, first + np.uint64(BATCH * is_even)):
             is_even &= (np.int64(ptr[j + one] - ptr[j]) == count) & ~self_lags[j]
@@ -137,11 +155,14 @@ def share_numbers(
     """Point each segment at an earlier one with the very same numbers. These come as their bits."""
     templates = np.full((TEMPLATES, 4), -1)  # a segment, and its numbers of states, entries and band entries
     for k in range(len(segments)):
-        first, entry, at = segments[k, STATE], segments[k, ENTRY], segments[k, AT]
+        first = segments[k, STATE]
+        entry = segments[k, ENTRY]
+        at = segments[k, AT]
         size = band = segments[k, END] - first
         is_whole = segments[k, COUNT] == WHOLE_LINES
         if is_whole:
-            size, band = lines[segments[k, END]] - first, 0
+            size = lines[segments[k, END]] - first
+            band = 0
             for line in range(segments[k, FIRST], segments[k, END]):
                 band += np.int64(lines[line + 1] - lines[line]) * widths[line]
         entries = ptr[EARLIER, first + size] - entry

@@ -63,13 +63,18 @@ def _lag_batch(count: int, x: Any, sources: Any, chances: Any, lagged: Any, is_c
 @kernel(inner=True)
 def _lag(low: int, high: int, level: Any, x: Any, is_change: bool) -> None:
     """Keep what a sweep takes from the iterate, or the change in that, which is the residual that a sweep left."""
-    fed, lagged = pointer(level[FED], np.uint32), pointer(level[LAGGED], np.float64)
-    ptr, sources = pointer(level[LAGGED_PTR], np.uint32), pointer(level[SOURCES], np.uint32)
-    chances, self_lags = pointer(level[CHANCES], np.float64), pointer(level[SELF_LAGS], np.uint8)
+    fed = pointer(level[FED], np.uint32)
+    lagged = pointer(level[LAGGED], np.float64)
+    ptr = pointer(level[LAGGED_PTR], np.uint32)
+    sources = pointer(level[SOURCES], np.uint32)
+    chances = pointer(level[CHANCES], np.float64)
+    self_lags = pointer(level[SELF_LAGS], np.uint8)
     for first in range(low, high, BATCH):
-        batch, j = pointer(level[BATCHES] + 8 * (first // BATCH), np.uint32), np.int64(fed[first])
+        batch = pointer(level[BATCHES] + 8 * (first // BATCH), np.uint32)
+        j = np.int64(fed[first])
         e = np.int64(ptr[j])
-        own, like = pointer(level[SOURCES] + 4 * e, np.uint32), pointer(level[CHANCES] + 8 * batch[1], np.float64)
+        own = pointer(level[SOURCES] + 4 * e, np.uint32)
+        like = pointer(level[CHANCES] + 8 * batch[1], np.float64)
         out = pointer(level[LAGGED] + 8 * j, np.float64)
         if batch[0] == 1:  # a constant count lets each loop be unrolled
             _lag_batch(1, x, own, like, out, is_change)
@@ -80,7 +85,8 @@ def _lag(low: int, high: int, level: Any, x: Any, is_change: bool) -> None:
         else:
             for k in range(first, min(first + BATCH, high)):
                 j = np.int64(fed[k])
-                total, end = SELF_LAG * x[j] if self_lags[j] else 0.0, np.int64(ptr[j + 1])
+                total = SELF_LAG * x[j] if self_lags[j] else 0.0
+                end = np.int64(ptr[j + 1])
                 while e < end:  # too short to gain from the unrolling that a for loop gets
                     total += x[sources[e]] * chances[e]
                     e += 1
@@ -98,11 +104,18 @@ def _forward(
     count: int, heads: Any, level: Any, segment: Any, x: Any, lagged_at: int, rhs_at: int, carried: float
 ) -> float:
     """Forward elimination along a segment. Its numbers come from one like it, which is likely in the cache."""
-    first, like, at = segment[FIRST], segment[LIKE], segment[LIKE_AT]
-    sources, up = pointer(level[SOURCES], np.uint32), pointer(level[UP], np.float64)
-    chances, pivots = pointer(level[CHANCES], np.float64), pointer(level[PIVOTS], np.float64)
-    (lagged, lagged_mask), (rhs, rhs_mask) = _given(level, lagged_at), _given(level, rhs_at)
-    e, like_e, onward = segment[ENTRY], segment[LIKE_ENTRY], 1.0
+    first = segment[FIRST]
+    like = segment[LIKE]
+    at = segment[LIKE_AT]
+    sources = pointer(level[SOURCES], np.uint32)
+    up = pointer(level[UP], np.float64)
+    chances = pointer(level[CHANCES], np.float64)
+    pivots = pointer(level[PIVOTS], np.float64)
+    lagged, lagged_mask = _given(level, lagged_at)
+    rhs, rhs_mask = _given(level, rhs_at)
+    e = segment[ENTRY]
+    like_e = segment[LIKE_ENTRY]
+    onward = 1.0
     if heads[0] != NO_HEADS:
         starts = np.int64(heads[0]), np.int64(heads[1]), np.int64(heads[2]), np.int64(heads[3]), np.int64(heads[4])
         for row in range(segment[END] - first):
@@ -110,7 +123,8 @@ def _forward(
             total = lagged[j & lagged_mask] + rhs[j & rhs_mask]
             for k in range(count):
                 total = multiply_add(x[starts[k] + row], chances[like_e + row * count + k], total)
-            carried, onward = multiply_add(carried, onward, total), up[at + row]
+            carried = multiply_add(carried, onward, total)
+            onward = up[at + row]
             x[j] = carried * pivots[like + row]
         return carried * onward
     for row in range(segment[END] - first):
@@ -118,7 +132,8 @@ def _forward(
         total = lagged[j & lagged_mask] + rhs[j & rhs_mask]
         for k in range(count):
             total = multiply_add(x[sources[e + row * count + k]], chances[like_e + row * count + k], total)
-        carried, onward = multiply_add(carried, onward, total), up[at + row]
+        carried = multiply_add(carried, onward, total)
+        onward = up[at + row]
         x[j] = carried * pivots[like + row]
     return carried * onward
 
@@ -126,9 +141,11 @@ def _forward(
 @kernel(inline=True)
 def _backward(first: int, end: int, x: Any, down: Any, shift: int) -> None:
     """Two states at a time, since each step must wait for the last."""
-    k, carried = end - 2, x[end - 1]
+    k = end - 2
+    carried = x[end - 1]
     while k > first:
-        near, far = down[k + shift], down[k + shift - 1]
+        near = down[k + shift]
+        far = down[k + shift - 1]
         both = multiply_add(x[k], far, x[k - 1])
         x[k] = multiply_add(carried, near, x[k])
         x[k - 1] = carried = multiply_add(carried, near * far, both)
@@ -139,18 +156,28 @@ def _backward(first: int, end: int, x: Any, down: Any, shift: int) -> None:
 
 @kernel(inner=True)
 def _whole_lines(level: Any, segment: Any, x: Any, lagged_at: int, rhs_at: int) -> None:
-    ptr, sources = pointer(level[EARLIER_PTR], np.uint32), pointer(level[SOURCES], np.uint32)
-    lines, widths = pointer(level[LINES], np.uint32), pointer(level[WIDTHS], np.uint8)
+    ptr = pointer(level[EARLIER_PTR], np.uint32)
+    sources = pointer(level[SOURCES], np.uint32)
+    lines = pointer(level[LINES], np.uint32)
+    widths = pointer(level[WIDTHS], np.uint8)
     chances = pointer(level[CHANCES] + 8 * (segment[LIKE_ENTRY] - segment[ENTRY]), np.float64)
     pivots = pointer(level[PIVOTS] + 8 * (segment[LIKE] - segment[STATE]), np.float64)
-    up, down = pointer(level[UP], np.float64), pointer(level[DOWN], np.float64)
-    (lagged, lagged_mask), (rhs, rhs_mask) = _given(level, lagged_at), _given(level, rhs_at)
-    at, e = segment[LIKE_AT], segment[ENTRY]
+    up = pointer(level[UP], np.float64)
+    down = pointer(level[DOWN], np.float64)
+    lagged, lagged_mask = _given(level, lagged_at)
+    rhs, rhs_mask = _given(level, rhs_at)
+    at = segment[LIKE_AT]
+    e = segment[ENTRY]
     for line in range(segment[FIRST], segment[END]):
-        first, end, width = np.int64(lines[line]), np.int64(lines[line + 1]), np.int64(widths[line])
-        j, carried, base = first, 0.0, at - first * width
+        first = np.int64(lines[line])
+        end = np.int64(lines[line + 1])
+        width = np.int64(widths[line])
+        j = first
+        carried = 0.0
+        base = at - first * width
         while j < end:
-            total, stop = lagged[j & lagged_mask] + rhs[j & rhs_mask], np.int64(ptr[j + 1])
+            total = lagged[j & lagged_mask] + rhs[j & rhs_mask]
+            stop = np.int64(ptr[j + 1])
             while e < stop:
                 total += x[sources[e]] * chances[e]
                 e += 1
@@ -180,7 +207,8 @@ def _sweep(low: int, high: int, level: Any, x: Any, lagged: int, fed_rhs: int, o
     carried = 0.0
     for number in range(low, high):
         segment = pointer(level[SEGMENTS] + 8 * SEGMENT_COLUMNS * number, np.int64)
-        count, (old, rhs) = segment[COUNT], (lagged, fed_rhs) if segment[IS_FED] else (0, other_rhs)
+        count = segment[COUNT]
+        old, rhs = (lagged, fed_rhs) if segment[IS_FED] else (0, other_rhs)
         if count == WHOLE_LINES:
             _whole_lines(level, segment, x, old, rhs)
             continue
@@ -204,11 +232,14 @@ def _sweep(low: int, high: int, level: Any, x: Any, lagged: int, fed_rhs: int, o
 @kernel(inner=True)
 def _restrict(low: int, high: int, coarse: Any, out: Any, residual: Any) -> float:
     """Sum a finer residual by aggregate. Returns the total."""
-    fed, ptr = pointer(coarse[FED], np.uint32), pointer(coarse[FEEDER_PTR], np.uint32)
-    feeders, everything = pointer(coarse[FEEDERS], np.uint32), 0.0
+    fed = pointer(coarse[FED], np.uint32)
+    ptr = pointer(coarse[FEEDER_PTR], np.uint32)
+    feeders = pointer(coarse[FEEDERS], np.uint32)
+    everything = 0.0
     e = np.int64(ptr[low])
     for k in range(low, high):
-        total, end = 0.0, np.int64(ptr[k + 1])
+        total = 0.0
+        end = np.int64(ptr[k + 1])
         while e < end:
             total += residual[feeders[e]]
             e += 1
@@ -220,7 +251,9 @@ def _restrict(low: int, high: int, coarse: Any, out: Any, residual: Any) -> floa
 @kernel(inner=True)
 def _settle(low: int, high: int, level: Any, residual: Any, parts: int) -> None:
     """A residual sums to zero but for the rounding of fast flows, which a slow level would magnify."""
-    fed, balance, total = pointer(level[FED], np.uint32), pointer(level[BALANCE], np.float64), 0.0
+    fed = pointer(level[FED], np.uint32)
+    balance = pointer(level[BALANCE], np.float64)
+    total = 0.0
     for part in range(parts):
         total += pointer(level[SUMS], np.float64)[part]
     for k in range(low, high):
@@ -229,7 +262,8 @@ def _settle(low: int, high: int, level: Any, residual: Any, parts: int) -> None:
 
 @kernel(inner=True)
 def _prolong(low: int, high: int, coarse: Any, correction: Any, finer: Any, x: Any) -> None:
-    read, aggregate = pointer(finer[READ], np.uint32), pointer(coarse[AGGREGATE], np.uint32)
+    read = pointer(finer[READ], np.uint32)
+    aggregate = pointer(coarse[AGGREGATE], np.uint32)
     shares = pointer(coarse[SHARES], np.float64)
     for k in range(low, high):
         x[read[k]] += shares[k] * correction[aggregate[k]]
@@ -247,9 +281,14 @@ def _multiply(size: int, x: Any, rhs: Any, matrix: Any) -> None:
 
 @kernel(inner=True)
 def _run(task: Any) -> None:
-    step, low, high = task[STEP], task[LOW], task[HIGH]
-    level, x = pointer(task[LEVEL], np.int64), pointer(task[X], np.float64)
-    first, second, third = task[FIRST_ARGUMENT], task[SECOND_ARGUMENT], task[THIRD_ARGUMENT]
+    step = task[STEP]
+    low = task[LOW]
+    high = task[HIGH]
+    level = pointer(task[LEVEL], np.int64)
+    x = pointer(task[X], np.float64)
+    first = task[FIRST_ARGUMENT]
+    second = task[SECOND_ARGUMENT]
+    third = task[THIRD_ARGUMENT]
     if step == LAG:
         _lag(low, high, level, x, first != 0)
     elif step == SWEEP:
@@ -263,7 +302,8 @@ def _run(task: Any) -> None:
     elif step == MULTIPLY:
         _multiply(high, x, pointer(first, np.float64), pointer(second, np.float64))
     else:
-        states, packed = pointer(level[second], np.uint32), pointer(first, np.float64)
+        states = pointer(level[second], np.uint32)
+        packed = pointer(first, np.float64)
         for k in range(low, high):
             if step == TAKE:
                 packed[k] = x[states[k]]
@@ -278,7 +318,8 @@ def play(tasks: np.ndarray, marks: np.ndarray, done: int, most_waits: int, most_
 
     A thread never waits with a task in hand, so any of them may come late, sleep or leave.
     """
-    begun, waits = np.int64(marks.ctypes.data), 0
+    begun = np.int64(marks.ctypes.data)
+    waits = 0
     while most_tasks:
         number = atomic_read(begun)
         if number >= len(tasks):
@@ -293,5 +334,6 @@ def play(tasks: np.ndarray, marks: np.ndarray, done: int, most_waits: int, most_
         elif atomic_replace(begun, number, number + 1):
             _run(task)
             atomic_add(begun + 8 * (FIRST_MARK + number), 1)
-            waits, most_tasks = 0, most_tasks - 1
+            waits = 0
+            most_tasks = most_tasks - 1
     return PAUSED, done

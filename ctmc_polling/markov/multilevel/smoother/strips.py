@@ -25,7 +25,8 @@ class Piece(NamedTuple):
 
 def pieces_of(aggregation: Aggregation) -> list[Piece]:
     """All lines, in pieces that are small enough to share out the building of a level evenly."""
-    lines, size = aggregation.lines, int(aggregation.lines[-1])
+    lines = aggregation.lines
+    size = int(aggregation.lines[-1])
     even = _cuts(lines, 0, size, thread_count(4 * size) * (1 + size // LARGEST_PIECE))
     pieces = []
     for stage in _stages(aggregation):

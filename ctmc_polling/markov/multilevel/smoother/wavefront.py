@@ -20,7 +20,8 @@ def wavefront(segments: np.ndarray, end: int, sources: np.ndarray, threads: int)
 
     The stage's last state is `end` − 1, and `sources` ends with its last jump.
     """
-    size, columns = end - int(segments[0, STATE]), 2 * threads
+    size = end - int(segments[0, STATE])
+    columns = 2 * threads
     rows = min(max(size // (columns * TILE), FEWEST_ROWS * threads), MOST_ROWS)
     least_gap = max(LEAST_GAP, 1 << (size // MOST_PLANES).bit_length() >> 1)
     tiles, sizes = _tiles(segments, end, sources, least_gap, rows, columns)
@@ -49,8 +50,11 @@ def _tiles(
 
     A line is never to the left of its sources, so a plane is cut further right if larger ones follow.
     """
-    count, first, one = len(segments), segments[0, STATE], np.uint64(1)
-    tiles, sizes = np.empty(count, np.int64), np.zeros((rows, columns), np.int64)
+    count = len(segments)
+    first = segments[0, STATE]
+    one = np.uint64(1)
+    tiles = np.empty(count, np.int64)
+    sizes = np.zeros((rows, columns), np.int64)
     known = np.zeros(end - first + 1, np.uint8)  # each state's column, after one for all earlier stages
     widths, plane_end, widest = np.zeros(count, np.int64), end, 1  # as which each plane is cut, at its first segment
     for segment in range(count - 1, -1, -1):
@@ -63,13 +67,16 @@ def _tiles(
             plane_end -= width
     line = plane_start = width = 0
     while line < count:
-        after, start = line + 1, segments[line, STATE]
+        after = line + 1
+        start = segments[line, STATE]
         while after < count and segments[after, GAP] < 0:
             after += 1
         if widths[line]:
-            plane_start, width = start, widths[line]
+            plane_start = start
+            width = widths[line]
         stop = segments[after, STATE] if after < count else end
-        column, span = np.uint8(columns * (start - plane_start) // width), np.uint64(end - first)
+        column = np.uint8(columns * (start - plane_start) // width)
+        span = np.uint64(end - first)
         for e in range(segments[line, ENTRY], segments[after, ENTRY] if after < count else len(sources)):
             place = np.uint64(sources[np.uint64(e)] - first)  # an earlier stage wraps round
             column = max(column, known[place + one if place < span else np.uint64(0)])
