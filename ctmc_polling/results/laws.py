@@ -42,6 +42,7 @@ def correlations(cov: Figure) -> Figure:
         found = np.where(products(values) > 0, values / products(values), np.nan)
         ends = np.array([top / products(bottom) for top in (cov.low, cov.high) for bottom in (cov.low, cov.high)])
     is_own = np.eye(len(values), dtype=bool)
+    found = np.where(is_own & np.isfinite(found), 1.0, found)
     low = np.where(is_own, 1.0, np.nan_to_num(ends, nan=-1).min(axis=0).clip(-1, 1))
     high = np.where(is_own, 1.0, np.nan_to_num(ends, nan=1).max(axis=0).clip(-1, 1))
     return between(found, low, high, cov.kind)

@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from typing import Any, Generic, TypeVar
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ctmc_polling.errors import TooLargeError, UnsupportedError
 from ctmc_polling.results.estimate import Figure

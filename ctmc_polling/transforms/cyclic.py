@@ -26,11 +26,15 @@ from ctmc_polling.transforms.calculus.numerics import ValueWithError
 from ctmc_polling.transforms.calculus.series import Series, Values
 from ctmc_polling.transforms.calculus.times import time_of
 from ctmc_polling.transforms.durations import Duration
+from ctmc_polling.transforms.inversion.tilting import Tilts
 from ctmc_polling.transforms.joint_sources import JointCounts, JointWork, along
 from ctmc_polling.transforms.process import BranchingProcess
 from ctmc_polling.transforms.sources import Formula
 from ctmc_polling.transforms.waiting.orders import GatedWait
 from ctmc_polling.transforms.waiting.overtaking import OvertakenWait
+
+# Circles for an overtaken wait, as powers of the PGF's radius of convergence. The second measures the moments' errors.
+CONTOURS = 0.38, 0.31
 
 
 class _BranchingAnalysis(Analysis):
@@ -288,22 +292,25 @@ class CustomerAnalysis(_BranchingAnalysis):
             setting = setting._replace(
                 singularities=setting.singularities._replace(most_terms=2**10, utmost_terms=2**10)
             )
-        if gated:
-            formula: Formula = lambda s: gated.lst(s, adds_service)  # noqa: E731
-        else:
-            wait = self._fcfs_wait(queue)
-            setting = setting._replace(is_costly=not self._is_never_overtaken(queue))
-            formula = (lambda s: wait(s) * (1 - service(s))) if adds_service else wait
         own = shift + adds_service * service.mean
-        return Duration(
-            formula, setting, (lambda: self._mean_wait(queue) + own) if self._is_blind(queue) else None, shift
-        )
+        mean = (lambda: self._mean_wait(queue) + own) if self._is_blind(queue) else None
+        if gated:
+            return Duration(lambda s: gated.lst(s, adds_service), setting, mean, shift)
+
+        def law_on(contour: float) -> Duration:
+            wait = self._fcfs_wait(queue, contour)
+            formula = (lambda s: wait(s) * (1 - service(s))) if adds_service else wait
+            return Duration(formula, setting._replace(is_costly=not self._is_never_overtaken(queue)), mean, shift)
+
+        law = law_on(CONTOURS[0])
+        law.twin = None if self._is_never_overtaken(queue) else law_on(CONTOURS[1])
+        return law
 
     def _is_never_overtaken(self, queue: int) -> bool:
         chances = scope.picking(self.model.queues[queue].discipline)
         return bool(self._cycle.steady_rate(queue)) and chances in ((1, 0), (1, 1))
 
-    def _fcfs_wait(self, queue: int) -> Formula:
+    def _fcfs_wait(self, queue: int, contour: float) -> Formula:
         """Under gated and exhaustive service, those behind a customer who starts came during its wait.
 
         So the wait's LST is the PGF of Boxma, Kella and Kosiński (5) at 1 − s/λ. For gated service that is
@@ -317,10 +324,13 @@ class CustomerAnalysis(_BranchingAnalysis):
                 f"the wait under a global gate assumes a constant arrival rate at queue {self.model.names[queue]!r}. "
                 f"Its mean is in summary(), but not its law. {self._advice()}"
             )
-        return lambda s: self._kept(self._overtaken_wait, queue).lst(s)
+        return lambda s: self._kept(self._overtaken_wait, queue, contour).lst(s)
 
-    def _overtaken_wait(self, queue: int) -> OvertakenWait:
-        """The ratios of a PGF's Taylor coefficients at 1 tend to the distance of its nearest singularity."""
+    def _overtaken_wait(self, queue: int, contour: float) -> OvertakenWait:
+        """The ratios of a PGF's Taylor coefficients at 1 tend to the distance of its nearest singularity.
+
+        They miss one with a tiny residue, which the search along the real axis does not.
+        """
         if not self._setting.is_light:
             raise UnsupportedError(
                 f"later arrivals change the wait at queue {self.model.names[queue]!r}, and its formula then "
@@ -329,9 +339,12 @@ class CustomerAnalysis(_BranchingAnalysis):
         lengths = along(self._at_visits("visit_start", queue)[0], np.eye(1, self._cycle.size, queue)[0])
         terms = np.abs(lengths(Series.linear([[1.0]], (12,))).terms[0])
         distance = min(np.divide(terms[:-1], terms[1:], out=np.full(12, np.inf), where=terms[1:] > 0).min(), 3.0)
+        behind = along(self._at_services("service_end", queue)[0], np.eye(1, self._cycle.size, queue)[0])
+        if tilts := Tilts(lambda tilt: behind(-np.expm1(tilt)), 1 / math.log1p(distance)):
+            distance = min(distance, math.expm1(1.1 * min(tilts.values[-1], 2)))
         chances = scope.picking(self.model.queues[queue].discipline)
         assert chances is not None
-        return OvertakenWait(self._branching, queue, chances, (1 + distance) ** 0.38, self.most_steps)
+        return OvertakenWait(self._branching, queue, chances, (1 + distance) ** contour, self.most_steps)
 
     def _gated_wait(self, queue: int, size: float | None) -> GatedWait:
         model, cycle = self.model, self._cycle

@@ -21,6 +21,7 @@ Formula = Callable[[Values], Values]
 
 FAR_LEVEL = 1e-6  # from here down a quantile's search goes by tilted inversions
 TAIL_RESERVE = 10  # a tail is tilted unless it meets its target by this factor
+TWIN_SAFETY = 30  # on the distance between two quadratures, whose errors may happen to be alike
 NO_DIGIT = 0.1  # the relative error at which a tail probability is refused
 
 
@@ -107,6 +108,8 @@ class Setting(NamedTuple):
 class Marginal:
     """`mean` may give the first moment more cheaply than the transform does."""
 
+    twin: "Marginal | None" = None  # the same law by another quadrature, where that limits the moments
+
     def __init__(self, formula: Formula, setting: Setting, mean: Callable[[], float] | None = None) -> None:
         self._formula = formula
         self._setting = setting
@@ -121,7 +124,16 @@ class Marginal:
             return self._setting.relative(float(self._mean()))
         if order >= len(self._moments):
             self._moments = self._from_transform(order)
-        return self._setting.relative(float(self._moments[order]), order)
+        value = self._setting.relative(float(self._moments[order]), order)
+        if self.twin is None:
+            return value
+        figure = with_error(value, value.error + TWIN_SAFETY * abs(value - self.twin.moment(order)), least=0.0)
+        if order <= targets.HIGHEST_HELD_ORDER and figure.error > targets.of_moment(order, self._setting.tol) * value:
+            raise ConvergenceError(
+                f"rounding leaves this moment at {figure!r}, as it does in very light traffic. A larger tol allows "
+                f"that. {self._setting.advice(['solve', 'simulate'])}"
+            )
+        return figure
 
     def variance(self) -> Figure:
         second = self.moment(2)

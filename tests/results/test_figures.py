@@ -206,3 +206,19 @@ def test_stated_errors_hold_on_random_models(seed):
     rows = figure_errors.outcomes(seed, asks_all=True)
     assert rows
     assert [(method, name) for method, name, excess, _ in rows if excess > 1] == []
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        mm1(0.25, service=cp.Hyperexponential([1 - 2e-9, 2e-9], [0.44, 0.025]), discipline=cp.BinomialExhaustive(0.8)),
+        cp.Model([queue(cp.ByPosition([4.5e-5], [2e-5]), 13.0)]),
+        mm1(0.38, service=0.17, switchover=0.034, discipline=cp.BinomialExhaustive(0.88)),
+    ],
+    ids=["a faint pole", "light traffic", "plain"],
+)
+def test_moments_of_a_wait_that_later_arrivals_change(model):
+    formula, chain = cp.analyze(model, 1e-4).waiting_time(0), cp.solve(model, 1e-12).waiting_time(0)
+    for order in (2, 3) if model.queues[0].arrival_rate else (2,):
+        found, other = formula.moment(order), chain.moment(order)
+        assert abs(found - other) <= found.error + other.error
