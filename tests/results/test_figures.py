@@ -200,7 +200,7 @@ def test_figures_over_time_and_of_an_expansion():
     holds(series.pade(1).value, cp.analyze(model).queue_lengths().mean()[0])
 
 
-@pytest.mark.parametrize("seed", [30, 54, 1290, 1365, 1783])
+@pytest.mark.parametrize("seed", [30, 54, 1290, 1365, 1783, 5970])
 def test_stated_errors_hold_on_random_models(seed):
     """The quick part of `python -m validation.figure_errors`."""
     rows = figure_errors.outcomes(seed, asks_all=True)

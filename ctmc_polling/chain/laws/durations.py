@@ -170,7 +170,8 @@ class Duration:
         """A quantile, the two ends of its range, and its shortfall."""
         time = self._pick(stage)[0]
         value = _quantile(time, below, above)
-        if value == math.inf or below == 0 or time.moment(1) == 0:
+        is_nothing = time.moment(1) == 0 and stage.change(lambda other: self._pick(other)[0].moment(1)) == 0
+        if value == math.inf or below == 0 or is_nothing:
             return value, value, value, 0.0
         (_, _, density, _), errors = self._with_errors(stage, np.array(value))
         error = float(errors)
