@@ -11,12 +11,14 @@ import ctmc_polling as cp
 from tests.support import manual
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in manual.PAGES if manual.examples(page)])
 def test_python_examples_print_what_follows_them(page, capsys, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     manual.run(page, capsys)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "text", [t for page in manual.PAGES for t in manual.examples(page, "sh") if t.startswith("ctmc")]
 )

@@ -42,6 +42,7 @@ def assert_still_there(pinned):
         assert all(added == "*" or "=" in added for added in now[key][len(arguments) :]), key
 
 
+@pytest.mark.slow
 def test_what_the_release_showed_is_still_there():
     pinned = (RELEASE / "surface.txt").read_text("utf-8")
     # The one upgrade step in CHANGELOG.md that changes a signature.
@@ -98,6 +99,7 @@ def test_model_files_of_version_1():
     assert cp.load_model(STORED / "model.toml") == cp.load_model(STORED / "model.json") == MODEL
 
 
+@pytest.mark.slow
 def test_a_solution_of_version_1():
     solution = cp.load_solution(STORED / "solution.npz")
     with np.load(STORED / "solution.npz", allow_pickle=False) as archive:

@@ -15,6 +15,7 @@ def solved(model):
     return cp.solve(model, tol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "route"), [(name, route) for name in CASES for route in CASES[name]["routes"]])
 def test_case(name, route):
     result = {"solve": solved, "analyze": cp.analyze}[route](cp.model_from_dict(CASES[name]["model"]))
@@ -48,6 +49,7 @@ def test_ring_of_two_as_a_rational_function(rate):
     assert row["mean_wait"] * 0.5 * (1 - row["loss_probability"]) == pytest.approx(expected, rel=1e-11, abs=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("discipline", ["exhaustive", "gated"])
 @pytest.mark.parametrize("case", PUBLISHED["mean_waits"]["cases"], ids=lambda case: f"N={len(case['queue'])}")
 def test_published_mean_waits(case, discipline):

@@ -33,6 +33,7 @@ SHARP_ENOUGH = 1e-9  # the relative error of a bounded figure that is not worth 
 MEAN_FLOOR = 0.3
 MOMENT_FLOOR = 0.15  # that of a higher moment is overstated by its order too
 TRANSFORM_FLOOR = 0.05  # of the error that holds for any point
+DURATION_FLOOR = 0.03  # the same for the distribution of a time, which two caps can move in opposite ways
 SLOW_SHARE = 0.25  # of a cap; a tail that decays over more is one that the smaller chain does not see
 EXTRAPOLATION_SAFETY = 2.0  # on the length over which a tail decays beyond its cap
 EPOCH_LEVERAGE = 4.0  # both a law at an epoch and its normalisation can be off

@@ -16,6 +16,7 @@ from tests.support.models import exp, pair, queue
 from tests.support.naive import assert_same_chain
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(st.data())
 def test_generator_equals_the_naive_one(data):
@@ -29,10 +30,12 @@ def test_loops_that_take_no_time_are_summed(discipline, route):
     assert_same_chain(pair(discipline, switchovers=(None, None), route=route), cp.Truncation([4, 3]))
 
 
+@pytest.mark.slow
 def test_a_wide_binomial_draw_outgrows_the_first_buffers():
     assert_same_chain(cp.Model([queue(0.5, 1.0, cp.BinomialGated(0.4), 1.0)]), cp.Truncation([70]))
 
 
+@pytest.mark.slow
 @given(st.data())
 def test_count_before_allocating_is_the_number_of_states(data):
     model = data.draw(strategies.models())

@@ -39,6 +39,7 @@ def test_mm1_times(mm1):
     assert mm1.server_time().to_dict()["parked"] == pytest.approx(0.4, rel=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("vacation", [1e-7, 1.0, 300.0])
 def test_wait_with_vacations_is_a_sum_even_when_stiff(vacation):
     law = cp.solve(cp.Model([queue(0.05, 10.0, switchover=vacation)]), tol=1e-10).waiting_time(0)
@@ -57,6 +58,7 @@ def test_a_wait_counts_interruptions_even_when_stiff():
     np.testing.assert_allclose(solution.waiting_time(0).ccdf(t), expected, rtol=0, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_total_work_without_switchovers_is_that_of_mg1():
     model = cp.Model([queue(0.3, cp.Erlang(3, 0.8), cp.KLimited(2)), queue(0.2, cp.TwoMoment(0.5, 3), "gated")])
     work, s = cp.solve(model, tol=1e-10).workload(), np.array([0.3, 2 + 1j])
@@ -94,6 +96,7 @@ def test_no_arrivals_at_all(switchover):
     assert cp.solve(cp.Model([queue(0, switchover=switchover)] * 2)).queue_lengths().pmf([0, 0]) == 1
 
 
+@pytest.mark.slow
 def test_cycle_of_residing_queues_is_a_sum_of_their_stays():
     solution = cp.solve(cp.Model([queue(0.1, 1.0, cp.Residing(exp(2.0)), 2.0)] * 2))
     np.testing.assert_allclose(
@@ -136,6 +139,7 @@ def test_transient_law_of_a_queue_that_is_not_yet_served():
     assert course.error.estimate <= 1e-10
 
 
+@pytest.mark.slow
 def test_transient_tends_to_the_stationary_law_and_starts_where_told():
     model = pair("gated", cp.TimeLimited(exp(1.0)), switchovers=(None, None))
     course = cp.transient(model, [1e-9, 1e5], start=[2, 1], leaving="Q1", tol=1e-5)

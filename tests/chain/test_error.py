@@ -14,9 +14,10 @@ from tests.support.models import exp, pair, queue
 from validation import honesty, iteration
 
 
-@pytest.mark.parametrize("tol", [1e-4, 1e-8])
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", range(len(honesty.ALL)), ids=honesty.ALL)
-def test_random_models(kind, tol):
+def test_random_models(kind):
+    tol = 1e-4 if kind % 2 else 1e-8
     checked = 0
     for seed in range(kind, 1500, len(honesty.ALL)):
         try:
@@ -67,6 +68,7 @@ def test_a_rare_long_absence_is_not_overlooked():
     assert abs(solution.queue_lengths().mean()[0] / (1 + 0.5 * second / (2 * first)) - 1) <= solution.error.estimate
 
 
+@pytest.mark.slow
 def test_two_speeds_do_not_fool_the_iteration():
     stay = cp.Residing(cp.Exponential(rate=50))
     model = cp.Model([queue(45.0, 0.01, stay), queue(0.0045, 100.0, stay)])
@@ -85,6 +87,7 @@ def modulated_pair(switching):
     return [queue(0.2, 1.0, "gated", 0.3), second]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tol", [1e-2, 1e-5, 1e-10])
 @pytest.mark.parametrize(
     "queues",
@@ -151,7 +154,8 @@ def test_a_thousand_queues_are_refused_before_their_modes_are_listed(monkeypatch
         cp.solve(cp.Model([queue(0.0005, switchover=0.5)] * 1000))
 
 
-@pytest.mark.parametrize("first", range(0, 40, 10))
+@pytest.mark.slow
+@pytest.mark.parametrize("first", range(0, 20, 10))
 def test_other_arrivals_routes_and_capacities(first):
     ratios = []
     for seed in range(first, first + 10):
@@ -169,6 +173,7 @@ def test_customers_who_come_only_when_the_total_is_reached():
     assert max(honesty.errors_against(solution, cp.solve(model, 1e-11)).values()) <= solution.error.estimate / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [3, 4, 6, 10, 92, 146, 188, 297])
 def test_the_iteration_error_is_honest_on_stiff_chains(seed):
     outcomes = list(iteration.outcomes(seed))

@@ -33,6 +33,7 @@ def assert_same(first, second):
     np.testing.assert_allclose(first, second, rtol=0, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("general", "special"),
     [
@@ -52,12 +53,14 @@ def test_special_cases_of_disciplines(general, special, model):
     assert_same(law_of(with_first(model, discipline=general)), law_of(with_first(model, discipline=special)))
 
 
+@pytest.mark.slow
 @given(two_queues, strategies.means)
 def test_erlang_with_one_stage_is_exponential(model, mean):
     erlang, exponential = (with_first(model, service=law, switchover=law) for law in (cp.Erlang(1, mean), exp(mean)))
     assert_same(law_of(erlang), law_of(exponential))
 
 
+@pytest.mark.slow
 @given(two_queues)
 def test_a_table_or_a_matrix_that_goes_in_turn_is_cyclic(model):
     cyclic = law_of(cp.Model(model.queues))
@@ -65,6 +68,7 @@ def test_a_table_or_a_matrix_that_goes_in_turn_is_cyclic(model):
     assert_same(law_of(cp.Model(model.queues, cp.Random([[0, 1], [1, 0]]))), cyclic)
 
 
+@pytest.mark.slow
 @given(strategies.models(sizes=(2, 3), plain=True))
 def test_rotating_the_queues_rotates_the_answer(model):
     model = bounded(model, 3)
@@ -85,11 +89,13 @@ def faster(content, factor):
     }
 
 
+@pytest.mark.slow
 @given(two_queues, st.sampled_from([1e-9, 7.0, 1e9]))
 def test_scaling_all_rates_leaves_queue_lengths_alone(model, factor):
     assert_same(law_of(cp.model_from_dict(faster(model.to_dict(), factor))), law_of(model))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [1e-9, 1e9])
 def test_the_search_and_the_times_do_not_depend_on_the_unit(factor):
     model = pair("gated", cp.KLimited(2))
@@ -98,6 +104,7 @@ def test_the_search_and_the_times_do_not_depend_on_the_unit(factor):
     assert scaled.waiting_time(1).icdf(0.9) * factor == pytest.approx(plain.waiting_time(1).icdf(0.9), rel=1e-7)
 
 
+@pytest.mark.slow
 @given(strategies.models(sizes=(1, 2)))
 def test_littles_law_with_capacities(model):
     solution = cp.solve(bounded(model), tol=1e-11)
@@ -113,6 +120,7 @@ def test_littles_law_with_capacities(model):
         assert solution.waiting_time(i).mean() == pytest.approx(column(summary, "mean_wait")[i], rel=1e-9, abs=1e-13)
 
 
+@pytest.mark.slow
 @given(strategies.models(sizes=(1, 2), plain=True), st.sampled_from(["exhaustive", "gated"]))
 def test_distributional_littles_law(model, discipline):
     model = with_first(model, discipline=discipline, capacity=None)
@@ -130,6 +138,7 @@ def test_distributional_littles_law(model, discipline):
     assert rate**2 * sojourn.moment(2) == pytest.approx(lengths.moment(2) - lengths.mean(), rel=1e-6)
 
 
+@pytest.mark.slow
 @given(strategies.models(sizes=(1, 2)))
 def test_services_start_and_end_as_visits_do(model):
     """Eisenberg's balance: every instant that opens a service or closes a visit also ends one or opens one."""
@@ -156,6 +165,7 @@ def test_a_resumed_service_is_not_a_service_start(discipline):
     assert solution.queue_lengths("service_start", 0).mean() == pytest.approx(expected.mean(), rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "law",
     [
@@ -175,6 +185,7 @@ def test_distribution_moments_and_transform_are_of_one_law(law):
     assert law.cdf(law.icdf(0.95)) == pytest.approx(0.95, abs=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("question", ["waiting_time", "sojourn_time"])
 def test_following_a_customer_level_by_level_equals_shutting_later_arrivals_out(question, monkeypatch):
     """An automaton claims nothing about later arrivals, so it takes the general way, here with pruning."""

@@ -48,6 +48,7 @@ def blocking_alone(rate, capacity, size):
         return float(sum(mpmath.lu_solve(balance, mpmath.eye(balance.rows)[:, 0])[balance.rows - size :]))
 
 
+@pytest.mark.slow
 def test_a_tiny_blocking_probability_on_a_chain_too_wide_for_lu():
     solution = cp.solve(residing(0.05, 4, capacity=18), 1e-10)
     exact = blocking_alone(0.05, 18, 4)
@@ -57,6 +58,7 @@ def test_a_tiny_blocking_probability_on_a_chain_too_wide_for_lu():
     np.testing.assert_allclose(column(solution.summary(), "loss_probability"), exact, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("capacity", [95, 100, 105])
 def test_a_tiny_blocking_probability_beside_an_unbounded_queue(capacity):
     model = cp.Model([queue(0.3, 1.0, cp.KLimited(1), 0.3, capacity=capacity), queue(0.35, 1.0, "exhaustive", 0.3)])
@@ -66,6 +68,7 @@ def test_a_tiny_blocking_probability_beside_an_unbounded_queue(capacity):
     assert column(cp.solve(model, 1e-10).summary(), "loss_probability")[0] == pytest.approx(exact, rel=3e-4, abs=0)
 
 
+@pytest.mark.slow
 def test_the_lean_settings_of_huge_chains_give_the_same_answer(monkeypatch):
     monkeypatch.setattr(solver, "HUGE", 0)
     monkeypatch.setattr(levels, "MOST_SLOTS", 0)
@@ -78,12 +81,14 @@ def test_the_ring_of_twenty_is_admitted_within_12_gb():
     assert size.fits(12e9)
 
 
+@pytest.mark.slow
 def test_solves_from_several_threads_at_once():
     rates = [0.3, 0.35, 0.38, 0.4]
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(mean_of_a_solve, rates)) == list(map(exact_mean, rates))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_solves_after_a_fork():

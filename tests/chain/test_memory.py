@@ -42,6 +42,7 @@ def peak_of(task):
         tracemalloc.stop()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ask", QUESTIONS.values(), ids=QUESTIONS)
 def test_a_later_question_keeps_to_max_memory(ask, tmp_path):
     ask(solved(50e6), tmp_path)  # with room it is answered, and its kernels are loaded
@@ -49,6 +50,7 @@ def test_a_later_question_keeps_to_max_memory(ask, tmp_path):
         assert peak_of(lambda: ask(solved(limit), tmp_path)) <= limit  # noqa: B023
 
 
+@pytest.mark.slow
 def test_a_refusal_names_the_limit_and_spoils_no_other_question():
     solution = pickle.loads(pickle.dumps(solved(6e6)))
     with pytest.raises(cp.TooLargeError, match="max_memory allows 6 MB"):

@@ -40,6 +40,7 @@ def difference(function, model, parameter, step=1e-5):
     return (above - below) / (2 * step)
 
 
+@pytest.mark.slow
 def test_residing_queues_on_the_multilevel_hierarchy():
     model = cp.Model([queue(0.4, 1.0, cp.Residing(exp(2.0)), 0.3), queue(0.5, 0.5, cp.Residing(exp(1.5)))])
     solution = cp.solve(model, tol=1e-11)
@@ -59,6 +60,7 @@ def test_probabilities_obey_the_conservation_law():
     assert found.loc["Q2.discipline.p"] @ loads == pytest.approx(-0.1 * 0.9 * cycle / 0.7**2, abs=1e-6)
 
 
+@pytest.mark.slow
 @given(strategies.models(sizes=(1, 2)))
 def test_every_parameter_against_solves_to_each_side(model):
     model = cp.Model([dataclasses.replace(q, capacity=q.capacity or 3) for q in model.queues], model.route)
@@ -82,6 +84,7 @@ def assert_within_error(row, measure, expected, largest_error):
     assert abs(row[measure] - expected) <= row[f"{measure}_error"] <= largest_error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scv", [1, 1.000001, 0.5, 0.5000001, 1 / 3, 0.333, 0.33333, 0.25, 0.1, 0.7])
 def test_by_scv_where_the_fit_changes_its_phases(scv):
     """E W = λb² (1 + scv) / (2 (1 − λb)) + v (1 + its scv) / 2."""
@@ -121,6 +124,7 @@ def test_at_the_end_of_a_range_the_derivative_is_one_sided():
     assert_within_error(rows["Q1.discipline.p", "Q1"], "d_mean_wait", float(mpmath.diff(mean_wait, 1)), 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("service", [1.0, 10.0])
 def test_by_an_arrival_rate_of_zero(service):
     """The long service takes the other queue far beyond its cap. `analyze` has no caps."""
@@ -155,6 +159,7 @@ def test_by_the_diagonal_of_a_phase_that_hardly_ends(exit_rate):
     assert_within_error(row, "d_mean_length", load / d / (1 + load) ** 2, 1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rate", "capacity"), [(2.0, 8), (2.0, 20), (5.0, 25)])
 def test_saturated_queues_that_rarely_let_the_server_go(rate, capacity):
     model = cp.Model([queue(rate, 1.0, switchover=0.1, capacity=capacity)] * 2)
@@ -171,6 +176,7 @@ def test_saturated_queues_that_rarely_let_the_server_go(rate, capacity):
             assert row["d_mean_length_error"] <= 2e-4 * (abs(expected) + capacity / parameter.value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mean", [1e-4, 1e-7])
 def test_by_a_switchover_that_is_nearly_zero(mean):
     """The conservation law gives Σ ρᵢ dWᵢ: 3ρ/4 for the residual switchover, and the rest from the cycle."""

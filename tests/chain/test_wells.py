@@ -58,12 +58,14 @@ def test_a_line_with_two_wells(rates, mean, is_shuffled):
     np.testing.assert_allclose(pi, exact[order], rtol=1e-10, atol=1e-300)
 
 
+@pytest.mark.slow
 def test_wells_beside_five_independent_queues():
     generator = functools.reduce(sp.kronsum, [birth_death(3, 0.5, 1)] * 5 + [line(*conventions())])
     marginal = cp.markov.stationary(generator).reshape(301, -1).sum(axis=1)
     assert np.abs(marginal - line_law(*conventions())).sum() < 1e-10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rate", "capacity", "size"), [(5.0, 60, 2), (2.0, 80, 2), (30.0, 220, 2), (8.0, 14, 3)])
 def test_equal_saturated_queues_wait_equally(rate, capacity, size):
     """Each queue has the server for an equal share of the time, and is then an M/M/1/K queue. Otherwise it is full."""
@@ -73,6 +75,7 @@ def test_equal_saturated_queues_wait_equally(rate, capacity, size):
     assert solution.error.estimate <= 1e-6
 
 
+@pytest.mark.slow
 def test_a_bound_that_cannot_be_proven_is_not_certified():
     assert not cp.solve(saturated(5.0, 60)).error.certified
     assert cp.solve(saturated(2.0, 5)).error.certified
@@ -86,6 +89,7 @@ def test_a_collapse_that_hardly_ever_happens():
     assert cp.solve(model).queue_lengths().mean()[0] == pytest.approx(exact, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_collapse_far_beyond_the_first_caps():
     model = cp.Model(
         [queue(0.4, 1.0, slowing(60), 2.0, capacity=2000), queue(0.05, 0.5, "exhaustive", 0.1, capacity=2000)]
@@ -95,6 +99,7 @@ def test_a_collapse_far_beyond_the_first_caps():
     assert column(summary, "loss_probability")[0] == pytest.approx(0.2137, abs=5e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("discipline", [slowing(60), pausing(100), counting(60)], ids=["slow", "pause", "counted"])
 def test_stability_is_judged_beyond_the_last_threshold(discipline):
     with pytest.raises(cp.UnstableError, match="queue 'Q1' appears to be unstable"):
@@ -113,6 +118,7 @@ def test_a_truncation_by_hand_that_hides_a_regime_knows_nothing(cap):
     assert cp.solve(model, truncation=cp.Truncation([cap])).error.estimate == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "count"), [("lines", 12), ("grids", 8), ("wide grids", 2), *((name, 8) for name in wells.MODELS)]
 )
@@ -135,6 +141,7 @@ def exact_deviation(up, down):
         return np.array(((projection - generator) ** -1 - projection).tolist(), float)
 
 
+@pytest.mark.slow
 def test_the_deviation_matrix_of_two_wells():
     up, down = two_ends(22)
     exact, generator = exact_deviation(up, down), line(up, down)
@@ -154,6 +161,7 @@ def test_a_first_passage_out_of_a_well():
     assert cycle.variance() == pytest.approx(cycle.mean() ** 2 / 2, rel=1e-9)  # each is exponential, to 1e-19
 
 
+@pytest.mark.slow
 def test_sensitivities_across_wells():
     """A visit lasts about ρᴷ, so the first queue's share of the server is ½ + K/4 · dλ/λ to first order."""
     rate, capacity = 5.0, 30

@@ -62,6 +62,7 @@ def test_truncation_flags(capsys):
     assert json.loads(output(capsys, "solve", RESIDING, "--json", "--total", "3"))["states"] == 2 * 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", gallery())
 @pytest.mark.parametrize("form", [[], ["--json"]])
 def test_every_example_is_listed_and_solves_through_a_pipe(name, form, capsys, monkeypatch):
@@ -86,6 +87,7 @@ def as_file(*queues):
     return json.dumps(cp.Model(queues).to_dict())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("content", "status", "message"),
     [

@@ -43,6 +43,7 @@ def precise_deviation(generator):
         return (np.array(m.tolist(), float) for m in (s * first, 2 * second - first))
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(generators(), st.sampled_from([np.array, sp.csc_matrix]))
 def test_deviation_matrix(generator, form):
@@ -56,6 +57,7 @@ def test_deviation_matrix(generator, form):
         np.testing.assert_allclose(product, 0, rtol=0, atol=1e-12 * scale)
 
 
+@pytest.mark.slow
 @given(st.lists(generators(), min_size=12, max_size=12))
 def test_operator_on_many_classes_from_both_sides(parts):
     operator = cp.markov.deviation_operator(block_diag(*parts))
@@ -65,6 +67,7 @@ def test_operator_on_many_classes_from_both_sides(parts):
     np.testing.assert_allclose(vector @ operator, vector @ expected, rtol=0, atol=slack)
 
 
+@pytest.mark.slow
 def test_operator_on_a_chain_too_wide_to_factor():
     """For a sum of functions of independent parts, D acts on each part alone."""
     part = birth_death(30, 0.8, 1.0)
@@ -75,6 +78,7 @@ def test_operator_on_a_chain_too_wide_to_factor():
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-9 * np.abs(expected).max())
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(generators(), st.integers(0, 10**6), st.sampled_from([np.array, sp.csr_array]))
 def test_resolvent_equals_gth_and_series_converges_to_it(base, seed, form):
@@ -86,6 +90,7 @@ def test_resolvent_equals_gth_and_series_converges_to_it(base, seed, form):
     np.testing.assert_allclose(expansion.series(eps, 25), gth(base + eps * change), rtol=0, atol=1e-10)
 
 
+@pytest.mark.slow
 @given(generators())
 def test_members_are_the_papers_matrices(base):
     change = generator_of(np.random.default_rng(0).random(base.shape))
@@ -136,6 +141,7 @@ def test_bad_input(ask, message):
         ask()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("arrival_rate", [0.0, 0.25])
 def test_radius_of_light_traffic_in_a_long_buffer(arrival_rate):
     """The poles are the roots of unity in the load, of which the nearest is about 1 − arrival_rate away."""

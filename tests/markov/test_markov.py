@@ -50,6 +50,7 @@ def test_gth_keeps_relative_accuracy_over_many_orders_of_magnitude():
     assert report.method == "gth"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [250, 100_000])
 @pytest.mark.parametrize("ratio", [1e-3, 0.999, 1.0, 1.3, 1e3])
 def test_birth_death_even_where_probabilities_underflow(size, ratio):
@@ -58,6 +59,7 @@ def test_birth_death_even_where_probabilities_underflow(size, ratio):
     assert np.abs(pi - geometric(size, ratio)).sum() <= 1e-11
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("speeds", [(1, 1, 1), (1e-4, 1, 1e3)])
 def test_a_large_chain_without_hints(speeds):
     ratios = (0.9, 1.1, 0.7)
@@ -77,6 +79,7 @@ def test_nearly_decomposable_chains_lose_no_digits(slow):
     assert np.abs(pi - np.kron(geometric(20, 0.8), geometric(30, 1 / 1.5))).sum() <= 1e-10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("trapped", "link", "tol"), [(2, 1e-6, 1e-6), (3, 1e-12, 1e-10), (8, 1e-9, 1e-6), (5, 1e-15, 1e-6)]
 )
@@ -94,6 +97,7 @@ def test_a_few_states_behind_a_weak_link_keep_their_mass(trapped, link, tol):
     assert np.abs(pi - masses[order] / masses.sum()).sum() <= report.error
 
 
+@pytest.mark.slow
 def test_large_factors_are_freed_and_let_the_program_end_well():
     program = """
 import psutil, scipy.sparse as sp, ctmc_polling as cp
@@ -155,6 +159,7 @@ def test_every_method_solves_both_poisson_equations(method):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "queues",
     [
@@ -177,6 +182,7 @@ def test_coarser_levels_are_built_only_where_sweeps_forget_slowly(discipline, is
     assert (not solution._solved._solver.method.hierarchy.coarse) == is_enough
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cores", [1, 3])
 @pytest.mark.parametrize(
     ("queues", "total"),
@@ -200,6 +206,7 @@ def test_a_sweep_solves_all_but_the_jumps_that_it_lags(queues, total, cores, mon
     np.testing.assert_allclose(new, reference.swept(level, old, rhs), rtol=1e-11, atol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cores", [1, 3])
 @pytest.mark.parametrize("discipline", [cp.KLimited(2), cp.Residing(exp(3.0)), "exhaustive"])
 def test_a_cycle_on_raw_addresses_is_the_plain_one(discipline, cores, monkeypatch):
@@ -218,6 +225,7 @@ def test_a_cycle_on_raw_addresses_is_the_plain_one(discipline, cores, monkeypatc
     np.testing.assert_allclose(hierarchy.fine.x, expected, rtol=0, atol=1e-10 * abs(expected).max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [30, 34, 68, 94, 107, 114])
 def test_poisson_equations_of_stiff_chains_agree_with_elimination(seed):
     chain = stiff_chain(seed)
@@ -238,6 +246,7 @@ def test_shortcuts_hide_no_slow_mode_of_the_sweeps(slowest, expected):
     assert expected == 1 or len(calls) < 15  # plain sweeps at the rate 0.8 would take over 50
 
 
+@pytest.mark.slow
 def test_a_far_tail_does_not_make_a_chain_stiff():
     def is_stiff(stay):
         model = cp.Model([queue(0.3, 1.0, cp.Residing(exp(stay)))] * 2)
@@ -248,6 +257,7 @@ def test_a_far_tail_does_not_make_a_chain_stiff():
     assert (is_stiff(1e-3), is_stiff(1e-10)) == (False, True)
 
 
+@pytest.mark.slow
 def test_a_grid_with_more_axes_than_one_sort_key_holds():
     generator = independent(birth_death(60, 0.9, 1.0), birth_death(60, 0.7, 1.0))
     coordinates = np.tile(np.indices((60, 60)).reshape(2, -1).T, 15).astype(np.int32)
@@ -259,6 +269,7 @@ def test_a_grid_with_more_axes_than_one_sort_key_holds():
     assert np.abs(stationary.pi - np.kron(geometric(60, 0.9), geometric(60, 0.7))).sum() <= 1e-10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("narrow", [False, True], ids=["iterated", "factored"])
 @pytest.mark.parametrize("shift", [0.05, 0.1 + 2j])
 def test_leaking_chain(narrow, shift, monkeypatch):
@@ -301,6 +312,7 @@ def test_quick_proof_of_irreducibility_is_never_wrong(discipline):
         assert not is_plainly_irreducible(sp.csr_array(broken))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("queues", "total"),
     [

@@ -9,6 +9,7 @@ import ctmc_polling as cp
 from tests.support.models import birth_death
 
 
+@pytest.mark.slow
 def test_residing_queues_with_wide_caps():
     expansion = cp.perturb(cp.load_example("residing"), truncation=cp.Truncation(caps=[80, 80]))
     sizes = [np.abs(expansion.coefficient(m)).sum() for m in (200, 300, 450)]
@@ -21,6 +22,7 @@ def test_residing_queues_with_wide_caps():
         expansion.series(0.645, 200)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [30, 120, 400])
 def test_a_finite_queue_whose_arrivals_speed_up(size):
     """π(ε) has its poles where the load 0.25 + ε is a root of unity other than 1."""
@@ -28,6 +30,7 @@ def test_a_finite_queue_whose_arrivals_speed_up(size):
     assert expansion.radius == pytest.approx(float(abs(mpmath.expjpi(2 / size) - 0.25)), rel=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [100, 400])
 def test_a_pole_that_lives_in_rare_states(size):
     """The last state has the share 0.8 ** size / (1 + 5ε), up to a factor near 1, so there is a pole at −1/5."""

@@ -72,6 +72,7 @@ def twins(discipline, order="fcfs"):
     return models[0], cp.model_from_dict(models[1].to_dict())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", ["lcfs", "sjf"])
 @pytest.mark.parametrize("discipline", BUILT_IN, ids=repr)
 def test_an_automaton_is_simulated_as_its_discipline(discipline, order):
@@ -79,6 +80,7 @@ def test_an_automaton_is_simulated_as_its_discipline(discipline, order):
     assert abs(built_in.moment(2) - automaton.moment(2)) <= 1e-9 * built_in.moment(2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("discipline", BUILT_IN, ids=repr)
 def test_an_automaton_is_solved_and_analysed_as_its_discipline(discipline):
     assert named(discipline.automaton()).automaton() == discipline.automaton()

@@ -32,6 +32,7 @@ def loaded(content, folder, name="model"):
     return cp.load_model(folder / name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TEXTS)
 def test_reworded_and_reencoded_copies_are_the_same_model(name, tmp_path):
     for reword in REWORDINGS:
@@ -118,6 +119,7 @@ def test_what_is_ambiguous_or_too_large_gets_its_cause_and_place(form, old, new,
         loaded(text.replace(old, new, 1), tmp_path, f"model.{form}")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_a_fuzz_raises_nothing_but_model_errors(seed, tmp_path):
     chance = random.Random(seed)

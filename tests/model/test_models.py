@@ -170,6 +170,7 @@ def places(content):
             yield from places(content[key])
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(strategies.models(), st.data())
 def test_damaged_content_raises_nothing_but_model_errors(model, data):

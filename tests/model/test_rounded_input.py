@@ -48,6 +48,7 @@ def test_a_file_with_a_printed_fit_is_one_model_for_every_method(tmp_path):
         assert column(result.summary(), "mean_wait") == pytest.approx([wait], rel=1e-9)
 
 
+@pytest.mark.slow
 def test_rounded_models_are_mended_once():
     random = np.random.default_rng(0)
     printed = np.vectorize(lambda number: float(f"{number:.4g}"))
@@ -97,6 +98,7 @@ def test_what_rounding_does_not_explain_in_a_model(make, message):
         make()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_every_markov_call_takes_a_rounded_generator(form):
     projection = np.tile(THREE_PI, (3, 1))
@@ -122,6 +124,7 @@ def test_a_transition_matrix_minus_the_identity(e, kind, form):
     assert cp.markov.stationary(form(steps - np.eye(3, dtype=kind))) == pytest.approx([1 / 3] * 3, rel=1e-12)
 
 
+@pytest.mark.slow
 def test_logarithms_of_transition_matrices():
     random = np.random.default_rng(0)
     for _ in range(50):
@@ -217,6 +220,7 @@ def test_moments_of_nearly_closed_phases():
     np.testing.assert_allclose(phases.residual_moments(2), expected, rtol=1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("stages", "slow"), [(3, 1.0), (3, 1e-12), (3, 1e-18), (300, 0.1)])
 def test_services_within_a_timer_with_a_rare_phase(stages, slow):
     """Before an exponential time of rate c, on average b / (1 − b) services end, with b = E exp(−cB)."""

@@ -64,6 +64,7 @@ MODELS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS, ids=range(len(MODELS)))
 def test_refusal_of_a_model_names_exactly_the_methods_that_take_it(model):
     taking, refusals = [], []
@@ -100,6 +101,7 @@ def lengths_at_services(result):
     return result.queue_lengths("service_end", 0).pgf([0.5, 0.5])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "question", "expected"),
     [

@@ -61,6 +61,7 @@ def test_outside_is_refused(name):
             cp.solve(model(factor * boundary))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BOUNDARIES)
 def test_inside_is_stable(name):
     model, boundary = BOUNDARIES[name]
@@ -99,6 +100,7 @@ def test_and_a_stable_model_next_to_it_is_solved():
     )
 
 
+@pytest.mark.slow
 def test_an_unstable_discipline_of_a_user_is_noticed():
     one_limited = cp.Automaton(
         {

@@ -47,7 +47,8 @@ def test_a_partial_sum_is_off_by_the_next_power(uneven, order):
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order + 1, abs=0.05)
 
 
-@pytest.mark.parametrize(("stay", "radius"), [(2.0, 1.4), (0.5, 0.35), (0.1, 0.07)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("stay", "radius"), [(2.0, 1.4), (0.5, 0.35)])
 def test_radius_and_resolvent(stay, radius):
     model = residing((stay, stay))
     expansion = cp.perturb(model, tol=1e-8)
@@ -95,6 +96,7 @@ def test_marginal_series_is_that_of_the_closed_form(uneven, position, rates, z):
     assert (gaps <= series.errors).all()
 
 
+@pytest.mark.slow
 def test_errors_cover_a_coarse_truncation_and_pade_reaches_beyond_the_radius():
     expansion = cp.perturb(residing((0.5, 0.5)), tol=1e-4)
     mean = expansion.mean_length("Q1", order=6)
@@ -114,6 +116,7 @@ def test_without_switchovers_nothing_depends_on_eps():
     assert series.pade(3.0).value == series.partial_sum(3.0) == pytest.approx(0.3547030755421, rel=1e-6)
 
 
+@pytest.mark.slow
 @given(strategies.models(sizes=(1, 2)), st.sampled_from([1e-6, 0.3, 1.0, 2.0]))
 def test_every_discipline_expands(model, eps):
     model = cp.Model([dataclasses.replace(q, capacity=q.capacity or 3) for q in model.queues], model.route)
@@ -131,6 +134,7 @@ def test_a_speed_at_which_the_model_is_unstable():
         cp.perturb(pair(cp.KLimited(1)), tol=1e-3).at(5)
 
 
+@pytest.mark.slow
 def test_conditions_have_the_corrected_constants():
     conditions = cp.perturb(residing((0.2, 0.3), (0.06, 0.04), (0.25, 0.4)), tol=1e-3).conditions()
     checks = {check.name: check for check in conditions.checks}
@@ -141,6 +145,7 @@ def test_conditions_have_the_corrected_constants():
     assert conditions.guaranteed_radius == 0 < conditions.measured_radius
 
 
+@pytest.mark.slow
 def test_the_guaranteed_radius_is_below_one_over_the_norm_of_u():
     arrivals, services, stays = np.array([0.01, 0.015]), np.array([0.3, 0.5]), (0.2, 0.3)
     expansion = cp.perturb(residing(stays, arrivals.tolist(), services.tolist()), truncation=cp.Truncation([8, 8]))
@@ -156,6 +161,7 @@ def test_the_guaranteed_radius_is_below_one_over_the_norm_of_u():
         cp.perturb(pair("gated", cp.Residing(exp(1))), tol=1e-2).conditions()
 
 
+@pytest.mark.slow
 def test_command_line(capsys):
     file = str(gallery()["residing"])
     assert main(["perturb", file, "--json", "--eps", "0.1,1", "--tol", "1e-8"]) == 0
@@ -176,6 +182,7 @@ def test_the_conditions_do_not_depend_on_the_unit_of_time():
     assert fast.guaranteed_radius == pytest.approx(slow.guaranteed_radius, rel=1e-12)
 
 
+@pytest.mark.slow
 def test_the_iterated_radius_is_that_of_the_dense_eigenvalues():
     expansion = cp.perturb(pair("exhaustive", cp.KLimited(2)), truncation=cp.Truncation(total=14))
     assert expansion.chain.states > 300

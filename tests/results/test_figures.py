@@ -94,6 +94,7 @@ def test_a_loss_beside_a_queue_that_is_cut(capacity):
     assert loss.error <= 1e-3 * true if true > 1e-15 else loss.high < 1e-15
 
 
+@pytest.mark.slow
 def test_a_rare_long_service_rules_the_variance():
     """Takács's recursion for M/G/1. The rare service adds 1e-7 to the mean length, and a third to its variance."""
     chances, means = np.array([1 - 1e-15, 1e-15]), np.array([1, 1e4])
@@ -144,6 +145,7 @@ def test_a_loaded_solution_grows_too(tmp_path):
         assert solution.queue_lengths().total().iccdf(1e-12) == 39
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "kind"), list(zip(ALL, ["estimate", "estimate", "confidence"], strict=True)))
 def test_every_figure_of_every_method_is_an_estimate(method, kind):
     result = method(pair("gated"))
@@ -200,6 +202,7 @@ def test_figures_over_time_and_of_an_expansion():
     holds(series.pade(1).value, cp.analyze(model).queue_lengths().mean()[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [30, 54, 1290, 1365, 1783, 5970])
 def test_stated_errors_hold_on_random_models(seed):
     """The quick part of `python -m validation.figure_errors`."""
@@ -208,6 +211,7 @@ def test_stated_errors_hold_on_random_models(seed):
     assert [(method, name) for method, name, excess, _ in rows if excess > 1] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [

@@ -52,6 +52,7 @@ def test_a_loaded_solution_gives_the_same_answers(solution, tmp_path):
     np.testing.assert_allclose(*slopes, rtol=1e-6, atol=0)
 
 
+@pytest.mark.slow
 def test_cut_and_damaged_files_are_clear_errors(tmp_path):
     (original := cp.solve(MM1, 1e-3)).save(file := tmp_path / "s.npz")
     whole, random = file.read_bytes(), np.random.default_rng(0)
@@ -110,6 +111,7 @@ def test_csv_keeps_all_digits_and_runs_no_formula():
     assert [row["name"] for row in json.loads(summary.to_json())["queues"]] == NAMES
 
 
+@pytest.mark.slow
 def test_names_stay_text_in_a_sweep_and_in_plots():
     table = cp.sweep(NAMED, {"<b>x</b>.capacity": [1, 2], "$a_$.arrival_rate": [0.1, 0.2]}, workers=1)
     assert "<b>" not in table._repr_html_()
@@ -125,6 +127,7 @@ def test_names_stay_text_in_a_sweep_and_in_plots():
         assert text in picture.getvalue()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", [cp.solve, cp.analyze, lambda model: cp.simulate(model, 0, precision=0.01)])
 def test_plots_show_the_laws_of_the_mm1_queue(route):
     result, axes = route(MM1), Figure().subplots(2)
@@ -138,6 +141,7 @@ def test_plots_show_the_laws_of_the_mm1_queue(route):
     assert [(ax.get_xscale(), ax.get_yscale()) for ax in axes] == [("linear", "log")] * 2
 
 
+@pytest.mark.slow
 def test_a_heavy_tail_is_drawn_on_log_axes():
     """In an M/G/1 queue, P(W > t) nears ρ / (1 − ρ) times the tail of the residual service."""
     result, axes = cp.analyze(cp.Model([queue(0.5, cp.Lomax(2.5, 1.5))])), Figure().subplots(2)
@@ -156,6 +160,7 @@ def test_the_heat_map_has_the_first_queue_across(route):
     assert picture.shape[1] > picture.shape[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", [cp.analyze, lambda model: cp.simulate(model, 0, precision=0.02)])
 def test_a_heat_map_of_two_queues_among_many(route):
     """Queues without arrivals or switchovers change nothing."""
@@ -209,6 +214,7 @@ def test_sweep_curves_have_gaps_where_points_fail():
     np.testing.assert_allclose(lines[1].get_data(), [[0.5, 0.75, 1.5], [2, 6, np.nan]], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_series_error_falls_inside_the_radius_and_grows_outside():
     expansion = cp.perturb(cp.load_example("residing"), 1e-4)
     inside, outside = (
@@ -279,6 +285,7 @@ def storm_values(chain, folder, *formulas):
     return [result.get_value(*model.initial_states) for result in results]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model", [pair("gated", cp.KLimited(2)), pair("exhaustive", None, (None, None)), NAMED, cp.Model([queue(0.0)] * 2)]
 )
@@ -295,6 +302,7 @@ def test_storm_starts_the_ring_where_its_published_figures_do(tmp_path):
     assert held == pytest.approx(row["waiting_by_16"] + row["served_by_16"], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_commands_write_their_files(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert main(["solve", RESIDING, "--csv", "a.csv", "--plot", "a.PNG", "--save", "a.npz"]) == 0

@@ -60,6 +60,7 @@ def package(tmp_path, monkeypatch):
     return tiny
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("edit", "expected"),
     [
@@ -75,6 +76,7 @@ def test_a_kernel_is_compiled_again_when_a_source_of_it_changes(package, edit, e
     assert package.run() == (expected[0], False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["nbi", "nbc"])
 @pytest.mark.parametrize(
     "damage",
@@ -99,6 +101,7 @@ def test_the_code_of_another_signature_is_not_taken(package):
     assert package.run(0.25) == (10.5, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("failing", ["_save_index", "_save_data"])
 def test_a_full_disk_during_an_upgrade_leaves_no_stale_code(package, failing, monkeypatch):
     def fail(*_):
@@ -119,6 +122,7 @@ def test_without_a_writable_folder_every_run_compiles(package, monkeypatch):
     assert package.run() == (16, True)
 
 
+@pytest.mark.slow
 def test_the_stamp_finds_the_sources_that_python_imports():
     root = Path(ctmc_polling.__file__).parent
     for file in root.rglob("*.py"):

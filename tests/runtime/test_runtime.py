@@ -72,6 +72,7 @@ def ctrl_c():
     signal.signal(signal.SIGINT, before)
 
 
+@pytest.mark.slow
 def test_ctrl_c_ends_a_solve_and_spoils_no_later_one(ctrl_c, caplog, monkeypatch):
     model = cp.Model([queue(0.4, 1.0, cp.Residing(exp(0.5)))] * 2)
     truncation = cp.Truncation([260, 260])

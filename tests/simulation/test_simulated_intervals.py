@@ -39,6 +39,7 @@ def test_a_phase_that_no_run_would_meet_is_refused(options):
         cp.simulate(coverage.rare_burst(1e-7, 1e-3), 1, **options)
 
 
+@pytest.mark.slow
 def test_a_phase_that_a_run_may_miss_widens_its_intervals():
     model = coverage.rare_burst(2e-6, 0.02)
     exact = cp.solve(model).queue_lengths().marginal(0)
@@ -48,6 +49,7 @@ def test_a_phase_that_a_run_may_miss_widens_its_intervals():
         assert holds(found.variance(), exact.variance())
 
 
+@pytest.mark.slow
 def test_a_long_service_that_a_run_misses_widens_the_variance():
     rate, chance, long = 0.4, 1e-7, 300
     first, second, third = (math.factorial(k) * (1 - chance + chance * long**k) for k in (1, 2, 3))
@@ -59,6 +61,7 @@ def test_a_long_service_that_a_run_misses_widens_the_variance():
     assert holds(wait.mean(), mean)
 
 
+@pytest.mark.slow
 def test_a_quantile_beyond_the_data_has_no_upper_end():
     """In the M/M/1 queue at load 0.8, P(W > x) = 0.8·exp(−0.2·x)."""
     wait = cp.simulate(cp.Model([queue(0.8)]), 1).waiting_time(0)
@@ -70,6 +73,7 @@ def test_a_quantile_beyond_the_data_has_no_upper_end():
     assert wait.ccdf(80).high > 0.8 * math.exp(-16)
 
 
+@pytest.mark.slow
 def test_runs_of_100_customers_cover_or_are_refused():
     """At 95%, more than 5 misses in 30 have a chance of 0.3%."""
     outcomes = coverage.study(coverage.Case(cp.Model([queue(0.7)]), {"customers": 100}, 30), range(30))
@@ -79,6 +83,7 @@ def test_runs_of_100_customers_cover_or_are_refused():
         cp.simulate(coverage.model_at(0.9), 1, customers=100)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [
@@ -93,11 +98,13 @@ def test_a_regime_that_no_run_leaves_is_refused(model):
         cp.simulate(model, 1, max_steps=1e7)
 
 
+@pytest.mark.slow
 def test_an_unstable_regime_behind_a_counter_is_refused():
     with pytest.raises(cp.UnstableError, match="grows in proportion to time"):
         cp.simulate(cp.Model([queue(0.4, 1.0, counting(60), 2.0)]), 1)
 
 
+@pytest.mark.slow
 def test_a_threshold_that_is_soon_left_is_no_obstacle():
     model = cp.Model([queue(0.2, 1.0, slowing(60), 0.5)])
     simulation = cp.simulate(model, 1)
@@ -105,6 +112,7 @@ def test_a_threshold_that_is_soon_left_is_no_obstacle():
     assert simulation.customers < 10**6
 
 
+@pytest.mark.slow
 def test_a_regime_that_a_count_of_visits_brings_on_is_waited_for():
     """Service is exhaustive for `period` visits, and then gated for as many. The mean cycle is the same in both."""
     period, move = 20_000, cp.Move
@@ -128,6 +136,7 @@ def test_a_regime_that_a_count_of_visits_brings_on_is_waited_for():
     assert holds(wait, exhaustive + 0.2 / 0.8 / 2)
 
 
+@pytest.mark.slow
 def test_a_loss_that_was_never_seen_allows_for_a_cluster_of_losses():
     """In the M/M/1/K queue near load 1, one excursion to the capacity loses about 1/(1 − ρ) customers."""
     load, capacity = 0.98, 170
@@ -139,6 +148,7 @@ def test_a_loss_that_was_never_seen_allows_for_a_cluster_of_losses():
     assert all(column(summary, "loss_probability_high")[0] > exact for summary in unseen)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rate", "options"), [(1e-4, {"customers": 10**5}), (1e-12, {})])
 def test_a_queue_that_few_join_stops_no_run(rate, options):
     model = cp.Model([queue(0.5, switchover=0.1), queue(rate, switchover=0.1)])

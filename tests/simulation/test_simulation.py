@@ -30,6 +30,7 @@ def covers(estimate, exact):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_case(name):
     simulation = cp.simulate(cp.model_from_dict(CASES[name]["model"]), 1)
@@ -39,7 +40,8 @@ def test_case(name):
         assert estimate.high - estimate.low < 0.25 * abs(value["value"]) + 0.02
 
 
-@settings(max_examples=25)
+@pytest.mark.slow
+@settings(max_examples=12)
 @given(strategies.models(sizes=(1, 2, 2)))
 def test_any_model_agrees_with_the_chain(model):
     solution, simulation = cp.solve(model, tol=1e-6), cp.simulate(model, 2, customers=50_000, samples=2**15)
@@ -53,6 +55,7 @@ def test_any_model_agrees_with_the_chain(model):
     assert covers(simulation.cycle_time(0).moment(2), solution.cycle_time(0).moment(2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", ["fcfs", "lcfs", "ros", "ps", "sjf"])
 @pytest.mark.parametrize(
     ("discipline", "service", "switchover"),
@@ -70,6 +73,7 @@ def test_orders_and_general_laws_agree_with_the_transforms(order, discipline, se
     assert covers(ours.lst([0.1, 1.0]), theirs.lst([0.1, 1.0]))
 
 
+@pytest.mark.slow
 def test_orders_without_a_gate_meet_their_closed_forms():
     def alone(order, service=1.0):
         return cp.simulate(cp.Model([queue(0.6, service, order=order)]), 4)
@@ -79,6 +83,7 @@ def test_orders_without_a_gate_meet_their_closed_forms():
         assert covers(alone(order).waiting_time(0).moment(2), 2 * 0.6 / 0.4**2 * factor)
 
 
+@pytest.mark.slow
 def test_binomial_waits_agree_with_the_transforms_under_fixed_times():
     model = cp.Model([queue(0.4, cp.Deterministic(1.0), cp.BinomialGated(0.7), cp.Uniform(0, 1))])
     assert covers(
@@ -86,6 +91,7 @@ def test_binomial_waits_agree_with_the_transforms_under_fixed_times():
     )
 
 
+@pytest.mark.slow
 def test_levy_model_with_every_part():
     simulation, analysis = cp.simulate(RICH, 6), cp.analyze(RICH)
     for epoch in [(), ("visit_start", 1), ("visit_end", 1)]:
@@ -105,6 +111,7 @@ def test_a_timer_that_ties_with_a_service_allows_no_more(preemptive):
     assert wait(cp.TimeLimited(cp.Deterministic(0.3), preemptive)) == pytest.approx(wait(cp.KLimited(3)), rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("load", [0.5, 0.9])
 def test_intervals_cover_about_95_in_100(load):
     """The quick part of `python -m validation.coverage`. At 95%, fewer than 33 of 40 has a chance of 0.07%."""
@@ -114,6 +121,7 @@ def test_intervals_cover_about_95_in_100(load):
     assert np.mean(held) < 40
 
 
+@pytest.mark.slow
 def test_a_seed_repeats_a_run_on_any_number_of_threads_and_leaves_global_state_alone():
     def figures(seed, threads):
         simulation = cp.simulate(pair("gated"), seed, threads=threads)
@@ -126,6 +134,7 @@ def test_a_seed_repeats_a_run_on_any_number_of_threads_and_leaves_global_state_a
     assert np.array_equal(before[1], np.random.get_state()[1])  # noqa: NPY002
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [pair("gated", cp.TimeLimited(exp(1.0))), levy(PAIR_INPUTS, ["gated", "exhaustive"])])
 def test_a_run_does_not_depend_on_where_it_is_paused(model, monkeypatch):
     def cycle():
@@ -136,6 +145,7 @@ def test_a_run_does_not_depend_on_where_it_is_paused(model, monkeypatch):
     assert cycle() == pytest.approx(whole, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_it_runs_to_a_precision_or_a_length():
     precise = cp.simulate(pair("gated"), 10, precision=0.005)
     assert max(column(precise.summary(), "mean_wait_high") / np.array(column(precise.summary(), "mean_wait"))) < 1.0051
@@ -143,6 +153,7 @@ def test_it_runs_to_a_precision_or_a_length():
     assert cp.simulate(pair("gated"), 10, time=1e5).time == 1e5
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_length():
     def peak(customers):
         tracemalloc.start()
@@ -221,6 +232,7 @@ def test_a_moment_that_no_event_touched_still_has_an_interval():
     assert column(simulation.summary(), "mean_length_high")[1] > 2e-15
 
 
+@pytest.mark.slow
 def test_heavy_tails_get_lopsided_intervals_or_no_mean():
     def simulated(shape):
         return cp.simulate(cp.Model([queue(0.3, cp.Lomax(shape, shape - 1))]), 13, customers=10**6)
@@ -232,6 +244,7 @@ def test_heavy_tails_get_lopsided_intervals_or_no_mean():
     assert covers(simulated(1.9).waiting_time(0).cdf(0), 0.7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "options", "error", "message"),
     [

@@ -26,6 +26,7 @@ sys.stdin.read()
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sent_before", [0, 3])
 def test_local_workers_finish_when_the_scheduler_dies(sent_before, monkeypatch, caplog):
     loads = [0.1, 0.2, 0.3, 0.4, 0.5, 0.6]
@@ -50,6 +51,7 @@ def test_local_workers_finish_when_the_scheduler_dies(sent_before, monkeypatch, 
     assert "local workers go on" in caplog.text
 
 
+@pytest.mark.slow
 def test_a_point_above_a_workers_memory_limit_is_refused_and_kills_nobody():
     model = cp.load_example("residing")
     cp.sweep(model, {"capacity": [3]}, workers=1)  # so that the worker need not compile

@@ -55,6 +55,7 @@ def model_file(tmp_path):
     return str(file)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "tol"), [("solve", 1e-9), ("analyze", None), ("simulate", 0.02)])
 def test_figures_are_those_of_the_mm1_queue(method, tol):
     grid = {"Q1.service.rate": [1, 4], "load": [0.3, 0.6]}
@@ -123,6 +124,7 @@ def test_a_bug_is_raised_and_not_taken_for_a_lost_worker(monkeypatch):
             cp.sweep(MODEL, {"Q1.arrival_rate": [0, 0.1]}, **where)
 
 
+@pytest.mark.slow
 def test_an_executor_that_is_shut_down_is_replaced(caplog):
     (pool := ThreadPoolExecutor(1)).shutdown()
     table = cp.sweep(cp.Model([queue(0.1)]), {"load": [0.5]}, pool, method="analyze").to_pandas()
@@ -203,16 +205,19 @@ def test_a_point_too_large_for_its_share_gets_all_the_memory(monkeypatch):
     assert (executor.calls, set(table.to_pandas()["status"])) == (2, {"ok"})
 
 
+@pytest.mark.slow
 def test_local_workers_give_the_serial_table(serial):
     assert (len(serial), (serial["status"] == "ok").sum()) == (200, 190)
     assert_same(cp.sweep(MODEL, GRID, workers=2).to_pandas(), serial)
 
 
+@pytest.mark.slow
 def test_a_process_pool_gives_the_serial_table(serial):
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         assert_same(cp.sweep(MODEL, GRID, pool).to_pandas(), serial)
 
 
+@pytest.mark.slow
 def test_dask_gives_the_serial_table_though_a_worker_dies(serial, model_file, capsys, monkeypatch, tmp_path):
     from distributed import Client, LocalCluster
 
@@ -243,6 +248,7 @@ class Fatal:
         return answer(model, *more)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_own_pool", [False, True])
 def test_it_finishes_when_a_worker_dies(is_own_pool, serial, monkeypatch, tmp_path):
     monkeypatch.setattr(workers, "answer", Fatal(tmp_path / "died"))
@@ -251,12 +257,14 @@ def test_it_finishes_when_a_worker_dies(is_own_pool, serial, monkeypatch, tmp_pa
     assert (tmp_path / "died").exists()
 
 
+@pytest.mark.slow
 def test_a_point_that_always_kills_its_worker_is_a_row(monkeypatch):
     monkeypatch.setattr(workers, "answer", Fatal())
     table = cp.sweep(MODEL, {"load": [0.03], "Q2.discipline.k": [2, 3, 4]}, workers=2).to_pandas()
     assert [status.partition(":")[0] for status in table["status"][::2]] == ["ok", "WorkerError", "ok"]
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_goes_on_and_leaves_no_worker(serial, model_file, tmp_path):
     output = tmp_path / "table.csv"
     command = [sys.executable, "-m", "ctmc_polling", "sweep", model_file, *FLAGS, "--workers", "2", "--output", output]
@@ -273,6 +281,7 @@ def test_a_killed_sweep_goes_on_and_leaves_no_worker(serial, model_file, tmp_pat
     assert all(child.status() == psutil.STATUS_ZOMBIE for child in psutil.wait_procs(children, 5)[1])
 
 
+@pytest.mark.slow
 def test_a_file_cut_anywhere_loses_only_its_last_point(tmp_path):
     model = cp.Model([queue(0.1, name='a"b,\nç', capacity=1), queue(0.1, name="=1+1", capacity=1)])
     grid, output = {"=1+1.arrival_rate": [0.1, 0.2, 0.3]}, tmp_path / "table.csv"

@@ -40,6 +40,7 @@ def test_wait_with_vacations(law):
     assert wait.lst(points) == close([complex(value) for value in expected], 1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "discipline", ["gated", "exhaustive", "globally-gated", cp.BinomialGated(0.5), cp.BernoulliType(0.5)], ids=str
 )
@@ -82,6 +83,7 @@ def test_kinks_of_the_deterministic_queue():
     assert analysis.sojourn_time(0).icdf([0.1, expected[8]]) == close([1, 8.5], 1e-7)
 
 
+@pytest.mark.slow
 def test_atoms_of_a_cycle_time():
     """A vacation of 1, and then as many services of 1/2 as there are in the busy periods of its arrivals."""
     cycle = cp.analyze(cp.Model([queue(0.6, cp.Deterministic(0.5), switchover=cp.Deterministic(1.0))])).cycle_time(0)
@@ -104,6 +106,7 @@ def cycle_of(*switchovers, rate=0.0, service=1.0):
     return cp.analyze(cp.Model([queue(rate, service, "gated", law) for law in switchovers])).cycle_time(0)
 
 
+@pytest.mark.slow
 def test_errors_beside_sharp_features_are_not_understated():
     flat, y, empty = cycle_of(cp.Uniform(1, 2)), 1.0, 1.0
     for _ in range(100):  # a cycle is the vacation alone if it finds nobody
@@ -144,6 +147,7 @@ SERVICES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("service", SERVICES, ids=str)
 @pytest.mark.parametrize("order", ["ps", "sjf"])
 def test_moments_given_the_size(service, order):
@@ -167,6 +171,7 @@ def test_moments_given_the_size(service, order):
     assert analysis.waiting_time(0).mean() == close(rest * (1 + 0.3 * least_of_two * (1 + (order == "ps"))))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [pair("gated"), pair("globally-gated"), pair("gated", switchovers=(None, None))])
 def test_sharing_equals_random_order_under_exponential_service(model):
     """Proposition 4.1. The two transforms come from different integrals."""
@@ -183,6 +188,7 @@ def test_fcfs_wait_at_a_gated_queue_equals_its_formula_in_the_cycle_time():
     assert analysis.waiting_time(0).lst(s) == close(expected)
 
 
+@pytest.mark.slow
 def test_inverting_a_users_transforms():
     values, errors = invert_pgf(lambda z: np.exp(3 * (z[:, 0] - 1)) / (2 - z[:, 1]), [12, 30])
     exact = np.outer(stats.poisson.pmf(np.arange(12), 3), 0.5 ** np.arange(1, 31))

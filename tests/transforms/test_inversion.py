@@ -63,6 +63,7 @@ def exhaustive_wait_lst(rate, services, walk, s):
     return (1 - at_start) / (cycle * (s - rate + rate * np.exp(-services[0] * s)))
 
 
+@pytest.mark.slow
 def test_tail_of_the_textbook_token_ring():
     services, counts = np.array([1, 1.1, 1.2]) / 1.15, np.arange(2000)
     s = (10 + 1j * np.pi * counts) / 8  # the Fourier series at 8 under a Hann window, which is good to 1e-6
@@ -84,6 +85,7 @@ def test_quantile_beside_a_kink_does_not_snap_to_it():
         assert_within(wait.icdf(vacation_cdf(0.75, 0.1, x), error=True), x, 1e-6 * x)
 
 
+@pytest.mark.slow
 def test_far_quantile_of_sixteen_gated_stations_inverts_their_tail():
     wait = cp.analyze(ring(0.05, [1] * 16, "gated")).waiting_time(0)
     value, error = wait.icdf(0.9999, error=True)
@@ -91,6 +93,7 @@ def test_far_quantile_of_sixteen_gated_stations_inverts_their_tail():
     assert_within(wait.ccdf(value, error=True), 1e-4, 1e-8)
 
 
+@pytest.mark.slow
 def test_quantiles_on_and_just_beyond_an_atom():
     def lst(s):
         return np.exp(-s) * (0.5 + 0.5 / (1 + s))
@@ -130,6 +133,7 @@ NO_LST = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NO_LST)
 @pytest.mark.parametrize("what", ["cdf", "ccdf", "pdf", "icdf"])
 def test_what_is_no_lst_is_refused(name, what):
@@ -168,6 +172,7 @@ def test_mass_at_infinity_is_taken():
     assert_within(invert_pgf(lambda z: 0.25 + 0.25 * z, 3), [0.25, 0.25, 0], 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("library", [cmath, mpmath])
 def test_functions_of_one_point(library):
     law, x = stats.invgauss(1), np.array([0.8, 1.2])
@@ -180,6 +185,7 @@ def test_functions_of_one_point(library):
         assert_within(invert_pgf(pgf, [6, 2]), np.outer(first, second), 1e-9)
 
 
+@pytest.mark.slow
 def test_functions_that_branch_sum_or_overflow():
     rates = np.array([1.0, 2.0])
     assert_within(invert_lst(lambda s: (1 - cmath.exp(-s)) / s if s else 1, 0.3), 0.3, 1e-7)
@@ -191,6 +197,7 @@ def test_functions_that_branch_sum_or_overflow():
         invert_lst(lambda s: math.exp(-s), 1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("mean", "spacing"), [(100, 1), (400, 0.37), (1e4, math.pi), (1e8, 1)])
 def test_errors_cover_a_lattice_that_was_not_declared(mean, spacing):
     value, error = invert_lst(lambda s: np.exp(mean * np.expm1(-spacing * s)), (mean + 0.2) * spacing)

@@ -26,6 +26,7 @@ def close(value, tol=1e-9):
     return pytest.approx(value, rel=tol, abs=tol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("disciplines", [("gated", "exhaustive"), ("globally-gated",) * 2])
 def test_compound_poisson_input_equals_the_chain(disciplines):
     analysis, solution = cp.analyze(levy(PAIR_INPUTS, disciplines)), cp.solve(pair(*disciplines), tol=1e-12)
@@ -54,6 +55,7 @@ def test_brownian_server_with_vacations():
     assert work.lst(1.3) == close(1 / (1 + 1.3 * 0.8) * (0.6 + 0.4 / (1 + 1.3 * 0.9 / 1.2)))
 
 
+@pytest.mark.slow
 def test_linear_algebra_and_power_series_give_the_same_moments():
     analysis = cp.analyze(RICH)
     for epoch in [(), ("visit_end", 0)]:

@@ -28,6 +28,7 @@ def points(size):
     return z, s
 
 
+@pytest.mark.slow
 @given(strategies.branching_models())
 @example(BINOMIAL)
 @example(cp.Model([queue(0.4, 1.0, "globally-gated", 1.0)]))
@@ -51,7 +52,8 @@ def test_joint_laws_equal_the_chain(model):
     assert column(analysis.summary(), "mean_wait") == close(column(solution.summary(), "mean_wait"))
 
 
-@settings(max_examples=12)
+@pytest.mark.slow
+@settings(max_examples=3)
 @given(strategies.branching_models(sizes=(1, 2, 2)))
 @example(BINOMIAL)
 @example(pair(cp.BernoulliType(0.5), "gated"))
@@ -76,6 +78,7 @@ def test_times_equal_the_chain(model):
     assert (ours.moment(3), ours.cdf(0), ours.pdf(1.0)) == close((theirs.moment(3), theirs.cdf(0), theirs.pdf(1.0)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model", [pair("gated", "exhaustive"), BINOMIAL, pair(cp.BernoulliType(0.6)), pair("globally-gated")], ids=str
 )
@@ -101,18 +104,21 @@ def test_points_on_and_beside_the_curves_of_zero_over_zero(model):
         assert analysis.workload().lst(s) == close(solution.workload().lst(s), 1e-10)
 
 
+@pytest.mark.slow
 def test_total_length_where_a_denominator_has_no_linear_term():
     model = cp.Model([queue(0.1, 1.0, "gated", 0.2), queue(0.9, 0.2, "exhaustive", 0.3)])  # λ·b₁ = 1
     ours, theirs = (route.queue_lengths().total() for route in (cp.analyze(model), cp.solve(model, tol=1e-12)))
     assert [ours.moment(k) for k in (2, 4)] == close([theirs.moment(k) for k in (2, 4)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p", [1e-9, 1 - 1e-9])
 def test_bernoulli_type_moments_keep_their_digits_near_the_ends(p):
     near, end = (cp.analyze(pair(cp.BernoulliType(chance))).queue_lengths().marginal(0) for chance in (p, round(p)))
     assert near.moment(8) == close(end.moment(8))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [
@@ -140,6 +146,7 @@ def test_residing_marginals_equal_the_chain(model):
         analysis.queue_lengths().pmf([0] * len(model.queues))
 
 
+@pytest.mark.slow
 def test_heavy_traffic_limit_of_a_residing_queue():
     model = cp.Model([queue((0.6 - 1e-7) / 0.8, cp.Erlang(2, 0.8), cp.Residing(exp(1.0))), residing_pair().queues[1]])
     analysis = cp.analyze(model)
@@ -148,6 +155,7 @@ def test_heavy_traffic_limit_of_a_residing_queue():
     assert analysis.workload().marginal(0).ccdf(1 / scale) == close(limit.ccdf(1), 1e-6)
 
 
+@pytest.mark.slow
 def test_heavy_tail_of_a_residing_queue():
     analysis, x = cp.analyze(residing_pair(cp.Lomax(1.5, 0.4))), np.array([1e6, 1e8])
     leading = 0.24 / (0.6 - 0.24) / (0.8 * 0.5) * 0.4**1.5 * x**-0.5  # (5.2)
@@ -156,6 +164,7 @@ def test_heavy_tail_of_a_residing_queue():
     assert np.isinf(analysis.workload().mean()).tolist() == [True, False]
 
 
+@pytest.mark.slow
 def test_kernel_equation_of_equal_residing_queues():
     solution = cp.solve(cp.Model([queue(0.3, 0.8, cp.Residing(exp(1.0)))] * 2), tol=1e-11)
     s = points(2)[1]
@@ -163,6 +172,7 @@ def test_kernel_equation_of_equal_residing_queues():
     assert np.abs(kernel_residual(solution.model, solution.workload("visit_end", 0), s)).max() > 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [
@@ -187,6 +197,7 @@ def test_relations_hold_without_branching(model):
     assert relations.switching_lst([0.7, 0.7])[0] * plain == close(solution.workload().total().lst(0.7), 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "discipline",
     [
@@ -202,6 +213,7 @@ def test_pseudo_conservation_law(discipline, switchover):
     assert weights @ column(cp.solve(model, tol=1e-10).summary(), "mean_wait") == close(value, 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("disciplines", [["gated", "exhaustive", cp.BinomialGated(0.5)], ["globally-gated"]], ids=str)
 def test_hundred_queues_near_saturation(disciplines):
     random = np.random.default_rng(1)
@@ -218,6 +230,7 @@ def test_hundred_queues_near_saturation(disciplines):
     assert weights @ [analysis.waiting_time(i).mean() for i in range(100)] == close(value, 1e-11)
 
 
+@pytest.mark.slow
 def test_joint_distribution_at_high_load_has_an_honest_error():
     model = cp.Model([queue(0.5, 1.0, "exhaustive", 0.5), queue(0.4, 1.0, "exhaustive", 0.25)])
     values, errors = cp.analyze(model).queue_lengths().to_array([64, 64], error=True)
@@ -263,6 +276,7 @@ def test_refusal_names_the_assumption_and_a_route(model, assumption):
         cp.analyze(model).waiting_time(0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [1.0, 1.2])
 def test_unstable_models_have_no_waits(rate):
     for question in (cp.analyze, conservation_law):

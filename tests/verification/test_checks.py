@@ -41,6 +41,7 @@ FORMULAS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formula", FORMULAS, ids=lambda formula: formula.__name__)
 def test_printed_formulas_are_rejected_and_their_corrections_pass(formula):
     law = FORMULAS[formula]()
@@ -58,6 +59,7 @@ def lengths():
     return solved(pair("gated")).queue_lengths()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change", [lambda z: 1 - z[0], lambda z: (1 - z[0]) * (1 - z[1]), lambda z: z[0] * z[1] * (1 - z[1]) ** 3]
 )
@@ -68,6 +70,7 @@ def test_one_part_in_a_hundred_thousand_is_found(change):
     assert check.expected == pytest.approx(RIGHT(check.worst_point), rel=1e-8)
 
 
+@pytest.mark.slow
 def test_the_allowed_gap_follows_the_laws_error():
     def slightly_off(z):
         return RIGHT(z) * (1 + 1e-7 * (1 - z[0]))
@@ -82,6 +85,7 @@ def test_the_allowed_gap_follows_the_laws_error():
     assert cp.check_pgf(printed.polling_pgf, simulated).status == "failed"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "diagnosis"),
     [
@@ -99,6 +103,7 @@ def test_diagnoses(formula, diagnosis):
     assert json.loads(json.dumps(check.to_dict(), allow_nan=False))["status"] == "failed"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "reason"),
     [
@@ -119,6 +124,7 @@ def test_a_broken_formula_fails_with_its_reason(formula, reason):
     assert any(part in check.reason for part in reason.split("|"))
 
 
+@pytest.mark.slow
 def test_zero_over_zero_is_stepped_round_and_reported():
     check = cp.check_pgf(RIGHT, lengths())
     assert check.passed
@@ -126,6 +132,7 @@ def test_zero_over_zero_is_stepped_round_and_reported():
     assert "0/0" in check.reason
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("module", "real_only"), [(math, True), (cmath, False)])
 def test_a_formula_written_with_math_gets_real_points(module, real_only):
     wait = cp.analyze(cp.Model([queue(0.5, cp.Deterministic(1))])).waiting_time(0)
@@ -136,12 +143,14 @@ def test_a_formula_written_with_math_gets_real_points(module, real_only):
     assert (joint.passed, joint.real_only) == (True, real_only)
 
 
+@pytest.mark.slow
 def test_a_long_queue_is_tried_where_its_pgf_is_not_zero():
     law = cp.analyze(cp.Model([queue(0.5, 1.0, switchover=cp.Deterministic(2e4))])).queue_lengths("visit_start", 0)
     assert cp.check_pgf(lambda z: np.exp(1e4 * (z[0] - 1)), law).passed
     assert not cp.check_pgf(lambda z: np.exp(1.0001e4 * (z[0] - 1)), law).passed
 
 
+@pytest.mark.slow
 def test_the_wrong_kind_of_law_is_bad_input():
     with pytest.raises(cp.ModelError, match=r"needs a law with \.lst"):
         cp.check_lst(RIGHT, lengths())
@@ -157,6 +166,7 @@ def single():
     return solved(cp.Model([queue(0.5, 1.0)])).queue_lengths()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "formula",
     [
@@ -174,6 +184,7 @@ def test_only_an_isolated_zero_over_zero_is_forgiven(formula):
     assert cp.check_pgf(formula, single().marginal(0)).status == "failed"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "formula",
     [lambda z: geometric(z[0]), lambda z: math.exp(-math.log(2 - z)), lambda z: geometric(math.exp(math.log(z)))],
@@ -182,6 +193,7 @@ def test_a_formula_for_one_queue_may_take_a_number_or_an_array(formula):
     assert cp.check_pgf(formula, single()).passed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("load", [1e-6, 0.9999])
 def test_digits_that_a_right_formula_loses_raise_no_alarm(load):
     """Pollaczek and Khinchine for M/D/1, and a queue with fixed vacations."""
@@ -198,6 +210,7 @@ def test_digits_that_a_right_formula_loses_raise_no_alarm(load):
     assert cp.check_pgf(lambda z: pgf(z) * (1 + 1e-5 * (z != 1)), law).status == "failed"
 
 
+@pytest.mark.slow
 def test_a_wait_that_is_nearly_always_zero_is_tried_at_the_scale_of_the_rest():
     load = 1e-6
     wait = cp.analyze(cp.Model([queue(load, 1.0)])).waiting_time(0)
@@ -205,12 +218,14 @@ def test_a_wait_that_is_nearly_always_zero_is_tried_at_the_scale_of_the_rest():
         assert cp.check_lst(lambda s: 1 - load + load / (1 + mean * s / (1 - load)), wait).passed == passes  # noqa: B023
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-30, 1e12])
 def test_a_law_without_a_mean_is_tried_at_its_own_scale(unit):
     wait = cp.analyze(cp.Model([queue(0.3 / unit, cp.Lomax(1.5, 0.5 * unit))])).waiting_time(0)
     assert cp.check_lst(lambda s: 0.7 + 0.3 / (1 + unit * s), wait).gap > 0.01
 
 
+@pytest.mark.slow
 def test_diagnoses_beside_special_cases():
     def independent(z):  # 0/0 on both axes
         return lengths().pgf([z[0], 1]) * lengths().pgf([1, z[1]]) * np.prod((1 - z) / (1 - z))
@@ -220,6 +235,7 @@ def test_diagnoses_beside_special_cases():
     assert check.diagnosis == "off by a constant factor of 2"
 
 
+@pytest.mark.slow
 def test_two_of_many_queues_swapped():
     """Without service times to speak of, each length at the first visit's start is Poisson."""
     rates = np.arange(1, 7) / 10

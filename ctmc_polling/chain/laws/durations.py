@@ -124,7 +124,9 @@ class Duration:
             changes = judging.sharpened(
                 stage, lambda other: _distribution(self._pick(other)[0], around)[2], nearby, 0.0, uniform
             )
-            errors = np.minimum(changes.max(axis=0) + 2 * stage.mass * values, uniform)
+            errors = np.minimum(
+                changes.max(axis=0) + 2 * stage.mass * values + controls.DURATION_FLOOR * uniform, uniform
+            )
             errors += (judging.probability_noise(stage, above[0], leverage) + 10 * reduction[0]) * rate
             errors = np.where((x >= 0) & (x < math.inf), errors + STEP_ROUNDING * values, 0.0)
             return Trial(with_error(values, errors, least=0.0))
@@ -162,7 +164,9 @@ class Duration:
             sides = found if other is stage else _distribution(self._pick(other)[0], x)
             return np.where(below < above, sides[0], sides[1])
 
-        errors = judging.sharpened(stage, value_of, smaller, stage.mass * below, leverage * stage.mass)
+        uniform = leverage * stage.mass
+        floor = stage.mass * below + controls.DURATION_FLOOR * uniform * np.minimum(4 * below, 1)
+        errors = judging.sharpened(stage, value_of, smaller, floor, uniform)
         errors = errors + judging.probability_noise(stage, smaller, leverage) + STEP_ROUNDING * smaller + reduction
         return found, np.where((x >= 0) & (x < math.inf), np.minimum(errors, 1), 0.0)
 

@@ -14,6 +14,7 @@ from ctmc_polling.results.questions import is_frugal
 
 AnyStage = TypeVar("AnyStage", bound=Stage, covariant=True)
 LEAST_PROGRESS = 1.5  # by which a larger chain must bring an error nearer to its target, or rounding rules it
+NOISE_SHORTFALL = 10  # the iteration has a floor, which leaves a tail near 1e-15 with two digits in place of three
 TIGHTEST_TOL = 1e-10  # rounding may pass the targets of a smaller tol, and is no reason to refuse
 
 
@@ -68,7 +69,7 @@ class Growing(Ladder[Stationary]):
                 raise type(refusal)(f"{_so_far(trial)} and {refusal}") from None
             if earlier.shortfall < min(LEAST_PROGRESS * trial.shortfall, controls.BLIND_STEP):
                 break
-        if strict and trial.shortfall > max(TIGHTEST_TOL / self.tol, 1):
+        if strict and trial.shortfall > max(TIGHTEST_TOL / self.tol, NOISE_SHORTFALL):
             raise ConvergenceError(f"{_so_far(trial)} and a larger one does not improve on that.")
         return trial.figure
 
