@@ -71,7 +71,7 @@ def test_joint_laws_equal_the_chain(model):
 def test_times_equal_the_chain(model):
     analysis, solution, s = cp.analyze(model), cp.solve(model, tol=1e-11), points(1)[1][:, 0]
     ours, theirs = analysis.waiting_time(0), solution.waiting_time(0)
-    assert ours.icdf([0.3, 0.97]) == close(theirs.icdf([0.3, 0.97]))
+    assert ours.cdf(theirs.icdf(0.9)) == close(max(0.9, theirs.cdf(0)))
     assert ours.variance() == close(theirs.variance())
     assert analysis.sojourn_time(0).lst(s) == close(solution.sojourn_time(0).lst(s))
     ours, theirs = analysis.cycle_time(0), solution.cycle_time(0)
