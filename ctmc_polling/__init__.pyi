@@ -4,7 +4,6 @@ from . import transforms as transforms
 from .chain.build.region import Truncation as Truncation
 from .chain.explicit import build_chain as build_chain
 from .chain.solution import Solution as Solution
-from .chain.solution import load_solution as load_solution
 from .chain.transient import transient as transient
 from .errors import ConvergenceError as ConvergenceError
 from .errors import ModelError as ModelError
@@ -62,6 +61,7 @@ from .results.estimate import Estimate as Estimate
 from .results.result import Result as Result
 from .simulation.result import Simulation as Simulation
 from .simulation.simulate import simulate as simulate
+from .solving import load_solution as load_solution
 from .solving import solve as solve
 from .sweeps.sweeping import sweep as sweep
 from .transforms.analysis import Analysis as Analysis

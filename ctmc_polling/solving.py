@@ -1,20 +1,22 @@
-"""`solve`, apart from the numerics, so that a refusal does not wait for them to load."""
+"""`solve` and `load_solution`, which choose between the sparse chain and the tensor train."""
 
+import math
 from typing import TYPE_CHECKING
 
 from ctmc_polling.chain.build.region import Region, Truncation
-from ctmc_polling.chain.build.sizing import require_fit
-from ctmc_polling.chain.build.state_space import StateSpace
-from ctmc_polling.chain.build.tables import tabulate
-from ctmc_polling.chain.truncation.search import Search, refuse_a_crowd
-from ctmc_polling.dynamics.server import compose
-from ctmc_polling.model.scope import require_customers
-from ctmc_polling.model.stability import check_stability
+from ctmc_polling.chain.entry import predicted_seconds, solve_chain
+from ctmc_polling.errors import ConvergenceError, ModelError, TooLargeError, UnsupportedError
+from ctmc_polling.model import scope
+from ctmc_polling.model.stability import Balance, check_stability
 from ctmc_polling.model.system import Model
-from ctmc_polling.runtime import memory_budget, memory_limit, validation
+from ctmc_polling.runtime import memory_budget, memory_limit, progress, validation
+from ctmc_polling.runtime.files import FilePath
 
 if TYPE_CHECKING:
     from ctmc_polling.chain.solution import Solution
+
+SOLVERS = {"sparse": scope.SPARSE_CHAIN, "tensor": scope.TENSOR_TRAIN}
+QUICK_SECONDS = 0.2  # no train is found sooner, so a chain that is needs no comparison
 
 
 def solve(
@@ -22,29 +24,83 @@ def solve(
     tol: float = 1e-6,
     truncation: Truncation | None = None,
     max_memory: float | str | None = None,
+    *,
+    solver: str | None = None,
 ) -> "Solution":
     """The stationary law of a model, from a truncated Markov chain.
 
-    `tol` limits the total-variation error of the joint law of the queue lengths and the relative error
-    of each mean. With `truncation`, it limits only the iteration, and `.error` reports the rest.
-    `max_memory` is in bytes, or text such as "2 GB".
+    `tol` limits the relative error of each mean, and the total-variation error of the queue lengths' law: the joint
+    one in a sparse chain, and each marginal in a tensor train. With `truncation`, it limits only the iteration,
+    and `.error` reports the rest. `max_memory` is in bytes, or text such as "2 GB".
+    `solver` is "sparse" or "tensor". By default it is the one that is predicted to be faster.
     """
-    require_customers(model)
+    scope.require_customers(model)
     tol = validation.tolerance(tol)
     memory = memory_limit(max_memory)
+    forced = solver_named(solver)
     by_hand = None if truncation is None else Region.of(model, truncation)
     balance = check_stability(model)
-    if by_hand is None:
-        refuse_a_crowd(model, balance, memory)
-    tables = tabulate(compose(model))
+    scope.require("solve", model, forced and SOLVERS[forced])
+    first, *others = [forced] if forced else _by_cost(model, balance, tol, by_hand, memory)
+    try:
+        return _solved_by(first, model, tol, by_hand, memory, forced is not None)
+    except (TooLargeError, ConvergenceError, UnsupportedError) as refusal:
+        if not others:
+            raise
+        progress.info("the %s solver has refused; trying the other", first)
+        earlier = refusal.with_traceback(None)  # which would hold its arrays
+    try:
+        return _solved_by(others[0], model, tol, by_hand, memory, False)
+    except (TooLargeError, ConvergenceError, UnsupportedError) as refusal:
+        ending = scope.advice(model, ["analyze", "simulate"])
+        raise type(earlier)(
+            f"{str(earlier).removesuffix(ending).strip()} The {others[0]} solver has refused too: "
+            f"{str(refusal).removesuffix(ending).strip()} {ending}"
+        ) from None
+
+
+def solver_named(solver: object) -> str | None:
+    if solver is None or (isinstance(solver, str) and solver in SOLVERS):
+        return solver
+    raise ModelError(f"unknown solver {validation.shown(solver)}. {validation.suggestion(solver, list(SOLVERS))}")
+
+
+def _by_cost(model: Model, balance: Balance, tol: float, by_hand: Region | None, memory: int) -> list[str]:
+    """The solvers that are worth a try, the faster first. A truncation by hand asks for a chain, if there is one."""
+    able = [name for name, allowed in SOLVERS.items() if allowed.takes(model)]
+    if len(able) == 1 or by_hand is not None:
+        return able[:1]
+    sparse = predicted_seconds(model, balance, tol, memory)
+    if sparse < QUICK_SECONDS:
+        return able
+    from ctmc_polling.tensor.search.costs import predicted_cost
+
+    tensor = predicted_cost(model, balance, tol).seconds
+    if sparse == math.inf:
+        return able[::-1] if len(model.queues) > 2 else able
+    return able if sparse <= tensor else able[::-1]
+
+
+def _solved_by(
+    solver: str, model: Model, tol: float, by_hand: Region | None, memory: int, is_forced: bool
+) -> "Solution":
+    if solver == "sparse":
+        return solve_chain(model, tol, by_hand, memory)
+    from ctmc_polling.tensor.entry import solve_train
+
     with memory_budget(memory):
-        if by_hand is None:
-            solved = Search(tables, tol, memory).run()
-        else:
-            require_fit(tables, by_hand, memory)
-            from ctmc_polling.chain.truncation.solved import Solved
+        return solve_train(model, tol, by_hand, may_use_chain=not is_forced)
 
-            solved = Solved.of(StateSpace(tables, by_hand), tol)
-        from ctmc_polling.chain.solution import Solution
 
-        return Solution(solved, tol if by_hand is None else None)
+def load_solution(path: FilePath, max_memory: float | str | None = None) -> "Solution":
+    """Read what `solution.save` wrote. The chain or the sites are built anew, and the law is checked against them."""
+    from ctmc_polling.chain.io import saving
+    from ctmc_polling.chain.solution import SparseSolution
+
+    memory = memory_limit(max_memory)
+    with memory_budget(memory), saving.opened(path) as (archive, header, model):
+        if "train" not in header:
+            return SparseSolution(*saving.contents(archive, header, model, memory))
+        from ctmc_polling.tensor.solution import loaded
+
+        return loaded(archive, header, model)

@@ -1,5 +1,7 @@
 """Derivatives of the mean lengths and waits: dE f/dθ = π (dQ/dθ) D f, with one solve for D f per measure."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import norm
@@ -44,17 +46,22 @@ def sensitivity_table(chain: StateSpace, solver: StationarySolver, error: Error)
     # A truncation error falls like (a ratio of rates) ** cap, so differentiating multiplies it by the cap.
     relative = 2 * (chain.region.caps.sum() + 1) * error.estimate + 10 * tol + STEP_ERROR
     differences = Differences(chain)
-    values, errors = np.full((2, len(listed), *means.shape), np.nan)
+
+    def slope(index: int) -> Slope:
+        value, own_error = slopes[index] or differences.slope(listed[index])
+        return Slope(value, own_error + relative * (means / natural_scale(model, listed[index]) + abs(value)))
+
+    return derivative_table(model, listed, slope, error)
+
+
+def derivative_table(model: Model, listed: list[Parameter], slope: Callable[[int], Slope], error: Error) -> Table:
+    values, errors = np.full((2, len(listed), 2, len(model.queues)), np.nan)
     notes = ["that is the solution's; each derivative has its own"]
-    for row, (parameter, slope) in enumerate(zip(listed, slopes, strict=True)):
+    for row, parameter in enumerate(listed):
         try:
-            slope = slope or differences.slope(parameter)
+            values[row], errors[row] = slope(row)
         except NoDerivativeError as reason:
             notes.append(f"none by {parameter.name}, since {reason}")
-            continue
-        values[row] = slope.value
-        errors[row] = slope.error + relative * (means / natural_scale(model, parameter) + abs(slope.value))
-
     labels = {
         "parameter": [parameter.name for parameter in listed for _ in model.names],
         "queue": list(model.names) * len(listed),

@@ -1,8 +1,10 @@
 """A solved chain, and the questions that it answers."""
 
+import abc
 import dataclasses
 import functools
 import operator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,43 +19,76 @@ from ctmc_polling.chain.laws.summary import server_shares, summary_columns
 from ctmc_polling.chain.peaks import sensitivity_peak
 from ctmc_polling.chain.sensitivity import sensitivity_table
 from ctmc_polling.chain.truncation.solved import Solved
+from ctmc_polling.markov.stationary_solver import Report
 from ctmc_polling.model.system import Model
+from ctmc_polling.results.estimate import Figure
 from ctmc_polling.results.questions import question
 from ctmc_polling.results.result import Epoch, Result
 from ctmc_polling.results.tables import Error, Table
-from ctmc_polling.runtime import Budget, current_budget, memory_budget, memory_limit
+from ctmc_polling.runtime import Budget, current_budget, memory_budget
 from ctmc_polling.runtime.files import FilePath
 
 ADVICE = "Raise max_memory, ask for less, or use simulate. With error=True a law gives what is known, with its error."
 
 
 class Solution(Result[Model]):
-    """The stationary law `pi` of a truncated `chain`. `solver` tells how it was found.
+    """What `solve` has found. `solver` tells how.
 
-    A question that this chain cannot answer gets a larger one, unless the truncation was given by hand.
+    A question that its chain or its train cannot answer gets a larger one, unless the truncation was given by hand.
     `pi`, `chain` and `error` stay those of the first.
     """
 
     method = "solve"
+    solver: Report
+
+    @property
+    @abc.abstractmethod
+    def pi(self) -> np.ndarray:
+        """The probability of each state of `chain`."""
+
+    @property
+    @abc.abstractmethod
+    def chain(self) -> Chain:
+        """The truncated chain. After a tensor train it is built and solved on demand, where it fits."""
+
+    @abc.abstractmethod
+    def server_time(self) -> Table:
+        """The shares of time that the server spends serving each queue, idle at it, and switching from it."""
+
+    @abc.abstractmethod
+    def sensitivity(self) -> Table:
+        """The derivative of each mean length and mean wait by each continuous parameter, with its error.
+
+        At an end of its range it is one-sided. One that cannot be found is NaN, and the note says why.
+        """
+
+    @abc.abstractmethod
+    def save(self, path: FilePath) -> None:
+        """Write the model, its law and its error to an .npz file, for `load_solution`."""
+
+
+class SparseSolution(Solution):
+    """The stationary vector of a truncated chain."""
 
     def __init__(self, solved: Solved, tol: float | None = None) -> None:
         self.model = solved.space.model
         self.solver = solved.report
         self._solved = solved
         self._tol = tol
+        self._chain: Chain | None = None
         self._ladder = Growing(Stationary(solved), tol)
         self.budget = Budget(current_budget().limit, ADVICE, self._ladder.release)
         self.budget.charge(self._ladder)
 
     @property
     def pi(self) -> np.ndarray:
-        """The probability of each state of `chain`."""
         return self._solved.pi
 
-    @functools.cached_property
+    @property
     def chain(self) -> Chain:
-        """The truncated chain."""
-        return Chain(self._solved.space, self.budget)
+        if self._chain is None:
+            self._chain = Chain(self._solved.space, self.budget)
+        return self._chain
 
     @property
     @question
@@ -75,28 +110,17 @@ class Solution(Result[Model]):
 
     @question
     def server_time(self) -> Table:
-        """The shares of time that the server spends serving each queue, idle at it, and switching from it."""
-        stage = self._ladder.first
-        steps = {"serving": "serve", "idle": "wait", "switching": "switch"}
-        columns = {name: server_shares(stage, step) for name, step in steps.items()}
-        parked = float(server_shares(stage, "parked").sum())
-        return Table(
-            "queues", {"name": self.model.names}, columns, self.error, {"parked": parked}, f"parked {parked:.6g}"
-        )
+        shares_of = functools.partial(server_shares, self._ladder.first)
+        return server_table(self, shares_of, float(shares_of("parked").sum()))
 
     @question
     def sensitivity(self) -> Table:
-        """The derivative of each mean length and mean wait by each continuous parameter, with its error.
-
-        At an end of its range it is one-sided. One that cannot be found is NaN, and the note says why.
-        """
         error = self.error
         solver = self._solved.solver("the sensitivity", sensitivity_peak(self._solved.space))
         return sensitivity_table(self._solved.space, solver, error)
 
     @question
     def save(self, path: FilePath) -> None:
-        """Write the model, the truncation, the vector and its error to an .npz file, for `load_solution`."""
         saving.write(path, self._solved, self._tol)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -117,13 +141,13 @@ class Solution(Result[Model]):
         return Duration(self._ladder, operator.methodcaller("cycle_time", queue))
 
 
-def load_solution(path: FilePath, max_memory: float | str | None = None) -> Solution:
-    """Read what `solution.save` wrote. The chain is built anew, and the vector is checked against it."""
-    memory = memory_limit(max_memory)
-    with memory_budget(memory):
-        return Solution(*saving.read(path, memory))
+def server_table(solution: Solution, shares_of: Callable[[str], Figure], parked: float) -> Table:
+    steps = {"serving": "serve", "idle": "wait", "switching": "switch"}
+    columns = {name: shares_of(step) for name, step in steps.items()}
+    labels = {"name": solution.model.names}
+    return Table("queues", labels, columns, solution.error, {"parked": parked}, f"parked {parked:.6g}")
 
 
 def _rebuilt(solved: Solved, tol: float | None, max_memory: float) -> Solution:
     with memory_budget(max_memory):
-        return Solution(solved, tol)
+        return SparseSolution(solved, tol)

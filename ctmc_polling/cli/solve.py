@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import sys
 
 import ctmc_polling as cp
 from ctmc_polling.cli.options import add_model_options, model_arguments
@@ -12,6 +13,7 @@ NAME = "solve"
 
 def add_options(options: argparse.ArgumentParser) -> None:
     add_model_options(options)
+    options.add_argument("--solver", help="sparse or tensor (default: the one that is predicted to be faster)")
     options.add_argument(
         "--top", type=int, default=10, metavar="N", help="list the N most likely joint lengths (default 10)"
     )
@@ -20,16 +22,20 @@ def add_options(options: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> str:
-    from ctmc_polling.results.tables import aligned
+    from ctmc_polling.results.tables import aligned, printable
     from ctmc_polling.runtime import validation
 
     count = validation.whole("--top", arguments.top, 0)
-    solution = cp.solve(*model_arguments(arguments))
+    solution = cp.solve(*model_arguments(arguments), solver=arguments.solver)
     if arguments.save is not None:
         solution.save(arguments.save)
     text = report(solution, arguments)
     summary = solution.summary()
-    likely = solution.queue_lengths().most_likely(count) if count else []
+    try:
+        likely = solution.queue_lengths().most_likely(count) if count else []
+    except cp.TooLargeError as reason:
+        print(f"ctmc-polling: the joint lengths are left out: {printable(str(reason))}", file=sys.stderr)
+        likely = []
     if arguments.json:
         joint = [
             {"lengths": lengths, "probability": probability, "probability_error": probability.error}

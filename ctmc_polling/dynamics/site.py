@@ -38,7 +38,7 @@ class Site:
         self.service = phases(queue.service)
         self.has_forgotten = False
         self._remembers = remembers
-        self._phases = phases
+        self.phases = phases
         self._arrival_matrices = functools.cache(queue.arrival_process.matrices)
 
     def events(self, state: LocalState) -> Iterator[Event]:
@@ -90,7 +90,7 @@ class Site:
             if edge.timer is None:
                 yield Event(self._entering(state, edge.target), edge.chance, guard=edge.test, update=edge.update)
                 continue
-            for phase, chance in nonzero(self._phases(edge.timer).initial):
+            for phase, chance in nonzero(self.phases(edge.timer).initial):
                 yield Event(self._entering(state._replace(timer=(edge.timer, phase)), edge.target), chance)
 
     def _service_start(self, state: LocalState) -> Iterator[Event]:
@@ -112,7 +112,7 @@ class Site:
         if state.timer is None:
             return
         law, now = state.timer
-        timer = self._phases(law)
+        timer = self.phases(law)
         for phase, rate in nonzero(timer.moves[now]):
             yield Event(state._replace(timer=(law, phase)), rate, EventKind.SERVER)
         rung = self.program.nodes[state.node].after("timer") or AWAY
@@ -125,12 +125,12 @@ class Site:
         if self.queue.switchover is None:
             yield Event(state._replace(step="route"))
             return
-        for phase, chance in nonzero(self._phases(self.queue.switchover).initial):
+        for phase, chance in nonzero(self.phases(self.queue.switchover).initial):
             yield Event(state._replace(step="switch", node=phase), chance)
 
     def _switch(self, state: LocalState) -> Iterator[Event]:
         assert self.queue.switchover is not None
-        switchover = self._phases(self.queue.switchover)
+        switchover = self.phases(self.queue.switchover)
         for phase, rate in nonzero(switchover.moves[state.node]):
             yield Event(state._replace(node=phase), rate, EventKind.SERVER)
         yield Event(state._replace(step="route", node=0), switchover.exits[state.node], EventKind.SERVER)

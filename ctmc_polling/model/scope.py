@@ -10,7 +10,8 @@ from ctmc_polling.errors import ModelError, UnsupportedError
 from ctmc_polling.model import disciplines as d
 from ctmc_polling.model import distributions as laws
 from ctmc_polling.model.arrivals import ByPosition, Map
-from ctmc_polling.model.automata.definition import Automaton, Discipline
+from ctmc_polling.model.automata.definition import Automaton, Discipline, program_of
+from ctmc_polling.model.automata.invariants import notices_other_arrivals
 from ctmc_polling.model.automata.modes import Decide, Move, Serve, Wait
 from ctmc_polling.model.features import Feature, Trait, Use, features, is_memoryless, order_is_blind
 from ctmc_polling.model.levy import processes
@@ -21,6 +22,8 @@ from ctmc_polling.model.system import Model, Queue
 from ctmc_polling.runtime import validation
 
 METHODS = ("solve", "analyze", "simulate")
+
+LEAST_SHAPE = 4  # of a Lomax law in a train: the variance of a length needs a third moment, and its error a fourth
 
 Features = set[Hashable]  # each a Feature
 
@@ -54,6 +57,9 @@ class Scope(NamedTuple):
     reason: Callable[[Use], str] = lambda use: ""
     assumptions: Callable[[Model], Iterator[str]] = lambda model: iter(())
 
+    def takes(self, model: Model | LevyModel) -> bool:
+        return not any(self.obstacles(model))
+
     def obstacles(self, model: Model | LevyModel) -> Iterator[str]:
         for use in features(model):
             if use.feature not in self.supported:
@@ -64,9 +70,7 @@ class Scope(NamedTuple):
 
 def methods_for(model: Model | LevyModel) -> list[str]:
     """The methods that take this model."""
-    return [
-        method for method in METHODS if any(not any(scope.obstacles(seen)) for scope, seen in _tries(method, model))
-    ]
+    return [method for method in METHODS if any(scope.takes(seen) for scope, seen in _tries(method, model))]
 
 
 def advice(model: Model | LevyModel, among: Sequence[str] = METHODS) -> str:
@@ -83,7 +87,7 @@ def advice(model: Model | LevyModel, among: Sequence[str] = METHODS) -> str:
 def require(method: str, model: Model | LevyModel, only: Scope | None = None) -> None:
     """Refuse a model that `method` does not take, or that is outside `only` that one of its scopes."""
     tries = [(scope, seen) for scope, seen in _tries(method, model) if only in (None, scope)]
-    if all(any(scope.obstacles(seen)) for scope, seen in tries):
+    if not any(scope.takes(seen) for scope, seen in tries):
         scope, seen = tries[-1]
         refuse(scope.obstacles(seen), model)
 
@@ -160,6 +164,26 @@ def _residing_assumptions(model: Model) -> Iterator[str]:
         yield "the formulas of Saxena et al. assume an exponential residing time at every queue."
 
 
+def _locality(model: Model) -> Iterator[str]:
+    """A site of the train knows its own queue and nothing else."""
+    for queue in model.queues:
+        program = program_of(queue.discipline)
+        if program.watched:
+            yield f"the discipline of queue {queue.name!r} reads a length by its queue's name. {_NOT_LOCAL}"
+        if len(model.queues) > 1 and notices_other_arrivals(program):
+            yield f"the discipline of queue {queue.name!r} changes course at an arrival to any queue. {_NOT_LOCAL}"
+    for law in model.laws():
+        if isinstance(law, laws.Lomax) and law.shape <= LEAST_SHAPE:
+            yield (
+                f"a Lomax law has the shape {law.shape:g}, and so too few moments for the tensor train, which needs "
+                f"a shape above {LEAST_SHAPE}."
+            )
+
+
+def _why_no_train(use: Use) -> str:
+    return _why_no_chain(use) if use.feature == Trait.SIZE_BASED_ORDER else _NOT_LOCAL
+
+
 def _why_no_chain(use: Use) -> str:
     if isinstance(use.value, laws.Law):
         return f"It has no finite Markov chain, unless it is approximated by {use.value.fit()}."
@@ -168,6 +192,7 @@ def _why_no_chain(use: Use) -> str:
     return ""
 
 
+_NOT_LOCAL = "That ties distant queues together, which only the sparse chain can do, and only with phase-type times."
 _NOT_BRANCHING = (
     "It lacks the branching property (Resing, Property 1). The transforms assume that all queues have it, "
     "or that all reside."
@@ -188,6 +213,12 @@ def _why_no_transform(use: Use) -> str:
 _TRANSFORMED = CUSTOMERS | ANY_LAW | {Trait.SIZE_BASED_ORDER, "arrivals", "route"}
 
 SPARSE_CHAIN = Scope("the sparse chain", MARKOVIAN | PHASE_TYPE, _why_no_chain)
+TENSOR_TRAIN = Scope(
+    "the tensor train",
+    MARKOVIAN - {d.GloballyGated, "at_cycle_start", ByPosition, Random} | ANY_LAW,
+    _why_no_train,
+    _locality,
+)
 BRANCHING_PROCESS = Scope(
     "the transform method",
     _TRANSFORMED | BRANCHING | {d.Bernoulli, ByPosition, Table},
@@ -210,7 +241,9 @@ SIMULATOR = Scope(
 def _tries(method: str, model: Model | LevyModel) -> list[tuple[Scope, Model | LevyModel]]:
     """The scopes of a method, each with the model as it sees it. The last one words a refusal."""
     if method == "solve":
-        return [(SPARSE_CHAIN, model)]
+        is_general = any(use.feature in ANY_LAW - PHASE_TYPE for use in features(model))
+        solvers = [(TENSOR_TRAIN, model), (SPARSE_CHAIN, model)]
+        return solvers[::-1] if is_general else solvers
     if method == "simulate":
         return [(SIMULATOR, model)]
     if isinstance(model, LevyModel):

@@ -30,7 +30,10 @@ def perturb(
     check_stability(model)
     share = memory / MEMORY_PER_SOLVE
     try:
-        chain = solve(model, tol, None, share).chain if truncation is None else build_chain(model, truncation, share)
+        if truncation is None:
+            chain = solve(model, tol, None, share, solver="sparse").chain
+        else:
+            chain = build_chain(model, truncation, share)
     except TooLargeError as error:
         raise TooLargeError(
             f"an expansion leaves the chain 1/{MEMORY_PER_SOLVE:g} of max_memory, and {error}"

@@ -15,7 +15,7 @@ from ctmc_polling.chain.build.tables import tabulate
 from ctmc_polling.chain.explicit import Chain
 from ctmc_polling.chain.laws.masses import Lengths
 from ctmc_polling.chain.laws.stages import longest_lengths
-from ctmc_polling.chain.solution import Solution
+from ctmc_polling.chain.solution import Solution, SparseSolution
 from ctmc_polling.chain.truncation import accuracy
 from ctmc_polling.chain.truncation.solved import Solved
 from ctmc_polling.dynamics.events import EventKind
@@ -90,7 +90,7 @@ class PollingExpansion(Expansion):
             with memory_budget(self._memory):
                 pi, gap = self._resolvent(eps, direct.pi, weights, min(self._tol, 1e-8) / 2)
                 report = Report("resolvent", 0, gap + direct.report.error)
-                self._latest = {eps: Solution(Solved(chain, pi, report, direct))}
+                self._latest = {eps: SparseSolution(Solved(chain, pi, report, direct))}
         return self._latest[eps]
 
     def mean_length(self, queue: int | str, order: int = 10) -> Series:

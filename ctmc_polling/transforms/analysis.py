@@ -1,6 +1,5 @@
 """What every analysis by transforms answers."""
 
-import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -18,7 +17,7 @@ from ctmc_polling.runtime import Budget, validation
 from ctmc_polling.transforms.calculus.curves import Bernstein
 from ctmc_polling.transforms.calculus.times import Exponent, Time
 from ctmc_polling.transforms.durations import Duration
-from ctmc_polling.transforms.inversion.laplace import Singularities
+from ctmc_polling.transforms.inversion.laplace import singularities_of
 from ctmc_polling.transforms.joint_sources import JointCounts, JointWork
 from ctmc_polling.transforms.sources import Setting
 
@@ -35,14 +34,7 @@ def setting_for(
     curves = list(curves)
     times = [curve.jump if isinstance(curve, Exponent) else curve for curve in curves]
     laws = [time for time in times if isinstance(time, Time)]
-    variances = {(time.mean, max(time.second - time.mean**2, 0.0)) for time in laws}
-    singularities = Singularities(
-        sorted(
-            {corner * factor for factor in multiples for time in laws for corner in time.corners} - {0}, reverse=True
-        ),
-        sorted((mean, variance) for mean, variance in variances if variance < 0.05 * mean**2),
-        min((time.finest for time in laws), default=math.inf),
-    )
+    singularities = singularities_of(laws, multiples)
     error = max(tol / 1e4, 2e-11, 1e-14 / gap, *(min(1e7 * curve.noise, tol) for curve in curves))
     if error > tol:
         raise ConvergenceError(

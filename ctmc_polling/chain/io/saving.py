@@ -1,7 +1,9 @@
 """Solutions in .npz files, without pickle. docs/results.md gives the format."""
 
+import contextlib
 import dataclasses
 import json
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -22,10 +24,12 @@ from ctmc_polling.model.io.decoding import LARGEST_FILE
 from ctmc_polling.model.io.schema import model_from_dict
 from ctmc_polling.model.regimes import has_one_regime
 from ctmc_polling.model.scope import require_customers
+from ctmc_polling.model.system import Model
 from ctmc_polling.runtime import current_budget, progress, require_memory, validation
 from ctmc_polling.runtime.files import FilePath, checked_path, replacing
 
-FORMAT, FORMAT_VERSION = "ctmc_polling solution", 1
+FORMAT = "ctmc_polling solution"
+CHAIN_VERSION, TRAIN_VERSION = 1, 2  # a file has the first version that can hold it
 CHECK_TOL = 1e-10  # of a solve that checks a saved vector; every method reaches it
 PIECE_BYTES = 2**24  # what NumPy writes at a time
 COPIES_OF_A_PIECE = 5  # from a measurement: the piece, its bytes, and the growing buffers of zlib
@@ -36,7 +40,7 @@ def write(path: FilePath, solved: Solved, tol: float | None) -> None:
     space = solved.space
     header = {
         "format": FORMAT,
-        "version": FORMAT_VERSION,
+        "version": CHAIN_VERSION,
         "model": space.model.to_dict(),
         "truncation": dataclasses.asdict(space.region.as_truncation()),
         "solver": solved.report._asdict(),
@@ -46,14 +50,19 @@ def write(path: FilePath, solved: Solved, tol: float | None) -> None:
         "missing_mass": solved.cut_error.mass,
         "contributions": solved.cut_error.contributions.tolist(),
     }
+    write_archive(path, header, np.savez_compressed, pi=solved.pi, queue_lengths=space.lengths)
+
+
+def write_archive(path: FilePath, header: dict[str, Any], save: Callable[..., None], **arrays: np.ndarray) -> None:
     text = np.frombuffer(json.dumps(header, allow_nan=False).encode(), np.uint8)
-    largest = max(solved.pi.nbytes, space.lengths.nbytes)
-    require_memory(COPIES_OF_A_PIECE * min(largest, PIECE_BYTES), "saving")
+    require_memory(COPIES_OF_A_PIECE * min(max(array.nbytes for array in arrays.values()), PIECE_BYTES), "saving")
     with replacing(path) as stream:
-        np.savez_compressed(stream, header=text, pi=solved.pi, queue_lengths=space.lengths)
+        save(stream, header=text, **arrays)
 
 
-def read(path: FilePath, memory: int) -> tuple[Solved, float | None]:
+@contextlib.contextmanager
+def opened(path: FilePath) -> Iterator[tuple[NpzFile, dict[str, Any], Model]]:
+    """The archive, its header and its model. Whatever fails in the block is taken for damage."""
     file = checked_path(path)
     with validation.within(str(file)):
         try:
@@ -62,39 +71,43 @@ def read(path: FilePath, memory: int) -> tuple[Solved, float | None]:
             raise ModelError(f"cannot read the file: {error.strerror}.") from None
         try:
             with stream, current_budget().in_force(), NpzFile(stream, allow_pickle=False) as archive:
-                return _contents(archive, memory)
+                yield archive, *_header(archive)
         except PollingError:
             raise
         except Exception as error:  # zipfile, zlib, numpy and json each have their own
             raise ModelError("this is not a saved solution, or it is cut short or damaged.") from error
 
 
-def _member(archive: NpzFile, name: str, most_bytes: int) -> np.ndarray:
+def member(archive: NpzFile, name: str, most_bytes: int) -> np.ndarray:
     assert archive.zip is not None
     if archive.zip.getinfo(f"{name}.npy").file_size > most_bytes + 4096:
         raise ModelError(f"its {name} is larger than it can be, so the file is damaged.")
     return archive[name]
 
 
-def _contents(archive: NpzFile, memory: int) -> tuple[Solved, float | None]:
-    header = json.loads(_member(archive, "header", 4 * LARGEST_FILE).tobytes())
+def _header(archive: NpzFile) -> tuple[dict[str, Any], Model]:
+    header = json.loads(member(archive, "header", 4 * LARGEST_FILE).tobytes())
     if header["format"] != FORMAT:
         raise ValueError(header["format"])
-    if (version := validation.whole("version", header["version"], 1)) > FORMAT_VERSION:
+    if (version := validation.whole("version", header["version"], 1)) > TRAIN_VERSION:
         raise ModelError(
-            f"the solution has format version {version}, but this release reads up to {FORMAT_VERSION}. "
+            f"the solution has format version {version}, but this release reads up to {TRAIN_VERSION}. "
             "Upgrade ctmc_polling."
         )
     model: Any = model_from_dict(header["model"])
     require_customers(model)
+    return header, model
+
+
+def contents(archive: NpzFile, header: dict[str, Any], model: Model, memory: int) -> tuple[Solved, float | None]:
     tables = tabulate(compose(model))
     region = Region.of(model, Truncation(**header["truncation"]))
     require_fit(tables, region, memory)
     chain = StateSpace(tables, region)
     solver = header["solver"]
     report = Report(str(solver["method"]), int(solver["iterations"]), _error(solver["error"]))
-    pi = _member(archive, "pi", 8 * chain.states).astype(float, casting="equiv")
-    is_same = np.array_equal(_member(archive, "queue_lengths", 8 * chain.lengths.size), chain.lengths)
+    pi = member(archive, "pi", 8 * chain.states).astype(float, casting="equiv")
+    is_same = np.array_equal(member(archive, "queue_lengths", 8 * chain.lengths.size), chain.lengths)
     if not (is_same and pi.shape == (chain.states,) and _is_stationary(pi, generator_of(chain), report.error)):
         raise ModelError("its probabilities do not belong to its model, so the file has been changed.")
     size = _error(header["error"]["truncation"])

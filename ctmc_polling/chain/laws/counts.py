@@ -35,6 +35,39 @@ def extrapolated(masses: np.ndarray, n: np.ndarray, is_tail: bool) -> np.ndarray
     return np.maximum(at_least * (1 if is_tail else -math.expm1(-slope)), LEAST_POSITIVE)
 
 
+def largest_held(values: np.ndarray, errors: np.ndarray, tol: float) -> Trial:
+    """Only the largest probability is held to a target, since an array of them reaches as far as it likes."""
+    figure = with_error(values, errors, least=0.0, most=1.0)
+    if not values.size:
+        return Trial(figure)
+    largest = np.argmax(values + errors)
+    return Trial(figure, targets.tail_shortfall(values.flat[largest], errors.flat[largest], tol))
+
+
+def count_quantiles(law: Marginal, errors: np.ndarray, levels: Levels) -> Trial:
+    """`errors` are those of the law's distribution at each of its counts."""
+    below, above = (side.ravel() for side in levels)
+    at_most = law.cdf(law.counts)
+    beyond = law.ccdf(law.counts)
+    possible = np.flatnonzero(law.masses)
+    largest = law.limit if law.limit >= len(law.masses) else float(possible[-1])
+
+    def first_count(slack: np.ndarray) -> np.ndarray:
+        by_cdf = np.searchsorted(np.maximum.accumulate(at_most + slack), below)
+        by_tail = np.searchsorted(np.maximum.accumulate(slack - beyond), -above)
+        found = np.where(below < 0.5, by_cdf, by_tail).clip(min=possible[0])
+        return np.where((found < len(errors)) & (above > 0), found, largest)
+
+    values = first_count(0 * errors)
+    low = first_count(errors)
+    high = first_count(-errors)
+    is_open = low < high
+    allowed = targets.STEP_ERROR * np.minimum(below, above)[is_open]
+    shortfall = targets.shortfall(errors[low[is_open].astype(int)], allowed)
+    values, low, high = np.reshape([values, low, high], (3, *levels.below.shape))
+    return Trial(between(values, low, high), shortfall)
+
+
 class _Counts:
     def __init__(self, ladder: Ladder[Stage], epoch: Epoch) -> None:
         self._ladder = ladder
@@ -48,14 +81,6 @@ class _Counts:
 
     def _leverage(self, stage: Stage) -> float:
         return stage.lengths(self._epoch).leverage
-
-    def _pmf_trial(self, values: np.ndarray, errors: np.ndarray) -> Trial:
-        """Only the largest probability is held to a target, since an array of them reaches as far as it likes."""
-        figure = with_error(values, errors, least=0.0, most=1.0)
-        if not values.size:
-            return Trial(figure)
-        largest = np.argmax(values + errors)
-        return Trial(figure, targets.tail_shortfall(values.flat[largest], errors.flat[largest], self._ladder.tol))
 
 
 class Count(_Counts):
@@ -113,7 +138,7 @@ class Count(_Counts):
             errors = np.where((shares < controls.SETTLED_SHARE) & ~is_on_edge, errors, uniform)
             errors = errors + self._noise(stage, values, n - 1) + LEAST_POSITIVE
             is_possible = (n == np.floor(n)) & (n >= 0) & (n <= law.limit) & np.isfinite(n)
-            return self._pmf_trial(values, np.where(is_possible, np.minimum(errors, 1), 0.0))
+            return largest_held(values, np.where(is_possible, np.minimum(errors, 1), 0.0), self._ladder.tol)
 
         return self._ladder.figure(ask, False)
 
@@ -139,28 +164,9 @@ class Count(_Counts):
         return self._ladder.figure(ask, strict)
 
     def quantile(self, levels: Levels, strict: bool) -> Figure:
-        below, above = (side.ravel() for side in levels)
-
         def ask(stage: Stage) -> Trial:
             law = self._law(stage)
-            errors = self._tail_errors(stage, law.counts)
-            at_most = law.cdf(law.counts)
-            beyond = law.ccdf(law.counts)
-
-            def first_count(slack: np.ndarray) -> np.ndarray:
-                by_cdf = np.searchsorted(np.maximum.accumulate(at_most + slack), below)
-                by_tail = np.searchsorted(np.maximum.accumulate(slack - beyond), -above)
-                found = np.where(below < 0.5, by_cdf, by_tail).clip(min=np.flatnonzero(law.masses)[0])
-                return np.where((found < len(errors)) & (above > 0), found, self._largest(law))
-
-            values = first_count(0 * errors)
-            low = first_count(errors)
-            high = first_count(-errors)
-            is_open = low < high
-            allowed = targets.STEP_ERROR * np.minimum(below, above)[is_open]
-            shortfall = targets.shortfall(errors[low[is_open].astype(int)], allowed)
-            values, low, high = np.reshape([values, low, high], (3, *levels.below.shape))
-            return Trial(between(values, low, high), shortfall)
+            return count_quantiles(law, self._tail_errors(stage, law.counts), levels)
 
         return self._ladder.figure(ask, strict)
 
@@ -175,10 +181,6 @@ class Count(_Counts):
 
     def _law(self, stage: Stage) -> Marginal:
         return stage.lengths(self._epoch).of_sum(self._queues)
-
-    @staticmethod
-    def _largest(law: Marginal) -> float:
-        return law.limit if law.limit >= len(law.masses) else float(np.flatnonzero(law.masses)[-1])
 
     def _overshoot(self, stage: Stage) -> Overshoot:
         found = Overshoot.of_sum([stage.overshoots[queue] for queue in self._queues])
@@ -274,7 +276,7 @@ class JointCounts(_Counts):
                 sharp = np.minimum(values * (shares + 2 * stage.mass), errors)
                 errors = np.where((shares < controls.SETTLED_SHARE) & ~is_on_edge, sharp, errors)
             errors = errors + judging.probability_noise(stage, values, law.leverage) * beyond + LEAST_POSITIVE
-            return self._pmf_trial(values, np.where(is_possible, np.minimum(errors, 1), 0.0))
+            return largest_held(values, np.where(is_possible, np.minimum(errors, 1), 0.0), self._ladder.tol)
 
         return self._ladder.figure(ask, False)
 

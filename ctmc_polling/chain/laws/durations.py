@@ -27,7 +27,7 @@ LEAST_QUANTILE = 1e-3  # of the mean; a quantile just beyond the atom at 0 is he
 WORK_PER_MEAN = 20  # the longest content of a chain, in means
 
 
-def _refuse_left_half_plane(s: np.ndarray, mean: np.ndarray | float) -> None:
+def refuse_left_half_plane(s: np.ndarray, mean: np.ndarray | float) -> None:
     if (-s.real * mean > LEFT_STEP).any():
         raise UnsupportedError(
             "for Re s < 0 the transform is ruled by the far tail, so its error is unknown there. Keep Re s >= 0."
@@ -151,7 +151,7 @@ class Duration:
         stage = self._ladder.first
         time, leverage = self._pick(stage)
         if (points.real < 0).any():
-            _refuse_left_half_plane(points, time.moment(1))
+            refuse_left_half_plane(points, time.moment(1))
         return judging.transform_trial(stage, value_of, leverage, accuracy=STEP_ROUNDING).figure
 
     def _with_errors(self, stage: Stationary, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -233,6 +233,6 @@ class JointWork:
 
     def transform(self, points: np.ndarray) -> Figure:
         stage = self._ladder.first
-        _refuse_left_half_plane(points, stage.work(self._epoch).largest_means / WORK_PER_MEAN)
+        refuse_left_half_plane(points, stage.work(self._epoch).largest_means / WORK_PER_MEAN)
         value_of = lambda other: other.work(self._epoch).lst(points)  # noqa: E731
         return judging.transform_trial(stage, value_of, stage.lengths(self._epoch).leverage).figure

@@ -94,11 +94,8 @@ class Lengths:
 
     def box(self, shape: Sequence[int] | None) -> np.ndarray:
         shape = shape or [int(top) + 1 for top in self.tops]
-        if len(shape) > MOST_AXES:
-            raise TooLargeError(f"an array can have {MOST_AXES} axes, not {len(shape)}. Use pmf or marginal.")
+        require_box(shape)
         points, masses = self._distinct
-        what = f"unlike pmf and marginal, a dense array of shape {validation.shown(tuple(shape))}"
-        require_memory(float(BYTES_PER_CELL) * math.prod(shape), what)
         array = np.zeros(shape)
         is_inside = (points < shape).all(axis=1)
         array[tuple(points[is_inside].T)] = masses[is_inside]
@@ -125,6 +122,21 @@ class Lengths:
         return _sortable(self._distinct[0])
 
 
+def require_box(shape: Sequence[int], more_per_cell: int = 0) -> None:
+    if len(shape) > MOST_AXES:
+        raise TooLargeError(f"an array can have {MOST_AXES} axes, not {len(shape)}. Use pmf or marginal.")
+    what = f"unlike pmf and marginal, a dense array of shape {validation.shown(tuple(shape))}"
+    require_memory(float(BYTES_PER_CELL + more_per_cell) * math.prod(shape), what)
+
+
+def refuse_outside_disc(points: np.ndarray, caps: np.ndarray) -> None:
+    if len(points) and (np.log(np.maximum(np.abs(points), 1)) @ caps).max() > math.log(2):
+        raise UnsupportedError(
+            "outside the unit disc the PGF is ruled by the tail that the truncation cut off, so its error "
+            "is unknown there. Keep |z| <= 1."
+        )
+
+
 def _sortable(points: np.ndarray) -> np.ndarray:
     """Each row as one byte string. With the high bytes first, these sort as the rows do."""
     return np.ascontiguousarray(points, ">u4").view(f"S{4 * points.shape[1]}").ravel()
@@ -133,11 +145,8 @@ def _sortable(points: np.ndarray) -> np.ndarray:
 def _generating_function(z: np.ndarray, points: np.ndarray, masses: np.ndarray, is_cut: bool) -> np.ndarray:
     flat = z.reshape(-1, points.shape[1])
     tops = points.max(axis=0)
-    if is_cut and len(flat) and (np.log(np.maximum(np.abs(flat), 1)) @ tops).max() > math.log(2):
-        raise UnsupportedError(
-            "outside the unit disc the PGF is ruled by the tail that the truncation cut off, so its error "
-            "is unknown there. Keep |z| <= 1."
-        )
+    if is_cut:
+        refuse_outside_disc(flat, tops)
     at_once = max(min(TERMS_AT_ONCE // len(points), len(flat)), 1)
     require_memory(BYTES_PER_TERM * at_once * len(points), "the generating function")
     values = np.empty(len(flat), z.dtype)

@@ -115,6 +115,9 @@ class Search:
             "Ask for a larger tol, or fix the state space with truncation=."
         )
 
+    def guessed_size(self) -> Size:
+        return self._size(first_outline(self.model, self.balance, self.depth, self.whole))
+
     def _solved(self, region: Region, is_final: bool) -> "Solved":
         from ctmc_polling.chain.truncation import accuracy
         from ctmc_polling.chain.truncation.solved import Solved
@@ -199,7 +202,7 @@ class Search:
             return first_outline(self.model, self.balance, share * self.depth, self.whole)
 
         # The guess is rough, so it refuses only what is far out of reach.
-        size = self._size(guess(1))
+        size = self.guessed_size()
         if not size.fits(self.memory):
             far_beyond = size.memory > GUESS_MARGIN * self.memory and (self.limits > LARGEST_CAP).all()
             if far_beyond or not self._size(guess(LEAST_USEFUL_DEPTH)).fits(self.memory):

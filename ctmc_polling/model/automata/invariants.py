@@ -59,6 +59,25 @@ def takes_time_when_empty(program: Program) -> bool:
     return False
 
 
+def notices_other_arrivals(program: Program) -> bool:
+    """Whether an arrival that leaves the queue's own length as it is can change what the server does."""
+    for index, node in enumerate(program.nodes):
+        reaction = node.after("arrival")
+        pending = [(reaction, node.zone)] if reaction is not None and node.zone else []
+        while pending:
+            reached, zone = pending.pop()
+            if program.nodes[reached].activity != "instant":
+                if reached != index:
+                    return True
+                continue
+            for edge in program.nodes[reached].edges:
+                if passing := edge.chance > 0 and _passing(zone, edge):
+                    if edge.update or edge.timer:
+                        return True
+                    pending.append((edge.target, passing))
+    return False
+
+
 def _graph(program: Program) -> nx.DiGraph:
     graph = nx.DiGraph()
     graph.add_nodes_from(range(len(program.nodes)))

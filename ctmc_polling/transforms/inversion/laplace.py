@@ -6,13 +6,14 @@ values then serves all times in an octave, which makes quantiles cheap.
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import erfc
 
 from ctmc_polling.runtime import progress
+from ctmc_polling.transforms.calculus.times import Time
 
 FEWEST_TERMS = 128
 DAMPING = 13.5  # the series repeats with the factor exp(−2·13.5) = 2e-12
@@ -27,6 +28,16 @@ class Singularities(NamedTuple):
     finest: float = math.inf  # the narrowest spread of a time that is not fixed
     most_terms: int = 2**16  # for a value that is within the tolerance, but short of the aim
     utmost_terms: int = 2**19  # for one that would otherwise be refused; its terms take about 100 MB
+
+
+def singularities_of(times: Sequence[Time], multiples: Iterable[float] = (1.0,)) -> Singularities:
+    """Of sums of these times, and of their `multiples`."""
+    variances = {(time.mean, max(time.second - time.mean**2, 0.0)) for time in times}
+    return Singularities(
+        sorted({corner * factor for factor in multiples for time in times for corner in time.corners} - {0})[::-1],
+        sorted((mean, variance) for mean, variance in variances if variance < 0.05 * mean**2),
+        min((time.finest for time in times), default=math.inf),
+    )
 
 
 class Goal(NamedTuple):

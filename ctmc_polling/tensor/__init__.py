@@ -1,0 +1,1 @@
+"""The stationary law as a tensor train, whose size grows linearly with the queues."""

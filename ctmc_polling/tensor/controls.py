@@ -1,0 +1,53 @@
+"""The numbers that steer the tensor train. docs/many-queues.md has the measurements behind them."""
+
+# The norm of a sector
+SEEN_CHANCE = 1e-4  # a rarer length takes its weight from the site's law, since a low rank gives it no digits
+SITE_SHARE = 0.25  # of the site's own law, beside what is seen in the sector
+LEAN = 1.2  # on the regression of a length on the side's work; too heavy a weight is the lesser harm
+MOST_LEAN = 1.5  # the largest logarithm by which that work changes a weight
+
+# Widening a basis
+PROBING_RATES = 0.3, 30.0  # of the Laplace transforms that widen it, over the sector's mean duration
+OWN_INFLOW = 0.1  # the weight of a sector's own vectors, beside what flows into it
+
+# The solve at one site
+REDUCTION = 1e-2  # of its residual; the next round does better at once than a tighter solve would
+MIDDLE_REDUCTION = 1e-2  # a further factor in the middle, where both sides are new
+
+# The weights of a site
+HEAVINESS = 0.7  # the power of its true decay; at 0.9 a train of high rank diverges
+TRUSTED_SHARE = 1e-4  # of P(N > 0), down to which the first rounds give a probability digits
+LEAST_TRUSTED_SHARE = 1e-11
+
+# The rounds
+QUEUES_PER_SEGMENT = 4  # 64 queues diverge with 8
+FIRST_RANK = 8
+RANK_GROWTH = 1.32  # a round then costs about as much as all before it, and gains about a factor 5
+FIRST_DEGREE = 2
+DEGREE_GROWTH = 1.25
+MOST_DEGREE = 32
+NEAR_THE_END = 100  # times tol: a change from which the clocks improve with every round
+MOST_CAP_GROWTH = 2.5
+CUT_SHARE = 0.1  # of tol, for the caps
+LONGEST_ROUND = 900.0  # in nominal seconds of one core; beyond this a simulation is the better way
+PATIENCE = 4  # rounds without progress
+LEAST_PROGRESS = 1.5
+
+# The error
+SAFETY = 2.0  # on the change in the last round
+LEAST_CONTRACTION = 0.03  # a change that fell by more may have done so by chance
+CUT_SAFETY = 4.0  # on what an M/M/1 queue with the same tail would lose
+ROUNDING = 2e-13  # relative, for a visit about as long as a service
+
+# The errors of single figures
+FLOOR = 0.5  # of the means' relative error, since a figure may stay the same from one round to the next by chance
+EPOCH_LEVERAGE = 4.0  # both a law at an epoch and its normalisation can be off
+DURATION_LEVERAGE = 10.0  # a time also feels the caps while it runs
+JOINT_LEVERAGE = 10.0  # of the means' error, for the mean of any function that is at most 1
+CORNER_SAFETY = 2.5  # a further factor for a distribution with corners, whose error falls slowly with the degree
+NO_DIGITS = 0.1  # a relative error from which a distribution's figure is refused
+
+# Growing for a question
+QUESTION_SECONDS = 60.0  # nominal, of one core, for one round; or `QUESTION_FACTOR` times the solve's last round
+QUESTION_FACTOR = 6.0
+LENIENCE = 10.0  # the factor by which a figure may miss its target if no larger train helps

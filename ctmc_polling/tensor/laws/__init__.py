@@ -1,0 +1,1 @@
+"""The questions that a train answers, and their errors."""

@@ -1,0 +1,100 @@
+"""The train that was solved, and the larger one that later questions have needed."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ctmc_polling.chain.laws.ladder import Trial
+from ctmc_polling.errors import ConvergenceError, TooLargeError, UnsupportedError
+from ctmc_polling.model import scope
+from ctmc_polling.model.distributions import Lomax
+from ctmc_polling.results.estimate import Figure
+from ctmc_polling.results.questions import is_frugal
+from ctmc_polling.tensor import controls
+from ctmc_polling.tensor.search import costs
+from ctmc_polling.tensor.search.climbing import Climb, small_products
+from ctmc_polling.tensor.search.comparison import Comparison
+
+BLIND_SHORTFALL = 1e3  # taken for a figure that has no digit yet
+LEAST_AIM = 1e-30
+MOST_ROUNDS = 16
+TIGHTEST_TOL = 1e-10  # rounding may pass the targets of a smaller tol, and is no reason to refuse
+
+
+class Ladder:
+    """A question goes to the first train, so that what that can answer never changes, and then to the largest."""
+
+    def __init__(self, climb: Climb, first: Comparison, tol: float) -> None:
+        self.climb = climb
+        self.model = climb.model
+        self.first = first
+        self.tol = tol
+        self._largest = first
+        tails = [law.shape for law in self.model.laws() if isinstance(law, Lomax)]
+        self.heaviest_tail = min(tails, default=math.inf)  # no moment from this order on exists
+
+    @property
+    def may_refuse(self) -> bool:
+        return self.climb.caps is None and not is_frugal()
+
+    def figure(self, ask: Callable[[Comparison], Trial], strict: bool = True) -> Figure:
+        trial = self.asked(ask, self.first)
+        if trial.shortfall > 1 and self._largest is not self.first:
+            trial = self.asked(ask, self._largest)
+        if not self.may_refuse:
+            return trial.figure
+        shortfalls = [trial.shortfall]
+        reason = "a larger one does not improve on that."
+        while trial.shortfall > 1 and len(shortfalls) <= MOST_ROUNDS and not self._has_stalled(shortfalls):
+            try:
+                self._grow(trial.shortfall)
+                trial = self.asked(ask, self._largest)
+            except (TooLargeError, ConvergenceError) as refusal:
+                reason = str(refusal)
+                break
+            shortfalls.append(trial.shortfall)
+        if strict and trial.shortfall > max(controls.LENIENCE, TIGHTEST_TOL / self.tol):
+            raise self.refusal(trial.figure, reason)
+        return trial.figure
+
+    @staticmethod
+    def asked(ask: Callable[[Comparison], Trial], comparison: Comparison) -> Trial:
+        with small_products():
+            return ask(comparison)
+
+    def refusal(self, figure: Figure, reason: str) -> ConvergenceError:
+        so_far = f"leaves errors of up to {np.nanmax(figure.error):.2g}" if np.ndim(figure) else f"gives {figure!r}"
+        return ConvergenceError(
+            f"the tensor train {so_far}, and {reason} With error=True a law gives what is known, with its error. "
+            + scope.advice(self.model, ["analyze", "simulate"])
+        )
+
+    def require_moment(self, order: int) -> None:
+        """A moment of a length or a wait needs the next of each law, and its error one more."""
+        if order + 2 >= self.heaviest_tail:
+            raise UnsupportedError(
+                f"a moment of order {order} needs a Lomax shape above {order + 2} in the tensor train, not "
+                f"{self.heaviest_tail:g}. {scope.advice(self.model, ['analyze'])}"
+            )
+
+    def release(self) -> bool:
+        had_larger = self._largest is not self.first
+        self._largest = self.first
+        return self.first.release() or had_larger
+
+    @staticmethod
+    def _has_stalled(shortfalls: list[float]) -> bool:
+        earlier = min(shortfalls[: 1 - controls.PATIENCE], default=math.inf)
+        return earlier < math.inf and earlier < controls.LEAST_PROGRESS * min(shortfalls)
+
+    def _grow(self, shortfall: float) -> None:
+        shortfall = shortfall if shortfall < math.inf else BLIND_SHORTFALL
+        largest = self._largest
+        # A far tail waits mostly for its caps, so the rank that it needs is guessed from the root.
+        rank, cost = self.climb.cost_after(largest.top, max(costs.rounds_to_gain(math.sqrt(shortfall)), 1))
+        solve = self.climb.cost(self.first.top, self.first.top.train.rank)
+        if cost.seconds > max(controls.QUESTION_SECONDS, controls.QUESTION_FACTOR * solve.seconds):
+            raise TooLargeError(f"the rank {rank} that it needs at the least is too costly. A smaller tol allows more.")
+        aim = min(largest.size, largest.cut_error / controls.CUT_SHARE or 1.0) / (3 * shortfall)
+        self._largest = self.climb.step(largest, max(aim, LEAST_AIM))

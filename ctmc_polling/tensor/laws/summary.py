@@ -1,0 +1,80 @@
+"""The columns of a train's tables."""
+
+import functools
+import math
+
+import numpy as np
+
+from ctmc_polling.chain.laws.counts import LEAST_POSITIVE
+from ctmc_polling.chain.laws.ladder import Trial
+from ctmc_polling.results import targets
+from ctmc_polling.results.estimate import Figure, stacked, with_error
+from ctmc_polling.results.questions import frugally
+from ctmc_polling.results.result import Epoch
+from ctmc_polling.tensor import controls
+from ctmc_polling.tensor.laws import judging
+from ctmc_polling.tensor.laws.counts import EXTRAPOLATION_SAFETY, JointCounts
+from ctmc_polling.tensor.laws.ladder import Ladder
+from ctmc_polling.tensor.search.comparison import Comparison
+from ctmc_polling.tensor.search.rung import Rung
+
+
+def summary_columns(ladder: Ladder) -> dict[str, Figure]:
+    """Its figures are those of the first train. Only a loss gets a larger one, if that is within reach."""
+    queues = ladder.model.queues
+    first = ladder.first
+    loads = np.array([queue.arrival_process.mean_rate(True, 0) * queue.service.moment(1) for queue in queues])
+    waits = np.array([means.wait for means in first.top.means]).clip(min=0)
+    lengths = JointCounts(ladder, Epoch())
+    with frugally():
+        variances = stacked([lengths.marginal(queue).variance(False) for queue in range(len(queues))])
+    return {
+        "load": with_error(loads, controls.ROUNDING * loads, least=0.0),
+        "mean_length": lengths.mean(),
+        "variance_length": variances,
+        "mean_wait": with_error(waits, np.where(waits > 0, min(first.size, 1e300) * waits, 0.0), least=0.0),
+        "loss_probability": stacked(
+            [ladder.figure(functools.partial(_loss, ladder, queue), False) for queue in range(len(queues))]
+        ),
+    }
+
+
+def _loss(ladder: Ladder, queue: int, comparison: Comparison) -> Trial:
+    own = ladder.model.queues[queue]
+    top = comparison.top
+    if own.capacity is None or not top.limit(queue):
+        return Trial(with_error(0.0, 0.0, "bound"))
+    rates = own.arrival_process.matrices(True, 0)[1].sum(axis=1) / own.arrival_process.mean_rate(True, 0)
+
+    def value_of(rung: Rung) -> np.ndarray:
+        """The shares of the arrivals that find the last two lengths."""
+        local, masses = rung.local(queue), rung.masses(queue)
+        away = (masses.away + masses.parked) * rates[local.away.arrival_phases]
+        found = rung.by_length(local, masses.here * rates[local.here.arrival_phases], away) / masses.time
+        return np.pad(found, (0, 2))[np.minimum([own.capacity, own.capacity - 1], len(found))]  # type: ignore[operator]
+
+    tail = top.tails[queue]
+    cut = rates.max() * comparison.cut_mass
+    if tail.is_cut:
+        beyond = (own.capacity - tail.cap) / tail.overshoot / EXTRAPOLATION_SAFETY
+        error = cut * math.exp(-beyond * (ladder.heaviest_tail == math.inf)) + LEAST_POSITIVE
+        value = min(float(tail.beyond(np.array(own.capacity))), error)
+    else:
+        nearby, errors = comparison.judged(value_of)
+        value = float(np.clip(nearby[0], LEAST_POSITIVE, 1))
+        error = judging.among_neighbours(errors, nearby) + judging.relative_floor(comparison) * value + cut
+        error += 2 * abs(value - nearby[0])
+    error = min(float(error), 1.0)
+    return Trial(with_error(value, error, least=0.0, most=1.0), targets.tail_shortfall(value, error, ladder.tol))
+
+
+def server_shares(comparison: Comparison, step: str) -> Figure:
+    """The share of time in this step, at each queue."""
+
+    def value_of(rung: Rung) -> list[float]:
+        queues = range(len(rung.model.queues))
+        return [rung.masses(i).here @ (rung.local(i).here.steps == step) / rung.masses(i).time for i in queues]
+
+    values, errors = comparison.judged(value_of)
+    errors = errors + judging.relative_floor(comparison) * np.abs(values)
+    return with_error(values.clip(0, 1), np.minimum(errors, 1), least=0.0, most=1.0)

@@ -1,0 +1,58 @@
+"""The times of customers and of the server, as laws."""
+
+import functools
+import math
+
+from ctmc_polling.errors import UnsupportedError
+from ctmc_polling.model import scope
+from ctmc_polling.model.distributions import Deterministic
+from ctmc_polling.tensor.laws.durations import Duration, Kind
+from ctmc_polling.tensor.laws.ladder import Ladder
+from ctmc_polling.tensor.laws.passages import Passage
+from ctmc_polling.tensor.laws.ripples import Ripples
+from ctmc_polling.tensor.laws.tagging import customer_passage, cycle_passage, visit_starts
+from ctmc_polling.tensor.search.rung import Rung
+
+# A passage is worked out to this share of what its rung has changed, between these two relative errors.
+AIM_SHARE = 0.1
+AIMS = 1e-11, 1e-5
+
+
+def _aim(rung: Rung) -> float:
+    return min(max(AIM_SHARE * rung.trusted_share, AIMS[0]), AIMS[1])
+
+
+def customer_time(ladder: Ladder, queue: int, with_service: bool) -> Duration:
+    """A fixed service time only shifts the wait, and so keeps its corner out of the clocks."""
+    model = ladder.model
+    own = model.queues[queue]
+    if own.order != "fcfs":
+        raise UnsupportedError(
+            f"the tensor train follows customers under FCFS only, and queue {own.name!r} has order = {own.order!r}. "
+            f"The mean wait in summary() holds for this order too. {scope.advice(model, ['analyze', 'simulate'])}"
+        )
+    if math.isnan(ladder.first.top.means[queue].wait):
+        raise UnsupportedError(f"in the long run nobody joins queue {own.name!r}, so it has no waiting time.")
+    service = own.service.moment(1) * with_service
+    is_shifted = isinstance(own.service, Deterministic)
+    is_timed = with_service and not is_shifted
+
+    def time_on(rung: Rung) -> Passage:
+        return rung.keeping(lambda: customer_passage(rung, queue, is_timed, _aim(rung)), "customer", queue, is_timed)
+
+    def mean_on(rung: Rung) -> float:
+        return rung.means[queue].wait + service
+
+    return Duration(ladder, Kind(time_on, mean_on, functools.partial(Ripples, is_cycle=False), service * is_shifted))
+
+
+def cycle_time(ladder: Ladder, queue: int) -> Duration:
+    scope.refuse(scope.obstacles_to_a_cycle(ladder.model), ladder.model, [])
+
+    def time_on(rung: Rung) -> Passage:
+        return rung.keeping(lambda: cycle_passage(rung, queue, _aim(rung)), "cycle", queue)
+
+    def mean_on(rung: Rung) -> float:
+        return rung.masses(queue).time / visit_starts(rung, queue)
+
+    return Duration(ladder, Kind(time_on, mean_on, functools.partial(Ripples, is_cycle=True)))

@@ -1,0 +1,189 @@
+"""The workloads that the lengths and the begun services imply. A service that has not begun has its exact law."""
+
+import functools
+import math
+
+import numpy as np
+
+from ctmc_polling.chain.laws.durations import refuse_left_half_plane
+from ctmc_polling.results.estimate import Figure, stacked
+from ctmc_polling.results.laws import correlations
+from ctmc_polling.results.result import Epoch
+from ctmc_polling.tensor.laws import judging
+from ctmc_polling.tensor.laws.counts import covariance_trial, cross_moments
+from ctmc_polling.tensor.laws.durations import Duration, Kind
+from ctmc_polling.tensor.laws.ladder import Ladder
+from ctmc_polling.tensor.laws.passages import Points
+from ctmc_polling.tensor.laws.views import Table, view_of
+from ctmc_polling.tensor.search.climbing import small_products
+from ctmc_polling.tensor.search.rung import Rung
+from ctmc_polling.tensor.sites.local import Local, States
+from ctmc_polling.transforms.calculus.times import time_of
+from ctmc_polling.transforms.inversion.laplace import Goal, Inverted, LaplaceInverse, singularities_of
+
+# The most terms of an inversion, for one queue and for a sum, each of whose terms is a pass over the train.
+OWN_TERMS, SUM_TERMS = 2**14, 2**10
+GOAL = Goal(aim=1e-10, tol=1e-6)
+
+
+class _Contents:
+    """What one queue can hold. With p phases, the code n·(p + 1) means n customers of whom none has begun,
+    and the next p codes mean that the first of the n is in that phase of its service."""
+
+    def __init__(self, local: Local) -> None:
+        self._law = local.queue.service
+        self._clock = local.phases(self._law)
+        self._span = len(self._clock.initial) + 1
+        self.size = (local.cap + 1) * self._span
+        lengths, self._slots = np.divmod(np.arange(self.size), self._span)
+        self._whole = np.maximum(lengths - (self._slots > 0), 0)
+
+    def codes(self, states: States) -> np.ndarray:
+        return states.lengths * self._span + states.started + 1
+
+    def transforms(self, s: np.ndarray) -> np.ndarray:
+        """A row for each point."""
+        clock = self._clock
+        resolvents = np.multiply.outer(s, np.eye(self._span - 1)) - clock.generator
+        begun = np.linalg.solve(resolvents, clock.exits[:, None].astype(s.dtype))[..., 0]
+        whole = (1 - time_of(self._law).values(s))[:, None] ** np.arange(self._whole.max() + 1)
+        return whole[:, self._whole] * np.column_stack([np.ones(len(s)), begun])[:, self._slots]
+
+    def series(self, order: int) -> np.ndarray:
+        """A row for each moment over its factorial."""
+        begun = [np.ones(self._span - 1)]
+        for _ in range(order):
+            begun.append(np.linalg.solve(-self._clock.generator, begun[-1]))
+        first = np.column_stack([np.eye(order + 1)[0], begun])[:, self._slots]
+        service = [self._law.moment(k) / math.factorial(k) for k in range(order + 1)]
+        powers = [np.eye(order + 1)[0]]
+        for _ in range(self._whole.max()):
+            powers.append(np.convolve(powers[-1], service)[: order + 1])
+        whole = np.array(powers).T[:, self._whole]
+        return np.array([(first[: k + 1] * whole[k::-1]).sum(axis=0) for k in range(order + 1)])
+
+
+def _contents(rung: Rung, queue: int) -> _Contents:
+    return rung.keeping(lambda: _Contents(rung.local(queue)), "contents", queue)
+
+
+def _joint_transform(rung: Rung, epoch: Epoch, points: np.ndarray) -> np.ndarray:
+    def table_at(rows: slice) -> Table:
+        own = functools.cache(lambda queue: _contents(rung, queue).transforms(points[rows, queue]))
+        return lambda queue, states: own(queue)[:, _contents(rung, queue).codes(states)]
+
+    return view_of(rung, epoch).products(table_at, len(points))
+
+
+class _Work:
+    """In one queue or, if that is None, in all."""
+
+    def __init__(self, rung: Rung, epoch: Epoch, queue: int | None) -> None:
+        self._rung = rung
+        self._epoch = epoch
+        self._queue = queue
+        queues = rung.model.queues if queue is None else [rung.model.queues[queue]]
+        terms = SUM_TERMS if queue is None else OWN_TERMS
+        texture = singularities_of([time_of(each.service) for each in queues])
+        self._inverse = LaplaceInverse(self._lst, texture._replace(most_terms=terms, utmost_terms=terms))
+        self._moments = np.ones(1)
+        if queue is not None:
+            contents = _contents(rung, queue)
+            self._masses = view_of(rung, epoch, queue).law(queue, contents.codes, contents.size)
+
+    @functools.cached_property
+    def typical(self) -> float:
+        return abs(self.moment(1) / (self._at_zero.tail or 1.0))
+
+    def moment(self, order: int) -> float:
+        rung = self._rung
+        if order >= len(self._moments):
+            if self._queue is None:
+                series = functools.cache(lambda queue: _contents(rung, queue).series(order))
+                table: Table = lambda queue, states: series(queue)[:, _contents(rung, queue).codes(states)]  # noqa: E731
+                self._moments = view_of(rung, self._epoch).series(table, order + 1)
+            else:
+                self._moments = _contents(rung, self._queue).series(order) @ self._masses
+        return float(self._moments[order]) * math.factorial(order)
+
+    def at(self, times: np.ndarray) -> Points:
+        found = np.array([self._at(float(time)) for time in times]).reshape(-1, 4)
+        return Points(*found.T[[0, 2, 1, 3]])
+
+    def transform(self, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._lst(s), np.zeros(len(s))
+
+    def _at(self, time: float) -> tuple[float, ...]:
+        if not self.typical:
+            return 0.0, 0.0, 0.0, 0.0
+        if time > 0:
+            return self._inverse.at(time, GOAL)[:4]
+        return *self._at_zero[:2], *self._inverse.density_at_zero(self.typical, self._at_zero.atom)
+
+    @functools.cached_property
+    def _at_zero(self) -> Inverted:
+        return self._inverse.at_zero(abs(self.moment(1)) or 1.0)
+
+    def _lst(self, s: np.ndarray) -> np.ndarray:
+        if self._queue is None:
+            return _joint_transform(self._rung, self._epoch, np.tile(s[:, None], len(self._rung.model.queues)))
+        contents = _contents(self._rung, self._queue)
+        return np.concatenate(
+            [contents.transforms(part) @ self._masses for part in np.array_split(s, 1 + len(s) // 256)]
+        )
+
+
+class JointWork:
+    def __init__(self, ladder: Ladder, epoch: Epoch) -> None:
+        self._ladder = ladder
+        self._epoch = epoch
+        self._queues = range(len(ladder.model.queues))
+        self._leverage = judging.leverage_at(epoch)
+        if epoch.at != "time":
+            with small_products():
+                view_of(ladder.first.top, epoch)  # so that a law that does not exist is refused at once
+
+    def resolution(self) -> float:
+        return judging.resolution(self._ladder.first, self._leverage)
+
+    def marginal(self, queue: int | None) -> Duration:
+        def work_on(rung: Rung, queue: int | None = queue) -> _Work:
+            return rung.keeping(lambda: _Work(rung, self._epoch, queue), "work", self._epoch, queue)
+
+        def mean_on(rung: Rung) -> float:
+            return sum(work_on(rung, each).moment(1) for each in (self._queues if queue is None else [queue]))
+
+        return Duration(self._ladder, Kind(work_on, mean_on if self._epoch.at == "time" else None))
+
+    def total(self) -> Duration:
+        return self.marginal(None)
+
+    def mean(self) -> Figure:
+        return stacked([self.marginal(queue).moment(1) for queue in self._queues])
+
+    def cov(self) -> Figure:
+        def make(rung: Rung) -> np.ndarray:
+            means = [_contents(rung, queue).series(1)[1] for queue in self._queues]
+            cov = cross_moments(rung, self._epoch, lambda i, states: means[i][_contents(rung, i).codes(states)])
+            works = [_Work(rung, self._epoch, queue) for queue in self._queues]
+            np.fill_diagonal(cov, [work.moment(2) - work.moment(1) ** 2 for work in works])
+            return cov
+
+        def cov_of(rung: Rung) -> np.ndarray:
+            return rung.keeping(lambda: make(rung), "cov of work", self._epoch)
+
+        return self._ladder.figure(lambda comparison: covariance_trial(comparison, cov_of, self._ladder.tol))
+
+    def corr(self) -> Figure:
+        return correlations(self.cov())
+
+    def transform(self, points: np.ndarray) -> Figure:
+        flat = points.reshape(-1, len(self._queues))
+        top = self._ladder.first.top
+        services = [queue.service.moment(1) for queue in self._ladder.model.queues]
+        refuse_left_half_plane(flat, np.array([max(means.length, 1) for means in top.means]) * services)
+
+        def value_of(rung: Rung) -> np.ndarray:
+            return _joint_transform(rung, self._epoch, flat).reshape(points.shape[:-1])
+
+        return self._ladder.figure(lambda comparison: judging.transform_trial(comparison, value_of, self._leverage))

@@ -1,0 +1,170 @@
+"""A train's last three rungs as a header and flat arrays. docs/results.md gives the format."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.lib.npyio import NpzFile
+
+from ctmc_polling.chain.io.saving import FORMAT, TRAIN_VERSION, member
+from ctmc_polling.errors import ModelError
+from ctmc_polling.model import scope
+from ctmc_polling.model.system import Model
+from ctmc_polling.runtime import charged, require_memory, validation
+from ctmc_polling.tensor.laws.ladder import Ladder
+from ctmc_polling.tensor.search.climbing import Climb, small_products
+from ctmc_polling.tensor.search.comparison import Comparison
+from ctmc_polling.tensor.search.rung import Rung
+from ctmc_polling.tensor.sites.clocks import is_exact
+from ctmc_polling.tensor.sites.weights import Site
+from ctmc_polling.tensor.train.centre import Handover, Parking, Side
+from ctmc_polling.tensor.train.joining import Core, plain_side, sectors_of
+from ctmc_polling.tensor.train.kronecker import LEFT, RIGHT, Triangular
+from ctmc_polling.tensor.train.rounds import Found, Joined, Masses, Train, onward
+from ctmc_polling.tensor.train.route import Route
+
+CHECK_SAFETY = 30.0  # on a solve's error, for what one more cycle of the server may change
+
+
+def packed(ladder: Ladder, may_use_chain: bool) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    rungs = ladder.first.rungs
+    header = {
+        "format": FORMAT,
+        "version": TRAIN_VERSION,
+        "model": ladder.model.to_dict(),
+        "tol": ladder.tol,
+        "train": {
+            "segments": rungs[0].train.route.segments,
+            "heaviness": ladder.climb.heaviness,
+            "caps_by_hand": ladder.climb.caps is not None,
+            "may_use_chain": may_use_chain,
+            "rungs": [_described(rung) for rung in rungs],
+        },
+    }
+    parts = [list(_arrays(rung.train)) for rung in rungs]
+    require_memory(sum(array.nbytes for arrays in parts for array in arrays), "saving")
+    return header, {f"rung{k}": np.concatenate([a.ravel() for a in arrays]) for k, arrays in enumerate(parts)}
+
+
+def _described(rung: Rung) -> dict[str, Any]:
+    train = rung.train
+    return {
+        "rank": train.rank,
+        "degree": max((degree for _, degree in rung.degrees), default=0),
+        "trusted_share": rung.trusted_share,
+        "caps": [site.local.cap for site in train.sites],
+        "values": sum(array.size for array in _arrays(train)),
+    }
+
+
+def _joins(train: Train) -> Iterator[tuple[int, int]]:
+    for axis in (LEFT, RIGHT):
+        for position in train.inward(axis, len(train.sites) - 1):
+            yield axis, position
+
+
+def _arrays(train: Train) -> Iterator[np.ndarray]:
+    for site in train.sites:
+        yield from (np.array([site.decay]), site.law)
+    for axis, position in _joins(train):
+        side, cores, _ = train.joined[axis][onward(axis, position)]
+        for moves, powers, works, core in zip(side.moves, side.powers, side.works, cores, strict=True):
+            yield from (np.array([float(len(powers))]), moves.matrix, powers, *works, *core.arrays)
+        for enter, leave, through in side.handovers:
+            yield from (enter, leave, np.array([float(through is not None)]), *[through] * (through is not None))  # type: ignore[misc]
+        if side.parking:
+            yield from (side.parking.empty, side.parking.quiet.matrix, *side.parking[2:])
+    for _, (flux, masses, steps, error) in sorted(train.found.items()):
+        yield from (flux, *masses[:4], np.array([masses.parkings, steps, error]))
+
+
+class _Reader:
+    """The model and the ranks dictate every shape, so no array can reach a kernel in a wrong one."""
+
+    def __init__(self, values: np.ndarray) -> None:
+        if values.ndim != 1 or values.dtype != float or not np.isfinite(values).all():
+            raise ValueError
+        self.rest = values
+
+    def take(self, *shape: int) -> np.ndarray:
+        part, self.rest = np.split(self.rest, [math.prod(shape)])
+        return part.reshape(shape)
+
+    def whole(self) -> int:
+        return validation.whole("a rank", int(self.take()), 0)
+
+
+def unpacked(archive: NpzFile, header: dict[str, Any], model: Model) -> tuple[Climb, Comparison, float, bool]:
+    scope.require("solve", model, scope.TENSOR_TRAIN)
+    facts = header["train"]
+    route = Route(model, validation.whole("segments", facts["segments"], 1, len(model.stops)))
+    climb = Climb(model, None, float(facts["heaviness"]))
+    rungs = []
+    for k, described in enumerate(facts["rungs"]):
+        size = 8 * validation.whole("values", described["values"], 0, 2**50)
+        require_memory(size, "the saved train")
+        try:
+            with small_products():
+                train = _train(_Reader(member(archive, f"rung{k}", size)), route, climb, described)
+        except ValueError:
+            raise ModelError("its train does not belong to its model, so the file has been changed.") from None
+        rungs.append(charged(Rung(model, train, climb.bursts, float(described["trusted_share"]))))
+    _, _, top = rungs
+    if facts["caps_by_hand"]:
+        climb.caps = np.array([tail.cap for tail in top.tails])
+    return climb, Comparison(rungs), validation.tolerance(header["tol"]), bool(facts["may_use_chain"])
+
+
+def _train(reader: _Reader, route: Route, climb: Climb, described: dict[str, Any]) -> Train:
+    degrees = {law: int(described["degree"]) for law in climb.model.laws() if not is_exact(law)}
+    sites = []
+    for queue, cap in zip(route.queues, described["caps"], strict=True):
+        decay, law = float(reader.take()), reader.take(cap + 1)
+        sites.append(Site(climb.local(queue, cap, degrees), law, decay))
+    nothing = np.zeros(len(climb.model.stops))
+    joined = [
+        [Joined(plain_side(blocks, axis, nothing, route.parks)) for blocks in route.blocks] for axis in (LEFT, RIGHT)
+    ]
+    train = Train(route, sites, int(described["rank"]), joined)
+    for axis, position in _joins(train):
+        train.joined[axis][onward(axis, position)] = _joined(reader, train, axis, position)
+    for position, site in enumerate(sites):
+        centre = train.centre(position)
+        flux = reader.take(*centre.shape)
+        here, away = len(site.local.here.steps), len(site.local.away.steps)
+        times = reader.take(here), *reader.take(3, away)
+        parkings, steps, error = reader.take(3).tolist()
+        masses = Masses(*times, parkings)  # type: ignore[call-arg]
+        again = Masses.of(centre, centre.cycle(flux))
+        change = np.abs(again.here - masses.here).sum() + np.abs(again.away - masses.away).sum()
+        if not change <= (CHECK_SAFETY * error + 1e-10) * masses.time:
+            raise ValueError
+        train.found[position] = Found(flux, masses, int(steps), error)
+    if len(reader.rest):
+        raise ValueError
+    return train
+
+
+def _joined(reader: _Reader, train: Train, axis: int, position: int) -> Joined:
+    site, inner = train.sites[position], train.joined[axis][position].side
+    moves, powers, works, cores = [], [], [], []
+    for pieces, _ in sectors_of(train.route.blocks[position], axis):
+        rank = reader.whole()
+        moves.append(Triangular.of(reader.take(rank, rank)))
+        powers.append(reader.take(rank, len(site.powers[0])))
+        works.append((reader.take(rank), reader.take(rank, rank)))
+        shapes = [(rank, len(inner.powers[sector]), len(site.states(is_here).steps)) for sector, is_here in pieces]
+        cores.append(Core(pieces, [reader.take(*shape) for shape in shapes]))
+    ranks = [*map(len, powers), len(powers[0])]
+    handovers = [
+        Handover(
+            reader.take(run, before), reader.take(after, run), reader.take(after, before) if reader.whole() else None
+        )
+        for before, run, after in zip(ranks[::2], ranks[1::2], ranks[2::2], strict=False)
+    ]
+    parking = None
+    if train.route.parks:
+        empty, quiet, frame, wake = reader.take(4, ranks[0], ranks[0])
+        parking = Parking(empty, Triangular.of(quiet), frame, wake)
+    return Joined(Side(moves, handovers, powers, works, parking), cores, site.local)

@@ -1,0 +1,65 @@
+"""The last three trains, whose differences give the errors of the last."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ctmc_polling.results.tables import Error
+from ctmc_polling.tensor import controls
+from ctmc_polling.tensor.search.regimes import imbalance
+from ctmc_polling.tensor.search.rung import Rung
+
+SLOWEST_CONTRACTION = 0.8  # that is extrapolated; a figure's changes may also look alike by chance
+
+
+class Comparison:
+    """From each rung to the next the rank grows. From the second to the last, so does every clock's degree."""
+
+    def __init__(self, rungs: Sequence[Rung]) -> None:
+        self.rungs = tuple(rungs[-3:])
+        self.top = self.rungs[-1]
+        self.changes = [new.distance(old) for old, new in zip(self.rungs, self.rungs[1:], strict=False)]
+
+    @property
+    def change(self) -> float:
+        """The relative change of the last round, or what the one before suggests if that is more."""
+        if len(self.changes) < 2:
+            return 1.0
+        return max(self.changes[1], controls.LEAST_CONTRACTION * self.changes[0])
+
+    @functools.cached_property
+    def cut_error(self) -> float:
+        return max(tail.error for tail in self.top.tails)
+
+    @functools.cached_property
+    def cut_mass(self) -> float:
+        return min(sum(tail.mass for tail in self.top.tails), 1.0)
+
+    @functools.cached_property
+    def iteration_error(self) -> float:
+        return controls.SAFETY * self.change + self.top.noise + imbalance(self.top)
+
+    @property
+    def size(self) -> float:
+        """The relative error of every mean length and mean wait; infinite if they have no digit."""
+        size = self.cut_error + self.iteration_error
+        return size / (1 - 2 * size) if size < 0.5 else math.inf
+
+    @property
+    def error(self) -> Error:
+        return Error.of(min(self.cut_error, 1.0), min(self.size, 1.0) - min(self.cut_error, self.size, 1.0), False)
+
+    def judged(self, value_of: Callable[[Rung], ArrayLike]) -> tuple[np.ndarray, np.ndarray]:
+        """A figure on the last rung, and the error that its own changes show."""
+        oldest, older, values = (np.asarray(value_of(rung)) for rung in self.rungs)
+        earlier, latest = np.abs(older - oldest), np.abs(values - older)
+        expected = min(max(self.changes[1] / (self.changes[0] or 1.0), 0.1), 0.5)
+        contraction = np.minimum(latest / np.maximum(earlier, 1e-300), SLOWEST_CONTRACTION)
+        factor = np.maximum(controls.SAFETY, contraction / (1 - contraction))
+        return values, np.maximum(factor * latest, controls.SAFETY * expected * earlier)
+
+    def release(self) -> bool:
+        return any([rung.release() for rung in self.rungs])

@@ -1,0 +1,129 @@
+"""The time and the memory of a round, before it is made. This loads no kernel, so that a choice is quick."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ctmc_polling.chain.truncation.initial import rough_means
+from ctmc_polling.model.automata.definition import program_of
+from ctmc_polling.model.automata.difference_bounds import CAP, LENGTH, ZERO
+from ctmc_polling.model.regimes import has_one_regime, threshold_levels
+from ctmc_polling.model.stability import Balance
+from ctmc_polling.model.system import Model, Queue
+from ctmc_polling.tensor import controls
+from ctmc_polling.tensor.sites.clocks import clock
+
+# Seconds on one core, from measurements.
+PER_BLOCK = 6e-5  # of one pass through a block
+PER_ENTRY, PER_ENTRY_AND_RANK = 2e-8, 4e-10  # of that pass
+PER_SECTOR = 9e-4  # of a join
+PER_JOINED_ENTRY, PER_JOINED_ENTRY_AND_RANK = 1e-7, 5e-9
+PER_SITE = 8e-3  # of building one
+
+GAIN_PER_ROUND = 8  # at best
+BEYOND_THRESHOLDS = 1.5  # the least cap over the last threshold, so that the outermost regime has room to show
+WHOLE_CAPACITY = 150  # a queue that may be overloaded starts with a capacity up to this as its cap
+LEAST_CAP = 3
+
+
+class Cost(NamedTuple):
+    """`seconds` are nominal, of one core. `kept` is the memory of the train itself, and `peak` that of making it."""
+
+    seconds: float
+    kept: float
+    peak: float
+
+
+def in_words(seconds: float) -> str:
+    return f"about {seconds / 3600:.2g} hours" if seconds > 5400 else f"about {seconds / 60:.0f} minutes"
+
+
+def segments_of(model: Model) -> int:
+    return math.ceil(len(model.queues) / controls.QUEUES_PER_SEGMENT)
+
+
+def next_rank(rank: int) -> int:
+    return math.ceil(controls.RANK_GROWTH * rank)
+
+
+def rounds_to_gain(factor: float) -> int:
+    return math.ceil(math.log(max(factor, 1.0)) / math.log(GAIN_PER_ROUND))
+
+
+def least_caps(model: Model, balance: Balance) -> np.ndarray:
+    limits = np.array([queue.capacity or math.inf for queue in model.queues])
+    caps = np.maximum(BEYOND_THRESHOLDS * threshold_levels(model), LEAST_CAP)
+    if not has_one_regime(model):
+        caps = np.where(limits <= WHOLE_CAPACITY, limits, caps)
+    return (np.minimum(np.ceil(caps), limits) * balance.fed).astype(np.int64)
+
+
+def first_caps(model: Model, balance: Balance, tol: float) -> np.ndarray:
+    """From geometric tails with the rough means."""
+    limits = [queue.capacity or 1e9 for queue in model.queues]
+    caps = np.minimum(1 + math.log(100 / tol) / np.log1p(1 / rough_means(model, balance)), limits) * balance.fed
+    return np.maximum(np.ceil(caps).astype(np.int64), least_caps(model, balance))
+
+
+def site_sizes(queue: Queue, cap: int, degree: int) -> tuple[float, float]:
+    """About how many states it has without the server and with it."""
+    program = program_of(queue.discipline)
+    service = len(clock(queue.service, degree).initial)
+    timer = max((len(clock(edge.timer, degree).initial) for edge in program.edges if edge.timer), default=0)
+    sizes = [0.0, 0.0]
+    for node in program.nodes:
+        if node.zone is not None and node.activity != "instant":
+            bounds = node.zone.bounds
+            ranges = [min(bounds[k][ZERO], bounds[k][CAP] + cap) + bounds[ZERO][k] + 1 for k in (LENGTH, *node.live)]
+            size = math.prod(ranges) / math.factorial(max(sum(size > cap / 2 for size in ranges), 1))
+            phases = (service if node.activity == "serve" else 1) * (timer if node.after("timer") is not None else 1)
+            sizes[node.activity != "away"] += size * phases
+    is_interrupted = any(node.activity == "serve" and node.after("timer") == 0 for node in program.nodes)
+    away = sizes[0] * (1 + service * (is_interrupted and service > 1))
+    switching = len(clock(queue.switchover, degree).initial) if queue.switchover else 0
+    phases = len(queue.arrival_process.phase_shares())
+    return phases * away, phases * (sizes[1] + away * switching)
+
+
+def round_cost(model: Model, sizes: np.ndarray, rank: int, segments: int, steps: float) -> Cost:
+    """`sizes` has a row from `site_sizes` for each queue. `steps` are those of a site's solve."""
+    away, here = sizes.T
+    count = len(sizes)
+    visits = np.bincount([stop.queue for stop in model.stops])
+    runs = segments + (len(model.stops) - count) / 2
+    spans = np.minimum(np.exp(np.minimum(np.cumsum(np.log(2 * away)), 20)), rank)
+    left = np.append(1, spans[:-1])
+    right = np.append(np.minimum(np.exp(np.minimum(np.cumsum(np.log(2 * away[::-1])), 20)), rank)[-2::-1], 1)
+    entries = left * right * (here * visits + away * (runs + 1))
+    passes = PER_BLOCK * (2 * runs + 1) + entries * (PER_ENTRY + PER_ENTRY_AND_RANK * (left + right))
+    cores = rank * (left + right) / 2 * (here * visits + away * 1.5 * runs) * (count > 1)
+    joins = PER_SECTOR * 1.5 * (runs + 1) + cores * (PER_JOINED_ENTRY + PER_JOINED_ENTRY_AND_RANK * rank)
+    flux = left * right * away
+    # The basis of a long solve costs more than its passes.
+    seconds = 2 * ((steps + 3) * passes + joins + 5e-10 * steps**2 * flux).sum() + PER_SITE * count
+    kept = 8 * (2 * cores.sum() + flux.sum() + 14 * count * runs * min(rank, spans.max()) ** 2)
+    basis = 4 * np.minimum(flux * np.maximum(steps, 20) * 3, np.maximum(8e7, 60 * flux))
+    return Cost(float(seconds), float(kept), float(kept + 2 * (8 * (6 * entries + 12 * cores) + basis).max()))
+
+
+def typical_steps(caps: np.ndarray) -> float:
+    return 4 + float(caps.max()) / 5
+
+
+def predicted_cost(model: Model, balance: Balance, tol: float) -> Cost:
+    """Of a whole search, which errs on the low side."""
+    caps = first_caps(model, balance, tol)
+    rank = controls.FIRST_RANK
+    rounds = max(rounds_to_gain(1 / tol), 3)
+    costs = []
+    for left in reversed(range(rounds)):
+        degree = controls.FIRST_DEGREE + max(2 - left, 0)
+        sizes = np.array([site_sizes(queue, cap, degree) for queue, cap in zip(model.queues, caps, strict=True)])
+        costs.append(round_cost(model, sizes, rank, segments_of(model), typical_steps(caps)))
+        rank = next_rank(rank)
+    return Cost(
+        sum(cost.seconds for cost in costs),
+        sum(cost.kept for cost in costs[-3:]),
+        sum(cost.kept for cost in costs[-3:-1]) + costs[-1].peak,
+    )

@@ -1,0 +1,118 @@
+"""One train, and the figures that each of its sites gives."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from ctmc_polling.model.system import Model
+from ctmc_polling.tensor import controls
+from ctmc_polling.tensor.search.tails import Tail
+from ctmc_polling.tensor.sites.local import Degrees, Flows, Local
+from ctmc_polling.tensor.train.rounds import Masses, Train
+
+Kept = TypeVar("Kept")
+
+
+class Means(NamedTuple):
+    length: float
+    waiting: float  # the number who wait
+    wait: float  # NaN where nobody is served
+
+
+class Rung:
+    """`bursts` and `trusted_share` are for the tails."""
+
+    def __init__(self, model: Model, train: Train, bursts: np.ndarray, trusted_share: float) -> None:
+        self.model = model
+        self.train = train
+        self.bursts = bursts
+        self.trusted_share = trusted_share
+        self._kept: dict[tuple[object, ...], object] = {}
+        queues = range(len(model.queues))
+        self.marginals = [self._marginal(queue) for queue in queues]
+        self.means = [self._means(queue) for queue in queues]
+        self.tails = [
+            Tail(self.marginals[queue], self.limit(queue), self.means[queue].waiting, bursts[queue], trusted_share)
+            for queue in queues
+        ]
+
+    def local(self, queue: int) -> Local:
+        return self.train.sites[self.train.route.positions[queue]].local
+
+    def masses(self, queue: int) -> Masses:
+        return self.train.found[self.train.route.positions[queue]].masses
+
+    def limit(self, queue: int) -> float:
+        """The longest that the model's own queue can be."""
+        own = self.model.queues[queue]
+        return (own.capacity or math.inf) if own.arrival_process.mean_rate(True, 0) else 0
+
+    @property
+    def degrees(self) -> Degrees:
+        return tuple({pair: None for site in self.train.sites for pair in site.local.degrees})
+
+    @property
+    def is_sound(self) -> bool:
+        """Whether it looks like a law at all."""
+        times = [found.masses.time for found in self.train.found.values()]
+        return 0 < max(times) < 10 * min(times) and all(np.abs(law).sum() < 1.5 for law in self.marginals)
+
+    @functools.cached_property
+    def noise(self) -> float:
+        """What the last solves and rounding leave. A long visit magnifies the rounding of the fastest rate."""
+        fastest = max(-site.local.operator.here.diagonal().min(initial=0.0) for site in self.train.sites)
+        rounding = controls.ROUNDING * max(1.0, 1e-3 * fastest * self._busy_time)
+        return rounding + max(found.error for found in self.train.found.values())
+
+    def distance(self, other: "Rung") -> float:
+        """The largest relative change in a mean length or wait, or total variation of a marginal."""
+        new, old = (np.array(rung.means)[:, [0, 2]] for rung in (self, other))
+        with np.errstate(invalid="ignore", divide="ignore"):
+            changes = np.where((new == old) | np.isnan(new + old), 0.0, np.abs(old / new - 1))
+        variations = [
+            np.abs(np.polynomial.polynomial.polysub(one, two)).sum() / 2
+            for one, two in zip(self.marginals, other.marginals, strict=True)
+        ]
+        return float(max(changes.max(), *variations))
+
+    def rates(self, queue: int, flows: Flows) -> np.ndarray:
+        """How often some events of a queue happen, at each of its lengths."""
+        local, masses = self.local(queue), self.masses(queue)
+        here = (flows.here.sum(axis=0) + flows.leave.sum(axis=0)) * masses.here
+        return self.by_length(local, here, flows.away.sum(axis=0) * (masses.away + masses.parked)) / masses.time
+
+    @staticmethod
+    def by_length(local: Local, here: np.ndarray, away: np.ndarray) -> np.ndarray:
+        size = local.cap + 1
+        return np.bincount(local.here.lengths, here, size) + np.bincount(local.away.lengths, away, size)
+
+    def keeping(self, make: Callable[[], Kept], *key: object) -> Kept:
+        if key not in self._kept:
+            self._kept[key] = make()
+        return self._kept[key]  # type: ignore[return-value]
+
+    def release(self) -> bool:
+        """Drop what can be computed again, and say whether there was any."""
+        had_any = bool(self._kept)
+        self._kept.clear()
+        return had_any
+
+    @property
+    def _busy_time(self) -> float:
+        masses = self.masses(0)
+        return masses.time - float(masses.parked.sum())
+
+    def _marginal(self, queue: int) -> np.ndarray:
+        masses = self.masses(queue)
+        return self.by_length(self.local(queue), masses.here, masses.away + masses.parked) / masses.time
+
+    def _means(self, queue: int) -> Means:
+        local, masses = self.local(queue), self.masses(queue)
+        waiting = masses.here @ (local.here.lengths - (local.here.steps == "serve")) + masses.away @ local.away.lengths
+        waiting = float(waiting / masses.time)
+        served = self.rates(queue, local.departures).sum()
+        length = float(self.marginals[queue] @ np.arange(local.cap + 1))
+        return Means(length, waiting, waiting / served if served else math.nan)

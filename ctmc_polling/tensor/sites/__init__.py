@@ -1,0 +1,1 @@
+"""One queue as a site of the train: its states and its linear maps."""

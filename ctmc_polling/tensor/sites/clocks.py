@@ -1,0 +1,107 @@
+"""Any law of time as a small linear system, in the form of phases whose rates may be negative."""
+
+import functools
+import math
+
+import numpy as np
+from scipy.linalg import eigh_tridiagonal
+
+from ctmc_polling.model.distributions import Deterministic, Gamma, Law, Lomax, Phases, Uniform
+
+Rule = tuple[np.ndarray, np.ndarray]  # the nodes and the weights of a quadrature
+
+# A Lomax law's mixture gains one digit with each degree, beside these.
+EXTRA_DIGITS = 0.5
+MOST_RATES = 400  # that are tried for that mixture
+
+
+def is_exact(law: Law) -> bool:
+    """Whether its clock is the same at every degree."""
+    return not isinstance(law, Deterministic | Uniform | Gamma | Lomax)
+
+
+@functools.lru_cache(maxsize=512)
+def clock(law: Law, degree: int) -> Phases:
+    """A phase-type law's own phases, or an approximation that improves with the degree."""
+    match law:
+        case Deterministic(value=value):
+            return _galerkin((np.array([value]), np.ones(1)), degree)
+        case Uniform(low=low, high=high):
+            nodes, weights = _legendre(degree + 1)
+            return _galerkin((low + (high - low) * nodes, weights), degree)
+        case Gamma(shape=shape, mean=mean):
+            nodes, weights = _laguerre(shape, degree + 1)
+            return _galerkin((nodes * mean / shape, weights), degree)
+        case Lomax(shape=shape):
+            return _exponential_mixture(shape, law.moment(1), degree + EXTRA_DIGITS)
+    return law.phases()
+
+
+def occupancy(phases: Phases) -> np.ndarray:
+    """The mean time in each phase."""
+    return np.linalg.solve(-phases.generator.T, phases.initial)
+
+
+def _legendre(count: int) -> Rule:
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return (nodes + 1) / 2, weights / 2
+
+
+def _laguerre(shape: float, count: int) -> Rule:
+    """By Golub and Welsch, since SciPy's weights overflow at a large shape."""
+    k = np.arange(count)
+    nodes, vectors = eigh_tridiagonal(2 * k + shape, np.sqrt(k[1:] * (k[1:] + shape - 1)))
+    return nodes, vectors[0] ** 2
+
+
+def _galerkin(law: Rule, degree: int) -> Phases:
+    """The age equation on the polynomials below `degree`, which matches 2·degree − 1 moments.
+
+    Phase j is the mass ∫ f(a) l_j(a) da, where l_j interpolates at Gauss's nodes for the survival function.
+    Then moves[j, k] = l_k'(a_j) − E l_j(X) l_k(X) / w_j, and exits[j] = E l_j(X) / w_j.
+    """
+    values, chances = law
+    shares, weights = _legendre(degree + 1)
+    ages, survival = _gauss((np.outer(values, shares).ravel(), np.outer(values * chances, weights).ravel()), degree)
+    unit = ages[-1]
+    gaps = (ages[:, None] - ages) / unit + np.eye(degree)
+    products = gaps.prod(axis=1)
+
+    def interpolating(x: np.ndarray) -> np.ndarray:
+        factors = np.where(np.eye(degree, dtype=bool), 1.0, (x[:, None, None] - ages) / unit)
+        return factors.prod(axis=2) / products
+
+    at_ends = interpolating(values)
+    moves = np.outer(products, 1 / products) / gaps / unit - (at_ends.T * chances) @ at_ends / survival[:, None]
+    np.fill_diagonal(moves, 0)
+    return Phases(interpolating(np.zeros(1))[0], moves, chances @ at_ends / survival)
+
+
+def _gauss(measure: Rule, count: int) -> Rule:
+    """Gauss's rule for a discrete measure, by Lanczos's process."""
+    points, masses = measure
+    vectors = np.zeros((count, len(points)))
+    vector = np.sqrt(masses)
+    for row in vectors:
+        for _ in range(2):
+            vector = vector - (vectors @ vector) @ vectors
+        row[:] = vector / np.linalg.norm(vector)
+        vector = points * row
+    nodes, rotation = np.linalg.eigh((vectors * points) @ vectors.T)
+    return nodes, masses.sum() * rotation[0] ** 2
+
+
+def _exponential_mixture(shape: float, mean: float, digits: float) -> Phases:
+    """A Lomax time is exponential with a gamma rate. This is the trapezoidal rule in that rate's logarithm.
+
+    It leaves out the rates that add less than 10^−digits to the second moment.
+    """
+    depth = digits * math.log(10)
+    step = min(math.pi * math.sqrt(2 / (shape * depth)), 0.6 * math.pi**2 / depth)
+    logs = step * np.arange(-MOST_RATES, math.ceil(3 / step))
+    log_chances = shape * (logs - np.expm1(logs))
+    is_kept = np.maximum(log_chances, log_chances - 2 * logs) > -depth
+    chances = np.exp(log_chances[is_kept])
+    chances /= chances.sum()
+    rates = np.exp(logs[is_kept])
+    return Phases(chances, np.zeros((len(rates),) * 2), rates * (chances @ (1 / rates)) / mean)

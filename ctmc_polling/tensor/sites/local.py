@@ -1,0 +1,231 @@
+"""A queue's events as sparse matrices, with its vanishing states eliminated. Matrices act on columns of masses."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import breadth_first_order, connected_components
+
+from ctmc_polling.dynamics.events import UNSTARTED, Event, EventKind, LocalState
+from ctmc_polling.dynamics.site import Site, nonzero
+from ctmc_polling.errors import UnsupportedError
+from ctmc_polling.model.automata.difference_bounds import CAP, LENGTH
+from ctmc_polling.model.automata.lowering import AWAY, Test
+from ctmc_polling.model.distributions import Law, Phases
+from ctmc_polling.model.system import Queue
+from ctmc_polling.results.result import EPOCHS
+from ctmc_polling.tensor.sites.clocks import clock, occupancy
+from ctmc_polling.tensor.sites.operators import Operator
+from ctmc_polling.tensor.sites.registers import Registers, require_site
+
+Degrees = tuple[tuple[Law, int], ...]  # of the clocks that are not exact
+
+HERE = ("serve", "wait", "switch")
+_AT_NODE = ("serve", "wait", "decide", "service_start", "service_end")
+_HAS_ROOM = Test(LENGTH, CAP, -1)
+_IS_FULL = Test(CAP, LENGTH, 0)
+# Where the server is away, a service that has begun is the less likely case.
+STARTED_SHARE = 0.3
+
+
+class States(NamedTuple):
+    """`shares` is a rough law of the phases. Where the server is here, it is times the mean duration of the step."""
+
+    registers: np.ndarray
+    steps: np.ndarray
+    started: np.ndarray
+    arrival_phases: np.ndarray
+    shares: np.ndarray
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return self.registers[:, LENGTH]
+
+    def taken(self, indices: np.ndarray) -> "States":
+        return States(*(column[indices] for column in self))
+
+
+class Flows(NamedTuple):
+    """Some events: between the states with the server `here`, out of those as it leaves, and while it is `away`."""
+
+    here: sp.csr_array
+    leave: sp.csr_array
+    away: sp.csr_array
+
+
+class Passing(NamedTuple):
+    """The vanishing states at an epoch, and how often each is passed: per time here, and per entry of the server."""
+
+    states: States
+    from_here: sp.csr_array
+    from_entry: sp.csr_array
+
+
+def local_of(queue: Queue, cap: int, degrees: Degrees, remembers: bool = False) -> "Local":
+    """Equal queues share one."""
+    return _shared(dataclasses.replace(queue, name=None), cap, degrees, remembers)
+
+
+@functools.lru_cache(maxsize=64)
+def _shared(queue: Queue, cap: int, degrees: Degrees, remembers: bool) -> "Local":
+    return Local(queue, cap, degrees, remembers)
+
+
+class Local:
+    """One queue with room for `cap`. It holds the server from a visit's start to the end of the switchover after it."""
+
+    def __init__(self, queue: Queue, cap: int, degrees: Degrees, remembers: bool) -> None:
+        self.queue = queue
+        self.cap = cap
+        self.degrees = degrees
+        graph = _Graph(Site(queue, remembers, self.phases), cap)
+        self.has_forgotten = graph.site.has_forgotten
+        # In the order of their lengths, the states that reach each other form narrow bands.
+        by_length = np.argsort(graph.states.lengths, kind="stable")
+        here, away = (by_length[np.isin(graph.states.steps[by_length], steps)] for steps in (HERE, ["away"]))
+        kinds = EventKind.ARRIVAL, EventKind.SERVICE, EventKind.SERVER
+        passed = [graph.settled(graph.matrices[kind][:, here]) for kind in kinds]
+        entered = graph.settled(graph.entering[:, away])
+        leaving = graph.leaving[away]
+        self.here = graph.states.taken(here)
+        self.away = graph.states.taken(away)
+        self.arrivals, self.departures, self.others = (
+            Flows(part[here], leaving @ part, graph.matrices[kind][away][:, away])
+            for kind, part in zip(kinds, passed, strict=True)
+        )
+        self.enter = entered[here]
+        self.through = leaving @ entered
+        from_here = sum(passed[1:], passed[0])
+        self.epochs = {}
+        for epoch in EPOCHS[1:]:
+            seen = np.flatnonzero(graph.states.steps == epoch)
+            self.epochs[epoch] = Passing(graph.states.taken(seen), from_here[seen], entered[seen])
+
+    def phases(self, law: Law) -> Phases:
+        return clock(law, dict(self.degrees).get(law, 0))
+
+    @functools.cached_property
+    def operator(self) -> Operator:
+        here, leave, away = (a + b + c for a, b, c in zip(self.arrivals, self.departures, self.others, strict=True))
+        away = with_diagonal(away)
+        is_empty = sp.diags_array(1.0 * (self.away.lengths == 0), format="csr")
+        # Only the empty states are ever parked. Any other gets a rate that keeps the matrix regular.
+        fastest = -away.diagonal().min()
+        quiet = is_empty @ away @ is_empty - sp.diags_array(fastest * (self.away.lengths > 0))
+        here = with_diagonal(here, leave)
+        return Operator(here, away, self.enter, leave, self.through, quiet, away - quiet, is_empty, is_empty)
+
+
+def with_diagonal(rates: sp.csr_array, *exits: sp.csr_array) -> sp.csr_array:
+    """Each state loses what flows out of it."""
+    return sp.csr_array(rates - sp.diags_array(sum(part.sum(axis=0) for part in (rates, *exits)), dtype=float))
+
+
+class _Graph:
+    """Every state that recurs after a start from empty, vanishing or not, and the events between them."""
+
+    def __init__(self, site: Site, cap: int) -> None:
+        self.site = site
+        self._registers = Registers(site.program, cap)
+        self._phase_shares = site.queue.arrival_process.phase_shares()
+        first = LocalState(arrival_phase=nonzero(self._phase_shares)[0][0])
+        self._offsets: dict[LocalState, int] = {}
+        self._size = 0
+        self._pending: list[LocalState] = []
+        self._offset(first)
+        parts: dict[str, list[tuple[np.ndarray, ...]]] = {kind: [] for kind in (*EventKind, "enter", "leave")}
+        while self._pending:
+            mode = self._pending.pop()
+            for kind, event in self._events(mode):
+                rows, columns, chances = self._registers.links(
+                    _node(mode), _node(event.target), event.guard, event.update
+                )
+                if len(rows) and event.weight:
+                    parts[kind].append(
+                        (event.weight * chances, rows + self._offset(event.target), columns + self._offsets[mode])
+                    )
+        matrices = {kind: self._matrix(entries) for kind, entries in parts.items()}
+        links = sum(map(abs, matrices.values()))
+        reached = self._recurrent(links)
+        self.matrices = {kind: matrix[reached][:, reached] for kind, matrix in matrices.items()}
+        self.entering = self.matrices["enter"]
+        self.leaving = self.matrices["leave"]
+        self.states = self._states().taken(reached)
+
+    def _recurrent(self, links: sp.csr_array) -> np.ndarray:
+        reached = np.sort(breadth_first_order(links.T, 0, return_predecessors=False))
+        inner = links[reached][:, reached].tocoo()
+        _, labels = connected_components(inner, connection="strong")
+        is_leak = labels[inner.row] != labels[inner.col]
+        closed = np.setdiff1d(labels, labels[inner.col[is_leak]])
+        if len(closed) > 1:
+            raise UnsupportedError(
+                "the counters of a discipline can settle in several ways, so the long run depends on chance at the "
+                "start. The tensor train does not keep that. Use simulate."
+            )
+        return reached[labels == closed[0]]
+
+    def settled(self, flows: sp.csr_array) -> sp.csr_array:
+        """The flows into every state on the way, up to the first in which time passes or the server has left."""
+        total = flows
+        while (flows := self.matrices[EventKind.INSTANT] @ flows).nnz:
+            total = total + flows
+        return sp.csr_array(total)
+
+    def _events(self, mode: LocalState) -> Iterator[tuple[str, Event]]:
+        if mode.step == "route":
+            yield "leave", Event(mode._replace(step="away", node=0))
+            return
+        if mode.step == "away":
+            yield "enter", Event(mode._replace(step="visit_start"))
+        else:
+            for event in self.site.events(mode):
+                yield EventKind.SERVER if event.kind == EventKind.SERVICE_PHASE else event.kind, event
+        for event in self.site.arrivals(mode, False, 0) if mode.step in (*HERE, "away") else ():
+            if event.kind == EventKind.ARRIVAL:
+                yield event.kind, event._replace(target=self.site.after_arrival(event.target), guard=_HAS_ROOM)
+                event = event._replace(guard=_IS_FULL, update=None)
+            if event.target != mode:
+                yield EventKind.SERVER, event
+
+    def _offset(self, mode: LocalState) -> int:
+        if mode not in self._offsets:
+            self._offsets[mode] = self._size
+            self._size += len(self._registers.rows(_node(mode)))
+            self._pending.append(mode)
+            require_site(self._size / 3)  # about two in three states vanish
+        return self._offsets[mode]
+
+    def _matrix(self, entries: list[tuple[np.ndarray, ...]]) -> sp.csr_array:
+        if not entries:
+            return sp.csr_array((self._size, self._size))
+        values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+        matrix = sp.csr_array((values, (rows, columns)), (self._size, self._size))
+        matrix.eliminate_zeros()
+        return matrix
+
+    def _states(self) -> States:
+        rows = [self._registers.rows(_node(mode)) for mode in self._offsets]
+        times = functools.cache(lambda law: np.abs(occupancy(self.site.phases(law))))
+        columns = [(mode.step, mode.started, mode.arrival_phase, self._share(mode, times)) for mode in self._offsets]
+        counts = list(map(len, rows))
+        return States(np.concatenate(rows), *(np.repeat(column, counts) for column in zip(*columns, strict=True)))
+
+    def _share(self, mode: LocalState, times: "functools._lru_cache_wrapper[np.ndarray]") -> float:
+        queue = self.site.queue
+        share = self._phase_shares[mode.arrival_phase]
+        if mode.timer:
+            share *= times(mode.timer[0])[mode.timer[1]] / times(mode.timer[0]).sum()
+        if mode.started != UNSTARTED:
+            share *= times(queue.service)[mode.started] / times(queue.service).sum()
+            share *= 1 if mode.step == "serve" else STARTED_SHARE
+        if mode.step == "switch":
+            return share * times(queue.switchover)[mode.node]
+        return share * (times(queue.service).sum() if mode.step in HERE else 1.0)
+
+
+def _node(mode: LocalState) -> int:
+    return mode.node if mode.step in _AT_NODE else AWAY

@@ -1,0 +1,1 @@
+"""The alternating sweeps that find a train of a given rank."""

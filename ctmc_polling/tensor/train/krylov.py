@@ -1,0 +1,101 @@
+"""GMRES for the server's cycle, whose vectors are long and whose steps are few."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from ctmc_polling.runtime import checkpoint
+
+BASIS_ENTRIES = 2e7  # a short vector gets a long basis, since a wide law in heavy traffic takes a step a customer
+SHORTEST_BASIS, LONGEST_BASIS = 60, 1500
+MOST_RESTARTS = 6
+ROUNDING = 2e-15  # of the solution's norm: a residual that no step can lessen
+# Single precision halves the memory traffic, which is most of a step. It bears this reduction before a restart.
+SINGLE_REDUCTION = 1e-5
+
+
+class Solved(NamedTuple):
+    """`error` is the last residual over the least singular value in sight, beside the norm of the solution."""
+
+    vector: np.ndarray
+    steps: int
+    error: float
+
+
+def gmres(apply: Callable[[np.ndarray], np.ndarray], rhs: np.ndarray, reduction: float, scale: float) -> Solved:
+    """Shrink the residual by `reduction`. The solution corrects a vector of norm `scale`."""
+    solution = np.zeros(len(rhs))
+    residual = rhs
+    norm = float(np.linalg.norm(rhs))
+    if not math.isfinite(norm):
+        raise FloatingPointError
+    goal = max(reduction * norm, ROUNDING * scale)
+    steps = 0
+    gap = 1.0
+    for _ in range(MOST_RESTARTS):
+        if norm <= goal:
+            break
+        step, count, left, least = _restart(apply, residual / norm, max(goal / norm, SINGLE_REDUCTION))
+        solution += norm * step
+        steps += count
+        gap = min(gap, least)
+        if left * norm <= goal and left > SINGLE_REDUCTION / 10:
+            norm *= left
+            break
+        residual = rhs - apply(solution)
+        earlier, norm = norm, float(np.linalg.norm(residual))
+        if not norm < 0.9 * earlier:
+            break
+    size = max(scale, float(np.linalg.norm(solution)))
+    return Solved(solution, steps, (norm / size + ROUNDING) / max(gap, ROUNDING) if size else 0.0)
+
+
+def basis_length(size: float) -> int:
+    return int(min(max(BASIS_ENTRIES / size, SHORTEST_BASIS), LONGEST_BASIS))
+
+
+def _restart(
+    apply: Callable[[np.ndarray], np.ndarray], start: np.ndarray, reduction: float
+) -> tuple[np.ndarray, int, float, float]:
+    """The solution for a unit vector, the steps, the residual, and the least singular value of the projected matrix."""
+    most = min(basis_length(len(start)), len(start))
+    basis = np.empty((most + 1, len(start)), np.float32)
+    basis[0] = start
+    columns = []
+    rotations: list[tuple[float, float]] = []
+    rhs = [1.0]
+    for k in range(most):
+        checkpoint()
+        vector = apply(basis[k].astype(float)).astype(np.float32)
+        known = basis[: k + 1]
+        before = np.linalg.norm(vector)
+        column = known @ vector
+        vector -= column @ known
+        if reduction < 1e-3 or np.linalg.norm(vector) < 0.1 * before:
+            again = known @ vector
+            vector -= again @ known
+            column += again
+        below = float(np.linalg.norm(vector))
+        entries = column.tolist()
+        for i, (cosine, sine) in enumerate(rotations):
+            upper, lower = entries[i : i + 2]
+            entries[i : i + 2] = cosine * upper + sine * lower, cosine * lower - sine * upper
+        pivot = math.hypot(entries[k], below)
+        if not 0 < pivot < math.inf:
+            raise FloatingPointError
+        rotations.append((entries[k] / pivot, below / pivot))
+        columns.append(np.array([*entries[:k], pivot]))
+        rhs[k:] = rotations[k][0] * rhs[k], -rotations[k][1] * rhs[k]
+        if abs(rhs[-1]) <= reduction:
+            break
+        np.divide(vector, below, out=basis[k + 1])
+    count = len(rotations)
+    triangle = np.zeros((count, count))
+    for k, column in enumerate(columns):
+        triangle[: k + 1, k] = column
+    weights = solve_triangular(triangle, rhs[:count], check_finite=False)
+    least = float(np.linalg.svd(triangle, compute_uv=False)[-1])
+    return (weights.astype(np.float32) @ basis[:count]).astype(float), count, abs(rhs[-1]), least
