@@ -10,6 +10,7 @@ import time
 import numpy as np
 
 import ctmc_polling as cp
+from ctmc_polling.model.scope import SPARSE_CHAIN
 from ctmc_polling.results.questions import frugally
 from ctmc_polling.runtime import on_one_core
 from tests.support import local_models
@@ -20,7 +21,11 @@ USUAL_SHARE = 0.8  # of the critical load
 
 
 def questions(solution, seed, asks_all):
-    queue = seed % len(solution.model.queues)
+    """Where later arrivals change a wait, the other methods are too slow for it beyond two queues."""
+    queues = solution.model.queues
+    is_small = len(queues) < 3 and SPARSE_CHAIN.takes(solution.model)
+    followed = [i for i, queue in enumerate(queues) if is_small or queue.discipline.ignores_later_arrivals]
+    queue = followed[seed % len(followed)] if followed else 0
 
     def column(name):
         return lambda result: result.summary().columns[name]
@@ -36,6 +41,9 @@ def questions(solution, seed, asks_all):
         asked = figure_errors.questions(solution, seed, True) | asked
         asked["distribution of a cycle"] = lambda result: result.cycle_time(queue).cdf(cycle)
         del asked["sensitivity"]
+    if len(followed) < len(queues):
+        is_kept = {"mean wait": True, "99% wait": bool(followed)}
+        asked = {name: ask for name, ask in asked.items() if is_kept.get(name, "wait" not in name)}
     return asked
 
 

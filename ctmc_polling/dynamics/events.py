@@ -17,6 +17,7 @@ Step = Literal[
     "prime",  # the update at a cycle's start
     "visit_start",
     "decide",
+    "align",  # fixed times that stood at the start of a slot get their phases
     "service_start",
     "serve",
     "service_end",

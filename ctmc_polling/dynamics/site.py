@@ -59,6 +59,11 @@ class Site:
         reaction = self.program.nodes[state.node].after("arrival") if is_visited else None
         return state if reaction is None else self._entering(state, reaction)
 
+    def service_end(self, state: LocalState, rate: float) -> Event:
+        then = self.program.nodes[state.node].after("service") or AWAY
+        done = state._replace(step="service_end", node=then, started=UNSTARTED)
+        return Event(done, rate, EventKind.SERVICE, update=ONE_FEWER)
+
     def _entering(self, state: LocalState, index: int) -> LocalState:
         """The state in which the automaton stands at this node."""
         node = self.program.nodes[index]
@@ -100,9 +105,7 @@ class Site:
     def _serve(self, state: LocalState) -> Iterator[Event]:
         for phase, rate in nonzero(self.service.moves[state.started]):
             yield Event(state._replace(started=phase), rate, EventKind.SERVICE_PHASE)
-        then = self.program.nodes[state.node].after("service") or AWAY
-        done = state._replace(step="service_end", node=then, started=UNSTARTED)
-        yield Event(done, self.service.exits[state.started], EventKind.SERVICE, update=ONE_FEWER)
+        yield self.service_end(state, self.service.exits[state.started])
         yield from self._wait(state)
 
     def _service_end(self, state: LocalState) -> Iterator[Event]:

@@ -18,6 +18,7 @@ from ctmc_polling.model.levy import processes
 from ctmc_polling.model.levy import system as levy
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.server_routes import Cyclic, Random, Table
+from ctmc_polling.model.slots import slots_of
 from ctmc_polling.model.system import Model, Queue
 from ctmc_polling.runtime import validation
 
@@ -164,7 +165,7 @@ def _residing_assumptions(model: Model) -> Iterator[str]:
         yield "the formulas of Saxena et al. assume an exponential residing time at every queue."
 
 
-def _locality(model: Model) -> Iterator[str]:
+def _train_assumptions(model: Model) -> Iterator[str]:
     """A site of the train knows its own queue and nothing else."""
     for queue in model.queues:
         program = program_of(queue.discipline)
@@ -172,6 +173,11 @@ def _locality(model: Model) -> Iterator[str]:
             yield f"the discipline of queue {queue.name!r} reads a length by its queue's name. {_NOT_LOCAL}"
         if len(model.queues) > 1 and notices_other_arrivals(program):
             yield f"the discipline of queue {queue.name!r} changes course at an arrival to any queue. {_NOT_LOCAL}"
+        if (slots := slots_of(queue)) and not slots.is_practical:
+            yield (
+                f"queue {queue.name!r} has a fixed timer and a fixed service time whose ratio is no simple fraction. "
+                "The tensor train needs both to be a few dozen multiples of one time at most, such as 2.5 and 1."
+            )
     for law in model.laws():
         if isinstance(law, laws.Lomax) and law.shape <= LEAST_SHAPE:
             yield (
@@ -217,7 +223,7 @@ TENSOR_TRAIN = Scope(
     "the tensor train",
     MARKOVIAN - {d.GloballyGated, "at_cycle_start", ByPosition, Random} | ANY_LAW,
     _why_no_train,
-    _locality,
+    _train_assumptions,
 )
 BRANCHING_PROCESS = Scope(
     "the transform method",

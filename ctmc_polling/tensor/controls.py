@@ -12,22 +12,29 @@ OWN_INFLOW = 0.1  # the weight of a sector's own vectors, beside what flows into
 
 # The solve at one site
 REDUCTION = 1e-2  # of its residual; the next round does better at once than a tighter solve would
-MIDDLE_REDUCTION = 1e-2  # a further factor in the middle, where both sides are new
+FIRST_REDUCTION = 1e-4  # of each site on its own, before the first round
+ACCURACY_PER_CHANGE = 0.02  # the error that it may leave, over the change of the round before
+ACCURACY_SHARE = 0.1  # the same over tol, if that is more
+GAP_RECOVERY = 1.5
 
 # The weights of a site
 HEAVINESS = 0.7  # the power of its true decay; at 0.9 a train of high rank diverges
-TRUSTED_SHARE = 1e-4  # of P(N > 0), down to which the first rounds give a probability digits
-LEAST_TRUSTED_SHARE = 1e-11
+TRUSTED_PER_CHANGE = 0.01  # times the last change: the share of P(N > 0) down to which a probability has digits
+TRUSTED_SHARES = 1e-11, 1e-4
 
 # The rounds
 QUEUES_PER_SEGMENT = 4  # 64 queues diverge with 8
 FIRST_RANK = 8
 RANK_GROWTH = 1.32  # a round then costs about as much as all before it, and gains about a factor 5
+LAST_SHARE = 0.3  # times tol: bases that end at a smaller share of the solution are large enough
 FIRST_DEGREE = 2
 DEGREE_GROWTH = 1.25
-MOST_DEGREE = 32
-NEAR_THE_END = 100  # times tol: a change from which the clocks improve with every round
+MOST_DEGREE = 45
+FEW_QUEUES = 4  # up to which a round is so cheap that the clocks improve in every one
+NEAR_THE_END = 20  # times tol: a change from which the clocks improve with every round
+SETTLED = 100  # times tol: a change from which a mass on the edge is no longer taken for noise
 MOST_CAP_GROWTH = 2.5
+MOST_BLIND_GROWTH = 1.4  # while that mass has no digits
 CUT_SHARE = 0.1  # of tol, for the caps
 LONGEST_ROUND = 900.0  # in nominal seconds of one core; beyond this a simulation is the better way
 PATIENCE = 4  # rounds without progress
@@ -44,7 +51,7 @@ FLOOR = 0.5  # of the means' relative error, since a figure may stay the same fr
 EPOCH_LEVERAGE = 4.0  # both a law at an epoch and its normalisation can be off
 DURATION_LEVERAGE = 10.0  # a time also feels the caps while it runs
 JOINT_LEVERAGE = 10.0  # of the means' error, for the mean of any function that is at most 1
-CORNER_SAFETY = 2.5  # a further factor for a distribution with corners, whose error falls slowly with the degree
+CORNER_SAFETY = 1.3  # a further factor for a distribution with corners, whose error falls slowly with the degree
 NO_DIGITS = 0.1  # a relative error from which a distribution's figure is refused
 
 # Growing for a question

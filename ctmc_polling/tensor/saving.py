@@ -12,11 +12,12 @@ from ctmc_polling.errors import ModelError
 from ctmc_polling.model import scope
 from ctmc_polling.model.system import Model
 from ctmc_polling.runtime import charged, require_memory, validation
+from ctmc_polling.tensor import controls
 from ctmc_polling.tensor.laws.ladder import Ladder
 from ctmc_polling.tensor.search.climbing import Climb, small_products
 from ctmc_polling.tensor.search.comparison import Comparison
 from ctmc_polling.tensor.search.rung import Rung
-from ctmc_polling.tensor.sites.clocks import is_exact
+from ctmc_polling.tensor.sites.local import local_of
 from ctmc_polling.tensor.sites.weights import Site
 from ctmc_polling.tensor.train.centre import Handover, Parking, Side
 from ctmc_polling.tensor.train.joining import Core, plain_side, sectors_of
@@ -51,8 +52,8 @@ def _described(rung: Rung) -> dict[str, Any]:
     train = rung.train
     return {
         "rank": train.rank,
-        "degree": max((degree for _, degree in rung.degrees), default=0),
-        "trusted_share": rung.trusted_share,
+        "degree": rung.degree,
+        "change": rung.change,
         "caps": [site.local.cap for site in train.sites],
         "values": sum(array.size for array in _arrays(train)),
     }
@@ -75,8 +76,8 @@ def _arrays(train: Train) -> Iterator[np.ndarray]:
             yield from (enter, leave, np.array([float(through is not None)]), *[through] * (through is not None))  # type: ignore[misc]
         if side.parking:
             yield from (side.parking.empty, side.parking.quiet.matrix, *side.parking[2:])
-    for _, (flux, masses, steps, error) in sorted(train.found.items()):
-        yield from (flux, *masses[:4], np.array([masses.parkings, steps, error]))
+    for _, (flux, masses, steps, error, gap) in sorted(train.found.items()):
+        yield from (flux, *masses[:4], np.array([masses.parkings, steps, error, gap]))
 
 
 class _Reader:
@@ -109,7 +110,7 @@ def unpacked(archive: NpzFile, header: dict[str, Any], model: Model) -> tuple[Cl
                 train = _train(_Reader(member(archive, f"rung{k}", size)), route, climb, described)
         except ValueError:
             raise ModelError("its train does not belong to its model, so the file has been changed.") from None
-        rungs.append(charged(Rung(model, train, climb.bursts, float(described["trusted_share"]))))
+        rungs.append(charged(Rung(model, train, climb.bursts, float(described["change"]))))
     _, _, top = rungs
     if facts["caps_by_hand"]:
         climb.caps = np.array([tail.cap for tail in top.tails])
@@ -117,11 +118,11 @@ def unpacked(archive: NpzFile, header: dict[str, Any], model: Model) -> tuple[Cl
 
 
 def _train(reader: _Reader, route: Route, climb: Climb, described: dict[str, Any]) -> Train:
-    degrees = {law: int(described["degree"]) for law in climb.model.laws() if not is_exact(law)}
+    degree = validation.whole("degree", described["degree"], 0, 2 * controls.MOST_DEGREE)
     sites = []
     for queue, cap in zip(route.queues, described["caps"], strict=True):
         decay, law = float(reader.take()), reader.take(cap + 1)
-        sites.append(Site(climb.local(queue, cap, degrees), law, decay))
+        sites.append(Site(local_of(climb.model.queues[queue], cap, degree), law, decay))
     nothing = np.zeros(len(climb.model.stops))
     joined = [
         [Joined(plain_side(blocks, axis, nothing, route.parks)) for blocks in route.blocks] for axis in (LEFT, RIGHT)
@@ -134,13 +135,13 @@ def _train(reader: _Reader, route: Route, climb: Climb, described: dict[str, Any
         flux = reader.take(*centre.shape)
         here, away = len(site.local.here.steps), len(site.local.away.steps)
         times = reader.take(here), *reader.take(3, away)
-        parkings, steps, error = reader.take(3).tolist()
+        parkings, steps, error, gap = reader.take(4).tolist()
         masses = Masses(*times, parkings)  # type: ignore[call-arg]
         again = Masses.of(centre, centre.cycle(flux))
         change = np.abs(again.here - masses.here).sum() + np.abs(again.away - masses.away).sum()
         if not change <= (CHECK_SAFETY * error + 1e-10) * masses.time:
             raise ValueError
-        train.found[position] = Found(flux, masses, int(steps), error)
+        train.found[position] = Found(flux, masses, int(steps), error, gap)
     if len(reader.rest):
         raise ValueError
     return train

@@ -114,6 +114,8 @@ def drawn(seed, most_queues=12, heaviest=0.9):
     model = cp.Model(queues, cp.Cyclic() if family == "residing" else _route(random, size))
     weights = 10 ** random.uniform(-1, 0, size)
     share = random.uniform(0.1, min(heaviest, 0.6) if family == "local" and size == 4 else heaviest)
+    if any(isinstance(queue.discipline, cp.BernoulliType) for queue in queues):
+        share /= 2  # its two counters make a site cubic in its cap
     rates = share * _critical(model, weights) * weights
     # A queue with a capacity may be overloaded.
     rates = rates * [_one_of(random, [1, 1, 6]) if all(q.capacity for q in queues) else 1 for _ in queues]
@@ -122,4 +124,4 @@ def drawn(seed, most_queues=12, heaviest=0.9):
 
 
 def reference(model, method, tol=1e-8):
-    return cp.analyze(model) if method == "analyze" else cp.solve(model, tol, max_memory="1 GB", solver="sparse")
+    return cp.analyze(model) if method == "analyze" else cp.solve(model, tol, max_memory="150 MB", solver="sparse")

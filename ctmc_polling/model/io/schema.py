@@ -1,5 +1,6 @@
 """Models from TOML, JSON and plain dictionaries."""
 
+import dataclasses
 import math
 import os
 from collections.abc import Mapping
@@ -72,13 +73,22 @@ def _entries(table: Mapping[str, Any], key: str, kind: type[Any]) -> list[Any]:
     for i, entry in enumerate(validation.items(key, table[key], MOST_QUEUES)):
         given = entry.items() if isinstance(entry, Mapping) else ()
         name = next((value for field, value in given if str(field).lower() == "name"), None)
-        label = validation.shown(name if isinstance(name, str) else default_name(i)) if key == "queue" else i
+        label = validation.shown(name if isinstance(name, str) else default_name(len(parts))) if key == "queue" else i
         with validation.within(f"{key} {label}"):
-            fields = keyed(entry, list(kind.__dataclass_fields__))
+            fields = keyed(entry, [*kind.__dataclass_fields__, "count"])
             for field in sorted(fields.keys() & {"route", "version"}):
                 raise ModelError(f"unknown key {field!r}. It belongs to the whole model, above the first [[{key}]].")
-            parts.append(build(kind, {field: _or_none(field, value) for field, value in fields.items()}))
+            count = fields.pop("count", None) if key == "queue" else None
+            part = build(kind, {field: _or_none(field, value) for field, value in fields.items()})
+            parts += [part] if count is None else _copies(part, validation.whole("count", count, 1, MOST_QUEUES))
+        if len(parts) > MOST_QUEUES:
+            raise ModelError(f"the counts add up to more than {MOST_QUEUES:,} queues, which is the most in a model.")
     return parts
+
+
+def _copies(queue: Any, count: int) -> list[Any]:
+    """Those of a queue A are A1, A2, ... Without a name, each gets that of its position."""
+    return [dataclasses.replace(queue, name=queue.name and f"{queue.name}{k + 1}") for k in range(count)]
 
 
 def _or_none(field: str, value: object) -> Any:

@@ -17,13 +17,13 @@ from ctmc_polling.tensor import controls
 from ctmc_polling.tensor.laws import judging
 from ctmc_polling.tensor.laws.ladder import Ladder
 from ctmc_polling.tensor.laws.passages import Points
-from ctmc_polling.tensor.laws.ripples import Ripples, has_corners
+from ctmc_polling.tensor.laws.ripples import Ripples
 from ctmc_polling.tensor.search.climbing import small_products
 from ctmc_polling.tensor.search.comparison import Comparison
 from ctmc_polling.tensor.search.rung import Rung
 
 NEIGHBOURS = np.array([1.0, 0.85, 0.93, 1.07, 1.15])  # times a point
-RIPPLE_SAFETY = 2.0
+RIPPLE_SAFETY = 1.0
 ROOT_TOL = 1e-10
 FARTHEST = 1e4  # typical times; no train has digits for a tail beyond
 
@@ -32,7 +32,12 @@ class Time(Protocol):
     """A time or an amount of work on one train."""
 
     @property
-    def typical(self) -> float: ...
+    def chance_of_any(self) -> float:
+        """P(X > 0)"""
+
+    @property
+    def typical(self) -> float:
+        """E[X | X > 0]"""
 
     def moment(self, order: int) -> float: ...
 
@@ -66,6 +71,8 @@ class Duration:
     def __init__(self, ladder: Ladder, kind: Kind) -> None:
         self._ladder = ladder
         self._kind = kind
+        # A corner may keep a figure from its target, and then it stands if it has digits.
+        self._is_smooth = not ladder.first.top.degree
 
     def resolution(self) -> float:
         return judging.resolution(self._ladder.first, controls.DURATION_LEVERAGE)
@@ -106,7 +113,7 @@ class Duration:
             allowed = np.maximum(targets.of_tail(self._ladder.tol), tails.lasting)
             return Trial(figure.reshape(x.shape), targets.shortfall(tails.errors, allowed))
 
-        return self._with_digits(self._ladder.figure(ask, strict), 1.0, strict)
+        return self._with_digits(self._ladder.figure(ask, strict and self._is_smooth), 1.0, strict)
 
     def ccdf(self, x: np.ndarray, strict: bool) -> Figure:
         def ask(comparison: Comparison) -> Trial:
@@ -116,7 +123,7 @@ class Duration:
             errors = np.where(tails.errors > tails.lasting, tails.errors, 0.0)
             return Trial(figure.reshape(x.shape), targets.tail_shortfall(values, errors, self._ladder.tol))
 
-        figure = self._ladder.figure(ask, strict)
+        figure = self._ladder.figure(ask, strict and self._is_smooth)
         return self._with_digits(figure, np.maximum(figure, targets.LEAST_TAIL / controls.NO_DIGITS), strict)
 
     def pdf(self, x: np.ndarray, strict: bool) -> Figure:
@@ -124,7 +131,7 @@ class Duration:
             densities = self._distribution(comparison, x.ravel())[1]
             return Trial(with_error(densities.values, densities.total, least=0.0).reshape(x.shape))
 
-        figure = self._ladder.figure(ask, strict)
+        figure = self._ladder.figure(ask, strict and self._is_smooth)
         with small_products():
             typical = self._kind.time_on(self._ladder.first.top).typical
         return self._with_digits(figure, np.maximum(figure, 1 / (typical or 1.0)), strict)
@@ -136,7 +143,7 @@ class Duration:
             ends = [(part + self._kind.shift).reshape(levels.above.shape) for part in ends]
             return Trial(between(*ends), shortfalls.max(initial=0.0))
 
-        figure = self._ladder.figure(ask, strict)
+        figure = self._ladder.figure(ask, strict and self._is_smooth)
         with small_products():
             typical = self._kind.time_on(self._ladder.first.top).typical
         return self._with_digits(figure, np.maximum(figure, typical), strict)
@@ -161,7 +168,7 @@ class Duration:
 
     def _with_digits(self, figure: Figure, scale: np.ndarray | float, strict: bool) -> Figure:
         if strict and self._ladder.may_refuse and np.any(figure.error > controls.NO_DIGITS * scale):
-            raise self._ladder.refusal(figure, "no train resolves the atoms and corners that fixed times leave there.")
+            raise self._ladder.refusal(figure, "no train within reach does better, as in a far tail or at an atom.")
         return figure
 
     def _moment_trial(self, comparison: Comparison, value_of: Callable[[Rung], float], order: int) -> Trial:
@@ -184,7 +191,7 @@ class Duration:
 
         (tails, densities, *own), (tail_changes, density_changes, *_) = comparison.judged(value_of)
         smaller = np.minimum(np.abs(tails), np.abs(1 - tails))
-        safety = controls.CORNER_SAFETY if has_corners(top) else 1.0
+        safety = controls.CORNER_SAFETY if top.degree else 1.0
         floor = judging.relative_floor(comparison)
         typical = self._kind.time_on(top).typical or 1.0
         cut = controls.DURATION_LEVERAGE * comparison.cut_mass * self._fall(comparison, times)
@@ -193,10 +200,11 @@ class Duration:
         slopes = safety * judging.among_neighbours(density_changes, densities) + cut / typical
         slopes += floor * (abs(densities[0]) + abs(tails[0]) / typical) * (2 + times / typical)
         slopes += np.maximum(-2 * densities[0], 0)
-        lasting = [judging.among_neighbours(*pair) for pair in zip(own, (smaller, densities), strict=True)]
+        lasting = [part[0] for part in own]
         if self._kind.ripples_on:
+            lasting = [judging.among_neighbours(*pair) for pair in zip(own, (smaller, densities), strict=True)]
             lasting = [a + b for a, b in zip(lasting, self._rippled(top, times), strict=True)]
-        elif not has_corners(top):
+        elif not top.degree:
             errors, slopes, lasting = errors + lasting[0], slopes + lasting[1], [0 * times] * 2
         return (
             _Judged(np.where(is_inside, tails[0].clip(0, 1), since < 0), errors * is_inside, lasting[0] * is_inside),
@@ -266,7 +274,7 @@ def _quantile(time: Time, above: float) -> float:
     def excess(point: float) -> float:
         return float(time.at(np.array([point])).tails[0]) - above
 
-    if excess(0.0) <= 0:
+    if time.chance_of_any <= above:
         return 0.0
     low = high = time.typical
     while excess(high) > 0:

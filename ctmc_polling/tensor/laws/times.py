@@ -13,13 +13,13 @@ from ctmc_polling.tensor.laws.ripples import Ripples
 from ctmc_polling.tensor.laws.tagging import customer_passage, cycle_passage, visit_starts
 from ctmc_polling.tensor.search.rung import Rung
 
-# A passage is worked out to this share of what its rung has changed, between these two relative errors.
+# A passage's relative error is about this share of the last round's change, within these ends.
 AIM_SHARE = 0.1
-AIMS = 1e-11, 1e-5
+AIMS = 1e-11, 2e-5
 
 
 def _aim(rung: Rung) -> float:
-    return min(max(AIM_SHARE * rung.trusted_share, AIMS[0]), AIMS[1])
+    return min(max(AIM_SHARE * rung.change, AIMS[0]), AIMS[1])
 
 
 def customer_time(ladder: Ladder, queue: int, with_service: bool) -> Duration:
@@ -43,7 +43,7 @@ def customer_time(ladder: Ladder, queue: int, with_service: bool) -> Duration:
     def mean_on(rung: Rung) -> float:
         return rung.means[queue].wait + service
 
-    return Duration(ladder, Kind(time_on, mean_on, functools.partial(Ripples, is_cycle=False), service * is_shifted))
+    return Duration(ladder, Kind(time_on, mean_on, functools.partial(Ripples, queue=queue), service * is_shifted))
 
 
 def cycle_time(ladder: Ladder, queue: int) -> Duration:
@@ -55,4 +55,4 @@ def cycle_time(ladder: Ladder, queue: int) -> Duration:
     def mean_on(rung: Rung) -> float:
         return rung.masses(queue).time / visit_starts(rung, queue)
 
-    return Duration(ladder, Kind(time_on, mean_on, functools.partial(Ripples, is_cycle=True)))
+    return Duration(ladder, Kind(time_on, mean_on, Ripples))

@@ -16,6 +16,7 @@ from ctmc_polling.tensor.sites.local import States, local_of
 from ctmc_polling.tensor.sites.weights import Site
 from ctmc_polling.tensor.train.centre import Centre, Cycle
 from ctmc_polling.tensor.train.kronecker import LEFT, RIGHT, SITE, on_axis
+from ctmc_polling.tensor.train.krylov import Goal
 from ctmc_polling.tensor.train.rounds import onward
 
 ENTRIES_AT_ONCE = 2**20  # of a product, which then stays in the cache
@@ -166,10 +167,10 @@ def _at_events(rung: Rung, position: int, at: str) -> list[Term]:
     site = train.sites[position]
     local = site.local
     if at == "service_start" and local.has_forgotten:  # the sides do not depend on what this site remembers
-        local = local_of(local.queue, local.cap, local.degrees, True)
+        local = local_of(local.queue, local.cap, local.degree, True)
         roots = Site(local, site.law, site.decay).roots
         centre = Centre(local.operator, *train.sides(position), train.route.blocks[position], roots)
-        cycle, _ = centre.stationary(None, FRESH_REDUCTION)
+        cycle, _ = centre.stationary(None, Goal(FRESH_REDUCTION))
     else:
         centre, cycle = stationary_cycle(rung, position)
     states, from_here, from_entry = local.epochs[at]

@@ -32,8 +32,9 @@ class _Contents:
 
     def __init__(self, local: Local) -> None:
         self._law = local.queue.service
-        self._clock = local.phases(self._law)
-        self._span = len(self._clock.initial) + 1
+        self._clock = local.service
+        self._begun = local.begun
+        self._span = len(local.begun) + 1
         self.size = (local.cap + 1) * self._span
         lengths, self._slots = np.divmod(np.arange(self.size), self._span)
         self._whole = np.maximum(lengths - (self._slots > 0), 0)
@@ -44,17 +45,17 @@ class _Contents:
     def transforms(self, s: np.ndarray) -> np.ndarray:
         """A row for each point."""
         clock = self._clock
-        resolvents = np.multiply.outer(s, np.eye(self._span - 1)) - clock.generator
-        begun = np.linalg.solve(resolvents, clock.exits[:, None].astype(s.dtype))[..., 0]
+        resolvents = np.multiply.outer(s, np.eye(len(clock.initial))) - clock.generator
+        begun = np.linalg.solve(resolvents, clock.exits[:, None].astype(s.dtype))[..., 0] @ self._begun.T
         whole = (1 - time_of(self._law).values(s))[:, None] ** np.arange(self._whole.max() + 1)
         return whole[:, self._whole] * np.column_stack([np.ones(len(s)), begun])[:, self._slots]
 
     def series(self, order: int) -> np.ndarray:
         """A row for each moment over its factorial."""
-        begun = [np.ones(self._span - 1)]
+        begun = [np.ones(len(self._clock.initial))]
         for _ in range(order):
             begun.append(np.linalg.solve(-self._clock.generator, begun[-1]))
-        first = np.column_stack([np.eye(order + 1)[0], begun])[:, self._slots]
+        first = np.column_stack([np.eye(order + 1)[0], begun @ self._begun.T])[:, self._slots]
         service = [self._law.moment(k) / math.factorial(k) for k in range(order + 1)]
         powers = [np.eye(order + 1)[0]]
         for _ in range(self._whole.max()):
@@ -91,9 +92,13 @@ class _Work:
             contents = _contents(rung, queue)
             self._masses = view_of(rung, epoch, queue).law(queue, contents.codes, contents.size)
 
+    @property
+    def chance_of_any(self) -> float:
+        return self._at_zero.tail
+
     @functools.cached_property
     def typical(self) -> float:
-        return abs(self.moment(1) / (self._at_zero.tail or 1.0))
+        return abs(self.moment(1) / (self.chance_of_any or 1.0))
 
     def moment(self, order: int) -> float:
         rung = self._rung

@@ -12,8 +12,6 @@ from threadpoolctl import ThreadpoolController
 from ctmc_polling.chain.truncation.initial import rough_means
 from ctmc_polling.errors import ConvergenceError, TooLargeError
 from ctmc_polling.model import scope
-from ctmc_polling.model.automata.definition import program_of
-from ctmc_polling.model.distributions import Law
 from ctmc_polling.model.stability import check_stability
 from ctmc_polling.model.system import Model
 from ctmc_polling.runtime import charged, progress, require_memory
@@ -24,6 +22,7 @@ from ctmc_polling.tensor.search.rung import Rung
 from ctmc_polling.tensor.sites import clocks
 from ctmc_polling.tensor.sites.local import Local, local_of
 from ctmc_polling.tensor.sites.weights import Site
+from ctmc_polling.tensor.train.krylov import Goal
 from ctmc_polling.tensor.train.rounds import Train
 from ctmc_polling.tensor.train.route import Route
 
@@ -83,27 +82,24 @@ class Climb:
             progress.info("the train diverged; starting again with heavier weights")
         raise ConvergenceError(f"the tensor train diverged in {len(STYLES)} attempts. {self._elsewhere()}")
 
-    def step(self, comparison: Comparison, aim: float, sharpens_clocks: bool = True) -> Comparison:
+    def step(self, comparison: Comparison, aim: float, sharpens_clocks: bool = True, for_means: bool = False) -> Comparison:
         """One more round, with caps for the error `aim`."""
         old = comparison.top
         change = comparison.change
         caps = self._next_caps(comparison, aim)
-        degrees = {law: _next_degree(degree) if sharpens_clocks else degree for law, degree in old.degrees}
-        # A higher rank is wasted while the caps still move the figures.
-        is_early = comparison.cut_error > change and (caps > 1.2 * _caps_of(old) + 1).any()
-        rank = old.train.rank + 1 if is_early else costs.next_rank(old.train.rank)
-        rank = max(rank, controls.FIRST_RANK)
+        degree = _next_degree(old.degree) if sharpens_clocks else old.degree
+        rank = max(self._next_rank(comparison, caps, aim, for_means), controls.FIRST_RANK)
         with small_products():
-            sites = [
-                self._site(self.local(queue, int(caps[queue]), degrees), old, queue) for queue in old.train.route.queues
-            ]
+            queues = old.train.route.queues
+            sites = [self._site(local_of(self.model.queues[i], int(caps[i]), degree), old, i) for i in queues]
             self.require(self.cost(old, rank, [site.local for site in sites]), f"a train of rank {rank}")
             progress.info("rank %d, caps up to %d: the last round changed a mean by %.0e", rank, caps.max(), change)
-            # A slow phase hides behind a small residual.
-            reduction = controls.REDUCTION * min(max(10 * old.masses(0).time / self._slowest, 1e-4), 1.0)
-            train = old.train.improved(sites, rank, reduction)
-            share = min(max(0.01 * change, controls.LEAST_TRUSTED_SHARE), controls.TRUSTED_SHARE)
-            rung = charged(Rung(self.model, train, self.bursts, share))
+            accuracy = max(
+                controls.ACCURACY_PER_CHANGE * min(comparison.changes[-1:], default=1), controls.ACCURACY_SHARE * aim
+            )
+            slowest = min(old.masses(0).time / self._slowest, 1.0)  # a slow phase hides behind a small residual
+            train = old.train.improved(sites, rank, Goal(controls.REDUCTION, accuracy, slowest))
+            rung = charged(Rung(self.model, train, self.bursts, change))
             if not rung.is_sound:
                 raise FloatingPointError
             return Comparison([*comparison.rungs, rung])
@@ -129,22 +125,25 @@ class Climb:
     def _converged(self, route: Route, tol: float) -> Comparison:
         comparison = Comparison([self._first(route, tol)])
         history: list[float] = []
+        is_sharpening = len(route.queues) <= controls.FEW_QUEUES
         for count in range(MOST_ROUNDS):
             is_stalling = len(history) > 1 and history[-1] > history[-2] / controls.LEAST_PROGRESS
-            sharpens = count > 1 and (comparison.changes[-1] < controls.NEAR_THE_END * tol or is_stalling)
+            is_near = count > 1 and comparison.changes[-1] < controls.NEAR_THE_END * tol
+            if (is_near or is_stalling) and not is_sharpening and comparison.top.degree:
+                is_sharpening = True
+                history.clear()
             earlier = _caps_of(comparison.top)
-            comparison = self.step(comparison, tol, sharpens or (count > 0 and len(route.queues) < 4))
-            is_comparable = count > 1 and (sharpens or len(route.queues) < 4 or not comparison.top.degrees)
+            comparison = self.step(comparison, tol, count == 1 or (is_sharpening and count > 0), for_means=True)
             reached = comparison.size if self.caps is None else comparison.iteration_error
-            if is_comparable and reached <= tol:
+            if count > 1 and (is_sharpening or not comparison.top.degree) and reached <= tol:
                 return comparison
             if (_caps_of(comparison.top) > 1.2 * earlier + 1).any():
                 history.clear()
             history.append(comparison.changes[-1] + comparison.top.noise if reached < math.inf else 1.0)
             if min(history[: -controls.PATIENCE], default=math.inf) < controls.LEAST_PROGRESS * min(history):
                 break
-            if count > 1:
-                rank, cost = self.cost_after(comparison.top, costs.rounds_to_gain(min(comparison.change, 1.0) / tol))
+            if count > 1 and not _is_rank_enough(comparison, tol) and not is_stalling:
+                rank, cost = self.cost_after(comparison.top, costs.rounds_to_gain(min(comparison.change, 1.0) / tol) - 1)
                 self.require(cost, f"at tol = {tol:g}, a train of rank {rank} or more")
         raise self._stalled(comparison, history, tol)
 
@@ -165,14 +164,14 @@ class Climb:
         model, balance = self.model, self._balance
         caps = np.minimum(costs.first_caps(model, balance, tol), np.maximum(self._least_caps, FIRST_CAP))
         caps = caps if self.caps is None else self.caps
-        degrees = {law: controls.FIRST_DEGREE for law in model.laws() if not clocks.is_exact(law)}
+        degree = costs.first_degree(model, tol)
         decays = 1 / (1 + 1 / rough_means(model, balance))
         with small_products():
-            by_queue = [self.local(queue, int(cap), degrees) for queue, cap in enumerate(caps)]
+            by_queue = [local_of(queue, int(cap), degree) for queue, cap in zip(model.queues, caps, strict=True)]
             regimes.refuse_locked_counters(model, by_queue)
             sites = [Site(by_queue[i], decays[i] ** np.arange(caps[i] + 1), decays[i]) for i in route.queues]
             train = Train.first(route, sites, self._durations())
-            return charged(Rung(model, train, self.bursts, controls.TRUSTED_SHARE))
+            return charged(Rung(model, train, self.bursts, 1.0))
 
     def _durations(self) -> np.ndarray:
         """Roughly the mean time at each stop, its switchover included."""
@@ -187,22 +186,25 @@ class Climb:
         times = np.where(stays > 0, stays, np.minimum(loads * cycle / visits, most)) + switching
         return times[[stop.queue for stop in self.model.stops]]
 
+    @staticmethod
+    def _next_rank(comparison: Comparison, caps: np.ndarray, aim: float, for_means: bool) -> int:
+        """It grows slowly while the caps still move the figures, and once only the clocks are left to improve."""
+        train = comparison.top.train
+        is_early = comparison.cut_error > comparison.change and (caps > 1.2 * _caps_of(comparison.top) + 1).any()
+        is_late = for_means and len(comparison.changes) > 1 and _is_rank_enough(comparison, aim)
+        return train.rank + 2 if is_early or is_late else costs.next_rank(train.rank)
+
     def _next_caps(self, comparison: Comparison, aim: float) -> np.ndarray:
         if self.caps is not None:
             return self.caps
         top = comparison.top
-        is_settled = comparison.change < controls.NEAR_THE_END * aim or top.train.rank > 4 * controls.FIRST_RANK
+        is_settled = comparison.change < controls.SETTLED * aim or top.train.rank > 4 * controls.FIRST_RANK
         caps = np.array([tail.cap_for(controls.CUT_SHARE * aim, is_settled) for tail in top.tails])
         for queue, tail in enumerate(top.tails):
             if regimes.is_open_ended(top, queue) and tail.cap < 8 * self._least_caps[queue] + 50:
                 caps[queue] = max(caps[queue], min(2 * tail.cap, top.limit(queue)))
         # The first rounds understate the tails, and a cap that follows them down would only have to grow again.
         return np.maximum(np.maximum(caps, self._least_caps), _caps_of(top) * (1 if is_settled else 0.8)).astype(int)
-
-    def local(self, queue: int, cap: int, degrees: dict[Law, int]) -> Local:
-        own = self.model.queues[queue]
-        laws = [own.service, own.switchover, *(edge.timer for edge in program_of(own.discipline).edges)]
-        return local_of(own, cap, tuple((law, degrees[law]) for law in dict.fromkeys(laws) if law and law in degrees))
 
     def _site(self, local: Local, old: Rung, queue: int) -> Site:
         tail = old.tails[queue]
@@ -216,10 +218,15 @@ def _caps_of(rung: Rung) -> np.ndarray:
     return np.array([tail.cap for tail in rung.tails])
 
 
+def _is_rank_enough(comparison: Comparison, aim: float) -> bool:
+    last_share = max(comparison.top.train.last_shares, default=0.0)
+    return min(2 * controls.SAFETY * min(comparison.changes), last_share / controls.LAST_SHARE) < aim
+
+
 def _next_degree(degree: int) -> int:
     if degree >= controls.MOST_DEGREE:
         raise ConvergenceError(f"the tensor train has not settled with clocks of {degree} polynomials.")
-    return math.ceil(controls.DEGREE_GROWTH * degree)
+    return max(degree + 1, round(controls.DEGREE_GROWTH * degree))
 
 
 def _slowest_time(model: Model) -> float:

@@ -9,10 +9,11 @@ from ctmc_polling.chain.truncation.initial import rough_means
 from ctmc_polling.model.automata.definition import program_of
 from ctmc_polling.model.automata.difference_bounds import CAP, LENGTH, ZERO
 from ctmc_polling.model.regimes import has_one_regime, threshold_levels
+from ctmc_polling.model.slots import slots_of
 from ctmc_polling.model.stability import Balance
 from ctmc_polling.model.system import Model, Queue
 from ctmc_polling.tensor import controls
-from ctmc_polling.tensor.sites.clocks import clock
+from ctmc_polling.tensor.sites.clocks import clock, is_exact
 
 # Seconds on one core, from measurements.
 PER_BLOCK = 6e-5  # of one pass through a block
@@ -25,6 +26,7 @@ GAIN_PER_ROUND = 8  # at best
 BEYOND_THRESHOLDS = 1.5  # the least cap over the last threshold, so that the outermost regime has room to show
 WHOLE_CAPACITY = 150  # a queue that may be overloaded starts with a capacity up to this as its cap
 LEAST_CAP = 3
+WAVE_DEGREE = 5  # from which the clock of a service follows a wave of its own length
 
 
 class Cost(NamedTuple):
@@ -66,11 +68,28 @@ def first_caps(model: Model, balance: Balance, tol: float) -> np.ndarray:
     return np.maximum(np.ceil(caps).astype(np.int64), least_caps(model, balance))
 
 
+def first_degree(model: Model, tol: float) -> int:
+    """Services that vary little end in waves before a timer rings. Clocks too coarse for those would all agree."""
+    least = 0
+    for queue in model.queues:
+        timers = [edge.timer for edge in program_of(queue.discipline).edges if edge.timer]
+        for timer in timers if slots_of(queue) is None else ():
+            service = queue.service.moment(1)
+            count = timer.moment(1) / service
+            variance = sum(n * (law.moment(2) - law.moment(1) ** 2) for n, law in ((1, timer), (count, queue.service)))
+            if math.exp(-2 * math.pi**2 * variance / service**2) > tol * count:
+                least = max(least, WAVE_DEGREE if is_exact(timer) else math.ceil(math.pi * count))
+    return max(least, controls.FIRST_DEGREE)
+
+
 def site_sizes(queue: Queue, cap: int, degree: int) -> tuple[float, float]:
     """About how many states it has without the server and with it."""
     program = program_of(queue.discipline)
     service = len(clock(queue.service, degree).initial)
     timer = max((len(clock(edge.timer, degree).initial) for edge in program.edges if edge.timer), default=0)
+    if slots := slots_of(queue):  # only a server that idles gets out of step
+        service *= slots.service
+        timer = max(slots.timers.values()) * (1 + degree * any(node.activity == "wait" for node in program.nodes))
     sizes = [0.0, 0.0]
     for node in program.nodes:
         if node.zone is not None and node.activity != "instant":
@@ -118,7 +137,7 @@ def predicted_cost(model: Model, balance: Balance, tol: float) -> Cost:
     rounds = max(rounds_to_gain(1 / tol), 3)
     costs = []
     for left in reversed(range(rounds)):
-        degree = controls.FIRST_DEGREE + max(2 - left, 0)
+        degree = first_degree(model, tol) + max(2 - left, 0)
         sizes = np.array([site_sizes(queue, cap, degree) for queue, cap in zip(model.queues, caps, strict=True)])
         costs.append(round_cost(model, sizes, rank, segments_of(model), typical_steps(caps)))
         rank = next_rank(rank)

@@ -10,7 +10,7 @@ import numpy as np
 from ctmc_polling.model.system import Model
 from ctmc_polling.tensor import controls
 from ctmc_polling.tensor.search.tails import Tail
-from ctmc_polling.tensor.sites.local import Degrees, Flows, Local
+from ctmc_polling.tensor.sites.local import Flows, Local
 from ctmc_polling.tensor.train.rounds import Masses, Train
 
 Kept = TypeVar("Kept")
@@ -23,13 +23,13 @@ class Means(NamedTuple):
 
 
 class Rung:
-    """`bursts` and `trusted_share` are for the tails."""
+    """`change` is that of the round before, which says how far the tails have digits. `bursts` are for those too."""
 
-    def __init__(self, model: Model, train: Train, bursts: np.ndarray, trusted_share: float) -> None:
+    def __init__(self, model: Model, train: Train, bursts: np.ndarray, change: float) -> None:
         self.model = model
         self.train = train
-        self.bursts = bursts
-        self.trusted_share = trusted_share
+        self.change = change
+        trusted_share = float(np.clip(controls.TRUSTED_PER_CHANGE * change, *controls.TRUSTED_SHARES))
         self._kept: dict[tuple[object, ...], object] = {}
         queues = range(len(model.queues))
         self.marginals = [self._marginal(queue) for queue in queues]
@@ -51,8 +51,9 @@ class Rung:
         return (own.capacity or math.inf) if own.arrival_process.mean_rate(True, 0) else 0
 
     @property
-    def degrees(self) -> Degrees:
-        return tuple({pair: None for site in self.train.sites for pair in site.local.degrees})
+    def degree(self) -> int:
+        """Of its clocks; 0 if all are exact."""
+        return max(site.local.degree for site in self.train.sites)
 
     @property
     def is_sound(self) -> bool:
@@ -62,7 +63,7 @@ class Rung:
 
     @functools.cached_property
     def noise(self) -> float:
-        """What the last solves and rounding leave. A long visit magnifies the rounding of the fastest rate."""
+        """What rounding and the last solves leave. A long visit magnifies the rounding of the fastest rate."""
         fastest = max(-site.local.operator.here.diagonal().min(initial=0.0) for site in self.train.sites)
         rounding = controls.ROUNDING * max(1.0, 1e-3 * fastest * self._busy_time)
         return rounding + max(found.error for found in self.train.found.values())

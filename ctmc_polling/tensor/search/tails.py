@@ -78,4 +78,5 @@ class Tail:
         elif self._waiting > 0:
             error *= float(self.beyond(np.array(self.cap))) / max(abs(self.masses[-1]), 1e-300)
         steps = math.ceil(math.log(max(2 * error / aim, 1e-300)) / -math.log(slope))
-        return int(min(max(self.cap + steps, self._last + 2), controls.MOST_CAP_GROWTH * self.cap + 2, self._limit))
+        growth = controls.MOST_CAP_GROWTH if is_settled or self._last >= self.cap - 1 else controls.MOST_BLIND_GROWTH
+        return int(min(max(self.cap + steps, self._last + 2), growth * self.cap + 2, self._limit))

@@ -10,21 +10,20 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from ctmc_polling.dynamics.events import UNSTARTED, Event, EventKind, LocalState
-from ctmc_polling.dynamics.site import Site, nonzero
+from ctmc_polling.dynamics.site import nonzero
 from ctmc_polling.errors import UnsupportedError
+from ctmc_polling.model.automata.definition import program_of
 from ctmc_polling.model.automata.difference_bounds import CAP, LENGTH
 from ctmc_polling.model.automata.lowering import AWAY, Test
-from ctmc_polling.model.distributions import Law, Phases
 from ctmc_polling.model.system import Queue
 from ctmc_polling.results.result import EPOCHS
-from ctmc_polling.tensor.sites.clocks import clock, occupancy
+from ctmc_polling.tensor.sites.clocked import Clocked, clocked
+from ctmc_polling.tensor.sites.clocks import is_exact
 from ctmc_polling.tensor.sites.operators import Operator
 from ctmc_polling.tensor.sites.registers import Registers, require_site
 
-Degrees = tuple[tuple[Law, int], ...]  # of the clocks that are not exact
-
 HERE = ("serve", "wait", "switch")
-_AT_NODE = ("serve", "wait", "decide", "service_start", "service_end")
+_AT_NODE = ("serve", "wait", "decide", "align", "service_start", "service_end")
 _HAS_ROOM = Test(LENGTH, CAP, -1)
 _IS_FULL = Test(CAP, LENGTH, 0)
 # Where the server is away, a service that has begun is the less likely case.
@@ -64,24 +63,31 @@ class Passing(NamedTuple):
     from_entry: sp.csr_array
 
 
-def local_of(queue: Queue, cap: int, degrees: Degrees, remembers: bool = False) -> "Local":
+def local_of(queue: Queue, cap: int, degree: int, remembers: bool = False) -> "Local":
     """Equal queues share one."""
-    return _shared(dataclasses.replace(queue, name=None), cap, degrees, remembers)
+    return _shared(dataclasses.replace(queue, name=None), cap, degree * has_inexact_clock(queue), remembers)
+
+
+def has_inexact_clock(queue: Queue) -> bool:
+    laws = [queue.service, queue.switchover, *(edge.timer for edge in program_of(queue.discipline).edges)]
+    return not all(is_exact(law) for law in laws if law)
 
 
 @functools.lru_cache(maxsize=64)
-def _shared(queue: Queue, cap: int, degrees: Degrees, remembers: bool) -> "Local":
-    return Local(queue, cap, degrees, remembers)
+def _shared(queue: Queue, cap: int, degree: int, remembers: bool) -> "Local":
+    return Local(queue, cap, degree, remembers)
 
 
 class Local:
     """One queue with room for `cap`. It holds the server from a visit's start to the end of the switchover after it."""
 
-    def __init__(self, queue: Queue, cap: int, degrees: Degrees, remembers: bool) -> None:
+    def __init__(self, queue: Queue, cap: int, degree: int, remembers: bool) -> None:
         self.queue = queue
         self.cap = cap
-        self.degrees = degrees
-        graph = _Graph(Site(queue, remembers, self.phases), cap)
+        self.degree = degree
+        graph = _Graph(clocked(queue, degree, remembers), cap)
+        self.service = graph.site.service
+        self.begun = graph.site.begun
         self.has_forgotten = graph.site.has_forgotten
         # In the order of their lengths, the states that reach each other form narrow bands.
         by_length = np.argsort(graph.states.lengths, kind="stable")
@@ -104,9 +110,6 @@ class Local:
             seen = np.flatnonzero(graph.states.steps == epoch)
             self.epochs[epoch] = Passing(graph.states.taken(seen), from_here[seen], entered[seen])
 
-    def phases(self, law: Law) -> Phases:
-        return clock(law, dict(self.degrees).get(law, 0))
-
     @functools.cached_property
     def operator(self) -> Operator:
         here, leave, away = (a + b + c for a, b, c in zip(self.arrivals, self.departures, self.others, strict=True))
@@ -127,7 +130,7 @@ def with_diagonal(rates: sp.csr_array, *exits: sp.csr_array) -> sp.csr_array:
 class _Graph:
     """Every state that recurs after a start from empty, vanishing or not, and the events between them."""
 
-    def __init__(self, site: Site, cap: int) -> None:
+    def __init__(self, site: Clocked, cap: int) -> None:
         self.site = site
         self._registers = Registers(site.program, cap)
         self._phase_shares = site.queue.arrival_process.phase_shares()
@@ -209,22 +212,22 @@ class _Graph:
 
     def _states(self) -> States:
         rows = [self._registers.rows(_node(mode)) for mode in self._offsets]
-        times = functools.cache(lambda law: np.abs(occupancy(self.site.phases(law))))
-        columns = [(mode.step, mode.started, mode.arrival_phase, self._share(mode, times)) for mode in self._offsets]
+        columns = [(mode.step, mode.started, mode.arrival_phase, self._share(mode)) for mode in self._offsets]
         counts = list(map(len, rows))
         return States(np.concatenate(rows), *(np.repeat(column, counts) for column in zip(*columns, strict=True)))
 
-    def _share(self, mode: LocalState, times: "functools._lru_cache_wrapper[np.ndarray]") -> float:
-        queue = self.site.queue
-        share = self._phase_shares[mode.arrival_phase]
-        if mode.timer:
-            share *= times(mode.timer[0])[mode.timer[1]] / times(mode.timer[0]).sum()
+    def _share(self, mode: LocalState) -> float:
+        if mode.step not in (*HERE, "away"):
+            return 1.0
+        site = self.site
+        service = site.times(site.queue.service)
+        share = self._phase_shares[mode.arrival_phase] * (site.timer_share(mode.timer) if mode.timer else 1.0)
         if mode.started != UNSTARTED:
-            share *= times(queue.service)[mode.started] / times(queue.service).sum()
+            share *= service[site.begun[mode.started] != 0].sum() / service.sum()
             share *= 1 if mode.step == "serve" else STARTED_SHARE
         if mode.step == "switch":
-            return share * times(queue.switchover)[mode.node]
-        return share * (times(queue.service).sum() if mode.step in HERE else 1.0)
+            return share * site.times(site.queue.switchover)[mode.node]
+        return share * (1.0 if mode.step == "away" else service.sum())
 
 
 def _node(mode: LocalState) -> int:

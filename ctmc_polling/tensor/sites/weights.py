@@ -57,7 +57,7 @@ def _within(groups: np.ndarray, shares: np.ndarray) -> np.ndarray:
 
 def transfer(old: Local, new: Local) -> sp.csr_array:
     """Masses without the server, from one form of a site to another. It only makes a first guess."""
-    is_same_clock = len(old.phases(old.queue.service).initial) == len(new.phases(new.queue.service).initial)
+    is_same_clock = len(old.begun) == len(new.begun)
 
     def keys(states: States) -> np.ndarray:
         started = states.started if is_same_clock else states.started != UNSTARTED

@@ -8,18 +8,20 @@ NEGLIGIBLE = 1e-13  # of the rows' norm
 LEAST_NEW = 1e-7  # of a row that is to widen a basis; a smaller part outside it would come out as noise
 
 
-def leading(forced: np.ndarray, rows: np.ndarray, rank: int) -> np.ndarray:
-    """It spans `forced`, and as much of the `rows` as the rank allows."""
+def leading(forced: np.ndarray, rows: np.ndarray, rank: int) -> tuple[np.ndarray, float]:
+    """It spans `forced`, and as much of the `rows` as the rank allows. The share of them at its end comes with it."""
     stacked = np.vstack([forced, rows])
     if not np.isfinite(stacked).all():
         raise FloatingPointError
     frame, triangle = np.linalg.qr(stacked.T)
     count = len(forced)
     if len(triangle) <= count:
-        return frame.T
+        return frame.T, 0.0
     vectors, values, _ = np.linalg.svd(triangle[count:, count:], full_matrices=False)
-    more = min(rank - count, int((values > NEGLIGIBLE * np.linalg.norm(triangle[:, count:])).sum()))
-    return np.vstack([frame[:, :count].T, vectors[:, :more].T @ frame[:, count:].T])
+    shares = values / (np.linalg.norm(triangle[:, count:]) or 1.0)
+    more = min(rank - count, int((shares > NEGLIGIBLE).sum()))
+    basis = np.vstack([frame[:, :count].T, vectors[:, :more].T @ frame[:, count:].T])
+    return basis, float(shares[: more + 1].min(initial=1.0)) * (len(basis) < len(frame))
 
 
 def new_rows(basis: np.ndarray, rows: np.ndarray, most: int) -> np.ndarray:

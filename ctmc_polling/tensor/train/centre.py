@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from ctmc_polling.tensor.sites.operators import Operator
 from ctmc_polling.tensor.train.kronecker import LEFT, RIGHT, SITE, Occupation, Triangular, on_axis
-from ctmc_polling.tensor.train.krylov import Solved, gmres
+from ctmc_polling.tensor.train.krylov import Goal, Solved, gmres
 from ctmc_polling.tensor.train.route import Block
 
 Map = np.ndarray | sp.csr_array
@@ -97,8 +97,8 @@ class Centre:
             fluxes.append(_plus(onward, after))
         return Cycle(times, fluxes, parked, parking)
 
-    def stationary(self, guess: np.ndarray | None, reduction: float) -> tuple[Cycle, Solved]:
-        """The cycle of a flux of mass 1 that it leaves as it is, after the residual has shrunk by `reduction`."""
+    def stationary(self, guess: np.ndarray | None, goal: Goal) -> tuple[Cycle, Solved]:
+        """The cycle of a flux of mass 1 that it leaves as it is."""
         left, right = (side.powers[0][:, 0] for side in self.sides)
         ones = (np.outer(left, right)[:, :, None] * self._roots).ravel()
         start = ones if guess is None else (guess / self._roots).ravel()
@@ -107,13 +107,15 @@ class Centre:
         def deflated(step: np.ndarray) -> np.ndarray:
             return step - self._scaled_cycle(step) + (ones @ step) * start
 
-        solved = gmres(deflated, self._scaled_cycle(start) - start, reduction, float(np.linalg.norm(start)))
+        solved = gmres(deflated, self._scaled_cycle(start) - start, goal, float(np.linalg.norm(start)))
         return self.cycle((start + solved.vector).reshape(self.shape) * self._roots), solved
 
     def absorbed(self, sources: Sources, reduction: float) -> tuple[Cycle, Solved]:
         """The sum of all cycles until what the sources bring has left, for a site that lets it leave."""
         first = self.cycle(np.zeros(self.shape), sources).fluxes[-1]
-        solved = gmres(lambda step: step - self._scaled_cycle(step), (first / self._roots).ravel(), reduction, 0.0)
+        solved = gmres(
+            lambda step: step - self._scaled_cycle(step), (first / self._roots).ravel(), Goal(reduction), 0.0
+        )
         return self.cycle(solved.vector.reshape(self.shape) * self._roots, sources), solved
 
     def summed(self, x: np.ndarray, sectors: tuple[int, int]) -> np.ndarray:

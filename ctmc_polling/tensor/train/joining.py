@@ -82,6 +82,7 @@ class Joining:
         self._metrics: dict[int, Metric] = {}
         self._bases: dict[int, np.ndarray] = {}
         self._durations: dict[int, float] = {}
+        self.last_share = 0.0  # the largest, over the sectors, of the solution's share where its basis ends
         self._widen({sector: self._fit(sector) for sector in self._filled})
         self.side, self.cores, self.functions = self._projected()
 
@@ -94,7 +95,10 @@ class Joining:
         metric = self._metrics[sector] = Metric(space, masses)
         # Parking takes the empty state out of the flux, which is exact only if the basis holds it.
         forced = self._powers[sector][: 4 if space.side.parking and sector == 0 else 3]
-        self._bases[sector] = bases.leading(metric.of_functions(forced), metric.of_masses(rows), self._ranks[sector])
+        self._bases[sector], last = bases.leading(
+            metric.of_functions(forced), metric.of_masses(rows), self._ranks[sector]
+        )
+        self.last_share = max(self.last_share, last)
         return rows
 
     def _solution(self, sector: int) -> tuple[np.ndarray, np.ndarray, bool]:

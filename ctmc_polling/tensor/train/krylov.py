@@ -17,32 +17,45 @@ ROUNDING = 2e-15  # of the solution's norm: a residual that no step can lessen
 SINGLE_REDUCTION = 1e-5
 
 
+class Goal(NamedTuple):
+    """Shrink the residual by `reduction`, and go on while the relative error is above `accuracy`.
+
+    `gap` is what is known beforehand of the least singular value, which a short solve does not see.
+    """
+
+    reduction: float
+    accuracy: float = math.inf
+    gap: float = 1.0
+
+
 class Solved(NamedTuple):
-    """`error` is the last residual over the least singular value in sight, beside the norm of the solution."""
+    """`error` is the last residual over the `gap`, beside the norm of the solution."""
 
     vector: np.ndarray
     steps: int
     error: float
+    gap: float
 
 
-def gmres(apply: Callable[[np.ndarray], np.ndarray], rhs: np.ndarray, reduction: float, scale: float) -> Solved:
-    """Shrink the residual by `reduction`. The solution corrects a vector of norm `scale`."""
+def gmres(apply: Callable[[np.ndarray], np.ndarray], rhs: np.ndarray, goal: Goal, scale: float) -> Solved:
+    """The solution corrects a vector of norm `scale`."""
     solution = np.zeros(len(rhs))
     residual = rhs
-    norm = float(np.linalg.norm(rhs))
+    first = norm = float(np.linalg.norm(rhs))
     if not math.isfinite(norm):
         raise FloatingPointError
-    goal = max(reduction * norm, ROUNDING * scale)
     steps = 0
-    gap = 1.0
+    gap = goal.gap
     for _ in range(MOST_RESTARTS):
-        if norm <= goal:
+        wanted = max(min(goal.reduction * first, goal.accuracy * gap * (scale or first)), ROUNDING * scale)
+        if norm <= wanted:
             break
-        step, count, left, least = _restart(apply, residual / norm, max(goal / norm, SINGLE_REDUCTION))
+        step, count, left, least = _restart(apply, residual / norm, max(wanted / norm, SINGLE_REDUCTION))
         solution += norm * step
         steps += count
-        gap = min(gap, least)
-        if left * norm <= goal and left > SINGLE_REDUCTION / 10:
+        gap = max(min(gap, least), ROUNDING)
+        is_enough = left * norm <= min(wanted, 2 * goal.accuracy * gap * (scale or first))
+        if is_enough and left > SINGLE_REDUCTION / 10:
             norm *= left
             break
         residual = rhs - apply(solution)
@@ -50,7 +63,7 @@ def gmres(apply: Callable[[np.ndarray], np.ndarray], rhs: np.ndarray, reduction:
         if not norm < 0.9 * earlier:
             break
     size = max(scale, float(np.linalg.norm(solution)))
-    return Solved(solution, steps, (norm / size + ROUNDING) / max(gap, ROUNDING) if size else 0.0)
+    return Solved(solution, steps, (norm / size + ROUNDING) / gap if size else 0.0, gap)
 
 
 def basis_length(size: float) -> int:

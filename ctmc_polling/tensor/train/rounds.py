@@ -12,6 +12,7 @@ from ctmc_polling.tensor.sites.weights import Site, transfer
 from ctmc_polling.tensor.train.centre import Centre, Cycle, Side
 from ctmc_polling.tensor.train.joining import Core, Joining, plain_side
 from ctmc_polling.tensor.train.kronecker import LEFT, RIGHT, SITE, on_axis
+from ctmc_polling.tensor.train.krylov import Goal
 from ctmc_polling.tensor.train.route import Route
 
 
@@ -51,12 +52,13 @@ class Masses(NamedTuple):
 
 
 class Found(NamedTuple):
-    """The solution at one site, with the steps and the error of its solve."""
+    """The solution at one site, with the steps, the error and the gap of its solve."""
 
     flux: np.ndarray
     masses: Masses
     steps: int
     error: float
+    gap: float
 
 
 class Train:
@@ -69,6 +71,7 @@ class Train:
         self.middle = len(sites) // 2
         self.joined = [list(sides) for sides in joined]
         self.found: dict[int, Found] = {}
+        self.last_shares: list[float] = []  # of each join
 
     @classmethod
     def first(cls, route: Route, sites: list[Site], durations: np.ndarray) -> "Train":
@@ -79,7 +82,7 @@ class Train:
         ]
         train = cls(route, sites, 1, joined)
         for position in range(len(sites)):
-            train.solve(position, None, controls.REDUCTION * controls.MIDDLE_REDUCTION)
+            train.solve(position, None, Goal(controls.FIRST_REDUCTION))
         return train
 
     def inward(self, axis: int, count: int) -> range:
@@ -93,17 +96,17 @@ class Train:
         site = self.sites[position]
         return Centre(site.local.operator, *self.sides(position), self.route.blocks[position], site.roots)
 
-    def solve(self, position: int, guess: np.ndarray | None, reduction: float) -> tuple[Centre, Cycle]:
+    def solve(self, position: int, guess: np.ndarray | None, goal: Goal) -> tuple[Centre, Cycle]:
         checkpoint()
         centre = self.centre(position)
-        cycle, solved = centre.stationary(guess, reduction)
-        self.found[position] = Found(cycle.fluxes[-1], Masses.of(centre, cycle), solved.steps, solved.error)
+        cycle, solved = centre.stationary(guess, goal)
+        self.found[position] = Found(cycle.fluxes[-1], Masses.of(centre, cycle), *solved[1:])
         return centre, cycle
 
-    def improved(self, sites: list[Site], rank: int, reduction: float) -> "Train":
+    def improved(self, sites: list[Site], rank: int, goal: Goal) -> "Train":
         """The train after one more round, with other forms of the sites. This one stays as it is."""
         train = Train(self.route, sites, rank, self.joined)
-        _Round(self, train, reduction).run()
+        _Round(self, train, goal).run()
         return train
 
 
@@ -118,10 +121,10 @@ def _carried(x: np.ndarray, old: Local, new: Local) -> np.ndarray:
 class _Round:
     """Each thread builds the sides of one axis. Up to the middle it sees the other axis of the old train."""
 
-    def __init__(self, old: Train, new: Train, reduction: float) -> None:
+    def __init__(self, old: Train, new: Train, goal: Goal) -> None:
         self._old = old
         self._new = new
-        self._reduction = reduction
+        self._goal = goal
         self._counts = new.middle, len(new.sites) - 1 - new.middle
 
     def run(self) -> None:
@@ -129,7 +132,7 @@ class _Round:
         if not self._old.joined[RIGHT][0].cores and len(self._new.sites) > 1:
             guess = None
         guess = None if guess is None else on_axis(overlap, guess, RIGHT)
-        solved = self._new.solve(self._new.middle, guess, self._reduction * controls.MIDDLE_REDUCTION)
+        solved = self._new.solve(self._new.middle, guess, self._last_goal(self._new.middle))
         list(in_threads(lambda axis: self._from_middle(axis, solved), (LEFT, RIGHT)))
 
     def _towards_middle(self, axis: int) -> tuple[np.ndarray | None, np.ndarray]:
@@ -139,7 +142,7 @@ class _Round:
         guess: np.ndarray | None = _carried(old.found[end].flux, old.sites[end].local, new.sites[end].local)
         overlap = np.eye(1)
         for position in new.inward(axis, self._counts[axis]):
-            guess, functions = self._step(axis, position, *new.solve(position, guess, self._reduction))
+            guess, functions = self._step(axis, position, *new.solve(position, guess, Goal(self._goal.reduction)))
             if axis == RIGHT and (core := self._first_core(old.joined[axis][position - 1], position)) is not None:
                 overlap = functions @ on_axis(overlap, core, RIGHT).reshape(len(core), -1).T
         return guess, overlap
@@ -149,7 +152,11 @@ class _Round:
         for _ in range(self._counts[1 - axis]):
             guess, _ = self._step(axis, position, *solved)
             position = onward(axis, position)
-            solved = self._new.solve(position, guess, self._reduction)
+            solved = self._new.solve(position, guess, self._last_goal(position))
+
+    def _last_goal(self, position: int) -> Goal:
+        """Only a site's last solve gives figures. A gap may widen again, since a poor train can show a false one."""
+        return self._goal._replace(gap=min(self._goal.gap, controls.GAP_RECOVERY * self._old.found[position].gap))
 
     def _step(self, axis: int, position: int, centre: Centre, cycle: Cycle) -> tuple[np.ndarray | None, np.ndarray]:
         """Join the site to its side. Give the flux as the next site sees it, and the functions of sector 0."""
@@ -157,6 +164,7 @@ class _Round:
         site = new.sites[position]
         joining = Joining(site, centre, cycle, axis, new.rank)
         new.joined[axis][onward(axis, position)] = Joined(joining.side, joining.cores, site.local)
+        new.last_shares.append(joining.last_share)
         beyond = self._first_core(new.joined[1 - axis][position], onward(axis, position))
         if beyond is None:
             return None, joining.functions
