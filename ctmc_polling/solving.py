@@ -40,7 +40,7 @@ def solve(
     forced = solver_named(solver)
     by_hand = None if truncation is None else Region.of(model, truncation)
     balance = check_stability(model)
-    scope.require("solve", model, forced and SOLVERS[forced])
+    scope.require("solve", model, SOLVERS[forced] if forced else None)
     first, *others = [forced] if forced else _by_cost(model, balance, tol, by_hand, memory)
     try:
         return _solved_by(first, model, tol, by_hand, memory, forced is not None)

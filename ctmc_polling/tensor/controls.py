@@ -51,10 +51,8 @@ FLOOR = 0.5  # of the means' relative error, since a figure may stay the same fr
 EPOCH_LEVERAGE = 4.0  # both a law at an epoch and its normalisation can be off
 DURATION_LEVERAGE = 10.0  # a time also feels the caps while it runs
 JOINT_LEVERAGE = 10.0  # of the means' error, for the mean of any function that is at most 1
-CORNER_SAFETY = 1.3  # a further factor for a distribution with corners, whose error falls slowly with the degree
+CORNER_SAFETY = 2.0  # a further factor for a distribution with corners, whose error falls slowly with the degree
 NO_DIGITS = 0.1  # a relative error from which a distribution's figure is refused
 
 # Growing for a question
-QUESTION_SECONDS = 60.0  # nominal, of one core, for one round; or `QUESTION_FACTOR` times the solve's last round
-QUESTION_FACTOR = 6.0
 LENIENCE = 10.0  # the factor by which a figure may miss its target if no larger train helps

@@ -73,7 +73,7 @@ def _arrays(train: Train) -> Iterator[np.ndarray]:
         for moves, powers, works, core in zip(side.moves, side.powers, side.works, cores, strict=True):
             yield from (np.array([float(len(powers))]), moves.matrix, powers, *works, *core.arrays)
         for enter, leave, through in side.handovers:
-            yield from (enter, leave, np.array([float(through is not None)]), *[through] * (through is not None))  # type: ignore[misc]
+            yield from (enter, leave, np.array([float(through is not None)]), *[through] * (through is not None))
         if side.parking:
             yield from (side.parking.empty, side.parking.quiet.matrix, *side.parking[2:])
     for _, (flux, masses, steps, error, gap) in sorted(train.found.items()):
@@ -134,9 +134,9 @@ def _train(reader: _Reader, route: Route, climb: Climb, described: dict[str, Any
         centre = train.centre(position)
         flux = reader.take(*centre.shape)
         here, away = len(site.local.here.steps), len(site.local.away.steps)
-        times = reader.take(here), *reader.take(3, away)
+        with_server, (without, parked, entries) = reader.take(here), reader.take(3, away)
         parkings, steps, error, gap = reader.take(4).tolist()
-        masses = Masses(*times, parkings)  # type: ignore[call-arg]
+        masses = Masses(with_server, without, parked, entries, parkings)
         again = Masses.of(centre, centre.cycle(flux))
         change = np.abs(again.here - masses.here).sum() + np.abs(again.away - masses.away).sum()
         if not change <= (CHECK_SAFETY * error + 1e-10) * masses.time:

@@ -87,3 +87,12 @@ def residing_mean(model, index):
         off_square = off**2 + mpmath.fsum(mpmath.mpf(mean) ** 2 for mean in absences)
         load = queue.arrival_rate * mpmath.mpf(queue.service.mean) * (on + off) / on
         return float((load + queue.arrival_rate * off_square / (2 * (on + off))) / (1 - load))
+
+
+def takagi_wait(model):
+    """The mean wait at equal 1-limited queues (Takagi, Analysis of Polling Systems, 1986)."""
+    size, first = len(model.queues), model.queues[0]
+    rate, walk = size * first.arrival_rate, first.switchover.moment(1)
+    load, variance = rate * first.service.moment(1), first.switchover.moment(2) - walk**2
+    found = rate * first.service.moment(2) + walk * (size + load) + rate * variance
+    return variance / (2 * walk) + found / (2 * (1 - load - rate * walk))

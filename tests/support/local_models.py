@@ -25,7 +25,12 @@ def _one_of(random, options):
 
 
 def _phase_type(random, mean):
-    laws = [exp(mean), exp(mean), cp.Erlang(int(random.integers(2, 4)), mean), cp.TwoMoment(mean, random.uniform(1.2, 5))]
+    laws = [
+        exp(mean),
+        exp(mean),
+        cp.Erlang(int(random.integers(2, 4)), mean),
+        cp.TwoMoment(mean, random.uniform(1.2, 5)),
+    ]
     return _one_of(random, laws)
 
 

@@ -69,7 +69,7 @@ def _entries(table: Mapping[str, Any], key: str, kind: type[Any]) -> list[Any]:
         raise ModelError(f"the model has no {key}. Add a [[{key}]] table for each.")
     if isinstance(table[key], Mapping):
         raise ModelError(f"{key} must be a list. In TOML write [[{key}]], with two brackets, for each {key}.")
-    parts = []
+    parts: list[Any] = []
     for i, entry in enumerate(validation.items(key, table[key], MOST_QUEUES)):
         given = entry.items() if isinstance(entry, Mapping) else ()
         name = next((value for field, value in given if str(field).lower() == "name"), None)

@@ -252,7 +252,7 @@ class JointCounts:
 
         if first == second:
             masses = self.marginal(first).law(self._ladder.first.top).pmf(np.arange(shape[0]))
-            return masses.clip(min=0)[:, None] * np.eye(*shape)
+            return masses.clip(min=0)[:, None] * np.eye(shape[0], shape[1])
         with small_products():
             masses = view_of(self._ladder.first.top, self._epoch).series(table, math.prod(shape))
         return masses.reshape(shape).clip(min=0)

@@ -15,7 +15,7 @@ from ctmc_polling.results.estimate import Figure, between, with_error
 from ctmc_polling.results.sources import Levels
 from ctmc_polling.tensor import controls
 from ctmc_polling.tensor.laws import judging
-from ctmc_polling.tensor.laws.ladder import Ladder
+from ctmc_polling.tensor.laws.ladder import FOR_TIMES, Ladder
 from ctmc_polling.tensor.laws.passages import Points
 from ctmc_polling.tensor.laws.ripples import Ripples
 from ctmc_polling.tensor.search.climbing import small_products
@@ -23,7 +23,7 @@ from ctmc_polling.tensor.search.comparison import Comparison
 from ctmc_polling.tensor.search.rung import Rung
 
 NEIGHBOURS = np.array([1.0, 0.85, 0.93, 1.07, 1.15])  # times a point
-RIPPLE_SAFETY = 1.0
+TILT_SAFETY = 2.5  # the wave of two gated queues without switchovers has 1.2 times the tail's fall over its length
 ROOT_TOL = 1e-10
 FARTHEST = 1e4  # typical times; no train has digits for a tail beyond
 
@@ -87,7 +87,7 @@ class Duration:
         def ask(comparison: Comparison) -> Trial:
             if order > 1 or kind.mean_on is None:
                 return self._moment_trial(comparison, value_of, order)
-            value, error = comparison.judged(kind.mean_on)
+            value, error = map(float, comparison.judged(kind.mean_on))
             error = max(error, judging.relative_floor(comparison) * abs(value), value and comparison.size * abs(value))
             return Trial(
                 with_error(max(value, 0.0), error, least=0.0),
@@ -113,7 +113,7 @@ class Duration:
             allowed = np.maximum(targets.of_tail(self._ladder.tol), tails.lasting)
             return Trial(figure.reshape(x.shape), targets.shortfall(tails.errors, allowed))
 
-        return self._with_digits(self._ladder.figure(ask, strict and self._is_smooth), 1.0, strict)
+        return self._with_digits(self._ladder.figure(ask, strict and self._is_smooth, FOR_TIMES), 1.0, strict)
 
     def ccdf(self, x: np.ndarray, strict: bool) -> Figure:
         def ask(comparison: Comparison) -> Trial:
@@ -123,7 +123,7 @@ class Duration:
             errors = np.where(tails.errors > tails.lasting, tails.errors, 0.0)
             return Trial(figure.reshape(x.shape), targets.tail_shortfall(values, errors, self._ladder.tol))
 
-        figure = self._ladder.figure(ask, strict and self._is_smooth)
+        figure = self._ladder.figure(ask, strict and self._is_smooth, FOR_TIMES)
         return self._with_digits(figure, np.maximum(figure, targets.LEAST_TAIL / controls.NO_DIGITS), strict)
 
     def pdf(self, x: np.ndarray, strict: bool) -> Figure:
@@ -131,7 +131,7 @@ class Duration:
             densities = self._distribution(comparison, x.ravel())[1]
             return Trial(with_error(densities.values, densities.total, least=0.0).reshape(x.shape))
 
-        figure = self._ladder.figure(ask, strict and self._is_smooth)
+        figure = self._ladder.figure(ask, strict and self._is_smooth, FOR_TIMES)
         with small_products():
             typical = self._kind.time_on(self._ladder.first.top).typical
         return self._with_digits(figure, np.maximum(figure, 1 / (typical or 1.0)), strict)
@@ -143,7 +143,7 @@ class Duration:
             ends = [(part + self._kind.shift).reshape(levels.above.shape) for part in ends]
             return Trial(between(*ends), shortfalls.max(initial=0.0))
 
-        figure = self._ladder.figure(ask, strict and self._is_smooth)
+        figure = self._ladder.figure(ask, strict and self._is_smooth, FOR_TIMES)
         with small_products():
             typical = self._kind.time_on(self._ladder.first.top).typical
         return self._with_digits(figure, np.maximum(figure, typical), strict)
@@ -172,7 +172,7 @@ class Duration:
         return figure
 
     def _moment_trial(self, comparison: Comparison, value_of: Callable[[Rung], float], order: int) -> Trial:
-        value, error = comparison.judged(value_of)
+        value, error = map(float, comparison.judged(value_of))
         size = max(abs(value), math.sqrt(abs(value * self._kind.time_on(comparison.top).moment(order))))
         error = error + judging.moment_floor(comparison, order) * size
         error += controls.ROUNDING * abs(self._kind.time_on(comparison.top).moment(order))
@@ -202,8 +202,10 @@ class Duration:
         slopes += np.maximum(-2 * densities[0], 0)
         lasting = [part[0] for part in own]
         if self._kind.ripples_on:
-            lasting = [judging.among_neighbours(*pair) for pair in zip(own, (smaller, densities), strict=True)]
-            lasting = [a + b for a, b in zip(lasting, self._rippled(top, times), strict=True)]
+            curable, rippled = self._rippled(top, self._kind.ripples_on(top), times)
+            errors, slopes = errors + curable[0], slopes + curable[1]
+            own_errors = [judging.among_neighbours(*pair) for pair in zip(own, (smaller, densities), strict=True)]
+            lasting = list(rippled + own_errors)
         elif not top.degree:
             errors, slopes, lasting = errors + lasting[0], slopes + lasting[1], [0 * times] * 2
         return (
@@ -223,17 +225,20 @@ class Duration:
         ]
         return np.minimum(np.exp(1 - times / (4 * max(*spans, self._kind.time_on(rung).typical))), 1.0)
 
-    def _rippled(self, rung: Rung, times: np.ndarray) -> np.ndarray:
-        """A wave moves the mass within its length by its amplitude."""
-        assert self._kind.ripples_on is not None
-        errors = np.zeros((2, len(times)))
-        for width, amplitude in self._kind.ripples_on(rung).widths(times):
-            ends = np.maximum(times + np.outer([-1, 0, 1], width), 0)
+    def _rippled(self, rung: Rung, ripples: Ripples, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A wave moves the mass within its length. The errors that finer clocks cure, and then the others."""
+        curable, lasting = np.zeros((2, 2, len(times)))
+        for length, amplitude, left, is_curable in ripples.waves(times):
+            ends = np.maximum(times + length * np.array([[-1], [0], [1]]), times / 2)
             tails, densities, *_ = np.reshape(self._kind.time_on(rung).at(ends.ravel()), (4, *ends.shape))
-            mass = np.abs(np.diff(tails, axis=0)).sum(axis=0) * (times > 0)
-            jumps = np.abs(densities - densities[1]).max(axis=0)
-            errors += [RIPPLE_SAFETY * amplitude * mass / 2, RIPPLE_SAFETY * (amplitude * mass / width + jumps)]
-        return errors
+            mass = np.abs(np.diff(tails, axis=0)).sum(axis=0)
+            # However smooth the arrivals are, a tail that falls fast is not exponential between two lattice points.
+            amplitude = np.minimum(amplitude + left * TILT_SAFETY * mass / np.maximum(abs(tails[0]), 1e-300), 1)
+            jumps = np.abs(densities - densities[1]).max(axis=0) * (left > 0.01 * np.minimum(times / length, 1) ** 2)
+            errors = np.array([amplitude * mass / 2, amplitude * mass / length + jumps])
+            curable += errors * is_curable
+            lasting += errors * ~is_curable
+        return curable, lasting
 
     def _bracket(self, comparison: Comparison, above: float) -> tuple[float, float, float, float]:
         """A quantile without the shift, the two ends of its range, and its shortfall."""

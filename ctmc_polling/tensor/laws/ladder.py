@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,19 @@ MOST_ROUNDS = 16
 TIGHTEST_TOL = 1e-10  # rounding may pass the targets of a smaller tol, and is no reason to refuse
 
 
+class Effort(NamedTuple):
+    """A question's rounds may take so many nominal `seconds`, or `factor` times the solve's last, up to a degree."""
+
+    seconds: float
+    factor: float
+    degree: float = math.inf
+
+
+FOR_COUNTS = Effort(40.0, 6.0)
+# Following a time costs many rounds, and at a corner its error falls only in proportion to the degree.
+FOR_TIMES = Effort(3.0, 3.0, 10)
+
+
 class Ladder:
     """A question goes to the first train, so that what that can answer never changes, and then to the largest."""
 
@@ -38,7 +52,7 @@ class Ladder:
     def may_refuse(self) -> bool:
         return self.climb.caps is None and not is_frugal()
 
-    def figure(self, ask: Callable[[Comparison], Trial], strict: bool = True) -> Figure:
+    def figure(self, ask: Callable[[Comparison], Trial], strict: bool = True, effort: Effort = FOR_COUNTS) -> Figure:
         trial = self.asked(ask, self.first)
         if trial.shortfall > 1 and self._largest is not self.first:
             trial = self.asked(ask, self._largest)
@@ -48,7 +62,7 @@ class Ladder:
         reason = "a larger one does not improve on that."
         while trial.shortfall > 1 and len(shortfalls) <= MOST_ROUNDS and not self._has_stalled(shortfalls):
             try:
-                self._grow(trial.shortfall)
+                self._grow(trial.shortfall, effort)
                 trial = self.asked(ask, self._largest)
             except (TooLargeError, ConvergenceError) as refusal:
                 reason = str(refusal)
@@ -88,13 +102,15 @@ class Ladder:
         earlier = min(shortfalls[: 1 - controls.PATIENCE], default=math.inf)
         return earlier < math.inf and earlier < controls.LEAST_PROGRESS * min(shortfalls)
 
-    def _grow(self, shortfall: float) -> None:
+    def _grow(self, shortfall: float, effort: Effort) -> None:
         shortfall = shortfall if shortfall < math.inf else BLIND_SHORTFALL
         largest = self._largest
         # A far tail waits mostly for its caps, so the rank that it needs is guessed from the root.
         rank, cost = self.climb.cost_after(largest.top, max(costs.rounds_to_gain(math.sqrt(shortfall)), 1))
         solve = self.climb.cost(self.first.top, self.first.top.train.rank)
-        if cost.seconds > max(controls.QUESTION_SECONDS, controls.QUESTION_FACTOR * solve.seconds):
+        if largest.top.degree >= effort.degree:
+            raise ConvergenceError("finer clocks would gain little.")
+        if cost.seconds > max(effort.seconds, effort.factor * solve.seconds):
             raise TooLargeError(f"the rank {rank} that it needs at the least is too costly. A smaller tol allows more.")
         aim = min(largest.size, largest.cut_error / controls.CUT_SHARE or 1.0) / (3 * shortfall)
         self._largest = self.climb.step(largest, max(aim, LEAST_AIM))

@@ -21,6 +21,7 @@ FEWEST_STEPS, MOST_STEPS = 9, 48
 STRIDE = 3  # the error of a sum is its distance from those that are one and two strides shorter
 SPAN = 8.0  # the ratio of the longest to the shortest time that one rate serves
 MOST_SPANS = 12  # below the mean; a shorter time counts as the shortest of the last span
+SHIFT = 4.0  # the rate γ times the shortest time of its span; at 0.5 the sums for a traffic light do not converge
 STEP_SAFETY = 2.0
 SOLVE_SHARE = 0.01  # of the aim, for each linear solve
 LEAST_REDUCTION = 1e-14
@@ -69,7 +70,9 @@ class _Exponentials(NamedTuple):
 class Passage:
     """The time until what the `sources` bring, of mass 1, has left. `aim` is the relative error that is worth work."""
 
-    def __init__(self, subject: Subject, sides: tuple[Side, Side], blocks: list[Block], sources: Sources, aim: float):
+    def __init__(
+        self, subject: Subject, sides: tuple[Side, Side], blocks: list[Block], sources: Sources, aim: float
+    ) -> None:
         self._subject = subject
         self._sides = sides
         self._blocks = blocks
@@ -155,7 +158,7 @@ class Passage:
         return self._sums[span]
 
     def _arnoldi(self, span: int) -> list[_Exponentials]:
-        shift = (1.5 if span else 0.5) / self._start(span)
+        shift = SHIFT / self._start(span)
         times = self._start(span) * np.geomspace(1, SPAN if span else 4 * SPAN, 12)
         require_memory(8 * (MOST_STEPS + 12) * len(self._ones), "the distribution of a time")
         centre = self._centre(shift)

@@ -6,6 +6,7 @@ changes say nothing of it, and this error is found from the model.
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,10 +16,19 @@ from ctmc_polling.tensor.sites.clocks import clock, is_exact
 from ctmc_polling.transforms.calculus.times import time_of
 
 SHARP_SCV = 0.15  # a law that varies more leaves no ripple beyond what its clock resolves
-LEAST_AMPLITUDE = 0.01  # for the kinks of a wait that has no wave
-FEW_TIMES = 6  # a shorter sum of clocks does not damp a wave, which so shows in the changes between degrees
-CLOCK_PHASE = 1.2  # the phase, in radians for each degree, up to which a clock follows a wave
-SUM_PHASE = 15.0  # the same for the whole of a time, in a sum of exponentials
+FEW_TIMES = 3  # a shorter sum of clocks does not damp a wave, which so shows in the changes between degrees
+NEAR_TIMES = 7  # up to so many of a law's times, a sum of exponentials follows its wave
+WAVE_DEGREE = 8  # and from this degree a clock does
+HARMONICS_SHARE = 0.02  # of a wave that is followed, for what the changes between degrees do not show
+
+
+class Wave(NamedTuple):
+    """Its `amplitude` at some times, and the share of any such wave that is `left` there."""
+
+    length: float
+    amplitude: np.ndarray
+    left: np.ndarray
+    is_curable: np.ndarray  # by finer clocks
 
 
 def _scv(law: Law) -> float:
@@ -38,25 +48,36 @@ class Ripples:
         self._variances = np.array([_scv(law) * law.moment(1) ** 2 for law in switchovers])
         self._switching = sum(law.moment(1) for law in switchovers)
 
-    def widths(self, times: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """For each sharp law, the length of the slowest wave that is lost at these times, and its amplitude."""
-        model = self._rung.model
+    def waves(self, times: np.ndarray) -> Iterator[Wave]:
+        """The slowest one of each sharp law."""
+        rung = self._rung
         for law in self._laws:
             mean = law.moment(1)
-            followed = np.minimum(
-                SUM_PHASE / np.maximum(times, 1e-300), CLOCK_PHASE * self._degrees.get(law, 1e3) / mean
+            frequency = 2 * math.pi / mean
+            left = np.full(len(times), math.exp(-2 * math.pi**2 * _scv(law)))
+            if self._queue is None:
+                if len(rung.model.stops) == len(rung.model.queues):  # a table's cycles may each have other switchovers
+                    left /= math.sqrt((1 + frequency**2 * self._variances).prod())
+                yield Wave(mean / 2, left, left, times < 0)
+                continue
+            is_near = times <= NEAR_TIMES * mean
+            is_followed = is_near & (self._degrees.get(law, math.inf) >= WAVE_DEGREE)
+            left *= self._unshifted(law, frequency, times) * np.minimum(times / (FEW_TIMES * mean), 1) ** 2
+            left *= np.where(is_followed, HARMONICS_SHARE, 1.0)
+            yield Wave(
+                1 / frequency, left * self._seen(self._queue, law, frequency, times), left, is_near & ~is_followed
             )
-            frequency = np.maximum(followed, 2 * math.pi / mean)
-            fading = np.exp(-((frequency * mean) ** 2) * _scv(law) / 2)
-            if self._queue is not None:
-                yield 1 / frequency, fading * self._seen(self._queue, law, frequency, times)
-            elif len(model.stops) > len(model.queues):
-                yield math.pi / frequency, fading
-            else:
-                smoothing = (1 + np.multiply.outer(frequency**2, self._variances)).prod(axis=-1) ** -0.5
-                yield math.pi / frequency, fading * smoothing
 
-    def _seen(self, queue: int, law: Law, frequency: np.ndarray, times: np.ndarray) -> np.ndarray:
+    def _unshifted(self, law: Law, frequency: float, times: np.ndarray) -> np.ndarray:
+        """Each service of another law shifts the wave, and about half of those that come are in the wait."""
+        others = [each for each in self._rung.model.queues if each.service != law and each.capacity is None]
+        shifting = sum(
+            each.arrival_process.mean_rate(True, 0) * time_of(each.service).values(np.array([1j * frequency])).real
+            for each in others
+        )
+        return np.exp(-shifting * times / 2)
+
+    def _seen(self, queue: int, law: Law, frequency: float, times: np.ndarray) -> np.ndarray:
         """An arrival during a time of this very law sees none of its wave, since what is left of that is uniform.
 
         The Fourier terms of the rest of a cycle telescope to 2/ω at most. A long wait lies in long cycles.
@@ -66,17 +87,7 @@ class Ripples:
         masses, lengths = rung.masses(queue), rung.local(queue).away.lengths
         crowded = masses.entries[lengths > 1].sum() / (rung.marginals[queue][2:].sum() or 1.0)
         rate = np.where(times > 2 * law.moment(1), min(crowded, 1.0), 1.0) / masses.time
-        amplitude = np.clip(
-            rate * np.minimum(2 / frequency, math.inf if others else self._switching), LEAST_AMPLITUDE, 1.0
-        )
-        # Each service of another law shifts the wave, and about half of those that come are in the wait.
-        shifting = sum(
-            each.arrival_process.mean_rate(True, 0) * time_of(each.service).values(1j * frequency).real
-            for each in rung.model.queues
-            if each.service != law and each.capacity is None
-        )
-        seen_by_clocks = np.minimum(times / (FEW_TIMES * law.moment(1)), 1) ** 2
-        return amplitude * np.exp(-shifting * times / 2) * seen_by_clocks
+        return rate.clip(min=0) * min(2 / frequency, math.inf if others else self._switching)
 
     def of_transform(self, s: np.ndarray) -> np.ndarray:
         """How far the clocks' transforms are from those of their laws."""

@@ -42,7 +42,7 @@ def summary_columns(ladder: Ladder) -> dict[str, Figure]:
 def _loss(ladder: Ladder, queue: int, comparison: Comparison) -> Trial:
     own = ladder.model.queues[queue]
     top = comparison.top
-    if own.capacity is None or not top.limit(queue):
+    if (capacity := own.capacity or 0) == 0 or not top.limit(queue):
         return Trial(with_error(0.0, 0.0, "bound"))
     rates = own.arrival_process.matrices(True, 0)[1].sum(axis=1) / own.arrival_process.mean_rate(True, 0)
 
@@ -51,14 +51,14 @@ def _loss(ladder: Ladder, queue: int, comparison: Comparison) -> Trial:
         local, masses = rung.local(queue), rung.masses(queue)
         away = (masses.away + masses.parked) * rates[local.away.arrival_phases]
         found = rung.by_length(local, masses.here * rates[local.here.arrival_phases], away) / masses.time
-        return np.pad(found, (0, 2))[np.minimum([own.capacity, own.capacity - 1], len(found))]  # type: ignore[operator]
+        return np.pad(found, (0, 2))[np.minimum([capacity, capacity - 1], len(found))]
 
     tail = top.tails[queue]
     cut = rates.max() * comparison.cut_mass
     if tail.is_cut:
-        beyond = (own.capacity - tail.cap) / tail.overshoot / EXTRAPOLATION_SAFETY
+        beyond = (capacity - tail.cap) / tail.overshoot / EXTRAPOLATION_SAFETY
         error = cut * math.exp(-beyond * (ladder.heaviest_tail == math.inf)) + LEAST_POSITIVE
-        value = min(float(tail.beyond(np.array(own.capacity))), error)
+        value = min(float(tail.beyond(np.array(capacity))), error)
     else:
         nearby, errors = comparison.judged(value_of)
         value = float(np.clip(nearby[0], LEAST_POSITIVE, 1))

@@ -54,8 +54,8 @@ def _tagged_operator(local: Local, here: _Tagged, away: _Tagged, is_shut: bool) 
     def lifted(part: int, targets: _Tagged, sources: _Tagged) -> sp.csr_array:
         return sum(_lifted(flows[part], targets, sources, step) for flows, step in kinds)
 
-    out_here = sum(flows.here.sum(axis=0) + flows.leave.sum(axis=0) for flows, _ in kinds)
-    out_away = sum(flows.away.sum(axis=0) for flows, _ in kinds)
+    out_here = np.sum([flows.here.sum(axis=0) + flows.leave.sum(axis=0) for flows, _ in kinds], axis=0)
+    out_away = np.sum([flows.away.sum(axis=0) for flows, _ in kinds], axis=0)
     never = sp.csr_array((len(away.states),) * 2)  # the server does not park while the customer is there
     return Operator(
         sp.csr_array(lifted(0, here, here) - sp.diags_array(1.0 * out_here[here.states])),

@@ -69,7 +69,7 @@ class View:
         """Of some whole number that a queue's state gives."""
         if queue == self.queue:
             parts = zip(self.terms, self._sums, strict=True)
-            return sum(np.bincount(codes_of(term.states), masses, size) for term, masses in parts) / self.total
+            return np.sum([np.bincount(codes_of(term.states), x, size) for term, x in parts], axis=0) / self.total
         return self.series(lambda own, states: indicators(codes_of(states), size) if own == queue else None, size)
 
     def products(self, table_at: Callable[[slice], Table], count: int) -> np.ndarray:

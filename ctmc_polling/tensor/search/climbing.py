@@ -82,7 +82,9 @@ class Climb:
             progress.info("the train diverged; starting again with heavier weights")
         raise ConvergenceError(f"the tensor train diverged in {len(STYLES)} attempts. {self._elsewhere()}")
 
-    def step(self, comparison: Comparison, aim: float, sharpens_clocks: bool = True, for_means: bool = False) -> Comparison:
+    def step(
+        self, comparison: Comparison, aim: float, sharpens_clocks: bool = True, for_means: bool = False
+    ) -> Comparison:
         """One more round, with caps for the error `aim`."""
         old = comparison.top
         change = comparison.change
@@ -143,7 +145,9 @@ class Climb:
             if min(history[: -controls.PATIENCE], default=math.inf) < controls.LEAST_PROGRESS * min(history):
                 break
             if count > 1 and not _is_rank_enough(comparison, tol) and not is_stalling:
-                rank, cost = self.cost_after(comparison.top, costs.rounds_to_gain(min(comparison.change, 1.0) / tol) - 1)
+                rank, cost = self.cost_after(
+                    comparison.top, costs.rounds_to_gain(min(comparison.change, 1.0) / tol) - 1
+                )
                 self.require(cost, f"at tol = {tol:g}, a train of rank {rank} or more")
         raise self._stalled(comparison, history, tol)
 
@@ -236,7 +240,7 @@ def _slowest_time(model: Model) -> float:
         phases = clocks.clock(law, controls.FIRST_DEGREE + 2)
         times.append(np.linalg.solve(-phases.generator, np.ones(len(phases.initial))).max())
     for queue in model.queues:
-        rates = sum(queue.arrival_process.matrices(True, 0))
+        rates = np.add(*queue.arrival_process.matrices(True, 0))
         generator = rates - np.diag(rates.sum(axis=1))
         times += list(-1 / np.sort(np.linalg.eigvals(generator).real)[:-1].clip(max=-1e-300))
     return float(max(times))

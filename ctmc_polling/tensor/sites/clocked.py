@@ -93,7 +93,7 @@ class _InStep(Clocked):
     def _decide(self, state: LocalState) -> Iterator[Event]:
         (edge, *_) = self.program.nodes[state.node].edges
         if edge.timer in self._slots.timers and not self._is_in_a_slot(state):
-            yield Event(self._entering(state._replace(timer=(edge.timer, -1)), edge.target))  # type: ignore[arg-type]
+            yield Event(self._entering(state._replace(timer=(edge.timer, -1)), edge.target))
         else:
             yield from super()._decide(state)
 

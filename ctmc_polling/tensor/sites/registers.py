@@ -54,6 +54,8 @@ class Registers:
         rows = self.rows(source)
         sources = np.arange(len(rows))
         if guard:
+            assert isinstance(guard.left, int)
+            assert isinstance(guard.right, int)
             sources = np.flatnonzero(rows[:, guard.left] - rows[:, guard.right] <= guard.most)
         rows = rows[sources]
         chances = np.ones(len(rows))

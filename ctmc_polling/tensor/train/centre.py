@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,7 +12,7 @@ from ctmc_polling.tensor.train.kronecker import LEFT, RIGHT, SITE, Occupation, T
 from ctmc_polling.tensor.train.krylov import Goal, Solved, gmres
 from ctmc_polling.tensor.train.route import Block
 
-Map = np.ndarray | sp.csr_array
+Map: TypeAlias = np.ndarray | sp.csr_array
 
 
 class Handover(NamedTuple):

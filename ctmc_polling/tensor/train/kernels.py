@@ -69,9 +69,9 @@ def _solve_site(
             if size == 1:
                 x *= of_u[diagonal]
                 y *= of_v[diagonal]
-            for j in range(one, np.uint64(min(lower, k) + 1)):
-                x -= of_u[diagonal - j] * u[i - j]
-                y -= of_v[diagonal - j] * v[i - j]
+            for step in range(one, np.uint64(min(lower, k) + 1)):
+                x -= of_u[diagonal - step] * u[i - step]
+                y -= of_v[diagonal - step] * v[i - step]
             u[i], v[i] = x, y
         if size == 1:
             continue
@@ -79,9 +79,9 @@ def _solve_site(
             i = np.uint64(first + k)
             x, y = u[i], v[i]
             diagonal = np.uint64(origin + k * width)
-            for j in range(one, np.uint64(min(upper, size - 1 - k) + 1)):
-                x -= of_u[diagonal + j] * u[i + j]
-                y -= of_v[diagonal + j] * v[i + j]
+            for step in range(one, np.uint64(min(upper, size - 1 - k) + 1)):
+                x -= of_u[diagonal + step] * u[i + step]
+                y -= of_v[diagonal + step] * v[i + step]
             u[i], v[i] = x * of_u[diagonal], y * of_v[diagonal]
 
 

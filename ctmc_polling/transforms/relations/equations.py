@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ctmc_polling.errors import UnsupportedError
+from ctmc_polling.errors import ModelError, UnsupportedError
 from ctmc_polling.model.scope import RESIDING_TIMES, advice, refuse, require_customers
 from ctmc_polling.model.stability import check_stability
 from ctmc_polling.model.system import Model
@@ -68,8 +68,7 @@ def kernel_residual(model: Model, second: object, s: ArrayLike) -> Any:
     """(6.4), for two equal queues, scaled in the same way. `second` is the workload when a visit to Q2 ends."""
     pair = _Pair(model, s)
     transform = as_function(second, "lst", 2)
-    if any(values[0] != values[1] for values in (pair.rates, pair.leaving, [queue.service for queue in model.queues])):
-        raise UnsupportedError("(6.4) assumes two equal queues. Use residing_residuals.")
+    _require_equal(model, pair)
     s1, s2 = pair.s
     leaving = pair.leaving[0]
     spare = [1 - 2 * pair.rates[i] * pair.services[i].tail(pair.s[i]) for i in (0, 1)]
@@ -78,3 +77,33 @@ def kernel_residual(model: Model, second: object, s: ArrayLike) -> Any:
     weights = np.array([kernel, -s2 * spare[0] * (leaving + near), -s1 * spare[1] * leaving])
     values = [transform(np.array(point)) for point in ((s1, s2), (s1, s1), (s2, s2))]
     return shaped((weights * values).sum(axis=0) / np.abs(weights).sum(axis=0).clip(min=1e-300), pair.shape)
+
+
+def kernel_contour(model: Model, angles: ArrayLike) -> Any:
+    """(6.5): the points z with c − z + 2λ Re(1 − b̃(z)) = c·exp(iθ), at which the kernel K(z, z̄) of (6.4) is 0."""
+    pair = _Pair(model, np.zeros(2))
+    _require_equal(model, pair)
+    theta = as_points("angles", angles)
+    rate, service = 2 * pair.rates[0], pair.services[0]
+    circle = pair.leaving[0] * (1 - np.exp(1j * theta.ravel()))
+    contour = fixed_point(lambda z, circle: circle + rate * service(z).real, [circle], rate * service.mean)
+    return shaped(contour, theta.shape)
+
+
+def boundary_residual(model: Model, second: object, angles: ArrayLike) -> Any:
+    """(6.6): Re[(1 − ρ b̃ᵣ(z)) ṽ(z, z) exp(iθ/2) / z] on that contour, with ρ = 2λ E B and the residual service's b̃ᵣ.
+
+    It is scaled to be at most the transform's error. `second` is the workload when a visit to Q2 ends.
+    """
+    theta = as_points("angles", angles)
+    if ((theta <= 0) | (theta >= 2 * np.pi)).any():
+        raise ModelError("angles must lie between 0 and 2π, since (6.6) has a pole at both ends.")
+    z = np.ravel(kernel_contour(model, theta))
+    pair = _Pair(model, np.column_stack([z, z]))
+    weights = (1 - 2 * pair.rates[0] * pair.services[0].tail(z)) * np.exp(0.5j * theta.ravel()) / z
+    return shaped((weights * as_function(second, "lst", 2)(pair.s)).real / np.abs(weights), theta.shape)
+
+
+def _require_equal(model: Model, pair: _Pair) -> None:
+    if any(values[0] != values[1] for values in (pair.rates, pair.leaving, [queue.service for queue in model.queues])):
+        raise UnsupportedError("(6.4) to (6.6) assume two equal queues. Use residing_residuals.")
