@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     from ctmc_polling.chain.solution import Solution
 
 SOLVERS = {"sparse": scope.SPARSE_CHAIN, "tensor": scope.TENSOR_TRAIN}
-QUICK_SECONDS = 0.2  # no train is found sooner, so a chain that is needs no comparison
+PAIR_MARGIN = 4  # a train of two queues saves few states, and has no multilevel method for a wide law
+QUICK_SECONDS = 0.4  # no train is found sooner, so a chain that is needs no comparison
 
 
 def solve(
@@ -78,7 +79,7 @@ def _by_cost(model: Model, balance: Balance, tol: float, by_hand: Region | None,
     tensor = predicted_cost(model, balance, tol).seconds
     if sparse == math.inf:
         return able[::-1] if len(model.queues) > 2 else able
-    return able if sparse <= tensor else able[::-1]
+    return able if sparse <= tensor * (PAIR_MARGIN if len(model.queues) < 3 else 1) else able[::-1]
 
 
 def _solved_by(

@@ -6,24 +6,28 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ctmc_polling.chain.build.region import LARGEST_CAP, Region, capacities
-from ctmc_polling.chain.build.sizing import require_fit
+from ctmc_polling.chain.build.sizing import require_fit, size_of
 from ctmc_polling.chain.build.state_space import StateSpace
 from ctmc_polling.chain.build.tables import tabulate
 from ctmc_polling.chain.truncation.initial import first_outline
-from ctmc_polling.chain.truncation.search import Search, refuse_a_crowd
+from ctmc_polling.chain.truncation.search import WHOLE_CAPACITY, Search, refuse_a_crowd
 from ctmc_polling.dynamics.server import compose
 from ctmc_polling.errors import TooLargeError
 from ctmc_polling.model import scope
+from ctmc_polling.model.automata.definition import program_of
+from ctmc_polling.model.automata.lowering import AWAY
 from ctmc_polling.model.stability import Balance, check_stability
-from ctmc_polling.model.system import Model
+from ctmc_polling.model.system import Model, Queue
 from ctmc_polling.runtime import memory_budget
 
 if TYPE_CHECKING:
     from ctmc_polling.chain.solution import SparseSolution
 
-# Nominal seconds of one core for a whole search, from measurements, by the states of its first guess.
-PER_STATE, PER_STATE_AND_QUEUE = 3e-6, 1.5e-6
-HOPELESS_POINTS = 1e9  # vectors of lengths
+# Nominal seconds for each state of the first guess, from measurements.
+PER_STATE, PER_STATE_AND_QUEUE = 1e-6, 3e-7
+SEARCH_FACTOR = 20  # on a guess that is cut: it understates the tails, and the search solves several chains
+# Beyond these, a rough count will do, since composing the server's modes would itself be a wait.
+MANY_STATES, MANY_LASTING_PHASES = 3e6, 100
 
 
 def solve_chain(model: Model, tol: float, by_hand: Region | None, memory: int) -> "SparseSolution":
@@ -46,13 +50,25 @@ def solve_chain(model: Model, tol: float, by_hand: Region | None, memory: int) -
 
 def predicted_seconds(model: Model, balance: Balance, tol: float, memory: int) -> float:
     """Infinite for a chain that cannot fit."""
-    if _least_points(model, balance, tol) > HOPELESS_POINTS:
-        return math.inf
-    try:
-        size = Search(tabulate(compose(model)), tol, memory).guessed_size()
-    except TooLargeError:
-        return math.inf
-    return size.states * (PER_STATE + PER_STATE_AND_QUEUE * len(model.queues)) if size.fits(4 * memory) else math.inf
+    queues = len(model.queues)
+    lasting = math.prod(map(_lasting_phases, model.queues))
+    size = size_of(_least_points(model, balance, tol) * lasting * len(model.stops), queues)
+    is_cut = bool((balance.fed & (capacities(model) > WHOLE_CAPACITY)).any())
+    if size.states < MANY_STATES and lasting < MANY_LASTING_PHASES:
+        try:
+            size = Search(tabulate(compose(model)), tol, memory).guessed_size()
+        except TooLargeError:
+            return math.inf
+    seconds = size.states * (PER_STATE + PER_STATE_AND_QUEUE * queues) * (SEARCH_FACTOR if is_cut else 1)
+    return seconds if size.fits(4 * memory) else math.inf
+
+
+def _lasting_phases(queue: Queue) -> float:
+    """Those that the chain keeps for a queue wherever the server is: of its arrivals, and of an interrupted service."""
+    nodes = program_of(queue.discipline).nodes
+    is_interrupted = any(node.activity == "serve" and node.after("timer") == AWAY for node in nodes)
+    service = len(queue.service.phases().initial)
+    return len(queue.arrival_process.phase_shares()) * (1.0 + service * (is_interrupted and service > 1))
 
 
 def _least_points(model: Model, balance: Balance, tol: float) -> float:

@@ -178,6 +178,8 @@ def _train_assumptions(model: Model) -> Iterator[str]:
                 f"queue {queue.name!r} has a fixed timer and a fixed service time whose ratio is no simple fraction. "
                 "The tensor train needs both to be a few dozen multiples of one time at most, such as 2.5 and 1."
             )
+    if model.parks:
+        yield from obstacles_to_a_cycle(model)
     for law in model.laws():
         if isinstance(law, laws.Lomax) and law.shape <= LEAST_SHAPE:
             yield (

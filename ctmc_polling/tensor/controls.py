@@ -12,7 +12,7 @@ OWN_INFLOW = 0.1  # the weight of a sector's own vectors, beside what flows into
 
 # The solve at one site
 REDUCTION = 1e-2  # of its residual; the next round does better at once than a tighter solve would
-FIRST_REDUCTION = 1e-4  # of each site on its own, before the first round
+MIDDLE_REDUCTION = 1e-4  # the same in the middle, whose solve settles the slow mode for the whole way out
 ACCURACY_PER_CHANGE = 0.02  # the error that it may leave, over the change of the round before
 ACCURACY_SHARE = 0.1  # the same over tol, if that is more
 GAP_RECOVERY = 1.5
@@ -26,7 +26,7 @@ TRUSTED_SHARES = 1e-11, 1e-4
 QUEUES_PER_SEGMENT = 4  # 64 queues diverge with 8
 FIRST_RANK = 8
 RANK_GROWTH = 1.32  # a round then costs about as much as all before it, and gains about a factor 5
-LAST_SHARE = 0.3  # times tol: bases that end at a smaller share of the solution are large enough
+LAST_SHARE = 0.1  # times tol and the gap: bases that end at a smaller share of the solution are large enough
 FIRST_DEGREE = 2
 DEGREE_GROWTH = 1.25
 MOST_DEGREE = 45

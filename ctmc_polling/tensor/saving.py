@@ -125,7 +125,8 @@ def _train(reader: _Reader, route: Route, climb: Climb, described: dict[str, Any
         sites.append(Site(local_of(climb.model.queues[queue], cap, degree), law, decay))
     nothing = np.zeros(len(climb.model.stops))
     joined = [
-        [Joined(plain_side(blocks, axis, nothing, route.parks)) for blocks in route.blocks] for axis in (LEFT, RIGHT)
+        [Joined(plain_side(blocks, axis, nothing, nothing, route.parks)) for blocks in route.blocks]
+        for axis in (LEFT, RIGHT)
     ]
     train = Train(route, sites, int(described["rank"]), joined)
     for axis, position in _joins(train):

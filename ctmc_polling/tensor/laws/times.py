@@ -47,8 +47,6 @@ def customer_time(ladder: Ladder, queue: int, with_service: bool) -> Duration:
 
 
 def cycle_time(ladder: Ladder, queue: int) -> Duration:
-    scope.refuse(scope.obstacles_to_a_cycle(ladder.model), ladder.model, [])
-
     def time_on(rung: Rung) -> Passage:
         return rung.keeping(lambda: cycle_passage(rung, queue, _aim(rung)), "cycle", queue)
 

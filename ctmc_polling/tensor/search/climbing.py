@@ -174,11 +174,11 @@ class Climb:
             by_queue = [local_of(queue, int(cap), degree) for queue, cap in zip(model.queues, caps, strict=True)]
             regimes.refuse_locked_counters(model, by_queue)
             sites = [Site(by_queue[i], decays[i] ** np.arange(caps[i] + 1), decays[i]) for i in route.queues]
-            train = Train.first(route, sites, self._durations())
+            train = Train.first(route, sites, *self._stops())
             return charged(Rung(model, train, self.bursts, 1.0))
 
-    def _durations(self) -> np.ndarray:
-        """Roughly the mean time at each stop, its switchover included."""
+    def _stops(self) -> np.ndarray:
+        """Roughly the mean time at each stop, its switchover included, and its share of its queue's arrivals."""
         queues = self.model.queues
         visits = np.bincount([stop.queue for stop in self.model.stops])
         services = np.array([queue.service.moment(1) for queue in queues])
@@ -188,7 +188,7 @@ class Climb:
         cycle = visits @ (stays + switching) / max(1 - loads[stays == 0].sum(), 0.05) or services.mean() * loads.sum()
         most = np.minimum(self._balance.limits / visits, [queue.capacity or math.inf for queue in queues]) * services
         times = np.where(stays > 0, stays, np.minimum(loads * cycle / visits, most)) + switching
-        return times[[stop.queue for stop in self.model.stops]]
+        return np.array([times, self._balance.arrival_rates / visits])[:, [stop.queue for stop in self.model.stops]]
 
     @staticmethod
     def _next_rank(comparison: Comparison, caps: np.ndarray, aim: float, for_means: bool) -> int:
@@ -223,7 +223,8 @@ def _caps_of(rung: Rung) -> np.ndarray:
 
 
 def _is_rank_enough(comparison: Comparison, aim: float) -> bool:
-    last_share = max(comparison.top.train.last_shares, default=0.0)
+    train = comparison.top.train
+    last_share = max(train.last_shares, default=0.0) / min(found.gap for found in train.found.values())
     return min(2 * controls.SAFETY * min(comparison.changes), last_share / controls.LAST_SHARE) < aim
 
 

@@ -3,6 +3,7 @@
 A built-in discipline never serves a longer queue worse, so only a user's automaton can trap a queue far from its bulk.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -19,6 +20,7 @@ from ctmc_polling.model.system import Model
 from ctmc_polling.tensor.search.rung import Rung
 from ctmc_polling.tensor.sites.local import Local
 
+MOST_VISITS = 8  # over which a queue must be seen to drift down, since a discipline may skip some
 MOST_IMBALANCE = 0.1  # beyond this, the flows between two regimes have no digits
 
 
@@ -55,7 +57,7 @@ def _highest_doubtful(rung: Rung, queue: int) -> int:
     rates = np.array([each.arrival_process.mean_rate(True, 0) for each in model.queues])
     loads = rates * [each.service.moment(1) for each in model.queues]
     others = [other for other in range(len(rates)) if other != queue]
-    times = {other: rung.keeping(lambda other=other: _visit(rung.local(other)), "visit", other) for other in others}  # type: ignore[misc]
+    times = {other: rung.keeping(functools.partial(_visit, rung.local(other)), "visit", other) for other in others}
     # Another queue takes its load's share of a cycle or, if it is bounded and that is less, its longest visit.
     cycle = rung.masses(queue).time
     bounded = [
@@ -64,22 +66,32 @@ def _highest_doubtful(rung: Rung, queue: int) -> int:
     bounded += [other for other in others if not rung.tails[other].is_cut and loads[others].sum() >= 1]
     rest = [other for other in others if other not in bounded]
     fixed = sum(visits[other] * times[other][0 if other in bounded else 1].max() for other in others)
-    duration, _, served = _visit(rung.local(queue))
-    arriving = rates[queue] * (duration + fixed / visits[queue])
-    is_safe = (duration > 0) & (served * (1 - loads[rest].sum()) > arriving * (1 + 1e-9))
-    return int(rung.local(queue).away.lengths[~is_safe].max(initial=-1))
+    local = rung.local(queue)
+    is_safe = np.zeros(len(local.away.steps), bool)
+    for count, (duration, _, served) in enumerate(_visits(local, MOST_VISITS), 1):
+        arriving = rates[queue] * (duration + count * fixed / visits[queue])
+        is_safe |= (duration > 0) & (served * (1 - loads[rest].sum()) > arriving * (1 + 1e-9))
+    return int(local.away.lengths[~is_safe].max(initial=-1))
 
 
 def _visit(local: Local) -> np.ndarray:
-    """From each entry: the mean time with the server, the part of it without service, and the number served."""
-    if not len(local.here.steps):
-        return np.zeros((3, len(local.away.steps)))
+    return _visits(local, 1)[0]
+
+
+def _visits(local: Local, most: int) -> list[np.ndarray]:
+    """From each entry, over 1, 2, ... visits on end: their mean time, its part without service, and the services."""
+    operator = local.operator
+    totals = [np.zeros((len(local.away.steps), 3))]
     departures = local.departures.here.sum(axis=0) + local.departures.leave.sum(axis=0)
     rewards = np.column_stack([np.ones(len(departures)), local.here.steps != "serve", departures])
     try:
-        return (local.enter.T @ splu(sp.csc_array(-local.operator.here.T)).solve(rewards)).T
+        solve = splu(sp.csc_array(-operator.here.T)).solve if len(rewards) else np.asarray
     except RuntimeError:  # a visit so long that its matrix is singular in doubles
-        return np.full((3, len(local.away.steps)), math.inf)
+        return [totals[0].T + math.inf] * most
+    for _ in range(most):
+        later = totals[-1]
+        totals.append(operator.enter.T @ solve(rewards + operator.leave.T @ later) + operator.through.T @ later)
+    return [total.T for total in totals[1:]]
 
 
 def refuse_locked_counters(model: Model, sites: list[Local]) -> None:

@@ -5,14 +5,16 @@ import math
 
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
+from scipy.special import roots_jacobi
 
-from ctmc_polling.model.distributions import Deterministic, Gamma, Law, Lomax, Phases, Uniform
+from ctmc_polling.model.distributions import Deterministic, Erlang, Gamma, Law, Lomax, Phases, Uniform
 
 Rule = tuple[np.ndarray, np.ndarray]  # the nodes and the weights of a quadrature
 
 # A Lomax law's mixture gains one digit with each degree, beside these.
-EXTRA_DIGITS = 0.5
+EXTRA_DIGITS = 1.3
 MOST_RATES = 400  # that are tried for that mixture
+MOST_STAGES = 8  # a gamma law of a larger shape is narrow enough for polynomials, which diverge below shape 1
 
 
 def is_exact(law: Law) -> bool:
@@ -29,6 +31,8 @@ def clock(law: Law, degree: int) -> Phases:
         case Uniform(low=low, high=high):
             nodes, weights = _legendre(degree + 1)
             return _galerkin((low + (high - low) * nodes, weights), degree)
+        case Gamma(shape=shape, mean=mean) if shape < MOST_STAGES:
+            return _stages(shape, shape / mean, degree)
         case Gamma(shape=shape, mean=mean):
             nodes, weights = _laguerre(shape, degree + 1)
             return _galerkin((nodes * mean / shape, weights), degree)
@@ -55,8 +59,9 @@ def _laguerre(shape: float, count: int) -> Rule:
 
 
 def _galerkin(law: Rule, degree: int) -> Phases:
-    """The age equation on the polynomials below `degree`, which matches 2·degree − 1 moments.
+    """The age equation on the polynomials below `degree`, which matches degree + 1 moments of any law.
 
+    Of a fixed time it matches 2·degree − 1, and is Padé's approximant.
     Phase j is the mass ∫ f(a) l_j(a) da, where l_j interpolates at Gauss's nodes for the survival function.
     Then moves[j, k] = l_k'(a_j) − E l_j(X) l_k(X) / w_j, and exits[j] = E l_j(X) / w_j.
     """
@@ -89,6 +94,22 @@ def _gauss(measure: Rule, count: int) -> Rule:
         vector = points * row
     nodes, rotation = np.linalg.eigh((vectors * points) @ vectors.T)
     return nodes, masses.sum() * rotation[0] ** 2
+
+
+def _stages(shape: float, rate: float, degree: int) -> Phases:
+    """Whole stages, after a gamma time of a shape f < 1. That is exponential, with a mean that is beta(f, 1 − f).
+
+    Gauss's rule for that mean matches 2·degree − 1 moments.
+    """
+    whole, part = divmod(shape, 1.0)
+    if min(part, 1 - part) < 1e-12:
+        return Erlang(round(shape), shape / rate).phases()
+    with np.errstate(invalid="ignore"):  # SciPy's recurrence has a 0/0 that it does not use
+        nodes, chances = roots_jacobi(degree, -part, part - 1)
+    rates = np.append(2 * rate / (nodes + 1), np.full(int(whole), rate))
+    onward = np.zeros((len(rates), len(rates) + 1))
+    onward[np.arange(len(rates)), np.arange(1, len(rates) + 1).clip(min=degree)] = rates
+    return Phases(np.pad(chances / chances.sum(), (0, int(whole))), onward[:, :-1], onward[:, -1])
 
 
 def _exponential_mixture(shape: float, mean: float, digits: float) -> Phases:

@@ -42,8 +42,12 @@ def sectors_of(blocks: list[Block], axis: int) -> list[Sector]:
     return sectors
 
 
-def plain_side(blocks: list[Block], axis: int, durations: np.ndarray, parks: bool) -> Side:
-    """A stand-in without queues, whose runs take exponential times. It is exact for a side without sites."""
+def plain_side(blocks: list[Block], axis: int, durations: np.ndarray, arrivals: np.ndarray, parks: bool) -> Side:
+    """A stand-in without queues, from the mean time and the rate of arrivals of each stop.
+
+    Its runs take exponential times. It is exact for a side without sites.
+    """
+    waking = np.full((1, 1), sum(arrivals[list(block.stops)].sum() for block in blocks if block.axis == axis), float)
     still = Triangular.of(np.zeros((1, 1)))
     ones = np.array([[1.0, 0.0, 0.0, 1.0]])
     moves, handovers = [], []
@@ -60,7 +64,7 @@ def plain_side(blocks: list[Block], axis: int, durations: np.ndarray, parks: boo
         handovers,
         [ones[:rank] for rank in ranks],
         [(np.zeros(rank), np.eye(rank)) for rank in ranks],
-        Parking(np.eye(1), still, np.eye(1), np.zeros((1, 1))) if parks else None,
+        Parking(np.eye(1), Triangular.of(-waking), np.eye(1), waking) if parks else None,
     )
 
 

@@ -15,6 +15,8 @@ from ctmc_polling.tensor.train.kronecker import LEFT, RIGHT, SITE, on_axis
 from ctmc_polling.tensor.train.krylov import Goal
 from ctmc_polling.tensor.train.route import Route
 
+LEAST_THREADED = 8000  # entries of a block; with fewer, two threads only take turns at the interpreter
+
 
 class Joined(NamedTuple):
     """A side, with the cores of its newest site and that site's form. A stand-in has neither."""
@@ -74,15 +76,15 @@ class Train:
         self.last_shares: list[float] = []  # of each join
 
     @classmethod
-    def first(cls, route: Route, sites: list[Site], durations: np.ndarray) -> "Train":
+    def first(cls, route: Route, sites: list[Site], durations: np.ndarray, arrivals: np.ndarray) -> "Train":
         """Each site on its own, with vacations of the mean `durations` of the other stops."""
         joined = [
-            [Joined(plain_side(blocks, axis, durations, route.parks)) for blocks in route.blocks]
+            [Joined(plain_side(blocks, axis, durations, arrivals, route.parks)) for blocks in route.blocks]
             for axis in (LEFT, RIGHT)
         ]
         train = cls(route, sites, 1, joined)
         for position in range(len(sites)):
-            train.solve(position, None, Goal(controls.FIRST_REDUCTION))
+            train.solve(position, None, Goal(controls.MIDDLE_REDUCTION))
         return train
 
     def inward(self, axis: int, count: int) -> range:
@@ -128,12 +130,15 @@ class _Round:
         self._counts = new.middle, len(new.sites) - 1 - new.middle
 
     def run(self) -> None:
-        (guess, _), (_, overlap) = in_threads(self._towards_middle, (LEFT, RIGHT))
+        entries = self._new.rank**2 * np.mean([len(site.local.here.steps) for site in self._new.sites])
+        threads = 1 if entries < LEAST_THREADED else None
+        (guess, _), (_, overlap) = in_threads(self._towards_middle, (LEFT, RIGHT), threads)
         if not self._old.joined[RIGHT][0].cores and len(self._new.sites) > 1:
             guess = None
         guess = None if guess is None else on_axis(overlap, guess, RIGHT)
-        solved = self._new.solve(self._new.middle, guess, self._last_goal(self._new.middle))
-        list(in_threads(lambda axis: self._from_middle(axis, solved), (LEFT, RIGHT)))
+        goal = self._last_goal(self._new.middle)._replace(reduction=controls.MIDDLE_REDUCTION)
+        solved = self._new.solve(self._new.middle, guess, goal)
+        list(in_threads(lambda axis: self._from_middle(axis, solved), (LEFT, RIGHT), threads))
 
     def _towards_middle(self, axis: int) -> tuple[np.ndarray | None, np.ndarray]:
         """The guess at the middle, and the map from the old basis of this side's sector 0 to the new."""
