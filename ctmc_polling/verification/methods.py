@@ -1,5 +1,6 @@
 """The three methods on one model, each run when it is first needed."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 
 from ctmc_polling.errors import ConvergenceError, PollingError, TooLargeError, UnstableError
 from ctmc_polling.model.levy.system import LevyModel
+from ctmc_polling.model.scope import SPARSE_CHAIN
 from ctmc_polling.model.system import Model
 from ctmc_polling.results.estimate import Figure
 from ctmc_polling.results.result import Result
@@ -69,12 +71,10 @@ class Method:
 
 def chain_method(model: Any, tol: float, max_memory: int) -> Method:
     def run() -> Result:
-        try:
-            return solve(model, tol, None, max_memory)
-        except (TooLargeError, ConvergenceError):
-            if tol >= COARSE_TOL:
-                raise
-            return solve(model, COARSE_TOL, None, max_memory)
+        if tol < COARSE_TOL and SPARSE_CHAIN.takes(model):  # at such a tol a tensor train would be a long wait
+            with contextlib.suppress(TooLargeError, ConvergenceError):
+                return solve(model, tol, None, max_memory, solver="sparse")
+        return solve(model, max(tol, COARSE_TOL), None, max_memory)
 
     return Method("chain", run)
 

@@ -51,7 +51,7 @@ _LAWS = [
 def verify(model: Model | LevyModel, tol: float = 1e-8, seed: int = 0, max_memory: float | str = "1 GB") -> Report:
     """Check the methods against each other and against the laws that the model obeys.
 
-    `tol` and `max_memory` are for the chain, which falls back to 1e-5 if it cannot meet `tol`.
+    `tol` and `max_memory` are for the chain, which falls back to 1e-5, or to a tensor train, if it must.
     """
     scope.require_model(model)
     seed = validation.seed(seed)

@@ -15,6 +15,7 @@ from validation import honesty, iteration
 
 
 @pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize("kind", range(len(honesty.ALL)), ids=honesty.ALL)
 def test_random_models(kind):
     tol = 1e-4 if kind % 2 else 1e-8
@@ -155,6 +156,7 @@ def test_a_thousand_queues_are_refused_before_their_modes_are_listed(monkeypatch
 
 
 @pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize("first", range(0, 20, 10))
 def test_other_arrivals_routes_and_capacities(first):
     ratios = []

@@ -61,6 +61,7 @@ def test_probabilities_obey_the_conservation_law():
 
 
 @pytest.mark.slow
+@pytest.mark.study
 @given(strategies.models(sizes=(1, 2)))
 def test_every_parameter_against_solves_to_each_side(model):
     model = cp.Model([dataclasses.replace(q, capacity=q.capacity or 3) for q in model.queues], model.route)

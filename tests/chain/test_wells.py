@@ -59,6 +59,7 @@ def test_a_line_with_two_wells(rates, mean, is_shuffled):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_wells_beside_five_independent_queues():
     generator = functools.reduce(sp.kronsum, [birth_death(3, 0.5, 1)] * 5 + [line(*conventions())])
     marginal = cp.markov.stationary(generator).reshape(301, -1).sum(axis=1)
@@ -90,6 +91,7 @@ def test_a_collapse_that_hardly_ever_happens():
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_a_collapse_far_beyond_the_first_caps():
     model = cp.Model(
         [queue(0.4, 1.0, slowing(60), 2.0, capacity=2000), queue(0.05, 0.5, "exhaustive", 0.1, capacity=2000)]

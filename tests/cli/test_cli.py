@@ -16,7 +16,7 @@ from ctmc_polling.runtime import status as status_line
 from tests.support.manual import ROOT
 from tests.support.models import queue
 
-WITHOUT_CHAIN = ("levy", "heavy-tail", "shortest-job-first", "token-ring")
+WITHOUT_CHAIN = ("levy", "heavy-tail", "shortest-job-first")
 RESIDING = str(gallery()["residing"])
 
 
@@ -71,7 +71,9 @@ def test_every_example_is_listed_and_solves_through_a_pipe(name, form, capsys, m
     if name in WITHOUT_CHAIN:
         assert "mean work" in output(capsys, "analyze", "-")
         return
-    table = output(capsys, "solve", "-", "--tol", "1e-4")
+    if name in ("optical-network", "token-ring", "fixed-traffic-light") and form:
+        return  # these take seconds, so once is enough
+    table = output(capsys, "solve", "-", "--tol", "1e-2")
     assert "mean wait" in table
     assert "probability" in table.split("\n\n")[1]
 

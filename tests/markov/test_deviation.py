@@ -58,6 +58,7 @@ def test_deviation_matrix(generator, form):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 @given(st.lists(generators(), min_size=12, max_size=12))
 def test_operator_on_many_classes_from_both_sides(parts):
     operator = cp.markov.deviation_operator(block_diag(*parts))
@@ -68,6 +69,7 @@ def test_operator_on_many_classes_from_both_sides(parts):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_operator_on_a_chain_too_wide_to_factor():
     """For a sum of functions of independent parts, D acts on each part alone."""
     part = birth_death(30, 0.8, 1.0)

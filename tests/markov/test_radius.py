@@ -10,6 +10,7 @@ from tests.support.models import birth_death
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_residing_queues_with_wide_caps():
     expansion = cp.perturb(cp.load_example("residing"), truncation=cp.Truncation(caps=[80, 80]))
     sizes = [np.abs(expansion.coefficient(m)).sum() for m in (200, 300, 450)]

@@ -106,7 +106,7 @@ def lengths_at_services(result):
     ("model", "question", "expected"),
     [
         (residing_pair(), lengths, {"solve", "simulate"}),
-        (residing_pair(cp.Deterministic(0.8)), lengths, {"simulate"}),
+        (residing_pair(cp.Deterministic(0.8)), lengths, {"solve", "simulate"}),
         (residing_pair(cp.Uniform(0, 1)), lengths_at_services, {"simulate"}),
         (ordered(residing_pair(), 0, "lcfs"), wait, {"simulate"}),
         (ordered(pair("exhaustive"), 0, "ros"), wait, {"simulate"}),
@@ -127,7 +127,7 @@ def test_refusal_of_a_question_names_methods_that_answer_it(model, question, exp
     "relation",
     [conservation_law, lambda model: VisitRelations(model, [], []), lambda model: kernel_residual(model, abs, [1, 1])],
 )
-@pytest.mark.parametrize(("model", "expected"), [(SIGNAL, {"simulate"}), (EXPONENT, {"analyze"})])
+@pytest.mark.parametrize(("model", "expected"), [(SIGNAL, {"solve", "simulate"}), (EXPONENT, {"analyze"})])
 def test_refusal_of_a_relation_names_methods_that_take_the_model(relation, model, expected):
     with pytest.raises(cp.UnsupportedError) as refusal:
         relation(model)
@@ -137,4 +137,4 @@ def test_refusal_of_a_relation_names_methods_that_take_the_model(relation, model
 def test_too_many_modes_are_pointed_to_simulate():
     bursty = cp.Map([[-0.11, 0.1], [0.1, -0.12]], [[0.01, 0], [0, 0.02]])
     with pytest.raises(cp.TooLargeError, match=r"modes.*Use simulate\.$"):
-        cp.solve(cp.Model([queue(bursty, switchover=0.1)] * 18))
+        cp.solve(cp.Model([queue(bursty, switchover=0.1)] * 18), solver="sparse")

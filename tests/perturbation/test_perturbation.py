@@ -117,6 +117,7 @@ def test_without_switchovers_nothing_depends_on_eps():
 
 
 @pytest.mark.slow
+@pytest.mark.study
 @given(strategies.models(sizes=(1, 2)), st.sampled_from([1e-6, 0.3, 1.0, 2.0]))
 def test_every_discipline_expands(model, eps):
     model = cp.Model([dataclasses.replace(q, capacity=q.capacity or 3) for q in model.queues], model.route)

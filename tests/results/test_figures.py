@@ -212,6 +212,7 @@ def test_stated_errors_hold_on_random_models(seed):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize(
     "model",
     [

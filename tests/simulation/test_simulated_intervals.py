@@ -137,6 +137,7 @@ def test_a_regime_that_a_count_of_visits_brings_on_is_waited_for():
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_a_loss_that_was_never_seen_allows_for_a_cluster_of_losses():
     """In the M/M/1/K queue near load 1, one excursion to the capacity loses about 1/(1 − ρ) customers."""
     load, capacity = 0.98, 170

@@ -41,6 +41,7 @@ def test_case(name):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 @settings(max_examples=12)
 @given(strategies.models(sizes=(1, 2, 2)))
 def test_any_model_agrees_with_the_chain(model):
@@ -112,6 +113,7 @@ def test_a_timer_that_ties_with_a_service_allows_no_more(preemptive):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize("load", [0.5, 0.9])
 def test_intervals_cover_about_95_in_100(load):
     """The quick part of `python -m validation.coverage`. At 95%, fewer than 33 of 40 has a chance of 0.07%."""

@@ -212,12 +212,14 @@ def test_local_workers_give_the_serial_table(serial):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_a_process_pool_gives_the_serial_table(serial):
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         assert_same(cp.sweep(MODEL, GRID, pool).to_pandas(), serial)
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_dask_gives_the_serial_table_though_a_worker_dies(serial, model_file, capsys, monkeypatch, tmp_path):
     from distributed import Client, LocalCluster
 
@@ -249,6 +251,7 @@ class Fatal:
 
 
 @pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize("is_own_pool", [False, True])
 def test_it_finishes_when_a_worker_dies(is_own_pool, serial, monkeypatch, tmp_path):
     monkeypatch.setattr(workers, "answer", Fatal(tmp_path / "died"))
@@ -258,6 +261,7 @@ def test_it_finishes_when_a_worker_dies(is_own_pool, serial, monkeypatch, tmp_pa
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_a_point_that_always_kills_its_worker_is_a_row(monkeypatch):
     monkeypatch.setattr(workers, "answer", Fatal())
     table = cp.sweep(MODEL, {"load": [0.03], "Q2.discipline.k": [2, 3, 4]}, workers=2).to_pandas()
@@ -265,6 +269,7 @@ def test_a_point_that_always_kills_its_worker_is_a_row(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_a_killed_sweep_goes_on_and_leaves_no_worker(serial, model_file, tmp_path):
     output = tmp_path / "table.csv"
     command = [sys.executable, "-m", "ctmc_polling", "sweep", model_file, *FLAGS, "--workers", "2", "--output", output]
@@ -282,6 +287,7 @@ def test_a_killed_sweep_goes_on_and_leaves_no_worker(serial, model_file, tmp_pat
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_a_file_cut_anywhere_loses_only_its_last_point(tmp_path):
     model = cp.Model([queue(0.1, name='a"b,\nç', capacity=1), queue(0.1, name="=1+1", capacity=1)])
     grid, output = {"=1+1.arrival_rate": [0.1, 0.2, 0.3]}, tmp_path / "table.csv"

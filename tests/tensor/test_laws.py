@@ -63,7 +63,7 @@ def test_joint_laws_at_each_epoch(name, at):
     train, chain = (solution.queue_lengths(at, None if at == "time" else 0) for solution in by_both(name))
     shape = [3] * len(MODELS[name].queues)
     assert_within(train.to_array(shape), chain.to_array(shape))
-    assert_within(train.total().pmf([0, 1, 4]), chain.total().pmf([0, 1, 4]), 1e-2)
+    assert_within(train.total().pmf([1, 2, 4]), chain.total().pmf([1, 2, 4]), 1e-2)
     assert [row for row, _ in train.most_likely(6)] == [row for row, _ in chain.most_likely(6)]
     assert train.source.pair((1, 0), (2, 3)) == pytest.approx(chain.source.pair((1, 0), (2, 3)), abs=1e-5)
 

@@ -172,6 +172,7 @@ def test_moments_given_the_size(service, order):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize("model", [pair("gated"), pair("globally-gated"), pair("gated", switchovers=(None, None))])
 def test_sharing_equals_random_order_under_exponential_service(model):
     """Proposition 4.1. The two transforms come from different integrals."""

@@ -29,6 +29,7 @@ def points(size):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 @given(strategies.branching_models())
 @example(BINOMIAL)
 @example(cp.Model([queue(0.4, 1.0, "globally-gated", 1.0)]))
@@ -53,6 +54,7 @@ def test_joint_laws_equal_the_chain(model):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 @settings(max_examples=3)
 @given(strategies.branching_models(sizes=(1, 2, 2)))
 @example(BINOMIAL)

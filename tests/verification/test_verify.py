@@ -31,8 +31,11 @@ def named(report, status):
     [
         ("voice-and-data", {"lengths from visit epochs: chain", "chain against perturbation", "Little's law: chain"}),
         ("residing", {"functional equations: chain", "workloads: chain against transforms"}),
-        ("levy", {"means: transforms against simulation", "flow balance: simulation"}),
-        ("heavy-tail", {"queue lengths: transforms against simulation"}),
+        pytest.param(
+            "levy", {"means: transforms against simulation", "flow balance: simulation"}, marks=pytest.mark.study
+        ),
+        pytest.param("heavy-tail", {"queue lengths: transforms against simulation"}, marks=pytest.mark.study),
+        pytest.param("token-ring", {"means: chain against transforms", "Little's law: chain"}, marks=pytest.mark.study),
     ],
 )
 def test_examples_pass_with_the_checks_that_apply(name, checked):
@@ -46,6 +49,7 @@ def test_examples_pass_with_the_checks_that_apply(name, checked):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize("seed", [1, 3])
 def test_random_models_raise_no_false_alarm(seed):
     """The quick part of `python -m validation.false_alarms`."""
@@ -60,6 +64,7 @@ def fresh_rules():
 
 
 @pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.usefixtures("fresh_rules")
 @pytest.mark.parametrize("event", ["service", "server"])
 def test_a_wrong_rate_in_one_rule_of_the_chain(monkeypatch, event):
@@ -74,6 +79,7 @@ def test_a_wrong_rate_in_one_rule_of_the_chain(monkeypatch, event):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_a_dropped_factor_in_a_transform(monkeypatch):
     def faulty(self, y):
         return self._over_time(y, lambda queue, visit, x: visit.service.tail(x))
@@ -85,6 +91,7 @@ def test_a_dropped_factor_in_a_transform(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_an_off_by_one_in_the_simulators_k(monkeypatch, capsys, tmp_path):
     customer_rules = encoding.rules_of
 
@@ -111,6 +118,7 @@ def test_a_wrong_coefficient_in_the_expansion(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_a_method_that_gives_nan_at_some_points(monkeypatch):
     lst = Work.lst
     monkeypatch.setattr(Work, "lst", lambda law, s: np.where(np.imag(s).any(axis=-1), np.nan, lst(law, s)))
