@@ -41,7 +41,9 @@ def solve(
     forced = solver_named(solver)
     by_hand = None if truncation is None else Region.of(model, truncation)
     balance = check_stability(model)
-    scope.require("solve", model, SOLVERS[forced] if forced else None)
+    scope.require("solve", model)
+    if forced and (obstacle := next(SOLVERS[forced].obstacles(model), None)):
+        raise UnsupportedError(f"{obstacle} Leave the choice of the solver open, since the other takes this model.")
     first, *others = [forced] if forced else _by_cost(model, balance, tol, by_hand, memory)
     try:
         return _solved_by(first, model, tol, by_hand, memory, forced is not None)

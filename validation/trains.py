@@ -17,6 +17,7 @@ from tests.support import local_models
 from validation import figure_errors
 from validation.figure_errors import REFUSALS
 
+MEMORY = "2 GB"
 USUAL_SHARE = 0.8  # of the critical load
 
 
@@ -58,7 +59,7 @@ def outcome(seed, asks_all, most_queues):
     except (*REFUSALS, cp.UnstableError):
         return None
     try:
-        solution = cp.solve(model, tol, solver="tensor")
+        solution = cp.solve(model, tol, max_memory=MEMORY, solver="tensor")
     except REFUSALS as refusal:
         return share, {"solve": str(refusal)}, []
     asked = questions(solution, seed, asks_all)

@@ -16,8 +16,8 @@ from ctmc_polling.chain.truncation import accuracy
 from ctmc_polling.dynamics.events import EventKind
 from ctmc_polling.dynamics.server import Composition
 from ctmc_polling.errors import ConvergenceError, ModelError, TooLargeError, UnstableError
-from ctmc_polling.model.parameters import Parameter, shifted
 from ctmc_polling.model.system import Model
+from ctmc_polling.model.varying.parameters import Parameter, shifted
 from ctmc_polling.runtime import memory_limit, progress
 
 TOLERANCES = 1e-11, 1e-9  # of each solve: the second is for an iteration that stalls before the first

@@ -24,8 +24,8 @@ from ctmc_polling.errors import ConvergenceError, ModelError
 from ctmc_polling.markov.residuals import drift_by_rows
 from ctmc_polling.markov.stationary_solver import StationarySolver
 from ctmc_polling.model.arrivals import ByPosition
-from ctmc_polling.model.parameters import Parameter, parameters, shifted
 from ctmc_polling.model.system import Model
+from ctmc_polling.model.varying.parameters import Parameter, parameters, shifted
 from ctmc_polling.results.estimate import with_error
 from ctmc_polling.results.tables import Error, Table
 from ctmc_polling.runtime import cores, in_threads

@@ -73,7 +73,7 @@ def _client(address: str | None) -> Any:
 
 
 def _parameter(text: str, names: Sequence[str]) -> tuple[str, list[Any]]:
-    from ctmc_polling.model.changes import queue_prefix
+    from ctmc_polling.model.varying.changes import queue_prefix
     from ctmc_polling.runtime import validation
     from ctmc_polling.sweeps.grids import MOST_POINTS
 

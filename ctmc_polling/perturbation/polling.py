@@ -23,8 +23,8 @@ from ctmc_polling.dynamics.server import compose
 from ctmc_polling.errors import ModelError
 from ctmc_polling.markov.perturbation_series import Expansion, checked_eps, checked_order
 from ctmc_polling.markov.stationary_solver import Report
-from ctmc_polling.model.parameters import with_faster_customers
 from ctmc_polling.model.stability import check_stability
+from ctmc_polling.model.varying.parameters import with_faster_customers
 from ctmc_polling.perturbation.conditions import Conditions, sufficient_conditions
 from ctmc_polling.perturbation.series import Series
 from ctmc_polling.results.estimate import Figure, estimated, with_error

@@ -11,10 +11,10 @@ import numpy as np
 
 from ctmc_polling.errors import ModelError
 from ctmc_polling.model import scope
-from ctmc_polling.model.changes import changed, setting_of
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.part import plain
 from ctmc_polling.model.system import Model
+from ctmc_polling.model.varying.changes import changed, setting_of
 from ctmc_polling.runtime import validation
 
 MOST_POINTS = 100_000

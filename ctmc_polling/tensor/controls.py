@@ -19,6 +19,8 @@ GAP_RECOVERY = 1.5
 
 # The weights of a site
 HEAVINESS = 0.7  # the power of its true decay; at 0.9 a train of high rank diverges
+TOTAL_POWER = 3.2  # of the share of the critical load: the least decay, or the total's tail has no finite norm
+ROUGH_CHANGE = 0.2  # of the last round, above which the weights are no lighter than the first guess
 TRUSTED_PER_CHANGE = 0.01  # times the last change: the share of P(N > 0) down to which a probability has digits
 TRUSTED_SHARES = 1e-11, 1e-4
 

@@ -26,11 +26,10 @@ def solve_train(model: Model, tol: float, by_hand: Region | None, may_use_chain:
             require_memory(cost.peak, what)
             if cost.seconds > controls.LONGEST_ROUND:
                 raise TooLargeError(f"{what} would take {costs.in_words(cost.seconds)} at the least.")
-        from ctmc_polling.tensor.search.climbing import Climb
+        from ctmc_polling.tensor.search.converging import converged
         from ctmc_polling.tensor.solution import TensorSolution
 
-        climb = Climb(model, None if by_hand is None else by_hand.caps)
-        return TensorSolution(climb, climb.run(tol), tol, may_use_chain)
+        return TensorSolution(*converged(model, tol, None if by_hand is None else by_hand.caps), tol, may_use_chain)
     except TooLargeError as refusal:
         raise TooLargeError(
             f"{refusal} What would help: a larger tol, a lower load, or fewer queues or phases. "

@@ -113,7 +113,7 @@ def unpacked(archive: NpzFile, header: dict[str, Any], model: Model) -> tuple[Cl
         rungs.append(charged(Rung(model, train, climb.bursts, float(described["change"]))))
     _, _, top = rungs
     if facts["caps_by_hand"]:
-        climb.caps = np.array([tail.cap for tail in top.tails])
+        climb.caps = top.caps
     return climb, Comparison(rungs), validation.tolerance(header["tol"]), bool(facts["may_use_chain"])
 
 

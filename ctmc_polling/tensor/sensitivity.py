@@ -5,20 +5,22 @@ import numpy as np
 from ctmc_polling.chain.differences import NoDerivativeError, Slope, is_near_corner, natural_scale
 from ctmc_polling.chain.sensitivity import derivative_table
 from ctmc_polling.errors import ModelError, PollingError, UnstableError
-from ctmc_polling.model.parameters import Parameter, parameters, shifted
-from ctmc_polling.model.stability import check_stability, offered_load
+from ctmc_polling.model.stability import check_stability
 from ctmc_polling.model.system import Model
+from ctmc_polling.model.varying.parameters import Parameter, parameters, shifted
 from ctmc_polling.results.tables import Table
 from ctmc_polling.runtime import progress
 from ctmc_polling.runtime.status import progress_within
 from ctmc_polling.tensor.laws.ladder import Ladder
-from ctmc_polling.tensor.search.climbing import Climb
 from ctmc_polling.tensor.search.comparison import Comparison
+from ctmc_polling.tensor.search.converging import converged
+from ctmc_polling.tensor.search.costs import room_of
 
 # In steps from the parameter's value: a cubic through these and that value, and a parabola to judge it.
 STENCILS = (1, -1, 2), (-1, 1, -2), (1, 2, 3), (-1, -2, -3)
 STEP_FACTOR = 1.0  # times the cube root of the error, at which noise and curvature do about equal harm
 LONGEST_STEP = 0.05  # of the parameter's range
+LEAST_ROOM = 0.03
 CURVATURE_SAFETY = 2.0
 ADJOINT_SOLVES = 4  # what all sensitivities of a sparse chain cost, with its own solve
 
@@ -44,7 +46,7 @@ def _slope(ladder: Ladder, parameter: Parameter) -> Slope:
     if is_near_corner(parameter):
         raise NoDerivativeError("the fitted law changes its phases there")
     # The means have a pole at the boundary of stability.
-    room = max((1 - min(offered_load(model), 1)) * (1 - check_stability(model).pressures.max()), 0.03)
+    room = max(room_of(model, check_stability(model)), LEAST_ROOM)
     share = min(STEP_FACTOR * ladder.tol ** (1 / 3) * room**0.5, LONGEST_STEP)
     step = share * (parameter.reach or natural_scale(model, parameter))
     for stencil in STENCILS:
@@ -55,7 +57,10 @@ def _slope(ladder: Ladder, parameter: Parameter) -> Slope:
         except (ModelError, UnstableError):
             continue
         try:
-            found = [_means(ladder.first), *(_means(Climb(each, ladder.climb.caps).run(ladder.tol)) for each in models)]
+            found = [
+                _means(ladder.first),
+                *(_means(converged(each, ladder.tol, ladder.climb.caps)[1]) for each in models),
+            ]
         except PollingError as refusal:
             raise NoDerivativeError(str(refusal).split(". ")[0]) from None
         return _differentiated(np.array([0, *stencil]) * step, *map(np.array, zip(*found, strict=True)))

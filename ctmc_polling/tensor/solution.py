@@ -105,10 +105,9 @@ class TensorSolution(Solution):
     def summary(self) -> Table:
         """Per queue: the offered load, the mean and variance of the length, the mean wait, the share lost."""
         top = self._ladder.first.top
-        caps = [tail.cap for tail in top.tails]
-        truncation = {"caps": caps, "total": None, "weights": None}
+        truncation = {"caps": top.caps.tolist(), "total": None, "weights": None}
         facts = {"states": None, "method": METHOD, "truncation": truncation, "rank": top.train.rank}
-        note = f"a tensor train of rank {top.train.rank}, with {Region.box(np.array(caps))}"
+        note = f"a tensor train of rank {top.train.rank}, with {Region.box(top.caps)}"
         return Table("queues", {"name": self.model.names}, summary_columns(self._ladder), self.error, facts, note)
 
     @question

@@ -123,7 +123,7 @@ def test_a_solver_that_stalls_raises(monkeypatch):
 @pytest.mark.parametrize("discipline", ["exhaustive", cp.KLimited(1)])
 def test_twelve_busy_queues_are_refused(discipline):
     with pytest.raises(cp.TooLargeError, match=r"needs about .* states .* What would help"):
-        cp.solve(cp.Model([queue(0.95 / 12, 1.0, discipline, 0.01)] * 12))
+        cp.solve(cp.Model([queue(0.95 / 12, 1.0, discipline, 0.01)] * 12), solver="sparse")
 
 
 def test_max_memory_is_kept():
@@ -150,7 +150,7 @@ def test_a_branch_too_rare_to_show_beside_one_is_kept(order):
 
 
 def test_a_thousand_queues_are_refused_before_their_modes_are_listed(monkeypatch):
-    monkeypatch.delattr("ctmc_polling.solving.compose")
+    monkeypatch.delattr("ctmc_polling.chain.entry.compose")
     with pytest.raises(cp.TooLargeError, match="1000 queues"):
         cp.solve(cp.Model([queue(0.0005, switchover=0.5)] * 1000))
 

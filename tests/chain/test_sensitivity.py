@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 
 import ctmc_polling as cp
-from ctmc_polling.model.parameters import parameters, shifted
+from ctmc_polling.model.varying.parameters import parameters, shifted
 from tests.support import closed_forms, strategies
 from tests.support.models import column, exp, pair, queue
 

@@ -143,8 +143,11 @@ def test_bad_arguments(make, message):
 @pytest.mark.parametrize(
     ("ask", "message"),
     [
-        (lambda: cp.solve(cp.Model([queue(0.1, cp.Deterministic(2))])), "queue 'Q1'.*two-moment"),
-        (lambda: cp.solve(cp.Model([queue(0.1, 1, cp.TimeLimited(cp.Gamma(2, 1), False), 1)])), "two-moment"),
+        (lambda: cp.solve(cp.Model([queue(0.1, cp.Deterministic(2))]), solver="sparse"), "queue 'Q1'.*two-moment"),
+        (
+            lambda: cp.solve(cp.Model([queue(0.1, 1, cp.TimeLimited(cp.Gamma(2, 1), False), 1)]), solver="sparse"),
+            "two-moment",
+        ),
         (lambda: cp.solve(cp.Model([queue(0.1, order="sjf")])), "analyze or simulate"),
         (lambda: cp.solve(cp.Model([queue(0.1, cp.Erlang(2, 1), order="ps")])), "analyze or simulate"),
         (lambda: cp.solve(cp.Model([queue(0.1, order="lcfs")])).waiting_time(0), "analyze or simulate"),

@@ -218,9 +218,7 @@ class JointCounts:
             # The caps matter most where the rarest of the lengths is near one.
             rarity = np.maximum(np.min(tails, axis=0), 1e-100) ** 1.5
             cut = self._leverage * comparison.cut_mass * np.minimum(4 * np.abs(values) / rarity, 1)
-            cut = np.where(
-                (counts < [tail.cap for tail in top.tails]).all(axis=1), cut, self._leverage * comparison.cut_mass
-            )
+            cut = np.where((counts < top.caps).all(axis=1), cut, self._leverage * comparison.cut_mass)
             floor = judging.relative_floor(comparison) * np.abs(values) * (1 + np.abs(np.log(np.abs(values) + 1e-300)))
             errors = np.minimum(errors + floor + cut + np.maximum(-2 * values, 0) + LEAST_POSITIVE, 1) * is_possible
             return largest_held(values.clip(0, 1).reshape(n.shape[:-1]), errors.reshape(n.shape[:-1]), self._ladder.tol)
@@ -267,7 +265,7 @@ class JointCounts:
 
         def value_of(rung: Rung) -> np.ndarray:
             if any(tail.is_cut for tail in rung.tails):
-                refuse_outside_disc(flat, np.array([tail.cap for tail in rung.tails]))
+                refuse_outside_disc(flat, rung.caps)
             return view_of(rung, self._epoch).products(table_at, len(flat)).reshape(points.shape[:-1])
 
         return self._ladder.figure(lambda comparison: judging.transform_trial(comparison, value_of, self._leverage))

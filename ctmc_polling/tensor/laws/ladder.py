@@ -14,7 +14,7 @@ from ctmc_polling.results.estimate import Figure
 from ctmc_polling.results.questions import is_frugal
 from ctmc_polling.tensor import controls
 from ctmc_polling.tensor.search import costs
-from ctmc_polling.tensor.search.climbing import Climb, small_products
+from ctmc_polling.tensor.search.climbing import Climb, require, small_products
 from ctmc_polling.tensor.search.comparison import Comparison
 
 BLIND_SHORTFALL = 1e3  # taken for a figure that has no digit yet
@@ -34,6 +34,7 @@ class Effort(NamedTuple):
 FOR_COUNTS = Effort(40.0, 6.0)
 # Following a time costs many rounds, and at a corner its error falls only in proportion to the degree.
 FOR_TIMES = Effort(3.0, 3.0, 10)
+FOR_HEAVY_TAILS = Effort(1.0, 3.0, 8)  # each digit of a power tail multiplies the caps
 
 
 class Ladder:
@@ -88,8 +89,8 @@ class Ladder:
         """A moment of a length or a wait needs the next of each law, and its error one more."""
         if order + 2 >= self.heaviest_tail:
             raise UnsupportedError(
-                f"a moment of order {order} needs a Lomax shape above {order + 2} in the tensor train, not "
-                f"{self.heaviest_tail:g}. {scope.advice(self.model, ['analyze'])}"
+                f"a moment of order {order} needs a Lomax shape above {order + 2} in the tensor train, and this "
+                f"model has {self.heaviest_tail:g}. {scope.advice(self.model, ['analyze'])}"
             )
 
     def release(self) -> bool:
@@ -105,12 +106,15 @@ class Ladder:
     def _grow(self, shortfall: float, effort: Effort) -> None:
         shortfall = shortfall if shortfall < math.inf else BLIND_SHORTFALL
         largest = self._largest
+        effort = effort if self.heaviest_tail == math.inf else FOR_HEAVY_TAILS
         # A far tail waits mostly for its caps, so the rank that it needs is guessed from the root.
         rank, cost = self.climb.cost_after(largest.top, max(costs.rounds_to_gain(math.sqrt(shortfall)), 1))
-        solve = self.climb.cost(self.first.top, self.first.top.train.rank)
+        first = self.first.top
+        seconds = max(effort.seconds, effort.factor * self.climb.cost(first, first.train.rank).seconds)
         if largest.top.degree >= effort.degree:
             raise ConvergenceError("finer clocks would gain little.")
-        if cost.seconds > max(effort.seconds, effort.factor * solve.seconds):
-            raise TooLargeError(f"the rank {rank} that it needs at the least is too costly. A smaller tol allows more.")
+        require(cost, f"the train of rank {rank} that it needs at the least", seconds)
         aim = min(largest.size, largest.cut_error / controls.CUT_SHARE or 1.0) / (3 * shortfall)
-        self._largest = self.climb.step(largest, max(aim, LEAST_AIM))
+        self._largest = self.climb.step(
+            largest, max(aim, LEAST_AIM), costs.next_rank(largest.top.train.rank), True, seconds
+        )

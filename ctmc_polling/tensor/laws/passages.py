@@ -19,9 +19,10 @@ from ctmc_polling.tensor.train.route import Block
 
 FEWEST_STEPS, MOST_STEPS = 9, 48
 STRIDE = 3  # the error of a sum is its distance from those that are one and two strides shorter
-SPAN = 8.0  # the ratio of the longest to the shortest time that one rate serves
-MOST_SPANS = 12  # below the mean; a shorter time counts as the shortest of the last span
-SHIFT = 4.0  # the rate γ times the shortest time of its span; at 0.5 the sums for a traffic light do not converge
+SPAN = 12.0  # the ratio of the longest to the shortest time that one rate serves
+MOST_SPANS = 10  # below the typical time; a shorter time counts as the shortest of the last span
+# The rate γ times the shortest time of its span. The sums for a traffic light do not converge at the smaller one.
+SMOOTH_SHIFT, CORNER_SHIFT = 1.5, 4.0
 STEP_SAFETY = 2.0
 SOLVE_SHARE = 0.01  # of the aim, for each linear solve
 LEAST_REDUCTION = 1e-14
@@ -41,6 +42,7 @@ class Subject(NamedTuple):
     timed: np.ndarray
     away_roots: np.ndarray
     here_roots: np.ndarray
+    has_corners: bool
 
 
 class _Exponentials(NamedTuple):
@@ -143,9 +145,9 @@ class Passage:
         return values, errors
 
     def _spans(self, times: np.ndarray) -> np.ndarray:
-        """0 from the typical time on, and one more for each factor `SPAN` below."""
+        """0 from the typical time on, one more for each factor `SPAN` below, and −1 for the far tail."""
         ratios = (self.typical or 1.0) / np.maximum(times, 1e-300)
-        return np.ceil(np.log(ratios.clip(1, SPAN**MOST_SPANS)) / math.log(SPAN) - 1e-9).astype(int)
+        return np.ceil(np.log(ratios.clip(1 / SPAN, SPAN**MOST_SPANS)) / math.log(SPAN) - 1e-9).astype(int)
 
     def _start(self, span: int) -> float:
         return self.typical / SPAN**span
@@ -158,8 +160,8 @@ class Passage:
         return self._sums[span]
 
     def _arnoldi(self, span: int) -> list[_Exponentials]:
-        shift = SHIFT / self._start(span)
-        times = self._start(span) * np.geomspace(1, SPAN if span else 4 * SPAN, 12)
+        shift = (CORNER_SHIFT if self._subject.has_corners else SMOOTH_SHIFT) / self._start(span)
+        times = self._start(span) * np.geomspace(1, SPAN, 12)
         require_memory(8 * (MOST_STEPS + 12) * len(self._ones), "the distribution of a time")
         centre = self._centre(shift)
         basis = np.empty((MOST_STEPS + 1, len(self._ones)))
@@ -193,7 +195,7 @@ class Passage:
         return bool((np.abs(earlier - last).max(axis=0) <= allowed + 1e-20).all())
 
     def _centre(self, shift: float) -> Centre:
-        operator, timed, roots, _ = self._subject
+        operator, timed, roots, *_ = self._subject
         everywhere = shift * sp.eye_array(len(roots), format="csr")
         shifted = dataclasses.replace(
             operator,

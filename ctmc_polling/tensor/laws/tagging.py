@@ -93,6 +93,7 @@ def customer_passage(rung: Rung, queue: int, with_service: bool, aim: float) -> 
         1.0 * (with_service | ~is_served),
         site.roots[away.states],
         _here_roots(rung, queue, site)[here.states],
+        rung.degree > 0,
     )
     return Passage(subject, centre.sides, centre.blocks, Sources(times, fluxes), aim)
 
@@ -111,7 +112,8 @@ def cycle_passage(rung: Rung, queue: int, aim: float) -> Passage:
     )
     nowhere = {name: sp.csr_array(getattr(operator, name).shape) for name in ("enter", "through", "parking")}
     timed = np.ones(operator.here.shape[0])
-    subject = Subject(dataclasses.replace(operator, **nowhere), timed, site.roots, _here_roots(rung, queue, site))
+    roots = site.roots, _here_roots(rung, queue, site)
+    subject = Subject(dataclasses.replace(operator, **nowhere), timed, *roots, rung.degree > 0)
     sources = Sources(times, [None, *fluxes], None if cycle.parking is None else cycle.parking / starts)
     return Passage(subject, centre.sides, centre.blocks, sources, aim)
 

@@ -24,8 +24,13 @@ class Comparison:
         self.changes = [new.distance(old) for old, new in zip(self.rungs, self.rungs[1:], strict=False)]
 
     @property
+    def latest(self) -> float:
+        """The relative change of the last round."""
+        return self.changes[-1] if self.changes else 1.0
+
+    @property
     def change(self) -> float:
-        """The relative change of the last round, or what the one before suggests if that is more."""
+        """The same, or what the one before suggests if that is more."""
         if len(self.changes) < 2:
             return 1.0
         return max(self.changes[1], controls.LEAST_CONTRACTION * self.changes[0])

@@ -23,6 +23,7 @@ PER_JOINED_ENTRY, PER_JOINED_ENTRY_AND_RANK = 1e-7, 5e-9
 PER_SITE = 8e-3  # of building one
 
 GAIN_PER_ROUND = 8  # at best
+USUAL_ROOM, ROUNDS_PER_HALVING = 0.3, 2.0  # of the distance to the critical load; six queues at 0.9 take four more
 BEYOND_THRESHOLDS = 1.5  # the least cap over the last threshold, so that the outermost regime has room to show
 WHOLE_CAPACITY = 150  # a queue that may be overloaded starts with a capacity up to this as its cap
 LEAST_CAP = 3
@@ -38,7 +39,8 @@ class Cost(NamedTuple):
 
 
 def in_words(seconds: float) -> str:
-    return f"about {seconds / 3600:.2g} hours" if seconds > 5400 else f"about {seconds / 60:.0f} minutes"
+    unit, name = (3600, "hours") if seconds > 7200 else (60, "minutes") if seconds > 120 else (1, "seconds")
+    return f"about {seconds / unit:,.0f} {name}"
 
 
 def segments_of(model: Model) -> int:
@@ -61,10 +63,34 @@ def least_caps(model: Model, balance: Balance) -> np.ndarray:
     return (np.minimum(np.ceil(caps), limits) * balance.fed).astype(np.int64)
 
 
+def _working(model: Model, balance: Balance) -> tuple[np.ndarray, float]:
+    """The arrival rates of the unbounded queues that the server stays at for their work, and their load."""
+    rates = balance.arrival_rates * [not (queue.capacity or queue.discipline.fixed_stay()) for queue in model.queues]
+    return rates, float(rates @ [queue.service.moment(1) for queue in model.queues])
+
+
+def first_means(model: Model, balance: Balance) -> np.ndarray:
+    """Rough mean lengths. Too light a guess makes a train diverge, so each queue waits as in M/G/1 at the least."""
+    rates, load = _working(model, balance)
+    wait = rates @ [queue.service.moment(2) for queue in model.queues] / (2 - 2 * load)
+    return np.maximum(rough_means(model, balance), rates * wait)
+
+
+def room_of(model: Model, balance: Balance) -> float:
+    """1 − the share of the critical load."""
+    return (1 - _working(model, balance)[1]) * (1 - float(balance.pressures.max()))
+
+
+def _heavy_rounds(model: Model, balance: Balance) -> int:
+    """The further rounds that many queues need near the critical load."""
+    room = room_of(model, balance)
+    return int(ROUNDS_PER_HALVING * math.log2(max(USUAL_ROOM / room, 1)) * min((len(model.queues) - 1) / 5, 1))
+
+
 def first_caps(model: Model, balance: Balance, tol: float) -> np.ndarray:
     """From geometric tails with the rough means."""
     limits = [queue.capacity or 1e9 for queue in model.queues]
-    caps = np.minimum(1 + math.log(100 / tol) / np.log1p(1 / rough_means(model, balance)), limits) * balance.fed
+    caps = np.minimum(1 + math.log(100 / tol) / np.log1p(1 / first_means(model, balance)), limits) * balance.fed
     return np.maximum(np.ceil(caps).astype(np.int64), least_caps(model, balance))
 
 
@@ -134,7 +160,7 @@ def predicted_cost(model: Model, balance: Balance, tol: float) -> Cost:
     """Of a whole search, which errs on the low side."""
     caps = first_caps(model, balance, tol)
     rank = controls.FIRST_RANK
-    rounds = max(rounds_to_gain(1 / tol), 3)
+    rounds = max(rounds_to_gain(1 / tol), 3) + _heavy_rounds(model, balance)
     costs = []
     for left in reversed(range(rounds)):
         degree = first_degree(model, tol) + max(2 - left, 0)

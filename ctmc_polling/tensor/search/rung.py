@@ -51,6 +51,10 @@ class Rung:
         return (own.capacity or math.inf) if own.arrival_process.mean_rate(True, 0) else 0
 
     @property
+    def caps(self) -> np.ndarray:
+        return np.array([tail.cap for tail in self.tails])
+
+    @property
     def degree(self) -> int:
         """Of its clocks; 0 if all are exact."""
         return max(site.local.degree for site in self.train.sites)

@@ -107,14 +107,20 @@ class Centre:
         def deflated(step: np.ndarray) -> np.ndarray:
             return step - self._scaled_cycle(step) + (ones @ step) * start
 
-        solved = gmres(deflated, self._scaled_cycle(start) - start, goal, float(np.linalg.norm(start)))
+        solved = gmres(
+            deflated, self._scaled_cycle(start) - start, goal, float(np.linalg.norm(start)), len(self._roots)
+        )
         return self.cycle((start + solved.vector).reshape(self.shape) * self._roots), solved
 
     def absorbed(self, sources: Sources, reduction: float) -> tuple[Cycle, Solved]:
         """The sum of all cycles until what the sources bring has left, for a site that lets it leave."""
         first = self.cycle(np.zeros(self.shape), sources).fluxes[-1]
         solved = gmres(
-            lambda step: step - self._scaled_cycle(step), (first / self._roots).ravel(), Goal(reduction), 0.0
+            lambda step: step - self._scaled_cycle(step),
+            (first / self._roots).ravel(),
+            Goal(reduction),
+            0.0,
+            len(self._roots),
         )
         return self.cycle(solved.vector.reshape(self.shape) * self._roots, sources), solved
 

@@ -9,9 +9,11 @@ from scipy.linalg import solve_triangular
 
 from ctmc_polling.runtime import checkpoint
 
-BASIS_ENTRIES = 2e7  # a short vector gets a long basis, since a wide law in heavy traffic takes a step a customer
+# A wide law in heavy traffic takes about a step for each state of the site, as far as the basis has room.
+STEPS_PER_STATE = 2
+BASIS_ENTRIES = 2e7
 SHORTEST_BASIS, LONGEST_BASIS = 60, 1500
-MOST_RESTARTS = 6
+MOST_RESTARTS = 5
 ROUNDING = 2e-15  # of the solution's norm: a residual that no step can lessen
 # Single precision halves the memory traffic, which is most of a step. It bears this reduction before a restart.
 SINGLE_REDUCTION = 1e-5
@@ -37,8 +39,9 @@ class Solved(NamedTuple):
     gap: float
 
 
-def gmres(apply: Callable[[np.ndarray], np.ndarray], rhs: np.ndarray, goal: Goal, scale: float) -> Solved:
-    """The solution corrects a vector of norm `scale`."""
+def gmres(apply: Callable[[np.ndarray], np.ndarray], rhs: np.ndarray, goal: Goal, scale: float, states: int) -> Solved:
+    """The solution corrects a vector of norm `scale`, at a site with so many `states`."""
+    most = min(max(min(BASIS_ENTRIES // len(rhs), STEPS_PER_STATE * states), SHORTEST_BASIS), LONGEST_BASIS, len(rhs))
     solution = np.zeros(len(rhs))
     residual = rhs
     first = norm = float(np.linalg.norm(rhs))
@@ -50,7 +53,7 @@ def gmres(apply: Callable[[np.ndarray], np.ndarray], rhs: np.ndarray, goal: Goal
         wanted = max(min(goal.reduction * first, goal.accuracy * gap * (scale or first)), ROUNDING * scale)
         if norm <= wanted:
             break
-        step, count, left, least = _restart(apply, residual / norm, max(wanted / norm, SINGLE_REDUCTION))
+        step, count, left, least = _restart(apply, residual / norm, max(wanted / norm, SINGLE_REDUCTION), int(most))
         solution += norm * step
         steps += count
         gap = max(min(gap, least), ROUNDING)
@@ -66,15 +69,10 @@ def gmres(apply: Callable[[np.ndarray], np.ndarray], rhs: np.ndarray, goal: Goal
     return Solved(solution, steps, (norm / size + ROUNDING) / gap if size else 0.0, gap)
 
 
-def basis_length(size: float) -> int:
-    return int(min(max(BASIS_ENTRIES / size, SHORTEST_BASIS), LONGEST_BASIS))
-
-
 def _restart(
-    apply: Callable[[np.ndarray], np.ndarray], start: np.ndarray, reduction: float
+    apply: Callable[[np.ndarray], np.ndarray], start: np.ndarray, reduction: float, most: int
 ) -> tuple[np.ndarray, int, float, float]:
     """The solution for a unit vector, the steps, the residual, and the least singular value of the projected matrix."""
-    most = min(basis_length(len(start)), len(start))
     basis = np.empty((most + 1, len(start)), np.float32)
     basis[0] = start
     columns = []

@@ -95,6 +95,16 @@ def with_faster_customers(model: Model, factor: float) -> Model:
     return cast(Model, model_from_dict(content))
 
 
+def with_faster_arrivals(model: Model, factor: float) -> Model:
+    """The model with all rates of arrival, phase changes included, times `factor`."""
+    content = model.to_dict()
+    for queue in content["queue"]:
+        for part in (queue, queue.get("arrivals", {})):
+            for key in part.keys() & {"arrival_rate", "d0", "d1"}:
+                part[key] = (np.array(part[key]) * factor).tolist()
+    return cast(Model, model_from_dict(content))
+
+
 def _exit_rate(row: list[float]) -> float:
     rate = -math.fsum(row)
     return rate if rate >= ROW_ROUNDING * -min(row) else 0.0

@@ -9,10 +9,10 @@ import numpy as np
 from ctmc_polling.errors import ModelError
 from ctmc_polling.model.io.schema import model_from_dict
 from ctmc_polling.model.levy.system import LevyModel
-from ctmc_polling.model.parameters import Path
 from ctmc_polling.model.part import plain
 from ctmc_polling.model.stability import offered_load
 from ctmc_polling.model.system import Model
+from ctmc_polling.model.varying.parameters import Path
 from ctmc_polling.runtime import validation
 
 # Two ways to give one thing: setting either drops the other.

@@ -1,0 +1,1 @@
+"""A model's parameters by name, and models in which they differ."""

@@ -1,0 +1,112 @@
+"""The search for a train whose last rounds agree to `tol`."""
+
+import contextlib
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ctmc_polling.errors import ConvergenceError
+from ctmc_polling.model import scope
+from ctmc_polling.model.system import Model
+from ctmc_polling.model.varying.parameters import with_faster_arrivals
+from ctmc_polling.runtime import progress
+from ctmc_polling.tensor import controls
+from ctmc_polling.tensor.search import costs, regimes
+from ctmc_polling.tensor.search.climbing import Climb, DivergedError, require
+from ctmc_polling.tensor.search.comparison import Comparison
+from ctmc_polling.tensor.train.route import Route
+
+MOST_ROUNDS = 40
+CAP_JUMP = 1.2  # a cap that grows by more moves the figures, so that the rounds before say nothing of progress
+
+
+class Style(NamedTuple):
+    """`ramp` has a share of the arrival rates and a rank for each round that comes before the search itself."""
+
+    segment_factor: int
+    heaviness: float
+    ramp: tuple[tuple[float, int], ...] = ()
+
+
+# Rounds at lighter loads show how the queues are correlated, before the weights need to know it.
+STYLES = (
+    Style(1, controls.HEAVINESS),
+    Style(1, 0.5, ((0.5, 8), (0.7, 12), (0.85, 16), (0.95, 20))),
+    Style(2, 0.3, ((0.3, 10), (0.55, 14), (0.75, 18), (0.88, 23), (0.96, 28))),
+)
+
+
+def converged(model: Model, tol: float, caps: np.ndarray | None) -> tuple[Climb, Comparison]:
+    """After a divergence it starts again, in the next style."""
+    for style in STYLES:
+        route = Route(model, min(style.segment_factor * costs.segments_of(model), len(model.stops)))
+        climb = Climb(model, caps, style.heaviness)
+        with contextlib.suppress(DivergedError):
+            return climb, _climbed(climb, _started(climb, route, style, tol), tol)
+        progress.info("the train diverged; starting again from a lighter load")
+    raise ConvergenceError(f"the tensor train diverged in {len(STYLES)} attempts. {_elsewhere(model)}")
+
+
+def _started(climb: Climb, route: Route, style: Style, tol: float) -> Comparison:
+    lighter = [Climb(with_faster_arrivals(climb.model, share), climb.caps, style.heaviness) for share, _ in style.ramp]
+    comparison = (lighter[0] if lighter else climb).first(route, tol)
+    for each, (_, rank) in zip(lighter, style.ramp, strict=True):
+        comparison = each.step(comparison, tol, rank, False)
+    return Comparison([comparison.top])
+
+
+def _climbed(climb: Climb, comparison: Comparison, tol: float) -> Comparison:
+    history: list[float] = []
+    is_sharpening = len(climb.model.queues) <= controls.FEW_QUEUES
+    for count in range(MOST_ROUNDS):
+        is_stalling = len(history) > 1 and history[-1] > history[-2] / controls.LEAST_PROGRESS
+        is_near = count > 1 and comparison.latest < controls.NEAR_THE_END * tol
+        if (is_near or is_stalling) and not is_sharpening and comparison.top.degree:
+            is_sharpening = True
+            history.clear()
+        caps_jump = (climb.next_caps(comparison, tol) > CAP_JUMP * comparison.top.caps + 1).any()
+        # The rank grows slowly while the caps still move the figures, and once only the clocks are left to improve.
+        is_slow = (caps_jump and comparison.cut_error > comparison.change) or _is_rank_enough(comparison, tol)
+        rank = comparison.top.train.rank
+        rank = max(rank + 2 if is_slow else costs.next_rank(rank), controls.FIRST_RANK)
+        comparison = climb.step(comparison, tol, rank, count == 1 or (is_sharpening and count > 0))
+        reached = comparison.size if climb.caps is None else comparison.iteration_error
+        if count > 1 and (is_sharpening or not comparison.top.degree) and reached <= tol:
+            return comparison
+        if caps_jump:
+            history.clear()
+        history.append(comparison.latest + comparison.top.noise if reached < math.inf else 1.0)
+        if min(history[: -controls.PATIENCE], default=math.inf) < controls.LEAST_PROGRESS * min(history):
+            break
+        if count > 1 and not _is_rank_enough(comparison, tol) and not is_stalling:
+            rank, cost = climb.cost_after(comparison.top, costs.rounds_to_gain(min(comparison.change, 1.0) / tol) - 1)
+            require(cost, f"at tol = {tol:g}, a train of rank {rank} or more")
+    raise _stalled(comparison, history, tol)
+
+
+def _is_rank_enough(comparison: Comparison, tol: float) -> bool:
+    if len(comparison.changes) < 2:
+        return False
+    train = comparison.top.train
+    last_share = max(train.last_shares, default=0.0) / min(found.gap for found in train.found.values())
+    return min(2 * controls.SAFETY * min(comparison.changes), last_share / controls.LAST_SHARE) < tol
+
+
+def _stalled(comparison: Comparison, history: list[float], tol: float) -> ConvergenceError:
+    advice = _elsewhere(comparison.top.model)
+    if regimes.imbalance(comparison.top) == math.inf:
+        return ConvergenceError(
+            "a discipline may trap a long queue, and the tensor train has no digits for the way there, so the "
+            f"model may have a second regime. {advice}"
+        )
+    if history[-1] > 10 * min(history) or min(history) > 0.01:
+        return DivergedError()
+    return ConvergenceError(
+        f"the tensor train stalled at an error of {min(comparison.size, 1):.1e}, above tol = {tol:g}, with rank "
+        f"{comparison.top.train.rank}. Ask for a larger tol. {advice}"
+    )
+
+
+def _elsewhere(model: Model) -> str:
+    return scope.advice(model, ["analyze", "simulate"])

@@ -1,0 +1,37 @@
+"""The time scales of a model, before anything is solved."""
+
+import math
+
+import numpy as np
+
+from ctmc_polling.model.stability import Balance
+from ctmc_polling.model.system import Model
+from ctmc_polling.tensor import controls
+from ctmc_polling.tensor.sites import clocks
+
+
+def rough_stops(model: Model, balance: Balance) -> np.ndarray:
+    """Roughly the mean time at each stop, its switchover included, and its share of its queue's arrivals."""
+    queues = model.queues
+    visits = np.bincount([stop.queue for stop in model.stops])
+    services = np.array([queue.service.moment(1) for queue in queues])
+    loads = balance.arrival_rates * services
+    stays = np.array([stay.moment(1) if (stay := queue.discipline.fixed_stay()) else 0.0 for queue in queues])
+    switching = np.array([queue.switchover.moment(1) if queue.switchover else 0.0 for queue in queues])
+    cycle = visits @ (stays + switching) / max(1 - loads[stays == 0].sum(), 0.05) or services.mean() * loads.sum()
+    most = np.minimum(balance.limits / visits, [queue.capacity or math.inf for queue in queues]) * services
+    times = np.where(stays > 0, stays, np.minimum(loads * cycle / visits, most)) + switching
+    return np.array([times, balance.arrival_rates / visits])[:, [stop.queue for stop in model.stops]]
+
+
+def slowest_time(model: Model) -> float:
+    """The longest mean time that is left of any law in any phase, or that any phase of arrivals lasts."""
+    times = []
+    for law in model.laws():
+        phases = clocks.clock(law, controls.FIRST_DEGREE + 2)
+        times.append(np.linalg.solve(-phases.generator, np.ones(len(phases.initial))).max())
+    for queue in model.queues:
+        rates = np.add(*queue.arrival_process.matrices(True, 0))
+        generator = rates - np.diag(rates.sum(axis=1))
+        times += list(-1 / np.sort(np.linalg.eigvals(generator).real)[:-1].clip(max=-1e-300))
+    return float(max(times))
