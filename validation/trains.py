@@ -22,9 +22,9 @@ USUAL_SHARE = 0.8  # of the critical load
 
 
 def questions(solution, seed, asks_all):
-    """Where later arrivals change a wait, the other methods are too slow for it beyond two queues."""
+    """Where later arrivals change a wait, it takes long to follow, so that is left to `asks_all` and two queues."""
     queues = solution.model.queues
-    is_small = len(queues) < 3 and SPARSE_CHAIN.takes(solution.model)
+    is_small = asks_all and len(queues) < 3 and SPARSE_CHAIN.takes(solution.model)
     followed = [i for i, queue in enumerate(queues) if is_small or queue.discipline.ignores_later_arrivals]
     queue = followed[seed % len(followed)] if followed else 0
 

@@ -73,7 +73,7 @@ def _arrays(train: Train) -> Iterator[np.ndarray]:
         for moves, powers, works, core in zip(side.moves, side.powers, side.works, cores, strict=True):
             yield from (np.array([float(len(powers))]), moves.matrix, powers, *works, *core.arrays)
         for enter, leave, through in side.handovers:
-            yield from (enter, leave, np.array([float(through is not None)]), *[through] * (through is not None))
+            yield from (enter, leave, np.array([float(through is not None)]), *([] if through is None else [through]))
         if side.parking:
             yield from (side.parking.empty, side.parking.quiet.matrix, *side.parking[2:])
     for _, (flux, masses, steps, error, gap) in sorted(train.found.items()):

@@ -57,13 +57,10 @@ def _slope(ladder: Ladder, parameter: Parameter) -> Slope:
         except (ModelError, UnstableError):
             continue
         try:
-            found = [
-                _means(ladder.first),
-                *(_means(converged(each, ladder.tol, ladder.climb.caps)[1]) for each in models),
-            ]
+            trains = [ladder.first, *(converged(each, ladder.tol, ladder.climb.caps)[1] for each in models)]
         except PollingError as refusal:
             raise NoDerivativeError(str(refusal).split(". ")[0]) from None
-        return _differentiated(np.array([0, *stencil]) * step, *map(np.array, zip(*found, strict=True)))
+        return _differentiated(np.array([0, *stencil]) * step, *map(np.array, zip(*map(_means, trains), strict=True)))
     raise NoDerivativeError("the model is valid and stable at no values nearby")
 
 

@@ -236,8 +236,8 @@ class Duration:
             amplitude = np.minimum(amplitude + left * TILT_SAFETY * mass / np.maximum(abs(tails[0]), 1e-300), 1)
             jumps = np.abs(densities - densities[1]).max(axis=0) * (left > 0.01 * np.minimum(times / length, 1) ** 2)
             errors = np.array([amplitude * mass / 2, amplitude * mass / length + jumps])
-            curable += errors * is_curable
-            lasting += errors * ~is_curable
+            # Waves of different lengths blur each other, so they do not add up.
+            curable, lasting = np.maximum(curable, errors * is_curable), np.maximum(lasting, errors * ~is_curable)
         return curable, lasting
 
     def _bracket(self, comparison: Comparison, above: float) -> tuple[float, float, float, float]:

@@ -18,23 +18,29 @@ from ctmc_polling.tensor.search.climbing import Climb, require, small_products
 from ctmc_polling.tensor.search.comparison import Comparison
 
 BLIND_SHORTFALL = 1e3  # taken for a figure that has no digit yet
+MOST_GAIN = 1e4  # that the caps aim at in one round
 LEAST_AIM = 1e-30
 MOST_ROUNDS = 16
 TIGHTEST_TOL = 1e-10  # rounding may pass the targets of a smaller tol, and is no reason to refuse
 
 
 class Effort(NamedTuple):
-    """A question's rounds may take so many nominal `seconds`, or `factor` times the solve's last, up to a degree."""
+    """A question's rounds may take so many nominal `seconds`, or `factor` times the solve's last.
+
+    From each degree in `degrees` on, only a figure that misses its target by the factor beside it gets finer clocks.
+    """
 
     seconds: float
     factor: float
-    degree: float = math.inf
+    degrees: tuple[tuple[int, float], ...] = ()
 
 
 FOR_COUNTS = Effort(40.0, 6.0)
 # Following a time costs many rounds, and at a corner its error falls only in proportion to the degree.
-FOR_TIMES = Effort(3.0, 3.0, 10)
-FOR_HEAVY_TAILS = Effort(1.0, 3.0, 8)  # each digit of a power tail multiplies the caps
+FOR_TIMES = Effort(4.0, 3.0, ((2, 3.0), (5, 8.0), (8, 40.0), (20, math.inf)))
+FOR_HEAVY_TAILS = Effort(1.0, 3.0, ((8, math.inf),))  # each digit of a power tail multiplies the caps
+FAST_SHARPENING = 1.55  # of the degree, so that 4 or 5 soon become the 8 that follow a wave
+HIGH_RANK = 30  # from which a rank that is only to follow finer clocks grows slowly
 
 
 class Ladder:
@@ -107,14 +113,18 @@ class Ladder:
         shortfall = shortfall if shortfall < math.inf else BLIND_SHORTFALL
         largest = self._largest
         effort = effort if self.heaviest_tail == math.inf else FOR_HEAVY_TAILS
+        is_for_clocks = bool(effort.degrees and largest.top.degree)
         # A far tail waits mostly for its caps, so the rank that it needs is guessed from the root.
-        rank, cost = self.climb.cost_after(largest.top, max(costs.rounds_to_gain(math.sqrt(shortfall)), 1))
+        rank, cost = self.climb.cost_after(
+            largest.top, 1 if is_for_clocks else max(costs.rounds_to_gain(math.sqrt(shortfall)), 1)
+        )
         first = self.first.top
         seconds = max(effort.seconds, effort.factor * self.climb.cost(first, first.train.rank).seconds)
-        if largest.top.degree >= effort.degree:
+        if any(largest.top.degree >= degree and shortfall <= least for degree, least in effort.degrees):
             raise ConvergenceError("finer clocks would gain little.")
         require(cost, f"the train of rank {rank} that it needs at the least", seconds)
-        aim = min(largest.size, largest.cut_error / controls.CUT_SHARE or 1.0) / (3 * shortfall)
-        self._largest = self.climb.step(
-            largest, max(aim, LEAST_AIM), costs.next_rank(largest.top.train.rank), True, seconds
-        )
+        aim = min(largest.size, largest.cut_error / controls.CUT_SHARE or 1.0) / min(3 * shortfall, MOST_GAIN)
+        sharpening = FAST_SHARPENING if is_for_clocks else controls.DEGREE_GROWTH
+        rank = largest.top.train.rank
+        rank = rank + rank // 8 if is_for_clocks and rank >= HIGH_RANK else costs.next_rank(rank)
+        self._largest = self.climb.step(largest, max(aim, LEAST_AIM), rank, sharpening, seconds)

@@ -74,12 +74,12 @@ class Climb:
             return Comparison([charged(Rung(model, train, self.bursts, 1.0))])
 
     def step(
-        self, comparison: Comparison, aim: float, rank: int, sharpens: bool, seconds: float = controls.LONGEST_ROUND
+        self, comparison: Comparison, aim: float, rank: int, sharpening: float, seconds: float = controls.LONGEST_ROUND
     ) -> Comparison:
-        """One more round, with caps for the error `aim`, and with finer clocks if it `sharpens` them."""
+        """One more round, with caps for the error `aim`, and with the degree times `sharpening`."""
         old = comparison.top
         caps = self.next_caps(comparison, aim)
-        degree = _next_degree(old.degree) if sharpens else old.degree
+        degree = _next_degree(old.degree, sharpening) if sharpening > 1 else old.degree
         sizes = [costs.site_sizes(*pair, degree) for pair in zip(self.model.queues, caps.tolist(), strict=True)]
         require(self.cost(old, rank, np.array(sizes)[old.train.route.queues]), f"a train of rank {rank}", seconds)
         progress.info("rank %d, caps up to %d: the means last changed by %.0e", rank, caps.max(), comparison.latest)
@@ -133,7 +133,7 @@ def require(cost: costs.Cost, what: str, seconds: float = controls.LONGEST_ROUND
         raise TooLargeError(f"{what} would take {costs.in_words(cost.seconds)} a round.")
 
 
-def _next_degree(degree: int) -> int:
+def _next_degree(degree: int, growth: float) -> int:
     if degree >= controls.MOST_DEGREE:
         raise ConvergenceError(f"the tensor train has not settled with clocks of {degree} polynomials.")
-    return max(degree + 1, round(controls.DEGREE_GROWTH * degree))
+    return max(degree + 1, round(growth * degree))

@@ -52,7 +52,7 @@ def _started(climb: Climb, route: Route, style: Style, tol: float) -> Comparison
     lighter = [Climb(with_faster_arrivals(climb.model, share), climb.caps, style.heaviness) for share, _ in style.ramp]
     comparison = (lighter[0] if lighter else climb).first(route, tol)
     for each, (_, rank) in zip(lighter, style.ramp, strict=True):
-        comparison = each.step(comparison, tol, rank, False)
+        comparison = each.step(comparison, tol, rank, 1)
     return Comparison([comparison.top])
 
 
@@ -70,7 +70,8 @@ def _climbed(climb: Climb, comparison: Comparison, tol: float) -> Comparison:
         is_slow = (caps_jump and comparison.cut_error > comparison.change) or _is_rank_enough(comparison, tol)
         rank = comparison.top.train.rank
         rank = max(rank + 2 if is_slow else costs.next_rank(rank), controls.FIRST_RANK)
-        comparison = climb.step(comparison, tol, rank, count == 1 or (is_sharpening and count > 0))
+        sharpens = count == 1 or (is_sharpening and count > 0)
+        comparison = climb.step(comparison, tol, rank, controls.DEGREE_GROWTH if sharpens else 1)
         reached = comparison.size if climb.caps is None else comparison.iteration_error
         if count > 1 and (is_sharpening or not comparison.top.degree) and reached <= tol:
             return comparison
