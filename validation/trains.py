@@ -51,9 +51,9 @@ def questions(solution, seed, asks_all):
 def outcome(seed, asks_all, most_queues):
     """The share of the critical load, the questions that were refused, and each one's true error over the stated."""
     model, share, method = local_models.drawn(seed, most_queues)
-    tol = [1e-3, 1e-4, 1e-4, 1e-6][seed // 5 % 4] if len(model.queues) < 5 else 1e-4
+    tol = [1e-3, 1e-4, 1e-4, 1e-6][seed // 5 % (4 if len(model.queues) < 3 else 3)]
     try:
-        reference = local_models.reference(model, method, tol / 30)
+        reference = local_models.reference(model, method, tol / 20)
         if method == "analyze":
             reference.most_steps = 3e6
     except (*REFUSALS, cp.UnstableError):

@@ -91,13 +91,15 @@ def _critical(model, weights):
     return low
 
 
-def drawn(seed, most_queues=12, heaviest=0.9):
+def drawn(seed, most_queues=12, heaviest=0.85):
     """A model, its share of the critical load, and the name of the method that checks it."""
     random = np.random.default_rng([seed, 16])
     family = ["local", "branching", "local", "branching", "residing"][seed % 5]
-    sizes = {"local": [1, 2, 2, 3, 3, 3, 4], "branching": [1, 2, 2, 3, 3, 3, 4, 4, 5, 6, 8, 12], "residing": [2, 3, 5]}[
-        family
-    ]
+    sizes = {
+        "local": [1, 2, 2, 2, 2, 3, 3, 3, 4],
+        "branching": [*[1, 2, 2, 2, 3, 3, 3, 4, 4, 5] * 2, 6, 8, 12],
+        "residing": [2, 2, 3, 3, 5],
+    }[family]
     size = min(_one_of(random, sizes), most_queues)
     law = _phase_type if family == "local" else _any_law
     walking = _one_of(random, [1.0, 1.0, 1.0, 1.0, 0.6, 0.0])

@@ -24,6 +24,7 @@ from ctmc_polling.tensor.search.rung import Rung
 
 NEIGHBOURS = np.array([1.0, 0.85, 0.93, 1.07, 1.15])  # times a point
 TILT_SAFETY = 2.5  # the wave of two gated queues without switchovers has 1.2 times the tail's fall over its length
+FASTEST = 0.4  # contraction of a distribution in a round; the bases are fitted to the stationary law, and not to it
 ROOT_TOL = 1e-10
 FARTHEST = 1e4  # typical times; no train has digits for a tail beyond
 
@@ -189,7 +190,7 @@ class Duration:
         def value_of(rung: Rung) -> np.ndarray:
             return np.reshape(self._kind.time_on(rung).at(around.ravel()), (4, *around.shape))
 
-        (tails, densities, *own), (tail_changes, density_changes, *_) = comparison.judged(value_of)
+        (tails, densities, *own), (tail_changes, density_changes, *_) = comparison.judged(value_of, FASTEST)
         smaller = np.minimum(np.abs(tails), np.abs(1 - tails))
         safety = controls.CORNER_SAFETY if top.degree else 1.0
         floor = judging.relative_floor(comparison)

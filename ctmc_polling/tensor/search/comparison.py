@@ -57,11 +57,14 @@ class Comparison:
     def error(self) -> Error:
         return Error.of(min(self.cut_error, 1.0), min(self.size, 1.0) - min(self.cut_error, self.size, 1.0), False)
 
-    def judged(self, value_of: Callable[[Rung], ArrayLike]) -> tuple[np.ndarray, np.ndarray]:
-        """A figure on the last rung, and the error that its own changes show."""
+    def judged(self, value_of: Callable[[Rung], ArrayLike], fastest: float = 0.1) -> tuple[np.ndarray, np.ndarray]:
+        """A figure on the last rung, and the error that its own changes show.
+
+        It is taken to contract as the means do, but by no smaller a factor than `fastest`.
+        """
         oldest, older, values = (np.asarray(value_of(rung)) for rung in self.rungs)
         earlier, latest = np.abs(older - oldest), np.abs(values - older)
-        expected = min(max(self.changes[1] / (self.changes[0] or 1.0), 0.1), 0.5)
+        expected = min(max(self.changes[1] / (self.changes[0] or 1.0), fastest), 0.5)
         contraction = np.minimum(latest / np.maximum(earlier, 1e-300), SLOWEST_CONTRACTION)
         factor = np.maximum(controls.SAFETY, contraction / (1 - contraction))
         return values, np.maximum(factor * latest, controls.SAFETY * expected * earlier)

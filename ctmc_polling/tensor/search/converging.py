@@ -18,6 +18,7 @@ from ctmc_polling.tensor.search.comparison import Comparison
 from ctmc_polling.tensor.train.route import Route
 
 MOST_ROUNDS = 40
+CHEAP_RANK = 24  # below this a rank always grows, since small bases can look sufficient and not be
 CAP_JUMP = 1.2  # a cap that grows by more moves the figures, so that the rounds before say nothing of progress
 
 
@@ -87,9 +88,9 @@ def _climbed(climb: Climb, comparison: Comparison, tol: float) -> Comparison:
 
 
 def _is_rank_enough(comparison: Comparison, tol: float) -> bool:
-    if len(comparison.changes) < 2:
-        return False
     train = comparison.top.train
+    if len(comparison.changes) < 2 or train.rank < CHEAP_RANK:
+        return False
     last_share = max(train.last_shares, default=0.0) / min(found.gap for found in train.found.values())
     return min(2 * controls.SAFETY * min(comparison.changes), last_share / controls.LAST_SHARE) < tol
 
