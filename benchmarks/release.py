@@ -24,8 +24,8 @@ def best(task):
     return min(times)
 
 
-def timings():
-    """It uses only public names, so that it runs on either tree."""
+def timings(names=None):
+    """It uses only public names, so that it runs on either tree. `names` narrows the gallery."""
     from benchmarks.suite import SUITE
     from benchmarks.tools import load_kernels
 
@@ -34,6 +34,8 @@ def timings():
     for name, (model, truncation) in SUITE.items():
         found["suite"][name] = best(lambda model=model, truncation=truncation: cp.solve(model, 1e-9, truncation))
     for file in sorted(Path("data/gallery").glob("*.toml")):
+        if names and file.stem not in names:
+            continue
         try:
             cp.solve(cp.load_model(file)).summary()
         except cp.UnsupportedError:
@@ -42,20 +44,25 @@ def timings():
     return found
 
 
-def timed_in(tree):
+def timed_in(tree, names=()):
     tree = Path(tree).resolve()
     variables = os.environ | {"PYTHONPATH": str(tree)}
-    return json.loads(subprocess.check_output([sys.executable, Path(__file__).resolve()], cwd=tree, env=variables))
+    command = [sys.executable, Path(__file__).resolve(), "--gallery", *names]
+    return json.loads(subprocess.check_output(command, cwd=tree, env=variables))
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("other", nargs="?")
-    other = parser.parse_args().other
-    if other is None:
-        print(json.dumps(timings()))
+    parser.add_argument("--gallery", nargs="*", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.other is None:
+        print(json.dumps(timings(options.gallery)))
         return
-    runs = [(timed_in(Path(__file__).parents[1]), timed_in(other)) for _ in range(ROUNDS)]
+    runs = []
+    for _ in range(ROUNDS):
+        theirs = timed_in(options.other)
+        runs.append((timed_in(Path(__file__).parents[1], theirs["gallery"]), theirs))
     for group in ("suite", "gallery"):
         print(f"\n| {group} | this tree | the other | ratio |\n|---|---|---|---|")
         ratios = []
