@@ -5,6 +5,7 @@ SEEN_CHANCE = 1e-4  # a rarer length takes its weight from the site's law, since
 SITE_SHARE = 0.25  # of the site's own law, beside what is seen in the sector
 LEAN = 1.2  # on the regression of a length on the side's work; too heavy a weight is the lesser harm
 MOST_LEAN = 1.5  # the largest logarithm by which that work changes a weight
+CROWDED_LEANING = 0.65  # on both, for a limited queue among dozens; at 1, 32 such queues diverge at 0.8 of their load
 
 # Widening a basis
 PROBING_RATES = 0.3, 30.0  # of the Laplace transforms that widen it, over the sector's mean duration
@@ -20,6 +21,8 @@ GAP_RECOVERY = 1.5
 # The weights of a site
 HEAVINESS = 0.7  # the power of its true decay; at 0.9 a train of high rank diverges
 TOTAL_POWER = 3.2  # of the share of the critical load: the least decay, or the total's tail has no finite norm
+# So many queues get that floor whole, and more share it: a low rank diverges under weights that overstate the total.
+FLOORED_QUEUES, FLOORED_PER_RANK = 16, 1.3
 ROUGH_CHANGE = 0.2  # of the last round, above which the weights are no lighter than the first guess
 TRUSTED_PER_CHANGE = 0.01  # times the last change: the share of P(N > 0) down to which a probability has digits
 TRUSTED_SHARES = 1e-11, 1e-4

@@ -86,7 +86,7 @@ class Climb:
         accuracy = max(controls.ACCURACY_PER_CHANGE * comparison.latest, controls.ACCURACY_SHARE * aim)
         gap = min(old.masses(0).time / self._slowest, 1.0)  # a slow phase hides behind a small residual
         with small_products():
-            sites = [self._site(comparison, queue, int(caps[queue]), degree) for queue in old.train.route.queues]
+            sites = [self._site(comparison, queue, int(caps[queue]), degree, rank) for queue in old.train.route.queues]
             train = old.train.improved(sites, rank, Goal(controls.REDUCTION, accuracy, gap))
             rung = charged(Rung(self.model, train, self.bursts, comparison.change))
             if not rung.is_sound:
@@ -118,13 +118,16 @@ class Climb:
         # The first rounds understate the tails, and a cap that follows them down would only have to grow again.
         return np.maximum(np.maximum(caps, self._least_caps), top.caps * (1 if is_settled else 0.8)).astype(int)
 
-    def _site(self, comparison: Comparison, queue: int, cap: int, degree: int) -> Site:
+    def _site(self, comparison: Comparison, queue: int, cap: int, degree: int, rank: int) -> Site:
         tail = comparison.top.tails[queue]
-        law, decay = tail.trusted(cap), max(tail.decay, self._least_decay)
+        borne = max(controls.FLOORED_QUEUES, controls.FLOORED_PER_RANK * rank) / len(self.model.queues)
+        law, decay = tail.trusted(cap), max(tail.decay, self._least_decay * min(borne, 1))
         if comparison.latest > controls.ROUGH_CHANGE:  # the first rounds understate the tails
             rough = self._decays[queue]
             law, decay = np.maximum(law, (1 - rough) * rough ** np.arange(cap + 1)), max(decay, rough)
-        return Site(local_of(self.model.queues[queue], cap, degree), law, decay**self.heaviness)
+        is_crowded = len(self.model.queues) > controls.FLOORED_QUEUES and self._balance.pressures[queue] > 0
+        leaning = controls.CROWDED_LEANING if is_crowded else 1.0
+        return Site(local_of(self.model.queues[queue], cap, degree), law, decay**self.heaviness, leaning)
 
 
 def require(cost: costs.Cost, what: str, seconds: float = controls.LONGEST_ROUND) -> None:

@@ -13,10 +13,14 @@ LEAST_WEIGHT = 1e-120  # so that a product of two stays a normal double
 
 
 class Site:
-    """`law` has a weight for each length, and falls by no more than the factor `decay` a step."""
+    """`law` has a weight for each length, and falls by no more than the factor `decay` a step.
 
-    def __init__(self, local: Local, law: np.ndarray, decay: float) -> None:
+    `leaning` scales how far the weights follow the work in other queues.
+    """
+
+    def __init__(self, local: Local, law: np.ndarray, decay: float, leaning: float = 1.0) -> None:
         self.local = local
+        self.leaning = leaning
         self.decay = decay
         self.law = self.heavy(law)
         lengths = np.arange(local.cap + 1)

@@ -63,5 +63,5 @@ class Metric:
         covariance = moments[1] @ deviations
         slope = controls.LEAN * covariance / max(spreads, covariance**2) if covariance > 0 and spreads > 0 else 0.0
         leaning = np.outer(side.works[piece.sector][0] - mean, deviations * (slope / controls.MOST_LEAN))
-        weights = np.exp(controls.MOST_LEAN * np.tanh(leaning)) * weights
+        weights = np.exp(site.leaning * controls.MOST_LEAN * np.tanh(leaning)) * weights
         return weights * ((max(time, 1e-30) if piece.is_here else 1.0) / weights.sum(axis=1, keepdims=True))
