@@ -11,8 +11,11 @@ from .errors import PollingError as PollingError
 from .errors import TooLargeError as TooLargeError
 from .errors import UnstableError as UnstableError
 from .errors import UnsupportedError as UnsupportedError
+from .model.arrivals import Batch as Batch
 from .model.arrivals import ByPosition as ByPosition
+from .model.arrivals import JointArrival as JointArrival
 from .model.arrivals import Map as Map
+from .model.arrivals import Renewal as Renewal
 from .model.automata.definition import Automaton as Automaton
 from .model.automata.modes import Decide as Decide
 from .model.automata.modes import Move as Move
@@ -51,7 +54,14 @@ from .model.levy.system import LevyModel as LevyModel
 from .model.levy.system import LevyQueue as LevyQueue
 from .model.levy.system import Mixture as Mixture
 from .model.levy.system import PExhaustive as PExhaustive
+from .model.measured import Discrete as Discrete
+from .model.measured import Empirical as Empirical
+from .model.measured import Lognormal as Lognormal
+from .model.measured import Weibull as Weibull
+from .model.server_routes import Changeover as Changeover
 from .model.server_routes import Cyclic as Cyclic
+from .model.server_routes import LongestQueue as LongestQueue
+from .model.server_routes import Priority as Priority
 from .model.server_routes import Random as Random
 from .model.server_routes import Table as Table
 from .model.system import Model as Model

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ctmc_polling.errors import ModelError, UnstableError
-from ctmc_polling.model.scope import is_fed
 from ctmc_polling.model.server_routes import queue_position
 from ctmc_polling.results.laws import CountLaw, DurationLaw, JointCountLaw, Law
 from ctmc_polling.results.points import as_points
@@ -79,7 +78,7 @@ def waiting_tails(result: Result, queues: Queues = None, ax: "Axes | None" = Non
     """P(W > t) on a log scale, by default for each queue that has arrivals."""
     model = _model_of(result)
     positions = [
-        queue for queue in _positions(model.names, queues) if queues is not None or is_fed(model.queues[queue])
+        queue for queue in _positions(model.names, queues) if queues is not None or model.fed[queue]
     ]
     return _tails({model.names[queue]: result.waiting_time(queue) for queue in positions}, ax, "time t", "P(W > t)")
 

@@ -13,9 +13,8 @@ from ctmc_polling.chain.build.sizing import require_fit
 from ctmc_polling.chain.build.state_space import StateSpace
 from ctmc_polling.chain.build.tables import Tables
 from ctmc_polling.chain.truncation import accuracy
-from ctmc_polling.dynamics.events import EventKind
 from ctmc_polling.dynamics.server import Composition
-from ctmc_polling.errors import ConvergenceError, ModelError, TooLargeError, UnstableError
+from ctmc_polling.errors import ConvergenceError, ModelError, TooLargeError, UnstableError, UnsupportedError
 from ctmc_polling.model.system import Model
 from ctmc_polling.model.varying.parameters import Parameter, shifted
 from ctmc_polling.runtime import memory_limit, progress
@@ -51,16 +50,9 @@ class _Means(NamedTuple):
     noise: np.ndarray  # relative
 
 
-def lengths_and_waits(chain: StateSpace, pi: np.ndarray) -> np.ndarray:
-    """Two rows of means. The wait is NaN where nobody is served."""
-    lengths, waiting = np.split(accuracy.mean_counts(chain, pi), 2)
-    served = chain.throughput(pi, EventKind.SERVICE)
-    return np.array([lengths, np.divide(waiting, served, out=np.full(len(served), np.nan), where=served > 0)])
-
-
 def natural_scale(model: Model, parameter: Parameter) -> float:
     """A change of the parameter that counts as large, also at an end of its range."""
-    if parameter.scale > 0 or parameter.field != "arrival_rate":
+    if parameter.scale > 0 or parameter.field not in ("arrival_rate", "rate"):
         return parameter.scale or 1.0
     laws = [law for queue in model.queues for law in (queue.service, queue.switchover) if law]
     return 1 / sum(law.moment(1) for law in laws)
@@ -96,7 +88,7 @@ class Differences:
             if parameter.corner is not None:
                 return self._beside_corner(parameter, parameter.corner, signs)
             return self._from_end(parameter, signs[0], scale)
-        except (ConvergenceError, ModelError, TooLargeError, UnstableError) as error:
+        except (ConvergenceError, ModelError, TooLargeError, UnstableError, UnsupportedError) as error:
             raise NoDerivativeError(str(error).rstrip(".")) from None
 
     def _can_move(self, parameter: Parameter, step: float) -> bool:
@@ -174,11 +166,9 @@ class Differences:
     def _region_for(self, model: Model, widening: float) -> Region:
         caps, weights, total = self._region
         caps = np.where(self._is_cut, np.ceil(widening * caps), caps)
-        # To first order in its rate, a queue without arrivals needs room for one.
-        is_opened = [
-            old.arrival_rate == 0 != new.arrival_rate for old, new in zip(self._model.queues, model.queues, strict=True)
-        ]
-        caps = np.minimum(np.maximum(caps, is_opened), capacities(model))
+        # To first order in its rate, a queue without arrivals needs room for one batch.
+        is_opened = (model.fed & ~self._model.fed) | (model.largest_batches > self._model.largest_batches)
+        caps = np.minimum(np.where(is_opened, caps + model.largest_batches, caps), capacities(model))
         return Region(caps.astype(np.int64), weights, int(np.ceil(widening * total)))
 
 
@@ -197,7 +187,7 @@ def _solved_means(model: Model, region: Region) -> _Means:
     # Elimination is right in every entry. An iteration knows a rare event to fewer digits.
     serving = chain.per_mode(pi) @ tables.doing("serve")
     rarity = np.where((serving > 0) & (solver.report.method != "gth"), serving, 1.0)
-    return _Means(lengths_and_waits(chain, pi), noise * np.array([np.ones_like(rarity), 1 + 1 / np.sqrt(rarity)]))
+    return _Means(accuracy.lengths_and_waits(chain, pi), noise * np.array([np.ones_like(rarity), 1 + 1 / np.sqrt(rarity)]))
 
 
 def _extrapolated(origin: _Means, nearby: list[_Means], distances: np.ndarray, offset: float, power: int) -> Slope:

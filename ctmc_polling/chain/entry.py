@@ -14,7 +14,6 @@ from ctmc_polling.chain.truncation.search import WHOLE_CAPACITY, Search, refuse_
 from ctmc_polling.dynamics.server import compose
 from ctmc_polling.errors import TooLargeError
 from ctmc_polling.model import scope
-from ctmc_polling.model.automata.definition import program_of
 from ctmc_polling.model.automata.lowering import AWAY
 from ctmc_polling.model.stability import Balance, check_stability
 from ctmc_polling.model.system import Model, Queue
@@ -65,7 +64,7 @@ def predicted_seconds(model: Model, balance: Balance, tol: float, memory: int) -
 
 def _lasting_phases(queue: Queue) -> float:
     """Those that the chain keeps for a queue wherever the server is: of its arrivals, and of an interrupted service."""
-    nodes = program_of(queue.discipline).nodes
+    nodes = queue.program().nodes
     is_interrupted = any(node.activity == "serve" and node.after("timer") == AWAY for node in nodes)
     service = len(queue.service.phases().initial)
     return len(queue.arrival_process.phase_shares()) * (1.0 + service * (is_interrupted and service > 1))

@@ -14,7 +14,6 @@ from ctmc_polling.chain.differences import (
     NoDerivativeError,
     Slope,
     is_near_corner,
-    lengths_and_waits,
     natural_scale,
 )
 from ctmc_polling.chain.truncation import accuracy
@@ -24,7 +23,9 @@ from ctmc_polling.errors import ConvergenceError, ModelError
 from ctmc_polling.markov.residuals import drift_by_rows
 from ctmc_polling.markov.stationary_solver import StationarySolver
 from ctmc_polling.model.arrivals import ByPosition
-from ctmc_polling.model.system import Model
+from ctmc_polling.model.features import is_memoryless
+from ctmc_polling.model.stability import loses, rates_by_place
+from ctmc_polling.model.system import Model, Queue
 from ctmc_polling.model.varying.parameters import Parameter, parameters, shifted
 from ctmc_polling.results.estimate import with_error
 from ctmc_polling.results.tables import Error, Table
@@ -40,7 +41,7 @@ def sensitivity_table(chain: StateSpace, solver: StationarySolver, error: Error)
     model = chain.model
     listed = parameters(chain.model)
     tol = float(np.clip(error.estimate, 1e-10, 1e-7))
-    means = lengths_and_waits(chain, solver.pi)
+    means = accuracy.lengths_and_waits(chain, solver.pi)
     slopes = _adjoint_slopes(chain, solver, listed, means, tol)
 
     # A truncation error falls like (a ratio of rates) ** cap, so differentiating multiplies it by the cap.
@@ -86,10 +87,15 @@ def _adjoint_slopes(
     waiting = accuracy.mean_counts(chain, pi)[size:]
     serving = chain.per_mode(pi) @ chain.tables.doing("serve")
     services = _mean_services(model)
-    inverse_serving = np.divide(1, serving, out=np.full(size, np.nan), where=serving > 0)
+    leaving = accuracy.abandonment_rates(model)
+    busy = serving + services * leaving * waiting  # the rate of those who join, times a service
+    inverse_busy = np.divide(1, busy, out=np.full(size, np.nan), where=busy > 0)
+    if any(queue.patience and _may_waste_service(queue) for queue in model.queues):
+        return [None] * len(listed)
 
     # Where all who come are served, the share of time serving is the load, and needs no solve.
-    unknown = [i for i, queue in enumerate(model.queues) if queue.capacity or isinstance(queue.arrivals, ByPosition)]
+    is_varying = [loses(queue) or isinstance(queue.arrivals, ByPosition) for queue in model.queues]
+    unknown = [i for i in range(size) if is_varying[i] or (any(model.routing) and any(is_varying))]
     rewards = [*counts[:, size:].T, *(counts[:, i] - counts[:, size + i] for i in unknown)]
     try:
         response = _Response(chain, solver, rewards, tol)
@@ -107,11 +113,14 @@ def _adjoint_slopes(
         d_serving = (_loads(above) - _loads(below)) / (2 * step)
         d_serving[unknown] = changes[size:]
         d_services = (_mean_services(above) - _mean_services(below)) / (2 * step)
-        d_waits = (d_waiting * services + waiting * d_services - waits * d_serving) * inverse_serving
+        d_leaving = (accuracy.abandonment_rates(above) - accuracy.abandonment_rates(below)) / (2 * step)
+        d_held = d_waiting * services + waiting * d_services
+        d_busy = d_serving + leaving * d_held + d_leaving * services * waiting
+        d_waits = (d_held - waits * d_busy) * inverse_busy
         value = np.array([d_waiting + d_serving, d_waits])
 
         serving_noise = np.bincount(np.array(unknown, int), noise[size:], size)
-        wait_noise = (noise[:size] * services + waits * serving_noise) * inverse_serving
+        wait_noise = (noise[:size] * services + waits * serving_noise) * inverse_busy
         error = np.array([noise[:size] + serving_noise, wait_noise])
         has_digits = error <= MOST_NOISE * (means / parameter.scale + abs(value))
         if not (has_digits & np.isfinite(error))[np.isfinite(means)].all():
@@ -159,7 +168,13 @@ def _mean_services(model: Model) -> np.ndarray:
 
 
 def _loads(model: Model) -> np.ndarray:
-    return _mean_services(model) * [queue.arrival_process.mean_rate(True, 0) for queue in model.queues]
+    return _mean_services(model) * rates_by_place(model, True)[:, 0]
+
+
+def _may_waste_service(queue: Queue) -> bool:
+    """Whether one who leaves may take some service along, so that the time serving does not count the services."""
+    nodes = queue.program().nodes
+    return not is_memoryless(queue.service) and any(node.activity == "serve" and len(node.edges) > 1 for node in nodes)
 
 
 def _neighbours(chain: StateSpace, parameter: Parameter, step: float) -> tuple[Tables, Tables] | None:

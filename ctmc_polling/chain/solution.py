@@ -52,10 +52,6 @@ class Solution(Result[Model]):
         """The truncated chain. After a tensor train it is built and solved on demand, where it fits."""
 
     @abc.abstractmethod
-    def server_time(self) -> Table:
-        """The shares of time that the server spends serving each queue, idle at it, and switching from it."""
-
-    @abc.abstractmethod
     def sensitivity(self) -> Table:
         """The derivative of each mean length and mean wait by each continuous parameter, with its error.
 
@@ -98,7 +94,7 @@ class SparseSolution(Solution):
 
     @question
     def summary(self) -> Table:
-        """Per queue: the offered load, the mean and variance of the length, the mean wait, the share lost."""
+        """Per queue: the offered load, the mean and variance of the length, the mean wait, the shares lost."""
         space = self._solved.space
         truncation = {
             key: value if isinstance(value, int | None) else list(value)
@@ -138,14 +134,15 @@ class SparseSolution(Solution):
         return Duration(self._ladder, operator.methodcaller("customer_time", queue, with_service))
 
     def _cycle_time(self, queue: int) -> Duration:
-        return Duration(self._ladder, operator.methodcaller("cycle_time", queue))
+        return Duration(self._ladder, operator.methodcaller("server_time", Epoch("visit_start", queue)))
+
+    def _visit_time(self, queue: int) -> Duration:
+        return Duration(self._ladder, operator.methodcaller("server_time", Epoch("visit", queue)))
 
 
-def server_table(solution: Solution, shares_of: Callable[[str], Figure], parked: float) -> Table:
-    steps = {"serving": "serve", "idle": "wait", "switching": "switch"}
-    columns = {name: shares_of(step) for name, step in steps.items()}
-    labels = {"name": solution.model.names}
-    return Table("queues", labels, columns, solution.error, {"parked": parked}, f"parked {parked:.6g}")
+def server_table(solution: Solution, shares_of: Callable[..., Figure], parked: float) -> Table:
+    steps = [["serve"], ["wait", "stay"], ["switch"], ["setup"]]
+    return solution.server_table([shares_of(*each) for each in steps], parked)
 
 
 def _rebuilt(solved: Solved, tol: float | None, max_memory: float) -> Solution:

@@ -18,7 +18,6 @@ from ctmc_polling.chain.laws.masses import Lengths
 from ctmc_polling.chain.laws.overshoot import Overshoot
 from ctmc_polling.chain.laws.stages import Stage, longest_lengths
 from ctmc_polling.chain.truncation import accuracy
-from ctmc_polling.dynamics.events import EventKind
 from ctmc_polling.dynamics.server import compose
 from ctmc_polling.errors import ConvergenceError, ModelError
 from ctmc_polling.markov.transients.solver import TransientSolver, checked_times
@@ -62,8 +61,8 @@ def transient(
     stops = [stop.queue for stop in model.stops]
     last_stop = -1 if leaving is None else -1 - stops[::-1].index(model.position(leaving))
     tables = tabulate(compose(model, first_left=last_stop))
-    fed = tables.mode_rates(EventKind.ARRIVAL).any(axis=0)
-    region = Region.box(np.where(limits <= SMALL_CAPACITY, limits, np.minimum(lengths + 6 * fed, limits)))
+    fed = tables.arrival_rates.any(axis=0)
+    region = Region.box(np.where(limits <= SMALL_CAPACITY, limits, np.minimum(lengths + fed * (4 + 2 * model.largest_batches), limits)))
     if truncation is not None:
         region = Region.of(model, truncation)
         if (lengths > region.caps).any() or lengths @ region.weights > region.total:
@@ -160,13 +159,15 @@ class TimeCourse:
         solver = charged(TransientSolver(self.chain.generator))
         for index, law, spent in solver.through(first_law(space, start), times):
             self._masses[index] = np.bincount(which, law)
-            self._served[index] = space.throughput(spent, EventKind.SERVICE)
+            self._served[index] = space.served(spent)
             self._waited[index] = weighted_sum(spent, waiting)
 
         # The two systems agree until the first loss. After it, a length differs by at most what the
         # caps hold, the customer lost and all who come later.
-        self._later = space.tables.mode_rates(EventKind.ARRIVAL).max() * times.max()
-        reach = space.region.caps.max() + 1 + self._later
+        together = np.sum if any(space.model.routing) else np.max  # routing may gather all in one queue
+        rates = space.tables.arrival_rates.max(axis=0)
+        self._later = float(together(rates) * times.max() + together(space.model.largest_batches) - 1)
+        reach = together(space.region.caps) + 1 + self._later
         lost = np.zeros(size)
         for loss in losses:
             lost[loss.queue] = spent[loss.states] @ loss.rates
@@ -194,7 +195,11 @@ class TimeCourse:
     def served(self) -> Figure:
         """The mean number of services completed since time 0."""
         # They are those who were there or were admitted, less those who are left.
-        return self._figure(self._served, 2.0 * (self.times[:, None] > 0), self._served)
+        model, tables = self.chain.model, self.chain.space.tables
+        in_lengths = 2.0 * (self.times[:, None] > 0)
+        if any(model.routing) or any(queue.patience for queue in model.queues):  # then only their rate limits them
+            in_lengths = in_lengths + np.outer(self.times, tables.service_rates.max(axis=0))
+        return self._figure(self._served, in_lengths, self._served)
 
     def waited(self) -> Figure:
         """The mean time that all customers together have spent waiting since time 0."""

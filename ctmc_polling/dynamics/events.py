@@ -9,11 +9,15 @@ from ctmc_polling.model.distributions import Law
 UNSTARTED = -1
 
 # Only in these steps does time pass. A state in any other is vanishing.
-TANGIBLE = ("serve", "wait", "switch", "parked")
+TANGIBLE = ("setup", "serve", "wait", "stay", "switch", "parked")
 
 Timer = tuple[Law, int]  # a running timer and its phase
 Step = Literal[
     "away",  # the server is elsewhere
+    "reach",  # the server has come, and may need a set-up
+    "start_setup",
+    "setup",
+    "ready",
     "prime",  # the update at a cycle's start
     "visit_start",
     "decide",
@@ -33,6 +37,11 @@ Step = Literal[
     "lap_start",
     "lap_end",
     "parked",
+    "glance",  # whether it may stay
+    "stay",
+    "rouse",
+    "choose",
+    "relay",  # the further parts of an event that changes several registers
 ]
 
 
@@ -42,24 +51,28 @@ class EventKind(enum.StrEnum):
     ARRIVAL_PHASE = "arrival phase"
     SERVICE = "service"
     SERVICE_PHASE = "service phase"
-    SERVER = "server"  # of a switchover or a timer
+    ABANDONMENT = "abandonment"
+    SERVER = "server"  # of a switchover, a set-up or a timer
 
 
 class LocalState(NamedTuple):
-    """A queue holds the server from the start of a visit to the end of the switchover after it."""
+    """A queue holds the server from its set-up or the start of a visit to the end of the switchover after it."""
 
     step: Step = "away"
-    node: int = 0  # of the automaton; in a switchover, its phase
+    node: int = 0  # of the automaton; in a switchover or a set-up, its phase
     timer: Timer | None = None
     started: int = UNSTARTED  # the service phase of the first customer
     primed: bool = False  # whether the queue had its update at a cycle's start since its last visit
     arrival_phase: int = 0
+    heading: int = -1  # the next stop, where that is chosen before the switchover
 
 
 class Event(NamedTuple):
     """A way out of a local state: at the rate `weight` if that state is tangible, else with that probability.
 
     The guard and the update are on the queue's own length and counters. A guard may also read other lengths.
+    An arrival's update adds as many as find room. An event that `is_each` customer's own has its rate for each of
+    the places from x[left] − most to x[right] of its guard.
     """
 
     target: LocalState
@@ -67,3 +80,5 @@ class Event(NamedTuple):
     kind: EventKind = EventKind.INSTANT
     guard: Test | None = None
     update: Update | None = None
+    is_each: bool = False
+    also: Update | None = None  # of a counter, at the same instant

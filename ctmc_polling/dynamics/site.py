@@ -1,24 +1,27 @@
-"""The events of one queue: its arrivals, its discipline's automaton, its services and its switchover."""
+"""The events of one queue: its customers' coming and going, its set-up, its automaton and its switchover."""
 
 import functools
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ctmc_polling.dynamics.events import UNSTARTED, Event, EventKind, LocalState
-from ctmc_polling.model.automata.definition import program_of
-from ctmc_polling.model.automata.difference_bounds import LENGTH
-from ctmc_polling.model.automata.lowering import AWAY, PRIMED, Update
+from ctmc_polling.dynamics.events import UNSTARTED, Event, EventKind, LocalState, Step
+from ctmc_polling.model.automata.difference_bounds import LENGTH, ZERO
+from ctmc_polling.model.automata.lowering import AWAY, PRIMED, Node, Program, Test, Update
 from ctmc_polling.model.distributions import Law, Phases
 from ctmc_polling.model.system import Queue
 
-ONE_MORE = Update(LENGTH, LENGTH, 1)
 ONE_FEWER = Update(LENGTH, LENGTH, -1)
+IS_EMPTY, IS_OCCUPIED = Test(LENGTH, ZERO, 0), Test(ZERO, LENGTH, -1)
 
 
 @functools.lru_cache(maxsize=256)
 def exact_phases(law: Law) -> Phases:
     return law.phases()
+
+
+def joining(count: int) -> Update:
+    return Update(LENGTH, LENGTH, count)
 
 
 def nonzero(weights: np.ndarray) -> list[tuple[int, float]]:
@@ -30,19 +33,33 @@ class Site:
 
     An interrupted exponential service is as good as new, so it is forgotten, unless the site `remembers` it:
     only the law at service starts needs to tell the two apart.
+    `changeovers` gives the time to each next stop, where that may not be the switchover.
     """
 
-    def __init__(self, queue: Queue, remembers: bool = False, phases: Callable[[Law], Phases] = exact_phases) -> None:
+    def __init__(
+        self,
+        queue: Queue,
+        program: Program,
+        remembers: bool = False,
+        phases: Callable[[Law], Phases] = exact_phases,
+        changeovers: Callable[[int], Law | None] | None = None,
+    ) -> None:
         self.queue = queue
-        self.program = program_of(queue.discipline)
+        self.program = program
         self.service = phases(queue.service)
+        self.arrival_process = queue.arrival_process.with_phases(phases)
         self.has_forgotten = False
         self._remembers = remembers
         self.phases = phases
-        self._arrival_matrices = functools.cache(queue.arrival_process.matrices)
+        self._changeovers = changeovers
+        self._arrival_matrices = functools.cache(self.arrival_process.matrices)
+        self._batches = self.arrival_process.batches()
+
+    def switchover(self, heading: int) -> Law | None:
+        return self._changeovers(heading) if self._changeovers else self.queue.switchover or None
 
     def events(self, state: LocalState) -> Iterator[Event]:
-        """All but those of the arrival process."""
+        """All but those of the arrival process and of patience."""
         return getattr(self, f"_{state.step}")(state)
 
     def arrivals(self, state: LocalState, is_visiting: bool, place: int) -> Iterator[Event]:
@@ -51,7 +68,22 @@ class Site:
         for phase, rate in nonzero(quiet[state.arrival_phase]):
             yield Event(state._replace(arrival_phase=phase), rate, EventKind.ARRIVAL_PHASE)
         for phase, rate in nonzero(arriving[state.arrival_phase]):
-            yield Event(state._replace(arrival_phase=phase), rate, EventKind.ARRIVAL, update=ONE_MORE)
+            for size, chance in self._batches.items():
+                yield Event(state._replace(arrival_phase=phase), rate * chance, EventKind.ARRIVAL, update=joining(size))
+
+    def abandonments(self, state: LocalState, node: Node) -> Iterator[Event]:
+        """Wherever the server is. A customer whose service is interrupted waits, and so may leave."""
+        if not self.queue.patience:
+            return
+        leaving = Event(state, 1 / self.queue.patience.moment(1), EventKind.ABANDONMENT, IS_OCCUPIED, ONE_FEWER, True)
+        begun = int(state.started != UNSTARTED)
+        if begun and state.step != "serve":
+            yield leaving._replace(target=state._replace(started=UNSTARTED), is_each=False)
+        if (ahead := self.program.ahead) is not None and ahead in node.live:
+            yield leaving._replace(guard=Test(ZERO, ahead, -1 - begun), also=Update(ahead, ahead, -1))
+            yield leaving._replace(guard=Test(ahead, LENGTH, -1))
+        else:
+            yield leaving._replace(guard=Test(ZERO, LENGTH, -1 - begun))
 
     def after_arrival(self, state: LocalState) -> LocalState:
         """The state once a customer has joined any queue."""
@@ -78,6 +110,22 @@ class Site:
             self.has_forgotten = True
             state = state._replace(started=UNSTARTED)
         return state._replace(step="wait" if node.activity == "wait" else "visit_end", node=index)
+
+    def _reach(self, state: LocalState) -> Iterator[Event]:
+        if not self.queue.setup:
+            yield Event(state._replace(step="ready"))
+            return
+        yield Event(state._replace(step="ready"), guard=IS_EMPTY)
+        yield Event(state._replace(step="start_setup"), guard=IS_OCCUPIED)
+
+    def _start_setup(self, state: LocalState) -> Iterator[Event]:
+        return self._starting(state, "setup", self.queue.setup, "ready")
+
+    def _setup(self, state: LocalState) -> Iterator[Event]:
+        return self._running(state, self.queue.setup, "ready")
+
+    def _ready(self, state: LocalState) -> Iterator[Event]:
+        yield Event(state._replace(step="visit_start"))
 
     def _prime(self, state: LocalState) -> Iterator[Event]:
         if state.node == PRIMED:
@@ -125,15 +173,21 @@ class Site:
         yield Event(state._replace(step="depart"))
 
     def _depart(self, state: LocalState) -> Iterator[Event]:
-        if self.queue.switchover is None:
-            yield Event(state._replace(step="route"))
-            return
-        for phase, chance in nonzero(self.phases(self.queue.switchover).initial):
-            yield Event(state._replace(step="switch", node=phase), chance)
+        return self._starting(state, "switch", self.switchover(state.heading), "route")
 
     def _switch(self, state: LocalState) -> Iterator[Event]:
-        assert self.queue.switchover is not None
-        switchover = self.phases(self.queue.switchover)
-        for phase, rate in nonzero(switchover.moves[state.node]):
+        return self._running(state, self.switchover(state.heading), "route")
+
+    def _starting(self, state: LocalState, step: Step, law: Law | None, then: Step) -> Iterator[Event]:
+        if not law:
+            yield Event(state._replace(step=then))
+            return
+        for phase, chance in nonzero(self.phases(law).initial):
+            yield Event(state._replace(step=step, node=phase), chance)
+
+    def _running(self, state: LocalState, law: Law | None, then: Step) -> Iterator[Event]:
+        assert law
+        time = self.phases(law)
+        for phase, rate in nonzero(time.moves[state.node]):
             yield Event(state._replace(node=phase), rate, EventKind.SERVER)
-        yield Event(state._replace(step="route", node=0), switchover.exits[state.node], EventKind.SERVER)
+        yield Event(state._replace(step=then, node=0), time.exits[state.node], EventKind.SERVER)

@@ -1,17 +1,22 @@
 """Arrival processes. Each is a pair of matrices for every place that the server can be."""
 
+import functools
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ctmc_polling.errors import ModelError
 from ctmc_polling.model import rounding
-from ctmc_polling.model.distributions import MOST_PHASES
-from ctmc_polling.model.part import Part
+from ctmc_polling.model.distributions import MOST_PHASES, Law, Phases, lasting
+from ctmc_polling.model.part import ByQueue, Part, plain
 from ctmc_polling.model.phases import closed_classes, long_run_shares
 from ctmc_polling.runtime import validation
 
 MOST_QUEUES = 1000
+LARGEST_BATCH = 10_000
+MOST_SIZES = 1000  # each is an event of its own
 
 
 class Arrivals(Part, family="arrival process"):
@@ -24,8 +29,18 @@ class Arrivals(Part, family="arrival process"):
     def phase_shares(self) -> np.ndarray:
         return np.ones(1)
 
+    def batches(self) -> dict[int, float]:
+        """How many one arrival brings, with the probabilities."""
+        return {1: 1.0}
+
     def mean_rate(self, visiting: bool, queue: int) -> float:
-        return float(self.phase_shares() @ self.matrices(visiting, queue)[1].sum(axis=1))
+        """Of customers."""
+        size = sum(size * chance for size, chance in self.batches().items())
+        return size * float(self.phase_shares() @ self.matrices(visiting, queue)[1].sum(axis=1))
+
+    def with_phases(self, phases: Callable[[Law], Phases]) -> "Arrivals":
+        """The same process, where `phases` gives each law of time its linear system."""
+        return self
 
 
 @dataclass(frozen=True)
@@ -83,3 +98,88 @@ class Map(Arrivals, kind="map"):
 
     def phase_shares(self) -> np.ndarray:
         return long_run_shares(np.add(self.d0, self.d1))
+
+
+@dataclass(frozen=True)
+class Batch(Arrivals, kind="batch"):
+    """Batches at the Poisson `rate`, of `sizes[j]` customers with probability `probabilities[j]`."""
+
+    rate: float
+    sizes: tuple[int, ...]
+    probabilities: validation.Vector
+
+    def __post_init__(self) -> None:
+        sizes = validation.vector("sizes", self.sizes, MOST_SIZES)
+        self.store(
+            rate=validation.non_negative("rate", self.rate),
+            sizes=tuple(validation.whole(f"sizes[{j}]", size, 1, LARGEST_BATCH) for j, size in enumerate(sizes)),
+            probabilities=rounding.distribution("probabilities", self.probabilities, MOST_SIZES),
+        )
+        if len(self.sizes) != len(self.probabilities):
+            raise ModelError(
+                f"there are {len(self.sizes)} sizes but {len(self.probabilities)} probabilities. "
+                "Give one for each size."
+            )
+
+    def matrices(self, visiting: bool, queue: int) -> tuple[np.ndarray, np.ndarray]:
+        return np.zeros((1, 1)), np.array([[self.rate]])
+
+    def batches(self) -> dict[int, float]:
+        chances = np.bincount(self.sizes, self.probabilities) / sum(self.probabilities)
+        return {size: float(chances[size]) for size in np.flatnonzero(chances).tolist()}
+
+
+@dataclass(frozen=True)
+class Renewal(Arrivals, kind="renewal"):
+    """Independent times between arrivals, with the law `interarrival`."""
+
+    interarrival: Law
+
+    def __post_init__(self) -> None:
+        with validation.within("interarrival"):
+            self.store(interarrival=lasting(Law.read(self.interarrival)))
+
+    def matrices(self, visiting: bool, queue: int) -> tuple[np.ndarray, np.ndarray]:
+        return _Restarting(self.interarrival.phases()).matrices(visiting, queue)
+
+    def phase_shares(self) -> np.ndarray:
+        return long_run_shares(np.add(*self.matrices(True, 0)))
+
+    def mean_rate(self, visiting: bool, queue: int) -> float:
+        return 1 / self.interarrival.moment(1)
+
+    def with_phases(self, phases: Callable[[Law], Phases]) -> Arrivals:
+        return _Restarting(phases(self.interarrival))
+
+
+class _Restarting(Arrivals):
+    """A linear system that starts again whenever it ends. Its rates may be negative."""
+
+    def __init__(self, phases: Phases) -> None:
+        self._phases = phases
+
+    def matrices(self, visiting: bool, queue: int) -> tuple[np.ndarray, np.ndarray]:
+        return self._phases.moves, np.outer(self._phases.exits, self._phases.initial)
+
+    def phase_shares(self) -> np.ndarray:
+        if min(part.min() for part in self._phases) >= 0:
+            return long_run_shares(np.add(*self.matrices(True, 0)))
+        times = np.linalg.solve(-self._phases.generator.T, self._phases.initial)
+        return times / times.sum()
+
+
+@dataclass(frozen=True)
+class JointArrival(Part):
+    """A Poisson stream that brings `counts[queue]` customers to each of these queues at once."""
+
+    rate: float
+    counts: Mapping[Any, int]
+
+    def __post_init__(self) -> None:
+        whole = functools.partial(validation.whole, low=0, high=LARGEST_BATCH)
+        self.store(rate=validation.non_negative("rate", self.rate), counts=ByQueue("counts", self.counts, whole))
+        if not self.counts:
+            raise ModelError("counts brings nobody. Give at least one queue a count of 1 or more.")
+
+    def to_data(self) -> Any:
+        return plain(self._parameters())

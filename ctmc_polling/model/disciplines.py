@@ -5,6 +5,7 @@ import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 from ctmc_polling.errors import ModelError, UnsupportedError
 from ctmc_polling.model.automata.definition import Automaton, Discipline, Unlimited, program_of
@@ -13,6 +14,7 @@ from ctmc_polling.model.distributions import Law
 from ctmc_polling.runtime import validation
 
 MOST_SERVICES = 10**9  # in one visit
+ENDLESS = ("inf", "infinite", "infinity")
 
 
 def _serve_those_counted() -> dict[str, Mode]:
@@ -109,19 +111,52 @@ class BernoulliType(_WithProbability, Unlimited, kind="bernoulli-type"):
             gate="visit" if self.p == 0 else None,
         )
 
+    def among_leavers(self) -> Automaton:
+        """A customer found is counted off when its busy period ends."""
+        if self.p in (0, 1):
+            return (Exhaustive() if self.p else Gated()).automaton()
+        going_on = Move("serve", when="length > level", chance=self.p)
+        return Automaton(
+            {
+                "gate": Decide([Move("next", do="left = length")]),
+                "next": Decide([Move("serve", when="left > 0", do="level = length - 1"), Move("leave")]),
+                "serve": Serve(then="served"),
+                "served": Decide([going_on, Move("next", do="left -= 1")]),
+            }
+        )
+
 
 @dataclass(frozen=True)
 class KLimited(Discipline, kind="k-limited"):
-    """Serves at most `k` customers. Those who come during the visit count, unless `gated`."""
+    """Serves at most `k` customers, which may be infinite. Those who come during the visit count, unless `gated`."""
 
-    k: int
+    k: int | float
     gated: bool = False
     ignores_later_arrivals = True
 
     def __post_init__(self) -> None:
-        self.store(k=validation.whole("k", self.k, 1, MOST_SERVICES), gated=validation.flag("gated", self.gated))
+        is_endless = str(self.k).strip().lower() in ENDLESS
+        self.store(k=math.inf if is_endless else validation.whole("k", self.k, 1, MOST_SERVICES))
+        self.store(gated=validation.flag("gated", self.gated))
+
+    def to_data(self) -> Any:
+        return super().to_data() | ({"k": "inf"} if self.k == math.inf else {})  # JSON has no infinity
+
+    def among_leavers(self) -> Automaton:
+        """One who leaves makes room for another of those found, so the gate and the limit each need a counter."""
+        if not self.gated or self.k == math.inf:
+            return self.automaton()
+        modes: dict[str, Mode] = {
+            "gate": Decide([Move("next", do="left = length; served = 0")]),
+            "next": Decide([Move("serve", when=f"left > 0 and served < {self.k}"), Move("leave")]),
+            "serve": Serve(then="count"),
+            "count": Decide([Move("next", do="left -= 1; served += 1")]),
+        }
+        return Automaton(modes, gate="visit")
 
     def automaton(self) -> Automaton:
+        if self.k == math.inf:
+            return named(self).automaton()
         if self.gated:
             full = Move("next", when=f"length >= {self.k}", do=f"left = {self.k}")
             count = Decide([full, Move("next", do="left = length")])
@@ -169,6 +204,22 @@ class Decrementing(Discipline, kind="decrementing"):
         return None if own_load is None or own_load >= 1 else 1 / (1 - own_load)
 
 
+def _in_no_time(preemptive: bool) -> Automaton:
+    """A timer that rings at once lets one service finish, or none."""
+    return Automaton({"start": Decide([Move("leave")])}) if preemptive else KLimited(1).automaton()
+
+
+def _services_within(timer: Law, service: Law, preemptive: bool) -> float | None:
+    if preemptive or not timer:
+        return timer.moment(1) / service.moment(1) + (not preemptive)
+    try:
+        renewals = service.phases().renewals_within(timer.phases())
+    except UnsupportedError:
+        return None
+    # One service, and one more for each that ends before the timer does.
+    return None if renewals is None else 1 + renewals
+
+
 @dataclass(frozen=True)
 class TimeLimited(Discipline, kind="time-limited"):
     """Serves until the queue is empty or the timer rings.
@@ -186,6 +237,8 @@ class TimeLimited(Discipline, kind="time-limited"):
         self.store(preemptive=validation.flag("preemptive", self.preemptive))
 
     def automaton(self) -> Automaton:
+        if not self.timer:
+            return _in_no_time(self.preemptive)
         modes: dict[str, Mode] = {
             "start": Decide([Move("serve", when="length > 0", timer=self.timer), Move("leave")]),
             "serve": Serve(then="next", on_timer="leave" if self.preemptive else "finish"),
@@ -194,44 +247,41 @@ class TimeLimited(Discipline, kind="time-limited"):
         return Automaton(modes if self.preemptive else modes | {"finish": Serve(then="leave")})
 
     def most_services(self, service: Law, own_load: float | None) -> float | None:
-        if self.preemptive:
-            return self.timer.moment(1) / service.moment(1)
-        try:
-            timer = self.timer.phases()
-            work = service.phases()
-        except UnsupportedError:
-            return None
-        # One service, and one more for each that ends before the timer does.
-        renewals = work.renewals_within(timer)
-        return None if renewals is None else 1 + renewals
+        return _services_within(self.timer, service, self.preemptive)
 
 
 @dataclass(frozen=True)
 class Residing(Discipline, kind="residing"):
-    """Stays for exactly `time`, even at an empty queue; preemptive-resume (Saxena et al., section 2)."""
+    """Stays for `time`, even at an empty queue (Saxena et al., section 2).
+
+    An interrupted service resumes at the next visit, or is finished first if not `preemptive`.
+    """
 
     time: Law
+    preemptive: bool = True
     ignores_later_arrivals = True
 
     def __post_init__(self) -> None:
         with validation.within("time"):
             self.store(time=Law.read(self.time))
+        self.store(preemptive=validation.flag("preemptive", self.preemptive))
 
     def automaton(self) -> Automaton:
-        return Automaton(
-            {
-                "start": Decide([Move("next", timer=self.time)]),
-                "next": Decide([Move("serve", when="length > 0"), Move("idle")]),
-                "serve": Serve(then="next", on_timer="leave"),
-                "idle": Wait(on_timer="leave", on_arrival="next"),
-            }
-        )
+        if not self.time:
+            return _in_no_time(self.preemptive)
+        modes: dict[str, Mode] = {
+            "start": Decide([Move("next", timer=self.time)]),
+            "next": Decide([Move("serve", when="length > 0"), Move("idle")]),
+            "serve": Serve(then="next", on_timer="leave" if self.preemptive else "finish"),
+            "idle": Wait(on_timer="leave", on_arrival="next"),
+        }
+        return Automaton(modes if self.preemptive else modes | {"finish": Serve(then="leave")})
 
     def most_services(self, service: Law, own_load: float | None) -> float | None:
-        return self.time.moment(1) / service.moment(1)
+        return _services_within(self.time, service, self.preemptive)
 
     def fixed_stay(self) -> Law | None:
-        return self.time
+        return self.time if self.preemptive and self.time else None
 
 
 @functools.lru_cache(maxsize=256)
@@ -241,6 +291,8 @@ def named(discipline: Discipline) -> Discipline:
     def graph(of: Discipline) -> tuple[object, ...]:
         return of.automaton().gate, [(node.activity, node.edges) for node in program_of(of).nodes]
 
+    if isinstance(discipline, KLimited) and discipline.k == math.inf:
+        return Gated() if discipline.gated else Exhaustive()
     if type(discipline) is not Automaton:
         return discipline
     for known in _look_alikes(discipline):
@@ -259,4 +311,4 @@ def _look_alikes(automaton: Automaton) -> Iterator[Discipline]:
     for most in {edge.test.most for edge in edges if edge.test and 0 <= edge.test.most < MOST_SERVICES}:
         yield from (KLimited(most + 1), KLimited(most + 1, gated=True))
     for timer in {edge.timer for edge in edges if edge.timer}:
-        yield from (TimeLimited(timer), TimeLimited(timer, preemptive=False), Residing(timer))
+        yield from (kind(timer, preemptive) for kind in (TimeLimited, Residing) for preemptive in (True, False))

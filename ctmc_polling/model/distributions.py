@@ -59,7 +59,23 @@ class Phases(NamedTuple):
 
 
 class Law(Part, family="law"):
-    """The law of a positive time."""
+    """The law of a time. One that takes no time at all is false, like a time that is left out."""
+
+    def moment(self, k: int) -> float:
+        """E Xᵏ, which may be infinite."""
+        try:
+            return self._moment(k if type(k) is int and k >= 0 else validation.whole("k", k, 0))
+        except OverflowError:
+            return math.inf
+
+    def variance(self) -> float:
+        """It may be infinite."""
+        second = self.moment(2)
+        return max(second - self.moment(1) ** 2, 0.0) if second < math.inf else second
+
+    def atoms(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """If it has only finitely many values: those in ascending order, and their probabilities."""
+        return None
 
     def phases(self) -> Phases:
         raise UnsupportedError(
@@ -75,7 +91,7 @@ class Law(Part, family="law"):
         scv = max(second / mean**2 - 1, LEAST_FITTED_SCV)
         return f'{{ kind = "two-moment", mean = {mean:.6g}, scv = {scv:.6g} }}'
 
-    def moment(self, order: int) -> float:
+    def _moment(self, order: int) -> float:
         phases = self.phases()
         return float(phases.initial @ phases.residual_moments(order))
 
@@ -84,6 +100,21 @@ class Law(Part, family="law"):
         if isinstance(value, numbers.Real) or (isinstance(value, str) and value[:1] in tuple("0123456789.")):
             raise _bare_number(value)
         return super().read(value)
+
+
+class ImpliedMean(Law):
+    """A law that has no parameter of that name."""
+
+    def mean(self) -> float:
+        """It may be infinite."""
+        return self.moment(1)
+
+
+def lasting(law: Law) -> Law:
+    """For a time that cannot be left out."""
+    if not law:
+        raise ModelError("this time cannot be 0. Only a switchover, a changeover, a set-up or a visit's limit can.")
+    return law
 
 
 def _bare_number(value: object) -> ModelError:
@@ -138,7 +169,7 @@ class Exponential(Law, kind="exponential"):
     def phases(self) -> Phases:
         return _erlang_phases(1, self.rate)
 
-    def moment(self, order: int) -> float:
+    def _moment(self, order: int) -> float:
         return math.prod((k / self.rate for k in range(1, order + 1)), start=1.0)
 
 
@@ -160,7 +191,7 @@ class Erlang(Law, kind="erlang"):
 
 
 @dataclass(frozen=True)
-class Hyperexponential(Law, kind="hyperexponential"):
+class Hyperexponential(ImpliedMean, kind="hyperexponential"):
     """With probability `probabilities[j]`, an exponential time with rate `rates[j]`."""
 
     probabilities: validation.Vector
@@ -186,7 +217,7 @@ class Hyperexponential(Law, kind="hyperexponential"):
 
 
 @dataclass(frozen=True)
-class PhaseType(Law, kind="phase-type"):
+class PhaseType(ImpliedMean, kind="phase-type"):
     """The time until a chain with the sub-generator `generator`, started by `initial`, is absorbed."""
 
     initial: validation.Vector
@@ -252,15 +283,21 @@ class TwoMoment(Law, kind="two-moment"):
 
 
 @dataclass(frozen=True)
-class Deterministic(Law, kind="deterministic"):
-    """A fixed time."""
+class Deterministic(ImpliedMean, kind="deterministic"):
+    """A fixed time. The value 0 is no time at all."""
 
     value: float
 
     def __post_init__(self) -> None:
-        self.store(value=validation.positive("value", self.value))
+        self.store(value=validation.non_negative("value", self.value))
 
-    def moment(self, order: int) -> float:
+    def __bool__(self) -> bool:
+        return self.value > 0
+
+    def atoms(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.array([self.value]), np.ones(1)
+
+    def _moment(self, order: int) -> float:
         return self.value**order
 
 
@@ -274,12 +311,12 @@ class Gamma(Law, kind="gamma"):
     def __post_init__(self) -> None:
         self.store(shape=validation.positive("shape", self.shape), mean=validation.positive("mean", self.mean))
 
-    def moment(self, order: int) -> float:
+    def _moment(self, order: int) -> float:
         return math.prod(self.mean * (1 + k / self.shape) for k in range(order))
 
 
 @dataclass(frozen=True)
-class Uniform(Law, kind="uniform"):
+class Uniform(ImpliedMean, kind="uniform"):
     """A uniform law from `low` to `high`."""
 
     low: float
@@ -290,12 +327,12 @@ class Uniform(Law, kind="uniform"):
         if self.low >= self.high:
             raise ModelError(f"low = {self.low:g} must be below high = {self.high:g}.")
 
-    def moment(self, order: int) -> float:
+    def _moment(self, order: int) -> float:
         return sum(self.low**k * self.high ** (order - k) for k in range(order + 1)) / (order + 1)
 
 
 @dataclass(frozen=True)
-class Lomax(Law, kind="lomax"):
+class Lomax(ImpliedMean, kind="lomax"):
     """The heavy-tailed law P(X > x) = (1 + x / scale) ** −shape."""
 
     shape: float
@@ -304,7 +341,7 @@ class Lomax(Law, kind="lomax"):
     def __post_init__(self) -> None:
         self.store(shape=validation.positive("shape", self.shape), scale=validation.positive("scale", self.scale))
 
-    def moment(self, order: int) -> float:
+    def _moment(self, order: int) -> float:
         if order >= self.shape:
             return math.inf
         return math.prod(self.scale * k / (self.shape - k) for k in range(1, order + 1))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from ctmc_polling.errors import UnsupportedError
 from ctmc_polling.model.distributions import Law
 from ctmc_polling.model.levy.system import LevyModel
-from ctmc_polling.model.part import Part
+from ctmc_polling.model.part import ByQueue, Part
 from ctmc_polling.model.system import Model, Queue
 
 
@@ -17,6 +17,7 @@ class Trait(enum.Enum):
     """A feature that lies in a combination of fields."""
 
     SIZE_BASED_ORDER = "an order under which the queue lengths depend on every customer's service time"
+    AGEING_PATIENCE = "under which the queue lengths depend on every customer's wait so far"
 
 
 Feature = type | str | Trait  # the exact class of a part, or the name of an optional field that is set
@@ -30,9 +31,10 @@ class Use(NamedTuple):
     @property
     def words(self) -> str:
         if isinstance(self.feature, Trait):
-            return f"order = {self.value!r}, {self.feature.value}"
+            field = "order" if self.feature == Trait.SIZE_BASED_ORDER else "patience"
+            return f"{field} = {self.value!r}, {self.feature.value}"
         if isinstance(self.feature, str):
-            return f"{self.feature} = {self.value!r}"
+            return self.feature if isinstance(self.value, tuple) else f"{self.feature} = {self.value!r}"
         if "kind" in vars(self.feature) and isinstance(self.value, Part):
             return f"the {self.value.family} {self.value.kind!r}"
         return f"a {self.feature.__name__}"
@@ -61,15 +63,18 @@ def _uses(value: object, where: str) -> Iterator[Use]:
     if isinstance(value, tuple) and not (value and isinstance(value[0], float)):
         for entry in value:
             yield from _uses(entry, where)
-    if not isinstance(value, Part | Model | LevyModel):
+    if not isinstance(value, Part | Model | LevyModel) or not value:
         return
     if name := vars(value).get("name"):
         where = f"queue {name!r}"
     yield Use(type(value), where, value)
     if isinstance(value, Queue) and not order_is_blind(value):
         yield Use(Trait.SIZE_BASED_ORDER, where, value.order)
+    if isinstance(value, Queue) and value.patience and not is_memoryless(value.patience):
+        yield Use(Trait.AGEING_PATIENCE, where, value.patience)
     for field in dataclasses.fields(value):  # type: ignore[arg-type]
         entry = getattr(value, field.name)
-        if field.default is not dataclasses.MISSING and entry != field.default:
+        is_void = isinstance(entry, Law | ByQueue) and not entry
+        if field.default is not dataclasses.MISSING and entry != field.default and not is_void:
             yield Use(field.name, where, entry)
         yield from _uses(entry, where)

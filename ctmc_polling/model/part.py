@@ -1,7 +1,7 @@
 """The base of every part of a model that a file names by its `kind`."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 from ctmc_polling.errors import ModelError
@@ -57,8 +57,41 @@ class Part:
             return build(cls.kinds[kind], table)
 
 
+class ByQueue(Mapping[int | str, Any]):
+    """An immutable table with a number for some queues, each given by its name or its position."""
+
+    def __init__(self, field: str, table: object, checked: Callable[[str, object], float]) -> None:
+        if not isinstance(table, Mapping):
+            raise ModelError(
+                f"{field} must be a table from queues to numbers, such as {{ B = 1 }}, not {validation.shown(table)}."
+            )
+        self._entries = {
+            validation.as_lists(key): checked(f"{field}[{validation.shown(key)}]", value) for key, value in table.items()
+        }
+
+    def __getitem__(self, key: int | str) -> Any:
+        return self._entries[key]
+
+    def __iter__(self) -> Iterator[int | str]:
+        return iter(self._entries)
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def __bool__(self) -> bool:
+        return any(self._entries.values())
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self._entries.items()))
+
+    def __repr__(self) -> str:
+        return repr(self._entries)
+
+
 def plain(value: Any) -> Any:
     """`value` as lists, dicts, strings and numbers."""
+    if type(value) is float:
+        return value
     if isinstance(value, Part):
         return value.to_data()
     if isinstance(value, Mapping):

@@ -8,7 +8,7 @@ import networkx as nx
 import numpy as np
 
 from ctmc_polling.errors import UnstableError
-from ctmc_polling.model.automata.definition import Automaton, program_of
+from ctmc_polling.model.automata.definition import Automaton
 from ctmc_polling.model.automata.difference_bounds import LENGTH, ZERO
 from ctmc_polling.model.automata.parser import LengthOf
 from ctmc_polling.model.stability import check_stability
@@ -23,10 +23,10 @@ LARGEST_LEVEL = 10**9
 
 @functools.lru_cache(maxsize=16)
 def has_one_regime(model: Model) -> bool:
-    """Whether a formula proves that the model drifts towards empty from every state, even without its capacities."""
-    unbounded = [dataclasses.replace(queue, capacity=None) for queue in model.queues]
+    """Whether a formula proves that the model drifts towards empty from every state, even if it loses nobody."""
+    unbounded = [dataclasses.replace(queue, capacity=None, patience=None) for queue in model.queues]
     try:
-        return check_stability(Model(unbounded, model.route)).proven
+        return check_stability(dataclasses.replace(model, queues=unbounded)).proven
     except UnstableError:
         return False
 
@@ -81,7 +81,7 @@ def _add_ties(ties: nx.MultiGraph, model: Model, queue: int) -> None:
         is_beyond_capacity = node[1] == LENGTH and shift >= (model.queues[node[0]].capacity or math.inf)
         ties.nodes[node]["constant"] = max(ties.nodes[node].get("constant", 0), 0 if is_beyond_capacity else shift)
 
-    edges = program_of(model.queues[queue].discipline).edges
+    edges = model.programs[queue].edges
     # A test and its negation stand side by side, and have the same threshold.
     tests = {edge.test for edge in edges if edge.test and edge.test.most >= 0}
     tests |= {

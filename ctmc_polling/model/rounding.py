@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from ctmc_polling.errors import ModelError
+from ctmc_polling.model.part import ByQueue
 from ctmc_polling.runtime import validation
 
 # The largest gap that counts as rounding, as a share of its row: a thousandth, with room for 3 × 0.333 in binary.
@@ -27,6 +28,16 @@ def distribution(field: str, value: object, most: int) -> validation.Vector:
     if abs(total - 1) <= NOISE:
         return entries
     return validation.vector(field, [entry / total for entry in entries], most)
+
+
+def shares(field: str, table: ByQueue) -> ByQueue | None:
+    """Probabilities that sum to at most 1. None stands for a table without entries."""
+    total = math.fsum(table.values())
+    if total > 1 + ROUNDING_SLACK:
+        raise ModelError(f"the probabilities of {field} sum to {total:.12g}. They must sum to 1 or less.")
+    if total > 1 + NOISE:
+        return ByQueue(field, {key: value / total for key, value in table.items()}, validation.probability)
+    return table if len(table) else None
 
 
 def stochastic_matrix(field: str, value: object, most: int) -> validation.Matrix:

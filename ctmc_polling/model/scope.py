@@ -9,15 +9,16 @@ from typing import NamedTuple
 from ctmc_polling.errors import ModelError, UnsupportedError
 from ctmc_polling.model import disciplines as d
 from ctmc_polling.model import distributions as laws
-from ctmc_polling.model.arrivals import ByPosition, Map
-from ctmc_polling.model.automata.definition import Automaton, Discipline, program_of
+from ctmc_polling.model.arrivals import Batch, ByPosition, JointArrival, Map, Renewal
+from ctmc_polling.model.automata.definition import Automaton, Discipline
 from ctmc_polling.model.automata.invariants import notices_other_arrivals
 from ctmc_polling.model.automata.modes import Decide, Move, Serve, Wait
 from ctmc_polling.model.features import Feature, Trait, Use, features, is_memoryless, order_is_blind
 from ctmc_polling.model.levy import processes
 from ctmc_polling.model.levy import system as levy
 from ctmc_polling.model.levy.system import LevyModel
-from ctmc_polling.model.server_routes import Cyclic, Random, Table
+from ctmc_polling.model.measured import Atomic, Discrete, Empirical, Lognormal, Weibull
+from ctmc_polling.model.server_routes import Changeover, Cyclic, LongestQueue, Priority, Random, Table
 from ctmc_polling.model.slots import slots_of
 from ctmc_polling.model.system import Model, Queue
 from ctmc_polling.runtime import validation
@@ -37,14 +38,19 @@ PHASE_TYPE: Features = {
     laws.PhaseType,
     laws.TwoMoment,
 }
-ANY_LAW: Features = PHASE_TYPE | {laws.Deterministic, laws.Gamma, laws.Uniform, laws.Lomax}
+MEASURED: Features = {Discrete, Empirical, Lognormal, Weibull}
+ANY_LAW: Features = PHASE_TYPE | MEASURED | {laws.Deterministic, laws.Gamma, laws.Uniform, laws.Lomax}
 CUSTOMERS: Features = {Model, Queue, "name", "arrival_rate", "switchover", "order", Cyclic}
 BRANCHING: Features = {d.Exhaustive, d.Gated, d.GloballyGated, d.BinomialGated, d.BinomialExhaustive, d.BernoulliType}
 LIMITED: Features = {d.KLimited, "gated", d.Bernoulli, d.Decrementing, d.TimeLimited, "preemptive", d.Residing}
 AUTOMATA: Features = {Automaton, "at_cycle_start", "gate", Decide, Serve, Wait, Move}
 AUTOMATA |= {"when", "chance", "do", "timer", "on_timer", "on_arrival"}
-MARKOVIAN: Features = CUSTOMERS | BRANCHING | LIMITED | AUTOMATA | {"capacity", "arrivals", ByPosition, Map}
-MARKOVIAN |= {"route", Table, Random}
+CHANGEOVERS: Features = {"changeovers", Changeover}
+NETWORKS: Features = {"routing", "joint_arrivals", JointArrival}
+LOCAL: Features = CUSTOMERS | BRANCHING | LIMITED | AUTOMATA | {"capacity", "setup", "patience", "route", Table}
+LOCAL = (LOCAL | {"arrivals", Map, Batch, Renewal}) - {d.GloballyGated, "at_cycle_start"}
+MARKOVIAN: Features = LOCAL | CHANGEOVERS | NETWORKS | {d.GloballyGated, "at_cycle_start", ByPosition}
+MARKOVIAN |= {"idle", Random, LongestQueue, Priority}
 WORK: Features = {LevyModel, levy.LevyQueue, "name", "switchover", "server_variance", levy.Input, "during"}
 WORK |= {d.Exhaustive, d.Gated, d.GloballyGated, levy.PExhaustive, levy.Mixture, levy.Composition}
 WORK |= {processes.Drift, processes.CompoundPoisson, processes.GammaProcess}
@@ -129,11 +135,6 @@ def picking(discipline: Discipline) -> tuple[float, float] | None:
     return None
 
 
-def is_fed(queue: Queue | levy.LevyQueue) -> bool:
-    """Whether anything may come to this queue, as far as its own fields tell."""
-    return not isinstance(queue, Queue) or queue.arrival_rate != 0
-
-
 def all_reside(model: Model) -> bool:
     return all(isinstance(queue.discipline, d.Residing) for queue in model.queues)
 
@@ -141,7 +142,7 @@ def all_reside(model: Model) -> bool:
 def obstacles_to_a_cycle(model: Model) -> Iterator[str]:
     """Without switchovers the server parks after its last stop, and only an arrival starts the next cycle."""
     is_woken = any(queue.arrival_process.mean_rate(False, model.stops[-1].queue) for queue in model.queues)
-    if not (is_woken or any(queue.switchover for queue in model.queues)):
+    if not (is_woken or model.joint_groups or any(map(model.mean_switchover, model.stops))):
         yield "nobody comes while the server is parked, so the system stays empty and has no cycle."
 
 
@@ -167,8 +168,7 @@ def _residing_assumptions(model: Model) -> Iterator[str]:
 
 def _train_assumptions(model: Model) -> Iterator[str]:
     """A site of the train knows its own queue and nothing else."""
-    for queue in model.queues:
-        program = program_of(queue.discipline)
+    for queue, program in zip(model.queues, model.programs, strict=True):
         if program.watched:
             yield f"the discipline of queue {queue.name!r} reads a length by its queue's name. {_NOT_LOCAL}"
         if len(model.queues) > 1 and notices_other_arrivals(program):
@@ -178,6 +178,14 @@ def _train_assumptions(model: Model) -> Iterator[str]:
                 f"queue {queue.name!r} has a fixed timer and a fixed service time whose ratio is no simple fraction. "
                 "The tensor train needs both to be a few dozen multiples of one time at most, such as 2.5 and 1."
             )
+        timers = [edge.timer for edge in program.edges if edge.timer and edge.timer.atoms()]
+        if timers and queue.service.atoms() and any(isinstance(law, Atomic) for law in (queue.service, *timers)):
+            yield f"the timer and the services of queue {queue.name!r} can end at one instant. {_NO_TIES}"
+        if isinstance(queue.arrivals, Renewal) and queue.arrivals.interarrival.atoms() and queue.service.atoms():
+            yield f"the arrivals and the services of queue {queue.name!r} both take fixed values. {_NO_TIES}"
+    streams = [queue.arrivals.interarrival for queue in model.queues if isinstance(queue.arrivals, Renewal)]
+    if sum(law.atoms() is not None for law in streams) > 1:
+        yield f"the times between arrivals take fixed values at several queues, which may so keep in step. {_NO_TIES}"
     if model.parks:
         yield from obstacles_to_a_cycle(model)
     for law in model.laws():
@@ -189,10 +197,12 @@ def _train_assumptions(model: Model) -> Iterator[str]:
 
 
 def _why_no_train(use: Use) -> str:
-    return _why_no_chain(use) if use.feature == Trait.SIZE_BASED_ORDER else _NOT_LOCAL
+    return _why_no_chain(use) if isinstance(use.feature, Trait) else _NOT_LOCAL
 
 
 def _why_no_chain(use: Use) -> str:
+    if use.feature == Trait.AGEING_PATIENCE:
+        return "The chain holds only exponential patience."
     if isinstance(use.value, laws.Law):
         return f"It has no finite Markov chain, unless it is approximated by {use.value.fit()}."
     if use.feature == Trait.SIZE_BASED_ORDER:
@@ -201,6 +211,7 @@ def _why_no_chain(use: Use) -> str:
 
 
 _NOT_LOCAL = "That ties distant queues together, which only the sparse chain can do, and only with phase-type times."
+_NO_TIES = "The clocks of the tensor train run on their own, and would blur that."
 _NOT_BRANCHING = (
     "It lacks the branching property (Resing, Property 1). The transforms assume that all queues have it, "
     "or that all reside."
@@ -208,7 +219,11 @@ _NOT_BRANCHING = (
 _ASSUMED: Mapping[Feature, str] = {
     "capacity": "The transforms assume unbounded queues.",
     Map: "The transforms assume Poisson arrivals, not Markovian arrivals.",
-    Random: "The transforms assume a fixed order of visits.",
+    Renewal: "The transforms assume Poisson arrivals.",
+    **dict.fromkeys((Random, LongestQueue, Priority, "idle"), "The transforms assume a fixed order of visits."),
+    "setup": "The transforms assume that the time between two visits does not depend on the queues.",
+    "patience": "The transforms assume that all wait until they are served.",
+    **dict.fromkeys((Batch, "joint_arrivals", "routing"), "These formulas assume single arrivals from outside."),
     ByPosition: "These formulas assume arrival rates that do not depend on the server's position.",
     Table: "These formulas assume cyclic order.",
 }
@@ -221,25 +236,22 @@ def _why_no_transform(use: Use) -> str:
 _TRANSFORMED = CUSTOMERS | ANY_LAW | {Trait.SIZE_BASED_ORDER, "arrivals", "route"}
 
 SPARSE_CHAIN = Scope("the sparse chain", MARKOVIAN | PHASE_TYPE, _why_no_chain)
-TENSOR_TRAIN = Scope(
-    "the tensor train",
-    MARKOVIAN - {d.GloballyGated, "at_cycle_start", ByPosition, Random} | ANY_LAW,
-    _why_no_train,
-    _train_assumptions,
-)
+TENSOR_TRAIN = Scope("the tensor train", LOCAL | ANY_LAW, _why_no_train, _train_assumptions)
 BRANCHING_PROCESS = Scope(
     "the transform method",
-    _TRANSFORMED | BRANCHING | {d.Bernoulli, ByPosition, Table},
+    _TRANSFORMED | BRANCHING | CHANGEOVERS | NETWORKS | {d.Bernoulli, ByPosition, Batch, Table},
     _why_no_transform,
     _branching_assumptions,
 )
-RESIDING_TIMES = Scope("the transform method", _TRANSFORMED | {d.Residing}, _why_no_transform, _residing_assumptions)
+RESIDING_TIMES = Scope(
+    "the transform method", _TRANSFORMED | CHANGEOVERS | {d.Residing}, _why_no_transform, _residing_assumptions
+)
 LEVY_TRANSFORMS = Scope("the transform method", WORK | ANY_LAW | {processes.LaplaceExponent})
 # The relations between transforms hold under any discipline and route.
 RELATIONS = Scope("this relation", _TRANSFORMED | BRANCHING | LIMITED | AUTOMATA | {Table, Random}, _why_no_transform)
 SIMULATOR = Scope(
     "the simulator",
-    MARKOVIAN | WORK | ANY_LAW | {Trait.SIZE_BASED_ORDER},
+    MARKOVIAN | WORK | ANY_LAW | set(Trait),
     lambda use: (
         "An input that is known only by its exponent gives no path." * (use.feature == processes.LaplaceExponent)
     ),

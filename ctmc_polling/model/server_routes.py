@@ -3,14 +3,15 @@
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from ctmc_polling.errors import ModelError
 from ctmc_polling.model import rounding
 from ctmc_polling.model.arrivals import MOST_QUEUES
-from ctmc_polling.model.part import Part
+from ctmc_polling.model.distributions import Law
+from ctmc_polling.model.part import Part, plain
 from ctmc_polling.model.phases import closed_classes, long_run_shares
 from ctmc_polling.runtime import validation
 
@@ -18,11 +19,17 @@ MOST_STOPS = 10_000
 
 
 class Stop(NamedTuple):
-    """One entry of a route."""
+    """One entry of a route. Each of its `challengers` in turn may take the place of the next stop."""
 
     queue: int
     onward: tuple[tuple[int, float], ...]  # the next stops and their probabilities
     frequency: float  # the mean number of times per cycle, which runs from stop 0 to stop 0
+    challengers: tuple[int, ...] = ()
+
+    @property
+    def followers(self) -> set[int]:
+        """The stops that can come next."""
+        return {stop for stop, _ in self.onward} | set(self.challengers)
 
 
 def queue_position(names: Sequence[str], queue: object) -> int:
@@ -40,12 +47,23 @@ def queue_position(names: Sequence[str], queue: object) -> int:
     return int(queue)
 
 
+def _queue_given(field: str, queue: object) -> int | str:
+    return queue if isinstance(queue, str) else validation.whole(field, queue, 0, MOST_QUEUES)
+
+
+def _queues_given(field: str, queues: object, most: int) -> tuple[int | str, ...]:
+    return tuple(_queue_given(f"{field}[{i}]", queue) for i, queue in enumerate(validation.items(field, queues, most)))
+
+
 def _in_turn(queues: Sequence[int]) -> tuple[Stop, ...]:
     return tuple(Stop(queue, (((i + 1) % len(queues), 1.0),), 1.0) for i, queue in enumerate(queues))
 
 
 class Route(Part, family="route"):
     """Where the server goes next."""
+
+    is_dynamic: ClassVar[bool] = False  # whether it looks at the lengths; its stops are then the queues
+    compares: ClassVar[bool] = False  # whether a challenger must be longer than the next stop, and not only not empty
 
     def stops(self, names: Sequence[str]) -> tuple[Stop, ...]:
         raise NotImplementedError
@@ -66,13 +84,7 @@ class Table(Route, kind="table"):
     visits: tuple[int | str, ...]
 
     def __post_init__(self) -> None:
-        visits = validation.items("visits", self.visits, MOST_STOPS)
-        self.store(
-            visits=tuple(
-                visit if isinstance(visit, str) else validation.whole(f"visits[{i}]", visit, 0, MOST_QUEUES)
-                for i, visit in enumerate(visits)
-            )
-        )
+        self.store(visits=_queues_given("visits", self.visits, MOST_STOPS))
 
     def stops(self, names: Sequence[str]) -> tuple[Stop, ...]:
         queues = [queue_position(names, visit) for visit in self.visits]
@@ -106,3 +118,53 @@ class Random(Route, kind="random"):
             Stop(i, tuple((int(j), float(row[j])) for j in np.flatnonzero(row)), float(shares[i] / shares[0]))
             for i, row in enumerate(matrix)
         )
+
+
+@dataclass(frozen=True)
+class LongestQueue(Route, kind="longest-queue"):
+    """The longest queue when a visit ends. Ties go to the next in cyclic order, where the server's own comes last."""
+
+    is_dynamic = True
+    compares = True
+
+    def stops(self, names: Sequence[str]) -> tuple[Stop, ...]:
+        size = len(names)
+        return tuple(
+            stop._replace(challengers=tuple((stop.queue + k) % size for k in range(2, size + 1)))
+            for stop in _in_turn(range(size))
+        )
+
+
+@dataclass(frozen=True)
+class Priority(Route, kind="priority"):
+    """The first queue of `order` that is not empty when a visit ends; if all are, the next in cyclic order."""
+
+    order: tuple[int | str, ...]
+    is_dynamic = True
+
+    def __post_init__(self) -> None:
+        self.store(order=_queues_given("order", self.order, MOST_QUEUES))
+
+    def stops(self, names: Sequence[str]) -> tuple[Stop, ...]:
+        order = [queue_position(names, queue) for queue in self.order]
+        for queue, count in enumerate(np.bincount(order, minlength=len(names))):
+            if count != 1:
+                raise ModelError(f"order has queue {names[queue]!r} {count} times. List every queue once.")
+        return tuple(stop._replace(challengers=tuple(reversed(order))) for stop in _in_turn(range(len(names))))
+
+
+@dataclass(frozen=True)
+class Changeover(Part):
+    """The `time` from the queue `source` to the queue `target`, in place of the source's switchover."""
+
+    source: int | str
+    target: int | str
+    time: Law
+
+    def __post_init__(self) -> None:
+        self.store(source=_queue_given("source", self.source), target=_queue_given("target", self.target))
+        with validation.within("time"):
+            self.store(time=Law.read(self.time))
+
+    def to_data(self) -> Any:
+        return plain(self._parameters())

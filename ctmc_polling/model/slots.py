@@ -4,7 +4,6 @@ import math
 from fractions import Fraction
 from typing import NamedTuple
 
-from ctmc_polling.model.automata.definition import program_of
 from ctmc_polling.model.distributions import Deterministic, Law
 from ctmc_polling.model.system import Queue
 
@@ -24,7 +23,7 @@ class Slots(NamedTuple):
 
 def slots_of(queue: Queue) -> Slots | None:
     """None where no two fixed times race. Times without a common measure get slots that are not practical."""
-    program = program_of(queue.discipline)
+    program = queue.program()
     timers = [edge.timer for edge in program.edges if isinstance(edge.timer, Deterministic)]
     if not timers or not isinstance(queue.service, Deterministic):
         return None

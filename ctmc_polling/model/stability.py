@@ -1,14 +1,17 @@
 """Whether a model has a stationary law, from the balance of work over one cycle of the server."""
 
+import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
 from ctmc_polling.errors import UnstableError
-from ctmc_polling.model.arrivals import ByPosition, Map
+from ctmc_polling.model import disciplines as d
+from ctmc_polling.model.arrivals import ByPosition, Map, Renewal
+from ctmc_polling.model.distributions import Law
 from ctmc_polling.model.levy.system import LevyModel, PExhaustive, simple_parts
-from ctmc_polling.model.system import Model, Queues
+from ctmc_polling.model.system import Model, Queue, Queues
 
 # A model this close to its boundary is on it, but for the rounding of its parameters.
 _BOUNDARY = 1 - 1e-13
@@ -18,68 +21,159 @@ class Balance(NamedTuple):
     """What the balance of work tells of a model that it cannot prove unstable."""
 
     proven: bool  # whether the conditions that were checked are also sufficient
-    arrival_rates: np.ndarray  # long-run rates; rough where they depend on an unknown share of time
+    arrival_rates: np.ndarray  # of all passes, if nobody is lost; rough where they depend on an unknown share of time
     pressures: np.ndarray  # arrivals per visit over the most that a visit serves; 0 without such a limit
     limits: np.ndarray  # the most services per cycle; infinite without a known limit
-    cycle: float  # the mean cycle, without the visits to queues that have a capacity
+    cycle: float  # the mean cycle, without the visits to queues that lose customers
     fed: np.ndarray  # whether anyone can ever come to each queue
 
 
+class _Times(NamedTuple):
+    """A case for the balance. The arrays have an entry for each queue."""
+
+    passing: np.ndarray  # whether its customers count where they are routed to
+    per_service: np.ndarray  # what the server spends for each, beside the service
+    staying: np.ndarray  # per cycle, at a queue whose visits have a length of their own
+    waiting: np.ndarray  # per cycle, at the queue but not serving it
+    switching: np.ndarray  # per cycle
+
+
+def loses(queue: Queue) -> bool:
+    """Whether the queue sheds customers when it is long, and so is stable at any load."""
+    return bool(queue.capacity or queue.patience)
+
+
+@functools.lru_cache(maxsize=16)
 def check_stability(model: Model) -> Balance:
     """Raise UnstableError if a necessary condition fails.
 
-    In a stable system the time v[i] spent per cycle at an unbounded queue is the work that comes to
-    it in a cycle. That is a linear system in v, for any route and any rates by position. Residing
-    times count as switchover time, and queues with a capacity as taking no time, which errs on the
-    side of stability. Each queue must then be able to serve a cycle's arrivals in a cycle's visits.
+    Set-ups, a dynamic route, and routing out of a queue that loses customers each cost an unknown share of time. The
+    condition is necessary where that share is at its least, and sufficient where it is at its most.
+    """
+    times = [(queue.name, law) for queue in model.queues for law in _holding_times(queue)]
+    for name, law in (*times, *((each.source, each.time) for each in model.changeovers)):
+        if law.moment(1) == math.inf:
+            raise UnstableError(f"queue {name!r} has a time with an infinite mean. Use a Lomax shape above 1.")
+    limits = _most_services(model)
+    best, worst = _cases(model, limits)
+    balance = _balanced(model, best, limits)
+    if not all(map(np.array_equal, best, worst)):
+        try:
+            cautious = _balanced(model, worst, limits)
+            balance = balance._replace(proven=cautious.proven) if model.route.is_dynamic else cautious
+        except UnstableError:
+            balance = balance._replace(proven=False)
+    rates = balance.arrival_rates
+    if not any(isinstance(queue.arrivals, ByPosition) for queue in model.queues):
+        rates = rates_by_place(model, True)[:, 0]
+    elif not best.passing.all():
+        rates = np.maximum(rates, rates_by_place(model, True).mean(axis=1) * (rates == 0))
+    if model.route.is_dynamic:
+        spare = max(1 - rates @ [queue.service.moment(1) * (not loses(queue)) for queue in model.queues], 1e-13)
+        balance = balance._replace(cycle=sum(map(model.mean_switchover, model.stops)) / spare)
+        balance = balance._replace(proven=balance.proven and all(map(_serves_one, model.queues)))
+    is_bounded = all(loses(queue) or not is_fed for queue, is_fed in zip(model.queues, model.fed, strict=True))
+    return balance._replace(proven=balance.proven or is_bounded, arrival_rates=rates)
+
+
+def _holding_times(queue: Queue) -> list[Law]:
+    stay = queue.discipline.time if isinstance(queue.discipline, d.Residing) else None
+    interarrival = queue.arrivals.interarrival if isinstance(queue.arrivals, Renewal) else None
+    laws = queue.service, queue.switchover, queue.setup, queue.patience, interarrival, stay
+    return [law for law in laws if law]
+
+
+def _serves_one(queue: Queue) -> bool:
+    """Whether a visit that finds somebody serves at least one, never idles, and brings steady traffic."""
+    kinds = d.Exhaustive, d.Gated, d.KLimited, d.Bernoulli, d.BernoulliType, d.Decrementing
+    return isinstance(queue.discipline, kinds) and not (loses(queue) or isinstance(queue.arrivals, ByPosition))
+
+
+def _most_services(model: Model) -> list[float | None]:
+    """In one visit to each queue."""
+    outside = rates_by_place(model, True, np.zeros(len(model.queues), bool)).diagonal()
+    limits = []
+    for i, queue in enumerate(model.queues):
+        own_load = outside[i] * queue.service.moment(1) + dict(model.routing[i]).get(i, 0.0)
+        has_memory = isinstance(queue.arrivals, Map | Renewal)
+        limits.append(queue.discipline.most_services(queue.service, None if has_memory else own_load))
+    return limits
+
+
+def _cases(model: Model, limits: list[float | None]) -> tuple[_Times, _Times]:
+    """The best case and the worst."""
+    queues = model.queues
+    at_stops = [stop.queue for stop in model.stops]
+    frequencies = np.array([stop.frequency for stop in model.stops])
+    visits = np.bincount(at_stops, frequencies)
+    none = np.zeros(len(queues))
+    everyone = np.ones(len(queues), bool)
+    kept = np.array([not (loses(queue) and queue.routing) for queue in queues])
+    setups = np.array([queue.setup.moment(1) if queue.setup else 0.0 for queue in queues])
+    most = np.array([limit or math.inf for limit in limits])
+    if model.route.is_dynamic:
+        means = [[law.moment(1) if law else 0.0 for law in model.switchovers(stop)] for stop in model.stops]
+        shortest, longest = (setups + list(map(end, means)) for end in (min, max))
+        if any(isinstance(queue.arrivals, ByPosition) for queue in queues):  # a switchover then has rates of its own
+            shortest = setups
+        return _Times(kept, shortest / most, none, none, none), _Times(everyone, longest, none, none, none)
+    stays = [queue.discipline.time.moment(1) if isinstance(queue.discipline, d.Residing) else 0.0 for queue in queues]
+    is_fixed = np.array([queue.discipline.fixed_stay() is not None for queue in queues])
+    staying = visits * stays * is_fixed
+    switching = np.bincount(at_stops, frequencies * list(map(model.mean_switchover, model.stops)))
+    return (
+        _Times(kept, setups / most, staying, none, switching),
+        _Times(everyone, none, staying, visits * (setups + stays * ~is_fixed), switching),
+    )
+
+
+def _balanced(model: Model, times: _Times, limits: list[float | None]) -> Balance:
+    """In a stable system the time v[i] spent per cycle at an unbounded queue is the work that comes to it in a cycle.
+
+    That is a linear system in v, for any route and any rates by position. Residing times count as switchover time,
+    and queues that lose customers as taking no time, which errs on the side of stability. Each queue must then be able
+    to serve a cycle's arrivals in a cycle's visits.
     """
     queues = model.queues
-    places = range(len(model.queues))
     visits = np.bincount([stop.queue for stop in model.stops], [stop.frequency for stop in model.stops])
-    service = np.array([queue.service.moment(1) for queue in queues])
-    stays = [queue.discipline.fixed_stay() for queue in queues]
-    staying = visits * [stay.moment(1) if stay else 0.0 for stay in stays]
-    switching = visits * [queue.switchover.moment(1) if queue.switchover else 0.0 for queue in queues]
-    for name, time in zip(model.names, service + staying + switching, strict=True):
-        if math.isinf(time):
-            raise UnstableError(f"queue {name!r} has a time with an infinite mean. Use a Lomax shape above 1.")
-    in_visit = _rates_by_place(model, True)
-    in_switch = _rates_by_place(model, False)
-    fed = (in_visit + in_switch).any(axis=1)
-    unbounded = fed & [queue.capacity is None for queue in queues]
-    working = np.flatnonzero(unbounded & (staying == 0))
+    service = np.array([queue.service.moment(1) for queue in queues]) + times.per_service
+    in_visit, in_switch = (rates_by_place(model, visiting, times.passing) for visiting in (True, False))
+    unbounded = model.fed & [not loses(queue) for queue in queues]
+    working = np.flatnonzero(unbounded & (times.staying == 0))
 
     work_rates = (service[:, None] * in_visit)[np.ix_(working, working)]
     by_position = any(isinstance(queue.arrivals, ByPosition) for queue in queues)
     load = float(max(abs(np.linalg.eigvals(work_rates)), default=0) if by_position else work_rates.trace())
     if load >= _BOUNDARY:
         advice = "Lower an arrival rate, serve faster, or set capacities"
+        if times.per_service.any():
+            advice = f"That counts the least that the visits cost in set-ups and switchovers. {advice}"
         raise UnstableError(_overload(model, working, work_rates.diagonal(), load, by_position, advice))
-    fixed_work = service * (in_visit @ staying + in_switch @ switching)
-    visiting = staying.copy()
-    visiting[working] = np.linalg.solve(np.eye(len(working)) - work_rates, fixed_work[working])
-    cycle = visiting.sum() + switching.sum()
-    arrivals = in_visit @ visiting + in_switch @ switching
+    visiting = times.staying + times.waiting
+    fixed_work = service * (in_visit @ visiting + in_switch @ times.switching)
+    fixed_time = visiting.sum() + times.switching.sum()
+    visiting[working] += np.linalg.solve(np.eye(len(working)) - work_rates, fixed_work[working])
+    cycle = visiting.sum() + times.switching.sum()
+    arrivals = in_visit @ visiting + in_switch @ times.switching
 
     pressures = np.zeros(len(queues))
-    limits = []
-    for i in places:
-        own_load = None if isinstance(queues[i].arrivals, Map) else in_visit[i, i] * service[i]
-        limits.append(most := queues[i].discipline.most_services(queues[i].service, own_load))
+    for i, most in enumerate(limits):
         if not unbounded[i] or most is None:
             continue
         if most == 0:
-            raise UnstableError(f"queue {model.names[i]!r} is unstable: it is never served. It needs p > 0.")
+            raise UnstableError(
+                f"queue {model.names[i]!r} is unstable: it is never served. It needs p > 0, or a visit that takes time."
+            )
         needed = arrivals[i] / visits[i]
         pressures[i] = needed / most
         if (utilisation := load + (1 - load) * pressures[i]) >= _BOUNDARY:
-            fixed = (staying.sum() + switching.sum()) / visits[i]
-            if stays[i]:
-                rule = f"ρᵢ·E C < tᵢ, but ρᵢ·E C = {needed * service[i]:.6g} and tᵢ = {most * service[i]:.6g}"
+            if times.staying[i]:
+                work = queues[i].service.moment(1)
+                rule = f"ρᵢ·E C < tᵢ, but ρᵢ·E C = {needed * work:.6g} and tᵢ = {most * work:.6g}"
             elif by_position:
                 rule = f"(arrivals per visit) < G, but {needed:.6g} ≥ {most:.6g}"
             else:
-                terms = f"{load:.6g} + {in_visit[i, i]:.6g}·{fixed:.6g}/{most:.6g}"
+                terms = f"{load:.6g} + {in_visit[i, i]:.6g}·{fixed_time / visits[i]:.6g}/{most:.6g}"
                 rule = f"ρ + λᵢ·s/G < 1, but {terms} = {utilisation:.6g} ≥ 1"
             raise UnstableError(
                 f"queue {model.names[i]!r} is unstable: it needs {rule}. It gets {needed:.6g} customers per "
@@ -88,11 +182,11 @@ def check_stability(model: Model) -> Balance:
             )
 
     unlimited = all(limits[i] == math.inf for i in np.flatnonzero(unbounded))
-    takes_unknown_time = any(queues[i].capacity and fed[i] and not stays[i] for i in places)
+    takes_unknown_time = (model.fed & ~unbounded & (times.staying == 0)).any()
     exact = None not in limits and (unlimited or not (by_position or takes_unknown_time))
     rates = arrivals / cycle if cycle else np.maximum(in_visit.mean(axis=1), in_switch.mean(axis=1))
     per_cycle = visits * [math.inf if most is None else most for most in limits]
-    return Balance(exact or not unbounded.any(), rates, pressures, per_cycle, float(cycle), fed)
+    return Balance(exact, rates, pressures, per_cycle, float(cycle), model.fed)
 
 
 def check_work_stability(model: LevyModel) -> np.ndarray:
@@ -127,21 +221,33 @@ def check_work_stability(model: LevyModel) -> np.ndarray:
 def offered_load(model: Model) -> float:
     """Σ λᵢ E Bᵢ. With rates by position it is the spectral radius of the work that visits bring."""
     means = np.array([queue.service.moment(1) for queue in model.queues])
-    rates = _rates_by_place(model, True)
+    rates = rates_by_place(model, True)
     if not np.isfinite(means).all():
         return math.inf
     is_steady = (rates == rates[:, :1]).all()
     return float(means @ rates[:, 0] if is_steady else max(abs(np.linalg.eigvals(means[:, None] * rates))))
 
 
-def _rates_by_place(model: Model, visiting: bool) -> np.ndarray:
-    """rates[i, j]: the mean arrival rate of queue i while the server visits, or leaves, queue j."""
+def rates_by_place(model: Model, visiting: bool, passing: np.ndarray | None = None) -> np.ndarray:
+    """rates[i, j]: the passes through queue i that come in a unit of time while the server visits, or leaves, queue j.
+
+    Only the share `passing` of each queue's customers is served and routed on. By default that is all.
+    """
     size = len(model.queues)
     rates = np.empty((size, size))
     for row, queue in zip(rates, model.queues, strict=True):
         places = range(size) if isinstance(queue.arrivals, ByPosition) else [0]
         row[:] = [queue.arrival_process.mean_rate(visiting, place) for place in places]
-    return rates
+    for rate, group in model.joint_groups:
+        for target, count in group:
+            rates[target] += rate * count
+    if not any(model.routing):
+        return rates
+    moves = np.zeros((size, size))
+    for source, targets in enumerate(model.routing):
+        for target, chance in targets:
+            moves[target, source] = chance * (1.0 if passing is None else passing[source])
+    return np.linalg.solve(np.eye(size) - moves, rates).clip(min=0) * model.fed[:, None]
 
 
 def _overload(

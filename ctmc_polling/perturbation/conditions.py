@@ -10,6 +10,7 @@ import numpy as np
 from ctmc_polling.errors import UnsupportedError
 from ctmc_polling.model.disciplines import Residing
 from ctmc_polling.model.distributions import Exponential
+from ctmc_polling.model.scope import RESIDING_TIMES
 from ctmc_polling.model.server_routes import Cyclic
 from ctmc_polling.model.system import Model
 from ctmc_polling.results.tables import aligned
@@ -52,6 +53,8 @@ def is_papers_model(model: Model) -> bool:
     return (
         len(model.queues) == 2
         and model.route == Cyclic()
+        and RESIDING_TIMES.takes(model)
+        and not model.changeovers
         and all(
             isinstance(queue.discipline, Residing)
             and isinstance(queue.discipline.time, Exponential)

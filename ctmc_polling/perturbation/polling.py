@@ -38,7 +38,7 @@ SHRINK = 0.8  # of each cap, for the chain against which a coefficient's truncat
 
 
 class PollingExpansion(Expansion):
-    """G(ε) = G0 + ε G1 (Saxena et al., 7.1): G0 holds switchovers and timers, G1 arrivals and services.
+    """G(ε) = G0 + ε G1 (Saxena et al., 7.1): G0 holds the server's times, and G1 the customers' own.
 
     Vectors are indexed by the states of `chain`, and belong to that truncated chain.
     """

@@ -1,11 +1,13 @@
 """The questions that the result of every method answers."""
 
 import abc
+from collections.abc import Sequence
 from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 from ctmc_polling.errors import ModelError, UnsupportedError
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.system import Model, Queues
+from ctmc_polling.results.estimate import Figure
 from ctmc_polling.results.laws import DurationLaw, JointCountLaw, JointWorkLaw
 from ctmc_polling.results.questions import question
 from ctmc_polling.results.sources import DurationSource, JointCountSource, JointWorkSource
@@ -69,7 +71,10 @@ class Result(abc.ABC, Generic[AnyModel]):
 
     @question
     def waiting_time(self, queue: int | str) -> DurationLaw:
-        """The time that a customer spends in `queue` while not in service, interruptions included."""
+        """The time that a customer spends in `queue` while not in service, interruptions included.
+
+        It is that of one pass, and counts those who run out of patience too.
+        """
         self._require_customers("waiting times")
         return DurationLaw(self._customer_time(self.model.position(queue), False), self.budget)
 
@@ -83,6 +88,22 @@ class Result(abc.ABC, Generic[AnyModel]):
     def cycle_time(self, queue: int | str) -> DurationLaw:
         """The time from the start of one visit to `queue` to the start of the next."""
         return DurationLaw(self._cycle_time(self.model.position(queue)), self.budget)
+
+    @question
+    def visit_time(self, queue: int | str) -> DurationLaw:
+        """The time from the start of a visit to `queue` to its end. A set-up comes before it."""
+        return DurationLaw(self._visit_time(self.model.position(queue)), self.budget)
+
+    @abc.abstractmethod
+    def server_time(self) -> Table:
+        """The shares of time that the server spends serving each queue, idle at it, switching from it, and on its set-up."""
+
+    def server_table(self, shares: Sequence[Figure], parked: float) -> Table:
+        """The table of `server_time`, from its four columns."""
+        has_setups = isinstance(self.model, Model) and any(queue.setup is not None for queue in self.model.queues)
+        columns = dict(zip(("serving", "idle", "switching", "setup")[: 3 + has_setups], shares, strict=False))
+        labels = {"name": self.model.names}
+        return Table("queues", labels, columns, self.error, {"parked": parked}, f"parked {parked:.6g}")
 
     @abc.abstractmethod
     def summary(self) -> Table:
@@ -112,3 +133,6 @@ class Result(abc.ABC, Generic[AnyModel]):
 
     @abc.abstractmethod
     def _cycle_time(self, queue: int) -> DurationSource: ...
+
+    @abc.abstractmethod
+    def _visit_time(self, queue: int) -> DurationSource: ...

@@ -25,6 +25,7 @@ DEFAULT_SHARE = 0.8  # of the free memory; the rest is for the estimates' errors
 # Counting what is in use takes milliseconds, so after a count this share of the rest is granted unchecked, for a while.
 CREDIT_SHARE = 0.25
 CREDIT_SECONDS = 1.0
+FIRST_CREDIT, FIRST_CREDIT_SHARE = 2e6, 1e-3  # before any count, so that a small model needs none
 # An array is looked for inside objects of these packages only. Any other would lead into the compiler.
 _SEARCHED = frozenset({"builtins", "collections", "ctmc_polling", "functools", "scipy"})
 _WITHOUT_ARRAYS = "ctmc_polling.dynamics", "ctmc_polling.model"  # but with very many objects
@@ -41,8 +42,8 @@ class Budget:
 
     def __init__(self, limit: float = math.inf, advice: str = "", release: Callable[[], bool] | None = None) -> None:
         self.limit = limit
-        self.credit = 0.0  # the bytes that may still be asked for without a new count
-        self.credit_until = 0.0
+        self.credit = min(FIRST_CREDIT_SHARE * limit, FIRST_CREDIT)  # the bytes that need no new count
+        self.credit_until = time.monotonic() + CREDIT_SECONDS
         self._advice = advice
         # Weak, so that a result is freed at once and does not wait for the cycle collector.
         self._release = release and weakref.WeakMethod(release)

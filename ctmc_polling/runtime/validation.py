@@ -165,6 +165,8 @@ def items(field: str, value: object, most: int) -> list[Any]:
 def vector(field: str, value: object, most: int) -> Vector:
     """A list of numbers. A matrix with one row or one column counts, since MATLAB and R write vectors so."""
     entries = items(field, value, most)
+    if all(type(entry) is float and SMALLEST <= entry <= LARGEST for entry in entries):  # as a million samples are
+        return tuple(entries)
     if all(isinstance(entry, list | tuple) or getattr(entry, "ndim", 0) for entry in entries):
         rows = [items(f"{field}[{i}]", row, most) for i, row in enumerate(entries)]
         if len(rows) == 1 or all(len(row) == 1 for row in rows):
@@ -173,7 +175,10 @@ def vector(field: str, value: object, most: int) -> Vector:
 
 
 def rates(field: str, value: object, most: int) -> Vector:
-    return tuple(non_negative(f"{field}[{i}]", entry) for i, entry in enumerate(vector(field, value, most)))
+    entries = vector(field, value, most)
+    least = min(entries)
+    non_negative(f"{field}[{entries.index(least)}]", least)
+    return entries
 
 
 def square(field: str, value: object, most: int) -> Matrix:

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.random import Generator
 
-from ctmc_polling.model import distributions
+from ctmc_polling.model import distributions, measured
 from ctmc_polling.model.levy import processes
 from ctmc_polling.runtime import kernel
 
 Array = np.ndarray
 
-EXPONENTIAL, GAMMA, UNIFORM, LOMAX, GAMMA_JUMP, PHASED = range(6)
+EXPONENTIAL, GAMMA, UNIFORM, LOMAX, GAMMA_JUMP, LOGNORMAL, WEIBULL, ATOMS, PHASED = range(9)
 # A gamma process's jumps below this share of its scale are replaced by their mean. That loses 5e-9 of its variance.
 SMALLEST_JUMP = 1e-4
 
@@ -27,19 +27,31 @@ def cumulative(rows: Sequence[np.ndarray], extras: Sequence[float]) -> np.ndarra
 
 
 class LawTable:
-    """Gives each law a number, which is its row: a kind and two parameters."""
+    """Gives each law a number, which is its row: a kind and two parameters.
+
+    The rows before that of a law with atoms hold a cumulative probability and a value each.
+    """
 
     def __init__(self) -> None:
-        self._rows: dict[tuple[float, float, float], int] = {}
-        self._first_phase: dict[distributions.Law, int] = {}
+        self._numbers: dict[object, int] = {}
+        self._rows: list[np.ndarray] = []
+        self._count = 0
         self._phases: list[np.ndarray] = []
         self._stays: list[float] = []
 
     def number(self, law: distributions.Law | processes.GammaProcess | None) -> int:
-        return -1 if law is None else self._rows.setdefault(self._row(law), len(self._rows))
+        """−1 stands for no time at all."""
+        if law and law not in self._numbers:
+            self._add(np.array([self._row(law)], float))
+            self._numbers[law] = self._count - 1
+        return self._numbers[law] if law else -1
 
     def arrays(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.array(list(self._rows), float), cumulative(self._phases, self._stays)
+        return np.vstack(self._rows), cumulative(self._phases, self._stays)
+
+    def _add(self, rows: np.ndarray) -> None:
+        self._rows.append(rows)
+        self._count += len(rows)
 
     def _row(self, law: distributions.Law | processes.GammaProcess) -> tuple[float, float, float]:
         match law:
@@ -55,12 +67,19 @@ class LawTable:
                 return LOMAX, shape, scale
             case processes.GammaProcess(scale=scale):
                 return GAMMA_JUMP, scale, SMALLEST_JUMP
+            case measured.Lognormal():
+                return LOGNORMAL, *law.logarithm
+            case measured.Weibull(shape=shape):
+                return WEIBULL, shape, law.scale
+            case measured.Atomic():
+                values, chances = law.atoms()
+                self._add(np.column_stack([np.cumsum(chances), values, values]))
+                return ATOMS, self._count - len(values), self._count - 1
         initial, moves, exits = law.phases()
-        if law not in self._first_phase:
-            self._first_phase[law], ways = len(self._phases), np.column_stack([moves, exits])
-            self._phases += [initial, *ways]
-            self._stays += [0.0, *(1 / ways.sum(axis=1))]
-        return PHASED, self._first_phase[law], len(initial)
+        first, ways = len(self._phases), np.column_stack([moves, exits])
+        self._phases += [initial, *ways]
+        self._stays += [0.0, *(1 / ways.sum(axis=1))]
+        return PHASED, first, len(initial)
 
 
 @kernel(inner=True, borrows=True)
@@ -91,7 +110,18 @@ def draw(laws: Array, phases: Array, law: int, random: Generator) -> float:
             return first * size if random.random() * size < 1 else 0.0
         size = second ** random.random()
         return first * size if random.standard_exponential() > size else 0.0
+    if kind == LOGNORMAL:
+        return math.exp(first + second * random.standard_normal())
+    if kind == WEIBULL:
+        return second * random.standard_exponential() ** (1 / first)
     start = int(first)
+    if kind == ATOMS:
+        end = int(second)
+        target = random.random()
+        while start < end:
+            middle = (start + end) // 2
+            start, end = (middle + 1, end) if laws[middle, 0] <= target else (start, middle)
+        return laws[start, 1]
     time = 0.0
     phase = pick(phases, start, random)
     while phase < second:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.server_routes import Random
-from ctmc_polling.model.stability import check_stability
+from ctmc_polling.model.stability import check_stability, loses
 from ctmc_polling.model.system import Model
 from ctmc_polling.simulation import records
 from ctmc_polling.simulation.rare_events import NEVER_SEEN
@@ -51,7 +51,7 @@ def growing_queues(model: Model, levels: list[np.ndarray]) -> np.ndarray:
     """The unbounded queues whose `levels`, one for each stage, grow about as fast as the stages do."""
     if len(levels) < 4:
         return np.zeros(0, int)
-    is_unbounded = [queue.capacity is None for queue in model.queues]
+    is_unbounded = [not loses(queue) for queue in model.queues]
     return np.flatnonzero(is_unbounded & (levels[-1] > LONG_QUEUE) & (levels[-1] > 0.6 * GROWTH**2 * levels[-3]))
 
 

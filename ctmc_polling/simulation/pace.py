@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ctmc_polling.model import disciplines
-from ctmc_polling.model.arrivals import Map
-from ctmc_polling.model.automata.definition import Automaton, program_of
+from ctmc_polling.model.arrivals import Map, Renewal
+from ctmc_polling.model.automata.definition import Automaton
 from ctmc_polling.model.distributions import Law, Lomax
 from ctmc_polling.model.levy import processes
 from ctmc_polling.model.levy.system import LevyModel
-from ctmc_polling.model.stability import check_stability, check_work_stability
+from ctmc_polling.model.stability import check_stability, check_work_stability, loses
 from ctmc_polling.model.system import Model
 
 HEAVY_SHAPE = 4  # up to this Lomax shape a mean's estimate has no variance
@@ -46,9 +46,20 @@ def _shape(law: Law | None) -> float:
 
 def _size_when_met(law: Law | None) -> float:
     """The mean of a time that is found in progress, or its plain mean if that is infinite."""
-    if law is None:
+    if not law:
         return 0.0
     return law.moment(2) / law.moment(1) if _shape(law) > 2 else law.moment(1)
+
+
+def _overheads(model: Model | LevyModel) -> list[Law | None]:
+    """For each queue, its switchover or its longest changeover; then the set-ups."""
+    laws = [queue.switchover for queue in model.queues]
+    if isinstance(model, LevyModel):
+        return laws
+    for each in model.changeovers:
+        source = model.position(each.source)
+        laws[source] = max(laws[source], each.time, key=lambda law: (-_shape(law), _size_when_met(law)))
+    return laws + [queue.setup for queue in model.queues]
 
 
 def rare_sizes(model: Model | LevyModel) -> tuple[np.ndarray, float]:
@@ -64,7 +75,7 @@ def rare_sizes(model: Model | LevyModel) -> tuple[np.ndarray, float]:
     else:
         works = np.array([_size_when_met(queue.service) for queue in model.queues]) * check_stability(model).fed
         load = 0.0
-    away = sum(_size_when_met(queue.switchover) for queue in model.queues)
+    away = sum(map(_size_when_met, _overheads(model)))
     time = float((works.max() + away) / (1 - load))
     # A queue without jumps has only a cycle's fluid. Under fixed times no noise covers what is left of the start.
     return np.where(works > 0, works, fluid * time), time
@@ -88,7 +99,7 @@ def pace_of(model: Model | LevyModel) -> Pace:
     rates = balance.arrival_rates
     visits = sum(stop.frequency for stop in model.stops)
     served = sum(
-        rate * queue.service.moment(1) for rate, queue in zip(rates, model.queues, strict=True) if queue.capacity
+        rate * queue.service.moment(1) for rate, queue in zip(rates, model.queues, strict=True) if loses(queue)
     )
     cycle = balance.cycle / (1 - min(served, 0.9))
     modulated = [queue.arrivals for queue in model.queues if isinstance(queue.arrivals, Map)]
@@ -101,7 +112,7 @@ def pace_of(model: Model | LevyModel) -> Pace:
 
 def tails_of(model: Model | LevyModel) -> tuple[list[Tail], Tail]:
     """For the contents of each queue, and for the cycle time."""
-    moving = min(_shape(queue.switchover) for queue in model.queues)
+    moving = min(map(_shape, _overheads(model)))
     if isinstance(model, LevyModel):
         sources = [source for source in model.inputs if any(source.weights) and source.process.cumulant(1)]
         shape = min([moving, *(_shape(getattr(source.process, "jump", None)) for source in sources)])
@@ -114,16 +125,20 @@ def tails_of(model: Model | LevyModel) -> tuple[list[Tail], Tail]:
     for queue, is_fed in zip(model.queues, fed, strict=True):
         discipline = queue.discipline
         service = _shape(queue.service) if is_fed else math.inf
-        timers = min([math.inf, *(_shape(edge.timer) for edge in program_of(discipline).edges)])
+        timers = min([math.inf, *(_shape(edge.timer) for edge in queue.program().edges)])
         if isinstance(discipline, disciplines.Residing):
-            sure = min(sure, timers)
+            sure = min(sure, timers, math.inf if discipline.preemptive else service)
         elif isinstance(discipline, Automaton):
             unsure = min(unsure, timers, service)
         elif getattr(discipline, "preemptive", False):
             unsure = min(unsure, timers + service)  # a long visit needs both to be long
         else:
             sure = min(sure, service)
-    is_plain = not any(queue.arrivals for queue in model.queues)
+    # A long gap between arrivals only empties a queue, which counts for one power less than filling it.
+    gaps = [queue.arrivals.interarrival for queue in model.queues if isinstance(queue.arrivals, Renewal)]
+    unsure = min([unsure, *(_shape(law) + 1 for law in gaps)])
+    is_plain = not any(queue.arrivals or queue.patience or queue.setup for queue in model.queues)
+    is_plain &= not model.chooses_first
     tails = []
     for queue, is_fed in zip(model.queues, fed, strict=True):
         reaching = min(sure, _shape(queue.service))

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from ctmc_polling.errors import ConvergenceError, UnstableError
-from ctmc_polling.model.automata.definition import Automaton, program_of
+from ctmc_polling.model.automata.definition import Automaton
 from ctmc_polling.model.regimes import has_one_regime, threshold_levels
 from ctmc_polling.model.scope import advice
 from ctmc_polling.model.stability import check_stability
@@ -23,7 +23,7 @@ from ctmc_polling.simulation.customers.encoding import Start, first_nodes
 from ctmc_polling.simulation.mixing import GROWTH, growing_queues, has_mixed
 from ctmc_polling.simulation.pace import Pace
 from ctmc_polling.simulation.rare_events import RareEvent
-from ctmc_polling.simulation.replications import BATCHES, MOST_POOL_VALUES, REPLICATIONS, Replications, Stage
+from ctmc_polling.simulation.replications import BATCHES, MOST_POOLED, REPLICATIONS, Replications, Stage
 
 CONTROLS = 8  # the first replications of a pilot start empty, with fair coins
 RUNGS = 16  # the next start on a geometric ladder of lengths; the rest have random sets of queues at its top
@@ -80,7 +80,7 @@ class Pilots:
         durations = areas.clip(min=0) / peaks.clip(min=1)
         duration = durations.max()
         length = np.maximum(areas / duration, stage.means) if duration else 0 * areas
-        throughput = stage.sums(records.SERVED).clip(min=1) / stage.time
+        throughput = stage.sums(records.DEPARTED).clip(min=1) / stage.time
         work = length * [queue.service.moment(1) for queue in self._model.queues]
         delay = length / throughput  # Little's law
         no_service = np.zeros(len(areas), bool)
@@ -92,7 +92,7 @@ class Pilots:
         model = self._model
         capacities = [queue.capacity or math.inf for queue in model.queues]
         top = np.minimum(2 * threshold_levels(model) + BEYOND, capacities) * check_stability(model).fed
-        if 3 * len(top) * top.max() > MOST_POOL_VALUES:
+        if len(top) * top.max() > MOST_POOLED:
             raise ConvergenceError(
                 f"a discipline may act differently when queue {model.names[top.argmax()]!r} holds about "
                 f"{top.max() / 2:,.0f} customers, which is more than a run can try. Lower that threshold."
@@ -107,7 +107,7 @@ class Pilots:
         return self._run([start] * (REPLICATIONS - CONTROLS), f"made {self._move(queue, node)}")
 
     def _move(self, queue: int, node: int) -> str:
-        mode = program_of(self._model.queues[queue].discipline).nodes[node].mode
+        mode = self._model.programs[queue].nodes[node].mode
         return f"the rare move of mode {mode!r} at queue {self._model.names[queue]!r}"
 
     def _run(self, starts: list[Start], what: str) -> _Excursions:
@@ -160,7 +160,7 @@ def _agree(means: np.ndarray) -> bool:
 
 
 def _rare_side(model: Model, queue: int, node: int) -> float:
-    return min(edge.chance for edge in program_of(model.queues[queue].discipline).nodes[node].edges)
+    return min(edge.chance for edge in model.programs[queue].nodes[node].edges)
 
 
 def _rare_coins(model: Model, stage: Stage) -> Iterator[tuple[int, int]]:

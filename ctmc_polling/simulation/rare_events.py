@@ -11,13 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ctmc_polling.model import disciplines, distributions
-from ctmc_polling.model.arrivals import ByPosition, Map
-from ctmc_polling.model.automata.definition import program_of
+from ctmc_polling.model import disciplines, distributions, measured
+from ctmc_polling.model.arrivals import Arrivals, Batch, ByPosition, Map, Renewal
 from ctmc_polling.model.automata.lowering import AWAY, Program
 from ctmc_polling.model.levy import processes
 from ctmc_polling.model.levy.system import LevyModel
-from ctmc_polling.model.stability import check_stability, check_work_stability
+from ctmc_polling.model.stability import check_stability, check_work_stability, loses
 from ctmc_polling.model.system import Model
 from ctmc_polling.simulation import records
 from ctmc_polling.simulation.allowances import Exposure
@@ -26,6 +25,8 @@ from ctmc_polling.simulation.replications import Stage
 NEVER_SEEN = 3  # with 95% confidence, an event that came n times has an expected count below about n + 3
 MOST_BOUNDED_LOAD = 0.9  # queues with a capacity drain in a bounded time, so their load counts up to here
 LOMAX_RARITIES = np.arange(0.0, 121, 2)  # −log of the chances that part a Lomax law into exponential ones
+RARITIES = np.arange(0.0, 60, 0.25)  # likewise for a law that is read off its quantiles
+WIDE = 3  # E X³ / (E X² · E X) of an exponential time; one scale will do for a law that is narrower
 NO_CHANGE = 1e-9  # a relative change of an arrival rate that is only rounding
 
 
@@ -50,7 +51,7 @@ class RareEvents:
         self.causes = [event.cause for event in events]
         self._events = events
         self._time = stage.time
-        self._served = stage.sums(records.SERVED).clip(min=1)
+        self._served = stage.sums(records.DEPARTED).clip(min=1)
 
     @functools.cached_property
     def lengths(self) -> Exposure:
@@ -107,8 +108,29 @@ def _long_times(law: distributions.Law) -> list[tuple[float, float]]:
         phases = law.phases()
         times = _occupation_times(phases.generator)
         return list(zip(phases.initial @ times / times.diagonal(), times.sum(axis=1), strict=True))
+    if isinstance(law, measured.Atomic | measured.Lognormal | measured.Weibull) and law.moment(3) > WIDE * law.moment(2) * law.moment(1):
+        return _by_octave(*_fine_atoms(law))
     mean = law.moment(3) / (3 * law.moment(2))  # one scale, fitted to the second and third moments
     return [(law.moment(2) / (2 * mean**2), mean)]
+
+
+def _fine_atoms(law: measured.Atomic | measured.Lognormal | measured.Weibull) -> tuple[np.ndarray, np.ndarray]:
+    if isinstance(law, measured.Atomic):
+        return law.atoms()
+    tails = np.exp(-RARITIES)
+    middles = np.sqrt(tails[:-1] * tails[1:])
+    if isinstance(law, measured.Weibull):
+        return law.scale * (-np.log(middles)) ** (1 / law.shape), -np.diff(tails)
+    centre, spread = law.logarithm
+    return np.exp(centre - spread * special.ndtri(middles)), -np.diff(tails)
+
+
+def _by_octave(values: np.ndarray, chances: np.ndarray) -> list[tuple[float, float]]:
+    """Those of an octave count as one exponential time with their mean and mean square."""
+    values, chances = values[values > 0], chances[values > 0]
+    _, octaves = np.unique(np.frexp(values)[1], return_inverse=True)
+    first, second = (np.bincount(octaves, chances * values**power) for power in (1, 2))
+    return list(zip(2 * first**2 / second, second / (2 * first), strict=True))
 
 
 class _Fluid(NamedTuple):
@@ -164,10 +186,14 @@ def _customer_events(model: Model, stage: Stage) -> Iterator[RareEvent]:
     service = np.array([queue.service.moment(1) for queue in model.queues])
     capacities = np.array([queue.capacity or math.inf for queue in model.queues])
     loads = balance.arrival_rates * service
-    spare = 1 - min(loads[np.isinf(capacities)].sum(), 1 - NO_CHANGE)
-    spare = max(spare - loads[np.isfinite(capacities)].sum(), spare * (1 - MOST_BOUNDED_LOAD))
+    is_lossy = np.array(list(map(loses, model.queues)))
+    # Patience keeps a queue to about as many as come within it.
+    patient = [queue.patience.moment(1) if queue.patience else math.inf for queue in model.queues]
+    capacities = np.minimum(capacities, (balance.arrival_rates + 1e-300) * patient + model.largest_batches)
+    spare = 1 - min(loads[~is_lossy].sum(), 1 - NO_CHANGE)
+    spare = max(spare - loads[is_lossy].sum(), spare * (1 - MOST_BOUNDED_LOAD))
     fastest = [
-        max(queue.arrivals.visit + queue.arrivals.switchover) if isinstance(queue.arrivals, ByPosition) else rate
+        max(rate, *queue.arrivals.visit, *queue.arrivals.switchover) if isinstance(queue.arrivals, ByPosition) else rate
         for queue, rate in zip(model.queues, balance.arrival_rates, strict=True)
     ]
     fluid = _Fluid(
@@ -177,11 +203,15 @@ def _customer_events(model: Model, stage: Stage) -> Iterator[RareEvent]:
     # A random route may come to a queue at very few of its stops.
     frequencies = np.bincount([stop.queue for stop in model.stops], [stop.frequency for stop in model.stops])
     visits = (stage.sums(records.CYCLES).sum() + NEVER_SEEN) * frequencies / frequencies.sum()
-    admitted = np.minimum(balance.arrival_rates * stage.time, stage.sums(records.SERVED) + NEVER_SEEN)
+    if model.route.is_dynamic or model.idle == "stay":
+        visits = stage.sums(records.CYCLES) + NEVER_SEEN
+    yield from _changeovers(model, fluid, stage, visits)
+    yield from _large_groups(model, fluid, stage)
+    admitted = np.minimum(balance.arrival_rates * stage.time, stage.sums(records.DEPARTED) + NEVER_SEEN)
     for i, (queue, branches) in enumerate(zip(model.queues, stage.branches, strict=True)):
-        yield from fluid.outages(f"a long switchover after queue {queue.name!r}", queue.switchover, visits[i])
+        yield from fluid.outages(f"a long set-up at queue {queue.name!r}", queue.setup, min(visits[i], admitted[i]))
         yield from _long_services(model, i, fluid, admitted[i])
-        program = program_of(queue.discipline)
+        program = model.programs[i]
         # A timer holds the server up if it may wait for it, or else only while the queue has customers.
         waits = any(node.activity == "wait" and node.after("timer") is not None for node in program.nodes)
         longest = math.inf if waits or loads[i] >= 1 else (stage.means[i] + 1) * service[i] / (1 - loads[i])
@@ -189,17 +219,69 @@ def _customer_events(model: Model, stage: Stage) -> Iterator[RareEvent]:
             for chance, mean in _long_times(timer):
                 event = fluid.outage(f"a long timer at queue {queue.name!r}", uses * chance, min(mean, longest))
                 yield event._replace(is_bound=is_bound)
-        if isinstance(queue.arrivals, Map):
+        if isinstance(queue.arrivals, Renewal):
+            yield from _long_gaps(model, i, queue.arrivals.interarrival, stage)
+        if process := _modulated(queue.arrival_process):
             # What one more arrival per unit time adds to the utilisation; only a formula of stability tells it.
             cost = service[i] + spare * balance.pressures[i] / (balance.arrival_rates[i] or 1)
-            is_known = balance.proven and queue.capacity is None
-            yield from _arrival_phases(model, i, fluid, stage, cost, is_known)
+            is_known = balance.proven and not loses(queue)
+            yield from _arrival_phases(model, i, process, fluid, stage, cost, is_known)
+
+
+def _modulated(process: Arrivals) -> Arrivals | None:
+    """The process, if it has phases that may bring bursts."""
+    is_phased = isinstance(process, Renewal) and isinstance(process.interarrival, distributions.PhaseType)
+    return process if is_phased or isinstance(process, Map) else None
+
+
+def _changeovers(model: Model, fluid: _Fluid, stage: Stage, visits: np.ndarray) -> Iterator[RareEvent]:
+    """Nothing says how often a dynamic route takes one way, but that it seldom did."""
+    others = visits.copy()
+    for each, seen in zip(model.changeovers, stage.changeovers, strict=True):
+        source, target = model.position(each.source), model.position(each.target)
+        stops = [stop for stop in model.stops if stop.queue == source]
+        share = sum(chance for stop in stops for other, chance in stop.onward if model.stops[other].queue == target)
+        uses = seen + NEVER_SEEN if model.route.is_dynamic else visits[source] * share / len(stops)
+        others[source] -= seen if model.route.is_dynamic else uses
+        cause = f"a long changeover from queue {model.names[source]!r} to queue {model.names[target]!r}"
+        for event in fluid.outages(cause, each.time, uses):
+            yield event._replace(is_bound=model.route.is_dynamic and seen == 0)
+    for queue, uses, total in zip(model.queues, others, visits, strict=True):
+        if uses > NO_CHANGE * total:
+            yield from fluid.outages(f"a long switchover after queue {queue.name!r}", queue.switchover, uses)
+
+
+def _large_groups(model: Model, fluid: _Fluid, stage: Stage) -> Iterator[RareEvent]:
+    """A group holds the server up as one long service would, and all but the first of it wait for that."""
+    places = np.arange(len(model.queues))
+    streams = [(rate, np.bincount(*zip(*group, strict=True), len(places))) for rate, group in model.joint_groups]
+    for i, queue in enumerate(model.queues):
+        if model.largest_batches[i] > 1 and isinstance(queue.arrivals, Batch):
+            sizes, chances = np.array(list(queue.arrivals.batches().items())).T
+            streams += [(queue.arrivals.rate * chance, size * (places == i)) for chance, size in _by_octave(sizes, chances)]
+    for rate, counts in streams:
+        work = np.minimum(counts * fluid.service, fluid.room)
+        event = fluid.outage(f"a large batch at queue {model.names[work.argmax()]!r}", rate * stage.time, work.sum(), work)
+        own = work / fluid.service
+        yield event._replace(length=event.length + own, customers=event.customers + own)
+
+
+def _long_gaps(model: Model, queue: int, law: distributions.Law, stage: Stage) -> Iterator[RareEvent]:
+    """A run that misses one has too many customers, by up to all that it holds, for that share of the time."""
+    size = len(model.queues)
+    work = stage.means * [each.service.moment(1) for each in model.queues]
+    for chance, mean in _long_times(law):
+        if mean > law.moment(1):
+            count = chance * stage.time / law.moment(1)
+            cause = f"a long time between arrivals at queue {model.names[queue]!r}"
+            none = np.zeros(size)
+            yield RareEvent(cause, count, np.full(size, mean), none, stage.means, work, none, none > 0)
 
 
 def _long_services(model: Model, queue: int, fluid: _Fluid, customers: float) -> Iterator[RareEvent]:
     is_own = np.arange(len(model.queues)) == queue
     match model.queues[queue].discipline:
-        case disciplines.Residing():
+        case disciplines.Residing(preemptive=True):
             longest_hold = 0.0
         case disciplines.TimeLimited(timer=timer, preemptive=True):
             longest_hold = timer.moment(1)
@@ -239,10 +321,9 @@ def _timer_uses(
 
 
 def _arrival_phases(
-    model: Model, queue: int, fluid: _Fluid, stage: Stage, cost: float, is_known: bool
+    model: Model, queue: int, arrivals: Arrivals, fluid: _Fluid, stage: Stage, cost: float, is_known: bool
 ) -> Iterator[RareEvent]:
     """The excursions from a Markovian arrival process's likeliest phase that reach each of the others."""
-    arrivals = model.queues[queue].arrival_process
     quiet, arriving = arrivals.matrices(True, queue)
     shares = arrivals.phase_shares()
     rates = arriving.sum(axis=1)

@@ -11,9 +11,11 @@ from ctmc_polling.runtime import kernel
 Array = np.ndarray
 
 # The rows of the totals, which have a column for each queue. ABSENCE is the time since the last visit, at the end.
-TIME, AREA, PEAK, OFFERED, LOST, SERVED, WAITING, SOJOURNING, CYCLES, CYCLING, SQUARED_CYCLES, ABSENCE = range(12)
-SERVING, IDLING, SWITCHING, PARKING = range(12, 16)
-ROWS = 16
+# DEPARTED counts those who have ABANDONED too.
+TIME, AREA, PEAK, OFFERED, LOST, DEPARTED, ABANDONED, WAITING, SOJOURNING = range(9)
+CYCLES, CYCLING, SQUARED_CYCLES, VISITING, ABSENCE = range(9, 14)
+SERVING, IDLING, SETTING_UP, STAYING, SWITCHING, PARKING = range(14, 20)
+ROWS = 20
 # The columns of `streams`. Its rows: over time, N of waits, N of cycles, and these four epochs for each queue.
 START, WIDTH, ROOM, KEPT, SKIP = range(5)
 VISIT_START, VISIT_END, SERVICE_START, SERVICE_END = range(4)
@@ -23,7 +25,7 @@ class Record(NamedTuple):
     streams: Array
     chances: Array  # for each stream, that an event is kept
     samples: Array
-    branches: Array  # [node, edge]: how often an automaton's step without time took it
+    branches: Array  # [node, edge]: how often a step without time took it; then a row a changeover
     totals: Array
 
 
@@ -50,11 +52,13 @@ def note_pair(record: Record, stream: int, first: float, second: float, observer
 
 
 @kernel(inline=True, borrows=True)
-def note_cycle(record: Record, queue: int, cycle: float, observer: Generator) -> None:
+def note_cycle(record: Record, queue: int, cycle: float, visit: float, observer: Generator) -> None:
+    """A cycle that has just ended, and the visit that it began with."""
+    record.totals[VISITING, queue] += visit
     record.totals[CYCLES, queue] += 1
     record.totals[CYCLING, queue] += cycle
     record.totals[SQUARED_CYCLES, queue] += cycle**2
-    note_pair(record, 1 + record.totals.shape[1] + queue, cycle, 0.0, observer)
+    note_pair(record, 1 + record.totals.shape[1] + queue, cycle, visit, observer)
 
 
 @kernel(inner=True, borrows=True)

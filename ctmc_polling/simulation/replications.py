@@ -19,7 +19,7 @@ from ctmc_polling.simulation.pace import Pace
 
 REPLICATIONS, BATCHES = 32, 8
 STEPS_PER_CALL = 2**20  # some tens of milliseconds, so that Ctrl-C is heard
-MOST_SAMPLE_VALUES, MOST_POOL_VALUES = 2**25, 2**20
+MOST_SAMPLE_VALUES, MOST_POOLED = 2**25, 350_000
 
 
 class Stage(NamedTuple):
@@ -28,6 +28,7 @@ class Stage(NamedTuple):
     span: float  # of each replication
     totals: np.ndarray  # [replication, batch, row, queue]
     branches: list[np.ndarray]  # for each queue's automaton, [node, edge]: how often a step without time took it
+    changeovers: np.ndarray  # how often each was made
     counters: np.ndarray  # [replication, batch, lasting counter]: its value at the batch's end
     samples: dict[int, list[np.ndarray]]  # for each stream, each replication's rows
     weights: np.ndarray  # [replication, stream]: how many events one row stands for
@@ -94,8 +95,9 @@ class _Replication:
         yield made
 
     def _make_room(self) -> None:
+        assert isinstance(self._model, Model)
         pool = self.state.pool
-        if pool.size > MOST_POOL_VALUES and pool.shape[1] > 2**10:
+        if pool[..., 0].size > MOST_POOLED and pool.shape[1] > 2**10 + 20 * self._model.largest_batches.max():
             raise ConvergenceError(
                 f"a queue has grown to {pool.shape[1]:,} customers, so the model is unstable or too close to that. "
                 "Lower the load."
@@ -157,16 +159,17 @@ class Replications:
         totals = np.zeros((REPLICATIONS, BATCHES, records.ROWS, size))
         runs = []
         firsts = encoding.first_nodes(self._model) if isinstance(self._model, Model) else np.zeros(1, int)
-        branches = np.zeros((REPLICATIONS, firsts[-1], 2), np.int64)
+        changeovers = len(self._model.changeovers) if isinstance(self._model, Model) else 0
+        branches = np.zeros((REPLICATIONS, firsts[-1] + changeovers, 2), np.int64)
         for replication, sampler, taken, own, length in zip(
             self._replications, samplers, branches, totals, spans, strict=True
         ):
             replication.state.clocks[-1] = lag * replication.observer.standard_exponential()
             runs.append(replication.advance(self._rules, records.Record(*sampler, taken, own), lag, length))
         while runs:
-            made = list(in_threads(lambda run: next(run, None), runs, self._threads))
-            self.steps += sum(filter(None, made))
-            runs = [run for run, steps in zip(runs, made, strict=True) if steps and steps >= STEPS_PER_CALL]
+            counts = list(in_threads(lambda run: next(run, None), runs, self._threads))
+            self.steps += sum(filter(None, counts))
+            runs = [run for run, steps in zip(runs, counts, strict=True) if steps and steps >= STEPS_PER_CALL]
             progress.info("%s: %.0f%%", label, min(100 * totals[:, :, records.TIME, 0].sum() / sum(spans), 100))
         kept = {
             stream: [
@@ -177,6 +180,7 @@ class Replications:
             ]
             for stream in wanted
         }
-        by_queue = np.split(branches.sum(axis=0), firsts[1:])[:-1]
+        *by_queue, made = np.split(branches.sum(axis=0), firsts[1:])
         counters = np.array([replication.counters for replication in self._replications])
-        return Stage(span, totals, by_queue, counters, kept, 1 / np.array([chances for _, chances, _ in samplers]))
+        weights = 1 / np.array([chances for _, chances, _ in samplers])
+        return Stage(span, totals, by_queue, made[:, 0], counters, kept, weights)

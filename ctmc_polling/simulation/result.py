@@ -57,7 +57,7 @@ class Simulation(Result[Model | LevyModel]):
         self._rare_work, self._rare_time = rare_sizes(model)
         self._size = len(model.queues)
         self._is_levy = isinstance(model, LevyModel)
-        self.time, self.customers = plan.spans[-1] * REPLICATIONS, int(self._totals[records.SERVED].sum())
+        self.time, self.customers = plan.spans[-1] * REPLICATIONS, int(self._totals[records.DEPARTED].sum())
 
     @property
     def error(self) -> Error:
@@ -81,29 +81,31 @@ class Simulation(Result[Model | LevyModel]):
     def _customer_time(self, queue: int, with_service: bool) -> SampledDuration:
         sample = self._samples[1 + queue].mapped(lambda rows: rows[:, int(with_service)])
         mean = functools.partial(
-            self._ratio, records.SOJOURNING if with_service else records.WAITING, records.SERVED, queue
+            self._ratio, records.SOJOURNING if with_service else records.WAITING, records.DEPARTED, queue
         )
         exposure = (self.events.sojourns if with_service else self.events.waits).summed(np.s_[queue : queue + 1])
         return SampledDuration(sample, self._tails[queue], self._rare_time, exposure, 1, mean)
 
     def _cycle_time(self, queue: int) -> SampledDuration:
-        sample = self._samples[1 + self._size + queue].mapped(lambda rows: rows[:, 0])
-        mean = functools.partial(self._ratio, records.CYCLING, records.CYCLES, queue)
+        return self._server_time(queue, 0, records.CYCLING, self._cycle_tail)
+
+    def _visit_time(self, queue: int) -> SampledDuration:
+        return self._server_time(queue, 1, records.VISITING, self._cycle_tail._replace(is_certain=False))
+
+    def _server_time(self, queue: int, column: int, row: int, tail: Tail) -> SampledDuration:
+        sample = self._samples[1 + self._size + queue].mapped(lambda rows: rows[:, column])
+        mean = functools.partial(self._ratio, row, records.CYCLES, queue)
         exposure = self.events.cycles.summed(np.s_[queue : queue + 1])
         exposure = exposure.at_epochs(self._totals[records.CYCLES, :, queue].sum())
-        return SampledDuration(sample, self._cycle_tail, self._rare_time, exposure, 0, mean)
+        return SampledDuration(sample, tail, self._rare_time, exposure, 0, mean)
 
     def server_time(self) -> Table:
-        """The shares of time that the server spends serving each queue, idle at it, and switching from it."""
-        rows = {"serving": records.SERVING, "idle": records.IDLING, "switching": records.SWITCHING}
-        columns = {name: self._share_of_time(row) for name, row in rows.items()}
+        rows = [records.SERVING], [records.IDLING, records.STAYING], [records.SWITCHING], [records.SETTING_UP]
         parked = float(self._totals[records.PARKING].sum() / self.time)
-        return Table(
-            "queues", {"name": self.model.names}, columns, self.error, {"parked": parked}, f"parked {parked:.6g}"
-        )
+        return self.server_table(list(map(self._share_of_time, rows)), parked)
 
     def summary(self) -> Table:
-        """Per queue: the means and the share lost, each with the ends of its 95% interval."""
+        """Per queue: the means and the shares lost, each with the ends of its 95% interval."""
         columns = {name: spread.estimate() for name, spread in self._spreads.items()}
         facts = {
             "method": "simulation",
@@ -144,7 +146,7 @@ class Simulation(Result[Model | LevyModel]):
         is_fed = self._rare_work > 0
         return [
             mean(records.AREA, records.TIME, self._length_tails, is_fed, self.events.lengths),
-            mean(records.WAITING, records.SERVED, self._tails, is_fed, self.events.waits),
+            mean(records.WAITING, records.DEPARTED, self._tails, is_fed, self.events.waits),
         ]
 
     @functools.cached_property
@@ -153,21 +155,28 @@ class Simulation(Result[Model | LevyModel]):
         if isinstance(self.model, LevyModel):
             return {"mean_work": self.means[0].spread}
         spreads = {"mean_length": self.means[0].spread, "mean_wait": self.means[1].spread}
+        lengths = self.means[0].spread.value
         if any(limited := [queue.capacity is not None for queue in self.model.queues]):
-            found = self._ratio(records.LOST, records.OFFERED, np.s_[:])
             # Under a geometric law, one excursion to the capacity loses about as many as the mean length.
-            lengths = self.means[0].spread.value
-            room = [getattr(queue, "capacity", None) or 0 for queue in self.model.queues] - lengths
-            cluster = LEAST_LOSS_CLUSTER + np.minimum(lengths, room).clip(min=0)
-            spreads["loss_probability"] = found.but(
-                value=np.nan_to_num(found.value),
-                error=np.nan_to_num(found.error),
-                least=0.0,
-                most=1.0,
-                unseen=cluster * limited / self._totals[records.OFFERED].sum(axis=0).clip(min=1),
-                missed_above=self.events.arrivals.missed(0) * limited,
-            )
+            room = [queue.capacity or 0 for queue in self.model.queues] - lengths
+            cluster = LEAST_LOSS_CLUSTER * self.model.largest_batches + np.minimum(lengths, room).clip(min=0)
+            spreads["loss_probability"] = self._share_of_arrivals(records.LOST, cluster * limited)
+        if any(impatient := [bool(queue.patience) for queue in self.model.queues]):
+            cluster = LEAST_LOSS_CLUSTER * self.model.largest_batches + lengths
+            spreads["abandon_probability"] = self._share_of_arrivals(records.ABANDONED, cluster * impatient)
         return spreads
+
+    def _share_of_arrivals(self, row: int, cluster: np.ndarray) -> Spread:
+        """`cluster` is how many a run may miss at once; 0 where it cannot happen."""
+        found = self._ratio(row, records.OFFERED, np.s_[:])
+        return found.but(
+            value=np.nan_to_num(found.value),
+            error=np.nan_to_num(found.error),
+            least=0.0,
+            most=1.0,
+            unseen=np.nan_to_num(cluster) / self._totals[records.OFFERED].sum(axis=0).clip(min=1),
+            missed_above=self.events.arrivals.missed(0) * (cluster != 0),
+        )
 
     @functools.cached_property
     def widest(self) -> float:
@@ -182,8 +191,8 @@ class Simulation(Result[Model | LevyModel]):
         finest = finest_amount(self.model)
         return {stream: Sample(rows, stage.weights[:, stream], finest) for stream, rows in stage.samples.items()}
 
-    def _share_of_time(self, row: int) -> Figure:
-        shares = intervals.ratio(self._totals[row], np.full(REPLICATIONS, self._plan.spans[-1]))
+    def _share_of_time(self, rows: list[int]) -> Figure:
+        shares = intervals.ratio(self._totals[rows].sum(axis=0), np.full(REPLICATIONS, self._plan.spans[-1]))
         # Fluid under fixed times is periodic, so all replications may be cut off at the same place in a cycle.
         unseen = self._rare_work / self.time + self._is_levy * self._pace.cycle / self._plan.spans[-1]
         missed = self.events.work.missed(0)

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 from ctmc_polling.chain.build.region import Truncation
 from ctmc_polling.errors import PollingError, TooLargeError
 from ctmc_polling.model.levy.system import LevyModel
-from ctmc_polling.model.scope import is_fed
 from ctmc_polling.model.system import Model
 from ctmc_polling.results.result import Result
 from ctmc_polling.runtime import cores, memory_budget, on_one_core, usable_memory
@@ -71,7 +70,7 @@ def answer(
             return question.refused(len(outcome), _OUT_OF_MEMORY)
         for queue, row in enumerate(outcome):
             try:
-                for p in question.quantiles if is_fed(model.queues[queue]) else ():
+                for p in question.quantiles if isinstance(model, Model) and model.fed[queue] else ():
                     name = quantile_name(p)
                     row[name], row[f"{name}_error"] = result.waiting_time(queue).icdf(p, error=True)
             except PollingError as error:

@@ -19,7 +19,7 @@ Array = np.ndarray
 DONE, OUT_OF_ROOM, ENDLESS_LOOP = range(3)
 
 # The columns of Tables.rules.
-TARGET, IF_FULL, ADMITS, TEST_LEFT, TEST_RIGHT, TEST_MOST, SET, SET_FROM, SET_OFFSET = range(9)
+TARGET, IF_FULL, ADMITS, TEST_LEFT, TEST_RIGHT, TEST_MOST, SET, SET_FROM, SET_OFFSET, IS_EACH = range(10)
 
 MOST_HEADS = 2000  # loop heads in one row; summing their loops takes the cube of that
 LEAST_WEIGHT = 1e-290  # of a path that is followed; a smaller one would soon be subnormal
@@ -229,22 +229,27 @@ def _fire(
     for backwards in range(1 - rules.starts[mode + 1], 1 - rules.starts[mode]):  # so that columns mostly ascend
         rule = np.uint64(-backwards)
         share = rules.rates[rule] if is_source else rules.chances[rule]
-        holds, horizon = _guard(table, rule, now, source.moving, horizon)
-        if share == 0 or not holds:
+        slack, horizon = _guard(table, rule, now, source.moving, horizon)
+        if share == 0 or slack < 0:
             continue
+        if table[rule, IS_EACH]:
+            share *= slack + 1
+            horizon *= source.moving != table[rule, TEST_LEFT] and source.moving != table[rule, TEST_RIGHT]
+        offset = table[rule, SET_OFFSET]
         target = table[rule, TARGET]
         register = table[rule, SET]
         queue = table[rule, ADMITS]
         if queue >= 0:
-            is_admitted, horizon = _admit(source, queue, now, region, horizon)
-            if not is_admitted:
+            room = source.room if is_source else _room(now, region)
+            offset, horizon = _admit(source.moving, queue, offset, room, now, region, horizon)
+            if offset == 0:
                 target = table[rule, IF_FULL]
                 register = -1
         origin = table[rule, SET_FROM]
         keep = rules.keeps[rule]
         if register >= 0 and source.moving in (register, origin) and (register != origin or keep < 1):
             horizon = 0
-        value = now[np.uint64(origin)] + table[rule, SET_OFFSET]
+        value = now[np.uint64(origin)] + offset
         draws = value + 1 if keep < 1 else 1
 
         if is_source and target == source.mode and draws == 1 and (register < 0 or queue >= 0):
@@ -269,8 +274,8 @@ def _fire(
 
 
 @kernel(inline=True, borrows=True)
-def _guard(table: Array, rule: int, now: Array, moving: int, horizon: int) -> tuple[bool, int]:
-    """Whether a rule's test holds, and the horizon up to which that stays so."""
+def _guard(table: Array, rule: int, now: Array, moving: int, horizon: int) -> tuple[int, int]:
+    """By how much a rule's test holds, which is negative if it fails, and the horizon up to which that stays so."""
     left = table[rule, TEST_LEFT]
     right = table[rule, TEST_RIGHT]
     slack = table[rule, TEST_MOST]
@@ -278,21 +283,31 @@ def _guard(table: Array, rule: int, now: Array, moving: int, horizon: int) -> tu
         slack -= now[np.uint64(left)] - now[np.uint64(right)]
         if moving == (left if slack >= 0 else right):
             horizon = min(horizon, slack if slack >= 0 else -1 - slack)
-    return slack >= 0, horizon
+    return slack, horizon
 
 
 @kernel(inline=True, borrows=True)
-def _admit(source: _Source, queue: int, now: Array, region: Region, horizon: int) -> tuple[bool, int]:
-    """Whether an arrival finds room, and the horizon up to which that stays so."""
-    own = region.caps[queue] - 1 - now[queue]
-    rest = source.room - region.weights[queue]
+def _room(now: Array, region: Region) -> int:
+    room = region.total
+    for queue in range(len(region.caps)):
+        room -= region.weights[queue] * now[queue]
+    return room
+
+
+@kernel(inline=True, borrows=True)
+def _admit(moving: int, queue: int, count: int, room: int, now: Array, region: Region, horizon: int) -> tuple[int, int]:
+    """How many of those who come find room, and the horizon up to which that stays so."""
+    own = region.caps[queue] - count - now[queue]
+    weight = region.weights[queue]
+    rest = room - count * weight
     if own < 0 or rest < 0:
-        return False, horizon
+        admitted = 0 if count == 1 else min(own + count, room // weight if weight else count)
+        return admitted, horizon * (admitted == 0)
     if horizon:
-        horizon = min(horizon, own) if queue == source.moving else horizon
-        step = region.weights[source.moving]
+        horizon = min(horizon, own) if queue == moving else horizon
+        step = region.weights[moving]
         horizon = rest // step if rest < horizon * step else horizon
-    return True, horizon
+    return count, horizon
 
 
 @kernel(inline=True, borrows=True)

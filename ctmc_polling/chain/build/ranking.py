@@ -30,7 +30,7 @@ class Shape(NamedTuple):
         return cls(
             tuple(composition.node_index(mode, queue) for queue in range(composition.size)),
             tuple(phase != UNSTARTED for phase in mode.started),
-            mode.step in ("parked", "lap_start", "lap_end"),
+            mode.step in ("parked", "stay", "lap_start", "lap_end"),
         )
 
 

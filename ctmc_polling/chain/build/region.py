@@ -64,11 +64,12 @@ class Region(NamedTuple):
         total = truncation.total or 0
         weights = truncation.weights or [int(truncation.total is not None)] * size
         caps = []
-        for queue, cap, weight in zip(model.queues, truncation.caps or [None] * size, weights, strict=True):
+        given_caps = truncation.caps or [None] * size
+        for queue, cap, weight, is_fed in zip(model.queues, given_caps, weights, model.fed, strict=True):
             limits = [
                 limit for limit in (cap, queue.capacity, total // weight if weight else None) if limit is not None
             ]
-            if not limits and queue.arrival_rate != 0:
+            if not limits and is_fed:
                 raise ModelError(
                     f"nothing bounds queue {queue.name!r}. Give it a capacity, or give the truncation a cap "
                     "for it or a total."

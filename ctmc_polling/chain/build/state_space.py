@@ -6,11 +6,13 @@ from ctmc_polling.chain.build.ranking import Layout, Shape
 from ctmc_polling.chain.build.region import Region
 from ctmc_polling.chain.build.sizing import mode_shapes
 from ctmc_polling.chain.build.tables import Tables, tabulate
-from ctmc_polling.dynamics.events import UNSTARTED, EventKind
+from ctmc_polling.dynamics.events import UNSTARTED
 from ctmc_polling.dynamics.server import Mode
 from ctmc_polling.model.automata.difference_bounds import FIRST_COUNTER
 from ctmc_polling.results.result import Epoch
 from ctmc_polling.runtime.thread_pool import parallel_map, thread_count
+
+_VERBS = {"setup": "setting up", "serve": "serving", "wait": "idle at", "stay": "staying at", "switch": "switching from"}
 
 
 class StateSpace:
@@ -53,9 +55,12 @@ class StateSpace:
     def per_mode(self, values: np.ndarray) -> np.ndarray:
         return np.array([values[block].sum() for block in self.blocks()])
 
-    def throughput(self, pi: np.ndarray, kind: EventKind) -> np.ndarray:
-        """The rate of each queue's events of one kind. Arrivals count whether or not they find room."""
-        return self.per_mode(pi) @ self.tables.mode_rates(kind)
+    def offered(self, pi: np.ndarray) -> np.ndarray:
+        """The rate at which customers come to each queue, whether or not they find room."""
+        return self.per_mode(pi) @ self.tables.arrival_rates
+
+    def served(self, pi: np.ndarray) -> np.ndarray:
+        return self.per_mode(pi) @ self.tables.service_rates
 
     def number(self, modes: np.ndarray, registers: np.ndarray) -> np.ndarray:
         """The numbers of states that lie in this space, given by their ascending modes and their registers."""
@@ -74,13 +79,16 @@ class StateSpace:
     def _describe_server(self, mode: Mode) -> str:
         if mode.step == "parked":
             return "parked"
-        verb = {"serve": "serving", "wait": "idle at", "switch": "switching from"}.get(mode.step, f"{mode.step} of")
         notes = [f"stop {mode.stop}"] if len(self.composition.stops) > self.composition.size else []
-        switchover = self.model.queues[mode.queue].switchover
-        if mode.step == "switch" and switchover and len(switchover.phases().initial) > 1:
+        if mode.heading >= 0:
+            notes.append(f"to {self.model.names[self.composition.stops[mode.heading].queue]}")
+        site = self.composition.sites[mode.queue]
+        time = {"switch": site.switchover(mode.heading), "setup": site.queue.setup}.get(mode.step)
+        if time and len(time.phases().initial) > 1:
             notes.append(f"phase {mode.node}")
-        if mode.step != "switch" and self._is_one_of_several(mode):
+        if self._is_one_of_several(mode):
             notes.append(f"mode {self.composition.node(mode, mode.queue).mode}")
+        verb = _VERBS.get(mode.step, f"{mode.step} of")
         if mode.timer and len(mode.timer[0].phases().initial) > 1:
             notes.append(f"timer phase {mode.timer[1]}")
         return _noted(f"{verb} {self.model.names[mode.queue]}", notes)

@@ -1,12 +1,14 @@
 """A composition flattened into the arrays that the assembly kernel reads."""
 
 import functools
+from typing import NamedTuple
 
 import networkx as nx
 import numpy as np
 
 from ctmc_polling.dynamics.events import TANGIBLE, EventKind
 from ctmc_polling.dynamics.server import Composition, Mode, Rule
+from ctmc_polling.model.system import Group
 from ctmc_polling.results.result import Epoch
 
 EPOCH_STEPS = {
@@ -14,10 +16,19 @@ EPOCH_STEPS = {
     "visit_end": ("visit_end", "lap_end"),
     "service_start": ("service_start",),
     "service_end": ("service_end",),
+    "visit": ("visit_start", "lap_start", "visit_end", "lap_end"),  # both ends, for the time between them
 }
 
 
 BEGIN = Epoch("begin")  # of a transient law
+
+
+class Offer(NamedTuple):
+    """Customers who come at once, at these `rates` in the tangible modes. A routed one has just left `source`."""
+
+    group: Group
+    rates: np.ndarray
+    source: int = -1
 
 
 class Tables:
@@ -54,27 +65,61 @@ class Tables:
                 arrival = (number_of(rule.if_full), rule.queue) if rule.if_full else (-1, -1)
                 test = rule.test or (0, 0, 0)
                 update = (rule.update or (-1, 0, 0))[:3]
-                rows.append((number_of(rule.target), *arrival, *test, *update))
+                rows.append((number_of(rule.target), *arrival, *test, *update, rule.is_each))
                 rules.append(rule)
             ends.append(len(rows))
         self.rule_ptr = np.array(ends, np.int64)
-        self.rules = np.array(rows, np.int64).reshape(-1, 9)
+        self.rules = np.array(rows, np.int64).reshape(-1, 10)
         self.weights = np.array([rule.weight for rule in rules], float)
         self.keeps = np.array([rule.update.keep if rule.update else 1.0 for rule in rules], float)
         self.is_loop_head = np.array([mode in loop_heads for mode in listed])
         self._events = np.array([rule.kind for rule in rules], str)
         self._queues = np.array([rule.queue for rule in rules], np.int64)
+        self._sources = np.repeat(np.arange(len(listed)), np.diff(self.rule_ptr))
+        self._bringing: dict[Group, list[int]] = {}
+        for number, rule in enumerate(rules):
+            if rule.brings:
+                self._bringing.setdefault(rule.brings, []).append(number)
 
     def select(self, event: EventKind, queue: int | None = None) -> np.ndarray:
         """Whether each rule is such an event, of this queue if one is given."""
         return (self._events == event) & (True if queue is None else self._queues == queue)
 
-    def mode_rates(self, event: EventKind) -> np.ndarray:
-        """rates[m, i]: the rate of queue i's arrivals, or of its service completions, in tangible mode m."""
-        chosen = self.select(event)
-        sources = np.repeat(np.arange(len(self.rule_ptr) - 1), np.diff(self.rule_ptr))
+    def bringing(self, queue: int) -> np.ndarray:
+        """Whether each rule may bring somebody to this queue from outside or from another queue."""
+        chosen = np.zeros(len(self.rules), bool)
+        for group, numbers in self._bringing.items():
+            chosen[numbers] = queue in dict(group)
+        for source, targets in enumerate(self.composition.model.routing):
+            if source != queue and queue in dict(targets):
+                chosen |= self.select(EventKind.SERVICE, source)
+        return chosen
+
+    @functools.cached_property
+    def offers(self) -> list[Offer]:
+        found = [
+            Offer(group, np.bincount(self._sources[numbers], self.weights[numbers], self.tangible_count))
+            for group, numbers in self._bringing.items()
+        ]
+        for source, targets in enumerate(self.composition.model.routing):
+            found += [Offer(((queue, 1),), chance * self.service_rates[:, source], source) for queue, chance in targets]
+        return found
+
+    @functools.cached_property
+    def arrival_rates(self) -> np.ndarray:
+        """[m, i]: the rate at which customers come to queue i in tangible mode m, whether or not they find room."""
         rates = np.zeros((self.tangible_count, self.composition.size))
-        np.add.at(rates, (sources[chosen], self._queues[chosen]), self.weights[chosen])
+        for offer in self.offers:
+            for queue, count in offer.group:
+                rates[:, queue] += count * offer.rates
+        return rates
+
+    @functools.cached_property
+    def service_rates(self) -> np.ndarray:
+        """[m, i]: the rate of queue i's service completions in tangible mode m."""
+        chosen = self.select(EventKind.SERVICE)
+        rates = np.zeros((self.tangible_count, self.composition.size))
+        np.add.at(rates, (self._sources[chosen], self._queues[chosen]), self.weights[chosen])
         return rates
 
     def doing(self, *steps: str) -> np.ndarray:
@@ -130,5 +175,5 @@ def _loop_heads(composition: Composition, with_states: set[Mode]) -> set[Mode]:
         if rule.target in numbers
     )
     looping = [vanishing[m] for loop in nx.strongly_connected_components(graph) if len(loop) > 1 for m in loop]
-    branches = any(len(stop.onward) > 1 for stop in composition.stops)
+    branches = any(len(stop.followers) > 1 for stop in composition.stops)
     return {mode for mode in looping if mode.step in ("approach", "lap_start") and (branches or mode.stop == 0)}

@@ -30,6 +30,8 @@ class _Source:
         self.generator = generator_of(chain)
         self.variables = [f"n{queue}" for queue in range(chain.composition.size)]
         self.labels = ["init", "deadlock", "empty", *(f"serving{queue}" for queue in range(len(self.variables)))]
+        if chain.tables.doing("setup").any():
+            self.labels += [f"setup{queue}" for queue in range(len(self.variables))]
         empty = StateSpace(chain.tables, Region.box(0 * chain.region.caps))
         likeliest = [first_law(empty, empty.region.caps).argmax()]
         self.start = int(chain.number(empty.modes[likeliest], empty.registers[likeliest])[0])
@@ -58,7 +60,8 @@ class _Source:
 
     def labelled(self, rows: slice) -> Iterator[tuple[int, list[int]]]:
         """Each state, with the numbers of its labels."""
-        served = [(3 + np.flatnonzero(mode)).tolist() for mode in self.chain.tables.doing("serve")]
+        doing = np.hstack([self.chain.tables.doing(step) for step in ("serve", "setup")])
+        served = [(3 + np.flatnonzero(mode)).tolist() for mode in doing]
         kinds = self.chain.modes[rows].tolist()
         busy = self.chain.lengths[rows].max(axis=1).tolist()
         for state, (kind, is_busy) in enumerate(zip(kinds, busy, strict=True), rows.start):

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from ctmc_polling.chain.build.generator import rates_of
 from ctmc_polling.chain.build.state_space import StateSpace
-from ctmc_polling.chain.build.tables import tabulate
+from ctmc_polling.chain.build.tables import EPOCH_STEPS, tabulate
 from ctmc_polling.chain.peaks import require_rates
 from ctmc_polling.errors import UnsupportedError
 from ctmc_polling.markov.generators import off_diagonal
@@ -41,10 +41,13 @@ class EpochView:
         self.masses = flows / flows.sum()
 
     def time_to_next(self, tol: float) -> Absorption:
-        require_peak(self._rates, SETUP_BYTES, "the chain of a cycle")
+        """From a visit's start."""
+        require_peak(self._rates, SETUP_BYTES, "the chain of this time")
         tangible = charged(self._rates[: self.first])
         onward = self._rates[self.first :]
-        initial = self.masses @ onward[:, : self.first]
+        is_start = np.array([mode.step in EPOCH_STEPS["visit_start"] for mode in self.chain.tables.modes])
+        starts = self.masses * is_start[self.chain.modes[self.first :]]
+        initial = starts / starts.sum() @ onward[:, : self.first]
         return Absorption(
             initial, sp.csr_array(tangible[:, : self.first]), tangible[:, self.first :].sum(axis=1), tol=tol
         )

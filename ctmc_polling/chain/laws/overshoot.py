@@ -13,9 +13,8 @@ import numpy as np
 from ctmc_polling.chain import controls
 from ctmc_polling.chain.build.region import capacities
 from ctmc_polling.chain.build.state_space import StateSpace
-from ctmc_polling.chain.truncation.accuracy import Losses
+from ctmc_polling.chain.truncation.losses import Losses
 from ctmc_polling.chain.truncation.tails import windows
-from ctmc_polling.dynamics.events import EventKind
 from ctmc_polling.model.system import Model
 
 
@@ -54,9 +53,9 @@ def overshoots_of(space: StateSpace, pi: np.ndarray, losses: list[Losses]) -> li
     count = len(space.layouts)
     found = [Overshoot(float(cap), np.zeros(count), np.zeros(count)) for cap in space.region.caps]
     room = capacities(space.model) - space.region.caps
-    fastest = space.tables.mode_rates(EventKind.ARRIVAL).max(axis=0)
+    fastest = space.tables.arrival_rates.max(axis=0)
     longest = _longest_time(space.model) if losses else 0.0
-    for queue, states, _, _ in losses:
+    for queue, states, *_ in losses:
         cap = int(space.region.caps[queue])
         start, width = windows(cap)
         window_of = np.full(cap + 1, 2, np.int8)
@@ -70,14 +69,15 @@ def overshoots_of(space: StateSpace, pi: np.ndarray, losses: list[Losses]) -> li
         # Where a mode shows no decay, its arrivals go on for as long as the slowest clock of the model runs.
         usual = usual if 0 < usual < math.inf else float(cap)
         scales = np.where(falls > controls.LEAST_FALL, scales, max(usual, fastest[queue] * longest))
-        scales = np.where(far > 0, scales, usual).clip(1e-3, max(room[queue], 1))
+        scales = np.where(far > 0, scales, usual)
+        scales = np.maximum(scales, space.model.largest_batches[queue] - 1).clip(1e-3, max(room[queue], 1))
         edge = np.bincount(space.modes[states], pi[states], count)
         found[queue] = Overshoot(float(cap), edge * (cap + scales), scales)
     return found
 
 
 def _longest_time(model: Model) -> float:
-    """The longest mean time that any service, switchover, timer or arrival phase can still last."""
+    """The longest mean time that any law or any arrival phase can still last."""
     times = [law.phases().residual_moments(1).max() for law in model.laws()]
     for queue in model.queues:
         changes = np.add(*queue.arrival_process.matrices(True, 0))

@@ -19,9 +19,9 @@ from ctmc_polling.chain.laws.overshoot import Overshoot, overshoots_of
 from ctmc_polling.chain.laws.tagged_customer import tagged_customer_time
 from ctmc_polling.chain.laws.work import Work
 from ctmc_polling.chain.truncation import accuracy
+from ctmc_polling.chain.truncation.losses import Losses
 from ctmc_polling.chain.truncation.search import Search
 from ctmc_polling.chain.truncation.solved import Solved
-from ctmc_polling.dynamics.events import EventKind
 from ctmc_polling.dynamics.server import compose
 from ctmc_polling.errors import ConvergenceError, ModelError, UnsupportedError
 from ctmc_polling.markov.direct.pinned import Gth
@@ -34,7 +34,7 @@ COARSEST_SIDE_TOL = 1e-6  # of a further solve on the same states, or of a reduc
 Kept = TypeVar("Kept")
 
 
-def longest_lengths(space: StateSpace, losses: list[accuracy.Losses]) -> np.ndarray:
+def longest_lengths(space: StateSpace, losses: list[Losses]) -> np.ndarray:
     """The longest that each queue of the model itself can be."""
     limits = capacities(space.model)
     is_cut = np.isin(np.arange(len(limits)), [loss.queue for loss in losses])
@@ -163,9 +163,10 @@ class Stationary(Stage):
         time = self._keeping(lambda: self.work(epoch).of_sum(queues), "work", epoch, queues)
         return time, self.lengths(epoch).leverage
 
-    def cycle_time(self, queue: int) -> tuple[PassageTime, float]:
-        view = self._view(Epoch("visit_start", queue))
-        time = self._keeping(lambda: view.time_to_next(self.side_tol), "cycle", queue)
+    def server_time(self, epoch: Epoch) -> tuple[PassageTime, float]:
+        """From the start of a visit to the next such epoch."""
+        view = self._view(epoch)
+        time = self._keeping(lambda: view.time_to_next(self.side_tol), "server", epoch)
         return time, controls.DURATION_LEVERAGE * view.leverage
 
     def customer_time(self, queue: int, with_service: bool) -> tuple[PassageTime, float]:
@@ -176,14 +177,14 @@ class Stationary(Stage):
         return time, self.arrival_leverage(queue) * max(controls.DURATION_LEVERAGE, 2 * lost_per_mass)
 
     def arrival_leverage(self, queue: int) -> float:
-        rates = self.space.tables.mode_rates(EventKind.ARRIVAL)[:, queue]
+        rates = self.space.tables.arrival_rates[:, queue]
         return float(rates.max() / (self.space.per_mode(self.solved.pi) @ rates or 1.0))
 
     def change(self, value_of: Callable[..., np.ndarray | float], order: int = 1) -> np.ndarray:
         if not self._losses:
             return np.array(0.0)
         caps, weights, total = self.space.region
-        holds_two = (caps >= np.minimum(self._longest, 2)).all() and total >= 2 * weights.max()
+        holds_two = (caps >= np.minimum(self._longest, 2 * self.space.model.largest_batches)).all() and total >= 2 * weights.max()
         if self.solved.cut_error.size >= controls.UNKNOWN_FROM or not holds_two:
             return np.array(math.inf)
         try:
@@ -206,7 +207,7 @@ class Stationary(Stage):
         return max(errors)
 
     @functools.cached_property
-    def _losses(self) -> list[accuracy.Losses]:
+    def _losses(self) -> list[Losses]:
         return accuracy.find_losses(self.space)
 
     @functools.cached_property

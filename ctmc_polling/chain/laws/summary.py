@@ -5,12 +5,12 @@ import functools
 import numpy as np
 
 from ctmc_polling.chain import controls
+from ctmc_polling.chain.build.state_space import StateSpace
 from ctmc_polling.chain.laws import judging
 from ctmc_polling.chain.laws.counts import LEAST_POSITIVE, Count, JointCounts, extrapolated
 from ctmc_polling.chain.laws.ladder import Ladder, Trial
 from ctmc_polling.chain.laws.stages import Stationary
 from ctmc_polling.chain.truncation import accuracy
-from ctmc_polling.dynamics.events import EventKind
 from ctmc_polling.model.arrivals import ByPosition
 from ctmc_polling.results import targets
 from ctmc_polling.results.estimate import Figure, stacked, with_error
@@ -23,20 +23,19 @@ def summary_columns(ladder: Ladder[Stationary]) -> dict[str, Figure]:
     space, pi = stage.space, stage.solved.pi
     queues = space.model.queues
     services = np.array([queue.service.moment(1) for queue in queues])
-    loads = space.throughput(pi, EventKind.ARRIVAL) * services
-    load_errors = [
-        0.0
-        if queue.arrivals is None
-        else stage.arrival_leverage(i) * (stage.noise + stage.mass * isinstance(queue.arrivals, ByPosition))
-        for i, queue in enumerate(queues)
-    ]
-    served = space.throughput(pi, EventKind.SERVICE)
-    waiting = accuracy.mean_counts(space, pi)[len(queues) :]
-    waits = np.divide(waiting, served, out=np.full(len(queues), np.nan), where=served > 0)
+    offered = space.offered(pi)
+    is_routed = np.isin(np.arange(len(queues)), [queue for row in space.model.routing for queue, _ in row])
+    offered_errors = np.full(len(queues), controls.ROUNDING)
+    for i, queue in enumerate(queues):
+        if queue.arrivals is not None or is_routed[i]:
+            is_felt = is_routed[i] or isinstance(queue.arrivals, ByPosition)
+            offered_errors[i] += stage.arrival_leverage(i) * (stage.noise + stage.mass * is_felt)
+    relative = stage.size + stage.noise + controls.ROUNDING
+    waits = accuracy.lengths_and_waits(space, pi)[1]
     with np.errstate(invalid="ignore"):
-        wait_errors = np.nan_to_num(waits * (stage.size + stage.noise + controls.ROUNDING), nan=np.inf, posinf=np.inf)
-    return {
-        "load": with_error(loads, loads * np.add(load_errors, controls.ROUNDING), least=0.0),
+        wait_errors = np.nan_to_num(waits * relative, nan=np.inf, posinf=np.inf)
+    columns = {
+        "load": with_error(offered * services, offered * services * offered_errors, least=0.0),
         "mean_length": JointCounts(ladder, Epoch()).mean(),
         "variance_length": stacked([Count(ladder, Epoch(), (i,)).variance(False) for i in range(len(queues))]),
         "mean_wait": with_error(waits, wait_errors, stage.kind, least=0.0),
@@ -44,20 +43,38 @@ def summary_columns(ladder: Ladder[Stationary]) -> dict[str, Figure]:
             [ladder.figure(functools.partial(_loss, ladder, i), False) for i in range(len(queues))]
         ),
     }
+    if (rates := accuracy.abandonment_rates(space.model)).any():
+        shares = rates * accuracy.mean_counts(space, pi)[len(queues) :] / np.where(offered > 0, offered, 1.0)
+        errors = np.minimum(shares * (relative + offered_errors), 1.0) if relative < 1 else 1.0 * (rates > 0)
+        columns["abandon_probability"] = with_error(shares, errors, least=0.0, most=1.0)
+    return columns
+
+
+def _turned_away(space: StateSpace, pi: np.ndarray, queue: int, room: int) -> float:
+    """The rate of those who find that many in the queue."""
+    total = 0.0
+    for offer in space.tables.offers:
+        if count := dict(offer.group).get(queue):
+            last = room - count + (offer.source == queue)  # the longest queue at which all of them join
+            states = np.flatnonzero(space.lengths[:, queue] > np.int64(last))
+            lost = space.lengths[states, queue].astype(np.int64) - last
+            total += float(pi[states] @ (offer.rates[space.modes[states]] * lost))
+    return total
 
 
 def _loss(ladder: Ladder[Stationary], queue: int, stage: Stationary) -> Trial:
     space, pi = stage.space, stage.solved.pi
     capacity = space.model.queues[queue].capacity
-    rates = space.tables.mode_rates(EventKind.ARRIVAL)[:, queue]
+    rates = space.tables.arrival_rates[:, queue]
     if capacity is None or not rates.any():
         return Trial(with_error(0.0, 0.0, "bound"))
-    is_full = space.lengths[:, queue] == min(capacity, space.region.caps[queue])
-    value = float(pi[is_full] @ rates[space.modes[is_full]] / (space.per_mode(pi) @ rates or 1.0))
+    lost = _turned_away(space, pi, queue, min(capacity, space.region.caps[queue]))
+    value = lost / float(space.per_mode(pi) @ rates or 1.0)
     leverage = stage.arrival_leverage(queue)
     error = leverage * stage.mass + judging.probability_noise(stage, value, leverage)
     if space.region.caps[queue] < capacity:
-        reach = stage.overshoots[queue].beyond(np.array(capacity - 1.0)) if stage.mass < 1 else 1.0
+        least_lossy = np.array(capacity - 1.0 * space.model.largest_batches[queue])
+        reach = stage.overshoots[queue].beyond(least_lossy) if stage.mass < 1 else 1.0
         error = float(leverage * stage.mass * reach) + LEAST_POSITIVE
         guess = extrapolated(stage.lengths(Epoch()).of_sum((queue,)).masses, np.array(capacity), False)
         value = min(float(guess), error) * ladder.can_grow

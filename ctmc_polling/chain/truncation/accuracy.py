@@ -11,23 +11,15 @@ from ctmc_polling.chain.build.region import Region, capacities
 from ctmc_polling.chain.build.state_space import StateSpace
 from ctmc_polling.chain.truncation import counting
 from ctmc_polling.chain.truncation.initial import rough_means
-from ctmc_polling.dynamics.events import EventKind
+from ctmc_polling.chain.truncation.losses import Losses, losses_of
 from ctmc_polling.errors import ConvergenceError
 from ctmc_polling.markov.grid import Grid
 from ctmc_polling.markov.methods import NEGLIGIBLE
 from ctmc_polling.markov.stationary_solver import StationarySolver
 from ctmc_polling.model.regimes import has_one_regime
 from ctmc_polling.model.stability import check_stability
+from ctmc_polling.model.system import Model
 from ctmc_polling.runtime.thread_pool import in_ranges
-
-
-class Losses(NamedTuple):
-    """The states in which a truncation turns away arrivals to one queue."""
-
-    queue: int
-    states: np.ndarray
-    rates: np.ndarray
-    at_cap: np.ndarray  # whether its own cap does so, and not only the total
 
 
 class TruncationEstimate(NamedTuple):
@@ -75,6 +67,18 @@ def mean_counts(chain: StateSpace, pi: np.ndarray) -> np.ndarray:
     return np.append(waiting + chain.per_mode(pi) @ serving, waiting)
 
 
+def abandonment_rates(model: Model) -> np.ndarray:
+    """Of one customer who waits."""
+    return np.array([1 / queue.patience.moment(1) if queue.patience else 0.0 for queue in model.queues])
+
+
+def lengths_and_waits(chain: StateSpace, pi: np.ndarray) -> np.ndarray:
+    """Two rows of means. The wait is NaN where nobody joins."""
+    lengths, waiting = np.split(mean_counts(chain, pi), 2)
+    joining = chain.served(pi) + waiting * abandonment_rates(chain.model)
+    return np.array([lengths, np.divide(waiting, joining, out=np.full(len(joining), np.nan), where=joining > 0)])
+
+
 def importance(chain: StateSpace, pi: np.ndarray) -> np.ndarray:
     """1 + the sum over the measures f of f / E f"""
     means = mean_counts(chain, pi)
@@ -93,21 +97,9 @@ def _weighted(chain: StateSpace, factors: np.ndarray, base: float = 1.0) -> np.n
 
 def find_losses(chain: StateSpace) -> list[Losses]:
     region = chain.region
-    lengths = chain.lengths
-    limits = capacities(chain.model)
-    rates = chain.tables.mode_rates(EventKind.ARRIVAL)
-    if not ((region.caps < limits) | (region.weights > 0)).any():
+    if not ((region.caps < capacities(chain.model)) | (region.weights > 0)).any():
         return []
-    room = _weighted(chain, np.append(-region.weights, np.zeros(len(limits))), region.total)
-    found = []
-    for queue in np.flatnonzero((region.caps < limits) | (region.weights > 0)):
-        length = lengths[:, queue]
-        states = np.flatnonzero((length >= region.caps[queue]) | (room < region.weights[queue]))
-        states = states[(length[states] < limits[queue]) & (rates[chain.modes[states], queue] > 0)]
-        if len(states):
-            at_cap = length[states] >= region.caps[queue]
-            found.append(Losses(int(queue), states, rates[chain.modes[states], queue], at_cap))
-    return found
+    return losses_of(chain, _weighted(chain, np.append(-region.weights, 0 * region.weights), region.total))
 
 
 def truncated_queues(chain: StateSpace) -> np.ndarray:
@@ -137,14 +129,18 @@ def contributions_of(chain: StateSpace, losses: list[Losses], harms: list[np.nda
 
 
 def _lost_shares(chain: StateSpace, pi: np.ndarray, losses: list[Losses]) -> list[float]:
-    offered = chain.throughput(pi, EventKind.ARRIVAL)
+    offered = chain.offered(pi)
     return [float(pi[loss.states] @ loss.rates / (offered[loss.queue] or 1.0)) for loss in losses]
 
 
 def _is_unseen(chain: StateSpace, means: np.ndarray, losses: list[Losses], lost_shares: list[float]) -> bool:
-    """Whether the caps leave no room for anyone to wait at a queue where, without them, somebody would."""
+    """Whether the caps leave no room for a batch, or for anyone to wait at a queue where somebody would."""
     size = chain.composition.size
     limits = capacities(chain.model)
+    caps, weights, total = chain.region
+    largest = np.minimum(chain.model.largest_batches, limits)
+    if ((largest > 1) & ((caps < largest) | (weights * largest > total))).any():
+        return True
     return any(
         share > 0 and means[size + loss.queue] == 0 and (limits[loss.queue] > 1 or means[loss.queue] == 0)
         for loss, share in zip(losses, lost_shares, strict=True)
@@ -182,7 +178,7 @@ def _proven_bound(chain: StateSpace, solver: StationarySolver, losses: list[Loss
     for loss, lost_share in zip(losses, lost_shares, strict=True):
         queue = loss.queue
         serving = tables.doing("serve", "wait")[:, queue] * services[queue].exits[0]
-        growth = (tables.mode_rates(EventKind.ARRIVAL)[:, queue] - serving)[server.modes]
+        growth = (tables.arrival_rates[:, queue] - serving)[server.modes]
         head_start = moves.right_poisson(growth, 10 * controls.SERVER_TOL, uniformly=True)
         drain = -float((growth + generator_of(server) @ head_start)[recurrent].max())
         registers = chain.registers[loss.states]
@@ -224,6 +220,7 @@ def _first_order_estimate(chain: StateSpace, solver: StationarySolver, losses: l
         own = (count + 0.5) / count**2  # (n + 1)² = n² (1 + 2 own)
         of_all = np.maximum(work[loss.queue] / (lengths @ work + work[loss.queue]), weight / (region.total + 1.0))
         rates = 2 * loss.rates * np.where(loss.at_cap, own, np.minimum(own, of_all))
+        rates *= (count + loss.places - 0.5) / (count + 0.5)  # one of a batch would have stood that much further out
         harm_rates[loss.states] += rates
         harms.append(rates * pi[loss.states])
     source = harm_rates * pi
@@ -251,7 +248,9 @@ def _first_order_estimate(chain: StateSpace, solver: StationarySolver, losses: l
     way_back = float(excess.sum()) / 2
     for loss, lost_share in zip(losses, lost_shares, strict=True):
         # The lost customers themselves would have waited as others do, and for the work that they found.
-        waits = np.minimum(chain.lengths[loss.states] @ work, way_back)
+        waits = np.minimum(chain.lengths[loss.states] @ work, way_back) + (loss.places - 1) * work[loss.queue]
+        if chain.model.routing[loss.queue]:  # and they would have come to other queues
+            relative += lost_share
         relative[size + loss.queue] += lost_share + (pi[loss.states] * loss.rates) @ waits * inverses[size + loss.queue]
     mass = controls.SAFETY * way_back * size_of_change
     first_order = max(mass, controls.SAFETY * float(relative.max()))

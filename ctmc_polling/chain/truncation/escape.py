@@ -16,7 +16,6 @@ from ctmc_polling.chain.build.generator import generator_of
 from ctmc_polling.chain.build.region import capacities
 from ctmc_polling.chain.build.state_space import StateSpace
 from ctmc_polling.chain.truncation.accuracy import contributions_of, find_losses
-from ctmc_polling.dynamics.events import EventKind
 from ctmc_polling.errors import ConvergenceError
 from ctmc_polling.markov.direct.pinned import Gth
 from ctmc_polling.markov.generators import off_diagonal
@@ -43,7 +42,7 @@ def find_escape(chain: StateSpace, solver: StationarySolver) -> Escape | None:
     model, region = chain.model, chain.region
     if has_one_regime(model) or not (losses := find_losses(chain)):
         return None
-    is_fed = chain.tables.mode_rates(EventKind.ARRIVAL).any(axis=0)
+    is_fed = chain.tables.arrival_rates.any(axis=0)
     levels = threshold_levels(model) * is_fed
     is_cut = np.isin(np.arange(len(levels)), [loss.queue for loss in losses])
     uncounted = Escape(math.inf, np.append(is_cut, False) / is_cut.sum(), levels)
@@ -96,7 +95,7 @@ def _starts(chain: StateSpace, pi: np.ndarray, levels: np.ndarray) -> np.ndarray
     siblings: dict[object, int] = {}
     families = []
     for mode in chain.tables.modes:
-        node = None if mode.step == "switch" else mode.node  # in a switchover, that is its phase
+        node = None if mode.step in ("switch", "setup") else mode.node  # there, that is a phase
         timer = mode.timer and mode.timer[0]
         families.append(siblings.setdefault((mode.step, mode.stop, mode.primed, node, timer), len(siblings)))
     shares = chain.per_mode(pi)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ctmc_polling.chain.build.region import LARGEST_CAP, Region, capacities
-from ctmc_polling.model.stability import Balance
+from ctmc_polling.model.stability import Balance, loses
 from ctmc_polling.model.system import Model
 
 WEIGHT_STEPS = 6  # the least integer weight, which sets how finely weights follow their ideal ratios
@@ -40,9 +40,10 @@ def rough_means(model: Model, balance: Balance) -> np.ndarray:
     """Mean queue lengths from M/G/1 with vacations. They only steer the search, and err on the low side."""
     queues = model.queues
     service, square = (np.array([queue.service.moment(k) for queue in queues]) for k in (1, 2))
+    square = square + service**2 * _company(model)
     stays = np.array([stay.moment(1) if (stay := queue.discipline.fixed_stay()) else 0.0 for queue in queues])
     rates = balance.arrival_rates
-    bounded = capacities(model) <= LARGEST_CAP
+    bounded = np.array(list(map(loses, queues)))
     loads = np.minimum(rates * service, 0.999)
     working = ~bounded & (stays == 0)
     limited = working & np.isfinite(balance.limits)
@@ -59,12 +60,36 @@ def rough_means(model: Model, balance: Balance) -> np.ndarray:
     if missing > 0 and tightness.any():
         shares = loads * (tightness / tightness.max()) ** 4
         means += missing * shares / shares.sum() / service
-    return np.clip(means, 1e-12, 1e12)
+    means += loads * _company(model) / 2 * ~working
+    # Those who may leave are never more than in a queue where all do.
+    return np.clip(np.minimum(means, _most_patient(model, balance) + loads), 1e-12, 1e12)
+
+
+def _company(model: Model) -> np.ndarray:
+    """The mean number of others who come with a customer in a batch."""
+    found = []
+    for queue in model.queues:
+        sizes, chances = np.array(list(queue.arrival_process.batches().items())).T
+        found.append(chances @ sizes**2 / (chances @ sizes) - 1)
+    return np.array(found)
+
+
+def _most_patient(model: Model, balance: Balance) -> np.ndarray:
+    """The mean length of each queue if it were never served."""
+    rates = zip(model.queues, balance.arrival_rates, strict=True)
+    return np.array([rate * queue.patience.moment(1) if queue.patience else math.inf for queue, rate in rates])
+
+
+def rough_caps(model: Model, balance: Balance, slopes: np.ndarray, depth: float) -> np.ndarray:
+    """Where geometric tails fall by exp(−depth) or, if that comes first, the Poisson tails that patience leaves."""
+    most = _most_patient(model, balance)
+    spread = (1 + _company(model)) * (depth + 1e-9)
+    return np.minimum(1 + depth / slopes + _company(model), 2 + most + np.sqrt(2 * most * spread) + spread / 2)
 
 
 def first_outline(model: Model, balance: Balance, depth: float, whole: np.ndarray) -> Outline:
     """Where geometric tails with the rough means fall by exp(−depth). Queues in `whole` keep their capacity."""
     slopes = np.log1p(1 / rough_means(model, balance))
-    caps = np.where(whole, capacities(model), 1 + depth / slopes) * balance.fed
+    caps = np.where(whole, capacities(model), rough_caps(model, balance, slopes, depth)) * balance.fed
     reach = (depth + 1) * (1 + math.log(len(caps)) / 3)
     return Outline(caps, np.where(whole, 0.0, slopes), reach)

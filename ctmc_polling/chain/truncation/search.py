@@ -1,5 +1,6 @@
 """The search for a truncation: solve a chain, read its tails, and grow it until its error is small enough."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -15,7 +16,7 @@ from ctmc_polling.chain.truncation.initial import Outline, first_outline, rough_
 from ctmc_polling.errors import ConvergenceError, TooLargeError, UnstableError
 from ctmc_polling.model import scope
 from ctmc_polling.model.regimes import threshold_levels
-from ctmc_polling.model.stability import Balance, check_stability
+from ctmc_polling.model.stability import Balance, check_stability, loses
 from ctmc_polling.model.system import Model
 from ctmc_polling.runtime import progress
 
@@ -57,6 +58,11 @@ def refuse_a_crowd(model: Model, balance: Balance, memory: int) -> None:
         raise too_large(f"with just two customers, a model of {queues:.0f} queues", size, memory, _elsewhere(model))
 
 
+@functools.lru_cache(maxsize=256)
+def _measured(tables: Tables, caps: tuple[int, ...], weights: tuple[int, ...], total: int) -> Size:
+    return measure(tables, Region(np.array(caps), np.array(weights), total))
+
+
 def _elsewhere(model: Model) -> str:
     return scope.advice(model, ["analyze", "simulate"])
 
@@ -76,11 +82,15 @@ class Search:
         self.limits = capacities(self.model)
         self.depth = math.log(10 / tol)
         levels = threshold_levels(self.model) * self.balance.fed
-        self.least_caps = self.balance.fed * np.maximum(2.0, BEYOND_THRESHOLDS * levels)
-        self.corner = 1.0 * levels  # lengths that the total must hold
+        batches = np.minimum(self.model.largest_batches, self.limits)
+        self.least_caps = self.balance.fed * np.maximum(2.0 * batches, BEYOND_THRESHOLDS * levels)
+        self.corner = np.maximum(1.0 * levels, batches * (batches > 1))  # lengths that the total must hold
+        for _, group in self.model.joint_groups:
+            for queue, _ in group:
+                self.corner[queue] = max(self.corner[queue], 1.0)
+        self._may_grow = np.array([not loses(queue) for queue in self.model.queues])
         self._iteration_tol = iteration_tol
         self._escape_losses: list[float] = []
-        self._sizes: dict[tuple[bytes, bytes, int], Size] = {}
         self.whole = self._kept_whole()
         self._escapes = 0
         self._has_stalled = False  # an iteration that missed a smaller chain's wells will miss the next one's
@@ -159,7 +169,7 @@ class Search:
         self._escape_losses.append(escape.losses)
         latest = np.array(self._escape_losses[-3:])
         is_running_away = len(latest) == 3 and (latest[1:] > RUNAWAY_FACTOR * latest[:-1]).all()
-        if is_running_away and self.limits[queue] > LARGEST_CAP:
+        if is_running_away and self._may_grow[queue]:
             raise UnstableError(
                 f"queue {name!r} appears to be unstable: once it is long it drifts upwards, as far as {caps[queue]:,} "
                 f"customers, however seldom it gets that long. No formula covers this model. {UNSTABLE_ADVICE}"
@@ -183,10 +193,8 @@ class Search:
         return outline._replace(caps=np.maximum(outline.caps, self.least_caps)).region(self.limits, self.corner)
 
     def _size(self, outline: Outline) -> Size:
-        region = self._region(outline)
-        if (key := (region.caps.tobytes(), region.weights.tobytes(), region.total)) not in self._sizes:
-            self._sizes[key] = measure(self.tables, region)
-        return self._sizes[key]
+        caps, weights, total = self._region(outline)
+        return _measured(self.tables, tuple(caps.tolist()), tuple(weights.tolist()), total)
 
     def _kept_whole(self) -> np.ndarray:
         bounded = self.limits <= LARGEST_CAP
@@ -204,7 +212,7 @@ class Search:
         # The guess is rough, so it refuses only what is far out of reach.
         size = self.guessed_size()
         if not size.fits(self.memory):
-            far_beyond = size.memory > GUESS_MARGIN * self.memory and (self.limits > LARGEST_CAP).all()
+            far_beyond = size.memory > GUESS_MARGIN * self.memory and self._may_grow.all()
             if far_beyond or not self._size(guess(LEAST_USEFUL_DEPTH)).fits(self.memory):
                 raise self._too_large(size, "")
         return self._region(self._largest(guess, lambda size: size.states <= PILOT_STATES and size.fits(self.memory)))
@@ -246,7 +254,7 @@ class Search:
 
     def _refuse_if_escaping(self, chain: StateSpace, pi: np.ndarray, tails: "Tails") -> None:
         """Where no formula settles stability, an unstable queue shows as mass that follows its cap."""
-        stuck = np.flatnonzero((tails.slopes == 0) & (self.limits > LARGEST_CAP) & (tails.caused > self.tol))
+        stuck = np.flatnonzero((tails.slopes == 0) & self._may_grow & (tails.caused > self.tol))
         if self.balance.proven or not len(stuck):
             self._escapes = 0
             return

@@ -24,7 +24,8 @@ BYTES_PER_UNFOLDED_ENTRY = 80
 
 
 class LevelPassage:
-    """From state s, `counts[s]` jumps by `marked` are to go. Jumps by `others` count for nothing.
+    """With probability `initial[k, s]` it starts in state s with k jumps by `marked` to go. Jumps by `others` count
+    for nothing. In state s, at most `counts[s]` can be left.
 
     While the last jump is awaited, only time in the states `timed_at_last` counts. Every level
     has the same matrix, so moments and transforms need one factorisation and no larger chain.
@@ -33,7 +34,7 @@ class LevelPassage:
 
     def __init__(
         self,
-        initial: np.ndarray,
+        initial: sp.csr_array,
         counts: np.ndarray,
         others: sp.csr_array,
         marked: sp.csr_array,
@@ -76,15 +77,18 @@ class LevelPassage:
     def _plain(self) -> Solver:
         return budgeted_solver(self._chain, self._exits)
 
+    def _start(self, level: int) -> np.ndarray:
+        return self._initial[[level]].toarray()[0]
+
     def _timed(self, level: int) -> np.ndarray:
         return self._timed_at_last if level == 1 else np.ones(len(self._counts))
 
     def _levels(self, early: Solver, last: Solver, orders: int) -> Iterator[tuple[int, list[np.ndarray]]]:
         """From the top level down: k! · initial (−A)^−k on that level, for k = 1 to `orders`."""
-        require_memory((orders + solving_vectors(self._chain)) * self._initial.nbytes, "a pass through the levels")
+        require_memory((orders + solving_vectors(self._chain)) * self._exits.nbytes, "a pass through the levels")
         spent = [np.zeros(len(self._counts))] * orders
-        for level in range(self._counts[self._initial > 0].max(), 0, -1):
-            source = self._initial * (self._counts == level)
+        for level in range(np.flatnonzero(self._initial.sum(axis=1))[-1], 0, -1):
+            source = self._start(level)
             for k in range(orders):
                 spent[k] = (last if level == 1 else early)(source + spent[k] @ self._marked)
                 source = (k + 2) * spent[k] * self._timed(level)
@@ -129,7 +133,7 @@ class LevelPassage:
             columns = (block.indices + first).astype(np.int32)
             rows.append(sp.csr_array((block.data, columns, block.indptr), shape=(len(states), firsts[-1])))
             exits.append(moves @ is_lost)
-        initial = [(self._initial * (self._counts == level))[kept[level]] for level in levels]
+        initial = [self._start(level)[kept[level]] for level in levels]
         timed = [self._timed(level)[kept[level]] > 0 for level in levels]
         rates = sp.vstack(rows, format="csr")
         del rows, passes, kept

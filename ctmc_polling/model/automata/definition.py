@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from ctmc_polling.errors import ModelError
-from ctmc_polling.model.automata.invariants import analyse_invariants
+from ctmc_polling.model.automata.invariants import Traffic, analyse_invariants
 from ctmc_polling.model.automata.lowering import Program
 from ctmc_polling.model.automata.modes import LEAVE, Mode
 from ctmc_polling.model.distributions import Law
@@ -31,11 +31,14 @@ class Discipline(Part, family="discipline"):
         """The automaton that defines this discipline."""
         raise NotImplementedError
 
+    def among_leavers(self) -> "Automaton":
+        """The automaton for a queue whose customers may leave while they wait."""
+        return self.automaton()
+
     def most_services(self, service: Law, own_load: float | None) -> float | None:
         """The mean number of services in a visit to an endless queue; None if no formula gives it.
 
-        `own_load` is the work that Poisson arrivals bring to the queue per unit time of its visit,
-        or None for other arrivals.
+        `own_load` is the mean number who join the queue for each service there, or None if their stream has a memory.
         """
         return None
 
@@ -73,7 +76,7 @@ class Automaton(Discipline, kind="automaton"):
                 named.append((name, Mode.read(mode)))
         self.store(modes=tuple(named), at_cycle_start=at_cycle_start, gate=gate)
         self.store(_program=Program(dict(named), at_cycle_start))
-        analyse_invariants(self._program)  # type: ignore[attr-defined]
+        analyse_invariants(self._program, Traffic())  # type: ignore[attr-defined]
 
     def automaton(self) -> "Automaton":
         return self
@@ -83,8 +86,13 @@ class Automaton(Discipline, kind="automaton"):
 
 
 @functools.lru_cache(maxsize=256)
-def program_of(discipline: Discipline) -> Program:
-    return vars(discipline.automaton())["_program"]
+def program_of(discipline: Discipline, traffic: Traffic = Traffic()) -> Program:  # noqa: B008 - it is immutable
+    if not any(traffic):
+        return vars(discipline.automaton())["_program"]
+    automaton = discipline.among_leavers() if traffic.leavers else discipline.automaton()
+    program = Program(dict(automaton.modes), automaton.at_cycle_start)
+    analyse_invariants(program, traffic)
+    return program
 
 
 class Unlimited(Discipline):

@@ -55,6 +55,12 @@ class DifferenceBounds(NamedTuple):
                 row[target] = row[ZERO]
         return DifferenceBounds(tuple(map(tuple, bounds)))
 
+    def lengthened(self) -> "DifferenceBounds":
+        """The set after the length rises to any value up to the cap."""
+        bounds = list(self.bounds)
+        bounds[LENGTH] = tuple(0.0 if other == LENGTH else bound for other, bound in enumerate(bounds[CAP]))
+        return DifferenceBounds(tuple(bounds))
+
     def joined(self, other: "DifferenceBounds", steps: Sequence[float] = ()) -> "DifferenceBounds":
         """The least zone round both. With `steps`, a bound that must rise jumps to the next of them."""
 

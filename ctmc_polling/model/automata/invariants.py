@@ -6,6 +6,7 @@ The same result bounds the state space, so a discipline never has to describe it
 import collections
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import networkx as nx
 
@@ -14,18 +15,29 @@ from ctmc_polling.model.automata.difference_bounds import CAP, FIRST_COUNTER, LE
 from ctmc_polling.model.automata.lowering import AWAY, Edge, Node, Program
 
 
-def analyse_invariants(program: Program) -> None:
+class Traffic(NamedTuple):
+    """How a length can change, other than by one arrival or one service."""
+
+    jumps: bool = False  # several come at once
+    returns: bool = False  # one who is served joins again
+    leavers: bool = False  # one who waits leaves
+
+
+def analyse_invariants(program: Program, traffic: Traffic) -> None:
     """Fill in each node's zone and live counters and drop impossible edges, or raise ModelError."""
     _refuse_unset_counters(program)
     _refuse_instant_loops(program)
     _find_live_counters(program)
-    _find_zones(program)
+    if traffic.leavers:
+        program.ahead = _countdown(program)
+    _find_zones(program, traffic)
     for node in program.nodes:
         zone = node.zone
         node.edges = [edge for edge in node.edges if zone and _passing(zone, edge)]
     for node in program.nodes:
         if node.zone is not None:
             _check_node(program, node, node.zone)
+            _check_countdown(program, node, node.zone)
     for name, entry in program.entries.items():
         if program.nodes[entry].zone is None:
             raise ModelError(
@@ -150,13 +162,57 @@ def _passing(zone: DifferenceBounds, edge: Edge) -> DifferenceBounds | None:
     return zone
 
 
-def _successors(index: int, node: Node, zone: DifferenceBounds) -> Iterator[tuple[int, DifferenceBounds | None]]:
+def _countdown(program: Program) -> int | None:
+    """The counter that is set from the length and counted down, and never compared with the length."""
+    updates = [edge.update for edge in program.edges if edge.update and edge.update.target != LENGTH]
+    counters = {update.target for update in updates if update[1:3] == (LENGTH, 0)}
+    counters &= {update.target for update in updates if update[1:3] == (update.target, -1)}
+    for edge in program.edges:
+        if edge.test and LENGTH in edge.test[:2]:
+            counters -= set(edge.test[:2])
+    if len(counters) > 1:
+        names = " and ".join(repr(program.counters[counter - FIRST_COUNTER]) for counter in sorted(counters))
+        raise ModelError(f"both {names} count customers down, so it is unclear which is the gate. Keep one.")
+    return next(iter(counters), None)
+
+
+def _check_countdown(program: Program, node: Node, zone: DifferenceBounds) -> None:
+    if program.ahead is None or program.ahead not in node.live or node.activity == "instant":
+        return
+    stops = [program.nodes[edge.target] for edge in node.edges if edge.event != "service"]
+    is_sound = zone.lowest(program.ahead) >= 1 and all(stop.activity == "serve" for stop in stops)
+    if zone.bounds[program.ahead][LENGTH] > 0 or (node.activity == "serve" and not is_sound):
+        raise ModelError(
+            f"one who leaves from before the gate lowers {program.counters[program.ahead - FIRST_COUNTER]!r}. So in "
+            f"mode {node.mode!r} it must count those before the gate and the one in service, who is not interrupted."
+        )
+
+
+def _after_leaving(program: Program, node: Node, zone: DifferenceBounds) -> Iterator[DifferenceBounds | None]:
+    waiting = -1 - (node.activity == "serve")
+    if program.ahead is None or program.ahead not in node.live:
+        parts = [zone.where(ZERO, LENGTH, waiting)]
+    else:
+        before = zone.where(ZERO, program.ahead, waiting)
+        parts = [zone.where(program.ahead, LENGTH, -1), before and before.assigned(program.ahead, program.ahead, -1)]
+    return (part and part.assigned(LENGTH, LENGTH, -1).where(ZERO, LENGTH, 0) for part in parts)
+
+
+def _successors(program: Program, index: int, traffic: Traffic) -> Iterator[tuple[int, DifferenceBounds | None]]:
+    node = program.nodes[index]
+    zone = node.zone
+    assert zone is not None
     if node.activity in ("serve", "wait", "away"):
         with_room = zone.where(LENGTH, CAP, -1)
+        joined = with_room and with_room.assigned(LENGTH, LENGTH, 1)
         on_arrival = node.after("arrival")
-        yield index if on_arrival is None else on_arrival, with_room and with_room.assigned(LENGTH, LENGTH, 1)
+        yield index if on_arrival is None else on_arrival, joined.lengthened() if joined and traffic.jumps else joined
+        if traffic.leavers:
+            yield from ((index, shorter) for shorter in _after_leaving(program, node, zone))
     for edge in node.edges:
         reached = _passing(zone, edge)
+        if edge.event == "service" and traffic.returns:
+            yield edge.target, reached
         if reached and edge.update:
             target, source, offset, keep = edge.update
             # A value below zero is reported later, at the move that causes it.
@@ -165,7 +221,7 @@ def _successors(index: int, node: Node, zone: DifferenceBounds) -> Iterator[tupl
         yield edge.target, reached
 
 
-def _find_zones(program: Program) -> None:
+def _find_zones(program: Program, traffic: Traffic) -> None:
     """Grow the zones until no edge leaves them. Bounds jump to the automaton's constants, so this ends."""
     constants = {edge.test.most for edge in program.edges if edge.test}
     constants |= {edge.update.offset for edge in program.edges if edge.update}
@@ -179,8 +235,7 @@ def _find_zones(program: Program) -> None:
         index = pending.popleft()
         node = program.nodes[index]
         node.zone = zones[index].tightened()
-        assert node.zone is not None
-        for target, reached in _successors(index, node, node.zone):
+        for target, reached in _successors(program, index, traffic):
             if reached is None:
                 continue
             for dead in counters - program.nodes[target].live:

@@ -62,6 +62,7 @@ class Program:
 
     def __init__(self, modes: Mapping[str, Mode], at_cycle_start: str | None) -> None:
         self.counters: list[str] = []
+        self.ahead: int | None = None  # among customers who may leave: the counter of those before the gate
         self.nodes = [Node(LEAVE, "away"), Node("at_cycle_start", "away")]
         self.entries = {name: self._add(Node(name, "instant")) for name in modes}
         visit = Edge(next(iter(self.entries.values())), "visit")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ctmc_polling.errors import ModelError
-from ctmc_polling.model.distributions import Law
+from ctmc_polling.model.distributions import Law, lasting
 from ctmc_polling.model.part import Part, build, keyed, plain
 from ctmc_polling.runtime import validation
 
@@ -37,7 +37,7 @@ class Move(Part):
         self.store(chance=validation.probability("chance", self.chance))
         if self.timer is not None:
             with validation.within("timer"):
-                self.store(timer=Law.read(self.timer))
+                self.store(timer=lasting(Law.read(self.timer)))
 
     def to_data(self) -> Any:
         return plain(self._parameters())

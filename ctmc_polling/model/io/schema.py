@@ -9,6 +9,7 @@ from typing import Any
 
 from ctmc_polling.errors import ModelError
 from ctmc_polling.model.arrivals import MOST_QUEUES
+from ctmc_polling.model.disciplines import ENDLESS
 from ctmc_polling.model.io.decoding import LARGEST_FILE, parsed
 from ctmc_polling.model.levy.system import Input, LevyModel, LevyQueue
 from ctmc_polling.model.part import build, keyed, refuse_unknown_keys
@@ -19,7 +20,9 @@ from ctmc_polling.runtime import validation
 FORMAT_VERSION = 1
 
 # The ways to write out a default that is an absence.
-_ABSENT = {"switchover": ("none",), "capacity": ("none", "unbounded", "inf", "infinite", "infinity")}
+_ABSENT: dict[str, tuple[str, ...]] = dict.fromkeys(("switchover", "setup", "routing"), ("none",))
+_ABSENT |= {"capacity": ("none", "unbounded", *ENDLESS), "patience": ("none", *ENDLESS)}
+_KEYS = ["queue", "route", "version", "idle", "joint_arrival", "changeover"]
 
 
 def load_model(path: str | os.PathLike[str]) -> Model | LevyModel:
@@ -38,7 +41,7 @@ def load_model(path: str | os.PathLike[str]) -> Model | LevyModel:
 
 def model_from_dict(content: Mapping[str, Any]) -> Model | LevyModel:
     """Build a model from the content of a model file."""
-    table = {key: value for key, value in keyed(content).items() if value is not None or key != "route"}
+    table = {key: value for key, value in keyed(content, _KEYS).items() if value is not None or key in ("queue", "version")}
     version = validation.whole("version", table.get("version", 1), 1)
     if version > FORMAT_VERSION:
         raise ModelError(
@@ -49,8 +52,14 @@ def model_from_dict(content: Mapping[str, Any]) -> Model | LevyModel:
     if kind is None:
         if "input" in table:
             raise ModelError('only a Lévy model has inputs. Put kind = "levy" at the top of the file.')
-        refuse_unknown_keys(table, ["queue", "route", "version"])
-        return Model(_entries(table, "queue", Queue), table.get("route", "cyclic"))
+        refuse_unknown_keys(table, _KEYS)
+        return Model(
+            _entries(table, "queue", Queue),
+            table.get("route", "cyclic"),
+            idle=table.get("idle", "cycle"),
+            joint_arrivals=_listed(table, "joint_arrival"),
+            changeovers=_listed(table, "changeover"),
+        )
     if not isinstance(kind, str) or validation.spelled(kind, "-") not in ("levy", "lévy"):
         raise ModelError(
             f"unknown kind of model {validation.shown(kind)}. Write 'levy', or leave it out for customers."
@@ -64,19 +73,23 @@ def model_from_dict(content: Mapping[str, Any]) -> Model | LevyModel:
         raise ModelError("a discipline is nested too deeply.") from None
 
 
+def _listed(table: Mapping[str, Any], key: str) -> Any:
+    if isinstance(table.get(key), Mapping):
+        raise ModelError(f"{key} must be a list. In TOML write [[{key}]], with two brackets, for each {key}.")
+    return table.get(key, ())
+
+
 def _entries(table: Mapping[str, Any], key: str, kind: type[Any]) -> list[Any]:
     if key not in table:
         raise ModelError(f"the model has no {key}. Add a [[{key}]] table for each.")
-    if isinstance(table[key], Mapping):
-        raise ModelError(f"{key} must be a list. In TOML write [[{key}]], with two brackets, for each {key}.")
     parts: list[Any] = []
-    for i, entry in enumerate(validation.items(key, table[key], MOST_QUEUES)):
+    for i, entry in enumerate(validation.items(key, _listed(table, key), MOST_QUEUES)):
         given = entry.items() if isinstance(entry, Mapping) else ()
         name = next((value for field, value in given if str(field).lower() == "name"), None)
         label = validation.shown(name if isinstance(name, str) else default_name(len(parts))) if key == "queue" else i
         with validation.within(f"{key} {label}"):
             fields = keyed(entry, [*kind.__dataclass_fields__, "count"])
-            for field in sorted(fields.keys() & {"route", "version"}):
+            for field in sorted(fields.keys() & {"route", "version", "idle"}):
                 raise ModelError(f"unknown key {field!r}. It belongs to the whole model, above the first [[{key}]].")
             count = fields.pop("count", None) if key == "queue" else None
             part = build(kind, {field: _or_none(field, value) for field, value in fields.items()})

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from ctmc_polling.errors import ModelError, UnsupportedError
-from ctmc_polling.model.distributions import Law
+from ctmc_polling.model.distributions import Law, lasting
 from ctmc_polling.model.part import Part
 from ctmc_polling.runtime import validation
 
@@ -50,7 +50,7 @@ class CompoundPoisson(Process, kind="compound-poisson"):
     def __post_init__(self) -> None:
         self.store(rate=validation.non_negative("rate", self.rate))
         with validation.within("jump"):
-            self.store(jump=Law.read(self.jump))
+            self.store(jump=lasting(Law.read(self.jump)))
 
     def cumulant(self, order: int) -> float:
         return self.rate * self.jump.moment(order) if self.rate else 0.0

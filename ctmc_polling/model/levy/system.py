@@ -189,6 +189,11 @@ class LevyModel(Queues):
         """The content of this model's file, without the entries that are at their defaults."""
         return {"kind": "levy", "input": plain(self.inputs), "queue": self._plain_queues()}
 
+    @property
+    def fed(self) -> np.ndarray:
+        """Whether some input feeds each queue."""
+        return np.any([source.weights for source in self.inputs], axis=0)
+
     @functools.cached_property
     def running(self) -> dict[bool, np.ndarray]:
         """[visiting][k, j]: whether input k runs while the server visits, or leaves, queue j."""

@@ -1,7 +1,7 @@
 """Models that differ from a given one in named entries of its file."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,11 +12,12 @@ from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.part import plain
 from ctmc_polling.model.stability import offered_load
 from ctmc_polling.model.system import Model
-from ctmc_polling.model.varying.parameters import Path
+from ctmc_polling.model.varying.parameters import Path, with_faster_arrivals
 from ctmc_polling.runtime import validation
 
 # Two ways to give one thing: setting either drops the other.
 _RIVALS = {"rate": "mean", "mean": "rate", "arrival_rate": "arrivals", "arrivals": "arrival_rate"}
+_BY_QUEUE = ("routing", "counts")  # their keys are the user's names
 
 
 class Setting(NamedTuple):
@@ -28,8 +29,12 @@ class Setting(NamedTuple):
     @property
     def target(self) -> tuple[tuple[str, ...], ...]:
         """The same for two names of one thing."""
-        spellings = ([validation.spelled(str(key), "_") for key in path] for path in self.paths)
-        return tuple(tuple(min(key, _RIVALS.get(key, key)) for key in path) for path in spellings)
+        return tuple(tuple(map(_one_spelling, ("", *path), path)) for path in self.paths)
+
+
+def _one_spelling(holder: str | int, key: str | int) -> str:
+    word = validation.spelled(str(key), "_")
+    return str(key) if holder in _BY_QUEUE else min(word, _RIVALS.get(word, word))
 
 
 def queue_prefix(names: Sequence[str], text: str) -> str:
@@ -54,13 +59,13 @@ def setting_of(model: Model | LevyModel, name: str) -> Setting:
         )
     path = tuple(int(index) if index else key for index, key in re.findall(r"\[([0-9]+)\]|([^.\[\]]+)", rest))
     head = validation.among(validation.spelled(str(path[0]), "_"), fields)
-    wholes = [] if queue else ["load", "route", "input"]
+    wholes = [] if queue else ["load", "route", "idle", "input", "joint_arrival", "changeover"]
     if head in fields and head != "name":
         chosen = [model.names.index(queue)] if queue else range(len(model.queues))
         return Setting(name, tuple(("queue", position, head, *path[1:]) for position in chosen))
     if head in wholes and (head != "load" or len(path) == 1):
         return Setting(name, () if head == "load" else ((head, *path[1:]),))
-    choices = [*([] if queue else model.names), *(field for field in fields if field != "name"), *wholes[:2]]
+    choices = [*([] if queue else model.names), *(field for field in fields if field != "name"), *wholes[:3]]
     raise ModelError(f"unknown parameter {validation.shown(name)}. {validation.suggestion(path[0], choices)}")
 
 
@@ -86,13 +91,16 @@ def _put(holder: Any, path: Path, value: object) -> None:
     for depth, key in enumerate(path):
         is_last = depth == len(path) - 1
         if isinstance(holder, dict) and isinstance(key, str):
-            key = key if key in holder else validation.spelled(key, "_")
+            is_name = depth > 0 and path[depth - 1] in _BY_QUEUE
+            key = key if key in holder or is_name else validation.spelled(key, "_")
+            if key in _BY_QUEUE and not is_last:
+                holder.setdefault(key, {})
             if not is_last and holder.get(key) is None:
                 raise ModelError(f"there is no {validation.shown(key)} to change. Give the model one first.")
         elif not (isinstance(holder, list) and isinstance(key, int) and key < len(holder)):
             raise ModelError(f"{validation.shown(holder)} has no entry {validation.shown(key)}.")
         if is_last:
-            if key in _RIVALS and (key not in ("rate", "mean") or holder.get("kind") == "exponential"):
+            if key in _RIVALS and path[depth - 1] not in _BY_QUEUE and (key not in ("rate", "mean") or holder.get("kind") == "exponential"):
                 holder.pop(_RIVALS[str(key)], None)
             holder[key] = value
         else:
@@ -105,13 +113,11 @@ def _with_load(model: Model | LevyModel, load: float) -> Model | LevyModel:
     present = _work_load(model) if isinstance(model, LevyModel) else offered_load(model)
     if not 0 < present < np.inf:
         raise ModelError(f"load: the model's own load is {present:g}, so it cannot be scaled.")
+    if isinstance(model, Model):
+        return with_faster_arrivals(model, load / present)
     content = model.to_dict()
-    for source in content.get("input", ()):
+    for source in content["input"]:
         source["process"]["shape" if "shape" in source["process"] else "rate"] *= load / present
-    for queue in content["queue"] if isinstance(model, Model) else ():
-        rates: Mapping[str, Any] = queue.get("arrivals", {})
-        for holder, key in [(rates, key) for key in rates if key != "kind"] or [(queue, "arrival_rate")]:
-            holder[key] = (np.array(holder[key]) * (load / present)).tolist()  # type: ignore[index]
     return model_from_dict(content)
 
 

@@ -13,9 +13,10 @@ from ctmc_polling.model.system import Model
 
 Path = tuple[str | int, ...]
 
-_RATES = ("arrival_rate", "rate", "rates", "generator", "d0", "d1", "visit", "switchover")
+_RATES = ("rate", "rates", "generator", "d0", "d1", "visit", "switchover")
+_TIMES = ("mean", "value", "values", "samples", "low", "high", "scale")
 _SUM_TO_ONE = ("probabilities", "initial", "matrix")
-_PROBABILITIES = ("p", "chance", *_SUM_TO_ONE)
+_PROBABILITIES = ("p", "chance", "routing", *_SUM_TO_ONE)
 _DIAGONAL_OF = {"generator": "generator", "d0": "d0", "d1": "d0"}
 
 
@@ -27,6 +28,8 @@ class Parameter(NamedTuple):
 
     @property
     def field(self) -> str:
+        if self.path[2:3] == ("routing",):  # its keys are the user's names
+            return "routing"
         return next(key for key in reversed(self.path) if isinstance(key, str))
 
     @property
@@ -51,18 +54,17 @@ class Parameter(NamedTuple):
 
 
 def parameters(model: Model) -> list[Parameter]:
-    """Every real number of the model's file, but for the entries of lists that cannot vary by themselves."""
+    """Every real number of the model's file, but for samples, and entries that cannot vary by themselves."""
     content = model.to_dict()
     found = []
     for path, value in _leaves(content, ()):
         head, rest = (model.names[int(path[1])], path[2:]) if path[0] == "queue" else (path[0], path[1:])
-        parameter = Parameter(
-            f"{head}{''.join(f'[{k}]' if isinstance(k, int) else f'.{k}' for k in rest)}", path, value
-        )
+        name = f"{head}{''.join(f'[{k}]' if isinstance(k, int) else f'.{k}' for k in rest)}"
+        parameter = Parameter(name, path, value)
         if parameter.field == "generator" and path[-1] == path[-2]:
             parameter = parameter._replace(exit_rate=_exit_rate(_follow(content, list(path[:-1]))))
         is_dependent = parameter.field == "d0" and path[-1] == path[-2]
-        if not is_dependent and (parameter.scale > 0 or isinstance(path[-1], str)):
+        if not is_dependent and (parameter.scale > 0 or isinstance(path[-1], str) or parameter.field == "routing"):
             found.append(parameter)
     return found
 
@@ -76,6 +78,8 @@ def shifted(model: Model, parameter: Parameter, step: float) -> Model:
     if parameter.field in _SUM_TO_ONE:
         holder[:] = [entry * (1 - step / (1 - parameter.value)) for entry in holder]
     holder[last] = parameter.value + step
+    if parameter.field == "routing" and step > 0 and math.fsum(holder.values()) > 1:
+        raise ModelError(f"{parameter.name} cannot rise, since nobody leaves after that queue.")
     if parameter.field == "generator" and last == way[-1] and step > parameter.exit_rate:
         raise ModelError(f"{parameter.name} cannot rise by more than the exit rate of its phase.")
     if parameter.field in _DIAGONAL_OF and (parameter.field == "d1" or last != way[-1]):
@@ -84,25 +88,33 @@ def shifted(model: Model, parameter: Parameter, step: float) -> Model:
 
 
 def with_faster_customers(model: Model, factor: float) -> Model:
-    """The model with all rates of arrival and service, phase changes included, times `factor`."""
-    content = model.to_dict()
-    for queue in content["queue"]:
-        for part in (queue.get("arrivals", {}), queue["service"]):
-            for key in part.keys() & {"mean", *_RATES}:
-                part[key] = (np.array(part[key]) * (1 / factor if key == "mean" else factor)).tolist()
-        if "arrival_rate" in queue:
-            queue["arrival_rate"] *= factor
-    return cast(Model, model_from_dict(content))
+    """The model with all rates of arrival, service and abandonment, phase changes included, times `factor`."""
+    return _faster(model, ("arrivals", "service", "patience"), factor)
 
 
 def with_faster_arrivals(model: Model, factor: float) -> Model:
     """The model with all rates of arrival, phase changes included, times `factor`."""
+    return _faster(model, ("arrivals",), factor)
+
+
+def _faster(model: Model, fields: tuple[str, ...], factor: float) -> Model:
     content = model.to_dict()
     for queue in content["queue"]:
-        for part in (queue, queue.get("arrivals", {})):
-            for key in part.keys() & {"arrival_rate", "d0", "d1"}:
-                part[key] = (np.array(part[key]) * factor).tolist()
+        if factor == 0 and queue.get("arrivals", {}).get("kind") == "renewal":
+            del queue["arrivals"]
+            queue["arrival_rate"] = 0.0
+        if "arrival_rate" in queue:
+            queue["arrival_rate"] *= factor
+        for field in queue.keys() & set(fields):
+            _speed_up(queue[field].get("interarrival", queue[field]), factor)
+    for stream in content.get("joint_arrival", ()):
+        stream["rate"] *= factor
     return cast(Model, model_from_dict(content))
+
+
+def _speed_up(part: dict[str, Any], factor: float) -> None:
+    for key in part.keys() & {*_RATES, *_TIMES}:
+        part[key] = (np.array(part[key]) * (factor if key in _RATES else 1 / factor)).tolist()
 
 
 def _exit_rate(row: list[float]) -> float:
@@ -113,7 +125,7 @@ def _exit_rate(row: list[float]) -> float:
 def _leaves(content: object, path: Path) -> Iterator[tuple[Path, float]]:
     if isinstance(content, float):
         yield path, content
-    elif isinstance(content, dict | list):
+    elif isinstance(content, dict | list) and (path[-1:] != ("samples",) or isinstance(content, dict)):
         for key, entry in content.items() if isinstance(content, dict) else enumerate(content):
             yield from _leaves(entry, (*path, key))
 

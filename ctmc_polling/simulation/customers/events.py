@@ -1,5 +1,7 @@
 """What happens at each event of a model with customers."""
 
+import math
+
 from numpy.random import Generator
 
 from ctmc_polling.runtime import kernel
@@ -50,6 +52,24 @@ def next_stop(rules: k.Rules, stop: int, random: Generator) -> int:
 
 
 @event
+def set_out(rules: k.Rules, state: k.State, record: r.Record, stop: int, random: Generator) -> float:
+    """Give the time to the next stop, which is chosen now if that time or the choice depends on it."""
+    law = rules.queues[rules.stops[stop], k.SWITCHOVER]
+    if len(rules.changeovers):
+        heading = next_stop(rules, stop, random)
+        for turn in range(rules.challengers.shape[1]):
+            challenger = rules.challengers[stop, turn]
+            if state.registers[challenger] > state.registers[heading] * rules.compares:
+                heading = challenger
+        state.server[k.HEADING] = heading
+        law = rules.changeovers[rules.stops[stop], rules.stops[heading], k.LAW]
+        row = rules.changeovers[rules.stops[stop], rules.stops[heading], k.COUNTED]
+        if row >= 0:
+            record.branches[row, 0] += 1
+    return draw(rules.laws, rules.phases, law, random) if law >= 0 else 0.0
+
+
+@event
 def update(rules: k.Rules, state: k.State, node: int, random: Generator) -> None:
     value = state.registers[rules.nodes[node, k.RIGHT]] + rules.nodes[node, k.CONSTANT]
     if rules.reals[node] < 1:
@@ -72,7 +92,7 @@ def start_cycle(rules: k.Rules, state: k.State, random: Generator) -> None:
 def start_visit(rules: k.Rules, state: k.State, record: r.Record, here: int, now: float, observer: Generator) -> None:
     if rules.queues[here, k.GATE] == k.VISIT_GATE:
         pool.admit(state, here, rules.queues[here, k.ORDER])
-    r.note_cycle(record, here, now - state.current[here, k.VISITED], observer)
+    r.note_cycle(record, here, now - state.current[here, k.VISITED], state.current[here, k.STAYED], observer)
     state.current[here, k.VISITED] = now
     look_at(state, record, here, r.VISIT_START, observer)
 
@@ -102,13 +122,9 @@ def decide(
 
 
 @event
-def end_visit(
-    rules: k.Rules, state: k.State, record: r.Record, here: int, random: Generator, observer: Generator
-) -> float:
-    """Give the switchover time."""
+def end_visit(state: k.State, record: r.Record, here: int, now: float, observer: Generator) -> None:
+    state.current[here, k.STAYED] = now - state.current[here, k.VISITED]
     look_at(state, record, here, r.VISIT_END, observer)
-    law = rules.queues[here, k.SWITCHOVER]
-    return draw(rules.laws, rules.phases, law, random) if law >= 0 else 0.0
 
 
 @event
@@ -126,6 +142,8 @@ def serve(
         if order != k.PS:
             pool.take(state, here, order, random)
             current[here, k.REMAINING] = current[here, k.SIZE]
+            if rules.has_deadlines and current[here, k.LIMIT] <= current[here, k.SOONEST] < math.inf:
+                pool.least_patient(state, here)
     sharing = 1
     if order == k.PS:
         sharing = lines[here, k.ADMITTED]
@@ -176,10 +194,10 @@ def modulated_rate(rules: k.Rules, state: k.State) -> float:
 
 @event
 def poisson_source(rules: k.Rules, place: int, target: float) -> int:
-    queue = 0
-    while rules.poisson[place, queue] <= target and queue < len(rules.queues) - 1:
-        queue += 1
-    return queue
+    group = 0
+    while rules.poisson[place, group] <= target and group < rules.poisson.shape[1] - 1:
+        group += 1
+    return group
 
 
 @event
@@ -204,7 +222,11 @@ def arrive(rules: k.Rules, state: k.State, record: r.Record, queue: int, now: fl
         return False
     settle(state, record, queue, now)
     work = draw(rules.laws, rules.phases, rules.queues[queue, k.SERVICE], random)
-    pool.join(state, queue, rules.queues[queue, k.ORDER], now, work)
+    deadline = math.inf
+    if rules.has_deadlines and rules.queues[queue, k.PATIENCE] >= 0:  # at a tie with its service, it has left
+        deadline = now + (1 - TIE) * draw(rules.laws, rules.phases, rules.queues[queue, k.PATIENCE], random)
+        state.current[queue, k.SOONEST] = min(state.current[queue, k.SOONEST], deadline)
+    pool.join(state, queue, rules.queues[queue, k.ORDER], now, work, deadline)
     state.registers[queue] += 1
     state.current[queue, k.WORK] += work
     if rules.queues[queue, k.GATE] == k.NO_GATE:
@@ -212,24 +234,67 @@ def arrive(rules: k.Rules, state: k.State, record: r.Record, queue: int, now: fl
     return True
 
 
+@kernel(inner=True, borrows=True)
+def next_deadline(state: k.State, served: int) -> tuple[float, int, int]:
+    """Its time, its queue, and its column of `current`. Patience does not run while a customer is `served`."""
+    current = state.current
+    soonest, whose, which = math.inf, 0, k.SOONEST
+    for queue in range(len(current)):
+        for column in (k.SOONEST, k.NEXT_ARRIVAL):
+            if current[queue, column] < soonest:
+                soonest, whose, which = current[queue, column], queue, column
+        if state.lines[queue, k.STARTED] and queue != served:
+            limit = current[queue, k.LIMIT] + current[queue, k.SIZE] - current[queue, k.REMAINING]
+            if limit < soonest:
+                soonest, whose, which = limit, queue, k.LIMIT
+    return soonest, whose, which
+
+
+@kernel(inner=True, borrows=True)
+def abandon(
+    rules: k.Rules, state: k.State, record: r.Record, queue: int, has_begun: bool, now: float, observer: Generator
+) -> None:
+    current = state.current
+    if has_begun:
+        came, work = current[queue, k.CAME], current[queue, k.REMAINING]
+        served = current[queue, k.SIZE] - work
+        state.lines[queue, k.STARTED] = 0
+    else:
+        place = pool.least_patient(state, queue)
+        came, work, served = state.pool[queue, place, k.ARRIVED], state.pool[queue, place, k.NEEDS], 0.0
+        earlier = pool.remove(state, queue, place) + state.lines[queue, k.STARTED]
+        pool.least_patient(state, queue)
+        ahead = rules.queues[queue, k.AHEAD]
+        if ahead >= 0 and earlier < state.registers[ahead]:
+            state.registers[ahead] -= 1
+    current[queue, k.WORK] = max(current[queue, k.WORK] - work, 0.0)
+    record.totals[r.ABANDONED, queue] += 1
+    _note_departure(state, record, queue, now, came, served, observer)
+
+
+@event
+def _note_departure(
+    state: k.State, record: r.Record, queue: int, now: float, came: float, served: float, observer: Generator
+) -> None:
+    settle(state, record, queue, now)
+    state.registers[queue] -= 1
+    if state.registers[queue] == 0:
+        state.current[queue, k.WORK] = state.current[queue, k.ATTAINED] = 0.0
+    wait = now - came - served
+    wait = wait if wait > 1e-14 * (now + served) else 0.0  # what is left is the rounding of the clock
+    record.totals[r.DEPARTED, queue] += 1
+    record.totals[r.WAITING, queue] += wait
+    record.totals[r.SOJOURNING, queue] += wait + served
+    r.note_pair(record, 1 + queue, wait, wait + served, observer)
+
+
 @event
 def depart(
     rules: k.Rules, state: k.State, record: r.Record, here: int, now: float, random: Generator, observer: Generator
 ) -> None:
-    current, totals = state.current, record.totals
     if rules.queues[here, k.ORDER] == k.PS:
         pool.take(state, here, k.PS, random)
-    settle(state, record, here, now)
-    state.registers[here] -= 1
-    if state.registers[here] == 0:
-        current[here, k.WORK] = current[here, k.ATTAINED] = 0.0
-    size = current[here, k.SIZE]
-    wait = now - current[here, k.CAME] - size
-    wait = wait if wait > 1e-14 * (now + size) else 0.0  # what is left is the rounding of the clock
-    totals[r.SERVED, here] += 1
-    totals[r.WAITING, here] += wait
-    totals[r.SOJOURNING, here] += wait + size
-    r.note_pair(record, 1 + here, wait, wait + size, observer)
+    _note_departure(state, record, here, now, state.current[here, k.CAME], state.current[here, k.SIZE], observer)
     look_at(state, record, here, r.SERVICE_END, observer)
     state.lines[here, k.STARTED] = 0
 
@@ -240,8 +305,44 @@ def rewind(state: k.State, record: r.Record, now: float) -> None:
     for queue in range(len(state.lines)):
         settle(state, record, queue, now)
         record.totals[r.TIME, queue] += now
-        for column in (k.CHANGED, k.CAME, k.VISITED):
+        for column in (k.CHANGED, k.CAME, k.VISITED, k.LIMIT, k.SOONEST, k.NEXT_ARRIVAL):
             state.current[queue, column] -= now
         record.totals[r.ABSENCE, queue] = -state.current[queue, k.VISITED]
         for place in range(state.lines[queue, k.POOLED]):
             state.pool[queue, place, k.ARRIVED] -= now
+            state.pool[queue, place, k.DEADLINE] -= now
+
+
+@event
+def bring(rules: k.Rules, state: k.State, record: r.Record, group: int, now: float, random: Generator) -> int:
+    """Give the most that a pool now holds, among those that somebody joined; 0 if nobody did."""
+    fullest = 0
+    for entry in range(rules.group_starts[group], rules.group_starts[group + 1]):
+        queue = rules.groups[entry, 0]
+        for _ in range(rules.groups[entry, 1]):
+            if arrive(rules, state, record, queue, now, random):
+                fullest = max(fullest, state.lines[queue, k.POOLED])
+    return fullest
+
+
+@event
+def reach(rules: k.Rules, state: k.State, stop: int, random: Generator) -> tuple[int, float]:
+    """Give the server's next step, and the time of a set-up."""
+    if rules.parks and stop == 0 and is_empty(state):
+        return k.LAP, 0.0
+    here = rules.stops[stop]
+    if rules.queues[here, k.SET_UP] >= 0 and state.registers[here]:
+        return k.SETUP, draw(rules.laws, rules.phases, rules.queues[here, k.SET_UP], random)
+    return k.READY, 0.0
+
+
+@event
+def after_arrival(rules: k.Rules, state: k.State, step: int, stop: int, node: int) -> tuple[int, int, int]:
+    """The server's step, stop and node once somebody has joined a queue."""
+    if step == k.VISIT and rules.nodes[node, k.ON_ARRIVAL] >= 0:
+        node = rules.nodes[node, k.ON_ARRIVAL]
+    elif step == k.STAY:
+        step = k.READY if state.registers[rules.stops[stop]] else k.DEPART
+    elif step == k.PARKED:
+        step, stop = (k.DEPART, len(rules.stops) - 1) if rules.challengers.shape[1] else (k.APPROACH, 0)
+    return step, stop, node

@@ -9,14 +9,19 @@ Array = np.ndarray
 FCFS, LCFS, ROS, PS, SJF = range(5)
 NO_GATE, VISIT_GATE, CYCLE_GATE = range(3)
 TEST, UPDATE, COIN, TIMER, SERVE, WAIT, LEAVE = range(7)  # operations; those before SERVE take no time
-APPROACH, VISIT, SWITCH, LAP, PARKED = range(5)  # what the server does
+# What the server does. Time passes from VISIT on, in the order of the totals from IDLING on.
+APPROACH, READY, LAP, DEPART, VISIT, SETUP, STAY, SWITCH, PARKED = range(9)
 
 OPERATION, NEXT, OTHERWISE, ON_ARRIVAL, LEFT, RIGHT, CONSTANT = range(7)  # the columns of `nodes`
 ENTRY, SWITCHOVER, GATE, PRIMING, SERVICE, ORDER, CAPACITY, PHASES = range(8)  # of `queues`
+SET_UP, PATIENCE, RENEWAL, AHEAD = range(8, 12)  # AHEAD is the register of those before the gate
 ADMITTED, POOLED, STARTED, TICKET, PHASE = range(5)  # of `lines`
-WORK, CHANGED, VISITED, CAME, SIZE, REMAINING, ATTAINED = range(7)  # of `current`
-KEY, ARRIVED, NEEDS = range(3)  # of `pool`
-STEP, STOP, NODE, FORCED = range(4)  # of `server`; the coin at node FORCED falls on its rarer side at the next toss
+WORK, CHANGED, VISITED, STAYED, CAME, SIZE, REMAINING, ATTAINED = range(8)  # of `current`
+LIMIT, SOONEST, NEXT_ARRIVAL = range(8, 11)  # the deadline of the one who has begun, and the first in the pool
+CURRENT_COLUMNS = 11
+KEY, ARRIVED, NEEDS, DEADLINE = range(4)  # of `pool`
+STEP, STOP, NODE, FORCED, HEADING = range(5)  # of `server`; the coin at node FORCED falls on its rarer side next
+LAW, COUNTED = range(2)  # of `changeovers`: COUNTED is its row among the branches
 
 
 class Rules(NamedTuple):
@@ -27,9 +32,18 @@ class Rules(NamedTuple):
     onward: Array  # the chances of each next stop; empty if they come in turn
     nodes: Array  # the disciplines' automata
     reals: Array  # each node's probability
-    poisson: Array  # cumulative rates, for each visit and then its switchover
+    poisson: Array  # cumulative rates of the groups, for each visit and then its switchover
+    group_starts: Array  # into `groups`; group i is one customer for queue i
+    groups: Array  # a queue and a count in each row
+    routing: Array  # cumulative chances of each next queue and of leaving; empty without routing
+    challengers: Array  # for each stop of a dynamic route
+    changeovers: Array  # [source, target]; empty if the next stop does not matter to a switchover
     switches: Array  # for each arrival phase: each next phase without and with an arrival, and the total rate
+    largest: int  # batch
     parks: bool
+    stays: bool
+    compares: bool
+    has_deadlines: bool  # of patience, or of renewal arrivals
 
 
 class State(NamedTuple):

@@ -69,5 +69,5 @@ def rules_of(model: system.LevyModel) -> k.Rules:
 def first_state(model: system.LevyModel, random: np.random.Generator) -> k.State:
     clocks = np.array([0, 0, random.standard_exponential(), 0])
     depth = max(len(_operations(queue.discipline)) for queue in model.queues)
-    work, gated, visited = np.zeros((3, len(model.queues)))
-    return k.State(np.array([k.APPROACH, 0, 0, 0]), clocks, work, gated, visited, np.zeros(depth))
+    work, gated, visited, stayed = np.zeros((4, len(model.queues)))
+    return k.State(np.array([k.APPROACH, 0, 0, 0]), clocks, work, gated, visited, stayed, np.zeros(depth))

@@ -37,6 +37,7 @@ class State(NamedTuple):
     work: Array
     gated: Array
     visited: Array
+    stayed: Array  # for how long, at the last visit
     stack: Array
 
 
@@ -52,7 +53,7 @@ def _look(state: State, record: r.Record, stream: int, observer: Generator) -> N
 def _start_visit(rules: Rules, state: State, record: r.Record, here: int, now: float, observer: Generator) -> None:
     for queue in range(len(state.work) if here == 0 else 0):
         state.gated[queue] = state.work[queue]
-    r.note_cycle(record, here, now - state.visited[here], observer)
+    r.note_cycle(record, here, now - state.visited[here], state.stayed[here], observer)
     state.visited[here] = now
     _look(state, record, r.epoch_stream(len(state.work), here, r.VISIT_START), observer)
     state.stack[0] = state.gated[here] if rules.queues[here, HAS_GLOBAL_GATE] else state.work[here]
@@ -140,6 +141,7 @@ def run(
             if operation < ONCE:
                 depth = _rearrange(stack, depth, operation, rules.shares[at])
             elif operation == LEAVE:
+                state.stayed[here] = now - state.visited[here]
                 _look(state, record, r.epoch_stream(size, here, r.VISIT_END), observer)
                 step = SWITCH
                 law = rules.queues[here, SWITCHOVER]
