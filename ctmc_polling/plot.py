@@ -77,9 +77,7 @@ def marginals(result: Result | JointCountLaw, queues: Queues = None, ax: "Axes |
 def waiting_tails(result: Result, queues: Queues = None, ax: "Axes | None" = None) -> "Axes":
     """P(W > t) on a log scale, by default for each queue that has arrivals."""
     model = _model_of(result)
-    positions = [
-        queue for queue in _positions(model.names, queues) if queues is not None or model.fed[queue]
-    ]
+    positions = [queue for queue in _positions(model.names, queues) if queues is not None or model.fed[queue]]
     return _tails({model.names[queue]: result.waiting_time(queue) for queue in positions}, ax, "time t", "P(W > t)")
 
 

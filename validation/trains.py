@@ -17,7 +17,7 @@ from tests.support import local_models
 from validation import figure_errors
 from validation.figure_errors import REFUSALS
 
-MEMORY = "2 GB"
+MEMORY = "8 GB"
 USUAL_SHARE = 0.8  # of the critical load
 
 

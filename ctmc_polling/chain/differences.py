@@ -187,7 +187,9 @@ def _solved_means(model: Model, region: Region) -> _Means:
     # Elimination is right in every entry. An iteration knows a rare event to fewer digits.
     serving = chain.per_mode(pi) @ tables.doing("serve")
     rarity = np.where((serving > 0) & (solver.report.method != "gth"), serving, 1.0)
-    return _Means(accuracy.lengths_and_waits(chain, pi), noise * np.array([np.ones_like(rarity), 1 + 1 / np.sqrt(rarity)]))
+    return _Means(
+        accuracy.lengths_and_waits(chain, pi), noise * np.array([np.ones_like(rarity), 1 + 1 / np.sqrt(rarity)])
+    )
 
 
 def _extrapolated(origin: _Means, nearby: list[_Means], distances: np.ndarray, offset: float, power: int) -> Slope:

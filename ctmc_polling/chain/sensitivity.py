@@ -23,9 +23,9 @@ from ctmc_polling.errors import ConvergenceError, ModelError
 from ctmc_polling.markov.residuals import drift_by_rows
 from ctmc_polling.markov.stationary_solver import StationarySolver
 from ctmc_polling.model.arrivals import ByPosition
-from ctmc_polling.model.features import is_memoryless
+from ctmc_polling.model.features import may_waste_service
 from ctmc_polling.model.stability import loses, rates_by_place
-from ctmc_polling.model.system import Model, Queue
+from ctmc_polling.model.system import Model
 from ctmc_polling.model.varying.parameters import Parameter, parameters, shifted
 from ctmc_polling.results.estimate import with_error
 from ctmc_polling.results.tables import Error, Table
@@ -90,7 +90,7 @@ def _adjoint_slopes(
     leaving = accuracy.abandonment_rates(model)
     busy = serving + services * leaving * waiting  # the rate of those who join, times a service
     inverse_busy = np.divide(1, busy, out=np.full(size, np.nan), where=busy > 0)
-    if any(queue.patience and _may_waste_service(queue) for queue in model.queues):
+    if any(map(may_waste_service, model.queues)):
         return [None] * len(listed)
 
     # Where all who come are served, the share of time serving is the load, and needs no solve.
@@ -169,12 +169,6 @@ def _mean_services(model: Model) -> np.ndarray:
 
 def _loads(model: Model) -> np.ndarray:
     return _mean_services(model) * rates_by_place(model, True)[:, 0]
-
-
-def _may_waste_service(queue: Queue) -> bool:
-    """Whether one who leaves may take some service along, so that the time serving does not count the services."""
-    nodes = queue.program().nodes
-    return not is_memoryless(queue.service) and any(node.activity == "serve" and len(node.edges) > 1 for node in nodes)
 
 
 def _neighbours(chain: StateSpace, parameter: Parameter, step: float) -> tuple[Tables, Tables] | None:

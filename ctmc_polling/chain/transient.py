@@ -62,7 +62,9 @@ def transient(
     last_stop = -1 if leaving is None else -1 - stops[::-1].index(model.position(leaving))
     tables = tabulate(compose(model, first_left=last_stop))
     fed = tables.arrival_rates.any(axis=0)
-    region = Region.box(np.where(limits <= SMALL_CAPACITY, limits, np.minimum(lengths + fed * (4 + 2 * model.largest_batches), limits)))
+    region = Region.box(
+        np.where(limits <= SMALL_CAPACITY, limits, np.minimum(lengths + fed * (4 + 2 * model.largest_batches), limits))
+    )
     if truncation is not None:
         region = Region.of(model, truncation)
         if (lengths > region.caps).any() or lengths @ region.weights > region.total:

@@ -57,6 +57,12 @@ def order_is_blind(queue: Queue) -> bool:
     return queue.order in ("fcfs", "lcfs", "ros") or (queue.order == "ps" and is_memoryless(queue.service))
 
 
+def may_waste_service(queue: Queue) -> bool:
+    """Whether one who runs out of patience may take some service along, so that time serving does not count services."""
+    is_interrupted = any(node.activity == "serve" and len(node.edges) > 1 for node in queue.program().nodes)
+    return bool(queue.patience) and is_interrupted and not is_memoryless(queue.service)
+
+
 def _uses(value: object, where: str) -> Iterator[Use]:
     if isinstance(value, Mapping):
         value = tuple(value.values())

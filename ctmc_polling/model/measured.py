@@ -14,11 +14,19 @@ from ctmc_polling.runtime import validation
 MOST_SAMPLES = 1_000_000  # about what a model file can hold
 MOST_VALUES = 100_000  # of a table; every size of an IP packet has room
 SHOWN_SAMPLES = 6
+NORMAL_REACH = 9.0  # standard deviations, beyond which a probability is below rounding
+FINE_ORDER, FINE_STEP = 6, 0.02  # the highest moment that a figure is held to, and a step that no clock resolves
 SCVS = 1e-8, 1e8  # of a lognormal law
 SHAPES = 0.1, 1e4  # of a Weibull law, whose scv then runs from 2e5 down to 2e-8
 
 
-class Atomic(ImpliedMean):
+class Measured(Law):
+    def fine_atoms(self) -> tuple[np.ndarray, np.ndarray]:
+        """Ascending values and their probabilities: its own, or a quadrature with all digits of its low moments."""
+        raise NotImplementedError
+
+
+class Atomic(Measured, ImpliedMean):
     """A law with finitely many values."""
 
     def _weighted(self) -> tuple[validation.Vector, validation.Vector | None]:
@@ -26,6 +34,8 @@ class Atomic(ImpliedMean):
 
     def atoms(self) -> tuple[np.ndarray, np.ndarray]:
         return self._atoms
+
+    fine_atoms = atoms
 
     @functools.cached_property
     def _atoms(self) -> tuple[np.ndarray, np.ndarray]:
@@ -99,8 +109,30 @@ def _within(field: str, value: object, ends: tuple[float, float]) -> float:
     return number
 
 
+class Smooth(Measured):
+    """A law that is exp(centre + spread·Z) for a standard Z, whose density is an entire function."""
+
+    @property
+    def logarithm(self) -> tuple[float, float]:
+        """The centre and the spread."""
+        raise NotImplementedError
+
+    def standard_range(self, order: int) -> tuple[float, float]:
+        """Outside this range Z adds nothing to a moment of up to this order."""
+        raise NotImplementedError
+
+    def standard_density(self, z: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def fine_atoms(self) -> tuple[np.ndarray, np.ndarray]:
+        z = np.arange(*self.standard_range(FINE_ORDER), FINE_STEP)
+        centre, spread = self.logarithm
+        density = self.standard_density(z)
+        return np.exp(centre + spread * z[density > 0]), density[density > 0] / density.sum()
+
+
 @dataclass(frozen=True)
-class Lognormal(Law, kind="lognormal"):
+class Lognormal(Smooth, kind="lognormal"):
     """A time whose logarithm is normal, by its own mean and squared coefficient of variation."""
 
     mean: float
@@ -111,9 +143,14 @@ class Lognormal(Law, kind="lognormal"):
 
     @property
     def logarithm(self) -> tuple[float, float]:
-        """The mean and the standard deviation of log X."""
         variance = math.log1p(self.scv)
         return math.log(self.mean) - variance / 2, math.sqrt(variance)
+
+    def standard_range(self, order: int) -> tuple[float, float]:
+        return -NORMAL_REACH, NORMAL_REACH + order * self.logarithm[1]
+
+    def standard_density(self, z: np.ndarray) -> np.ndarray:
+        return np.exp(-z * z / 2) / math.sqrt(2 * math.pi)
 
     def variance(self) -> float:
         return self.scv * self.mean**2
@@ -123,7 +160,7 @@ class Lognormal(Law, kind="lognormal"):
 
 
 @dataclass(frozen=True)
-class Weibull(Law, kind="weibull"):
+class Weibull(Smooth, kind="weibull"):
     """P(X > x) = exp(−(x / scale) ** shape), with the scale that gives this mean."""
 
     shape: float
@@ -136,5 +173,19 @@ class Weibull(Law, kind="weibull"):
     def scale(self) -> float:
         return self.mean / math.gamma(1 + 1 / self.shape)
 
+    @property
+    def logarithm(self) -> tuple[float, float]:
+        return math.log(self.scale), 1 / self.shape
+
+    def standard_range(self, order: int) -> tuple[float, float]:
+        """exp Z is exponential, and a moment tilts it to a gamma law."""
+        shape = 1 + order / self.shape
+        return -(NORMAL_REACH**2) / 2, math.log(shape + NORMAL_REACH * math.sqrt(shape) + NORMAL_REACH**2 / 2)
+
+    def standard_density(self, z: np.ndarray) -> np.ndarray:
+        return np.exp(z - np.exp(z))
+
     def _moment(self, order: int) -> float:
-        return self.mean**order * math.exp(math.lgamma(1 + order / self.shape) - order * math.lgamma(1 + 1 / self.shape))
+        return self.mean**order * math.exp(
+            math.lgamma(1 + order / self.shape) - order * math.lgamma(1 + 1 / self.shape)
+        )

@@ -66,7 +66,8 @@ class ByQueue(Mapping[int | str, Any]):
                 f"{field} must be a table from queues to numbers, such as {{ B = 1 }}, not {validation.shown(table)}."
             )
         self._entries = {
-            validation.as_lists(key): checked(f"{field}[{validation.shown(key)}]", value) for key, value in table.items()
+            validation.as_lists(key): checked(f"{field}[{validation.shown(key)}]", value)
+            for key, value in table.items()
         }
 
     def __getitem__(self, key: int | str) -> Any:

@@ -186,7 +186,9 @@ class Model(Queues):
         self._refuse_endless_routing()
 
     def __repr__(self) -> str:
-        fields = [field for field in dataclasses.fields(self) if not field.kw_only or vars(self)[field.name] != field.default]
+        fields = [
+            field for field in dataclasses.fields(self) if not field.kw_only or vars(self)[field.name] != field.default
+        ]
         return f"Model({', '.join(f'{field.name}={vars(self)[field.name]!r}' for field in fields)})"
 
     def to_dict(self) -> dict[str, Any]:
@@ -245,7 +247,11 @@ class Model(Queues):
         sources = {queue for _, group in self.joint_groups for queue, _ in group}
         for i, queue in enumerate(self.queues):
             process = queue.arrival_process
-            if any(process.visit + process.switchover) if isinstance(process, ByPosition) else process.mean_rate(True, 0):
+            if (
+                any(process.visit + process.switchover)
+                if isinstance(process, ByPosition)
+                else process.mean_rate(True, 0)
+            ):
                 sources.add(i)
         graph = self._routing_graph()
         graph.add_edges_from((-1, queue) for queue in sources)
@@ -300,7 +306,9 @@ class Model(Queues):
 
     def _read_parts(self, field: str, kind: type[Part], most: int) -> None:
         given = getattr(self, field)
-        parts = [] if given is None or (isinstance(given, Sequence) and not given) else validation.items(field, given, most)
+        parts = (
+            [] if given is None or (isinstance(given, Sequence) and not given) else validation.items(field, given, most)
+        )
         for i, part in enumerate(parts):
             with validation.within(f"{field[:-1]} {i}"):
                 parts[i] = part if isinstance(part, kind) else build(kind, keyed(part))

@@ -25,8 +25,8 @@ from ctmc_polling.simulation.replications import Stage
 NEVER_SEEN = 3  # with 95% confidence, an event that came n times has an expected count below about n + 3
 MOST_BOUNDED_LOAD = 0.9  # queues with a capacity drain in a bounded time, so their load counts up to here
 LOMAX_RARITIES = np.arange(0.0, 121, 2)  # −log of the chances that part a Lomax law into exponential ones
-RARITIES = np.arange(0.0, 60, 0.25)  # likewise for a law that is read off its quantiles
-WIDE = 3  # E X³ / (E X² · E X) of an exponential time; one scale will do for a law that is narrower
+WIDE = 1.5  # E X³ · E X / (E X²)² of an exponential time; one scale will do for a law that is narrower
+NEGLIGIBLE = 1e-14  # share of a second moment
 NO_CHANGE = 1e-9  # a relative change of an arrival rate that is only rounding
 
 
@@ -108,26 +108,16 @@ def _long_times(law: distributions.Law) -> list[tuple[float, float]]:
         phases = law.phases()
         times = _occupation_times(phases.generator)
         return list(zip(phases.initial @ times / times.diagonal(), times.sum(axis=1), strict=True))
-    if isinstance(law, measured.Atomic | measured.Lognormal | measured.Weibull) and law.moment(3) > WIDE * law.moment(2) * law.moment(1):
-        return _by_octave(*_fine_atoms(law))
+    if isinstance(law, measured.Measured) and law.moment(3) * law.moment(1) > WIDE * law.moment(2) ** 2:
+        return _by_octave(*law.fine_atoms())
     mean = law.moment(3) / (3 * law.moment(2))  # one scale, fitted to the second and third moments
     return [(law.moment(2) / (2 * mean**2), mean)]
 
 
-def _fine_atoms(law: measured.Atomic | measured.Lognormal | measured.Weibull) -> tuple[np.ndarray, np.ndarray]:
-    if isinstance(law, measured.Atomic):
-        return law.atoms()
-    tails = np.exp(-RARITIES)
-    middles = np.sqrt(tails[:-1] * tails[1:])
-    if isinstance(law, measured.Weibull):
-        return law.scale * (-np.log(middles)) ** (1 / law.shape), -np.diff(tails)
-    centre, spread = law.logarithm
-    return np.exp(centre - spread * special.ndtri(middles)), -np.diff(tails)
-
-
 def _by_octave(values: np.ndarray, chances: np.ndarray) -> list[tuple[float, float]]:
     """Those of an octave count as one exponential time with their mean and mean square."""
-    values, chances = values[values > 0], chances[values > 0]
+    is_felt = chances * values**2 > NEGLIGIBLE * (chances @ values**2)
+    values, chances = values[is_felt], chances[is_felt]
     _, octaves = np.unique(np.frexp(values)[1], return_inverse=True)
     first, second = (np.bincount(octaves, chances * values**power) for power in (1, 2))
     return list(zip(2 * first**2 / second, second / (2 * first), strict=True))
@@ -258,10 +248,14 @@ def _large_groups(model: Model, fluid: _Fluid, stage: Stage) -> Iterator[RareEve
     for i, queue in enumerate(model.queues):
         if model.largest_batches[i] > 1 and isinstance(queue.arrivals, Batch):
             sizes, chances = np.array(list(queue.arrivals.batches().items())).T
-            streams += [(queue.arrivals.rate * chance, size * (places == i)) for chance, size in _by_octave(sizes, chances)]
+            streams += [
+                (queue.arrivals.rate * chance, size * (places == i)) for chance, size in _by_octave(sizes, chances)
+            ]
     for rate, counts in streams:
         work = np.minimum(counts * fluid.service, fluid.room)
-        event = fluid.outage(f"a large batch at queue {model.names[work.argmax()]!r}", rate * stage.time, work.sum(), work)
+        event = fluid.outage(
+            f"a large batch at queue {model.names[work.argmax()]!r}", rate * stage.time, work.sum(), work
+        )
         own = work / fluid.service
         yield event._replace(length=event.length + own, customers=event.customers + own)
 

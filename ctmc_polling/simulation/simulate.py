@@ -142,7 +142,9 @@ class Run:
                 most_steps = min(most_steps, self._max_steps)
                 self._pilots = Pilots(self._model, self.pace, self._plan.seed, self._plan.threads, stage, most_steps)
             result = self._result(stage)
-            is_busy = (stage.sums(records.DEPARTED) * needed / time >= FEW_CUSTOMERS) | isinstance(self._model, LevyModel)
+            is_busy = (stage.sums(records.DEPARTED) * needed / time >= FEW_CUSTOMERS) | isinstance(
+                self._model, LevyModel
+            )
             need = run_length.to_see_events(result.means, missed_share, needed / time, is_busy)
             if need.kind is not None:
                 needed = need.factor * time

@@ -121,10 +121,11 @@ def _question(
             )
         means = ["mean_work"]
     else:
-        may_lose = any(queue.capacity for queue in model.queues) or any(
-            name.endswith("capacity") for name in grid.labels
+        may_lose, may_leave = (
+            any(getattr(queue, field) for queue in model.queues) or any(name.endswith(field) for name in grid.labels)
+            for field in ("capacity", "patience")
         )
-        means = ["mean_length", "mean_wait", *["loss_probability"] * may_lose]
+        means = ["mean_length", "mean_wait", *["loss_probability"] * may_lose, *["abandon_probability"] * may_leave]
         if truncation is not None and not may_lose:
             Region.of(model, truncation)
     return Question(method, None if tol is None else validation.tolerance(tol), truncation, tuple(means), levels)

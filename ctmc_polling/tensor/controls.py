@@ -48,6 +48,7 @@ LEAST_PROGRESS = 1.5
 # The error
 SAFETY = 2.0  # on the change in the last round
 LEAST_CONTRACTION = 0.03  # a change that fell by more may have done so by chance
+LEAST_TIMED_CONTRACTION = 0.4  # beside a timer the error of the clocks changes its sign, and may rest for a round
 CUT_SAFETY = 4.0  # on what an M/M/1 queue with the same tail would lose
 ROUNDING = 2e-13  # relative, for a visit about as long as a service
 
@@ -56,7 +57,7 @@ FLOOR = 0.5  # of the means' relative error, since a figure may stay the same fr
 EPOCH_LEVERAGE = 4.0  # both a law at an epoch and its normalisation can be off
 DURATION_LEVERAGE = 10.0  # a time also feels the caps while it runs
 JOINT_LEVERAGE = 10.0  # of the means' error, for the mean of any function that is at most 1
-CORNER_SAFETY = 2.0  # a further factor for a distribution with corners, whose error falls slowly with the degree
+CORNER_SAFETY = 3.5  # a further factor for a distribution with corners, whose error falls slowly with the degree
 NO_DIGITS = 0.1  # a relative error from which a distribution's figure is refused
 
 # Growing for a question

@@ -103,7 +103,7 @@ class TensorSolution(Solution):
 
     @question
     def summary(self) -> Table:
-        """Per queue: the offered load, the mean and variance of the length, the mean wait, the share lost."""
+        """Per queue: the offered load, the mean and variance of the length, the mean wait, the shares lost."""
         top = self._ladder.first.top
         truncation = {"caps": top.caps.tolist(), "total": None, "weights": None}
         facts = {"states": None, "method": METHOD, "truncation": truncation, "rank": top.train.rank}
@@ -169,6 +169,9 @@ class TensorSolution(Solution):
 
     def _cycle_time(self, queue: int) -> Any:
         return self._either(times.cycle_time(self._ladder, queue), lambda other: other.cycle_time(queue))
+
+    def _visit_time(self, queue: int) -> Any:
+        return self._either(times.visit_time(self._ladder, queue), lambda other: other.visit_time(queue))
 
 
 def _named(epoch: Epoch) -> tuple[str, int | None]:

@@ -91,6 +91,10 @@ class Analysis(Result[Any]):
         note = f"from the transforms of {self._basis}"
         return Table("queues", {"name": self.model.names}, columns, self.error, {"method": self._basis}, note)
 
+    def server_time(self) -> Table:
+        *shares, parked = self._server_shares()
+        return self.server_table([self._setting.relative(share) for share in (*shares, 0 * shares[0])], float(parked))
+
     def branching_process(self) -> Any:
         """The contents at the starts of the cycles, as a branching process with immigration."""
         raise UnsupportedError(
@@ -145,6 +149,9 @@ class Analysis(Result[Any]):
     def _cycle_time(self, queue: int) -> Duration:
         return self._kept(self._cycle_from, queue)
 
+    def _visit_time(self, queue: int) -> Duration:
+        return self._kept(self._visit_at, queue)
+
     def _lengths_at(self, at: str, queue: int) -> JointCounts:
         raise NotImplementedError
 
@@ -158,4 +165,11 @@ class Analysis(Result[Any]):
         raise NotImplementedError
 
     def _columns(self) -> dict[str, np.ndarray]:
+        raise NotImplementedError
+
+    def _visit_at(self, queue: int) -> Duration:
+        raise NotImplementedError
+
+    def _server_shares(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+        """Of time serving, idle and switching at each queue, and parked."""
         raise NotImplementedError

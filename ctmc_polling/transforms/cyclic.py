@@ -12,6 +12,7 @@ from ctmc_polling.model import scope
 from ctmc_polling.model.distributions import Deterministic
 from ctmc_polling.model.features import order_is_blind
 from ctmc_polling.model.levy.system import LevyModel
+from ctmc_polling.model.measured import Measured
 from ctmc_polling.model.server_routes import Cyclic
 from ctmc_polling.model.stability import check_work_stability
 from ctmc_polling.model.system import Model
@@ -64,7 +65,8 @@ class _BranchingAnalysis(Analysis):
             or len({i.curved and id(i) for i in inflows}) > 1
         ):
             raise UnsupportedError(
-                "the decomposition assumes input that does not depend on the server's position. Use workload().total()."
+                "the decomposition assumes single arrivals from outside, or work, at rates that do not depend on the "
+                "server's position. Use workload().total()."
             )
         if any(isinstance(curve, Passage) for curve in cycle.curves):
             raise UnsupportedError("the decomposition assumes a server of constant speed. Use workload().total().")
@@ -124,6 +126,23 @@ class _BranchingAnalysis(Analysis):
             self._setting,
             lambda: branching.length * branching.scale / visits,
         )
+
+    def _visit_at(self, queue: int) -> Duration:
+        branching = self._branching
+        indices = self._cycle.stops_at(queue)
+        share = branching.scale / len(indices)
+        return Duration(
+            lambda s: 1 - branching.visit_time(queue, s) * share,
+            self._setting,
+            lambda: branching.served[indices].sum() * self._cycle.stops[indices[0]].visit.service.mean * share,
+        )
+
+    def _server_shares(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+        stops, moments = self._cycle.stops, self._moments
+        places = [stop.queue for stop in stops]
+        serving = np.bincount(places, moments.served * [stop.visit.service.mean for stop in stops]) / moments.length
+        switching = np.bincount(places, [stop.switchover.mean if stop.switchover else 0.0 for stop in stops])
+        return serving, 0 * serving, switching / moments.length, moments.parked / moments.length
 
     def _by_series(self, formula: Formula) -> Callable[[int], float]:
         """Means for a model with an infinite variance, in which the linear algebra has no second moments."""
@@ -319,12 +338,20 @@ class CustomerAnalysis(_BranchingAnalysis):
         if (rate := self._cycle.steady_rate(queue)) and self._is_never_overtaken(queue):
             others = self._exact(lambda y: self._relations.at_services(queue, y, False))
             return along(others, np.eye(1, self._cycle.size, queue)[0] / rate)
+        if not self._cycle.is_plain:
+            return functools.partial(self._refuse_wait_in_a_network, queue)
         if self._cycle.types > self._cycle.size:
             raise UnsupportedError(
                 f"the wait under a global gate assumes a constant arrival rate at queue {self.model.names[queue]!r}. "
                 f"Its mean is in summary(), but not its law. {self._advice()}"
             )
         return lambda s: self._kept(self._overtaken_wait, queue, contour).lst(s)
+
+    def _refuse_wait_in_a_network(self, queue: int, s: Values) -> Values:
+        raise UnsupportedError(
+            "beside batches, joint arrivals or routing, the law of a wait is known only at a gated or exhaustive queue "
+            f"with single Poisson arrivals. At queue {self.model.names[queue]!r} only its mean is. {self._advice()}"
+        )
 
     def _overtaken_wait(self, queue: int, contour: float) -> OvertakenWait:
         """The ratios of a PGF's Taylor coefficients at 1 tend to the distance of its nearest singularity.
@@ -354,7 +381,9 @@ class CustomerAnalysis(_BranchingAnalysis):
         if scope.picking(model.queues[queue].discipline) != (1, 0):
             assumed = f"gated or globally gated service, but queue {name!r} has {model.queues[queue].discipline.kind}"
         elif any(cycle.steady_rate(other) is None for other in (range(queue + 1) if is_global else [queue])):
-            assumed = "arrival rates that do not depend on the server's position"
+            assumed = "single arrivals from outside, at rates that do not depend on the server's position"
+        elif order in ("ps", "sjf") and isinstance(model.queues[queue].service, Measured):
+            assumed = "a service time that is phase-type, fixed, uniform, gamma or Lomax"
         elif is_global and model.route != Cyclic():
             assumed = "cyclic order under a global gate"
         else:

@@ -58,7 +58,7 @@ class BranchingProcess:
         factor = self._branching.lap(y)
         parked = self._cycle.parked
         if parked:  # the customer who ends an idle period is in the coming cycle, and its offspring immigrate
-            factor = self._cycle.by_queue(parked.rates) @ y[-self._cycle.size :] * self._branching.parked
+            factor = parked(self._cycle.by_type(y[-self._cycle.size :])) * self._branching.parked
         return self._setting.absolute(np.reshape(1 - factor, shape))
 
     def transform(self, point: ArrayLike) -> Figure:

@@ -105,7 +105,8 @@ class ResidingAnalysis(Analysis):
 
     def __init__(self, model: Model, tol: float) -> None:
         stays = residing_times(model)
-        moves = [time_of(queue.switchover) if queue.switchover else None for queue in model.queues]
+        size = len(model.queues)
+        moves = [(law := model.switchover(i, (i + 1) % size)) and time_of(law) for i in range(size)]
         self._periods = [time for pair in zip(stays, moves, strict=True) for time in pair]
         self._queues = [
             _Alone(queue.arrival_rate or 0.0, time_of(queue.service), stays[i], self._between(2 * i + 1, 2 * i))
@@ -246,3 +247,12 @@ class ResidingAnalysis(Analysis):
     def _cycle_from(self, queue: int) -> Duration:
         cycle = _one_after_another([time for time in self._periods if time])
         return Duration(lambda s: 1 - cycle(s), self._setting)
+
+    def _visit_at(self, queue: int) -> Duration:
+        stay = residing_times(self.model)[queue]
+        return Duration(lambda s: 1 - stay(s), self._setting)
+
+    def _server_shares(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+        times = np.array([time.mean if time else 0.0 for time in self._periods])
+        loads = np.array([alone.load for alone in self._queues])
+        return loads, times[::2] / times.sum() - loads, times[1::2] / times.sum(), 0.0

@@ -12,10 +12,12 @@ from ctmc_polling.chain.build.region import Truncation
 from ctmc_polling.chain.explicit import build_chain
 from ctmc_polling.errors import TooLargeError, UnsupportedError
 from ctmc_polling.model.arrivals import ByPosition
+from ctmc_polling.model.disciplines import Residing
+from ctmc_polling.model.features import may_waste_service
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.scope import require_customers
-from ctmc_polling.model.stability import check_stability, check_work_stability
-from ctmc_polling.model.system import Model
+from ctmc_polling.model.stability import check_stability, check_work_stability, loses, rates_by_place
+from ctmc_polling.model.system import Model, Queue
 from ctmc_polling.perturbation.entry import perturb
 from ctmc_polling.results.result import Result
 from ctmc_polling.solving import solve
@@ -81,7 +83,10 @@ def _joint_and_marginals(
 
 
 def means(model: Model | LevyModel, *methods: Method) -> Pairs:
-    for column in ["mean_work"] if isinstance(model, LevyModel) else ["mean_length", "mean_wait"]:
+    columns = ["mean_work"] if isinstance(model, LevyModel) else ["mean_length", "mean_wait"]
+    if isinstance(model, Model) and any(queue.patience for queue in model.queues):
+        columns.append("abandon_probability")
+    for column in columns:
         yield Pair(column.replace("_", " "), *(method.column(column) for method in methods))
 
 
@@ -108,7 +113,8 @@ def times(model: Model | LevyModel, first: Method, second: Method) -> Pairs:
         what = f"LST of the {kind.replace('_', ' ')} at {model.names[queue]!r}"
         return lambda: _same_transform(what, lambda result: getattr(result, kind)(queue), "lst", (first, second))
 
-    yield from _where_known([question("cycle_time", 0), *(question("sojourn_time", queue) for queue in _asked(model))])
+    servers = [question(kind, 0) for kind in ("cycle_time", "visit_time")]
+    yield from _where_known([*servers, *(question("sojourn_time", queue) for queue in _asked(model))])
 
 
 def inversions(model: Model | LevyModel, chain: Method, formulas: Method) -> Pairs:
@@ -212,29 +218,45 @@ def functional_equations(model: Any, method: Method) -> Pairs:
     )
 
 
-def _admitted(model: Any, method: Method) -> Figures:
-    """The rate at which customers join each queue."""
+def _flows(model: Any, method: Method) -> tuple[Figures, Figures]:
+    """The rates at which customers join each queue, and at which they are served."""
     require_customers(model)
-    if any(isinstance(queue.arrivals, ByPosition) for queue in model.queues) and any(q.capacity for q in model.queues):
-        raise UnsupportedError("with rates by position and a capacity, the model does not give the long-run rates.")
     balance = check_stability(model)
-    if any(isinstance(queue.arrivals, ByPosition) for queue in model.queues) and not (balance.cycle and balance.proven):
-        raise UnsupportedError("with rates by position, this model does not give the long-run rates.")
-    lost = method.column("loss_probability")
-    return Figures(balance.arrival_rates * (1 - lost.values), balance.arrival_rates * lost.margins)
+    if any(isinstance(queue.arrivals, ByPosition) for queue in model.queues):
+        is_known = balance.cycle and balance.proven and not model.route.is_dynamic and model.idle == "cycle"
+        if not is_known or any(loses(queue) or queue.setup or not _keeps_time(queue) for queue in model.queues):
+            raise UnsupportedError("with rates by position, this model does not give the long-run rates.")
+        return _exact(balance.arrival_rates), _exact(balance.arrival_rates)
+    lost, left = method.column("loss_probability"), method.column("abandon_probability")
+
+    def rates(sign: int) -> np.ndarray:
+        joining = (1 - lost.values + sign * lost.margins).clip(0, 1)
+        served = (joining - left.values + sign * left.margins).clip(0, 1)
+        return rates_by_place(model, True, served)[:, 0] * [joining, served]
+
+    values = rates(0)
+    margins = np.maximum(rates(1) - values, values - rates(-1)) + 1e-12 * values
+    return Figures(values[0], margins[0]), Figures(values[1], margins[1])
+
+
+def _keeps_time(queue: Queue) -> bool:
+    """Whether the balance of work gives the length of its visits."""
+    return not isinstance(queue.discipline, Residing) or queue.discipline.preemptive
 
 
 def flow_balance(model: Model | LevyModel, method: Method) -> Pairs:
     if isinstance(model, LevyModel):
         yield Pair("share of time at work", _exact(check_work_stability(model)), method.serving())
         return
-    rates = _admitted(model, method)
+    rates = _flows(model, method)[1]
+    if any(map(may_waste_service, model.queues)):
+        raise UnsupportedError("one who leaves during an interruption takes an unknown part of a service along.")
     services = np.array([queue.service.moment(1) for queue in model.queues])
     yield Pair("share of time at work", Figures(rates.values * services, rates.margins * services), method.serving())
 
 
 def littles_law(model: Model | LevyModel, method: Method) -> Pairs:
-    rates = _admitted(model, method)
+    rates = _flows(model, method)[0]
     held = method.column("mean_length")
 
     def pair(queue: int) -> Callable[[], Pair]:

@@ -12,7 +12,13 @@ from ctmc_polling.model.automata.difference_bounds import FIRST_COUNTER
 from ctmc_polling.results.result import Epoch
 from ctmc_polling.runtime.thread_pool import parallel_map, thread_count
 
-_VERBS = {"setup": "setting up", "serve": "serving", "wait": "idle at", "stay": "staying at", "switch": "switching from"}
+_VERBS = {
+    "setup": "setting up",
+    "serve": "serving",
+    "wait": "idle at",
+    "stay": "staying at",
+    "switch": "switching from",
+}
 
 
 class StateSpace:

@@ -184,7 +184,9 @@ class Stationary(Stage):
         if not self._losses:
             return np.array(0.0)
         caps, weights, total = self.space.region
-        holds_two = (caps >= np.minimum(self._longest, 2 * self.space.model.largest_batches)).all() and total >= 2 * weights.max()
+        holds_two = (
+            caps >= np.minimum(self._longest, 2 * self.space.model.largest_batches)
+        ).all() and total >= 2 * weights.max()
         if self.solved.cut_error.size >= controls.UNKNOWN_FROM or not holds_two:
             return np.array(math.inf)
         try:

@@ -41,7 +41,9 @@ def load_model(path: str | os.PathLike[str]) -> Model | LevyModel:
 
 def model_from_dict(content: Mapping[str, Any]) -> Model | LevyModel:
     """Build a model from the content of a model file."""
-    table = {key: value for key, value in keyed(content, _KEYS).items() if value is not None or key in ("queue", "version")}
+    table = {
+        key: value for key, value in keyed(content, _KEYS).items() if value is not None or key in ("queue", "version")
+    }
     version = validation.whole("version", table.get("version", 1), 1)
     if version > FORMAT_VERSION:
         raise ModelError(

@@ -100,7 +100,11 @@ def _put(holder: Any, path: Path, value: object) -> None:
         elif not (isinstance(holder, list) and isinstance(key, int) and key < len(holder)):
             raise ModelError(f"{validation.shown(holder)} has no entry {validation.shown(key)}.")
         if is_last:
-            if key in _RIVALS and path[depth - 1] not in _BY_QUEUE and (key not in ("rate", "mean") or holder.get("kind") == "exponential"):
+            if (
+                key in _RIVALS
+                and path[depth - 1] not in _BY_QUEUE
+                and (key not in ("rate", "mean") or holder.get("kind") == "exponential")
+            ):
                 holder.pop(_RIVALS[str(key)], None)
             holder[key] = value
         else:

@@ -78,7 +78,10 @@ def _rise(state: k.State, queue: int, place: int) -> None:
     while place and pool[queue, (place - 1) // 2, k.KEY] > key:
         parent = (place - 1) // 2
         for column in range(4):
-            pool[queue, place, column], pool[queue, parent, column] = pool[queue, parent, column], pool[queue, place, column]
+            pool[queue, place, column], pool[queue, parent, column] = (
+                pool[queue, parent, column],
+                pool[queue, place, column],
+            )
         place = parent
 
 

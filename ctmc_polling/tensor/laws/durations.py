@@ -220,10 +220,7 @@ class Duration:
             return np.ones(len(times))
         rung = comparison.top
         # No time of the model takes longer than it takes each queue to fill and overflow, or to be served.
-        spans = [
-            tail.reach / (rung.rates(queue, rung.local(queue).departures).sum() or math.inf)
-            for queue, tail in enumerate(rung.tails)
-        ]
+        spans = [tail.reach / (rung.joining(queue) or math.inf) for queue, tail in enumerate(rung.tails)]
         return np.minimum(np.exp(1 - times / (4 * max(*spans, self._kind.time_on(rung).typical))), 1.0)
 
     def _rippled(self, rung: Rung, ripples: Ripples, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

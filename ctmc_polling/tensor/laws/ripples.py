@@ -10,16 +10,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ctmc_polling.model.arrivals import Batch, Renewal
 from ctmc_polling.model.distributions import Law
+from ctmc_polling.model.stability import loses
 from ctmc_polling.tensor.search.rung import Rung
 from ctmc_polling.tensor.sites.clocks import clock, is_exact
 from ctmc_polling.transforms.calculus.times import time_of
 
 SHARP_SCV = 0.15  # a law that varies more leaves no ripple beyond what its clock resolves
+MOST_ATOMS = 8  # of one law, whose waves are counted
 FEW_TIMES = 3  # a shorter sum of clocks does not damp a wave, which so shows in the changes between degrees
 NEAR_TIMES = 7  # up to so many of a law's times, a sum of exponentials follows its wave
 WAVE_DEGREE = 8  # and from this degree a clock does
-HARMONICS_SHARE = 0.02  # of a wave that is followed, for what the changes between degrees do not show
+HARMONICS_SHARE = 0.06  # of a wave that is followed, for what the changes between degrees do not show
 
 
 class Wave(NamedTuple):
@@ -35,28 +38,40 @@ def _scv(law: Law) -> float:
     return max(law.moment(2) / law.moment(1) ** 2 - 1, 0.0)
 
 
-class Ripples:
-    """Of the time of a customer of `queue` or, without one, of a cycle, which no arrival at a random moment smooths."""
+def _sharp_parts(law: Law) -> list[tuple[float, float]]:
+    """The length of each wave that the law may start, and its strength."""
+    if _scv(law) < SHARP_SCV:
+        return [(law.moment(1), math.exp(-2 * math.pi**2 * _scv(law)))]
+    values, chances = law.atoms() or np.zeros((2, 0))
+    heaviest = np.argsort(-chances)[:MOST_ATOMS]
+    return [(values[j], min(MOST_ATOMS * chances[j], 1.0)) for j in heaviest if values[j]]
 
-    def __init__(self, rung: Rung, queue: int | None = None) -> None:
+
+class Ripples:
+    """Of a customer of `queue` or, without one, of a cycle or a visit, which no arrival at a random moment smooths."""
+
+    def __init__(self, rung: Rung, queue: int | None = None, is_visit: bool = False) -> None:
         model = rung.model
         self._degrees = {law: rung.degree for law in model.laws() if not is_exact(law)}
-        self._laws = [law for law in model.laws() if _scv(law) < SHARP_SCV]
+        self._laws = [(law, *part) for law in model.laws() for part in _sharp_parts(law)]
         self._rung = rung
         self._queue = queue
-        switchovers = [law for stop in model.stops if (law := model.queues[stop.queue].switchover)]
+        # One of a batch, or one whose arrival keeps time, does not come at a random moment either.
+        own = None if queue is None else model.queues[queue].arrivals
+        self._is_in_step = isinstance(own, Renewal) and bool(_sharp_parts(own.interarrival))
+        self._is_in_step |= isinstance(own, Batch) and max(own.batches()) > 1
+        switchovers = [law for stop in model.stops if (law := model.queues[stop.queue].switchover) and not is_visit]
         self._variances = np.array([_scv(law) * law.moment(1) ** 2 for law in switchovers])
         self._switching = sum(law.moment(1) for law in switchovers)
 
     def waves(self, times: np.ndarray) -> Iterator[Wave]:
         """The slowest one of each sharp law."""
         rung = self._rung
-        for law in self._laws:
-            mean = law.moment(1)
+        for law, mean, strength in self._laws:
             frequency = 2 * math.pi / mean
-            left = np.full(len(times), math.exp(-2 * math.pi**2 * _scv(law)))
-            if self._queue is None:
-                if len(rung.model.stops) == len(rung.model.queues):  # a table's cycles may each have other switchovers
+            left = np.full(len(times), strength)
+            if self._queue is None or self._is_in_step:
+                if self._queue is None and len(rung.model.stops) == len(rung.model.queues):  # a table's cycles differ
                     left /= math.sqrt((1 + frequency**2 * self._variances).prod())
                 yield Wave(mean / 2, left, left, times < 0)
                 continue
@@ -70,7 +85,12 @@ class Ripples:
 
     def _unshifted(self, law: Law, frequency: float, times: np.ndarray) -> np.ndarray:
         """Each service of another law shifts the wave, and about half of those that come are in the wait."""
-        others = [each for each in self._rung.model.queues if each.service != law and each.capacity is None]
+        model = self._rung.model
+        others = [
+            each
+            for each in model.queues
+            if each.service != law and not (loses(each) or isinstance(each.arrivals, Batch))
+        ]
         shifting = sum(
             each.arrival_process.mean_rate(True, 0) * time_of(each.service).values(np.array([1j * frequency])).real
             for each in others

@@ -7,6 +7,7 @@ import numpy as np
 
 from ctmc_polling.chain.laws.counts import LEAST_POSITIVE
 from ctmc_polling.chain.laws.ladder import Trial
+from ctmc_polling.chain.truncation.accuracy import abandonment_rates
 from ctmc_polling.results import targets
 from ctmc_polling.results.estimate import Figure, stacked, with_error
 from ctmc_polling.results.questions import frugally
@@ -17,6 +18,7 @@ from ctmc_polling.tensor.laws.counts import EXTRAPOLATION_SAFETY, JointCounts
 from ctmc_polling.tensor.laws.ladder import Ladder
 from ctmc_polling.tensor.search.comparison import Comparison
 from ctmc_polling.tensor.search.rung import Rung
+from ctmc_polling.tensor.search.scales import peak_rate
 
 
 def summary_columns(ladder: Ladder) -> dict[str, Figure]:
@@ -28,7 +30,7 @@ def summary_columns(ladder: Ladder) -> dict[str, Figure]:
     lengths = JointCounts(ladder, Epoch())
     with frugally():
         variances = stacked([lengths.marginal(queue).variance(False) for queue in range(len(queues))])
-    return {
+    columns = {
         "load": with_error(loads, controls.ROUNDING * loads, least=0.0),
         "mean_length": lengths.mean(),
         "variance_length": variances,
@@ -37,6 +39,12 @@ def summary_columns(ladder: Ladder) -> dict[str, Figure]:
             [ladder.figure(functools.partial(_loss, ladder, queue), False) for queue in range(len(queues))]
         ),
     }
+    if (rates := abandonment_rates(ladder.model)).any():
+        offered = np.array([queue.arrival_process.mean_rate(True, 0) or 1.0 for queue in queues])
+        shares = (rates * [means.waiting for means in first.top.means] / offered).clip(0, 1)
+        errors = np.minimum(shares * min(first.size, 1e300), 1.0)
+        columns["abandon_probability"] = with_error(shares, errors, least=0.0, most=1.0)
+    return columns
 
 
 def _loss(ladder: Ladder, queue: int, comparison: Comparison) -> Trial:
@@ -44,19 +52,22 @@ def _loss(ladder: Ladder, queue: int, comparison: Comparison) -> Trial:
     top = comparison.top
     if (capacity := own.capacity or 0) == 0 or not top.limit(queue):
         return Trial(with_error(0.0, 0.0, "bound"))
-    rates = own.arrival_process.matrices(True, 0)[1].sum(axis=1) / own.arrival_process.mean_rate(True, 0)
+    batches = own.arrival_process.batches()
+    mean_rate = own.arrival_process.mean_rate(True, 0)
 
     def value_of(rung: Rung) -> np.ndarray:
-        """The shares of the arrivals that find the last two lengths."""
+        """The shares of the customers who find no room, and who would not with one place fewer."""
         local, masses = rung.local(queue), rung.masses(queue)
+        rates = local.arrival_process.matrices(True, 0)[1].sum(axis=1) / mean_rate
         away = (masses.away + masses.parked) * rates[local.away.arrival_phases]
         found = rung.by_length(local, masses.here * rates[local.here.arrival_phases], away) / masses.time
-        return np.pad(found, (0, 2))[np.minimum([capacity, capacity - 1], len(found))]
+        over = np.subtract.outer(np.arange(len(found)), [capacity, capacity - 1])
+        return found @ sum(chance * (over + size).clip(0, size) * (over <= 0) for size, chance in batches.items())
 
     tail = top.tails[queue]
-    cut = rates.max() * comparison.cut_mass
+    cut = peak_rate(own) / mean_rate * comparison.cut_mass
     if tail.is_cut:
-        beyond = (capacity - tail.cap) / tail.overshoot / EXTRAPOLATION_SAFETY
+        beyond = max(capacity - tail.cap + 1 - max(batches), 0) / tail.overshoot / EXTRAPOLATION_SAFETY
         error = cut * math.exp(-beyond * (ladder.heaviest_tail == math.inf)) + LEAST_POSITIVE
         value = min(float(tail.beyond(np.array(capacity))), error)
     else:
@@ -68,12 +79,12 @@ def _loss(ladder: Ladder, queue: int, comparison: Comparison) -> Trial:
     return Trial(with_error(value, error, least=0.0, most=1.0), targets.tail_shortfall(value, error, ladder.tol))
 
 
-def server_shares(comparison: Comparison, step: str) -> Figure:
-    """The share of time in this step, at each queue."""
+def server_shares(comparison: Comparison, *steps: str) -> Figure:
+    """The share of time in these steps, at each queue."""
 
     def value_of(rung: Rung) -> list[float]:
         queues = range(len(rung.model.queues))
-        return [rung.masses(i).here @ (rung.local(i).here.steps == step) / rung.masses(i).time for i in queues]
+        return [rung.masses(i).here @ np.isin(rung.local(i).here.steps, steps) / rung.masses(i).time for i in queues]
 
     values, errors = comparison.judged(value_of)
     errors = errors + judging.relative_floor(comparison) * np.abs(values)

@@ -1,11 +1,12 @@
-"""The passages of a tagged customer under FCFS, and of the server from one visit to the next."""
+"""The passages of a tagged customer under FCFS, and of the server through a visit or a cycle."""
 
 import dataclasses
 
 import numpy as np
 import scipy.sparse as sp
 
-from ctmc_polling.runtime.arrays import ranges
+from ctmc_polling.chain.laws.places import Places, Span, front, lifted, tagging
+from ctmc_polling.model.automata.lowering import Test
 from ctmc_polling.tensor.laws.passages import Passage, Subject
 from ctmc_polling.tensor.laws.views import stationary_cycle
 from ctmc_polling.tensor.search.rung import Rung
@@ -17,52 +18,36 @@ from ctmc_polling.tensor.train.centre import Sources
 from ctmc_polling.tensor.train.kronecker import SITE, on_axis
 
 
-class _Tagged:
-    """Pairs of a state and the customer's place in the queue. Where later arrivals are shut out, that is the last."""
-
-    def __init__(self, states: States, is_shut: bool) -> None:
-        self.lengths = states.lengths
-        self.counts = np.minimum(self.lengths, 1) if is_shut else self.lengths
-        require_site(self.counts.sum())
-        self.ends = np.cumsum(self.counts)
-        self.states = np.repeat(np.arange(len(self.counts)), self.counts)
-        self.places = ranges(self.lengths - self.counts + 1, self.counts)
-
-    def index(self, states: np.ndarray, places: np.ndarray) -> np.ndarray:
-        return self.ends[states] - 1 - (self.lengths[states] - places)
+def _span(states: States, guard: Test | None) -> Span:
+    if guard is None:
+        return front(states.lengths)
+    return Span(states.registers[:, guard.left] - guard.most, states.registers[:, guard.right])  # type: ignore[index]
 
 
-def _lifted(matrix: sp.csr_array, targets: _Tagged, sources: _Tagged, step: int = 0) -> sp.csr_array:
-    """The same moves with the place carried along, and `step` nearer to the front. From the front they leave."""
-    entries = sp.coo_array(sp.csc_array(matrix)[:, sources.states])
-    places = sources.places[entries.col] - step
-    stays = places > 0
-    rows = targets.index(entries.row[stays], places[stays])
-    return sp.csr_array((entries.data[stays], (rows, entries.col[stays])), (len(targets.states), len(sources.states)))
+def _tagging(arrivals: sp.csr_array, sources: States, targets: Places) -> sp.csr_array:
+    rates, states, columns, places = tagging(arrivals, sources.lengths, targets.lengths)
+    return sp.csr_array((rates, (targets.index(states, places), columns)), (len(targets.states), arrivals.shape[1]))
 
 
-def _tagging(arrivals: sp.csr_array, targets: _Tagged) -> sp.csr_array:
-    """An arrival takes the last place."""
-    entries = sp.coo_array(arrivals)
-    rows = targets.ends[entries.row] - 1
-    return sp.csr_array((entries.data, (rows, entries.col)), (len(targets.states), arrivals.shape[1]))
+def _tagged_operator(local: Local, here: Places, away: Places, is_shut: bool) -> Operator:
+    staying = [local.others] + [local.arrivals] * (not is_shut)
+    leaving = [(None, local.departures), *local.abandonments.items()]
 
+    def moves(part: int, targets: Places, sources: Places, states: States) -> sp.csr_array:
+        matrices = [lifted(flows[part], targets, sources) for flows in staying]
+        matrices += [lifted(flows[part], targets, sources, _span(states, guard)) for guard, flows in leaving]
+        return sum(matrices[1:], matrices[0])
 
-def _tagged_operator(local: Local, here: _Tagged, away: _Tagged, is_shut: bool) -> Operator:
-    kinds = [(local.departures, 1), (local.others, 0)] + [(local.arrivals, 0)] * (not is_shut)
-
-    def lifted(part: int, targets: _Tagged, sources: _Tagged) -> sp.csr_array:
-        return sum(_lifted(flows[part], targets, sources, step) for flows, step in kinds)
-
-    out_here = np.sum([flows.here.sum(axis=0) + flows.leave.sum(axis=0) for flows, _ in kinds], axis=0)
-    out_away = np.sum([flows.away.sum(axis=0) for flows, _ in kinds], axis=0)
+    kinds = [*staying, *(flows for _, flows in leaving)]
+    out_here = np.sum([flows.here.sum(axis=0) + flows.leave.sum(axis=0) for flows in kinds], axis=0)
+    out_away = np.sum([flows.away.sum(axis=0) for flows in kinds], axis=0)
     never = sp.csr_array((len(away.states),) * 2)  # the server does not park while the customer is there
     return Operator(
-        sp.csr_array(lifted(0, here, here) - sp.diags_array(1.0 * out_here[here.states])),
-        sp.csr_array(lifted(2, away, away) - sp.diags_array(1.0 * out_away[away.states])),
-        _lifted(local.enter, here, away),
-        lifted(1, away, here),
-        _lifted(local.through, away, away),
+        sp.csr_array(moves(0, here, here, local.here) - sp.diags_array(1.0 * out_here[here.states])),
+        sp.csr_array(moves(2, away, away, local.away) - sp.diags_array(1.0 * out_away[away.states])),
+        lifted(local.enter, here, away),
+        moves(1, away, here, local.here),
+        lifted(local.through, away, away),
         *[never] * 4,
     )
 
@@ -72,15 +57,17 @@ def _here_roots(rung: Rung, queue: int, site: Site) -> np.ndarray:
 
 
 def customer_passage(rung: Rung, queue: int, with_service: bool, aim: float) -> Passage:
-    """The time until as many have left the queue as were in it once the customer joined."""
+    """The time until those ahead of the customer have left the queue, and then the customer."""
     position = rung.train.route.positions[queue]
     site = rung.train.sites[position]
     local = site.local
-    joining = rung.rates(queue, local.arrivals).sum() * rung.masses(queue).time
-    is_shut = local.queue.discipline.ignores_later_arrivals
-    here, away = _Tagged(local.here, is_shut), _Tagged(local.away, is_shut)
+    is_shut = local.queue.discipline.ignores_later_arrivals and rung.model.largest_batches[queue] == 1
+    require_site(local.here.lengths.sum() * (not is_shut))
+    here, away = Places(local.here.lengths, is_shut), Places(local.away.lengths, is_shut)
+    ends = (local.here, here), (local.here, away), (local.away, away)
+    joining = rung.crossings(queue)[0].sum() * rung.masses(queue).time
     staying, leaving, elsewhere = (
-        _tagging(matrix / joining, targets) for matrix, targets in zip(local.arrivals, (here, away, away), strict=True)
+        _tagging(matrix / joining, *pair) for matrix, pair in zip(local.arrivals, ends, strict=True)
     )
     centre, cycle = stationary_cycle(rung, position)
     times, fluxes = [], [None if cycle.parked is None else on_axis(elsewhere, cycle.parked, SITE)]
@@ -98,24 +85,40 @@ def customer_passage(rung: Rung, queue: int, with_service: bool, aim: float) -> 
     return Passage(subject, centre.sides, centre.blocks, Sources(times, fluxes), aim)
 
 
-def cycle_passage(rung: Rung, queue: int, aim: float) -> Passage:
-    """A visit starts when the server enters the site, or passes it on the lap before it parks."""
+def server_passage(rung: Rung, queue: int, is_cycle: bool, aim: float) -> Passage:
+    """From the start of a visit to the next start, or to its end.
+
+    A visit starts when the server enters the site without a set-up, ends a set-up, or passes on the lap before it parks.
+    """
     position = rung.train.route.positions[queue]
     site = rung.train.sites[position]
     operator = site.local.operator
+    steps = site.local.here.steps
     centre, cycle = stationary_cycle(rung, position)
     starts = visit_starts(rung, queue)
-    is_own = [block.axis == SITE for block in centre.blocks]
-    times, fluxes = (
-        [on_axis(matrix / starts, flux, SITE) if own else None for own, flux in zip(is_own, cycle.fluxes, strict=False)]
-        for matrix in (operator.enter, operator.through)
+    before, after = (sp.diags_array(1.0 * mask, format="csr") for mask in (steps == "setup", steps != "setup"))
+    beginning = sp.csr_array(after @ operator.here @ before)
+    times: list[np.ndarray | None] = []
+    fluxes: list[np.ndarray | None] = [None]
+    for block, time, flux in zip(centre.blocks, cycle.times, cycle.fluxes, strict=False):
+        parts = [
+            on_axis(sp.csr_array(entered / starts), flux, SITE, on_axis(sp.csr_array(set_up / starts), time, SITE))
+            for entered, set_up in ((after @ operator.enter, beginning), (operator.through, operator.leave @ before))
+            if block.axis == SITE
+        ]
+        times.append(parts[0] if parts else None)
+        fluxes.append(parts[1] if parts and is_cycle else None)
+    stopped = dataclasses.replace(
+        operator,
+        here=operator.here - beginning,
+        enter=sp.csr_array(before @ operator.enter),
+        leave=sp.csr_array(operator.leave @ after * is_cycle),
+        **{name: sp.csr_array(getattr(operator, name).shape) for name in ("through", "parking")},
     )
-    nowhere = {name: sp.csr_array(getattr(operator, name).shape) for name in ("enter", "through", "parking")}
-    timed = np.ones(operator.here.shape[0])
-    roots = site.roots, _here_roots(rung, queue, site)
-    subject = Subject(dataclasses.replace(operator, **nowhere), timed, *roots, rung.degree > 0)
-    sources = Sources(times, [None, *fluxes], None if cycle.parking is None else cycle.parking / starts)
-    return Passage(subject, centre.sides, centre.blocks, sources, aim)
+    timed = 1.0 * (is_cycle | (steps != "switch"))
+    subject = Subject(stopped, timed, site.roots, _here_roots(rung, queue, site), rung.degree > 0)
+    parked = None if cycle.parking is None else cycle.parking * (is_cycle / starts)
+    return Passage(subject, centre.sides, centre.blocks, Sources(times, fluxes, parked), aim)
 
 
 def visit_starts(rung: Rung, queue: int) -> float:

@@ -3,6 +3,8 @@
 import functools
 import math
 
+import numpy as np
+
 from ctmc_polling.errors import UnsupportedError
 from ctmc_polling.model import scope
 from ctmc_polling.model.distributions import Deterministic
@@ -10,7 +12,7 @@ from ctmc_polling.tensor.laws.durations import Duration, Kind
 from ctmc_polling.tensor.laws.ladder import Ladder
 from ctmc_polling.tensor.laws.passages import Passage
 from ctmc_polling.tensor.laws.ripples import Ripples
-from ctmc_polling.tensor.laws.tagging import customer_passage, cycle_passage, visit_starts
+from ctmc_polling.tensor.laws.tagging import customer_passage, server_passage, visit_starts
 from ctmc_polling.tensor.search.rung import Rung
 
 # A passage's relative error is about this share of the last round's change, within these ends.
@@ -34,23 +36,37 @@ def customer_time(ladder: Ladder, queue: int, with_service: bool) -> Duration:
     if math.isnan(ladder.first.top.means[queue].wait):
         raise UnsupportedError(f"in the long run nobody joins queue {own.name!r}, so it has no waiting time.")
     service = own.service.moment(1) * with_service
-    is_shifted = isinstance(own.service, Deterministic)
+    is_shifted = isinstance(own.service, Deterministic) and not own.patience
     is_timed = with_service and not is_shifted
 
     def time_on(rung: Rung) -> Passage:
         return rung.keeping(lambda: customer_passage(rung, queue, is_timed, _aim(rung)), "customer", queue, is_timed)
 
     def mean_on(rung: Rung) -> float:
-        return rung.means[queue].wait + service
+        means = rung.means[queue]
+        return means.wait + (
+            service and (means.length - means.waiting) / rung.joining(queue) if own.patience else service
+        )
 
     return Duration(ladder, Kind(time_on, mean_on, functools.partial(Ripples, queue=queue), service * is_shifted))
 
 
 def cycle_time(ladder: Ladder, queue: int) -> Duration:
     def time_on(rung: Rung) -> Passage:
-        return rung.keeping(lambda: cycle_passage(rung, queue, _aim(rung)), "cycle", queue)
+        return rung.keeping(lambda: server_passage(rung, queue, True, _aim(rung)), "cycle", queue)
 
     def mean_on(rung: Rung) -> float:
         return rung.masses(queue).time / visit_starts(rung, queue)
 
     return Duration(ladder, Kind(time_on, mean_on, Ripples))
+
+
+def visit_time(ladder: Ladder, queue: int) -> Duration:
+    def time_on(rung: Rung) -> Passage:
+        return rung.keeping(lambda: server_passage(rung, queue, False, _aim(rung)), "visit time", queue)
+
+    def mean_on(rung: Rung) -> float:
+        is_visiting = np.isin(rung.local(queue).here.steps, ["serve", "wait"])
+        return float(rung.masses(queue).here @ is_visiting / visit_starts(rung, queue))
+
+    return Duration(ladder, Kind(time_on, mean_on, functools.partial(Ripples, is_visit=True)))

@@ -15,7 +15,7 @@ from ctmc_polling.tensor import controls
 from ctmc_polling.tensor.search import costs, regimes
 from ctmc_polling.tensor.search.comparison import Comparison
 from ctmc_polling.tensor.search.rung import Rung
-from ctmc_polling.tensor.search.scales import rough_stops, slowest_time
+from ctmc_polling.tensor.search.scales import peak_rate, rough_stops, slowest_time
 from ctmc_polling.tensor.sites.local import local_of
 from ctmc_polling.tensor.sites.weights import Site
 from ctmc_polling.tensor.train.krylov import Goal
@@ -56,8 +56,7 @@ class Climb:
         self._decays = 1 / (1 + 1 / costs.first_means(model, self._balance))
         self._least_decay = (1 - costs.room_of(model, self._balance)) ** controls.TOTAL_POWER
         self._slowest = slowest_time(model)
-        peaks = [queue.arrival_process.matrices(True, 0)[1].sum(axis=1).max() for queue in model.queues]
-        self.bursts = self._slowest * np.array(peaks)
+        self.bursts = self._slowest * np.array(list(map(peak_rate, model.queues))) + model.largest_batches - 1
 
     def first(self, route: Route, tol: float) -> Comparison:
         """Each queue on its own."""

@@ -11,6 +11,7 @@ from ctmc_polling.results.tables import Error
 from ctmc_polling.tensor import controls
 from ctmc_polling.tensor.search.regimes import imbalance
 from ctmc_polling.tensor.search.rung import Rung
+from ctmc_polling.tensor.search.scales import clock_error, racing_times
 
 SLOWEST_CONTRACTION = 0.8  # that is extrapolated; a figure's changes may also look alike by chance
 
@@ -33,7 +34,9 @@ class Comparison:
         """The same, or what the one before suggests if that is more."""
         if len(self.changes) < 2:
             return 1.0
-        return max(self.changes[1], controls.LEAST_CONTRACTION * self.changes[0])
+        is_erratic = self.top.degree and any(map(racing_times, self.top.model.queues))
+        least = controls.LEAST_TIMED_CONTRACTION if is_erratic else controls.LEAST_CONTRACTION
+        return max(self.changes[1], least * self.changes[0])
 
     @functools.cached_property
     def cut_error(self) -> float:
@@ -45,7 +48,12 @@ class Comparison:
 
     @functools.cached_property
     def iteration_error(self) -> float:
-        return controls.SAFETY * self.change + self.top.noise + imbalance(self.top)
+        return (
+            controls.SAFETY * self.change
+            + self.top.noise
+            + imbalance(self.top)
+            + clock_error(self.top.model, self.top.degree)
+        )
 
     @property
     def size(self) -> float:

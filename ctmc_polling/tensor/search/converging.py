@@ -68,7 +68,9 @@ def _climbed(climb: Climb, comparison: Comparison, tol: float) -> Comparison:
             history.clear()
         caps_jump = (climb.next_caps(comparison, tol) > CAP_JUMP * comparison.top.caps + 1).any()
         # The rank grows slowly while the caps still move the figures, and once only the clocks are left to improve.
-        is_slow = (caps_jump and comparison.cut_error > comparison.change) or _is_rank_enough(comparison, tol)
+        is_slow = (caps_jump and comparison.cut_error > comparison.change) or (
+            _is_rank_enough(comparison, tol) and not is_stalling
+        )
         rank = comparison.top.train.rank
         rank = max(rank + 2 if is_slow else costs.next_rank(rank), controls.FIRST_RANK)
         sharpens = count == 1 or (is_sharpening and count > 0)

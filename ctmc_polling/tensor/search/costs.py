@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctmc_polling.chain.truncation.initial import rough_means
-from ctmc_polling.model.automata.definition import program_of
+from ctmc_polling.chain.truncation.initial import rough_caps, rough_means
+from ctmc_polling.model.arrivals import Renewal
 from ctmc_polling.model.automata.difference_bounds import CAP, LENGTH, ZERO
 from ctmc_polling.model.regimes import has_one_regime, threshold_levels
 from ctmc_polling.model.slots import slots_of
-from ctmc_polling.model.stability import Balance
+from ctmc_polling.model.stability import Balance, loses
 from ctmc_polling.model.system import Model, Queue
 from ctmc_polling.tensor import controls
 from ctmc_polling.tensor.sites.clocks import clock, is_exact
@@ -57,7 +57,7 @@ def rounds_to_gain(factor: float) -> int:
 
 def least_caps(model: Model, balance: Balance) -> np.ndarray:
     limits = np.array([queue.capacity or math.inf for queue in model.queues])
-    caps = np.maximum(BEYOND_THRESHOLDS * threshold_levels(model), LEAST_CAP)
+    caps = np.maximum(BEYOND_THRESHOLDS * threshold_levels(model), LEAST_CAP - 2 + 2 * model.largest_batches)
     if not has_one_regime(model):
         caps = np.where(limits <= WHOLE_CAPACITY, limits, caps)
     return (np.minimum(np.ceil(caps), limits) * balance.fed).astype(np.int64)
@@ -65,7 +65,7 @@ def least_caps(model: Model, balance: Balance) -> np.ndarray:
 
 def _working(model: Model, balance: Balance) -> tuple[np.ndarray, float]:
     """The arrival rates of the unbounded queues that the server stays at for their work, and their load."""
-    rates = balance.arrival_rates * [not (queue.capacity or queue.discipline.fixed_stay()) for queue in model.queues]
+    rates = balance.arrival_rates * [not (loses(queue) or queue.discipline.fixed_stay()) for queue in model.queues]
     return rates, float(rates @ [queue.service.moment(1) for queue in model.queues])
 
 
@@ -90,7 +90,8 @@ def _heavy_rounds(model: Model, balance: Balance) -> int:
 def first_caps(model: Model, balance: Balance, tol: float) -> np.ndarray:
     """From geometric tails with the rough means."""
     limits = [queue.capacity or 1e9 for queue in model.queues]
-    caps = np.minimum(1 + math.log(100 / tol) / np.log1p(1 / first_means(model, balance)), limits) * balance.fed
+    slopes = np.log1p(1 / first_means(model, balance))
+    caps = np.minimum(rough_caps(model, balance, slopes, math.log(100 / tol)), limits) * balance.fed
     return np.maximum(np.ceil(caps).astype(np.int64), least_caps(model, balance))
 
 
@@ -98,7 +99,7 @@ def first_degree(model: Model, tol: float) -> int:
     """Services that vary little end in waves before a timer rings. Clocks too coarse for those would all agree."""
     least = 0
     for queue in model.queues:
-        timers = [edge.timer for edge in program_of(queue.discipline).edges if edge.timer]
+        timers = [edge.timer for edge in queue.program().edges if edge.timer]
         for timer in timers if slots_of(queue) is None else ():
             service = queue.service.moment(1)
             count = timer.moment(1) / service
@@ -110,7 +111,7 @@ def first_degree(model: Model, tol: float) -> int:
 
 def site_sizes(queue: Queue, cap: int, degree: int) -> tuple[float, float]:
     """About how many states it has without the server and with it."""
-    program = program_of(queue.discipline)
+    program = queue.program()
     service = len(clock(queue.service, degree).initial)
     timer = max((len(clock(edge.timer, degree).initial) for edge in program.edges if edge.timer), default=0)
     if slots := slots_of(queue):  # only a server that idles gets out of step
@@ -126,8 +127,11 @@ def site_sizes(queue: Queue, cap: int, degree: int) -> tuple[float, float]:
             sizes[node.activity != "away"] += size * phases
     is_interrupted = any(node.activity == "serve" and node.after("timer") == 0 for node in program.nodes)
     away = sizes[0] * (1 + service * (is_interrupted and service > 1))
-    switching = len(clock(queue.switchover, degree).initial) if queue.switchover else 0
-    phases = len(queue.arrival_process.phase_shares())
+    switching = sum(len(clock(law, degree).initial) for law in (queue.switchover, queue.setup) if law)
+    if isinstance(queue.arrivals, Renewal):
+        phases = len(clock(queue.arrivals.interarrival, degree).initial)
+    else:
+        phases = len(queue.arrival_process.phase_shares())
     return phases * away, phases * (sizes[1] + away * switching)
 
 

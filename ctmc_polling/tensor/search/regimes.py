@@ -37,7 +37,7 @@ def imbalance(rung: Rung) -> float:
         if top >= local.cap - 1 and local.cap < rung.limit(queue):
             return math.inf
         levels = slice(int(local.away.lengths.min()), min(top + 1, local.cap))
-        up, down = rung.rates(queue, local.arrivals)[levels], rung.rates(queue, local.departures)[1:][levels]
+        up, down = (rates[levels] for rates in rung.crossings(queue))
         total += float(np.abs(down / up - 1).sum()) if (up > 0).all() else math.inf
     return total if total < MOST_IMBALANCE else math.inf
 

@@ -19,7 +19,7 @@ Kept = TypeVar("Kept")
 class Means(NamedTuple):
     length: float
     waiting: float  # the number who wait
-    wait: float  # NaN where nobody is served
+    wait: float  # NaN where nobody joins
 
 
 class Rung:
@@ -48,7 +48,7 @@ class Rung:
     def limit(self, queue: int) -> float:
         """The longest that the model's own queue can be."""
         own = self.model.queues[queue]
-        return (own.capacity or math.inf) if own.arrival_process.mean_rate(True, 0) else 0
+        return (own.capacity or math.inf) if self.model.fed[queue] else 0
 
     @property
     def caps(self) -> np.ndarray:
@@ -89,6 +89,33 @@ class Rung:
         here = (flows.here.sum(axis=0) + flows.leave.sum(axis=0)) * masses.here
         return self.by_length(local, here, flows.away.sum(axis=0) * (masses.away + masses.parked)) / masses.time
 
+    def joining(self, queue: int) -> float:
+        """The rate of those who find room, which is that of those who leave."""
+        local = self.local(queue)
+        return float(sum(self.rates(queue, flows).sum() for flows in (local.departures, *local.abandonments.values())))
+
+    def crossings(self, queue: int) -> tuple[np.ndarray, np.ndarray]:
+        """The rates at which the length passes from n or below to above n, and back."""
+        local, masses = self.local(queue), self.masses(queue)
+        away = masses.away + masses.parked
+        ends = (
+            (local.here, local.here, masses.here),
+            (local.away, local.here, masses.here),
+            (local.away, local.away, away),
+        )
+        up = np.zeros(local.cap + 1)
+        for matrix, (targets, sources, times) in zip(local.arrivals, ends, strict=True):
+            entries = matrix.tocoo()
+            rates, before, after = (
+                entries.data * times[entries.col],
+                sources.lengths[entries.col],
+                targets.lengths[entries.row],
+            )
+            for step in range(int((after - before).max(initial=0))):
+                up += np.bincount((before + step)[after > before + step], rates[after > before + step], len(up))
+        down = sum(self.rates(queue, flows) for flows in (local.departures, *local.abandonments.values()))
+        return up[:-1] / masses.time, np.asarray(down)[1:]
+
     @staticmethod
     def by_length(local: Local, here: np.ndarray, away: np.ndarray) -> np.ndarray:
         size = local.cap + 1
@@ -118,6 +145,6 @@ class Rung:
         local, masses = self.local(queue), self.masses(queue)
         waiting = masses.here @ (local.here.lengths - (local.here.steps == "serve")) + masses.away @ local.away.lengths
         waiting = float(waiting / masses.time)
-        served = self.rates(queue, local.departures).sum()
+        joining = self.joining(queue)
         length = float(self.marginals[queue] @ np.arange(local.cap + 1))
-        return Means(length, waiting, waiting / served if served else math.nan)
+        return Means(length, waiting, waiting / joining if joining else math.nan)

@@ -25,7 +25,7 @@ class Clocked(Site):
 
     def __init__(self, queue: Queue, degree: int, remembers: bool) -> None:
         self._degree = degree
-        super().__init__(queue, remembers, functools.cache(self._clock))
+        super().__init__(queue, queue.program(), remembers, functools.cache(self._clock))
         self.times = functools.cache(lambda law: np.abs(occupancy(self.phases(law))))
         self.begun = np.eye(len(self.service.initial))
 

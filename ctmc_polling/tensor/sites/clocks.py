@@ -2,12 +2,14 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 from scipy.special import roots_jacobi
 
 from ctmc_polling.model.distributions import Deterministic, Erlang, Gamma, Law, Lomax, Phases, Uniform
+from ctmc_polling.model.measured import Measured
 
 Rule = tuple[np.ndarray, np.ndarray]  # the nodes and the weights of a quadrature
 
@@ -15,11 +17,16 @@ Rule = tuple[np.ndarray, np.ndarray]  # the nodes and the weights of a quadratur
 EXTRA_DIGITS = 1.3
 MOST_RATES = 400  # that are tried for that mixture
 MOST_STAGES = 8  # a gamma law of a larger shape is narrow enough for polynomials, which diverge below shape 1
+# Polynomials in the age follow a wide law slowly, so a measured law has them in log(1 + age / (LOG_KNEE · mean)).
+LOG_KNEE = 0.6
+PHASES_PER_DEGREE, MOST_PHASES = 2, 48  # such a clock matches no moment but the first, so it gets more
+BINS = 1000  # of the logarithm, each of which keeps three moments of the samples in it
+SPARE_NODES = 12  # of a quadrature whose integrand is a polynomial times an exponential
 
 
 def is_exact(law: Law) -> bool:
     """Whether its clock is the same at every degree."""
-    return not isinstance(law, Deterministic | Uniform | Gamma | Lomax)
+    return not isinstance(law, Deterministic | Uniform | Gamma | Lomax | Measured)
 
 
 @functools.lru_cache(maxsize=512)
@@ -38,6 +45,8 @@ def clock(law: Law, degree: int) -> Phases:
             return _galerkin((nodes * mean / shape, weights), degree)
         case Lomax(shape=shape):
             return _exponential_mixture(shape, law.moment(1), degree + EXTRA_DIGITS)
+        case Measured():
+            return _on_log_scale(_condensed(law), min(PHASES_PER_DEGREE * degree, MOST_PHASES))
     return law.phases()
 
 
@@ -68,18 +77,70 @@ def _galerkin(law: Rule, degree: int) -> Phases:
     values, chances = law
     shares, weights = _legendre(degree + 1)
     ages, survival = _gauss((np.outer(values, shares).ravel(), np.outer(values * chances, weights).ravel()), degree)
-    unit = ages[-1]
-    gaps = (ages[:, None] - ages) / unit + np.eye(degree)
-    products = gaps.prod(axis=1)
-
-    def interpolating(x: np.ndarray) -> np.ndarray:
-        factors = np.where(np.eye(degree, dtype=bool), 1.0, (x[:, None, None] - ages) / unit)
-        return factors.prod(axis=2) / products
-
+    slopes, interpolating = _lagrange(ages)
     at_ends = interpolating(values)
-    moves = np.outer(products, 1 / products) / gaps / unit - (at_ends.T * chances) @ at_ends / survival[:, None]
+    moves = slopes - (at_ends.T * chances) @ at_ends / survival[:, None]
     np.fill_diagonal(moves, 0)
     return Phases(interpolating(np.zeros(1))[0], moves, chances @ at_ends / survival)
+
+
+def _on_log_scale(law: Rule, degree: int) -> Phases:
+    """The same on polynomials in t(a), so that l_k'(a_j) becomes ∫ l_j l_k' P(X > a) dt / w_j."""
+    values, chances = law
+    knee = LOG_KNEE * (chances @ values)
+    ends = np.log1p(values / knee)
+    shares, weights = _legendre(degree + SPARE_NODES)
+    points, steps = np.outer(ends, shares).ravel(), np.outer(ends * chances, weights).ravel()
+    ages, survival = _gauss((points, knee * np.exp(points) * steps), degree)
+    slopes, interpolating = _lagrange(ages)
+    points, steps = _gauss((points, steps), degree)
+    inside, at_ends = interpolating(points), interpolating(ends)
+    moves = ((inside.T * steps) @ inside @ slopes - (at_ends.T * chances) @ at_ends) / survival[:, None]
+    np.fill_diagonal(moves, 0)
+    return Phases(interpolating(np.zeros(1))[0], moves, chances @ at_ends / survival)
+
+
+def _lagrange(nodes: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+    """The slopes l_k'(nodes[j]), and the function that gives all l_k at some points."""
+    unit = nodes[-1]
+    is_own = np.eye(len(nodes), dtype=bool)
+    gaps = (nodes[:, None] - nodes) / unit + is_own
+    products = gaps.prod(axis=1)
+    slopes = np.where(is_own, 0.0, np.outer(products, 1 / products) / gaps / unit)
+
+    def interpolating(x: np.ndarray) -> np.ndarray:
+        return np.where(is_own, 1.0, (x[:, None, None] - nodes) / unit).prod(axis=2) / products
+
+    return slopes - np.diag(slopes.sum(axis=1)), interpolating
+
+
+@functools.lru_cache(maxsize=64)
+def _condensed(law: Measured) -> Rule:
+    """At most two values for each bin, by Gauss's rule."""
+    values, chances = law.fine_atoms()
+    if len(values) <= 2 * BINS:
+        return values, chances
+    logs = np.log1p(values / law.moment(1))
+    _, bins = np.unique((logs * (BINS / logs[-1])).astype(int), return_inverse=True)
+    masses = np.bincount(bins, chances)
+    means = np.bincount(bins, chances * values) / masses
+    second, third = (np.bincount(bins, chances * (values - means[bins]) ** k) / masses for k in (2, 3))
+    lean = third / np.maximum(2 * second, 1e-300)
+    reach = np.sqrt(second + lean**2)
+    upper = (1 - lean / np.maximum(reach, 1e-300)) / 2
+    nodes = np.append(means + lean - reach, means + lean + reach)
+    return nodes.clip(min=0), np.append(masses * (1 - upper), masses * upper).clip(min=0)
+
+
+def transform_error(law: Law, degree: int, rates: np.ndarray) -> float:
+    """How far a measured law's clock is from it, at Laplace transforms with these rates."""
+    if not isinstance(law, Measured):
+        return 0.0
+    values, chances = _condensed(law)
+    phases = clock(law, degree)
+    resolvents = np.multiply.outer(rates, np.eye(len(phases.initial))) - phases.generator
+    found = np.linalg.solve(resolvents, phases.exits[:, None])[..., 0] @ phases.initial
+    return float(np.abs(found - np.exp(-np.outer(rates, values)) @ chances).max())
 
 
 def _gauss(measure: Rule, count: int) -> Rule:

@@ -12,7 +12,6 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 from ctmc_polling.dynamics.events import UNSTARTED, Event, EventKind, LocalState
 from ctmc_polling.dynamics.site import nonzero
 from ctmc_polling.errors import UnsupportedError
-from ctmc_polling.model.automata.definition import program_of
 from ctmc_polling.model.automata.difference_bounds import CAP, LENGTH
 from ctmc_polling.model.automata.lowering import AWAY, Test
 from ctmc_polling.model.system import Queue
@@ -22,12 +21,14 @@ from ctmc_polling.tensor.sites.clocks import is_exact
 from ctmc_polling.tensor.sites.operators import Operator
 from ctmc_polling.tensor.sites.registers import Registers, require_site
 
-HERE = ("serve", "wait", "switch")
+HERE = ("setup", "serve", "wait", "switch")
 _AT_NODE = ("serve", "wait", "decide", "align", "service_start", "service_end")
 _HAS_ROOM = Test(LENGTH, CAP, -1)
 _IS_FULL = Test(CAP, LENGTH, 0)
 # Where the server is away, a service that has begun is the less likely case.
 STARTED_SHARE = 0.3
+
+Kind = str | Test | None  # of an event; that of an abandonment is its guard
 
 
 class States(NamedTuple):
@@ -69,8 +70,7 @@ def local_of(queue: Queue, cap: int, degree: int, remembers: bool = False) -> "L
 
 
 def has_inexact_clock(queue: Queue) -> bool:
-    laws = [queue.service, queue.switchover, *(edge.timer for edge in program_of(queue.discipline).edges)]
-    return not all(is_exact(law) for law in laws if law)
+    return not all(is_exact(law) for law in (*queue.laws(), queue.switchover) if law)
 
 
 @functools.lru_cache(maxsize=64)
@@ -79,7 +79,7 @@ def _shared(queue: Queue, cap: int, degree: int, remembers: bool) -> "Local":
 
 
 class Local:
-    """One queue with room for `cap`. It holds the server from a visit's start to the end of the switchover after it."""
+    """One queue with room for `cap`. It holds the server from its set-up to the end of its switchover."""
 
     def __init__(self, queue: Queue, cap: int, degree: int, remembers: bool) -> None:
         self.queue = queue
@@ -87,21 +87,25 @@ class Local:
         self.degree = degree
         graph = _Graph(clocked(queue, degree, remembers), cap)
         self.service = graph.site.service
+        self.arrival_process = graph.site.arrival_process
         self.begun = graph.site.begun
         self.has_forgotten = graph.site.has_forgotten
         # In the order of their lengths, the states that reach each other form narrow bands.
         by_length = np.argsort(graph.states.lengths, kind="stable")
         here, away = (by_length[np.isin(graph.states.steps[by_length], steps)] for steps in (HERE, ["away"]))
-        kinds = EventKind.ARRIVAL, EventKind.SERVICE, EventKind.SERVER
+        kinds = [EventKind.ARRIVAL, EventKind.SERVICE, EventKind.SERVER, *graph.ways_to_leave]
         passed = [graph.settled(graph.matrices[kind][:, here]) for kind in kinds]
         entered = graph.settled(graph.entering[:, away])
         leaving = graph.leaving[away]
         self.here = graph.states.taken(here)
         self.away = graph.states.taken(away)
-        self.arrivals, self.departures, self.others = (
+        self.flows = [
             Flows(part[here], leaving @ part, graph.matrices[kind][away][:, away])
             for kind, part in zip(kinds, passed, strict=True)
-        )
+        ]
+        self.arrivals, self.departures, self.others, *abandonments = self.flows
+        # Each with the places of those who may leave by it, or with None for one whose service has begun.
+        self.abandonments = dict(zip(graph.ways_to_leave, abandonments, strict=True))
         self.enter = entered[here]
         self.through = leaving @ entered
         from_here = sum(passed[1:], passed[0])
@@ -112,7 +116,7 @@ class Local:
 
     @functools.cached_property
     def operator(self) -> Operator:
-        here, leave, away = (a + b + c for a, b, c in zip(self.arrivals, self.departures, self.others, strict=True))
+        here, leave, away = (sum(parts[1:], parts[0]) for parts in zip(*self.flows, strict=True))
         away = with_diagonal(away)
         is_empty = sp.diags_array(1.0 * (self.away.lengths == 0), format="csr")
         # Only the empty states are ever parked. Any other gets a rate that keeps the matrix regular.
@@ -133,24 +137,25 @@ class _Graph:
     def __init__(self, site: Clocked, cap: int) -> None:
         self.site = site
         self._registers = Registers(site.program, cap)
-        self._phase_shares = site.queue.arrival_process.phase_shares()
+        self._phase_shares = np.abs(site.arrival_process.phase_shares())
         first = LocalState(arrival_phase=nonzero(self._phase_shares)[0][0])
         self._offsets: dict[LocalState, int] = {}
         self._size = 0
         self._pending: list[LocalState] = []
         self._offset(first)
-        parts: dict[str, list[tuple[np.ndarray, ...]]] = {kind: [] for kind in (*EventKind, "enter", "leave")}
+        parts: dict[Kind, list[tuple[np.ndarray, ...]]] = {kind: [] for kind in (*EventKind, "enter", "leave")}
         while self._pending:
             mode = self._pending.pop()
             for kind, event in self._events(mode):
                 rows, columns, chances = self._registers.links(
-                    _node(mode), _node(event.target), event.guard, event.update
+                    _node(mode), _node(event.target), event.guard, event.update, event.is_each, event.also
                 )
                 if len(rows) and event.weight:
-                    parts[kind].append(
+                    parts.setdefault(kind, []).append(
                         (event.weight * chances, rows + self._offset(event.target), columns + self._offsets[mode])
                     )
         matrices = {kind: self._matrix(entries) for kind, entries in parts.items()}
+        self.ways_to_leave = [kind for kind in parts if not isinstance(kind, str)]
         links = sum(map(abs, matrices.values()))
         reached = self._recurrent(links)
         self.matrices = {kind: matrix[reached][:, reached] for kind, matrix in matrices.items()}
@@ -178,16 +183,20 @@ class _Graph:
             total = total + flows
         return sp.csr_array(total)
 
-    def _events(self, mode: LocalState) -> Iterator[tuple[str, Event]]:
+    def _events(self, mode: LocalState) -> Iterator[tuple[Kind, Event]]:
         if mode.step == "route":
             yield "leave", Event(mode._replace(step="away", node=0))
             return
         if mode.step == "away":
-            yield "enter", Event(mode._replace(step="visit_start"))
+            yield "enter", Event(mode._replace(step="reach" if self.site.queue.setup else "visit_start"))
         else:
             for event in self.site.events(mode):
                 yield EventKind.SERVER if event.kind == EventKind.SERVICE_PHASE else event.kind, event
-        for event in self.site.arrivals(mode, False, 0) if mode.step in (*HERE, "away") else ():
+        if mode.step not in (*HERE, "away"):
+            return
+        for event in self.site.abandonments(mode, self.site.program.nodes[_node(mode)]):
+            yield event.guard if event.is_each else None, event
+        for event in self.site.arrivals(mode, False, 0):
             if event.kind == EventKind.ARRIVAL:
                 yield event.kind, event._replace(target=self.site.after_arrival(event.target), guard=_HAS_ROOM)
                 event = event._replace(guard=_IS_FULL, update=None)
@@ -225,8 +234,8 @@ class _Graph:
         if mode.started != UNSTARTED:
             share *= service[site.begun[mode.started] != 0].sum() / service.sum()
             share *= 1 if mode.step == "serve" else STARTED_SHARE
-        if mode.step == "switch":
-            return share * site.times(site.queue.switchover)[mode.node]
+        if mode.step in ("switch", "setup"):
+            return share * site.times(site.queue.switchover if mode.step == "switch" else site.queue.setup)[mode.node]
         return share * (1.0 if mode.step == "away" else service.sum())
 
 

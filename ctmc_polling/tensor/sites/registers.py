@@ -50,7 +50,9 @@ class Registers:
             known.append(variable)
         return rows
 
-    def _links(self, source: int, target: int, guard: Test | None, update: Update | None) -> Links:
+    def _links(
+        self, source: int, target: int, guard: Test | None, update: Update | None, is_each: bool, also: Update | None
+    ) -> Links:
         rows = self.rows(source)
         sources = np.arange(len(rows))
         if guard:
@@ -59,6 +61,10 @@ class Registers:
             sources = np.flatnonzero(rows[:, guard.left] - rows[:, guard.right] <= guard.most)
         rows = rows[sources]
         chances = np.ones(len(rows))
+        if guard and is_each:
+            chances = guard.most + 1.0 - rows[:, guard.left] + rows[:, guard.right]  # type: ignore[index]
+        if also:
+            rows[:, also.target] = rows[:, also.source] + also.offset
         if update:
             values = rows[:, update.source] + update.offset
             if update.keep < 1:
@@ -67,7 +73,7 @@ class Registers:
                 rows, sources, trials = (np.repeat(part, counts, axis=0) for part in (rows, sources, values))
                 values = ranges(0 * counts, counts)
                 chances = _binomial(values, trials, update.keep)
-            rows[:, update.target] = values
+            rows[:, update.target] = values.clip(max=self._cap) if update.target == LENGTH else values
         kept = [LENGTH, *sorted(self._program.nodes[target].live)]
         listed = self.rows(target)[:, kept]
         shape = listed.max(axis=0, initial=0) + 1

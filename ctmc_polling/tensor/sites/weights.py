@@ -62,10 +62,11 @@ def _within(groups: np.ndarray, shares: np.ndarray) -> np.ndarray:
 def transfer(old: Local, new: Local) -> sp.csr_array:
     """Masses without the server, from one form of a site to another. It only makes a first guess."""
     is_same_clock = len(old.begun) == len(new.begun)
+    is_same_stream = old.away.arrival_phases.max() == new.away.arrival_phases.max()
 
     def keys(states: States) -> np.ndarray:
         started = states.started if is_same_clock else states.started != UNSTARTED
-        return np.column_stack([states.registers[:, LENGTH:], started, states.arrival_phases])
+        return np.column_stack([states.registers[:, LENGTH:], started, states.arrival_phases * is_same_stream])
 
     distinct, groups = np.unique(np.vstack([keys(old.away), keys(new.away)]), axis=0, return_inverse=True)
     sources, targets = np.split(groups.ravel(), [len(old.away.steps)])

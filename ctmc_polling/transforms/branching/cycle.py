@@ -7,10 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ctmc_polling.model import disciplines
+from ctmc_polling.model.arrivals import Batch, ByPosition
+from ctmc_polling.model.distributions import Law
 from ctmc_polling.model.levy import system
 from ctmc_polling.model.levy.processes import Drift
 from ctmc_polling.model.scope import picking
-from ctmc_polling.model.system import Model, Queue
+from ctmc_polling.model.system import Model
 from ctmc_polling.transforms.branching.visits import (
     Blend,
     Empty,
@@ -69,6 +71,11 @@ class Cycle:
             found |= {curve for inflow in (stop.visit.inflow, stop.switching) for curve, _ in inflow.curved}
         return {curve for curve in found if curve is not None}
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether all come one by one, and leave when they are served."""
+        return all(stop.visit.is_plain for stop in self.stops)
+
     def stops_at(self, queue: int) -> list[int]:
         return [index for index, stop in enumerate(self.stops) if stop.queue == queue]
 
@@ -79,7 +86,10 @@ class Cycle:
         return per_type.reshape(-1, self.size).sum(axis=0)
 
     def steady_rate(self, queue: int) -> float | None:
-        """The queue's rate of arrivals or of work, if it is the same wherever time passes."""
+        """The queue's rate of single arrivals or of work, if it is the same wherever time passes and all that comes."""
+        is_routed = any(stop.visit.routing is not None and stop.visit.routing[queue] for stop in self.stops)
+        if is_routed or any(queue in dict(group) for _, group in self.stops[0].switching.groups):
+            return None
         inflows = [stop.visit.inflow for stop in self.stops]
         inflows += [stop.switching for stop in self.stops if stop.switchover or stop.switching is self.parked]
         rates = {float(inflow.rates[queue]) for inflow in inflows}
@@ -107,32 +117,47 @@ def _work_rule(discipline: object) -> Rule:
     return Once()
 
 
-def _switchover(queue: Queue | system.LevyQueue) -> Time | None:
-    return time_of(queue.switchover) if queue.switchover else None
+def _time(law: Law | None) -> Time | None:
+    return time_of(law) if law else None
 
 
 def cycle_of_customers(model: Model, order: list[int], branching: bool = True) -> Cycle:
     """The cycle that visits the queues in this order. Without `branching` its visits have no rule."""
     size = len(model.queues)
     is_global = branching and isinstance(model.queues[0].discipline, disciplines.GloballyGated)
-    steady = np.array([queue.arrival_rate or 0.0 for queue in model.queues] + [0.0] * size * is_global)
-    varying = [(i, queue.arrivals) for i, queue in enumerate(model.queues) if queue.arrivals]
+    types = size * (1 + is_global)
+    streams = list(model.joint_groups)
+    for i, queue in enumerate(model.queues):
+        if isinstance(queue.arrivals, Batch):
+            streams += [(queue.arrivals.rate * chance, ((i, n),)) for n, chance in queue.arrivals.batches().items()]
+    steady = np.array([queue.arrival_rate or 0.0 for queue in model.queues] + [0.0] * (types - size))
+    groups = []
+    for rate, group in streams:
+        if sum(count for _, count in group) == 1:
+            steady[group[0][0]] += rate
+        elif rate:
+            groups.append((rate, group))
+    varying = [(i, queue.arrivals) for i, queue in enumerate(model.queues) if isinstance(queue.arrivals, ByPosition)]
 
     def inflow(visiting: bool, place: int) -> Inflow:
         rates = steady.copy()
         for i, arrivals in varying:
-            rates[i] = arrivals.mean_rate(visiting, place)
-        return Inflow(rates)
+            rates[i] += arrivals.mean_rate(visiting, place)
+        return Inflow(rates, groups=tuple(groups))
 
-    places = [(inflow(True, place), inflow(False, place)) for place in range(size)]
-    fed = sum(visiting.rates + switching.rates for visiting, switching in places) > 0
-    stops = []
-    for i, (queue, (visiting, switching)) in enumerate(zip(model.queues, places, strict=True)):
-        chances = picking(queue.discipline) if branching and fed[i] else None  # type: ignore[index]
-        service = time_of(queue.service) if fed[i] else Unchanged()  # type: ignore[index]
-        visit = Visit(i + size * is_global, visiting, service, _customer_rule(*chances) if chances else Once())
-        stops.append(Stop(i, visit, _switchover(queue), switching, is_global and i == 0))
-    return Cycle(tuple(stops[i] for i in order), size, True)
+    visits = []
+    for i, (queue, is_fed, targets) in enumerate(zip(model.queues, model.fed, model.routing, strict=True)):
+        chances = picking(queue.discipline) if branching and is_fed else None
+        rule = _customer_rule(*chances) if chances else Once()
+        routing = np.bincount(*zip(*targets, strict=True), types) if targets and is_fed else None
+        service = time_of(queue.service) if is_fed else Unchanged()
+        visits.append(Visit(i + types - size, inflow(True, i), service, rule, routing))
+    switching = [inflow(False, i) for i in range(size)]
+    stops = [
+        Stop(i, visits[i], _time(model.switchover(i, following)), switching[i], is_global and i == 0)
+        for i, following in zip(order, [*order[1:], order[0]], strict=True)
+    ]
+    return Cycle(tuple(stops), size, True)
 
 
 def cycle_of_work(model: system.LevyModel, loads: np.ndarray) -> Cycle:
@@ -158,6 +183,6 @@ def cycle_of_work(model: system.LevyModel, loads: np.ndarray) -> Cycle:
         visiting = inflow(tuple(model.running[True][:, i] & (loads[i] > 0)))
         visit = Visit(i + size * is_global, visiting, service, _work_rule(queue.discipline) if loads[i] else Once())
         stops.append(
-            Stop(i, visit, _switchover(queue), inflow(tuple(model.running[False][:, i])), is_global and i == 0)
+            Stop(i, visit, _time(queue.switchover), inflow(tuple(model.running[False][:, i])), is_global and i == 0)
         )
     return Cycle(tuple(stops), size, False)

@@ -97,9 +97,9 @@ class Relations:
     def _denominator(self, visit: Visit, y: Values) -> Values:
         """zᵢ − B̃ᵢ(Σ(z)) for customers, and the exponent of input minus service for work."""
         own = y[visit.row]
-        inflow = visit.inflow(y)
         if self.cycle.has_customers:
-            return visit.service(inflow) - own
+            return visit.once(own, *visit.held(y)) - own
+        inflow = visit.inflow(y)
         return inflow - own - (own * own * (visit.service.variance / 2) if isinstance(visit.service, Passage) else 0.0)
 
     def over_services(

@@ -57,8 +57,8 @@ class Moments:
         inflow = stop.switching.quadratic(with_second)
         if stop.switchover:
             return inflow.through(stop.switchover)
-        share = 1 / parked.rates.sum() if parked and index == len(self.cycle.stops) - 1 else 0.0
-        return Quadratic(share * inflow.first, np.zeros_like(inflow.second))
+        share = 1 / parked.events if parked and index == len(self.cycle.stops) - 1 else 0.0
+        return Quadratic(share * inflow.first, share * inflow.second)
 
     def _round(self, start: Quadratic) -> Iterator[tuple[Quadratic, Quadratic, Quadratic]]:
         """The moments at each visit's start, at its end, and at the next start."""
@@ -81,7 +81,7 @@ class Moments:
         served = []
         others = []
         waiting = np.zeros(cycle.types)
-        self.parked = 1 / cycle.parked.rates.sum() if cycle.parked else 0.0
+        self.parked = 1 / cycle.parked.events if cycle.parked else 0.0
         self.length = self.parked
         for stop, (start, end, _) in zip(cycle.stops, self._round(self.start), strict=True):
             visit, count, seen = stop.visit, *self._during_visit(stop, start, end)
@@ -106,10 +106,8 @@ class Moments:
         and in (17) of Boxma, Ivanovs, Kosiński and Mandjes.
         """
         visit, row = stop.visit, stop.visit.row
-        denominator = visit.inflow.quadratic(self.order == 2)
-        if self.cycle.has_customers:
-            denominator = denominator.through(visit.service)
-        elif isinstance(visit.service, Passage):
+        denominator = (visit.once_quadratic if self.cycle.has_customers else visit.inflow.quadratic)(self.order == 2)
+        if isinstance(visit.service, Passage):
             denominator.second[row, row] += visit.service.variance
         drift = denominator.first - (np.arange(len(denominator.first)) == row)
         count = (end.first[row] - start.first[row]) / drift[row]

@@ -60,7 +60,7 @@ class Branching:
         parked = self.cycle.parked
         if stop.switchover:
             return stop.switchover(stop.switching(y) + delay)
-        return (parked(y) + parking) / (parked.rates.sum() + parking) if parked and index == 0 else zeros(y[0])
+        return (parked(y) + parking) / (parked.events + parking) if parked and index == 0 else zeros(y[0])
 
     def lap(self, y: Values) -> Values:
         """One cycle back from the first visit's start, in place: Resing's offspring f, and his immigration g."""
@@ -110,6 +110,12 @@ class Branching:
             points.append(y)
             factors.append(total)
         return self.joined(stack(factors), self.at_starts(indices, points)).sum(axis=0)
+
+    def visit_time(self, queue: int, s: Values) -> Values:
+        """1 − E exp(−sV), summed over the queue's visits in a cycle, from the contents that each finds."""
+        indices = self.cycle.stops_at(queue)
+        y = stack([zeros(s)] * self.cycle.types)
+        return self.at_starts(indices, [self.cycle.stops[index].visit.before(y, s) for index in indices]).sum(axis=0)
 
     def _remainder(self, y: Values) -> Values:
         """All further factors, from the first two moments. So the product can stop long before y is negligible."""

@@ -11,9 +11,12 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ctmc_polling.transforms.calculus.curves import Bernstein
+from ctmc_polling.model.system import Group
+from ctmc_polling.transforms.calculus.curves import Bernstein, either
 from ctmc_polling.transforms.calculus.numerics import fixed_point
-from ctmc_polling.transforms.calculus.series import Values, dot
+from ctmc_polling.transforms.calculus.series import Series, Values, constant, dot, zeros
+
+BEYOND_DISC = 1e-12  # rounding may leave a point that far outside
 
 
 class Quadratic(NamedTuple):
@@ -46,21 +49,49 @@ def both_ways(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return product + product.T
 
 
-class Inflow:
-    """The exponent x(y) of what comes per unit time: a time t multiplies a transform by exp(−t·x(y))."""
+def together(y: Values, count: int) -> Values:
+    """1 − (1 − y)^count, with its digits near 0."""
+    if count == 1:
+        return y
+    half = together(y, count // 2)
+    return either(either(half, half), y) if count % 2 else either(half, half)
 
-    def __init__(self, linear: np.ndarray, curved: tuple[tuple[Bernstein, np.ndarray], ...] = ()) -> None:
+
+def _of_group(group: Group, y: Values) -> Values:
+    return functools.reduce(either, (together(y[row], count) for row, count in group))
+
+
+class Inflow:
+    """The exponent x(y) of what comes per unit time: a time t multiplies a transform by exp(−t·x(y)).
+
+    `groups` are Poisson streams of customers who come together (Resing, section 7).
+    """
+
+    def __init__(
+        self,
+        linear: np.ndarray,
+        curved: tuple[tuple[Bernstein, np.ndarray], ...] = (),
+        groups: tuple[tuple[float, Group], ...] = (),
+    ) -> None:
         self.linear = linear
         self.curved = curved
-        self.rates = linear + sum(curve.mean * weights for curve, weights in curved)
+        self.groups = groups
+        self._counts = np.array([np.bincount(*zip(*group, strict=True), len(linear)) for _, group in groups])
+        self._group_rates = np.array([rate for rate, _ in groups])
+        self.rates = linear + sum(curve.mean * weights for curve, weights in curved) + self._group_rates @ self._counts
+        self.events = float(linear.sum() + self._group_rates.sum())  # the rate at which any customers come
 
     def __call__(self, y: Values) -> Values:
-        return sum((curve(dot(weights, y)) for curve, weights in self.curved), dot(self.linear, y))
+        total = sum((curve(dot(weights, y)) for curve, weights in self.curved), dot(self.linear, y))
+        return sum((_of_group(group, y) * rate for rate, group in self.groups), total)
 
     def quadratic(self, with_second: bool) -> Quadratic:
         weights = np.array([weights for _, weights in self.curved]).reshape(-1, len(self.linear))
         variances = [curve.second if with_second else 0.0 for curve, _ in self.curved]
-        return Quadratic(self.rates, weights.T * variances @ weights)
+        second = weights.T * variances @ weights
+        if self.groups:
+            second += self._counts.T * self._group_rates @ self._counts - np.diag(self._group_rates @ self._counts)
+        return Quadratic(self.rates, second)
 
 
 class Unchanged(Bernstein):
@@ -93,43 +124,101 @@ class Passage(Bernstein):
 
 @dataclass(frozen=True, eq=False)
 class Visit:
-    """A visit that serves the type `row` by `rule`. `service` is the time for one unit of it."""
+    """A visit that serves the type `row` by `rule`. `service` is the time for one unit of it.
+
+    A customer who is served becomes one of each type with the probability in `routing` (Resing, section 7).
+    """
 
     row: int
     inflow: Inflow
     service: Bernstein
     rule: "Rule"
+    routing: np.ndarray | None = None
+
+    @functools.cached_property
+    def returning(self) -> float:
+        return 0.0 if self.routing is None else float(self.routing[self.row])
 
     @functools.cached_property
     def own_load(self) -> float:
-        return float(self.service.mean * self.inflow.rates[self.row])
+        return float(self.service.mean * self.inflow.rates[self.row]) + self.returning
+
+    @property
+    def is_plain(self) -> bool:
+        return self.routing is None and not self.inflow.groups
 
     @functools.cached_property
-    def _apart(self) -> tuple[Inflow, list[tuple[Bernstein, np.ndarray, float]]]:
-        """The inflow that passes this type by, and the processes that feed it too."""
-        others = np.arange(len(self.inflow.linear)) != self.row
-        curved = self.inflow.curved
-        passing = Inflow(self.inflow.linear * others, tuple(part for part in curved if not part[1][self.row]))
-        return passing, [(curve, weights * others, weights[self.row]) for curve, weights in curved if weights[self.row]]
+    def _apart(self) -> tuple[Inflow, list[tuple[Bernstein, np.ndarray, float]], list[tuple[float, Group, int]]]:
+        """The inflow that passes this type by, and the processes and the groups that feed it too."""
+        row, curved, groups = self.row, self.inflow.curved, self.inflow.groups
+        others = np.arange(len(self.inflow.linear)) != row
+        passing = Inflow(
+            self.inflow.linear * others,
+            tuple(part for part in curved if not part[1][row]),
+            tuple(part for part in groups if row not in dict(part[1])),
+        )
+        feeding = [(curve, weights * others, weights[row]) for curve, weights in curved if weights[row]]
+        joining = [
+            (rate, tuple(part for part in group if part[0] != row), count)
+            for rate, group in groups
+            if (count := dict(group).get(row))
+        ]
+        return passing, feeding, joining
 
     def held(self, y: Values, delay: Values = 0.0) -> list[Values]:
         """All that a visit reads of the other rows. With `delay`, its length is marked by exp(−delay·t)."""
-        passing, feeding = self._apart
-        return [passing(y) + delay, *(dot(weights, y) for _, weights, _ in feeding)]
+        passing, feeding, joining = self._apart
+        parts = [passing(y) + delay, *(dot(weights, y) for _, weights, _ in feeding)]
+        parts += [_of_group(company, y) if company else zeros(y[0]) for _, company, _ in joining]
+        if self.routing is not None:
+            parts.append(dot(self.routing * (np.arange(len(self.routing)) != self.row), y))
+        return parts
 
     def exponent(self, own: Values, rest: Values, *shared: Values) -> Values:
+        _, feeding, joining = self._apart
         total = rest + own * self.inflow.linear[self.row]
-        for (curve, _, weight), part in zip(self._apart[1], shared, strict=True):
+        for (curve, _, weight), part in zip(feeding, shared, strict=False):
             total = total + curve(part + own * weight)
+        for (rate, _, count), part in zip(joining, shared[len(feeding) :], strict=False):
+            total = total + either(part, together(own, count)) * rate
         return total
 
     def once(self, own: Values, *held: Values) -> Values:
-        """What comes during the service of one unit."""
-        return self.service(self.exponent(own, *held))
+        """What comes during the service of one unit, and what that unit becomes."""
+        brought = self.service(self.exponent(own, *held))
+        return brought if self.routing is None else either(brought, held[-1] + own * self.returning)
+
+    def once_slope(self, own: Values, other: Values, held: list[Values]) -> Values:
+        """The divided difference of `once` for customers, between two values of their own row."""
+        here, there = self.exponent(own, *held), self.exponent(other, *held)
+        slope = self.inflow.linear[self.row]
+        for (rate, _, count), part in zip(self._apart[2], held[1:], strict=False):
+            slope = (1 - part) * _power_slope(1 - own, 1 - other, count)[0] * rate + slope
+        slope = self.service.slope(here, there) * slope
+        if self.routing is None:
+            return slope
+        return slope * (1 - held[-1] - other * self.returning) + (1 - self.service(here)) * self.returning
+
+    def root(self, held: list[Values], going_on: float = 1.0) -> Values:
+        """1 − z for the z = going_on · β(z) in the unit disc, where β is the transform behind `once`."""
+
+        def step(own: Values, *held: Values) -> Values:
+            return self.once(own, *held) if going_on == 1 else 1 - going_on + self.once(own, *held) * going_on
+
+        if self.is_plain:
+            return fixed_point(step, held, going_on * self.own_load)
+        # A polynomial has further roots beside the disc. All terms are positive, so their sizes give its radius.
+        rest, *parts = map(constant, held)
+        whole = [1.0] * len(parts) if self.routing is None else [1.0] * (len(parts) - 1) + [1 - self.returning]
+        sizes = [rest.real, *(one - np.abs(one - part) for one, part in zip(whole, parts, strict=True))]
+        radius = np.ones(())
+        if any((size < -BEYOND_DISC).any() for size in sizes):
+            radius = np.maximum(1 - fixed_point(step, sizes, going_on * self.own_load), 1) + BEYOND_DISC
+        return fixed_point(step, held, going_on * self.own_load, radius)
 
     def busy_period(self, *held: Values) -> Values:
         """What comes to the other queues during the busy period of one unit."""
-        return fixed_point(self.once, list(held), self.own_load)
+        return self.root(list(held))
 
     def before(self, y: Values, delay: Values = 0.0) -> Values:
         """The point at which the transform at the visit's start equals that at its end at y."""
@@ -139,7 +228,22 @@ class Visit:
 
     def quadratic(self, with_second: bool) -> Quadratic:
         """The first two moments of what replaces one unit."""
-        return self.rule.quadratic(self, self.inflow.quadratic(with_second).through(self.service))
+        return self.rule.quadratic(self, self.once_quadratic(with_second))
+
+    def once_quadratic(self, with_second: bool) -> Quadratic:
+        first, second = self.inflow.quadratic(with_second).through(self.service)
+        if self.routing is None:
+            return Quadratic(first, second)
+        return Quadratic(first + self.routing, second + both_ways(first, self.routing))
+
+
+def _power_slope(a: Values, b: Values, count: int) -> tuple[Values, Values, Values]:
+    """(aⁿ − bⁿ) / (a − b), aⁿ and bⁿ, by doubling."""
+    if count == 1:
+        return 1.0, a, b
+    slope, first, second = _power_slope(a, b, count // 2)
+    slope, first, second = (first + second) * slope, first * first, second * second
+    return (slope * a + second, first * a, second * b) if count % 2 else (slope, first, second)
 
 
 class Rule(Protocol):
@@ -192,22 +296,19 @@ class GoOn:
 
     p: float
 
-    def root(self, visit: Visit, held: list[Values]) -> Values:
-        """1 − Φ"""
-        return fixed_point(
-            lambda own, *held: 1 - self.p + visit.once(own, *held) * self.p, held, self.p * visit.own_load
-        )
-
     def left(self, visit: Visit, own: Values, held: list[Values]) -> Values:
-        here = visit.exponent(own, *held)
-        at_root = visit.exponent(self.root(visit, held), *held)
-        feedback = visit.service.slope(here, at_root) * (self.p * visit.inflow.rates[visit.row])
-        return (visit.service(here) - own * feedback) / (1 - feedback)
+        feedback = visit.once_slope(own, visit.root(held, self.p), held) * self.p
+        return (visit.once(own, *held) - own * feedback) / (1 - feedback)
 
     def quadratic(self, visit: Visit, once: Quadratic) -> Quadratic:
+        if not visit.is_plain:
+            size = len(once.first)
+            y = Series.linear([np.eye(size)[:, :, None], np.eye(size)[:, None, :]], (1, 1))
+            terms = self.left(visit, y[visit.row], visit.held(y)).terms.real
+            return Quadratic(terms[:, 0, 2], -terms[..., 3])
         rates = visit.inflow.rates
         own = np.arange(len(once.first)) == visit.row
-        at_root = rates[visit.row] * self.root(visit, [np.zeros(1)])
+        at_root = rates[visit.row] * visit.root([np.zeros(1)], self.p)
         feeds = self.p * rates[visit.row]
         table = visit.service.mixed_differences(1, float(at_root[0]))
         services = 1 / (1 - feeds * table[0, 0])

@@ -15,7 +15,9 @@ DAMPINGS = np.array([1, 1 / 4, 1 / 16, 1 / 64, 0])  # of the secant step, by fai
 MOST_ROOT_STEPS = 500  # beside a branch point, at a load of 1 − 1e-6, a root takes some dozens
 
 
-def _root(step: Callable[..., np.ndarray], points: list[np.ndarray], contraction: float) -> np.ndarray:
+def _root(
+    step: Callable[..., np.ndarray], points: list[np.ndarray], contraction: float, radius: np.ndarray | None
+) -> np.ndarray:
     """The secant method, damped towards the plain iteration wherever it fails to shrink the residual.
 
     It stops at the rounding error of `step`. For a fixed time that grows with the frequency, so it is measured by
@@ -27,7 +29,9 @@ def _root(step: Callable[..., np.ndarray], points: list[np.ndarray], contraction
     noise = np.abs(step(np.zeros_like(residual), *(part * (1 + ROUNDING) for part in arguments)) - residual)
     # Other roots lie outside the half plane. Its edge moves below 0 only for arguments beyond the domain.
     edge = np.zeros(len(residual))
-    if any((part.real < 0).any() for part in arguments):
+    if radius is not None:
+        edge = 1 - np.broadcast_to(radius, shape).ravel()
+    elif any((part.real < 0).any() for part in arguments):
         edge = np.minimum(4 * step(edge, *(part.real for part in arguments)).real / (1 - contraction), 0)
     root = np.zeros_like(residual)
     gain = np.ones_like(root)
@@ -37,7 +41,11 @@ def _root(step: Callable[..., np.ndarray], points: list[np.ndarray], contraction
     for _ in range(MOST_ROOT_STEPS):
         damping = DAMPINGS[failures]
         trial = root + residual * (1 + (gain - 1) * damping)
-        trial = trial + np.maximum(edge - trial.real, 0)
+        if radius is None:
+            trial = trial + np.maximum(edge - trial.real, 0)
+        else:
+            excess = np.abs(1 - trial) / (1 - edge + 4 * ROUNDING)
+            trial = np.where(excess > 1, 1 - (1 - trial) / np.maximum(excess, 1), trial)
         found = step(trial, *arguments) - trial
         rounding = 2 * ROUNDING * np.abs(trial) + noise
         # A step whose effect is lost in rounding gives no slope. It is taken, and followed by a longer one.
@@ -60,13 +68,16 @@ def _root(step: Callable[..., np.ndarray], points: list[np.ndarray], contraction
     raise ConvergenceError("the equation of a busy period did not converge.")
 
 
-def fixed_point(step: Callable[..., Values], arguments: list[Values], contraction: float) -> Values:
+def fixed_point(
+    step: Callable[..., Values], arguments: list[Values], contraction: float, radius: np.ndarray | None = None
+) -> Values:
     """The θ = step(θ, *arguments) with Re θ >= 0, where `step` shrinks distances by `contraction` < 1.
 
     `step` acts point by point, and reads nothing that varies with the point but its arguments.
+    With a `radius`, it is the θ within that distance of 1.
     """
     points = [constant(argument) for argument in arguments]
-    root = _root(step, points, contraction)
+    root = _root(step, points, contraction, radius)
     if not isinstance(arguments[0], Series):
         return root
     flat = [Series.linear([0.0], (1,)) + point for point in points]

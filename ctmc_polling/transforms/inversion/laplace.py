@@ -32,10 +32,9 @@ class Singularities(NamedTuple):
 
 def singularities_of(times: Sequence[Time], multiples: Iterable[float] = (1.0,)) -> Singularities:
     """Of sums of these times, and of their `multiples`."""
-    variances = {(time.mean, max(time.second - time.mean**2, 0.0)) for time in times}
     return Singularities(
         sorted({corner * factor for factor in multiples for time in times for corner in time.corners} - {0})[::-1],
-        sorted((mean, variance) for mean, variance in variances if variance < 0.05 * mean**2),
+        sorted({ripple for time in times for ripple in time.ripples}),
         min((time.finest for time in times), default=math.inf),
     )
 

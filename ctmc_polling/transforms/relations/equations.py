@@ -26,7 +26,7 @@ class _Pair:
         model = model.with_named_disciplines()
         refuse(RESIDING_TIMES.obstacles(model), model)
         self.leaving = [1 / stay.mean for stay in residing_times(model)]
-        if len(model.queues) != 2 or any(queue.switchover for queue in model.queues):
+        if len(model.queues) != 2 or any(map(model.mean_switchover, model.stops)):
             raise UnsupportedError(f"section 6 of Saxena et al. assumes two queues and no switchovers. {advice(model)}")
         check_stability(model)
         self.rates = [queue.arrival_rate or 0.0 for queue in model.queues]
