@@ -27,7 +27,9 @@ def main():
     arguments = parser.parse_args()
     models, compared, apart = collections.Counter(), collections.Counter(), collections.Counter()
     with multiprocessing.get_context("spawn").Pool(arguments.workers) as pool:
-        for seed, methods, gaps, seconds in pool.imap(outcome, range(arguments.first, arguments.first + arguments.models)):
+        for seed, methods, gaps, seconds in pool.imap(
+            outcome, range(arguments.first, arguments.first + arguments.models)
+        ):
             for pair, found in gaps.items():
                 models[pair] += 1
                 compared[pair] += len(found)

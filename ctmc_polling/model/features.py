@@ -58,7 +58,7 @@ def order_is_blind(queue: Queue) -> bool:
 
 
 def may_waste_service(queue: Queue) -> bool:
-    """Whether one who runs out of patience may take some service along, so that time serving does not count services."""
+    """Whether one who runs out of patience may take a part of a service along, which changes the mean of the rest."""
     is_interrupted = any(node.activity == "serve" and len(node.edges) > 1 for node in queue.program().nodes)
     return bool(queue.patience) and is_interrupted and not is_memoryless(queue.service)
 

@@ -96,7 +96,7 @@ class Result(abc.ABC, Generic[AnyModel]):
 
     @abc.abstractmethod
     def server_time(self) -> Table:
-        """The shares of time that the server spends serving each queue, idle at it, switching from it, and on its set-up."""
+        """The shares of time spent serving each queue, idle at it, switching from it, and on its set-up."""
 
     def server_table(self, shares: Sequence[Figure], parked: float) -> Table:
         """The table of `server_time`, from its four columns."""

@@ -91,7 +91,7 @@ def _label(value: object) -> Any:
     if value is None or isinstance(value, bool | str):
         return value
     if isinstance(value, numbers.Real):
-        return int(value) if isinstance(value, numbers.Integral) else float(value)
+        return int(value) if isinstance(value, numbers.Integral) else float(value) if value < math.inf else "inf"
     if len(words := _in_words(value)) <= LONGEST_LABEL:
         return words
     return f"{words[: LONGEST_LABEL - 12]}... #{hashlib.sha256(json.dumps(words).encode()).hexdigest()[:6]}"

@@ -51,7 +51,9 @@ class _Drawing:
             return self.one_of(*branching)
         timer, preemptive = self.law(1, 4), self.one_of(True, False)
         limited = cp.KLimited(self.one_of(1, 2, 3), self.one_of(True, False)), cp.Bernoulli(p), cp.Decrementing()
-        return self.one_of(*branching, *limited, limited[0], cp.TimeLimited(timer, preemptive), cp.Residing(timer, preemptive))
+        return self.one_of(
+            *branching, *limited, limited[0], cp.TimeLimited(timer, preemptive), cp.Residing(timer, preemptive)
+        )
 
     def arrivals(self):
         rate = self.between(0.1, 1)
@@ -60,7 +62,9 @@ class _Drawing:
         if self.family not in ("branching", "measured"):
             choices += [None, cp.Renewal(self.law(0.5 / rate, 2 / rate))]
         if "local" not in self.family:
-            choices += [self.sometimes(0.3, lambda: cp.ByPosition(*(rate * self.random.uniform(0.3, 1, (2, self.size)))))]
+            choices += [
+                self.sometimes(0.3, lambda: cp.ByPosition(*(rate * self.random.uniform(0.3, 1, (2, self.size)))))
+            ]
         process = self.one_of(*choices)
         return {"arrivals": process} if process else {"arrival_rate": rate}
 
@@ -74,7 +78,9 @@ class _Drawing:
             chances = self.one_of(0.3, 0.7, 1.0) * self.random.dirichlet(np.ones(self.size))
             more["routing"] = self.sometimes(0.4, lambda: dict(enumerate(chances.tolist())))
         switchover = self.law(0.05, 0.6) if has_switchovers else None
-        return cp.Queue(service=self.law(0.3, 2), switchover=switchover, discipline=self.discipline(), **self.arrivals(), **more)
+        return cp.Queue(
+            service=self.law(0.3, 2), switchover=switchover, discipline=self.discipline(), **self.arrivals(), **more
+        )
 
     def model(self):
         size = self.size
@@ -88,7 +94,9 @@ class _Drawing:
             more["idle"] = self.one_of("cycle", "cycle", "stay")
         if "local" not in self.family:
             counts = {queue: self.one_of(1, 1, 2) for queue in range(size)}
-            more["joint_arrivals"] = self.sometimes(0.35, lambda: [cp.JointArrival(self.between(0.02, 0.3), counts)], ())
+            more["joint_arrivals"] = self.sometimes(
+                0.35, lambda: [cp.JointArrival(self.between(0.02, 0.3), counts)], ()
+            )
             way = self.random.integers(size, size=2).tolist()
             time = self.one_of(self.law(0.1, 1), self.law(0.1, 1), cp.Deterministic(0))
             more["changeovers"] = self.sometimes(0.4, lambda: [cp.Changeover(*way, time)], ())

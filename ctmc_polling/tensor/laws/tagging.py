@@ -88,7 +88,7 @@ def customer_passage(rung: Rung, queue: int, with_service: bool, aim: float) -> 
 def server_passage(rung: Rung, queue: int, is_cycle: bool, aim: float) -> Passage:
     """From the start of a visit to the next start, or to its end.
 
-    A visit starts when the server enters the site without a set-up, ends a set-up, or passes on the lap before it parks.
+    A visit starts when the server enters the site without a set-up, ends a set-up, or passes on its last lap.
     """
     position = rung.train.route.positions[queue]
     site = rung.train.sites[position]
