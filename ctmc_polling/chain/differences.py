@@ -188,7 +188,7 @@ def _solved_means(model: Model, region: Region) -> _Means:
     serving = chain.per_mode(pi) @ tables.doing("serve")
     rarity = np.where((serving > 0) & (solver.report.method != "gth"), serving, 1.0)
     return _Means(
-        accuracy.lengths_and_waits(chain, pi), noise * np.array([np.ones_like(rarity), 1 + 1 / np.sqrt(rarity)])
+        accuracy.mean_figures(chain, pi)[:2], noise * np.array([np.ones_like(rarity), 1 + 1 / np.sqrt(rarity)])
     )
 
 

@@ -41,7 +41,7 @@ def sensitivity_table(chain: StateSpace, solver: StationarySolver, error: Error)
     model = chain.model
     listed = parameters(chain.model)
     tol = float(np.clip(error.estimate, 1e-10, 1e-7))
-    means = accuracy.lengths_and_waits(chain, solver.pi)
+    means = accuracy.mean_figures(chain, solver.pi)[:2]
     slopes = _adjoint_slopes(chain, solver, listed, means, tol)
 
     # A truncation error falls like (a ratio of rates) ** cap, so differentiating multiplies it by the cap.

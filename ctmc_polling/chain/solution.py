@@ -15,7 +15,7 @@ from ctmc_polling.chain.laws.counts import JointCounts
 from ctmc_polling.chain.laws.durations import Duration, JointWork
 from ctmc_polling.chain.laws.ladder import Growing
 from ctmc_polling.chain.laws.stages import Stationary
-from ctmc_polling.chain.laws.summary import server_shares, summary_columns
+from ctmc_polling.chain.laws.summary import mean_time, server_shares, summary_columns
 from ctmc_polling.chain.peaks import sensitivity_peak
 from ctmc_polling.chain.sensitivity import sensitivity_table
 from ctmc_polling.chain.truncation.solved import Solved
@@ -131,7 +131,8 @@ class SparseSolution(Solution):
         return JointWork(self._ladder, epoch)
 
     def _customer_time(self, queue: int, with_service: bool) -> Duration:
-        return Duration(self._ladder, operator.methodcaller("customer_time", queue, with_service))
+        pick = operator.methodcaller("customer_time", queue, with_service)
+        return Duration(self._ladder, pick, functools.partial(mean_time, queue, with_service))
 
     def _cycle_time(self, queue: int) -> Duration:
         return Duration(self._ladder, operator.methodcaller("server_time", Epoch("visit_start", queue)))

@@ -261,7 +261,9 @@ def littles_law(model: Model | LevyModel, method: Method) -> Pairs:
 
     def pair(queue: int) -> Callable[[], Pair]:
         def question() -> Pair:
-            stay = method.figures(method.result.sojourn_time(queue).mean())
+            source = method.result.sojourn_time(queue).source
+            # A solution's own mean comes from this very law, so the check follows a customer.
+            stay = method.figures(source.moment(1) if method.name == "simulation" else source.followed_moment(1))
             rate = rates.values[queue]
             slack = rates.margins[queue]
             product = Figures(

@@ -118,6 +118,14 @@ def drawn(seed):
             return model
 
 
+def _is_small(result):
+    """Whether following a time takes no more than seconds."""
+    if result.method != "solve":
+        return True
+    facts = result.summary().to_dict()
+    return max(facts["truncation"]["caps"]) * (facts["states"] or 30 * facts["rank"] ** 2) < 5e5
+
+
 def figures(result, queue):
     """Those that the result gives, by name."""
     size = len(result.model.queues)
@@ -136,8 +144,9 @@ def figures(result, queue):
     }
     for time in ("waiting_time", "sojourn_time", "visit_time", "cycle_time"):
         questions[f"mean {time}"] = lambda time=time: getattr(result, time)(queue).mean()
-        questions[f"transform of {time}"] = lambda time=time: getattr(result, time)(queue).lst(0.4)
-    questions["tail of a wait"] = lambda: result.waiting_time(queue).ccdf(3.1)
+        if _is_small(result):
+            questions[f"transform of {time}"] = lambda time=time: getattr(result, time)(queue).lst(0.4)
+            questions[f"tail of {time}"] = lambda time=time: getattr(result, time)(queue).ccdf(3.1)
     found = {}
     for name, question in questions.items():
         with contextlib.suppress(*REFUSALS), frugally():

@@ -63,18 +63,30 @@ def _quantile(time: PassageTime, below: float, above: float) -> float:
 
 
 class Duration:
-    """`pick` gives the time on any stage, and the leverage that an error in the stationary vector has on it."""
+    """`pick` gives the time on any stage, and the leverage that an error in the stationary vector has on it.
 
-    def __init__(self, ladder: Ladder[Stationary], pick: Callable[[Stationary], tuple[PassageTime, float]]) -> None:
+    `mean_of` gives its mean without following it.
+    """
+
+    def __init__(
+        self,
+        ladder: Ladder[Stationary],
+        pick: Callable[[Stationary], tuple[PassageTime, float]],
+        mean_of: Callable[[Stationary], Figure] | None = None,
+    ) -> None:
         self._ladder = ladder
         self._pick = pick
-        pick(ladder.first)  # so that a law that does not exist is refused at once
+        self._mean_of = mean_of
+        (mean_of or pick)(ladder.first)  # so that a law that does not exist is refused at once
 
     def resolution(self) -> float:
         stage = self._ladder.first
         return 2 * self._pick(stage)[1] * (stage.mass + stage.noise) + STEP_ROUNDING
 
     def moment(self, order: int) -> Figure:
+        return self._mean_of(self._ladder.first) if order == 1 and self._mean_of else self.followed_moment(order)
+
+    def followed_moment(self, order: int) -> Figure:
         def value_of(stage: Stationary) -> float:
             return self._pick(stage)[0].moment(order)
 

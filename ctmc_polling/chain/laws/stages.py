@@ -112,6 +112,10 @@ class Stationary(Stage):
         return means * self.size if self.size < math.inf else np.where(self._longest > 0, math.inf, 0.0)
 
     @functools.cached_property
+    def means(self) -> np.ndarray:
+        return accuracy.mean_figures(self.space, self.solved.pi)
+
+    @functools.cached_property
     def overshoots(self) -> list[Overshoot]:
         return overshoots_of(self.space, self.solved.pi, self._losses)
 

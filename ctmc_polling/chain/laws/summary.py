@@ -1,4 +1,4 @@
-"""The columns of a solution's tables."""
+"""The means of a solution, and the columns of its tables."""
 
 import functools
 
@@ -11,6 +11,8 @@ from ctmc_polling.chain.laws.counts import LEAST_POSITIVE, Count, JointCounts, e
 from ctmc_polling.chain.laws.ladder import Ladder, Trial
 from ctmc_polling.chain.laws.stages import Stationary
 from ctmc_polling.chain.truncation import accuracy
+from ctmc_polling.errors import UnsupportedError
+from ctmc_polling.model import scope
 from ctmc_polling.model.arrivals import ByPosition
 from ctmc_polling.results import targets
 from ctmc_polling.results.estimate import Figure, stacked, with_error
@@ -31,7 +33,7 @@ def summary_columns(ladder: Ladder[Stationary]) -> dict[str, Figure]:
             is_felt = is_routed[i] or isinstance(queue.arrivals, ByPosition)
             offered_errors[i] += stage.arrival_leverage(i) * (stage.noise + stage.mass * is_felt)
     relative = stage.size + stage.noise + controls.ROUNDING
-    waits = accuracy.lengths_and_waits(space, pi)[1]
+    waits = stage.means[1]
     with np.errstate(invalid="ignore"):
         wait_errors = np.nan_to_num(waits * relative, nan=np.inf, posinf=np.inf)
     columns = {
@@ -48,6 +50,23 @@ def summary_columns(ladder: Ladder[Stationary]) -> dict[str, Figure]:
         errors = np.minimum(shares * (relative + offered_errors), 1.0) if relative < 1 else 1.0 * (rates > 0)
         columns["abandon_probability"] = with_error(shares, errors, least=0.0, most=1.0)
     return columns
+
+
+def mean_time(queue: int, with_service: bool, stage: Stationary) -> Figure:
+    """By Little's law. Those of a queue whose order the chain cannot follow have no law at all."""
+    model = stage.space.model
+    own = model.queues[queue]
+    if own.order != "fcfs":
+        raise UnsupportedError(
+            f"the chain follows customers under FCFS only, and queue {own.name!r} has order = {own.order!r}. "
+            f"The mean wait in summary() holds for this order too. {scope.advice(model, ['analyze', 'simulate'])}"
+        )
+    _, wait, sojourn = stage.means[:, queue]
+    if np.isnan(wait):
+        raise UnsupportedError(f"in the long run nobody joins queue {own.name!r}, so it has no waiting time.")
+    value = sojourn if with_service else wait
+    relative = stage.size + stage.noise + controls.ROUNDING
+    return with_error(value, value * relative if relative < np.inf else np.inf, least=0.0)
 
 
 def _turned_away(space: StateSpace, pi: np.ndarray, queue: int, room: int) -> float:

@@ -10,11 +10,9 @@ from ctmc_polling.chain.build.state_space import StateSpace
 from ctmc_polling.chain.laws.places import Places, Span, front, lifted, tagging
 from ctmc_polling.chain.peaks import require_rates
 from ctmc_polling.dynamics.events import EventKind
-from ctmc_polling.errors import UnsupportedError
 from ctmc_polling.markov.generators import off_diagonal
 from ctmc_polling.markov.transients.absorption import Absorption, PassageTime
 from ctmc_polling.markov.transients.first_passage import BYTES_PER_UNFOLDED_ENTRY, LevelPassage
-from ctmc_polling.model import scope
 from ctmc_polling.runtime import charged, require_memory
 
 BYTES_PER_ENTRANT = 40  # its rate, its two states and its place, and a copy of some
@@ -25,17 +23,10 @@ def tagged_customer_time(chain: StateSpace, pi: np.ndarray, queue: int, with_ser
     composition = chain.composition
     tables = chain.tables
     name = chain.model.names[queue]
-    if (order := chain.model.queues[queue].order) != "fcfs":
-        raise UnsupportedError(
-            f"the chain follows customers under FCFS only, and queue {name!r} has order = {order!r}. "
-            f"The mean wait in summary() holds for this order too. {scope.advice(chain.model, ['analyze', 'simulate'])}"
-        )
     departing = tables.select(EventKind.SERVICE, queue)
     what = f"following a customer of queue {name!r}"
     require_rates(tables, chain.region, what)
     masses, states, places = _entering(chain, pi, queue)
-    if not masses.any():
-        raise UnsupportedError(f"in the long run nobody joins queue {name!r}, so it has no waiting time.")
     masses /= masses.sum()
     chain, states = _without_bystanders(chain, states, queue)
     require_rates(tables, charged(chain).region, what)

@@ -72,11 +72,12 @@ def abandonment_rates(model: Model) -> np.ndarray:
     return np.array([1 / queue.patience.moment(1) if queue.patience else 0.0 for queue in model.queues])
 
 
-def lengths_and_waits(chain: StateSpace, pi: np.ndarray) -> np.ndarray:
-    """Two rows of means. The wait is NaN where nobody joins."""
+def mean_figures(chain: StateSpace, pi: np.ndarray) -> np.ndarray:
+    """Rows of the mean lengths, waits and sojourns. The times are NaN where nobody joins."""
     lengths, waiting = np.split(mean_counts(chain, pi), 2)
     joining = chain.served(pi) + waiting * abandonment_rates(chain.model)
-    return np.array([lengths, np.divide(waiting, joining, out=np.full(len(joining), np.nan), where=joining > 0)])
+    joining[joining <= 0] = np.nan
+    return np.array([lengths, waiting / joining, lengths / joining])
 
 
 def importance(chain: StateSpace, pi: np.ndarray) -> np.ndarray:

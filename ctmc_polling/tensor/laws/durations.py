@@ -79,7 +79,12 @@ class Duration:
         return judging.resolution(self._ladder.first, controls.DURATION_LEVERAGE)
 
     def moment(self, order: int) -> Figure:
-        kind = self._kind
+        return self._moment(order, self._kind)
+
+    def followed_moment(self, order: int) -> Figure:
+        return self._moment(order, self._kind._replace(mean_on=None))
+
+    def _moment(self, order: int, kind: Kind) -> Figure:
 
         def value_of(rung: Rung) -> float:
             moments = map(kind.time_on(rung).moment, range(order + 1))
