@@ -120,6 +120,7 @@ class Count(_Counts):
                 error = self._direct_error(stage, 2, law.central_moment(4)) + controls.ROUNDING * value
             else:
                 error = judging.moment_error(stage, lambda other: self._law(other).central_moment(2), 2, law.moment(2))
+            error = error + (controls.ROUNDING * law.moment(1)) ** 2  # of the centre, which a constant count shows
             return judging.moment_trial(value, error, 2, self._ladder.tol)
 
         return self._ladder.figure(ask, strict)

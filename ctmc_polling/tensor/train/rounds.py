@@ -147,7 +147,10 @@ class _Round:
         guess: np.ndarray | None = _carried(old.found[end].flux, old.sites[end].local, new.sites[end].local)
         overlap = np.eye(1)
         for position in new.inward(axis, self._counts[axis]):
-            guess, functions = self._step(axis, position, *new.solve(position, guess, Goal(self._goal.reduction)))
+            # A guess that was carried to other clocks is rough, and a basis would keep what a short solve left of that.
+            is_carried = new.sites[position].local.degree != old.sites[position].local.degree
+            goal = self._last_goal(position) if is_carried else Goal(self._goal.reduction)
+            guess, functions = self._step(axis, position, *new.solve(position, guess, goal))
             if axis == RIGHT and (core := self._first_core(old.joined[axis][position - 1], position)) is not None:
                 overlap = functions @ on_axis(overlap, core, RIGHT).reshape(len(core), -1).T
         return guess, overlap
