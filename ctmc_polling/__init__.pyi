@@ -6,6 +6,7 @@ from .chain.explicit import build_chain as build_chain
 from .chain.solution import Solution as Solution
 from .chain.transient import transient as transient
 from .errors import ConvergenceError as ConvergenceError
+from .errors import InfeasibleError as InfeasibleError
 from .errors import ModelError as ModelError
 from .errors import PollingError as PollingError
 from .errors import TooLargeError as TooLargeError
@@ -69,6 +70,10 @@ from .model.system import Queue as Queue
 from .perturbation.entry import perturb as perturb
 from .results.estimate import Estimate as Estimate
 from .results.result import Result as Result
+from .searches.axes import Between as Between
+from .searches.axes import Tables as Tables
+from .searches.counterexamples import find_counterexample as find_counterexample
+from .searches.optimizing import optimize as optimize
 from .simulation.result import Simulation as Simulation
 from .simulation.simulate import simulate as simulate
 from .solving import load_solution as load_solution

@@ -1,5 +1,8 @@
 """The exceptions. Each message names the cause and what to change."""
 
+import math
+from typing import Any
+
 
 class PollingError(Exception):
     """Base of every error that this package raises on purpose."""
@@ -12,6 +15,8 @@ class ModelError(PollingError, ValueError):
 class UnstableError(PollingError):
     """A queue grows without bound, so there is no stationary law."""
 
+    utilisation = math.inf  # larger the further the model is from being stable
+
 
 class UnsupportedError(PollingError):
     """The chosen method cannot answer this question for this model."""
@@ -23,3 +28,21 @@ class TooLargeError(PollingError):
 
 class ConvergenceError(PollingError):
     """An iteration did not reach its tolerance."""
+
+
+class InfeasibleError(PollingError):
+    """No point that a search has tried is stable and meets the limits.
+
+    Attributes
+    ----------
+    values : dict
+        Those of the nearest point.
+    model : Model or LevyModel
+        The model there.
+    history : table
+        Every point that was tried.
+    """
+
+    values: dict[str, Any]
+    model: Any
+    history: Any

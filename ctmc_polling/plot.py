@@ -9,11 +9,12 @@ import numpy as np
 
 from ctmc_polling.errors import ModelError, UnstableError
 from ctmc_polling.model.server_routes import queue_position
+from ctmc_polling.results.labels import figure_label, label
 from ctmc_polling.results.laws import CountLaw, DurationLaw, JointCountLaw, Law
 from ctmc_polling.results.points import as_points
 from ctmc_polling.results.questions import frugally
 from ctmc_polling.results.result import Result
-from ctmc_polling.results.sweep_table import SweepTable
+from ctmc_polling.results.sweep_table import SweepTable, shown_value
 from ctmc_polling.results.tables import printable
 from ctmc_polling.runtime import progress, validation
 from ctmc_polling.runtime.extras import extra
@@ -117,17 +118,18 @@ def sweep(
     by_style = []
     for values, by_queue in curves.items():
         words = [
-            value if isinstance(value, str) else f"{name} = {value}" for name, value in zip(others, values, strict=True)
+            value if isinstance(value, str) else f"{label(name, table.names)} = {shown_value(value)}"
+            for name, value in zip(others, values, strict=True)
         ]
         colour = None
         for place, name in enumerate(names):
             points = sorted(by_queue[name]) if x in numeric else by_queue[name]
-            label = _text(", ".join(words + [name] * (len(names) > 1 or not words)))
+            entry = _text(", ".join(words + [name] * (len(names) > 1 or not words)))
             # The colours tell the other parameters apart, or else the queues, ten at a time.
             turn = place if others else place // 10
             style: dict[str, Any] = {"marker": _MARKERS[turn % len(_MARKERS)], "markersize": 4 if x in numeric else 7}
             style["linestyle"] = _STYLES[turn % len(_STYLES)] if x in numeric else "none"
-            (line,) = ax.plot(*zip(*points, strict=True), color=colour, label=label, **style)
+            (line,) = ax.plot(*zip(*points, strict=True), color=colour, label=entry, **style)
             colour = line.get_color() if others else None
             by_style.append({"color": "black", "label": _text(name), **style})
         by_colour.append({"color": colour, "label": _text(", ".join(words))})
@@ -137,7 +139,7 @@ def sweep(
         ax.locator_params("x", integer=True)
     if not any(np.isfinite(row[y]) for row in table.rows):
         ax.text(0.5, 0.5, "no point has this figure: see the table's status", ha="center", transform=ax.transAxes)
-    _finished(ax, _text(x), y.replace("_", " "))
+    _finished(ax, _text(label(x, table.names)), figure_label(y))
     keys = by_colour + by_style[: len(names)]
     if others and len(keys) + 4 < len(by_style) and len(keys) <= LONGEST_LEGEND:  # a key is shorter than a list
         ax.legend(handles=[extra("matplotlib.lines").Line2D([], [], **key) for key in keys], fontsize="small")

@@ -26,7 +26,7 @@ from ctmc_polling.model.arrivals import ByPosition
 from ctmc_polling.model.features import may_waste_service
 from ctmc_polling.model.stability import loses, rates_by_place
 from ctmc_polling.model.system import Model
-from ctmc_polling.model.varying.parameters import Parameter, parameters, shifted
+from ctmc_polling.model.varying.parameters import Parameter, shifted
 from ctmc_polling.results.estimate import with_error
 from ctmc_polling.results.tables import Error, Table
 from ctmc_polling.runtime import cores, in_threads
@@ -37,9 +37,8 @@ STEP_ERROR = 1e-9
 MOST_NOISE = 1e-4
 
 
-def sensitivity_table(chain: StateSpace, solver: StationarySolver, error: Error) -> Table:
+def sensitivity_table(chain: StateSpace, solver: StationarySolver, error: Error, listed: list[Parameter]) -> Table:
     model = chain.model
-    listed = parameters(chain.model)
     tol = float(np.clip(error.estimate, 1e-10, 1e-7))
     means = accuracy.mean_figures(chain, solver.pi)[:2]
     slopes = _adjoint_slopes(chain, solver, listed, means, tol)

@@ -21,6 +21,7 @@ from ctmc_polling.chain.sensitivity import sensitivity_table
 from ctmc_polling.chain.truncation.solved import Solved
 from ctmc_polling.markov.stationary_solver import Report
 from ctmc_polling.model.system import Model
+from ctmc_polling.model.varying.parameters import Parameter, parameters
 from ctmc_polling.results.estimate import Figure
 from ctmc_polling.results.questions import question
 from ctmc_polling.results.result import Epoch, Result
@@ -109,11 +110,14 @@ class SparseSolution(Solution):
         shares_of = functools.partial(server_shares, self._ladder.first)
         return server_table(self, shares_of, float(shares_of("parked").sum()))
 
-    @question
     def sensitivity(self) -> Table:
+        return self.slopes(parameters(self.model))
+
+    @question
+    def slopes(self, listed: list[Parameter]) -> Table:
         error = self.error
         solver = self._solved.solver("the sensitivity", sensitivity_peak(self._solved.space))
-        return sensitivity_table(self._solved.space, solver, error)
+        return sensitivity_table(self._solved.space, solver, error, listed)
 
     @question
     def save(self, path: FilePath) -> None:

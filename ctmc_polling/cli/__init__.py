@@ -8,13 +8,11 @@ import sys
 from collections.abc import Sequence
 
 import ctmc_polling
-from ctmc_polling.cli import analyze, example, export, perturb, simulate, solve, sweep, verify
-from ctmc_polling.cli.options import BAD_INPUT, NOT_SOLVED
+from ctmc_polling.cli import analyze, example, export, optimize, perturb, simulate, solve, sweep, verify
+from ctmc_polling.cli.options import BAD_INPUT, BROKEN_PIPE, INTERRUPTED, NOT_SOLVED
 from ctmc_polling.cli.outputs import check_outputs
 from ctmc_polling.errors import ModelError, PollingError
 from ctmc_polling.runtime.status import progress_shown
-
-INTERRUPTED, BROKEN_PIPE = 130, 141
 
 
 def program() -> int:
@@ -34,7 +32,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=ctmc_polling.__version__)
     commands = parser.add_subparsers(title="commands", dest="command", required=True)
-    for command in (solve, analyze, simulate, perturb, verify, sweep, export, example):
+    for command in (solve, analyze, simulate, perturb, verify, sweep, optimize, export, example):
         summary = command.__doc__
         options = commands.add_parser(command.NAME, help=summary, description=summary, allow_abbrev=False)
         command.add_options(options)

@@ -6,7 +6,7 @@ from typing import Any
 
 import ctmc_polling as cp
 
-CHECK_FAILED, BAD_INPUT, NOT_SOLVED = 1, 2, 3  # exit statuses
+CHECK_FAILED, BAD_INPUT, NOT_SOLVED, INTERRUPTED, BROKEN_PIPE = 1, 2, 3, 130, 141  # exit statuses
 
 
 def add_file(options: argparse.ArgumentParser) -> None:

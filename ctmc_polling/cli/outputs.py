@@ -12,15 +12,20 @@ import ctmc_polling as cp
 
 Panel = Callable[..., Any]  # draws on its argument `ax`
 
-_FILE_OPTIONS = ("csv", "plot", "save", "output")
+_FILE_OPTIONS = ("csv", "latex", "plot", "save", "output")
 
 
 def add_plot(options: argparse.ArgumentParser, what: str) -> None:
     options.add_argument("--plot", metavar="FILE", help=f"draw {what}, as .png, .pdf or .svg")
 
 
+def add_latex(options: argparse.ArgumentParser) -> None:
+    options.add_argument("--latex", metavar="FILE", help="also write the table as a LaTeX tabular, for booktabs")
+
+
 def add_outputs(options: argparse.ArgumentParser) -> None:
     options.add_argument("--csv", metavar="FILE", help="also write the table as CSV")
+    add_latex(options)
     add_plot(options, "the laws of the queue lengths and the waits, or of a Lévy model's work")
 
 
@@ -76,6 +81,8 @@ def report(result: Any, arguments: argparse.Namespace) -> str:
     summary = result.summary()
     if arguments.csv is not None:
         summary.to_csv(arguments.csv)
+    if arguments.latex is not None:
+        summary.to_latex(arguments.latex)
     if arguments.plot is not None:
         plots = [cp.plot.joint] * (len(result.model.queues) > 1) + [cp.plot.marginals, cp.plot.waiting_tails]
         if isinstance(result.model, cp.LevyModel):

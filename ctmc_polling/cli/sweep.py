@@ -1,15 +1,11 @@
 """Solve a model over a grid of parameters."""
 
 import argparse
-import contextlib
-import re
-import tomllib
-from collections.abc import Iterator, Sequence
-from typing import Any
 
 import ctmc_polling as cp
 from ctmc_polling.cli.options import add_model_options, model_arguments
-from ctmc_polling.cli.outputs import add_plot, draw
+from ctmc_polling.cli.outputs import add_latex, add_plot, draw
+from ctmc_polling.cli.values import client, varied
 
 NAME = "sweep"
 
@@ -22,7 +18,8 @@ def add_options(options: argparse.ArgumentParser) -> None:
         action="append",
         required=True,
         metavar="NAME=VALUES",
-        help="such as load=0.1:0.9:9, Q2.discipline.k=1,2,4 or 'discipline=gated,k-limited(k=3)'; may be repeated",
+        help="such as load=0.1:0.9:9, Q2.discipline.k=1,2,4, capacity=1..8 "
+        "or 'discipline=gated,k-limited(k=3)'; may be repeated",
     )
     options.add_argument(
         "--quantile", action="append", default=[], metavar="P,P,...", help="add quantiles of the waits"
@@ -31,6 +28,7 @@ def add_options(options: argparse.ArgumentParser) -> None:
     options.add_argument(
         "--output", metavar="FILE", help="a CSV file that keeps finished points; a rerun does the rest"
     )
+    add_latex(options)
     add_plot(options, "the last quantile, or else the mean wait")
     where = options.add_mutually_exclusive_group()
     where.add_argument("--workers", type=int, metavar="N", help="local processes (default: one for each core)")
@@ -39,14 +37,12 @@ def add_options(options: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> str:
     model, tol, truncation, memory = model_arguments(arguments)
-    grid = dict(_parameter(text, model.names) for text in arguments.vary)
-    if len(grid) < len(arguments.vary):
-        raise cp.ModelError("--vary names one parameter twice. Keep one.")
-    with _client(arguments.scheduler) as client:
+    grid = varied(arguments.vary, model.names, is_search=False)
+    with client(arguments.scheduler) as executor:
         table = cp.sweep(
             model,
             grid,
-            client,
+            executor,
             quantiles=[level for given in arguments.quantile for level in given.split(",")],
             output=arguments.output,
             method=arguments.method,
@@ -55,75 +51,8 @@ def run(arguments: argparse.Namespace) -> str:
             max_memory=memory,
             workers=arguments.workers,
         )
+    if arguments.latex is not None:
+        table.to_latex(arguments.latex)
     if arguments.plot is not None:
         draw(arguments.plot, [lambda ax: cp.plot.sweep(table, ax=ax)])
     return table.to_json() if arguments.json else str(table)
-
-
-def _client(address: str | None) -> Any:
-    if address is None:
-        return contextlib.nullcontext()
-    from ctmc_polling.runtime.extras import extra
-
-    connect = extra("distributed").Client
-    try:
-        return connect(address, timeout=10, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise cp.ModelError(f"cannot reach a Dask scheduler at {address}: {error}") from None
-
-
-def _parameter(text: str, names: Sequence[str]) -> tuple[str, list[Any]]:
-    from ctmc_polling.model.varying.changes import queue_prefix
-    from ctmc_polling.runtime import validation
-    from ctmc_polling.sweeps.grids import MOST_POINTS
-
-    queue = queue_prefix(names, text)
-    field, _, values = text[len(queue) :].partition("=")
-    with validation.within(f"--vary {text[:80]}"):
-        if not values.strip():
-            raise cp.ModelError("write a name, an equals sign and values, as in load=0.2,0.4 or load=0.1:0.9:9.")
-        if ":" not in values:
-            return queue + field.strip(), _listed(values)
-        if len(parts := values.split(":")) != 3:
-            raise cp.ModelError("a range is FIRST:LAST:COUNT, as in 0.1:0.9:9.")
-        first = validation.real("the first value", parts[0])
-        last = validation.real("the last value", parts[1])
-        count = validation.whole("the count in FIRST:LAST:COUNT", parts[2], 2, MOST_POINTS)
-    points = [float(f"{(first * (count - 1 - k) + last * k) / (count - 1):.14g}") for k in range(count)]
-    return queue + field.strip(), [int(point) for point in points] if all(map(float.is_integer, points)) else points
-
-
-def _listed(text: str) -> list[Any]:
-    items = [item.strip() for item in _items(text)]
-    # Decimal commas leave traces: 0,1,0,2 repeats a value, and 1,05 has one with a leading zero.
-    if len(set(items)) < len(items) or any(re.fullmatch("0[0-9]+", item) for item in items):
-        raise cp.ModelError("a value is repeated or starts with 0. Commas separate values, so write decimal points.")
-    return [_value(item) for item in items]
-
-
-def _items(text: str) -> Iterator[str]:
-    """The parts between the commas that stand outside all brackets."""
-    depth = start = 0
-    for place, char in enumerate(text):
-        depth += (char in "([{") - (char in ")]}")
-        if char == "," and depth == 0:
-            yield text[start:place]
-            start = place + 1
-    yield text[start:]
-
-
-def _value(text: str) -> Any:
-    """A TOML value, a bare word, or kind(key=value, ...)."""
-    if text.lower() == "none":
-        return None
-    if call := re.fullmatch(r"([\w-]+)\s*\((.*)\)", text):
-        entries = [item.partition("=") for item in _items(call[2]) if item.strip()]
-        if not all(equals for _, equals, _ in entries):
-            raise cp.ModelError("name each parameter, as in k-limited(k=2).")
-        if len({key.strip() for key, _, _ in entries}) < len(entries) or text.count("(") > 50:
-            raise cp.ModelError("a key is given twice, or the value is nested too deeply.")
-        return {"kind": call[1]} | {key.strip(): _value(value.strip()) for key, _, value in entries}
-    try:
-        return tomllib.loads(f"value = {text}")["value"]
-    except (ValueError, RecursionError):
-        return float(text) if re.fullmatch(r"\.[0-9]+|[0-9]+\.", text) else text

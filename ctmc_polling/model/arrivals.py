@@ -182,4 +182,4 @@ class JointArrival(Part):
             raise ModelError("counts brings nobody. Give at least one queue a count of 1 or more.")
 
     def to_data(self) -> Any:
-        return plain(self._parameters())
+        return plain(self.arguments())

@@ -163,7 +163,7 @@ class Exponential(Law, kind="exponential"):
     def __repr__(self) -> str:
         return f"Exponential({self._given}={getattr(self, self._given)!r})"
 
-    def _parameters(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, Any]:
         return {self._given: getattr(self, self._given)}
 
     def phases(self) -> Phases:

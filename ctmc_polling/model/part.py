@@ -26,13 +26,13 @@ class Part:
         for name, value in values.items():
             object.__setattr__(self, name, value)
 
-    def _parameters(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, Any]:
         """The arguments that rebuild this part, without those left at their default."""
         fields = dataclasses.fields(self)  # type: ignore[arg-type]
         return {f.name: getattr(self, f.name) for f in fields if getattr(self, f.name) != f.default}
 
     def to_data(self) -> Any:
-        parameters = {name: plain(value) for name, value in self._parameters().items()}
+        parameters = {name: plain(value) for name, value in self.arguments().items()}
         return {"kind": self.kind, **parameters} if parameters else self.kind
 
     @classmethod

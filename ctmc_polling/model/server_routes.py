@@ -167,4 +167,4 @@ class Changeover(Part):
             self.store(time=Law.read(self.time))
 
     def to_data(self) -> Any:
-        return plain(self._parameters())
+        return plain(self.arguments())

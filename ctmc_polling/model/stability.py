@@ -15,6 +15,7 @@ from ctmc_polling.model.system import Model, Queue, Queues
 
 # A model this close to its boundary is on it, but for the rounding of its parameters.
 _BOUNDARY = 1 - 1e-13
+OVERLOAD_WEIGHT = 1e6  # no limit on a visit mends a total load above 1, so that counts as further from stable
 
 
 class Balance(NamedTuple):
@@ -26,6 +27,7 @@ class Balance(NamedTuple):
     limits: np.ndarray  # the most services per cycle; infinite without a known limit
     cycle: float  # the mean cycle, without the visits to queues that lose customers
     fed: np.ndarray  # whether anyone can ever come to each queue
+    utilisation: float  # the largest left side of a condition "... < 1"
 
 
 class _Times(NamedTuple):
@@ -74,6 +76,19 @@ def check_stability(model: Model) -> Balance:
         balance = balance._replace(proven=balance.proven and all(map(_serves_one, model.queues)))
     is_bounded = all(loses(queue) or not is_fed for queue, is_fed in zip(model.queues, model.fed, strict=True))
     return balance._replace(proven=balance.proven or is_bounded, arrival_rates=rates)
+
+
+def require_stable(model: Model | LevyModel) -> float:
+    """The utilisation, which is below 1."""
+    return check_stability(model).utilisation if isinstance(model, Model) else float(check_work_stability(model).sum())
+
+
+def utilisation(model: Model | LevyModel) -> float:
+    """It passes 1 where the model becomes unstable, and goes on rising."""
+    try:
+        return require_stable(model)
+    except UnstableError as error:
+        return error.utilisation
 
 
 def _holding_times(queue: Queue) -> list[Law]:
@@ -148,7 +163,7 @@ def _balanced(model: Model, times: _Times, limits: list[float | None]) -> Balanc
         advice = "Lower an arrival rate, serve faster, or set capacities"
         if times.per_service.any():
             advice = f"That counts the least that the visits cost in set-ups and switchovers. {advice}"
-        raise UnstableError(_overload(model, working, work_rates.diagonal(), load, by_position, advice))
+        raise _overload(model, working, work_rates.diagonal(), load, by_position, advice)
     visiting = times.staying + times.waiting
     fixed_work = service * (in_visit @ visiting + in_switch @ times.switching)
     fixed_time = visiting.sum() + times.switching.sum()
@@ -175,10 +190,12 @@ def _balanced(model: Model, times: _Times, limits: list[float | None]) -> Balanc
             else:
                 terms = f"{load:.6g} + {in_visit[i, i]:.6g}·{fixed_time / visits[i]:.6g}/{most:.6g}"
                 rule = f"ρ + λᵢ·s/G < 1, but {terms} = {utilisation:.6g} ≥ 1"
-            raise UnstableError(
+            others = [arrivals[j] / visits[j] / each for j, each in enumerate(limits) if unbounded[j] and each]
+            raise _unstable(
+                1 + (1 - load) * sum(max(pressure - 1, 0.0) for pressure in others),
                 f"queue {model.names[i]!r} is unstable: it needs {rule}. It gets {needed:.6g} customers per "
                 f"visit, and {queues[i].discipline.kind} service takes at most G = {most:.6g} on average. "
-                "Allow longer visits there, lower the load or the switchover times, or give it a capacity."
+                "Allow longer visits there, lower the load or the switchover times, or give it a capacity.",
             )
 
     unlimited = all(limits[i] == math.inf for i in np.flatnonzero(unbounded))
@@ -186,7 +203,9 @@ def _balanced(model: Model, times: _Times, limits: list[float | None]) -> Balanc
     exact = None not in limits and (unlimited or not (by_position or takes_unknown_time))
     rates = arrivals / cycle if cycle else np.maximum(in_visit.mean(axis=1), in_switch.mean(axis=1))
     per_cycle = visits * [math.inf if most is None else most for most in limits]
-    return Balance(exact, rates, pressures, per_cycle, float(cycle), model.fed)
+    return Balance(
+        exact, rates, pressures, per_cycle, float(cycle), model.fed, load + (1 - load) * float(pressures.max())
+    )
 
 
 def check_work_stability(model: LevyModel) -> np.ndarray:
@@ -212,7 +231,7 @@ def check_work_stability(model: LevyModel) -> np.ndarray:
     rates = in_visit[np.ix_(working, working)]
     if (load := float(max(abs(np.linalg.eigvals(rates)), default=0))) >= _BOUNDARY:
         by_position = any(source.during for source in model.inputs)
-        raise UnstableError(_overload(model, working, rates.diagonal(), load, by_position, "Lower an input"))
+        raise _overload(model, working, rates.diagonal(), load, by_position, "Lower an input")
     visiting = np.zeros(len(fed))
     visiting[working] = np.linalg.solve(np.eye(len(working)) - rates, arriving[working])
     return visiting / (visiting.sum() + switching.sum())
@@ -250,13 +269,20 @@ def rates_by_place(model: Model, visiting: bool, passing: np.ndarray | None = No
     return np.linalg.solve(np.eye(size) - moves, rates).clip(min=0) * model.fed[:, None]
 
 
+def _unstable(utilisation: float, message: str) -> UnstableError:
+    error = UnstableError(message)
+    error.utilisation = utilisation
+    return error
+
+
 def _overload(
     model: Queues, working: np.ndarray, loads: np.ndarray, load: float, by_position: bool, advice: str
-) -> str:
+) -> UnstableError:
     heaviest = np.argsort(-loads, kind="stable")[:5]
     shares = ", ".join(f"{model.names[working[i]]!r} {loads[i]:.6g}" for i in heaviest)
     meaning = "the spectral radius of the work that visits bring" if by_position else "the total load"
-    return (
+    return _unstable(
+        OVERLOAD_WEIGHT * load,
         f"the model is unstable: it needs ρ < 1, but ρ = {load:.6g} ≥ 1 (ρ is {meaning}; by queue: "
-        f"{shares}{', ...' if len(loads) > 5 else ''}). {advice}."
+        f"{shares}{', ...' if len(loads) > 5 else ''}). {advice}.",
     )

@@ -31,6 +31,11 @@ MOST_CHANGEOVERS = 10 * MOST_STOPS  # every pair of 300 queues
 Group = tuple[tuple[int, int], ...]  # those who come together: queues, each with its count
 
 
+def as_vector(entries: Sequence[tuple[int, float]], size: int) -> np.ndarray:
+    """From pairs of a position and a number."""
+    return np.bincount([position for position, _ in entries], [number for _, number in entries], size)
+
+
 def default_name(position: int) -> str:
     return f"Q{position + 1}"
 
@@ -99,7 +104,7 @@ class Queue(Part):
             raise ModelError("under order = 'ps' all are in service at once, so nobody's patience could run out.")
 
     def __repr__(self) -> str:
-        return f"Queue({', '.join(f'{key}={value!r}' for key, value in self._parameters().items())})"
+        return f"Queue({', '.join(f'{key}={value!r}' for key, value in self.arguments().items())})"
 
     @property
     def arrival_process(self) -> Arrivals:
@@ -117,7 +122,7 @@ class Queue(Part):
         return [law for law in (self.service, self.setup, interarrival, *timers) if law]
 
     def to_data(self) -> Any:
-        return plain(self._parameters())
+        return plain(self.arguments())
 
 
 class Queues:
@@ -205,6 +210,11 @@ class Model(Queues):
     @functools.cached_property
     def stops(self) -> tuple[Stop, ...]:
         return self.route.stops(self.names)
+
+    @functools.cached_property
+    def legs(self) -> set[tuple[int, int]]:
+        """The pairs of queues between which the server can go."""
+        return {(stop.queue, self.stops[other].queue) for stop in self.stops for other in stop.followers}
 
     @functools.cached_property
     def programs(self) -> tuple[Program, ...]:
@@ -325,15 +335,13 @@ class Model(Queues):
     @functools.cached_property
     def _changeover_times(self) -> dict[tuple[int, int], Law]:
         times = {}
-        stops = self.stops if self.changeovers else ()
-        used = {(stop.queue, stops[other].queue) for stop in stops for other in stop.followers}
         for i, changeover in enumerate(self.changeovers):
             with validation.within(f"changeover {i}"):
                 pair = self.position(changeover.source), self.position(changeover.target)
                 way = f"from queue {self.names[pair[0]]!r} to queue {self.names[pair[1]]!r}"
                 if pair in times:
                     raise ModelError(f"the changeover {way} is given twice. Keep one.")
-                if pair not in used:
+                if pair not in self.legs:
                     raise ModelError(f"the route never goes {way}. Remove this changeover, or change the route.")
             times[pair] = changeover.time
         return times

@@ -4,7 +4,7 @@ import contextlib
 import contextvars
 import functools
 from collections.abc import Callable, Iterator
-from typing import Concatenate, ParamSpec, Protocol, TypeVar
+from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
 
 from ctmc_polling.runtime import Budget
 
@@ -26,9 +26,27 @@ def question(
     @functools.wraps(method)
     def within_budget(self: Owner, /, *arguments: Arguments.args, **named: Arguments.kwargs) -> Answer:
         self.budget.charge(self)
-        return self.budget.run(functools.partial(method, self, *arguments, **named))
+        ask = functools.partial(self.budget.run, functools.partial(method, self, *arguments, **named))
+        if (listener := _listener.get()) is None:
+            return ask()
+        with overheard(None):
+            return listener(method.__qualname__, ask)
 
     return within_budget
+
+
+Listener = Callable[[str, Callable[[], Any]], Any]  # gets a question's name and the way to answer it
+_listener = contextvars.ContextVar[Listener | None]("listener", default=None)
+
+
+@contextlib.contextmanager
+def overheard(listener: Listener | None) -> Iterator[None]:
+    """Let `listener` give the answers to the caller's own questions, but not to those that these ask in turn."""
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
 
 
 _is_frugal = contextvars.ContextVar("is_frugal", default=False)

@@ -30,10 +30,13 @@ class SweepTable(Rows):
         """Plain data that is valid JSON: a figure that does not exist is None."""
         return {"parameters": list(self.grid), "rows": self._plain_rows()}
 
+    def _paper_columns(self) -> tuple[Sequence[str], Sequence[str], Sequence[str]]:
+        return [*self.grid, "queue"], [name for name in self.figures if not name.endswith("error")], self.names
+
     def _cells(self) -> list[list[str]]:
         cells = [[*self.grid, "queue", *(name.replace("_", " ") for name in self.figures), "status"]]
         for row in self.rows[:MOST_PRINTED]:
-            labels = [f"{row[name]:.10g}" if isinstance(row[name], float) else str(row[name]) for name in self.grid]
+            labels = [shown_value(row[name]) for name in self.grid]
             figures = [self._shown(name, row[name], _digits(row, name)) for name in self.figures]
             cells.append([*labels, row["queue"], *figures, row["status"].partition(":")[0]])
         return cells
@@ -47,6 +50,11 @@ class SweepTable(Rows):
             f"{len(points):,} point{'s' * (len(points) > 1)}, {len(points) - len(failed):,} ok{shown}",
             *(f"first {status}" for status in firsts.values()),
         ]
+
+
+def shown_value(value: object) -> str:
+    """Of a parameter."""
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
 
 
 def _digits(row: dict[str, Any], name: str) -> int:

@@ -11,12 +11,24 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ctmc_polling.results import latex
 from ctmc_polling.results.estimate import Estimate, Figure
+from ctmc_polling.results.labels import figure_label, label
+from ctmc_polling.runtime import validation
 from ctmc_polling.runtime.extras import extra
 from ctmc_polling.runtime.files import FilePath, csv_text, write_text
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_WHY = {
+    "ok": "",
+    "UnstableError": "unstable",
+    "TooLargeError": "too large",
+    "ModelError": "no valid model",
+    "UnsupportedError": "not supported",
+    "ConvergenceError": "not converged",
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,6 +94,11 @@ def digits_worth_printing(error: float) -> int:
     return min(max(math.floor(-math.log10(max(error, 1e-16))), 3), 10)
 
 
+def plain_row(row: Mapping[str, Any]) -> dict[str, Any]:
+    """Valid JSON: a figure that does not exist is None."""
+    return {key: None if isinstance(value, float) and not math.isfinite(value) else value for key, value in row.items()}
+
+
 class Rows:
     """The ways out of any table. The first `_labels` columns are text."""
 
@@ -100,6 +117,36 @@ class Rows:
         rows = self._whole_rows()
         return _kept(csv_text([rows[0], *(row.values() for row in rows)]), path)
 
+    def to_latex(self, path: FilePath | None = None, digits: int = latex.MOST_DIGITS) -> str:
+        """A tabular for booktabs, which is also written to `path` if one is given.
+
+        Each figure has the significant digits that its own error supports, and at most `digits`.
+        """
+        digits = validation.whole("digits", digits, 1, 15)
+        keys, figures, queues = self._paper_columns()
+        statuses = [row.get("status", "ok").partition(":")[0] for row in self.rows]
+        notes = ["status"] * (set(statuses) != {"ok"})
+
+        def key(value: object) -> str:
+            if isinstance(value, int | float) and not isinstance(value, bool):
+                return f"${value}$" if isinstance(value, int) else latex.number(value)
+            return latex.text(printable(str(value)))
+
+        def figure(row: dict[str, Any], name: str) -> str:
+            return latex.number(row[name], row.get(f"{name}_error", 0.0), digits, f"{name}_low" in row)
+
+        rows = [
+            [
+                *(key(row[name]) for name in keys),
+                *(figure(row, name) for name in figures),
+                *[_WHY.get(status, status)] * len(notes),
+            ]
+            for row, status in zip(self.rows, statuses, strict=True)
+        ]
+        header = [*(label(name, queues) for name in keys), *(figure_label(name, queues) for name in figures), *notes]
+        alignment = "l" * len(keys) + "r" * len(figures) + "l" * len(notes)
+        return _kept(latex.tabular([latex.text(printable(words)) for words in header], rows, alignment), path)
+
     def to_pandas(self) -> "pd.DataFrame":
         return extra("pandas").DataFrame(self._whole_rows())
 
@@ -116,13 +163,11 @@ class Rows:
         return self.rows
 
     def _plain_rows(self) -> list[dict[str, Any]]:
-        return [
-            {
-                key: None if isinstance(value, float) and not math.isfinite(value) else value
-                for key, value in row.items()
-            }
-            for row in self.rows
-        ]
+        return list(map(plain_row, self.rows))
+
+    def _paper_columns(self) -> tuple[Sequence[str], Sequence[str], Sequence[str]]:
+        """The columns that name a row, those of its figures, and the queues that their names may start with."""
+        raise NotImplementedError
 
     @staticmethod
     def _shown(column: str, value: Any, digits: int) -> str:
@@ -161,6 +206,7 @@ class Table(Rows):
     ) -> None:
         self.columns = columns
         self._key = key
+        self._keys = labels
         self._labels = len(labels)
         self._error = error
         self._facts = facts
@@ -180,6 +226,12 @@ class Table(Rows):
     def to_dict(self) -> dict[str, Any]:
         """Plain data that is valid JSON: a figure that does not exist is None."""
         return copy.deepcopy(self._facts) | {"error": dataclasses.asdict(self._error), self._key: self._plain_rows()}
+
+    def with_column(self, name: str, column: Figure) -> "Table":
+        return Table(self._key, self._keys, {**self.columns, name: column}, self._error, self._facts, self._note)
+
+    def _paper_columns(self) -> tuple[Sequence[str], Sequence[str], Sequence[str]]:
+        return list(self._keys), list(self.columns), ()
 
     def shown(self, value: float | str, column: str = "") -> str:
         """A figure with the digits that the table's error supports."""

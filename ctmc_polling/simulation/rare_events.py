@@ -17,7 +17,7 @@ from ctmc_polling.model.automata.lowering import AWAY, Program
 from ctmc_polling.model.levy import processes
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.stability import check_stability, check_work_stability, loses
-from ctmc_polling.model.system import Model
+from ctmc_polling.model.system import Model, as_vector
 from ctmc_polling.simulation import records
 from ctmc_polling.simulation.allowances import Exposure
 from ctmc_polling.simulation.replications import Stage
@@ -244,7 +244,7 @@ def _changeovers(model: Model, fluid: _Fluid, stage: Stage, visits: np.ndarray) 
 def _large_groups(model: Model, fluid: _Fluid, stage: Stage) -> Iterator[RareEvent]:
     """A group holds the server up as one long service would, and all but the first of it wait for that."""
     places = np.arange(len(model.queues))
-    streams = [(rate, np.bincount(*zip(*group, strict=True), len(places))) for rate, group in model.joint_groups]
+    streams = [(rate, as_vector(group, len(places))) for rate, group in model.joint_groups]
     for i, queue in enumerate(model.queues):
         if model.largest_batches[i] > 1 and isinstance(queue.arrivals, Batch):
             sizes, chances = np.array(list(queue.arrivals.batches().items())).T

@@ -5,10 +5,11 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
 
+from ctmc_polling.errors import ModelError
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.system import Model
-from ctmc_polling.runtime import bytes_in_words
-from ctmc_polling.sweeps.points import Outcome, Question, lacked_memory
+from ctmc_polling.runtime import bytes_in_words, validation
+from ctmc_polling.sweeps.points import Outcome, Task, lacked_memory
 
 # Of its memory limit. By default Dask pauses a worker from this share on, and kills it at 0.95.
 PAUSE_SHARE = 0.8
@@ -19,7 +20,11 @@ def is_dask(executor: Executor | None) -> bool:
 
 
 def executor_of(given: Any) -> Any:
-    """A Dask client's executor. Anything else stays as it is."""
+    """A Dask client's executor. Any other executor, and None, stay as they are."""
+    if given is not None and (isinstance(given, type) or not callable(getattr(given, "submit", None))):
+        raise ModelError(
+            f"executor must be a concurrent.futures executor or a Dask client, not {validation.shown(given)}."
+        )
     if not is_dask(given):
         return given
     import distributed
@@ -40,7 +45,7 @@ def has_lost_scheduler(executor: Any) -> bool:
 def on_dask_worker(
     answer: Callable[..., Outcome],
     model: Model | LevyModel,
-    question: Question,
+    task: Task,
     memory: int | None,
     sharers: int | None,
 ) -> Outcome:
@@ -50,10 +55,10 @@ def on_dask_worker(
 
     worker = distributed.get_worker()
     if not (limit := worker.memory_manager.memory_limit):
-        return answer(model, question, memory, sharers)
+        return answer(model, task, memory, sharers)
     importlib.import_module("ctmc_polling.chain.solution")  # the limit counts the libraries too
     room = int(PAUSE_SHARE * limit) - psutil.Process().memory_info().rss
-    outcome = answer(model, question, memory, sharers, room // (sharers or worker.state.nthreads))
+    outcome = answer(model, task, memory, sharers, room // (sharers or worker.state.nthreads))
     for row in outcome:
         if lacked_memory([row]):
             row["status"] += f" The Dask worker's own memory limit is {bytes_in_words(limit)}."

@@ -14,7 +14,7 @@ from ctmc_polling.model import scope
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.part import plain
 from ctmc_polling.model.system import Model
-from ctmc_polling.model.varying.changes import changed, setting_of
+from ctmc_polling.model.varying.changes import changed, distinct_settings
 from ctmc_polling.runtime import validation
 
 MOST_POINTS = 100_000
@@ -29,21 +29,16 @@ class Grid:
         if not isinstance(parameters, Mapping) or not 1 <= len(parameters) <= 32:
             raise ModelError("the grid must map 1 to 32 parameters to their values, as in {'load': [0.2, 0.4]}.")
         self.model = model
-        self._settings = [setting_of(model, name) for name in parameters]
+        self._settings = distinct_settings(model, parameters)
         self._values: list[list[Any]] = []
         self.labels: dict[str, list[Any]] = {}
         for name, given in parameters.items():
-            is_named = isinstance(given, Mapping) and "kind" not in given
-            self._values.append(
-                [plain(v) for v in validation.items(name, given.values() if is_named else given, MOST_POINTS)]
-            )
-            self.labels[name] = [_label(value) for value in (plain(list(given)) if is_named else self._values[-1])]
+            values, self.labels[name] = choices_of(name, given)
+            self._values.append([plain(value) for value in values])
         self._shape = tuple(map(len, self._values))
         self.size = math.prod(self._shape)
         if self.size > MOST_POINTS:
             raise ModelError(f"the grid has {self.size:,} points, and a sweep takes at most {MOST_POINTS:,}.")
-        if len({setting.target for setting in self._settings}) < len(self._settings):
-            raise ModelError("the grid names one parameter twice, or both a rate and its mean. Keep one.")
         self._refuse_useless_values()
 
     def model_at(self, point: int) -> Model | LevyModel:
@@ -85,6 +80,13 @@ class Grid:
         raise ModelError(
             f"at {', '.join(f'{name} = {label}' for name, label in self.labels_at(point).items())}: {refusal}"
         )
+
+
+def choices_of(name: str, given: Any) -> tuple[list[Any], list[Any]]:
+    """The values of a list, or of a dictionary that names them, and their labels."""
+    is_named = isinstance(given, Mapping) and "kind" not in given
+    values = list(map(validation.as_lists, validation.items(name, given.values() if is_named else given, MOST_POINTS)))
+    return values, [_label(value) for value in plain(list(given) if is_named else values)]
 
 
 def _label(value: object) -> Any:

@@ -1,14 +1,15 @@
 """The figures of one point of a sweep. This is what a worker runs."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from ctmc_polling.chain.build.region import Truncation
-from ctmc_polling.errors import PollingError, TooLargeError
+from ctmc_polling.errors import ModelError, PollingError, TooLargeError
+from ctmc_polling.model import scope
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.system import Model
 from ctmc_polling.results.result import Result
-from ctmc_polling.runtime import cores, memory_budget, on_one_core, usable_memory
+from ctmc_polling.runtime import cores, memory_budget, on_one_core, usable_memory, validation
 from ctmc_polling.solving import solve
 
 _OUT_OF_MEMORY = f"{TooLargeError.__name__}: the machine ran out of memory."
@@ -16,8 +17,16 @@ _OUT_OF_MEMORY = f"{TooLargeError.__name__}: the machine ran out of memory."
 Outcome = list[dict[str, Any]]  # for each queue, its figures and its status
 
 
+class Task(Protocol):
+    """What a worker does with a model. Each row of an outcome has a "status"."""
+
+    def outcome(self, model: Model | LevyModel, memory: int) -> Outcome: ...
+
+    def refused(self, queues: int, reason: str) -> Outcome: ...
+
+
 class Question(NamedTuple):
-    """What is asked at every point."""
+    """What a sweep asks at every point."""
 
     method: str
     tol: float | None
@@ -36,6 +45,23 @@ class Question(NamedTuple):
     def refused(self, queues: int, reason: str) -> Outcome:
         return [dict.fromkeys(self.figures, math.nan) | {"status": reason} for _ in range(queues)]
 
+    def outcome(self, model: Model | LevyModel, memory: int) -> Outcome:
+        outcome = self.refused(len(model.queues), "ok")
+        result = result_of(model, self.method, self.tol, self.truncation, memory)
+        for row, found in zip(outcome, result.summary().rows, strict=True):
+            row |= {name + end: found.get(name + end, 0.0) for name in self.means for end in ("", "_error")}
+            row["error"] = result.error.estimate
+        for queue, row in enumerate(outcome):
+            try:
+                for p in self.quantiles if isinstance(model, Model) and model.fed[queue] else ():
+                    name = quantile_name(p)
+                    row[name], row[f"{name}_error"] = result.waiting_time(queue).icdf(p, error=True)
+            except PollingError as error:
+                row["status"] = reason_of(error)
+            except MemoryError:
+                row["status"] = _OUT_OF_MEMORY
+        return outcome
+
 
 def quantile_name(p: float) -> str:
     return f"wait_p{100 * p:.{10 if p < 1 - 1e-9 else 15}g}"
@@ -50,43 +76,42 @@ def lacked_memory(outcome: Outcome) -> bool:
 
 
 def answer(
-    model: Model | LevyModel, question: Question, memory: int | None, sharers: int | None, most: float = math.inf
+    model: Model | LevyModel, task: Task, memory: int | None, sharers: int | None, most: float = math.inf
 ) -> Outcome:
     """It takes one core, so that the figures are the same wherever it runs, and its share of the memory.
 
     `most` is a further limit on that share, in bytes.
     """
     share = int(max(min((memory or usable_memory()) // (sharers or cores()), most), 1))
-    outcome = question.refused(len(model.queues), "ok")
     with on_one_core(), memory_budget(share):
         try:
-            result = _result(model, question, share)
-            for row, found in zip(outcome, result.summary().rows, strict=True):
-                row |= {name + end: found.get(name + end, 0.0) for name in question.means for end in ("", "_error")}
-                row["error"] = result.error.estimate
+            return task.outcome(model, share)
         except PollingError as error:
-            return question.refused(len(outcome), reason_of(error))
+            return task.refused(len(model.queues), reason_of(error))
         except MemoryError:
-            return question.refused(len(outcome), _OUT_OF_MEMORY)
-        for queue, row in enumerate(outcome):
-            try:
-                for p in question.quantiles if isinstance(model, Model) and model.fed[queue] else ():
-                    name = quantile_name(p)
-                    row[name], row[f"{name}_error"] = result.waiting_time(queue).icdf(p, error=True)
-            except PollingError as error:
-                row["status"] = reason_of(error)
-            except MemoryError:
-                row["status"] = _OUT_OF_MEMORY
-    return outcome
+            return task.refused(len(model.queues), _OUT_OF_MEMORY)
 
 
-def _result(model: Any, question: Question, memory: int) -> Result:
-    if question.method == "simulate":
+def method_for(model: Model | LevyModel, method: str | None) -> str:
+    method = method or ("analyze" if isinstance(model, LevyModel) else "solve")
+    if method not in scope.METHODS:
+        raise ModelError(f"unknown method {validation.shown(method)}. {validation.suggestion(method, scope.METHODS)}")
+    return method
+
+
+def tol_for(method: str, tol: float | None) -> float:
+    return validation.tolerance(tol) if tol is not None else 0.02 if method == "simulate" else 1e-6
+
+
+def result_of(
+    model: Any, method: str, tol: float | None, truncation: Truncation | None, memory: int | None, seed: int = 0
+) -> Result:
+    if method == "simulate":
         from ctmc_polling.simulation.simulate import simulate
 
-        return simulate(model, 0, precision=question.tol)
-    if question.method == "analyze":
+        return simulate(model, seed, precision=tol)
+    if method == "analyze":
         from ctmc_polling.transforms.entry import analyze
 
-        return analyze(model, question.tol or 1e-6)
-    return solve(model, question.tol or 1e-6, question.truncation, memory)
+        return analyze(model, tol_for(method, tol))
+    return solve(model, tol_for(method, tol), truncation, memory)

@@ -1,28 +1,24 @@
 """`sweep`: one model over a grid of parameters."""
 
 import itertools
-import multiprocessing
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
 from ctmc_polling.chain.build.region import Region, Truncation
 from ctmc_polling.errors import ModelError
-from ctmc_polling.model import scope
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.part import plain
 from ctmc_polling.model.system import Model
 from ctmc_polling.results.sweep_table import SweepTable
-from ctmc_polling.runtime import cores, memory_limit, progress, validation
+from ctmc_polling.runtime import memory_limit, progress, validation
 from ctmc_polling.runtime.files import FilePath
 from ctmc_polling.runtime.status import progress_shown, progress_within
 from ctmc_polling.sweeps.clusters import executor_of
 from ctmc_polling.sweeps.grids import Grid
 from ctmc_polling.sweeps.journal import Journal
-from ctmc_polling.sweeps.points import Outcome, Question, lacked_memory, quantile_name, reason_of
-from ctmc_polling.sweeps.workers import DIED, Workers
-
-LEAST_MEMORY = 2**28  # for which one more worker is started
+from ctmc_polling.sweeps.points import Outcome, Question, lacked_memory, method_for, quantile_name, reason_of
+from ctmc_polling.sweeps.workers import DIED, Workers, local_count
 
 
 def sweep(
@@ -46,20 +42,10 @@ def sweep(
     points = Grid(model, grid)
     question = _question(points, method, tol, truncation, quantiles)
     executor = executor_of(executor)
-    if executor is not None and (isinstance(executor, type) or not callable(getattr(executor, "submit", None))):
-        raise ModelError(
-            f"executor must be a concurrent.futures executor or a Dask client, not {validation.shown(executor)}."
-        )
     if executor is not None and workers is not None:
         raise ModelError("give an executor or a number of workers, not both.")
     memory = memory_limit(max_memory)
-    count = (
-        min(cores(), max(memory // LEAST_MEMORY, 1))
-        if workers is None
-        else validation.whole("workers", workers, 1, 1024)
-    )
-    if multiprocessing.current_process().daemon:  # such a process may not start others
-        count = 1
+    count = local_count(memory, None if workers is None else validation.whole("workers", workers, 1, 1024))
     journal = None if output is None else Journal(output, points, question)
     outcomes = {point: found for point, found in (journal.finished() if journal else {}).items() if _is_final(found)}
     left = [point for point in range(points.size) if point not in outcomes]
@@ -101,9 +87,7 @@ def _question(
     grid: Grid, method: str | None, tol: float | None, truncation: Truncation | None, quantiles: object
 ) -> Question:
     model = grid.model
-    method = method or ("analyze" if isinstance(model, LevyModel) else "solve")
-    if method not in scope.METHODS:
-        raise ModelError(f"unknown method {validation.shown(method)}. {validation.suggestion(method, scope.METHODS)}")
+    method = method_for(model, method)
     given = plain(quantiles)
     given = (
         list(itertools.islice(given, 101)) if isinstance(given, Iterable) and not isinstance(given, str) else [given]

@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import multiprocessing
 import os
 import queue
 import signal
@@ -13,11 +14,12 @@ from typing import Any
 
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.system import Model
-from ctmc_polling.runtime import WAKE_SECONDS, progress
+from ctmc_polling.runtime import WAKE_SECONDS, cores, progress, usable_memory
 from ctmc_polling.sweeps.clusters import has_lost_scheduler, is_dask, is_lost_task, on_dask_worker
-from ctmc_polling.sweeps.points import Outcome, Question, answer, lacked_memory, reason_of
+from ctmc_polling.sweeps.points import Outcome, Task, answer, lacked_memory, reason_of
 
 DIED = "WorkerError"
+LEAST_MEMORY = 2**28  # for which one more worker is started
 MOST_PENDING = 2000  # on a caller's executor, whose size is unknown
 
 # Each worker has one core, so BLAS must not start threads.
@@ -51,6 +53,12 @@ def _end_with(parent: int) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
+def local_count(memory: int | None, wanted: int | None = None) -> int:
+    if multiprocessing.current_process().daemon:  # such a process may not start others
+        return 1
+    return wanted or min(cores(), max((memory or usable_memory()) // LEAST_MEMORY, 1))
+
+
 class Workers:
     """The caller's executor, or else `count` local processes, which also take over if that executor breaks."""
 
@@ -67,21 +75,21 @@ class Workers:
         if not self._is_foreign:
             self._drop_executor()
 
-    def outcomes(self, models: Iterable[tuple[int, Any]], question: Question) -> Iterator[tuple[int, Outcome]]:
+    def outcomes(self, models: Iterable[tuple[int, Any]], task: Task) -> Iterator[tuple[int, Outcome]]:
         """Each point's outcome as it comes. One that lost its worker, or lacked memory, is tried again, alone."""
         doubtful = []
-        for point, model, outcome in self._run(models, question, is_alone=False):
+        for point, model, outcome in self._run(models, task, is_alone=False):
             if isinstance(outcome, BaseException) or (lacked_memory(outcome) and self._sharers != 1):
                 doubtful.append((point, model))
             else:
                 yield point, outcome
         for point, model in doubtful:
             for _ in range(2):
-                ((_, _, outcome),) = self._run([(point, model)], question, is_alone=True)
+                ((_, _, outcome),) = self._run([(point, model)], task, is_alone=True)
                 if not isinstance(outcome, BaseException):
                     break
             if isinstance(outcome, BaseException):
-                outcome = question.refused(len(model.queues), f"{DIED}: its worker failed with {reason_of(outcome)}")
+                outcome = task.refused(len(model.queues), f"{DIED}: its worker failed with {reason_of(outcome)}")
             yield point, outcome
 
     @property
@@ -89,7 +97,7 @@ class Workers:
         return None if self._is_foreign else self._count
 
     def _run(
-        self, models: Iterable[tuple[int, Any]], question: Question, is_alone: bool
+        self, models: Iterable[tuple[int, Any]], task: Task, is_alone: bool
     ) -> Iterator[tuple[int, Any, Outcome | BaseException]]:
         pending: dict[Future[Outcome], tuple[int, Any, Executor]] = {}
         finished: queue.SimpleQueue[Future[Outcome]] = queue.SimpleQueue()
@@ -98,9 +106,9 @@ class Workers:
         try:
             while True:
                 has_room = len(pending) < (self._sharers or MOST_PENDING) and finished.empty()
-                if has_room and (task := again.popleft() if again else next(fresh, None)):
-                    future, executor = self._submitted(task[1], question, 1 if is_alone else self._sharers)
-                    pending[future] = *task, executor
+                if has_room and (entry := again.popleft() if again else next(fresh, None)):
+                    future, executor = self._submitted(entry[1], task, 1 if is_alone else self._sharers)
+                    pending[future] = *entry, executor
                     future.add_done_callback(finished.put)
                     continue
                 if not pending:
@@ -130,14 +138,12 @@ class Workers:
                 if self._is_foreign:
                     future.cancel()
 
-    def _submitted(
-        self, model: Model | LevyModel, question: Question, sharers: int | None
-    ) -> tuple[Future[Outcome], Executor]:
+    def _submitted(self, model: Model | LevyModel, task: Task, sharers: int | None) -> tuple[Future[Outcome], Executor]:
         while True:
             executor = self._executor = self._executor or self._local_pool()
-            task = functools.partial(on_dask_worker, answer) if is_dask(executor) else answer
+            run = functools.partial(on_dask_worker, answer) if is_dask(executor) else answer
             try:
-                return executor.submit(task, model, question, self._memory, sharers), executor
+                return executor.submit(run, model, task, self._memory, sharers), executor
             except Exception as error:
                 # A caller's executor that was shut down, or has lost its scheduler, has its own errors.
                 if self._is_foreign:

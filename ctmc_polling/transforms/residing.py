@@ -106,7 +106,7 @@ class ResidingAnalysis(Analysis):
     def __init__(self, model: Model, tol: float) -> None:
         stays = residing_times(model)
         size = len(model.queues)
-        moves = [(law := model.switchover(i, (i + 1) % size)) and time_of(law) for i in range(size)]
+        moves = [time_of(law) if (law := model.switchover(i, (i + 1) % size)) else None for i in range(size)]
         self._periods = [time for pair in zip(stays, moves, strict=True) for time in pair]
         self._queues = [
             _Alone(queue.arrival_rate or 0.0, time_of(queue.service), stays[i], self._between(2 * i + 1, 2 * i))

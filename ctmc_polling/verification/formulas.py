@@ -21,6 +21,7 @@ from ctmc_polling.verification.reports import Check, Status
 RISK = 1e-6  # of a false alarm at one point, against a simulated law
 COARSEST = 0.05  # a law with a larger error could pass almost anything
 MOST_ROUNDING = 5e-6  # a formula that loses more digits than this could hide a real fault
+ERRATIC = "erratic there by as much as the gap, so it may be right but for rounding. Rewrite it, or raise tol"
 
 _Row = tuple[np.ndarray, complex, complex, float]  # a point, the formula's value, the law's, and the allowed gap
 
@@ -287,7 +288,7 @@ class _Trial:
         if order := self._swap(points, values, worst):
             return f"right with its arguments swapped: it reads the queues in the order {order}"
         if all(gaps[k] <= allowed[k] + self._rounding(points[k]) for k in np.flatnonzero(excess > 1)):
-            return "erratic there by as much as the gap, so it may be right but for rounding. Rewrite it, or raise tol"
+            return ERRATIC
         # Where the formula is 0/0 on an axis, it is asked just beside it, which may move it by a little.
         moved = (points[: len(axes)] != axes).any(axis=1)
         near = np.array(

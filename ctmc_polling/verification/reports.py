@@ -7,7 +7,9 @@ from typing import Any, Literal
 
 import numpy as np
 
+from ctmc_polling.results import latex
 from ctmc_polling.results.tables import aligned, html_table, printable
+from ctmc_polling.runtime.files import FilePath, write_text
 
 Status = Literal["passed", "failed", "skipped"]
 
@@ -62,6 +64,18 @@ class Report:
 
     def to_dict(self) -> dict[str, Any]:
         return {"passed": self.passed, "checks": [check.to_dict() for check in self.checks]}
+
+    def to_latex(self, path: FilePath | None = None) -> str:
+        """The checks as a tabular for booktabs, which is also written to `path` if one is given."""
+        rows = [
+            [latex.text(printable(words)) for words in (check.name, check.source, check.status)]
+            + [latex.number(figure, digits=2) for figure in (check.gap, check.allowed)]
+            for check in self.checks
+        ]
+        text = latex.tabular(["check", "source", "status", "gap", "allowed"], rows, "lllrr")
+        if path is not None:
+            write_text(path, text)
+        return text
 
     def __bool__(self) -> bool:
         return self.passed

@@ -101,7 +101,7 @@ def as_file(*queues):
             "UnstableError: queue 'Q1'",
         ),
         (as_file(*[queue(0.95 / 12, 1.0, "gated", 0.1)] * 12), 3, "TooLargeError: .* states"),
-        (as_file(queue(0.1, cp.Uniform(0, 1))), 3, "UnsupportedError: .*two-moment"),
+        (as_file(queue(0.1, cp.Lomax(3, 1))), 3, "UnsupportedError: .*Use analyze or simulate"),
     ],
     ids=["missing", "broken", "unstable", "too large", "unsupported"],
 )

@@ -167,13 +167,13 @@ def with_key(key, in_queue):
 
 
 @pytest.mark.parametrize("in_queue", [False, True])
-@pytest.mark.parametrize("key", ["servers", "routing", "priority", "buffer", "policy"])
+@pytest.mark.parametrize("key", ["servers", "retrial", "priority", "buffer", "policy"])
 def test_no_wild_guess_at_a_key(key, in_queue):
     with pytest.raises(cp.ModelError, match="Choose from"):
         with_key(key, in_queue)
 
 
-@pytest.mark.parametrize("kind", ["lognormal", "normal", "weibull", "pareto", "geometric", "general"])
+@pytest.mark.parametrize("kind", ["gaussian", "beta", "triangular", "pareto", "geometric", "general"])
 def test_no_wild_guess_at_a_kind(kind):
     with pytest.raises(cp.ModelError, match="Choose from"):
         queue(1, kind)

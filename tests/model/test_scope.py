@@ -107,11 +107,11 @@ def lengths_at_services(result):
     [
         (residing_pair(), lengths, {"solve", "simulate"}),
         (residing_pair(cp.Deterministic(0.8)), lengths, {"solve", "simulate"}),
-        (residing_pair(cp.Uniform(0, 1)), lengths_at_services, {"simulate"}),
+        (residing_pair(cp.Uniform(0, 1)), lengths_at_services, {"solve", "simulate"}),
         (ordered(residing_pair(), 0, "lcfs"), wait, {"simulate"}),
         (ordered(pair("exhaustive"), 0, "ros"), wait, {"simulate"}),
         (ordered(pair("gated"), 0, "sjf"), lengths, {"simulate"}),
-        (with_service(pair(cp.BinomialGated(0.5)), cp.Lomax(9, 4)), wait, {"simulate"}),
+        (with_service(pair(cp.BinomialGated(0.5)), cp.Lomax(9, 4)), wait, {"solve", "simulate"}),
         (ordered(pair("exhaustive"), 0, "sjf"), lambda result: result.waiting_time(0, size=1), set()),
     ],
 )

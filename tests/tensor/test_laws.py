@@ -85,7 +85,7 @@ def test_unequal_queues_in_several_segments_with_fixed_times():
     with frugally():
         assert_within(train.queue_lengths().cov(), exact.queue_lengths().cov())
         assert_within(train.queue_lengths().pgf(np.full(9, 0.5j)), exact.queue_lengths().pgf(np.full(9, 0.5j)), 0.1)
-        assert_within(train.sojourn_time(4).icdf(0.99), exact.sojourn_time(4).icdf(0.99), 0.05)
+    assert_within(train.sojourn_time(4).icdf(0.99), exact.sojourn_time(4).icdf(0.99), 0.05)
 
 
 def test_equal_limited_queues_have_takagis_mean():

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import ctmc_polling as cp
-from tests.support import printed
-from tests.support.models import PAIR_INPUTS, exp, levy, pair, queue, residing_pair
+from tests.support.models import exp, pair, queue
+from tests.support.printed import ERRATA, Pair
 
 
 @functools.cache
@@ -18,41 +18,20 @@ def solved(model):
     return cp.solve(model, tol=1e-9)
 
 
-def heavy_traffic_limit():
-    return cp.analyze(residing_pair(cp.Lomax(1.5, 0.4))).heavy_traffic(0).limit
-
-
-def visit_end(is_printed):
-    return printed.first_visit_end(is_printed, solved(residing_pair()).workload("visit_end", 1).lst)
-
-
-COMPOSED = levy(PAIR_INPUTS, [cp.Composition("gated", cp.PExhaustive(0.6)), "gated"])
-FORMULAS = {
-    printed.bernoulli_type_at_zero: lambda: solved(pair(cp.BernoulliType(0))).queue_lengths("visit_start", 0),
-    printed.lengths_by_equation_12: lambda: solved(pair("gated")).queue_lengths(),
-    printed.lengths_without_switchovers: lambda: solved(pair("gated", None, (None, None))).queue_lengths(),
-    printed.global_cycle: lambda: solved(pair("globally-gated")).cycle_time(0),
-    printed.global_sojourn: lambda: solved(pair("globally-gated")).sojourn_time(1),
-    printed.global_workload: lambda: solved(pair("globally-gated")).workload(),
-    printed.composed_polling_workload: lambda: cp.analyze(COMPOSED).workload("visit_start", 0),
-    printed.extra_work: lambda: cp.analyze(residing_pair()).decomposition(0).extra,
-    printed.mittag_leffler: heavy_traffic_limit,
-    visit_end: lambda: solved(residing_pair()).workload("visit_end", 0),
-}
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize("formula", FORMULAS, ids=lambda formula: formula.__name__)
+@pytest.mark.parametrize("formula", ERRATA, ids=lambda formula: formula.__name__)
 def test_printed_formulas_are_rejected_and_their_corrections_pass(formula):
-    law = FORMULAS[formula]()
+    model, law_of = ERRATA[formula]
+    is_analyzed = formula in (Pair.composed_polling_workload, Pair.extra_work, Pair.mittag_leffler)
+    law = law_of(cp.analyze(model) if is_analyzed else solved(model))
     check = cp.check_pgf if hasattr(law, "pgf") else cp.check_lst
-    wrong, right = check(formula(True), law), check(formula(False), law)
+    wrong, right = (check(functools.partial(formula, Pair(model), printed), law) for printed in (True, False))
     assert wrong.status == "failed"
-    assert wrong.gap > 1e3 * wrong.allowed
+    assert wrong.gap > 1e3 * wrong.allowed or formula is Pair.total_work  # which is 0/0 everywhere
     assert right.passed, right
 
 
-RIGHT = printed.lengths_by_equation_12(False)
+RIGHT = functools.partial(Pair(pair("gated")).lengths_by_equation_12, False)
 
 
 def lengths():
@@ -82,7 +61,7 @@ def test_the_allowed_gap_follows_the_laws_error():
     assert (useless.status, bool(useless)) == ("skipped", False)
     simulated = cp.simulate(model, 1).queue_lengths()
     assert cp.check_pgf(RIGHT, simulated).passed
-    assert cp.check_pgf(printed.polling_pgf, simulated).status == "failed"
+    assert cp.check_pgf(Pair(model).polling_pgf, simulated).status == "failed"
 
 
 @pytest.mark.slow

@@ -81,8 +81,8 @@ class Automaton(Discipline, kind="automaton"):
     def automaton(self) -> "Automaton":
         return self
 
-    def _parameters(self) -> dict[str, Any]:
-        return super()._parameters() | {"modes": dict(self.modes)}
+    def arguments(self) -> dict[str, Any]:
+        return super().arguments() | {"modes": dict(self.modes)}
 
 
 @functools.lru_cache(maxsize=256)

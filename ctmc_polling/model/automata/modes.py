@@ -40,7 +40,7 @@ class Move(Part):
                 self.store(timer=lasting(Law.read(self.timer)))
 
     def to_data(self) -> Any:
-        return plain(self._parameters())
+        return plain(self.arguments())
 
 
 class Mode(Part, family="mode"):

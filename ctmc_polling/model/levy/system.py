@@ -113,7 +113,7 @@ class LevyQueue(Part):
             )
 
     def to_data(self) -> Any:
-        return plain(self._parameters())
+        return plain(self.arguments())
 
 
 @dataclass(frozen=True)
@@ -138,7 +138,7 @@ class Input(Part):
                 self.store(during=_During((key, _queue_list(key, table)) for key in ("visits", "switchovers")))
 
     def to_data(self) -> Any:
-        return plain(self._parameters() | ({"during": dict(self.during)} if self.during else {}))
+        return plain(self.arguments() | ({"during": dict(self.during)} if self.during else {}))
 
     def runs(self, names: Sequence[str], visiting: bool) -> np.ndarray:
         """Whether it runs during the visit to, or the switchover from, each queue."""

@@ -1,7 +1,9 @@
 """Models that differ from a given one in named entries of its file."""
 
+import functools
+import operator
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,9 +11,10 @@ import numpy as np
 from ctmc_polling.errors import ModelError
 from ctmc_polling.model.io.schema import model_from_dict
 from ctmc_polling.model.levy.system import LevyModel
-from ctmc_polling.model.part import plain
+from ctmc_polling.model.part import build, plain
+from ctmc_polling.model.server_routes import Changeover
 from ctmc_polling.model.stability import offered_load
-from ctmc_polling.model.system import Model
+from ctmc_polling.model.system import MOST_CHANGEOVERS, Model
 from ctmc_polling.model.varying.parameters import Path, with_faster_arrivals
 from ctmc_polling.runtime import validation
 
@@ -69,6 +72,23 @@ def setting_of(model: Model | LevyModel, name: str) -> Setting:
     raise ModelError(f"unknown parameter {validation.shown(name)}. {validation.suggestion(path[0], choices)}")
 
 
+def distinct_settings(model: Model | LevyModel, names: Iterable[str]) -> list[Setting]:
+    settings = [setting_of(model, name) for name in names]
+    if len({setting.target for setting in settings}) < len(settings):
+        raise ModelError("one parameter is named twice, or both a rate and its mean. Keep one.")
+    return settings
+
+
+def values_in(model: Model | LevyModel, settings: Sequence[Setting]) -> Iterator[Any]:
+    """The model's own, or None where its file has none. For all queues it is that of the first."""
+    content = model.to_dict()
+    for setting in settings:
+        try:
+            yield functools.reduce(operator.getitem, setting.paths[0], content) if setting.paths else _load(model)  # type: ignore[arg-type]
+        except (LookupError, TypeError):
+            yield None
+
+
 def changed(model: Model | LevyModel, settings: Sequence[Setting], values: Sequence[Any]) -> Model | LevyModel:
     """Whole parts are set before their entries, all queues before one, and the load last."""
     content = model.to_dict()
@@ -79,8 +99,23 @@ def changed(model: Model | LevyModel, settings: Sequence[Setting], values: Seque
             load = load if setting.paths else validation.non_negative("the value", value)
             for path in setting.paths:
                 _put(content, path, plain(value))
+    if content.get("changeover") and any(path[0] == "route" for setting in settings for path in setting.paths):
+        content["changeover"] = _on_the_route(content)
     result = model_from_dict(content)
     return result if load is None else _with_load(result, load)
+
+
+def _on_the_route(content: dict[str, Any]) -> list[Any]:
+    """The changeovers that a new route uses. A model refuses the others as slips."""
+    given = validation.items("changeover", content["changeover"], MOST_CHANGEOVERS)
+    bare: Any = model_from_dict(content | {"changeover": []})
+    parts = (build(Changeover, entry) for entry in given)
+    pairs = [(bare.position(part.source), bare.position(part.target)) for part in parts]
+    return [entry for entry, pair in zip(given, pairs, strict=True) if pair in bare.legs]
+
+
+def _load(model: Model | LevyModel) -> float:
+    return _work_load(model) if isinstance(model, LevyModel) else offered_load(model)
 
 
 def _turn(setting: Setting) -> tuple[int, int]:
@@ -114,7 +149,7 @@ def _put(holder: Any, path: Path, value: object) -> None:
 
 def _with_load(model: Model | LevyModel, load: float) -> Model | LevyModel:
     """All arrival processes run faster by one factor."""
-    present = _work_load(model) if isinstance(model, LevyModel) else offered_load(model)
+    present = _load(model)
     if not 0 < present < np.inf:
         raise ModelError(f"load: the model's own load is {present:g}, so it cannot be scaled.")
     if isinstance(model, Model):

@@ -1,7 +1,7 @@
 """A model's continuous parameters by name, and models in which they differ."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -85,6 +85,21 @@ def shifted(model: Model, parameter: Parameter, step: float) -> Model:
     if parameter.field in _DIAGONAL_OF and (parameter.field == "d1" or last != way[-1]):
         _follow(content, way[:-2])[_DIAGONAL_OF[parameter.field]][way[-1]][way[-1]] -= step
     return cast(Model, model_from_dict(content))
+
+
+def tangents(model: Model, others: Sequence[Model], steps: Sequence[float]) -> dict[str, np.ndarray] | None:
+    """How fast each parameter changes on the way to each of some models, which lie these small steps away.
+
+    None if they have other parameters, or differ in one that `shifted` does not move by itself.
+    """
+    own, *beside = (parameters(each) for each in (model, *others))
+    if any([each.path for each in listed] != [each.path for each in own] for listed in beside):
+        return None
+    slopes = (np.array([[each.value for each in listed] for listed in beside]) - [each.value for each in own]).T / steps
+    moved = [(each, row) for each, row in zip(own, slopes, strict=True) if np.abs(row).max() > 1e-8 * abs(each.value)]
+    if any(each.field in (*_SUM_TO_ONE, *_DIAGONAL_OF) for each, _ in moved):
+        return None
+    return {each.name: row for each, row in moved}
 
 
 def with_faster_customers(model: Model, factor: float) -> Model:

@@ -28,9 +28,7 @@ def run(
     switching, timer, hazard, until_look = state.clocks[0], state.clocks[1], state.clocks[2], state.clocks[3]
     here = rules.stops[stop - (step == k.PARKED)]
     modulated = events.modulated_rate(rules, state)
-    now = 0.0
-    steps = 0
-    needs_room = False
+    now, steps, needs_room = 0.0, 0, False
     while now < span and steps < most and not needs_room:
         steps += 1
         if step == k.APPROACH:

@@ -12,7 +12,7 @@ from ctmc_polling.model.distributions import Law
 from ctmc_polling.model.levy import system
 from ctmc_polling.model.levy.processes import Drift
 from ctmc_polling.model.scope import picking
-from ctmc_polling.model.system import Model
+from ctmc_polling.model.system import Model, as_vector
 from ctmc_polling.transforms.branching.visits import (
     Blend,
     Empty,
@@ -149,7 +149,7 @@ def cycle_of_customers(model: Model, order: list[int], branching: bool = True) -
     for i, (queue, is_fed, targets) in enumerate(zip(model.queues, model.fed, model.routing, strict=True)):
         chances = picking(queue.discipline) if branching and is_fed else None
         rule = _customer_rule(*chances) if chances else Once()
-        routing = np.bincount(*zip(*targets, strict=True), types) if targets and is_fed else None
+        routing = as_vector(targets, types) if targets and is_fed else None
         service = time_of(queue.service) if is_fed else Unchanged()
         visits.append(Visit(i + types - size, inflow(True, i), service, rule, routing))
     switching = [inflow(False, i) for i in range(size)]

@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ctmc_polling.model.system import Group
+from ctmc_polling.model.system import Group, as_vector
 from ctmc_polling.transforms.calculus.curves import Bernstein, either
 from ctmc_polling.transforms.calculus.numerics import fixed_point
 from ctmc_polling.transforms.calculus.series import Series, Values, constant, dot, zeros
@@ -76,7 +76,7 @@ class Inflow:
         self.linear = linear
         self.curved = curved
         self.groups = groups
-        self._counts = np.array([np.bincount(*zip(*group, strict=True), len(linear)) for _, group in groups])
+        self._counts = np.array([as_vector(group, len(linear)) for _, group in groups])
         self._group_rates = np.array([rate for rate, _ in groups])
         self.rates = linear + sum(curve.mean * weights for curve, weights in curved) + self._group_rates @ self._counts
         self.events = float(linear.sum() + self._group_rates.sum())  # the rate at which any customers come

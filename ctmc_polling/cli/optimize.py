@@ -1,0 +1,87 @@
+"""Find the setting of some parameters with the least cost, within limits."""
+
+import argparse
+import json
+from collections.abc import Sequence
+
+import ctmc_polling as cp
+from ctmc_polling.cli.options import INTERRUPTED, add_file, model_of
+from ctmc_polling.cli.values import client, varied
+
+NAME = "optimize"
+
+
+def add_options(options: argparse.ArgumentParser) -> None:
+    add_file(options)
+    options.add_argument(
+        "--vary",
+        action="append",
+        required=True,
+        metavar="NAME=VALUES",
+        help="as in sweep, or an interval such as load=0.1:0.9, whole numbers such as Q1.discipline.k=1..20, "
+        "or 'route=tables(5)'; may be repeated",
+    )
+    for verb, what in (("minimize", "add to"), ("maximize", "take from")):
+        options.add_argument(
+            f"--{verb}",
+            action="append",
+            default=[],
+            metavar="FIGURE[=WEIGHT]",
+            help=f"a figure such as Q1.mean_wait, or a varied parameter, to {what} the cost; may be repeated",
+        )
+    options.add_argument(
+        "--limit", action="append", default=[], metavar="FIGURE=MOST", help="such as Q2.wait_p99=30; may be repeated"
+    )
+    options.add_argument("--method", help="solve (the default), analyze or simulate")
+    options.add_argument("--tol", type=float, help="the error allowed at the best point (default 1e-6)")
+    options.add_argument("--max-memory", metavar="SIZE", help="such as 2GB (default: most of what is free)")
+    options.add_argument("--seed", type=int, default=0, help="of the starting points and of simulations")
+    options.add_argument("--csv", metavar="FILE", help="write every point that was tried, also after Ctrl-C")
+    options.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
+
+
+def run(arguments: argparse.Namespace) -> tuple[str, int]:
+    model = model_of(arguments)
+    weights = _figures("--minimize", arguments.minimize, model.names, 1.0)
+    gains = _figures("--maximize", arguments.maximize, model.names, 1.0)
+    if not (weights or gains) or weights.keys() & gains.keys():
+        raise cp.ModelError("name each figure of the cost once, with --minimize or --maximize.")
+    with client(arguments.scheduler) as executor:
+        try:
+            best = cp.optimize(
+                model,
+                varied(arguments.vary, model.names, is_search=True),
+                weights | {name: -gain for name, gain in gains.items()},
+                _figures("--limit", arguments.limit, model.names, None),
+                method=arguments.method,
+                tol=arguments.tol,
+                max_memory=arguments.max_memory,
+                executor=executor,
+                seed=arguments.seed,
+            )
+        except (cp.InfeasibleError, KeyboardInterrupt) as end:
+            if arguments.csv is not None and (history := getattr(end, "history", None)) and history.rows:
+                history.to_csv(arguments.csv)
+            raise
+    if arguments.csv is not None:
+        best.history.to_csv(arguments.csv)
+    text = json.dumps(best.to_dict(), allow_nan=False) if arguments.json else str(best)
+    return text, INTERRUPTED if best.optimality == "interrupted" else 0
+
+
+def _figures(option: str, texts: Sequence[str], names: Sequence[str], default: float | None) -> dict[str, float]:
+    from ctmc_polling.model.varying.changes import queue_prefix
+    from ctmc_polling.runtime import validation
+
+    found = {}
+    for text in texts:
+        queue = queue_prefix(names, text)
+        figure, equals, number = text[len(queue) :].partition("=")
+        name = queue + figure.removesuffix("<" * (default is None)).strip()
+        with validation.within(f"{option} {text[:80]}"):
+            if name in found:
+                raise cp.ModelError("this figure is named twice. Keep one.")
+            if default is None and not equals:
+                raise cp.ModelError("write a figure, an equals sign and the most that it may be, as in Q1.wait_p99=30.")
+            found[name] = validation.real("the number", number if equals else default)
+    return found

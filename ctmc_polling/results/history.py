@@ -1,0 +1,52 @@
+"""The table of the points that a search has tried."""
+
+import collections
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from ctmc_polling.results.sweep_table import MOST_PRINTED, shown_value
+from ctmc_polling.results.tables import Rows, digits_worth_printing
+
+_Entry = tuple[Mapping[str, Any], Mapping[str, tuple[float, float]], float, str]
+
+
+class History(Rows):
+    """A row for each point, in the order of its first try: its values, figures, errors, last `tol` and status."""
+
+    def __init__(
+        self, queues: Sequence[str], parameters: Sequence[str], figures: Sequence[str], entries: Iterable[_Entry]
+    ) -> None:
+        self._queues = queues
+        self._parameters = parameters
+        self._figures = figures
+        self._labels = len(parameters)
+        self.rows = []
+        for values, found, tol, status in entries:
+            pairs = {name: found.get(name, (math.nan, math.nan)) for name in figures}
+            row = {name: value for name, (value, _) in pairs.items()}
+            row |= {f"{name}_error": error for name, (_, error) in pairs.items()}
+            self.rows.append({**values, **row, "tol": tol, "status": status})
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data that is valid JSON: a figure that does not exist is None."""
+        return {"parameters": list(self._parameters), "rows": self._plain_rows()}
+
+    def _paper_columns(self) -> tuple[Sequence[str], Sequence[str], Sequence[str]]:
+        return self._parameters, self._figures, self._queues
+
+    def _cells(self) -> list[list[str]]:
+        cells = [[*self._parameters, *self._figures, "status"]]
+        for row in self.rows[:MOST_PRINTED]:
+            shares = {name: row[f"{name}_error"] / (abs(row[name]) or 1.0) for name in self._figures}
+            digits = {name: digits_worth_printing(share if share < 1 else 1.0) for name, share in shares.items()}
+            figures = [self._shown("", row[name], digits[name]) for name in self._figures]
+            cells.append(
+                [*(shown_value(row[name]) for name in self._parameters), *figures, row["status"].partition(":")[0]]
+            )
+        return cells
+
+    def _footer(self) -> list[str]:
+        counts = collections.Counter(row["status"].partition(":")[0] for row in self.rows)
+        shown = f"; the first {MOST_PRINTED} are shown" if len(self.rows) > MOST_PRINTED else ""
+        return [f"{len(self.rows):,} points: {', '.join(f'{count:,} {what}' for what, count in counts.items())}{shown}"]

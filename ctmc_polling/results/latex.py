@@ -1,0 +1,83 @@
+"""Tables for a paper: booktabs, with only the digits that the errors support."""
+
+import math
+import unicodedata
+from collections.abc import Sequence
+from decimal import Decimal
+
+MOST_DIGITS = 6
+
+_ESCAPES = {
+    **{char: f"\\{char}" for char in "#$%&_{}"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    '"': r"\texttt{\char34}",
+    "`": r"\textasciigrave{}",
+    "[": "{[}",  # after a line's end, these two would be taken for its options
+    "*": "{*}",
+    "−": "$-$",
+    "≤": r"$\le$",
+    "≥": r"$\ge$",
+}
+_GREEK = {
+    letter: rf"$\{name}$"
+    for letters, names in (
+        ("αβγδεζηθικλμνξ", "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi"),
+        ("πρστυφχψω", "pi rho sigma tau upsilon varphi chi psi omega"),
+        ("ΓΔΘΛΞΠΣΦΨΩ", "Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"),
+    )
+    for letter, name in zip(letters, names.split(), strict=True)
+}
+
+
+def text(words: str) -> str:
+    """As it is typed. Greek letters and subscripts become mathematics, which pdfLaTeX has them in."""
+
+    def escaped(char: str, following: str) -> str:
+        if unicodedata.decomposition(char).startswith("<sub>"):
+            return rf"\textsubscript{{{text(unicodedata.normalize('NFKC', char))}}}"
+        is_ligature = char == following and char in "-',"
+        return _ESCAPES.get(char) or _GREEK.get(char) or char + "{}" * is_ligature
+
+    words = unicodedata.normalize("NFC", words)
+    return "".join(map(escaped, words, words[1:] + " "))
+
+
+def number(value: float, error: float = 0.0, digits: int = MOST_DIGITS, shows_error: bool = False) -> str:
+    """Rounded to a unit of at least twice the error. If that leaves one digit or none, the error stands beside it."""
+    if math.isnan(value):
+        return "--"
+    if math.isinf(value):
+        return r"$\infty$" if value > 0 else r"$-\infty$"
+    if not error < math.inf:
+        return "?"
+    if not error:
+        exact = Decimal(f"{value:.{digits}g}").normalize()
+        return f"${_scaled([exact], exact.adjusted() if value else 0)}$"
+    size = Decimal(f"{value:.{digits}g}").adjusted() if value else -999
+    unit = max(math.ceil(math.log10(2 * error)), size - digits + 1)
+    if (size > unit or unit > math.log10(20 * error)) and not shows_error:
+        return f"${_scaled([Decimal(value).quantize(Decimal(1).scaleb(unit))], size, unit > 0)}$"
+    step = Decimal(1).scaleb(max(math.floor(math.log10(error)), size - digits + 1))
+    rounded = Decimal(value).quantize(step) + 0
+    spread = (Decimal(repr(error)) + abs(rounded - Decimal(value))).quantize(step, "ROUND_CEILING")
+    return f"${_scaled([rounded, spread], max(size, spread.adjusted()))}$"
+
+
+def _scaled(numbers: Sequence[Decimal], size: int, hides_zeros: bool = False) -> str:
+    """With a power of ten if they are very large or small, or if their last zeros are not known."""
+    if -4 <= size < MOST_DIGITS and not hides_zeros:
+        return r" \pm ".join(f"{each:f}" for each in numbers)
+    parts = r" \pm ".join(f"{each.scaleb(-size):f}" for each in numbers)
+    return rf"{f'({parts})' if len(numbers) > 1 else parts} \times 10^{{{size}}}"
+
+
+def tabular(header: Sequence[str], rows: Sequence[Sequence[str]], alignment: str) -> str:
+    """The cells are LaTeX already."""
+    lines = [" & ".join(row) + r" \\" for row in (header, *rows)]
+    parts = [rf"\begin{{tabular}}{{{alignment}}}", r"\toprule", lines[0], r"\midrule", *lines[1:], r"\bottomrule"]
+    return "\n".join([*parts, r"\end{tabular}", ""])

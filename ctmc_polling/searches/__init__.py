@@ -1,0 +1,1 @@
+"""Searches over a family of models: for the best setting, and for a counterexample to a formula."""

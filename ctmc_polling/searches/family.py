@@ -1,0 +1,135 @@
+"""The models that a search may try. A point has a place on each axis."""
+
+import contextlib
+import functools
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ctmc_polling.errors import ModelError
+from ctmc_polling.model import scope
+from ctmc_polling.model.automata.lowering import AWAY
+from ctmc_polling.model.levy.system import LevyModel
+from ctmc_polling.model.part import plain
+from ctmc_polling.model.stability import utilisation
+from ctmc_polling.model.system import Model
+from ctmc_polling.model.varying.changes import changed, distinct_settings, values_in
+from ctmc_polling.runtime import validation
+from ctmc_polling.searches.axes import Axis, Between, Choices, Interval, Numbers, Routes, Tables
+from ctmc_polling.sweeps.grids import choices_of
+
+Point = tuple[Any, ...]
+
+TRIED_BESIDE = 40  # other points at which a value may prove valid
+CHECKED_VALUES = 50  # of a list, from each end
+
+
+class Family:
+    def __init__(self, model: Model | LevyModel, vary: Mapping[str, Any], seed: int) -> None:
+        scope.require_model(model)
+        if not isinstance(vary, Mapping) or not 1 <= len(vary) <= 32:
+            raise ModelError("vary must map 1 to 32 parameters to their values, as in {'load': cp.Between(0.1, 0.8)}.")
+        self.model = model
+        self.names = list(vary)
+        self.settings = distinct_settings(model, self.names)
+        self._seed = seed
+        self.model_at = functools.lru_cache(maxsize=256)(self._model_at)
+        self.axes = [self._axis(name, given, vary) for name, given in vary.items()]
+        self.intervals = {i: axis for i, axis in enumerate(self.axes) if isinstance(axis, Interval)}
+        self._refuse_useless_values()
+
+    def values(self, point: Point) -> dict[str, Any]:
+        return {name: axis.value(place) for name, axis, place in zip(self.names, self.axes, point, strict=True)}
+
+    def labels(self, point: Point) -> dict[str, Any]:
+        return {name: axis.label(place) for name, axis, place in zip(self.names, self.axes, point, strict=True)}
+
+    def in_words(self, point: Point) -> str:
+        labels = self.labels(point).items()
+        return "; ".join(f"{name} = {f'{label:.7g}' if isinstance(label, float) else label}" for name, label in labels)
+
+    def utilisation(self, point: Point) -> float:
+        """Below 1 unless the model is proven unstable. It is infinite where there is no valid model."""
+        try:
+            return utilisation(self.model_at(point))
+        except ModelError:
+            return math.inf
+
+    def at(self, shares: Sequence[float] | np.ndarray) -> Point:
+        return tuple(axis.at(float(share)) for axis, share in zip(self.axes, shares, strict=True))
+
+    def spread(self, count: int) -> np.ndarray:
+        """Shares of a Latin hypercube, which differ from each other on every axis."""
+        draws = np.random.default_rng(self._seed)
+        strata = draws.permuted(np.tile(np.arange(count), (len(self.axes), 1)), axis=1).T
+        return (strata + draws.random(strata.shape)) / count
+
+    @functools.cached_property
+    def own(self) -> Point:
+        """The model's own values where the axes have them, and else the middle."""
+        places = list(self.at([0.5] * len(self.axes)))
+        for i, (axis, value) in enumerate(zip(self.axes, values_in(self.model, self.settings), strict=True)):
+            if isinstance(axis, Routes):
+                stops = [stop.queue for stop in self.model.stops]  # type: ignore[union-attr]
+                places[i] = axis.usual(stops if len(stops) <= axis.longest else range(len(self.model.queues)))
+            elif isinstance(axis, Interval):
+                places[i] = float(value) if isinstance(value, float) and axis.low <= value <= axis.high else places[i]
+            elif isinstance(axis, Choices):
+                places[i] = next((place for place in axis.places if plain(axis.value(place)) == value), places[i])
+        return tuple(places)
+
+    def _model_at(self, point: Point) -> Model | LevyModel:
+        return changed(self.model, self.settings, list(self.values(point).values()))
+
+    def _axis(self, name: str, given: object, vary: Mapping[str, Any]) -> Axis:
+        if isinstance(given, Between):
+            return Interval(given)
+        if isinstance(given, Tables):
+            if self.settings[self.names.index(name)].paths != (("route",),) or not isinstance(self.model, Model):
+                raise ModelError(f"Tables are the values of the 'route' of a model with customers, not of {name!r}.")
+            return Routes(self.model.names, given.longest, any(map(_has_a_first_stop, self._variants(vary))))
+        values, labels = choices_of(name, given)
+        if not all(type(value) in (int, float) for value in values):
+            return Choices(values, labels)
+        by_value = dict(sorted(zip(values, labels, strict=True), key=lambda pair: pair[0]))
+        return Numbers(list(by_value), list(by_value.values()))
+
+    def _variants(self, vary: Mapping[str, Any]) -> Iterator[Any]:
+        """The model, and the model with each single choice."""
+        yield self.model
+        for setting, (name, given) in zip(self.settings, vary.items(), strict=True):
+            for value in () if isinstance(given, Between | Tables) else choices_of(name, given)[0][:CHECKED_VALUES]:
+                with contextlib.suppress(ModelError):
+                    yield changed(self.model, [setting], [value])
+
+    def _refuse_useless_values(self) -> None:
+        """A value that gives no valid model at any point is a slip. An interval may end where the model does."""
+        others = [self.own, *map(self.at, self.spread(TRIED_BESIDE))]
+        for i, axis in enumerate(self.axes):
+            places = [axis.at(0.001234), axis.at(0.998765)]
+            if isinstance(axis, Choices):
+                places = list(
+                    dict.fromkeys(itertools.chain(axis.places[:CHECKED_VALUES], axis.places[-CHECKED_VALUES:]))
+                )
+            for place in places:
+                self._refuse_unless_valid([(*other[:i], place, *other[i + 1 :]) for other in others])
+
+    def _refuse_unless_valid(self, points: list[Point]) -> None:
+        refusals = []
+        for point in points:
+            try:
+                self.model_at(point)
+                return
+            except ModelError as error:
+                refusals.append(error)
+        with validation.within(f"at {self.in_words(points[0])}"):
+            raise refusals[0]
+
+
+def _has_a_first_stop(model: Model) -> bool:
+    """A global gate closes there, and a server whose rounds take no time may wait there."""
+    has_gate = any(program.nodes[AWAY].after("cycle") is not None for program in model.programs)
+    return has_gate or not all(queue.switchover for queue in model.queues)

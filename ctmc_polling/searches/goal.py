@@ -1,0 +1,163 @@
+"""The cost and the limits of a search, and what they make of one point's figures."""
+
+import math
+import re
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ctmc_polling.errors import ModelError
+from ctmc_polling.model.levy.system import LevyModel
+from ctmc_polling.model.varying.changes import queue_prefix, setting_of
+from ctmc_polling.runtime import validation
+from ctmc_polling.searches.family import Family, Point
+from ctmc_polling.searches.probes import Column
+
+COLUMNS = ("mean_length", "mean_wait", "loss_probability", "abandon_probability", "wait_p99")
+
+
+class Range(NamedTuple):
+    value: float
+    error: float
+
+    @property
+    def low(self) -> float:
+        return self.value - self.error
+
+    @property
+    def high(self) -> float:
+        return self.value + self.error
+
+
+UNKNOWN = Range(math.inf, 0.0)
+
+
+class Trial(NamedTuple):
+    """A point as far as it is known, at `tol`. Its `breach` is that of the worst limit, and positive beyond it.
+
+    A point without figures has an infinite cost and a breach above 1, which is larger the more unstable it is.
+    """
+
+    point: Point
+    status: str
+    tol: float
+    cost: Range
+    breach: Range
+    figures: Mapping[str, Range] = {}
+    slopes: np.ndarray | None = None  # of the figures, by the shares of the intervals
+
+    @property
+    def is_solved(self) -> bool:
+        return self.status == "ok"
+
+    @property
+    def is_feasible(self) -> bool:
+        return self.breach.high <= 0
+
+    @property
+    def may_be_feasible(self) -> bool:
+        return self.breach.low <= 0
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        """What is known for sure: no point is worse than its rank."""
+        return (False, self.cost.high) if self.is_feasible else (True, self.breach.high)
+
+    @property
+    def hope(self) -> tuple[bool, float]:
+        """No point is better than this."""
+        return (False, self.cost.low) if self.may_be_feasible else (True, self.breach.low)
+
+    def beats(self, other: "Trial") -> bool:
+        """Whether it is better by more than the errors."""
+        return self.rank < other.hope
+
+
+def breach_of(value: float, limit: float) -> float:
+    """From −1 to 1, and 0 at the limit. It stays smooth where a wait has its pole, and is 1 beyond."""
+    if math.isinf(value):
+        return math.copysign(1.0, value)
+    return (value - limit) / (abs(value) + (abs(limit) or 1.0))
+
+
+class Goal:
+    """`names` are the figures that matter: those of the `columns`, and then the varied parameters."""
+
+    def __init__(self, family: Family, minimize: object, limits: object) -> None:
+        self._family = family
+        self.function: Callable[..., Any] | None = minimize if callable(minimize) else None
+        minimize = {minimize: 1} if isinstance(minimize, str) else minimize
+        if self.function is None and not (isinstance(minimize, Mapping) and minimize):
+            raise ModelError("minimize must be weights such as {'Q1.mean_wait': 1}, or a function of the result.")
+        if not isinstance(limits, Mapping | None):
+            raise ModelError("limits must give the most that each figure may be, as in {'Q1.wait_p99': 30}.")
+        self.weights = _numbers("minimize", minimize if isinstance(minimize, Mapping) else {})
+        self.limits = _numbers("limits", limits or {})
+        found = {name: self._figure(name) for name in {**self.weights, **self.limits}}
+        self.columns = {name: figure for name, figure in found.items() if isinstance(figure, Column)}
+        self.parameters = {name: figure for name, figure in found.items() if not isinstance(figure, Column)}
+        self.names = [*self.columns, *self.parameters]
+
+    def trial(self, point: Point, tol: float, row: dict[str, Any]) -> Trial:
+        """From a probe's outcome."""
+        if row["status"] != "ok":
+            return self.unsolved(point, tol, row["status"])
+        found = [Range(float(value), float(error) if math.isfinite(value) else 0.0) for value, error in row["figures"]]
+        figures = dict(zip(self.columns, found, strict=False))
+        figures |= {name: Range(self._family.axes[i].value(point[i]), 0.0) for name, i in self.parameters.items()}
+        terms = [(weight, figures[name]) for name, weight in self.weights.items() if weight]
+        cost = Range(sum(w * figure.value for w, figure in terms), sum(abs(w) * figure.error for w, figure in terms))
+        low, high = (
+            max((breach_of(getattr(figures[name], end), most) for name, most in self.limits.items()), default=-1.0)
+            for end in ("low", "high")
+        )
+        breach = Range((low + high) / 2, (high - low) / 2)
+        return Trial(point, "ok", tol, found[-1] if self.function else cost, breach, figures)
+
+    def unsolved(self, point: Point, tol: float, status: str) -> Trial:
+        return Trial(point, status, tol, UNKNOWN, Range(2 + min(self._family.utilisation(point), 1e300), 0.0))
+
+    def breaches(self, trial: Trial) -> list[str]:
+        """In words."""
+        return [
+            f"{name} is {figure.value:.6g} ± {figure.error:.1g}, and may be at most {most:g}"
+            for name, most in self.limits.items()
+            if (figure := trial.figures[name]).high > most
+        ]
+
+    def _figure(self, name: str) -> Column | int:
+        """A column, or the axis of a varied parameter."""
+        family = self._family
+        model = family.model
+        queue = queue_prefix(model.names, name) or name.partition(".")[0]
+        column = name[len(queue) + 1 :]
+        is_work = isinstance(model, LevyModel)
+        quantile = None if is_work else re.fullmatch(r"wait_p([0-9]+\.?[0-9]*)", column)
+        if quantile or column in (["mean_work"] if is_work else COLUMNS):
+            with validation.within(name):
+                if quantile and not 0 < float(quantile[1]) < 100:
+                    raise ModelError("a percentile lies between 0 and 100, as in wait_p99.9.")
+                return Column(model.position(queue), column, float(f"{quantile[1]}e-2") if quantile else None)
+        try:
+            axis = [setting.target for setting in family.settings].index(setting_of(model, name).target)
+        except ValueError:
+            columns = ["mean_work"] if is_work else COLUMNS
+            shown = [queue] if queue in model.names else model.names[:3]
+            choices = [*(f"{each}.{column}" for each in shown for column in columns), *family.names]
+            raise ModelError(
+                f"{validation.shown(name)} is neither a queue's figure nor a varied parameter. "
+                f"{validation.suggestion(name, choices)}"
+            ) from None
+        if name.rpartition(".")[2] != family.names[axis].rpartition(".")[2] or not family.axes[axis].is_numeric:
+            raise ModelError(f"{name} is a figure only if it is varied by that name, and over numbers.")
+        return axis
+
+
+def _numbers(field: str, table: Mapping[Any, Any]) -> dict[str, float]:
+    for name in table:
+        if not isinstance(name, str):
+            raise ModelError(
+                f"{field}: a figure is named by text such as 'Q1.mean_wait', not {validation.shown(name)}."
+            )
+    return {name: validation.real(f"{field}[{validation.shown(name)}]", value) for name, value in table.items()}

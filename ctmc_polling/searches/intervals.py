@@ -1,0 +1,204 @@
+"""The best numbers in the intervals while all else stays, by SciPy's SLSQP or COBYQA."""
+
+import contextlib
+import math
+import warnings
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy import optimize
+
+from ctmc_polling.searches.family import Point
+from ctmc_polling.searches.goal import Trial, breach_of
+from ctmc_polling.searches.ledger import HEAVY, Ledger
+
+# COBYQA's first and last trust radius, as shares of an interval.
+ROUGH_RADII = 0.15, 1e-2
+FINE_RADII = 0.02, 1e-5
+MOST_ROUNDS = 4  # a fine run that ends far from its start, or has gained much, is repeated
+SOLVES_PER_INTERVAL = 60  # in one run
+SAMPLES_PER_INTERVAL = 3
+SCREENED = 32  # points whose stability is checked, which takes no solve
+ROOM_SHRINKAGE = 6  # how much nearer to the critical load than the best point another may lie, and still be solved
+
+
+class _NoSlopesError(Exception):
+    pass
+
+
+class Section:
+    """The points that differ from `point` only in the intervals. Its coordinates are their shares."""
+
+    def __init__(self, ledger: Ledger, point: Point) -> None:
+        self._ledger = ledger
+        self._family = ledger.family
+        self._point = point
+        self._points: dict[bytes, Point] = {}  # since a share does not always give its number back to the last bit
+
+    def rough(self, starts: Sequence[Point], is_first: bool) -> Trial:
+        """From the best of some other points' numbers. If that is the first or is not feasible, of a sample too."""
+        shares = [self._shares(start) for start in starts]
+        best = self._best_of(shares)
+        if is_first or not best.is_feasible:
+            size = len(self._family.intervals)
+            sample = self._family.spread(SAMPLES_PER_INTERVAL * size + 2)[:, list(self._family.intervals)]
+            best = self._best_of([*shares, *sample])
+        if not best.is_solved:
+            best = self._best_of([self._lightest(shares)], 1.0)
+        return self._improved(best, self._ledger.loose, ROUGH_RADII) if best.is_solved else best
+
+    def fine(self, start: Trial) -> Trial:
+        best = self._ledger.tried([start.point], self._ledger.tol)[0]
+        for _ in range(MOST_ROUNDS if best.is_solved else 0):
+            earlier, best = best, self._improved(best, self._ledger.tol, FINE_RADII)
+            if np.abs(self._shares(best.point) - self._shares(earlier.point)).max() < FINE_RADII[0]:
+                break
+        return best
+
+    def _shares(self, point: Point) -> np.ndarray:
+        shares = np.array([axis.share(point[i]) for i, axis in self._family.intervals.items()])
+        own = tuple(point[i] if i in self._family.intervals else place for i, place in enumerate(self._point))
+        self._points.setdefault(shares.tobytes(), own)
+        return shares
+
+    def _at(self, shares: np.ndarray) -> Point:
+        places = {i: axis.at(share) for (i, axis), share in zip(self._family.intervals.items(), shares, strict=True)}
+        return self._points.get(shares.tobytes()) or tuple(places.get(i, own) for i, own in enumerate(self._point))
+
+    def _best_of(self, shares: Sequence[np.ndarray], heaviest: float = HEAVY) -> Trial:
+        points = list(map(self._at, shares))
+        light = [point for point in points if not heaviest < self._family.utilisation(point) < 1]
+        found = self._ledger.tried(light) or [self._ledger.goal.unsolved(points[0], self._ledger.loose, "")]
+        return min(found, key=lambda trial: trial.rank)
+
+    def _lightest(self, shares: Sequence[np.ndarray]) -> np.ndarray:
+        """As far from the critical load as can be. Of equally light points the first, so a valid one if any."""
+
+        def weight(x: np.ndarray) -> float:
+            return math.log1p(min(self._family.utilisation(self._at(x)), 1e30))
+
+        start = min([*shares, *self._family.spread(SCREENED)[:, list(self._family.intervals)]], key=weight)
+        if weight(start) < math.log1p(HEAVY):
+            return start
+        options = {"xatol": 1e-4, "fatol": 1e-6}
+        return optimize.minimize(weight, start, method="Nelder-Mead", bounds=[(0, 1)] * len(start), options=options).x
+
+    def _improved(self, start: Trial, tol: float, radii: tuple[float, float]) -> Trial:
+        """The optimiser's last point if that is feasible and none was clearly better."""
+        run = _Run(self._ledger, self._at, start, tol)
+        shares = self._shares(start.point)
+        end = None
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # SLSQP tells of steps that it clips
+            if self._ledger.has_slopes:
+                with contextlib.suppress(_NoSlopesError):
+                    end = run.by_slopes(shares)
+            if end is None:
+                end = run.without_slopes(self._shares(run.best.point), radii)
+        last = run.trial(end)
+        if run.best.is_feasible and not last.is_feasible:
+            last = self._within_limits(run, last)
+        return run.best if run.best.beats(last) or run.best.is_feasible > last.is_feasible else last
+
+    def _within_limits(self, run: "_Run", outside: Trial) -> Trial:
+        """An optimiser ends on a limit, on either side. Step back towards the feasible point that gains most."""
+        inside = run.best
+        start, end = self._shares(outside.point), self._shares(inside.point)
+        share = outside.breach.high / (outside.breach.high - inside.breach.high)
+        for factor in (1.05, 2, 8):
+            if factor * share < 1 and (trial := run.trial(start + factor * share * (end - start))).is_feasible:
+                return trial
+        return inside
+
+
+class _Run:
+    """The cost and the limits as an optimiser sees them: bounded, so that an unstable point is just a bad one."""
+
+    def __init__(self, ledger: Ledger, at: Callable[[np.ndarray], Point], start: Trial, tol: float) -> None:
+        self._ledger = ledger
+        self._goal = ledger.goal
+        self._at = at
+        self._tol = tol
+        self.best = start
+        self._origin = start.cost.value if math.isfinite(start.cost.value) else 0.0
+        self._scale = abs(self._origin) or 1.0
+        self._noise = max(min(start.cost.error / self._scale, tol), 1e-12)
+        self._margin = min(tol, 1e-4) / 10  # inside the limits
+        self._wants_slopes = False
+
+    def trial(self, shares: np.ndarray) -> Trial:
+        ledger = self._ledger
+        point = self._at(np.clip(shares, 0, 1))
+        room, usual = (1 - ledger.family.utilisation(each) for each in (point, self.best.point))
+        if 0 < room < min(usual / ROOM_SHRINKAGE, 1 - HEAVY) and point not in ledger.trials:
+            return self._goal.unsolved(point, self._tol, "")
+        trial = ledger.with_slopes(point, self._tol) if self._wants_slopes else ledger.tried([point], self._tol)[0]
+        self.best = min(self.best, trial, key=lambda each: each.rank)
+        return trial
+
+    def by_slopes(self, start: np.ndarray) -> np.ndarray | None:
+        """None if it fails, as it may beside an unstable region."""
+        self._wants_slopes = True
+        limits = {"type": "ineq", "fun": self._slack, "jac": self._slack_slopes}
+        try:
+            found = optimize.minimize(
+                self._cost,
+                start,
+                method="SLSQP",
+                jac=self._cost_slopes,
+                bounds=[(0, 1)] * len(start),
+                constraints=[limits] if self._goal.limits else [],
+                options={"ftol": self._tol / 30, "maxiter": 15 + 5 * len(start)},
+            )
+        finally:
+            self._wants_slopes = False
+        return found.x if found.success and self.trial(found.x).is_solved else None
+
+    def without_slopes(self, start: np.ndarray, radii: tuple[float, float]) -> np.ndarray:
+        first, last = radii
+        last = min(max(last, self._noise / 10), first / 2)
+        return optimize.minimize(
+            self._cost,
+            start,
+            method="COBYQA",
+            bounds=[(0, 1)] * len(start),
+            constraints=[optimize.NonlinearConstraint(self._slack, 0, np.inf)] if self._goal.limits else [],
+            options={"initial_tr_radius": first, "final_tr_radius": last, "maxfev": SOLVES_PER_INTERVAL * len(start)},
+        ).x
+
+    def _cost(self, shares: np.ndarray) -> float:
+        trial = self.trial(shares)
+        if not trial.is_solved:
+            return 1 + math.tanh(trial.breach.value - 3) / 2
+        return 1.0 if trial.cost.value == math.inf else _squeezed((trial.cost.value - self._origin) / self._scale)
+
+    def _slack(self, shares: np.ndarray) -> np.ndarray:
+        trial = self.trial(shares)
+        if not trial.is_solved:
+            return np.full(len(self._goal.limits), -self._cost(shares))
+        breaches = [breach_of(trial.figures[name].high, most) for name, most in self._goal.limits.items()]
+        return -np.array(breaches) - self._margin
+
+    def _slopes(self, shares: np.ndarray) -> tuple[Trial, dict[str, np.ndarray]]:
+        trial = self.trial(shares)
+        if trial.slopes is None:
+            raise _NoSlopesError
+        return trial, dict(zip(self._goal.names, trial.slopes, strict=True))
+
+    def _cost_slopes(self, shares: np.ndarray) -> np.ndarray:
+        trial, slopes = self._slopes(shares)
+        excess = max((trial.cost.value - self._origin) / self._scale, 0.0)
+        total = sum(weight * slopes[name] for name, weight in self._goal.weights.items())
+        return np.asarray(total / self._scale / (1 + excess) ** 2)
+
+    def _slack_slopes(self, shares: np.ndarray) -> np.ndarray:
+        trial, slopes = self._slopes(shares)
+        rows = []
+        for name, most in self._goal.limits.items():
+            value = trial.figures[name].value
+            size = abs(value) + (abs(most) or 1.0)
+            rows.append(-slopes[name] * (size - (value - most) * np.sign(value)) / size**2)
+        return np.array(rows)
+
+
+def _squeezed(excess: float) -> float:
+    return excess / (1 + max(excess, 0.0))

@@ -1,0 +1,128 @@
+"""Every point that a search has tried, and the solving of more."""
+
+import contextlib
+import time
+from collections.abc import Iterable, Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+
+from ctmc_polling.errors import ModelError, UnstableError
+from ctmc_polling.model.stability import require_stable
+from ctmc_polling.model.varying.parameters import tangents
+from ctmc_polling.runtime import progress
+from ctmc_polling.searches.family import Family, Point
+from ctmc_polling.searches.goal import Goal, Trial
+from ctmc_polling.searches.probes import DIFFERENTIABLE, Probe
+from ctmc_polling.sweeps.points import reason_of
+from ctmc_polling.sweeps.workers import Workers, local_count
+
+# The tolerances before the user's own. A chain near the critical load is large, so it begins with the first.
+LOOSE = {"solve": (3e-2, 1e-3), "analyze": (), "simulate": (0.15, 0.06)}
+HEAVY = 0.95  # the utilisation from which a point counts as near the critical load
+SECONDS_ALONE = 3.0  # local workers take about so long to start, so a shorter search does without
+SHARE_STEP = 1e-6  # for the derivatives of a model's own numbers
+
+
+class Ledger(contextlib.ExitStack):
+    def __init__(self, family: Family, goal: Goal, probe: Probe, executor: Executor | None, memory: int | None) -> None:
+        super().__init__()
+        self.family = family
+        self.goal = goal
+        self.probe = probe
+        self.trials: dict[Point, Trial] = {}
+        self.tol = probe.tol
+        self._tols = [*(tol for tol in LOOSE[probe.method] if tol > 2 * probe.tol), probe.tol]
+        self.loose = self._tols[min(len(self._tols) - 1, 1)] if probe.method == "solve" else self._tols[0]
+        self._alone = self.enter_context(Workers(executor, 1, memory))
+        self._pool = self._alone if executor else self.enter_context(Workers(None, local_count(memory), memory))
+        self._start = time.monotonic()
+
+    @property
+    def has_slopes(self) -> bool:
+        is_plain = all(column.name in DIFFERENTIABLE for column in self.probe.columns)
+        return self.probe.method == "solve" and self.probe.function is None and is_plain
+
+    def first_tol(self, point: Point) -> float:
+        return self._tols[0] if self.family.utilisation(point) > HEAVY else self.loose
+
+    def next_tol(self, trial: Trial) -> float | None:
+        """None if no more can be known."""
+        return next((tol for tol in self._tols if tol < trial.tol), None) if trial.is_solved else None
+
+    def tried(self, points: Sequence[Point], tol: float | None = None) -> list[Trial]:
+        """To `tol` or better; by default loosely."""
+        wanted = {point: tol or self.first_tol(point) for point in points if tol or point not in self.trials}
+        for level in sorted(set(wanted.values())):
+            due = [point for point, each in wanted.items() if each == level and not self._is_known(point, level)]
+            self._solve(due, self.probe._replace(tol=level))
+        return [self.trials[point] for point in points]
+
+    def with_slopes(self, point: Point, tol: float) -> Trial:
+        """Its `slopes` stay None where the product has no exact ones."""
+        known = self.trials.get(point)
+        if known and (not known.is_solved or (known.slopes is not None and known.tol <= tol)):
+            return known
+        moves = self._tangents(point) if self.family.utilisation(point) < 1 else None
+        if not moves:
+            return self.tried([point], tol)[0]
+        tol = min(tol, known.tol) if known else tol
+        for row in self._solve([point], self.probe._replace(tol=tol, by=tuple(moves) * bool(self.probe.columns))):
+            if row["status"] == "ok" and (row["slopes"] is not None or not self.probe.columns):
+                own = [self._own_slope(point, axis) for axis in self.goal.parameters.values()]
+                found = row["slopes"] @ np.array(list(moves.values())) if self.probe.columns else []
+                self.trials[point] = self.trials[point]._replace(slopes=np.array([*found, *own]))
+        return self.trials[point]
+
+    def stage(self) -> str:
+        costs = [trial.cost.value for trial in self.trials.values() if trial.is_feasible]
+        best = f"the least cost so far is {min(costs):.5g}" if costs else "none within the limits yet"
+        return f"{len(self.trials):,} points, {best}"
+
+    def _is_known(self, point: Point, tol: float) -> bool:
+        known = self.trials.get(point)
+        return known is not None and (known.tol <= tol or not known.is_solved)
+
+    def _solve(self, points: Iterable[Point], probe: Probe) -> list[dict[str, Any]]:
+        left = []
+        for point in points:
+            try:
+                require_stable(self.family.model_at(point))
+                left.append(point)
+            except (ModelError, UnstableError) as refusal:
+                self.trials[point] = self.goal.unsolved(point, probe.tol, reason_of(refusal))
+        rows = []
+        while left:
+            is_shared = len(left) > 1 and (self._pool is self._alone or time.monotonic() > self._start + SECONDS_ALONE)
+            batch, left = (left, []) if is_shared else (left[:1], left[1:])
+            models = ((index, self.family.model_at(point)) for index, point in enumerate(batch))
+            for index, (row,) in (self._pool if is_shared else self._alone).outcomes(models, probe):
+                self._keep(batch[index], probe.tol, row)
+                rows.append(row)
+        return rows
+
+    def _keep(self, point: Point, tol: float, row: dict[str, Any]) -> None:
+        known = self.trials.get(point)
+        if known and known.is_solved and row["status"] != "ok" and not row["status"].startswith("Unstable"):
+            self.trials[point] = known._replace(tol=tol)  # its looser figures stand, with their errors
+        else:
+            self.trials[point] = self.goal.trial(point, tol, row)
+        progress.info("%s", self.stage())
+
+    def _moved(self, point: Point, index: int) -> tuple[Point, float]:
+        axis = self.family.intervals[index]
+        share = axis.share(point[index])
+        step = SHARE_STEP if share < 0.5 else -SHARE_STEP
+        return (*point[:index], axis.at(share + step), *point[index + 1 :]), step
+
+    def _tangents(self, point: Point) -> dict[str, np.ndarray] | None:
+        moved, steps = zip(*(self._moved(point, index) for index in self.family.intervals), strict=True)
+        try:
+            return tangents(self.family.model_at(point), list(map(self.family.model_at, moved)), steps)  # type: ignore[arg-type]
+        except ModelError:
+            return None
+
+    def _own_slope(self, point: Point, axis: int) -> list[float]:
+        moves = (self._moved(point, index) for index in self.family.intervals)
+        return [(moved[axis] - point[axis]) / step for moved, step in moves]

@@ -1,0 +1,218 @@
+"""`optimize`: the best setting of a model's parameters."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+from ctmc_polling import errors
+from ctmc_polling.errors import InfeasibleError, ModelError
+from ctmc_polling.model.levy.system import LevyModel
+from ctmc_polling.model.system import Model
+from ctmc_polling.results.estimate import with_error
+from ctmc_polling.results.history import History
+from ctmc_polling.results.result import Result
+from ctmc_polling.results.tables import plain_row, printable
+from ctmc_polling.runtime import memory_limit, progress, validation
+from ctmc_polling.runtime.status import progress_shown, progress_within
+from ctmc_polling.searches.family import Family
+from ctmc_polling.searches.goal import Goal, Trial
+from ctmc_polling.searches.ledger import Ledger
+from ctmc_polling.searches.probes import CostError, Probe
+from ctmc_polling.searches.settings import Search
+from ctmc_polling.sweeps.clusters import executor_of
+from ctmc_polling.sweeps.points import method_for, tol_for
+
+HOPELESS = ("UnstableError", "ModelError")  # the refusals that are a verdict on a point
+
+
+class Optimum:
+    """What `optimize` has found.
+
+    Attributes
+    ----------
+    values : dict
+        The value of each varied parameter.
+    model : Model or LevyModel
+        The model with those values.
+    cost : Estimate
+        Its cost, with the error of the figures in it.
+    result : Result
+        Its solution, which is computed on first use.
+    optimality : str
+        "all tried" if every point has been judged, and else "local". After Ctrl-C it is "interrupted".
+    ties : list of dict
+        The values of other points whose costs lie within the errors of this one.
+    history : table
+        A row for each point that was tried.
+    """
+
+    def __init__(self, ledger: Ledger, best: Sequence[Trial], optimality: str, memory: int | None) -> None:
+        family, first = ledger.family, best[0]
+        self.values, *self.ties = (family.values(trial.point) for trial in best)
+        self.model = family.model_at(first.point)
+        self.cost = with_error(*first.cost, "confidence" if ledger.probe.method == "simulate" else "estimate")
+        self.optimality = optimality
+        self.history = history_of(ledger)
+        self._labels = family.labels(first.point)
+        self._figures = {name: first.figures[name] for name in ledger.goal.columns}
+        self._words = family.in_words(first.point)
+        self._unjudged = _unjudged(ledger)
+        self._solve = functools.partial(ledger.probe._replace(function=None).result, self.model, memory)
+
+    @functools.cached_property
+    def result(self) -> Result:
+        return self._solve()
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data that is valid JSON, with the values as the history shows them."""
+        figures = {"cost": (float(self.cost), self.cost.error)} | self._figures
+        flat = {
+            name + end: part for name, pair in figures.items() for end, part in zip(("", "_error"), pair, strict=True)
+        }
+        return {"values": self._labels, "optimality": self.optimality, "ties": len(self.ties)} | {
+            "figures": plain_row(flat),
+            "model": self.model.to_dict(),
+            "history": self.history.to_dict()["rows"],
+        }
+
+    def __repr__(self) -> str:
+        count = len(self.history.rows)
+        verdict = {
+            "all tried": f"the best of all {count:,} points",
+            "local": f"a local optimum, after {count:,} points",
+            "interrupted": f"the best of the {count:,} points before the search was interrupted",
+        }[self.optimality]
+        lines = [self._words, f"cost {self.cost!r}: {verdict}"]
+        lines += [f"{name} {with_error(*figure)!r}" for name, figure in self._figures.items()]
+        if self.ties:
+            lines.append(f"{len(self.ties):,} more within the errors of this cost: see .ties")
+        if self._unjudged:
+            lines.append(f"{len(self._unjudged):,} could not be solved, the first with {self._unjudged[0].status}")
+        return "\n".join(map(printable, lines))
+
+
+def optimize(
+    model: Model | LevyModel,
+    vary: Mapping[str, Any],
+    minimize: Mapping[str, float] | Callable[[Result], float],
+    limits: Mapping[str, float] | None = None,
+    *,
+    method: str | None = None,
+    tol: float | None = None,
+    max_memory: float | str | None = None,
+    executor: Executor | None = None,
+    seed: int = 0,
+) -> Optimum:
+    """Find the setting with the least cost among those that meet the limits.
+
+    Points are solved loosely, and to `tol` only where that could change the choice. An unstable point is infeasible.
+    Of points whose costs lie within each other's errors it takes the simplest. After Ctrl-C it gives the best so far.
+
+    Parameters
+    ----------
+    model : Model or LevyModel
+        The start, which may be unstable.
+    vary : dict
+        For each parameter, named as in `sweep`: a list or a range, `Between`, or `Tables` for the route.
+    minimize : dict or callable
+        A weight for each figure, or a function of the result. A negative weight maximises. A figure is a varied
+        parameter, or "QUEUE.COLUMN" with a column of a sweep, such as "data.mean_wait" or "data.wait_p99.9".
+    limits : dict, optional
+        The most that each figure may be, its error included.
+    method : {"solve", "analyze", "simulate"}, optional
+        As in `sweep`.
+    tol : float, optional
+        For that method, at the best point and its rivals.
+    max_memory : float or str, optional
+        For all workers of one machine together.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Where the points run. By default a long search starts local workers.
+    seed : int
+        For the sample of starting points, and for every simulation.
+
+    Returns
+    -------
+    Optimum
+        With `values`, `model`, `cost`, `result`, `optimality`, `ties` and `history`.
+
+    Raises
+    ------
+    InfeasibleError
+        If no point that was tried is stable and meets the limits.
+    ModelError
+        If a parameter or a figure is unknown, or a value fits no model.
+    UnsupportedError, TooLargeError, ConvergenceError
+        If the method has refused every stable point.
+
+    Examples
+    --------
+    >>> model = cp.load_example("voice-and-data")
+    >>> best = cp.optimize(model, {"data.discipline.k": range(1, 9)}, {"voice.mean_wait": 3, "data.mean_wait": 1})
+    >>> best.values, best.optimality
+    ({'data.discipline.k': 3}, 'all tried')
+    """
+    seed = validation.seed(seed)
+    family = Family(model, vary, seed)
+    goal = Goal(family, minimize, limits)
+    method = method_for(model, method)
+    executor = executor_of(executor)
+    function = goal.function
+    if executor is not None and function is not None:
+        from loky import wrap_non_picklable_objects  # the standard pools cannot send a lambda
+
+        function = wrap_non_picklable_objects(function, keep_wrapper=False)
+    probe = Probe(method, tol_for(method, tol), seed, tuple(goal.columns.values()), function)
+    memory = None if executor is not None and max_memory is None else memory_limit(max_memory)
+    ledger = Ledger(family, goal, probe, executor, memory)
+    search = Search(ledger)
+    try:
+        with progress_shown(), progress_within(ledger.stage), ledger:
+            best = search.run()
+    except CostError as error:
+        raise ModelError(str(error)) from None
+    except KeyboardInterrupt as interrupt:
+        if not (feasible := [trial for trial in ledger.trials.values() if trial.is_feasible]):
+            interrupt.history = history_of(ledger)  # type: ignore[attr-defined]
+            raise
+        progress.warning("the search was interrupted, so its result is only the best of %d points", len(ledger.trials))
+        return Optimum(ledger, [min(feasible, key=lambda trial: trial.rank)], "interrupted", memory)
+    if not best[0].is_feasible:
+        raise _refusal(ledger)
+    is_complete = search.tries_all and not family.intervals and not _unjudged(ledger)
+    return Optimum(ledger, best, "all tried" if is_complete else "local", memory)
+
+
+def history_of(ledger: Ledger) -> History:
+    goal = ledger.goal
+    rows = []
+    for trial in ledger.trials.values():
+        figures = {**trial.figures, "cost": trial.cost} if trial.is_solved else {}
+        status = (
+            trial.status if trial.is_feasible or not trial.is_solved else f"over a limit: {goal.breaches(trial)[0]}"
+        )
+        rows.append((ledger.family.labels(trial.point), figures, trial.tol, status))
+    return History(ledger.family.model.names, ledger.family.names, [*goal.columns, "cost"], rows)
+
+
+def _unjudged(ledger: Ledger) -> list[Trial]:
+    return [trial for trial in ledger.trials.values() if not (trial.is_solved or trial.status.startswith(HOPELESS))]
+
+
+def _refusal(ledger: Ledger) -> errors.PollingError:
+    family, count = ledger.family, len(ledger.trials)
+    nearest = min(ledger.trials.values(), key=lambda trial: trial.rank)
+    unjudged = _unjudged(ledger)
+    if unjudged and not nearest.is_solved:
+        kind, _, reason = unjudged[0].status.partition(": ")
+        place = family.in_words(unjudged[0].point)
+        return getattr(errors, kind, errors.PollingError)(f"no point could be solved. At {place}: {reason}")
+    why = "; ".join(ledger.goal.breaches(nearest)) + "." if nearest.is_solved else nearest.status.partition(": ")[2]
+    refusal = InfeasibleError(
+        f"none of the {count:,} points that were tried is stable and meets the limits. "
+        f"The nearest is {family.in_words(nearest.point)}, where {why}"
+        + (f" {len(unjudged):,} could not be solved, the first with {unjudged[0].status}" if unjudged else "")
+    )
+    refusal.values, refusal.history = family.values(nearest.point), history_of(ledger)
+    refusal.model = None if nearest.status.startswith("ModelError") else family.model_at(nearest.point)
+    return refusal

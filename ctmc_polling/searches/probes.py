@@ -1,0 +1,81 @@
+"""What a worker finds out about one point of a search."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ctmc_polling.errors import ModelError, PollingError, UnsupportedError
+from ctmc_polling.model.levy.system import LevyModel
+from ctmc_polling.model.system import Model
+from ctmc_polling.model.varying.parameters import parameters
+from ctmc_polling.results.result import Result
+from ctmc_polling.searches.costs import cost_with_error
+from ctmc_polling.sweeps.points import Outcome, result_of
+
+DIFFERENTIABLE = ("mean_length", "mean_wait")
+
+
+class Column(NamedTuple):
+    """A figure of one queue. `level` is that of a quantile of the wait."""
+
+    queue: int
+    name: str
+    level: float | None = None
+
+
+class CostError(Exception):
+    """The user's function has a fault, which is its cause. It must not pass for a point that was refused."""
+
+
+class Probe(NamedTuple):
+    """Its outcome is one row, with the `figures` and their errors, and the `slopes` by the named parameters."""
+
+    method: str
+    tol: float
+    seed: int
+    columns: tuple[Column, ...]
+    function: Callable[[Result], Any] | None
+    by: tuple[str, ...] = ()
+
+    def refused(self, queues: int, reason: str) -> Outcome:
+        return [{"status": reason}]
+
+    def result(self, model: Model | LevyModel, memory: int | None) -> Result:
+        return result_of(model, self.method, self.tol, None, memory, self.seed)
+
+    def outcome(self, model: Model | LevyModel, memory: int) -> Outcome:
+        result = self.result(model, memory)
+        rows = result.summary().rows if any(column.level is None for column in self.columns) else []
+        figures = [_figure(result, rows, column) for column in self.columns]
+        if self.function is not None:
+            try:
+                figures.append(cost_with_error(self.function, result))
+            except ModelError as error:
+                raise CostError(str(error)) from None
+        if any(math.isnan(value) for value, _ in figures):
+            raise UnsupportedError("a figure does not exist at this point, as the wait of a queue that nobody joins.")
+        return [{"status": "ok", "figures": figures, "slopes": self._slopes(result) if self.by else None}]
+
+    def _slopes(self, result: Any) -> np.ndarray | None:
+        """A row for each column. Only a sparse chain has them for less than the solves that they would spare."""
+        from ctmc_polling.chain.solution import SparseSolution
+
+        if not isinstance(result, SparseSolution):
+            return None
+        try:
+            table = result.slopes([each for each in parameters(result.model) if each.name in self.by])
+        except PollingError:
+            return None
+        found = {(row["parameter"], row["queue"]): row for row in table.rows}
+        names = result.model.names
+        slopes = np.array([[found[by, names[queue]][f"d_{name}"] for by in self.by] for queue, name, _ in self.columns])
+        return slopes if np.isfinite(slopes).all() else None
+
+
+def _figure(result: Result, rows: Sequence[dict[str, Any]], column: Column) -> tuple[float, float]:
+    if column.level is not None:
+        return result.waiting_time(column.queue).icdf(column.level, error=True)
+    row = rows[column.queue]
+    return row.get(column.name, 0.0), row.get(f"{column.name}_error", 0.0)  # no such column: nobody is lost

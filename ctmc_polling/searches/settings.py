@@ -1,0 +1,214 @@
+"""The search among the settings of the lists and tables. Each setting stands for its best numbers in the intervals."""
+
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+
+from ctmc_polling.searches.axes import Numbers
+from ctmc_polling.searches.family import Point
+from ctmc_polling.searches.goal import Range, Trial
+from ctmc_polling.searches.intervals import Section
+from ctmc_polling.searches.ledger import HEAVY, Ledger
+
+# So many settings are all tried. Along numbers a descent needs far fewer, but choices and tables have no slope.
+FEW_NUMBERS, FEW_CHOICES = 64, 1000
+SOLVES_PER_SECTION = 8  # by which both are divided if there are intervals too
+MOST_DESCENTS = 12  # one for each combination of the choices, if they are that few
+TABLE_STARTS = 3
+FIRST_STRIDE = 0.25
+SCREENED = 64  # points whose stability is checked, which takes no solve
+ROUGH_DOUBT = 5e-3  # the share of its cost that a rough run through the intervals may have left
+MOST_DIAGONAL_AXES = 6
+
+
+class Search:
+    """A setting is a point with None for each interval."""
+
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger = ledger
+        self._family = family = ledger.family
+        self._found: dict[Point, Trial] = {}
+        self._refined: set[Point] = set()
+        self._free = [i for i in range(len(family.axes)) if i not in family.intervals]
+        self._numeric = [i for i in self._free if isinstance(family.axes[i], Numbers)]
+        self._unordered = [i for i in self._free if i not in self._numeric]
+        self._own = self._setting(family.own)
+        share = SOLVES_PER_SECTION if family.intervals else 1
+        self.tries_all = self._count(self._free) <= FEW_NUMBERS / share or (
+            self._count(self._free) <= FEW_CHOICES / share and self._count(self._numeric) <= 4
+        )
+
+    def run(self) -> list[Trial]:
+        """The best point, and after it those that the errors cannot tell from it."""
+        if self.tries_all:
+            self._try(self._combinations(self._own, self._free))
+        elif 1 < self._count(self._unordered) <= MOST_DESCENTS:
+            for start in self._combinations(self._own, self._unordered):
+                self._descend(self._start(start, self._numeric), self._numeric)
+        else:
+            self._descend(self._start(self._own, self._free), self._free)
+            for shares in self._family.spread(TABLE_STARTS - 1) if self._unordered else ():
+                self._descend(self._start(self._setting(self._family.at(shares)), self._free), self._free)
+        best = self._settled(self._found)
+        if self._family.intervals and self._found[best].is_solved:
+            self._sharpen([best])
+        ties = [setting for setting, trial in self._found.items() if trial.is_feasible and self._ties(setting, best)]
+        return [self._found[setting] for setting in sorted(ties, key=_plainness) or [best]]
+
+    def _ties(self, setting: Point, best: Point) -> bool:
+        return not self._found[best].beats(self._found[setting])
+
+    def _setting(self, point: Point) -> Point:
+        return tuple(None if i in self._family.intervals else place for i, place in enumerate(point))
+
+    def _count(self, axes: Sequence[int]) -> float:
+        listed = [self._family.axes[i].places for i in axes]
+        return math.prod(math.inf if places is None else len(places) for places in listed)
+
+    def _combinations(self, setting: Point, axes: Sequence[int]) -> list[Point]:
+        choices = [axis.places or () if i in axes else [setting[i]] for i, axis in enumerate(self._family.axes)]
+        return list(itertools.product(*choices))
+
+    def _utilisation(self, setting: Point) -> float:
+        """With intervals it is not the setting's alone, so it counts as light."""
+        return 0.0 if self._family.intervals else self._family.utilisation(setting)
+
+    def _try(self, settings: Iterable[Point]) -> None:
+        fresh = [setting for setting in dict.fromkeys(settings) if setting not in self._found]
+        if not self._family.intervals:
+            self._found |= zip(fresh, self._ledger.tried(fresh), strict=True)
+            return
+        for setting in fresh:
+            solved = [other for other, trial in self._found.items() if trial.is_solved]
+            nearest = sorted(solved, key=lambda other: (self._distance(setting, other), self._found[other].rank))[:1]
+            is_first = not nearest or any(nearest[0][i] != setting[i] for i in self._unordered)
+            starts = [self._found[other].point for other in nearest] or [self._family.own]
+            trial = Section(self._ledger, setting).rough(starts, is_first)
+            if trial.is_solved:
+                cost, breach = trial.cost, trial.breach
+                doubt = ROUGH_DOUBT * abs(cost.value) if math.isfinite(cost.value) else 0.0
+                trial = trial._replace(
+                    cost=Range(cost.value, cost.error + doubt),
+                    breach=breach if trial.is_feasible else Range(breach.value, breach.error + ROUGH_DOUBT),
+                )
+            self._found[setting] = trial
+
+    def _distance(self, one: Point, other: Point) -> tuple[int, int]:
+        return sum(one[i] != other[i] for i in self._unordered), sum(abs(one[i] - other[i]) for i in self._numeric)
+
+    def _can_sharpen(self, setting: Point) -> bool:
+        trial = self._found[setting]
+        if self._family.intervals:
+            return trial.is_solved and setting not in self._refined
+        return self._ledger.next_tol(trial) is not None
+
+    def _sharpen(self, settings: Sequence[Point]) -> None:
+        settings = list(filter(self._can_sharpen, settings))
+        if self._family.intervals:
+            self._found |= {setting: Section(self._ledger, setting).fine(self._found[setting]) for setting in settings}
+            self._refined.update(settings)
+        elif settings:
+            tol = max(self._ledger.next_tol(self._found[setting]) or 0.0 for setting in settings)
+            self._found |= zip(settings, self._ledger.tried(settings, tol), strict=True)
+
+    def _best(self, settings: Iterable[Point]) -> Point:
+        return min(settings, key=lambda setting: (self._found[setting].rank, _plainness(setting)))
+
+    def _settled(self, settings: Iterable[Point]) -> Point:
+        """The best, solved as tightly as it takes for no other to be in doubt."""
+        settings = list(settings)
+        while True:
+            best = self._best(settings)
+            rivals = [setting for setting in settings if setting != best and self._ties(setting, best)]
+            # The best alone may become sharp enough to beat them all.
+            is_due = self._can_sharpen(best) and (not rivals or len(rivals) > 2)
+            if not (open_ones := [best] if is_due else list(filter(self._can_sharpen, [best, *rivals]))):
+                return best
+            self._sharpen(open_ones)
+
+    def _start(self, setting: Point, axes: Sequence[int]) -> Point:
+        """The better of this and the middle, if they are not near the critical load, and else the lightest."""
+        family = self._family
+
+        def placed(shares: Iterable[float]) -> Point:
+            places = family.at(list(shares))
+            return tuple(places[i] if i in axes else own for i, own in enumerate(setting))
+
+        middle = tuple(family.axes[i].at(0.5) if i in self._numeric else own for i, own in enumerate(setting))
+        starts = [each for each in (setting, middle) if self._utilisation(each) < HEAVY]
+        self._try(starts)
+        if not any(self._found[each].is_solved for each in starts):
+            ends = [[end] * len(family.axes) for end in (0.0, 1.0)]
+            sample = sorted(map(placed, [*family.spread(SCREENED), *ends]), key=self._utilisation)
+            self._try(starts := [*starts, *sample[:4]])
+        return self._best(starts)
+
+    def _descend(self, here: Point, axes: Sequence[int]) -> None:
+        """A pattern search, whose stride halves down to one place."""
+        longest = max((len(self._family.axes[i].places or ()) for i in self._numeric), default=1)
+        stride = FIRST_STRIDE
+        while stride * longest >= 2:
+            limit = max(HEAVY, self._utilisation(here))
+            near = [
+                each for each in self._beside(here, self._numeric, stride) if not limit < self._utilisation(each) < 1
+            ]
+            self._try(near)
+            best = self._best([here, *near])
+            here, stride = (best, stride) if self._found[best].beats(self._found[here]) else (here, stride / 2)
+        while (better := self._better(here, axes)) is not None:
+            here = better
+
+    def _better(self, here: Point, axes: Sequence[int]) -> Point | None:
+        """A setting that beats this one: along one axis, along two, along a limit, and last by tighter solves."""
+        near = [here]
+        for more in (self._beside(here, axes, 0), self._diagonals(here)):
+            self._try(more)
+            near += more
+            if self._found[best := self._best(near)].beats(self._found[here]):
+                return best
+        if not self._found[here].is_solved:
+            return None
+        near += self._along_limits(here, near)
+        if not self._found[best := self._best(near)].beats(self._found[here]):
+            best = self._settled(near)
+        return best if self._found[best].beats(self._found[here]) else None
+
+    def _beside(self, setting: Point, axes: Sequence[int], stride: float) -> list[Point]:
+        return [
+            (*setting[:i], place, *setting[i + 1 :])
+            for i in axes
+            for place in self._family.axes[i].beside(setting[i], stride)
+        ]
+
+    def _diagonals(self, setting: Point) -> list[Point]:
+        pairs = itertools.combinations(self._numeric, 2) if len(self._numeric) <= MOST_DIAGONAL_AXES else ()
+        return [far for i, j in pairs for near in self._beside(setting, [i], 0) for far in self._beside(near, [j], 0)]
+
+    def _along_limits(self, here: Point, near: list[Point]) -> list[Point]:
+        """A limit cuts a grid in steps, each with a local optimum. Follow it while those just beyond cost less."""
+        found, seen, followed = self._found, list(near), set[Point]()
+        while (
+            found[here].is_feasible and len(followed) < FEW_NUMBERS and not found[self._best(seen)].beats(found[here])
+        ):
+            tempting = [
+                each
+                for each in seen
+                if each not in followed
+                and not found[each].is_feasible
+                and found[each].cost.low < found[here].cost.high
+                and any(other in found and found[other].is_feasible for other in self._around(each))
+            ]
+            if not tempting:
+                break
+            followed.add(beyond := min(tempting, key=lambda each: found[each].cost.value))
+            self._try(more := self._around(beyond))
+            seen += more
+        return seen[len(near) :]
+
+    def _around(self, setting: Point) -> list[Point]:
+        return self._beside(setting, self._numeric, 0) + self._diagonals(setting)
+
+
+def _plainness(setting: Point) -> tuple[tuple[int, ...], ...]:
+    """Of settings that tie, the one with the earlier choices, the smaller numbers and the shorter table."""
+    return tuple((len(place), *place) if isinstance(place, tuple) else (place or 0,) for place in setting)
