@@ -34,7 +34,32 @@ _STYLES, _MARKERS = ("-", "--", ":", "-."), "os^Dvx+"
 
 @frugally()
 def joint(result: Result | JointCountLaw, queues: Queues = (0, 1), ax: "Axes | None" = None) -> "Axes":
-    """A heat map of the joint law of two queue lengths, from a method's result or from one of its joint laws."""
+    """A heat map of the joint law of two queue lengths, from a method's result or from one of its joint laws.
+
+    Parameters
+    ----------
+    result : Result or joint law of the lengths
+        From any method.
+    queues : pair of str or int
+        For the two axes.
+    ax : matplotlib Axes, optional
+        By default those of a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+        Those that were drawn on.
+
+    Raises
+    ------
+    ModelError
+        If `queues` are not two different ones.
+
+    Examples
+    --------
+    >>> cp.plot.joint(cp.solve(cp.load_example("voice-and-data"))).get_xlabel()
+    'length of voice'
+    """
     law = _lengths_of(result)
     if len(law.names) < 2 or len(set(pair := _positions(law.names, queues))) != 2 or len(pair) != 2:
         raise ModelError("a heat map needs two different queues, such as queues=(0, 1). For one, use marginals.")
@@ -56,7 +81,32 @@ def joint(result: Result | JointCountLaw, queues: Queues = (0, 1), ax: "Axes | N
 
 @frugally()
 def marginals(result: Result | JointCountLaw, queues: Queues = None, ax: "Axes | None" = None) -> "Axes":
-    """The law of each queue's length on a log scale, as far down as its error allows."""
+    """The law of each queue's length on a log scale, as far down as its error allows.
+
+    Parameters
+    ----------
+    result : Result or joint law of the lengths
+        From any method.
+    queues : list of str or int, optional
+        By default all.
+    ax : matplotlib Axes, optional
+        By default those of a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+        Those that were drawn on.
+
+    Raises
+    ------
+    UnsupportedError
+        If the method does not have this law for the model.
+
+    Examples
+    --------
+    >>> cp.plot.marginals(cp.solve(cp.load_example("voice-and-data"))).get_ylabel()
+    'P(N = n)'
+    """
     law = _lengths_of(result)
     positions = _positions(law.names, queues)
     floor = _floor(law)
@@ -76,14 +126,64 @@ def marginals(result: Result | JointCountLaw, queues: Queues = None, ax: "Axes |
 
 
 def waiting_tails(result: Result, queues: Queues = None, ax: "Axes | None" = None) -> "Axes":
-    """P(W > t) on a log scale, by default for each queue that has arrivals."""
+    """P(W > t) on a log scale, by default for each queue that has arrivals.
+
+    Parameters
+    ----------
+    result : Result
+        From any method.
+    queues : list of str or int, optional
+        By default all.
+    ax : matplotlib Axes, optional
+        By default those of a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+        Those that were drawn on.
+
+    Raises
+    ------
+    UnsupportedError
+        If the method does not have this law for the model.
+
+    Examples
+    --------
+    >>> cp.plot.waiting_tails(cp.solve(cp.load_example("voice-and-data")), "data").get_ylabel()
+    'P(W > t)'
+    """
     model = _model_of(result)
     positions = [queue for queue in _positions(model.names, queues) if queues is not None or model.fed[queue]]
     return _tails({model.names[queue]: result.waiting_time(queue) for queue in positions}, ax, "time t", "P(W > t)")
 
 
 def work_tails(result: Result, queues: Queues = None, ax: "Axes | None" = None) -> "Axes":
-    """P(V > x) on a log scale, for the work V in each queue."""
+    """P(V > x) on a log scale, for the work V in each queue.
+
+    Parameters
+    ----------
+    result : Result
+        From any method.
+    queues : list of str or int, optional
+        By default all.
+    ax : matplotlib Axes, optional
+        By default those of a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+        Those that were drawn on.
+
+    Raises
+    ------
+    UnsupportedError
+        If the method does not have this law for the model.
+
+    Examples
+    --------
+    >>> cp.plot.work_tails(cp.analyze(cp.load_example("residing"))).get_ylabel()
+    'P(V > x)'
+    """
     names = _model_of(result).names
     work = result.workload()
     return _tails({names[queue]: work.marginal(queue) for queue in _positions(names, queues)}, ax, "work x", "P(V > x)")
@@ -95,6 +195,33 @@ def sweep(
     """A figure of a sweep against one parameter, with a curve for each queue and each value of the others.
 
     By default it is the last quantile or else the mean wait, against the numeric parameter with the most values.
+
+    Parameters
+    ----------
+    table : table
+        From `sweep`.
+    y, x : str, optional
+        A column, and a parameter.
+    queues : list of str or int, optional
+        By default all.
+    ax : matplotlib Axes, optional
+        By default those of a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+        Those that were drawn on.
+
+    Raises
+    ------
+    ModelError
+        If the table has no such column or parameter.
+
+    Examples
+    --------
+    >>> table = cp.sweep(cp.load_example("voice-and-data"), {"data.discipline.k": [1, 2]}, workers=1)
+    >>> cp.plot.sweep(table).get_xlabel()
+    'service limit k of data'
     """
     if not isinstance(table, SweepTable):
         raise ModelError(f"expected the table of a sweep, not {validation.shown(table)}.")
@@ -152,6 +279,34 @@ def series_error(
     """The total variation between the partial sums and the resolvent, against "order" or against "eps".
 
     By default ε lies on both sides of the radius. Values at which the model is unstable are left out.
+
+    Parameters
+    ----------
+    expansion : expansion
+        From `perturb`.
+    eps : list of float, optional
+        The values of ε.
+    order : int
+        The highest.
+    against : {"order", "eps"}
+        What the horizontal axis shows.
+    ax : matplotlib Axes, optional
+        By default those of a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+        Those that were drawn on.
+
+    Raises
+    ------
+    ModelError
+        If the model is stable at no such ε.
+
+    Examples
+    --------
+    >>> cp.plot.series_error(cp.perturb(cp.load_example("residing"), tol=1e-2)).get_xlabel()
+    'order'
     """
     from ctmc_polling.markov.perturbation_series import Expansion
 

@@ -30,10 +30,37 @@ def solve(
 ) -> "Solution":
     """The stationary law of a model, from a truncated Markov chain.
 
-    `tol` limits the relative error of each mean, and the total-variation error of the queue lengths' law: the joint
-    one in a sparse chain, and each marginal in a tensor train. With `truncation`, it limits only the iteration,
-    and `.error` reports the rest. `max_memory` is in bytes, or text such as "2 GB".
-    `solver` is "sparse" or "tensor". By default it is the one that is predicted to be faster.
+    Parameters
+    ----------
+    model : Model
+        It must be stable.
+    tol : float
+        The most for the relative error of each mean, and for the total-variation error of the queue lengths' law: the
+        joint one in a sparse chain, and each marginal in a tensor train.
+    truncation : Truncation, optional
+        With one, `tol` limits only the iteration, and `.error` reports the rest.
+    max_memory : float or str, optional
+        In bytes, or text such as "2 GB". By default most of what is free.
+    solver : {"sparse", "tensor"}, optional
+        By default the one that is predicted to be faster.
+
+    Returns
+    -------
+    Solution
+        Its figures carry their errors.
+
+    Raises
+    ------
+    UnstableError
+        If a queue grows without bound.
+    UnsupportedError, TooLargeError, ConvergenceError
+        If no solver takes the model, fits in the memory, or reaches `tol`.
+
+    Examples
+    --------
+    >>> solution = cp.solve(cp.load_example("voice-and-data"))
+    >>> round(solution.waiting_time("data").mean(), 4)
+    2.5244
     """
     scope.require_customers(model)
     tol = validation.tolerance(tol)
@@ -96,7 +123,31 @@ def _solved_by(
 
 
 def load_solution(path: FilePath, max_memory: float | str | None = None) -> "Solution":
-    """Read what `solution.save` wrote. The chain or the sites are built anew, and the law is checked against them."""
+    """Read what `solution.save` wrote. The chain or the sites are built anew, and the law is checked against them.
+
+    Parameters
+    ----------
+    path : str or path
+        An .npz file.
+    max_memory : float or str, optional
+        In bytes, or text such as "2 GB". By default most of what is free.
+
+    Returns
+    -------
+    Solution
+        It answers the same questions as the one that was saved.
+
+    Raises
+    ------
+    ModelError
+        If the file is no saved solution, or is damaged.
+
+    Examples
+    --------
+    >>> cp.solve(cp.load_example("voice-and-data")).save("solution.npz")
+    >>> round(cp.load_solution("solution.npz").waiting_time("data").mean(), 4)
+    2.5244
+    """
     from ctmc_polling.chain.io import saving
     from ctmc_polling.chain.solution import SparseSolution
 

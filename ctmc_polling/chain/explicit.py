@@ -24,7 +24,34 @@ if TYPE_CHECKING:
 
 
 def build_chain(model: Model, truncation: Truncation | None = None, max_memory: float | str | None = None) -> "Chain":
-    """The model's chain on a truncated state space. No truncation is needed if all queues have capacities."""
+    """The model's chain on a truncated state space. No truncation is needed if all queues have capacities.
+
+    Parameters
+    ----------
+    model : Model
+        With phase-type times.
+    truncation : Truncation, optional
+        The states to keep.
+    max_memory : float or str, optional
+        In bytes, or text such as "2 GB". By default most of what is free.
+
+    Returns
+    -------
+    chain
+        With `states`, `generator`, `queue_lengths`, `describe(state)` and `export(path)`.
+
+    Raises
+    ------
+    ModelError
+        If a queue has no limit.
+    UnsupportedError, TooLargeError
+        If the model has no finite chain, or that does not fit.
+
+    Examples
+    --------
+    >>> cp.build_chain(cp.load_example("residing"), cp.Truncation(total=3)).generator.shape
+    (20, 20)
+    """
     require_customers(model)
     tables = tabulate(compose(model))
     region = Region.of(model, truncation)

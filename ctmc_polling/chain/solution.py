@@ -37,6 +37,12 @@ class Solution(Result[Model]):
 
     A question that its chain or its train cannot answer gets a larger one, unless the truncation was given by hand.
     `pi`, `chain` and `error` stay those of the first.
+
+    Examples
+    --------
+    >>> solution = cp.solve(cp.load_example("voice-and-data"))
+    >>> solution.error.estimate < 1e-6, len(solution.pi) == solution.chain.states
+    (True, True)
     """
 
     method = "solve"
@@ -57,11 +63,42 @@ class Solution(Result[Model]):
         """The derivative of each mean length and mean wait by each continuous parameter, with its error.
 
         At an end of its range it is one-sided. One that cannot be found is NaN, and the note says why.
+
+        Returns
+        -------
+        table
+            A row for each parameter and queue.
+
+        Raises
+        ------
+        TooLargeError
+            If the solves do not fit in `max_memory`.
+
+        Examples
+        --------
+        >>> row = cp.solve(cp.load_example("voice-and-data")).sensitivity().rows[0]
+        >>> row["parameter"], row["queue"], round(row["d_mean_wait"], 2)
+        ('voice.arrival_rate', 'voice', 3.2)
         """
 
     @abc.abstractmethod
     def save(self, path: FilePath) -> None:
-        """Write the model, its law and its error to an .npz file, for `load_solution`."""
+        """Write the model, its law and its error to an .npz file, for `load_solution`.
+
+        Parameters
+        ----------
+        path : str or path
+            It is replaced at once or not at all.
+
+        Raises
+        ------
+        ModelError
+            If it cannot be written.
+
+        Examples
+        --------
+        >>> cp.solve(cp.load_example("voice-and-data")).save("solution.npz")
+        """
 
 
 class SparseSolution(Solution):

@@ -49,6 +49,38 @@ def transient(
     At time 0 the queues have the lengths `start` (default empty), no service has begun, arrival phases
     are stationary, and the server has just left the queue `leaving` (default the route's last).
     `tol` limits the total-variation error of each law and the absolute error of each mean.
+
+    Parameters
+    ----------
+    model : Model
+        With phase-type times.
+    times : list of float
+        From 0 on.
+    start : list of int, optional
+        The length of each queue at time 0.
+    leaving : str or int, optional
+        The queue that the server has just left.
+    tol : float
+        The error allowed.
+    truncation : Truncation, optional
+        By default it grows until it meets `tol`.
+    max_memory : float or str, optional
+        In bytes, or text such as "2 GB". By default most of what is free.
+
+    Returns
+    -------
+    time course
+        With `queue_lengths(time)`, and with `mean()`, `served()` and `waited()`, which have a row for each time.
+
+    Raises
+    ------
+    UnsupportedError, TooLargeError
+        If the model has no finite chain, or that does not fit.
+
+    Examples
+    --------
+    >>> cp.transient(cp.load_example("voice-and-data"), [0, 5], start=[3, 0]).mean().round(3).tolist()
+    [[3.0, 0.0], [1.172, 0.756]]
     """
     require_customers(model)
     tol = validation.tolerance(tol)

@@ -24,14 +24,53 @@ TOLERANCE = 1e-12
 
 
 def deviation_operator(Q: "ArrayLike | sp.sparray") -> LinearOperator:
-    """D as an operator: `D @ f` and `x @ D` reuse one solver setup, and no dense matrix is formed."""
+    """D as an operator: `D @ f` and `x @ D` reuse one solver setup, and no dense matrix is formed.
+
+    Parameters
+    ----------
+    Q : dense or sparse matrix
+        A generator.
+
+    Returns
+    -------
+    scipy.sparse.linalg.LinearOperator
+        The deviation matrix.
+
+    Raises
+    ------
+    ModelError
+        If a matrix is no generator.
+
+    Examples
+    --------
+    >>> (cp.markov.deviation_operator([[-1, 1], [1, -1]]) @ np.array([1.0, 0.0])).round(9).tolist()
+    [0.25, -0.25]
+    """
     return Deviation(checked_generator(Q)).operator
 
 
 def deviation_matrix(Q: "ArrayLike | sp.sparray") -> np.ndarray:
-    """D as a dense array. The chain may have transient states and several closed classes.
+    """The deviation matrix D = ∫ (exp(Qt) − Π) dt, with an error of at most 1e-10 of its largest entry.
 
-    The error is at most 1e-10 of the largest entry.
+    Parameters
+    ----------
+    Q : dense or sparse matrix
+        A generator. It may have transient states and several closed classes.
+
+    Returns
+    -------
+    array
+        Dense.
+
+    Raises
+    ------
+    ModelError
+        If a matrix is no generator.
+
+    Examples
+    --------
+    >>> cp.markov.deviation_matrix([[-1, 1], [1, -1]]).round(9).tolist()
+    [[0.25, -0.25], [-0.25, 0.25]]
     """
     generator = checked_generator(Q)
     size = generator.shape[0]

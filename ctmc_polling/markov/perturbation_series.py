@@ -29,7 +29,29 @@ TOLERANCE = 1e-10
 
 
 def singular_perturbation(G0: "ArrayLike | sp.sparray", G1: "ArrayLike | sp.sparray") -> "Expansion":
-    """Expand the stationary vector of G0 + ε G1. G1 may lower a rate of G0, but not make one negative."""
+    """Expand the stationary vector of G0 + ε G1. G1 may lower a rate of G0, but not make one negative.
+
+    Parameters
+    ----------
+    G0, G1 : dense or sparse matrix
+        G0 is a generator, and may have several closed classes.
+
+    Returns
+    -------
+    expansion
+        With `coefficient(m)`, `series(eps, order)`, `radius` and `at(eps)`.
+
+    Raises
+    ------
+    ModelError
+        If a matrix is no generator.
+
+    Examples
+    --------
+    >>> expansion = cp.markov.singular_perturbation(np.zeros((2, 2)), [[-1, 1], [3, -3]])
+    >>> expansion.coefficient(0).round(9).tolist()
+    [0.75, 0.25]
+    """
     base = checked_generator(G0, "G0")
     return Expansion(base, checked_generator(G1, "G1", base))
 

@@ -39,11 +39,36 @@ class Report(NamedTuple):
 
 
 def stationary(Q: "ArrayLike | sp.sparray", tol: float = 1e-10, report: bool = False) -> Any:
-    """The vector π with π Q = 0 and sum 1, for a dense or sparse generator with one closed class.
+    """The vector π with π Q = 0 and sum 1.
 
     Small or narrow chains get GTH elimination, and so do those with parts that rarely meet.
     The rest get the multilevel method.
-    With `report`, returns (π, Report). Raises ConvergenceError if `tol` is missed.
+
+    Parameters
+    ----------
+    Q : dense or sparse matrix
+        A generator with one closed class.
+    tol : float
+        The most for the total-variation error.
+    report : bool
+        Whether to say how it was solved.
+
+    Returns
+    -------
+    array, or (array, report)
+        The report has `method`, `iterations` and `error`.
+
+    Raises
+    ------
+    ModelError
+        If a matrix is no generator.
+    ConvergenceError
+        If `tol` is missed.
+
+    Examples
+    --------
+    >>> cp.markov.stationary([[-1, 1], [3, -3]]).round(9).tolist()
+    [0.75, 0.25]
     """
     if isinstance(tol, bool) or not isinstance(tol, numbers.Real) or not 0 < float(tol) < 1:
         raise ModelError(f"tol must be a number between 0 and 1, not {tol!r}.")

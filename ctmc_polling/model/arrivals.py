@@ -55,7 +55,22 @@ class Poisson(Arrivals):
 
 @dataclass(frozen=True)
 class ByPosition(Arrivals, kind="by-position"):
-    """Poisson arrivals at rate `visit[j]` during a visit to queue j, and `switchover[j]` after it."""
+    """Poisson arrivals at rate `visit[j]` during a visit to queue j, and `switchover[j]` after it.
+
+    Parameters
+    ----------
+    visit, switchover : list of float
+        A rate for each queue of the model.
+
+    Raises
+    ------
+    ModelError
+        If a parameter breaks its rule. The message names it.
+
+    Examples
+    --------
+    >>> only_while_away = cp.ByPosition(visit=[0, 0.4], switchover=[0.4, 0.4])
+    """
 
     visit: validation.Vector
     switchover: validation.Vector
@@ -72,7 +87,25 @@ class ByPosition(Arrivals, kind="by-position"):
 
 @dataclass(frozen=True)
 class Map(Arrivals, kind="map"):
-    """A Markovian arrival process: `d1` holds the phase changes that bring a customer, `d0` the others."""
+    """A Markovian arrival process: `d1` holds the phase changes that bring a customer, `d0` the others.
+
+    Parameters
+    ----------
+    d0, d1 : matrix
+        Their sum is the generator of the phases.
+
+    Raises
+    ------
+    ModelError
+        If a parameter breaks its rule. The message names it.
+
+    Examples
+    --------
+    >>> arrivals = cp.Map(d0=[[-1.1, 0.1], [0.1, -0.1]], d1=[[1, 0], [0, 0]])
+    >>> queue = cp.Queue(arrivals=arrivals, service=cp.Exponential(mean=1), discipline="exhaustive")
+    >>> round(cp.solve(cp.Model([queue])).waiting_time(0).mean(), 3)
+    3.317
+    """
 
     d0: validation.Matrix
     d1: validation.Matrix
@@ -102,7 +135,29 @@ class Map(Arrivals, kind="map"):
 
 @dataclass(frozen=True)
 class Batch(Arrivals, kind="batch"):
-    """Batches at the Poisson `rate`, of `sizes[j]` customers with probability `probabilities[j]`."""
+    """Batches at the Poisson `rate`, of `sizes[j]` customers with probability `probabilities[j]`.
+
+    Parameters
+    ----------
+    rate : float
+        Of the batches.
+    sizes : list of int
+        Each from 1 to 10,000.
+    probabilities : list of float
+        One for each size. They sum to 1.
+
+    Raises
+    ------
+    ModelError
+        If a parameter breaks its rule. The message names it.
+
+    Examples
+    --------
+    >>> arrivals = cp.Batch(0.25, [1, 3], [0.5, 0.5])
+    >>> queue = cp.Queue(arrivals=arrivals, service=cp.Exponential(mean=1), discipline="exhaustive")
+    >>> round(cp.solve(cp.Model([queue])).waiting_time(0).mean(), 3)
+    2.5
+    """
 
     rate: float
     sizes: tuple[int, ...]
@@ -131,7 +186,25 @@ class Batch(Arrivals, kind="batch"):
 
 @dataclass(frozen=True)
 class Renewal(Arrivals, kind="renewal"):
-    """Independent times between arrivals, with the law `interarrival`."""
+    """Independent times between arrivals, with the law `interarrival`.
+
+    Parameters
+    ----------
+    interarrival : law
+        It must take some time.
+
+    Raises
+    ------
+    ModelError
+        If a parameter breaks its rule. The message names it.
+
+    Examples
+    --------
+    >>> arrivals = cp.Renewal(cp.Erlang(stages=2, mean=2))
+    >>> queue = cp.Queue(arrivals=arrivals, service=cp.Exponential(mean=1), discipline="exhaustive")
+    >>> round(cp.solve(cp.Model([queue])).waiting_time(0).mean(), 3)
+    0.618
+    """
 
     interarrival: Law
 
@@ -170,7 +243,27 @@ class _Restarting(Arrivals):
 
 @dataclass(frozen=True)
 class JointArrival(Part):
-    """A Poisson stream that brings `counts[queue]` customers to each of these queues at once."""
+    """A Poisson stream that brings `counts[queue]` customers to each of these queues at once.
+
+    Parameters
+    ----------
+    rate : float
+        Of the stream.
+    counts : dict
+        A whole number for some queues, by name or position.
+
+    Raises
+    ------
+    ModelError
+        If a parameter breaks its rule. The message names it.
+
+    Examples
+    --------
+    >>> pairs = cp.JointArrival(0.05, {"voice": 1, "data": 2})
+    >>> model = cp.Model(cp.load_example("voice-and-data").queues, joint_arrivals=[pairs])
+    >>> [round(row["load"], 3) for row in cp.solve(model, 1e-3).summary().rows]
+    [0.35, 0.375]
+    """
 
     rate: float
     counts: Mapping[Any, int]

@@ -36,7 +36,15 @@ def _serve_down_to_level() -> dict[str, Mode]:
 
 @dataclass(frozen=True)
 class Exhaustive(Unlimited, kind="exhaustive"):
-    """Serves until the queue is empty."""
+    """Serves until the queue is empty.
+
+    Examples
+    --------
+    >>> time = cp.Exponential(mean=1)
+    >>> queue = cp.Queue(arrival_rate=0.2, service=time, switchover=time, discipline=cp.Exhaustive())
+    >>> round(cp.solve(cp.Model([queue])).waiting_time(0).mean(), 3)
+    1.25
+    """
 
     ignores_later_arrivals = True
 
@@ -48,7 +56,15 @@ class Exhaustive(Unlimited, kind="exhaustive"):
 
 @dataclass(frozen=True)
 class Gated(Unlimited, kind="gated"):
-    """Serves those found at the start of the visit."""
+    """Serves those found at the start of the visit.
+
+    Examples
+    --------
+    >>> time = cp.Exponential(mean=1)
+    >>> queue = cp.Queue(arrival_rate=0.2, service=time, switchover=time, discipline=cp.Gated())
+    >>> round(cp.solve(cp.Model([queue])).waiting_time(0).mean(), 3)
+    1.5
+    """
 
     ignores_later_arrivals = True
 
@@ -58,7 +74,15 @@ class Gated(Unlimited, kind="gated"):
 
 @dataclass(frozen=True)
 class GloballyGated(Unlimited, kind="globally-gated"):
-    """Serves those who were present when the first queue's visit began."""
+    """Serves those who were present when the first queue's visit began.
+
+    Examples
+    --------
+    >>> time = cp.Exponential(mean=1)
+    >>> queue = cp.Queue(arrival_rate=0.2, service=time, switchover=time, discipline=cp.GloballyGated())
+    >>> round(cp.solve(cp.Model([queue])).waiting_time(0).mean(), 3)
+    1.5
+    """
 
     ignores_later_arrivals = True
 
@@ -80,7 +104,25 @@ class _Binomial(_WithProbability):
 
 
 class BinomialGated(_Binomial, kind="binomial-gated"):
-    """Picks each customer found with probability `p`, and serves that many."""
+    """Picks each customer found with probability `p`, and serves that many.
+
+    Parameters
+    ----------
+    p : float
+        From 0 to 1, where 1 is gated service.
+
+    Raises
+    ------
+    ModelError
+        If a parameter breaks its rule. The message names it.
+
+    Examples
+    --------
+    >>> time = cp.Exponential(mean=1)
+    >>> queue = cp.Queue(arrival_rate=0.2, service=time, switchover=time, discipline=cp.BinomialGated(0.5))
+    >>> round(cp.solve(cp.Model([queue])).waiting_time(0).mean(), 3)
+    2.75
+    """
 
     def automaton(self) -> Automaton:
         pick = Move("next", do=f"left = binomial(length, {self.p!r})")
@@ -88,7 +130,25 @@ class BinomialGated(_Binomial, kind="binomial-gated"):
 
 
 class BinomialExhaustive(_Binomial, kind="binomial-exhaustive"):
-    """Picks each customer found with probability `p`, and serves that many busy periods."""
+    """Picks each customer found with probability `p`, and serves that many busy periods.
+
+    Parameters
+    ----------
+    p : float
+        From 0 to 1, where 1 is exhaustive service.
+
+    Raises
+    ------
+    ModelError
+        If a parameter breaks its rule. The message names it.
+
+    Examples
+    --------
+    >>> time = cp.Exponential(mean=1)
+    >>> queue = cp.Queue(arrival_rate=0.2, service=time, switchover=time, discipline=cp.BinomialExhaustive(0.5))
+    >>> round(cp.solve(cp.Model([queue])).waiting_time(0).mean(), 3)
+    2.25
+    """
 
     def automaton(self) -> Automaton:
         pick = Move("next", do=f"level = binomial(length, {1 - self.p!r})")
@@ -97,7 +157,25 @@ class BinomialExhaustive(_Binomial, kind="binomial-exhaustive"):
 
 class BernoulliType(_WithProbability, Unlimited, kind="bernoulli-type"):
     """Starts a busy period for each customer found, and goes on with it with probability `p` after
-    each service (Resing, Lemma 1). So 0 is gated and 1 is exhaustive."""
+    each service (Resing, Lemma 1). So 0 is gated and 1 is exhaustive.
+
+    Parameters
+    ----------
+    p : float
+        From 0 to 1.
+
+    Raises
+    ------
+    ModelError
+        If a parameter breaks its rule. The message names it.
+
+    Examples
+    --------
+    >>> time = cp.Exponential(mean=1)
+    >>> queue = cp.Queue(arrival_rate=0.2, service=time, switchover=time, discipline=cp.BernoulliType(0.5))
+    >>> round(cp.solve(cp.Model([queue])).waiting_time(0).mean(), 3)
+    1.387
+    """
 
     def automaton(self) -> Automaton:
         begin_busy_period = Move("serve", when="left > 0", do="left -= 1; level = length - 1")
@@ -128,7 +206,27 @@ class BernoulliType(_WithProbability, Unlimited, kind="bernoulli-type"):
 
 @dataclass(frozen=True)
 class KLimited(Discipline, kind="k-limited"):
-    """Serves at most `k` customers, which may be infinite. Those who come during the visit count, unless `gated`."""
+    """Serves at most `k` customers, which may be infinite. Those who come during the visit count, unless `gated`.
+
+    Parameters
+    ----------
+    k : int or math.inf
+        At least 1.
+    gated : bool
+        Whether only those found at the start of the visit count.
+
+    Raises
+    ------
+    ModelError
+        If a parameter breaks its rule. The message names it.
+
+    Examples
+    --------
+    >>> time = cp.Exponential(mean=1)
+    >>> queue = cp.Queue(arrival_rate=0.2, service=time, switchover=time, discipline=cp.KLimited(1))
+    >>> round(cp.solve(cp.Model([queue])).waiting_time(0).mean(), 3)
+    2.0
+    """
 
     k: int | float
     gated: bool = False
@@ -175,7 +273,25 @@ class KLimited(Discipline, kind="k-limited"):
 
 
 class Bernoulli(_WithProbability, kind="bernoulli"):
-    """After each service goes on with probability `p`, if anyone is left."""
+    """After each service goes on with probability `p`, if anyone is left.
+
+    Parameters
+    ----------
+    p : float
+        From 0, which is 1-limited service, to 1, which is exhaustive.
+
+    Raises
+    ------
+    ModelError
+        If a parameter breaks its rule. The message names it.
+
+    Examples
+    --------
+    >>> time = cp.Exponential(mean=1)
+    >>> queue = cp.Queue(arrival_rate=0.2, service=time, switchover=time, discipline=cp.Bernoulli(0.5))
+    >>> round(cp.solve(cp.Model([queue])).waiting_time(0).mean(), 3)
+    1.571
+    """
 
     ignores_later_arrivals = True
 
@@ -194,7 +310,15 @@ class Bernoulli(_WithProbability, kind="bernoulli"):
 
 @dataclass(frozen=True)
 class Decrementing(Discipline, kind="decrementing"):
-    """Serves until the queue is one shorter than at the start of the visit."""
+    """Serves until the queue is one shorter than at the start of the visit.
+
+    Examples
+    --------
+    >>> time = cp.Exponential(mean=1)
+    >>> queue = cp.Queue(arrival_rate=0.2, service=time, switchover=time, discipline=cp.Decrementing())
+    >>> round(cp.solve(cp.Model([queue])).waiting_time(0).mean(), 3)
+    1.5
+    """
 
     def automaton(self) -> Automaton:
         start = Decide([Move("next", when="length > 0", do="level = length - 1"), Move("leave")])
@@ -225,6 +349,25 @@ class TimeLimited(Discipline, kind="time-limited"):
     """Serves until the queue is empty or the timer rings.
 
     An interrupted service resumes at the next visit, or is finished first if not `preemptive`.
+
+    Parameters
+    ----------
+    timer : law
+        It starts with each visit.
+    preemptive : bool
+        Whether it interrupts a service.
+
+    Raises
+    ------
+    ModelError
+        If a parameter breaks its rule. The message names it.
+
+    Examples
+    --------
+    >>> time = cp.Exponential(mean=1)
+    >>> queue = cp.Queue(arrival_rate=0.2, service=time, switchover=time, discipline=cp.TimeLimited(time))
+    >>> round(cp.solve(cp.Model([queue])).waiting_time(0).mean(), 3)
+    3.667
     """
 
     timer: Law
@@ -255,6 +398,25 @@ class Residing(Discipline, kind="residing"):
     """Stays for `time`, even at an empty queue (Saxena et al., section 2).
 
     An interrupted service resumes at the next visit, or is finished first if not `preemptive`.
+
+    Parameters
+    ----------
+    time : law
+        The length of a visit.
+    preemptive : bool
+        Whether its end interrupts a service.
+
+    Raises
+    ------
+    ModelError
+        If a parameter breaks its rule. The message names it.
+
+    Examples
+    --------
+    >>> time = cp.Exponential(mean=1)
+    >>> queue = cp.Queue(arrival_rate=0.2, service=time, switchover=time, discipline=cp.Residing(time))
+    >>> round(cp.solve(cp.Model([queue])).waiting_time(0).mean(), 3)
+    3.167
     """
 
     time: Law

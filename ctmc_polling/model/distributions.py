@@ -135,7 +135,25 @@ def _erlang_phases(stages: int, rate: float, skip_first: float = 0.0) -> Phases:
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
 class Exponential(Law, kind="exponential"):
-    """An exponential time, given by exactly one of `rate` and `mean`."""
+    """An exponential time, given by exactly one of `rate` and `mean`.
+
+    Parameters
+    ----------
+    *bare
+        Refused: a bare number could be either.
+    rate, mean : float
+        Positive. Give one, by keyword.
+
+    Raises
+    ------
+    ModelError
+        If a parameter breaks its rule. The message names it.
+
+    Examples
+    --------
+    >>> cp.Exponential(rate=4).moment(1)
+    0.25
+    """
 
     rate: float = math.nan
     mean: float = math.nan
@@ -175,7 +193,25 @@ class Exponential(Law, kind="exponential"):
 
 @dataclass(frozen=True)
 class Erlang(Law, kind="erlang"):
-    """The sum of `stages` equal exponential times, with overall mean `mean`."""
+    """The sum of `stages` equal exponential times, with overall mean `mean`.
+
+    Parameters
+    ----------
+    stages : int
+        From 1 to 500.
+    mean : float
+        Of the whole sum.
+
+    Raises
+    ------
+    ModelError
+        If a parameter breaks its rule. The message names it.
+
+    Examples
+    --------
+    >>> cp.Erlang(stages=4, mean=2).variance()
+    1.0
+    """
 
     stages: int
     mean: float
@@ -192,7 +228,25 @@ class Erlang(Law, kind="erlang"):
 
 @dataclass(frozen=True)
 class Hyperexponential(ImpliedMean, kind="hyperexponential"):
-    """With probability `probabilities[j]`, an exponential time with rate `rates[j]`."""
+    """With probability `probabilities[j]`, an exponential time with rate `rates[j]`.
+
+    Parameters
+    ----------
+    probabilities : list of float
+        They sum to 1.
+    rates : list of float
+        One for each probability.
+
+    Raises
+    ------
+    ModelError
+        If a parameter breaks its rule. The message names it.
+
+    Examples
+    --------
+    >>> cp.Hyperexponential([0.5, 0.5], [1, 0.25]).mean()
+    2.5
+    """
 
     probabilities: validation.Vector
     rates: validation.Vector
@@ -218,7 +272,25 @@ class Hyperexponential(ImpliedMean, kind="hyperexponential"):
 
 @dataclass(frozen=True)
 class PhaseType(ImpliedMean, kind="phase-type"):
-    """The time until a chain with the sub-generator `generator`, started by `initial`, is absorbed."""
+    """The time until a chain with the sub-generator `generator`, started by `initial`, is absorbed.
+
+    Parameters
+    ----------
+    initial : list of float
+        The probability of starting in each phase.
+    generator : matrix
+        Its rows sum to minus the exit rates.
+
+    Raises
+    ------
+    ModelError
+        If a parameter breaks its rule. The message names it.
+
+    Examples
+    --------
+    >>> cp.PhaseType([1, 0], [[-2, 2], [0, -1]]).mean()
+    1.5
+    """
 
     initial: validation.Vector
     generator: validation.Matrix
@@ -258,6 +330,23 @@ class TwoMoment(Law, kind="two-moment"):
 
     Below scv = 1 it mixes Erlang laws of k − 1 and k stages with one rate, k = ceil(1 / scv).
     Above, it is the hyperexponential law of two branches with balanced means.
+
+    Parameters
+    ----------
+    mean : float
+        Positive.
+    scv : float
+        The variance over the square of the mean.
+
+    Raises
+    ------
+    ModelError
+        If a parameter breaks its rule. The message names it.
+
+    Examples
+    --------
+    >>> round(cp.TwoMoment(mean=2, scv=0.3).variance(), 9)
+    1.2
     """
 
     mean: float
@@ -284,7 +373,23 @@ class TwoMoment(Law, kind="two-moment"):
 
 @dataclass(frozen=True)
 class Deterministic(ImpliedMean, kind="deterministic"):
-    """A fixed time. The value 0 is no time at all."""
+    """A fixed time. The value 0 is no time at all.
+
+    Parameters
+    ----------
+    value : float
+        At least 0.
+
+    Raises
+    ------
+    ModelError
+        If a parameter breaks its rule. The message names it.
+
+    Examples
+    --------
+    >>> cp.Deterministic(3).moment(2)
+    9.0
+    """
 
     value: float
 
@@ -303,7 +408,25 @@ class Deterministic(ImpliedMean, kind="deterministic"):
 
 @dataclass(frozen=True)
 class Gamma(Law, kind="gamma"):
-    """A gamma law."""
+    """A gamma law.
+
+    Parameters
+    ----------
+    shape : float
+        Positive. It is 1 over the squared coefficient of variation.
+    mean : float
+        Positive.
+
+    Raises
+    ------
+    ModelError
+        If a parameter breaks its rule. The message names it.
+
+    Examples
+    --------
+    >>> cp.Gamma(shape=0.5, mean=1).variance()
+    2.0
+    """
 
     shape: float
     mean: float
@@ -317,7 +440,23 @@ class Gamma(Law, kind="gamma"):
 
 @dataclass(frozen=True)
 class Uniform(ImpliedMean, kind="uniform"):
-    """A uniform law from `low` to `high`."""
+    """A uniform law from `low` to `high`.
+
+    Parameters
+    ----------
+    low, high : float
+        With 0 <= `low` < `high`.
+
+    Raises
+    ------
+    ModelError
+        If a parameter breaks its rule. The message names it.
+
+    Examples
+    --------
+    >>> cp.Uniform(1, 3).mean()
+    2.0
+    """
 
     low: float
     high: float
@@ -333,7 +472,25 @@ class Uniform(ImpliedMean, kind="uniform"):
 
 @dataclass(frozen=True)
 class Lomax(ImpliedMean, kind="lomax"):
-    """The heavy-tailed law P(X > x) = (1 + x / scale) ** −shape."""
+    """The heavy-tailed law P(X > x) = (1 + x / scale) ** −shape.
+
+    Parameters
+    ----------
+    shape : float
+        Only the moments below it are finite.
+    scale : float
+        The mean is `scale` / (`shape` − 1).
+
+    Raises
+    ------
+    ModelError
+        If a parameter breaks its rule. The message names it.
+
+    Examples
+    --------
+    >>> cp.Lomax(shape=1.5, scale=1).moment(2)
+    inf
+    """
 
     shape: float
     scale: float

@@ -61,7 +61,25 @@ class Atomic(Measured, ImpliedMean):
 
 @dataclass(frozen=True)
 class Discrete(Atomic, kind="discrete"):
-    """The time `values[j]`, with probability `probabilities[j]`."""
+    """The time `values[j]`, with probability `probabilities[j]`.
+
+    Parameters
+    ----------
+    values : list of float
+        Up to 100,000 times.
+    probabilities : list of float
+        One for each value. They sum to 1.
+
+    Raises
+    ------
+    ModelError
+        If a parameter breaks its rule. The message names it.
+
+    Examples
+    --------
+    >>> cp.Discrete([64, 1500], [0.75, 0.25]).mean()
+    423.0
+    """
 
     values: validation.Vector
     probabilities: validation.Vector
@@ -83,7 +101,23 @@ class Discrete(Atomic, kind="discrete"):
 
 @dataclass(frozen=True, repr=False)
 class Empirical(Atomic, kind="empirical"):
-    """One of the measured times `samples`, each as likely as any other."""
+    """One of the measured times `samples`, each as likely as any other.
+
+    Parameters
+    ----------
+    samples : list of float
+        Up to a million times, none of them negative.
+
+    Raises
+    ------
+    ModelError
+        If a parameter breaks its rule. The message names it.
+
+    Examples
+    --------
+    >>> cp.Empirical([1, 1, 2, 4]).mean()
+    2.0
+    """
 
     samples: validation.Vector
 
@@ -133,7 +167,25 @@ class Smooth(Measured):
 
 @dataclass(frozen=True)
 class Lognormal(Smooth, kind="lognormal"):
-    """A time whose logarithm is normal, by its own mean and squared coefficient of variation."""
+    """A time whose logarithm is normal, by its own mean and squared coefficient of variation.
+
+    Parameters
+    ----------
+    mean : float
+        Of the time itself.
+    scv : float
+        Its variance over the square of its mean.
+
+    Raises
+    ------
+    ModelError
+        If a parameter breaks its rule. The message names it.
+
+    Examples
+    --------
+    >>> round(cp.Lognormal(mean=2, scv=1).variance(), 9)
+    4.0
+    """
 
     mean: float
     scv: float
@@ -161,7 +213,25 @@ class Lognormal(Smooth, kind="lognormal"):
 
 @dataclass(frozen=True)
 class Weibull(Smooth, kind="weibull"):
-    """P(X > x) = exp(−(x / scale) ** shape), with the scale that gives this mean."""
+    """P(X > x) = exp(−(x / scale) ** shape), with the scale that gives this mean.
+
+    Parameters
+    ----------
+    shape : float
+        From 0.1 to 10,000. At 1 the law is exponential.
+    mean : float
+        Positive.
+
+    Raises
+    ------
+    ModelError
+        If a parameter breaks its rule. The message names it.
+
+    Examples
+    --------
+    >>> round(cp.Weibull(shape=0.5, mean=1).variance(), 9)
+    5.0
+    """
 
     shape: float
     mean: float

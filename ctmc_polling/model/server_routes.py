@@ -71,7 +71,13 @@ class Route(Part, family="route"):
 
 @dataclass(frozen=True)
 class Cyclic(Route, kind="cyclic"):
-    """Every queue in turn."""
+    """Every queue in turn.
+
+    Examples
+    --------
+    >>> cp.load_example("voice-and-data").route
+    Cyclic()
+    """
 
     def stops(self, names: Sequence[str]) -> tuple[Stop, ...]:
         return _in_turn(range(len(names)))
@@ -79,7 +85,24 @@ class Cyclic(Route, kind="cyclic"):
 
 @dataclass(frozen=True)
 class Table(Route, kind="table"):
-    """A fixed list of queue names or positions, repeated for ever."""
+    """A fixed list of queue names or positions, repeated for ever.
+
+    Parameters
+    ----------
+    visits : list of str or int
+        Up to 10,000 stops, among which every queue appears.
+
+    Raises
+    ------
+    ModelError
+        If a parameter breaks its rule. The message names it.
+
+    Examples
+    --------
+    >>> model = cp.Model(cp.load_example("voice-and-data").queues, cp.Table(["voice", "data", "data"]))
+    >>> round(cp.solve(model).waiting_time("data").mean(), 3)
+    2.325
+    """
 
     visits: tuple[int | str, ...]
 
@@ -95,7 +118,24 @@ class Table(Route, kind="table"):
 
 @dataclass(frozen=True)
 class Random(Route, kind="random"):
-    """After queue i and its switchover, queue j comes next with probability `matrix[i][j]`."""
+    """After queue i and its switchover, queue j comes next with probability `matrix[i][j]`.
+
+    Parameters
+    ----------
+    matrix : matrix
+        A row for each queue, which sums to 1. It must connect all queues.
+
+    Raises
+    ------
+    ModelError
+        If a parameter breaks its rule. The message names it.
+
+    Examples
+    --------
+    >>> model = cp.Model(cp.load_example("voice-and-data").queues, cp.Random([[0.5, 0.5], [1, 0]]))
+    >>> round(cp.solve(model).waiting_time("data").mean(), 3)
+    2.819
+    """
 
     matrix: validation.Matrix
 
@@ -122,7 +162,14 @@ class Random(Route, kind="random"):
 
 @dataclass(frozen=True)
 class LongestQueue(Route, kind="longest-queue"):
-    """The longest queue when a visit ends. Ties go to the next in cyclic order, where the server's own comes last."""
+    """The longest queue when a visit ends. Ties go to the next in cyclic order, where the server's own comes last.
+
+    Examples
+    --------
+    >>> model = cp.Model(cp.load_example("voice-and-data").queues, cp.LongestQueue())
+    >>> round(cp.solve(model).waiting_time("data").mean(), 3)
+    2.413
+    """
 
     is_dynamic = True
     compares = True
@@ -137,7 +184,24 @@ class LongestQueue(Route, kind="longest-queue"):
 
 @dataclass(frozen=True)
 class Priority(Route, kind="priority"):
-    """The first queue of `order` that is not empty when a visit ends; if all are, the next in cyclic order."""
+    """The first queue of `order` that is not empty when a visit ends; if all are, the next in cyclic order.
+
+    Parameters
+    ----------
+    order : list of str or int
+        Every queue once, the most urgent first.
+
+    Raises
+    ------
+    ModelError
+        If a parameter breaks its rule. The message names it.
+
+    Examples
+    --------
+    >>> model = cp.Model(cp.load_example("voice-and-data").queues, cp.Priority(["data", "voice"]))
+    >>> round(cp.solve(model).waiting_time("data").mean(), 3)
+    2.167
+    """
 
     order: tuple[int | str, ...]
     is_dynamic = True
@@ -155,7 +219,27 @@ class Priority(Route, kind="priority"):
 
 @dataclass(frozen=True)
 class Changeover(Part):
-    """The `time` from the queue `source` to the queue `target`, in place of the source's switchover."""
+    """The `time` from the queue `source` to the queue `target`, in place of the source's switchover.
+
+    Parameters
+    ----------
+    source, target : str or int
+        Queues between which the route can go.
+    time : law
+        It may be `Deterministic(0)`.
+
+    Raises
+    ------
+    ModelError
+        If a parameter breaks its rule. The message names it.
+
+    Examples
+    --------
+    >>> queues = cp.load_example("voice-and-data").queues
+    >>> model = cp.Model(queues, changeovers=[cp.Changeover("data", "voice", cp.Exponential(mean=0.7))])
+    >>> round(cp.solve(model).cycle_time("voice").mean(), 3)
+    2.0
+    """
 
     source: int | str
     target: int | str

@@ -56,10 +56,41 @@ def _one_of(field: str, value: object, choices: Sequence[str]) -> str:
 class Queue(Part):
     """One queue: who comes, how long a service takes, and what the server does there.
 
-    Give either `arrival_rate` (Poisson) or `arrivals`. `switchover` is the time after leaving this
-    queue, and `capacity` counts the customer in service. The server spends the `setup` first if it finds
-    somebody. A customer leaves when its wait reaches its `patience`. After service it joins each queue of
-    `routing` with that probability, and else leaves.
+    Parameters
+    ----------
+    name : str, optional
+        By default Q1, Q2 and so on.
+    arrival_rate : float, optional
+        Of Poisson arrivals. Give either this or `arrivals`.
+    arrivals : Batch, Renewal, ByPosition or Map, optional
+        Any other arrival process.
+    service : law
+        The time of one service.
+    switchover : law, optional
+        The time after leaving this queue.
+    discipline : discipline or str
+        What the server does during a visit.
+    capacity : int, optional
+        It counts the customer in service.
+    order : {"fcfs", "lcfs", "ros", "ps", "sjf"}
+        Who is served next.
+    setup : law, optional
+        The server spends it first if it finds somebody.
+    patience : law, optional
+        A customer leaves when its wait reaches it.
+    routing : dict, optional
+        After service a customer joins each of these queues with that probability, and else leaves.
+
+    Raises
+    ------
+    ModelError
+        If a parameter breaks its rule. The message names it.
+
+    Examples
+    --------
+    >>> queue = cp.Queue(arrival_rate=0.5, service=cp.Exponential(mean=1), discipline="exhaustive")
+    >>> round(cp.solve(cp.Model([queue])).waiting_time(0).mean(), 4)
+    1.0
     """
 
     name: str | None = None
@@ -165,9 +196,31 @@ class Queues:
 
 @dataclass(frozen=True)
 class Model(Queues):
-    """A polling system: one server that visits `queues` along `route`.
+    """A polling system: one server that visits `queues` along `route`. It is immutable.
 
-    When a visit ends with the whole system empty, the server goes on if `idle` is "cycle", and waits if it is "stay".
+    Parameters
+    ----------
+    queues : list of Queue
+        Up to 1,000.
+    route : Cyclic, Table, Random, LongestQueue or Priority
+        Where the server goes next.
+    idle : {"cycle", "stay"}
+        Whether the server goes on or waits when a visit ends with the whole system empty.
+    joint_arrivals : list of JointArrival
+        Streams that feed several queues at once.
+    changeovers : list of Changeover
+        Switchover times that depend on the pair of queues.
+
+    Raises
+    ------
+    ModelError
+        If the parts do not fit together, as in a table that leaves a queue out.
+
+    Examples
+    --------
+    >>> queue = cp.Queue(arrival_rate=0.2, service=cp.Deterministic(1), discipline="gated")
+    >>> cp.Model([queue] * 3).names
+    ('Q1', 'Q2', 'Q3')
     """
 
     queues: Sequence[Queue]

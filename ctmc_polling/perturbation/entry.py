@@ -23,6 +23,33 @@ def perturb(
     """Expand a model in ε, which multiplies its arrival and service rates and leaves the server's moves alone.
 
     The arguments are those of `solve`. The truncation is the one that meets `tol` at ε = 1, the model itself.
+
+    Parameters
+    ----------
+    model : Model
+        With phase-type times, and a server that moves by itself.
+    tol : float
+        As in `solve`.
+    truncation : Truncation, optional
+        As in `solve`.
+    max_memory : float or str, optional
+        In bytes, or text such as "2 GB". By default most of what is free.
+
+    Returns
+    -------
+    expansion
+        With `coefficient(m)`, `radius`, `at(eps)`, `mean_length(queue)`, `pgf(z)` and `conditions()`.
+
+    Raises
+    ------
+    UnsupportedError
+        If the model has no such expansion.
+
+    Examples
+    --------
+    >>> expansion = cp.perturb(cp.load_example("residing"), tol=1e-4)
+    >>> round(expansion.mean_length(0).coefficients[0], 3)
+    0.667
     """
     require_customers(model)
     tol = validation.tolerance(tol)

@@ -31,6 +31,12 @@ class Estimate:
 
     The true value lies between `low` and `high`. `kind` says on what grounds: a proven "bound", a numerical
     "estimate", or 95% "confidence".
+
+    Examples
+    --------
+    >>> wait = cp.solve(cp.load_example("voice-and-data")).waiting_time("data").mean()
+    >>> wait.low <= wait <= wait.high, wait.error < 1e-5, wait.kind
+    (True, True, 'estimate')
     """
 
     kind: Kind
@@ -53,7 +59,18 @@ class Estimate:
         return self.error_at(LEVEL)
 
     def interval(self, level: float) -> tuple[Any, Any]:
-        """The range at another level of confidence. Only that of a simulated figure depends on it."""
+        """The range at another level of confidence. Only that of a simulated figure depends on it.
+
+        Parameters
+        ----------
+        level : float
+            Between 0 and 1, such as 0.99.
+
+        Returns
+        -------
+        low, high
+            In the figure's shape.
+        """
         if not 0 < validation.probability("level", level) < 1:
             raise ModelError(f"level must lie between 0 and 1, such as 0.99, not {level:g}.")
         low, high = self.bounds(level)

@@ -70,7 +70,24 @@ class MarginalLaw(Law[MarginalSource]):
 
     @question
     def moment(self, k: int) -> Figure:
-        """E X^k, which may be infinite."""
+        """E X^k, which may be infinite.
+
+        Parameters
+        ----------
+        k : int
+            From 0 to 20.
+
+        Returns
+        -------
+        Estimate
+            With its error.
+
+        Examples
+        --------
+        >>> solution = cp.solve(cp.load_example("voice-and-data"))
+        >>> round(solution.waiting_time("data").moment(2), 2)
+        18.2
+        """
         return self.source.moment(validation.whole("k", k, 0, MOST_ORDER))
 
     @question
@@ -88,13 +105,61 @@ class MarginalLaw(Law[MarginalSource]):
 
     @question
     def icdf(self, p: ArrayLike, *, error: bool = False) -> Figure:
-        """The least x with P(X <= x) >= p."""
+        """The least x with P(X <= x) >= p.
+
+        Parameters
+        ----------
+        p : float or array
+            Probabilities.
+        error : bool
+            Whether to give the plain values and their errors, however large those are.
+
+        Returns
+        -------
+        Estimate
+            With its error.
+
+        Raises
+        ------
+        TooLargeError, ConvergenceError
+            If the figure cannot be given its digits, as in a tail that is too far.
+
+        Examples
+        --------
+        >>> solution = cp.solve(cp.load_example("voice-and-data"))
+        >>> round(solution.waiting_time("data").icdf(0.99), 2)
+        16.56
+        """
         below = as_probabilities(p)
         return _answer(lambda strict: self.source.quantile(Levels(below, np.asarray(1 - below)), strict), error)
 
     @question
     def iccdf(self, p: ArrayLike, *, error: bool = False) -> Figure:
-        """The least x with P(X > x) <= p. A small p keeps its digits, which it would lose in `icdf(1 - p)`."""
+        """The least x with P(X > x) <= p. A small p keeps its digits, which it would lose in `icdf(1 - p)`.
+
+        Parameters
+        ----------
+        p : float or array
+            Probabilities.
+        error : bool
+            Whether to give the plain values and their errors, however large those are.
+
+        Returns
+        -------
+        Estimate
+            With its error.
+
+        Raises
+        ------
+        TooLargeError, ConvergenceError
+            If the figure cannot be given its digits, as in a tail that is too far.
+
+        Examples
+        --------
+        >>> solution = cp.solve(cp.load_example("voice-and-data"))
+        >>> round(solution.queue_lengths().total().iccdf(1e-9))
+        31
+        """
         above = as_probabilities(p)
         return _answer(lambda strict: self.source.quantile(Levels(np.asarray(1 - above), above), strict), error)
 
@@ -116,7 +181,31 @@ class CountLaw(MarginalLaw[sources.CountSource]):
 
     @question
     def pmf(self, n: ArrayLike, *, error: bool = False) -> Figure:
-        """P(N = n)"""
+        """P(N = n). `cdf` and `ccdf` take the same.
+
+        Parameters
+        ----------
+        n : int or array
+            Counts.
+        error : bool
+            Whether to give the plain values and their errors, however large those are.
+
+        Returns
+        -------
+        Estimate
+            With its error.
+
+        Raises
+        ------
+        TooLargeError, ConvergenceError
+            If the figure cannot be given its digits, as in a tail that is too far.
+
+        Examples
+        --------
+        >>> solution = cp.solve(cp.load_example("voice-and-data"))
+        >>> round(solution.queue_lengths().total().pmf(0), 4)
+        0.3207
+        """
         return _answer(lambda strict: self.source.pmf(as_points("n", n), strict), error)
 
     @question
@@ -148,7 +237,31 @@ class DurationLaw(MarginalLaw[sources.DurationSource]):
 
     @question
     def cdf(self, x: ArrayLike, *, error: bool = False) -> Figure:
-        """P(X <= x)"""
+        """P(X <= x). `ccdf` and `pdf` take the same.
+
+        Parameters
+        ----------
+        x : float or array
+            Times, or amounts of work.
+        error : bool
+            Whether to give the plain values and their errors, however large those are.
+
+        Returns
+        -------
+        Estimate
+            With its error.
+
+        Raises
+        ------
+        TooLargeError, ConvergenceError
+            If the figure cannot be given its digits, as in a tail that is too far.
+
+        Examples
+        --------
+        >>> solution = cp.solve(cp.load_example("voice-and-data"))
+        >>> round(solution.waiting_time("data").cdf(10), 4)
+        0.9566
+        """
         return _answer(lambda strict: self.source.cdf(as_points("x", x), strict), error)
 
     @question
@@ -218,7 +331,24 @@ class JointCountLaw(JointLaw[sources.JointCountSource]):
 
     @question
     def pgf(self, z: ArrayLike) -> Figure:
-        """E Π z[i]^N[i], at real or complex points."""
+        """E Π z[i]^N[i], at real or complex points.
+
+        Parameters
+        ----------
+        z : array
+            With the queues in its last axis.
+
+        Returns
+        -------
+        Estimate
+            With its error.
+
+        Examples
+        --------
+        >>> solution = cp.solve(cp.load_example("voice-and-data"))
+        >>> round(solution.queue_lengths().pgf([0.5, 0.8]), 4)
+        0.6171
+        """
         return self.source.transform(as_points("z", z, len(self.names), complex))
 
     @question
@@ -254,5 +384,22 @@ class JointWorkLaw(JointLaw[sources.JointWorkSource]):
 
     @question
     def lst(self, s: ArrayLike) -> Figure:
-        """E exp(−Σ s[i]·V[i]), at real or complex points."""
+        """E exp(−Σ s[i]·V[i]), at real or complex points.
+
+        Parameters
+        ----------
+        s : array
+            With the queues in its last axis.
+
+        Returns
+        -------
+        Estimate
+            With its error.
+
+        Examples
+        --------
+        >>> solution = cp.solve(cp.load_example("voice-and-data"))
+        >>> round(solution.workload().lst([0.7, 0.4]), 4)
+        0.6069
+        """
         return self.source.transform(as_points("s", s, len(self.names), complex))

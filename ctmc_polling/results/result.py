@@ -40,7 +40,14 @@ class Epoch(NamedTuple):
 
 
 class Result(abc.ABC, Generic[AnyModel]):
-    """What `solve`, `analyze` or `simulate` has found for a `model`. Each supplies the sources of its laws."""
+    """What `solve`, `analyze` or `simulate` has found for a `model`. Each supplies the sources of its laws.
+
+    Examples
+    --------
+    >>> model = cp.load_example("residing")
+    >>> [round(result.waiting_time(0).mean(), 4) for result in (cp.solve(model), cp.analyze(model))]
+    [1.8667, 1.8667]
+    """
 
     method: ClassVar[str]
     model: AnyModel
@@ -56,6 +63,29 @@ class Result(abc.ABC, Generic[AnyModel]):
         """The joint law of the queue lengths, over time or at an epoch of `queue`.
 
         A customer counts at the start of its service, and no longer at the end.
+
+        Parameters
+        ----------
+        at : {"time", "visit_start", "visit_end", "service_start", "service_end"}
+            When the system is observed.
+        queue : str or int, optional
+            Whose visits or services those are.
+
+        Returns
+        -------
+        joint law of the lengths
+            With `pmf`, `pgf`, `mean`, `cov`, `marginal` and `total`.
+
+        Raises
+        ------
+        UnsupportedError
+            If the method does not have this law for the model.
+
+        Examples
+        --------
+        >>> solution = cp.solve(cp.load_example("voice-and-data"))
+        >>> round(solution.queue_lengths("visit_end", "data").pmf([0, 0]), 4)
+        0.8656
         """
         epoch = Epoch.of(self.model, at, queue)
         self._require_customers("queue lengths")
@@ -63,7 +93,31 @@ class Result(abc.ABC, Generic[AnyModel]):
 
     @question
     def workload(self, at: str = "time", queue: int | str | None = None) -> JointWorkLaw:
-        """The joint law of the work in each queue, over time or at an epoch of `queue`."""
+        """The joint law of the work in each queue, over time or at an epoch of `queue`.
+
+        Parameters
+        ----------
+        at : {"time", "visit_start", "visit_end", "service_start", "service_end"}
+            When the system is observed.
+        queue : str or int, optional
+            Whose visits or services those are.
+
+        Returns
+        -------
+        joint law of the work
+            With `lst`, `mean`, `cov`, `marginal` and `total`.
+
+        Raises
+        ------
+        UnsupportedError
+            If the method does not have this law for the model.
+
+        Examples
+        --------
+        >>> solution = cp.solve(cp.load_example("voice-and-data"))
+        >>> round(solution.workload().total().mean(), 4)
+        1.6591
+        """
         epoch = Epoch.of(self.model, at, queue)
         if at.startswith("service"):
             self._require_customers("services")
@@ -74,29 +128,128 @@ class Result(abc.ABC, Generic[AnyModel]):
         """The time that a customer spends in `queue` while not in service, interruptions included.
 
         It is that of one pass, and counts those who run out of patience too.
+
+        Parameters
+        ----------
+        queue : str or int
+            Its name or its position.
+
+        Returns
+        -------
+        law of a time
+            With `mean`, `moment`, `cdf`, `icdf`, `lst` and more.
+
+        Raises
+        ------
+        UnsupportedError
+            If the method does not have this law for the model.
+
+        Examples
+        --------
+        >>> solution = cp.solve(cp.load_example("voice-and-data"))
+        >>> round(solution.waiting_time("data").icdf(0.99), 2)
+        16.56
         """
         self._require_customers("waiting times")
         return DurationLaw(self._customer_time(self.model.position(queue), False), self.budget)
 
     @question
     def sojourn_time(self, queue: int | str) -> DurationLaw:
-        """The time from a customer's arrival at `queue` to its departure."""
+        """The time from a customer's arrival at `queue` to its departure.
+
+        Parameters
+        ----------
+        queue : str or int
+            Its name or its position.
+
+        Returns
+        -------
+        law of a time
+            With `mean`, `moment`, `cdf`, `icdf`, `lst` and more.
+
+        Raises
+        ------
+        UnsupportedError
+            If the method does not have this law for the model.
+
+        Examples
+        --------
+        >>> solution = cp.solve(cp.load_example("voice-and-data"))
+        >>> round(solution.sojourn_time("data").mean(), 4)
+        3.7744
+        """
         self._require_customers("sojourn times")
         return DurationLaw(self._customer_time(self.model.position(queue), True), self.budget)
 
     @question
     def cycle_time(self, queue: int | str) -> DurationLaw:
-        """The time from the start of one visit to `queue` to the start of the next."""
+        """The time from the start of one visit to `queue` to the start of the next.
+
+        Parameters
+        ----------
+        queue : str or int
+            Its name or its position.
+
+        Returns
+        -------
+        law of a time
+            With `mean`, `moment`, `cdf`, `icdf`, `lst` and more.
+
+        Raises
+        ------
+        UnsupportedError
+            If the method does not have this law for the model.
+
+        Examples
+        --------
+        >>> solution = cp.solve(cp.load_example("voice-and-data"))
+        >>> round(solution.cycle_time("data").mean(), 4)
+        1.5556
+        """
         return DurationLaw(self._cycle_time(self.model.position(queue)), self.budget)
 
     @question
     def visit_time(self, queue: int | str) -> DurationLaw:
-        """The time from the start of a visit to `queue` to its end. A set-up comes before it."""
+        """The time from the start of a visit to `queue` to its end. A set-up comes before it.
+
+        Parameters
+        ----------
+        queue : str or int
+            Its name or its position.
+
+        Returns
+        -------
+        law of a time
+            With `mean`, `moment`, `cdf`, `icdf`, `lst` and more.
+
+        Raises
+        ------
+        UnsupportedError
+            If the method does not have this law for the model.
+
+        Examples
+        --------
+        >>> solution = cp.solve(cp.load_example("voice-and-data"))
+        >>> round(solution.visit_time("data").mean(), 4)
+        0.3889
+        """
         return DurationLaw(self._visit_time(self.model.position(queue)), self.budget)
 
     @abc.abstractmethod
     def server_time(self) -> Table:
-        """The shares of time spent serving each queue, idle at it, switching from it, and on its set-up."""
+        """The shares of time spent serving each queue, idle at it, switching from it, and on its set-up.
+
+        Returns
+        -------
+        table
+            A row for each queue.
+
+        Examples
+        --------
+        >>> solution = cp.solve(cp.load_example("voice-and-data"))
+        >>> [round(row["serving"], 4) for row in solution.server_time().rows]
+        [0.3, 0.25]
+        """
 
     def server_table(self, shares: Sequence[Figure], parked: float) -> Table:
         """The table of `server_time`, from its four columns."""
@@ -107,7 +260,19 @@ class Result(abc.ABC, Generic[AnyModel]):
 
     @abc.abstractmethod
     def summary(self) -> Table:
-        """The means of each queue."""
+        """The means of each queue.
+
+        Returns
+        -------
+        table
+            A row for each queue.
+
+        Examples
+        --------
+        >>> solution = cp.solve(cp.load_example("voice-and-data"))
+        >>> [round(row["mean_wait"], 4) for row in solution.summary().rows]
+        [1.6454, 2.5244]
+        """
 
     def __repr__(self) -> str:
         return repr(self.summary())

@@ -121,6 +121,35 @@ class Rows:
         """A tabular for booktabs, which is also written to `path` if one is given.
 
         Each figure has the significant digits that its own error supports, and at most `digits`.
+
+        Parameters
+        ----------
+        path : str or path, optional
+            A file for \\input.
+        digits : int
+            From 1 to 15.
+
+        Returns
+        -------
+        str
+            The tabular.
+
+        Raises
+        ------
+        ModelError
+            If the file cannot be written.
+
+        Examples
+        --------
+        >>> print(cp.solve(cp.load_example("voice-and-data")).server_time().to_latex(digits=3), end="")
+        \\begin{tabular}{lrrr}
+        \\toprule
+        queue & serving & idle & switching \\\\
+        \\midrule
+        voice & $0.300$ & $0$ & $0.129$ \\\\
+        data & $0.250$ & $0$ & $0.321$ \\\\
+        \\bottomrule
+        \\end{tabular}
         """
         digits = validation.whole("digits", digits, 1, 15)
         keys, figures, queues = self._paper_columns()

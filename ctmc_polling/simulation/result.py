@@ -40,7 +40,14 @@ def _exposure_at(at: str, sample: Sample, exposure: Exposure) -> Exposure:
 
 
 class Simulation(Result[Model | LevyModel]):
-    """Estimates from independent replications. `time` and `customers` count what was measured, in all of them."""
+    """Estimates from independent replications. `time` and `customers` count what was measured, in all of them.
+
+    Examples
+    --------
+    >>> simulation = cp.simulate(cp.load_example("residing"), seed=1, precision=0.1)
+    >>> simulation.seed, simulation.waiting_time(0).mean().kind
+    (1, 'confidence')
+    """
 
     method = "simulate"
 

@@ -43,8 +43,42 @@ def simulate(
 ) -> Simulation:
     """Estimate a model's laws by simulation, with 95% intervals.
 
-    Give at most one of `precision`, the relative half-width of the means, and a length in `customers` or `time`.
-    Warm-up comes on top. Laws are estimated from `samples` observations, and means from all.
+    Give at most one of `precision`, `customers` and `time`.
+
+    Parameters
+    ----------
+    model : Model or LevyModel
+        Any but one with a `LaplaceExponent`.
+    seed : int, optional
+        The same seed gives the same figures.
+    precision : float, optional
+        The relative half-width of the means; by default 0.02.
+    customers, time : optional
+        The length of the run. Warm-up comes on top.
+    samples : int
+        Laws are estimated from so many observations, and means from all.
+    max_steps : float
+        The most events to simulate.
+    threads : int, optional
+        By default one for each core.
+
+    Returns
+    -------
+    Simulation
+        Its figures carry their intervals.
+
+    Raises
+    ------
+    UnstableError
+        If a queue grows without bound.
+    ConvergenceError, TooLargeError
+        If the given length is too short for honest intervals, or the run would pass `max_steps`.
+
+    Examples
+    --------
+    >>> wait = cp.simulate(cp.load_example("voice-and-data"), seed=1).waiting_time("data").mean()
+    >>> wait.low < 2.5244 < wait.high
+    True
     """
     scope.require_model(model)
     if sum(value is not None for value in (precision, customers, time)) > 1:

@@ -34,10 +34,46 @@ def sweep(
     max_memory: float | str | None = None,
     workers: int | None = None,
 ) -> SweepTable:
-    """Solve the model at every combination of the values in `grid`, such as {"load": [0.5, 0.8]}.
+    """Solve the model at every combination of the values in `grid`.
 
-    A point that cannot be solved gives rows with the reason. `quantiles` adds those of the waiting times.
-    `output` is a CSV file that keeps each point as it finishes, and from which a second call goes on.
+    A point that cannot be solved gives rows with the reason.
+
+    Parameters
+    ----------
+    model : Model or LevyModel
+        What the points have in common.
+    grid : dict
+        A list of values for each parameter, such as {"load": [0.5, 0.8], "Q1.discipline.k": [1, 2]}.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Where the points run.
+    quantiles : list of float
+        Levels such as 0.99, for columns with those quantiles of the waits.
+    output : str or path, optional
+        A CSV file that keeps each point as it finishes, and from which a second call goes on.
+    method : {"solve", "analyze", "simulate"}, optional
+        By default `solve`, and `analyze` for a Lévy model.
+    tol, truncation : optional
+        For that method. A simulation takes `tol` as its precision.
+    max_memory : float or str, optional
+        For all workers of one machine together.
+    workers : int, optional
+        Local processes; by default one for each core.
+
+    Returns
+    -------
+    table
+        A row for each point and queue.
+
+    Raises
+    ------
+    ModelError
+        If a parameter is unknown, a value fits no point, or `output` belongs to another sweep.
+
+    Examples
+    --------
+    >>> table = cp.sweep(cp.load_example("voice-and-data"), {"load": [0.5, 1.5]}, workers=1)
+    >>> [row["status"].partition(":")[0] for row in table.rows]
+    ['ok', 'ok', 'UnstableError', 'UnstableError']
     """
     points = Grid(model, grid)
     question = _question(points, method, tol, truncation, quantiles)

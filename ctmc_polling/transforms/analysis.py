@@ -60,7 +60,14 @@ class HeavyTraffic(NamedTuple):
 
 
 class Analysis(Result[Any]):
-    """The laws of a model, from its transforms."""
+    """The laws of a model, from its transforms.
+
+    Examples
+    --------
+    >>> analysis = cp.analyze(cp.load_example("shortest-job-first"))
+    >>> round(analysis.sojourn_time(0, size=3).mean(), 4)
+    4.3676
+    """
 
     method = "analyze"
     most_steps = 2e9  # for one call of a formula whose cost has no other limit

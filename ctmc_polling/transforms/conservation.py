@@ -31,6 +31,26 @@ def conservation_law(model: Model) -> ConservationLaw:
 
     It assumes Poisson arrivals at constant rates and unbounded queues. With switchovers it also assumes cyclic
     order, and disciplines for which the mean work that a visit leaves in its queue is known.
+
+    Parameters
+    ----------
+    model : Model
+        It must be stable.
+
+    Returns
+    -------
+    weights, value
+        With Σ weights[i] · (mean wait at queue i) = value.
+
+    Raises
+    ------
+    UnsupportedError
+        If an assumption fails for the model.
+
+    Examples
+    --------
+    >>> round(cp.transforms.conservation_law(cp.load_example("token-ring")).value, 4)
+    0.3633
     """
     require_customers(model)
     model = model.with_named_disciplines()

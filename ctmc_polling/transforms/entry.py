@@ -14,7 +14,32 @@ SMALLEST_TOL = 1e-10
 
 
 def analyze(model: Model | LevyModel, tol: float = 1e-6) -> Analysis:
-    """Answer questions about a model from its transforms. An inverted value with an error above `tol` is refused."""
+    """Answer questions about a model from its transforms. An inverted value with an error above `tol` is refused.
+
+    Parameters
+    ----------
+    model : Model or LevyModel
+        With branching disciplines, or residing times at every queue.
+    tol : float
+        The error allowed.
+
+    Returns
+    -------
+    Analysis
+        It answers the questions of a solution.
+
+    Raises
+    ------
+    UnstableError
+        If a queue grows without bound.
+    UnsupportedError
+        If an assumption of the formulas fails. The message names it.
+
+    Examples
+    --------
+    >>> round(cp.analyze(cp.load_example("token-ring")).waiting_time(0).icdf(0.99), 3)
+    3.388
+    """
     tol = validation.positive("tol", tol)
     if not SMALLEST_TOL <= tol < 1:
         raise ModelError(f"tol = {tol:g} is out of range. Inversion in double precision takes 1e-10 up to below 1.")

@@ -20,10 +20,29 @@ from ctmc_polling.transforms.sources import Setting
 
 
 def invert_pgf(pgf: object, shape: int | Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-    """The probabilities of all counts below `shape`, and their absolute errors.
+    """Invert a PGF, which is called only inside the unit disc.
 
-    `pgf` takes one complex point or an array of them, with the counts in the last axis if `shape` is a list.
-    It is called only inside the unit disc. A function that shows itself to be no PGF is refused.
+    Parameters
+    ----------
+    pgf : callable
+        It takes one complex point or an array of them, with the counts in the last axis if `shape` is a list.
+    shape : int or list of int
+        How many probabilities of each count.
+
+    Returns
+    -------
+    values, errors
+        The probabilities of all counts below `shape`, and their absolute errors.
+
+    Raises
+    ------
+    ModelError
+        If the function shows itself to be no PGF.
+
+    Examples
+    --------
+    >>> cp.transforms.invert_pgf(lambda z: 1 / (2 - z), 3)[0].round(6).tolist()
+    [0.5, 0.25, 0.125]
     """
     is_joint = isinstance(shape, Sequence | np.ndarray) and not isinstance(shape, str)
     sizes = [
@@ -39,10 +58,34 @@ def invert_pgf(pgf: object, shape: int | Sequence[int]) -> tuple[np.ndarray, np.
 
 
 def invert_lst(lst: object, x: ArrayLike, what: str = "cdf", corners: Sequence[float] = ()) -> tuple[Any, Any]:
-    """The "cdf", "ccdf" or "pdf" at x, or the "icdf" at the probability x, and the errors.
+    """Invert the LST of a law.
 
-    `lst` takes one complex point or an array of them. A function that shows itself to be no LST is refused.
-    Right on an atom or a kink the error is large, unless it lies at a sum of `corners`.
+    Parameters
+    ----------
+    lst : callable
+        It takes one complex point or an array of them.
+    x : float or array
+        Times, or for "icdf" probabilities.
+    what : {"cdf", "ccdf", "pdf", "icdf"}
+        The figure.
+    corners : list of float
+        Right on an atom or a kink the error is large, unless it lies at a sum of these.
+
+    Returns
+    -------
+    values, errors
+        In the shape of `x`.
+
+    Raises
+    ------
+    ModelError
+        If the function shows itself to be no LST.
+
+    Examples
+    --------
+    >>> value, error = cp.transforms.invert_lst(lambda s: 1 / (1 + s), 1.0, "ccdf")
+    >>> round(value, 6)
+    0.367879
     """
     if what not in (choices := ("cdf", "ccdf", "pdf", "icdf")):
         raise ModelError(f"unknown what = {validation.shown(what)}. {validation.suggestion(what, choices)}")

@@ -40,15 +40,64 @@ class FormulaCheck(Check):
 
 
 def check_pgf(formula: Callable[..., Any], law: AnyLaw, tol: float = 1e-9) -> FormulaCheck:
-    """Compare a PGF with a law of queue lengths. The formula may be off by the law's error plus `tol`.
+    """Compare a PGF with a law of queue lengths.
 
-    It gets one point at a time: a number for a law of one count, and else an array, or one argument per queue.
+    Parameters
+    ----------
+    formula : callable
+        It gets one point at a time: a number for a law of one count, and else an array, or one argument per queue.
+    law : law of a count, or joint law of the lengths
+        From any method.
+    tol : float
+        How far the formula may be off, beside the law's error.
+
+    Returns
+    -------
+    check
+        With `passed`, and for a failure the `worst_point` and a `diagnosis`.
+
+    Raises
+    ------
+    ModelError
+        If `formula` is no function, or `law` has no PGF.
+
+    Examples
+    --------
+    >>> queue = cp.Queue(arrival_rate=0.5, service=cp.Exponential(mean=1), discipline="exhaustive")
+    >>> cp.check_pgf(lambda z: 1 / (2 - z), cp.solve(cp.Model([queue])).queue_lengths().total()).passed
+    True
     """
     return _Trial(formula, law, "pgf", tol).verdict()
 
 
 def check_lst(formula: Callable[..., Any], law: AnyLaw, tol: float = 1e-9) -> FormulaCheck:
-    """The same for the LST of a time or of workloads."""
+    """Compare an LST with the law of a time or of workloads.
+
+    Parameters
+    ----------
+    formula : callable
+        It gets one point at a time, as in `check_pgf`.
+    law : law of a time, or joint law of the work
+        From any method.
+    tol : float
+        How far the formula may be off, beside the law's error.
+
+    Returns
+    -------
+    check
+        As from `check_pgf`.
+
+    Raises
+    ------
+    ModelError
+        If `formula` is no function, or `law` has no LST.
+
+    Examples
+    --------
+    >>> queue = cp.Queue(arrival_rate=0.5, service=cp.Exponential(mean=1), discipline="exhaustive")
+    >>> cp.check_lst(lambda s: 2 / (1 + 2 * s), cp.solve(cp.Model([queue])).sojourn_time(0)).diagnosis
+    'not normalised, but off by a constant factor of 2'
+    """
     return _Trial(formula, law, "lst", tol).verdict()
 
 

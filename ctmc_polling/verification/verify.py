@@ -51,7 +51,31 @@ _LAWS = [
 def verify(model: Model | LevyModel, tol: float = 1e-8, seed: int = 0, max_memory: float | str = "1 GB") -> Report:
     """Check the methods against each other and against the laws that the model obeys.
 
-    `tol` and `max_memory` are for the chain, which falls back to 1e-5, or to a tensor train, if it must.
+    Parameters
+    ----------
+    model : Model or LevyModel
+        Each method that takes it is run.
+    tol : float
+        For the chain, which falls back to 1e-5, or to a tensor train, if it must.
+    seed : int
+        For the simulation.
+    max_memory : float or str
+        For the chain.
+
+    Returns
+    -------
+    report
+        With `passed`, and its `checks`.
+
+    Raises
+    ------
+    UnstableError
+        If a queue grows without bound.
+
+    Examples
+    --------
+    >>> cp.verify(cp.load_example("residing"), tol=1e-5).passed
+    True
     """
     scope.require_model(model)
     seed = validation.seed(seed)

@@ -69,6 +69,8 @@ def results():
         "expansion.mean_length(0)": expansion.mean_length(0, 1),
         "expansion.conditions()": expansion.conditions(),
         "sweep(...)": cp.sweep(model, {"load": [0.1]}),
+        "optimize(...)": cp.optimize(model, {"load": [0.1]}, "load"),
+        "find_counterexample(...)": cp.find_counterexample(lambda model, z: 1, model, {"load": [0.1]}),
         "report": report,
         "report.checks[0]": report.checks[0],
         "check_pgf(...)": cp.check_pgf(lambda z: 1, solution.queue_lengths()),
@@ -95,10 +97,11 @@ def commands():
     with tempfile.TemporaryDirectory() as folder:
         extras = {
             "sweep": ["--vary", "load=0.1"],
+            "optimize": ["--vary", "load=0.1", "--minimize", "load"],
             "export": ["--output", f"{folder}/chain.drn"],
             "perturb": ["--tol", "1e-2"],
         }
-        for command in ("solve", "analyze", "simulate", "perturb", "verify", "sweep", "export"):
+        for command in ("solve", "analyze", "simulate", "perturb", "verify", "sweep", "optimize", "export"):
             flags = re.findall(r"^  (--[\w-]+)", printed(command, "--help"), re.MULTILINE)
             yield f"ctmc-polling {command} FILE: {'  '.join(flags)}"
             content = json.loads(printed(command, str(example_file("residing")), "--json", *extras.get(command, [])))

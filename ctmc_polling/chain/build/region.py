@@ -19,6 +19,25 @@ class Truncation:
     """Keep the states with n[i] <= caps[i] and Σ weights[i]·n[i] <= total. Arrivals beyond are lost.
 
     Either limit may be left out, and so may a single cap, as None. Weights are 1 by default.
+
+    Parameters
+    ----------
+    caps : list of int or None, optional
+        One for each queue.
+    total : int, optional
+        The most for the weighted sum of the lengths.
+    weights : list of int, optional
+        Those of that sum.
+
+    Raises
+    ------
+    ModelError
+        If a parameter breaks its rule. The message names it.
+
+    Examples
+    --------
+    >>> cp.build_chain(cp.load_example("residing"), cp.Truncation(caps=[9, 4])).states
+    100
     """
 
     caps: Sequence[int | None] | None = None

@@ -22,7 +22,32 @@ FEW_STEPS, MODERATE_WORK = 4000, 2e10
 
 
 def transient(Q: "ArrayLike | sp.sparray", start: ArrayLike, times: ArrayLike) -> np.ndarray:
-    """The law at each of `times`, one row per time, from a state's number or a probability vector."""
+    """The law at each of `times`, one row per time, from a state's number or a probability vector.
+
+    Parameters
+    ----------
+    Q : dense or sparse matrix
+        A generator.
+    start : int or array
+        The state or the law at time 0.
+    times : list of float
+        From 0 on.
+
+    Returns
+    -------
+    array
+        A row for each time, and a column for each state.
+
+    Raises
+    ------
+    ModelError
+        If a matrix is no generator.
+
+    Examples
+    --------
+    >>> cp.markov.transient([[-1, 1], [0, 0]], 0, [1]).round(4).tolist()
+    [[0.3679, 0.6321]]
+    """
     generator = checked_generator(Q)
     times = checked_times(times)
     size = generator.shape[0]

@@ -56,6 +56,29 @@ class Automaton(Discipline, kind="automaton"):
 
     A `gate` closes at the start of each "visit", or of each "cycle". The order of service then chooses among those
     before it, for as long as any are left.
+
+    Parameters
+    ----------
+    modes : dict
+        A `Decide`, a `Serve` or a `Wait` for each name.
+    at_cycle_start : str, optional
+        Updates of the counters, such as "left = length".
+    gate : {"visit", "cycle"}, optional
+        When the gate closes.
+
+    Raises
+    ------
+    ModelError
+        If a guard cannot be read, a mode is unknown, or the server could serve an empty queue or decide for ever.
+
+    Examples
+    --------
+    >>> look = cp.Decide([cp.Move("serve", when="length > 0"), cp.Move("leave")])
+    >>> one_limited = cp.Automaton({"look": look, "serve": cp.Serve(then="leave")})
+    >>> time = cp.Exponential(mean=1)
+    >>> queue = cp.Queue(arrival_rate=0.2, service=time, switchover=time, discipline=one_limited)
+    >>> round(cp.solve(cp.Model([queue])).waiting_time(0).mean(), 3)
+    2.0
     """
 
     modes: tuple[tuple[str, Mode], ...]

@@ -24,6 +24,28 @@ class Move(Part):
     """Go to the mode `to` at once, if the guard `when` holds, with probability `chance`.
 
     `do` updates counters on the way, and `timer` starts the visit's timer with that law.
+
+    Parameters
+    ----------
+    to : str
+        A mode's name, or "leave".
+    when : str, optional
+        A guard on lengths and counters, such as "length > 0".
+    chance : float
+        From 0 to 1.
+    do : str, optional
+        Updates such as "left = left - 1".
+    timer : law, optional
+        The time until the timer rings.
+
+    Raises
+    ------
+    ModelError
+        If a parameter breaks its rule. The message names it.
+
+    Examples
+    --------
+    >>> mostly = cp.Move("serve", when="length > 0", chance=0.9)
     """
 
     to: str
@@ -49,7 +71,22 @@ class Mode(Part, family="mode"):
 
 @dataclass(frozen=True)
 class Decide(Mode, kind="decide"):
-    """Takes no time: the moves are tried in order, and the first that applies is made."""
+    """Takes no time: the moves are tried in order, and the first that applies is made.
+
+    Parameters
+    ----------
+    moves : list of Move
+        The last must always apply.
+
+    Raises
+    ------
+    ModelError
+        If a parameter breaks its rule. The message names it.
+
+    Examples
+    --------
+    >>> look = cp.Decide([cp.Move("serve", when="length >= 3"), cp.Move("leave")])
+    """
 
     moves: Sequence[Move]
 
@@ -63,6 +100,22 @@ class Serve(Mode, kind="serve"):
     """Serves one customer and goes to `then`, unless the timer rings or any queue gets an arrival first.
 
     An event without a target is ignored. An interrupted service resumes in the next Serve mode.
+
+    Parameters
+    ----------
+    then : str
+        The mode after the service, or "leave".
+    on_timer, on_arrival : str, optional
+        The mode after that event.
+
+    Raises
+    ------
+    ModelError
+        If a parameter breaks its rule. The message names it.
+
+    Examples
+    --------
+    >>> until_the_timer = cp.Serve(then="look", on_timer="leave")
     """
 
     then: str
@@ -75,7 +128,22 @@ class Serve(Mode, kind="serve"):
 
 @dataclass(frozen=True)
 class Wait(Mode, kind="wait"):
-    """Stays at the queue without serving, until the timer rings or any queue gets an arrival."""
+    """Stays at the queue without serving, until the timer rings or any queue gets an arrival.
+
+    Parameters
+    ----------
+    on_timer, on_arrival : str, optional
+        The mode after that event. Give at least one.
+
+    Raises
+    ------
+    ModelError
+        If a parameter breaks its rule. The message names it.
+
+    Examples
+    --------
+    >>> linger = cp.Wait(on_timer="leave", on_arrival="look")
+    """
 
     on_timer: str | None = None
     on_arrival: str | None = None

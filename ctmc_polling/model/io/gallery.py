@@ -23,5 +23,26 @@ def example_file(name: str) -> Path:
 
 
 def load_example(name: str) -> Model | LevyModel:
-    """A model of the gallery, which `ctmc-polling example` lists."""
+    """A model of the gallery, which `ctmc-polling example` lists.
+
+    Parameters
+    ----------
+    name : str
+        Such as "voice-and-data".
+
+    Returns
+    -------
+    Model or LevyModel
+        That model.
+
+    Raises
+    ------
+    ModelError
+        If the gallery has no such name.
+
+    Examples
+    --------
+    >>> cp.load_example("voice-and-data").names
+    ('voice', 'data')
+    """
     return load_model(example_file(name))

@@ -26,7 +26,30 @@ _KEYS = ["queue", "route", "version", "idle", "joint_arrival", "changeover"]
 
 
 def load_model(path: str | os.PathLike[str]) -> Model | LevyModel:
-    """Read a model from a TOML or JSON file."""
+    """Read a model from a TOML or JSON file.
+
+    Parameters
+    ----------
+    path : str or path
+        The content tells the format, whatever the suffix.
+
+    Returns
+    -------
+    Model or LevyModel
+        As the file's `kind` says.
+
+    Raises
+    ------
+    ModelError
+        If the file cannot be read or breaks a rule. The message names the place.
+
+    Examples
+    --------
+    >>> import json, pathlib
+    >>> _ = pathlib.Path("model.json").write_text(json.dumps(cp.load_example("residing").to_dict()))
+    >>> cp.load_model("model.json") == cp.load_example("residing")
+    True
+    """
     if not isinstance(path, str | os.PathLike):
         raise ModelError(f"load_model takes a file's path, not {validation.shown(path)}.")
     file = Path(os.path.expanduser(path))
@@ -40,7 +63,29 @@ def load_model(path: str | os.PathLike[str]) -> Model | LevyModel:
 
 
 def model_from_dict(content: Mapping[str, Any]) -> Model | LevyModel:
-    """Build a model from the content of a model file."""
+    """Build a model from the content of a model file.
+
+    Parameters
+    ----------
+    content : dict
+        As `model.to_dict()` gives it.
+
+    Returns
+    -------
+    Model or LevyModel
+        As its `kind` says.
+
+    Raises
+    ------
+    ModelError
+        If a parameter breaks its rule. The message names it.
+
+    Examples
+    --------
+    >>> queue = {"arrival_rate": 0.5, "service": {"kind": "exponential", "mean": 1}, "discipline": "gated"}
+    >>> cp.model_from_dict({"queue": [queue]}).names
+    ('Q1',)
+    """
     table = {
         key: value for key, value in keyed(content, _KEYS).items() if value is not None or key in ("queue", "version")
     }

@@ -29,7 +29,25 @@ class Process(Part, family="process"):
 
 @dataclass(frozen=True)
 class Drift(Process, kind="drift"):
-    """Fluid at a constant rate."""
+    """Fluid at a constant rate.
+
+    Parameters
+    ----------
+    rate : float
+        Work per unit of time.
+
+    Raises
+    ------
+    ModelError
+        If a parameter breaks its rule. The message names it.
+
+    Examples
+    --------
+    >>> store = cp.LevyQueue(discipline="exhaustive", switchover=cp.Deterministic(1))
+    >>> model = cp.LevyModel(inputs=[cp.Input(cp.Drift(0.5), [1])], queues=[store])
+    >>> round(cp.analyze(model).workload().total().mean(), 3)
+    0.25
+    """
 
     rate: float
 
@@ -42,7 +60,24 @@ class Drift(Process, kind="drift"):
 
 @dataclass(frozen=True)
 class CompoundPoisson(Process, kind="compound-poisson"):
-    """Amounts with the law `jump`, at the times of a Poisson process."""
+    """Amounts with the law `jump`, at the times of a Poisson process.
+
+    Parameters
+    ----------
+    rate : float
+        Of the jumps.
+    jump : law
+        The work that each brings.
+
+    Raises
+    ------
+    ModelError
+        If a parameter breaks its rule. The message names it.
+
+    Examples
+    --------
+    >>> packets = cp.CompoundPoisson(0.3, cp.Uniform(0, 2))
+    """
 
     rate: float
     jump: Law
@@ -58,7 +93,25 @@ class CompoundPoisson(Process, kind="compound-poisson"):
 
 @dataclass(frozen=True)
 class GammaProcess(Process, kind="gamma-process"):
-    """In a time t it brings a gamma amount with shape `shape`·t and this scale."""
+    """In a time t it brings a gamma amount with shape `shape`·t and this scale.
+
+    Parameters
+    ----------
+    shape, scale : float
+        Their product is the mean work per unit of time.
+
+    Raises
+    ------
+    ModelError
+        If a parameter breaks its rule. The message names it.
+
+    Examples
+    --------
+    >>> store = cp.LevyQueue(discipline="exhaustive", switchover=cp.Deterministic(1))
+    >>> model = cp.LevyModel(inputs=[cp.Input(cp.GammaProcess(1, 0.5), [1])], queues=[store])
+    >>> round(cp.analyze(model).workload().total().mean(), 3)
+    0.5
+    """
 
     shape: float
     scale: float
@@ -76,6 +129,22 @@ class LaplaceExponent(Process):
 
     `cumulants` lists the mean of X(1), its variance, and as many more as the wanted moments need.
     One that does not exist is `math.inf`.
+
+    Parameters
+    ----------
+    function : callable
+        φ, with E exp(−s·X(t)) = exp(−t·φ(s)).
+    cumulants : list of float
+        Of X(1).
+
+    Raises
+    ------
+    ModelError
+        If a parameter breaks its rule. The message names it.
+
+    Examples
+    --------
+    >>> gamma = cp.LaplaceExponent(lambda s: np.log1p(s / 2), cumulants=[0.5, 0.25, 0.25])
     """
 
     function: Callable[[np.ndarray], Any]

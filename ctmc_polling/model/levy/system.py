@@ -35,7 +35,25 @@ WorkDiscipline.kinds.update({kind.kind: kind for kind in (Exhaustive, Gated, Glo
 
 @dataclass(frozen=True)
 class PExhaustive(WorkDiscipline, kind="p-exhaustive"):
-    """Works until the share `remaining` of the amount found is left."""
+    """Works until the share `remaining` of the amount found is left.
+
+    Parameters
+    ----------
+    remaining : float
+        From 0, which is exhaustive service, to 1.
+
+    Raises
+    ------
+    ModelError
+        If a parameter breaks its rule. The message names it.
+
+    Examples
+    --------
+    >>> store = cp.LevyQueue(discipline=cp.PExhaustive(0.5), switchover=cp.Deterministic(1))
+    >>> model = cp.LevyModel(inputs=[cp.Input(cp.Drift(0.5), [1])], queues=[store])
+    >>> round(cp.analyze(model).workload().total().mean(), 3)
+    0.75
+    """
 
     remaining: float
 
@@ -59,7 +77,24 @@ class _OfTwo(WorkDiscipline):
 
 @dataclass(frozen=True)
 class Mixture(_OfTwo, kind="mixture"):
-    """Treats the share `fraction` of the amount found by `first`, and then the rest by `second`."""
+    """Treats the share `fraction` of the amount found by `first`, and then the rest by `second`.
+
+    Parameters
+    ----------
+    fraction : float
+        From 0 to 1.
+    first, second : discipline or str
+        Those of a `LevyQueue`.
+
+    Raises
+    ------
+    ModelError
+        If a parameter breaks its rule. The message names it.
+
+    Examples
+    --------
+    >>> half_and_half = cp.Mixture(0.5, "gated", "exhaustive")
+    """
 
     fraction: float
     first: WorkDiscipline | Discipline
@@ -72,7 +107,22 @@ class Mixture(_OfTwo, kind="mixture"):
 
 @dataclass(frozen=True)
 class Composition(_OfTwo, kind="composition"):
-    """Applies `first` to the amount found, and then `second` to what that leaves in the queue."""
+    """Applies `first` to the amount found, and then `second` to what that leaves in the queue.
+
+    Parameters
+    ----------
+    first, second : discipline or str
+        Those of a `LevyQueue`.
+
+    Raises
+    ------
+    ModelError
+        If a parameter breaks its rule. The message names it.
+
+    Examples
+    --------
+    >>> two_gates = cp.Composition("gated", "gated")
+    """
 
     first: WorkDiscipline | Discipline
     second: WorkDiscipline | Discipline
@@ -91,7 +141,28 @@ def simple_parts(discipline: WorkDiscipline | Discipline) -> Iterator[WorkDiscip
 
 @dataclass(frozen=True, kw_only=True)
 class LevyQueue(Part):
-    """One store of work. The server works at rate 1, plus a Brownian part with variance `server_variance`."""
+    """One store of work. The server works at rate 1, plus a Brownian part with variance `server_variance`.
+
+    Parameters
+    ----------
+    name : str, optional
+        By default Q1, Q2 and so on.
+    discipline : discipline or str
+        Exhaustive, gated, globally gated, `PExhaustive`, `Mixture` or `Composition`.
+    switchover : law, optional
+        The time after leaving this queue.
+    server_variance : float
+        Per unit of time. Gated service needs 0.
+
+    Raises
+    ------
+    ModelError
+        If a parameter breaks its rule. The message names it.
+
+    Examples
+    --------
+    >>> store = cp.LevyQueue(discipline="exhaustive", switchover=cp.Deterministic(1), server_variance=0.2)
+    """
 
     name: str | None = None
     discipline: WorkDiscipline | Discipline
@@ -121,6 +192,24 @@ class Input(Part):
     """A process of which queue i gets `weights[i]` times each increase.
 
     `during` may list the `visits` and the `switchovers` in which it runs; by default it always does.
+
+    Parameters
+    ----------
+    process : Drift, CompoundPoisson, GammaProcess or LaplaceExponent
+        What comes.
+    weights : list of float
+        One for each queue.
+    during : dict, optional
+        Such as {"visits": [0], "switchovers": [0, 1]}.
+
+    Raises
+    ------
+    ModelError
+        If a parameter breaks its rule. The message names it.
+
+    Examples
+    --------
+    >>> to_both = cp.Input(cp.Drift(0.2), weights=[1, 0.5], during={"visits": [0]})
     """
 
     process: Process
@@ -163,7 +252,27 @@ def _queue_list(key: str, table: Mapping[str, Any]) -> tuple[int | str, ...]:
 
 @dataclass(frozen=True, kw_only=True)
 class LevyModel(Queues):
-    """A cyclic polling system that is fed by independent `inputs`."""
+    """A cyclic polling system that is fed by independent `inputs`.
+
+    Parameters
+    ----------
+    inputs : list of Input
+        They add up.
+    queues : list of LevyQueue
+        At least one has a switchover time.
+
+    Raises
+    ------
+    ModelError
+        If a parameter breaks its rule. The message names it.
+
+    Examples
+    --------
+    >>> store = cp.LevyQueue(discipline="gated", switchover=cp.Deterministic(1))
+    >>> model = cp.LevyModel(inputs=[cp.Input(cp.Drift(0.5), [1])], queues=[store])
+    >>> round(cp.analyze(model).workload().total().mean(), 3)
+    0.75
+    """
 
     inputs: Sequence[Input]
     queues: Sequence[LevyQueue]

@@ -50,6 +50,32 @@ def residing_residuals(model: Model, first: object, second: object, s: ArrayLike
 
     `first` and `second` are the joint workloads at the ends of the visits to the two queues, as laws or
     as functions of an array of points. Each residual is scaled so that it is at most the transforms' error.
+
+    Parameters
+    ----------
+    model : Model
+        Two queues with exponential residing times.
+    first, second : joint law of the work, or callable
+        At the ends of the visits.
+    s : array
+        With the two queues in its last axis.
+
+    Returns
+    -------
+    array
+        The residuals.
+
+    Raises
+    ------
+    UnsupportedError
+        If an assumption fails for the model.
+
+    Examples
+    --------
+    >>> solution = cp.solve(cp.load_example("residing"))
+    >>> ends = [solution.workload("visit_end", queue) for queue in (0, 1)]
+    >>> bool(abs(cp.transforms.residing_residuals(solution.model, *ends, [0.7, 0.4])).max() < 1e-6)
+    True
     """
     pair = _Pair(model, s)
     ends = [as_function(law, "lst", 2) for law in (first, second)]
@@ -65,7 +91,35 @@ def residing_residuals(model: Model, first: object, second: object, s: ArrayLike
 
 
 def kernel_residual(model: Model, second: object, s: ArrayLike) -> Any:
-    """(6.4), for two equal queues, scaled in the same way. `second` is the workload when a visit to Q2 ends."""
+    """(6.4), for two equal queues, scaled in the same way. `second` is the workload when a visit to Q2 ends.
+
+    Parameters
+    ----------
+    model : Model
+        Two equal queues with exponential residing times.
+    second : joint law of the work, or callable
+        At the end of a visit to the second queue.
+    s : array
+        With the two queues in its last axis.
+
+    Returns
+    -------
+    array
+        The residuals, which are 0 for the true law.
+
+    Raises
+    ------
+    UnsupportedError
+        If an assumption fails for the model.
+
+    Examples
+    --------
+    >>> stay = cp.Residing(cp.Exponential(rate=1))
+    >>> model = cp.Model([cp.Queue(arrival_rate=0.3, service=cp.Exponential(mean=0.8), discipline=stay)] * 2)
+    >>> second = cp.solve(model).workload("visit_end", 1)
+    >>> bool(abs(cp.transforms.kernel_residual(model, second, [0.7, 0.4])) < 1e-6)
+    True
+    """
     pair = _Pair(model, s)
     transform = as_function(second, "lst", 2)
     _require_equal(model, pair)
@@ -80,7 +134,32 @@ def kernel_residual(model: Model, second: object, s: ArrayLike) -> Any:
 
 
 def kernel_contour(model: Model, angles: ArrayLike) -> Any:
-    """(6.5): the points z with c − z + 2λ Re(1 − b̃(z)) = c·exp(iθ), at which the kernel K(z, z̄) of (6.4) is 0."""
+    """(6.5): the points z with c − z + 2λ Re(1 − b̃(z)) = c·exp(iθ), at which the kernel K(z, z̄) of (6.4) is 0.
+
+    Parameters
+    ----------
+    model : Model
+        Two equal queues with exponential residing times.
+    angles : array
+        The values of θ.
+
+    Returns
+    -------
+    array
+        A complex point for each angle.
+
+    Raises
+    ------
+    UnsupportedError
+        If an assumption fails for the model.
+
+    Examples
+    --------
+    >>> stay = cp.Residing(cp.Exponential(rate=1))
+    >>> model = cp.Model([cp.Queue(arrival_rate=0.3, service=cp.Exponential(mean=0.8), discipline=stay)] * 2)
+    >>> cp.transforms.kernel_contour(model, [1]).round(4).tolist()
+    [(0.74-0.8415j)]
+    """
     pair = _Pair(model, np.zeros(2))
     _require_equal(model, pair)
     theta = as_points("angles", angles)
@@ -94,6 +173,33 @@ def boundary_residual(model: Model, second: object, angles: ArrayLike) -> Any:
     """(6.6): Re[(1 − ρ b̃ᵣ(z)) ṽ(z, z) exp(iθ/2) / z] on that contour, with ρ = 2λ E B and the residual service's b̃ᵣ.
 
     It is scaled to be at most the transform's error. `second` is the workload when a visit to Q2 ends.
+
+    Parameters
+    ----------
+    model : Model
+        Two equal queues with exponential residing times.
+    second : joint law of the work, or callable
+        At the end of a visit to the second queue.
+    angles : array
+        The values of θ.
+
+    Returns
+    -------
+    array
+        The residuals, which are 0 for the true law.
+
+    Raises
+    ------
+    UnsupportedError
+        If an assumption fails for the model.
+
+    Examples
+    --------
+    >>> stay = cp.Residing(cp.Exponential(rate=1))
+    >>> model = cp.Model([cp.Queue(arrival_rate=0.3, service=cp.Exponential(mean=0.8), discipline=stay)] * 2)
+    >>> second = cp.solve(model).workload("visit_end", 1)
+    >>> bool(abs(cp.transforms.boundary_residual(model, second, [1, 2])).max() < 1e-6)
+    True
     """
     theta = as_points("angles", angles)
     if ((theta <= 0) | (theta >= 2 * np.pi)).any():

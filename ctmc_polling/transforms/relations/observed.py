@@ -102,6 +102,27 @@ class VisitRelations:
     `starts` and `ends` hold a law, or a function of an array of points, for each queue; `error` is their absolute
     error. Every method gives the values and their errors. It assumes what `pgf_from_departures` does, and also
     a server that does not idle at a queue, and services that are exponential or not interrupted.
+
+    Parameters
+    ----------
+    model : Model
+        With unbounded queues and Poisson arrivals.
+    starts, ends : list
+        A joint law or a PGF for each queue.
+    error : float
+        That of the given PGFs.
+
+    Raises
+    ------
+    UnsupportedError
+        If an assumption fails for the model.
+
+    Examples
+    --------
+    >>> relations = cp.transforms.VisitRelations.of(cp.analyze(cp.load_example("branching")))
+    >>> value, error = relations.pgf([0.5] * len(cp.load_example("branching").queues))
+    >>> round(value, 4)
+    0.6872
     """
 
     def __init__(self, model: Model, starts: Sequence[Any], ends: Sequence[Any], error: float = 0.0) -> None:
@@ -157,6 +178,34 @@ def pgf_from_departures(model: Model, laws: Sequence[Any], z: ArrayLike, error: 
     """The joint PGF over time, and its error, from those at each queue's service ends: (10).
 
     It assumes only unbounded queues with Poisson arrivals at constant rates, so it holds under interruptions too.
+
+    Parameters
+    ----------
+    model : Model
+        The one that the laws belong to.
+    laws : list
+        A joint law or a PGF for each queue.
+    z : array
+        With the queues in its last axis.
+    error : float
+        That of the given PGFs.
+
+    Returns
+    -------
+    values, errors
+        For each point.
+
+    Raises
+    ------
+    UnsupportedError
+        If an assumption fails for the model.
+
+    Examples
+    --------
+    >>> solution = cp.solve(cp.load_example("residing"))
+    >>> laws = [solution.queue_lengths("service_end", queue) for queue in (0, 1)]
+    >>> round(cp.transforms.pgf_from_departures(solution.model, laws, [0.5, 0.8])[0], 4)
+    0.6482
     """
     rates = _steady_rates(model)
     functions = _per_queue(model, "laws", laws)
