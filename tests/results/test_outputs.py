@@ -123,7 +123,7 @@ def test_names_stay_text_in_a_sweep_and_in_plots():
     cp.plot.sweep(table, x="$a_$.arrival_rate", ax=axes[3])
     with sys.modules["matplotlib"].rc_context({"svg.fonttype": "none"}):
         axes[0].figure.savefig(picture := io.StringIO(), format="svg")
-    for text in ("length of $a_$<", ">$a_$.arrival_rate<", "&lt;b&gt;x&lt;/b&gt;<", ">=1+1<", "_x\\n\\x1b<"):
+    for text in ("length of $a_$<", ">arrival rate of $a_$<", "&lt;b&gt;x&lt;/b&gt;<", ">=1+1<", "_x\\n\\x1b<"):
         assert text in picture.getvalue()
 
 
@@ -186,7 +186,7 @@ def test_many_sweep_curves_get_a_key():
     grid = {"switchover.mean": [1, 2, 3, 4, 5], "load": [0.1, 0.2]}
     table = cp.sweep(cp.Model([queue(0.1, switchover=1)] * 6), grid, method="analyze", workers=1)
     ax = cp.plot.sweep(table, x="load", ax=Figure().subplots())
-    keys = [f"switchover.mean = {k}" for k in range(1, 6)] + [f"Q{k}" for k in range(1, 7)]
+    keys = [f"mean switchover time = {k}" for k in range(1, 6)] + [f"Q{k}" for k in range(1, 7)]
     assert [text.get_text() for text in ax.get_legend().get_texts()] == keys
     assert len({(line.get_color(), line.get_linestyle(), line.get_marker()) for line in ax.lines}) == 30
 
@@ -210,7 +210,7 @@ def test_an_export_does_not_pass_for_a_compressed_file(solution, tmp_path):
 def test_sweep_curves_have_gaps_where_points_fail():
     table = cp.sweep(MM1, {"load": [0.75, 0.5, 1.5], "Q1.service.mean": [1, 2]}, tol=1e-9, workers=1)
     lines = cp.plot.sweep(table, ax=Figure().subplots()).lines
-    assert [line.get_label() for line in lines] == ["Q1.service.mean = 1", "Q1.service.mean = 2"]
+    assert [line.get_label() for line in lines] == [f"mean service time of Q1 = {mean}" for mean in (1, 2)]
     np.testing.assert_allclose(lines[1].get_data(), [[0.5, 0.75, 1.5], [2, 6, np.nan]], rtol=1e-8)
 
 

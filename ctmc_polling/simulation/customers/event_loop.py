@@ -47,8 +47,7 @@ def run(
                 continue
             step, node, timer = k.VISIT, rules.queues[here, k.ENTRY], math.inf
 
-        own = math.inf  # the time to the end of the service, the set-up or the switchover
-        sharing = 1
+        own, sharing = math.inf, 1  # `own` is the time to the end of the service, the set-up or the switchover
         if step == k.VISIT:
             while nodes[node, k.OPERATION] < k.SERVE and steps < most:
                 steps += 1
@@ -96,8 +95,7 @@ def run(
         else:
             record.totals[r.IDLING + step - k.VISIT, here] += passed
 
-        group = -1
-        is_routed = False
+        group, is_routed = -1, False
         if is_arrival:
             hazard = random.standard_exponential()
             target = random.random() * rate
