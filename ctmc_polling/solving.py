@@ -111,6 +111,15 @@ def _by_cost(model: Model, balance: Balance, tol: float, by_hand: Region | None,
     return able if sparse <= tensor * (PAIR_MARGIN if len(model.queues) < 3 else 1) else able[::-1]
 
 
+def predicted_time(model: Model, tol: float, memory: int) -> float:
+    """Nominal seconds for the faster solver, which are right to a factor of ten or so."""
+    from ctmc_polling.tensor.search.costs import predicted_cost
+
+    balance = check_stability(model)
+    sparse = predicted_seconds(model, balance, tol, memory) if scope.SPARSE_CHAIN.takes(model) else math.inf
+    return min(sparse, predicted_cost(model, balance, tol).seconds if scope.TENSOR_TRAIN.takes(model) else math.inf)
+
+
 def _solved_by(
     solver: str, model: Model, tol: float, by_hand: Region | None, memory: int, is_forced: bool
 ) -> "Solution":

@@ -42,6 +42,10 @@ def _parameter(text: str, names: Sequence[str], is_search: bool) -> tuple[str, A
             raise cp.ModelError("write a name, an equals sign and values, as in load=0.2,0.4 or load=0.1:0.9:9.")
         if whole := re.fullmatch(r"\s*([0-9]{1,9})\s*\.\.\s*([0-9]{1,9})\s*", values):
             return name, range(int(whole[1]), int(whole[2]) + 1)
+        if re.fullmatch(r"[0-9. ]*\.\.[0-9. ]*", values):
+            raise cp.ModelError(
+                "two dots join whole numbers, as in 1..8. Others take colons, as in 0.1:0.6" + ":6." * (not is_search)
+            )
         if is_search and (tables := re.fullmatch(r"\s*tables\s*\((?:longest\s*=)?(.*)\)\s*", values, re.IGNORECASE)):
             return name, cp.Tables(_value(tables[1].strip()))
         if is_search and values.count(":") == 1:

@@ -15,9 +15,15 @@ class History(Rows):
     """A row for each point, in the order of its first try: its values, figures, errors, last `tol` and status."""
 
     def __init__(
-        self, queues: Sequence[str], parameters: Sequence[str], figures: Sequence[str], entries: Iterable[_Entry]
+        self,
+        queues: Sequence[str],
+        parameters: Sequence[str],
+        figures: Sequence[str],
+        entries: Iterable[_Entry],
+        is_simulated: bool,
     ) -> None:
         self._queues = queues
+        self._is_simulated = is_simulated
         self._parameters = parameters
         self._figures = figures
         self._labels = len(parameters)

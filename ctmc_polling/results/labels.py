@@ -28,7 +28,7 @@ def figure_label(column: str, queues: Sequence[str] = ()) -> str:
         return f"derivative of {figure_label(column[2:])}"
     if quantile := re.fullmatch(r"wait_p([0-9.e-]+)", column):
         return f"{quantile[1]}% quantile of wait"
-    return _FIGURES.get(column) or _WHOLE.get(column) or column.replace("_", " ")
+    return _FIGURES.get(column) or column.replace("_", " ")
 
 
 def label(name: str, queues: Sequence[str]) -> str:
@@ -44,7 +44,7 @@ def label(name: str, queues: Sequence[str]) -> str:
 
 def _path_label(path: str) -> str:
     if path in _WHOLE or path.startswith(("mean_", "wait_p")):
-        return figure_label(path)
+        return _WHOLE.get(path) or figure_label(path)
     keys = re.sub(r"s?\[([0-9]+)\]", r" \1", path).split(".")
     is_timer = keys[0] == "discipline" and len(keys) > 1
     words = [_PARTS[key] if key in _PARTS and (key != "time" or is_timer) else key for key in keys[is_timer:]]

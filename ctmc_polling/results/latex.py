@@ -19,6 +19,7 @@ _ESCAPES = {
     "`": r"\textasciigrave{}",
     "[": "{[}",  # after a line's end, these two would be taken for its options
     "*": "{*}",
+    **dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True)),  # TeX has these Greek letters only as Latin ones
     "−": "$-$",
     "≤": r"$\le$",
     "≥": r"$\ge$",
@@ -27,8 +28,8 @@ _GREEK = {
     letter: rf"$\{name}$"
     for letters, names in (
         ("αβγδεζηθικλμνξ", "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi"),
-        ("πρστυφχψω", "pi rho sigma tau upsilon varphi chi psi omega"),
-        ("ΓΔΘΛΞΠΣΦΨΩ", "Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"),
+        ("πρστυφχψωςϵϕϑ", "pi rho sigma tau upsilon varphi chi psi omega varsigma epsilon phi vartheta"),
+        ("ΓΔΘΛΞΠΣΥΦΨΩ", "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"),
     )
     for letter, name in zip(letters, names.split(), strict=True)
 }

@@ -18,7 +18,9 @@ class SweepTable(Rows):
         figures: Sequence[str],
         headline: str,
         rows: list[dict[str, Any]],
+        is_simulated: bool,
     ) -> None:
+        self._is_simulated = is_simulated
         self.grid = grid
         self.names = names
         self.figures = figures
@@ -54,7 +56,7 @@ class SweepTable(Rows):
 
 def shown_value(value: object) -> str:
     """Of a parameter."""
-    return f"{value:.10g}" if isinstance(value, float) else str(value)
+    return f"{value:.10g}" if isinstance(value, float) else "none" if value is None else str(value)
 
 
 def _digits(row: dict[str, Any], name: str) -> int:

@@ -104,6 +104,7 @@ class Rows:
 
     rows: list[dict[str, Any]]
     _labels: int
+    _is_simulated = False
 
     def to_dict(self) -> dict[str, Any]:
         raise NotImplementedError
@@ -156,17 +157,20 @@ class Rows:
         statuses = [row.get("status", "ok").partition(":")[0] for row in self.rows]
         notes = ["status"] * (set(statuses) != {"ok"})
 
-        def key(value: object) -> str:
+        def key(row: dict[str, Any], name: str) -> str:
+            value = row[name]
             if isinstance(value, int | float) and not isinstance(value, bool):
-                return f"${value}$" if isinstance(value, int) else latex.number(value)
-            return latex.text(printable(str(value)))
+                return f"${value}$" if isinstance(value, int) else latex.number(value, digits=10)
+            if name not in ("name", "queue") and value in (None, "inf"):
+                return "none" if value is None else latex.number(math.inf)
+            return latex.text(printable(label(value, queues) if name == "parameter" else str(value)))
 
         def figure(row: dict[str, Any], name: str) -> str:
-            return latex.number(row[name], row.get(f"{name}_error", 0.0), digits, f"{name}_low" in row)
+            return latex.number(row[name], row.get(f"{name}_error", 0.0), digits, self._is_simulated)
 
         rows = [
             [
-                *(key(row[name]) for name in keys),
+                *(key(row, name) for name in keys),
                 *(figure(row, name) for name in figures),
                 *[_WHY.get(status, status)] * len(notes),
             ]
@@ -247,6 +251,7 @@ class Table(Rows):
             if isinstance(column, Estimate):
                 errors[f"{name}_error"] = column.error
                 if column.kind == "confidence":
+                    self._is_simulated = True
                     figures |= {f"{name}_low": column.low, f"{name}_high": column.high}
         self._printed = [*labels, *figures, *(errors if prints_errors else ())]
         table = {**labels, **{name: np.asarray(values, float).tolist() for name, values in (figures | errors).items()}}
@@ -260,7 +265,7 @@ class Table(Rows):
         return Table(self._key, self._keys, {**self.columns, name: column}, self._error, self._facts, self._note)
 
     def _paper_columns(self) -> tuple[Sequence[str], Sequence[str], Sequence[str]]:
-        return list(self._keys), list(self.columns), ()
+        return list(self._keys), list(self.columns), self._keys.get("queue", ())
 
     def shown(self, value: float | str, column: str = "") -> str:
         """A figure with the digits that the table's error supports."""

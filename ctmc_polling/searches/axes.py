@@ -145,22 +145,28 @@ class Interval(Axis):
 
     is_numeric = True
 
-    def __init__(self, ends: Between) -> None:
+    def __init__(self, ends: Between, typical: object = None) -> None:
+        """A wide one has a log scale. If it starts at 0, that scale ends at the `typical` value."""
         self.low, self.high = ends.low, ends.high
-        self._is_wide = self.low > 0 and self.high >= WIDE * self.low
+        self._is_wide = self.low >= 0 and self.high >= WIDE * self.low
+        least = typical if isinstance(typical, float) and 0 < typical < self.high else self.high / WIDE**2
+        self._shift = 0.0 if self.low else least
 
     def value(self, place: float) -> float:
         return place
 
     def at(self, share: float) -> float:
-        if not 0 < share < 1:
-            return self.low if share <= 0 else self.high
-        low, high = self.low, self.high
-        return float(low * (high / low) ** share if self._is_wide else low + share * (high - low))
+        if not 1e-13 < share < 1 - 1e-13:
+            return self.low if share < 0.5 else self.high
+        if not self._is_wide:
+            return float(self.low + share * (self.high - self.low))
+        return self.low + (self.low + self._shift) * math.expm1(share * self._log(self.high))
 
     def share(self, place: float) -> float:
-        low, high = self.low, self.high
-        return math.log(place / low) / math.log(high / low) if self._is_wide else (place - low) / (high - low)
+        return self._log(place) / self._log(self.high) if self._is_wide else (place - self.low) / (self.high - self.low)
+
+    def _log(self, place: float) -> float:
+        return math.log1p((place - self.low) / (self.low + self._shift))
 
     def simpler(self, place: float) -> Iterator[float]:
         """Numbers of one digit, and then this one rounded ever less."""

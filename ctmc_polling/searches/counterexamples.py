@@ -1,7 +1,9 @@
 """`find_counterexample`: the simplest model of a family on which a formula fails."""
 
+import contextlib
 import dataclasses
 import functools
+import inspect
 import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping
@@ -15,12 +17,14 @@ from ctmc_polling.model.io.source import as_python
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.part import plain
 from ctmc_polling.model.system import Model
+from ctmc_polling.model.varying.changes import changed
 from ctmc_polling.results.laws import CountLaw, JointCountLaw, Law
 from ctmc_polling.results.result import Result
 from ctmc_polling.runtime import memory_limit, progress, validation
 from ctmc_polling.runtime.status import progress_shown, progress_within
 from ctmc_polling.searches.family import Family, Point
 from ctmc_polling.sweeps.points import method_for, reason_of, result_of
+from ctmc_polling.transforms.inversion.functions import required_arguments
 from ctmc_polling.verification.formulas import ERRATIC, FormulaCheck, check_lst, check_pgf
 
 LAW_TOLS = {"analyze": 1e-9, "solve": 1e-8, "simulate": 0.01}
@@ -28,7 +32,8 @@ LAW_TOLS = {"analyze": 1e-9, "solve": 1e-8, "simulate": 0.01}
 # are often cut where they are exact only that far.
 HEAVIEST = 0.85
 MOST_CORNERS = 0.5  # of the tries
-NUDGE = 7e-3  # of an interval: far enough from a 0/0 in the parameters to leave the formula its digits
+NUDGE = 7e-3  # of a value: far enough from a 0/0 in the parameters to leave the formula its digits
+FINE_NUDGE = 3e-5  # over which a formula is smooth, but its rounding is not
 MOST_SHRINKS = 300
 
 
@@ -51,7 +56,7 @@ def find_counterexample(
     formula: Callable[..., Any],
     model: Model | LevyModel,
     vary: Mapping[str, Any],
-    law: Callable[[Result], Law] = Result.queue_lengths,
+    law: Callable[[Result], Law] | None = None,
     *,
     tries: int = 40,
     method: str | None = None,
@@ -72,8 +77,8 @@ def find_counterexample(
         What the family has in common.
     vary : dict
         For each parameter, named as in `sweep`: a list or a range, `Between`, or `Tables` for the route.
-    law : callable
-        It picks the law from a result. By default that of the queue lengths.
+    law : callable, optional
+        It picks the law from a result. By default that of the queue lengths, or of a Lévy model's work.
     tries : int
         The most models that are tried before one fails.
     method : {"solve", "analyze", "simulate"}, optional
@@ -106,9 +111,15 @@ def find_counterexample(
     >>> cp.find_counterexample(geometric, cp.Model([queue]), vary).values
     {'arrival_rate': 0.5, 'switchover': Deterministic(value=1.0)}
     """
+    if law is None:
+        law = Result.workload if isinstance(model, LevyModel) else Result.queue_lengths
     for name, function in {"formula": formula, "law": law}.items():
         if not callable(function):
             raise ModelError(f"{name} must be a function, not {validation.shown(function)}.")
+    try:
+        inspect.signature(formula).bind_partial(model, 0.0)
+    except TypeError:
+        raise ModelError("the formula must take a model and then a point, as lambda model, z: ... does.") from None
     family = Family(model, vary, seed := validation.seed(seed))
     methods = ["analyze", "solve", "simulate"] if method is None else [method_for(model, method)]
     hunt = _Hunt(family, formula, law, methods, validation.non_negative("tol", tol), memory_limit(max_memory), seed)
@@ -183,18 +194,43 @@ class _Hunt:
         return f"{len(self._checks):,} models, {self._doing}"
 
     def fails(self, point: Point) -> bool:
-        """A formula may be 0/0 where two parameters are equal, so a model beside this one must fail too."""
-        if self._check(point).status != "failed":
+        """A right formula may be 0/0 where two parameters are equal, or lose its digits where one is tiny."""
+        if (check := self._check(point)).status != "failed":
             return False
-        beside = list(point)
-        for turn, (i, axis) in enumerate(self._family.intervals.items()):
-            share = axis.share(point[i])
-            beside[i] = axis.at(share + math.copysign(NUDGE * math.sqrt(turn + 2) % (2 * NUDGE), 0.6 - share))
-        if self._check(tuple(beside)).status == "failed":
+        if "OverflowError" in check.reason or self._is_erratic(point, check):
+            doubt = "where its own arithmetic breaks down"
+        elif self._fresh_check(self._nudged(point, NUDGE)).status != "failed":
+            doubt = "but not beside it"
+        else:
             return True
-        reason = f"It fails at {self._family.in_words(point)}, but not beside it. {self._checks[point].reason}"
-        self._checks[point] = self._skipped(reason)
+        self._checks[point] = self._skipped(f"It fails at {self._family.in_words(point)}, {doubt}. {check.reason}")
         return False
+
+    def _nudged(self, point: Point, step: float) -> Model | LevyModel:
+        """With each varied number moved by about that share of itself, as far as the model allows."""
+        family = self._family
+        model, values = family.model_at(point), list(family.values(point).values())
+        for i, (axis, value) in enumerate(zip(family.axes, values.copy(), strict=True)):
+            if axis.is_numeric:
+                middle = axis.value(axis.at(0.6))
+                move = math.copysign(
+                    (abs(value) or abs(middle)) * step * (0.5 + math.sqrt(i + 2.1) % 1), middle - value
+                )
+                with contextlib.suppress(ModelError):
+                    model = changed(family.model, family.settings, [*values[:i], value + move, *values[i + 1 :]])
+                    values[i] = value + move
+        return model
+
+    def _is_erratic(self, point: Point, check: FormulaCheck) -> bool:
+        """Whether the formula's third differences in the parameters, at its worst point, are like its gap."""
+        is_spread = np.size(check.worst_point) == required_arguments(self._formula) - 1 > 1
+        arguments = check.worst_point if is_spread else [check.worst_point]
+        try:
+            with np.errstate(all="ignore"):
+                values = [self._formula(self._nudged(point, k * FINE_NUDGE), *arguments) for k in range(1, 7)]
+                return bool(np.abs(np.diff(np.ravel(values), 3)).max() > check.gap / 5)
+        except Exception:  # the check has reported it
+            return False
 
     def shrunk(self, point: Point) -> Point:
         self._doing = "making a failure simpler"
@@ -217,7 +253,8 @@ class _Hunt:
     def acquittal(self) -> FamilyCheck:
         passed = [check for check in self._checks.values() if check.passed]
         others = [check for check in self._checks.values() if not check.passed]
-        reasons = [f"It holds on {len(passed):,} models."] * bool(passed)
+        reach = max((self._family.utilisation(point) for point, check in self._checks.items() if check), default=0)
+        reasons = [f"It holds on {len(passed):,} models, at up to {reach:.2g} of the critical load."] * bool(passed)
         if others:
             reasons.append(f"{len(others):,} could not be judged. The first: {others[0].reason}")
         closest = max(passed, key=lambda check: check.gap / (check.allowed or 1.0), default=None)
@@ -231,15 +268,16 @@ class _Hunt:
 
     def _check(self, point: Point) -> FormulaCheck:
         if point not in self._checks:
-            self._checks[point] = self._fresh_check(point)
+            try:
+                model = self._family.model_at(point)
+            except ModelError as refusal:
+                self._checks[point] = self._skipped(reason_of(refusal))
+            else:
+                self._checks[point] = self._fresh_check(model)
             progress.info("%s", self.stage())
         return self._checks[point]
 
-    def _fresh_check(self, point: Point) -> FormulaCheck:
-        try:
-            model = self._family.model_at(point)
-        except ModelError as refusal:
-            return self._skipped(reason_of(refusal))
+    def _fresh_check(self, model: Model | LevyModel) -> FormulaCheck:
         able = [method for method in self._methods if method in scope.methods_for(model)] or self._methods
         refusals: list[Exception] = []
         for method in able[:2]:

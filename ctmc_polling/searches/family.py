@@ -85,10 +85,13 @@ class Family:
         return changed(self.model, self.settings, list(self.values(point).values()))
 
     def _axis(self, name: str, given: object, vary: Mapping[str, Any]) -> Axis:
+        setting = self.settings[self.names.index(name)]
         if isinstance(given, Between):
-            return Interval(given)
+            return Interval(given, *values_in(self.model, [setting]))
+        if isinstance(given, tuple) and len(given) == 2 and any(isinstance(end, float) for end in given):
+            raise ModelError(f"{name}: {given} could be an interval or two values. Write cp.Between{given} or a list.")
         if isinstance(given, Tables):
-            if self.settings[self.names.index(name)].paths != (("route",),) or not isinstance(self.model, Model):
+            if setting.paths != (("route",),) or not isinstance(self.model, Model):
                 raise ModelError(f"Tables are the values of the 'route' of a model with customers, not of {name!r}.")
             return Routes(self.model.names, given.longest, any(map(_has_a_first_stop, self._variants(vary))))
         values, labels = choices_of(name, given)
@@ -125,6 +128,10 @@ class Family:
                 return
             except ModelError as error:
                 refusals.append(error)
+        if self.intervals and "whole number" in str(refusals[0]):
+            raise ModelError(
+                f"{refusals[0]} For whole numbers give a range, such as range(1, 9) or 1..8, and no interval."
+            )
         with validation.within(f"at {self.in_words(points[0])}"):
             raise refusals[0]
 

@@ -115,6 +115,13 @@ class Goal:
         breach = Range((low + high) / 2, (high - low) / 2)
         return Trial(point, "ok", tol, found[-1] if self.function else cost, breach, figures)
 
+    def known_cost(self, point: Point) -> float:
+        """Without a solve; infinite if it needs one."""
+        if self.function or self.weights.keys() & self.columns.keys():
+            return math.inf
+        axes = {name: self.parameters[name] for name in self.weights}
+        return sum(self.weights[name] * self._family.axes[i].value(point[i]) for name, i in axes.items())
+
     def unsolved(self, point: Point, tol: float, status: str) -> Trial:
         return Trial(point, status, tol, UNKNOWN, Range(2 + min(self._family.utilisation(point), 1e300), 0.0))
 

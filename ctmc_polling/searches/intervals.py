@@ -17,6 +17,7 @@ ROUGH_RADII = 0.15, 1e-2
 FINE_RADII = 0.02, 1e-5
 MOST_ROUNDS = 4  # a fine run that ends far from its start, or has gained much, is repeated
 SOLVES_PER_INTERVAL = 60  # in one run
+MOST_APPROACHES = 20
 SAMPLES_PER_INTERVAL = 3
 SCREENED = 32  # points whose stability is checked, which takes no solve
 ROOM_SHRINKAGE = 6  # how much nearer to the critical load than the best point another may lie, and still be solved
@@ -44,7 +45,9 @@ class Section:
             sample = self._family.spread(SAMPLES_PER_INTERVAL * size + 2)[:, list(self._family.intervals)]
             best = self._best_of([*shares, *sample])
         if not best.is_solved:
-            best = self._best_of([self._lightest(shares)], 1.0)
+            best = self._best_of([lightest := self._lightest(shares)], 1.0)
+            if not best.is_solved:  # it may be an end at which nobody comes
+                best = self._best_of([lightest + (0.5 - lightest) / 10**power for power in range(1, 8)])
         return self._improved(best, self._ledger.loose, ROUGH_RADII) if best.is_solved else best
 
     def fine(self, start: Trial) -> Trial:
@@ -64,6 +67,9 @@ class Section:
     def _at(self, shares: np.ndarray) -> Point:
         places = {i: axis.at(share) for (i, axis), share in zip(self._family.intervals.items(), shares, strict=True)}
         return self._points.get(shares.tobytes()) or tuple(places.get(i, own) for i, own in enumerate(self._point))
+
+    def _holds(self, point: Point) -> bool:
+        return all(i in self._family.intervals or place == point[i] for i, place in enumerate(self._point))
 
     def _best_of(self, shares: Sequence[np.ndarray], heaviest: float = HEAVY) -> Trial:
         points = list(map(self._at, shares))
@@ -95,19 +101,13 @@ class Section:
             if end is None:
                 end = run.without_slopes(self._shares(run.best.point), radii)
         last = run.trial(end)
-        if run.best.is_feasible and not last.is_feasible:
-            last = self._within_limits(run, last)
+        # An optimiser ends on either side of a limit, or short of it.
+        tempting = [each for each in self._ledger.trials.values() if run.is_tempting(each) and self._holds(each.point)]
+        if run.best.is_feasible and tempting:
+            inside = self._shares(run.best.point)
+            outside = min((self._shares(each.point) for each in tempting), key=lambda x: np.abs(x - inside).sum())
+            run.approach_limit(inside, outside)
         return run.best if run.best.beats(last) or run.best.is_feasible > last.is_feasible else last
-
-    def _within_limits(self, run: "_Run", outside: Trial) -> Trial:
-        """An optimiser ends on a limit, on either side. Step back towards the feasible point that gains most."""
-        inside = run.best
-        start, end = self._shares(outside.point), self._shares(inside.point)
-        share = outside.breach.high / (outside.breach.high - inside.breach.high)
-        for factor in (1.05, 2, 8):
-            if factor * share < 1 and (trial := run.trial(start + factor * share * (end - start))).is_feasible:
-                return trial
-        return inside
 
 
 class _Run:
@@ -129,11 +129,27 @@ class _Run:
         ledger = self._ledger
         point = self._at(np.clip(shares, 0, 1))
         room, usual = (1 - ledger.family.utilisation(each) for each in (point, self.best.point))
-        if 0 < room < min(usual / ROOM_SHRINKAGE, 1 - HEAVY) and point not in ledger.trials:
+        is_solving = ledger.probe.method != "analyze" and (ledger.probe.columns or ledger.probe.function)
+        if is_solving and 0 < room < min(usual / ROOM_SHRINKAGE, 1 - HEAVY) and point not in ledger.trials:
             return self._goal.unsolved(point, self._tol, "")
         trial = ledger.with_slopes(point, self._tol) if self._wants_slopes else ledger.tried([point], self._tol)[0]
         self.best = min(self.best, trial, key=lambda each: each.rank)
         return trial
+
+    def is_tempting(self, trial: Trial) -> bool:
+        """Whether it is infeasible, and costs less than the best."""
+        cost = trial.cost.value if trial.is_solved else self._goal.known_cost(trial.point)
+        return not trial.is_feasible and cost < self.best.cost.value
+
+    def approach_limit(self, inside: np.ndarray, outside: np.ndarray) -> None:
+        """By Brent's method, until the slack is about the tolerance."""
+
+        def excess(share: float) -> float:
+            trial = self.trial(inside + share * (outside - inside) if share < 1 else outside)
+            return 0.0 if -self._tol <= trial.breach.high <= 0 else min(trial.breach.high, 1.0) + self._tol / 2
+
+        if excess(0) < 0 < excess(1):
+            optimize.brentq(excess, 0, 1, xtol=1e-12, maxiter=MOST_APPROACHES, disp=False)
 
     def by_slopes(self, start: np.ndarray) -> np.ndarray | None:
         """None if it fails, as it may beside an unstable region."""

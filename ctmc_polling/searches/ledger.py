@@ -8,19 +8,22 @@ from typing import Any
 
 import numpy as np
 
-from ctmc_polling.errors import ModelError, UnstableError
-from ctmc_polling.model.stability import require_stable
+from ctmc_polling.errors import ModelError, TooLargeError, UnstableError
+from ctmc_polling.model.levy.system import LevyModel
+from ctmc_polling.model.stability import check_stability, require_stable
 from ctmc_polling.model.varying.parameters import tangents
-from ctmc_polling.runtime import progress
+from ctmc_polling.runtime import progress, usable_memory
 from ctmc_polling.searches.family import Family, Point
 from ctmc_polling.searches.goal import Goal, Trial
 from ctmc_polling.searches.probes import DIFFERENTIABLE, Probe
+from ctmc_polling.solving import predicted_time
 from ctmc_polling.sweeps.points import reason_of
 from ctmc_polling.sweeps.workers import Workers, local_count
 
 # The tolerances before the user's own. A chain near the critical load is large, so it begins with the first.
 LOOSE = {"solve": (3e-2, 1e-3), "analyze": (), "simulate": (0.15, 0.06)}
 HEAVY = 0.95  # the utilisation from which a point counts as near the critical load
+BRINK, SECONDS_ON_THE_BRINK = 0.99, 30.0  # a utilisation, and the nominal time that a solve may take beyond it
 SECONDS_ALONE = 3.0  # local workers take about so long to start, so a shorter search does without
 SHARE_STEP = 1e-6  # for the derivatives of a model's own numbers
 
@@ -68,11 +71,12 @@ class Ledger(contextlib.ExitStack):
         if not moves:
             return self.tried([point], tol)[0]
         tol = min(tol, known.tol) if known else tol
-        for row in self._solve([point], self.probe._replace(tol=tol, by=tuple(moves) * bool(self.probe.columns))):
-            if row["status"] == "ok" and (row["slopes"] is not None or not self.probe.columns):
-                own = [self._own_slope(point, axis) for axis in self.goal.parameters.values()]
-                found = row["slopes"] @ np.array(list(moves.values())) if self.probe.columns else []
-                self.trials[point] = self.trials[point]._replace(slopes=np.array([*found, *own]))
+        rows = self._solve([point], self.probe._replace(tol=tol, by=tuple(moves) * bool(self.probe.columns)))
+        found = [row["slopes"] for row in rows if row.get("slopes") is not None]
+        if self.trials[point].is_solved and (found or not self.probe.columns):
+            own = [self._own_slope(point, axis) for axis in self.goal.parameters.values()]
+            slopes = found[0] @ np.array(list(moves.values())) if found else []
+            self.trials[point] = self.trials[point]._replace(slopes=np.array([*slopes, *own]))
         return self.trials[point]
 
     def stage(self) -> str:
@@ -88,10 +92,16 @@ class Ledger(contextlib.ExitStack):
         left = []
         for point in points:
             try:
-                require_stable(self.family.model_at(point))
+                require_stable(model := self.family.model_at(point))
+                if not (probe.columns or probe.function) and (
+                    isinstance(model, LevyModel) or check_stability(model).proven
+                ):
+                    self._keep(point, 0.0, {"status": "ok", "figures": []})  # only its parameters matter
+                    continue
+                self._refuse_the_brink(point, probe.tol)
                 left.append(point)
-            except (ModelError, UnstableError) as refusal:
-                self.trials[point] = self.goal.unsolved(point, probe.tol, reason_of(refusal))
+            except (ModelError, UnstableError, TooLargeError) as refusal:
+                self._keep(point, probe.tol, {"status": reason_of(refusal)})
         rows = []
         while left:
             is_shared = len(left) > 1 and (self._pool is self._alone or time.monotonic() > self._start + SECONDS_ALONE)
@@ -101,6 +111,16 @@ class Ledger(contextlib.ExitStack):
                 self._keep(batch[index], probe.tol, row)
                 rows.append(row)
         return rows
+
+    def _refuse_the_brink(self, point: Point, tol: float) -> None:
+        """In an interval the cost may fall all the way to the critical load, where each step takes ever longer."""
+        model: Any = self.family.model_at(point)
+        if not self.family.intervals or self.family.utilisation(point) < BRINK or self.probe.method == "analyze":
+            return
+        if self.probe.method == "simulate" or predicted_time(model, tol, usable_memory()) > SECONDS_ON_THE_BRINK:
+            raise TooLargeError(
+                f"at {self.family.in_words(point)} the model is too near its critical load to be tried."
+            )
 
     def _keep(self, point: Point, tol: float, row: dict[str, Any]) -> None:
         known = self.trials.get(point)

@@ -17,7 +17,7 @@ from ctmc_polling.runtime import memory_limit, progress, validation
 from ctmc_polling.runtime.status import progress_shown, progress_within
 from ctmc_polling.searches.family import Family
 from ctmc_polling.searches.goal import Goal, Trial
-from ctmc_polling.searches.ledger import Ledger
+from ctmc_polling.searches.ledger import BRINK, Ledger
 from ctmc_polling.searches.probes import CostError, Probe
 from ctmc_polling.searches.settings import Search
 from ctmc_polling.sweeps.clusters import executor_of
@@ -58,6 +58,7 @@ class Optimum:
         self._figures = {name: first.figures[name] for name in ledger.goal.columns}
         self._words = family.in_words(first.point)
         self._unjudged = _unjudged(ledger)
+        self._utilisation = family.utilisation(first.point)
         self._solve = functools.partial(ledger.probe._replace(function=None).result, self.model, memory)
 
     @functools.cached_property
@@ -83,8 +84,10 @@ class Optimum:
             "local": f"a local optimum, after {count:,} points",
             "interrupted": f"the best of the {count:,} points before the search was interrupted",
         }[self.optimality]
-        lines = [self._words, f"cost {self.cost!r}: {verdict}"]
+        lines = [self._words, f"cost {repr(self.cost) if self.cost.error else f'{self.cost:.7g}'}: {verdict}"]
         lines += [f"{name} {with_error(*figure)!r}" for name, figure in self._figures.items()]
+        if self._utilisation > BRINK:
+            lines.append(f"it lies within {1 - self._utilisation:.1g} of the critical load")
         if self.ties:
             lines.append(f"{len(self.ties):,} more within the errors of this cost: see .ties")
         if self._unjudged:
@@ -192,7 +195,9 @@ def history_of(ledger: Ledger) -> History:
             trial.status if trial.is_feasible or not trial.is_solved else f"over a limit: {goal.breaches(trial)[0]}"
         )
         rows.append((ledger.family.labels(trial.point), figures, trial.tol, status))
-    return History(ledger.family.model.names, ledger.family.names, [*goal.columns, "cost"], rows)
+    return History(
+        ledger.family.model.names, ledger.family.names, [*goal.columns, "cost"], rows, ledger.probe.method == "simulate"
+    )
 
 
 def _unjudged(ledger: Ledger) -> list[Trial]:

@@ -54,6 +54,8 @@ class Probe(NamedTuple):
                 figures.append(cost_with_error(self.function, result))
             except ModelError as error:
                 raise CostError(str(error)) from None
+            if math.isnan(figures[-1][0]):
+                raise UnsupportedError("the function in minimize gives NaN at this point.")
         if any(math.isnan(value) for value, _ in figures):
             raise UnsupportedError("a figure does not exist at this point, as the wait of a queue that nobody joins.")
         return [{"status": "ok", "figures": figures, "slopes": self._slopes(result) if self.by else None}]

@@ -17,6 +17,7 @@ MOST_DESCENTS = 12  # one for each combination of the choices, if they are that 
 TABLE_STARTS = 3
 FIRST_STRIDE = 0.25
 SCREENED = 64  # points whose stability is checked, which takes no solve
+MOST_SCREENED = 5000
 ROUGH_DOUBT = 5e-3  # the share of its cost that a rough run through the intervals may have left
 MOST_DIAGONAL_AXES = 6
 
@@ -40,6 +41,7 @@ class Search:
 
     def run(self) -> list[Trial]:
         """The best point, and after it those that the errors cannot tell from it."""
+        self.tries_all = self.tries_all or self._has_few_stable()
         if self.tries_all:
             self._try(self._combinations(self._own, self._free))
         elif 1 < self._count(self._unordered) <= MOST_DESCENTS:
@@ -54,6 +56,14 @@ class Search:
             self._sharpen([best])
         ties = [setting for setting, trial in self._found.items() if trial.is_feasible and self._ties(setting, best)]
         return [self._found[setting] for setting in sorted(ties, key=_plainness) or [best]]
+
+    def _has_few_stable(self) -> bool:
+        """By a sample. They may then lie along a ridge, which a descent does not follow."""
+        family, count = self._family, self._count(self._free)
+        if family.intervals or count > MOST_SCREENED:
+            return False
+        stable = sum(family.utilisation(family.at(shares)) < 1 for shares in family.spread(SCREENED // 2))
+        return stable / (SCREENED // 2) * count <= 1.5 * FEW_NUMBERS
 
     def _ties(self, setting: Point, best: Point) -> bool:
         return not self._found[best].beats(self._found[setting])

@@ -158,4 +158,4 @@ def _table(grid: Grid, question: Question, outcomes: Mapping[int, Outcome]) -> S
         for name, found in zip(grid.model.names, outcomes[point], strict=True)
     ]
     headline = quantile_name(question.quantiles[-1]) if question.quantiles else question.means[:2][-1]
-    return SweepTable(grid.labels, grid.model.names, question.printed, headline, rows)
+    return SweepTable(grid.labels, grid.model.names, question.printed, headline, rows, question.method == "simulate")

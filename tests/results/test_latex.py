@@ -14,7 +14,7 @@ from ctmc_polling.results import latex
 from ctmc_polling.results.labels import label
 from tests.support.models import queue
 
-ODD = '[a]*\\input{x} 50% & $b_1^2$ #~<|>"`-- é λ₁\n'
+ODD = '[a]*\\input{x} 50% & $b_1^2$ #~<|>"`-- é λ₁ Αςϵ\n'
 
 
 @pytest.mark.parametrize(
@@ -75,7 +75,9 @@ def test_every_table(tables, tmp_path):
         columns = len(re.match(r"\\begin{tabular}{(\w+)}", text)[1])
         assert {line.count(" & ") for line in text.splitlines() if line.endswith(r"\\")} == {columns - 1}
     assert "& $0.500$ & $1.00$ &" in tables[0].to_latex(digits=3)
+    assert "queue & load & mean queue length" in tables[0].to_latex()
     assert r"\pm" in tables[3].to_latex()
+    assert r"\pm" in cp.sweep(cp.Model([queue(0.5)]), {"load": [0.3]}, method="simulate", tol=0.1).to_latex()
     assert r"& -- & unstable \\" in tables[4].to_latex()
 
 

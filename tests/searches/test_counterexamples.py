@@ -110,6 +110,7 @@ def test_lists_shrink_to_their_first_failure_and_the_chain_takes_over():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
+        ({"formula": lambda z: 1}, "must take a model and then a point"),
         ({"formula": 3}, "formula must be a function"),
         ({"law": lambda result: result.summary()}, "law must give a law"),
         ({"law": lambda result: result.waiting_time("nobody")}, "no queue is named"),
@@ -127,3 +128,23 @@ def test_every_model_can_be_pasted():
     own = cp.Model([queue(0.1, 1.0, cp.TimeLimited(exp(1)).automaton())])
     for model in [odd, own, *map(cp.load_example, gallery()), *map(mixed_models.drawn, range(30))]:
         assert eval(as_python(model), {"cp": cp}) == model
+
+
+def test_a_formula_that_loses_its_digits_is_not_accused():
+    def with_vacations(model, z):
+        rate, away = model.queues[0].arrival_rate, model.queues[0].switchover.mean
+        return (1 - rate) / (1 - rate * z) * (1 - 1 / (1 + away * rate * (1 - z))) / (away * rate * (1 - z))
+
+    vary = {"arrival_rate": cp.Between(1e-3, 0.9), "switchover.mean": cp.Between(1e-7, 10)}
+    assert cp.find_counterexample(with_vacations, cp.Model([queue(0.3, switchover=0.5)]), vary).passed
+
+
+def test_nor_is_one_that_is_0_over_0_at_a_listed_value_or_overflows():
+    def finite(model, z):
+        load, size = model.queues[0].arrival_rate, model.queues[0].capacity + 1
+        return (1 - load) / (1 - load**size) * (1 - (load * z) ** size) / (1 - load * z)
+
+    vary = {"arrival_rate": [0.5, 1, 7], "capacity": [3, 400]}
+    check = cp.find_counterexample(finite, cp.Model([queue(0.3, capacity=3)]), vary)
+    assert check.passed
+    assert "3 could not be judged" in check.reason

@@ -246,7 +246,8 @@ def test_a_simulated_cost_has_an_interval():
         ({"minimize": lambda result: result.waiting_time(7).mean()}, "7 is not a queue"),
         ({"limits": {"Q1.wait_p100": 3}}, "between 0 and 100"),
         ({"limits": [3]}, "limits must give"),
-        ({"vary": {K1: cp.Between(1, 9)}}, "whole number"),
+        ({"vary": {K1: cp.Between(1, 9)}}, "give a range"),
+        ({"vary": {"load": (0.1, 0.8)}}, "an interval or two values"),
         ({"vary": {K1: [0, 1]}}, "k = 0"),
         ({"vary": {K1: cp.Tables(3)}}, "values of the 'route'"),
         ({"vary": {"route": cp.Tables(1)}}, "holds none"),
@@ -272,3 +273,51 @@ def test_command_line(tmp_path, capsys, monkeypatch):
     assert main([*command, "--minimize", "Q1.mean_wait"]) == 130
     with open(tmp_path / "tried.csv", newline="") as stream:
         assert len(list(csv.DictReader(stream))) == 3
+
+
+def finite_queue(rate, capacity):
+    """The loss and the mean wait of M/M/1/K."""
+    law = rate ** np.arange(capacity + 1.0) / (rate ** np.arange(capacity + 1.0)).sum()
+    return law[-1], law[:-1] @ np.arange(capacity) / (1 - law[-1])
+
+
+@pytest.mark.parametrize("limits", [(0.05, 5), (0.01, 5), (0.002, 9)])
+def test_a_capacity_and_a_rate_under_two_limits(limits):
+    def most(capacity):
+        return optimize.brentq(lambda rate: np.divide(finite_queue(rate, capacity), limits).max() - 1, 1e-3, 2)
+
+    best = cp.optimize(
+        cp.Model([queue(0.5, capacity=5)]),
+        {"capacity": range(1, 41), "arrival_rate": cp.Between(1e-3, 2)},
+        {"arrival_rate": -1},
+        dict(zip(("Q1.loss_probability", "Q1.mean_wait"), limits, strict=True)),
+    )
+    assert best.values["capacity"] == max(range(1, 41), key=most)
+    assert best.values["arrival_rate"] == pytest.approx(most(best.values["capacity"]), rel=1e-5)
+
+
+@pytest.mark.parametrize("method", ["solve", "analyze"])
+@pytest.mark.parametrize("start", [0.0, 1.0])
+def test_an_interval_that_is_far_too_wide(method, start):
+    vary = {"arrival_rate": cp.Between(0, 1e5)}
+    best = cp.optimize(cp.Model([queue(start, 0.5)]), vary, {"arrival_rate": -1}, {"Q1.mean_wait": 5}, method=method)
+    assert best.values["arrival_rate"] == pytest.approx(20 / 11, rel=1e-5)
+
+
+def test_a_cost_that_falls_up_to_the_critical_load():
+    best = cp.optimize(cp.Model([queue(0.5)]), {"load": cp.Between(0.1, 1.2)}, {"load": -1})
+    assert 0.9999 < best.values["load"] < 1
+    assert "of the critical load" in repr(best)
+
+
+def test_few_stable_points_are_all_tried():
+    model = cp.Model([queue(rate, 1.0, cp.Residing(exp(1)), 0.1) for rate in (0.6, 0.3)])
+    vary = {f"Q{i}.discipline.time.mean": range(1, 21) for i in (1, 2)}
+    best = cp.optimize(model, vary, {"Q1.mean_length": 1, "Q2.mean_length": 1}, method="analyze")
+
+    def total(stays):
+        means = [closed_forms.residing_mean(with_values(model, dict(zip(vary, stays, strict=True))), i) for i in (0, 1)]
+        return sum(means) if 0 < min(means) <= max(means) < 1e9 else np.inf
+
+    stable = [(a, b) for a, b in itertools.product(*vary.values()) if min(a / 0.6, b / 0.3) > a + b + 0.2 + 1e-9]
+    assert (tuple(best.values.values()), best.optimality) == (min(stable, key=total), "all tried")
