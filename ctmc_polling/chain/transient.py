@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ctmc_polling.chain.build.generator import first_law
-from ctmc_polling.chain.build.region import LARGEST_CAP, Region, Truncation, capacities
+from ctmc_polling.chain.build.region import LARGEST_CAP, Region, Truncation
 from ctmc_polling.chain.build.sizing import measure, too_large
 from ctmc_polling.chain.build.state_space import StateSpace
 from ctmc_polling.chain.build.tables import tabulate
@@ -17,7 +17,7 @@ from ctmc_polling.chain.laws.ladder import Ladder
 from ctmc_polling.chain.laws.masses import Lengths
 from ctmc_polling.chain.laws.overshoot import Overshoot
 from ctmc_polling.chain.laws.stages import Stage, longest_lengths
-from ctmc_polling.chain.truncation import accuracy
+from ctmc_polling.chain.truncation import accuracy, horizon
 from ctmc_polling.dynamics.server import compose
 from ctmc_polling.errors import ConvergenceError, ModelError
 from ctmc_polling.markov.transients.solver import TransientSolver, checked_times
@@ -31,7 +31,7 @@ from ctmc_polling.results.tables import Error, aligned, digits_worth_printing
 from ctmc_polling.runtime import Budget, charged, current_budget, memory_budget, memory_limit, validation
 from ctmc_polling.runtime.arrays import distinct_rows, weighted_sum
 
-SMALL_CAPACITY = 20  # kept whole from the first try
+LEVELS = 100  # along one queue, in the order of states that lets the far ones wait
 ADVICE = "Raise max_memory, ask for fewer or earlier times or a larger tol, or give a truncation by hand."
 
 
@@ -89,44 +89,31 @@ def transient(
     if not len(times):
         raise ModelError("times is empty. Give at least one.")
     lengths = _start_lengths(model, start)
-    limits = capacities(model)
     stops = [stop.queue for stop in model.stops]
     last_stop = -1 if leaving is None else -1 - stops[::-1].index(model.position(leaving))
     tables = tabulate(compose(model, first_left=last_stop))
     fed = tables.arrival_rates.any(axis=0)
-    region = Region.box(
-        np.where(limits <= SMALL_CAPACITY, limits, np.minimum(lengths + fed * (4 + 2 * model.largest_batches), limits))
-    )
+    region = horizon.first_region(model, lengths, fed)
     if truncation is not None:
         region = Region.of(model, truncation)
         if (lengths > region.caps).any() or lengths @ region.weights > region.total:
             raise ModelError(f"start = {lengths.tolist()} lies outside the truncation, with {region}. Enlarge it.")
-    earlier = None
     while True:
         size = measure(tables, region)
         size = size._replace(memory=size.memory + 8 * len(times) * min(size.states, np.prod(region.caps + 1.0)))
         if not size.fits(memory):
             raise too_large(f"following this model to time {times.max():g}", size, memory, ADVICE)
         with memory_budget(memory):
-            course = TimeCourse(StateSpace(tables, region), lengths, times)
+            course = TimeCourse(StateSpace(tables, region), times)
+            spent, errors = course.follow(lengths, horizon.DROPPED_SHARE * tol * (truncation is None))
         if truncation is not None or course.error.estimate <= tol:
             return course
         if course.error.iteration > tol / 2:
             raise ConvergenceError(
                 f"stepping to these times leaves an error of {course.error.iteration:.1e}. Ask for a larger tol."
             )
-        caps, errors = region.caps, course.cap_errors
-        each = tol / 4 / len(caps)
-        growth = caps - lengths + 2.0
-        if earlier is not None:
-            with np.errstate(all="ignore"):
-                slopes = np.log(earlier[1] / errors) / (caps - earlier[0])
-                growth = np.where(slopes > 0, np.minimum(1.1 * np.log(errors / each) / slopes + 1, 2 * growth), growth)
-        earlier = caps, errors
-        del course  # before the next one is built
-        region = Region.box(
-            np.minimum(caps + np.where(errors > each, np.ceil(growth), 0), np.minimum(limits, LARGEST_CAP))
-        )
+        region = horizon.next_region(course.chain.space, lengths, spent, errors, tol)
+        del course, spent  # before the next one is built
 
 
 def _start_lengths(model: Model, start: Sequence[int] | None) -> np.ndarray:
@@ -174,15 +161,18 @@ class _Moment(Stage):
 class TimeCourse:
     """Laws and means at `times`. Arrays have one row per time and one column per queue."""
 
-    def __init__(self, space: StateSpace, start: np.ndarray, times: np.ndarray) -> None:
+    def __init__(self, space: StateSpace, times: np.ndarray) -> None:
         self.budget = Budget(current_budget().limit, ADVICE)
         self.chain = Chain(space, self.budget)
         self.times = times
-        self._follow(space, start)
 
     @question
-    def _follow(self, space: StateSpace, start: np.ndarray) -> None:
-        times = self.times
+    def follow(self, start: np.ndarray, spare: float) -> tuple[np.ndarray, np.ndarray]:
+        """Give the time spent in each state, and the errors that each cap and the total cause.
+
+        States that the law has hardly reached yet are left out, up to the error `spare`.
+        """
+        space, times = self.chain.space, self.times
         size = len(start)
         losses = accuracy.find_losses(space)
         self._points, which = distinct_rows(space.lengths)
@@ -190,26 +180,28 @@ class TimeCourse:
         self._served, self._waited = np.empty((2, len(times), size))
         self._longest = longest_lengths(space, losses)
         waiting = accuracy.measures(space)[:, size:]
-        solver = charged(TransientSolver(self.chain.generator))
-        for index, law, spent in solver.through(first_law(space, start), times):
-            self._masses[index] = np.bincount(which, law)
-            self._served[index] = space.served(spent)
-            self._waited[index] = weighted_sum(spent, waiting)
-
         # The two systems agree until the first loss. After it, a length differs by at most what the
         # caps hold, the customer lost and all who come later.
         together = np.sum if any(space.model.routing) else np.max  # routing may gather all in one queue
         rates = space.tables.arrival_rates.max(axis=0)
         self._later = float(together(rates) * times.max() + together(space.model.largest_batches) - 1)
         reach = together(space.region.caps) + 1 + self._later
-        lost = np.zeros(size)
-        for loss in losses:
-            lost[loss.queue] = spent[loss.states] @ loss.rates
-        self.cap_errors = lost * reach
-        self._mass = min(float(lost.sum() + solver.error), 1.0)
-        truncation = float(self.cap_errors.sum())
+        levels = np.maximum(space.lengths - start, 0) @ (1 / np.maximum(space.region.caps - start, 1))
+        negligible = spare * bool(losses) / reach / (times.max() or 1.0)
+        solver = charged(TransientSolver(self.chain.generator, (LEVELS * levels).astype(np.uint16), negligible))
+        del levels
+        for index, law, spent in solver.through(first_law(space, start), times):
+            self._masses[index] = np.bincount(which, law)
+            self._served[index] = space.served(spent)
+            self._waited[index] = weighted_sum(spent, waiting)
+
+        harms = [spent[loss.states] * loss.rates for loss in losses]
+        lost = float(sum(harm.sum() for harm in harms)) + solver.dropped
+        self._mass = min(lost + solver.error, 1.0)
+        truncation = float(lost * reach)
         iteration = float(solver.error * max(space.region.caps.max(), 1))
         self.error = Error(truncation + iteration, solver.is_proven, truncation, iteration)
+        return spent, (lost - solver.dropped) * reach * accuracy.contributions_of(space, losses, harms)
 
     @question
     def queue_lengths(self, time: float) -> JointCountLaw:

@@ -33,6 +33,7 @@ class Plan(NamedTuple):
     spans: list[float]  # of each stage in each replication
     samples: int
     threads: int | None
+    observed: tuple[int, ...] = ()  # queues whose epochs will be asked for, which spares a second run
 
 
 def _exposure_at(at: str, sample: Sample, exposure: Exposure) -> Exposure:

@@ -208,7 +208,9 @@ class Run:
 
     def _measure(self, time: float) -> Simulation:
         self._afford(time, "this run")
-        return self._result(self._stage(time, list(range(1 + 2 * len(self._model.queues))), "simulating"))
+        usual = 1 + 2 * len(self._model.queues)
+        epochs = [usual + 4 * queue + k for queue in self._plan.observed for k in range(4)]
+        return self._result(self._stage(time, [*range(usual), *epochs], "simulating"))
 
     def _result(self, stage: Stage) -> Simulation:
         events = [*events_of(self._model, stage), *(self._pilots.events(stage) if self._pilots else ())]

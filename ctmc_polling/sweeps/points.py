@@ -8,11 +8,15 @@ from ctmc_polling.errors import ModelError, PollingError, TooLargeError
 from ctmc_polling.model import scope
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.system import Model
+from ctmc_polling.results import targets
+from ctmc_polling.results.questions import frugally
 from ctmc_polling.results.result import Result
 from ctmc_polling.runtime import cores, memory_budget, on_one_core, usable_memory, validation
 from ctmc_polling.solving import solve
 
 _OUT_OF_MEMORY = f"{TooLargeError.__name__}: the machine ran out of memory."
+
+QUANTILE_FACTOR = 200  # times tol: the relative error of a quantile that is not worth sharpening
 
 Outcome = list[dict[str, Any]]  # for each queue, its figures and its status
 
@@ -55,12 +59,23 @@ class Question(NamedTuple):
             try:
                 for p in self.quantiles if isinstance(model, Model) and model.fed[queue] else ():
                     name = quantile_name(p)
-                    row[name], row[f"{name}_error"] = result.waiting_time(queue).icdf(p, error=True)
+                    row[name], row[f"{name}_error"] = wait_quantile(result, queue, p, self.tol)
             except PollingError as error:
                 row["status"] = reason_of(error)
             except MemoryError:
                 row["status"] = _OUT_OF_MEMORY
         return outcome
+
+
+def wait_quantile(result: Result, queue: int, p: float, tol: float | None) -> tuple[float, float]:
+    """With its error. A sharper one than the target needs would take a second chain at every point."""
+    law = result.waiting_time(queue)
+    if result.method == "solve":
+        with frugally():
+            value, error = law.icdf(p, error=True)
+        if error <= min(QUANTILE_FACTOR * tol_for("solve", tol), targets.of_tail(tol_for("solve", tol))) * value:
+            return value, error
+    return law.icdf(p, error=True)
 
 
 def quantile_name(p: float) -> str:

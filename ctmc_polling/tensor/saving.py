@@ -29,7 +29,7 @@ CHECK_SAFETY = 30.0  # on a solve's error, for what one more cycle of the server
 
 
 def packed(ladder: Ladder, may_use_chain: bool) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    rungs = ladder.first.rungs
+    rungs = ladder.first.kept
     header = {
         "format": FORMAT,
         "version": TRAIN_VERSION,
@@ -111,7 +111,7 @@ def unpacked(archive: NpzFile, header: dict[str, Any], model: Model) -> tuple[Cl
         except ValueError:
             raise ModelError("its train does not belong to its model, so the file has been changed.") from None
         rungs.append(charged(Rung(model, train, climb.bursts, float(described["change"]))))
-    _, _, top = rungs
+    *_, _, _, top = rungs
     if facts["caps_by_hand"]:
         climb.caps = top.caps
     return climb, Comparison(rungs), validation.tolerance(header["tol"]), bool(facts["may_use_chain"])

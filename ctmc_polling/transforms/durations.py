@@ -156,11 +156,12 @@ class Duration(Marginal):
             if found.tail < found.tail_error or high > 1e150:
                 return high, math.inf
             high *= 2
-        while excess(high / 2) <= 0:
-            high /= 2
+        low = high / 2 * (1 + 1e-12)  # within the same octave, which needs no further transform values
+        while excess(low) <= 0:
+            low, high = low / 2, low
             if high < 1e-30 * self._typical:
                 return high, high
-        time = float(brentq(excess, high / 2, high, xtol=1e-300, rtol=self._setting.aim / 1000))
+        time = float(brentq(excess, low, high, xtol=1e-300, rtol=self._setting.aim / 1000))
         return self._on_atom(time, above) or (time, self._quantile_error(time, above))
 
     def _on_atom(self, time: float, above: float) -> tuple[float, float] | None:

@@ -35,7 +35,7 @@ class BranchingProcess:
     def mean(self) -> Figure:
         """Resing (29) and (30), with the mean matrix transposed."""
         moments, parked = self._branching.moments, self._cycle.parked
-        mean = self._cycle.by_queue(moments.start.first)
+        mean = self._cycle.by_queue(moments.first)
         if parked:
             mean = (mean - self._cycle.by_queue(parked.rates) * moments.parked) * self._empty
         return self._setting.relative(mean)

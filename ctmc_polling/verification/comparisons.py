@@ -25,7 +25,8 @@ from ctmc_polling.verification.figures import Figures, trial_points, typical_siz
 from ctmc_polling.verification.methods import Method
 
 MOST_QUEUES_ASKED = 4
-MOST_EXPANDED_STATES = 4000
+TIME_STRIDE = 2  # through the points, since each takes a linear solve for the transform of a time
+USUAL_EXPANDED_STATES, MOST_EXPANDED_STATES = 1000, 4000  # the second for the first two customers
 
 
 class Pair(NamedTuple):
@@ -42,7 +43,8 @@ def _exact(values: ArrayLike) -> Figures:
 
 
 def _points(kind: str, sizes: np.ndarray) -> np.ndarray:
-    real, others = trial_points(kind, sizes, 8)
+    """The sizes are rounded, so that all pairs of methods share their points."""
+    real, others = trial_points(kind, np.exp2(np.log2(sizes).round()), 8)
     return np.vstack([real[1::2], others[::2], others[-1]])
 
 
@@ -50,9 +52,11 @@ def _asked(model: Model | LevyModel) -> list[int]:
     return sorted({round(place) for place in np.linspace(0, len(model.queues) - 1, MOST_QUEUES_ASKED)})
 
 
-def _same_transform(what: str, question: Callable[[Any], Any], kind: str, methods: tuple[Method, Method]) -> Pair:
+def _same_transform(
+    what: str, question: Callable[[Any], Any], kind: str, methods: tuple[Method, Method], stride: int = 1
+) -> Pair:
     laws = [question(method.result) for method in methods]
-    points = _points(kind, typical_sizes(laws[0]))
+    points = _points(kind, methods[0].sizes(what, laws[0]))[::stride]
     return Pair(what, *(method.transform(what, law, points) for method, law in zip(methods, laws, strict=True)))
 
 
@@ -111,7 +115,9 @@ def epochs(model: Model | LevyModel, first: Method, second: Method) -> Pairs:
 def times(model: Model | LevyModel, first: Method, second: Method) -> Pairs:
     def question(kind: str, queue: int) -> Callable[[], Pair]:
         what = f"LST of the {kind.replace('_', ' ')} at {model.names[queue]!r}"
-        return lambda: _same_transform(what, lambda result: getattr(result, kind)(queue), "lst", (first, second))
+        return lambda: _same_transform(
+            what, lambda result: getattr(result, kind)(queue), "lst", (first, second), TIME_STRIDE
+        )
 
     servers = [question(kind, 0) for kind in ("cycle_time", "visit_time")]
     yield from _where_known([*servers, *(question("sojourn_time", queue) for queue in _asked(model))])
@@ -151,7 +157,9 @@ def expansion(model: Any, memory: int) -> Pairs:
     require_customers(model)
     truncation = None
     for total in (1, 2, 3, 5, 8, 12, 20):
-        if build_chain(model, Truncation(total=total), memory).states > MOST_EXPANDED_STATES:
+        if build_chain(model, Truncation(total=total), memory).states > (
+            USUAL_EXPANDED_STATES if total > 2 else MOST_EXPANDED_STATES
+        ):
             break
         truncation = Truncation(total=total)
     if truncation is None:
@@ -162,7 +170,8 @@ def expansion(model: Any, memory: int) -> Pairs:
     if np.abs(resolvent - direct).sum() > 1e-7:  # rounding far outside the radius, or a fault that this would refuse
         resolvent = expanded.at(1).pi
     yield Pair("the stationary vector at ε = 1", Figures(direct, 1e-7 + 0 * direct), _exact(resolvent))
-    small = min(expanded.radius / 4, 1.0)
+    growth = max(float(np.abs(expanded.coefficient(m)).sum()) ** (1 / m) for m in (10, 20))
+    small = 1 / max(4 * growth, 1.0)
     inside = expanded.at(small).pi
     yield Pair("the series inside its radius", Figures(inside, 1e-7 + 0 * inside), _exact(expanded.series(small, 20)))
 

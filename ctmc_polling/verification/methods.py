@@ -17,7 +17,7 @@ from ctmc_polling.simulation.result import Plan
 from ctmc_polling.simulation.simulate import Run
 from ctmc_polling.solving import solve
 from ctmc_polling.transforms.entry import analyze
-from ctmc_polling.verification.figures import AnyLaw, Figures, figures, transform_of
+from ctmc_polling.verification.figures import AnyLaw, Figures, figures, transform_of, typical_sizes
 
 SIMULATED_STEPS, FORMULA_STEPS = 3e7, 2e7
 COARSE_TOL = 1e-5
@@ -31,6 +31,7 @@ class Method:
         self._run = run
         self._risk = risk
         self._transforms: dict[tuple[str, bytes], Figures] = {}
+        self._sizes: dict[str, np.ndarray] = {}
 
     @functools.cached_property
     def _outcome(self) -> Result | PollingError:
@@ -49,6 +50,11 @@ class Method:
 
     def figures(self, figure: Figure) -> Figures:
         return figures(figure, self._risk)
+
+    def sizes(self, what: str, law: AnyLaw) -> np.ndarray:
+        if what not in self._sizes:
+            self._sizes[what] = typical_sizes(law)
+        return self._sizes[what]
 
     def transform(self, what: str, law: AnyLaw, points: np.ndarray) -> Figures:
         """`what` names the law, so that one that two comparisons need is evaluated once."""
@@ -91,7 +97,7 @@ def transform_method(model: Model | LevyModel) -> Method:
 def simulation_method(model: Model | LevyModel, seed: int, effort: int, risk: float) -> Method:
     def run() -> Result:
         steps = effort * SIMULATED_STEPS
-        simulator = Run(model, Plan(seed, [], 2**16 * effort, None), 30 * steps)
+        simulator = Run(model, Plan(seed, [], 2**16 * effort, None, (len(model.queues) - 1,)), 30 * steps)
         return simulator.for_time(steps / simulator.pace.steps, may_lengthen=True)
 
     return Method("simulation", run, risk)

@@ -43,7 +43,7 @@ def _distribution(time: PassageTime, x: np.ndarray) -> np.ndarray:
     return found.T.reshape(-1, *x.shape) if x.size else np.empty((len(Point._fields), *x.shape))
 
 
-def _quantile(time: PassageTime, below: float, above: float) -> float:
+def _quantile(time: PassageTime, below: float, above: float, mean: float) -> float:
     from scipy.optimize import brentq
 
     def excess(x: float) -> float:
@@ -54,11 +54,12 @@ def _quantile(time: PassageTime, below: float, above: float) -> float:
         return 0.0
     if above <= 0:
         return math.inf
-    low = 0.0
-    high = time.moment(1) / time.at(0.0).above
+    # A later time costs more steps, so the tail's own decay says how far to go.
+    low, high = 0.0, mean / time.at(0.0).above
     while excess(high) > 0:
-        low = high
-        high = 1.5 * high
+        point = time.at(high)
+        guess = math.log(point.above / above) * point.above / point.density if point.density > 0 else math.inf
+        low, high = high, high + min(max(1.02 * guess, 0.02 * high), high)
     return float(brentq(excess, low, high, xtol=1e-300, rtol=ROOT_TOL, maxiter=500))
 
 
@@ -185,8 +186,9 @@ class Duration:
     def _bracket(self, stage: Stationary, below: float, above: float) -> tuple[float, float, float, float]:
         """A quantile, the two ends of its range, and its shortfall."""
         time = self._pick(stage)[0]
-        value = _quantile(time, below, above)
-        is_nothing = time.moment(1) == 0 and stage.change(lambda other: self._pick(other)[0].moment(1)) == 0
+        mean = float(self._mean_of(stage)) if self._mean_of else time.moment(1)
+        value = _quantile(time, below, above, mean)
+        is_nothing = mean == 0 and stage.change(lambda other: self._pick(other)[0].moment(1)) == 0
         if value == math.inf or below == 0 or is_nothing:
             return value, value, value, 0.0
         (_, _, density, _), errors = self._with_errors(stage, np.array(value))
@@ -197,9 +199,9 @@ class Duration:
             low = value - step
             high = value + step
         else:
-            low = _quantile(time, below - error, above + error)
-            high = _quantile(time, below + error, above - error)
-        allowed = targets.of_tail(self._ladder.tol) * max(value, LEAST_QUANTILE * time.moment(1))
+            low = _quantile(time, below - error, above + error, mean)
+            high = _quantile(time, below + error, above - error, mean)
+        allowed = targets.of_tail(self._ladder.tol) * max(value, LEAST_QUANTILE * mean)
         shortfall = targets.shortfall(max(value - low, high - value), allowed)
         if error > smaller / 2 and high > low:  # the quantile says nothing yet, but its level tells what is needed
             shortfall = targets.shortfall(error, targets.of_tail(self._ladder.tol) * smaller)

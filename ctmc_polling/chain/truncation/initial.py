@@ -55,11 +55,14 @@ def rough_means(model: Model, balance: Balance) -> np.ndarray:
     pressure = np.maximum(balance.pressures, loads)
     means = rates * ((found + away) / (1 - np.where(working & ~limited, 0, pressure)) + service / (1 - pressure))
     # Work is conserved, and what the free queues do not hold piles up at the tightest limits.
-    missing = residuals[working].sum() / max(1 - loads[working].sum(), 1e-12) - (means * service)[working].sum()
     tightness = np.where(limited, rates / np.maximum(balance.limits, 1e-300), 0.0)
-    if missing > 0 and tightness.any():
+    if tightness.any():
         shares = loads * (tightness / tightness.max()) ** 4
-        means += missing * shares / shares.sum() / service
+        # Behind a limit, the switchovers are work too.
+        total = loads[working].sum()
+        room = (1 - total) * (1 - balance.pressures.max() * shares.sum() / total)
+        missing = residuals[working].sum() / max(room, 1e-12) - (means * service)[working].sum()
+        means += max(missing, 0.0) * shares / shares.sum() / service
     means += loads * _company(model) / 2 * ~working
     # Those who may leave are never more than in a queue where all do.
     return np.clip(np.minimum(means, _most_patient(model, balance) + loads), 1e-12, 1e12)

@@ -14,6 +14,7 @@ from ctmc_polling.errors import ConvergenceError, ModelError
 from ctmc_polling.markov.generators import checked_generator, off_diagonal
 from ctmc_polling.markov.subgenerator import SubGenerator
 from ctmc_polling.markov.transients.expm import KRYLOV_TOLERANCE, poisson_reach, poisson_weights, reduce
+from ctmc_polling.markov.transients.stepping import Stepper
 from ctmc_polling.runtime import progress
 from ctmc_polling.runtime.arrays import NOISE, ROUNDING_SLACK, real_vector
 
@@ -78,17 +79,27 @@ def checked_times(times: ArrayLike) -> np.ndarray:
 
 
 class TransientSolver:
-    """Steps a law forward: by uniformisation, or where that takes too many steps, by a reduced model."""
+    """Steps a law forward: by uniformisation, or where that takes too many steps, by a reduced model.
 
-    def __init__(self, generator: sp.csr_array) -> None:
+    Uniformisation may drop a mass of `negligible` per unit of time, among the states with the highest `levels`.
+    """
+
+    def __init__(self, generator: sp.csr_array, levels: np.ndarray | None = None, negligible: float = 0.0) -> None:
         self._generator = generator
         self._rate = float(-generator.diagonal().min()) or 1.0
-        self._step = sp.csr_array((sp.eye_array(generator.shape[0]) + generator / self._rate).T)
+        self._order = np.arange(generator.shape[0]) if levels is None else np.argsort(levels, kind="stable")
+        self._places = np.empty(len(self._order), generator.indices.dtype)
+        self._places[self._order] = np.arange(len(self._order))
+        step = sp.csr_array((sp.eye_array(generator.shape[0]) + generator / self._rate).T)[self._order]
+        step.indices = self._places[step.indices]
+        self._stepper = Stepper.of(step)
+        self._negligible = negligible
+        self.dropped = 0.0
         self._solver = functools.lru_cache(2)(lambda shift: self._chain.solver(np.full(self._chain.size, shift)))
         self.error = 0.0  # the sum of the errors of all steps so far
         self.is_proven = True  # that of uniformisation is a bound, and that of a reduced model an estimate
         # A step adds terms of one sign, each of which has been rounded three times before.
-        self._step_rounding = (np.diff(self._step.indptr).max() + 3) * np.finfo(float).epsneg
+        self._step_rounding = (np.diff(step.indptr).max() + 3) * np.finfo(float).epsneg
 
     @functools.cached_property
     def _chain(self) -> SubGenerator:
@@ -109,7 +120,7 @@ class TransientSolver:
 
     def _advance(self, law: np.ndarray, span: float, halvings: int = 0) -> tuple[np.ndarray, np.ndarray]:
         steps = poisson_reach(self._rate * span)
-        if steps <= FEW_STEPS or (steps * self._step.nnz <= MODERATE_WORK and not self._chain.is_cheap_to_factor):
+        if steps <= FEW_STEPS or (steps * self._generator.nnz <= MODERATE_WORK and not self._chain.is_cheap_to_factor):
             return self._uniformised(law, span)
         shift = 4.0 ** round(math.log(16 / span, 4))  # rounded, so that like spans share one factorisation
         solve = self._solver(shift)
@@ -129,14 +140,10 @@ class TransientSolver:
         first, weights = poisson_weights(self._rate * span)
         weights = np.append(np.zeros(first), weights)
         beyond = np.append(np.cumsum(weights[::-1])[-2::-1], 0)
-        end = np.zeros(len(law))
-        spent = np.zeros(len(law))
-        for weight, later in zip(weights, beyond, strict=True):
-            if weight:
-                end += weight * law
-            spent += later * law
-            self.error += self._step_rounding
-            if later < 1e-20 * beyond[0]:
-                break
-            law = self._step @ law
+        steps = int(np.argmax(beyond < 1e-20 * beyond[0])) + 1 if beyond[0] else 1
+        both = np.array([weights[:steps], beyond[:steps]])
+        sums, dropped = self._stepper.summed(law[self._order], both, self._negligible * span / steps)
+        end, spent = sums[:, self._places]
+        self.dropped += dropped
+        self.error += steps * self._step_rounding
         return end / end.sum(), spent / self._rate

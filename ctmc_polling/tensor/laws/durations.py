@@ -25,6 +25,8 @@ from ctmc_polling.tensor.search.rung import Rung
 NEIGHBOURS = np.array([1.0, 0.85, 0.93, 1.07, 1.15])  # times a point
 TILT_SAFETY = 2.5  # the wave of two gated queues without switchovers has 1.2 times the tail's fall over its length
 FASTEST = 0.4  # contraction of a distribution in a round; the bases are fitted to the stationary law, and not to it
+LEAST_ROUGH_TAIL = 1e-3  # beyond which an earlier train is not worth a try
+DEFAULT_TOL = 1e-6  # under a smaller one, that train must do better than the target in proportion
 ROOT_TOL = 1e-10
 FARTHEST = 1e4  # typical times; no train has digits for a tail beyond
 
@@ -149,6 +151,11 @@ class Duration:
             ends = [(part + self._kind.shift).reshape(levels.above.shape) for part in ends]
             return Trial(between(*ends), shortfalls.max(initial=0.0))
 
+        rough = self._ladder.rough
+        if rough is not self._ladder.first and levels.above.min(initial=1) >= LEAST_ROUGH_TAIL:
+            trial = self._ladder.asked(ask, rough)
+            if trial.shortfall <= min(self._ladder.tol / DEFAULT_TOL, 1):
+                return trial.figure
         figure = self._ladder.figure(ask, strict and self._is_smooth, FOR_TIMES)
         with small_products():
             typical = self._kind.time_on(self._ladder.first.top).typical

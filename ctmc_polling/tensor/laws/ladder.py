@@ -1,5 +1,6 @@
 """The train that was solved, and the larger one that later questions have needed."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -21,6 +22,8 @@ BLIND_SHORTFALL = 1e3  # taken for a figure that has no digit yet
 MOST_GAIN = 1e4  # that the caps aim at in one round
 LEAST_AIM = 1e-30
 MOST_ROUNDS = 16
+# The error of the means, over tol and in all, at which an earlier train may do for a quantile.
+ROUGH_FACTOR, ROUGHEST = 30, 5e-5
 TIGHTEST_TOL = 1e-10  # rounding may pass the targets of a smaller tol, and is no reason to refuse
 
 
@@ -78,6 +81,11 @@ class Ladder:
         if strict and trial.shortfall > max(controls.LENIENCE, TIGHTEST_TOL / self.tol):
             raise self.refusal(trial.figure, reason)
         return trial.figure
+
+    @functools.cached_property
+    def rough(self) -> Comparison:
+        """Following a time costs many rounds, and a quantile needs fewer digits than a mean."""
+        return self.first.earliest_within(min(ROUGH_FACTOR * self.tol, ROUGHEST))
 
     @staticmethod
     def asked(ask: Callable[[Comparison], Trial], comparison: Comparison) -> Trial:

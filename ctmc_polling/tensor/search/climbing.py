@@ -90,7 +90,7 @@ class Climb:
             rung = charged(Rung(self.model, train, self.bursts, comparison.change))
             if not rung.is_sound:
                 raise FloatingPointError
-            return Comparison([*comparison.rungs, rung])
+            return Comparison([*comparison.kept, rung])
 
     def cost(self, rung: Rung, rank: int, sizes: np.ndarray | None = None) -> costs.Cost:
         """Of a round at this rank, with solves as long as the rung's, and by default with sites as large."""

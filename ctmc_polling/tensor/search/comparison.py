@@ -13,6 +13,7 @@ from ctmc_polling.tensor.search.regimes import imbalance
 from ctmc_polling.tensor.search.rung import Rung
 from ctmc_polling.tensor.search.scales import clock_error, racing_times
 
+MOST_KEPT = 7
 SLOWEST_CONTRACTION = 0.8  # that is extrapolated; a figure's changes may also look alike by chance
 
 
@@ -20,7 +21,9 @@ class Comparison:
     """From each rung to the next the rank grows. From the second to the last, so does every clock's degree."""
 
     def __init__(self, rungs: Sequence[Rung]) -> None:
-        self.rungs = tuple(rungs[-3:])
+        # Without clocks an earlier rung may do for a figure that needs few digits.
+        self.kept = tuple(rungs[-3 if rungs[-1].degree else -MOST_KEPT :])
+        self.rungs = self.kept[-3:]
         self.top = self.rungs[-1]
         self.changes = [new.distance(old) for old, new in zip(self.rungs, self.rungs[1:], strict=False)]
 
@@ -77,5 +80,9 @@ class Comparison:
         factor = np.maximum(controls.SAFETY, contraction / (1 - contraction))
         return values, np.maximum(factor * latest, controls.SAFETY * expected * earlier)
 
+    def earliest_within(self, size: float) -> "Comparison":
+        earlier = (Comparison(self.kept[:end]) for end in range(3, len(self.kept)))
+        return next((each for each in earlier if each.size <= size), self)
+
     def release(self) -> bool:
-        return any([rung.release() for rung in self.rungs])
+        return any([rung.release() for rung in self.kept])

@@ -146,7 +146,8 @@ def round_cost(model: Model, sizes: np.ndarray, rank: int, segments: int, steps:
     right = np.append(np.minimum(np.exp(np.minimum(np.cumsum(np.log(2 * away[::-1])), 20)), rank)[-2::-1], 1)
     entries = left * right * (here * visits + away * (runs + 1))
     passes = PER_BLOCK * (2 * runs + 1) + entries * (PER_ENTRY + PER_ENTRY_AND_RANK * (left + right))
-    cores = rank * (left + right) / 2 * (here * visits + away * 1.5 * runs) * (count > 1)
+    joined = left * (np.arange(count) < count - 1) + right * (np.arange(count) > 0)  # an end joins only inwards
+    cores = rank * joined / 2 * (here * visits + away * 1.5 * runs)
     joins = PER_SECTOR * 1.5 * (runs + 1) + cores * (PER_JOINED_ENTRY + PER_JOINED_ENTRY_AND_RANK * rank)
     flux = left * right * away
     # The basis of a long solve costs more than its passes.

@@ -85,15 +85,20 @@ class Cycle:
     def by_queue(self, per_type: np.ndarray) -> np.ndarray:
         return per_type.reshape(-1, self.size).sum(axis=0)
 
-    def steady_rate(self, queue: int) -> float | None:
-        """The queue's rate of single arrivals or of work, if it is the same wherever time passes and all that comes."""
-        is_routed = any(stop.visit.routing is not None and stop.visit.routing[queue] for stop in self.stops)
-        if is_routed or any(queue in dict(group) for _, group in self.stops[0].switching.groups):
-            return None
+    @functools.cached_property
+    def _steady_rates(self) -> list[float | None]:
         inflows = [stop.visit.inflow for stop in self.stops]
         inflows += [stop.switching for stop in self.stops if stop.switchover or stop.switching is self.parked]
-        rates = {float(inflow.rates[queue]) for inflow in inflows}
-        return rates.pop() if len(rates) == 1 else None
+        rates = np.array([inflow.rates for inflow in inflows])
+        is_steady = (rates == rates[0]).all(axis=0)
+        for routing in (stop.visit.routing for stop in self.stops if stop.visit.routing is not None):
+            is_steady &= routing == 0
+        is_steady[[queue for _, group in self.stops[0].switching.groups for queue, _ in group]] = False
+        return [float(rate) if steady else None for rate, steady in zip(rates[0], is_steady, strict=True)]
+
+    def steady_rate(self, queue: int) -> float | None:
+        """The queue's rate of single arrivals or of work, if it is the same wherever time passes and all that comes."""
+        return self._steady_rates[queue]
 
 
 def _blend(share: float, first: Rule, second: Rule) -> Rule:
@@ -139,7 +144,11 @@ def cycle_of_customers(model: Model, order: list[int], branching: bool = True) -
             groups.append((rate, group))
     varying = [(i, queue.arrivals) for i, queue in enumerate(model.queues) if isinstance(queue.arrivals, ByPosition)]
 
+    everywhere = Inflow(steady, groups=tuple(groups))
+
     def inflow(visiting: bool, place: int) -> Inflow:
+        if not varying:
+            return everywhere
         rates = steady.copy()
         for i, arrivals in varying:
             rates[i] += arrivals.mean_rate(visiting, place)

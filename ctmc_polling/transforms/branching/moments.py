@@ -2,12 +2,21 @@
 
 import functools
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from ctmc_polling.errors import ConvergenceError, UnsupportedError
 from ctmc_polling.transforms.branching.cycle import Cycle, Stop
-from ctmc_polling.transforms.branching.visits import Passage, Quadratic, both_ways
+from ctmc_polling.transforms.branching.quadratics import Quadratic, Symmetric, replaced
+from ctmc_polling.transforms.branching.visits import Passage
+
+
+class _Seen(NamedTuple):
+    """The first moments at some epoch, and the second ones in the row of the type that is served."""
+
+    first: np.ndarray
+    second_row: np.ndarray
 
 
 class Moments:
@@ -23,21 +32,24 @@ class Moments:
             self.order = 2 if all(np.isfinite(curve.second) for curve in cycle.curves) else 1
         except UnsupportedError:
             self.order = 1
+        replacing = functools.cache(lambda visit: visit.quadratic(self.order == 2))
+        self._replacements = [replacing(stop.visit) for stop in cycle.stops]
+        self._immigrants = [self._immigration(index) for index in range(len(cycle.stops))]
+        # Backwards, a visit changes one row of the mean matrix.
         self.matrix = np.eye(size)
         brought = np.zeros(size)
-        for index, stop in enumerate(cycle.stops):
-            row, offspring = stop.visit.row, stop.visit.quadratic(False).first
-            found = self.matrix[:, row].copy()
-            found_brought = brought[row]
-            self.matrix[:, row] = brought[row] = 0
-            self.matrix += np.outer(found, offspring)
-            brought += found_brought * offspring + self._immigration(index, False).first
-            self.matrix, brought = self._gated(index + 1, self.matrix), self._gated(index + 1, brought)
+        for index in reversed(range(len(cycle.stops))):
+            if cycle.stops[(index + 1) % len(cycle.stops)].closes_gate:
+                self.matrix[: cycle.size] = self.matrix[cycle.size :]
+            brought += self._immigrants[index].first @ self.matrix
+            self.matrix[cycle.stops[index].visit.row] = self._replacements[index].first @ self.matrix
         self.immigration = brought
-        self.start = Quadratic(_summed(self.matrix, brought), np.zeros((size, size)))
+        self.first = _summed(self.matrix, brought)  # these two are at the start of a cycle
+        self.second = np.zeros((size, size))
         if self.order == 2:
-            *_, (_, _, again) = self._round(self.start)
-            self.start = Quadratic(self.start.first, _summed(self.matrix, again.second))
+            for _ in self._round(self.second):
+                pass
+            self.second = _summed(self.matrix, self.second)
         self._follow()
 
     @functools.cached_property
@@ -45,33 +57,32 @@ class Moments:
         """The spectral radius of the mean matrix, which is below 1 exactly in a stable model (Resing, Theorem 5)."""
         return float(np.abs(np.linalg.eigvals(self.matrix)).max())
 
-    def _gated(self, index: int, rows: np.ndarray) -> np.ndarray:
-        if not self.cycle.stops[index % len(self.cycle.stops)].closes_gate:
-            return rows
-        behind, before = np.split(rows, 2, axis=-1)
-        return np.concatenate([np.zeros_like(behind), behind + before], axis=-1)
-
-    def _immigration(self, index: int, with_second: bool) -> Quadratic:
+    def _immigration(self, index: int) -> Quadratic:
         stop = self.cycle.stops[index]
         parked = self.cycle.parked
-        inflow = stop.switching.quadratic(with_second)
+        inflow = stop.switching.quadratic(self.order == 2)
         if stop.switchover:
             return inflow.through(stop.switchover)
         share = 1 / parked.events if parked and index == len(self.cycle.stops) - 1 else 0.0
         return Quadratic(share * inflow.first, share * inflow.second)
 
-    def _round(self, start: Quadratic) -> Iterator[tuple[Quadratic, Quadratic, Quadratic]]:
-        """The moments at each visit's start, at its end, and at the next start."""
-        for index, stop in enumerate(self.cycle.stops):
-            end = start.replacing(stop.visit.row, stop.visit.quadratic(self.order == 2))
-            brought = self._immigration(index, self.order == 2)
-            second = end.second + brought.second + (both_ways(end.first, brought.first) if stop.switchover else 0)
-            onward = Quadratic(
-                self._gated(index + 1, end.first + brought.first),
-                self._gated(index + 1, self._gated(index + 1, second).T),
-            )
-            yield start, end, onward
-            start = onward
+    def _round(self, second: np.ndarray) -> Iterator[tuple[_Seen, _Seen]]:
+        """The moments at each visit's start and at its end. `second` goes round the cycle in place."""
+        cycle, first = self.cycle, self.first
+        for index, (stop, brought) in enumerate(zip(cycle.stops, self._immigrants, strict=True)):
+            row = stop.visit.row
+            start = _Seen(first, second[row].copy())
+            first, added = replaced(*start, row, self._replacements[index])
+            yield start, _Seen(first, added.row(row))
+            second[row] = second[:, row] = 0
+            if stop.switchover:
+                added += Symmetric(first, brought.first)
+            (added + brought.second).add_to(second)
+            first = first + brought.first
+            if cycle.stops[(index + 1) % len(cycle.stops)].closes_gate:
+                for rows in (first, second, second.T):
+                    rows[cycle.size :] += rows[: cycle.size]
+                    rows[: cycle.size] = 0
 
     def _follow(self) -> None:
         """Each period's mean length, and its share of the mean contents over time."""
@@ -83,7 +94,7 @@ class Moments:
         waiting = np.zeros(cycle.types)
         self.parked = 1 / cycle.parked.events if cycle.parked else 0.0
         self.length = self.parked
-        for stop, (start, end, _) in zip(cycle.stops, self._round(self.start), strict=True):
+        for stop, (start, end) in zip(cycle.stops, self._round(self.second.copy()), strict=True):
             visit, count, seen = stop.visit, *self._during_visit(stop, start, end)
             starts.append(start.first), ends.append(end.first), served.append(count), others.append(seen)  # type: ignore[func-returns-value]
             self.length += count * visit.service.mean
@@ -99,7 +110,7 @@ class Moments:
         self.served = np.array(served)
         self.waiting = cycle.by_queue(waiting) / self.length  # customers not in service, or work
 
-    def _during_visit(self, stop: Stop, start: Quadratic, end: Quadratic) -> tuple[float, np.ndarray]:
+    def _during_visit(self, stop: Stop, start: _Seen, end: _Seen) -> tuple[float, np.ndarray]:
         """The amount served, and the sum of the other contents over its service starts.
 
         These are the first two terms of (start − end) / denominator, in Boxma, Kella and Kosiński (5),
@@ -107,11 +118,12 @@ class Moments:
         """
         visit, row = stop.visit, stop.visit.row
         denominator = (visit.once_quadratic if self.cycle.has_customers else visit.inflow.quadratic)(self.order == 2)
+        spread = denominator.second.row(row)
         if isinstance(visit.service, Passage):
-            denominator.second[row, row] += visit.service.variance
+            spread[row] += visit.service.variance
         drift = denominator.first - (np.arange(len(denominator.first)) == row)
         count = (end.first[row] - start.first[row]) / drift[row]
-        mixed = end.second[row] - start.second[row] - count * denominator.second[row]
+        mixed = end.second_row - start.second_row - count * spread
         return float(count), np.maximum((mixed - drift * mixed[row] / (2 * drift[row])) / drift[row], 0)
 
 
@@ -120,7 +132,7 @@ def _summed(matrix: np.ndarray, term: np.ndarray) -> np.ndarray:
     for _ in range(50):
         more = term @ matrix if term.ndim == 1 else matrix.T @ term @ matrix
         term = term + more
-        matrix = matrix @ matrix
         if (more <= 1e-17 * term).all():
             return term
+        matrix = matrix @ matrix
     raise ConvergenceError("the model is too close to its stability boundary for double precision. Lower the load.")

@@ -1,12 +1,14 @@
 """The infinite product for the joint transform at visit epochs, and the cycle time."""
 
 import functools
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from ctmc_polling.errors import ConvergenceError
 from ctmc_polling.runtime import checkpoint, progress
+from ctmc_polling.transforms.branching.compiled import CompiledCycle
 from ctmc_polling.transforms.branching.cycle import Cycle
 from ctmc_polling.transforms.branching.moments import Moments
 from ctmc_polling.transforms.calculus.curves import either
@@ -14,6 +16,9 @@ from ctmc_polling.transforms.calculus.numerics import ROUNDING
 from ctmc_polling.transforms.calculus.series import Series, Values, dot, raw, stack, wrapped, zeros
 
 MOST_STEPS = 3_000_000
+LARGEST_COMPILED = 1e12  # of a point; the kernel takes fourth powers of its products with rates
+POINTS_PER_CALL = 400  # for which NumPy's arithmetic costs as much as its calls
+WORTH_COMPILING = 5e4  # points times steps, or about 5 ms in NumPy
 
 
 class Branching:
@@ -119,7 +124,7 @@ class Branching:
 
     def _remainder(self, y: Values) -> Values:
         """All further factors, from the first two moments. So the product can stop long before y is negligible."""
-        first, second = self.moments.start
+        first, second = self.moments.first, self.moments.second
         if self.moments.order == 1:
             return dot(first, y)
         present = np.flatnonzero(first)
@@ -127,7 +132,28 @@ class Branching:
         pull = wrapped(np.tensordot(second[np.ix_(present, present)] / 2, raw(y), 1), y)
         return dot(first[present], y) - (pull * y).sum(axis=0)
 
+    @functools.cached_property
+    def _compiled(self) -> CompiledCycle | None:
+        return CompiledCycle.of(self.cycle)
+
+    def _expected_laps(self, y: Values) -> int:
+        """Those that the product will need, if the kernel takes them and is worth loading; and else 0."""
+        if isinstance(y, Series) or not y.size or not self._compiled or (not np.iscomplexobj(y) and (y < 0).any()):
+            return 0
+        gap = 1 - self.moments.radius
+        size = float(np.clip(np.abs(y).max(initial=0.0) * self.moments.first.sum(), 1e-7, 1e7))
+        # The remainder's error is of the third order in the point, which shrinks by the radius in each lap.
+        count = math.ceil(math.log(gap * ROUNDING / size**2) / 3 / math.log(max(1 - gap, 1e-3)))
+        steps = count * len(self.cycle.stops)
+        return count * (steps < MOST_STEPS and steps * (y[0].size + POINTS_PER_CALL) > WORTH_COMPILING)
+
     def _product(self, y: Values, total: Values) -> Values:
+        compiled = self._compiled if (expected := self._expected_laps(y)) else None
+        if compiled and np.abs(y).max() > LARGEST_COMPILED:  # a lap brings a point into the disc, unless some is kept
+            total = either(total, self.lap(y))
+            compiled = compiled if np.abs(y).max() <= LARGEST_COMPILED else None
+        if compiled and (factor := compiled.laps(y, expected)) is not None:
+            total = either(total, factor)
         remainder = self._remainder(y)
         unsettled = np.array(True)
         if isinstance(y, Series) and not y.constant.any():
@@ -137,7 +163,8 @@ class Branching:
         gap = 1 - self.moments.radius
         laps = MOST_STEPS // len(self.cycle.stops)
         for count in range(1, laps if 8 / gap < laps else 0):
-            factor = self.lap(y)
+            if not compiled or (factor := compiled.laps(y, 1)) is None:
+                factor, compiled = self.lap(y), None
             before = remainder
             remainder = self._remainder(y)
             change = (self.joined(factor, remainder) - before) * (1.0 if self.cycle.parked else 1 - total)

@@ -7,46 +7,17 @@ In both, a visit acts on a transform by replacing the row of the type that it se
 import functools
 import math
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from ctmc_polling.model.system import Group, as_vector
+from ctmc_polling.transforms.branching.quadratics import Quadratic, Symmetric
 from ctmc_polling.transforms.calculus.curves import Bernstein, either
 from ctmc_polling.transforms.calculus.numerics import fixed_point
 from ctmc_polling.transforms.calculus.series import Series, Values, constant, dot, zeros
 
 BEYOND_DISC = 1e-12  # rounding may leave a point that far outside
-
-
-class Quadratic(NamedTuple):
-    """The function first·y − ½ y·second·y. For one minus a transform these are moments, factorial for counts."""
-
-    first: np.ndarray
-    second: np.ndarray
-
-    def through(self, curve: Bernstein) -> "Quadratic":
-        """curve(self(y))"""
-        return Quadratic(curve.mean * self.first, curve.mean * self.second + curve.second * _square(self.first))
-
-    def replacing(self, row: int, by: "Quadratic") -> "Quadratic":
-        """self(y with by(y) in this row)"""
-        first = self.first.copy()
-        second = self.second.copy()
-        first[row] = second[row] = second[:, row] = 0
-        shared = self.second[row] * (np.arange(len(first)) != row) + self.second[row, row] / 2 * by.first
-        return Quadratic(
-            first + self.first[row] * by.first, second + both_ways(shared, by.first) + self.first[row] * by.second
-        )
-
-
-def _square(vector: np.ndarray) -> np.ndarray:
-    return np.outer(vector, vector)
-
-
-def both_ways(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    product = np.outer(left, right)
-    return product + product.T
 
 
 def together(y: Values, count: int) -> Values:
@@ -85,12 +56,19 @@ class Inflow:
         total = sum((curve(dot(weights, y)) for curve, weights in self.curved), dot(self.linear, y))
         return sum((_of_group(group, y) * rate for rate, group in self.groups), total)
 
+    @functools.cached_property
+    def _pairs(self) -> Symmetric:
+        """The rates of the ordered pairs of customers who come together."""
+        counts = self._counts.reshape(-1, len(self.linear))
+        rows = np.flatnonzero(counts.any(axis=0))
+        own = np.equal.outer(rows, np.arange(len(self.linear)))
+        pairs = counts[:, rows].T * self._group_rates @ counts - own * (self._group_rates @ counts)
+        return Symmetric(1.0 * own, pairs / 2)
+
     def quadratic(self, with_second: bool) -> Quadratic:
-        weights = np.array([weights for _, weights in self.curved]).reshape(-1, len(self.linear))
-        variances = [curve.second if with_second else 0.0 for curve, _ in self.curved]
-        second = weights.T * variances @ weights
-        if self.groups:
-            second += self._counts.T * self._group_rates @ self._counts - np.diag(self._group_rates @ self._counts)
+        second = self._pairs
+        for curve, weights in self.curved if with_second else ():
+            second = second + Symmetric.square(weights, curve.second)
         return Quadratic(self.rates, second)
 
 
@@ -234,7 +212,7 @@ class Visit:
         first, second = self.inflow.quadratic(with_second).through(self.service)
         if self.routing is None:
             return Quadratic(first, second)
-        return Quadratic(first + self.routing, second + both_ways(first, self.routing))
+        return Quadratic(first + self.routing, second + Symmetric(first, self.routing))
 
 
 def _power_slope(a: Values, b: Values, count: int) -> tuple[Values, Values, Values]:
@@ -261,7 +239,7 @@ class Keep:
         return own
 
     def quadratic(self, visit: Visit, once: Quadratic) -> Quadratic:
-        return Quadratic(1.0 * (np.arange(len(once.first)) == visit.row), np.zeros_like(once.second))
+        return Quadratic(1.0 * (np.arange(len(once.first)) == visit.row), Symmetric.zero(len(once.first)))
 
 
 class Once:
@@ -282,8 +260,8 @@ class Empty:
 
     def quadratic(self, visit: Visit, once: Quadratic) -> Quadratic:
         first = once.first * (np.arange(len(once.first)) != visit.row) / (1 - visit.own_load)
-        second = once.replacing(visit.row, Quadratic(first, np.zeros_like(once.second))).second
-        return Quadratic(first, second / (1 - visit.own_load))
+        second = once.replacing(visit.row, Quadratic(first, Symmetric.zero(len(first)))).second
+        return Quadratic(first, second * (1 / (1 - visit.own_load)))
 
 
 @dataclass(frozen=True)
@@ -305,7 +283,7 @@ class GoOn:
             size = len(once.first)
             y = Series.linear([np.eye(size)[:, :, None], np.eye(size)[:, None, :]], (1, 1))
             terms = self.left(visit, y[visit.row], visit.held(y)).terms.real
-            return Quadratic(terms[:, 0, 2], -terms[..., 3])
+            return Quadratic(terms[:, 0, 2], Symmetric(np.eye(size), -terms[..., 3] / 2))
         rates = visit.inflow.rates
         own = np.arange(len(once.first)) == visit.row
         at_root = rates[visit.row] * visit.root([np.zeros(1)], self.p)
@@ -315,7 +293,7 @@ class GoOn:
         root_moves = 1 / (1 - feeds * visit.service.tilted(at_root, 1)[0][0])
         fewer = services**2 * feeds * (table[1, 0] * rates + table[0, 1] * root_moves * rates * ~own)
         first = services * (once.first - feeds * table[0, 0] * own)
-        return Quadratic(first, services * once.second + both_ways(once.first - own, fewer))
+        return Quadratic(first, services * once.second + Symmetric(once.first - own, fewer))
 
 
 @dataclass(frozen=True)
@@ -330,8 +308,9 @@ class Blend:
         return self.first.left(visit, own, held) * self.share + self.second.left(visit, own, held) * (1 - self.share)
 
     def quadratic(self, visit: Visit, once: Quadratic) -> Quadratic:
-        pairs = zip(self.first.quadratic(visit, once), self.second.quadratic(visit, once), strict=True)
-        return Quadratic(*(self.share * first + (1 - self.share) * second for first, second in pairs))
+        one, other = self.first.quadratic(visit, once), self.second.quadratic(visit, once)
+        share, rest = self.share, 1 - self.share
+        return Quadratic(share * one.first + rest * other.first, share * one.second + rest * other.second)
 
 
 @dataclass(frozen=True)

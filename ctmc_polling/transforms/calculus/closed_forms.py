@@ -40,6 +40,10 @@ class Time(Bernstein):
         """E[exp(−sX); X > x], or None where that needs a quadrature."""
         return None
 
+    def capped(self, x: np.ndarray, s: np.ndarray) -> np.ndarray | None:
+        """1 − E exp(−s·min(X, x)), or None where that needs a quadrature."""
+        return None
+
     def density(self, x: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
@@ -60,6 +64,7 @@ class ExponentialsTime(Time):
         super().__init__(law)
         self.weights, _, self.rates = law.phases()
         self.abscissa = float(self.rates[self.weights > 0].min())
+        self.pieces = [(weight, 1 / rate, 1) for weight, rate in zip(self.weights, self.rates, strict=True)]
 
     def values(self, s: np.ndarray) -> np.ndarray:
         return s / (self.rates[0] + s) if len(self.rates) == 1 else s * _mixed(s, self.weights, self.rates, 1)
@@ -74,6 +79,10 @@ class ExponentialsTime(Time):
     def beyond(self, x: float, s: np.ndarray) -> np.ndarray:
         return np.exp(-s * x) * _mixed(s, self.weights * self.rates * np.exp(-self.rates * x), self.rates, 1)
 
+    def capped(self, x: np.ndarray, s: np.ndarray) -> np.ndarray:
+        pairs = zip(self.weights, self.rates, strict=True)
+        return np.sum([special.expm1(-(rate + s) * x) * (-weight * s / (rate + s)) for weight, rate in pairs], axis=0)
+
     def density(self, x: np.ndarray) -> np.ndarray:
         return np.exp(-np.multiply.outer(x, self.rates)) @ (self.weights * self.rates)
 
@@ -86,6 +95,7 @@ class GammaTime(Time):
         super().__init__(law)
         self.shape = law.shape if isinstance(law, distributions.Gamma) else float(law.stages)
         self.rate = self.abscissa = self.shape / law.mean
+        self.pieces = [(1.0, law.mean, int(self.shape))] * (self.shape in range(1, 51))
 
     def values(self, s: np.ndarray) -> np.ndarray:
         if self.shape not in (1, 2, 3, 4, 5, 6):
@@ -189,6 +199,7 @@ class DeterministicTime(Time):
         self.value = law.value
         self.corners = (law.value,)
         self.support = (law.value, law.value)
+        self.pieces = [(1.0, law.value, 0)]
 
     finest = math.inf
 

@@ -4,7 +4,7 @@ Formulas use 1 − E exp(−sX) rather than the transform itself, which keeps th
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -30,6 +30,8 @@ class Bernstein:
     noise = 0.0  # the absolute error of values near 0, for one whose relative error is not small there
     is_light = True  # whether f goes on to the left of 0
     abscissa = math.inf  # f converges for Re s > −abscissa
+    # If it is a mixture of Erlang and fixed times: the weight, the mean and the stages of each, or 0 for those.
+    pieces: Sequence[tuple[float, float, int]] = ()
 
     def __init__(self) -> None:
         self._known: list[float] = [0.0]

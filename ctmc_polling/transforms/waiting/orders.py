@@ -86,12 +86,14 @@ class GatedWait:
         Under PS another job delays by min(B, x). Under SJF it delays by B if B <= x, and else not at all.
         """
         service = self._service
-        edges = np.append(min(service.support[0], sizes[0]), sizes).clip(max=service.support[1])
-        pieces = zeros(s * column(sizes, s))
-        for node, weight in zip(*gauss_nodes(10), strict=True):
-            at = edges[:-1] + node * np.diff(edges)
-            pieces = pieces + (1 - _decayed(s, at)) * column(weight * np.diff(edges) * service.survival(at), s)
-        capped = _decayed(s, edges[:1]) + wrapped(np.cumsum(raw(pieces), axis=0), pieces) * s
+        capped = None if isinstance(s, Series) else service.capped(column(sizes, s), s)
+        if capped is None:
+            edges = np.append(min(service.support[0], sizes[0]), sizes).clip(max=service.support[1])
+            pieces = zeros(s * column(sizes, s))
+            for node, weight in zip(*gauss_nodes(10), strict=True):
+                at = edges[:-1] + node * np.diff(edges)
+                pieces = pieces + (1 - _decayed(s, at)) * column(weight * np.diff(edges) * service.survival(at), s)
+            capped = _decayed(s, edges[:1]) + wrapped(np.cumsum(raw(pieces), axis=0), pieces) * s
         if self._order == "sjf":
             capped = capped - _decayed(s, sizes) * column(service.survival(sizes), s)
         return capped * self._rate
