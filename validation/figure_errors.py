@@ -13,7 +13,6 @@ import numpy as np
 import ctmc_polling as cp
 from ctmc_polling.chain.build.region import capacities
 from ctmc_polling.chain.truncation.initial import rough_means
-from ctmc_polling.model.stability import check_stability
 from ctmc_polling.results.questions import frugally
 from ctmc_polling.runtime import on_one_core
 from validation import honesty
@@ -149,7 +148,7 @@ def outcomes(seed, asks_all=False):
     """Rows of the method, the kind of figure, and the two ratios. Every fifth model is truncated by hand."""
     model, tol = drawn(seed)
     try:
-        caps = 2 + np.log(10 / tol) / np.log1p(1 / rough_means(model, check_stability(model)))
+        caps = 2 + np.log(10 / tol) / np.log1p(1 / rough_means(model))
         if np.minimum(caps, capacities(model) + 1).prod() > MOST_STATES / 3:
             return []
         solution = cp.solve(model, tol, max_memory=MEMORY)

@@ -186,7 +186,7 @@ def _solved_means(model: Model, region: Region) -> _Means:
     noise = max(solver.report.error, LEAST_NOISE)
     # Elimination is right in every entry. An iteration knows a rare event to fewer digits.
     serving = chain.per_mode(pi) @ tables.doing("serve")
-    rarity = np.where((serving > 0) & (solver.report.method != "gth"), serving, 1.0)
+    rarity = np.where((serving > 0) & (not solver.report.is_entrywise), serving, 1.0)
     return _Means(
         accuracy.mean_figures(chain, pi)[:2], noise * np.array([np.ones_like(rarity), 1 + 1 / np.sqrt(rarity)])
     )

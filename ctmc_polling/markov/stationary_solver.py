@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from ctmc_polling.errors import ConvergenceError, ModelError, TooLargeError
 from ctmc_polling.markov.connectivity import is_plainly_irreducible
 from ctmc_polling.markov.direct.pinned import Gth
+from ctmc_polling.markov.direct.plain import SparseLu
 from ctmc_polling.markov.generators import checked_generator, closed_classes, cross_section
 from ctmc_polling.markov.grid import Grid
 from ctmc_polling.markov.lyapunov import Lyapunov
@@ -22,6 +23,7 @@ from ctmc_polling.markov.multilevel.solver import Multilevel
 
 # Elimination comes first where it is about as fast as the multilevel method: on small, dense or narrow chains.
 SMALL_STATES = 2500
+PLAIN_STATES, PLAIN_BAND = (300, 5000), 8e5  # where SuperLU is faster than both, and states times cross-section
 DENSE_SHARE = 0.05
 NARROW = 40  # states in a cross-section
 WIDE = 400  # the same, where the multilevel method has no grid to go by, or elimination is preferred
@@ -36,6 +38,11 @@ class Report(NamedTuple):
     method: str
     iterations: int
     error: float
+
+    @property
+    def is_entrywise(self) -> bool:
+        """Whether each probability has that relative error, as after an elimination."""
+        return self.method in (Gth.name, SparseLu.name)
 
 
 def stationary(Q: "ArrayLike | sp.sparray", tol: float = 1e-10, report: bool = False) -> Any:
@@ -114,6 +121,8 @@ class StationarySolver:
         self._grid = grid
         self._importance = functools.partial(_on_class, importance, self.recurrent, self.size)
         self._untried = _methods_for(generator, grid, prefers_elimination)
+        if has_one_well and grid is not None and grid.decays is not None and _is_plain(generator.shape[0], grid):
+            self._untried.insert(0, SparseLu)
         self._has_one_well = has_one_well
         self.has_stalled = False
         self._method: Method | None = None
@@ -255,6 +264,10 @@ def _everywhere(values: np.ndarray, recurrent: np.ndarray | slice, size: int) ->
 
 def _on_class(importance: Importance, recurrent: np.ndarray | slice, size: int, pi: np.ndarray) -> np.ndarray:
     return importance(_everywhere(pi, recurrent, size))[recurrent]
+
+
+def _is_plain(size: int, grid: Grid) -> bool:
+    return PLAIN_STATES[0] < size <= PLAIN_STATES[1] and size * size / grid.extents.max() <= PLAIN_BAND
 
 
 def _methods_for(generator: sp.csr_array, grid: Grid | None, prefers_elimination: bool) -> list[type[Method]]:

@@ -92,8 +92,11 @@ class Law(Part, family="law"):
         return f'{{ kind = "two-moment", mean = {mean:.6g}, scv = {scv:.6g} }}'
 
     def _moment(self, order: int) -> float:
-        phases = self.phases()
-        return float(phases.initial @ phases.residual_moments(order))
+        known = vars(self).setdefault("_moments", {})  # each takes an elimination, and a search asks often
+        if order not in known:
+            phases = self.phases()
+            known[order] = float(phases.initial @ phases.residual_moments(order))
+        return known[order]
 
     @classmethod
     def read(cls, value: object) -> Self:

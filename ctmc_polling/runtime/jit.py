@@ -28,11 +28,20 @@ def kernel(
     if function is None:
         return functools.partial(kernel, reorder_sums=reorder_sums, inner=inner, inline=inline, borrows=borrows)
     _announce_compilation()
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"} if reorder_sums else False}
+    options = {
+        "nogil": True,
+        "error_model": "numpy",
+        "no_cfunc_wrapper": True,
+        "fastmath": {"reassoc", "contract"} if reorder_sums else False,
+    }
     if borrows:
         options["_nrt"] = False
     if inner or inline:
-        return numba.njit(forceinline=inline, no_cpython_wrapper=True, no_cfunc_wrapper=True, **options)(function)
+        called = numba.njit(forceinline=inline, no_cpython_wrapper=True, **options)(function)
+        # numba would compile it once more for each constant that a caller starts a variable with.
+        typed = called.get_call_template
+        called.get_call_template = lambda types, named: typed(tuple(map(numba.types.unliteral, types)), named)
+        return called
     dispatcher = numba.njit(**options)(function)
     with contextlib.suppress(RuntimeError, OSError):  # no folder is writable, or there are no sources to read
         dispatcher._cache = KernelCache(function)  # noqa: SLF001 - where `cache=True` would put numba's own

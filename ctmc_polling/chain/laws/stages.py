@@ -24,7 +24,6 @@ from ctmc_polling.chain.truncation.search import Search
 from ctmc_polling.chain.truncation.solved import Solved
 from ctmc_polling.dynamics.server import compose
 from ctmc_polling.errors import ConvergenceError, ModelError, UnsupportedError
-from ctmc_polling.markov.direct.pinned import Gth
 from ctmc_polling.markov.transients.absorption import PassageTime
 from ctmc_polling.results.estimate import Kind
 from ctmc_polling.results.result import Epoch
@@ -87,7 +86,7 @@ class Stationary(Stage):
         self.solved = solved
         self.space = solved.space
         self.noise = solved.report.error
-        self.is_entrywise = solved.report.method == Gth.name
+        self.is_entrywise = solved.report.is_entrywise
         self._side_tol = side_tol
         self._kept: dict[tuple[object, ...], object] = {}
 

@@ -17,9 +17,7 @@ from ctmc_polling.markov.grid import Grid
 from ctmc_polling.markov.methods import NEGLIGIBLE
 from ctmc_polling.markov.stationary_solver import StationarySolver
 from ctmc_polling.model.regimes import has_one_regime
-from ctmc_polling.model.stability import check_stability
 from ctmc_polling.model.system import Model
-from ctmc_polling.runtime.thread_pool import in_ranges
 
 
 class TruncationEstimate(NamedTuple):
@@ -39,7 +37,7 @@ def solver_of(chain: StateSpace, prefers_elimination: bool = False) -> Stationar
 
 def grid_of(chain: StateSpace) -> Grid:
     # The first guess errs towards a heavy tail, so that no state starts out with next to nothing.
-    slopes = controls.START_SLOPE * np.log1p(1 / rough_means(chain.model, check_stability(chain.model)))
+    slopes = controls.START_SLOPE * np.log1p(1 / rough_means(chain.model))
     decays = np.zeros(chain.registers.shape[1])
     decays[: len(slopes)] = np.minimum(slopes, controls.START_DEPTH / np.maximum(chain.region.caps, 1))
     extents = np.max([layout.extents for layout in set(chain.layouts)], axis=0)
@@ -61,9 +59,7 @@ def measures(chain: StateSpace) -> np.ndarray:
 def mean_counts(chain: StateSpace, pi: np.ndarray) -> np.ndarray:
     """The means of the `measures`, without their table."""
     serving = chain.tables.doing("serve")
-    pi = pi.view()
-    pi.flags.writeable = False  # or numba would compile once more for a vector that is not
-    waiting = np.sum(in_ranges(counting.mean_waiting, chain.states, chain.modes, chain.registers, serving, pi), axis=0)
+    waiting = counting.mean_waiting(chain.modes, chain.registers, serving, pi)
     return np.append(waiting + chain.per_mode(pi) @ serving, waiting)
 
 
@@ -90,17 +86,16 @@ def _weighted(chain: StateSpace, factors: np.ndarray, base: float = 1.0) -> np.n
     """Per state, `base` + the sum of the `measures` times their factors."""
     of_lengths, of_waiting = np.split(factors, 2)
     serving = chain.tables.doing("serve")
-    weights = np.empty(chain.states)
-    given = chain.modes, chain.registers, serving, of_lengths + of_waiting, base + serving @ of_lengths
-    in_ranges(counting.weigh_waiting, chain.states, *given, weights)
-    return weights
+    return counting.weighed_waiting(
+        chain.modes, chain.registers, serving, of_lengths + of_waiting, base + serving @ of_lengths
+    )
 
 
 def find_losses(chain: StateSpace) -> list[Losses]:
     region = chain.region
     if not ((region.caps < capacities(chain.model)) | (region.weights > 0)).any():
         return []
-    return losses_of(chain, _weighted(chain, np.append(-region.weights, 0 * region.weights), region.total))
+    return losses_of(chain, _weighted(chain, np.append(-region.weights, 0.0 * region.weights), region.total))
 
 
 def truncated_queues(chain: StateSpace) -> np.ndarray:

@@ -1,12 +1,13 @@
 """A first truncation from rough mean queue lengths, before anything is solved."""
 
+import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
 from ctmc_polling.chain.build.region import LARGEST_CAP, Region, capacities
-from ctmc_polling.model.stability import Balance, loses
+from ctmc_polling.model.stability import Balance, check_stability, loses
 from ctmc_polling.model.system import Model
 
 WEIGHT_STEPS = 6  # the least integer weight, which sets how finely weights follow their ideal ratios
@@ -36,8 +37,10 @@ class Outline(NamedTuple):
         return Region(caps, weights // divisor, total // divisor)
 
 
-def rough_means(model: Model, balance: Balance) -> np.ndarray:
+@functools.lru_cache(maxsize=16)
+def rough_means(model: Model) -> np.ndarray:
     """Mean queue lengths from M/G/1 with vacations. They only steer the search, and err on the low side."""
+    balance = check_stability(model)
     queues = model.queues
     service, square = (np.array([queue.service.moment(k) for queue in queues]) for k in (1, 2))
     square = square + service**2 * _company(model)
@@ -68,6 +71,7 @@ def rough_means(model: Model, balance: Balance) -> np.ndarray:
     return np.clip(np.minimum(means, _most_patient(model, balance) + loads), 1e-12, 1e12)
 
 
+@functools.lru_cache(maxsize=16)
 def _company(model: Model) -> np.ndarray:
     """The mean number of others who come with a customer in a batch."""
     found = []
@@ -92,7 +96,7 @@ def rough_caps(model: Model, balance: Balance, slopes: np.ndarray, depth: float)
 
 def first_outline(model: Model, balance: Balance, depth: float, whole: np.ndarray) -> Outline:
     """Where geometric tails with the rough means fall by exp(−depth). Queues in `whole` keep their capacity."""
-    slopes = np.log1p(1 / rough_means(model, balance))
+    slopes = np.log1p(1 / rough_means(model))
     caps = np.where(whole, capacities(model), rough_caps(model, balance, slopes, depth)) * balance.fed
     reach = (depth + 1) * (1 + math.log(len(caps)) / 3)
     return Outline(caps, np.where(whole, 0.0, slopes), reach)

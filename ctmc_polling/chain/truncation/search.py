@@ -265,7 +265,7 @@ class Search:
         cap = tails.caps[queue]
         self._escapes = self._escapes + 1 if low < ESCAPED_MASS else 0
         means, least_cap, least_states = FAR_OUT
-        is_far_out = cap > means * rough_means(self.model, self.balance)[queue]
+        is_far_out = cap > means * rough_means(self.model)[queue]
         is_far_out &= cap > least_cap or chain.states > least_states
         if self._escapes >= 2 and is_far_out:
             raise UnstableError(

@@ -1,10 +1,12 @@
 """Stationary vectors and Poisson equations by elimination, with one state of each closed class pinned."""
 
+import abc
 import contextlib
 import functools
 import math
 import threading
 from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -25,37 +27,32 @@ ROUNDING_PER_STEP = 2e-16  # along a path of the elimination tree; equal rates r
 OTHER_UNITS = math.sqrt(2), math.sqrt(3)  # of time, in which every rate and every step rounds otherwise
 
 
-class ClosedClasses:
-    """A generator whose states all lie in closed classes, which `classes` numbers from 0.
+class _Solves(Protocol):
+    def solve(self, rhs: Array, adjoint: bool = False) -> Array: ...
+
+
+class Pinned(abc.ABC):
+    """A chain whose states all lie in closed classes, which `classes` numbers from 0.
 
     `pi` holds each class's stationary vector, with about the relative error `rounding` in every entry.
     """
 
-    def __init__(self, generator: sp.csr_array, classes: Array) -> None:
-        self._rates = off_diagonal(generator)
-        self._leaving = self._rates.sum(axis=1)
+    pi: Array
+    rounding: float
+
+    def __init__(self, rates: sp.csr_array, classes: Array, pins: Array) -> None:
+        self._rates = rates
+        self._leaving = rates.sum(axis=1)
         self._classes = classes
-        self._pattern = pattern_of(self._rates)
-        self.rounding = ROUNDING + ROUNDING_PER_STEP * self._pattern.height
+        self._pins = pins
 
-        self._pins = np.unique(classes, return_index=True)[1]
-        self._factors: Factors | None = self._factorised(self._rates)
-        self.pi = self._stationary(self._rates, self._factors)
-        self._substitution: Substitution | None = None
-        self._turn = threading.Lock()
-
-        flows = self.pi * self._leaving
-        busiest = np.zeros(len(self._pins))
-        np.maximum.at(busiest, classes, flows)
-        if (flows[self._pins] < LEAST_PIN_FLOW * busiest).any():
-            best = np.flatnonzero(flows == busiest[classes])
-            self._pins[classes[best]] = best
-            self._factors = None
-
+    @abc.abstractmethod
     def in_unit(self, unit: float) -> Array:
         """`pi` once more, from rates that are multiplied by `unit`."""
-        rates = self._rates * unit
-        return self._stationary(rates, self._factorised(rates))
+
+    @abc.abstractmethod
+    def _substituting(self) -> _Solves:
+        """For the chain that a jump into a pin kills."""
 
     def imbalance(self, x: Array) -> Array:
         """x Q"""
@@ -67,7 +64,9 @@ class ClosedClasses:
         def centred(x: Array) -> Array:
             return x - self._by_class(x) * self.pi
 
-        return self._refined(lambda x: centred(source + self.imbalance(x)), centred, False, 1.0, tol, scale)
+        return self._refined(
+            lambda x: centred(source + self.imbalance(x) if x.any() else source), centred, False, 1.0, tol, scale
+        )
 
     def right_poisson(self, reward: Array, tol: float, weights: Array | float = 1.0) -> Array:
         """D · reward, to the relative error `tol` in the norm |weights · h|."""
@@ -122,6 +121,41 @@ class ClosedClasses:
             return best
         raise ConvergenceError("rounding leaves this linear solve no digits.")
 
+    def _by_class(self, values: Array) -> Array:
+        """For each state, the sum over its class. A pairwise sum rounds less than a running one."""
+        if len(self._pins) == 1:
+            return values.sum(keepdims=True)
+        return np.bincount(self._classes, values)[self._classes]
+
+    @functools.cached_property
+    def _by_target(self) -> tuple[Array, Array, Array]:
+        return residuals.by_target(self._rates)
+
+
+class ClosedClasses(Pinned):
+    """By GTH elimination, which never subtracts."""
+
+    def __init__(self, generator: sp.csr_array, classes: Array) -> None:
+        super().__init__(off_diagonal(generator), classes, np.unique(classes, return_index=True)[1])
+        self._pattern = pattern_of(self._rates)
+        self.rounding = ROUNDING + ROUNDING_PER_STEP * self._pattern.height
+        self._factors: Factors | None = self._factorised(self._rates)
+        self.pi = self._stationary(self._rates, self._factors)
+        self._substitution: Substitution | None = None
+        self._turn = threading.Lock()
+
+        flows = self.pi * self._leaving
+        busiest = np.zeros(len(self._pins))
+        np.maximum.at(busiest, classes, flows)
+        if (flows[self._pins] < LEAST_PIN_FLOW * busiest).any():
+            best = np.flatnonzero(flows == busiest[classes])
+            self._pins[classes[best]] = best
+            self._factors = None
+
+    def in_unit(self, unit: float) -> Array:
+        rates = self._rates * unit
+        return self._stationary(rates, self._factorised(rates))
+
     def _substituting(self) -> Substitution:
         with self._turn:
             if self._substitution is None:
@@ -148,23 +182,11 @@ class ClosedClasses:
         times = np.ldexp(mantissas, exponents - largest[self._classes])
         return times / self._by_class(times)
 
-    def _by_class(self, values: Array) -> Array:
-        """For each state, the sum over its class. A pairwise sum rounds less than a running one."""
-        if len(self._pins) == 1:
-            return values.sum(keepdims=True)
-        return np.bincount(self._classes, values)[self._classes]
 
-    @functools.cached_property
-    def _by_target(self) -> tuple[Array, Array, Array]:
-        return residuals.by_target(self._rates)
-
-
-class Gth(Method):
-    name = "gth"
-
-    def __init__(self, generator: sp.csr_array, grid: Grid | None, importance: Importance) -> None:
-        super().__init__(generator, grid, importance)
-        self._chain = ClosedClasses(generator, np.zeros(generator.shape[0], np.int32))
+class Elimination(Method):
+    def __init__(self, chain: Pinned, importance: Importance) -> None:
+        self.importance = importance
+        self._chain = chain
         self.pi = self._chain.pi
         self.error = self._chain.rounding * math.sqrt(self.importance(self.pi) @ self.pi)
 
@@ -192,3 +214,10 @@ class Gth(Method):
 
     def _size(self, change: Array) -> float:
         return float(np.linalg.norm(change * self.norm_weights(self.pi)))
+
+
+class Gth(Elimination):
+    name = "gth"
+
+    def __init__(self, generator: sp.csr_array, grid: Grid | None, importance: Importance) -> None:
+        super().__init__(ClosedClasses(generator, np.zeros(generator.shape[0], np.int32)), importance)

@@ -73,7 +73,7 @@ def first_means(model: Model, balance: Balance) -> np.ndarray:
     """Rough mean lengths. Too light a guess makes a train diverge, so each queue waits as in M/G/1 at the least."""
     rates, load = _working(model, balance)
     wait = rates @ [queue.service.moment(2) for queue in model.queues] / (2 - 2 * load)
-    return np.maximum(rough_means(model, balance), rates * wait)
+    return np.maximum(rough_means(model), rates * wait)
 
 
 def room_of(model: Model, balance: Balance) -> float:
