@@ -92,7 +92,7 @@ def transient(
     stops = [stop.queue for stop in model.stops]
     last_stop = -1 if leaving is None else -1 - stops[::-1].index(model.position(leaving))
     tables = tabulate(compose(model, first_left=last_stop))
-    fed = tables.arrival_rates.any(axis=0)
+    fed = np.asarray(tables.arrival_rates.any(axis=0))
     region = horizon.first_region(model, lengths, fed)
     if truncation is not None:
         region = Region.of(model, truncation)

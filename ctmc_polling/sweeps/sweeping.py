@@ -1,12 +1,13 @@
 """`sweep`: one model over a grid of parameters."""
 
+import contextlib
 import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
-from typing import Any
+from typing import Any, cast
 
 from ctmc_polling.chain.build.region import Region, Truncation
-from ctmc_polling.errors import ModelError
+from ctmc_polling.errors import ModelError, PollingError
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.part import plain
 from ctmc_polling.model.system import Model
@@ -14,11 +15,14 @@ from ctmc_polling.results.sweep_table import SweepTable
 from ctmc_polling.runtime import memory_limit, progress, validation
 from ctmc_polling.runtime.files import FilePath
 from ctmc_polling.runtime.status import progress_shown, progress_within
+from ctmc_polling.solving import predicted_time
 from ctmc_polling.sweeps.clusters import executor_of
 from ctmc_polling.sweeps.grids import Grid
 from ctmc_polling.sweeps.journal import Journal
 from ctmc_polling.sweeps.points import Outcome, Question, lacked_memory, method_for, quantile_name, reason_of
 from ctmc_polling.sweeps.workers import DIED, Workers, local_count
+
+SMALL_SECONDS = 1.0  # nominal, of a point that takes no longer than a worker does to start
 
 
 def sweep(
@@ -106,12 +110,26 @@ def sweep(
         journal.rewrite(outcomes)
     # Another machine knows its own memory best.
     limit = None if executor is not None and max_memory is None else memory
-    with progress_shown(), progress_within(stage), Workers(executor, max(min(count, len(left)), 1), limit) as pool:
+    pool = Workers(
+        executor, max(min(count, len(left)), 1), limit, workers is None and _are_small(points, question, memory)
+    )
+    with progress_shown(), progress_within(stage), pool:
         for point, outcome in pool.outcomes(models(), question):
             keep(point, outcome)
     if journal:
         journal.rewrite(outcomes)
     return _table(points, question, outcomes)
+
+
+def _are_small(grid: Grid, question: Question, memory: int) -> bool:
+    """By a few points, which include the first and the last."""
+    if question.method != "solve" or question.truncation is not None:
+        return question.method == "analyze"
+    for point in {round(share * (grid.size - 1)) for share in (0, 0.3, 0.7, 1)}:
+        with contextlib.suppress(PollingError):
+            if predicted_time(cast(Model, grid.model_at(point)), question.tol or 1e-6, memory) > SMALL_SECONDS:
+                return False
+    return True
 
 
 def _is_final(outcome: Outcome) -> bool:

@@ -9,7 +9,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Executor, Future, wait
 from typing import Any
 
 from ctmc_polling.model.levy.system import LevyModel
@@ -20,6 +20,7 @@ from ctmc_polling.sweeps.points import Outcome, Task, answer, lacked_memory, rea
 
 DIED = "WorkerError"
 LEAST_MEMORY = 2**28  # for which one more worker is started
+QUEUED = 3  # points for each worker, which nobody feeds while this process is at one of its own
 MOST_PENDING = 2000  # on a caller's executor, whose size is unknown
 
 # Each worker has one core, so BLAS must not start threads.
@@ -60,9 +61,13 @@ def local_count(memory: int | None, wanted: int | None = None) -> int:
 
 
 class Workers:
-    """The caller's executor, or else `count` local processes, which also take over if that executor breaks."""
+    """The caller's executor, or else `count` local processes, which also take over if that executor breaks.
 
-    def __init__(self, executor: Executor | None, count: int, memory: int | None) -> None:
+    If the points `are_small`, this process is one of the `count`, so that none waits for a worker to start.
+    """
+
+    def __init__(self, executor: Executor | None, count: int, memory: int | None, are_small: bool = False) -> None:
+        self._takes_part = are_small and executor is None and count > 1
         self._executor = executor or (_InProcess() if count == 1 else None)
         self._is_foreign = executor is not None
         self._count = count
@@ -78,7 +83,7 @@ class Workers:
     def outcomes(self, models: Iterable[tuple[int, Any]], task: Task) -> Iterator[tuple[int, Outcome]]:
         """Each point's outcome as it comes. One that lost its worker, or lacked memory, is tried again, alone."""
         doubtful = []
-        for point, model, outcome in self._run(models, task, is_alone=False):
+        for point, model, outcome in self._shared(models, task) if self._takes_part else self._run(models, task, False):
             if isinstance(outcome, BaseException) or (lacked_memory(outcome) and self._sharers != 1):
                 doubtful.append((point, model))
             else:
@@ -95,6 +100,30 @@ class Workers:
     @property
     def _sharers(self) -> int | None:
         return None if self._is_foreign else self._count
+
+    def _shared(
+        self, models: Iterable[tuple[int, Any]], task: Task
+    ) -> Iterator[tuple[int, Any, Outcome | BaseException]]:
+        """The workers get points once they have loaded their kernels, on copies of the first."""
+        pending: dict[Future[Outcome], tuple[int, Any, Executor]] = {}
+        rehearsals: list[Future[Outcome]] = []
+
+        def collected(futures: Iterable[Future[Outcome]]) -> Iterator[tuple[int, Any, Outcome | BaseException]]:
+            for future in futures:
+                point, model, executor = pending.pop(future)
+                yield point, model, self._outcome(future, executor)
+
+        for point, model in models:
+            yield from collected([future for future in pending if future.done()])
+            if len(pending) < QUEUED * sum(future.done() for future in rehearsals):
+                future, executor = self._submitted(model, task, self._count)
+                pending[future] = point, model, executor
+                continue
+            if not rehearsals:
+                rehearsals = [self._submitted(model, task, self._count)[0] for _ in range(self._count - 1)]
+            yield point, model, answer(model, task, self._memory, self._count)
+        while pending:
+            yield from collected(wait(pending, WAKE_SECONDS, FIRST_COMPLETED).done)
 
     def _run(
         self, models: Iterable[tuple[int, Any]], task: Task, is_alone: bool
@@ -170,7 +199,9 @@ class Workers:
         # Unlike the standard pool, loky neither forks nor runs the caller's script again.
         from loky import ProcessPoolExecutor
 
-        pool = ProcessPoolExecutor(self._count, initializer=_end_with, initargs=(os.getpid(),), env=_ONE_THREAD)
+        pool = ProcessPoolExecutor(
+            self._count - self._takes_part, initializer=_end_with, initargs=(os.getpid(),), env=_ONE_THREAD
+        )
         pool.is_ours = True
         return pool
 

@@ -14,6 +14,7 @@ OWN_INFLOW = 0.1  # the weight of a sector's own vectors, beside what flows into
 # The solve at one site
 REDUCTION = 1e-2  # of its residual; the next round does better at once than a tighter solve would
 MIDDLE_REDUCTION = 1e-4  # the same in the middle, whose solve settles the slow mode for the whole way out
+PAIR_REDUCTION = 1e-3  # the same of two queues, whose way out is one site
 ACCURACY_PER_CHANGE = 0.02  # the error that it may leave, over the change of the round before
 ACCURACY_SHARE = 0.1  # the same over tol, if that is more
 GAP_RECOVERY = 1.5

@@ -31,10 +31,11 @@ def transform_of(law: AnyLaw, points: np.ndarray, risk: float) -> Figures:
         return figures(law.pgf(points) if isinstance(law, CountLaw | JointCountLaw) else law.lst(points), risk)
 
 
-def typical_sizes(law: AnyLaw) -> np.ndarray:
+def typical_sizes(law: AnyLaw, probes_means: bool = True) -> np.ndarray:
     """The size at which each coordinate's transform changes. That is mostly its mean.
 
-    If the mean is infinite, or the amount is nearly always far below it, the transform is searched for half its fall.
+    If the mean is infinite, or a probe shows the amount to be nearly always far below it, the transform is searched
+    for half its fall.
     """
     try:
         with frugally():
@@ -50,7 +51,7 @@ def typical_sizes(law: AnyLaw) -> np.ndarray:
 
     with contextlib.suppress(PollingError):
         is_odd = ~is_known
-        if not is_count and is_known.any():
+        if not is_count and is_known.any() and probes_means:
             is_odd |= falls(np.diag(1 / sizes)) < 0.05
         for i in np.flatnonzero(is_odd & (means != 0)):
             powers = np.arange(-14, 2) if is_count else np.arange(-12, 1) if is_known[i] else np.arange(-40, 41)

@@ -12,6 +12,7 @@ from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.scope import SPARSE_CHAIN
 from ctmc_polling.model.system import Model
 from ctmc_polling.results.estimate import Figure
+from ctmc_polling.results.laws import DurationLaw
 from ctmc_polling.results.result import Result
 from ctmc_polling.simulation.result import Plan
 from ctmc_polling.simulation.simulate import Run
@@ -52,8 +53,9 @@ class Method:
         return figures(figure, self._risk)
 
     def sizes(self, what: str, law: AnyLaw) -> np.ndarray:
+        """A probe of a time would cost the chain a linear solve."""
         if what not in self._sizes:
-            self._sizes[what] = typical_sizes(law)
+            self._sizes[what] = typical_sizes(law, self.name != "chain" or not isinstance(law, DurationLaw))
         return self._sizes[what]
 
     def transform(self, what: str, law: AnyLaw, points: np.ndarray) -> Figures:

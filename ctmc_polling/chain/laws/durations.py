@@ -18,12 +18,14 @@ from ctmc_polling.results.estimate import Figure, between, with_error
 from ctmc_polling.results.laws import correlations
 from ctmc_polling.results.result import Epoch
 from ctmc_polling.results.sources import Levels
+from ctmc_polling.runtime import cores, in_threads, usable_memory
 
 ROOT_TOL = 1e-12  # relative, of a quantile on one chain
 STEP_ROUNDING = 1e-11  # relative, of a distribution that has taken up to some 1e5 steps
 LINEAR_SHARE = 0.01  # of a tail; a smaller error moves its quantile as the density says
 LEFT_STEP = 2e-3  # into the left half-plane, times the mean: as far as a difference quotient goes
 LEAST_QUANTILE = 1e-3  # of the mean; a quantile just beyond the atom at 0 is held to this scale instead of its own
+BYTES_PER_FACTORED_STATE = 5000  # ample for one more thread, which has complex factors of its own
 WORK_PER_MEAN = 20  # the longest content of a chain, in means
 
 
@@ -157,9 +159,10 @@ class Duration:
     def transform(self, points: np.ndarray) -> Figure:
         def value_of(stage: Stationary) -> np.ndarray:
             time = self._pick(stage)[0]
-            return np.array([time.transform(complex(point)) for point in points.flat], points.dtype).reshape(
-                points.shape
-            )
+            first, others = np.split(points.ravel().astype(complex), [1])  # the first finds the order of elimination
+            threads = min(cores(), max(usable_memory() // (BYTES_PER_FACTORED_STATE * stage.space.states), 1))
+            found = [*map(time.transform, first.tolist()), *in_threads(time.transform, others.tolist(), threads)]
+            return np.array(found, points.dtype).reshape(points.shape)
 
         stage = self._ladder.first
         time, leverage = self._pick(stage)

@@ -41,6 +41,8 @@ MOST_UNCOUNTED = 3  # rounds in which those losses are beyond a double
 TRUSTED_ERROR = 0.01  # the tails of a chain with a smaller error predict the size that is needed
 TRUSTED_STATES = 3e5  # so do those of a chain this large, for want of better
 NO_DIGITS = 0.5  # an error from which a chain shows no tail at all
+BLIND_STEP = 4  # how many times larger than such a chain the next may be
+FIRST_DIGIT_DEPTH = 8.0  # by how much a tail's logarithm has fallen where the means get a digit; 6 is usual
 GUESS_MARGIN = 300  # the first guess may overstate the memory by this factor
 LEAST_USEFUL_DEPTH = 0.3  # of the guessed depth; a model that does not fit even so is refused at once
 STEPPING_STONE = 12  # how many times smaller than the last one a chain on the way is
@@ -151,10 +153,25 @@ class Search:
         """The region that the tails call for, or one on the way to it, and whether it is expected to be the last."""
         from ctmc_polling.chain.truncation import tails
 
-        self._tails = tails.read_tails(solved.space, solved.pi, solved.cut_error, self._tails)
+        earlier, self._tails = self._tails, tails.read_tails(solved.space, solved.pi, solved.cut_error, self._tails)
+        if earlier is not None and solved.cut_error.size > NO_DIGITS:
+            self._refuse_if_hopeless(solved, earlier, self._tails)
         self._refuse_if_escaping(solved.space, solved.pi, self._tails)
         wanted = tails.next_outline(solved.space, self._tails, solved.cut_error.size, self._aim, self.whole)
         return self._step(solved.space, wanted, solved.cut_error.size)
+
+    def _refuse_if_hopeless(self, solved: "Solved", earlier: "Tails", tails: "Tails") -> None:
+        """Tails that flatten as their caps grow are at least geometric, so each digit takes its share of a cap."""
+        chain, error = solved.space, solved.cut_error
+        caps, weights, total = chain.region
+        is_flattening = (tails.slopes > 0) & (tails.slopes < earlier.slopes) & self._may_grow & (caps > earlier.caps)
+        errors = np.clip(np.maximum(tails.errors, error.size * error.contributions[-1] * (weights > 0)), self.tol, 1)
+        growth = np.where(
+            is_flattening, (FIRST_DIGIT_DEPTH - math.log(self.tol)) / (FIRST_DIGIT_DEPTH - np.log(errors)), 1
+        )
+        size = self._size(Outline(caps * growth, weights / growth, float(total)))
+        if self.balance.proven and is_flattening.any() and not size.fits(self.memory):
+            raise self._too_large(size, f"With {chain.states:,} states the means have no digit. ")
 
     def _beyond(self, chain: StateSpace, escape: "Escape") -> Region:
         """The next region, when the stationary law is content but a start beyond the thresholds is not."""
@@ -238,6 +255,8 @@ class Search:
         # One more chain on the way is cheap beside the last, and far cheaper than a last one that falls short.
         if size.states > most or (not is_trusted and size.states > max(15 * chain.states, CHEAP_STATES)):
             most = min(most, max(size.states / STEPPING_STONE, 3 * chain.states))
+        if error > NO_DIGITS:  # such a chain understates its tails, so the one that it calls for would miss too
+            most = min(most, max(BLIND_STEP * chain.states, 3 * CHEAP_STATES))
         if not self.balance.proven and error > NO_DIGITS:  # it may be unstable, which a moderate chain shows as well
             most = min(most, max(1.2 * UNDECIDED_STATES, 2 * chain.states))
         start = np.minimum(caps, wanted.caps)

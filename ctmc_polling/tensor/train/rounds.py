@@ -136,7 +136,8 @@ class _Round:
         if not self._old.joined[RIGHT][0].cores and len(self._new.sites) > 1:
             guess = None
         guess = None if guess is None else on_axis(overlap, guess, RIGHT)
-        goal = self._last_goal(self._new.middle)._replace(reduction=controls.MIDDLE_REDUCTION)
+        reduction = controls.MIDDLE_REDUCTION if len(self._new.sites) != 2 else controls.PAIR_REDUCTION
+        goal = self._last_goal(self._new.middle)._replace(reduction=reduction)
         solved = self._new.solve(self._new.middle, guess, goal)
         list(in_threads(lambda axis: self._from_middle(axis, solved), (LEFT, RIGHT), threads))
 

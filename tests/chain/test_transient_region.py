@@ -1,0 +1,37 @@
+"""Transient laws on a truncation that the solver chooses, with the states that it leaves out for a time."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import ctmc_polling as cp
+from tests.support.models import exp, queue
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.mark.parametrize("tol", [1e-2, 1e-5, 1e-9])
+@pytest.mark.parametrize("start", [[0, 0, 0], [25, 0, 3]])
+def test_queues_that_are_never_reached_grow_as_poisson_counts(start, tol):
+    rates, times = np.array([0.5, 2.0, 0.02]), np.array([0.5, 12.0])
+    course = cp.transient(
+        cp.Model([queue(rate, switchover=exp(1e30)) for rate in rates.tolist()]), times, start, tol=tol
+    )
+    assert course.error.estimate <= tol
+    assert np.abs(course.mean() - start - np.outer(times, rates)).max() <= course.error.estimate
+    law = course.queue_lengths(12).marginal(1).pmf(np.arange(90))
+    assert np.abs(law - stats.poisson.pmf(np.arange(90), 24)).sum() / 2 <= course.error.estimate
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_against_a_box_by_hand(seed):
+    draws = np.random.default_rng(seed)
+    kinds = ["gated", "exhaustive", cp.KLimited(2), cp.Residing(exp(1))]
+    model = cp.Model([queue(rate, 1.0, draws.choice(kinds), 0.3) for rate in draws.uniform(0.05, 0.9, 2).tolist()])
+    times, start, tol = draws.uniform(0, 25, 2), draws.integers(0, 9, 2).tolist(), 10.0 ** -draws.integers(2, 8)
+    course = cp.transient(model, times, start, tol=tol)
+    exact = cp.transient(model, times, start, truncation=cp.Truncation([75, 75]))
+    assert exact.error.estimate < 1e-3 * tol or exact.error.estimate < 1e-9
+    for figure in ("mean", "served", "waited"):
+        found, truth = (getattr(each, figure)() for each in (course, exact))
+        assert (np.abs(found - truth) <= found.error + truth.error).all()
