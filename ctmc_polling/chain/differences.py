@@ -15,6 +15,7 @@ from ctmc_polling.chain.build.tables import Tables
 from ctmc_polling.chain.truncation import accuracy
 from ctmc_polling.dynamics.server import Composition
 from ctmc_polling.errors import ConvergenceError, ModelError, TooLargeError, UnstableError, UnsupportedError
+from ctmc_polling.markov.direct.plain import SparseLu
 from ctmc_polling.model.system import Model
 from ctmc_polling.model.varying.parameters import Parameter, shifted
 from ctmc_polling.runtime import memory_limit, progress
@@ -182,6 +183,8 @@ def _solved_means(model: Model, region: Region) -> _Means:
     except ConvergenceError:
         solver = accuracy.solver_of(chain)
         solver.refine(TOLERANCES[1])
+    if solver.report.method == SparseLu.name:  # one more substitution wins back the digits that its pivots lose
+        solver.method.refine(LEAST_NOISE)
     pi = solver.pi
     noise = max(solver.report.error, LEAST_NOISE)
     # Elimination is right in every entry. An iteration knows a rare event to fewer digits.

@@ -44,7 +44,7 @@ def test_local_workers_finish_when_the_scheduler_dies(sent_before, monkeypatch, 
             return submit(*arguments, **named)
 
         monkeypatch.setattr(client, "submit", kill_and_submit)
-        monkeypatch.setattr(sweeping, "cores", lambda: 1)
+        monkeypatch.setattr(sweeping, "local_count", lambda *_: 1)
         table = cp.sweep(cp.Model([queue(0.1)]), {"load": loads}, client, method="analyze").to_pandas()
         client.close(timeout=1)
     assert list(table["mean_length"]) == pytest.approx([load / (1 - load) for load in loads], rel=1e-12)

@@ -27,6 +27,7 @@ TILT_SAFETY = 2.5  # the wave of two gated queues without switchovers has 1.2 ti
 FASTEST = 0.4  # contraction of a distribution in a round; the bases are fitted to the stationary law, and not to it
 LEAST_ROUGH_TAIL = 1e-3  # beyond which an earlier train is not worth a try
 DEFAULT_TOL = 1e-6  # under a smaller one, that train must do better than the target in proportion
+UNFITTED = 30  # times the means' error: that of a moment which the bases do not fit, as of a cycle that parks
 ROOT_TOL = 1e-10
 FARTHEST = 1e4  # typical times; no train has digits for a tail beyond
 
@@ -186,6 +187,8 @@ class Duration:
 
     def _moment_trial(self, comparison: Comparison, value_of: Callable[[Rung], float], order: int) -> Trial:
         value, error = map(float, comparison.judged(value_of))
+        if error > UNFITTED * comparison.iteration_error * abs(value):  # then its changes need not contract at all
+            error += float(comparison.judged(value_of, 0.5)[1])
         size = max(abs(value), math.sqrt(abs(value * self._kind.time_on(comparison.top).moment(order))))
         error = error + judging.moment_floor(comparison, order) * size
         error += controls.ROUNDING * abs(self._kind.time_on(comparison.top).moment(order))
