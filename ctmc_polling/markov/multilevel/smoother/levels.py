@@ -104,9 +104,6 @@ class Level:
         self.blocks = np.concatenate(
             parallel_map(lambda _, stage: self._blocks(*stage), list(stages.items()), self._n_threads)
         )
-        heads = np.empty((len(self.segments), steps.MOST_UNROLLED), np.uint32)
-        parts = list(itertools.pairwise(self._segment_ends))
-        parallel_map(lambda _, ends: segments.find_heads(*ends, self.segments, sources, heads), parts, self._n_threads)
         kernels.mark(sources[ptr[kernels.LAGGED, 0] : ptr[kernels.LAGGED, -1]], is_read)
         self.fed, self.read = _marked(is_fed), _marked(is_read | self.self_lags)
         self.fed_shares, self.read_shares = shared_out(len(self.fed)), shared_out(len(self.read))
@@ -115,7 +112,7 @@ class Level:
         self._batch_shares = shared_out(len(self.fed), steps.BATCH)
         self._record(earlier_ptr=ptr[kernels.EARLIER], lagged_ptr=ptr[kernels.LAGGED], sources=sources, chances=chances)
         self._record(lines=self.lines, widths=self.widths, returns=self._returns, segments=self.segments)
-        self._record(heads=heads, pivots=self.pivots, up=self._up, down=self._down, self_lags=self.self_lags)
+        self._record(pivots=self.pivots, up=self._up, down=self._down, self_lags=self.self_lags)
         self._record(fed=self.fed, read=self.read, lagged=self.lagged, zero=np.zeros(1), batches=self._batches)
 
     def _find_batches(self, fixed_chances: np.ndarray) -> None:

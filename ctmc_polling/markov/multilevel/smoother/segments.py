@@ -18,7 +18,6 @@ from ctmc_polling.markov.multilevel.smoother.steps import (
     LIKE_ENTRY,
     MOST_IN_BATCH,
     MOST_UNROLLED,
-    NO_HEADS,
     STATE,
     WHOLE_LINES,
 )
@@ -115,18 +114,6 @@ def _equal(bits: Array, first: int, second: int, count: int) -> bool:
     for k in range(count):
         differ |= bits[np.uint64(first + k)] ^ bits[np.uint64(second + k)]
     return differ == 0
-
-
-@kernel
-def find_heads(low: int, high: int, segments: Array, sources: Array, heads: Array) -> None:
-    for k in range(low, high):
-        count = max(segments[k, COUNT], 0)
-        entry = segments[k, ENTRY]
-        differ = 0
-        for e in range(np.uint64(entry), np.uint64(entry + max(segments[k, END] - segments[k, FIRST] - 1, 0) * count)):
-            differ |= np.int64(sources[e + np.uint64(count)]) - sources[e] - 1
-        for place in range(MOST_UNROLLED):
-            heads[k, place] = sources[entry + place] if place < count and not differ else NO_HEADS
 
 
 @kernel

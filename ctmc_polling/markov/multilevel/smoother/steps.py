@@ -19,12 +19,12 @@ from ctmc_polling.runtime import kernel
 
 FIELDS = (
     "earlier_ptr", "lagged_ptr", "sources", "chances", "lines", "widths", "returns", "pivots", "up", "down",
-    "segments", "self_lags", "fed", "read", "lagged", "zero", "batches", "heads",
+    "segments", "self_lags", "fed", "read", "lagged", "zero", "batches",
     "feeder_ptr", "feeders", "aggregate", "shares", "balance", "sums",
 )  # fmt: skip
 (
     EARLIER_PTR, LAGGED_PTR, SOURCES, CHANCES, LINES, WIDTHS, RETURNS, PIVOTS, UP, DOWN,
-    SEGMENTS, SELF_LAGS, FED, READ, LAGGED, ZERO, BATCHES, HEADS,
+    SEGMENTS, SELF_LAGS, FED, READ, LAGGED, ZERO, BATCHES,
     FEEDER_PTR, FEEDERS, AGGREGATE, SHARES, BALANCE, SUMS,
 ) = range(len(FIELDS))  # fmt: skip
 
@@ -33,8 +33,6 @@ FIELDS = (
 # about how far before it its sources end, and else −1. If it ends a two-way line, BACK_TO is that line's start.
 FIRST, END, COUNT, IS_FED, BACK_TO, GAP, STATE, ENTRY, AT, LIKE, LIKE_ENTRY, LIKE_AT = range(SEGMENT_COLUMNS := 12)
 WHOLE_LINES, MOST_UNROLLED = -1, 5
-# Mostly each row's sources follow those of the row before. Then the segment's heads, its first sources, will do.
-NO_HEADS = 2**32 - 1
 
 # The fed states are lagged in batches. Each has a row with its number of jumps per state, or 0 if that varies, and
 # the entry where chances like its own begin.
@@ -100,9 +98,7 @@ def _given(level: Any, address: int) -> tuple[Any, int]:
 
 
 @kernel(inline=True)
-def _forward(
-    count: int, heads: Any, level: Any, segment: Any, x: Any, lagged_at: int, rhs_at: int, carried: float
-) -> float:
+def _forward(count: int, level: Any, segment: Any, x: Any, lagged_at: int, rhs_at: int, carried: float) -> float:
     """Forward elimination along a segment. Its numbers come from one like it, which is likely in the cache."""
     first = segment[FIRST]
     like = segment[LIKE]
@@ -116,17 +112,6 @@ def _forward(
     e = segment[ENTRY]
     like_e = segment[LIKE_ENTRY]
     onward = 1.0
-    if heads[0] != NO_HEADS:
-        starts = np.int64(heads[0]), np.int64(heads[1]), np.int64(heads[2]), np.int64(heads[3]), np.int64(heads[4])
-        for row in range(segment[END] - first):
-            j = first + row
-            total = lagged[j & lagged_mask] + rhs[j & rhs_mask]
-            for k in range(count):
-                total = multiply_add(x[starts[k] + row], chances[like_e + row * count + k], total)
-            carried = multiply_add(carried, onward, total)
-            onward = up[at + row]
-            x[j] = carried * pivots[like + row]
-        return carried * onward
     for row in range(segment[END] - first):
         j = first + row
         total = lagged[j & lagged_mask] + rhs[j & rhs_mask]
@@ -212,19 +197,18 @@ def _sweep(low: int, high: int, level: Any, x: Any, lagged: int, fed_rhs: int, o
         if count == WHOLE_LINES:
             _whole_lines(level, segment, x, old, rhs)
             continue
-        heads = pointer(level[HEADS] + 4 * MOST_UNROLLED * number, np.uint32)
         if count == 0:  # a constant count lets each loop be unrolled
-            carried = _forward(0, heads, level, segment, x, old, rhs, carried)
+            carried = _forward(0, level, segment, x, old, rhs, carried)
         elif count == 1:
-            carried = _forward(1, heads, level, segment, x, old, rhs, carried)
+            carried = _forward(1, level, segment, x, old, rhs, carried)
         elif count == 2:
-            carried = _forward(2, heads, level, segment, x, old, rhs, carried)
+            carried = _forward(2, level, segment, x, old, rhs, carried)
         elif count == 3:
-            carried = _forward(3, heads, level, segment, x, old, rhs, carried)
+            carried = _forward(3, level, segment, x, old, rhs, carried)
         elif count == 4:
-            carried = _forward(4, heads, level, segment, x, old, rhs, carried)
+            carried = _forward(4, level, segment, x, old, rhs, carried)
         else:
-            carried = _forward(MOST_UNROLLED, heads, level, segment, x, old, rhs, carried)
+            carried = _forward(MOST_UNROLLED, level, segment, x, old, rhs, carried)
         if segment[BACK_TO] >= 0:
             _backward(segment[BACK_TO], segment[END], x, pointer(level[DOWN], np.float64), segment[AT] - segment[FIRST])
 
