@@ -87,7 +87,7 @@ TOO_LARGE = {
     "three at 0.95 on a random route": lambda: solved(
         limited(3, 0.95, route=cp.Random([[1 / 3] * 3] * 3)), 1e-6, "3 GB"
     ),
-    "four at 0.7 on a random route": lambda: solved(limited(4, 0.7, route=cp.Random([[1 / 4] * 4] * 4)), 1e-6, "3 GB"),
+    "four at 0.8 on a random route": lambda: solved(limited(4, 0.8, route=cp.Random([[1 / 4] * 4] * 4)), 1e-6, "3 GB"),
     "three under a global gate at 0.8": lambda: solved(
         cp.Model([station(0.8 / 3, "globally-gated")] * 3), 1e-6, "3 GB"
     ),
