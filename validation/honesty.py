@@ -154,7 +154,7 @@ def main():
         for seed in range(*arguments.seeds):
             model, start = FAMILIES[arguments.family](seed), time.perf_counter()
             try:
-                solution = cp.solve(model, tol, max_memory=arguments.memory)
+                solution = cp.solve(model, tol, max_memory=arguments.memory, solver="sparse")
             except (cp.TooLargeError, cp.UnstableError) as refusal:
                 refused[type(refusal).__name__] += 1
                 print(f"seed {seed}: {type(refusal).__name__}", flush=True)

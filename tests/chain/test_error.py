@@ -22,7 +22,7 @@ def test_random_models(kind):
     checked = 0
     for seed in range(kind, 1500, len(honesty.ALL)):
         try:
-            solution = cp.solve(honesty.random_model(seed, honesty.ALL), tol, max_memory="20 MB")
+            solution = cp.solve(honesty.random_model(seed, honesty.ALL), tol, max_memory="20 MB", solver="sparse")
         except cp.TooLargeError:
             continue
         assert max(honesty.true_errors(solution, tol, 1e9).values()) <= solution.error.estimate <= tol, seed
@@ -162,7 +162,7 @@ def test_other_arrivals_routes_and_capacities(first):
     ratios = []
     for seed in range(first, first + 10):
         with contextlib.suppress(cp.TooLargeError, cp.UnstableError):
-            solution = cp.solve(honesty.varied_model(seed), 1e-4, max_memory="20 MB")
+            solution = cp.solve(honesty.varied_model(seed), 1e-4, max_memory="20 MB", solver="sparse")
             ratios.append(max(honesty.true_errors(solution, 1e-4, 1e9).values()) / solution.error.estimate)
     assert len(ratios) >= 5
     assert max(ratios) <= 1
