@@ -35,3 +35,21 @@ def test_against_a_box_by_hand(seed):
     for figure in ("mean", "served", "waited"):
         found, truth = (getattr(each, figure)() for each in (course, exact))
         assert (np.abs(found - truth) <= found.error + truth.error).all()
+
+
+@pytest.mark.parametrize("batch", [1, 3])
+@pytest.mark.parametrize("rate", [0.1, 0.5, 2.0, 8.0])
+def test_the_search_ends_whatever_room_one_queue_needs(rate, batch):
+    """A queue that is never served, with exponential patience, is an infinite-server queue."""
+    model = cp.Model([queue(cp.Batch(rate, [batch], [1]), switchover=exp(1e30), patience=exp(2.0))])
+    left = np.exp(-2)
+    for tol in 10.0 ** -np.arange(2, 10):
+        course = cp.transient(model, [4], [5], tol=tol)
+        assert abs(course.mean()[0, 0] - 5 * left - 2 * rate * batch * (1 - left)) <= course.error.estimate <= tol
+
+
+def test_a_queue_that_only_routing_feeds_gets_room():
+    model = cp.Model([queue(0.6, 0.5, "exhaustive", 1.0, routing={"Q2": 1}), queue(0.0, 0.5, "gated", 1.0)])
+    course, exact = cp.transient(model, [20], tol=1e-6), cp.transient(model, [20], truncation=cp.Truncation([50, 50]))
+    assert exact.error.estimate < 1e-9
+    assert np.abs(course.mean() - exact.mean()).max() <= course.error.estimate + exact.error.estimate <= 1.01e-6

@@ -11,9 +11,10 @@ DROPPED_SHARE = 0.4  # of the tolerance, for the states that are left out until 
 AIM = 0.2  # of the tolerance, since a chain that just misses it costs a whole round
 WINDOW = 0.55, 0.8  # of the way from the start to a limit: clear of both the bulk and the edge
 LEAST_FALL = 0.3  # of the logarithm over that window, to count as a decay
-MOST_GROWTH = 2.2  # of the room beyond the start; a tail falls ever faster, so a longer guess overshoots
+LEAST_GROWTH = 1.3  # of the room beyond the start, where a step would else gain little or nothing
+MOST_GROWTH = 2.2  # a tail falls ever faster, so a longer guess overshoots
 LAST_GROWTH = 2.8  # the same for a step that is expected to be the last
-STEPPING_SHARE = 0.15
+STEPPING_SHARE = 0.15  # of the states of the last chain, for one on the way to it
 USUAL_REACH = 1.4  # of the total, in caps: about where its tail is as small as theirs
 LEAST_TOTALLED = 20_000  # states, from which a cap on the total is worth a miss
 FINEST_WEIGHT = 12  # that of the queue with the most room
@@ -27,7 +28,10 @@ def first_region(model: Model, start: np.ndarray, fed: np.ndarray) -> Region:
 
 
 def next_region(space: StateSpace, start: np.ndarray, spent: np.ndarray, errors: np.ndarray, tol: float) -> Region:
-    """`errors` has the share of each queue's cap, and last that of the total. Lengths count from the `start`."""
+    """`errors` has the share of each queue's cap, and last that of the total. Lengths count from the `start`.
+
+    Some limit always grows, so a search ends at `tol` or at the memory.
+    """
     caps, weights, total = space.region
     limits = np.minimum(capacities(space.model), LARGEST_CAP)
     lengths = space.lengths - start
@@ -43,9 +47,14 @@ def next_region(space: StateSpace, start: np.ndarray, spent: np.ndarray, errors:
             for queue, cut in enumerate(is_cut)
         ]
     )
+    is_total_to_blame = errors[-1] > max(AIM * tol, errors[:-1].sum())
+    least = LEAST_GROWTH * rooms + 1
+    if (needs <= rooms).all() and not is_total_to_blame:  # no one limit is at fault, yet together they have missed
+        needs = np.where(is_cut, least, rooms)
     is_last = (needs <= LAST_GROWTH * rooms + 2).all()
     # A chain on the way has the shape of the last, and a small share of its states.
-    wanted = needs if is_last else np.clip(needs * STEPPING_SHARE ** (1 / is_cut.sum()), rooms, MOST_GROWTH * rooms + 2)
+    on_the_way = needs * STEPPING_SHARE ** (1 / is_cut.sum())
+    wanted = needs if is_last else np.clip(on_the_way, np.minimum(needs, least), MOST_GROWTH * rooms + 2)
     wanted = np.ceil(np.where(is_cut, wanted, rooms)).astype(np.int64)
     box = Region.box(np.minimum(start + wanted, limits))
     is_shared = is_cut & (box.caps < limits)
@@ -58,7 +67,7 @@ def next_region(space: StateSpace, start: np.ndarray, spent: np.ndarray, errors:
         levels = lengths @ new_weights
         seen = min(USUAL_REACH * (new_weights * rooms)[is_shared].min(), levels.max())
         reach = step * _room_needed(levels // step, spent, int(seen // step), price, 0.0, AIM * tol / 2)
-    if errors[-1] > max(AIM * tol, errors[:-1].sum()):
+    if is_total_to_blame:
         reach = max(reach, 1.1 * (lengths @ new_weights).max() + step)
     if reach >= 0.75 * (new_weights @ wanted):
         return box
