@@ -1,7 +1,9 @@
-"""This tree against another, such as an earlier release, in turns: python -m benchmarks.release OTHER_TREE"""
+"""This tree against another, such as an earlier release, in turns: python -m benchmarks.release OTHER_TREE
+
+A shared machine's speed drifts within seconds. So the trees take turns at each solve, and the median ratio counts.
+"""
 
 import argparse
-import json
 import os
 import statistics
 import subprocess
@@ -10,67 +12,58 @@ import time
 from pathlib import Path
 
 import ctmc_polling as cp
+from benchmarks.suite import SUITE
 
-ROUNDS = 2
-REPEATS = 2
+ROUNDS = 7
 
 
-def best(task):
-    times = []
-    for _ in range(REPEATS):
+def serve():
+    """Time each job that comes in, by public names only, so that either tree can."""
+    for job in map(str.strip, sys.stdin):
         start = time.perf_counter()
-        task()
-        times.append(time.perf_counter() - start)
-    return min(times)
-
-
-def timings(names=None):
-    """It uses only public names, so that it runs on either tree. `names` narrows the gallery."""
-    from benchmarks.suite import SUITE
-    from benchmarks.tools import load_kernels
-
-    load_kernels()
-    found = {"suite": {}, "gallery": {}}
-    for name, (model, truncation) in SUITE.items():
-        found["suite"][name] = best(lambda model=model, truncation=truncation: cp.solve(model, 1e-9, truncation))
-    for file in sorted(Path("data/gallery").glob("*.toml")):
-        if names and file.stem not in names:
-            continue
         try:
-            cp.solve(cp.load_model(file)).summary()
+            if job in SUITE:
+                cp.solve(SUITE[job][0], 1e-9, SUITE[job][1])
+            else:
+                cp.solve(cp.load_model(job)).summary()
         except cp.UnsupportedError:
-            continue
-        found["gallery"][file.stem] = best(lambda file=file: cp.solve(cp.load_model(file)).summary())
-    return found
+            start = float("nan")
+        print(time.perf_counter() - start, flush=True)
 
 
-def timed_in(tree, names=()):
-    tree = Path(tree).resolve()
+def server_in(tree):
+    command = [sys.executable, Path(__file__).resolve()]
     variables = os.environ | {"PYTHONPATH": str(tree)}
-    command = [sys.executable, Path(__file__).resolve(), "--gallery", *names]
-    return json.loads(subprocess.check_output(command, cwd=tree, env=variables))
+    return subprocess.Popen(command, cwd=tree, env=variables, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+
+
+def seconds(server, job):
+    print(job, file=server.stdin, flush=True)
+    return float(server.stdout.readline())
+
+
+def compare(title, jobs, ours, theirs):
+    print(f"\n| {title} | this tree | the other | ratio |\n|---|---|---|---|")
+    ratios = []
+    for job in jobs:
+        if not seconds(theirs, job) + seconds(ours, job) > 0:  # this loads the kernels, and finds what is refused
+            continue
+        rounds = [(seconds(ours, job), seconds(theirs, job)) for _ in range(ROUNDS)]
+        ratios.append(statistics.median(mine / other for mine, other in rounds))
+        mine, other = map(min, zip(*rounds, strict=True))
+        print(f"| {Path(job).stem} | {mine:.3f} s | {other:.3f} s | {ratios[-1]:.2f} |", flush=True)
+    print(f"\nThe geometric mean is {statistics.geometric_mean(ratios):.2f}.")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("other", nargs="?")
-    parser.add_argument("--gallery", nargs="*", help=argparse.SUPPRESS)
-    options = parser.parse_args()
-    if options.other is None:
-        print(json.dumps(timings(options.gallery)))
-        return
-    runs = []
-    for _ in range(ROUNDS):
-        theirs = timed_in(options.other)
-        runs.append((timed_in(Path(__file__).parents[1], theirs["gallery"]), theirs))
-    for group in ("suite", "gallery"):
-        print(f"\n| {group} | this tree | the other | ratio |\n|---|---|---|---|")
-        ratios = []
-        for name in runs[0][1][group]:
-            ours, theirs = (min(run[side][group][name] for run in runs) for side in (0, 1))
-            ratios.append(ours / theirs)
-            print(f"| {name} | {ours:.3f} s | {theirs:.3f} s | {ratios[-1]:.2f} |")
-        print(f"\nThe geometric mean is {statistics.geometric_mean(ratios):.2f}.")
+    parser.add_argument("other", nargs="?", type=lambda text: Path(text).resolve())
+    other = parser.parse_args().other
+    if other is None:
+        return serve()
+    with server_in(Path(__file__).resolve().parents[1]) as ours, server_in(other) as theirs:
+        compare("suite", SUITE, ours, theirs)
+        return compare("gallery", sorted(other.glob("data/gallery/*.toml")), ours, theirs)
 
 
 if __name__ == "__main__":
