@@ -27,6 +27,7 @@ _VERSION_2 = _Controller(
     "memory.current",
     ("active_file", "inactive_file"),
 )
+_NO_LIMIT = 2**62  # version 1 has no word for it, and gives nearly 2**63
 
 
 def free_memory() -> int:
@@ -56,7 +57,8 @@ def container_room(root: Path, resident: int) -> Iterator[int]:
         for level in (group, *group.parents):
             folder = root / controller.mount / level
             for name in controller.limits:
-                if (limit := _text(folder / name)).isdigit():  # else there is no such group here, or it says "max"
+                # A group may be missing here, or say "max".
+                if (limit := _text(folder / name)).isdigit() and int(limit) < _NO_LIMIT:
                     yield int(limit) - _usage(folder, controller, resident)
 
 

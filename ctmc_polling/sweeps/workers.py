@@ -2,10 +2,12 @@
 
 import collections
 import functools
+import gc
 import multiprocessing
 import os
 import queue
 import signal
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -50,6 +52,8 @@ def _end_with(parent: int) -> None:
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the sweep answers Ctrl-C, and then ends its workers
+    progress.disabled = True  # a forked worker has the sweep's handlers
+    gc.freeze()  # and its garbage, whose finalizers must not run twice
     first_parent = os.getppid()
     threading.Thread(target=watch, daemon=True).start()
 
@@ -196,11 +200,14 @@ class Workers:
             return error
 
     def _local_pool(self) -> Executor:
-        # Unlike the standard pool, loky neither forks nor runs the caller's script again.
+        # Unlike the standard pool, loky does not run the caller's script again.
         from loky import ProcessPoolExecutor
 
+        # A fresh worker loads for as long as twenty small points take. A fork is safe where no other thread runs.
+        forks = self._takes_part and sys.platform == "linux" and threading.active_count() == 1
+        start: dict[str, Any] = {"context": multiprocessing.get_context("fork")} if forks else {"env": _ONE_THREAD}
         pool = ProcessPoolExecutor(
-            self._count - self._takes_part, initializer=_end_with, initargs=(os.getpid(),), env=_ONE_THREAD
+            self._count - self._takes_part, initializer=_end_with, initargs=(os.getpid(),), **start
         )
         pool.is_ours = True
         return pool

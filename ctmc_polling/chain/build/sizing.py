@@ -33,6 +33,12 @@ def mode_shapes(tables: Tables) -> list[Shape]:
 
 
 def measure(tables: Tables, region: Region) -> Size:
+    return _measured(tables, tuple(region.caps.tolist()), tuple(region.weights.tolist()), region.total)
+
+
+@functools.lru_cache(maxsize=256)
+def _measured(tables: Tables, caps: tuple[int, ...], weights: tuple[int, ...], total: int) -> Size:
+    region = Region(np.array(caps), np.array(weights), total)
     shapes = collections.Counter(mode_shapes(tables))
     counts: dict[Shape, float] = {}
     for shape in shapes:

@@ -1,6 +1,5 @@
 """The search for a truncation: solve a chain, read its tails, and grow it until its error is small enough."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -58,11 +57,6 @@ def refuse_a_crowd(model: Model, balance: Balance, memory: int) -> None:
     size = size_of(queues * queues * (queues - 1) / 2, queues)
     if not size.fits(memory):
         raise too_large(f"with just two customers, a model of {queues:.0f} queues", size, memory, _elsewhere(model))
-
-
-@functools.lru_cache(maxsize=256)
-def _measured(tables: Tables, caps: tuple[int, ...], weights: tuple[int, ...], total: int) -> Size:
-    return measure(tables, Region(np.array(caps), np.array(weights), total))
 
 
 def _elsewhere(model: Model) -> str:
@@ -210,8 +204,7 @@ class Search:
         return outline._replace(caps=np.maximum(outline.caps, self.least_caps)).region(self.limits, self.corner)
 
     def _size(self, outline: Outline) -> Size:
-        caps, weights, total = self._region(outline)
-        return _measured(self.tables, tuple(caps.tolist()), tuple(weights.tolist()), total)
+        return measure(self.tables, self._region(outline))
 
     def _kept_whole(self) -> np.ndarray:
         bounded = self.limits <= LARGEST_CAP

@@ -19,6 +19,7 @@ from ctmc_polling.markov.transients.expm import (
     poisson_weights,
     reduce,
 )
+from ctmc_polling.markov.transients.stepping import Stepper
 from ctmc_polling.runtime import charged, progress, require_memory
 
 FEW_STEPS = 3000
@@ -37,6 +38,8 @@ STEP_BYTES = 48, 64
 COMPLEX_GROWTH = 1.5  # of a solver, whose indices stay as they are
 DIRECT_VECTORS = 12  # that one refined solve takes
 BYTES_PER_TICK = 112  # two lists of floats, and a cumulative sum of one
+TICKS_PER_REPORT = 500
+WORK_PER_CALL = 10**7  # entries, after which a kernel returns to let Ctrl-C in
 TICKS_PER_CHECK = 5000  # half a megabyte
 
 
@@ -220,7 +223,9 @@ class _Uniformised:
         leaving = (chain.leaving + exits)[timed]
         rows = chain.rates[timed]
         self._rate = float(leaving.max())
-        self._stay = sp.csr_array((rows[:, timed] / self._rate + sp.diags_array(1 - leaving / self._rate)).T)
+        self._stay = Stepper.of(
+            sp.csr_array((rows[:, timed] / self._rate + sp.diags_array(1 - leaving / self._rate)).T)
+        )
         self._end = exits[timed] / self._rate
         self._through: Solver | None = None
         self.start = initial[timed]
@@ -242,21 +247,28 @@ class _Uniformised:
         """How many more ticks must be computed for this time."""
         return 0 if self._left[-1] < EXHAUSTED else poisson_reach(self._rate * time) + 2 - len(self._left)
 
+    def _tick(self, count: int) -> None:
+        """Untimed states are passed between two ticks, so with those the count must be 1."""
+        before = self._state
+        self._state, sums = self._stay.absorbed(before, self._end, count)
+        if self._through is not None:
+            spent = self._through(self._enter @ before)
+            self._state += self._return @ spent
+            sums[:, 0] = sums[0, 0] + spent @ self._free_exits, self._state.sum()
+        self._ended += sums[0].tolist()
+        self._left += sums[1].tolist()
+
     def at(self, time: float) -> Point:
-        while self.needed(time) > 0:
-            if len(self._left) % TICKS_PER_CHECK == 0:
-                require_memory(BYTES_PER_TICK * (len(self._left) + TICKS_PER_CHECK), f"the distribution at {time:g}")
-            ended = float(self._state @ self._end)
-            following = self._stay @ self._state
+        while (needed := self.needed(time)) > 0:
+            count = max(min(math.ceil(needed), WORK_PER_CALL // (len(self._stay.sources) + 100)), 1)
             if self._through is not None:
-                spent = self._through(self._enter @ self._state)
-                ended = ended + float(spent @ self._free_exits)
-                following = following + self._return @ spent
-            if len(self._left) % 500 == 0:
-                progress.info("%s states: %d steps to go", f"{len(following):,}", self.needed(time))
-            self._state = following
-            self._ended.append(ended)
-            self._left.append(float(following.sum()))
+                count = 1
+            if (len(self._left) + count) // TICKS_PER_CHECK > len(self._left) // TICKS_PER_CHECK:
+                kept = len(self._left) + count + TICKS_PER_CHECK
+                require_memory(BYTES_PER_TICK * kept, f"the distribution at {time:g}")
+            if (len(self._left) + count) // TICKS_PER_REPORT > len(self._left) // TICKS_PER_REPORT:
+                progress.info("%s states: %d steps to go", f"{len(self._state):,}", needed)
+            self._tick(count)
         ticks = self._rate * time
         if 2 * ticks - poisson_reach(ticks) > len(self._left):
             return Point(1.0, 0.0, 0.0, EXHAUSTED)

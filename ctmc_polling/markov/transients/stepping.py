@@ -55,6 +55,12 @@ class Stepper(NamedTuple):
                 front = end
         return sums, dropped
 
+    def absorbed(self, law: np.ndarray, ends: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The law after `count` steps, and two rows: the mass that `ends` in each step, and what is left."""
+        pair, sums = np.array([law, law]), np.empty((2, count))
+        _absorbing_steps(*self[:4], ends, pair, sums)
+        return pair[count % 2], sums
+
 
 @kernel(borrows=True)
 def _fill(
@@ -119,3 +125,29 @@ def _step(
             second_sum[state] += second_weight * mass
         for state in range(first, end if first_weight else first):
             first_sum[state] += first_weight * following[state]
+
+
+@kernel(borrows=True, reorder_sums=True)
+def _absorbing_steps(
+    sources: np.ndarray,
+    codes: np.ndarray,
+    chances: np.ndarray,
+    owners: np.ndarray,
+    ends: np.ndarray,
+    pair: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    size = np.uint64(len(ends))
+    for k in range(sums.shape[1]):
+        law, following = pair[k % 2], pair[1 - k % 2]
+        for state in range(size):
+            following[state] = _inflow(state, sources, codes, chances, law)
+        for group in range(np.uint64(len(owners))):
+            following[owners[group]] += _inflow(size + group, sources, codes, chances, law)
+        ended = left = 0.0
+        for state in range(size):
+            mass = following[state] if following[state] > LEAST_MASS else 0.0
+            following[state] = mass
+            ended += law[state] * ends[state]
+            left += mass
+        sums[0, k], sums[1, k] = ended, left
