@@ -78,9 +78,12 @@ class _Sampled:
         _refuse_outside(-s.real, "Re s >= 0")
         largest = max(np.max(self._steps), *(rows.max(initial=0) for rows in self._sample.rows))
         reach = np.minimum(np.abs(s).sum(axis=-1) * largest, 1)
-        return self._transform(
-            s, lambda rows, point: np.exp(-(rows.reshape(-1, len(point)) * point).sum(axis=1)).sum(), reach
-        )
+
+        def summed(rows: np.ndarray, point: np.ndarray) -> Any:
+            point = point if point.imag.any() else point.real  # a real exponential is ten times as fast
+            return np.exp(np.einsum("ij,j", rows.reshape(-1, len(point)), -point)).sum()
+
+        return self._transform(s, summed, reach)
 
     @functools.cached_property
     def _tally(self) -> tuple[np.ndarray, np.ndarray]:

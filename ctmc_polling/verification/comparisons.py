@@ -25,7 +25,7 @@ from ctmc_polling.verification.figures import Figures, trial_points, typical_siz
 from ctmc_polling.verification.methods import Method
 
 MOST_QUEUES_ASKED = 4
-TIME_STRIDE = 2  # through the points, since each takes a linear solve for the transform of a time
+TIME_STRIDE = 3  # leaves a near, a far and a complex point, since each takes an elimination for a time's transform
 USUAL_EXPANDED_STATES, MOST_EXPANDED_STATES = 1000, 4000  # the second for the first two customers
 
 

@@ -8,7 +8,7 @@ from ctmc_polling.transforms.branching.compiled import CompiledCycle
 from tests.support.models import exp, queue
 
 LAWS = [exp(1), cp.Erlang(3, 0.7), cp.Deterministic(0.9), cp.Hyperexponential([0.1, 0.9], [0.2, 4])]
-KINDS = ["gated", "exhaustive", cp.BinomialGated(0.6), cp.BinomialExhaustive(0.3)]
+KINDS = ["gated", "exhaustive", cp.BinomialGated(0.6), cp.BinomialExhaustive(0.3), *map(cp.BernoulliType, (0.2, 0.999))]
 
 
 def branching(seed):

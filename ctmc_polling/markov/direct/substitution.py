@@ -74,16 +74,23 @@ def _substitute(
     backward = half - forward
     for step in range(len(block_starts) - 1):
         block = len(block_starts) - 2 - step if adjoint else step
+        is_reached = False  # a customer's level leaves most blocks empty
         for pivot in range(block_starts[block], block_starts[block + 1]):
             value = x[pivot]
             for link in range(coupling_starts[pivot], coupling_starts[pivot + 1]):
                 value += rates[link] * x[np.uint32(coupled[link])]
+            if value == 0:
+                x[pivot] = 0
+                continue
+            is_reached = True
             x[pivot] = value / pivots[pivot]
             start = index_starts[owners[pivot]]
             shift = np.uint64(forward + bases[pivot] - start)
             first = np.uint64(start + pivot - firsts[owners[pivot]] + 1)
             for index in range(first, np.uint64(index_starts[owners[pivot] + 1])):
                 x[np.uint32(indices[index])] += value * entries[index + shift]
+        if not is_reached:
+            continue
         for pivot in range(block_starts[block + 1] - 1, block_starts[block] - 1, -1):
             value = x[pivot]
             start = index_starts[owners[pivot]]

@@ -54,7 +54,7 @@ class LevelPassage:
 
     def moment(self, order: int) -> float:
         if order >= len(self._moments):
-            totals = np.zeros(max(order, 2))
+            totals = np.zeros(order)
             for level, spent in self._levels(self._plain, self._plain, len(totals)):
                 totals += [times @ self._timed(level) for times in spent]
             self._moments = [1.0, *totals.tolist()]

@@ -8,7 +8,7 @@ import numpy as np
 from ctmc_polling.runtime import checkpoint, cores
 from ctmc_polling.runtime.thread_pool import parallel_map
 from ctmc_polling.transforms.branching.cycle import Cycle
-from ctmc_polling.transforms.branching.visits import Blend, Empty, Keep, Once
+from ctmc_polling.transforms.branching.visits import Blend, Empty, GoOn, Keep, Once
 from ctmc_polling.transforms.calculus.closed_forms import like
 from ctmc_polling.transforms.calculus.curves import either
 
@@ -19,31 +19,36 @@ STEPS_PER_THREAD = 5e4
 
 class CompiledCycle(NamedTuple):
     stops: np.ndarray
-    picked: np.ndarray
+    chances: np.ndarray
     rates: np.ndarray
     pieces: np.ndarray
 
     @classmethod
     def of(cls, cycle: Cycle) -> "CompiledCycle | None":
-        """None unless single customers get gated, exhaustive or binomial service, and every time has `pieces`."""
+        """None unless single customers get a discipline of Resing's, and every time has `pieces`."""
         if not (cycle.has_customers and cycle.is_plain and all(curve.pieces for curve in cycle.curves)) or cycle.parked:
             return None
-        rows, picked, pieces = [], [], list[tuple[float, float, int]]()
+        rows, chances, pieces = [], [], list[tuple[float, float, int]]()
         for stop, following in zip(cycle.stops, [*cycle.stops[1:], cycle.stops[0]], strict=True):
             rule, share = stop.visit.rule, 1.0
             if isinstance(rule, Blend) and isinstance(rule.second, Keep):
                 share = rule.share
                 rule = rule.first
-            if not isinstance(rule, Once | Empty):
+            if not isinstance(rule, Once | Empty | GoOn):
                 return None
             ends = [len(pieces)]
             for time in (stop.visit.service, stop.switchover):
                 pieces += time.pieces if time else ()
                 ends.append(len(pieces))
-            rows.append((stop.visit.row, isinstance(rule, Empty), following.closes_gate, *ends))
-            picked.append(share)
+            rows.append((stop.visit.row, following.closes_gate, *ends))
+            chances.append((share, rule.p if isinstance(rule, GoOn) else float(isinstance(rule, Empty))))
         rates = [(stop.visit.inflow.linear, stop.switching.linear) for stop in cycle.stops]
-        return cls(np.array(rows, np.int64), np.array(picked), np.array(rates), np.array(pieces, float))
+        return cls(np.array(rows, np.int64), np.array(chances), np.array(rates), np.array(pieces, float))
+
+    @property
+    def roots(self) -> int:
+        """Those that one lap must find."""
+        return int(np.count_nonzero(self.chances[:, 1]))
 
     def laps(self, y: np.ndarray, count: int) -> np.ndarray | None:
         """As `Branching.lap`, so many times. If it loses a root it gives None, and leaves y alone."""

@@ -1,5 +1,6 @@
 """Laps of the infinite product for many points at once. The innermost loops run over points, in real arithmetic."""
 
+import cmath
 import math
 
 import numpy as np
@@ -95,9 +96,13 @@ def _inflow(work: np.ndarray, rates: np.ndarray, y: np.ndarray, without: int) ->
 
 
 @kernel(inner=True, borrows=True, reorder_sums=True)
-def _busy_period(work: np.ndarray, pieces: np.ndarray, first: int, end: int, own: float) -> bool:
-    """VALUE = the θ = curve(X + own·θ), by Newton's method. It is the right one if X and θ lie right of 0."""
+def _busy_period(work: np.ndarray, pieces: np.ndarray, first: int, end: int, own: float, going_on: float) -> bool:
+    """VALUE = the θ = 1 − going_on + going_on·curve(X + own·θ), by Newton's method.
+
+    It is the right one if X and θ lie right of 0.
+    """
     outside = 0
+    stopping = 1 - going_on
     for p in range(WIDTH):
         work[REST + p], work[REST + IM + p] = work[X + p], work[X + IM + p]
         work[ROOT + p] = work[ROOT + IM + p] = 0.0
@@ -106,8 +111,9 @@ def _busy_period(work: np.ndarray, pieces: np.ndarray, first: int, end: int, own
         _curve(work, pieces, first, end, True)
         moving = 0
         for p in range(WIDTH):
-            a, b = work[VALUE + p] - work[ROOT + p], work[VALUE + IM + p] - work[ROOT + IM + p]
-            c, d = 1 - own * work[SLOPE + p], -own * work[SLOPE + IM + p]
+            a = stopping + going_on * work[VALUE + p] - work[ROOT + p]
+            b = going_on * work[VALUE + IM + p] - work[ROOT + IM + p]
+            c, d = 1 - going_on * own * work[SLOPE + p], -going_on * own * work[SLOPE + IM + p]
             inverse = 1 / (c * c + d * d)
             a, b = (a * c + b * d) * inverse, (b * c - a * d) * inverse
             c, d = work[ROOT + p] + a, work[ROOT + IM + p] + b
@@ -121,6 +127,45 @@ def _busy_period(work: np.ndarray, pieces: np.ndarray, first: int, end: int, own
     return False
 
 
+@kernel(inner=True, borrows=True)
+def _divided_difference(pieces: np.ndarray, first: int, end: int, a: complex, b: complex) -> complex:
+    """Of the curve between two points, without cancellation where they meet."""
+    a, b = (a, b) if a.real >= b.real else (b, a)
+    total = 0j
+    for piece in range(first, end):
+        weight, mean, stages = pieces[piece, 0], pieces[piece, 1], int(pieces[piece, 2])
+        if stages:
+            u, v = 1 / (1 + a * mean / stages), 1 / (1 + b * mean / stages)
+            power = terms = u * v
+            for _ in range(stages - 1):
+                power *= u
+                terms = terms * v + power
+            total += weight * mean / stages * terms
+        else:
+            w = mean * (a - b) / 2
+            if abs(w) > 1:
+                total += weight * (cmath.exp(-mean * b) - cmath.exp(-mean * a)) / (a - b)
+            else:
+                total += weight * mean * cmath.exp(-mean * (a + b) / 2) * (cmath.sinh(w) / w if w else 1)
+    return total
+
+
+@kernel(inner=True, borrows=True)
+def _bernoulli_type(
+    work: np.ndarray, pieces: np.ndarray, first: int, end: int, own: float, going_on: float, y: np.ndarray
+) -> None:
+    """VALUE = what `GoOn.left` gives for the served type's `y`, after `_busy_period` has found the root."""
+    for p in range(WIDTH):
+        work[X + p], work[X + IM + p] = work[REST + p] + own * y[0, p], work[REST + IM + p] + own * y[1, p]
+    _curve(work, pieces, first, end, False)
+    for p in range(WIDTH):
+        at_root = complex(work[REST + p] + own * work[ROOT + p], work[REST + IM + p] + own * work[ROOT + IM + p])
+        slope = _divided_difference(pieces, first, end, complex(work[X + p], work[X + IM + p]), at_root)
+        feedback = going_on * own * slope
+        left = (complex(work[VALUE + p], work[VALUE + IM + p]) - complex(y[0, p], y[1, p]) * feedback) / (1 - feedback)
+        work[VALUE + p], work[VALUE + IM + p] = left.real, left.imag
+
+
 @kernel(reorder_sums=True)
 def laps(
     low: int,
@@ -129,14 +174,15 @@ def laps(
     points: np.ndarray,
     totals: np.ndarray,
     stops: np.ndarray,
-    picked: np.ndarray,
+    chances: np.ndarray,
     rates: np.ndarray,
     pieces: np.ndarray,
 ) -> bool:
     """Move these columns of `points` so many cycles back, and give their factors. False if a root was not found.
 
-    A row of `stops` has the type served, whether by busy periods, whether the global gate closes after the stop, and
-    the ranges in `pieces` of the service and the switchover. `rates[stop]` has the inflows during those two.
+    A row of `stops` has the type served, whether the global gate closes after the stop, and the ranges in `pieces` of
+    the service and the switchover. `rates[stop]` has the inflows during those two. `chances[stop]` has the chance that
+    a customer is picked, and that service goes on to one who came meanwhile.
     """
     types = len(points)
     y = np.zeros((types, 2, WIDTH))
@@ -150,22 +196,24 @@ def laps(
                 y[row, 0, p], y[row, 1, p] = point.real, point.imag
         for step in range(count * len(stops)):
             stop = len(stops) - 1 - step % len(stops)
-            row, is_exhaustive = stops[stop, 0], stops[stop, 1]
-            for behind in range(types // 2 if stops[stop, 2] else 0):
+            row, service, switchover, end = stops[stop, 0], stops[stop, 2], stops[stop, 3], stops[stop, 4]
+            share, going_on, own = chances[stop, 0], chances[stop, 1], rates[stop, 0, row]
+            for behind in range(types // 2 if stops[stop, 1] else 0):
                 for p in range(WIDTH):
                     y[behind, 0, p], y[behind, 1, p] = y[types // 2 + behind, 0, p], y[types // 2 + behind, 1, p]
             _inflow(work, rates[stop, 1], y, -1)
-            _curve(work, pieces, stops[stop, 4], stops[stop, 5], False)
+            _curve(work, pieces, switchover, end, False)
             for p in range(WIDTH):
                 a, b, c, d = work[VALUE + p], work[VALUE + IM + p], 1 - work[TOTAL + p], -work[TOTAL + IM + p]
                 work[TOTAL + p] += a * c - b * d
                 work[TOTAL + IM + p] += a * d + b * c
-            _inflow(work, rates[stop, 0], y, row if is_exhaustive else -1)
-            if not is_exhaustive:
-                _curve(work, pieces, stops[stop, 3], stops[stop, 4], False)
-            elif not _busy_period(work, pieces, stops[stop, 3], stops[stop, 4], rates[stop, 0, row]):
+            _inflow(work, rates[stop, 0], y, row if going_on else -1)
+            if not going_on:
+                _curve(work, pieces, service, switchover, False)
+            elif not _busy_period(work, pieces, service, switchover, own, going_on):
                 return False
-            share = picked[stop]
+            if 0 < going_on < 1:
+                _bernoulli_type(work, pieces, service, switchover, own, going_on, y[row])
             for p in range(WIDTH):
                 y[row, 0, p] = share * work[VALUE + p] + (1 - share) * y[row, 0, p]
                 y[row, 1, p] = share * work[VALUE + IM + p] + (1 - share) * y[row, 1, p]

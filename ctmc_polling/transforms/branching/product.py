@@ -18,6 +18,7 @@ from ctmc_polling.transforms.calculus.series import Series, Values, dot, raw, st
 MOST_STEPS = 3_000_000
 LARGEST_COMPILED = 1e12  # of a point; the kernel takes fourth powers of its products with rates
 POINTS_PER_CALL = 400  # for which NumPy's arithmetic costs as much as its calls
+ROOT_STEPS = 10  # that NumPy could take in the time of one root
 WORTH_COMPILING = 5e4  # points times steps, or about 5 ms in NumPy
 
 
@@ -145,7 +146,8 @@ class Branching:
         # The remainder's error is of the third order in the point, which shrinks by the radius in each lap.
         count = math.ceil(math.log(gap * ROUNDING / size**2) / 3 / math.log(max(1 - gap, 1e-3)))
         steps = count * len(self.cycle.stops)
-        return count * (steps < MOST_STEPS and steps * (y[0].size + POINTS_PER_CALL) > WORTH_COMPILING)
+        work = (steps + count * ROOT_STEPS * self._compiled.roots) * (y[0].size + POINTS_PER_CALL)
+        return count * (steps < MOST_STEPS and work > WORTH_COMPILING)
 
     def _product(self, y: Values, total: Values) -> Values:
         compiled = self._compiled if (expected := self._expected_laps(y)) else None
