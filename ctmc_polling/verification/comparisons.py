@@ -1,5 +1,6 @@
 """The cross-checks. Each gives pairs of figures that must agree, or raises the reason why it does not apply."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -22,7 +23,7 @@ from ctmc_polling.perturbation.entry import perturb
 from ctmc_polling.results.result import Result
 from ctmc_polling.solving import solve
 from ctmc_polling.verification.figures import Figures, trial_points, typical_sizes
-from ctmc_polling.verification.methods import Method
+from ctmc_polling.verification.methods import Method, side_by_side
 
 MOST_QUEUES_ASKED = 4
 TIME_STRIDE = 3  # leaves a near, a far and a complex point, since each takes an elimination for a time's transform
@@ -57,7 +58,8 @@ def _same_transform(
 ) -> Pair:
     laws = [question(method.result) for method in methods]
     points = _points(kind, methods[0].sizes(what, laws[0]))[::stride]
-    return Pair(what, *(method.transform(what, law, points) for method, law in zip(methods, laws, strict=True)))
+    sides = (functools.partial(method.transform, what, law, points) for method, law in zip(methods, laws, strict=True))
+    return Pair(what, *side_by_side(*sides))
 
 
 def _where_known(questions: list[Callable[[], Pair]]) -> Pairs:

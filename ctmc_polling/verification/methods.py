@@ -3,17 +3,18 @@
 import contextlib
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from ctmc_polling.errors import ConvergenceError, PollingError, TooLargeError, UnstableError
+from ctmc_polling.errors import ConvergenceError, PollingError, TooLargeError
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.scope import SPARSE_CHAIN
 from ctmc_polling.model.system import Model
 from ctmc_polling.results.estimate import Figure
 from ctmc_polling.results.laws import DurationLaw
 from ctmc_polling.results.result import Result
+from ctmc_polling.runtime.thread_pool import run_all
 from ctmc_polling.simulation.result import Plan
 from ctmc_polling.simulation.simulate import Run
 from ctmc_polling.solving import solve
@@ -23,31 +24,40 @@ from ctmc_polling.verification.figures import AnyLaw, Figures, figures, transfor
 SIMULATED_STEPS, FORMULA_STEPS = 3e7, 2e7
 COARSE_TOL = 1e-5
 
+Value = TypeVar("Value")
+
+
+def outcome_of(task: Callable[[], Value]) -> Value | PollingError:
+    try:
+        return task()
+    except PollingError as error:
+        return error
+
+
+def unless_refused(outcome: Value | PollingError) -> Value:
+    if isinstance(outcome, PollingError):
+        raise outcome
+    return outcome
+
+
+def side_by_side(*tasks: Callable[[], Value]) -> list[Value]:
+    """For tasks of different methods, which share nothing. A refusal is raised once all have ended."""
+    return list(map(unless_refused, run_all([functools.partial(outcome_of, task) for task in tasks])))
+
 
 class Method:
     """`risk` is the chance that an estimate's margin is too small."""
 
     def __init__(self, name: str, run: Callable[[], Result], risk: float = 0.5) -> None:
         self.name = name
-        self._run = run
+        self.outcome = functools.cache(functools.partial(outcome_of, run))
         self._risk = risk
         self._transforms: dict[tuple[str, bytes], Figures] = {}
         self._sizes: dict[str, np.ndarray] = {}
 
-    @functools.cached_property
-    def _outcome(self) -> Result | PollingError:
-        try:
-            return self._run()
-        except UnstableError:
-            raise
-        except PollingError as error:
-            return error
-
     @property
     def result(self) -> Any:
-        if isinstance(self._outcome, PollingError):
-            raise self._outcome
-        return self._outcome
+        return unless_refused(self.outcome())
 
     def figures(self, figure: Figure) -> Figures:
         return figures(figure, self._risk)

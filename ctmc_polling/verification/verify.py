@@ -15,7 +15,7 @@ from ctmc_polling.runtime import memory_limit, progress, validation
 from ctmc_polling.simulation.pace import pace_of
 from ctmc_polling.verification import comparisons
 from ctmc_polling.verification.comparisons import Pairs
-from ctmc_polling.verification.methods import Method, chain_method, simulation_method, transform_method
+from ctmc_polling.verification.methods import Method, chain_method, side_by_side, simulation_method, transform_method
 from ctmc_polling.verification.reports import Check, Report
 
 # A simulated figure that looks wrong at the first risk is tried again, in a longer run, at the second.
@@ -83,17 +83,24 @@ def verify(model: Model | LevyModel, tol: float = 1e-8, seed: int = 0, max_memor
     memory = memory_limit(max_memory)
     pace_of(model)  # refuses an unstable model
     exact = [chain_method(model, tol, memory), transform_method(model)]
-    first = _checks(model, memory, *exact, simulation_method(model, 2 * seed, 1, FIRST_RISK))
-    second = _checks(model, memory, *exact, simulation_method(model, 2 * seed + 1, SECOND_EFFORT, SECOND_RISK))
-    outcomes = []
-    for (name, source, pairs), (_, _, again) in zip(first, second, strict=True):
-        progress.info("checking %s", name)
+    simulation = simulation_method(model, 2 * seed, 1, FIRST_RISK)
+    first = list(_checks(model, memory, *exact, simulation))
+    second = list(_checks(model, memory, *exact, simulation_method(model, 2 * seed + 1, SECOND_EFFORT, SECOND_RISK)))
+
+    @functools.cache
+    def outcome(number: int) -> Check:
+        progress.info("checking %s", name := first[number][0])
         with frugally():
-            check = _judged(name, source, pairs)
+            check = _judged(*first[number])
         if check.status == "failed" and "simulation" in name:
-            check = check if (repeated := _judged(name, source, again)).status == "skipped" else repeated
-        outcomes.append(check)
-    return Report(outcomes)
+            return check if (repeated := _judged(*second[number])).status == "skipped" else repeated
+        return check
+
+    def check_exact_methods() -> list[Check]:
+        return [outcome(number) for number, (name, _, _) in enumerate(first) if "simulation" not in name]
+
+    side_by_side(check_exact_methods, simulation.outcome)
+    return Report(list(map(outcome, range(len(first)))))
 
 
 def _checks(model: Model | LevyModel, memory: int, *methods: Method) -> Iterator[tuple[str, str, Callable[[], Pairs]]]:
