@@ -99,7 +99,7 @@ def verify(model: Model | LevyModel, tol: float = 1e-8, seed: int = 0, max_memor
     def check_exact_methods() -> list[Check]:
         return [outcome(number) for number, (name, _, _) in enumerate(first) if "simulation" not in name]
 
-    side_by_side(check_exact_methods, simulation.outcome)
+    side_by_side(check_exact_methods, lambda: [simulation.outcome()])  # which keeps a refusal for its own checks
     return Report(list(map(outcome, range(len(first)))))
 
 
