@@ -314,7 +314,8 @@ class CustomerAnalysis(_BranchingAnalysis):
         own = shift + adds_service * service.mean
         mean = (lambda: self._mean_wait(queue) + own) if self._is_blind(queue) else None
         if gated:
-            return Duration(lambda s: gated.lst(s, adds_service), setting, mean, shift)
+            is_positive = adds_service and order in ("ps", "sjf") and bool(service.survival(np.array(0.0)) == 1)
+            return Duration(lambda s: gated.lst(s, adds_service), setting, mean, shift, is_positive=is_positive)
 
         def law_on(contour: float) -> Duration:
             wait = self._fcfs_wait(queue, contour)

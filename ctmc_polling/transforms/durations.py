@@ -30,9 +30,11 @@ class Duration(Marginal):
         mean: Callable[[], float] | None = None,
         shift: float = 0.0,
         inverse: LaplaceInverse | None = None,
+        is_positive: bool = False,
     ) -> None:
         super().__init__(formula, setting, mean)
         self._shift = shift
+        self._is_positive = is_positive  # which spares the search for an atom at 0
         self._inverse = inverse or LaplaceInverse(lambda s: setting.evaluate(formula, s), setting.singularities)
 
     def transform(self, points: np.ndarray) -> Figure:
@@ -94,7 +96,7 @@ class Duration(Marginal):
 
     @functools.cached_property
     def _at_zero(self) -> Inverted:
-        return self._inverse.at_zero(self._typical)
+        return Inverted(1.0, 0.0, math.nan, math.inf) if self._is_positive else self._inverse.at_zero(self._typical)
 
     def _at(self, time: float, wants_density: bool = False, level: float | None = None) -> Inverted:
         """With `level`, the tail is only as exact as it takes to tell it from that level."""

@@ -42,7 +42,8 @@ def unless_refused(outcome: Value | PollingError) -> Value:
 
 def side_by_side(*tasks: Callable[[], Value]) -> list[Value]:
     """For tasks of different methods, which share nothing. A refusal is raised once all have ended."""
-    return list(map(unless_refused, run_all([functools.partial(outcome_of, task) for task in tasks])))
+    outcomes = run_all([functools.partial(outcome_of, task) for task in tasks])
+    return [unless_refused(outcome) for outcome in outcomes]
 
 
 class Method:
