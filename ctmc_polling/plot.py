@@ -244,6 +244,8 @@ def sweep(
     by_colour = []
     by_style = []
     for values, by_queue in curves.items():
+        if all(np.isnan(figure) for name in names for _, figure in by_queue[name]):  # as where all are unstable
+            continue
         words = [
             value if isinstance(value, str) else f"{label(name, table.names)} = {shown_value(value)}"
             for name, value in zip(others, values, strict=True)

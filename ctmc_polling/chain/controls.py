@@ -40,6 +40,7 @@ EPOCH_LEVERAGE = 4.0  # both a law at an epoch and its normalisation can be off
 DURATION_LEVERAGE = 20.0  # a time also feels the truncation while it runs
 UNKNOWN_FROM = 0.5  # a truncation error from which no first-order estimate holds
 ENTRYWISE_SAFETY = 100.0  # on the mean relative error of an elimination, for its worst entry
+SPREAD_ROUNDING = 1e-12  # of a second moment: an error in a variance that is no reason to grow or to refuse
 ROUNDING = 1e-13  # the relative error of a figure that sums a whole vector
 
 # Growing for a question

@@ -31,6 +31,7 @@ from ctmc_polling.results.tables import Error, aligned, digits_worth_printing
 from ctmc_polling.runtime import Budget, charged, current_budget, memory_budget, memory_limit, validation
 from ctmc_polling.runtime.arrays import distinct_rows, weighted_sum
 
+STEPPING_SHARE = 0.5  # of tol, for the error of the steps
 LEVELS = 100  # along one queue, in the order of states that lets the far ones wait
 ADVICE = "Raise max_memory, ask for fewer or earlier times or a larger tol, or give a truncation by hand."
 
@@ -105,12 +106,13 @@ def transient(
             raise too_large(f"following this model to time {times.max():g}", size, memory, ADVICE)
         with memory_budget(memory):
             course = TimeCourse(StateSpace(tables, region), times)
-            spent, errors = course.follow(lengths, horizon.DROPPED_SHARE * tol * (truncation is None))
+            spent, errors = course.follow(lengths, tol, horizon.DROPPED_SHARE * tol * (truncation is None))
         if truncation is not None or course.error.estimate <= tol:
             return course
-        if course.error.iteration > tol / 2:
+        if course.error.iteration > STEPPING_SHARE * tol:
             raise ConvergenceError(
-                f"stepping to these times leaves an error of {course.error.iteration:.1e}. Ask for a larger tol."
+                f"stepping to these times leaves an error of {course.error.iteration:.1e} in a mean length, and the "
+                "truncation needs as much. Ask for a tol of several times that."
             )
         region = horizon.next_region(course.chain.space, lengths, spent, errors, tol)
         del course, spent  # before the next one is built
@@ -167,7 +169,7 @@ class TimeCourse:
         self.times = times
 
     @question
-    def follow(self, start: np.ndarray, spare: float) -> tuple[np.ndarray, np.ndarray]:
+    def follow(self, start: np.ndarray, tol: float, spare: float) -> tuple[np.ndarray, np.ndarray]:
         """Give the time spent in each state, and the errors that each cap and the total cause.
 
         States that the law has hardly reached yet are left out, up to the error `spare`.
@@ -188,7 +190,9 @@ class TimeCourse:
         reach = together(space.region.caps) + 1 + self._later
         levels = np.maximum(space.lengths - start, 0) @ (1 / np.maximum(space.region.caps - start, 1))
         negligible = spare * bool(losses) / reach / (times.max() or 1.0)
-        solver = charged(TransientSolver(self.chain.generator, (LEVELS * levels).astype(np.uint16), negligible))
+        longest = max(space.region.caps.max(), 1)
+        aim = STEPPING_SHARE * tol / longest / len(times)
+        solver = charged(TransientSolver(self.chain.generator, (LEVELS * levels).astype(np.uint16), negligible, aim))
         del levels
         for index, law, spent in solver.through(first_law(space, start), times):
             self._masses[index] = np.bincount(which, law)
@@ -199,7 +203,7 @@ class TimeCourse:
         lost = float(sum(harm.sum() for harm in harms)) + solver.dropped
         self._mass = min(lost + solver.error, 1.0)
         truncation = float(lost * reach)
-        iteration = float(solver.error * max(space.region.caps.max(), 1))
+        iteration = float(solver.error * longest)
         self.error = Error(truncation + iteration, solver.is_proven, truncation, iteration)
         return spent, (lost - solver.dropped) * reach * accuracy.contributions_of(space, losses, harms)
 

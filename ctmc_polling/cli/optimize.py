@@ -45,7 +45,7 @@ def run(arguments: argparse.Namespace) -> tuple[str, int]:
     weights = _figures("--minimize", arguments.minimize, model.names, 1.0)
     gains = _figures("--maximize", arguments.maximize, model.names, 1.0)
     if not (weights or gains) or weights.keys() & gains.keys():
-        raise cp.ModelError("name each figure of the cost once, with --minimize or --maximize.")
+        raise cp.ModelError("the cost needs a figure, by --minimize or --maximize, and none may stand under both.")
     with client(arguments.scheduler) as executor:
         try:
             best = cp.optimize(

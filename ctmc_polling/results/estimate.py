@@ -231,6 +231,7 @@ def with_error(
     if not np.isfinite(values).all():
         errors = np.where(np.isinf(values), 0.0, np.where(np.isnan(values), math.nan, errors))
     errors = np.broadcast_to(np.asarray(errors, float), values.shape)
+    errors = np.where(errors > 0, np.maximum(errors, np.spacing(1.0) * np.abs(values)), errors)  # its last digit
     return estimated(values.copy(), functools.partial(_around, values, errors, least, most), kind, errors)
 
 

@@ -34,7 +34,7 @@ class _Helper:
             lock.acquire()
         self._task: Callable[[], Any] = tuple
         self._outcome: tuple[Any, BaseException | None] = None, None
-        threading.Thread(target=self._serve, daemon=True).start()
+        threading.Thread(target=self._serve, name=__name__, daemon=True).start()
 
     def start(self, task: Callable[[], Any]) -> "_Helper":
         self._task = functools.partial(contextvars.copy_context().run, task)  # the context carries the memory budget
@@ -81,6 +81,14 @@ def _started(task: Callable[[], Any]) -> _Helper:
     except IndexError:
         helper = _Helper()
     return helper.start(task)
+
+
+def is_only_thread() -> bool:
+    """Whether no other thread of Python runs, once idle helpers have had the time to end."""
+    for thread in threading.enumerate():
+        if thread.name == __name__ and thread is not threading.current_thread():
+            thread.join(2 * IDLE_SECONDS)
+    return threading.active_count() == 1
 
 
 def run_all(tasks: Sequence[Callable[[], Result]]) -> list[Result]:

@@ -215,7 +215,7 @@ class Routes(Axis):
         return self.usual(draws.permutation([*range(size), *more]).tolist())
 
     def beside(self, place: tuple[int, ...], stride: float) -> list[tuple[int, ...]]:
-        """With one stop taken out, put in, moved or changed, or with two exchanged."""
+        """With one stop taken out, put in, moved or changed, with two exchanged, or with a pair repeated."""
         shorter = [place[:k] + place[k + 1 :] for k in range(len(place))]
         queues = range(len(self._names))
         found = [
@@ -226,6 +226,7 @@ class Routes(Axis):
         ]
         for i, j in itertools.combinations(range(len(place)), 2):
             found.append((*place[:i], place[j], *place[i + 1 : j], place[i], *place[j + 1 :]))
+        found += [(*place[:k], place[k], place[k - 1], *place[k:]) for k in range(len(place))]
         whole = (table for table in shorter + found if len(table) <= self.longest and len(set(table)) == len(queues))
         return sorted(set(map(self.usual, whole)) - {place}, key=_length_first)
 

@@ -128,7 +128,7 @@ class Goal:
     def breaches(self, trial: Trial) -> list[str]:
         """In words."""
         return [
-            f"{name} is {figure.value:.6g} ± {figure.error:.1g}, and may be at most {most:g}"
+            f"{name} is {figure.value:.6g} ± {figure.error:.1g}, and with its error may be at most {most:g}"
             for name, most in self.limits.items()
             if (figure := trial.figures[name]).high > most
         ]

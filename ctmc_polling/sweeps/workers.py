@@ -17,6 +17,7 @@ from typing import Any
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.system import Model
 from ctmc_polling.runtime import WAKE_SECONDS, cores, progress, usable_memory
+from ctmc_polling.runtime.thread_pool import is_only_thread
 from ctmc_polling.sweeps.clusters import has_lost_scheduler, is_dask, is_lost_task, on_dask_worker
 from ctmc_polling.sweeps.points import Outcome, Task, answer, lacked_memory, reason_of
 
@@ -204,7 +205,7 @@ class Workers:
         from loky import ProcessPoolExecutor
 
         # A fresh worker loads for as long as twenty small points take. A fork is safe where no other thread runs.
-        forks = self._takes_part and sys.platform == "linux" and threading.active_count() == 1
+        forks = self._takes_part and sys.platform == "linux" and is_only_thread()
         start: dict[str, Any] = {"context": multiprocessing.get_context("fork")} if forks else {"env": _ONE_THREAD}
         pool = ProcessPoolExecutor(
             self._count - self._takes_part, initializer=_end_with, initargs=(os.getpid(),), **start

@@ -301,7 +301,8 @@ class CustomerAnalysis(_BranchingAnalysis):
         setting = setting._replace(is_costly=order in ("ps", "sjf"))
         if gated and size and order in ("ps", "sjf"):
             singularities = setting.singularities._replace(
-                corners=[size, *(c for c in setting.singularities.corners if c != size)]
+                corners=[size, *(c for c in setting.singularities.corners if c != size)],
+                ripples=[*setting.singularities.ripples, (size, 0.0)],  # other jobs' delays end at this size
             )
             return Duration(
                 lambda s: gated.given_size(s, size), setting._replace(singularities=singularities), None, shift

@@ -151,3 +151,19 @@ def test_transient_error_bounds_a_truncation_by_hand():
     model = cp.Model([queue(2.0, switchover=cp.Erlang(20, 1000.0))])
     course = cp.transient(model, [3], truncation=cp.Truncation([18]))
     assert 1e-6 < 6 - course.mean()[0, 0] <= course.error.estimate < 1e-2
+
+
+@pytest.mark.parametrize("time", [1e-12, 1e-7, 1e-3])
+def test_a_tail_near_one_is_within_its_error(time):
+    """The sojourn of M/M/1 is exponential."""
+    found = cp.solve(cp.Model([queue(0.5)]), 1e-10).sojourn_time(0).ccdf(time)
+    assert abs(found - np.exp(-time / 2)) <= found.error
+    assert np.spacing(0.5) <= found.error < 1e-9
+
+
+@pytest.mark.parametrize("tol", [1e-6, 1e-12])
+def test_a_queue_that_is_all_but_always_full_has_a_variance(tol):
+    """M/M/1/K at load ρ lacks a geometric number of customers, with the ratio 1/ρ."""
+    lengths = cp.solve(cp.Model([queue(1e25, capacity=9)]), tol).queue_lengths()
+    for found in (lengths.marginal(0).variance(), lengths.cov()[0, 0]):
+        assert abs(found - 1e-25) <= found.error < 1e-10

@@ -53,3 +53,10 @@ def test_a_queue_that_only_routing_feeds_gets_room():
     course, exact = cp.transient(model, [20], tol=1e-6), cp.transient(model, [20], truncation=cp.Truncation([50, 50]))
     assert exact.error.estimate < 1e-9
     assert np.abs(course.mean() - exact.mean()).max() <= course.error.estimate + exact.error.estimate <= 1.01e-6
+
+
+@pytest.mark.parametrize(("load", "time"), [(0.7, 3000), (0.7, 1e7), (0.85, 1e5)])
+def test_a_long_time_meets_the_default_tolerance(load, time):
+    """By then M/M/1 has forgotten its start to all digits."""
+    course = cp.transient(cp.Model([queue(load)]), [time])
+    assert abs(course.mean()[0, 0] - load / (1 - load)) <= course.error.estimate <= 1e-8

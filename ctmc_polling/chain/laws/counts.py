@@ -121,7 +121,7 @@ class Count(_Counts):
             else:
                 error = judging.moment_error(stage, lambda other: self._law(other).central_moment(2), 2, law.moment(2))
             error = error + (controls.ROUNDING * law.moment(1)) ** 2  # of the centre, which a constant count shows
-            return judging.moment_trial(value, error, 2, self._ladder.tol)
+            return judging.down_to_rounding(judging.moment_trial(value, error, 2, self._ladder.tol), law.moment(2))
 
         return self._ladder.figure(ask, strict)
 
@@ -243,6 +243,7 @@ class JointCounts(_Counts):
     def cov(self) -> Figure:
         def ask(stage: Stage) -> Trial:
             law = stage.lengths(self._epoch)
+            sizes = np.sqrt(law.cov.diagonal() + law.mean**2)
             if self._is_direct and stage.mass < controls.UNKNOWN_FROM:
                 reach = np.array([overshoot.moment(1) for overshoot in stage.overshoots])
                 fourth = np.array([law.of_sum((queue,)).central_moment(4) for queue in range(len(reach))]) ** 0.25
@@ -250,10 +251,10 @@ class JointCounts(_Counts):
                 noise = np.minimum(np.outer(fourth, fourth), np.outer(law.mean, reach) + np.outer(reach, law.mean))
                 errors = moved + moved.T + (stage.noise + controls.ROUNDING) * noise
             else:
-                sizes = np.sqrt(law.cov.diagonal() + law.mean**2)
                 value_of = lambda other: other.lengths(self._epoch).cov  # noqa: E731
                 errors = judging.moment_error(stage, value_of, 2, np.outer(sizes, sizes))
-            return judging.covariance_trial(law.cov, errors, self._ladder.tol)
+            trial = judging.covariance_trial(law.cov, errors, self._ladder.tol)
+            return judging.down_to_rounding(trial, np.outer(sizes, sizes))
 
         return self._ladder.figure(ask)
 

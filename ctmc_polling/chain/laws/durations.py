@@ -122,6 +122,7 @@ class Duration:
     def ccdf(self, x: np.ndarray, strict: bool) -> Figure:
         def ask(stage: Stationary) -> Trial:
             (_, values, *_), errors = self._with_errors(stage, x)
+            errors = errors + controls.ROUNDING * values * (errors > 0)
             shortfall = targets.tail_shortfall(values, errors, self._ladder.tol)
             return Trial(with_error(values, errors, least=0.0, most=1.0), shortfall)
 

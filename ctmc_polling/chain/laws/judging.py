@@ -32,6 +32,12 @@ def moment_trial(values: ArrayLike, errors: ArrayLike, order: int, tol: float) -
     )
 
 
+def down_to_rounding(trial: Trial, second_moments: ArrayLike) -> Trial:
+    """The spread of a queue that is all but always full has no more digits on a larger chain."""
+    rounding = controls.SPREAD_ROUNDING * np.asarray(second_moments)
+    return trial._replace(shortfall=min(trial.shortfall, targets.shortfall(trial.figure.error, rounding)))
+
+
 def _blind(shortfall: float) -> float:
     return min(shortfall, controls.BLIND_STEP)
 

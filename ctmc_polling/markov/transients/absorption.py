@@ -279,5 +279,8 @@ class _Uniformised:
             return float(weights[: len(part)] @ part)
 
         left = mean_of(self._left)
-        done = mean_of(np.cumsum(self._ended[: first + len(weights)]).tolist()) if left > 0.5 else 1 - left
-        return Point(done, min(left, 1.0), self._rate * mean_of(self._ended, 1), EXHAUSTED)
+        done = 1 - left
+        if left > 0.5:  # the smaller side has the digits
+            done = mean_of(np.cumsum(self._ended[: first + len(weights)]).tolist())
+            left = 1 - done
+        return Point(done, left, self._rate * mean_of(self._ended, 1), EXHAUSTED)

@@ -20,6 +20,10 @@ from ctmc_polling.runtime.arrays import NOISE, ROUNDING_SLACK, real_vector
 
 # Uniformisation is used for up to this many steps, and on wide chains for up to this many entries read.
 FEW_STEPS, MODERATE_WORK = 4000, 2e10
+WORK_PER_STEP = 10_000  # the entries that could be read in the time of a step's calls
+TIGHT_TOLERANCE = 1e-12  # of a reduced model, below which its own rounding shows
+KRYLOV_SAFETY = 10  # on the change at which a reduced model is accepted
+MOST_HALVINGS = 12
 
 
 def transient(Q: "ArrayLike | sp.sparray", start: ArrayLike, times: ArrayLike) -> np.ndarray:
@@ -82,9 +86,13 @@ class TransientSolver:
     """Steps a law forward: by uniformisation, or where that takes too many steps, by a reduced model.
 
     Uniformisation may drop a mass of `negligible` per unit of time, among the states with the highest `levels`.
+    A span takes a slower way if the usual one would add more than the error `aim`.
     """
 
-    def __init__(self, generator: sp.csr_array, levels: np.ndarray | None = None, negligible: float = 0.0) -> None:
+    def __init__(
+        self, generator: sp.csr_array, levels: np.ndarray | None = None, negligible: float = 0.0, aim: float = 1.0
+    ) -> None:
+        self._aim = aim
         self._generator = generator
         self._rate = float(-generator.diagonal().min()) or 1.0
         self._order = np.arange(generator.shape[0]) if levels is None else np.argsort(levels, kind="stable")
@@ -120,18 +128,23 @@ class TransientSolver:
 
     def _advance(self, law: np.ndarray, span: float, halvings: int = 0) -> tuple[np.ndarray, np.ndarray]:
         steps = poisson_reach(self._rate * span)
-        if steps <= FEW_STEPS or (steps * self._generator.nnz <= MODERATE_WORK and not self._chain.is_cheap_to_factor):
+        is_affordable = steps * (self._generator.nnz + WORK_PER_STEP) <= MODERATE_WORK
+        tol = KRYLOV_TOLERANCE if self._aim >= KRYLOV_SAFETY * KRYLOV_TOLERANCE else TIGHT_TOLERANCE
+        is_sharper = KRYLOV_SAFETY * tol > max(self._aim, steps * self._step_rounding)
+        if steps <= FEW_STEPS or (is_affordable and (is_sharper or not self._chain.is_cheap_to_factor)):
             return self._uniformised(law, span)
         shift = 4.0 ** round(math.log(16 / span, 4))  # rounded, so that like spans share one factorisation
         solve = self._solver(shift)
-        model = reduce(lambda x: shift * solve(x), shift, law, [span / 2, span])
+        model = reduce(lambda x: shift * solve(x), shift, law, [span / 2, span], tol)
+        if model is None and is_affordable:  # as for a law that travels far
+            return self._uniformised(law, span)
         if model is None:
-            if halvings == 12:
+            if halvings == MOST_HALVINGS:
                 raise ConvergenceError(f"the law could not be carried over a time of {span:g}. Ask for earlier times.")
             middle, first = self._advance(law, span / 2, halvings + 1)
             end, second = self._advance(middle, span / 2, halvings + 1)
             return end, first + second
-        self.error += 10 * KRYLOV_TOLERANCE
+        self.error += KRYLOV_SAFETY * tol
         self.is_proven = False
         end = np.maximum(model.at(span)[0] @ model.basis, 0)
         return end / end.sum(), np.maximum(model.integral(span) @ model.basis, 0)

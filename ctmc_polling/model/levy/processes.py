@@ -196,4 +196,6 @@ class LaplaceExponent(Process):
         return self.cumulants[min(order, len(self.cumulants)) - 1]
 
     def to_data(self) -> Any:
-        raise UnsupportedError("a LaplaceExponent holds a Python function, which a model file cannot hold.")
+        raise UnsupportedError(
+            "a LaplaceExponent holds a Python function, which no model file, sweep or search can hold."
+        )

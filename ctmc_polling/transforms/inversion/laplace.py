@@ -15,6 +15,12 @@ from scipy.special import erfc
 from ctmc_polling.runtime import progress
 from ctmc_polling.transforms.calculus.times import Time
 
+MOST_CORNERS = 200_000
+LEAST_GAP, LARGEST_GAP = (
+    1e-4,
+    0.05,
+)  # between corners, beside the time: one that no series resolves, and one that all do
+RESOLVED_GAP = 16  # in half waves of the last term. Before that, a corner's neighbour spoils the extrapolation.
 FEWEST_TERMS = 128
 DAMPING = 13.5  # the series repeats with the factor exp(−2·13.5) = 2e-12
 _NOISE = 2e-15  # of one transform value
@@ -136,17 +142,22 @@ class LaplaceInverse:
         return found
 
     def corner_near(self, time: float, within: float) -> float | None:
-        """The sum of corners that is nearest to `time`, if it is within this distance and they are not too many."""
+        """The sum of corners that is nearest to `time`, if it is within this distance and stands alone."""
+        nearest, gap = self._nearest_corner(time, within)
+        return nearest if nearest and gap >= LEAST_GAP * time and abs(nearest - time) <= within else None
+
+    def _nearest_corner(self, time: float, within: float) -> tuple[float, float]:
+        """A sum of corners, and its distance to the next. Both are 0 if the sums are too many."""
+        reach = (1 + LARGEST_GAP) * time + within
         sums = np.zeros(1)
         for corner in self._texture.corners:
-            if (count := math.floor((time + within) / corner) + 1) * len(sums) > 200_000:
-                return None
+            if (count := math.floor(reach / corner) + 1) * len(sums) > MOST_CORNERS:
+                return 0.0, 0.0
             sums = np.unique(sums[:, None] + corner * np.arange(count))
-            sums = sums[sums <= time + within]
+            sums = sums[sums <= reach]
         nearest = float(sums[np.abs(sums - time).argmin()])
         gaps = np.abs(sums - nearest)
-        is_alone = not ((gaps > 1e-14 * time) & (gaps < 1e-4 * time)).any()
-        return nearest if nearest and is_alone and abs(nearest - time) <= within else None
+        return nearest, float(gaps[gaps > 1e-14 * time].min(initial=LARGEST_GAP * time))
 
     def _far_out(self, scale: float) -> np.ndarray:
         """The transform at four large points in geometric progression."""
@@ -165,12 +176,16 @@ class LaplaceInverse:
 
     def _converged(self, time: float, span: float, terms: int, goal: Goal) -> Inverted:
         rounds: list[Inverted] = []
-        is_on_corner = functools.cache(lambda: self.corner_near(time, 1e-14 * time) is not None)
+
+        @functools.cache
+        def clearance() -> float:
+            return self._nearest_corner(time, 0.0)[1] if self.corner_near(time, 1e-14 * time) else 0.0
+
         while True:
             rounds.append(self._summed(time, span, terms))
             found = rounds[-1]._replace(atom=0.0)
             missed = self._missed(time, span, terms)
-            if len(rounds) > 3 and is_on_corner():
+            if len(rounds) > 3 and clearance() * terms / span >= RESOLVED_GAP:
                 found = min(found, self._on_corner(rounds), key=lambda f: f.tail_error)
                 if self._texture.finest < 20 * span / terms:  # then a narrow peak looks like an atom
                     found = found._replace(tail_error=found.tail_error + rounds[-1].atom)
