@@ -22,12 +22,18 @@ FEWEST_OBSERVATIONS = 2 * REPLICATIONS
 # A run that missed the long busy periods shows no skewness, so this much is always assumed.
 SKEWNESS_PER_ERROR = 3.6
 SKEWNESS_PER_ORDER = 5 / 3  # how E X³ᵏ·E Xᵏ / (E X²ᵏ)² grows with k, for an exponential X
+CENTRING = 1.4  # a variance rests more on the far tail than a second moment does; from the study of coverage
 MOST_SKEWNESS = 2.0  # beyond this the Cornish–Fisher expansion diverges, and the allowances for rare events take over
 MANY_CLUSTERS = 1e6  # from here on a gamma law is normal
 
 
 def assumed_skewness(relative_error: np.ndarray, order: int) -> np.ndarray:
     return SKEWNESS_PER_ERROR * SKEWNESS_PER_ORDER ** max(order - 1, 0) * relative_error
+
+
+def skewness_of_variances(variances: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return CENTRING * assumed_skewness(errors / np.abs(variances), 2)
 
 
 def _first_skew_term(level: float) -> float:

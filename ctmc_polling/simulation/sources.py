@@ -127,6 +127,7 @@ class _Single(_Sampled):
     def variance(self) -> Figure:
         sums, _ = self._sample.sums(lambda rows: np.array([len(rows), rows.sum(), rows @ rows])), self._sample.cluster
         found = intervals.jackknife(lambda s: (s[:, 2] / s[:, 0] - (s[:, 1] / s[:, 0]) ** 2).clip(min=0), sums)
+        found = found.but(skewness=np.fmax(found.skewness, intervals.skewness_of_variances(found.value, found.error)))
         return self._with_tail(self._sampled_exposure.on_moment(found, 2), 2)
 
     def cdf(self, x: np.ndarray, strict: bool) -> Figure:
@@ -234,9 +235,9 @@ class _Joint(_Sampled, Generic[Marginal]):
         added = np.sqrt(self._sampled_exposure.missed(2))
         above = np.outer(added, added) / unit
         below = np.fmin(above, self._sampled_exposure.missed(0).max() * np.outer(spreads, spreads) / unit)
-        size = np.outer(spreads, spreads) / unit
-        with np.errstate(invalid="ignore", divide="ignore"):
-            skewness = np.fmax(found.skewness, intervals.assumed_skewness(found.error / size, 2))
+        covariances = self._of_covariances(lambda cov: cov)
+        own = intervals.skewness_of_variances(np.diag(covariances.value), np.diag(covariances.error))
+        skewness = np.fmax(found.skewness, np.fmax.outer(own, own))
         least = np.where(np.eye(len(spreads)), 0.0, -math.inf)
         return found.but(skewness=skewness, least=least, missed_below=below, missed_above=above)
 
