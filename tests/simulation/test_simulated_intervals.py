@@ -155,3 +155,13 @@ def test_a_queue_that_few_join_stops_no_run(rate, options):
     model = cp.Model([queue(0.5, switchover=0.1), queue(rate, switchover=0.1)])
     lengths = cp.simulate(model, 1, **options).queue_lengths().mean()
     assert all(map(holds, lengths, cp.analyze(model).queue_lengths().mean()))
+
+
+@pytest.mark.slow
+@pytest.mark.study
+def test_a_covariance_of_short_runs_at_high_load_covers():
+    """At 95%, more than 24 misses in 300 have a chance of 0.9%."""
+    model = coverage.model_at(0.9)
+    exact = cp.analyze(model).queue_lengths().cov()[0, 1]
+    found = (cp.simulate(model, seed, customers=10_000).queue_lengths().cov()[0, 1] for seed in range(1000, 1300))
+    assert sum(not each.low <= exact <= each.high for each in found) <= 24
