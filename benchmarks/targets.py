@@ -151,9 +151,9 @@ def _stream():
     level = cp.solve(TENFOLD[0], 0.1, TENFOLD[1])._solved._solver.method.hierarchy.fine
     arrays, x, (ptr, *_) = np.ones((3, 40_000_000)), np.ones(level.size), level.jumps
     earlier, lagged, inside = (int(row[-1] - row[0]) for row in ptr)
-    # Each array counts once for each time that it is read or written in order. A sweep's chances and sources mostly
+    # Each array counts once for each time that it is read or written in order. A sweep's chances mostly
     # follow from those in the cache.
-    swept = 12 * lagged + level.segments.nbytes + level._recorded["heads"].nbytes + 2 * x.nbytes + 24 * len(level.fed)
+    swept = 12 * lagged + 4 * earlier + level.segments.nbytes + 2 * x.nbytes + 24 * len(level.fed)
     multiplied = 12 * (earlier + lagged + inside) + ptr.nbytes + 2.5 * x.nbytes
     triad = rate(arrays.nbytes, in_ranges, _triad, arrays.shape[1], *arrays)
     yield 0, (triad, rate(swept, level.play, level.sweeping(x), x), rate(multiplied, level.imbalance, x))
