@@ -1,9 +1,6 @@
 """The manual's examples run, and print what it shows."""
 
-import os
 import re
-import subprocess
-import sys
 
 import pytest
 
@@ -23,10 +20,7 @@ def test_python_examples_print_what_follows_them(page, capsys, monkeypatch, tmp_
     "text", [t for page in manual.PAGES for t in manual.examples(page, "sh") if t.startswith("ctmc")]
 )
 def test_commands_run(text, tmp_path):
-    script = text.replace("ctmc-polling ", '"$0" -m ctmc_polling ')
-    variables = os.environ | {"PYTHONPATH": str(manual.ROOT)}
-    subprocess.run(["sh", "-ec", script, sys.executable], cwd=tmp_path, env=variables, check=True)
-    assert all((tmp_path / name).stat().st_size for name in re.findall(r"--(?:plot|output) (\S+)", text))
+    manual.run_commands(text, tmp_path)
 
 
 @pytest.mark.parametrize("page", manual.PAGES)
@@ -41,9 +35,7 @@ def test_links_lead_somewhere(page):
 
 @pytest.mark.parametrize("text", [text for page in manual.PAGES for text in manual.examples(page, "toml")])
 def test_model_files_solve(text, tmp_path):
-    (file := tmp_path / "model.toml").write_text(text)
-    model = cp.load_model(file)
-    assert (cp.analyze if isinstance(model, cp.LevyModel) else cp.solve)(model, tol=1e-4).error.estimate <= 1e-4
+    manual.solve_file(text, tmp_path)
 
 
 def test_the_table_of_theorems_names_tests_and_functions_that_exist():

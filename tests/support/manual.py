@@ -1,15 +1,16 @@
 """The code blocks of the README and the manual."""
 
+import os
 import re
+import subprocess
+import sys
 from pathlib import Path
+
+import ctmc_polling as cp
 
 ROOT = Path(__file__).parents[2]
 PAGES = ["README.md", *sorted(f"docs/{page.name}" for page in (ROOT / "docs").glob("*.md"))]
 RUN = "python", "output"
-
-
-def page_named(stem):
-    return next(page for page in PAGES if Path(page).stem.lower() == stem)
 
 
 def blocks(page):
@@ -29,3 +30,16 @@ def run(page, capsys):
             printed = capsys.readouterr().out
         elif language == "output":
             assert printed.split() == text.split()
+
+
+def run_commands(text, folder):
+    script = text.replace("ctmc-polling ", '"$0" -m ctmc_polling ')
+    variables = os.environ | {"PYTHONPATH": str(ROOT)}
+    subprocess.run(["sh", "-ec", script, sys.executable], cwd=folder, env=variables, check=True)
+    assert all((folder / name).stat().st_size for name in re.findall(r"--(?:plot|output) (\S+)", text))
+
+
+def solve_file(text, folder):
+    (file := folder / "model.toml").write_text(text)
+    model = cp.load_model(file)
+    assert (cp.analyze if isinstance(model, cp.LevyModel) else cp.solve)(model, tol=1e-4).error.estimate <= 1e-4
