@@ -71,7 +71,7 @@ def derivative_table(model: Model, listed: list[Parameter], slope: Callable[[int
         "d_mean_length": with_error(values[:, 0].ravel(), errors[:, 0].ravel()),
         "d_mean_wait": with_error(values[:, 1].ravel(), errors[:, 1].ravel()),
     }
-    return Table("derivatives", labels, columns, error, {}, "; ".join(notes), prints_errors=True)
+    return Table("derivatives", labels, columns, error, {}, "; ".join(notes), are_derivatives=True)
 
 
 def _adjoint_slopes(

@@ -23,11 +23,12 @@ from ctmc_polling.errors import ConvergenceError, ModelError
 from ctmc_polling.markov.transients.solver import TransientSolver, checked_times
 from ctmc_polling.model.scope import require_customers
 from ctmc_polling.model.system import Model
+from ctmc_polling.results.digits import shown
 from ctmc_polling.results.estimate import Figure, Kind, with_error
 from ctmc_polling.results.laws import JointCountLaw
 from ctmc_polling.results.questions import question
 from ctmc_polling.results.result import Epoch
-from ctmc_polling.results.tables import Error, aligned, digits_worth_printing
+from ctmc_polling.results.tables import Error, aligned, most_digits
 from ctmc_polling.runtime import Budget, charged, current_budget, memory_budget, memory_limit, validation
 from ctmc_polling.runtime.arrays import distinct_rows, weighted_sum
 
@@ -241,9 +242,10 @@ class TimeCourse:
         return with_error(values, errors, "bound" if self.error.certified else "estimate", least=0.0)
 
     def __repr__(self) -> str:
-        digits = digits_worth_printing(self.error.estimate)
+        digits = most_digits(self.error.estimate)
         rows = [
-            [f"{time:g}", *(f"{x:.{digits}f}" for x in row)] for time, row in zip(self.times, self.mean(), strict=True)
+            [f"{time:g}", *(shown(x, x.error, digits) for x in row)]
+            for time, row in zip(self.times, self.mean(), strict=True)
         ]
         rows = rows if len(rows) <= 20 else [*rows[:10], ["..."] * len(rows[0]), *rows[-10:]]
         return f"{aligned([['time', *self.chain.model.names], *rows], left=0)}\nmean lengths; error {self.error}"

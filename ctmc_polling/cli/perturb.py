@@ -3,7 +3,6 @@
 import argparse
 import functools
 import json
-import math
 from typing import TYPE_CHECKING, Any
 
 import ctmc_polling as cp
@@ -67,10 +66,10 @@ def _compare(
         {
             "eps": eps,
             "queue": name,
-            "series": terms.partial_sum(eps) if eps < expansion.radius else math.nan,
+            "series": terms.partial_sum(eps) if eps < expansion.radius else None,
             "pade": terms.pade(eps).value,
-            "resolvent": float(by_resolvent),
-            "direct": float(directly),
+            "resolvent": by_resolvent,
+            "direct": directly,
             "error": solution.error.estimate,
         }
         for (name, terms), by_resolvent, directly in means
@@ -78,18 +77,20 @@ def _compare(
 
 
 def _as_text(result: dict[str, Any]) -> str:
+    from ctmc_polling.results.digits import shown, shown_error
     from ctmc_polling.results.tables import aligned
 
-    queues = result["queues"]
+    queues, radius = result["queues"], result["radius"]
     terms = [["order", *(title for queue in queues for title in (queue["name"], "error"))]]
     for m in range(len(queues[0]["errors"])):
-        terms.append([str(m), *(x for q in queues for x in (f"{q['coefficients'][m]:.9g}", f"{q['errors'][m]:.0e}"))])
+        pairs = [(queue["coefficients"][m], queue["errors"][m]) for queue in queues]
+        terms.append([str(m), *(x for c, e in pairs for x in (shown(c, e, 9, is_signed=True), shown_error(e)))])
     sums = [["eps", "queue", *SUMS, "error"]]
     for row in result["comparison"]:
-        values = ["diverges" if math.isnan(row[name]) else f"{row[name]:.9g}" for name in SUMS]
-        sums.append([f"{row['eps']:.4g}", row["queue"], *values, f"{row['error']:.1e}"])
+        values = ["diverges" if row[name] is None else shown(row[name], row[name].error, 9) for name in SUMS]
+        sums.append([f"{row['eps']:.4g}", row["queue"], *values, shown_error(row["error"])])
     return (
-        f"radius of convergence {result['radius']:.4g}, on {result['states']:,} states\n\n"
+        f"radius of convergence {shown(radius, radius.error)}, on {result['states']:,} states\n\n"
         f"coefficients of the mean lengths:\n{aligned(terms, left=0)}\n\n"
         f"mean lengths, with the resolvent's relative error:\n{aligned(sums, left=2)}"
     )

@@ -22,7 +22,8 @@ def add_options(options: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> str:
-    from ctmc_polling.results.tables import aligned, printable
+    from ctmc_polling.results.digits import shown
+    from ctmc_polling.results.tables import aligned, most_digits, printable
     from ctmc_polling.runtime import validation
 
     count = validation.whole("--top", arguments.top, 0)
@@ -30,7 +31,6 @@ def run(arguments: argparse.Namespace) -> str:
     if arguments.save is not None:
         solution.save(arguments.save)
     text = report(solution, arguments)
-    summary = solution.summary()
     try:
         likely = solution.queue_lengths().most_likely(count) if count else []
     except cp.TooLargeError as reason:
@@ -42,6 +42,7 @@ def run(arguments: argparse.Namespace) -> str:
             for lengths, probability in likely
         ]
         return json.dumps(json.loads(text) | {"joint": joint}, allow_nan=False)
-    rows = [[*map(str, lengths), summary.shown(probability)] for lengths, probability in likely]
+    digits = most_digits(solution.error.estimate)
+    rows = [[*map(str, lengths), shown(probability, probability.error, digits)] for lengths, probability in likely]
     joint_table = aligned([[*solution.model.names, "probability"], *rows], left=0)
     return f"{text}\n\nthe most likely joint lengths:\n{joint_table}" if likely else text

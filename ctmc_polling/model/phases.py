@@ -5,7 +5,7 @@ has a small relative error, however rare a phase is and however weakly the phase
 """
 
 from collections.abc import Callable
-from decimal import Decimal
+from decimal import ROUND_HALF_EVEN, Context, Decimal, DivisionByZero, InvalidOperation, localcontext
 
 import networkx as nx
 import numpy as np
@@ -37,7 +37,11 @@ def _at_any_exponent(solve: Callable[..., np.ndarray], *arrays: np.ndarray) -> n
             return solve(*(array.astype(float) for array in arrays))
     except FloatingPointError:
         as_decimals = np.frompyfunc(Decimal, 1, 1)
-        return solve(*(as_decimals(array) for array in arrays)).astype(float)
+        # Every field is given, since a caller may have changed both the current context and the default one.
+        with localcontext(
+            Context(28, ROUND_HALF_EVEN, -999_999, 999_999, 1, 0, [], [DivisionByZero, InvalidOperation])
+        ):
+            return solve(*(as_decimals(array) for array in arrays)).astype(float)
 
 
 def _eliminate(rates: np.ndarray, count: int) -> np.ndarray:

@@ -13,6 +13,8 @@ from ctmc_polling.model.distributions import Exponential
 from ctmc_polling.model.scope import RESIDING_TIMES
 from ctmc_polling.model.server_routes import Cyclic
 from ctmc_polling.model.system import Model
+from ctmc_polling.results.digits import shown
+from ctmc_polling.results.estimate import Figure
 from ctmc_polling.results.tables import aligned
 
 
@@ -30,7 +32,7 @@ class Conditions:
 
     checks: tuple[Condition, ...]
     guaranteed_radius: float
-    measured_radius: float
+    measured_radius: Figure
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -46,7 +48,8 @@ class Conditions:
             for c in self.checks
         ]
         guaranteed = f"{self.guaranteed_radius:.4g}" if self.guaranteed_radius else "none"
-        return f"{aligned(rows, left=4)}\nradius: guaranteed {guaranteed}, measured {self.measured_radius:.4g}"
+        measured = shown(self.measured_radius, self.measured_radius.error)
+        return f"{aligned(rows, left=4)}\nradius: guaranteed {guaranteed}, measured {measured}"
 
 
 def is_papers_model(model: Model) -> bool:
@@ -67,7 +70,7 @@ def is_papers_model(model: Model) -> bool:
     )
 
 
-def sufficient_conditions(model: Model, measure_radius: Callable[[], float]) -> Conditions:
+def sufficient_conditions(model: Model, measure_radius: Callable[[], Figure]) -> Conditions:
     """Assumptions 7.1 to 7.4, for two queues with Poisson arrivals and exponential service and residing times.
 
     Two constants depart from the printed ones, which do not meet (7.7) and (7.14): δ is at least

@@ -12,6 +12,7 @@ from scipy.linalg import LinAlgWarning, solve, toeplitz
 
 from ctmc_polling.errors import ConvergenceError, UnstableError
 from ctmc_polling.markov.perturbation_series import checked_eps
+from ctmc_polling.results.digits import shown, shown_error
 from ctmc_polling.results.estimate import Figure, with_error
 from ctmc_polling.results.tables import aligned
 from ctmc_polling.runtime import validation
@@ -57,9 +58,13 @@ class Series:
         """The terms, each with its error."""
         return with_error(self._terms, self.errors)
 
-    @functools.cached_property
+    @property
     def errors(self) -> np.ndarray:
         """An estimate of each coefficient's error: how much it moves when the truncation shrinks by a fifth."""
+        return self._found_errors.copy()
+
+    @functools.cached_property
+    def _found_errors(self) -> np.ndarray:
         return self._errors()
 
     def partial_sum(self, eps: float) -> Figure:
@@ -97,5 +102,8 @@ class Series:
 
     def __repr__(self) -> str:
         terms = zip(self._terms, self.errors, strict=True)
-        rows = [[str(m), f"{value:.10g}", f"{error:.1e}"] for m, (value, error) in enumerate(terms)]
+        rows = [
+            [str(m), shown(value, error, 10, is_signed=True), shown_error(error)]
+            for m, (value, error) in enumerate(terms)
+        ]
         return aligned([["order", "coefficient", "error"], *rows], left=0)

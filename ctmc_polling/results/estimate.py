@@ -3,27 +3,33 @@
 import functools
 import math
 import operator
-from collections.abc import Callable, Iterator
-from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ctmc_polling.errors import ModelError
+from ctmc_polling.results.digits import with_its_error
 from ctmc_polling.runtime import validation
 
 LEVEL = 0.95
 MOST_SHOWN = 100  # entries of an array whose errors `repr` shows
+OVERWRITTEN = -1  # the place of an entry that has lost its error
 
 Kind = Literal["bound", "estimate", "confidence"]
 # An `Estimate` that is a float, a complex number or an array, as the shape and type of its question decide.
 Figure: TypeAlias = Any
-Change = Callable[[np.ndarray], Any]
+Bounds = Callable[[float], tuple[ArrayLike, ArrayLike]]  # the ends of the range at a level of confidence
 
 
-class Bounds(Protocol):
-    def __call__(self, level: float, /) -> tuple[ArrayLike, ArrayLike]:
-        """The ends of the range at a level of confidence. Only those of a simulation depend on it."""
+class _Answer(NamedTuple):
+    """What a method found. It never changes, and no user gets hold of its arrays."""
+
+    values: np.ndarray
+    bounds: Bounds
+    kind: Kind
+    errors: np.ndarray | None  # where they are known better than the ends, which are rounded, could tell
 
 
 class Estimate:
@@ -39,9 +45,17 @@ class Estimate:
     (True, True, 'estimate')
     """
 
-    kind: Kind
-    bounds: Bounds
-    stated_error: np.ndarray | None  # where it is known better than the ends, which are rounded, could tell
+    _answer = _Answer(np.array(math.nan), lambda level: (math.nan, math.nan), "estimate", None)  # fits no array
+
+    @functools.cached_property
+    def _places(self) -> np.ndarray:
+        """Of the entries, in the flattened answer."""
+        return np.arange(self._answer.values.size).reshape(self._answer.values.shape)
+
+    @property
+    def kind(self) -> Kind:
+        """The grounds of the error."""
+        return self._answer.kind
 
     @property
     def low(self) -> Any:
@@ -73,80 +87,79 @@ class Estimate:
         """
         if not 0 < validation.probability("level", level) < 1:
             raise ModelError(f"level must lie between 0 and 1, such as 0.99, not {level:g}.")
-        low, high = self.bounds(level)
-        return plain(low), plain(high)
+        low, high = self._answer.bounds(level)
+        far = complex(math.inf, math.inf) if self._answer.values.dtype.kind == "c" else math.inf
+        return self._own(low, -far), self._own(high, far)
 
     def error_at(self, level: float) -> Any:
         """The distance to the farther end of `interval(level)`."""
-        low, high = self.interval(level)
-        if self.stated_error is not None:
-            return plain(self.stated_error)
-        values = np.asarray(self)
+        if self._answer.errors is not None:
+            return self._own(self._answer.errors, math.inf)
+        values, ends = np.asarray(self), np.array(self.interval(level))
         with np.errstate(invalid="ignore"):
-            below = np.where(values == low, 0.0, np.abs(values - low))
-            above = np.where(values == high, 0.0, np.abs(values - high))
-        return plain(np.maximum(below, above))
+            return plain(np.where(values == ends, 0.0, np.abs(values - ends)).max(axis=0))
 
-    def increasing(self, function: Change) -> Figure:
-        """An increasing function of this figure."""
-        return estimated(function(np.asarray(self)), _Changed(self.bounds, function), self.kind)
+    def _own(self, whole: ArrayLike, worst: complex) -> Any:
+        """This figure's part of the answer's errors or ends, which is NaN just where the figure does not exist."""
+        if isinstance(self, np.ndarray) and not self._is_intact():
+            raise AttributeError("this array was changed or computed from estimates, so it has no errors.")
+        part, values = np.asarray(whole).take(self._places), np.asarray(self)
+        return plain(np.where(values != values, math.nan, np.where(part != part, worst, part)))
+
+    def _is_intact(self) -> bool:
+        """The values are compared too, since NumPy has ways to write to an array that the array cannot notice."""
+        places, whole = self._places, self._answer.values
+        is_placed = places.shape == np.asarray(self).shape and OVERWRITTEN not in places.ravel()
+        return is_placed and np.asarray(self, whole.dtype).tobytes() == whole.take(places).tobytes()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return (_figure, (plain(self), self._answer, self._places)) if self._is_intact() else (np.array, (plain(self),))
+
+
+class _Single(Estimate):
+    """Arithmetic is Python's, so that comparisons give a bool. All else that a NumPy scalar has is taken from one."""
+
+    __iter__ = None  # or `__getitem__` would make it iterable
+
+    def __new__(cls, *value: Any) -> Any:
+        """A plain number, for callers such as `statistics.mean` that cast a result to the type of their input."""
+        return cls.__bases__[-1](*value)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name not in dir(np.generic):
+            raise AttributeError(f"an estimate has no attribute {name!r}.")
+        return getattr(np.asarray(self)[()], name)
+
+    def __getitem__(self, index: Any) -> Any:
+        return np.asarray(self)[index]
 
     def __str__(self) -> str:
-        return repr(self) if self.kind == "confidence" else str(plain(self))
+        return str(plain(self))
 
-
-class RealEstimate(Estimate, float):
     def __repr__(self) -> str:
-        if self.kind != "confidence":
-            return f"{float(self):.{_digits(self, self.error)}g} ± {self.error:.2g}"
-        digits = _digits(self, min(self.high - self, self - self.low) or self.high - self.low)
-        return f"{float(self):.{digits}g} [{self.low:.{digits}g}, {self.high:.{digits}g}]"
+        return with_its_error(plain(self), self.error, self.interval(LEVEL) if self.kind == "confidence" else None)
 
 
-class ComplexEstimate(Estimate, complex):
-    def __repr__(self) -> str:
-        if self.kind != "confidence":
-            return f"({complex(self):.{_digits(abs(self), self.error)}g}) ± {self.error:.2g}"
-        return f"{complex(self):.5g} [{self.low:.5g}, {self.high:.5g}]"
+class RealEstimate(_Single, float): ...
 
 
-def _digits(value: float, error: float) -> int:
-    """The significant digits down to the second of the error."""
-    if not (0 < error < math.inf and 0 < abs(value) < math.inf):
-        return 6 if error else 15
-    return min(max(2 - math.floor(math.log10(error) - math.log10(abs(value))), 2), 15)
-
-
-class _Range(NamedTuple):
-    low: np.ndarray
-    high: np.ndarray
-
-    def __call__(self, level: float) -> tuple[np.ndarray, np.ndarray]:
-        return self.low, self.high
-
-
-class _Changed(NamedTuple):
-    """The bounds of a figure that was indexed, reshaped or put through an increasing function."""
-
-    bounds: Bounds
-    change: Change
-
-    def __call__(self, level: float) -> tuple[np.ndarray, np.ndarray]:
-        low, high = self.bounds(level)
-        return self.change(np.asarray(low)), self.change(np.asarray(high))
+class ComplexEstimate(_Single, complex): ...
 
 
 def _keeping_errors(name: str) -> Any:
     def method(self: "EstimateArray", *arguments: object, **options: object) -> Figure:
-        return self.rearranged(operator.methodcaller(name, *arguments, **options))
+        change = operator.methodcaller(name, *arguments, **options)
+        values = change(np.asarray(self))
+        if self._places.shape != self.shape:
+            return values
+        figure = _figure(values, self._answer, change(self._places))
+        return figure if figure._is_intact() else values  # noqa: SLF001
 
     return method
 
 
 class EstimateArray(Estimate, np.ndarray):
-    """An array whose entries are estimates."""
-
-    original: np.ndarray | None = None  # the values that the errors belong to, since an array can change in place
+    """An array of estimates. Its places are rearranged as its values are, so a view shares both with its array."""
 
     copy = __copy__ = _keeping_errors("copy")
     diagonal = _keeping_errors("diagonal")
@@ -155,52 +168,43 @@ class EstimateArray(Estimate, np.ndarray):
     reshape = _keeping_errors("reshape")
     squeeze = _keeping_errors("squeeze")
     swapaxes = _keeping_errors("swapaxes")
-    take = _keeping_errors("take")
     transpose = _keeping_errors("transpose")
     __getitem__ = _keeping_errors("__getitem__")
+    _take = _keeping_errors("take")
     T = property(transpose)
 
-    def interval(self, level: float) -> tuple[Any, Any]:
-        if not self._is_intact():
-            raise AttributeError("this array was changed or computed from estimates, so it has no errors.")
-        return super().interval(level)
+    def take(self, indices: Any, axis: Any = None, out: Any = None, mode: Any = "raise") -> Figure:
+        return self._take(indices, axis, mode=mode) if out is None else plain(self).take(indices, axis, out, mode)
 
     def astype(self, *arguments: Any, **options: Any) -> Any:
         return plain(self).astype(*arguments, **options)
 
-    def rearranged(self, change: Change) -> Figure:
-        values = change(np.asarray(self))
-        if not self._is_intact(change):
-            return values
-        error = None if self.stated_error is None else change(self.stated_error)
-        return estimated(values, _Changed(self.bounds, change), self.kind, error)
-
-    def _is_intact(self, change: Change = np.asarray) -> bool:
-        if self.original is None or self.original.shape != self.shape:
-            return False
-        return np.array_equal(change(np.asarray(self)), change(self.original), equal_nan=True)
-
-    def __iter__(self) -> Iterator[Figure]:
-        return (self[index] for index in range(len(self)))
+    def __setitem__(self, index: Any, values: Any) -> None:
+        np.asarray(self)[index] = values
+        if self._places.shape == self.shape:
+            self._places[index] = OVERWRITTEN
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        if array is self:  # as an output, even a 0 that `*=` leaves has another error
+            self._places[...] = OVERWRITTEN
         return np.asarray(array)[()]
 
     def __deepcopy__(self, memo: Any) -> Figure:
         return self.copy()
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        if not self._is_intact():
-            return np.array, (plain(self),)
-        return estimated, (plain(self), self.bounds, self.kind, self.stated_error)
-
     def __repr__(self) -> str:
-        if not self._is_intact() or self.size > MOST_SHOWN:
-            return repr(np.asarray(self))
-        return f"[{', '.join(map(repr, self))}]"
+        return f"[{', '.join(map(repr, self))}]" if self.size <= MOST_SHOWN and self._is_intact() else repr(plain(self))
 
     def __str__(self) -> str:
-        return super().__str__() if self._is_intact() else str(plain(self))
+        return repr(self) if self._is_intact() and self.kind == "confidence" else str(plain(self))
+
+
+def _figure(values: ArrayLike, answer: _Answer, places: np.ndarray | None = None) -> Figure:
+    array = np.asarray(values)
+    base, single = (complex, ComplexEstimate) if array.dtype.kind == "c" else (float, RealEstimate)
+    figure = array.view(EstimateArray) if array.ndim else base.__new__(single, array.item())  # type: ignore[type-var]
+    figure.__dict__ = {"_answer": answer} if places is None else {"_answer": answer, "_places": places}
+    return figure
 
 
 def plain(values: Any) -> Any:
@@ -210,46 +214,39 @@ def plain(values: Any) -> Any:
 
 
 def estimated(values: ArrayLike, bounds: Bounds, kind: Kind, error: np.ndarray | None = None) -> Figure:
-    array = np.asarray(values)
-    figure: Estimate
-    if array.ndim:
-        figure = entries = array.view(EstimateArray)
-        entries.original = array.copy()
-    else:
-        figure = ComplexEstimate(array.item()) if np.iscomplexobj(array) else RealEstimate(array.item())
-    figure.kind = kind
-    figure.bounds = bounds
-    figure.stated_error = error
-    return figure
+    """It takes over `values` and `error`, which has their shape. An error or an end that is NaN counts as infinite."""
+    array = np.asarray(values, order="C")
+    return _figure(array, _Answer(array.copy(), bounds, kind, error))
 
 
 def with_error(
     values: ArrayLike, errors: ArrayLike, kind: Kind = "estimate", least: float = -math.inf, most: float = math.inf
 ) -> Figure:
     """A figure that is known to lie between `least` and `most`. An infinite one is exact."""
-    values = np.array(values)
-    if not np.isfinite(values).all():
-        errors = np.where(np.isinf(values), 0.0, np.where(np.isnan(values), math.nan, errors))
-    errors = np.broadcast_to(np.asarray(errors, float), values.shape)
-    errors = np.where(errors > 0, np.maximum(errors, np.spacing(1.0) * np.abs(values)), errors)  # its last digit
+    values, errors = np.array(values), np.where(np.isinf(values), 0.0, errors)
+    errors = np.where(errors > 0, np.maximum(errors, math.ulp(1.0) * np.abs(values)), errors)  # its last digit
     return estimated(values.copy(), functools.partial(_around, values, errors, least, most), kind, errors)
 
 
 def between(values: ArrayLike, low: ArrayLike, high: ArrayLike, kind: Kind = "estimate") -> Figure:
-    values, low, high = (np.array(part, float) for part in np.broadcast_arrays(values, low, high))
-    return estimated(values, _Range(np.minimum(low, values), np.maximum(high, values)), kind)
+    values = np.full(np.broadcast(values, low, high).shape, values, float)
+    return estimated(values, functools.partial(_fixed, np.minimum(low, values), np.maximum(high, values)), kind)
 
 
 def stacked(figures: list[Figure]) -> Figure:
     """Real figures of one shape and one method, along a new first axis."""
     kind: Kind = next((figure.kind for figure in figures if figure.kind != "bound"), "bound")
     errors = None if kind == "confidence" else np.array([figure.error for figure in figures], float)
-    return estimated(np.array(figures, float), functools.partial(_stacked_ends, figures), kind, errors)
+    kept = [figure.copy() if isinstance(figure, np.ndarray) else figure for figure in figures]
+    return estimated(np.array(figures, float), functools.partial(_stacked_ends, kept), kind, errors)
+
+
+def _fixed(low: np.ndarray, high: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+    return low, high
 
 
 def _stacked_ends(figures: list[Figure], level: float) -> tuple[np.ndarray, np.ndarray]:
-    ends = [figure.interval(level) for figure in figures]
-    return np.array([low for low, _ in ends]), np.array([high for _, high in ends])
+    return tuple(np.stack([figure.interval(level) for figure in figures], axis=1))
 
 
 def _around(
@@ -259,4 +256,4 @@ def _around(
         corner = np.empty(values.shape, complex)
         corner.real = corner.imag = errors
         return values - corner, values + corner
-    return np.minimum(np.maximum(values - errors, least), values), np.maximum(np.minimum(values + errors, most), values)
+    return np.minimum(np.fmax(values - errors, least), values), np.maximum(np.fmin(values + errors, most), values)

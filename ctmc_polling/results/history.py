@@ -5,8 +5,9 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from ctmc_polling.results.digits import shown
 from ctmc_polling.results.sweep_table import MOST_PRINTED, shown_value
-from ctmc_polling.results.tables import Rows, digits_worth_printing
+from ctmc_polling.results.tables import Rows, most_digits
 
 _Entry = tuple[Mapping[str, Any], Mapping[str, tuple[float, float]], float, str]
 
@@ -44,9 +45,11 @@ class History(Rows):
     def _cells(self) -> list[list[str]]:
         cells = [[*self._parameters, *self._figures, "status"]]
         for row in self.rows[:MOST_PRINTED]:
-            shares = {name: row[f"{name}_error"] / (abs(row[name]) or 1.0) for name in self._figures}
-            digits = {name: digits_worth_printing(share if share < 1 else 1.0) for name, share in shares.items()}
-            figures = [self._shown("", row[name], digits[name]) for name in self._figures]
+            pairs = {name: (row[name], row[f"{name}_error"]) for name in self._figures}
+            figures = [
+                shown(value, error, most_digits(error / (abs(value) or 1.0)), name == "cost", self._is_simulated)
+                for name, (value, error) in pairs.items()
+            ]
             cells.append(
                 [*(shown_value(row[name]) for name in self._parameters), *figures, row["status"].partition(":")[0]]
             )
@@ -54,5 +57,5 @@ class History(Rows):
 
     def _footer(self) -> list[str]:
         counts = collections.Counter(row["status"].partition(":")[0] for row in self.rows)
-        shown = f"; the first {MOST_PRINTED} are shown" if len(self.rows) > MOST_PRINTED else ""
-        return [f"{len(self.rows):,} points: {', '.join(f'{count:,} {what}' for what, count in counts.items())}{shown}"]
+        cut = f"; the first {MOST_PRINTED} are shown" if len(self.rows) > MOST_PRINTED else ""
+        return [f"{len(self.rows):,} points: {', '.join(f'{count:,} {what}' for what, count in counts.items())}{cut}"]

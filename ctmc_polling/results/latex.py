@@ -1,11 +1,12 @@
 """Tables for a paper: booktabs, with only the digits that the errors support."""
 
+import decimal
 import math
 import unicodedata
 from collections.abc import Sequence
 from decimal import Decimal
 
-MOST_DIGITS = 6
+from ctmc_polling.results.digits import CONTEXT, MOST_DIGITS, supported
 
 _ESCAPES = {
     **{char: f"\\{char}" for char in "#$%&_{}"},
@@ -49,27 +50,21 @@ def text(words: str) -> str:
 
 
 def number(value: float, error: float = 0.0, digits: int = MOST_DIGITS, shows_error: bool = False) -> str:
-    """Rounded to a unit of at least twice the error. If that leaves one digit or none, the error stands beside it."""
+    """With the digits that the error supports."""
     if math.isnan(value):
         return "--"
     if math.isinf(value):
         return r"$\infty$" if value > 0 else r"$-\infty$"
     if not error < math.inf:
         return "?"
-    if not error:
-        exact = Decimal(f"{value:.{digits}g}").normalize()
-        return f"${_scaled([exact], exact.adjusted() if value else 0)}$"
-    size = Decimal(f"{value:.{digits}g}").adjusted() if value else -999
-    unit = max(math.ceil(math.log10(2 * error)), size - digits + 1)
-    if (size > unit or unit > math.log10(20 * error)) and not shows_error:
-        return f"${_scaled([Decimal(value).quantize(Decimal(1).scaleb(unit))], size, unit > 0)}$"
-    step = Decimal(1).scaleb(max(math.floor(math.log10(error)), size - digits + 1))
-    rounded = Decimal(value).quantize(step) + 0
-    spread = (Decimal(repr(error)) + abs(rounded - Decimal(value))).quantize(step, "ROUND_CEILING")
-    return f"${_scaled([rounded, spread], max(size, spread.adjusted()))}$"
+    parts = supported(value, error, digits, shows_error)
+    size = max(part.adjusted() for part in parts if part or len(parts) == 1)
+    hides_zeros = bool(error) and len(parts) == 1 and len(parts[0].as_tuple().digits) <= size
+    with decimal.localcontext(CONTEXT):
+        return f"${_scaled(parts, size, hides_zeros)}$"
 
 
-def _scaled(numbers: Sequence[Decimal], size: int, hides_zeros: bool = False) -> str:
+def _scaled(numbers: Sequence[Decimal], size: int, hides_zeros: bool) -> str:
     """With a power of ten if they are very large or small, or if their last zeros are not known."""
     if -4 <= size < MOST_DIGITS and not hides_zeros:
         return r" \pm ".join(f"{each:f}" for each in numbers)

@@ -1,5 +1,7 @@
 """The four kinds of law, whatever method made them: of a count, of a duration, and the two joint ones."""
 
+import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Generic, TypeVar
 
@@ -9,7 +11,8 @@ from numpy.typing import ArrayLike
 from ctmc_polling.errors import ModelError, PollingError
 from ctmc_polling.model.server_routes import queue_position
 from ctmc_polling.results import sources
-from ctmc_polling.results.estimate import Figure, between, plain
+from ctmc_polling.results.digits import shown
+from ctmc_polling.results.estimate import Estimate, Figure, between, estimated, plain
 from ctmc_polling.results.points import as_points, as_probabilities
 from ctmc_polling.results.questions import question
 from ctmc_polling.results.sources import Levels
@@ -97,7 +100,8 @@ class MarginalLaw(Law[MarginalSource]):
 
     def standard_deviation(self) -> Figure:
         """The square root of the variance."""
-        return self.variance().increasing(_root)
+        variance = self.variance()
+        return estimated(_root(plain(variance)), functools.partial(_roots_of_ends, variance), variance.kind)
 
     def median(self, *, error: bool = False) -> Figure:
         """The least x with P(X <= x) >= 1/2."""
@@ -170,8 +174,13 @@ class MarginalLaw(Law[MarginalSource]):
             return f"<law of {self.what}>"
 
 
-def _root(values: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.maximum(values, 0))
+def _root(value: float) -> float:
+    return math.sqrt(max(value, 0))
+
+
+def _roots_of_ends(variance: Estimate, level: float) -> tuple[float, float]:
+    low, high = variance.interval(level)
+    return _root(low), _root(high)
 
 
 class CountLaw(MarginalLaw[sources.CountSource]):
@@ -304,7 +313,8 @@ class JointLaw(Law[JointSource]):
 
     def __repr__(self) -> str:
         try:
-            return f"<joint law of {self.what}: means {np.array2string(plain(self.mean()), precision=6)}>"
+            means = self.mean()
+            return f"<joint law of {self.what}: means [{', '.join(map(shown, plain(means), means.error))}]>"
         except PollingError:
             return f"<joint law of {self.what}>"
 

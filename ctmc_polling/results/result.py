@@ -7,6 +7,7 @@ from typing import ClassVar, Generic, NamedTuple, TypeVar
 from ctmc_polling.errors import ModelError, UnsupportedError
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.system import Model, Queues
+from ctmc_polling.results.digits import shown
 from ctmc_polling.results.estimate import Figure
 from ctmc_polling.results.laws import DurationLaw, JointCountLaw, JointWorkLaw
 from ctmc_polling.results.questions import question
@@ -256,7 +257,9 @@ class Result(abc.ABC, Generic[AnyModel]):
         has_setups = isinstance(self.model, Model) and any(queue.setup is not None for queue in self.model.queues)
         columns = dict(zip(("serving", "idle", "switching", "setup")[: 3 + has_setups], shares, strict=False))
         labels = {"name": self.model.names}
-        return Table("queues", labels, columns, self.error, {"parked": parked}, f"parked {parked:.6g}")
+        # All shares add up to 1, and a server that cannot park has exactly none.
+        error = sum(share.error.sum() for share in shares) if parked else 0.0
+        return Table("queues", labels, columns, self.error, {"parked": parked}, f"parked {shown(parked, error)}")
 
     @abc.abstractmethod
     def summary(self) -> Table:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ctmc_polling.results.tables import Rows, digits_worth_printing
+from ctmc_polling.results.tables import Rows, most_digits
 
 MOST_PRINTED = 400  # rows
 
@@ -39,7 +39,7 @@ class SweepTable(Rows):
         cells = [[*self.grid, "queue", *(name.replace("_", " ") for name in self.figures), "status"]]
         for row in self.rows[:MOST_PRINTED]:
             labels = [shown_value(row[name]) for name in self.grid]
-            figures = [self._shown(name, row[name], _digits(row, name)) for name in self.figures]
+            figures = [self._shown(row, name, most_digits(row["error"])) for name in self.figures]
             cells.append([*labels, row["queue"], *figures, row["status"].partition(":")[0]])
         return cells
 
@@ -57,15 +57,6 @@ class SweepTable(Rows):
 def shown_value(value: object) -> str:
     """Of a parameter."""
     return f"{value:.10g}" if isinstance(value, float) else "none" if value is None else str(value)
-
-
-def _digits(row: dict[str, Any], name: str) -> int:
-    error = (
-        row[f"{name}_error"] / (row[name] or 1.0)
-        if name.startswith("wait_p") and "_error" not in name
-        else row["error"]
-    )
-    return digits_worth_printing(error if error < 1 else 1.0)
 
 
 def _has_failed(rows: list[dict[str, Any]]) -> bool:

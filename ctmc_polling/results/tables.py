@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ctmc_polling.results import latex
+from ctmc_polling.results.digits import MOST_DIGITS, end, shown, shown_error
 from ctmc_polling.results.estimate import Estimate, Figure
 from ctmc_polling.results.labels import figure_label, label
 from ctmc_polling.runtime import validation
@@ -90,8 +91,9 @@ def html_table(rows: Sequence[Sequence[str]], *footer: str) -> str:
     return f'<div class="tex2jax_ignore mathjax_ignore"><table>{body}</table>{notes}</div>'
 
 
-def digits_worth_printing(error: float) -> int:
-    return min(max(math.floor(-math.log10(max(error, 1e-16))), 3), 10)
+def most_digits(error: float) -> int:
+    """For the figures of a result with this relative error. Their own errors may leave fewer."""
+    return min(max(math.floor(-math.log10(max(error, 1e-16))), 3), 10) if error < 1 else 3
 
 
 def plain_row(row: Mapping[str, Any]) -> dict[str, Any]:
@@ -118,7 +120,7 @@ class Rows:
         rows = self._whole_rows()
         return _kept(csv_text([rows[0], *(row.values() for row in rows)]), path)
 
-    def to_latex(self, path: FilePath | None = None, digits: int = latex.MOST_DIGITS) -> str:
+    def to_latex(self, path: FilePath | None = None, digits: int = MOST_DIGITS) -> str:
         """A tabular for booktabs, which is also written to `path` if one is given.
 
         Each figure has the significant digits that its own error supports, and at most `digits`.
@@ -202,11 +204,16 @@ class Rows:
         """The columns that name a row, those of its figures, and the queues that their names may start with."""
         raise NotImplementedError
 
-    @staticmethod
-    def _shown(column: str, value: Any, digits: int) -> str:
+    def _shown(self, row: Mapping[str, Any], column: str, digits: int, is_signed: bool = False) -> str:
+        value = row[column]
         if isinstance(value, str):
             return value
-        return "-" if math.isnan(value) else f"{value:.0e}" if column.endswith("error") else f"{value:.{digits}g}"
+        if column.endswith("error"):
+            return shown_error(value)
+        figure, _, side = column.rpartition("_")
+        if side in ("low", "high"):
+            return end(value, abs(value - row[figure]), side == "high", digits)
+        return shown(value, row.get(f"{column}_error", 0.0), digits, is_signed, self._is_simulated)
 
     def _cells(self) -> list[list[str]]:
         raise NotImplementedError
@@ -224,7 +231,8 @@ def _kept(text: str, path: FilePath | None) -> str:
 class Table(Rows):
     """Columns of labels, then `columns` of figures, and facts about the whole. `key` names the rows in JSON.
 
-    A simulated figure has the ends of its interval beside it. The errors come last, and are printed only on request.
+    A simulated figure has the ends of its interval beside it. The errors come last, and are printed only for
+    derivatives, which are also the only figures that can be negative.
     """
 
     def __init__(
@@ -235,7 +243,7 @@ class Table(Rows):
         error: Error,
         facts: dict[str, Any],
         note: str,
-        prints_errors: bool = False,
+        are_derivatives: bool = False,
     ) -> None:
         self.columns = columns
         self._key = key
@@ -244,6 +252,7 @@ class Table(Rows):
         self._error = error
         self._facts = facts
         self._note = note
+        self._is_signed = are_derivatives
         figures: dict[str, Any] = {}
         errors = {}
         for name, column in columns.items():
@@ -253,7 +262,7 @@ class Table(Rows):
                 if column.kind == "confidence":
                     self._is_simulated = True
                     figures |= {f"{name}_low": column.low, f"{name}_high": column.high}
-        self._printed = [*labels, *figures, *(errors if prints_errors else ())]
+        self._printed = [*labels, *figures, *(errors if are_derivatives else ())]
         table = {**labels, **{name: np.asarray(values, float).tolist() for name, values in (figures | errors).items()}}
         self.rows = [dict(zip(table, row, strict=True)) for row in zip(*table.values(), strict=True)]
 
@@ -267,10 +276,6 @@ class Table(Rows):
     def _paper_columns(self) -> tuple[Sequence[str], Sequence[str], Sequence[str]]:
         return list(self._keys), list(self.columns), self._keys.get("queue", ())
 
-    def shown(self, value: float | str, column: str = "") -> str:
-        """A figure with the digits that the table's error supports."""
-        return self._shown(column, value, digits_worth_printing(self._error.estimate))
-
     def _whole_rows(self) -> list[dict[str, Any]]:
         return [
             {name: row[name] for name in self._printed} | {"error": self._error.estimate} | row for row in self.rows
@@ -281,4 +286,8 @@ class Table(Rows):
 
     def _cells(self) -> list[list[str]]:
         header = ["queue" if column == "name" else column.replace("_", " ") for column in self._printed]
-        return [header, *([self.shown(row[column], column) for column in self._printed] for row in self.rows)]
+        digits = most_digits(self._error.estimate)
+        return [
+            header,
+            *([self._shown(row, name, digits, self._is_signed) for name in self._printed] for row in self.rows),
+        ]

@@ -24,13 +24,16 @@ def of_tail(tol: float) -> float:
 
 
 def shortfall(errors: ArrayLike, allowed: ArrayLike) -> float:
-    """By what factor the worst error passes what it is allowed. A figure that does not exist has none."""
+    """By what factor the worst error passes what it is allowed. A NaN error passes everything.
+
+    A figure that does not exist is allowed NaN, and an infinite one infinity. Those have no shortfall, and nor has 0/0.
+    """
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
-        return float(np.nan_to_num(np.divide(errors, allowed), nan=0.0, posinf=math.inf).max(initial=0.0))
+        return float(np.fmax.reduce(np.divide(np.fmin(errors, math.inf), allowed), axis=None, initial=0.0))
 
 
 def tail_shortfall(values: ArrayLike, errors: ArrayLike, tol: float) -> float:
     """Infinite for a probability without a digit, unless it is known to be too small to need one."""
-    values, errors = np.broadcast_arrays(values, errors)
+    values, errors = np.broadcast_arrays(values, np.fmin(errors, math.inf))
     is_held = values + errors >= LEAST_TAIL
     return shortfall(errors[is_held] / of_tail(tol), np.where(errors > values, 0.0, values)[is_held])

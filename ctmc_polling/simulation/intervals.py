@@ -99,7 +99,8 @@ class Spread:
             is_known = np.isfinite(self.error)
             low = np.where(is_known, self.value - below - strictness * self.missed_below, -math.inf)
             high = np.where(is_known, self.value + above + strictness * self.missed_above, math.inf)
-        return np.clip(low, self.least, self.most), np.clip(high, self.least, self.most)
+        # An end that is NaN becomes the limit on its side.
+        return np.fmin(np.fmax(low, self.least), self.most), np.fmax(np.fmin(high, self.most), self.least)
 
     def _half_widths(self, level: float) -> tuple[np.ndarray, np.ndarray]:
         value, error, index = np.broadcast_arrays(self.value, self.error, self.index)
