@@ -134,9 +134,13 @@ def test_a_question_beyond_max_memory_is_refused_with_what_it_needs():
     with pytest.raises(cp.TooLargeError, match=r"needs about .* MB.*max_memory.*error=True"):
         law.iccdf(1e-12)
     value, error = law.iccdf(1e-12, error=True)
-    assert (
-        error == math.inf or abs(value - cp.solve(pair(cp.KLimited(2))).queue_lengths().total().iccdf(1e-12)) <= error
-    )
+    assert error == math.inf
+    ample = cp.solve(pair(cp.KLimited(2))).queue_lengths().total()
+    assert ample.iccdf(1e-6) < value
+    tails, errors = law.ccdf([20, 24], error=True)
+    true = ample.ccdf([20, 24])
+    assert np.all(np.abs(tails - true) + true.error <= errors)
+    assert np.all(errors < 1e-6)
 
 
 def test_a_loaded_solution_grows_too(tmp_path):
@@ -227,3 +231,20 @@ def test_moments_of_a_wait_that_later_arrivals_change(model):
     for order in (2, 3) if model.queues[0].arrival_rate else (2,):
         found, other = formula.moment(order), chain.moment(order)
         assert abs(found - other) <= found.error + other.error
+
+
+@pytest.mark.parametrize(
+    ("change", "is_certified"),
+    [
+        ({}, True),
+        ({"service": cp.Erlang(2, 1.0), "capacity": 3}, True),
+        ({"service": cp.Erlang(2, 1.0)}, False),
+        ({"setup": exp(0.1)}, False),
+        ({"patience": exp(5)}, False),
+        ({"discipline": cp.Residing(exp(1), preemptive=False)}, False),
+    ],
+)
+def test_the_error_of_residing_queues_is_proven_just_where_the_manual_says(change, is_certified):
+    residing = {"service": 1.0, "discipline": cp.Residing(exp(1))}
+    model = cp.Model([queue(0.1, **residing | change), queue(0.1, **residing)])
+    assert cp.solve(model, 1e-3, solver="sparse").error.certified == is_certified

@@ -160,8 +160,9 @@ def gaps(first, second, level=1 - 1e-5):
     for name in first.keys() & second.keys():
         one, other = first[name], second[name]
         allowed = one.error_at(level) + other.error_at(level) + 1e-13
+        is_same = np.isclose(one, other, rtol=0, atol=0, equal_nan=True)  # or missing in both
         with np.errstate(invalid="ignore"):
-            found[name] = float(np.nan_to_num(np.abs(np.asarray(one) - np.asarray(other)) / allowed).max())
+            found[name] = float(np.where(is_same, 0, np.fmin(np.abs(one - other) / allowed, np.inf)).max())
     return found
 
 
