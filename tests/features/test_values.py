@@ -220,4 +220,4 @@ def test_a_rare_large_batch_is_within_the_error():
     assert_holds(found.mean(), expected.mean(), 1e-9)
     assert_holds(found.variance(), expected.variance(), 1e-9)
     cut = cp.solve(model, truncation=cp.Truncation([20])).queue_lengths().mean()[0]
-    assert cut.low <= expected.mean() <= cut.high
+    assert (cut.low, cut.high) == (0, np.inf)  # no large batch fits, so nothing is known

@@ -126,7 +126,8 @@ def test_by_hand_nothing_grows_and_the_error_says_so():
     holds(law.iccdf(1e-12), 39)
     holds(law.ccdf([3, 12, 30]), 0.5 ** np.array([4, 13, 31]))
     holds(law.moment(4), 75)
-    holds(cp.solve(mm1(0.9), truncation=cp.Truncation([3])).waiting_time(0).variance(), 99)
+    assert cp.solve(mm1(0.9), truncation=cp.Truncation([3])).waiting_time(0).variance().error == math.inf
+    holds(cp.solve(mm1(0.9), truncation=cp.Truncation([150])).waiting_time(0).variance(), 99, 0.1)
 
 
 def test_a_question_beyond_max_memory_is_refused_with_what_it_needs():
