@@ -35,13 +35,16 @@ def check_outputs(arguments: argparse.Namespace) -> None:
     if not paths:
         return
     from ctmc_polling.runtime.extras import extra
-    from ctmc_polling.runtime.files import writable_path
+    from ctmc_polling.runtime.files import is_stream, writable_path
 
-    seen = {os.path.realpath(os.path.expanduser(arguments.file))}
+    # What is printed to a file that is then replaced would be lost.
+    seen = {os.path.realpath(os.path.expanduser(path)) for path in (arguments.file, "/dev/stdout", "/dev/stderr")}
     for path in paths:
         if path == "-":
             raise cp.ModelError("an output needs a file's name, not -. To pipe the figures, use --json.")
-        if (real := os.path.realpath(writable_path(path))) in seen:
+        if is_stream(file := writable_path(path)):
+            continue
+        if (real := os.path.realpath(file)) in seen:
             raise cp.ModelError(f"{path} is named twice, so it would be overwritten. Choose another file.")
         seen.add(real)
     if getattr(arguments, "plot", None) is not None:

@@ -6,8 +6,10 @@ import io
 import math
 import numbers
 import os
+import re
 import secrets
 import shutil
+import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any
@@ -16,6 +18,19 @@ from ctmc_polling.errors import ModelError
 from ctmc_polling.runtime import validation
 
 FilePath = str | os.PathLike[str]
+
+MOST_LINKS = 40  # that Linux follows in one path
+_DESCRIPTOR = re.compile(r"/(?:dev|proc/(?P<process>\d+)(?:/task/\d+)?)/fd/(?P<number>\d{1,9})")
+
+
+class _Onward(io.FileIO):
+    """It tells no position, so that an archive is written in one pass. After `>>` no earlier byte can be changed."""
+
+    def seekable(self) -> bool:
+        return False
+
+    def tell(self) -> int:
+        raise io.UnsupportedOperation("a stream has no position")
 
 
 def checked_path(path: FilePath) -> Path:
@@ -32,9 +47,41 @@ def writable_path(path: FilePath) -> Path:
             raise ModelError(f"cannot write {file}: it is a folder.")
         if not file.parent.is_dir():
             raise ModelError(f"cannot write {file}: there is no folder {file.parent}.")
-        if not os.access(file if file.exists() else file.parent, os.W_OK):
+        if (number := _own_descriptor(file)) is not None:
+            os.write(number, b"")
+        elif not os.access(file if file.exists() else file.parent, os.W_OK):
             raise ModelError(f"cannot write {file}: permission denied.")
     return file
+
+
+def is_stream(file: Path) -> bool:
+    """Whether it can only be written on to: a pipe, a device, or a file that is open already, such as /dev/stdout."""
+    with writing_to(file):
+        return _descriptor(file) is not None or (file.exists() and not file.is_file() and not file.is_dir())
+
+
+def _descriptor(file: Path) -> re.Match[str] | None:
+    """The links are followed one by one, since the last leads from the descriptor to the file behind it."""
+    for _ in range(MOST_LINKS):
+        file = Path(os.path.realpath(file.parent), file.name)
+        if (found := _DESCRIPTOR.fullmatch(str(file))) or not file.is_symlink():
+            return found
+        file = file.parent / file.readlink()
+    return None
+
+
+def _own_descriptor(file: Path) -> int | None:
+    found = _descriptor(file)
+    return int(found["number"]) if found and found["process"] in (None, str(os.getpid())) else None
+
+
+def _opened_stream(file: Path) -> IO[bytes]:
+    """To open a descriptor anew would give it a second position, and the two would write over each other."""
+    if (number := _own_descriptor(file)) is None:
+        return io.BufferedWriter(_Onward(file, "a"))
+    for printed in filter(None, (sys.stdout, sys.stderr)):  # what was printed before comes first
+        printed.flush()
+    return io.BufferedWriter(_Onward(number, "w", closefd=False))
 
 
 @contextlib.contextmanager
@@ -49,11 +96,11 @@ def writing_to(file: Path) -> Iterator[None]:
 
 @contextlib.contextmanager
 def replacing(path: FilePath) -> Iterator[IO[bytes]]:
-    """A stream whose content takes the file's place if the block ends well."""
+    """A stream whose content takes the file's place if the block ends well. What `is_stream` is added to instead."""
     file = writable_path(path)
     with writing_to(file):
-        if file.exists() and not file.is_file():  # a pipe or a device
-            with file.open("wb") as stream:
+        if is_stream(file):
+            with _opened_stream(file) as stream:
                 yield stream
             return
         target = file.resolve()

@@ -14,7 +14,16 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from ctmc_polling.errors import ModelError
-from ctmc_polling.runtime.files import FilePath, csv_cell, csv_text, encoded, writable_path, write_text, writing_to
+from ctmc_polling.runtime.files import (
+    FilePath,
+    csv_cell,
+    csv_text,
+    encoded,
+    is_stream,
+    writable_path,
+    write_text,
+    writing_to,
+)
 from ctmc_polling.sweeps.grids import Grid
 from ctmc_polling.sweeps.points import Outcome, Question
 
@@ -28,7 +37,7 @@ class Journal:
         self._figures = question.figures
         if self._file.suffix.lower() == ".json":
             raise ModelError(f"{self._file}: a sweep's output file is CSV. For JSON use to_json, or --json.")
-        if self._file.exists() and not self._file.is_file():
+        if is_stream(self._file):
             raise ModelError(f"{self._file}: a sweep's output is read back, so it must be an ordinary file.")
         asked = question._asdict() | {"truncation": question.truncation and vars(question.truncation)}
         self._digest = hashlib.sha256(json.dumps([grid.description(), asked], sort_keys=True, default=repr).encode())

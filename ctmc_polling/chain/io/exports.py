@@ -15,7 +15,7 @@ from ctmc_polling.chain.peaks import require_export
 from ctmc_polling.errors import ModelError
 from ctmc_polling.runtime import progress, validation
 from ctmc_polling.runtime.arrays import in_chunks
-from ctmc_polling.runtime.files import FilePath, checked_path, replacing, writing_to
+from ctmc_polling.runtime.files import FilePath, checked_path, is_stream, replacing, writing_to
 
 STATES_AT_ONCE = 1024  # enough to hide NumPy's overhead, while their text takes about a megabyte
 
@@ -198,6 +198,8 @@ def format_of(path: FilePath, format: str | None) -> str:
     given = suffix if format is None else format
     if (name := {"tra": "prism"}.get(str(given).lower(), str(given).lower())) not in FORMATS:
         raise ModelError(f"unknown format {validation.shown(given)}. Give the format, one of {', '.join(FORMATS)}.")
+    if name != "drn" and is_stream(checked_path(path)):
+        raise ModelError(f"the format {name} has several files, so it cannot go to {path}. Name a file, or use drn.")
     return name
 
 
