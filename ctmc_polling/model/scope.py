@@ -14,6 +14,7 @@ from ctmc_polling.model.automata.definition import Automaton, Discipline
 from ctmc_polling.model.automata.invariants import notices_other_arrivals
 from ctmc_polling.model.automata.modes import Decide, Move, Serve, Wait
 from ctmc_polling.model.features import Feature, Trait, Use, features, is_memoryless, order_is_blind
+from ctmc_polling.model.lattices.offsets import lasting_offsets
 from ctmc_polling.model.levy import processes
 from ctmc_polling.model.levy import system as levy
 from ctmc_polling.model.levy.system import LevyModel
@@ -168,6 +169,7 @@ def _residing_assumptions(model: Model) -> Iterator[str]:
 
 def _train_assumptions(model: Model) -> Iterator[str]:
     """A site of the train knows its own queue and nothing else."""
+    yield from lasting_offsets(model)
     for queue, program in zip(model.queues, model.programs, strict=True):
         if program.watched:
             yield f"the discipline of queue {queue.name!r} reads a length by its queue's name. {_NOT_LOCAL}"
@@ -255,6 +257,7 @@ SIMULATOR = Scope(
     lambda use: (
         "An input that is known only by its exponent gives no path." * (use.feature == processes.LaplaceExponent)
     ),
+    lasting_offsets,
 )
 
 
