@@ -1,6 +1,10 @@
 """The base of every part of a model that a file names by its `kind`."""
 
 import dataclasses
+import functools
+import importlib
+import pkgutil
+import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
@@ -40,6 +44,7 @@ class Part:
         """A part of this family from itself, its kind, or a table with a `kind`."""
         if isinstance(value, cls):
             return value
+        _define_all_kinds()
         if isinstance(value, str):
             value = {"kind": value}
         if not isinstance(value, Mapping):
@@ -55,6 +60,13 @@ class Part:
             )
         with validation.within(kind):
             return build(cls.kinds[kind], table)
+
+
+@functools.cache
+def _define_all_kinds() -> None:
+    """A kind is known once its class is defined, and names load lazily. So every module of the model is imported."""
+    for module in pkgutil.walk_packages(sys.modules[__package__].__path__, f"{__package__}."):
+        importlib.import_module(module.name)
 
 
 class ByQueue(Mapping[int | str, Any]):
