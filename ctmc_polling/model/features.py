@@ -79,7 +79,7 @@ def _uses(value: object, where: str) -> Iterator[Use]:
     if isinstance(value, Queue) and value.patience and not is_memoryless(value.patience):
         yield Use(Trait.AGEING_PATIENCE, where, value.patience)
     for field in dataclasses.fields(value):  # type: ignore[arg-type]
-        entry = getattr(value, field.name)
+        entry = getattr(value, "used_changeovers" if field.name == "changeovers" else field.name)
         is_void = isinstance(entry, Law | ByQueue) and not entry
         if field.default is not dataclasses.MISSING and entry != field.default and not is_void:
             yield Use(field.name, where, entry)

@@ -224,7 +224,7 @@ class Changeover(Part):
     Parameters
     ----------
     source, target : str or int
-        Queues between which the route can go.
+        Any two queues. If the route never goes that way, the changeover has no effect.
     time : law
         It may be `Deterministic(0)`.
 

@@ -53,7 +53,7 @@ def check_stability(model: Model) -> Balance:
     condition is necessary where that share is at its least, and sufficient where it is at its most.
     """
     times = [(queue.name, law) for queue in model.queues for law in _holding_times(queue)]
-    for name, law in (*times, *((each.source, each.time) for each in model.changeovers)):
+    for name, law in (*times, *((each.source, each.time) for each in model.used_changeovers)):
         if law.moment(1) == math.inf:
             raise UnstableError(f"queue {name!r} has a time with an infinite mean. Use a Lomax shape above 1.")
     limits = _most_services(model)

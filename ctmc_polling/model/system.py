@@ -209,7 +209,7 @@ class Model(Queues):
     joint_arrivals : list of JointArrival
         Streams that feed several queues at once.
     changeovers : list of Changeover
-        Switchover times that depend on the pair of queues.
+        Switchover times that depend on the pair of queues. Those of pairs that the route never takes have no effect.
 
     Raises
     ------
@@ -270,6 +270,13 @@ class Model(Queues):
         return {(stop.queue, self.stops[other].queue) for stop in self.stops for other in stop.followers}
 
     @functools.cached_property
+    def used_changeovers(self) -> tuple[Changeover, ...]:
+        """Those that lie on the route. The others are only kept for another route, and no method reads them."""
+        return tuple(
+            each for each in self.changeovers if (self.position(each.source), self.position(each.target)) in self.legs
+        )
+
+    @functools.cached_property
     def programs(self) -> tuple[Program, ...]:
         programs = []
         for queue, largest in zip(self.queues, self.largest_batches, strict=True):
@@ -326,20 +333,20 @@ class Model(Queues):
 
     def switchovers(self, stop: Stop) -> set[Law | None]:
         """The times that can follow a stop."""
-        if not self.changeovers:
+        if not self.used_changeovers:
             return {self.queues[stop.queue].switchover or None}
         return {self.switchover(stop.queue, self.stops[other].queue) for other in stop.followers}
 
     def mean_switchover(self, stop: Stop) -> float:
         """After a stop. Under a dynamic route it is that in an empty system."""
-        onward = stop.onward if self.changeovers else ((0, 1.0),)
+        onward = stop.onward if self.used_changeovers else ((0, 1.0),)
         laws = [(self.switchover(stop.queue, self.stops[other].queue), chance) for other, chance in onward]
         return sum(chance * law.moment(1) for law, chance in laws if law)
 
     @property
     def chooses_first(self) -> bool:
         """Whether the next stop must be known before the switchover."""
-        return bool(self.changeovers) or self.route.is_dynamic
+        return bool(self.used_changeovers) or self.route.is_dynamic
 
     @functools.cached_property
     def parks(self) -> bool:
@@ -394,10 +401,8 @@ class Model(Queues):
                 way = f"from queue {self.names[pair[0]]!r} to queue {self.names[pair[1]]!r}"
                 if pair in times:
                     raise ModelError(f"the changeover {way} is given twice. Keep one.")
-                if pair not in self.legs:
-                    raise ModelError(f"the route never goes {way}. Remove this changeover, or change the route.")
             times[pair] = changeover.time
-        return times
+        return {pair: time for pair, time in times.items() if pair in self.legs}
 
     def _routing_graph(self) -> nx.DiGraph:
         """The node −1 is the world outside, and has no edges yet."""

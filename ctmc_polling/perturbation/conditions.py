@@ -57,7 +57,7 @@ def is_papers_model(model: Model) -> bool:
         len(model.queues) == 2
         and model.route == Cyclic()
         and RESIDING_TIMES.takes(model)
-        and not model.changeovers
+        and not model.used_changeovers
         and all(
             isinstance(queue.discipline, Residing)
             and isinstance(queue.discipline.time, Exponential)

@@ -56,7 +56,7 @@ def _overheads(model: Model | LevyModel) -> list[Law | None]:
     laws = [queue.switchover for queue in model.queues]
     if isinstance(model, LevyModel):
         return laws
-    for each in model.changeovers:
+    for each in model.used_changeovers:
         source = model.position(each.source)
         laws[source] = max(laws[source], each.time, key=lambda law: (-_shape(law), _size_when_met(law)))
     return laws + [queue.setup for queue in model.queues]

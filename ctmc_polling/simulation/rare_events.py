@@ -227,7 +227,7 @@ def _modulated(process: Arrivals) -> Arrivals | None:
 def _changeovers(model: Model, fluid: _Fluid, stage: Stage, visits: np.ndarray) -> Iterator[RareEvent]:
     """Nothing says how often a dynamic route takes one way, but that it seldom did."""
     others = visits.copy()
-    for each, seen in zip(model.changeovers, stage.changeovers, strict=True):
+    for each, seen in zip(model.used_changeovers, stage.changeovers, strict=True):
         source, target = model.position(each.source), model.position(each.target)
         stops = [stop for stop in model.stops if stop.queue == source]
         share = sum(chance for stop in stops for other, chance in stop.onward if model.stops[other].queue == target)

@@ -159,7 +159,7 @@ class Replications:
         totals = np.zeros((REPLICATIONS, BATCHES, records.ROWS, size))
         runs = []
         firsts = encoding.first_nodes(self._model) if isinstance(self._model, Model) else np.zeros(1, int)
-        changeovers = len(self._model.changeovers) if isinstance(self._model, Model) else 0
+        changeovers = len(self._model.used_changeovers) if isinstance(self._model, Model) else 0
         branches = np.zeros((REPLICATIONS, firsts[-1] + changeovers, 2), np.int64)
         for replication, sampler, taken, own, length in zip(
             self._replications, samplers, branches, totals, spans, strict=True

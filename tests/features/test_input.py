@@ -74,7 +74,7 @@ def two(first=None, second=None, **more):
         (lambda: cp.Batch(1, [0, 2], [0.5, 0.5]), r"sizes\[0\] must be a whole number from 1 to 10,000"),
         (lambda: cp.Batch(1, [1, 2], [1]), "2 sizes but 1 probabilities"),
         (lambda: cp.JointArrival(1, {"A": 0}), "brings nobody"),
-        (lambda: two(changeovers=[cp.Changeover("A", "A", exp(1))]), "never goes from queue 'A' to queue 'A'"),
+        (lambda: two(changeovers=[cp.Changeover("A", "C", exp(1))]), "no queue is named 'C'"),
         (lambda: two(changeovers=[cp.Changeover("A", "B", exp(1)), cp.Changeover(0, 1, exp(2))]), "given twice"),
         (lambda: two(route=cp.Priority(["A"])), "has queue 'B' 0 times"),
         (lambda: two(idle="stya"), "Did you mean 'stay'"),

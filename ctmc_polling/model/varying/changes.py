@@ -11,10 +11,9 @@ import numpy as np
 from ctmc_polling.errors import ModelError
 from ctmc_polling.model.io.schema import model_from_dict
 from ctmc_polling.model.levy.system import LevyModel
-from ctmc_polling.model.part import build, plain
-from ctmc_polling.model.server_routes import Changeover
+from ctmc_polling.model.part import plain
 from ctmc_polling.model.stability import offered_load
-from ctmc_polling.model.system import MOST_CHANGEOVERS, Model
+from ctmc_polling.model.system import Model
 from ctmc_polling.model.varying.parameters import Path, with_faster_arrivals
 from ctmc_polling.runtime import validation
 
@@ -99,19 +98,8 @@ def changed(model: Model | LevyModel, settings: Sequence[Setting], values: Seque
             load = load if setting.paths else validation.non_negative("the value", value)
             for path in setting.paths:
                 _put(content, path, plain(value))
-    if content.get("changeover") and any(path[0] == "route" for setting in settings for path in setting.paths):
-        content["changeover"] = _on_the_route(content)
     result = model_from_dict(content)
     return result if load is None else _with_load(result, load)
-
-
-def _on_the_route(content: dict[str, Any]) -> list[Any]:
-    """The changeovers that a new route uses. A model refuses the others as slips."""
-    given = validation.items("changeover", content["changeover"], MOST_CHANGEOVERS)
-    bare: Any = model_from_dict(content | {"changeover": []})
-    parts = (build(Changeover, entry) for entry in given)
-    pairs = [(bare.position(part.source), bare.position(part.target)) for part in parts]
-    return [entry for entry, pair in zip(given, pairs, strict=True) if pair in bare.legs]
 
 
 def _load(model: Model | LevyModel) -> float:

@@ -54,10 +54,13 @@ class Parameter(NamedTuple):
 
 
 def parameters(model: Model) -> list[Parameter]:
-    """Every real number of the model's file, but for samples, and entries that cannot vary by themselves."""
+    """Every real number of the model's file, but for samples, unused changeovers, and what cannot vary by itself."""
     content = model.to_dict()
     found = []
+    used = set(model.used_changeovers)
     for path, value in _leaves(content, ()):
+        if path[0] == "changeover" and model.changeovers[int(path[1])] not in used:
+            continue
         head, rest = (model.names[int(path[1])], path[2:]) if path[0] == "queue" else (path[0], path[1:])
         name = f"{head}{''.join(f'[{k}]' if isinstance(k, int) else f'.{k}' for k in rest)}"
         parameter = Parameter(name, path, value)

@@ -166,7 +166,7 @@ def _changeovers(model: Model, known: LawTable, first_row: int) -> np.ndarray:
     table = np.full((size, size, 2), -1, np.int64)
     for row, queue in zip(table, model.queues, strict=False):
         row[:, k.LAW] = known.number(queue.switchover)
-    for number, each in enumerate(model.changeovers, first_row):
+    for number, each in enumerate(model.used_changeovers, first_row):
         table[model.position(each.source), model.position(each.target)] = known.number(each.time), number
     return table
 
