@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,6 +15,7 @@ from ctmc_polling.results.digits import shown, shown_error
 from ctmc_polling.results.estimate import Figure, with_error
 from ctmc_polling.results.tables import aligned
 from ctmc_polling.runtime import validation
+from ctmc_polling.runtime.settings import own_warnings
 
 
 class Approximant(NamedTuple):
@@ -32,7 +32,7 @@ def _denominator(terms: np.ndarray, degree: int) -> np.ndarray | None:
         return np.ones(1)
     products = toeplitz(terms, np.zeros(degree + 1))[-degree:]
     try:
-        with warnings.catch_warnings(action="error", category=LinAlgWarning):
+        with own_warnings("error", LinAlgWarning):
             return np.append(1, solve(products[:, 1:], -products[:, 0]))
     except (np.linalg.LinAlgError, LinAlgWarning):
         return None

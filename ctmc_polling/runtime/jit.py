@@ -3,8 +3,9 @@
 import contextlib
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
+from ctmc_polling.errors import UnsupportedError
 from ctmc_polling.runtime.log import progress
 
 
@@ -27,7 +28,8 @@ def kernel(
 
     if function is None:
         return functools.partial(kernel, reorder_sums=reorder_sums, inner=inner, inline=inline, borrows=borrows)
-    _announce_compilation()
+    if numba.config.DISABLE_JIT:
+        return _refuse_to_run
     options = {
         "nogil": True,
         "error_model": "numpy",
@@ -43,21 +45,21 @@ def kernel(
         called.get_call_template = lambda types, named: typed(tuple(map(numba.types.unliteral, types)), named)
         return called
     dispatcher = numba.njit(**options)(function)
+    compiler = dispatcher._compiler  # noqa: SLF001 - numba's public events tell of everybody's functions
+    compiler.compile = _announcing(compiler.compile)
     with contextlib.suppress(RuntimeError, OSError):  # no folder is writable, or there are no sources to read
         dispatcher._cache = KernelCache(function)  # noqa: SLF001 - where `cache=True` would put numba's own
     return dispatcher
 
 
-@functools.cache
-def _announce_compilation() -> None:
-    from numba.core import event
+def _refuse_to_run(*_: object, **__: object) -> NoReturn:
+    """Some kernels use machine operations and the overflow of integers, which plain Python does not have."""
+    raise UnsupportedError("this needs compiled code, but NUMBA_DISABLE_JIT has turned numba off. Unset that variable.")
 
-    class Announcer(event.Listener):
-        def on_start(self, started: Any) -> None:
-            if started.data["dispatcher"].py_func.__module__.startswith("ctmc_polling"):
-                progress.info("compiling kernels for this machine; later runs reuse them")
 
-        def on_end(self, ended: Any) -> None:
-            pass
+def _announcing(compile: Callable[..., object]) -> Callable[..., object]:
+    def announced(*arguments: object) -> object:
+        progress.info("compiling kernels for this machine; later runs reuse them")
+        return compile(*arguments)
 
-    event.register("numba:compile", Announcer())
+    return announced

@@ -1,5 +1,40 @@
-"""The logger to which long work tells its progress."""
+"""Where long work tells its progress: the logger `ctmc_polling`, and the status line if there is one."""
 
+import contextvars
 import logging
+from collections.abc import Callable
+from typing import Protocol
 
-progress = logging.getLogger("ctmc_polling")
+logger = logging.getLogger("ctmc_polling")
+
+
+class Line(Protocol):
+    def show(self, message: str) -> None: ...
+
+    def wipe(self) -> None: ...
+
+
+# These belong to one call and its helper threads. The logger belongs to the caller, and is never changed.
+line = contextvars.ContextVar[Line | None]("line", default=None)
+stages = contextvars.ContextVar[tuple[Callable[[], str], ...]]("stages", default=())  # the outermost first
+
+
+class _Progress:
+    def info(self, message: str, *arguments: object) -> None:
+        if shown := line.get():
+            shown.show(_staged(message, arguments))
+        if logger.isEnabledFor(logging.INFO):
+            logger.info(_staged(message, arguments), stacklevel=2)
+
+    def warning(self, message: str, *arguments: object) -> None:
+        if shown := line.get():
+            shown.wipe()
+        logger.warning(_staged(message, arguments), stacklevel=2)
+
+
+def _staged(message: str, arguments: tuple[object, ...]) -> str:
+    text = message % arguments if arguments else message
+    return "; ".join(dict.fromkeys([*(stage() for stage in stages.get()), text]))
+
+
+progress = _Progress()

@@ -2,13 +2,14 @@
 
 import logging
 import sys
+import threading
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, NoReturn
 
-from ctmc_polling.runtime import progress
+from ctmc_polling.runtime import log
+from ctmc_polling.runtime.settings import own_warnings
 
 if TYPE_CHECKING:
     from tqdm import tqdm
@@ -16,62 +17,69 @@ if TYPE_CHECKING:
 QUIET_SECONDS = 0.7
 
 
-class _StatusLine(logging.Handler):
-    """Shows the latest record. Short work neither draws a line nor imports tqdm."""
+class _StatusLine:
+    """Shows the latest message. Short work neither draws a line nor imports tqdm."""
 
     def __init__(self) -> None:
-        super().__init__()
         self._start = time.monotonic()
         self._bar: tqdm[NoReturn] | None = None
+        self._turn = threading.Lock()
+        self._is_closed = False
 
-    def emit(self, record: logging.LogRecord) -> None:
+    def show(self, message: str) -> None:
         seconds = time.monotonic() - self._start
-        message = record.getMessage()
         if seconds <= QUIET_SECONDS and "compiling kernels" not in message:
             return
-        if self._bar is None:
-            with warnings.catch_warnings(action="ignore"):  # a notebook without widgets gets the plain line
-                from tqdm import auto
-            self._bar = auto.tqdm(bar_format="{desc}", leave=False, dynamic_ncols=True)
-        self._bar.set_description_str(f"[{seconds:.0f} s] {message}")
+        with self._turn:
+            if self._is_closed:  # a helper thread may go on after Ctrl-C
+                return
+            if self._bar is None:
+                self._bar = _new_bar()
+            self._bar.set_description_str(f"[{seconds:.0f} s] {message}")
+
+    def wipe(self) -> None:
+        if self._bar is not None:
+            self._bar.clear()
 
     def close(self) -> None:
-        if self._bar is not None:
-            self._bar.close()
-        super().close()
+        with self._turn:
+            self._is_closed = True
+            if self._bar is not None:
+                self._bar.close()
+
+
+def _new_bar() -> "tqdm[NoReturn]":
+    with own_warnings("ignore"):  # a notebook without widgets gets the plain line
+        from tqdm import auto
+
+    # tqdm's own monitor is a thread that never ends, and its own lock fixes multiprocessing's start method.
+    class Bar(auto.tqdm):
+        monitor_interval = 0
+
+    Bar.set_lock(threading.RLock())
+    return Bar(bar_format="{desc}", leave=False, dynamic_ncols=True)
 
 
 @contextmanager
 def progress_shown() -> Iterator[None]:
     """On a terminal or in a notebook, unless the messages already have somewhere to go."""
     is_watched = sys.stderr is not None and (sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel"))
-    if not is_watched or progress.isEnabledFor(logging.INFO):
+    if not is_watched or log.line.get() or log.logger.isEnabledFor(logging.INFO):
         yield
         return
-    status = _StatusLine()
-    level = progress.level
-    progress.addHandler(status)
-    progress.setLevel(logging.INFO)
+    token = log.line.set(status := _StatusLine())
     try:
         yield
     finally:
-        progress.removeHandler(status)
-        progress.setLevel(level)
+        log.line.reset(token)
         status.close()
 
 
 @contextmanager
 def progress_within(stage: Callable[[], str]) -> Iterator[None]:
     """Put the stage of a long job in front of what its parts tell, which would otherwise bury it."""
-
-    def prefixed(record: logging.LogRecord) -> bool:
-        if (message := record.getMessage()) != (whole := stage()):
-            record.msg = f"{whole}; {message}"
-            record.args = ()
-        return True
-
-    progress.addFilter(prefixed)
+    token = log.stages.set((*log.stages.get(), stage))
     try:
         yield
     finally:
-        progress.removeFilter(prefixed)
+        log.stages.reset(token)

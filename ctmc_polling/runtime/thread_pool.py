@@ -83,14 +83,6 @@ def _started(task: Callable[[], Any]) -> _Helper:
     return helper.start(task)
 
 
-def is_only_thread() -> bool:
-    """Whether no other thread of Python runs, once idle helpers have had the time to end."""
-    for thread in threading.enumerate():
-        if thread.name == __name__ and thread is not threading.current_thread():
-            thread.join(2 * IDLE_SECONDS)
-    return threading.active_count() == 1
-
-
 def run_all(tasks: Sequence[Callable[[], Result]]) -> list[Result]:
     """Run the tasks at once, each on a thread of its own if there is more than one core."""
     if len(tasks) == 1 or cores() == 1:

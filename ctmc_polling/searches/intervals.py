@@ -2,12 +2,12 @@
 
 import contextlib
 import math
-import warnings
 from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import optimize
 
+from ctmc_polling.runtime.settings import own_warnings
 from ctmc_polling.searches.family import Point
 from ctmc_polling.searches.goal import Trial, breach_of
 from ctmc_polling.searches.ledger import HEAVY, Ledger
@@ -94,7 +94,7 @@ class Section:
         run = _Run(self._ledger, self._at, start, tol)
         shares = self._shares(start.point)
         end = None
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # SLSQP tells of steps that it clips
+        with own_warnings("ignore", RuntimeWarning):  # SLSQP tells of steps that it clips
             if self._ledger.has_slopes:
                 with contextlib.suppress(_NoSlopesError):
                     end = run.by_slopes(shares)

@@ -12,6 +12,7 @@ from ctmc_polling.results import targets
 from ctmc_polling.results.questions import frugally
 from ctmc_polling.results.result import Result
 from ctmc_polling.runtime import cores, memory_budget, on_one_core, usable_memory, validation
+from ctmc_polling.runtime.settings import one_blas_thread
 from ctmc_polling.solving import solve
 
 _OUT_OF_MEMORY = f"{TooLargeError.__name__}: the machine ran out of memory."
@@ -98,7 +99,7 @@ def answer(
     `most` is a further limit on that share, in bytes.
     """
     share = int(max(min((memory or usable_memory()) // (sharers or cores()), most), 1))
-    with on_one_core(), memory_budget(share):
+    with on_one_core(), one_blas_thread(), memory_budget(share):
         try:
             return task.outcome(model, share)
         except PollingError as error:

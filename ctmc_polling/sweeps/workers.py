@@ -2,12 +2,10 @@
 
 import collections
 import functools
-import gc
 import multiprocessing
 import os
 import queue
 import signal
-import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -17,7 +15,6 @@ from typing import Any
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.system import Model
 from ctmc_polling.runtime import WAKE_SECONDS, cores, progress, usable_memory
-from ctmc_polling.runtime.thread_pool import is_only_thread
 from ctmc_polling.sweeps.clusters import has_lost_scheduler, is_dask, is_lost_task, on_dask_worker
 from ctmc_polling.sweeps.points import Outcome, Task, answer, lacked_memory, reason_of
 
@@ -53,8 +50,6 @@ def _end_with(parent: int) -> None:
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the sweep answers Ctrl-C, and then ends its workers
-    progress.disabled = True  # a forked worker has the sweep's handlers
-    gc.freeze()  # and its garbage, whose finalizers must not run twice
     first_parent = os.getppid()
     threading.Thread(target=watch, daemon=True).start()
 
@@ -201,14 +196,17 @@ class Workers:
             return error
 
     def _local_pool(self) -> Executor:
-        # Unlike the standard pool, loky does not run the caller's script again.
+        # Its context "loky" starts a new interpreter, and does not run the caller's script again there.
+        # A fork would be faster, but it can deadlock BLAS, in the caller too.
         from loky import ProcessPoolExecutor
+        from loky.backend import get_context
 
-        # A fresh worker loads for as long as twenty small points take. A fork is safe where no other thread runs.
-        forks = self._takes_part and sys.platform == "linux" and is_only_thread()
-        start: dict[str, Any] = {"context": multiprocessing.get_context("fork")} if forks else {"env": _ONE_THREAD}
         pool = ProcessPoolExecutor(
-            self._count - self._takes_part, initializer=_end_with, initargs=(os.getpid(),), **start
+            self._count - self._takes_part,
+            context=get_context("loky"),
+            initializer=_end_with,
+            initargs=(os.getpid(),),
+            env=_ONE_THREAD,
         )
         pool.is_ours = True
         return pool

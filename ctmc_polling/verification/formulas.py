@@ -4,7 +4,6 @@ import cmath
 import dataclasses
 import itertools
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +13,7 @@ from numpy.typing import ArrayLike
 from ctmc_polling.errors import ModelError
 from ctmc_polling.results.laws import CountLaw, DurationLaw, JointCountLaw, JointLaw, JointWorkLaw
 from ctmc_polling.runtime import validation
+from ctmc_polling.runtime.settings import own_warnings
 from ctmc_polling.transforms.inversion.functions import required_arguments
 from ctmc_polling.verification.figures import AnyLaw, Figures, transform_of, trial_points, typical_sizes
 from ctmc_polling.verification.reports import Check, Status
@@ -225,9 +225,7 @@ class _Trial:
         """NaN for a division by zero, and for what `math` raises where NumPy would give one, as for 0·log 0."""
         self._trouble = "divides by zero or is not finite"
         try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("ignore")
-                warnings.simplefilter("error", np.exceptions.ComplexWarning)
+            with own_warnings("ignore"), own_warnings("error", np.exceptions.ComplexWarning), np.errstate(all="ignore"):
                 given = self._formula(*point.tolist()) if self._spreads_arguments else self._formula(self._given(point))
         except (ZeroDivisionError, FloatingPointError):
             return math.nan

@@ -332,25 +332,3 @@ def test_values_on_the_command_line(model_file, capsys):
     assert [row["mean_wait"] for row in json.loads(capsys.readouterr().out)["rows"]] == expected
     for bad in ("load", "load=1:2", "load=0:1:1e9", "speed=1", "load=0,1,0,2", "load=0,05", "discipline=k-limited(2)"):
         assert main(["sweep", model_file, "--vary", bad]) == 2
-
-
-SCRIPT = """
-import atexit, multiprocessing, os
-import ctmc_polling as cp
-from ctmc_polling.sweeps import sweeping
-sweeping.local_count = lambda memory, wanted: wanted or 2
-forks = []
-os.register_at_fork(before=lambda: forks.append(1))
-atexit.register(print, "end")
-print("start")
-model, grid = cp.load_example("voice-and-data"), {"load": [k / 40 for k in range(1, 21)]}
-tables = [cp.sweep(model, grid, workers=workers).to_dict() for workers in (None, 1)]
-print(tables[0] == tables[1], len(forks), multiprocessing.active_children())
-"""
-
-
-@pytest.mark.slow
-@pytest.mark.skipif(sys.platform != "linux", reason="only there are workers forked")
-def test_a_forked_worker_gives_the_serial_table_and_repeats_nothing_of_the_script():
-    done = subprocess.run([sys.executable, "-c", SCRIPT], cwd=ROOT, capture_output=True, text=True, check=True)
-    assert (done.stdout, done.stderr) == ("start\nTrue 1 []\nend\n", "")

@@ -1,16 +1,15 @@
 """One round after another, each with its rank, its caps and the degree of its clocks."""
 
 import contextlib
-import functools
 from collections.abc import Iterator
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from ctmc_polling.errors import ConvergenceError, TooLargeError
 from ctmc_polling.model.stability import check_stability
 from ctmc_polling.model.system import Model
 from ctmc_polling.runtime import charged, progress, require_memory
+from ctmc_polling.runtime.settings import one_blas_thread
 from ctmc_polling.tensor import controls
 from ctmc_polling.tensor.search import costs, regimes
 from ctmc_polling.tensor.search.comparison import Comparison
@@ -33,15 +32,10 @@ class DivergedError(ConvergenceError):
 def small_products() -> Iterator[None]:
     """For many products of small matrices, on which the threads of BLAS only wait for each other."""
     try:
-        with _blas().limit(limits=1, user_api="blas"), np.errstate(all="ignore"):
+        with one_blas_thread(), np.errstate(all="ignore"):
             yield
     except (FloatingPointError, np.linalg.LinAlgError):
         raise DivergedError("the tensor train diverged.") from None
-
-
-@functools.cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController()
 
 
 class Climb:

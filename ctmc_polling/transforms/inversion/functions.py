@@ -3,7 +3,6 @@
 import cmath
 import inspect
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +11,7 @@ import numpy as np
 from ctmc_polling.errors import ModelError
 from ctmc_polling.results.questions import frugally
 from ctmc_polling.runtime import validation
+from ctmc_polling.runtime.settings import own_warnings
 
 _SAME = 1e-6  # the two ways to call a function differ by its rounding alone, or by far more than this
 
@@ -69,8 +69,7 @@ class Function:
         """A function for one point may take an array by accident, as z[0] * z[1] takes two points of two queues."""
         trial = flat[np.arange((self.width or 1) + 1) % len(flat)]
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("error", np.exceptions.ComplexWarning)
+            with own_warnings("error", np.exceptions.ComplexWarning):
                 together = self._at_once(trial)
         except Exception:  # a fault of the function's own comes up again when it gets one point
             return False
@@ -88,8 +87,7 @@ class Function:
         return values
 
     def _one_by_one(self, flat: np.ndarray) -> np.ndarray:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", np.exceptions.ComplexWarning)
+        with own_warnings("error", np.exceptions.ComplexWarning):
             return np.array([self._at_point(point) for point in flat], complex)
 
     def _at_point(self, point: np.ndarray) -> complex:
