@@ -51,7 +51,7 @@ KEPT = {
     "a continuous service that nobody gets": of(stream(10), queue(0, 1.0, setup=exp(1))),
     "a fixed set-up": of(stream(10, setup=D(1))),
     "continuous patience": of(stream(10, patience=exp(3))),
-    "a timer that only cuts work short": of(stream(10, discipline=cp.TimeLimited(exp(1)))),
+    "a timer that only cuts work short": of(stream(10, discipline=cp.TimeLimited(exp(3)))),
     "a timer that lets a service finish": of(stream(10, discipline=cp.TimeLimited(exp(1), False))),
     "fixed stays hide the services": of(stream(10, exp(1), cp.Residing(D(3)), 2)),
     "services that need not outlast a stay": of(stream(10, cp.Uniform(0.1, 0.2), cp.Residing(D(5), False), 5)),
