@@ -9,6 +9,7 @@ from .errors import ConvergenceError as ConvergenceError
 from .errors import InfeasibleError as InfeasibleError
 from .errors import ModelError as ModelError
 from .errors import PollingError as PollingError
+from .errors import TimeLimitError as TimeLimitError
 from .errors import TooLargeError as TooLargeError
 from .errors import UnstableError as UnstableError
 from .errors import UnsupportedError as UnsupportedError

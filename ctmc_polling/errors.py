@@ -5,13 +5,47 @@ from typing import Any
 
 
 class PollingError(Exception):
-    """Base of every error that this package raises on purpose.
+    """Base of every error that this package raises on purpose. Its message is made of the attributes.
+
+    Attributes
+    ----------
+    reason : str
+        Why the call has refused.
+    advice : str
+        What to change, if that is not part of the reason.
+    alternatives : tuple of str or None
+        The other methods that answer the same question, such as ("simulate",). None where that does not apply.
 
     Examples
     --------
-    >>> issubclass(cp.UnstableError, cp.PollingError)
-    True
+    >>> try:
+    ...     cp.analyze(cp.load_example("voice-and-data"))
+    ... except cp.PollingError as refusal:
+    ...     refusal.alternatives
+    ('solve', 'simulate')
     """
+
+    def __init__(self, reason: str = "", advice: str = "", *, refers: bool = False, rarity: float = 1.0) -> None:
+        """One that `refers` gets its alternatives on the way to the user, where the whole question is known.
+
+        `rarity` is the probability that the refused figure rests on.
+        """
+        super().__init__(reason)
+        self.reason = reason
+        self.advice = advice
+        self.alternatives: tuple[str, ...] | None = None
+        self.refers = refers
+        self.rarity = rarity
+
+    def __str__(self) -> str:
+        return " ".join(filter(None, (self.reason, self.advice, _naming(self.alternatives))))
+
+
+def _naming(methods: tuple[str, ...] | None) -> str:
+    if not methods:
+        return "" if methods is None else "No other method gives this for such a model."
+    *others, last = methods
+    return f"Use {', '.join(others)} or {last}." if others else f"Use {last}."
 
 
 class ModelError(PollingError, ValueError):
@@ -70,6 +104,30 @@ class ConvergenceError(PollingError):
     Traceback (most recent call last):
     ctmc_polling.errors.ConvergenceError: the run is too short to see enough visits to ...
     """
+
+
+class TimeLimitError(PollingError):
+    """The seconds of `max_time` are up.
+
+    Attributes
+    ----------
+    best : Result, Optimum or None
+        The best result so far, whose figures carry their larger errors. None if no figure has a digit yet.
+    history : table or None
+        Of `optimize`: every point that was tried.
+
+    Examples
+    --------
+    >>> cp.solve(cp.load_example("optical-network"), max_time=0.001)
+    Traceback (most recent call last):
+    ctmc_polling.errors.TimeLimitError: the time limit of 0.001 s is up. No figure has ...
+    """
+
+    best: Any = None
+    history: Any = None
+
+
+REFUSALS = UnsupportedError, TooLargeError, ConvergenceError  # of one method, so that another may still answer
 
 
 class InfeasibleError(PollingError):

@@ -5,12 +5,15 @@ from typing import TYPE_CHECKING
 
 from ctmc_polling.chain.build.region import Region, Truncation
 from ctmc_polling.chain.entry import predicted_seconds, solve_chain
-from ctmc_polling.errors import ConvergenceError, ModelError, TooLargeError, UnsupportedError
+from ctmc_polling.errors import REFUSALS, ModelError, UnsupportedError
 from ctmc_polling.model import scope
+from ctmc_polling.model.advice import alternatives
 from ctmc_polling.model.stability import Balance, check_stability
 from ctmc_polling.model.system import Model
 from ctmc_polling.runtime import memory_budget, memory_limit, progress, validation
+from ctmc_polling.runtime.deadline import Incumbent, time_limit
 from ctmc_polling.runtime.files import FilePath
+from ctmc_polling.runtime.status import progress_shown, progress_within
 
 if TYPE_CHECKING:
     from ctmc_polling.chain.solution import Solution
@@ -27,6 +30,7 @@ def solve(
     max_memory: float | str | None = None,
     *,
     solver: str | None = None,
+    max_time: float | None = None,
 ) -> "Solution":
     """The stationary law of a model, from a truncated Markov chain.
 
@@ -43,6 +47,8 @@ def solve(
         In bytes, or text such as "2 GB". By default most of what is free.
     solver : {"sparse", "tensor"}, optional
         By default the one that is predicted to be faster.
+    max_time : float, optional
+        In seconds. It limits this call, and not the later questions to its solution.
 
     Returns
     -------
@@ -55,6 +61,8 @@ def solve(
         If a queue grows without bound.
     UnsupportedError, TooLargeError, ConvergenceError
         If no solver takes the model, fits in the memory, or reaches `tol`.
+    TimeLimitError
+        If the time is up. Its `best` is the best solution so far, or None.
 
     Examples
     --------
@@ -62,31 +70,43 @@ def solve(
     >>> round(solution.waiting_time("data").mean(), 4)
     2.5244
     """
-    scope.require_customers(model)
+    scope.require_model(model)
     tol = validation.tolerance(tol)
     memory = memory_limit(max_memory)
     forced = solver_named(solver)
-    by_hand = None if truncation is None else Region.of(model, truncation)
-    balance = check_stability(model)
-    scope.require("solve", model)
-    if forced and (obstacle := next(SOLVERS[forced].obstacles(model), None)):
-        raise UnsupportedError(f"{obstacle} Leave the choice of the solver open, since the other takes this model.")
-    first, *others = [forced] if forced else _by_cost(model, balance, tol, by_hand, memory)
+    best = Incumbent(tol)
+    with time_limit(max_time), best.kept(), progress_shown(), progress_within(best.stage):
+        try:
+            scope.require_customers(model)
+            by_hand = None if truncation is None else Region.of(model, truncation)
+            check_stability(model)
+            scope.require("solve", model)
+            if not (obstacle := forced and next(SOLVERS[forced].obstacles(model), None)):
+                return _by_either(model, tol, by_hand, memory, forced, best)
+        except REFUSALS as refusal:
+            refusal.alternatives = alternatives(model, "solve")
+            raise
+    raise UnsupportedError(obstacle, "Leave the choice of the solver open, since the other takes this model.")
+
+
+def _by_either(
+    model: Model, tol: float, by_hand: Region | None, memory: int, forced: str | None, best: Incumbent
+) -> "Solution":
+    first, *others = [forced] if forced else _by_cost(model, check_stability(model), tol, by_hand, memory)
     try:
-        return _solved_by(first, model, tol, by_hand, memory, forced is not None)
-    except (TooLargeError, ConvergenceError, UnsupportedError) as refusal:
+        return _solved_by(first, model, tol, by_hand, memory, forced is not None, best)
+    except REFUSALS as refusal:
+        if forced and all(allowed.takes(model) for allowed in SOLVERS.values()):
+            refusal.advice = f"{refusal.advice} The other solver takes this model too.".strip()
         if not others:
             raise
         progress.info("the %s solver has refused; trying the other", first)
         earlier = refusal.with_traceback(None)  # which would hold its arrays
     try:
-        return _solved_by(others[0], model, tol, by_hand, memory, False)
-    except (TooLargeError, ConvergenceError, UnsupportedError) as refusal:
-        ending = scope.advice(model, ["analyze", "simulate"])
-        raise type(earlier)(
-            f"{str(earlier).removesuffix(ending).strip()} The {others[0]} solver has refused too: "
-            f"{str(refusal).removesuffix(ending).strip()} {ending}"
-        ) from None
+        return _solved_by(others[0], model, tol, by_hand, memory, False, best)
+    except REFUSALS as refusal:
+        reason = f"{earlier.reason} The {others[0]} solver has refused too: {refusal.reason}"
+        raise type(earlier)(reason, earlier.advice or refusal.advice) from None
 
 
 def solver_named(solver: object) -> str | None:
@@ -121,14 +141,14 @@ def predicted_time(model: Model, tol: float, memory: int) -> float:
 
 
 def _solved_by(
-    solver: str, model: Model, tol: float, by_hand: Region | None, memory: int, is_forced: bool
+    solver: str, model: Model, tol: float, by_hand: Region | None, memory: int, is_forced: bool, best: Incumbent
 ) -> "Solution":
     if solver == "sparse":
-        return solve_chain(model, tol, by_hand, memory)
+        return solve_chain(model, tol, by_hand, memory, best)
     from ctmc_polling.tensor.entry import solve_train
 
     with memory_budget(memory):
-        return solve_train(model, tol, by_hand, may_use_chain=not is_forced)
+        return solve_train(model, tol, by_hand, not is_forced, best)
 
 
 def load_solution(path: FilePath, max_memory: float | str | None = None) -> "Solution":

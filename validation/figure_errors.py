@@ -138,10 +138,11 @@ def compared(found, references):
         doubt = np.ravel(reference.error)
         size = np.ravel(np.abs(reference))
         is_known = np.isfinite(true) & np.isfinite(doubt)
+        is_lost = (np.isnan(figure) != np.isnan(reference)).any()
         with np.errstate(divide="ignore", invalid="ignore"):
             excess = np.nan_to_num((true - doubt)[is_known] / stated[is_known]).max(initial=0)
         is_clear = is_known & (true > ROUNDING * size) & (true > 3 * doubt)
-        yield name, float(excess), (stated[is_clear] / true[is_clear]).tolist()
+        yield name, np.inf if is_lost else float(excess), (stated[is_clear] / true[is_clear]).tolist()
 
 
 def outcomes(seed, asks_all=False):

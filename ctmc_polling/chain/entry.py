@@ -1,5 +1,6 @@
 """The sparse solver, apart from its numerics, so that a refusal or a choice does not wait for them to load."""
 
+import functools
 import math
 from typing import TYPE_CHECKING
 
@@ -18,9 +19,11 @@ from ctmc_polling.model.automata.lowering import AWAY
 from ctmc_polling.model.stability import Balance, check_stability
 from ctmc_polling.model.system import Model, Queue
 from ctmc_polling.runtime import memory_budget
+from ctmc_polling.runtime.deadline import Incumbent
 
 if TYPE_CHECKING:
     from ctmc_polling.chain.solution import SparseSolution
+    from ctmc_polling.chain.truncation.solved import Solved
 
 # Nominal seconds for each state of the first guess, from measurements.
 PER_STATE, PER_STATE_AND_QUEUE = 1e-6, 3e-7
@@ -29,14 +32,20 @@ SEARCH_FACTOR = 20  # on a guess that is cut: it understates the tails, and the 
 MANY_STATES, MANY_LASTING_PHASES = 3e6, 100
 
 
-def solve_chain(model: Model, tol: float, by_hand: Region | None, memory: int) -> "SparseSolution":
-    scope.require("solve", model, scope.SPARSE_CHAIN)
+def solve_chain(
+    model: Model, tol: float, by_hand: Region | None, memory: int, best: Incumbent | None = None
+) -> "SparseSolution":
+    def offer(solved: "Solved", error: float) -> None:
+        if best:
+            best.offer("sparse", error, functools.partial(_as_it_stands, solved, memory))
+
+    scope.SPARSE_CHAIN.require(model)
     if by_hand is None:
         refuse_a_crowd(model, check_stability(model), memory)
     tables = tabulate(compose(model))
     with memory_budget(memory):
         if by_hand is None:
-            solved = Search(tables, tol, memory).run()
+            solved = Search(tables, tol, memory).run(offer=offer)
         else:
             require_fit(tables, by_hand, memory)
             from ctmc_polling.chain.truncation.solved import Solved
@@ -45,6 +54,13 @@ def solve_chain(model: Model, tol: float, by_hand: Region | None, memory: int) -
         from ctmc_polling.chain.solution import SparseSolution
 
         return SparseSolution(solved, tol if by_hand is None else None)
+
+
+def _as_it_stands(solved: "Solved", memory: int) -> "SparseSolution":
+    from ctmc_polling.chain.solution import SparseSolution
+
+    with memory_budget(memory):
+        return SparseSolution(solved)
 
 
 def predicted_seconds(model: Model, balance: Balance, tol: float, memory: int) -> float:

@@ -29,7 +29,7 @@ from ctmc_polling.results.tables import Error, Table
 from ctmc_polling.runtime import Budget, current_budget, memory_budget
 from ctmc_polling.runtime.files import FilePath
 
-ADVICE = "Raise max_memory, ask for less, or use simulate. With error=True a law gives what is known, with its error."
+ADVICE = "Raise max_memory, or ask for less. With error=True a law gives what is known, with its error."
 
 
 class Solution(Result[Model]):

@@ -2,10 +2,12 @@
 
 import argparse
 import json
+import sys
 from collections.abc import Sequence
 
 import ctmc_polling as cp
-from ctmc_polling.cli.options import INTERRUPTED, add_file, model_of
+from ctmc_polling.cli.limits import add_max_time
+from ctmc_polling.cli.options import INTERRUPTED, NOT_SOLVED, add_file, model_of
 from ctmc_polling.cli.values import client, varied
 
 NAME = "optimize"
@@ -35,6 +37,7 @@ def add_options(options: argparse.ArgumentParser) -> None:
     options.add_argument("--method", help="solve (the default), analyze or simulate")
     options.add_argument("--tol", type=float, help="the error allowed at the best point (default 1e-6)")
     options.add_argument("--max-memory", metavar="SIZE", help="such as 2GB (default: most of what is free)")
+    add_max_time(options)
     options.add_argument("--seed", type=int, default=0, help="of the starting points and of simulations")
     options.add_argument("--csv", metavar="FILE", help="write every point that was tried, also after Ctrl-C")
     options.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
@@ -58,15 +61,20 @@ def run(arguments: argparse.Namespace) -> tuple[str, int]:
                 max_memory=arguments.max_memory,
                 executor=executor,
                 seed=arguments.seed,
+                max_time=arguments.max_time,
             )
-        except (cp.InfeasibleError, KeyboardInterrupt) as end:
+            status = INTERRUPTED if best.optimality == "interrupted" else 0
+        except (cp.InfeasibleError, cp.TimeLimitError, KeyboardInterrupt) as end:
             if arguments.csv is not None and (history := getattr(end, "history", None)) and history.rows:
                 history.to_csv(arguments.csv)
-            raise
+            if not isinstance(end, cp.TimeLimitError) or end.best is None:
+                raise
+            print(f"ctmc-polling: {end.reason} This is the best of them.", file=sys.stderr)
+            best, status = end.best, NOT_SOLVED
     if arguments.csv is not None:
         best.history.to_csv(arguments.csv)
     text = json.dumps(best.to_dict(), allow_nan=False) if arguments.json else str(best)
-    return text, INTERRUPTED if best.optimality == "interrupted" else 0
+    return text, status
 
 
 def _figures(option: str, texts: Sequence[str], names: Sequence[str], default: float | None) -> dict[str, float]:

@@ -12,7 +12,7 @@ import ctmc_polling as cp
 
 Panel = Callable[..., Any]  # draws on its argument `ax`
 
-_FILE_OPTIONS = ("csv", "latex", "plot", "save", "output")
+FILE_OPTIONS = ("csv", "latex", "plot", "save", "output")
 
 
 def add_plot(options: argparse.ArgumentParser, what: str) -> None:
@@ -31,7 +31,7 @@ def add_outputs(options: argparse.ArgumentParser) -> None:
 
 def check_outputs(arguments: argparse.Namespace) -> None:
     """Refuse before the work what would fail, or overwrite the model, after it."""
-    paths = [path for option in _FILE_OPTIONS if (path := getattr(arguments, option, None)) is not None]
+    paths = [path for option in FILE_OPTIONS if (path := getattr(arguments, option, None)) is not None]
     if not paths:
         return
     from ctmc_polling.runtime.extras import extra

@@ -3,6 +3,7 @@
 import argparse
 
 import ctmc_polling as cp
+from ctmc_polling.cli.limits import add_max_time, shown_in_time
 from ctmc_polling.cli.options import add_file, model_of
 from ctmc_polling.cli.outputs import add_outputs, report
 
@@ -18,10 +19,11 @@ def add_options(options: argparse.ArgumentParser) -> None:
     length.add_argument("--time", type=float, help="measure for this much time")
     options.add_argument("--max-steps", type=float, default=1e10, metavar="N", help="refuse longer runs (default 1e10)")
     options.add_argument("--threads", type=int, metavar="N", help="(default: all cores)")
+    add_max_time(options)
     add_outputs(options)
 
 
-def run(arguments: argparse.Namespace) -> str:
+def run(arguments: argparse.Namespace) -> tuple[str, int]:
     model = model_of(arguments)
     options = {name: getattr(arguments, name) for name in ("precision", "customers", "time", "max_steps", "threads")}
-    return report(cp.simulate(model, arguments.seed, **options), arguments)
+    return shown_in_time(arguments, lambda: cp.simulate(model, arguments.seed, **options), report)

@@ -5,6 +5,7 @@ import json
 import sys
 
 import ctmc_polling as cp
+from ctmc_polling.cli.limits import add_max_time, shown_in_time
 from ctmc_polling.cli.options import add_model_options, model_arguments
 from ctmc_polling.cli.outputs import add_outputs, report
 
@@ -13,6 +14,7 @@ NAME = "solve"
 
 def add_options(options: argparse.ArgumentParser) -> None:
     add_model_options(options)
+    add_max_time(options)
     options.add_argument("--solver", help="sparse or tensor (default: the one that is predicted to be faster)")
     options.add_argument(
         "--top", type=int, default=10, metavar="N", help="list the N most likely joint lengths (default 10)"
@@ -21,13 +23,19 @@ def add_options(options: argparse.ArgumentParser) -> None:
     options.add_argument("--save", metavar="FILE", help="keep the solution in an .npz file")
 
 
-def run(arguments: argparse.Namespace) -> str:
-    from ctmc_polling.results.digits import shown
-    from ctmc_polling.results.tables import aligned, most_digits, printable
+def run(arguments: argparse.Namespace) -> tuple[str, int]:
     from ctmc_polling.runtime import validation
 
-    count = validation.whole("--top", arguments.top, 0)
-    solution = cp.solve(*model_arguments(arguments), solver=arguments.solver)
+    validation.whole("--top", arguments.top, 0)
+    given = model_arguments(arguments)
+    return shown_in_time(arguments, lambda: cp.solve(*given, solver=arguments.solver), _shown)
+
+
+def _shown(solution: "cp.Solution", arguments: argparse.Namespace) -> str:
+    from ctmc_polling.results.digits import shown
+    from ctmc_polling.results.tables import aligned, most_digits, printable
+
+    count = arguments.top
     if arguments.save is not None:
         solution.save(arguments.save)
     text = report(solution, arguments)

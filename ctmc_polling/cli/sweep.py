@@ -3,6 +3,7 @@
 import argparse
 
 import ctmc_polling as cp
+from ctmc_polling.cli.limits import add_max_time
 from ctmc_polling.cli.options import add_model_options, model_arguments
 from ctmc_polling.cli.outputs import add_latex, add_plot, draw
 from ctmc_polling.cli.values import client, varied
@@ -13,6 +14,7 @@ NAME = "sweep"
 def add_options(options: argparse.ArgumentParser) -> None:
     add_model_options(options)
     options.set_defaults(tol=None)
+    add_max_time(options, "at each point, and keep its means so far")
     options.add_argument(
         "--vary",
         action="append",
@@ -50,6 +52,7 @@ def run(arguments: argparse.Namespace) -> str:
             truncation=truncation,
             max_memory=memory,
             workers=arguments.workers,
+            max_time=arguments.max_time,
         )
     if arguments.latex is not None:
         table.to_latex(arguments.latex)

@@ -20,6 +20,7 @@ from ctmc_polling.model.automata.parser import LengthOf
 from ctmc_polling.model.disciplines import Residing
 from ctmc_polling.model.distributions import Law
 from ctmc_polling.model.system import Group, Model
+from ctmc_polling.runtime import checkpoint
 
 MOST_MODES = 150_000
 ROUTING_NOISE = 1e-15  # by which probabilities that are meant to sum to 1 may miss it
@@ -86,7 +87,8 @@ class Composition:
     """
 
     def __init__(self, model: Model, remembered: frozenset[int] = frozenset(), first_left: int = -1) -> None:
-        scope.require("solve", model, scope.SPARSE_CHAIN)
+        scope.SPARSE_CHAIN.require(model)
+        self.arguments = model, remembered, first_left
         self.model = model
         self.stops = model.stops
         self.size = len(model.queues)
@@ -175,14 +177,15 @@ class Composition:
         while pending:
             mode = pending.pop()
             if mode not in rules:
+                checkpoint()
                 rules[mode] = [rule for rule in self._rules(mode) if rule.weight > 0]
                 pending += [to for rule in reversed(rules[mode]) for to in (rule.if_full, rule.target) if to]
             if max(len(rules), least_modes) > MOST_MODES:
                 raise TooLargeError(
                     f"the phases and stops of this model combine into more than {MOST_MODES:,} modes of the "
-                    "server, before any queue length is counted. Fewer phases would help, above all in arrival "
-                    "processes and in services that can be interrupted, since those multiply. "
-                    + scope.advice(self.model, ["analyze", "simulate"])
+                    "server, before any queue length is counted.",
+                    "Fewer phases would help, above all in arrival "
+                    "processes and in services that can be interrupted, since those multiply.",
                 )
         return rules
 

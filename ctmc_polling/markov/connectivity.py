@@ -6,7 +6,7 @@ import functools
 import numpy as np
 import scipy.sparse as sp
 
-from ctmc_polling.runtime import kernel
+from ctmc_polling.runtime import checkpoint, kernel
 from ctmc_polling.runtime.arrays import in_chunks
 from ctmc_polling.runtime.thread_pool import run_all
 
@@ -95,6 +95,7 @@ def is_plainly_irreducible(generator: sp.csr_array) -> bool:
         scratch = (np.zeros(size, np.uint32), np.empty(size, np.uint32))
         visits = 0
         for chunk in starts:
+            checkpoint()
             visits += _is_reached_from(chunk.start, min(chunk.stop, size), *rows, leads, *scratch)
             if visits > MOST_VISITS * len(rows[1]):
                 return False

@@ -6,8 +6,8 @@ The chain is given by target: row j of each part of `ptr` lists the jumps into j
 import numpy as np
 import scipy.sparse as sp
 
+from ctmc_polling.markov.intrinsics import fused
 from ctmc_polling.runtime import kernel
-from ctmc_polling.runtime.intrinsics import fused
 from ctmc_polling.runtime.thread_pool import in_ranges
 
 

@@ -7,6 +7,7 @@ import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numba
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
@@ -15,7 +16,7 @@ from ctmc_polling.errors import ConvergenceError, ModelError, TooLargeError
 from ctmc_polling.markov.connectivity import is_plainly_irreducible
 from ctmc_polling.markov.direct.pinned import Gth
 from ctmc_polling.markov.direct.plain import SparseLu
-from ctmc_polling.markov.generators import checked_generator, closed_classes, cross_section
+from ctmc_polling.markov.generators import checked_generator, closed_classes, cross_section, off_diagonal, reachable
 from ctmc_polling.markov.grid import Grid
 from ctmc_polling.markov.lyapunov import Lyapunov
 from ctmc_polling.markov.methods import LEAST_LINEAR_ERROR, NEGLIGIBLE, Importance, Method
@@ -30,6 +31,10 @@ WIDE = 400  # the same, where the multilevel method has no grid to go by, or eli
 PREFERRED_BAND = 5e7  # states times cross-section
 MOST_CONFIRMATIONS = 4  # rounds of iterating further because the flow across a cut does not balance
 USUAL_CAUSE = "The usual cause is rates that are very far apart, or parts of the chain that almost never meet."
+
+
+class SeveralClassesError(ModelError):
+    """A chain has no one stationary law."""
 
 
 class Report(NamedTuple):
@@ -91,6 +96,7 @@ class StationarySolver:
     `importance` gives the weight g of each state in the error norm, from the stationary vector.
     `prefers_elimination` says that its factors would serve many solves, or that an iteration is likely to stall.
     `has_one_well` says that the chain is known to drift to one place from everywhere, which spares a check of that.
+    `origins` marks the states in which the chain may start. A closed class that none of them leads to is left out.
     """
 
     def __init__(
@@ -100,13 +106,16 @@ class StationarySolver:
         importance: Importance = np.ones_like,
         prefers_elimination: bool = False,
         has_one_well: bool = False,
+        origins: Callable[[], np.ndarray] | None = None,
     ) -> None:
         self._make = generator if callable(generator) else functools.partial(sp.csr_array, generator)
         generator = self._make()
         is_whole = generator.shape[0] > 30_000 and is_plainly_irreducible(generator)
         classes = np.zeros(generator.shape[0], np.int8) if is_whole else closed_classes(generator)
+        if classes.max() > 0 and origins:
+            classes = _reached(classes, generator, origins())
         if classes.max() > 0:
-            raise ModelError(
+            raise SeveralClassesError(
                 f"the chain has {classes.max() + 1} closed classes, so its long run depends on where it "
                 f"starts: states {np.argmax(classes == 0)} and {np.argmax(classes == 1)} never reach each "
                 "other. Connect the classes, or solve one at a time."
@@ -254,6 +263,12 @@ class StationarySolver:
         return _everywhere(values, self.recurrent, self.size)
 
 
+def _reached(classes: np.ndarray, generator: sp.csr_array, origins: np.ndarray) -> np.ndarray:
+    """The closed classes that the origins lead to, numbered anew."""
+    reached = np.where(reachable(off_diagonal(generator), origins), classes, -1)
+    return np.unique(np.append(-1, reached), return_inverse=True)[1][1:] - 1
+
+
 def _everywhere(values: np.ndarray, recurrent: np.ndarray | slice, size: int) -> np.ndarray:
     if len(values) == size:
         return values
@@ -273,6 +288,8 @@ def _is_plain(size: int, grid: Grid) -> bool:
 def _methods_for(generator: sp.csr_array, grid: Grid | None, prefers_elimination: bool) -> list[type[Method]]:
     """The likely fastest first."""
     size = generator.shape[0]
+    if numba.config.DISABLE_JIT:  # the multilevel method's kernels work on raw addresses
+        return [Gth]
     if size <= SMALL_STATES or (size <= 2 * SMALL_STATES and generator.nnz > DENSE_SHARE * size**2):
         return [Gth]
     width = cross_section(generator) if grid is None else size / grid.extents.max()

@@ -68,6 +68,11 @@ class Law(Part, family="law"):
         except OverflowError:
             return math.inf
 
+    @property
+    def is_heavy_tailed(self) -> bool:
+        """Whether its tail falls more slowly than any exponential one."""
+        return False
+
     def variance(self) -> float:
         """It may be infinite."""
         second = self.moment(2)
@@ -505,3 +510,7 @@ class Lomax(ImpliedMean, kind="lomax"):
         if order >= self.shape:
             return math.inf
         return math.prod(self.scale * k / (self.shape - k) for k in range(1, order + 1))
+
+    @property
+    def is_heavy_tailed(self) -> bool:
+        return True

@@ -194,6 +194,10 @@ class Lognormal(Smooth, kind="lognormal"):
         self.store(mean=validation.positive("mean", self.mean), scv=_within("scv", self.scv, SCVS))
 
     @property
+    def is_heavy_tailed(self) -> bool:
+        return True
+
+    @property
     def logarithm(self) -> tuple[float, float]:
         variance = math.log1p(self.scv)
         return math.log(self.mean) - variance / 2, math.sqrt(variance)
@@ -238,6 +242,10 @@ class Weibull(Smooth, kind="weibull"):
 
     def __post_init__(self) -> None:
         self.store(shape=_within("shape", self.shape, SHAPES), mean=validation.positive("mean", self.mean))
+
+    @property
+    def is_heavy_tailed(self) -> bool:
+        return self.shape < 1
 
     @property
     def scale(self) -> float:

@@ -94,11 +94,23 @@ class ByQueue(Mapping[int | str, Any]):
     def __bool__(self) -> bool:
         return any(self._entries.values())
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Mapping) and _as_in_a_file(self) == _as_in_a_file(other)
+
     def __hash__(self) -> int:
-        return hash(frozenset(self._entries.items()))
+        return hash(_as_in_a_file(self))
+
+    def among(self, names: Sequence[str]) -> dict[int | str, Any]:
+        """With the name in place of each position that a file, whose keys are text, would take for a name."""
+        is_unclear = lambda key: isinstance(key, int) and str(key) in names and 0 <= key < len(names)  # noqa: E731
+        return {names[key] if is_unclear(key) else key: value for key, value in self.items()}  # type: ignore[index]
 
     def __repr__(self) -> str:
         return repr(self._entries)
+
+
+def _as_in_a_file(table: Mapping[Any, Any]) -> frozenset[tuple[str, Any]]:
+    return frozenset((str(key), value) for key, value in table.items())
 
 
 def plain(value: Any) -> Any:

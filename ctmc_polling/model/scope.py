@@ -1,9 +1,10 @@
-"""What each of the methods `solve`, `analyze` and `simulate` supports. It refuses the rest, and names one that does.
+"""What each of the methods `solve`, `analyze` and `simulate` supports. It refuses the rest.
 
 This judges a model's kind. Whether it is stable, and whether it fits in memory, is for each method to find.
 """
 
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+import math
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import NamedTuple
 
 from ctmc_polling.errors import ModelError, UnsupportedError
@@ -15,12 +16,12 @@ from ctmc_polling.model.automata.invariants import notices_other_arrivals
 from ctmc_polling.model.automata.modes import Decide, Move, Serve, Wait
 from ctmc_polling.model.features import Feature, Trait, Use, features, is_memoryless, order_is_blind
 from ctmc_polling.model.lattices.offsets import lasting_offsets
+from ctmc_polling.model.lattices.slots import slots_of
 from ctmc_polling.model.levy import processes
 from ctmc_polling.model.levy import system as levy
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.measured import Atomic, Discrete, Empirical, Lognormal, Weibull
 from ctmc_polling.model.server_routes import Changeover, Cyclic, LongestQueue, Priority, Random, Table
-from ctmc_polling.model.slots import slots_of
 from ctmc_polling.model.system import Model, Queue
 from ctmc_polling.runtime import validation
 
@@ -68,6 +69,10 @@ class Scope(NamedTuple):
     def takes(self, model: Model | LevyModel) -> bool:
         return not any(self.obstacles(model))
 
+    def require(self, model: Model | LevyModel) -> None:
+        if reason := next(self.obstacles(model), None):
+            raise UnsupportedError(reason, refers=True)
+
     def obstacles(self, model: Model | LevyModel) -> Iterator[str]:
         for use in features(model):
             if use.feature not in self.supported:
@@ -81,29 +86,12 @@ def methods_for(model: Model | LevyModel) -> list[str]:
     return [method for method in METHODS if any(scope.takes(seen) for scope, seen in _tries(method, model))]
 
 
-def advice(model: Model | LevyModel, among: Sequence[str] = METHODS) -> str:
-    """The last sentence of a refusal. It names those of the methods `among` that take the model.
-
-    A method that refuses one question, and not the model, lists the methods that answer such a question.
-    """
-    named = [method for method in methods_for(model) if method in among]
-    if not named:
-        return "No other method gives this for such a model."
-    return f"Use {' or '.join(named)}.".replace(" or ", ", ", max(len(named) - 2, 0))
-
-
-def require(method: str, model: Model | LevyModel, only: Scope | None = None) -> None:
-    """Refuse a model that `method` does not take, or that is outside `only` that one of its scopes."""
-    tries = [(scope, seen) for scope, seen in _tries(method, model) if only in (None, scope)]
+def require(method: str, model: Model | LevyModel) -> None:
+    """Refuse a model that `method` does not take."""
+    tries = _tries(method, model)
     if not any(scope.takes(seen) for scope, seen in tries):
         scope, seen = tries[-1]
-        refuse(scope.obstacles(seen), model)
-
-
-def refuse(obstacles: Iterator[str], model: Model | LevyModel, among: Sequence[str] = METHODS) -> None:
-    """Refuse with the first of these reasons, if there is one."""
-    if reason := next(obstacles, None):
-        raise UnsupportedError(f"{reason} {advice(model, among)}")
+        scope.require(seen)
 
 
 def require_model(model: object) -> None:
@@ -114,7 +102,7 @@ def require_model(model: object) -> None:
 def require_customers(model: object) -> None:
     if isinstance(model, LevyModel):
         raise UnsupportedError(
-            f"a Lévy model has work but no customers, so it has no chain and no queue lengths. {advice(model)}"
+            "a Lévy model has work but no customers, so it has no chain and no queue lengths.", refers=True
         )
     if not isinstance(model, Model):
         raise ModelError(f"expected a Model, not {validation.shown(model)}. Build one with Model or load_model.")
@@ -138,6 +126,11 @@ def picking(discipline: Discipline) -> tuple[float, float] | None:
 
 def all_reside(model: Model) -> bool:
     return all(isinstance(queue.discipline, d.Residing) for queue in model.queues)
+
+
+def train_has_moment(model: Model, order: int) -> bool:
+    """A moment of a length or a wait needs the next moment of each law, and its error one more."""
+    return all(law.moment(order + 2) < math.inf for law in model.laws() if isinstance(law, laws.Lomax))
 
 
 def obstacles_to_a_cycle(model: Model) -> Iterator[str]:

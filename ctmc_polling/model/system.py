@@ -238,6 +238,8 @@ class Model(Queues):
             object.__setattr__(self, "route", Route.read(self.route))
             _ = self.stops
         _ = self.joint_groups, self._changeover_times, self.routing, self.programs
+        if any(name.isdecimal() for name in self.names):
+            self._name_unclear_positions()
         for queue, program in zip(self.queues, self.programs, strict=True):
             with validation.within(f"queue {queue.name!r}"):
                 self._check_beside_others(queue, program)
@@ -373,6 +375,14 @@ class Model(Queues):
     def watched(self) -> set[int]:
         """The queues whose length some discipline reads by name or position."""
         return {self.position(name) for program in self.programs for name in program.watched}
+
+    def _name_unclear_positions(self) -> None:
+        def named(part: Any, field: str) -> Any:
+            table = getattr(part, field)
+            return dataclasses.replace(part, **{field: table.among(self.names)}) if table else part
+
+        object.__setattr__(self, "queues", tuple(named(queue, "routing") for queue in self.queues))
+        object.__setattr__(self, "joint_arrivals", tuple(named(each, "counts") for each in self.joint_arrivals))
 
     def _read_parts(self, field: str, kind: type[Part], most: int) -> None:
         given = getattr(self, field)

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ctmc_polling.errors import ModelError, PollingError
+from ctmc_polling.model.advice import NO_REFERRAL, Referral
 from ctmc_polling.model.server_routes import queue_position
 from ctmc_polling.results import sources
 from ctmc_polling.results.digits import shown
@@ -23,14 +24,6 @@ MOST_ORDER = 20  # of a moment
 AnySource = TypeVar("AnySource", bound=sources.Source)
 MarginalSource = TypeVar("MarginalSource", bound=sources.MarginalSource)
 JointSource = TypeVar("JointSource", bound=sources.JointSource)
-
-
-def _answer(ask: Callable[[bool], Figure], error: bool) -> Figure:
-    """With `error`, the plain values and their errors, however large those are."""
-    if not validation.flag("error", error):
-        return ask(True)
-    figure = ask(False)
-    return plain(figure), figure.error
 
 
 def correlations(cov: Figure) -> Figure:
@@ -54,14 +47,29 @@ def correlations(cov: Figure) -> Figure:
 class Law(Generic[AnySource]):
     """Whatever is asked of a law stays within the `budget` of the result that it came from."""
 
-    def __init__(self, source: AnySource, budget: Budget | None = None) -> None:
+    def __init__(self, source: AnySource, budget: Budget | None = None, referral: Referral = NO_REFERRAL) -> None:
         self.source = source
         self.budget = budget or Budget()
+        self._referral = referral
 
     @question
     def resolution(self) -> float:
         """The least probability that the method vouches for without further work."""
         return self.source.resolution()
+
+    def _answer(self, ask: Callable[[bool], Figure], error: bool, is_density: bool = False) -> Figure:
+        """With `error`, the plain values and their errors, however large those are."""
+        with self._referral.naming(is_density=is_density):
+            figure = ask(not validation.flag("error", error))
+        return (plain(figure), figure.error) if error else figure
+
+    def _moment(self, order: int, ask: Callable[[], Figure]) -> Figure:
+        with self._referral.naming(order):
+            return ask()
+
+    def _transform(self, points: np.ndarray) -> Figure:
+        with self._referral.naming():
+            return self.source.transform(points)
 
 
 class MarginalLaw(Law[MarginalSource]):
@@ -91,12 +99,13 @@ class MarginalLaw(Law[MarginalSource]):
         >>> round(solution.waiting_time("data").moment(2), 2)
         18.2
         """
-        return self.source.moment(validation.whole("k", k, 0, MOST_ORDER))
+        order = validation.whole("k", k, 0, MOST_ORDER)
+        return self._moment(order, lambda: self.source.moment(order))
 
     @question
     def variance(self) -> Figure:
         """E (X − E X)²"""
-        return self.source.variance()
+        return self._moment(2, self.source.variance)
 
     def standard_deviation(self) -> Figure:
         """The square root of the variance."""
@@ -135,7 +144,7 @@ class MarginalLaw(Law[MarginalSource]):
         16.56
         """
         below = as_probabilities(p)
-        return _answer(lambda strict: self.source.quantile(Levels(below, np.asarray(1 - below)), strict), error)
+        return self._answer(lambda strict: self.source.quantile(Levels(below, np.asarray(1 - below)), strict), error)
 
     @question
     def iccdf(self, p: ArrayLike, *, error: bool = False) -> Figure:
@@ -165,7 +174,7 @@ class MarginalLaw(Law[MarginalSource]):
         31
         """
         above = as_probabilities(p)
-        return _answer(lambda strict: self.source.quantile(Levels(np.asarray(1 - above), above), strict), error)
+        return self._answer(lambda strict: self.source.quantile(Levels(np.asarray(1 - above), above), strict), error)
 
     def __repr__(self) -> str:
         try:
@@ -215,27 +224,28 @@ class CountLaw(MarginalLaw[sources.CountSource]):
         >>> round(solution.queue_lengths().total().pmf(0), 4)
         0.3207
         """
-        return _answer(lambda strict: self.source.pmf(as_points("n", n), strict), error)
+        return self._answer(lambda strict: self.source.pmf(as_points("n", n), strict), error)
 
     @question
     def cdf(self, n: ArrayLike, *, error: bool = False) -> Figure:
         """P(N <= n)"""
-        return _answer(lambda strict: self.source.cdf(as_points("n", n), strict), error)
+        return self._answer(lambda strict: self.source.cdf(as_points("n", n), strict), error)
 
     @question
     def ccdf(self, n: ArrayLike, *, error: bool = False) -> Figure:
         """P(N > n)"""
-        return _answer(lambda strict: self.source.ccdf(as_points("n", n), strict), error)
+        return self._answer(lambda strict: self.source.ccdf(as_points("n", n), strict), error)
 
     @question
     def pgf(self, z: ArrayLike) -> Figure:
         """E z^N, at real or complex points."""
-        return self.source.transform(as_points("z", z, kind=complex))
+        return self._transform(as_points("z", z, kind=complex))
 
     @question
     def to_array(self, shape: int | None = None, *, error: bool = False) -> Figure:
         """The probabilities of 0, 1, 2, ...: `shape` of them, or all but a negligible tail."""
-        size = self.source.extent() if shape is None else validation.whole("shape", shape, 1)
+        with self._referral.naming():
+            size = self.source.extent() if shape is None else validation.whole("shape", shape, 1)
         return self.pmf(np.arange(size), error=error)
 
 
@@ -271,45 +281,47 @@ class DurationLaw(MarginalLaw[sources.DurationSource]):
         >>> round(solution.waiting_time("data").cdf(10), 4)
         0.9566
         """
-        return _answer(lambda strict: self.source.cdf(as_points("x", x), strict), error)
+        return self._answer(lambda strict: self.source.cdf(as_points("x", x), strict), error)
 
     @question
     def ccdf(self, x: ArrayLike, *, error: bool = False) -> Figure:
         """P(X > x)"""
-        return _answer(lambda strict: self.source.ccdf(as_points("x", x), strict), error)
+        return self._answer(lambda strict: self.source.ccdf(as_points("x", x), strict), error)
 
     @question
     def pdf(self, x: ArrayLike, *, error: bool = False) -> Figure:
         """The density."""
-        return _answer(lambda strict: self.source.pdf(as_points("x", x), strict), error)
+        return self._answer(lambda strict: self.source.pdf(as_points("x", x), strict), error, True)
 
     @question
     def lst(self, s: ArrayLike) -> Figure:
         """E exp(−s X), at real or complex points."""
-        return self.source.transform(as_points("s", s, kind=complex))
+        return self._transform(as_points("s", s, kind=complex))
 
 
 class JointLaw(Law[JointSource]):
     what: str
 
-    def __init__(self, names: Sequence[str], source: JointSource, budget: Budget | None = None) -> None:
-        super().__init__(source, budget)
+    def __init__(
+        self, names: Sequence[str], source: JointSource, budget: Budget | None = None, referral: Referral = NO_REFERRAL
+    ) -> None:
+        super().__init__(source, budget, referral)
         self.names = names
 
     @question
     def mean(self) -> Figure:
         """The mean of each queue."""
-        return self.source.mean()
+        return self._moment(1, self.source.mean)
 
     @question
     def cov(self) -> Figure:
         """The covariances. Where a product has no mean, the entry is infinite."""
-        return self.source.cov()
+        return self._moment(2, self.source.cov)
 
     @question
     def corr(self) -> Figure:
         """The correlations. Those of a queue whose content never varies, or has no variance, are NaN."""
-        return self.source.corr()
+        return self._moment(2, self.source.corr)
 
     def __repr__(self) -> str:
         try:
@@ -327,17 +339,20 @@ class JointCountLaw(JointLaw[sources.JointCountSource]):
     @question
     def marginal(self, queue: int | str) -> CountLaw:
         """The law of one queue's length."""
-        return CountLaw(self.source.marginal(queue_position(self.names, queue)), self.budget)
+        position = queue_position(self.names, queue)
+        referral = self._referral.of_queue(position)
+        with referral.naming():
+            return CountLaw(self.source.marginal(position), self.budget, referral)
 
     @question
     def total(self) -> CountLaw:
         """The law of the number of customers in all queues."""
-        return CountLaw(self.source.total(), self.budget)
+        return CountLaw(self.source.total(), self.budget, self._referral)
 
     @question
     def pmf(self, n: ArrayLike, *, error: bool = False) -> Figure:
         """P(N = n), for one vector of lengths or an array with one in its last axis."""
-        return _answer(lambda strict: self.source.pmf(as_points("n", n, len(self.names)), strict), error)
+        return self._answer(lambda strict: self.source.pmf(as_points("n", n, len(self.names)), strict), error)
 
     @question
     def pgf(self, z: ArrayLike) -> Figure:
@@ -359,7 +374,7 @@ class JointCountLaw(JointLaw[sources.JointCountSource]):
         >>> round(solution.queue_lengths().pgf([0.5, 0.8]), 4)
         0.6171
         """
-        return self.source.transform(as_points("z", z, len(self.names), complex))
+        return self._transform(as_points("z", z, len(self.names), complex))
 
     @question
     def to_array(self, shape: Sequence[int] | None = None, *, error: bool = False) -> Figure:
@@ -368,12 +383,13 @@ class JointCountLaw(JointLaw[sources.JointCountSource]):
             shape = [validation.whole("shape", size, 1) for size in validation.items("shape", shape, len(self.names))]
             if len(shape) != len(self.names):
                 raise ModelError(f"shape needs one entry for each of the {len(self.names)} queues.")
-        return _answer(lambda strict: self.source.box(shape, strict), error)
+        return self._answer(lambda strict: self.source.box(shape, strict), error)
 
     @question
     def most_likely(self, count: int = 10) -> list[tuple[tuple[int, ...], Figure]]:
         """The `count` most likely vectors of lengths, with their probabilities."""
-        lengths, probabilities = self.source.most_likely(validation.whole("count", count, 0))
+        with self._referral.naming():
+            lengths, probabilities = self.source.most_likely(validation.whole("count", count, 0))
         return list(zip(map(tuple, lengths.tolist()), probabilities, strict=True))
 
 
@@ -385,12 +401,13 @@ class JointWorkLaw(JointLaw[sources.JointWorkSource]):
     @question
     def marginal(self, queue: int | str) -> DurationLaw:
         """The law of the work in one queue."""
-        return DurationLaw(self.source.marginal(queue_position(self.names, queue)), self.budget)
+        position = queue_position(self.names, queue)
+        return DurationLaw(self.source.marginal(position), self.budget, self._referral.of_queue(position))
 
     @question
     def total(self) -> DurationLaw:
         """The law of the work in all queues."""
-        return DurationLaw(self.source.total(), self.budget)
+        return DurationLaw(self.source.total(), self.budget, self._referral)
 
     @question
     def lst(self, s: ArrayLike) -> Figure:
@@ -412,4 +429,4 @@ class JointWorkLaw(JointLaw[sources.JointWorkSource]):
         >>> round(solution.workload().lst([0.7, 0.4]), 4)
         0.6069
         """
-        return self.source.transform(as_points("s", s, len(self.names), complex))
+        return self._transform(as_points("s", s, len(self.names), complex))

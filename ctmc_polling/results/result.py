@@ -1,10 +1,11 @@
 """The questions that the result of every method answers."""
 
 import abc
-from collections.abc import Sequence
-from typing import ClassVar, Generic, NamedTuple, TypeVar
+from collections.abc import Callable, Sequence
+from typing import ClassVar, Generic, Literal, NamedTuple, TypeVar
 
 from ctmc_polling.errors import ModelError, UnsupportedError
+from ctmc_polling.model.advice import Question, Referral
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.system import Model, Queues
 from ctmc_polling.results.digits import shown
@@ -90,7 +91,9 @@ class Result(abc.ABC, Generic[AnyModel]):
         """
         epoch = Epoch.of(self.model, at, queue)
         self._require_customers("queue lengths")
-        return JointCountLaw(self.model.names, self._queue_lengths(epoch), self.budget)
+        referral = self._referral(Question("lengths", at))
+        with referral.naming():
+            return JointCountLaw(self.model.names, self._queue_lengths(epoch), self.budget, referral)
 
     @question
     def workload(self, at: str = "time", queue: int | str | None = None) -> JointWorkLaw:
@@ -122,7 +125,9 @@ class Result(abc.ABC, Generic[AnyModel]):
         epoch = Epoch.of(self.model, at, queue)
         if at.startswith("service"):
             self._require_customers("services")
-        return JointWorkLaw(self.model.names, self._workload(epoch), self.budget)
+        referral = self._referral(Question("work", at))
+        with referral.naming():
+            return JointWorkLaw(self.model.names, self._workload(epoch), self.budget, referral)
 
     @question
     def waiting_time(self, queue: int | str) -> DurationLaw:
@@ -152,7 +157,7 @@ class Result(abc.ABC, Generic[AnyModel]):
         16.56
         """
         self._require_customers("waiting times")
-        return DurationLaw(self._customer_time(self.model.position(queue), False), self.budget)
+        return self._duration("wait", queue, lambda position: self._customer_time(position, False))
 
     @question
     def sojourn_time(self, queue: int | str) -> DurationLaw:
@@ -180,7 +185,7 @@ class Result(abc.ABC, Generic[AnyModel]):
         3.7744
         """
         self._require_customers("sojourn times")
-        return DurationLaw(self._customer_time(self.model.position(queue), True), self.budget)
+        return self._duration("wait", queue, lambda position: self._customer_time(position, True))
 
     @question
     def cycle_time(self, queue: int | str) -> DurationLaw:
@@ -207,7 +212,7 @@ class Result(abc.ABC, Generic[AnyModel]):
         >>> round(solution.cycle_time("data").mean(), 4)
         1.5556
         """
-        return DurationLaw(self._cycle_time(self.model.position(queue)), self.budget)
+        return self._duration("server time", queue, self._cycle_time)
 
     @question
     def visit_time(self, queue: int | str) -> DurationLaw:
@@ -234,7 +239,7 @@ class Result(abc.ABC, Generic[AnyModel]):
         >>> round(solution.visit_time("data").mean(), 4)
         0.3889
         """
-        return DurationLaw(self._visit_time(self.model.position(queue)), self.budget)
+        return self._duration("server time", queue, self._visit_time)
 
     @abc.abstractmethod
     def server_time(self) -> Table:
@@ -282,6 +287,17 @@ class Result(abc.ABC, Generic[AnyModel]):
 
     def _repr_html_(self) -> str:
         return self.summary().to_html()
+
+    def _referral(self, asked: Question) -> Referral:
+        return Referral(self.model, self.method, asked)
+
+    def _duration(
+        self, law: Literal["wait", "server time"], queue: int | str, source_of: Callable[[int], DurationSource]
+    ) -> DurationLaw:
+        position = self.model.position(queue)
+        referral = self._referral(Question(law, queue=position))
+        with referral.naming():
+            return DurationLaw(source_of(position), self.budget, referral)
 
     def _require_customers(self, what: str) -> None:
         if isinstance(self.model, LevyModel):

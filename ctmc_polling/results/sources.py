@@ -18,6 +18,11 @@ class Levels(NamedTuple):
     below: np.ndarray
     above: np.ndarray
 
+    @property
+    def rarity(self) -> float:
+        """The least of them."""
+        return float(np.minimum(self.below, self.above).min(initial=1.0))
+
 
 class Source(Protocol):
     def resolution(self) -> float:

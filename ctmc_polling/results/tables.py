@@ -29,6 +29,7 @@ _WHY = {
     "ModelError": "no valid model",
     "UnsupportedError": "not supported",
     "ConvergenceError": "not converged",
+    "TimeLimitError": "out of time",
 }
 
 

@@ -3,9 +3,9 @@
 import contextlib
 import functools
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import Any
 
-from ctmc_polling.errors import UnsupportedError
+from ctmc_polling.errors import PollingError
 from ctmc_polling.runtime.log import progress
 
 
@@ -29,7 +29,7 @@ def kernel(
     if function is None:
         return functools.partial(kernel, reorder_sums=reorder_sums, inner=inner, inline=inline, borrows=borrows)
     if numba.config.DISABLE_JIT:
-        return _refuse_to_run
+        return _uncompiled(function)
     options = {
         "nogil": True,
         "error_model": "numpy",
@@ -52,9 +52,20 @@ def kernel(
     return dispatcher
 
 
-def _refuse_to_run(*_: object, **__: object) -> NoReturn:
-    """Some kernels use machine operations and the overflow of integers, which plain Python does not have."""
-    raise UnsupportedError("this needs compiled code, but NUMBA_DISABLE_JIT has turned numba off. Unset that variable.")
+def _uncompiled(function: Callable[..., object]) -> Callable[..., object]:
+    """numba widens small integers where NumPy lets them overflow, and its intrinsics have no body in Python."""
+
+    import numpy as np
+
+    @functools.wraps(function)
+    def run(*arguments: object) -> object:
+        try:
+            with np.errstate(all="ignore", over="raise"):
+                return function(*arguments)
+        except (FloatingPointError, OverflowError, NotImplementedError):
+            raise PollingError("this needs compiled code, but NUMBA_DISABLE_JIT is set.", "Unset it.") from None
+
+    return run
 
 
 def _announcing(compile: Callable[..., object]) -> Callable[..., object]:

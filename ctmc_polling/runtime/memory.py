@@ -19,6 +19,7 @@ from typing import Any, TypeVar
 from ctmc_polling.errors import ModelError, TooLargeError
 from ctmc_polling.runtime import validation
 from ctmc_polling.runtime.machine import free_memory
+from ctmc_polling.runtime.threads import checkpoint
 
 HUGE = 2**24  # from this many states on, the solver spends time to spare memory
 DEFAULT_SHARE = 0.8  # of the free memory; the rest is for the estimates' errors and for other programs
@@ -92,7 +93,8 @@ class Budget:
             raise self._advising(refusal) from None
 
     def _advising(self, refusal: TooLargeError) -> TooLargeError:
-        return TooLargeError(f"{refusal} {self._advice}".strip())
+        refusal.advice = f"{refusal.advice} {self._advice}".strip()
+        return refusal
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Budget, (self.limit, self._advice)
@@ -141,6 +143,7 @@ def usable_memory() -> int:
 
 def require_memory(size: float, what: str) -> None:
     """Refuse a step that would take `size` more bytes at its peak, unless they are left."""
+    checkpoint()
     budget = current_budget()
     if size <= budget.credit and time.monotonic() < budget.credit_until:
         budget.credit -= size

@@ -1,5 +1,6 @@
 """One line of progress on standard error, if someone watches it and the work takes a while."""
 
+import contextvars
 import logging
 import sys
 import threading
@@ -64,7 +65,7 @@ def _new_bar() -> "tqdm[NoReturn]":
 def progress_shown() -> Iterator[None]:
     """On a terminal or in a notebook, unless the messages already have somewhere to go."""
     is_watched = sys.stderr is not None and (sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel"))
-    if not is_watched or log.line.get() or log.logger.isEnabledFor(logging.INFO):
+    if not is_watched or _is_worker.get() or log.line.get() or log.logger.isEnabledFor(logging.INFO):
         yield
         return
     token = log.line.set(status := _StatusLine())
@@ -73,6 +74,19 @@ def progress_shown() -> Iterator[None]:
     finally:
         log.line.reset(token)
         status.close()
+
+
+_is_worker = contextvars.ContextVar("is_worker", default=False)
+
+
+@contextmanager
+def progress_unshown() -> Iterator[None]:
+    """For a worker, whose terminal has its caller's line."""
+    token = _is_worker.set(True)
+    try:
+        yield
+    finally:
+        _is_worker.reset(token)
 
 
 @contextmanager

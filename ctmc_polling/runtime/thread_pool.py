@@ -15,7 +15,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ctmc_polling.runtime import WAKE_SECONDS, cores
+from ctmc_polling.runtime import WAKE_SECONDS, checkpoint, cores
+from ctmc_polling.runtime.deadline import require_time, seconds_left
 
 IDLE_SECONDS = 0.1
 LEAST_SHARE = 2**15  # entries that are worth a thread
@@ -47,7 +48,7 @@ class _Helper:
 
     def result(self) -> Any:
         while not self._end.acquire(True, WAKE_SECONDS):
-            pass
+            require_time()
         result, failure = self._outcome
         self._outcome = (None, None)
         _idle.append(self)
@@ -85,6 +86,7 @@ def _started(task: Callable[[], Any]) -> _Helper:
 
 def run_all(tasks: Sequence[Callable[[], Result]]) -> list[Result]:
     """Run the tasks at once, each on a thread of its own if there is more than one core."""
+    checkpoint()
     if len(tasks) == 1 or cores() == 1:
         return [task() for task in tasks]
     helpers = [_started(task) for task in tasks[1:]]
@@ -115,6 +117,7 @@ def parallel_map(task: Callable[[int, Item], Result], items: Sequence[Item], n_t
 
 def in_ranges(kernel: Callable[..., Result], size: int, *arguments: Any) -> list[Result]:
     """kernel(low, high, *arguments) on ranges that cover 0 to `size`."""
+    checkpoint()
     if (count := thread_count(size)) == 1:
         return [kernel(0, size, *arguments)]
     ends = [size * part // count for part in range(count + 1)]
@@ -144,6 +147,11 @@ def gathered(array: np.ndarray, indices: np.ndarray) -> np.ndarray:
 def interruptible(call: Callable[..., Result], *arguments: Any, size: float = math.inf) -> Result:
     """Wait for a call that releases the GIL but never looks for signals. After Ctrl-C it ends unseen.
 
-    One that passes over a small `size` of states is just made.
+    One that passes over a small `size` of states is just made. Under a time limit, less counts as small.
     """
-    return call(*arguments) if size < 2**22 else _started(functools.partial(call, *arguments)).result()
+    checkpoint()
+    return (
+        call(*arguments)
+        if size < (2**22 if seconds_left() == math.inf else 2**16)
+        else _started(functools.partial(call, *arguments)).result()
+    )

@@ -10,6 +10,8 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from typing import TypeVar
 
+from ctmc_polling.runtime.deadline import require_time
+
 # Every wait for another thread wakes this often, because on Windows Ctrl-C cannot end a wait for a lock.
 WAKE_SECONDS = 0.1
 
@@ -50,7 +52,8 @@ def on_one_core() -> Iterator[None]:
 
 
 def checkpoint() -> None:
-    """Stop a task of `in_threads` whose caller has gone, as after Ctrl-C."""
+    """Stop work whose time is up, and a task of `in_threads` whose caller has gone, as after Ctrl-C."""
+    require_time()
     if _worker.abandoned and _worker.abandoned.is_set():
         raise CancelledError
 

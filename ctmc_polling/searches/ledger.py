@@ -12,7 +12,8 @@ from ctmc_polling.errors import ModelError, TooLargeError, UnstableError
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.stability import check_stability, require_stable
 from ctmc_polling.model.varying.parameters import tangents
-from ctmc_polling.runtime import progress, usable_memory
+from ctmc_polling.runtime import checkpoint, progress, usable_memory
+from ctmc_polling.runtime.deadline import seconds_left
 from ctmc_polling.searches.family import Family, Point
 from ctmc_polling.searches.goal import Goal, Trial
 from ctmc_polling.searches.probes import DIFFERENTIABLE, Probe
@@ -25,6 +26,7 @@ LOOSE = {"solve": (3e-2, 1e-3), "analyze": (), "simulate": (0.15, 0.06)}
 HEAVY = 0.95  # the utilisation from which a point counts as near the critical load
 BRINK, SECONDS_ON_THE_BRINK = 0.99, 30.0  # a utilisation, and the nominal time that a solve may take beyond it
 SECONDS_ALONE = 3.0  # local workers take about so long to start, so a shorter search does without
+LATENESS = 0.5  # seconds by which a worker's time limit ends after the search's, which so always comes first
 SHARE_STEP = 1e-6  # for the derivatives of a model's own numbers
 
 
@@ -91,6 +93,7 @@ class Ledger(contextlib.ExitStack):
     def _solve(self, points: Iterable[Point], probe: Probe) -> list[dict[str, Any]]:
         left = []
         for point in points:
+            checkpoint()
             try:
                 require_stable(model := self.family.model_at(point))
                 if not (probe.columns or probe.function) and (
@@ -107,7 +110,9 @@ class Ledger(contextlib.ExitStack):
             is_shared = len(left) > 1 and (self._pool is self._alone or time.monotonic() > self._start + SECONDS_ALONE)
             batch, left = (left, []) if is_shared else (left[:1], left[1:])
             models = ((index, self.family.model_at(point)) for index, point in enumerate(batch))
-            for index, (row,) in (self._pool if is_shared else self._alone).outcomes(models, probe):
+            limited = probe._replace(max_time=max(seconds_left(), 0) + LATENESS)
+            for index, (row,) in (self._pool if is_shared else self._alone).outcomes(models, limited):
+                checkpoint()
                 self._keep(batch[index], probe.tol, row)
                 rows.append(row)
         return rows

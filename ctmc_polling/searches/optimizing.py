@@ -6,7 +6,7 @@ from concurrent.futures import Executor
 from typing import Any
 
 from ctmc_polling import errors
-from ctmc_polling.errors import InfeasibleError, ModelError
+from ctmc_polling.errors import InfeasibleError, ModelError, TimeLimitError
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.system import Model
 from ctmc_polling.results.estimate import with_error
@@ -14,6 +14,7 @@ from ctmc_polling.results.history import History
 from ctmc_polling.results.result import Result
 from ctmc_polling.results.tables import plain_row, printable
 from ctmc_polling.runtime import memory_limit, progress, validation
+from ctmc_polling.runtime.deadline import time_limit
 from ctmc_polling.runtime.status import progress_shown, progress_within
 from ctmc_polling.searches.family import Family
 from ctmc_polling.searches.goal import Goal, Trial
@@ -40,7 +41,7 @@ class Optimum:
     result : Result
         Its solution, which is computed on first use.
     optimality : str
-        "all tried" if every point has been judged, and else "local". After Ctrl-C it is "interrupted".
+        "all tried" if every point has been judged, and else "local". After Ctrl-C or `max_time` it is "interrupted".
     ties : list of dict
         The values of other points whose costs lie within the errors of this one.
     history : table
@@ -106,6 +107,7 @@ def optimize(
     max_memory: float | str | None = None,
     executor: Executor | None = None,
     seed: int = 0,
+    max_time: float | None = None,
 ) -> Optimum:
     """Find the setting with the least cost among those that meet the limits.
 
@@ -133,6 +135,8 @@ def optimize(
         Where the points run. By default a long search starts local workers.
     seed : int
         For the sample of starting points, and for every simulation.
+    max_time : float, optional
+        Seconds for the whole search.
 
     Returns
     -------
@@ -147,6 +151,8 @@ def optimize(
         If a parameter or a figure is unknown, or a value fits no model.
     UnsupportedError, TooLargeError, ConvergenceError
         If the method has refused every stable point.
+    TimeLimitError
+        If the time is up. Its `best` is the Optimum so far, or None, and its `history` has the points so far.
 
     Examples
     --------
@@ -170,20 +176,30 @@ def optimize(
     ledger = Ledger(family, goal, probe, executor, memory)
     search = Search(ledger)
     try:
-        with progress_shown(), progress_within(ledger.stage), ledger:
+        with time_limit(max_time), progress_shown(), progress_within(ledger.stage), ledger:
             best = search.run()
     except CostError as error:
         raise ModelError(str(error)) from None
+    except TimeLimitError as late:
+        late.best, late.history = _best_so_far(ledger, memory), history_of(ledger)
+        late.reason = f"the time limit of {max_time:g} s is up, after {len(ledger.trials):,} points."
+        late.advice = "Raise max_time, or search fewer values."
+        raise
     except KeyboardInterrupt as interrupt:
-        if not (feasible := [trial for trial in ledger.trials.values() if trial.is_feasible]):
+        if not (so_far := _best_so_far(ledger, memory)):
             interrupt.history = history_of(ledger)  # type: ignore[attr-defined]
             raise
         progress.warning("the search was interrupted, so its result is only the best of %d points", len(ledger.trials))
-        return Optimum(ledger, [min(feasible, key=lambda trial: trial.rank)], "interrupted", memory)
+        return so_far
     if not best[0].is_feasible:
         raise _refusal(ledger)
     is_complete = search.tries_all and not family.intervals and not _unjudged(ledger)
     return Optimum(ledger, best, "all tried" if is_complete else "local", memory)
+
+
+def _best_so_far(ledger: Ledger, memory: int | None) -> Optimum | None:
+    feasible = [trial for trial in ledger.trials.values() if trial.is_feasible]
+    return Optimum(ledger, [min(feasible, key=lambda trial: trial.rank)], "interrupted", memory) if feasible else None
 
 
 def history_of(ledger: Ledger) -> History:

@@ -11,6 +11,7 @@ from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.system import Model
 from ctmc_polling.model.varying.parameters import parameters
 from ctmc_polling.results.result import Result
+from ctmc_polling.runtime.deadline import time_limit
 from ctmc_polling.searches.costs import cost_with_error
 from ctmc_polling.sweeps.points import Outcome, result_of
 
@@ -38,6 +39,7 @@ class Probe(NamedTuple):
     columns: tuple[Column, ...]
     function: Callable[[Result], Any] | None
     by: tuple[str, ...] = ()
+    max_time: float = math.inf  # so that no worker goes on for long after its search
 
     def refused(self, queues: int, reason: str) -> Outcome:
         return [{"status": reason}]
@@ -46,6 +48,10 @@ class Probe(NamedTuple):
         return result_of(model, self.method, self.tol, None, memory, self.seed)
 
     def outcome(self, model: Model | LevyModel, memory: int) -> Outcome:
+        with time_limit(self.max_time):
+            return self._outcome(model, memory)
+
+    def _outcome(self, model: Model | LevyModel, memory: int) -> Outcome:
         result = self.result(model, memory)
         rows = result.summary().rows if any(column.level is None for column in self.columns) else []
         figures = [_figure(result, rows, column) for column in self.columns]

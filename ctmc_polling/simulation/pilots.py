@@ -14,7 +14,6 @@ from scipy import special
 from ctmc_polling.errors import ConvergenceError, UnstableError
 from ctmc_polling.model.automata.definition import Automaton
 from ctmc_polling.model.regimes import has_one_regime, threshold_levels
-from ctmc_polling.model.scope import advice
 from ctmc_polling.model.stability import check_stability
 from ctmc_polling.model.system import Model
 from ctmc_polling.simulation import records
@@ -145,8 +144,8 @@ class Pilots:
         return ConvergenceError(
             f"replications that {what} have not come back after a time of {stages[-1].span:.2g}: queue "
             f"{names[queue]!r} has a mean length of {means[replication, queue]:.3g} in one of them, and "
-            f"{usual[queue]:.3g} from empty. No run sees often enough how the model passes between these regimes. "
-            f"{advice(self._model, ('solve', 'analyze'))}"
+            f"{usual[queue]:.3g} from empty. No run sees often enough how the model passes between these regimes.",
+            refers=True,
         )
 
 

@@ -8,9 +8,8 @@ import numpy as np
 
 from ctmc_polling.errors import ConvergenceError, UnsupportedError
 from ctmc_polling.model.levy.system import LevyModel
-from ctmc_polling.model.scope import advice
 from ctmc_polling.model.system import Model
-from ctmc_polling.runtime import in_threads, progress
+from ctmc_polling.runtime import checkpoint, in_threads, progress
 from ctmc_polling.simulation import records
 from ctmc_polling.simulation.customers import encoding, event_loop, layout
 from ctmc_polling.simulation.levy import encoding as levy_encoding
@@ -67,6 +66,7 @@ class _Replication:
         for batch, counters in zip(totals, self.counters, strict=True):
             left = span / len(totals)
             while left > 0:
+                checkpoint()
                 passed, steps, needs_room = self._run(
                     rules,
                     self.state,
@@ -84,8 +84,9 @@ class _Replication:
                     self._make_room()
                 if stuck > 50 * STEPS_PER_CALL:
                     raise UnsupportedError(
-                        "the server goes round without time passing, though customers are waiting. "
-                        f"Give the model a switchover time. {advice(self._model, ('solve', 'analyze'))}"
+                        "the server goes round without time passing, though customers are waiting.",
+                        "Give the model a switchover time.",
+                        refers=True,
                     )
                 if made >= STEPS_PER_CALL:
                     yield made

@@ -1,14 +1,21 @@
 """The simulation method: how long to warm up, and how long to run."""
 
+import copy
+import functools
 import math
+from collections.abc import Callable
+from time import perf_counter
 
 import numpy as np
 
 from ctmc_polling.errors import ConvergenceError, ModelError, TooLargeError, UnstableError
 from ctmc_polling.model import scope
+from ctmc_polling.model.advice import referring
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.system import Model
-from ctmc_polling.runtime import validation
+from ctmc_polling.runtime import cores, validation
+from ctmc_polling.runtime.deadline import Incumbent, seconds_left, time_limit
+from ctmc_polling.runtime.status import progress_shown, progress_within
 from ctmc_polling.simulation import mixing, records, run_length
 from ctmc_polling.simulation.pace import pace_of, tails_of
 from ctmc_polling.simulation.pilots import Pilots
@@ -28,6 +35,8 @@ MOST_MISSED_SHARE = 0.25  # of a mean, that the events which a run of a given le
 FEW_CUSTOMERS = 500  # to a queue with fewer, any service is a rare event: it gets wide intervals, and stops no run
 # A run has to be far longer than an excursion, so a pilot may take this share of max_steps, or so many warm-ups.
 PILOT_SHARE, PILOT_WARM_UPS = 0.01, 64
+LIMIT_SHARE = 0.6  # of the seconds left, for a stage that must end in time; it also samples, which a warm-up does not
+MOST_STEPS_PER_SECOND = 2e8  # on one core, and some times what any machine does
 
 
 def simulate(
@@ -40,6 +49,7 @@ def simulate(
     samples: int = 2**18,
     max_steps: float = 1e10,
     threads: int | None = None,
+    max_time: float | None = None,
 ) -> Simulation:
     """Estimate a model's laws by simulation, with 95% intervals.
 
@@ -61,6 +71,8 @@ def simulate(
         The most events to simulate.
     threads : int, optional
         By default one for each core.
+    max_time : float, optional
+        In seconds. A run that ends within it gives the same figures as without it.
 
     Returns
     -------
@@ -73,6 +85,8 @@ def simulate(
         If a queue grows without bound.
     ConvergenceError, TooLargeError
         If the given length is too short for honest intervals, or the run would pass `max_steps`.
+    TimeLimitError
+        If the time is up. Its `best` is a shorter run with wider intervals, or None.
 
     Examples
     --------
@@ -93,15 +107,19 @@ def simulate(
         validation.whole("samples", samples, 2**10, 2**26),
         None if threads is None else validation.whole("threads", threads, 1, 1024),
     )
-    run = Run(model, plan, validation.positive("max_steps", max_steps))
-    if customers is not None:
-        time = validation.whole("customers", customers, 1, 10**15) / run.pace.arrivals
-    if time is not None:
-        return run.for_time(validation.positive("time", time))
-    if precision is None and any(tail.is_heavy for tail in tails_of(model)[0]):
-        rate = max(run.pace.arrivals, run.pace.steps / HEAVY_STEPS_PER_ARRIVAL)
-        return run.for_time(HEAVY_TAIL_ARRIVALS / rate, may_lengthen=True)
-    return run.to_precision(precision or DEFAULT_PRECISION)
+    steps = validation.positive("max_steps", max_steps)
+    count = None if customers is None else validation.whole("customers", customers, 1, 10**15)
+    time = None if time is None else validation.positive("time", time)
+    is_heavy = precision is None and any(tail.is_heavy for tail in tails_of(model)[0])
+    best = Incumbent(None if count or time or is_heavy else precision or DEFAULT_PRECISION)
+    with time_limit(max_time), best.kept(), referring(model, "simulate"), progress_shown(), progress_within(best.stage):
+        run = Run(model, plan, steps, best)
+        if count or time:
+            return run.for_time(time or (count or 0) / run.pace.arrivals)
+        if is_heavy:
+            rate = max(run.pace.arrivals, run.pace.steps / HEAVY_STEPS_PER_ARRIVAL)
+            return run.for_time(HEAVY_TAIL_ARRIVALS / rate, may_lengthen=True)
+        return run.to_precision(precision or DEFAULT_PRECISION)
 
 
 class Run:
@@ -111,7 +129,7 @@ class Run:
     refusing at an unlucky one shrinks the intervals.
     """
 
-    def __init__(self, model: Model | LevyModel, plan: Plan, max_steps: float) -> None:
+    def __init__(self, model: Model | LevyModel, plan: Plan, max_steps: float, best: Incumbent | None = None) -> None:
         scope.require("simulate", model)
         model = model.with_named_disciplines() if isinstance(model, Model) else model
         self.pace = pace_of(model)
@@ -120,11 +138,17 @@ class Run:
         self._max_steps = max_steps
         self._replications = Replications(model, self.pace, plan.seed, plan.threads)
         self._pilots: Pilots | None = None
+        self._best = best or Incumbent()
+        self._speed = math.inf  # the time simulated in a second, in the last stage
+        self._longest_measured = 0.0
+        self._shortest: Callable[[], float] = lambda: math.inf  # the least time that gives honest intervals
 
     def for_time(self, time: float, may_lengthen: bool = False) -> Simulation:
         self._afford(time, "this length")
         longest = math.inf if may_lengthen else time
-        needed = self._warm_up(WARM_UP_SHARE * time, time, longest, MOST_MISSED_SHARE, FEWEST_CYCLES)[1]
+        reach = seconds_left() * MOST_STEPS_PER_SECOND * cores() / self.pace.steps
+        first = WARM_UP_SHARE * (time if time < reach else min(reach, LEAST_ARRIVALS / self.pace.arrivals))
+        needed = self._warm_up(first, time, longest, MOST_MISSED_SHARE, FEWEST_CYCLES)[1]
         if needed > time:
             self._stage(WARM_UP_SHARE * needed, [], "warming up")
         return self._measure(needed)
@@ -185,6 +209,8 @@ class Run:
                 what = f"the rare events that rule the means (such as {result.events.causes[need.kind]})"
                 self._allow(needed, least, longest, what)
             if is_warm:
+                least_seen = max(time, absence.time * FEWEST_CYCLES)
+                self._shortest = functools.partial(_shortest_run, result, least_seen, is_busy)
                 return result, needed
             time *= mixing.GROWTH
 
@@ -208,9 +234,27 @@ class Run:
 
     def _measure(self, time: float) -> Simulation:
         self._afford(time, "this run")
+        self._provide_for_the_limit(time)
+        return self._measured(time)
+
+    def _provide_for_the_limit(self, time: float) -> None:
+        """Before a stage that will not end in time, a copy of the run makes the longest one that will."""
+        while (reach := seconds_left() * self._speed) < time:
+            shorter = max(LIMIT_SHARE * reach, self._shortest())
+            if not self._longest_measured < shorter < reach:
+                return
+            own = self._replications, self._plan
+            self._replications, self._plan = copy.deepcopy(own, {id(self._model): self._model})
+            self._measured(shorter)
+            self._replications, self._plan = own
+
+    def _measured(self, time: float) -> Simulation:
         usual = 1 + 2 * len(self._model.queues)
         epochs = [usual + 4 * queue + k for queue in self._plan.observed for k in range(4)]
-        return self._result(self._stage(time, [*range(usual), *epochs], "simulating"))
+        result = self._result(self._stage(time, [*range(usual), *epochs], "simulating"))
+        self._longest_measured = time
+        self._best.offer("simulate", result.widest, lambda: result)
+        return result
 
     def _result(self, stage: Stage) -> Simulation:
         events = [*events_of(self._model, stage), *(self._pilots.events(stage) if self._pilots else ())]
@@ -219,7 +263,10 @@ class Run:
 
     def _stage(self, time: float, wanted: list[int], label: str) -> Stage:
         self._plan.spans.append(time / REPLICATIONS)
-        return self._replications.stage(time / REPLICATIONS, wanted, self._plan.samples, label)
+        begun = perf_counter()
+        stage = self._replications.stage(time / REPLICATIONS, wanted, self._plan.samples, label)
+        self._speed = time / (perf_counter() - begun)
+        return stage
 
     def _afford(self, time: float, what: str) -> None:
         so_far = self._replications.steps
@@ -228,8 +275,15 @@ class Run:
         if steps > self._max_steps:
             raise TooLargeError(
                 f"{what} needs {steps:.1e} steps of the simulator or more, which is more than max_steps = "
-                f"{self._max_steps:.1e}. Raise that, or ask for less. {scope.advice(self._model, ('solve', 'analyze'))}"
+                f"{self._max_steps:.1e}.",
+                "Raise that, or ask for less.",
+                refers=True,
             )
+
+
+def _shortest_run(warm: Simulation, least: float, is_busy: np.ndarray) -> float:
+    """From `least` on, the time that a run of a given length would need to see the rare events."""
+    return warm.time * run_length.to_see_events(warm.means, MOST_MISSED_SHARE, least / warm.time, is_busy).factor
 
 
 def _because(result: Simulation, need: run_length.Need) -> str:

@@ -40,6 +40,7 @@ class Journal:
         if is_stream(self._file):
             raise ModelError(f"{self._file}: a sweep's output is read back, so it must be an ordinary file.")
         asked = question._asdict() | {"truncation": question.truncation and vars(question.truncation)}
+        del asked["max_time"]  # a rerun may give more of it to the points that are left
         self._digest = hashlib.sha256(json.dumps([grid.description(), asked], sort_keys=True, default=repr).encode())
         self._question = question
         self._header = self._header_with(self._figures)

@@ -4,7 +4,7 @@ import math
 from typing import Any, NamedTuple, Protocol
 
 from ctmc_polling.chain.build.region import Truncation
-from ctmc_polling.errors import ModelError, PollingError, TooLargeError
+from ctmc_polling.errors import ModelError, PollingError, TimeLimitError, TooLargeError
 from ctmc_polling.model import scope
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.system import Model
@@ -12,7 +12,9 @@ from ctmc_polling.results import targets
 from ctmc_polling.results.questions import frugally
 from ctmc_polling.results.result import Result
 from ctmc_polling.runtime import cores, memory_budget, on_one_core, usable_memory, validation
+from ctmc_polling.runtime.deadline import time_limit
 from ctmc_polling.runtime.settings import one_blas_thread
+from ctmc_polling.runtime.status import progress_unshown
 from ctmc_polling.solving import solve
 
 _OUT_OF_MEMORY = f"{TooLargeError.__name__}: the machine ran out of memory."
@@ -38,6 +40,7 @@ class Question(NamedTuple):
     truncation: Truncation | None
     means: tuple[str, ...]
     quantiles: tuple[float, ...]
+    max_time: float = math.inf
 
     @property
     def figures(self) -> list[str]:
@@ -52,10 +55,26 @@ class Question(NamedTuple):
 
     def outcome(self, model: Model | LevyModel, memory: int) -> Outcome:
         outcome = self.refused(len(model.queues), "ok")
-        result = result_of(model, self.method, self.tol, self.truncation, memory)
+        result = None
+        try:
+            with time_limit(self.max_time):
+                result = result_of(model, self.method, self.tol, self.truncation, memory)
+                self._add_means(outcome, result)
+                self._add_quantiles(outcome, result)
+        except TimeLimitError as late:
+            outcome = self.refused(len(model.queues), reason_of(late))
+            if best := result or late.best:
+                with frugally():
+                    self._add_means(outcome, best)
+        return outcome
+
+    def _add_means(self, outcome: Outcome, result: Result) -> None:
         for row, found in zip(outcome, result.summary().rows, strict=True):
             row |= {name + end: found.get(name + end, 0.0) for name in self.means for end in ("", "_error")}
             row["error"] = result.error.estimate
+
+    def _add_quantiles(self, outcome: Outcome, result: Result) -> None:
+        model = result.model
         for queue, row in enumerate(outcome):
             try:
                 for p in self.quantiles if isinstance(model, Model) and model.fed[queue] else ():
@@ -65,7 +84,6 @@ class Question(NamedTuple):
                 row["status"] = reason_of(error)
             except MemoryError:
                 row["status"] = _OUT_OF_MEMORY
-        return outcome
 
 
 def wait_quantile(result: Result, queue: int, p: float, tol: float | None) -> tuple[float, float]:
@@ -99,7 +117,7 @@ def answer(
     `most` is a further limit on that share, in bytes.
     """
     share = int(max(min((memory or usable_memory()) // (sharers or cores()), most), 1))
-    with on_one_core(), one_blas_thread(), memory_budget(share):
+    with on_one_core(), progress_unshown(), one_blas_thread(), memory_budget(share):
         try:
             return task.outcome(model, share)
         except PollingError as error:

@@ -7,12 +7,13 @@ from concurrent.futures import Executor
 from typing import Any, cast
 
 from ctmc_polling.chain.build.region import Region, Truncation
-from ctmc_polling.errors import ModelError, PollingError
+from ctmc_polling.errors import ModelError, PollingError, TimeLimitError
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.part import plain
 from ctmc_polling.model.system import Model
 from ctmc_polling.results.sweep_table import SweepTable
 from ctmc_polling.runtime import memory_limit, progress, validation
+from ctmc_polling.runtime.deadline import checked_seconds
 from ctmc_polling.runtime.files import FilePath
 from ctmc_polling.runtime.status import progress_shown, progress_within
 from ctmc_polling.solving import predicted_time
@@ -37,6 +38,7 @@ def sweep(
     truncation: Truncation | None = None,
     max_memory: float | str | None = None,
     workers: int | None = None,
+    max_time: float | None = None,
 ) -> SweepTable:
     """Solve the model at every combination of the values in `grid`.
 
@@ -62,6 +64,8 @@ def sweep(
         For all workers of one machine together.
     workers : int, optional
         Local processes; by default one for each core.
+    max_time : float, optional
+        Seconds for each point. One that runs out of them gives its means so far, with that as its status.
 
     Returns
     -------
@@ -80,7 +84,7 @@ def sweep(
     ['ok', 'ok', 'UnstableError', 'UnstableError']
     """
     points = Grid(model, grid)
-    question = _question(points, method, tol, truncation, quantiles)
+    question = _question(points, method, tol, truncation, quantiles)._replace(max_time=checked_seconds(max_time))
     executor = executor_of(executor)
     if executor is not None and workers is not None:
         raise ModelError("give an executor or a number of workers, not both.")
@@ -133,8 +137,9 @@ def _are_small(grid: Grid, question: Question, memory: int) -> bool:
 
 
 def _is_final(outcome: Outcome) -> bool:
-    """Another run may have more memory, or more luck."""
-    return not lacked_memory(outcome) and not outcome[0]["status"].startswith(DIED)
+    """Another run may have more memory, more time, or more luck."""
+    is_cut_short = any(row["status"].startswith((DIED, TimeLimitError.__name__)) for row in outcome)
+    return not (lacked_memory(outcome) or is_cut_short)
 
 
 def _question(

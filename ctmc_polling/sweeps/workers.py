@@ -14,7 +14,7 @@ from typing import Any
 
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.system import Model
-from ctmc_polling.runtime import WAKE_SECONDS, cores, progress, usable_memory
+from ctmc_polling.runtime import WAKE_SECONDS, checkpoint, cores, progress, usable_memory
 from ctmc_polling.sweeps.clusters import has_lost_scheduler, is_dask, is_lost_task, on_dask_worker
 from ctmc_polling.sweeps.points import Outcome, Task, answer, lacked_memory, reason_of
 
@@ -123,6 +123,7 @@ class Workers:
                 rehearsals = [self._submitted(model, task, self._count)[0] for _ in range(self._count - 1)]
             yield point, model, answer(model, task, self._memory, self._count)
         while pending:
+            checkpoint()
             yield from collected(wait(pending, WAKE_SECONDS, FIRST_COMPLETED).done)
 
     def _run(
@@ -145,6 +146,7 @@ class Workers:
                 try:
                     future = finished.get(timeout=WAKE_SECONDS)
                 except queue.Empty:
+                    checkpoint()
                     if has_lost_scheduler(self._executor):
                         self._give_up_executor("its scheduler is gone")
                     # An executor that was given up may never end its futures.

@@ -10,12 +10,14 @@ from numpy.lib.npyio import NpzFile
 from ctmc_polling.chain.io.saving import FORMAT, TRAIN_VERSION, member
 from ctmc_polling.errors import ModelError
 from ctmc_polling.model import scope
+from ctmc_polling.model.measured import Measured
 from ctmc_polling.model.system import Model
-from ctmc_polling.runtime import charged, require_memory, validation
+from ctmc_polling.runtime import charged, progress, require_memory, validation
 from ctmc_polling.tensor import controls
 from ctmc_polling.tensor.laws.ladder import Ladder
 from ctmc_polling.tensor.search.climbing import Climb, small_products
 from ctmc_polling.tensor.search.comparison import Comparison
+from ctmc_polling.tensor.search.converging import converged
 from ctmc_polling.tensor.search.rung import Rung
 from ctmc_polling.tensor.sites.local import local_of
 from ctmc_polling.tensor.sites.weights import Site
@@ -26,6 +28,7 @@ from ctmc_polling.tensor.train.rounds import Found, Joined, Masses, Train, onwar
 from ctmc_polling.tensor.train.route import Route
 
 CHECK_SAFETY = 30.0  # on a solve's error, for what one more cycle of the server may change
+LAST_DEGREE_OF_0_2 = 24
 
 
 def packed(ladder: Ladder, may_use_chain: bool) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -40,6 +43,7 @@ def packed(ladder: Ladder, may_use_chain: bool) -> tuple[dict[str, Any], dict[st
             "heaviness": ladder.climb.heaviness,
             "caps_by_hand": ladder.climb.caps is not None,
             "may_use_chain": may_use_chain,
+            "unseen": ladder.first.unseen,
             "rungs": [_described(rung) for rung in rungs],
         },
     }
@@ -97,8 +101,16 @@ class _Reader:
 
 
 def unpacked(archive: NpzFile, header: dict[str, Any], model: Model) -> tuple[Climb, Comparison, float, bool]:
-    scope.require("solve", model, scope.TENSOR_TRAIN)
+    scope.TENSOR_TRAIN.require(model)
     facts = header["train"]
+    tol, may_use_chain = validation.tolerance(header["tol"]), bool(facts["may_use_chain"])
+    if _has_stopped_clocks(facts, model):
+        progress.warning("the saved solution understated its error, so its model was solved again.")
+        return (
+            *converged(model, tol, np.array(facts["rungs"][-1]["caps"]) if facts["caps_by_hand"] else None),
+            tol,
+            may_use_chain,
+        )
     route = Route(model, validation.whole("segments", facts["segments"], 1, len(model.stops)))
     climb = Climb(model, None, float(facts["heaviness"]))
     rungs = []
@@ -114,7 +126,13 @@ def unpacked(archive: NpzFile, header: dict[str, Any], model: Model) -> tuple[Cl
     *_, _, _, top = rungs
     if facts["caps_by_hand"]:
         climb.caps = top.caps
-    return climb, Comparison(rungs), validation.tolerance(header["tol"]), bool(facts["may_use_chain"])
+    return (climb, Comparison(rungs, validation.non_negative("unseen", facts.get("unseen", 0.0))), tol, may_use_chain)
+
+
+def _has_stopped_clocks(facts: dict[str, Any], model: Model) -> bool:
+    """In a file without "unseen", a measured law's clock is the same from some degree on, so its trains agree."""
+    is_measured = any(isinstance(law, Measured) for law in model.laws())
+    return "unseen" not in facts and is_measured and facts["rungs"][-1]["degree"] > LAST_DEGREE_OF_0_2
 
 
 def _train(reader: _Reader, route: Route, climb: Climb, described: dict[str, Any]) -> Train:

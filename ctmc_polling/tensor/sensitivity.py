@@ -4,7 +4,7 @@ import numpy as np
 
 from ctmc_polling.chain.differences import NoDerivativeError, Slope, is_near_corner, natural_scale
 from ctmc_polling.chain.sensitivity import derivative_table
-from ctmc_polling.errors import ModelError, PollingError, UnstableError
+from ctmc_polling.errors import REFUSALS, ModelError, UnstableError
 from ctmc_polling.model.stability import check_stability
 from ctmc_polling.model.system import Model
 from ctmc_polling.model.varying.parameters import Parameter, parameters, shifted
@@ -58,8 +58,8 @@ def _slope(ladder: Ladder, parameter: Parameter) -> Slope:
             continue
         try:
             trains = [ladder.first, *(converged(each, ladder.tol, ladder.climb.caps)[1] for each in models)]
-        except PollingError as refusal:
-            raise NoDerivativeError(str(refusal).split(". ")[0]) from None
+        except (*REFUSALS, UnstableError) as refusal:
+            raise NoDerivativeError(refusal.reason.removesuffix(".")) from None
         return _differentiated(np.array([0, *stencil]) * step, *map(np.array, zip(*map(_means, trains), strict=True)))
     raise NoDerivativeError("the model is valid and stable at no values nearby")
 

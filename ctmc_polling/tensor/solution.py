@@ -145,10 +145,9 @@ class TensorSolution(Solution):
         try:
             return self._sparse()
         except (UnsupportedError, TooLargeError) as refusal:
-            reason = str(refusal).split(". ")[0]
             raise type(refusal)(
-                f"this solution is a tensor train, and pi, chain and exports need the explicit chain; but {reason}. "
-                "Its laws, such as queue_lengths(), need none."
+                f"pi, chain and exports need the explicit chain, and this is a tensor train: {refusal.reason}",
+                "Its laws, such as queue_lengths(), need none.",
             ) from None
 
     def _either(self, source: object, of_chain: Callable[[Solution], Any]) -> Any:

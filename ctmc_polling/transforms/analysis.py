@@ -1,13 +1,13 @@
 """What every analysis by transforms answers."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ctmc_polling.errors import ConvergenceError, UnsupportedError
-from ctmc_polling.model import scope
+from ctmc_polling.model.advice import Question
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.system import Model
 from ctmc_polling.results.laws import DurationLaw
@@ -23,7 +23,6 @@ from ctmc_polling.transforms.sources import Setting
 
 
 def setting_for(
-    model: Model | LevyModel,
     curves: Iterable[Bernstein],
     tol: float,
     gap: float,
@@ -42,7 +41,7 @@ def setting_for(
             f"{error:.0e}, which is above tol = {tol:g}. Raise tol, or lower the load."
         )
     is_light = all(curve.is_light for curve in curves)
-    return Setting(tol, error, singularities, is_light, model=model, **more)
+    return Setting(tol, error, singularities, is_light, **more)
 
 
 class Decomposition(NamedTuple):
@@ -104,9 +103,7 @@ class Analysis(Result[Any]):
 
     def branching_process(self) -> Any:
         """The contents at the starts of the cycles, as a branching process with immigration."""
-        raise UnsupportedError(
-            f"residing times lack the branching property, which the joint laws need. {self._advice()}"
-        )
+        raise UnsupportedError("residing times lack the branching property, so the model has no such process.")
 
     def decomposition(self, queue: int | str | None = None) -> Decomposition:
         """The total work, or that of one residing queue, as a sum of two independent amounts."""
@@ -123,16 +120,6 @@ class Analysis(Result[Any]):
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.model, self._setting.tol)
 
-    def _advice(self, among: Sequence[str] = ("solve", "simulate")) -> str:
-        """Where to take a question that the formulas leave open, among the methods that answer such a question."""
-        return scope.advice(self.model, among)
-
-    def _advice_on_wait(self, queue: int, size: float | None) -> str:
-        """The chain follows a customer only under FCFS, and no other method conditions on its service time."""
-        if size is not None:
-            return self._advice([])
-        return self._advice(["solve", "simulate"] if self.model.queues[queue].order == "fcfs" else ["simulate"])
-
     def _kept(self, make: Callable[..., Any], *arguments: Any) -> Any:
         key = make.__name__, *arguments
         if key not in self._laws:
@@ -142,7 +129,10 @@ class Analysis(Result[Any]):
     def _of_size(self, queue: int | str, size: float, with_service: bool) -> DurationLaw:
         self._require_customers("waiting times")
         size = validation.positive("size", size)
-        return DurationLaw(self._kept(self._time_in_queue, self.model.position(queue), size, with_service))
+        position = self.model.position(queue)
+        referral = self._referral(Question("wait", queue=position, is_by_size=True))
+        with referral.naming():
+            return DurationLaw(self._kept(self._time_in_queue, position, size, with_service), referral=referral)
 
     def _queue_lengths(self, epoch: Epoch) -> JointCounts:
         return self._kept(self._lengths_at, *epoch)

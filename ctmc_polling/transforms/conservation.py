@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctmc_polling.errors import UnsupportedError
 from ctmc_polling.model import disciplines
+from ctmc_polling.model.advice import referred, referring
 from ctmc_polling.model.automata.definition import Automaton
 from ctmc_polling.model.features import is_memoryless, order_is_blind
-from ctmc_polling.model.scope import RELATIONS, advice, picking, refuse, require_customers
+from ctmc_polling.model.scope import RELATIONS, picking, require_customers
 from ctmc_polling.model.server_routes import Cyclic
 from ctmc_polling.model.stability import check_stability
 from ctmc_polling.model.system import Model, Queue
@@ -52,15 +52,17 @@ def conservation_law(model: Model) -> ConservationLaw:
     >>> round(cp.transforms.conservation_law(cp.load_example("token-ring")).value, 4)
     0.3633
     """
-    require_customers(model)
+    with referring(model, None):
+        require_customers(model)
     model = model.with_named_disciplines()
     check_stability(model)
     switchovers = [queue.switchover for queue in model.queues if queue.switchover]
     for queue in model.queues:
         _refuse_unless_conserving(model, queue)
-    refuse(RELATIONS.obstacles(model), model)
+    with referring(model, None):
+        RELATIONS.require(model)
     if switchovers and model.route != Cyclic():
-        raise UnsupportedError(f"the pseudo-conservation law assumes cyclic order. {advice(model)}")
+        raise referred("the pseudo-conservation law assumes cyclic order.", model)
     rates = np.array([queue.arrival_rate or 0.0 for queue in model.queues])
     loads, squares = (
         np.array([rate and rate * queue.service.moment(k) for rate, queue in zip(rates, model.queues, strict=True)])
@@ -93,9 +95,10 @@ def conservation_law(model: Model) -> ConservationLaw:
             case discipline if chances := picking(discipline):
                 value += own * cycle * (1 / _services_per_customer(queue, *chances) - (1 - own))
             case discipline:
-                raise UnsupportedError(
+                raise referred(
                     f"queue {queue.name!r}: under {discipline.kind} service the work left behind is unknown, so the "
-                    f"pseudo-conservation law has no closed form. {advice(model)}"
+                    "pseudo-conservation law has no closed form.",
+                    model,
                 )
     return ConservationLaw(weights, with_error(float(value), ROUNDING * abs(value) / (1 - load)))
 
@@ -126,4 +129,4 @@ def _refuse_unless_conserving(model: Model, queue: Queue) -> None:
         assumed = "an order that does not look at service times"
     else:
         return
-    raise UnsupportedError(f"queue {queue.name!r}: the pseudo-conservation law assumes {assumed}. {advice(model)}")
+    raise referred(f"queue {queue.name!r}: the pseudo-conservation law assumes {assumed}.", model)

@@ -59,7 +59,9 @@ class Count(Marginal):
         if strict and (is_open := low < high).any():
             raise ConvergenceError(
                 f"the quantile with a tail of {above[is_open][0]:.3g} is about {values[is_open][0]:.0f}, but the "
-                f"inversion's error is too large to tell it from the next count. {self._setting.advice(['solve'])}"
+                "inversion's error is too large to tell it from the next count.",
+                refers=True,
+                rarity=float(above[is_open][0]),
             )
         values, low, high = np.reshape(ends, (3, *levels.below.shape))
         return between(values, low, high)
@@ -68,7 +70,7 @@ class Count(Marginal):
         """The quantiles, and the two ends of their ranges."""
         if least_tail < 1e-10:
             raise ConvergenceError(
-                f"a tail of {least_tail:.1e} is too small to find by inversion. {self._setting.advice(['solve'])}"
+                f"a tail of {least_tail:.1e} is too small to find by inversion.", refers=True, rarity=least_tail
             )
         length = len(self._reaching(math.inf, least_tail)[1].value)
         found, is_open = self._steps_at(levels)

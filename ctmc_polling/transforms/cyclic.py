@@ -48,7 +48,7 @@ class _BranchingAnalysis(Analysis):
         may_end = not cycle.has_customers or not all(stop.switching.rates.any() for stop in cycle.stops)
         batch = max(2**14 // len(cycle.stops), 16)
         gap = 1 - self._moments.radius
-        setting = setting_for(model, cycle.curves, tol, gap, self._multiples(), may_end=may_end, batch=batch)
+        setting = setting_for(cycle.curves, tol, gap, self._multiples(), may_end=may_end, batch=batch)
         super().__init__(model, setting)
 
     def branching_process(self) -> BranchingProcess:
@@ -95,8 +95,8 @@ class _BranchingAnalysis(Analysis):
             if not (error <= self._setting.error * size).all():
                 raise ConvergenceError(
                     f"the formula is a difference of nearly equal transforms here, which leaves an error of "
-                    f"{error.max():.0e}. That happens at a queue with hardly any arrivals. A larger tol allows it. "
-                    + self._advice()
+                    f"{error.max():.0e}. That happens at a queue with hardly any arrivals. A larger tol allows it.",
+                    refers=True,
                 )
             return value
 
@@ -215,7 +215,8 @@ class CustomerAnalysis(_BranchingAnalysis):
                 raise UnsupportedError(
                     f"queue {self.model.names[queue]!r} has order = {self.model.queues[queue].order!r}, but "
                     "Boxma, Kella and Kosiński (9) assumes an order that does not look at service times. Means, and "
-                    f"workloads and visit epochs, are available, but not this law. {self._advice()}"
+                    f"workloads and visit epochs, are available, but not this law.",
+                    refers=True,
                 )
 
     def _lengths_at(self, at: str, queue: int) -> JointCounts:
@@ -294,7 +295,7 @@ class CustomerAnalysis(_BranchingAnalysis):
         order = self.model.queues[queue].order
         service = self._services[queue]
         setting = self._setting
-        gated = None if order == "fcfs" else self._gated_wait(queue, size)
+        gated = None if order == "fcfs" else self._gated_wait(queue)
         if isinstance(service.law, Deterministic) and size is None:
             size = service.mean  # a constant is added after the inversion
         shift = size if size and with_service else 0.0
@@ -345,14 +346,16 @@ class CustomerAnalysis(_BranchingAnalysis):
         if self._cycle.types > self._cycle.size:
             raise UnsupportedError(
                 f"the wait under a global gate assumes a constant arrival rate at queue {self.model.names[queue]!r}. "
-                f"Its mean is in summary(), but not its law. {self._advice()}"
+                f"Its mean is in summary(), but not its law.",
+                refers=True,
             )
         return lambda s: self._kept(self._overtaken_wait, queue, contour).lst(s)
 
     def _refuse_wait_in_a_network(self, queue: int, s: Values) -> Values:
         raise UnsupportedError(
             "beside batches, joint arrivals or routing, the law of a wait is known only at a gated or exhaustive queue "
-            f"with single Poisson arrivals. At queue {self.model.names[queue]!r} only its mean is. {self._advice()}"
+            f"with single Poisson arrivals. At queue {self.model.names[queue]!r} only its mean is.",
+            refers=True,
         )
 
     def _overtaken_wait(self, queue: int, contour: float) -> OvertakenWait:
@@ -363,7 +366,8 @@ class CustomerAnalysis(_BranchingAnalysis):
         if not self._setting.is_light:
             raise UnsupportedError(
                 f"later arrivals change the wait at queue {self.model.names[queue]!r}, and its formula then "
-                f"assumes light tails. Its mean is available, but not its law. {self._advice()}"
+                f"assumes light tails. Its mean is available, but not its law.",
+                refers=True,
             )
         lengths = along(self._at_visits("visit_start", queue)[0], np.eye(1, self._cycle.size, queue)[0])
         terms = np.abs(lengths(Series.linear([[1.0]], (12,))).terms[0])
@@ -375,7 +379,7 @@ class CustomerAnalysis(_BranchingAnalysis):
         assert chances is not None
         return OvertakenWait(self._branching, queue, chances, (1 + distance) ** contour, self.most_steps)
 
-    def _gated_wait(self, queue: int, size: float | None) -> GatedWait:
+    def _gated_wait(self, queue: int) -> GatedWait:
         model, cycle = self.model, self._cycle
         name = model.names[queue]
         order = model.queues[queue].order
@@ -391,6 +395,5 @@ class CustomerAnalysis(_BranchingAnalysis):
         else:
             return GatedWait(self._branching, queue, self._services[queue], order)
         raise UnsupportedError(
-            f"the formulas for order = {order!r} (Boxma, Bruin and Fralix) assume {assumed}. "
-            + self._advice_on_wait(queue, size)
+            f"the formulas for order = {order!r} (Boxma, Bruin and Fralix) assume {assumed}.", refers=True
         )

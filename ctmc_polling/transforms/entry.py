@@ -2,6 +2,7 @@
 
 from ctmc_polling.errors import ModelError
 from ctmc_polling.model import scope
+from ctmc_polling.model.advice import referring
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.stability import check_stability, check_work_stability
 from ctmc_polling.model.system import Model
@@ -44,11 +45,12 @@ def analyze(model: Model | LevyModel, tol: float = 1e-6) -> Analysis:
     if not SMALLEST_TOL <= tol < 1:
         raise ModelError(f"tol = {tol:g} is out of range. Inversion in double precision takes 1e-10 up to below 1.")
     scope.require_model(model)
-    if isinstance(model, LevyModel):
-        check_work_stability(model)
+    with referring(model, "analyze"):
+        if isinstance(model, LevyModel):
+            check_work_stability(model)
+            scope.require("analyze", model)
+            return WorkAnalysis(model, tol)
+        named = model.with_named_disciplines()
+        check_stability(named)
         scope.require("analyze", model)
-        return WorkAnalysis(model, tol)
-    named = model.with_named_disciplines()
-    check_stability(named)
-    scope.require("analyze", model)
     return ResidingAnalysis(named, tol) if scope.all_reside(named) else CustomerAnalysis(named, tol)

@@ -114,7 +114,7 @@ class ResidingAnalysis(Analysis):
         ]
         gap = min(1 - queue.load / queue.share for queue in self._queues)
         times = [*(time for time in self._periods if time), *(queue.service for queue in self._queues)]
-        super().__init__(model, setting_for(model, times, tol, gap))
+        super().__init__(model, setting_for(times, tol, gap))
 
     def decomposition(self, queue: int | str | None = None) -> Decomposition:
         """Corollary 4.1"""
@@ -188,7 +188,8 @@ class ResidingAnalysis(Analysis):
             if len(self._queues) > 1:
                 raise UnsupportedError(
                     "under residing times the transforms give each queue's own law, by marginal(queue) and mean(). "
-                    f"The joint law is an unsolved boundary value problem (Saxena et al., section 6). {self._advice()}"
+                    "The joint law is an unsolved boundary value problem (Saxena et al., section 6).",
+                    refers=True,
                 )
             return marginal(0)(points[0])
 
@@ -196,13 +197,14 @@ class ResidingAnalysis(Analysis):
 
     def _lengths_at(self, at: str, queue: int) -> JointCounts:
         if at != "time":
-            raise UnsupportedError(f"under residing times the formulas give lengths over time only. {self._advice()}")
+            raise UnsupportedError("under residing times the formulas give lengths over time only.", refers=True)
 
         def marginal(other: int) -> Formula:
             if not order_is_blind(self.model.queues[other]):
                 raise UnsupportedError(
                     f"the length of queue {self.model.names[other]!r} assumes an order that does not look at service "
-                    f"times. {self._advice()}"
+                    f"times.",
+                    refers=True,
                 )
             return self._queues[other].length
 
@@ -214,7 +216,7 @@ class ResidingAnalysis(Analysis):
 
     def _work_at(self, at: str, queue: int) -> JointWork:
         if at.startswith("service"):
-            raise UnsupportedError(f"under residing times the formulas have no service epochs. {self._advice()}")
+            raise UnsupportedError("under residing times the formulas have no service epochs.", refers=True)
 
         def marginal(other: int) -> Formula:
             alone = self._queues[other]
@@ -233,9 +235,7 @@ class ResidingAnalysis(Analysis):
         if not alone.rate:
             raise UnsupportedError(f"in the long run nobody joins queue {name!r}, so it has no such law.")
         if order != "fcfs":
-            raise UnsupportedError(
-                f"the wait at residing queue {name!r} assumes FCFS, not {order!r}. {self._advice_on_wait(queue, size)}"
-            )
+            raise UnsupportedError(f"the wait at residing queue {name!r} assumes FCFS, not {order!r}.", refers=True)
         own = alone.service if size is None else time_of(Deterministic(size))
         is_fixed = isinstance(own.law, Deterministic)  # a constant is added after the inversion
         return Duration(

@@ -1,16 +1,13 @@
 """What the laws of one analysis share, and the moments that a transform gives."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ctmc_polling.errors import ConvergenceError, UnsupportedError
-from ctmc_polling.model import scope
-from ctmc_polling.model.levy.system import LevyModel
-from ctmc_polling.model.system import Model
 from ctmc_polling.results import targets
 from ctmc_polling.results.estimate import Figure, with_error
 from ctmc_polling.results.questions import is_frugal
@@ -35,7 +32,6 @@ class Setting(NamedTuple):
     is_costly: bool = False  # whether a formula is itself an integral, which holds only for Re s >= 0
     may_end: bool = False  # whether some law may be bounded
     batch: int = 2**13  # the most points for one call of a formula
-    model: Model | LevyModel | None = None  # whose laws these are
 
     @property
     def aim(self) -> float:
@@ -44,9 +40,6 @@ class Setting(NamedTuple):
     @property
     def can_tilt(self) -> bool:
         return self.is_light and not self.is_costly
-
-    def advice(self, among: Sequence[str]) -> str:
-        return scope.advice(self.model, among) if self.model else ""
 
     def evaluate(self, formula: Formula, points: np.ndarray) -> np.ndarray:
         """The formula at the points along the last axis."""
@@ -96,7 +89,7 @@ class Setting(NamedTuple):
     def spread(self, variance: Any, square: Any) -> Any:
         """Rounding can leave a variance just below 0."""
         if np.any(variance < -10 * self.error * square):
-            raise ConvergenceError(f"a variance came out as {np.min(variance):.3g}. {self.advice(['simulate'])}")
+            raise ConvergenceError(f"a variance came out as {np.min(variance):.3g}.", refers=True)
         return np.maximum(variance, 0.0)
 
     def refuse_outside(self, excess: np.ndarray, size: Callable[[], Any], domain: str) -> None:
@@ -131,7 +124,8 @@ class Marginal:
         if order <= targets.HIGHEST_HELD_ORDER and figure.error > targets.of_moment(order, self._setting.tol) * value:
             raise ConvergenceError(
                 f"rounding leaves this moment at {figure!r}, as it does in very light traffic. A larger tol allows "
-                f"that. {self._setting.advice(['solve', 'simulate'])}"
+                "that.",
+                refers=True,
             )
         return figure
 

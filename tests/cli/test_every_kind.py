@@ -105,7 +105,7 @@ def test_the_files_hold_every_kind():
     part._define_all_kinds()
     kinds = {kind for family in part.Part.__subclasses__() for kind in getattr(family, "kinds", {}).values()}
     kinds = {kind for kind in kinds if kind.__module__.startswith("ctmc_polling.")}
-    assert kinds == {each for each in public if "kind" in vars(each)}
+    assert kinds == {each for each in public if issubclass(each, part.Part) and "kind" in vars(each)}
     assert kinds - set(classes_in(list(MODELS.values()))) == set()
     assert all(kind.__module__.startswith("ctmc_polling.model.") for kind in kinds)  # where a reader looks for them
 

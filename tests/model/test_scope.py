@@ -1,6 +1,7 @@
 """A method that a refusal names does take the model, and answers the question."""
 
 import dataclasses
+import functools
 import re
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 
 import ctmc_polling as cp
 from ctmc_polling.model import scope
+from ctmc_polling.results.questions import frugally
 from ctmc_polling.transforms import VisitRelations, conservation_law, kernel_residual
 from tests.support.models import exp, levy, ordered, pair, queue, residing_pair
 
@@ -66,7 +68,7 @@ MODELS = [
 
 @pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS, ids=range(len(MODELS)))
-def test_refusal_of_a_model_names_exactly_the_methods_that_take_it(model):
+def test_refusal_of_a_model_names_exactly_the_methods_that_give_its_means(model):
     taking, refusals = [], []
     for name, method in METHODS.items():
         try:
@@ -75,6 +77,8 @@ def test_refusal_of_a_model_names_exactly_the_methods_that_take_it(model):
         except cp.UnsupportedError as error:
             refusals.append(named_in(error))
     assert scope.methods_for(model) == taking
+    if "analyze" in taking and np.isnan([row.get("mean_wait", 0) for row in cp.analyze(model).summary().rows]).any():
+        taking.remove("analyze")
     assert refusals == [set(taking)] * len(refusals)
 
 
@@ -138,3 +142,61 @@ def test_too_many_modes_are_pointed_to_simulate():
     bursty = cp.Map([[-0.11, 0.1], [0.1, -0.12]], [[0.01, 0], [0, 0.02]])
     with pytest.raises(cp.TooLargeError, match=r"modes.*Use simulate\.$"):
         cp.solve(cp.Model([queue(bursty, switchover=0.1)] * 18), solver="sparse")
+
+
+QUESTIONS = {
+    "means": lambda result: result.summary().columns["mean_wait"].sum(),
+    "wait": lambda result: result.waiting_time(0).lst(1.0),
+    "sojourn": lambda result: result.sojourn_time(0).cdf(3.3),
+    "density": lambda result: result.workload().marginal(0).pdf(3.3),
+    "joint law": lengths,
+    "marginal": lambda result: result.queue_lengths().marginal(0).pmf(1),
+    "services": lengths_at_services,
+    "work": lambda result: result.workload("visit_start", 1).marginal(0).mean(),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(40, 70))
+def test_a_method_that_is_named_answers_the_same_question(seed):
+    model = random_model(seed)
+    result = functools.cache(lambda name: METHODS[name](model))
+    for method in scope.methods_for(model):
+        for question in QUESTIONS.values():
+            try:
+                with frugally():
+                    question(result(method))
+            except cp.UnsupportedError as refusal:
+                for name in refusal.alternatives or ():
+                    with frugally():
+                        assert np.isfinite(question(result(name)))
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: cp.transient(SIGNAL, [1]),
+        lambda: cp.build_chain(SIGNAL, cp.Truncation(total=3)),
+        lambda: cp.perturb(SIGNAL, truncation=cp.Truncation(total=3)),
+    ],
+)
+def test_no_method_is_named_for_what_only_a_chain_gives(call):
+    with pytest.raises(cp.UnsupportedError, match="approximated by") as refusal:
+        call()
+    assert named_in(refusal.value) == set()
+
+
+@pytest.mark.parametrize("service", [1.0, cp.Erlang(2, 1.0)])
+def test_analyze_is_not_named_for_a_wait_under_exhaustive_processor_sharing(service):
+    with pytest.raises(cp.UnsupportedError) as refusal:
+        cp.solve(cp.Model([queue(0.3, service, order="ps")])).waiting_time(0)
+    assert refusal.value.alternatives == ("simulate",)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("discipline", "expected"), [(cp.KLimited(2), set()), ("gated", {"analyze"})])
+def test_simulate_is_not_named_for_a_far_tail(discipline, expected):
+    solution = cp.solve(pair(discipline), 1e-3, max_memory="3 MB", solver="sparse")
+    with pytest.raises(cp.TooLargeError) as refusal:
+        solution.queue_lengths().total().iccdf(1e-200)
+    assert named_in(refusal.value) == expected

@@ -136,17 +136,16 @@ def test_a_sweep_runs_in_the_callers_workers_and_threads(tmp_path):
 
 
 WITHOUT_JIT = """
-for method in (cp.solve, lambda model: cp.solve(model, solver="tensor"), cp.analyze, cp.simulate):
-    try:
-        print(abs(method(model).waiting_time(0).mean() - 1) < 0.1)
-    except cp.UnsupportedError as refusal:
-        print("NUMBA_DISABLE_JIT" in str(refusal))
+simulate = lambda model: cp.simulate(model, 1, customers=50_000)
+for method in (cp.solve, lambda model: cp.solve(model, solver="tensor"), cp.analyze, simulate):
+    print(abs(method(model).waiting_time(0).mean() - 1) < 0.1)
+print(abs(cp.solve(model, 1e-10).waiting_time(0).icdf(0.95) - 2 * 2.302585092994046) < 1e-7)
 """
 
 
 @pytest.mark.slow
-def test_without_numbas_compiler_a_method_is_right_or_names_the_cause(tmp_path):
-    assert printed(tmp_path, WITHOUT_JIT, NUMBA_DISABLE_JIT="1") == "True\n" * 4
+def test_without_numbas_compiler_each_method_is_right(tmp_path):
+    assert printed(tmp_path, WITHOUT_JIT, NUMBA_DISABLE_JIT="1") == "True\n" * 5
 
 
 def test_other_peoples_functions_compile_unseen(caplog):

@@ -1,7 +1,10 @@
 """Textbook results for Poisson arrivals and cyclic order, sharing no numerics with the package."""
 
+import math
+
 import mpmath
 import numpy as np
+from scipy import stats
 
 import ctmc_polling as cp
 
@@ -96,3 +99,32 @@ def takagi_wait(model):
     load, variance = rate * first.service.moment(1), first.switchover.moment(2) - walk**2
     found = rate * first.service.moment(2) + walk * (size + load) + rate * variance
     return variance / (2 * walk) + found / (2 * (1 - load - rate * walk))
+
+
+def mg1_lengths(rate, service, capacity):
+    """The law of the length over time in M/G/1/K, by level crossing at departures.
+
+    With aₙ = P(more than n arrive in a service), dₙ P(none arrives) = d₀ aₙ₋₁ + Σ dⱼ aₙ₋ⱼ. Those who are lost are the
+    arrivals of a service beyond the room that it starts with.
+    """
+    if service.atoms():
+        times, chances = service.atoms()
+    else:
+        logs = np.arange(-80, 16, 0.004)
+        if isinstance(service, cp.Lognormal):
+            spread = math.sqrt(math.log1p(service.scv))
+            frozen = stats.lognorm(spread, scale=service.mean * math.exp(-(spread**2) / 2))
+        else:
+            frozen = stats.weibull_min(service.shape, scale=service.mean / math.gamma(1 + 1 / service.shape))
+        times = np.exp(logs)
+        chances = frozen.pdf(times) * times
+        times, chances = times[chances > 1e-200], chances[chances > 1e-200] / chances.sum()
+    means = rate * times
+    counts = np.arange(capacity + 1)[:, None]
+    more = stats.poisson.sf(counts, means) @ chances
+    beyond = (means * stats.poisson.sf(counts - 1, means) - counts * stats.poisson.sf(counts, means)) @ chances
+    left = np.eye(1, capacity)[0]
+    for n in range(1, capacity):
+        left[n] = (more[n - 1] + left[1:n] @ more[n - 1 : 0 : -1]) / (np.exp(-means) @ chances)
+    lost = left @ beyond[capacity - np.maximum(np.arange(capacity), 1)]
+    return np.append(left, lost) / (left.sum() + lost)

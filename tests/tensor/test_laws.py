@@ -29,6 +29,9 @@ MODELS = {
     "automaton": cp.Model([queue(0.2, 1.0, local_models.threshold(2), 0.3), queue(0.2, 0.7, "decrementing")]),
     "one queue": cp.Model([queue(0.5, cp.TwoMoment(1, 3), cp.Bernoulli(0.6), 0.4)]),
 }
+# Beside tol = 1e-5, and without a larger train. Any other kind of figure must have three digits.
+WIDEST = {"higher moment of a wait": 0.1, "higher moment of a count": 0.1, "variance of a cycle": 1e-2}
+WIDEST |= dict.fromkeys(("mean length", "mean wait", "mean sojourn", "loss"), 1e-5)
 
 
 def assert_within(figure, exact, relative=math.inf):
@@ -55,6 +58,10 @@ def test_every_kind_of_figure_equals_the_sparse_chain(name):
     assert found.keys() >= references.keys() >= {"covariance at an epoch", "distribution of a cycle", "mean work"}
     assert {name: excess for name, excess, _ in figure_errors.compared(found, references) if excess > 1} == {}
     assert train.error.estimate <= 1e-5
+    for kind, figure in found.items():
+        size = 1.0 if kind in ("loss", "tail of a count") else np.nanmax(np.abs(figure))
+        if not kind.startswith("quantile"):  # those are so far out that they need a larger train
+            assert np.nanmax(figure.error) <= WIDEST.get(kind, 1e-3) * size, kind
 
 
 @pytest.mark.parametrize("at", ["time", "visit_start", "visit_end", "service_start", "service_end"])

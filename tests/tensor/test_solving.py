@@ -106,26 +106,38 @@ def test_one_queue_may_count_its_visits():
     assert_within(waits(cp.solve(model, 1e-4, solver="tensor")), waits(cp.solve(model, solver="sparse")), 1e-4)
 
 
+def overloaded(size):
+    return cp.Model([queue(2.0, 1.0, "exhaustive", 0.1, capacity=size)] * 2)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [
-        *(cp.Model([queue(2.0, 1.0, "exhaustive", 0.1, capacity=size)] * 2) for size in (8, 30, 60)),
+        overloaded(8),
+        overloaded(30),
         cp.Model([queue(3.0, 1.0, "exhaustive", 0.1, capacity=12), queue(1.5, 1.0, "exhaustive", 0.1, capacity=30)]),
-        *(
-            cp.Model([queue(0.4, 1.0, slowing(level), 2.0, capacity=size)])
-            for level, size in ((8, 14), (22, 32), (30, 90))
-        ),
-        cp.Model([queue(0.3, 1.0, slowing(25), 1.0, capacity=80), queue(0.1, 1.0, "gated", 1.0)]),
+        cp.Model([queue(0.4, 1.0, slowing(8), 2.0, capacity=14)]),
+        cp.Model([queue(0.4, 1.0, slowing(22), 2.0, capacity=32)]),
     ],
 )
-def test_two_regimes_are_right_or_refused(model):
-    try:
-        train = cp.solve(model, 1e-4, solver="tensor")
-    except (cp.ConvergenceError, cp.TooLargeError):
-        assert model.queues[0].capacity > 14  # the mild ones must be solved
-        return
-    assert_within(waits(train), waits(cp.solve(model, 1e-7, solver="sparse")), 1e-4)
+def test_two_regimes_that_meet_are_solved(model):
+    assert_within(waits(cp.solve(model, 1e-4, solver="tensor")), waits(cp.solve(model, 1e-7, solver="sparse")), 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "words"),
+    [
+        (overloaded(60), "diverged"),
+        (cp.Model([queue(0.4, 1.0, slowing(30), 2.0, capacity=90)]), "second regime"),
+        (cp.Model([queue(0.3, 1.0, slowing(25), 1.0, capacity=80), queue(0.1, 1.0, "gated", 1.0)]), "second regime"),
+    ],
+)
+def test_two_regimes_that_hardly_meet_are_left_to_the_chain(model, words):
+    with pytest.raises(cp.ConvergenceError, match=f"{words}.*The other solver takes this model"):
+        cp.solve(model, 1e-4, solver="tensor")
+    assert cp.solve(model, 1e-4).error.estimate <= 1e-4
 
 
 @pytest.mark.slow

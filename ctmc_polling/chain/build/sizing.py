@@ -10,7 +10,6 @@ from ctmc_polling.chain.build.ranking import Shape, count
 from ctmc_polling.chain.build.region import Region
 from ctmc_polling.chain.build.tables import Tables
 from ctmc_polling.errors import TooLargeError
-from ctmc_polling.model import scope
 from ctmc_polling.runtime import HUGE, bytes_in_words
 
 # The peak of a multilevel solve, from measurements: bytes per state, entry, register and entry of a line's band.
@@ -71,12 +70,12 @@ def in_words(number: float) -> str:
     return f"{number:,.0f}" if number < 1e9 else f"{number:.1e}"
 
 
-def too_large(what: str, size: Size, memory: float, advice: str) -> TooLargeError:
+def too_large(what: str, size: Size, memory: float, advice: str = "", evidence: str = "") -> TooLargeError:
     limit = f"max_memory allows {bytes_in_words(memory)}"
     if size.memory <= memory:
         limit = f"a chain may have {MOST_ENTRIES:,} transitions"
     needs = f"{what} needs about {in_words(size.states)} states and {bytes_in_words(size.memory)}"
-    return TooLargeError(f"{needs}, but {limit}. {advice}".strip())
+    return TooLargeError(f"{needs}, but {limit}. {evidence}".strip(), advice)
 
 
 def require_fit(tables: Tables, region: Region, memory: float) -> None:
@@ -86,6 +85,5 @@ def require_fit(tables: Tables, region: Region, memory: float) -> None:
             f"the chain with {region}",
             size,
             memory,
-            "Smaller caps, a cap on the total or a larger max_memory would help. "
-            + scope.advice(tables.composition.model, ["analyze", "simulate"]),
+            "Smaller caps, a cap on the total or a larger max_memory would help.",
         )

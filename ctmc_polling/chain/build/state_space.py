@@ -7,8 +7,9 @@ from ctmc_polling.chain.build.region import Region
 from ctmc_polling.chain.build.sizing import mode_shapes
 from ctmc_polling.chain.build.tables import Tables, tabulate
 from ctmc_polling.dynamics.events import UNSTARTED
-from ctmc_polling.dynamics.server import Mode
+from ctmc_polling.dynamics.server import Mode, compose
 from ctmc_polling.model.automata.difference_bounds import FIRST_COUNTER
+from ctmc_polling.model.system import Model
 from ctmc_polling.results.result import Epoch
 from ctmc_polling.runtime.thread_pool import parallel_map, thread_count
 
@@ -49,6 +50,9 @@ class StateSpace:
                 block[:] = blocks[shape][0]
 
         parallel_map(list_states, list(layouts), thread_count(self.states))
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return _rebuilt, (self.composition.arguments, self.region)
 
     def observing(self, epoch: Epoch) -> "StateSpace":
         """These states, followed by the states at an epoch."""
@@ -120,3 +124,7 @@ class StateSpace:
 
 def _noted(text: str, notes: list[str]) -> str:
     return f"{text} ({', '.join(notes)})" if notes else text
+
+
+def _rebuilt(arguments: tuple[Model, frozenset[int], int], region: Region) -> StateSpace:
+    return StateSpace(tabulate(compose(*arguments)), region)

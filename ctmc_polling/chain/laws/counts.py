@@ -65,7 +65,7 @@ def count_quantiles(law: Marginal, errors: np.ndarray, levels: Levels) -> Trial:
     allowed = targets.STEP_ERROR * np.minimum(below, above)[is_open]
     shortfall = targets.shortfall(errors[low[is_open].astype(int)], allowed)
     values, low, high = np.reshape([values, low, high], (3, *levels.below.shape))
-    return Trial(between(values, low, high), shortfall)
+    return Trial(between(values, low, high), shortfall, levels.rarity)
 
 
 class _Counts:
@@ -160,7 +160,7 @@ class Count(_Counts):
                 is_beyond = (values == 0) & (errors > 0) & (x >= len(law.masses) - 1)
                 values = np.where(is_beyond, np.minimum(extrapolated(law.masses, np.floor(x), True), errors), values)
             shortfall = targets.tail_shortfall(values, errors, self._ladder.tol)
-            return Trial(with_error(values, errors, least=0.0, most=1.0), shortfall)
+            return Trial(with_error(values, errors, least=0.0, most=1.0), shortfall, values.min(initial=1.0))
 
         return self._ladder.figure(ask, strict)
 

@@ -124,7 +124,7 @@ class Duration:
             (_, values, *_), errors = self._with_errors(stage, x)
             errors = errors + controls.ROUNDING * values * (errors > 0)
             shortfall = targets.tail_shortfall(values, errors, self._ladder.tol)
-            return Trial(with_error(values, errors, least=0.0, most=1.0), shortfall)
+            return Trial(with_error(values, errors, least=0.0, most=1.0), shortfall, values.min(initial=1.0))
 
         return self._ladder.figure(ask, strict)
 
@@ -153,7 +153,11 @@ class Duration:
         def ask(stage: Stationary) -> Trial:
             found = [self._bracket(stage, *level) for level in zip(levels.below.flat, levels.above.flat, strict=True)]
             *ends, shortfalls = np.reshape(found, (-1, 4)).T
-            return Trial(between(*(part.reshape(levels.below.shape) for part in ends)), shortfalls.max(initial=0.0))
+            return Trial(
+                between(*(part.reshape(levels.below.shape) for part in ends)),
+                shortfalls.max(initial=0.0),
+                levels.rarity,
+            )
 
         return self._ladder.figure(ask, strict)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ctmc_polling.chain import controls
 from ctmc_polling.chain.laws.stages import Stage, Stationary
-from ctmc_polling.errors import ConvergenceError, TooLargeError
+from ctmc_polling.errors import ConvergenceError, PollingError, TooLargeError
 from ctmc_polling.results.estimate import Figure
 from ctmc_polling.results.questions import is_frugal
 
@@ -23,6 +23,7 @@ class Trial(NamedTuple):
 
     figure: Figure
     shortfall: float = 0.0
+    rarity: float = 1.0  # the least probability that the figure rests on
 
 
 class Ladder(Generic[AnyStage]):
@@ -66,11 +67,11 @@ class Growing(Ladder[Stationary]):
             except (TooLargeError, ConvergenceError) as refusal:
                 if not strict:
                     return trial.figure
-                raise type(refusal)(f"{_so_far(trial)} and {refusal}") from None
+                raise _refusal(type(refusal), trial, refusal.reason) from None
             if earlier.shortfall < min(LEAST_PROGRESS * trial.shortfall, controls.BLIND_STEP):
                 break
         if strict and trial.shortfall > max(TIGHTEST_TOL / self.tol, NOISE_SHORTFALL):
-            raise ConvergenceError(f"{_so_far(trial)} and a larger one does not improve on that.")
+            raise _refusal(ConvergenceError, trial, "a larger one does not improve on that.")
         return trial.figure
 
     def release(self) -> bool:
@@ -85,7 +86,7 @@ class Growing(Ladder[Stationary]):
         self._largest = self._largest.grown(factor)
 
 
-def _so_far(trial: Trial) -> str:
-    if np.ndim(trial.figure):
-        return f"the present truncation leaves errors of up to {np.nanmax(trial.figure.error):.2g},"
-    return f"the present truncation gives only {trial.figure!r},"
+def _refusal(kind: type[PollingError], trial: Trial, reason: str) -> PollingError:
+    figure = trial.figure
+    so_far = f"leaves errors of up to {np.nanmax(figure.error):.2g}" if np.ndim(figure) else f"gives only {figure!r}"
+    return kind(f"the present truncation {so_far}, and {reason}", refers=True, rarity=trial.rarity)

@@ -93,8 +93,7 @@ class Stationary(Stage):
     @property
     def size(self) -> float:
         """The relative error that the truncation leaves in a mean, beside the mean as it is found."""
-        size = self.solved.cut_error.size
-        return size / (1 - size) if size < 1 - controls.ROUNDING else math.inf
+        return self.solved.truncation_of_means
 
     @property
     def mass(self) -> float:

@@ -12,7 +12,6 @@ from ctmc_polling.chain.laws.ladder import Ladder, Trial
 from ctmc_polling.chain.laws.stages import Stationary
 from ctmc_polling.chain.truncation import accuracy
 from ctmc_polling.errors import UnsupportedError
-from ctmc_polling.model import scope
 from ctmc_polling.model.arrivals import ByPosition
 from ctmc_polling.results import targets
 from ctmc_polling.results.estimate import Figure, stacked, with_error
@@ -58,8 +57,9 @@ def mean_time(queue: int, with_service: bool, stage: Stationary) -> Figure:
     own = model.queues[queue]
     if own.order != "fcfs":
         raise UnsupportedError(
-            f"the chain follows customers under FCFS only, and queue {own.name!r} has order = {own.order!r}. "
-            f"The mean wait in summary() holds for this order too. {scope.advice(model, ['analyze', 'simulate'])}"
+            f"the chain follows customers under FCFS only, and queue {own.name!r} has order = {own.order!r}.",
+            "The mean wait in summary() holds for this order too.",
+            refers=True,
         )
     _, wait, sojourn = stage.means[:, queue]
     if np.isnan(wait):

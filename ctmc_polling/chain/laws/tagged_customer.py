@@ -10,9 +10,10 @@ from ctmc_polling.chain.build.state_space import StateSpace
 from ctmc_polling.chain.laws.places import Places, Span, front, lifted, tagging
 from ctmc_polling.chain.peaks import require_rates
 from ctmc_polling.dynamics.events import EventKind
-from ctmc_polling.markov.generators import off_diagonal
+from ctmc_polling.markov.generators import off_diagonal, reachable
 from ctmc_polling.markov.transients.absorption import Absorption, PassageTime
 from ctmc_polling.markov.transients.first_passage import BYTES_PER_UNFOLDED_ENTRY, LevelPassage
+from ctmc_polling.model.regimes import has_one_regime
 from ctmc_polling.runtime import charged, require_memory
 
 BYTES_PER_ENTRANT = 40  # its rate, its two states and its place, and a copy of some
@@ -46,6 +47,9 @@ def tagged_customer_time(chain: StateSpace, pi: np.ndarray, queue: int, with_ser
         return Absorption(entering, rates, is_first * departures.sum(axis=1), timed_at_last | ~is_first, tol)
 
     others = off_diagonal(rates_of(chain, ~departing))
+    if not has_one_regime(chain.model):  # a state that no customer meets may have no way out, so it gets one
+        is_met = reachable(others + departures, np.bincount(states, masses, chain.states) > 0)
+        departures = departures + sp.diags_array(1.0 * ~is_met, format="csr")
     by_place = sp.csr_array((masses, (places, states)), (places.max() + 1, chain.states))
     return LevelPassage(by_place, lengths, others, departures, timed_at_last, tol)
 

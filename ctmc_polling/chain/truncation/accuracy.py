@@ -30,8 +30,23 @@ class TruncationEstimate(NamedTuple):
 def solver_of(chain: StateSpace, prefers_elimination: bool = False) -> StationarySolver:
     weights = functools.partial(importance, chain)
     has_one_well = has_one_regime(chain.model)
+
+    def empty_states() -> np.ndarray:
+        """The state space also has states that the server can never get to, and some of those it could not leave."""
+        return chain.lengths.max(axis=1) == 0
+
     return StationarySolver(
-        functools.partial(generator_of, chain), grid_of(chain), weights, prefers_elimination, has_one_well
+        functools.partial(generator_of, chain), grid_of(chain), weights, prefers_elimination, has_one_well, empty_states
+    )
+
+
+def is_trapped(chain: StateSpace, recurrent: np.ndarray | slice) -> bool:
+    """Whether the cap on the total keeps some queue's length fixed for ever, as where the server waits for it."""
+    if isinstance(recurrent, slice) or not chain.region.weights.any():
+        return False
+    is_fixed = np.ptp(chain.lengths[recurrent], axis=0) == 0
+    return any(
+        is_fixed[loss.queue] and np.isin(loss.states[~loss.at_cap], recurrent).any() for loss in find_losses(chain)
     )
 
 

@@ -18,7 +18,7 @@ from ctmc_polling.chain.build.state_space import StateSpace
 from ctmc_polling.chain.truncation.accuracy import contributions_of, find_losses
 from ctmc_polling.errors import ConvergenceError
 from ctmc_polling.markov.direct.pinned import Gth
-from ctmc_polling.markov.generators import off_diagonal
+from ctmc_polling.markov.generators import off_diagonal, reachable
 from ctmc_polling.markov.stationary_solver import StationarySolver
 from ctmc_polling.markov.subgenerator import Solver, SubGenerator
 from ctmc_polling.model.regimes import has_one_regime, threshold_levels
@@ -84,9 +84,10 @@ def _until_settled(chain: StateSpace, solver: StationarySolver, rates: np.ndarra
     jumps = off_diagonal(generator_of(chain))
     leaving = jumps.sum(axis=1)
     is_settled = chain.lengths.max(axis=1) == 0
+    is_settled |= ~reachable(jumps, is_settled)  # no start leads there, and some such states cannot be left
     is_settled[np.argmax(solver.pi * leaving)] = True
     onward = sp.csr_array(sp.diags_array(1.0 * ~is_settled) @ jumps)
-    solve = SubGenerator(onward).eliminated(is_settled * leaving).solve
+    solve = SubGenerator(onward).eliminated(is_settled * np.where(leaving > 0, leaving, 1.0)).solve
     return solve(rates, adjoint=True), solve
 
 

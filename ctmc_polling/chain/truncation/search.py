@@ -8,12 +8,11 @@ import numpy as np
 
 from ctmc_polling.chain import controls
 from ctmc_polling.chain.build.region import LARGEST_CAP, Region, capacities
-from ctmc_polling.chain.build.sizing import Size, in_words, measure, size_of, too_large
+from ctmc_polling.chain.build.sizing import Size, in_words, measure, require_fit, size_of, too_large
 from ctmc_polling.chain.build.state_space import StateSpace
 from ctmc_polling.chain.build.tables import Tables
 from ctmc_polling.chain.truncation.initial import Outline, first_outline, rough_means
 from ctmc_polling.errors import ConvergenceError, TooLargeError, UnstableError
-from ctmc_polling.model import scope
 from ctmc_polling.model.regimes import threshold_levels
 from ctmc_polling.model.stability import Balance, check_stability, loses
 from ctmc_polling.model.system import Model
@@ -28,6 +27,7 @@ PILOT_STATES = 3000
 CHEAP_STATES = 50_000
 LARGEST_STEP = 25  # how many times larger than the last a chain may be
 MOST_ROUNDS = 30
+STALL_ROUNDS, LEAST_GAIN = 6, 1.5  # each round aims at a third of the error or less, so six must gain this much
 UNDECIDED_STATES = 1e6  # with no decay in sight and no formula for stability, the search ends here
 # Capacities are kept whole, for the sake of the certificate, up to this many states or this capacity.
 WHOLE_STATES, WHOLE_CAPACITY = 3e6, 20
@@ -56,11 +56,15 @@ def refuse_a_crowd(model: Model, balance: Balance, memory: int) -> None:
     queues = float(balance.fed.sum())
     size = size_of(queues * queues * (queues - 1) / 2, queues)
     if not size.fits(memory):
-        raise too_large(f"with just two customers, a model of {queues:.0f} queues", size, memory, _elsewhere(model))
+        raise too_large(f"with just two customers, a model of {queues:.0f} queues", size, memory)
 
 
-def _elsewhere(model: Model) -> str:
-    return scope.advice(model, ["analyze", "simulate"])
+def _has_stopped_gaining(errors: list[float], states: list[int]) -> bool:
+    """A rare, long time holds the error up until the caps reach beyond it, so a chain that grows fast may go on."""
+    if len(errors) <= STALL_ROUNDS:
+        return False
+    has_gained = min(errors[-STALL_ROUNDS:]) < min(errors[:-STALL_ROUNDS]) / LEAST_GAIN
+    return not has_gained and states[-1] < LEAST_GAIN * states[-STALL_ROUNDS - 1]
 
 
 class Search:
@@ -84,6 +88,7 @@ class Search:
         for _, group in self.model.joint_groups:
             for queue, _ in group:
                 self.corner[queue] = max(self.corner[queue], 1.0)
+        self._may_cap_total = True  # until one queue is seen to fill it while the server waits for another
         self._may_grow = np.array([not loses(queue) for queue in self.model.queues])
         self._iteration_tol = iteration_tol
         self._escape_losses: list[float] = []
@@ -93,8 +98,10 @@ class Search:
         self._aim = controls.FIRST_AIM * tol
         self._tails: Tails | None = None
 
-    def run(self, start: "Solved | None" = None) -> "Solved":
-        """With a `start`, no cap gets smaller than it is there."""
+    def run(
+        self, start: "Solved | None" = None, offer: Callable[["Solved", float], None] = lambda *_: None
+    ) -> "Solved":
+        """With a `start`, no cap gets smaller than it is there. Each chain that falls short goes to `offer`."""
         if start is None:
             region = self._pilot()
             is_final = False
@@ -105,20 +112,27 @@ class Search:
 
         from ctmc_polling.chain.truncation.escape import find_escape
 
+        errors: list[float] = []
+        states: list[int] = []
         for _ in range(MOST_ROUNDS):
             solved = self._solved(region, is_final)
             error = solved.cut_error
             self._aim *= controls.AIM_AFTER_MISS if is_final else 1
-            is_enough = error.size + (0 if self._iteration_tol else solved.report.error) <= self.tol
+            errors.append(solved.error_of_means - (solved.report.error if self._iteration_tol else 0))
+            states.append(solved.space.states)
+            is_enough = errors[-1] <= self.tol
             escape = is_enough and not error.certified and find_escape(solved.space, solved.solver("the truncation"))
             if is_enough and not escape:
                 return solved
             solved.drop_solver(keeps_proof=False)
+            offer(solved.unconfirmed(), math.inf if escape else errors[-1])
+            if not escape and _has_stopped_gaining(errors, states):
+                break
             region, is_final = (self._beyond(solved.space, escape), is_final) if escape else self._after(solved)
             del solved
         raise ConvergenceError(
-            f"the error was still {error.size:.1e} after {MOST_ROUNDS} truncations, the last with {region}. "
-            "Ask for a larger tol, or fix the state space with truncation=."
+            f"the error has stopped falling at {error.size:.1e}, above tol = {self.tol:g}, with {region}.",
+            "Ask for a larger tol, or fix the state space with truncation=.",
         )
 
     def guessed_size(self) -> Size:
@@ -127,10 +141,20 @@ class Search:
     def _solved(self, region: Region, is_final: bool) -> "Solved":
         from ctmc_polling.chain.truncation import accuracy
         from ctmc_polling.chain.truncation.solved import Solved
+        from ctmc_polling.markov.stationary_solver import SeveralClassesError
 
         space = StateSpace(self.tables, region)
         progress.info("%s states: assembling, with %s", f"{space.states:,}", region)
-        solver = accuracy.solver_of(space, self._has_stalled)
+        try:
+            solver = accuracy.solver_of(space, self._has_stalled)
+            is_trapped = accuracy.is_trapped(space, solver.recurrent)
+        except SeveralClassesError:
+            if not (is_trapped := bool(region.weights.any())):
+                raise
+        if is_trapped:
+            self._may_cap_total = False
+            require_fit(self.tables, box := Region.box(region.caps), self.memory)
+            return self._solved(box, is_final)
         is_cut = (region.caps < self.limits).any() or region.weights.any()
         fine = self._iteration_tol or self.tol * (controls.ITERATION_SHARE if is_cut else 1)
         coarse = max(fine, controls.EDGE_RESOLUTION * math.sqrt(self.tol))
@@ -201,7 +225,8 @@ class Search:
         return self._region(outline)
 
     def _region(self, outline: Outline) -> Region:
-        return outline._replace(caps=np.maximum(outline.caps, self.least_caps)).region(self.limits, self.corner)
+        region = outline._replace(caps=np.maximum(outline.caps, self.least_caps)).region(self.limits, self.corner)
+        return region if self._may_cap_total else Region.box(region.caps)
 
     def _size(self, outline: Outline) -> Size:
         return measure(self.tables, self._region(outline))
@@ -287,17 +312,18 @@ class Search:
         if chain.states > UNDECIDED_STATES:
             raise TooLargeError(
                 f"the tail of queue {name!r} does not decay up to {cap:,} customers, on {in_words(chain.states)} "
-                "states. No formula covers this model, so it is unstable, or too near that to be solved. "
-                f"{UNSTABLE_ADVICE} {_elsewhere(self.model)}"
+                "states. No formula covers this model, so it is unstable, or too near that to be solved.",
+                UNSTABLE_ADVICE,
             )
 
     def _too_large(self, size: Size, evidence: str) -> TooLargeError:
         if self._iteration_tol:
-            return too_large("a truncation that answers this question", size, self.memory, "")
+            return too_large("a truncation that answers this question", size, self.memory)
         return too_large(
             f"at tol = {self.tol:g} this model",
             size,
             self.memory,
-            f"{evidence}What would help: a larger tol, a lower load, fewer queues or phases, a smaller k, "
-            f"small capacities, or a truncation by hand, whose error is then reported. {_elsewhere(self.model)}",
+            "What would help: a larger tol, a lower load, fewer queues or phases, a smaller k, "
+            "small capacities, or a truncation by hand, whose error is then reported.",
+            evidence,
         )

@@ -1,22 +1,20 @@
 """One truncated chain with its stationary vector."""
 
 import functools
+import math
 from typing import Any
 
 import numpy as np
 
 from ctmc_polling.chain import controls
-from ctmc_polling.chain.build.region import Region
 from ctmc_polling.chain.build.sizing import measure
 from ctmc_polling.chain.build.state_space import StateSpace
-from ctmc_polling.chain.build.tables import tabulate
 from ctmc_polling.chain.peaks import require_poisson_solve
 from ctmc_polling.chain.truncation import accuracy
 from ctmc_polling.chain.truncation.accuracy import TruncationEstimate
 from ctmc_polling.chain.truncation.escape import find_escape
-from ctmc_polling.dynamics.server import compose
 from ctmc_polling.markov.stationary_solver import Report, StationarySolver
-from ctmc_polling.model.system import Model
+from ctmc_polling.model.regimes import has_one_regime
 from ctmc_polling.results.tables import Error
 from ctmc_polling.runtime import require_memory
 
@@ -55,6 +53,20 @@ class Solved:
             self._cut_error = found._replace(size=1.0, mass=1.0) if has_escape else found
         return self._cut_error
 
+    @property
+    def truncation_of_means(self) -> float:
+        """The relative error that the truncation leaves in a mean, beside the mean as it is found."""
+        size = self.cut_error.size
+        return size / (1 - size) if size < 1 - controls.ROUNDING else math.inf
+
+    @property
+    def error_of_means(self) -> float:
+        return self.truncation_of_means + self.report.error
+
+    def unconfirmed(self) -> "Solved":
+        """The same before any search for a regime beyond the caps. Where there may be one, its error looks first."""
+        return self if has_one_regime(self.space.model) else Solved(self.space, self.pi, self.report, None)
+
     @functools.cached_property
     def error(self) -> Error:
         if self.cut_error.certified and self._solver is not None:
@@ -73,7 +85,7 @@ class Solved:
 
     def __reduce__(self) -> tuple[Any, ...]:
         _ = self.error  # it needs the solver's setup, which stays behind
-        return _rebuilt, (self.space.model, self.space.region, self.pi, self.report, self.cut_error)
+        return Solved, (self.space, self.pi, self.report, None, self.cut_error)
 
     def drop_solver(self, keeps_proof: bool = True) -> bool:
         """Say whether there was one to spare. A proof needs it, so the error is settled first."""
@@ -85,7 +97,3 @@ class Solved:
             self._cut_error = self._cut_error._replace(certified=False)
         self._solver = None
         return True
-
-
-def _rebuilt(model: Model, region: Region, pi: np.ndarray, report: Report, cut_error: TruncationEstimate) -> Solved:
-    return Solved(StateSpace(tabulate(compose(model)), region), pi, report, None, cut_error)

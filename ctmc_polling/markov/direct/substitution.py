@@ -88,7 +88,7 @@ def _substitute(
             shift = np.uint64(forward + bases[pivot] - start)
             first = np.uint64(start + pivot - firsts[owners[pivot]] + 1)
             for index in range(first, np.uint64(index_starts[owners[pivot] + 1])):
-                x[np.uint32(indices[index])] += value * entries[index + shift]
+                x[np.uint32(indices[index])] += value * entries[np.add(index, shift)]
         if not is_reached:
             continue
         for pivot in range(block_starts[block + 1] - 1, block_starts[block] - 1, -1):
@@ -97,5 +97,5 @@ def _substitute(
             shift = np.uint64(backward + bases[pivot] - start)
             first = np.uint64(start + pivot - firsts[owners[pivot]] + 1)
             for index in range(first, np.uint64(index_starts[owners[pivot] + 1])):
-                value += x[np.uint32(indices[index])] * entries[index + shift]
+                value += x[np.uint32(indices[index])] * entries[np.add(index, shift)]
             x[pivot] = value

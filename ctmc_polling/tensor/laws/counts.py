@@ -25,8 +25,6 @@ from ctmc_polling.tensor.search.comparison import Comparison
 from ctmc_polling.tensor.search.rung import Rung
 from ctmc_polling.tensor.sites.local import States
 
-EXTRAPOLATION_SAFETY = 2.0  # on the length over which a tail decays beyond its cap
-
 
 class Count:
     """The sum of the lengths of some queues."""
@@ -81,7 +79,7 @@ class Count:
             errors = self._tail_errors(comparison, x)
             values = self.law(comparison.top).ccdf(x).clip(np.minimum(errors, LEAST_POSITIVE), 1)
             shortfall = targets.tail_shortfall(values, errors, self._ladder.tol)
-            return Trial(with_error(values, errors, least=0.0, most=1.0), shortfall)
+            return Trial(with_error(values, errors, least=0.0, most=1.0), shortfall, values.min(initial=1.0))
 
         return self._ladder.figure(ask, strict)
 
@@ -129,8 +127,8 @@ class Count:
         """For events that need more than n customers. Beyond the caps, the mass that is cut off goes on falling."""
         tails = [comparison.top.tails[queue] for queue in self._queues]
         errors = errors + judging.relative_floor(comparison) * np.abs(values) + np.maximum(-2 * values, 0)
-        beyond = np.maximum(n - sum(tail.cap for tail in tails), 0) / sum(tail.overshoot for tail in tails)
-        fall = np.exp(-beyond / EXTRAPOLATION_SAFETY) if self._ladder.heaviest_tail == math.inf else 1.0
+        beyond = np.maximum(n - sum(tail.cap for tail in tails), 0).clip(max=1e300)
+        fall = np.exp(-beyond / sum(self._ladder.decay_length(comparison, queue) for queue in self._queues))
         return np.minimum(errors + self._leverage * comparison.cut_mass * fall + LEAST_POSITIVE, 1.0)
 
 

@@ -57,6 +57,7 @@ class Kind(NamedTuple):
     mean_on: Callable[[Rung], float] | None = None
     ripples_on: Callable[[Rung], Ripples] | None = None
     shift: float = 0.0
+    is_searched: bool = False  # whether the error of the whole solution is that of this mean
 
 
 class _Judged(NamedTuple):
@@ -97,10 +98,11 @@ class Duration:
             if order > 1 or kind.mean_on is None:
                 return self._moment_trial(comparison, value_of, order)
             value, error = map(float, comparison.judged(kind.mean_on))
+            error *= not kind.is_searched
             error = max(error, judging.relative_floor(comparison) * abs(value), value and comparison.size * abs(value))
             return Trial(
                 with_error(max(value, 0.0), error, least=0.0),
-                targets.shortfall(error / controls.SAFETY, self._ladder.tol * abs(value)),
+                targets.shortfall(error, self._ladder.tol * abs(value)),
             )
 
         if order == 0:
@@ -130,10 +132,19 @@ class Duration:
             values = np.maximum(tails.values, np.minimum(tails.total, 1e-300))
             figure = with_error(values, np.minimum(tails.total, 1), least=0.0, most=1.0)
             errors = np.where(tails.errors > tails.lasting, tails.errors, 0.0)
-            return Trial(figure.reshape(x.shape), targets.tail_shortfall(values, errors, self._ladder.tol))
+            return Trial(
+                figure.reshape(x.shape),
+                targets.tail_shortfall(values, errors, self._ladder.tol),
+                values.min(initial=1.0),
+            )
 
         figure = self._ladder.figure(ask, strict and self._is_smooth, FOR_TIMES)
-        return self._with_digits(figure, np.maximum(figure, targets.LEAST_TAIL / controls.NO_DIGITS), strict)
+        return self._with_digits(
+            figure,
+            np.maximum(figure, targets.LEAST_TAIL / controls.NO_DIGITS),
+            strict,
+            float(np.min(figure, initial=1.0)),
+        )
 
     def pdf(self, x: np.ndarray, strict: bool) -> Figure:
         def ask(comparison: Comparison) -> Trial:
@@ -150,7 +161,7 @@ class Duration:
             found = [self._bracket(comparison, above) for above in levels.above.flat]
             *ends, shortfalls = np.reshape(found, (-1, 4)).T
             ends = [(part + self._kind.shift).reshape(levels.above.shape) for part in ends]
-            return Trial(between(*ends), shortfalls.max(initial=0.0))
+            return Trial(between(*ends), shortfalls.max(initial=0.0), levels.rarity)
 
         rough = self._ladder.rough
         if rough is not self._ladder.first and levels.above.min(initial=1) >= LEAST_ROUGH_TAIL:
@@ -160,7 +171,7 @@ class Duration:
         figure = self._ladder.figure(ask, strict and self._is_smooth, FOR_TIMES)
         with small_products():
             typical = self._kind.time_on(self._ladder.first.top).typical
-        return self._with_digits(figure, np.maximum(figure, typical), strict)
+        return self._with_digits(figure, np.maximum(figure, typical), strict, levels.rarity)
 
     def transform(self, points: np.ndarray) -> Figure:
         kind = self._kind
@@ -180,9 +191,11 @@ class Duration:
 
         return self._ladder.figure(ask)
 
-    def _with_digits(self, figure: Figure, scale: np.ndarray | float, strict: bool) -> Figure:
-        if strict and self._ladder.may_refuse and np.any(figure.error > controls.NO_DIGITS * scale):
-            raise self._ladder.refusal(figure, "no train within reach does better, as in a far tail or at an atom.")
+    def _with_digits(self, figure: Figure, scale: np.ndarray | float, strict: bool, rarity: float = 1.0) -> Figure:
+        if strict and self._ladder.may_refuse and not np.all(figure.error <= controls.NO_DIGITS * scale):
+            raise self._ladder.refusal(
+                figure, "no train within reach does better, as in a far tail or at an atom.", rarity
+            )
         return figure
 
     def _moment_trial(self, comparison: Comparison, value_of: Callable[[Rung], float], order: int) -> Trial:
@@ -231,12 +244,14 @@ class Duration:
 
     def _fall(self, comparison: Comparison, times: np.ndarray) -> np.ndarray:
         """Far beyond the time at which the tail meets the mass that is cut off, that mass has fallen too."""
-        if self._ladder.heaviest_tail < math.inf or not comparison.cut_mass:
+        if not comparison.cut_mass:
             return np.ones(len(times))
         rung = comparison.top
         # No time of the model takes longer than it takes each queue to fill and overflow, or to be served.
         spans = [tail.reach / (rung.joining(queue) or math.inf) for queue, tail in enumerate(rung.tails)]
-        return np.minimum(np.exp(1 - times / (4 * max(*spans, self._kind.time_on(rung).typical))), 1.0)
+        return np.minimum(
+            np.exp(1 - times / (4 * max(*spans, self._kind.time_on(rung).typical, self._ladder.longest_time))), 1.0
+        )
 
     def _rippled(self, rung: Rung, ripples: Ripples, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A wave moves the mass within its length. The errors that finer clocks cure, and then the others."""
@@ -290,7 +305,9 @@ class Duration:
 
 def _quantile(time: Time, above: float) -> float:
     def excess(point: float) -> float:
-        return float(time.at(np.array([point])).tails[0]) - above
+        if not math.isfinite(tail := float(time.at(np.array([point])).tails[0])):
+            raise FloatingPointError
+        return tail - above
 
     if time.chance_of_any <= above:
         return 0.0

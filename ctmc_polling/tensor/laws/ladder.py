@@ -15,9 +15,11 @@ from ctmc_polling.results.estimate import Figure
 from ctmc_polling.results.questions import is_frugal
 from ctmc_polling.tensor import controls
 from ctmc_polling.tensor.search import costs
-from ctmc_polling.tensor.search.climbing import Climb, require, small_products
+from ctmc_polling.tensor.search.climbing import Climb, DivergedError, require, small_products
 from ctmc_polling.tensor.search.comparison import Comparison
+from ctmc_polling.tensor.search.scales import longest_time, peak_rate
 
+EXTRAPOLATION_SAFETY = 2.0  # on the length over which a tail decays beyond its cap
 BLIND_SHORTFALL = 1e3  # taken for a figure that has no digit yet
 MOST_GAIN = 1e4  # that the caps aim at in one round
 LEAST_AIM = 1e-30
@@ -41,7 +43,7 @@ class Effort(NamedTuple):
 FOR_COUNTS = Effort(40.0, 6.0)
 # Following a time costs many rounds, and at a corner its error falls only in proportion to the degree.
 FOR_TIMES = Effort(4.0, 3.0, ((2, 3.0), (5, 8.0), (8, 40.0), (20, math.inf)))
-FOR_HEAVY_TAILS = Effort(1.0, 3.0, ((8, math.inf),))  # each digit of a power tail multiplies the caps
+FOR_POWER_TAILS = Effort(1.0, 3.0, ((8, math.inf),))  # each digit of a power tail multiplies the caps
 FAST_SHARPENING = 1.55  # of the degree, so that 4 or 5 soon become the 8 that follow a wave
 HIGH_RANK = 30  # from which a rank that is only to follow finer clocks grows slowly
 
@@ -55,8 +57,15 @@ class Ladder:
         self.first = first
         self.tol = tol
         self._largest = first
-        tails = [law.shape for law in self.model.laws() if isinstance(law, Lomax)]
-        self.heaviest_tail = min(tails, default=math.inf)  # no moment from this order on exists
+
+    @functools.cached_property
+    def longest_time(self) -> float:
+        return longest_time(self.model)
+
+    def decay_length(self, comparison: Comparison, queue: int) -> float:
+        """The number of customers beyond its cap over which a queue's tail falls by a factor e or more."""
+        rate = peak_rate(self.model.queues[queue]) * self.model.largest_batches[queue]
+        return EXTRAPOLATION_SAFETY * max(comparison.top.tails[queue].overshoot, rate and rate * self.longest_time)
 
     @property
     def may_refuse(self) -> bool:
@@ -75,11 +84,11 @@ class Ladder:
                 self._grow(trial.shortfall, effort)
                 trial = self.asked(ask, self._largest)
             except (TooLargeError, ConvergenceError) as refusal:
-                reason = str(refusal)
+                reason = refusal.reason
                 break
             shortfalls.append(trial.shortfall)
         if strict and trial.shortfall > max(controls.LENIENCE, TIGHTEST_TOL / self.tol):
-            raise self.refusal(trial.figure, reason)
+            raise self.refusal(trial.figure, reason, trial.rarity)
         return trial.figure
 
     @functools.cached_property
@@ -90,21 +99,25 @@ class Ladder:
     @staticmethod
     def asked(ask: Callable[[Comparison], Trial], comparison: Comparison) -> Trial:
         with small_products():
-            return ask(comparison)
+            trial = ask(comparison)
+        if np.isnan(trial.figure).any():
+            raise DivergedError("the tensor train has lost all digits of this figure.", refers=True)
+        return trial
 
-    def refusal(self, figure: Figure, reason: str) -> ConvergenceError:
+    def refusal(self, figure: Figure, reason: str, rarity: float = 1.0) -> ConvergenceError:
         so_far = f"leaves errors of up to {np.nanmax(figure.error):.2g}" if np.ndim(figure) else f"gives {figure!r}"
         return ConvergenceError(
-            f"the tensor train {so_far}, and {reason} With error=True a law gives what is known, with its error. "
-            + scope.advice(self.model, ["analyze", "simulate"])
+            f"the tensor train {so_far}, and {reason}",
+            "With error=True a law gives what is known, with its error.",
+            refers=True,
+            rarity=rarity,
         )
 
     def require_moment(self, order: int) -> None:
-        """A moment of a length or a wait needs the next of each law, and its error one more."""
-        if order + 2 >= self.heaviest_tail:
+        if not scope.train_has_moment(self.model, order):
             raise UnsupportedError(
-                f"a moment of order {order} needs a Lomax shape above {order + 2} in the tensor train, and this "
-                f"model has {self.heaviest_tail:g}. {scope.advice(self.model, ['analyze'])}"
+                f"a moment of order {order} needs every Lomax shape to be above {order + 2} in the tensor train.",
+                refers=True,
             )
 
     def release(self) -> bool:
@@ -120,7 +133,7 @@ class Ladder:
     def _grow(self, shortfall: float, effort: Effort) -> None:
         shortfall = shortfall if shortfall < math.inf else BLIND_SHORTFALL
         largest = self._largest
-        effort = effort if self.heaviest_tail == math.inf else FOR_HEAVY_TAILS
+        effort = FOR_POWER_TAILS if any(isinstance(law, Lomax) for law in self.model.laws()) else effort
         is_for_clocks = bool(effort.degrees and largest.top.degree)
         # A far tail waits mostly for its caps, so the rank that it needs is guessed from the root.
         rank, cost = self.climb.cost_after(

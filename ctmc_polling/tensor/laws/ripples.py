@@ -4,6 +4,7 @@ Sums of fixed times lie on a lattice. A train smooths that lattice away in the s
 changes say nothing of it, and this error is found from the model.
 """
 
+import dataclasses
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -13,6 +14,7 @@ import numpy as np
 from ctmc_polling.model.arrivals import Batch, Renewal
 from ctmc_polling.model.distributions import Law
 from ctmc_polling.model.stability import loses
+from ctmc_polling.model.system import Model
 from ctmc_polling.tensor.search.rung import Rung
 from ctmc_polling.tensor.sites.clocks import clock, is_exact
 from ctmc_polling.transforms.calculus.times import time_of
@@ -47,13 +49,23 @@ def _sharp_parts(law: Law) -> list[tuple[float, float]]:
     return [(values[j], min(MOST_ATOMS * chances[j], 1.0)) for j in heaviest if values[j]]
 
 
+def _laws_within(model: Model, queue: int | None) -> set[Law]:
+    """The times between a queue's arrivals are no part of a wait there, unless later arrivals can change it."""
+    if queue is None or not model.queues[queue].discipline.ignores_later_arrivals:
+        return model.laws()
+    queues = list(model.queues)
+    if isinstance(queues[queue].arrivals, Renewal):
+        queues[queue] = dataclasses.replace(queues[queue], arrivals=None, arrival_rate=0.0)
+    return dataclasses.replace(model, queues=queues).laws()
+
+
 class Ripples:
     """Of a customer of `queue` or, without one, of a cycle or a visit, which no arrival at a random moment smooths."""
 
     def __init__(self, rung: Rung, queue: int | None = None, is_visit: bool = False) -> None:
         model = rung.model
         self._degrees = {law: rung.degree for law in model.laws() if not is_exact(law)}
-        self._laws = [(law, *part) for law in model.laws() for part in _sharp_parts(law)]
+        self._laws = [(law, *part) for law in _laws_within(model, queue) for part in _sharp_parts(law)]
         self._rung = rung
         self._queue = queue
         # One of a batch, or one whose arrival keeps time, does not come at a random moment either.

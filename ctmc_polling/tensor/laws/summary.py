@@ -14,7 +14,7 @@ from ctmc_polling.results.questions import frugally
 from ctmc_polling.results.result import Epoch
 from ctmc_polling.tensor import controls
 from ctmc_polling.tensor.laws import judging
-from ctmc_polling.tensor.laws.counts import EXTRAPOLATION_SAFETY, JointCounts
+from ctmc_polling.tensor.laws.counts import JointCounts
 from ctmc_polling.tensor.laws.ladder import Ladder
 from ctmc_polling.tensor.search.comparison import Comparison
 from ctmc_polling.tensor.search.rung import Rung
@@ -67,8 +67,8 @@ def _loss(ladder: Ladder, queue: int, comparison: Comparison) -> Trial:
     tail = top.tails[queue]
     cut = peak_rate(own) / mean_rate * comparison.cut_mass
     if tail.is_cut:
-        beyond = max(capacity - tail.cap + 1 - max(batches), 0) / tail.overshoot / EXTRAPOLATION_SAFETY
-        error = cut * math.exp(-beyond * (ladder.heaviest_tail == math.inf)) + LEAST_POSITIVE
+        beyond = max(capacity - tail.cap + 1 - max(batches), 0) / ladder.decay_length(comparison, queue)
+        error = cut * math.exp(-beyond) + LEAST_POSITIVE
         value = min(float(tail.beyond(np.array(capacity))), error)
     else:
         nearby, errors = comparison.judged(value_of)

@@ -10,7 +10,7 @@ from ctmc_polling.model.automata.lowering import Test
 from ctmc_polling.tensor.laws.passages import Passage, Subject
 from ctmc_polling.tensor.laws.views import stationary_cycle
 from ctmc_polling.tensor.search.rung import Rung
-from ctmc_polling.tensor.sites.local import Local, States
+from ctmc_polling.tensor.sites.local import Flows, Local, States
 from ctmc_polling.tensor.sites.operators import Operator
 from ctmc_polling.tensor.sites.registers import require_site
 from ctmc_polling.tensor.sites.weights import Site
@@ -29,8 +29,20 @@ def _tagging(arrivals: sp.csr_array, sources: States, targets: Places) -> sp.csr
     return sp.csr_array((rates, (targets.index(states, places), columns)), (len(targets.states), arrivals.shape[1]))
 
 
+def _without_arrival_phases(local: Local) -> Flows:
+    """The other moves. A clock of arrivals that could never ring would grow without bound, so it stands still."""
+
+    def kept(rates: sp.csr_array, targets: States, sources: States) -> sp.csr_array:
+        entries = rates.tocoo()
+        is_same = targets.arrival_phases[entries.row] == sources.arrival_phases[entries.col]
+        return sp.csr_array((entries.data[is_same], (entries.row[is_same], entries.col[is_same])), rates.shape)
+
+    ends = (local.here, local.here), (local.away, local.here), (local.away, local.away)
+    return Flows(*(kept(rates, *pair) for rates, pair in zip(local.others, ends, strict=True)))
+
+
 def _tagged_operator(local: Local, here: Places, away: Places, is_shut: bool) -> Operator:
-    staying = [local.others] + [local.arrivals] * (not is_shut)
+    staying = [_without_arrival_phases(local)] if is_shut else [local.others, local.arrivals]
     leaving = [(None, local.departures), *local.abandonments.items()]
 
     def moves(part: int, targets: Places, sources: Places, states: States) -> sp.csr_array:

@@ -6,7 +6,6 @@ import math
 import numpy as np
 
 from ctmc_polling.errors import UnsupportedError
-from ctmc_polling.model import scope
 from ctmc_polling.model.distributions import Deterministic
 from ctmc_polling.tensor.laws.durations import Duration, Kind
 from ctmc_polling.tensor.laws.ladder import Ladder
@@ -30,8 +29,9 @@ def customer_time(ladder: Ladder, queue: int, with_service: bool) -> Duration:
     own = model.queues[queue]
     if own.order != "fcfs":
         raise UnsupportedError(
-            f"the tensor train follows customers under FCFS only, and queue {own.name!r} has order = {own.order!r}. "
-            f"The mean wait in summary() holds for this order too. {scope.advice(model, ['analyze', 'simulate'])}"
+            f"the tensor train follows customers under FCFS only, and queue {own.name!r} has order = {own.order!r}.",
+            "The mean wait in summary() holds for this order too.",
+            refers=True,
         )
     if math.isnan(ladder.first.top.means[queue].wait):
         raise UnsupportedError(f"in the long run nobody joins queue {own.name!r}, so it has no waiting time.")
@@ -48,7 +48,8 @@ def customer_time(ladder: Ladder, queue: int, with_service: bool) -> Duration:
             service and (means.length - means.waiting) / rung.joining(queue) if own.patience else service
         )
 
-    return Duration(ladder, Kind(time_on, mean_on, functools.partial(Ripples, queue=queue), service * is_shifted))
+    ripples_on = functools.partial(Ripples, queue=queue)
+    return Duration(ladder, Kind(time_on, mean_on, ripples_on, service * is_shifted, not (service and own.patience)))
 
 
 def cycle_time(ladder: Ladder, queue: int) -> Duration:

@@ -35,7 +35,7 @@ def small_products() -> Iterator[None]:
         with one_blas_thread(), np.errstate(all="ignore"):
             yield
     except (FloatingPointError, np.linalg.LinAlgError):
-        raise DivergedError("the tensor train diverged.") from None
+        raise DivergedError("the tensor train diverged.", refers=True) from None
 
 
 class Climb:
@@ -57,7 +57,7 @@ class Climb:
         model, balance, decays = self.model, self._balance, self._decays
         caps = np.minimum(costs.first_caps(model, balance, tol), np.maximum(self._least_caps, FIRST_CAP))
         caps = caps if self.caps is None else self.caps
-        if (degree := costs.first_degree(model, tol)) >= controls.MOST_DEGREE:
+        if (degree := costs.first_degree(model, tol)) >= controls.MOST_DEGREE / 2:  # they could not be refined
             raise TooLargeError(f"a timer that spans so many nearly fixed services needs clocks of degree {degree}.")
         with small_products():
             by_queue = [local_of(queue, int(cap), degree) for queue, cap in zip(model.queues, caps, strict=True)]

@@ -17,10 +17,20 @@ MOST_KEPT = 7
 SLOWEST_CONTRACTION = 0.8  # that is extrapolated; a figure's changes may also look alike by chance
 
 
-class Comparison:
-    """From each rung to the next the rank grows. From the second to the last, so does every clock's degree."""
+def _left_over(contraction: ArrayLike) -> np.ndarray:
+    """The sum of all later changes over the last one, if they go on contracting by this factor."""
+    contraction = np.minimum(contraction, SLOWEST_CONTRACTION)
+    return np.maximum(controls.SAFETY, contraction / (1 - contraction))
 
-    def __init__(self, rungs: Sequence[Rung]) -> None:
+
+class Comparison:
+    """From each rung to the next the rank grows. From the second to the last, so does every clock's degree.
+
+    Where that has not grown, `unseen` is the change in the last round in which it did.
+    """
+
+    def __init__(self, rungs: Sequence[Rung], unseen: float = 0.0) -> None:
+        self.unseen = unseen
         # Without clocks an earlier rung may do for a figure that needs few digits.
         self.kept = tuple(rungs[-3 if rungs[-1].degree else -MOST_KEPT :])
         self.rungs = self.kept[-3:]
@@ -51,8 +61,10 @@ class Comparison:
 
     @functools.cached_property
     def iteration_error(self) -> float:
-        return (
-            controls.SAFETY * self.change
+        return float(
+            _left_over(self.changes[-1] / self.changes[0] if len(self.changes) > 1 and self.changes[0] else 0.0)
+            * self.change
+            + controls.SAFETY * self.unseen
             + self.top.noise
             + imbalance(self.top)
             + clock_error(self.top.model, self.top.degree)
@@ -76,9 +88,9 @@ class Comparison:
         oldest, older, values = (np.asarray(value_of(rung)) for rung in self.rungs)
         earlier, latest = np.abs(older - oldest), np.abs(values - older)
         expected = min(max(self.changes[1] / (self.changes[0] or 1.0), fastest), 0.5)
-        contraction = np.minimum(latest / np.maximum(earlier, 1e-300), SLOWEST_CONTRACTION)
-        factor = np.maximum(controls.SAFETY, contraction / (1 - contraction))
-        return values, np.maximum(factor * latest, controls.SAFETY * expected * earlier)
+        return values, np.maximum(
+            _left_over(latest / np.maximum(earlier, 1e-300)) * latest, controls.SAFETY * expected * earlier
+        )
 
     def earliest_within(self, size: float) -> "Comparison":
         earlier = (Comparison(self.kept[:end]) for end in range(3, len(self.kept)))

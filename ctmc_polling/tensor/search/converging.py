@@ -2,12 +2,12 @@
 
 import contextlib
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from ctmc_polling.errors import ConvergenceError
-from ctmc_polling.model import scope
 from ctmc_polling.model.system import Model
 from ctmc_polling.model.varying.parameters import with_faster_arrivals
 from ctmc_polling.runtime import progress
@@ -38,15 +38,21 @@ STYLES = (
 )
 
 
-def converged(model: Model, tol: float, caps: np.ndarray | None) -> tuple[Climb, Comparison]:
+Offer = Callable[[Climb, Comparison | None], None]  # gets each train that falls short, and None after a divergence
+
+
+def converged(
+    model: Model, tol: float, caps: np.ndarray | None, offer: Offer = lambda *_: None
+) -> tuple[Climb, Comparison]:
     """After a divergence it starts again, in the next style."""
     for style in STYLES:
         route = Route(model, min(style.segment_factor * costs.segments_of(model), len(model.stops)))
         climb = Climb(model, caps, style.heaviness)
         with contextlib.suppress(DivergedError):
-            return climb, _climbed(climb, _started(climb, route, style, tol), tol)
+            return climb, _climbed(climb, _started(climb, route, style, tol), tol, offer)
+        offer(climb, None)
         progress.info("the train diverged; starting again from a lighter load")
-    raise ConvergenceError(f"the tensor train diverged in {len(STYLES)} attempts. {_elsewhere(model)}")
+    raise ConvergenceError(f"the tensor train diverged in {len(STYLES)} attempts.")
 
 
 def _started(climb: Climb, route: Route, style: Style, tol: float) -> Comparison:
@@ -57,8 +63,10 @@ def _started(climb: Climb, route: Route, style: Style, tol: float) -> Comparison
     return Comparison([comparison.top])
 
 
-def _climbed(climb: Climb, comparison: Comparison, tol: float) -> Comparison:
+def _climbed(climb: Climb, comparison: Comparison, tol: float, offer: Offer) -> Comparison:
+    start = comparison.top  # which has no bases, or belongs to a lighter load
     history: list[float] = []
+    by_clocks = 0.0  # the change in the last round that had finer clocks
     is_sharpening = len(climb.model.queues) <= controls.FEW_QUEUES
     for count in range(MOST_ROUNDS):
         is_stalling = len(history) > 1 and history[-1] > history[-2] / controls.LEAST_PROGRESS
@@ -76,8 +84,12 @@ def _climbed(climb: Climb, comparison: Comparison, tol: float) -> Comparison:
         sharpens = count == 1 or (is_sharpening and count > 0)
         comparison = climb.step(comparison, tol, rank, controls.DEGREE_GROWTH if sharpens else 1)
         reached = comparison.size if climb.caps is None else comparison.iteration_error
-        if count > 1 and (is_sharpening or not comparison.top.degree) and reached <= tol:
-            return comparison
+        by_clocks = comparison.latest if sharpens and comparison.top.degree else by_clocks
+        if count > 1:
+            so_far = Comparison([rung for rung in comparison.kept if rung is not start], 0.0 if sharpens else by_clocks)
+            if not so_far.unseen and reached <= tol:
+                return so_far
+            offer(climb, so_far)
         if caps_jump:
             history.clear()
         history.append(comparison.latest + comparison.top.noise if reached < math.inf else 1.0)
@@ -98,19 +110,15 @@ def _is_rank_enough(comparison: Comparison, tol: float) -> bool:
 
 
 def _stalled(comparison: Comparison, history: list[float], tol: float) -> ConvergenceError:
-    advice = _elsewhere(comparison.top.model)
     if regimes.imbalance(comparison.top) == math.inf:
         return ConvergenceError(
             "a discipline may trap a long queue, and the tensor train has no digits for the way there, so the "
-            f"model may have a second regime. {advice}"
+            "model may have a second regime."
         )
     if history[-1] > 10 * min(history) or min(history) > 0.01:
         return DivergedError()
     return ConvergenceError(
         f"the tensor train stalled at an error of {min(comparison.size, 1):.1e}, above tol = {tol:g}, with rank "
-        f"{comparison.top.train.rank}. Ask for a larger tol. {advice}"
+        f"{comparison.top.train.rank}.",
+        "Ask for a larger tol.",
     )
-
-
-def _elsewhere(model: Model) -> str:
-    return scope.advice(model, ["analyze", "simulate"])

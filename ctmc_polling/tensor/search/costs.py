@@ -8,8 +8,8 @@ import numpy as np
 from ctmc_polling.chain.truncation.initial import rough_caps, rough_means
 from ctmc_polling.model.arrivals import Renewal
 from ctmc_polling.model.automata.difference_bounds import CAP, LENGTH, ZERO
+from ctmc_polling.model.lattices.slots import slots_of
 from ctmc_polling.model.regimes import has_one_regime, threshold_levels
-from ctmc_polling.model.slots import slots_of
 from ctmc_polling.model.stability import Balance, loses
 from ctmc_polling.model.system import Model, Queue
 from ctmc_polling.tensor import controls

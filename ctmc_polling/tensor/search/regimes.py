@@ -12,11 +12,11 @@ from scipy.sparse.csgraph import shortest_path
 from scipy.sparse.linalg import splu
 
 from ctmc_polling.errors import UnsupportedError
-from ctmc_polling.model import scope
 from ctmc_polling.model.automata.definition import Automaton
 from ctmc_polling.model.automata.difference_bounds import FIRST_COUNTER
 from ctmc_polling.model.disciplines import named
 from ctmc_polling.model.system import Model
+from ctmc_polling.runtime import checkpoint
 from ctmc_polling.tensor.search.rung import Rung
 from ctmc_polling.tensor.sites.local import Local
 
@@ -89,6 +89,7 @@ def _visits(local: Local, most: int) -> list[np.ndarray]:
     except RuntimeError:  # a visit so long that its matrix is singular in doubles
         return [totals[0].T + math.inf] * most
     for _ in range(most):
+        checkpoint()
         later = totals[-1]
         totals.append(operator.enter.T @ solve(rewards + operator.leave.T @ later) + operator.through.T @ later)
     return [total.T for total in totals[1:]]
@@ -104,8 +105,7 @@ def refuse_locked_counters(model: Model, sites: list[Local]) -> None:
         if any(math.gcd(period, other) > 1 for other in [int(visits[queue]), *periods[:-1]]):
             raise UnsupportedError(
                 f"the counters of queue {model.names[queue]!r} repeat every {period} visits, in step with the route or "
-                "with another queue. The long run then depends on the start, which the tensor train does not keep. "
-                + scope.advice(model, ["simulate"])
+                "with another queue. The long run then depends on the start, which the tensor train does not keep."
             )
 
 

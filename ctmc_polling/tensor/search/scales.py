@@ -45,6 +45,13 @@ def slowest_time(model: Model) -> float:
     return float(max(times))
 
 
+def longest_time(model: Model) -> float:
+    """Over which the tail of any law of the model falls by a factor e or more. A clock may miss a rare value."""
+    if any(law.is_heavy_tailed for law in model.laws()):
+        return math.inf
+    return max(slowest_time(model), *(float(atoms[0][-1]) for law in model.laws() if (atoms := law.atoms())), 0.0)
+
+
 def peak_rate(queue: Queue) -> float:
     """Of customers, in the busiest phase of the arrivals."""
     process = queue.arrival_process

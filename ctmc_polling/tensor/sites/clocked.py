@@ -10,7 +10,7 @@ from ctmc_polling.dynamics.site import Site, nonzero
 from ctmc_polling.errors import UnsupportedError
 from ctmc_polling.model.automata.lowering import AWAY
 from ctmc_polling.model.distributions import Deterministic, Law, Phases
-from ctmc_polling.model.slots import Slots, slots_of
+from ctmc_polling.model.lattices.slots import Slots, slots_of
 from ctmc_polling.model.system import Queue
 from ctmc_polling.tensor.sites.clocks import clock, occupancy
 
@@ -76,7 +76,7 @@ class _InStep(Clocked):
         if entered.step == "wait" and is_in_step and self._is_in_a_slot(entered):
             raise UnsupportedError(
                 "a discipline stops a fixed service at an arrival while a fixed timer runs on, which the tensor "
-                "train does not cover. Use simulate."
+                "train does not cover."
             )
         needs_phase = is_in_step if entered.step == "wait" else entered.started >= self._phase_count
         return entered._replace(step="align") if needs_phase else entered

@@ -19,7 +19,7 @@ MOST_RATES = 400  # that are tried for that mixture
 MOST_STAGES = 8  # a gamma law of a larger shape is narrow enough for polynomials, which diverge below shape 1
 # Polynomials in the age follow a wide law slowly, so a measured law has them in log(1 + age / (LOG_KNEE · mean)).
 LOG_KNEE = 0.6
-PHASES_PER_DEGREE, MOST_PHASES = 2, 48  # such a clock matches no moment but the first, so it gets more
+PHASES_PER_DEGREE = 2  # such a clock matches no moment but the first, so it gets more
 BINS = 1000  # of the logarithm, each of which keeps three moments of the samples in it
 SPARE_NODES = 12  # of a quadrature whose integrand is a polynomial times an exponential
 
@@ -46,7 +46,7 @@ def clock(law: Law, degree: int) -> Phases:
         case Lomax(shape=shape):
             return _exponential_mixture(shape, law.moment(1), degree + EXTRA_DIGITS)
         case Measured():
-            return _on_log_scale(_condensed(law), min(PHASES_PER_DEGREE * degree, MOST_PHASES))
+            return _on_log_scale(_condensed(law), PHASES_PER_DEGREE * degree)
     return law.phases()
 
 

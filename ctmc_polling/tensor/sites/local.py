@@ -16,6 +16,7 @@ from ctmc_polling.model.automata.difference_bounds import CAP, LENGTH
 from ctmc_polling.model.automata.lowering import AWAY, Test
 from ctmc_polling.model.system import Queue
 from ctmc_polling.results.result import EPOCHS
+from ctmc_polling.runtime import charged, require_memory
 from ctmc_polling.tensor.sites.clocked import Clocked, clocked
 from ctmc_polling.tensor.sites.clocks import is_exact
 from ctmc_polling.tensor.sites.operators import Operator
@@ -27,6 +28,8 @@ _HAS_ROOM = Test(LENGTH, CAP, -1)
 _IS_FULL = Test(CAP, LENGTH, 0)
 # Where the server is away, a service that has begun is the less likely case.
 STARTED_SHARE = 0.3
+BYTES_PER_RATE, BYTES_PER_SUMMED_RATE = 200, 80  # measured peaks: of building a site, and then its operator
+WHAT = "the rates between one queue's states"
 
 Kind = str | Test | None  # of an event; that of an abandonment is its guard
 
@@ -66,7 +69,7 @@ class Passing(NamedTuple):
 
 def local_of(queue: Queue, cap: int, degree: int, remembers: bool = False) -> "Local":
     """Equal queues share one."""
-    return _shared(dataclasses.replace(queue, name=None), cap, degree * has_inexact_clock(queue), remembers)
+    return charged(_shared(dataclasses.replace(queue, name=None), cap, degree * has_inexact_clock(queue), remembers))
 
 
 def has_inexact_clock(queue: Queue) -> bool:
@@ -116,6 +119,7 @@ class Local:
 
     @functools.cached_property
     def operator(self) -> Operator:
+        require_memory(BYTES_PER_SUMMED_RATE * sum(part.nnz for flows in self.flows for part in flows), WHAT)
         here, leave, away = (sum(parts[1:], parts[0]) for parts in zip(*self.flows, strict=True))
         away = with_diagonal(away)
         is_empty = sp.diags_array(1.0 * (self.away.lengths == 0), format="csr")
@@ -144,6 +148,7 @@ class _Graph:
         self._pending: list[LocalState] = []
         self._offset(first)
         parts: dict[Kind, list[tuple[np.ndarray, ...]]] = {kind: [] for kind in (*EventKind, "enter", "leave")}
+        rates = 0
         while self._pending:
             mode = self._pending.pop()
             for kind, event in self._events(mode):
@@ -154,6 +159,8 @@ class _Graph:
                     parts.setdefault(kind, []).append(
                         (event.weight * chances, rows + self._offset(event.target), columns + self._offsets[mode])
                     )
+                    rates += len(rows)
+            require_memory(BYTES_PER_RATE * rates, WHAT)
         matrices = {kind: self._matrix(entries) for kind, entries in parts.items()}
         self.ways_to_leave = [kind for kind in parts if not isinstance(kind, str)]
         links = sum(map(abs, matrices.values()))
@@ -172,14 +179,18 @@ class _Graph:
         if len(closed) > 1:
             raise UnsupportedError(
                 "the counters of a discipline can settle in several ways, so the long run depends on chance at the "
-                "start. The tensor train does not keep that. Use simulate."
+                "start. The tensor train does not keep that."
             )
         return reached[labels == closed[0]]
 
     def settled(self, flows: sp.csr_array) -> sp.csr_array:
         """The flows into every state on the way, up to the first in which time passes or the server has left."""
         total = flows
-        while (flows := self.matrices[EventKind.INSTANT] @ flows).nnz:
+        instant = self.matrices[EventKind.INSTANT]
+        exits = np.bincount(instant.indices, minlength=instant.shape[1])
+        while count := exits @ np.diff(flows.indptr):
+            require_memory(BYTES_PER_RATE / 2 * count, WHAT)
+            flows = instant @ flows
             total = total + flows
         return sp.csr_array(total)
 

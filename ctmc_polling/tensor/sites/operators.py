@@ -9,6 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
+from ctmc_polling.runtime import checkpoint, require_memory
+
+BYTES_PER_SORTED_RATE = 80  # with its row, its column and its block, twice
+BYTES_PER_BAND_ENTRY = 52  # itself, its rounding with the parts of that, a key, and the copy that is kept
 KEPT_DIGITS = 15  # of a rate; blocks that agree in these share their factors
 
 
@@ -62,6 +66,7 @@ class Operator:
 
 def bands_of(matrix: sp.csr_array) -> Bands:
     size = matrix.shape[0]
+    require_memory(BYTES_PER_SORTED_RATE * matrix.nnz, "the bands of one queue's states")
     entries = sp.coo_array(matrix)
     places, sizes = _block_triangular(entries)
     rows, columns = places[entries.row], places[entries.col]
@@ -76,11 +81,13 @@ def bands_of(matrix: sp.csr_array) -> Bands:
     widths = lower + upper + 1
     ends = np.cumsum(sizes * widths)
     offsets = ends - sizes * widths
+    require_memory(BYTES_PER_BAND_ENTRY * (sizes @ widths), "the bands of one queue's states")
     bands = np.zeros(ends[-1] if size else 0)
     of_row = block[rows]
     bands[offsets[of_row] + (rows - starts[of_row]) * widths[of_row] + columns - rows + lower[of_row]] = entries.data[
         is_inner
     ]
+    checkpoint()
     mantissas, exponents = np.frexp(bands)
     rounded = np.ldexp(mantissas.round(KEPT_DIGITS - 1), exponents)
     blocks = np.column_stack([starts, sizes, lower, upper, offsets])
@@ -89,6 +96,7 @@ def bands_of(matrix: sp.csr_array) -> Bands:
     stored = [bands[:0]]
     total = 0
     for index, (offset, end) in enumerate(zip(offsets.tolist(), ends.tolist(), strict=True)):
+        checkpoint()
         key = lower[index], upper[index], rounded[offset:end].tobytes()
         if key not in seen:
             seen[key] = total

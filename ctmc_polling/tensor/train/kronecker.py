@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import schur
 
-from ctmc_polling.runtime import require_memory
+from ctmc_polling.runtime import checkpoint, require_memory
 from ctmc_polling.tensor.sites.operators import Bands
 from ctmc_polling.tensor.train import kernels
 
@@ -72,6 +72,7 @@ class Occupation:
 
     def __call__(self, inflow: np.ndarray) -> np.ndarray:
         """It overwrites its argument."""
+        checkpoint()
         if inflow.size:
             kernels.occupy(inflow, *self._arguments)
         return inflow

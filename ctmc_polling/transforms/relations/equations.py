@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ctmc_polling.errors import ModelError, UnsupportedError
-from ctmc_polling.model.scope import RESIDING_TIMES, advice, refuse, require_customers
+from ctmc_polling.model.advice import referred, referring
+from ctmc_polling.model.scope import RESIDING_TIMES, require_customers
 from ctmc_polling.model.stability import check_stability
 from ctmc_polling.model.system import Model
 from ctmc_polling.results.points import as_points, shaped
@@ -22,12 +23,13 @@ from ctmc_polling.transforms.sources import Setting
 
 class _Pair:
     def __init__(self, model: Model, s: ArrayLike) -> None:
-        require_customers(model)
-        model = model.with_named_disciplines()
-        refuse(RESIDING_TIMES.obstacles(model), model)
+        with referring(model, None):
+            require_customers(model)
+            model = model.with_named_disciplines()
+            RESIDING_TIMES.require(model)
         self.leaving = [1 / stay.mean for stay in residing_times(model)]
         if len(model.queues) != 2 or any(map(model.mean_switchover, model.stops)):
-            raise UnsupportedError(f"section 6 of Saxena et al. assumes two queues and no switchovers. {advice(model)}")
+            raise referred("section 6 of Saxena et al. assumes two queues and no switchovers.", model)
         check_stability(model)
         self.rates = [queue.arrival_rate or 0.0 for queue in model.queues]
         self.services = [time_of(queue.service) for queue in model.queues]

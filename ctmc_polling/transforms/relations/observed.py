@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from ctmc_polling.errors import ModelError, UnsupportedError
 from ctmc_polling.model import disciplines, scope
+from ctmc_polling.model.advice import referred, referring
 from ctmc_polling.model.automata.definition import Automaton, program_of
 from ctmc_polling.model.features import is_memoryless, order_is_blind
 from ctmc_polling.model.server_routes import Cyclic
@@ -38,8 +39,9 @@ def _rows(model: Model, name: str, points: Any) -> tuple[np.ndarray, tuple[int, 
 
 
 def _steady_rates(model: Model) -> np.ndarray:
-    scope.require_customers(model)
-    scope.refuse(scope.RELATIONS.obstacles(model), model)
+    with referring(model, None):
+        scope.require_customers(model)
+        scope.RELATIONS.require(model)
     return np.array([queue.arrival_rate for queue in model.queues])
 
 
@@ -50,7 +52,8 @@ class _Observed:
         rates = _steady_rates(model)
         balance = check_stability(model)
         _refuse_interruptions_and_idling(model)
-        scope.refuse(scope.obstacles_to_a_cycle(model), model)
+        for reason in scope.obstacles_to_a_cycle(model):
+            raise referred(reason, model)
         self.cycle = cycles.cycle_of_customers(model, list(range(len(rates))), branching=False)
         self._starts = _per_queue(model, "starts", starts)
         self._ends = _per_queue(model, "ends", ends)
@@ -60,7 +63,7 @@ class _Observed:
         self.parked = 0.0
         if self.cycle.parked:
             if model.route != Cyclic():
-                raise UnsupportedError(f"without switchovers the relations assume cyclic order. {scope.advice(model)}")
+                raise referred("without switchovers the relations assume cyclic order.", model)
             empty = float(self._starts[0](np.zeros((len(rates), 1)))[0])  # (2)
             load = rates @ [queue.service.moment(1) for queue in model.queues]
             self.parked = empty / rates.sum()
@@ -90,10 +93,7 @@ def _refuse_interruptions_and_idling(model: Model) -> None:
             assumed = "an order that does not look at service times"
         else:
             continue
-        raise UnsupportedError(
-            f"queue {queue.name!r}: (9) and Theorem 2 of Boxma, Kella and Kosiński assume {assumed}. "
-            + scope.advice(model)
-        )
+        raise referred(f"queue {queue.name!r}: (9) and Theorem 2 of Boxma, Kella and Kosiński assume {assumed}.", model)
 
 
 class VisitRelations:
@@ -157,9 +157,7 @@ class VisitRelations:
         if not self._model.queues[position].arrival_rate:
             raise UnsupportedError(f"(5) assumes that queue {name!r} has arrivals. Without them it has no services.")
         if at == "service_start" and (resumes or getattr(discipline, "preemptive", False)):
-            raise UnsupportedError(
-                f"(5) assumes that no service at queue {name!r} is interrupted. {scope.advice(self._model)}"
-            )
+            raise referred(f"(5) assumes that no service at queue {name!r} is interrupted.", self._model)
         value, error = self._relations.at_services(position, 1 - z, at == "service_end")
         return with_error(value * (1 if at == "service_end" else z[position]), error, shape)
 

@@ -170,4 +170,4 @@ def _panels(service: Time, s: Values, largest: float) -> np.ndarray:
         if splits.min() < 1e-290:
             break
         found = np.unique([*found, *splits])
-    raise ConvergenceError("the density of the service time is too steep to integrate over. Use simulate.")
+    raise ConvergenceError("the density of the service time is too steep to integrate over.", refers=True)

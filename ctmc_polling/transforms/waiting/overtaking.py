@@ -66,7 +66,8 @@ class OvertakenWait:
             if steps > self._most_steps:
                 raise TooLargeError(
                     f"at this load the formula for the wait under this discipline takes about {steps:.0e} steps, and "
-                    f"{self._most_steps:.0e} are allowed. Its mean is available; for its law use simulate."
+                    f"{self._most_steps:.0e} are allowed. Its mean is available, but not its law.",
+                    refers=True,
                 )
             zeta = np.exp(self._log_radius + 2j * np.pi * (np.arange(nodes) + 0.5) / nodes)
             parts = np.array_split(np.arange(s.shape[0]), min(1 + s.shape[0] * nodes // 2**11, s.shape[0]))
@@ -77,7 +78,8 @@ class OvertakenWait:
             self._log_radius, self._digits = 0.7 * self._log_radius, 1.2 * self._digits
         raise ConvergenceError(
             "the queue is too long for the contour integral that gives the wait under this discipline. "
-            "Its mean is available; for its law use simulate."
+            "Its mean is available, but not its law.",
+            refers=True,
         )
 
     def _tail(self, zeta: np.ndarray, s: Values) -> tuple[Values, bool]:
@@ -104,7 +106,7 @@ class OvertakenWait:
                 halves = raw(total)[:, ::2].sum(axis=1) - raw(total)[:, 1::2].sum(axis=1)
                 return total.sum(axis=1), bool((np.abs(halves) <= 1e-5 * size + self._rounding(s))[used].all())
             progress.info("waiting time: %d past cycles, on %d nodes", count, len(zeta))
-        raise ConvergenceError(f"a wait can last more than {MOST_CYCLES:,} cycles. Use simulate.")
+        raise ConvergenceError(f"a wait can last more than {MOST_CYCLES:,} cycles.", refers=True)
 
     @staticmethod
     def _rounding(s: Values) -> Values:

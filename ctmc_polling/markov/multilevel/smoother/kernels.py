@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from ctmc_polling.markov.intrinsics import fused
 from ctmc_polling.markov.multilevel.smoother.intrinsics import prefetch
 from ctmc_polling.markov.multilevel.smoother.steps import SELF_LAG
 from ctmc_polling.runtime import kernel
-from ctmc_polling.runtime.intrinsics import fused
 
 Array = np.ndarray
 

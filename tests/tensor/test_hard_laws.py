@@ -1,0 +1,109 @@
+"""Rare long times, heavy tails and arrivals in clumps: each figure is within its error of an exact one."""
+
+import tracemalloc
+
+import mpmath
+import numpy as np
+import pytest
+from scipy.optimize import brentq
+
+import ctmc_polling as cp
+from ctmc_polling.tensor.laws.passages import Passage, Points
+from tests.support.closed_forms import mg1_lengths
+from tests.support.models import queue
+from tests.tensor.test_laws import assert_within, waits
+from validation import single_queue
+
+pytestmark = pytest.mark.slow
+
+
+def loss_to_many_digits(rate, law, capacity):
+    """By the textbook recursion of M/G/1/K, whose subtractions cost more digits than a double has."""
+    with mpmath.workdps(120):
+        parts = [(rate * mpmath.mpf(x), mpmath.mpf(p)) for x, p in zip(law.values, law.probabilities, strict=True)]
+        parts = [(mean, p / sum(p for _, p in parts)) for mean, p in parts]
+        come = [
+            sum(p * mpmath.exp(-mean) * mean**k / mpmath.factorial(k) for mean, p in parts) for k in range(capacity)
+        ]
+        left = [mpmath.mpf(1)]
+        for n in range(capacity - 1):
+            left.append((left[n] - come[n] - sum(left[j] * come[n + 1 - j] for j in range(1, n + 1))) / come[0])
+        return float(1 - 1 / (1 / sum(left) + sum(p * mean for mean, p in parts)))
+
+
+@pytest.mark.parametrize(
+    ("service", "capacity"),
+    [(cp.Discrete([1, 600], [0.9999, 0.0001]), 350), (cp.Discrete([1, 100], [0.995, 0.005]), 90)],
+)
+def test_a_rare_long_service_that_fills_the_queue(service, capacity):
+    exact = mg1_lengths(0.5, service, capacity)
+    assert exact[-1] == pytest.approx(loss_to_many_digits(0.5, service, capacity), rel=1e-10)
+    solution = cp.solve(cp.Model([queue(0.5, service, capacity=capacity)]))
+    law = solution.queue_lengths().marginal(0)
+    assert_within(law.mean(), exact @ np.arange(capacity + 1), 1e-6)
+    assert_within(law.pmf(capacity), exact[-1], 1e-5)
+    assert_within(solution.summary().columns["loss_probability"], exact[-1], 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("service", "count"),
+    [(cp.Lognormal(1, 2), 150), (cp.Weibull(0.4, 1), 120), (cp.Discrete([1, 4000], [1 - 1e-18, 1e-18]), 60)],
+)
+def test_a_tail_beyond_the_caps_is_not_taken_for_geometric(service, count):
+    law = cp.solve(cp.Model([queue(0.02, service)]), 1e-4).queue_lengths().marginal(0)
+    value, error = law.ccdf(count, error=True)
+    assert abs(value - mg1_lengths(0.02, service, 1000)[count + 1 :].sum()) <= error < 1e-8
+
+
+@pytest.mark.parametrize("seed", [1, 4, 6, 7])
+def test_random_single_queues(seed):
+    found = single_queue.excesses(seed)
+    assert len(found) >= 8
+    assert max(found.values()) <= 1
+
+
+@pytest.mark.parametrize(
+    ("interarrival", "service"), [(cp.Discrete([0, 10], [0.8, 0.2]), 1.0), (cp.Deterministic(1), 0.5)]
+)
+def test_the_wait_in_gi_m_1(interarrival, service):
+    values, chances = interarrival.atoms()
+    busy = brentq(lambda root: chances @ np.exp(-values * (1 - root) / service) - root, 0, 1 - 1e-6, xtol=1e-15)
+    wait = cp.solve(cp.Model([queue(cp.Renewal(interarrival), service)])).waiting_time(0)
+    assert_within(wait.cdf(5), 1 - busy * np.exp(-5 * (1 - busy) / service), 1e-4)
+    assert_within(wait.icdf(0.99), np.log(100 * busy) * service / (1 - busy), 1e-4)
+
+
+@pytest.mark.parametrize("figure", ["cdf", "ccdf", "pdf", "icdf"])
+@pytest.mark.parametrize("rows", [slice(0, 2), slice(2, 4)], ids=["values", "errors"])
+def test_a_nan_passes_no_guard(figure, rows, monkeypatch):
+    at = Passage.at
+
+    def spoilt(passage, times):
+        found = np.array(at(passage, times))
+        found[rows] = np.nan
+        return Points(*found)
+
+    monkeypatch.setattr(Passage, "at", spoilt)
+    wait = cp.solve(cp.Model([queue(0.5, cp.Uniform(0, 2))]), 1e-3).waiting_time(0)
+    with pytest.raises(cp.ConvergenceError):
+        getattr(wait, figure)(0.9)
+
+
+def test_a_mean_has_the_error_of_the_whole_where_the_rounds_gain_slowly():
+    model = cp.Model([queue(rate, 1.0, cp.KLimited(2), 0.25) for rate in (0.49, 0.15, 0.15)])
+    solution = cp.solve(model, 1e-3, solver="tensor")
+    exact = waits(cp.solve(model, 1e-4, solver="sparse"))
+    for position in range(3):
+        assert_within(solution.waiting_time(position).mean(), exact[position], solution.error.estimate * 1.001)
+    assert solution.error.estimate <= 1e-3
+
+
+def test_memory_is_checked_before_a_site_takes_it():
+    cp.solve(cp.Model([queue(0.5, cp.Deterministic(1))]))  # so that no compiler is counted
+    tracemalloc.start()
+    try:
+        with pytest.raises(cp.TooLargeError):
+            cp.solve(cp.Model([queue(0.1, cp.Lomax(4.2, 3.2))]), max_memory="200 MB")
+        assert tracemalloc.get_traced_memory()[1] <= 200e6
+    finally:
+        tracemalloc.stop()
