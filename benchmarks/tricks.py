@@ -9,8 +9,9 @@ import numpy as np
 import ctmc_polling as cp
 from benchmarks.suite import SUITE
 from ctmc_polling.chain.truncation.accuracy import solver_of
-from ctmc_polling.markov.multilevel.smoother import reference, segments, steps
+from ctmc_polling.markov.multilevel.smoother import segments, steps
 from ctmc_polling.runtime import on_one_core
+from tests.support import plain_cycles
 
 MODELS = "fast-timer", "limited-3", "gated-2"
 ROUNDS = 40
@@ -61,7 +62,7 @@ def main():
         chain = cp.build_chain(*SUITE[name])
         hierarchies = [hierarchy_of(chain, patch) for patch in (None, *WITHOUT.values())]
         fine = hierarchies[0].fine
-        matrix, flows = reference.jump_matrix(fine).T, np.ones(fine.size)
+        matrix, flows = plain_cycles.jump_matrix(fine).T, np.ones(fine.size)
         others = [lambda: matrix @ flows, lambda: fine.play(fine.sweeping(flows), flows)]  # noqa: B023
         timed = [each.propagate_packed for each in hierarchies] + others
         whole, *times, product, sweep = np.min([list(map(seconds, timed)) for _ in range(ROUNDS)], axis=0)

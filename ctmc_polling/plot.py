@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 __all__ = ["joint", "marginals", "series_error", "sweep", "waiting_tails", "work_tails"]
 
-Queues = Sequence[int | str] | int | str | None
+QueueChoice = Sequence[int | str] | int | str | None
 
 LEAST_DIGITS = 0.3  # the relative error from which a point of a tail is left out
 LEAST_INVERTED = 1e-6  # a smaller probability takes an inversion far longer
@@ -33,7 +33,7 @@ _STYLES, _MARKERS = ("-", "--", ":", "-."), "os^Dvx+"
 
 
 @frugally()
-def joint(result: Result | JointCountLaw, queues: Queues = (0, 1), ax: "Axes | None" = None) -> "Axes":
+def joint(result: Result | JointCountLaw, queues: QueueChoice = (0, 1), ax: "Axes | None" = None) -> "Axes":
     """A heat map of the joint law of two queue lengths, from a method's result or from one of its joint laws.
 
     Parameters
@@ -80,7 +80,7 @@ def joint(result: Result | JointCountLaw, queues: Queues = (0, 1), ax: "Axes | N
 
 
 @frugally()
-def marginals(result: Result | JointCountLaw, queues: Queues = None, ax: "Axes | None" = None) -> "Axes":
+def marginals(result: Result | JointCountLaw, queues: QueueChoice = None, ax: "Axes | None" = None) -> "Axes":
     """The law of each queue's length on a log scale, as far down as its error allows.
 
     Parameters
@@ -125,7 +125,7 @@ def marginals(result: Result | JointCountLaw, queues: Queues = None, ax: "Axes |
     return _finished(ax, "queue length n", "P(N = n)")
 
 
-def waiting_tails(result: Result, queues: Queues = None, ax: "Axes | None" = None) -> "Axes":
+def waiting_tails(result: Result, queues: QueueChoice = None, ax: "Axes | None" = None) -> "Axes":
     """P(W > t) on a log scale, by default for each queue that has arrivals.
 
     Parameters
@@ -157,7 +157,7 @@ def waiting_tails(result: Result, queues: Queues = None, ax: "Axes | None" = Non
     return _tails({model.names[queue]: result.waiting_time(queue) for queue in positions}, ax, "time t", "P(W > t)")
 
 
-def work_tails(result: Result, queues: Queues = None, ax: "Axes | None" = None) -> "Axes":
+def work_tails(result: Result, queues: QueueChoice = None, ax: "Axes | None" = None) -> "Axes":
     """P(V > x) on a log scale, for the work V in each queue.
 
     Parameters
@@ -190,7 +190,7 @@ def work_tails(result: Result, queues: Queues = None, ax: "Axes | None" = None) 
 
 
 def sweep(
-    table: SweepTable, y: str | None = None, x: str | None = None, queues: Queues = None, ax: "Axes | None" = None
+    table: SweepTable, y: str | None = None, x: str | None = None, queues: QueueChoice = None, ax: "Axes | None" = None
 ) -> "Axes":
     """A figure of a sweep against one parameter, with a curve for each queue and each value of the others.
 
@@ -415,7 +415,7 @@ def _lengths_of(result: Result | JointCountLaw) -> JointCountLaw:
     return law
 
 
-def _positions(names: Sequence[str], queues: Queues) -> list[int]:
+def _positions(names: Sequence[str], queues: QueueChoice) -> list[int]:
     if queues is None:
         return list(range(len(names)))
     given = [queues] if isinstance(queues, int | str | np.integer) else validation.items("queues", queues, 1000)

@@ -9,7 +9,7 @@ from ctmc_polling.cli.options import INTERRUPTED, NOT_SOLVED
 from ctmc_polling.cli.outputs import FILE_OPTIONS
 from ctmc_polling.errors import TimeLimitError
 
-Found = TypeVar("Found")
+Value = TypeVar("Value")
 
 
 def add_max_time(options: argparse.ArgumentParser, what: str = "and print the best result so far") -> None:
@@ -17,7 +17,7 @@ def add_max_time(options: argparse.ArgumentParser, what: str = "and print the be
 
 
 def shown_in_time(
-    arguments: argparse.Namespace, find: Callable[[], Found], show: Callable[[Found, argparse.Namespace], str]
+    arguments: argparse.Namespace, find: Callable[[], Value], show: Callable[[Value, argparse.Namespace], str]
 ) -> tuple[str, int]:
     """The text and the exit status. The limit covers the figures of the table too, which may need more work."""
     from ctmc_polling.results.questions import frugally

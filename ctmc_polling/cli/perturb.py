@@ -11,7 +11,7 @@ from ctmc_polling.cli.outputs import add_plot, draw
 
 if TYPE_CHECKING:
     from ctmc_polling.perturbation.polling import PollingExpansion
-    from ctmc_polling.perturbation.series import Series
+    from ctmc_polling.perturbation.series import FigureSeries
 
 NAME = "perturb"
 SUMS = ("series", "pade", "resolvent", "direct")
@@ -57,7 +57,7 @@ def run(arguments: argparse.Namespace) -> str:
 
 
 def _compare(
-    expansion: "PollingExpansion", series: "dict[str, Series]", eps: float, memory: str | None
+    expansion: "PollingExpansion", series: "dict[str, FigureSeries]", eps: float, memory: str | None
 ) -> list[dict[str, Any]]:
     solution = expansion.at(eps)
     direct = cp.solve(solution.model, 1e-10, expansion.chain.truncation, memory)

@@ -111,7 +111,7 @@ def as_operator(size: int, left: Solver, right: Solver) -> LinearOperator:
     return LinearOperator((size, size), matvec=extended(right), rmatvec=extended(left), dtype=float)
 
 
-class _Passage:
+class _TransientStates:
     """Some states of a chain, and the time spent in them until it gets out."""
 
     def __init__(self, rates: sp.csr_array, inside: np.ndarray) -> None:
@@ -160,7 +160,7 @@ class Deviation:
                 generator[small][:, small], np.unique(self.classes[small], return_inverse=True)[1]
             )
             shares[small] = self._small.pi
-        self._transient = _Passage(rates, self.classes < 0)
+        self._transient = _TransientStates(rates, self.classes < 0)
         self.V = sp.csr_array((shares[closed], (self.classes[closed], closed)), shape=(len(sizes), self.size))
         members = sp.csr_array((np.ones(len(closed)), (closed, self.classes[closed])), shape=self.V.shape[::-1])
         self.W = members + self._absorption(rates, members) if len(closed) < self.size else members

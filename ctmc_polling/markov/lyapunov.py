@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from ctmc_polling.errors import ConvergenceError
 from ctmc_polling.markov import residuals
-from ctmc_polling.markov.methods import ROUNDING, Method
+from ctmc_polling.markov.methods import ROUNDING, StationaryMethod
 from ctmc_polling.runtime import kernel
 
 Array = np.ndarray
@@ -28,7 +28,7 @@ class Lyapunov:
     Raises ConvergenceError if there is none in double precision, as when some part of the chain is hardly ever left.
     """
 
-    def __init__(self, generator: sp.csr_array, method: Method) -> None:
+    def __init__(self, generator: sp.csr_array, method: StationaryMethod) -> None:
         pi = method.pi
         leaving = -generator.diagonal()
         pin = int(np.argmax(pi * leaving))
@@ -57,7 +57,7 @@ class Lyapunov:
         imbalance = residuals.imbalance(*self._by_target, pi)
         return _integrate_over_cuts(starts[0], sources, np.argsort(self._values)[::-1].copy(), self._values, imbalance)
 
-    def proven_error(self, method: Method) -> tuple[float, float]:
+    def proven_error(self, method: StationaryMethod) -> tuple[float, float]:
         """The size of a correction δ in the method's norm, and a proven bound on Σ g |π̂ + δ − π|.
 
         For the residual r of π̂ + δ, that sum is at most (1 + π g) Σ |r| v.

@@ -17,7 +17,7 @@ LEAST_LINEAR_ERROR = 1e-10
 Importance = Callable[[np.ndarray], np.ndarray]
 
 
-class Method:
+class StationaryMethod:
     """A stationary vector `pi` with an estimate of its `error`.
 
     The error is the norm sqrt(Σ g δ² / π), where g >= 1 is each state's importance. By Cauchy-Schwarz
@@ -29,7 +29,7 @@ class Method:
     error = math.inf
     iterations = 0
     # Whether `error` could overlook that two parts of the chain, which rarely meet, have the wrong masses.
-    may_miss_wells = False
+    may_miss_metastability = False
 
     def __init__(self, generator: sp.csr_array, grid: Grid | None, importance: Importance) -> None:
         self.importance = importance

@@ -19,7 +19,7 @@ from ctmc_polling.markov.direct.plain import SparseLu
 from ctmc_polling.markov.generators import checked_generator, closed_classes, cross_section, off_diagonal, reachable
 from ctmc_polling.markov.grid import Grid
 from ctmc_polling.markov.lyapunov import Lyapunov
-from ctmc_polling.markov.methods import LEAST_LINEAR_ERROR, NEGLIGIBLE, Importance, Method
+from ctmc_polling.markov.methods import LEAST_LINEAR_ERROR, NEGLIGIBLE, Importance, StationaryMethod
 from ctmc_polling.markov.multilevel.solver import Multilevel
 
 # Elimination comes first where it is about as fast as the multilevel method: on small, dense or narrow chains.
@@ -95,7 +95,7 @@ class StationarySolver:
     `generator` may be a function that makes it. It is then let go once a method has what it needs.
     `importance` gives the weight g of each state in the error norm, from the stationary vector.
     `prefers_elimination` says that its factors would serve many solves, or that an iteration is likely to stall.
-    `has_one_well` says that the chain is known to drift to one place from everywhere, which spares a check of that.
+    `has_one_regime` says that the chain is known to drift to one place from everywhere, which spares a check of that.
     `origins` marks the states in which the chain may start. A closed class that none of them leads to is left out.
     """
 
@@ -105,7 +105,7 @@ class StationarySolver:
         grid: Grid | None = None,
         importance: Importance = np.ones_like,
         prefers_elimination: bool = False,
-        has_one_well: bool = False,
+        has_one_regime: bool = False,
         origins: Callable[[], np.ndarray] | None = None,
     ) -> None:
         self._make = generator if callable(generator) else functools.partial(sp.csr_array, generator)
@@ -130,12 +130,12 @@ class StationarySolver:
         self._grid = grid
         self._importance = functools.partial(_on_class, importance, self.recurrent, self.size)
         self._untried = _methods_for(generator, grid, prefers_elimination)
-        if has_one_well and grid is not None and grid.decays is not None and _is_plain(generator.shape[0], grid):
+        if has_one_regime and grid is not None and grid.decays is not None and _is_plain(generator.shape[0], grid):
             self._untried.insert(0, SparseLu)
-        self._has_one_well = has_one_well
+        self._has_one_regime = has_one_regime
         self.has_stalled = False
-        self._method: Method | None = None
-        self._spare: Method | None = None
+        self._method: StationaryMethod | None = None
+        self._spare: StationaryMethod | None = None
         self._lyapunov: Lyapunov | None = None
         self._turn = threading.Lock()
 
@@ -162,12 +162,12 @@ class StationarySolver:
             except (ConvergenceError, TooLargeError) as refusal:
                 obstacle = f" Elimination is right for such chains, but {refusal}"
 
-    def _refine(self, method: Method, tol: float) -> None:
+    def _refine(self, method: StationaryMethod, tol: float) -> None:
         """An iteration's own estimate counts only once the flow across the rim of every well balances too."""
         if method.error <= tol:
             return
         method.refine(tol)
-        if self._has_one_well or not method.may_miss_wells:
+        if self._has_one_regime or not method.may_miss_metastability:
             return
         for _ in range(MOST_CONFIRMATIONS):
             if not method.error < 1:
@@ -192,13 +192,13 @@ class StationarySolver:
             return False
         return correction + leverage * rest <= self.method.error
 
-    def _lyapunov_function(self, method: Method) -> Lyapunov:
+    def _lyapunov_function(self, method: StationaryMethod) -> Lyapunov:
         if self._lyapunov is None:
             self._lyapunov = Lyapunov(self._taken_generator(), method)
         return self._lyapunov
 
     @property
-    def method(self) -> Method:
+    def method(self) -> StationaryMethod:
         assert self._method is not None, "refine comes first"
         return self._method
 
@@ -231,7 +231,7 @@ class StationarySolver:
         h = self._solved(lambda method: method.right_poisson(reward - pi @ reward, tol, weights))
         return self._everywhere(h - pi @ h)
 
-    def _solved(self, solve: Callable[[Method], np.ndarray]) -> np.ndarray:
+    def _solved(self, solve: Callable[[StationaryMethod], np.ndarray]) -> np.ndarray:
         """By the method that found π or, once that has stalled, by the next that can be afforded."""
         while True:
             method = self._spare or self.method
@@ -242,7 +242,7 @@ class StationarySolver:
                     if method is (self._spare or self.method):  # else another thread has replaced it
                         self._spare = self._method_after(method)
 
-    def _method_after(self, stalled: Method) -> Method:
+    def _method_after(self, stalled: StationaryMethod) -> StationaryMethod:
         first = self._untried.index(type(stalled)) + 1 if type(stalled) in self._untried else 0
         for kind in self._untried[first:]:
             with contextlib.suppress(ConvergenceError, TooLargeError):
@@ -285,7 +285,7 @@ def _is_plain(size: int, grid: Grid) -> bool:
     return PLAIN_STATES[0] < size <= PLAIN_STATES[1] and size * size / grid.extents.max() <= PLAIN_BAND
 
 
-def _methods_for(generator: sp.csr_array, grid: Grid | None, prefers_elimination: bool) -> list[type[Method]]:
+def _methods_for(generator: sp.csr_array, grid: Grid | None, prefers_elimination: bool) -> list[type[StationaryMethod]]:
     """The likely fastest first."""
     size = generator.shape[0]
     if numba.config.DISABLE_JIT:  # the multilevel method's kernels work on raw addresses

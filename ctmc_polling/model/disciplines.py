@@ -9,7 +9,7 @@ from typing import Any
 
 from ctmc_polling.errors import ModelError, UnsupportedError
 from ctmc_polling.model.automata.definition import Automaton, Discipline, Unlimited, program_of
-from ctmc_polling.model.automata.modes import Decide, Mode, Move, Serve, Wait
+from ctmc_polling.model.automata.modes import AutomatonMode, Decide, Move, Serve, Wait
 from ctmc_polling.model.distributions import Law
 from ctmc_polling.runtime import validation
 
@@ -17,7 +17,7 @@ MOST_SERVICES = 10**9  # in one visit
 ENDLESS = ("inf", "infinite", "infinity")
 
 
-def _serve_those_counted() -> dict[str, Mode]:
+def _serve_those_counted() -> dict[str, AutomatonMode]:
     """Serve as many customers as the counter `left` says."""
     return {
         "next": Decide([Move("serve", when="left > 0"), Move("leave")]),
@@ -26,7 +26,7 @@ def _serve_those_counted() -> dict[str, Mode]:
     }
 
 
-def _serve_down_to_level() -> dict[str, Mode]:
+def _serve_down_to_level() -> dict[str, AutomatonMode]:
     """Serve until the queue is as short as the counter `level` says."""
     return {
         "next": Decide([Move("serve", when="length > level"), Move("leave")]),
@@ -244,7 +244,7 @@ class KLimited(Discipline, kind="k-limited"):
         """One who leaves makes room for another of those found, so the gate and the limit each need a counter."""
         if not self.gated or self.k == math.inf:
             return self.automaton()
-        modes: dict[str, Mode] = {
+        modes: dict[str, AutomatonMode] = {
             "gate": Decide([Move("next", do="left = length; served = 0")]),
             "next": Decide([Move("serve", when=f"left > 0 and served < {self.k}"), Move("leave")]),
             "serve": Serve(then="count"),
@@ -382,7 +382,7 @@ class TimeLimited(Discipline, kind="time-limited"):
     def automaton(self) -> Automaton:
         if not self.timer:
             return _in_no_time(self.preemptive)
-        modes: dict[str, Mode] = {
+        modes: dict[str, AutomatonMode] = {
             "start": Decide([Move("serve", when="length > 0", timer=self.timer), Move("leave")]),
             "serve": Serve(then="next", on_timer="leave" if self.preemptive else "finish"),
             "next": Decide([Move("serve", when="length > 0"), Move("leave")]),
@@ -431,7 +431,7 @@ class Residing(Discipline, kind="residing"):
     def automaton(self) -> Automaton:
         if not self.time:
             return _in_no_time(self.preemptive)
-        modes: dict[str, Mode] = {
+        modes: dict[str, AutomatonMode] = {
             "start": Decide([Move("next", timer=self.time)]),
             "next": Decide([Move("serve", when="length > 0"), Move("idle")]),
             "serve": Serve(then="next", on_timer="leave" if self.preemptive else "finish"),

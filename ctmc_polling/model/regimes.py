@@ -14,7 +14,7 @@ from ctmc_polling.model.automata.parser import LengthOf
 from ctmc_polling.model.stability import check_stability
 from ctmc_polling.model.system import Model
 
-Variable = tuple[int, int]  # a queue, and its length or one of its counters
+QueueVariable = tuple[int, int]  # a queue, and its length or one of its counters
 
 # A thinned count is above its threshold nearly always once its mean is this many standard deviations above.
 THINNING_MARGIN = 3
@@ -67,7 +67,7 @@ def _ties(model: Model) -> nx.MultiGraph:
 
 
 def _add_ties(ties: nx.MultiGraph, model: Model, queue: int) -> None:
-    def variable(side: int | LengthOf) -> Variable:
+    def variable(side: int | LengthOf) -> QueueVariable:
         if not isinstance(side, LengthOf):
             return queue, side
         ties.add_node(watched := (model.position(side.queue), LENGTH), is_watched=True)

@@ -26,7 +26,7 @@ from ctmc_polling.markov.stationary_solver import Report
 from ctmc_polling.model.stability import check_stability
 from ctmc_polling.model.varying.parameters import with_faster_customers
 from ctmc_polling.perturbation.conditions import Conditions, sufficient_conditions
-from ctmc_polling.perturbation.series import Series
+from ctmc_polling.perturbation.series import FigureSeries
 from ctmc_polling.results.estimate import Figure, estimated, with_error
 from ctmc_polling.results.laws import JointCountLaw
 from ctmc_polling.results.points import as_points
@@ -93,12 +93,12 @@ class PollingExpansion(Expansion):
                 self._latest = {eps: SparseSolution(Solved(chain, pi, report, direct))}
         return self._latest[eps]
 
-    def mean_length(self, queue: int | str, order: int = 10) -> Series:
+    def mean_length(self, queue: int | str, order: int = 10) -> FigureSeries:
         """The mean length of a queue as a series in ε."""
         position = self.chain.model.position(queue)
         return self._series(lambda law: law.mean[position], lambda law: law.mean()[position], order)
 
-    def pgf(self, z: ArrayLike, order: int = 10) -> Series:
+    def pgf(self, z: ArrayLike, order: int = 10) -> FigureSeries:
         """The joint PGF at one point as a series in ε."""
         point = as_points("z", z, len(self.chain.model.queues), complex)
         if point.ndim > 1:
@@ -111,7 +111,7 @@ class PollingExpansion(Expansion):
 
     def _series(
         self, measure: Callable[[Lengths], Any], figure: Callable[[JointCountLaw], Figure], order: int
-    ) -> Series:
+    ) -> FigureSeries:
         """`measure` takes a coefficient, and `figure` asks the same of the law at some ε."""
         order = checked_order(order)
         coefficients = self.expand(measure, order)
@@ -123,7 +123,7 @@ class PollingExpansion(Expansion):
             smaller = coefficients if self._smaller is None else self._smaller.expand(measure, order)
             return np.abs(coefficients - smaller) + rounding
 
-        return Series(coefficients, errors, self.inside_radius, lambda eps: figure(self.at(eps).queue_lengths()))
+        return FigureSeries(coefficients, errors, self.inside_radius, lambda eps: figure(self.at(eps).queue_lengths()))
 
     def expand(self, measure: Callable[[Lengths], Any], order: int) -> np.ndarray:
         # A measure is linear in the probabilities, so it takes a coefficient in their place.

@@ -38,7 +38,7 @@ def _denominator(terms: np.ndarray, degree: int) -> np.ndarray | None:
         return None
 
 
-class Series:
+class FigureSeries:
     """Σ coefficients[m] εᵐ"""
 
     def __init__(

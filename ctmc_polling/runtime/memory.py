@@ -32,7 +32,7 @@ _SEARCHED = frozenset({"builtins", "collections", "ctmc_polling", "functools", "
 _WITHOUT_ARRAYS = "ctmc_polling.dynamics", "ctmc_polling.model"  # but with very many objects
 
 Owner = TypeVar("Owner")
-Result = TypeVar("Result")
+Value = TypeVar("Value")
 
 
 class Budget:
@@ -74,7 +74,7 @@ class Budget:
         finally:
             _current.reset(token)
 
-    def run(self, task: Callable[[], Result]) -> Result:
+    def run(self, task: Callable[[], Value]) -> Value:
         """Do a task within the budget. What earlier tasks have cached is never the cause of a refusal."""
         if _current.get() is self:
             return task()

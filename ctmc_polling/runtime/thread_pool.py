@@ -23,7 +23,7 @@ LEAST_SHARE = 2**15  # entries that are worth a thread
 MOST_THREADS = 8
 
 Item = TypeVar("Item")
-Result = TypeVar("Result")
+Value = TypeVar("Value")
 
 
 class _Helper:
@@ -84,7 +84,7 @@ def _started(task: Callable[[], Any]) -> _Helper:
     return helper.start(task)
 
 
-def run_all(tasks: Sequence[Callable[[], Result]]) -> list[Result]:
+def run_all(tasks: Sequence[Callable[[], Value]]) -> list[Value]:
     """Run the tasks at once, each on a thread of its own if there is more than one core."""
     checkpoint()
     if len(tasks) == 1 or cores() == 1:
@@ -103,19 +103,19 @@ def split(items: Sequence[Item], count: int) -> list[Sequence[Item]]:
     return [items[len(items) * part // count : len(items) * (part + 1) // count] for part in range(count)]
 
 
-def parallel_map(task: Callable[[int, Item], Result], items: Sequence[Item], n_threads: int) -> list[Result]:
+def parallel_map(task: Callable[[int, Item], Value], items: Sequence[Item], n_threads: int) -> list[Value]:
     """task(thread, item) for each item. Each thread gets a run of successive items."""
     if min(n_threads, len(items)) <= 1:
         return [task(0, item) for item in items]
 
-    def play(thread: int, run: Sequence[Item]) -> list[Result]:
+    def play(thread: int, run: Sequence[Item]) -> list[Value]:
         return [task(thread, item) for item in run]
 
     runs = enumerate(split(items, min(n_threads, len(items))))
     return list(itertools.chain(*run_all([functools.partial(play, *run) for run in runs])))
 
 
-def in_ranges(kernel: Callable[..., Result], size: int, *arguments: Any) -> list[Result]:
+def in_ranges(kernel: Callable[..., Value], size: int, *arguments: Any) -> list[Value]:
     """kernel(low, high, *arguments) on ranges that cover 0 to `size`."""
     checkpoint()
     if (count := thread_count(size)) == 1:
@@ -144,7 +144,7 @@ def gathered(array: np.ndarray, indices: np.ndarray) -> np.ndarray:
     return out
 
 
-def interruptible(call: Callable[..., Result], *arguments: Any, size: float = math.inf) -> Result:
+def interruptible(call: Callable[..., Value], *arguments: Any, size: float = math.inf) -> Value:
     """Wait for a call that releases the GIL but never looks for signals. After Ctrl-C it ends unseen.
 
     One that passes over a small `size` of states is just made. Under a time limit, less counts as small.

@@ -16,7 +16,7 @@ from ctmc_polling.runtime.deadline import require_time
 WAKE_SECONDS = 0.1
 
 Item = TypeVar("Item")
-Result = TypeVar("Result")
+Value = TypeVar("Value")
 
 _is_on_one_core = contextvars.ContextVar("is_on_one_core", default=False)
 
@@ -58,7 +58,7 @@ def checkpoint() -> None:
         raise CancelledError
 
 
-def in_threads(task: Callable[[Item], Result], items: Iterable[Item], most: int | None = None) -> Iterator[Result]:
+def in_threads(task: Callable[[Item], Value], items: Iterable[Item], most: int | None = None) -> Iterator[Value]:
     """Map on all cores, or on `most`. The pool lives for one call, so nothing is left to break in a forked child."""
     items = list(items)
     if (threads := min(most or min(cores(), 8), len(items))) < 2 or _worker.abandoned:

@@ -22,7 +22,7 @@ from ctmc_polling.results.laws import CountLaw, JointCountLaw, Law
 from ctmc_polling.results.result import Result
 from ctmc_polling.runtime import memory_limit, progress, validation
 from ctmc_polling.runtime.status import progress_shown, progress_within
-from ctmc_polling.searches.family import Family, Point
+from ctmc_polling.searches.family import Family, SearchPoint
 from ctmc_polling.sweeps.points import method_for, reason_of, result_of
 from ctmc_polling.transforms.inversion.functions import required_arguments
 from ctmc_polling.verification.formulas import ERRATIC, FormulaCheck, check_lst, check_pgf
@@ -122,14 +122,16 @@ def find_counterexample(
         raise ModelError("the formula must take a model and then a point, as lambda model, z: ... does.") from None
     family = Family(model, vary, seed := validation.seed(seed))
     methods = ["analyze", "solve", "simulate"] if method is None else [method_for(model, method)]
-    hunt = _Hunt(family, formula, law, methods, validation.non_negative("tol", tol), memory_limit(max_memory), seed)
+    search = _CounterexampleSearch(
+        family, formula, law, methods, validation.non_negative("tol", tol), memory_limit(max_memory), seed
+    )
     points = _candidates(family, validation.whole("tries", tries, 1, 100_000))
-    with progress_shown(), progress_within(hunt.stage):
-        failure = next(filter(hunt.fails, points), None)
-        return hunt.acquittal() if failure is None else hunt.conviction(hunt.shrunk(failure))
+    with progress_shown(), progress_within(search.stage):
+        failure = next(filter(search.fails, points), None)
+        return search.no_failure() if failure is None else search.counterexample(search.shrunk(failure))
 
 
-def _candidates(family: Family, tries: int) -> Iterator[Point]:
+def _candidates(family: Family, tries: int) -> Iterator[SearchPoint]:
     """A point that differs on every axis, corners with both ends in them, the two others, and an even spread."""
     size = len(family.axes)
     listed = [axis.places for axis in family.axes]
@@ -150,7 +152,7 @@ def _candidates(family: Family, tries: int) -> Iterator[Point]:
         first = map(family.at, [unequal, *ends])
         yield from dict.fromkeys([*first, *itertools.product(*(places or () for places in listed))])
         return
-    seen = set[Point]()
+    seen = set[SearchPoint]()
     for shares in (unequal, *ends, *sample):
         if family.utilisation(family.at(shares)) > HEAVIEST:
             shares = _lightened(family, np.array(shares), lightest())
@@ -168,7 +170,7 @@ def _lightened(family: Family, heavy: np.ndarray, light: np.ndarray) -> np.ndarr
     return light
 
 
-class _Hunt:
+class _CounterexampleSearch:
     def __init__(
         self,
         family: Family,
@@ -186,14 +188,14 @@ class _Hunt:
         self._tol = tol
         self._memory = memory
         self._seed = seed
-        self._checks: dict[Point, FormulaCheck] = {}
+        self._checks: dict[SearchPoint, FormulaCheck] = {}
         self._name = getattr(formula, "__name__", "<lambda>").replace("<lambda>", "the formula")
         self._doing = "looking for a failure"
 
     def stage(self) -> str:
         return f"{len(self._checks):,} models, {self._doing}"
 
-    def fails(self, point: Point) -> bool:
+    def fails(self, point: SearchPoint) -> bool:
         """A right formula may be 0/0 where two parameters are equal, or lose its digits where one is tiny."""
         if (check := self._check(point)).status != "failed":
             return False
@@ -206,7 +208,7 @@ class _Hunt:
         self._checks[point] = self._skipped(f"It fails at {self._family.in_words(point)}, {doubt}. {check.reason}")
         return False
 
-    def _nudged(self, point: Point, step: float) -> Model | LevyModel:
+    def _nudged(self, point: SearchPoint, step: float) -> Model | LevyModel:
         """With each varied number moved by about that share of itself, as far as the model allows."""
         family = self._family
         model, values = family.model_at(point), list(family.values(point).values())
@@ -221,7 +223,7 @@ class _Hunt:
                     values[i] = value + move
         return model
 
-    def _is_erratic(self, point: Point, check: FormulaCheck) -> bool:
+    def _is_erratic(self, point: SearchPoint, check: FormulaCheck) -> bool:
         """Whether the formula's third differences in the parameters, at its worst point, are like its gap."""
         is_spread = np.size(check.worst_point) == required_arguments(self._formula) - 1 > 1
         arguments = check.worst_point if is_spread else [check.worst_point]
@@ -232,7 +234,7 @@ class _Hunt:
         except Exception:  # the check has reported it
             return False
 
-    def shrunk(self, point: Point) -> Point:
+    def shrunk(self, point: SearchPoint) -> SearchPoint:
         self._doing = "making a failure simpler"
         most = len(self._checks) + MOST_SHRINKS
         heaviest = max(HEAVIEST, self._family.utilisation(point))
@@ -245,12 +247,12 @@ class _Hunt:
                 point = next((each for each in light if len(self._checks) < most and self.fails(each)), point)
         return point
 
-    def conviction(self, point: Point) -> FamilyCheck:
+    def counterexample(self, point: SearchPoint) -> FamilyCheck:
         check = self._checks[point]
         found = {"reason": f"With {self._family.in_words(point)}: {check.reason}"}
         return self._verdict(check, model=self._family.model_at(point), values=self._family.values(point), **found)
 
-    def acquittal(self) -> FamilyCheck:
+    def no_failure(self) -> FamilyCheck:
         passed = [check for check in self._checks.values() if check.passed]
         others = [check for check in self._checks.values() if not check.passed]
         reach = max((self._family.utilisation(point) for point, check in self._checks.items() if check), default=0)
@@ -266,7 +268,7 @@ class _Hunt:
     def _skipped(self, reason: str) -> FormulaCheck:
         return FormulaCheck(self._name, "the user's formula", "skipped", reason=reason)
 
-    def _check(self, point: Point) -> FormulaCheck:
+    def _check(self, point: SearchPoint) -> FormulaCheck:
         if point not in self._checks:
             try:
                 model = self._family.model_at(point)

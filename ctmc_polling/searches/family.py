@@ -21,7 +21,7 @@ from ctmc_polling.runtime import validation
 from ctmc_polling.searches.axes import Axis, Between, Choices, Interval, Numbers, Routes, Tables
 from ctmc_polling.sweeps.grids import choices_of
 
-Point = tuple[Any, ...]
+SearchPoint = tuple[Any, ...]
 
 TRIED_BESIDE = 40  # other points at which a value may prove valid
 CHECKED_VALUES = 50  # of a list, from each end
@@ -41,24 +41,24 @@ class Family:
         self.intervals = {i: axis for i, axis in enumerate(self.axes) if isinstance(axis, Interval)}
         self._refuse_useless_values()
 
-    def values(self, point: Point) -> dict[str, Any]:
+    def values(self, point: SearchPoint) -> dict[str, Any]:
         return {name: axis.value(place) for name, axis, place in zip(self.names, self.axes, point, strict=True)}
 
-    def labels(self, point: Point) -> dict[str, Any]:
+    def labels(self, point: SearchPoint) -> dict[str, Any]:
         return {name: axis.label(place) for name, axis, place in zip(self.names, self.axes, point, strict=True)}
 
-    def in_words(self, point: Point) -> str:
+    def in_words(self, point: SearchPoint) -> str:
         labels = self.labels(point).items()
         return "; ".join(f"{name} = {f'{label:.7g}' if isinstance(label, float) else label}" for name, label in labels)
 
-    def utilisation(self, point: Point) -> float:
+    def utilisation(self, point: SearchPoint) -> float:
         """Below 1 unless the model is proven unstable. It is infinite where there is no valid model."""
         try:
             return utilisation(self.model_at(point))
         except ModelError:
             return math.inf
 
-    def at(self, shares: Sequence[float] | np.ndarray) -> Point:
+    def at(self, shares: Sequence[float] | np.ndarray) -> SearchPoint:
         return tuple(axis.at(float(share)) for axis, share in zip(self.axes, shares, strict=True))
 
     def spread(self, count: int) -> np.ndarray:
@@ -68,7 +68,7 @@ class Family:
         return (strata + draws.random(strata.shape)) / count
 
     @functools.cached_property
-    def own(self) -> Point:
+    def own(self) -> SearchPoint:
         """The model's own values where the axes have them, and else the middle."""
         places = list(self.at([0.5] * len(self.axes)))
         for i, (axis, value) in enumerate(zip(self.axes, values_in(self.model, self.settings), strict=True)):
@@ -81,7 +81,7 @@ class Family:
                 places[i] = next((place for place in axis.places if plain(axis.value(place)) == value), places[i])
         return tuple(places)
 
-    def _model_at(self, point: Point) -> Model | LevyModel:
+    def _model_at(self, point: SearchPoint) -> Model | LevyModel:
         return changed(self.model, self.settings, list(self.values(point).values()))
 
     def _axis(self, name: str, given: object, vary: Mapping[str, Any]) -> Axis:
@@ -120,7 +120,7 @@ class Family:
             for place in places:
                 self._refuse_unless_valid([(*other[:i], place, *other[i + 1 :]) for other in others])
 
-    def _refuse_unless_valid(self, points: list[Point]) -> None:
+    def _refuse_unless_valid(self, points: list[SearchPoint]) -> None:
         refusals = []
         for point in points:
             try:

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import optimize
 
 from ctmc_polling.runtime.settings import own_warnings
-from ctmc_polling.searches.family import Point
-from ctmc_polling.searches.goal import Trial, breach_of
-from ctmc_polling.searches.ledger import HEAVY, Ledger
+from ctmc_polling.searches.cache import HEAVY, EvaluationCache
+from ctmc_polling.searches.family import SearchPoint
+from ctmc_polling.searches.objective import Evaluation, breach_of
 
 # COBYQA's first and last trust radius, as shares of an interval.
 ROUGH_RADII = 0.15, 1e-2
@@ -30,13 +30,15 @@ class _NoSlopesError(Exception):
 class Section:
     """The points that differ from `point` only in the intervals. Its coordinates are their shares."""
 
-    def __init__(self, ledger: Ledger, point: Point) -> None:
-        self._ledger = ledger
-        self._family = ledger.family
+    def __init__(self, cache: EvaluationCache, point: SearchPoint) -> None:
+        self._cache = cache
+        self._family = cache.family
         self._point = point
-        self._points: dict[bytes, Point] = {}  # since a share does not always give its number back to the last bit
+        self._points: dict[
+            bytes, SearchPoint
+        ] = {}  # since a share does not always give its number back to the last bit
 
-    def rough(self, starts: Sequence[Point], is_first: bool) -> Trial:
+    def rough(self, starts: Sequence[SearchPoint], is_first: bool) -> Evaluation:
         """From the best of some other points' numbers. If that is the first or is not feasible, of a sample too."""
         shares = [self._shares(start) for start in starts]
         best = self._best_of(shares)
@@ -48,33 +50,33 @@ class Section:
             best = self._best_of([lightest := self._lightest(shares)], 1.0)
             if not best.is_solved:  # it may be an end at which nobody comes
                 best = self._best_of([lightest + (0.5 - lightest) / 10**power for power in range(1, 8)])
-        return self._improved(best, self._ledger.loose, ROUGH_RADII) if best.is_solved else best
+        return self._improved(best, self._cache.loose, ROUGH_RADII) if best.is_solved else best
 
-    def fine(self, start: Trial) -> Trial:
-        best = self._ledger.tried([start.point], self._ledger.tol)[0]
+    def fine(self, start: Evaluation) -> Evaluation:
+        best = self._cache.tried([start.point], self._cache.tol)[0]
         for _ in range(MOST_ROUNDS if best.is_solved else 0):
-            earlier, best = best, self._improved(best, self._ledger.tol, FINE_RADII)
+            earlier, best = best, self._improved(best, self._cache.tol, FINE_RADII)
             if np.abs(self._shares(best.point) - self._shares(earlier.point)).max() < FINE_RADII[0]:
                 break
         return best
 
-    def _shares(self, point: Point) -> np.ndarray:
+    def _shares(self, point: SearchPoint) -> np.ndarray:
         shares = np.array([axis.share(point[i]) for i, axis in self._family.intervals.items()])
         own = tuple(point[i] if i in self._family.intervals else place for i, place in enumerate(self._point))
         self._points.setdefault(shares.tobytes(), own)
         return shares
 
-    def _at(self, shares: np.ndarray) -> Point:
+    def _at(self, shares: np.ndarray) -> SearchPoint:
         places = {i: axis.at(share) for (i, axis), share in zip(self._family.intervals.items(), shares, strict=True)}
         return self._points.get(shares.tobytes()) or tuple(places.get(i, own) for i, own in enumerate(self._point))
 
-    def _holds(self, point: Point) -> bool:
+    def _holds(self, point: SearchPoint) -> bool:
         return all(i in self._family.intervals or place == point[i] for i, place in enumerate(self._point))
 
-    def _best_of(self, shares: Sequence[np.ndarray], heaviest: float = HEAVY) -> Trial:
+    def _best_of(self, shares: Sequence[np.ndarray], heaviest: float = HEAVY) -> Evaluation:
         points = list(map(self._at, shares))
         light = [point for point in points if not heaviest < self._family.utilisation(point) < 1]
-        found = self._ledger.tried(light) or [self._ledger.goal.unsolved(points[0], self._ledger.loose, "")]
+        found = self._cache.tried(light) or [self._cache.objective.unsolved(points[0], self._cache.loose, "")]
         return min(found, key=lambda trial: trial.rank)
 
     def _lightest(self, shares: Sequence[np.ndarray]) -> np.ndarray:
@@ -89,20 +91,20 @@ class Section:
         options = {"xatol": 1e-4, "fatol": 1e-6}
         return optimize.minimize(weight, start, method="Nelder-Mead", bounds=[(0, 1)] * len(start), options=options).x
 
-    def _improved(self, start: Trial, tol: float, radii: tuple[float, float]) -> Trial:
+    def _improved(self, start: Evaluation, tol: float, radii: tuple[float, float]) -> Evaluation:
         """The optimiser's last point if that is feasible and none was clearly better."""
-        run = _Run(self._ledger, self._at, start, tol)
+        run = _BoundedProblem(self._cache, self._at, start, tol)
         shares = self._shares(start.point)
         end = None
         with own_warnings("ignore", RuntimeWarning):  # SLSQP tells of steps that it clips
-            if self._ledger.has_slopes:
+            if self._cache.has_slopes:
                 with contextlib.suppress(_NoSlopesError):
                     end = run.by_slopes(shares)
             if end is None:
                 end = run.without_slopes(self._shares(run.best.point), radii)
         last = run.trial(end)
         # An optimiser ends on either side of a limit, or short of it.
-        tempting = [each for each in self._ledger.trials.values() if run.is_tempting(each) and self._holds(each.point)]
+        tempting = [each for each in self._cache.trials.values() if run.is_tempting(each) and self._holds(each.point)]
         if run.best.is_feasible and tempting:
             inside = self._shares(run.best.point)
             outside = min((self._shares(each.point) for each in tempting), key=lambda x: np.abs(x - inside).sum())
@@ -110,12 +112,14 @@ class Section:
         return run.best if run.best.beats(last) or run.best.is_feasible > last.is_feasible else last
 
 
-class _Run:
+class _BoundedProblem:
     """The cost and the limits as an optimiser sees them: bounded, so that an unstable point is just a bad one."""
 
-    def __init__(self, ledger: Ledger, at: Callable[[np.ndarray], Point], start: Trial, tol: float) -> None:
-        self._ledger = ledger
-        self._goal = ledger.goal
+    def __init__(
+        self, cache: EvaluationCache, at: Callable[[np.ndarray], SearchPoint], start: Evaluation, tol: float
+    ) -> None:
+        self._cache = cache
+        self._objective = cache.objective
         self._at = at
         self._tol = tol
         self.best = start
@@ -125,20 +129,20 @@ class _Run:
         self._margin = min(tol, 1e-4) / 10  # inside the limits
         self._wants_slopes = False
 
-    def trial(self, shares: np.ndarray) -> Trial:
-        ledger = self._ledger
+    def trial(self, shares: np.ndarray) -> Evaluation:
+        cache = self._cache
         point = self._at(np.clip(shares, 0, 1))
-        room, usual = (1 - ledger.family.utilisation(each) for each in (point, self.best.point))
-        is_solving = ledger.probe.method != "analyze" and (ledger.probe.columns or ledger.probe.function)
-        if is_solving and 0 < room < min(usual / ROOM_SHRINKAGE, 1 - HEAVY) and point not in ledger.trials:
-            return self._goal.unsolved(point, self._tol, "")
-        trial = ledger.with_slopes(point, self._tol) if self._wants_slopes else ledger.tried([point], self._tol)[0]
+        room, usual = (1 - cache.family.utilisation(each) for each in (point, self.best.point))
+        is_solving = cache.probe.method != "analyze" and (cache.probe.columns or cache.probe.function)
+        if is_solving and 0 < room < min(usual / ROOM_SHRINKAGE, 1 - HEAVY) and point not in cache.trials:
+            return self._objective.unsolved(point, self._tol, "")
+        trial = cache.with_slopes(point, self._tol) if self._wants_slopes else cache.tried([point], self._tol)[0]
         self.best = min(self.best, trial, key=lambda each: each.rank)
         return trial
 
-    def is_tempting(self, trial: Trial) -> bool:
+    def is_tempting(self, trial: Evaluation) -> bool:
         """Whether it is infeasible, and costs less than the best."""
-        cost = trial.cost.value if trial.is_solved else self._goal.known_cost(trial.point)
+        cost = trial.cost.value if trial.is_solved else self._objective.known_cost(trial.point)
         return not trial.is_feasible and cost < self.best.cost.value
 
     def approach_limit(self, inside: np.ndarray, outside: np.ndarray) -> None:
@@ -162,7 +166,7 @@ class _Run:
                 method="SLSQP",
                 jac=self._cost_slopes,
                 bounds=[(0, 1)] * len(start),
-                constraints=[limits] if self._goal.limits else [],
+                constraints=[limits] if self._objective.limits else [],
                 options={"ftol": self._tol / 30, "maxiter": 15 + 5 * len(start)},
             )
         finally:
@@ -177,7 +181,7 @@ class _Run:
             start,
             method="COBYQA",
             bounds=[(0, 1)] * len(start),
-            constraints=[optimize.NonlinearConstraint(self._slack, 0, np.inf)] if self._goal.limits else [],
+            constraints=[optimize.NonlinearConstraint(self._slack, 0, np.inf)] if self._objective.limits else [],
             options={"initial_tr_radius": first, "final_tr_radius": last, "maxfev": SOLVES_PER_INTERVAL * len(start)},
         ).x
 
@@ -190,26 +194,26 @@ class _Run:
     def _slack(self, shares: np.ndarray) -> np.ndarray:
         trial = self.trial(shares)
         if not trial.is_solved:
-            return np.full(len(self._goal.limits), -self._cost(shares))
-        breaches = [breach_of(trial.figures[name].high, most) for name, most in self._goal.limits.items()]
+            return np.full(len(self._objective.limits), -self._cost(shares))
+        breaches = [breach_of(trial.figures[name].high, most) for name, most in self._objective.limits.items()]
         return -np.array(breaches) - self._margin
 
-    def _slopes(self, shares: np.ndarray) -> tuple[Trial, dict[str, np.ndarray]]:
+    def _slopes(self, shares: np.ndarray) -> tuple[Evaluation, dict[str, np.ndarray]]:
         trial = self.trial(shares)
         if trial.slopes is None:
             raise _NoSlopesError
-        return trial, dict(zip(self._goal.names, trial.slopes, strict=True))
+        return trial, dict(zip(self._objective.names, trial.slopes, strict=True))
 
     def _cost_slopes(self, shares: np.ndarray) -> np.ndarray:
         trial, slopes = self._slopes(shares)
         excess = max((trial.cost.value - self._origin) / self._scale, 0.0)
-        total = sum(weight * slopes[name] for name, weight in self._goal.weights.items())
+        total = sum(weight * slopes[name] for name, weight in self._objective.weights.items())
         return np.asarray(total / self._scale / (1 + excess) ** 2)
 
     def _slack_slopes(self, shares: np.ndarray) -> np.ndarray:
         trial, slopes = self._slopes(shares)
         rows = []
-        for name, most in self._goal.limits.items():
+        for name, most in self._objective.limits.items():
             value = trial.figures[name].value
             size = abs(value) + (abs(most) or 1.0)
             rows.append(-slopes[name] * (size - (value - most) * np.sign(value)) / size**2)

@@ -16,11 +16,11 @@ from ctmc_polling.results.tables import plain_row, printable
 from ctmc_polling.runtime import memory_limit, progress, validation
 from ctmc_polling.runtime.deadline import time_limit
 from ctmc_polling.runtime.status import progress_shown, progress_within
+from ctmc_polling.searches.cache import BRINK, EvaluationCache
+from ctmc_polling.searches.discrete import DiscreteSearch
 from ctmc_polling.searches.family import Family
-from ctmc_polling.searches.goal import Goal, Trial
-from ctmc_polling.searches.ledger import BRINK, Ledger
+from ctmc_polling.searches.objective import Evaluation, Objective
 from ctmc_polling.searches.probes import CostError, Probe
-from ctmc_polling.searches.settings import Search
 from ctmc_polling.sweeps.clusters import executor_of
 from ctmc_polling.sweeps.points import method_for, tol_for
 
@@ -48,19 +48,19 @@ class Optimum:
         A row for each point that was tried.
     """
 
-    def __init__(self, ledger: Ledger, best: Sequence[Trial], optimality: str, memory: int | None) -> None:
-        family, first = ledger.family, best[0]
+    def __init__(self, cache: EvaluationCache, best: Sequence[Evaluation], optimality: str, memory: int | None) -> None:
+        family, first = cache.family, best[0]
         self.values, *self.ties = (family.values(trial.point) for trial in best)
         self.model = family.model_at(first.point)
-        self.cost = with_error(*first.cost, "confidence" if ledger.probe.method == "simulate" else "estimate")
+        self.cost = with_error(*first.cost, "confidence" if cache.probe.method == "simulate" else "estimate")
         self.optimality = optimality
-        self.history = history_of(ledger)
+        self.history = history_of(cache)
         self._labels = family.labels(first.point)
-        self._figures = {name: first.figures[name] for name in ledger.goal.columns}
+        self._figures = {name: first.figures[name] for name in cache.objective.columns}
         self._words = family.in_words(first.point)
-        self._unjudged = _unjudged(ledger)
+        self._unjudged = _unjudged(cache)
         self._utilisation = family.utilisation(first.point)
-        self._solve = functools.partial(ledger.probe._replace(function=None).result, self.model, memory)
+        self._solve = functools.partial(cache.probe._replace(function=None).result, self.model, memory)
 
     @functools.cached_property
     def result(self) -> Result:
@@ -163,77 +163,83 @@ def optimize(
     """
     seed = validation.seed(seed)
     family = Family(model, vary, seed)
-    goal = Goal(family, minimize, limits)
+    objective = Objective(family, minimize, limits)
     method = method_for(model, method)
     executor = executor_of(executor)
-    function = goal.function
+    function = objective.function
     if executor is not None and function is not None:
         from loky import wrap_non_picklable_objects  # the standard pools cannot send a lambda
 
         function = wrap_non_picklable_objects(function, keep_wrapper=False)
-    probe = Probe(method, tol_for(method, tol), seed, tuple(goal.columns.values()), function)
+    probe = Probe(method, tol_for(method, tol), seed, tuple(objective.columns.values()), function)
     memory = None if executor is not None and max_memory is None else memory_limit(max_memory)
-    ledger = Ledger(family, goal, probe, executor, memory)
-    search = Search(ledger)
+    cache = EvaluationCache(family, objective, probe, executor, memory)
+    search = DiscreteSearch(cache)
     try:
-        with time_limit(max_time), progress_shown(), progress_within(ledger.stage), ledger:
+        with time_limit(max_time), progress_shown(), progress_within(cache.stage), cache:
             best = search.run()
     except CostError as error:
         raise ModelError(str(error)) from None
     except TimeLimitError as late:
-        late.best, late.history = _best_so_far(ledger, memory), history_of(ledger)
-        late.reason = f"the time limit of {max_time:g} s is up, after {len(ledger.trials):,} points."
+        late.best, late.history = _best_so_far(cache, memory), history_of(cache)
+        late.reason = f"the time limit of {max_time:g} s is up, after {len(cache.trials):,} points."
         late.advice = "Raise max_time, or search fewer values."
         raise
     except KeyboardInterrupt as interrupt:
-        if not (so_far := _best_so_far(ledger, memory)):
-            interrupt.history = history_of(ledger)  # type: ignore[attr-defined]
+        if not (so_far := _best_so_far(cache, memory)):
+            interrupt.history = history_of(cache)  # type: ignore[attr-defined]
             raise
-        progress.warning("the search was interrupted, so its result is only the best of %d points", len(ledger.trials))
+        progress.warning("the search was interrupted, so its result is only the best of %d points", len(cache.trials))
         return so_far
     if not best[0].is_feasible:
-        raise _refusal(ledger)
-    is_complete = search.tries_all and not family.intervals and not _unjudged(ledger)
-    return Optimum(ledger, best, "all tried" if is_complete else "local", memory)
+        raise _refusal(cache)
+    is_complete = search.tries_all and not family.intervals and not _unjudged(cache)
+    return Optimum(cache, best, "all tried" if is_complete else "local", memory)
 
 
-def _best_so_far(ledger: Ledger, memory: int | None) -> Optimum | None:
-    feasible = [trial for trial in ledger.trials.values() if trial.is_feasible]
-    return Optimum(ledger, [min(feasible, key=lambda trial: trial.rank)], "interrupted", memory) if feasible else None
+def _best_so_far(cache: EvaluationCache, memory: int | None) -> Optimum | None:
+    feasible = [trial for trial in cache.trials.values() if trial.is_feasible]
+    return Optimum(cache, [min(feasible, key=lambda trial: trial.rank)], "interrupted", memory) if feasible else None
 
 
-def history_of(ledger: Ledger) -> History:
-    goal = ledger.goal
+def history_of(cache: EvaluationCache) -> History:
+    objective = cache.objective
     rows = []
-    for trial in ledger.trials.values():
+    for trial in cache.trials.values():
         figures = {**trial.figures, "cost": trial.cost} if trial.is_solved else {}
         status = (
-            trial.status if trial.is_feasible or not trial.is_solved else f"over a limit: {goal.breaches(trial)[0]}"
+            trial.status
+            if trial.is_feasible or not trial.is_solved
+            else f"over a limit: {objective.breaches(trial)[0]}"
         )
-        rows.append((ledger.family.labels(trial.point), figures, trial.tol, status))
+        rows.append((cache.family.labels(trial.point), figures, trial.tol, status))
     return History(
-        ledger.family.model.names, ledger.family.names, [*goal.columns, "cost"], rows, ledger.probe.method == "simulate"
+        cache.family.model.names,
+        cache.family.names,
+        [*objective.columns, "cost"],
+        rows,
+        cache.probe.method == "simulate",
     )
 
 
-def _unjudged(ledger: Ledger) -> list[Trial]:
-    return [trial for trial in ledger.trials.values() if not (trial.is_solved or trial.status.startswith(HOPELESS))]
+def _unjudged(cache: EvaluationCache) -> list[Evaluation]:
+    return [trial for trial in cache.trials.values() if not (trial.is_solved or trial.status.startswith(HOPELESS))]
 
 
-def _refusal(ledger: Ledger) -> errors.PollingError:
-    family, count = ledger.family, len(ledger.trials)
-    nearest = min(ledger.trials.values(), key=lambda trial: trial.rank)
-    unjudged = _unjudged(ledger)
+def _refusal(cache: EvaluationCache) -> errors.PollingError:
+    family, count = cache.family, len(cache.trials)
+    nearest = min(cache.trials.values(), key=lambda trial: trial.rank)
+    unjudged = _unjudged(cache)
     if unjudged and not nearest.is_solved:
         kind, _, reason = unjudged[0].status.partition(": ")
         place = family.in_words(unjudged[0].point)
         return getattr(errors, kind, errors.PollingError)(f"no point could be solved. At {place}: {reason}")
-    why = "; ".join(ledger.goal.breaches(nearest)) + "." if nearest.is_solved else nearest.status.partition(": ")[2]
+    why = "; ".join(cache.objective.breaches(nearest)) + "." if nearest.is_solved else nearest.status.partition(": ")[2]
     refusal = InfeasibleError(
         f"none of the {count:,} points that were tried is stable and meets the limits. "
         f"The nearest is {family.in_words(nearest.point)}, where {why}"
         + (f" {len(unjudged):,} could not be solved, the first with {unjudged[0].status}" if unjudged else "")
     )
-    refusal.values, refusal.history = family.values(nearest.point), history_of(ledger)
+    refusal.values, refusal.history = family.values(nearest.point), history_of(cache)
     refusal.model = None if nearest.status.startswith("ModelError") else family.model_at(nearest.point)
     return refusal

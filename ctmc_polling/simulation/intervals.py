@@ -12,7 +12,7 @@ from scipy import special
 
 from ctmc_polling.errors import UnsupportedError
 from ctmc_polling.results.estimate import LEVEL, estimated
-from ctmc_polling.simulation.pace import Tail
+from ctmc_polling.simulation.pace import PowerTail
 from ctmc_polling.simulation.replications import REPLICATIONS
 
 FEWEST_OBSERVATIONS = 2 * REPLICATIONS
@@ -152,12 +152,12 @@ def ratio(sums: np.ndarray, counts: np.ndarray) -> Spread:
     return jackknife(lambda pair: pair[:, 0] / pair[:, 1], np.stack(np.broadcast_arrays(sums, counts), axis=1))
 
 
-def tail_index(tail: Tail, order: int, extra: int = 1) -> float:
+def tail_index(tail: PowerTail, order: int, extra: int = 1) -> float:
     """One long time of length x adds about x^(order + extra) to a moment's sum. At 1 or less that has no mean."""
     return tail.shape / (order + extra) if order + extra else math.inf
 
 
-def moment(found: Spread, unseen: ArrayLike, tails: list[Tail], order: int, extra: int = 1) -> Spread:
+def moment(found: Spread, unseen: ArrayLike, tails: list[PowerTail], order: int, extra: int = 1) -> Spread:
     """The interval of moments that these tails can reach. One that does not exist is infinite.
 
     Replications that all agree may all have missed a rare event, and `unseen` is what one would have added.

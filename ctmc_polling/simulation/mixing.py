@@ -10,7 +10,7 @@ from ctmc_polling.model.stability import check_stability, loses
 from ctmc_polling.model.system import Model
 from ctmc_polling.simulation import records
 from ctmc_polling.simulation.rare_events import NEVER_SEEN
-from ctmc_polling.simulation.replications import Stage
+from ctmc_polling.simulation.replications import RunStage
 
 GROWTH = 4  # of one stage over the last
 MOST_CORRELATION = 0.3  # five standard errors above that of independent batches
@@ -25,7 +25,7 @@ class Absence(NamedTuple):
     visits: int
 
 
-def has_mixed(stage: Stage) -> bool:
+def has_mixed(stage: RunStage) -> bool:
     """Whether one batch's mean is hardly correlated with the next one's, in any queue, and so are the counters.
 
     Deviations are from the mean of all replications. So a trend counts, and so does a replication that stays apart.
@@ -36,7 +36,7 @@ def has_mixed(stage: Stage) -> bool:
     return _is_uncorrelated(deviations[:, :, varies]) and counters_have_mixed(stage)
 
 
-def counters_have_mixed(stage: Stage) -> bool:
+def counters_have_mixed(stage: RunStage) -> bool:
     """A counter that is still on its way to a threshold shows a trend."""
     deviations = stage.counters - stage.counters.mean(axis=(0, 1))
     return _is_uncorrelated(deviations[:, :, deviations.any(axis=(0, 1))])
@@ -55,7 +55,7 @@ def growing_queues(model: Model, levels: list[np.ndarray]) -> np.ndarray:
     return np.flatnonzero(is_unbounded & (levels[-1] > LONG_QUEUE) & (levels[-1] > 0.6 * GROWTH**2 * levels[-3]))
 
 
-def longest_absence(model: Model | LevyModel, stage: Stage) -> Absence:
+def longest_absence(model: Model | LevyModel, stage: RunStage) -> Absence:
     """Cycles are weighed by their length, since many quick rounds can hide a few endless visits.
 
     The median replication speaks, so that one very long time of a heavy-tailed law does not.

@@ -29,7 +29,7 @@ class Pace(NamedTuple):
         return max(min(200 / self.arrivals, 2e4 / self.steps), 20 * self.cycle)
 
 
-class Tail(NamedTuple):
+class PowerTail(NamedTuple):
     """The least Lomax shape that can reach a queue, and whether it surely does."""
 
     shape: float = math.inf
@@ -110,7 +110,7 @@ def pace_of(model: Model | LevyModel) -> Pace:
     return Pace(arrivals, 4 * arrivals + changes + 3 * visits * cycles, cycle / most_frequent, balance.proven)
 
 
-def tails_of(model: Model | LevyModel) -> tuple[list[Tail], Tail]:
+def tails_of(model: Model | LevyModel) -> tuple[list[PowerTail], PowerTail]:
     """For the contents of each queue, and for the cycle time."""
     moving = min(map(_shape, _overheads(model)))
     if isinstance(model, LevyModel):
@@ -118,7 +118,9 @@ def tails_of(model: Model | LevyModel) -> tuple[list[Tail], Tail]:
         shape = min([moving, *(_shape(getattr(source.process, "jump", None)) for source in sources)])
         is_steady = not any(source.during for source in sources)
         reached = [any(source.weights[i] for source in sources) for i in range(len(model.queues))]
-        return [Tail(shape, is_steady) if is_fed else Tail() for is_fed in reached], Tail(shape, is_steady)
+        return [PowerTail(shape, is_steady) if is_fed else PowerTail() for is_fed in reached], PowerTail(
+            shape, is_steady
+        )
     fed = check_stability(model).fed
     sure = moving
     unsure = math.inf
@@ -142,6 +144,6 @@ def tails_of(model: Model | LevyModel) -> tuple[list[Tail], Tail]:
     tails = []
     for queue, is_fed in zip(model.queues, fed, strict=True):
         reaching = min(sure, _shape(queue.service))
-        tail = Tail(min(reaching, unsure), is_plain and reaching <= unsure and not queue.capacity)
-        tails.append(tail if is_fed else Tail())
-    return tails, Tail(min(sure, unsure), is_plain and sure <= unsure)
+        tail = PowerTail(min(reaching, unsure), is_plain and reaching <= unsure and not queue.capacity)
+        tails.append(tail if is_fed else PowerTail())
+    return tails, PowerTail(min(sure, unsure), is_plain and sure <= unsure)

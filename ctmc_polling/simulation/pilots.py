@@ -22,7 +22,7 @@ from ctmc_polling.simulation.customers.encoding import Start, first_nodes
 from ctmc_polling.simulation.mixing import GROWTH, growing_queues, has_mixed
 from ctmc_polling.simulation.pace import Pace
 from ctmc_polling.simulation.rare_events import RareEvent
-from ctmc_polling.simulation.replications import BATCHES, MOST_POOLED, REPLICATIONS, Replications, Stage
+from ctmc_polling.simulation.replications import BATCHES, MOST_POOLED, REPLICATIONS, Replications, RunStage
 
 CONTROLS = 8  # the first replications of a pilot start empty, with fair coins
 RUNGS = 16  # the next start on a geometric ladder of lengths; the rest have random sets of queues at its top
@@ -43,7 +43,7 @@ class Pilots:
     """`most_steps` is what each pilot may take."""
 
     def __init__(
-        self, model: Model, pace: Pace, seed: int, threads: int | None, warm: Stage, most_steps: float
+        self, model: Model, pace: Pace, seed: int, threads: int | None, warm: RunStage, most_steps: float
     ) -> None:
         self._model = model
         self._pace = pace
@@ -53,7 +53,7 @@ class Pilots:
         self._ladder = None if has_one_regime(model) else self._climb()
         self._coins = {coin: self._force(*coin) for coin in _rare_coins(model, warm)}
 
-    def events(self, stage: Stage) -> Iterator[RareEvent]:
+    def events(self, stage: RunStage) -> Iterator[RareEvent]:
         """The excursions that this stage may have missed."""
         for (queue, node), found in self._coins.items():
             count = _rare_side(self._model, queue, node) * stage.branches[queue][node].sum()
@@ -74,7 +74,7 @@ class Pilots:
             event = self._event(cause, ending[rung, queue], areas[rung] * is_own, peaks[rung], stage)
             yield event._replace(is_bound=True)
 
-    def _event(self, cause: str, count: float, areas: np.ndarray, peaks: np.ndarray, stage: Stage) -> RareEvent:
+    def _event(self, cause: str, count: float, areas: np.ndarray, peaks: np.ndarray, stage: RunStage) -> RareEvent:
         """While one queue is out, any other may be off by as much as its mean."""
         durations = areas.clip(min=0) / peaks.clip(min=1)
         duration = durations.max()
@@ -113,7 +113,7 @@ class Pilots:
         starts = [Start()] * CONTROLS + starts
         replications = Replications(self._model, self._pace, self._seed, self._threads, starts)
         span = self._pace.first_span
-        stages: list[Stage] = []
+        stages: list[RunStage] = []
         is_tossed = replications.have_tossed()  # a forced coin must fall before the stage that judges
         while True:
             stages.append(replications.stage(span, [], 0, "trying rare states"))
@@ -130,7 +130,7 @@ class Pilots:
             areas - usual, np.max([stage.totals[:, :, records.PEAK].max(axis=1) for stage in stages], (0,))
         )
 
-    def _refusal(self, stages: list[Stage], means: np.ndarray, what: str) -> Exception:
+    def _refusal(self, stages: list[RunStage], means: np.ndarray, what: str) -> Exception:
         names = self._model.names
         highest = [stage.totals[:, :, records.AREA].sum(axis=1).max(axis=0) / stage.span for stage in stages]
         for queue in growing_queues(self._model, highest):
@@ -162,7 +162,7 @@ def _rare_side(model: Model, queue: int, node: int) -> float:
     return min(edge.chance for edge in model.programs[queue].nodes[node].edges)
 
 
-def _rare_coins(model: Model, stage: Stage) -> Iterator[tuple[int, int]]:
+def _rare_coins(model: Model, stage: RunStage) -> Iterator[tuple[int, int]]:
     """The coins of a user's automata that were tossed, but seldom fell on one side. No built-in coin leads far."""
     for queue, branches in enumerate(stage.branches):
         if isinstance(model.queues[queue].discipline, Automaton):
@@ -171,7 +171,7 @@ def _rare_coins(model: Model, stage: Stage) -> Iterator[tuple[int, int]]:
                     yield queue, node
 
 
-def _times_reached(levels: np.ndarray, stage: Stage) -> np.ndarray:
+def _times_reached(levels: np.ndarray, stage: RunStage) -> np.ndarray:
     """How often each queue may be expected to reach its levels in this stage, up to the most that a run can miss.
 
     Beyond the batches' peaks this follows a Gumbel law fitted to them, as it must for a geometric tail.

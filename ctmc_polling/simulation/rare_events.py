@@ -20,7 +20,7 @@ from ctmc_polling.model.stability import check_stability, check_work_stability, 
 from ctmc_polling.model.system import Model, as_vector
 from ctmc_polling.simulation import records
 from ctmc_polling.simulation.allowances import Exposure
-from ctmc_polling.simulation.replications import Stage
+from ctmc_polling.simulation.replications import RunStage
 
 NEVER_SEEN = 3  # with 95% confidence, an event that came n times has an expected count below about n + 3
 MOST_BOUNDED_LOAD = 0.9  # queues with a capacity drain in a bounded time, so their load counts up to here
@@ -47,7 +47,7 @@ class RareEvent(NamedTuple):
 class RareEvents:
     """The exposure of each kind of law in one stage."""
 
-    def __init__(self, events: Sequence[RareEvent], stage: Stage) -> None:
+    def __init__(self, events: Sequence[RareEvent], stage: RunStage) -> None:
         self.causes = [event.cause for event in events]
         self._events = events
         self._time = stage.time
@@ -88,7 +88,7 @@ class RareEvents:
         return Exposure(np.broadcast_to(counts, weights.shape), weights, self._column(heights), is_bound)
 
 
-def events_of(model: Model | LevyModel, stage: Stage) -> list[RareEvent]:
+def events_of(model: Model | LevyModel, stage: RunStage) -> list[RareEvent]:
     return list(_work_events(model, stage) if isinstance(model, LevyModel) else _customer_events(model, stage))
 
 
@@ -147,7 +147,7 @@ class _Fluid(NamedTuple):
             yield self.outage(cause, uses * chance, mean)
 
 
-def _work_events(model: LevyModel, stage: Stage) -> Iterator[RareEvent]:
+def _work_events(model: LevyModel, stage: RunStage) -> Iterator[RareEvent]:
     loads = check_work_stability(model)
     moves = np.array([queue.switchover.moment(1) if queue.switchover else 0.0 for queue in model.queues])
     cycle = moves.sum() / (1 - loads.sum())
@@ -171,7 +171,7 @@ def _work_events(model: LevyModel, stage: Stage) -> Iterator[RareEvent]:
             yield fluid.outage(f"a large jump of input {i}", rate * running[i], work.sum(), work)
 
 
-def _customer_events(model: Model, stage: Stage) -> Iterator[RareEvent]:
+def _customer_events(model: Model, stage: RunStage) -> Iterator[RareEvent]:
     balance = check_stability(model)
     service = np.array([queue.service.moment(1) for queue in model.queues])
     capacities = np.array([queue.capacity or math.inf for queue in model.queues])
@@ -224,7 +224,7 @@ def _modulated(process: Arrivals) -> Arrivals | None:
     return process if is_phased or isinstance(process, Map) else None
 
 
-def _changeovers(model: Model, fluid: _Fluid, stage: Stage, visits: np.ndarray) -> Iterator[RareEvent]:
+def _changeovers(model: Model, fluid: _Fluid, stage: RunStage, visits: np.ndarray) -> Iterator[RareEvent]:
     """Nothing says how often a dynamic route takes one way, but that it seldom did."""
     others = visits.copy()
     for each, seen in zip(model.used_changeovers, stage.changeovers, strict=True):
@@ -241,7 +241,7 @@ def _changeovers(model: Model, fluid: _Fluid, stage: Stage, visits: np.ndarray) 
             yield from fluid.outages(f"a long switchover after queue {queue.name!r}", queue.switchover, uses)
 
 
-def _large_groups(model: Model, fluid: _Fluid, stage: Stage) -> Iterator[RareEvent]:
+def _large_groups(model: Model, fluid: _Fluid, stage: RunStage) -> Iterator[RareEvent]:
     """A group holds the server up as one long service would, and all but the first of it wait for that."""
     places = np.arange(len(model.queues))
     streams = [(rate, as_vector(group, len(places))) for rate, group in model.joint_groups]
@@ -260,7 +260,7 @@ def _large_groups(model: Model, fluid: _Fluid, stage: Stage) -> Iterator[RareEve
         yield event._replace(length=event.length + own, customers=event.customers + own)
 
 
-def _long_gaps(model: Model, queue: int, law: distributions.Law, stage: Stage) -> Iterator[RareEvent]:
+def _long_gaps(model: Model, queue: int, law: distributions.Law, stage: RunStage) -> Iterator[RareEvent]:
     """A run that misses one has too many customers, by up to all that it holds, for that share of the time."""
     size = len(model.queues)
     work = stage.means * [each.service.moment(1) for each in model.queues]
@@ -315,7 +315,7 @@ def _timer_uses(
 
 
 def _arrival_phases(
-    model: Model, queue: int, arrivals: Arrivals, fluid: _Fluid, stage: Stage, cost: float, is_known: bool
+    model: Model, queue: int, arrivals: Arrivals, fluid: _Fluid, stage: RunStage, cost: float, is_known: bool
 ) -> Iterator[RareEvent]:
     """The excursions from a Markovian arrival process's likeliest phase that reach each of the others."""
     quiet, arriving = arrivals.matrices(True, queue)

@@ -21,7 +21,7 @@ STEPS_PER_CALL = 2**20  # some tens of milliseconds, so that Ctrl-C is heard
 MOST_SAMPLE_VALUES, MOST_POOLED = 2**25, 350_000
 
 
-class Stage(NamedTuple):
+class RunStage(NamedTuple):
     """What was measured in one stretch of time."""
 
     span: float  # of each replication
@@ -135,14 +135,14 @@ class Replications:
         """Whether every forced coin has fallen."""
         return all(replication.state.server[layout.FORCED] < 0 for replication in self._replications)
 
-    def stage(self, span: float, wanted: list[int], samples: int, label: str) -> Stage:
+    def stage(self, span: float, wanted: list[int], samples: int, label: str) -> RunStage:
         """Go on for `span` in each replication, and keep at most `samples` rows in all of each wanted stream."""
         if self._is_staggered and self._last_span:
             self._advance([self._last_span * each.random.random() for each in self._replications], [], 0, "warming up")
         self._last_span = span
         return self._advance([span] * REPLICATIONS, wanted, samples, label)
 
-    def _advance(self, spans: list[float], wanted: list[int], samples: int, label: str) -> Stage:
+    def _advance(self, spans: list[float], wanted: list[int], samples: int, label: str) -> RunStage:
         span = max(spans)
         size = len(self._model.queues)
         is_levy = isinstance(self._model, LevyModel)
@@ -184,4 +184,4 @@ class Replications:
         *by_queue, made = np.split(branches.sum(axis=0), firsts[1:])
         counters = np.array([replication.counters for replication in self._replications])
         weights = 1 / np.array([chances for _, chances, _ in samplers])
-        return Stage(span, totals, by_queue, made[:, 0], counters, kept, weights)
+        return RunStage(span, totals, by_queue, made[:, 0], counters, kept, weights)

@@ -16,9 +16,9 @@ from ctmc_polling.simulation import intervals, records
 from ctmc_polling.simulation.allowances import Exposure
 from ctmc_polling.simulation.intervals import Spread
 from ctmc_polling.simulation.levy.encoding import finest_amount
-from ctmc_polling.simulation.pace import Pace, Tail, rare_sizes, tails_of
+from ctmc_polling.simulation.pace import Pace, PowerTail, rare_sizes, tails_of
 from ctmc_polling.simulation.rare_events import RareEvents
-from ctmc_polling.simulation.replications import REPLICATIONS, Replications, Stage
+from ctmc_polling.simulation.replications import REPLICATIONS, Replications, RunStage
 from ctmc_polling.simulation.run_length import Mean
 from ctmc_polling.simulation.samples import Sample
 from ctmc_polling.simulation.sources import SampledDuration, SampledLengths, SampledWork
@@ -52,7 +52,7 @@ class Simulation(Result[Model | LevyModel]):
 
     method = "simulate"
 
-    def __init__(self, model: Model | LevyModel, pace: Pace, plan: Plan, stage: Stage, events: RareEvents) -> None:
+    def __init__(self, model: Model | LevyModel, pace: Pace, plan: Plan, stage: RunStage, events: RareEvents) -> None:
         self.model = model
         self.seed = plan.seed
         self.budget = Budget()
@@ -100,7 +100,7 @@ class Simulation(Result[Model | LevyModel]):
     def _visit_time(self, queue: int) -> SampledDuration:
         return self._server_time(queue, 1, records.VISITING, self._cycle_tail._replace(is_certain=False))
 
-    def _server_time(self, queue: int, column: int, row: int, tail: Tail) -> SampledDuration:
+    def _server_time(self, queue: int, column: int, row: int, tail: PowerTail) -> SampledDuration:
         sample = self._samples[1 + self._size + queue].mapped(lambda rows: rows[:, column])
         mean = functools.partial(self._ratio, row, records.CYCLES, queue)
         exposure = self.events.cycles.summed(np.s_[queue : queue + 1])
@@ -127,9 +127,9 @@ class Simulation(Result[Model | LevyModel]):
         return Table("queues", {"name": self.model.names}, columns, self.error, facts, note)
 
     @property
-    def _length_tails(self) -> list[Tail]:
+    def _length_tails(self) -> list[PowerTail]:
         return [
-            Tail() if getattr(queue, "capacity", None) else tail
+            PowerTail() if getattr(queue, "capacity", None) else tail
             for queue, tail in zip(self.model.queues, self._tails, strict=True)
         ]
 
@@ -137,7 +137,7 @@ class Simulation(Result[Model | LevyModel]):
     def means(self) -> list[Mean]:
         """The summary's means. One that may not exist is NaN."""
 
-        def mean(sums: int, counts: int, tails: list[Tail], steps: np.ndarray, exposure: Exposure) -> Mean:
+        def mean(sums: int, counts: int, tails: list[PowerTail], steps: np.ndarray, exposure: Exposure) -> Mean:
             found = exposure.on_moment(self._ratio(sums, counts, np.s_[:]), 1)
             unsure = [not tail.is_certain and tail.shape <= 2 for tail in tails]
             few = (self._totals[counts].sum(axis=0) < intervals.FEWEST_OBSERVATIONS) & (counts != records.TIME)
@@ -145,7 +145,7 @@ class Simulation(Result[Model | LevyModel]):
                 value=np.where(unsure, math.nan, found.value), error=np.where(few | unsure, math.nan, found.error)
             )
             is_light = np.array([not tail.is_heavy for tail in tails])
-            tails = [Tail() if is_unsure else tail for tail, is_unsure in zip(tails, unsure, strict=True)]
+            tails = [PowerTail() if is_unsure else tail for tail, is_unsure in zip(tails, unsure, strict=True)]
             unseen = steps * self._rare_time / self._totals[counts].sum(axis=0).clip(min=1e-300)
             return Mean(intervals.moment(found, unseen, tails, 1), exposure, is_light)
 
@@ -195,7 +195,7 @@ class Simulation(Result[Model | LevyModel]):
             widths += list((high[known] - low[known]) / (2 * spread.value[known]))
         return float(max(widths))
 
-    def _samples_of(self, stage: Stage) -> dict[int, Sample]:
+    def _samples_of(self, stage: RunStage) -> dict[int, Sample]:
         finest = finest_amount(self.model)
         return {stream: Sample(rows, stage.weights[:, stream], finest) for stream, rows in stage.samples.items()}
 
@@ -214,7 +214,7 @@ class Simulation(Result[Model | LevyModel]):
     def _integrals(self, at: str) -> tuple[np.ndarray, np.ndarray] | None:
         return (self._totals[records.AREA], self._totals[records.TIME, :, 0]) if at == "time" else None
 
-    def _tails_at(self, at: str, tails: list[Tail]) -> list[Tail]:
+    def _tails_at(self, at: str, tails: list[PowerTail]) -> list[PowerTail]:
         """A long time is one epoch, but weighs its whole length over time."""
         return tails if at == "time" else [tail._replace(is_certain=False) for tail in tails]
 

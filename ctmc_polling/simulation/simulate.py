@@ -20,7 +20,7 @@ from ctmc_polling.simulation import mixing, records, run_length
 from ctmc_polling.simulation.pace import pace_of, tails_of
 from ctmc_polling.simulation.pilots import Pilots
 from ctmc_polling.simulation.rare_events import RareEvents, events_of
-from ctmc_polling.simulation.replications import REPLICATIONS, Replications, Stage
+from ctmc_polling.simulation.replications import REPLICATIONS, Replications, RunStage
 from ctmc_polling.simulation.result import Plan, Simulation
 
 DEFAULT_PRECISION = 0.02
@@ -256,12 +256,12 @@ class Run:
         self._best.offer("simulate", result.widest, lambda: result)
         return result
 
-    def _result(self, stage: Stage) -> Simulation:
+    def _result(self, stage: RunStage) -> Simulation:
         events = [*events_of(self._model, stage), *(self._pilots.events(stage) if self._pilots else ())]
         plan = self._plan._replace(spans=list(self._plan.spans))
         return Simulation(self._model, self.pace, plan, stage, RareEvents(events, stage))
 
-    def _stage(self, time: float, wanted: list[int], label: str) -> Stage:
+    def _stage(self, time: float, wanted: list[int], label: str) -> RunStage:
         self._plan.spans.append(time / REPLICATIONS)
         begun = perf_counter()
         stage = self._replications.stage(time / REPLICATIONS, wanted, self._plan.samples, label)

@@ -15,7 +15,7 @@ from ctmc_polling.runtime.arrays import distinct_rows
 from ctmc_polling.simulation import intervals
 from ctmc_polling.simulation.allowances import Exposure
 from ctmc_polling.simulation.intervals import Spread
-from ctmc_polling.simulation.pace import Tail
+from ctmc_polling.simulation.pace import PowerTail
 from ctmc_polling.simulation.samples import BLUR, EmpiricalLaw, Sample
 
 LEAST_SHOWN = 1e-4  # a probability that the default samples hold some dozens of times
@@ -38,7 +38,7 @@ def _bounded(cluster: float, missed: float, index: float, found: Spread, reach: 
 class _Sampled:
     """`steps` is how far one rare event may move each coordinate, and `exposure` is that of all observations."""
 
-    def __init__(self, sample: Sample, tails: list[Tail], steps: Any, exposure: Exposure, extra: int = 1) -> None:
+    def __init__(self, sample: Sample, tails: list[PowerTail], steps: Any, exposure: Exposure, extra: int = 1) -> None:
         self._sample = sample
         self._tails = tails
         self._steps = steps
@@ -109,7 +109,7 @@ class _Single(_Sampled):
     _blur = 0.0
 
     def __init__(
-        self, sample: Sample, tail: Tail, step: float, exposure: Exposure, extra: int, mean: Callable[[], Spread]
+        self, sample: Sample, tail: PowerTail, step: float, exposure: Exposure, extra: int, mean: Callable[[], Spread]
     ) -> None:
         super().__init__(sample, [tail], step, exposure, extra)
         self._mean = mean
@@ -192,7 +192,7 @@ class _Joint(_Sampled, Generic[Marginal]):
     def __init__(
         self,
         sample: Sample,
-        tails: list[Tail],
+        tails: list[PowerTail],
         steps: np.ndarray,
         exposure: Exposure,
         totals: tuple[np.ndarray, np.ndarray] | None,
@@ -248,9 +248,9 @@ class _Joint(_Sampled, Generic[Marginal]):
         return self._summed(np.s_[:])
 
     @property
-    def _pair_tails(self) -> list[Tail]:
+    def _pair_tails(self) -> list[PowerTail]:
         return [
-            first if first == second else Tail(min(first.shape, second.shape), False)
+            first if first == second else PowerTail(min(first.shape, second.shape), False)
             for first in self._tails
             for second in self._tails
         ]

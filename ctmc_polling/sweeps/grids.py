@@ -21,7 +21,7 @@ MOST_POINTS = 100_000
 LONGEST_LABEL = 80
 
 
-class Grid:
+class ParameterGrid:
     """All combinations of the parameters' values. The last parameter runs fastest."""
 
     def __init__(self, model: Model | LevyModel, parameters: Mapping[str, Any]) -> None:

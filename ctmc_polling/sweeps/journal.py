@@ -24,14 +24,14 @@ from ctmc_polling.runtime.files import (
     write_text,
     writing_to,
 )
-from ctmc_polling.sweeps.grids import Grid
-from ctmc_polling.sweeps.points import Outcome, Question
+from ctmc_polling.sweeps.grids import ParameterGrid
+from ctmc_polling.sweeps.points import Outcome, SweepTask
 
 DIGITS = 12
 
 
 class Journal:
-    def __init__(self, path: FilePath, grid: Grid, question: Question) -> None:
+    def __init__(self, path: FilePath, grid: ParameterGrid, question: SweepTask) -> None:
         self._file = writable_path(path)
         self._grid = grid
         self._figures = question.figures

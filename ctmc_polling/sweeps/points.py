@@ -32,7 +32,7 @@ class Task(Protocol):
     def refused(self, queues: int, reason: str) -> Outcome: ...
 
 
-class Question(NamedTuple):
+class SweepTask(NamedTuple):
     """What a sweep asks at every point."""
 
     method: str

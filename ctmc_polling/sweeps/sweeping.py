@@ -18,9 +18,9 @@ from ctmc_polling.runtime.files import FilePath
 from ctmc_polling.runtime.status import progress_shown, progress_within
 from ctmc_polling.solving import predicted_time
 from ctmc_polling.sweeps.clusters import executor_of
-from ctmc_polling.sweeps.grids import Grid
+from ctmc_polling.sweeps.grids import ParameterGrid
 from ctmc_polling.sweeps.journal import Journal
-from ctmc_polling.sweeps.points import Outcome, Question, lacked_memory, method_for, quantile_name, reason_of
+from ctmc_polling.sweeps.points import Outcome, SweepTask, lacked_memory, method_for, quantile_name, reason_of
 from ctmc_polling.sweeps.workers import DIED, Workers, local_count
 
 SMALL_SECONDS = 1.0  # nominal, of a point that takes no longer than a worker does to start
@@ -83,7 +83,7 @@ def sweep(
     >>> [row["status"].partition(":")[0] for row in table.rows]
     ['ok', 'ok', 'UnstableError', 'UnstableError']
     """
-    points = Grid(model, grid)
+    points = ParameterGrid(model, grid)
     question = _question(points, method, tol, truncation, quantiles)._replace(max_time=checked_seconds(max_time))
     executor = executor_of(executor)
     if executor is not None and workers is not None:
@@ -125,7 +125,7 @@ def sweep(
     return _table(points, question, outcomes)
 
 
-def _are_small(grid: Grid, question: Question, memory: int) -> bool:
+def _are_small(grid: ParameterGrid, question: SweepTask, memory: int) -> bool:
     """By a few points, which include the first and the last."""
     if question.method != "solve" or question.truncation is not None:
         return question.method == "analyze"
@@ -143,8 +143,8 @@ def _is_final(outcome: Outcome) -> bool:
 
 
 def _question(
-    grid: Grid, method: str | None, tol: float | None, truncation: Truncation | None, quantiles: object
-) -> Question:
+    grid: ParameterGrid, method: str | None, tol: float | None, truncation: Truncation | None, quantiles: object
+) -> SweepTask:
     model = grid.model
     method = method_for(model, method)
     given = plain(quantiles)
@@ -171,10 +171,10 @@ def _question(
         means = ["mean_length", "mean_wait", *["loss_probability"] * may_lose, *["abandon_probability"] * may_leave]
         if truncation is not None and not may_lose:
             Region.of(model, truncation)
-    return Question(method, None if tol is None else validation.tolerance(tol), truncation, tuple(means), levels)
+    return SweepTask(method, None if tol is None else validation.tolerance(tol), truncation, tuple(means), levels)
 
 
-def _table(grid: Grid, question: Question, outcomes: Mapping[int, Outcome]) -> SweepTable:
+def _table(grid: ParameterGrid, question: SweepTask, outcomes: Mapping[int, Outcome]) -> SweepTable:
     rows = [
         grid.labels_at(point) | {"queue": name} | found
         for point in range(grid.size)

@@ -23,20 +23,20 @@ from ctmc_polling.perturbation.entry import perturb
 from ctmc_polling.results.result import Result
 from ctmc_polling.solving import solve
 from ctmc_polling.verification.figures import Figures, trial_points, typical_sizes
-from ctmc_polling.verification.methods import Method, side_by_side
+from ctmc_polling.verification.methods import MethodRun, side_by_side
 
 MOST_QUEUES_ASKED = 4
 TIME_STRIDE = 3  # leaves a near, a far and a complex point, since each takes an elimination for a time's transform
 USUAL_EXPANDED_STATES, MOST_EXPANDED_STATES = 1000, 4000  # the second for the first two customers
 
 
-class Pair(NamedTuple):
+class FigurePair(NamedTuple):
     what: str
     first: Figures
     second: Figures
 
 
-Pairs = Iterator[Pair]
+Pairs = Iterator[FigurePair]
 
 
 def _exact(values: ArrayLike) -> Figures:
@@ -54,15 +54,15 @@ def _asked(model: Model | LevyModel) -> list[int]:
 
 
 def _same_transform(
-    what: str, question: Callable[[Any], Any], kind: str, methods: tuple[Method, Method], stride: int = 1
-) -> Pair:
+    what: str, question: Callable[[Any], Any], kind: str, methods: tuple[MethodRun, MethodRun], stride: int = 1
+) -> FigurePair:
     laws = [question(method.result) for method in methods]
     points = _points(kind, methods[0].sizes(what, laws[0]))[::stride]
     sides = (functools.partial(method.transform, what, law, points) for method, law in zip(methods, laws, strict=True))
-    return Pair(what, *side_by_side(*sides))
+    return FigurePair(what, *side_by_side(*sides))
 
 
-def _where_known(questions: list[Callable[[], Pair]]) -> Pairs:
+def _where_known(questions: list[Callable[[], FigurePair]]) -> Pairs:
     """The pairs that both methods can give. If there is none, the first refusal is the reason."""
     refusals = []
     for question in questions:
@@ -75,12 +75,12 @@ def _where_known(questions: list[Callable[[], Pair]]) -> Pairs:
 
 
 def _joint_and_marginals(
-    model: Model | LevyModel, what: str, kind: str, methods: tuple[Method, Method], *epoch: Any
-) -> list[Callable[[], Pair]]:
+    model: Model | LevyModel, what: str, kind: str, methods: tuple[MethodRun, MethodRun], *epoch: Any
+) -> list[Callable[[], FigurePair]]:
     def law(result: Result) -> Any:
         return (result.queue_lengths if kind == "pgf" else result.workload)(*epoch)
 
-    def marginal(queue: int) -> Callable[[], Pair]:
+    def marginal(queue: int) -> Callable[[], FigurePair]:
         return lambda: _same_transform(
             f"{what} of {model.names[queue]!r}", lambda r: law(r).marginal(queue), kind, methods
         )
@@ -88,23 +88,23 @@ def _joint_and_marginals(
     return [lambda: _same_transform(f"joint {what}", law, kind, methods), *map(marginal, _asked(model))]
 
 
-def means(model: Model | LevyModel, *methods: Method) -> Pairs:
+def means(model: Model | LevyModel, *methods: MethodRun) -> Pairs:
     columns = ["mean_work"] if isinstance(model, LevyModel) else ["mean_length", "mean_wait"]
     if isinstance(model, Model) and any(queue.patience for queue in model.queues):
         columns.append("abandon_probability")
     for column in columns:
-        yield Pair(column.replace("_", " "), *(method.column(column) for method in methods))
+        yield FigurePair(column.replace("_", " "), *(method.column(column) for method in methods))
 
 
-def lengths(model: Model | LevyModel, first: Method, second: Method) -> Pairs:
+def lengths(model: Model | LevyModel, first: MethodRun, second: MethodRun) -> Pairs:
     yield from _where_known(_joint_and_marginals(model, "PGF", "pgf", (first, second)))
 
 
-def workloads(model: Model | LevyModel, first: Method, second: Method) -> Pairs:
+def workloads(model: Model | LevyModel, first: MethodRun, second: MethodRun) -> Pairs:
     yield from _where_known(_joint_and_marginals(model, "LST", "lst", (first, second)))
 
 
-def epochs(model: Model | LevyModel, first: Method, second: Method) -> Pairs:
+def epochs(model: Model | LevyModel, first: MethodRun, second: MethodRun) -> Pairs:
     last = len(model.queues) - 1
     questions = []
     for at in ("visit_start", "visit_end", "service_start", "service_end"):
@@ -114,8 +114,8 @@ def epochs(model: Model | LevyModel, first: Method, second: Method) -> Pairs:
     yield from _where_known(questions)
 
 
-def times(model: Model | LevyModel, first: Method, second: Method) -> Pairs:
-    def question(kind: str, queue: int) -> Callable[[], Pair]:
+def times(model: Model | LevyModel, first: MethodRun, second: MethodRun) -> Pairs:
+    def question(kind: str, queue: int) -> Callable[[], FigurePair]:
         what = f"LST of the {kind.replace('_', ' ')} at {model.names[queue]!r}"
         return lambda: _same_transform(
             what, lambda result: getattr(result, kind)(queue), "lst", (first, second), TIME_STRIDE
@@ -125,15 +125,15 @@ def times(model: Model | LevyModel, first: Method, second: Method) -> Pairs:
     yield from _where_known([*servers, *(question("sojourn_time", queue) for queue in _asked(model))])
 
 
-def inversions(model: Model | LevyModel, chain: Method, formulas: Method) -> Pairs:
+def inversions(model: Model | LevyModel, chain: MethodRun, formulas: MethodRun) -> Pairs:
     def inverted(
         what: str, question: Callable[[Any], Any], member: str, at: Callable[[Any], Any]
-    ) -> Callable[[], Pair]:
-        def pair() -> Pair:
+    ) -> Callable[[], FigurePair]:
+        def pair() -> FigurePair:
             exact = question(chain.result)
             law = question(formulas.result)
             points = at(exact)
-            return Pair(
+            return FigurePair(
                 what, chain.figures(getattr(exact, member)(points)), formulas.figures(getattr(law, member)(points))
             )
 
@@ -171,21 +171,23 @@ def expansion(model: Any, memory: int) -> Pairs:
     resolvent = expanded.resolvent_of(1.0, expanded.coefficient(0), 1e-13)
     if np.abs(resolvent - direct).sum() > 1e-7:  # rounding far outside the radius, or a fault that this would refuse
         resolvent = expanded.at(1).pi
-    yield Pair("the stationary vector at ε = 1", Figures(direct, 1e-7 + 0 * direct), _exact(resolvent))
+    yield FigurePair("the stationary vector at ε = 1", Figures(direct, 1e-7 + 0 * direct), _exact(resolvent))
     growth = max(float(np.abs(expanded.coefficient(m)).sum()) ** (1 / m) for m in (10, 20))
     small = 1 / max(4 * growth, 1.0)
     inside = expanded.at(small).pi
-    yield Pair("the series inside its radius", Figures(inside, 1e-7 + 0 * inside), _exact(expanded.series(small, 20)))
+    yield FigurePair(
+        "the series inside its radius", Figures(inside, 1e-7 + 0 * inside), _exact(expanded.series(small, 20))
+    )
 
 
-def relation_for_lengths(model: Model | LevyModel, method: Method) -> Pairs:
+def relation_for_lengths(model: Model | LevyModel, method: MethodRun) -> Pairs:
     relations = transforms.VisitRelations.of(method.result)
     law = method.result.queue_lengths()
     z = _points("pgf", typical_sizes(law))
 
-    def pair(*epoch: Any) -> Callable[[], Pair]:
+    def pair(*epoch: Any) -> Callable[[], FigurePair]:
         what = f"PGF at a {epoch[0].replace('_', ' ')} of {model.names[epoch[1]]!r}" if epoch else "PGF over time"
-        return lambda: Pair(
+        return lambda: FigurePair(
             what, Figures(*relations.pgf(z, *epoch)), method.transform(what, method.result.queue_lengths(*epoch), z)
         )
 
@@ -194,14 +196,14 @@ def relation_for_lengths(model: Model | LevyModel, method: Method) -> Pairs:
     )
 
 
-def relation_for_work(model: Model | LevyModel, method: Method) -> Pairs:
+def relation_for_work(model: Model | LevyModel, method: MethodRun) -> Pairs:
     relations = transforms.VisitRelations.of(method.result)
     law = method.result.workload()
     s = _points("lst", typical_sizes(law))
-    yield Pair("LST over time", Figures(*relations.lst(s)), method.transform("joint LST", law, s))
+    yield FigurePair("LST over time", Figures(*relations.lst(s)), method.transform("joint LST", law, s))
 
 
-def relation_for_departures(model: Any, method: Method) -> Pairs:
+def relation_for_departures(model: Any, method: MethodRun) -> Pairs:
     result = method.result
     size = len(model.queues)
     transforms.pgf_from_departures(model, [np.ones_like] * size, np.empty((0, size)))  # refuses before the work below
@@ -211,25 +213,25 @@ def relation_for_departures(model: Any, method: Method) -> Pairs:
     ]
     z = _points("pgf", typical_sizes(law))
     error = max(law.resolution() for law in laws)
-    yield Pair(
+    yield FigurePair(
         "PGF over time",
         Figures(*transforms.pgf_from_departures(model, laws, z, error)),
         method.transform("joint PGF", law, z),
     )
 
 
-def functional_equations(model: Any, method: Method) -> Pairs:
+def functional_equations(model: Any, method: MethodRun) -> Pairs:
     transforms.residing_residuals(model, np.sum, np.sum, np.empty((0, 2)))
     first, second = (method.result.workload("visit_end", queue) for queue in (0, 1))
     residuals = transforms.residing_residuals(model, first, second, _points("lst", typical_sizes(first)))
-    yield Pair(
+    yield FigurePair(
         "residual",
         Figures(residuals, max(first.resolution(), second.resolution()) + 0 * residuals.real),
         _exact(0 * residuals),
     )
 
 
-def _flows(model: Any, method: Method) -> tuple[Figures, Figures]:
+def _flows(model: Any, method: MethodRun) -> tuple[Figures, Figures]:
     """The rates at which customers join each queue, and at which they are served."""
     require_customers(model)
     balance = check_stability(model)
@@ -255,23 +257,25 @@ def _keeps_time(queue: Queue) -> bool:
     return not isinstance(queue.discipline, Residing) or queue.discipline.preemptive
 
 
-def flow_balance(model: Model | LevyModel, method: Method) -> Pairs:
+def flow_balance(model: Model | LevyModel, method: MethodRun) -> Pairs:
     if isinstance(model, LevyModel):
-        yield Pair("share of time at work", _exact(check_work_stability(model)), method.serving())
+        yield FigurePair("share of time at work", _exact(check_work_stability(model)), method.serving())
         return
     rates = _flows(model, method)[1]
     if any(map(may_waste_service, model.queues)):
         raise UnsupportedError("one who leaves during an interruption takes an unknown part of a service along.")
     services = np.array([queue.service.moment(1) for queue in model.queues])
-    yield Pair("share of time at work", Figures(rates.values * services, rates.margins * services), method.serving())
+    yield FigurePair(
+        "share of time at work", Figures(rates.values * services, rates.margins * services), method.serving()
+    )
 
 
-def littles_law(model: Model | LevyModel, method: Method) -> Pairs:
+def littles_law(model: Model | LevyModel, method: MethodRun) -> Pairs:
     rates = _flows(model, method)[0]
     held = method.column("mean_length")
 
-    def pair(queue: int) -> Callable[[], Pair]:
-        def question() -> Pair:
+    def pair(queue: int) -> Callable[[], FigurePair]:
+        def question() -> FigurePair:
             source = method.result.sojourn_time(queue).source
             # A solution's own mean comes from this very law, so the check follows a customer.
             stay = method.figures(source.moment(1) if method.name == "simulation" else source.followed_moment(1))
@@ -280,7 +284,7 @@ def littles_law(model: Model | LevyModel, method: Method) -> Pairs:
             product = Figures(
                 rate * stay.values, (rate + slack) * stay.margins + slack * np.nan_to_num(stay.values, posinf=0)
             )
-            return Pair(
+            return FigurePair(
                 f"mean length of {model.names[queue]!r}", Figures(held.values[queue], held.margins[queue]), product
             )
 
@@ -289,11 +293,11 @@ def littles_law(model: Model | LevyModel, method: Method) -> Pairs:
     yield from _where_known(list(map(pair, _asked(model))))
 
 
-def conservation(model: Any, method: Method) -> Pairs:
+def conservation(model: Any, method: MethodRun) -> Pairs:
     weights, value = transforms.conservation_law(model)
     waits = method.column("mean_wait")
     used = weights > 0
     if not used.any() or math.isinf(value):
         raise UnsupportedError("the mean waits are infinite, or nobody waits, so the law says nothing.")
     total = Figures(weights[used] @ waits.values[used], weights[used] @ waits.margins[used])
-    yield Pair("weighted mean waits", _exact(value), total)
+    yield FigurePair("weighted mean waits", _exact(value), total)

@@ -67,7 +67,7 @@ def check_pgf(formula: Callable[..., Any], law: AnyLaw, tol: float = 1e-9) -> Fo
     >>> cp.check_pgf(lambda z: 1 / (2 - z), cp.solve(cp.Model([queue])).queue_lengths().total()).passed
     True
     """
-    return _Trial(formula, law, "pgf", tol).verdict()
+    return _FormulaComparison(formula, law, "pgf", tol).verdict()
 
 
 def check_lst(formula: Callable[..., Any], law: AnyLaw, tol: float = 1e-9) -> FormulaCheck:
@@ -98,7 +98,7 @@ def check_lst(formula: Callable[..., Any], law: AnyLaw, tol: float = 1e-9) -> Fo
     >>> cp.check_lst(lambda s: 2 / (1 + 2 * s), cp.solve(cp.Model([queue])).sojourn_time(0)).diagnosis
     'not normalised, but off by a constant factor of 2'
     """
-    return _Trial(formula, law, "lst", tol).verdict()
+    return _FormulaComparison(formula, law, "lst", tol).verdict()
 
 
 class _NotComplexError(Exception):
@@ -111,7 +111,7 @@ class _BrokenError(Exception):
         self.what = what
 
 
-class _Trial:
+class _FormulaComparison:
     def __init__(self, formula: Callable[..., Any], law: AnyLaw, kind: str, tol: float) -> None:
         if not callable(formula):
             raise ModelError(f"the formula must be a function, not {validation.shown(formula)}.")

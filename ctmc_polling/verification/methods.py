@@ -46,7 +46,7 @@ def side_by_side(*tasks: Callable[[], Value]) -> list[Value]:
     return [unless_refused(outcome) for outcome in outcomes]
 
 
-class Method:
+class MethodRun:
     """`risk` is the chance that an estimate's margin is too small."""
 
     def __init__(self, name: str, run: Callable[[], Result], risk: float = 0.5) -> None:
@@ -88,29 +88,29 @@ class Method:
         return self.figures(self.result.server_time().columns["serving"])
 
 
-def chain_method(model: Any, tol: float, max_memory: int) -> Method:
+def chain_method(model: Any, tol: float, max_memory: int) -> MethodRun:
     def run() -> Result:
         if tol < COARSE_TOL and SPARSE_CHAIN.takes(model):  # at such a tol a tensor train would be a long wait
             with contextlib.suppress(TooLargeError, ConvergenceError):
                 return solve(model, tol, None, max_memory, solver="sparse")
         return solve(model, max(tol, COARSE_TOL), None, max_memory)
 
-    return Method("chain", run)
+    return MethodRun("chain", run)
 
 
-def transform_method(model: Model | LevyModel) -> Method:
+def transform_method(model: Model | LevyModel) -> MethodRun:
     def run() -> Result:
         analysis = analyze(model)
         analysis.most_steps = FORMULA_STEPS
         return analysis
 
-    return Method("transforms", run)
+    return MethodRun("transforms", run)
 
 
-def simulation_method(model: Model | LevyModel, seed: int, effort: int, risk: float) -> Method:
+def simulation_method(model: Model | LevyModel, seed: int, effort: int, risk: float) -> MethodRun:
     def run() -> Result:
         steps = effort * SIMULATED_STEPS
         simulator = Run(model, Plan(seed, [], 2**16 * effort, None, (len(model.queues) - 1,)), 30 * steps)
         return simulator.for_time(steps / simulator.pace.steps, may_lengthen=True)
 
-    return Method("simulation", run, risk)
+    return MethodRun("simulation", run, risk)

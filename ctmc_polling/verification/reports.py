@@ -51,7 +51,7 @@ class Check:
         return printable(f"{self.name}: {self.status}{figures}{'. ' if self.reason else ''}{self.reason}")
 
 
-class Report:
+class CheckReport:
     """It has `passed` if some check was made and none failed."""
 
     def __init__(self, checks: Sequence[Check]) -> None:

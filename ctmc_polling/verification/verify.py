@@ -15,8 +15,8 @@ from ctmc_polling.runtime import memory_limit, progress, validation
 from ctmc_polling.simulation.pace import pace_of
 from ctmc_polling.verification import comparisons
 from ctmc_polling.verification.comparisons import Pairs
-from ctmc_polling.verification.methods import Method, chain_method, side_by_side, simulation_method, transform_method
-from ctmc_polling.verification.reports import Check, Report
+from ctmc_polling.verification.methods import MethodRun, chain_method, side_by_side, simulation_method, transform_method
+from ctmc_polling.verification.reports import Check, CheckReport
 
 # A simulated figure that looks wrong at the first risk is tried again, in a longer run, at the second.
 FIRST_RISK, SECOND_RISK, SECOND_EFFORT = 2e-4, 1e-7, 6
@@ -48,7 +48,7 @@ _LAWS = [
 ]
 
 
-def verify(model: Model | LevyModel, tol: float = 1e-8, seed: int = 0, max_memory: float | str = "1 GB") -> Report:
+def verify(model: Model | LevyModel, tol: float = 1e-8, seed: int = 0, max_memory: float | str = "1 GB") -> CheckReport:
     """Check the methods against each other and against the laws that the model obeys.
 
     Parameters
@@ -100,10 +100,12 @@ def verify(model: Model | LevyModel, tol: float = 1e-8, seed: int = 0, max_memor
         return [outcome(number) for number, (name, _, _) in enumerate(first) if "simulation" not in name]
 
     side_by_side(check_exact_methods, lambda: [simulation.outcome()])  # which keeps a refusal for its own checks
-    return Report(list(map(outcome, range(len(first)))))
+    return CheckReport(list(map(outcome, range(len(first)))))
 
 
-def _checks(model: Model | LevyModel, memory: int, *methods: Method) -> Iterator[tuple[str, str, Callable[[], Pairs]]]:
+def _checks(
+    model: Model | LevyModel, memory: int, *methods: MethodRun
+) -> Iterator[tuple[str, str, Callable[[], Pairs]]]:
     chain, formulas, _ = methods
     for pair in itertools.combinations(methods, 2):
         for name, comparison in _BETWEEN_METHODS.items():

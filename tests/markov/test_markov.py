@@ -17,10 +17,11 @@ from ctmc_polling.markov.direct.pinned import Gth
 from ctmc_polling.markov.grid import Grid
 from ctmc_polling.markov.multilevel.contraction import contraction_factor
 from ctmc_polling.markov.multilevel.hierarchy import STIFF, Hierarchy
-from ctmc_polling.markov.multilevel.smoother import reference, steps
+from ctmc_polling.markov.multilevel.smoother import steps
 from ctmc_polling.markov.multilevel.solver import Multilevel
 from ctmc_polling.markov.stationary_solver import StationarySolver
 from ctmc_polling.runtime import thread_pool
+from tests.support import plain_cycles
 from tests.support.models import birth_death, exp, generator_of, queue
 from validation.iteration import stiff_chain
 
@@ -200,10 +201,10 @@ def test_a_sweep_solves_all_but_the_jumps_that_it_lags(queues, total, cores, mon
     level = Hierarchy(chain.generator, grid_of(chain.space)).fine
     generator = chain.generator[level.states][:, level.states]
     jumps = sp.eye_array(level.size) + sp.diags_array(-1 / generator.diagonal()) @ generator
-    assert abs(reference.jump_matrix(level) - jumps).max() < 1e-15
+    assert abs(plain_cycles.jump_matrix(level) - jumps).max() < 1e-15
     old, rhs = np.random.default_rng(0).random((2, level.size))
     level.play(level.sweeping(new := old.copy(), rhs), new, rhs)
-    np.testing.assert_allclose(new, reference.swept(level, old, rhs), rtol=1e-11, atol=0)
+    np.testing.assert_allclose(new, plain_cycles.swept(level, old, rhs), rtol=1e-11, atol=0)
 
 
 @pytest.mark.slow
@@ -221,7 +222,7 @@ def test_a_cycle_on_raw_addresses_is_the_plain_one(discipline, cores, monkeypatc
     rhs = np.random.default_rng(0).random(len(flows)) * flows
     hierarchy.fine.rhs[:] = rhs = rhs - rhs.sum() * flows / flows.sum()
     hierarchy.precondition()
-    expected = reference.cycled(hierarchy, 0 * rhs, rhs)
+    expected = plain_cycles.cycled(hierarchy, 0 * rhs, rhs)
     np.testing.assert_allclose(hierarchy.fine.x, expected, rtol=0, atol=1e-10 * abs(expected).max())
 
 

@@ -13,7 +13,7 @@ from scipy import optimize
 import ctmc_polling as cp
 from ctmc_polling.cli import main
 from ctmc_polling.model.varying.changes import changed, setting_of
-from ctmc_polling.searches import ledger
+from ctmc_polling.searches import cache
 from ctmc_polling.searches.axes import Routes
 from ctmc_polling.searches.costs import cost_with_error
 from tests.support import closed_forms
@@ -205,7 +205,7 @@ def interrupt_after(count, monkeypatch):
             raise KeyboardInterrupt
         return ""
 
-    monkeypatch.setattr(ledger.Ledger, "stage", stage)
+    monkeypatch.setattr(cache.EvaluationCache, "stage", stage)
 
 
 def test_an_interrupted_search_keeps_what_it_has_tried(monkeypatch):

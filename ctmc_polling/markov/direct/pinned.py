@@ -18,7 +18,7 @@ from ctmc_polling.markov.direct.pattern import pattern_of
 from ctmc_polling.markov.direct.substitution import Substitution
 from ctmc_polling.markov.generators import off_diagonal
 from ctmc_polling.markov.grid import Grid
-from ctmc_polling.markov.methods import LEAST_LINEAR_ERROR, ROUNDING, Importance, Method
+from ctmc_polling.markov.methods import LEAST_LINEAR_ERROR, ROUNDING, Importance, StationaryMethod
 
 Array = np.ndarray
 
@@ -183,7 +183,7 @@ class ClosedClasses(Pinned):
         return times / self._by_class(times)
 
 
-class Elimination(Method):
+class Elimination(StationaryMethod):
     def __init__(self, chain: Pinned, importance: Importance) -> None:
         self.importance = importance
         self._chain = chain

@@ -18,7 +18,7 @@ ROUNDING_PER_JUMP = 1e-15
 LEAST_PROBABILITY = 1e-250  # one that is nearer to underflow needs the exponents of GTH elimination
 
 
-class _Factors:
+class _SuperLu:
     def __init__(self, rates: sp.csr_array, pin: int) -> None:
         free = sp.diags_array(1.0 * (np.arange(rates.shape[0]) != pin))
         leaving = rates.sum(axis=1)
@@ -43,7 +43,7 @@ class _Factors:
 class _OneClass(Pinned):
     def __init__(self, generator: sp.csr_array, pin: int) -> None:
         super().__init__(off_diagonal(generator), np.zeros(generator.shape[0], np.int32), np.array([pin]))
-        self._factors = _Factors(self._rates, pin)
+        self._factors = _SuperLu(self._rates, pin)
         self.pi = self._factors.pi
         self.rounding = ROUNDING + ROUNDING_PER_JUMP * self._factors.jumps
         flows = self.pi * self._leaving
@@ -51,9 +51,9 @@ class _OneClass(Pinned):
             raise ConvergenceError("some probabilities are too small for pivots that subtract.")
 
     def in_unit(self, unit: float) -> Array:
-        return _Factors(self._rates * unit, int(self._pins[0])).pi
+        return _SuperLu(self._rates * unit, int(self._pins[0])).pi
 
-    def _substituting(self) -> _Factors:
+    def _substituting(self) -> _SuperLu:
         return self._factors
 
 

@@ -53,7 +53,7 @@ class Aggregation(NamedTuple):
     grid: Grid | None  # of the aggregates, if states were merged
 
 
-class _Sample(NamedTuple):
+class _JumpSample(NamedTuple):
     """Some of the jumps, with the flows that they would carry if all states of a kind were alike."""
 
     states: np.ndarray  # rows: source and target
@@ -102,10 +102,10 @@ def _spread(grid: Grid) -> np.ndarray:
     return np.sort((np.arange(count) * 0.6180339887498949 % 1 * size).astype(np.int64))
 
 
-def _sample(grid: Grid, sources: np.ndarray, targets: np.ndarray, flows: np.ndarray) -> _Sample:
+def _sample(grid: Grid, sources: np.ndarray, targets: np.ndarray, flows: np.ndarray) -> _JumpSample:
     ends = np.compress(flows > 0, np.stack([sources, targets]), axis=1)
     coordinates = np.ascontiguousarray(np.take(grid.coordinates, ends, axis=0).transpose(0, 2, 1))
-    return _Sample(ends, np.take(grid.kinds, ends), coordinates, flows[flows > 0])
+    return _JumpSample(ends, np.take(grid.kinds, ends), coordinates, flows[flows > 0])
 
 
 def _along(moves: np.ndarray, flows: np.ndarray) -> np.ndarray:
@@ -113,7 +113,7 @@ def _along(moves: np.ndarray, flows: np.ndarray) -> np.ndarray:
     return np.einsum("as,s", moves.astype(float, copy=False), flows)
 
 
-def _merge_fast_kinds(sample: _Sample, count: int) -> np.ndarray:
+def _merge_fast_kinds(sample: _JumpSample, count: int) -> np.ndarray:
     """A label for each kind, shared by those that the chain circles through with its coordinates still."""
     still = (sample.coordinates[0] == sample.coordinates[1]).all(axis=0)
     source, target = np.compress(still, sample.kinds, axis=1)
@@ -173,7 +173,9 @@ def _axis_order(
     return order
 
 
-def _grid_aggregation(grid: Grid, sample: _Sample, merged: np.ndarray, shifts: np.ndarray, merge: bool) -> Aggregation:
+def _grid_aggregation(
+    grid: Grid, sample: _JumpSample, merged: np.ndarray, shifts: np.ndarray, merge: bool
+) -> Aggregation:
     """Sort by stage, then by the halved coordinates, then by merged kind; equal states form an aggregate."""
     kind_count = int(merged.max()) + 1
     stages = np.full(kind_count, grid.stages.max())

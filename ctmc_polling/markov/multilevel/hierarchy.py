@@ -8,7 +8,7 @@ from ctmc_polling.markov.multilevel import dense, vectors
 from ctmc_polling.markov.multilevel.aggregation import coarsen, sweeping_order
 from ctmc_polling.markov.multilevel.contraction import contraction_factor
 from ctmc_polling.markov.multilevel.smoother.cycles import Cycles
-from ctmc_polling.markov.multilevel.smoother.levels import NO_VALUES, CoarseLevel, FineLevel, Level
+from ctmc_polling.markov.multilevel.smoother.levels import NO_VALUES, ChainLevel, CoarseLevel, FineLevel
 from ctmc_polling.runtime.thread_pool import in_ranges
 
 COARSEST = 100
@@ -40,7 +40,7 @@ class Hierarchy(Cycles):
     def coarsen(self, flows: np.ndarray, use_grid: bool = True) -> None:
         """Choose the coarser levels by what is strongly coupled under these flows, and improve those by a cycle."""
         self.use([])
-        level: Level = self.fine
+        level: ChainLevel = self.fine
         grid = self._grid.take(self.fine.states) if use_grid and self._grid else None
         levels = []
         last_doubled = level.size

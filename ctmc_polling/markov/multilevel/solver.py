@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from ctmc_polling.errors import ConvergenceError
 from ctmc_polling.markov import residuals
 from ctmc_polling.markov.grid import Grid
-from ctmc_polling.markov.methods import LEAST_LINEAR_ERROR, NEGLIGIBLE, ROUNDING, Importance, Method
+from ctmc_polling.markov.methods import LEAST_LINEAR_ERROR, NEGLIGIBLE, ROUNDING, Importance, StationaryMethod
 from ctmc_polling.markov.multilevel import controls, vectors
 from ctmc_polling.markov.multilevel.gmres import Krylov
 from ctmc_polling.markov.multilevel.hierarchy import Hierarchy
@@ -22,7 +22,7 @@ from ctmc_polling.runtime.thread_pool import gathered, in_ranges
 SHORT_RESTART, RESTART, LONG_RESTART = 3, 12, 40
 
 
-class _Cycle(NamedTuple):
+class _LinearSolve(NamedTuple):
     """The steps of a linear solve. GMRES works on `packed`, which holds the `states` that settle all others."""
 
     states: np.ndarray
@@ -33,7 +33,7 @@ class _Cycle(NamedTuple):
     unpack: Callable[[], np.ndarray]
 
 
-class Multilevel(Method):
+class Multilevel(StationaryMethod):
     """GMRES, preconditioned by cycles over a hierarchy whose operators are updated as the iterate moves.
 
     It keeps no reference to the generator. It builds coarser levels when it first refines, unless sweeps will do.
@@ -109,7 +109,7 @@ class Multilevel(Method):
             self._least_amplification = 1 / (1 - rate)
             hierarchy.fine.smooth(self._flows, math.ceil(math.log(controls.ROUGH_START) / math.log(max(rate, 0.1))))
         else:
-            self.may_miss_wells = True
+            self.may_miss_metastability = True
             hierarchy.fine.smooth(self._flows, 3)
             self._settle()
 
@@ -228,7 +228,7 @@ class Multilevel(Method):
             return fine.x
 
         with self._turn:
-            cycle = _Cycle(
+            cycle = _LinearSolve(
                 hierarchy.packed_states,
                 hierarchy.packed,
                 hierarchy.pack(self._flows),
@@ -255,7 +255,9 @@ class Multilevel(Method):
             checkpoint()
             packed[:] = np.take(adjoint.cycled(packed), fine.fed)
 
-        cycle = _Cycle(fine.fed, packed, np.ones(len(packed)), correct, propagate, lambda: adjoint.swept(packed, rhs))
+        cycle = _LinearSolve(
+            fine.fed, packed, np.ones(len(packed)), correct, propagate, lambda: adjoint.swept(packed, rhs)
+        )
         return self._in_given_order(self._solve(cycle, np.ones(fine.size), gathered(weights, fine.states), tol))
 
     def _in_given_order(self, values: np.ndarray) -> np.ndarray:
@@ -264,7 +266,7 @@ class Multilevel(Method):
         return ordered
 
     @np.errstate(over="ignore", invalid="ignore")
-    def _solve(self, cycle: _Cycle, null: np.ndarray, scale: np.ndarray, tol: float) -> np.ndarray:
+    def _solve(self, cycle: _LinearSolve, null: np.ndarray, scale: np.ndarray, tol: float) -> np.ndarray:
         """To the relative error `tol` in the norm |scale · x|, up to multiples of `null`.
 
         GMRES cannot see what rounding does to a cycle, so only a correction from a new residual ends the solve.

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 from ctmc_polling.errors import ModelError
 from ctmc_polling.model.automata.invariants import Traffic, analyse_invariants
 from ctmc_polling.model.automata.lowering import Program
-from ctmc_polling.model.automata.modes import LEAVE, Mode
+from ctmc_polling.model.automata.modes import LEAVE, AutomatonMode
 from ctmc_polling.model.distributions import Law
 from ctmc_polling.model.part import Part
 from ctmc_polling.runtime import validation
@@ -81,11 +81,13 @@ class Automaton(Discipline, kind="automaton"):
     2.0
     """
 
-    modes: tuple[tuple[str, Mode], ...]
+    modes: tuple[tuple[str, AutomatonMode], ...]
     at_cycle_start: str | None = None
     gate: str | None = None
 
-    def __init__(self, modes: Mapping[str, Mode], at_cycle_start: str | None = None, gate: str | None = None) -> None:
+    def __init__(
+        self, modes: Mapping[str, AutomatonMode], at_cycle_start: str | None = None, gate: str | None = None
+    ) -> None:
         gate = validation.spelled(gate, "-") if isinstance(gate, str) else gate
         if gate is not None and gate not in GATES:
             raise ModelError(f"unknown gate {validation.shown(gate)}. {validation.suggestion(gate, GATES)}")
@@ -96,7 +98,7 @@ class Automaton(Discipline, kind="automaton"):
             if not isinstance(name, str) or name == LEAVE:
                 raise ModelError(f"{validation.shown(name)} cannot name a mode. Use any text but {LEAVE!r}.")
             with validation.within(f"mode {name!r}"):
-                named.append((name, Mode.read(mode)))
+                named.append((name, AutomatonMode.read(mode)))
         self.store(modes=tuple(named), at_cycle_start=at_cycle_start, gate=gate)
         self.store(_program=Program(dict(named), at_cycle_start))
         analyse_invariants(self._program, Traffic())  # type: ignore[attr-defined]

@@ -6,8 +6,8 @@ from typing import Literal, NamedTuple
 
 from ctmc_polling.errors import ModelError
 from ctmc_polling.model.automata.difference_bounds import FIRST_COUNTER, LENGTH, ZERO, DifferenceBounds
-from ctmc_polling.model.automata.modes import LEAVE, Decide, Mode, Serve, Wait
-from ctmc_polling.model.automata.parser import AtMost, Joined, LengthOf, Variable, parse_guard, parse_updates
+from ctmc_polling.model.automata.modes import LEAVE, AutomatonMode, Decide, Serve, Wait
+from ctmc_polling.model.automata.parser import AtMost, Connective, LengthOf, Variable, parse_guard, parse_updates
 from ctmc_polling.model.distributions import Law
 from ctmc_polling.runtime import validation
 
@@ -16,7 +16,7 @@ MOST_COUNTERS = 8
 # Two nodes stand for the server's absence: after a visit, and after the update at a cycle's start.
 AWAY, PRIMED = 0, 1
 
-Event = Literal["now", "visit", "cycle", "service", "timer", "arrival"]
+Trigger = Literal["now", "visit", "cycle", "service", "timer", "arrival"]
 
 
 class Test(NamedTuple):
@@ -38,7 +38,7 @@ class Update(NamedTuple):
 
 class Edge(NamedTuple):
     target: int
-    event: Event = "now"
+    event: Trigger = "now"
     chance: float = 1.0
     test: Test | None = None
     update: Update | None = None
@@ -53,14 +53,14 @@ class Node:
     zone: DifferenceBounds | None = None  # the values that can occur here; None if it cannot be reached
     live: frozenset[int] = frozenset()  # the counters that will still be read
 
-    def after(self, event: Event) -> int | None:
+    def after(self, event: Trigger) -> int | None:
         return next((edge.target for edge in self.edges if edge.event == event), None)
 
 
 class Program:
     """The nodes of one automaton. Variables are numbered as in a DifferenceBounds."""
 
-    def __init__(self, modes: Mapping[str, Mode], at_cycle_start: str | None) -> None:
+    def __init__(self, modes: Mapping[str, AutomatonMode], at_cycle_start: str | None) -> None:
         self.counters: list[str] = []
         self.ahead: int | None = None  # among customers who may leave: the counter of those before the gate
         self.nodes = [Node(LEAVE, "away"), Node("at_cycle_start", "away")]
@@ -107,7 +107,7 @@ class Program:
     def _side(self, variable: Variable) -> int | LengthOf:
         return variable if isinstance(variable, LengthOf) else self._counter(variable)
 
-    def _lower(self, name: str, mode: Mode) -> None:
+    def _lower(self, name: str, mode: AutomatonMode) -> None:
         node = self.nodes[self.entries[name]]
         if isinstance(mode, Decide):
             otherwise = self._add(Node(name, "stuck"))
@@ -137,7 +137,7 @@ class Program:
             target = self._add(Node(mode, "instant", [Edge(target, update=update)]))
         return target
 
-    def _testing(self, mode: str, condition: AtMost | Joined, yes: int, no: int) -> int:
+    def _testing(self, mode: str, condition: AtMost | Connective, yes: int, no: int) -> int:
         if isinstance(condition, AtMost):
             left = self._side(condition.left)
             right = self._side(condition.right)

@@ -65,12 +65,12 @@ class Move(Part):
         return plain(self.arguments())
 
 
-class Mode(Part, family="mode"):
+class AutomatonMode(Part, family="mode"):
     """One thing that the server can be doing during a visit."""
 
 
 @dataclass(frozen=True)
-class Decide(Mode, kind="decide"):
+class Decide(AutomatonMode, kind="decide"):
     """Takes no time: the moves are tried in order, and the first that applies is made.
 
     Parameters
@@ -96,7 +96,7 @@ class Decide(Mode, kind="decide"):
 
 
 @dataclass(frozen=True)
-class Serve(Mode, kind="serve"):
+class Serve(AutomatonMode, kind="serve"):
     """Serves one customer and goes to `then`, unless the timer rings or any queue gets an arrival first.
 
     An event without a target is ignored. An interrupted service resumes in the next Serve mode.
@@ -127,7 +127,7 @@ class Serve(Mode, kind="serve"):
 
 
 @dataclass(frozen=True)
-class Wait(Mode, kind="wait"):
+class Wait(AutomatonMode, kind="wait"):
     """Stays at the queue without serving, until the timer rings or any queue gets an arrival.
 
     Parameters

@@ -27,11 +27,11 @@ class AtMost(NamedTuple):
     most: int
 
 
-class Joined(NamedTuple):
+class Connective(NamedTuple):
     """All of the parts, or any of them."""
 
     needs_all: bool
-    parts: tuple["AtMost | Joined", ...]
+    parts: tuple["AtMost | Connective", ...]
 
 
 class Assignment(NamedTuple):
@@ -43,7 +43,7 @@ class Assignment(NamedTuple):
     keep: float
 
 
-def parse_guard(text: str) -> AtMost | Joined:
+def parse_guard(text: str) -> AtMost | Connective:
     with validation.within(f"when = {validation.shown(text)}"):
         statements = _statements(text)
         if len(statements) != 1 or not isinstance(statements[0], ast.Expr):
@@ -56,10 +56,10 @@ def parse_updates(text: str) -> list[Assignment]:
         return [_assignment(statement) for statement in _statements(text)]
 
 
-def negated(condition: AtMost | Joined) -> AtMost | Joined:
+def negated(condition: AtMost | Connective) -> AtMost | Connective:
     if isinstance(condition, AtMost):
         return AtMost(condition.right, condition.left, -condition.most - 1)
-    return Joined(not condition.needs_all, tuple(map(negated, condition.parts)))
+    return Connective(not condition.needs_all, tuple(map(negated, condition.parts)))
 
 
 def _statements(text: str) -> list[ast.stmt]:
@@ -71,24 +71,24 @@ def _statements(text: str) -> list[ast.stmt]:
         raise ModelError(f"it cannot be read ({getattr(error, 'msg', error)}).") from None
 
 
-def _condition(node: ast.expr) -> AtMost | Joined:
+def _condition(node: ast.expr) -> AtMost | Connective:
     match node:
         case ast.BoolOp(op=op, values=values):
-            return Joined(isinstance(op, ast.And), tuple(map(_condition, values)))
+            return Connective(isinstance(op, ast.And), tuple(map(_condition, values)))
         case ast.UnaryOp(op=ast.Not(), operand=operand):
             return negated(_condition(operand))
         case ast.Compare(left=left, ops=ops, comparators=rest):
             pairs = itertools.pairwise([left, *rest])
-            return Joined(True, tuple(_comparison(*pair, op) for pair, op in zip(pairs, ops, strict=True)))
+            return Connective(True, tuple(_comparison(*pair, op) for pair, op in zip(pairs, ops, strict=True)))
     raise ModelError(f"{ast.unparse(node)!r} is not a comparison.")
 
 
-def _comparison(left: ast.expr, right: ast.expr, op: ast.cmpop) -> AtMost | Joined:
+def _comparison(left: ast.expr, right: ast.expr, op: ast.cmpop) -> AtMost | Connective:
     plus, minus, constant = _difference(ast.BinOp(left, ast.Sub(), right))
     at_most = AtMost(plus, minus, -constant)
     at_least = AtMost(minus, plus, constant)
-    equal = Joined(True, (at_most, at_least))
-    meanings: dict[type, AtMost | Joined] = {
+    equal = Connective(True, (at_most, at_least))
+    meanings: dict[type, AtMost | Connective] = {
         ast.LtE: at_most,
         ast.GtE: at_least,
         ast.Gt: negated(at_most),

@@ -16,7 +16,7 @@ import numpy as np
 from ctmc_polling.model.arrivals import Renewal
 from ctmc_polling.model.automata.lowering import AWAY, Edge, Program
 from ctmc_polling.model.distributions import Law, Uniform
-from ctmc_polling.model.lattices.spans import Step, loops_of, span_of
+from ctmc_polling.model.lattices.spans import TimedEdge, loops_of, span_of
 from ctmc_polling.model.system import Model, Queue
 
 # Of the times that an offset is set against. One within so fine a span moves a figure by less than half this share,
@@ -26,11 +26,11 @@ FINEST_SHARE = 1e-3
 _NO_TIME = np.zeros(1)
 _REMEDY = "Let one of these times vary continuously, as a narrow uniform law does."
 
-_State = tuple[int, Edge | None]  # a node of a program, and the edge that started the timer which runs there
-_END: _State = (AWAY, None)
+_NodeAndTimer = tuple[int, Edge | None]  # a node of a program, and the edge that started the timer which runs there
+_END: _NodeAndTimer = (AWAY, None)
 
 
-class _Visit(NamedTuple):
+class _VisitTiming(NamedTuple):
     """How a visit moves the server's clock. A continuous time is NaN."""
 
     time: float  # of one way through it, without its services
@@ -90,12 +90,12 @@ def _longest(law: Law) -> float:
     return law.high if isinstance(law, Uniform) else math.inf
 
 
-def _rounds(model: Model, visits: list[_Visit]) -> np.ndarray:
+def _rounds(model: Model, visits: list[_VisitTiming]) -> np.ndarray:
     """The times of which the server's rounds are made, apart from the services."""
     legs = {leg: model.switchover(*leg) for leg in model.legs}
     values = {law: _values(law) for law in set(legs.values())}
     steps = [
-        Step(i, other, visits[stop.queue].time + values[legs[stop.queue, model.stops[other].queue]][:1])
+        TimedEdge(i, other, visits[stop.queue].time + values[legs[stop.queue, model.stops[other].queue]][:1])
         for i, stop in enumerate(model.stops)
         for other in sorted(stop.followers)
     ]
@@ -104,7 +104,7 @@ def _rounds(model: Model, visits: list[_Visit]) -> np.ndarray:
     return np.concatenate([loops_of(steps, 0)[1], *spreads, *setups, *(visit.differences for visit in visits)])
 
 
-def _span_with_server(model: Model, visits: list[_Visit], rounds: np.ndarray, own: int, gap: Law) -> float | None:
+def _span_with_server(model: Model, visits: list[_VisitTiming], rounds: np.ndarray, own: int, gap: Law) -> float | None:
     """The period within which the stream of queue `own` keeps its offset from the server, if there is one."""
     gaps = _values(gap)
     others = [i for i, is_fed in enumerate(model.fed) if is_fed and i != own]
@@ -127,7 +127,7 @@ def _span_with_server(model: Model, visits: list[_Visit], rounds: np.ndarray, ow
     return span if span and span > max(waking, visits[own].overrun) else None
 
 
-def _visit(queue: Queue, program: Program, is_fed: bool) -> _Visit:
+def _visit(queue: Queue, program: Program, is_fed: bool) -> _VisitTiming:
     """A timer that only cuts work short moves no clock, since that work is done later.
 
     One counts where time is lost under it: the server waits, or a customer leaves with a part of a service. The visit
@@ -142,18 +142,18 @@ def _visit(queue: Queue, program: Program, is_fed: bool) -> _Visit:
         if edge.event == "timer" and timer in waits and goes_on:
             overrun = _longest(queue.service)
         elif edge.event == "timer" and (timer in waits or queue.patience) and not goes_on:
-            steps += [Step(start, after, _values(each.timer)) for start, each, _ in moves if each == timer]
+            steps += [TimedEdge(start, after, _values(each.timer)) for start, each, _ in moves if each == timer]
         elif edge.event == "arrival" and node.activity == "wait":
             wakings.append((after, _longest(timer.timer) if timer and timer.timer else math.inf))
         else:
-            steps.append(Step(state, after, _NO_TIME))
+            steps.append(TimedEdge(state, after, _NO_TIME))
             services += [(state, after)] * (edge.event == "service")
     graph = nx.DiGraph([step[:2] for step in steps])
     graph.add_node(_END)
     leading_out = nx.ancestors(graph, _END) | {_END}
     entry = (program.nodes[AWAY].after("visit") or AWAY, None)
     reached, differences = loops_of([step for step in steps if step.target in leading_out], entry)
-    return _Visit(
+    return _VisitTiming(
         reached.get(_END, math.nan),
         differences,
         any(state in reached and after in reached for state, after in services),
@@ -162,9 +162,9 @@ def _visit(queue: Queue, program: Program, is_fed: bool) -> _Visit:
     )
 
 
-def _moves(program: Program, is_fed: bool) -> Iterator[tuple[_State, Edge, _State]]:
+def _moves(program: Program, is_fed: bool) -> Iterator[tuple[_NodeAndTimer, Edge, _NodeAndTimer]]:
     """The edges that a visit can take, each between its two states."""
-    pending: list[_State] = [(program.nodes[AWAY].after("visit") or AWAY, None)]
+    pending: list[_NodeAndTimer] = [(program.nodes[AWAY].after("visit") or AWAY, None)]
     seen = {*pending, _END}
     while pending:
         state = pending.pop()

@@ -11,7 +11,7 @@ import numpy as np
 ROUNDING = 1e-12  # of the longest time; 0.3 is a multiple of 0.1, and a sum of a thousand times is still exact
 
 
-class Step(NamedTuple):
+class TimedEdge(NamedTuple):
     """An edge of a graph, which takes one of these `times`."""
 
     source: Hashable
@@ -38,7 +38,7 @@ def span_of(times: np.ndarray, finest: float, longest: float) -> float | None:
     return None
 
 
-def loops_of(steps: Iterable[Step], start: Hashable) -> tuple[dict[Hashable, float], np.ndarray]:
+def loops_of(steps: Iterable[TimedEdge], start: Hashable) -> tuple[dict[Hashable, float], np.ndarray]:
     """The time of one way from `start` to each node, and by how much each step differs from those ways.
 
     Any two ways to a node differ by whole multiples of these differences, and any closed way is such a sum.

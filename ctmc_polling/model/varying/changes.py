@@ -22,7 +22,7 @@ _RIVALS = {"rate": "mean", "mean": "rate", "arrival_rate": "arrivals", "arrivals
 _BY_QUEUE = ("routing", "counts")  # their keys are the user's names
 
 
-class Setting(NamedTuple):
+class FileEntry(NamedTuple):
     """Where a parameter stands in the model's file. The total load stands nowhere."""
 
     name: str
@@ -44,7 +44,7 @@ def queue_prefix(names: Sequence[str], text: str) -> str:
     return max((name for name in names if text.startswith(f"{name}.")), key=len, default="")
 
 
-def setting_of(model: Model | LevyModel, name: str) -> Setting:
+def setting_of(model: Model | LevyModel, name: str) -> FileEntry:
     """From "load", "route", "Q1.service.mean", "0.service.mean", or "service.mean" for all queues."""
     if not isinstance(name, str):
         raise ModelError(f"a parameter is named by text such as 'Q1.arrival_rate', not {validation.shown(name)}.")
@@ -64,21 +64,21 @@ def setting_of(model: Model | LevyModel, name: str) -> Setting:
     wholes = [] if queue else ["load", "route", "idle", "input", "joint_arrival", "changeover"]
     if head in fields and head != "name":
         chosen = [model.names.index(queue)] if queue else range(len(model.queues))
-        return Setting(name, tuple(("queue", position, head, *path[1:]) for position in chosen))
+        return FileEntry(name, tuple(("queue", position, head, *path[1:]) for position in chosen))
     if head in wholes and (head != "load" or len(path) == 1):
-        return Setting(name, () if head == "load" else ((head, *path[1:]),))
+        return FileEntry(name, () if head == "load" else ((head, *path[1:]),))
     choices = [*([] if queue else model.names), *(field for field in fields if field != "name"), *wholes[:3]]
     raise ModelError(f"unknown parameter {validation.shown(name)}. {validation.suggestion(path[0], choices)}")
 
 
-def distinct_settings(model: Model | LevyModel, names: Iterable[str]) -> list[Setting]:
+def distinct_settings(model: Model | LevyModel, names: Iterable[str]) -> list[FileEntry]:
     settings = [setting_of(model, name) for name in names]
     if len({setting.target for setting in settings}) < len(settings):
         raise ModelError("one parameter is named twice, or both a rate and its mean. Keep one.")
     return settings
 
 
-def values_in(model: Model | LevyModel, settings: Sequence[Setting]) -> Iterator[Any]:
+def values_in(model: Model | LevyModel, settings: Sequence[FileEntry]) -> Iterator[Any]:
     """The model's own, or None where its file has none. For all queues it is that of the first."""
     content = model.to_dict()
     for setting in settings:
@@ -88,7 +88,7 @@ def values_in(model: Model | LevyModel, settings: Sequence[Setting]) -> Iterator
             yield None
 
 
-def changed(model: Model | LevyModel, settings: Sequence[Setting], values: Sequence[Any]) -> Model | LevyModel:
+def changed(model: Model | LevyModel, settings: Sequence[FileEntry], values: Sequence[Any]) -> Model | LevyModel:
     """Whole parts are set before their entries, all queues before one, and the load last."""
     content = model.to_dict()
     load = None
@@ -106,7 +106,7 @@ def _load(model: Model | LevyModel) -> float:
     return _work_load(model) if isinstance(model, LevyModel) else offered_load(model)
 
 
-def _turn(setting: Setting) -> tuple[int, int]:
+def _turn(setting: FileEntry) -> tuple[int, int]:
     return max(map(len, setting.paths), default=0), -len(setting.paths)
 
 

@@ -84,7 +84,7 @@ def _past_empty_steps(program: Program, index: int) -> int:
     return index
 
 
-def rules_of(model: Model) -> k.Rules:
+def rules_of(model: Model) -> k.CustomerRules:
     known = LawTable()
     size = len(model.queues)
     queues, nodes = [], []  # type: ignore[var-annotated]
@@ -117,7 +117,7 @@ def rules_of(model: Model) -> k.Rules:
         queues.append([columns[column] for column in range(len(columns))])
     ways = list(np.array(model.route.matrix)) if isinstance(model.route, Random) else []
     changeovers = _changeovers(model, known, len(nodes))
-    return k.Rules(
+    return k.CustomerRules(
         *known.arrays(),
         np.array(queues),
         np.array([stop.queue for stop in model.stops]),
@@ -183,7 +183,7 @@ def first_nodes(model: Model) -> np.ndarray:
     return np.cumsum([0, *(len(program.nodes) for program in model.programs)])
 
 
-def first_state(model: Model, start: Start, random: np.random.Generator) -> k.State:
+def first_state(model: Model, start: Start, random: np.random.Generator) -> k.CustomerState:
     """Those who are there from the start need the mean service time."""
     size = len(model.queues)
     lines = np.zeros((size, 5), np.int64)
@@ -205,4 +205,4 @@ def first_state(model: Model, start: Start, random: np.random.Generator) -> k.St
             if queue.patience:
                 pool[i, :count, k.DEADLINE] = random.exponential(queue.patience.moment(1), count)
             current[i, [k.WORK, k.SOONEST]] = count * work, pool[i, :count, k.DEADLINE].min()
-    return k.State(np.array([k.APPROACH, 0, 0, start.forced_coin, 0]), clocks, registers, lines, current, pool)
+    return k.CustomerState(np.array([k.APPROACH, 0, 0, start.forced_coin, 0]), clocks, registers, lines, current, pool)

@@ -13,8 +13,8 @@ from ctmc_polling.simulation.drawing import draw, pick
 
 @kernel(borrows=True)
 def run(
-    rules: k.Rules,
-    state: k.State,
+    rules: k.CustomerRules,
+    state: k.CustomerState,
     record: r.Record,
     random: Generator,
     observer: Generator,

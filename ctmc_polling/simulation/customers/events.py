@@ -15,7 +15,7 @@ event = kernel(inline=True, borrows=True)
 
 
 @event
-def look(state: k.State, record: r.Record, stream: int, observer: Generator) -> None:
+def look(state: k.CustomerState, record: r.Record, stream: int, observer: Generator) -> None:
     """Sample the work and the length of every queue."""
     slot = r.next_slot(record, stream, observer)
     if slot >= 0:
@@ -26,12 +26,12 @@ def look(state: k.State, record: r.Record, stream: int, observer: Generator) -> 
 
 
 @event
-def look_at(state: k.State, record: r.Record, queue: int, epoch: int, observer: Generator) -> None:
+def look_at(state: k.CustomerState, record: r.Record, queue: int, epoch: int, observer: Generator) -> None:
     look(state, record, r.epoch_stream(len(state.lines), queue, epoch), observer)
 
 
 @event
-def settle(state: k.State, record: r.Record, queue: int, now: float) -> None:
+def settle(state: k.CustomerState, record: r.Record, queue: int, now: float) -> None:
     """Integrate the queue's length up to now, before it changes."""
     record.totals[r.AREA, queue] += state.registers[queue] * (now - state.current[queue, k.CHANGED])
     record.totals[r.PEAK, queue] = max(record.totals[r.PEAK, queue], state.registers[queue])
@@ -39,7 +39,7 @@ def settle(state: k.State, record: r.Record, queue: int, now: float) -> None:
 
 
 @event
-def is_empty(state: k.State) -> bool:
+def is_empty(state: k.CustomerState) -> bool:
     present = 0
     for queue in range(len(state.lines)):
         present += state.registers[queue]
@@ -47,12 +47,12 @@ def is_empty(state: k.State) -> bool:
 
 
 @event
-def next_stop(rules: k.Rules, stop: int, random: Generator) -> int:
+def next_stop(rules: k.CustomerRules, stop: int, random: Generator) -> int:
     return pick(rules.onward, stop, random) if len(rules.onward) else (stop + 1) % len(rules.stops)
 
 
 @event
-def set_out(rules: k.Rules, state: k.State, record: r.Record, stop: int, random: Generator) -> float:
+def set_out(rules: k.CustomerRules, state: k.CustomerState, record: r.Record, stop: int, random: Generator) -> float:
     """Give the time to the next stop, which is chosen now if that time or the choice depends on it."""
     law = rules.queues[rules.stops[stop], k.SWITCHOVER]
     if len(rules.changeovers):
@@ -70,7 +70,7 @@ def set_out(rules: k.Rules, state: k.State, record: r.Record, stop: int, random:
 
 
 @event
-def update(rules: k.Rules, state: k.State, node: int, random: Generator) -> None:
+def update(rules: k.CustomerRules, state: k.CustomerState, node: int, random: Generator) -> None:
     value = state.registers[rules.nodes[node, k.RIGHT]] + rules.nodes[node, k.CONSTANT]
     if rules.reals[node] < 1:
         value = random.binomial(value, rules.reals[node])
@@ -78,7 +78,7 @@ def update(rules: k.Rules, state: k.State, node: int, random: Generator) -> None
 
 
 @event
-def start_cycle(rules: k.Rules, state: k.State, random: Generator) -> None:
+def start_cycle(rules: k.CustomerRules, state: k.CustomerState, random: Generator) -> None:
     for queue in range(len(rules.queues)):
         node = rules.queues[queue, k.PRIMING]
         while rules.nodes[node, k.OPERATION] == k.UPDATE:
@@ -89,7 +89,9 @@ def start_cycle(rules: k.Rules, state: k.State, random: Generator) -> None:
 
 
 @event
-def start_visit(rules: k.Rules, state: k.State, record: r.Record, here: int, now: float, observer: Generator) -> None:
+def start_visit(
+    rules: k.CustomerRules, state: k.CustomerState, record: r.Record, here: int, now: float, observer: Generator
+) -> None:
     if rules.queues[here, k.GATE] == k.VISIT_GATE:
         pool.admit(state, here, rules.queues[here, k.ORDER])
     r.note_cycle(record, here, now - state.current[here, k.VISITED], state.current[here, k.STAYED], observer)
@@ -99,7 +101,7 @@ def start_visit(rules: k.Rules, state: k.State, record: r.Record, here: int, now
 
 @event
 def decide(
-    rules: k.Rules, state: k.State, record: r.Record, node: int, timer: float, random: Generator
+    rules: k.CustomerRules, state: k.CustomerState, record: r.Record, node: int, timer: float, random: Generator
 ) -> tuple[int, float]:
     """One step of an automaton that takes no time. Give the next node, and the timer."""
     nodes = rules.nodes
@@ -122,14 +124,14 @@ def decide(
 
 
 @event
-def end_visit(state: k.State, record: r.Record, here: int, now: float, observer: Generator) -> None:
+def end_visit(state: k.CustomerState, record: r.Record, here: int, now: float, observer: Generator) -> None:
     state.current[here, k.STAYED] = now - state.current[here, k.VISITED]
     look_at(state, record, here, r.VISIT_END, observer)
 
 
 @event
 def serve(
-    rules: k.Rules, state: k.State, record: r.Record, here: int, random: Generator, observer: Generator
+    rules: k.CustomerRules, state: k.CustomerState, record: r.Record, here: int, random: Generator, observer: Generator
 ) -> tuple[float, int]:
     """Start a service or go on with it. Give the time to its end, and how many share the server."""
     lines, current = state.lines, state.current
@@ -152,7 +154,7 @@ def serve(
 
 
 @event
-def untied(rules: k.Rules, node: int, timer: float, service: float) -> float:
+def untied(rules: k.CustomerRules, node: int, timer: float, service: float) -> float:
     """A tie lets this service finish, and no other start."""
     if not abs(timer - service) < TIE * service:
         return timer
@@ -162,7 +164,7 @@ def untied(rules: k.Rules, node: int, timer: float, service: float) -> float:
 
 @event
 def look_meanwhile(
-    state: k.State,
+    state: k.CustomerState,
     record: r.Record,
     here: int,
     speed: float,
@@ -184,7 +186,7 @@ def look_meanwhile(
 
 
 @event
-def modulated_rate(rules: k.Rules, state: k.State) -> float:
+def modulated_rate(rules: k.CustomerRules, state: k.CustomerState) -> float:
     """The rate of all events of the Markovian arrival processes."""
     rate = 0.0
     for queue in range(len(rules.queues)):
@@ -193,7 +195,7 @@ def modulated_rate(rules: k.Rules, state: k.State) -> float:
 
 
 @event
-def poisson_source(rules: k.Rules, place: int, target: float) -> int:
+def poisson_source(rules: k.CustomerRules, place: int, target: float) -> int:
     group = 0
     while rules.poisson[place, group] <= target and group < rules.poisson.shape[1] - 1:
         group += 1
@@ -201,7 +203,7 @@ def poisson_source(rules: k.Rules, place: int, target: float) -> int:
 
 
 @event
-def change_phase(rules: k.Rules, state: k.State, target: float, random: Generator) -> int:
+def change_phase(rules: k.CustomerRules, state: k.CustomerState, target: float, random: Generator) -> int:
     """An event of a Markovian arrival process. Give the queue to which it brings a customer, or −1."""
     queue = 0
     for other in range(len(rules.queues)):
@@ -214,7 +216,9 @@ def change_phase(rules: k.Rules, state: k.State, target: float, random: Generato
 
 
 @event
-def arrive(rules: k.Rules, state: k.State, record: r.Record, queue: int, now: float, random: Generator) -> bool:
+def arrive(
+    rules: k.CustomerRules, state: k.CustomerState, record: r.Record, queue: int, now: float, random: Generator
+) -> bool:
     """Give whether the customer finds room."""
     record.totals[r.OFFERED, queue] += 1
     if state.registers[queue] == rules.queues[queue, k.CAPACITY]:
@@ -235,7 +239,7 @@ def arrive(rules: k.Rules, state: k.State, record: r.Record, queue: int, now: fl
 
 
 @kernel(inner=True, borrows=True)
-def next_deadline(state: k.State, served: int) -> tuple[float, int, int]:
+def next_deadline(state: k.CustomerState, served: int) -> tuple[float, int, int]:
     """Its time, its queue, and its column of `current`. Patience does not run while a customer is `served`."""
     current = state.current
     soonest, whose, which = math.inf, 0, k.SOONEST
@@ -252,7 +256,13 @@ def next_deadline(state: k.State, served: int) -> tuple[float, int, int]:
 
 @kernel(inner=True, borrows=True)
 def abandon(
-    rules: k.Rules, state: k.State, record: r.Record, queue: int, has_begun: bool, now: float, observer: Generator
+    rules: k.CustomerRules,
+    state: k.CustomerState,
+    record: r.Record,
+    queue: int,
+    has_begun: bool,
+    now: float,
+    observer: Generator,
 ) -> None:
     current = state.current
     if has_begun:
@@ -274,7 +284,7 @@ def abandon(
 
 @event
 def _note_departure(
-    state: k.State, record: r.Record, queue: int, now: float, came: float, served: float, observer: Generator
+    state: k.CustomerState, record: r.Record, queue: int, now: float, came: float, served: float, observer: Generator
 ) -> None:
     settle(state, record, queue, now)
     state.registers[queue] -= 1
@@ -290,7 +300,13 @@ def _note_departure(
 
 @event
 def depart(
-    rules: k.Rules, state: k.State, record: r.Record, here: int, now: float, random: Generator, observer: Generator
+    rules: k.CustomerRules,
+    state: k.CustomerState,
+    record: r.Record,
+    here: int,
+    now: float,
+    random: Generator,
+    observer: Generator,
 ) -> None:
     if rules.queues[here, k.ORDER] == k.PS:
         pool.take(state, here, k.PS, random)
@@ -300,7 +316,7 @@ def depart(
 
 
 @event
-def rewind(state: k.State, record: r.Record, now: float) -> None:
+def rewind(state: k.CustomerState, record: r.Record, now: float) -> None:
     """End a call: the next starts at time 0, so rounding does not grow with the run."""
     for queue in range(len(state.lines)):
         settle(state, record, queue, now)
@@ -314,7 +330,9 @@ def rewind(state: k.State, record: r.Record, now: float) -> None:
 
 
 @event
-def bring(rules: k.Rules, state: k.State, record: r.Record, group: int, now: float, random: Generator) -> int:
+def bring(
+    rules: k.CustomerRules, state: k.CustomerState, record: r.Record, group: int, now: float, random: Generator
+) -> int:
     """Give the most that a pool now holds, among those that somebody joined; 0 if nobody did."""
     fullest = 0
     for entry in range(rules.group_starts[group], rules.group_starts[group + 1]):
@@ -326,7 +344,7 @@ def bring(rules: k.Rules, state: k.State, record: r.Record, group: int, now: flo
 
 
 @event
-def reach(rules: k.Rules, state: k.State, stop: int, random: Generator) -> tuple[int, float]:
+def reach(rules: k.CustomerRules, state: k.CustomerState, stop: int, random: Generator) -> tuple[int, float]:
     """Give the server's next step, and the time of a set-up."""
     if rules.parks and stop == 0 and is_empty(state):
         return k.LAP, 0.0
@@ -337,7 +355,9 @@ def reach(rules: k.Rules, state: k.State, stop: int, random: Generator) -> tuple
 
 
 @event
-def after_arrival(rules: k.Rules, state: k.State, step: int, stop: int, node: int) -> tuple[int, int, int]:
+def after_arrival(
+    rules: k.CustomerRules, state: k.CustomerState, step: int, stop: int, node: int
+) -> tuple[int, int, int]:
     """The server's step, stop and node once somebody has joined a queue."""
     if step == k.VISIT and rules.nodes[node, k.ON_ARRIVAL] >= 0:
         node = rules.nodes[node, k.ON_ARRIVAL]

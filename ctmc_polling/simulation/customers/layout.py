@@ -24,7 +24,7 @@ STEP, STOP, NODE, FORCED, HEADING = range(5)  # of `server`; the coin at node FO
 LAW, COUNTED = range(2)  # of `changeovers`: COUNTED is its row among the branches
 
 
-class Rules(NamedTuple):
+class CustomerRules(NamedTuple):
     laws: Array
     phases: Array
     queues: Array
@@ -46,7 +46,7 @@ class Rules(NamedTuple):
     has_deadlines: bool  # of patience, or of renewal arrivals
 
 
-class State(NamedTuple):
+class CustomerState(NamedTuple):
     server: Array
     clocks: Array  # the rest of the switchover, of the timer, of the hazard to an arrival, and of the time to a look
     registers: Array  # the lengths, a zero, and each queue's counters

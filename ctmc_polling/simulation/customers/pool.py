@@ -9,7 +9,7 @@ from ctmc_polling.simulation.customers import layout as k
 
 
 @kernel(inline=True, borrows=True)
-def join(state: k.State, queue: int, order: int, now: float, work: float, deadline: float) -> None:
+def join(state: k.CustomerState, queue: int, order: int, now: float, work: float, deadline: float) -> None:
     place = state.lines[queue, k.POOLED]
     state.lines[queue, k.POOLED] = place + 1
     state.lines[queue, k.TICKET] += 1 if order == k.FCFS else -1 if order == k.LCFS else 0
@@ -20,7 +20,7 @@ def join(state: k.State, queue: int, order: int, now: float, work: float, deadli
 
 
 @kernel(inline=True, borrows=True)
-def admit(state: k.State, queue: int, order: int) -> None:
+def admit(state: k.CustomerState, queue: int, order: int) -> None:
     """Let all through the gate. Under processor sharing a key is the attained service at which one is done."""
     lines, pool = state.lines, state.pool
     while lines[queue, k.ADMITTED] < lines[queue, k.POOLED]:
@@ -32,7 +32,7 @@ def admit(state: k.State, queue: int, order: int) -> None:
 
 
 @kernel(inline=True, borrows=True)
-def take(state: k.State, queue: int, order: int, random: Generator) -> None:
+def take(state: k.CustomerState, queue: int, order: int, random: Generator) -> None:
     """The next in the order of service becomes the queue's current customer."""
     place = int(random.random() * state.lines[queue, k.ADMITTED]) if order == k.ROS else 0
     state.current[queue, k.CAME] = state.pool[queue, place, k.ARRIVED]
@@ -42,7 +42,7 @@ def take(state: k.State, queue: int, order: int, random: Generator) -> None:
 
 
 @kernel(inner=True, borrows=True)
-def least_patient(state: k.State, queue: int) -> int:
+def least_patient(state: k.CustomerState, queue: int) -> int:
     """The place of the first deadline, which is noted too."""
     first = 0
     state.current[queue, k.SOONEST] = math.inf
@@ -54,7 +54,7 @@ def least_patient(state: k.State, queue: int) -> int:
 
 
 @kernel(inner=True, borrows=True)
-def remove(state: k.State, queue: int, place: int) -> int:
+def remove(state: k.CustomerState, queue: int, place: int) -> int:
     """Take anybody out. Give how many in the pool would have been served earlier."""
     lines, pool = state.lines, state.pool
     if place >= lines[queue, k.ADMITTED]:
@@ -72,7 +72,7 @@ def remove(state: k.State, queue: int, place: int) -> int:
 
 
 @kernel(inline=True, borrows=True)
-def _rise(state: k.State, queue: int, place: int) -> None:
+def _rise(state: k.CustomerState, queue: int, place: int) -> None:
     pool = state.pool
     key = pool[queue, place, k.KEY]
     while place and pool[queue, (place - 1) // 2, k.KEY] > key:
@@ -86,7 +86,7 @@ def _rise(state: k.State, queue: int, place: int) -> None:
 
 
 @kernel(inline=True, borrows=True)
-def _remove_admitted(state: k.State, queue: int, place: int) -> None:
+def _remove_admitted(state: k.CustomerState, queue: int, place: int) -> None:
     """From the top of the heap, or from anywhere if all keys are equal."""
     lines, pool = state.lines, state.pool
     last = lines[queue, k.ADMITTED] - 1
@@ -104,6 +104,6 @@ def _remove_admitted(state: k.State, queue: int, place: int) -> None:
 
 
 @kernel(inline=True, borrows=True)
-def _copy(state: k.State, queue: int, source: int, target: int) -> None:
+def _copy(state: k.CustomerState, queue: int, source: int, target: int) -> None:
     for column in range(4):
         state.pool[queue, target, column] = state.pool[queue, source, column]

@@ -32,7 +32,7 @@ def _operations(discipline: object) -> list[tuple[int, float]]:
     return [(k.ONCE, 0)]
 
 
-def rules_of(model: system.LevyModel) -> k.Rules:
+def rules_of(model: system.LevyModel) -> k.LevyRules:
     known = LawTable()
     parts = []
     for source in model.inputs:
@@ -53,7 +53,7 @@ def rules_of(model: system.LevyModel) -> k.Rules:
     drifts, rates, jumps = np.array(parts).T
     weights = np.array([source.weights for source in model.inputs])
     running = np.stack([model.running[True], model.running[False]], axis=-1).reshape(len(parts), -1).T
-    return k.Rules(
+    return k.LevyRules(
         *known.arrays(),
         np.array(queues),
         np.array([operation for operation, _ in operations]),
@@ -66,8 +66,8 @@ def rules_of(model: system.LevyModel) -> k.Rules:
     )
 
 
-def first_state(model: system.LevyModel, random: np.random.Generator) -> k.State:
+def first_state(model: system.LevyModel, random: np.random.Generator) -> k.LevyState:
     clocks = np.array([0, 0, random.standard_exponential(), 0])
     depth = max(len(_operations(queue.discipline)) for queue in model.queues)
     work, gated, visited, stayed = np.zeros((4, len(model.queues)))
-    return k.State(np.array([k.APPROACH, 0, 0, 0]), clocks, work, gated, visited, stayed, np.zeros(depth))
+    return k.LevyState(np.array([k.APPROACH, 0, 0, 0]), clocks, work, gated, visited, stayed, np.zeros(depth))

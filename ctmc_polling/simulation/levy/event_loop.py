@@ -18,7 +18,7 @@ ENTRY, SWITCHOVER, HAS_GLOBAL_GATE = range(3)  # the columns of `queues`
 event = kernel(inline=True, borrows=True)
 
 
-class Rules(NamedTuple):
+class LevyRules(NamedTuple):
     laws: Array
     phases: Array
     queues: Array
@@ -31,7 +31,7 @@ class Rules(NamedTuple):
     weights: Array
 
 
-class State(NamedTuple):
+class LevyState(NamedTuple):
     server: Array  # its step, its queue, its next operation and the top of the stack
     clocks: Array  # what is left to do, the work below that, the hazard to a jump, and the time to a look
     work: Array
@@ -42,7 +42,7 @@ class State(NamedTuple):
 
 
 @event
-def _look(state: State, record: r.Record, stream: int, observer: Generator) -> None:
+def _look(state: LevyState, record: r.Record, stream: int, observer: Generator) -> None:
     slot = r.next_slot(record, stream, observer)
     if slot >= 0:
         for queue in range(len(state.work)):
@@ -50,7 +50,9 @@ def _look(state: State, record: r.Record, stream: int, observer: Generator) -> N
 
 
 @event
-def _start_visit(rules: Rules, state: State, record: r.Record, here: int, now: float, observer: Generator) -> None:
+def _start_visit(
+    rules: LevyRules, state: LevyState, record: r.Record, here: int, now: float, observer: Generator
+) -> None:
     for queue in range(len(state.work) if here == 0 else 0):
         state.gated[queue] = state.work[queue]
     r.note_cycle(record, here, now - state.visited[here], state.stayed[here], observer)
@@ -92,7 +94,7 @@ def _drain(left: float, speed: float, variance: float, passed: float, random: Ge
 
 
 @event
-def _jump(rules: Rules, state: State, place: int, here: int, random: Generator) -> float:
+def _jump(rules: LevyRules, state: LevyState, place: int, here: int, random: Generator) -> float:
     """Give what it brings to the server's queue."""
     target = random.random() * rules.rates[place, -1]
     source = 0
@@ -105,7 +107,7 @@ def _jump(rules: Rules, state: State, place: int, here: int, random: Generator) 
 
 
 @event
-def _average(state: State, record: r.Record, lag: float, observer: Generator) -> None:
+def _average(state: LevyState, record: r.Record, lag: float, observer: Generator) -> None:
     """Poisson looks see time averages, and need no integral of a Brownian path."""
     for queue in range(len(state.work)):
         record.totals[r.AREA, queue] += state.work[queue] * lag
@@ -115,8 +117,8 @@ def _average(state: State, record: r.Record, lag: float, observer: Generator) ->
 
 @kernel(borrows=True)
 def run(
-    rules: Rules,
-    state: State,
+    rules: LevyRules,
+    state: LevyState,
     record: r.Record,
     random: Generator,
     observer: Generator,

@@ -1,1 +1,1 @@
-"""The levels and their line Gauss–Seidel sweeps. All code on raw addresses is here, beside a plain reference."""
+"""The levels and their line Gauss–Seidel sweeps. All code on raw addresses is here."""

@@ -8,7 +8,7 @@ from ctmc_polling.markov.multilevel.smoother import steps
 from ctmc_polling.markov.multilevel.smoother.cycles import Cycles
 from ctmc_polling.markov.multilevel.smoother.intrinsics import multiply_add, pointer
 from ctmc_polling.markov.multilevel.smoother.kernels import LAGGED
-from ctmc_polling.markov.multilevel.smoother.levels import NO_VALUES, CoarseLevel, Level
+from ctmc_polling.markov.multilevel.smoother.levels import NO_VALUES, ChainLevel, CoarseLevel
 from ctmc_polling.runtime import kernel
 
 
@@ -46,7 +46,7 @@ class AdjointCycle:
         return self.swept(after + np.take(correction, self._fed_aggregates[depth]), rhs, depth)
 
 
-def _lagging(level: Level) -> sp.csc_array:
+def _lagging(level: ChainLevel) -> sp.csc_array:
     """The chances of the jumps that a sweep lags, with a column for each state that is fed."""
     ptr, sources, chances = level.jumps
     starts = np.append(ptr[LAGGED, level.fed], ptr[LAGGED, -1])

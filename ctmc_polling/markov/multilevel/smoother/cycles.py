@@ -1,4 +1,4 @@
-"""The linear multilevel cycles, as schedules of tasks. `reference.py` says the same with sparse matrices."""
+"""The linear multilevel cycles, as schedules of tasks. tests/support/plain_cycles.py has them as sparse matrices."""
 
 import itertools
 from collections.abc import Callable
@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ctmc_polling.markov.multilevel.smoother import steps
-from ctmc_polling.markov.multilevel.smoother.levels import CoarseLevel, FineLevel, Level
+from ctmc_polling.markov.multilevel.smoother.levels import ChainLevel, CoarseLevel, FineLevel
 from ctmc_polling.markov.multilevel.smoother.schedule import Schedule, Tasks, address, at_once, tasks
 
 
@@ -30,7 +30,7 @@ class Cycles:
         self._schedules: dict[str, Schedule] = {}
         self._visits: dict[int, np.ndarray] = {}  # the tasks below each level
 
-    def level(self, depth: int) -> Level:
+    def level(self, depth: int) -> ChainLevel:
         return self.coarse[depth - 1] if depth else self.fine
 
     def sweep_lagged(self, lagged: np.ndarray, out: np.ndarray) -> None:

@@ -18,7 +18,7 @@ from ctmc_polling.markov.multilevel import vectors
 from ctmc_polling.markov.multilevel.aggregation import Aggregation, Jumps
 from ctmc_polling.markov.multilevel.smoother import kernels, segments, steps
 from ctmc_polling.markov.multilevel.smoother.schedule import Schedule, Tasks, address, at_once, shared_out, tasks
-from ctmc_polling.markov.multilevel.smoother.strips import Piece, pieces_of
+from ctmc_polling.markov.multilevel.smoother.strips import LineRange, pieces_of
 from ctmc_polling.markov.multilevel.smoother.wavefront import wavefront
 from ctmc_polling.runtime import HUGE
 from ctmc_polling.runtime.thread_pool import (
@@ -59,7 +59,7 @@ class _Share(NamedTuple):
     runs: np.ndarray  # each row bounds some successive members
 
 
-class Level:
+class ChainLevel:
     """A jump chain with its lines factored. `x` and `rhs` are the vectors of its linear cycles."""
 
     jumps: Jumps
@@ -89,7 +89,7 @@ class Level:
         self.self_lags, self._returns = np.empty(self.size, bool), np.empty(len(self.widths), bool)
         arrays = ptr, sources, self.lines, self.widths, self.pivots, is_fed, self.self_lags, self._returns
 
-        def cut(_: int, piece: Piece) -> np.ndarray:
+        def cut(_: int, piece: LineRange) -> np.ndarray:
             states = int(self.lines[piece.last] - self.lines[piece.first])
             room = np.empty((states // segments.LEAST_LENGTH + piece.last - piece.first, steps.SEGMENT_COLUMNS), int)
             return room[: segments.cut_lines(*piece[:2], self._band_starts[piece], *arrays, room)].copy()
@@ -164,7 +164,7 @@ class Level:
         return matrix
 
 
-class FineLevel(Level):
+class FineLevel(ChainLevel):
     """A generator's jump chain, with its states in the order `states`."""
 
     def __init__(self, generator: sp.csr_array, order: Aggregation) -> None:
@@ -191,7 +191,7 @@ class FineLevel(Level):
         ptr = np.zeros((3, self.size + 1), np.uint32)
         others = np.zeros((n_threads - 1, 3, self.size + 1), np.uint32)
 
-        def fill(sources: np.ndarray, chances: np.ndarray, thread: int, piece: Piece) -> None:
+        def fill(sources: np.ndarray, chances: np.ndarray, thread: int, piece: LineRange) -> None:
             bounds = piece.first, piece.last, piece.strip_end, piece.stage_end
             kernels.fine_chain(*bounds, *given, [*others, ptr][thread], sources, chances, *found)
 
@@ -206,10 +206,10 @@ class FineLevel(Level):
         return self.rhs
 
 
-class CoarseLevel(Level):
+class CoarseLevel(ChainLevel):
     """The chain between aggregates of the states of a finer one, under some flows of that."""
 
-    def __init__(self, finer: Level, aggregation: Aggregation, flows: np.ndarray) -> None:
+    def __init__(self, finer: ChainLevel, aggregation: Aggregation, flows: np.ndarray) -> None:
         super().__init__(aggregation)
         self.finer, self.aggregate, self.outflows = finer, aggregation.aggregate, np.empty(self.size)
         self.visits = 1  # how often a cycle on the finer level comes here
@@ -240,7 +240,7 @@ class CoarseLevel(Level):
         self._members = [] if len(slots) else list(aggregation[:3])
         given = finer.ptr, finer.sources, *aggregation[:3], self.lines, aggregation.band, ptr, self.widths, slots
 
-        def find(_: int, pieces: Sequence[Piece]) -> tuple[_Share, np.ndarray, np.ndarray]:
+        def find(_: int, pieces: Sequence[LineRange]) -> tuple[_Share, np.ndarray, np.ndarray]:
             low = int(self.lines[pieces[0].first])
             high = int(self.lines[pieces[-1].last])
             edges = np.flatnonzero(

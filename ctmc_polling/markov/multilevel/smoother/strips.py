@@ -12,7 +12,7 @@ MOST_CROSSING = 0.03  # of the flow through a stage. Lagging more than this cost
 LARGEST_PIECE = 2**18
 
 
-class Piece(NamedTuple):
+class LineRange(NamedTuple):
     """Some lines, and the states of their strip and stage. The strips of a stage are swept at once."""
 
     first: int
@@ -23,7 +23,7 @@ class Piece(NamedTuple):
     stage_end: int
 
 
-def pieces_of(aggregation: Aggregation) -> list[Piece]:
+def pieces_of(aggregation: Aggregation) -> list[LineRange]:
     """All lines, in pieces that are small enough to share out the building of a level evenly."""
     lines = aggregation.lines
     size = int(aggregation.lines[-1])
@@ -34,7 +34,7 @@ def pieces_of(aggregation: Aggregation) -> list[Piece]:
         for first, last in itertools.pairwise(stage):
             cuts = [first, *(cut for cut in even if first < cut < last), last]
             strip = int(lines[first]), int(lines[last])
-            pieces += [Piece(*ends, *strip, start, end) for ends in itertools.pairwise(cuts)]
+            pieces += [LineRange(*ends, *strip, start, end) for ends in itertools.pairwise(cuts)]
     return pieces
 
 

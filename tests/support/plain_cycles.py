@@ -1,4 +1,4 @@
-"""The sweeps and the cycles of this folder with plain sparse matrices, slowly. The tests compare the two."""
+"""The sweeps and cycles of the multilevel method with plain sparse matrices, as a reference for its kernels."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -6,10 +6,10 @@ from scipy.sparse.linalg import spsolve
 
 from ctmc_polling.markov.multilevel.smoother import kernels, steps
 from ctmc_polling.markov.multilevel.smoother.cycles import Cycles
-from ctmc_polling.markov.multilevel.smoother.levels import Level
+from ctmc_polling.markov.multilevel.smoother.levels import ChainLevel
 
 
-def jump_matrix(level: Level, part: int | None = None) -> sp.csc_array:
+def jump_matrix(level: ChainLevel, part: int | None = None) -> sp.csc_array:
     """P, or one of its three parts: the jumps from earlier lines, the lagged ones, and those inside a line."""
     starts, sources, chances = level.jumps
     total = sp.csc_array((level.size, level.size))
@@ -19,7 +19,7 @@ def jump_matrix(level: Level, part: int | None = None) -> sp.csc_array:
     return total
 
 
-def swept(level: Level, x: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+def swept(level: ChainLevel, x: np.ndarray, rhs: np.ndarray) -> np.ndarray:
     """A block Gauss-Seidel step on x (I − P) = rhs: with the lagged part L, it solves y (I − P + L) = rhs + x L."""
     lagged = jump_matrix(level, kernels.LAGGED) + sp.diags_array(steps.SELF_LAG * level.self_lags)
     return spsolve(sp.csc_array((sp.eye_array(level.size) - jump_matrix(level) + lagged).T), rhs + x @ lagged)

@@ -5,10 +5,10 @@ import math
 from collections.abc import Iterable, Sequence
 
 from ctmc_polling.searches.axes import Numbers
-from ctmc_polling.searches.family import Point
-from ctmc_polling.searches.goal import Range, Trial
+from ctmc_polling.searches.cache import HEAVY, EvaluationCache
+from ctmc_polling.searches.family import SearchPoint
 from ctmc_polling.searches.intervals import Section
-from ctmc_polling.searches.ledger import HEAVY, Ledger
+from ctmc_polling.searches.objective import Evaluation, Range
 
 # So many settings are all tried. Along numbers a descent needs far fewer, but choices and tables have no slope.
 FEW_NUMBERS, FEW_CHOICES = 64, 1000
@@ -22,14 +22,14 @@ ROUGH_DOUBT = 5e-3  # the share of its cost that a rough run through the interva
 MOST_DIAGONAL_AXES = 6
 
 
-class Search:
+class DiscreteSearch:
     """A setting is a point with None for each interval."""
 
-    def __init__(self, ledger: Ledger) -> None:
-        self._ledger = ledger
-        self._family = family = ledger.family
-        self._found: dict[Point, Trial] = {}
-        self._refined: set[Point] = set()
+    def __init__(self, cache: EvaluationCache) -> None:
+        self._cache = cache
+        self._family = family = cache.family
+        self._found: dict[SearchPoint, Evaluation] = {}
+        self._refined: set[SearchPoint] = set()
         self._free = [i for i in range(len(family.axes)) if i not in family.intervals]
         self._numeric = [i for i in self._free if isinstance(family.axes[i], Numbers)]
         self._unordered = [i for i in self._free if i not in self._numeric]
@@ -39,7 +39,7 @@ class Search:
             self._count(self._free) <= FEW_CHOICES / share and self._count(self._numeric) <= 4
         )
 
-    def run(self) -> list[Trial]:
+    def run(self) -> list[Evaluation]:
         """The best point, and after it those that the errors cannot tell from it."""
         self.tries_all = self.tries_all or self._has_few_stable()
         if self.tries_all:
@@ -65,35 +65,35 @@ class Search:
         stable = sum(family.utilisation(family.at(shares)) < 1 for shares in family.spread(SCREENED // 2))
         return stable / (SCREENED // 2) * count <= 1.5 * FEW_NUMBERS
 
-    def _ties(self, setting: Point, best: Point) -> bool:
+    def _ties(self, setting: SearchPoint, best: SearchPoint) -> bool:
         return not self._found[best].beats(self._found[setting])
 
-    def _setting(self, point: Point) -> Point:
+    def _setting(self, point: SearchPoint) -> SearchPoint:
         return tuple(None if i in self._family.intervals else place for i, place in enumerate(point))
 
     def _count(self, axes: Sequence[int]) -> float:
         listed = [self._family.axes[i].places for i in axes]
         return math.prod(math.inf if places is None else len(places) for places in listed)
 
-    def _combinations(self, setting: Point, axes: Sequence[int]) -> list[Point]:
+    def _combinations(self, setting: SearchPoint, axes: Sequence[int]) -> list[SearchPoint]:
         choices = [axis.places or () if i in axes else [setting[i]] for i, axis in enumerate(self._family.axes)]
         return list(itertools.product(*choices))
 
-    def _utilisation(self, setting: Point) -> float:
+    def _utilisation(self, setting: SearchPoint) -> float:
         """With intervals it is not the setting's alone, so it counts as light."""
         return 0.0 if self._family.intervals else self._family.utilisation(setting)
 
-    def _try(self, settings: Iterable[Point]) -> None:
+    def _try(self, settings: Iterable[SearchPoint]) -> None:
         fresh = [setting for setting in dict.fromkeys(settings) if setting not in self._found]
         if not self._family.intervals:
-            self._found |= zip(fresh, self._ledger.tried(fresh), strict=True)
+            self._found |= zip(fresh, self._cache.tried(fresh), strict=True)
             return
         for setting in fresh:
             solved = [other for other, trial in self._found.items() if trial.is_solved]
             nearest = sorted(solved, key=lambda other: (self._distance(setting, other), self._found[other].rank))[:1]
             is_first = not nearest or any(nearest[0][i] != setting[i] for i in self._unordered)
             starts = [self._found[other].point for other in nearest] or [self._family.own]
-            trial = Section(self._ledger, setting).rough(starts, is_first)
+            trial = Section(self._cache, setting).rough(starts, is_first)
             if trial.is_solved:
                 cost, breach = trial.cost, trial.breach
                 doubt = ROUGH_DOUBT * abs(cost.value) if math.isfinite(cost.value) else 0.0
@@ -103,28 +103,28 @@ class Search:
                 )
             self._found[setting] = trial
 
-    def _distance(self, one: Point, other: Point) -> tuple[int, int]:
+    def _distance(self, one: SearchPoint, other: SearchPoint) -> tuple[int, int]:
         return sum(one[i] != other[i] for i in self._unordered), sum(abs(one[i] - other[i]) for i in self._numeric)
 
-    def _can_sharpen(self, setting: Point) -> bool:
+    def _can_sharpen(self, setting: SearchPoint) -> bool:
         trial = self._found[setting]
         if self._family.intervals:
             return trial.is_solved and setting not in self._refined
-        return self._ledger.next_tol(trial) is not None
+        return self._cache.next_tol(trial) is not None
 
-    def _sharpen(self, settings: Sequence[Point]) -> None:
+    def _sharpen(self, settings: Sequence[SearchPoint]) -> None:
         settings = list(filter(self._can_sharpen, settings))
         if self._family.intervals:
-            self._found |= {setting: Section(self._ledger, setting).fine(self._found[setting]) for setting in settings}
+            self._found |= {setting: Section(self._cache, setting).fine(self._found[setting]) for setting in settings}
             self._refined.update(settings)
         elif settings:
-            tol = max(self._ledger.next_tol(self._found[setting]) or 0.0 for setting in settings)
-            self._found |= zip(settings, self._ledger.tried(settings, tol), strict=True)
+            tol = max(self._cache.next_tol(self._found[setting]) or 0.0 for setting in settings)
+            self._found |= zip(settings, self._cache.tried(settings, tol), strict=True)
 
-    def _best(self, settings: Iterable[Point]) -> Point:
+    def _best(self, settings: Iterable[SearchPoint]) -> SearchPoint:
         return min(settings, key=lambda setting: (self._found[setting].rank, _plainness(setting)))
 
-    def _settled(self, settings: Iterable[Point]) -> Point:
+    def _settled(self, settings: Iterable[SearchPoint]) -> SearchPoint:
         """The best, solved as tightly as it takes for no other to be in doubt."""
         settings = list(settings)
         while True:
@@ -136,11 +136,11 @@ class Search:
                 return best
             self._sharpen(open_ones)
 
-    def _start(self, setting: Point, axes: Sequence[int]) -> Point:
+    def _start(self, setting: SearchPoint, axes: Sequence[int]) -> SearchPoint:
         """The better of this and the middle, if they are not near the critical load, and else the lightest."""
         family = self._family
 
-        def placed(shares: Iterable[float]) -> Point:
+        def placed(shares: Iterable[float]) -> SearchPoint:
             places = family.at(list(shares))
             return tuple(places[i] if i in axes else own for i, own in enumerate(setting))
 
@@ -153,7 +153,7 @@ class Search:
             self._try(starts := [*starts, *sample[:4]])
         return self._best(starts)
 
-    def _descend(self, here: Point, axes: Sequence[int]) -> None:
+    def _descend(self, here: SearchPoint, axes: Sequence[int]) -> None:
         """A pattern search, whose stride halves down to one place."""
         longest = max((len(self._family.axes[i].places or ()) for i in self._numeric), default=1)
         stride = FIRST_STRIDE
@@ -168,7 +168,7 @@ class Search:
         while (better := self._better(here, axes)) is not None:
             here = better
 
-    def _better(self, here: Point, axes: Sequence[int]) -> Point | None:
+    def _better(self, here: SearchPoint, axes: Sequence[int]) -> SearchPoint | None:
         """A setting that beats this one: along one axis, along two, along a limit, and last by tighter solves."""
         near = [here]
         for more in (self._beside(here, axes, 0), self._diagonals(here)):
@@ -183,20 +183,20 @@ class Search:
             best = self._settled(near)
         return best if self._found[best].beats(self._found[here]) else None
 
-    def _beside(self, setting: Point, axes: Sequence[int], stride: float) -> list[Point]:
+    def _beside(self, setting: SearchPoint, axes: Sequence[int], stride: float) -> list[SearchPoint]:
         return [
             (*setting[:i], place, *setting[i + 1 :])
             for i in axes
             for place in self._family.axes[i].beside(setting[i], stride)
         ]
 
-    def _diagonals(self, setting: Point) -> list[Point]:
+    def _diagonals(self, setting: SearchPoint) -> list[SearchPoint]:
         pairs = itertools.combinations(self._numeric, 2) if len(self._numeric) <= MOST_DIAGONAL_AXES else ()
         return [far for i, j in pairs for near in self._beside(setting, [i], 0) for far in self._beside(near, [j], 0)]
 
-    def _along_limits(self, here: Point, near: list[Point]) -> list[Point]:
+    def _along_limits(self, here: SearchPoint, near: list[SearchPoint]) -> list[SearchPoint]:
         """A limit cuts a grid in steps, each with a local optimum. Follow it while those just beyond cost less."""
-        found, seen, followed = self._found, list(near), set[Point]()
+        found, seen, followed = self._found, list(near), set[SearchPoint]()
         while (
             found[here].is_feasible and len(followed) < FEW_NUMBERS and not found[self._best(seen)].beats(found[here])
         ):
@@ -215,10 +215,10 @@ class Search:
             seen += more
         return seen[len(near) :]
 
-    def _around(self, setting: Point) -> list[Point]:
+    def _around(self, setting: SearchPoint) -> list[SearchPoint]:
         return self._beside(setting, self._numeric, 0) + self._diagonals(setting)
 
 
-def _plainness(setting: Point) -> tuple[tuple[int, ...], ...]:
+def _plainness(setting: SearchPoint) -> tuple[tuple[int, ...], ...]:
     """Of settings that tie, the one with the earlier choices, the smaller numbers and the shorter table."""
     return tuple((len(place), *place) if isinstance(place, tuple) else (place or 0,) for place in setting)

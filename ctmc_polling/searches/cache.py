@@ -14,8 +14,8 @@ from ctmc_polling.model.stability import check_stability, require_stable
 from ctmc_polling.model.varying.parameters import tangents
 from ctmc_polling.runtime import checkpoint, progress, usable_memory
 from ctmc_polling.runtime.deadline import seconds_left
-from ctmc_polling.searches.family import Family, Point
-from ctmc_polling.searches.goal import Goal, Trial
+from ctmc_polling.searches.family import Family, SearchPoint
+from ctmc_polling.searches.objective import Evaluation, Objective
 from ctmc_polling.searches.probes import DIFFERENTIABLE, Probe
 from ctmc_polling.solving import predicted_time
 from ctmc_polling.sweeps.points import reason_of
@@ -30,13 +30,15 @@ LATENESS = 0.5  # seconds by which a worker's time limit ends after the search's
 SHARE_STEP = 1e-6  # for the derivatives of a model's own numbers
 
 
-class Ledger(contextlib.ExitStack):
-    def __init__(self, family: Family, goal: Goal, probe: Probe, executor: Executor | None, memory: int | None) -> None:
+class EvaluationCache(contextlib.ExitStack):
+    def __init__(
+        self, family: Family, objective: Objective, probe: Probe, executor: Executor | None, memory: int | None
+    ) -> None:
         super().__init__()
         self.family = family
-        self.goal = goal
+        self.objective = objective
         self.probe = probe
-        self.trials: dict[Point, Trial] = {}
+        self.trials: dict[SearchPoint, Evaluation] = {}
         self.tol = probe.tol
         self._tols = [*(tol for tol in LOOSE[probe.method] if tol > 2 * probe.tol), probe.tol]
         self.loose = self._tols[min(len(self._tols) - 1, 1)] if probe.method == "solve" else self._tols[0]
@@ -49,14 +51,14 @@ class Ledger(contextlib.ExitStack):
         is_plain = all(column.name in DIFFERENTIABLE for column in self.probe.columns)
         return self.probe.method == "solve" and self.probe.function is None and is_plain
 
-    def first_tol(self, point: Point) -> float:
+    def first_tol(self, point: SearchPoint) -> float:
         return self._tols[0] if self.family.utilisation(point) > HEAVY else self.loose
 
-    def next_tol(self, trial: Trial) -> float | None:
+    def next_tol(self, trial: Evaluation) -> float | None:
         """None if no more can be known."""
         return next((tol for tol in self._tols if tol < trial.tol), None) if trial.is_solved else None
 
-    def tried(self, points: Sequence[Point], tol: float | None = None) -> list[Trial]:
+    def tried(self, points: Sequence[SearchPoint], tol: float | None = None) -> list[Evaluation]:
         """To `tol` or better; by default loosely."""
         wanted = {point: tol or self.first_tol(point) for point in points if tol or point not in self.trials}
         for level in sorted(set(wanted.values())):
@@ -64,7 +66,7 @@ class Ledger(contextlib.ExitStack):
             self._solve(due, self.probe._replace(tol=level))
         return [self.trials[point] for point in points]
 
-    def with_slopes(self, point: Point, tol: float) -> Trial:
+    def with_slopes(self, point: SearchPoint, tol: float) -> Evaluation:
         """Its `slopes` stay None where the product has no exact ones."""
         known = self.trials.get(point)
         if known and (not known.is_solved or (known.slopes is not None and known.tol <= tol)):
@@ -76,7 +78,7 @@ class Ledger(contextlib.ExitStack):
         rows = self._solve([point], self.probe._replace(tol=tol, by=tuple(moves) * bool(self.probe.columns)))
         found = [row["slopes"] for row in rows if row.get("slopes") is not None]
         if self.trials[point].is_solved and (found or not self.probe.columns):
-            own = [self._own_slope(point, axis) for axis in self.goal.parameters.values()]
+            own = [self._own_slope(point, axis) for axis in self.objective.parameters.values()]
             slopes = found[0] @ np.array(list(moves.values())) if found else []
             self.trials[point] = self.trials[point]._replace(slopes=np.array([*slopes, *own]))
         return self.trials[point]
@@ -86,11 +88,11 @@ class Ledger(contextlib.ExitStack):
         best = f"the least cost so far is {min(costs):.5g}" if costs else "none within the limits yet"
         return f"{len(self.trials):,} points, {best}"
 
-    def _is_known(self, point: Point, tol: float) -> bool:
+    def _is_known(self, point: SearchPoint, tol: float) -> bool:
         known = self.trials.get(point)
         return known is not None and (known.tol <= tol or not known.is_solved)
 
-    def _solve(self, points: Iterable[Point], probe: Probe) -> list[dict[str, Any]]:
+    def _solve(self, points: Iterable[SearchPoint], probe: Probe) -> list[dict[str, Any]]:
         left = []
         for point in points:
             checkpoint()
@@ -117,7 +119,7 @@ class Ledger(contextlib.ExitStack):
                 rows.append(row)
         return rows
 
-    def _refuse_the_brink(self, point: Point, tol: float) -> None:
+    def _refuse_the_brink(self, point: SearchPoint, tol: float) -> None:
         """In an interval the cost may fall all the way to the critical load, where each step takes ever longer."""
         model: Any = self.family.model_at(point)
         if not self.family.intervals or self.family.utilisation(point) < BRINK or self.probe.method == "analyze":
@@ -127,27 +129,27 @@ class Ledger(contextlib.ExitStack):
                 f"at {self.family.in_words(point)} the model is too near its critical load to be tried."
             )
 
-    def _keep(self, point: Point, tol: float, row: dict[str, Any]) -> None:
+    def _keep(self, point: SearchPoint, tol: float, row: dict[str, Any]) -> None:
         known = self.trials.get(point)
         if known and known.is_solved and row["status"] != "ok" and not row["status"].startswith("Unstable"):
             self.trials[point] = known._replace(tol=tol)  # its looser figures stand, with their errors
         else:
-            self.trials[point] = self.goal.trial(point, tol, row)
+            self.trials[point] = self.objective.trial(point, tol, row)
         progress.info("%s", self.stage())
 
-    def _moved(self, point: Point, index: int) -> tuple[Point, float]:
+    def _moved(self, point: SearchPoint, index: int) -> tuple[SearchPoint, float]:
         axis = self.family.intervals[index]
         share = axis.share(point[index])
         step = SHARE_STEP if share < 0.5 else -SHARE_STEP
         return (*point[:index], axis.at(share + step), *point[index + 1 :]), step
 
-    def _tangents(self, point: Point) -> dict[str, np.ndarray] | None:
+    def _tangents(self, point: SearchPoint) -> dict[str, np.ndarray] | None:
         moved, steps = zip(*(self._moved(point, index) for index in self.family.intervals), strict=True)
         try:
             return tangents(self.family.model_at(point), list(map(self.family.model_at, moved)), steps)  # type: ignore[arg-type]
         except ModelError:
             return None
 
-    def _own_slope(self, point: Point, axis: int) -> list[float]:
+    def _own_slope(self, point: SearchPoint, axis: int) -> list[float]:
         moves = (self._moved(point, index) for index in self.family.intervals)
         return [(moved[axis] - point[axis]) / step for moved, step in moves]

@@ -11,7 +11,7 @@ from ctmc_polling.errors import ModelError
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.varying.changes import queue_prefix, setting_of
 from ctmc_polling.runtime import validation
-from ctmc_polling.searches.family import Family, Point
+from ctmc_polling.searches.family import Family, SearchPoint
 from ctmc_polling.searches.probes import Column
 
 COLUMNS = ("mean_length", "mean_wait", "loss_probability", "abandon_probability", "wait_p99")
@@ -33,13 +33,13 @@ class Range(NamedTuple):
 UNKNOWN = Range(math.inf, 0.0)
 
 
-class Trial(NamedTuple):
+class Evaluation(NamedTuple):
     """A point as far as it is known, at `tol`. Its `breach` is that of the worst limit, and positive beyond it.
 
     A point without figures has an infinite cost and a breach above 1, which is larger the more unstable it is.
     """
 
-    point: Point
+    point: SearchPoint
     status: str
     tol: float
     cost: Range
@@ -69,7 +69,7 @@ class Trial(NamedTuple):
         """No point is better than this."""
         return (False, self.cost.low) if self.may_be_feasible else (True, self.breach.low)
 
-    def beats(self, other: "Trial") -> bool:
+    def beats(self, other: "Evaluation") -> bool:
         """Whether it is better by more than the errors."""
         return self.rank < other.hope
 
@@ -81,7 +81,7 @@ def breach_of(value: float, limit: float) -> float:
     return (value - limit) / (abs(value) + (abs(limit) or 1.0))
 
 
-class Goal:
+class Objective:
     """`names` are the figures that matter: those of the `columns`, and then the varied parameters."""
 
     def __init__(self, family: Family, minimize: object, limits: object) -> None:
@@ -99,7 +99,7 @@ class Goal:
         self.parameters = {name: figure for name, figure in found.items() if not isinstance(figure, Column)}
         self.names = [*self.columns, *self.parameters]
 
-    def trial(self, point: Point, tol: float, row: dict[str, Any]) -> Trial:
+    def trial(self, point: SearchPoint, tol: float, row: dict[str, Any]) -> Evaluation:
         """From a probe's outcome."""
         if row["status"] != "ok":
             return self.unsolved(point, tol, row["status"])
@@ -113,19 +113,19 @@ class Goal:
             for end in ("low", "high")
         )
         breach = Range((low + high) / 2, (high - low) / 2)
-        return Trial(point, "ok", tol, found[-1] if self.function else cost, breach, figures)
+        return Evaluation(point, "ok", tol, found[-1] if self.function else cost, breach, figures)
 
-    def known_cost(self, point: Point) -> float:
+    def known_cost(self, point: SearchPoint) -> float:
         """Without a solve; infinite if it needs one."""
         if self.function or self.weights.keys() & self.columns.keys():
             return math.inf
         axes = {name: self.parameters[name] for name in self.weights}
         return sum(self.weights[name] * self._family.axes[i].value(point[i]) for name, i in axes.items())
 
-    def unsolved(self, point: Point, tol: float, status: str) -> Trial:
-        return Trial(point, status, tol, UNKNOWN, Range(2 + min(self._family.utilisation(point), 1e300), 0.0))
+    def unsolved(self, point: SearchPoint, tol: float, status: str) -> Evaluation:
+        return Evaluation(point, status, tol, UNKNOWN, Range(2 + min(self._family.utilisation(point), 1e300), 0.0))
 
-    def breaches(self, trial: Trial) -> list[str]:
+    def breaches(self, trial: Evaluation) -> list[str]:
         """In words."""
         return [
             f"{name} is {figure.value:.6g} ± {figure.error:.1g}, and with its error may be at most {most:g}"
