@@ -1,7 +1,7 @@
 from . import markov as markov
 from . import plot as plot
 from . import transforms as transforms
-from .chain.build.region import Truncation as Truncation
+from .approximation.region import Truncation as Truncation
 from .chain.explicit import build_chain as build_chain
 from .chain.solution import Solution as Solution
 from .chain.transient import transient as transient

@@ -10,7 +10,7 @@ import numpy as np
 from ctmc_polling.errors import ModelError, UnstableError
 from ctmc_polling.model.server_routes import queue_position
 from ctmc_polling.results.labels import figure_label, label
-from ctmc_polling.results.laws import CountLaw, DurationLaw, JointCountLaw, Law
+from ctmc_polling.results.laws import CountLaw, DurationLaw, JointCountLaw, ResultLaw
 from ctmc_polling.results.points import as_points
 from ctmc_polling.results.questions import frugally
 from ctmc_polling.results.result import Result
@@ -422,7 +422,7 @@ def _positions(names: Sequence[str], queues: QueueChoice) -> list[int]:
     return [queue_position(names, queue) for queue in given]
 
 
-def _floor(law: Law) -> float:
+def _floor(law: ResultLaw) -> float:
     """The least probability that the law's error lets one show."""
     return float(np.clip(law.resolution(), LEAST_INVERTED, 1e-3))
 

@@ -3,7 +3,7 @@
 import math
 from typing import TYPE_CHECKING
 
-from ctmc_polling.chain.build.region import Region, Truncation
+from ctmc_polling.approximation.region import Region, Truncation
 from ctmc_polling.chain.entry import predicted_seconds, solve_chain
 from ctmc_polling.errors import REFUSALS, ModelError, UnsupportedError
 from ctmc_polling.model import scope

@@ -11,8 +11,8 @@ import sys
 import numpy as np
 
 import ctmc_polling as cp
-from ctmc_polling.chain.build.region import capacities
-from ctmc_polling.chain.truncation.initial import rough_means
+from ctmc_polling.approximation.guesses import rough_means
+from ctmc_polling.approximation.region import capacities
 from ctmc_polling.results.questions import frugally
 from ctmc_polling.runtime import on_one_core
 from validation import honesty

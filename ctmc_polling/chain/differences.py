@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ctmc_polling.approximation.region import Region, capacities
 from ctmc_polling.chain import controls
-from ctmc_polling.chain.build.region import Region, capacities
 from ctmc_polling.chain.build.sizing import require_fit
 from ctmc_polling.chain.build.state_space import StateSpace
-from ctmc_polling.chain.build.tables import Tables
+from ctmc_polling.chain.build.tables import RuleTables
 from ctmc_polling.chain.truncation import accuracy
 from ctmc_polling.dynamics.server import Composition
 from ctmc_polling.errors import ConvergenceError, ModelError, TooLargeError, UnstableError, UnsupportedError
@@ -46,7 +46,7 @@ class Slope(NamedTuple):
     error: np.ndarray
 
 
-class _Means(NamedTuple):
+class NoisyMeans(NamedTuple):
     value: np.ndarray
     noise: np.ndarray  # relative
 
@@ -75,7 +75,7 @@ class Differences:
         self._model = chain.model
         self._region = chain.region
         self._is_cut = accuracy.truncated_queues(chain)
-        self._solved: dict[tuple[Model, float], _Means] = {}
+        self._solved: dict[tuple[Model, float], NoisyMeans] = {}
 
     def slope(self, parameter: Parameter) -> Slope:
         progress.info("the derivatives by %s, from solves nearby", parameter.name)
@@ -133,7 +133,7 @@ class Differences:
     ) -> Slope:
         """The derivative of means that are smooth in the `power`-th root of the distance from value − offset."""
 
-        def means_at(distance: float) -> _Means:
+        def means_at(distance: float) -> NoisyMeans:
             move = sign * distance - offset
             return self._means(shifted(self._model, parameter, move) if move else self._model, widening)
 
@@ -159,7 +159,7 @@ class Differences:
             raise NoDerivativeError("the means do not change smoothly with it")
         return Slope(sign * best.value, best.error)
 
-    def _means(self, model: Model, widening: float) -> _Means:
+    def _means(self, model: Model, widening: float) -> NoisyMeans:
         if (model, widening) not in self._solved:
             self._solved[model, widening] = _solved_means(model, self._region_for(model, widening))
         return self._solved[model, widening]
@@ -173,8 +173,8 @@ class Differences:
         return Region(caps.astype(np.int64), weights, int(np.ceil(widening * total)))
 
 
-def _solved_means(model: Model, region: Region) -> _Means:
-    tables = Tables(Composition(model, frozenset(), -1), None)
+def _solved_means(model: Model, region: Region) -> NoisyMeans:
+    tables = RuleTables(Composition(model, frozenset(), -1), None)
     require_fit(tables, region, memory_limit(None))
     chain = StateSpace(tables, region)
     try:
@@ -190,12 +190,14 @@ def _solved_means(model: Model, region: Region) -> _Means:
     # Elimination is right in every entry. An iteration knows a rare event to fewer digits.
     serving = chain.per_mode(pi) @ tables.doing("serve")
     rarity = np.where((serving > 0) & (not solver.report.is_entrywise), serving, 1.0)
-    return _Means(
+    return NoisyMeans(
         accuracy.mean_figures(chain, pi)[:2], noise * np.array([np.ones_like(rarity), 1 + 1 / np.sqrt(rarity)])
     )
 
 
-def _extrapolated(origin: _Means, nearby: list[_Means], distances: np.ndarray, offset: float, power: int) -> Slope:
+def _extrapolated(
+    origin: NoisyMeans, nearby: list[NoisyMeans], distances: np.ndarray, offset: float, power: int
+) -> Slope:
     """The derivative at the distance |offset| of f(d) = f(0) + d · polynomial(d ** (1 / power))."""
     roots = (distances / distances[0]) ** (1 / power)
     place = (abs(offset) / distances[0]) ** (1 / power)

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ctmc_polling.chain.build.region import LARGEST_CAP, Region, capacities
+from ctmc_polling.approximation.region import LARGEST_CAP, Region, capacities
 from ctmc_polling.chain.build.sizing import require_fit, size_of
 from ctmc_polling.chain.build.state_space import StateSpace
 from ctmc_polling.chain.build.tables import tabulate
 from ctmc_polling.chain.truncation.initial import first_outline
-from ctmc_polling.chain.truncation.search import WHOLE_CAPACITY, Search, refuse_a_crowd
+from ctmc_polling.chain.truncation.search import WHOLE_CAPACITY, TruncationSearch, refuse_a_crowd
 from ctmc_polling.dynamics.server import compose
 from ctmc_polling.errors import TooLargeError
 from ctmc_polling.model import scope
@@ -23,7 +23,7 @@ from ctmc_polling.runtime.deadline import Incumbent
 
 if TYPE_CHECKING:
     from ctmc_polling.chain.solution import SparseSolution
-    from ctmc_polling.chain.truncation.solved import Solved
+    from ctmc_polling.chain.truncation.solved import SolvedChain
 
 # Nominal seconds for each state of the first guess, from measurements.
 PER_STATE, PER_STATE_AND_QUEUE = 1e-6, 3e-7
@@ -35,7 +35,7 @@ MANY_STATES, MANY_LASTING_PHASES = 3e6, 100
 def solve_chain(
     model: Model, tol: float, by_hand: Region | None, memory: int, best: Incumbent | None = None
 ) -> "SparseSolution":
-    def offer(solved: "Solved", error: float) -> None:
+    def offer(solved: "SolvedChain", error: float) -> None:
         if best:
             best.offer("sparse", error, functools.partial(_as_it_stands, solved, memory))
 
@@ -45,18 +45,18 @@ def solve_chain(
     tables = tabulate(compose(model))
     with memory_budget(memory):
         if by_hand is None:
-            solved = Search(tables, tol, memory).run(offer=offer)
+            solved = TruncationSearch(tables, tol, memory).run(offer=offer)
         else:
             require_fit(tables, by_hand, memory)
-            from ctmc_polling.chain.truncation.solved import Solved
+            from ctmc_polling.chain.truncation.solved import SolvedChain
 
-            solved = Solved.of(StateSpace(tables, by_hand), tol)
+            solved = SolvedChain.of(StateSpace(tables, by_hand), tol)
         from ctmc_polling.chain.solution import SparseSolution
 
         return SparseSolution(solved, tol if by_hand is None else None)
 
 
-def _as_it_stands(solved: "Solved", memory: int) -> "SparseSolution":
+def _as_it_stands(solved: "SolvedChain", memory: int) -> "SparseSolution":
     from ctmc_polling.chain.solution import SparseSolution
 
     with memory_budget(memory):
@@ -71,7 +71,7 @@ def predicted_seconds(model: Model, balance: Balance, tol: float, memory: int) -
     is_cut = bool((balance.fed & (capacities(model) > WHOLE_CAPACITY)).any())
     if size.states < MANY_STATES and lasting < MANY_LASTING_PHASES:
         try:
-            size = Search(tabulate(compose(model)), tol, memory).guessed_size()
+            size = TruncationSearch(tabulate(compose(model)), tol, memory).guessed_size()
         except TooLargeError:
             return math.inf
     seconds = size.states * (PER_STATE + PER_STATE_AND_QUEUE * queues) * (SEARCH_FACTOR if is_cut else 1)

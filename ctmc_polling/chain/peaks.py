@@ -1,9 +1,9 @@
 """The memory that the later questions to a solved chain take at their peak. The figures are from measurements."""
 
-from ctmc_polling.chain.build.region import Region
+from ctmc_polling.approximation.region import Region
 from ctmc_polling.chain.build.sizing import measure
 from ctmc_polling.chain.build.state_space import StateSpace
-from ctmc_polling.chain.build.tables import Tables
+from ctmc_polling.chain.build.tables import RuleTables
 from ctmc_polling.runtime import cores, require_memory
 
 # A matrix of rates, with the pieces that it is assembled from or the two copies that slicing and adding make.
@@ -20,7 +20,7 @@ EXPORT_BYTES_PER_RATE = 28  # the generator, and the pieces that it is assembled
 TEXT_BYTES_PER_RATE = 320  # a line of text, with the Python numbers that it is made from
 
 
-def require_rates(tables: Tables, region: Region, what: str) -> None:
+def require_rates(tables: RuleTables, region: Region, what: str) -> None:
     """Refuse unless there is room to list a chain's states, to assemble its rates and to rearrange them."""
     size = measure(tables, region)
     per_state = BYTES_PER_STATE + BYTES_PER_REGISTER * tables.composition.zero

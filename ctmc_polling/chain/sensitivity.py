@@ -8,7 +8,7 @@ from scipy.linalg import norm
 
 from ctmc_polling.chain.build.generator import assemble, generator_of
 from ctmc_polling.chain.build.state_space import StateSpace
-from ctmc_polling.chain.build.tables import Tables
+from ctmc_polling.chain.build.tables import RuleTables
 from ctmc_polling.chain.differences import (
     Differences,
     NoDerivativeError,
@@ -28,7 +28,7 @@ from ctmc_polling.model.stability import loses, rates_by_place
 from ctmc_polling.model.system import Model
 from ctmc_polling.model.varying.parameters import Parameter, shifted
 from ctmc_polling.results.estimate import with_error
-from ctmc_polling.results.tables import Error, Table
+from ctmc_polling.results.tables import Error, FigureTable
 from ctmc_polling.runtime import cores, in_threads
 
 STEP = 1e-5  # of central differences in the rule tables, which are smooth and known to the last bit
@@ -37,7 +37,9 @@ STEP_ERROR = 1e-9
 MOST_NOISE = 1e-4
 
 
-def sensitivity_table(chain: StateSpace, solver: StationarySolver, error: Error, listed: list[Parameter]) -> Table:
+def sensitivity_table(
+    chain: StateSpace, solver: StationarySolver, error: Error, listed: list[Parameter]
+) -> FigureTable:
     model = chain.model
     tol = float(np.clip(error.estimate, 1e-10, 1e-7))
     means = accuracy.mean_figures(chain, solver.pi)[:2]
@@ -54,7 +56,7 @@ def sensitivity_table(chain: StateSpace, solver: StationarySolver, error: Error,
     return derivative_table(model, listed, slope, error)
 
 
-def derivative_table(model: Model, listed: list[Parameter], slope: Callable[[int], Slope], error: Error) -> Table:
+def derivative_table(model: Model, listed: list[Parameter], slope: Callable[[int], Slope], error: Error) -> FigureTable:
     values, errors = np.full((2, len(listed), 2, len(model.queues)), np.nan)
     notes = ["that is the solution's; each derivative has its own"]
     for row, parameter in enumerate(listed):
@@ -71,7 +73,7 @@ def derivative_table(model: Model, listed: list[Parameter], slope: Callable[[int
         "d_mean_length": with_error(values[:, 0].ravel(), errors[:, 0].ravel()),
         "d_mean_wait": with_error(values[:, 1].ravel(), errors[:, 1].ravel()),
     }
-    return Table("derivatives", labels, columns, error, {}, "; ".join(notes), are_derivatives=True)
+    return FigureTable("derivatives", labels, columns, error, {}, "; ".join(notes), are_derivatives=True)
 
 
 def _adjoint_slopes(
@@ -170,7 +172,7 @@ def _loads(model: Model) -> np.ndarray:
     return _mean_services(model) * rates_by_place(model, True)[:, 0]
 
 
-def _neighbours(chain: StateSpace, parameter: Parameter, step: float) -> tuple[Tables, Tables] | None:
+def _neighbours(chain: StateSpace, parameter: Parameter, step: float) -> tuple[RuleTables, RuleTables] | None:
     """The tables a step to each side; None at a point where the chain changes its shape."""
     if step == 0:
         return None
@@ -178,12 +180,12 @@ def _neighbours(chain: StateSpace, parameter: Parameter, step: float) -> tuple[T
         models = [shifted(chain.model, parameter, sign * step) for sign in (-1, 1)]
     except ModelError:
         return None
-    below, above = (Tables(Composition(model, frozenset(), -1), None) for model in models)
+    below, above = (RuleTables(Composition(model, frozenset(), -1), None) for model in models)
     is_alike = all(np.array_equal(tables.rules, chain.tables.rules) for tables in (below, above))
     return (below, above) if is_alike else None
 
 
-def _generator_change(chain: StateSpace, below: Tables, above: Tables) -> sp.csr_array:
+def _generator_change(chain: StateSpace, below: RuleTables, above: RuleTables) -> sp.csr_array:
     """Q above − Q below. Q is linear in the rates, so a change of those alone takes one light assembly."""
     instant = chain.tables.select(EventKind.INSTANT)
     if np.array_equal(below.weights[instant], above.weights[instant]) and np.array_equal(below.keeps, above.keeps):

@@ -18,14 +18,14 @@ from ctmc_polling.chain.laws.stages import Stationary
 from ctmc_polling.chain.laws.summary import mean_time, server_shares, summary_columns
 from ctmc_polling.chain.peaks import sensitivity_peak
 from ctmc_polling.chain.sensitivity import sensitivity_table
-from ctmc_polling.chain.truncation.solved import Solved
+from ctmc_polling.chain.truncation.solved import SolvedChain
 from ctmc_polling.markov.stationary_solver import Report
 from ctmc_polling.model.system import Model
 from ctmc_polling.model.varying.parameters import Parameter, parameters
 from ctmc_polling.results.estimate import Figure
 from ctmc_polling.results.questions import question
 from ctmc_polling.results.result import Epoch, Result
-from ctmc_polling.results.tables import Error, Table
+from ctmc_polling.results.tables import Error, FigureTable
 from ctmc_polling.runtime import Budget, current_budget, memory_budget
 from ctmc_polling.runtime.files import FilePath
 
@@ -59,7 +59,7 @@ class Solution(Result[Model]):
         """The truncated chain. After a tensor train it is built and solved on demand, where it fits."""
 
     @abc.abstractmethod
-    def sensitivity(self) -> Table:
+    def sensitivity(self) -> FigureTable:
         """The derivative of each mean length and mean wait by each continuous parameter, with its error.
 
         At an end of its range it is one-sided. One that cannot be found is NaN, and the note says why.
@@ -104,7 +104,7 @@ class Solution(Result[Model]):
 class SparseSolution(Solution):
     """The stationary vector of a truncated chain."""
 
-    def __init__(self, solved: Solved, tol: float | None = None) -> None:
+    def __init__(self, solved: SolvedChain, tol: float | None = None) -> None:
         self.model = solved.space.model
         self.solver = solved.report
         self._solved = solved
@@ -131,7 +131,7 @@ class SparseSolution(Solution):
         return self._solved.error
 
     @question
-    def summary(self) -> Table:
+    def summary(self) -> FigureTable:
         """Per queue: the offered load, the mean and variance of the length, the mean wait, the shares lost."""
         space = self._solved.space
         truncation = {
@@ -140,18 +140,18 @@ class SparseSolution(Solution):
         }
         facts = {"states": space.states, "method": self.solver.method, "truncation": truncation}
         note = f"{space.states:,} states, with {space.region}; solved by {self.solver.method}"
-        return Table("queues", {"name": self.model.names}, summary_columns(self._ladder), self.error, facts, note)
+        return FigureTable("queues", {"name": self.model.names}, summary_columns(self._ladder), self.error, facts, note)
 
     @question
-    def server_time(self) -> Table:
+    def server_time(self) -> FigureTable:
         shares_of = functools.partial(server_shares, self._ladder.first)
         return server_table(self, shares_of, float(shares_of("parked").sum()))
 
-    def sensitivity(self) -> Table:
+    def sensitivity(self) -> FigureTable:
         return self.slopes(parameters(self.model))
 
     @question
-    def slopes(self, listed: list[Parameter]) -> Table:
+    def slopes(self, listed: list[Parameter]) -> FigureTable:
         error = self.error
         solver = self._solved.solver("the sensitivity", sensitivity_peak(self._solved.space))
         return sensitivity_table(self._solved.space, solver, error, listed)
@@ -182,11 +182,11 @@ class SparseSolution(Solution):
         return Duration(self._ladder, operator.methodcaller("server_time", Epoch("visit", queue)))
 
 
-def server_table(solution: Solution, shares_of: Callable[..., Figure], parked: float) -> Table:
+def server_table(solution: Solution, shares_of: Callable[..., Figure], parked: float) -> FigureTable:
     steps = [["serve"], ["wait", "stay"], ["switch"], ["setup"]]
     return solution.server_table([shares_of(*each) for each in steps], parked)
 
 
-def _rebuilt(solved: Solved, tol: float | None, max_memory: float) -> Solution:
+def _rebuilt(solved: SolvedChain, tol: float | None, max_memory: float) -> Solution:
     with memory_budget(max_memory):
         return SparseSolution(solved, tol)

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ctmc_polling.approximation.region import LARGEST_CAP, Region, Truncation
 from ctmc_polling.chain.build.generator import first_law
-from ctmc_polling.chain.build.region import LARGEST_CAP, Region, Truncation
 from ctmc_polling.chain.build.sizing import measure, too_large
 from ctmc_polling.chain.build.state_space import StateSpace
 from ctmc_polling.chain.build.tables import tabulate
@@ -15,9 +15,9 @@ from ctmc_polling.chain.explicit import Chain
 from ctmc_polling.chain.laws.counts import JointCounts
 from ctmc_polling.chain.laws.ladder import Ladder
 from ctmc_polling.chain.laws.masses import Lengths
-from ctmc_polling.chain.laws.overshoot import Overshoot
+from ctmc_polling.chain.laws.missing_tails import Overshoot
 from ctmc_polling.chain.laws.stages import Stage, longest_lengths
-from ctmc_polling.chain.truncation import accuracy, horizon
+from ctmc_polling.chain.truncation import accuracy, transient_regions
 from ctmc_polling.dynamics.server import compose
 from ctmc_polling.errors import ConvergenceError, ModelError
 from ctmc_polling.markov.transients.solver import TransientSolver, checked_times
@@ -95,7 +95,7 @@ def transient(
     last_stop = -1 if leaving is None else -1 - stops[::-1].index(model.position(leaving))
     tables = tabulate(compose(model, first_left=last_stop))
     fed = np.asarray(tables.arrival_rates.any(axis=0))
-    region = horizon.first_region(model, lengths, fed)
+    region = transient_regions.first_region(model, lengths, fed)
     if truncation is not None:
         region = Region.of(model, truncation)
         if (lengths > region.caps).any() or lengths @ region.weights > region.total:
@@ -107,7 +107,7 @@ def transient(
             raise too_large(f"following this model to time {times.max():g}", size, memory, ADVICE)
         with memory_budget(memory):
             course = TimeCourse(StateSpace(tables, region), times)
-            spent, errors = course.follow(lengths, tol, horizon.DROPPED_SHARE * tol * (truncation is None))
+            spent, errors = course.follow(lengths, tol, transient_regions.DROPPED_SHARE * tol * (truncation is None))
         if truncation is not None or course.error.estimate <= tol:
             return course
         if course.error.iteration > STEPPING_SHARE * tol:
@@ -115,7 +115,7 @@ def transient(
                 f"stepping to these times leaves an error of {course.error.iteration:.1e} in a mean length, and the "
                 "truncation needs as much. Ask for a tol of several times that."
             )
-        region = horizon.next_region(course.chain.space, lengths, spent, errors, tol)
+        region = transient_regions.next_region(course.chain.space, lengths, spent, errors, tol)
         del course, spent  # before the next one is built
 
 

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from ctmc_polling.chain.build.region import Truncation
+from ctmc_polling.approximation.region import Truncation
 from ctmc_polling.chain.explicit import build_chain
 from ctmc_polling.errors import TooLargeError
 from ctmc_polling.model.scope import require_customers

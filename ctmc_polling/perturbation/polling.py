@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ctmc_polling.approximation.region import Region, capacities
 from ctmc_polling.chain.build.generator import assemble
-from ctmc_polling.chain.build.region import Region, capacities
 from ctmc_polling.chain.build.sizing import require_fit
 from ctmc_polling.chain.build.state_space import StateSpace
 from ctmc_polling.chain.build.tables import tabulate
@@ -17,7 +17,7 @@ from ctmc_polling.chain.laws.masses import Lengths
 from ctmc_polling.chain.laws.stages import longest_lengths
 from ctmc_polling.chain.solution import Solution, SparseSolution
 from ctmc_polling.chain.truncation import accuracy
-from ctmc_polling.chain.truncation.solved import Solved
+from ctmc_polling.chain.truncation.solved import SolvedChain
 from ctmc_polling.dynamics.events import EventKind
 from ctmc_polling.dynamics.server import compose
 from ctmc_polling.errors import ModelError
@@ -90,7 +90,7 @@ class PollingExpansion(Expansion):
             with memory_budget(self._memory):
                 pi, gap = self._resolvent(eps, direct.pi, weights, min(self._tol, 1e-8) / 2)
                 report = Report("resolvent", 0, gap + direct.report.error)
-                self._latest = {eps: SparseSolution(Solved(chain, pi, report, direct))}
+                self._latest = {eps: SparseSolution(SolvedChain(chain, pi, report, direct))}
         return self._latest[eps]
 
     def mean_length(self, queue: int | str, order: int = 10) -> FigureSeries:

@@ -116,7 +116,7 @@ class Estimate:
         return (_figure, (plain(self), self._answer, self._places)) if self._is_intact() else (np.array, (plain(self),))
 
 
-class _Single(Estimate):
+class _ScalarEstimate(Estimate):
     """Arithmetic is Python's, so that comparisons give a bool. All else that a NumPy scalar has is taken from one."""
 
     __iter__ = None  # or `__getitem__` would make it iterable
@@ -140,10 +140,10 @@ class _Single(Estimate):
         return with_its_error(plain(self), self.error, self.interval(LEVEL) if self.kind == "confidence" else None)
 
 
-class RealEstimate(_Single, float): ...
+class RealEstimate(_ScalarEstimate, float): ...
 
 
-class ComplexEstimate(_Single, complex): ...
+class ComplexEstimate(_ScalarEstimate, complex): ...
 
 
 def _keeping_errors(name: str) -> Any:

@@ -44,7 +44,7 @@ def correlations(cov: Figure) -> Figure:
     return between(found, low, high, cov.kind)
 
 
-class Law(Generic[AnySource]):
+class ResultLaw(Generic[AnySource]):
     """Whatever is asked of a law stays within the `budget` of the result that it came from."""
 
     def __init__(self, source: AnySource, budget: Budget | None = None, referral: Referral = NO_REFERRAL) -> None:
@@ -72,7 +72,7 @@ class Law(Generic[AnySource]):
             return self.source.transform(points)
 
 
-class MarginalLaw(Law[MarginalSource]):
+class MarginalLaw(ResultLaw[MarginalSource]):
     what: str
 
     def mean(self) -> Figure:
@@ -299,7 +299,7 @@ class DurationLaw(MarginalLaw[sources.DurationSource]):
         return self._transform(as_points("s", s, kind=complex))
 
 
-class JointLaw(Law[JointSource]):
+class JointLaw(ResultLaw[JointSource]):
     what: str
 
     def __init__(

@@ -13,7 +13,7 @@ from ctmc_polling.results.estimate import Figure
 from ctmc_polling.results.laws import DurationLaw, JointCountLaw, JointWorkLaw
 from ctmc_polling.results.questions import question
 from ctmc_polling.results.sources import DurationSource, JointCountSource, JointWorkSource
-from ctmc_polling.results.tables import Error, Table
+from ctmc_polling.results.tables import Error, FigureTable
 from ctmc_polling.runtime import Budget, validation
 
 EPOCHS = ("time", "visit_start", "visit_end", "service_start", "service_end")
@@ -242,7 +242,7 @@ class Result(abc.ABC, Generic[AnyModel]):
         return self._duration("server time", queue, self._visit_time)
 
     @abc.abstractmethod
-    def server_time(self) -> Table:
+    def server_time(self) -> FigureTable:
         """The shares of time spent serving each queue, idle at it, switching from it, and on its set-up.
 
         Returns
@@ -257,17 +257,17 @@ class Result(abc.ABC, Generic[AnyModel]):
         [0.3, 0.25]
         """
 
-    def server_table(self, shares: Sequence[Figure], parked: float) -> Table:
+    def server_table(self, shares: Sequence[Figure], parked: float) -> FigureTable:
         """The table of `server_time`, from its four columns."""
         has_setups = isinstance(self.model, Model) and any(queue.setup is not None for queue in self.model.queues)
         columns = dict(zip(("serving", "idle", "switching", "setup")[: 3 + has_setups], shares, strict=False))
         labels = {"name": self.model.names}
         # All shares add up to 1, and a server that cannot park has exactly none.
         error = sum(share.error.sum() for share in shares) if parked else 0.0
-        return Table("queues", labels, columns, self.error, {"parked": parked}, f"parked {shown(parked, error)}")
+        return FigureTable("queues", labels, columns, self.error, {"parked": parked}, f"parked {shown(parked, error)}")
 
     @abc.abstractmethod
-    def summary(self) -> Table:
+    def summary(self) -> FigureTable:
         """The means of each queue.
 
         Returns

@@ -229,7 +229,7 @@ def _kept(text: str, path: FilePath | None) -> str:
     return text
 
 
-class Table(Rows):
+class FigureTable(Rows):
     """Columns of labels, then `columns` of figures, and facts about the whole. `key` names the rows in JSON.
 
     A simulated figure has the ends of its interval beside it. The errors come last, and are printed only for
@@ -271,8 +271,8 @@ class Table(Rows):
         """Plain data that is valid JSON: a figure that does not exist is None."""
         return copy.deepcopy(self._facts) | {"error": dataclasses.asdict(self._error), self._key: self._plain_rows()}
 
-    def with_column(self, name: str, column: Figure) -> "Table":
-        return Table(self._key, self._keys, {**self.columns, name: column}, self._error, self._facts, self._note)
+    def with_column(self, name: str, column: Figure) -> "FigureTable":
+        return FigureTable(self._key, self._keys, {**self.columns, name: column}, self._error, self._facts, self._note)
 
     def _paper_columns(self) -> tuple[Sequence[str], Sequence[str], Sequence[str]]:
         return list(self._keys), list(self.columns), self._keys.get("queue", ())

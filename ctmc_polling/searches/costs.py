@@ -10,7 +10,7 @@ from ctmc_polling.errors import ModelError
 from ctmc_polling.results.estimate import Estimate, Figure, with_error
 from ctmc_polling.results.questions import overheard
 from ctmc_polling.results.result import Result
-from ctmc_polling.results.tables import Table
+from ctmc_polling.results.tables import FigureTable
 from ctmc_polling.runtime import validation
 
 MOST_MOVES = 64  # for one figure; in a larger array, entries that far apart move together
@@ -52,7 +52,7 @@ class _Replay:
 
 
 def _moves(answer: object) -> list[Any]:
-    if isinstance(answer, Table):
+    if isinstance(answer, FigureTable):
         return [answer.with_column(name, moved) for name, column in answer.columns.items() for moved in _moves(column)]
     if isinstance(answer, tuple) and len(answer) == 2:  # from error=True
         return [(np.asarray(moved)[()], answer[1]) for moved in _moves(with_error(*answer))]

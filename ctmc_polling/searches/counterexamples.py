@@ -12,19 +12,19 @@ from typing import Any
 import numpy as np
 
 from ctmc_polling.errors import ModelError, PollingError, UnstableError
+from ctmc_polling.inversion.functions import required_arguments
 from ctmc_polling.model import scope
 from ctmc_polling.model.io.source import as_python
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.part import plain
 from ctmc_polling.model.system import Model
 from ctmc_polling.model.varying.changes import changed
-from ctmc_polling.results.laws import CountLaw, JointCountLaw, Law
+from ctmc_polling.results.laws import CountLaw, JointCountLaw, ResultLaw
 from ctmc_polling.results.result import Result
 from ctmc_polling.runtime import memory_limit, progress, validation
 from ctmc_polling.runtime.status import progress_shown, progress_within
 from ctmc_polling.searches.family import Family, SearchPoint
 from ctmc_polling.sweeps.points import method_for, reason_of, result_of
-from ctmc_polling.transforms.inversion.functions import required_arguments
 from ctmc_polling.verification.formulas import ERRATIC, FormulaCheck, check_lst, check_pgf
 
 LAW_TOLS = {"analyze": 1e-9, "solve": 1e-8, "simulate": 0.01}
@@ -56,7 +56,7 @@ def find_counterexample(
     formula: Callable[..., Any],
     model: Model | LevyModel,
     vary: Mapping[str, Any],
-    law: Callable[[Result], Law] | None = None,
+    law: Callable[[Result], ResultLaw] | None = None,
     *,
     tries: int = 40,
     method: str | None = None,
@@ -175,7 +175,7 @@ class _CounterexampleSearch:
         self,
         family: Family,
         formula: Callable[..., Any],
-        law: Callable[[Result], Law],
+        law: Callable[[Result], ResultLaw],
         methods: list[str],
         tol: float,
         memory: int,
@@ -297,7 +297,7 @@ class _CounterexampleSearch:
         return self._skipped(reason_of(refusals[0]))
 
     def _compared(self, model: Model | LevyModel, law: Any) -> FormulaCheck:
-        if not isinstance(law, Law):
+        if not isinstance(law, ResultLaw):
             raise ModelError(f"law must give a law, such as result.waiting_time(0), not {validation.shown(law)}.")
         compare = check_pgf if isinstance(law, CountLaw | JointCountLaw) else check_lst
         check = compare(functools.partial(self._formula, model), law, self._tol)  # type: ignore[arg-type]

@@ -10,7 +10,7 @@ from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.system import Model
 from ctmc_polling.results.estimate import LEVEL, Figure
 from ctmc_polling.results.result import EPOCHS, Epoch, Result
-from ctmc_polling.results.tables import Error, Table
+from ctmc_polling.results.tables import Error, FigureTable
 from ctmc_polling.runtime import Budget
 from ctmc_polling.simulation import intervals, records
 from ctmc_polling.simulation.allowances import Exposure
@@ -107,12 +107,12 @@ class Simulation(Result[Model | LevyModel]):
         exposure = exposure.at_epochs(self._totals[records.CYCLES, :, queue].sum())
         return SampledDuration(sample, tail, self._rare_time, exposure, 0, mean)
 
-    def server_time(self) -> Table:
+    def server_time(self) -> FigureTable:
         rows = [records.SERVING], [records.IDLING, records.STAYING], [records.SWITCHING], [records.SETTING_UP]
         parked = float(self._totals[records.PARKING].sum() / self.time)
         return self.server_table(list(map(self._share_of_time, rows)), parked)
 
-    def summary(self) -> Table:
+    def summary(self) -> FigureTable:
         """Per queue: the means and the shares lost, each with the ends of its 95% interval."""
         columns = {name: spread.estimate() for name, spread in self._spreads.items()}
         facts = {
@@ -124,7 +124,7 @@ class Simulation(Result[Model | LevyModel]):
         }
         length = f"time {self.time:.3g}" if self._is_levy else f"{self.customers:,} customers"
         note = f"95% intervals from {REPLICATIONS} replications, {length} in all; seed {self.seed}"
-        return Table("queues", {"name": self.model.names}, columns, self.error, facts, note)
+        return FigureTable("queues", {"name": self.model.names}, columns, self.error, facts, note)
 
     @property
     def _length_tails(self) -> list[PowerTail]:

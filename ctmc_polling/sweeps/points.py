@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple, Protocol
 
-from ctmc_polling.chain.build.region import Truncation
+from ctmc_polling.approximation.region import Truncation
 from ctmc_polling.errors import ModelError, PollingError, TimeLimitError, TooLargeError
 from ctmc_polling.model import scope
 from ctmc_polling.model.levy.system import LevyModel

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any, cast
 
-from ctmc_polling.chain.build.region import Region, Truncation
+from ctmc_polling.approximation.region import Region, Truncation
 from ctmc_polling.errors import ModelError, PollingError, TimeLimitError
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.part import plain

@@ -3,7 +3,7 @@
 import functools
 from typing import TYPE_CHECKING
 
-from ctmc_polling.chain.build.region import Region
+from ctmc_polling.approximation.region import Region
 from ctmc_polling.errors import TooLargeError, UnsupportedError
 from ctmc_polling.model.stability import check_stability
 from ctmc_polling.model.system import Model
@@ -30,21 +30,21 @@ def solve_train(
             require_memory(cost.peak, what)
             if cost.seconds > controls.LONGEST_ROUND:
                 raise TooLargeError(f"{what} would take {costs.in_words(cost.seconds)} at the least.")
-        from ctmc_polling.tensor.search.climbing import Climb
+        from ctmc_polling.tensor.search.continuation import RankContinuation
         from ctmc_polling.tensor.search.converging import converged
         from ctmc_polling.tensor.solution import TensorSolution
 
-        def as_it_stands(climb: "Climb", comparison: "Comparison") -> TensorSolution:
+        def as_it_stands(continuation: "RankContinuation", comparison: "Comparison") -> TensorSolution:
             with memory_budget(memory):
                 return TensorSolution(
-                    Climb(model, comparison.top.caps, climb.heaviness), comparison, tol, may_use_chain
+                    RankContinuation(model, comparison.top.caps, continuation.heaviness), comparison, tol, may_use_chain
                 )
 
-        def offer(climb: "Climb", comparison: "Comparison | None") -> None:
+        def offer(continuation: "RankContinuation", comparison: "Comparison | None") -> None:
             if comparison is None:
                 best.withdraw("tensor")
             else:
-                best.offer("tensor", comparison.size, functools.partial(as_it_stands, climb, comparison))
+                best.offer("tensor", comparison.size, functools.partial(as_it_stands, continuation, comparison))
 
         memory = current_budget().limit
         caps = None if by_hand is None else by_hand.caps

@@ -15,49 +15,49 @@ from ctmc_polling.model.system import Model
 from ctmc_polling.runtime import charged, progress, require_memory, validation
 from ctmc_polling.tensor import controls
 from ctmc_polling.tensor.laws.ladder import Ladder
-from ctmc_polling.tensor.search.climbing import Climb, small_products
 from ctmc_polling.tensor.search.comparison import Comparison
+from ctmc_polling.tensor.search.continuation import RankContinuation, small_products
 from ctmc_polling.tensor.search.converging import converged
-from ctmc_polling.tensor.search.rung import Rung
+from ctmc_polling.tensor.search.iterate import TrainIterate
 from ctmc_polling.tensor.sites.local import local_of
-from ctmc_polling.tensor.sites.weights import Site
+from ctmc_polling.tensor.sites.weights import WeightedSite
 from ctmc_polling.tensor.train.centre import Handover, Parking, Side
 from ctmc_polling.tensor.train.joining import Core, plain_side, sectors_of
 from ctmc_polling.tensor.train.kronecker import LEFT, RIGHT, Triangular
-from ctmc_polling.tensor.train.rounds import Found, Joined, Masses, Train, onward
-from ctmc_polling.tensor.train.route import Route
+from ctmc_polling.tensor.train.rounds import Found, JoinedSide, Masses, Train, onward
+from ctmc_polling.tensor.train.route import TrainRoute
 
 CHECK_SAFETY = 30.0  # on a solve's error, for what one more cycle of the server may change
 LAST_DEGREE_OF_0_2 = 24
 
 
 def packed(ladder: Ladder, may_use_chain: bool) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    rungs = ladder.first.kept
+    iterates = ladder.first.kept
     header = {
         "format": FORMAT,
         "version": TRAIN_VERSION,
         "model": ladder.model.to_dict(),
         "tol": ladder.tol,
         "train": {
-            "segments": rungs[0].train.route.segments,
-            "heaviness": ladder.climb.heaviness,
-            "caps_by_hand": ladder.climb.caps is not None,
+            "segments": iterates[0].train.route.segments,
+            "heaviness": ladder.continuation.heaviness,
+            "caps_by_hand": ladder.continuation.caps is not None,
             "may_use_chain": may_use_chain,
             "unseen": ladder.first.unseen,
-            "rungs": [_described(rung) for rung in rungs],
+            "rungs": [_described(iterate) for iterate in iterates],
         },
     }
-    parts = [list(_arrays(rung.train)) for rung in rungs]
+    parts = [list(_arrays(iterate.train)) for iterate in iterates]
     require_memory(sum(array.nbytes for arrays in parts for array in arrays), "saving")
     return header, {f"rung{k}": np.concatenate([a.ravel() for a in arrays]) for k, arrays in enumerate(parts)}
 
 
-def _described(rung: Rung) -> dict[str, Any]:
-    train = rung.train
+def _described(iterate: TrainIterate) -> dict[str, Any]:
+    train = iterate.train
     return {
         "rank": train.rank,
-        "degree": rung.degree,
-        "change": rung.change,
+        "degree": iterate.degree,
+        "change": iterate.change,
         "caps": [site.local.cap for site in train.sites],
         "values": sum(array.size for array in _arrays(train)),
     }
@@ -100,7 +100,9 @@ class _Reader:
         return validation.whole("a rank", int(self.take()), 0)
 
 
-def unpacked(archive: NpzFile, header: dict[str, Any], model: Model) -> tuple[Climb, Comparison, float, bool]:
+def unpacked(
+    archive: NpzFile, header: dict[str, Any], model: Model
+) -> tuple[RankContinuation, Comparison, float, bool]:
     scope.TENSOR_TRAIN.require(model)
     facts = header["train"]
     tol, may_use_chain = validation.tolerance(header["tol"]), bool(facts["may_use_chain"])
@@ -111,22 +113,27 @@ def unpacked(archive: NpzFile, header: dict[str, Any], model: Model) -> tuple[Cl
             tol,
             may_use_chain,
         )
-    route = Route(model, validation.whole("segments", facts["segments"], 1, len(model.stops)))
-    climb = Climb(model, None, float(facts["heaviness"]))
-    rungs = []
+    route = TrainRoute(model, validation.whole("segments", facts["segments"], 1, len(model.stops)))
+    continuation = RankContinuation(model, None, float(facts["heaviness"]))
+    iterates = []
     for k, described in enumerate(facts["rungs"]):
         size = 8 * validation.whole("values", described["values"], 0, 2**50)
         require_memory(size, "the saved train")
         try:
             with small_products():
-                train = _train(_Reader(member(archive, f"rung{k}", size)), route, climb, described)
+                train = _train(_Reader(member(archive, f"rung{k}", size)), route, continuation, described)
         except ValueError:
             raise ModelError("its train does not belong to its model, so the file has been changed.") from None
-        rungs.append(charged(Rung(model, train, climb.bursts, float(described["change"]))))
-    *_, _, _, top = rungs
+        iterates.append(charged(TrainIterate(model, train, continuation.bursts, float(described["change"]))))
+    *_, _, _, top = iterates
     if facts["caps_by_hand"]:
-        climb.caps = top.caps
-    return (climb, Comparison(rungs, validation.non_negative("unseen", facts.get("unseen", 0.0))), tol, may_use_chain)
+        continuation.caps = top.caps
+    return (
+        continuation,
+        Comparison(iterates, validation.non_negative("unseen", facts.get("unseen", 0.0))),
+        tol,
+        may_use_chain,
+    )
 
 
 def _has_stopped_clocks(facts: dict[str, Any], model: Model) -> bool:
@@ -135,15 +142,15 @@ def _has_stopped_clocks(facts: dict[str, Any], model: Model) -> bool:
     return "unseen" not in facts and is_measured and facts["rungs"][-1]["degree"] > LAST_DEGREE_OF_0_2
 
 
-def _train(reader: _Reader, route: Route, climb: Climb, described: dict[str, Any]) -> Train:
+def _train(reader: _Reader, route: TrainRoute, continuation: RankContinuation, described: dict[str, Any]) -> Train:
     degree = validation.whole("degree", described["degree"], 0, 2 * controls.MOST_DEGREE)
     sites = []
     for queue, cap in zip(route.queues, described["caps"], strict=True):
         decay, law = float(reader.take()), reader.take(cap + 1)
-        sites.append(Site(local_of(climb.model.queues[queue], cap, degree), law, decay))
-    nothing = np.zeros(len(climb.model.stops))
+        sites.append(WeightedSite(local_of(continuation.model.queues[queue], cap, degree), law, decay))
+    nothing = np.zeros(len(continuation.model.stops))
     joined = [
-        [Joined(plain_side(blocks, axis, nothing, nothing, route.parks)) for blocks in route.blocks]
+        [JoinedSide(plain_side(blocks, axis, nothing, nothing, route.parks)) for blocks in route.blocks]
         for axis in (LEFT, RIGHT)
     ]
     train = Train(route, sites, int(described["rank"]), joined)
@@ -166,7 +173,7 @@ def _train(reader: _Reader, route: Route, climb: Climb, described: dict[str, Any
     return train
 
 
-def _joined(reader: _Reader, train: Train, axis: int, position: int) -> Joined:
+def _joined(reader: _Reader, train: Train, axis: int, position: int) -> JoinedSide:
     site, inner = train.sites[position], train.joined[axis][position].side
     moves, powers, works, cores = [], [], [], []
     for pieces, _ in sectors_of(train.route.blocks[position], axis):
@@ -187,4 +194,4 @@ def _joined(reader: _Reader, train: Train, axis: int, position: int) -> Joined:
     if train.route.parks:
         empty, quiet, frame, wake = reader.take(4, ranks[0], ranks[0])
         parking = Parking(empty, Triangular.of(quiet), frame, wake)
-    return Joined(Side(moves, handovers, powers, works, parking), cores, site.local)
+    return JoinedSide(Side(moves, handovers, powers, works, parking), cores, site.local)

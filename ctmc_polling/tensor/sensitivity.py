@@ -8,7 +8,7 @@ from ctmc_polling.errors import REFUSALS, ModelError, UnstableError
 from ctmc_polling.model.stability import check_stability
 from ctmc_polling.model.system import Model
 from ctmc_polling.model.varying.parameters import Parameter, parameters, shifted
-from ctmc_polling.results.tables import Table
+from ctmc_polling.results.tables import FigureTable
 from ctmc_polling.runtime import progress
 from ctmc_polling.runtime.status import progress_within
 from ctmc_polling.tensor.laws.ladder import Ladder
@@ -29,7 +29,7 @@ def solves_for(model: Model) -> int:
     return len(STENCILS[0]) * len(parameters(model))
 
 
-def by_differences(ladder: Ladder) -> Table:
+def by_differences(ladder: Ladder) -> FigureTable:
     listed = parameters(ladder.model)
 
     def slope(index: int) -> Slope:
@@ -57,7 +57,7 @@ def _slope(ladder: Ladder, parameter: Parameter) -> Slope:
         except (ModelError, UnstableError):
             continue
         try:
-            trains = [ladder.first, *(converged(each, ladder.tol, ladder.climb.caps)[1] for each in models)]
+            trains = [ladder.first, *(converged(each, ladder.tol, ladder.continuation.caps)[1] for each in models)]
         except (*REFUSALS, UnstableError) as refusal:
             raise NoDerivativeError(refusal.reason.removesuffix(".")) from None
         return _differentiated(np.array([0, *stencil]) * step, *map(np.array, zip(*map(_means, trains), strict=True)))

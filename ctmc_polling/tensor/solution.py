@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.npyio import NpzFile
 
-from ctmc_polling.chain.build.region import Region
+from ctmc_polling.approximation.region import Region
 from ctmc_polling.chain.entry import predicted_seconds, solve_chain
 from ctmc_polling.chain.explicit import Chain
 from ctmc_polling.chain.io.saving import write_archive
@@ -20,7 +20,7 @@ from ctmc_polling.model.stability import check_stability
 from ctmc_polling.model.system import Model
 from ctmc_polling.results.questions import is_frugal, question
 from ctmc_polling.results.result import Epoch
-from ctmc_polling.results.tables import Error, Table
+from ctmc_polling.results.tables import Error, FigureTable
 from ctmc_polling.runtime import Budget, current_budget, memory_budget, usable_memory
 from ctmc_polling.runtime.files import FilePath
 from ctmc_polling.tensor import saving, sensitivity
@@ -29,8 +29,8 @@ from ctmc_polling.tensor.laws.counts import JointCounts
 from ctmc_polling.tensor.laws.ladder import Ladder
 from ctmc_polling.tensor.laws.summary import server_shares, summary_columns
 from ctmc_polling.tensor.laws.work import JointWork
-from ctmc_polling.tensor.search.climbing import Climb
 from ctmc_polling.tensor.search.comparison import Comparison
+from ctmc_polling.tensor.search.continuation import RankContinuation
 from ctmc_polling.tensor.search.costs import predicted_cost
 
 METHOD = "tensor-train"
@@ -78,13 +78,13 @@ class _WithSecond:
 class TensorSolution(Solution):
     """If it `may_use_chain`, a question that the train refuses goes to the sparse chain."""
 
-    def __init__(self, climb: Climb, comparison: Comparison, tol: float, may_use_chain: bool) -> None:
-        self.model = climb.model
+    def __init__(self, continuation: RankContinuation, comparison: Comparison, tol: float, may_use_chain: bool) -> None:
+        self.model = continuation.model
         steps = sum(found.steps for found in comparison.top.train.found.values())
         self.solver = Report(METHOD, steps, comparison.error.iteration)
-        self._ladder = Ladder(climb, comparison, tol)
+        self._ladder = Ladder(continuation, comparison, tol)
         self._may_use_chain = may_use_chain and scope.SPARSE_CHAIN.takes(self.model)
-        self._sparse = _OnDemand(self.model, tol, climb.caps)
+        self._sparse = _OnDemand(self.model, tol, continuation.caps)
         self.budget = Budget(current_budget().limit, ADVICE, self._ladder.release)
         self.budget.charge(self._ladder)
 
@@ -102,22 +102,22 @@ class TensorSolution(Solution):
         return self._ladder.first.error
 
     @question
-    def summary(self) -> Table:
+    def summary(self) -> FigureTable:
         """Per queue: the offered load, the mean and variance of the length, the mean wait, the shares lost."""
         top = self._ladder.first.top
         truncation = {"caps": top.caps.tolist(), "total": None, "weights": None}
         facts = {"states": None, "method": METHOD, "truncation": truncation, "rank": top.train.rank}
         note = f"a tensor train of rank {top.train.rank}, with {Region.box(top.caps)}"
-        return Table("queues", {"name": self.model.names}, summary_columns(self._ladder), self.error, facts, note)
+        return FigureTable("queues", {"name": self.model.names}, summary_columns(self._ladder), self.error, facts, note)
 
     @question
-    def server_time(self) -> Table:
+    def server_time(self) -> FigureTable:
         masses = self._ladder.first.top.masses(0)
         parked = float(np.clip(masses.parked.sum() / masses.time, 0, 1))
         return server_table(self, functools.partial(server_shares, self._ladder.first), parked)
 
     @question
-    def sensitivity(self) -> Table:
+    def sensitivity(self) -> FigureTable:
         model, tol = self.model, self._ladder.tol
         if self._may_use_chain:
             balance = check_stability(model)

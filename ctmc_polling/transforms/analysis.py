@@ -6,20 +6,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ctmc_polling.calculus.curves import Bernstein
+from ctmc_polling.calculus.times import Exponent, TimeTransform
 from ctmc_polling.errors import ConvergenceError, UnsupportedError
+from ctmc_polling.inversion.laplace import singularities_of
 from ctmc_polling.model.advice import Question
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.system import Model
 from ctmc_polling.results.laws import DurationLaw
 from ctmc_polling.results.result import Epoch, Result
-from ctmc_polling.results.tables import Error, Table
+from ctmc_polling.results.tables import Error, FigureTable
 from ctmc_polling.runtime import Budget, validation
-from ctmc_polling.transforms.calculus.curves import Bernstein
-from ctmc_polling.transforms.calculus.times import Exponent, Time
-from ctmc_polling.transforms.durations import Duration
-from ctmc_polling.transforms.inversion.laplace import singularities_of
-from ctmc_polling.transforms.joint_sources import JointCounts, JointWork
-from ctmc_polling.transforms.sources import Setting
+from ctmc_polling.transforms.durations import InvertedDuration
+from ctmc_polling.transforms.joint_sources import InvertedJointCounts, InvertedJointWork
+from ctmc_polling.transforms.sources import InversionSetting
 
 
 def setting_for(
@@ -28,11 +28,11 @@ def setting_for(
     gap: float,
     multiples: Iterable[float] = (1.0,),
     **more: Any,
-) -> Setting:
+) -> InversionSetting:
     """`gap` is the distance from instability. Rounding the parameters moves every result by about 1e-16 over it."""
     curves = list(curves)
     times = [curve.jump if isinstance(curve, Exponent) else curve for curve in curves]
-    laws = [time for time in times if isinstance(time, Time)]
+    laws = [time for time in times if isinstance(time, TimeTransform)]
     singularities = singularities_of(laws, multiples)
     error = max(tol / 1e4, 2e-11, 1e-14 / gap, *(min(1e7 * curve.noise, tol) for curve in curves))
     if error > tol:
@@ -41,7 +41,7 @@ def setting_for(
             f"{error:.0e}, which is above tol = {tol:g}. Raise tol, or lower the load."
         )
     is_light = all(curve.is_light for curve in curves)
-    return Setting(tol, error, singularities, is_light, **more)
+    return InversionSetting(tol, error, singularities, is_light, **more)
 
 
 class Decomposition(NamedTuple):
@@ -72,7 +72,7 @@ class Analysis(Result[Any]):
     most_steps = 2e9  # for one call of a formula whose cost has no other limit
     _basis: str
 
-    def __init__(self, model: Model | LevyModel, setting: Setting) -> None:
+    def __init__(self, model: Model | LevyModel, setting: InversionSetting) -> None:
         self.model = model
         self.budget = Budget()
         self._setting = setting
@@ -91,13 +91,13 @@ class Analysis(Result[Any]):
         """The time from arrival at `queue` to departure, of any customer or of one whose service time is `size`."""
         return super().sojourn_time(queue) if size is None else self._of_size(queue, size, True)
 
-    def summary(self) -> Table:
+    def summary(self) -> FigureTable:
         """Per queue: the load and the means. One that does not exist is infinite."""
         columns = {name: self._setting.relative(values) for name, values in self._columns().items()}
         note = f"from the transforms of {self._basis}"
-        return Table("queues", {"name": self.model.names}, columns, self.error, {"method": self._basis}, note)
+        return FigureTable("queues", {"name": self.model.names}, columns, self.error, {"method": self._basis}, note)
 
-    def server_time(self) -> Table:
+    def server_time(self) -> FigureTable:
         *shares, parked = self._server_shares()
         return self.server_table([self._setting.relative(share) for share in (*shares, 0 * shares[0])], float(parked))
 
@@ -134,37 +134,37 @@ class Analysis(Result[Any]):
         with referral.naming():
             return DurationLaw(self._kept(self._time_in_queue, position, size, with_service), referral=referral)
 
-    def _queue_lengths(self, epoch: Epoch) -> JointCounts:
+    def _queue_lengths(self, epoch: Epoch) -> InvertedJointCounts:
         return self._kept(self._lengths_at, *epoch)
 
-    def _workload(self, epoch: Epoch) -> JointWork:
+    def _workload(self, epoch: Epoch) -> InvertedJointWork:
         return self._kept(self._work_at, *epoch)
 
-    def _customer_time(self, queue: int, with_service: bool) -> Duration:
+    def _customer_time(self, queue: int, with_service: bool) -> InvertedDuration:
         return self._kept(self._time_in_queue, queue, None, with_service)
 
-    def _cycle_time(self, queue: int) -> Duration:
+    def _cycle_time(self, queue: int) -> InvertedDuration:
         return self._kept(self._cycle_from, queue)
 
-    def _visit_time(self, queue: int) -> Duration:
+    def _visit_time(self, queue: int) -> InvertedDuration:
         return self._kept(self._visit_at, queue)
 
-    def _lengths_at(self, at: str, queue: int) -> JointCounts:
+    def _lengths_at(self, at: str, queue: int) -> InvertedJointCounts:
         raise NotImplementedError
 
-    def _work_at(self, at: str, queue: int) -> JointWork:
+    def _work_at(self, at: str, queue: int) -> InvertedJointWork:
         raise NotImplementedError
 
-    def _time_in_queue(self, queue: int, size: float | None, with_service: bool) -> Duration:
+    def _time_in_queue(self, queue: int, size: float | None, with_service: bool) -> InvertedDuration:
         raise NotImplementedError
 
-    def _cycle_from(self, queue: int) -> Duration:
+    def _cycle_from(self, queue: int) -> InvertedDuration:
         raise NotImplementedError
 
     def _columns(self) -> dict[str, np.ndarray]:
         raise NotImplementedError
 
-    def _visit_at(self, queue: int) -> Duration:
+    def _visit_at(self, queue: int) -> InvertedDuration:
         raise NotImplementedError
 
     def _server_shares(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:

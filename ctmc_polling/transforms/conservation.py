@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ctmc_polling.calculus.numerics import fixed_point
+from ctmc_polling.calculus.times import time_of
 from ctmc_polling.model import disciplines
 from ctmc_polling.model.advice import referred, referring
 from ctmc_polling.model.automata.definition import Automaton
@@ -13,8 +15,6 @@ from ctmc_polling.model.server_routes import Cyclic
 from ctmc_polling.model.stability import check_stability
 from ctmc_polling.model.system import Model, Queue
 from ctmc_polling.results.estimate import Figure, with_error
-from ctmc_polling.transforms.calculus.numerics import fixed_point
-from ctmc_polling.transforms.calculus.times import time_of
 
 ROUNDING = 1e-13  # relative, at light load
 

@@ -6,22 +6,22 @@ import math
 import numpy as np
 from scipy.special import stirling2
 
+from ctmc_polling.calculus.numerics import ValueWithError
+from ctmc_polling.calculus.series import infinite_if_missing
 from ctmc_polling.errors import ConvergenceError
+from ctmc_polling.inversion import lattice
+from ctmc_polling.inversion.tilting import CountTail
 from ctmc_polling.results import targets
 from ctmc_polling.results.estimate import Figure, between
 from ctmc_polling.results.sources import Levels
-from ctmc_polling.transforms.calculus.numerics import ValueWithError
-from ctmc_polling.transforms.calculus.series import infinite_if_missing
-from ctmc_polling.transforms.inversion import lattice
-from ctmc_polling.transforms.inversion.tilting import CountTail
-from ctmc_polling.transforms.sources import FAR_LEVEL, Marginal
+from ctmc_polling.transforms.sources import FAR_LEVEL, InvertedMarginal
 
 # A level that cannot be told from a step of the cdf counts as on it, but only if the error is this small beside the
 # step. So the median of two equally likely counts is the lower one, and a level in a blurred tail is refused.
 _SHARP_STEP = 1e-5
 
 
-class Count(Marginal):
+class InvertedCount(InvertedMarginal):
     """The law of a count with the PGF `formula`, which takes 1 − z."""
 
     _table: tuple[ValueWithError, ValueWithError] | None = None

@@ -7,7 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from ctmc_polling.calculus.curves import BernsteinOf
+from ctmc_polling.calculus.numerics import ValueWithError
+from ctmc_polling.calculus.series import TaylorSeries, Values
+from ctmc_polling.calculus.times import time_of
 from ctmc_polling.errors import ConvergenceError, ModelError, UnsupportedError
+from ctmc_polling.inversion.tilting import Tilts
 from ctmc_polling.model import scope
 from ctmc_polling.model.distributions import Deterministic
 from ctmc_polling.model.features import order_is_blind
@@ -21,14 +26,9 @@ from ctmc_polling.transforms.analysis import Analysis, Decomposition, setting_fo
 from ctmc_polling.transforms.branching import cycle as cycles
 from ctmc_polling.transforms.branching.epochs import Relations
 from ctmc_polling.transforms.branching.product import Branching
-from ctmc_polling.transforms.branching.visits import Passage
-from ctmc_polling.transforms.calculus.curves import BernsteinOf
-from ctmc_polling.transforms.calculus.numerics import ValueWithError
-from ctmc_polling.transforms.calculus.series import Series, Values
-from ctmc_polling.transforms.calculus.times import time_of
-from ctmc_polling.transforms.durations import Duration
-from ctmc_polling.transforms.inversion.tilting import Tilts
-from ctmc_polling.transforms.joint_sources import JointCounts, JointWork, along
+from ctmc_polling.transforms.branching.visits import WorkPassage
+from ctmc_polling.transforms.durations import InvertedDuration
+from ctmc_polling.transforms.joint_sources import InvertedJointCounts, InvertedJointWork, along
 from ctmc_polling.transforms.process import BranchingProcess
 from ctmc_polling.transforms.sources import Formula
 from ctmc_polling.transforms.waiting.orders import GatedWait
@@ -41,7 +41,7 @@ CONTOURS = 0.38, 0.31
 class _BranchingAnalysis(Analysis):
     _basis = "a branching process"
 
-    def __init__(self, model: Model | LevyModel, cycle: cycles.Cycle, tol: float) -> None:
+    def __init__(self, model: Model | LevyModel, cycle: cycles.BranchingCycle, tol: float) -> None:
         self._cycle = cycle
         self._branching = Branching(cycle)
         self._moments, self._relations = self._branching.moments, Relations(self._branching)
@@ -68,13 +68,13 @@ class _BranchingAnalysis(Analysis):
                 "the decomposition assumes single arrivals from outside, or work, at rates that do not depend on the "
                 "server's position. Use workload().total()."
             )
-        if any(isinstance(curve, Passage) for curve in cycle.curves):
+        if any(isinstance(curve, WorkPassage) for curve in cycle.curves):
             raise UnsupportedError("the decomposition assumes a server of constant speed. Use workload().total().")
         ones = np.ones(cycle.size)
         inflow = cycle.stops[0].visit.inflow
         brought = BernsteinOf(along(lambda s: inflow(cycle.by_type(self._as_contents(s))), ones))
-        plain = Duration(lambda s: (1 - brought.mean) / (1 - brought.tail(s)), self._setting)
-        extra = Duration(along(self._exact(self._relations.work_while_switching), ones), self._setting)
+        plain = InvertedDuration(lambda s: (1 - brought.mean) / (1 - brought.tail(s)), self._setting)
+        extra = InvertedDuration(along(self._exact(self._relations.work_while_switching), ones), self._setting)
         return Decomposition(DurationLaw(plain), DurationLaw(extra))
 
     def _multiples(self) -> set[float]:
@@ -91,7 +91,7 @@ class _BranchingAnalysis(Analysis):
     def _exact(self, formula: Callable[[Values], ValueWithError]) -> Formula:
         def checked(points: Values) -> Values:
             value, error = formula(points)
-            size = 1.0 if isinstance(value, Series) else np.maximum(np.abs(value), 1)
+            size = 1.0 if isinstance(value, TaylorSeries) else np.maximum(np.abs(value), 1)
             if not (error <= self._setting.error * size).all():
                 raise ConvergenceError(
                     f"the formula is a difference of nearly equal transforms here, which leaves an error of "
@@ -118,20 +118,20 @@ class _BranchingAnalysis(Analysis):
         )
         return formula, lambda other: float(means[other]) * branching.scale
 
-    def _cycle_from(self, queue: int) -> Duration:
+    def _cycle_from(self, queue: int) -> InvertedDuration:
         branching = self._branching
         visits = len(self._cycle.stops_at(queue))
-        return Duration(
+        return InvertedDuration(
             lambda s: 1 - branching.cycle_time(queue, s) * (branching.scale / visits),
             self._setting,
             lambda: branching.length * branching.scale / visits,
         )
 
-    def _visit_at(self, queue: int) -> Duration:
+    def _visit_at(self, queue: int) -> InvertedDuration:
         branching = self._branching
         indices = self._cycle.stops_at(queue)
         share = branching.scale / len(indices)
-        return Duration(
+        return InvertedDuration(
             lambda s: 1 - branching.visit_time(queue, s) * share,
             self._setting,
             lambda: branching.served[indices].sum() * self._cycle.stops[indices[0]].visit.service.mean * share,
@@ -146,7 +146,7 @@ class _BranchingAnalysis(Analysis):
 
     def _by_series(self, formula: Formula) -> Callable[[int], float]:
         """Means for a model with an infinite variance, in which the linear algebra has no second moments."""
-        unit = functools.cache(lambda: formula(Series.linear([np.eye(self._cycle.size)], (1,))).terms[:, 1].real)
+        unit = functools.cache(lambda: formula(TaylorSeries.linear([np.eye(self._cycle.size)], (1,))).terms[:, 1].real)
         return lambda queue: math.inf if math.isnan(unit()[queue]) else max(-float(unit()[queue]), 0.0)
 
 
@@ -157,13 +157,13 @@ class WorkAnalysis(_BranchingAnalysis):
         self._loads = check_work_stability(model)
         super().__init__(model, cycles.cycle_of_work(model, self._loads), tol)
 
-    def _work_at(self, at: str, queue: int) -> JointWork:
+    def _work_at(self, at: str, queue: int) -> InvertedJointWork:
         if at != "time":
             formula, mean = self._at_visits(at, queue)
         else:
             formula = self._exact(self._relations.work)
             mean = self._moments.waiting.item if self._moments.order == 2 else self._by_series(formula)
-        return JointWork(self.model.names, formula, self._setting, mean)
+        return InvertedJointWork(self.model.names, formula, self._setting, mean)
 
     def _columns(self) -> dict[str, np.ndarray]:
         return {"load": self._loads, "mean_work": self.workload().mean()}
@@ -219,15 +219,15 @@ class CustomerAnalysis(_BranchingAnalysis):
                     refers=True,
                 )
 
-    def _lengths_at(self, at: str, queue: int) -> JointCounts:
+    def _lengths_at(self, at: str, queue: int) -> InvertedJointCounts:
         names = self.model.names
         everyone = range(self._cycle.size)
         if at.startswith("visit"):
             formula, mean = self._at_visits(at, queue)
-            return JointCounts(names, formula, self._setting, mean)
+            return InvertedJointCounts(names, formula, self._setting, mean)
         if at != "time":
             formula, mean = self._at_services(at, queue)
-            return JointCounts(names, formula, self._setting, mean)
+            return InvertedJointCounts(names, formula, self._setting, mean)
         over_time = self._exact(self._relations.lengths)
 
         def joint(y: Values) -> Values:
@@ -250,9 +250,9 @@ class CustomerAnalysis(_BranchingAnalysis):
             )
             return waiting + self._loads[other]
 
-        return JointCounts(names, joint, self._setting, mean_length, marginal)
+        return InvertedJointCounts(names, joint, self._setting, mean_length, marginal)
 
-    def _work_at(self, at: str, queue: int) -> JointWork:
+    def _work_at(self, at: str, queue: int) -> InvertedJointWork:
         services, mean_work = self._services, None
         if at == "time":
             formula = self._exact(self._relations.work)
@@ -261,9 +261,9 @@ class CustomerAnalysis(_BranchingAnalysis):
                 residual = self._rates[other] * services[other].law.moment(2) / 2 if self._rates[other] else 0.0
                 return self._waiting(other) * services[other].mean + residual
 
-            return JointWork(self.model.names, formula, self._setting, mean_work)
+            return InvertedJointWork(self.model.names, formula, self._setting, mean_work)
         counts, mean = self._at_visits(at, queue) if at.startswith("visit") else self._at_services(at, queue)
-        return JointWork(
+        return InvertedJointWork(
             self.model.names,
             lambda s: counts(self._relations.as_customers(s)),
             self._setting,
@@ -290,7 +290,7 @@ class CustomerAnalysis(_BranchingAnalysis):
                 f"in the long run nobody joins queue {self.model.names[queue]!r}, so it has no such law."
             )
 
-    def _time_in_queue(self, queue: int, size: float | None, with_service: bool) -> Duration:
+    def _time_in_queue(self, queue: int, size: float | None, with_service: bool) -> InvertedDuration:
         self._require_arrivals(queue)
         order = self.model.queues[queue].order
         service = self._services[queue]
@@ -305,7 +305,7 @@ class CustomerAnalysis(_BranchingAnalysis):
                 corners=[size, *(c for c in setting.singularities.corners if c != size)],
                 ripples=[*setting.singularities.ripples, (size, 0.0)],  # other jobs' delays end at this size
             )
-            return Duration(
+            return InvertedDuration(
                 lambda s: gated.given_size(s, size), setting._replace(singularities=singularities), None, shift
             )
         adds_service = with_service and not size
@@ -317,12 +317,14 @@ class CustomerAnalysis(_BranchingAnalysis):
         mean = (lambda: self._mean_wait(queue) + own) if self._is_blind(queue) else None
         if gated:
             is_positive = adds_service and order in ("ps", "sjf") and bool(service.survival(np.array(0.0)) == 1)
-            return Duration(lambda s: gated.lst(s, adds_service), setting, mean, shift, is_positive=is_positive)
+            return InvertedDuration(lambda s: gated.lst(s, adds_service), setting, mean, shift, is_positive=is_positive)
 
-        def law_on(contour: float) -> Duration:
+        def law_on(contour: float) -> InvertedDuration:
             wait = self._fcfs_wait(queue, contour)
             formula = (lambda s: wait(s) * (1 - service(s))) if adds_service else wait
-            return Duration(formula, setting._replace(is_costly=not self._is_never_overtaken(queue)), mean, shift)
+            return InvertedDuration(
+                formula, setting._replace(is_costly=not self._is_never_overtaken(queue)), mean, shift
+            )
 
         law = law_on(CONTOURS[0])
         law.twin = None if self._is_never_overtaken(queue) else law_on(CONTOURS[1])
@@ -370,7 +372,7 @@ class CustomerAnalysis(_BranchingAnalysis):
                 refers=True,
             )
         lengths = along(self._at_visits("visit_start", queue)[0], np.eye(1, self._cycle.size, queue)[0])
-        terms = np.abs(lengths(Series.linear([[1.0]], (12,))).terms[0])
+        terms = np.abs(lengths(TaylorSeries.linear([[1.0]], (12,))).terms[0])
         distance = min(np.divide(terms[:-1], terms[1:], out=np.full(12, np.inf), where=terms[1:] > 0).min(), 3.0)
         behind = along(self._at_services("service_end", queue)[0], np.eye(1, self._cycle.size, queue)[0])
         if tilts := Tilts(lambda tilt: behind(-np.expm1(tilt)), 1 / math.log1p(distance)):

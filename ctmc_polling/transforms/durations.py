@@ -8,25 +8,25 @@ import numpy as np
 from scipy.optimize import brentq
 
 from ctmc_polling.errors import UnsupportedError
+from ctmc_polling.inversion.laplace import InversionTarget, Inverted, LaplaceInverse
+from ctmc_polling.inversion.tilting import DurationTail
 from ctmc_polling.results import targets
 from ctmc_polling.results.estimate import Figure, with_error
 from ctmc_polling.results.sources import Levels
-from ctmc_polling.transforms.inversion.laplace import Goal, Inverted, LaplaceInverse
-from ctmc_polling.transforms.inversion.tilting import DurationTail
-from ctmc_polling.transforms.sources import FAR_LEVEL, TAIL_RESERVE, Formula, Marginal, Setting
+from ctmc_polling.transforms.sources import FAR_LEVEL, TAIL_RESERVE, Formula, InversionSetting, InvertedMarginal
 
 
 def _clean(values: np.ndarray, points: np.ndarray) -> np.ndarray:
     return values if np.iscomplexobj(points) else values.real.clip(min=0)
 
 
-class Duration(Marginal):
+class InvertedDuration(InvertedMarginal):
     """The law of `shift` plus a time or an amount of work with the LST `formula`."""
 
     def __init__(
         self,
         formula: Formula,
-        setting: Setting,
+        setting: InversionSetting,
         mean: Callable[[], float] | None = None,
         shift: float = 0.0,
         inverse: LaplaceInverse | None = None,
@@ -106,7 +106,7 @@ class Duration(Marginal):
             return tilted
         if time > 1e-80:
             scale = 0.0 if level is None else max(time + self._shift, self._typical)
-            goal = Goal(self._setting.aim, self._setting.tol, wants_density, level, scale)
+            goal = InversionTarget(self._setting.aim, self._setting.tol, wants_density, level, scale)
             return self._inverse.at(min(time, 1e200), goal)
         if not wants_density:
             return self._at_zero
@@ -130,7 +130,7 @@ class Duration(Marginal):
         if (tilted := self._tilted(time)) and tilted.tail_error < found.tail_error:
             return tilted
         aim = targets.of_tail(self._setting.tol) * max(found.tail, found.tail_error) / TAIL_RESERVE
-        return self._inverse.at(min(time, 1e200), Goal(min(aim, self._setting.aim), self._setting.tol))
+        return self._inverse.at(min(time, 1e200), InversionTarget(min(aim, self._setting.aim), self._setting.tol))
 
     def _inverted(self, x: np.ndarray, wants_density: bool) -> np.ndarray:
         return np.array([self._at(float(point) - self._shift, wants_density) for point in x.flat]).reshape(-1, 5).T

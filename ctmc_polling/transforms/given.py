@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ctmc_polling.calculus.series import TaylorSeries, Values
 from ctmc_polling.errors import ModelError
+from ctmc_polling.inversion import lattice, vetting
+from ctmc_polling.inversion.functions import as_function
+from ctmc_polling.inversion.laplace import Singularities
+from ctmc_polling.inversion.probing import ProbingInverse
 from ctmc_polling.results.laws import DurationLaw
 from ctmc_polling.results.points import as_points
 from ctmc_polling.runtime import validation
-from ctmc_polling.transforms.calculus.series import Series, Values
-from ctmc_polling.transforms.durations import Duration
-from ctmc_polling.transforms.inversion import lattice, vetting
-from ctmc_polling.transforms.inversion.functions import as_function
-from ctmc_polling.transforms.inversion.laplace import Singularities
-from ctmc_polling.transforms.inversion.probing import ProbingInverse
-from ctmc_polling.transforms.sources import Setting
+from ctmc_polling.transforms.durations import InvertedDuration
+from ctmc_polling.transforms.sources import InversionSetting
 
 
 def invert_pgf(pgf: object, shape: int | Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
@@ -96,11 +96,11 @@ def invert_lst(lst: object, x: ArrayLike, what: str = "cdf", corners: Sequence[f
 
     def formula(s: Values) -> Values:
         # Moments are unknown, so the law is scaled by its transform.
-        return s.into([1.0] + [np.nan] * s.degree) if isinstance(s, Series) else function(s)
+        return s.into([1.0] + [np.nan] * s.degree) if isinstance(s, TaylorSeries) else function(s)
 
     singularities = Singularities(places, [(corner, 0.0) for corner in places])
     inverse = ProbingInverse(function, singularities)
-    law = DurationLaw(Duration(formula, Setting(1e-6, singularities=singularities), inverse=inverse))
+    law = DurationLaw(InvertedDuration(formula, InversionSetting(1e-6, singularities=singularities), inverse=inverse))
     answer = getattr(law, what)(x, error=True)
     if np.isposinf(as_points("x", x)).any():  # the value there takes no inversion, which would have vetted the function
         vetting.vet_lst_on_axis(function, 1.0)

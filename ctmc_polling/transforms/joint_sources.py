@@ -6,18 +6,18 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from ctmc_polling.calculus.series import TaylorSeries, column, infinite_if_missing
 from ctmc_polling.errors import TooLargeError
+from ctmc_polling.inversion import lattice
 from ctmc_polling.results.estimate import Figure, plain, with_error
 from ctmc_polling.results.laws import correlations
-from ctmc_polling.transforms.calculus.series import Series, column, infinite_if_missing
-from ctmc_polling.transforms.counts import Count
-from ctmc_polling.transforms.durations import Duration
-from ctmc_polling.transforms.inversion import lattice
-from ctmc_polling.transforms.sources import Formula, Setting
+from ctmc_polling.transforms.counts import InvertedCount
+from ctmc_polling.transforms.durations import InvertedDuration
+from ctmc_polling.transforms.sources import Formula, InversionSetting
 
 LONGEST_PAIRED = 256  # lengths along one side of the joint law of two queues
 
-Marginal = TypeVar("Marginal", Count, Duration)
+Marginal = TypeVar("Marginal", InvertedCount, InvertedDuration)
 
 
 def along(formula: Formula, direction: np.ndarray) -> Formula:
@@ -25,7 +25,7 @@ def along(formula: Formula, direction: np.ndarray) -> Formula:
     return lambda point: formula(point * column(direction, point))
 
 
-class _Joint(Generic[Marginal]):
+class _InvertedJoint(Generic[Marginal]):
     """`formula` takes one row per queue. `marginal` may give a cheaper or a more general formula for one queue."""
 
     _marginal_kind: type[Marginal]
@@ -34,7 +34,7 @@ class _Joint(Generic[Marginal]):
         self,
         names: Sequence[str],
         formula: Formula,
-        setting: Setting,
+        setting: InversionSetting,
         mean: Callable[[int], float] | None = None,
         marginal: Callable[[int], Formula | None] = lambda queue: None,
     ) -> None:
@@ -62,9 +62,9 @@ class _Joint(Generic[Marginal]):
         step = max(self._setting.batch // 16, 1)
         for first in range(0, len(rows), step):
             pairs = rows[first : first + step], columns[first : first + step]
-            series = self._formula(Series.linear([np.eye(size)[:, side] for side in pairs], (1, 1)))
+            series = self._formula(TaylorSeries.linear([np.eye(size)[:, side] for side in pairs], (1, 1)))
             products[pairs] = products[pairs[::-1]] = series.terms[:, 3].real
-        if self._marginal_kind is Count:
+        if self._marginal_kind is InvertedCount:
             products[np.diag_indices(size)] += mean
         with np.errstate(invalid="ignore"):
             cov = infinite_if_missing(products - np.outer(mean, mean))
@@ -91,19 +91,19 @@ class _Joint(Generic[Marginal]):
         return self._setting.absolute((values if np.iscomplexobj(points) else values.real).reshape(points.shape[:-1]))
 
 
-class JointWork(_Joint[Duration]):
+class InvertedJointWork(_InvertedJoint[InvertedDuration]):
     """The joint law of the work in each queue."""
 
-    _marginal_kind = Duration
+    _marginal_kind = InvertedDuration
 
     def transform(self, points: np.ndarray) -> Figure:
         return self._at(points, -points.real, "Re s >= 0")
 
 
-class JointCounts(_Joint[Count]):
+class InvertedJointCounts(_InvertedJoint[InvertedCount]):
     """The joint law of the queue lengths."""
 
-    _marginal_kind = Count
+    _marginal_kind = InvertedCount
     _known: tuple[np.ndarray, np.ndarray] | None = None
 
     def transform(self, points: np.ndarray) -> Figure:

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from ctmc_polling.results.estimate import Figure
 from ctmc_polling.results.points import as_points
 from ctmc_polling.transforms.branching.product import Branching
-from ctmc_polling.transforms.sources import Setting
+from ctmc_polling.transforms.sources import InversionSetting
 
 
 class BranchingProcess:
@@ -16,7 +16,7 @@ class BranchingProcess:
     Without switchovers this follows Resing, who counts no cycle's start at the arrival that ends an idle period.
     """
 
-    def __init__(self, branching: Branching, setting: Setting) -> None:
+    def __init__(self, branching: Branching, setting: InversionSetting) -> None:
         self._branching = branching
         self._cycle = branching.cycle
         self._setting = setting

@@ -8,6 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ctmc_polling.calculus.curves import BernsteinOf, either
+from ctmc_polling.calculus.series import TaylorSeries, Values, zeros
+from ctmc_polling.calculus.times import TimeTransform, time_of
 from ctmc_polling.errors import ModelError, UnsupportedError
 from ctmc_polling.model.distributions import Deterministic, Lomax
 from ctmc_polling.model.features import order_is_blind
@@ -15,19 +18,16 @@ from ctmc_polling.model.system import Model
 from ctmc_polling.results.laws import DurationLaw
 from ctmc_polling.results.points import as_points, shaped
 from ctmc_polling.transforms.analysis import Analysis, Decomposition, HeavyTraffic, setting_for
-from ctmc_polling.transforms.calculus.curves import BernsteinOf, either
-from ctmc_polling.transforms.calculus.series import Series, Values, zeros
-from ctmc_polling.transforms.calculus.times import Time, time_of
-from ctmc_polling.transforms.durations import Duration
-from ctmc_polling.transforms.joint_sources import JointCounts, JointWork
+from ctmc_polling.transforms.durations import InvertedDuration
+from ctmc_polling.transforms.joint_sources import InvertedJointCounts, InvertedJointWork
 from ctmc_polling.transforms.sources import Formula
 
 
-def residing_times(model: Model) -> list[Time]:
+def residing_times(model: Model) -> list[TimeTransform]:
     return [time_of(queue.discipline.fixed_stay()) for queue in model.queues]
 
 
-def _one_after_another(times: list[Time]) -> BernsteinOf:
+def _one_after_another(times: list[TimeTransform]) -> BernsteinOf:
     return BernsteinOf(lambda s: functools.reduce(either, (time(s) for time in times), zeros(s)))
 
 
@@ -37,7 +37,7 @@ class _Alone:
     The paper has two queues and no switchovers, so that the absence is exponential too. Remark 3.1 allows any law.
     """
 
-    def __init__(self, rate: float, service: Time, stay: Time, away: list[Time]) -> None:
+    def __init__(self, rate: float, service: TimeTransform, stay: TimeTransform, away: list[TimeTransform]) -> None:
         self.rate = rate
         self.service = service
         self.leaving = 1 / stay.mean
@@ -122,7 +122,7 @@ class ResidingAnalysis(Analysis):
             raise ModelError("under residing times it is one queue's work that decomposes. Say which queue.")
         alone = self._queues[self.model.position(queue)]
         return Decomposition(
-            *(DurationLaw(Duration(part, self._setting)) for part in (alone.plain_work, alone.extra_work))
+            *(DurationLaw(InvertedDuration(part, self._setting)) for part in (alone.plain_work, alone.extra_work))
         )
 
     def heavy_traffic(self, queue: int | str) -> HeavyTraffic:
@@ -133,7 +133,7 @@ class ResidingAnalysis(Analysis):
         if math.isfinite(law.moment(2)):
             mean = alone.share * law.moment(2) / (2 * law.moment(1))
             mean += alone.leaving * alone.share**3 * alone.absent_square / 2
-            return HeavyTraffic(spare, DurationLaw(Duration(lambda s: 1 / (1 + s * mean), self._setting)))
+            return HeavyTraffic(spare, DurationLaw(InvertedDuration(lambda s: 1 / (1 + s * mean), self._setting)))
         assert isinstance(law, Lomax)
         if law.shape == 2:
             raise UnsupportedError("Theorem 5.3 assumes a Lomax shape between 1 and 2. Use workload() at high load.")
@@ -141,10 +141,10 @@ class ResidingAnalysis(Analysis):
         factor = math.gamma(1 - power) / (power * law.moment(1))
 
         def mittag_leffler(s: Values) -> Values:
-            return s.into([1.0] + [math.nan] * s.degree) if isinstance(s, Series) else 1 / (1 + factor * s**power)
+            return s.into([1.0] + [math.nan] * s.degree) if isinstance(s, TaylorSeries) else 1 / (1 + factor * s**power)
 
         contraction = (spare / (alone.load * law.scale**law.shape)) ** (1 / power)  # (5.13)
-        return HeavyTraffic(contraction, DurationLaw(Duration(mittag_leffler, self._setting)))
+        return HeavyTraffic(contraction, DurationLaw(InvertedDuration(mittag_leffler, self._setting)))
 
     def heavy_tail(self, queue: int | str, x: ArrayLike) -> Any:
         """Theorem 5.2, of which Theorem 5.1 is the leading term."""
@@ -169,7 +169,7 @@ class ResidingAnalysis(Analysis):
             )
         return alone
 
-    def _between(self, first: int, last: int) -> list[Time]:
+    def _between(self, first: int, last: int) -> list[TimeTransform]:
         """The periods from number `first` up to number `last`. Visits are even, and switchovers odd."""
         count = len(self._periods)
         return [time for k in range((last - first) % count) if (time := self._periods[(first + k) % count])]
@@ -195,7 +195,7 @@ class ResidingAnalysis(Analysis):
 
         return formula
 
-    def _lengths_at(self, at: str, queue: int) -> JointCounts:
+    def _lengths_at(self, at: str, queue: int) -> InvertedJointCounts:
         if at != "time":
             raise UnsupportedError("under residing times the formulas give lengths over time only.", refers=True)
 
@@ -212,9 +212,9 @@ class ResidingAnalysis(Analysis):
             alone = self._queues[other]
             return alone.rate * alone.mean_wait() + alone.load if alone.rate else 0.0
 
-        return JointCounts(self.model.names, self._joint(marginal), self._setting, mean, marginal)
+        return InvertedJointCounts(self.model.names, self._joint(marginal), self._setting, mean, marginal)
 
-    def _work_at(self, at: str, queue: int) -> JointWork:
+    def _work_at(self, at: str, queue: int) -> InvertedJointWork:
         if at.startswith("service"):
             raise UnsupportedError("under residing times the formulas have no service epochs.", refers=True)
 
@@ -226,9 +226,9 @@ class ResidingAnalysis(Analysis):
             return lambda s: alone.during_visit(s) * (1 - since(alone.brought(s)))
 
         mean = (lambda other: self._queues[other].mean_work()) if at == "time" else None
-        return JointWork(self.model.names, self._joint(marginal), self._setting, mean, marginal)
+        return InvertedJointWork(self.model.names, self._joint(marginal), self._setting, mean, marginal)
 
-    def _time_in_queue(self, queue: int, size: float | None, with_service: bool) -> Duration:
+    def _time_in_queue(self, queue: int, size: float | None, with_service: bool) -> InvertedDuration:
         alone = self._queues[queue]
         name = self.model.names[queue]
         order = self.model.queues[queue].order
@@ -238,19 +238,19 @@ class ResidingAnalysis(Analysis):
             raise UnsupportedError(f"the wait at residing queue {name!r} assumes FCFS, not {order!r}.", refers=True)
         own = alone.service if size is None else time_of(Deterministic(size))
         is_fixed = isinstance(own.law, Deterministic)  # a constant is added after the inversion
-        return Duration(
+        return InvertedDuration(
             lambda s: alone.until_service(s) * (1 - own(alone.interruptions(s) + s * (with_service and not is_fixed))),
             self._setting,
             shift=own.mean * (with_service and is_fixed),
         )
 
-    def _cycle_from(self, queue: int) -> Duration:
+    def _cycle_from(self, queue: int) -> InvertedDuration:
         cycle = _one_after_another([time for time in self._periods if time])
-        return Duration(lambda s: 1 - cycle(s), self._setting)
+        return InvertedDuration(lambda s: 1 - cycle(s), self._setting)
 
-    def _visit_at(self, queue: int) -> Duration:
+    def _visit_at(self, queue: int) -> InvertedDuration:
         stay = residing_times(self.model)[queue]
-        return Duration(lambda s: 1 - stay(s), self._setting)
+        return InvertedDuration(lambda s: 1 - stay(s), self._setting)
 
     def _server_shares(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
         times = np.array([time.mean if time else 0.0 for time in self._periods])

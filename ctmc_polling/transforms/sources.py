@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ctmc_polling.calculus.series import TaylorSeries, Values, moments
 from ctmc_polling.errors import ConvergenceError, UnsupportedError
+from ctmc_polling.inversion.laplace import Singularities
 from ctmc_polling.results import targets
 from ctmc_polling.results.estimate import Figure, with_error
 from ctmc_polling.results.questions import is_frugal
-from ctmc_polling.transforms.calculus.series import Series, Values, moments
-from ctmc_polling.transforms.inversion.laplace import Singularities
 
 Formula = Callable[[Values], Values]
 
@@ -22,7 +22,7 @@ TWIN_SAFETY = 30  # on the distance between two quadratures, whose errors may ha
 NO_DIGIT = 0.1  # the relative error at which a tail probability is refused
 
 
-class Setting(NamedTuple):
+class InversionSetting(NamedTuple):
     """What the laws of one analysis share."""
 
     tol: float
@@ -98,12 +98,12 @@ class Setting(NamedTuple):
             raise UnsupportedError(f"the formulas hold for {domain}. Beyond that the transform may not exist.")
 
 
-class Marginal:
+class InvertedMarginal:
     """`mean` may give the first moment more cheaply than the transform does."""
 
-    twin: "Marginal | None" = None  # the same law by another quadrature, where that limits the moments
+    twin: "InvertedMarginal | None" = None  # the same law by another quadrature, where that limits the moments
 
-    def __init__(self, formula: Formula, setting: Setting, mean: Callable[[], float] | None = None) -> None:
+    def __init__(self, formula: Formula, setting: InversionSetting, mean: Callable[[], float] | None = None) -> None:
         self._formula = formula
         self._setting = setting
         self._mean = mean
@@ -138,7 +138,7 @@ class Marginal:
         )
 
     def _from_transform(self, order: int) -> np.ndarray:
-        return self._from_series(moments(self._formula(Series.linear([[1.0]], (order,))))[0])
+        return self._from_series(moments(self._formula(TaylorSeries.linear([[1.0]], (order,))))[0])
 
     def _from_series(self, terms: np.ndarray) -> np.ndarray:
         raise NotImplementedError

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ctmc_polling import transforms
-from ctmc_polling.chain.build.region import Truncation
+from ctmc_polling.approximation.region import Truncation
 from ctmc_polling.chain.explicit import build_chain
 from ctmc_polling.errors import TooLargeError, UnsupportedError
 from ctmc_polling.model.arrivals import ByPosition

@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ctmc_polling.errors import ModelError
+from ctmc_polling.inversion.functions import required_arguments
 from ctmc_polling.results.laws import CountLaw, DurationLaw, JointCountLaw, JointLaw, JointWorkLaw
 from ctmc_polling.runtime import validation
 from ctmc_polling.runtime.settings import own_warnings
-from ctmc_polling.transforms.inversion.functions import required_arguments
 from ctmc_polling.verification.figures import AnyLaw, Figures, transform_of, trial_points, typical_sizes
 from ctmc_polling.verification.reports import Check, Status
 

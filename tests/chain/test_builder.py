@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import ctmc_polling as cp
 from benchmarks.suite import SUITE
-from ctmc_polling.chain.build.region import Region
+from ctmc_polling.approximation.region import Region
 from ctmc_polling.chain.build.sizing import measure
 from ctmc_polling.chain.build.tables import tabulate
 from ctmc_polling.dynamics.server import compose

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import ctmc_polling as cp
+from ctmc_polling.approximation.region import Region
 from ctmc_polling.chain.build import sizing
-from ctmc_polling.chain.build.region import Region
 from ctmc_polling.chain.build.tables import tabulate
 from ctmc_polling.dynamics.server import compose
 from ctmc_polling.markov.direct.pinned import Gth

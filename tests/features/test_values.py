@@ -11,7 +11,7 @@ import pytest
 from scipy.optimize import brentq
 
 import ctmc_polling as cp
-from ctmc_polling.transforms.calculus.times import time_of
+from ctmc_polling.calculus.times import time_of
 from tests.support import mixed_models
 from tests.support.models import exp, pair, queue
 from tests.support.reference import FOLDER, asked

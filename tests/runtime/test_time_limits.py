@@ -79,8 +79,8 @@ def test_the_best_chain_so_far_looks_for_a_regime_beyond_its_caps(monkeypatch):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(search, "WHOLE_STATES", 0)
-    monkeypatch.setattr(search.Search, "_after", interrupt)
-    monkeypatch.setattr(search.Search, "_pilot", lambda self: search.Region.box(np.array([40])))
+    monkeypatch.setattr(search.TruncationSearch, "_after", interrupt)
+    monkeypatch.setattr(search.TruncationSearch, "_pilot", lambda self: search.Region.box(np.array([40])))
     with pytest.raises(KeyboardInterrupt) as stop:
         cp.solve(cp.Model([queue(0.4, 1.0, slowing(60), 2.0, capacity=2000)]), 1e-13, solver="sparse")
     assert stop.value.best.error.estimate == 1
@@ -136,14 +136,14 @@ def test_a_search_gives_the_best_of_its_points_so_far(ticks):
 
 @pytest.mark.parametrize(("stop", "status"), [(cp.TimeLimitError, 3), (KeyboardInterrupt, 130)])
 def test_the_command_line_prints_the_best_result_so_far(stop, status, monkeypatch, tmp_path, capsys):
-    solved = search.Search._solved
+    solved = search.TruncationSearch._solved
 
     def until_the_last(self, region, is_final):
         if is_final:
             raise stop
         return solved(self, region, is_final)
 
-    monkeypatch.setattr(search.Search, "_solved", until_the_last)
+    monkeypatch.setattr(search.TruncationSearch, "_solved", until_the_last)
     (file := tmp_path / "model.json").write_text(json.dumps(SLOW.to_dict()))
     (table := tmp_path / "table.csv").write_text("earlier")
     assert (
@@ -178,7 +178,9 @@ def test_progress_shows_the_error_so_far_beside_the_one_asked_for(caplog):
 
 def test_a_search_that_gains_nothing_ends(monkeypatch):
     rounds = []
-    monkeypatch.setattr(search.Search, "_after", lambda _, solved: (rounds.append(1), (solved.space.region, True))[1])
+    monkeypatch.setattr(
+        search.TruncationSearch, "_after", lambda _, solved: (rounds.append(1), (solved.space.region, True))[1]
+    )
     with pytest.raises(cp.ConvergenceError, match="stopped falling"):
         cp.solve(SLOW, solver="sparse")
     assert len(rounds) == search.STALL_ROUNDS

@@ -10,7 +10,7 @@ import ctmc_polling as cp
 from ctmc_polling.tensor.sites.clocks import clock, occupancy
 from ctmc_polling.tensor.sites.operators import bands_of
 from ctmc_polling.tensor.train.kronecker import Occupation, triangularised
-from ctmc_polling.tensor.train.krylov import Goal, gmres
+from ctmc_polling.tensor.train.krylov import KrylovTarget, gmres
 
 
 def moment(phases, order):
@@ -64,7 +64,8 @@ def test_a_known_gap_brings_out_a_slow_mode_behind_a_large_residual():
     values = np.append(1e-4, np.linspace(0.5, 1, 30))
     solution = np.append(0.01, np.ones(30))
     hasty, careful = (
-        gmres(lambda x: values * x, values * solution, goal, 1.0, 31) for goal in (Goal(1e-3), Goal(1e-3, 1e-6, 1e-4))
+        gmres(lambda x: values * x, values * solution, goal, 1.0, 31)
+        for goal in (KrylovTarget(1e-3), KrylovTarget(1e-3, 1e-6, 1e-4))
     )
     assert abs(hasty.vector[0] - 0.01) > 0.009
     assert np.linalg.norm(careful.vector - solution) <= careful.error * np.linalg.norm(solution) < 1e-5

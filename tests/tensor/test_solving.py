@@ -10,7 +10,7 @@ import ctmc_polling as cp
 from ctmc_polling import solving
 from ctmc_polling.cli import main
 from ctmc_polling.model.stability import check_stability
-from ctmc_polling.tensor.search import climbing
+from ctmc_polling.tensor.search import continuation
 from tests.support.models import exp, pair, queue
 from tests.tensor.test_laws import FIXED, assert_within, waits
 from validation.wells import slowing
@@ -87,7 +87,7 @@ def test_bad_solvers_and_truncations_are_named():
 
 @pytest.mark.parametrize(("model", "memory"), [(ring(1000, 0.6), None), (ring(32, 0.9088), None), (ring(64, 0.6), 1e7)])
 def test_a_model_for_neither_solver_is_refused_before_any_round(model, memory, monkeypatch):
-    monkeypatch.setattr(climbing.Climb, "step", pytest.fail)
+    monkeypatch.setattr(continuation.RankContinuation, "step", pytest.fail)
     with pytest.raises(cp.TooLargeError, match="Use simulate"):
         cp.solve(model, max_memory=memory)
 
@@ -142,14 +142,14 @@ def test_two_regimes_that_hardly_meet_are_left_to_the_chain(model, words):
 
 @pytest.mark.slow
 def test_a_diverging_train_is_noticed(monkeypatch):
-    improved = climbing.Train.improved
+    improved = continuation.Train.improved
 
     def spoilt(*arguments):
         train = improved(*arguments)
         train.found[0].masses.away[:2] += [50, -50]
         return train
 
-    monkeypatch.setattr(climbing.Train, "improved", spoilt)
+    monkeypatch.setattr(continuation.Train, "improved", spoilt)
     with pytest.raises(cp.ConvergenceError, match="diverged"):
         cp.solve(FIXED_PAIR)
 

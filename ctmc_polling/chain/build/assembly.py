@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctmc_polling.chain.build.region import Region
+from ctmc_polling.approximation.region import Region
 from ctmc_polling.runtime import kernel
 
 Array = np.ndarray
@@ -26,7 +26,7 @@ LEAST_WEIGHT = 1e-290  # of a path that is followed; a smaller one would soon be
 FULL = -1  # in place of the end of a row that has found no room
 
 
-class Rules(NamedTuple):
+class AssemblyRules(NamedTuple):
     """The first rule of a path counts with its entry in `rates`, and later ones with `chances`."""
 
     starts: Array
@@ -46,7 +46,7 @@ class Diagrams(NamedTuple):
     edges: Array
 
 
-class Rows(NamedTuple):
+class RowBuffers(NamedTuple):
     """What is written. `owners` tells which head's search made each entry, and is empty without loops."""
 
     lengths: Array
@@ -85,7 +85,7 @@ class Workspace(NamedTuple):
         )
 
 
-class _Source(NamedTuple):
+class _SourceState(NamedTuple):
     """The state whose row is being written."""
 
     number: int
@@ -100,12 +100,12 @@ def assemble_rows(
     first: int,
     modes: Array,
     states: Array,
-    rules: Rules,
+    rules: AssemblyRules,
     region: Region,
     diagrams: Diagrams,
     as_generator: bool,
     work: Workspace,
-    rows: Rows,
+    rows: RowBuffers,
 ) -> tuple[int, int]:
     """Write the rows of the states from number `first` on. Returns a status and how many were written."""
     mode = -1
@@ -127,7 +127,7 @@ def assemble_rows(
             mode = modes[row]
             moving = _enter_mode(diagrams, work, mode)
         room = _enter_state(states, row, mode, region, diagrams, work)
-        source = _Source(first + row, mode, moving, room, as_generator)
+        source = _SourceState(first + row, mode, moving, room, as_generator)
 
         horizon = len(modes)
         owner = 0
@@ -153,16 +153,16 @@ def assemble_rows(
 
 @kernel(inline=True, borrows=True)
 def _search(
-    source: _Source,
+    source: _SourceState,
     owner: int,
     head_count: int,
     end: int,
     horizon: int,
-    rules: Rules,
+    rules: AssemblyRules,
     region: Region,
     diagrams: Diagrams,
     work: Workspace,
-    rows: Rows,
+    rows: RowBuffers,
 ) -> tuple[int, int, int]:
     """Follow all paths from one head, of which the first is the source. Returns `end`, `horizon` and `head_count`."""
     now = work.now
@@ -210,17 +210,17 @@ def _search(
 
 @kernel(inline=True, borrows=True)
 def _fire(
-    source: _Source,
+    source: _SourceState,
     mode: int,
     weight: float,
     top: int,
     end: int,
     horizon: int,
-    rules: Rules,
+    rules: AssemblyRules,
     region: Region,
     diagrams: Diagrams,
     work: Workspace,
-    rows: Rows,
+    rows: RowBuffers,
 ) -> tuple[int, float, int, int, int]:
     """Apply each rule of a mode. Returns the mode that surely follows, or −1, and `weight`, `top`, `end`, `horizon`."""
     now = work.now
@@ -391,7 +391,7 @@ def _rank(diagrams: Diagrams, mode: int, now: Array) -> tuple[int, int]:
 
 
 @kernel(inline=True, borrows=True)
-def _neighbour(source: _Source, register: int, value: int, diagrams: Diagrams, work: Workspace) -> int:
+def _neighbour(source: _SourceState, register: int, value: int, diagrams: Diagrams, work: Workspace) -> int:
     """The number of the source with one register changed. Only the part of its path that differs is walked."""
     lowest = diagrams.level_starts[source.mode]
     depth = diagrams.level_starts[source.mode + 1] - 1 - lowest
@@ -456,7 +456,7 @@ def _sum_loops(links: Array, exits: Array, count: int) -> bool:
 
 
 @kernel(inline=True, borrows=True)
-def _write(rows: Rows, end: int, column: int, value: float, owner: int) -> int:
+def _write(rows: RowBuffers, end: int, column: int, value: float, owner: int) -> int:
     rows.columns[end] = column
     rows.values[end] = value
     if len(rows.owners):
@@ -473,7 +473,7 @@ def _is_next(states: Array, row: int, moving: int) -> bool:
 
 
 @kernel(inline=True, borrows=True)
-def _copy_row(rows: Rows, start: int, end: int) -> None:
+def _copy_row(rows: RowBuffers, start: int, end: int) -> None:
     old = np.uint64(start)
     length = np.uint64(end - start)
     while old < np.uint64(end):  # too short to gain from the unrolling that a for loop gets
@@ -483,7 +483,7 @@ def _copy_row(rows: Rows, start: int, end: int) -> None:
 
 
 @kernel(inline=True, borrows=True)
-def _sort_row(rows: Rows, start: int, unsorted_end: int) -> int:
+def _sort_row(rows: RowBuffers, start: int, unsorted_end: int) -> int:
     """By insertion. Entries of one column are added up."""
     columns = rows.columns
     values = rows.values
@@ -507,7 +507,7 @@ def _sort_row(rows: Rows, start: int, unsorted_end: int) -> int:
 
 
 @kernel(inline=True, borrows=True)
-def _fill_diagonal(rows: Rows, start: int, end: int, state: int) -> None:
+def _fill_diagonal(rows: RowBuffers, start: int, end: int, state: int) -> None:
     leaving = 0.0
     diagonal = start
     for entry in range(start, end):

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from ctmc_polling.chain.build import assembly
 from ctmc_polling.chain.build.sizing import MOST_ENTRIES
 from ctmc_polling.chain.build.state_space import StateSpace
-from ctmc_polling.chain.build.tables import BEGIN, Tables
+from ctmc_polling.chain.build.tables import BEGIN, RuleTables
 from ctmc_polling.errors import ModelError, TooLargeError
 from ctmc_polling.runtime import checkpoint
 from ctmc_polling.runtime.arrays import in_chunks
@@ -40,7 +40,9 @@ def first_law(space: StateSpace, lengths: np.ndarray) -> np.ndarray:
     return rates_of(begun)[state].toarray()[0, : space.states]
 
 
-def assemble(space: StateSpace, rates: np.ndarray, as_generator: bool, tables: Tables | None = None) -> sp.csr_array:
+def assemble(
+    space: StateSpace, rates: np.ndarray, as_generator: bool, tables: RuleTables | None = None
+) -> sp.csr_array:
     """The matrix with these rates for the tangible rules. Other `tables` may differ in their numbers only."""
     tables = tables or space.tables
     writer = _RowWriter(space, tables, rates, as_generator)
@@ -74,9 +76,9 @@ def assemble(space: StateSpace, rates: np.ndarray, as_generator: bool, tables: T
 class _RowWriter:
     """`lengths` gets a 0 and then the length of each row."""
 
-    def __init__(self, space: StateSpace, tables: Tables, rates: np.ndarray, as_generator: bool) -> None:
+    def __init__(self, space: StateSpace, tables: RuleTables, rates: np.ndarray, as_generator: bool) -> None:
         self._space = space
-        self._rules = assembly.Rules(
+        self._rules = assembly.AssemblyRules(
             tables.rule_ptr, tables.rules, rates, tables.weights, tables.keeps, tables.is_loop_head
         )
         self._has_loops = bool(tables.is_loop_head.any())
@@ -93,7 +95,7 @@ class _RowWriter:
         while first < end:
             size = entries + room
             owners = np.empty(size * self._has_loops, np.int32)
-            rows = assembly.Rows(self.lengths[1:][first:end], np.empty(size, np.int32), np.empty(size), owners)
+            rows = assembly.RowBuffers(self.lengths[1:][first:end], np.empty(size, np.int32), np.empty(size), owners)
             work = assembly.Workspace.of(space.registers.shape[1], room, self._has_loops)
             states = space.modes[first:end], space.registers[first:end].astype(np.int32)
             status, done = assembly.assemble_rows(

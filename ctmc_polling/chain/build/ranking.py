@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctmc_polling.chain.build.region import Region
+from ctmc_polling.approximation.region import Region
 from ctmc_polling.dynamics.server import UNSTARTED, Composition, Mode
 from ctmc_polling.model.automata.difference_bounds import CAP, LENGTH, ZERO
 from ctmc_polling.runtime.arrays import ranges
@@ -34,7 +34,7 @@ class Shape(NamedTuple):
         )
 
 
-class _Level(NamedTuple):
+class _DiagramLevel(NamedTuple):
     register: int
     lows: np.ndarray  # per node, the first value
     counts: np.ndarray  # per node, the number of values
@@ -42,7 +42,7 @@ class _Level(NamedTuple):
     step: int  # 1, or the distance between the values that were sampled
 
 
-def _levels(composition: Composition, shape: Shape, region: Region, most_edges: float) -> Iterator[_Level]:
+def _levels(composition: Composition, shape: Shape, region: Region, most_edges: float) -> Iterator[_DiagramLevel]:
     nodes = [program.nodes[index] for program, index in zip(composition.programs, shape.nodes, strict=True)]
     varying = [sum(node.zone is not None and node.zone.varies(c) for c in node.live) for node in nodes]
     # The last level needs no table, so the queue with the most values comes last.
@@ -66,7 +66,7 @@ def _levels(composition: Composition, shape: Shape, region: Region, most_edges: 
             counts = np.maximum(high - low + 1, 0)
             register = composition.registers[queue][variable]
             if variable == LENGTH and queue == queues[-1]:
-                yield _Level(register, low, counts, None, 1)
+                yield _DiagramLevel(register, low, counts, None, 1)
                 return
             step = 1 + int(counts.sum() // most_edges)
             first = low + step // 2 % np.maximum(counts, 1)
@@ -81,7 +81,7 @@ def _levels(composition: Composition, shape: Shape, region: Region, most_edges: 
                 room = room[parents]
                 children = np.arange(len(values))
                 known = {other: column[parents] for other, column in known.items()} | {variable: values}
-            yield _Level(register, low, counts, children, step)
+            yield _DiagramLevel(register, low, counts, children, step)
 
 
 def count(composition: Composition, shape: Shape, region: Region) -> float:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ctmc_polling.approximation.region import Region
 from ctmc_polling.chain.build.ranking import Shape, count
-from ctmc_polling.chain.build.region import Region
-from ctmc_polling.chain.build.tables import Tables
+from ctmc_polling.chain.build.tables import RuleTables
 from ctmc_polling.errors import TooLargeError
 from ctmc_polling.runtime import HUGE, bytes_in_words
 
@@ -27,16 +27,16 @@ class Size(NamedTuple):
 
 
 @functools.lru_cache(maxsize=32)
-def mode_shapes(tables: Tables) -> list[Shape]:
+def mode_shapes(tables: RuleTables) -> list[Shape]:
     return [Shape.of(tables.composition, mode) for mode in tables.modes]
 
 
-def measure(tables: Tables, region: Region) -> Size:
+def measure(tables: RuleTables, region: Region) -> Size:
     return _measured(tables, tuple(region.caps.tolist()), tuple(region.weights.tolist()), region.total)
 
 
 @functools.lru_cache(maxsize=256)
-def _measured(tables: Tables, caps: tuple[int, ...], weights: tuple[int, ...], total: int) -> Size:
+def _measured(tables: RuleTables, caps: tuple[int, ...], weights: tuple[int, ...], total: int) -> Size:
     region = Region(np.array(caps), np.array(weights), total)
     shapes = collections.Counter(mode_shapes(tables))
     counts: dict[Shape, float] = {}
@@ -78,7 +78,7 @@ def too_large(what: str, size: Size, memory: float, advice: str = "", evidence: 
     return TooLargeError(f"{needs}, but {limit}. {evidence}".strip(), advice)
 
 
-def require_fit(tables: Tables, region: Region, memory: float) -> None:
+def require_fit(tables: RuleTables, region: Region, memory: float) -> None:
     size = measure(tables, region)
     if not size.fits(memory):
         raise too_large(

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from ctmc_polling.approximation.region import Region
 from ctmc_polling.chain.build.ranking import Layout, Shape
-from ctmc_polling.chain.build.region import Region
 from ctmc_polling.chain.build.sizing import mode_shapes
-from ctmc_polling.chain.build.tables import Tables, tabulate
+from ctmc_polling.chain.build.tables import RuleTables, tabulate
 from ctmc_polling.dynamics.events import UNSTARTED
 from ctmc_polling.dynamics.server import Mode, compose
 from ctmc_polling.model.automata.difference_bounds import FIRST_COUNTER
@@ -25,7 +25,7 @@ _VERBS = {
 class StateSpace:
     """States are numbered mode by mode, in the order of the server's cycle. `modes` holds each state's."""
 
-    def __init__(self, tables: Tables, region: Region) -> None:
+    def __init__(self, tables: RuleTables, region: Region) -> None:
         self.tables = tables
         self.region = region
         self.composition = tables.composition

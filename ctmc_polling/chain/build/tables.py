@@ -31,7 +31,7 @@ class Offer(NamedTuple):
     source: int = -1
 
 
-class Tables:
+class RuleTables:
     """Modes are numbered with the tangible ones first, in the order of the server's cycle.
 
     The modes of an `epoch` come next and get states too, as if each lasted for a mean time of 1. So
@@ -129,8 +129,8 @@ class Tables:
 
 
 @functools.lru_cache(maxsize=32)
-def tabulate(composition: Composition, epoch: Epoch | None = None) -> Tables:
-    return Tables(composition, epoch)
+def tabulate(composition: Composition, epoch: Epoch | None = None) -> RuleTables:
+    return RuleTables(composition, epoch)
 
 
 def _is_at(composition: Composition, mode: Mode, epoch: Epoch) -> bool:

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
+from ctmc_polling.approximation.region import Region
 from ctmc_polling.chain.build.generator import first_law, generator_of
-from ctmc_polling.chain.build.region import Region
 from ctmc_polling.chain.build.state_space import StateSpace
 from ctmc_polling.chain.peaks import require_export
 from ctmc_polling.errors import ModelError
@@ -22,7 +22,7 @@ STATES_AT_ONCE = 1024  # enough to hide NumPy's overhead, while their text takes
 Files = dict[Path, Iterable[str]]
 
 
-class _Source:
+class _ExportedChain:
     """What the formats read of a chain. Queue i is called n<i>, since a name may hold any character."""
 
     def __init__(self, chain: StateSpace) -> None:
@@ -73,7 +73,7 @@ def _lines(form: str, *columns: np.ndarray) -> list[str]:
     return list(map(form.format, *(column.tolist() for column in columns)))
 
 
-def _drn(source: _Source, file: Path) -> Files:
+def _drn(source: _ExportedChain, file: Path) -> Files:
     def text() -> Iterator[str]:
         states = source.chain.states
         no_rewards = ", ".join("0" for _ in source.variables)
@@ -108,7 +108,7 @@ def _reward_title(queue: int) -> str:
     return f'# Reward structure "n{queue}"\n'
 
 
-def _prism(source: _Source, file: Path) -> Files:
+def _prism(source: _ExportedChain, file: Path) -> Files:
     chain = source.chain
     stem = _prism_stem(file)
 
@@ -167,7 +167,7 @@ def _starts_with(file: Path, text: str) -> bool:
     return False
 
 
-def _mtx(source: _Source, file: Path) -> Files:
+def _mtx(source: _ExportedChain, file: Path) -> Files:
     chain = source.chain
 
     def generator() -> Iterator[str]:
@@ -188,7 +188,7 @@ def _mtx(source: _Source, file: Path) -> Files:
     return {file: generator(), file.with_name(f"{file.stem}.lengths.mtx"): lengths()}
 
 
-FORMATS: dict[str, Callable[[_Source, Path], Files]] = {"drn": _drn, "prism": _prism, "mtx": _mtx}
+FORMATS: dict[str, Callable[[_ExportedChain, Path], Files]] = {"drn": _drn, "prism": _prism, "mtx": _mtx}
 
 
 def format_of(path: FilePath, format: str | None) -> str:
@@ -214,7 +214,7 @@ def export(chain: StateSpace, path: FilePath, format: str | None) -> list[Path]:
 
 def _write(chain: StateSpace, format: str, path: Path) -> list[Path]:
     require_export(chain, STATES_AT_ONCE)
-    files = FORMATS[format](_Source(chain), path)
+    files = FORMATS[format](_ExportedChain(chain), path)
     with contextlib.ExitStack() as stack:  # no file is replaced before all are written
         for file, pieces in files.items():
             stream = stack.enter_context(replacing(file))

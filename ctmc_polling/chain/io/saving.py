@@ -10,13 +10,13 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.lib.npyio import NpzFile
 
+from ctmc_polling.approximation.region import Region, Truncation
 from ctmc_polling.chain.build.generator import generator_of
-from ctmc_polling.chain.build.region import Region, Truncation
 from ctmc_polling.chain.build.sizing import require_fit
 from ctmc_polling.chain.build.state_space import StateSpace
 from ctmc_polling.chain.build.tables import tabulate
 from ctmc_polling.chain.truncation.accuracy import TruncationEstimate
-from ctmc_polling.chain.truncation.solved import Solved
+from ctmc_polling.chain.truncation.solved import SolvedChain
 from ctmc_polling.dynamics.server import compose
 from ctmc_polling.errors import ModelError, PollingError
 from ctmc_polling.markov.stationary_solver import Report
@@ -35,7 +35,7 @@ PIECE_BYTES = 2**24  # what NumPy writes at a time
 COPIES_OF_A_PIECE = 5  # from a measurement: the piece, its bytes, and the growing buffers of zlib
 
 
-def write(path: FilePath, solved: Solved, tol: float | None) -> None:
+def write(path: FilePath, solved: SolvedChain, tol: float | None) -> None:
     """`tol` is that of the search, or None for a truncation by hand."""
     space = solved.space
     header = {
@@ -99,7 +99,7 @@ def _header(archive: NpzFile) -> tuple[dict[str, Any], Model]:
     return header, model
 
 
-def contents(archive: NpzFile, header: dict[str, Any], model: Model, memory: int) -> tuple[Solved, float | None]:
+def contents(archive: NpzFile, header: dict[str, Any], model: Model, memory: int) -> tuple[SolvedChain, float | None]:
     tables = tabulate(compose(model))
     region = Region.of(model, Truncation(**header["truncation"]))
     require_fit(tables, region, memory)
@@ -118,14 +118,14 @@ def contents(archive: NpzFile, header: dict[str, Any], model: Model, memory: int
         validation.flag("certified", header["error"]["certified"]),
         np.reshape(contributions, len(model.queues) + 1),
     )
-    saved = Solved(chain, pi, report, None, cut_error)
+    saved = SolvedChain(chain, pi, report, None, cut_error)
     tol = None if header.get("tol") is None else validation.tolerance(header["tol"])
     return saved if header.get("regimes_checked") or has_one_regime(model) else _checked(saved), tol
 
 
-def _checked(saved: Solved) -> Solved:
+def _checked(saved: SolvedChain) -> SolvedChain:
     """A file without `regimes_checked` may give two regimes the wrong masses, or hide one beyond its caps."""
-    fresh = Solved.of(saved.space, min(max(saved.report.error, CHECK_TOL), 0.5))
+    fresh = SolvedChain.of(saved.space, min(max(saved.report.error, CHECK_TOL), 0.5))
     is_same = np.abs(saved.pi - fresh.pi).sum() <= saved.report.error + CHECK_TOL + fresh.report.error
     if is_same and (fresh.error.estimate < 1 or saved.error.estimate == 1):
         return saved

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from ctmc_polling.chain import controls
 from ctmc_polling.chain.laws import judging
 from ctmc_polling.chain.laws.ladder import Ladder, Trial
-from ctmc_polling.chain.laws.masses import Marginal
-from ctmc_polling.chain.laws.overshoot import Overshoot
+from ctmc_polling.chain.laws.masses import CountMasses
+from ctmc_polling.chain.laws.missing_tails import Overshoot
 from ctmc_polling.chain.laws.stages import Stage
 from ctmc_polling.chain.truncation.tails import windows
 from ctmc_polling.results import targets
@@ -44,7 +44,7 @@ def largest_held(values: np.ndarray, errors: np.ndarray, tol: float) -> Trial:
     return Trial(figure, targets.tail_shortfall(values.flat[largest], errors.flat[largest], tol))
 
 
-def count_quantiles(law: Marginal, errors: np.ndarray, levels: Levels) -> Trial:
+def count_quantiles(law: CountMasses, errors: np.ndarray, levels: Levels) -> Trial:
     """`errors` are those of the law's distribution at each of its counts."""
     below, above = (side.ravel() for side in levels)
     at_most = law.cdf(law.counts)
@@ -180,7 +180,7 @@ class Count(_Counts):
 
         return self._ladder.figure(ask)
 
-    def _law(self, stage: Stage) -> Marginal:
+    def _law(self, stage: Stage) -> CountMasses:
         return stage.lengths(self._epoch).of_sum(self._queues)
 
     def _overshoot(self, stage: Stage) -> Overshoot:

@@ -17,7 +17,7 @@ BYTES_PER_CELL = 32  # of a dense array, with the copies that an estimate keeps
 MOST_AXES = 64  # NumPy's limit
 
 
-class Marginal:
+class CountMasses:
     """The probabilities of 0, 1, 2, ... `limit` is the largest count that the model itself can have."""
 
     def __init__(self, masses: np.ndarray, limit: float) -> None:
@@ -62,7 +62,7 @@ class Lengths:
         self.masses = masses
         self.limits = limits
         self.leverage = leverage
-        self._marginals: dict[tuple[int, ...], Marginal] = {}
+        self._marginals: dict[tuple[int, ...], CountMasses] = {}
 
     @functools.cached_property
     def mean(self) -> np.ndarray:
@@ -72,13 +72,13 @@ class Lengths:
     def cov(self) -> np.ndarray:
         return covariance(self.lengths, self.masses)
 
-    def of_sum(self, queues: tuple[int, ...]) -> Marginal:
+    def of_sum(self, queues: tuple[int, ...]) -> CountMasses:
         """The queues are neighbours."""
         if queues not in self._marginals:
             require_memory(2 * self.masses.nbytes, "the law of a length")  # bincount copies both of its arguments
             part = slice(queues[0], queues[-1] + 1)
             masses = np.bincount(self.lengths[:, part].sum(axis=1), self.masses)
-            self._marginals[queues] = Marginal(masses, float(self.limits[part].sum()))
+            self._marginals[queues] = CountMasses(masses, float(self.limits[part].sum()))
         return self._marginals[queues]
 
     def pmf(self, n: np.ndarray) -> np.ndarray:

@@ -8,20 +8,20 @@ from typing import TypeVar
 
 import numpy as np
 
+from ctmc_polling.approximation.region import LARGEST_CAP, Region, capacities
 from ctmc_polling.chain import controls
-from ctmc_polling.chain.build.region import LARGEST_CAP, Region, capacities
 from ctmc_polling.chain.build.sizing import measure
 from ctmc_polling.chain.build.state_space import StateSpace
 from ctmc_polling.chain.build.tables import tabulate
 from ctmc_polling.chain.laws.epochs import EpochView
 from ctmc_polling.chain.laws.masses import Lengths
-from ctmc_polling.chain.laws.overshoot import Overshoot, overshoots_of
+from ctmc_polling.chain.laws.missing_tails import Overshoot, overshoots_of
 from ctmc_polling.chain.laws.tagged_customer import tagged_customer_time
-from ctmc_polling.chain.laws.work import Work
+from ctmc_polling.chain.laws.work import ChainWork
 from ctmc_polling.chain.truncation import accuracy
 from ctmc_polling.chain.truncation.losses import Losses
-from ctmc_polling.chain.truncation.search import Search
-from ctmc_polling.chain.truncation.solved import Solved
+from ctmc_polling.chain.truncation.search import TruncationSearch
+from ctmc_polling.chain.truncation.solved import SolvedChain
 from ctmc_polling.dynamics.server import compose
 from ctmc_polling.errors import ConvergenceError, ModelError, UnsupportedError
 from ctmc_polling.markov.transients.absorption import PassageTime
@@ -82,7 +82,7 @@ class Stage(abc.ABC):
 class Stationary(Stage):
     """`side_tol` is the absolute error that a reduced model may add to the law of a time."""
 
-    def __init__(self, solved: Solved, side_tol: float | None = None) -> None:
+    def __init__(self, solved: SolvedChain, side_tol: float | None = None) -> None:
         self.solved = solved
         self.space = solved.space
         self.noise = solved.report.error
@@ -137,7 +137,9 @@ class Stationary(Stage):
         side_tol = self.side_tol / factor
         if not self._losses and (self.noise <= controls.LEAST_ITERATION_TOL or self.is_entrywise):
             return Stationary(self.solved, side_tol)
-        search = Search(self.space.tables, tol, usable_memory(), max(iteration_tol, controls.LEAST_ITERATION_TOL))
+        search = TruncationSearch(
+            self.space.tables, tol, usable_memory(), max(iteration_tol, controls.LEAST_ITERATION_TOL)
+        )
         solved = search.run(self.solved)
         solved.drop_solver(keeps_proof=False)
         return Stationary(solved, side_tol)
@@ -149,12 +151,12 @@ class Stationary(Stage):
 
         return self._keeping(make, "lengths", epoch)
 
-    def work(self, epoch: Epoch) -> Work:
-        def make() -> Work:
+    def work(self, epoch: Epoch) -> ChainWork:
+        def make() -> ChainWork:
             space, states, masses, _ = self._observed(epoch)
             require_memory(2 * space.lengths[states].size + masses.nbytes, "the joint workload")
             started = np.array([mode.started for mode in space.tables.modes], np.int16)
-            return Work(
+            return ChainWork(
                 space.composition.services, space.lengths[states], charged(started[space.modes[states]]), masses
             )
 
@@ -232,12 +234,12 @@ class Stationary(Stage):
         region = Region(smaller_caps, weights, int(self._shrink * total))
         require_memory(measure(self.space.tables, region).memory, "the error of this figure")
         progress.info("solving a smaller chain, for the error of a figure")
-        solved = Solved.of(StateSpace(self.space.tables, region), self._iteration_tol)
+        solved = SolvedChain.of(StateSpace(self.space.tables, region), self._iteration_tol)
         means, others = (accuracy.mean_counts(each.space, each.pi) for each in (self.solved, solved))
         distance = (np.abs(means - others)[means > 0] / means[means > 0]).max(initial=0.0)
         gain = self.size / max(distance, self.noise, controls.ROUNDING)
         return Stationary(
-            Solved(solved.space, solved.pi, solved.report, None, self.solved.cut_error), self.side_tol
+            SolvedChain(solved.space, solved.pi, solved.report, None, self.solved.cut_error), self.side_tol
         ), gain
 
     @property
@@ -256,7 +258,7 @@ class Stationary(Stage):
             if epoch.at == "service_start" and self.space.composition.sites[epoch.queue].has_forgotten:
                 tables = tabulate(compose(self.space.model, frozenset([epoch.queue])))
                 require_memory(measure(tables, self.space.region).memory, "the law at a service start")
-                solved = charged(Solved.of(StateSpace(tables, self.space.region), self._iteration_tol))
+                solved = charged(SolvedChain.of(StateSpace(tables, self.space.region), self._iteration_tol))
             return EpochView(solved.space, solved.pi, epoch)
 
         return self._keeping(make, "view", epoch)

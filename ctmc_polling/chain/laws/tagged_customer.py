@@ -3,11 +3,11 @@
 import numpy as np
 import scipy.sparse as sp
 
+from ctmc_polling.approximation.region import Region
+from ctmc_polling.approximation.tagging import Places, Span, front, lifted, tagging
 from ctmc_polling.chain.build import assembly
 from ctmc_polling.chain.build.generator import rates_of
-from ctmc_polling.chain.build.region import Region
 from ctmc_polling.chain.build.state_space import StateSpace
-from ctmc_polling.chain.laws.places import Places, Span, front, lifted, tagging
 from ctmc_polling.chain.peaks import require_rates
 from ctmc_polling.dynamics.events import EventKind
 from ctmc_polling.markov.generators import off_diagonal, reachable

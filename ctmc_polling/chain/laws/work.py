@@ -16,7 +16,7 @@ BYTES_PER_CODE = 64  # the tables of `_Contents`
 BYTES_PER_LINK = 48  # a rate between codes, as it is collected and then compressed
 
 
-class _Contents:
+class _PhaseContents:
     """What one queue can hold. With p phases, code n·(p + 1) means n customers of whom none has started,
     and the next p codes mean that the first of the n is in that phase of its service."""
 
@@ -56,7 +56,7 @@ class _Contents:
         return rates
 
 
-class Work:
+class ChainWork:
     """The joint law of the work in each queue, the rest of a service that has begun included."""
 
     def __init__(self, services: Sequence[Phases], lengths: np.ndarray, phases: np.ndarray, masses: np.ndarray) -> None:
@@ -65,7 +65,7 @@ class Work:
         codes = sum((n + 1) * (len(service.initial) + 1) for service, n in zip(services, longest, strict=True))
         sorting = BYTES_PER_SORTED_ROW * len(lengths) + 16 * lengths.size  # with the codes, and the distinct ones
         require_memory(BYTES_PER_CODE * codes + sorting, "the joint workload")
-        self._contents = [_Contents(service, n) for service, n in zip(services, longest, strict=True)]
+        self._contents = [_PhaseContents(service, n) for service, n in zip(services, longest, strict=True)]
         self._codes, which = distinct_rows(lengths * [contents.span for contents in self._contents] + phases + 1)
         self._masses = np.bincount(which, masses)
 

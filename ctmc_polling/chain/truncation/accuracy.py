@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ctmc_polling.approximation.guesses import rough_means
+from ctmc_polling.approximation.region import Region, capacities
 from ctmc_polling.chain import controls
 from ctmc_polling.chain.build.generator import generator_of
-from ctmc_polling.chain.build.region import Region, capacities
 from ctmc_polling.chain.build.state_space import StateSpace
 from ctmc_polling.chain.truncation import counting
-from ctmc_polling.chain.truncation.initial import rough_means
 from ctmc_polling.chain.truncation.losses import Losses, losses_of
 from ctmc_polling.errors import ConvergenceError
 from ctmc_polling.markov.grid import Grid

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctmc_polling.chain.build.region import capacities
+from ctmc_polling.approximation.region import capacities
 from ctmc_polling.chain.build.state_space import StateSpace
 from ctmc_polling.chain.build.tables import Offer
 

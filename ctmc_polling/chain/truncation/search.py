@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ctmc_polling.approximation.guesses import rough_means
+from ctmc_polling.approximation.region import LARGEST_CAP, Region, capacities
 from ctmc_polling.chain import controls
-from ctmc_polling.chain.build.region import LARGEST_CAP, Region, capacities
 from ctmc_polling.chain.build.sizing import Size, in_words, measure, require_fit, size_of, too_large
 from ctmc_polling.chain.build.state_space import StateSpace
-from ctmc_polling.chain.build.tables import Tables
-from ctmc_polling.chain.truncation.initial import Outline, first_outline, rough_means
+from ctmc_polling.chain.build.tables import RuleTables
+from ctmc_polling.chain.truncation.initial import Outline, first_outline
 from ctmc_polling.errors import ConvergenceError, TooLargeError, UnstableError
 from ctmc_polling.model.regimes import threshold_levels
 from ctmc_polling.model.stability import Balance, check_stability, loses
@@ -19,8 +20,8 @@ from ctmc_polling.model.system import Model
 from ctmc_polling.runtime import progress
 
 if TYPE_CHECKING:  # these load numba, which a refusal should not wait for
-    from ctmc_polling.chain.truncation.escape import Escape
-    from ctmc_polling.chain.truncation.solved import Solved
+    from ctmc_polling.chain.truncation.hidden_regimes import Escape
+    from ctmc_polling.chain.truncation.solved import SolvedChain
     from ctmc_polling.chain.truncation.tails import Tails
 
 PILOT_STATES = 3000
@@ -67,13 +68,13 @@ def _has_stopped_gaining(errors: list[float], states: list[int]) -> bool:
     return not has_gained and states[-1] < LEAST_GAIN * states[-STALL_ROUNDS - 1]
 
 
-class Search:
+class TruncationSearch:
     """From a cheap pilot chain to one that is large enough, each read for the size of the next.
 
     The iteration gets its share of `tol`, unless it is given a tolerance of its own.
     """
 
-    def __init__(self, tables: Tables, tol: float, memory: int, iteration_tol: float | None = None) -> None:
+    def __init__(self, tables: RuleTables, tol: float, memory: int, iteration_tol: float | None = None) -> None:
         self.tables = tables
         self.tol = tol
         self.memory = memory
@@ -99,8 +100,8 @@ class Search:
         self._tails: Tails | None = None
 
     def run(
-        self, start: "Solved | None" = None, offer: Callable[["Solved", float], None] = lambda *_: None
-    ) -> "Solved":
+        self, start: "SolvedChain | None" = None, offer: Callable[["SolvedChain", float], None] = lambda *_: None
+    ) -> "SolvedChain":
         """With a `start`, no cap gets smaller than it is there. Each chain that falls short goes to `offer`."""
         if start is None:
             region = self._pilot()
@@ -110,7 +111,7 @@ class Search:
             is_enough = start.cut_error.size <= self._aim
             region, is_final = (start.space.region, True) if is_enough else self._after(start)
 
-        from ctmc_polling.chain.truncation.escape import find_escape
+        from ctmc_polling.chain.truncation.hidden_regimes import find_escape
 
         errors: list[float] = []
         states: list[int] = []
@@ -138,9 +139,9 @@ class Search:
     def guessed_size(self) -> Size:
         return self._size(first_outline(self.model, self.balance, self.depth, self.whole))
 
-    def _solved(self, region: Region, is_final: bool) -> "Solved":
+    def _solved(self, region: Region, is_final: bool) -> "SolvedChain":
         from ctmc_polling.chain.truncation import accuracy
-        from ctmc_polling.chain.truncation.solved import Solved
+        from ctmc_polling.chain.truncation.solved import SolvedChain
         from ctmc_polling.markov.stationary_solver import SeveralClassesError
 
         space = StateSpace(self.tables, region)
@@ -165,9 +166,9 @@ class Search:
             solver.refine(fine)
             cut_error = accuracy.truncation_error(space, solver)
         progress.info("%s states: truncation error %.1e", f"{space.states:,}", cut_error.size)
-        return Solved(space, solver.pi, solver.report, solver, cut_error)
+        return SolvedChain(space, solver.pi, solver.report, solver, cut_error)
 
-    def _after(self, solved: "Solved") -> tuple[Region, bool]:
+    def _after(self, solved: "SolvedChain") -> tuple[Region, bool]:
         """The region that the tails call for, or one on the way to it, and whether it is expected to be the last."""
         from ctmc_polling.chain.truncation import tails
 
@@ -178,7 +179,7 @@ class Search:
         wanted = tails.next_outline(solved.space, self._tails, solved.cut_error.size, self._aim, self.whole)
         return self._step(solved.space, wanted, solved.cut_error.size)
 
-    def _refuse_if_hopeless(self, solved: "Solved", earlier: "Tails", tails: "Tails") -> None:
+    def _refuse_if_hopeless(self, solved: "SolvedChain", earlier: "Tails", tails: "Tails") -> None:
         """Tails that flatten as their caps grow are at least geometric, so each digit takes its share of a cap."""
         chain, error = solved.space, solved.cut_error
         caps, weights, total = chain.region

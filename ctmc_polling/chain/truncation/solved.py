@@ -12,14 +12,14 @@ from ctmc_polling.chain.build.state_space import StateSpace
 from ctmc_polling.chain.peaks import require_poisson_solve
 from ctmc_polling.chain.truncation import accuracy
 from ctmc_polling.chain.truncation.accuracy import TruncationEstimate
-from ctmc_polling.chain.truncation.escape import find_escape
+from ctmc_polling.chain.truncation.hidden_regimes import find_escape
 from ctmc_polling.markov.stationary_solver import Report, StationarySolver
 from ctmc_polling.model.regimes import has_one_regime
 from ctmc_polling.results.tables import Error
 from ctmc_polling.runtime import require_memory
 
 
-class Solved:
+class SolvedChain:
     """It needs either the `solver` or the `cut_error`, which the solver would give."""
 
     def __init__(
@@ -38,7 +38,7 @@ class Solved:
         self._cut_error = cut_error
 
     @classmethod
-    def of(cls, space: StateSpace, tol: float) -> "Solved":
+    def of(cls, space: StateSpace, tol: float) -> "SolvedChain":
         solver = accuracy.solver_of(space)
         solver.refine(tol)
         return cls(space, solver.pi, solver.report, solver)
@@ -63,9 +63,9 @@ class Solved:
     def error_of_means(self) -> float:
         return self.truncation_of_means + self.report.error
 
-    def unconfirmed(self) -> "Solved":
+    def unconfirmed(self) -> "SolvedChain":
         """The same before any search for a regime beyond the caps. Where there may be one, its error looks first."""
-        return self if has_one_regime(self.space.model) else Solved(self.space, self.pi, self.report, None)
+        return self if has_one_regime(self.space.model) else SolvedChain(self.space, self.pi, self.report, None)
 
     @functools.cached_property
     def error(self) -> Error:
@@ -85,7 +85,7 @@ class Solved:
 
     def __reduce__(self) -> tuple[Any, ...]:
         _ = self.error  # it needs the solver's setup, which stays behind
-        return Solved, (self.space, self.pi, self.report, None, self.cut_error)
+        return SolvedChain, (self.space, self.pi, self.report, None, self.cut_error)
 
     def drop_solver(self, keeps_proof: bool = True) -> bool:
         """Say whether there was one to spare. A proof needs it, so the error is settled first."""

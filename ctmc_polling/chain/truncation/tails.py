@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ctmc_polling.approximation.region import LARGEST_CAP, capacities
 from ctmc_polling.chain import controls
-from ctmc_polling.chain.build.region import LARGEST_CAP, capacities
 from ctmc_polling.chain.build.state_space import StateSpace
 from ctmc_polling.chain.truncation.accuracy import TruncationEstimate, importance
 from ctmc_polling.chain.truncation.initial import Outline

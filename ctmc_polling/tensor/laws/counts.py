@@ -8,7 +8,7 @@ import numpy as np
 from ctmc_polling.chain.laws import judging as trials
 from ctmc_polling.chain.laws.counts import LEAST_POSITIVE, count_quantiles, largest_held
 from ctmc_polling.chain.laws.ladder import Trial
-from ctmc_polling.chain.laws.masses import Marginal, refuse_outside_disc, require_box
+from ctmc_polling.chain.laws.masses import CountMasses, refuse_outside_disc, require_box
 from ctmc_polling.results import targets
 from ctmc_polling.results.estimate import Figure, stacked, with_error
 from ctmc_polling.results.laws import correlations
@@ -20,9 +20,9 @@ from ctmc_polling.tensor.laws import judging
 from ctmc_polling.tensor.laws.ladder import Ladder
 from ctmc_polling.tensor.laws.likeliest import likeliest
 from ctmc_polling.tensor.laws.views import Table, indicators, view_of
-from ctmc_polling.tensor.search.climbing import small_products
 from ctmc_polling.tensor.search.comparison import Comparison
-from ctmc_polling.tensor.search.rung import Rung
+from ctmc_polling.tensor.search.continuation import small_products
+from ctmc_polling.tensor.search.iterate import TrainIterate
 from ctmc_polling.tensor.sites.local import States
 
 
@@ -58,7 +58,7 @@ class Count:
 
     def pmf(self, n: np.ndarray, strict: bool) -> Figure:
         def ask(comparison: Comparison) -> Trial:
-            nearby, errors = comparison.judged(lambda rung: self.law(rung).pmf(np.add.outer([0, -1, 1], n)))
+            nearby, errors = comparison.judged(lambda iterate: self.law(iterate).pmf(np.add.outer([0, -1, 1], n)))
             values = nearby[0].clip(0, 1)
             errors = self._with_floors(comparison, judging.among_neighbours(errors, nearby), nearby[0], n - 1)
             is_possible = (n == np.floor(n)) & (n >= 0) & (n <= self.law(comparison.top).limit) & np.isfinite(n)
@@ -92,25 +92,27 @@ class Count:
 
     def transform(self, points: np.ndarray) -> Figure:
         return self._ladder.figure(
-            lambda each: judging.transform_trial(each, lambda rung: self.law(rung).pgf(points), self._leverage)
+            lambda each: judging.transform_trial(each, lambda iterate: self.law(iterate).pgf(points), self._leverage)
         )
 
-    def law(self, rung: Rung) -> Marginal:
-        def make() -> Marginal:
-            sizes = {queue: rung.local(queue).cap + 1 for queue in self._queues}
+    def law(self, iterate: TrainIterate) -> CountMasses:
+        def make() -> CountMasses:
+            sizes = {queue: iterate.local(queue).cap + 1 for queue in self._queues}
             if len(sizes) > 1:
                 table: Table = lambda queue, states: indicators(states.lengths, sizes[queue])  # noqa: E731
-                masses = view_of(rung, self._epoch).series(table, sum(sizes.values()) - len(sizes) + 1)
+                masses = view_of(iterate, self._epoch).series(table, sum(sizes.values()) - len(sizes) + 1)
             elif self._epoch.at == "time":
-                masses = rung.marginals[self._queues[0]]
+                masses = iterate.marginals[self._queues[0]]
             else:
-                masses = view_of(rung, self._epoch).law(self._queues[0], lambda states: states.lengths, *sizes.values())
-            return Marginal(masses, sum(map(rung.limit, self._queues)))
+                masses = view_of(iterate, self._epoch).law(
+                    self._queues[0], lambda states: states.lengths, *sizes.values()
+                )
+            return CountMasses(masses, sum(map(iterate.limit, self._queues)))
 
-        return rung.keeping(make, "count", self._epoch, self._queues)
+        return iterate.keeping(make, "count", self._epoch, self._queues)
 
-    def _moment_trial(self, comparison: Comparison, moment_of: Callable[[Marginal], float], order: int) -> Trial:
-        value, error = comparison.judged(lambda rung: moment_of(self.law(rung)))
+    def _moment_trial(self, comparison: Comparison, moment_of: Callable[[CountMasses], float], order: int) -> Trial:
+        value, error = comparison.judged(lambda iterate: moment_of(self.law(iterate)))
         size = abs(value) if order == 1 else math.sqrt(abs(value * self.law(comparison.top).moment(order)))
         error = error + judging.moment_floor(comparison, order) * size
         return trials.moment_trial(max(float(value), 0.0), error, order, self._ladder.tol)
@@ -119,7 +121,7 @@ class Count:
         law = self.law(comparison.top)
         around = np.add.outer([0, -1, 1], n)
         is_low = law.cdf(n) < 0.5
-        nearby, errors = comparison.judged(lambda rung: np.where(is_low, *_sides(self.law(rung), around)))
+        nearby, errors = comparison.judged(lambda iterate: np.where(is_low, *_sides(self.law(iterate), around)))
         errors = self._with_floors(comparison, judging.among_neighbours(errors, nearby), nearby[0], n)
         return np.where((n >= 0) & (n < law.limit), errors, 0.0)
 
@@ -132,13 +134,13 @@ class Count:
         return np.minimum(errors + self._leverage * comparison.cut_mass * fall + LEAST_POSITIVE, 1.0)
 
 
-def _sides(law: Marginal, n: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _sides(law: CountMasses, n: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return law.cdf(n), law.ccdf(n)
 
 
-def cross_moments(rung: Rung, epoch: Epoch, amount: Callable[[int, States], np.ndarray]) -> np.ndarray:
+def cross_moments(iterate: TrainIterate, epoch: Epoch, amount: Callable[[int, States], np.ndarray]) -> np.ndarray:
     """The covariances of one amount for each queue."""
-    size = len(rung.model.queues)
+    size = len(iterate.model.queues)
     firsts, seconds = np.triu_indices(size + 1)  # the last index stands for no queue
 
     def table_at(rows: slice) -> Table:
@@ -149,11 +151,11 @@ def cross_moments(rung: Rung, epoch: Epoch, amount: Callable[[int, States], np.n
         return table
 
     moments = np.zeros((size + 1, size + 1))
-    moments[firsts, seconds] = moments[seconds, firsts] = view_of(rung, epoch).products(table_at, len(firsts))
+    moments[firsts, seconds] = moments[seconds, firsts] = view_of(iterate, epoch).products(table_at, len(firsts))
     return moments[:-1, :-1] - np.outer(moments[-1, :-1], moments[-1, :-1])
 
 
-def covariance_trial(comparison: Comparison, cov_of: Callable[[Rung], np.ndarray], tol: float) -> Trial:
+def covariance_trial(comparison: Comparison, cov_of: Callable[[TrainIterate], np.ndarray], tol: float) -> Trial:
     values, errors = comparison.judged(cov_of)
     values = values.copy()
     np.fill_diagonal(values, values.diagonal().clip(min=0))
@@ -188,14 +190,14 @@ class JointCounts:
         return stacked([self.marginal(queue).moment(1) for queue in self._queues])
 
     def cov(self) -> Figure:
-        def make(rung: Rung) -> np.ndarray:
-            cov = cross_moments(rung, self._epoch, lambda _, states: 1.0 * states.lengths)
+        def make(iterate: TrainIterate) -> np.ndarray:
+            cov = cross_moments(iterate, self._epoch, lambda _, states: 1.0 * states.lengths)
             if self._epoch.at == "time":
-                np.fill_diagonal(cov, [self.marginal(queue).law(rung).central_moment(2) for queue in self._queues])
+                np.fill_diagonal(cov, [self.marginal(queue).law(iterate).central_moment(2) for queue in self._queues])
             return cov
 
-        def cov_of(rung: Rung) -> np.ndarray:
-            return rung.keeping(lambda: make(rung), "cov", self._epoch)
+        def cov_of(iterate: TrainIterate) -> np.ndarray:
+            return iterate.keeping(lambda: make(iterate), "cov", self._epoch)
 
         return self._ladder.figure(lambda comparison: covariance_trial(comparison, cov_of, self._ladder.tol))
 
@@ -207,12 +209,12 @@ class JointCounts:
 
         def ask(comparison: Comparison) -> Trial:
             top = comparison.top
-            values, errors = comparison.judged(lambda rung: self._chances(rung, points))
+            values, errors = comparison.judged(lambda iterate: self._chances(iterate, points))
             limits = [top.limit(queue) for queue in self._queues]
             is_possible = ((points == np.floor(points)) & (points >= 0) & (points <= limits)).all(axis=1)
             is_possible &= np.isfinite(points).all(axis=1)
             counts = np.where(is_possible[:, None], points, 0)
-            tails = [Marginal(top.marginals[queue], math.inf).ccdf(counts[:, queue] - 1) for queue in self._queues]
+            tails = [CountMasses(top.marginals[queue], math.inf).ccdf(counts[:, queue] - 1) for queue in self._queues]
             # The caps matter most where the rarest of the lengths is near one.
             rarity = np.maximum(np.min(tails, axis=0), 1e-100) ** 1.5
             cut = self._leverage * comparison.cut_mass * np.minimum(4 * np.abs(values) / rarity, 1)
@@ -261,15 +263,15 @@ class JointCounts:
                 :, states.lengths
             ]
 
-        def value_of(rung: Rung) -> np.ndarray:
-            if any(tail.is_cut for tail in rung.tails):
-                refuse_outside_disc(flat, rung.caps)
-            return view_of(rung, self._epoch).products(table_at, len(flat)).reshape(points.shape[:-1])
+        def value_of(iterate: TrainIterate) -> np.ndarray:
+            if any(tail.is_cut for tail in iterate.tails):
+                refuse_outside_disc(flat, iterate.caps)
+            return view_of(iterate, self._epoch).products(table_at, len(flat)).reshape(points.shape[:-1])
 
         return self._ladder.figure(lambda comparison: judging.transform_trial(comparison, value_of, self._leverage))
 
-    def _chances(self, rung: Rung, points: np.ndarray) -> np.ndarray:
+    def _chances(self, iterate: TrainIterate, points: np.ndarray) -> np.ndarray:
         def table_at(rows: slice) -> Table:
             return lambda queue, states: 1.0 * (points[rows, queue, None] == states.lengths)
 
-        return view_of(rung, self._epoch).products(table_at, len(points))
+        return view_of(iterate, self._epoch).products(table_at, len(points))

@@ -18,9 +18,9 @@ from ctmc_polling.tensor.laws import judging
 from ctmc_polling.tensor.laws.ladder import FOR_TIMES, Ladder
 from ctmc_polling.tensor.laws.passages import Points
 from ctmc_polling.tensor.laws.ripples import Ripples
-from ctmc_polling.tensor.search.climbing import small_products
 from ctmc_polling.tensor.search.comparison import Comparison
-from ctmc_polling.tensor.search.rung import Rung
+from ctmc_polling.tensor.search.continuation import small_products
+from ctmc_polling.tensor.search.iterate import TrainIterate
 
 NEIGHBOURS = np.array([1.0, 0.85, 0.93, 1.07, 1.15])  # times a point
 TILT_SAFETY = 2.5  # the wave of two gated queues without switchovers has 1.2 times the tail's fall over its length
@@ -53,9 +53,9 @@ class Time(Protocol):
 class Kind(NamedTuple):
     """`time_on` gives the time on a rung, to which `shift` is added. `mean_on` is a cheaper way to its mean."""
 
-    time_on: Callable[[Rung], Time]
-    mean_on: Callable[[Rung], float] | None = None
-    ripples_on: Callable[[Rung], Ripples] | None = None
+    time_on: Callable[[TrainIterate], Time]
+    mean_on: Callable[[TrainIterate], float] | None = None
+    ripples_on: Callable[[TrainIterate], Ripples] | None = None
     shift: float = 0.0
     is_searched: bool = False  # whether the error of the whole solution is that of this mean
 
@@ -90,8 +90,8 @@ class Duration:
 
     def _moment(self, order: int, kind: Kind) -> Figure:
 
-        def value_of(rung: Rung) -> float:
-            moments = map(kind.time_on(rung).moment, range(order + 1))
+        def value_of(iterate: TrainIterate) -> float:
+            moments = map(kind.time_on(iterate).moment, range(order + 1))
             return sum(math.comb(order, k) * kind.shift ** (order - k) * moment for k, moment in enumerate(moments))
 
         def ask(comparison: Comparison) -> Trial:
@@ -111,8 +111,8 @@ class Duration:
         return self._ladder.figure(ask, order <= targets.HIGHEST_HELD_ORDER)
 
     def variance(self) -> Figure:
-        def value_of(rung: Rung) -> float:
-            time = self._kind.time_on(rung)
+        def value_of(iterate: TrainIterate) -> float:
+            time = self._kind.time_on(iterate)
             return time.moment(2) - time.moment(1) ** 2
 
         return self._ladder.figure(lambda comparison: self._moment_trial(comparison, value_of, 2))
@@ -177,8 +177,8 @@ class Duration:
         kind = self._kind
         flat = points.ravel()
 
-        def value_of(rung: Rung) -> np.ndarray:
-            values = kind.time_on(rung).transform(flat)[0] * np.exp(-kind.shift * flat)
+        def value_of(iterate: TrainIterate) -> np.ndarray:
+            values = kind.time_on(iterate).transform(flat)[0] * np.exp(-kind.shift * flat)
             return (values if np.iscomplexobj(points) else values.real).reshape(points.shape)
 
         def ask(comparison: Comparison) -> Trial:
@@ -198,7 +198,7 @@ class Duration:
             )
         return figure
 
-    def _moment_trial(self, comparison: Comparison, value_of: Callable[[Rung], float], order: int) -> Trial:
+    def _moment_trial(self, comparison: Comparison, value_of: Callable[[TrainIterate], float], order: int) -> Trial:
         value, error = map(float, comparison.judged(value_of))
         if error > UNFITTED * comparison.iteration_error * abs(value):  # then its changes need not contract at all
             error += float(comparison.judged(value_of, 0.5)[1])
@@ -215,8 +215,8 @@ class Duration:
         times = np.where(is_inside, since, self._kind.time_on(top).typical)
         around = np.outer(NEIGHBOURS, times)
 
-        def value_of(rung: Rung) -> np.ndarray:
-            return np.reshape(self._kind.time_on(rung).at(around.ravel()), (4, *around.shape))
+        def value_of(iterate: TrainIterate) -> np.ndarray:
+            return np.reshape(self._kind.time_on(iterate).at(around.ravel()), (4, *around.shape))
 
         (tails, densities, *own), (tail_changes, density_changes, *_) = comparison.judged(value_of, FASTEST)
         smaller = np.minimum(np.abs(tails), np.abs(1 - tails))
@@ -246,19 +246,19 @@ class Duration:
         """Far beyond the time at which the tail meets the mass that is cut off, that mass has fallen too."""
         if not comparison.cut_mass:
             return np.ones(len(times))
-        rung = comparison.top
+        iterate = comparison.top
         # No time of the model takes longer than it takes each queue to fill and overflow, or to be served.
-        spans = [tail.reach / (rung.joining(queue) or math.inf) for queue, tail in enumerate(rung.tails)]
+        spans = [tail.reach / (iterate.joining(queue) or math.inf) for queue, tail in enumerate(iterate.tails)]
         return np.minimum(
-            np.exp(1 - times / (4 * max(*spans, self._kind.time_on(rung).typical, self._ladder.longest_time))), 1.0
+            np.exp(1 - times / (4 * max(*spans, self._kind.time_on(iterate).typical, self._ladder.longest_time))), 1.0
         )
 
-    def _rippled(self, rung: Rung, ripples: Ripples, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _rippled(self, iterate: TrainIterate, ripples: Ripples, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A wave moves the mass within its length. The errors that finer clocks cure, and then the others."""
         curable, lasting = np.zeros((2, 2, len(times)))
         for length, amplitude, left, is_curable in ripples.waves(times):
             ends = np.maximum(times + length * np.array([[-1], [0], [1]]), times / 2)
-            tails, densities, *_ = np.reshape(self._kind.time_on(rung).at(ends.ravel()), (4, *ends.shape))
+            tails, densities, *_ = np.reshape(self._kind.time_on(iterate).at(ends.ravel()), (4, *ends.shape))
             mass = np.abs(np.diff(tails, axis=0)).sum(axis=0)
             # However smooth the arrivals are, a tail that falls fast is not exponential between two lattice points.
             amplitude = np.minimum(amplitude + left * TILT_SAFETY * mass / np.maximum(abs(tails[0]), 1e-300), 1)

@@ -10,9 +10,9 @@ from ctmc_polling.results.estimate import with_error
 from ctmc_polling.results.result import Epoch
 from ctmc_polling.tensor import controls
 from ctmc_polling.tensor.search.comparison import Comparison
-from ctmc_polling.tensor.search.rung import Rung
+from ctmc_polling.tensor.search.iterate import TrainIterate
 
-ValueOf = Callable[[Rung], ArrayLike]
+ValueOf = Callable[[TrainIterate], ArrayLike]
 MOST_NEIGHBOUR_RATIO = 4.0  # by which a figure may inherit more than its smaller neighbour's error
 
 
@@ -26,9 +26,9 @@ def relative_floor(comparison: Comparison) -> float:
 
 def moment_floor(comparison: Comparison, order: int) -> float:
     """The relative error that a moment has at the least. One more customer at length n adds order·nᵒʳᵈᵉʳ⁻¹ to it."""
-    rung = comparison.top
+    iterate = comparison.top
     shares = [0.0]
-    for tail, law, means in zip(rung.tails, rung.marginals, rung.means, strict=True):
+    for tail, law, means in zip(iterate.tails, iterate.marginals, iterate.means, strict=True):
         if tail.is_cut:
             moment = abs(law @ np.arange(len(law), dtype=float) ** order) or 1e-300
             shares.append(tail.error * means.waiting * (tail.reach + order * tail.overshoot) ** (order - 1) / moment)

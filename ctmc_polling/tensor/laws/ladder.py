@@ -15,8 +15,8 @@ from ctmc_polling.results.estimate import Figure
 from ctmc_polling.results.questions import is_frugal
 from ctmc_polling.tensor import controls
 from ctmc_polling.tensor.search import costs
-from ctmc_polling.tensor.search.climbing import Climb, DivergedError, require, small_products
 from ctmc_polling.tensor.search.comparison import Comparison
+from ctmc_polling.tensor.search.continuation import DivergedError, RankContinuation, require, small_products
 from ctmc_polling.tensor.search.scales import longest_time, peak_rate
 
 EXTRAPOLATION_SAFETY = 2.0  # on the length over which a tail decays beyond its cap
@@ -51,9 +51,9 @@ HIGH_RANK = 30  # from which a rank that is only to follow finer clocks grows sl
 class Ladder:
     """A question goes to the first train, so that what that can answer never changes, and then to the largest."""
 
-    def __init__(self, climb: Climb, first: Comparison, tol: float) -> None:
-        self.climb = climb
-        self.model = climb.model
+    def __init__(self, continuation: RankContinuation, first: Comparison, tol: float) -> None:
+        self.continuation = continuation
+        self.model = continuation.model
         self.first = first
         self.tol = tol
         self._largest = first
@@ -69,7 +69,7 @@ class Ladder:
 
     @property
     def may_refuse(self) -> bool:
-        return self.climb.caps is None and not is_frugal()
+        return self.continuation.caps is None and not is_frugal()
 
     def figure(self, ask: Callable[[Comparison], Trial], strict: bool = True, effort: Effort = FOR_COUNTS) -> Figure:
         trial = self.asked(ask, self.first)
@@ -136,11 +136,11 @@ class Ladder:
         effort = FOR_POWER_TAILS if any(isinstance(law, Lomax) for law in self.model.laws()) else effort
         is_for_clocks = bool(effort.degrees and largest.top.degree)
         # A far tail waits mostly for its caps, so the rank that it needs is guessed from the root.
-        rank, cost = self.climb.cost_after(
+        rank, cost = self.continuation.cost_after(
             largest.top, 1 if is_for_clocks else max(costs.rounds_to_gain(math.sqrt(shortfall)), 1)
         )
         first = self.first.top
-        seconds = max(effort.seconds, effort.factor * self.climb.cost(first, first.train.rank).seconds)
+        seconds = max(effort.seconds, effort.factor * self.continuation.cost(first, first.train.rank).seconds)
         if any(largest.top.degree >= degree and shortfall <= least for degree, least in effort.degrees):
             raise ConvergenceError("finer clocks would gain little.")
         require(cost, f"the train of rank {rank} that it needs at the least", seconds)
@@ -148,4 +148,4 @@ class Ladder:
         sharpening = FAST_SHARPENING if is_for_clocks else controls.DEGREE_GROWTH
         rank = largest.top.train.rank
         rank = rank + rank // 8 if is_for_clocks and rank >= HIGH_RANK else costs.next_rank(rank)
-        self._largest = self.climb.step(largest, max(aim, LEAST_AIM), rank, sharpening, seconds)
+        self._largest = self.continuation.step(largest, max(aim, LEAST_AIM), rank, sharpening, seconds)

@@ -6,7 +6,7 @@ from ctmc_polling.errors import TooLargeError
 from ctmc_polling.results.result import Epoch
 from ctmc_polling.runtime import checkpoint, require_memory
 from ctmc_polling.tensor.laws.views import View, indicators, view_of
-from ctmc_polling.tensor.search.rung import Rung
+from ctmc_polling.tensor.search.iterate import TrainIterate
 from ctmc_polling.tensor.train.kronecker import LEFT, RIGHT
 from ctmc_polling.tensor.train.rounds import Train, onward
 
@@ -16,12 +16,12 @@ WIDEST_BEAM = 40_000
 Bonds = dict[tuple[int, int], np.ndarray]  # for each pair of sectors, an array [candidate, left bond, right bond]
 
 
-def likeliest(rung: Rung, epoch: Epoch, count: int) -> np.ndarray:
+def likeliest(iterate: TrainIterate, epoch: Epoch, count: int) -> np.ndarray:
     """The chance of some queues' lengths bounds that of any vector with them, which proves the search complete."""
-    view = view_of(rung, epoch, None if epoch.at != "time" else rung.train.route.queues[0])
+    view = view_of(iterate, epoch, None if epoch.at != "time" else iterate.train.route.queues[0])
     for factor in BEAMS:
         width = min(factor * max(count, 1), max(WIDEST_BEAM, count))
-        lengths, chances, dropped = _search(rung.train, view, width)
+        lengths, chances, dropped = _search(iterate.train, view, width)
         if len(chances[:count]) == 0 or chances[:count][-1] >= dropped:
             return lengths[:count][chances[:count] > 0]
     raise TooLargeError(

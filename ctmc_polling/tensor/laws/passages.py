@@ -69,7 +69,7 @@ class _Exponentials(NamedTuple):
         return 1 - s * (self.weights / np.subtract.outer(s, self.rates)).sum(axis=-1)
 
 
-class Passage:
+class TrainPassage:
     """The time until what the `sources` bring, of mass 1, has left. `aim` is the relative error that is worth work."""
 
     def __init__(

@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ctmc_polling.calculus.times import time_of
 from ctmc_polling.model.arrivals import Batch, Renewal
 from ctmc_polling.model.distributions import Law
 from ctmc_polling.model.stability import loses
 from ctmc_polling.model.system import Model
-from ctmc_polling.tensor.search.rung import Rung
+from ctmc_polling.tensor.search.iterate import TrainIterate
 from ctmc_polling.tensor.sites.clocks import clock, is_exact
-from ctmc_polling.transforms.calculus.times import time_of
 
 SHARP_SCV = 0.15  # a law that varies more leaves no ripple beyond what its clock resolves
 MOST_ATOMS = 8  # of one law, whose waves are counted
@@ -62,11 +62,11 @@ def _laws_within(model: Model, queue: int | None) -> set[Law]:
 class Ripples:
     """Of a customer of `queue` or, without one, of a cycle or a visit, which no arrival at a random moment smooths."""
 
-    def __init__(self, rung: Rung, queue: int | None = None, is_visit: bool = False) -> None:
-        model = rung.model
-        self._degrees = {law: rung.degree for law in model.laws() if not is_exact(law)}
+    def __init__(self, iterate: TrainIterate, queue: int | None = None, is_visit: bool = False) -> None:
+        model = iterate.model
+        self._degrees = {law: iterate.degree for law in model.laws() if not is_exact(law)}
         self._laws = [(law, *part) for law in _laws_within(model, queue) for part in _sharp_parts(law)]
-        self._rung = rung
+        self._iterate = iterate
         self._queue = queue
         # One of a batch, or one whose arrival keeps time, does not come at a random moment either.
         own = None if queue is None else model.queues[queue].arrivals
@@ -78,12 +78,14 @@ class Ripples:
 
     def waves(self, times: np.ndarray) -> Iterator[Wave]:
         """The slowest one of each sharp law."""
-        rung = self._rung
+        iterate = self._iterate
         for law, mean, strength in self._laws:
             frequency = 2 * math.pi / mean
             left = np.full(len(times), strength)
             if self._queue is None or self._is_in_step:
-                if self._queue is None and len(rung.model.stops) == len(rung.model.queues):  # a table's cycles differ
+                if self._queue is None and len(iterate.model.stops) == len(
+                    iterate.model.queues
+                ):  # a table's cycles differ
                     left /= math.sqrt((1 + frequency**2 * self._variances).prod())
                 yield Wave(mean / 2, left, left, times < 0)
                 continue
@@ -97,7 +99,7 @@ class Ripples:
 
     def _unshifted(self, law: Law, frequency: float, times: np.ndarray) -> np.ndarray:
         """Each service of another law shifts the wave, and about half of those that come are in the wait."""
-        model = self._rung.model
+        model = self._iterate.model
         others = [
             each
             for each in model.queues
@@ -114,10 +116,10 @@ class Ripples:
 
         The Fourier terms of the rest of a cycle telescope to 2/ω at most. A long wait lies in long cycles.
         """
-        rung = self._rung
-        others = rung.model.laws() - {law, *(each.switchover for each in rung.model.queues)}
-        masses, lengths = rung.masses(queue), rung.local(queue).away.lengths
-        crowded = masses.entries[lengths > 1].sum() / (rung.marginals[queue][2:].sum() or 1.0)
+        iterate = self._iterate
+        others = iterate.model.laws() - {law, *(each.switchover for each in iterate.model.queues)}
+        masses, lengths = iterate.masses(queue), iterate.local(queue).away.lengths
+        crowded = masses.entries[lengths > 1].sum() / (iterate.marginals[queue][2:].sum() or 1.0)
         rate = np.where(times > 2 * law.moment(1), min(crowded, 1.0), 1.0) / masses.time
         return rate.clip(min=0) * min(2 / frequency, math.inf if others else self._switching)
 
@@ -132,4 +134,4 @@ class Ripples:
             errors += np.abs(1 - values - time_of(law).values(points.real.clip(min=0) + 1j * points.imag)) * (
                 s.real >= 0
             )
-        return errors if self._queue is None else errors / (1 + np.abs(s.real) * self._rung.masses(0).time)
+        return errors if self._queue is None else errors / (1 + np.abs(s.real) * self._iterate.masses(0).time)

@@ -17,7 +17,7 @@ from ctmc_polling.tensor.laws import judging
 from ctmc_polling.tensor.laws.counts import JointCounts
 from ctmc_polling.tensor.laws.ladder import Ladder
 from ctmc_polling.tensor.search.comparison import Comparison
-from ctmc_polling.tensor.search.rung import Rung
+from ctmc_polling.tensor.search.iterate import TrainIterate
 from ctmc_polling.tensor.search.scales import peak_rate
 
 
@@ -55,12 +55,12 @@ def _loss(ladder: Ladder, queue: int, comparison: Comparison) -> Trial:
     batches = own.arrival_process.batches()
     mean_rate = own.arrival_process.mean_rate(True, 0)
 
-    def value_of(rung: Rung) -> np.ndarray:
+    def value_of(iterate: TrainIterate) -> np.ndarray:
         """The shares of the customers who find no room, and who would not with one place fewer."""
-        local, masses = rung.local(queue), rung.masses(queue)
+        local, masses = iterate.local(queue), iterate.masses(queue)
         rates = local.arrival_process.matrices(True, 0)[1].sum(axis=1) / mean_rate
         away = (masses.away + masses.parked) * rates[local.away.arrival_phases]
-        found = rung.by_length(local, masses.here * rates[local.here.arrival_phases], away) / masses.time
+        found = iterate.by_length(local, masses.here * rates[local.here.arrival_phases], away) / masses.time
         over = np.subtract.outer(np.arange(len(found)), [capacity, capacity - 1])
         return found @ sum(chance * (over + size).clip(0, size) * (over <= 0) for size, chance in batches.items())
 
@@ -82,9 +82,12 @@ def _loss(ladder: Ladder, queue: int, comparison: Comparison) -> Trial:
 def server_shares(comparison: Comparison, *steps: str) -> Figure:
     """The share of time in these steps, at each queue."""
 
-    def value_of(rung: Rung) -> list[float]:
-        queues = range(len(rung.model.queues))
-        return [rung.masses(i).here @ np.isin(rung.local(i).here.steps, steps) / rung.masses(i).time for i in queues]
+    def value_of(iterate: TrainIterate) -> list[float]:
+        queues = range(len(iterate.model.queues))
+        return [
+            iterate.masses(i).here @ np.isin(iterate.local(i).here.steps, steps) / iterate.masses(i).time
+            for i in queues
+        ]
 
     values, errors = comparison.judged(value_of)
     errors = errors + judging.relative_floor(comparison) * np.abs(values)

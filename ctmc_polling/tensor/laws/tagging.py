@@ -5,15 +5,15 @@ import dataclasses
 import numpy as np
 import scipy.sparse as sp
 
-from ctmc_polling.chain.laws.places import Places, Span, front, lifted, tagging
+from ctmc_polling.approximation.tagging import Places, Span, front, lifted, tagging
 from ctmc_polling.model.automata.lowering import Test
-from ctmc_polling.tensor.laws.passages import Passage, Subject
+from ctmc_polling.tensor.laws.passages import Subject, TrainPassage
 from ctmc_polling.tensor.laws.views import stationary_cycle
-from ctmc_polling.tensor.search.rung import Rung
+from ctmc_polling.tensor.search.iterate import TrainIterate
 from ctmc_polling.tensor.sites.local import Flows, Local, States
 from ctmc_polling.tensor.sites.operators import Operator
 from ctmc_polling.tensor.sites.registers import require_site
-from ctmc_polling.tensor.sites.weights import Site
+from ctmc_polling.tensor.sites.weights import WeightedSite
 from ctmc_polling.tensor.train.centre import Sources
 from ctmc_polling.tensor.train.kronecker import SITE, on_axis
 
@@ -64,24 +64,24 @@ def _tagged_operator(local: Local, here: Places, away: Places, is_shut: bool) ->
     )
 
 
-def _here_roots(rung: Rung, queue: int, site: Site) -> np.ndarray:
-    return np.sqrt(site.weights(site.law, True) * (abs(rung.masses(queue).here.sum()) or 1.0))
+def _here_roots(iterate: TrainIterate, queue: int, site: WeightedSite) -> np.ndarray:
+    return np.sqrt(site.weights(site.law, True) * (abs(iterate.masses(queue).here.sum()) or 1.0))
 
 
-def customer_passage(rung: Rung, queue: int, with_service: bool, aim: float) -> Passage:
+def customer_passage(iterate: TrainIterate, queue: int, with_service: bool, aim: float) -> TrainPassage:
     """The time until those ahead of the customer have left the queue, and then the customer."""
-    position = rung.train.route.positions[queue]
-    site = rung.train.sites[position]
+    position = iterate.train.route.positions[queue]
+    site = iterate.train.sites[position]
     local = site.local
-    is_shut = local.queue.discipline.ignores_later_arrivals and rung.model.largest_batches[queue] == 1
+    is_shut = local.queue.discipline.ignores_later_arrivals and iterate.model.largest_batches[queue] == 1
     require_site(local.here.lengths.sum() * (not is_shut))
     here, away = Places(local.here.lengths, is_shut), Places(local.away.lengths, is_shut)
     ends = (local.here, here), (local.here, away), (local.away, away)
-    joining = rung.crossings(queue)[0].sum() * rung.masses(queue).time
+    joining = iterate.crossings(queue)[0].sum() * iterate.masses(queue).time
     staying, leaving, elsewhere = (
         _tagging(matrix / joining, *pair) for matrix, pair in zip(local.arrivals, ends, strict=True)
     )
-    centre, cycle = stationary_cycle(rung, position)
+    centre, cycle = stationary_cycle(iterate, position)
     times, fluxes = [], [None if cycle.parked is None else on_axis(elsewhere, cycle.parked, SITE)]
     for block, time in zip(centre.blocks, cycle.times, strict=True):
         times.append(on_axis(staying if block.axis == SITE else elsewhere, time, SITE))
@@ -91,23 +91,23 @@ def customer_passage(rung: Rung, queue: int, with_service: bool, aim: float) -> 
         _tagged_operator(local, here, away, is_shut),
         1.0 * (with_service | ~is_served),
         site.roots[away.states],
-        _here_roots(rung, queue, site)[here.states],
-        rung.degree > 0,
+        _here_roots(iterate, queue, site)[here.states],
+        iterate.degree > 0,
     )
-    return Passage(subject, centre.sides, centre.blocks, Sources(times, fluxes), aim)
+    return TrainPassage(subject, centre.sides, centre.blocks, Sources(times, fluxes), aim)
 
 
-def server_passage(rung: Rung, queue: int, is_cycle: bool, aim: float) -> Passage:
+def server_passage(iterate: TrainIterate, queue: int, is_cycle: bool, aim: float) -> TrainPassage:
     """From the start of a visit to the next start, or to its end.
 
     A visit starts when the server enters the site without a set-up, ends a set-up, or passes on its last lap.
     """
-    position = rung.train.route.positions[queue]
-    site = rung.train.sites[position]
+    position = iterate.train.route.positions[queue]
+    site = iterate.train.sites[position]
     operator = site.local.operator
     steps = site.local.here.steps
-    centre, cycle = stationary_cycle(rung, position)
-    starts = visit_starts(rung, queue)
+    centre, cycle = stationary_cycle(iterate, position)
+    starts = visit_starts(iterate, queue)
     before, after = (sp.diags_array(1.0 * mask, format="csr") for mask in (steps == "setup", steps != "setup"))
     beginning = sp.csr_array(after @ operator.here @ before)
     times: list[np.ndarray | None] = []
@@ -128,12 +128,12 @@ def server_passage(rung: Rung, queue: int, is_cycle: bool, aim: float) -> Passag
         **{name: sp.csr_array(getattr(operator, name).shape) for name in ("through", "parking")},
     )
     timed = 1.0 * (is_cycle | (steps != "switch"))
-    subject = Subject(stopped, timed, site.roots, _here_roots(rung, queue, site), rung.degree > 0)
+    subject = Subject(stopped, timed, site.roots, _here_roots(iterate, queue, site), iterate.degree > 0)
     parked = None if cycle.parking is None else cycle.parking * (is_cycle / starts)
-    return Passage(subject, centre.sides, centre.blocks, Sources(times, fluxes, parked), aim)
+    return TrainPassage(subject, centre.sides, centre.blocks, Sources(times, fluxes, parked), aim)
 
 
-def visit_starts(rung: Rung, queue: int) -> float:
+def visit_starts(iterate: TrainIterate, queue: int) -> float:
     """Per cycle."""
-    masses = rung.masses(queue)
-    return float(masses.entries.sum() + masses.parkings * sum(stop.queue == queue for stop in rung.model.stops))
+    masses = iterate.masses(queue)
+    return float(masses.entries.sum() + masses.parkings * sum(stop.queue == queue for stop in iterate.model.stops))

@@ -9,18 +9,18 @@ from ctmc_polling.errors import UnsupportedError
 from ctmc_polling.model.distributions import Deterministic
 from ctmc_polling.tensor.laws.durations import Duration, Kind
 from ctmc_polling.tensor.laws.ladder import Ladder
-from ctmc_polling.tensor.laws.passages import Passage
+from ctmc_polling.tensor.laws.passages import TrainPassage
 from ctmc_polling.tensor.laws.ripples import Ripples
 from ctmc_polling.tensor.laws.tagging import customer_passage, server_passage, visit_starts
-from ctmc_polling.tensor.search.rung import Rung
+from ctmc_polling.tensor.search.iterate import TrainIterate
 
 # A passage's relative error is about this share of the last round's change, within these ends.
 AIM_SHARE = 0.1
 AIMS = 1e-11, 2e-5
 
 
-def _aim(rung: Rung) -> float:
-    return min(max(AIM_SHARE * rung.change, AIMS[0]), AIMS[1])
+def _aim(iterate: TrainIterate) -> float:
+    return min(max(AIM_SHARE * iterate.change, AIMS[0]), AIMS[1])
 
 
 def customer_time(ladder: Ladder, queue: int, with_service: bool) -> Duration:
@@ -39,13 +39,15 @@ def customer_time(ladder: Ladder, queue: int, with_service: bool) -> Duration:
     is_shifted = isinstance(own.service, Deterministic) and not own.patience
     is_timed = with_service and not is_shifted
 
-    def time_on(rung: Rung) -> Passage:
-        return rung.keeping(lambda: customer_passage(rung, queue, is_timed, _aim(rung)), "customer", queue, is_timed)
+    def time_on(iterate: TrainIterate) -> TrainPassage:
+        return iterate.keeping(
+            lambda: customer_passage(iterate, queue, is_timed, _aim(iterate)), "customer", queue, is_timed
+        )
 
-    def mean_on(rung: Rung) -> float:
-        means = rung.means[queue]
+    def mean_on(iterate: TrainIterate) -> float:
+        means = iterate.means[queue]
         return means.wait + (
-            service and (means.length - means.waiting) / rung.joining(queue) if own.patience else service
+            service and (means.length - means.waiting) / iterate.joining(queue) if own.patience else service
         )
 
     ripples_on = functools.partial(Ripples, queue=queue)
@@ -53,21 +55,21 @@ def customer_time(ladder: Ladder, queue: int, with_service: bool) -> Duration:
 
 
 def cycle_time(ladder: Ladder, queue: int) -> Duration:
-    def time_on(rung: Rung) -> Passage:
-        return rung.keeping(lambda: server_passage(rung, queue, True, _aim(rung)), "cycle", queue)
+    def time_on(iterate: TrainIterate) -> TrainPassage:
+        return iterate.keeping(lambda: server_passage(iterate, queue, True, _aim(iterate)), "cycle", queue)
 
-    def mean_on(rung: Rung) -> float:
-        return rung.masses(queue).time / visit_starts(rung, queue)
+    def mean_on(iterate: TrainIterate) -> float:
+        return iterate.masses(queue).time / visit_starts(iterate, queue)
 
     return Duration(ladder, Kind(time_on, mean_on, Ripples))
 
 
 def visit_time(ladder: Ladder, queue: int) -> Duration:
-    def time_on(rung: Rung) -> Passage:
-        return rung.keeping(lambda: server_passage(rung, queue, False, _aim(rung)), "visit time", queue)
+    def time_on(iterate: TrainIterate) -> TrainPassage:
+        return iterate.keeping(lambda: server_passage(iterate, queue, False, _aim(iterate)), "visit time", queue)
 
-    def mean_on(rung: Rung) -> float:
-        is_visiting = np.isin(rung.local(queue).here.steps, ["serve", "wait"])
-        return float(rung.masses(queue).here @ is_visiting / visit_starts(rung, queue))
+    def mean_on(iterate: TrainIterate) -> float:
+        is_visiting = np.isin(iterate.local(queue).here.steps, ["serve", "wait"])
+        return float(iterate.masses(queue).here @ is_visiting / visit_starts(iterate, queue))
 
     return Duration(ladder, Kind(time_on, mean_on, functools.partial(Ripples, is_visit=True)))

@@ -11,12 +11,12 @@ from ctmc_polling.errors import UnsupportedError
 from ctmc_polling.results.result import Epoch
 from ctmc_polling.runtime import checkpoint, require_memory
 from ctmc_polling.runtime.arrays import in_chunks
-from ctmc_polling.tensor.search.rung import Rung
+from ctmc_polling.tensor.search.iterate import TrainIterate
 from ctmc_polling.tensor.sites.local import States, local_of
-from ctmc_polling.tensor.sites.weights import Site
-from ctmc_polling.tensor.train.centre import Centre, Cycle
+from ctmc_polling.tensor.sites.weights import WeightedSite
+from ctmc_polling.tensor.train.centre import Centre, ServerPass
 from ctmc_polling.tensor.train.kronecker import LEFT, RIGHT, SITE, on_axis
-from ctmc_polling.tensor.train.krylov import Goal
+from ctmc_polling.tensor.train.krylov import KrylovTarget
 from ctmc_polling.tensor.train.rounds import onward
 
 ENTRIES_AT_ONCE = 2**20  # of a product, which then stays in the cache
@@ -33,36 +33,36 @@ class Term(NamedTuple):
     states: States
 
 
-def view_of(rung: Rung, epoch: Epoch, queue: int | None = None) -> "View":
+def view_of(iterate: TrainIterate, epoch: Epoch, queue: int | None = None) -> "View":
     """A law over time is seen from the site of `queue`, where that queue's figures are best, or from the middle."""
-    positions = rung.train.route.positions
+    positions = iterate.train.route.positions
     position = (
-        positions[epoch.queue] if epoch.at != "time" else rung.train.middle if queue is None else positions[queue]
+        positions[epoch.queue] if epoch.at != "time" else iterate.train.middle if queue is None else positions[queue]
     )
     if epoch.at == "time" and queue is not None:
-        return View(rung, epoch, position)
-    return rung.keeping(lambda: View(rung, epoch, position), "view", epoch)
+        return View(iterate, epoch, position)
+    return iterate.keeping(lambda: View(iterate, epoch, position), "view", epoch)
 
 
-def stationary_cycle(rung: Rung, position: int) -> tuple[Centre, Cycle]:
-    centre = rung.train.centre(position)
-    return centre, centre.cycle(rung.train.found[position].flux)
+def stationary_cycle(iterate: TrainIterate, position: int) -> tuple[Centre, ServerPass]:
+    centre = iterate.train.centre(position)
+    return centre, centre.cycle(iterate.train.found[position].flux)
 
 
 class View:
     """The solution at one site, with the cores of its two sides."""
 
-    def __init__(self, rung: Rung, epoch: Epoch, position: int) -> None:
-        self._train = rung.train
+    def __init__(self, iterate: TrainIterate, epoch: Epoch, position: int) -> None:
+        self._train = iterate.train
         self._position = position
-        self.queue = rung.train.route.queues[position]
-        self.terms = _over_time(rung, position) if epoch.at == "time" else _at_events(rung, position, epoch.at)
+        self.queue = iterate.train.route.queues[position]
+        self.terms = _over_time(iterate, position) if epoch.at == "time" else _at_events(iterate, position, epoch.at)
         self._sums = [self._summed(term) for term in self.terms]
         self.total = float(sum(part.sum() for part in self._sums))
         if not self.total:
             raise UnsupportedError(
                 f"in the long run there is no {epoch.at.replace('_', ' ')} at queue "
-                f"{rung.model.names[self.queue]!r}, so it has no law. The queue needs arrivals and service."
+                f"{iterate.model.names[self.queue]!r}, so it has no law. The queue needs arrivals and service."
             )
 
     def law(self, queue: int, codes_of: Callable[[States], np.ndarray], size: int) -> np.ndarray:
@@ -151,9 +151,9 @@ def _merged(size: int, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return np.bincount(powers.ravel(), (left @ right.T).ravel())[:size]
 
 
-def _over_time(rung: Rung, position: int) -> list[Term]:
-    centre, cycle = stationary_cycle(rung, position)
-    site = rung.train.sites[position]
+def _over_time(iterate: TrainIterate, position: int) -> list[Term]:
+    centre, cycle = stationary_cycle(iterate, position)
+    site = iterate.train.sites[position]
     terms = [
         Term(block.sectors, time, site.states(block.axis == SITE))
         for block, time in zip(centre.blocks, cycle.times, strict=True)
@@ -162,17 +162,17 @@ def _over_time(rung: Rung, position: int) -> list[Term]:
     return terms if cycle.parked is None else [*terms, Term((0, 0), cycle.parked, site.local.away)]
 
 
-def _at_events(rung: Rung, position: int, at: str) -> list[Term]:
-    train = rung.train
+def _at_events(iterate: TrainIterate, position: int, at: str) -> list[Term]:
+    train = iterate.train
     site = train.sites[position]
     local = site.local
     if at == "service_start" and local.has_forgotten:  # the sides do not depend on what this site remembers
         local = local_of(local.queue, local.cap, local.degree, True)
-        roots = Site(local, site.law, site.decay).roots
+        roots = WeightedSite(local, site.law, site.decay).roots
         centre = Centre(local.operator, *train.sides(position), train.route.blocks[position], roots)
-        cycle, _ = centre.stationary(None, Goal(FRESH_REDUCTION))
+        cycle, _ = centre.stationary(None, KrylovTarget(FRESH_REDUCTION))
     else:
-        centre, cycle = stationary_cycle(rung, position)
+        centre, cycle = stationary_cycle(iterate, position)
     states, from_here, from_entry = local.epochs[at]
     terms = []
     for block, time, flux in zip(centre.blocks, cycle.times, cycle.fluxes, strict=False):

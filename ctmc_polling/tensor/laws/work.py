@@ -5,7 +5,9 @@ import math
 
 import numpy as np
 
+from ctmc_polling.calculus.times import time_of
 from ctmc_polling.chain.laws.durations import refuse_left_half_plane
+from ctmc_polling.inversion.laplace import InversionTarget, Inverted, LaplaceInverse, singularities_of
 from ctmc_polling.results.estimate import Figure, stacked
 from ctmc_polling.results.laws import correlations
 from ctmc_polling.results.result import Epoch
@@ -15,18 +17,16 @@ from ctmc_polling.tensor.laws.durations import Duration, Kind
 from ctmc_polling.tensor.laws.ladder import Ladder
 from ctmc_polling.tensor.laws.passages import Points
 from ctmc_polling.tensor.laws.views import Table, view_of
-from ctmc_polling.tensor.search.climbing import small_products
-from ctmc_polling.tensor.search.rung import Rung
+from ctmc_polling.tensor.search.continuation import small_products
+from ctmc_polling.tensor.search.iterate import TrainIterate
 from ctmc_polling.tensor.sites.local import Local, States
-from ctmc_polling.transforms.calculus.times import time_of
-from ctmc_polling.transforms.inversion.laplace import Goal, Inverted, LaplaceInverse, singularities_of
 
 # The most terms of an inversion, for one queue and for a sum, each of whose terms is a pass over the train.
 OWN_TERMS, SUM_TERMS = 2**14, 2**10
-GOAL = Goal(aim=1e-10, tol=1e-6)
+GOAL = InversionTarget(aim=1e-10, tol=1e-6)
 
 
-class _Contents:
+class _ClockContents:
     """What one queue can hold. With p phases, the code n·(p + 1) means n customers of whom none has begun,
     and the next p codes mean that the first of the n is in that phase of its service."""
 
@@ -64,33 +64,33 @@ class _Contents:
         return np.array([(first[: k + 1] * whole[k::-1]).sum(axis=0) for k in range(order + 1)])
 
 
-def _contents(rung: Rung, queue: int) -> _Contents:
-    return rung.keeping(lambda: _Contents(rung.local(queue)), "contents", queue)
+def _contents(iterate: TrainIterate, queue: int) -> _ClockContents:
+    return iterate.keeping(lambda: _ClockContents(iterate.local(queue)), "contents", queue)
 
 
-def _joint_transform(rung: Rung, epoch: Epoch, points: np.ndarray) -> np.ndarray:
+def _joint_transform(iterate: TrainIterate, epoch: Epoch, points: np.ndarray) -> np.ndarray:
     def table_at(rows: slice) -> Table:
-        own = functools.cache(lambda queue: _contents(rung, queue).transforms(points[rows, queue]))
-        return lambda queue, states: own(queue)[:, _contents(rung, queue).codes(states)]
+        own = functools.cache(lambda queue: _contents(iterate, queue).transforms(points[rows, queue]))
+        return lambda queue, states: own(queue)[:, _contents(iterate, queue).codes(states)]
 
-    return view_of(rung, epoch).products(table_at, len(points))
+    return view_of(iterate, epoch).products(table_at, len(points))
 
 
-class _Work:
+class TrainWork:
     """In one queue or, if that is None, in all."""
 
-    def __init__(self, rung: Rung, epoch: Epoch, queue: int | None) -> None:
-        self._rung = rung
+    def __init__(self, iterate: TrainIterate, epoch: Epoch, queue: int | None) -> None:
+        self._iterate = iterate
         self._epoch = epoch
         self._queue = queue
-        queues = rung.model.queues if queue is None else [rung.model.queues[queue]]
+        queues = iterate.model.queues if queue is None else [iterate.model.queues[queue]]
         terms = SUM_TERMS if queue is None else OWN_TERMS
         texture = singularities_of([time_of(each.service) for each in queues])
         self._inverse = LaplaceInverse(self._lst, texture._replace(most_terms=terms, utmost_terms=terms))
         self._moments = np.ones(1)
         if queue is not None:
-            contents = _contents(rung, queue)
-            self._masses = view_of(rung, epoch, queue).law(queue, contents.codes, contents.size)
+            contents = _contents(iterate, queue)
+            self._masses = view_of(iterate, epoch, queue).law(queue, contents.codes, contents.size)
 
     @property
     def chance_of_any(self) -> float:
@@ -101,14 +101,14 @@ class _Work:
         return abs(self.moment(1) / (self.chance_of_any or 1.0))
 
     def moment(self, order: int) -> float:
-        rung = self._rung
+        iterate = self._iterate
         if order >= len(self._moments):
             if self._queue is None:
-                series = functools.cache(lambda queue: _contents(rung, queue).series(order))
-                table: Table = lambda queue, states: series(queue)[:, _contents(rung, queue).codes(states)]  # noqa: E731
-                self._moments = view_of(rung, self._epoch).series(table, order + 1)
+                series = functools.cache(lambda queue: _contents(iterate, queue).series(order))
+                table: Table = lambda queue, states: series(queue)[:, _contents(iterate, queue).codes(states)]  # noqa: E731
+                self._moments = view_of(iterate, self._epoch).series(table, order + 1)
             else:
-                self._moments = _contents(rung, self._queue).series(order) @ self._masses
+                self._moments = _contents(iterate, self._queue).series(order) @ self._masses
         return float(self._moments[order]) * math.factorial(order)
 
     def at(self, times: np.ndarray) -> Points:
@@ -131,8 +131,8 @@ class _Work:
 
     def _lst(self, s: np.ndarray) -> np.ndarray:
         if self._queue is None:
-            return _joint_transform(self._rung, self._epoch, np.tile(s[:, None], len(self._rung.model.queues)))
-        contents = _contents(self._rung, self._queue)
+            return _joint_transform(self._iterate, self._epoch, np.tile(s[:, None], len(self._iterate.model.queues)))
+        contents = _contents(self._iterate, self._queue)
         return np.concatenate(
             [contents.transforms(part) @ self._masses for part in np.array_split(s, 1 + len(s) // 256)]
         )
@@ -152,11 +152,11 @@ class JointWork:
         return judging.resolution(self._ladder.first, self._leverage)
 
     def marginal(self, queue: int | None) -> Duration:
-        def work_on(rung: Rung, queue: int | None = queue) -> _Work:
-            return rung.keeping(lambda: _Work(rung, self._epoch, queue), "work", self._epoch, queue)
+        def work_on(iterate: TrainIterate, queue: int | None = queue) -> TrainWork:
+            return iterate.keeping(lambda: TrainWork(iterate, self._epoch, queue), "work", self._epoch, queue)
 
-        def mean_on(rung: Rung) -> float:
-            return sum(work_on(rung, each).moment(1) for each in (self._queues if queue is None else [queue]))
+        def mean_on(iterate: TrainIterate) -> float:
+            return sum(work_on(iterate, each).moment(1) for each in (self._queues if queue is None else [queue]))
 
         return Duration(self._ladder, Kind(work_on, mean_on if self._epoch.at == "time" else None))
 
@@ -167,15 +167,15 @@ class JointWork:
         return stacked([self.marginal(queue).moment(1) for queue in self._queues])
 
     def cov(self) -> Figure:
-        def make(rung: Rung) -> np.ndarray:
-            means = [_contents(rung, queue).series(1)[1] for queue in self._queues]
-            cov = cross_moments(rung, self._epoch, lambda i, states: means[i][_contents(rung, i).codes(states)])
-            works = [_Work(rung, self._epoch, queue) for queue in self._queues]
+        def make(iterate: TrainIterate) -> np.ndarray:
+            means = [_contents(iterate, queue).series(1)[1] for queue in self._queues]
+            cov = cross_moments(iterate, self._epoch, lambda i, states: means[i][_contents(iterate, i).codes(states)])
+            works = [TrainWork(iterate, self._epoch, queue) for queue in self._queues]
             np.fill_diagonal(cov, [work.moment(2) - work.moment(1) ** 2 for work in works])
             return cov
 
-        def cov_of(rung: Rung) -> np.ndarray:
-            return rung.keeping(lambda: make(rung), "cov of work", self._epoch)
+        def cov_of(iterate: TrainIterate) -> np.ndarray:
+            return iterate.keeping(lambda: make(iterate), "cov of work", self._epoch)
 
         return self._ladder.figure(lambda comparison: covariance_trial(comparison, cov_of, self._ladder.tol))
 
@@ -188,7 +188,7 @@ class JointWork:
         services = [queue.service.moment(1) for queue in self._ladder.model.queues]
         refuse_left_half_plane(flat, np.array([max(means.length, 1) for means in top.means]) * services)
 
-        def value_of(rung: Rung) -> np.ndarray:
-            return _joint_transform(rung, self._epoch, flat).reshape(points.shape[:-1])
+        def value_of(iterate: TrainIterate) -> np.ndarray:
+            return _joint_transform(iterate, self._epoch, flat).reshape(points.shape[:-1])
 
         return self._ladder.figure(lambda comparison: judging.transform_trial(comparison, value_of, self._leverage))

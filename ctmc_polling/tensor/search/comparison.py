@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from ctmc_polling.results.tables import Error
 from ctmc_polling.tensor import controls
+from ctmc_polling.tensor.search.iterate import TrainIterate
 from ctmc_polling.tensor.search.regimes import imbalance
-from ctmc_polling.tensor.search.rung import Rung
 from ctmc_polling.tensor.search.scales import clock_error, racing_times
 
 MOST_KEPT = 7
@@ -29,13 +29,13 @@ class Comparison:
     Where that has not grown, `unseen` is the change in the last round in which it did.
     """
 
-    def __init__(self, rungs: Sequence[Rung], unseen: float = 0.0) -> None:
+    def __init__(self, iterates: Sequence[TrainIterate], unseen: float = 0.0) -> None:
         self.unseen = unseen
         # Without clocks an earlier rung may do for a figure that needs few digits.
-        self.kept = tuple(rungs[-3 if rungs[-1].degree else -MOST_KEPT :])
-        self.rungs = self.kept[-3:]
-        self.top = self.rungs[-1]
-        self.changes = [new.distance(old) for old, new in zip(self.rungs, self.rungs[1:], strict=False)]
+        self.kept = tuple(iterates[-3 if iterates[-1].degree else -MOST_KEPT :])
+        self.iterates = self.kept[-3:]
+        self.top = self.iterates[-1]
+        self.changes = [new.distance(old) for old, new in zip(self.iterates, self.iterates[1:], strict=False)]
 
     @property
     def latest(self) -> float:
@@ -80,12 +80,14 @@ class Comparison:
     def error(self) -> Error:
         return Error.of(min(self.cut_error, 1.0), min(self.size, 1.0) - min(self.cut_error, self.size, 1.0), False)
 
-    def judged(self, value_of: Callable[[Rung], ArrayLike], fastest: float = 0.1) -> tuple[np.ndarray, np.ndarray]:
+    def judged(
+        self, value_of: Callable[[TrainIterate], ArrayLike], fastest: float = 0.1
+    ) -> tuple[np.ndarray, np.ndarray]:
         """A figure on the last rung, and the error that its own changes show.
 
         It is taken to contract as the means do, but by no smaller a factor than `fastest`.
         """
-        oldest, older, values = (np.asarray(value_of(rung)) for rung in self.rungs)
+        oldest, older, values = (np.asarray(value_of(iterate)) for iterate in self.iterates)
         earlier, latest = np.abs(older - oldest), np.abs(values - older)
         expected = min(max(self.changes[1] / (self.changes[0] or 1.0), fastest), 0.5)
         return values, np.maximum(
@@ -97,4 +99,4 @@ class Comparison:
         return next((each for each in earlier if each.size <= size), self)
 
     def release(self) -> bool:
-        return any([rung.release() for rung in self.kept])
+        return any([iterate.release() for iterate in self.kept])

@@ -13,9 +13,9 @@ from ctmc_polling.model.varying.parameters import with_faster_arrivals
 from ctmc_polling.runtime import progress
 from ctmc_polling.tensor import controls
 from ctmc_polling.tensor.search import costs, regimes
-from ctmc_polling.tensor.search.climbing import Climb, DivergedError, require
 from ctmc_polling.tensor.search.comparison import Comparison
-from ctmc_polling.tensor.train.route import Route
+from ctmc_polling.tensor.search.continuation import DivergedError, RankContinuation, require
+from ctmc_polling.tensor.train.route import TrainRoute
 
 MOST_ROUNDS = 40
 CHEAP_RANK = 24  # below this a rank always grows, since small bases can look sufficient and not be
@@ -38,43 +38,48 @@ STYLES = (
 )
 
 
-Offer = Callable[[Climb, Comparison | None], None]  # gets each train that falls short, and None after a divergence
+Offer = Callable[
+    [RankContinuation, Comparison | None], None
+]  # gets each train that falls short, and None after a divergence
 
 
 def converged(
     model: Model, tol: float, caps: np.ndarray | None, offer: Offer = lambda *_: None
-) -> tuple[Climb, Comparison]:
+) -> tuple[RankContinuation, Comparison]:
     """After a divergence it starts again, in the next style."""
     for style in STYLES:
-        route = Route(model, min(style.segment_factor * costs.segments_of(model), len(model.stops)))
-        climb = Climb(model, caps, style.heaviness)
+        route = TrainRoute(model, min(style.segment_factor * costs.segments_of(model), len(model.stops)))
+        continuation = RankContinuation(model, caps, style.heaviness)
         with contextlib.suppress(DivergedError):
-            return climb, _climbed(climb, _started(climb, route, style, tol), tol, offer)
-        offer(climb, None)
+            return continuation, _continued(continuation, _started(continuation, route, style, tol), tol, offer)
+        offer(continuation, None)
         progress.info("the train diverged; starting again from a lighter load")
     raise ConvergenceError(f"the tensor train diverged in {len(STYLES)} attempts.")
 
 
-def _started(climb: Climb, route: Route, style: Style, tol: float) -> Comparison:
-    lighter = [Climb(with_faster_arrivals(climb.model, share), climb.caps, style.heaviness) for share, _ in style.ramp]
-    comparison = (lighter[0] if lighter else climb).first(route, tol)
+def _started(continuation: RankContinuation, route: TrainRoute, style: Style, tol: float) -> Comparison:
+    lighter = [
+        RankContinuation(with_faster_arrivals(continuation.model, share), continuation.caps, style.heaviness)
+        for share, _ in style.ramp
+    ]
+    comparison = (lighter[0] if lighter else continuation).first(route, tol)
     for each, (_, rank) in zip(lighter, style.ramp, strict=True):
         comparison = each.step(comparison, tol, rank, 1)
     return Comparison([comparison.top])
 
 
-def _climbed(climb: Climb, comparison: Comparison, tol: float, offer: Offer) -> Comparison:
+def _continued(continuation: RankContinuation, comparison: Comparison, tol: float, offer: Offer) -> Comparison:
     start = comparison.top  # which has no bases, or belongs to a lighter load
     history: list[float] = []
     by_clocks = 0.0  # the change in the last round that had finer clocks
-    is_sharpening = len(climb.model.queues) <= controls.FEW_QUEUES
+    is_sharpening = len(continuation.model.queues) <= controls.FEW_QUEUES
     for count in range(MOST_ROUNDS):
         is_stalling = len(history) > 1 and history[-1] > history[-2] / controls.LEAST_PROGRESS
         is_near = count > 1 and comparison.latest < controls.NEAR_THE_END * tol
         if (is_near or is_stalling) and not is_sharpening and comparison.top.degree:
             is_sharpening = True
             history.clear()
-        caps_jump = (climb.next_caps(comparison, tol) > CAP_JUMP * comparison.top.caps + 1).any()
+        caps_jump = (continuation.next_caps(comparison, tol) > CAP_JUMP * comparison.top.caps + 1).any()
         # The rank grows slowly while the caps still move the figures, and once only the clocks are left to improve.
         is_slow = (caps_jump and comparison.cut_error > comparison.change) or (
             _is_rank_enough(comparison, tol) and not is_stalling
@@ -82,21 +87,25 @@ def _climbed(climb: Climb, comparison: Comparison, tol: float, offer: Offer) -> 
         rank = comparison.top.train.rank
         rank = max(rank + 2 if is_slow else costs.next_rank(rank), controls.FIRST_RANK)
         sharpens = count == 1 or (is_sharpening and count > 0)
-        comparison = climb.step(comparison, tol, rank, controls.DEGREE_GROWTH if sharpens else 1)
-        reached = comparison.size if climb.caps is None else comparison.iteration_error
+        comparison = continuation.step(comparison, tol, rank, controls.DEGREE_GROWTH if sharpens else 1)
+        reached = comparison.size if continuation.caps is None else comparison.iteration_error
         by_clocks = comparison.latest if sharpens and comparison.top.degree else by_clocks
         if count > 1:
-            so_far = Comparison([rung for rung in comparison.kept if rung is not start], 0.0 if sharpens else by_clocks)
+            so_far = Comparison(
+                [iterate for iterate in comparison.kept if iterate is not start], 0.0 if sharpens else by_clocks
+            )
             if not so_far.unseen and reached <= tol:
                 return so_far
-            offer(climb, so_far)
+            offer(continuation, so_far)
         if caps_jump:
             history.clear()
         history.append(comparison.latest + comparison.top.noise if reached < math.inf else 1.0)
         if min(history[: -controls.PATIENCE], default=math.inf) < controls.LEAST_PROGRESS * min(history):
             break
         if count > 1 and not _is_rank_enough(comparison, tol) and not is_stalling:
-            rank, cost = climb.cost_after(comparison.top, costs.rounds_to_gain(min(comparison.change, 1.0) / tol) - 1)
+            rank, cost = continuation.cost_after(
+                comparison.top, costs.rounds_to_gain(min(comparison.change, 1.0) / tol) - 1
+            )
             require(cost, f"at tol = {tol:g}, a train of rank {rank} or more")
     raise _stalled(comparison, history, tol)
 

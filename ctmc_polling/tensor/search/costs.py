@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctmc_polling.chain.truncation.initial import rough_caps, rough_means
+from ctmc_polling.approximation.guesses import rough_caps, rough_means
 from ctmc_polling.model.arrivals import Renewal
 from ctmc_polling.model.automata.difference_bounds import CAP, LENGTH, ZERO
 from ctmc_polling.model.lattices.slots import slots_of

@@ -17,56 +17,58 @@ from ctmc_polling.model.automata.difference_bounds import FIRST_COUNTER
 from ctmc_polling.model.disciplines import named
 from ctmc_polling.model.system import Model
 from ctmc_polling.runtime import checkpoint
-from ctmc_polling.tensor.search.rung import Rung
+from ctmc_polling.tensor.search.iterate import TrainIterate
 from ctmc_polling.tensor.sites.local import Local
 
 MOST_VISITS = 8  # over which a queue must be seen to drift down, since a discipline may skip some
 MOST_IMBALANCE = 0.1  # beyond this, the flows between two regimes have no digits
 
 
-def imbalance(rung: Rung) -> float:
+def imbalance(iterate: TrainIterate) -> float:
     """How far the flows up and down differ at the lengths that could part two regimes, summed over those lengths.
 
     The ratio of the regimes' masses is off by about that share. It is infinite if a regime may lie beyond a cap.
     """
     total = 0.0
-    for queue in range(len(rung.model.queues)):
-        if (top := _highest_doubtful(rung, queue)) < 0:
+    for queue in range(len(iterate.model.queues)):
+        if (top := _highest_doubtful(iterate, queue)) < 0:
             continue
-        local = rung.local(queue)
-        if top >= local.cap - 1 and local.cap < rung.limit(queue):
+        local = iterate.local(queue)
+        if top >= local.cap - 1 and local.cap < iterate.limit(queue):
             return math.inf
         levels = slice(int(local.away.lengths.min()), min(top + 1, local.cap))
-        up, down = (rates[levels] for rates in rung.crossings(queue))
+        up, down = (rates[levels] for rates in iterate.crossings(queue))
         total += float(np.abs(down / up - 1).sum()) if (up > 0).all() else math.inf
     return total if total < MOST_IMBALANCE else math.inf
 
 
-def is_open_ended(rung: Rung, queue: int) -> bool:
+def is_open_ended(iterate: TrainIterate, queue: int) -> bool:
     """Whether the queue may still drift upwards at its cap."""
-    cap = rung.local(queue).cap
-    return cap < rung.limit(queue) and _highest_doubtful(rung, queue) >= cap - 1
+    cap = iterate.local(queue).cap
+    return cap < iterate.limit(queue) and _highest_doubtful(iterate, queue) >= cap - 1
 
 
-def _highest_doubtful(rung: Rung, queue: int) -> int:
+def _highest_doubtful(iterate: TrainIterate, queue: int) -> int:
     """The longest queue from which a visit may serve no more than come in a cycle, with all others at their busiest."""
-    model = rung.model
-    if not isinstance(named(model.queues[queue].discipline), Automaton) or not rung.limit(queue):
+    model = iterate.model
+    if not isinstance(named(model.queues[queue].discipline), Automaton) or not iterate.limit(queue):
         return -1
     visits = np.bincount([stop.queue for stop in model.stops])
     rates = np.array([each.arrival_process.mean_rate(True, 0) for each in model.queues])
     loads = rates * [each.service.moment(1) for each in model.queues]
     others = [other for other in range(len(rates)) if other != queue]
-    times = {other: rung.keeping(functools.partial(_visit, rung.local(other)), "visit", other) for other in others}
+    times = {
+        other: iterate.keeping(functools.partial(_visit, iterate.local(other)), "visit", other) for other in others
+    }
     # Another queue takes its load's share of a cycle or, if it is bounded and that is less, its longest visit.
-    cycle = rung.masses(queue).time
+    cycle = iterate.masses(queue).time
     bounded = [
-        other for other in others if not rung.tails[other].is_cut and times[other][0].max() < loads[other] * cycle
+        other for other in others if not iterate.tails[other].is_cut and times[other][0].max() < loads[other] * cycle
     ]
-    bounded += [other for other in others if not rung.tails[other].is_cut and loads[others].sum() >= 1]
+    bounded += [other for other in others if not iterate.tails[other].is_cut and loads[others].sum() >= 1]
     rest = [other for other in others if other not in bounded]
     fixed = sum(visits[other] * times[other][0 if other in bounded else 1].max() for other in others)
-    local = rung.local(queue)
+    local = iterate.local(queue)
     is_safe = np.zeros(len(local.away.steps), bool)
     for count, (duration, _, served) in enumerate(_visits(local, MOST_VISITS), 1):
         arriving = rates[queue] * (duration + count * fixed / visits[queue])

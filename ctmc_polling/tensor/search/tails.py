@@ -11,7 +11,7 @@ LEAST_DECAY = 1e-9
 SLOWEST_DECAY = 0.9995
 
 
-class Tail:
+class MarginalTail:
     """`masses` run up to the cap, and the model's own queue up to `limit`. `waiting` is the mean number who wait.
 
     `burst` is how many may come within the slowest phase of the model, which a cap can hide.

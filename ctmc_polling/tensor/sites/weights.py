@@ -12,7 +12,7 @@ from ctmc_polling.tensor.sites.local import Local, States
 LEAST_WEIGHT = 1e-120  # so that a product of two stays a normal double
 
 
-class Site:
+class WeightedSite:
     """`law` has a weight for each length, and falls by no more than the factor `decay` a step.
 
     `leaning` scales how far the weights follow the work in other queues.

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from ctmc_polling.tensor.sites.operators import Operator
 from ctmc_polling.tensor.train.kronecker import LEFT, RIGHT, SITE, Occupation, Triangular, on_axis
-from ctmc_polling.tensor.train.krylov import Goal, Solved, gmres
+from ctmc_polling.tensor.train.krylov import KrylovSolution, KrylovTarget, gmres
 from ctmc_polling.tensor.train.route import Block
 
 Map: TypeAlias = np.ndarray | sp.csr_array
@@ -46,7 +46,7 @@ class Side(NamedTuple):
     parking: Parking | None
 
 
-class Cycle(NamedTuple):
+class ServerPass(NamedTuple):
     """One pass of the server: the time in each block, the flux into each and out of the last, and the parked time."""
 
     times: list[np.ndarray]
@@ -79,7 +79,7 @@ class Centre:
         self.handovers = [self._handover(block) for block in blocks]
         self._occupations = [self._occupation(block) for block in blocks]
 
-    def cycle(self, flux: np.ndarray, sources: Sources | None = None) -> Cycle:
+    def cycle(self, flux: np.ndarray, sources: Sources | None = None) -> ServerPass:
         sources = sources or Sources([None] * len(self.blocks), [None] * (len(self.blocks) + 1))
         parked = parking = None
         if self.sides[LEFT].parking and self.site.empty.nnz:
@@ -95,9 +95,9 @@ class Centre:
             if times[-1].size or onward is None:
                 onward = on_axis(handover.leave, times[-1], axis, onward)
             fluxes.append(_plus(onward, after))
-        return Cycle(times, fluxes, parked, parking)
+        return ServerPass(times, fluxes, parked, parking)
 
-    def stationary(self, guess: np.ndarray | None, goal: Goal) -> tuple[Cycle, Solved]:
+    def stationary(self, guess: np.ndarray | None, goal: KrylovTarget) -> tuple[ServerPass, KrylovSolution]:
         """The cycle of a flux of mass 1 that it leaves as it is."""
         left, right = (side.powers[0][:, 0] for side in self.sides)
         ones = (np.outer(left, right)[:, :, None] * self._roots).ravel()
@@ -112,13 +112,13 @@ class Centre:
         )
         return self.cycle((start + solved.vector).reshape(self.shape) * self._roots), solved
 
-    def absorbed(self, sources: Sources, reduction: float) -> tuple[Cycle, Solved]:
+    def absorbed(self, sources: Sources, reduction: float) -> tuple[ServerPass, KrylovSolution]:
         """The sum of all cycles until what the sources bring has left, for a site that lets it leave."""
         first = self.cycle(np.zeros(self.shape), sources).fluxes[-1]
         solved = gmres(
             lambda step: step - self._scaled_cycle(step),
             (first / self._roots).ravel(),
-            Goal(reduction),
+            KrylovTarget(reduction),
             0.0,
             len(self._roots),
         )

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ctmc_polling.tensor import controls
-from ctmc_polling.tensor.sites.weights import Site
+from ctmc_polling.tensor.sites.weights import WeightedSite
 from ctmc_polling.tensor.train import bases
-from ctmc_polling.tensor.train.centre import Centre, Cycle, Handover, Parking, Side
+from ctmc_polling.tensor.train.centre import Centre, Handover, Parking, ServerPass, Side
 from ctmc_polling.tensor.train.kronecker import LEFT, SITE, Triangular, on_axis, triangularised
 from ctmc_polling.tensor.train.metrics import Metric
 from ctmc_polling.tensor.train.route import Block
-from ctmc_polling.tensor.train.spaces import BOND, Piece, Space, joined
+from ctmc_polling.tensor.train.spaces import BOND, SectorPiece, Space, joined
 
 _NO_STATES = Triangular.of(np.zeros((0, 0)))
 
@@ -20,14 +20,14 @@ _NO_STATES = Triangular.of(np.zeros((0, 0)))
 class Core(NamedTuple):
     """The basis of one sector, in masses: for each piece an array [new bond, old bond, site's state]."""
 
-    pieces: list[Piece]
+    pieces: list[SectorPiece]
     arrays: list[np.ndarray]
 
 
 class Sector(NamedTuple):
     """Of the larger side: its pieces, and the centre's blocks that lie in it."""
 
-    pieces: list[Piece]
+    pieces: list[SectorPiece]
     blocks: list[int]
 
 
@@ -37,8 +37,8 @@ def sectors_of(blocks: list[Block], axis: int) -> list[Sector]:
     sectors = []
     for k, run in enumerate(runs):
         before = range(runs[k - 1][-1] + 1, run[0]) if k else [*range(run[0]), *range(runs[-1][-1] + 1, len(blocks))]
-        pieces = [Piece(blocks[index].sectors[axis], blocks[index].axis == SITE) for index in run]
-        sectors += [Sector([Piece(pieces[0].sector // 2 * 2, False)], list(before)), Sector(pieces, run)]
+        pieces = [SectorPiece(blocks[index].sectors[axis], blocks[index].axis == SITE) for index in run]
+        sectors += [Sector([SectorPiece(pieces[0].sector // 2 * 2, False)], list(before)), Sector(pieces, run)]
     return sectors
 
 
@@ -74,7 +74,7 @@ class Joining:
     It gives the larger `side`, its `cores`, and the `functions` that give a vector's coordinates in sector 0.
     """
 
-    def __init__(self, site: Site, centre: Centre, cycle: Cycle, axis: int, rank: int) -> None:
+    def __init__(self, site: WeightedSite, centre: Centre, cycle: ServerPass, axis: int, rank: int) -> None:
         self._centre = centre
         self._cycle = cycle
         self._axis = axis

@@ -19,7 +19,7 @@ ROUNDING = 2e-15  # of the solution's norm: a residual that no step can lessen
 SINGLE_REDUCTION = 1e-5
 
 
-class Goal(NamedTuple):
+class KrylovTarget(NamedTuple):
     """Shrink the residual by `reduction`, and go on while the relative error is above `accuracy`.
 
     `gap` is what is known beforehand of the least singular value, which a short solve does not see.
@@ -30,7 +30,7 @@ class Goal(NamedTuple):
     gap: float = 1.0
 
 
-class Solved(NamedTuple):
+class KrylovSolution(NamedTuple):
     """`error` is the last residual over the `gap`, beside the norm of the solution."""
 
     vector: np.ndarray
@@ -39,7 +39,9 @@ class Solved(NamedTuple):
     gap: float
 
 
-def gmres(apply: Callable[[np.ndarray], np.ndarray], rhs: np.ndarray, goal: Goal, scale: float, states: int) -> Solved:
+def gmres(
+    apply: Callable[[np.ndarray], np.ndarray], rhs: np.ndarray, goal: KrylovTarget, scale: float, states: int
+) -> KrylovSolution:
     """The solution corrects a vector of norm `scale`, at a site with so many `states`."""
     most = min(max(min(BASIS_ENTRIES // len(rhs), STEPS_PER_STATE * states), SHORTEST_BASIS), LONGEST_BASIS, len(rhs))
     solution = np.zeros(len(rhs))
@@ -66,7 +68,7 @@ def gmres(apply: Callable[[np.ndarray], np.ndarray], rhs: np.ndarray, goal: Goal
         if not norm < 0.9 * earlier:
             break
     size = max(scale, float(np.linalg.norm(solution)))
-    return Solved(solution, steps, (norm / size + ROUNDING) / gap if size else 0.0, gap)
+    return KrylovSolution(solution, steps, (norm / size + ROUNDING) / gap if size else 0.0, gap)
 
 
 def _restart(

@@ -9,7 +9,7 @@ import numpy as np
 
 from ctmc_polling.tensor import controls
 from ctmc_polling.tensor.train.kronecker import on_axis
-from ctmc_polling.tensor.train.spaces import BOND, Piece, Space, joined
+from ctmc_polling.tensor.train.spaces import BOND, SectorPiece, Space, joined
 
 
 class Metric:
@@ -45,7 +45,7 @@ class Metric:
         stacks = zip(self._frames, self._space.split(rows), strict=True)
         return joined([on_axis(frame if is_back else frame.T, x, BOND) for frame, x in stacks])
 
-    def _weights(self, piece: Piece, x: np.ndarray) -> np.ndarray:
+    def _weights(self, piece: SectorPiece, x: np.ndarray) -> np.ndarray:
         site, side = self._space.site, self._space.side
         if not x.size:
             return x

@@ -8,17 +8,17 @@ import numpy as np
 from ctmc_polling.runtime import checkpoint, in_threads
 from ctmc_polling.tensor import controls
 from ctmc_polling.tensor.sites.local import Local
-from ctmc_polling.tensor.sites.weights import Site, transfer
-from ctmc_polling.tensor.train.centre import Centre, Cycle, Side
+from ctmc_polling.tensor.sites.weights import WeightedSite, transfer
+from ctmc_polling.tensor.train.centre import Centre, ServerPass, Side
 from ctmc_polling.tensor.train.joining import Core, Joining, plain_side
 from ctmc_polling.tensor.train.kronecker import LEFT, RIGHT, SITE, on_axis
-from ctmc_polling.tensor.train.krylov import Goal
-from ctmc_polling.tensor.train.route import Route
+from ctmc_polling.tensor.train.krylov import KrylovTarget
+from ctmc_polling.tensor.train.route import TrainRoute
 
 LEAST_THREADED = 8000  # entries of a block; with fewer, two threads only take turns at the interpreter
 
 
-class Joined(NamedTuple):
+class JoinedSide(NamedTuple):
     """A side, with the cores of its newest site and that site's form. A stand-in has neither."""
 
     side: Side
@@ -36,7 +36,7 @@ class Masses(NamedTuple):
     parkings: float
 
     @classmethod
-    def of(cls, centre: Centre, cycle: Cycle) -> "Masses":
+    def of(cls, centre: Centre, cycle: ServerPass) -> "Masses":
         here, away, entries = np.zeros(centre.site.here.shape[0]), *np.zeros((2, centre.shape[SITE]))
         for block, time, flux in zip(centre.blocks, cycle.times, cycle.fluxes, strict=False):
             if block.axis == SITE:
@@ -66,7 +66,7 @@ class Found(NamedTuple):
 class Train:
     """`joined[axis][position]` is a side of a site, and `found[position]` the solution between its two sides."""
 
-    def __init__(self, route: Route, sites: list[Site], rank: int, joined: list[list[Joined]]) -> None:
+    def __init__(self, route: TrainRoute, sites: list[WeightedSite], rank: int, joined: list[list[JoinedSide]]) -> None:
         self.route = route
         self.sites = sites
         self.rank = rank
@@ -76,15 +76,17 @@ class Train:
         self.last_shares: list[float] = []  # of each join
 
     @classmethod
-    def first(cls, route: Route, sites: list[Site], durations: np.ndarray, arrivals: np.ndarray) -> "Train":
+    def first(
+        cls, route: TrainRoute, sites: list[WeightedSite], durations: np.ndarray, arrivals: np.ndarray
+    ) -> "Train":
         """Each site on its own, with vacations of the mean `durations` of the other stops."""
         joined = [
-            [Joined(plain_side(blocks, axis, durations, arrivals, route.parks)) for blocks in route.blocks]
+            [JoinedSide(plain_side(blocks, axis, durations, arrivals, route.parks)) for blocks in route.blocks]
             for axis in (LEFT, RIGHT)
         ]
         train = cls(route, sites, 1, joined)
         for position in range(len(sites)):
-            train.solve(position, None, Goal(controls.MIDDLE_REDUCTION))
+            train.solve(position, None, KrylovTarget(controls.MIDDLE_REDUCTION))
         return train
 
     def inward(self, axis: int, count: int) -> range:
@@ -98,14 +100,14 @@ class Train:
         site = self.sites[position]
         return Centre(site.local.operator, *self.sides(position), self.route.blocks[position], site.roots)
 
-    def solve(self, position: int, guess: np.ndarray | None, goal: Goal) -> tuple[Centre, Cycle]:
+    def solve(self, position: int, guess: np.ndarray | None, goal: KrylovTarget) -> tuple[Centre, ServerPass]:
         checkpoint()
         centre = self.centre(position)
         cycle, solved = centre.stationary(guess, goal)
         self.found[position] = Found(cycle.fluxes[-1], Masses.of(centre, cycle), *solved[1:])
         return centre, cycle
 
-    def improved(self, sites: list[Site], rank: int, goal: Goal) -> "Train":
+    def improved(self, sites: list[WeightedSite], rank: int, goal: KrylovTarget) -> "Train":
         """The train after one more round, with other forms of the sites. This one stays as it is."""
         train = Train(self.route, sites, rank, self.joined)
         _Round(self, train, goal).run()
@@ -123,7 +125,7 @@ def _carried(x: np.ndarray, old: Local, new: Local) -> np.ndarray:
 class _Round:
     """Each thread builds the sides of one axis. Up to the middle it sees the other axis of the old train."""
 
-    def __init__(self, old: Train, new: Train, goal: Goal) -> None:
+    def __init__(self, old: Train, new: Train, goal: KrylovTarget) -> None:
         self._old = old
         self._new = new
         self._goal = goal
@@ -150,29 +152,31 @@ class _Round:
         for position in new.inward(axis, self._counts[axis]):
             # A guess that was carried to other clocks is rough, and a basis would keep what a short solve left of that.
             is_carried = new.sites[position].local.degree != old.sites[position].local.degree
-            goal = self._last_goal(position) if is_carried else Goal(self._goal.reduction)
+            goal = self._last_goal(position) if is_carried else KrylovTarget(self._goal.reduction)
             guess, functions = self._step(axis, position, *new.solve(position, guess, goal))
             if axis == RIGHT and (core := self._first_core(old.joined[axis][position - 1], position)) is not None:
                 overlap = functions @ on_axis(overlap, core, RIGHT).reshape(len(core), -1).T
         return guess, overlap
 
-    def _from_middle(self, axis: int, solved: tuple[Centre, Cycle]) -> None:
+    def _from_middle(self, axis: int, solved: tuple[Centre, ServerPass]) -> None:
         position = self._new.middle
         for _ in range(self._counts[1 - axis]):
             guess, _ = self._step(axis, position, *solved)
             position = onward(axis, position)
             solved = self._new.solve(position, guess, self._last_goal(position))
 
-    def _last_goal(self, position: int) -> Goal:
+    def _last_goal(self, position: int) -> KrylovTarget:
         """Only a site's last solve gives figures. A gap may widen again, since a poor train can show a false one."""
         return self._goal._replace(gap=min(self._goal.gap, controls.GAP_RECOVERY * self._old.found[position].gap))
 
-    def _step(self, axis: int, position: int, centre: Centre, cycle: Cycle) -> tuple[np.ndarray | None, np.ndarray]:
+    def _step(
+        self, axis: int, position: int, centre: Centre, cycle: ServerPass
+    ) -> tuple[np.ndarray | None, np.ndarray]:
         """Join the site to its side. Give the flux as the next site sees it, and the functions of sector 0."""
         new = self._new
         site = new.sites[position]
         joining = Joining(site, centre, cycle, axis, new.rank)
-        new.joined[axis][onward(axis, position)] = Joined(joining.side, joining.cores, site.local)
+        new.joined[axis][onward(axis, position)] = JoinedSide(joining.side, joining.cores, site.local)
         new.last_shares.append(joining.last_share)
         beyond = self._first_core(new.joined[1 - axis][position], onward(axis, position))
         if beyond is None:
@@ -181,7 +185,7 @@ class _Round:
         guess = on_axis(joining.functions @ flux.reshape(len(flux), -1).T, beyond, LEFT)
         return (guess if axis == LEFT else np.ascontiguousarray(guess.transpose(1, 0, 2))), joining.functions
 
-    def _first_core(self, joined: Joined, position: int) -> np.ndarray | None:
+    def _first_core(self, joined: JoinedSide, position: int) -> np.ndarray | None:
         """That of sector 0, for the present form of its site."""
         if joined.local is None:
             return None

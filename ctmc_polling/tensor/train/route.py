@@ -18,7 +18,7 @@ class Block(NamedTuple):
     stops: tuple[int, ...]
 
 
-class Route:
+class TrainRoute:
     """Sites stand in the order of their first visits. `queues[position]` is the queue at a site.
 
     The cycle is cut into `segments`, and no sector reaches across a cut. A side that holds the server on neither

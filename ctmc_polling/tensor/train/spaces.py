@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctmc_polling.tensor.sites.weights import Site
+from ctmc_polling.tensor.sites.weights import WeightedSite
 from ctmc_polling.tensor.train.centre import Handover, Side, handover_of
 from ctmc_polling.tensor.train.kronecker import RIGHT, SITE, Occupation, Triangular, on_axis
 
@@ -20,7 +20,7 @@ BOND = RIGHT  # the axis of the side's bond in a stack of pieces
 _PRODUCTS = np.array([np.add.outer([0, 1, 2, 9], [0, 1, 2, 9]) == k for k in (0, 1, 2, 18)], float)
 
 
-class Piece(NamedTuple):
+class SectorPiece(NamedTuple):
     sector: int  # of the smaller side
     is_here: bool  # whether the site holds the server
 
@@ -31,7 +31,7 @@ def joined(stacks: Sequence[np.ndarray]) -> np.ndarray:
 
 
 class Space:
-    def __init__(self, site: Site, side: Side, pieces: list[Piece]) -> None:
+    def __init__(self, site: WeightedSite, side: Side, pieces: list[SectorPiece]) -> None:
         self.site = site
         self.side = side
         self.pieces = pieces
@@ -97,12 +97,12 @@ class Space:
                 flux = on_axis(handover.leave, x, axis, flux)
         return joined(times)
 
-    def _handover(self, piece: Piece) -> tuple[int, Handover]:
+    def _handover(self, piece: SectorPiece) -> tuple[int, Handover]:
         if piece.is_here:
             return SITE, handover_of(self.site.local.operator)
         return BOND, self.side.handovers[piece.sector // 2]
 
-    def _moved(self, piece: Piece, x: np.ndarray) -> np.ndarray:
+    def _moved(self, piece: SectorPiece, x: np.ndarray) -> np.ndarray:
         operator = self.site.local.operator
         image = on_axis(self.side.moves[piece.sector].matrix, x, BOND)
         return on_axis(operator.here if piece.is_here else operator.away, x, SITE, image)

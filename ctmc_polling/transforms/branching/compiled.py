@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ctmc_polling.calculus.closed_forms import like
+from ctmc_polling.calculus.curves import either
 from ctmc_polling.runtime import checkpoint, cores
 from ctmc_polling.runtime.thread_pool import parallel_map
-from ctmc_polling.transforms.branching.cycle import Cycle
+from ctmc_polling.transforms.branching.cycle import BranchingCycle
 from ctmc_polling.transforms.branching.visits import Blend, Empty, GoOn, Keep, Once
-from ctmc_polling.transforms.calculus.closed_forms import like
-from ctmc_polling.transforms.calculus.curves import either
 
 # In steps, each of one point through one stop.
 STEPS_PER_CALL = 2e7  # between which Ctrl-C is heard
@@ -24,7 +24,7 @@ class CompiledCycle(NamedTuple):
     pieces: np.ndarray
 
     @classmethod
-    def of(cls, cycle: Cycle) -> "CompiledCycle | None":
+    def of(cls, cycle: BranchingCycle) -> "CompiledCycle | None":
         """None unless single customers get a discipline of Resing's, and every time has `pieces`."""
         if not (cycle.has_customers and cycle.is_plain and all(curve.pieces for curve in cycle.curves)) or cycle.parked:
             return None

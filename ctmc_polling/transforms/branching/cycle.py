@@ -6,6 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ctmc_polling.calculus.curves import Bernstein
+from ctmc_polling.calculus.series import Values
+from ctmc_polling.calculus.times import Exponent, TimeTransform, time_of
 from ctmc_polling.model import disciplines
 from ctmc_polling.model.arrivals import Batch, ByPosition
 from ctmc_polling.model.distributions import Law
@@ -15,35 +18,32 @@ from ctmc_polling.model.scope import picking
 from ctmc_polling.model.system import Model, as_vector
 from ctmc_polling.transforms.branching.visits import (
     Blend,
+    BranchingVisit,
     Empty,
     GoOn,
     Inflow,
     Keep,
+    OffspringRule,
     Once,
-    Passage,
-    Rule,
     Then,
     Unchanged,
-    Visit,
+    WorkPassage,
 )
-from ctmc_polling.transforms.calculus.curves import Bernstein
-from ctmc_polling.transforms.calculus.series import Values
-from ctmc_polling.transforms.calculus.times import Exponent, Time, time_of
 
 
-class Stop(NamedTuple):
+class BranchingStop(NamedTuple):
     queue: int
-    visit: Visit
-    switchover: Time | None
+    visit: BranchingVisit
+    switchover: TimeTransform | None
     switching: Inflow  # what comes during the switchover
     closes_gate: bool = False  # whether the global gate closes just before this visit
 
 
 @dataclass(frozen=True, eq=False)
-class Cycle:
+class BranchingCycle:
     """Under a global gate each queue has two types: rows 0 to N − 1 behind the gate, and the rest before it."""
 
-    stops: tuple[Stop, ...]
+    stops: tuple[BranchingStop, ...]
     size: int  # the number of queues
     has_customers: bool
 
@@ -101,15 +101,15 @@ class Cycle:
         return self._steady_rates[queue]
 
 
-def _blend(share: float, first: Rule, second: Rule) -> Rule:
+def _blend(share: float, first: OffspringRule, second: OffspringRule) -> OffspringRule:
     return first if share == 1 else second if share == 0 else Blend(share, first, second)
 
 
-def _customer_rule(picked: float, going_on: float) -> Rule:
+def _customer_rule(picked: float, going_on: float) -> OffspringRule:
     return _blend(picked, Once() if going_on == 0 else Empty() if going_on == 1 else GoOn(going_on), Keep())
 
 
-def _work_rule(discipline: object) -> Rule:
+def _work_rule(discipline: object) -> OffspringRule:
     match discipline:
         case disciplines.Exhaustive():
             return Empty()
@@ -122,11 +122,11 @@ def _work_rule(discipline: object) -> Rule:
     return Once()
 
 
-def _time(law: Law | None) -> Time | None:
+def _time(law: Law | None) -> TimeTransform | None:
     return time_of(law) if law else None
 
 
-def cycle_of_customers(model: Model, order: list[int], branching: bool = True) -> Cycle:
+def cycle_of_customers(model: Model, order: list[int], branching: bool = True) -> BranchingCycle:
     """The cycle that visits the queues in this order. Without `branching` its visits have no rule."""
     size = len(model.queues)
     is_global = branching and isinstance(model.queues[0].discipline, disciplines.GloballyGated)
@@ -160,16 +160,16 @@ def cycle_of_customers(model: Model, order: list[int], branching: bool = True) -
         rule = _customer_rule(*chances) if chances else Once()
         routing = as_vector(targets, types) if targets and is_fed else None
         service = time_of(queue.service) if is_fed else Unchanged()
-        visits.append(Visit(i + types - size, inflow(True, i), service, rule, routing))
+        visits.append(BranchingVisit(i + types - size, inflow(True, i), service, rule, routing))
     switching = [inflow(False, i) for i in range(size)]
     stops = [
-        Stop(i, visits[i], _time(model.switchover(i, following)), switching[i], is_global and i == 0)
+        BranchingStop(i, visits[i], _time(model.switchover(i, following)), switching[i], is_global and i == 0)
         for i, following in zip(order, [*order[1:], order[0]], strict=True)
     ]
-    return Cycle(tuple(stops), size, True)
+    return BranchingCycle(tuple(stops), size, True)
 
 
-def cycle_of_work(model: system.LevyModel, loads: np.ndarray) -> Cycle:
+def cycle_of_work(model: system.LevyModel, loads: np.ndarray) -> BranchingCycle:
     size = len(model.queues)
     is_global = isinstance(model.queues[0].discipline, disciplines.GloballyGated)
     weights = np.array([source.weights + (0.0,) * size * is_global for source in model.inputs])
@@ -188,10 +188,14 @@ def cycle_of_work(model: system.LevyModel, loads: np.ndarray) -> Cycle:
 
     stops = []
     for i, queue in enumerate(model.queues):
-        service = Passage(queue.server_variance) if queue.server_variance else Unchanged()
+        service = WorkPassage(queue.server_variance) if queue.server_variance else Unchanged()
         visiting = inflow(tuple(model.running[True][:, i] & (loads[i] > 0)))
-        visit = Visit(i + size * is_global, visiting, service, _work_rule(queue.discipline) if loads[i] else Once())
-        stops.append(
-            Stop(i, visit, _time(queue.switchover), inflow(tuple(model.running[False][:, i])), is_global and i == 0)
+        visit = BranchingVisit(
+            i + size * is_global, visiting, service, _work_rule(queue.discipline) if loads[i] else Once()
         )
-    return Cycle(tuple(stops), size, False)
+        stops.append(
+            BranchingStop(
+                i, visit, _time(queue.switchover), inflow(tuple(model.running[False][:, i])), is_global and i == 0
+            )
+        )
+    return BranchingCycle(tuple(stops), size, False)

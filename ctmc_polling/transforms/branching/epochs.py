@@ -9,16 +9,16 @@ from typing import Protocol
 
 import numpy as np
 
-from ctmc_polling.transforms.branching.cycle import Cycle
-from ctmc_polling.transforms.branching.visits import Passage, Visit
-from ctmc_polling.transforms.calculus.numerics import ROUNDING, ValueWithError, divided, series_slope, stepped_round
-from ctmc_polling.transforms.calculus.series import Series, Values, stack, zeros
+from ctmc_polling.calculus.numerics import ROUNDING, ValueWithError, divided, series_slope, stepped_round
+from ctmc_polling.calculus.series import TaylorSeries, Values, stack, zeros
+from ctmc_polling.transforms.branching.cycle import BranchingCycle
+from ctmc_polling.transforms.branching.visits import BranchingVisit, WorkPassage
 
 
 class VisitEpochs(Protocol):
     """What the relations need from a method. Its figures are per cycle, and may share any positive factor."""
 
-    cycle: Cycle
+    cycle: BranchingCycle
     length: float  # the mean cycle
     parked: float  # the time for which the server is parked
     served: np.ndarray  # the mean amount served in each visit
@@ -71,7 +71,7 @@ class Relations:
         idle = self.epochs.frequencies @ times + self.epochs.parked
         return ValueWithError(self._while_idle(y, ends) / idle, np.full(y.shape[1:], self.epochs.noise))
 
-    def _over_time(self, y: Values, within_service: Callable[[int, Visit, Values], Values]) -> ValueWithError:
+    def _over_time(self, y: Values, within_service: Callable[[int, BranchingVisit, Values], Values]) -> ValueWithError:
         epochs = self.epochs
         stops = self.cycle.stops
         y = self.cycle.by_type(y)
@@ -94,13 +94,15 @@ class Relations:
                 )
         return total
 
-    def _denominator(self, visit: Visit, y: Values) -> Values:
+    def _denominator(self, visit: BranchingVisit, y: Values) -> Values:
         """zᵢ − B̃ᵢ(Σ(z)) for customers, and the exponent of input minus service for work."""
         own = y[visit.row]
         if self.cycle.has_customers:
             return visit.once(own, *visit.held(y)) - own
         inflow = visit.inflow(y)
-        return inflow - own - (own * own * (visit.service.variance / 2) if isinstance(visit.service, Passage) else 0.0)
+        return (
+            inflow - own - (own * own * (visit.service.variance / 2) if isinstance(visit.service, WorkPassage) else 0.0)
+        )
 
     def over_services(
         self, indices: Sequence[int], y: Values, sizes: Sequence[float]
@@ -111,15 +113,15 @@ class Relations:
         """
         visits = [self.cycle.stops[index].visit for index in indices]
         starts, ends = self.epochs.at_both_ends(indices, [y] * len(indices))
-        if isinstance(y, Series):
+        if isinstance(y, TaylorSeries):
             sums = self._as_series(indices, visits, y)
             return [ValueWithError(sums[k], np.zeros(y.shape[1:])) for k in range(len(visits))], ends
         return [self._mended(index, y, starts[k], ends[k], sizes[k]) for k, index in enumerate(indices)], ends
 
-    def _as_series(self, indices: Sequence[int], visits: list[Visit], y: Series) -> Series:
+    def _as_series(self, indices: Sequence[int], visits: list[BranchingVisit], y: TaylorSeries) -> TaylorSeries:
         """Both sides vanish where the served row is its own busy period. Their slopes from there do not."""
 
-        def both_sides(own: Series) -> Series:
+        def both_sides(own: TaylorSeries) -> TaylorSeries:
             points = []
             for k, visit in enumerate(visits):
                 points.append(y.with_step(0.0)[:, None] + zeros(own[:, k]))

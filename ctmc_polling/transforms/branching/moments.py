@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ctmc_polling.errors import ConvergenceError, UnsupportedError
-from ctmc_polling.transforms.branching.cycle import Cycle, Stop
+from ctmc_polling.transforms.branching.cycle import BranchingCycle, BranchingStop
 from ctmc_polling.transforms.branching.quadratics import Quadratic, Symmetric, replaced
-from ctmc_polling.transforms.branching.visits import Passage
+from ctmc_polling.transforms.branching.visits import WorkPassage
 
 
 class _Seen(NamedTuple):
@@ -25,7 +25,7 @@ class Moments:
     Without switchovers all figures are per parking of the server, so they lack the factor P(empty at a cycle's start).
     """
 
-    def __init__(self, cycle: Cycle) -> None:
+    def __init__(self, cycle: BranchingCycle) -> None:
         self.cycle = cycle
         size = cycle.types
         try:
@@ -110,7 +110,7 @@ class Moments:
         self.served = np.array(served)
         self.waiting = cycle.by_queue(waiting) / self.length  # customers not in service, or work
 
-    def _during_visit(self, stop: Stop, start: _Seen, end: _Seen) -> tuple[float, np.ndarray]:
+    def _during_visit(self, stop: BranchingStop, start: _Seen, end: _Seen) -> tuple[float, np.ndarray]:
         """The amount served, and the sum of the other contents over its service starts.
 
         These are the first two terms of (start − end) / denominator, in Boxma, Kella and Kosiński (5),
@@ -119,7 +119,7 @@ class Moments:
         visit, row = stop.visit, stop.visit.row
         denominator = (visit.once_quadratic if self.cycle.has_customers else visit.inflow.quadratic)(self.order == 2)
         spread = denominator.second.row(row)
-        if isinstance(visit.service, Passage):
+        if isinstance(visit.service, WorkPassage):
             spread[row] += visit.service.variance
         drift = denominator.first - (np.arange(len(denominator.first)) == row)
         count = (end.first[row] - start.first[row]) / drift[row]

@@ -6,14 +6,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ctmc_polling.calculus.curves import either
+from ctmc_polling.calculus.numerics import ROUNDING
+from ctmc_polling.calculus.series import TaylorSeries, Values, dot, raw, stack, wrapped, zeros
 from ctmc_polling.errors import ConvergenceError
 from ctmc_polling.runtime import checkpoint, progress
 from ctmc_polling.transforms.branching.compiled import CompiledCycle
-from ctmc_polling.transforms.branching.cycle import Cycle
+from ctmc_polling.transforms.branching.cycle import BranchingCycle
 from ctmc_polling.transforms.branching.moments import Moments
-from ctmc_polling.transforms.calculus.curves import either
-from ctmc_polling.transforms.calculus.numerics import ROUNDING
-from ctmc_polling.transforms.calculus.series import Series, Values, dot, raw, stack, wrapped, zeros
 
 MOST_STEPS = 3_000_000
 LARGEST_COMPILED = 1e12  # of a point; the kernel takes fourth powers of its products with rates
@@ -31,7 +31,7 @@ class Branching:
     are one minus a transform, divided by `scale`.
     """
 
-    def __init__(self, cycle: Cycle) -> None:
+    def __init__(self, cycle: BranchingCycle) -> None:
         self.cycle = cycle
         self.moments = Moments(cycle)
         self.length, self.parked, self.served = self.moments.length, self.moments.parked, self.moments.served
@@ -139,7 +139,12 @@ class Branching:
 
     def _expected_laps(self, y: Values) -> int:
         """Those that the product will need, if the kernel takes them and is worth loading; and else 0."""
-        if isinstance(y, Series) or not y.size or not self._compiled or (not np.iscomplexobj(y) and (y < 0).any()):
+        if (
+            isinstance(y, TaylorSeries)
+            or not y.size
+            or not self._compiled
+            or (not np.iscomplexobj(y) and (y < 0).any())
+        ):
             return 0
         gap = 1 - self.moments.radius
         size = float(np.clip(np.abs(y).max(initial=0.0) * self.moments.first.sum(), 1e-7, 1e7))
@@ -158,7 +163,7 @@ class Branching:
             total = either(total, factor)
         remainder = self._remainder(y)
         unsettled = np.array(True)
-        if isinstance(y, Series) and not y.constant.any():
+        if isinstance(y, TaylorSeries) and not y.constant.any():
             unsettled = y.degrees > self.moments.order
             if not unsettled.any():
                 return self.joined(total, remainder)

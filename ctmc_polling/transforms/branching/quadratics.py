@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.blas import dgemm
 
-from ctmc_polling.transforms.calculus.curves import Bernstein
+from ctmc_polling.calculus.curves import Bernstein
 
 
 class Symmetric:

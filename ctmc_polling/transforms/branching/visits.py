@@ -11,11 +11,11 @@ from typing import Protocol
 
 import numpy as np
 
+from ctmc_polling.calculus.curves import Bernstein, either
+from ctmc_polling.calculus.numerics import fixed_point
+from ctmc_polling.calculus.series import TaylorSeries, Values, constant, dot, zeros
 from ctmc_polling.model.system import Group, as_vector
 from ctmc_polling.transforms.branching.quadratics import Quadratic, Symmetric
-from ctmc_polling.transforms.calculus.curves import Bernstein, either
-from ctmc_polling.transforms.calculus.numerics import fixed_point
-from ctmc_polling.transforms.calculus.series import Series, Values, constant, dot, zeros
 
 BEYOND_DISC = 1e-12  # rounding may leave a point that far outside
 
@@ -85,7 +85,7 @@ class Unchanged(Bernstein):
         return s
 
 
-class Passage(Bernstein):
+class WorkPassage(Bernstein):
     """The exponent of the time that a Brownian server with speed 1 takes for a unit of work."""
 
     def __init__(self, variance: float) -> None:
@@ -101,7 +101,7 @@ class Passage(Bernstein):
 
 
 @dataclass(frozen=True, eq=False)
-class Visit:
+class BranchingVisit:
     """A visit that serves the type `row` by `rule`. `service` is the time for one unit of it.
 
     A customer who is served becomes one of each type with the probability in `routing` (Resing, section 7).
@@ -110,7 +110,7 @@ class Visit:
     row: int
     inflow: Inflow
     service: Bernstein
-    rule: "Rule"
+    rule: "OffspringRule"
     routing: np.ndarray | None = None
 
     @functools.cached_property
@@ -224,41 +224,41 @@ def _power_slope(a: Values, b: Values, count: int) -> tuple[Values, Values, Valu
     return (slope * a + second, first * a, second * b) if count % 2 else (slope, first, second)
 
 
-class Rule(Protocol):
-    def left(self, visit: Visit, own: Values, held: list[Values]) -> Values:
+class OffspringRule(Protocol):
+    def left(self, visit: BranchingVisit, own: Values, held: list[Values]) -> Values:
         """1 − hᵢ(z) of Resing's Property 1, or ηᵢ(u) of Property 1 of Boxma, Ivanovs, Kosiński and Mandjes."""
 
-    def quadratic(self, visit: Visit, once: Quadratic) -> Quadratic:
+    def quadratic(self, visit: BranchingVisit, once: Quadratic) -> Quadratic:
         """The same to second order, from what comes during one service."""
 
 
 class Keep:
     """No service."""
 
-    def left(self, visit: Visit, own: Values, held: list[Values]) -> Values:
+    def left(self, visit: BranchingVisit, own: Values, held: list[Values]) -> Values:
         return own
 
-    def quadratic(self, visit: Visit, once: Quadratic) -> Quadratic:
+    def quadratic(self, visit: BranchingVisit, once: Quadratic) -> Quadratic:
         return Quadratic(1.0 * (np.arange(len(once.first)) == visit.row), Symmetric.zero(len(once.first)))
 
 
 class Once:
     """Gated service: Resing (2); Boxma, Ivanovs, Kosiński and Mandjes (1)."""
 
-    def left(self, visit: Visit, own: Values, held: list[Values]) -> Values:
+    def left(self, visit: BranchingVisit, own: Values, held: list[Values]) -> Values:
         return visit.once(own, *held)
 
-    def quadratic(self, visit: Visit, once: Quadratic) -> Quadratic:
+    def quadratic(self, visit: BranchingVisit, once: Quadratic) -> Quadratic:
         return once
 
 
 class Empty:
     """Exhaustive service: Resing (1); Boxma, Ivanovs, Kosiński and Mandjes (2), with the root that is not negative."""
 
-    def left(self, visit: Visit, own: Values, held: list[Values]) -> Values:
+    def left(self, visit: BranchingVisit, own: Values, held: list[Values]) -> Values:
         return visit.busy_period(*held)
 
-    def quadratic(self, visit: Visit, once: Quadratic) -> Quadratic:
+    def quadratic(self, visit: BranchingVisit, once: Quadratic) -> Quadratic:
         first = once.first * (np.arange(len(once.first)) != visit.row) / (1 - visit.own_load)
         second = once.replacing(visit.row, Quadratic(first, Symmetric.zero(len(first)))).second
         return Quadratic(first, second * (1 / (1 - visit.own_load)))
@@ -274,14 +274,14 @@ class GoOn:
 
     p: float
 
-    def left(self, visit: Visit, own: Values, held: list[Values]) -> Values:
+    def left(self, visit: BranchingVisit, own: Values, held: list[Values]) -> Values:
         feedback = visit.once_slope(own, visit.root(held, self.p), held) * self.p
         return (visit.once(own, *held) - own * feedback) / (1 - feedback)
 
-    def quadratic(self, visit: Visit, once: Quadratic) -> Quadratic:
+    def quadratic(self, visit: BranchingVisit, once: Quadratic) -> Quadratic:
         if not visit.is_plain:
             size = len(once.first)
-            y = Series.linear([np.eye(size)[:, :, None], np.eye(size)[:, None, :]], (1, 1))
+            y = TaylorSeries.linear([np.eye(size)[:, :, None], np.eye(size)[:, None, :]], (1, 1))
             terms = self.left(visit, y[visit.row], visit.held(y)).terms.real
             return Quadratic(terms[:, 0, 2], Symmetric(np.eye(size), -terms[..., 3] / 2))
         rates = visit.inflow.rates
@@ -301,13 +301,13 @@ class Blend:
     """A share by one rule and the rest by another: Resing (3) and (4); the mixed disciplines for work."""
 
     share: float
-    first: Rule
-    second: Rule
+    first: OffspringRule
+    second: OffspringRule
 
-    def left(self, visit: Visit, own: Values, held: list[Values]) -> Values:
+    def left(self, visit: BranchingVisit, own: Values, held: list[Values]) -> Values:
         return self.first.left(visit, own, held) * self.share + self.second.left(visit, own, held) * (1 - self.share)
 
-    def quadratic(self, visit: Visit, once: Quadratic) -> Quadratic:
+    def quadratic(self, visit: BranchingVisit, once: Quadratic) -> Quadratic:
         one, other = self.first.quadratic(visit, once), self.second.quadratic(visit, once)
         share, rest = self.share, 1 - self.share
         return Quadratic(share * one.first + rest * other.first, share * one.second + rest * other.second)
@@ -317,11 +317,11 @@ class Blend:
 class Then:
     """One rule and then another. The later one is the inner function, where the paper prints the reverse."""
 
-    first: Rule
-    second: Rule
+    first: OffspringRule
+    second: OffspringRule
 
-    def left(self, visit: Visit, own: Values, held: list[Values]) -> Values:
+    def left(self, visit: BranchingVisit, own: Values, held: list[Values]) -> Values:
         return self.first.left(visit, self.second.left(visit, own, held), held)
 
-    def quadratic(self, visit: Visit, once: Quadratic) -> Quadratic:
+    def quadratic(self, visit: BranchingVisit, once: Quadratic) -> Quadratic:
         return self.first.quadratic(visit, once).replacing(visit.row, self.second.quadratic(visit, once))

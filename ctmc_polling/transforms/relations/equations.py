@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ctmc_polling.calculus.numerics import fixed_point
+from ctmc_polling.calculus.times import time_of
 from ctmc_polling.errors import ModelError, UnsupportedError
+from ctmc_polling.inversion.functions import as_function
 from ctmc_polling.model.advice import referred, referring
 from ctmc_polling.model.scope import RESIDING_TIMES, require_customers
 from ctmc_polling.model.stability import check_stability
 from ctmc_polling.model.system import Model
 from ctmc_polling.results.points import as_points, shaped
-from ctmc_polling.transforms.calculus.numerics import fixed_point
-from ctmc_polling.transforms.calculus.times import time_of
-from ctmc_polling.transforms.inversion.functions import as_function
 from ctmc_polling.transforms.residing import residing_times
-from ctmc_polling.transforms.sources import Setting
+from ctmc_polling.transforms.sources import InversionSetting
 
 
-class _Pair:
+class _ResidingPair:
     def __init__(self, model: Model, s: ArrayLike) -> None:
         with referring(model, None):
             require_customers(model)
@@ -34,7 +34,7 @@ class _Pair:
         self.rates = [queue.arrival_rate or 0.0 for queue in model.queues]
         self.services = [time_of(queue.service) for queue in model.queues]
         points = as_points("s", s, 2, complex)
-        Setting(1.0).refuse_outside(-points.real, lambda: 0, "Re s >= 0")
+        InversionSetting(1.0).refuse_outside(-points.real, lambda: 0, "Re s >= 0")
         self.s = points.reshape(-1, 2).T
         self.shape = points.shape[:-1]
         self.brought = [self.rates[i] * self.services[i](self.s[i]) for i in (0, 1)]
@@ -79,7 +79,7 @@ def residing_residuals(model: Model, first: object, second: object, s: ArrayLike
     >>> bool(abs(cp.transforms.residing_residuals(solution.model, *ends, [0.7, 0.4])).max() < 1e-6)
     True
     """
-    pair = _Pair(model, s)
+    pair = _ResidingPair(model, s)
     ends = [as_function(law, "lst", 2) for law in (first, second)]
     residuals = []
     for i in (0, 1):
@@ -122,7 +122,7 @@ def kernel_residual(model: Model, second: object, s: ArrayLike) -> Any:
     >>> bool(abs(cp.transforms.kernel_residual(model, second, [0.7, 0.4])) < 1e-6)
     True
     """
-    pair = _Pair(model, s)
+    pair = _ResidingPair(model, s)
     transform = as_function(second, "lst", 2)
     _require_equal(model, pair)
     s1, s2 = pair.s
@@ -162,7 +162,7 @@ def kernel_contour(model: Model, angles: ArrayLike) -> Any:
     >>> cp.transforms.kernel_contour(model, [1]).round(4).tolist()
     [(0.74-0.8415j)]
     """
-    pair = _Pair(model, np.zeros(2))
+    pair = _ResidingPair(model, np.zeros(2))
     _require_equal(model, pair)
     theta = as_points("angles", angles)
     rate, service = 2 * pair.rates[0], pair.services[0]
@@ -207,11 +207,11 @@ def boundary_residual(model: Model, second: object, angles: ArrayLike) -> Any:
     if ((theta <= 0) | (theta >= 2 * np.pi)).any():
         raise ModelError("angles must lie between 0 and 2π, since (6.6) has a pole at both ends.")
     z = np.ravel(kernel_contour(model, theta))
-    pair = _Pair(model, np.column_stack([z, z]))
+    pair = _ResidingPair(model, np.column_stack([z, z]))
     weights = (1 - 2 * pair.rates[0] * pair.services[0].tail(z)) * np.exp(0.5j * theta.ravel()) / z
     return shaped((weights * as_function(second, "lst", 2)(pair.s)).real / np.abs(weights), theta.shape)
 
 
-def _require_equal(model: Model, pair: _Pair) -> None:
+def _require_equal(model: Model, pair: _ResidingPair) -> None:
     if any(values[0] != values[1] for values in (pair.rates, pair.leaving, [queue.service for queue in model.queues])):
         raise UnsupportedError("(6.4) to (6.6) assume two equal queues. Use residing_residuals.")

@@ -6,7 +6,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ctmc_polling.calculus.numerics import ROUNDING, ValueWithError, divided
 from ctmc_polling.errors import ModelError, UnsupportedError
+from ctmc_polling.inversion.functions import as_function
 from ctmc_polling.model import disciplines, scope
 from ctmc_polling.model.advice import referred, referring
 from ctmc_polling.model.automata.definition import Automaton, program_of
@@ -19,9 +21,7 @@ from ctmc_polling.results.result import Epoch, Result
 from ctmc_polling.runtime import validation
 from ctmc_polling.transforms.branching import cycle as cycles
 from ctmc_polling.transforms.branching.epochs import Relations
-from ctmc_polling.transforms.calculus.numerics import ROUNDING, ValueWithError, divided
-from ctmc_polling.transforms.inversion.functions import as_function
-from ctmc_polling.transforms.sources import Setting
+from ctmc_polling.transforms.sources import InversionSetting
 
 
 def _per_queue(model: Model, field: str, laws: Sequence[Any]) -> list[Any]:
@@ -34,7 +34,7 @@ def _per_queue(model: Model, field: str, laws: Sequence[Any]) -> list[Any]:
 def _rows(model: Model, name: str, points: Any) -> tuple[np.ndarray, tuple[int, ...]]:
     points = as_points(name, points, len(model.queues), complex)
     excess, domain = (np.abs(points) - 1, "|z| <= 1") if name == "z" else (-points.real, "Re s >= 0")
-    Setting(1.0).refuse_outside(excess, lambda: 0, domain)
+    InversionSetting(1.0).refuse_outside(excess, lambda: 0, domain)
     return points.reshape(-1, len(model.queues)).T, points.shape[:-1]
 
 

@@ -11,12 +11,12 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import expm1
 
+from ctmc_polling.calculus.curves import BernsteinOf
+from ctmc_polling.calculus.numerics import crowded_nodes, gauss_nodes, refined
+from ctmc_polling.calculus.series import TaylorSeries, Values, column, dot, raw, wrapped, zeros
+from ctmc_polling.calculus.times import TimeTransform
 from ctmc_polling.errors import ConvergenceError
 from ctmc_polling.transforms.branching.product import Branching
-from ctmc_polling.transforms.calculus.curves import BernsteinOf
-from ctmc_polling.transforms.calculus.numerics import crowded_nodes, gauss_nodes, refined
-from ctmc_polling.transforms.calculus.series import Series, Values, column, dot, raw, wrapped, zeros
-from ctmc_polling.transforms.calculus.times import Time
 
 MOST_PANELS = 3000
 _PANEL_NODES = 24
@@ -25,7 +25,7 @@ _PANEL_NODES = 24
 class GatedWait:
     """A customer waits for the rest of the cycle in which it comes, and then for some of that cycle's arrivals."""
 
-    def __init__(self, branching: Branching, queue: int, service: Time, order: str) -> None:
+    def __init__(self, branching: Branching, queue: int, service: TimeTransform, order: str) -> None:
         cycle = branching.cycle
         is_global = cycle.types > cycle.size
         self._earlier = cycle.stops[:queue] if is_global else ()
@@ -62,7 +62,7 @@ class GatedWait:
         return self._delay(s, ahead, ahead)
 
     def _ahead_of_one(self, size: float, s: Values) -> Values:
-        oscillates = not isinstance(s, Series) and np.abs(s).min() * size > 1
+        oscillates = not isinstance(s, TaylorSeries) and np.abs(s).min() * size > 1
         if oscillates and (longer := self._service.beyond(size, s)) is not None:
             capped = np.exp(-s * size) if self._order == "ps" else 1.0
             return (self._service(s) + longer - self._service.survival(np.array(size)) * capped) * self._rate
@@ -86,7 +86,7 @@ class GatedWait:
         Under PS another job delays by min(B, x). Under SJF it delays by B if B <= x, and else not at all.
         """
         service = self._service
-        capped = None if isinstance(s, Series) else service.capped(column(sizes, s), s)
+        capped = None if isinstance(s, TaylorSeries) else service.capped(column(sizes, s), s)
         if capped is None:
             edges = np.append(min(service.support[0], sizes[0]), sizes).clip(max=service.support[1])
             pieces = zeros(s * column(sizes, s))
@@ -118,7 +118,9 @@ class GatedWait:
 
 def _in_groups(integral: Callable[[Values], Values], s: Values) -> Values:
     """Points share their nodes, so they go in small groups of a like size."""
-    if isinstance(s, Series) or (len(s) <= 128 and np.abs(s).max() <= max(40 * s.real.min(), 8 * np.abs(s).min())):
+    if isinstance(s, TaylorSeries) or (
+        len(s) <= 128 and np.abs(s).max() <= max(40 * s.real.min(), 8 * np.abs(s).min())
+    ):
         return integral(s)
     return np.concatenate([_in_groups(integral, half) for half in np.array_split(s, 2)])
 
@@ -126,7 +128,7 @@ def _in_groups(integral: Callable[[Values], Values], s: Values) -> Values:
 def _decayed(s: Values, times: np.ndarray) -> Values:
     """1 − exp(−s·t), with a first axis for the times."""
     product = s * column(times, s)
-    if isinstance(product, Series):
+    if isinstance(product, TaylorSeries):
         return product.into([0.0, *(-((-1) ** k) / math.factorial(k) for k in range(1, product.degree + 1))])
     return -expm1(-product)
 
@@ -137,19 +139,19 @@ def _nodes(edges: np.ndarray, level: int) -> tuple[np.ndarray, np.ndarray]:
     return (edges[:-1, None] + np.outer(np.diff(edges), nodes)).ravel(), np.outer(np.diff(edges), weights).ravel()
 
 
-def _panels(service: Time, s: Values, largest: float) -> np.ndarray:
+def _panels(service: TimeTransform, s: Values, largest: float) -> np.ndarray:
     """Edges between which both the density and exp(−s·x) are smooth, up to `largest` or into the far tail."""
     low = service.support[0]
     high = min(service.support[1], largest)
     mean = service.mean
     if high <= low:
         return np.array([min(low, largest)])
-    wanted = s.degree if isinstance(s, Series) else 0
+    wanted = s.degree if isinstance(s, TaylorSeries) else 0
     order = max([0, *(k for k in range(1, wanted + 1) if math.isfinite(service.law.moment(k + 1)))])
     edges = [low, min(2 * mean, high)]
     while edges[-1] < high and service.survival(np.array(edges[-1])) > 1e-16 * (mean / edges[-1]) ** order:
         edges.append(min(3 * edges[-1], high))
-    if not isinstance(s, Series) and s.any():
+    if not isinstance(s, TaylorSeries) and s.any():
         fastest = np.abs(s).max()
         slowest = max(s.real[s != 0].min(), 1e-300)
         reach = min(edges[-1], 36 / slowest)

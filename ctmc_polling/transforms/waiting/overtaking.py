@@ -16,13 +16,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ctmc_polling.calculus.numerics import fixed_point
+from ctmc_polling.calculus.series import TaylorSeries, Values, constant, raw, stack, wrapped, zeros
 from ctmc_polling.errors import ConvergenceError, TooLargeError
 from ctmc_polling.runtime import in_threads, progress
 from ctmc_polling.transforms.branching.epochs import Relations
 from ctmc_polling.transforms.branching.product import Branching
-from ctmc_polling.transforms.branching.visits import Visit
-from ctmc_polling.transforms.calculus.numerics import fixed_point
-from ctmc_polling.transforms.calculus.series import Series, Values, constant, raw, stack, wrapped, zeros
+from ctmc_polling.transforms.branching.visits import BranchingVisit
 
 MOST_NODES = 2**13
 MOST_CYCLES = 20_000
@@ -36,7 +36,7 @@ class _Period(NamedTuple):
 
 def _divided(change: Values, s: Values, marks: Values) -> Values:
     """The integral over a period in which a path's weight changes at the rate s + marks, from its whole change."""
-    if isinstance(s, Series) and not raw(marks).any():
+    if isinstance(s, TaylorSeries) and not raw(marks).any():
         return change.like(np.roll(change.terms, -1, axis=-1))
     return change / (s + marks)
 
@@ -57,9 +57,9 @@ class OvertakenWait:
 
     def lst(self, s: Values) -> Values:
         # At s = 0 the result is 1 whatever the integral, which may be 0/0 there.
-        inside = s if isinstance(s, Series) else np.where(s == 0, 1 / self._branching.length, s)
+        inside = s if isinstance(s, TaylorSeries) else np.where(s == 0, 1 / self._branching.length, s)
         inside = wrapped(raw(inside).astype(complex), s)[:, None]
-        more_digits = 3 * s.degree if isinstance(s, Series) else 0  # a moment weighs the far past more
+        more_digits = 3 * s.degree if isinstance(s, TaylorSeries) else 0  # a moment weighs the far past more
         while (nodes := 2 * math.ceil((self._digits + more_digits) / self._log_radius)) <= MOST_NODES:
             # Each past cycle has an infinite product of its own.
             steps = s.shape[0] * nodes * len(self._cycle.stops) * (10 / (1 - self._branching.moments.radius)) ** 2
@@ -96,7 +96,7 @@ class OvertakenWait:
             term = sum(terms) * kernel
             total = total + term
             size = np.maximum(size, np.abs(raw(term)).sum(axis=1))
-            used = np.s_[:, :-1] if isinstance(s, Series) else np.s_[:]  # the last term is multiplied away
+            used = np.s_[:, :-1] if isinstance(s, TaylorSeries) else np.s_[:]  # the last term is multiplied away
             added = np.abs(raw(term).sum(axis=1))
             # Terms fall geometrically, so a tiny one that has stopped falling is rounding.
             is_floor = (before <= added) & (added <= 1e-9 * size)
@@ -111,7 +111,7 @@ class OvertakenWait:
     @staticmethod
     def _rounding(s: Values) -> Values:
         """What the LST, which is 1 − s times the integral, cannot show."""
-        return 0.0 if isinstance(s, Series) else 1e-15 / np.abs(s[:, 0])
+        return 0.0 if isinstance(s, TaylorSeries) else 1e-15 / np.abs(s[:, 0])
 
     def _past_cycles(self, index: int, s: Values, zeta: np.ndarray) -> Iterator[Values]:
         """The integral at the end of a visit minus that at its start, for −t in this visit and each earlier cycle.
@@ -192,7 +192,7 @@ class OvertakenWait:
     def _stationary(self, indices: list[int], points: list[Values]) -> Values:
         return 1 - self._branching.at_starts(indices, points)
 
-    def _own_visit(self, visit: Visit, y: Values, s: Values, zeta: np.ndarray) -> Values:
+    def _own_visit(self, visit: BranchingVisit, y: Values, s: Values, zeta: np.ndarray) -> Values:
         """Move y back over a visit in which each service has a factor 1/ζ. Give the arrival rate times the
         mean weight of a customer who comes during it."""
         p = self._going_on

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from ctmc_polling.errors import ModelError
-from ctmc_polling.transforms.inversion import vetting
-from ctmc_polling.transforms.inversion.functions import Function
-from ctmc_polling.transforms.inversion.laplace import FEWEST_TERMS, Goal, Inverted, LaplaceInverse, Singularities
+from ctmc_polling.inversion import vetting
+from ctmc_polling.inversion.functions import Function
+from ctmc_polling.inversion.laplace import FEWEST_TERMS, InversionTarget, Inverted, LaplaceInverse, Singularities
 
 PROBES = 2**12  # for each octave; they show a lattice whose spacing is above about a thousandth of the law's spread
 STRONGEST = 3  # ripples that are followed, since a lattice's further harmonics show once the first is in the window
@@ -23,7 +23,7 @@ class ProbingInverse(LaplaceInverse):
         self._noises: dict[float, float] = {}
         self._found_ripples: dict[float, list[tuple[float, float]]] = {}
 
-    def at(self, time: float, goal: Goal) -> Inverted:
+    def at(self, time: float, goal: InversionTarget) -> Inverted:
         found = super().at(time, goal)
         if abs(found.tail - 0.5) > 0.5 + found.tail_error:
             vetting.refuse(self._function, f"its inverse gives P(X <= {time:.6g}) = {1 - found.tail:.6g}")

@@ -7,10 +7,10 @@ from fractions import Fraction
 import numpy as np
 from scipy import special
 
+from ctmc_polling.calculus.closed_forms import TimeTransform
 from ctmc_polling.model.measured import Atomic, Smooth, Weibull
 from ctmc_polling.runtime import checkpoint
 from ctmc_polling.runtime.arrays import in_chunks
-from ctmc_polling.transforms.calculus.closed_forms import Time
 
 TERMS_AT_ONCE = 2**18
 MOST_CORNERS = 64  # the sums of more atoms lie too close for any to stand alone
@@ -33,7 +33,7 @@ def _summed(s: np.ndarray, values: np.ndarray, weights: np.ndarray, order: int) 
     return found.reshape(len(rows), *s.shape)
 
 
-class AtomicTime(Time):
+class AtomicTime(TimeTransform):
     finest = math.inf
 
     def __init__(self, law: Atomic) -> None:
@@ -58,7 +58,7 @@ class AtomicTime(Time):
         return list(_summed(np.asarray(s), self._values, self._chances, order))
 
 
-class SmoothTime(Time):
+class SmoothTime(TimeTransform):
     """The trapezoidal rule in log X, which is exact to rounding for Re s >= 0.
 
     Near the imaginary axis exp(−sX) oscillates, so there X runs along a ray that is turned the other way.

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ctmc_polling.approximation.region import capacities
 from ctmc_polling.chain import controls
-from ctmc_polling.chain.build.region import capacities
 from ctmc_polling.chain.build.state_space import StateSpace
 from ctmc_polling.chain.truncation.losses import Losses
 from ctmc_polling.chain.truncation.tails import windows

@@ -13,13 +13,13 @@ from ctmc_polling.runtime.settings import one_blas_thread
 from ctmc_polling.tensor import controls
 from ctmc_polling.tensor.search import costs, regimes
 from ctmc_polling.tensor.search.comparison import Comparison
-from ctmc_polling.tensor.search.rung import Rung
+from ctmc_polling.tensor.search.iterate import TrainIterate
 from ctmc_polling.tensor.search.scales import peak_rate, rough_stops, slowest_time
 from ctmc_polling.tensor.sites.local import local_of
-from ctmc_polling.tensor.sites.weights import Site
-from ctmc_polling.tensor.train.krylov import Goal
+from ctmc_polling.tensor.sites.weights import WeightedSite
+from ctmc_polling.tensor.train.krylov import KrylovTarget
 from ctmc_polling.tensor.train.rounds import Train
-from ctmc_polling.tensor.train.route import Route
+from ctmc_polling.tensor.train.route import TrainRoute
 
 FIRST_CAP = 200  # the first train shows cheaply whether a larger one is needed
 
@@ -38,7 +38,7 @@ def small_products() -> Iterator[None]:
         raise DivergedError("the tensor train diverged.", refers=True) from None
 
 
-class Climb:
+class RankContinuation:
     """With `caps` by hand, only the rank and the degree grow."""
 
     def __init__(self, model: Model, caps: np.ndarray | None = None, heaviness: float = controls.HEAVINESS) -> None:
@@ -52,7 +52,7 @@ class Climb:
         self._slowest = slowest_time(model)
         self.bursts = self._slowest * np.array(list(map(peak_rate, model.queues))) + model.largest_batches - 1
 
-    def first(self, route: Route, tol: float) -> Comparison:
+    def first(self, route: TrainRoute, tol: float) -> Comparison:
         """Each queue on its own."""
         model, balance, decays = self.model, self._balance, self._decays
         caps = np.minimum(costs.first_caps(model, balance, tol), np.maximum(self._least_caps, FIRST_CAP))
@@ -62,9 +62,9 @@ class Climb:
         with small_products():
             by_queue = [local_of(queue, int(cap), degree) for queue, cap in zip(model.queues, caps, strict=True)]
             regimes.refuse_locked_counters(model, by_queue)
-            sites = [Site(by_queue[i], decays[i] ** np.arange(caps[i] + 1), decays[i]) for i in route.queues]
+            sites = [WeightedSite(by_queue[i], decays[i] ** np.arange(caps[i] + 1), decays[i]) for i in route.queues]
             train = Train.first(route, sites, *rough_stops(model, balance))
-            return Comparison([charged(Rung(model, train, self.bursts, 1.0))])
+            return Comparison([charged(TrainIterate(model, train, self.bursts, 1.0))])
 
     def step(
         self, comparison: Comparison, aim: float, rank: int, sharpening: float, seconds: float = controls.LONGEST_ROUND
@@ -80,24 +80,24 @@ class Climb:
         gap = min(old.masses(0).time / self._slowest, 1.0)  # a slow phase hides behind a small residual
         with small_products():
             sites = [self._site(comparison, queue, int(caps[queue]), degree, rank) for queue in old.train.route.queues]
-            train = old.train.improved(sites, rank, Goal(controls.REDUCTION, accuracy, gap))
-            rung = charged(Rung(self.model, train, self.bursts, comparison.change))
-            if not rung.is_sound:
+            train = old.train.improved(sites, rank, KrylovTarget(controls.REDUCTION, accuracy, gap))
+            iterate = charged(TrainIterate(self.model, train, self.bursts, comparison.change))
+            if not iterate.is_sound:
                 raise FloatingPointError
-            return Comparison([*comparison.kept, rung])
+            return Comparison([*comparison.kept, iterate])
 
-    def cost(self, rung: Rung, rank: int, sizes: np.ndarray | None = None) -> costs.Cost:
+    def cost(self, iterate: TrainIterate, rank: int, sizes: np.ndarray | None = None) -> costs.Cost:
         """Of a round at this rank, with solves as long as the rung's, and by default with sites as large."""
         if sizes is None:
-            sizes = np.array([(len(site.local.away.steps), len(site.local.here.steps)) for site in rung.train.sites])
-        steps = float(np.mean([found.steps for found in rung.train.found.values()]))
-        return costs.round_cost(self.model, 1.0 * sizes, rank, rung.train.route.segments, steps)
+            sizes = np.array([(len(site.local.away.steps), len(site.local.here.steps)) for site in iterate.train.sites])
+        steps = float(np.mean([found.steps for found in iterate.train.found.values()]))
+        return costs.round_cost(self.model, 1.0 * sizes, rank, iterate.train.route.segments, steps)
 
-    def cost_after(self, rung: Rung, rounds: int) -> tuple[int, costs.Cost]:
-        rank = rung.train.rank
+    def cost_after(self, iterate: TrainIterate, rounds: int) -> tuple[int, costs.Cost]:
+        rank = iterate.train.rank
         for _ in range(rounds):
             rank = costs.next_rank(rank)
-        return rank, self.cost(rung, rank)
+        return rank, self.cost(iterate, rank)
 
     def next_caps(self, comparison: Comparison, aim: float) -> np.ndarray:
         if self.caps is not None:
@@ -111,7 +111,7 @@ class Climb:
         # The first rounds understate the tails, and a cap that follows them down would only have to grow again.
         return np.maximum(np.maximum(caps, self._least_caps), top.caps * (1 if is_settled else 0.8)).astype(int)
 
-    def _site(self, comparison: Comparison, queue: int, cap: int, degree: int, rank: int) -> Site:
+    def _site(self, comparison: Comparison, queue: int, cap: int, degree: int, rank: int) -> WeightedSite:
         tail = comparison.top.tails[queue]
         borne = max(controls.FLOORED_QUEUES, controls.FLOORED_PER_RANK * rank) / len(self.model.queues)
         law, decay = tail.trusted(cap), max(tail.decay, self._least_decay * min(borne, 1))
@@ -120,7 +120,7 @@ class Climb:
             law, decay = np.maximum(law, (1 - rough) * rough ** np.arange(cap + 1)), max(decay, rough)
         is_crowded = len(self.model.queues) > controls.FLOORED_QUEUES and self._balance.pressures[queue] > 0
         leaning = controls.CROWDED_LEANING if is_crowded else 1.0
-        return Site(local_of(self.model.queues[queue], cap, degree), law, decay**self.heaviness, leaning)
+        return WeightedSite(local_of(self.model.queues[queue], cap, degree), law, decay**self.heaviness, leaning)
 
 
 def require(cost: costs.Cost, what: str, seconds: float = controls.LONGEST_ROUND) -> None:

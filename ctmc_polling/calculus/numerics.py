@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import comb, expit
 
+from ctmc_polling.calculus.series import TaylorSeries, Values, column, constant, dot, raw, zeros
 from ctmc_polling.errors import ConvergenceError
-from ctmc_polling.transforms.calculus.series import Series, Values, column, constant, dot, raw, zeros
 
 ROUNDING = 4e-16
 DAMPINGS = np.array([1, 1 / 4, 1 / 16, 1 / 64, 0])  # of the secant step, by failures in a row; 0 is a plain step
@@ -78,10 +78,10 @@ def fixed_point(
     """
     points = [constant(argument) for argument in arguments]
     root = _root(step, points, contraction, radius)
-    if not isinstance(arguments[0], Series):
+    if not isinstance(arguments[0], TaylorSeries):
         return root
-    flat = [Series.linear([0.0], (1,)) + point for point in points]
-    slope = step(Series.linear([1.0], (1,)) + root, *flat).terms[..., 1]
+    flat = [TaylorSeries.linear([0.0], (1,)) + point for point in points]
+    slope = step(TaylorSeries.linear([1.0], (1,)) + root, *flat).terms[..., 1]
     series = zeros(arguments[0]) + root
     for _ in range(series.degree):  # each round makes one more order right
         series = series + (step(series, *arguments) - series) / (1 - slope)
@@ -108,14 +108,16 @@ def refined(integral: Callable[[int], Values], what: str, levels: int = 6) -> Va
     before = integral(0)
     for level in range(1, levels):
         value = integral(level)
-        allowed = 1e-11 * np.abs(raw(value)) if isinstance(value, Series) else 1e-11
+        allowed = 1e-11 * np.abs(raw(value)) if isinstance(value, TaylorSeries) else 1e-11
         if not (np.abs(raw(value) - raw(before)) > allowed).any():
             return value
         before = value
     raise ConvergenceError(f"the integral over {what} did not converge.")
 
 
-def series_slope(function: Callable[[Series], Series], start: Series, end: Series) -> Series:
+def series_slope(
+    function: Callable[[TaylorSeries], TaylorSeries], start: TaylorSeries, end: TaylorSeries
+) -> TaylorSeries:
     """(f(end) − f(start)) / (end − start) for series without constant terms, as the mean of f′ between them.
 
     `function` gets an extra first axis. Each coefficient is a polynomial along the way, so the rule is exact.

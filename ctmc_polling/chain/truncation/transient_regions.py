@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ctmc_polling.chain.build.region import LARGEST_CAP, Region, capacities
+from ctmc_polling.approximation.region import LARGEST_CAP, Region, capacities
 from ctmc_polling.chain.build.state_space import StateSpace
 from ctmc_polling.model.system import Model
 

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import erfc
 
+from ctmc_polling.calculus.times import TimeTransform
 from ctmc_polling.runtime import progress
-from ctmc_polling.transforms.calculus.times import Time
 
 MOST_CORNERS = 200_000
 LEAST_GAP, LARGEST_GAP = (
@@ -36,7 +36,7 @@ class Singularities(NamedTuple):
     utmost_terms: int = 2**19  # for one that would otherwise be refused; its terms take about 100 MB
 
 
-def singularities_of(times: Sequence[Time], multiples: Iterable[float] = (1.0,)) -> Singularities:
+def singularities_of(times: Sequence[TimeTransform], multiples: Iterable[float] = (1.0,)) -> Singularities:
     """Of sums of these times, and of their `multiples`."""
     return Singularities(
         sorted({corner * factor for factor in multiples for time in times for corner in time.corners} - {0})[::-1],
@@ -45,7 +45,7 @@ def singularities_of(times: Sequence[Time], multiples: Iterable[float] = (1.0,))
     )
 
 
-class Goal(NamedTuple):
+class InversionTarget(NamedTuple):
     """When a series has enough terms."""
 
     aim: float
@@ -129,7 +129,7 @@ class LaplaceInverse:
             found += zip(row[2:], doubts, strict=True)
         return min(found, key=lambda pair: pair[1])
 
-    def at(self, time: float, goal: Goal) -> Inverted:
+    def at(self, time: float, goal: InversionTarget) -> Inverted:
         span = 2.0 ** math.ceil(math.log2(time / 0.75))
         found = self._converged(time, span, FEWEST_TERMS, goal)
         is_rounding = found.tail_error < max(1e-9 * (goal.level is None), 10 * self._rounding(time, span))
@@ -174,7 +174,7 @@ class LaplaceInverse:
         """The part of a tail's error that more terms do not lessen."""
         return self._noise(span) * math.exp(DAMPING * time / span)
 
-    def _converged(self, time: float, span: float, terms: int, goal: Goal) -> Inverted:
+    def _converged(self, time: float, span: float, terms: int, goal: InversionTarget) -> Inverted:
         rounds: list[Inverted] = []
 
         @functools.cache

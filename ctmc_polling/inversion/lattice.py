@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
+from ctmc_polling.calculus.numerics import ValueWithError
 from ctmc_polling.errors import TooLargeError
 from ctmc_polling.runtime import in_threads
-from ctmc_polling.transforms.calculus.numerics import ValueWithError
 
 MOST_POINTS = 2**25
 _NOISE = 1e-14  # of one value of a PGF

@@ -5,14 +5,14 @@ import math
 import numpy as np
 from scipy import linalg, special
 
+from ctmc_polling.calculus.curves import Bernstein
+from ctmc_polling.calculus.numerics import gauss_nodes
 from ctmc_polling.model import distributions
-from ctmc_polling.transforms.calculus.curves import Bernstein
-from ctmc_polling.transforms.calculus.numerics import gauss_nodes
 
 SHARP_SCV = 0.05
 
 
-class Time(Bernstein):
+class TimeTransform(Bernstein):
     """1 − E exp(−sX) for a law of the model."""
 
     corners: tuple[float, ...] = ()  # where the density jumps, or an atom sits
@@ -59,7 +59,7 @@ def _mixed(s: np.ndarray, weights: np.ndarray, rates: np.ndarray, power: int) ->
     return total
 
 
-class ExponentialsTime(Time):
+class ExponentialsTime(TimeTransform):
     def __init__(self, law: distributions.Law) -> None:
         super().__init__(law)
         self.weights, _, self.rates = law.phases()
@@ -90,7 +90,7 @@ class ExponentialsTime(Time):
         return np.exp(-np.multiply.outer(x, self.rates)) @ self.weights
 
 
-class GammaTime(Time):
+class GammaTime(TimeTransform):
     def __init__(self, law: distributions.Gamma | distributions.Erlang) -> None:
         super().__init__(law)
         self.shape = law.shape if isinstance(law, distributions.Gamma) else float(law.stages)
@@ -133,7 +133,7 @@ class GammaTime(Time):
         return special.gammaincc(self.shape, self.rate * x)
 
 
-class PhasedTime(Time):
+class PhasedTime(TimeTransform):
     """α (s − T)⁻¹, by substitution in the Schur form of T."""
 
     def __init__(self, law: distributions.Law) -> None:
@@ -193,7 +193,7 @@ def _point_terms(x: float, s: np.ndarray, order: int) -> list[np.ndarray]:
     return [np.exp(-s * x) * (x**k / math.factorial(k)) for k in range(order + 1)]
 
 
-class DeterministicTime(Time):
+class DeterministicTime(TimeTransform):
     def __init__(self, law: distributions.Deterministic) -> None:
         super().__init__(law)
         self.value = law.value
@@ -213,7 +213,7 @@ class DeterministicTime(Time):
         return 1.0 * (x < self.value)
 
 
-class UniformTime(Time):
+class UniformTime(TimeTransform):
     def __init__(self, law: distributions.Uniform) -> None:
         super().__init__(law)
         self.low = law.low
@@ -262,7 +262,7 @@ class UniformTime(Time):
         return np.clip((self.high - x) / self.width, 0, 1)
 
 
-class LomaxTime(Time):
+class LomaxTime(TimeTransform):
     """An exponential time whose rate is gamma distributed. The trapezoid rule in the logarithm of
     that rate is exact to rounding for Re s >= 0, since no pole comes within π/2 of the real line."""
 

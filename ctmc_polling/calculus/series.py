@@ -39,7 +39,7 @@ def _times(left: Any, right: Any) -> np.ndarray:
     return product
 
 
-class Series:
+class TaylorSeries:
     """An array of series in `len(orders)` variables, each cut off after its order. The last axis holds the terms."""
 
     __array_ufunc__ = None  # so that `array * series` comes here
@@ -49,7 +49,7 @@ class Series:
         self.orders = orders
 
     @classmethod
-    def linear(cls, directions: Sequence[Any], orders: Orders) -> "Series":
+    def linear(cls, directions: Sequence[Any], orders: Orders) -> "TaylorSeries":
         """Σ directions[v] · (variable v)"""
         arrays = np.broadcast_arrays(*directions)
         powers = _powers(orders)
@@ -74,49 +74,49 @@ class Series:
     def degrees(self) -> np.ndarray:
         return _powers(self.orders).sum(axis=0)
 
-    def like(self, terms: np.ndarray) -> "Series":
-        return Series(terms, self.orders)
+    def like(self, terms: np.ndarray) -> "TaylorSeries":
+        return TaylorSeries(terms, self.orders)
 
-    def copy(self) -> "Series":
+    def copy(self) -> "TaylorSeries":
         return self.like(self.terms.copy())
 
-    def sum(self, axis: int) -> "Series":
+    def sum(self, axis: int) -> "TaylorSeries":
         return self.like(self.terms.sum(axis=axis))
 
-    def __getitem__(self, index: Any) -> "Series":
+    def __getitem__(self, index: Any) -> "TaylorSeries":
         return self.like(self.terms[index])
 
     def __setitem__(self, index: Any, value: object) -> None:
         self.terms[index] = self._lifted(value)
 
-    def __neg__(self) -> "Series":
+    def __neg__(self) -> "TaylorSeries":
         return self.like(-self.terms)
 
-    def __add__(self, other: Any) -> "Series":
+    def __add__(self, other: Any) -> "TaylorSeries":
         return self.like(self.terms + self._lifted(other))
 
-    def __sub__(self, other: Any) -> "Series":
+    def __sub__(self, other: Any) -> "TaylorSeries":
         return self.like(self.terms - self._lifted(other))
 
-    def __rsub__(self, other: Any) -> "Series":
+    def __rsub__(self, other: Any) -> "TaylorSeries":
         return self.like(self._lifted(other) - self.terms)
 
-    def __mul__(self, other: Any) -> "Series":
-        if not isinstance(other, Series):
+    def __mul__(self, other: Any) -> "TaylorSeries":
+        if not isinstance(other, TaylorSeries):
             return self.like(_times(self.terms, np.asarray(other)[..., None]))
         left, right, starts = _products(self.orders)
         return self.like(np.add.reduceat(_times(self.terms[..., left], other.terms[..., right]), starts, axis=-1))
 
     __radd__, __rmul__ = __add__, __mul__
 
-    def __truediv__(self, other: Any) -> "Series":
+    def __truediv__(self, other: Any) -> "TaylorSeries":
         return self * (1 / other)
 
-    def __rtruediv__(self, other: Any) -> "Series":
+    def __rtruediv__(self, other: Any) -> "TaylorSeries":
         inverse = 1 / self.constant
         return (self * inverse).into([(-1.0) ** k for k in range(self.degree + 1)]) * inverse * other
 
-    def into(self, taylor: Any) -> "Series":
+    def into(self, taylor: Any) -> "TaylorSeries":
         """f(self), from the Taylor coefficients of f at this series' constant term."""
         step = self.copy()
         step.terms[..., 0] = 0
@@ -125,16 +125,16 @@ class Series:
             value = (value + taylor[k]) * step
         return value + taylor[0]
 
-    def with_step(self, direction: Any) -> "Series":
+    def with_step(self, direction: Any) -> "TaylorSeries":
         """self + direction·ε, for a new variable with ε² = 0. `derivative` reads the term in ε."""
         terms = np.stack(np.broadcast_arrays(self.terms, self._lifted(direction)), axis=-1)
-        return Series(terms.reshape(*terms.shape[:-2], -1), (*self.orders, 1))
+        return TaylorSeries(terms.reshape(*terms.shape[:-2], -1), (*self.orders, 1))
 
-    def derivative(self) -> "Series":
-        return Series(self.terms[..., 1::2], self.orders[:-1])
+    def derivative(self) -> "TaylorSeries":
+        return TaylorSeries(self.terms[..., 1::2], self.orders[:-1])
 
     def _lifted(self, other: Any) -> np.ndarray:
-        if isinstance(other, Series):
+        if isinstance(other, TaylorSeries):
             return other.terms
         other = np.asarray(other)
         terms = np.zeros((*other.shape, self.terms.shape[-1]), np.result_type(other, float))
@@ -147,15 +147,15 @@ Values = Any
 
 
 def raw(values: Values) -> np.ndarray:
-    return values.terms if isinstance(values, Series) else values
+    return values.terms if isinstance(values, TaylorSeries) else values
 
 
 def wrapped(array: np.ndarray, like: Values) -> Values:
-    return like.like(array) if isinstance(like, Series) else array
+    return like.like(array) if isinstance(like, TaylorSeries) else array
 
 
 def constant(values: Values) -> Any:
-    return values.constant if isinstance(values, Series) else values
+    return values.constant if isinstance(values, TaylorSeries) else values
 
 
 def zeros(like: Values) -> Values:
@@ -184,7 +184,7 @@ def dot(weights: np.ndarray, rows: Values) -> Values:
     return wrapped(total, rows)
 
 
-def moments(transform: Series) -> np.ndarray:
+def moments(transform: TaylorSeries) -> np.ndarray:
     """E X^k for k = 0, 1, ..., from the series of E exp(−sX). One that does not exist is infinite."""
     signed = [(-1) ** k * float(math.factorial(k)) for k in range(transform.degree + 1)]
     return infinite_if_missing(transform.terms.real * signed)

@@ -9,20 +9,20 @@ import numpy as np
 
 from ctmc_polling.model.system import Model
 from ctmc_polling.tensor import controls
-from ctmc_polling.tensor.search.tails import Tail
+from ctmc_polling.tensor.search.tails import MarginalTail
 from ctmc_polling.tensor.sites.local import Flows, Local
 from ctmc_polling.tensor.train.rounds import Masses, Train
 
 Kept = TypeVar("Kept")
 
 
-class Means(NamedTuple):
+class QueueMeans(NamedTuple):
     length: float
     waiting: float  # the number who wait
     wait: float  # NaN where nobody joins
 
 
-class Rung:
+class TrainIterate:
     """`change` is that of the round before, which says how far the tails have digits. `bursts` are for those too."""
 
     def __init__(self, model: Model, train: Train, bursts: np.ndarray, change: float) -> None:
@@ -35,7 +35,9 @@ class Rung:
         self.marginals = [self._marginal(queue) for queue in queues]
         self.means = [self._means(queue) for queue in queues]
         self.tails = [
-            Tail(self.marginals[queue], self.limit(queue), self.means[queue].waiting, bursts[queue], trusted_share)
+            MarginalTail(
+                self.marginals[queue], self.limit(queue), self.means[queue].waiting, bursts[queue], trusted_share
+            )
             for queue in queues
         ]
 
@@ -72,9 +74,9 @@ class Rung:
         rounding = controls.ROUNDING * max(1.0, 1e-3 * fastest * self._busy_time)
         return rounding + max(found.error for found in self.train.found.values())
 
-    def distance(self, other: "Rung") -> float:
+    def distance(self, other: "TrainIterate") -> float:
         """The largest relative change in a mean length or wait, or total variation of a marginal."""
-        new, old = (np.array(rung.means)[:, [0, 2]] for rung in (self, other))
+        new, old = (np.array(iterate.means)[:, [0, 2]] for iterate in (self, other))
         with np.errstate(invalid="ignore", divide="ignore"):
             changes = np.where((new == old) | np.isnan(new + old), 0.0, np.abs(old / new - 1))
         variations = [
@@ -141,10 +143,10 @@ class Rung:
         masses = self.masses(queue)
         return self.by_length(self.local(queue), masses.here, masses.away + masses.parked) / masses.time
 
-    def _means(self, queue: int) -> Means:
+    def _means(self, queue: int) -> QueueMeans:
         local, masses = self.local(queue), self.masses(queue)
         waiting = masses.here @ (local.here.lengths - (local.here.steps == "serve")) + masses.away @ local.away.lengths
         waiting = float(waiting / masses.time)
         joining = self.joining(queue)
         length = float(self.marginals[queue] @ np.arange(local.cap + 1))
-        return Means(length, waiting, waiting / joining if joining else math.nan)
+        return QueueMeans(length, waiting, waiting / joining if joining else math.nan)

@@ -5,16 +5,16 @@ import functools
 import numpy as np
 from scipy import special
 
+from ctmc_polling.calculus import closed_forms
+from ctmc_polling.calculus.closed_forms import TimeTransform, like
+from ctmc_polling.calculus.curves import Bernstein
+from ctmc_polling.calculus.numerics import ROUNDING
+from ctmc_polling.calculus.quadratures import AtomicTime, SmoothTime
 from ctmc_polling.errors import ModelError
 from ctmc_polling.model import distributions, measured
 from ctmc_polling.model.levy import processes
-from ctmc_polling.transforms.calculus import closed_forms
-from ctmc_polling.transforms.calculus.closed_forms import Time, like
-from ctmc_polling.transforms.calculus.curves import Bernstein
-from ctmc_polling.transforms.calculus.numerics import ROUNDING
-from ctmc_polling.transforms.calculus.quadratures import AtomicTime, SmoothTime
 
-_TIMES: dict[type, type[Time]] = {
+_TIMES: dict[type, type[TimeTransform]] = {
     distributions.Exponential: closed_forms.ExponentialsTime,
     distributions.Hyperexponential: closed_forms.ExponentialsTime,
     distributions.Erlang: closed_forms.GammaTime,
@@ -30,7 +30,7 @@ _TIMES: dict[type, type[Time]] = {
 
 
 @functools.lru_cache(maxsize=4096)
-def time_of(law: distributions.Law) -> Time:
+def time_of(law: distributions.Law) -> TimeTransform:
     return _TIMES.get(type(law), closed_forms.PhasedTime)(law)
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import fft, linalg
 
 from ctmc_polling.errors import ModelError
-from ctmc_polling.transforms.inversion.functions import Function
-from ctmc_polling.transforms.inversion.lattice import Circles
+from ctmc_polling.inversion.functions import Function
+from ctmc_polling.inversion.lattice import Circles
 
 SLACK = 1e-7  # a smaller breach may be the error of a quadrature or a linear solve inside the function
 MOST_NOISE = 1e-4  # a larger scatter is no rounding, and would leave no digit after inversion

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from ctmc_polling.approximation.region import capacities
 from ctmc_polling.chain.build.generator import generator_of
-from ctmc_polling.chain.build.region import capacities
 from ctmc_polling.chain.build.state_space import StateSpace
 from ctmc_polling.chain.truncation.accuracy import contributions_of, find_losses
 from ctmc_polling.errors import ConvergenceError

@@ -8,8 +8,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ctmc_polling.errors import UnsupportedError
-from ctmc_polling.transforms.calculus.numerics import (
+from ctmc_polling.calculus.numerics import (
     ROUNDING,
     ValueWithError,
     crowded_nodes,
@@ -17,7 +16,8 @@ from ctmc_polling.transforms.calculus.numerics import (
     refined,
     stepped_round,
 )
-from ctmc_polling.transforms.calculus.series import Series, Values, constant, moments, zeros
+from ctmc_polling.calculus.series import TaylorSeries, Values, constant, moments, zeros
+from ctmc_polling.errors import UnsupportedError
 
 
 class DivergenceError(UnsupportedError):
@@ -64,7 +64,7 @@ class Bernstein:
         return -2 * self.at_zero(2)[2]
 
     def __call__(self, s: Values) -> Values:
-        if not isinstance(s, Series):
+        if not isinstance(s, TaylorSeries):
             return self.values(self._converging(s))
         base = s.constant
         taylor = self.at_zero(s.degree)
@@ -75,14 +75,14 @@ class Bernstein:
 
     def tail(self, s: Values) -> Values:
         """f(s) / s = ∫ exp(−st) P(X > t) dt"""
-        if isinstance(s, Series) or self.noise:
+        if isinstance(s, TaylorSeries) or self.noise:
             return self.slope(zeros(s), s)
         tiny = np.abs(s) < 1e-200
         return np.where(tiny, self.mean, self.values(self._converging(s)) / np.where(tiny, 1, s))
 
     def slope(self, a: Values, b: Values) -> Values:
         """(f(a) − f(b)) / (a − b), also where a = b."""
-        if not isinstance(a, Series):
+        if not isinstance(a, TaylorSeries):
             return self._slope_at_points(*np.broadcast_arrays(self._converging(a), self._converging(b)))
         start = constant(a)
         end = constant(b)
@@ -110,14 +110,14 @@ class Bernstein:
         Entries with m + n > order are 0.
         """
 
-        def integral(level: int) -> Series:
+        def integral(level: int) -> TaylorSeries:
             nodes, weights = crowded_nodes(level)
             tilted = self.tilted(point * nodes, order + 1)
             table = np.zeros((order + 1, order + 1))
             for m, n in zip(*np.nonzero(np.tri(order + 1)[::-1]), strict=True):
                 density = (m + n + 1) * math.comb(m + n, m) * nodes**n * (1 - nodes) ** m
                 table[m, n] = weights @ (density * tilted[m + n].real)
-            return Series(table, (order,))
+            return TaylorSeries(table, (order,))
 
         return refined(integral, "a service time").terms
 
@@ -157,7 +157,7 @@ class BernsteinOf(Bernstein):
         return self._formula(s)
 
     def moments(self, order: int) -> list[float]:
-        return list(moments(-self._formula(Series.linear([[1.0]], (order,))))[0, 1:])
+        return list(moments(-self._formula(TaylorSeries.linear([[1.0]], (order,))))[0, 1:])
 
     def __call__(self, s: Values) -> Values:
         return self._formula(s)

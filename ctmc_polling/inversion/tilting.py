@@ -10,10 +10,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy import fft
 
+from ctmc_polling.calculus.numerics import ValueWithError
 from ctmc_polling.errors import PollingError
-from ctmc_polling.transforms.calculus.numerics import ValueWithError
-from ctmc_polling.transforms.inversion.laplace import Goal, Inverted, LaplaceInverse, Singularities
-from ctmc_polling.transforms.inversion.lattice import MOST_POINTS
+from ctmc_polling.inversion.laplace import InversionTarget, Inverted, LaplaceInverse, Singularities
+from ctmc_polling.inversion.lattice import MOST_POINTS
 
 STEP = 2**0.5  # between the tilts that are tried
 REFINEMENTS = 2  # halvings of the last step, in the logarithm
@@ -116,11 +116,11 @@ class DurationTail:
 
     def _tilted(self, place: int, time: float, share: float) -> Inverted:
         tilt = self.tilts.values[place]
-        found = self._inverse(place).at(time, Goal(FIRST_AIM, 1.0))
+        found = self._inverse(place).at(time, InversionTarget(FIRST_AIM, 1.0))
         for _ in range(2):  # the first tells the size, which may then turn out smaller
             aim = share * max(found.tail, found.tail_error)
             if found.tail_error > aim:
-                found = self._inverse(place).at(time, Goal(aim, 1.0))
+                found = self._inverse(place).at(time, InversionTarget(aim, 1.0))
         factor = math.exp(self.tilts.exponents[place] - tilt * time)
         error = found.tail_error + NOISE
         density = found.density + tilt * found.tail
