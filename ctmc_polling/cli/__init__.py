@@ -27,7 +27,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
         prog="ctmc-polling",
         description="Solve polling systems: one server that visits several queues.",
-        epilog="Exit status: 0 done, 1 a check failed, 2 bad input, 3 could not be solved.",
+        epilog="The exit status is 0 on success, 1 if a check has failed, 2 for bad input, and 3 if the model could "
+        "not be solved. To get a first model file, run: ctmc-polling example voice-and-data > model.toml",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=ctmc_polling.__version__)
@@ -36,7 +37,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         summary = command.__doc__
         options = commands.add_parser(command.NAME, help=summary, description=summary, allow_abbrev=False)
         command.add_options(options)
-        options.add_argument("--json", action="store_true", help="print only JSON")
+        options.add_argument("--json", action="store_true", help="print the result as JSON instead of text")
         options.set_defaults(run=command.run)
     if isinstance(sys.stdout, io.TextIOWrapper):  # before parsing, which prints the help
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -1,4 +1,4 @@
-"""Find a model's means from the papers' transforms."""
+"""Compute the mean queue lengths and waits from exact formulas, where the disciplines have them."""
 
 import argparse
 
@@ -11,7 +11,7 @@ NAME = "analyze"
 
 def add_options(options: argparse.ArgumentParser) -> None:
     add_file(options)
-    options.add_argument("--tol", type=float, default=1e-6, help="the error allowed (default 1e-6)")
+    options.add_argument("--tol", type=float, default=1e-6, help="the largest relative error allowed (default 1e-6)")
     add_outputs(options)
 
 

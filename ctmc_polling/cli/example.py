@@ -9,7 +9,7 @@ NAME = "example"
 
 
 def add_options(options: argparse.ArgumentParser) -> None:
-    options.add_argument("name", nargs="?", metavar="NAME", help="the example to print")
+    options.add_argument("name", nargs="?", metavar="NAME", help="the example to print (default: list them all)")
 
 
 def run(arguments: argparse.Namespace) -> str:

@@ -1,4 +1,4 @@
-"""Write a model's chain for Storm, PRISM or any reader of Matrix Market files."""
+"""Write a model's Markov chain for Storm, PRISM or any reader of Matrix Market files."""
 
 import argparse
 import json
@@ -12,7 +12,9 @@ NAME = "export"
 def add_options(options: argparse.ArgumentParser) -> None:
     add_model_options(options)
     options.add_argument("--format", help="drn, prism or mtx (default: by the output's suffix)")
-    options.add_argument("--output", required=True, metavar="PATH", help="the file; for prism, the files' stem")
+    options.add_argument(
+        "--output", required=True, metavar="PATH", help="the file to write; for prism, the stem of several"
+    )
 
 
 def run(arguments: argparse.Namespace) -> str:

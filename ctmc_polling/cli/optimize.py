@@ -1,4 +1,4 @@
-"""Find the setting of some parameters with the least cost, within limits."""
+"""Find the parameter values that minimise a cost, such as a mean wait, within limits on other figures."""
 
 import argparse
 import json
@@ -20,10 +20,11 @@ def add_options(options: argparse.ArgumentParser) -> None:
         action="append",
         required=True,
         metavar="NAME=VALUES",
-        help="as in sweep, or an interval such as load=0.1:0.9, whole numbers such as Q1.discipline.k=1..20, "
-        "or 'route=tables(5)'; may be repeated",
+        help="a parameter and its values: a list such as capacity=4,8, whole numbers such as Q1.discipline.k=1..20, "
+        "an interval such as load=0.1:0.9, or 'route=tables(5)' for all polling tables of up to 5 visits; "
+        "may be repeated",
     )
-    for verb, what in (("minimize", "add to"), ("maximize", "take from")):
+    for verb, what in (("minimize", "add to"), ("maximize", "subtract from")):
         options.add_argument(
             f"--{verb}",
             action="append",
@@ -32,14 +33,20 @@ def add_options(options: argparse.ArgumentParser) -> None:
             help=f"a figure such as Q1.mean_wait, or a varied parameter, to {what} the cost; may be repeated",
         )
     options.add_argument(
-        "--limit", action="append", default=[], metavar="FIGURE=MOST", help="such as Q2.wait_p99=30; may be repeated"
+        "--limit",
+        action="append",
+        default=[],
+        metavar="FIGURE=MOST",
+        help="an upper limit on a figure, such as Q2.wait_p99=30 for the 99th percentile of a wait; may be repeated",
     )
     options.add_argument("--method", help="solve (the default), analyze or simulate")
-    options.add_argument("--tol", type=float, help="the error allowed at the best point (default 1e-6)")
-    options.add_argument("--max-memory", metavar="SIZE", help="such as 2GB (default: most of what is free)")
+    options.add_argument("--tol", type=float, help="the largest relative error at the best point (default 1e-6)")
+    options.add_argument(
+        "--max-memory", metavar="SIZE", help="the memory limit, such as 2GB (default: 80%% of what is free)"
+    )
     add_max_time(options)
-    options.add_argument("--seed", type=int, default=0, help="of the starting points and of simulations")
-    options.add_argument("--csv", metavar="FILE", help="write every point that was tried, also after Ctrl-C")
+    options.add_argument("--seed", type=int, default=0, help="the seed for starting points and simulations (default 0)")
+    options.add_argument("--csv", metavar="FILE", help="write every point that was tried as CSV, even after Ctrl-C")
     options.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
 
 
@@ -48,7 +55,7 @@ def run(arguments: argparse.Namespace) -> tuple[str, int]:
     weights = _figures("--minimize", arguments.minimize, model.names, 1.0)
     gains = _figures("--maximize", arguments.maximize, model.names, 1.0)
     if not (weights or gains) or weights.keys() & gains.keys():
-        raise cp.ModelError("the cost needs a figure, by --minimize or --maximize, and none may stand under both.")
+        raise cp.ModelError("name at least one figure with --minimize or --maximize, and none with both.")
     with client(arguments.scheduler) as executor:
         try:
             best = cp.optimize(

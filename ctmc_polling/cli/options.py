@@ -15,10 +15,21 @@ def add_file(options: argparse.ArgumentParser) -> None:
 
 def add_model_options(options: argparse.ArgumentParser) -> None:
     add_file(options)
-    options.add_argument("--tol", type=float, default=1e-6, help="the error allowed (default 1e-6)")
-    options.add_argument("--caps", metavar="N,N,...", help="fix the truncation by hand: a cap for each queue")
-    options.add_argument("--total", type=int, metavar="N", help="fix the truncation by hand: a cap on the total")
-    options.add_argument("--max-memory", metavar="SIZE", help="such as 2GB (default: most of what is free)")
+    options.add_argument("--tol", type=float, default=1e-6, help="the largest relative error of a mean (default 1e-6)")
+    options.add_argument(
+        "--caps",
+        metavar="N,N,...",
+        help="truncate each queue at this length, instead of choosing the lengths to meet --tol",
+    )
+    options.add_argument(
+        "--total",
+        type=int,
+        metavar="N",
+        help="truncate at this total number of customers, instead of choosing it to meet --tol",
+    )
+    options.add_argument(
+        "--max-memory", metavar="SIZE", help="the memory limit, such as 2GB (default: 80%% of what is free)"
+    )
 
 
 def model_of(arguments: argparse.Namespace) -> Any:

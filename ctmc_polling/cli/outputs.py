@@ -20,13 +20,13 @@ def add_plot(options: argparse.ArgumentParser, what: str) -> None:
 
 
 def add_latex(options: argparse.ArgumentParser) -> None:
-    options.add_argument("--latex", metavar="FILE", help="also write the table as a LaTeX tabular, for booktabs")
+    options.add_argument("--latex", metavar="FILE", help="also write the table in LaTeX, for the package booktabs")
 
 
 def add_outputs(options: argparse.ArgumentParser) -> None:
     options.add_argument("--csv", metavar="FILE", help="also write the table as CSV")
     add_latex(options)
-    add_plot(options, "the laws of the queue lengths and the waits, or of a Lévy model's work")
+    add_plot(options, "the distributions of the queue lengths and waits (for a Lévy model, of the work)")
 
 
 def check_outputs(arguments: argparse.Namespace) -> None:

@@ -1,4 +1,4 @@
-"""Expand a model's mean queue lengths in eps, the speed of its arrivals and services."""
+"""Expand the mean queue lengths as power series in eps, a factor on all arrival and service rates."""
 
 import argparse
 import functools
@@ -19,11 +19,14 @@ SUMS = ("series", "pade", "resolvent", "direct")
 
 def add_options(options: argparse.ArgumentParser) -> None:
     add_model_options(options)
-    options.add_argument("--order", type=int, default=8, metavar="M", help="the last term of the series (default 8)")
+    options.add_argument("--order", type=int, default=8, metavar="M", help="the highest power of eps (default 8)")
     options.add_argument(
-        "--eps", metavar="X,X,...", help="where to compare the sums (default: 1, and half the radius if that is less)"
+        "--eps",
+        metavar="X,X,...",
+        help="the values of eps at which to compare the series with a direct solve "
+        "(default: 1, and half the radius of convergence if that is less)",
     )
-    add_plot(options, "the series' error, against order and eps")
+    add_plot(options, "the error of the series against its order and against eps")
 
 
 def run(arguments: argparse.Namespace) -> str:

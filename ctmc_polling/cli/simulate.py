@@ -14,11 +14,21 @@ def add_options(options: argparse.ArgumentParser) -> None:
     add_file(options)
     options.add_argument("--seed", type=int, help="repeat an earlier run (default: a new seed, which is printed)")
     length = options.add_mutually_exclusive_group()
-    length.add_argument("--precision", type=float, help="the relative half-width of the means (default 0.02)")
-    length.add_argument("--customers", type=float, metavar="N", help="measure about this many customers")
-    length.add_argument("--time", type=float, help="measure for this much time")
-    options.add_argument("--max-steps", type=float, default=1e10, metavar="N", help="refuse longer runs (default 1e10)")
-    options.add_argument("--threads", type=int, metavar="N", help="(default: all cores)")
+    length.add_argument(
+        "--precision",
+        type=float,
+        help="run until each mean's 95%% interval reaches this share of it to either side (default 0.02)",
+    )
+    length.add_argument("--customers", type=float, metavar="N", help="instead, simulate about this many customers")
+    length.add_argument("--time", type=float, help="instead, simulate this much of the model's time")
+    options.add_argument(
+        "--max-steps",
+        type=float,
+        default=1e10,
+        metavar="N",
+        help="refuse a run that needs more steps of the event loop (default 1e10)",
+    )
+    options.add_argument("--threads", type=int, metavar="N", help="the number of threads (default: one for each core)")
     add_max_time(options)
     add_outputs(options)
 

@@ -1,4 +1,4 @@
-"""Solve a model file for its joint queue-length distribution."""
+"""Compute the mean queue lengths and waits, and the joint distribution of the lengths."""
 
 import argparse
 import json
@@ -15,12 +15,18 @@ NAME = "solve"
 def add_options(options: argparse.ArgumentParser) -> None:
     add_model_options(options)
     add_max_time(options)
-    options.add_argument("--solver", help="sparse or tensor (default: the one that is predicted to be faster)")
     options.add_argument(
-        "--top", type=int, default=10, metavar="N", help="list the N most likely joint lengths (default 10)"
+        "--solver", help="sparse (a Markov chain) or tensor (a tensor train); by default the one predicted to be faster"
+    )
+    options.add_argument(
+        "--top",
+        type=int,
+        default=10,
+        metavar="N",
+        help="list the N most likely combinations of queue lengths (default 10)",
     )
     add_outputs(options)
-    options.add_argument("--save", metavar="FILE", help="keep the solution in an .npz file")
+    options.add_argument("--save", metavar="FILE", help="save the solution as an .npz file, for load_solution")
 
 
 def run(arguments: argparse.Namespace) -> tuple[str, int]:

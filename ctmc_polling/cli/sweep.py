@@ -1,4 +1,4 @@
-"""Solve a model over a grid of parameters."""
+"""Solve a model for every combination of some parameter values."""
 
 import argparse
 
@@ -14,26 +14,34 @@ NAME = "sweep"
 def add_options(options: argparse.ArgumentParser) -> None:
     add_model_options(options)
     options.set_defaults(tol=None)
-    add_max_time(options, "at each point, and keep its means so far")
+    add_max_time(options, "for each point, and keep the means that it has found so far")
     options.add_argument(
         "--vary",
         action="append",
         required=True,
         metavar="NAME=VALUES",
-        help="such as load=0.1:0.9:9, Q2.discipline.k=1,2,4, capacity=1..8 "
-        "or 'discipline=gated,k-limited(k=3)'; may be repeated",
+        help="a parameter and its values, such as load=0.1:0.9:9 (first:last:count), Q2.discipline.k=1,2,4, "
+        "capacity=1..8 or 'discipline=gated,k-limited(k=3)'; may be repeated",
     )
     options.add_argument(
-        "--quantile", action="append", default=[], metavar="P,P,...", help="add quantiles of the waits"
+        "--quantile",
+        action="append",
+        default=[],
+        metavar="P,P,...",
+        help="also give these quantiles of each wait, such as 0.9,0.99",
     )
     options.add_argument("--method", help="solve (the default), analyze or simulate")
     options.add_argument(
-        "--output", metavar="FILE", help="a CSV file that keeps finished points; a rerun does the rest"
+        "--output",
+        metavar="FILE",
+        help="add each finished point to this CSV file; the same command then resumes from it",
     )
     add_latex(options)
     add_plot(options, "the last quantile, or else the mean wait")
     where = options.add_mutually_exclusive_group()
-    where.add_argument("--workers", type=int, metavar="N", help="local processes (default: one for each core)")
+    where.add_argument(
+        "--workers", type=int, metavar="N", help="the number of local processes (default: one for each core)"
+    )
     where.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
 
 

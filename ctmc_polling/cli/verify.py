@@ -1,4 +1,4 @@
-"""Run every cross-check that applies to a model."""
+"""Solve a model by every method that takes it, and check that their results agree."""
 
 import argparse
 import json
@@ -11,9 +11,11 @@ NAME = "verify"
 
 def add_options(options: argparse.ArgumentParser) -> None:
     add_file(options)
-    options.add_argument("--tol", type=float, default=1e-8, help="the error asked of the chain (default 1e-8)")
-    options.add_argument("--seed", type=int, default=0, help="for the simulation (default 0)")
-    options.add_argument("--max-memory", metavar="SIZE", default="1GB", help="for the chain (default 1GB)")
+    options.add_argument("--tol", type=float, default=1e-8, help="the tolerance of the Markov chain (default 1e-8)")
+    options.add_argument("--seed", type=int, default=0, help="the seed of the simulation (default 0)")
+    options.add_argument(
+        "--max-memory", metavar="SIZE", default="1GB", help="the memory limit of the Markov chain (default 1GB)"
+    )
 
 
 def run(arguments: argparse.Namespace) -> tuple[str, int]:
