@@ -67,7 +67,7 @@ class UnstableError(PollingError):
     >>> queue = cp.Queue(arrival_rate=2, service=cp.Exponential(mean=1), discipline="gated")
     >>> cp.solve(cp.Model([queue]))
     Traceback (most recent call last):
-    ctmc_polling.errors.UnstableError: the model is unstable: it needs ρ < 1, but ρ ...
+    ctmc_polling.errors.UnstableError: the model is unstable: its load is 2, but ...
     """
 
     utilisation = math.inf  # larger the further the model is from being stable
@@ -112,7 +112,7 @@ class TimeLimitError(PollingError):
     Attributes
     ----------
     best : Result, Optimum or None
-        The best result so far, whose figures carry their larger errors. None if no figure has a digit yet.
+        The best result so far, whose figures carry their larger errors. None if there is no usable result yet.
     history : table or None
         Of `optimize`: every point that was tried.
 
@@ -120,7 +120,7 @@ class TimeLimitError(PollingError):
     --------
     >>> cp.solve(cp.load_example("optical-network"), max_time=0.001)
     Traceback (most recent call last):
-    ctmc_polling.errors.TimeLimitError: the time limit of 0.001 s is up. No figure has ...
+    ctmc_polling.errors.TimeLimitError: the time limit of 0.001 s is up. There is no ...
     """
 
     best: Any = None

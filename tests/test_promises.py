@@ -17,6 +17,13 @@ STORED = manual.ROOT / "tests" / "stored" / "version-1"
 STORED_2 = STORED.with_name("version-2")
 RELEASES = [STORED.with_name("manual-0.1"), STORED.with_name("manual-0.2")]
 PINNED = [page for release in RELEASES for page in sorted(release.glob("*.examples"))]
+# The one upgrade step in CHANGELOG.md that changes what an example prints. 0.290909 · 0.7 / (1 − 0.8) = 1.02.
+REWORDED = {
+    "UnstableError: queue 'data' is unstable: it needs ρ + λᵢ·s/G < 1, but 0.8 + 0.290909·0.7/1 = 1.00364 ≥ 1": (
+        "UnstableError: queue 'data' is unstable: on average, 1.02 customers arrive from one visit to the next, "
+        "but a visit serves at most 1"
+    )
+}
 MODEL = cp.Model(
     [
         queue(0.2, cp.Erlang(2, 0.8), "gated", 0.3, name="café"),
@@ -79,7 +86,7 @@ def test_the_examples_of_a_release_print_the_same(page, capsys, monkeypatch, tmp
     if programs(page) in map(programs, [*manual.PAGES, *PINNED[PINNED.index(page) + 1 :]]):
         pytest.skip("a later manual has the very same examples, and they are run")
     monkeypatch.chdir(tmp_path)
-    manual.run(page, capsys)
+    manual.run(page, capsys, REWORDED)
 
 
 @pytest.mark.slow

@@ -74,7 +74,7 @@ def _noise(ray: Ray, point: float) -> float:
 
 def _vetted_noise(function: Function, ray: Ray, point: float, variable: str) -> float:
     if not (noise := _noise(ray, point)) <= MOST_NOISE:
-        refuse(function, f"it is not analytic{_place(variable, point)}, or has lost its digits to rounding")
+        refuse(function, f"it is not analytic{_place(variable, point)}, or rounding has spoilt its values")
     return noise
 
 

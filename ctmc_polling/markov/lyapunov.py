@@ -45,7 +45,7 @@ class Lyapunov:
                 self._values = values / drifts.min()
                 self._by_target = residuals.by_target(generator)
                 return
-        raise ConvergenceError("some part of the chain may be left too seldom for an iteration to find its mass.")
+        raise ConvergenceError("the chain may be nearly decomposable, so an iteration cannot be trusted.")
 
     def error_across_cuts(self, pi: Array) -> float:
         """An estimate that sees every well: the net flow out of each part of {v > t}, integrated over t.

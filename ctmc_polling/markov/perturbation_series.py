@@ -85,7 +85,7 @@ class Expansion:
         if (slow_classes := closed_classes(self.Gamma)).max() > 0:
             one, other = (firsts[np.argmax(slow_classes == number)] for number in (0, 1))
             raise ModelError(
-                f"the aggregated generator Γ = V G1 W has {slow_classes.max() + 1} closed classes: at first order "
+                f"the aggregated generator Gamma has {slow_classes.max() + 1} closed classes: at first order "
                 f"in eps, states {one} and {other} never reach each other. The series needs a single one. "
                 "If they connect at a higher order, use stationary(G0 + eps * G1)."
             )
@@ -188,8 +188,9 @@ class Expansion:
                 return law, gap
             if not gap < earlier / 2:
                 raise ConvergenceError(
-                    f"the resolvent at eps = {eps:g} stays {gap:.1e} away from a direct solve: I − εU is too "
-                    "ill-conditioned, as happens far outside the radius. Solve the chain directly instead."
+                    f"the resolvent at eps = {eps:g} stays {gap:.1e} away from a direct solve. Its linear system "
+                    "is too ill-conditioned, as happens far outside the radius of convergence. Solve the chain "
+                    "directly instead."
                 )
             # Where εU is large, rounding costs digits. The deviation matrix of G0 + εG1 wins them back:
             # it is [H (I + G1 W Φ V) + W Φ V / ε] (I − εU)⁻¹, on vectors that sum to zero.

@@ -112,7 +112,7 @@ class RadiusByIteration:
         if self._steps == MOST_STEPS:
             low, *_, high = sorted(self._estimates())
             raise ConvergenceError(
-                f"the radius of convergence is not settled after {MOST_STEPS:,} powers of U: its estimates run from "
+                f"the radius of convergence is not settled after {MOST_STEPS:,} iterations: its estimates run from "
                 f"{low:.4g} to {high:.4g}. Use smaller caps, or .at(eps), which needs no radius."
             )
         steps = min(max(int(STEP_RATIO * self._steps), FIRST_STEPS), MOST_STEPS)

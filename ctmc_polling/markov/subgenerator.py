@@ -122,7 +122,7 @@ class _Iteration:
         else:
             is_proven = residual @ self._lifetimes <= LARGEST_ERROR * np.abs(x).sum()
         if not is_proven:
-            raise ConvergenceError("a small residual does not settle this linear solve.")
+            raise ConvergenceError("a small residual does not bound the error of this linear solve.")
         return x
 
     @functools.cached_property
@@ -135,7 +135,7 @@ class _Iteration:
         # If A v >= 1/2 in every state, then 2 v is a bound, however v was found.
         times = real.iterated(np.ones(size), True, 0.25 / np.sqrt(size))
         if not (real.product(times, True) - 1e-15 * real.diagonal * times).min() >= 0.5:
-            raise ConvergenceError("some part of the chain is left too seldom for an iteration.")
+            raise ConvergenceError("the chain is nearly decomposable, so an iteration cannot be trusted.")
         return 2 * times
 
     def product(self, x: np.ndarray, adjoint: bool) -> np.ndarray:

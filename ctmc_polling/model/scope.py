@@ -171,7 +171,7 @@ def _train_assumptions(model: Model) -> Iterator[str]:
         if (slots := slots_of(queue)) and not slots.is_practical:
             yield (
                 f"queue {queue.name!r} has a fixed timer and a fixed service time whose ratio is no simple fraction. "
-                "The tensor train needs both to be a few dozen multiples of one time at most, such as 2.5 and 1."
+                "The tensor train needs a ratio of two small whole numbers, as in a timer of 2.5 and a service of 1."
             )
         timers = [edge.timer for edge in program.edges if edge.timer and edge.timer.atoms()]
         if timers and queue.service.atoms() and any(isinstance(law, Atomic) for law in (queue.service, *timers)):
@@ -206,10 +206,10 @@ def _why_no_chain(use: Use) -> str:
 
 
 _NOT_LOCAL = "That ties distant queues together, which only the sparse chain can do, and only with phase-type times."
-_NO_TIES = "The clocks of the tensor train run on their own, and would blur that."
+_NO_TIES = "The tensor train approximates each time separately, so it cannot tell which of them ends first."
 _NOT_BRANCHING = (
     "It lacks the branching property (Resing, Property 1). The transforms assume that all queues have it, "
-    "or that all reside."
+    "or that all have residing times."
 )
 _ASSUMED: Mapping[Feature, str] = {
     "capacity": "The transforms assume unbounded queues.",
@@ -225,6 +225,8 @@ _ASSUMED: Mapping[Feature, str] = {
 
 
 def _why_no_transform(use: Use) -> str:
+    if use.feature in BRANCHING:
+        return "These formulas assume a residing time at every queue."
     return _NOT_BRANCHING if isinstance(use.value, Discipline) else _ASSUMED.get(use.feature, "")
 
 
@@ -248,7 +250,7 @@ SIMULATOR = Scope(
     "the simulator",
     MARKOVIAN | WORK | ANY_LAW | set(Trait),
     lambda use: (
-        "An input that is known only by its exponent gives no path." * (use.feature == processes.LaplaceExponent)
+        "A Laplace exponent alone does not say how to draw a path." * (use.feature == processes.LaplaceExponent)
     ),
     lasting_offsets,
 )

@@ -16,6 +16,12 @@ from ctmc_polling.model.system import Model, Queue, Queues
 # A model this close to its boundary is on it, but for the rounding of its parameters.
 _BOUNDARY = 1 - 1e-13
 OVERLOAD_WEIGHT = 1e6  # no limit on a visit mends a total load above 1, so that counts as further from stable
+_LONGER_VISITS = {
+    d.KLimited: "Raise k",
+    d.Bernoulli: "Raise p",
+    d.TimeLimited: "Lengthen the timer",
+    d.Residing: "Lengthen the residing time",
+}
 
 
 class Balance(NamedTuple):
@@ -162,11 +168,10 @@ def _balanced(model: Model, times: _Times, limits: list[float | None]) -> Balanc
     if load >= _BOUNDARY:
         advice = "Lower an arrival rate, serve faster, or set capacities"
         if times.per_service.any():
-            advice = f"That counts the least that the visits cost in set-ups and switchovers. {advice}"
+            advice = f"The load includes the least time that set-ups and switchovers take. {advice}"
         raise _overload(model, working, work_rates.diagonal(), load, by_position, advice)
     visiting = times.staying + times.waiting
     fixed_work = service * (in_visit @ visiting + in_switch @ times.switching)
-    fixed_time = visiting.sum() + times.switching.sum()
     visiting[working] += np.linalg.solve(np.eye(len(working)) - work_rates, fixed_work[working])
     cycle = visiting.sum() + times.switching.sum()
     arrivals = in_visit @ visiting + in_switch @ times.switching
@@ -177,25 +182,19 @@ def _balanced(model: Model, times: _Times, limits: list[float | None]) -> Balanc
             continue
         if most == 0:
             raise UnstableError(
-                f"queue {model.names[i]!r} is unstable: it is never served. It needs p > 0, or a visit that takes time."
+                f"queue {model.names[i]!r} is unstable: it is never served.",
+                "Give its discipline a probability p > 0, or a time above 0.",
             )
-        needed = arrivals[i] / visits[i]
-        pressures[i] = needed / most
-        if (utilisation := load + (1 - load) * pressures[i]) >= _BOUNDARY:
-            if times.staying[i]:
-                work = queues[i].service.moment(1)
-                rule = f"ρᵢ·E C < tᵢ, but ρᵢ·E C = {needed * work:.6g} and tᵢ = {most * work:.6g}"
-            elif by_position:
-                rule = f"(arrivals per visit) < G, but {needed:.6g} ≥ {most:.6g}"
-            else:
-                terms = f"{load:.6g} + {in_visit[i, i]:.6g}·{fixed_time / visits[i]:.6g}/{most:.6g}"
-                rule = f"ρ + λᵢ·s/G < 1, but {terms} = {utilisation:.6g} ≥ 1"
-            others = [arrivals[j] / visits[j] / each for j, each in enumerate(limits) if unbounded[j] and each]
+        pressures[i] = arrivals[i] / visits[i] / most
+        if load + (1 - load) * pressures[i] >= _BOUNDARY:
+            every = [arrivals[j] / visits[j] / each for j, each in enumerate(limits) if unbounded[j] and each]
+            needed, served = _told_apart(arrivals[i] / visits[i], most)
             raise _unstable(
-                1 + (1 - load) * sum(max(pressure - 1, 0.0) for pressure in others),
-                f"queue {model.names[i]!r} is unstable: it needs {rule}. It gets {needed:.6g} customers per "
-                f"visit, and {queues[i].discipline.kind} service takes at most G = {most:.6g} on average. "
-                "Allow longer visits there, lower the load or the switchover times, or give it a capacity.",
+                1 + (1 - load) * sum(max(pressure - 1, 0.0) for pressure in every),
+                f"queue {model.names[i]!r} is unstable: on average, {needed} customers arrive from one visit to the "
+                f"next, but a visit serves at most {served}.",
+                f"{_LONGER_VISITS.get(type(queues[i].discipline), 'Let a visit serve more')}, "
+                f"or {_lower_load(model, load, max(every))}.",
             )
 
     unlimited = all(limits[i] == math.inf for i in np.flatnonzero(unbounded))
@@ -227,11 +226,11 @@ def check_work_stability(model: LevyModel) -> np.ndarray:
     working = np.flatnonzero(fed)
     for i in working.tolist():
         if all(part == PExhaustive(1.0) for part in simple_parts(model.queues[i].discipline)):
-            raise UnstableError(f"queue {model.names[i]!r} is unstable: it is never served. It needs remaining < 1.")
+            raise UnstableError(f"queue {model.names[i]!r} is unstable: it is never served.", "Set remaining below 1.")
     rates = in_visit[np.ix_(working, working)]
     if (load := float(max(abs(np.linalg.eigvals(rates)), default=0))) >= _BOUNDARY:
         by_position = any(source.during for source in model.inputs)
-        raise _overload(model, working, rates.diagonal(), load, by_position, "Lower an input")
+        raise _overload(model, working, rates.diagonal(), load, by_position, "Lower the rate of an input")
     visiting = np.zeros(len(fed))
     visiting[working] = np.linalg.solve(np.eye(len(working)) - rates, arriving[working])
     return visiting / (visiting.sum() + switching.sum())
@@ -269,8 +268,24 @@ def rates_by_place(model: Model, visiting: bool, passing: np.ndarray | None = No
     return np.linalg.solve(np.eye(size) - moves, rates).clip(min=0) * model.fed[:, None]
 
 
-def _unstable(utilisation: float, message: str) -> UnstableError:
-    error = UnstableError(message)
+def _told_apart(first: float, second: float) -> tuple[str, str]:
+    """Both numbers with three digits, or with up to six if they would look equal."""
+    digits = next((count for count in (3, 4, 5) if f"{first:.{count}g}" != f"{second:.{count}g}"), 6)
+    return f"{float(f'{first:.{digits}g}'):g}", f"{float(f'{second:.{digits}g}'):g}"
+
+
+def _lower_load(model: Model, load: float, pressure: float) -> str:
+    """Advice that names the critical load, rounded down, where the utilisation is proportional to the arrival rates."""
+    varies = any(isinstance(q.arrivals, ByPosition) or isinstance(q.discipline, d.Decrementing) for q in model.queues)
+    if varies or not math.isclose(load, offered_load(model)):
+        return "lower the load"
+    critical = load / (load + (1 - load) * pressure)
+    unit = 10.0 ** (math.floor(math.log10(critical)) - 2)
+    return f"keep the load below {math.floor(critical / unit / _BOUNDARY) * unit:.3g}"
+
+
+def _unstable(utilisation: float, reason: str, advice: str) -> UnstableError:
+    error = UnstableError(reason, advice)
     error.utilisation = utilisation
     return error
 
@@ -279,10 +294,11 @@ def _overload(
     model: Queues, working: np.ndarray, loads: np.ndarray, load: float, by_position: bool, advice: str
 ) -> UnstableError:
     heaviest = np.argsort(-loads, kind="stable")[:5]
-    shares = ", ".join(f"{model.names[working[i]]!r} {loads[i]:.6g}" for i in heaviest)
-    meaning = "the spectral radius of the work that visits bring" if by_position else "the total load"
+    shares = ", ".join(f"{loads[i]:.6g} at {model.names[working[i]]!r}" for i in heaviest)
+    meaning = " With rates by position, the load is the spectral radius of the work that visits bring." * by_position
     return _unstable(
         OVERLOAD_WEIGHT * load,
-        f"the model is unstable: it needs ρ < 1, but ρ = {load:.6g} ≥ 1 (ρ is {meaning}; by queue: "
-        f"{shares}{', ...' if len(loads) > 5 else ''}). {advice}.",
+        f"the model is unstable: its load is {load:.6g}, but must be below 1.{meaning} "
+        f"The queues' own loads are {shares}{', ...' if len(loads) > 5 else ''}.",
+        f"{advice}.",
     )

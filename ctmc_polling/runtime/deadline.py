@@ -79,6 +79,6 @@ class Incumbent:
                 stop.reason += (
                     f" The best result so far has an error of {error:.1e}."
                     if error < 1
-                    else " No figure has a digit yet."
+                    else " There is no usable result yet."
                 )
             raise

@@ -206,7 +206,7 @@ class Run:
             need = run_length.to_see_events(result.means, missed_share, needed / time, is_busy)
             if need.kind is not None:
                 needed = need.factor * time
-                what = f"the rare events that rule the means (such as {result.events.causes[need.kind]})"
+                what = f"the rare events that dominate the means (such as {result.events.causes[need.kind]})"
                 self._allow(needed, least, longest, what)
             if is_warm:
                 least_seen = max(time, absence.time * FEWEST_CYCLES)
@@ -227,7 +227,7 @@ class Run:
             arrivals = f", or {needed * self.pace.arrivals:.2g} arrivals" if isinstance(self._model, Model) else ""
             raise ConvergenceError(
                 f"the run is too short to see {what}. It needs at least time = {needed:.2g}{arrivals}. "
-                "Give no length, and it takes what it needs."
+                "Leave the length out, and it is chosen for you."
             )
         if needed > least:
             self._afford(needed, f"a run that sees {what}")
@@ -276,7 +276,7 @@ class Run:
             raise TooLargeError(
                 f"{what} needs {steps:.1e} steps of the simulator or more, which is more than max_steps = "
                 f"{self._max_steps:.1e}.",
-                "Raise that, or ask for less.",
+                "Raise max_steps, or ask for a shorter run.",
                 refers=True,
             )
 

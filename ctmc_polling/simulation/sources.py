@@ -177,7 +177,7 @@ class SampledDuration(_Single):
 
     def pdf(self, x: np.ndarray, strict: bool) -> Figure:
         raise UnsupportedError(
-            "a sample gives a density only with a bias of unknown size.", "It does give the cdf.", refers=True
+            "a sample gives a density only with a bias of unknown size.", "Ask for the cdf instead.", refers=True
         )
 
 

@@ -111,11 +111,13 @@ class Analysis(Result[Any]):
 
     def heavy_traffic(self, queue: int | str) -> HeavyTraffic:
         """The limit law of a residing queue's work."""
-        raise UnsupportedError("the heavy-traffic limit assumes that all queues reside. Use workload() at high load.")
+        raise UnsupportedError(
+            "the heavy-traffic limit needs residing times at all queues. Use workload() at high load."
+        )
 
     def heavy_tail(self, queue: int | str, x: ArrayLike) -> Any:
         """The asymptote of P(work > x) at a residing queue with Lomax service."""
-        raise UnsupportedError("the heavy-tail asymptote assumes that all queues reside. Use the workload's ccdf.")
+        raise UnsupportedError("the heavy-tail asymptote needs residing times at all queues. Use the workload's ccdf.")
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.model, self._setting.tol)

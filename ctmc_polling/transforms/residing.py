@@ -136,7 +136,9 @@ class ResidingAnalysis(Analysis):
             return HeavyTraffic(spare, DurationLaw(InvertedDuration(lambda s: 1 / (1 + s * mean), self._setting)))
         assert isinstance(law, Lomax)
         if law.shape == 2:
-            raise UnsupportedError("Theorem 5.3 assumes a Lomax shape between 1 and 2. Use workload() at high load.")
+            raise UnsupportedError(
+                "no heavy-traffic limit is known for a Lomax shape of 2. Use workload() at high load."
+            )
         power = law.shape - 1
         factor = math.gamma(1 - power) / (power * law.moment(1))
 
@@ -151,7 +153,7 @@ class ResidingAnalysis(Analysis):
         law = self._queues[self.model.position(queue)].service.law
         if not isinstance(law, Lomax):
             raise UnsupportedError(
-                f"Theorem 5.2 assumes a subexponential service time, and {law.kind} is none. Use the workload's ccdf."
+                f"the heavy-tail asymptote needs a Lomax service time, not {law.kind}. Use the workload's ccdf."
             )
         alone = self._with_light_absence(queue, law.shape)
         x = as_points("x", x)

@@ -123,8 +123,8 @@ class InvertedMarginal:
         figure = with_error(value, value.error + TWIN_SAFETY * abs(value - self.twin.moment(order)), least=0.0)
         if order <= targets.HIGHEST_HELD_ORDER and figure.error > targets.of_moment(order, self._setting.tol) * value:
             raise ConvergenceError(
-                f"rounding leaves this moment at {figure!r}, as it does in very light traffic. A larger tol allows "
-                "that.",
+                f"because of rounding, this moment is only known to be {figure!r}. That happens in very light "
+                "traffic. Raise tol to accept it.",
                 refers=True,
             )
         return figure

@@ -105,7 +105,7 @@ def test_moments_of_laws():
 
 
 def test_routing_counts_in_the_load_and_patience_bears_any():
-    with pytest.raises(cp.UnstableError, match=r"ρ = 1\.2 "):
+    with pytest.raises(cp.UnstableError, match=r"its load is 1\.2,"):
         cp.solve(cp.Model([queue(0.3, routing={0: 0.75})]))
     assert check_stability(cp.Model([queue(3.0, patience=exp(1), routing={0: 0.75})])).proven
 

@@ -129,7 +129,7 @@ FLIP, STILL = [[-1, 1], [1, -1]], np.zeros((2, 2))
 @pytest.mark.parametrize(
     ("ask", "message"),
     [
-        (lambda: cp.markov.singular_perturbation(STILL, STILL), "Γ = V G1 W has 2 closed classes"),
+        (lambda: cp.markov.singular_perturbation(STILL, STILL), "Gamma has 2 closed classes"),
         (lambda: cp.markov.singular_perturbation(FLIP, np.zeros((3, 3))), r"shape \(2, 2\) but G1 has shape \(3, 3\)"),
         (lambda: cp.markov.singular_perturbation(FLIP, [[-1, 2], [1, -1]]), "row 0 of G1 sums to 1"),
         (lambda: cp.markov.singular_perturbation(STILL, -np.array(FLIP)), "where G0 has none"),

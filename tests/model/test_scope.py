@@ -200,3 +200,8 @@ def test_simulate_is_not_named_for_a_far_tail(discipline, expected):
     with pytest.raises(cp.TooLargeError) as refusal:
         solution.queue_lengths().total().iccdf(1e-200)
     assert named_in(refusal.value) == expected
+
+
+def test_a_branching_discipline_is_not_said_to_lack_the_branching_property():
+    with pytest.raises(cp.UnsupportedError, match="assume a residing time at every queue"):
+        cp.transforms.kernel_contour(cp.load_example("token-ring"), [1.0])

@@ -73,9 +73,10 @@ def test_inside_is_stable(name):
     assert column(solution.server_time(), "serving")[0] == pytest.approx(load, rel=5e-3)
 
 
-def test_unstable_below_load_one_names_the_queue_and_the_inequality():
+def test_unstable_below_load_one_names_the_queue_and_the_critical_load():
+    """A cycle lasts 1 / (1 − 0.7), and the critical load is 0.7 / (0.7 + 0.6 · 1) = 0.5385."""
     model = cp.Model([queue(rate, 1.0, cp.KLimited(1), 0.5) for rate in (0.6, 0.1)])
-    with pytest.raises(cp.UnstableError, match=r"'Q1'.*ρ \+ λᵢ·s/G < 1, but 0.7 \+ 0.6·1/1 = 1.3"):
+    with pytest.raises(cp.UnstableError, match=r"'Q1'.* 2 customers arrive.* at most 1\. Raise k.* below 0\.538\."):
         cp.solve(model, truncation=cp.Truncation(total=10))
 
 

@@ -250,7 +250,7 @@ def test_heavy_tails_get_lopsided_intervals_or_no_mean():
 @pytest.mark.parametrize(
     ("model", "options", "error", "message"),
     [
-        (cp.Model([queue(1.2)]), {}, cp.UnstableError, "ρ < 1"),
+        (cp.Model([queue(1.2)]), {}, cp.UnstableError, "must be below 1"),
         (
             cp.Model([queue(0.6, 1.0, cp.KLimited(1)), queue(5.0, 1.0, cp.KLimited(1), capacity=3)]),
             {},

@@ -21,15 +21,15 @@ def examples(page, language="python"):
     return [code for written_in, code in blocks(page) if written_in == language]
 
 
-def run(page, capsys):
-    """Run a page's examples in one namespace. Each must print the output that follows it."""
+def run(page, capsys, reworded=None):
+    """Run a page's examples in one namespace. Each must print the output that follows it, or its new wording."""
     names, printed = {}, None
     for language, text in blocks(page):
         if language == "python":
             exec(text, names)
             printed = capsys.readouterr().out
         elif language == "output":
-            assert printed.split() == text.split()
+            assert printed.split() == (reworded or {}).get(text.strip(), text).split()
 
 
 def run_commands(text, folder):

@@ -64,8 +64,8 @@ class Factors(NamedTuple):
 
 def beyond_range() -> ConvergenceError:
     return ConvergenceError(
-        "some part of the chain is left so seldom that the time spent in it is beyond the range of a double. "
-        "Make it less deep, for instance by a smaller capacity or a lower load."
+        "some part of the chain is left so seldom that the time spent in it overflows double precision. "
+        "A smaller capacity or a lower load usually shortens that time."
     )
 
 

@@ -119,7 +119,7 @@ class Pinned(abc.ABC):
                 return best
         if least_error <= LEAST_LINEAR_ERROR * max(length(best), scale):
             return best
-        raise ConvergenceError("rounding leaves this linear solve no digits.")
+        raise ConvergenceError("the rounding error of this linear solve is as large as its result.")
 
     def _by_class(self, values: Array) -> Array:
         """For each state, the sum over its class. A pairwise sum rounds less than a running one."""

@@ -30,7 +30,7 @@ class _SuperLu:
         jumps = self.solve(leaving, adjoint=True)
         self.jumps = float(jumps.max())
         if not 0.5 < jumps.min() <= self.jumps < MOST_JUMPS:
-            raise ConvergenceError("the chain returns too slowly for pivots that subtract.")
+            raise ConvergenceError("the chain mixes too slowly for an accurate LU factorisation.")
         source = rates[[pin]].toarray()[0]
         source[pin] = leaving[pin]
         self.pi = self.solve(source)
@@ -48,7 +48,7 @@ class _OneClass(Pinned):
         self.rounding = ROUNDING + ROUNDING_PER_JUMP * self._factors.jumps
         flows = self.pi * self._leaving
         if not (flows[pin] >= LEAST_PIN_FLOW * flows.max() and self.pi.min() > LEAST_PROBABILITY):
-            raise ConvergenceError("some probabilities are too small for pivots that subtract.")
+            raise ConvergenceError("some probabilities are too small for an accurate LU factorisation.")
 
     def in_unit(self, unit: float) -> Array:
         return _SuperLu(self._rates * unit, int(self._pins[0])).pi

@@ -183,8 +183,9 @@ def _check_countdown(program: Program, node: Node, zone: DifferenceBounds) -> No
     is_sound = zone.lowest(program.ahead) >= 1 and all(stop.activity == "serve" for stop in stops)
     if zone.bounds[program.ahead][LENGTH] > 0 or (node.activity == "serve" and not is_sound):
         raise ModelError(
-            f"one who leaves from before the gate lowers {program.counters[program.ahead - FIRST_COUNTER]!r}. So in "
-            f"mode {node.mode!r} it must count those before the gate and the one in service, who is not interrupted."
+            f"the counter {program.counters[program.ahead - FIRST_COUNTER]!r} is lowered when a customer who is before "
+            f"the gate runs out of patience. So in mode {node.mode!r} it must count the customers before the gate, "
+            "including the one in service, and that service must not be interrupted."
         )
 
 

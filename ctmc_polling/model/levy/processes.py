@@ -171,7 +171,8 @@ class LaplaceExponent(Process):
         slopes = np.diff(values.real) / np.diff(s) / mean
         if abs(values[0]) > 1e-14 or slopes.min() < -1e-6 or np.diff(slopes).max() > 1e-6 or values.real[-1] <= 0:
             raise ModelError(
-                "the exponent must be 0 at 0, increasing and concave: it is φ in E exp(−s·X(t)) = exp(−t·φ(s))."
+                "the exponent must be 0 at 0, increasing and concave. It is the function f for which "
+                "E exp(−s·X) = exp(−t·f(s)), where X is the work that arrives in a time t."
             )
         self._check_cumulants(s[1:], values.real[1:])
 

@@ -205,7 +205,7 @@ def boundary_residual(model: Model, second: object, angles: ArrayLike) -> Any:
     """
     theta = as_points("angles", angles)
     if ((theta <= 0) | (theta >= 2 * np.pi)).any():
-        raise ModelError("angles must lie between 0 and 2π, since (6.6) has a pole at both ends.")
+        raise ModelError("angles must lie between 0 and 2π, since the boundary condition has a pole at both ends.")
     z = np.ravel(kernel_contour(model, theta))
     pair = _ResidingPair(model, np.column_stack([z, z]))
     weights = (1 - 2 * pair.rates[0] * pair.services[0].tail(z)) * np.exp(0.5j * theta.ravel()) / z
@@ -214,4 +214,4 @@ def boundary_residual(model: Model, second: object, angles: ArrayLike) -> Any:
 
 def _require_equal(model: Model, pair: _ResidingPair) -> None:
     if any(values[0] != values[1] for values in (pair.rates, pair.leaving, [queue.service for queue in model.queues])):
-        raise UnsupportedError("(6.4) to (6.6) assume two equal queues. Use residing_residuals.")
+        raise UnsupportedError("the kernel equation and its boundary assume two equal queues. Use residing_residuals.")

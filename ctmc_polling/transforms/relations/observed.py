@@ -140,7 +140,7 @@ class VisitRelations:
             [result.queue_lengths(at, name) for name in result.model.names] for at in ("visit_start", "visit_end")
         )
         if result.method == "simulate":
-            raise ModelError("a simulated law has no one error. Pass the laws and an error to VisitRelations.")
+            raise ModelError("a simulated law has no single error. Pass the laws and an error to VisitRelations.")
         return cls(result.model, starts, ends, max(law.resolution() for law in (*starts, *ends)))
 
     def pgf(self, z: ArrayLike, at: str = "time", queue: int | str | None = None) -> tuple[Any, Any]:
@@ -155,9 +155,9 @@ class VisitRelations:
         resumes = isinstance(discipline, Automaton) and any(edge.timer for edge in program_of(discipline).edges)
         name = self._model.names[position]
         if not self._model.queues[position].arrival_rate:
-            raise UnsupportedError(f"(5) assumes that queue {name!r} has arrivals. Without them it has no services.")
+            raise UnsupportedError(f"queue {name!r} has no arrivals, so it has no service epochs.")
         if at == "service_start" and (resumes or getattr(discipline, "preemptive", False)):
-            raise referred(f"(5) assumes that no service at queue {name!r} is interrupted.", self._model)
+            raise referred(f"this relation assumes that no service at queue {name!r} is interrupted.", self._model)
         value, error = self._relations.at_services(position, 1 - z, at == "service_end")
         return with_error(value * (1 if at == "service_end" else z[position]), error, shape)
 
