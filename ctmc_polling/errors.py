@@ -1,7 +1,6 @@
 """The exceptions. Each message names the cause and what to change."""
 
 import math
-from typing import Any
 
 
 class PollingError(Exception):
@@ -57,6 +56,8 @@ class ModelError(PollingError, ValueError):
     Traceback (most recent call last):
     ctmc_polling.errors.ModelError: stages must be a whole number from 1 to 500, ...
     """
+
+    wants_whole_number = False  # whether that is the rule
 
 
 class UnstableError(PollingError):
@@ -123,8 +124,8 @@ class TimeLimitError(PollingError):
     ctmc_polling.errors.TimeLimitError: the time limit of 0.001 s is up. There is no ...
     """
 
-    best: Any = None
-    history: Any = None
+    best: object = None
+    history: object = None
 
 
 REFUSALS = UnsupportedError, TooLargeError, ConvergenceError  # of one method, so that another may still answer
@@ -149,6 +150,6 @@ class InfeasibleError(PollingError):
     ctmc_polling.errors.InfeasibleError: none of the 2 points that were tried is ...
     """
 
-    values: dict[str, Any]
-    model: Any
-    history: Any
+    values: dict[str, object]
+    model: object
+    history: object

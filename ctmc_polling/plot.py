@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ctmc_polling.errors import ModelError, UnstableError
+from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.server_routes import queue_position
+from ctmc_polling.model.system import Model
 from ctmc_polling.results.labels import figure_label, label
 from ctmc_polling.results.laws import CountLaw, DurationLaw, JointCountLaw, ResultLaw
 from ctmc_polling.results.points import as_points
@@ -22,11 +24,13 @@ from ctmc_polling.runtime.extras import extra
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from ctmc_polling.markov.perturbation_series import Expansion
+
 __all__ = ["joint", "marginals", "series_error", "sweep", "waiting_tails", "work_tails"]
 
 QueueChoice = Sequence[int | str] | int | str | None
 
-LEAST_DIGITS = 0.3  # the relative error from which a point of a tail is left out
+MOST_ERROR = 0.3  # the relative error from which a point of a tail is left out
 LEAST_INVERTED = 1e-6  # a smaller probability takes an inversion far longer
 LONGEST_LEGEND = 24
 _STYLES, _MARKERS = ("-", "--", ":", "-."), "os^Dvx+"
@@ -236,7 +240,7 @@ def sweep(
             )
     others = [name for name in grid if name != x and len(grid[name]) > 1]
     names = [table.names[queue] for queue in _positions(table.names, queues)]
-    curves: dict[tuple[Any, ...], dict[str, list[tuple[Any, float]]]] = {}
+    curves: dict[tuple[object, ...], dict[str, list[tuple[float | str, float]]]] = {}
     for row in table.rows:
         by_queue = curves.setdefault(tuple(row[name] for name in others), {})
         by_queue.setdefault(row["queue"], []).append((row[x] if x in numeric else _text(row[x]), row[y]))
@@ -256,7 +260,10 @@ def sweep(
             entry = _text(", ".join(words + [name] * (len(names) > 1 or not words)))
             # The colours tell the other parameters apart, or else the queues, ten at a time.
             turn = place if others else place // 10
-            style: dict[str, Any] = {"marker": _MARKERS[turn % len(_MARKERS)], "markersize": 4 if x in numeric else 7}
+            style: dict[str, Any] = {
+                "marker": _MARKERS[turn % len(_MARKERS)],
+                "markersize": 4 if x in numeric else 7,
+            }
             style["linestyle"] = _STYLES[turn % len(_STYLES)] if x in numeric else "none"
             (line,) = ax.plot(*zip(*points, strict=True), color=colour, label=entry, **style)
             colour = line.get_color() if others else None
@@ -276,7 +283,7 @@ def sweep(
 
 
 def series_error(
-    expansion: Any, eps: object = None, order: int = 12, against: str = "order", ax: "Axes | None" = None
+    expansion: "Expansion", eps: object = None, order: int = 12, against: str = "order", ax: "Axes | None" = None
 ) -> "Axes":
     """The total variation between the partial sums and the resolvent, against "order" or against "eps".
 
@@ -367,9 +374,9 @@ def _passed_with(law: DurationLaw, chance: float) -> float:
 
 
 def _tail_at(law: DurationLaw, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A point without a digit is left out, as one beside a kink or beyond the data may be."""
+    """The times and P(X > t), masked where its relative error is too large, as beside a kink or beyond the data."""
     chances, errors = law.ccdf(times, error=True)
-    return times, np.ma.masked_where(errors >= LEAST_DIGITS * chances, chances)
+    return times, np.ma.masked_where(errors >= MOST_ERROR * chances, chances)
 
 
 def _is_heavy(chances: np.ndarray) -> bool:
@@ -378,7 +385,7 @@ def _is_heavy(chances: np.ndarray) -> bool:
     return len(logs) >= 50 and bool(logs[0] - logs[len(logs) // 10] > 0.5 * (logs[0] - logs[-1]) > 2)
 
 
-def _model_of(result: Result) -> Any:
+def _model_of(result: Result) -> Model | LevyModel:
     if not isinstance(result, Result):
         raise ModelError(f"expected a result of solve, analyze or simulate, not {validation.shown(result)}.")
     return result.model

@@ -8,6 +8,7 @@ from typing import TypeVar
 from ctmc_polling.cli.options import INTERRUPTED, NOT_SOLVED
 from ctmc_polling.cli.outputs import FILE_OPTIONS
 from ctmc_polling.errors import TimeLimitError
+from ctmc_polling.runtime.deadline import time_limit
 
 Value = TypeVar("Value")
 
@@ -21,7 +22,6 @@ def shown_in_time(
 ) -> tuple[str, int]:
     """The text and the exit status. The limit covers the figures of the table too, which may need more work."""
     from ctmc_polling.results.questions import frugally
-    from ctmc_polling.runtime.deadline import time_limit
 
     found = None
     try:

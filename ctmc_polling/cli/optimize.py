@@ -9,6 +9,7 @@ import ctmc_polling as cp
 from ctmc_polling.cli.limits import add_max_time
 from ctmc_polling.cli.options import INTERRUPTED, NOT_SOLVED, add_file, model_of
 from ctmc_polling.cli.values import client, varied
+from ctmc_polling.runtime import validation
 
 NAME = "optimize"
 
@@ -51,6 +52,8 @@ def add_options(options: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> tuple[str, int]:
+    from ctmc_polling.searches.optimizing import Optimum
+
     model = model_of(arguments)
     weights = _figures("--minimize", arguments.minimize, model.names, 1.0)
     gains = _figures("--maximize", arguments.maximize, model.names, 1.0)
@@ -74,7 +77,7 @@ def run(arguments: argparse.Namespace) -> tuple[str, int]:
         except (cp.InfeasibleError, cp.TimeLimitError, KeyboardInterrupt) as end:
             if arguments.csv is not None and (history := getattr(end, "history", None)) and history.rows:
                 history.to_csv(arguments.csv)
-            if not isinstance(end, cp.TimeLimitError) or end.best is None:
+            if not (isinstance(end, cp.TimeLimitError) and isinstance(end.best, Optimum)):
                 raise
             print(f"ctmc-polling: {end.reason} This is the best of them.", file=sys.stderr)
             best, status = end.best, NOT_SOLVED
@@ -86,7 +89,6 @@ def run(arguments: argparse.Namespace) -> tuple[str, int]:
 
 def _figures(option: str, texts: Sequence[str], names: Sequence[str], default: float | None) -> dict[str, float]:
     from ctmc_polling.model.varying.changes import queue_prefix
-    from ctmc_polling.runtime import validation
 
     found = {}
     for text in texts:

@@ -5,6 +5,7 @@ import sys
 from typing import Any
 
 import ctmc_polling as cp
+from ctmc_polling.runtime import validation
 
 CHECK_FAILED, BAD_INPUT, NOT_SOLVED, INTERRUPTED, BROKEN_PIPE = 1, 2, 3, 130, 141  # exit statuses
 
@@ -34,7 +35,6 @@ def add_model_options(options: argparse.ArgumentParser) -> None:
 
 def model_of(arguments: argparse.Namespace) -> Any:
     from ctmc_polling.model.io import decoding
-    from ctmc_polling.runtime import validation
 
     if arguments.file != "-":
         return cp.load_model(arguments.file)
@@ -42,7 +42,7 @@ def model_of(arguments: argparse.Namespace) -> Any:
         return cp.model_from_dict(decoding.parsed(sys.stdin.buffer.read(decoding.LARGEST_FILE + 1)))
 
 
-def model_arguments(arguments: argparse.Namespace) -> tuple[Any, ...]:
+def model_arguments(arguments: argparse.Namespace) -> "tuple[cp.Model, float, cp.Truncation | None, str | None]":
     """The model, the tolerance, the truncation and the memory limit."""
     model = model_of(arguments)
     truncation = None

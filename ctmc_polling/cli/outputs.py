@@ -6,11 +6,11 @@ import json
 import os
 import sys
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import ctmc_polling as cp
+from ctmc_polling.runtime.extras import extra
 
-Panel = Callable[..., Any]  # draws on its argument `ax`
+Panel = Callable[..., object]  # draws on its argument `ax`
 
 FILE_OPTIONS = ("csv", "latex", "plot", "save", "output")
 
@@ -34,7 +34,6 @@ def check_outputs(arguments: argparse.Namespace) -> None:
     paths = [path for option in FILE_OPTIONS if (path := getattr(arguments, option, None)) is not None]
     if not paths:
         return
-    from ctmc_polling.runtime.extras import extra
     from ctmc_polling.runtime.files import is_stream, writable_path
 
     # What is printed to a file that is then replaced would be lost.
@@ -60,7 +59,6 @@ def _picture_format(path: str) -> str:
 def draw(path: str, panels: Sequence[Panel]) -> None:
     """The panels side by side. One that the method cannot give is left out, with a word on why."""
     from ctmc_polling.results.tables import printable
-    from ctmc_polling.runtime.extras import extra
     from ctmc_polling.runtime.files import replacing
 
     figure = extra("matplotlib.figure").Figure(figsize=(5.6 * len(panels), 4.4), layout="constrained")
@@ -79,7 +77,7 @@ def draw(path: str, panels: Sequence[Panel]) -> None:
         figure.savefig(stream, format=_picture_format(path), dpi=120, bbox_inches="tight")
 
 
-def report(result: Any, arguments: argparse.Namespace) -> str:
+def report(result: "cp.Result", arguments: argparse.Namespace) -> str:
     """Write the files that were asked of a method's result, and give its summary as text or JSON."""
     summary = result.summary()
     if arguments.csv is not None:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import ctmc_polling as cp
 from ctmc_polling.cli.options import add_model_options, model_arguments
 from ctmc_polling.cli.outputs import add_plot, draw
+from ctmc_polling.runtime import validation
 
 if TYPE_CHECKING:
     from ctmc_polling.perturbation.polling import PollingExpansion
@@ -30,12 +31,10 @@ def add_options(options: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> str:
-    from ctmc_polling.runtime import validation
-
     order = validation.whole("--order", arguments.order, 0, 100)
     points = [] if arguments.eps is None else [validation.positive("--eps", text) for text in arguments.eps.split(",")]
-    model, *settings = model_arguments(arguments)
-    expansion = cp.perturb(model, *settings)
+    model, tol, truncation, memory = model_arguments(arguments)
+    expansion = cp.perturb(model, tol, truncation, memory)
     from ctmc_polling.perturbation.conditions import is_papers_model
 
     series = {name: expansion.mean_length(name, order) for name in model.names}

@@ -8,6 +8,7 @@ import ctmc_polling as cp
 from ctmc_polling.cli.limits import add_max_time, shown_in_time
 from ctmc_polling.cli.options import add_model_options, model_arguments
 from ctmc_polling.cli.outputs import add_outputs, report
+from ctmc_polling.runtime import validation
 
 NAME = "solve"
 
@@ -30,8 +31,6 @@ def add_options(options: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> tuple[str, int]:
-    from ctmc_polling.runtime import validation
-
     validation.whole("--top", arguments.top, 0)
     given = model_arguments(arguments)
     return shown_in_time(arguments, lambda: cp.solve(*given, solver=arguments.solver), _shown)

@@ -4,15 +4,16 @@ import contextlib
 import re
 import tomllib
 from collections.abc import Iterator, Sequence
-from typing import Any
+from concurrent.futures import Executor
 
 import ctmc_polling as cp
+from ctmc_polling.runtime import validation
+from ctmc_polling.runtime.extras import extra
 
 
-def client(address: str | None) -> Any:
+def client(address: str | None) -> "contextlib.AbstractContextManager[Executor | None]":
     if address is None:
         return contextlib.nullcontext()
-    from ctmc_polling.runtime.extras import extra
 
     connect = extra("distributed").Client
     try:
@@ -21,7 +22,7 @@ def client(address: str | None) -> Any:
         raise cp.ModelError(f"cannot reach a Dask scheduler at {address}: {error}") from None
 
 
-def varied(texts: Sequence[str], names: Sequence[str], is_search: bool) -> dict[str, Any]:
+def varied(texts: Sequence[str], names: Sequence[str], is_search: bool) -> dict[str, object]:
     """A search also takes intervals and tables."""
     found = dict(_parameter(text, names, is_search) for text in texts)
     if len(found) < len(texts):
@@ -29,9 +30,9 @@ def varied(texts: Sequence[str], names: Sequence[str], is_search: bool) -> dict[
     return found
 
 
-def _parameter(text: str, names: Sequence[str], is_search: bool) -> tuple[str, Any]:
+def _parameter(text: str, names: Sequence[str], is_search: bool) -> tuple[str, object]:
     from ctmc_polling.model.varying.changes import queue_prefix
-    from ctmc_polling.runtime import validation
+    from ctmc_polling.searches.axes import LONGEST_TABLE
     from ctmc_polling.sweeps.grids import MOST_POINTS
 
     queue = queue_prefix(names, text)
@@ -47,7 +48,7 @@ def _parameter(text: str, names: Sequence[str], is_search: bool) -> tuple[str, A
                 "two dots join whole numbers, as in 1..8. Others take colons, as in 0.1:0.6" + ":6." * (not is_search)
             )
         if is_search and (tables := re.fullmatch(r"\s*tables\s*\((?:longest\s*=)?(.*)\)\s*", values, re.IGNORECASE)):
-            return name, cp.Tables(_value(tables[1].strip()))
+            return name, cp.Tables(validation.whole("longest", tables[1].strip(), 1, LONGEST_TABLE))
         if is_search and values.count(":") == 1:
             return name, cp.Between(*(validation.real("an end", end) for end in values.split(":")))
         if ":" not in values:
@@ -61,7 +62,7 @@ def _parameter(text: str, names: Sequence[str], is_search: bool) -> tuple[str, A
     return name, [int(point) for point in points] if all(map(float.is_integer, points)) else points
 
 
-def _listed(text: str) -> list[Any]:
+def _listed(text: str) -> list[object]:
     items = [item.strip() for item in _items(text)]
     # Decimal commas leave traces: 0,1,0,2 repeats a value, and 1,05 has one with a leading zero.
     if len(set(items)) < len(items) or any(re.fullmatch("0[0-9]+", item) for item in items):
@@ -80,7 +81,7 @@ def _items(text: str) -> Iterator[str]:
     yield text[start:]
 
 
-def _value(text: str) -> Any:
+def _value(text: str) -> object:
     """A TOML value, a bare word, or kind(key=value, ...)."""
     if text.lower() == "none":
         return None

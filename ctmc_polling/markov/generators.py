@@ -1,9 +1,8 @@
 """Checks on a generator, and the classes of its states."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 from scipy.sparse import csgraph
 
 from ctmc_polling.errors import ModelError
@@ -15,14 +14,16 @@ NOISY_BITS = 64
 TRANSPOSED_RATIO = 100
 
 
-def checked_generator(matrix: Any, name: str = "the generator", base: sp.csr_array | None = None) -> sp.csr_array:
+def checked_generator(
+    matrix: "ArrayLike | sp.sparray", name: str = "the generator", base: sp.csr_array | None = None
+) -> sp.csr_array:
     """A CSR copy of a dense or sparse generator, with a diagonal that is exactly minus the rest.
 
     So the gap that rounding leaves in a row goes into its diagonal. With `base`, the matrix is a change to
     that generator, and may have negative rates where `base` has positive ones.
     """
     last_bit = float(np.finfo(np.float32 if getattr(matrix, "dtype", None) == np.float32 else float).eps)
-    if not sp.issparse(matrix):
+    if not isinstance(matrix, sp.sparray | sp.spmatrix):
         matrix = real_array(name, matrix)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.shape[0] == 0:
         raise ModelError(f"{name} must be a square matrix with at least one row, not of shape {matrix.shape}.")

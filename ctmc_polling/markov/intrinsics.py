@@ -1,10 +1,15 @@
 """A machine operation that numba lacks."""
 
+from collections.abc import Callable
 from fractions import Fraction
-from typing import Any
 
+from llvmlite.ir import Value
 from numba import float64
+from numba.core.types import Type
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic, overload
+
+Intrinsic = tuple[Signature, Callable[..., Value | None]]  # its types, and the function that emits its code
 
 
 def fused(a: float, b: float, c: float) -> float:
@@ -13,7 +18,7 @@ def fused(a: float, b: float, c: float) -> float:
 
 
 @intrinsic
-def _instruction(_: Any, a: Any, b: Any, c: Any) -> Any:
+def _instruction(_: Context, a: Type, b: Type, c: Type) -> Intrinsic:
     return float64(float64, float64, float64), lambda _, builder, __, arguments: builder.fma(*arguments)
 
 

@@ -5,7 +5,7 @@ import functools
 import numbers
 import threading
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numba
 import numpy as np
@@ -50,7 +50,9 @@ class Report(NamedTuple):
         return self.method in (Gth.name, SparseLu.name)
 
 
-def stationary(Q: "ArrayLike | sp.sparray", tol: float = 1e-10, report: bool = False) -> Any:
+def stationary(
+    Q: "ArrayLike | sp.sparray", tol: float = 1e-10, report: bool = False
+) -> np.ndarray | tuple[np.ndarray, Report]:
     """The vector π with π Q = 0 and sum 1.
 
     Small or narrow chains get GTH elimination, and so do those with parts that rarely meet.

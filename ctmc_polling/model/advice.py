@@ -72,6 +72,12 @@ class Referral(NamedTuple):
 NO_REFERRAL = Referral()
 
 
+def with_customers(model: Model | LevyModel) -> Model:
+    """The model itself. A Lévy model is refused, with the methods that take it."""
+    with referring(model, None):
+        return scope.require_customers(model)
+
+
 def referred(reason: str, model: Model | LevyModel) -> UnsupportedError:
     """The refusal of a formula that belongs to no method."""
     refusal = UnsupportedError(reason)

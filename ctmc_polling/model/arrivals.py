@@ -3,14 +3,13 @@
 import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ctmc_polling.errors import ModelError
 from ctmc_polling.model import rounding
 from ctmc_polling.model.distributions import MOST_PHASES, Law, Phases, lasting
-from ctmc_polling.model.part import ByQueue, Part, plain
+from ctmc_polling.model.part import ByQueue, Part
 from ctmc_polling.model.phases import closed_classes, long_run_shares
 from ctmc_polling.runtime import validation
 
@@ -266,13 +265,10 @@ class JointArrival(Part):
     """
 
     rate: float
-    counts: Mapping[Any, int]
+    counts: Mapping[int | str, int]
 
     def __post_init__(self) -> None:
         whole = functools.partial(validation.whole, low=0, high=LARGEST_BATCH)
         self.store(rate=validation.non_negative("rate", self.rate), counts=ByQueue("counts", self.counts, whole))
         if not self.counts:
             raise ModelError("counts brings nobody. Give at least one queue a count of 1 or more.")
-
-    def to_data(self) -> Any:
-        return plain(self.arguments())

@@ -5,7 +5,6 @@ import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 from ctmc_polling.errors import ModelError, UnsupportedError
 from ctmc_polling.model.automata.definition import Automaton, Discipline, Unlimited, program_of
@@ -237,8 +236,10 @@ class KLimited(Discipline, kind="k-limited"):
         self.store(k=math.inf if is_endless else validation.whole("k", self.k, 1, MOST_SERVICES))
         self.store(gated=validation.flag("gated", self.gated))
 
-    def to_data(self) -> Any:
-        return super().to_data() | ({"k": "inf"} if self.k == math.inf else {})  # JSON has no infinity
+    def to_data(self) -> dict[str, object]:
+        return (
+            {"kind": self.kind} | self.arguments() | ({"k": "inf"} if self.k == math.inf else {})
+        )  # JSON has no infinity
 
     def among_leavers(self) -> Automaton:
         """One who leaves makes room for another of those found, so the gate and the limit each need a counter."""

@@ -3,7 +3,7 @@
 import math
 import numbers
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from ctmc_polling.model.phases import rewards_until_exit
 from ctmc_polling.runtime import validation
 
 MOST_PHASES = 500
-# The fastest rate times the longest mean time, up to which a solve that subtracts keeps ten digits.
+# The fastest rate times the longest mean time, up to which a solve that subtracts has a relative error below 1e-10.
 MOST_STIFFNESS = 1e6
 LEAST_FITTED_SCV = 0.05  # twenty phases, which a chain of a few queues can still hold
 ROW_ROUNDING = 4e-16  # of its diagonal: what a row that is meant to sum to zero may miss in doubles
@@ -189,7 +189,7 @@ class Exponential(Law, kind="exponential"):
     def __repr__(self) -> str:
         return f"Exponential({self._given}={getattr(self, self._given)!r})"
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, object]:
         return {self._given: getattr(self, self._given)}
 
     def phases(self) -> Phases:

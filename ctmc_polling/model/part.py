@@ -6,18 +6,23 @@ import importlib
 import pkgutil
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
+
+import numpy as np
 
 from ctmc_polling.errors import ModelError
 from ctmc_polling.runtime import validation
+
+Built = TypeVar("Built")
+Number = TypeVar("Number", bound=float)
 
 
 class Part:
     """A frozen dataclass that converts to and from the plain data of a model file."""
 
-    kind: ClassVar[str]
+    kind: ClassVar[str] = ""
     family: ClassVar[str]
-    kinds: ClassVar[dict[str, type[Any]]]
+    kinds: ClassVar[dict[str, type[Any]]]  # the classes of the family
 
     def __init_subclass__(cls, kind: str | None = None, family: str | None = None) -> None:
         if family is not None:
@@ -26,17 +31,20 @@ class Part:
         if kind is not None:
             cls.kind, cls.kinds[kind] = kind, cls
 
-    def store(self, **values: Any) -> None:
+    def store(self, **values: object) -> None:
+        """Set fields while the frozen part is being built."""
         for name, value in values.items():
             object.__setattr__(self, name, value)
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, object]:
         """The arguments that rebuild this part, without those left at their default."""
-        fields = dataclasses.fields(self)  # type: ignore[arg-type]
-        return {f.name: getattr(self, f.name) for f in fields if getattr(self, f.name) != f.default}
+        return given_fields(self)
 
-    def to_data(self) -> Any:
+    def to_data(self) -> str | dict[str, object]:
+        """The part as a model file gives it: a table of its arguments, with its kind if it has one."""
         parameters = {name: plain(value) for name, value in self.arguments().items()}
+        if not self.kind:
+            return parameters
         return {"kind": self.kind, **parameters} if parameters else self.kind
 
     @classmethod
@@ -69,20 +77,20 @@ def _define_all_kinds() -> None:
         importlib.import_module(module.name)
 
 
-class ByQueue(Mapping[int | str, Any]):
+class ByQueue(Mapping[int | str, Number]):
     """An immutable table with a number for some queues, each given by its name or its position."""
 
-    def __init__(self, field: str, table: object, checked: Callable[[str, object], float]) -> None:
+    def __init__(self, field: str, table: object, checked: Callable[[str, object], Number]) -> None:
         if not isinstance(table, Mapping):
             raise ModelError(
                 f"{field} must be a table from queues to numbers, such as {{ B = 1 }}, not {validation.shown(table)}."
             )
         self._entries = {
-            validation.as_lists(key): checked(f"{field}[{validation.shown(key)}]", value)
+            key.item() if isinstance(key, np.generic) else key: checked(f"{field}[{validation.shown(key)}]", value)
             for key, value in table.items()
         }
 
-    def __getitem__(self, key: int | str) -> Any:
+    def __getitem__(self, key: int | str) -> Number:
         return self._entries[key]
 
     def __iter__(self) -> Iterator[int | str]:
@@ -100,20 +108,27 @@ class ByQueue(Mapping[int | str, Any]):
     def __hash__(self) -> int:
         return hash(_as_in_a_file(self))
 
-    def among(self, names: Sequence[str]) -> dict[int | str, Any]:
+    def among(self, names: Sequence[str]) -> dict[int | str, Number]:
         """With the name in place of each position that a file, whose keys are text, would take for a name."""
-        is_unclear = lambda key: isinstance(key, int) and str(key) in names and 0 <= key < len(names)  # noqa: E731
-        return {names[key] if is_unclear(key) else key: value for key, value in self.items()}  # type: ignore[index]
+        unclear: dict[int | str, str] = {place: name for place, name in enumerate(names) if str(place) in names}
+        return {unclear.get(key, key): value for key, value in self.items()}
 
     def __repr__(self) -> str:
         return repr(self._entries)
 
 
-def _as_in_a_file(table: Mapping[Any, Any]) -> frozenset[tuple[str, Any]]:
+def _as_in_a_file(table: Mapping[int | str, float]) -> frozenset[tuple[str, float]]:
     return frozenset((str(key), value) for key, value in table.items())
 
 
-def plain(value: Any) -> Any:
+def given_fields(instance: object) -> dict[str, object]:
+    """The fields of a dataclass that are not at their defaults."""
+    assert dataclasses.is_dataclass(instance)
+    fields = dataclasses.fields(instance)
+    return {field.name: value for field in fields if (value := getattr(instance, field.name)) != field.default}
+
+
+def plain(value: object) -> object:
     """`value` as lists, dicts, strings and numbers."""
     if type(value) is float:
         return value
@@ -125,12 +140,12 @@ def plain(value: Any) -> Any:
     return [plain(entry) for entry in value] if isinstance(value, tuple | list) else value
 
 
-def keyed(value: object, known: Sequence[str] = ()) -> dict[str, Any]:
+def keyed(value: object, known: Sequence[str] = ()) -> dict[str, object]:
     """A table with each key in its one spelling, which is that in `known` if it is there."""
     if not isinstance(value, Mapping):
         raise ModelError(f"expected a table of keys and values, not {validation.shown(value)}.")
     table = {}
-    written = dict[str, Any]()
+    written = dict[str, object]()
     for given, entry in value.items():
         key = given if given in known else validation.among(validation.spelled(str(given), "_"), known)
         if key in table:
@@ -140,18 +155,19 @@ def keyed(value: object, known: Sequence[str] = ()) -> dict[str, Any]:
     return table
 
 
-def refuse_unknown_keys(table: Mapping[str, Any], known: list[str]) -> None:
+def refuse_unknown_keys(table: Mapping[str, object], known: list[str]) -> None:
     for key in table:
         if key not in known:
             raise ModelError(f"unknown key {validation.shown(key)}. {validation.suggestion(key, known)}")
 
 
-def build(dataclass: type[Any], table: Mapping[str, Any]) -> Any:
+def build(dataclass: type[Built], table: object) -> Built:
     """Call a dataclass with a table's entries, naming any key that is unknown or missing."""
+    assert dataclasses.is_dataclass(dataclass)
     fields = dataclasses.fields(dataclass)
-    table = keyed(table, known := [field.name for field in fields])
-    refuse_unknown_keys(table, known)
+    given = keyed(table, known := [field.name for field in fields])
+    refuse_unknown_keys(given, known)
     for field in fields:
-        if field.default is dataclasses.MISSING and field.name not in table:
+        if field.default is dataclasses.MISSING and field.name not in given:
             raise ModelError(f"the key {field.name!r} is missing.")
-    return dataclass(**table)
+    return dataclass(**given)

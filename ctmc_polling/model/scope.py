@@ -99,13 +99,14 @@ def require_model(model: object) -> None:
         raise ModelError(f"expected a Model or a LevyModel, not {validation.shown(model)}. Build one with load_model.")
 
 
-def require_customers(model: object) -> None:
+def require_customers(model: object) -> Model:
     if isinstance(model, LevyModel):
         raise UnsupportedError(
             "a Lévy model has work but no customers, so it has no chain and no queue lengths.", refers=True
         )
     if not isinstance(model, Model):
         raise ModelError(f"expected a Model, not {validation.shown(model)}. Build one with Model or load_model.")
+    return model
 
 
 def picking(discipline: Discipline) -> tuple[float, float] | None:

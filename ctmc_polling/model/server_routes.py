@@ -3,7 +3,7 @@
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from ctmc_polling.errors import ModelError
 from ctmc_polling.model import rounding
 from ctmc_polling.model.arrivals import MOST_QUEUES
 from ctmc_polling.model.distributions import Law
-from ctmc_polling.model.part import Part, plain
+from ctmc_polling.model.part import Part
 from ctmc_polling.model.phases import closed_classes, long_run_shares
 from ctmc_polling.runtime import validation
 
@@ -249,6 +249,3 @@ class Changeover(Part):
         self.store(source=_queue_given("source", self.source), target=_queue_given("target", self.target))
         with validation.within("time"):
             self.store(time=Law.read(self.time))
-
-    def to_data(self) -> Any:
-        return plain(self.arguments())

@@ -19,7 +19,7 @@ from ctmc_polling.model.automata.invariants import Traffic, takes_time_when_empt
 from ctmc_polling.model.automata.lowering import AWAY, Program
 from ctmc_polling.model.disciplines import GloballyGated, named
 from ctmc_polling.model.distributions import Law, lasting
-from ctmc_polling.model.part import ByQueue, Part, build, keyed, plain
+from ctmc_polling.model.part import ByQueue, Number, Part, build, keyed, plain
 from ctmc_polling.model.server_routes import MOST_STOPS, Changeover, Cyclic, Route, Stop, queue_position
 from ctmc_polling.runtime import validation
 
@@ -103,7 +103,7 @@ class Queue(Part):
     order: str = "fcfs"
     setup: Law | None = None
     patience: Law | None = None
-    routing: Mapping[Any, float] | None = None
+    routing: Mapping[int | str, float] | None = None
 
     def __post_init__(self) -> None:
         check_name(self.name)
@@ -152,9 +152,6 @@ class Queue(Part):
         timers = [edge.timer for edge in self.program().edges]
         return [law for law in (self.service, self.setup, interarrival, *timers) if law]
 
-    def to_data(self) -> Any:
-        return plain(self.arguments())
-
 
 class Queues:
     """What every kind of model has: queues with names."""
@@ -169,24 +166,26 @@ class Queues:
     def position(self, queue: object) -> int:
         return queue_position(self.names, queue)
 
-    def _name_queues(self, kind: type[Any]) -> None:
+    def _name_queues(self, kind: type[Part]) -> None:
         queues = validation.items("queues", self.queues, MOST_QUEUES)
         for i, queue in enumerate(queues):
             if not isinstance(queue, kind):
                 raise ModelError(f"queues[{i}] must be a {kind.__name__}, not {validation.shown(queue)}.")
-            queues[i] = copy.copy(queue)
-            queues[i].store(name=queue.name or default_name(i))
+            queues[i] = named = copy.copy(queue)
+            named.store(name=vars(queue)["name"] or default_name(i))
         object.__setattr__(self, "queues", tuple(queues))
         for i, name in enumerate(self.names):
             if name in self.names[:i]:
                 raise ModelError(f"two queues are named {name!r}. Give each its own name.")
-            if isinstance(queues[i].discipline, GloballyGated) != isinstance(queues[0].discipline, GloballyGated):
+            if isinstance(self.queues[i].discipline, GloballyGated) != isinstance(
+                self.queues[0].discipline, GloballyGated
+            ):
                 raise ModelError(
                     f"queue {name!r}: globally-gated service must be on all queues or on none, "
                     f"but queue {self.names[0]!r} differs."
                 )
 
-    def _plain_queues(self) -> list[dict[str, Any]]:
+    def _plain_queues(self) -> list[dict[str, object]]:
         queues = [queue.to_data() for queue in self.queues]
         for i, queue in enumerate(queues):
             if queue["name"] == default_name(i):
@@ -377,7 +376,7 @@ class Model(Queues):
         return {self.position(name) for program in self.programs for name in program.watched}
 
     def _name_unclear_positions(self) -> None:
-        def named(part: Any, field: str) -> Any:
+        def named(part: Queue | JointArrival, field: str) -> Part:
             table = getattr(part, field)
             return dataclasses.replace(part, **{field: table.among(self.names)}) if table else part
 
@@ -394,7 +393,7 @@ class Model(Queues):
                 parts[i] = part if isinstance(part, kind) else build(kind, keyed(part))
         object.__setattr__(self, field, tuple(parts))
 
-    def _by_position(self, table: Mapping[Any, Any]) -> tuple[tuple[int, Any], ...]:
+    def _by_position(self, table: Mapping[int | str, Number]) -> tuple[tuple[int, Number], ...]:
         found = {}
         for name, value in table.items():
             if (queue := self.position(name)) in found:

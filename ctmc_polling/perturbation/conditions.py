@@ -100,7 +100,7 @@ def sufficient_conditions(model: Model, measure_radius: Callable[[], Figure]) ->
     margin = gaps @ gaps - (np.sqrt(slowed) * gaps).max()  # 1 − δ̄
     b_bar = margin + arrivals @ (ratios - 1)
     g = arrivals @ (1 + ratios) + services * (1 + 1 / ratios)
-    listed: list[tuple[str, str, Any, dict[str, Any]]] = [
+    listed: list[tuple[str, str, bool | np.bool_, dict[str, float]]] = [
         ("(2.1)", "both queues are stable", (gaps > 0).all(), {"load": (arrivals / slowed).max()}),
         ("(7.4)", "rates of leaving are at most 1; else time is rescaled", busiest <= 1, {"rate": busiest}),
         ("7.1", "G0 has closed classes only", True, {}),

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -110,7 +109,7 @@ class PollingExpansion(Expansion):
         return sufficient_conditions(self.chain.model, lambda: self.radius)
 
     def _series(
-        self, measure: Callable[[Lengths], Any], figure: Callable[[JointCountLaw], Figure], order: int
+        self, measure: Callable[[Lengths], ArrayLike], figure: Callable[[JointCountLaw], Figure], order: int
     ) -> FigureSeries:
         """`measure` takes a coefficient, and `figure` asks the same of the law at some ε."""
         order = checked_order(order)
@@ -125,7 +124,7 @@ class PollingExpansion(Expansion):
 
         return FigureSeries(coefficients, errors, self.inside_radius, lambda eps: figure(self.at(eps).queue_lengths()))
 
-    def expand(self, measure: Callable[[Lengths], Any], order: int) -> np.ndarray:
+    def expand(self, measure: Callable[[Lengths], ArrayLike], order: int) -> np.ndarray:
         # A measure is linear in the probabilities, so it takes a coefficient in their place.
         laws = (Lengths(self._space.lengths, np.asarray(self.coefficient(m)), self._longest) for m in range(order + 1))
         return np.array([measure(law) for law in laws])

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.polynomial import polyval
@@ -46,7 +46,7 @@ class FigureSeries:
         coefficients: np.ndarray,
         errors: Callable[[], np.ndarray],
         inside_radius: Callable[[float], float],
-        exact: Callable[[float], Any],
+        exact: Callable[[float], Figure],
     ) -> None:
         self._terms = coefficients
         self._errors = errors

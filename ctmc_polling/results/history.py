@@ -2,14 +2,15 @@
 
 import collections
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ctmc_polling.results.digits import shown
+from ctmc_polling.results.status import Status
 from ctmc_polling.results.sweep_table import MOST_PRINTED, shown_value
 from ctmc_polling.results.tables import Rows, most_digits
 
-_Entry = tuple[Mapping[str, Any], Mapping[str, tuple[float, float]], float, str]
+_TriedPoint = tuple[Mapping[str, object], Mapping[str, tuple[float, float]], float, Status]
 
 
 class History(Rows):
@@ -20,7 +21,7 @@ class History(Rows):
         queues: Sequence[str],
         parameters: Sequence[str],
         figures: Sequence[str],
-        entries: Iterable[_Entry],
+        entries: Sequence[_TriedPoint],
         is_simulated: bool,
     ) -> None:
         self._queues = queues
@@ -28,12 +29,13 @@ class History(Rows):
         self._parameters = parameters
         self._figures = figures
         self._labels = len(parameters)
+        self._kinds = {str(status): status.kind for *_, status in entries}
         self.rows = []
         for values, found, tol, status in entries:
             pairs = {name: found.get(name, (math.nan, math.nan)) for name in figures}
             row = {name: value for name, (value, _) in pairs.items()}
             row |= {f"{name}_error": error for name, (_, error) in pairs.items()}
-            self.rows.append({**values, **row, "tol": tol, "status": status})
+            self.rows.append({**values, **row, "tol": tol, "status": str(status)})
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data that is valid JSON: a figure that does not exist is None."""
@@ -50,12 +52,10 @@ class History(Rows):
                 shown(value, error, most_digits(error / (abs(value) or 1.0)), name == "cost", self._is_simulated)
                 for name, (value, error) in pairs.items()
             ]
-            cells.append(
-                [*(shown_value(row[name]) for name in self._parameters), *figures, row["status"].partition(":")[0]]
-            )
+            cells.append([*(shown_value(row[name]) for name in self._parameters), *figures, self._kind(row["status"])])
         return cells
 
     def _footer(self) -> list[str]:
-        counts = collections.Counter(row["status"].partition(":")[0] for row in self.rows)
+        counts = collections.Counter(self._kind(row["status"]) for row in self.rows)
         cut = f"; the first {MOST_PRINTED} are shown" if len(self.rows) > MOST_PRINTED else ""
         return [f"{len(self.rows):,} points: {', '.join(f'{count:,} {what}' for what, count in counts.items())}{cut}"]

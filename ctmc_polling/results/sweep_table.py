@@ -13,19 +13,21 @@ class SweepTable(Rows):
 
     def __init__(
         self,
-        grid: Mapping[str, Sequence[Any]],
+        grid: Mapping[str, Sequence[object]],
         names: Sequence[str],
         figures: Sequence[str],
         headline: str,
         rows: list[dict[str, Any]],
         is_simulated: bool,
     ) -> None:
+        """The "status" of each of `rows` comes as a `Status`, and is kept as its text."""
         self._is_simulated = is_simulated
         self.grid = grid
         self.names = names
         self.figures = figures
         self.headline = headline
-        self.rows = rows
+        self._kinds = {str(row["status"]): row["status"].kind for row in rows}
+        self.rows = [row | {"status": str(row["status"])} for row in rows]
         self._labels = len(grid) + 1
 
     def to_dict(self) -> dict[str, Any]:
@@ -40,14 +42,15 @@ class SweepTable(Rows):
         for row in self.rows[:MOST_PRINTED]:
             labels = [shown_value(row[name]) for name in self.grid]
             figures = [self._shown(row, name, most_digits(row["error"])) for name in self.figures]
-            cells.append([*labels, row["queue"], *figures, row["status"].partition(":")[0]])
+            cells.append([*labels, row["queue"], *figures, self._kind(row["status"])])
         return cells
 
     def _footer(self) -> list[str]:
         points = [self.rows[first : first + len(self.names)] for first in range(0, len(self.rows), len(self.names))]
-        failed = [next(row["status"] for row in rows if row["status"] != "ok") for rows in points if _has_failed(rows)]
+        statuses = ([row["status"] for row in rows if row["status"] != "ok"] for rows in points)
+        failed = [found[0] for found in statuses if found]
         shown = f"; the first {MOST_PRINTED} rows are shown" if len(self.rows) > MOST_PRINTED else ""
-        firsts = {status.partition(":")[0]: status for status in reversed(failed)}
+        firsts = {self._kind(status): status for status in reversed(failed)}
         return [
             f"{len(points):,} point{'s' * (len(points) > 1)}, {len(points) - len(failed):,} ok{shown}",
             *(f"first {status}" for status in firsts.values()),
@@ -57,7 +60,3 @@ class SweepTable(Rows):
 def shown_value(value: object) -> str:
     """Of a parameter."""
     return f"{value:.10g}" if isinstance(value, float) else "none" if value is None else str(value)
-
-
-def _has_failed(rows: list[dict[str, Any]]) -> bool:
-    return any(row["status"] != "ok" for row in rows)

@@ -108,6 +108,7 @@ class Rows:
     rows: list[dict[str, Any]]
     _labels: int
     _is_simulated = False
+    _kinds: Mapping[str, str] = {}  # the kind of each text in the column "status"
 
     def to_dict(self) -> dict[str, Any]:
         raise NotImplementedError
@@ -157,7 +158,7 @@ class Rows:
         """
         digits = validation.whole("digits", digits, 1, 15)
         keys, figures, queues = self._paper_columns()
-        statuses = [row.get("status", "ok").partition(":")[0] for row in self.rows]
+        statuses = [self._kind(row.get("status", "ok")) for row in self.rows]
         notes = ["status"] * (set(statuses) != {"ok"})
 
         def key(row: dict[str, Any], name: str) -> str:
@@ -194,6 +195,9 @@ class Rows:
         return html_table(self._cells(), *self._footer())
 
     _repr_html_ = to_html
+
+    def _kind(self, status: str) -> str:
+        return self._kinds.get(status, status)
 
     def _whole_rows(self) -> list[dict[str, Any]]:
         return self.rows

@@ -1,14 +1,14 @@
 """Optional packages, imported when first needed."""
 
 import importlib
-from typing import Any
+from types import ModuleType
 
 from ctmc_polling.errors import UnsupportedError
 
 _EXTRAS = {"pandas": "pandas", "matplotlib": "plot", "distributed": "dask"}
 
 
-def extra(module: str) -> Any:
+def extra(module: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError:

@@ -12,12 +12,13 @@ import shutil
 import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 from ctmc_polling.errors import ModelError
 from ctmc_polling.runtime import validation
 
 FilePath = str | os.PathLike[str]
+Cell = str | float | None  # of a table
 
 MOST_LINKS = 40  # that Linux follows in one path
 _DESCRIPTOR = re.compile(r"/(?:dev|proc/(?P<process>\d+)(?:/task/\d+)?)/fd/(?P<number>\d{1,9})")
@@ -126,7 +127,7 @@ def write_text(path: FilePath, text: str) -> None:
         stream.write(encoded(text))
 
 
-def csv_cell(value: Any) -> str:
+def csv_cell(value: Cell) -> str:
     """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
     if isinstance(value, str):
         is_formula = value.startswith(("\t", "\r")) or value.lstrip().startswith(("=", "+", "-", "@"))
@@ -137,6 +138,6 @@ def csv_cell(value: Any) -> str:
     return "" if value is None or math.isnan(value) else repr(float(value))
 
 
-def csv_text(rows: Iterable[Iterable[Any]]) -> str:
+def csv_text(rows: Iterable[Iterable[Cell]]) -> str:
     csv.writer(text := io.StringIO()).writerows(map(csv_cell, row) for row in rows)
     return text.getvalue()

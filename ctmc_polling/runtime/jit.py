@@ -10,7 +10,7 @@ from ctmc_polling.runtime.log import progress
 
 
 def kernel(
-    function: Callable[..., Any] | None = None,
+    function: Callable[..., object] | None = None,
     *,
     reorder_sums: bool = False,
     inner: bool = False,
@@ -70,7 +70,7 @@ def _uncompiled(function: Callable[..., object]) -> Callable[..., object]:
 
 def _announcing(compile: Callable[..., object]) -> Callable[..., object]:
     def announced(*arguments: object) -> object:
-        progress.info("compiling kernels for this machine; later runs reuse them")
+        progress.info("compiling kernels for this machine; later runs reuse them", is_slow=True)
         return compile(*arguments)
 
     return announced

@@ -11,7 +11,6 @@ import pickle
 import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 from numba.core import caching, serialize
 
@@ -20,13 +19,13 @@ _IMPORT = re.compile(r"^ *(?:import ([\w.]+)|from ([\w.]+) import (\([^)]*\)|.*)
 
 
 class KernelCache(caching.FunctionCache):
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., object]) -> None:
         super().__init__(function)
         file = Path(function.__code__.co_filename)
         stamp = source_stamp(file, function.__module__)
         self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base, stamp)
 
-    def save_overload(self, signature: Any, compiled: Any) -> None:
+    def save_overload(self, signature: object, compiled: object) -> None:
         with contextlib.suppress(OSError):  # the next run compiles again
             super().save_overload(signature, compiled)
 
@@ -38,11 +37,11 @@ class _CheckedFiles(caching.IndexDataCacheFile):
     race between two processes, a sound index can point to the code of another release or signature.
     """
 
-    def save(self, key: object, code: Any) -> None:
+    def save(self, key: object, code: object) -> None:
         entry = serialize.dumps((key, code))
         super().save(key, (self._check_sum(entry), entry))
 
-    def load(self, key: object) -> Any:
+    def load(self, key: object) -> object:
         with contextlib.suppress(Exception):  # a damaged pickle can raise anything
             check_sum, entry = super().load(key)
             if check_sum == self._check_sum(entry):
@@ -50,7 +49,7 @@ class _CheckedFiles(caching.IndexDataCacheFile):
                 return code if saved_key == key else None
         return None
 
-    def _load_index(self) -> dict[Any, str]:
+    def _load_index(self) -> dict[object, str]:
         with contextlib.suppress(Exception):
             return {key: name for key, name in super()._load_index().items() if self._is_data_name(name)}
         return {}

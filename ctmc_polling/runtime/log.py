@@ -9,7 +9,7 @@ logger = logging.getLogger("ctmc_polling")
 
 
 class Line(Protocol):
-    def show(self, message: str) -> None: ...
+    def show(self, message: str, is_slow: bool) -> None: ...
 
     def wipe(self) -> None: ...
 
@@ -20,9 +20,10 @@ stages = contextvars.ContextVar[tuple[Callable[[], str], ...]]("stages", default
 
 
 class _Progress:
-    def info(self, message: str, *arguments: object) -> None:
+    def info(self, message: str, *arguments: object, is_slow: bool = False) -> None:
+        """A step that `is_slow` is shown at once, since it tells nothing more until it ends."""
         if shown := line.get():
-            shown.show(_staged(message, arguments))
+            shown.show(_staged(message, arguments), is_slow)
         if logger.isEnabledFor(logging.INFO):
             logger.info(_staged(message, arguments), stacklevel=2)
 

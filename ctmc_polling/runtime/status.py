@@ -27,9 +27,9 @@ class _StatusLine:
         self._turn = threading.Lock()
         self._is_closed = False
 
-    def show(self, message: str) -> None:
+    def show(self, message: str, is_slow: bool) -> None:
         seconds = time.monotonic() - self._start
-        if seconds <= QUIET_SECONDS and "compiling kernels" not in message:
+        if seconds <= QUIET_SECONDS and not is_slow:
             return
         with self._turn:
             if self._is_closed:  # a helper thread may go on after Ctrl-C

@@ -33,11 +33,11 @@ class _Helper:
         self._claim = threading.Lock()
         for lock in (self._begin, self._end, self._claim):
             lock.acquire()
-        self._task: Callable[[], Any] = tuple
-        self._outcome: tuple[Any, BaseException | None] = None, None
+        self._task: Callable[[], object] = tuple
+        self._outcome: tuple[object, BaseException | None] = None, None
         threading.Thread(target=self._serve, name=__name__, daemon=True).start()
 
-    def start(self, task: Callable[[], Any]) -> "_Helper":
+    def start(self, task: Callable[[], object]) -> "_Helper":
         self._task = functools.partial(contextvars.copy_context().run, task)  # the context carries the memory budget
         self._begin.release()
         return self
@@ -75,7 +75,7 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_idle.clear)
 
 
-def _started(task: Callable[[], Any]) -> _Helper:
+def _started(task: Callable[[], object]) -> _Helper:
     try:
         while not (helper := _idle.pop()).is_claimed():
             pass
@@ -94,7 +94,7 @@ def run_all(tasks: Sequence[Callable[[], Value]]) -> list[Value]:
 
 
 def thread_count(size: int, in_schedule: bool = False) -> int:
-    """How many threads are worth it. Those that play a tape are awake already, so they take smaller shares."""
+    """How many threads are worth it. Those in a schedule are awake already, so they take smaller shares."""
     least = LEAST_SHARE // 16 if in_schedule else LEAST_SHARE
     return 1 if size < 2 * least else min(cores(), size // least, MOST_THREADS)
 
@@ -115,7 +115,7 @@ def parallel_map(task: Callable[[int, Item], Value], items: Sequence[Item], n_th
     return list(itertools.chain(*run_all([functools.partial(play, *run) for run in runs])))
 
 
-def in_ranges(kernel: Callable[..., Value], size: int, *arguments: Any) -> list[Value]:
+def in_ranges(kernel: Callable[..., Value], size: int, *arguments: object) -> list[Value]:
     """kernel(low, high, *arguments) on ranges that cover 0 to `size`."""
     checkpoint()
     if (count := thread_count(size)) == 1:
@@ -124,10 +124,12 @@ def in_ranges(kernel: Callable[..., Value], size: int, *arguments: Any) -> list[
     return run_all([functools.partial(kernel, *ends[part : part + 2], *arguments) for part in range(count)])
 
 
-def from_counts(kernel: Callable[..., Any], size: int, counts: Sequence[Any], *arguments: Any) -> None:
+def from_counts(
+    kernel: Callable[..., object], size: int, counts: Sequence[int | np.integer | tuple[int, int]], *arguments: object
+) -> None:
     """kernel(low, high, before, *arguments) on the ranges of `counts`, where `before` sums the earlier ones."""
     ends = [size * part // len(counts) for part in range(len(counts) + 1)]
-    before = np.cumsum(counts, axis=0) - counts
+    before = np.array(counts).cumsum(axis=0) - np.array(counts)
     run_all([functools.partial(kernel, *ends[k : k + 2], before[k], *arguments) for k in range(len(counts))])
 
 
@@ -144,7 +146,7 @@ def gathered(array: np.ndarray, indices: np.ndarray) -> np.ndarray:
     return out
 
 
-def interruptible(call: Callable[..., Value], *arguments: Any, size: float = math.inf) -> Value:
+def interruptible(call: Callable[..., Value], *arguments: object, size: float = math.inf) -> Value:
     """Wait for a call that releases the GIL but never looks for signals. After Ctrl-C it ends unseen.
 
     One that passes over a small `size` of states is just made. Under a time limit, less counts as small.

@@ -9,7 +9,6 @@ import reprlib
 import unicodedata
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
 
 from ctmc_polling.errors import ModelError
 
@@ -44,7 +43,9 @@ def within(place: str) -> Iterator[None]:
     try:
         yield
     except ModelError as error:
-        raise ModelError(f"{place}: {error}") from None
+        error.reason = f"{place}: {error.reason}"
+        error.args = (error.reason,)
+        raise
 
 
 def suggestion(word: object, choices: Iterable[str]) -> str:
@@ -91,8 +92,7 @@ def real(field: str, value: object) -> float:
         raise ModelError(f"{field} must be a number, not {shown(value)}.")
     if value != value or value in (math.inf, -math.inf):
         raise ModelError(f"{field} must be a finite number, not {shown(value)}.")
-    size: Any = abs(value)
-    if size and not SMALLEST <= size <= LARGEST:
+    if value and not SMALLEST <= abs(value) <= LARGEST:  # type: ignore[operator]  # the stubs give abs(Real) no order
         raise ModelError(f"{field} = {shown(value)} is out of range: sizes run from {SMALLEST:g} to {LARGEST:g}.")
     return float(value) + 0.0
 
@@ -121,7 +121,9 @@ def probability(field: str, value: object) -> float:
 def whole(field: str, value: object, low: int, high: int = 10**9) -> int:
     number = real(field, value)
     if not number.is_integer() or not low <= number <= high:
-        raise ModelError(f"{field} must be a whole number from {low} to {high:,}, not {number:.12g}.")
+        refusal = ModelError(f"{field} must be a whole number from {low} to {high:,}, not {number:.12g}.")
+        refusal.wants_whole_number = True
+        raise refusal
     return int(number)
 
 
@@ -146,12 +148,12 @@ def flag(field: str, value: object) -> bool:
     return value
 
 
-def as_lists(value: object) -> Any:
+def as_lists(value: object) -> object:
     """An array, a NumPy number or a pandas series as Python's own. Anything else stays."""
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-def items(field: str, value: object, most: int) -> list[Any]:
+def items(field: str, value: object, most: int) -> list[object]:
     """A list of 1 to `most` entries."""
     value = as_lists(value)
     if isinstance(value, str | bytes | Mapping | set | frozenset) or not isinstance(value, Iterable):
@@ -165,8 +167,9 @@ def items(field: str, value: object, most: int) -> list[Any]:
 def vector(field: str, value: object, most: int) -> Vector:
     """A list of numbers. A matrix with one row or one column counts, since MATLAB and R write vectors so."""
     entries = items(field, value, most)
-    if all(type(entry) is float and SMALLEST <= entry <= LARGEST for entry in entries):  # as a million samples are
-        return tuple(entries)
+    clean = [entry for entry in entries if type(entry) is float and SMALLEST <= entry <= LARGEST]
+    if len(clean) == len(entries):  # the fast way, for a million samples
+        return tuple(clean)
     if all(isinstance(entry, list | tuple) or getattr(entry, "ndim", 0) for entry in entries):
         rows = [items(f"{field}[{i}]", row, most) for i, row in enumerate(entries)]
         if len(rows) == 1 or all(len(row) == 1 for row in rows):

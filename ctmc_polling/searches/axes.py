@@ -4,13 +4,14 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar, Generic, TypeVar
 
 import numpy as np
 
 from ctmc_polling.errors import ModelError
 from ctmc_polling.model.server_routes import Table
 from ctmc_polling.runtime import validation
+from ctmc_polling.runtime.files import Cell
 
 LONGEST_TABLE = 200
 MOST_LISTED_TABLES = 1000  # with more, a search moves from table to table
@@ -77,45 +78,48 @@ class Tables:
         object.__setattr__(self, "longest", validation.whole("longest", self.longest, 1, LONGEST_TABLE))
 
 
-class Axis:
+Place = TypeVar("Place")
+
+
+class Axis(Generic[Place]):
     """A place on an axis is hashable, and stands for a value."""
 
     is_numeric: ClassVar[bool] = False
-    places: Sequence[Any] | None = None  # all of them, the simplest first, if they can be listed
+    places: Sequence[Place] | None = None  # all of them, the simplest first, if they can be listed
 
-    def value(self, place: Any) -> Any:
+    def value(self, place: Place) -> object:
         """As the user gave it."""
         raise NotImplementedError
 
-    def label(self, place: Any) -> Any:
+    def label(self, place: Place) -> Cell:
         """As in a table."""
-        return self.value(place)
+        raise NotImplementedError
 
-    def at(self, share: float) -> Any:
+    def at(self, share: float) -> Place:
         """The place for a share from 0 to 1, so that evenly spread shares give evenly spread places."""
         raise NotImplementedError
 
-    def beside(self, place: Any, stride: float) -> list[Any]:
+    def beside(self, place: Place, stride: float) -> list[Place]:
         """Its neighbours. Along numbers they lie `stride` of the axis away, but at least one place."""
         raise NotImplementedError
 
-    def simpler(self, place: Any) -> Iterator[Any]:
+    def simpler(self, place: Place) -> Iterator[Place]:
         """Places that are simpler than this, the simplest first."""
         raise NotImplementedError
 
 
-class Choices(Axis):
+class Choices(Axis[int]):
     places: range
 
-    def __init__(self, values: Sequence[Any], labels: Sequence[Any]) -> None:
+    def __init__(self, values: Sequence[object], labels: Sequence[Cell]) -> None:
         self._values = values
         self._labels = labels
         self.places = range(len(values))
 
-    def value(self, place: int) -> Any:
+    def value(self, place: int) -> object:
         return self._values[place]
 
-    def label(self, place: int) -> Any:
+    def label(self, place: int) -> Cell:
         return self._labels[place]
 
     def at(self, share: float) -> int:
@@ -140,7 +144,7 @@ class Numbers(Choices):
         return sorted({max(place - step, 0), min(place + step, len(self.places) - 1)} - {place})
 
 
-class Interval(Axis):
+class Interval(Axis[float]):
     """A place is the number itself."""
 
     is_numeric = True
@@ -154,6 +158,8 @@ class Interval(Axis):
 
     def value(self, place: float) -> float:
         return place
+
+    label = value
 
     def at(self, share: float) -> float:
         if not 1e-13 < share < 1 - 1e-13:
@@ -188,7 +194,7 @@ def _intricacy(number: float) -> tuple[int, int, bool, float]:
     return len(digits), abs(int(power)), digits not in ("1", "2", "5"), abs(math.log(abs(number) or 1.0))
 
 
-class Routes(Axis):
+class Routes(Axis[tuple[int, ...]]):
     """A place is a tuple of the queues' positions. If `is_anchored`, it matters where a table starts."""
 
     def __init__(self, names: Sequence[str], longest: int, is_anchored: bool) -> None:
@@ -200,7 +206,7 @@ class Routes(Axis):
         listed = list(itertools.islice(self._all(), MOST_LISTED_TABLES + 1))
         self.places = listed if len(listed) <= MOST_LISTED_TABLES else None
 
-    def value(self, place: tuple[int, ...]) -> Any:
+    def value(self, place: tuple[int, ...]) -> Table:
         return Table(tuple(self._names[queue] for queue in place))
 
     def label(self, place: tuple[int, ...]) -> str:

@@ -1,30 +1,31 @@
-"""Every point that a search has tried, and the solving of more."""
+"""The evaluation cache of a search: every point that it has tried, each at the tightest tolerance so far."""
 
 import contextlib
 import time
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
-from typing import Any
 
 import numpy as np
 
 from ctmc_polling.errors import ModelError, TooLargeError, UnstableError
 from ctmc_polling.model.levy.system import LevyModel
+from ctmc_polling.model.scope import require_customers
 from ctmc_polling.model.stability import check_stability, require_stable
 from ctmc_polling.model.varying.parameters import tangents
+from ctmc_polling.results.status import OK, Status
 from ctmc_polling.runtime import checkpoint, progress, usable_memory
 from ctmc_polling.runtime.deadline import seconds_left
 from ctmc_polling.searches.family import Family, SearchPoint
 from ctmc_polling.searches.objective import Evaluation, Objective
-from ctmc_polling.searches.probes import DIFFERENTIABLE, Probe
+from ctmc_polling.searches.probes import DIFFERENTIABLE, Findings, Probe
 from ctmc_polling.solving import predicted_time
-from ctmc_polling.sweeps.points import reason_of
+from ctmc_polling.sweeps.points import Row
 from ctmc_polling.sweeps.workers import Workers, local_count
 
 # The tolerances before the user's own. A chain near the critical load is large, so it begins with the first.
 LOOSE = {"solve": (3e-2, 1e-3), "analyze": (), "simulate": (0.15, 0.06)}
-HEAVY = 0.95  # the utilisation from which a point counts as near the critical load
-BRINK, SECONDS_ON_THE_BRINK = 0.99, 30.0  # a utilisation, and the nominal time that a solve may take beyond it
+HEAVY = 0.95  # the utilisation from which a point is solved at the loosest tolerance first
+NEAR_CRITICAL, MOST_SECONDS_NEAR_CRITICAL = 0.99, 30.0  # a utilisation, and the time for a solve beyond it
 SECONDS_ALONE = 3.0  # local workers take about so long to start, so a shorter search does without
 LATENESS = 0.5  # seconds by which a worker's time limit ends after the search's, which so always comes first
 SHARE_STEP = 1e-6  # for the derivatives of a model's own numbers
@@ -55,11 +56,11 @@ class EvaluationCache(contextlib.ExitStack):
         return self._tols[0] if self.family.utilisation(point) > HEAVY else self.loose
 
     def next_tol(self, trial: Evaluation) -> float | None:
-        """None if no more can be known."""
+        """The next tighter tolerance for this point, or None if it is unsolved or has reached the user's."""
         return next((tol for tol in self._tols if tol < trial.tol), None) if trial.is_solved else None
 
     def tried(self, points: Sequence[SearchPoint], tol: float | None = None) -> list[Evaluation]:
-        """To `tol` or better; by default loosely."""
+        """The evaluations of these points, to `tol` or better. By default a loose tolerance will do."""
         wanted = {point: tol or self.first_tol(point) for point in points if tol or point not in self.trials}
         for level in sorted(set(wanted.values())):
             due = [point for point, each in wanted.items() if each == level and not self._is_known(point, level)]
@@ -76,7 +77,7 @@ class EvaluationCache(contextlib.ExitStack):
             return self.tried([point], tol)[0]
         tol = min(tol, known.tol) if known else tol
         rows = self._solve([point], self.probe._replace(tol=tol, by=tuple(moves) * bool(self.probe.columns)))
-        found = [row["slopes"] for row in rows if row.get("slopes") is not None]
+        found = [row.found.slopes for row in rows if row.found.slopes is not None]
         if self.trials[point].is_solved and (found or not self.probe.columns):
             own = [self._own_slope(point, axis) for axis in self.objective.parameters.values()]
             slopes = found[0] @ np.array(list(moves.values())) if found else []
@@ -92,7 +93,7 @@ class EvaluationCache(contextlib.ExitStack):
         known = self.trials.get(point)
         return known is not None and (known.tol <= tol or not known.is_solved)
 
-    def _solve(self, points: Iterable[SearchPoint], probe: Probe) -> list[dict[str, Any]]:
+    def _solve(self, points: Iterable[SearchPoint], probe: Probe) -> list[Row[Findings]]:
         left = []
         for point in points:
             checkpoint()
@@ -101,12 +102,12 @@ class EvaluationCache(contextlib.ExitStack):
                 if not (probe.columns or probe.function) and (
                     isinstance(model, LevyModel) or check_stability(model).proven
                 ):
-                    self._keep(point, 0.0, {"status": "ok", "figures": []})  # only its parameters matter
+                    self._keep(point, 0.0, Row(Findings()))  # only its parameters matter
                     continue
-                self._refuse_the_brink(point, probe.tol)
+                self._refuse_near_critical(point, probe.tol)
                 left.append(point)
             except (ModelError, UnstableError, TooLargeError) as refusal:
-                self._keep(point, probe.tol, {"status": reason_of(refusal)})
+                self._keep(point, probe.tol, Row(Findings(), Status.of(refusal)))
         rows = []
         while left:
             is_shared = len(left) > 1 and (self._pool is self._alone or time.monotonic() > self._start + SECONDS_ALONE)
@@ -119,19 +120,26 @@ class EvaluationCache(contextlib.ExitStack):
                 rows.append(row)
         return rows
 
-    def _refuse_the_brink(self, point: SearchPoint, tol: float) -> None:
+    def _refuse_near_critical(self, point: SearchPoint, tol: float) -> None:
         """In an interval the cost may fall all the way to the critical load, where each step takes ever longer."""
-        model: Any = self.family.model_at(point)
-        if not self.family.intervals or self.family.utilisation(point) < BRINK or self.probe.method == "analyze":
+        if (
+            not self.family.intervals
+            or self.family.utilisation(point) < NEAR_CRITICAL
+            or self.probe.method == "analyze"
+        ):
             return
-        if self.probe.method == "simulate" or predicted_time(model, tol, usable_memory()) > SECONDS_ON_THE_BRINK:
+        model = self.family.model_at(point)
+        if (
+            self.probe.method == "simulate"
+            or predicted_time(require_customers(model), tol, usable_memory()) > MOST_SECONDS_NEAR_CRITICAL
+        ):
             raise TooLargeError(
                 f"at {self.family.in_words(point)} the model is too near its critical load to be tried."
             )
 
-    def _keep(self, point: SearchPoint, tol: float, row: dict[str, Any]) -> None:
+    def _keep(self, point: SearchPoint, tol: float, row: Row[Findings]) -> None:
         known = self.trials.get(point)
-        if known and known.is_solved and row["status"] != "ok" and not row["status"].startswith("Unstable"):
+        if known and known.is_solved and row.status.kind not in (OK.kind, UnstableError.__name__):
             self.trials[point] = known._replace(tol=tol)  # its looser figures stand, with their errors
         else:
             self.trials[point] = self.objective.trial(point, tol, row)
@@ -146,7 +154,8 @@ class EvaluationCache(contextlib.ExitStack):
     def _tangents(self, point: SearchPoint) -> dict[str, np.ndarray] | None:
         moved, steps = zip(*(self._moved(point, index) for index in self.family.intervals), strict=True)
         try:
-            return tangents(self.family.model_at(point), list(map(self.family.model_at, moved)), steps)  # type: ignore[arg-type]
+            model, *others = (require_customers(self.family.model_at(each)) for each in (point, *moved))
+            return tangents(model, others, steps)
         except ModelError:
             return None
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -16,11 +15,11 @@ from ctmc_polling.runtime import validation
 MOST_MOVES = 64  # for one figure; in a larger array, entries that far apart move together
 
 
-def cost_with_error(function: Callable[[Result], Any], result: Result) -> tuple[float, float]:
+def cost_with_error(function: Callable[[Result], object], result: Result) -> tuple[float, float]:
     """The function runs again with each figure that it asked for moved by its error, and the changes add up."""
-    answers: list[tuple[str, Any]] = []
+    answers: list[tuple[str, object]] = []
 
-    def keep(name: str, ask: Callable[[], Any]) -> Any:
+    def keep(name: str, ask: Callable[[], object]) -> object:
         answers.append((name, ask()))
         return answers[-1][1]
 
@@ -41,17 +40,17 @@ def cost_with_error(function: Callable[[Result], Any], result: Result) -> tuple[
 class _Replay:
     """Gives these answers in turn, for as long as the same questions come."""
 
-    def __init__(self, answers: list[tuple[str, Any]]) -> None:
+    def __init__(self, answers: list[tuple[str, object]]) -> None:
         self._answers = answers[::-1]
 
-    def __call__(self, name: str, ask: Callable[[], Any]) -> Any:
+    def __call__(self, name: str, ask: Callable[[], object]) -> object:
         if self._answers and self._answers[-1][0] == name:
             return self._answers.pop()[1]
         self._answers.clear()
         return ask()
 
 
-def _moves(answer: object) -> list[Any]:
+def _moves(answer: object) -> list[Figure]:
     if isinstance(answer, FigureTable):
         return [answer.with_column(name, moved) for name, column in answer.columns.items() for moved in _moves(column)]
     if isinstance(answer, tuple) and len(answer) == 2:  # from error=True

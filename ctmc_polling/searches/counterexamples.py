@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ctmc_polling.errors import ModelError, PollingError, UnstableError
 from ctmc_polling.inversion.functions import required_arguments
@@ -21,10 +22,11 @@ from ctmc_polling.model.system import Model
 from ctmc_polling.model.varying.changes import changed
 from ctmc_polling.results.laws import CountLaw, JointCountLaw, ResultLaw
 from ctmc_polling.results.result import Result
+from ctmc_polling.results.status import Status
 from ctmc_polling.runtime import memory_limit, progress, validation
 from ctmc_polling.runtime.status import progress_shown, progress_within
 from ctmc_polling.searches.family import Family, SearchPoint
-from ctmc_polling.sweeps.points import method_for, reason_of, result_of
+from ctmc_polling.sweeps.points import method_for, result_of
 from ctmc_polling.verification.formulas import ERRATIC, FormulaCheck, check_lst, check_pgf
 
 LAW_TOLS = {"analyze": 1e-9, "solve": 1e-8, "simulate": 0.01}
@@ -32,7 +34,7 @@ LAW_TOLS = {"analyze": 1e-9, "solve": 1e-8, "simulate": 0.01}
 # are often cut where they are exact only that far.
 HEAVIEST = 0.85
 MOST_CORNERS = 0.5  # of the tries
-NUDGE = 7e-3  # of a value: far enough from a 0/0 in the parameters to leave the formula its digits
+NUDGE = 7e-3  # of a value: far enough from a 0/0 in the parameters for the formula to be accurate
 FINE_NUDGE = 3e-5  # over which a formula is smooth, but its rounding is not
 MOST_SHRINKS = 300
 
@@ -41,8 +43,8 @@ MOST_SHRINKS = 300
 class FamilyCheck(FormulaCheck):
     """The check of `model`, the simplest that fails, with its `values`. Both are None if none of the `tried` fails."""
 
-    model: Any = None
-    values: dict[str, Any] | None = None
+    model: Model | LevyModel | None = None
+    values: dict[str, object] | None = None
     tried: int = 0
 
     def to_dict(self) -> dict[str, Any]:
@@ -53,9 +55,9 @@ class FamilyCheck(FormulaCheck):
 
 
 def find_counterexample(
-    formula: Callable[..., Any],
+    formula: Callable[..., ArrayLike],
     model: Model | LevyModel,
-    vary: Mapping[str, Any],
+    vary: Mapping[str, object],
     law: Callable[[Result], ResultLaw] | None = None,
     *,
     tries: int = 40,
@@ -140,13 +142,7 @@ def _candidates(family: Family, tries: int) -> Iterator[SearchPoint]:
     alternating = np.arange(size) % 2.0
     drawn = sample.round() if size > 5 else itertools.product((0.0, 1.0), repeat=size)
     corners = sorted({tuple(corner) for corner in drawn}, key=lambda corner: (abs(np.mean(corner) - 0.5), corner))
-    ends: list[Any] = [
-        alternating,
-        1 - alternating,
-        *corners[: int(MOST_CORNERS * tries)],
-        np.zeros(size),
-        np.ones(size),
-    ]
+    ends = np.array([alternating, 1 - alternating, *corners[: int(MOST_CORNERS * tries)], [0.0] * size, [1.0] * size])
     lightest = functools.cache(lambda: min(sample, key=lambda shares: family.utilisation(family.at(shares))))
     if None not in listed and math.prod(len(places or ()) for places in listed) <= tries:
         first = map(family.at, [unequal, *ends])
@@ -170,36 +166,29 @@ def _lightened(family: Family, heavy: np.ndarray, light: np.ndarray) -> np.ndarr
     return light
 
 
+@dataclasses.dataclass
 class _CounterexampleSearch:
-    def __init__(
-        self,
-        family: Family,
-        formula: Callable[..., Any],
-        law: Callable[[Result], ResultLaw],
-        methods: list[str],
-        tol: float,
-        memory: int,
-        seed: int,
-    ) -> None:
-        self._family = family
-        self._formula = formula
-        self._law = law
-        self._methods = methods
-        self._tol = tol
-        self._memory = memory
-        self._seed = seed
+    _family: Family
+    _formula: Callable[..., ArrayLike]
+    _law: Callable[[Result], ResultLaw]
+    _methods: list[str]
+    _tol: float
+    _memory: int
+    _seed: int
+
+    def __post_init__(self) -> None:
         self._checks: dict[SearchPoint, FormulaCheck] = {}
-        self._name = getattr(formula, "__name__", "<lambda>").replace("<lambda>", "the formula")
+        self._name = getattr(self._formula, "__name__", "<lambda>").replace("<lambda>", "the formula")
         self._doing = "looking for a failure"
 
     def stage(self) -> str:
         return f"{len(self._checks):,} models, {self._doing}"
 
     def fails(self, point: SearchPoint) -> bool:
-        """A right formula may be 0/0 where two parameters are equal, or lose its digits where one is tiny."""
+        """A right formula may be 0/0 where two parameters are equal, or suffer cancellation where one is tiny."""
         if (check := self._check(point)).status != "failed":
             return False
-        if "OverflowError" in check.reason or self._is_erratic(point, check):
+        if self._is_erratic(point, check):
             doubt = "where its own arithmetic breaks down"
         elif self._fresh_check(self._nudged(point, NUDGE)).status != "failed":
             doubt = "but not beside it"
@@ -212,9 +201,9 @@ class _CounterexampleSearch:
         """With each varied number moved by about that share of itself, as far as the model allows."""
         family = self._family
         model, values = family.model_at(point), list(family.values(point).values())
-        for i, (axis, value) in enumerate(zip(family.axes, values.copy(), strict=True)):
+        for i, axis in enumerate(family.axes):
             if axis.is_numeric:
-                middle = axis.value(axis.at(0.6))
+                value, middle = family.number(point, i), family.number(family.at([0.6] * len(point)), i)
                 move = math.copysign(
                     (abs(value) or abs(middle)) * step * (0.5 + math.sqrt(i + 2.1) % 1), middle - value
                 )
@@ -224,15 +213,15 @@ class _CounterexampleSearch:
         return model
 
     def _is_erratic(self, point: SearchPoint, check: FormulaCheck) -> bool:
-        """Whether the formula's third differences in the parameters, at its worst point, are like its gap."""
+        """Whether the formula overflows at its worst point, or its third differences there are as large as its gap."""
         is_spread = np.size(check.worst_point) == required_arguments(self._formula) - 1 > 1
         arguments = check.worst_point if is_spread else [check.worst_point]
         try:
             with np.errstate(all="ignore"):
                 values = [self._formula(self._nudged(point, k * FINE_NUDGE), *arguments) for k in range(1, 7)]
-                return bool(np.abs(np.diff(np.ravel(values), 3)).max() > check.gap / 5)
-        except Exception:  # the check has reported it
-            return False
+                return bool(np.abs(np.diff(np.array(values).ravel(), 3)).max() > check.gap / 5)
+        except Exception as error:  # the check has reported it
+            return isinstance(error, OverflowError)
 
     def shrunk(self, point: SearchPoint) -> SearchPoint:
         self._doing = "making a failure simpler"
@@ -249,8 +238,8 @@ class _CounterexampleSearch:
 
     def counterexample(self, point: SearchPoint) -> FamilyCheck:
         check = self._checks[point]
-        found = {"reason": f"With {self._family.in_words(point)}: {check.reason}"}
-        return self._verdict(check, model=self._family.model_at(point), values=self._family.values(point), **found)
+        verdict = self._verdict(check, f"With {self._family.in_words(point)}: {check.reason}")
+        return dataclasses.replace(verdict, model=self._family.model_at(point), values=self._family.values(point))
 
     def no_failure(self) -> FamilyCheck:
         passed = [check for check in self._checks.values() if check.passed]
@@ -262,8 +251,8 @@ class _CounterexampleSearch:
         closest = max(passed, key=lambda check: check.gap / (check.allowed or 1.0), default=None)
         return self._verdict(closest or others[0], reason=" ".join(reasons))
 
-    def _verdict(self, check: FormulaCheck, **found: Any) -> FamilyCheck:
-        return dataclasses.replace(FamilyCheck(**vars(check)), name=self._name, tried=len(self._checks), **found)
+    def _verdict(self, check: FormulaCheck, reason: str) -> FamilyCheck:
+        return dataclasses.replace(FamilyCheck(**vars(check)), name=self._name, tried=len(self._checks), reason=reason)
 
     def _skipped(self, reason: str) -> FormulaCheck:
         return FormulaCheck(self._name, "the user's formula", "skipped", reason=reason)
@@ -273,7 +262,7 @@ class _CounterexampleSearch:
             try:
                 model = self._family.model_at(point)
             except ModelError as refusal:
-                self._checks[point] = self._skipped(reason_of(refusal))
+                self._checks[point] = self._skipped(str(Status.of(refusal)))
             else:
                 self._checks[point] = self._fresh_check(model)
             progress.info("%s", self.stage())
@@ -291,12 +280,12 @@ class _CounterexampleSearch:
             except ModelError:
                 raise
             except UnstableError as refusal:
-                return self._skipped(reason_of(refusal))
+                return self._skipped(str(Status.of(refusal)))
             except PollingError as refusal:
                 refusals.append(refusal)
-        return self._skipped(reason_of(refusals[0]))
+        return self._skipped(str(Status.of(refusals[0])))
 
-    def _compared(self, model: Model | LevyModel, law: Any) -> FormulaCheck:
+    def _compared(self, model: Model | LevyModel, law: object) -> FormulaCheck:
         if not isinstance(law, ResultLaw):
             raise ModelError(f"law must give a law, such as result.waiting_time(0), not {validation.shown(law)}.")
         compare = check_pgf if isinstance(law, CountLaw | JointCountLaw) else check_lst

@@ -18,17 +18,18 @@ from ctmc_polling.model.stability import utilisation
 from ctmc_polling.model.system import Model
 from ctmc_polling.model.varying.changes import changed, distinct_settings, values_in
 from ctmc_polling.runtime import validation
+from ctmc_polling.runtime.files import Cell
 from ctmc_polling.searches.axes import Axis, Between, Choices, Interval, Numbers, Routes, Tables
 from ctmc_polling.sweeps.grids import choices_of
 
-SearchPoint = tuple[Any, ...]
+SearchPoint = tuple[Any, ...]  # a place on each axis, of that axis's own type
 
 TRIED_BESIDE = 40  # other points at which a value may prove valid
 CHECKED_VALUES = 50  # of a list, from each end
 
 
 class Family:
-    def __init__(self, model: Model | LevyModel, vary: Mapping[str, Any], seed: int) -> None:
+    def __init__(self, model: Model | LevyModel, vary: Mapping[str, object], seed: int) -> None:
         scope.require_model(model)
         if not isinstance(vary, Mapping) or not 1 <= len(vary) <= 32:
             raise ModelError("vary must map 1 to 32 parameters to their values, as in {'load': cp.Between(0.1, 0.8)}.")
@@ -41,10 +42,16 @@ class Family:
         self.intervals = {i: axis for i, axis in enumerate(self.axes) if isinstance(axis, Interval)}
         self._refuse_useless_values()
 
-    def values(self, point: SearchPoint) -> dict[str, Any]:
+    def values(self, point: SearchPoint) -> dict[str, object]:
         return {name: axis.value(place) for name, axis, place in zip(self.names, self.axes, point, strict=True)}
 
-    def labels(self, point: SearchPoint) -> dict[str, Any]:
+    def number(self, point: SearchPoint, axis: int) -> float:
+        """The value on a numeric axis."""
+        value = self.axes[axis].value(point[axis])
+        assert isinstance(value, int | float)
+        return value
+
+    def labels(self, point: SearchPoint) -> dict[str, Cell]:
         return {name: axis.label(place) for name, axis, place in zip(self.names, self.axes, point, strict=True)}
 
     def in_words(self, point: SearchPoint) -> str:
@@ -73,7 +80,7 @@ class Family:
         places = list(self.at([0.5] * len(self.axes)))
         for i, (axis, value) in enumerate(zip(self.axes, values_in(self.model, self.settings), strict=True)):
             if isinstance(axis, Routes):
-                stops = [stop.queue for stop in self.model.stops]  # type: ignore[union-attr]
+                stops = [stop.queue for stop in scope.require_customers(self.model).stops]
                 places[i] = axis.usual(stops if len(stops) <= axis.longest else range(len(self.model.queues)))
             elif isinstance(axis, Interval):
                 places[i] = float(value) if isinstance(value, float) and axis.low <= value <= axis.high else places[i]
@@ -84,7 +91,7 @@ class Family:
     def _model_at(self, point: SearchPoint) -> Model | LevyModel:
         return changed(self.model, self.settings, list(self.values(point).values()))
 
-    def _axis(self, name: str, given: object, vary: Mapping[str, Any]) -> Axis:
+    def _axis(self, name: str, given: object, vary: Mapping[str, object]) -> Axis:
         setting = self.settings[self.names.index(name)]
         if isinstance(given, Between):
             return Interval(given, *values_in(self.model, [setting]))
@@ -95,18 +102,19 @@ class Family:
                 raise ModelError(f"Tables are the values of the 'route' of a model with customers, not of {name!r}.")
             return Routes(self.model.names, given.longest, any(map(_has_a_first_stop, self._variants(vary))))
         values, labels = choices_of(name, given)
-        if not all(type(value) in (int, float) for value in values):
+        numbers = [value for value in values if type(value) is int or type(value) is float]
+        if len(numbers) < len(values):
             return Choices(values, labels)
-        by_value = dict(sorted(zip(values, labels, strict=True), key=lambda pair: pair[0]))
+        by_value = dict(sorted(zip(numbers, labels, strict=True), key=lambda pair: pair[0]))
         return Numbers(list(by_value), list(by_value.values()))
 
-    def _variants(self, vary: Mapping[str, Any]) -> Iterator[Any]:
+    def _variants(self, vary: Mapping[str, object]) -> Iterator[Model]:
         """The model, and the model with each single choice."""
-        yield self.model
+        yield scope.require_customers(self.model)
         for setting, (name, given) in zip(self.settings, vary.items(), strict=True):
             for value in () if isinstance(given, Between | Tables) else choices_of(name, given)[0][:CHECKED_VALUES]:
                 with contextlib.suppress(ModelError):
-                    yield changed(self.model, [setting], [value])
+                    yield scope.require_customers(changed(self.model, [setting], [value]))
 
     def _refuse_useless_values(self) -> None:
         """A value that gives no valid model at any point is a slip. An interval may end where the model does."""
@@ -128,7 +136,7 @@ class Family:
                 return
             except ModelError as error:
                 refusals.append(error)
-        if self.intervals and "whole number" in str(refusals[0]):
+        if self.intervals and refusals[0].wants_whole_number:
             raise ModelError(
                 f"{refusals[0]} For whole numbers give a range, such as range(1, 9) or 1..8, and no interval."
             )

@@ -76,7 +76,7 @@ class Section:
     def _best_of(self, shares: Sequence[np.ndarray], heaviest: float = HEAVY) -> Evaluation:
         points = list(map(self._at, shares))
         light = [point for point in points if not heaviest < self._family.utilisation(point) < 1]
-        found = self._cache.tried(light) or [self._cache.objective.unsolved(points[0], self._cache.loose, "")]
+        found = self._cache.tried(light) or [self._cache.objective.unsolved(points[0], self._cache.loose)]
         return min(found, key=lambda trial: trial.rank)
 
     def _lightest(self, shares: Sequence[np.ndarray]) -> np.ndarray:
@@ -135,7 +135,7 @@ class _BoundedProblem:
         room, usual = (1 - cache.family.utilisation(each) for each in (point, self.best.point))
         is_solving = cache.probe.method != "analyze" and (cache.probe.columns or cache.probe.function)
         if is_solving and 0 < room < min(usual / ROOM_SHRINKAGE, 1 - HEAVY) and point not in cache.trials:
-            return self._objective.unsolved(point, self._tol, "")
+            return self._objective.unsolved(point, self._tol)
         trial = cache.with_slopes(point, self._tol) if self._wants_slopes else cache.tried([point], self._tol)[0]
         self.best = min(self.best, trial, key=lambda each: each.rank)
         return trial

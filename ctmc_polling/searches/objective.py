@@ -3,16 +3,19 @@
 import math
 import re
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ctmc_polling.errors import ModelError
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.varying.changes import queue_prefix, setting_of
+from ctmc_polling.results.result import Result
+from ctmc_polling.results.status import OK, Status
 from ctmc_polling.runtime import validation
 from ctmc_polling.searches.family import Family, SearchPoint
-from ctmc_polling.searches.probes import Column
+from ctmc_polling.searches.probes import Column, Findings
+from ctmc_polling.sweeps.points import Row
 
 COLUMNS = ("mean_length", "mean_wait", "loss_probability", "abandon_probability", "wait_p99")
 
@@ -31,6 +34,7 @@ class Range(NamedTuple):
 
 
 UNKNOWN = Range(math.inf, 0.0)
+NOT_TRIED = Status("not tried")
 
 
 class Evaluation(NamedTuple):
@@ -40,7 +44,7 @@ class Evaluation(NamedTuple):
     """
 
     point: SearchPoint
-    status: str
+    status: Status
     tol: float
     cost: Range
     breach: Range
@@ -49,7 +53,7 @@ class Evaluation(NamedTuple):
 
     @property
     def is_solved(self) -> bool:
-        return self.status == "ok"
+        return self.status == OK
 
     @property
     def is_feasible(self) -> bool:
@@ -61,12 +65,12 @@ class Evaluation(NamedTuple):
 
     @property
     def rank(self) -> tuple[bool, float]:
-        """What is known for sure: no point is worse than its rank."""
+        """A key by which better points sort first, taken at the bad end of the errors."""
         return (False, self.cost.high) if self.is_feasible else (True, self.breach.high)
 
     @property
     def hope(self) -> tuple[bool, float]:
-        """No point is better than this."""
+        """As `rank`, but at the good end of the errors."""
         return (False, self.cost.low) if self.may_be_feasible else (True, self.breach.low)
 
     def beats(self, other: "Evaluation") -> bool:
@@ -75,7 +79,7 @@ class Evaluation(NamedTuple):
 
 
 def breach_of(value: float, limit: float) -> float:
-    """From −1 to 1, and 0 at the limit. It stays smooth where a wait has its pole, and is 1 beyond."""
+    """(value − limit) / (|value| + |limit|), which is positive beyond the limit and smooth at a pole of a wait."""
     if math.isinf(value):
         return math.copysign(1.0, value)
     return (value - limit) / (abs(value) + (abs(limit) or 1.0))
@@ -86,7 +90,7 @@ class Objective:
 
     def __init__(self, family: Family, minimize: object, limits: object) -> None:
         self._family = family
-        self.function: Callable[..., Any] | None = minimize if callable(minimize) else None
+        self.function: Callable[[Result], object] | None = minimize if callable(minimize) else None
         minimize = {minimize: 1} if isinstance(minimize, str) else minimize
         if self.function is None and not (isinstance(minimize, Mapping) and minimize):
             raise ModelError("minimize must be weights such as {'Q1.mean_wait': 1}, or a function of the result.")
@@ -99,13 +103,15 @@ class Objective:
         self.parameters = {name: figure for name, figure in found.items() if not isinstance(figure, Column)}
         self.names = [*self.columns, *self.parameters]
 
-    def trial(self, point: SearchPoint, tol: float, row: dict[str, Any]) -> Evaluation:
-        """From a probe's outcome."""
-        if row["status"] != "ok":
-            return self.unsolved(point, tol, row["status"])
-        found = [Range(float(value), float(error) if math.isfinite(value) else 0.0) for value, error in row["figures"]]
+    def trial(self, point: SearchPoint, tol: float, row: Row[Findings]) -> Evaluation:
+        """The cost and the worst breach of a limit, from what a worker has found."""
+        if row.status != OK:
+            return self.unsolved(point, tol, row.status)
+        found = [
+            Range(float(value), float(error) if math.isfinite(value) else 0.0) for value, error in row.found.figures
+        ]
         figures = dict(zip(self.columns, found, strict=False))
-        figures |= {name: Range(self._family.axes[i].value(point[i]), 0.0) for name, i in self.parameters.items()}
+        figures |= {name: Range(self._family.number(point, i), 0.0) for name, i in self.parameters.items()}
         terms = [(weight, figures[name]) for name, weight in self.weights.items() if weight]
         cost = Range(sum(w * figure.value for w, figure in terms), sum(abs(w) * figure.error for w, figure in terms))
         low, high = (
@@ -113,20 +119,20 @@ class Objective:
             for end in ("low", "high")
         )
         breach = Range((low + high) / 2, (high - low) / 2)
-        return Evaluation(point, "ok", tol, found[-1] if self.function else cost, breach, figures)
+        return Evaluation(point, OK, tol, found[-1] if self.function else cost, breach, figures)
 
     def known_cost(self, point: SearchPoint) -> float:
         """Without a solve; infinite if it needs one."""
         if self.function or self.weights.keys() & self.columns.keys():
             return math.inf
         axes = {name: self.parameters[name] for name in self.weights}
-        return sum(self.weights[name] * self._family.axes[i].value(point[i]) for name, i in axes.items())
+        return sum(self.weights[name] * self._family.number(point, i) for name, i in axes.items())
 
-    def unsolved(self, point: SearchPoint, tol: float, status: str) -> Evaluation:
+    def unsolved(self, point: SearchPoint, tol: float, status: Status = NOT_TRIED) -> Evaluation:
         return Evaluation(point, status, tol, UNKNOWN, Range(2 + min(self._family.utilisation(point), 1e300), 0.0))
 
     def breaches(self, trial: Evaluation) -> list[str]:
-        """In words."""
+        """A sentence for each limit that the point breaks."""
         return [
             f"{name} is {figure.value:.6g} ± {figure.error:.1g}, and with its error may be at most {most:g}"
             for name, most in self.limits.items()
@@ -161,7 +167,7 @@ class Objective:
         return axis
 
 
-def _numbers(field: str, table: Mapping[Any, Any]) -> dict[str, float]:
+def _numbers(field: str, table: Mapping[str, object]) -> dict[str, float]:
     for name in table:
         if not isinstance(name, str):
             raise ModelError(

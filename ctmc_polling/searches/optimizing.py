@@ -12,11 +12,12 @@ from ctmc_polling.model.system import Model
 from ctmc_polling.results.estimate import with_error
 from ctmc_polling.results.history import History
 from ctmc_polling.results.result import Result
+from ctmc_polling.results.status import Status
 from ctmc_polling.results.tables import plain_row, printable
 from ctmc_polling.runtime import memory_limit, progress, validation
 from ctmc_polling.runtime.deadline import time_limit
 from ctmc_polling.runtime.status import progress_shown, progress_within
-from ctmc_polling.searches.cache import BRINK, EvaluationCache
+from ctmc_polling.searches.cache import NEAR_CRITICAL, EvaluationCache
 from ctmc_polling.searches.discrete import DiscreteSearch
 from ctmc_polling.searches.family import Family
 from ctmc_polling.searches.objective import Evaluation, Objective
@@ -87,7 +88,7 @@ class Optimum:
         }[self.optimality]
         lines = [self._words, f"cost {repr(self.cost) if self.cost.error else f'{self.cost:.7g}'}: {verdict}"]
         lines += [f"{name} {with_error(*figure)!r}" for name, figure in self._figures.items()]
-        if self._utilisation > BRINK:
+        if self._utilisation > NEAR_CRITICAL:
             lines.append(f"it lies within {1 - self._utilisation:.1g} of the critical load")
         if self.ties:
             lines.append(f"{len(self.ties):,} more within the errors of this cost: see .ties")
@@ -98,7 +99,7 @@ class Optimum:
 
 def optimize(
     model: Model | LevyModel,
-    vary: Mapping[str, Any],
+    vary: Mapping[str, object],
     minimize: Mapping[str, float] | Callable[[Result], float],
     limits: Mapping[str, float] | None = None,
     *,
@@ -207,11 +208,8 @@ def history_of(cache: EvaluationCache) -> History:
     rows = []
     for trial in cache.trials.values():
         figures = {**trial.figures, "cost": trial.cost} if trial.is_solved else {}
-        status = (
-            trial.status
-            if trial.is_feasible or not trial.is_solved
-            else f"over a limit: {objective.breaches(trial)[0]}"
-        )
+        is_over = trial.is_solved and not trial.is_feasible
+        status = Status("over a limit", objective.breaches(trial)[0]) if is_over else trial.status
         rows.append((cache.family.labels(trial.point), figures, trial.tol, status))
     return History(
         cache.family.model.names,
@@ -223,7 +221,7 @@ def history_of(cache: EvaluationCache) -> History:
 
 
 def _unjudged(cache: EvaluationCache) -> list[Evaluation]:
-    return [trial for trial in cache.trials.values() if not (trial.is_solved or trial.status.startswith(HOPELESS))]
+    return [trial for trial in cache.trials.values() if not (trial.is_solved or trial.status.kind in HOPELESS)]
 
 
 def _refusal(cache: EvaluationCache) -> errors.PollingError:
@@ -231,15 +229,15 @@ def _refusal(cache: EvaluationCache) -> errors.PollingError:
     nearest = min(cache.trials.values(), key=lambda trial: trial.rank)
     unjudged = _unjudged(cache)
     if unjudged and not nearest.is_solved:
-        kind, _, reason = unjudged[0].status.partition(": ")
+        kind, reason = unjudged[0].status
         place = family.in_words(unjudged[0].point)
         return getattr(errors, kind, errors.PollingError)(f"no point could be solved. At {place}: {reason}")
-    why = "; ".join(cache.objective.breaches(nearest)) + "." if nearest.is_solved else nearest.status.partition(": ")[2]
+    why = "; ".join(cache.objective.breaches(nearest)) + "." if nearest.is_solved else nearest.status.reason
     refusal = InfeasibleError(
         f"none of the {count:,} points that were tried is stable and meets the limits. "
         f"The nearest is {family.in_words(nearest.point)}, where {why}"
         + (f" {len(unjudged):,} could not be solved, the first with {unjudged[0].status}" if unjudged else "")
     )
     refusal.values, refusal.history = family.values(nearest.point), history_of(cache)
-    refusal.model = None if nearest.status.startswith("ModelError") else family.model_at(nearest.point)
+    refusal.model = None if nearest.status.kind == "ModelError" else family.model_at(nearest.point)
     return refusal

@@ -1,8 +1,8 @@
 """What a worker finds out about one point of a search."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,9 +11,10 @@ from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.system import Model
 from ctmc_polling.model.varying.parameters import parameters
 from ctmc_polling.results.result import Result
+from ctmc_polling.results.status import Status
 from ctmc_polling.runtime.deadline import time_limit
 from ctmc_polling.searches.costs import cost_with_error
-from ctmc_polling.sweeps.points import Outcome, result_of
+from ctmc_polling.sweeps.points import Row, result_of
 
 DIFFERENTIABLE = ("mean_length", "mean_wait")
 
@@ -30,28 +31,33 @@ class CostError(Exception):
     """The user's function has a fault, which is its cause. It must not pass for a point that was refused."""
 
 
+class Findings(NamedTuple):
+    figures: Sequence[tuple[float, float]] = ()  # the value and the error of each column, then of the user's function
+    slopes: np.ndarray | None = None  # [column, parameter]
+
+
 class Probe(NamedTuple):
-    """Its outcome is one row, with the `figures` and their errors, and the `slopes` by the named parameters."""
+    """A worker's task in a search: the `columns`, the user's `function`, and the derivatives `by` some parameters."""
 
     method: str
     tol: float
     seed: int
     columns: tuple[Column, ...]
-    function: Callable[[Result], Any] | None
+    function: Callable[[Result], object] | None
     by: tuple[str, ...] = ()
     max_time: float = math.inf  # so that no worker goes on for long after its search
 
-    def refused(self, queues: int, reason: str) -> Outcome:
-        return [{"status": reason}]
+    def refused(self, queues: int, status: Status) -> list[Row[Findings]]:
+        return [Row(Findings(), status)]
 
     def result(self, model: Model | LevyModel, memory: int | None) -> Result:
         return result_of(model, self.method, self.tol, None, memory, self.seed)
 
-    def outcome(self, model: Model | LevyModel, memory: int) -> Outcome:
+    def outcome(self, model: Model | LevyModel, memory: int) -> list[Row[Findings]]:
         with time_limit(self.max_time):
-            return self._outcome(model, memory)
+            return [Row(self._findings(model, memory))]
 
-    def _outcome(self, model: Model | LevyModel, memory: int) -> Outcome:
+    def _findings(self, model: Model | LevyModel, memory: int) -> Findings:
         result = self.result(model, memory)
         rows = result.summary().rows if any(column.level is None for column in self.columns) else []
         figures = [_figure(result, rows, column) for column in self.columns]
@@ -64,9 +70,9 @@ class Probe(NamedTuple):
                 raise UnsupportedError("the function in minimize gives NaN at this point.")
         if any(math.isnan(value) for value, _ in figures):
             raise UnsupportedError("a figure does not exist at this point, as the wait of a queue that nobody joins.")
-        return [{"status": "ok", "figures": figures, "slopes": self._slopes(result) if self.by else None}]
+        return Findings(figures, self._slopes(result) if self.by else None)
 
-    def _slopes(self, result: Any) -> np.ndarray | None:
+    def _slopes(self, result: Result) -> np.ndarray | None:
         """A row for each column. Only a sparse chain has them for less than the solves that they would spare."""
         from ctmc_polling.chain.solution import SparseSolution
 
@@ -82,7 +88,7 @@ class Probe(NamedTuple):
         return slopes if np.isfinite(slopes).all() else None
 
 
-def _figure(result: Result, rows: Sequence[dict[str, Any]], column: Column) -> tuple[float, float]:
+def _figure(result: Result, rows: Sequence[Mapping[str, float]], column: Column) -> tuple[float, float]:
     if column.level is not None:
         return result.waiting_time(column.queue).icdf(column.level, error=True)
     row = rows[column.queue]

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import numpy as np
 
@@ -63,11 +62,11 @@ class Exposure:
     def is_seldom_seen(self, order: int) -> np.ndarray:
         return self.counts < enough_events(order)
 
-    def missed(self, order: int, level: Any = 0.0) -> np.ndarray:
+    def missed(self, order: int, level: np.ndarray | float = 0.0) -> np.ndarray:
         """What the largest events that a run may have missed would add to a moment of a law around `level`."""
         return self.missed_by_kind(order, level).sum(axis=0)
 
-    def missed_by_kind(self, order: int, level: Any = 0.0) -> np.ndarray:
+    def missed_by_kind(self, order: int, level: np.ndarray | float = 0.0) -> np.ndarray:
         effects = self._effects(order, level)
         counts = np.where(self.is_seldom_seen(order), self.counts, 0.0)
         largest_first = np.argsort(-effects, axis=0, kind="stable")
@@ -84,13 +83,13 @@ class Exposure:
         spread = np.sqrt(math.comb(4, 2) * self.counts)  # E X⁴ / (E X²)² of an exponential X
         return np.minimum(spread, self.counts) * self._effects(1) * ~self.is_bound
 
-    def on_moment(self, found: Spread, order: int, level: Any = 0.0) -> Spread:
+    def on_moment(self, found: Spread, order: int, level: np.ndarray | float = 0.0) -> Spread:
         """Widen a moment. An event may also empty a queue, but only for as long as it lasts."""
         above = self.missed(order, level).reshape(np.shape(found.value))
         below = np.fmin(above, self.missed(0).reshape(above.shape) * np.abs(found.value))
         return found.but(missed_below=below, missed_above=above)
 
-    def _effects(self, order: int, level: Any = 0.0) -> np.ndarray:
+    def _effects(self, order: int, level: np.ndarray | float = 0.0) -> np.ndarray:
         if order == 0:
             return self.weights * (self.heights > 0)
         with np.errstate(over="ignore", invalid="ignore"):

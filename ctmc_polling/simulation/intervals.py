@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from ctmc_polling.errors import UnsupportedError
-from ctmc_polling.results.estimate import LEVEL, estimated
+from ctmc_polling.results.estimate import LEVEL, Figure, estimated
 from ctmc_polling.simulation.pace import PowerTail
 from ctmc_polling.simulation.replications import REPLICATIONS
 
@@ -67,14 +67,14 @@ class Spread:
 
     value: np.ndarray
     error: np.ndarray
-    skewness: Any = 0.0  # of the value, as the replications show it
-    least: Any = -math.inf
-    most: Any = math.inf
+    skewness: np.ndarray | float = 0.0  # of the value, as the replications show it
+    least: np.ndarray | float = -math.inf
+    most: np.ndarray | float = math.inf
     order: int = 1  # of the moment that this is
-    unseen: Any = 0.0  # what one cluster of observations would add to a figure that none has touched
-    index: Any = math.inf  # below 2 if the replications' values have no variance
-    missed_below: Any = 0.0  # the allowances for rare events, at the level 95%
-    missed_above: Any = 0.0
+    unseen: np.ndarray | float = 0.0  # what one cluster of observations would add to a figure that none has touched
+    index: np.ndarray | float = math.inf  # below 2 if the replications' values have no variance
+    missed_below: np.ndarray | float = 0.0  # the allowances for rare events, at the level 95%
+    missed_above: np.ndarray | float = 0.0
 
     def but(self, **changes: Any) -> "Spread":
         return dataclasses.replace(self, **changes)
@@ -82,7 +82,7 @@ class Spread:
     def reshaped(self, shape: tuple[int, ...]) -> "Spread":
         return Spread(np.reshape(self.value, shape), np.reshape(self.error, shape), np.reshape(self.skewness, shape))
 
-    def estimate(self) -> Any:
+    def estimate(self) -> Figure:
         return estimated(np.array(self.value), self, "confidence")
 
     def __call__(self, level: float) -> tuple[np.ndarray, np.ndarray]:

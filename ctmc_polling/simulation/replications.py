@@ -59,7 +59,9 @@ class _Replication:
         else:
             self._run, self.state = event_loop.run, encoding.first_state(model, start, self.random)
 
-    def advance(self, rules: tuple[Any, ...], record: records.Record, lag: float, span: float) -> Iterator[int]:
+    def advance(
+        self, rules: layout.CustomerRules | levy_loop.LevyRules, record: records.Record, lag: float, span: float
+    ) -> Iterator[int]:
         """Give the steps made, whenever enough have passed. The record has totals for each batch."""
         totals = record.totals
         made, stuck = 0, 0

@@ -4,12 +4,11 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
 from ctmc_polling.errors import UnsupportedError
-from ctmc_polling.results.estimate import estimated
+from ctmc_polling.results.estimate import Figure, estimated
 from ctmc_polling.simulation import intervals
 from ctmc_polling.simulation.intervals import Spread
 
@@ -32,10 +31,10 @@ class Sample:
     def mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> "Sample":
         return Sample([function(rows) for rows in self.rows], self.weights, self.finest)
 
-    def sums(self, function: Callable[[np.ndarray], Any]) -> np.ndarray:
+    def sums(self, function: Callable[[np.ndarray], np.ndarray | complex]) -> np.ndarray:
         return np.array([weight * function(rows) for rows, weight in zip(self.rows, self.weights, strict=True)])
 
-    def average(self, summed: Callable[[np.ndarray], Any]) -> Spread:
+    def average(self, summed: Callable[[np.ndarray], np.ndarray | complex]) -> Spread:
         """The mean of whatever `summed` adds up over rows."""
         return intervals.ratio(self.sums(summed), self.sums(len))
 
@@ -59,7 +58,7 @@ class EmpiricalLaw:
     """`sample` is sorted in each replication, and `bounded` gives a share of it the interval of a probability."""
 
     sample: Sample
-    bounded: Callable[[Spread, Any], Spread]
+    bounded: Callable[[Spread, np.ndarray], Spread]
     blur: float
 
     def cdf(self, x: np.ndarray) -> Spread:
@@ -68,7 +67,7 @@ class EmpiricalLaw:
     def ccdf(self, x: np.ndarray) -> Spread:
         return self._share(lambda rows: len(rows) - np.searchsorted(rows, x * (1 + self.blur), "right"), x)
 
-    def icdf(self, p: np.ndarray) -> Any:
+    def icdf(self, p: np.ndarray) -> Figure:
         values, shares = self._pooled
         ranks = np.searchsorted(shares, p).clip(1, len(values) - 1)
         return estimated(values[ranks], functools.partial(self._quantile_bounds, p, ranks), "confidence")
@@ -82,7 +81,7 @@ class EmpiricalLaw:
         shares = np.cumsum(weights[order])
         return values[order], shares / shares[-1]
 
-    def _share(self, counted: Callable[[np.ndarray], Any], x: np.ndarray) -> Spread:
+    def _share(self, counted: Callable[[np.ndarray], np.ndarray | complex], x: np.ndarray) -> Spread:
         found = self.sample.average(counted)
         error = np.where((x > 0) & (x < self.sample.finest), math.inf, found.error)
         return self.bounded(found.but(error=error), (x >= 0) & (x < math.inf))

@@ -3,13 +3,12 @@
 import importlib
 from collections.abc import Callable
 from concurrent.futures import Executor
-from typing import Any
 
 from ctmc_polling.errors import ModelError
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.system import Model
 from ctmc_polling.runtime import bytes_in_words, validation
-from ctmc_polling.sweeps.points import Outcome, Task, lacked_memory
+from ctmc_polling.sweeps.points import Found, Row, Task
 
 # Of its memory limit. By default Dask pauses a worker from this share on, and kills it at 0.95.
 PAUSE_SHARE = 0.8
@@ -19,7 +18,7 @@ def is_dask(executor: Executor | None) -> bool:
     return type(executor).__module__.partition(".")[0] == "distributed"
 
 
-def executor_of(given: Any) -> Any:
+def executor_of(given: Executor | None) -> Executor | None:
     """A Dask client's executor. Any other executor, and None, stay as they are."""
     if given is not None and (isinstance(given, type) or not callable(getattr(given, "submit", None))):
         raise ModelError(
@@ -37,18 +36,18 @@ def is_lost_task(error: BaseException) -> bool:
     return type(error).__module__.partition(".")[0] == "distributed"
 
 
-def has_lost_scheduler(executor: Any) -> bool:
+def has_lost_scheduler(executor: Executor | None) -> bool:
     """While a client tries to reconnect it takes tasks and only buffers them, so their futures never end."""
-    return is_dask(executor) and executor._client.status != "running"  # noqa: SLF001 - it has no public handle
+    return is_dask(executor) and vars(executor)["_client"].status != "running"  # it has no public handle
 
 
 def on_dask_worker(
-    answer: Callable[..., Outcome],
+    answer: Callable[..., list[Row[Found]]],
     model: Model | LevyModel,
-    task: Task,
+    task: Task[Found],
     memory: int | None,
     sharers: int | None,
-) -> Outcome:
+) -> list[Row[Found]]:
     """`answer`, within what this worker's memory limit leaves to one of its threads, or to a point that runs alone."""
     import distributed
     import psutil
@@ -60,6 +59,7 @@ def on_dask_worker(
     room = int(PAUSE_SHARE * limit) - psutil.Process().memory_info().rss
     outcome = answer(model, task, memory, sharers, room // (sharers or worker.state.nthreads))
     for row in outcome:
-        if lacked_memory([row]):
-            row["status"] += f" The Dask worker's own memory limit is {bytes_in_words(limit)}."
+        if row.lacked_memory:
+            note = f"The Dask worker's own memory limit is {bytes_in_words(limit)}."
+            row.status = row.status._replace(reason=f"{row.status.reason} {note}")
     return outcome

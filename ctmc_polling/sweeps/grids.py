@@ -5,7 +5,6 @@ import json
 import math
 import numbers
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from ctmc_polling.model.part import plain
 from ctmc_polling.model.system import Model
 from ctmc_polling.model.varying.changes import changed, distinct_settings
 from ctmc_polling.runtime import validation
+from ctmc_polling.runtime.files import Cell
 
 MOST_POINTS = 100_000
 LONGEST_LABEL = 80
@@ -24,14 +24,14 @@ LONGEST_LABEL = 80
 class ParameterGrid:
     """All combinations of the parameters' values. The last parameter runs fastest."""
 
-    def __init__(self, model: Model | LevyModel, parameters: Mapping[str, Any]) -> None:
+    def __init__(self, model: Model | LevyModel, parameters: Mapping[str, object]) -> None:
         scope.require_model(model)
         if not isinstance(parameters, Mapping) or not 1 <= len(parameters) <= 32:
             raise ModelError("the grid must map 1 to 32 parameters to their values, as in {'load': [0.2, 0.4]}.")
         self.model = model
         self._settings = distinct_settings(model, parameters)
-        self._values: list[list[Any]] = []
-        self.labels: dict[str, list[Any]] = {}
+        self._values: list[list[object]] = []
+        self.labels: dict[str, list[Cell]] = {}
         for name, given in parameters.items():
             values, self.labels[name] = choices_of(name, given)
             self._values.append([plain(value) for value in values])
@@ -46,10 +46,10 @@ class ParameterGrid:
             self.model, self._settings, [values[k] for values, k in zip(self._values, self._place(point), strict=True)]
         )
 
-    def labels_at(self, point: int) -> dict[str, Any]:
+    def labels_at(self, point: int) -> dict[str, Cell]:
         return {name: labels[k] for (name, labels), k in zip(self.labels.items(), self._place(point), strict=True)}
 
-    def description(self) -> Any:
+    def description(self) -> list[object]:
         """Plain data that differs between any two grids that do."""
         return [self.model.to_dict(), list(self.labels.items()), self._values]
 
@@ -82,14 +82,16 @@ class ParameterGrid:
         )
 
 
-def choices_of(name: str, given: Any) -> tuple[list[Any], list[Any]]:
+def choices_of(name: str, given: object) -> tuple[list[object], list[Cell]]:
     """The values of a list, or of a dictionary that names them, and their labels."""
-    is_named = isinstance(given, Mapping) and "kind" not in given
-    values = list(map(validation.as_lists, validation.items(name, given.values() if is_named else given, MOST_POINTS)))
-    return values, [_label(value) for value in plain(list(given) if is_named else values)]
+    names = None
+    if isinstance(given, Mapping) and "kind" not in given:
+        names, given = list(given), given.values()
+    values = list(map(validation.as_lists, validation.items(name, given, MOST_POINTS)))
+    return values, [_label(plain(value)) for value in names or values]
 
 
-def _label(value: object) -> Any:
+def _label(value: object) -> Cell:
     if value is None or isinstance(value, bool | str):
         return value
     if isinstance(value, numbers.Real):

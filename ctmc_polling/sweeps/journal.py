@@ -11,10 +11,11 @@ import json
 import math
 import os
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 from ctmc_polling.errors import ModelError
+from ctmc_polling.results.status import Status
 from ctmc_polling.runtime.files import (
+    Cell,
     FilePath,
     csv_cell,
     csv_text,
@@ -25,7 +26,7 @@ from ctmc_polling.runtime.files import (
     writing_to,
 )
 from ctmc_polling.sweeps.grids import ParameterGrid
-from ctmc_polling.sweeps.points import Outcome, SweepTask
+from ctmc_polling.sweeps.points import Outcome, Row, SweepTask
 
 DIGITS = 12
 
@@ -60,13 +61,14 @@ class Journal:
             raise self._foreign("its columns differ from those that `output` writes")
         if rows and (len(rows[-1]) < len(header) or len(rows[-1][-1]) < DIGITS):
             rows.pop()  # the run was killed while writing it
-        found: dict[int, dict[str, dict[str, Any]]] = {}
+        found: dict[int, dict[str, Row[dict[str, float]]]] = {}
         for number, row in enumerate(rows, 2):
             if row[-1] != self._check(row[:-1]):
                 raise self._foreign(f"row {number} is from another model, grid or setting, or was edited")
             name, *cells, status, point, _ = row[len(self._grid.labels) :]
             values = {key: float(cell) if cell else math.nan for key, cell in zip(figures, cells, strict=True)}
-            found.setdefault(int(point), {})[name] = self._with_errors(values) | {"status": status}
+            kind, _, reason = status.partition(": ")
+            found.setdefault(int(point), {})[name] = Row(self._with_errors(values), Status(kind, reason))
         return {
             point: list(queues.values())
             for point, queues in found.items()
@@ -94,10 +96,10 @@ class Journal:
             values.setdefault(f"{name}_error", error * scale)
         return values
 
-    def _rows(self, point: int, outcome: Outcome) -> Iterator[list[Any]]:
+    def _rows(self, point: int, outcome: Outcome) -> Iterator[list[Cell]]:
         labels = self._grid.labels_at(point).values()
-        for name, found in zip(self._grid.model.names, outcome, strict=True):
-            row = [*labels, name, *(float(found[key]) for key in self._figures), found["status"], point]
+        for name, queue in zip(self._grid.model.names, outcome, strict=True):
+            row = [*labels, name, *(float(queue.found[key]) for key in self._figures), str(queue.status), point]
             yield [*row, self._check(list(map(csv_cell, row)))]
 
     def _check(self, cells: list[str]) -> str:

@@ -1,35 +1,53 @@
 """The figures of one point of a sweep. This is what a worker runs."""
 
 import math
-from typing import Any, NamedTuple, Protocol
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from ctmc_polling.approximation.region import Truncation
 from ctmc_polling.errors import ModelError, PollingError, TimeLimitError, TooLargeError
 from ctmc_polling.model import scope
+from ctmc_polling.model.advice import with_customers
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.system import Model
 from ctmc_polling.results import targets
 from ctmc_polling.results.questions import frugally
 from ctmc_polling.results.result import Result
+from ctmc_polling.results.status import OK, Status
 from ctmc_polling.runtime import cores, memory_budget, on_one_core, usable_memory, validation
 from ctmc_polling.runtime.deadline import time_limit
 from ctmc_polling.runtime.settings import one_blas_thread
 from ctmc_polling.runtime.status import progress_unshown
 from ctmc_polling.solving import solve
 
-_OUT_OF_MEMORY = f"{TooLargeError.__name__}: the machine ran out of memory."
+_OUT_OF_MEMORY = Status.of(TooLargeError("the machine ran out of memory."))
 
 QUANTILE_FACTOR = 200  # times tol: the relative error of a quantile that is not worth sharpening
 
-Outcome = list[dict[str, Any]]  # for each queue, its figures and its status
+Found = TypeVar("Found")
 
 
-class Task(Protocol):
-    """What a worker does with a model. Each row of an outcome has a "status"."""
+@dataclass
+class Row(Generic[Found]):
+    """What a worker has found at one point, or at one of its queues."""
 
-    def outcome(self, model: Model | LevyModel, memory: int) -> Outcome: ...
+    found: Found
+    status: Status = OK
 
-    def refused(self, queues: int, reason: str) -> Outcome: ...
+    @property
+    def lacked_memory(self) -> bool:
+        return self.status.kind == TooLargeError.__name__
+
+
+Outcome = list[Row[dict[str, float]]]  # of a sweep's point: for each queue, its figures by column
+
+
+class Task(Protocol[Found]):
+    """What a worker does with a model."""
+
+    def outcome(self, model: Model | LevyModel, memory: int) -> list[Row[Found]]: ...
+
+    def refused(self, queues: int, status: Status) -> list[Row[Found]]: ...
 
 
 class SweepTask(NamedTuple):
@@ -50,11 +68,11 @@ class SweepTask(NamedTuple):
     def printed(self) -> list[str]:
         return [*self.means, *(quantile_name(p) + end for p in self.quantiles for end in ("", "_error")), "error"]
 
-    def refused(self, queues: int, reason: str) -> Outcome:
-        return [dict.fromkeys(self.figures, math.nan) | {"status": reason} for _ in range(queues)]
+    def refused(self, queues: int, status: Status) -> Outcome:
+        return [Row(dict.fromkeys(self.figures, math.nan), status) for _ in range(queues)]
 
     def outcome(self, model: Model | LevyModel, memory: int) -> Outcome:
-        outcome = self.refused(len(model.queues), "ok")
+        outcome = self.refused(len(model.queues), OK)
         result = None
         try:
             with time_limit(self.max_time):
@@ -62,16 +80,16 @@ class SweepTask(NamedTuple):
                 self._add_means(outcome, result)
                 self._add_quantiles(outcome, result)
         except TimeLimitError as late:
-            outcome = self.refused(len(model.queues), reason_of(late))
-            if best := result or late.best:
+            outcome = self.refused(len(model.queues), Status.of(late))
+            if isinstance(best := result or late.best, Result):
                 with frugally():
                     self._add_means(outcome, best)
         return outcome
 
     def _add_means(self, outcome: Outcome, result: Result) -> None:
         for row, found in zip(outcome, result.summary().rows, strict=True):
-            row |= {name + end: found.get(name + end, 0.0) for name in self.means for end in ("", "_error")}
-            row["error"] = result.error.estimate
+            row.found |= {name + end: found.get(name + end, 0.0) for name in self.means for end in ("", "_error")}
+            row.found["error"] = result.error.estimate
 
     def _add_quantiles(self, outcome: Outcome, result: Result) -> None:
         model = result.model
@@ -79,11 +97,11 @@ class SweepTask(NamedTuple):
             try:
                 for p in self.quantiles if isinstance(model, Model) and model.fed[queue] else ():
                     name = quantile_name(p)
-                    row[name], row[f"{name}_error"] = wait_quantile(result, queue, p, self.tol)
+                    row.found[name], row.found[f"{name}_error"] = wait_quantile(result, queue, p, self.tol)
             except PollingError as error:
-                row["status"] = reason_of(error)
+                row.status = Status.of(error)
             except MemoryError:
-                row["status"] = _OUT_OF_MEMORY
+                row.status = _OUT_OF_MEMORY
 
 
 def wait_quantile(result: Result, queue: int, p: float, tol: float | None) -> tuple[float, float]:
@@ -101,27 +119,19 @@ def quantile_name(p: float) -> str:
     return f"wait_p{100 * p:.{10 if p < 1 - 1e-9 else 15}g}"
 
 
-def reason_of(error: BaseException) -> str:
-    return f"{type(error).__name__}: {error}"
-
-
-def lacked_memory(outcome: Outcome) -> bool:
-    return any(row["status"].startswith(TooLargeError.__name__) for row in outcome)
-
-
 def answer(
-    model: Model | LevyModel, task: Task, memory: int | None, sharers: int | None, most: float = math.inf
-) -> Outcome:
-    """It takes one core, so that the figures are the same wherever it runs, and its share of the memory.
+    model: Model | LevyModel, task: Task[Found], memory: int | None, sharers: int | None, most: float = math.inf
+) -> list[Row[Found]]:
+    """The task's outcome, or its refusal. It runs on one core, so that the figures are the same wherever it runs.
 
-    `most` is a further limit on that share, in bytes.
+    It may take one of `sharers` equal shares of `memory`, and at most `most` bytes.
     """
     share = int(max(min((memory or usable_memory()) // (sharers or cores()), most), 1))
     with on_one_core(), progress_unshown(), one_blas_thread(), memory_budget(share):
         try:
             return task.outcome(model, share)
         except PollingError as error:
-            return task.refused(len(model.queues), reason_of(error))
+            return task.refused(len(model.queues), Status.of(error))
         except MemoryError:
             return task.refused(len(model.queues), _OUT_OF_MEMORY)
 
@@ -138,7 +148,12 @@ def tol_for(method: str, tol: float | None) -> float:
 
 
 def result_of(
-    model: Any, method: str, tol: float | None, truncation: Truncation | None, memory: int | None, seed: int = 0
+    model: Model | LevyModel,
+    method: str,
+    tol: float | None,
+    truncation: Truncation | None,
+    memory: int | None,
+    seed: int = 0,
 ) -> Result:
     if method == "simulate":
         from ctmc_polling.simulation.simulate import simulate
@@ -148,4 +163,4 @@ def result_of(
         from ctmc_polling.transforms.entry import analyze
 
         return analyze(model, tol_for(method, tol))
-    return solve(model, tol_for(method, tol), truncation, memory)
+    return solve(with_customers(model), tol_for(method, tol), truncation, memory)

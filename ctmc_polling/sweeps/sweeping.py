@@ -4,13 +4,14 @@ import contextlib
 import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
-from typing import Any, cast
 
 from ctmc_polling.approximation.region import Region, Truncation
 from ctmc_polling.errors import ModelError, PollingError, TimeLimitError
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.part import plain
+from ctmc_polling.model.scope import require_customers
 from ctmc_polling.model.system import Model
+from ctmc_polling.results.status import Status
 from ctmc_polling.results.sweep_table import SweepTable
 from ctmc_polling.runtime import memory_limit, progress, validation
 from ctmc_polling.runtime.deadline import checked_seconds
@@ -20,7 +21,7 @@ from ctmc_polling.solving import predicted_time
 from ctmc_polling.sweeps.clusters import executor_of
 from ctmc_polling.sweeps.grids import ParameterGrid
 from ctmc_polling.sweeps.journal import Journal
-from ctmc_polling.sweeps.points import Outcome, SweepTask, lacked_memory, method_for, quantile_name, reason_of
+from ctmc_polling.sweeps.points import Outcome, SweepTask, method_for, quantile_name
 from ctmc_polling.sweeps.workers import DIED, Workers, local_count
 
 SMALL_SECONDS = 1.0  # nominal, of a point that takes no longer than a worker does to start
@@ -28,7 +29,7 @@ SMALL_SECONDS = 1.0  # nominal, of a point that takes no longer than a worker do
 
 def sweep(
     model: Model | LevyModel,
-    grid: Mapping[str, Any],
+    grid: Mapping[str, object],
     executor: Executor | None = None,
     *,
     quantiles: Sequence[float] | float = (),
@@ -103,12 +104,12 @@ def sweep(
             journal.add(point, outcome)
         progress.info(stage())
 
-    def models() -> Iterator[tuple[int, Any]]:
+    def models() -> Iterator[tuple[int, Model | LevyModel]]:
         for point in left:
             try:
                 yield point, points.model_at(point)
             except ModelError as error:
-                keep(point, question.refused(len(model.queues), reason_of(error)))
+                keep(point, question.refused(len(model.queues), Status.of(error)))
 
     if journal:
         journal.rewrite(outcomes)
@@ -131,15 +132,14 @@ def _are_small(grid: ParameterGrid, question: SweepTask, memory: int) -> bool:
         return question.method == "analyze"
     for point in {round(share * (grid.size - 1)) for share in (0, 0.3, 0.7, 1)}:
         with contextlib.suppress(PollingError):
-            if predicted_time(cast(Model, grid.model_at(point)), question.tol or 1e-6, memory) > SMALL_SECONDS:
+            if predicted_time(require_customers(grid.model_at(point)), question.tol or 1e-6, memory) > SMALL_SECONDS:
                 return False
     return True
 
 
 def _is_final(outcome: Outcome) -> bool:
     """Another run may have more memory, more time, or more luck."""
-    is_cut_short = any(row["status"].startswith((DIED, TimeLimitError.__name__)) for row in outcome)
-    return not (lacked_memory(outcome) or is_cut_short)
+    return not any(row.lacked_memory or row.status.kind in (DIED, TimeLimitError.__name__) for row in outcome)
 
 
 def _question(
@@ -147,9 +147,9 @@ def _question(
 ) -> SweepTask:
     model = grid.model
     method = method_for(model, method)
-    given = plain(quantiles)
+    asked = plain(quantiles)
     given = (
-        list(itertools.islice(given, 101)) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+        list(itertools.islice(asked, 101)) if isinstance(asked, Iterable) and not isinstance(asked, str) else [asked]
     )
     given = [] if quantiles is None or not given else validation.items("quantiles", given, 100)
     levels = tuple(dict.fromkeys(validation.real("a quantile", p) for p in given))
@@ -176,9 +176,9 @@ def _question(
 
 def _table(grid: ParameterGrid, question: SweepTask, outcomes: Mapping[int, Outcome]) -> SweepTable:
     rows = [
-        grid.labels_at(point) | {"queue": name} | found
+        grid.labels_at(point) | {"queue": name} | row.found | {"status": row.status}
         for point in range(grid.size)
-        for name, found in zip(grid.model.names, outcomes[point], strict=True)
+        for name, row in zip(grid.model.names, outcomes[point], strict=True)
     ]
     headline = quantile_name(question.quantiles[-1]) if question.quantiles else question.means[:2][-1]
     return SweepTable(grid.labels, grid.model.names, question.printed, headline, rows, question.method == "simulate")

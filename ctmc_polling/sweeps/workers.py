@@ -10,13 +10,17 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Executor, Future, wait
-from typing import Any
+from typing import ParamSpec, TypeVar
+
+from loky import ProcessPoolExecutor
+from loky.backend import get_context
 
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.system import Model
+from ctmc_polling.results.status import Status
 from ctmc_polling.runtime import WAKE_SECONDS, checkpoint, cores, progress, usable_memory
 from ctmc_polling.sweeps.clusters import has_lost_scheduler, is_dask, is_lost_task, on_dask_worker
-from ctmc_polling.sweeps.points import Outcome, Task, answer, lacked_memory, reason_of
+from ctmc_polling.sweeps.points import Found, Row, Task, answer
 
 DIED = "WorkerError"
 LEAST_MEMORY = 2**28  # for which one more worker is started
@@ -29,15 +33,19 @@ _ONE_THREAD = dict.fromkeys(
 )
 
 
+_Job = tuple[int, Model | LevyModel]  # the number of a point, and its model
+_Attempt = tuple[int, Model | LevyModel, list[Row[Found]] | BaseException]  # and its outcome, or why its worker failed
+Arguments = ParamSpec("Arguments")
+Value = TypeVar("Value")
+
+
 class _InProcess(Executor):
-    def submit(self, task: Callable[..., Any], /, *arguments: Any, **named: Any) -> Future[Any]:
-        future: Future[Any] = Future()
+    def submit(
+        self, task: Callable[Arguments, Value], /, *arguments: Arguments.args, **named: Arguments.kwargs
+    ) -> Future[Value]:
+        future = Future[Value]()
         future.set_result(task(*arguments, **named))
         return future
-
-
-def _is_ours(executor: Executor | None) -> bool:
-    return getattr(executor, "is_ours", False)
 
 
 def _end_with(parent: int) -> None:
@@ -70,6 +78,7 @@ class Workers:
         self._takes_part = are_small and executor is None and count > 1
         self._executor = executor or (_InProcess() if count == 1 else None)
         self._is_foreign = executor is not None
+        self._pools: list[ProcessPoolExecutor] = []  # all that were started here; only the last may still run
         self._count = count
         self._memory = memory
 
@@ -80,11 +89,11 @@ class Workers:
         if not self._is_foreign:
             self._drop_executor()
 
-    def outcomes(self, models: Iterable[tuple[int, Any]], task: Task) -> Iterator[tuple[int, Outcome]]:
+    def outcomes(self, models: Iterable[_Job], task: Task[Found]) -> Iterator[tuple[int, list[Row[Found]]]]:
         """Each point's outcome as it comes. One that lost its worker, or lacked memory, is tried again, alone."""
         doubtful = []
         for point, model, outcome in self._shared(models, task) if self._takes_part else self._run(models, task, False):
-            if isinstance(outcome, BaseException) or (lacked_memory(outcome) and self._sharers != 1):
+            if isinstance(outcome, BaseException) or (self._sharers != 1 and any(row.lacked_memory for row in outcome)):
                 doubtful.append((point, model))
             else:
                 yield point, outcome
@@ -94,21 +103,19 @@ class Workers:
                 if not isinstance(outcome, BaseException):
                     break
             if isinstance(outcome, BaseException):
-                outcome = task.refused(len(model.queues), f"{DIED}: its worker failed with {reason_of(outcome)}")
+                outcome = task.refused(len(model.queues), Status(DIED, f"its worker failed with {Status.of(outcome)}"))
             yield point, outcome
 
     @property
     def _sharers(self) -> int | None:
         return None if self._is_foreign else self._count
 
-    def _shared(
-        self, models: Iterable[tuple[int, Any]], task: Task
-    ) -> Iterator[tuple[int, Any, Outcome | BaseException]]:
+    def _shared(self, models: Iterable[_Job], task: Task[Found]) -> Iterator[_Attempt[Found]]:
         """The workers get points once they have loaded their kernels, on copies of the first."""
-        pending: dict[Future[Outcome], tuple[int, Any, Executor]] = {}
-        rehearsals: list[Future[Outcome]] = []
+        pending: dict[Future[list[Row[Found]]], tuple[int, Model | LevyModel, Executor]] = {}
+        rehearsals: list[Future[list[Row[Found]]]] = []
 
-        def collected(futures: Iterable[Future[Outcome]]) -> Iterator[tuple[int, Any, Outcome | BaseException]]:
+        def collected(futures: Iterable[Future[list[Row[Found]]]]) -> Iterator[_Attempt[Found]]:
             for future in futures:
                 point, model, executor = pending.pop(future)
                 yield point, model, self._outcome(future, executor)
@@ -126,13 +133,11 @@ class Workers:
             checkpoint()
             yield from collected(wait(pending, WAKE_SECONDS, FIRST_COMPLETED).done)
 
-    def _run(
-        self, models: Iterable[tuple[int, Any]], task: Task, is_alone: bool
-    ) -> Iterator[tuple[int, Any, Outcome | BaseException]]:
-        pending: dict[Future[Outcome], tuple[int, Any, Executor]] = {}
-        finished: queue.SimpleQueue[Future[Outcome]] = queue.SimpleQueue()
+    def _run(self, models: Iterable[_Job], task: Task[Found], is_alone: bool) -> Iterator[_Attempt[Found]]:
+        pending: dict[Future[list[Row[Found]]], tuple[int, Model | LevyModel, Executor]] = {}
+        finished: queue.SimpleQueue[Future[list[Row[Found]]]] = queue.SimpleQueue()
         fresh = iter(models)
-        again = collections.deque[tuple[int, Any]]()
+        again = collections.deque[_Job]()
         try:
             while True:
                 has_room = len(pending) < (self._sharers or MOST_PENDING) and finished.empty()
@@ -151,7 +156,7 @@ class Workers:
                         self._give_up_executor("its scheduler is gone")
                     # An executor that was given up may never end its futures.
                     for future, (point, model, executor) in list(pending.items()):
-                        if executor is not self._executor and not _is_ours(executor):
+                        if executor is not self._executor and executor not in self._pools:
                             again.append((point, model))
                             del pending[future]
                     continue
@@ -160,7 +165,7 @@ class Workers:
                 point, model, executor = pending.pop(future)
                 outcome = self._outcome(future, executor)
                 # A caller's pool takes all its waiting points down with it, so none of them is a suspect.
-                if isinstance(outcome, BrokenExecutor | CancelledError) and not _is_ours(executor):
+                if isinstance(outcome, BrokenExecutor | CancelledError) and executor not in self._pools:
                     again.append((point, model))
                 else:
                     yield point, model, outcome
@@ -169,7 +174,9 @@ class Workers:
                 if self._is_foreign:
                     future.cancel()
 
-    def _submitted(self, model: Model | LevyModel, task: Task, sharers: int | None) -> tuple[Future[Outcome], Executor]:
+    def _submitted(
+        self, model: Model | LevyModel, task: Task[Found], sharers: int | None
+    ) -> tuple[Future[list[Row[Found]]], Executor]:
         while True:
             executor = self._executor = self._executor or self._local_pool()
             run = functools.partial(on_dask_worker, answer) if is_dask(executor) else answer
@@ -178,13 +185,13 @@ class Workers:
             except Exception as error:
                 # A caller's executor that was shut down, or has lost its scheduler, has its own errors.
                 if self._is_foreign:
-                    self._give_up_executor(reason_of(error))
+                    self._give_up_executor(Status.of(error))
                 elif isinstance(error, BrokenExecutor):
                     self._drop_executor()
                 else:
                     raise
 
-    def _outcome(self, future: Future[Outcome], executor: Executor) -> Outcome | BaseException:
+    def _outcome(self, future: Future[list[Row[Found]]], executor: Executor) -> list[Row[Found]] | BaseException:
         try:
             return future.result()
         except Exception as error:
@@ -192,7 +199,7 @@ class Workers:
                 raise
             if isinstance(error, BrokenExecutor | CancelledError) and executor is self._executor:
                 if self._is_foreign:
-                    self._give_up_executor("it has cancelled a point" if future.cancelled() else reason_of(error))
+                    self._give_up_executor("it has cancelled a point" if future.cancelled() else Status.of(error))
                 else:
                     self._drop_executor()
             return error
@@ -200,9 +207,6 @@ class Workers:
     def _local_pool(self) -> Executor:
         # Its context "loky" starts a new interpreter, and does not run the caller's script again there.
         # A fork would be faster, but it can deadlock BLAS, in the caller too.
-        from loky import ProcessPoolExecutor
-        from loky.backend import get_context
-
         pool = ProcessPoolExecutor(
             self._count - self._takes_part,
             context=get_context("loky"),
@@ -210,16 +214,15 @@ class Workers:
             initargs=(os.getpid(),),
             env=_ONE_THREAD,
         )
-        pool.is_ours = True
+        self._pools.append(pool)
         return pool
 
-    def _give_up_executor(self, reason: str) -> None:
+    def _give_up_executor(self, reason: str | Status) -> None:
         progress.warning("the executor failed, so local workers go on: %s", reason)
         self._drop_executor()
 
     def _drop_executor(self) -> None:
-        executor: Any = self._executor
-        if _is_ours(executor):
-            executor.shutdown(kill_workers=True)
+        if self._executor in self._pools:
+            self._pools[-1].shutdown(kill_workers=True)
         self._executor = None
         self._is_foreign = False

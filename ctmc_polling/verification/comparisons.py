@@ -12,6 +12,7 @@ from ctmc_polling import transforms
 from ctmc_polling.approximation.region import Truncation
 from ctmc_polling.chain.explicit import build_chain
 from ctmc_polling.errors import TooLargeError, UnsupportedError
+from ctmc_polling.model.advice import with_customers
 from ctmc_polling.model.arrivals import ByPosition
 from ctmc_polling.model.disciplines import Residing
 from ctmc_polling.model.features import may_waste_service
@@ -20,9 +21,10 @@ from ctmc_polling.model.scope import require_customers
 from ctmc_polling.model.stability import check_stability, check_work_stability, loses, rates_by_place
 from ctmc_polling.model.system import Model, Queue
 from ctmc_polling.perturbation.entry import perturb
+from ctmc_polling.results.laws import JointCountLaw, JointWorkLaw
 from ctmc_polling.results.result import Result
 from ctmc_polling.solving import solve
-from ctmc_polling.verification.figures import Figures, trial_points, typical_sizes
+from ctmc_polling.verification.figures import AnyLaw, Figures, trial_points, typical_sizes
 from ctmc_polling.verification.methods import MethodRun, side_by_side
 
 MOST_QUEUES_ASKED = 4
@@ -54,7 +56,7 @@ def _asked(model: Model | LevyModel) -> list[int]:
 
 
 def _same_transform(
-    what: str, question: Callable[[Any], Any], kind: str, methods: tuple[MethodRun, MethodRun], stride: int = 1
+    what: str, question: Callable[[Result], AnyLaw], kind: str, methods: tuple[MethodRun, MethodRun], stride: int = 1
 ) -> FigurePair:
     laws = [question(method.result) for method in methods]
     points = _points(kind, methods[0].sizes(what, laws[0]))[::stride]
@@ -75,10 +77,15 @@ def _where_known(questions: list[Callable[[], FigurePair]]) -> Pairs:
 
 
 def _joint_and_marginals(
-    model: Model | LevyModel, what: str, kind: str, methods: tuple[MethodRun, MethodRun], *epoch: Any
+    model: Model | LevyModel,
+    what: str,
+    kind: str,
+    methods: tuple[MethodRun, MethodRun],
+    at: str = "time",
+    queue: int | None = None,
 ) -> list[Callable[[], FigurePair]]:
-    def law(result: Result) -> Any:
-        return (result.queue_lengths if kind == "pgf" else result.workload)(*epoch)
+    def law(result: Result) -> JointCountLaw | JointWorkLaw:
+        return (result.queue_lengths if kind == "pgf" else result.workload)(at, queue)
 
     def marginal(queue: int) -> Callable[[], FigurePair]:
         return lambda: _same_transform(
@@ -127,7 +134,7 @@ def times(model: Model | LevyModel, first: MethodRun, second: MethodRun) -> Pair
 
 def inversions(model: Model | LevyModel, chain: MethodRun, formulas: MethodRun) -> Pairs:
     def inverted(
-        what: str, question: Callable[[Any], Any], member: str, at: Callable[[Any], Any]
+        what: str, question: Callable[[Result], AnyLaw], member: str, at: Callable[[AnyLaw], object]
     ) -> Callable[[], FigurePair]:
         def pair() -> FigurePair:
             exact = question(chain.result)
@@ -154,9 +161,9 @@ def inversions(model: Model | LevyModel, chain: MethodRun, formulas: MethodRun) 
     )
 
 
-def expansion(model: Any, memory: int) -> Pairs:
+def expansion(model: Model | LevyModel, memory: int) -> Pairs:
     """Both solve one small truncated chain, so only rounding may part them."""
-    require_customers(model)
+    model = require_customers(model)
     truncation = None
     for total in (1, 2, 3, 5, 8, 12, 20):
         if build_chain(model, Truncation(total=total), memory).states > (
@@ -185,10 +192,12 @@ def relation_for_lengths(model: Model | LevyModel, method: MethodRun) -> Pairs:
     law = method.result.queue_lengths()
     z = _points("pgf", typical_sizes(law))
 
-    def pair(*epoch: Any) -> Callable[[], FigurePair]:
-        what = f"PGF at a {epoch[0].replace('_', ' ')} of {model.names[epoch[1]]!r}" if epoch else "PGF over time"
+    def pair(at: str = "time", queue: int | None = None) -> Callable[[], FigurePair]:
+        what = "PGF over time" if queue is None else f"PGF at a {at.replace('_', ' ')} of {model.names[queue]!r}"
         return lambda: FigurePair(
-            what, Figures(*relations.pgf(z, *epoch)), method.transform(what, method.result.queue_lengths(*epoch), z)
+            what,
+            Figures(*relations.pgf(z, at, queue)),
+            method.transform(what, method.result.queue_lengths(at, queue), z),
         )
 
     yield from _where_known(
@@ -203,8 +212,8 @@ def relation_for_work(model: Model | LevyModel, method: MethodRun) -> Pairs:
     yield FigurePair("LST over time", Figures(*relations.lst(s)), method.transform("joint LST", law, s))
 
 
-def relation_for_departures(model: Any, method: MethodRun) -> Pairs:
-    result = method.result
+def relation_for_departures(model: Model | LevyModel, method: MethodRun) -> Pairs:
+    result, model = method.result, with_customers(model)
     size = len(model.queues)
     transforms.pgf_from_departures(model, [np.ones_like] * size, np.empty((0, size)))  # refuses before the work below
     law = result.queue_lengths()
@@ -220,7 +229,8 @@ def relation_for_departures(model: Any, method: MethodRun) -> Pairs:
     )
 
 
-def functional_equations(model: Any, method: MethodRun) -> Pairs:
+def functional_equations(model: Model | LevyModel, method: MethodRun) -> Pairs:
+    model = with_customers(model)
     transforms.residing_residuals(model, np.sum, np.sum, np.empty((0, 2)))
     first, second = (method.result.workload("visit_end", queue) for queue in (0, 1))
     residuals = transforms.residing_residuals(model, first, second, _points("lst", typical_sizes(first)))
@@ -231,9 +241,9 @@ def functional_equations(model: Any, method: MethodRun) -> Pairs:
     )
 
 
-def _flows(model: Any, method: MethodRun) -> tuple[Figures, Figures]:
+def _flows(model: Model | LevyModel, method: MethodRun) -> tuple[Figures, Figures]:
     """The rates at which customers join each queue, and at which they are served."""
-    require_customers(model)
+    model = require_customers(model)
     balance = check_stability(model)
     if any(isinstance(queue.arrivals, ByPosition) for queue in model.queues):
         is_known = balance.cycle and balance.proven and not model.route.is_dynamic and model.idle == "cycle"
@@ -276,7 +286,7 @@ def littles_law(model: Model | LevyModel, method: MethodRun) -> Pairs:
 
     def pair(queue: int) -> Callable[[], FigurePair]:
         def question() -> FigurePair:
-            source = method.result.sojourn_time(queue).source
+            source: Any = method.result.sojourn_time(queue).source  # only those of `solve` can follow a customer
             # A solution's own mean comes from this very law, so the check follows a customer.
             stay = method.figures(source.moment(1) if method.name == "simulation" else source.followed_moment(1))
             rate = rates.values[queue]
@@ -293,8 +303,8 @@ def littles_law(model: Model | LevyModel, method: MethodRun) -> Pairs:
     yield from _where_known(list(map(pair, _asked(model))))
 
 
-def conservation(model: Any, method: MethodRun) -> Pairs:
-    weights, value = transforms.conservation_law(model)
+def conservation(model: Model | LevyModel, method: MethodRun) -> Pairs:
+    weights, value = transforms.conservation_law(with_customers(model))
     waits = method.column("mean_wait")
     used = weights > 0
     if not used.any() or math.isinf(value):

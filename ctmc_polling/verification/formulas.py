@@ -16,11 +16,11 @@ from ctmc_polling.results.laws import CountLaw, DurationLaw, JointCountLaw, Join
 from ctmc_polling.runtime import validation
 from ctmc_polling.runtime.settings import own_warnings
 from ctmc_polling.verification.figures import AnyLaw, Figures, transform_of, trial_points, typical_sizes
-from ctmc_polling.verification.reports import Check, Status
+from ctmc_polling.verification.reports import Check, Verdict
 
 RISK = 1e-6  # of a false alarm at one point, against a simulated law
 COARSEST = 0.05  # a law with a larger error could pass almost anything
-MOST_ROUNDING = 5e-6  # a formula that loses more digits than this could hide a real fault
+MOST_ROUNDING = 5e-6  # a formula whose rounding error is larger could hide a real fault
 ERRATIC = "erratic there by as much as the gap, so it may be right but for rounding. Rewrite it, or raise tol"
 
 _Row = tuple[np.ndarray, complex, complex, float]  # a point, the formula's value, the law's, and the allowed gap
@@ -30,16 +30,16 @@ _Row = tuple[np.ndarray, complex, complex, float]  # a point, the formula's valu
 class FormulaCheck(Check):
     """At `worst_point` the formula gave `value` and the law `expected`."""
 
-    worst_point: Any = None
+    worst_point: Any = None  # a number, or an array for a joint law
     value: complex = math.nan
     expected: complex = math.nan
     diagnosis: str = ""
     points: int = 0  # how many were compared
     real_only: bool = False
-    stepped_round: tuple[Any, ...] = ()  # the points at which the formula is 0/0
+    stepped_round: tuple[np.ndarray | complex, ...] = ()  # the points at which the formula is 0/0
 
 
-def check_pgf(formula: Callable[..., Any], law: AnyLaw, tol: float = 1e-9) -> FormulaCheck:
+def check_pgf(formula: Callable[..., ArrayLike], law: AnyLaw, tol: float = 1e-9) -> FormulaCheck:
     """Compare a PGF with a law of queue lengths.
 
     Parameters
@@ -70,7 +70,7 @@ def check_pgf(formula: Callable[..., Any], law: AnyLaw, tol: float = 1e-9) -> Fo
     return _FormulaComparison(formula, law, "pgf", tol).verdict()
 
 
-def check_lst(formula: Callable[..., Any], law: AnyLaw, tol: float = 1e-9) -> FormulaCheck:
+def check_lst(formula: Callable[..., ArrayLike], law: AnyLaw, tol: float = 1e-9) -> FormulaCheck:
     """Compare an LST with the law of a time or of workloads.
 
     Parameters
@@ -112,7 +112,7 @@ class _BrokenError(Exception):
 
 
 class _FormulaComparison:
-    def __init__(self, formula: Callable[..., Any], law: AnyLaw, kind: str, tol: float) -> None:
+    def __init__(self, formula: Callable[..., ArrayLike], law: AnyLaw, kind: str, tol: float) -> None:
         if not callable(formula):
             raise ModelError(f"the formula must be a function, not {validation.shown(formula)}.")
         if not isinstance(law, CountLaw | JointCountLaw if kind == "pgf" else DurationLaw | JointWorkLaw):
@@ -143,7 +143,7 @@ class _FormulaComparison:
             try:
                 self._value(real[-1])
             except _BrokenError as broken:
-                self._spreads_arguments = "TypeError" in broken.what
+                self._spreads_arguments = isinstance(broken.__cause__, TypeError)
         try:
             rows = self._compared(real)
             try:
@@ -185,7 +185,7 @@ class _FormulaComparison:
             return self._check("failed", "The formula is 0/0 at too many points for them to be isolated.", **found)
         return self._check("passed", "", **found)
 
-    def _check(self, status: Status, reason: str, **found: Any) -> FormulaCheck:
+    def _check(self, status: Verdict, reason: str, **found: Any) -> FormulaCheck:
         notes = [reason] if reason else []
         if self._real_only:
             notes.append("It takes no complex numbers, so it was tried on real points only.")
@@ -208,7 +208,7 @@ class _FormulaComparison:
             **found,
         )
 
-    def _given(self, point: np.ndarray) -> Any:
+    def _given(self, point: np.ndarray) -> np.ndarray | complex:
         return point.copy() if self._is_joint else point.item()
 
     def _shown(self, point: np.ndarray) -> str:
@@ -236,7 +236,7 @@ class _FormulaComparison:
             if isinstance(error, ValueError) and str(error).startswith(("math domain", "expected a positive input")):
                 self._trouble = what
                 return math.nan
-            raise _BrokenError(point, what) from None
+            raise _BrokenError(point, what) from error
         try:
             if isinstance(given, str | bytes):
                 raise TypeError

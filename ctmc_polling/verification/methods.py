@@ -3,11 +3,12 @@
 import contextlib
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from ctmc_polling.errors import ConvergenceError, PollingError, TooLargeError
+from ctmc_polling.model.advice import with_customers
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.scope import SPARSE_CHAIN
 from ctmc_polling.model.system import Model
@@ -57,7 +58,7 @@ class MethodRun:
         self._sizes: dict[str, np.ndarray] = {}
 
     @property
-    def result(self) -> Any:
+    def result(self) -> Result:
         return unless_refused(self.outcome())
 
     def figures(self, figure: Figure) -> Figures:
@@ -88,12 +89,12 @@ class MethodRun:
         return self.figures(self.result.server_time().columns["serving"])
 
 
-def chain_method(model: Any, tol: float, max_memory: int) -> MethodRun:
+def chain_method(model: Model | LevyModel, tol: float, max_memory: int) -> MethodRun:
     def run() -> Result:
         if tol < COARSE_TOL and SPARSE_CHAIN.takes(model):  # at such a tol a tensor train would be a long wait
             with contextlib.suppress(TooLargeError, ConvergenceError):
-                return solve(model, tol, None, max_memory, solver="sparse")
-        return solve(model, max(tol, COARSE_TOL), None, max_memory)
+                return solve(with_customers(model), tol, None, max_memory, solver="sparse")
+        return solve(with_customers(model), max(tol, COARSE_TOL), None, max_memory)
 
     return MethodRun("chain", run)
 

@@ -11,10 +11,10 @@ from ctmc_polling.results import latex
 from ctmc_polling.results.tables import aligned, html_table, printable
 from ctmc_polling.runtime.files import FilePath, write_text
 
-Status = Literal["passed", "failed", "skipped"]
+Verdict = Literal["passed", "failed", "skipped"]
 
 
-def _plain(value: object) -> Any:
+def _plain(value: object) -> object:
     """Valid JSON. A complex number is a pair, and a figure that does not exist is None."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
@@ -31,7 +31,7 @@ class Check:
 
     name: str
     source: str
-    status: Status
+    status: Verdict
     gap: float = math.nan
     allowed: float = math.nan
     reason: str = ""

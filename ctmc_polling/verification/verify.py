@@ -3,6 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -48,6 +49,13 @@ _LAWS = [
 ]
 
 
+class _PlannedCheck(NamedTuple):
+    name: str
+    source: str
+    pairs: Callable[[], Pairs]
+    methods: tuple[MethodRun, ...]
+
+
 def verify(model: Model | LevyModel, tol: float = 1e-8, seed: int = 0, max_memory: float | str = "1 GB") -> CheckReport:
     """Check the methods against each other and against the laws that the model obeys.
 
@@ -89,49 +97,41 @@ def verify(model: Model | LevyModel, tol: float = 1e-8, seed: int = 0, max_memor
 
     @functools.cache
     def outcome(number: int) -> Check:
-        progress.info("checking %s", name := first[number][0])
+        progress.info("checking %s", first[number].name)
         with frugally():
-            check = _judged(*first[number])
-        if check.status == "failed" and "simulation" in name:
-            return check if (repeated := _judged(*second[number])).status == "skipped" else repeated
+            check = _judged(first[number])
+        if check.status == "failed" and simulation in first[number].methods:
+            return check if (repeated := _judged(second[number])).status == "skipped" else repeated
         return check
 
     def check_exact_methods() -> list[Check]:
-        return [outcome(number) for number, (name, _, _) in enumerate(first) if "simulation" not in name]
+        return [outcome(number) for number, planned in enumerate(first) if simulation not in planned.methods]
 
     side_by_side(check_exact_methods, lambda: [simulation.outcome()])  # which keeps a refusal for its own checks
     return CheckReport(list(map(outcome, range(len(first)))))
 
 
-def _checks(
-    model: Model | LevyModel, memory: int, *methods: MethodRun
-) -> Iterator[tuple[str, str, Callable[[], Pairs]]]:
+def _checks(model: Model | LevyModel, memory: int, *methods: MethodRun) -> Iterator[_PlannedCheck]:
+    def planned(name: str, source: str, compare: Callable[..., Pairs], *used: MethodRun) -> _PlannedCheck:
+        title = f"{name}: {' against '.join(method.name for method in used)}"
+        return _PlannedCheck(title, source, functools.partial(compare, model, *used), used)
+
     chain, formulas, _ = methods
     for pair in itertools.combinations(methods, 2):
         for name, comparison in _BETWEEN_METHODS.items():
-            yield (
-                f"{name}: {pair[0].name} against {pair[1].name}",
-                "independent methods",
-                functools.partial(comparison, model, *pair),
-            )
-    yield (
-        "inverted laws: chain against transforms",
-        "independent methods",
-        functools.partial(comparisons.inversions, model, chain, formulas),
-    )
-    yield (
-        "chain against perturbation",
-        "Saxena et al. (7.15), (7.19)",
-        functools.partial(comparisons.expansion, model, memory),
-    )
+            yield planned(name, "independent methods", comparison, *pair)
+    yield planned("inverted laws", "independent methods", comparisons.inversions, chain, formulas)
+    expansion = functools.partial(comparisons.expansion, model, memory)
+    yield _PlannedCheck("chain against perturbation", "Saxena et al. (7.15), (7.19)", expansion, ())
     for name, source, relation in _ON_THE_CHAIN:
-        yield f"{name}: chain", source, functools.partial(relation, model, chain)
+        yield planned(name, source, relation, chain)
     for name, source, law, names in _LAWS:
-        for method in (method for method in methods if method.name in names):
-            yield f"{name}: {method.name}", source, functools.partial(law, model, method)
+        yield from (planned(name, source, law, method) for method in methods if method.name in names)
 
 
-def _judged(name: str, source: str, pairs: Callable[[], Pairs]) -> Check:
+def _judged(planned: _PlannedCheck) -> Check:
+    """The verdict on the pair of figures whose gap is largest, as a share of their two margins."""
+    name, source, pairs, _ = planned
     worst, reason = None, "no figure is known precisely enough on both sides."
     try:
         for what, (first, first_margins), (second, second_margins) in pairs():

@@ -69,7 +69,7 @@ def test_an_accent_is_the_same_in_one_character_or_two(tmp_path):
 
 
 def test_a_name_in_an_old_code_page_is_not_guessed(tmp_path):
-    with pytest.raises(cp.ModelError, match="line 3 is not utf-8"):
+    with pytest.raises(cp.ModelError, match=r"queue\[0\].name: .* is not UTF-8"):
         loaded(TEXTS["voice-and-data"].replace('"voice"', '"café"').encode("cp1252"), tmp_path)
 
 

@@ -83,14 +83,14 @@ def test_figures_are_those_of_the_mm1_queue(method, tol):
     ],
 )
 def test_parameters(grid, expected):
-    points = grids.Grid(MODEL, grid)
+    points = grids.ParameterGrid(MODEL, grid)
     assert points.model_at(points.size - 1) == expected
 
 
 def test_the_load_scales_every_kind_of_arrivals():
     bursts = cp.Map([[-3, 1], [1, -1]], [[2, 0], [0, 0]])
     model = cp.Model([queue(bursts, 0.25, name="a.b"), queue(cp.ByPosition([1, 1], [1, 1]), 0.25)])
-    halved = grids.Grid(model, {"load": [0.25], "a.b.capacity": [3]}).model_at(0).queues
+    halved = grids.ParameterGrid(model, {"load": [0.25], "a.b.capacity": [3]}).model_at(0).queues
     assert halved[0].arrivals == cp.Map([[-1.5, 0.5], [0.5, -0.5]], [[1, 0], [0, 0]])
     assert (halved[0].capacity, halved[1].arrivals) == (3, cp.ByPosition([0.5, 0.5], [0.5, 0.5]))
 
@@ -111,7 +111,7 @@ def test_the_load_scales_every_kind_of_levy_input():
         station = cp.LevyQueue(discipline="gated", switchover=exp(1))
         return cp.LevyModel(inputs=[cp.Input(process, [1.5, 0.5]) for process in processes], queues=[station] * 2)
 
-    scaled = grids.Grid(model(1), {"load": [0.375]}).model_at(0)
+    scaled = grids.ParameterGrid(model(1), {"load": [0.375]}).model_at(0)
     assert cp.analyze(scaled).workload().mean() == pytest.approx(cp.analyze(model(0.5)).workload().mean(), rel=1e-12)
 
 

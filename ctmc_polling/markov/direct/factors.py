@@ -6,7 +6,7 @@ Every entry then has a small relative error (O'Cinneide, 1993), however seldom t
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -97,19 +97,19 @@ def factorise(pattern: Pattern, rates: sp.csr_array, killing: Array) -> Factors:
 
 
 @kernel(inline=True)
-def _shift(bits: Any) -> float:
+def _shift(bits: int | np.int32) -> float:
     """2^bits, for bits <= 0."""
     return np.int64(np.int64(max(np.int32(bits), np.int32(LEAST_SHIFT)) + 1023) << 52).view(np.float64)
 
 
 @kernel(inline=True)
-def _sum(one: Any, one_exponent: int, other: Any, other_exponent: int) -> tuple[Any, int]:
+def _sum(one: complex, one_exponent: int, other: complex, other_exponent: int) -> tuple[complex, int]:
     exponent = max(one_exponent, other_exponent)
     return one * _shift(one_exponent - exponent) + other * _shift(other_exponent - exponent), exponent
 
 
 @kernel(inline=True)
-def _normalised(mantissa: Any, exponent: int) -> tuple[Any, int]:
+def _normalised(mantissa: complex, exponent: int) -> tuple[complex, int]:
     """With a mantissa of size 1 to 2."""
     excess = (np.float64(abs(mantissa)).view(np.int64) >> 52) - 1023
     factor = np.int64((1023 - excess) << 52).view(np.float64)
@@ -223,7 +223,7 @@ def _combine_rows(
     end: int,
     own: int,
     other: int,
-    count: Any,
+    count: np.uint64,
     bases: Array,
     mantissas: Array,
     exponents: Array,

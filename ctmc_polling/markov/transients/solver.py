@@ -4,7 +4,6 @@ import functools
 import math
 import numbers
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -63,13 +62,13 @@ def transient(Q: "ArrayLike | sp.sparray", start: ArrayLike, times: ArrayLike) -
     return laws
 
 
-def _checked_start(start: Any, size: int) -> np.ndarray:
+def _checked_start(start: "ArrayLike | sp.sparray", size: int) -> np.ndarray:
     """A probability vector, whose sum may be off by its rounding."""
     if isinstance(start, numbers.Integral) and not isinstance(start, bool):
         if not 0 <= int(start) < size:
             raise ModelError(f"start = {start} is not a state. They run from 0 to {size - 1}.")
         start = np.arange(size) == start
-    law = real_vector("start", start.toarray() if sp.issparse(start) else start)
+    law = real_vector("start", start.toarray() if isinstance(start, sp.sparray | sp.spmatrix) else start)
     if law.shape != (size,) or law.min() < -NOISE or abs(law.sum() - 1) > ROUNDING_SLACK:
         raise ModelError(f"start must be a state's number, or {size} probabilities that sum to 1.")
     return np.maximum(law, 0)

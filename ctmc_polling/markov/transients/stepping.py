@@ -1,6 +1,6 @@
 """Steps of a uniformised chain. They wait for memory and for branches, so a row is short and of fixed length."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -88,7 +88,9 @@ def _fill(
 
 
 @kernel(inline=True, borrows=True, reorder_sums=True)
-def _inflow(group: Any, sources: np.ndarray, codes: np.ndarray, chances: np.ndarray, law: np.ndarray) -> float:
+def _inflow(
+    group: int | np.uint64, sources: np.ndarray, codes: np.ndarray, chances: np.ndarray, law: np.ndarray
+) -> float:
     mass = 0.0
     for k in range(GROUP):
         entry = np.uint64(GROUP) * group + np.uint64(k)

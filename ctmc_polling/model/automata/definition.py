@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from ctmc_polling.errors import ModelError
 from ctmc_polling.model.automata.invariants import Traffic, analyse_invariants
@@ -106,7 +106,7 @@ class Automaton(Discipline, kind="automaton"):
     def automaton(self) -> "Automaton":
         return self
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, object]:
         return super().arguments() | {"modes": dict(self.modes)}
 
 

@@ -2,11 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from ctmc_polling.errors import ModelError
 from ctmc_polling.model.distributions import Law, lasting
-from ctmc_polling.model.part import Part, build, keyed, plain
+from ctmc_polling.model.part import Part, build, keyed
 from ctmc_polling.runtime import validation
 
 LEAVE = "leave"
@@ -60,9 +59,6 @@ class Move(Part):
         if self.timer is not None:
             with validation.within("timer"):
                 self.store(timer=lasting(Law.read(self.timer)))
-
-    def to_data(self) -> Any:
-        return plain(self.arguments())
 
 
 class AutomatonMode(Part, family="mode"):

@@ -1,11 +1,10 @@
 """From the bytes of a TOML or JSON file to plain data, with messages that name a fault's place."""
 
-import codecs
+import io
 import json
 import re
 import tomllib
 import unicodedata
-from collections.abc import Iterator
 from typing import Any
 
 from ctmc_polling.errors import ModelError
@@ -15,21 +14,11 @@ LARGEST_FILE = 16 * 2**20
 DEEPEST = 100
 
 _TOO_DEEP = f"the file is nested too deeply. A model has at most {DEEPEST} levels."
-# A comment, a string or an odd space. A string may lack its end, so that no stretch is searched twice.
-_TOKEN = re.compile(
-    r"#[^\n]*+"
-    r'|"""(?:[^"\\]|\\[\s\S]|"(?!""))*+"{0,5}'
-    r"|'{3}(?:[^']|'(?!''))*+'{0,5}"
-    r'|"(?:[^"\\\n]|\\.)*+"?'
-    r"|'[^'\n]*+'?"
-    r"|[\xa0\u2000-\u200b\u202f\u2060\u3000\ufeff\x1a]"
-)
-_UNDECODED = re.compile("[\udc80-\udcff]")
-
+_ODD_SPACE = re.compile("[\xa0\u2000-\u200b\u202f\u2060\u3000\ufeff\x1a]")  # as pasted text has them
 _DECIMAL_COMMA = re.compile(r"[=:]\s*[+-]?[\d.]+,\d")
 
 
-class _Repeats(dict[str, Any]):
+class _Repeats(dict[str, object]):
     """A JSON object in which the key `repeated` stands twice."""
 
     repeated: str
@@ -39,55 +28,36 @@ def parsed(content: bytes, suffix: str = "") -> Any:
     """JSON is told by its opening brace and TOML by its equals signs. Only without either does the suffix count."""
     if len(content) > LARGEST_FILE:
         raise ModelError(f"the file is larger than {LARGEST_FILE >> 20} MiB, the limit for a model.")
-    text = _TOKEN.sub(lambda token: _tidied(token[0]), _decoded(content))
-    if stray := _UNDECODED.search(text):
-        raise _not_text(text.count("\n", 0, stray.start()) + 1, "utf-8")
-    if not text.strip():
+    if content.startswith(b"PK\x03\x04"):
+        raise ModelError("this is an archive, not a TOML or JSON model. A saved solution opens with load_solution.")
+    text = io.TextIOWrapper(io.BytesIO(content), json.detect_encoding(content), "replace").read()
+    text = unicodedata.normalize("NFC", text)
+    spaced = _ODD_SPACE.sub(" ", text)
+    if not spaced.strip():
         raise ModelError("the file is empty. `ctmc-polling example` lists models to start from.")
-    bare = _TOKEN.sub("x", text)
-    is_json = bare.lstrip().startswith("{") or (suffix.lower() == ".json" and "=" not in bare)
+    is_json = spaced.lstrip().startswith("{") or (suffix.lower() == ".json" and "=" not in text)
     try:
-        # tomllib takes quadratic time on a key of very many parts.
-        if not is_json and any(key[0].count(".") > DEEPEST for key in re.finditer(r"[\w. \t-]++", bare)):
-            raise RecursionError
-        data = json.loads(text, object_pairs_hook=_table) if is_json else tomllib.loads(text)
-    except RecursionError:
-        raise ModelError(_TOO_DEEP) from None
-    except ValueError as error:
-        cause = _cause(text, error)
-        raise ModelError(f"this is not valid {'JSON' if is_json else 'TOML'}: {error}.{cause}") from None
-    for place, holder in _holders(data, ()):
-        if isinstance(holder, _Repeats):
-            where = "".join(f"[{key}]" if isinstance(key, int) else f".{key[:40]}" for key in place).lstrip(".")
-            raise ModelError(
-                f"{where or 'at the top'}: the key {validation.shown(holder.repeated)} is given twice. Keep one."
-            )
+        data = _loaded(text, is_json)
+    except ModelError:  # odd spaces are valid only inside quotes, where they are the user's own
+        data = _loaded(spaced, is_json)
+    _check(data, "")
     return data
 
 
-def _decoded(content: bytes) -> str:
-    if content.startswith(b"PK\x03\x04"):
-        raise ModelError("this is an archive, not a TOML or JSON model. A saved solution opens with load_solution.")
-    encoding = json.detect_encoding(content)  # by the byte-order mark, or by where the zero bytes stand
+def _loaded(text: str, is_json: bool) -> object:
     try:
-        # Bytes of an older code page are harmless in a comment, so they are judged later.
-        text = content.decode(encoding, "surrogateescape" if encoding.startswith("utf-8") else "strict")
-    except UnicodeDecodeError as error:
-        raise _not_text(content.count(b"\n", 0, error.start) + 1, codecs.lookup(encoding).name) from None
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+        # tomllib takes quadratic time on a key of very many parts.
+        if not is_json and any(part.count(".") > DEEPEST for part in re.split(r"[,=\n]|#.*", text)):
+            raise RecursionError
+        return json.loads(text, object_pairs_hook=_table) if is_json else tomllib.loads(text)
+    except RecursionError:
+        raise ModelError(_TOO_DEEP) from None
+    except ValueError as error:
+        raise ModelError(f"this is not valid {'JSON' if is_json else 'TOML'}: {error}.{_cause(text, error)}") from None
 
 
-def _not_text(line: int, encoding: str) -> ModelError:
-    return ModelError(f"line {line} is not {encoding} text. Save the file as UTF-8.")
-
-
-def _tidied(token: str) -> str:
-    """Strings stay, with their accents as a keyboard types them. Comments go, and so do odd spaces."""
-    return unicodedata.normalize("NFC", token) if token[0] in "\"'" else " "
-
-
-def _table(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    table: dict[str, Any] = {}
+def _table(pairs: list[tuple[str, object]]) -> dict[str, object]:
+    table: dict[str, object] = {}
     for key, value in pairs:
         if key in table:
             marked = _Repeats()
@@ -97,14 +67,18 @@ def _table(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return table
 
 
-def _holders(data: object, place: tuple[str | int, ...]) -> Iterator[tuple[tuple[str | int, ...], Any]]:
-    """Every table and list, with the keys that lead to it."""
-    if len(place) > DEEPEST:
+def _check(data: object, place: str, depth: int = 0) -> None:
+    """Refuse deep nesting, a repeated key, and bytes that were no text. In a comment those do no harm."""
+    where = place.lstrip(".") or "at the top"
+    if isinstance(data, str) and "\N{REPLACEMENT CHARACTER}" in data:
+        raise ModelError(f"{where}: {validation.shown(data)} is not UTF-8 text. Save the file as UTF-8.")
+    if isinstance(data, _Repeats):
+        raise ModelError(f"{where}: the key {validation.shown(data.repeated)} is given twice. Keep one.")
+    if depth > DEEPEST:
         raise ModelError(_TOO_DEEP)
-    yield place, data
     for key, entry in data.items() if isinstance(data, dict) else enumerate(data) if isinstance(data, list) else ():
-        if isinstance(entry, dict | list):
-            yield from _holders(entry, (*place, key))
+        if not isinstance(entry, int | float):  # a million samples need no places
+            _check(entry, f"{place}[{key}]" if isinstance(key, int) else f"{place}.{key[:40]}", depth + 1)
 
 
 def _cause(text: str, error: ValueError) -> str:
@@ -116,6 +90,8 @@ def _cause(text: str, error: ValueError) -> str:
     number = min(int(place[1] or len(lines)), len(lines))
     line = lines[number - 1]
     column = int(place[2] or len(line))
+    if "\N{REPLACEMENT CHARACTER}" in line[column - 1 : column]:
+        return f" Line {number} is not UTF-8 text. Save the file as UTF-8."
     near = line[max(column - 50, 0) : column + 30].strip()
     if re.search("overwrite|twice|Duplicate", str(error)):
         advice = "A key is given twice. Keep one" + (

@@ -5,7 +5,7 @@ import math
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from ctmc_polling.errors import ModelError
 from ctmc_polling.model.arrivals import MOST_QUEUES
@@ -16,6 +16,8 @@ from ctmc_polling.model.part import build, keyed, refuse_unknown_keys
 from ctmc_polling.model.server_routes import Cyclic, Route
 from ctmc_polling.model.system import Model, Queue, default_name
 from ctmc_polling.runtime import validation
+
+Listed = TypeVar("Listed", Queue, LevyQueue, Input)
 
 FORMAT_VERSION = 1
 
@@ -86,7 +88,7 @@ def model_from_dict(content: Mapping[str, Any]) -> Model | LevyModel:
     >>> cp.model_from_dict({"queue": [queue]}).names
     ('Q1',)
     """
-    table = {
+    table: dict[str, Any] = {  # the constructors check each entry
         key: value for key, value in keyed(content, _KEYS).items() if value is not None or key in ("queue", "version")
     }
     version = validation.whole("version", table.get("version", 1), 1)
@@ -120,22 +122,22 @@ def model_from_dict(content: Mapping[str, Any]) -> Model | LevyModel:
         raise ModelError("a discipline is nested too deeply.") from None
 
 
-def _listed(table: Mapping[str, Any], key: str) -> Any:
+def _listed(table: Mapping[str, object], key: str) -> Any:
     if isinstance(table.get(key), Mapping):
         raise ModelError(f"{key} must be a list. In TOML write [[{key}]], with two brackets, for each {key}.")
     return table.get(key, ())
 
 
-def _entries(table: Mapping[str, Any], key: str, kind: type[Any]) -> list[Any]:
+def _entries(table: Mapping[str, object], key: str, kind: type[Listed]) -> list[Listed]:
     if key not in table:
         raise ModelError(f"the model has no {key}. Add a [[{key}]] table for each.")
-    parts: list[Any] = []
+    parts: list[Listed] = []
     for i, entry in enumerate(validation.items(key, _listed(table, key), MOST_QUEUES)):
         given = entry.items() if isinstance(entry, Mapping) else ()
         name = next((value for field, value in given if str(field).lower() == "name"), None)
         label = validation.shown(name if isinstance(name, str) else default_name(len(parts))) if key == "queue" else i
         with validation.within(f"{key} {label}"):
-            fields = keyed(entry, [*kind.__dataclass_fields__, "count"])
+            fields = keyed(entry, [*(field.name for field in dataclasses.fields(kind)), "count"])
             for field in sorted(fields.keys() & {"route", "version", "idle"}):
                 raise ModelError(f"unknown key {field!r}. It belongs to the whole model, above the first [[{key}]].")
             count = fields.pop("count", None) if key == "queue" else None
@@ -146,11 +148,12 @@ def _entries(table: Mapping[str, Any], key: str, kind: type[Any]) -> list[Any]:
     return parts
 
 
-def _copies(queue: Any, count: int) -> list[Any]:
+def _copies(queue: Listed, count: int) -> list[Listed]:
     """Those of a queue A are A1, A2, ... Without a name, each gets that of its position."""
+    assert not isinstance(queue, Input)
     return [dataclasses.replace(queue, name=queue.name and f"{queue.name}{k + 1}") for k in range(count)]
 
 
-def _or_none(field: str, value: object) -> Any:
+def _or_none(field: str, value: object) -> object:
     word = "inf" if isinstance(value, float) and value == math.inf else value
     return None if isinstance(word, str) and validation.spelled(word, "") in _ABSENT.get(field, ()) else value

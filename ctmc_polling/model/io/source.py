@@ -3,18 +3,17 @@
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import Any
 
-from ctmc_polling.model.part import Part
+from ctmc_polling.model.part import Part, given_fields
 
 WIDTH = 100
 
 
-def as_python(value: Any, indent: str = "") -> str:
+def as_python(value: object, indent: str = "") -> str:
     """The expression that builds `value` after `import ctmc_polling as cp`, without the arguments at their defaults."""
     inner = indent + "    "
     if dataclasses.is_dataclass(value):
-        given = value.arguments() if isinstance(value, Part) else _arguments(value)
+        given = value.arguments() if isinstance(value, Part) else given_fields(value)
         ends, entries = (f"cp.{type(value).__name__}(", ")"), [f"{k}={as_python(v, inner)}" for k, v in given.items()]
     elif isinstance(value, Mapping):
         ends, entries = ("{", "}"), [f"{key!r}: {as_python(entry, inner)}" for key, entry in value.items()]
@@ -26,8 +25,3 @@ def as_python(value: Any, indent: str = "") -> str:
     if "\n" not in line and len(inner + line) <= WIDTH:
         return line
     return ("\n" + "".join(f"{inner}{entry},\n" for entry in entries) + indent).join(ends)
-
-
-def _arguments(value: Any) -> dict[str, Any]:
-    given = {field.name: (getattr(value, field.name), field.default) for field in dataclasses.fields(value)}
-    return {name: entry for name, (entry, default) in given.items() if entry != default}

@@ -3,9 +3,10 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import NoReturn, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ctmc_polling.errors import ModelError, UnsupportedError
 from ctmc_polling.model.distributions import Law, lasting
@@ -147,7 +148,7 @@ class LaplaceExponent(Process):
     >>> gamma = cp.LaplaceExponent(lambda s: np.log1p(s / 2), cumulants=[0.5, 0.25, 0.25])
     """
 
-    function: Callable[[np.ndarray], Any]
+    function: Callable[[np.ndarray], ArrayLike]
     cumulants: validation.Vector
 
     def __post_init__(self) -> None:
@@ -196,7 +197,7 @@ class LaplaceExponent(Process):
             )
         return self.cumulants[min(order, len(self.cumulants)) - 1]
 
-    def to_data(self) -> Any:
+    def to_data(self) -> NoReturn:
         raise UnsupportedError(
             "a LaplaceExponent holds a Python function, which no model file, sweep or search can hold."
         )

@@ -183,9 +183,6 @@ class LevyQueue(Part):
                 "Remark 3). Set server_variance to 0, or use exhaustive or p-exhaustive service."
             )
 
-    def to_data(self) -> Any:
-        return plain(self.arguments())
-
 
 @dataclass(frozen=True)
 class Input(Part):
@@ -214,7 +211,7 @@ class Input(Part):
 
     process: Process
     weights: validation.Vector
-    during: Any = None
+    during: "Mapping[str, Sequence[int | str]] | _During | None" = None
 
     def __post_init__(self) -> None:
         with validation.within("process"):
@@ -226,8 +223,8 @@ class Input(Part):
                 refuse_unknown_keys(table, ["visits", "switchovers"])
                 self.store(during=_During((key, _queue_list(key, table)) for key in ("visits", "switchovers")))
 
-    def to_data(self) -> Any:
-        return plain(self.arguments() | ({"during": dict(self.during)} if self.during else {}))
+    def arguments(self) -> dict[str, object]:
+        return super().arguments() | ({"during": dict(self.during)} if self.during else {})
 
     def runs(self, names: Sequence[str], visiting: bool) -> np.ndarray:
         """Whether it runs during the visit to, or the switchover from, each queue."""
@@ -241,7 +238,7 @@ class _During(tuple[tuple[str, tuple[int | str, ...]], ...]):
     """A checked `during` table, as pairs, so that a model stays hashable."""
 
 
-def _queue_list(key: str, table: Mapping[str, Any]) -> tuple[int | str, ...]:
+def _queue_list(key: str, table: Mapping[str, object]) -> tuple[int | str, ...]:
     given = table.get(key, [])
     entries = [] if isinstance(given, list | tuple) and not given else validation.items(key, given, MOST_QUEUES)
     return tuple(

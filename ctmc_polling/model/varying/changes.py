@@ -1,7 +1,5 @@
 """Models that differ from a given one in named entries of its file."""
 
-import functools
-import operator
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -14,7 +12,7 @@ from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.part import plain
 from ctmc_polling.model.stability import offered_load
 from ctmc_polling.model.system import Model
-from ctmc_polling.model.varying.parameters import Path, with_faster_arrivals
+from ctmc_polling.model.varying.parameters import Path, entry_at, with_faster_arrivals
 from ctmc_polling.runtime import validation
 
 # Two ways to give one thing: setting either drops the other.
@@ -78,17 +76,17 @@ def distinct_settings(model: Model | LevyModel, names: Iterable[str]) -> list[Fi
     return settings
 
 
-def values_in(model: Model | LevyModel, settings: Sequence[FileEntry]) -> Iterator[Any]:
+def values_in(model: Model | LevyModel, settings: Sequence[FileEntry]) -> Iterator[object]:
     """The model's own, or None where its file has none. For all queues it is that of the first."""
     content = model.to_dict()
     for setting in settings:
         try:
-            yield functools.reduce(operator.getitem, setting.paths[0], content) if setting.paths else _load(model)  # type: ignore[arg-type]
+            yield entry_at(content, setting.paths[0]) if setting.paths else _load(model)
         except (LookupError, TypeError):
             yield None
 
 
-def changed(model: Model | LevyModel, settings: Sequence[FileEntry], values: Sequence[Any]) -> Model | LevyModel:
+def changed(model: Model | LevyModel, settings: Sequence[FileEntry], values: Sequence[object]) -> Model | LevyModel:
     """Whole parts are set before their entries, all queues before one, and the load last."""
     content = model.to_dict()
     load = None

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ctmc_polling.errors import ModelError
 from ctmc_polling.model.distributions import ROW_ROUNDING
 from ctmc_polling.model.io.schema import model_from_dict
+from ctmc_polling.model.scope import require_customers
 from ctmc_polling.model.system import Model
 
 Path = tuple[str | int, ...]
@@ -65,7 +66,7 @@ def parameters(model: Model) -> list[Parameter]:
         name = f"{head}{''.join(f'[{k}]' if isinstance(k, int) else f'.{k}' for k in rest)}"
         parameter = Parameter(name, path, value)
         if parameter.field == "generator" and path[-1] == path[-2]:
-            parameter = parameter._replace(exit_rate=_exit_rate(_follow(content, list(path[:-1]))))
+            parameter = parameter._replace(exit_rate=_exit_rate(entry_at(content, path[:-1])))
         is_dependent = parameter.field == "d0" and path[-1] == path[-2]
         if not is_dependent and (parameter.scale > 0 or isinstance(path[-1], str) or parameter.field == "routing"):
             found.append(parameter)
@@ -77,7 +78,7 @@ def shifted(model: Model, parameter: Parameter, step: float) -> Model:
     their values, so a diagonal takes up the change."""
     content = model.to_dict()
     *way, last = parameter.path
-    holder = _follow(content, way)
+    holder = entry_at(content, way)
     if parameter.field in _SUM_TO_ONE:
         holder[:] = [entry * (1 - step / (1 - parameter.value)) for entry in holder]
     holder[last] = parameter.value + step
@@ -86,8 +87,8 @@ def shifted(model: Model, parameter: Parameter, step: float) -> Model:
     if parameter.field == "generator" and last == way[-1] and step > parameter.exit_rate:
         raise ModelError(f"{parameter.name} cannot rise by more than the exit rate of its phase.")
     if parameter.field in _DIAGONAL_OF and (parameter.field == "d1" or last != way[-1]):
-        _follow(content, way[:-2])[_DIAGONAL_OF[parameter.field]][way[-1]][way[-1]] -= step
-    return cast(Model, model_from_dict(content))
+        entry_at(content, way[:-2])[_DIAGONAL_OF[parameter.field]][way[-1]][way[-1]] -= step
+    return require_customers(model_from_dict(content))
 
 
 def tangents(model: Model, others: Sequence[Model], steps: Sequence[float]) -> dict[str, np.ndarray] | None:
@@ -127,10 +128,10 @@ def _faster(model: Model, fields: tuple[str, ...], factor: float) -> Model:
             _speed_up(queue[field].get("interarrival", queue[field]), factor)
     for stream in content.get("joint_arrival", ()):
         stream["rate"] *= factor
-    return cast(Model, model_from_dict(content))
+    return require_customers(model_from_dict(content))
 
 
-def _speed_up(part: dict[str, Any], factor: float) -> None:
+def _speed_up(part: dict[str, object], factor: float) -> None:
     for key in part.keys() & {*_RATES, *_TIMES}:
         part[key] = (np.array(part[key]) * (factor if key in _RATES else 1 / factor)).tolist()
 
@@ -148,7 +149,8 @@ def _leaves(content: object, path: Path) -> Iterator[tuple[Path, float]]:
             yield from _leaves(entry, (*path, key))
 
 
-def _follow(content: Any, path: list[str | int]) -> Any:
+def entry_at(content: Any, path: Sequence[str | int]) -> Any:
+    """The entry of a model file's content to which these keys and indices lead."""
     for key in path:
         content = content[key]
     return content

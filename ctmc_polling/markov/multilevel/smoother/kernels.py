@@ -4,8 +4,6 @@ A level holds a jump chain by target: for part p and state j, the entries ptr[p,
 `sources` and `chances` are the jumps into j. Indices are unsigned, which spares a wrap-around test.
 """
 
-from typing import Any
-
 import numpy as np
 
 from ctmc_polling.markov.intrinsics import fused
@@ -111,7 +109,7 @@ def fine_chain(
 
 
 @kernel
-def counts_to_starts(low: int, high: int, total: Any, counts: Array, others: Array) -> None:
+def counts_to_starts(low: int, high: int, total: np.uint32, counts: Array, others: Array) -> None:
     """Each count becomes its row's start. `others` holds the counts of other threads, whose entries come first."""
     for j in range(np.uint64(low), np.uint64(high)):
         other = np.uint64(0)
@@ -122,7 +120,7 @@ def counts_to_starts(low: int, high: int, total: Any, counts: Array, others: Arr
 
 
 @kernel
-def list_marked(low: int, high: int, count: Any, marks: Array, listed: Array) -> None:
+def list_marked(low: int, high: int, count: int, marks: Array, listed: Array) -> None:
     for j in range(np.uint64(low), np.uint64(high)):
         if marks[j]:
             listed[np.uint64(count)] = j
@@ -201,7 +199,7 @@ def coarse_pattern(
                     stop = np.uint64(ptr[fine_part, np.uint64(j) + one])
                     while e < stop:
                         source = aggregate[sources[e]]
-                        slot: Any = np.int64(seen[source])
+                        slot: np.int64 | int = np.int64(seen[source])
                         if source == target:
                             slot = target % SPARE
                         elif slot < row_start:
@@ -317,7 +315,7 @@ def add_killing_rates(low: int, high: int, outflows: Array, killing_rates: Array
 def factor_lines(
     first_line: int,
     last_line: int,
-    start: Any,
+    start: np.int64,
     ptr: Array,
     sources: Array,
     chances: Array,

@@ -2,7 +2,6 @@
 
 import functools
 import time
-from typing import Any
 
 import numpy as np
 
@@ -38,7 +37,7 @@ def shared_out(size: int, unit: int = 1) -> np.ndarray:
 class Schedule:
     """Tasks on a chain of `size` states. `owners` keeps alive all that they point to."""
 
-    def __init__(self, tasks: Tasks, size: int, *owners: Any) -> None:
+    def __init__(self, tasks: Tasks, size: int, *owners: object) -> None:
         self._tasks = np.concatenate(tasks)
         self._owners = owners
         self._threads = thread_count(4 * size)

@@ -4,14 +4,12 @@ A task names its arrays by address, so one call can run a whole cycle over any n
 record of the addresses in `FIELDS`, which `levels.py` explains. The address 0 stands for a vector of zeros.
 """
 
-from typing import Any
-
 import numpy as np
 
+from ctmc_polling.markov.multilevel.smoother import intrinsics
 from ctmc_polling.markov.multilevel.smoother.intrinsics import (
-    atomic_add,
-    atomic_read,
-    atomic_replace,
+    Integers,
+    Reals,
     multiply_add,
     pointer,
 )
@@ -49,7 +47,7 @@ SELF_LAG = 1e-8
 
 
 @kernel(inline=True)
-def _lag_batch(count: int, x: Any, sources: Any, chances: Any, lagged: Any, is_change: bool) -> None:
+def _lag_batch(count: int, x: Reals, sources: Integers, chances: Reals, lagged: Reals, is_change: bool) -> None:
     for row in range(BATCH):
         total = -lagged[row] if is_change else 0.0
         flow = x[sources[row * count]] * chances[row * count]
@@ -59,7 +57,7 @@ def _lag_batch(count: int, x: Any, sources: Any, chances: Any, lagged: Any, is_c
 
 
 @kernel(inner=True)
-def _lag(low: int, high: int, level: Any, x: Any, is_change: bool) -> None:
+def _lag(low: int, high: int, level: Integers, x: Reals, is_change: bool) -> None:
     """Keep what a sweep takes from the iterate, or the change in that, which is the residual that a sweep left."""
     fed = pointer(level[FED], np.uint32)
     lagged = pointer(level[LAGGED], np.float64)
@@ -92,13 +90,15 @@ def _lag(low: int, high: int, level: Any, x: Any, is_change: bool) -> None:
 
 
 @kernel(inline=True)
-def _given(level: Any, address: int) -> tuple[Any, int]:
+def _given(level: Integers, address: int) -> tuple[Reals, int]:
     """A vector, and a mask for its indices."""
     return pointer(address if address else level[ZERO], np.float64), -1 if address else 0
 
 
 @kernel(inline=True)
-def _forward(count: int, level: Any, segment: Any, x: Any, lagged_at: int, rhs_at: int, carried: float) -> float:
+def _forward(
+    count: int, level: Integers, segment: Integers, x: Reals, lagged_at: int, rhs_at: int, carried: float
+) -> float:
     """Forward elimination along a segment. Its numbers come from one like it, which is likely in the cache."""
     first = segment[FIRST]
     like = segment[LIKE]
@@ -124,7 +124,7 @@ def _forward(count: int, level: Any, segment: Any, x: Any, lagged_at: int, rhs_a
 
 
 @kernel(inline=True)
-def _backward(first: int, end: int, x: Any, down: Any, shift: int) -> None:
+def _backward(first: int, end: int, x: Reals, down: Reals, shift: int) -> None:
     """Two states at a time, since each step must wait for the last."""
     k = end - 2
     carried = x[end - 1]
@@ -140,7 +140,7 @@ def _backward(first: int, end: int, x: Any, down: Any, shift: int) -> None:
 
 
 @kernel(inner=True)
-def _whole_lines(level: Any, segment: Any, x: Any, lagged_at: int, rhs_at: int) -> None:
+def _whole_lines(level: Integers, segment: Integers, x: Reals, lagged_at: int, rhs_at: int) -> None:
     ptr = pointer(level[EARLIER_PTR], np.uint32)
     sources = pointer(level[SOURCES], np.uint32)
     lines = pointer(level[LINES], np.uint32)
@@ -151,7 +151,7 @@ def _whole_lines(level: Any, segment: Any, x: Any, lagged_at: int, rhs_at: int) 
     down = pointer(level[DOWN], np.float64)
     lagged, lagged_mask = _given(level, lagged_at)
     rhs, rhs_mask = _given(level, rhs_at)
-    at = segment[LIKE_AT]
+    at: int | np.int64 = segment[LIKE_AT]
     e = segment[ENTRY]
     for line in range(segment[FIRST], segment[END]):
         first = np.int64(lines[line])
@@ -187,7 +187,7 @@ def _whole_lines(level: Any, segment: Any, x: Any, lagged_at: int, rhs_at: int) 
 
 
 @kernel(inner=True)
-def _sweep(low: int, high: int, level: Any, x: Any, lagged: int, fed_rhs: int, other_rhs: int) -> None:
+def _sweep(low: int, high: int, level: Integers, x: Reals, lagged: int, fed_rhs: int, other_rhs: int) -> None:
     """Line Gauss-Seidel over some segments. `other_rhs` serves those without a state that is fed."""
     carried = 0.0
     for number in range(low, high):
@@ -214,7 +214,7 @@ def _sweep(low: int, high: int, level: Any, x: Any, lagged: int, fed_rhs: int, o
 
 
 @kernel(inner=True)
-def _restrict(low: int, high: int, coarse: Any, out: Any, residual: Any) -> float:
+def _restrict(low: int, high: int, coarse: Integers, out: Reals, residual: Reals) -> float:
     """Sum a finer residual by aggregate. Returns the total."""
     fed = pointer(coarse[FED], np.uint32)
     ptr = pointer(coarse[FEEDER_PTR], np.uint32)
@@ -233,7 +233,7 @@ def _restrict(low: int, high: int, coarse: Any, out: Any, residual: Any) -> floa
 
 
 @kernel(inner=True)
-def _settle(low: int, high: int, level: Any, residual: Any, parts: int) -> None:
+def _settle(low: int, high: int, level: Integers, residual: Reals, parts: int) -> None:
     """A residual sums to zero but for the rounding of fast flows, which a slow level would magnify."""
     fed = pointer(level[FED], np.uint32)
     balance = pointer(level[BALANCE], np.float64)
@@ -245,7 +245,7 @@ def _settle(low: int, high: int, level: Any, residual: Any, parts: int) -> None:
 
 
 @kernel(inner=True)
-def _prolong(low: int, high: int, coarse: Any, correction: Any, finer: Any, x: Any) -> None:
+def _prolong(low: int, high: int, coarse: Integers, correction: Reals, finer: Integers, x: Reals) -> None:
     read = pointer(finer[READ], np.uint32)
     aggregate = pointer(coarse[AGGREGATE], np.uint32)
     shares = pointer(coarse[SHARES], np.float64)
@@ -254,7 +254,7 @@ def _prolong(low: int, high: int, coarse: Any, correction: Any, finer: Any, x: A
 
 
 @kernel(inner=True)
-def _multiply(size: int, x: Any, rhs: Any, matrix: Any) -> None:
+def _multiply(size: int, x: Reals, rhs: Reals, matrix: Reals) -> None:
     for j in range(size):
         x[j] = 0.0
     for i in range(size):
@@ -264,7 +264,7 @@ def _multiply(size: int, x: Any, rhs: Any, matrix: Any) -> None:
 
 
 @kernel(inner=True)
-def _run(task: Any) -> None:
+def _run(task: Integers) -> None:
     step = task[STEP]
     low = task[LOW]
     high = task[HIGH]
@@ -305,19 +305,19 @@ def play(tasks: np.ndarray, marks: np.ndarray, done: int, most_waits: int, most_
     begun = np.int64(marks.ctypes.data)
     waits = 0
     while most_tasks:
-        number = atomic_read(begun)
+        number = intrinsics.atomic_read(begun)
         if number >= len(tasks):
             return FINISHED, done
         task = pointer(np.int64(tasks.ctypes.data) + 8 * TASK_COLUMNS * number, np.int64)
-        while done < number - task[BESIDE] and atomic_read(begun + 8 * (FIRST_MARK + done)):
+        while done < number - task[BESIDE] and intrinsics.atomic_read(begun + 8 * (FIRST_MARK + done)):
             done += 1
         if done < number - task[BESIDE]:
             waits += 1
             if waits > most_waits:
                 return WAITING, done
-        elif atomic_replace(begun, number, number + 1):
+        elif intrinsics.atomic_replace(begun, number, number + 1):
             _run(task)
-            atomic_add(begun + 8 * (FIRST_MARK + number), 1)
+            intrinsics.atomic_add(begun + 8 * (FIRST_MARK + number), 1)
             waits = 0
             most_tasks = most_tasks - 1
     return PAUSED, done
