@@ -34,8 +34,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("--version", action="version", version=ctmc_polling.__version__)
     commands = parser.add_subparsers(title="commands", dest="command", required=True)
     for command in (solve, analyze, simulate, perturb, verify, sweep, optimize, export, example):
-        summary = command.__doc__
-        options = commands.add_parser(command.NAME, help=summary, description=summary, allow_abbrev=False)
+        name, summary = command.__name__.rpartition(".")[2], command.__doc__
+        options = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         command.add_options(options)
         options.add_argument("--json", action="store_true", help="print the result as JSON instead of text")
         options.set_defaults(run=command.run)

@@ -6,8 +6,6 @@ import ctmc_polling as cp
 from ctmc_polling.cli.options import add_file, model_of
 from ctmc_polling.cli.outputs import add_outputs, report
 
-NAME = "analyze"
-
 
 def add_options(options: argparse.ArgumentParser) -> None:
     add_file(options)

@@ -5,8 +5,6 @@ import json
 
 import ctmc_polling as cp
 
-NAME = "example"
-
 
 def add_options(options: argparse.ArgumentParser) -> None:
     options.add_argument("name", nargs="?", metavar="NAME", help="the example to print (default: list them all)")

@@ -6,8 +6,6 @@ import json
 import ctmc_polling as cp
 from ctmc_polling.cli.options import add_model_options, model_arguments
 
-NAME = "export"
-
 
 def add_options(options: argparse.ArgumentParser) -> None:
     add_model_options(options)

@@ -11,8 +11,6 @@ from ctmc_polling.cli.options import INTERRUPTED, NOT_SOLVED, add_file, model_of
 from ctmc_polling.cli.values import client, varied
 from ctmc_polling.runtime import validation
 
-NAME = "optimize"
-
 
 def add_options(options: argparse.ArgumentParser) -> None:
     add_file(options)

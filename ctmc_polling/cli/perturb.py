@@ -14,7 +14,6 @@ if TYPE_CHECKING:
     from ctmc_polling.perturbation.polling import PollingExpansion
     from ctmc_polling.perturbation.series import FigureSeries
 
-NAME = "perturb"
 SUMS = ("series", "pade", "resolvent", "direct")
 
 

@@ -7,8 +7,6 @@ from ctmc_polling.cli.limits import add_max_time, shown_in_time
 from ctmc_polling.cli.options import add_file, model_of
 from ctmc_polling.cli.outputs import add_outputs, report
 
-NAME = "simulate"
-
 
 def add_options(options: argparse.ArgumentParser) -> None:
     add_file(options)

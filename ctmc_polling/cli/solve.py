@@ -10,8 +10,6 @@ from ctmc_polling.cli.options import add_model_options, model_arguments
 from ctmc_polling.cli.outputs import add_outputs, report
 from ctmc_polling.runtime import validation
 
-NAME = "solve"
-
 
 def add_options(options: argparse.ArgumentParser) -> None:
     add_model_options(options)

@@ -8,8 +8,6 @@ from ctmc_polling.cli.options import add_model_options, model_arguments
 from ctmc_polling.cli.outputs import add_latex, add_plot, draw
 from ctmc_polling.cli.values import client, varied
 
-NAME = "sweep"
-
 
 def add_options(options: argparse.ArgumentParser) -> None:
     add_model_options(options)

@@ -6,8 +6,6 @@ import json
 import ctmc_polling as cp
 from ctmc_polling.cli.options import CHECK_FAILED, NOT_SOLVED, add_file, model_of
 
-NAME = "verify"
-
 
 def add_options(options: argparse.ArgumentParser) -> None:
     add_file(options)

@@ -82,7 +82,7 @@ def deviation_matrix(Q: "ArrayLike | sp.sparray") -> np.ndarray:
     for row in matrix:
         try:
             row[:] = deviation.left(row)
-        except ConvergenceError:  # from between two wells, their huge terms cancel
+        except ConvergenceError:  # from a state between two metastable sets, their huge terms cancel
             cancelling.append(row)
     for row in cancelling:
         row[:] = deviation.left(row, np.abs(matrix).max())

@@ -6,12 +6,10 @@ from numpy.typing import ArrayLike
 from scipy.sparse import csgraph
 
 from ctmc_polling.errors import ModelError
-from ctmc_polling.runtime.arrays import NOISE, ROUNDING_SLACK, real_array
+from ctmc_polling.runtime.arrays import NOISE, ROUNDING_SLACK, TRANSPOSED_RATIO, real_array
 
 # A function of a matrix, such as `logm`, errs in every entry by this many last bits of the largest.
 NOISY_BITS = 64
-# Rounding harms rows and columns alike, so columns that balance this much better than the rows are the real rows.
-TRANSPOSED_RATIO = 100
 
 
 def checked_generator(

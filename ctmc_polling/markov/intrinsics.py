@@ -1,4 +1,4 @@
-"""A machine operation that numba lacks."""
+"""Error-free sums and products, for residuals in twice the precision."""
 
 from collections.abc import Callable
 from fractions import Fraction
@@ -9,7 +9,17 @@ from numba.core.types import Type
 from numba.core.typing import Context, Signature
 from numba.extending import intrinsic, overload
 
+from ctmc_polling.runtime import kernel
+
 Intrinsic = tuple[Signature, Callable[..., Value | None]]  # its types, and the function that emits its code
+
+
+@kernel(inline=True)
+def two_sum(a: float, b: float) -> tuple[float, float]:
+    """The rounded sum, and what the rounding lost (Knuth)."""
+    total = a + b
+    taken = total - a
+    return total, (a - (total - taken)) + (b - taken)
 
 
 def fused(a: float, b: float, c: float) -> float:

@@ -13,8 +13,7 @@ from ctmc_polling.errors import ConvergenceError
 from ctmc_polling.markov import residuals
 from ctmc_polling.markov.methods import ROUNDING, StationaryMethod
 from ctmc_polling.runtime import kernel
-
-Array = np.ndarray
+from ctmc_polling.runtime.arrays import Array
 
 LEAST_DRIFT = 0.1  # of the one that was solved for. The function is scaled up by what its drift lacks.
 TOLERANCES = 1e-4, 1e-7, 1e-10  # of the Poisson solve, in turn. Most chains pass at the first.
@@ -25,7 +24,7 @@ class Lyapunov:
     """A function v >= 0 with Q v <= −g at every state but the busiest, where g is the method's importance.
 
     The inequality is checked state by state, so it holds however v was found.
-    Raises ConvergenceError if there is none in double precision, as when some part of the chain is hardly ever left.
+    Raises ConvergenceError if there is none in double precision, as when the chain is nearly decomposable.
     """
 
     def __init__(self, generator: sp.csr_array, method: StationaryMethod) -> None:
@@ -48,10 +47,10 @@ class Lyapunov:
         raise ConvergenceError("the chain may be nearly decomposable, so an iteration cannot be trusted.")
 
     def error_across_cuts(self, pi: Array) -> float:
-        """An estimate that sees every well: the net flow out of each part of {v > t}, integrated over t.
+        """An estimate of the error: the net flow out of each connected part of {v > t}, integrated over t.
 
-        A well is a plateau of v, as high as the time that it takes to leave. So this weighs the imbalance across its
-        rim by that time, which gives the error of its mass.
+        A metastable set is a plateau of v, as high as the mean time to leave it. The net flow out of the set,
+        times that time, is the error of its mass.
         """
         starts, sources, _ = self._by_target
         imbalance = residuals.imbalance(*self._by_target, pi)

@@ -28,7 +28,7 @@ class StationaryMethod:
     pi: np.ndarray
     error = math.inf
     iterations = 0
-    # Whether `error` could overlook that two parts of the chain, which rarely meet, have the wrong masses.
+    # Whether `error` could overlook that the parts of a nearly decomposable chain have the wrong masses.
     may_miss_metastability = False
 
     def __init__(self, generator: sp.csr_array, grid: Grid | None, importance: Importance) -> None:

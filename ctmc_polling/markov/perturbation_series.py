@@ -23,9 +23,9 @@ from ctmc_polling.markov.radius import RadiusByIteration, radius_by_squaring
 from ctmc_polling.markov.stationary_solver import StationarySolver
 from ctmc_polling.runtime import progress, usable_memory
 
-DENSE_STATES = 300
+DENSE_STATES = 300  # up to which U is formed, at one product for each row
 HIGHEST_ORDER = 1000
-TOLERANCE = 1e-10
+TOLERANCE = 1e-10  # the total error that `at` promises
 
 
 def singular_perturbation(G0: "ArrayLike | sp.sparray", G1: "ArrayLike | sp.sparray") -> "Expansion":
@@ -192,7 +192,7 @@ class Expansion:
                     "is too ill-conditioned, as happens far outside the radius of convergence. Solve the chain "
                     "directly instead."
                 )
-            # Where εU is large, rounding costs digits. The deviation matrix of G0 + εG1 wins them back:
+            # Where εU is large, rounding is amplified. Refine by the deviation matrix of G0 + εG1:
             # it is [H (I + G1 W Φ V) + W Φ V / ε] (I − εU)⁻¹, on vectors that sum to zero.
             defect = residuals.imbalance(*residuals.by_target(self.G0 + eps * self.G1), pi)
             spread = self._completed(self._fast.left(defect)) + self._slow.left(defect @ self.W) @ self.V / eps

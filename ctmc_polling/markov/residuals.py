@@ -6,7 +6,7 @@ The chain is given by target: row j of each part of `ptr` lists the jumps into j
 import numpy as np
 import scipy.sparse as sp
 
-from ctmc_polling.markov.intrinsics import fused
+from ctmc_polling.markov.intrinsics import fused, two_sum
 from ctmc_polling.runtime import kernel
 from ctmc_polling.runtime.thread_pool import in_ranges
 
@@ -15,14 +15,6 @@ def by_target(generator: sp.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarr
     columns = generator.tocsc()
     sources = columns.indices.astype(np.int32, copy=False).view(np.uint32)
     return columns.indptr.astype(np.uint32)[None, :], sources, columns.data
-
-
-@kernel
-def _two_sum(a: float, b: float) -> tuple[float, float]:
-    """The rounded sum, and what the rounding lost (Knuth)."""
-    total = a + b
-    taken = total - a
-    return total, (a - (total - taken)) + (b - taken)
 
 
 @kernel
@@ -41,11 +33,11 @@ def imbalance(ptr: np.ndarray, sources: np.ndarray, rates: np.ndarray, x: np.nda
                 rate = rates[e] if i != j else 0.0
                 flow = x[i] * rate
                 rest = fused(x[i], rate, -flow)
-                inflow, lost = _two_sum(inflow, flow)
+                inflow, lost = two_sum(inflow, flow)
                 rounding += lost + rest
-                high[i], lost = _two_sum(high[i], -flow)
+                high[i], lost = two_sum(high[i], -flow)
                 low[i] += lost - rest
-        high[j], lost = _two_sum(high[j], inflow)
+        high[j], lost = two_sum(high[j], inflow)
         low[j] += lost + rounding
     for j in range(len(x)):
         high[j] += low[j]

@@ -1,4 +1,7 @@
-"""The stationary vector of any finite generator, by a method chosen for its size and shape."""
+"""Solves π Q = 0 with π 1 = 1 for a finite generator Q, and the Poisson equations x Q = −b and Q h = −f.
+
+The methods are tried in the order of their predicted cost, and the next takes over when one stalls.
+"""
 
 import contextlib
 import functools
@@ -55,7 +58,7 @@ def stationary(
 ) -> np.ndarray | tuple[np.ndarray, Report]:
     """The vector π with π Q = 0 and sum 1.
 
-    Small or narrow chains get GTH elimination, and so do those with parts that rarely meet.
+    Small or narrow chains get GTH elimination, and so do nearly decomposable ones.
     The rest get the multilevel method.
 
     Parameters
@@ -97,7 +100,7 @@ class StationarySolver:
     `generator` may be a function that makes it. It is then let go once a method has what it needs.
     `importance` gives the weight g of each state in the error norm, from the stationary vector.
     `prefers_elimination` says that its factors would serve many solves, or that an iteration is likely to stall.
-    `has_one_regime` says that the chain is known to drift to one place from everywhere, which spares a check of that.
+    `has_one_regime` says that the chain is known to have no metastable states, which spares a check.
     `origins` marks the states in which the chain may start. A closed class that none of them leads to is left out.
     """
 
@@ -165,7 +168,7 @@ class StationarySolver:
                 obstacle = f" Elimination is right for such chains, but {refusal}"
 
     def _refine(self, method: StationaryMethod, tol: float) -> None:
-        """An iteration's own estimate counts only once the flow across the rim of every well balances too."""
+        """An iteration's own estimate counts only once the flow into and out of every metastable set balances too."""
         if method.error <= tol:
             return
         method.refine(tol)

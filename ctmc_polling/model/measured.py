@@ -22,7 +22,7 @@ SHAPES = 0.1, 1e4  # of a Weibull law, whose scv then runs from 2e5 down to 2e-8
 
 class Measured(Law):
     def fine_atoms(self) -> tuple[np.ndarray, np.ndarray]:
-        """Ascending values and their probabilities: its own, or a quadrature with all digits of its low moments."""
+        """Ascending values and their probabilities: its own, or a quadrature that gives its low moments to rounding."""
         raise NotImplementedError
 
 

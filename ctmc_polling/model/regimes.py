@@ -37,7 +37,10 @@ def threshold_levels(model: Model) -> np.ndarray:
     A guard sees a length directly, or through any chain of counters that are set from it or compared with it.
     A level is at most the queue's capacity. Built-in disciplines never serve a longer queue worse, and add none.
     """
-    ties = _ties(model)
+    ties = nx.MultiGraph()
+    for queue, each in enumerate(model.queues):
+        if isinstance(each.discipline, Automaton):
+            _add_ties(ties, model, queue)
     levels = np.zeros(len(model.queues), np.int64)
     for members in nx.connected_components(ties):
         tied = ties.subgraph(members)
@@ -54,19 +57,12 @@ def threshold_levels(model: Model) -> np.ndarray:
     return levels
 
 
-def _ties(model: Model) -> nx.MultiGraph:
+def _add_ties(ties: nx.MultiGraph, model: Model, queue: int) -> None:
     """An edge joins two variables that a guard compares or an update copies, with the `shift` between them.
 
     A node's `constant` is the largest that it is compared with or set to.
     """
-    ties = nx.MultiGraph()
-    for queue, each in enumerate(model.queues):
-        if isinstance(each.discipline, Automaton):
-            _add_ties(ties, model, queue)
-    return ties
 
-
-def _add_ties(ties: nx.MultiGraph, model: Model, queue: int) -> None:
     def variable(side: int | LengthOf) -> QueueVariable:
         if not isinstance(side, LengthOf):
             return queue, side

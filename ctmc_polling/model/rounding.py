@@ -10,13 +10,7 @@ import numpy as np
 from ctmc_polling.errors import ModelError
 from ctmc_polling.model.part import ByQueue
 from ctmc_polling.runtime import validation
-
-# The largest gap that counts as rounding, as a share of its row: a thousandth, with room for 3 × 0.333 in binary.
-ROUNDING_SLACK = 1.001e-3
-# A gap below this share is the noise of arithmetic, and is left as written. So is a sign: such a rate is 0.
-NOISE = 1e-9
-# Rounding harms rows and columns alike, so columns that balance this much better than the rows are the real rows.
-TRANSPOSED_RATIO = 100
+from ctmc_polling.runtime.arrays import NOISE, ROUNDING_SLACK, TRANSPOSED_RATIO
 
 
 def distribution(field: str, value: object, most: int) -> validation.Vector:

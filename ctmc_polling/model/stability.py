@@ -1,4 +1,9 @@
-"""Whether a model has a stationary law, from the balance of work over one cycle of the server."""
+"""Whether a model has a stationary law, from the balance of work over one cycle of the server.
+
+Let v[j] be the mean time per cycle spent serving queue j, R[i, j] the work that comes to queue i per unit of that
+time, and w[i] the work that comes during the rest of the cycle. A stable system has v = R v + w, so the spectral
+radius ρ of R must be below 1. Each queue must also get fewer arrivals per visit than a visit can serve.
+"""
 
 import functools
 import math
@@ -37,7 +42,7 @@ class Balance(NamedTuple):
 
 
 class _Times(NamedTuple):
-    """A case for the balance. The arrays have an entry for each queue."""
+    """The times that enter the balance of work, where the model only bounds them. One entry for each queue."""
 
     passing: np.ndarray  # whether its customers count where they are routed to
     per_service: np.ndarray  # what the server spends for each, beside the service
@@ -90,7 +95,7 @@ def require_stable(model: Model | LevyModel) -> float:
 
 
 def utilisation(model: Model | LevyModel) -> float:
-    """It passes 1 where the model becomes unstable, and goes on rising."""
+    """The largest left side of a stability condition "... < 1". It goes on rising beyond 1."""
     try:
         return require_stable(model)
     except UnstableError as error:
@@ -111,7 +116,7 @@ def _serves_one(queue: Queue) -> bool:
 
 
 def _most_services(model: Model) -> list[float | None]:
-    """In one visit to each queue."""
+    """For each queue, the mean number of services in a visit that never runs out of customers; None if unknown."""
     outside = rates_by_place(model, True, np.zeros(len(model.queues), bool)).diagonal()
     limits = []
     for i, queue in enumerate(model.queues):
@@ -122,7 +127,7 @@ def _most_services(model: Model) -> list[float | None]:
 
 
 def _cases(model: Model, limits: list[float | None]) -> tuple[_Times, _Times]:
-    """The best case and the worst."""
+    """The times that are most, and least, favourable to stability."""
     queues = model.queues
     at_stops = [stop.queue for stop in model.stops]
     frequencies = np.array([stop.frequency for stop in model.stops])
@@ -149,11 +154,9 @@ def _cases(model: Model, limits: list[float | None]) -> tuple[_Times, _Times]:
 
 
 def _balanced(model: Model, times: _Times, limits: list[float | None]) -> Balance:
-    """In a stable system the time v[i] spent per cycle at an unbounded queue is the work that comes to it in a cycle.
+    """The solution of v = R v + w for these times. Raises UnstableError if ρ or a queue's limit forbids one.
 
-    That is a linear system in v, for any route and any rates by position. Residing times count as switchover time,
-    and queues that lose customers as taking no time, which errs on the side of stability. Each queue must then be able
-    to serve a cycle's arrivals in a cycle's visits.
+    Residing times count as switchover time. Queues that lose customers take no time here, which favours stability.
     """
     queues = model.queues
     visits = np.bincount([stop.queue for stop in model.stops], [stop.frequency for stop in model.stops])

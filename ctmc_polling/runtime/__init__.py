@@ -14,22 +14,3 @@ from ctmc_polling.runtime.memory import (
     usable_memory,
 )
 from ctmc_polling.runtime.threads import WAKE_SECONDS, checkpoint, cores, in_threads, on_one_core
-
-__all__ = [
-    "HUGE",
-    "WAKE_SECONDS",
-    "Budget",
-    "bytes_in_words",
-    "charged",
-    "checkpoint",
-    "cores",
-    "current_budget",
-    "in_threads",
-    "kernel",
-    "memory_budget",
-    "memory_limit",
-    "on_one_core",
-    "progress",
-    "require_memory",
-    "usable_memory",
-]

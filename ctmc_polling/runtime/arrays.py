@@ -4,10 +4,14 @@ import numpy as np
 
 from ctmc_polling.errors import ModelError
 
+Array = np.ndarray
+
 # The largest gap that counts as rounding, as a share of its row: a thousandth, with room for 3 × 0.333 in binary.
 ROUNDING_SLACK = 1.001e-3
 # Below this share of its row, a number may be no more than the noise of arithmetic.
 NOISE = 1e-9
+# Rounding harms rows and columns alike, so columns that balance this much better than the rows are the real rows.
+TRANSPOSED_RATIO = 100
 
 
 def real_array(name: str, value: object) -> np.ndarray:

@@ -20,7 +20,7 @@ _limit = contextvars.ContextVar("limit", default=_Limit(math.inf, math.inf))  # 
 
 
 def checked_seconds(max_time: float | None) -> float:
-    """Infinite for no limit."""
+    """The limit in seconds, which is infinite for None."""
     return math.inf if max_time is None or max_time == math.inf else validation.positive("max_time", max_time)
 
 

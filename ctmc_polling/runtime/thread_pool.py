@@ -11,19 +11,15 @@ import math
 import os
 import threading
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from ctmc_polling.runtime import WAKE_SECONDS, checkpoint, cores
 from ctmc_polling.runtime.deadline import require_time, seconds_left
+from ctmc_polling.runtime.threads import MOST_THREADS, Item, Value
 
-IDLE_SECONDS = 0.1
 LEAST_SHARE = 2**15  # entries that are worth a thread
-MOST_THREADS = 8
-
-Item = TypeVar("Item")
-Value = TypeVar("Value")
 
 
 class _Helper:
@@ -58,7 +54,7 @@ class _Helper:
 
     def _serve(self) -> None:
         while True:
-            if self._begin.acquire(timeout=IDLE_SECONDS):
+            if self._begin.acquire(timeout=WAKE_SECONDS):
                 try:
                     self._outcome = self._task(), None
                 except BaseException as failure:

@@ -14,6 +14,7 @@ from ctmc_polling.runtime.deadline import require_time
 
 # Every wait for another thread wakes this often, because on Windows Ctrl-C cannot end a wait for a lock.
 WAKE_SECONDS = 0.1
+MOST_THREADS = 8  # for one call, since its work waits for memory
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
@@ -61,7 +62,7 @@ def checkpoint() -> None:
 def in_threads(task: Callable[[Item], Value], items: Iterable[Item], most: int | None = None) -> Iterator[Value]:
     """Map on all cores, or on `most`. The pool lives for one call, so nothing is left to break in a forked child."""
     items = list(items)
-    if (threads := min(most or min(cores(), 8), len(items))) < 2 or _worker.abandoned:
+    if (threads := min(most or min(cores(), MOST_THREADS), len(items))) < 2 or _worker.abandoned:
         yield from map(task, items)
         return
     abandoned = threading.Event()

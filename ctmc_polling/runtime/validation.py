@@ -23,7 +23,7 @@ SMALLEST, LARGEST = 1e-60, 1e60
 TYPO_LIKENESS = 3 / 4
 SHORT_TYPO_LIKENESS = 2 / 3
 SHORTEST_STEM = 3
-SMALLEST_TOL = 1e-13  # a sum over millions of states keeps no more digits
+SMALLEST_TOL = 1e-13  # a sum over millions of states has a rounding error of about this size
 
 _DECIMAL = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 

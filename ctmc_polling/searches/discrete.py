@@ -1,4 +1,7 @@
-"""The search among the settings of the lists and tables. Each setting stands for its best numbers in the intervals."""
+"""The search over the discrete parameters: all combinations if they are few, and else a pattern search.
+
+A setting fixes the discrete parameters. Its cost is the least that `intervals.py` finds over the continuous ones.
+"""
 
 import itertools
 import math
@@ -6,7 +9,7 @@ from collections.abc import Iterable, Sequence
 
 from ctmc_polling.searches.axes import Numbers
 from ctmc_polling.searches.cache import HEAVY, EvaluationCache
-from ctmc_polling.searches.family import SearchPoint
+from ctmc_polling.searches.family import SCREENED, SearchPoint
 from ctmc_polling.searches.intervals import Section
 from ctmc_polling.searches.objective import Evaluation, Range
 
@@ -14,12 +17,11 @@ from ctmc_polling.searches.objective import Evaluation, Range
 FEW_NUMBERS, FEW_CHOICES = 64, 1000
 SOLVES_PER_SECTION = 8  # by which both are divided if there are intervals too
 MOST_DESCENTS = 12  # one for each combination of the choices, if they are that few
-TABLE_STARTS = 3
-FIRST_STRIDE = 0.25
-SCREENED = 64  # points whose stability is checked, which takes no solve
-MOST_SCREENED = 5000
+TABLE_STARTS = 3  # descents among choices or tables, which have many local optima
+FIRST_STRIDE = 0.25  # of an axis
+MOST_SCREENED = 5000  # settings that may all be tried if few of them are stable
 ROUGH_DOUBT = 5e-3  # the share of its cost that a rough run through the intervals may have left
-MOST_DIAGONAL_AXES = 6
+MOST_DIAGONAL_AXES = 6  # the diagonal moves grow with the square of this
 
 
 class DiscreteSearch:
@@ -58,7 +60,7 @@ class DiscreteSearch:
         return [self._found[setting] for setting in sorted(ties, key=_plainness) or [best]]
 
     def _has_few_stable(self) -> bool:
-        """By a sample. They may then lie along a ridge, which a descent does not follow."""
+        """Whether a sample shows few stable settings. They may lie along a ridge, which a descent does not follow."""
         family, count = self._family, self._count(self._free)
         if family.intervals or count > MOST_SCREENED:
             return False
@@ -125,7 +127,7 @@ class DiscreteSearch:
         return min(settings, key=lambda setting: (self._found[setting].rank, _plainness(setting)))
 
     def _settled(self, settings: Iterable[SearchPoint]) -> SearchPoint:
-        """The best, solved as tightly as it takes for no other to be in doubt."""
+        """The best of these settings, once it and those within its error are solved as tightly as needed."""
         settings = list(settings)
         while True:
             best = self._best(settings)
@@ -220,5 +222,5 @@ class DiscreteSearch:
 
 
 def _plainness(setting: SearchPoint) -> tuple[tuple[int, ...], ...]:
-    """Of settings that tie, the one with the earlier choices, the smaller numbers and the shorter table."""
+    """A key that breaks ties: earlier choices, smaller numbers and shorter tables come first."""
     return tuple((len(place), *place) if isinstance(place, tuple) else (place or 0,) for place in setting)

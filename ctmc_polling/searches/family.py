@@ -24,6 +24,7 @@ from ctmc_polling.sweeps.grids import choices_of
 
 SearchPoint = tuple[Any, ...]  # a place on each axis, of that axis's own type
 
+SCREENED = 64  # points whose stability is checked, which takes no solve
 TRIED_BESIDE = 40  # other points at which a value may prove valid
 CHECKED_VALUES = 50  # of a list, from each end
 

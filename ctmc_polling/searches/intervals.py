@@ -9,7 +9,7 @@ from scipy import optimize
 
 from ctmc_polling.runtime.settings import own_warnings
 from ctmc_polling.searches.cache import HEAVY, EvaluationCache
-from ctmc_polling.searches.family import SearchPoint
+from ctmc_polling.searches.family import SCREENED, SearchPoint
 from ctmc_polling.searches.objective import Evaluation, breach_of
 
 # COBYQA's first and last trust radius, as shares of an interval.
@@ -17,9 +17,8 @@ ROUGH_RADII = 0.15, 1e-2
 FINE_RADII = 0.02, 1e-5
 MOST_ROUNDS = 4  # a fine run that ends far from its start, or has gained much, is repeated
 SOLVES_PER_INTERVAL = 60  # in one run
-MOST_APPROACHES = 20
-SAMPLES_PER_INTERVAL = 3
-SCREENED = 32  # points whose stability is checked, which takes no solve
+MOST_APPROACHES = 20  # steps of Brent's method towards a limit
+SAMPLES_PER_INTERVAL = 3  # starting points, of which the best is taken
 ROOM_SHRINKAGE = 6  # how much nearer to the critical load than the best point another may lie, and still be solved
 
 
@@ -34,12 +33,11 @@ class Section:
         self._cache = cache
         self._family = cache.family
         self._point = point
-        self._points: dict[
-            bytes, SearchPoint
-        ] = {}  # since a share does not always give its number back to the last bit
+        # A share does not always give its number back to the last bit.
+        self._points: dict[bytes, SearchPoint] = {}
 
     def rough(self, starts: Sequence[SearchPoint], is_first: bool) -> Evaluation:
-        """From the best of some other points' numbers. If that is the first or is not feasible, of a sample too."""
+        """The best point by loose solves, from `starts`, and from a sample too if `is_first` or none is feasible."""
         shares = [self._shares(start) for start in starts]
         best = self._best_of(shares)
         if is_first or not best.is_feasible:
@@ -53,6 +51,7 @@ class Section:
         return self._improved(best, self._cache.loose, ROUGH_RADII) if best.is_solved else best
 
     def fine(self, start: Evaluation) -> Evaluation:
+        """The best point near `start`, at the user's tolerance."""
         best = self._cache.tried([start.point], self._cache.tol)[0]
         for _ in range(MOST_ROUNDS if best.is_solved else 0):
             earlier, best = best, self._improved(best, self._cache.tol, FINE_RADII)
@@ -85,7 +84,7 @@ class Section:
         def weight(x: np.ndarray) -> float:
             return math.log1p(min(self._family.utilisation(self._at(x)), 1e30))
 
-        start = min([*shares, *self._family.spread(SCREENED)[:, list(self._family.intervals)]], key=weight)
+        start = min([*shares, *self._family.spread(SCREENED // 2)[:, list(self._family.intervals)]], key=weight)
         if weight(start) < math.log1p(HEAVY):
             return start
         options = {"xatol": 1e-4, "fatol": 1e-6}

@@ -1,4 +1,8 @@
-"""How far the rare events that a run saw too seldom, or never, can move its figures."""
+"""How far the rare events that a run saw too seldom, or never, can move its figures.
+
+An event that lifts a share w of the observations from the level x by an exponential height with mean h is taken to add
+w ((x + h (k!)^(1/k))ᵏ − xᵏ) to the moment of order k. An interval is widened by the largest events that can be missed.
+"""
 
 import dataclasses
 import math

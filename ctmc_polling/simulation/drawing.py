@@ -9,8 +9,7 @@ from numpy.random import Generator
 from ctmc_polling.model import distributions, measured
 from ctmc_polling.model.levy import processes
 from ctmc_polling.runtime import kernel
-
-Array = np.ndarray
+from ctmc_polling.runtime.arrays import Array
 
 EXPONENTIAL, GAMMA, UNIFORM, LOMAX, GAMMA_JUMP, LOGNORMAL, WEIBULL, ATOMS, PHASED = range(9)
 # A gamma process's jumps below this share of its scale are replaced by their mean. That loses 5e-9 of its variance.

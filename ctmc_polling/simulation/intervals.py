@@ -1,4 +1,9 @@
-"""Confidence intervals from independent replications."""
+"""Confidence intervals from n independent replications.
+
+A figure is a function of sums, and the jackknife gives its standard error e and its skewness γ. With the normal
+quantile z, Student's interval is lengthened on its long side by e (γ (2z² + 1) / 6 + 5γ² z (4z² − 1) / 72),
+which is the Cornish–Fisher expansion.
+"""
 
 import dataclasses
 import functools

@@ -1,4 +1,4 @@
-"""Whether the replications of a stage have forgotten their start, and whether the server comes round."""
+"""Tests of the warm-up: whether batch means are uncorrelated, a queue keeps growing, or the server neglects one."""
 
 from typing import NamedTuple
 

@@ -18,6 +18,8 @@ HEAVY_SHAPE = 4  # up to this Lomax shape a mean's estimate has no variance
 
 
 class Pace(NamedTuple):
+    """Rough rates of a model, from which the lengths of a run are planned."""
+
     arrivals: float  # per unit time; for a Lévy model, cycles and jumps
     steps: float  # of the event loop per unit time, roughly
     cycle: float  # the mean time between two visits to the most frequent stop, roughly

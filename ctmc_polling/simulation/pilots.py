@@ -25,8 +25,8 @@ from ctmc_polling.simulation.rare_events import RareEvent
 from ctmc_polling.simulation.replications import BATCHES, MOST_POOLED, REPLICATIONS, Replications, RunStage
 
 CONTROLS = 8  # the first replications of a pilot start empty, with fair coins
-RUNGS = 16  # the next start on a geometric ladder of lengths; the rest have random sets of queues at its top
-BEYOND = 50  # the ladder ends at twice the last threshold plus this, from where an upward drift is hardly overcome
+LEVELS = 16  # the next start at lengths that rise geometrically; the rest have random sets of queues at the last
+BEYOND = 50  # the last level is twice the last threshold plus this, from where an upward drift is hardly overcome
 MOST_GAP = 4  # between the controls' mean and the others', in standard errors
 RARE_SIDE = 0.01  # a likelier side of a coin comes up in any run that tosses it often
 COIN_MARGIN = 2  # for a mean of 24 squared exponential times is below half its expectation in one case of twelve
@@ -50,7 +50,7 @@ class Pilots:
         self._seed = seed
         self._threads = threads
         self._most_steps = most_steps
-        self._ladder = None if has_one_regime(model) else self._climb()
+        self._long_starts = None if has_one_regime(model) else self._start_long()
         self._coins = {coin: self._force(*coin) for coin in _rare_coins(model, warm)}
 
     def events(self, stage: RunStage) -> Iterator[RareEvent]:
@@ -59,19 +59,19 @@ class Pilots:
             count = _rare_side(self._model, queue, node) * stage.branches[queue][node].sum()
             areas = COIN_MARGIN * found.areas[CONTROLS:].mean(axis=0)
             yield self._event(self._move(queue, node), count, areas, found.peaks[CONTROLS:].mean(axis=0), stage)
-        if self._ladder is None:
+        if self._long_starts is None:
             return
-        rungs, found = self._ladder
-        # An excursion that passes one rung is taken to be as large as one from the next.
-        passing = _times_reached(np.vstack([0 * rungs[0], rungs[:-1]]), stage)
+        levels, found = self._long_starts
+        # An excursion that passes one level is taken to be as large as one from the next.
+        passing = _times_reached(np.vstack([0 * levels[0], levels[:-1]]), stage)
         ending = passing - np.vstack([passing[1:], 0 * passing[0]])
-        areas = np.maximum.accumulate(found.areas[CONTROLS:][:RUNGS])
-        areas[-1] = np.maximum(areas[-1], found.areas[CONTROLS + RUNGS :].max(axis=0))
-        peaks = np.maximum.accumulate(found.peaks[CONTROLS:][:RUNGS])
-        for rung, queue in np.argwhere((ending > 0) & (areas > 0)):
+        areas = np.maximum.accumulate(found.areas[CONTROLS:][:LEVELS])
+        areas[-1] = np.maximum(areas[-1], found.areas[CONTROLS + LEVELS :].max(axis=0))
+        peaks = np.maximum.accumulate(found.peaks[CONTROLS:][:LEVELS])
+        for level, queue in np.argwhere((ending > 0) & (areas > 0)):
             is_own = np.arange(len(self._model.queues)) == queue
-            cause = f"a length of {rungs[rung, queue]:,} or more at queue {self._model.names[queue]!r}"
-            event = self._event(cause, ending[rung, queue], areas[rung] * is_own, peaks[rung], stage)
+            cause = f"a length of {levels[level, queue]:,} or more at queue {self._model.names[queue]!r}"
+            event = self._event(cause, ending[level, queue], areas[level] * is_own, peaks[level], stage)
             yield event._replace(is_bound=True)
 
     def _event(self, cause: str, count: float, areas: np.ndarray, peaks: np.ndarray, stage: RunStage) -> RareEvent:
@@ -87,7 +87,7 @@ class Pilots:
             cause, count, np.full(len(areas), duration), delay, length, work, duration * throughput, no_service
         )
 
-    def _climb(self) -> tuple[np.ndarray, _Excursions]:
+    def _start_long(self) -> tuple[np.ndarray, _Excursions]:
         model = self._model
         capacities = [queue.capacity or math.inf for queue in model.queues]
         top = np.minimum(2 * threshold_levels(model) + BEYOND, capacities) * check_stability(model).fed
@@ -96,10 +96,10 @@ class Pilots:
                 f"a discipline may act differently when queue {model.names[top.argmax()]!r} holds about "
                 f"{top.max() / 2:,.0f} customers, which is more than a run can try. Lower that threshold."
             )
-        rungs = np.ceil(top ** (np.arange(1, RUNGS + 1)[:, None] / RUNGS)).astype(np.int64)
-        chosen = np.random.default_rng(self._seed).random((REPLICATIONS - CONTROLS - RUNGS, len(top))) < 0.5
-        starts = [Start(lengths) for lengths in (*rungs, *(rungs[-1] * chosen))]
-        return rungs, self._run(starts, "started at long queues")
+        levels = np.ceil(top ** (np.arange(1, LEVELS + 1)[:, None] / LEVELS)).astype(np.int64)
+        chosen = np.random.default_rng(self._seed).random((REPLICATIONS - CONTROLS - LEVELS, len(top))) < 0.5
+        starts = [Start(lengths) for lengths in (*levels, *(levels[-1] * chosen))]
+        return levels, self._run(starts, "started at long queues")
 
     def _force(self, queue: int, node: int) -> _Excursions:
         start = Start(forced_coin=int(first_nodes(self._model)[queue]) + node)

@@ -3,12 +3,10 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
 from numpy.random import Generator
 
 from ctmc_polling.runtime import kernel
-
-Array = np.ndarray
+from ctmc_polling.runtime.arrays import Array
 
 # The rows of the totals, which have a column for each queue. ABSENCE is the time since the last visit, at the end.
 # DEPARTED counts those who have ABANDONED too.

@@ -28,7 +28,7 @@ from ctmc_polling.runtime.files import (
 from ctmc_polling.sweeps.grids import ParameterGrid
 from ctmc_polling.sweeps.points import Outcome, Row, SweepTask
 
-DIGITS = 12
+CHECK_LENGTH = 12  # characters of a check sum
 
 
 class Journal:
@@ -59,7 +59,7 @@ class Journal:
             figures = self._question.printed
         elif header not in ([], list(map(csv_cell, self._header))):
             raise self._foreign("its columns differ from those that `output` writes")
-        if rows and (len(rows[-1]) < len(header) or len(rows[-1][-1]) < DIGITS):
+        if rows and (len(rows[-1]) < len(header) or len(rows[-1][-1]) < CHECK_LENGTH):
             rows.pop()  # the run was killed while writing it
         found: dict[int, dict[str, Row[dict[str, float]]]] = {}
         for number, row in enumerate(rows, 2):
@@ -105,7 +105,7 @@ class Journal:
     def _check(self, cells: list[str]) -> str:
         digest = self._digest.copy()
         digest.update(json.dumps(cells).encode())
-        return "x" + digest.hexdigest()[: DIGITS - 1]  # the letter keeps it from being read as a number
+        return "x" + digest.hexdigest()[: CHECK_LENGTH - 1]  # the letter keeps it from being read as a number
 
     def _foreign(self, why: str) -> ModelError:
         return ModelError(

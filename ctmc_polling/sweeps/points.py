@@ -105,7 +105,7 @@ class SweepTask(NamedTuple):
 
 
 def wait_quantile(result: Result, queue: int, p: float, tol: float | None) -> tuple[float, float]:
-    """With its error. A sharper one than the target needs would take a second chain at every point."""
+    """A quantile of the wait, and its error. To refine it takes another chain, so that is done only on need."""
     law = result.waiting_time(queue)
     if result.method == "solve":
         with frugally():

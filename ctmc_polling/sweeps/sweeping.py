@@ -127,7 +127,7 @@ def sweep(
 
 
 def _are_small(grid: ParameterGrid, question: SweepTask, memory: int) -> bool:
-    """By a few points, which include the first and the last."""
+    """Whether a point takes less time than a worker needs to start, as predicted for four of them."""
     if question.method != "solve" or question.truncation is not None:
         return question.method == "analyze"
     for point in {round(share * (grid.size - 1)) for share in (0, 0.3, 0.7, 1)}:
@@ -138,7 +138,7 @@ def _are_small(grid: ParameterGrid, question: SweepTask, memory: int) -> bool:
 
 
 def _is_final(outcome: Outcome) -> bool:
-    """Another run may have more memory, more time, or more luck."""
+    """Whether a rerun would give the same. It may have more memory or time, or keep its workers."""
     return not any(row.lacked_memory or row.status.kind in (DIED, TimeLimitError.__name__) for row in outcome)
 
 

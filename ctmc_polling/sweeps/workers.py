@@ -111,7 +111,7 @@ class Workers:
         return None if self._is_foreign else self._count
 
     def _shared(self, models: Iterable[_Job], task: Task[Found]) -> Iterator[_Attempt[Found]]:
-        """The workers get points once they have loaded their kernels, on copies of the first."""
+        """This process solves points too. The workers first load their kernels on copies of the first point."""
         pending: dict[Future[list[Row[Found]]], tuple[int, Model | LevyModel, Executor]] = {}
         rehearsals: list[Future[list[Row[Found]]]] = []
 

@@ -111,7 +111,7 @@ def test_the_files_hold_every_kind():
 
 
 def test_the_table_holds_every_command_that_reads_a_model():
-    assert {each.NAME for each in vars(cli).values() if hasattr(each, "NAME")} == {*COMMANDS, "example"}
+    assert {name for name, each in vars(cli).items() if hasattr(each, "run")} == {*COMMANDS, "example"}
 
 
 @pytest.mark.slow

@@ -2,7 +2,7 @@
 
 Each pivot in S is the sum of the rates that still leave its state, so nothing is subtracted.
 Each number is a mantissa with an exponent of its own, so nothing underflows.
-Every entry then has a small relative error (O'Cinneide, 1993), however seldom two parts of the chain meet.
+Every entry then has a small relative error (O'Cinneide, 1993), even in a nearly decomposable chain.
 """
 
 import math
@@ -15,8 +15,7 @@ from ctmc_polling.errors import ConvergenceError
 from ctmc_polling.markov.direct.ordering import NONE
 from ctmc_polling.markov.direct.pattern import Pattern, require_room
 from ctmc_polling.runtime import checkpoint, kernel, progress
-
-Array = np.ndarray
+from ctmc_polling.runtime.arrays import Array
 
 # Exponents have 32 bits, and three are added at a time.
 LEAST_PIVOT_EXPONENT = -(2**27)

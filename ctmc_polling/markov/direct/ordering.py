@@ -10,9 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ctmc_polling.runtime import kernel
+from ctmc_polling.runtime.arrays import Array
 from ctmc_polling.runtime.thread_pool import interruptible
-
-Array = np.ndarray
 
 HUB_DEGREE = 10  # times the root of the size. Such a state would make the ordering quadratic, so it goes last.
 NONE = -1

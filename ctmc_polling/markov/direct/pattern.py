@@ -8,9 +8,8 @@ import scipy.sparse as sp
 from ctmc_polling.errors import TooLargeError
 from ctmc_polling.markov.direct.ordering import NONE, minimum_degree
 from ctmc_polling.runtime import kernel, require_memory
+from ctmc_polling.runtime.arrays import Array
 from ctmc_polling.runtime.thread_pool import interruptible
-
-Array = np.ndarray
 
 WIDEST_SUPERNODE = 32  # pivots whose rows stay in the cache while they update others
 MOST_OPERATIONS = 1.5e12  # multiply-adds, which take some minutes

@@ -1,4 +1,9 @@
-"""Stationary vectors and Poisson equations by elimination, with one state of each closed class pinned."""
+"""Solves π Q = 0 and the Poisson equations by elimination, with one state of each closed class pinned.
+
+Let A be −Q without the rows and columns of the pins, and q the rates out of the pins. Then N = A⁻¹ holds the mean
+times in each state before a pin is hit, and π is proportional to q N, with 1 at each pin.
+With Π = 1 π in each class, the deviation matrix is D = (I − Π) N (I − Π).
+"""
 
 import abc
 import contextlib
@@ -19,8 +24,7 @@ from ctmc_polling.markov.direct.substitution import Substitution
 from ctmc_polling.markov.generators import off_diagonal
 from ctmc_polling.markov.grid import Grid
 from ctmc_polling.markov.methods import LEAST_LINEAR_ERROR, ROUNDING, Importance, StationaryMethod
-
-Array = np.ndarray
+from ctmc_polling.runtime.arrays import Array
 
 LEAST_PIN_FLOW = 1e-4  # beside the busiest state's. A Poisson solution would be buried under a rarer pin's return time.
 ROUNDING_PER_STEP = 2e-16  # along a path of the elimination tree; equal rates round alike, so these add up
@@ -88,10 +92,10 @@ class Pinned(abc.ABC):
         tol: float,
         scale: float = 0.0,
     ) -> Array:
-        """The inverse N is right in every entry, so the error of N r is at most `rounding` · N |r|.
+        """The solution of a Poisson equation, by iterative refinement.
 
-        That is large beside N r only where the signs of r cancel. Refinement then wins digits back, or shows that
-        the solution has none.
+        N has a small relative error in every entry, so the error of N r is at most `rounding` · N |r|.
+        That is large beside N r only where the signs of the residual r cancel.
         """
         substitution = self._substituting()
 
@@ -202,7 +206,7 @@ class Elimination(StationaryMethod):
                 self.iterations += 1
                 self.error = min(self.error, 2 * size + ROUNDING)
                 previous = size
-        if self.error > tol:  # a residual says nothing across a deep barrier, but another elimination does
+        if self.error > tol:  # a residual says nothing of the masses of metastable sets, but another elimination does
             scatter = max(self._size(self._chain.in_unit(unit) - self.pi) for unit in OTHER_UNITS)
             self.error = min(self.error, 4 * scatter + ROUNDING)
 

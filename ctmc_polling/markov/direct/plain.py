@@ -8,10 +8,11 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from ctmc_polling.errors import ConvergenceError
-from ctmc_polling.markov.direct.pinned import LEAST_PIN_FLOW, Array, Elimination, Pinned
+from ctmc_polling.markov.direct.pinned import LEAST_PIN_FLOW, Elimination, Pinned
 from ctmc_polling.markov.generators import off_diagonal
 from ctmc_polling.markov.grid import Grid
 from ctmc_polling.markov.methods import ROUNDING, Importance
+from ctmc_polling.runtime.arrays import Array
 
 MOST_JUMPS = 1e5  # on the way back; beyond this GTH elimination is the better way
 ROUNDING_PER_JUMP = 1e-15

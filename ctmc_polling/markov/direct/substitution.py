@@ -1,12 +1,11 @@
-"""Linear solves with the factors of a sub-generator, in plain doubles."""
+"""Solves x A = b and A h = f in plain doubles, from the factors A = (I − L) S (I − U) of `factors.py`."""
 
 import numpy as np
 import scipy.sparse as sp
 
 from ctmc_polling.markov.direct.factors import Factors, beyond_range
 from ctmc_polling.runtime import kernel
-
-Array = np.ndarray
+from ctmc_polling.runtime.arrays import Array
 
 # With at most this many jumps before the chain is killed, an entry that underflows in a double counts for nothing.
 MOST_JUMPS = 1e240

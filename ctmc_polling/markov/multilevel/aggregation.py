@@ -12,13 +12,13 @@ from ctmc_polling.runtime import kernel
 from ctmc_polling.runtime.arrays import ranges
 from ctmc_polling.runtime.thread_pool import from_counts, gathered, in_ranges, interruptible, parallel_map, thread_count
 
-SAMPLE_SIZE = 3000
+SAMPLE_SIZE = 3000  # states whose jumps stand for all, when axes and kinds are chosen
 STRONG_SHARE = 0.25  # a link or an axis is strong if it carries this share of the strongest one's flow
 SLIGHT_SHARE = 0.005  # of the flow through a stage, which may run backwards at no cost
 FAST_LAPS = 2.0  # kinds merge if the chain goes round them this often per move along the axes
-WIDEST_BAND = 24
-PLAIN_LINE = 256
-MOST_RUNS = 1000
+WIDEST_BAND = 24  # of the exact solve within a line, whose cost grows with its square
+PLAIN_LINE = 256  # states in a line, where no grid gives lines
+MOST_RUNS = 1000  # of one kind each, up to which threads sort them apart
 
 
 class Jumps(NamedTuple):
@@ -401,7 +401,7 @@ def _pair_by_flow(ptr: np.ndarray, sources: np.ndarray, flows: np.ndarray) -> np
             if i != j and labels[i] < 0 and flows[e] > strongest_free:
                 strongest_free = flows[e]
                 free = i
-        if strongest < 0.01 * own:  # a pair that is seldom left must stay apart, or no level would see its mass
+        if strongest < 0.01 * own:  # a metastable pair must stay apart, or no level would see its mass
             labels[j] = count
             count += 1
         elif strongest_free >= 0.25 * strongest:

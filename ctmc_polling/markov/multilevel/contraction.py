@@ -8,7 +8,7 @@ from ctmc_polling.runtime import kernel
 from ctmc_polling.runtime.thread_pool import in_ranges
 
 MOST_SWEEPS = 80  # to forget a start. Where it would take more, coarser levels pay for themselves.
-FORGOTTEN = 5e-6  # and so about the chance that the random changes cancel in a part that is seldom left
+FORGOTTEN = 5e-6  # and so about the chance that the random changes cancel in a metastable set
 SLOWEST = 0.87  # of the modes that reduced-rank extrapolation may cancel
 MOST_KEPT, LEAST_GAIN = 12, 30  # iterates that an extrapolation combines, and what it must gain on the last
 
@@ -16,8 +16,8 @@ MOST_KEPT, LEAST_GAIN = 12, 30  # iterates that an extrapolation combines, and w
 def contraction_factor(sweep: Callable[[np.ndarray, np.ndarray], None], size: int) -> float:
     """The factor by which sweep(change, out) shrinks a change of the start, or 1 if that is not soon forgotten.
 
-    Every state that is fed gets a random change. A part of the chain that is seldom left keeps the sum of its
-    own, so it shows here even if no residual would show it.
+    Every state that is fed gets a random change. A metastable set keeps the sum of its own
+    changes, so it shows here even if no residual would show it.
     """
     iterates = np.empty((MOST_KEPT, size))
     products = np.empty((MOST_KEPT, MOST_KEPT))

@@ -1,8 +1,8 @@
-"""The numbers that decide when the multilevel method stops, and when it is believed."""
+"""The numbers that decide when the multilevel method stops, and when its error estimate is reliable."""
 
 # Stopping
 SAFETY = 3  # on the size of a correction, times the amplification that GMRES has seen
-LEAST_GAIN = 100  # by which corrections must have fallen before they are believed
+LEAST_GAIN = 100  # by which corrections must have fallen before they measure the error
 LOOSEST = 1e-5  # of the tolerances. Above it, a slow error may not yet stand out among the fast ones.
 AIM = 0.8  # of the tolerance, so that the exact residual after a restart seldom just misses it
 LINEAR_AIM = 0.7  # the same for a Poisson solve

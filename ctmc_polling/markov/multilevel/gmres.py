@@ -12,7 +12,7 @@ import numpy as np
 from ctmc_polling.runtime import kernel
 from ctmc_polling.runtime.thread_pool import in_ranges
 
-LARGEST_GAIN = 1e6
+LARGEST_GAIN = 1e6  # of one restart, with a basis in single precision
 BLOCK = 2048  # entries that stay in the fastest cache while every basis vector passes them
 
 

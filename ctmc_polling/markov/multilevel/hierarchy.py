@@ -1,4 +1,8 @@
-"""A chain and its ever coarser aggregates, and the cycle that updates their operators."""
+"""A chain and its ever coarser aggregates, and the nonlinear cycle that updates their operators.
+
+Under the flows x, the jump chain P gives aggregates I and J the chain Pᶜ[I, J] ∝ Σ xᵢ P[i, j], over i in I and j in J.
+A cycle smooths x, solves the coarse chain, scales each aggregate to its coarse flow, and smooths again.
+"""
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,11 +15,11 @@ from ctmc_polling.markov.multilevel.smoother.cycles import Cycles
 from ctmc_polling.markov.multilevel.smoother.levels import NO_VALUES, ChainLevel, CoarseLevel, FineLevel
 from ctmc_polling.runtime.thread_pool import in_ranges
 
-COARSEST = 100
+COARSEST = 100  # states of a level that dense elimination solves
 SMALL = 2000  # a level whose update costs mostly the calls, so that once is enough
 OVER_CORRECTION = 1.6  # piecewise constant corrections fall short where the chain diffuses
 STIFF = 1e9  # jumps to mix, from which rounding can hide an error from a linear cycle
-LEAST_EXPOSURE = 1e-5
+LEAST_EXPOSURE = 1e-5  # the least factor by which `is_stiff` discounts the time in a dominant aggregate
 
 
 class Hierarchy(Cycles):
@@ -93,7 +97,7 @@ class Hierarchy(Cycles):
     def is_stiff(self, flows: np.ndarray, scale: np.ndarray) -> bool:
         """Whether the levels show that the chain takes very many jumps to mix.
 
-        An aggregate that holds nearly all the weight in the norm of `scale` is seldom left only because the rest is
+        An aggregate that holds nearly all the weight in the norm of `scale` has a long sojourn only because the rest is
         rare. What rounding does to the rest counts with the root of that weight.
         """
 

@@ -1,4 +1,9 @@
-"""The multilevel method: GMRES on a hierarchy of aggregated chains, and when to believe it."""
+"""Solves x (I − P) = b by GMRES, preconditioned by multilevel aggregation.
+
+P is the jump chain, and the unknown x holds the flows: each probability times its state's leaving rate.
+The stationary vector has b = 0. One cycle turns a residual into a correction c. The error is estimated as
+SAFETY · |c| · a, where the amplification a is the largest ratio of error to correction that GMRES has seen.
+"""
 
 import math
 import threading
@@ -46,7 +51,7 @@ class Multilevel(StationaryMethod):
         self.hierarchy = Hierarchy(generator, grid)
         self._has_grid = grid is not None
         self._flows = self._scale = np.empty(0)
-        self._setbacks = 0
+        self._recoarsenings = 0
         self._amplification = 1.0
         self._drift = math.inf
         self._least_amplification = self._time = 1.0
@@ -114,10 +119,10 @@ class Multilevel(StationaryMethod):
             self._settle()
 
     def _correction(self) -> float:
-        """The size of the correction that one cycle makes. Only one from an exact residual may vouch for the result.
+        """The norm of the correction that one cycle makes, from a residual in twice the precision.
 
-        A multiple of the flows would change no probability, yet it counts: it is how a part that holds nearly all the
-        time, and far too much of the flow, dies away.
+        A multiple of the flows changes no probability, but it is counted. It is the only sign that a set which holds
+        nearly all the mass still has too much flow.
         """
         fine = self.hierarchy.fine
         fine.imbalance(self._flows)
@@ -130,7 +135,7 @@ class Multilevel(StationaryMethod):
         square, product, own = np.sum(products, axis=0)
         return math.sqrt(max(square - product * product / own, (product / own) ** 2))
 
-    def _second_opinion(self) -> float:
+    def _nonlinear_change(self) -> float:
         """The change that a nonlinear cycle makes. It never subtracts, so rounding hides less from it."""
         self._times(self.hierarchy.fine.x)
         before = self._flows.copy()
@@ -144,7 +149,7 @@ class Multilevel(StationaryMethod):
         best = math.inf
         stalls = 0
         doubts = 0
-        krylov = self._krylov(self._setbacks > 0, len(hierarchy.packed))
+        krylov = self._krylov(self._recoarsenings > 0, len(hierarchy.packed))
         while True:
             is_rough = self._drift > controls.MOST_DRIFT
             if is_rough:
@@ -156,14 +161,14 @@ class Multilevel(StationaryMethod):
             stalls = 0 if has_progressed else stalls + 1
             is_rounding = correction < controls.NOISE_FLOOR * ROUNDING
             # A correction that GMRES has not brought down may come from a slow error, of which it shows very little.
-            is_believed = not is_rough and (is_rounding or correction < self._largest / controls.LEAST_GAIN)
+            is_reliable = not is_rough and (is_rounding or correction < self._largest / controls.LEAST_GAIN)
             best = min(best, correction)
             self._largest = max(self._largest, correction)
-            self.error = self._error(correction, self._amplification) if is_believed else math.inf
-            if self.error <= tol or (stalls and is_rounding and is_believed):
+            self.error = self._error(correction, self._amplification) if is_reliable else math.inf
+            if self.error <= tol or (stalls and is_rounding and is_reliable):
                 if not hierarchy.is_stiff(self._flows, self._scale):
                     return
-                self.error = max(self.error, self._error(self._second_opinion(), self._amplification))
+                self.error = max(self.error, self._error(self._nonlinear_change(), self._amplification))
                 if self.error <= max(tol, controls.STIFF_FLOOR * ROUNDING):
                     return
                 doubts += 1
@@ -172,7 +177,7 @@ class Multilevel(StationaryMethod):
 
             if stalls < controls.MOST_STALLS:
                 self._restart(krylov, correction, tol)
-            elif self._change_tactics():
+            elif self._recoarsen():
                 best = math.inf
                 stalls = 0
                 krylov = self._krylov(True, len(hierarchy.packed))
@@ -209,12 +214,12 @@ class Multilevel(StationaryMethod):
     def _error(self, correction: float, amplification: float) -> float:
         return controls.SAFETY * self._scaled(correction, amplification) + controls.ROUNDING_FLOOR * ROUNDING
 
-    def _change_tactics(self) -> bool:
-        """After a stall, coarsen by the better flows now known and restart less often; then drop the grid."""
-        self._setbacks += 1
-        if self._setbacks > 2 + self._has_grid:
+    def _recoarsen(self) -> bool:
+        """After a stall, build new levels from the present flows, once without the grid. False when all was tried."""
+        self._recoarsenings += 1
+        if self._recoarsenings > 2 + self._has_grid:
             return False
-        self._settle(use_grid=self._setbacks != 2)
+        self._settle(use_grid=self._recoarsenings != 2)
         return True
 
     def left_poisson(self, source: np.ndarray, tol: float) -> np.ndarray:

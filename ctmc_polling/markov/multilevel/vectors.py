@@ -3,8 +3,7 @@
 import numpy as np
 
 from ctmc_polling.runtime import kernel
-
-Array = np.ndarray
+from ctmc_polling.runtime.arrays import Array
 
 TINY = 1e-200
 

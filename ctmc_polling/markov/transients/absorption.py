@@ -1,4 +1,8 @@
-"""The law of the time until a large sparse chain is absorbed."""
+"""The law of the time T until a large sparse chain is absorbed.
+
+With the initial law α, the sub-generator A and the exit rates a = −A 1:
+P(T > t) = α exp(A t) 1, E exp(−s T) = α (s I − A)⁻¹ a, and E Tᵏ = k! α (−A)⁻ᵏ 1.
+"""
 
 import functools
 import math
@@ -22,14 +26,15 @@ from ctmc_polling.markov.transients.expm import (
 from ctmc_polling.markov.transients.stepping import Stepper
 from ctmc_polling.runtime import charged, progress, require_memory
 
-FEW_STEPS = 3000
+FEW_STEPS = 3000  # of uniformisation, which cost less than any reduced model
+WORK_PER_STEP = 10_000  # the entries that could be read in the time of a step's calls
 MOST_WORK = 2e11  # entries that uniformisation may read where the reduced model fails
 WINDOW = 8.0  # one reduced model serves times up to this factor apart
 EXHAUSTED = 1e-40  # a tail at which uniformisation stops
 REDUCTION_SAFETY = 10  # on the change at which a reduced model is accepted
 FAR_TAIL = 1e4  # times the error of a reduced model; a smaller tail gets one with a relative error
-FAR_TAIL_TOL = 1e-6
-FAR_WINDOW = 1.5
+FAR_TAIL_TOL = 1e-6  # that relative error
+FAR_WINDOW = 1.5  # WINDOW for such a model
 
 # Peaks in bytes for each rate and each state, from measurements.
 SETUP_BYTES = 48, 72
@@ -142,7 +147,7 @@ class Absorption:
         if self._chain is None:
             return Point(1.0, 0.0, 0.0)
         steps = self._steps.needed(time)
-        work = steps * (self._chain.rates.nnz + 10_000)
+        work = steps * (self._chain.rates.nnz + WORK_PER_STEP)
         if steps > FEW_STEPS and work > (1e8 if self._chain.is_cheap_to_factor else 1e10):
             try:
                 point = self._reduced_at(time)
@@ -150,7 +155,7 @@ class Absorption:
                 if work > MOST_WORK:
                     raise
                 point = None  # uniformisation is slower, but needs no basis
-            if point is not None and (work > MOST_WORK or not self._lacks_digits(point)):
+            if point is not None and (work > MOST_WORK or not self._is_inaccurate_tail(point)):
                 return point
             if work > MOST_WORK:
                 raise ConvergenceError(
@@ -169,7 +174,7 @@ class Absorption:
         assert self._chain is not None
         return _Uniformised(self._initial, self._chain, self._exits, self._timed, self.atom)
 
-    def _lacks_digits(self, point: Point) -> bool:
+    def _is_inaccurate_tail(self, point: Point) -> bool:
         return self._wants_far_tail and max(point.above, LEAST_LEFT) < FAR_TAIL * point.error
 
     def _reduced_at(self, time: float) -> Point | None:
@@ -184,7 +189,7 @@ class Absorption:
             left = min(max(float(masses @ state), 0.0), 1 - self.atom)
             error = REDUCTION_SAFETY * (FAR_TAIL_TOL * (left + LEAST_LEFT) if is_far else self._tol)
             point = Point(1 - left, left, max(-float(masses @ change), 0.0), error)
-            if not self._lacks_digits(point):
+            if not self._is_inaccurate_tail(point):
                 break
         return point
 
@@ -280,7 +285,7 @@ class _Uniformised:
 
         left = mean_of(self._left)
         done = 1 - left
-        if left > 0.5:  # the smaller side has the digits
+        if left > 0.5:  # sum the smaller side, since subtracting from 1 would lose it
             done = mean_of(np.cumsum(self._ended[: first + len(weights)]).tolist())
             left = 1 - done
         return Point(done, left, self._rate * mean_of(self._ended, 1), EXHAUSTED)

@@ -1,4 +1,8 @@
-"""The law of a finite chain over time."""
+"""The law p(t) = p(0) exp(Q t) of a finite chain with the generator Q.
+
+Uniformisation sums p(0) Pᵏ with Poisson(Λ t) weights, where Λ is the largest leaving rate and P = I + Q / Λ.
+Where Λ t is too large, a reduced model takes over: Q projected on a Krylov space of (shift · I − Q)⁻¹.
+"""
 
 import functools
 import math
@@ -12,6 +16,7 @@ from numpy.typing import ArrayLike
 from ctmc_polling.errors import ConvergenceError, ModelError
 from ctmc_polling.markov.generators import checked_generator, off_diagonal
 from ctmc_polling.markov.subgenerator import SubGenerator
+from ctmc_polling.markov.transients.absorption import REDUCTION_SAFETY, WORK_PER_STEP
 from ctmc_polling.markov.transients.expm import KRYLOV_TOLERANCE, poisson_reach, poisson_weights, reduce
 from ctmc_polling.markov.transients.stepping import Stepper
 from ctmc_polling.runtime import progress
@@ -19,10 +24,8 @@ from ctmc_polling.runtime.arrays import NOISE, ROUNDING_SLACK, real_vector
 
 # Uniformisation is used for up to this many steps, and on wide chains for up to this many entries read.
 FEW_STEPS, MODERATE_WORK = 4000, 2e10
-WORK_PER_STEP = 10_000  # the entries that could be read in the time of a step's calls
 TIGHT_TOLERANCE = 1e-12  # of a reduced model, below which its own rounding shows
-KRYLOV_SAFETY = 10  # on the change at which a reduced model is accepted
-MOST_HALVINGS = 12
+MOST_HALVINGS = 12  # of a span over which no reduced model converges
 
 
 def transient(Q: "ArrayLike | sp.sparray", start: ArrayLike, times: ArrayLike) -> np.ndarray:
@@ -128,8 +131,8 @@ class TransientSolver:
     def _advance(self, law: np.ndarray, span: float, halvings: int = 0) -> tuple[np.ndarray, np.ndarray]:
         steps = poisson_reach(self._rate * span)
         is_affordable = steps * (self._generator.nnz + WORK_PER_STEP) <= MODERATE_WORK
-        tol = KRYLOV_TOLERANCE if self._aim >= KRYLOV_SAFETY * KRYLOV_TOLERANCE else TIGHT_TOLERANCE
-        is_sharper = KRYLOV_SAFETY * tol > max(self._aim, steps * self._step_rounding)
+        tol = KRYLOV_TOLERANCE if self._aim >= REDUCTION_SAFETY * KRYLOV_TOLERANCE else TIGHT_TOLERANCE
+        is_sharper = REDUCTION_SAFETY * tol > max(self._aim, steps * self._step_rounding)
         if steps <= FEW_STEPS or (is_affordable and (is_sharper or not self._chain.is_cheap_to_factor)):
             return self._uniformised(law, span)
         shift = 4.0 ** round(math.log(16 / span, 4))  # rounded, so that like spans share one factorisation
@@ -143,7 +146,7 @@ class TransientSolver:
             middle, first = self._advance(law, span / 2, halvings + 1)
             end, second = self._advance(middle, span / 2, halvings + 1)
             return end, first + second
-        self.error += KRYLOV_SAFETY * tol
+        self.error += REDUCTION_SAFETY * tol
         self.is_proven = False
         end = np.maximum(model.at(span)[0] @ model.basis, 0)
         return end / end.sum(), np.maximum(model.integral(span) @ model.basis, 0)

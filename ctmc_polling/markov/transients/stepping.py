@@ -1,4 +1,4 @@
-"""Steps of a uniformised chain. They wait for memory and for branches, so a row is short and of fixed length."""
+"""Products x P with a uniformised chain P. Rows are padded to groups of one length, so that no loop has to branch."""
 
 from typing import NamedTuple
 

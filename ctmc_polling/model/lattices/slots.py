@@ -28,8 +28,8 @@ def slots_of(queue: Queue) -> Slots | None:
     if not timers or not isinstance(queue.service, Deterministic):
         return None
     ratios = {timer: timer.value / queue.service.value for timer in timers}
-    rings = [(node, program.nodes[rung]) for node in program.nodes if (rung := node.after("timer")) is not None]
-    if all(node.activity == rung.activity == "serve" for node, rung in rings) and not any(
+    rings = [(node, program.nodes[after]) for node in program.nodes if (after := node.after("timer")) is not None]
+    if all(node.activity == after.activity == "serve" for node, after in rings) and not any(
         node.after("arrival") is not None for node in program.nodes
     ):
         # A timer that only ever lets the service in hand finish might as well ring at its end.

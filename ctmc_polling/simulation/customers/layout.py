@@ -2,9 +2,7 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
-Array = np.ndarray
+from ctmc_polling.runtime.arrays import Array
 
 FCFS, LCFS, ROS, PS, SJF = range(5)
 NO_GATE, VISIT_GATE, CYCLE_GATE = range(3)

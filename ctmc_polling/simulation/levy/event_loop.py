@@ -3,14 +3,12 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
 from numpy.random import Generator
 
 from ctmc_polling.runtime import kernel
+from ctmc_polling.runtime.arrays import Array
 from ctmc_polling.simulation import records as r
 from ctmc_polling.simulation.drawing import draw
-
-Array = np.ndarray
 
 SPLIT, SWAP, ADD, ONCE, EMPTY, LEAVE = range(6)  # operations; the server is in ONCE or EMPTY while it works
 APPROACH, VISIT, SWITCH = range(6, 9)

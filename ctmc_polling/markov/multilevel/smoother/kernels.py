@@ -6,12 +6,11 @@ A level holds a jump chain by target: for part p and state j, the entries ptr[p,
 
 import numpy as np
 
-from ctmc_polling.markov.intrinsics import fused
+from ctmc_polling.markov.intrinsics import fused, two_sum
 from ctmc_polling.markov.multilevel.smoother.intrinsics import prefetch
 from ctmc_polling.markov.multilevel.smoother.steps import SELF_LAG
 from ctmc_polling.runtime import kernel
-
-Array = np.ndarray
+from ctmc_polling.runtime.arrays import Array
 
 # The three parts: jumps from an earlier line, jumps that a sweep takes from the old iterate, and
 # jumps inside a line, which it solves exactly.
@@ -20,14 +19,6 @@ EARLIER, LAGGED, INSIDE = range(3)
 LEAST_KILLING = 1e-100
 SPARE = 8  # slots for the flows inside aggregates. With only one, each addition would wait for the last.
 CACHED = 2048  # states whose flows stay in the cache from one part to the next
-
-
-@kernel(inline=True)
-def _two_sum(a: float, b: float) -> tuple[float, float]:
-    """The rounded sum, and what the rounding lost (Knuth)."""
-    total = a + b
-    taken = total - a
-    return total, (a - (total - taken)) + (b - taken)
 
 
 @kernel
@@ -101,7 +92,7 @@ def fine_chain(
                     chance = rates[e] * inverse
                     sources[slot], chances[slot] = source, chance
                     killing += chance if part != INSIDE else 0.0
-                    total, rounding = _two_sum(total, chance)
+                    total, rounding = two_sum(total, chance)
                     lost += rounding
             if is_filling:
                 killing_rates[source], surplus[source] = killing, total + lost
@@ -399,7 +390,7 @@ def imbalance(
             stop = np.uint64(ptr[part, j + one])
             while e < stop:
                 flow = x[sources[e]] * chances[e]
-                total, rounding = _two_sum(total, flow)
+                total, rounding = two_sum(total, flow)
                 lost += rounding + fused(x[sources[e]], chances[e], -flow)
                 e += one
         out[j] = total + lost

@@ -22,7 +22,6 @@ from ctmc_polling.markov.multilevel.smoother.strips import LineRange, pieces_of
 from ctmc_polling.markov.multilevel.smoother.wavefront import wavefront
 from ctmc_polling.runtime import HUGE
 from ctmc_polling.runtime.thread_pool import (
-    MOST_THREADS,
     from_counts,
     gathered,
     in_ranges,
@@ -30,6 +29,7 @@ from ctmc_polling.runtime.thread_pool import (
     split,
     thread_count,
 )
+from ctmc_polling.runtime.threads import MOST_THREADS
 
 MOST_SLOTS = 4 * HUGE  # a level with more entries is updated more slowly, without a table of 4 bytes for each
 MOST_FILLERS = 4  # threads that transpose a generator. Each but one needs 12 bytes per state.

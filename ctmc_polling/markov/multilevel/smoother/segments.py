@@ -22,8 +22,7 @@ from ctmc_polling.markov.multilevel.smoother.steps import (
     WHOLE_LINES,
 )
 from ctmc_polling.runtime import kernel
-
-Array = np.ndarray
+from ctmc_polling.runtime.arrays import Array
 
 LEAST_LENGTH = 4  # of a line's segments on average, or it is swept whole
 NEARLY_CLOSED = 1e-5  # a state with less chance than this of leaving its line lags a share of itself
