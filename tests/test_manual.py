@@ -39,7 +39,7 @@ def test_model_files_solve(text, tmp_path):
 
 
 def test_the_table_of_theorems_names_tests_and_functions_that_exist():
-    page = (manual.ROOT / "docs" / "theorems.md").read_text("utf-8")
+    page = (manual.ROOT / "docs/reference/theorems.md").read_text("utf-8")
     tests = "".join(file.read_text("utf-8") for file in (manual.ROOT / "tests").rglob("test_*.py"))
     assert not [name for name in re.findall(r"`(test_\w+)`", page) if f"def {name}(" not in tests]
     for module, name in re.findall(r"`([\w/]+)\.py: (\w+)`", page):

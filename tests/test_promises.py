@@ -65,9 +65,11 @@ def test_what_a_release_showed_is_still_there(release):
     assert_still_there(pinned.replace("total(): ccdf(x)  cdf(x)", "total(): ccdf(n)  cdf(n)").splitlines())
 
 
-def test_what_the_manual_shows_is_there():
+def test_the_manual_shows_every_signature_and_flag_as_it_is():
     shown = [line for block in manual.examples("docs/api.md", "text") for line in block.splitlines()]
     assert_still_there(shown)
+    names_and_commands = [line for line in surface() if line.startswith(("cp.", "ctmc-polling"))]
+    assert [line for line in names_and_commands if line not in shown] == []
 
 
 def programs(page):

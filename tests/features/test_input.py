@@ -121,4 +121,4 @@ def test_a_set_up_for_each_customer_counts_in_the_load(route):
 
 
 def test_the_manual_has_the_table_of_the_allow_lists():
-    assert feature_table.table() in (manual.ROOT / "docs" / "models.md").read_text("utf-8")
+    assert feature_table.table() in (manual.ROOT / "docs/reference/models.md").read_text("utf-8")

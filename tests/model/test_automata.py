@@ -14,7 +14,7 @@ IF_ANYONE = Decide([Move("serve", when="length > 0"), Move("leave")])
 
 @pytest.fixture(scope="module")
 def threshold():
-    code = manual.examples("docs/disciplines.md")[0]
+    code = manual.examples("docs/guide/disciplines.md")[0]
     assert len(code.splitlines()) <= 25
     names = {}
     exec(code, names)

@@ -9,7 +9,7 @@ from pathlib import Path
 import ctmc_polling as cp
 
 ROOT = Path(__file__).parents[2]
-PAGES = ["README.md", *sorted(f"docs/{page.name}" for page in (ROOT / "docs").glob("*.md"))]
+PAGES = ["README.md", *sorted(page.relative_to(ROOT).as_posix() for page in (ROOT / "docs").rglob("*.md"))]
 RUN = "python", "output"
 
 
@@ -36,7 +36,7 @@ def run_commands(text, folder):
     script = text.replace("ctmc-polling ", '"$0" -m ctmc_polling ')
     variables = os.environ | {"PYTHONPATH": str(ROOT)}
     subprocess.run(["sh", "-ec", script, sys.executable], cwd=folder, env=variables, check=True)
-    assert all((folder / name).stat().st_size for name in re.findall(r"--(?:plot|output) (\S+)", text))
+    assert all((folder / name).stat().st_size for name in re.findall(r"--(?:plot|output|csv|latex) (\S+)", text))
 
 
 def solve_file(text, folder):

@@ -82,6 +82,6 @@ def test_the_manuals_command_starts_one_thread_for_each_core(monkeypatch):
     for name in ("enable_proctitle_on_current", "enable_proctitle_on_children"):
         monkeypatch.setattr(dask_worker, name, lambda: None)
     monkeypatch.setattr("gc.set_threshold", lambda *_: None)
-    (options,) = re.findall("`dask worker ADDRESS (.*?)`", (ROOT / "docs/sweeps.md").read_text("utf-8"))
+    (options,) = re.findall("`dask worker ADDRESS (.*?)`", (ROOT / "docs/reference/sweeps.md").read_text("utf-8"))
     CliRunner().invoke(dask_worker.main, ["ADDRESS", *shlex.split(options)])
     assert threads == [1] * 61

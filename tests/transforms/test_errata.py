@@ -1,4 +1,4 @@
-"""The true value wherever a printed formula is wrong. docs/corrections.md says how each was confirmed."""
+"""The true value wherever a printed formula is wrong. docs/reference/corrections.md lists them."""
 
 import math
 
