@@ -1,4 +1,4 @@
-"""The numbers that steer the accuracy of the sparse method. docs/error.md has the measurements behind them."""
+"""The numbers that steer the accuracy of the sparse method. docs/validation.md has the studies behind them."""
 
 # The estimate of the truncation error
 SAFETY = 4.0  # on the first-order estimate, which the true error has reached 0.9 of

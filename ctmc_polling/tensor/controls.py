@@ -1,4 +1,4 @@
-"""The numbers that steer the tensor train. docs/many-queues.md has the measurements behind them."""
+"""The numbers that steer the tensor train. docs/validation.md has the studies behind them."""
 
 # The norm of a sector
 SEEN_CHANCE = 1e-4  # a rarer length takes its weight from the site's law, since a low rank gives it no digits

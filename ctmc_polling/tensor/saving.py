@@ -1,4 +1,4 @@
-"""A train's last three rungs as a header and flat arrays. docs/results.md gives the format."""
+"""A train's last three rungs as a header and flat arrays. docs/reference/files.md gives the format."""
 
 import math
 from collections.abc import Iterator

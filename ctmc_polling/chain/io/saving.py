@@ -1,4 +1,4 @@
-"""Solutions in .npz files, without pickle. docs/results.md gives the format."""
+"""Solutions in .npz files, without pickle. docs/reference/files.md gives the format."""
 
 import contextlib
 import dataclasses

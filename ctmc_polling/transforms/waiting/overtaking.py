@@ -1,7 +1,7 @@
 """The FCFS wait where later arrivals change it, so that the distributional form of Little's law fails.
 
 That is so under binomial and Bernoulli-type service, and where the queue's rate depends on the server's
-position. None of the papers has this formula; docs/transforms.md derives it.
+position. None of the papers has this formula; docs/methods/transforms.md derives it.
 
 A customer who starts service at time 0 has waited more than t exactly if R(t) = N(−t) − 1 − D(−t, 0) >= 0,
 where N is the queue's length and D counts its departures. The branching process gives ∫ exp(−st) E ζ^R(t) dt,
