@@ -34,7 +34,7 @@ from ctmc_polling.runtime.arrays import distinct_rows, weighted_sum
 
 STEPPING_SHARE = 0.5  # of tol, for the error of the steps
 LEVELS = 100  # along one queue, in the order of states that lets the far ones wait
-ADVICE = "Raise max_memory, ask for fewer or earlier times or a larger tol, or give a truncation by hand."
+ADVICE = "Raise max_memory, ask for fewer or earlier times or a larger tol, or give your own truncation."
 
 
 def transient(

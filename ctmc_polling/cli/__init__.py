@@ -28,7 +28,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         prog="ctmc-polling",
         description="Solve polling systems: one server that visits several queues.",
         epilog="The exit status is 0 on success, 1 if a check has failed, 2 for bad input, and 3 if the model could "
-        "not be solved. To get a first model file, run: ctmc-polling example voice-and-data > model.toml",
+        "not be solved. The command 'example' prints model files to start from.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=ctmc_polling.__version__)

@@ -63,7 +63,7 @@ class Incumbent:
     def stage(self) -> str:
         """For the progress line."""
         errors = [error for error, _ in self._latest.values()]
-        so_far = f"error so far {min(errors):.1e}" if errors else "no digit yet"
+        so_far = f"error so far {min(errors):.1e}" if errors else "no usable result yet"
         return so_far if self._asked is None else f"{so_far}, asked for {self._asked:g}"
 
     @contextlib.contextmanager

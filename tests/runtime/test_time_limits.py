@@ -172,7 +172,7 @@ def test_a_bad_limit_is_named(seconds):
 def test_progress_shows_the_error_so_far_beside_the_one_asked_for(caplog):
     with caplog.at_level(logging.INFO, "ctmc_polling"):
         cp.solve(SLOW, 1e-5, solver="sparse")
-    assert caplog.messages[0].startswith("no digit yet, asked for 1e-05")
+    assert caplog.messages[0].startswith("no usable result yet, asked for 1e-05")
     assert caplog.messages[-1].startswith("error so far ")
 
 

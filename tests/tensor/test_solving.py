@@ -130,8 +130,11 @@ def test_two_regimes_that_meet_are_solved(model):
     ("model", "words"),
     [
         (overloaded(60), "diverged"),
-        (cp.Model([queue(0.4, 1.0, slowing(30), 2.0, capacity=90)]), "second regime"),
-        (cp.Model([queue(0.3, 1.0, slowing(25), 1.0, capacity=80), queue(0.1, 1.0, "gated", 1.0)]), "second regime"),
+        (cp.Model([queue(0.4, 1.0, slowing(30), 2.0, capacity=90)]), "metastable states"),
+        (
+            cp.Model([queue(0.3, 1.0, slowing(25), 1.0, capacity=80), queue(0.1, 1.0, "gated", 1.0)]),
+            "metastable states",
+        ),
     ],
 )
 def test_two_regimes_that_hardly_meet_are_left_to_the_chain(model, words):

@@ -129,7 +129,7 @@ def _checked(saved: SolvedChain) -> SolvedChain:
     is_same = np.abs(saved.pi - fresh.pi).sum() <= saved.report.error + CHECK_TOL + fresh.report.error
     if is_same and (fresh.error.estimate < 1 or saved.error.estimate == 1):
         return saved
-    progress.warning("the saved solution has missed a regime of its model, so its chain was solved again.")
+    progress.warning("the saved solution missed metastable states of its model, so it was solved again.")
     return fresh
 
 

@@ -132,7 +132,7 @@ def require_box(shape: Sequence[int], more_per_cell: int = 0) -> None:
 def refuse_outside_disc(points: np.ndarray, caps: np.ndarray) -> None:
     if len(points) and (np.log(np.maximum(np.abs(points), 1)) @ caps).max() > math.log(2):
         raise UnsupportedError(
-            "outside the unit disc the PGF is ruled by the tail that the truncation cut off, so its error "
+            "outside the unit disc the PGF depends on the tail that the truncation cut off, so its error "
             "is unknown there. Keep |z| <= 1."
         )
 

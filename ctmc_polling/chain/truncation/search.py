@@ -190,7 +190,7 @@ class TruncationSearch:
         )
         size = self._size(Outline(caps * growth, weights / growth, float(total)))
         if self.balance.proven and is_flattening.any() and not size.fits(self.memory):
-            raise self._too_large(size, f"With {chain.states:,} states the means have no digit. ")
+            raise self._too_large(size, f"With {chain.states:,} states the means are still far off. ")
 
     def _beyond(self, chain: StateSpace, escape: "Escape") -> Region:
         """The next region, when the stationary law is content but a start beyond the thresholds is not."""
@@ -212,8 +212,8 @@ class TruncationSearch:
             )
         if np.isinf(self._escape_losses).sum() > MOST_UNCOUNTED:
             raise ConvergenceError(
-                f"with {chain.region}, the model has regimes that are left so seldom that the truncation's effect "
-                "on them cannot be computed. Give every queue a capacity that the chain can hold whole."
+                f"with {chain.region}, the model has metastable states, and the truncation's effect "
+                "on them cannot be computed. Give every queue a capacity that fits in memory."
             )
 
         self.least_caps = np.maximum(self.least_caps, is_at_fault[:-1] * (ESCAPE_GROWTH * caps + 2))
@@ -325,6 +325,6 @@ class TruncationSearch:
             size,
             self.memory,
             "What would help: a larger tol, a lower load, fewer queues or phases, a smaller k, "
-            "small capacities, or a truncation by hand, whose error is then reported.",
+            "small capacities, or a truncation of your own, whose error is then reported.",
             evidence,
         )

@@ -58,7 +58,9 @@ class RankContinuation:
         caps = np.minimum(costs.first_caps(model, balance, tol), np.maximum(self._least_caps, FIRST_CAP))
         caps = caps if self.caps is None else self.caps
         if (degree := costs.first_degree(model, tol)) >= controls.MOST_DEGREE / 2:  # they could not be refined
-            raise TooLargeError(f"a timer that spans so many nearly fixed services needs clocks of degree {degree}.")
+            raise TooLargeError(
+                f"this timer spans too many nearly fixed services: it needs polynomials of degree {degree}."
+            )
         with small_products():
             by_queue = [local_of(queue, int(cap), degree) for queue, cap in zip(model.queues, caps, strict=True)]
             regimes.refuse_locked_counters(model, by_queue)
@@ -131,5 +133,5 @@ def require(cost: costs.Cost, what: str, seconds: float = controls.LONGEST_ROUND
 
 def _next_degree(degree: int, growth: float) -> int:
     if degree >= controls.MOST_DEGREE:
-        raise ConvergenceError(f"the tensor train has not settled with clocks of {degree} polynomials.")
+        raise ConvergenceError(f"the tensor train has not converged with polynomials of degree {degree} for its times.")
     return max(degree + 1, round(growth * degree))

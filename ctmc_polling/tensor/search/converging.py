@@ -121,8 +121,8 @@ def _is_rank_enough(comparison: Comparison, tol: float) -> bool:
 def _stalled(comparison: Comparison, history: list[float], tol: float) -> ConvergenceError:
     if regimes.imbalance(comparison.top) == math.inf:
         return ConvergenceError(
-            "a discipline may trap a long queue, and the tensor train has no digits for the way there, so the "
-            "model may have a second regime."
+            "a discipline may trap a long queue, and the tensor train cannot tell how often, so the "
+            "model may have metastable states that it misses."
         )
     if history[-1] > 10 * min(history) or min(history) > 0.01:
         return DivergedError()

@@ -107,7 +107,7 @@ def refuse_locked_counters(model: Model, sites: list[Local]) -> None:
         if any(math.gcd(period, other) > 1 for other in [int(visits[queue]), *periods[:-1]]):
             raise UnsupportedError(
                 f"the counters of queue {model.names[queue]!r} repeat every {period} visits, in step with the route or "
-                "with another queue. The long run then depends on the start, which the tensor train does not keep."
+                "with another queue. The long run then depends on the start, which the tensor train cannot represent."
             )
 
 

@@ -179,7 +179,7 @@ class _Graph:
         if len(closed) > 1:
             raise UnsupportedError(
                 "the counters of a discipline can settle in several ways, so the long run depends on chance at the "
-                "start. The tensor train does not keep that."
+                "start. The tensor train cannot represent that."
             )
         return reached[labels == closed[0]]
 

@@ -19,7 +19,7 @@ def require_site(states: float) -> None:
     if states > MOST_STATES:
         raise TooLargeError(
             f"one queue needs more than {MOST_STATES:,} states for its length, its counters and its phases, "
-            "which is more than a site of the tensor train may have."
+            "which is more than the tensor train allows for one queue."
         )
 
 
