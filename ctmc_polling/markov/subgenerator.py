@@ -1,5 +1,6 @@
 """Linear solves on a chain that is killed: x (diag(killing + leaving) − rates) = b."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 
@@ -54,21 +55,8 @@ class SubGenerator:
 
         The adjoint maps a reward per state to the reward from each state until the chain is killed.
         """
-        eliminated = functools.cache(lambda: self.eliminated(killing))
         iteration = None if self.is_cheap_to_factor else _Iteration(self.rates, self._split_blocks, killing)
-
-        def solve(b: np.ndarray) -> np.ndarray:
-            nonlocal iteration
-            if iteration is not None:
-                try:
-                    return iteration.solve(b, adjoint)
-                except ConvergenceError:
-                    iteration = None
-            if not np.isfinite(x := eliminated().solve(b, adjoint)).all():
-                raise beyond_range()
-            return x
-
-        return solve
+        return _KilledSolver(self, killing, adjoint, iteration)
 
     def eliminated(self, killing: np.ndarray) -> Substitution:
         return self._whole_blocks.substitution(killing)
@@ -81,6 +69,28 @@ class SubGenerator:
     def _split_blocks(self) -> "_BlockSweep":
         is_large = (np.bincount(self._blocks) > SMALL_BLOCK // 10)[self._blocks]
         return _BlockSweep(self.rates, self._blocks * self.size + is_large * np.arange(self.size))
+
+
+@dataclasses.dataclass(eq=False)
+class _KilledSolver:
+    """By the `iteration` until that fails once, and then by elimination."""
+
+    chain: SubGenerator
+    killing: np.ndarray
+    adjoint: bool
+    iteration: "_Iteration | None"
+    factors: Substitution | None = None
+
+    def __call__(self, b: np.ndarray) -> np.ndarray:
+        if iteration := self.iteration:
+            try:
+                return iteration.solve(b, self.adjoint)
+            except ConvergenceError:
+                self.iteration = iteration = None
+        self.factors = self.factors or self.chain.eliminated(self.killing)
+        if not np.isfinite(x := self.factors.solve(b, self.adjoint)).all():
+            raise beyond_range()
+        return x
 
 
 class _BlockSweep:

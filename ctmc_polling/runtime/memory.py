@@ -6,20 +6,17 @@ resident size would not do: it also counts imports, the compiler and whatever ot
 
 import contextlib
 import contextvars
-import functools
 import gc
 import math
 import re
 import time
-import types
 import weakref
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, TypeVar
 
 from ctmc_polling.errors import ModelError, TooLargeError
 from ctmc_polling.runtime import validation
 from ctmc_polling.runtime.machine import free_memory
-from ctmc_polling.runtime.threads import checkpoint
+from ctmc_polling.runtime.threads import Value, checkpoint
 
 HUGE = 2**24  # from this many states on, the solver spends time to spare memory
 DEFAULT_SHARE = 0.8  # of the free memory; the rest is for the estimates' errors and for other programs
@@ -27,12 +24,9 @@ DEFAULT_SHARE = 0.8  # of the free memory; the rest is for the estimates' errors
 CREDIT_SHARE = 0.25
 CREDIT_SECONDS = 1.0
 FIRST_CREDIT, FIRST_CREDIT_SHARE = 2e6, 1e-3  # before any count, so that a small model needs none
-# An array is looked for inside objects of these packages only. Any other would lead into the compiler.
-_SEARCHED = frozenset({"builtins", "collections", "ctmc_polling", "functools", "scipy"})
-_WITHOUT_ARRAYS = "ctmc_polling.dynamics", "ctmc_polling.model"  # but with very many objects
 
-Owner = TypeVar("Owner")
-Value = TypeVar("Value")
+_WITH_ARRAYS = "ctmc_polling", "scipy.sparse"
+_WITHOUT_ARRAYS = "ctmc_polling.dynamics", "ctmc_polling.model"  # but with very many objects
 
 
 class Budget:
@@ -48,9 +42,9 @@ class Budget:
         self._advice = advice
         # Weak, so that a result is freed at once and does not wait for the cycle collector.
         self._release = release and weakref.WeakMethod(release)
-        self._owners: dict[int, weakref.ref[Any]] = {}
+        self._owners: dict[int, weakref.ref[object]] = {}
 
-    def charge(self, owner: Any) -> None:
+    def charge(self, owner: object) -> None:
         """Count the arrays that `owner` holds, for as long as it lives."""
         owners = self._owners
         key = id(owner)
@@ -58,7 +52,7 @@ class Budget:
             owners[key] = weakref.ref(owner, lambda _: owners.pop(key, None))
 
     def held(self) -> int:
-        return _array_bytes(owner() for owner in self._owners.copy().values())
+        return nbytes_of(owner() for owner in self._owners.copy().values())
 
     @contextlib.contextmanager
     def in_force(self) -> Iterator[None]:
@@ -96,7 +90,7 @@ class Budget:
         refusal.advice = f"{refusal.advice} {self._advice}".strip()
         return refusal
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Budget, (self.limit, self._advice)
 
 
@@ -127,7 +121,7 @@ def current_budget() -> Budget:
     return _current.get() or Budget()
 
 
-def charged(owner: Owner) -> Owner:
+def charged(owner: Value) -> Value:
     """Count an object's arrays against the current budget, for as long as the object lives."""
     current_budget().charge(owner)
     return owner
@@ -163,32 +157,25 @@ def bytes_in_words(size: float) -> str:
     return f"{size / unit:.3g} {name}"
 
 
-def _array_bytes(roots: Iterable[Any]) -> int:
-    """The bytes of all arrays that can be reached from some objects. A buffer counts once, whatever views it has."""
+def nbytes_of(owners: Iterable[object]) -> int:
+    """The sum of `nbytes` over the arrays in these objects' attributes. A buffer counts once, whatever views it has.
+
+    An array that only a closure holds is not seen, so whatever keeps a large one is an object.
+    """
     import numpy as np
 
+    seen: dict[int, object] = {}  # it holds the objects, so that no id is used twice
+    unseen = list(owners)
     total = 0
-    seen: dict[int, Any] = {}  # it holds the objects, so that no id is used twice
-    unseen = list(roots)
     while unseen:
-        item = unseen.pop()
-        if id(item) in seen:
+        if id(item := unseen.pop()) in seen:
             continue
         seen[id(item)] = item
         if isinstance(item, np.ndarray):
-            if isinstance(item.base, np.ndarray):
-                unseen.append(item.base)
-            else:
-                total += item.nbytes
-        elif isinstance(item, types.FunctionType):
-            unseen += item.__closure__ or ()
-        elif _may_hold_arrays(type(item)):  # type: ignore[arg-type]
-            unseen += gc.get_referents(item)
+            unseen.append(item.base)
+            total += 0 if isinstance(item.base, np.ndarray) else item.nbytes
+        elif isinstance(item, dict | list | tuple):
+            unseen += item.values() if isinstance(item, dict) else item
+        elif (module := type(item).__module__).startswith(_WITH_ARRAYS) and not module.startswith(_WITHOUT_ARRAYS):
+            unseen += getattr(item, "__dict__", {}).values()
     return total
-
-
-@functools.cache
-def _may_hold_arrays(kind: type) -> bool:
-    if issubclass(kind, type | types.ModuleType) or kind.__module__.startswith(_WITHOUT_ARRAYS):
-        return False
-    return kind.__module__.partition(".")[0] in _SEARCHED

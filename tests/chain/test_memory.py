@@ -1,10 +1,12 @@
 """Whatever is asked of a result stays within its max_memory, or is refused."""
 
 import contextlib
+import gc
 import pickle
 import sys
 import tracemalloc
 
+import numpy as np
 import psutil
 import pytest
 
@@ -48,6 +50,21 @@ def test_a_later_question_keeps_to_max_memory(ask, tmp_path):
     ask(solved(50e6), tmp_path)  # with room it is answered, and its kernels are loaded
     for limit in (3.5e6, 6e6):
         assert peak_of(lambda: ask(solved(limit), tmp_path)) <= limit  # noqa: B023
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ask", QUESTIONS.values(), ids=QUESTIONS)
+def test_a_budget_sees_the_arrays_that_a_result_keeps(ask, tmp_path):
+    """NumPy tells tracemalloc of each buffer, so that is a count of its own."""
+    ask(solved(50e6), tmp_path)  # fills the caches that belong to no result
+    tracemalloc.start()
+    try:
+        ask(solution := solved(50e6), tmp_path)
+        gc.collect()
+        buffers = tracemalloc.take_snapshot().filter_traces([tracemalloc.DomainFilter(True, np.lib.tracemalloc_domain)])
+    finally:
+        tracemalloc.stop()
+    assert solution.budget.held() >= 0.95 * sum(trace.size for trace in buffers.traces)
 
 
 @pytest.mark.slow

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from ctmc_polling.errors import ConvergenceError, ModelError
 from ctmc_polling.markov.generators import checked_generator, off_diagonal
-from ctmc_polling.markov.subgenerator import SubGenerator
+from ctmc_polling.markov.subgenerator import Solver, SubGenerator
 from ctmc_polling.markov.transients.absorption import REDUCTION_SAFETY, WORK_PER_STEP
 from ctmc_polling.markov.transients.expm import KRYLOV_TOLERANCE, poisson_reach, poisson_weights, reduce
 from ctmc_polling.markov.transients.stepping import Stepper
@@ -105,7 +105,7 @@ class TransientSolver:
         self._stepper = Stepper.of(step)
         self._negligible = negligible
         self.dropped = 0.0
-        self._solver = functools.lru_cache(2)(lambda shift: self._chain.solver(np.full(self._chain.size, shift)))
+        self._solvers: dict[float, Solver] = {}  # for the last two shifts, the latest last
         self.error = 0.0  # the sum of the errors of all steps so far
         self.is_proven = True  # that of uniformisation is a bound, and that of a reduced model an estimate
         # A step adds terms of one sign, each of which has been rounded three times before.
@@ -136,7 +136,8 @@ class TransientSolver:
         if steps <= FEW_STEPS or (is_affordable and (is_sharper or not self._chain.is_cheap_to_factor)):
             return self._uniformised(law, span)
         shift = 4.0 ** round(math.log(16 / span, 4))  # rounded, so that like spans share one factorisation
-        solve = self._solver(shift)
+        solve = self._solvers.pop(shift, None) or self._chain.solver(np.full(self._chain.size, shift))
+        self._solvers = dict([*self._solvers.items()][-1:]) | {shift: solve}
         model = reduce(lambda x: shift * solve(x), shift, law, [span / 2, span], tol)
         if model is None and is_affordable:  # as for a law that travels far
             return self._uniformised(law, span)
