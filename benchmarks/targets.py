@@ -148,7 +148,7 @@ def _stream():
         return size / min(timed(task, *arguments)[1] for _ in range(7))
 
     yield STARTED
-    level = cp.solve(TENFOLD[0], 0.1, TENFOLD[1])._solved._solver.method.hierarchy.fine
+    level = cp.solve(TENFOLD[0], 0.1, TENFOLD[1])._first.solved._solver.method.hierarchy.fine
     arrays, x, (ptr, *_) = np.ones((3, 40_000_000)), np.ones(level.size), level.jumps
     earlier, lagged, inside = (int(row[-1] - row[0]) for row in ptr)
     # Each array counts once for each time that it is read or written in order. A sweep's chances mostly

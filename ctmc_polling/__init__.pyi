@@ -2,8 +2,8 @@ from . import markov as markov
 from . import plot as plot
 from . import transforms as transforms
 from .approximation.region import Truncation as Truncation
+from .approximation.solution import Solution as Solution
 from .chain.explicit import build_chain as build_chain
-from .chain.solution import Solution as Solution
 from .chain.transient import transient as transient
 from .errors import ConvergenceError as ConvergenceError
 from .errors import InfeasibleError as InfeasibleError

@@ -14,8 +14,8 @@ from ctmc_polling.model.system import Model
 from ctmc_polling.results.labels import figure_label, label
 from ctmc_polling.results.laws import CountLaw, DurationLaw, JointCountLaw, ResultLaw
 from ctmc_polling.results.points import as_points
-from ctmc_polling.results.questions import frugally
 from ctmc_polling.results.result import Result
+from ctmc_polling.results.sources import Effort
 from ctmc_polling.results.sweep_table import SweepTable, shown_value
 from ctmc_polling.results.tables import printable
 from ctmc_polling.runtime import progress, validation
@@ -36,7 +36,6 @@ LONGEST_LEGEND = 24
 _STYLES, _MARKERS = ("-", "--", ":", "-."), "os^Dvx+"
 
 
-@frugally()
 def joint(result: Result | JointCountLaw, queues: QueueChoice = (0, 1), ax: "Axes | None" = None) -> "Axes":
     """A heat map of the joint law of two queue lengths, from a method's result or from one of its joint laws.
 
@@ -83,7 +82,6 @@ def joint(result: Result | JointCountLaw, queues: QueueChoice = (0, 1), ax: "Axe
     return ax
 
 
-@frugally()
 def marginals(result: Result | JointCountLaw, queues: QueueChoice = None, ax: "Axes | None" = None) -> "Axes":
     """The law of each queue's length on a log scale, as far down as its error allows.
 
@@ -351,8 +349,8 @@ def series_error(
     return _finished(ax, "order" if against == "order" else "ε", "error of the series, in total variation")
 
 
-@frugally()
 def _tails(laws: dict[str, DurationLaw], ax: "Axes | None", xlabel: str, ylabel: str) -> "Axes":
+    laws = {name: law.with_effort(Effort.FRUGAL) for name, law in laws.items()}
     curves = {}
     for name, law in laws.items():
         progress.info("drawing the tail of %s", printable(name))
@@ -419,7 +417,7 @@ def _lengths_of(result: Result | JointCountLaw) -> JointCountLaw:
         raise ModelError(
             f"expected a result of solve, analyze or simulate, or its queue lengths, not {validation.shown(result)}."
         )
-    return law
+    return law.with_effort(Effort.FRUGAL)
 
 
 def _positions(names: Sequence[str], queues: QueueChoice) -> list[int]:

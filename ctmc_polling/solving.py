@@ -1,22 +1,27 @@
 """`solve` and `load_solution`, which choose between the sparse chain and the tensor train."""
 
+import functools
 import math
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import TYPE_CHECKING, cast
 
 from ctmc_polling.approximation.region import Region, Truncation
-from ctmc_polling.chain.entry import predicted_seconds, solve_chain
+from ctmc_polling.chain.entry import predicted_seconds, sensitivity_seconds, solve_chain
 from ctmc_polling.errors import REFUSALS, ModelError, UnsupportedError
 from ctmc_polling.model import scope
 from ctmc_polling.model.advice import alternatives
 from ctmc_polling.model.stability import Balance, check_stability
 from ctmc_polling.model.system import Model
-from ctmc_polling.runtime import memory_budget, memory_limit, progress, validation
+from ctmc_polling.runtime import Budget, memory_budget, memory_limit, progress, validation
 from ctmc_polling.runtime.deadline import Incumbent, time_limit
 from ctmc_polling.runtime.files import FilePath
 from ctmc_polling.runtime.status import progress_shown, progress_within
+from ctmc_polling.tensor.controls import METHOD as TRAIN_METHOD
 
 if TYPE_CHECKING:
-    from ctmc_polling.chain.solution import Solution
+    from ctmc_polling.approximation.interfaces import Approximation
+    from ctmc_polling.approximation.solution import Solution
+    from ctmc_polling.tensor.approximation import TrainApproximation
 
 SOLVERS = {"sparse": scope.SPARSE_CHAIN, "tensor": scope.TENSOR_TRAIN}
 PAIR_MARGIN = 4  # a train of two queues saves few states, and has no multilevel method for a wide law
@@ -143,12 +148,33 @@ def predicted_time(model: Model, tol: float, memory: int) -> float:
 def _solved_by(
     solver: str, model: Model, tol: float, by_hand: Region | None, memory: int, is_forced: bool, best: Incumbent
 ) -> "Solution":
-    if solver == "sparse":
-        return solve_chain(model, tol, by_hand, memory, best)
-    from ctmc_polling.tensor.entry import solve_train
+    def solution_of(make: Callable[[], "Approximation"]) -> "Solution":
+        with Budget(memory).in_force():
+            return _with_its_chain(make())
+
+    def offer(error: float, make: Callable[[], "Approximation"]) -> None:
+        best.offer(solver, error, functools.partial(solution_of, make))
 
     with memory_budget(memory):
-        return solve_train(model, tol, by_hand, not is_forced, best)
+        if solver == "sparse":
+            return _with_its_chain(solve_chain(model, tol, by_hand, memory, offer))
+        from ctmc_polling.tensor.entry import solve_train
+
+        return _with_its_chain(solve_train(model, tol, by_hand, not is_forced, offer))
+
+
+def _with_its_chain(first: "Approximation") -> "Solution":
+    """A train gets the sparse chain for `pi` and `chain` and, unless the user chose the train, for what it refuses."""
+    from ctmc_polling.approximation.refiner import Fallback
+    from ctmc_polling.approximation.solution import Solution
+
+    if first.report.method != TRAIN_METHOD:
+        return Solution(first)
+    train = cast("TrainApproximation", first)
+    model, tol, caps = train.model, train.asked, train.continuation.caps
+    solve = functools.partial(solve_chain, model, tol, None if caps is None else Region.box(caps))
+    chain: Fallback[Approximation] = Fallback(solve, functools.partial(sensitivity_seconds, model, tol))
+    return Solution(first, [chain] * (train.may_use_chain and scope.SPARSE_CHAIN.takes(model)), [chain])
 
 
 def load_solution(path: FilePath, max_memory: float | str | None = None) -> "Solution":
@@ -177,13 +203,15 @@ def load_solution(path: FilePath, max_memory: float | str | None = None) -> "Sol
     >>> round(cp.load_solution("solution.npz").waiting_time("data").mean(), 4)
     2.5244
     """
-    from ctmc_polling.chain.io import saving
-    from ctmc_polling.chain.solution import SparseSolution
+    from ctmc_polling.approximation import archive
 
     memory = memory_limit(max_memory)
-    with memory_budget(memory), saving.opened(path) as (archive, header, model):
-        if "train" not in header:
-            return SparseSolution(*saving.contents(archive, header, model, memory))
-        from ctmc_polling.tensor.solution import loaded
+    with memory_budget(memory), archive.opened(path) as (arrays, header, model):
+        if "train" in header:
+            from ctmc_polling.tensor import approximation, saving
 
-        return loaded(archive, header, model)
+            return _with_its_chain(approximation.TrainApproximation(*saving.unpacked(arrays, header, model)))
+        from ctmc_polling.chain.approximation import ChainApproximation
+        from ctmc_polling.chain.io.saving import unpacked
+
+        return _with_its_chain(ChainApproximation(*unpacked(arrays, header, model, memory)))

@@ -13,8 +13,8 @@ import numpy as np
 import ctmc_polling as cp
 from ctmc_polling.approximation.guesses import rough_means
 from ctmc_polling.approximation.region import capacities
-from ctmc_polling.results.questions import frugally
 from ctmc_polling.runtime import on_one_core
+from tests.support.models import frugal
 from validation import honesty
 
 MOST_STATES = 1500  # of the first chain, so that the far larger one stays cheap
@@ -44,8 +44,7 @@ def questions(result, seed, asks_all):
     size = len(result.model.queues)
     i = int(random.integers(size))
     at = str(random.choice(["visit_start", "visit_end", "service_start", "service_end"]))
-    with frugally():
-        means = np.asarray(result.queue_lengths().mean())
+    means = np.asarray(frugal(result).queue_lengths().mean())
     n = np.floor(means[i] * random.uniform(0, 3, 3) + random.uniform(0, 3, 3))
     z = 1 - random.uniform(0, 1, size) / (1 + means) * (1 - np.exp(1j * random.uniform(0, 2, size))) / 2
     x = (means[i] + 1) * result.model.queues[i].service.moment(1) * 10 ** random.uniform(-1, 0.5, 2)
@@ -121,9 +120,9 @@ def answers(result, asked):
 
 def reference_for(solution):
     """A chain half as large again in every direction as any that the questions have grown, or more."""
-    largest = solution._ladder._largest
+    largest = solution._refiner.finest.solved
     caps, weights, total = largest.space.region
-    factor = max(1.5, np.log(REFERENCE_ERROR) / np.log(min(largest.size, 0.01) or REFERENCE_ERROR))
+    factor = max(1.5, np.log(REFERENCE_ERROR) / np.log(min(largest.truncation_of_means, 0.01) or REFERENCE_ERROR))
     limit = (int(factor * total) + 2 * int(weights.max()), weights) if weights.any() else ()
     truncation = cp.Truncation((factor * caps + 2).astype(int), *limit)
     return cp.solve(solution.model, 1e-11, truncation, REFERENCE_MEMORY)

@@ -2,7 +2,6 @@
 
 import argparse
 import collections
-import contextlib
 import functools
 import multiprocessing
 import time
@@ -11,9 +10,9 @@ import numpy as np
 
 import ctmc_polling as cp
 from ctmc_polling.model.scope import SPARSE_CHAIN
-from ctmc_polling.results.questions import frugally
 from ctmc_polling.runtime import on_one_core
 from tests.support import local_models
+from tests.support.models import frugal
 from validation import figure_errors
 from validation.figure_errors import REFUSALS
 
@@ -66,12 +65,10 @@ def outcome(seed, asks_all, most_queues):
     found, refused = {}, {}
     for name, question in asked.items():
         try:
-            with contextlib.nullcontext() if name == "99% wait" else frugally():
-                found[name] = question(solution)
+            found[name] = question(solution if name == "99% wait" else frugal(solution))
         except REFUSALS as refusal:
             refused[name] = str(refusal)
-    with frugally() if method == "analyze" else contextlib.nullcontext():
-        references = figure_errors.answers(reference, asked)
+    references = figure_errors.answers(frugal(reference) if method == "analyze" else reference, asked)
     return share, refused, list(figure_errors.compared(found, references))
 
 

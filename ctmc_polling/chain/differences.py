@@ -3,10 +3,17 @@
 Each is one-sided, since the chain may change its shape at the parameter's value, or end there.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
+from ctmc_polling.approximation.differences import (
+    NoDerivativeError,
+    NoisyMeans,
+    Slope,
+    corner_spacing,
+    extrapolated,
+    is_near_corner,
+    natural_scale,
+)
 from ctmc_polling.approximation.region import Region, capacities
 from ctmc_polling.chain import controls
 from ctmc_polling.chain.build.sizing import require_fit
@@ -29,43 +36,8 @@ MOST_STEPS = 4  # each a tenth of the one before, for means that turn sharply, a
 AIM = 1e-5  # no smaller step is tried below this error
 SETTLED = 1e-3  # a truncation is wide enough once it moves the derivative by less
 LARGEST_ERROR = 0.05  # beyond this the quotients have no limit in sight
-# Nearer to a corner 1/k than this share of the way to the next, the fit's square root costs the adjoint its digits.
-NEAR_CORNER = 1e-3
 AT_CORNER = 1e-12  # the fit itself takes such an scv for 1/k
 CAP_FACTORS = 0.8, 1.0, 1.6, 2.5, 4.0  # the first is the cheap check that usually suffices
-
-
-class NoDerivativeError(ConvergenceError):
-    """One derivative cannot be given, though the others can."""
-
-
-class Slope(NamedTuple):
-    """Derivatives by one parameter, and their errors: a row for the mean lengths and a row for the mean waits."""
-
-    value: np.ndarray
-    error: np.ndarray
-
-
-class NoisyMeans(NamedTuple):
-    value: np.ndarray
-    noise: np.ndarray  # relative
-
-
-def natural_scale(model: Model, parameter: Parameter) -> float:
-    """A change of the parameter that counts as large, also at an end of its range."""
-    if parameter.scale > 0 or parameter.field not in ("arrival_rate", "rate"):
-        return parameter.scale or 1.0
-    laws = [law for queue in model.queues for law in (queue.service, queue.switchover) if law]
-    return 1 / sum(law.moment(1) for law in laws)
-
-
-def is_near_corner(parameter: Parameter) -> bool:
-    return parameter.corner is not None and parameter.reach <= NEAR_CORNER * _corner_spacing(parameter.corner)
-
-
-def _corner_spacing(corner: float) -> float:
-    """1/k − 1/(k + 1)"""
-    return corner**2 / (1 + corner)
 
 
 class Differences:
@@ -90,7 +62,7 @@ class Differences:
                 return self._beside_corner(parameter, parameter.corner, signs)
             return self._from_end(parameter, signs[0], scale)
         except (ConvergenceError, ModelError, TooLargeError, UnstableError, UnsupportedError) as error:
-            raise NoDerivativeError(str(error).rstrip(".")) from None
+            raise NoDerivativeError(error.reason.rstrip(".")) from None
 
     def _can_move(self, parameter: Parameter, step: float) -> bool:
         try:
@@ -107,7 +79,7 @@ class Differences:
         offset = parameter.value - corner
         if abs(offset) > AT_CORNER * corner:
             signs = [int(np.sign(offset))]
-        spacing = _corner_spacing(corner)
+        spacing = corner_spacing(corner)
         sides = [self._one_sided(parameter, sign, spacing, offset, power=2 if sign < 0 else 1) for sign in signs]
         low = np.min([side.value - side.error for side in sides], axis=0)
         high = np.max([side.value + side.error for side in sides], axis=0)
@@ -145,7 +117,7 @@ class Differences:
             distances = abs((parameter.value + sign * step * NODES**power) - parameter.value)  # as they are rounded
             if not (np.diff(distances, prepend=0) > 0).all():
                 break
-            slope = _extrapolated(origin, [means_at(distance) for distance in distances], distances, offset, power)
+            slope = extrapolated(origin, [means_at(distance) for distance in distances], distances, offset, power)
             size = origin.value / natural_scale(self._model, parameter) + abs(slope.value)
             share = np.max(np.divide(slope.error, size, out=np.zeros_like(size), where=exists & (size != 0)))
             if not share < least_share and least_share <= LARGEST_ERROR:
@@ -193,24 +165,3 @@ def _solved_means(model: Model, region: Region) -> NoisyMeans:
     return NoisyMeans(
         accuracy.mean_figures(chain, pi)[:2], noise * np.array([np.ones_like(rarity), 1 + 1 / np.sqrt(rarity)])
     )
-
-
-def _extrapolated(
-    origin: NoisyMeans, nearby: list[NoisyMeans], distances: np.ndarray, offset: float, power: int
-) -> Slope:
-    """The derivative at the distance |offset| of f(d) = f(0) + d · polynomial(d ** (1 / power))."""
-    roots = (distances / distances[0]) ** (1 / power)
-    place = (abs(offset) / distances[0]) ** (1 / power)
-
-    def weights(count: int) -> np.ndarray:
-        orders = np.arange(count)
-        derivatives = (1 + orders / power) * place**orders
-        return np.linalg.solve(np.vander(roots[:count], increasing=True).T, derivatives) / distances[:count]
-
-    changes = np.array([means.value - origin.value for means in nearby])
-    noises = np.array([means.value * means.noise + origin.value * origin.noise for means in nearby])
-    fine = weights(len(nearby))
-    coarse = weights(len(nearby) - 1)
-    value = np.tensordot(fine, changes, 1)
-    curvature = abs(value - np.tensordot(coarse, changes[:-1], 1))
-    return Slope(value, curvature + np.tensordot(abs(fine), noises, 1))

@@ -1,6 +1,5 @@
 """The sparse solver, apart from its numerics, so that a refusal or a choice does not wait for them to load."""
 
-import functools
 import math
 from typing import TYPE_CHECKING
 
@@ -18,49 +17,52 @@ from ctmc_polling.model import scope
 from ctmc_polling.model.automata.lowering import AWAY
 from ctmc_polling.model.stability import Balance, check_stability
 from ctmc_polling.model.system import Model, Queue
-from ctmc_polling.runtime import memory_budget
-from ctmc_polling.runtime.deadline import Incumbent
+from ctmc_polling.runtime import memory_budget, usable_memory
 
 if TYPE_CHECKING:
-    from ctmc_polling.chain.solution import SparseSolution
+    from ctmc_polling.approximation.interfaces import Offer
+    from ctmc_polling.chain.approximation import ChainApproximation
     from ctmc_polling.chain.truncation.solved import SolvedChain
 
 # Nominal seconds for each state of the first guess, from measurements.
 PER_STATE, PER_STATE_AND_QUEUE = 1e-6, 3e-7
 SEARCH_FACTOR = 20  # on a guess that is cut: it understates the tails, and the search solves several chains
+ADJOINT_SOLVES = 4  # what all derivatives cost, with the chain's own solve
 # Beyond these, a rough count will do, since composing the server's modes would itself be a wait.
 MANY_STATES, MANY_LASTING_PHASES = 3e6, 100
 
 
 def solve_chain(
-    model: Model, tol: float, by_hand: Region | None, memory: int, best: Incumbent | None = None
-) -> "SparseSolution":
-    def offer(solved: "SolvedChain", error: float) -> None:
-        if best:
-            best.offer("sparse", error, functools.partial(_as_it_stands, solved, memory))
+    model: Model, tol: float, by_hand: Region | None, memory: int | None = None, offer: "Offer" = lambda *_: None
+) -> "ChainApproximation":
+    """By default it may take the memory that is left."""
+
+    def offer_chain(solved: "SolvedChain", error: float) -> None:
+        offer(error, lambda: _approximation(solved, math.inf))
 
     scope.SPARSE_CHAIN.require(model)
+    memory = usable_memory() if memory is None else memory
     if by_hand is None:
         refuse_a_crowd(model, check_stability(model), memory)
     tables = tabulate(compose(model))
     with memory_budget(memory):
         if by_hand is None:
-            solved = TruncationSearch(tables, tol, memory).run(offer=offer)
-        else:
-            require_fit(tables, by_hand, memory)
-            from ctmc_polling.chain.truncation.solved import SolvedChain
+            return _approximation(TruncationSearch(tables, tol, memory).run(offer=offer_chain), tol)
+        require_fit(tables, by_hand, memory)
+        from ctmc_polling.chain.truncation.solved import SolvedChain
 
-            solved = SolvedChain.of(StateSpace(tables, by_hand), tol)
-        from ctmc_polling.chain.solution import SparseSolution
-
-        return SparseSolution(solved, tol if by_hand is None else None)
+        return _approximation(SolvedChain.of(StateSpace(tables, by_hand), tol), math.inf)
 
 
-def _as_it_stands(solved: "SolvedChain", memory: int) -> "SparseSolution":
-    from ctmc_polling.chain.solution import SparseSolution
+def _approximation(solved: "SolvedChain", tol: float) -> "ChainApproximation":
+    from ctmc_polling.chain.approximation import ChainApproximation
 
-    with memory_budget(memory):
-        return SparseSolution(solved)
+    return ChainApproximation(solved, tol)
+
+
+def sensitivity_seconds(model: Model, tol: float) -> float:
+    """Nominal, for a solve and all its derivatives."""
+    return ADJOINT_SOLVES * predicted_seconds(model, check_stability(model), tol, usable_memory())
 
 
 def predicted_seconds(model: Model, balance: Balance, tol: float, memory: int) -> float:

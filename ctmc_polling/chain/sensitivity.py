@@ -1,21 +1,14 @@
 """Derivatives of the mean lengths and waits: dE f/dθ = π (dQ/dθ) D f, with one solve for D f per measure."""
 
-from collections.abc import Callable
-
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import norm
 
+from ctmc_polling.approximation.differences import Slope, derivative_table, is_near_corner, natural_scale
 from ctmc_polling.chain.build.generator import assemble, generator_of
 from ctmc_polling.chain.build.state_space import StateSpace
 from ctmc_polling.chain.build.tables import RuleTables
-from ctmc_polling.chain.differences import (
-    Differences,
-    NoDerivativeError,
-    Slope,
-    is_near_corner,
-    natural_scale,
-)
+from ctmc_polling.chain.differences import Differences
 from ctmc_polling.chain.truncation import accuracy
 from ctmc_polling.dynamics.events import EventKind
 from ctmc_polling.dynamics.server import Composition
@@ -23,11 +16,10 @@ from ctmc_polling.errors import ConvergenceError, ModelError
 from ctmc_polling.markov.residuals import drift_by_rows
 from ctmc_polling.markov.stationary_solver import StationarySolver
 from ctmc_polling.model.arrivals import ByPosition
-from ctmc_polling.model.features import may_waste_service
+from ctmc_polling.model.features import abandonment_rates, may_waste_service
 from ctmc_polling.model.stability import loses, rates_by_place
 from ctmc_polling.model.system import Model
 from ctmc_polling.model.varying.parameters import Parameter, shifted
-from ctmc_polling.results.estimate import with_error
 from ctmc_polling.results.tables import Error, FigureTable
 from ctmc_polling.runtime import cores, in_threads
 
@@ -56,26 +48,6 @@ def sensitivity_table(
     return derivative_table(model, listed, slope, error)
 
 
-def derivative_table(model: Model, listed: list[Parameter], slope: Callable[[int], Slope], error: Error) -> FigureTable:
-    values, errors = np.full((2, len(listed), 2, len(model.queues)), np.nan)
-    notes = ["that is the solution's; each derivative has its own"]
-    for row, parameter in enumerate(listed):
-        try:
-            values[row], errors[row] = slope(row)
-        except NoDerivativeError as reason:
-            notes.append(f"none by {parameter.name}, since {reason}")
-    labels = {
-        "parameter": [parameter.name for parameter in listed for _ in model.names],
-        "queue": list(model.names) * len(listed),
-    }
-    columns = {
-        "value": np.repeat([parameter.value for parameter in listed], len(model.queues)),
-        "d_mean_length": with_error(values[:, 0].ravel(), errors[:, 0].ravel()),
-        "d_mean_wait": with_error(values[:, 1].ravel(), errors[:, 1].ravel()),
-    }
-    return FigureTable("derivatives", labels, columns, error, {}, "; ".join(notes), are_derivatives=True)
-
-
 def _adjoint_slopes(
     chain: StateSpace, solver: StationarySolver, listed: list[Parameter], means: np.ndarray, tol: float
 ) -> list[Slope | None]:
@@ -88,7 +60,7 @@ def _adjoint_slopes(
     waiting = accuracy.mean_counts(chain, pi)[size:]
     serving = chain.per_mode(pi) @ chain.tables.doing("serve")
     services = _mean_services(model)
-    leaving = accuracy.abandonment_rates(model)
+    leaving = abandonment_rates(model)
     busy = serving + services * leaving * waiting  # the rate of those who join, times a service
     inverse_busy = np.divide(1, busy, out=np.full(size, np.nan), where=busy > 0)
     if any(map(may_waste_service, model.queues)):
@@ -114,7 +86,7 @@ def _adjoint_slopes(
         d_serving = (_loads(above) - _loads(below)) / (2 * step)
         d_serving[unknown] = changes[size:]
         d_services = (_mean_services(above) - _mean_services(below)) / (2 * step)
-        d_leaving = (accuracy.abandonment_rates(above) - accuracy.abandonment_rates(below)) / (2 * step)
+        d_leaving = (abandonment_rates(above) - abandonment_rates(below)) / (2 * step)
         d_held = d_waiting * services + waiting * d_services
         d_busy = d_serving + leaving * d_held + d_leaving * services * waiting
         d_waits = (d_held - waits * d_busy) * inverse_busy

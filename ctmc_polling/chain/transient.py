@@ -6,17 +6,19 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ctmc_polling.approximation.interfaces import Quantity
+from ctmc_polling.approximation.laws.counts import JointCounts
+from ctmc_polling.approximation.refiner import Fixed, Refiner
 from ctmc_polling.approximation.region import LARGEST_CAP, Region, Truncation
 from ctmc_polling.chain.build.generator import first_law
 from ctmc_polling.chain.build.sizing import measure, too_large
 from ctmc_polling.chain.build.state_space import StateSpace
 from ctmc_polling.chain.build.tables import tabulate
 from ctmc_polling.chain.explicit import Chain
-from ctmc_polling.chain.laws.counts import JointCounts
-from ctmc_polling.chain.laws.ladder import Ladder
+from ctmc_polling.chain.laws.figures import LengthFigures, longest_lengths
+from ctmc_polling.chain.laws.length_errors import LengthErrors
 from ctmc_polling.chain.laws.masses import Lengths
 from ctmc_polling.chain.laws.missing_tails import Overshoot
-from ctmc_polling.chain.laws.stages import Stage, longest_lengths
 from ctmc_polling.chain.truncation import accuracy, transient_regions
 from ctmc_polling.dynamics.server import compose
 from ctmc_polling.errors import ConvergenceError, ModelError
@@ -26,7 +28,7 @@ from ctmc_polling.model.system import Model
 from ctmc_polling.results.digits import shown
 from ctmc_polling.results.estimate import Figure, Kind, with_error
 from ctmc_polling.results.laws import JointCountLaw
-from ctmc_polling.results.questions import question
+from ctmc_polling.results.questions import Asking, question
 from ctmc_polling.results.result import Epoch
 from ctmc_polling.results.tables import Error, aligned, most_digits
 from ctmc_polling.runtime import Budget, charged, current_budget, memory_budget, memory_limit, validation
@@ -132,11 +134,20 @@ def _start_lengths(model: Model, start: Sequence[int] | None) -> np.ndarray:
     )
 
 
-class _Moment(Stage):
-    """The law at one time. Its errors are absolute, and hold for all queues alike."""
-
-    def __init__(self, law: Lengths, error: Error, mass: float, later: float) -> None:
+class _AtOneTime(LengthFigures):
+    def __init__(self, law: Lengths) -> None:
         self._law = law
+
+    def lengths(self, epoch: Epoch) -> Lengths:
+        return self._law
+
+
+class _ErrorsAtOneTime(LengthErrors[_AtOneTime]):
+    """They are absolute, and hold for all queues alike. `later` customers may come after the first that is lost."""
+
+    def __init__(self, figures: _AtOneTime, error: Error, mass: float, later: float) -> None:
+        self.figures = figures
+        self._tops = figures.lengths(Epoch()).tops
         self._error = error
         self._mass = mass
         self._later = later
@@ -151,17 +162,14 @@ class _Moment(Stage):
 
     @property
     def mean_errors(self) -> np.ndarray:
-        return np.full(len(self._law.limits), self._error.truncation + self._error.iteration)
+        return np.full(len(self._tops), self._error.truncation + self._error.iteration)
 
     @property
     def overshoots(self) -> list[Overshoot]:
-        return [Overshoot(float(top), np.ones(1), np.full(1, 1 + self._later)) for top in self._law.tops]
-
-    def lengths(self, epoch: Epoch) -> Lengths:
-        return self._law
+        return [Overshoot(float(top), np.ones(1), np.full(1, 1 + self._later)) for top in self._tops]
 
 
-class TimeCourse:
+class TimeCourse(Asking):
     """Laws and means at `times`. Arrays have one row per time and one column per queue."""
 
     def __init__(self, space: StateSpace, times: np.ndarray) -> None:
@@ -215,8 +223,10 @@ class TimeCourse:
         if not math.isclose(self.times[gaps.argmin()], float(time), rel_tol=1e-9):
             raise ModelError(f"time = {time} is not among the times that were asked for. Add it to times.")
         law = Lengths(self._points, self._masses[gaps.argmin()], self._longest)
-        stage = _Moment(law, self.error, self._mass, self._later)
-        return JointCountLaw(self.chain.model.names, JointCounts(Ladder(stage), Epoch()), self.budget)
+        errors = _ErrorsAtOneTime(_AtOneTime(law), self.error, self._mass, self._later)
+        names = self.chain.model.names
+        lengths = Quantity("length", tuple(range(len(names))))
+        return JointCountLaw(names, JointCounts(Refiner(Fixed(errors.figures, errors)), lengths), self)
 
     @question
     def mean(self) -> Figure:

@@ -16,6 +16,7 @@ def add_options(options: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> str:
+    from ctmc_polling.approximation.region import Region
     from ctmc_polling.chain.io.exports import format_of
     from ctmc_polling.results.tables import printable
 
@@ -36,7 +37,7 @@ def run(arguments: argparse.Namespace) -> str:
         )
     lines = [
         f"wrote {', '.join(files)}",
-        f"{chain.states:,} states, with {chain.space.region}" + (f"; error {error}" if error else ""),
+        f"{chain.states:,} states, with {Region.of(model, chain.truncation)}" + (f"; error {error}" if error else ""),
         *(f"{variable} is the length of {name}" for variable, name in variables.items()),
     ]
     return "\n".join(map(printable, lines))

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from ctmc_polling.errors import ModelError
-from ctmc_polling.results.questions import frugally
 from ctmc_polling.runtime import validation
 from ctmc_polling.runtime.settings import own_warnings
 
@@ -55,7 +54,7 @@ class Function:
         flat = self._flat(points)
         values = np.empty(0, complex)
         if len(flat):
-            with np.errstate(all="ignore"), frugally():
+            with np.errstate(all="ignore"):
                 if self._takes_arrays is None:
                     self._takes_arrays = self._works_on_arrays(flat)
                 values = self._at_once(flat) if self._takes_arrays else self._one_by_one(flat)

@@ -6,6 +6,8 @@ import functools
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
+import numpy as np
+
 from ctmc_polling.errors import UnsupportedError
 from ctmc_polling.model.distributions import Law
 from ctmc_polling.model.levy.system import LevyModel
@@ -55,6 +57,11 @@ def is_memoryless(law: Law) -> bool:
 def order_is_blind(queue: Queue) -> bool:
     """Whether the order of service leaves the queue's length as it is under FCFS."""
     return queue.order in ("fcfs", "lcfs", "ros") or (queue.order == "ps" and is_memoryless(queue.service))
+
+
+def abandonment_rates(model: Model) -> np.ndarray:
+    """At each queue, of one customer who waits."""
+    return np.array([1 / queue.patience.moment(1) if queue.patience else 0.0 for queue in model.queues])
 
 
 def may_waste_service(queue: Queue) -> bool:

@@ -58,12 +58,11 @@ def perturb(
     share = memory / MEMORY_PER_SOLVE
     try:
         if truncation is None:
-            chain = solve(model, tol, None, share, solver="sparse").chain
-        else:
-            chain = build_chain(model, truncation, share)
+            truncation = solve(model, tol, None, share, solver="sparse").chain.truncation
+        chain = build_chain(model, truncation, share)
     except TooLargeError as error:
         raise TooLargeError(
-            f"an expansion leaves the chain 1/{MEMORY_PER_SOLVE:g} of max_memory, and {error}"
+            f"an expansion leaves the chain 1/{MEMORY_PER_SOLVE:g} of max_memory, and {error.reason}", error.advice
         ) from None
     from ctmc_polling.perturbation.polling import PollingExpansion
 

@@ -7,14 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ctmc_polling.approximation.region import Region, capacities
+from ctmc_polling.approximation.solution import Solution
+from ctmc_polling.chain.approximation import ChainApproximation
 from ctmc_polling.chain.build.generator import assemble
 from ctmc_polling.chain.build.sizing import require_fit
 from ctmc_polling.chain.build.state_space import StateSpace
 from ctmc_polling.chain.build.tables import tabulate
 from ctmc_polling.chain.explicit import Chain
+from ctmc_polling.chain.laws.figures import longest_lengths
 from ctmc_polling.chain.laws.masses import Lengths
-from ctmc_polling.chain.laws.stages import longest_lengths
-from ctmc_polling.chain.solution import Solution, SparseSolution
 from ctmc_polling.chain.truncation import accuracy
 from ctmc_polling.chain.truncation.solved import SolvedChain
 from ctmc_polling.dynamics.events import EventKind
@@ -89,7 +90,7 @@ class PollingExpansion(Expansion):
             with memory_budget(self._memory):
                 pi, gap = self._resolvent(eps, direct.pi, weights, min(self._tol, 1e-8) / 2)
                 report = Report("resolvent", 0, gap + direct.report.error)
-                self._latest = {eps: SparseSolution(SolvedChain(chain, pi, report, direct))}
+                self._latest = {eps: Solution(ChainApproximation(SolvedChain(chain, pi, report, direct)))}
         return self._latest[eps]
 
     def mean_length(self, queue: int | str, order: int = 10) -> FigureSeries:
@@ -102,7 +103,7 @@ class PollingExpansion(Expansion):
         point = as_points("z", z, len(self.chain.model.queues), complex)
         if point.ndim > 1:
             raise ModelError(f"z must be one point, not an array of shape {point.shape}.")
-        return self._series(lambda law: law.pgf(point), lambda law: law.pgf(point), order)
+        return self._series(lambda law: law.transform(point), lambda law: law.pgf(point), order)
 
     def conditions(self) -> Conditions:
         """The sufficient conditions of Saxena et al., section 7.2, for their model of two residing queues."""

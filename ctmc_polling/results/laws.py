@@ -15,8 +15,8 @@ from ctmc_polling.results import sources
 from ctmc_polling.results.digits import shown
 from ctmc_polling.results.estimate import Estimate, Figure, between, estimated, plain
 from ctmc_polling.results.points import as_points, as_probabilities
-from ctmc_polling.results.questions import question
-from ctmc_polling.results.sources import Levels
+from ctmc_polling.results.questions import Asking, question
+from ctmc_polling.results.sources import Effort, Levels
 from ctmc_polling.runtime import Budget, validation
 
 MOST_ORDER = 20  # of a moment
@@ -44,12 +44,13 @@ def correlations(cov: Figure) -> Figure:
     return between(found, low, high, cov.kind)
 
 
-class ResultLaw(Generic[AnySource]):
-    """Whatever is asked of a law stays within the `budget` of the result that it came from."""
+class ResultLaw(Asking, Generic[AnySource]):
+    """A law has the `budget` and the `effort` of its `owner`, the result or the law that it came from."""
 
-    def __init__(self, source: AnySource, budget: Budget | None = None, referral: Referral = NO_REFERRAL) -> None:
+    def __init__(self, source: AnySource, owner: Asking | None = None, referral: Referral = NO_REFERRAL) -> None:
         self.source = source
-        self.budget = budget or Budget()
+        self.budget = owner.budget if owner else Budget()
+        self.effort = owner.effort if owner else Effort.STRICT
         self._referral = referral
 
     @question
@@ -57,19 +58,19 @@ class ResultLaw(Generic[AnySource]):
         """The least probability that the method vouches for without further work."""
         return self.source.resolution()
 
-    def _answer(self, ask: Callable[[bool], Figure], error: bool, is_density: bool = False) -> Figure:
+    def _answer(self, ask: Callable[[Effort], Figure], error: bool, is_density: bool = False) -> Figure:
         """With `error`, the plain values and their errors, however large those are."""
         with self._referral.naming(is_density=is_density):
-            figure = ask(not validation.flag("error", error))
+            figure = ask(self.effort.lenient if validation.flag("error", error) else self.effort)
         return (plain(figure), figure.error) if error else figure
 
-    def _moment(self, order: int, ask: Callable[[], Figure]) -> Figure:
+    def _moment(self, order: int, ask: Callable[[Effort], Figure]) -> Figure:
         with self._referral.naming(order):
-            return ask()
+            return ask(self.effort)
 
     def _transform(self, points: np.ndarray) -> Figure:
         with self._referral.naming():
-            return self.source.transform(points)
+            return self.source.transform(points, self.effort)
 
 
 class MarginalLaw(ResultLaw[MarginalSource]):
@@ -100,7 +101,7 @@ class MarginalLaw(ResultLaw[MarginalSource]):
         18.2
         """
         order = validation.whole("k", k, 0, MOST_ORDER)
-        return self._moment(order, lambda: self.source.moment(order))
+        return self._moment(order, lambda effort: self.source.moment(order, effort))
 
     @question
     def variance(self) -> Figure:
@@ -144,7 +145,7 @@ class MarginalLaw(ResultLaw[MarginalSource]):
         16.56
         """
         below = as_probabilities(p)
-        return self._answer(lambda strict: self.source.quantile(Levels(below, np.asarray(1 - below)), strict), error)
+        return self._answer(lambda effort: self.source.quantile(Levels(below, np.asarray(1 - below)), effort), error)
 
     @question
     def iccdf(self, p: ArrayLike, *, error: bool = False) -> Figure:
@@ -174,7 +175,7 @@ class MarginalLaw(ResultLaw[MarginalSource]):
         31
         """
         above = as_probabilities(p)
-        return self._answer(lambda strict: self.source.quantile(Levels(np.asarray(1 - above), above), strict), error)
+        return self._answer(lambda effort: self.source.quantile(Levels(np.asarray(1 - above), above), effort), error)
 
     def __repr__(self) -> str:
         try:
@@ -224,17 +225,17 @@ class CountLaw(MarginalLaw[sources.CountSource]):
         >>> round(solution.queue_lengths().total().pmf(0), 4)
         0.3207
         """
-        return self._answer(lambda strict: self.source.pmf(as_points("n", n), strict), error)
+        return self._answer(lambda effort: self.source.pmf(as_points("n", n), effort), error)
 
     @question
     def cdf(self, n: ArrayLike, *, error: bool = False) -> Figure:
         """P(N <= n)"""
-        return self._answer(lambda strict: self.source.cdf(as_points("n", n), strict), error)
+        return self._answer(lambda effort: self.source.cdf(as_points("n", n), effort), error)
 
     @question
     def ccdf(self, n: ArrayLike, *, error: bool = False) -> Figure:
         """P(N > n)"""
-        return self._answer(lambda strict: self.source.ccdf(as_points("n", n), strict), error)
+        return self._answer(lambda effort: self.source.ccdf(as_points("n", n), effort), error)
 
     @question
     def pgf(self, z: ArrayLike) -> Figure:
@@ -281,17 +282,17 @@ class DurationLaw(MarginalLaw[sources.DurationSource]):
         >>> round(solution.waiting_time("data").cdf(10), 4)
         0.9566
         """
-        return self._answer(lambda strict: self.source.cdf(as_points("x", x), strict), error)
+        return self._answer(lambda effort: self.source.cdf(as_points("x", x), effort), error)
 
     @question
     def ccdf(self, x: ArrayLike, *, error: bool = False) -> Figure:
         """P(X > x)"""
-        return self._answer(lambda strict: self.source.ccdf(as_points("x", x), strict), error)
+        return self._answer(lambda effort: self.source.ccdf(as_points("x", x), effort), error)
 
     @question
     def pdf(self, x: ArrayLike, *, error: bool = False) -> Figure:
         """The density."""
-        return self._answer(lambda strict: self.source.pdf(as_points("x", x), strict), error, True)
+        return self._answer(lambda effort: self.source.pdf(as_points("x", x), effort), error, True)
 
     @question
     def lst(self, s: ArrayLike) -> Figure:
@@ -303,9 +304,9 @@ class JointLaw(ResultLaw[JointSource]):
     what: str
 
     def __init__(
-        self, names: Sequence[str], source: JointSource, budget: Budget | None = None, referral: Referral = NO_REFERRAL
+        self, names: Sequence[str], source: JointSource, owner: Asking | None = None, referral: Referral = NO_REFERRAL
     ) -> None:
-        super().__init__(source, budget, referral)
+        super().__init__(source, owner, referral)
         self.names = names
 
     @question
@@ -342,17 +343,17 @@ class JointCountLaw(JointLaw[sources.JointCountSource]):
         position = queue_position(self.names, queue)
         referral = self._referral.of_queue(position)
         with referral.naming():
-            return CountLaw(self.source.marginal(position), self.budget, referral)
+            return CountLaw(self.source.marginal(position), self, referral)
 
     @question
     def total(self) -> CountLaw:
         """The law of the number of customers in all queues."""
-        return CountLaw(self.source.total(), self.budget, self._referral)
+        return CountLaw(self.source.total(), self, self._referral)
 
     @question
     def pmf(self, n: ArrayLike, *, error: bool = False) -> Figure:
         """P(N = n), for one vector of lengths or an array with one in its last axis."""
-        return self._answer(lambda strict: self.source.pmf(as_points("n", n, len(self.names)), strict), error)
+        return self._answer(lambda effort: self.source.pmf(as_points("n", n, len(self.names)), effort), error)
 
     @question
     def pgf(self, z: ArrayLike) -> Figure:
@@ -383,7 +384,7 @@ class JointCountLaw(JointLaw[sources.JointCountSource]):
             shape = [validation.whole("shape", size, 1) for size in validation.items("shape", shape, len(self.names))]
             if len(shape) != len(self.names):
                 raise ModelError(f"shape needs one entry for each of the {len(self.names)} queues.")
-        return self._answer(lambda strict: self.source.box(shape, strict), error)
+        return self._answer(lambda effort: self.source.box(shape, effort), error)
 
     @question
     def most_likely(self, count: int = 10) -> list[tuple[tuple[int, ...], Figure]]:
@@ -402,12 +403,12 @@ class JointWorkLaw(JointLaw[sources.JointWorkSource]):
     def marginal(self, queue: int | str) -> DurationLaw:
         """The law of the work in one queue."""
         position = queue_position(self.names, queue)
-        return DurationLaw(self.source.marginal(position), self.budget, self._referral.of_queue(position))
+        return DurationLaw(self.source.marginal(position), self, self._referral.of_queue(position))
 
     @question
     def total(self) -> DurationLaw:
         """The law of the work in all queues."""
-        return DurationLaw(self.source.total(), self.budget, self._referral)
+        return DurationLaw(self.source.total(), self, self._referral)
 
     @question
     def lst(self, s: ArrayLike) -> Figure:

@@ -4,9 +4,23 @@ import contextlib
 import contextvars
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
+from typing import Any, Concatenate, ParamSpec, Protocol, Self, TypeVar
 
+from ctmc_polling.results.sources import Effort
 from ctmc_polling.runtime import Budget
+
+
+class Asking:
+    """Something that answers questions, within a `budget` of memory and with an `effort`."""
+
+    budget: Budget
+    effort = Effort.STRICT
+
+    def with_effort(self, effort: Effort) -> Self:
+        """The same object under another effort. The two share all that they have computed."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), effort=effort)
+        return other
 
 
 class _Budgeted(Protocol):
@@ -47,20 +61,3 @@ def overheard(listener: Listener | None) -> Iterator[None]:
         yield
     finally:
         _listener.reset(token)
-
-
-_is_frugal = contextvars.ContextVar("is_frugal", default=False)
-
-
-@contextlib.contextmanager
-def frugally() -> Iterator[None]:
-    """Take figures as they stand: solve nothing larger for them, and nothing smaller for a sharper error."""
-    token = _is_frugal.set(True)
-    try:
-        yield
-    finally:
-        _is_frugal.reset(token)
-
-
-def is_frugal() -> bool:
-    return _is_frugal.get()

@@ -11,10 +11,10 @@ from ctmc_polling.model.system import Model, Queues
 from ctmc_polling.results.digits import shown
 from ctmc_polling.results.estimate import Figure
 from ctmc_polling.results.laws import DurationLaw, JointCountLaw, JointWorkLaw
-from ctmc_polling.results.questions import question
+from ctmc_polling.results.questions import Asking, question
 from ctmc_polling.results.sources import DurationSource, JointCountSource, JointWorkSource
 from ctmc_polling.results.tables import Error, FigureTable
-from ctmc_polling.runtime import Budget, validation
+from ctmc_polling.runtime import validation
 
 EPOCHS = ("time", "visit_start", "visit_end", "service_start", "service_end")
 
@@ -41,7 +41,7 @@ class Epoch(NamedTuple):
         return cls() if queue is None else cls(at, model.position(queue))
 
 
-class Result(abc.ABC, Generic[AnyModel]):
+class Result(Asking, abc.ABC, Generic[AnyModel]):
     """What `solve`, `analyze` or `simulate` has found for a `model`. Each supplies the sources of its laws.
 
     Examples
@@ -53,7 +53,6 @@ class Result(abc.ABC, Generic[AnyModel]):
 
     method: ClassVar[str]
     model: AnyModel
-    budget: Budget
 
     @property
     @abc.abstractmethod
@@ -93,7 +92,7 @@ class Result(abc.ABC, Generic[AnyModel]):
         self._require_customers("queue lengths")
         referral = self._referral(Question("lengths", at))
         with referral.naming():
-            return JointCountLaw(self.model.names, self._queue_lengths(epoch), self.budget, referral)
+            return JointCountLaw(self.model.names, self._queue_lengths(epoch), self, referral)
 
     @question
     def workload(self, at: str = "time", queue: int | str | None = None) -> JointWorkLaw:
@@ -127,7 +126,7 @@ class Result(abc.ABC, Generic[AnyModel]):
             self._require_customers("services")
         referral = self._referral(Question("work", at))
         with referral.naming():
-            return JointWorkLaw(self.model.names, self._workload(epoch), self.budget, referral)
+            return JointWorkLaw(self.model.names, self._workload(epoch), self, referral)
 
     @question
     def waiting_time(self, queue: int | str) -> DurationLaw:
@@ -297,7 +296,7 @@ class Result(abc.ABC, Generic[AnyModel]):
         position = self.model.position(queue)
         referral = self._referral(Question(law, queue=position))
         with referral.naming():
-            return DurationLaw(source_of(position), self.budget, referral)
+            return DurationLaw(source_of(position), self, referral)
 
     def _require_customers(self, what: str) -> None:
         if isinstance(self.model, LevyModel):

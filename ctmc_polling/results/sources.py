@@ -1,15 +1,28 @@
 """What a method supplies for each kind of law. Every call gives a figure, in the shape of its points.
 
-Points are checked arrays, with the queues in the last axis for a joint law. A `strict` call refuses a figure that
-misses the method's target; any other gives it with its error, however large.
+Points are checked arrays, with the queues in the last axis for a joint law.
 """
 
+import enum
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ctmc_polling.results.estimate import Figure
+
+
+class Effort(enum.Enum):
+    """What a question may cost, and what becomes of a figure that misses its method's target."""
+
+    STRICT = "work for the target, and refuse a figure that misses it"
+    LENIENT = "work for the target, and give the figure with its error in any case"
+    FRUGAL = "give the figure as it stands: solve nothing larger for it, and nothing smaller for a sharper error"
+
+    @property
+    def lenient(self) -> "Effort":
+        """The same, but without refusals."""
+        return Effort.LENIENT if self == Effort.STRICT else self
 
 
 class Levels(NamedTuple):
@@ -28,39 +41,39 @@ class Source(Protocol):
     def resolution(self) -> float:
         """The absolute error of the mean of any function that is at most 1 in size."""
 
-    def transform(self, points: np.ndarray) -> Figure:
+    def transform(self, points: np.ndarray, effort: Effort) -> Figure:
         """The PGF of counts, or the LST of times and of work."""
 
 
 class MarginalSource(Source, Protocol):
-    def moment(self, order: int) -> Figure: ...
+    def moment(self, order: int, effort: Effort) -> Figure: ...
 
-    def variance(self) -> Figure: ...
+    def variance(self, effort: Effort) -> Figure: ...
 
-    def cdf(self, x: np.ndarray, strict: bool) -> Figure: ...
+    def cdf(self, x: np.ndarray, effort: Effort) -> Figure: ...
 
-    def ccdf(self, x: np.ndarray, strict: bool) -> Figure: ...
+    def ccdf(self, x: np.ndarray, effort: Effort) -> Figure: ...
 
-    def quantile(self, levels: Levels, strict: bool) -> Figure: ...
+    def quantile(self, levels: Levels, effort: Effort) -> Figure: ...
 
 
 class CountSource(MarginalSource, Protocol):
-    def pmf(self, n: np.ndarray, strict: bool) -> Figure: ...
+    def pmf(self, n: np.ndarray, effort: Effort) -> Figure: ...
 
     def extent(self) -> int:
         """The number of counts that hold all but a negligible tail."""
 
 
 class DurationSource(MarginalSource, Protocol):
-    def pdf(self, x: np.ndarray, strict: bool) -> Figure: ...
+    def pdf(self, x: np.ndarray, effort: Effort) -> Figure: ...
 
 
 class JointSource(Source, Protocol):
-    def mean(self) -> Figure: ...
+    def mean(self, effort: Effort) -> Figure: ...
 
-    def cov(self) -> Figure: ...
+    def cov(self, effort: Effort) -> Figure: ...
 
-    def corr(self) -> Figure: ...
+    def corr(self, effort: Effort) -> Figure: ...
 
 
 class JointCountSource(JointSource, Protocol):
@@ -68,9 +81,9 @@ class JointCountSource(JointSource, Protocol):
 
     def total(self) -> CountSource: ...
 
-    def pmf(self, n: np.ndarray, strict: bool) -> Figure: ...
+    def pmf(self, n: np.ndarray, effort: Effort) -> Figure: ...
 
-    def box(self, shape: Sequence[int] | None, strict: bool) -> Figure:
+    def box(self, shape: Sequence[int] | None, effort: Effort) -> Figure:
         """The probabilities of all lengths below `shape`; by default, of all but a negligible tail."""
 
     def most_likely(self, count: int) -> tuple[np.ndarray, Figure]:

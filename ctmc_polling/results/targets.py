@@ -9,6 +9,7 @@ SPREAD_FACTOR = 100  # times tol, for variances, covariances and higher moments
 HIGHEST_HELD_ORDER = 6  # a higher moment is only improved as far as that can be done
 TAIL_ERROR = 1e-3  # of a tail probability, a loss and a quantile of a time
 LEAST_TAIL = 1e-15  # a smaller probability gets a range
+NO_DIGITS = 0.1  # the relative error from which a figure of a distribution is refused
 STEP_ERROR = 1e-4  # of the tail at a count's quantile; a step that close to the level counts as a tie
 LEAST_CORRELATION = 0.01  # a smaller covariance is held to this share of the product of the spreads
 

@@ -53,12 +53,9 @@ class Incumbent:
 
     def offer(self, source: str, error: float, make: Callable[[], object]) -> None:
         """A source's latest result replaces its earlier ones, whose errors it may have shown to be too small."""
-        self.withdraw(source)
+        self._latest.pop(source, None)
         if error < 1:
             self._latest[source] = error, make
-
-    def withdraw(self, source: str) -> None:
-        self._latest.pop(source, None)
 
     def stage(self) -> str:
         """For the progress line."""

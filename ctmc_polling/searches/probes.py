@@ -74,13 +74,15 @@ class Probe(NamedTuple):
 
     def _slopes(self, result: Result) -> np.ndarray | None:
         """A row for each column. Only a sparse chain has them for less than the solves that they would spare."""
-        from ctmc_polling.chain.solution import SparseSolution
+        from ctmc_polling.approximation.solution import Solution
 
-        if not isinstance(result, SparseSolution):
+        if not isinstance(result, Solution):
             return None
         try:
-            table = result.slopes([each for each in parameters(result.model) if each.name in self.by])
+            table = result.cheap_slopes([each for each in parameters(result.model) if each.name in self.by])
         except PollingError:
+            return None
+        if table is None:
             return None
         found = {(row["parameter"], row["queue"]): row for row in table.rows}
         names = result.model.names

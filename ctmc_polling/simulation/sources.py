@@ -9,7 +9,7 @@ import numpy as np
 
 from ctmc_polling.errors import TooLargeError, UnsupportedError
 from ctmc_polling.results.estimate import Figure
-from ctmc_polling.results.sources import Levels
+from ctmc_polling.results.sources import Effort, Levels
 from ctmc_polling.runtime import validation
 from ctmc_polling.runtime.arrays import distinct_rows
 from ctmc_polling.simulation import intervals
@@ -114,7 +114,7 @@ class _Single(_Sampled):
         super().__init__(sample, [tail], step, exposure, extra)
         self._mean = mean
 
-    def moment(self, order: int) -> Figure:
+    def moment(self, order: int, effort: Effort = Effort.STRICT) -> Figure:
         k, _ = order, self._sample.cluster
         if k == 1:
             return self._with_tail(self._exposure.on_moment(self._mean(), 1), 1)
@@ -124,19 +124,19 @@ class _Single(_Sampled):
             found = self._within_the_data(found, max(rows.max(initial=0) for rows in self._sample.rows) ** k)
         return self._with_tail(found, k)
 
-    def variance(self) -> Figure:
+    def variance(self, effort: Effort = Effort.STRICT) -> Figure:
         sums, _ = self._sample.sums(lambda rows: np.array([len(rows), rows.sum(), rows @ rows])), self._sample.cluster
         found = intervals.jackknife(lambda s: (s[:, 2] / s[:, 0] - (s[:, 1] / s[:, 0]) ** 2).clip(min=0), sums)
         found = found.but(skewness=np.fmax(found.skewness, intervals.skewness_of_variances(found.value, found.error)))
         return self._with_tail(self._sampled_exposure.on_moment(found, 2), 2)
 
-    def cdf(self, x: np.ndarray, strict: bool) -> Figure:
+    def cdf(self, x: np.ndarray, effort: Effort) -> Figure:
         return self._empirical.cdf(x).estimate()
 
-    def ccdf(self, x: np.ndarray, strict: bool) -> Figure:
+    def ccdf(self, x: np.ndarray, effort: Effort) -> Figure:
         return self._empirical.ccdf(x).estimate()
 
-    def quantile(self, levels: Levels, strict: bool) -> Figure:
+    def quantile(self, levels: Levels, effort: Effort) -> Figure:
         """Its interval holds every x at which that of P(X <= x) holds the level."""
         return self._empirical.icdf(levels.below)
 
@@ -157,10 +157,10 @@ class _Single(_Sampled):
 class SampledCount(_Single):
     """The law of one count."""
 
-    def pmf(self, n: np.ndarray, strict: bool) -> Figure:
+    def pmf(self, n: np.ndarray, effort: Effort) -> Figure:
         return self._pmf(n[..., None])
 
-    def transform(self, points: np.ndarray) -> Figure:
+    def transform(self, points: np.ndarray, effort: Effort = Effort.STRICT) -> Figure:
         return self._pgf(points[..., None])
 
     def extent(self) -> int:
@@ -172,10 +172,10 @@ class SampledDuration(_Single):
 
     _blur = BLUR
 
-    def transform(self, points: np.ndarray) -> Figure:
+    def transform(self, points: np.ndarray, effort: Effort = Effort.STRICT) -> Figure:
         return self._lst(points[..., None])
 
-    def pdf(self, x: np.ndarray, strict: bool) -> Figure:
+    def pdf(self, x: np.ndarray, effort: Effort) -> Figure:
         raise UnsupportedError(
             "a sample gives a density only with a bias of unknown size.", "Ask for the cdf instead.", refers=True
         )
@@ -203,19 +203,19 @@ class _Joint(_Sampled, Generic[Marginal]):
             self._exposure = self._sampled_exposure
             _ = sample.cluster
 
-    def mean(self) -> Figure:
+    def mean(self, effort: Effort = Effort.STRICT) -> Figure:
         unseen = self._sample.cluster * self._steps
         found = self._exposure.on_moment(intervals.ratio(*self._totals), 1)
         return intervals.moment(found, unseen, self._tails, 1).estimate()
 
-    def cov(self) -> Figure:
+    def cov(self, effort: Effort = Effort.STRICT) -> Figure:
         found = self._of_covariances(lambda cov: cov)
         spreads = np.sqrt(np.abs(np.diag(found.value)))
         sizes = self._steps + spreads
         found = intervals.moment(found, self._sample.cluster * 4 * np.outer(sizes, sizes), self._pair_tails, 2)
         return self._between_queues(found, spreads, 1.0).estimate()
 
-    def corr(self) -> Figure:
+    def corr(self, effort: Effort = Effort.STRICT) -> Figure:
         """The correlations. Those of a queue whose content never varies, or has no variance, are NaN."""
 
         def correlations(cov: np.ndarray) -> np.ndarray:
@@ -287,13 +287,13 @@ class SampledLengths(_Joint[SampledCount]):
 
     _marginal_kind = SampledCount
 
-    def pmf(self, n: np.ndarray, strict: bool) -> Figure:
+    def pmf(self, n: np.ndarray, effort: Effort) -> Figure:
         return self._pmf(n)
 
-    def transform(self, points: np.ndarray) -> Figure:
+    def transform(self, points: np.ndarray, effort: Effort = Effort.STRICT) -> Figure:
         return self._pgf(points)
 
-    def box(self, shape: Sequence[int] | None, strict: bool) -> Figure:
+    def box(self, shape: Sequence[int] | None, effort: Effort) -> Figure:
         shape = shape or (self._tally[0].max(axis=0) + 1).tolist()
         if math.prod(shape) > 2**20 or len(shape) > 31:
             raise TooLargeError(
@@ -317,5 +317,5 @@ class SampledWork(_Joint[SampledDuration]):
 
     _marginal_kind = SampledDuration
 
-    def transform(self, points: np.ndarray) -> Figure:
+    def transform(self, points: np.ndarray, effort: Effort = Effort.STRICT) -> Figure:
         return self._lst(points)

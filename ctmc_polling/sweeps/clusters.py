@@ -55,7 +55,7 @@ def on_dask_worker(
     worker = distributed.get_worker()
     if not (limit := worker.memory_manager.memory_limit):
         return answer(model, task, memory, sharers)
-    importlib.import_module("ctmc_polling.chain.solution")  # the limit counts the libraries too
+    importlib.import_module("ctmc_polling.chain.approximation")  # the limit counts the libraries too
     room = int(PAUSE_SHARE * limit) - psutil.Process().memory_info().rss
     outcome = answer(model, task, memory, sharers, room // (sharers or worker.state.nthreads))
     for row in outcome:

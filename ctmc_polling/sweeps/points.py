@@ -11,8 +11,8 @@ from ctmc_polling.model.advice import with_customers
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.system import Model
 from ctmc_polling.results import targets
-from ctmc_polling.results.questions import frugally
 from ctmc_polling.results.result import Result
+from ctmc_polling.results.sources import Effort
 from ctmc_polling.results.status import OK, Status
 from ctmc_polling.runtime import cores, memory_budget, on_one_core, usable_memory, validation
 from ctmc_polling.runtime.deadline import time_limit
@@ -82,8 +82,7 @@ class SweepTask(NamedTuple):
         except TimeLimitError as late:
             outcome = self.refused(len(model.queues), Status.of(late))
             if isinstance(best := result or late.best, Result):
-                with frugally():
-                    self._add_means(outcome, best)
+                self._add_means(outcome, best.with_effort(Effort.FRUGAL))
         return outcome
 
     def _add_means(self, outcome: Outcome, result: Result) -> None:
@@ -108,8 +107,7 @@ def wait_quantile(result: Result, queue: int, p: float, tol: float | None) -> tu
     """A quantile of the wait, and its error. To refine it takes another chain, so that is done only on need."""
     law = result.waiting_time(queue)
     if result.method == "solve":
-        with frugally():
-            value, error = law.icdf(p, error=True)
+        value, error = law.with_effort(Effort.FRUGAL).icdf(p, error=True)
         if error <= min(QUANTILE_FACTOR * tol_for("solve", tol), targets.of_tail(tol_for("solve", tol))) * value:
             return value, error
     return law.icdf(p, error=True)

@@ -1,5 +1,7 @@
 """The numbers that steer the tensor train. docs/validation.md has the studies behind them."""
 
+METHOD = "tensor-train"
+
 # The norm of a sector
 SEEN_CHANCE = 1e-4  # a rarer length takes its weight from the site's law, since a low rank gives it no digits
 SITE_SHARE = 0.25  # of the site's own law, beside what is seen in the sector
@@ -59,7 +61,3 @@ EPOCH_LEVERAGE = 4.0  # both a law at an epoch and its normalisation can be off
 DURATION_LEVERAGE = 10.0  # a time also feels the caps while it runs
 JOINT_LEVERAGE = 10.0  # of the means' error, for the mean of any function that is at most 1
 CORNER_SAFETY = 3.5  # a further factor for a distribution with corners, whose error falls slowly with the degree
-NO_DIGITS = 0.1  # a relative error from which a distribution's figure is refused
-
-# Growing for a question
-LENIENCE = 10.0  # the factor by which a figure may miss its target if no larger train helps

@@ -2,19 +2,17 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from numpy.lib.npyio import NpzFile
 
-from ctmc_polling.chain.io.saving import FORMAT, TRAIN_VERSION, member
+from ctmc_polling.approximation.archive import Header, Packed, member
 from ctmc_polling.errors import ModelError
 from ctmc_polling.model import scope
 from ctmc_polling.model.measured import Measured
 from ctmc_polling.model.system import Model
 from ctmc_polling.runtime import charged, progress, require_memory, validation
 from ctmc_polling.tensor import controls
-from ctmc_polling.tensor.laws.ladder import Ladder
 from ctmc_polling.tensor.search.comparison import Comparison
 from ctmc_polling.tensor.search.continuation import RankContinuation, small_products
 from ctmc_polling.tensor.search.converging import converged
@@ -27,32 +25,31 @@ from ctmc_polling.tensor.train.kronecker import LEFT, RIGHT, Triangular
 from ctmc_polling.tensor.train.rounds import Found, JoinedSide, Masses, Train, onward
 from ctmc_polling.tensor.train.route import TrainRoute
 
+VERSION = 2
 CHECK_SAFETY = 30.0  # on a solve's error, for what one more cycle of the server may change
 LAST_DEGREE_OF_0_2 = 24
 
 
-def packed(ladder: Ladder, may_use_chain: bool) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    iterates = ladder.first.kept
+def packed(continuation: RankContinuation, comparison: Comparison, tol: float, may_use_chain: bool) -> Packed:
+    iterates = comparison.kept
     header = {
-        "format": FORMAT,
-        "version": TRAIN_VERSION,
-        "model": ladder.model.to_dict(),
-        "tol": ladder.tol,
+        "tol": tol,
         "train": {
             "segments": iterates[0].train.route.segments,
-            "heaviness": ladder.continuation.heaviness,
-            "caps_by_hand": ladder.continuation.caps is not None,
+            "heaviness": continuation.heaviness,
+            "caps_by_hand": continuation.caps is not None,
             "may_use_chain": may_use_chain,
-            "unseen": ladder.first.unseen,
+            "unseen": comparison.unseen,
             "rungs": [_described(iterate) for iterate in iterates],
         },
     }
     parts = [list(_arrays(iterate.train)) for iterate in iterates]
     require_memory(sum(array.nbytes for arrays in parts for array in arrays), "saving")
-    return header, {f"rung{k}": np.concatenate([a.ravel() for a in arrays]) for k, arrays in enumerate(parts)}
+    flat = {f"rung{k}": np.concatenate([a.ravel() for a in arrays]) for k, arrays in enumerate(parts)}
+    return Packed(VERSION, header, flat, is_compressible=False)
 
 
-def _described(iterate: TrainIterate) -> dict[str, Any]:
+def _described(iterate: TrainIterate) -> Header:
     train = iterate.train
     return {
         "rank": train.rank,
@@ -100,9 +97,7 @@ class _Reader:
         return validation.whole("a rank", int(self.take()), 0)
 
 
-def unpacked(
-    archive: NpzFile, header: dict[str, Any], model: Model
-) -> tuple[RankContinuation, Comparison, float, bool]:
+def unpacked(archive: NpzFile, header: Header, model: Model) -> tuple[RankContinuation, Comparison, float, bool]:
     scope.TENSOR_TRAIN.require(model)
     facts = header["train"]
     tol, may_use_chain = validation.tolerance(header["tol"]), bool(facts["may_use_chain"])
@@ -136,13 +131,13 @@ def unpacked(
     )
 
 
-def _has_stopped_clocks(facts: dict[str, Any], model: Model) -> bool:
+def _has_stopped_clocks(facts: Header, model: Model) -> bool:
     """In a file without "unseen", a measured law's clock is the same from some degree on, so its trains agree."""
     is_measured = any(isinstance(law, Measured) for law in model.laws())
     return "unseen" not in facts and is_measured and facts["rungs"][-1]["degree"] > LAST_DEGREE_OF_0_2
 
 
-def _train(reader: _Reader, route: TrainRoute, continuation: RankContinuation, described: dict[str, Any]) -> Train:
+def _train(reader: _Reader, route: TrainRoute, continuation: RankContinuation, described: Header) -> Train:
     degree = validation.whole("degree", described["degree"], 0, 2 * controls.MOST_DEGREE)
     sites = []
     for queue, cap in zip(route.queues, described["caps"], strict=True):

@@ -134,7 +134,7 @@ class Analysis(Result[Any]):
         position = self.model.position(queue)
         referral = self._referral(Question("wait", queue=position, is_by_size=True))
         with referral.naming():
-            return DurationLaw(self._kept(self._time_in_queue, position, size, with_service), referral=referral)
+            return DurationLaw(self._kept(self._time_in_queue, position, size, with_service), self, referral)
 
     def _queue_lengths(self, epoch: Epoch) -> InvertedJointCounts:
         return self._kept(self._lengths_at, *epoch)

@@ -13,7 +13,7 @@ from ctmc_polling.inversion import lattice
 from ctmc_polling.inversion.tilting import CountTail
 from ctmc_polling.results import targets
 from ctmc_polling.results.estimate import Figure, between
-from ctmc_polling.results.sources import Levels
+from ctmc_polling.results.sources import Effort, Levels
 from ctmc_polling.transforms.sources import FAR_LEVEL, InvertedMarginal
 
 # A level that cannot be told from a step of the cdf counts as on it, but only if the error is this small beside the
@@ -26,23 +26,23 @@ class InvertedCount(InvertedMarginal):
 
     _table: tuple[ValueWithError, ValueWithError] | None = None
 
-    def transform(self, points: np.ndarray) -> Figure:
+    def transform(self, points: np.ndarray, effort: Effort = Effort.STRICT) -> Figure:
         self._setting.refuse_outside(np.abs(points) - 1, self.far_scale, "|z| <= 1")
         values = self._setting.evaluate(self._formula, 1 - points.ravel()).reshape(points.shape)
         return self._setting.absolute(values if np.iscomplexobj(points) else values.real)
 
-    def pmf(self, n: np.ndarray, strict: bool) -> Figure:
+    def pmf(self, n: np.ndarray, effort: Effort) -> Figure:
         values, errors = self._look_up(0, n, 0.0) * (n == np.floor(n)).ravel()
-        return self._setting.probability(values, errors, n.shape, "P(N = n)", strict)
+        return self._setting.probability(values, errors, n.shape, "P(N = n)", effort)
 
-    def cdf(self, x: np.ndarray, strict: bool) -> Figure:
+    def cdf(self, x: np.ndarray, effort: Effort) -> Figure:
         values, errors = self._look_up(1, x, 1.0)
-        return self._setting.probability(1 - values, errors, x.shape, "P(N <= n)", strict)
+        return self._setting.probability(1 - values, errors, x.shape, "P(N <= n)", effort)
 
-    def ccdf(self, x: np.ndarray, strict: bool) -> Figure:
-        return self._setting.tail(*self._tails(x), x.shape, strict)
+    def ccdf(self, x: np.ndarray, effort: Effort) -> Figure:
+        return self._setting.tail(*self._tails(x, effort), x.shape, effort)
 
-    def quantile(self, levels: Levels, strict: bool) -> Figure:
+    def quantile(self, levels: Levels, effort: Effort) -> Figure:
         """It is refused where the inversion's error leaves the count open."""
         below = levels.below.ravel()
         above = levels.above.ravel()
@@ -52,11 +52,11 @@ class InvertedCount(InvertedMarginal):
         is_near = ~is_far & (above > 0)
         ends = np.full((3, len(below)), math.inf if self.moment(1) else 0.0)
         if is_far.any():
-            ends[:, is_far] = self._far_quantiles(above[is_far])
+            ends[:, is_far] = self._far_quantiles(above[is_far], effort)
         if is_near.any():
             ends[:, is_near] = self._near_quantiles(below[is_near], above[is_near].min())
         values, low, high = ends
-        if strict and (is_open := low < high).any():
+        if effort == Effort.STRICT and (is_open := low < high).any():
             raise ConvergenceError(
                 f"the quantile with a tail of {above[is_open][0]:.3g} is about {values[is_open][0]:.0f}, but the "
                 "inversion's error is too large to tell it from the next count.",
@@ -81,8 +81,8 @@ class InvertedCount(InvertedMarginal):
         surely = np.searchsorted(np.maximum.accumulate(1 - tails.value - tails.error), levels)
         return np.array([found, found, np.where(is_open, np.where(surely < len(tails.value), surely, math.inf), found)])
 
-    def _far_quantiles(self, tails: np.ndarray) -> np.ndarray:
-        values, errors = self._tails(np.arange(math.ceil(self._far.tilts.beyond(tails.min())) + 1.0))
+    def _far_quantiles(self, tails: np.ndarray, effort: Effort) -> np.ndarray:
+        values, errors = self._tails(np.arange(math.ceil(self._far.tilts.beyond(tails.min())) + 1.0), effort)
         low, high = (np.searchsorted(np.maximum.accumulate(-values - slack), -tails) for slack in (-errors, errors))
         is_tie = errors[low] <= targets.STEP_ERROR * tails
         return np.array([low, low, np.where(is_tie, low, high)])
@@ -91,10 +91,10 @@ class InvertedCount(InvertedMarginal):
     def _far(self) -> CountTail:
         return CountTail(functools.partial(self._setting.evaluate, self._formula), 1 + self.moment(1))
 
-    def _tails(self, n: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _tails(self, n: np.ndarray, effort: Effort) -> tuple[np.ndarray, np.ndarray]:
         """To a relative error, as far as that can be done."""
         values, errors = self._look_up(1, n, 1.0)
-        coarse = np.flatnonzero(self._setting.is_coarse(values, errors))
+        coarse = np.flatnonzero(self._setting.is_coarse(values, errors, effort))
         if len(coarse) and self._setting.can_tilt:
             tilted, doubts = self._far.at(np.floor(n.ravel()[coarse]))
             is_better = doubts < errors[coarse]

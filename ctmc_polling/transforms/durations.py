@@ -5,14 +5,14 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy.optimize import brentq
 
+from ctmc_polling.approximation import quantiles
 from ctmc_polling.errors import UnsupportedError
 from ctmc_polling.inversion.laplace import InversionTarget, Inverted, LaplaceInverse
 from ctmc_polling.inversion.tilting import DurationTail
 from ctmc_polling.results import targets
 from ctmc_polling.results.estimate import Figure, with_error
-from ctmc_polling.results.sources import Levels
+from ctmc_polling.results.sources import Effort, Levels
 from ctmc_polling.transforms.sources import FAR_LEVEL, TAIL_RESERVE, Formula, InversionSetting, InvertedMarginal
 
 
@@ -37,32 +37,32 @@ class InvertedDuration(InvertedMarginal):
         self._is_positive = is_positive  # which spares the search for an atom at 0
         self._inverse = inverse or LaplaceInverse(lambda s: setting.evaluate(formula, s), setting.singularities)
 
-    def transform(self, points: np.ndarray) -> Figure:
+    def transform(self, points: np.ndarray, effort: Effort = Effort.STRICT) -> Figure:
         self._setting.refuse_outside(-points.real, self.far_scale, "Re s >= 0")
         flat = points.ravel()
         values = _clean(self._setting.evaluate(self._formula, flat) * np.exp(-self._shift * flat), points)
         return self._setting.absolute(values.reshape(points.shape))
 
-    def cdf(self, x: np.ndarray, strict: bool) -> Figure:
+    def cdf(self, x: np.ndarray, effort: Effort) -> Figure:
         tails, errors, *_ = self._inverted(x, False)
-        return self._setting.probability(1 - tails.clip(0, 1), errors, x.shape, "P(X <= x)", strict)
+        return self._setting.probability(1 - tails.clip(0, 1), errors, x.shape, "P(X <= x)", effort)
 
-    def ccdf(self, x: np.ndarray, strict: bool) -> Figure:
-        tails, errors = np.reshape([self._tail(float(point) - self._shift)[:2] for point in x.flat], (-1, 2)).T
-        return self._setting.tail(tails.clip(0, 1), errors, x.shape, strict)
+    def ccdf(self, x: np.ndarray, effort: Effort) -> Figure:
+        tails, errors = np.reshape([self._tail(float(point) - self._shift, effort)[:2] for point in x.flat], (-1, 2)).T
+        return self._setting.tail(tails.clip(0, 1), errors, x.shape, effort)
 
-    def pdf(self, x: np.ndarray, strict: bool) -> Figure:
+    def pdf(self, x: np.ndarray, effort: Effort) -> Figure:
         _, _, densities, errors, _ = self._inverted(x, True)
         since = x.ravel() - self._shift
         scale = np.maximum(densities, 1 / np.where(since > 0, since.clip(1e-300, self._typical), self._typical))
-        self._setting.checked(densities, errors, "the density", strict, scale)
+        self._setting.checked(densities, errors, "the density", effort, scale)
         return with_error(densities.clip(min=0).reshape(x.shape), errors.reshape(x.shape), least=0.0)
 
-    def quantile(self, levels: Levels, strict: bool) -> Figure:
+    def quantile(self, levels: Levels, effort: Effort) -> Figure:
         values, errors = np.reshape(list(map(self._quantile, levels.below.flat, levels.above.flat)), (-1, 2)).T
         values = values + self._shift
         leeway = np.where(levels.above.ravel() < FAR_LEVEL, targets.of_tail(self._setting.tol) / self._setting.tol, 1)
-        self._setting.checked(values, errors, "the quantile", strict, leeway * np.maximum(values, self._typical))
+        self._setting.checked(values, errors, "the quantile", effort, leeway * np.maximum(values, self._typical))
         return with_error(values.reshape(levels.below.shape), errors.reshape(levels.below.shape), least=0.0)
 
     def _from_series(self, terms: np.ndarray) -> np.ndarray:
@@ -120,12 +120,12 @@ class InvertedDuration(InvertedMarginal):
     def _tilted(self, time: float) -> Inverted | None:
         return self._far.at(time) if self._setting.can_tilt else None
 
-    def _tail(self, time: float) -> Inverted:
+    def _tail(self, time: float, effort: Effort) -> Inverted:
         """To a relative error, as far as that can be done."""
         found = self._at(time)
         if time >= 0 and self._at_zero.tail == 0 and self.moment(1) == self._shift:
             return Inverted(0.0, 0.0, 0.0, 0.0)
-        if not (1e-80 < time < math.inf and self._setting.is_coarse(found.tail, found.tail_error)):
+        if not (1e-80 < time < math.inf and self._setting.is_coarse(found.tail, found.tail_error, effort)):
             return found
         if (tilted := self._tilted(time)) and tilted.tail_error < found.tail_error:
             return tilted
@@ -154,16 +154,18 @@ class InvertedDuration(InvertedMarginal):
         high = 0.75 * 2.0 ** math.ceil(math.log2(high / 0.75))  # the end of an octave
         if above < FAR_LEVEL and self._setting.can_tilt and self._far.tilts:
             high = self._far.tilts.beyond(above)
-        while (found := self._at(high, level=above)).tail > above:
-            if found.tail < found.tail_error or high > 1e150:
-                return high, math.inf
-            high *= 2
-        low = high / 2 * (1 + 1e-12)  # within the same octave, which needs no further transform values
-        while excess(low) <= 0:
-            low, high = low / 2, low
-            if high < 1e-30 * self._typical:
-                return high, high
-        time = float(brentq(excess, low, high, xtol=1e-300, rtol=self._setting.aim / 1000))
+        lost_at: list[float] = []
+
+        def further(time: float) -> float:
+            found = self._at(time, level=above)
+            if found.tail < found.tail_error or time > 1e150:
+                lost_at.append(time)
+            return math.inf if lost_at else 2 * time
+
+        if (time := quantiles.crossing(excess, high, further, self._setting.aim / 1000)) == math.inf:
+            return lost_at[0], math.inf
+        if time < quantiles.NEGLIGIBLE * high:
+            return time, time
         return self._on_atom(time, above) or (time, self._quantile_error(time, above))
 
     def _on_atom(self, time: float, above: float) -> tuple[float, float] | None:
@@ -178,14 +180,15 @@ class InvertedDuration(InvertedMarginal):
         return corner, self._quantile_error(corner, above)  # at the top of the jump, or just beyond it
 
     def _quantile_error(self, time: float, above: float) -> float:
-        """The least step tried on both sides of which the tail, give or take its error, has passed the level."""
+        """The distance to the farther end of its range."""
+
+        def excess(point: float) -> tuple[float, float]:
+            found = self._at(point, level=above)
+            return found.tail - above, found.tail_error
+
         found = self._at(time, level=above)
         step = 1.5 * found.tail_error / max(found.density, 1e-300) + time * self._setting.aim / 500
-        step = min(step, 1e-4 * time)
-        while step < time:
-            before = self._at(time - step, level=above)
-            after = self._at(time + step, level=above)
-            if before.tail - before.tail_error >= above >= after.tail + after.tail_error:
-                return step
-            step *= 2
+        low, high = (quantiles.range_end(excess, time, sign * min(step, 1e-4 * time), 2 * time) for sign in (-1, 1))
+        if low > 0 and high < math.inf:
+            return max(time - low, high - time)
         return time if time < 1e-3 * self._typical else math.inf

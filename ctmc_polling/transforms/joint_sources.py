@@ -11,6 +11,7 @@ from ctmc_polling.errors import TooLargeError
 from ctmc_polling.inversion import lattice
 from ctmc_polling.results.estimate import Figure, plain, with_error
 from ctmc_polling.results.laws import correlations
+from ctmc_polling.results.sources import Effort
 from ctmc_polling.transforms.counts import InvertedCount
 from ctmc_polling.transforms.durations import InvertedDuration
 from ctmc_polling.transforms.sources import Formula, InversionSetting
@@ -48,13 +49,13 @@ class _InvertedJoint(Generic[Marginal]):
     def resolution(self) -> float:
         return self._setting.error
 
-    def mean(self) -> Figure:
+    def mean(self, effort: Effort = Effort.STRICT) -> Figure:
         return self._setting.relative([float(self.marginal(queue).moment(1)) for queue in range(len(self._names))])
 
-    def corr(self) -> Figure:
+    def corr(self, effort: Effort = Effort.STRICT) -> Figure:
         return correlations(self.cov())
 
-    def cov(self) -> Figure:
+    def cov(self, effort: Effort = Effort.STRICT) -> Figure:
         size = len(self._names)
         mean = plain(self.mean())
         rows, columns = np.triu_indices(size)
@@ -96,7 +97,7 @@ class InvertedJointWork(_InvertedJoint[InvertedDuration]):
 
     _marginal_kind = InvertedDuration
 
-    def transform(self, points: np.ndarray) -> Figure:
+    def transform(self, points: np.ndarray, effort: Effort = Effort.STRICT) -> Figure:
         return self._at(points, -points.real, "Re s >= 0")
 
 
@@ -106,10 +107,10 @@ class InvertedJointCounts(_InvertedJoint[InvertedCount]):
     _marginal_kind = InvertedCount
     _known: tuple[np.ndarray, np.ndarray] | None = None
 
-    def transform(self, points: np.ndarray) -> Figure:
+    def transform(self, points: np.ndarray, effort: Effort = Effort.STRICT) -> Figure:
         return self._at(1 - points, np.abs(points) - 1, "|z| <= 1")
 
-    def pmf(self, n: np.ndarray, strict: bool) -> Figure:
+    def pmf(self, n: np.ndarray, effort: Effort) -> Figure:
         flat = n.reshape(-1, len(self._names))
         found = np.zeros((2, n.size // len(self._names)))
         wanted = ((flat == np.floor(flat)) & (flat >= 0) & np.isfinite(flat)).all(axis=1)
@@ -124,17 +125,17 @@ class InvertedJointCounts(_InvertedJoint[InvertedCount]):
         for part in parts:
             values, errors = self._box(lengths[part].max(axis=0) + 1)
             found[:, np.flatnonzero(wanted)[part]] = values[tuple(lengths[part].T)], errors[tuple(lengths[part].T)]
-        return self._setting.probability(found[0], found[1], n.shape[:-1], "P(N = n)", strict)
+        return self._setting.probability(found[0], found[1], n.shape[:-1], "P(N = n)", effort)
 
-    def box(self, shape: Sequence[int] | None, strict: bool) -> Figure:
+    def box(self, shape: Sequence[int] | None, effort: Effort) -> Figure:
         shape = shape or [self.marginal(queue).extent() for queue in range(len(self._names))]
         values, errors = (part[tuple(map(slice, shape))] for part in self._box(shape))
-        return self._setting.probability(values, errors, values.shape, "P(N = n)", strict)
+        return self._setting.probability(values, errors, values.shape, "P(N = n)", effort)
 
     def most_likely(self, count: int) -> tuple[np.ndarray, Figure]:
         outside = 0.1  # the box leaves out this much of each queue, so no point beyond it is likelier
         while True:
-            box = self.box([self.marginal(queue).extent(outside) for queue in range(len(self._names))], True)
+            box = self.box([self.marginal(queue).extent(outside) for queue in range(len(self._names))], Effort.STRICT)
             best = np.argsort(-plain(box), axis=None, kind="stable")[:count]
             least = plain(box).flat[best].min(initial=1.0) if len(best) == count else 0.0
             if least >= outside or outside < 1e-8:

@@ -12,14 +12,13 @@ from ctmc_polling.errors import ConvergenceError, UnsupportedError
 from ctmc_polling.inversion.laplace import Singularities
 from ctmc_polling.results import targets
 from ctmc_polling.results.estimate import Figure, with_error
-from ctmc_polling.results.questions import is_frugal
+from ctmc_polling.results.sources import Effort
 
 Formula = Callable[[Values], Values]
 
 FAR_LEVEL = 1e-6  # from here down a quantile's search goes by tilted inversions
 TAIL_RESERVE = 10  # a tail is tilted unless it meets its target by this factor
 TWIN_SAFETY = 30  # on the distance between two quadratures, whose errors may happen to be alike
-NO_DIGIT = 0.1  # the relative error at which a tail probability is refused
 
 
 class InversionSetting(NamedTuple):
@@ -46,10 +45,10 @@ class InversionSetting(NamedTuple):
         starts = range(0, points.shape[-1], self.batch)
         return np.concatenate([points[..., :0].ravel(), *(formula(points[..., k : k + self.batch]) for k in starts)])
 
-    def checked(self, values: ArrayLike, errors: ArrayLike, what: str, strict: bool, scale: ArrayLike = 1.0) -> None:
-        """Refuse, if `strict`, unless every error is at most `tol` times `scale`."""
+    def checked(self, values: ArrayLike, errors: ArrayLike, what: str, effort: Effort, scale: ArrayLike = 1.0) -> None:
+        """Refuse, if the effort is strict, unless every error is at most `tol` times `scale`."""
         excess = np.asarray(errors) - self.tol * np.asarray(scale)
-        if strict and not is_frugal() and not np.all(excess <= 0):
+        if effort == Effort.STRICT and not np.all(excess <= 0):
             worst = int(np.argmax(excess))
             raise ConvergenceError(
                 f"the inversion gives {what} = {np.ravel(values)[worst]:.9g} with an error of "
@@ -58,24 +57,24 @@ class InversionSetting(NamedTuple):
             )
 
     def probability(
-        self, values: ArrayLike, errors: ArrayLike, shape: tuple[int, ...], what: str, strict: bool
+        self, values: ArrayLike, errors: ArrayLike, shape: tuple[int, ...], what: str, effort: Effort
     ) -> Figure:
-        self.checked(values, errors, what, strict)
+        self.checked(values, errors, what, effort)
         return with_error(np.reshape(values, shape), np.reshape(errors, shape), least=0.0, most=1.0)
 
-    def tail(self, values: np.ndarray, errors: np.ndarray, shape: tuple[int, ...], strict: bool) -> Figure:
+    def tail(self, values: np.ndarray, errors: np.ndarray, shape: tuple[int, ...], effort: Effort) -> Figure:
         """A law that may end has tails of exactly 0, which no inversion can tell from tiny ones."""
-        is_blurred = (errors > NO_DIGIT * values) & (values + errors >= targets.LEAST_TAIL)
-        if strict and is_blurred.any() and not (is_frugal() or self.may_end):
+        is_blurred = (errors > targets.NO_DIGITS * values) & (values + errors >= targets.LEAST_TAIL)
+        if effort == Effort.STRICT and is_blurred.any() and not self.may_end:
             raise ConvergenceError(
                 f"a tail probability is only known to be below {(values + errors)[is_blurred].max():.1e}. An inversion "
                 "reaches further only where the tail is exponential. Pass error=True for each value with its error."
             )
-        return self.probability(values, errors, shape, "a tail probability", strict)
+        return self.probability(values, errors, shape, "a tail probability", effort)
 
-    def is_coarse(self, tails: ArrayLike, errors: ArrayLike) -> np.ndarray:
+    def is_coarse(self, tails: ArrayLike, errors: ArrayLike, effort: Effort) -> np.ndarray:
         return np.greater(np.multiply(TAIL_RESERVE, errors), targets.of_tail(self.tol) * np.asarray(tails)) & (
-            not is_frugal()
+            effort != Effort.FRUGAL
         )
 
     def relative(self, values: ArrayLike, order: int = 1) -> Figure:
@@ -112,7 +111,7 @@ class InvertedMarginal:
     def resolution(self) -> float:
         return self._setting.error
 
-    def moment(self, order: int) -> Figure:
+    def moment(self, order: int, effort: Effort = Effort.STRICT) -> Figure:
         if order == 1 and self._mean:
             return self._setting.relative(float(self._mean()))
         if order >= len(self._moments):
@@ -129,7 +128,7 @@ class InvertedMarginal:
             )
         return figure
 
-    def variance(self) -> Figure:
+    def variance(self, effort: Effort = Effort.STRICT) -> Figure:
         second = self.moment(2)
         if math.isinf(second):
             return second

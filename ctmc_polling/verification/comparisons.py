@@ -288,7 +288,9 @@ def littles_law(model: Model | LevyModel, method: MethodRun) -> Pairs:
         def question() -> FigurePair:
             source: Any = method.result.sojourn_time(queue).source  # only those of `solve` can follow a customer
             # A solution's own mean comes from this very law, so the check follows a customer.
-            stay = method.figures(source.moment(1) if method.name == "simulation" else source.followed_moment(1))
+            stay = method.figures(
+                source.moment(1) if method.name == "simulation" else source.followed_moment(1, method.result.effort)
+            )
             rate = rates.values[queue]
             slack = rates.margins[queue]
             product = Figures(

@@ -9,7 +9,7 @@ import numpy as np
 from ctmc_polling.errors import PollingError
 from ctmc_polling.results.estimate import Figure
 from ctmc_polling.results.laws import CountLaw, DurationLaw, JointCountLaw, JointLaw, JointWorkLaw
-from ctmc_polling.results.questions import frugally
+from ctmc_polling.results.sources import Effort
 
 AnyLaw = CountLaw | DurationLaw | JointCountLaw | JointWorkLaw
 
@@ -27,8 +27,8 @@ def figures(figure: Figure, risk: float) -> Figures:
 def transform_of(law: AnyLaw, points: np.ndarray, risk: float) -> Figures:
     """Each row of `points` has one entry per queue, or a single one."""
     points = points if isinstance(law, JointLaw) else points[:, 0]
-    with frugally():
-        return figures(law.pgf(points) if isinstance(law, CountLaw | JointCountLaw) else law.lst(points), risk)
+    law = law.with_effort(Effort.FRUGAL)
+    return figures(law.pgf(points) if isinstance(law, CountLaw | JointCountLaw) else law.lst(points), risk)
 
 
 def typical_sizes(law: AnyLaw, probes_means: bool = True) -> np.ndarray:
@@ -38,8 +38,7 @@ def typical_sizes(law: AnyLaw, probes_means: bool = True) -> np.ndarray:
     for half its fall.
     """
     try:
-        with frugally():
-            means = np.atleast_1d(np.asarray(law.mean(), float))
+        means = np.atleast_1d(np.asarray(law.with_effort(Effort.FRUGAL).mean(), float))
     except PollingError:
         means = np.full(len(law.names) if isinstance(law, JointLaw) else 1, math.inf)
     is_known = np.isfinite(means) & (means > 0)

@@ -15,6 +15,7 @@ from ctmc_polling.model.system import Model
 from ctmc_polling.results.estimate import Figure
 from ctmc_polling.results.laws import DurationLaw
 from ctmc_polling.results.result import Result
+from ctmc_polling.results.sources import Effort
 from ctmc_polling.runtime.thread_pool import run_all
 from ctmc_polling.simulation.result import Plan
 from ctmc_polling.simulation.simulate import Run
@@ -53,13 +54,14 @@ class MethodRun:
     def __init__(self, name: str, run: Callable[[], Result], risk: float = 0.5) -> None:
         self.name = name
         self.outcome = functools.cache(functools.partial(outcome_of, run))
+        self.effort = Effort.FRUGAL  # which spares a second chain for each figure
         self._risk = risk
         self._transforms: dict[tuple[str, bytes], Figures] = {}
         self._sizes: dict[str, np.ndarray] = {}
 
     @property
     def result(self) -> Result:
-        return unless_refused(self.outcome())
+        return unless_refused(self.outcome()).with_effort(self.effort)
 
     def figures(self, figure: Figure) -> Figures:
         return figures(figure, self._risk)

@@ -1,5 +1,6 @@
 """Every cross-check that applies to a model."""
 
+import copy
 import functools
 import itertools
 from collections.abc import Callable, Iterator
@@ -11,7 +12,7 @@ from ctmc_polling.errors import ConvergenceError, TooLargeError, UnsupportedErro
 from ctmc_polling.model import scope
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.system import Model
-from ctmc_polling.results.questions import frugally
+from ctmc_polling.results.sources import Effort
 from ctmc_polling.runtime import memory_limit, progress, validation
 from ctmc_polling.simulation.pace import pace_of
 from ctmc_polling.verification import comparisons
@@ -93,13 +94,17 @@ def verify(model: Model | LevyModel, tol: float = 1e-8, seed: int = 0, max_memor
     exact = [chain_method(model, tol, memory), transform_method(model)]
     simulation = simulation_method(model, 2 * seed, 1, FIRST_RISK)
     first = list(_checks(model, memory, *exact, simulation))
-    second = list(_checks(model, memory, *exact, simulation_method(model, 2 * seed + 1, SECOND_EFFORT, SECOND_RISK)))
+    exact_again = list(map(copy.copy, exact))
+    for method in exact_again:
+        method.effort = Effort.STRICT
+    second = list(
+        _checks(model, memory, *exact_again, simulation_method(model, 2 * seed + 1, SECOND_EFFORT, SECOND_RISK))
+    )
 
     @functools.cache
     def outcome(number: int) -> Check:
         progress.info("checking %s", first[number].name)
-        with frugally():
-            check = _judged(first[number])
+        check = _judged(first[number])
         if check.status == "failed" and simulation in first[number].methods:
             return check if (repeated := _judged(second[number])).status == "skipped" else repeated
         return check

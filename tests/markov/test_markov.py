@@ -180,7 +180,7 @@ def test_multilevel_takes_few_cycles(queues):
 @pytest.mark.parametrize(("discipline", "is_enough"), [("exhaustive", True), (cp.KLimited(1), False)], ids=str)
 def test_coarser_levels_are_built_only_where_sweeps_forget_slowly(discipline, is_enough):
     solution = cp.solve(cp.Model([queue(0.2, 1.0, discipline, 0.4)] * 3), 1e-9, cp.Truncation(total=30))
-    assert (not solution._solved._solver.method.hierarchy.coarse) == is_enough
+    assert (not solution._first.solved._solver.method.hierarchy.coarse) == is_enough
 
 
 @pytest.mark.slow
@@ -251,7 +251,7 @@ def test_shortcuts_hide_no_slow_mode_of_the_sweeps(slowest, expected):
 def test_a_far_tail_does_not_make_a_chain_stiff():
     def is_stiff(stay):
         model = cp.Model([queue(0.3, 1.0, cp.Residing(exp(stay)))] * 2)
-        method = cp.solve(model, 1e-9, cp.Truncation([250, 250]))._solved._solver.method
+        method = cp.solve(model, 1e-9, cp.Truncation([250, 250]))._first.solved._solver.method
         assert max(map(max, method.hierarchy._stays)) > STIFF
         return method.hierarchy.is_stiff(method._flows, method._scale)
 
@@ -330,7 +330,7 @@ def test_results_do_not_depend_on_the_threads_beyond_the_error(queues, total, mo
     for cores in (1, 2, 5):
         monkeypatch.setattr(thread_pool, "cores", lambda cores=cores: cores)
         solutions.append(cp.solve(model, 1e-9, truncation))
-        assert solutions[-1]._solved._solver.method.hierarchy.fine.blocks[:, steps.BESIDE].any() == (cores > 1)
+        assert solutions[-1]._first.solved._solver.method.hierarchy.fine.blocks[:, steps.BESIDE].any() == (cores > 1)
         assert (
             np.abs(solutions[-1].pi - solutions[0].pi).sum() <= solutions[-1].solver.error + solutions[0].solver.error
         )

@@ -9,9 +9,8 @@ import pytest
 
 import ctmc_polling as cp
 from ctmc_polling.model import scope
-from ctmc_polling.results.questions import frugally
 from ctmc_polling.transforms import VisitRelations, conservation_law, kernel_residual
-from tests.support.models import exp, levy, ordered, pair, queue, residing_pair
+from tests.support.models import exp, frugal, levy, ordered, pair, queue, residing_pair
 
 SIGNAL = cp.Model([queue(0.1, 1.0, cp.Residing(cp.Deterministic(10)), cp.Deterministic(2))] * 2)
 EXPONENT = levy([(cp.LaplaceExponent(lambda s: 0.3 * s / (1 + s), [0.3, 0.6]), [1, 1])], ["gated", "exhaustive"])
@@ -160,16 +159,14 @@ QUESTIONS = {
 @pytest.mark.parametrize("seed", range(40, 70))
 def test_a_method_that_is_named_answers_the_same_question(seed):
     model = random_model(seed)
-    result = functools.cache(lambda name: METHODS[name](model))
+    result = functools.cache(lambda name: frugal(METHODS[name](model)))
     for method in scope.methods_for(model):
         for question in QUESTIONS.values():
             try:
-                with frugally():
-                    question(result(method))
+                question(result(method))
             except cp.UnsupportedError as refusal:
                 for name in refusal.alternatives or ():
-                    with frugally():
-                        assert np.isfinite(question(result(name)))
+                    assert np.isfinite(question(result(name)))
 
 
 @pytest.mark.parametrize(

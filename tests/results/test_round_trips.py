@@ -7,10 +7,9 @@ import numpy as np
 import pytest
 
 import ctmc_polling as cp
-from ctmc_polling.results.questions import frugally
 from ctmc_polling.tensor.search import converging
 from tests.support import local_models, mixed_models
-from tests.support.models import pair, queue
+from tests.support.models import frugal, pair, queue
 
 pytestmark = pytest.mark.slow
 
@@ -20,9 +19,9 @@ MODELS |= {f"mixed {seed}": mixed_models.drawn(seed) for seed in range(12)}
 
 
 def figures(result):
-    with frugally():
-        lengths = result.queue_lengths()
-        return [*result.summary().columns.values(), lengths.cov(), lengths.total().ccdf(2), result.cycle_time(0).mean()]
+    result = frugal(result)
+    lengths = result.queue_lengths()
+    return [*result.summary().columns.values(), lengths.cov(), lengths.total().ccdf(2), result.cycle_time(0).mean()]
 
 
 def assert_same(first, second):

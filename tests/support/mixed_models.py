@@ -8,7 +8,7 @@ import numpy as np
 import ctmc_polling as cp
 from ctmc_polling.model.stability import check_stability, offered_load
 from ctmc_polling.model.varying.parameters import with_faster_arrivals
-from ctmc_polling.results.questions import frugally
+from tests.support.models import frugal
 
 REFUSALS = cp.UnsupportedError, cp.TooLargeError, cp.ConvergenceError
 FAMILIES = "any", "local", "branching", "measured", "measured local"
@@ -128,6 +128,7 @@ def _is_small(result):
 
 def figures(result, queue):
     """Those that the result gives, by name."""
+    result = frugal(result)
     size = len(result.model.queues)
     z, s = np.linspace(0.3, 0.8, size), np.linspace(0.3, 0.8, size)
     questions = {
@@ -149,7 +150,7 @@ def figures(result, queue):
             questions[f"tail of {time}"] = lambda time=time: getattr(result, time)(queue).ccdf(3.1)
     found = {}
     for name, question in questions.items():
-        with contextlib.suppress(*REFUSALS), frugally():
+        with contextlib.suppress(*REFUSALS):
             found[name] = question()
     return found
 

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import ctmc_polling as cp
+from ctmc_polling.results.sources import Effort
 
 
 def exp(mean):
@@ -70,3 +71,8 @@ def levy(inputs, disciplines, switchovers=(0.5, 0.25), variances=None):
 
 
 PAIR_INPUTS = [(cp.CompoundPoisson(0.3, exp(0.8)), [1, 0]), (cp.CompoundPoisson(0.2, exp(0.5)), [0, 1])]
+
+
+def frugal(result):
+    """Its figures are given as they stand, so that no question refines it."""
+    return result.with_effort(Effort.FRUGAL)

@@ -8,10 +8,9 @@ import pytest
 from scipy.linalg import expm
 
 import ctmc_polling as cp
-from ctmc_polling.results.questions import frugally
 from ctmc_polling.transforms import boundary_residual, kernel_contour, kernel_residual
 from tests.support import closed_forms, local_models
-from tests.support.models import exp, queue
+from tests.support.models import exp, frugal, queue
 from validation import figure_errors, trains
 
 pytestmark = pytest.mark.slow
@@ -53,8 +52,7 @@ def waits(result):
 def test_every_kind_of_figure_equals_the_sparse_chain(name):
     train, chain = by_both(name)
     asked = trains.questions(train, 5, True)
-    with frugally():
-        found, references = (figure_errors.answers(result, asked) for result in (train, chain))
+    found, references = (figure_errors.answers(frugal(result), asked) for result in (train, chain))
     assert found.keys() >= references.keys() >= {"covariance at an epoch", "distribution of a cycle", "mean work"}
     assert {name: excess for name, excess, _ in figure_errors.compared(found, references) if excess > 1} == {}
     assert train.error.estimate <= 1e-5
@@ -89,9 +87,8 @@ def test_unequal_queues_in_several_segments_with_fixed_times():
     train, exact = cp.solve(model, 1e-3), cp.analyze(model)
     assert train.solver.method == "tensor-train"
     assert_within(waits(train), waits(exact), 1e-3)
-    with frugally():
-        assert_within(train.queue_lengths().cov(), exact.queue_lengths().cov())
-        assert_within(train.queue_lengths().pgf(np.full(9, 0.5j)), exact.queue_lengths().pgf(np.full(9, 0.5j)), 0.1)
+    assert_within(frugal(train).queue_lengths().cov(), exact.queue_lengths().cov())
+    assert_within(train.queue_lengths().pgf(np.full(9, 0.5j)), exact.queue_lengths().pgf(np.full(9, 0.5j)), 0.1)
     assert_within(train.sojourn_time(4).icdf(0.99), exact.sojourn_time(4).icdf(0.99), 0.05)
 
 
@@ -120,8 +117,7 @@ def test_the_wait_at_a_fixed_service_has_erlangs_distribution():
 def test_the_waves_of_fixed_services_are_within_the_error():
     model = cp.Model([queue(0.18, FIXED(1), "gated"), queue(0.42, FIXED(1), "gated")])
     times = np.array([3, 6, 8.5, 9])
-    with frugally():
-        found = cp.solve(model, 1e-4).waiting_time(0).ccdf(times)
+    found = frugal(cp.solve(model, 1e-4)).waiting_time(0).ccdf(times)
     values, errors = cp.analyze(model, 1e-5).waiting_time(0).ccdf(times, error=True)
     assert (np.abs(found - values) <= found.error + errors).all()
 

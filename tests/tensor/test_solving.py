@@ -11,7 +11,7 @@ from ctmc_polling import solving
 from ctmc_polling.cli import main
 from ctmc_polling.model.stability import check_stability
 from ctmc_polling.tensor.search import continuation
-from tests.support.models import exp, pair, queue
+from tests.support.models import exp, frugal, pair, queue
 from tests.tensor.test_laws import FIXED, assert_within, waits
 from validation.wells import slowing
 
@@ -131,10 +131,7 @@ def test_two_regimes_that_meet_are_solved(model):
     [
         (overloaded(60), "diverged"),
         (cp.Model([queue(0.4, 1.0, slowing(30), 2.0, capacity=90)]), "metastable states"),
-        (
-            cp.Model([queue(0.3, 1.0, slowing(25), 1.0, capacity=80), queue(0.1, 1.0, "gated", 1.0)]),
-            "metastable states",
-        ),
+        (cp.Model([queue(0.3, 1.0, slowing(35), 1.0, capacity=120), queue(0.1, 1.0, "gated", 1.0)]), "metastable"),
     ],
 )
 def test_two_regimes_that_hardly_meet_are_left_to_the_chain(model, words):
@@ -184,9 +181,10 @@ def test_a_saved_or_pickled_train_gives_the_same_figures(model, tmp_path):
     for other in (cp.load_solution(tmp_path / "train.npz"), pickle.loads(pickle.dumps(solution))):
         assert isinstance(other, cp.Solution)
         assert other.summary().to_dict() == solution.summary().to_dict()
-        with cp.results.questions.frugally():
-            assert other.queue_lengths().cov() == pytest.approx(solution.queue_lengths().cov(), rel=1e-10)
-            assert other.waiting_time(1).variance() == pytest.approx(solution.waiting_time(1).variance(), rel=1e-8)
+        assert frugal(other).queue_lengths().cov() == pytest.approx(frugal(solution).queue_lengths().cov(), rel=1e-10)
+        assert frugal(other).waiting_time(1).variance() == pytest.approx(
+            frugal(solution).waiting_time(1).variance(), rel=1e-8
+        )
 
 
 @pytest.mark.slow

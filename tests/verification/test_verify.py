@@ -120,8 +120,8 @@ def test_a_wrong_coefficient_in_the_expansion(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.study
 def test_a_method_that_gives_nan_at_some_points(monkeypatch):
-    lst = ChainWork.lst
-    monkeypatch.setattr(ChainWork, "lst", lambda law, s: np.where(np.imag(s).any(axis=-1), np.nan, lst(law, s)))
+    lst = ChainWork.transform
+    monkeypatch.setattr(ChainWork, "transform", lambda law, s: np.where(np.imag(s).any(axis=-1), np.nan, lst(law, s)))
     monkeypatch.setattr(methods, "SIMULATED_STEPS", 1e5)
     assert "workloads: chain against transforms" in named(cp.verify(pair("gated")), "failed")
 

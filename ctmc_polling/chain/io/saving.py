@@ -1,15 +1,12 @@
-"""Solutions in .npz files, without pickle. docs/reference/files.md gives the format."""
+"""A solved chain in an archive. It is built anew when it is read, and its vector is checked against it."""
 
-import contextlib
 import dataclasses
-import json
-from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.lib.npyio import NpzFile
 
+from ctmc_polling.approximation.archive import Header, Packed, member
 from ctmc_polling.approximation.region import Region, Truncation
 from ctmc_polling.chain.build.generator import generator_of
 from ctmc_polling.chain.build.sizing import require_fit
@@ -18,30 +15,20 @@ from ctmc_polling.chain.build.tables import tabulate
 from ctmc_polling.chain.truncation.accuracy import TruncationEstimate
 from ctmc_polling.chain.truncation.solved import SolvedChain
 from ctmc_polling.dynamics.server import compose
-from ctmc_polling.errors import ModelError, PollingError
+from ctmc_polling.errors import ModelError
 from ctmc_polling.markov.stationary_solver import Report
-from ctmc_polling.model.io.decoding import LARGEST_FILE
-from ctmc_polling.model.io.schema import model_from_dict
 from ctmc_polling.model.regimes import has_one_regime
-from ctmc_polling.model.scope import require_customers
 from ctmc_polling.model.system import Model
-from ctmc_polling.runtime import current_budget, progress, require_memory, validation
-from ctmc_polling.runtime.files import FilePath, checked_path, replacing
+from ctmc_polling.runtime import progress, validation
 
-FORMAT = "ctmc_polling solution"
-CHAIN_VERSION, TRAIN_VERSION = 1, 2  # a file has the first version that can hold it
+VERSION = 1
 CHECK_TOL = 1e-10  # of a solve that checks a saved vector; every method reaches it
-PIECE_BYTES = 2**24  # what NumPy writes at a time
-COPIES_OF_A_PIECE = 5  # from a measurement: the piece, its bytes, and the growing buffers of zlib
 
 
-def write(path: FilePath, solved: SolvedChain, tol: float | None) -> None:
+def packed(solved: SolvedChain, tol: float | None) -> Packed:
     """`tol` is that of the search, or None for a truncation by hand."""
     space = solved.space
     header = {
-        "format": FORMAT,
-        "version": CHAIN_VERSION,
-        "model": space.model.to_dict(),
         "truncation": dataclasses.asdict(space.region.as_truncation()),
         "solver": solved.report._asdict(),
         "error": dataclasses.asdict(solved.error),
@@ -50,56 +37,10 @@ def write(path: FilePath, solved: SolvedChain, tol: float | None) -> None:
         "missing_mass": solved.cut_error.mass,
         "contributions": solved.cut_error.contributions.tolist(),
     }
-    write_archive(path, header, np.savez_compressed, pi=solved.pi, queue_lengths=space.lengths)
+    return Packed(VERSION, header, {"pi": solved.pi, "queue_lengths": space.lengths}, is_compressible=True)
 
 
-def write_archive(path: FilePath, header: dict[str, Any], save: Callable[..., None], **arrays: np.ndarray) -> None:
-    text = np.frombuffer(json.dumps(header, allow_nan=False).encode(), np.uint8)
-    require_memory(COPIES_OF_A_PIECE * min(max(array.nbytes for array in arrays.values()), PIECE_BYTES), "saving")
-    with replacing(path) as stream:
-        save(stream, header=text, **arrays)
-
-
-@contextlib.contextmanager
-def opened(path: FilePath) -> Iterator[tuple[NpzFile, dict[str, Any], Model]]:
-    """The archive, its header and its model. Whatever fails in the block is taken for damage."""
-    file = checked_path(path)
-    with validation.within(str(file)):
-        try:
-            stream = file.open("rb")
-        except OSError as error:
-            raise ModelError(f"cannot read the file: {error.strerror}.") from None
-        try:
-            with stream, current_budget().in_force(), NpzFile(stream, allow_pickle=False) as archive:
-                yield archive, *_header(archive)
-        except PollingError:
-            raise
-        except Exception as error:  # zipfile, zlib, numpy and json each have their own
-            raise ModelError("this is not a saved solution, or it is cut short or damaged.") from error
-
-
-def member(archive: NpzFile, name: str, most_bytes: int) -> np.ndarray:
-    assert archive.zip is not None
-    if archive.zip.getinfo(f"{name}.npy").file_size > most_bytes + 4096:
-        raise ModelError(f"its {name} is larger than it can be, so the file is damaged.")
-    return archive[name]
-
-
-def _header(archive: NpzFile) -> tuple[dict[str, Any], Model]:
-    header = json.loads(member(archive, "header", 4 * LARGEST_FILE).tobytes())
-    if header["format"] != FORMAT:
-        raise ValueError(header["format"])
-    if (version := validation.whole("version", header["version"], 1)) > TRAIN_VERSION:
-        raise ModelError(
-            f"the solution has format version {version}, but this release reads up to {TRAIN_VERSION}. "
-            "Upgrade ctmc_polling."
-        )
-    model: Any = model_from_dict(header["model"])
-    require_customers(model)
-    return header, model
-
-
-def contents(archive: NpzFile, header: dict[str, Any], model: Model, memory: int) -> tuple[SolvedChain, float | None]:
+def unpacked(archive: NpzFile, header: Header, model: Model, memory: int) -> tuple[SolvedChain, float]:
     tables = tabulate(compose(model))
     region = Region.of(model, Truncation(**header["truncation"]))
     require_fit(tables, region, memory)
@@ -119,7 +60,7 @@ def contents(archive: NpzFile, header: dict[str, Any], model: Model, memory: int
         np.reshape(contributions, len(model.queues) + 1),
     )
     saved = SolvedChain(chain, pi, report, None, cut_error)
-    tol = None if header.get("tol") is None else validation.tolerance(header["tol"])
+    tol = np.inf if header.get("tol") is None else validation.tolerance(header["tol"])
     return saved if header.get("regimes_checked") or has_one_regime(model) else _checked(saved), tol
 
 

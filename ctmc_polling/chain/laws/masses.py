@@ -1,53 +1,15 @@
 """The law of the queue lengths in one truncated chain, as plain numbers."""
 
 import functools
-import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from ctmc_polling.errors import TooLargeError, UnsupportedError
-from ctmc_polling.runtime import require_memory, validation
+from ctmc_polling.approximation.masses import CountMasses, generating_function, require_box
+from ctmc_polling.runtime import require_memory
 from ctmc_polling.runtime.arrays import distinct_rows, in_chunks, weighted_sum
 
-TERMS_AT_ONCE = 2**16  # of a generating function; enough to hide Python's overhead
-BYTES_PER_TERM = 64  # the product so far, a factor, its table and the new product, all complex
 BYTES_PER_SORTED_ROW = 56  # the keys, their order, and what np.unique makes of them
-BYTES_PER_CELL = 32  # of a dense array, with the copies that an estimate keeps
-MOST_AXES = 64  # NumPy's limit
-
-
-class CountMasses:
-    """The probabilities of 0, 1, 2, ... `limit` is the largest count that the model itself can have."""
-
-    def __init__(self, masses: np.ndarray, limit: float) -> None:
-        self.masses = masses
-        self.limit = limit
-        self.counts = np.arange(len(masses), dtype=float)
-
-    def moment(self, order: int) -> float:
-        return float(self.masses @ self.counts**order)
-
-    def central_moment(self, order: int) -> float:
-        return float(self.masses @ (self.counts - self.moment(1)) ** order)
-
-    def pmf(self, n: np.ndarray) -> np.ndarray:
-        return _looked_up(self.masses, n, 0, 0) * (n == np.floor(n))
-
-    def cdf(self, n: np.ndarray) -> np.ndarray:
-        return _looked_up(np.append(np.minimum(np.cumsum(self.masses[:-1]), 1), 1), n, 0, 1)
-
-    def ccdf(self, n: np.ndarray) -> np.ndarray:
-        """Summed from the tail, so that small values keep their digits."""
-        return _looked_up(np.append(np.cumsum(self.masses[:0:-1])[::-1], 0), n, 1, 0)
-
-    def pgf(self, z: np.ndarray) -> np.ndarray:
-        points = np.arange(len(self.masses))[:, None]
-        return _generating_function(z[..., None], points, self.masses, self.limit >= len(points))
-
-
-def _looked_up(table: np.ndarray, n: np.ndarray, below: float, above: float) -> np.ndarray:
-    return np.concatenate([[below], table, [above]])[np.floor(n).clip(-1, len(table)).astype(int) + 1]
 
 
 class Lengths:
@@ -89,8 +51,8 @@ class Lengths:
         found = np.searchsorted(self._keys, wanted).clip(max=len(points) - 1)
         return (masses[found] * (is_possible & (self._keys[found] == wanted))).reshape(n.shape[:-1])
 
-    def pgf(self, z: np.ndarray) -> np.ndarray:
-        return _generating_function(z, *self._distinct, bool((self.limits > self.tops).any()))
+    def transform(self, z: np.ndarray) -> np.ndarray:
+        return generating_function(z, *self._distinct, bool((self.limits > self.tops).any()))
 
     def box(self, shape: Sequence[int] | None) -> np.ndarray:
         shape = shape or [int(top) + 1 for top in self.tops]
@@ -105,6 +67,10 @@ class Lengths:
         points, masses = self._distinct
         require_memory(3 * masses.nbytes, "sorting the probabilities")
         return points[np.argsort(-masses, kind="stable")[:count]]
+
+    def pair(self, queues: Sequence[int], shape: Sequence[int]) -> np.ndarray:
+        edges = [np.arange(size + 1) - 0.5 for size in shape]
+        return np.histogramdd(self.lengths[:, queues], edges, weights=self.masses)[0]
 
     @functools.cached_property
     def tops(self) -> np.ndarray:
@@ -122,40 +88,9 @@ class Lengths:
         return _sortable(self._distinct[0])
 
 
-def require_box(shape: Sequence[int], more_per_cell: int = 0) -> None:
-    if len(shape) > MOST_AXES:
-        raise TooLargeError(f"an array can have {MOST_AXES} axes, not {len(shape)}. Use pmf or marginal.")
-    what = f"unlike pmf and marginal, a dense array of shape {validation.shown(tuple(shape))}"
-    require_memory(float(BYTES_PER_CELL + more_per_cell) * math.prod(shape), what)
-
-
-def refuse_outside_disc(points: np.ndarray, caps: np.ndarray) -> None:
-    if len(points) and (np.log(np.maximum(np.abs(points), 1)) @ caps).max() > math.log(2):
-        raise UnsupportedError(
-            "outside the unit disc the PGF depends on the tail that the truncation cut off, so its error "
-            "is unknown there. Keep |z| <= 1."
-        )
-
-
 def _sortable(points: np.ndarray) -> np.ndarray:
     """Each row as one byte string. With the high bytes first, these sort as the rows do."""
     return np.ascontiguousarray(points, ">u4").view(f"S{4 * points.shape[1]}").ravel()
-
-
-def _generating_function(z: np.ndarray, points: np.ndarray, masses: np.ndarray, is_cut: bool) -> np.ndarray:
-    flat = z.reshape(-1, points.shape[1])
-    tops = points.max(axis=0)
-    if is_cut:
-        refuse_outside_disc(flat, tops)
-    at_once = max(min(TERMS_AT_ONCE // len(points), len(flat)), 1)
-    require_memory(BYTES_PER_TERM * at_once * len(points), "the generating function")
-    values = np.empty(len(flat), z.dtype)
-    for rows in in_chunks(len(flat), at_once):
-        terms = np.ones((len(points), 1))
-        for queue, top in enumerate(tops):
-            terms = terms * (flat[rows, queue] ** np.arange(top + 1)[:, None])[points[:, queue]]
-        values[rows] = masses @ terms
-    return values.reshape(z.shape[:-1])
 
 
 def covariance(table: np.ndarray, masses: np.ndarray) -> np.ndarray:

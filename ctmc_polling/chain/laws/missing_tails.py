@@ -11,11 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ctmc_polling.approximation.region import capacities
-from ctmc_polling.chain import controls
+from ctmc_polling.approximation.tails import EXTRAPOLATION_SAFETY, LEAST_FALL, GeometricTail, windows
 from ctmc_polling.chain.build.state_space import StateSpace
 from ctmc_polling.chain.truncation.losses import Losses
-from ctmc_polling.chain.truncation.tails import windows
 from ctmc_polling.model.system import Model
+
+SLOW_SHARE = 0.25  # of a cap; a tail that decays over more is one that a smaller chain does not see
 
 
 class Overshoot(NamedTuple):
@@ -36,7 +37,7 @@ class Overshoot(NamedTuple):
         if not self.weights.any():
             return 0.0 if only_slow else self.cap**order
         terms = [math.perm(order, k) * self.cap ** (order - k) * self.scales**k for k in range(order + 1)]
-        is_counted = self.scales > controls.SLOW_SHARE * self.cap if only_slow else True
+        is_counted = self.scales > SLOW_SHARE * self.cap if only_slow else True
         return float((self.weights * is_counted) @ np.sum(terms, axis=0) / self.weights.sum())
 
     def beyond(self, lengths: np.ndarray) -> np.ndarray:
@@ -46,7 +47,7 @@ class Overshoot(NamedTuple):
         scales, which = np.unique(self.scales[self.weights > 0], return_inverse=True)
         weights = np.bincount(which, self.weights[self.weights > 0]) / self.weights.sum()
         further = np.maximum(lengths - self.cap, 0)[..., None]
-        return np.exp(-further / (controls.EXTRAPOLATION_SAFETY * scales)) @ weights
+        return np.exp(-further / (EXTRAPOLATION_SAFETY * scales)) @ weights
 
 
 def overshoots_of(space: StateSpace, pi: np.ndarray, losses: list[Losses]) -> list[Overshoot]:
@@ -62,13 +63,12 @@ def overshoots_of(space: StateSpace, pi: np.ndarray, losses: list[Losses]) -> li
         window_of[start : start + width] = 0
         window_of[start + width : start + 2 * width] = 1
         near, far, _ = np.bincount(3 * space.modes + window_of[space.lengths[:, queue]], pi, 3 * count).reshape(-1, 3).T
-        with np.errstate(all="ignore"):
-            falls = np.log(near / far)
-            usual = width / np.log(near.sum() / far.sum())
-            scales = width / falls
+        slopes = GeometricTail.of_windows(near, far, cap).slope
+        with np.errstate(divide="ignore"):
+            scales, usual = 1 / slopes, float(1 / GeometricTail.of_windows(near.sum(), far.sum(), cap).slope)
         # Where a mode shows no decay, its arrivals go on for as long as the slowest clock of the model runs.
         usual = usual if 0 < usual < math.inf else float(cap)
-        scales = np.where(falls > controls.LEAST_FALL, scales, max(usual, fastest[queue] * longest))
+        scales = np.where(slopes * width > LEAST_FALL, scales, max(usual, fastest[queue] * longest))
         scales = np.where(far > 0, scales, usual)
         scales = np.maximum(scales, space.model.largest_batches[queue] - 1).clip(1e-3, max(room[queue], 1))
         edge = np.bincount(space.modes[states], pi[states], count)

@@ -1,15 +1,19 @@
 """The joint workload that the queue lengths and service phases of one chain imply, as plain numbers."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse as sp
 
-from ctmc_polling.chain.laws.masses import BYTES_PER_SORTED_ROW, BYTES_PER_TERM, covariance
+from ctmc_polling.approximation.masses import BYTES_PER_TERM, refuse_left_half_plane
+from ctmc_polling.chain.laws.masses import BYTES_PER_SORTED_ROW, covariance
 from ctmc_polling.markov.transients.absorption import Absorption
 from ctmc_polling.model.distributions import Phases
 from ctmc_polling.runtime import require_memory
 from ctmc_polling.runtime.arrays import distinct_rows, ranges
+
+WORK_PER_MEAN = 20  # the longest content of a chain, in means
 
 # Peaks, from measurements.
 BYTES_PER_CODE = 64  # the tables of `_Contents`
@@ -69,25 +73,24 @@ class ChainWork:
         self._codes, which = distinct_rows(lengths * [contents.span for contents in self._contents] + phases + 1)
         self._masses = np.bincount(which, masses)
 
+    @functools.cached_property
     def mean(self) -> np.ndarray:
         return self._masses @ self._given("means")
 
+    @functools.cached_property
     def cov(self) -> np.ndarray:
         return covariance(self._given("means"), self._masses) + np.diag(self._masses @ self._given("variances"))
 
-    @property
-    def largest_means(self) -> np.ndarray:
-        return np.array([contents.means[-1] for contents in self._contents])
-
-    def lst(self, s: np.ndarray) -> np.ndarray:
+    def transform(self, points: np.ndarray) -> np.ndarray:
+        refuse_left_half_plane(points, np.array([contents.means[-1] for contents in self._contents]) / WORK_PER_MEAN)
         require_memory(BYTES_PER_TERM * len(self._masses), "the transform of the workload")
         values = []
-        for point in s.reshape(-1, len(self._contents)):
+        for point in points.reshape(-1, len(self._contents)):
             terms = self._masses
             for contents, codes, entry in zip(self._contents, self._codes.T, point, strict=True):
                 terms = terms * contents.transforms(entry)[codes]
             values.append(terms.sum())
-        return np.array(values, s.dtype).reshape(s.shape[:-1])
+        return np.array(values, points.dtype).reshape(points.shape[:-1])
 
     def _given(self, moments: str) -> np.ndarray:
         require_memory(2 * self._codes.nbytes, "the moments of the workload")

@@ -16,8 +16,8 @@ from ctmc_polling.errors import ConvergenceError
 from ctmc_polling.markov.grid import Grid
 from ctmc_polling.markov.methods import NEGLIGIBLE
 from ctmc_polling.markov.stationary_solver import StationarySolver
+from ctmc_polling.model.features import abandonment_rates
 from ctmc_polling.model.regimes import has_one_regime
-from ctmc_polling.model.system import Model
 
 
 class TruncationEstimate(NamedTuple):
@@ -76,11 +76,6 @@ def mean_counts(chain: StateSpace, pi: np.ndarray) -> np.ndarray:
     serving = chain.tables.doing("serve")
     waiting = counting.mean_waiting(chain.modes, chain.registers, serving, pi)
     return np.append(waiting + chain.per_mode(pi) @ serving, waiting)
-
-
-def abandonment_rates(model: Model) -> np.ndarray:
-    """Of one customer who waits."""
-    return np.array([1 / queue.patience.moment(1) if queue.patience else 0.0 for queue in model.queues])
 
 
 def mean_figures(chain: StateSpace, pi: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ctmc_polling.approximation.region import LARGEST_CAP, capacities
+from ctmc_polling.approximation.tails import LEAST_FALL, GeometricTail, windows
 from ctmc_polling.chain import controls
 from ctmc_polling.chain.build.state_space import StateSpace
 from ctmc_polling.chain.truncation.accuracy import TruncationEstimate, importance
@@ -32,11 +33,6 @@ class Tails(NamedTuple):
     masses: np.ndarray  # per state, weighted by importance
 
 
-def windows(cap: int) -> tuple[int, int]:
-    """Where the first of two windows on a tail starts, and the width of each."""
-    return max(round(controls.WINDOW_START * cap), min(cap - 1, 2)), max(round(controls.WINDOW_WIDTH * cap), 1)
-
-
 def read_tails(chain: StateSpace, pi: np.ndarray, cut_error: TruncationEstimate, earlier: Tails | None) -> Tails:
     caps = chain.region.caps
     masses = pi * importance(chain, pi)
@@ -50,10 +46,10 @@ def read_tails(chain: StateSpace, pi: np.ndarray, cut_error: TruncationEstimate,
             for values in (masses, pi)
         )
         near, far = (weighted if cap > SHORT_CAP else plain).reshape(2, -1).sum(axis=1)
-        if cap and far < near * math.exp(-controls.LEAST_FALL):
-            slopes[queue] = math.log(near / far) / width
-            beyond = weighted[width:].sum() / (1 - far / near) * math.exp(-slopes[queue] * (cap + 1 - start - width))
-            errors[queue] = controls.ERROR_PER_TAIL * beyond
+        if cap and far < near * math.exp(-LEAST_FALL):
+            tail = GeometricTail.of_windows(near, far, cap)
+            slopes[queue] = tail.slope
+            errors[queue] = controls.ERROR_PER_TAIL * tail.at_least(cap + 1) * weighted[width:].sum() / far
 
     caused = cut_error.size * cut_error.contributions[:-1]
     if earlier is not None:
@@ -71,7 +67,7 @@ def next_outline(chain: StateSpace, tails: Tails, error: float, target: float, w
     free = ~whole & (caps > 0)
     decays = tails.slopes > 0
     each = target / 2 / max(int(free.sum()), 1)  # the total gets the other half
-    extra = np.log(np.maximum(tails.errors, TINY) / each) / np.where(decays, tails.slopes, 1.0)
+    extra = GeometricTail(caps, np.maximum(tails.errors, TINY), np.where(decays, tails.slopes, 1.0)).steps_to(each)
     extra = np.maximum(extra, np.clip(extra / 2 + KEPT_SURPLUS * caps, -MOST_SHRINK * caps, 0))
     blind = np.where((tails.errors > each) | (error > ROUGH_ERROR), controls.BLIND_GROWTH * caps + 2, caps)
     wanted = np.where(decays, caps + extra, blind)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ctmc_polling.approximation.region import LARGEST_CAP, Region, capacities
+from ctmc_polling.approximation.tails import GeometricTail
 from ctmc_polling.chain.build.state_space import StateSpace
 from ctmc_polling.model.system import Model
 
@@ -83,5 +84,5 @@ def _room_needed(levels: np.ndarray, spent: np.ndarray, room: int, price: float,
     if times[room] >= times[near] > TINY or fall < LEAST_FALL:
         return np.inf if error > aim or price * times[room] > aim else float(room)
     slope = min(fall, np.log(times[near] / times[far]) if times[far] < times[near] else fall) / max(far - near, 1)
-    cost = max(price * tails[far] * -np.expm1(-slope) * np.exp(-slope * (room - far)), error, TINY)
-    return float(room + max(np.log(cost / aim) / slope, 0.0))
+    cost = max(price * float(GeometricTail(far, tails[far], slope).pmf(room)), error, TINY)
+    return room + max(float(GeometricTail(room, cost, slope).steps_to(aim)), 0.0)

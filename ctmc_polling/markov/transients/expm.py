@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ctmc_polling.markov.arnoldi import Arnoldi
 from ctmc_polling.runtime import require_memory, usable_memory
 
 MOST_KRYLOV_STEPS = 160
@@ -105,20 +106,14 @@ def reduce(
     wanted = min(MOST_KRYLOV_STEPS, len(start))
     copies = 1 if only_mass else 2  # the model gets a scaled copy of the basis
     most = min(wanted, max(usable_memory() // start.nbytes - WORK_VECTORS, 0) // copies)
-    basis = np.empty((most + 1, len(start)))
-    hessenberg = np.zeros((most + 1, most))
     masses = np.zeros((most, 1))
     scale = float(np.linalg.norm(start))
-    basis[0], previous = start / scale, np.zeros((len(probes), most))
-    for size in range(1, most + 1):
-        vector = resolvent(basis[size - 1])
+    previous = np.zeros((len(probes), most))
+    arnoldi = Arnoldi(resolvent, start / scale, most)
+    basis, hessenberg = arnoldi.basis, arnoldi.hessenberg
+    for size in arnoldi:
         masses[size - 1] = basis[size - 1].sum()
-        for _ in range(2):
-            weights = basis[:size] @ vector
-            vector -= weights @ basis[:size]
-            hessenberg[:size, size - 1] += weights
-        hessenberg[size, size - 1] = length = np.linalg.norm(vector)
-        is_complete = size == len(start) or length < 1e-14 * np.abs(hessenberg[:size, size - 1]).max()
+        is_complete = size == len(start) or arnoldi.is_invariant(size, 1e-14)
         if is_complete or size % 8 == 0:
             model = Reduced((masses if only_mass else basis)[:size], hessenberg[:size, :size], shift)
             values = np.array([model.at(time)[0] for time in probes])
@@ -132,7 +127,6 @@ def reduce(
                     return model._replace(basis=model.basis * scale)
             if is_complete:
                 return None
-        basis[size] = vector / length
     if most < wanted:
         require_memory((copies * wanted + WORK_VECTORS) * start.nbytes, "the distribution over long times")
     return None

@@ -5,12 +5,14 @@ With T the mask of the timed states, the transform of the tail is 1ᵀ T (sT −
 """
 
 import dataclasses
+import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from ctmc_polling.markov.arnoldi import Arnoldi
 from ctmc_polling.runtime import progress, require_memory
 from ctmc_polling.tensor.sites.operators import Operator
 from ctmc_polling.tensor.train.centre import Centre, Side, Sources
@@ -164,28 +166,19 @@ class TrainPassage:
         times = self._start(span) * np.geomspace(1, SPAN, 12)
         require_memory(8 * (MOST_STEPS + 12) * len(self._ones), "the distribution of a time")
         centre = self._centre(shift)
-        basis = np.empty((MOST_STEPS + 1, len(self._ones)))
-        hessenberg = np.zeros((MOST_STEPS + 1, MOST_STEPS))
         first = self._occupied(centre, None)
         norm = np.linalg.norm(first)
-        basis[0] = first / norm
+        arnoldi = Arnoldi(functools.partial(self._occupied, centre), first / norm, MOST_STEPS)
+        basis, hessenberg = arnoldi.basis, arnoldi.hessenberg
         sums: list[_Exponentials] = []
-        for k in range(1, MOST_STEPS + 1):
-            vector = self._occupied(centre, basis[k - 1])
-            before = np.linalg.norm(vector)
-            for _ in range(2):
-                column = basis[:k] @ vector
-                vector -= column @ basis[:k]
-                hessenberg[:k, k - 1] += column
-            hessenberg[k, k - 1] = np.linalg.norm(vector)
-            is_whole = hessenberg[k, k - 1] <= 1e-13 * before
+        for k in arnoldi:
+            is_whole = arnoldi.is_invariant(k, 1e-13)
             if is_whole or k % STRIDE == 0:
                 sums.insert(0, _Exponentials.of(hessenberg[:k, :k], norm * (basis[:k] @ self._ones), shift))
                 if is_whole:
                     return sums[:1] * 3
                 if k >= FEWEST_STEPS and self._agree(sums[:3], times):
                     break
-            basis[k] = vector / hessenberg[k, k - 1]
         return sums[:3]
 
     def _agree(self, sums: list[_Exponentials], times: np.ndarray) -> bool:

@@ -5,19 +5,13 @@ import math
 
 import numpy as np
 
+from ctmc_polling.approximation.masses import refuse_left_half_plane
 from ctmc_polling.calculus.times import time_of
-from ctmc_polling.chain.laws.durations import refuse_left_half_plane
 from ctmc_polling.inversion.laplace import InversionTarget, Inverted, LaplaceInverse, singularities_of
-from ctmc_polling.results.estimate import Figure, stacked
-from ctmc_polling.results.laws import correlations
 from ctmc_polling.results.result import Epoch
-from ctmc_polling.tensor.laws import judging
-from ctmc_polling.tensor.laws.counts import covariance_trial, cross_moments
-from ctmc_polling.tensor.laws.durations import Duration, Kind
-from ctmc_polling.tensor.laws.ladder import Ladder
+from ctmc_polling.tensor.laws.lengths import cross_moments
 from ctmc_polling.tensor.laws.passages import Points
 from ctmc_polling.tensor.laws.views import Table, view_of
-from ctmc_polling.tensor.search.continuation import small_products
 from ctmc_polling.tensor.search.iterate import TrainIterate
 from ctmc_polling.tensor.sites.local import Local, States
 
@@ -138,57 +132,31 @@ class TrainWork:
         )
 
 
-class JointWork:
-    def __init__(self, ladder: Ladder, epoch: Epoch) -> None:
-        self._ladder = ladder
+def work_on(iterate: TrainIterate, epoch: Epoch, queue: int | None) -> TrainWork:
+    return iterate.keeping(lambda: TrainWork(iterate, epoch, queue), "work", epoch, queue)
+
+
+class TrainJointWork:
+    def __init__(self, iterate: TrainIterate, epoch: Epoch) -> None:
+        self._iterate = iterate
         self._epoch = epoch
-        self._queues = range(len(ladder.model.queues))
-        self._leverage = judging.leverage_at(epoch)
-        if epoch.at != "time":
-            with small_products():
-                view_of(ladder.first.top, epoch)  # so that a law that does not exist is refused at once
 
-    def resolution(self) -> float:
-        return judging.resolution(self._ladder.first, self._leverage)
+    @property
+    def cov(self) -> np.ndarray:
+        iterate, epoch = self._iterate, self._epoch
+        queues = range(len(iterate.model.queues))
 
-    def marginal(self, queue: int | None) -> Duration:
-        def work_on(iterate: TrainIterate, queue: int | None = queue) -> TrainWork:
-            return iterate.keeping(lambda: TrainWork(iterate, self._epoch, queue), "work", self._epoch, queue)
-
-        def mean_on(iterate: TrainIterate) -> float:
-            return sum(work_on(iterate, each).moment(1) for each in (self._queues if queue is None else [queue]))
-
-        return Duration(self._ladder, Kind(work_on, mean_on if self._epoch.at == "time" else None))
-
-    def total(self) -> Duration:
-        return self.marginal(None)
-
-    def mean(self) -> Figure:
-        return stacked([self.marginal(queue).moment(1) for queue in self._queues])
-
-    def cov(self) -> Figure:
-        def make(iterate: TrainIterate) -> np.ndarray:
-            means = [_contents(iterate, queue).series(1)[1] for queue in self._queues]
-            cov = cross_moments(iterate, self._epoch, lambda i, states: means[i][_contents(iterate, i).codes(states)])
-            works = [TrainWork(iterate, self._epoch, queue) for queue in self._queues]
-            np.fill_diagonal(cov, [work.moment(2) - work.moment(1) ** 2 for work in works])
+        def make() -> np.ndarray:
+            means = [_contents(iterate, queue).series(1)[1] for queue in queues]
+            cov = cross_moments(iterate, epoch, lambda i, states: means[i][_contents(iterate, i).codes(states)])
+            works = [TrainWork(iterate, epoch, queue) for queue in queues]
+            np.fill_diagonal(cov, [max(work.moment(2) - work.moment(1) ** 2, 0.0) for work in works])
             return cov
 
-        def cov_of(iterate: TrainIterate) -> np.ndarray:
-            return iterate.keeping(lambda: make(iterate), "cov of work", self._epoch)
+        return iterate.keeping(make, "cov of work", epoch)
 
-        return self._ladder.figure(lambda comparison: covariance_trial(comparison, cov_of, self._ladder.tol))
-
-    def corr(self) -> Figure:
-        return correlations(self.cov())
-
-    def transform(self, points: np.ndarray) -> Figure:
-        flat = points.reshape(-1, len(self._queues))
-        top = self._ladder.first.top
-        services = [queue.service.moment(1) for queue in self._ladder.model.queues]
-        refuse_left_half_plane(flat, np.array([max(means.length, 1) for means in top.means]) * services)
-
-        def value_of(iterate: TrainIterate) -> np.ndarray:
-            return _joint_transform(iterate, self._epoch, flat).reshape(points.shape[:-1])
-
-        return self._ladder.figure(lambda comparison: judging.transform_trial(comparison, value_of, self._leverage))
+    def transform(self, points: np.ndarray) -> np.ndarray:
+        flat = points.reshape(-1, points.shape[-1])
+        services = [queue.service.moment(1) for queue in self._iterate.model.queues]
+        refuse_left_half_plane(flat, np.array([max(means.length, 1) for means in self._iterate.means]) * services)
+        return _joint_transform(self._iterate, self._epoch, flat).reshape(points.shape[:-1])

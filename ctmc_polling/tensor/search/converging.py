@@ -38,21 +38,23 @@ STYLES = (
 )
 
 
-Offer = Callable[
-    [RankContinuation, Comparison | None], None
-]  # gets each train that falls short, and None after a divergence
+# Gets each train that falls short with its error, which is infinite after a divergence.
+TrainOffer = Callable[[RankContinuation, Comparison, float], None]
 
 
 def converged(
-    model: Model, tol: float, caps: np.ndarray | None, offer: Offer = lambda *_: None
+    model: Model, tol: float, caps: np.ndarray | None, offer: TrainOffer = lambda *_: None
 ) -> tuple[RankContinuation, Comparison]:
     """After a divergence it starts again, in the next style."""
     for style in STYLES:
         route = TrainRoute(model, min(style.segment_factor * costs.segments_of(model), len(model.stops)))
         continuation = RankContinuation(model, caps, style.heaviness)
         with contextlib.suppress(DivergedError):
-            return continuation, _continued(continuation, _started(continuation, route, style, tol), tol, offer)
-        offer(continuation, None)
+            start = _started(continuation, route, style, tol)
+            try:
+                return continuation, _continued(continuation, start, tol, offer)
+            except DivergedError:
+                offer(continuation, start, math.inf)
         progress.info("the train diverged; starting again from a lighter load")
     raise ConvergenceError(f"the tensor train diverged in {len(STYLES)} attempts.")
 
@@ -68,7 +70,7 @@ def _started(continuation: RankContinuation, route: TrainRoute, style: Style, to
     return Comparison([comparison.top])
 
 
-def _continued(continuation: RankContinuation, comparison: Comparison, tol: float, offer: Offer) -> Comparison:
+def _continued(continuation: RankContinuation, comparison: Comparison, tol: float, offer: TrainOffer) -> Comparison:
     start = comparison.top  # which has no bases, or belongs to a lighter load
     history: list[float] = []
     by_clocks = 0.0  # the change in the last round that had finer clocks
@@ -96,7 +98,7 @@ def _continued(continuation: RankContinuation, comparison: Comparison, tol: floa
             )
             if not so_far.unseen and reached <= tol:
                 return so_far
-            offer(continuation, so_far)
+            offer(continuation, so_far, so_far.size)
         if caps_jump:
             history.clear()
         history.append(comparison.latest + comparison.top.noise if reached < math.inf else 1.0)

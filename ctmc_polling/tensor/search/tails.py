@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from ctmc_polling.approximation.tails import GeometricTail
 from ctmc_polling.tensor import controls
 
 LEAST_DECAY = 1e-9
@@ -62,7 +63,7 @@ class MarginalTail:
     def beyond(self, n: np.ndarray) -> np.ndarray:
         """Roughly P(N = n), as the decay goes on."""
         start = min(self._last, self.cap - 1)
-        return np.maximum(self.masses[start] * self._slope ** np.maximum(n - start, 0), 1e-300)
+        return np.maximum(GeometricTail.through(start, self.masses[start], self._slope).pmf(n), 1e-300)
 
     def cap_for(self, aim: float, is_settled: bool) -> int:
         """Until the train `is_settled`, a mass on the edge that has no digits is taken for noise."""
@@ -77,6 +78,6 @@ class MarginalTail:
                 return self.cap
         elif self._waiting > 0:
             error *= float(self.beyond(np.array(self.cap))) / max(abs(self.masses[-1]), 1e-300)
-        steps = math.ceil(math.log(max(2 * error / aim, 1e-300)) / -math.log(slope))
+        steps = math.ceil(GeometricTail(self.cap, max(2 * error, 1e-300 * aim), -math.log(slope)).steps_to(aim))
         growth = controls.MOST_CAP_GROWTH if is_settled or self._last >= self.cap - 1 else controls.MOST_BLIND_GROWTH
         return int(min(max(self.cap + steps, self._last + 2), growth * self.cap + 2, self._limit))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from ctmc_polling.runtime import checkpoint
+from ctmc_polling.markov.arnoldi import Arnoldi
 
 # A wide law in heavy traffic takes about a step for each state of the site, as far as the basis has room.
 STEPS_PER_STATE = 2
@@ -75,24 +75,15 @@ def _restart(
     apply: Callable[[np.ndarray], np.ndarray], start: np.ndarray, reduction: float, most: int
 ) -> tuple[np.ndarray, int, float, float]:
     """The solution for a unit vector, the steps, the residual, and the least singular value of the projected matrix."""
-    basis = np.empty((most + 1, len(start)), np.float32)
-    basis[0] = start
+    arnoldi = Arnoldi(
+        lambda vector: apply(vector.astype(float)).astype(np.float32), start.astype(np.float32), most, reduction >= 1e-3
+    )
     columns = []
     rotations: list[tuple[float, float]] = []
     rhs = [1.0]
-    for k in range(most):
-        checkpoint()
-        vector = apply(basis[k].astype(float)).astype(np.float32)
-        known = basis[: k + 1]
-        before = np.linalg.norm(vector)
-        column = known @ vector
-        vector -= column @ known
-        if reduction < 1e-3 or np.linalg.norm(vector) < 0.1 * before:
-            again = known @ vector
-            vector -= again @ known
-            column += again
-        below = float(np.linalg.norm(vector))
-        entries = column.tolist()
+    for size in arnoldi:
+        k = size - 1
+        *entries, below = arnoldi.hessenberg[: size + 1, k].tolist()
         for i, (cosine, sine) in enumerate(rotations):
             upper, lower = entries[i : i + 2]
             entries[i : i + 2] = cosine * upper + sine * lower, cosine * lower - sine * upper
@@ -104,11 +95,10 @@ def _restart(
         rhs[k:] = rotations[k][0] * rhs[k], -rotations[k][1] * rhs[k]
         if abs(rhs[-1]) <= reduction:
             break
-        np.divide(vector, below, out=basis[k + 1])
     count = len(rotations)
     triangle = np.zeros((count, count))
     for k, column in enumerate(columns):
         triangle[: k + 1, k] = column
     weights = solve_triangular(triangle, rhs[:count], check_finite=False)
     least = float(np.linalg.svd(triangle, compute_uv=False)[-1])
-    return (weights.astype(np.float32) @ basis[:count]).astype(float), count, abs(rhs[-1]), least
+    return (weights.astype(np.float32) @ arnoldi.basis[:count]).astype(float), count, abs(rhs[-1]), least
