@@ -32,3 +32,8 @@ def test_raw_addresses_stay_in_the_smoother():
 def test_help_imports_no_numba():
     program = "import sys; sys.modules['numba'] = None; from ctmc_polling.cli import main; main(['--help'])"
     assert subprocess.run([sys.executable, "-c", program], capture_output=True, cwd=ROOT).returncode == 0
+
+
+def test_a_class_name_has_one_meaning():
+    names = collections.Counter(node.name.lstrip("_") for _, node in NODES if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []

@@ -1,14 +1,14 @@
 """Derivatives of the mean lengths and waits by finite differences, and their table."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from ctmc_polling.errors import ConvergenceError
 from ctmc_polling.model.system import Model
 from ctmc_polling.model.varying.parameters import Parameter
-from ctmc_polling.results.estimate import with_error
+from ctmc_polling.results.estimate import Estimate, with_error
 from ctmc_polling.results.tables import Error, FigureTable
 
 # Nearer to a corner 1/k than this share of the way to the next, a two-moment fit's square root costs the digits.
@@ -90,7 +90,7 @@ def derivative_table(model: Model, listed: list[Parameter], slope: Callable[[int
         "queue": list(model.names) * len(listed),
     }
     columns = {
-        "value": np.repeat([parameter.value for parameter in listed], len(model.queues)),
+        "value": cast(Estimate, np.repeat([each.value for each in listed], len(model.queues))),  # it needs no error
         "d_mean_length": with_error(values[:, 0].ravel(), errors[:, 0].ravel()),
         "d_mean_wait": with_error(values[:, 1].ravel(), errors[:, 1].ravel()),
     }

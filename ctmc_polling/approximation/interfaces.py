@@ -126,7 +126,7 @@ class CountFigures(Protocol):
         """The `joint` law of the lengths."""
 
 
-class Figures(CountFigures, Protocol):
+class RawFigures(CountFigures, Protocol):
     def time(self, quantity: Quantity) -> TimeValues:
         """The `law` of anything but a length."""
 
@@ -267,7 +267,7 @@ class Approximation(Refinable, Protocol):
     def error(self) -> Error: ...
 
     @property
-    def figures(self) -> Figures: ...
+    def figures(self) -> RawFigures: ...
 
     @property
     def errors(self) -> ErrorModel: ...

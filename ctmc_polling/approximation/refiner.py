@@ -11,7 +11,7 @@ import numpy as np
 
 from ctmc_polling.approximation.interfaces import CountErrors, CountFigures, Patience, Refinable
 from ctmc_polling.errors import ConvergenceError, PollingError, TooLargeError
-from ctmc_polling.results.estimate import Figure
+from ctmc_polling.results.estimate import Estimate
 from ctmc_polling.results.sources import Effort
 
 Iterate = TypeVar("Iterate", bound=Refinable, covariant=True)
@@ -20,13 +20,13 @@ LEAST_GAIN = 1.5  # by which refinement must bring an error nearer to its target
 LENIENCE = 10.0  # the factor by which a figure may miss its target, if no refinement helps
 TIGHTEST_TOL = 1e-10  # rounding may pass the targets of a smaller tol, and is no reason to refuse
 BLIND_SHORTFALL = 1e4  # the most that a moment is taken to need while its error is above its size
-HINT = "With error=True a law gives what is known, with its error."
+HINT = "Pass error=True to a probability or a quantile to get it with its error, however large that is."
 
 
 class Attempt(NamedTuple):
     """A figure from one iterate. Its error is `shortfall` times its target, which may be infinite."""
 
-    figure: Figure
+    figure: Estimate
     shortfall: float = 0.0
     rarity: float = 1.0  # the least probability that the figure rests on
     may_fall_short: bool = False  # whether it is given however far it misses its target
@@ -77,7 +77,7 @@ class Refiner(Generic[Iterate]):
         self.tol = first.tol
         self.can_refine = first.tol < math.inf
 
-    def figure(self, ask: Callable[[Iterate], Attempt], effort: Effort, is_for_time: bool = False) -> Figure:
+    def figure(self, ask: Callable[[Iterate], Attempt], effort: Effort, is_for_time: bool = False) -> Estimate:
         try:
             return self._own_figure(ask, effort, is_for_time)
         except (ConvergenceError, TooLargeError):
@@ -92,14 +92,14 @@ class Refiner(Generic[Iterate]):
         self.finest = self.first
         return self.first.release() or had_finer
 
-    def _own_figure(self, ask: Callable[[Iterate], Attempt], effort: Effort, is_for_time: bool) -> Figure:
+    def _own_figure(self, ask: Callable[[Iterate], Attempt], effort: Effort, is_for_time: bool) -> Estimate:
         attempt = attempted(ask, self.first)
         if attempt.shortfall > 1 and self.finest is not self.first:
             attempt = attempted(ask, self.finest)
         if not self.can_refine or effort == Effort.FRUGAL:
             return attempt.figure
         shortfalls = [attempt.shortfall]
-        obstacle: PollingError = ConvergenceError("a larger one does not improve on that.", HINT)
+        obstacle: PollingError = ConvergenceError("a larger chain or train does not improve on that.", HINT)
         while attempt.shortfall > 1 and self._may_gain(shortfalls):
             try:
                 self.finest = self.finest.refined(attempt.shortfall, is_for_time)
@@ -130,9 +130,11 @@ def attempted(ask: Callable[[Asked], Attempt], iterate: Asked) -> Attempt:
     with iterate.computing():
         attempt = ask(iterate)
     if np.isnan(attempt.figure).any():
-        raise ConvergenceError("the solver has lost all digits of this figure.", refers=True)
+        raise ConvergenceError(
+            "the solver's arithmetic has broken down, and gives no number for this figure.", refers=True
+        )
     return attempt
 
 
-def _so_far(figure: Figure) -> str:
+def _so_far(figure: Estimate) -> str:
     return f"leaves errors of up to {np.max(figure.error):.2g}" if np.ndim(figure) else f"gives only {figure!r}"

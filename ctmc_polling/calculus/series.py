@@ -32,7 +32,7 @@ def _products(orders: Orders) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return left, right, np.searchsorted(left + right, np.arange(powers.shape[1]))
 
 
-def _times(left: Any, right: Any) -> np.ndarray:
+def _times(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     product = left * right
     if np.isnan(product).any():
         product[(left == 0) | (right == 0)] = 0
@@ -49,7 +49,7 @@ class TaylorSeries:
         self.orders = orders
 
     @classmethod
-    def linear(cls, directions: Sequence[Any], orders: Orders) -> "TaylorSeries":
+    def linear(cls, directions: Sequence[ArrayLike], orders: Orders) -> "TaylorSeries":
         """Σ directions[v] · (variable v)"""
         arrays = np.broadcast_arrays(*directions)
         powers = _powers(orders)
@@ -86,22 +86,22 @@ class TaylorSeries:
     def __getitem__(self, index: Any) -> "TaylorSeries":
         return self.like(self.terms[index])
 
-    def __setitem__(self, index: Any, value: object) -> None:
+    def __setitem__(self, index: Any, value: "Operand") -> None:
         self.terms[index] = self._lifted(value)
 
     def __neg__(self) -> "TaylorSeries":
         return self.like(-self.terms)
 
-    def __add__(self, other: Any) -> "TaylorSeries":
+    def __add__(self, other: "Operand") -> "TaylorSeries":
         return self.like(self.terms + self._lifted(other))
 
-    def __sub__(self, other: Any) -> "TaylorSeries":
+    def __sub__(self, other: "Operand") -> "TaylorSeries":
         return self.like(self.terms - self._lifted(other))
 
-    def __rsub__(self, other: Any) -> "TaylorSeries":
+    def __rsub__(self, other: "Operand") -> "TaylorSeries":
         return self.like(self._lifted(other) - self.terms)
 
-    def __mul__(self, other: Any) -> "TaylorSeries":
+    def __mul__(self, other: "Operand") -> "TaylorSeries":
         if not isinstance(other, TaylorSeries):
             return self.like(_times(self.terms, np.asarray(other)[..., None]))
         left, right, starts = _products(self.orders)
@@ -109,10 +109,10 @@ class TaylorSeries:
 
     __radd__, __rmul__ = __add__, __mul__
 
-    def __truediv__(self, other: Any) -> "TaylorSeries":
+    def __truediv__(self, other: "Operand") -> "TaylorSeries":
         return self * (1 / other)
 
-    def __rtruediv__(self, other: Any) -> "TaylorSeries":
+    def __rtruediv__(self, other: "Operand") -> "TaylorSeries":
         inverse = 1 / self.constant
         return (self * inverse).into([(-1.0) ** k for k in range(self.degree + 1)]) * inverse * other
 
@@ -125,7 +125,7 @@ class TaylorSeries:
             value = (value + taylor[k]) * step
         return value + taylor[0]
 
-    def with_step(self, direction: Any) -> "TaylorSeries":
+    def with_step(self, direction: "Operand") -> "TaylorSeries":
         """self + direction·ε, for a new variable with ε² = 0. `derivative` reads the term in ε."""
         terms = np.stack(np.broadcast_arrays(self.terms, self._lifted(direction)), axis=-1)
         return TaylorSeries(terms.reshape(*terms.shape[:-2], -1), (*self.orders, 1))
@@ -133,7 +133,7 @@ class TaylorSeries:
     def derivative(self) -> "TaylorSeries":
         return TaylorSeries(self.terms[..., 1::2], self.orders[:-1])
 
-    def _lifted(self, other: Any) -> np.ndarray:
+    def _lifted(self, other: "Operand") -> np.ndarray:
         if isinstance(other, TaylorSeries):
             return other.terms
         other = np.asarray(other)
@@ -142,6 +142,7 @@ class TaylorSeries:
         return terms
 
 
+Operand = TaylorSeries | np.ndarray | complex
 # What a formula takes and gives: an array of points, or an array of series.
 Values = Any
 

@@ -20,7 +20,7 @@ from ctmc_polling.chain.build.sizing import require_fit
 from ctmc_polling.chain.build.state_space import StateSpace
 from ctmc_polling.chain.build.tables import RuleTables
 from ctmc_polling.chain.truncation import accuracy
-from ctmc_polling.dynamics.server import Composition
+from ctmc_polling.dynamics.server import ServerModes
 from ctmc_polling.errors import ConvergenceError, ModelError, TooLargeError, UnstableError, UnsupportedError
 from ctmc_polling.markov.direct.plain import SparseLu
 from ctmc_polling.model.system import Model
@@ -146,7 +146,7 @@ class Differences:
 
 
 def _solved_means(model: Model, region: Region) -> NoisyMeans:
-    tables = RuleTables(Composition(model, frozenset(), -1), None)
+    tables = RuleTables(ServerModes(model, frozenset(), -1), None)
     require_fit(tables, region, memory_limit(None))
     chain = StateSpace(tables, region)
     try:

@@ -11,7 +11,7 @@ from ctmc_polling.chain.build.tables import RuleTables
 from ctmc_polling.chain.differences import Differences
 from ctmc_polling.chain.truncation import accuracy
 from ctmc_polling.dynamics.events import EventKind
-from ctmc_polling.dynamics.server import Composition
+from ctmc_polling.dynamics.server import ServerModes
 from ctmc_polling.errors import ConvergenceError, ModelError
 from ctmc_polling.markov.residuals import drift_by_rows
 from ctmc_polling.markov.stationary_solver import StationarySolver
@@ -152,7 +152,7 @@ def _neighbours(chain: StateSpace, parameter: Parameter, step: float) -> tuple[R
         models = [shifted(chain.model, parameter, sign * step) for sign in (-1, 1)]
     except ModelError:
         return None
-    below, above = (RuleTables(Composition(model, frozenset(), -1), None) for model in models)
+    below, above = (RuleTables(ServerModes(model, frozenset(), -1), None) for model in models)
     is_alike = all(np.array_equal(tables.rules, chain.tables.rules) for tables in (below, above))
     return (below, above) if is_alike else None
 

@@ -26,7 +26,7 @@ from ctmc_polling.markov.transients.solver import TransientSolver, checked_times
 from ctmc_polling.model.scope import require_customers
 from ctmc_polling.model.system import Model
 from ctmc_polling.results.digits import shown
-from ctmc_polling.results.estimate import Figure, Kind, with_error
+from ctmc_polling.results.estimate import Estimate, Kind, with_error
 from ctmc_polling.results.laws import JointCountLaw
 from ctmc_polling.results.questions import Asking, question
 from ctmc_polling.results.result import Epoch
@@ -229,11 +229,11 @@ class TimeCourse(Asking):
         return JointCountLaw(names, JointCounts(Refiner(Fixed(errors.figures, errors)), lengths), self)
 
     @question
-    def mean(self) -> Figure:
+    def mean(self) -> Estimate:
         """The mean queue lengths."""
         return self._figure(self._masses @ self._points, 1.0)
 
-    def served(self) -> Figure:
+    def served(self) -> Estimate:
         """The mean number of services completed since time 0."""
         # They are those who were there or were admitted, less those who are left.
         model, tables = self.chain.model, self.chain.space.tables
@@ -242,11 +242,11 @@ class TimeCourse(Asking):
             in_lengths = in_lengths + np.outer(self.times, tables.service_rates.max(axis=0))
         return self._figure(self._served, in_lengths, self._served)
 
-    def waited(self) -> Figure:
+    def waited(self) -> Estimate:
         """The mean time that all customers together have spent waiting since time 0."""
         return self._figure(self._waited, self.times[:, None], self._waited)
 
-    def _figure(self, values: np.ndarray, in_lengths: ArrayLike, summed: ArrayLike = 0.0) -> Figure:
+    def _figure(self, values: np.ndarray, in_lengths: ArrayLike, summed: ArrayLike = 0.0) -> Estimate:
         """The error is so many times that of a mean length, plus the rounding of what is `summed` over time."""
         errors = self.error.estimate * np.asarray(in_lengths) + self.error.iteration * np.asarray(summed)
         return with_error(values, errors, "bound" if self.error.certified else "estimate", least=0.0)

@@ -80,7 +80,7 @@ def _with(values: tuple[Entry, ...], index: int, value: Entry) -> tuple[Entry, .
     return values if values[index] == value else (*values[:index], value, *values[index + 1 :])
 
 
-class Composition:
+class ServerModes:
     """Every mode that the server can reach after leaving the stop `first_left`, with its rules.
 
     The queues in `remembered` keep an interrupted exponential service apart from a new one.
@@ -353,5 +353,5 @@ class Composition:
 
 
 @functools.lru_cache(maxsize=16)
-def compose(model: Model, remembered: frozenset[int] = frozenset(), first_left: int = -1) -> Composition:
-    return Composition(model, remembered, first_left)
+def compose(model: Model, remembered: frozenset[int] = frozenset(), first_left: int = -1) -> ServerModes:
+    return ServerModes(model, remembered, first_left)

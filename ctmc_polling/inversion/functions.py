@@ -26,7 +26,7 @@ def as_function(given: object, member: str, width: int | None) -> "Function":
     return Function(function, member, width)
 
 
-def required_arguments(function: Callable[..., Any]) -> int:
+def required_arguments(function: Callable[..., object]) -> int:
     try:
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):

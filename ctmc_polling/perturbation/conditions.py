@@ -14,7 +14,7 @@ from ctmc_polling.model.scope import RESIDING_TIMES
 from ctmc_polling.model.server_routes import Cyclic
 from ctmc_polling.model.system import Model
 from ctmc_polling.results.digits import shown
-from ctmc_polling.results.estimate import Figure
+from ctmc_polling.results.estimate import RealEstimate
 from ctmc_polling.results.tables import aligned
 
 
@@ -32,7 +32,7 @@ class Conditions:
 
     checks: tuple[Condition, ...]
     guaranteed_radius: float
-    measured_radius: Figure
+    measured_radius: RealEstimate
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -70,7 +70,7 @@ def is_papers_model(model: Model) -> bool:
     )
 
 
-def sufficient_conditions(model: Model, measure_radius: Callable[[], Figure]) -> Conditions:
+def sufficient_conditions(model: Model, measure_radius: Callable[[], RealEstimate]) -> Conditions:
     """Assumptions 7.1 to 7.4, for two queues with Poisson arrivals and exponential service and residing times.
 
     Two constants depart from the printed ones, which do not meet (7.7) and (7.14): δ is at least

@@ -27,7 +27,15 @@ from ctmc_polling.model.stability import check_stability
 from ctmc_polling.model.varying.parameters import with_faster_customers
 from ctmc_polling.perturbation.conditions import Conditions, sufficient_conditions
 from ctmc_polling.perturbation.series import FigureSeries
-from ctmc_polling.results.estimate import Figure, estimated, with_error
+from ctmc_polling.results.estimate import (
+    Estimate,
+    EstimateArray,
+    RealEstimate,
+    as_array,
+    as_real,
+    estimated,
+    with_error,
+)
 from ctmc_polling.results.laws import JointCountLaw
 from ctmc_polling.results.points import as_points
 from ctmc_polling.runtime import Budget, memory_budget, memory_limit
@@ -54,16 +62,16 @@ class PollingExpansion(Expansion):
         super().__init__(base, change, accuracy.grid_of(space))
         self._latest: dict[float, Solution] = {}
 
-    def coefficient(self, m: int) -> Figure:
+    def coefficient(self, m: int) -> EstimateArray:
         """The vector π⁽ᵐ⁾. Its error takes a second expansion, so that is found only when it is asked for."""
         vector = super().coefficient(m)
-        return estimated(vector, functools.partial(self._coefficient_range, m), "estimate")
+        return as_array(estimated(vector, functools.partial(self._coefficient_range, m), "estimate"))
 
     @functools.cached_property
-    def radius(self) -> Figure:
+    def radius(self) -> RealEstimate:
         """The radius of convergence of this truncated chain's series."""
         radius = super().radius
-        return with_error(radius, RADIUS_ERROR * radius, least=0.0)
+        return as_real(with_error(radius, RADIUS_ERROR * radius, least=0.0))
 
     def _coefficient_range(self, m: int, level: float) -> tuple[np.ndarray, np.ndarray]:
         """One entry may stay by chance when the truncation shrinks, so each is allowed the largest change."""
@@ -110,7 +118,7 @@ class PollingExpansion(Expansion):
         return sufficient_conditions(self.chain.model, lambda: self.radius)
 
     def _series(
-        self, measure: Callable[[Lengths], ArrayLike], figure: Callable[[JointCountLaw], Figure], order: int
+        self, measure: Callable[[Lengths], ArrayLike], figure: Callable[[JointCountLaw], Estimate], order: int
     ) -> FigureSeries:
         """`measure` takes a coefficient, and `figure` asks the same of the law at some ε."""
         order = checked_order(order)

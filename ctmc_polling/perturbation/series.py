@@ -12,7 +12,7 @@ from scipy.linalg import LinAlgWarning, solve, toeplitz
 from ctmc_polling.errors import ConvergenceError, UnstableError
 from ctmc_polling.markov.perturbation_series import checked_eps
 from ctmc_polling.results.digits import shown, shown_error
-from ctmc_polling.results.estimate import Figure, with_error
+from ctmc_polling.results.estimate import Estimate, with_error
 from ctmc_polling.results.tables import aligned
 from ctmc_polling.runtime import validation
 from ctmc_polling.runtime.settings import own_warnings
@@ -21,7 +21,7 @@ from ctmc_polling.runtime.settings import own_warnings
 class Approximant(NamedTuple):
     """A Padé approximant's value, its distance from the resolvent's, and its two degrees."""
 
-    value: Figure
+    value: Estimate
     gap: float
     degrees: tuple[int, int]
 
@@ -46,7 +46,7 @@ class FigureSeries:
         coefficients: np.ndarray,
         errors: Callable[[], np.ndarray],
         inside_radius: Callable[[float], float],
-        exact: Callable[[float], Figure],
+        exact: Callable[[float], Estimate],
     ) -> None:
         self._terms = coefficients
         self._errors = errors
@@ -54,7 +54,7 @@ class FigureSeries:
         self._exact = exact
 
     @property
-    def coefficients(self) -> Figure:
+    def coefficients(self) -> Estimate:
         """The terms, each with its error."""
         return with_error(self._terms, self.errors)
 
@@ -67,12 +67,12 @@ class FigureSeries:
     def _found_errors(self) -> np.ndarray:
         return self._errors()
 
-    def partial_sum(self, eps: float) -> Figure:
+    def partial_sum(self, eps: float) -> Estimate:
         """The sum of all the terms here. Its error is against the model at `eps`. It refuses outside the radius."""
         eps = self._inside_radius(eps)
         return self._against_the_model(polyval(eps, self._terms).item(), eps)
 
-    def _against_the_model(self, value: complex, eps: float) -> Figure:
+    def _against_the_model(self, value: complex, eps: float) -> Estimate:
         try:
             exact = self._exact(eps)
         except (UnstableError, ConvergenceError):

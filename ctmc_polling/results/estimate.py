@@ -4,7 +4,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,8 +18,6 @@ MOST_SHOWN = 100  # entries of an array whose errors `repr` shows
 OVERWRITTEN = -1  # the place of an entry that has lost its error
 
 Kind = Literal["bound", "estimate", "confidence"]
-# An `Estimate` that is a float, a complex number or an array, as the shape and type of its question decide.
-Figure: TypeAlias = Any
 Bounds = Callable[[float], tuple[ArrayLike, ArrayLike]]  # the ends of the range at a level of confidence
 
 
@@ -46,6 +44,18 @@ class Estimate:
     """
 
     _answer = _Answer(np.array(math.nan), lambda level: (math.nan, math.nan), "estimate", None)  # fits no array
+
+    if TYPE_CHECKING:  # what a float, a complex number and an array have alike. Each gives plain numbers.
+
+        def __array__(self, *dtype: Any, **options: Any) -> Any: ...
+        def __float__(self) -> float: ...
+        def __getitem__(self, index: Any) -> Any: ...
+        def __pow__(self, other: Any, modulus: None = None, /) -> Any: ...
+        def __getattr__(self, name: str) -> Any: ...
+        def _operator(self, other: Any = ..., /) -> Any: ...
+
+        __add__ = __sub__ = __mul__ = __truediv__ = __radd__ = __rsub__ = __rmul__ = __rtruediv__ = _operator
+        __lt__ = __le__ = __gt__ = __ge__ = __neg__ = __abs__ = __round__ = __matmul__ = __rmatmul__ = _operator
 
     @functools.cached_property
     def _places(self) -> np.ndarray:
@@ -112,7 +122,7 @@ class Estimate:
         is_placed = places.shape == np.asarray(self).shape and OVERWRITTEN not in places.ravel()
         return is_placed and np.asarray(self, whole.dtype).tobytes() == whole.take(places).tobytes()
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return (_figure, (plain(self), self._answer, self._places)) if self._is_intact() else (np.array, (plain(self),))
 
 
@@ -147,7 +157,7 @@ class ComplexEstimate(_ScalarEstimate, complex): ...
 
 
 def _keeping_errors(name: str) -> Any:
-    def method(self: "EstimateArray", *arguments: object, **options: object) -> Figure:
+    def method(self: "EstimateArray", *arguments: object, **options: object) -> Estimate:
         change = operator.methodcaller(name, *arguments, **options)
         values = change(np.asarray(self))
         if self._places.shape != self.shape:
@@ -173,23 +183,23 @@ class EstimateArray(Estimate, np.ndarray):
     _take = _keeping_errors("take")
     T = property(transpose)
 
-    def take(self, indices: Any, axis: Any = None, out: Any = None, mode: Any = "raise") -> Figure:
+    def take(self, indices: Any, axis: Any = None, out: Any = None, mode: Any = "raise") -> Any:
         return self._take(indices, axis, mode=mode) if out is None else plain(self).take(indices, axis, out, mode)
 
     def astype(self, *arguments: Any, **options: Any) -> Any:
         return plain(self).astype(*arguments, **options)
 
-    def __setitem__(self, index: Any, values: Any) -> None:
+    def __setitem__(self, index: Any, values: object) -> None:
         np.asarray(self)[index] = values
         if self._places.shape == self.shape:
             self._places[index] = OVERWRITTEN
 
-    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+    def __array_wrap__(self, array: np.ndarray, context: object = None, return_scalar: bool = False) -> Any:
         if array is self:  # as an output, even a 0 that `*=` leaves has another error
             self._places[...] = OVERWRITTEN
         return np.asarray(array)[()]
 
-    def __deepcopy__(self, memo: Any) -> Figure:
+    def __deepcopy__(self, memo: object) -> Self:
         return self.copy()
 
     def __repr__(self) -> str:
@@ -199,7 +209,17 @@ class EstimateArray(Estimate, np.ndarray):
         return repr(self) if self._is_intact() and self.kind == "confidence" else str(plain(self))
 
 
-def _figure(values: ArrayLike, answer: _Answer, places: np.ndarray | None = None) -> Figure:
+def as_real(figure: Estimate) -> RealEstimate:
+    """For a type checker, where the question shows that its figure is one real number."""
+    return cast(RealEstimate, figure)
+
+
+def as_array(figure: Estimate) -> EstimateArray:
+    """The same, for an array."""
+    return cast(EstimateArray, figure)
+
+
+def _figure(values: ArrayLike, answer: _Answer, places: np.ndarray | None = None) -> Estimate:
     array = np.asarray(values)
     base, single = (complex, ComplexEstimate) if array.dtype.kind == "c" else (float, RealEstimate)
     figure = array.view(EstimateArray) if array.ndim else base.__new__(single, array.item())  # type: ignore[type-var]
@@ -207,13 +227,13 @@ def _figure(values: ArrayLike, answer: _Answer, places: np.ndarray | None = None
     return figure
 
 
-def plain(values: Any) -> Any:
+def plain(values: ArrayLike) -> Any:
     """A Python number or a NumPy array, without an error."""
     array = np.asarray(values)
     return array if array.ndim else array.item()
 
 
-def estimated(values: ArrayLike, bounds: Bounds, kind: Kind, error: np.ndarray | None = None) -> Figure:
+def estimated(values: ArrayLike, bounds: Bounds, kind: Kind, error: np.ndarray | None = None) -> Estimate:
     """It takes over `values` and `error`, which has their shape. An error or an end that is NaN counts as infinite."""
     array = np.asarray(values, order="C")
     return _figure(array, _Answer(array.copy(), bounds, kind, error))
@@ -221,19 +241,19 @@ def estimated(values: ArrayLike, bounds: Bounds, kind: Kind, error: np.ndarray |
 
 def with_error(
     values: ArrayLike, errors: ArrayLike, kind: Kind = "estimate", least: float = -math.inf, most: float = math.inf
-) -> Figure:
+) -> Estimate:
     """A figure that is known to lie between `least` and `most`. An infinite one is exact."""
     values, errors = np.array(values), np.where(np.isinf(values), 0.0, errors)
     errors = np.where(errors > 0, np.maximum(errors, math.ulp(1.0) * np.abs(values)), errors)  # its last digit
     return estimated(values.copy(), functools.partial(_around, values, errors, least, most), kind, errors)
 
 
-def between(values: ArrayLike, low: ArrayLike, high: ArrayLike, kind: Kind = "estimate") -> Figure:
+def between(values: ArrayLike, low: ArrayLike, high: ArrayLike, kind: Kind = "estimate") -> Estimate:
     values = np.full(np.broadcast(values, low, high).shape, values, float)
     return estimated(values, functools.partial(_fixed, np.minimum(low, values), np.maximum(high, values)), kind)
 
 
-def stacked(figures: list[Figure]) -> Figure:
+def stacked(figures: list[Estimate]) -> Estimate:
     """Real figures of one shape and one method, along a new first axis."""
     kind: Kind = next((figure.kind for figure in figures if figure.kind != "bound"), "bound")
     errors = None if kind == "confidence" else np.array([figure.error for figure in figures], float)
@@ -245,7 +265,7 @@ def _fixed(low: np.ndarray, high: np.ndarray, level: float) -> tuple[np.ndarray,
     return low, high
 
 
-def _stacked_ends(figures: list[Figure], level: float) -> tuple[np.ndarray, np.ndarray]:
+def _stacked_ends(figures: list[Estimate], level: float) -> tuple[np.ndarray, np.ndarray]:
     return tuple(np.stack([figure.interval(level) for figure in figures], axis=1))
 
 

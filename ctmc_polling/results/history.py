@@ -3,12 +3,11 @@
 import collections
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from ctmc_polling.results.digits import shown
 from ctmc_polling.results.status import Status
 from ctmc_polling.results.sweep_table import MOST_PRINTED, shown_value
-from ctmc_polling.results.tables import Rows, most_digits
+from ctmc_polling.results.tables import Record, Rows, most_digits
 
 _TriedPoint = tuple[Mapping[str, object], Mapping[str, tuple[float, float]], float, Status]
 
@@ -37,7 +36,7 @@ class History(Rows):
             row |= {f"{name}_error": error for name, (_, error) in pairs.items()}
             self.rows.append({**values, **row, "tol": tol, "status": str(status)})
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Record:
         """Plain data that is valid JSON: a figure that does not exist is None."""
         return {"parameters": list(self._parameters), "rows": self._plain_rows()}
 

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +13,16 @@ from ctmc_polling.model.advice import NO_REFERRAL, Referral
 from ctmc_polling.model.server_routes import queue_position
 from ctmc_polling.results import sources
 from ctmc_polling.results.digits import shown
-from ctmc_polling.results.estimate import Estimate, Figure, between, estimated, plain
+from ctmc_polling.results.estimate import (
+    Estimate,
+    EstimateArray,
+    RealEstimate,
+    as_array,
+    as_real,
+    between,
+    estimated,
+    plain,
+)
 from ctmc_polling.results.points import as_points, as_probabilities
 from ctmc_polling.results.questions import Asking, question
 from ctmc_polling.results.sources import Effort, Levels
@@ -21,12 +30,14 @@ from ctmc_polling.runtime import Budget, validation
 
 MOST_ORDER = 20  # of a moment
 
+Answer: TypeAlias = Any  # an Estimate in the shape of the points or, with error=True, the values and their errors
+
 AnySource = TypeVar("AnySource", bound=sources.Source)
 MarginalSource = TypeVar("MarginalSource", bound=sources.MarginalSource)
 JointSource = TypeVar("JointSource", bound=sources.JointSource)
 
 
-def correlations(cov: Figure) -> Figure:
+def correlations(cov: Estimate) -> Estimate:
     """The correlations, with the range that the errors of the covariances leave them."""
 
     def products(matrix: np.ndarray) -> np.ndarray:
@@ -58,17 +69,17 @@ class ResultLaw(Asking, Generic[AnySource]):
         """The least probability that the method vouches for without further work."""
         return self.source.resolution()
 
-    def _answer(self, ask: Callable[[Effort], Figure], error: bool, is_density: bool = False) -> Figure:
+    def _answer(self, ask: Callable[[Effort], Estimate], error: bool, is_density: bool = False) -> Answer:
         """With `error`, the plain values and their errors, however large those are."""
         with self._referral.naming(is_density=is_density):
             figure = ask(self.effort.lenient if validation.flag("error", error) else self.effort)
         return (plain(figure), figure.error) if error else figure
 
-    def _moment(self, order: int, ask: Callable[[Effort], Figure]) -> Figure:
+    def _moment(self, order: int, ask: Callable[[Effort], Estimate]) -> Estimate:
         with self._referral.naming(order):
             return ask(self.effort)
 
-    def _transform(self, points: np.ndarray) -> Figure:
+    def _transform(self, points: np.ndarray) -> Estimate:
         with self._referral.naming():
             return self.source.transform(points, self.effort)
 
@@ -76,12 +87,12 @@ class ResultLaw(Asking, Generic[AnySource]):
 class MarginalLaw(ResultLaw[MarginalSource]):
     what: str
 
-    def mean(self) -> Figure:
+    def mean(self) -> RealEstimate:
         """E X, which may be infinite."""
         return self.moment(1)
 
     @question
-    def moment(self, k: int) -> Figure:
+    def moment(self, k: int) -> RealEstimate:
         """E X^k, which may be infinite.
 
         Parameters
@@ -101,24 +112,24 @@ class MarginalLaw(ResultLaw[MarginalSource]):
         18.2
         """
         order = validation.whole("k", k, 0, MOST_ORDER)
-        return self._moment(order, lambda effort: self.source.moment(order, effort))
+        return as_real(self._moment(order, lambda effort: self.source.moment(order, effort)))
 
     @question
-    def variance(self) -> Figure:
+    def variance(self) -> RealEstimate:
         """E (X − E X)²"""
-        return self._moment(2, self.source.variance)
+        return as_real(self._moment(2, self.source.variance))
 
-    def standard_deviation(self) -> Figure:
+    def standard_deviation(self) -> RealEstimate:
         """The square root of the variance."""
         variance = self.variance()
-        return estimated(_root(plain(variance)), functools.partial(_roots_of_ends, variance), variance.kind)
+        return as_real(estimated(_root(plain(variance)), functools.partial(_roots_of_ends, variance), variance.kind))
 
-    def median(self, *, error: bool = False) -> Figure:
+    def median(self, *, error: bool = False) -> Answer:
         """The least x with P(X <= x) >= 1/2."""
         return self.icdf(0.5, error=error)
 
     @question
-    def icdf(self, p: ArrayLike, *, error: bool = False) -> Figure:
+    def icdf(self, p: ArrayLike, *, error: bool = False) -> Answer:
         """The least x with P(X <= x) >= p.
 
         Parameters
@@ -148,7 +159,7 @@ class MarginalLaw(ResultLaw[MarginalSource]):
         return self._answer(lambda effort: self.source.quantile(Levels(below, np.asarray(1 - below)), effort), error)
 
     @question
-    def iccdf(self, p: ArrayLike, *, error: bool = False) -> Figure:
+    def iccdf(self, p: ArrayLike, *, error: bool = False) -> Answer:
         """The least x with P(X > x) <= p. A small p keeps its digits, which it would lose in `icdf(1 - p)`.
 
         Parameters
@@ -199,7 +210,7 @@ class CountLaw(MarginalLaw[sources.CountSource]):
     what = "a count"
 
     @question
-    def pmf(self, n: ArrayLike, *, error: bool = False) -> Figure:
+    def pmf(self, n: ArrayLike, *, error: bool = False) -> Answer:
         """P(N = n). `cdf` and `ccdf` take the same.
 
         Parameters
@@ -228,22 +239,22 @@ class CountLaw(MarginalLaw[sources.CountSource]):
         return self._answer(lambda effort: self.source.pmf(as_points("n", n), effort), error)
 
     @question
-    def cdf(self, n: ArrayLike, *, error: bool = False) -> Figure:
+    def cdf(self, n: ArrayLike, *, error: bool = False) -> Answer:
         """P(N <= n)"""
         return self._answer(lambda effort: self.source.cdf(as_points("n", n), effort), error)
 
     @question
-    def ccdf(self, n: ArrayLike, *, error: bool = False) -> Figure:
+    def ccdf(self, n: ArrayLike, *, error: bool = False) -> Answer:
         """P(N > n)"""
         return self._answer(lambda effort: self.source.ccdf(as_points("n", n), effort), error)
 
     @question
-    def pgf(self, z: ArrayLike) -> Figure:
+    def pgf(self, z: ArrayLike) -> Estimate:
         """E z^N, at real or complex points."""
         return self._transform(as_points("z", z, kind=complex))
 
     @question
-    def to_array(self, shape: int | None = None, *, error: bool = False) -> Figure:
+    def to_array(self, shape: int | None = None, *, error: bool = False) -> Answer:
         """The probabilities of 0, 1, 2, ...: `shape` of them, or all but a negligible tail."""
         with self._referral.naming():
             size = self.source.extent() if shape is None else validation.whole("shape", shape, 1)
@@ -256,7 +267,7 @@ class DurationLaw(MarginalLaw[sources.DurationSource]):
     what = "a duration"
 
     @question
-    def cdf(self, x: ArrayLike, *, error: bool = False) -> Figure:
+    def cdf(self, x: ArrayLike, *, error: bool = False) -> Answer:
         """P(X <= x). `ccdf` and `pdf` take the same.
 
         Parameters
@@ -285,17 +296,17 @@ class DurationLaw(MarginalLaw[sources.DurationSource]):
         return self._answer(lambda effort: self.source.cdf(as_points("x", x), effort), error)
 
     @question
-    def ccdf(self, x: ArrayLike, *, error: bool = False) -> Figure:
+    def ccdf(self, x: ArrayLike, *, error: bool = False) -> Answer:
         """P(X > x)"""
         return self._answer(lambda effort: self.source.ccdf(as_points("x", x), effort), error)
 
     @question
-    def pdf(self, x: ArrayLike, *, error: bool = False) -> Figure:
+    def pdf(self, x: ArrayLike, *, error: bool = False) -> Answer:
         """The density."""
         return self._answer(lambda effort: self.source.pdf(as_points("x", x), effort), error, True)
 
     @question
-    def lst(self, s: ArrayLike) -> Figure:
+    def lst(self, s: ArrayLike) -> Estimate:
         """E exp(−s X), at real or complex points."""
         return self._transform(as_points("s", s, kind=complex))
 
@@ -310,19 +321,19 @@ class JointLaw(ResultLaw[JointSource]):
         self.names = names
 
     @question
-    def mean(self) -> Figure:
+    def mean(self) -> EstimateArray:
         """The mean of each queue."""
-        return self._moment(1, self.source.mean)
+        return as_array(self._moment(1, self.source.mean))
 
     @question
-    def cov(self) -> Figure:
+    def cov(self) -> EstimateArray:
         """The covariances. Where a product has no mean, the entry is infinite."""
-        return self._moment(2, self.source.cov)
+        return as_array(self._moment(2, self.source.cov))
 
     @question
-    def corr(self) -> Figure:
+    def corr(self) -> EstimateArray:
         """The correlations. Those of a queue whose content never varies, or has no variance, are NaN."""
-        return self._moment(2, self.source.corr)
+        return as_array(self._moment(2, self.source.corr))
 
     def __repr__(self) -> str:
         try:
@@ -351,12 +362,12 @@ class JointCountLaw(JointLaw[sources.JointCountSource]):
         return CountLaw(self.source.total(), self, self._referral)
 
     @question
-    def pmf(self, n: ArrayLike, *, error: bool = False) -> Figure:
+    def pmf(self, n: ArrayLike, *, error: bool = False) -> Answer:
         """P(N = n), for one vector of lengths or an array with one in its last axis."""
         return self._answer(lambda effort: self.source.pmf(as_points("n", n, len(self.names)), effort), error)
 
     @question
-    def pgf(self, z: ArrayLike) -> Figure:
+    def pgf(self, z: ArrayLike) -> Estimate:
         """E Π z[i]^N[i], at real or complex points.
 
         Parameters
@@ -378,7 +389,7 @@ class JointCountLaw(JointLaw[sources.JointCountSource]):
         return self._transform(as_points("z", z, len(self.names), complex))
 
     @question
-    def to_array(self, shape: Sequence[int] | None = None, *, error: bool = False) -> Figure:
+    def to_array(self, shape: Sequence[int] | None = None, *, error: bool = False) -> Answer:
         """A dense array with one axis per queue. By default each axis leaves out a negligible tail."""
         if shape is not None:
             shape = [validation.whole("shape", size, 1) for size in validation.items("shape", shape, len(self.names))]
@@ -387,7 +398,7 @@ class JointCountLaw(JointLaw[sources.JointCountSource]):
         return self._answer(lambda effort: self.source.box(shape, effort), error)
 
     @question
-    def most_likely(self, count: int = 10) -> list[tuple[tuple[int, ...], Figure]]:
+    def most_likely(self, count: int = 10) -> list[tuple[tuple[int, ...], RealEstimate]]:
         """The `count` most likely vectors of lengths, with their probabilities."""
         with self._referral.naming():
             lengths, probabilities = self.source.most_likely(validation.whole("count", count, 0))
@@ -411,7 +422,7 @@ class JointWorkLaw(JointLaw[sources.JointWorkSource]):
         return DurationLaw(self.source.total(), self, self._referral)
 
     @question
-    def lst(self, s: ArrayLike) -> Figure:
+    def lst(self, s: ArrayLike) -> Estimate:
         """E exp(−Σ s[i]·V[i]), at real or complex points.
 
         Parameters

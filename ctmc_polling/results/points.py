@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike
 from ctmc_polling.errors import ModelError
 from ctmc_polling.runtime import validation
 
+ValuesAndErrors = tuple[Any, Any]  # two numbers for one point, and else two arrays
+
 
 def as_points(name: str, value: object, width: int | None = None, kind: type = float) -> np.ndarray:
     """An array of numbers. With `width`, its last axis holds one entry per queue."""

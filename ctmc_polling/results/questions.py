@@ -49,7 +49,7 @@ def question(
     return within_budget
 
 
-Listener = Callable[[str, Callable[[], Any]], Any]  # gets a question's name and the way to answer it
+Listener = Callable[[str, Callable[[], object]], Any]  # gets a question's name and the way to answer it
 _listener = contextvars.ContextVar[Listener | None]("listener", default=None)
 
 

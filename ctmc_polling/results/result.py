@@ -9,7 +9,7 @@ from ctmc_polling.model.advice import Question, Referral
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.system import Model, Queues
 from ctmc_polling.results.digits import shown
-from ctmc_polling.results.estimate import Figure
+from ctmc_polling.results.estimate import Estimate
 from ctmc_polling.results.laws import DurationLaw, JointCountLaw, JointWorkLaw
 from ctmc_polling.results.questions import Asking, question
 from ctmc_polling.results.sources import DurationSource, JointCountSource, JointWorkSource
@@ -256,7 +256,7 @@ class Result(Asking, abc.ABC, Generic[AnyModel]):
         [0.3, 0.25]
         """
 
-    def server_table(self, shares: Sequence[Figure], parked: float) -> FigureTable:
+    def server_table(self, shares: Sequence[Estimate], parked: float) -> FigureTable:
         """The table of `server_time`, from its four columns."""
         has_setups = isinstance(self.model, Model) and any(queue.setup is not None for queue in self.model.queues)
         columns = dict(zip(("serving", "idle", "switching", "setup")[: 3 + has_setups], shares, strict=False))

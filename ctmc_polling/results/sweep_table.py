@@ -1,9 +1,8 @@
 """The table that a sweep gives."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
-from ctmc_polling.results.tables import Rows, most_digits
+from ctmc_polling.results.tables import Record, Rows, most_digits
 
 MOST_PRINTED = 400  # rows
 
@@ -17,7 +16,7 @@ class SweepTable(Rows):
         names: Sequence[str],
         figures: Sequence[str],
         headline: str,
-        rows: list[dict[str, Any]],
+        rows: list[Record],
         is_simulated: bool,
     ) -> None:
         """The "status" of each of `rows` comes as a `Status`, and is kept as its text."""
@@ -30,7 +29,7 @@ class SweepTable(Rows):
         self.rows = [row | {"status": str(row["status"])} for row in rows]
         self._labels = len(grid) + 1
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Record:
         """Plain data that is valid JSON: a figure that does not exist is None."""
         return {"parameters": list(self.grid), "rows": self._plain_rows()}
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from ctmc_polling.results import latex
 from ctmc_polling.results.digits import MOST_DIGITS, end, shown, shown_error
-from ctmc_polling.results.estimate import Estimate, Figure
+from ctmc_polling.results.estimate import Estimate
 from ctmc_polling.results.labels import figure_label, label
 from ctmc_polling.runtime import validation
 from ctmc_polling.runtime.extras import extra
@@ -21,6 +21,8 @@ from ctmc_polling.runtime.files import FilePath, csv_text, write_text
 
 if TYPE_CHECKING:
     import pandas as pd
+
+Record = dict[str, Any]  # a row or a whole table, with labels, figures and facts by name
 
 _WHY = {
     "ok": "",
@@ -97,7 +99,7 @@ def most_digits(error: float) -> int:
     return min(max(math.floor(-math.log10(max(error, 1e-16))), 3), 10) if error < 1 else 3
 
 
-def plain_row(row: Mapping[str, Any]) -> dict[str, Any]:
+def plain_row(row: Record) -> Record:
     """Valid JSON: a figure that does not exist is None."""
     return {key: None if isinstance(value, float) and not math.isfinite(value) else value for key, value in row.items()}
 
@@ -105,12 +107,12 @@ def plain_row(row: Mapping[str, Any]) -> dict[str, Any]:
 class Rows:
     """The ways out of any table. The first `_labels` columns are text."""
 
-    rows: list[dict[str, Any]]
+    rows: list[Record]
     _labels: int
     _is_simulated = False
     _kinds: Mapping[str, str] = {}  # the kind of each text in the column "status"
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Record:
         raise NotImplementedError
 
     def to_json(self, path: FilePath | None = None) -> str:
@@ -161,7 +163,7 @@ class Rows:
         statuses = [self._kind(row.get("status", "ok")) for row in self.rows]
         notes = ["status"] * (set(statuses) != {"ok"})
 
-        def key(row: dict[str, Any], name: str) -> str:
+        def key(row: Record, name: str) -> str:
             value = row[name]
             if isinstance(value, int | float) and not isinstance(value, bool):
                 return f"${value}$" if isinstance(value, int) else latex.number(value, digits=10)
@@ -169,7 +171,7 @@ class Rows:
                 return "none" if value is None else latex.number(math.inf)
             return latex.text(printable(label(value, queues) if name == "parameter" else str(value)))
 
-        def figure(row: dict[str, Any], name: str) -> str:
+        def figure(row: Record, name: str) -> str:
             return latex.number(row[name], row.get(f"{name}_error", 0.0), digits, self._is_simulated)
 
         rows = [
@@ -199,17 +201,17 @@ class Rows:
     def _kind(self, status: str) -> str:
         return self._kinds.get(status, status)
 
-    def _whole_rows(self) -> list[dict[str, Any]]:
+    def _whole_rows(self) -> list[Record]:
         return self.rows
 
-    def _plain_rows(self) -> list[dict[str, Any]]:
+    def _plain_rows(self) -> list[Record]:
         return list(map(plain_row, self.rows))
 
     def _paper_columns(self) -> tuple[Sequence[str], Sequence[str], Sequence[str]]:
         """The columns that name a row, those of its figures, and the queues that their names may start with."""
         raise NotImplementedError
 
-    def _shown(self, row: Mapping[str, Any], column: str, digits: int, is_signed: bool = False) -> str:
+    def _shown(self, row: Record, column: str, digits: int, is_signed: bool = False) -> str:
         value = row[column]
         if isinstance(value, str):
             return value
@@ -244,9 +246,9 @@ class FigureTable(Rows):
         self,
         key: str,
         labels: Mapping[str, Sequence[str]],
-        columns: Mapping[str, Figure],
+        columns: Mapping[str, Estimate],
         error: Error,
-        facts: dict[str, Any],
+        facts: Record,
         note: str,
         are_derivatives: bool = False,
     ) -> None:
@@ -258,7 +260,7 @@ class FigureTable(Rows):
         self._facts = facts
         self._note = note
         self._is_signed = are_derivatives
-        figures: dict[str, Any] = {}
+        figures: Record = {}
         errors = {}
         for name, column in columns.items():
             figures[name] = column
@@ -271,17 +273,17 @@ class FigureTable(Rows):
         table = {**labels, **{name: np.asarray(values, float).tolist() for name, values in (figures | errors).items()}}
         self.rows = [dict(zip(table, row, strict=True)) for row in zip(*table.values(), strict=True)]
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Record:
         """Plain data that is valid JSON: a figure that does not exist is None."""
         return copy.deepcopy(self._facts) | {"error": dataclasses.asdict(self._error), self._key: self._plain_rows()}
 
-    def with_column(self, name: str, column: Figure) -> "FigureTable":
+    def with_column(self, name: str, column: Estimate) -> "FigureTable":
         return FigureTable(self._key, self._keys, {**self.columns, name: column}, self._error, self._facts, self._note)
 
     def _paper_columns(self) -> tuple[Sequence[str], Sequence[str], Sequence[str]]:
         return list(self._keys), list(self.columns), self._keys.get("queue", ())
 
-    def _whole_rows(self) -> list[dict[str, Any]]:
+    def _whole_rows(self) -> list[Record]:
         return [
             {name: row[name] for name in self._printed} | {"error": self._error.estimate} | row for row in self.rows
         ]

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from ctmc_polling.errors import ModelError
-from ctmc_polling.results.estimate import Estimate, Figure, with_error
+from ctmc_polling.results.estimate import Estimate, with_error
 from ctmc_polling.results.questions import overheard
 from ctmc_polling.results.result import Result
 from ctmc_polling.results.tables import FigureTable
@@ -50,14 +51,14 @@ class _Replay:
         return ask()
 
 
-def _moves(answer: object) -> list[Figure]:
+def _moves(answer: object) -> list[Any]:
     if isinstance(answer, FigureTable):
         return [answer.with_column(name, moved) for name, column in answer.columns.items() for moved in _moves(column)]
     if isinstance(answer, tuple) and len(answer) == 2:  # from error=True
         return [(np.asarray(moved)[()], answer[1]) for moved in _moves(with_error(*answer))]
     if not isinstance(answer, Estimate):
         return []
-    figure: Figure = answer
+    figure: Estimate = answer
     errors = np.nan_to_num(figure.error, nan=0.0, posinf=np.inf)
     groups = np.arange(errors.size).reshape(errors.shape) % MOST_MOVES
     steps = (np.where(groups == group, errors, 0.0) for group in np.unique(groups))

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from ctmc_polling.errors import UnsupportedError
-from ctmc_polling.results.estimate import LEVEL, Figure, estimated
+from ctmc_polling.results.estimate import LEVEL, Estimate, estimated
 from ctmc_polling.simulation.pace import PowerTail
 from ctmc_polling.simulation.replications import REPLICATIONS
 
@@ -87,7 +87,7 @@ class Spread:
     def reshaped(self, shape: tuple[int, ...]) -> "Spread":
         return Spread(np.reshape(self.value, shape), np.reshape(self.error, shape), np.reshape(self.skewness, shape))
 
-    def estimate(self) -> Figure:
+    def estimate(self) -> Estimate:
         return estimated(np.array(self.value), self, "confidence")
 
     def __call__(self, level: float) -> tuple[np.ndarray, np.ndarray]:

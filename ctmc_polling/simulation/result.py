@@ -8,7 +8,7 @@ import numpy as np
 
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.system import Model
-from ctmc_polling.results.estimate import LEVEL, Figure
+from ctmc_polling.results.estimate import LEVEL, Estimate
 from ctmc_polling.results.result import EPOCHS, Epoch, Result
 from ctmc_polling.results.tables import Error, FigureTable
 from ctmc_polling.runtime import Budget
@@ -199,7 +199,7 @@ class Simulation(Result[Model | LevyModel]):
         finest = finest_amount(self.model)
         return {stream: Sample(rows, stage.weights[:, stream], finest) for stream, rows in stage.samples.items()}
 
-    def _share_of_time(self, rows: list[int]) -> Figure:
+    def _share_of_time(self, rows: list[int]) -> Estimate:
         shares = intervals.ratio(self._totals[rows].sum(axis=0), np.full(REPLICATIONS, self._plan.spans[-1]))
         # Fluid under fixed times is periodic, so all replications may be cut off at the same place in a cycle.
         unseen = self._rare_work / self.time + self._is_levy * self._pace.cycle / self._plan.spans[-1]

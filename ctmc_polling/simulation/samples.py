@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ctmc_polling.errors import UnsupportedError
-from ctmc_polling.results.estimate import Figure, estimated
+from ctmc_polling.results.estimate import Estimate, estimated
 from ctmc_polling.simulation import intervals
 from ctmc_polling.simulation.intervals import Spread
 
@@ -67,7 +67,7 @@ class EmpiricalLaw:
     def ccdf(self, x: np.ndarray) -> Spread:
         return self._share(lambda rows: len(rows) - np.searchsorted(rows, x * (1 + self.blur), "right"), x)
 
-    def icdf(self, p: np.ndarray) -> Figure:
+    def icdf(self, p: np.ndarray) -> Estimate:
         values, shares = self._pooled
         ranks = np.searchsorted(shares, p).clip(1, len(values) - 1)
         return estimated(values[ranks], functools.partial(self._quantile_bounds, p, ranks), "confidence")

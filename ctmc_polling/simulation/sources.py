@@ -8,7 +8,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from ctmc_polling.errors import TooLargeError, UnsupportedError
-from ctmc_polling.results.estimate import Figure
+from ctmc_polling.results.estimate import Estimate
 from ctmc_polling.results.sources import Effort, Levels
 from ctmc_polling.runtime import validation
 from ctmc_polling.runtime.arrays import distinct_rows
@@ -56,7 +56,7 @@ class _Sampled:
 
     def _transform(
         self, points: np.ndarray, summed: Callable[[np.ndarray, np.ndarray], Any], reach: np.ndarray
-    ) -> Figure:
+    ) -> Estimate:
         """`points` has one more axis than the result."""
         flat = points.reshape(-1, points.shape[-1])
         found = self._sample.average(lambda rows: np.array([summed(rows, point) for point in flat], points.dtype))
@@ -65,7 +65,7 @@ class _Sampled:
         error = np.where(np.abs(points).max(axis=-1) * self._sample.finest > 1, unknown, found.error)
         return self._bounded(found.but(error=error), reach, -1.0 if np.iscomplexobj(points) else 0.0).estimate()
 
-    def _pgf(self, z: np.ndarray) -> Figure:
+    def _pgf(self, z: np.ndarray) -> Estimate:
         _refuse_outside(np.abs(z) - 1, "|z| <= 1")
         values, counts = self._tally
         reach = np.minimum(np.abs(1 - z).sum(axis=-1), 1)
@@ -74,7 +74,7 @@ class _Sampled:
         least = -1.0 if np.iscomplexobj(z) else -1.0 * (z < 0).any(axis=-1)
         return self._bounded(found.reshaped(z.shape[:-1]), reach, least).estimate()
 
-    def _lst(self, s: np.ndarray) -> Figure:
+    def _lst(self, s: np.ndarray) -> Estimate:
         _refuse_outside(-s.real, "Re s >= 0")
         largest = max(np.max(self._steps), *(rows.max(initial=0) for rows in self._sample.rows))
         reach = np.minimum(np.abs(s).sum(axis=-1) * largest, 1)
@@ -93,7 +93,7 @@ class _Sampled:
         parts = np.split(which, np.cumsum([len(rows) for rows in sample.rows])[:-1])
         return values, np.array([np.bincount(part, minlength=len(values)) for part in parts]) * sample.weights[:, None]
 
-    def _pmf(self, n: np.ndarray) -> Figure:
+    def _pmf(self, n: np.ndarray) -> Estimate:
         values, counts = self._tally
         flat = n.reshape(-1, n.shape[-1])
         places = {row: place for place, row in enumerate(map(tuple, values.tolist()))}
@@ -114,7 +114,7 @@ class _Single(_Sampled):
         super().__init__(sample, [tail], step, exposure, extra)
         self._mean = mean
 
-    def moment(self, order: int, effort: Effort = Effort.STRICT) -> Figure:
+    def moment(self, order: int, effort: Effort = Effort.STRICT) -> Estimate:
         k, _ = order, self._sample.cluster
         if k == 1:
             return self._with_tail(self._exposure.on_moment(self._mean(), 1), 1)
@@ -124,19 +124,19 @@ class _Single(_Sampled):
             found = self._within_the_data(found, max(rows.max(initial=0) for rows in self._sample.rows) ** k)
         return self._with_tail(found, k)
 
-    def variance(self, effort: Effort = Effort.STRICT) -> Figure:
+    def variance(self, effort: Effort = Effort.STRICT) -> Estimate:
         sums, _ = self._sample.sums(lambda rows: np.array([len(rows), rows.sum(), rows @ rows])), self._sample.cluster
         found = intervals.jackknife(lambda s: (s[:, 2] / s[:, 0] - (s[:, 1] / s[:, 0]) ** 2).clip(min=0), sums)
         found = found.but(skewness=np.fmax(found.skewness, intervals.skewness_of_variances(found.value, found.error)))
         return self._with_tail(self._sampled_exposure.on_moment(found, 2), 2)
 
-    def cdf(self, x: np.ndarray, effort: Effort) -> Figure:
+    def cdf(self, x: np.ndarray, effort: Effort) -> Estimate:
         return self._empirical.cdf(x).estimate()
 
-    def ccdf(self, x: np.ndarray, effort: Effort) -> Figure:
+    def ccdf(self, x: np.ndarray, effort: Effort) -> Estimate:
         return self._empirical.ccdf(x).estimate()
 
-    def quantile(self, levels: Levels, effort: Effort) -> Figure:
+    def quantile(self, levels: Levels, effort: Effort) -> Estimate:
         """Its interval holds every x at which that of P(X <= x) holds the level."""
         return self._empirical.icdf(levels.below)
 
@@ -148,7 +148,7 @@ class _Single(_Sampled):
         """A moment that one observation weighs much in lies in a tail that the run has hardly seen."""
         return found.but(missed_above=math.inf) if largest > _MOST_WEIGHT * found.value * self._sample.size else found
 
-    def _with_tail(self, found: Spread, order: int) -> Figure:
+    def _with_tail(self, found: Spread, order: int) -> Estimate:
         size = abs(found.value) ** (1 / max(order, 1))
         unseen = self._sample.cluster * ((size + order * self._steps) ** order - size**order)
         return intervals.moment(found, unseen, self._tails, order, self._extra).estimate()
@@ -157,10 +157,10 @@ class _Single(_Sampled):
 class SampledCount(_Single):
     """The law of one count."""
 
-    def pmf(self, n: np.ndarray, effort: Effort) -> Figure:
+    def pmf(self, n: np.ndarray, effort: Effort) -> Estimate:
         return self._pmf(n[..., None])
 
-    def transform(self, points: np.ndarray, effort: Effort = Effort.STRICT) -> Figure:
+    def transform(self, points: np.ndarray, effort: Effort = Effort.STRICT) -> Estimate:
         return self._pgf(points[..., None])
 
     def extent(self) -> int:
@@ -172,10 +172,10 @@ class SampledDuration(_Single):
 
     _blur = BLUR
 
-    def transform(self, points: np.ndarray, effort: Effort = Effort.STRICT) -> Figure:
+    def transform(self, points: np.ndarray, effort: Effort = Effort.STRICT) -> Estimate:
         return self._lst(points[..., None])
 
-    def pdf(self, x: np.ndarray, effort: Effort) -> Figure:
+    def pdf(self, x: np.ndarray, effort: Effort) -> Estimate:
         raise UnsupportedError(
             "a sample gives a density only with a bias of unknown size.", "Ask for the cdf instead.", refers=True
         )
@@ -203,19 +203,19 @@ class _Joint(_Sampled, Generic[Marginal]):
             self._exposure = self._sampled_exposure
             _ = sample.cluster
 
-    def mean(self, effort: Effort = Effort.STRICT) -> Figure:
+    def mean(self, effort: Effort = Effort.STRICT) -> Estimate:
         unseen = self._sample.cluster * self._steps
         found = self._exposure.on_moment(intervals.ratio(*self._totals), 1)
         return intervals.moment(found, unseen, self._tails, 1).estimate()
 
-    def cov(self, effort: Effort = Effort.STRICT) -> Figure:
+    def cov(self, effort: Effort = Effort.STRICT) -> Estimate:
         found = self._of_covariances(lambda cov: cov)
         spreads = np.sqrt(np.abs(np.diag(found.value)))
         sizes = self._steps + spreads
         found = intervals.moment(found, self._sample.cluster * 4 * np.outer(sizes, sizes), self._pair_tails, 2)
         return self._between_queues(found, spreads, 1.0).estimate()
 
-    def corr(self, effort: Effort = Effort.STRICT) -> Figure:
+    def corr(self, effort: Effort = Effort.STRICT) -> Estimate:
         """The correlations. Those of a queue whose content never varies, or has no variance, are NaN."""
 
         def correlations(cov: np.ndarray) -> np.ndarray:
@@ -287,13 +287,13 @@ class SampledLengths(_Joint[SampledCount]):
 
     _marginal_kind = SampledCount
 
-    def pmf(self, n: np.ndarray, effort: Effort) -> Figure:
+    def pmf(self, n: np.ndarray, effort: Effort) -> Estimate:
         return self._pmf(n)
 
-    def transform(self, points: np.ndarray, effort: Effort = Effort.STRICT) -> Figure:
+    def transform(self, points: np.ndarray, effort: Effort = Effort.STRICT) -> Estimate:
         return self._pgf(points)
 
-    def box(self, shape: Sequence[int] | None, effort: Effort) -> Figure:
+    def box(self, shape: Sequence[int] | None, effort: Effort) -> Estimate:
         shape = shape or (self._tally[0].max(axis=0) + 1).tolist()
         if math.prod(shape) > 2**20 or len(shape) > 31:
             raise TooLargeError(
@@ -301,7 +301,7 @@ class SampledLengths(_Joint[SampledCount]):
             )
         return self._pmf(np.moveaxis(np.indices(shape), 0, -1))
 
-    def most_likely(self, count: int) -> tuple[np.ndarray, Figure]:
+    def most_likely(self, count: int) -> tuple[np.ndarray, Estimate]:
         values, counts = self._tally
         best = values[np.argsort(-counts.sum(axis=0), kind="stable")[:count]]
         return best, self._pmf(best)
@@ -317,5 +317,5 @@ class SampledWork(_Joint[SampledDuration]):
 
     _marginal_kind = SampledDuration
 
-    def transform(self, points: np.ndarray, effort: Effort = Effort.STRICT) -> Figure:
+    def transform(self, points: np.ndarray, effort: Effort = Effort.STRICT) -> Estimate:
         return self._lst(points)

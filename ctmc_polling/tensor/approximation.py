@@ -81,7 +81,7 @@ class TrainApproximation:
         allowance = FOR_TIMES if is_for_time else FOR_COUNTS
         allowance = FOR_POWER_TAILS if any(isinstance(law, Lomax) for law in self.model.laws()) else allowance
         if any(top.degree >= degree and gain <= least for degree, least in allowance.degrees):
-            raise ConvergenceError("finer clocks would gain little.")
+            raise ConvergenceError("a finer approximation of the times that are not phase-type would gain little.")
         is_for_clocks = bool(allowance.degrees and top.degree)
         # A far tail waits mostly for its caps, so the rank that it needs is guessed from the root.
         rounds = 1 if is_for_clocks else max(costs.rounds_to_gain(math.sqrt(gain)), 1)

@@ -1,7 +1,7 @@
 """What every analysis by transforms answers."""
 
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,6 +20,8 @@ from ctmc_polling.runtime import Budget, validation
 from ctmc_polling.transforms.durations import InvertedDuration
 from ctmc_polling.transforms.joint_sources import InvertedJointCounts, InvertedJointWork
 from ctmc_polling.transforms.sources import InversionSetting
+
+Kept = TypeVar("Kept")
 
 
 def setting_for(
@@ -76,7 +78,7 @@ class Analysis(Result[Any]):
         self.model = model
         self.budget = Budget()
         self._setting = setting
-        self._laws: dict[tuple[Any, ...], Any] = {}
+        self._laws: dict[tuple[object, ...], Any] = {}
 
     @property
     def error(self) -> Error:
@@ -119,10 +121,10 @@ class Analysis(Result[Any]):
         """The asymptote of P(work > x) at a residing queue with Lomax service."""
         raise UnsupportedError("the heavy-tail asymptote needs residing times at all queues. Use the workload's ccdf.")
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return type(self), (self.model, self._setting.tol)
 
-    def _kept(self, make: Callable[..., Any], *arguments: Any) -> Any:
+    def _kept(self, make: Callable[..., Kept], *arguments: object) -> Kept:
         key = make.__name__, *arguments
         if key not in self._laws:
             self._laws[key] = make(*arguments)

@@ -14,7 +14,7 @@ from ctmc_polling.model.scope import RELATIONS, picking, require_customers
 from ctmc_polling.model.server_routes import Cyclic
 from ctmc_polling.model.stability import check_stability
 from ctmc_polling.model.system import Model, Queue
-from ctmc_polling.results.estimate import Figure, with_error
+from ctmc_polling.results.estimate import Estimate, with_error
 
 ROUNDING = 1e-13  # relative, at light load
 
@@ -23,7 +23,7 @@ class ConservationLaw(NamedTuple):
     """Σ weights[i] · (mean wait at queue i) = value"""
 
     weights: np.ndarray
-    value: Figure
+    value: Estimate
 
 
 def conservation_law(model: Model) -> ConservationLaw:

@@ -12,7 +12,7 @@ from ctmc_polling.errors import ConvergenceError
 from ctmc_polling.inversion import lattice
 from ctmc_polling.inversion.tilting import CountTail
 from ctmc_polling.results import targets
-from ctmc_polling.results.estimate import Figure, between
+from ctmc_polling.results.estimate import Estimate, between
 from ctmc_polling.results.sources import Effort, Levels
 from ctmc_polling.transforms.sources import FAR_LEVEL, InvertedMarginal
 
@@ -26,23 +26,23 @@ class InvertedCount(InvertedMarginal):
 
     _table: tuple[ValueWithError, ValueWithError] | None = None
 
-    def transform(self, points: np.ndarray, effort: Effort = Effort.STRICT) -> Figure:
+    def transform(self, points: np.ndarray, effort: Effort = Effort.STRICT) -> Estimate:
         self._setting.refuse_outside(np.abs(points) - 1, self.far_scale, "|z| <= 1")
         values = self._setting.evaluate(self._formula, 1 - points.ravel()).reshape(points.shape)
         return self._setting.absolute(values if np.iscomplexobj(points) else values.real)
 
-    def pmf(self, n: np.ndarray, effort: Effort) -> Figure:
+    def pmf(self, n: np.ndarray, effort: Effort) -> Estimate:
         values, errors = self._look_up(0, n, 0.0) * (n == np.floor(n)).ravel()
         return self._setting.probability(values, errors, n.shape, "P(N = n)", effort)
 
-    def cdf(self, x: np.ndarray, effort: Effort) -> Figure:
+    def cdf(self, x: np.ndarray, effort: Effort) -> Estimate:
         values, errors = self._look_up(1, x, 1.0)
         return self._setting.probability(1 - values, errors, x.shape, "P(N <= n)", effort)
 
-    def ccdf(self, x: np.ndarray, effort: Effort) -> Figure:
+    def ccdf(self, x: np.ndarray, effort: Effort) -> Estimate:
         return self._setting.tail(*self._tails(x, effort), x.shape, effort)
 
-    def quantile(self, levels: Levels, effort: Effort) -> Figure:
+    def quantile(self, levels: Levels, effort: Effort) -> Estimate:
         """It is refused where the inversion's error leaves the count open."""
         below = levels.below.ravel()
         above = levels.above.ravel()

@@ -2,8 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -209,7 +208,7 @@ class CustomerAnalysis(_BranchingAnalysis):
         except UnsupportedError:
             return math.nan
 
-    def _refuse_sighted(self, queues: Any) -> None:
+    def _refuse_sighted(self, queues: Iterable[int]) -> None:
         for queue in queues:
             if not self._is_blind(queue):
                 raise UnsupportedError(

@@ -11,7 +11,7 @@ from ctmc_polling.errors import UnsupportedError
 from ctmc_polling.inversion.laplace import InversionTarget, Inverted, LaplaceInverse
 from ctmc_polling.inversion.tilting import DurationTail
 from ctmc_polling.results import targets
-from ctmc_polling.results.estimate import Figure, with_error
+from ctmc_polling.results.estimate import Estimate, with_error
 from ctmc_polling.results.sources import Effort, Levels
 from ctmc_polling.transforms.sources import FAR_LEVEL, TAIL_RESERVE, Formula, InversionSetting, InvertedMarginal
 
@@ -37,28 +37,28 @@ class InvertedDuration(InvertedMarginal):
         self._is_positive = is_positive  # which spares the search for an atom at 0
         self._inverse = inverse or LaplaceInverse(lambda s: setting.evaluate(formula, s), setting.singularities)
 
-    def transform(self, points: np.ndarray, effort: Effort = Effort.STRICT) -> Figure:
+    def transform(self, points: np.ndarray, effort: Effort = Effort.STRICT) -> Estimate:
         self._setting.refuse_outside(-points.real, self.far_scale, "Re s >= 0")
         flat = points.ravel()
         values = _clean(self._setting.evaluate(self._formula, flat) * np.exp(-self._shift * flat), points)
         return self._setting.absolute(values.reshape(points.shape))
 
-    def cdf(self, x: np.ndarray, effort: Effort) -> Figure:
+    def cdf(self, x: np.ndarray, effort: Effort) -> Estimate:
         tails, errors, *_ = self._inverted(x, False)
         return self._setting.probability(1 - tails.clip(0, 1), errors, x.shape, "P(X <= x)", effort)
 
-    def ccdf(self, x: np.ndarray, effort: Effort) -> Figure:
+    def ccdf(self, x: np.ndarray, effort: Effort) -> Estimate:
         tails, errors = np.reshape([self._tail(float(point) - self._shift, effort)[:2] for point in x.flat], (-1, 2)).T
         return self._setting.tail(tails.clip(0, 1), errors, x.shape, effort)
 
-    def pdf(self, x: np.ndarray, effort: Effort) -> Figure:
+    def pdf(self, x: np.ndarray, effort: Effort) -> Estimate:
         _, _, densities, errors, _ = self._inverted(x, True)
         since = x.ravel() - self._shift
         scale = np.maximum(densities, 1 / np.where(since > 0, since.clip(1e-300, self._typical), self._typical))
         self._setting.checked(densities, errors, "the density", effort, scale)
         return with_error(densities.clip(min=0).reshape(x.shape), errors.reshape(x.shape), least=0.0)
 
-    def quantile(self, levels: Levels, effort: Effort) -> Figure:
+    def quantile(self, levels: Levels, effort: Effort) -> Estimate:
         values, errors = np.reshape(list(map(self._quantile, levels.below.flat, levels.above.flat)), (-1, 2)).T
         values = values + self._shift
         leeway = np.where(levels.above.ravel() < FAR_LEVEL, targets.of_tail(self._setting.tol) / self._setting.tol, 1)

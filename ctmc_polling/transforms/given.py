@@ -1,7 +1,6 @@
 """Transforms that a user or another method supplies, and their inversion."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +12,7 @@ from ctmc_polling.inversion.functions import as_function
 from ctmc_polling.inversion.laplace import Singularities
 from ctmc_polling.inversion.probing import ProbingInverse
 from ctmc_polling.results.laws import DurationLaw
-from ctmc_polling.results.points import as_points
+from ctmc_polling.results.points import ValuesAndErrors, as_points
 from ctmc_polling.runtime import validation
 from ctmc_polling.transforms.durations import InvertedDuration
 from ctmc_polling.transforms.sources import InversionSetting
@@ -57,7 +56,7 @@ def invert_pgf(pgf: object, shape: int | Sequence[int]) -> tuple[np.ndarray, np.
     return lattice.undamped(damped, sizes, circles, noise)
 
 
-def invert_lst(lst: object, x: ArrayLike, what: str = "cdf", corners: Sequence[float] = ()) -> tuple[Any, Any]:
+def invert_lst(lst: object, x: ArrayLike, what: str = "cdf", corners: Sequence[float] = ()) -> ValuesAndErrors:
     """Invert the LST of a law.
 
     Parameters

@@ -9,7 +9,7 @@ import numpy as np
 from ctmc_polling.calculus.series import TaylorSeries, column, infinite_if_missing
 from ctmc_polling.errors import TooLargeError
 from ctmc_polling.inversion import lattice
-from ctmc_polling.results.estimate import Figure, plain, with_error
+from ctmc_polling.results.estimate import Estimate, plain, with_error
 from ctmc_polling.results.laws import correlations
 from ctmc_polling.results.sources import Effort
 from ctmc_polling.transforms.counts import InvertedCount
@@ -49,13 +49,13 @@ class _InvertedJoint(Generic[Marginal]):
     def resolution(self) -> float:
         return self._setting.error
 
-    def mean(self, effort: Effort = Effort.STRICT) -> Figure:
+    def mean(self, effort: Effort = Effort.STRICT) -> Estimate:
         return self._setting.relative([float(self.marginal(queue).moment(1)) for queue in range(len(self._names))])
 
-    def corr(self, effort: Effort = Effort.STRICT) -> Figure:
+    def corr(self, effort: Effort = Effort.STRICT) -> Estimate:
         return correlations(self.cov())
 
-    def cov(self, effort: Effort = Effort.STRICT) -> Figure:
+    def cov(self, effort: Effort = Effort.STRICT) -> Estimate:
         size = len(self._names)
         mean = plain(self.mean())
         rows, columns = np.triu_indices(size)
@@ -86,7 +86,7 @@ class _InvertedJoint(Generic[Marginal]):
         formula = along(self._formula, np.ones(len(self._names)))
         return self._marginal_kind(formula, self._setting, (lambda: self.mean().sum()) if self._mean else None)
 
-    def _at(self, points: np.ndarray, excess: np.ndarray, domain: str) -> Figure:
+    def _at(self, points: np.ndarray, excess: np.ndarray, domain: str) -> Estimate:
         self._setting.refuse_outside(excess, lambda: self.total().far_scale(), domain)
         values = self._setting.evaluate(self._formula, np.ascontiguousarray(points.reshape(-1, len(self._names)).T))
         return self._setting.absolute((values if np.iscomplexobj(points) else values.real).reshape(points.shape[:-1]))
@@ -97,7 +97,7 @@ class InvertedJointWork(_InvertedJoint[InvertedDuration]):
 
     _marginal_kind = InvertedDuration
 
-    def transform(self, points: np.ndarray, effort: Effort = Effort.STRICT) -> Figure:
+    def transform(self, points: np.ndarray, effort: Effort = Effort.STRICT) -> Estimate:
         return self._at(points, -points.real, "Re s >= 0")
 
 
@@ -107,10 +107,10 @@ class InvertedJointCounts(_InvertedJoint[InvertedCount]):
     _marginal_kind = InvertedCount
     _known: tuple[np.ndarray, np.ndarray] | None = None
 
-    def transform(self, points: np.ndarray, effort: Effort = Effort.STRICT) -> Figure:
+    def transform(self, points: np.ndarray, effort: Effort = Effort.STRICT) -> Estimate:
         return self._at(1 - points, np.abs(points) - 1, "|z| <= 1")
 
-    def pmf(self, n: np.ndarray, effort: Effort) -> Figure:
+    def pmf(self, n: np.ndarray, effort: Effort) -> Estimate:
         flat = n.reshape(-1, len(self._names))
         found = np.zeros((2, n.size // len(self._names)))
         wanted = ((flat == np.floor(flat)) & (flat >= 0) & np.isfinite(flat)).all(axis=1)
@@ -127,12 +127,12 @@ class InvertedJointCounts(_InvertedJoint[InvertedCount]):
             found[:, np.flatnonzero(wanted)[part]] = values[tuple(lengths[part].T)], errors[tuple(lengths[part].T)]
         return self._setting.probability(found[0], found[1], n.shape[:-1], "P(N = n)", effort)
 
-    def box(self, shape: Sequence[int] | None, effort: Effort) -> Figure:
+    def box(self, shape: Sequence[int] | None, effort: Effort) -> Estimate:
         shape = shape or [self.marginal(queue).extent() for queue in range(len(self._names))]
         values, errors = (part[tuple(map(slice, shape))] for part in self._box(shape))
         return self._setting.probability(values, errors, values.shape, "P(N = n)", effort)
 
-    def most_likely(self, count: int) -> tuple[np.ndarray, Figure]:
+    def most_likely(self, count: int) -> tuple[np.ndarray, Estimate]:
         outside = 0.1  # the box leaves out this much of each queue, so no point beyond it is likelier
         while True:
             box = self.box([self.marginal(queue).extent(outside) for queue in range(len(self._names))], Effort.STRICT)

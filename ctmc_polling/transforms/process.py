@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ctmc_polling.results.estimate import Figure
+from ctmc_polling.results.estimate import Estimate
 from ctmc_polling.results.points import as_points
 from ctmc_polling.transforms.branching.product import Branching
 from ctmc_polling.transforms.sources import InversionSetting
@@ -22,17 +22,17 @@ class BranchingProcess:
         self._setting = setting
 
     @property
-    def mean_matrix(self) -> Figure:
+    def mean_matrix(self) -> Estimate:
         """[i, j]: the mean content of queue j, one cycle later, that descends from one unit in queue i."""
         rows = self._branching.moments.matrix[-self._cycle.size :]
         return self._setting.relative([self._cycle.by_queue(row) for row in rows])
 
     @property
-    def spectral_radius(self) -> Figure:
+    def spectral_radius(self) -> Estimate:
         """That of the mean matrix. A model is stable exactly if it is below 1."""
         return self._setting.relative(self._branching.moments.radius)
 
-    def mean(self) -> Figure:
+    def mean(self) -> Estimate:
         """Resing (29) and (30), with the mean matrix transposed."""
         moments, parked = self._branching.moments, self._cycle.parked
         mean = self._cycle.by_queue(moments.first)
@@ -40,19 +40,19 @@ class BranchingProcess:
             mean = (mean - self._cycle.by_queue(parked.rates) * moments.parked) * self._empty
         return self._setting.relative(mean)
 
-    def replacement(self, point: ArrayLike) -> Figure:
+    def replacement(self, point: ArrayLike) -> Estimate:
         """What one visit to each queue puts in place of one unit there: Resing's hᵢ, or the exponent ηᵢ."""
         y, shape = self._rows(point)
         visits = [self._cycle.stops[self._cycle.stops_at(queue)[0]].visit for queue in range(self._cycle.size)]
         return self._as_given(np.array([visit.before(y)[visit.row] for visit in visits]), shape)
 
-    def offspring(self, point: ArrayLike) -> Figure:
+    def offspring(self, point: ArrayLike) -> Estimate:
         """The same for a whole cycle: Resing's f of (17), or κ of (9)."""
         y, shape = self._rows(point)
         self._branching.lap(y)
         return self._as_given(y[-self._cycle.size :], shape)
 
-    def immigration(self, point: ArrayLike) -> Figure:
+    def immigration(self, point: ArrayLike) -> Estimate:
         """Resing's g of (18) or (21), or the transform of (10) and (18) for work."""
         y, shape = self._rows(point)
         factor = self._branching.lap(y)
@@ -61,7 +61,7 @@ class BranchingProcess:
             factor = parked(self._cycle.by_type(y[-self._cycle.size :])) * self._branching.parked
         return self._setting.absolute(np.reshape(1 - factor, shape))
 
-    def transform(self, point: ArrayLike) -> Figure:
+    def transform(self, point: ArrayLike) -> Estimate:
         """The stationary PGF, Resing (10) and (13), or the stationary LST, (7)."""
         y, shape = self._rows(point)
         complement = self._branching.at_starts([0], [y])[0]
@@ -85,5 +85,5 @@ class BranchingProcess:
         rows = point.reshape(-1, self._cycle.size).T
         return self._cycle.by_type(1 - rows if counts else rows), point.shape[:-1]
 
-    def _as_given(self, rows: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    def _as_given(self, rows: np.ndarray, shape: tuple[int, ...]) -> Estimate:
         return self._setting.absolute((1 - rows if self._cycle.has_customers else rows).T.reshape(*shape, len(rows)))

@@ -11,7 +11,7 @@ from ctmc_polling.calculus.series import TaylorSeries, Values, moments
 from ctmc_polling.errors import ConvergenceError, UnsupportedError
 from ctmc_polling.inversion.laplace import Singularities
 from ctmc_polling.results import targets
-from ctmc_polling.results.estimate import Figure, with_error
+from ctmc_polling.results.estimate import Estimate, with_error
 from ctmc_polling.results.sources import Effort
 
 Formula = Callable[[Values], Values]
@@ -58,11 +58,11 @@ class InversionSetting(NamedTuple):
 
     def probability(
         self, values: ArrayLike, errors: ArrayLike, shape: tuple[int, ...], what: str, effort: Effort
-    ) -> Figure:
+    ) -> Estimate:
         self.checked(values, errors, what, effort)
         return with_error(np.reshape(values, shape), np.reshape(errors, shape), least=0.0, most=1.0)
 
-    def tail(self, values: np.ndarray, errors: np.ndarray, shape: tuple[int, ...], effort: Effort) -> Figure:
+    def tail(self, values: np.ndarray, errors: np.ndarray, shape: tuple[int, ...], effort: Effort) -> Estimate:
         """A law that may end has tails of exactly 0, which no inversion can tell from tiny ones."""
         is_blurred = (errors > targets.NO_DIGITS * values) & (values + errors >= targets.LEAST_TAIL)
         if effort == Effort.STRICT and is_blurred.any() and not self.may_end:
@@ -77,11 +77,11 @@ class InversionSetting(NamedTuple):
             effort != Effort.FRUGAL
         )
 
-    def relative(self, values: ArrayLike, order: int = 1) -> Figure:
+    def relative(self, values: ArrayLike, order: int = 1) -> Estimate:
         """Moments of this order."""
         return with_error(values, order * self.error * np.abs(values), least=0.0)
 
-    def absolute(self, values: ArrayLike) -> Figure:
+    def absolute(self, values: ArrayLike) -> Estimate:
         """Values of a transform."""
         return with_error(values, self.error * np.maximum(np.abs(values), 1))
 
@@ -111,7 +111,7 @@ class InvertedMarginal:
     def resolution(self) -> float:
         return self._setting.error
 
-    def moment(self, order: int, effort: Effort = Effort.STRICT) -> Figure:
+    def moment(self, order: int, effort: Effort = Effort.STRICT) -> Estimate:
         if order == 1 and self._mean:
             return self._setting.relative(float(self._mean()))
         if order >= len(self._moments):
@@ -128,7 +128,7 @@ class InvertedMarginal:
             )
         return figure
 
-    def variance(self, effort: Effort = Effort.STRICT) -> Figure:
+    def variance(self, effort: Effort = Effort.STRICT) -> Estimate:
         second = self.moment(2)
         if math.isinf(second):
             return second

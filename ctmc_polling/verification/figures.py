@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ctmc_polling.errors import PollingError
-from ctmc_polling.results.estimate import Figure
+from ctmc_polling.results.estimate import Estimate
 from ctmc_polling.results.laws import CountLaw, DurationLaw, JointCountLaw, JointLaw, JointWorkLaw
 from ctmc_polling.results.sources import Effort
 
@@ -19,7 +19,7 @@ class Figures(NamedTuple):
     margins: np.ndarray
 
 
-def figures(figure: Figure, risk: float) -> Figures:
+def figures(figure: Estimate, risk: float) -> Figures:
     """A simulated figure is allowed the interval that misses with the chance `risk`, and any other its error."""
     return Figures(np.asarray(figure), np.nan_to_num(figure.error_at(1 - risk), nan=0, posinf=math.inf))
 

@@ -12,7 +12,7 @@ from ctmc_polling.model.advice import with_customers
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.scope import SPARSE_CHAIN
 from ctmc_polling.model.system import Model
-from ctmc_polling.results.estimate import Figure
+from ctmc_polling.results.estimate import Estimate
 from ctmc_polling.results.laws import DurationLaw
 from ctmc_polling.results.result import Result
 from ctmc_polling.results.sources import Effort
@@ -63,7 +63,7 @@ class MethodRun:
     def result(self) -> Result:
         return unless_refused(self.outcome()).with_effort(self.effort)
 
-    def figures(self, figure: Figure) -> Figures:
+    def figures(self, figure: Estimate) -> Figures:
         return figures(figure, self._risk)
 
     def sizes(self, what: str, law: AnyLaw) -> np.ndarray:

@@ -68,13 +68,13 @@ def fresh_rules():
 @pytest.mark.usefixtures("fresh_rules")
 @pytest.mark.parametrize("event", ["service", "server"])
 def test_a_wrong_rate_in_one_rule_of_the_chain(monkeypatch, event):
-    rules = server.Composition._rules
+    rules = server.ServerModes._rules
 
     def faulty(self, mode):
         for rule in rules(self, mode):
             yield rule._replace(weight=rule.weight * 1.001) if (rule.kind, mode.queue) == (event, 1) else rule
 
-    monkeypatch.setattr(server.Composition, "_rules", faulty)
+    monkeypatch.setattr(server.ServerModes, "_rules", faulty)
     assert "lengths from visit epochs: chain" in named(cp.verify(LIMITED), "failed")
 
 

@@ -5,22 +5,22 @@ from collections.abc import Sequence
 import numpy as np
 
 from ctmc_polling.approximation.interfaces import Refinable
-from ctmc_polling.approximation.laws.moments import ROUNDING, JointMoments, Moments
+from ctmc_polling.approximation.laws.moments import ROUNDING, JointMoments, MarginalMoments
 from ctmc_polling.approximation.masses import LEAST_POSITIVE, CountMasses
 from ctmc_polling.approximation.refiner import Attempt
 from ctmc_polling.results import targets
-from ctmc_polling.results.estimate import Figure, between, with_error
+from ctmc_polling.results.estimate import Estimate, between, with_error
 from ctmc_polling.results.sources import Effort, Levels
 
 
-class Count(Moments[Refinable]):
+class Count(MarginalMoments[Refinable]):
     """The sum of the lengths of some queues."""
 
     def extent(self) -> int:
         with self._refiner.first.computing():
             return len(self._refiner.first.figures.count(self._quantity).masses)
 
-    def pmf(self, n: np.ndarray, effort: Effort) -> Figure:
+    def pmf(self, n: np.ndarray, effort: Effort) -> Estimate:
         def ask(iterate: Refinable) -> Attempt:
             law = iterate.figures.count(self._quantity)
             errors = iterate.errors.of_pmf(self._quantity, n, effort)
@@ -28,7 +28,7 @@ class Count(Moments[Refinable]):
 
         return self._refiner.figure(ask, effort)
 
-    def cdf(self, x: np.ndarray, effort: Effort) -> Figure:
+    def cdf(self, x: np.ndarray, effort: Effort) -> Estimate:
         def ask(iterate: Refinable) -> Attempt:
             values = iterate.figures.count(self._quantity).cdf(x).clip(0, 1)
             errors = self._tail_errors(iterate, x, effort)
@@ -36,7 +36,7 @@ class Count(Moments[Refinable]):
 
         return self._refiner.figure(ask, effort)
 
-    def ccdf(self, x: np.ndarray, effort: Effort) -> Figure:
+    def ccdf(self, x: np.ndarray, effort: Effort) -> Estimate:
         def ask(iterate: Refinable) -> Attempt:
             law = iterate.figures.count(self._quantity)
             values = law.ccdf(x).clip(0, 1)
@@ -49,7 +49,7 @@ class Count(Moments[Refinable]):
 
         return self._refiner.figure(ask, effort)
 
-    def quantile(self, levels: Levels, effort: Effort) -> Figure:
+    def quantile(self, levels: Levels, effort: Effort) -> Estimate:
         def ask(iterate: Refinable) -> Attempt:
             law = iterate.figures.count(self._quantity)
             return _quantiles(law, self._tail_errors(iterate, law.counts, effort), levels)
@@ -68,7 +68,7 @@ class JointCounts(JointMoments[Refinable]):
     def total(self) -> Count:
         return Count(self._refiner, self._quantity)
 
-    def pmf(self, n: np.ndarray, effort: Effort) -> Figure:
+    def pmf(self, n: np.ndarray, effort: Effort) -> Estimate:
         def ask(iterate: Refinable) -> Attempt:
             law = iterate.figures.lengths(self._quantity.epoch)
             values = law.pmf(n)
@@ -79,7 +79,7 @@ class JointCounts(JointMoments[Refinable]):
 
         return self._refiner.figure(ask, effort)
 
-    def box(self, shape: Sequence[int] | None, effort: Effort) -> Figure:
+    def box(self, shape: Sequence[int] | None, effort: Effort) -> Estimate:
         def ask(iterate: Refinable) -> Attempt:
             values = iterate.figures.lengths(self._quantity.epoch).box(shape)
             errors = np.minimum(iterate.errors.of_box(self._quantity.epoch, values), 1.0)
@@ -87,11 +87,11 @@ class JointCounts(JointMoments[Refinable]):
 
         return self._refiner.figure(ask, effort)
 
-    def most_likely(self, count: int) -> tuple[np.ndarray, Figure]:
+    def most_likely(self, count: int) -> tuple[np.ndarray, Estimate]:
         def ask(iterate: Refinable) -> Attempt:
-            return Attempt(iterate.figures.lengths(self._quantity.epoch).most_likely(count))
+            return Attempt(with_error(iterate.figures.lengths(self._quantity.epoch).most_likely(count), 0.0))
 
-        lengths = self._refiner.figure(ask, Effort.STRICT)
+        lengths = np.asarray(self._refiner.figure(ask, Effort.STRICT))
         chances = self.pmf(lengths.astype(float), Effort.FRUGAL)
         order = np.argsort(-np.asarray(chances), kind="stable")
         return lengths[order], chances[order]

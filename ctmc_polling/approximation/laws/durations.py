@@ -7,12 +7,12 @@ import numpy as np
 
 from ctmc_polling.approximation import quantiles
 from ctmc_polling.approximation.interfaces import Approximation, Distribution, SplitErrors, TimeValues
-from ctmc_polling.approximation.laws.moments import ROUNDING, JointMoments, Moments
+from ctmc_polling.approximation.laws.moments import ROUNDING, JointMoments, MarginalMoments
 from ctmc_polling.approximation.masses import LEAST_POSITIVE
 from ctmc_polling.approximation.refiner import Attempt, attempted
 from ctmc_polling.errors import ConvergenceError
 from ctmc_polling.results import targets
-from ctmc_polling.results.estimate import Figure, between, with_error
+from ctmc_polling.results.estimate import Estimate, between, with_error
 from ctmc_polling.results.sources import Effort, Levels
 
 ROOT_TOL = 1e-12  # relative, of a quantile on one iterate
@@ -30,8 +30,8 @@ class _Quantile(NamedTuple):
     shortfall: float = 0.0
 
 
-class Duration(Moments[Approximation]):
-    def cdf(self, x: np.ndarray, effort: Effort) -> Figure:
+class Duration(MarginalMoments[Approximation]):
+    def cdf(self, x: np.ndarray, effort: Effort) -> Estimate:
         def ask(iterate: Approximation) -> Attempt:
             values, errors = self._distribution(iterate, x, effort)
             allowed = np.maximum(targets.of_tail(self._refiner.tol), errors.lasting)
@@ -40,7 +40,7 @@ class Duration(Moments[Approximation]):
 
         return self._refiner.figure(ask, effort, is_for_time=True)
 
-    def ccdf(self, x: np.ndarray, effort: Effort) -> Figure:
+    def ccdf(self, x: np.ndarray, effort: Effort) -> Estimate:
         def ask(iterate: Approximation) -> Attempt:
             values, errors = self._distribution(iterate, x, effort)
             least = LEAST_POSITIVE * bool(iterate.figures.time(self._quantity).typical)
@@ -54,7 +54,7 @@ class Duration(Moments[Approximation]):
 
         return self._refiner.figure(ask, effort, is_for_time=True)
 
-    def pdf(self, x: np.ndarray, effort: Effort) -> Figure:
+    def pdf(self, x: np.ndarray, effort: Effort) -> Estimate:
         def ask(iterate: Approximation) -> Attempt:
             time = iterate.figures.time(self._quantity)
             values = time.at(x).density + 0.0  # and not −0
@@ -65,7 +65,7 @@ class Duration(Moments[Approximation]):
 
         return self._refiner.figure(ask, effort, is_for_time=True)
 
-    def quantile(self, levels: Levels, effort: Effort) -> Figure:
+    def quantile(self, levels: Levels, effort: Effort) -> Estimate:
         def ask(iterate: Approximation) -> Attempt:
             pairs = zip(levels.below.flat, levels.above.flat, strict=True)
             *ends, shortfalls = np.reshape([self._quantile(iterate, *pair, effort) for pair in pairs], (-1, 4)).T
@@ -142,7 +142,7 @@ def _is_inside(time: TimeValues, x: np.ndarray) -> np.ndarray:
     return (x >= time.least) & (x < math.inf)
 
 
-def _probability(values: np.ndarray, errors: SplitErrors) -> Figure:
+def _probability(values: np.ndarray, errors: SplitErrors) -> Estimate:
     total = np.minimum(errors.total, 1)
     return with_error(values, total + ROUNDING * values * (total > 0), least=0.0, most=1.0)
 
@@ -151,7 +151,7 @@ def _excess(values: Distribution, below: float, above: float) -> float:
     """From the smaller of the two tails, which has all its digits."""
     excess = float(below - values.below if below < 0.5 else values.above - above)
     if math.isnan(excess):
-        raise ConvergenceError("the solver has lost all digits of this time's distribution.", refers=True)
+        raise ConvergenceError("the solver's arithmetic has broken down for this time's distribution.", refers=True)
     return excess
 
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from ctmc_polling.approximation.interfaces import Quantity, Refinable
 from ctmc_polling.approximation.refiner import BLIND_SHORTFALL, Attempt, Refiner
 from ctmc_polling.results import targets
-from ctmc_polling.results.estimate import Figure, stacked, with_error
+from ctmc_polling.results.estimate import Estimate, stacked, with_error
 from ctmc_polling.results.laws import correlations
 from ctmc_polling.results.sources import Effort
 
@@ -28,8 +28,8 @@ class _OfQuantity(Generic[Solver]):
             return self._refiner.first.errors.resolution(self._quantity)
 
 
-class Moments(_OfQuantity[Solver]):
-    def moment(self, order: int, effort: Effort) -> Figure:
+class MarginalMoments(_OfQuantity[Solver]):
+    def moment(self, order: int, effort: Effort) -> Estimate:
         def ask(iterate: Solver) -> Attempt:
             value = max(iterate.figures.mean(self._quantity), 0.0)
             error, kind = iterate.errors.of_mean(self._quantity)
@@ -39,7 +39,7 @@ class Moments(_OfQuantity[Solver]):
 
         return self._refiner.figure(ask, effort) if order == 1 else self.followed_moment(order, effort)
 
-    def followed_moment(self, order: int, effort: Effort) -> Figure:
+    def followed_moment(self, order: int, effort: Effort) -> Estimate:
         """From the law itself, also where a mean has a cheaper way."""
 
         def ask(iterate: Solver) -> Attempt:
@@ -49,7 +49,7 @@ class Moments(_OfQuantity[Solver]):
 
         return self._refiner.figure(ask, effort) if order else with_error(1.0, 0.0, "bound")
 
-    def variance(self, effort: Effort) -> Figure:
+    def variance(self, effort: Effort) -> Estimate:
         def ask(iterate: Solver) -> Attempt:
             law = iterate.figures.law(self._quantity)
             attempt = self._attempt(law.variance(), iterate.errors.of_variance(self._quantity), 2)
@@ -57,7 +57,7 @@ class Moments(_OfQuantity[Solver]):
 
         return self._refiner.figure(ask, effort)
 
-    def transform(self, points: np.ndarray, effort: Effort) -> Figure:
+    def transform(self, points: np.ndarray, effort: Effort) -> Estimate:
         def ask(iterate: Solver) -> Attempt:
             values = iterate.figures.law(self._quantity).transform(points)
             return Attempt(with_error(values, iterate.errors.of_transform(self._quantity, points, values, effort)))
@@ -71,10 +71,12 @@ class Moments(_OfQuantity[Solver]):
 
 
 class JointMoments(_OfQuantity[Solver]):
-    def mean(self, effort: Effort) -> Figure:
-        return stacked([Moments(self._refiner, self._of(queue)).moment(1, effort) for queue in self._quantity.queues])
+    def mean(self, effort: Effort) -> Estimate:
+        return stacked(
+            [MarginalMoments(self._refiner, self._of(queue)).moment(1, effort) for queue in self._quantity.queues]
+        )
 
-    def cov(self, effort: Effort) -> Figure:
+    def cov(self, effort: Effort) -> Estimate:
         def ask(iterate: Solver) -> Attempt:
             values = iterate.figures.joint(self._quantity).cov
             errors = iterate.errors.of_covariances(self._quantity)
@@ -88,10 +90,10 @@ class JointMoments(_OfQuantity[Solver]):
 
         return self._refiner.figure(ask, effort)
 
-    def corr(self, effort: Effort) -> Figure:
+    def corr(self, effort: Effort) -> Estimate:
         return correlations(self.cov(effort))
 
-    def transform(self, points: np.ndarray, effort: Effort) -> Figure:
+    def transform(self, points: np.ndarray, effort: Effort) -> Estimate:
         def ask(iterate: Solver) -> Attempt:
             values = iterate.figures.joint(self._quantity).transform(points)
             errors = iterate.errors.of_joint_transform(self._quantity, points, values, effort)

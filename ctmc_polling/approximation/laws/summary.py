@@ -10,11 +10,11 @@ from ctmc_polling.approximation.masses import LEAST_POSITIVE
 from ctmc_polling.approximation.refiner import Attempt, Refiner
 from ctmc_polling.model.features import abandonment_rates
 from ctmc_polling.results import targets
-from ctmc_polling.results.estimate import Figure, stacked, with_error
+from ctmc_polling.results.estimate import Estimate, stacked, with_error
 from ctmc_polling.results.sources import Effort
 
 
-def summary_columns(refiner: Refiner[Approximation], effort: Effort) -> dict[str, Figure]:
+def summary_columns(refiner: Refiner[Approximation], effort: Effort) -> dict[str, Estimate]:
     """A variance or a loss that refinement could improve gets that if it is within reach, and else keeps its error."""
     first = refiner.first
     queues = tuple(range(len(first.model.queues)))
@@ -52,7 +52,7 @@ def _loss(queue: int, iterate: Approximation) -> Attempt:
     return Attempt(with_error(value, error, least=0.0, most=1.0), targets.tail_shortfall(value, error, iterate.tol))
 
 
-def server_shares(iterate: Approximation) -> list[Figure]:
+def server_shares(iterate: Approximation) -> list[Estimate]:
     """Of the time spent serving, idle, switching and setting up, at each queue."""
     with iterate.computing():
         return [

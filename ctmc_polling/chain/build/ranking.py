@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ctmc_polling.approximation.region import Region
-from ctmc_polling.dynamics.server import UNSTARTED, Composition, Mode
+from ctmc_polling.dynamics.server import UNSTARTED, Mode, ServerModes
 from ctmc_polling.model.automata.difference_bounds import CAP, LENGTH, ZERO
 from ctmc_polling.runtime.arrays import ranges
 
@@ -26,7 +26,7 @@ class Shape(NamedTuple):
     empty: bool
 
     @classmethod
-    def of(cls, composition: Composition, mode: Mode) -> "Shape":
+    def of(cls, composition: ServerModes, mode: Mode) -> "Shape":
         return cls(
             tuple(composition.node_index(mode, queue) for queue in range(composition.size)),
             tuple(phase != UNSTARTED for phase in mode.started),
@@ -42,7 +42,7 @@ class _DiagramLevel(NamedTuple):
     step: int  # 1, or the distance between the values that were sampled
 
 
-def _levels(composition: Composition, shape: Shape, region: Region, most_edges: float) -> Iterator[_DiagramLevel]:
+def _levels(composition: ServerModes, shape: Shape, region: Region, most_edges: float) -> Iterator[_DiagramLevel]:
     nodes = [program.nodes[index] for program, index in zip(composition.programs, shape.nodes, strict=True)]
     varying = [sum(node.zone is not None and node.zone.varies(c) for c in node.live) for node in nodes]
     # The last level needs no table, so the queue with the most values comes last.
@@ -84,7 +84,7 @@ def _levels(composition: Composition, shape: Shape, region: Region, most_edges: 
             yield _DiagramLevel(register, low, counts, children, step)
 
 
-def count(composition: Composition, shape: Shape, region: Region) -> float:
+def count(composition: ServerModes, shape: Shape, region: Region) -> float:
     """The number of states: exact for moderate caps, close for any, and quick however many there are."""
     paths: np.ndarray = np.ones(1)
     for level in _levels(composition, shape, region, EXACT_COUNT_EDGES):
@@ -103,7 +103,7 @@ class Layout:
     base + value of `edges`, which holds the next base and an addition to the rank. Add the last value.
     """
 
-    def __init__(self, composition: Composition, shape: Shape, region: Region) -> None:
+    def __init__(self, composition: ServerModes, shape: Shape, region: Region) -> None:
         self._levels = levels = list(_levels(composition, shape, region, np.inf))
         self.registers = [level.register for level in levels]
         self._sizes = [levels[-1].counts]  # per level and node, the number of states below it

@@ -7,7 +7,7 @@ import networkx as nx
 import numpy as np
 
 from ctmc_polling.dynamics.events import TANGIBLE, EventKind
-from ctmc_polling.dynamics.server import Composition, Mode, Rule
+from ctmc_polling.dynamics.server import Mode, Rule, ServerModes
 from ctmc_polling.model.system import Group
 from ctmc_polling.results.result import Epoch
 
@@ -38,7 +38,7 @@ class RuleTables:
     the flow into them is the law at that epoch, and the kernel needs to know nothing of epochs.
     """
 
-    def __init__(self, composition: Composition, epoch: Epoch | None) -> None:
+    def __init__(self, composition: ServerModes, epoch: Epoch | None) -> None:
         self.composition = composition
         tangible, self.stages = _cycle_order(composition)
         self.tangible_count = len(tangible)
@@ -129,11 +129,11 @@ class RuleTables:
 
 
 @functools.lru_cache(maxsize=32)
-def tabulate(composition: Composition, epoch: Epoch | None = None) -> RuleTables:
+def tabulate(composition: ServerModes, epoch: Epoch | None = None) -> RuleTables:
     return RuleTables(composition, epoch)
 
 
-def _is_at(composition: Composition, mode: Mode, epoch: Epoch) -> bool:
+def _is_at(composition: ServerModes, mode: Mode, epoch: Epoch) -> bool:
     if epoch == BEGIN:
         return mode == composition.start
     return mode.step in EPOCH_STEPS[epoch.at] and mode.queue == epoch.queue
@@ -144,7 +144,7 @@ def _targets(rule: Rule) -> list[Mode]:
 
 
 @functools.lru_cache(maxsize=16)
-def _cycle_order(composition: Composition) -> tuple[list[Mode], np.ndarray]:
+def _cycle_order(composition: ServerModes) -> tuple[list[Mode], np.ndarray]:
     """The tangible modes round the cycle, and their stages: modes share one if they loop within a stop."""
     modes = list(composition.rules)
     numbers = {mode: number for number, mode in enumerate(modes)}
@@ -164,7 +164,7 @@ def _cycle_order(composition: Composition) -> tuple[list[Mode], np.ndarray]:
     return [mode for group in groups for mode in group], np.repeat(np.arange(len(groups)), list(map(len, groups)))
 
 
-def _loop_heads(composition: Composition, with_states: set[Mode]) -> set[Mode]:
+def _loop_heads(composition: ServerModes, with_states: set[Mode]) -> set[Mode]:
     """Modes that cut every loop which takes no time. Automata have none, so each passes along the route."""
     vanishing = [mode for mode in composition.rules if mode not in with_states]
     numbers = {mode: number for number, mode in enumerate(vanishing)}

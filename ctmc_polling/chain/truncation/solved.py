@@ -2,7 +2,6 @@
 
 import functools
 import math
-from typing import Any
 
 import numpy as np
 
@@ -83,7 +82,7 @@ class SolvedChain:
         require_memory(spare, what)
         return self._solver
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         _ = self.error  # it needs the solver's setup, which stays behind
         return SolvedChain, (self.space, self.pi, self.report, None, self.cut_error)
 

@@ -16,7 +16,7 @@ from ctmc_polling.model.features import is_memoryless, order_is_blind
 from ctmc_polling.model.server_routes import Cyclic
 from ctmc_polling.model.stability import check_stability
 from ctmc_polling.model.system import Model
-from ctmc_polling.results.points import as_points, shaped
+from ctmc_polling.results.points import ValuesAndErrors, as_points, shaped
 from ctmc_polling.results.result import Epoch, Result
 from ctmc_polling.runtime import validation
 from ctmc_polling.transforms.branching import cycle as cycles
@@ -24,14 +24,14 @@ from ctmc_polling.transforms.branching.epochs import Relations
 from ctmc_polling.transforms.sources import InversionSetting
 
 
-def _per_queue(model: Model, field: str, laws: Sequence[Any]) -> list[Any]:
+def _per_queue(model: Model, field: str, laws: Sequence[object]) -> list[Any]:
     size = len(model.queues)
     if len(laws := validation.items(field, laws, size)) != size:
         raise ModelError(f"{field} needs one law for each of the {size} queues.")
     return [as_function(law, "pgf", size) for law in laws]
 
 
-def _rows(model: Model, name: str, points: Any) -> tuple[np.ndarray, tuple[int, ...]]:
+def _rows(model: Model, name: str, points: ArrayLike) -> tuple[np.ndarray, tuple[int, ...]]:
     points = as_points(name, points, len(model.queues), complex)
     excess, domain = (np.abs(points) - 1, "|z| <= 1") if name == "z" else (-points.real, "Re s >= 0")
     InversionSetting(1.0).refuse_outside(excess, lambda: 0, domain)
@@ -48,7 +48,7 @@ def _steady_rates(model: Model) -> np.ndarray:
 class _Observed:
     """Given laws at visit epochs, with the mean cycle of Theorem 1."""
 
-    def __init__(self, model: Model, starts: Sequence[Any], ends: Sequence[Any], error: float) -> None:
+    def __init__(self, model: Model, starts: Sequence[object], ends: Sequence[object], error: float) -> None:
         rates = _steady_rates(model)
         balance = check_stability(model)
         _refuse_interruptions_and_idling(model)
@@ -125,7 +125,7 @@ class VisitRelations:
     0.6872
     """
 
-    def __init__(self, model: Model, starts: Sequence[Any], ends: Sequence[Any], error: float = 0.0) -> None:
+    def __init__(self, model: Model, starts: Sequence[object], ends: Sequence[object], error: float = 0.0) -> None:
         self._model = model
         self._relations = Relations(_Observed(model, starts, ends, validation.non_negative("error", error)))
 
@@ -143,7 +143,7 @@ class VisitRelations:
             raise ModelError("a simulated law has no single error. Pass the laws and an error to VisitRelations.")
         return cls(result.model, starts, ends, max(law.resolution() for law in (*starts, *ends)))
 
-    def pgf(self, z: ArrayLike, at: str = "time", queue: int | str | None = None) -> tuple[Any, Any]:
+    def pgf(self, z: ArrayLike, at: str = "time", queue: int | str | None = None) -> ValuesAndErrors:
         """The joint PGF of the lengths over time, (9), or at service starts or ends, (5) and (4)."""
         position = Epoch.of(self._model, at, queue).queue
         z, shape = _rows(self._model, "z", z)
@@ -161,18 +161,18 @@ class VisitRelations:
         value, error = self._relations.at_services(position, 1 - z, at == "service_end")
         return with_error(value * (1 if at == "service_end" else z[position]), error, shape)
 
-    def lst(self, s: ArrayLike) -> tuple[Any, Any]:
+    def lst(self, s: ArrayLike) -> ValuesAndErrors:
         """The joint LST of the work over time: Theorem 2."""
         s, shape = _rows(self._model, "s", s)
         return with_error(*self._relations.work(s), shape)
 
-    def switching_lst(self, s: ArrayLike) -> tuple[Any, Any]:
+    def switching_lst(self, s: ArrayLike) -> ValuesAndErrors:
         """The joint LST of the work during a switchover: (14). Without switchovers it is 1."""
         s, shape = _rows(self._model, "s", s)
         return with_error(*self._relations.work_while_switching(s), shape)
 
 
-def pgf_from_departures(model: Model, laws: Sequence[Any], z: ArrayLike, error: float = 0.0) -> tuple[Any, Any]:
+def pgf_from_departures(model: Model, laws: Sequence[object], z: ArrayLike, error: float = 0.0) -> ValuesAndErrors:
     """The joint PGF over time, and its error, from those at each queue's service ends: (10).
 
     It assumes only unbounded queues with Poisson arrivals at constant rates, so it holds under interruptions too.
@@ -216,5 +216,5 @@ def pgf_from_departures(model: Model, laws: Sequence[Any], z: ArrayLike, error: 
     return with_error(*ValueWithError(np.where(at_one, 1, found.value), np.where(at_one, 0, found.error)), shape)
 
 
-def with_error(values: np.ndarray, errors: np.ndarray, shape: tuple[int, ...]) -> tuple[Any, Any]:
+def with_error(values: np.ndarray, errors: np.ndarray, shape: tuple[int, ...]) -> ValuesAndErrors:
     return shaped(values, shape), shaped(np.broadcast_to(errors, values.shape), shape)
