@@ -112,7 +112,7 @@ class Refiner(Generic[Iterate]):
         is_near_enough = attempt.may_fall_short or attempt.shortfall <= max(LENIENCE, TIGHTEST_TOL / self.tol)
         if effort == Effort.STRICT and not (is_near_enough and attempt.is_usable):
             reason = f"the solution {_so_far(attempt.figure)}, and {obstacle.reason}"
-            reason += "" if attempt.is_usable else " That happens in a far tail, and at an atom."
+            reason += "" if attempt.is_usable else " That happens in a far tail, and at an atom (a jump of the cdf)."
             raise type(obstacle)(reason, obstacle.advice, refers=True, rarity=attempt.rarity)
         return attempt.figure
 

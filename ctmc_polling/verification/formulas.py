@@ -174,7 +174,7 @@ class _FormulaComparison:
             with np.errstate(all="ignore"):
                 diagnosis = self._diagnosis(points, values, expected, allowed, real[: 1 + len(alone)])
             reason = (
-                f"At {self._shown(rows[worst][0])} the formula gives {found['value']:.9g}, and the law "
+                f"At {self._shown(rows[worst][0])} the formula gives {found['value']:.9g}, but should give "
                 f"{found['expected']:.9g}.{f' It is {diagnosis}.' if diagnosis else ''}"
             )
             return self._check("failed", reason, diagnosis=diagnosis, **found)
