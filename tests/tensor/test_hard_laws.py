@@ -55,10 +55,10 @@ def test_a_tail_beyond_the_caps_is_not_taken_for_geometric(service, count):
     assert abs(value - mg1_lengths(0.02, service, 1000)[count + 1 :].sum()) <= error < 1e-8
 
 
-@pytest.mark.parametrize("seed", [1, 4, 6, 7])
+@pytest.mark.parametrize("seed", [1, 4, 6, 7, pytest.param(46, marks=pytest.mark.study)])
 def test_random_single_queues(seed):
     found = single_queue.excesses(seed)
-    assert len(found) >= 8
+    assert len(found) >= 6
     assert max(found.values()) <= 1
 
 

@@ -126,7 +126,7 @@ class TruncationSearch:
             if is_enough and not escape:
                 return solved
             solved.drop_solver(keeps_proof=False)
-            offer(solved.unconfirmed(), math.inf if escape else errors[-1])
+            offer(solved.unconfirmed(), math.inf if escape else error.size + solved.report.error)
             if not escape and _has_stopped_gaining(errors, states):
                 break
             region, is_final = (self._beyond(solved.space, escape), is_final) if escape else self._after(solved)

@@ -86,10 +86,10 @@ class TrainErrors:
         return errors + self._transform_floor(values, _leverage(quantity.epoch))
 
     def of_pmf(self, quantity: Quantity, n: np.ndarray, effort: Effort) -> np.ndarray:
-        return self._of_event(lambda law: law.pmf(np.add.outer([0, -1, 1], n)), quantity, n - 1)
+        return self._of_event(lambda law: law.pmf(self._around(n)), quantity, n - 1)
 
     def of_count_tails(self, quantity: Quantity, n: np.ndarray, effort: Effort) -> np.ndarray:
-        around = np.add.outer([0, -1, 1], n)
+        around = self._around(n)
         is_low = self.figures.count(quantity).cdf(n) < 0.5
         return self._of_event(lambda law: np.where(is_low, law.cdf(around), law.ccdf(around)), quantity, n)
 
@@ -162,6 +162,15 @@ class TrainErrors:
     def _transform_floor(self, values: np.ndarray, leverage: float) -> np.ndarray:
         floor = (self._floor + 2 * self._comparison.cut_mass) * leverage * np.minimum(4 * np.abs(1 - values), 1)
         return (floor + controls.ROUNDING) * np.maximum(np.abs(values), 0.3)
+
+    def _around(self, n: np.ndarray) -> np.ndarray:
+        """Counts and their neighbours. A clock's error in a heavy tail is a slow wave, so those lie further apart."""
+        near = np.add.outer([0, -1, 1], n)
+        return (
+            near
+            if self._longest_time < math.inf
+            else np.concatenate([near, np.multiply.outer(NEIGHBOURS[1:], n).round()])
+        )
 
     def _of_event(
         self, nearby_of: Callable[[CountMasses], np.ndarray], quantity: Quantity, n: np.ndarray
