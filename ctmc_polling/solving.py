@@ -1,4 +1,4 @@
-"""`solve` and `load_solution`, which choose between the sparse chain and the tensor train."""
+"""`solve` and `load_solution`, which choose between the sparse chain and the embedded chain."""
 
 import functools
 import math
@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, cast
 
 from ctmc_polling.approximation.region import Region, Truncation
 from ctmc_polling.chain.entry import predicted_seconds, sensitivity_seconds, solve_chain
+from ctmc_polling.embedded.controls import METHOD as TRAIN_METHOD
 from ctmc_polling.errors import REFUSALS, ModelError, UnsupportedError
 from ctmc_polling.model import scope
 from ctmc_polling.model.advice import alternatives
@@ -16,15 +17,13 @@ from ctmc_polling.runtime import Budget, memory_budget, memory_limit, progress, 
 from ctmc_polling.runtime.deadline import Incumbent, time_limit
 from ctmc_polling.runtime.files import FilePath
 from ctmc_polling.runtime.status import progress_shown, progress_within
-from ctmc_polling.tensor.controls import METHOD as TRAIN_METHOD
 
 if TYPE_CHECKING:
     from ctmc_polling.approximation.interfaces import Approximation
     from ctmc_polling.approximation.solution import Solution
-    from ctmc_polling.tensor.approximation import TrainApproximation
+    from ctmc_polling.embedded.approximation import EmbeddedApproximation
 
-SOLVERS = {"sparse": scope.SPARSE_CHAIN, "tensor": scope.TENSOR_TRAIN}
-PAIR_MARGIN = 4  # a train of two queues saves few states, and has no multilevel method for a wide law
+SOLVERS = {"sparse": scope.SPARSE_CHAIN, "tensor": scope.EMBEDDED_CHAIN}
 QUICK_SECONDS = 0.4  # no train is found sooner, so a chain that is needs no comparison
 
 
@@ -128,21 +127,19 @@ def _by_cost(model: Model, balance: Balance, tol: float, by_hand: Region | None,
     sparse = predicted_seconds(model, balance, tol, memory)
     if sparse < QUICK_SECONDS:
         return able
-    from ctmc_polling.tensor.search.costs import predicted_cost
+    from ctmc_polling.embedded.search.costs import predicted_cost
 
-    tensor = predicted_cost(model, balance, tol).seconds
-    if sparse == math.inf:
-        return able[::-1] if len(model.queues) > 2 else able
-    return able if sparse <= tensor * (PAIR_MARGIN if len(model.queues) < 3 else 1) else able[::-1]
+    tensor = predicted_cost(model, tol)[0]
+    return able if sparse <= tensor else able[::-1]
 
 
 def predicted_time(model: Model, tol: float, memory: int) -> float:
     """Nominal seconds for the faster solver, which are right to a factor of ten or so."""
-    from ctmc_polling.tensor.search.costs import predicted_cost
+    from ctmc_polling.embedded.search.costs import predicted_cost
 
     balance = check_stability(model)
     sparse = predicted_seconds(model, balance, tol, memory) if scope.SPARSE_CHAIN.takes(model) else math.inf
-    return min(sparse, predicted_cost(model, balance, tol).seconds if scope.TENSOR_TRAIN.takes(model) else math.inf)
+    return min(sparse, predicted_cost(model, tol)[0] if scope.EMBEDDED_CHAIN.takes(model) else math.inf)
 
 
 def _solved_by(
@@ -158,9 +155,9 @@ def _solved_by(
     with memory_budget(memory):
         if solver == "sparse":
             return _with_its_chain(solve_chain(model, tol, by_hand, memory, offer))
-        from ctmc_polling.tensor.entry import solve_train
+        from ctmc_polling.embedded.entry import solve_embedded
 
-        return _with_its_chain(solve_train(model, tol, by_hand, not is_forced, offer))
+        return _with_its_chain(solve_embedded(model, tol, by_hand, not is_forced, offer))
 
 
 def _with_its_chain(first: "Approximation") -> "Solution":
@@ -170,8 +167,8 @@ def _with_its_chain(first: "Approximation") -> "Solution":
 
     if first.report.method != TRAIN_METHOD:
         return Solution(first)
-    train = cast("TrainApproximation", first)
-    model, tol, caps = train.model, train.asked, train.continuation.caps
+    train = cast("EmbeddedApproximation", first)
+    model, tol, caps = train.model, train.asked, train.by_hand
     solve = functools.partial(solve_chain, model, tol, None if caps is None else Region.box(caps))
     chain: Fallback[Approximation] = Fallback(solve, functools.partial(sensitivity_seconds, model, tol))
     return Solution(first, [chain] * (train.may_use_chain and scope.SPARSE_CHAIN.takes(model)), [chain])
@@ -208,9 +205,9 @@ def load_solution(path: FilePath, max_memory: float | str | None = None) -> "Sol
     memory = memory_limit(max_memory)
     with memory_budget(memory), archive.opened(path) as (arrays, header, model):
         if "train" in header:
-            from ctmc_polling.tensor import approximation, saving
+            from ctmc_polling.embedded import approximation, saving
 
-            return _with_its_chain(approximation.TrainApproximation(*saving.unpacked(arrays, header, model)))
+            return _with_its_chain(approximation.EmbeddedApproximation(*saving.unpacked(arrays, header, model)))
         from ctmc_polling.chain.approximation import ChainApproximation
         from ctmc_polling.chain.io.saving import unpacked
 

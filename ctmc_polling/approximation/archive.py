@@ -17,7 +17,7 @@ from ctmc_polling.runtime import current_budget, require_memory, validation
 from ctmc_polling.runtime.files import FilePath, checked_path, replacing
 
 FORMAT = "ctmc_polling solution"
-LATEST_VERSION = 2
+LATEST_VERSION = 3
 PIECE_BYTES = 2**24  # what NumPy writes at a time
 COPIES_OF_A_PIECE = 5  # from a measurement: the piece, its bytes, and the growing buffers of zlib
 

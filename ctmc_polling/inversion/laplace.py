@@ -74,7 +74,7 @@ class Inverted(NamedTuple):
 
 
 @functools.cache
-def _window(terms: int) -> np.ndarray:
+def window(terms: int) -> np.ndarray:
     weights = erfc((np.arange(terms) - terms / 2) * 11 / terms) / 2
     weights[0] /= 2
     return weights
@@ -238,8 +238,8 @@ class LaplaceInverse:
     def _summed(self, time: float, span: float, terms: int) -> Inverted:
         """The error comes from shorter windows. A jump nearby shows in the derivative, which grows with them."""
         waves = self._waves(time, span, 0, terms).real
-        windows = [_window(terms * k // 8) for k in (8, 7, 6)]
-        sums = np.array([waves[:, : len(window)] @ window for window in windows])
+        windows = [window(terms * k // 8) for k in (8, 7, 6)]
+        sums = np.array([waves[:, : len(weights)] @ weights for weights in windows])
         tail, density, _ = sums[0]
         tail_change, density_change, slope_change = np.abs(sums[1:] - sums[0]).max(axis=0)
         noise = self._rounding(time, span)

@@ -95,7 +95,7 @@ def _by_solve(model: Model | LevyModel, question: Question) -> bool:
         return False
     if scope.SPARSE_CHAIN.takes(model):
         return True
-    return question.rarity >= TRAIN_RARITY and scope.train_has_moment(model, question.order or 1)
+    return question.rarity >= TRAIN_RARITY and scope.embedded_has_moment(model, question.order or 1)
 
 
 def _by_analyze(model: Model | LevyModel, question: Question) -> bool:

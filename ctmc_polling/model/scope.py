@@ -16,18 +16,17 @@ from ctmc_polling.model.automata.invariants import notices_other_arrivals
 from ctmc_polling.model.automata.modes import Decide, Move, Serve, Wait
 from ctmc_polling.model.features import Feature, Trait, Use, features, is_memoryless, order_is_blind
 from ctmc_polling.model.lattices.offsets import lasting_offsets
-from ctmc_polling.model.lattices.slots import slots_of
 from ctmc_polling.model.levy import processes
 from ctmc_polling.model.levy import system as levy
 from ctmc_polling.model.levy.system import LevyModel
-from ctmc_polling.model.measured import Atomic, Discrete, Empirical, Lognormal, Weibull
+from ctmc_polling.model.measured import Discrete, Empirical, Lognormal, Weibull
 from ctmc_polling.model.server_routes import Changeover, Cyclic, LongestQueue, Priority, Random, Table
 from ctmc_polling.model.system import Model, Queue
 from ctmc_polling.runtime import validation
 
 METHODS = ("solve", "analyze", "simulate")
 
-LEAST_SHAPE = 4  # of a Lomax law in a train: the variance of a length needs a third moment, and its error a fourth
+LEAST_SHAPE = 4  # of a Lomax law in the embedded chain: the variance of a length needs a third moment, and its error a fourth
 
 Features = set[Hashable]  # each a Feature
 
@@ -50,9 +49,9 @@ AUTOMATA |= {"when", "chance", "do", "timer", "on_timer", "on_arrival"}
 CHANGEOVERS: Features = {"changeovers", Changeover}
 NETWORKS: Features = {"routing", "joint_arrivals", JointArrival}
 LOCAL: Features = CUSTOMERS | BRANCHING | LIMITED | AUTOMATA | {"capacity", "setup", "patience", "route", Table}
-LOCAL = (LOCAL | {"arrivals", Map, Batch, Renewal}) - {d.GloballyGated, "at_cycle_start"}
-MARKOVIAN: Features = LOCAL | CHANGEOVERS | NETWORKS | {d.GloballyGated, "at_cycle_start", ByPosition}
-MARKOVIAN |= {"idle", Random, LongestQueue, Priority}
+LOCAL = (LOCAL | {"arrivals", Map, Batch, Renewal, ByPosition}) - {d.GloballyGated, "at_cycle_start"}
+LOCAL |= CHANGEOVERS | {"idle", Random}
+MARKOVIAN: Features = LOCAL | NETWORKS | {d.GloballyGated, "at_cycle_start", LongestQueue, Priority}
 WORK: Features = {LevyModel, levy.LevyQueue, "name", "switchover", "server_variance", levy.Input, "during"}
 WORK |= {d.Exhaustive, d.Gated, d.GloballyGated, levy.PExhaustive, levy.Mixture, levy.Composition}
 WORK |= {processes.Drift, processes.CompoundPoisson, processes.GammaProcess}
@@ -129,7 +128,7 @@ def all_reside(model: Model) -> bool:
     return all(isinstance(queue.discipline, d.Residing) for queue in model.queues)
 
 
-def train_has_moment(model: Model, order: int) -> bool:
+def embedded_has_moment(model: Model, order: int) -> bool:
     """A moment of a length or a wait needs the next moment of each law, and its error one more."""
     return all(law.moment(order + 2) < math.inf for law in model.laws() if isinstance(law, laws.Lomax))
 
@@ -161,22 +160,14 @@ def _residing_assumptions(model: Model) -> Iterator[str]:
         yield "the formulas of Saxena et al. assume an exponential residing time at every queue."
 
 
-def _train_assumptions(model: Model) -> Iterator[str]:
-    """A site of the train knows its own queue and nothing else."""
+def _embedded_assumptions(model: Model) -> Iterator[str]:
+    """A visit knows its own queue and nothing else."""
     yield from lasting_offsets(model)
     for queue, program in zip(model.queues, model.programs, strict=True):
         if program.watched:
             yield f"the discipline of queue {queue.name!r} reads a length by its queue's name. {_NOT_LOCAL}"
         if len(model.queues) > 1 and notices_other_arrivals(program):
             yield f"the discipline of queue {queue.name!r} changes course at an arrival to any queue. {_NOT_LOCAL}"
-        if (slots := slots_of(queue)) and not slots.is_practical:
-            yield (
-                f"queue {queue.name!r} has a fixed timer and a fixed service time whose ratio is no simple fraction. "
-                "The tensor train needs a ratio of two small whole numbers, as in a timer of 2.5 and a service of 1."
-            )
-        timers = [edge.timer for edge in program.edges if edge.timer and edge.timer.atoms()]
-        if timers and queue.service.atoms() and any(isinstance(law, Atomic) for law in (queue.service, *timers)):
-            yield f"the timer and the services of queue {queue.name!r} can end at one instant. {_NO_TIES}"
         if isinstance(queue.arrivals, Renewal) and queue.arrivals.interarrival.atoms() and queue.service.atoms():
             yield f"the arrivals and the services of queue {queue.name!r} both take fixed values. {_NO_TIES}"
     streams = [queue.arrivals.interarrival for queue in model.queues if isinstance(queue.arrivals, Renewal)]
@@ -187,12 +178,12 @@ def _train_assumptions(model: Model) -> Iterator[str]:
     for law in model.laws():
         if isinstance(law, laws.Lomax) and law.shape <= LEAST_SHAPE:
             yield (
-                f"a Lomax law has the shape {law.shape:g}, and so too few moments for the tensor train, which needs "
+                f"a Lomax law has the shape {law.shape:g}, and so too few moments for the embedded chain, which needs "
                 f"a shape above {LEAST_SHAPE}."
             )
 
 
-def _why_no_train(use: Use) -> str:
+def _why_not_embedded(use: Use) -> str:
     return _why_no_chain(use) if isinstance(use.feature, Trait) else _NOT_LOCAL
 
 
@@ -207,7 +198,7 @@ def _why_no_chain(use: Use) -> str:
 
 
 _NOT_LOCAL = "That ties distant queues together, which only the sparse chain can do, and only with phase-type times."
-_NO_TIES = "The tensor train approximates each time separately, so it cannot tell which of them ends first."
+_NO_TIES = "The embedded chain smooths the times between arrivals, so it cannot tell which event comes first."
 _NOT_BRANCHING = (
     "It lacks the branching property (Resing, Property 1). The transforms assume that all queues have it, "
     "or that all have residing times."
@@ -234,7 +225,7 @@ def _why_no_transform(use: Use) -> str:
 _TRANSFORMED = CUSTOMERS | ANY_LAW | {Trait.SIZE_BASED_ORDER, "arrivals", "route"}
 
 SPARSE_CHAIN = Scope("the sparse chain", MARKOVIAN | PHASE_TYPE, _why_no_chain)
-TENSOR_TRAIN = Scope("the tensor train", LOCAL | ANY_LAW, _why_no_train, _train_assumptions)
+EMBEDDED_CHAIN = Scope("the embedded chain", LOCAL | ANY_LAW, _why_not_embedded, _embedded_assumptions)
 BRANCHING_PROCESS = Scope(
     "the transform method",
     _TRANSFORMED | BRANCHING | CHANGEOVERS | NETWORKS | {d.Bernoulli, ByPosition, Batch, Table},
@@ -261,7 +252,7 @@ def _tries(method: str, model: Model | LevyModel) -> list[tuple[Scope, Model | L
     """The scopes of a method, each with the model as it sees it. The last one words a refusal."""
     if method == "solve":
         is_general = any(use.feature in ANY_LAW - PHASE_TYPE for use in features(model))
-        solvers = [(TENSOR_TRAIN, model), (SPARSE_CHAIN, model)]
+        solvers = [(EMBEDDED_CHAIN, model), (SPARSE_CHAIN, model)]
         return solvers[::-1] if is_general else solvers
     if method == "simulate":
         return [(SIMULATOR, model)]

@@ -33,7 +33,7 @@ def test_they_change_no_result(method, used, round_time):
 def test_they_bar_no_solver_and_have_no_derivative():
     lean, full = (cp.Model(QUEUES[:2], changeovers=ways) for ways in ([], [cp.Changeover(0, 0, cp.Lomax(0.5, 1))]))
     assert scope.SPARSE_CHAIN.takes(full)
-    assert scope.TENSOR_TRAIN.takes(full)
+    assert scope.EMBEDDED_CHAIN.takes(full)
     assert str(cp.solve(full).sensitivity()) == str(cp.solve(lean).sensitivity())
 
 

@@ -45,7 +45,7 @@ EXAMPLES = {
 def table():
     lines = ["| Feature | Sparse chain | Tensor train | `analyze` | `simulate` |", "|---|---|---|---|---|"]
     for feature, model in EXAMPLES.items():
-        takers = [solver.takes(model) for solver in (scope.SPARSE_CHAIN, scope.TENSOR_TRAIN)]
+        takers = [solver.takes(model) for solver in (scope.SPARSE_CHAIN, scope.EMBEDDED_CHAIN)]
         takers += [method in scope.methods_for(model) for method in ("analyze", "simulate")]
         lines.append(f"| {feature} | {' | '.join('yes' if takes else '–' for takes in takers)} |")
     return "\n".join(lines)

@@ -1,0 +1,112 @@
+"""The coordinates of one queue's law: every state on its own, or a few smooth functions of a long queue's length."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from ctmc_polling.embedded.joint.rounding import POWERS
+from ctmc_polling.embedded.visits.registers import BEGUN, PHASE, PLACE
+from ctmc_polling.model.automata.difference_bounds import LENGTH
+from ctmc_polling.runtime import require_memory
+from ctmc_polling.runtime.arrays import distinct_rows
+
+ROOT = 3  # the functions are polynomials in this root of the length, and so hold the length and its square
+SHAPE = 0.7  # the power of the length's tail that they are multiplied by
+WORTH = 0.8  # of the states, below which functions are used in their place
+LEAST_TAIL = 1e-20
+BEGUN_SHARE = 0.3  # in the weights, of all states in which a service is interrupted
+
+
+class Smoothing(NamedTuple):
+    """How many functions a length gets, and from which length on its law is wider than Poisson's."""
+
+    functions: int
+    knee: float
+
+
+class Basis:
+    """A law p has the coordinates testᵀp, and `trial` turns them back. Their length is that of p in L²(1/weights).
+
+    The weights are the tail P(N >= n) to the power `heaviness`, times the `shares` of what else a state holds.
+    """
+
+    def __init__(
+        self, rows: np.ndarray, shares: np.ndarray, tail: np.ndarray, heaviness: float, smoothing: Smoothing, work: float, capacity: int | None
+    ) -> None:
+        self.rows = rows
+        self.shares = shares
+        lengths = rows[:, LENGTH]
+        tails = np.maximum(tail / tail[lengths.min(initial=len(tail) - 1)], LEAST_TAIL)[lengths]
+        roots = np.sqrt((weights := shares * tails**heaviness) / (weights.sum() or 1.0))
+        others = rows.copy()
+        others[:, [LENGTH, PLACE]] = 0
+        others[:, LENGTH] = (lengths == 0) + 2 * (lengths == capacity)  # where the law has atoms
+        _, groups = distinct_rows(others)
+        members = [np.flatnonzero((groups == group) & (shares > 0)) for group in range(groups.max(initial=-1) + 1)]
+        blocks = [_block(rows[own], roots[own], tails[own] ** (SHAPE / 2), smoothing) for own in members if len(own)]
+        self.size = sum(trial.shape[1] for trial, _ in blocks)
+        require_memory(24.0 * len(rows) * self.size, "the coordinates of one queue")
+        self.trial, self.test = np.zeros((2, len(rows), self.size))
+        first = 0
+        for own, (trial, test) in zip(filter(len, members), blocks, strict=True):
+            columns = slice(first, first := first + trial.shape[1])
+            self.trial[own, columns], self.test[own, columns] = trial, test
+        self.powers = self.trial.T @ (work * lengths[:, None]) ** np.arange(POWERS)
+
+    @property
+    def ones(self) -> np.ndarray:
+        """What gives the mass of some coordinates."""
+        return self.powers[:, 0]
+
+    @functools.cached_property
+    def lengths(self) -> np.ndarray:
+        return self.rows[:, LENGTH]
+
+    def spread(self, law: np.ndarray) -> np.ndarray:
+        """A law of the length, as one of the states."""
+        totals = np.bincount(self.lengths, self.shares)[self.lengths]
+        return law[self.lengths] * np.divide(self.shares, totals, out=0 * totals, where=totals > 0)
+
+
+def shares_of(rows: np.ndarray, phase_shares: np.ndarray) -> np.ndarray:
+    """Rough chances of what the states hold beside their lengths. None is 0, since a site may start in any."""
+    phases = np.abs(phase_shares)[rows[:, PHASE]] + 1e-3 / len(phase_shares)
+    codes = max(len(np.unique(rows[:, BEGUN])) - 1, 1)
+    places = np.where(rows[:, PLACE] > 0, np.bincount(rows[:, LENGTH])[rows[:, LENGTH]], 1)
+    return phases * np.where(rows[:, BEGUN] > 0, BEGUN_SHARE / codes, 1.0) / places
+
+
+def _block(rows: np.ndarray, roots: np.ndarray, shapes: np.ndarray, smoothing: Smoothing) -> tuple[np.ndarray, np.ndarray]:
+    """A tagged customer parts its queue into two counts, whose polynomials are multiplied up to a total degree."""
+    counts = [count for count in (rows[:, PLACE], rows[:, LENGTH] - rows[:, PLACE]) if np.ptp(count)]
+    degrees = np.indices([smoothing.functions] * len(counts)).reshape(len(counts), -1) if counts else np.zeros((1, 1))
+    degrees = degrees[:, degrees.sum(axis=0) < smoothing.functions]
+    if degrees.shape[1] > WORTH * len(rows):
+        return np.diag(roots), np.diag(1 / roots)
+    require_memory(40.0 * len(rows) * degrees.shape[1], "the coordinates of one queue")
+    functions = shapes[:, None]
+    for count, own in zip(counts, degrees, strict=True):
+        values, which = np.unique(count, return_inverse=True)
+        masses = np.sqrt(np.bincount(which, shapes**2))
+        points = (values + smoothing.knee) ** (1 / ROOT)
+        polynomials = _orthonormal(points, masses, min(smoothing.functions, len(values))) / masses[:, None]
+        functions = functions * polynomials[which][:, own.clip(max=len(values) - 1)]
+    if len(counts) > 1:
+        functions = np.linalg.qr(functions)[0]
+    triangle = np.linalg.qr(functions * (shapes / roots)[:, None], mode="r")
+    trial = solve_triangular(triangle, (functions * shapes[:, None]).T, trans="T").T
+    return trial, (functions / shapes[:, None]) @ triangle.T
+
+
+def _orthonormal(points: np.ndarray, start: np.ndarray, count: int) -> np.ndarray:
+    """The columns start·polynomial(points), by Stieltjes's process."""
+    vectors = np.zeros((count, len(points)))
+    vector = start
+    for row in vectors:
+        for _ in range(2):
+            vector = vector - (vectors @ vector) @ vectors
+        row[:] = vector / np.linalg.norm(vector)
+        vector = points * row
+    return vectors.T

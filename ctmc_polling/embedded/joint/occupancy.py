@@ -1,0 +1,127 @@
+"""The time that each queue spends at each length in a sweep, and the time that the server spends at each queue."""
+
+import collections
+from collections.abc import Iterator
+
+import numpy as np
+
+from ctmc_polling.embedded.joint.stations import Place, Station
+from ctmc_polling.embedded.joint.systems import Move, System
+from ctmc_polling.embedded.joint.trains import Train
+from ctmc_polling.embedded.times.evolution import integrated
+from ctmc_polling.embedded.visits.machines import Aim, Machine
+from ctmc_polling.embedded.visits.modes import Stage
+from ctmc_polling.embedded.visits.networks import Edges
+from ctmc_polling.embedded.visits.registers import PHASE
+from ctmc_polling.model.automata.difference_bounds import LENGTH
+from ctmc_polling.runtime import checkpoint
+
+STEPS = ("setup", "serve", "wait", "switch", "stay", "parked")
+
+
+class Occupancy:
+    """`times[j]` has, for each place of the server, queue j's time by its length and its arrivals' phase.
+
+    `steps[j]` has the server's time at queue j in each of the STEPS, and `polled[j]` the length at its visits' starts.
+    `waiting[j]` has the time that its customers wait, by its length, and `entries` its states as each stage starts.
+    """
+
+    def __init__(self, system: System, trains: list[Train]) -> None:
+        self._system = system
+        stations = system.stations
+        self.times: list[dict[Place, np.ndarray]] = [collections.defaultdict(float) for _ in stations]  # type: ignore[arg-type]
+        self.steps = np.zeros((len(stations), len(STEPS)))
+        self.polled = [np.zeros(station.profile.cap + 1) for station in stations]
+        self.waiting = [np.zeros(station.profile.cap + 1) for station in stations]
+        self.entries: dict[tuple[int, Stage], np.ndarray] = collections.defaultdict(float)  # type: ignore[arg-type]
+        bystanding: dict[Place, list[tuple[Move, np.ndarray]]] = collections.defaultdict(list)
+        for move in system.moves:
+            checkpoint()
+            if move.hop.stage:
+                bystanding[move.hop.place].append((move, self._add_stage(move, trains[move.hop.source])))
+            elif move.hop.is_rest:
+                self._add_rest(move, trains[move.hop.source])
+        for place, parts in bystanding.items():
+            self._add_bystanders(place, parts)
+        self._add_own()
+        self.total = float(self.steps.sum())
+
+    def _own(self, rows: np.ndarray, queue: int) -> np.ndarray:
+        return rows[..., self._system.firsts[queue] : self._system.firsts[queue + 1]]
+
+    def _add(self, queue: int, place: Place, masses: np.ndarray) -> None:
+        station = self._system.stations[queue]
+        shape = _shape(station)
+        cells = station.basis.rows[:, LENGTH] * shape[1] + station.basis.rows[:, PHASE]
+        self.times[queue][place] += (times := np.bincount(cells, masses, shape[0] * shape[1]).reshape(shape))
+        self.waiting[queue] += times.sum(axis=1) * np.arange(shape[0])
+
+    def _add_stage(self, move: Move, train: Train) -> np.ndarray:
+        """Gives each queue's coordinates jointly with each duration."""
+        queue, stage = move.hop.queue, move.hop.stage
+        assert stage
+        basis = self._system.stations[queue].basis
+        functionals = np.tile(self._system.powers[:, 0], (len(move.times), 1))
+        self._own(functionals, queue)[:] = basis.ones @ move.products.stacks[queue]
+        marginals = move.hop.chance * train.marginals(functionals)
+        entry = basis.trial @ self._own(marginals[0], queue)
+        self.entries[queue, stage] += entry
+        if stage.first == "visit_start":
+            self.polled[queue] += np.bincount(basis.lengths, entry, len(self.polled[queue]))
+        self._own(marginals, queue)[:] = 0.0
+        return marginals
+
+    def _add_bystanders(self, place: Place, parts: list[tuple[Move, np.ndarray]]) -> None:
+        times, which = np.unique(np.concatenate([move.times for move, _ in parts]), return_inverse=True)
+        marginals = np.zeros((len(times), len(self._system.powers)))
+        np.add.at(marginals, which, np.concatenate([rows for _, rows in parts]))
+        for station, queues in self._by_station():
+            checkpoint()
+            spent = integrated(station.generator(place), station.basis.trial, times)
+            for queue in queues:
+                self._add(queue, place, np.einsum("tnm,tm->n", spent, self._own(marginals, queue)))
+
+    def _add_rest(self, move: Move, train: Train) -> None:
+        (_, weights), states = self._system.rest(move.hop.place)
+        marginals = weights[:, None] * train.marginals(np.hstack([each.sum(axis=1) for each in states]))
+        for queue, quiet in enumerate(states):
+            self._add(queue, move.hop.place, masses := np.einsum("tnm,tm->n", quiet, self._own(marginals, queue)))
+        self.steps[move.hop.queue, STEPS.index("parked" if move.hop.queue < 0 else "stay")] += masses.sum()
+
+    def _add_own(self) -> None:
+        groups = collections.defaultdict(list)
+        places = {(hop.queue, hop.stage): hop.place for hop in self._system.itinerary.hops}
+        for queue, stage in self.entries:
+            groups[self._system.stations[queue], stage].append(queue)
+        for (station, stage), queues in groups.items():
+            probe, shape = stays_of(machine := station.machine(stage))
+            inflow = np.column_stack([self.entries[queue, stage] for queue in queues])
+            spent = machine.transforms(inflow, np.zeros(1), probe, int(np.prod(shape)))[0].real
+            for queue, own in zip(queues, spent.T.reshape(-1, *shape), strict=True):
+                self.times[queue][places[queue, stage]] += own.sum(axis=0)
+                self.steps[queue, : len(own)] += own.sum(axis=(1, 2))
+                counts = np.arange(shape[1]) - (np.array(STEPS[: len(own)]) == "serve")[:, None]
+                self.waiting[queue] += (own.sum(axis=2) * counts).sum(axis=0)
+
+    def _by_station(self) -> Iterator[tuple[Station, list[int]]]:
+        groups = collections.defaultdict(list)
+        for queue, station in enumerate(self._system.stations):
+            groups[station].append(queue)
+        return iter(groups.items())
+
+
+def _shape(station: Station) -> tuple[int, int]:
+    return station.profile.cap + 1, len(station.traffic((True, 0)).quiet)
+
+
+def stays_of(machine: Machine) -> tuple[Edges, tuple[int, int, int]]:
+    """A probe for the time in each step, length and phase, and the shape of those."""
+    shape = STEPS.index("stay"), machine.modes.cap + 1, int(machine.entries[:, PHASE].max()) + 1
+    if "stays" in machine.probes:
+        return machine.probes["stays"], shape
+    parts: list[Edges] = []
+    for mode in machine.inner:
+        ways, rows = machine.stays(mode), machine.modes.passed(mode, machine.tag).rows
+        cells = np.ravel_multi_index((STEPS.index(mode.step), rows[:, LENGTH], rows[:, PHASE]), shape)
+        parts += machine.timed(mode, ways, [Aim(np.arange(len(rows)), np.ones(len(rows)), cells, 0 * ways.pairs)])
+    return machine.probes.setdefault("stays", Edges.joined(parts, len(machine.points))), shape

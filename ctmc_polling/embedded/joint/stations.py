@@ -1,0 +1,194 @@
+"""One queue with its cap and its coordinates, and what the stages of the server's round do to it."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import breadth_first_order, connected_components
+
+from ctmc_polling.embedded.joint.bases import Basis, Smoothing, shares_of
+from ctmc_polling.embedded.times.evolution import evolved
+from ctmc_polling.embedded.visits.background import Background, Tag, Traffic
+from ctmc_polling.embedded.visits.extents import Extent, extent_of
+from ctmc_polling.embedded.visits.machines import Machine
+from ctmc_polling.embedded.visits.modes import Modes, Resolution, Stage
+from ctmc_polling.embedded.visits.nodes import Skeleton
+from ctmc_polling.embedded.visits.registers import Table
+from ctmc_polling.embedded.visits.spectra import Spectrum
+from ctmc_polling.errors import UnsupportedError
+from ctmc_polling.model.arrivals import ByPosition
+from ctmc_polling.model.automata.definition import Automaton
+from ctmc_polling.model.automata.difference_bounds import FIRST_COUNTER
+from ctmc_polling.model.automata.lowering import AWAY
+from ctmc_polling.model.disciplines import named
+from ctmc_polling.model.system import Queue
+
+OWN_RULE_FUNCTIONS = 8  # times as many as a built-in discipline gets
+
+Place = tuple[bool, int]  # whether the server is visiting, and where; both matter only to rates by position
+
+
+class Profile(NamedTuple):
+    """What is known beforehand of a queue's length: its law over time up to its cap, and when its visits start.
+
+    `between` is the mean number who come from one visit to the next.
+    """
+
+    law: np.ndarray
+    polled: np.ndarray
+    between: float
+
+    @property
+    def cap(self) -> int:
+        return len(self.law) - 1
+
+    @property
+    def variance(self) -> float:
+        counts = np.arange(len(self.law))
+        return float(self.law @ (counts - self.law @ counts) ** 2)
+
+
+class Norm(NamedTuple):
+    """`heaviness` is that of the weights, and `work` is that of one customer, in a unit that suits the whole model."""
+
+    heaviness: float
+    smoothing: Smoothing
+    work: float
+
+
+class Kernel(NamedTuple):
+    """What a stage does to its own queue's coordinates, jointly with each of these durations."""
+
+    times: np.ndarray
+    terms: np.ndarray
+
+
+class Station:
+    """Equal queues share one. `visit` is one of its stages that has a visit."""
+
+    def __init__(
+        self, queue: Queue, profile: Profile, norm: Norm, visit: Stage, resolution: Resolution, remembers: bool
+    ) -> None:
+        self.queue, self.profile, self.norm, self.visit, self.resolution = queue, profile, norm, visit, resolution
+        self._remembers = remembers
+        self.is_own_rule = isinstance(named(queue.discipline), Automaton)
+        self.modes = Modes(queue, profile.cap, visit, resolution, remembers, None)
+        self._modes = {visit: self.modes}
+        self._machines: dict[tuple[Stage, Tag], Machine] = {}
+        self._bases: dict[Tag, Basis] = {}
+        self.basis = self.tagged(Tag.NONE)
+
+    def resolved(self, grid_of: Resolution) -> "Station":
+        """The same, with the same coordinates, on another grid of durations."""
+        other = Station.__new__(Station)
+        vars(other).update(vars(self), resolution=grid_of, _modes={}, _machines={})
+        return other
+
+    def release(self) -> None:
+        self._machines.clear()
+
+    def machine(self, stage: Stage, tag: Tag = Tag.NONE) -> Machine:
+        if stage not in self._modes:
+            begun = self.modes.begun
+            self._modes[stage] = Modes(self.queue, self.profile.cap, stage, self.resolution, self._remembers, begun)
+        if (stage, tag) not in self._machines:
+            self._machines[stage, tag] = Machine(self._modes[stage], tag)
+        return self._machines[stage, tag]
+
+    def tagged(self, tag: Tag) -> Basis:
+        if tag not in self._bases:
+            rows = self.machine(self.visit, tag).entries
+            shares = shares_of(rows, np.ones(1) if tag == Tag.SHUT else self.modes.process.phase_shares())
+            if tag == Tag.NONE and self.modes.logic.program.nodes[AWAY].live:
+                shares *= self._recurrent
+            tail = np.cumsum(self.profile.law[::-1])[::-1]
+            heaviness, smoothing, work = self.norm
+            if self.is_own_rule and tag == Tag.NONE:  # a threshold leaves a kink, and a rare regime must keep its digits
+                smoothing = smoothing._replace(functions=smoothing.functions * OWN_RULE_FUNCTIONS)
+            tail = tail if tag == Tag.NONE else np.append(1.0, tail[:-1])
+            self._bases[tag] = Basis(rows, shares, tail, heaviness, smoothing, work, self.queue.capacity)
+        return self._bases[tag]
+
+    @functools.cached_property
+    def spectrum(self) -> Spectrum:
+        """Its own, where its arrivals are fastest."""
+        places = range(len(self.queue.arrivals.visit)) if isinstance(self.queue.arrivals, ByPosition) else [0]
+        spectra = [spectrum_of(self.queue, self.traffic((is_visiting, place)), self.profile) for place in places for is_visiting in (False, True)]
+        return max(spectra, key=lambda each: each.rate)
+
+    def traffic(self, place: Place) -> Traffic:
+        return Traffic.of(self.modes.process, *place)
+
+    def generator(self, place: Place, tag: Tag = Tag.NONE, is_quiet: bool = False) -> sp.csr_array:
+        """While the server is elsewhere or, if it `is_quiet`, until somebody comes."""
+        background = Background(self.modes.logic, self.traffic(place).seen(tag), "away", AWAY, is_quiet)
+        return background.generator(Table(self.machine(self.visit, tag).entries if tag not in self._bases else self._bases[tag].rows))
+
+    def passing(self, place: Place, times: np.ndarray, tag: Tag = Tag.NONE) -> np.ndarray:
+        """What each of these times does to the coordinates."""
+        basis = self.tagged(tag)
+        return basis.test.T @ evolved(self.generator(place, tag), basis.trial, times)
+
+    def extent(self, stage: Stage, accuracy: float) -> Extent | None:
+        return extent_of(self.machine(stage), self.basis.spread(self.profile.polled), accuracy)
+
+    def weighted(self, transforms: np.ndarray, tag: Tag = Tag.NONE) -> np.ndarray:
+        """So that their sum of squares is the mean of that for each state in which a visit starts."""
+        basis = self.tagged(tag)
+        law = basis.spread(self.profile.polled if tag == Tag.NONE else np.append(0.0, self.profile.law[:-1]))
+        return transforms @ np.linalg.qr(np.sqrt(law / law.sum())[:, None] * basis.test, mode="r").T
+
+    def kernel(self, stage: Stage, spectrum: Spectrum, accuracy: float, tag: Tag = Tag.NONE) -> Kernel:
+        basis = self.tagged(tag)
+        skeleton = Skeleton(spectrum, self.extent(stage, accuracy), accuracy)
+        transforms = self.machine(stage, tag).transforms(basis.trial, skeleton.frequencies)
+        nodes = skeleton.nodes(self.weighted(transforms, tag))
+        return Kernel(nodes.times, basis.test.T @ nodes.terms(transforms))
+
+    @functools.cached_property
+    def period(self) -> int:
+        """The greatest common divisor of the numbers of visits after which the counters can come back."""
+        if not self.basis.rows[self.basis.shares > 0, FIRST_COUNTER:-3].any():
+            return 1
+        from scipy.sparse.csgraph import shortest_path
+
+        links, first = self._links, int(np.argmax(self.basis.shares > 0))
+        depths = shortest_path(links.tocsr(), indices=first)
+        rows, columns = (ends[np.isfinite(depths[links.row])] for ends in links.coords)
+        counts = links.data[np.isfinite(depths[links.row])] > 0.5
+        return int(np.gcd.reduce(depths[rows].astype(int) + counts - depths[columns].astype(int))) or 1
+
+    @functools.cached_property
+    def _links(self) -> sp.coo_array:
+        """From each state to those that can follow. The end of a visit has the length 1, and all else nearly 0."""
+        machine = self.machine(self.visit)
+        edges, away = machine.edges, self.generator((True, self.visit.place)).tocoo()
+        count = len(machine.entries)
+        ends = np.append(edges.sources, away.col), np.append(edges.targets, away.row)
+        links = sp.coo_array((np.ones(len(ends[0])), ends), (machine.size,) * 2)
+        links.sum_duplicates()
+        links.data[:] = 1e-9
+        return sp.coo_array(links + sp.eye_array(machine.size, k=count - machine.size))
+
+    @property
+    def _recurrent(self) -> np.ndarray:
+        """Whether each state recurs after a start from empty."""
+        links = self._links
+        reached = breadth_first_order(links.tocsr(), 0, return_predecessors=False)
+        _, labels = connected_components(links, connection="strong")
+        closed = np.setdiff1d(labels[reached], labels[links.row[labels[links.row] != labels[links.col]]])
+        if len(closed) > 1:
+            raise UnsupportedError(
+                "the counters of a discipline can settle in several ways, so the long run depends on chance at the "
+                "start. The embedded chain cannot represent that."
+            )
+        return labels[: len(self.machine(self.visit).entries)] == closed[0]
+
+
+def spectrum_of(queue: Queue, traffic: Traffic, profile: Profile) -> Spectrum:
+    leaving = profile.cap / queue.patience.moment(1) if queue.patience else 0.0
+    rate = queue.arrival_process.mean_rate(True, 0) if len(traffic.quiet) > 1 else traffic.arriving[0, 0]
+    memory = (profile.cap + 5 * math.sqrt(profile.cap) + 10) / rate if rate else 0.0
+    return Spectrum.of(traffic, leaving, memory, profile.variance)

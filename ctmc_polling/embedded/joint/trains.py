@@ -1,0 +1,127 @@
+"""A joint law as a tensor train, and a map as a sum of products of one matrix for each queue."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ctmc_polling.embedded.joint import rounding
+from ctmc_polling.runtime import require_memory
+
+NOISE = 1e-16  # of the largest singular value
+
+
+class Train(NamedTuple):
+    """The cores lie one after another in `values`. Core j has the shape (ranks[j], sizes[j], ranks[j + 1])."""
+
+    values: np.ndarray
+    ranks: np.ndarray
+    sizes: np.ndarray
+
+    @classmethod
+    def of(cls, cores: Sequence[np.ndarray]) -> "Train":
+        ranks, sizes, _ = np.array([core.shape for core in cores]).T
+        return cls(np.concatenate([core.ravel() for core in cores]), np.append(ranks, 1), sizes.copy())
+
+    @classmethod
+    def of_array(cls, array: np.ndarray) -> "Train":
+        """Exact but for rounding."""
+        cores, rest = [], array.reshape(1, -1)
+        for size in array.shape[:-1]:
+            left, values, right = np.linalg.svd(rest.reshape(len(rest) * size, -1), full_matrices=False)
+            rank = max(np.count_nonzero(values > NOISE * values[0]), 1)
+            cores.append(left[:, :rank].reshape(len(rest), size, rank))
+            rest = values[:rank, None] * right[:rank]
+        return cls.of([*cores, rest[..., None]])
+
+    @property
+    def cores(self) -> list[np.ndarray]:
+        shapes = list(zip(self.ranks.tolist(), self.sizes.tolist(), self.ranks[1:].tolist(), strict=False))
+        parts = np.split(self.values, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
+        return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
+
+    def array(self) -> np.ndarray:
+        found = np.ones((1, 1))
+        for core in self.cores:
+            found = (found @ core.reshape(len(core), -1)).reshape(-1, core.shape[2])
+        return found.reshape(self.sizes)
+
+    def scaled(self, factor: float) -> "Train":
+        values = self.values.copy()
+        values[-self.ranks[-2] * self.sizes[-1] :] *= factor
+        return self._replace(values=values)
+
+    def mapped(self, product: "Products") -> "Train":
+        """By a sum of only one product."""
+        sizes = product.sizes(self)
+        values = np.empty((self.ranks[:-1] * sizes * self.ranks[1:]).sum())
+        rounding.write_terms(product.values, product.layout, product.weights, *self, values, self.ranks, 1, 0)
+        return Train(values, self.ranks, sizes)
+
+    def marginals(self, functionals: np.ndarray) -> np.ndarray:
+        """Each site's vector, when the others are closed by their functionals. Both have all sites in one row."""
+        return rounding.marginals(*self, np.ascontiguousarray(functionals))
+
+
+class Products:
+    """Σ over q of weights[q] ⊗ⱼ stacks[j][q], where None is the identity.
+
+    A stack has the axes term, row and column. One with four has the diagonal blocks of its matrices in the second.
+    """
+
+    def __init__(self, stacks: Sequence[np.ndarray | None], weights: np.ndarray) -> None:
+        self.weights = np.array(weights, float)
+        distinct = {id(stack): stack for stack in stacks if stack is not None}
+        ends = np.cumsum([0, *(stack.size for stack in distinct.values())])
+        require_memory(8.0 * ends[-1], "what a visit does to the queues")
+        self.values = np.concatenate([np.zeros(0), *(stack.ravel() for stack in distinct.values())])
+        firsts = dict(zip(distinct, ends.tolist(), strict=False))
+        self.stacks = [
+            None if stack is None else self.values[firsts[id(stack)] :][: stack.size].reshape(stack.shape) for stack in stacks
+        ]
+        layout = [(-1, 0, 0, 0) if stack is None else (firsts[id(stack)], *(1, *stack.shape[1:])[-3:]) for stack in stacks]
+        self.layout = np.array(layout, np.int64)
+
+    @classmethod
+    def identity(cls, sites: int, weight: float = 1.0) -> "Products":
+        return cls([None] * sites, np.array([weight]))
+
+    def sizes(self, train: Train) -> np.ndarray:
+        return np.where(self.layout[:, 0] < 0, train.sizes, self.layout[:, 1] * self.layout[:, 2])
+
+    def marginals(self, train: Train, ones: Sequence[np.ndarray]) -> np.ndarray:
+        """Of a train's image. `ones` gives each site's mass."""
+        pairs = list(zip(self.stacks, ones, strict=True))
+        functionals = [np.broadcast_to(own if stack is None else own @ stack, (len(self.weights), len(own))) for stack, own in pairs]
+        parts = np.split(self.weights[:, None] * train.marginals(np.hstack(functionals)), np.cumsum(train.sizes)[:-1], axis=1)
+        return np.concatenate([part.sum(axis=0) if stack is None else np.einsum("qmn,qn->m", stack, part) for stack, part in zip(self.stacks, parts, strict=True)])
+
+    def on_array(self, array: np.ndarray) -> np.ndarray:
+        if not len(self.values):
+            return self.weights.sum() * array
+        terms = array[None]
+        for size, stack in zip(array.shape, self.stacks, strict=True):
+            terms = terms.reshape(len(terms), size, -1).transpose(0, 2, 1)
+            terms = terms if stack is None else terms @ stack.transpose(0, 2, 1)
+        return (self.weights @ terms.reshape(len(terms), -1)).reshape(array.shape)
+
+
+Image = tuple[Products, Train]
+
+
+def rounded(images: Sequence[Image], guess: Train, powers: np.ndarray, rank: int, passes: int = 1) -> Train:
+    """A train near the sum of these images. `powers` has each site's functionals for the powers of its work."""
+    sizes = images[0][0].sizes(images[0][1])
+    ranks = np.max([train.ranks for _, train in images], axis=0)
+    count = sum(len(products.weights) for products, _ in images)
+    entries = count * ranks[:-1] * sizes * ranks[1:]
+    require_memory(8.0 * (entries.sum() + 2 * count * (rank + 3) * (sizes * ranks[1:] + ranks[1:].sum()).max()), "a sum of trains")
+    is_even = all(np.array_equal(train.ranks, ranks) for _, train in images[1:])
+    terms, first = (np.empty if is_even else np.zeros)(entries.sum()), 0
+    for products, train in images:
+        rounding.write_terms(products.values, products.layout, products.weights, *train, terms, ranks, count, first)
+        first += len(products.weights)
+    for _ in range(passes):
+        guess = Train(*rounding.projected(terms, ranks, sizes, count, guess.values, guess.ranks, powers, rank), sizes)
+    return guess

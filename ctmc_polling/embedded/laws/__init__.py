@@ -1,0 +1,1 @@
+"""The figures of one approximation, and their errors."""

@@ -1,0 +1,75 @@
+"""An age a as a vector of functions g(a) that is closed under sums: g(a + b) = matrix(g(a)) g(b).
+
+The first function is the constant 1.
+"""
+
+import math
+from typing import Protocol
+
+import numpy as np
+from scipy.special import comb
+
+from ctmc_polling.embedded.visits.spectra import AT_ONCE, Line
+
+SMOOTH = 0.3  # of the typical time
+
+
+class Age(Protocol):
+    """`scales` say how much each function matters, and `line` has the frequencies that a duration must get right."""
+
+    @property
+    def scales(self) -> np.ndarray: ...
+
+    @property
+    def line(self) -> Line: ...
+
+    def values(self, times: np.ndarray) -> np.ndarray:
+        """Along a new last axis."""
+
+    def matrices(self, values: np.ndarray) -> np.ndarray:
+        """With the last axis turned into three: a diagonal block, its row and its column."""
+
+
+class Exponentials:
+    """The real and the imaginary part of exp(−sa) for s = 0, for s = ∞, and then for each of the `frequencies`."""
+
+    def __init__(self, frequencies: np.ndarray, typical: float, line: Line) -> None:
+        self.frequencies = np.append([0.0, AT_ONCE / typical], frequencies)
+        self.line = line
+        self.scales = np.repeat(np.append([1.0, 0.3], 1 / (1 + SMOOTH * typical * np.abs(frequencies))), 2)
+
+    def values(self, times: np.ndarray) -> np.ndarray:
+        return np.exp(-np.multiply.outer(times, self.frequencies).astype(complex)).view(float)
+
+    def matrices(self, values: np.ndarray) -> np.ndarray:
+        real, imaginary = values[..., ::2], values[..., 1::2]
+        return np.stack([real, -imaginary, imaginary, real], axis=-1).reshape(*real.shape, 2, 2)
+
+
+class Powers:
+    """(a / typical)ᵏ, up to k = `order`."""
+
+    def __init__(self, order: int, typical: float) -> None:
+        self.order, self.typical = order, typical
+        self.line = Line(0.1 / typical, order / typical, 0.0)
+        self.scales = 1 / np.array([math.factorial(k) for k in range(order + 1)], float)
+
+    def values(self, times: np.ndarray) -> np.ndarray:
+        return (times[..., None] / self.typical) ** np.arange(self.order + 1)
+
+    def matrices(self, values: np.ndarray) -> np.ndarray:
+        rows, columns = np.indices((self.order + 1,) * 2)
+        return (comb(rows, columns) * values[..., (rows - columns).clip(min=0)])[..., None, :, :]
+
+
+def shifts(age: Age, values: np.ndarray) -> np.ndarray:
+    """The matrices that add these ages, on coordinates that have the scales."""
+    matrices = age.matrices(values)
+    scales = age.scales.reshape(matrices.shape[-3], -1)
+    return matrices * (scales[:, :, None] / scales[:, None, :])
+
+
+def added(age: Age, firsts: np.ndarray, seconds: np.ndarray) -> np.ndarray:
+    """The values for the sum of two ages, summed over the rows."""
+    matrices = age.matrices(firsts)
+    return np.einsum("kgab,kgb->ga", matrices, seconds.reshape(len(seconds), matrices.shape[1], -1)).ravel()

@@ -1,0 +1,39 @@
+"""The passage for each kind of time."""
+
+import numpy as np
+
+from ctmc_polling.embedded.passages.ages import Exponentials, Powers
+from ctmc_polling.embedded.passages.customers import customer_course
+from ctmc_polling.embedded.passages.following import Followed
+from ctmc_polling.embedded.passages.inverting import Passage
+from ctmc_polling.embedded.passages.servers import cycle_course, visit_values
+from ctmc_polling.embedded.search.iterate import Level
+from ctmc_polling.embedded.visits.spectra import Line
+
+TAIL_ACCURACY = 3.0  # times the level's, since a tail needs fewer digits than a mean
+VISIT_TERMS = 8  # times those of a wait, since a visit needs no train
+
+
+def passage_of(level: Level, kind: str, queue: int, mean: float) -> Passage:
+    def following(age: Exponentials | Powers, is_matter: np.ndarray) -> Followed:
+        accuracy = level.plan.accuracy * (TAIL_ACCURACY if age.line.smooth else 1.0)
+        system = level.system.aged(age.line, accuracy)
+        if kind == "visit":
+            return visit_values(level, system, queue, age)
+        if kind == "cycle":
+            return cycle_course(level, system, queue, age).followed(is_matter)
+        return customer_course(level, system, queue, kind == "sojourn", age).followed(is_matter)
+
+    if kind == "visit" and mean > 0:
+        age = Powers(2, mean)
+        _, first, second = visit_values(level, level.system.aged(Line(1 / mean, 0.0, 0.0), level.plan.accuracy), queue, age).values
+        return Passage(following, mean * max(second / first / 2, 1.0), VISIT_TERMS * level.plan.terms)
+    return Passage(following, mean and max(mean, _busy_wait(level) * (kind == "wait")), level.plan.terms)
+
+
+def _busy_wait(level: Level) -> float:
+    """The mean rest of the service in progress. In light traffic the mean wait says nothing of those who do wait."""
+    queues = level.model.queues
+    shares = np.array([level.share(queue, "serve") for queue in range(len(queues))])
+    rests = [queue.service.moment(2) / queue.service.moment(1) / 2 for queue in queues]
+    return float(shares @ rests / (shares.sum() or 1.0))

@@ -1,0 +1,105 @@
+"""Sweeps of a train whose first site is an age, from where a time starts to where it ends."""
+
+import collections
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ctmc_polling.embedded.joint.itinerary import Hop
+from ctmc_polling.embedded.joint.rounding import POWERS
+from ctmc_polling.embedded.joint.systems import System
+from ctmc_polling.embedded.joint.trains import Image, Products, Train, rounded
+from ctmc_polling.embedded.passages.ages import Age, added, shifts
+from ctmc_polling.embedded.search.iterate import Level
+from ctmc_polling.errors import ConvergenceError
+from ctmc_polling.runtime import checkpoint
+
+MORE_RANK = 3  # for the age
+LEFT_SHARE = 0.05  # of the accuracy, for what is still under way at the end
+MOST_SWEEPS = 100_000
+PASSES = 2  # the guess is a sweep old, and the customer has moved on since
+
+
+class Followed(NamedTuple):
+    """The means of the age's functions, and a bound on what each lacks."""
+
+    values: np.ndarray
+    lacking: np.ndarray
+
+
+Ending = Callable[[Train], np.ndarray]  # the age's values for the times that end, from the train at an instant
+
+
+class Course:
+    """What is to be followed: `moves` from one instant to another, `births` into them, and `endings` at them.
+
+    `gone` has the age's values for the times that end before they reach an instant.
+    """
+
+    def __init__(self, level: Level, system: System, age: Age, powers: Sequence[np.ndarray]) -> None:
+        self.system, self.age = system, age
+        self.moves: dict[int, list[tuple[int, Products]]] = collections.defaultdict(list)
+        self.births: dict[int, list[Image]] = collections.defaultdict(list)
+        self.endings: dict[int, list[Ending]] = collections.defaultdict(list)
+        self.gone = np.zeros(len(age.scales))
+        self._level = level
+        self._rank = level.plan.rank + MORE_RANK
+        self._sites = [np.eye(len(age.scales), POWERS) * np.eye(1, POWERS) / age.scales[0], *powers]
+        self._powers = np.vstack(self._sites)
+
+    def add_move(self, hop: Hop, ages: np.ndarray, stacks: Sequence[np.ndarray | None], weights: np.ndarray) -> None:
+        is_still = not np.any(ages != self.age.values(np.zeros(1)))
+        self.moves[hop.target].append((hop.source, Products([None if is_still else shifts(self.age, ages), *stacks], weights)))
+
+    def add_births(self, hop: Hop, ages: np.ndarray, stacks: Sequence[np.ndarray | None], weights: np.ndarray) -> None:
+        """From the stationary law at the hop's source."""
+        train = self._level.trains[hop.source]
+        if train.ranks.max() > self._rank:
+            train = rounded([(Products.identity(len(train.sizes)), train)], train, self.system.powers, self._rank)
+        train = Train(np.append(1.0, train.values), np.append(1, train.ranks), np.append(1, train.sizes))
+        if len(weights):
+            self.births[hop.target].append((Products([(ages * self.age.scales)[..., None], *stacks], weights), train))
+
+    def ages(self, train: Train, functionals: dict[int, np.ndarray]) -> np.ndarray:
+        """The age's values, for each row of the functionals that stand for some queues' masses."""
+        count = max(map(len, functionals.values()), default=1)
+        rows = [np.broadcast_to(functionals.get(j - 1, site[:, 0]), (count, len(site))) for j, site in enumerate(self._sites)]
+        return train.marginals(np.hstack(rows))[:, : len(self.age.scales)] / self.age.scales
+
+    def add_ending(self, instant: int, functionals: dict[int, np.ndarray], ages: np.ndarray) -> None:
+        """What each row of the functionals picks out ends after a further age."""
+        self.endings[instant].append(lambda train: added(self.age, self.ages(train, functionals), ages))
+
+    def followed(self, is_matter: np.ndarray) -> Followed:
+        """Until little is under way in the functions that matter. The values are over the whole mass."""
+        itinerary, gone = self.system.itinerary, self.gone.copy()
+        trains: dict[int, Train] = {}
+        guesses: dict[int, Train] = {}
+        returning = {source for target, moves in self.moves.items() for source, _ in moves if source >= target}
+        for sweep in range(MOST_SWEEPS):
+            for instant in range(itinerary.count):
+                checkpoint()
+                images = [(products, trains[source]) for source, products in self.moves[instant] if source in trains]
+                images += self.births.pop(instant, [])
+                trains.pop(instant, None)
+                if images:
+                    guess = guesses.get(instant) or _like(images[0], self._level.trains[instant])
+                    guesses[instant] = trains[instant] = rounded(images, guess, self._powers, self._rank, PASSES)
+                    gone += np.sum([ending(trains[instant]) for ending in self.endings[instant]], axis=0)
+            left = np.sum([0 * gone, *(self.ages(trains[each], {})[0] for each in returning if each in trains)], axis=0)
+            total = gone[0] + left[0]
+            sizes = np.maximum(np.abs(gone), abs(total) if len(is_matter) > is_matter.sum() else 1e-300)
+            if not np.isfinite(left).all() or not total > 0:
+                break
+            if (np.abs(left) <= LEFT_SHARE * self.system.plan.accuracy * sizes)[is_matter].all():
+                return Followed(gone / total, (1 + math.sqrt(sweep)) * np.abs(left) / total)
+        raise ConvergenceError("the sweeps that follow this time have not converged.", refers=True)
+
+
+def _like(image: Image, stationary: Train) -> Train:
+    """A first guess, of which only the sites after the first are read."""
+    sizes = image[0].sizes(image[1])
+    cores = [np.ones((1, 1, 1)), *stationary.cores]
+    return Train.of([np.resize(core, (len(core), size, core.shape[2])) if core.shape[1] != size else core for core, size in zip(cores, sizes.tolist(), strict=True)])

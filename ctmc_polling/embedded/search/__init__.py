@@ -1,0 +1,1 @@
+"""The search for an approximation that meets `tol`."""

@@ -1,0 +1,89 @@
+"""The last three levels, whose differences give the errors of the last."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ctmc_polling.embedded import controls
+from ctmc_polling.embedded.search.iterate import Level
+from ctmc_polling.embedded.search.regimes import imbalance
+from ctmc_polling.embedded.search.scales import has_inexact_race
+from ctmc_polling.results.tables import Error
+
+MOST_KEPT = 7
+SLOWEST_CONTRACTION = 0.8  # that is extrapolated; a figure's changes may also look alike by chance
+
+
+def _left_over(contraction: ArrayLike) -> np.ndarray:
+    """The sum of all later changes over the last one, if they go on contracting by this factor."""
+    contraction = np.minimum(contraction, SLOWEST_CONTRACTION)
+    return np.maximum(controls.SAFETY, contraction / (1 - contraction))
+
+
+class Comparison:
+    """Every source of error falls from each level to the next. Earlier ones are kept for figures with fewer digits."""
+
+    def __init__(self, levels: Sequence[Level]) -> None:
+        self.kept = tuple(levels[-MOST_KEPT:])
+        self.levels = self.kept[-3:]
+        self.top = self.levels[-1]
+        self.changes = [new.distance(old) for old, new in zip(self.levels, self.levels[1:], strict=False)]
+
+    @property
+    def latest(self) -> float:
+        """The relative change at the last level."""
+        return self.changes[-1] if self.changes else 1.0
+
+    @property
+    def change(self) -> float:
+        """The same, or what the one before suggests if that is more."""
+        if len(self.changes) < 2:
+            return 1.0
+        is_erratic = any(has_inexact_race(station.queue) for station in set(self.top.system.stations))
+        least = controls.LEAST_TIMED_CONTRACTION if is_erratic else controls.LEAST_CONTRACTION
+        return max(self.changes[1], least * self.changes[0])
+
+    @functools.cached_property
+    def cut_error(self) -> float:
+        return max(tail.error for tail in self.top.tails)
+
+    @functools.cached_property
+    def cut_mass(self) -> float:
+        return min(sum(tail.mass for tail in self.top.tails), 1.0)
+
+    @functools.cached_property
+    def iteration_error(self) -> float:
+        contraction = self.changes[-1] / self.changes[0] if len(self.changes) > 1 and self.changes[0] else 0.0
+        return float(_left_over(contraction) * self.change + self.top.noise + imbalance(self.top))
+
+    @property
+    def size(self) -> float:
+        """The relative error of every mean length and mean wait; infinite if they have no digit."""
+        size = self.cut_error + self.iteration_error
+        return size / (1 - 2 * size) if size < 0.5 else math.inf
+
+    @property
+    def error(self) -> Error:
+        return Error.of(min(self.cut_error, 1.0), min(self.size, 1.0) - min(self.cut_error, self.size, 1.0), False)
+
+    def judged(self, value_of: Callable[[Level], ArrayLike], fastest: float = 0.1) -> tuple[np.ndarray, np.ndarray]:
+        """A figure at the last level, and the error that its own changes show.
+
+        It is taken to contract as the means do, but by no smaller a factor than `fastest`.
+        """
+        oldest, older, values = (np.asarray(value_of(level)) for level in self.levels)
+        earlier, latest = np.abs(older - oldest), np.abs(values - older)
+        expected = min(max(self.changes[1] / (self.changes[0] or 1.0), fastest), 0.5)
+        return values, np.maximum(
+            _left_over(latest / np.maximum(earlier, 1e-300)) * latest, controls.SAFETY * expected * earlier
+        )
+
+    def earliest_within(self, size: float) -> "Comparison":
+        earlier = (Comparison(self.kept[:end]) for end in range(3, len(self.kept)))
+        return next((each for each in earlier if each.size <= size), self)
+
+    def release(self) -> bool:
+        return any([level.release() for level in self.kept])

@@ -1,0 +1,63 @@
+"""The search for three levels that agree to `tol`."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ctmc_polling.embedded import controls
+from ctmc_polling.embedded.search import costs, levels, regimes
+from ctmc_polling.embedded.search.comparison import Comparison
+from ctmc_polling.errors import ConvergenceError, TooLargeError
+from ctmc_polling.model.system import Model
+from ctmc_polling.runtime import progress
+
+CAP_JUMP = 1.2  # a cap that grows by more moves the figures, so that the levels before say nothing of progress
+COST_GROWTH = 2.5  # from one level to the next
+
+
+def converged(
+    model: Model, tol: float, caps: np.ndarray | None, offer: Callable[[Comparison], None] = lambda _: None
+) -> Comparison:
+    """With `caps` by hand, the error that they leave does not count. `offer` gets each result that falls short."""
+    plan = levels.first_plan(model, tol, caps)
+    comparison = Comparison([levels.solved(model, plan, None, max(plan.accuracy / 2, controls.ITERATION_SHARE * tol), 1.0)])
+    history: list[float] = []
+    while True:
+        earlier, comparison = comparison.top, improved(comparison, tol, caps, controls.LONGEST_LEVEL)
+        reached = comparison.size if caps is None else comparison.iteration_error
+        if len(comparison.levels) == 3:
+            if reached <= tol:
+                return comparison
+            offer(comparison)
+        if (comparison.top.caps > CAP_JUMP * earlier.caps + 1).any():
+            history.clear()
+        history.append(comparison.latest + comparison.top.noise if reached < math.inf else 1.0)
+        if min(history[: -controls.PATIENCE], default=math.inf) < controls.LEAST_PROGRESS * min(history):
+            raise _stalled(comparison, tol)
+
+
+def improved(comparison: Comparison, aim: float, caps: np.ndarray | None, seconds: float) -> Comparison:
+    """With one more level, unless that would take more than these nominal seconds."""
+    top = comparison.top
+    plan = levels.next_plan(top, aim, caps)
+    if COST_GROWTH * top.seconds > seconds:
+        raise TooLargeError(f"a train of rank {plan.rank} would take {costs.in_words(COST_GROWTH * top.seconds)}.")
+    longest = max(profile.cap for profile in plan.profiles)
+    progress.info("rank %d, caps up to %d: the means last changed by %.0e", plan.rank, longest, comparison.latest)
+    expected = min(comparison.latest, 10 * top.plan.accuracy) if len(comparison.levels) < 2 else comparison.latest
+    error = max(controls.ITERATION_PER_CHANGE * expected / controls.ACCURACY_GAIN, controls.ITERATION_SHARE * aim)
+    return Comparison([*comparison.kept, levels.solved(top.model, plan, top, error, comparison.latest)])
+
+
+def _stalled(comparison: Comparison, tol: float) -> ConvergenceError:
+    if regimes.imbalance(comparison.top) == math.inf:
+        return ConvergenceError(
+            "a discipline may trap a long queue, and the embedded chain cannot tell how often, so the "
+            "model may have metastable states that it misses."
+        )
+    return ConvergenceError(
+        f"the embedded chain stalled at an error of {min(comparison.size, 1):.1e}, above tol = {tol:g}, with rank "
+        f"{comparison.top.plan.rank}.",
+        "Ask for a larger tol.",
+    )

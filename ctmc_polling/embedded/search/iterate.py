@@ -1,0 +1,113 @@
+"""The solution at one level, and the figures of each queue on its own."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from ctmc_polling.embedded import controls
+from ctmc_polling.embedded.joint.fixed_points import FixedPoint
+from ctmc_polling.embedded.joint.occupancy import STEPS, Occupancy
+from ctmc_polling.embedded.joint.systems import System
+from ctmc_polling.embedded.search import costs, scales
+from ctmc_polling.embedded.search.tails import MarginalTail
+
+Kept = TypeVar("Kept")
+
+
+class QueueMeans(NamedTuple):
+    length: float
+    waiting: float  # the number who wait
+    wait: float  # NaN where nobody joins
+
+
+class Level:
+    """`change` is that at the level before, which says how far the tails have digits."""
+
+    def __init__(self, system: System, found: FixedPoint, change: float) -> None:
+        self.system, self.found, self.change = system, found, change
+        self.model, self.plan, self.trains = system.model, system.plan, found.trains
+        self.occupancy = Occupancy(system, found.trains)
+        self.limits = scales.limits_of(self.model)
+        self.doubts: list[tuple[int, float]] | None = None  # for `regimes` to fill
+        self._kept: dict[tuple[object, ...], object] = {}
+        queues = range(len(self.model.queues))
+        self.marginals = [sum(times.values()).sum(axis=1) / self.occupancy.total for times in self.occupancy.times]  # type: ignore[union-attr]
+        self.arriving = [self._arriving(queue) for queue in queues]
+        self.means = [self._means(queue) for queue in queues]
+        rates = np.array(list(map(scales.peak_rate, self.model.queues)))
+        bursts = scales.slowest_time(self.model) * rates + self.model.largest_batches - 1
+        self.tails = [
+            MarginalTail(self.marginals[queue], self.limits[queue], self.means[queue].waiting, bursts[queue], change)
+            for queue in queues
+        ]
+        terms = sum(len(move.times) for move in system.moves)
+        with np.errstate(over="ignore"):
+            sweep = costs.sweep_seconds(np.diff(system.firsts), self.plan.rank, len(self.trains), terms)
+        self.seconds = sweep * found.sweeps + costs.PER_STATION * len(set(system.stations))
+
+    @property
+    def caps(self) -> np.ndarray:
+        return np.array([tail.cap for tail in self.tails])
+
+    @property
+    def is_sound(self) -> bool:
+        """Whether it looks like a law at all."""
+        return self.occupancy.total > 0 and all(np.abs(law).sum() < 1.5 for law in self.marginals)
+
+    @functools.cached_property
+    def noise(self) -> float:
+        """What rounding and the iteration leave, and by how much the queues' laws miss the mass 1."""
+        return controls.ROUNDING + self.found.error + max(abs(law.sum() - 1) for law in self.marginals)
+
+    def distance(self, other: "Level") -> float:
+        """The largest relative change in a mean length or wait, or total variation of a marginal."""
+        new, old = (np.array(level.means)[:, [0, 2]] for level in (self, other))
+        with np.errstate(invalid="ignore", divide="ignore"):
+            changes = np.where((new == old) | np.isnan(new + old), 0.0, np.abs(old / new - 1))
+        variations = [
+            np.abs(np.polynomial.polynomial.polysub(one, two)).sum() / 2
+            for one, two in zip(self.marginals, other.marginals, strict=True)
+        ]
+        return float(max(changes.max(), *variations))
+
+    def share(self, queue: int, *steps: str) -> float:
+        """Of the server's time."""
+        return float(self.occupancy.steps[queue, [STEPS.index(step) for step in steps]].sum() / self.occupancy.total)
+
+    def admitted(self, queue: int, capacity: int) -> tuple[float, float]:
+        """The rates of those who would find room below this capacity, and of those who would not."""
+        arriving = self.arriving[queue][: capacity + 1]
+        room = capacity - np.arange(len(arriving))
+        batches = self.model.queues[queue].arrival_process.batches().items()
+        inside = sum(chance * np.minimum(size, room) for size, chance in batches)
+        outside = sum(chance * np.maximum(size - room, 0) for size, chance in batches)
+        return float(arriving @ inside), float(arriving @ outside)
+
+    def joining(self, queue: int) -> float:
+        return self.admitted(queue, len(self.marginals[queue]) - 1)[0]
+
+    def keeping(self, make: Callable[[], Kept], *key: object) -> Kept:
+        if key not in self._kept:
+            self._kept[key] = make()
+        return self._kept[key]  # type: ignore[return-value]
+
+    def release(self) -> bool:
+        """Drop what can be computed again, and say whether there was any."""
+        had_any = bool(self._kept)
+        self._kept.clear()
+        self.system.release()
+        return had_any
+
+    def _arriving(self, queue: int) -> np.ndarray:
+        """The rate of the arrivals that find each length."""
+        station = self.system.stations[queue]
+        parts = [times @ station.traffic(place).arriving.sum(axis=1) for place, times in self.occupancy.times[queue].items()]
+        return np.sum(parts, axis=0) / self.occupancy.total
+
+    def _means(self, queue: int) -> QueueMeans:
+        law, joining = self.marginals[queue], self.joining(queue)
+        waiting = float(self.occupancy.waiting[queue].sum() / self.occupancy.total)
+        return QueueMeans(float(law @ np.arange(len(law))), waiting, waiting / joining if joining else math.nan)

@@ -1,0 +1,145 @@
+"""One level after another, each with more nodes, a higher rank, more functions, finer clocks and its own caps."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse as sp
+
+from ctmc_polling.embedded import controls
+from ctmc_polling.embedded.joint.fixed_points import Target, as_trains, in_full
+from ctmc_polling.embedded.joint.stations import Profile, Station
+from ctmc_polling.embedded.joint.systems import Plan, System, classes_of
+from ctmc_polling.embedded.joint.trains import Products, Train
+from ctmc_polling.embedded.search import costs, regimes, scales
+from ctmc_polling.embedded.search.iterate import Level
+from ctmc_polling.embedded.times.clocks import GridClock
+from ctmc_polling.embedded.visits.registers import BEGUN, PHASE, Table
+from ctmc_polling.errors import ConvergenceError
+from ctmc_polling.model.automata.difference_bounds import LENGTH
+from ctmc_polling.model.regimes import has_one_regime
+from ctmc_polling.model.stability import check_stability
+from ctmc_polling.model.system import Model
+from ctmc_polling.runtime import charged, require_memory
+from ctmc_polling.runtime.settings import one_blas_thread
+
+FINEST_ACCURACY = 1e-14
+GAP_RECOVERY = 1.3  # from one level to the next, since a coarse one may see too small a gap
+BYTES_PER_LENGTH = 2000  # the least that a station takes
+
+
+@contextlib.contextmanager
+def small_products() -> Iterator[None]:
+    """For many products of small matrices, on which the threads of BLAS only wait for each other."""
+    try:
+        with one_blas_thread(), np.errstate(all="ignore"):
+            yield
+    except (FloatingPointError, np.linalg.LinAlgError):
+        raise ConvergenceError("the iteration of the embedded chain diverged.", refers=True) from None
+
+
+def first_plan(model: Model, tol: float, caps: np.ndarray | None) -> Plan:
+    """From geometric laws with the rough means."""
+    accuracy = min(controls.FIRST_ACCURACY, controls.ACCURACY_PER_TOL * tol)
+    caps = scales.first_caps(model, accuracy) if caps is None else caps
+    require_memory(BYTES_PER_LENGTH * float(caps.max()), f"a queue with the cap {caps.max():,}")
+    profiles = []
+    is_calm = has_one_regime(model)
+    for queue, cap, mean, polled in zip(model.queues, caps.tolist(), *scales.first_means(model), strict=True):
+        polled = polled if is_calm or queue.capacity != cap else cap
+        counts = np.arange(cap + 1)
+        slope = np.clip(math.log1p(1 / mean), *(np.array([1, 3]) * math.log(1 / accuracy) / max(cap - polled, 1)))
+        law = np.exp(-(counts - polled).clip(min=0) * slope)
+        profiles.append(Profile(law / law.sum(), law / law.sum(), polled))
+    firsts = controls.FIRST_RANK, controls.FIRST_FUNCTIONS, controls.FIRST_DEGREE, controls.FIRST_TERMS
+    return Plan(accuracy, *firsts, _shared(model, profiles))
+
+
+def next_plan(level: Level, aim: float, caps: np.ndarray | None) -> Plan:
+    """With caps for the error `aim`, unless they are given."""
+    model, plan = level.model, level.plan
+    if plan.degree >= controls.MOST_DEGREE:
+        raise ConvergenceError(f"the embedded chain has not converged at rank {plan.rank}.", "Ask for a larger tol.")
+    if caps is None:
+        caps = np.array([tail.cap_for(controls.CUT_SHARE * aim) for tail in level.tails])
+        caps = np.maximum(np.maximum(caps, scales.least_caps(model)), regimes.caps_to_try(level))
+        for members in classes_of(model):
+            caps[members] = caps[members].max()
+    require_memory(BYTES_PER_LENGTH * float(caps.max()), f"a queue with the cap {caps.max():,}")
+    profiles = []
+    for queue, (cap, polled) in enumerate(zip(caps.tolist(), level.occupancy.polled, strict=True)):
+        law = level.tails[queue].smoothed(cap)
+        between = abs(level.arriving[queue].sum() * level.occupancy.total / polled.sum())
+        polled = np.pad(polled[: cap + 1].clip(min=0), (0, max(cap + 1 - len(polled), 0))) / polled.sum()
+        heavy = np.append(0.0, law[1:] ** 0.75)
+        polled += 0.01 * (polled[1:].sum() + 1e-300) * heavy / (heavy.sum() or 1.0)
+        profiles.append(Profile(law, polled / polled.sum(), between))
+    gain = controls.ACCURACY_GAIN if plan.accuracy > controls.ITERATION_SHARE * aim / 2 else controls.LATE_ACCURACY_GAIN
+    return Plan(
+        max(plan.accuracy / gain, FINEST_ACCURACY),
+        costs.grown(plan.rank, controls.RANK_GROWTH),
+        costs.grown(plan.functions, controls.FUNCTION_GROWTH),
+        plan.degree + 1,
+        min(costs.grown(plan.terms, controls.TERM_GROWTH), controls.MOST_TERMS),
+        _shared(model, profiles),
+    )
+
+
+def _shared(model: Model, profiles: list[Profile]) -> tuple[Profile, ...]:
+    """Equal queues with equal caps get their mean profile, and so one station."""
+    for members in classes_of(model):
+        for cap in {profiles[queue].cap for queue in members}:
+            own = [queue for queue in members if profiles[queue].cap == cap]
+            mean = Profile(*(np.mean(parts, axis=0) for parts in zip(*(profiles[queue] for queue in own), strict=True)))
+            for queue in own:
+                profiles[queue] = mean
+    return tuple(profiles)
+
+
+def solved(model: Model, plan: Plan, earlier: Level | None, error: float, change: float) -> Level:
+    """From an earlier level's laws, or else from independent queues. `error` is for the iteration."""
+    with small_products():
+        system = System(model, plan)
+        regimes.refuse_locked_counters(system)
+        if earlier is None:
+            cores = [station.basis.test.T @ _first_law(station) for station in system.stations]
+            start = [Train.of([core[None, :, None] for core in cores])] * system.itinerary.count
+            sweep = check_stability(model).cycle
+        else:
+            pairs = list(zip(earlier.system.stations, system.stations, strict=True))
+            transfers = {pair: _transfer(*pair)[None] for pair in set(pairs)}
+            products = Products([transfers[pair] for pair in pairs], np.ones(1))
+            start = [train.mapped(products) for train in earlier.trains]
+            sweep = earlier.occupancy.total
+        # A slow phase hides behind a small change, and so does a slow mode that an earlier level has seen.
+        gap = min(sweep / (scales.mixing_time(model) or 1e-300) or 1.0, GAP_RECOVERY * earlier.found.gap if earlier else 1.0, 1.0)
+        is_small = len(cores := system.stations) < 3 or math.prod(each.basis.size for each in cores) <= controls.MOST_PRODUCT
+        level = charged(Level(system, (in_full if is_small else as_trains)(system, start, Target(error, gap)), change))
+        if not level.is_sound:
+            raise FloatingPointError
+        regimes.imbalance(level)
+        level.system.release()
+        return level
+
+
+def _first_law(station: Station) -> np.ndarray:
+    """With stationary phases, and no begun service."""
+    rows = station.basis.rows
+    shares = station.modes.process.phase_shares()[rows[:, PHASE]] * (rows[:, BEGUN] == 0) * (station.basis.shares > 0)
+    totals = np.bincount(rows[:, LENGTH], shares)[rows[:, LENGTH]]
+    return station.profile.law[rows[:, LENGTH]] * np.divide(shares, totals, out=0 * shares, where=totals > 0)
+
+
+def _transfer(old: Station, new: Station) -> np.ndarray:
+    """From one's coordinates to the other's. What a finer clock holds starts afresh."""
+    rows, phases = old.basis.rows.copy(), new.modes.process.phase_shares()
+    rows[:, LENGTH:PHASE] = rows[:, LENGTH:PHASE].clip(max=new.basis.rows[:, LENGTH:PHASE].max(axis=0))
+    rows[:, BEGUN] *= not isinstance(new.modes.service, GridClock)
+    sources, weights = np.arange(len(rows)), np.ones(len(rows))
+    if len(phases) != len(old.modes.process.phase_shares()):
+        sources, weights = np.repeat(sources, len(phases)), np.tile(phases, len(rows))
+        rows = rows[sources]
+        rows[:, PHASE] = np.resize(np.arange(len(phases)), len(rows))
+    moving = sp.csr_array((weights, (Table(new.basis.rows).index(rows), sources)), (len(new.basis.rows), len(old.basis.rows)))
+    return new.basis.test.T @ (moving @ old.basis.trial)

@@ -1,0 +1,128 @@
+"""The scales of a model, before anything is solved."""
+
+import functools
+import math
+
+import numpy as np
+
+from ctmc_polling.approximation.guesses import rough_caps, rough_means
+from ctmc_polling.model.arrivals import ByPosition, Map, Renewal
+from ctmc_polling.model.distributions import Law, Uniform
+from ctmc_polling.model.regimes import has_one_regime, threshold_levels
+from ctmc_polling.model.stability import check_stability, loses
+from ctmc_polling.model.system import Model, Queue
+
+BEYOND_THRESHOLDS = 1.5  # the least cap over the last threshold, so that the outermost regime has room to show
+WHOLE_CAPACITY = 150  # a queue that may be overloaded starts with a capacity up to this as its cap
+LEAST_CAP = 3
+LONG_VISIT = 4  # customers, from which on a length is nearer to a Poisson law than to a geometric one
+
+
+def limits_of(model: Model) -> np.ndarray:
+    """The longest that each queue of the model itself can be."""
+    return np.where(model.fed, [queue.capacity or math.inf for queue in model.queues], 0)
+
+
+@functools.lru_cache(maxsize=16)
+def least_caps(model: Model) -> np.ndarray:
+    limits = limits_of(model)
+    caps = np.maximum(BEYOND_THRESHOLDS * threshold_levels(model), LEAST_CAP - 2 + 2 * model.largest_batches)
+    if not has_one_regime(model):
+        caps = np.where(limits <= WHOLE_CAPACITY, limits, caps)
+    return np.minimum(np.ceil(caps), limits).astype(np.int64)
+
+
+def _working(model: Model) -> tuple[np.ndarray, float]:
+    """The arrival rates of the unbounded queues that the server stays at for their work, and their load."""
+    is_working = [not (loses(queue) or queue.discipline.fixed_stay()) for queue in model.queues]
+    rates = check_stability(model).arrival_rates * is_working
+    return rates, float(rates @ [queue.service.moment(1) for queue in model.queues])
+
+
+def room_of(model: Model) -> float:
+    """1 − the share of the critical load."""
+    return (1 - _working(model)[1]) * (1 - float(check_stability(model).pressures.max()))
+
+
+@functools.lru_cache(maxsize=16)
+def _unbounded(model: Model) -> Model:
+    """Without its capacities, if it is stable so. The guesses count no time at a queue that loses customers."""
+    import dataclasses
+
+    queues = [dataclasses.replace(queue, capacity=None) for queue in model.queues]
+    is_plain = has_one_regime(model) and not any(queue.patience for queue in model.queues)
+    return dataclasses.replace(model, queues=queues) if is_plain else model
+
+
+def first_means(model: Model) -> tuple[np.ndarray, np.ndarray]:
+    """Rough mean lengths, and the mean number who come from one visit to the next."""
+    model = _unbounded(model)
+    balance, (rates, load) = check_stability(model), _working(model)
+    wait = rates @ [queue.service.moment(2) for queue in model.queues] / (2 - 2 * load)
+    visits = np.bincount([stop.queue for stop in model.stops], [stop.frequency for stop in model.stops])
+    return np.maximum(rough_means(model), rates * wait), balance.arrival_rates * balance.cycle / visits
+
+
+def first_caps(model: Model, aim: float) -> np.ndarray:
+    """From geometric tails with the rough means, or from a Poisson law where the visits are long."""
+    means, polled = first_means(model)
+    depth = math.log(10 / aim)
+    caps = rough_caps(model, check_stability(model), np.log1p(1 / means), depth)
+    room = room_of(_unbounded(model)) ** 0.5
+    by_cycles = polled + np.sqrt(2 * polled * depth / room) + depth / room
+    caps = np.where(polled > LONG_VISIT, by_cycles, caps)
+    return np.maximum(np.ceil(np.minimum(caps, limits_of(model).clip(max=1e9))).astype(np.int64), least_caps(model))
+
+
+def _phase_time(queue: Queue) -> float:
+    """In which the slowest phases of its arrivals mix."""
+    if not isinstance(queue.arrivals, Map):
+        return 0.0
+    rates = np.add(*queue.arrival_process.matrices(True, 0))
+    roots = np.sort(np.linalg.eigvals(rates - np.diag(rates.sum(axis=1))).real)[:-1]
+    return float((-1 / roots.clip(max=-1e-300)).max(initial=0.0))
+
+
+def mixing_time(model: Model) -> float:
+    return max(map(_phase_time, model.queues))
+
+
+def _left_of(law: Law) -> float:
+    """The longest mean time that can be left of it, or about that."""
+    if atoms := law.atoms():
+        return float(atoms[1] @ atoms[0] ** 3 / (atoms[1] @ atoms[0] ** 2))
+    if isinstance(law, Uniform):
+        return law.high
+    from ctmc_polling.embedded.times.densities import phases_of
+
+    phases = phases_of(law)
+    return float(phases.residual_moments(1).max()) if phases else law.moment(3) / law.moment(2)
+
+
+@functools.lru_cache(maxsize=16)
+def slowest_time(model: Model) -> float:
+    return max(mixing_time(model), *map(_left_of, model.laws()))
+
+
+def longest_time(model: Model) -> float:
+    """Over which the tail of any law of the model falls by a factor e or more."""
+    if any(law.is_heavy_tailed for law in model.laws()):
+        return math.inf
+    return max(slowest_time(model), *(float(atoms[0][-1]) for law in model.laws() if (atoms := law.atoms())), 0.0)
+
+
+def peak_rate(queue: Queue) -> float:
+    """Of customers, in the busiest phase or place."""
+    process = queue.arrival_process
+    if isinstance(process, ByPosition):
+        return max(process.visit + process.switchover)
+    return float(np.sum(process.d1, axis=1).max()) if isinstance(process, Map) else process.mean_rate(True, 0)
+
+
+def has_inexact_race(queue: Queue) -> bool:
+    """Whether a time that has no phases may end in the middle of another."""
+    from ctmc_polling.embedded.times.densities import phases_of
+
+    interarrival = queue.arrivals.interarrival if isinstance(queue.arrivals, Renewal) else None
+    timers = [edge.timer for edge in queue.program().edges if edge.timer]
+    return any(law and not phases_of(law) for law in (interarrival, *timers, *[queue.service] * bool(timers)))

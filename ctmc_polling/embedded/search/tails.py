@@ -1,0 +1,85 @@
+"""What the law of one queue's length says about its cap."""
+
+import math
+
+import numpy as np
+
+from ctmc_polling.approximation.tails import GeometricTail
+from ctmc_polling.embedded import controls
+
+LEAST_DECAY = 1e-9
+TRUSTED_PER_CHANGE = 0.01  # times the last change: the share of P(N > 0) down to which a probability has digits
+TRUSTED_SHARES = 1e-11, 1e-5
+NOISE_MARGIN = 30.0  # over the most negative probability
+WINDOW = 0.1  # of the trusted lengths, over which the decay is measured
+EDGE_MARGIN = 5.0  # the same for the probability at the cap
+LEAST_GROWTH, MOST_GROWTH = 0.7, 3.0
+
+
+class MarginalTail:
+    """`masses` run up to the cap, and the model's own queue up to `limit`. `waiting` is the mean number who wait.
+
+    `burst` is how many may come within the slowest phase of the model, which a cap can hide.
+    """
+
+    def __init__(self, masses: np.ndarray, limit: float, waiting: float, burst: float, change: float) -> None:
+        self.masses = masses
+        self.cap = len(masses) - 1
+        self.is_cut = self.cap < limit
+        self._limit = limit
+        self._waiting = waiting
+        self._burst = burst
+        beyond = np.cumsum(masses[::-1])[::-1]
+        noise = np.clip(TRUSTED_PER_CHANGE * change, *TRUSTED_SHARES) * masses[1:].sum()
+        self._last = int(np.flatnonzero(beyond > max(noise, -NOISE_MARGIN * beyond.min())).max(initial=0))
+        # The cap itself also holds those who would be beyond it. Sums over windows see through a batch's gaps.
+        top = min(self._last + 1, self.cap - 1)
+        width = max(round(WINDOW * top), 1 + (top > 4))
+        near, far = (masses[max(end - width + 1, 0) : end + 1].sum() for end in (top - width, top))
+        slowest = math.exp(-1 / (self.cap + 1))
+        self.decay = min(max((far / near) ** (1 / width), LEAST_DECAY), slowest) if near > 0 and far > 0 else 0.5
+        self._beyond = max(float(beyond[self._last]), 1e-300)
+
+    @property
+    def overshoot(self) -> float:
+        """By how much a queue that passes its cap typically does so."""
+        return max(1 / (1 - self.decay), self._burst)
+
+    @property
+    def reach(self) -> float:
+        return self.cap + self.overshoot
+
+    @property
+    def mass(self) -> float:
+        """The probability that the cut may have moved."""
+        return min(controls.CUT_SAFETY * max(abs(self.masses[-1]), self._extended(self.cap)) * self.overshoot, 1.0) * self.is_cut
+
+    @property
+    def error(self) -> float:
+        """The relative error that it leaves in a mean."""
+        if not self.is_cut:
+            return 0.0
+        return self.mass * max(self.reach / self._waiting, 1.0) if self._waiting > 0 else 1.0
+
+    def smoothed(self, cap: int) -> np.ndarray:
+        """A positive law up to another cap: the masses that have digits, and then their decay."""
+        count = min(self._last + 1, cap + 1, self.cap + (not self.is_cut))
+        law = np.append(self.masses[:count].clip(min=0), self._extended(np.arange(count, cap + 1)))
+        return law / law.sum()
+
+    def cap_for(self, aim: float) -> int:
+        """A cap never shrinks by much, since the first levels understate the tails."""
+        if not self.is_cut and self._last >= self.cap - 1:
+            return self.cap
+        leverage = controls.CUT_SAFETY * self.overshoot * max(self.reach / max(self._waiting, 1e-300), 1.0)
+        is_noise = self.masses[-1] < -EDGE_MARGIN * self.masses[self.cap // 2 :].min()
+        edge = abs(self.masses[-1]) if self.error > aim and not is_noise else 0.0
+        tail = GeometricTail(self.cap, 2 * leverage * max(edge, float(self._extended(self.cap))), -math.log(self.decay))
+        cap = max(self.cap + math.ceil(tail.steps_to(aim)), self._last + 2, LEAST_GROWTH * self.cap)
+        return int(min(cap, MOST_GROWTH * self.cap + 2, self._limit))
+
+    def _extended(self, n: np.ndarray | int) -> np.ndarray:
+        """Roughly P(N = n), as the decay goes on."""
+        start = min(self._last, self.cap - 1)
+        mass = max(self.masses[start], self._beyond * (1 - self.decay) * (start == self._last), 1e-300)
+        return np.maximum(GeometricTail.through(start, mass, self.decay).pmf(n), 1e-300)

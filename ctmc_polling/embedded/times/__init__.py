@@ -1,0 +1,1 @@
+"""Laws of time as weights on a grid, and races between them."""

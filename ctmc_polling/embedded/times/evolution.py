@@ -1,0 +1,98 @@
+"""exp(Gt) X at many times t, for the generator G of one queue. It acts on columns of masses."""
+
+import math
+
+import numpy as np
+import scipy.sparse as sp
+
+from ctmc_polling.runtime import kernel, require_memory
+from ctmc_polling.runtime.arrays import in_chunks
+
+LONGEST_STEP = 8.0  # events; a renewal clock has negative rates, whose series would lose digits in a longer one
+LEAST_TERM = 1e-19
+DENSE_SPEED = 8  # of a dense product over a sparse one
+
+
+def evolved(generator: sp.csr_array, start: np.ndarray, times: np.ndarray, blocks: int = 1) -> np.ndarray:
+    """By uniformisation, along a new first axis. Where that takes many steps, repeated squaring covers most of them.
+
+    If one of the equal diagonal `blocks` keeps its mass, so do its squares, whose rounding would otherwise double.
+    """
+    size, columns = start.shape
+    require_memory(8.0 * (len(times) + 3) * start.size, "the states of one queue over time")
+    rate = float(np.maximum(abs(generator).sum(axis=0) / 2, -generator.diagonal()).max(initial=0.0))
+    order = np.argsort(times)
+    steps = rate * times.max(initial=0.0) / LONGEST_STEP
+    count = math.ceil(math.log2(1 + steps))
+    by_squaring = count * size**2 * (size + columns * len(times)) / DENSE_SPEED
+    arrays = generator.indptr.astype(np.int64), generator.indices.astype(np.int64), generator.data / (rate or 1.0)
+    powers = np.zeros((0, size, size))
+    if by_squaring < 4 * LONGEST_STEP * steps * (generator.nnz + size) * columns:
+        require_memory(8.0 * (count + 3) * size**2, "the fast events of one queue")
+        squares = [_evolve(*arrays, powers, np.eye(size), np.array([LONGEST_STEP]), np.zeros(1, np.int64))[0]]
+        own = [part for part in in_chunks(size, size // blocks) if _keeps_mass(generator[part, part], rate)]
+        while len(squares) < count:
+            for part in own:
+                squares[-1][part, part] /= squares[-1][part, part].sum(axis=0)
+            squares.append(squares[-1] @ squares[-1])
+        powers = np.array(squares)
+    return _evolve(*arrays, powers, np.array(start, float, order="C"), rate * times[order], order)
+
+
+def _keeps_mass(generator: sp.csr_array, rate: float) -> bool:
+    return bool((np.abs(generator.sum(axis=0)) <= 1e-13 * rate).all())
+
+
+def integrated(generator: sp.csr_array, start: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """The integral of the same from 0 to each time."""
+    size = len(start)
+    rate = 1 / (times.max(initial=0.0) or 1.0)
+    both = sp.block_array([[generator, sp.csr_array((size, size))], [rate * sp.eye_array(size), None]], format="csr")
+    return evolved(both, np.vstack([start, 0 * start]), times, 2)[:, size:] / rate
+
+
+@kernel(reorder_sums=True)
+def _evolve(
+    starts: np.ndarray,
+    sources: np.ndarray,
+    rates: np.ndarray,
+    powers: np.ndarray,
+    state: np.ndarray,
+    events: np.ndarray,
+    order: np.ndarray,
+) -> np.ndarray:
+    size, columns = state.shape
+    found = np.empty((len(events), size, columns))
+    term, later = np.empty_like(state), np.empty_like(state)
+    now = 0.0
+    for index in range(len(events)):
+        left, now = events[index] - now, events[index]
+        for power in range(len(powers) - 1, -1, -1):
+            if left >= LONGEST_STEP * 2.0**power:
+                state = np.dot(powers[power], state)
+                left -= LONGEST_STEP * 2.0**power
+        while left > 0:
+            step = min(left, LONGEST_STEP)
+            left -= step
+            chance, count = math.exp(-step), 0
+            for i in range(size):
+                for c in range(columns):
+                    term[i, c] = state[i, c]
+                    state[i, c] *= chance
+            while count < step + 2 or chance > LEAST_TERM:
+                count += 1
+                chance *= step / count
+                for i in range(size):
+                    for c in range(columns):
+                        later[i, c] = term[i, c]
+                    for entry in range(starts[i], starts[i + 1]):
+                        rate, source = rates[entry], sources[entry]
+                        for c in range(columns):
+                            later[i, c] += rate * term[source, c]
+                    for c in range(columns):
+                        state[i, c] += chance * later[i, c]
+                term, later = later, term
+        for i in range(size):
+            for c in range(columns):
+                found[order[index], i, c] = state[i, c]
+    return found

@@ -1,0 +1,170 @@
+"""What happens to one queue while time passes, wherever the server is: arrivals, their phases, and impatience."""
+
+import enum
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ctmc_polling.dynamics.events import UNSTARTED, LocalState, Step
+from ctmc_polling.dynamics.site import Site
+from ctmc_polling.embedded.times.evolution import evolved
+from ctmc_polling.embedded.visits.registers import BEGUN, PHASE, PLACE, Links, Table, after
+from ctmc_polling.model.arrivals import Arrivals
+from ctmc_polling.model.automata.difference_bounds import CAP, LENGTH
+from ctmc_polling.runtime import require_memory
+from ctmc_polling.runtime.arrays import distinct_rows, in_chunks, ranges
+
+ENTRIES_AT_ONCE = 2**23
+
+
+class Tag(enum.Enum):
+    """Whether one customer is followed."""
+
+    NONE = enum.auto()
+    OPEN = enum.auto()
+    SHUT = enum.auto()  # later arrivals cannot change its wait, and are left out
+
+
+class Traffic(NamedTuple):
+    """One queue's arrivals while the server is in one place."""
+
+    quiet: np.ndarray
+    arriving: np.ndarray
+    batches: dict[int, float]
+
+    @classmethod
+    def of(cls, process: Arrivals, is_visiting: bool, place: int) -> "Traffic":
+        return cls(*process.matrices(is_visiting, place), process.batches())
+
+    def seen(self, tag: Tag) -> "Traffic":
+        return Traffic(np.zeros((1, 1)), np.zeros((1, 1)), {1: 1.0}) if tag == Tag.SHUT else self
+
+    def arrivals(self, rows: np.ndarray) -> Links:
+        """Also those at which nobody finds room."""
+        links = _in_phases(rows, self.arriving)
+        count = len(links.sources)
+        found = links.taken(np.tile(np.arange(count), len(self.batches)))
+        found.rows[:, LENGTH] = np.minimum(found.rows[:, LENGTH] + np.repeat(list(self.batches), count), found.rows[:, CAP])
+        return found._replace(weights=found.weights * np.repeat(list(self.batches.values()), count))
+
+    def joinings(self, rows: np.ndarray) -> Links:
+        links = self.arrivals(rows)
+        return links.taken(np.flatnonzero(links.rows[:, LENGTH] > rows[links.sources, LENGTH]))
+
+    def taggings(self, rows: np.ndarray, tag: Tag) -> Links:
+        """One for each customer who joins, with that one tagged."""
+        links = self.joinings(rows)
+        before = rows[links.sources, LENGTH]
+        links = links.branched(before + 1, links.rows[:, LENGTH] - before, PLACE)
+        if tag == Tag.SHUT:
+            links.rows[:, LENGTH], links.rows[:, PHASE] = links.rows[:, PLACE], 0
+        return links
+
+
+def _in_phases(rows: np.ndarray, rates: np.ndarray) -> Links:
+    sources, phases = np.nonzero(rates[rows[:, PHASE]])
+    found = Links(sources, rows[sources], rates[rows[sources, PHASE], phases])
+    found.rows[:, PHASE] = phases
+    return found
+
+
+class Passing(NamedTuple):
+    """Links between the rows of a table, each of a kind, and the chance of each kind at some times."""
+
+    sources: np.ndarray
+    targets: np.ndarray
+    kinds: np.ndarray
+    chances: np.ndarray
+
+
+class Background(NamedTuple):
+    """While the server is in this step and node. If arrivals `end` that, those who find room are left out."""
+
+    site: Site
+    traffic: Traffic
+    step: Step
+    node: int
+    ends: bool = False
+
+    def generator(self, table: Table) -> sp.csr_array:
+        """It acts on columns of masses. What is missing from a column has ended, or is a tagged customer who left."""
+        rows, traffic = table.rows, self.traffic
+        arrivals = traffic.arrivals(rows)
+        parts = [_in_phases(rows, traffic.quiet), arrivals, *self._abandonments(rows)]
+        outflows = sum(np.bincount(part.sources, part.weights, len(rows)) for part in parts)
+        if self.ends:
+            parts[1] = arrivals.taken(np.flatnonzero(arrivals.rows[:, LENGTH] == rows[arrivals.sources, LENGTH]))
+        links = Links.joined(parts)
+        links = links.taken(np.flatnonzero((links.rows[:, PLACE] > 0) == (rows[links.sources, PLACE] > 0)))
+        own = np.arange(len(rows))
+        ends = np.append(table.index(links.rows), own), np.append(links.sources, own)
+        return sp.csr_array((np.append(links.weights, -outflows), ends), (len(rows),) * 2)
+
+    def passing(self, table: Table, times: np.ndarray, weights: np.ndarray, least: float) -> Passing:
+        """The kinds whose chance is above `least`, if the times have these weights."""
+        if self.site.queue.patience or self.ends:
+            return self._by_state(table, times, weights, least)
+        rows, phases = table.rows, len(self.traffic.quiet)
+        mean = np.abs(self.traffic.arriving).sum(axis=1).max() * times.max()
+        most = min(int(rows[0, CAP]), int(max(self.traffic.batches) * (mean + 10 * mean**0.5 + 20)) * (mean > 0))
+        # The counts that arrive are the same at every length, so one start stands for all.
+        counts = np.zeros(((most + 1) * phases, rows.shape[1]), np.int64)
+        counts[:, CAP] = most
+        counts[:, LENGTH], counts[:, PHASE] = np.divmod(np.arange(len(counts)), phases)
+        chances = evolved(self.generator(Table(counts)), np.eye(len(counts), phases), times)
+        origins, ends = np.nonzero(np.tensordot(weights, np.abs(chances), 1).T > least)
+        sources, kinds = matches(rows[:, PHASE], origins)
+        reached = rows[sources]
+        reached[:, LENGTH] = np.minimum(reached[:, LENGTH] + counts[ends[kinds], LENGTH], reached[:, CAP])
+        reached[:, PHASE] = counts[ends[kinds], PHASE]
+        return Passing(sources, table.index(reached), kinds, chances[:, ends, origins].T)
+
+    def _by_state(self, table: Table, times: np.ndarray, weights: np.ndarray, least: float) -> Passing:
+        ahead = self.site.program.ahead
+        felt = [CAP, LENGTH, PHASE, PLACE, BEGUN, *([] if ahead is None else [ahead])]
+        masked = np.zeros_like(table.rows)
+        masked[:, felt] = table.rows[:, felt]
+        states, which = distinct_rows(masked)
+        generator = self.generator(Table(states))
+        parts = []
+        for chunk in in_chunks(len(states), max(ENTRIES_AT_ONCE // (len(states) * len(times)), 1)):
+            count = len(states[chunk])
+            chances = evolved(generator, np.eye(len(states), count, -chunk.start), times)
+            origins, ends = np.nonzero(np.tensordot(weights, np.abs(chances), 1).T > least)
+            parts.append((origins + chunk.start, ends, chances[:, ends, origins].T))
+            require_memory(4.0 * sum(part[2].nbytes for part in parts), "the moves of a queue whose customers give up")
+        origins, ends, chances = map(np.concatenate, zip(*parts, strict=True))
+        sources, kinds = matches(which, origins)
+        reached = table.rows[sources]
+        reached[:, felt] = states[ends[kinds]][:, felt]
+        return Passing(sources, table.index(reached), kinds, chances)
+
+    def _abandonments(self, rows: np.ndarray) -> list[Links]:
+        """A tagged customer who leaves gets the place 0."""
+        parts = []
+        for started in (UNSTARTED, 0):
+            which = np.flatnonzero((rows[:, BEGUN] > 0) == (started != UNSTARTED))
+            state = LocalState(self.step, started=started)
+            for event in self.site.abandonments(state, self.site.program.nodes[self.node]):
+                links = after(Links.staying(rows).taken(which), event)
+                links.rows[:, BEGUN] *= event.target.started != UNSTARTED
+                before, guard = rows[links.sources], event.guard
+                assert guard
+                first = before[:, guard.left] - guard.most if event.is_each else np.ones(len(before))
+                count = before[:, guard.right] - first + 1 if event.is_each else 1
+                places = before[:, PLACE]
+                ahead = (places - first).clip(0, count) / count
+                own = ((first <= places) & (places < first + count)) / count
+                for shares, reached in ((ahead, places - 1), (own, 0), (1 - ahead - own, places)):
+                    moved = Links(links.sources, links.rows.copy(), links.weights * shares)
+                    moved.rows[:, PLACE] = reached
+                    parts.append(moved.taken(np.flatnonzero(shares > 1e-12)))
+        return parts
+
+
+def matches(keys: np.ndarray, ascending: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """All pairs of positions at which the two have the same value."""
+    firsts, ends = (np.searchsorted(ascending, keys, side) for side in ("left", "right"))
+    require_memory(60.0 * (ends - firsts).sum(), "the moves between one queue's states")
+    return np.repeat(np.arange(len(keys)), ends - firsts), ranges(firsts, ends - firsts)

@@ -1,0 +1,134 @@
+"""A duration as a few nodes: K(s) ≈ Σ K[q] exp(−s t[q]), wherever the rest of the system feels it."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from ctmc_polling.embedded.times.grids import distinct
+from ctmc_polling.embedded.visits.extents import Extent
+from ctmc_polling.embedded.visits.spectra import Spectrum, spaced
+from ctmc_polling.runtime import checkpoint, require_memory
+
+ROUNDING = 1e-14  # of a transform
+RARITY = 0.75  # the power of a duration's tail that weighs it
+SKELETON_SHARE = 0.03  # of the accuracy
+RANGE_SHARE = 1e-4  # of the accuracy, for longer durations, at which a fit may be far off
+# Large terms of both signs would swamp a rounding, and fill the tails with noise. So a term costs its size times this
+# share of the accuracy, over this power of its time's tail.
+RIDGE, RIDGE_RARITY = 0.2, 0.4
+LEAST_GAIN = 0.9  # of one more node, once there are as many as features
+NEARLY_ENOUGH = 30.0  # times the accuracy: from here on, moving the nodes may save one
+
+
+class Nodes(NamedTuple):
+    """The terms at these times solve triangle · terms = fitting · features. One product would lose their digits."""
+
+    times: np.ndarray
+    triangle: np.ndarray
+    fitting: np.ndarray
+
+    def terms(self, transforms: np.ndarray) -> np.ndarray:
+        """From the values of a transform along the first axis. They add up to the one at 0."""
+        flat = transforms.reshape(len(transforms), -1)
+        terms = solve_triangular(self.triangle, self.fitting @ features(flat), check_finite=False)
+        terms[np.argmin(self.times)] += flat[0].real - terms.sum(axis=0)
+        return terms.reshape(len(self.times), *transforms.shape[1:])
+
+
+AT_ONCE = Nodes(np.zeros(1), np.eye(1), np.eye(1, 2))
+
+
+def features(transforms: np.ndarray) -> np.ndarray:
+    """The real parts along the first axis, and then the imaginary ones."""
+    return np.concatenate([transforms.real, transforms.imag])
+
+
+class Skeleton:
+    """The few `frequencies` from whose exponentials the others follow, over the durations that occur. The first is 0."""
+
+    def __init__(self, spectrum: Spectrum, extent: Extent | None, accuracy: float) -> None:
+        self._accuracy = accuracy
+        self.frequencies = np.zeros(1, complex)
+        self.times, self._rarities = np.zeros(1), np.ones(1)
+        self._s, self._weights = np.zeros(0, complex), np.zeros(0)
+        if extent is not None:
+            longest = extent.longest(accuracy * RANGE_SHARE)
+            self._s, weights = spectrum.samples(extent.scale, longest)
+            # An error in the duration's variance stays in the lengths, and so counts beside that variance.
+            lowness = (1 / (np.abs(self._s) ** 2 * extent.moments[2])).clip(1, max(accuracy / ROUNDING / 10, 1))
+            self._weights = weights * lowness
+            times = spaced(self._s, extent.moments[1] / 2, longest, lambda t: np.ones(len(t)), 0.1)
+            self.times = distinct(np.append(times, extent.atoms))
+            self._rarities = extent.tail(self.times) ** RARITY
+            self.frequencies = np.append(0.0, self._s[self._chosen()])
+        self._features = features(np.exp(-np.outer(self.frequencies, self.times)))
+        ridge = ROUNDING * np.linalg.norm(self._rarities) * np.eye(len(self._features))
+        self._basis, self._triangle = np.linalg.qr(np.vstack([(self._features * self._rarities).T, ridge]))
+
+    def coefficients(self, functions: np.ndarray) -> np.ndarray:
+        """On the `features` of the frequencies, of functions that are given as rows over the `times`."""
+        projected = self._basis[: len(self.times)].T @ (functions * self._rarities).T
+        return solve_triangular(self._triangle, projected).T
+
+    def nodes(self, transforms: np.ndarray) -> Nodes:
+        """The fewest that are found to give these transforms, whose first axis runs over the frequencies."""
+        if not len(self._s):
+            return AT_ONCE
+        exponentials = features(self._weights[:, None] * np.exp(-np.outer(self._s, self.times)))
+        mass = np.eye(1, len(self._features)) * self._weights.max()
+        metric = np.linalg.qr(np.vstack([mass, self.coefficients(exponentials) / len(self._s) ** 0.5]), mode="r")
+        atoms = metric @ self._features
+        targets = np.linalg.qr((metric @ features(transforms).reshape(len(metric.T), -1)).T, mode="r").T
+        accuracy = max(self._accuracy, ROUNDING * self._weights.max())
+        costs = RIDGE * accuracy * self._rarities.clip(min=1e-100) ** (-RIDGE_RARITY / RARITY)
+        chosen = _fewest(atoms, costs, targets, accuracy)
+        basis, triangle = np.linalg.qr(np.vstack([atoms[:, chosen], np.diag(costs[chosen])]))
+        return Nodes(self.times[chosen], triangle, basis[: len(metric)].T @ metric)
+
+    def _chosen(self) -> list[int]:
+        """By Gram and Schmidt's process, with the largest remainder first."""
+        require_memory(64.0 * len(self._s) * len(self.times), "the frequencies of a long visit")
+        rest = features(self._weights[:, None] * np.exp(-np.outer(self._s, self.times))) * self._rarities
+        least = max(self._accuracy * SKELETON_SHARE, ROUNDING * self._weights.max()) ** 2 * len(self.times) / 10
+        vectors, chosen = self._rarities[:, None], []
+        while True:
+            checkpoint()
+            basis = np.linalg.qr(vectors)[0]
+            rest -= (rest @ basis) @ basis.T
+            sizes = np.einsum("ij,ij->i", rest, rest).reshape(2, -1).sum(axis=0)
+            sizes[chosen] = 0.0
+            if sizes.max() <= least or 2 * len(chosen) + 3 > len(self.times):
+                return chosen
+            chosen.append(best := int(sizes.argmax()))
+            vectors = rest[[best, best + len(self._s)][: 1 + bool(self._s[best].imag)]].T
+
+
+def _fewest(atoms: np.ndarray, costs: np.ndarray, targets: np.ndarray, accuracy: float) -> list[int]:
+    """Orthogonal least squares with a ridge: some columns of `atoms` that span the targets."""
+
+    def best_beside(others: list[int]) -> tuple[int, float]:
+        basis = np.linalg.qr(np.vstack([atoms[:, others], np.diag(costs[others])]), mode="complete")[0]
+        complement = basis[: len(atoms), len(others) :].T
+        rest, left = complement @ atoms, complement @ targets
+        lengths = np.sqrt(np.einsum("ij,ij->j", rest, rest) + costs**2)
+        lengths[others] = np.inf
+        gains = left.T @ (directions := rest / lengths)
+        # Close to the end every good column takes nearly all that is left, and only the rest tells them apart.
+        leaders = np.argsort(-np.einsum("ij,ij->j", gains, gains))[:4]
+        misses = np.square(left[None] - directions.T[leaders, :, None] * gains.T[leaders, None, :]).sum(axis=(1, 2))
+        misses += np.square(gains[:, leaders] * (costs / lengths)[leaders]).sum(axis=0)
+        return int(leaders[misses.argmin()]), float(misses.min() ** 0.5)
+
+    chosen: list[int] = []
+    miss = np.inf
+    while miss > accuracy and len(chosen) < min(len(costs), 2 * len(atoms)):
+        checkpoint()
+        column, less = best_beside(chosen)
+        if less > LEAST_GAIN * miss and len(chosen) >= len(atoms):
+            break
+        chosen, miss = [*chosen, column], less
+        for _ in range(len(chosen) if accuracy < miss < NEARLY_ENOUGH * accuracy and len(chosen) < 16 else 0):
+            column, miss = best_beside(chosen[1:])
+            chosen = [*chosen[1:], column]
+    return chosen

@@ -1,0 +1,92 @@
+"""The frequencies s at which the rest of the system feels a duration T, through exp(−sT)."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ctmc_polling.embedded.visits.background import Traffic
+
+DEPTH = 25.0  # beyond exp(−DEPTH), a frequency needs no resolution
+LEAST_WEIGHT = 1e-3  # so that no frequency is amplified from visit to visit, however little of it the law has
+AT_ONCE = 1e30  # times any rate: the frequency that sees only durations of 0
+TURNS = np.exp(1j * np.pi * np.linspace(0, 1, 17))  # where the arrivals' generating function is sampled
+
+
+class Line(NamedTuple):
+    """The frequencies of an age, damping + iy for y up to `top`. Its law changes little within the time `smooth`."""
+
+    damping: float
+    top: float
+    smooth: float
+
+    def weights(self, s: np.ndarray) -> np.ndarray:
+        return (1 + np.abs(s.imag) * self.smooth) ** -3.0
+
+
+class Spectrum(NamedTuple):
+    """Poisson arrivals at the total `rate` feel the circle s = rate·(1 − z), with |z| = 1.
+
+    Phases and impatience add the real axis up to `fastest`, and arrivals that are nearly periodic add `waves`.
+    After the time `memory` every queue has filled up to its cap, and so feels no more.
+    `variances` are those of the lengths. The wider these are spread, the less of a high frequency they hold.
+    """
+
+    rate: float = 0.0
+    fastest: float = 0.0
+    memory: float = 0.0
+    waves: np.ndarray = np.zeros(0, complex)
+    variances: np.ndarray = np.zeros(0)
+    line: Line | None = None
+
+    @classmethod
+    def of(cls, traffic: Traffic, leaving: float, memory: float, variance: float) -> "Spectrum":
+        """Of one queue, whose customers give up at a total rate of at most `leaving`."""
+        quiet, arriving, _ = traffic
+        if len(quiet) == 1:
+            return cls(float(arriving[0, 0]), leaving, memory, variances=np.array([variance]))
+        roots = -np.linalg.eigvals(quiet - np.diag((quiet + arriving).sum(axis=1)) + TURNS[:, None, None] * arriving)
+        is_clock = min(quiet.min(), arriving.min()) < 0
+        rate = np.abs(roots).min(axis=1).max() if is_clock else arriving.sum(axis=1).max()
+        waves = roots[np.abs(roots.imag) > roots.real]
+        waves = waves.real.clip(min=0) + 1j * np.abs(waves.imag)
+        return cls(rate, leaving + np.abs(roots).max(), memory, waves, np.array([variance]))
+
+    @classmethod
+    def total(cls, parts: list["Spectrum"]) -> "Spectrum":
+        rates, fastest, memories, waves, variances, _ = zip(cls(), *parts, strict=True)
+        return cls(sum(rates), sum(fastest), max(memories), np.unique(np.concatenate(waves)), np.concatenate(variances))
+
+    def samples(self, scale: float, longest: float) -> tuple[np.ndarray, np.ndarray]:
+        """Frequencies that stand for all of it, for durations up to `longest`, and how much each matters."""
+        rate = max(self.rate, 0.1 / scale)  # the second moment matters however light the traffic is
+        lowest = 0.01 / scale
+        memory = max(self.memory, 10 / rate)
+        fading = 2 / memory if longest > DEPTH * memory / 2 else 0.0
+        angles = [max(lowest, fading) / rate]
+        while (angle := angles[-1]) < math.pi:
+            steady = 1.5 / (rate * (DEPTH / fading if fading else longest))
+            angles.append(angle + min(max(angle**2 / DEPTH, steady), angle / 2, 0.2))
+        ends = min(lowest, 1 / longest) if fading else rate, self.fastest + rate
+        real = np.geomspace(*ends, math.ceil(2 * math.log(ends[1] / ends[0])) + bool(self.fastest))
+        s = np.concatenate([fading - rate * np.expm1(-1j * np.array(angles)), real, self.waves, self.waves + rate / 2])
+        spreads = np.log1p(np.outer(np.abs(s / rate) ** 2, self.variances)).sum(axis=1)
+        weights = np.maximum(np.exp(-spreads / 2), LEAST_WEIGHT)
+        if self.line is None:
+            return s, weights
+        damping, top, _ = self.line
+        line = damping + 1j * np.linspace(0, top, 8 + int(top * min(longest, DEPTH / damping)))
+        return np.concatenate([s, line, [AT_ONCE / scale]]), np.concatenate([weights, self.line.weights(line), [1.0]])
+
+
+def spaced(
+    s: np.ndarray, shortest: float, longest: float, turn: Callable[[np.ndarray], np.ndarray], growth: float
+) -> np.ndarray:
+    """Times from 0 to `longest`, between which no frequency turns by more than `turn`, nor the time grows by more."""
+    times = np.append(0.0, np.geomspace(min(shortest, longest) / 8, longest, 400))
+    s = s[np.abs(s) * shortest < AT_ONCE**0.5]
+    alive = np.where(np.outer(times, s.real) < DEPTH, np.abs(s), 0.0).max(axis=1, initial=0.0)
+    density = np.maximum(alive / turn(times), 1 / (growth * (times + shortest)))
+    counts = np.append(0.0, np.cumsum(density[:-1] * np.diff(times)))
+    return np.interp(np.linspace(0, counts[-1], math.ceil(counts[-1]) + 1), counts, times)

@@ -1,1 +1,0 @@
-"""One queue as a site of the train: its states and its linear maps."""

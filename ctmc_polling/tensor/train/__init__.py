@@ -1,1 +1,0 @@
-"""The alternating sweeps that find a train of a given rank."""
