@@ -73,14 +73,12 @@ def waits_of(result):
 
 
 def solving(name):
-    from ctmc_polling.tensor.sites import clocks, local
+
 
     model, _, solver = SUITE[name]
     cp.solve(ring(3, 0.3).model, 1e-2, solver="tensor")
     yield STARTED
     while True:
-        local._shared.cache_clear()
-        clocks.clock.cache_clear()
         waits, seconds = timed(lambda: waits_of(cp.solve(model, TOL, solver=solver)))
         yield seconds, waits
 

@@ -276,8 +276,8 @@ class Approximation(Refinable, Protocol):
     def is_cheap_to_refine(self) -> bool:
         """Whether that is worth it for the variances of a summary, and its derivatives need no further solves."""
 
-    def coarser(self, rarity: float) -> Self | None:
-        """A cheaper one that may do for the quantile of a time with this tail."""
+    def coarser(self, rarity: float | None) -> Self | None:
+        """A cheaper one that may do for a time's distribution, or for its quantile with this tail."""
 
     def described(self) -> tuple[Mapping[str, object], str]:
         """Its size, as facts for JSON and in words."""

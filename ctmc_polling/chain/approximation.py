@@ -59,7 +59,7 @@ class ChainApproximation:
         solved.drop_solver(keeps_proof=False)
         return ChainApproximation(solved, self.tol, side_tol)
 
-    def coarser(self, rarity: float) -> None:
+    def coarser(self, rarity: float | None) -> None:
         return None
 
     def release(self) -> bool:

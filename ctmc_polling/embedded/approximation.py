@@ -26,7 +26,7 @@ GUESSED_GAIN = 1e3  # for a figure that has no digit yet
 MOST_GAIN = 1e4  # that the caps aim at in one level
 LEAST_AIM = 1e-30
 # The error of the means at which earlier levels may do for a quantile, and the rarest tail for which they are tried.
-ROUGHEST, LEAST_ROUGH_TAIL = 3e-4, 1e-3
+ROUGHEST, LEAST_ROUGH_TAIL = 1e-3, 1e-3
 # A question's level may take so many nominal seconds, or so many times the solve's last. Following a time costs more.
 FOR_COUNTS, FOR_TIMES = (20.0, 8.0), (2.0, 7.0)
 
@@ -61,8 +61,8 @@ class EmbeddedApproximation:
         except TooLargeError as refusal:  # mostly of time, which more memory does not mend
             raise ConvergenceError(refusal.reason) from None
 
-    def coarser(self, rarity: float) -> "EmbeddedApproximation | None":
-        return self._rough if rarity >= LEAST_ROUGH_TAIL else None
+    def coarser(self, rarity: float | None) -> "EmbeddedApproximation | None":
+        return self._rough if rarity is None or rarity >= LEAST_ROUGH_TAIL else None
 
     def release(self) -> bool:
         return self._comparison.release()

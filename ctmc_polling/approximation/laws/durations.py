@@ -1,6 +1,8 @@
 """The laws of times and of work."""
 
+import contextlib
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -38,7 +40,7 @@ class Duration(MarginalMoments[Approximation]):
             figure = _probability(values.below, errors)
             return self._held(Attempt(figure, targets.shortfall(errors.curable, allowed), may_fall_short=True), 1.0)
 
-        return self._refiner.figure(ask, effort, is_for_time=True)
+        return self._figure(ask, effort)
 
     def ccdf(self, x: np.ndarray, effort: Effort) -> Estimate:
         def ask(iterate: Approximation) -> Attempt:
@@ -52,7 +54,7 @@ class Duration(MarginalMoments[Approximation]):
             )
             return self._held(attempt, np.maximum(tails, targets.LEAST_TAIL / targets.NO_DIGITS))
 
-        return self._refiner.figure(ask, effort, is_for_time=True)
+        return self._figure(ask, effort)
 
     def pdf(self, x: np.ndarray, effort: Effort) -> Estimate:
         def ask(iterate: Approximation) -> Attempt:
@@ -63,7 +65,7 @@ class Duration(MarginalMoments[Approximation]):
             shortfall = 0.0 if iterate.errors.has_corners else targets.shortfall(errors, self._least_accuracy * size)
             return self._held(Attempt(with_error(values, errors, least=0.0), shortfall, may_fall_short=True), size)
 
-        return self._refiner.figure(ask, effort, is_for_time=True)
+        return self._figure(ask, effort)
 
     def quantile(self, levels: Levels, effort: Effort) -> Estimate:
         def ask(iterate: Approximation) -> Attempt:
@@ -74,10 +76,15 @@ class Duration(MarginalMoments[Approximation]):
             attempt = Attempt(figure, shortfalls.max(initial=0.0), levels.rarity, iterate.errors.has_corners)
             return self._held(attempt, np.maximum(figure, time.typical))
 
-        if coarser := self._refiner.first.coarser(levels.above.min(initial=1.0)):
-            attempt = attempted(ask, coarser)
-            if attempt.shortfall <= min(self._refiner.tol / DEFAULT_TOL, 1) and attempt.is_usable:
-                return attempt.figure
+        return self._figure(ask, effort, levels.above.min(initial=1.0))
+
+    def _figure(self, ask: Callable[[Approximation], Attempt], effort: Effort, rarity: float | None = None) -> Estimate:
+        """`rarity` is that of a quantile. A coarser iterate is tried first, if there is one."""
+        if coarser := self._refiner.first.coarser(rarity):
+            with contextlib.suppress(ConvergenceError):
+                attempt = attempted(ask, coarser)
+                if attempt.shortfall <= min(self._refiner.tol / DEFAULT_TOL, 1) and attempt.is_usable:
+                    return attempt.figure
         return self._refiner.figure(ask, effort, is_for_time=True)
 
     @property

@@ -20,10 +20,14 @@ BEGUN_SHARE = 0.3  # in the weights, of all states in which a service is interru
 
 
 class Smoothing(NamedTuple):
-    """How many functions a length gets, and from which length on its law is wider than Poisson's."""
+    """How many functions a length gets, and from which length on its law is wider than Poisson's.
+
+    At the `singles` the law may have atoms, so each of those lengths is a coordinate of its own.
+    """
 
     functions: int
     knee: float
+    singles: tuple[int, ...]
 
 
 class Basis:
@@ -33,7 +37,7 @@ class Basis:
     """
 
     def __init__(
-        self, rows: np.ndarray, shares: np.ndarray, tail: np.ndarray, heaviness: float, smoothing: Smoothing, work: float, capacity: int | None
+        self, rows: np.ndarray, shares: np.ndarray, tail: np.ndarray, heaviness: float, smoothing: Smoothing, work: float
     ) -> None:
         self.rows = rows
         self.shares = shares
@@ -42,7 +46,7 @@ class Basis:
         roots = np.sqrt((weights := shares * tails**heaviness) / (weights.sum() or 1.0))
         others = rows.copy()
         others[:, [LENGTH, PLACE]] = 0
-        others[:, LENGTH] = (lengths == 0) + 2 * (lengths == capacity)  # where the law has atoms
+        others[:, LENGTH] = np.where(np.isin(lengths, smoothing.singles), lengths + 1, 0)
         _, groups = distinct_rows(others)
         members = [np.flatnonzero((groups == group) & (shares > 0)) for group in range(groups.max(initial=-1) + 1)]
         blocks = [_block(rows[own], roots[own], tails[own] ** (SHAPE / 2), smoothing) for own in members if len(own)]

@@ -16,8 +16,9 @@ ROUNDING = 4e-16  # of a sweep, beside the law
 LONGEST_BASIS = 1000
 MOST_RESTARTS = 6
 HISTORY = 30  # sweeps that an extrapolation mixes
-MIXING_NOISE = 1e-9  # of the largest singular value of their changes
-STALLED = 40  # sweeps without progress
+RIDGE = 1e-4  # on their shares, since a rounding is not quite linear
+GAP_NOISE = 1e-2  # of the largest singular value of their changes, below which those say nothing of the gap
+STALLED = 4.0  # sweeps without progress, over the root of the gap
 
 Value = TypeVar("Value")
 
@@ -163,9 +164,8 @@ def as_trains(system: System, start: list[Train], target: Target) -> FixedPoint:
         change = float(np.abs(means(changes[-1]) / sizes).max())
         ahead = float(np.abs(means(shares @ np.array(ends) - ends[-1]) / sizes).max())
         errors.append(max((change + ROUNDING) / gap, ahead))
-        DEBUG and print(len(errors), f"{change:.1e} {ahead:.1e} gap {seen:.3f} {np.linalg.norm(changes[-1]):.1e}")
         error = max(errors[-1], errors[-2] / 4) if len(errors) > 2 else math.inf
-        if error <= target.error or min(errors[:-STALLED], default=math.inf) < 2 * min(errors):
+        if error <= target.error or min(errors[: -4 - int(STALLED / gap**0.5)], default=math.inf) < 2 * min(errors):
             return FixedPoint([train.scaled(1 / mass) for train in trains], len(errors), error, gap)
         for products, share, total in zip(identity, shares, totals, strict=False):
             products.weights[0] = share / total
@@ -175,7 +175,6 @@ def as_trains(system: System, start: list[Train], target: Target) -> FixedPoint:
         if len(errors) == 1:
             history.clear()  # the first sweep has rounded with poor guesses
 
-DEBUG = False
 
 def _mixture(starts: np.ndarray, changes: np.ndarray) -> tuple[np.ndarray, float]:
     """The shares of the sweeps, and the least Ritz value of I − sweep on the differences of their starts."""
@@ -185,10 +184,7 @@ def _mixture(starts: np.ndarray, changes: np.ndarray) -> tuple[np.ndarray, float
     lengths = np.linalg.norm(responses, axis=1) + 1e-300
     steps, responses = steps / lengths[:, None], responses / lengths[:, None]
     ridge = RIDGE * np.eye(len(lengths))
-    weights = np.linalg.lstsq(np.vstack([responses.T, ridge]), np.append(changes[-1], 0 * lengths), rcond=MIXING_NOISE)[0]
+    weights = np.linalg.lstsq(np.vstack([responses.T, ridge]), np.append(changes[-1], 0 * lengths))[0]
     shares = np.diff(np.concatenate([[0.0], weights / lengths, [1.0]]))
     inverse = np.linalg.lstsq(responses.T, -steps.T, rcond=GAP_NOISE)[0]
     return shares, min(1 / max(np.linalg.eigvals(inverse).real.max(), 1.0), 1.0)
-
-RIDGE = 1e-4
-GAP_NOISE = 1e-2

@@ -85,7 +85,9 @@ class Occupancy:
         (_, weights), states = self._system.rest(move.hop.place)
         marginals = weights[:, None] * train.marginals(np.hstack([each.sum(axis=1) for each in states]))
         for queue, quiet in enumerate(states):
-            self._add(queue, move.hop.place, masses := np.einsum("tnm,tm->n", quiet, self._own(marginals, queue)))
+            masses = np.zeros(len(lengths := self._system.stations[queue].basis.lengths))
+            masses[lengths == 0] = np.einsum("tnm,tm->n", quiet, self._own(marginals, queue))
+            self._add(queue, move.hop.place, masses)
         self.steps[move.hop.queue, STEPS.index("parked" if move.hop.queue < 0 else "stay")] += masses.sum()
 
     def _add_own(self) -> None:

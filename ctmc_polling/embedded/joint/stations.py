@@ -77,6 +77,7 @@ class Station:
         self.modes = Modes(queue, profile.cap, visit, resolution, remembers, None)
         self._modes = {visit: self.modes}
         self._machines: dict[tuple[Stage, Tag], Machine] = {}
+        self._extents: dict[Stage, Extent | None] = {}
         self._bases: dict[Tag, Basis] = {}
         self.basis = self.tagged(Tag.NONE)
 
@@ -108,7 +109,7 @@ class Station:
             if self.is_own_rule and tag == Tag.NONE:  # a threshold leaves a kink, and a rare regime must keep its digits
                 smoothing = smoothing._replace(functions=smoothing.functions * OWN_RULE_FUNCTIONS)
             tail = tail if tag == Tag.NONE else np.append(1.0, tail[:-1])
-            self._bases[tag] = Basis(rows, shares, tail, heaviness, smoothing, work, self.queue.capacity)
+            self._bases[tag] = Basis(rows, shares, tail, heaviness, smoothing, work)
         return self._bases[tag]
 
     @functools.cached_property
@@ -132,7 +133,9 @@ class Station:
         return basis.test.T @ evolved(self.generator(place, tag), basis.trial, times)
 
     def extent(self, stage: Stage, accuracy: float) -> Extent | None:
-        return extent_of(self.machine(stage), self.basis.spread(self.profile.polled), accuracy)
+        if stage not in self._extents:
+            self._extents[stage] = extent_of(self.machine(stage), self.basis.spread(self.profile.polled), accuracy)
+        return self._extents[stage]
 
     def weighted(self, transforms: np.ndarray, tag: Tag = Tag.NONE) -> np.ndarray:
         """So that their sum of squares is the mean of that for each state in which a visit starts."""
@@ -142,8 +145,11 @@ class Station:
 
     def kernel(self, stage: Stage, spectrum: Spectrum, accuracy: float, tag: Tag = Tag.NONE) -> Kernel:
         basis = self.tagged(tag)
+        machine = self.machine(stage, tag)
+        if tag != Tag.NONE and not (machine.edges.targets >= machine.first_exit).any():
+            return Kernel(np.zeros(1), np.zeros((1, basis.size, basis.size)))  # every tagged customer is served
         skeleton = Skeleton(spectrum, self.extent(stage, accuracy), accuracy)
-        transforms = self.machine(stage, tag).transforms(basis.trial, skeleton.frequencies)
+        transforms = machine.transforms(basis.trial, skeleton.frequencies)
         nodes = skeleton.nodes(self.weighted(transforms, tag))
         return Kernel(nodes.times, basis.test.T @ nodes.terms(transforms))
 

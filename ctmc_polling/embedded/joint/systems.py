@@ -23,11 +23,15 @@ from ctmc_polling.embedded.visits.registers import Table
 from ctmc_polling.embedded.visits.spectra import Line, Spectrum, spaced
 from ctmc_polling.model.distributions import Exponential, Law
 from ctmc_polling.model.system import Model, Queue
-from ctmc_polling.runtime import checkpoint
+from ctmc_polling.runtime import checkpoint, require_memory
 
 NEGLIGIBLE = 1e-4  # of the accuracy: a chance that a step of a visit may drop
 GRID_DEGREE = 12
+OVERTONE_SHARE = 0.03  # of the accuracy
 HEAVINESS = 0.4
+HUMP_ROOT = 6.0  # the root of the mean length at a visit's start at which a queue gets twice the functions
+SINGLES_SHARE = 0.3  # of the functions
+LEAST_FUNCTIONS = 8
 NORM_BUDGET = 12.0  # the logarithm of the most by which the norm of a law, squared, may pass its mass
 
 
@@ -52,7 +56,7 @@ class Move(NamedTuple):
 
 
 class Rest(NamedTuple):
-    """The time in which an empty system stays empty: a rule, and each station's states at its times."""
+    """The time in which an empty system stays empty: a rule, and each station's empty states at its times."""
 
     rule: Rule
     states: list[np.ndarray]
@@ -160,11 +164,11 @@ class System:
 
     def rest(self, place: Place) -> Rest:
         rule = self._resting_rule(place)
-        states = {
-            id(station): evolved(station.generator(place, is_quiet=True), self.emptiness(station), rule.times)
-            for station in set(self.stations)
-        }
-        return Rest(rule, [states[id(station)] for station in self.stations])
+        states = {}
+        for station in set(self.stations):
+            empty = np.flatnonzero(station.basis.lengths == 0)
+            states[station] = evolved(station.generator(place, is_quiet=True)[empty][:, empty], station.basis.trial[empty], rule.times)
+        return Rest(rule, [states[station] for station in self.stations])
 
     def _instead_of_a_stage(self, hop: Hop) -> Move:
         if hop.kind == "handover":
@@ -178,8 +182,11 @@ class System:
             basis = station.basis
             joining = station.traffic(hop.place).joinings(basis.rows)
             arrival = sp.csr_array((joining.weights, (Table(basis.rows).index(joining.rows), joining.sources)), (len(basis.rows),) * 2)
-            still, woken = basis.test.T @ quiet, (arrival.T @ basis.test).T @ quiet
+            require_memory(16.0 * len(hop.wakers) * len(times) * basis.size**2, "the rest of an idle server")
+            still, woken = (each[basis.lengths == 0].T @ quiet for each in (basis.test, arrival.T @ basis.test))
             stacks.append(np.concatenate([woken if waker == queue else still for waker in hop.wakers]))
+        if len(stacks) == 1 and self.line is None:
+            return Move(hop, np.zeros(1), Products([np.tensordot(weights, stacks[0], 1)[None]], np.ones(1)))
         return Move(hop, np.tile(times, len(hop.wakers)), Products(stacks, np.tile(weights, len(hop.wakers))))
 
     def _resting_rule(self, place: Place) -> Rule:
@@ -188,7 +195,7 @@ class System:
         if slowest == fastest and self.line is None:
             return Rule(np.array([1 / slowest]), np.array([math.e / slowest]))
         longest = -math.log(NEGLIGIBLE * self.plan.accuracy) / slowest
-        s, _ = self.spectrum(place).samples(1 / slowest, longest)
+        s, _ = self.spectrum(place).samples(1 / slowest, lambda weight: longest)
         edges = spaced(s + slowest, 1 / fastest, longest, lambda t: 3 * np.exp(slowest * t / 8), 2.0)
         times, weights = map(np.ravel, panels(edges, self.plan.degree + 4))
         return Rule(times, weights)
@@ -204,12 +211,16 @@ class System:
                 rates = [_quiet_rates(Traffic.of(process, *place))[0] for place in places]
                 laws |= {Exponential(rate=rate / 1.5) for rate in rates if rate}
         longest = max(densities.reach(law, negligible) for law in laws)
-        s = np.concatenate([self.spectrum(place).samples(longest, longest)[0] for place in places])
-        turn = 4 * (negligible * math.factorial(GRID_DEGREE) / 2) ** (1 / GRID_DEGREE)
+        s = np.concatenate([self.spectrum(place).samples(longest, lambda weight: longest)[0] for place in places])
+        # The overtones of a renewal clock and the frequencies of an age need fewer digits than the arrivals do.
+        is_arrival = np.abs(s) <= 3 * max(0.1 / longest, *(self.spectrum(place).rate for place in places))
+        shares = np.where(is_arrival | (s.imag == 0), negligible, OVERTONE_SHARE * self.plan.accuracy)
+        shares = shares / np.cbrt(self.line.weights(s)) if self.line else shares
+        turn = 4 * (shares * math.factorial(GRID_DEGREE) / 2) ** (1 / GRID_DEGREE)
 
         def widened(times: np.ndarray) -> np.ndarray:
             tails = np.max([densities.survival(law, times) for law in laws], axis=0)
-            return turn * np.maximum(tails, negligible * (tails[0] or 1.0)) ** (-1 / GRID_DEGREE)
+            return turn * np.maximum(tails, negligible * (tails.max() or 1.0)) ** (-1 / GRID_DEGREE)
 
         edges = spaced(s, min(law.moment(1) for law in laws), longest, widened, 1.0)
         atoms = [atoms for law in laws if (atoms := densities.few_atoms(law)) is not None and len(laws) < 100]
@@ -233,8 +244,15 @@ def _norms(model: Model, plan: Plan) -> list[Norm]:
     services = np.array([queue.service.moment(1) for queue in model.queues])
     means = np.array([tail[1:].sum() for tail in tails])
     unit = max(services @ means, services.max())
-    knees = [1 + min(profile.between, profile.cap) for profile in plan.profiles]
-    return [
-        Norm(heaviness, Smoothing(round(plan.functions * (1 + math.sqrt(knee - 1) / 6)), knee), service / unit)
-        for service, knee in zip(services, knees, strict=True)
-    ]
+    return [Norm(heaviness, _smoothing(plan, *each), service / unit) for service, *each in zip(services, model.queues, plan.profiles, strict=True)]
+
+
+def _smoothing(plan: Plan, queue: Queue, profile: Profile) -> Smoothing:
+    """A long visit needs more functions, since its queue is near a narrow Poisson law at every instant."""
+    hump = min(profile.between, float(profile.polled @ np.arange(profile.cap + 1)))
+    functions = round(plan.functions * (1 + math.sqrt(hump) / HUMP_ROOT))
+    # An idle server finds one arrival, or a few. The longer the queues at its visits, the rarer that is.
+    firsts = 1 + int(SINGLES_SHARE * functions * profile.polled[:3].sum() ** 0.25)
+    sizes = list(renewals.process_of(queue, plan.degree).batches())
+    singles = {*range(firsts), *sizes[: functions * (firsts > 1)], queue.capacity or 0}
+    return Smoothing(max(functions - firsts // 2, LEAST_FUNCTIONS), 1 + hump, tuple(singles))

@@ -47,6 +47,17 @@ class Train(NamedTuple):
             found = (found @ core.reshape(len(core), -1)).reshape(-1, core.shape[2])
         return found.reshape(self.sizes)
 
+    def spread_at(self, site: int) -> np.ndarray:
+        """The singular vectors of one site against all others, as columns that have their singular values."""
+        cores, left, right = self.cores, np.ones((1, 1)), np.ones((1, 1))
+        for core in cores[:site]:
+            left = np.linalg.qr((left @ core.reshape(len(core), -1)).reshape(-1, core.shape[2]), mode="r")
+        for core in cores[:site:-1]:
+            right = np.linalg.qr((core @ right).reshape(len(core), -1).T, mode="r").T
+        own = np.tensordot(left, cores[site] @ right, 1).transpose(1, 0, 2).reshape(self.sizes[site], -1)
+        vectors, values, _ = np.linalg.svd(np.linalg.qr(own.T, mode="r").T, full_matrices=False)
+        return vectors * values
+
     def scaled(self, factor: float) -> "Train":
         values = self.values.copy()
         values[-self.ranks[-2] * self.sizes[-1] :] *= factor

@@ -63,7 +63,7 @@ def _sights(level: Level, epoch: Epoch, with_work: bool) -> Iterator[Sight]:
             yield Sight(level.trains[hop.source], np.full(len(times), hop.chance), parts)
         elif epoch.at == "time" and hop.is_rest:
             (_, weights), states = system.rest(hop.place)
-            yield Sight(level.trains[hop.source], weights, list(map(_seen, system.stations, states)))
+            yield Sight(level.trains[hop.source], weights, [Seen(*np.zeros((2, each.shape[1]), int), each) for each in states])
 
 
 def _seen(station: Station, matrices: np.ndarray) -> Seen:

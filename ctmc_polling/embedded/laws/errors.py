@@ -11,6 +11,7 @@ from ctmc_polling.approximation.interfaces import Distribution, Quantity, SplitE
 from ctmc_polling.approximation.masses import LEAST_POSITIVE, CountMasses
 from ctmc_polling.approximation.tails import EXTRAPOLATION_SAFETY
 from ctmc_polling.calculus.times import time_of
+from ctmc_polling.embedded.times.densities import FEW_ATOMS
 from ctmc_polling.errors import UnsupportedError
 from ctmc_polling.model import scope
 from ctmc_polling.model.arrivals import ByPosition, Renewal
@@ -26,8 +27,7 @@ from ctmc_polling.embedded.search.scales import longest_time, peak_rate
 
 MOST_NEIGHBOUR_RATIO = 4.0  # by which a figure may inherit more than its smaller neighbour's error
 NEIGHBOURS = np.array([1.0, 0.85, 0.93, 1.07, 1.15])  # times a point
-RIPPLE_SHARE = 0.2  # a density that is a staircase leaves an eighth of its step times its width in the tail
-FASTEST = 0.3  # contraction of a distribution from one level to the next
+RIPPLE_SHARE = 0.15  # a density that is a staircase leaves an eighth of its step times its width in the tail
 
 
 class EmbeddedErrors:
@@ -178,7 +178,13 @@ class EmbeddedErrors:
         errors = _among_neighbours(errors, nearby) + self._floor * np.abs(nearby[0]) + np.maximum(-2 * nearby[0], 0)
         beyond = (n - self._top.caps[list(quantity.queues)].sum()).clip(0, 1e300)
         fall = np.exp(-beyond / sum(map(self._decay_length, quantity.queues)))
-        return errors + _leverage(quantity.epoch) * self._comparison.cut_mass * fall
+        return errors + _leverage(quantity.epoch) * (self._comparison.cut_mass + self._unseen) * fall
+
+    @functools.cached_property
+    def _unseen(self) -> float:
+        """The share of the time that may go to values too rare for this level to follow."""
+        rules = [atoms for law in self._model.laws() if (atoms := law.atoms())]
+        return sum(float(values * chances @ (chances < self._top.plan.accuracy) / (values @ chances)) for values, chances in rules if len(values) <= FEW_ATOMS)
 
     @functools.cached_property
     def _longest_time(self) -> float:
@@ -198,7 +204,9 @@ class EmbeddedErrors:
         def value_of(figures: EmbeddedFigures) -> np.ndarray:
             return np.reshape(figures.time(quantity).beyond.at(around.ravel()), (4, *around.shape))
 
-        (tails, densities, *own), (tail_changes, density_changes, *_) = self._changes(value_of, FASTEST)
+        # Each costs as much as a solve, so only two levels are asked, and neighbours stand in for the third.
+        older, latest = (value_of(EmbeddedFigures(level)) for level in self._comparison.levels[-2:])
+        (tails, densities, *own), (tail_changes, density_changes, *_) = latest, controls.SAFETY * np.abs(latest - older)
         smaller = np.minimum(np.abs(tails), np.abs(1 - tails))
         typical = time.typical or 1.0
         cut = controls.DURATION_LEVERAGE * self._comparison.cut_mass * self._fall(times, typical)

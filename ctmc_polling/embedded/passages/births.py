@@ -3,6 +3,7 @@
 That is so in the stage in which it arrives, and wherever its wait pauses during its own service.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,20 +13,22 @@ import scipy.sparse as sp
 
 from ctmc_polling.dynamics.events import LocalState
 from ctmc_polling.embedded.joint.stations import Station
-from ctmc_polling.embedded.passages.ages import Age
+from ctmc_polling.embedded.passages.ages import Age, Exponentials
 from ctmc_polling.embedded.times.grids import Grid, gauss
 from ctmc_polling.embedded.times.races import Winner
 from ctmc_polling.embedded.visits.background import Tag
+from ctmc_polling.embedded.visits.extents import Extent
 from ctmc_polling.embedded.visits.machines import Aim, Machine, Ways, summed
 from ctmc_polling.embedded.visits.modes import Stage
 from ctmc_polling.embedded.visits.networks import Edges, Network, merged
 from ctmc_polling.embedded.visits.nodes import Skeleton, features
 from ctmc_polling.embedded.visits.spectra import Spectrum, spaced
-from ctmc_polling.runtime import checkpoint, in_threads, require_memory
-from ctmc_polling.runtime.arrays import in_chunks
+from ctmc_polling.runtime import checkpoint, in_threads, kernel, require_memory
 
 ELAPSED_TURN = 3.0  # of any arrival's frequency, over a cell of the time since a step began
-ENTRIES_AT_ONCE = 2**22
+AGE_SHARE = 0.1  # of the accuracy; unlike the nodes' errors, those of an age's functions spread over all ages
+COUPLING = 5.0  # times the accuracy, for what the other queues feel of this one stage
+COLUMN_SHARE = 0.03  # of the accuracy, for the directions of a queue's law that are left out
 
 
 class Aged(NamedTuple):
@@ -55,9 +58,9 @@ class Follower:
         self._edges = _with_pauses(self._machine.edges, self._is_paused)
         self._network = Network(self._edges, self._machine.lengths)
         self._extent = station.extent(stage, accuracy)
-        skeleton = Skeleton(Spectrum(line=age.line._replace(smooth=0.0)), self._extent, 10 * accuracy)
-        self._frequencies = skeleton.frequencies
-        self._values = skeleton.coefficients(age.values(skeleton.times).T).T  # of the age, for each feature
+        self._frequencies, self._values = _age_features(age, self._extent, accuracy)
+        require_memory(64.0 * len(self._machine.points) * len(self._frequencies), "the frequencies of a wait")
+        self._waves = np.exp(-np.outer(self._machine.points, self._both(1j)))
         self._basis = station.tagged(tag)
 
     def gone(self) -> np.ndarray:
@@ -68,10 +71,14 @@ class Follower:
     def pausing(self, spectrum: Spectrum) -> Aged:
         """For those who are there at the stage's start."""
         inflow = self._network.masses(self._basis.trial)
-        return self._aged(spectrum, self._tag, lambda s: self._ends(s, lambda _: inflow.copy()))
+        weighted = functools.partial(self._station.weighted, tag=self._tag)
+        return self._aged(spectrum, weighted, lambda s: self._ends(s, lambda _: inflow.copy()))
 
-    def arriving(self, spectrum: Spectrum) -> Aged:
-        """For those who come during the stage, from the coordinates without a tag."""
+    def arriving(self, spectrum: Spectrum, spread: np.ndarray) -> Aged:
+        """For those who come during the stage, from the coordinates without a tag. `spread` has those that occur."""
+        sizes = np.linalg.norm(spread, axis=0)
+        is_kept = sizes >= COLUMN_SHARE * self._accuracy * sizes[:2].min()
+        columns = spread[:, is_kept & (sizes > 0)] / sizes[0]
         plain = self._station.machine(self._stage)
         own = Spectrum.total([spectrum, self._station.spectrum])
         marking, born, rest, at_once = _arrivals(plain, self._machine, own, self._accuracy)
@@ -79,13 +86,15 @@ class Follower:
 
         def ends(s: complex) -> np.ndarray:
             frequency = np.array([s])
-            plain.network.passed(plain.edges.transforms(points, frequency)[0], masses := plain.network.masses(self._station.basis.trial))
+            plain.network.passed(plain.edges.transforms(points, frequency)[0], masses := plain.network.masses(self._station.basis.trial @ columns))
             within = marking.carried(marking.transforms(points, frequency)[0, 0], masses, born)
             fresh = at_once.carried(at_once.transforms(points, frequency)[0, 0], masses, size)
             tables = self._tables(rest, s)
             return self._ends(s, lambda k: fresh + rest.carried(tables[k, 0], within, size))
 
-        return self._aged(spectrum, Tag.NONE, ends)
+        times, ages, matrices, gone = self._aged(spectrum, lambda transforms: transforms, ends)
+        inverse = (columns / np.square(columns).sum(axis=0)).T
+        return Aged(times, ages, matrices @ inverse, inverse.T @ gone)
 
     def _both(self, s: complex) -> np.ndarray:
         """The age's frequencies and, unless their values follow by symmetry, their conjugates."""
@@ -95,7 +104,9 @@ class Follower:
         """The second half of the measures is for the steps in which the age pauses."""
         count = edges.measures.shape[0] // 2
         half = edges._replace(measures=edges.measures[:count])
-        running, paused = (half.transforms(self._machine.points, each) for each in (s + self._both(s), np.array([s])))
+        points, both = self._machine.points, self._both(s)
+        running = half.transforms(points, s + both, self._waves[:, : len(both)] * np.exp(-s * points)[:, None])
+        paused = half.transforms(points, np.array([s]))
         return np.concatenate([running, np.broadcast_to(paused, running.shape)], axis=2)
 
     def _ends(self, s: complex, inflow: Callable[[int], np.ndarray]) -> np.ndarray:
@@ -112,25 +123,35 @@ class Follower:
         plain, conjugate = np.split(np.array(found), 2)
         return np.concatenate([(plain + conjugate) / 2, (plain - conjugate) / 2j])
 
-    def _aged(self, spectrum: Spectrum, tag: Tag, ends: Callable[[complex], np.ndarray]) -> Aged:
-        skeleton = Skeleton(spectrum._replace(line=None), self._extent, self._accuracy)
-        station, age = self._station, self._age
-        require_memory(64.0 * len(skeleton.frequencies) * len(self._values) * self._basis.size * station.tagged(tag).size, "a wait")
+    def _aged(self, spectrum: Spectrum, weighted: Callable[[np.ndarray], np.ndarray], ends: Callable[[complex], np.ndarray]) -> Aged:
+        is_felt = (spectrum.rate or spectrum.fastest) and (self._edges.targets >= self._machine.first_exit).any()
+        skeleton = Skeleton(spectrum._replace(line=None), self._extent if is_felt else None, COUPLING * self._accuracy)
+        age = self._age
+        require_memory(64.0 * len(skeleton.frequencies) * len(self._values) * self._basis.size**2, "a wait")
         transforms = np.array(list(in_threads(ends, skeleton.frequencies.tolist())))
         gone = transforms[0, :, 0].real.T @ self._values
         # Orthogonal combinations of the features, in which the age has its scales.
         basis, triangle = np.linalg.qr((self._values * age.scales).T)
         transforms = np.einsum("kf,sf...->sk...", triangle, transforms[:, :, 1:], optimize=True)
-        size = float(np.linalg.norm(station.weighted(transforms[0], tag)))
+        size = float(np.linalg.norm(weighted(transforms[0])))
         if not size:
             return Aged(np.zeros(0), np.zeros((0, len(age.scales))), transforms[0, :0].real, gone)
-        nodes = skeleton.nodes(station.weighted(transforms, tag) / size)
+        nodes = skeleton.nodes(weighted(transforms) / size)
         parts = [
-            parted(basis.T / age.scales, terms, age, lambda each: station.weighted(each, tag), self._accuracy * size / 3)
+            parted(basis.T / age.scales, terms, age, weighted, self._accuracy * size / 3)
             for terms in nodes.terms(transforms)
         ]
         ages, matrices = map(np.concatenate, zip(*parts, strict=True))
         return Aged(np.repeat(nodes.times, [len(part[0]) for part in parts]), ages, matrices, gone)
+
+
+def _age_features(age: Age, extent: Extent | None, accuracy: float) -> tuple[np.ndarray, np.ndarray]:
+    """Frequencies for an age within one stage, and the age's values for each of their `features`."""
+    if isinstance(age, Exponentials) and extent and age.line.top * extent.longest(accuracy) > 3 * len(age.frequencies):
+        count = len(age.frequencies)
+        return age.frequencies, np.eye(2 * count).reshape(count, 2, -1).transpose(1, 0, 2).reshape(2 * count, -1)
+    skeleton = Skeleton(Spectrum(line=age.line._replace(smooth=age.line.smooth / 10)), extent, AGE_SHARE * accuracy)
+    return skeleton.frequencies, skeleton.coefficients(age.values(skeleton.times).T).T
 
 
 def _with_pauses(edges: Edges, is_paused: np.ndarray) -> Edges:
@@ -191,31 +212,42 @@ def _elapsed(machine: Machine, ways: Ways, spectrum: Spectrum, accuracy: float) 
     turn = min(ELAPSED_TURN, np.abs(s).max() * times[-1])
     degree = next(count for count in range(2, 20) if 2 * (turn / 4) ** count < accuracy * math.factorial(count))
     edges = spaced(s, times[-1], times[-1], lambda t: ELAPSED_TURN * np.interp(t, times, tails) ** (-1 / degree), 10.0)
-    return Grid(edges, degree + 1)
+    return Grid(edges, degree)
 
 
 def _remaining(ways: Ways, elapsed: Grid, grid: Grid) -> Ways:
     """For each way and each node u of the elapsed time: ∫ ℓᵤ(x − v) dv over v < x, for the way's duration x."""
     count, used = elapsed.inner.times.size, ways.used
     require_memory(16.0 * len(ways.pairs) * count * len(grid.points), "the time that is left of a step")
-    found = np.zeros((len(ways.pairs), count * len(grid.points)))
-    for chunk in in_chunks(len(used), max(ENTRIES_AT_ONCE // found.shape[1], 1)):
+    found = np.zeros((len(ways.pairs), count, len(grid.points)))
+    nodes, shares = gauss(grid.degree)
+    inner, widths = (part.ravel() for part in grid.inner)
+    for point, cell in zip(used.tolist(), grid.cells(grid.points[used])[0].tolist(), strict=True):
         checkpoint()
-        ends = grid.points[used[chunk]]
-        cells, _ = grid.cells(ends)
         # The whole cells before x have their own nodes, and the part of the last has its own rule.
-        which, points = np.nonzero(np.repeat(np.arange(len(grid.edges) - 1), grid.degree) < cells[:, None])
-        rests, weights = grid.inner.times.ravel()[points], grid.inner.weights.ravel()[points]
-        nodes, shares = elapsed.spread(ends[which] - rests, False)
-        cell = ((which[:, None] * count + nodes - len(elapsed.edges)) * len(grid.points)) + (len(grid.edges) + points)[:, None]
-        each = np.bincount(cell.ravel(), (weights[:, None] * shares).ravel(), len(ends) * found.shape[1])
-        widths = ends - grid.edges[cells]
-        rests, weights = (np.outer(widths, part).ravel() for part in gauss(grid.degree))
-        which = np.repeat(np.arange(len(ends)), grid.degree)
-        nodes, shares = elapsed.spread(widths[which] - rests, False)
-        points, parts = grid.spread(grid.edges[cells][which] + rests)
-        cell = ((which[:, None] * count + nodes - len(elapsed.edges)) * len(grid.points))[:, :, None] + points[:, None, :]
-        each += np.bincount(cell.ravel(), ((weights[:, None] * shares)[:, :, None] * parts[:, None, :]).ravel(), len(each))
-        found += ways.measures[:, used[chunk]] @ each.reshape(len(ends), -1)
+        end, low, whole = grid.points[point], grid.edges[cell], cell * grid.degree
+        firsts, factors = elapsed.spread(end - np.append(inner[:whole], low + (end - low) * nodes), False)
+        last = (end - low) * shares[:, None] * grid.spread(low + (end - low) * nodes, False)[1]
+        _add_rests(ways.measures[:, point].copy(), firsts - len(elapsed.edges), factors, widths[:whole], last, len(grid.edges), found)
     pairs = np.add.outer(ways.pairs * count, np.arange(count)).ravel()
     return Ways(pairs, np.repeat(ways.states, count, axis=0), found.reshape(len(pairs), -1))
+
+
+@kernel
+def _add_rests(
+    weights: np.ndarray,
+    nodes: np.ndarray,
+    factors: np.ndarray,
+    widths: np.ndarray,
+    last: np.ndarray,
+    first: int,
+    found: np.ndarray,
+) -> None:
+    for way in range(len(weights)):
+        for rest in range(len(nodes) if weights[way] else 0):
+            for k in range(nodes.shape[1]):
+                value, row = weights[way] * factors[rest, k], found[way, nodes[rest, k]]
+                if rest < len(widths):
+                    row[first + rest] += value * widths[rest]
+                for point in range(0 if rest < len(widths) else last.shape[1]):
+                    row[first + len(widths) + point] += value * last[rest - len(widths), point]

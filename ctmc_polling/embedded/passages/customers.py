@@ -40,7 +40,6 @@ class _Customer:
         self._pauses = not with_service and can_resume(station.queue.program())
         self._leaving = 1 / station.queue.patience.moment(1) if station.queue.patience else 0.0
         self._follower = functools.cache(lambda stage: Follower(station, stage, self._tag, with_service, age, self._accuracy))
-        self._own_arrivals = functools.cache(self._arriving_at_home)
         self._other_arrivals = functools.cache(self._arriving_elsewhere)
         powers = [(self._basis if each == queue else other.basis).powers for each, other in enumerate(system.stations)]
         self.course = Course(level, system, age, powers)
@@ -77,12 +76,10 @@ class _Customer:
         firsts = self._system.firsts
         return hop.chance * self._level.trains[hop.source].marginals(np.hstack(rows))[:, firsts[self._queue] : firsts[self._queue + 1]]
 
-    def _arriving_at_home(self, stage: Stage, place: Place) -> Aged:
-        return self._follower(stage).arriving(self._system.spectrum(place, self._queue))
-
     def _add_own(self, move: Move, stage: Stage) -> None:
         hop, course, age = move.hop, self.course, self._age
-        born = self._own_arrivals(stage, hop.place)
+        spread = self._level.trains[hop.source].spread_at(self._queue)
+        born = self._follower(stage).arriving(self._system.spectrum(hop.place, self._queue), spread)
         course.gone += self._entry(hop, {})[0] @ born.gone
         course.add_births(hop, born.ages, self._stacks(hop, born), np.full(len(born.times), hop.chance))
         if self._pauses and stage.first == "visit_start":
@@ -129,8 +126,8 @@ class _Customer:
         if (count := math.ceil(2 + math.sqrt(-events * math.log(self._accuracy)))) > MOST_ARRIVAL_NODES:
             raise TooLargeError("some visits are too long, beside the times between arrivals, to follow a wait through them.")
         grid = Grid(np.array([time]), count)
-        instants = grid.inner.times[0]
-        found = [self._tagging_at(place) @ each for each in evolved(station.generator(place), station.basis.trial, instants)]
+        instants, tagging = grid.inner.times[0], self._tagging(place)
+        found = [tagging @ each for each in evolved(station.generator(place), station.basis.trial, instants)]
         rates = np.array([each.sum(axis=0) for each in found])
         if (generator := station.generator(place, self._tag)).data.any():
             found = [evolved(generator, each, np.array([time - instant]))[0] for each, instant in zip(found, instants, strict=True)]
@@ -145,13 +142,10 @@ class _Customer:
         own, matrices = parted(lagrange(1 - ages / time, count).T @ values, matrices, age, station.weighted, self._accuracy * size)
         return Aged(np.full(len(own), time), own, matrices, gone)
 
-    @functools.cached_property
-    def _tagging_at(self) -> "functools._lru_cache_wrapper[sp.csr_array]":
-        return functools.cache(self._tagging)
-
     def _add_waking(self, hop: Hop) -> None:
         stations: list[Station] = self._system.stations
         (times, weights), states = self._level.system.rest(hop.place)
-        stacks = [station.basis.test.T @ quiet for station, quiet in zip(stations, states, strict=True)]
-        stacks[self._queue] = (self._tagging(hop.place).T @ self._basis.test).T @ states[self._queue]
+        tests = [station.basis.test for station in stations]
+        tests[self._queue] = self._tagging(hop.place).T @ self._basis.test
+        stacks = [test[each.basis.lengths == 0].T @ quiet for test, each, quiet in zip(tests, stations, states, strict=True)]
         self.course.add_births(hop, self._age.values(0 * times), stacks, weights)

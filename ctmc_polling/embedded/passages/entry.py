@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ctmc_polling.embedded import controls
 from ctmc_polling.embedded.passages.ages import Exponentials, Powers
 from ctmc_polling.embedded.passages.customers import customer_course
 from ctmc_polling.embedded.passages.following import Followed
@@ -10,13 +11,16 @@ from ctmc_polling.embedded.passages.servers import cycle_course, visit_values
 from ctmc_polling.embedded.search.iterate import Level
 from ctmc_polling.embedded.visits.spectra import Line
 
-TAIL_ACCURACY = 3.0  # times the level's, since a tail needs fewer digits than a mean
+TAIL_ACCURACY = 3.0  # times the level's
+TAIL_GAIN = 8.0  # from one level to the next
 VISIT_TERMS = 8  # times those of a wait, since a visit needs no train
 
 
 def passage_of(level: Level, kind: str, queue: int, mean: float) -> Passage:
     def following(age: Exponentials | Powers, is_matter: np.ndarray) -> Followed:
-        accuracy = level.plan.accuracy * (TAIL_ACCURACY if age.line.smooth else 1.0)
+        accuracy = level.plan.accuracy
+        if age.line.smooth:  # a tail needs three digits, whatever the means need
+            accuracy = TAIL_ACCURACY * max(accuracy, controls.FIRST_ACCURACY / TAIL_GAIN ** (level.plan.degree - controls.FIRST_DEGREE))
         system = level.system.aged(age.line, accuracy)
         if kind == "visit":
             return visit_values(level, system, queue, age)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ctmc_polling.embedded import controls
 from ctmc_polling.embedded.joint.itinerary import Hop
 from ctmc_polling.embedded.joint.rounding import POWERS
 from ctmc_polling.embedded.joint.systems import System
@@ -17,9 +18,10 @@ from ctmc_polling.errors import ConvergenceError
 from ctmc_polling.runtime import checkpoint
 
 MORE_RANK = 3  # for the age
-LEFT_SHARE = 0.05  # of the accuracy, for what is still under way at the end
+LEFT_SHARE = 0.02  # of the accuracy, for what is still under way at the end
+LEFT_SAFETY = 1.5
+RANK_PER_DIGIT = 0.87  # the rank is multiplied by this for each digit by which what is under way has fallen
 MOST_SWEEPS = 100_000
-PASSES = 2  # the guess is a sweep old, and the customer has moved on since
 
 
 class Followed(NamedTuple):
@@ -72,13 +74,30 @@ class Course:
         """What each row of the functionals picks out ends after a further age."""
         self.endings[instant].append(lambda train: added(self.age, self.ages(train, functionals), ages))
 
+    def _masses(self, products: Products) -> dict[int, np.ndarray]:
+        pairs = enumerate(zip(self._sites[1:], products.stacks[1:], strict=True))
+        return {queue: site[:, 0] @ stack for queue, (site, stack) in pairs if stack is not None}
+
+    def _brought(self, train: Train, products: Products, masses: dict[int, np.ndarray]) -> np.ndarray:
+        """The age's values in a train's image."""
+        scaled = products.weights[:, None] * self.ages(train, masses) * self.age.scales
+        if (stack := products.stacks[0]) is not None:
+            scaled = (stack @ scaled.reshape(*stack.shape[:3], 1)).reshape(len(stack), -1)
+        return scaled.sum(axis=0) / self.age.scales
+
     def followed(self, is_matter: np.ndarray) -> Followed:
         """Until little is under way in the functions that matter. The values are over the whole mass."""
         itinerary, gone = self.system.itinerary, self.gone.copy()
         trains: dict[int, Train] = {}
         guesses: dict[int, Train] = {}
-        returning = {source for target, moves in self.moves.items() for source, _ in moves if source >= target}
-        for sweep in range(MOST_SWEEPS):
+        returning = [
+            (source, products, self._masses(products))
+            for target, moves in self.moves.items()
+            for source, products in moves
+            if source >= target
+        ]
+        rank = self._rank
+        for _ in range(MOST_SWEEPS):
             for instant in range(itinerary.count):
                 checkpoint()
                 images = [(products, trains[source]) for source, products in self.moves[instant] if source in trains]
@@ -86,15 +105,17 @@ class Course:
                 trains.pop(instant, None)
                 if images:
                     guess = guesses.get(instant) or _like(images[0], self._level.trains[instant])
-                    guesses[instant] = trains[instant] = rounded(images, guess, self._powers, self._rank, PASSES)
+                    guesses[instant] = trains[instant] = rounded(images, guess, self._powers, rank, 1 + (instant not in guesses))
                     gone += np.sum([ending(trains[instant]) for ending in self.endings[instant]], axis=0)
-            left = np.sum([0 * gone, *(self.ages(trains[each], {})[0] for each in returning if each in trains)], axis=0)
+            left = np.sum([0 * gone, *(self._brought(trains[each], *move) for each, *move in returning if each in trains)], 0)
             total = gone[0] + left[0]
             sizes = np.maximum(np.abs(gone), abs(total) if len(is_matter) > is_matter.sum() else 1e-300)
             if not np.isfinite(left).all() or not total > 0:
                 break
-            if (np.abs(left) <= LEFT_SHARE * self.system.plan.accuracy * sizes)[is_matter].all():
-                return Followed(gone / total, (1 + math.sqrt(sweep)) * np.abs(left) / total)
+            share = float((np.abs(left) / sizes)[is_matter].max())
+            rank = max(round(self._rank * RANK_PER_DIGIT ** -math.log10(min(10 * share, 1) or 1)), controls.FIRST_RANK)
+            if share <= LEFT_SHARE * self.system.plan.accuracy:
+                return Followed(gone / total, LEFT_SAFETY * np.abs(left) / total)
         raise ConvergenceError("the sweeps that follow this time have not converged.", refers=True)
 
 

@@ -14,7 +14,7 @@ from ctmc_polling.inversion.laplace import window
 SPAN = 8.0  # typical times, up to which the first series gives the tail
 SPAN_RATIO = 4.0  # from one series to the next
 NARROWEST = -2  # series, by its power of that ratio
-NEAR_START = 1 / 64  # of the span, below which the next narrower series is better
+NEAR_START = 0.1  # of the span, below which the next narrower series is better
 PERIOD = 2.5  # spans
 DAMPING = 9.0  # over a period
 SHORTER_WINDOWS = 7, 6  # eighths
@@ -59,8 +59,8 @@ class Passage:
         return values.view(complex)[2:], np.abs(lacking.view(complex)[2:])
 
     def resolved(self, times: np.ndarray) -> np.ndarray:
-        """The frequency up to which the series for each time is whole."""
-        return np.array([math.pi * self._terms / 2 / (PERIOD * self._span(self._key(time))) for time in times.tolist()])
+        """The frequency up to which the series for each time sees a wave, or its error does."""
+        return np.array([math.pi * self._terms / (PERIOD * self._span(self._key(time))) for time in times.tolist()])
 
     def at(self, times: np.ndarray) -> Points:
         return Points(*np.array([self._at(time) for time in times.tolist()]).reshape(-1, 4).T)
@@ -94,7 +94,8 @@ class Passage:
         changes, peak = np.abs(sums[1:] - sums[0]).max(axis=0), self._terms / period
         smooth = any_time * math.exp(-time / self.typical)
         tail, density = smooth + sums[0, 0], smooth / self.typical + sums[0, 1]
-        missing = abs(lacking[2]) * math.exp(DAMPING * time / period) + math.exp(-DAMPING) * (abs(tail) + smooth)
+        repeated = min(abs(tail), self.typical / period) + smooth * math.exp(-period / self.typical)  # by Markov
+        missing = abs(lacking[2]) * math.exp(DAMPING * time / period) + math.exp(-DAMPING) * repeated
         tail_error, density_error = WINDOW_SAFETY * (changes[:2] + changes[1:] / peak) + missing * np.array([1, 1 / scale])
         if not time:
             return any_time, 2 * density - smooth / self.typical, abs(lacking[1]), 2 * density_error + abs(density)

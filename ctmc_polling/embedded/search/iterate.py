@@ -81,7 +81,7 @@ class Level:
         """The rates of those who would find room below this capacity, and of those who would not."""
         arriving = self.arriving[queue][: capacity + 1]
         room = capacity - np.arange(len(arriving))
-        batches = self.model.queues[queue].arrival_process.batches().items()
+        batches = self.system.stations[queue].modes.process.batches().items()
         inside = sum(chance * np.minimum(size, room) for size, chance in batches)
         outside = sum(chance * np.maximum(size - room, 0) for size, chance in batches)
         return float(arriving @ inside), float(arriving @ outside)

@@ -53,7 +53,7 @@ def _imbalance(level: Level, queue: int, top: int) -> float:
     if top >= cap - 1 and level.tails[queue].is_cut:
         return math.inf
     up = np.zeros(cap)
-    for size, chance in station.queue.arrival_process.batches().items():
+    for size, chance in station.modes.process.batches().items():
         up += chance * np.convolve(level.arriving[queue], np.ones(size))[:cap]
     down = level.occupancy.waiting[queue][1:] / (station.queue.patience.moment(1) if station.queue.patience else math.inf)
     for (own, stage), entry in level.occupancy.entries.items():

@@ -71,6 +71,7 @@ def first_caps(model: Model, aim: float) -> np.ndarray:
     room = room_of(_unbounded(model)) ** 0.5
     by_cycles = polled + np.sqrt(2 * polled * depth / room) + depth / room
     caps = np.where(polled > LONG_VISIT, by_cycles, caps)
+    caps += depth * np.array(list(map(_burst, model.queues)))
     return np.maximum(np.ceil(np.minimum(caps, limits_of(model).clip(max=1e9))).astype(np.int64), least_caps(model))
 
 
@@ -81,6 +82,11 @@ def _phase_time(queue: Queue) -> float:
     rates = np.add(*queue.arrival_process.matrices(True, 0))
     roots = np.sort(np.linalg.eigvals(rates - np.diag(rates.sum(axis=1))).real)[:-1]
     return float((-1 / roots.clip(max=-1e-300)).max(initial=0.0))
+
+
+def _burst(queue: Queue) -> float:
+    """How many more than usual come in a busy phase."""
+    return _phase_time(queue) * (peak_rate(queue) - queue.arrival_process.mean_rate(True, 0)) if isinstance(queue.arrivals, Map) else 0.0
 
 
 def mixing_time(model: Model) -> float:

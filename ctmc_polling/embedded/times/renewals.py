@@ -9,9 +9,9 @@ from scipy.linalg import eigh_tridiagonal
 from scipy.special import roots_jacobi
 
 from ctmc_polling.embedded.times.grids import gauss
-from ctmc_polling.model.arrivals import Arrivals
+from ctmc_polling.model.arrivals import Arrivals, Renewal
 from ctmc_polling.model.distributions import Deterministic, Erlang, Gamma, Law, Lomax, Phases, Uniform
-from ctmc_polling.model.measured import Measured
+from ctmc_polling.model.measured import Discrete, Measured
 from ctmc_polling.model.system import Queue
 
 Rule = tuple[np.ndarray, np.ndarray]  # the nodes and the weights of a quadrature
@@ -24,12 +24,33 @@ MOST_STAGES = 8  # a gamma law of a larger shape is narrow enough for polynomial
 LOG_KNEE = 0.6
 PHASES_PER_DEGREE = 2  # such a clock matches no moment but the first, so it gets more
 BINS = 1000  # of the logarithm, each of which keeps three moments of the samples in it
+LEAST_CLUMP = 1e-15
 SPARE_NODES = 12  # of a quadrature whose integrand is a polynomial times an exponential
 
 
+class _Clumps(Arrivals):
+    """Gaps of 0 make geometric batches, which no clock could follow."""
+
+    def __init__(self, firsts: Arrivals, chance: float) -> None:
+        self.matrices, self.phase_shares = firsts.matrices, firsts.phase_shares  # type: ignore[method-assign]
+        self._chance = chance
+
+    def batches(self) -> dict[int, float]:
+        chances = self._chance ** np.arange(math.ceil(math.log(LEAST_CLUMP) / math.log(self._chance)))
+        return dict(enumerate((chances / chances.sum()).tolist(), 1))
+
+
+@functools.lru_cache(maxsize=256)
 def process_of(queue: Queue, degree: int) -> Arrivals:
     """Its arrivals, with phases. `degree` is that of the other clocks, which have several cells."""
-    return queue.arrival_process.with_phases(lambda law: clock(law, degree * (degree + 2) // 4))
+    process = queue.arrival_process
+    atoms = process.interarrival.atoms() if isinstance(process, Renewal) else None
+    if atoms:
+        values, chances = (part[atoms[0] > 0] for part in atoms)
+        gap = Discrete(values.tolist(), (chances / chances.sum()).tolist()) if 1 < len(values) < len(atoms[0]) else None
+        process = Renewal(Deterministic(float(values[0]))) if len(values) == 1 else Renewal(gap) if gap else process
+    process = process.with_phases(lambda law: clock(law, degree * (degree + 4) // 6))
+    return _Clumps(process, float(atoms[1][0])) if atoms and not atoms[0][0] else process
 
 
 @functools.lru_cache(maxsize=512)

@@ -106,7 +106,7 @@ class Background(NamedTuple):
         if self.site.queue.patience or self.ends:
             return self._by_state(table, times, weights, least)
         rows, phases = table.rows, len(self.traffic.quiet)
-        mean = np.abs(self.traffic.arriving).sum(axis=1).max() * times.max()
+        mean = np.abs(self.traffic.arriving.sum(axis=1)).max() * times.max()
         most = min(int(rows[0, CAP]), int(max(self.traffic.batches) * (mean + 10 * mean**0.5 + 20)) * (mean > 0))
         # The counts that arrive are the same at every length, so one start stands for all.
         counts = np.zeros(((most + 1) * phases, rows.shape[1]), np.int64)

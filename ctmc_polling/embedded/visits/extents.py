@@ -37,8 +37,8 @@ class Extent(NamedTuple):
 
     def longest(self, share: float) -> float:
         """Longer durations make up less than this share of the second moment."""
-        times = self.scale * 2 ** np.arange(0, 40, 0.0625)
-        return float(times[np.flatnonzero(self.tail(times) * times**2 > share * self.moments[2]).max(initial=0)])
+        times = self.scale * 2 ** np.arange(0, 40, 0.125)
+        return float(times[np.flatnonzero(self.tail(times) * times**2 > share * self.moments[2]).max(initial=0)] * 1.05)
 
 
 def moments_of(machine: Machine, law: np.ndarray, order: int) -> np.ndarray:

@@ -35,13 +35,20 @@ class Edges(NamedTuple):
             sp.vstack([part.measures for part in parts], format="csr"),
         )
 
-    def transforms(self, points: np.ndarray, s: np.ndarray) -> np.ndarray:
-        """For each s, the transforms of the measures, and what those lack of the measures' masses."""
+    def transforms(self, points: np.ndarray, s: np.ndarray, waves: np.ndarray | None = None) -> np.ndarray:
+        """For each s, the transforms of the measures, and what those lack of the measures' masses.
+
+        `waves` may have exp(−st), with a row for each point.
+        """
         used = np.flatnonzero(np.bincount(self.measures.indices, minlength=len(points)))
         require_memory(80.0 * len(s) * (len(used) + self.measures.shape[0]), "the transforms of a visit's steps")
-        exponents = -np.outer(points[used], s).astype(complex)
-        both = self.measures[:, used] @ np.stack([np.exp(exponents), -expm1(exponents)], 2).reshape(len(used), 2 * len(s))
-        return np.ascontiguousarray(both.T).reshape(len(s), 2, len(both))
+        measures, times = self.measures[:, used], points[used]
+        waves = np.exp(-np.outer(times, s).astype(complex)) if waves is None else waves[used]
+        tables = (measures @ waves.view(float)).view(complex)
+        lacks = measures.sum(axis=1)[:, None] - tables
+        is_slow = np.abs(s) * times.max(initial=0.0) < 1
+        lacks[:, is_slow] = -(measures @ expm1(-np.outer(times, s[is_slow]).astype(complex)))
+        return np.ascontiguousarray(np.stack([tables.T, lacks.T], axis=1))
 
     def carried(self, table: np.ndarray, masses: np.ndarray, size: int) -> np.ndarray:
         """What one step brings to each of `size` targets, if `table` has a number for each measure."""

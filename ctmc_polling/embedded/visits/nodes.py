@@ -17,6 +17,9 @@ RANGE_SHARE = 1e-4  # of the accuracy, for longer durations, at which a fit may 
 # Large terms of both signs would swamp a rounding, and fill the tails with noise. So a term costs its size times this
 # share of the accuracy, over this power of its time's tail.
 RIDGE, RIDGE_RARITY = 0.2, 0.4
+TURN, TIME_GROWTH = 1.2, 0.1  # of any frequency, and of the time, between two times that may become nodes
+SKETCH = 48  # random combinations of the times, on which the next few frequencies are chosen
+FEW_NODES = 14
 LEAST_GAIN = 0.9  # of one more node, once there are as many as features
 NEARLY_ENOUGH = 30.0  # times the accuracy: from here on, moving the nodes may save one
 
@@ -54,11 +57,17 @@ class Skeleton:
         self._s, self._weights = np.zeros(0, complex), np.zeros(0)
         if extent is not None:
             longest = extent.longest(accuracy * RANGE_SHARE)
-            self._s, weights = spectrum.samples(extent.scale, longest)
+            self._s, weights = spectrum.samples(extent.scale, lambda weight: extent.longest(accuracy / weight))
             # An error in the duration's variance stays in the lengths, and so counts beside that variance.
             lowness = (1 / (np.abs(self._s) ** 2 * extent.moments[2])).clip(1, max(accuracy / ROUNDING / 10, 1))
             self._weights = weights * lowness
-            times = spaced(self._s, extent.moments[1] / 2, longest, lambda t: np.ones(len(t)), 0.1)
+
+            def turn(times: np.ndarray) -> np.ndarray:
+                """Wider where a frequency hardly counts any more."""
+                felt = np.outer(extent.tail(times[:, 0]) ** RARITY, self._weights)
+                return TURN * np.sqrt(1 + SKELETON_SHARE * accuracy / (felt + 1e-300))
+
+            times = spaced(self._s, extent.moments[1] / 2, longest, turn, TIME_GROWTH)
             self.times = distinct(np.append(times, extent.atoms))
             self._rarities = extent.tail(self.times) ** RARITY
             self.frequencies = np.append(0.0, self._s[self._chosen()])
@@ -91,23 +100,32 @@ class Skeleton:
         require_memory(64.0 * len(self._s) * len(self.times), "the frequencies of a long visit")
         rest = features(self._weights[:, None] * np.exp(-np.outer(self._s, self.times))) * self._rarities
         least = max(self._accuracy * SKELETON_SHARE, ROUNDING * self._weights.max()) ** 2 * len(self.times) / 10
-        vectors, chosen = self._rarities[:, None], []
-        while True:
+        random = np.random.default_rng(0)
+        vectors, chosen = self._rarities[None], []
+        while len(vectors):
             checkpoint()
-            basis = np.linalg.qr(vectors)[0]
+            basis = np.linalg.qr(vectors.T)[0]
             rest -= (rest @ basis) @ basis.T
-            sizes = np.einsum("ij,ij->i", rest, rest).reshape(2, -1).sum(axis=0)
-            sizes[chosen] = 0.0
-            if sizes.max() <= least or 2 * len(chosen) + 3 > len(self.times):
-                return chosen
-            chosen.append(best := int(sizes.argmax()))
-            vectors = rest[[best, best + len(self._s)][: 1 + bool(self._s[best].imag)]].T
+            sketch = rest @ random.standard_normal((len(self.times), SKETCH)) / SKETCH**0.5
+            rows: list[int] = []
+            while len(rows) < SKETCH / 3 and 2 * len(chosen) + 3 <= len(self.times):
+                sizes = np.einsum("ij,ij->i", sketch, sketch).reshape(2, -1).sum(axis=0)
+                sizes[chosen] = 0.0
+                if sizes.max() <= least:
+                    break
+                chosen.append(best := int(sizes.argmax()))
+                rows += (own := [best, best + len(self._s)][: 1 + bool(self._s[best].imag)])
+                basis = np.linalg.qr(sketch[own].T)[0]
+                sketch -= (sketch @ basis) @ basis.T
+            vectors = rest[rows]
+        return chosen
 
 
 def _fewest(atoms: np.ndarray, costs: np.ndarray, targets: np.ndarray, accuracy: float) -> list[int]:
     """Orthogonal least squares with a ridge: some columns of `atoms` that span the targets."""
 
-    def best_beside(others: list[int]) -> tuple[int, float]:
+    def best_beside(others: list[int]) -> tuple[list[int], float]:
+        """The best column and what it misses. Beside many others, more that are nearly orthogonal to it."""
         basis = np.linalg.qr(np.vstack([atoms[:, others], np.diag(costs[others])]), mode="complete")[0]
         complement = basis[: len(atoms), len(others) :].T
         rest, left = complement @ atoms, complement @ targets
@@ -115,20 +133,27 @@ def _fewest(atoms: np.ndarray, costs: np.ndarray, targets: np.ndarray, accuracy:
         lengths[others] = np.inf
         gains = left.T @ (directions := rest / lengths)
         # Close to the end every good column takes nearly all that is left, and only the rest tells them apart.
-        leaders = np.argsort(-np.einsum("ij,ij->j", gains, gains))[:4]
+        leaders = np.argsort(-(scores := np.einsum("ij,ij->j", gains, gains)))[:4]
         misses = np.square(left[None] - directions.T[leaders, :, None] * gains.T[leaders, None, :]).sum(axis=(1, 2))
         misses += np.square(gains[:, leaders] * (costs / lengths)[leaders]).sum(axis=0)
-        return int(leaders[misses.argmin()]), float(misses.min() ** 0.5)
+        best = [int(leaders[misses.argmin()])]
+        while len(best) < len(others) / FEW_NODES * 2 - 1 and misses.min() > (3 * accuracy) ** 2:
+            scores *= np.abs(directions[:, best[-1]] @ directions) < 0.3
+            scores[best] = 0.0
+            if not scores.any():
+                break
+            best.append(int(scores.argmax()))
+        return best, float(misses.min() ** 0.5)
 
     chosen: list[int] = []
     miss = np.inf
     while miss > accuracy and len(chosen) < min(len(costs), 2 * len(atoms)):
         checkpoint()
-        column, less = best_beside(chosen)
+        columns, less = best_beside(chosen)
         if less > LEAST_GAIN * miss and len(chosen) >= len(atoms):
             break
-        chosen, miss = [*chosen, column], less
-        for _ in range(len(chosen) if accuracy < miss < NEARLY_ENOUGH * accuracy and len(chosen) < 16 else 0):
-            column, miss = best_beside(chosen[1:])
-            chosen = [*chosen[1:], column]
+        chosen, miss = chosen + columns, less
+        for _ in range(len(chosen) if accuracy < miss < NEARLY_ENOUGH * accuracy and len(chosen) <= FEW_NODES else 0):
+            columns, miss = best_beside(chosen[1:])
+            chosen = chosen[1:] + columns
     return chosen

@@ -7,10 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ctmc_polling.embedded.visits.background import Traffic
+from ctmc_polling.errors import TooLargeError
 
 DEPTH = 25.0  # beyond exp(−DEPTH), a frequency needs no resolution
 LEAST_WEIGHT = 1e-3  # so that no frequency is amplified from visit to visit, however little of it the law has
 AT_ONCE = 1e30  # times any rate: the frequency that sees only durations of 0
+LINE_TURN = 1.5  # from one frequency of an age to the next, over the longest duration
+MOST_SAMPLES = 12_000  # of frequencies or of times
 TURNS = np.exp(1j * np.pi * np.linspace(0, 1, 17))  # where the arrivals' generating function is sampled
 
 
@@ -58,8 +61,12 @@ class Spectrum(NamedTuple):
         rates, fastest, memories, waves, variances, _ = zip(cls(), *parts, strict=True)
         return cls(sum(rates), sum(fastest), max(memories), np.unique(np.concatenate(waves)), np.concatenate(variances))
 
-    def samples(self, scale: float, longest: float) -> tuple[np.ndarray, np.ndarray]:
-        """Frequencies that stand for all of it, for durations up to `longest`, and how much each matters."""
+    def samples(self, scale: float, longest_at: Callable[[float], float]) -> tuple[np.ndarray, np.ndarray]:
+        """Frequencies that stand for all of it, and how much each matters.
+
+        `longest_at` gives the longest duration at which a frequency of some weight is still felt.
+        """
+        longest = longest_at(1.0)
         rate = max(self.rate, 0.1 / scale)  # the second moment matters however light the traffic is
         lowest = 0.01 / scale
         memory = max(self.memory, 10 / rate)
@@ -67,6 +74,7 @@ class Spectrum(NamedTuple):
         angles = [max(lowest, fading) / rate]
         while (angle := angles[-1]) < math.pi:
             steady = 1.5 / (rate * (DEPTH / fading if fading else longest))
+            _require_few(len(angles))
             angles.append(angle + min(max(angle**2 / DEPTH, steady), angle / 2, 0.2))
         ends = min(lowest, 1 / longest) if fading else rate, self.fastest + rate
         real = np.geomspace(*ends, math.ceil(2 * math.log(ends[1] / ends[0])) + bool(self.fastest))
@@ -76,17 +84,31 @@ class Spectrum(NamedTuple):
         if self.line is None:
             return s, weights
         damping, top, _ = self.line
-        line = damping + 1j * np.linspace(0, top, 8 + int(top * min(longest, DEPTH / damping)))
+        heights = np.append(0.0, np.geomspace(top / 100, top, 12)) if top else np.zeros(1)
+        felt = [min(longest_at(weight), DEPTH / damping) for weight in self.line.weights(1j * heights[:-1]).tolist()]
+        counts = np.append(0.0, np.cumsum(np.diff(heights) * felt / LINE_TURN + 0.5))
+        _require_few(counts[-1])
+        line = damping + 1j * np.interp(np.linspace(0, counts[-1], math.ceil(counts[-1]) + 1), counts, heights)
         return np.concatenate([s, line, [AT_ONCE / scale]]), np.concatenate([weights, self.line.weights(line), [1.0]])
 
 
 def spaced(
     s: np.ndarray, shortest: float, longest: float, turn: Callable[[np.ndarray], np.ndarray], growth: float
 ) -> np.ndarray:
-    """Times from 0 to `longest`, between which no frequency turns by more than `turn`, nor the time grows by more."""
-    times = np.append(0.0, np.geomspace(min(shortest, longest) / 8, longest, 400))
-    s = s[np.abs(s) * shortest < AT_ONCE**0.5]
-    alive = np.where(np.outer(times, s.real) < DEPTH, np.abs(s), 0.0).max(axis=1, initial=0.0)
-    density = np.maximum(alive / turn(times), 1 / (growth * (times + shortest)))
+    """Times from 0 to `longest`, between which no frequency turns by more than `turn`, nor the time grows by more.
+
+    `turn` gets a column of times, and may give a column for each frequency.
+    """
+    sizes = np.where(np.abs(s) * shortest < AT_ONCE**0.5, np.abs(s), 0.0)
+    first = min(shortest, longest, 1 / sizes.max(initial=1e-300)) / 8
+    times = np.append(0.0, np.geomspace(first, longest, 100 + int(8 * math.log(longest / first))))
+    fastest = (sizes * (np.outer(times, s.real) < DEPTH) / turn(times[:, None])).max(axis=1, initial=0.0)
+    density = np.maximum(fastest, 1 / (growth * (times + shortest)))
     counts = np.append(0.0, np.cumsum(density[:-1] * np.diff(times)))
+    _require_few(counts[-1])
     return np.interp(np.linspace(0, counts[-1], math.ceil(counts[-1]) + 1), counts, times)
+
+
+def _require_few(count: float) -> None:
+    if not count <= MOST_SAMPLES:
+        raise TooLargeError("a visit or a switchover can last too many of the model's shortest times to be followed.")

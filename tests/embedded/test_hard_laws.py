@@ -8,10 +8,10 @@ import pytest
 from scipy.optimize import brentq
 
 import ctmc_polling as cp
-from ctmc_polling.tensor.laws.passages import Points, TrainPassage
+from ctmc_polling.embedded.passages.inverting import Passage, Points
 from tests.support.closed_forms import mg1_lengths
 from tests.support.models import queue
-from tests.tensor.test_laws import assert_within, waits
+from tests.embedded.test_laws import assert_within, waits
 from validation import single_queue
 
 pytestmark = pytest.mark.slow
@@ -76,14 +76,14 @@ def test_the_wait_in_gi_m_1(interarrival, service):
 @pytest.mark.parametrize("figure", ["cdf", "ccdf", "pdf", "icdf"])
 @pytest.mark.parametrize("rows", [slice(0, 2), slice(2, 4)], ids=["values", "errors"])
 def test_a_nan_passes_no_guard(figure, rows, monkeypatch):
-    at = TrainPassage.at
+    at = Passage.at
 
     def spoilt(passage, times):
         found = np.array(at(passage, times))
         found[rows] = np.nan
         return Points(*found)
 
-    monkeypatch.setattr(TrainPassage, "at", spoilt)
+    monkeypatch.setattr(Passage, "at", spoilt)
     wait = cp.solve(cp.Model([queue(0.5, cp.Uniform(0, 2))]), 1e-3).waiting_time(0)
     with pytest.raises(cp.ConvergenceError):
         getattr(wait, figure)(0.9)

@@ -9,10 +9,10 @@ import pytest
 import ctmc_polling as cp
 from ctmc_polling import solving
 from ctmc_polling.cli import main
+from ctmc_polling.embedded.search import levels
 from ctmc_polling.model.stability import check_stability
-from ctmc_polling.tensor.search import continuation
 from tests.support.models import exp, frugal, pair, queue
-from tests.tensor.test_laws import FIXED, assert_within, waits
+from tests.embedded.test_laws import FIXED, assert_within, waits
 from validation.wells import slowing
 
 FIXED_PAIR = cp.Model([queue(0.3, FIXED(0.8), cp.KLimited(2), FIXED(0.5)), queue(0.2, 0.5, "gated", capacity=4)])
@@ -87,7 +87,7 @@ def test_bad_solvers_and_truncations_are_named():
 
 @pytest.mark.parametrize(("model", "memory"), [(ring(1000, 0.6), None), (ring(32, 0.9088), None), (ring(64, 0.6), 1e7)])
 def test_a_model_for_neither_solver_is_refused_before_any_round(model, memory, monkeypatch):
-    monkeypatch.setattr(continuation.RankContinuation, "step", pytest.fail)
+    monkeypatch.setattr(levels, "solved", pytest.fail)
     with pytest.raises(cp.TooLargeError, match="Use simulate"):
         cp.solve(model, max_memory=memory)
 
@@ -142,14 +142,14 @@ def test_two_regimes_that_hardly_meet_are_left_to_the_chain(model, words):
 
 @pytest.mark.slow
 def test_a_diverging_train_is_noticed(monkeypatch):
-    improved = continuation.Train.improved
+    in_full = levels.in_full
 
     def spoilt(*arguments):
-        train = improved(*arguments)
-        train.found[0].masses.away[:2] += [50, -50]
-        return train
+        found = in_full(*arguments)
+        found.trains[-1].values[:2] += [50, -50]
+        return found
 
-    monkeypatch.setattr(continuation.Train, "improved", spoilt)
+    monkeypatch.setattr(levels, "in_full", spoilt)
     with pytest.raises(cp.ConvergenceError, match="diverged"):
         cp.solve(FIXED_PAIR)
 
