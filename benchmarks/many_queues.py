@@ -74,7 +74,6 @@ def waits_of(result):
 
 def solving(name):
 
-
     model, _, solver = SUITE[name]
     cp.solve(ring(3, 0.3).model, 1e-2, solver="tensor")
     yield STARTED

@@ -92,7 +92,7 @@ class TooLargeError(PollingError):
     --------
     >>> cp.solve(cp.load_example("token-ring"), max_memory="1 MB")
     Traceback (most recent call last):
-    ctmc_polling.errors.TooLargeError: at tol = 1e-06 the tensor train needs about ...
+    ctmc_polling.errors.TooLargeError: at tol = 1e-06 the embedded chain needs about ...
     """
 
 

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from ctmc_polling.embedded.approximation import EmbeddedApproximation
 
 SOLVERS = {"sparse": scope.SPARSE_CHAIN, "tensor": scope.EMBEDDED_CHAIN}
-QUICK_SECONDS = 0.4  # no train is found sooner, so a chain that is needs no comparison
+QUICK_SECONDS = 0.4  # the embedded chain is hardly ever faster, so a sparse one within this needs no comparison
 
 
 def solve(
@@ -44,13 +44,13 @@ def solve(
         It must be stable.
     tol : float
         The most for the relative error of each mean, and for the total-variation error of the queue lengths' law: the
-        joint one in a sparse chain, and each marginal in a tensor train.
+        joint one in a sparse chain, and each marginal in the embedded chain.
     truncation : Truncation, optional
         With one, `tol` limits only the iteration, and `.error` reports the rest.
     max_memory : float or str, optional
         In bytes, or text such as "2 GB". By default most of what is free.
     solver : {"sparse", "tensor"}, optional
-        By default the one that is predicted to be faster.
+        The sparse or the embedded chain. By default the one that is predicted to be faster.
     max_time : float, optional
         In seconds. It limits this call, and not the later questions to its solution.
 

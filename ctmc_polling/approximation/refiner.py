@@ -99,7 +99,7 @@ class Refiner(Generic[Iterate]):
         if not self.can_refine or effort == Effort.FRUGAL:
             return attempt.figure
         shortfalls = [attempt.shortfall]
-        obstacle: PollingError = ConvergenceError("a larger chain or train does not improve on that.", HINT)
+        obstacle: PollingError = ConvergenceError("a finer approximation does not improve on that.", HINT)
         while attempt.shortfall > 1 and self._may_gain(shortfalls):
             try:
                 self.finest = self.finest.refined(attempt.shortfall, is_for_time)

@@ -26,7 +26,7 @@ Fallbacks = Sequence[Fallback[Approximation]]
 class Solution(Result[Model]):
     """What `solve` has found. `solver` tells how.
 
-    A question that needs more accuracy gets a larger chain or train, unless the truncation was given by hand.
+    A question that needs more accuracy gets a finer approximation, unless the truncation was given by hand.
     `pi`, `chain` and `error` stay those of the first.
 
     Examples
@@ -57,7 +57,7 @@ class Solution(Result[Model]):
 
     @property
     def chain(self) -> ExplicitChain:
-        """The truncated chain. After a tensor train it is built and solved on demand, where it fits."""
+        """The truncated chain. After the embedded chain it is built and solved on demand, where it fits."""
         return self._explicit()[1]
 
     @property
@@ -142,7 +142,7 @@ class Solution(Result[Model]):
             found = self._first.explicit() or self._explicit_solvers[0].refiner.first.explicit()
         except (UnsupportedError, TooLargeError) as refusal:
             raise type(refusal)(
-                f"pi, chain and exports need the explicit chain, and this is a tensor train: {refusal.reason}",
+                f"pi, chain and exports need the sparse chain, and this solution is a tensor train: {refusal.reason}",
                 "Its laws, such as queue_lengths(), need none.",
             ) from None
         assert found

@@ -15,7 +15,7 @@ def add_options(options: argparse.ArgumentParser) -> None:
     add_model_options(options)
     add_max_time(options)
     options.add_argument(
-        "--solver", help="sparse (a Markov chain) or tensor (a tensor train); by default the one predicted to be faster"
+        "--solver", help="sparse (the whole Markov chain) or tensor (the embedded chain); by default the likely faster"
     )
     options.add_argument(
         "--top",

@@ -10,25 +10,27 @@ from numpy.lib.npyio import NpzFile
 from ctmc_polling.approximation.archive import Header, Packed
 from ctmc_polling.approximation.interfaces import Patience
 from ctmc_polling.approximation.region import Region
-from ctmc_polling.errors import ConvergenceError, TooLargeError
-from ctmc_polling.markov.stationary_solver import Report
-from ctmc_polling.model.system import Model
-from ctmc_polling.model.varying.parameters import Parameter
-from ctmc_polling.results.tables import FigureTable
 from ctmc_polling.embedded import controls, saving, sensitivity
 from ctmc_polling.embedded.laws.errors import EmbeddedErrors
 from ctmc_polling.embedded.search import costs
 from ctmc_polling.embedded.search.comparison import Comparison
 from ctmc_polling.embedded.search.converging import improved
 from ctmc_polling.embedded.search.levels import small_products
+from ctmc_polling.errors import ConvergenceError, TooLargeError
+from ctmc_polling.markov.stationary_solver import Report
+from ctmc_polling.model.system import Model
+from ctmc_polling.model.varying.parameters import Parameter
+from ctmc_polling.results.tables import FigureTable
 
 GUESSED_GAIN = 1e3  # for a figure that has no digit yet
 MOST_GAIN = 1e4  # that the caps aim at in one level
 LEAST_AIM = 1e-30
 # The error of the means at which earlier levels may do for a quantile, and the rarest tail for which they are tried.
 ROUGHEST, LEAST_ROUGH_TAIL = 1e-3, 1e-3
-# A question's level may take so many nominal seconds, or so many times the solve's last. Following a time costs more.
-FOR_COUNTS, FOR_TIMES = (20.0, 8.0), (2.0, 7.0)
+# A question's level may take so many nominal seconds, or so many times the solve's last.
+QUESTION_SECONDS, QUESTION_FACTOR = 20.0, 8.0
+# The same for following a time at the level before it, which costs about a third as much.
+TIME_SECONDS, TIME_FACTOR = 1.5, 4.0
 
 
 class EmbeddedApproximation:
@@ -54,10 +56,12 @@ class EmbeddedApproximation:
     def refined(self, gain: float, is_for_time: bool) -> "EmbeddedApproximation":
         """One more level."""
         comparison, gain = self._comparison, gain if gain < math.inf else GUESSED_GAIN
-        seconds, factor = FOR_TIMES if is_for_time else FOR_COUNTS
+        seconds = max(QUESTION_SECONDS, QUESTION_FACTOR * self._first.top.seconds)
+        if is_for_time and comparison.top.passage_seconds > max(TIME_SECONDS, TIME_FACTOR * self._first.top.seconds):
+            raise ConvergenceError("a finer approximation of this time would take too long.")
         aim = min(comparison.size, comparison.cut_error / controls.CUT_SHARE or 1.0) / min(3 * gain, MOST_GAIN)
         try:
-            return self._with(improved(comparison, max(aim, LEAST_AIM), None, max(seconds, factor * self._first.top.seconds)))
+            return self._with(improved(comparison, max(aim, LEAST_AIM), None, seconds))
         except TooLargeError as refusal:  # mostly of time, which more memory does not mend
             raise ConvergenceError(refusal.reason) from None
 

@@ -18,6 +18,13 @@ LONGEST_LEVEL = 900.0  # in nominal seconds of one core; beyond this a simulatio
 PATIENCE = 4  # levels without progress
 LEAST_PROGRESS = 1.5
 
+# Nominal seconds of one core, which are right to a factor of three or so
+PER_STATION = 0.03
+PER_EDGE = 1.5e-9  # of a visit, for each column and frequency
+PER_NODE = 2e-4  # for each pair of nodes, while they are chosen
+PER_FUNCTION = 1.5e-6  # for each pair of an age's functions
+PER_SITE, PER_TERM = 2e-5, 3e-10  # of a rounding; the second is for each node, coordinate and cube of the rank
+
 # The error
 SAFETY = 2.0  # on the change at the last level
 LEAST_CONTRACTION = 0.03  # a change that fell by more may have done so by chance

@@ -105,7 +105,11 @@ def _level(reader: _Reader, model: Model, described: Header) -> Level:
     system = System(model, Plan(validation.positive("accuracy", described["accuracy"]), *counts, profiles))  # type: ignore[call-arg, arg-type]
     # Another machine's rounding may give other coordinates.
     saved = {station: reader.take(*reader.wholes(2)) for station in dict.fromkeys(system.stations)}
-    changes = {station: (station.basis.test.T @ trial)[None] for station, trial in saved.items() if not np.array_equal(trial, station.basis.trial)}
+    changes = {
+        station: (station.basis.test.T @ trial)[None]
+        for station, trial in saved.items()
+        if not np.array_equal(trial, station.basis.trial)
+    }
     products = Products([changes.get(station) for station in system.stations], np.ones(1))
     sizes = np.array([saved[station].shape[1] for station in system.stations])
     trains = []

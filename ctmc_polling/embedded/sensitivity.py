@@ -11,15 +11,15 @@ from ctmc_polling.approximation.differences import (
     is_near_corner,
     natural_scale,
 )
+from ctmc_polling.embedded.search.comparison import Comparison
+from ctmc_polling.embedded.search.converging import converged
+from ctmc_polling.embedded.search.scales import room_of
 from ctmc_polling.errors import REFUSALS, ModelError, UnstableError
 from ctmc_polling.model.stability import check_stability
 from ctmc_polling.model.varying.parameters import Parameter, shifted
 from ctmc_polling.results.tables import FigureTable
 from ctmc_polling.runtime import progress
 from ctmc_polling.runtime.status import progress_within
-from ctmc_polling.embedded.search.comparison import Comparison
-from ctmc_polling.embedded.search.converging import converged
-from ctmc_polling.embedded.search.scales import room_of
 
 # In steps from the parameter's value: a cubic through these and that value, and a parabola to judge it.
 STENCILS = (1, -1, 2), (-1, 1, -2), (1, 2, 3), (-1, -2, -3)

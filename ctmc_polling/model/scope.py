@@ -26,7 +26,9 @@ from ctmc_polling.runtime import validation
 
 METHODS = ("solve", "analyze", "simulate")
 
-LEAST_SHAPE = 4  # of a Lomax law in the embedded chain: the variance of a length needs a third moment, and its error a fourth
+LEAST_SHAPE = (
+    4  # of a Lomax law in the embedded chain: the variance of a length needs a third moment, and its error a fourth
+)
 
 Features = set[Hashable]  # each a Feature
 

@@ -93,7 +93,7 @@ class MethodRun:
 
 def chain_method(model: Model | LevyModel, tol: float, max_memory: int) -> MethodRun:
     def run() -> Result:
-        if tol < COARSE_TOL and SPARSE_CHAIN.takes(model):  # at such a tol a tensor train would be a long wait
+        if tol < COARSE_TOL and SPARSE_CHAIN.takes(model):  # at such a tol the embedded chain would be a long wait
             with contextlib.suppress(TooLargeError, ConvergenceError):
                 return solve(with_customers(model), tol, None, max_memory, solver="sparse")
         return solve(with_customers(model), max(tol, COARSE_TOL), None, max_memory)

@@ -65,7 +65,7 @@ def verify(model: Model | LevyModel, tol: float = 1e-8, seed: int = 0, max_memor
     model : Model or LevyModel
         Each method that takes it is run.
     tol : float
-        For the chain, which falls back to 1e-5, or to a tensor train, if it must.
+        For the chain, which falls back to 1e-5, or to the embedded chain, if it must.
     seed : int
         For the simulation.
     max_memory : float or str

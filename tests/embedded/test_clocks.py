@@ -1,16 +1,23 @@
-"""Laws of time as linear systems, and the solves with them."""
+"""Laws of time as rules, races, nodes and linear systems, each against a closed form."""
 
 import math
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.linalg import expm
 
 import ctmc_polling as cp
-from ctmc_polling.tensor.sites.clocks import clock, occupancy
-from ctmc_polling.tensor.sites.operators import bands_of
-from ctmc_polling.tensor.train.kronecker import Occupation, triangularised
-from ctmc_polling.tensor.train.krylov import KrylovTarget, gmres
+from ctmc_polling.embedded.joint.trains import Products, Train, rounded
+from ctmc_polling.embedded.times import densities
+from ctmc_polling.embedded.times.clocks import FRESH, racing_clocks
+from ctmc_polling.embedded.times.evolution import evolved, integrated
+from ctmc_polling.embedded.times.grids import Grid
+from ctmc_polling.embedded.times.races import Winner, race
+from ctmc_polling.embedded.times.renewals import clock
+from tests.support.models import exp
+
+FIXED = cp.Deterministic
 
 
 def moment(phases, order):
@@ -22,22 +29,13 @@ def moment(phases, order):
 @pytest.mark.parametrize(
     ("law", "is_gaussian"),
     [
-        *((law, True) for law in (cp.Deterministic(2.5), cp.Gamma(0.05, 2), cp.Gamma(2.6, 1), cp.Gamma(3, 1))),
+        *((law, True) for law in (FIXED(2.5), cp.Gamma(0.05, 2), cp.Gamma(2.6, 1), cp.Gamma(3, 1))),
         *((law, False) for law in (cp.Uniform(0.5, 3), cp.Gamma(9.5, 2), cp.Gamma(3000, 1e-3))),
     ],
 )
-def test_the_moments_that_a_clock_matches(law, is_gaussian, degree):
-    phases = clock(law, degree)
+def test_the_moments_that_a_renewal_clock_matches(law, is_gaussian, degree):
     orders = range(2 * degree if is_gaussian else degree + 1)
-    assert [moment(phases, k) for k in orders] == pytest.approx([law.moment(k) for k in orders], rel=1e-8)
-    assert (occupancy(phases) > 0).all()
-
-
-def test_a_long_clock_has_the_transform_of_a_fixed_time():
-    phases = clock(cp.Deterministic(2), 40)
-    for s in (0.1, 5.0, 20j):
-        found = phases.initial @ np.linalg.solve(s * np.eye(40) - phases.generator, phases.exits)
-        assert found == pytest.approx(np.exp(-2 * s), abs=1e-10)
+    assert [moment(clock(law, degree), k) for k in orders] == pytest.approx([law.moment(k) for k in orders], rel=1e-8)
 
 
 @pytest.mark.parametrize("shape", [4.5, 7, 40])
@@ -48,24 +46,67 @@ def test_a_lomax_clock_gains_a_digit_with_each_degree(shape):
         assert moment(clock(law, degree), 2) == pytest.approx(law.moment(2), rel=10.0**-degree)
 
 
-@pytest.mark.parametrize(("left", "right", "size"), [(1, 1, 1), (1, 6, 9), (7, 1, 4), (19, 12, 11)])
-def test_a_kronecker_sum_is_solved_as_a_dense_one_is(left, right, size):
-    random = np.random.default_rng(left)
-    sides = [triangularised(random.normal(size=(n, n)) / n**0.5 - 2 * np.eye(n))[0] for n in (left, right)]
-    site = random.random((size, size)) * (random.random((size, size)) < 0.15)
-    site -= np.diag(site.sum(axis=0) + 0.1)
-    inflow = random.normal(size=(left, right, size))
-    whole = sp.kronsum(sp.kronsum(site, sides[1].matrix), sides[0].matrix).toarray()
-    found = Occupation(*sides, bands_of(sp.csr_array(site)))(inflow.copy())
-    assert found.ravel() == pytest.approx(np.linalg.solve(-whole, inflow.ravel()), abs=1e-11)
+@pytest.mark.parametrize(
+    "law",
+    [
+        cp.Gamma(0.05, 2),
+        cp.Gamma(3000, 1e-3),
+        cp.Lomax(4.5, 3),
+        cp.Lognormal(1, 1e-8),
+        cp.Lognormal(2, 20),
+        cp.Weibull(0.4, 1),
+        cp.TwoMoment(1, 0.03),
+        cp.Hyperexponential([1 - 1e-7, 1e-7], [1, 1e-3]),
+        cp.Empirical(np.arange(1.0, 500).tolist()),
+    ],
+)
+def test_a_rule_has_the_moments_of_its_law_however_it_is_cut(law):
+    times, weights = densities.rule_of(law, 1e-12, law.moment(1) * np.array([0.3, 0.31, 7]))
+    assert [weights @ times**k for k in range(3)] == pytest.approx([law.moment(k) for k in range(3)], rel=1e-9)
 
 
-def test_a_known_gap_brings_out_a_slow_mode_behind_a_large_residual():
-    values = np.append(1e-4, np.linspace(0.5, 1, 30))
-    solution = np.append(0.01, np.ones(30))
-    hasty, careful = (
-        gmres(lambda x: values * x, values * solution, goal, 1.0, 31)
-        for goal in (KrylovTarget(1e-3), KrylovTarget(1e-3, 1e-6, 1e-4))
+@pytest.mark.parametrize(
+    ("service", "timer", "chances"),
+    [
+        (cp.Uniform(0, 2), FIXED(0.5), (0.25, 0.75, 0)),
+        (FIXED(1), exp(2), (math.exp(-0.5), -math.expm1(-0.5), 0)),
+        (cp.Gamma(0.5, 1), exp(1), (3**-0.5, 1 - 3**-0.5, 0)),
+        (cp.Uniform(0, 2), cp.Uniform(1, 3), (7 / 8, 1 / 8, 0)),
+        (cp.Discrete([0.1, 0.3, 1], [0.2, 0.3, 0.5]), FIXED(0.1 + 0.2), (0.2, 0.5, 0.3)),
+    ],
+)
+def test_who_wins_a_race(service, timer, chances):
+    own, timers = racing_clocks(service, (timer,), True, False, 4, 1e-13)
+    found = race((own, FRESH), (timers[timer], FRESH), False, Grid(np.geomspace(0.1, 100, 20), 12), 1e-13)
+    totals = [found.measures[found.winners == winner].sum() for winner in (Winner.SERVICE, Winner.TIMER, Winner.BOTH)]
+    assert totals == pytest.approx(chances, abs=1e-9)
+
+
+@pytest.mark.parametrize("speed", [1, 1e6])
+def test_the_evolution_is_the_matrix_exponential(speed):
+    rates = np.array([[0, 3 * speed, 0], [speed, 0, 0.5], [0, 1, 0]])
+    generator, times = rates - np.diag(rates.sum(axis=0)), np.array([2.0, 0.0, 0.3])
+    exact = np.array(
+        [expm(np.block([[generator, np.zeros((3, 3))], [np.eye(3), np.zeros((3, 3))]]) * t) for t in times]
     )
-    assert abs(hasty.vector[0] - 0.01) > 0.009
-    assert np.linalg.norm(careful.vector - solution) <= careful.error * np.linalg.norm(solution) < 1e-5
+    assert evolved(sp.csr_array(generator), np.eye(3), times) == pytest.approx(exact[:, :3, :3], abs=1e-8)
+    assert integrated(sp.csr_array(generator), np.eye(3), times) == pytest.approx(exact[:, 3:, :3], abs=1e-8)
+
+
+@pytest.mark.parametrize("rank", [8, 25])
+def test_a_rounding_keeps_the_marginals_and_at_full_rank_everything(rank):
+    random = np.random.default_rng(rank)
+    laws = random.random((2, 5, 5, 5, 5))
+    laws[0] = laws[0].mean(axis=(0, 1))  # of a lower rank than the other
+    stacks = list(random.random((4, 3, 5, 5)))
+    images = [
+        (Products.identity(4), Train.of_array(laws[0])),
+        (Products(stacks, [1, -0.5, 2]), Train.of_array(laws[1])),
+    ]
+    exact = laws[0] + np.einsum("q,qai,qbj,qck,qdl,ijkl->abcd", [1, -0.5, 2], *stacks, laws[1], optimize=True)
+    powers = np.tile(np.arange(5.0)[:, None] ** np.arange(3), (4, 1))
+    found = rounded(images, images[0][1], powers, rank).array()
+    for site in range(4):
+        others = tuple(np.delete(np.arange(4), site))
+        assert found.sum(axis=others) == pytest.approx(exact.sum(axis=others), rel=1e-11)
+    assert (np.abs(found / exact - 1).max() < 1e-10) == (rank == 25)

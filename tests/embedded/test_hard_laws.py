@@ -9,9 +9,9 @@ from scipy.optimize import brentq
 
 import ctmc_polling as cp
 from ctmc_polling.embedded.passages.inverting import Passage, Points
+from tests.embedded.test_laws import assert_within, waits
 from tests.support.closed_forms import mg1_lengths
 from tests.support.models import queue
-from tests.embedded.test_laws import assert_within, waits
 from validation import single_queue
 
 pytestmark = pytest.mark.slow

@@ -11,8 +11,8 @@ from ctmc_polling import solving
 from ctmc_polling.cli import main
 from ctmc_polling.embedded.search import levels
 from ctmc_polling.model.stability import check_stability
-from tests.support.models import exp, frugal, pair, queue
 from tests.embedded.test_laws import FIXED, assert_within, waits
+from tests.support.models import exp, frugal, pair, queue
 from validation.wells import slowing
 
 FIXED_PAIR = cp.Model([queue(0.3, FIXED(0.8), cp.KLimited(2), FIXED(0.5)), queue(0.2, 0.5, "gated", capacity=4)])
@@ -42,7 +42,7 @@ def solution():
     ("model", "first"),
     [
         (pair("gated"), "sparse"),
-        (ring(2, 0.85), "sparse"),
+        (ring(2, 0.85), "tensor"),
         (ring(6, 0.6), "tensor"),
         (ring(64, 0.6), "tensor"),
         (FIXED_PAIR, "tensor"),
@@ -57,10 +57,9 @@ def test_the_choice_needs_no_solve(model, first):
     ("model", "words"),
     [
         (pair("globally-gated"), "distant queues"),
-        (pair("gated", route=cp.Random([[0.5, 0.5], [1, 0]])), "distant queues"),
+        (pair("gated", route=cp.LongestQueue()), "distant queues"),
         (cp.Model([queue(0.2, 1.0, cp.KLimited(1), order="sjf")]), "order"),
         (cp.Model([queue(0.2, cp.Lomax(3.5, 2))]), "too few moments"),
-        (cp.Model([queue(0.2, FIXED(1), cp.TimeLimited(FIXED(np.pi)), 0.1)]), "simple fraction"),
         (pair(every_other_visit()), "depends on the start"),
     ],
 )
@@ -116,6 +115,7 @@ def overloaded(size):
     [
         overloaded(8),
         overloaded(30),
+        overloaded(60),
         cp.Model([queue(3.0, 1.0, "exhaustive", 0.1, capacity=12), queue(1.5, 1.0, "exhaustive", 0.1, capacity=30)]),
         cp.Model([queue(0.4, 1.0, slowing(8), 2.0, capacity=14)]),
         cp.Model([queue(0.4, 1.0, slowing(22), 2.0, capacity=32)]),
@@ -129,7 +129,6 @@ def test_two_regimes_that_meet_are_solved(model):
 @pytest.mark.parametrize(
     ("model", "words"),
     [
-        (overloaded(60), "diverged"),
         (cp.Model([queue(0.4, 1.0, slowing(30), 2.0, capacity=90)]), "metastable states"),
         (cp.Model([queue(0.3, 1.0, slowing(35), 1.0, capacity=120), queue(0.1, 1.0, "gated", 1.0)]), "metastable"),
     ],

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import ctmc_polling as cp
-from ctmc_polling.tensor.search import converging
 from tests.support import local_models, mixed_models
 from tests.support.models import frugal, pair, queue
 
@@ -61,8 +60,7 @@ def test_a_train_of_few_rounds_without_clocks(tol, tmp_path):
     assert_round_trips(cp.solve(RING, tol, solver="tensor"), tmp_path / "solution.npz")
 
 
-def test_a_train_that_started_again_from_a_lighter_load(monkeypatch, tmp_path):
-    monkeypatch.setattr(converging, "STYLES", converging.STYLES[1:])
+def test_a_train_of_more_queues_than_the_full_product_holds(tmp_path):
     assert_round_trips(cp.solve(RING, 1e-2, solver="tensor"), tmp_path / "solution.npz")
 
 

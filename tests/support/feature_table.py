@@ -43,7 +43,7 @@ EXAMPLES = {
 
 
 def table():
-    lines = ["| Feature | Sparse chain | Tensor train | `analyze` | `simulate` |", "|---|---|---|---|---|"]
+    lines = ["| Feature | Sparse chain | Embedded chain | `analyze` | `simulate` |", "|---|---|---|---|---|"]
     for feature, model in EXAMPLES.items():
         takers = [solver.takes(model) for solver in (scope.SPARSE_CHAIN, scope.EMBEDDED_CHAIN)]
         takers += [method in scope.methods_for(model) for method in ("analyze", "simulate")]

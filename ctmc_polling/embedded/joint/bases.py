@@ -37,7 +37,13 @@ class Basis:
     """
 
     def __init__(
-        self, rows: np.ndarray, shares: np.ndarray, tail: np.ndarray, heaviness: float, smoothing: Smoothing, work: float
+        self,
+        rows: np.ndarray,
+        shares: np.ndarray,
+        tail: np.ndarray,
+        heaviness: float,
+        smoothing: Smoothing,
+        work: float,
     ) -> None:
         self.rows = rows
         self.shares = shares
@@ -82,7 +88,9 @@ def shares_of(rows: np.ndarray, phase_shares: np.ndarray) -> np.ndarray:
     return phases * np.where(rows[:, BEGUN] > 0, BEGUN_SHARE / codes, 1.0) / places
 
 
-def _block(rows: np.ndarray, roots: np.ndarray, shapes: np.ndarray, smoothing: Smoothing) -> tuple[np.ndarray, np.ndarray]:
+def _block(
+    rows: np.ndarray, roots: np.ndarray, shapes: np.ndarray, smoothing: Smoothing
+) -> tuple[np.ndarray, np.ndarray]:
     """A tagged customer parts its queue into two counts, whose polynomials are multiplied up to a total degree."""
     counts = [count for count in (rows[:, PLACE], rows[:, LENGTH] - rows[:, PLACE]) if np.ptp(count)]
     degrees = np.indices([smoothing.functions] * len(counts)).reshape(len(counts), -1) if counts else np.zeros((1, 1))

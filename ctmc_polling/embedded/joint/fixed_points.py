@@ -80,7 +80,9 @@ def in_full(system: System, start: list[Train], target: Target) -> FixedPoint:
             break
         most = int(min(LONGEST_BASIS, len(law), max(usable_memory() / 16 / len(law), 20)))
         wanted = max(min(target.error * scale * size / norm / 2, 0.01 / gap), 0.0)
-        step, count, seen = _gmres(lambda x: x - swept(x) + first * (ones @ x), residual / norm, most, wanted, gap, ROUNDING * size / norm)
+        step, count, seen = _gmres(
+            lambda x: x - swept(x) + first * (ones @ x), residual / norm, most, wanted, gap, ROUNDING * size / norm
+        )
         error *= gap / seen
         law, sweeps, gap = law + norm * step, sweeps + count, seen
     return FixedPoint([Train.of_array(each) for each in laws], sweeps, error, gap)
@@ -110,7 +112,9 @@ def imbalance_of(system: System, trains: list[Train]) -> float:
     found = np.array([train.marginals(ones)[0] for train in trains])
     brought = np.zeros_like(found)
     for move in system.moves:
-        brought[move.hop.target] += move.products.marginals(trains[move.hop.source], [each.basis.ones for each in system.stations])
+        brought[move.hop.target] += move.products.marginals(
+            trains[move.hop.source], [each.basis.ones for each in system.stations]
+        )
     return float(np.abs(brought - found).max() / np.abs(found).max())
 
 
@@ -151,7 +155,10 @@ def as_trains(system: System, start: list[Train], target: Target) -> FixedPoint:
         _sweep(into, trains, gathered)
         after = features()
         mass = float(after @ masses)
-        history = [*history[1 - HISTORY :], ([trains[instant] for instant in feedback], before / (before @ masses), after / mass, mass)]
+        history = [
+            *history[1 - HISTORY :],
+            ([trains[instant] for instant in feedback], before / (before @ masses), after / mass, mass),
+        ]
         _, starts, ends, totals = map(list, zip(*history, strict=True))
         changes = np.array(ends) - np.array(starts)
         if not np.isfinite(changes).all():

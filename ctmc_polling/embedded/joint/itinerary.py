@@ -61,11 +61,16 @@ class Itinerary:
         self.starts = [[reached.get(instant, instant) for instant in own] for own in self.starts]
         if self.gate is not None:
             place, everyone = self._place(False, model.stops[-1].queue), tuple(range(len(model.queues)))
-            self.hops += [Hop("busy", self.gate, reached[-1]), Hop("waking", self.gate, reached[-1], place=place, wakers=everyone)]
+            self.hops += [
+                Hop("busy", self.gate, reached[-1]),
+                Hop("waking", self.gate, reached[-1], place=place, wakers=everyone),
+            ]
         self.feedback = sorted({hop.source for hop in self.hops if hop.source >= hop.target})
 
     def visit_of(self, queue: int) -> Stage:
-        return next(hop.stage for hop in self.hops if hop.queue == queue and hop.stage and hop.stage.first == "visit_start")
+        return next(
+            hop.stage for hop in self.hops if hop.queue == queue and hop.stage and hop.stage.first == "visit_start"
+        )
 
     def _instant(self) -> int:
         self.count += 1

@@ -33,7 +33,9 @@ def write_terms(
         start, blocks, rows, columns = layout[j, 0], layout[j, 1], layout[j, 2], layout[j, 3]
         out = size if start < 0 else blocks * rows
         core = values[read : read + left * size * right].reshape(left, size, right)
-        target = terms[written : written + count * room[j] * out * room[j + 1]].reshape(count, room[j], out, room[j + 1])
+        target = terms[written : written + count * room[j] * out * room[j + 1]].reshape(
+            count, room[j], out, room[j + 1]
+        )
         read, written = read + core.size, written + target.size
         turned = np.empty((size, left * right))
         for a in range(left):
@@ -44,7 +46,9 @@ def write_terms(
         for q in range(len(weights)):
             for block in range(blocks):
                 matrix = matrices[start : start + rows * columns].reshape(rows, columns)
-                np.dot(matrix, turned[block * columns : (block + 1) * columns], image[block * rows : (block + 1) * rows])
+                np.dot(
+                    matrix, turned[block * columns : (block + 1) * columns], image[block * rows : (block + 1) * rows]
+                )
                 start += rows * columns
             weight = weights[q] if j == 0 else 1.0
             for a in range(left):
@@ -147,7 +151,9 @@ def projected(
                 for n in range(size):
                     vectors[power, a * size + n] = images[narrow + power, a * size + n]
                     for before in range(power + 1):
-                        vectors[POWERS + power, a * size + n] += moments[before, a] * _times_work(powers, row + n, before, power)
+                        vectors[POWERS + power, a * size + n] += moments[before, a] * _times_work(
+                            powers, row + n, before, power
+                        )
         if width > 2 * POWERS:
             forced = _orthonormal(vectors[: 2 * POWERS])
             rest = np.dot(np.dot(images[:narrow], forced.T), forced)

@@ -27,6 +27,8 @@ from ctmc_polling.model.system import Queue
 
 OWN_RULE_FUNCTIONS = 8  # times as many as a built-in discipline gets
 
+MOST_INPUTS = 24  # random combinations of the coordinates that stand for many more
+
 Place = tuple[bool, int]  # whether the server is visiting, and where; both matter only to rates by position
 
 
@@ -78,6 +80,7 @@ class Station:
         self._modes = {visit: self.modes}
         self._machines: dict[tuple[Stage, Tag], Machine] = {}
         self._extents: dict[Stage, Extent | None] = {}
+        self._weightings: dict[Tag, np.ndarray] = {}
         self._bases: dict[Tag, Basis] = {}
         self.basis = self.tagged(Tag.NONE)
 
@@ -102,11 +105,13 @@ class Station:
         if tag not in self._bases:
             rows = self.machine(self.visit, tag).entries
             shares = shares_of(rows, np.ones(1) if tag == Tag.SHUT else self.modes.process.phase_shares())
-            if tag == Tag.NONE and self.modes.logic.program.nodes[AWAY].live:
+            if tag == Tag.NONE and self.is_own_rule:
                 shares *= self._recurrent
             tail = np.cumsum(self.profile.law[::-1])[::-1]
             heaviness, smoothing, work = self.norm
-            if self.is_own_rule and tag == Tag.NONE:  # a threshold leaves a kink, and a rare regime must keep its digits
+            if (
+                self.is_own_rule and tag == Tag.NONE
+            ):  # a threshold leaves a kink, and a rare regime must keep its digits
                 smoothing = smoothing._replace(functions=smoothing.functions * OWN_RULE_FUNCTIONS)
             tail = tail if tag == Tag.NONE else np.append(1.0, tail[:-1])
             self._bases[tag] = Basis(rows, shares, tail, heaviness, smoothing, work)
@@ -116,7 +121,11 @@ class Station:
     def spectrum(self) -> Spectrum:
         """Its own, where its arrivals are fastest."""
         places = range(len(self.queue.arrivals.visit)) if isinstance(self.queue.arrivals, ByPosition) else [0]
-        spectra = [spectrum_of(self.queue, self.traffic((is_visiting, place)), self.profile) for place in places for is_visiting in (False, True)]
+        spectra = [
+            spectrum_of(self.queue, self.traffic((is_visiting, place)), self.profile)
+            for place in places
+            for is_visiting in (False, True)
+        ]
         return max(spectra, key=lambda each: each.rate)
 
     def traffic(self, place: Place) -> Traffic:
@@ -125,7 +134,9 @@ class Station:
     def generator(self, place: Place, tag: Tag = Tag.NONE, is_quiet: bool = False) -> sp.csr_array:
         """While the server is elsewhere or, if it `is_quiet`, until somebody comes."""
         background = Background(self.modes.logic, self.traffic(place).seen(tag), "away", AWAY, is_quiet)
-        return background.generator(Table(self.machine(self.visit, tag).entries if tag not in self._bases else self._bases[tag].rows))
+        return background.generator(
+            Table(self.machine(self.visit, tag).entries if tag not in self._bases else self._bases[tag].rows)
+        )
 
     def passing(self, place: Place, times: np.ndarray, tag: Tag = Tag.NONE) -> np.ndarray:
         """What each of these times does to the coordinates."""
@@ -139,9 +150,15 @@ class Station:
 
     def weighted(self, transforms: np.ndarray, tag: Tag = Tag.NONE) -> np.ndarray:
         """So that their sum of squares is the mean of that for each state in which a visit starts."""
-        basis = self.tagged(tag)
-        law = basis.spread(self.profile.polled if tag == Tag.NONE else np.append(0.0, self.profile.law[:-1]))
-        return transforms @ np.linalg.qr(np.sqrt(law / law.sum())[:, None] * basis.test, mode="r").T
+        if tag not in self._weightings:
+            basis = self.tagged(tag)
+            law = basis.spread(self.profile.polled if tag == Tag.NONE else np.append(0.0, self.profile.law[:-1]))
+            triangle = np.linalg.qr(np.sqrt(law / law.sum())[:, None] * basis.test, mode="r").T
+            random = np.random.default_rng(0).standard_normal((len(triangle), MOST_INPUTS)) / MOST_INPUTS**0.5
+            self._weightings[tag] = triangle @ random if len(triangle) > 2 * MOST_INPUTS else triangle
+        return (transforms.reshape(-1, transforms.shape[-1]) @ self._weightings[tag]).reshape(
+            *transforms.shape[:-1], -1
+        )
 
     def kernel(self, stage: Stage, spectrum: Spectrum, accuracy: float, tag: Tag = Tag.NONE) -> Kernel:
         basis = self.tagged(tag)

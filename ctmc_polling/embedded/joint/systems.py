@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from ctmc_polling.embedded.controls import PER_EDGE, PER_NODE, PER_STATION
 from ctmc_polling.embedded.joint.bases import Smoothing
 from ctmc_polling.embedded.joint.itinerary import Hop, Itinerary
 from ctmc_polling.embedded.joint.stations import Kernel, Norm, Place, Profile, Station, spectrum_of
@@ -83,6 +84,7 @@ class System:
         self.model, self.plan = model, plan
         self.itinerary = itinerary_of(model)
         self.line: Line | None = None
+        self.seconds = 0.0  # nominal, for its kernels
         self._spectra: dict[Place, list[Spectrum]] = {}
         resolution, norms = self._resolution(), _norms(model, plan)
         stations: dict[tuple[int, int], Station] = {}
@@ -92,7 +94,9 @@ class System:
                 checkpoint()
                 profile, visit = plan.profiles[queue], self.itinerary.visit_of(members[0])
                 if (key := (members[0], profile.cap)) not in stations:
-                    stations[key] = Station(model.queues[queue], profile, norms[queue], visit, resolution, plan.remembers)
+                    stations[key] = Station(
+                        model.queues[queue], profile, norms[queue], visit, resolution, plan.remembers
+                    )
                 by_queue[queue] = stations[key]
         self.stations = [by_queue[queue] for queue in range(len(model.queues))]
         self.powers = np.vstack([station.basis.powers for station in self.stations])
@@ -107,6 +111,7 @@ class System:
         """With the same coordinates, and nodes that also serve an age."""
         other = copy.copy(self)
         vars(other).pop("moves", None)
+        other.seconds = 0.0
         other.line, other.plan = line, self.plan._replace(accuracy=accuracy)
         resolution = other._resolution()._replace(negligible=self.stations[0].resolution.negligible)  # noqa: SLF001
         finer = {id(station): station.resolved(resolution) for station in self.stations}
@@ -135,7 +140,13 @@ class System:
             if hop.stage:
                 station = self.stations[hop.queue]
                 if (key := (station, hop.stage, tags[hop.queue])) not in kernels:
-                    kernels[key] = station.kernel(hop.stage, self.spectrum(hop.place, hop.queue), self.plan.accuracy, key[2])
+                    kernels[key] = station.kernel(
+                        hop.stage, self.spectrum(hop.place, hop.queue), self.plan.accuracy, key[2]
+                    )
+                    work = len(station.machine(hop.stage, key[2]).edges.rows) * station.basis.size
+                    self.seconds += PER_STATION + len(kernels[key].times) * (
+                        PER_EDGE * work + PER_NODE * len(kernels[key].times)
+                    )
                 keys[hop] = key
         by_place: dict[Place, dict[tuple[Station, Stage, Tag], None]] = collections.defaultdict(dict)
         for hop, key in keys.items():
@@ -145,7 +156,9 @@ class System:
             times = [kernels[key].times for key in own]
             for site in set(zip(self.stations, tags, strict=True)):
                 checkpoint()
-                stacks = np.split(site[0].passing(place, np.concatenate(times), site[1]), np.cumsum(list(map(len, times)))[:-1])
+                stacks = np.split(
+                    site[0].passing(place, np.concatenate(times), site[1]), np.cumsum(list(map(len, times)))[:-1]
+                )
                 passings |= {(place, key, site): stack for key, stack in zip(own, stacks, strict=True)}
         moves = []
         for hop in hops:
@@ -167,21 +180,27 @@ class System:
         states = {}
         for station in set(self.stations):
             empty = np.flatnonzero(station.basis.lengths == 0)
-            states[station] = evolved(station.generator(place, is_quiet=True)[empty][:, empty], station.basis.trial[empty], rule.times)
+            states[station] = evolved(
+                station.generator(place, is_quiet=True)[empty][:, empty], station.basis.trial[empty], rule.times
+            )
         return Rest(rule, [states[station] for station in self.stations])
 
     def _instead_of_a_stage(self, hop: Hop) -> Move:
         if hop.kind == "handover":
             return Move(hop, np.zeros(1), Products.identity(len(self.stations), hop.chance))
         if hop.kind == "busy":
-            stacks = [np.array([np.eye(each.basis.size), each.basis.test.T @ self.emptiness(each)]) for each in self.stations]
+            stacks = [
+                np.array([np.eye(each.basis.size), each.basis.test.T @ self.emptiness(each)]) for each in self.stations
+            ]
             return Move(hop, np.zeros(2), Products(stacks, np.array([1.0, -1.0])))
         (times, weights), states = self.rest(hop.place)
         stacks = []
         for queue, (station, quiet) in enumerate(zip(self.stations, states, strict=True)):
             basis = station.basis
             joining = station.traffic(hop.place).joinings(basis.rows)
-            arrival = sp.csr_array((joining.weights, (Table(basis.rows).index(joining.rows), joining.sources)), (len(basis.rows),) * 2)
+            arrival = sp.csr_array(
+                (joining.weights, (Table(basis.rows).index(joining.rows), joining.sources)), (len(basis.rows),) * 2
+            )
             require_memory(16.0 * len(hop.wakers) * len(times) * basis.size**2, "the rest of an idle server")
             still, woken = (each[basis.lengths == 0].T @ quiet for each in (basis.test, arrival.T @ basis.test))
             stacks.append(np.concatenate([woken if waker == queue else still for waker in hop.wakers]))
@@ -191,11 +210,13 @@ class System:
 
     def _resting_rule(self, place: Place) -> Rule:
         """It integrates over all times. Without phases and without an age, the integrand is one exponential."""
-        slowest, fastest = (sum(ends) for ends in zip(*(_quiet_rates(each.traffic(place)) for each in self.stations), strict=True))
+        slowest, fastest = (
+            sum(ends) for ends in zip(*(_quiet_rates(each.traffic(place)) for each in self.stations), strict=True)
+        )
         if slowest == fastest and self.line is None:
             return Rule(np.array([1 / slowest]), np.array([math.e / slowest]))
         longest = -math.log(NEGLIGIBLE * self.plan.accuracy) / slowest
-        s, _ = self.spectrum(place).samples(1 / slowest, lambda weight: longest)
+        s, _ = self.spectrum(place).samples(1 / slowest, lambda *_: longest)
         edges = spaced(s + slowest, 1 / fastest, longest, lambda t: 3 * np.exp(slowest * t / 8), 2.0)
         times, weights = map(np.ravel, panels(edges, self.plan.degree + 4))
         return Rule(times, weights)
@@ -211,7 +232,7 @@ class System:
                 rates = [_quiet_rates(Traffic.of(process, *place))[0] for place in places]
                 laws |= {Exponential(rate=rate / 1.5) for rate in rates if rate}
         longest = max(densities.reach(law, negligible) for law in laws)
-        s = np.concatenate([self.spectrum(place).samples(longest, lambda weight: longest)[0] for place in places])
+        s = np.concatenate([self.spectrum(place).samples(longest, lambda *_: longest)[0] for place in places])
         # The overtones of a renewal clock and the frequencies of an age need fewer digits than the arrivals do.
         is_arrival = np.abs(s) <= 3 * max(0.1 / longest, *(self.spectrum(place).rate for place in places))
         shares = np.where(is_arrival | (s.imag == 0), negligible, OVERTONE_SHARE * self.plan.accuracy)
@@ -239,12 +260,18 @@ def _norms(model: Model, plan: Plan) -> list[Norm]:
     heaviness = HEAVINESS
     for heaviness in np.arange(HEAVINESS, 0.9, 0.05).tolist():
         pairs = zip(plan.profiles, tails, strict=True)
-        if sum(math.log((tail**heaviness).sum() * (each.law**2 / tail**heaviness).sum()) for each, tail in pairs) < NORM_BUDGET:
+        if (
+            sum(math.log((tail**heaviness).sum() * (each.law**2 / tail**heaviness).sum()) for each, tail in pairs)
+            < NORM_BUDGET
+        ):
             break
     services = np.array([queue.service.moment(1) for queue in model.queues])
     means = np.array([tail[1:].sum() for tail in tails])
     unit = max(services @ means, services.max())
-    return [Norm(heaviness, _smoothing(plan, *each), service / unit) for service, *each in zip(services, model.queues, plan.profiles, strict=True)]
+    return [
+        Norm(heaviness, _smoothing(plan, *each), service / unit)
+        for service, *each in zip(services, model.queues, plan.profiles, strict=True)
+    ]
 
 
 def _smoothing(plan: Plan, queue: Queue, profile: Profile) -> Smoothing:

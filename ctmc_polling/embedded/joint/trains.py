@@ -89,9 +89,12 @@ class Products:
         self.values = np.concatenate([np.zeros(0), *(stack.ravel() for stack in distinct.values())])
         firsts = dict(zip(distinct, ends.tolist(), strict=False))
         self.stacks = [
-            None if stack is None else self.values[firsts[id(stack)] :][: stack.size].reshape(stack.shape) for stack in stacks
+            None if stack is None else self.values[firsts[id(stack)] :][: stack.size].reshape(stack.shape)
+            for stack in stacks
         ]
-        layout = [(-1, 0, 0, 0) if stack is None else (firsts[id(stack)], *(1, *stack.shape[1:])[-3:]) for stack in stacks]
+        layout = [
+            (-1, 0, 0, 0) if stack is None else (firsts[id(stack)], *(1, *stack.shape[1:])[-3:]) for stack in stacks
+        ]
         self.layout = np.array(layout, np.int64)
 
     @classmethod
@@ -104,9 +107,19 @@ class Products:
     def marginals(self, train: Train, ones: Sequence[np.ndarray]) -> np.ndarray:
         """Of a train's image. `ones` gives each site's mass."""
         pairs = list(zip(self.stacks, ones, strict=True))
-        functionals = [np.broadcast_to(own if stack is None else own @ stack, (len(self.weights), len(own))) for stack, own in pairs]
-        parts = np.split(self.weights[:, None] * train.marginals(np.hstack(functionals)), np.cumsum(train.sizes)[:-1], axis=1)
-        return np.concatenate([part.sum(axis=0) if stack is None else np.einsum("qmn,qn->m", stack, part) for stack, part in zip(self.stacks, parts, strict=True)])
+        functionals = [
+            np.broadcast_to(own if stack is None else own @ stack, (len(self.weights), len(own)))
+            for stack, own in pairs
+        ]
+        parts = np.split(
+            self.weights[:, None] * train.marginals(np.hstack(functionals)), np.cumsum(train.sizes)[:-1], axis=1
+        )
+        return np.concatenate(
+            [
+                part.sum(axis=0) if stack is None else np.einsum("qmn,qn->m", stack, part)
+                for stack, part in zip(self.stacks, parts, strict=True)
+            ]
+        )
 
     def on_array(self, array: np.ndarray) -> np.ndarray:
         if not len(self.values):
@@ -123,12 +136,14 @@ Image = tuple[Products, Train]
 
 def rounded(images: Sequence[Image], guess: Train, powers: np.ndarray, rank: int, passes: int = 1) -> Train:
     """A train near the sum of these images. `powers` has each site's functionals for the powers of its work."""
-    sizes = images[0][0].sizes(images[0][1])
+    sizes, powers = images[0][0].sizes(images[0][1]), np.ascontiguousarray(powers)
     ranks = np.max([train.ranks for _, train in images], axis=0)
     count = sum(len(products.weights) for products, _ in images)
     entries = count * ranks[:-1] * sizes * ranks[1:]
-    require_memory(8.0 * (entries.sum() + 2 * count * (rank + 3) * (sizes * ranks[1:] + ranks[1:].sum()).max()), "a sum of trains")
-    is_even = all(np.array_equal(train.ranks, ranks) for _, train in images[1:])
+    require_memory(
+        8.0 * (entries.sum() + 2 * count * (rank + 3) * (sizes * ranks[1:] + ranks[1:].sum()).max()), "a sum of trains"
+    )
+    is_even = all(np.array_equal(train.ranks, ranks) for _, train in images)
     terms, first = (np.empty if is_even else np.zeros)(entries.sum()), 0
     for products, train in images:
         rounding.write_terms(products.values, products.layout, products.weights, *train, terms, ranks, count, first)

@@ -59,11 +59,16 @@ def _sights(level: Level, epoch: Epoch, with_work: bool) -> Iterator[Sight]:
             if (key := (system.stations[hop.queue], hop.stage)) not in owns:
                 owns[key] = _own(level, hop, epoch.at, with_work)
             times, own = owns[key]
-            parts = [own if queue == hop.queue else bystander(each, hop.place, key) for queue, each in enumerate(system.stations)]
+            parts = [
+                own if queue == hop.queue else bystander(each, hop.place, key)
+                for queue, each in enumerate(system.stations)
+            ]
             yield Sight(level.trains[hop.source], np.full(len(times), hop.chance), parts)
         elif epoch.at == "time" and hop.is_rest:
             (_, weights), states = system.rest(hop.place)
-            yield Sight(level.trains[hop.source], weights, [Seen(*np.zeros((2, each.shape[1]), int), each) for each in states])
+            yield Sight(
+                level.trains[hop.source], weights, [Seen(*np.zeros((2, each.shape[1]), int), each) for each in states]
+            )
 
 
 def _seen(station: Station, matrices: np.ndarray) -> Seen:
@@ -76,7 +81,9 @@ def _remembering(level: Level, queue: int) -> Level:
     if not (is_memoryless(own.service) and can_resume(own.program())):
         return level
     plan = level.plan._replace(remembers=True)
-    return level.keeping(lambda: levels.solved(level.model, plan, level, level.found.error, level.change), "remembering")
+    return level.keeping(
+        lambda: levels.solved(level.model, plan, level, level.found.error, level.change), "remembering"
+    )
 
 
 def _own(level: Level, hop: Hop, at: str, with_work: bool) -> tuple[np.ndarray, Seen]:
@@ -87,7 +94,9 @@ def _own(level: Level, hop: Hop, at: str, with_work: bool) -> tuple[np.ndarray, 
     probe = _over_time(machine, with_work) if at == "time" else _at_step(machine, at)  # type: ignore[arg-type]
     cells, targets = np.unique(probe.targets, return_inverse=True)
     skeleton = Skeleton(level.system.spectrum(hop.place, hop.queue), extent, accuracy)
-    transforms = machine.transforms(station.basis.trial, skeleton.frequencies, probe._replace(targets=targets.astype(np.int32)), len(cells))
+    transforms = machine.transforms(
+        station.basis.trial, skeleton.frequencies, probe._replace(targets=targets.astype(np.int32)), len(cells)
+    )
     nodes = skeleton.nodes(station.weighted(transforms) / (extent.scale if extent and at == "time" else 1.0))
     codes, lengths = np.divmod(cells, station.profile.cap + 1)
     return nodes.times, Seen(lengths, codes, nodes.terms(transforms))

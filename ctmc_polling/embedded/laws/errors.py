@@ -11,6 +11,13 @@ from ctmc_polling.approximation.interfaces import Distribution, Quantity, SplitE
 from ctmc_polling.approximation.masses import LEAST_POSITIVE, CountMasses
 from ctmc_polling.approximation.tails import EXTRAPOLATION_SAFETY
 from ctmc_polling.calculus.times import time_of
+from ctmc_polling.embedded import controls
+from ctmc_polling.embedded.joint.systems import NEGLIGIBLE
+from ctmc_polling.embedded.laws.figures import EmbeddedFigures
+from ctmc_polling.embedded.laws.lengths import grid_of
+from ctmc_polling.embedded.passages.inverting import Passage
+from ctmc_polling.embedded.search.comparison import Comparison
+from ctmc_polling.embedded.search.scales import longest_time, peak_rate
 from ctmc_polling.embedded.times.densities import FEW_ATOMS
 from ctmc_polling.errors import UnsupportedError
 from ctmc_polling.model import scope
@@ -18,12 +25,6 @@ from ctmc_polling.model.arrivals import ByPosition, Renewal
 from ctmc_polling.results.estimate import Kind
 from ctmc_polling.results.result import Epoch
 from ctmc_polling.results.sources import Effort
-from ctmc_polling.embedded import controls
-from ctmc_polling.embedded.laws.figures import EmbeddedFigures
-from ctmc_polling.embedded.laws.lengths import grid_of
-from ctmc_polling.embedded.passages.inverting import Passage
-from ctmc_polling.embedded.search.comparison import Comparison
-from ctmc_polling.embedded.search.scales import longest_time, peak_rate
 
 MOST_NEIGHBOUR_RATIO = 4.0  # by which a figure may inherit more than its smaller neighbour's error
 NEIGHBOURS = np.array([1.0, 0.85, 0.93, 1.07, 1.15])  # times a point
@@ -182,9 +183,14 @@ class EmbeddedErrors:
 
     @functools.cached_property
     def _unseen(self) -> float:
-        """The share of the time that may go to values too rare for this level to follow."""
+        """The share of the time that may go to events, and to values of a time, too rare for this level to follow."""
+        busy = min(sum(law[1:].sum() for law in self._top.marginals), 1.0)
         rules = [atoms for law in self._model.laws() if (atoms := law.atoms())]
-        return sum(float(values * chances @ (chances < self._top.plan.accuracy) / (values @ chances)) for values, chances in rules if len(values) <= FEW_ATOMS)
+        return NEGLIGIBLE * self._top.plan.accuracy * busy + sum(
+            float(values * chances @ (chances < self._top.plan.accuracy) / (values @ chances))
+            for values, chances in rules
+            if len(values) <= FEW_ATOMS
+        )
 
     @functools.cached_property
     def _longest_time(self) -> float:
@@ -206,7 +212,7 @@ class EmbeddedErrors:
 
         # Each costs as much as a solve, so only two levels are asked, and neighbours stand in for the third.
         older, latest = (value_of(EmbeddedFigures(level)) for level in self._comparison.levels[-2:])
-        (tails, densities, *own), (tail_changes, density_changes, *_) = latest, controls.SAFETY * np.abs(latest - older)
+        (tails, densities, *own), (tail_changes, density_changes, *_) = latest, np.abs(latest - older)
         smaller = np.minimum(np.abs(tails), np.abs(1 - tails))
         typical = time.typical or 1.0
         cut = controls.DURATION_LEVERAGE * self._comparison.cut_mass * self._fall(times, typical)
@@ -218,7 +224,10 @@ class EmbeddedErrors:
         slopes += np.maximum(-2 * densities[0], 0)
         curable, lasting = np.array([errors, slopes]), np.array([part[0] for part in own])
         if isinstance(time.beyond, Passage):  # whose series gains terms from level to level
-            curable, lasting = curable + lasting + self._rippled(quantity, time.beyond, times, smaller[0], densities[0]), 0 * lasting
+            curable, lasting = (
+                curable + lasting + self._rippled(quantity, time.beyond, times, smaller[0], densities[0]),
+                0 * lasting,
+            )
         of_tails, of_densities = np.stack([curable, lasting], axis=1).reshape(2, 2, *x.shape)
         return SplitErrors(*of_tails), SplitErrors(*of_densities)
 
@@ -228,14 +237,18 @@ class EmbeddedErrors:
         spans = [tail.reach / (self._top.joining(queue) or math.inf) for queue, tail in enumerate(self._top.tails)]
         return np.minimum(np.exp(1 - times / (4 * max(*spans, typical, self._longest_time))), 1.0)
 
-    def _rippled(self, quantity: Quantity, passage: Passage, times: np.ndarray, tails: np.ndarray, densities: np.ndarray) -> np.ndarray:
+    def _rippled(
+        self, quantity: Quantity, passage: Passage, times: np.ndarray, tails: np.ndarray, densities: np.ndarray
+    ) -> np.ndarray:
         """The errors in the tail and the density from waves that nearly fixed times leave, and the series misses.
 
         A customer comes at any instant, so a wait has steps in its density where the server's times have atoms.
         """
         found = np.zeros((2, len(times)))
         arrivals = self._model.queues[quantity.queues[0]].arrivals
-        is_smoothed = quantity.kind in ("wait", "sojourn") and not (isinstance(arrivals, Renewal) and arrivals.interarrival.atoms())
+        is_smoothed = quantity.kind in ("wait", "sojourn") and not (
+            isinstance(arrivals, Renewal) and arrivals.interarrival.atoms()
+        )
         sizes = np.abs(densities)
         for length, variance in {ripple for law in self._model.laws() for ripple in time_of(law).ripples}:
             is_missed = (2 * np.pi / length > passage.resolved(times)) & (times > 0) if passage.typical else False

@@ -7,9 +7,6 @@ import numpy as np
 
 from ctmc_polling.approximation.interfaces import Distribution, Quantity
 from ctmc_polling.approximation.masses import LEAST_POSITIVE, CountMasses, refuse_left_half_plane
-from ctmc_polling.model.arrivals import ByPosition
-from ctmc_polling.model.distributions import Deterministic
-from ctmc_polling.results.result import Epoch
 from ctmc_polling.embedded.laws.epochs import view_of
 from ctmc_polling.embedded.laws.lengths import EmbeddedLengths
 from ctmc_polling.embedded.laws.work import EmbeddedJointWork, EmbeddedWork, work_on
@@ -17,6 +14,9 @@ from ctmc_polling.embedded.passages.entry import passage_of
 from ctmc_polling.embedded.passages.inverting import Passage
 from ctmc_polling.embedded.passages.servers import visit_starts
 from ctmc_polling.embedded.search.iterate import Level
+from ctmc_polling.model.arrivals import ByPosition
+from ctmc_polling.model.distributions import Deterministic
+from ctmc_polling.results.result import Epoch
 
 FARTHEST = 1e4  # typical times; no train has digits for a tail beyond
 
@@ -112,7 +112,9 @@ class EmbeddedFigures:
     def offered(self) -> np.ndarray:
         return np.array(
             [
-                self._level.arriving[j].sum() if isinstance(queue.arrivals, ByPosition) else queue.arrival_process.mean_rate(True, 0)
+                self._level.arriving[j].sum()
+                if isinstance(queue.arrivals, ByPosition)
+                else queue.arrival_process.mean_rate(True, 0)
                 for j, queue in enumerate(self._queues)
             ]
         )

@@ -7,12 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from ctmc_polling.approximation.masses import CountMasses, refuse_outside_disc, require_box
-from ctmc_polling.results.result import Epoch
 from ctmc_polling.embedded.laws.epochs import view_of
 from ctmc_polling.embedded.laws.likeliest import likeliest
 from ctmc_polling.embedded.laws.views import Reading, Seen, indicators
 from ctmc_polling.embedded.search.iterate import Level
-
+from ctmc_polling.results.result import Epoch
 
 FIRST_TOTAL = 2  # times the largest cap: where the search for the end of a total's law starts
 LEAST_MISSING = 1e-13

@@ -25,7 +25,9 @@ def likeliest(view: View, caps: np.ndarray, count: int) -> np.ndarray:
 def _search(view: View, caps: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray, float]:
     """The best vectors, their chances, and the chance of the best beginning that was dropped."""
     sights = list(view.steps(lambda queue, part: indicators(part.lengths, caps[queue] + 1)))
-    require_memory(16.0 * width * sum(len(each.weights) * each.train.ranks.max() for each, _ in sights), "the likeliest lengths")
+    require_memory(
+        16.0 * width * sum(len(each.weights) * each.train.ranks.max() for each, _ in sights), "the likeliest lengths"
+    )
     lefts = [sight.weights[:, None, None] / view.total for sight, _ in sights]
     rights = [[np.ones((1, 1, 1))] for _ in sights]
     for own, (_, steps) in zip(rights, sights, strict=True):
@@ -35,7 +37,9 @@ def _search(view: View, caps: np.ndarray, width: int) -> tuple[np.ndarray, np.nd
     for queue, cap in enumerate(caps.tolist()):
         checkpoint()
         matrices = [closed(steps[queue][0], steps[queue][2]) for _, steps in sights]  # type: ignore[arg-type]
-        ends = [(each @ own.pop()[:, None])[..., 0].transpose(0, 2, 1) for each, own in zip(matrices, rights, strict=True)]
+        ends = [
+            (each @ own.pop()[:, None])[..., 0].transpose(0, 2, 1) for each, own in zip(matrices, rights, strict=True)
+        ]
         chances = np.sum([(left @ end).sum(axis=0) for left, end in zip(lefts, ends, strict=True)], axis=0).ravel()
         order = np.argsort(-chances, kind="stable")
         dropped = max(dropped, float(chances[order[width:]].max(initial=0.0)))

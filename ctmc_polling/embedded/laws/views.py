@@ -47,9 +47,13 @@ class View:
         found = np.zeros(size)
         for train, weights, parts in self.sights:
             checkpoint()
-            sums = np.hstack([np.broadcast_to(self._sums[id(part)], (len(weights), part.matrices.shape[2])) for part in parts])
+            sums = np.hstack(
+                [np.broadcast_to(self._sums[id(part)], (len(weights), part.matrices.shape[2])) for part in parts]
+            )
             own = train.marginals(sums)[:, train.sizes[:queue].sum() :][:, : train.sizes[queue]]
-            found += np.bincount(codes_of(parts[queue]), weights @ (parts[queue].matrices @ own[..., None])[..., 0], size)
+            found += np.bincount(
+                codes_of(parts[queue]), weights @ (parts[queue].matrices @ own[..., None])[..., 0], size
+            )
         return found / self.total
 
     def products(self, reading_at: Callable[[slice], Reading], count: int) -> np.ndarray:
@@ -101,10 +105,13 @@ class View:
         for sight in self.sights:
             checkpoint()
             tables = [reading(queue, part) for queue, part in enumerate(sight.parts)]
-            yield sight, [
-                (core, self._sums[id(part)], None if table is None else table @ part.matrices)
-                for core, part, table in zip(sight.train.cores, sight.parts, tables, strict=True)
-            ]
+            yield (
+                sight,
+                [
+                    (core, self._sums[id(part)], None if table is None else table @ part.matrices)
+                    for core, part, table in zip(sight.train.cores, sight.parts, tables, strict=True)
+                ],
+            )
 
 
 def indicators(codes: np.ndarray, size: int) -> np.ndarray:

@@ -7,14 +7,14 @@ import numpy as np
 
 from ctmc_polling.approximation.masses import refuse_left_half_plane
 from ctmc_polling.calculus.times import time_of
-from ctmc_polling.inversion.laplace import InversionTarget, Inverted, LaplaceInverse, singularities_of
-from ctmc_polling.results.result import Epoch
 from ctmc_polling.embedded.joint.stations import Station
 from ctmc_polling.embedded.laws.epochs import view_of
 from ctmc_polling.embedded.laws.views import Reading, Seen
 from ctmc_polling.embedded.passages.inverting import Points
 from ctmc_polling.embedded.search.iterate import Level
 from ctmc_polling.embedded.times.clocks import FRESH
+from ctmc_polling.inversion.laplace import InversionTarget, Inverted, LaplaceInverse, singularities_of
+from ctmc_polling.results.result import Epoch
 
 # The most terms of an inversion, for one queue and for a sum, each of whose terms is a pass over the train.
 OWN_TERMS, SUM_TERMS = 2**14, 2**10

@@ -21,7 +21,7 @@ from ctmc_polling.embedded.visits.extents import Extent
 from ctmc_polling.embedded.visits.machines import Aim, Machine, Ways, summed
 from ctmc_polling.embedded.visits.modes import Stage
 from ctmc_polling.embedded.visits.networks import Edges, Network, merged
-from ctmc_polling.embedded.visits.nodes import Skeleton, features
+from ctmc_polling.embedded.visits.nodes import Skeleton, features, sketched
 from ctmc_polling.embedded.visits.spectra import Spectrum, spaced
 from ctmc_polling.runtime import checkpoint, in_threads, kernel, require_memory
 
@@ -40,10 +40,14 @@ class Aged(NamedTuple):
     gone: np.ndarray
 
 
-def parted(ages: np.ndarray, matrices: np.ndarray, age: Age, weighted: Callable[[np.ndarray], np.ndarray], least: float) -> tuple[np.ndarray, np.ndarray]:
+def parted(
+    ages: np.ndarray, matrices: np.ndarray, age: Age, weighted: Callable[[np.ndarray], np.ndarray], least: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Σ ages[p] ⊗ matrices[p] with fewer terms, which leave out less than `least`."""
     basis, triangle = np.linalg.qr((ages * age.scales).T)
-    left, values, _ = np.linalg.svd(triangle @ weighted(matrices).reshape(len(matrices), -1), full_matrices=False)
+    left, values, _ = np.linalg.svd(
+        triangle @ sketched(weighted(matrices).reshape(len(matrices), -1)), full_matrices=False
+    )
     left = left[:, : max(np.count_nonzero(values > least), 1)]
     return (basis @ left).T / age.scales, np.tensordot(left.T @ triangle, matrices, 1)
 
@@ -62,6 +66,9 @@ class Follower:
         require_memory(64.0 * len(self._machine.points) * len(self._frequencies), "the frequencies of a wait")
         self._waves = np.exp(-np.outer(self._machine.points, self._both(1j)))
         self._basis = station.tagged(tag)
+        test = self._basis.test.T
+        self._test = sp.csr_array(test) if np.count_nonzero(test) < test.size / 8 else test
+        self.work = 0.0  # edges times columns
 
     def gone(self) -> np.ndarray:
         """For each coordinate at the stage's start, the age's values over the time until the customer leaves."""
@@ -86,7 +93,10 @@ class Follower:
 
         def ends(s: complex) -> np.ndarray:
             frequency = np.array([s])
-            plain.network.passed(plain.edges.transforms(points, frequency)[0], masses := plain.network.masses(self._station.basis.trial @ columns))
+            plain.network.passed(
+                plain.edges.transforms(points, frequency)[0],
+                masses := plain.network.masses(self._station.basis.trial @ columns),
+            )
             within = marking.carried(marking.transforms(points, frequency)[0, 0], masses, born)
             fresh = at_once.carried(at_once.transforms(points, frequency)[0, 0], masses, size)
             tables = self._tables(rest, s)
@@ -115,39 +125,42 @@ class Follower:
         for k, tables in enumerate(self._tables(self._edges, s)):
             checkpoint()
             self._network.passed(tables, masses := inflow(k))
+            self.work += len(self._edges.rows) * masses.shape[2]
             ends = masses[self._machine.gone :]
-            coordinates = (self._basis.test.T @ ends[1:].reshape(len(ends) - 1, -1)).reshape(-1, *ends.shape[1:])
+            coordinates = (self._test @ ends[1:].reshape(len(ends) - 1, -1)).reshape(-1, *ends.shape[1:])
             found.append(merged(np.concatenate([ends[:1], coordinates])))
         if not s.imag:
             return features(np.array(found)).astype(complex)
         plain, conjugate = np.split(np.array(found), 2)
         return np.concatenate([(plain + conjugate) / 2, (plain - conjugate) / 2j])
 
-    def _aged(self, spectrum: Spectrum, weighted: Callable[[np.ndarray], np.ndarray], ends: Callable[[complex], np.ndarray]) -> Aged:
+    def _aged(
+        self, spectrum: Spectrum, weighted: Callable[[np.ndarray], np.ndarray], ends: Callable[[complex], np.ndarray]
+    ) -> Aged:
         is_felt = (spectrum.rate or spectrum.fastest) and (self._edges.targets >= self._machine.first_exit).any()
         skeleton = Skeleton(spectrum._replace(line=None), self._extent if is_felt else None, COUPLING * self._accuracy)
         age = self._age
         require_memory(64.0 * len(skeleton.frequencies) * len(self._values) * self._basis.size**2, "a wait")
         transforms = np.array(list(in_threads(ends, skeleton.frequencies.tolist())))
         gone = transforms[0, :, 0].real.T @ self._values
-        # Orthogonal combinations of the features, in which the age has its scales.
-        basis, triangle = np.linalg.qr((self._values * age.scales).T)
-        transforms = np.einsum("kf,sf...->sk...", triangle, transforms[:, :, 1:], optimize=True)
-        size = float(np.linalg.norm(weighted(transforms[0])))
-        if not size:
+        transforms = transforms[:, :, 1:]
+        triangle = np.linalg.qr((self._values * age.scales).T, mode="r")
+        seen = np.array([triangle @ sketched(weighted(each).reshape(len(each), -1)) for each in transforms])
+        if not (size := float(np.linalg.norm(seen[0]))):
             return Aged(np.zeros(0), np.zeros((0, len(age.scales))), transforms[0, :0].real, gone)
-        nodes = skeleton.nodes(weighted(transforms) / size)
-        parts = [
-            parted(basis.T / age.scales, terms, age, weighted, self._accuracy * size / 3)
-            for terms in nodes.terms(transforms)
-        ]
+        nodes = skeleton.nodes(seen / size)
+        parts = [parted(self._values, terms, age, weighted, self._accuracy * size) for terms in nodes.terms(transforms)]
         ages, matrices = map(np.concatenate, zip(*parts, strict=True))
         return Aged(np.repeat(nodes.times, [len(part[0]) for part in parts]), ages, matrices, gone)
 
 
 def _age_features(age: Age, extent: Extent | None, accuracy: float) -> tuple[np.ndarray, np.ndarray]:
     """Frequencies for an age within one stage, and the age's values for each of their `features`."""
-    if isinstance(age, Exponentials) and extent and age.line.top * extent.longest(accuracy) > 3 * len(age.frequencies):
+    if (
+        isinstance(age, Exponentials)
+        and extent
+        and age.line.top * extent.longest(accuracy, age.line.damping) > 2.5 * len(age.frequencies)
+    ):
         count = len(age.frequencies)
         return age.frequencies, np.eye(2 * count).reshape(count, 2, -1).transpose(1, 0, 2).reshape(2 * count, -1)
     skeleton = Skeleton(Spectrum(line=age.line._replace(smooth=age.line.smooth / 10)), extent, AGE_SHARE * accuracy)
@@ -160,9 +173,7 @@ def _with_pauses(edges: Edges, is_paused: np.ndarray) -> Edges:
     return edges._replace(rows=rows, measures=sp.vstack([edges.measures] * 2, format="csr"))
 
 
-def _arrivals(
-    plain: Machine, tagged: Machine, spectrum: Spectrum, accuracy: float
-) -> tuple[Edges, int, Edges, Edges]:
+def _arrivals(plain: Machine, tagged: Machine, spectrum: Spectrum, accuracy: float) -> tuple[Edges, int, Edges, Edges]:
     """The customer comes within a step, at one of a few times since that began. Or its arrival ends the step.
 
     Gives the edges to the states just after it came, their number, the edges from those on, and those of the other case.
@@ -178,7 +189,9 @@ def _arrivals(
         ways, winners = plain.ways(mode)
         if modes.reacts(mode):
             ways = ways.taken(np.flatnonzero(winners == Winner.ARRIVAL))
-            at_once += plain.timed(mode, ways, [tagged.aim(each, ways.states) for each in modes.ended(mode, Winner.ARRIVAL, links)])
+            at_once += plain.timed(
+                mode, ways, [tagged.aim(each, ways.states) for each in modes.ended(mode, Winner.ARRIVAL, links)]
+            )
         elif len(links.sources) and ways.measures[:, 1:].any():
             table, pairs = modes.passed(mode, tag), len(modes.pairs[mode])
             elapsed = _elapsed(plain, ways, spectrum, accuracy)
@@ -228,7 +241,15 @@ def _remaining(ways: Ways, elapsed: Grid, grid: Grid) -> Ways:
         end, low, whole = grid.points[point], grid.edges[cell], cell * grid.degree
         firsts, factors = elapsed.spread(end - np.append(inner[:whole], low + (end - low) * nodes), False)
         last = (end - low) * shares[:, None] * grid.spread(low + (end - low) * nodes, False)[1]
-        _add_rests(ways.measures[:, point].copy(), firsts - len(elapsed.edges), factors, widths[:whole], last, len(grid.edges), found)
+        _add_rests(
+            ways.measures[:, point].copy(),
+            firsts - len(elapsed.edges),
+            factors,
+            widths[:whole],
+            last,
+            len(grid.edges),
+            found,
+        )
     pairs = np.add.outer(ways.pairs * count, np.arange(count)).ravel()
     return Ways(pairs, np.repeat(ways.states, count, axis=0), found.reshape(len(pairs), -1))
 

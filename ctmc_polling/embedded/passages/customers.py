@@ -6,6 +6,7 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
+from ctmc_polling.embedded import controls
 from ctmc_polling.embedded.joint.itinerary import Hop
 from ctmc_polling.embedded.joint.stations import Place, Station
 from ctmc_polling.embedded.joint.systems import Move, System
@@ -39,7 +40,9 @@ class _Customer:
         self._basis = station.tagged(self._tag)
         self._pauses = not with_service and can_resume(station.queue.program())
         self._leaving = 1 / station.queue.patience.moment(1) if station.queue.patience else 0.0
-        self._follower = functools.cache(lambda stage: Follower(station, stage, self._tag, with_service, age, self._accuracy))
+        self._follower = functools.cache(
+            lambda stage: Follower(station, stage, self._tag, with_service, age, self._accuracy)
+        )
         self._other_arrivals = functools.cache(self._arriving_elsewhere)
         powers = [(self._basis if each == queue else other.basis).powers for each, other in enumerate(system.stations)]
         self.course = Course(level, system, age, powers)
@@ -54,6 +57,8 @@ class _Customer:
         for hop in hops:
             if queue in hop.wakers:
                 self._add_waking(hop)
+        own = {hop.stage for hop in hops if hop.stage and hop.queue == queue}
+        self.course.seconds += controls.PER_EDGE * sum(self._follower(stage).work for stage in own)
 
     def _tagging(self, place: Place) -> sp.csr_array:
         """The rates from the states without a tag to those just after an arrival, with one of its customers tagged."""
@@ -72,9 +77,17 @@ class _Customer:
     def _entry(self, hop: Hop, functionals: dict[int, np.ndarray]) -> np.ndarray:
         """The queue's stationary coordinates at the hop's source, for each row of the functionals."""
         count = max(map(len, functionals.values()), default=1)
-        rows = [np.broadcast_to(functionals.get(j, each.basis.ones), (count, each.basis.size)) for j, each in enumerate(self._system.stations)]
+        rows = [
+            np.broadcast_to(functionals.get(j, each.basis.ones), (count, each.basis.size))
+            for j, each in enumerate(self._system.stations)
+        ]
         firsts = self._system.firsts
-        return hop.chance * self._level.trains[hop.source].marginals(np.hstack(rows))[:, firsts[self._queue] : firsts[self._queue + 1]]
+        return (
+            hop.chance
+            * self._level.trains[hop.source].marginals(np.hstack(rows))[
+                :, firsts[self._queue] : firsts[self._queue + 1]
+            ]
+        )
 
     def _add_own(self, move: Move, stage: Stage) -> None:
         hop, course, age = move.hop, self.course, self._age
@@ -100,13 +113,19 @@ class _Customer:
         ages, matrices = (np.concatenate(each) for each in list(zip(*parts, strict=True))[1:3])
         repeated = functools.cache(lambda first: np.repeat(stacks[first], counts, axis=0))
         firsts = np.unique(move.products.layout[:, 0], return_index=True, return_inverse=True)
-        others = [matrices if queue == self._queue else repeated(first) for queue, first in enumerate(firsts[1][firsts[2]].tolist())]
+        others = [
+            matrices if queue == self._queue else repeated(first)
+            for queue, first in enumerate(firsts[1][firsts[2]].tolist())
+        ]
         course.add_births(hop, ages, others, np.full(sum(counts), hop.chance))
         if self._leaving:
             visited = {hop.queue: self._system.stations[hop.queue].basis.ones @ stacks[hop.queue]}
             course.gone += sum(entry @ part.gone for entry, part in zip(self._entry(hop, visited), parts, strict=True))
             rules = [self._age_rule(time, PANEL_NODES) for time in move.times.tolist()]
-            leaving = [self._leaving * weights * np.exp(-self._leaving * ages) @ self._age.values(ages) for ages, weights in rules]
+            leaving = [
+                self._leaving * weights * np.exp(-self._leaving * ages) @ self._age.values(ages)
+                for ages, weights in rules
+            ]
             course.add_ending(hop.source, visited, hop.chance * np.array(leaving))
 
     def _age_rule(self, time: float, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -121,16 +140,26 @@ class _Customer:
         """Within a stage of this duration. What the customer finds is a polynomial in the time of its arrival."""
         station, age, basis = self._station, self._age, self._basis
         if not time:
-            return Aged(np.zeros(0), np.zeros((0, len(age.scales))), np.zeros((0, basis.size, station.basis.size)), np.zeros((station.basis.size, len(age.scales))))
+            return Aged(
+                np.zeros(0),
+                np.zeros((0, len(age.scales))),
+                np.zeros((0, basis.size, station.basis.size)),
+                np.zeros((station.basis.size, len(age.scales))),
+            )
         events = (station.spectrum.rate + station.spectrum.fastest / 4) * time
         if (count := math.ceil(2 + math.sqrt(-events * math.log(self._accuracy)))) > MOST_ARRIVAL_NODES:
-            raise TooLargeError("some visits are too long, beside the times between arrivals, to follow a wait through them.")
+            raise TooLargeError(
+                "some visits are too long, beside the times between arrivals, to follow a wait through them."
+            )
         grid = Grid(np.array([time]), count)
         instants, tagging = grid.inner.times[0], self._tagging(place)
         found = [tagging @ each for each in evolved(station.generator(place), station.basis.trial, instants)]
         rates = np.array([each.sum(axis=0) for each in found])
         if (generator := station.generator(place, self._tag)).data.any():
-            found = [evolved(generator, each, np.array([time - instant]))[0] for each, instant in zip(found, instants, strict=True)]
+            found = [
+                evolved(generator, each, np.array([time - instant]))[0]
+                for each, instant in zip(found, instants, strict=True)
+            ]
         ages, weights = self._age_rule(time, count)
         values = weights[:, None] * age.values(ages)
         gone = np.zeros((station.basis.size, len(age.scales)))
@@ -139,7 +168,9 @@ class _Customer:
             gone = rates.T @ (before.T @ (self._leaving * np.exp(-self._leaving * ages)[:, None] * values))
         matrices = basis.test.T @ np.array(found)
         size = time * np.linalg.norm(station.weighted(matrices)) / count**0.5
-        own, matrices = parted(lagrange(1 - ages / time, count).T @ values, matrices, age, station.weighted, self._accuracy * size)
+        own, matrices = parted(
+            lagrange(1 - ages / time, count).T @ values, matrices, age, station.weighted, self._accuracy * size
+        )
         return Aged(np.full(len(own), time), own, matrices, gone)
 
     def _add_waking(self, hop: Hop) -> None:
@@ -147,5 +178,7 @@ class _Customer:
         (times, weights), states = self._level.system.rest(hop.place)
         tests = [station.basis.test for station in stations]
         tests[self._queue] = self._tagging(hop.place).T @ self._basis.test
-        stacks = [test[each.basis.lengths == 0].T @ quiet for test, each, quiet in zip(tests, stations, states, strict=True)]
+        stacks = [
+            test[each.basis.lengths == 0].T @ quiet for test, each, quiet in zip(tests, stations, states, strict=True)
+        ]
         self.course.add_births(hop, self._age.values(0 * times), stacks, weights)

@@ -20,17 +20,27 @@ def passage_of(level: Level, kind: str, queue: int, mean: float) -> Passage:
     def following(age: Exponentials | Powers, is_matter: np.ndarray) -> Followed:
         accuracy = level.plan.accuracy
         if age.line.smooth:  # a tail needs three digits, whatever the means need
-            accuracy = TAIL_ACCURACY * max(accuracy, controls.FIRST_ACCURACY / TAIL_GAIN ** (level.plan.degree - controls.FIRST_DEGREE))
+            accuracy = TAIL_ACCURACY * max(
+                accuracy, controls.FIRST_ACCURACY / TAIL_GAIN ** (level.plan.degree - controls.FIRST_DEGREE)
+            )
         system = level.system.aged(age.line, accuracy)
         if kind == "visit":
             return visit_values(level, system, queue, age)
-        if kind == "cycle":
-            return cycle_course(level, system, queue, age).followed(is_matter)
-        return customer_course(level, system, queue, kind == "sojourn", age).followed(is_matter)
+        course = (
+            cycle_course(level, system, queue, age)
+            if kind == "cycle"
+            else customer_course(level, system, queue, kind == "sojourn", age)
+        )
+        followed = course.followed(is_matter)
+        seconds = course.seconds + system.seconds + controls.PER_FUNCTION * len(age.scales) ** 2
+        level.passage_seconds = max(level.passage_seconds, seconds)
+        return followed
 
     if kind == "visit" and mean > 0:
         age = Powers(2, mean)
-        _, first, second = visit_values(level, level.system.aged(Line(1 / mean, 0.0, 0.0), level.plan.accuracy), queue, age).values
+        _, first, second = visit_values(
+            level, level.system.aged(Line(1 / mean, 0.0, 0.0), level.plan.accuracy), queue, age
+        ).values
         return Passage(following, mean * max(second / first / 2, 1.0), VISIT_TERMS * level.plan.terms)
     return Passage(following, mean and max(mean, _busy_wait(level) * (kind == "wait")), level.plan.terms)
 

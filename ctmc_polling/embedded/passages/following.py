@@ -13,12 +13,13 @@ from ctmc_polling.embedded.joint.rounding import POWERS
 from ctmc_polling.embedded.joint.systems import System
 from ctmc_polling.embedded.joint.trains import Image, Products, Train, rounded
 from ctmc_polling.embedded.passages.ages import Age, added, shifts
+from ctmc_polling.embedded.search import costs
 from ctmc_polling.embedded.search.iterate import Level
 from ctmc_polling.errors import ConvergenceError
 from ctmc_polling.runtime import checkpoint
 
 MORE_RANK = 3  # for the age
-LEFT_SHARE = 0.02  # of the accuracy, for what is still under way at the end
+LEFT_SHARE = 0.05  # of the accuracy, for what is still under way at the end
 LEFT_SAFETY = 1.5
 RANK_PER_DIGIT = 0.87  # the rank is multiplied by this for each digit by which what is under way has fallen
 MOST_SWEEPS = 100_000
@@ -46,6 +47,7 @@ class Course:
         self.births: dict[int, list[Image]] = collections.defaultdict(list)
         self.endings: dict[int, list[Ending]] = collections.defaultdict(list)
         self.gone = np.zeros(len(age.scales))
+        self.seconds = 0.0  # nominal
         self._level = level
         self._rank = level.plan.rank + MORE_RANK
         self._sites = [np.eye(len(age.scales), POWERS) * np.eye(1, POWERS) / age.scales[0], *powers]
@@ -53,7 +55,9 @@ class Course:
 
     def add_move(self, hop: Hop, ages: np.ndarray, stacks: Sequence[np.ndarray | None], weights: np.ndarray) -> None:
         is_still = not np.any(ages != self.age.values(np.zeros(1)))
-        self.moves[hop.target].append((hop.source, Products([None if is_still else shifts(self.age, ages), *stacks], weights)))
+        self.moves[hop.target].append(
+            (hop.source, Products([None if is_still else shifts(self.age, ages), *stacks], weights))
+        )
 
     def add_births(self, hop: Hop, ages: np.ndarray, stacks: Sequence[np.ndarray | None], weights: np.ndarray) -> None:
         """From the stationary law at the hop's source."""
@@ -67,7 +71,10 @@ class Course:
     def ages(self, train: Train, functionals: dict[int, np.ndarray]) -> np.ndarray:
         """The age's values, for each row of the functionals that stand for some queues' masses."""
         count = max(map(len, functionals.values()), default=1)
-        rows = [np.broadcast_to(functionals.get(j - 1, site[:, 0]), (count, len(site))) for j, site in enumerate(self._sites)]
+        rows = [
+            np.broadcast_to(functionals.get(j - 1, site[:, 0]), (count, len(site)))
+            for j, site in enumerate(self._sites)
+        ]
         return train.marginals(np.hstack(rows))[:, : len(self.age.scales)] / self.age.scales
 
     def add_ending(self, instant: int, functionals: dict[int, np.ndarray], ages: np.ndarray) -> None:
@@ -105,9 +112,15 @@ class Course:
                 trains.pop(instant, None)
                 if images:
                     guess = guesses.get(instant) or _like(images[0], self._level.trains[instant])
-                    guesses[instant] = trains[instant] = rounded(images, guess, self._powers, rank, 1 + (instant not in guesses))
+                    guesses[instant] = trains[instant] = rounded(
+                        images, guess, self._powers, rank, 1 + (instant not in guesses)
+                    )
+                    terms = sum(len(products.weights) for products, _ in images)
+                    self.seconds += costs.sweep_seconds(trains[instant].sizes, rank, 1, terms)
                     gone += np.sum([ending(trains[instant]) for ending in self.endings[instant]], axis=0)
-            left = np.sum([0 * gone, *(self._brought(trains[each], *move) for each, *move in returning if each in trains)], 0)
+            left = np.sum(
+                [0 * gone, *(self._brought(trains[each], *move) for each, *move in returning if each in trains)], 0
+            )
             total = gone[0] + left[0]
             sizes = np.maximum(np.abs(gone), abs(total) if len(is_matter) > is_matter.sum() else 1e-300)
             if not np.isfinite(left).all() or not total > 0:
@@ -123,4 +136,9 @@ def _like(image: Image, stationary: Train) -> Train:
     """A first guess, of which only the sites after the first are read."""
     sizes = image[0].sizes(image[1])
     cores = [np.ones((1, 1, 1)), *stationary.cores]
-    return Train.of([np.resize(core, (len(core), size, core.shape[2])) if core.shape[1] != size else core for core, size in zip(cores, sizes.tolist(), strict=True)])
+    return Train.of(
+        [
+            np.resize(core, (len(core), size, core.shape[2])) if core.shape[1] != size else core
+            for core, size in zip(cores, sizes.tolist(), strict=True)
+        ]
+    )

@@ -16,7 +16,9 @@ SPAN_RATIO = 4.0  # from one series to the next
 NARROWEST = -2  # series, by its power of that ratio
 NEAR_START = 0.1  # of the span, below which the next narrower series is better
 PERIOD = 2.5  # spans
-DAMPING = 9.0  # over a period
+# Over a period. It magnifies every error, and is only needed where the law reaches beyond the period.
+DAMPING, NARROW_DAMPING = 3.0, 9.0
+REPEATED = 1.7  # spans; the tail there bounds the one that the series repeats
 SHORTER_WINDOWS = 7, 6  # eighths
 WINDOW_SAFETY = 4.0
 HIGHEST_FREQUENCY = 300.0  # of a transform, over the typical time, that the nodes follow
@@ -78,11 +80,26 @@ class Passage:
     def _at(self, time: float) -> tuple[float, float, float, float]:
         if not self.typical:
             return 0.0, 0.0, 0.0, 0.0
-        period = PERIOD * self._span(key := self._key(time))
-        s = (DAMPING + 2j * np.pi * np.arange(self._terms)) / period
+        key = self._key(time)
+        tail, density, errors, wrap = self._summed(key, time)
+        errors += wrap * np.abs(self._summed(key, max(time, REPEATED * self._span(key)))[:2])
+        if time:
+            return tail, density, *errors
+        values, lacking = (each.view(complex) for each in self._series[key])
+        return (
+            (any_time := 1 - values[1].real),
+            2 * density - any_time / self.typical,
+            abs(lacking[1]),
+            2 * errors[1] + abs(density),
+        )
+
+    def _summed(self, key: int, time: float) -> tuple[float, float, np.ndarray, float]:
+        """The tail, the density, their errors, and the factor with which the series repeats."""
+        period, damping = PERIOD * self._span(key), DAMPING if key >= 0 else NARROW_DAMPING
+        s = (damping + 2j * np.pi * np.arange(self._terms)) / period
         scale = period / PERIOD / SPAN
         if key not in self._series:
-            age = Exponentials(s, scale, Line(DAMPING / period, float(s[-1].imag), SMOOTH * scale))
+            age = Exponentials(s, scale, Line(damping / period, float(s[-1].imag), SMOOTH * scale))
             self._series[key] = self._following(age, np.arange(len(age.scales)) == 4)
         values, lacking = (each.view(complex) for each in self._series[key])
         any_time = 1 - values[1].real
@@ -92,11 +109,7 @@ class Passage:
         windows = [window(self._terms * eighths // 8) for eighths in (8, *SHORTER_WINDOWS)]
         sums = np.array([waves[:, : len(each)] @ each for each in windows])
         changes, peak = np.abs(sums[1:] - sums[0]).max(axis=0), self._terms / period
-        smooth = any_time * math.exp(-time / self.typical)
-        tail, density = smooth + sums[0, 0], smooth / self.typical + sums[0, 1]
-        repeated = min(abs(tail), self.typical / period) + smooth * math.exp(-period / self.typical)  # by Markov
-        missing = abs(lacking[2]) * math.exp(DAMPING * time / period) + math.exp(-DAMPING) * repeated
-        tail_error, density_error = WINDOW_SAFETY * (changes[:2] + changes[1:] / peak) + missing * np.array([1, 1 / scale])
-        if not time:
-            return any_time, 2 * density - smooth / self.typical, abs(lacking[1]), 2 * density_error + abs(density)
-        return tail, density, tail_error, density_error
+        smooth, wrap = any_time * math.exp(-time / self.typical), 1 / math.expm1(damping)
+        missing = abs(lacking[2]) * math.exp(damping * time / period) + wrap * smooth * math.exp(-period / self.typical)
+        errors = WINDOW_SAFETY * (changes[:2] + changes[1:] / peak) + missing * np.array([1, 1 / scale])
+        return smooth + sums[0, 0], smooth / self.typical + sums[0, 1], errors, wrap

@@ -30,7 +30,9 @@ def parkings(level: Level) -> float:
     if system.itinerary.gate is None:
         return 0.0
     empty = np.concatenate([system.emptiness(station).sum(axis=0) for station in system.stations])
-    return float(level.trains[system.itinerary.gate].marginals(empty[None])[0, : system.firsts[1]] @ empty[: system.firsts[1]])
+    return float(
+        level.trains[system.itinerary.gate].marginals(empty[None])[0, : system.firsts[1]] @ empty[: system.firsts[1]]
+    )
 
 
 def visit_starts(level: Level, queue: int) -> float:

@@ -21,7 +21,9 @@ def converged(
 ) -> Comparison:
     """With `caps` by hand, the error that they leave does not count. `offer` gets each result that falls short."""
     plan = levels.first_plan(model, tol, caps)
-    comparison = Comparison([levels.solved(model, plan, None, max(plan.accuracy / 2, controls.ITERATION_SHARE * tol), 1.0)])
+    comparison = Comparison(
+        [levels.solved(model, plan, None, max(plan.accuracy / 2, controls.ITERATION_SHARE * tol), 1.0)]
+    )
     history: list[float] = []
     while True:
         earlier, comparison = comparison.top, improved(comparison, tol, caps, controls.LONGEST_LEVEL)

@@ -44,9 +44,11 @@ class Level:
             for queue in queues
         ]
         terms = sum(len(move.times) for move in system.moves)
-        with np.errstate(over="ignore"):
-            sweep = costs.sweep_seconds(np.diff(system.firsts), self.plan.rank, len(self.trains), terms)
-        self.seconds = sweep * found.sweeps + costs.PER_STATION * len(set(system.stations))
+        self.seconds = found.sweeps * costs.sweep_seconds(
+            np.diff(system.firsts), self.plan.rank, len(self.trains), terms
+        )
+        self.seconds += system.seconds
+        self.passage_seconds = 0.0  # of the costliest time that has been followed
 
     @property
     def caps(self) -> np.ndarray:
@@ -104,7 +106,9 @@ class Level:
     def _arriving(self, queue: int) -> np.ndarray:
         """The rate of the arrivals that find each length."""
         station = self.system.stations[queue]
-        parts = [times @ station.traffic(place).arriving.sum(axis=1) for place, times in self.occupancy.times[queue].items()]
+        parts = [
+            times @ station.traffic(place).arriving.sum(axis=1) for place, times in self.occupancy.times[queue].items()
+        ]
         return np.sum(parts, axis=0) / self.occupancy.total
 
     def _means(self, queue: int) -> QueueMeans:

@@ -113,8 +113,14 @@ def solved(model: Model, plan: Plan, earlier: Level | None, error: float, change
             start = [train.mapped(products) for train in earlier.trains]
             sweep = earlier.occupancy.total
         # A slow phase hides behind a small change, and so does a slow mode that an earlier level has seen.
-        gap = min(sweep / (scales.mixing_time(model) or 1e-300) or 1.0, GAP_RECOVERY * earlier.found.gap if earlier else 1.0, 1.0)
-        is_small = len(cores := system.stations) < 3 or math.prod(each.basis.size for each in cores) <= controls.MOST_PRODUCT
+        gap = min(
+            sweep / (scales.mixing_time(model) or 1e-300) or 1.0,
+            GAP_RECOVERY * earlier.found.gap if earlier else 1.0,
+            1.0,
+        )
+        is_small = (
+            len(cores := system.stations) < 3 or math.prod(each.basis.size for each in cores) <= controls.MOST_PRODUCT
+        )
         level = charged(Level(system, (in_full if is_small else as_trains)(system, start, Target(error, gap)), change))
         if not level.is_sound:
             raise FloatingPointError
@@ -141,5 +147,7 @@ def _transfer(old: Station, new: Station) -> np.ndarray:
         sources, weights = np.repeat(sources, len(phases)), np.tile(phases, len(rows))
         rows = rows[sources]
         rows[:, PHASE] = np.resize(np.arange(len(phases)), len(rows))
-    moving = sp.csr_array((weights, (Table(new.basis.rows).index(rows), sources)), (len(new.basis.rows), len(old.basis.rows)))
+    moving = sp.csr_array(
+        (weights, (Table(new.basis.rows).index(rows), sources)), (len(new.basis.rows), len(old.basis.rows))
+    )
     return new.basis.test.T @ (moving @ old.basis.trial)

@@ -55,7 +55,9 @@ def _imbalance(level: Level, queue: int, top: int) -> float:
     up = np.zeros(cap)
     for size, chance in station.modes.process.batches().items():
         up += chance * np.convolve(level.arriving[queue], np.ones(size))[:cap]
-    down = level.occupancy.waiting[queue][1:] / (station.queue.patience.moment(1) if station.queue.patience else math.inf)
+    down = level.occupancy.waiting[queue][1:] / (
+        station.queue.patience.moment(1) if station.queue.patience else math.inf
+    )
     for (own, stage), entry in level.occupancy.entries.items():
         if own == queue:
             machine = station.machine(stage)
@@ -118,7 +120,9 @@ def _visits(station: Station) -> list[np.ndarray]:
     machine, at_rest = station.machine(station.visit), np.zeros(1)
     states = np.eye(len(machine.entries))
     probe, shape = stays_of(machine)
-    spent = machine.transforms(states, at_rest, probe, math.prod(shape))[0].real.reshape(shape[0], -1, len(states)).sum(1)
+    spent = (
+        machine.transforms(states, at_rest, probe, math.prod(shape))[0].real.reshape(shape[0], -1, len(states)).sum(1)
+    )
     serving = spent[STEPS.index("serve")]
     rewards = np.array([spent.sum(axis=0), spent.sum(axis=0) - serving, serving / station.queue.service.moment(1)])
     totals, onward = [rewards], machine.transforms(states, at_rest)[0].real

@@ -86,7 +86,11 @@ def _phase_time(queue: Queue) -> float:
 
 def _burst(queue: Queue) -> float:
     """How many more than usual come in a busy phase."""
-    return _phase_time(queue) * (peak_rate(queue) - queue.arrival_process.mean_rate(True, 0)) if isinstance(queue.arrivals, Map) else 0.0
+    return (
+        _phase_time(queue) * (peak_rate(queue) - queue.arrival_process.mean_rate(True, 0))
+        if isinstance(queue.arrivals, Map)
+        else 0.0
+    )
 
 
 def mixing_time(model: Model) -> float:

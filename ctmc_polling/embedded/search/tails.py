@@ -52,7 +52,10 @@ class MarginalTail:
     @property
     def mass(self) -> float:
         """The probability that the cut may have moved."""
-        return min(controls.CUT_SAFETY * max(abs(self.masses[-1]), self._extended(self.cap)) * self.overshoot, 1.0) * self.is_cut
+        return (
+            min(controls.CUT_SAFETY * max(abs(self.masses[-1]), self._extended(self.cap)) * self.overshoot, 1.0)
+            * self.is_cut
+        )
 
     @property
     def error(self) -> float:

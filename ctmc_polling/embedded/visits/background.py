@@ -45,7 +45,9 @@ class Traffic(NamedTuple):
         links = _in_phases(rows, self.arriving)
         count = len(links.sources)
         found = links.taken(np.tile(np.arange(count), len(self.batches)))
-        found.rows[:, LENGTH] = np.minimum(found.rows[:, LENGTH] + np.repeat(list(self.batches), count), found.rows[:, CAP])
+        found.rows[:, LENGTH] = np.minimum(
+            found.rows[:, LENGTH] + np.repeat(list(self.batches), count), found.rows[:, CAP]
+        )
         return found._replace(weights=found.weights * np.repeat(list(self.batches.values()), count))
 
     def joinings(self, rows: np.ndarray) -> Links:
@@ -113,7 +115,7 @@ class Background(NamedTuple):
         counts[:, CAP] = most
         counts[:, LENGTH], counts[:, PHASE] = np.divmod(np.arange(len(counts)), phases)
         chances = evolved(self.generator(Table(counts)), np.eye(len(counts), phases), times)
-        origins, ends = np.nonzero(np.tensordot(weights, np.abs(chances), 1).T > least)
+        origins, ends = np.nonzero(least < np.tensordot(weights, np.abs(chances), 1).T)
         sources, kinds = matches(rows[:, PHASE], origins)
         reached = rows[sources]
         reached[:, LENGTH] = np.minimum(reached[:, LENGTH] + counts[ends[kinds], LENGTH], reached[:, CAP])
@@ -131,7 +133,7 @@ class Background(NamedTuple):
         for chunk in in_chunks(len(states), max(ENTRIES_AT_ONCE // (len(states) * len(times)), 1)):
             count = len(states[chunk])
             chances = evolved(generator, np.eye(len(states), count, -chunk.start), times)
-            origins, ends = np.nonzero(np.tensordot(weights, np.abs(chances), 1).T > least)
+            origins, ends = np.nonzero(least < np.tensordot(weights, np.abs(chances), 1).T)
             parts.append((origins + chunk.start, ends, chances[:, ends, origins].T))
             require_memory(4.0 * sum(part[2].nbytes for part in parts), "the moves of a queue whose customers give up")
         origins, ends, chances = map(np.concatenate, zip(*parts, strict=True))

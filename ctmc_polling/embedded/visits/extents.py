@@ -10,9 +10,9 @@ from ctmc_polling.embedded.times.grids import distinct, sums
 from ctmc_polling.embedded.visits.machines import Machine
 
 ORDER = 6  # of the moments, which bound a heavy tail better than Chernoff's bound does
-TILTS = 2.0 ** np.arange(-2, 6)  # over the length of a typical long visit
+TILTS = 2.0 ** np.array([-2, -1, -0.5, 0, 0.5, 1, 1.4, 2, 3, 4, 5])  # over the length of a typical long visit
 MOST_EXPONENT = 100.0
-WIDEST_TILT = 5.0  # times the width of a cell, within which an exponential is still a polynomial
+WIDEST_TILT = 12.0  # times the width of a cell, within which an exponential is still a polynomial
 MOST_ATOMS = 300
 
 
@@ -33,12 +33,15 @@ class Extent(NamedTuple):
         """A bound on P(T >= t)."""
         logs = np.log(np.maximum(times, 1e-300))[:, None]
         by_moments = (np.log(self.moments) - np.arange(len(self.moments)) * logs).min(axis=1)
-        return np.exp(np.minimum(by_moments, (np.log(self.tilted) - np.outer(times, self.tilts)).min(axis=1, initial=0)))
+        return np.exp(
+            np.minimum(by_moments, (np.log(self.tilted) - np.outer(times, self.tilts)).min(axis=1, initial=0))
+        )
 
-    def longest(self, share: float) -> float:
-        """Longer durations make up less than this share of the second moment."""
-        times = self.scale * 2 ** np.arange(0, 40, 0.125)
-        return float(times[np.flatnonzero(self.tail(times) * times**2 > share * self.moments[2]).max(initial=0)] * 1.05)
+    def longest(self, share: float, damping: float = 0.0) -> float:
+        """Longer durations make up less than this share of the second moment, or of the damped mass."""
+        times = self.scale * 2 ** np.arange(-3, 40, 0.125)
+        sizes = np.exp(-damping * times) if damping else times**2 / self.moments[2]
+        return float(times[np.flatnonzero(self.tail(times) * sizes > share).max(initial=0)] * 1.05)
 
 
 def moments_of(machine: Machine, law: np.ndarray, order: int) -> np.ndarray:

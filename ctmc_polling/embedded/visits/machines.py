@@ -208,7 +208,9 @@ class Machine:
             require_memory(BYTES_PER_EDGE * len(rows), "the moves within a visit")
             ends, way = order[ends][links], which[rows]
             targets = np.where(aim.targets[ends] < 0, self.gone, aim.targets[ends] + aim.by_way[way])
-            parts.append((first + count * ways.pairs[way] + passing.sources[own[moves]][links], targets, aim.weights[ends], rows))
+            parts.append(
+                (first + count * ways.pairs[way] + passing.sources[own[moves]][links], targets, aim.weights[ends], rows)
+            )
         if parts:
             yield Edges(*map(np.concatenate, zip(*parts, strict=True)), measures)  # type: ignore[call-arg]
 

@@ -111,7 +111,9 @@ class Modes:
         self._traffic = [Traffic.of(self.process, is_visiting, stage.place) for is_visiting in (False, True)]
         timers = tuple(dict.fromkeys(edge.timer for edge in program.edges if edge.timer))
         waits = any(edge.event == "arrival" for edge in program.edges)
-        self.service, self._timers = racing_clocks(queue.service, timers, can_resume(program), waits, degree, negligible)
+        self.service, self._timers = racing_clocks(
+            queue.service, timers, can_resume(program), waits, degree, negligible
+        )
         self._tables: dict[tuple[int, bool, Tag], Table] = {}
         self.pairs: dict[LocalState, dict[Pair, int]] = {}
         self._explore(begun)
@@ -156,7 +158,11 @@ class Modes:
         is_open = self.reacts(mode) if is_open is None else is_open
         law = {"setup": self.queue.setup, "switch": self.stage.leg}.get(mode.step) or (mode.timer and mode.timer[0])
         grid, _, negligible, races = self.resolution
-        key = (self.service, pair[0]) if mode.step == "serve" else None, (self._timer(law), pair[1]) if law else None, is_open
+        key = (
+            (self.service, pair[0]) if mode.step == "serve" else None,
+            (self._timer(law), pair[1]) if law else None,
+            is_open,
+        )
         if key not in races:
             checkpoint()
             races[key] = race(*key, grid, negligible)
@@ -170,7 +176,9 @@ class Modes:
         """From the `passed` rows."""
         rows = self.passed(mode, tag).rows
         is_arrival = winner == Winner.ARRIVAL
-        return self.ended(mode, winner, self.traffic(mode).seen(tag).joinings(rows) if is_arrival else Links.staying(rows), until)
+        return self.ended(
+            mode, winner, self.traffic(mode).seen(tag).joinings(rows) if is_arrival else Links.staying(rows), until
+        )
 
     def ended(self, mode: LocalState, winner: Winner, links: Links, until: Step | None = None) -> list[Landing]:
         found = []

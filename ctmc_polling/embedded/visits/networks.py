@@ -92,7 +92,11 @@ class Network:
 
     def passed(self, tables: np.ndarray, masses: np.ndarray) -> bool:
         """Turn an inflow into all that passes each state. Say whether every loop has a real part below 1."""
-        leaks = np.zeros(0, complex) if self._is_onward.all() else _leaks(*self._incoming, self._is_onward, *tables, self.size)
+        leaks = (
+            np.zeros(0, complex)
+            if self._is_onward.all()
+            else _leaks(*self._incoming, self._is_onward, *tables, self.size)
+        )
         return _pass(self._blocks, self._states, self._places, self._starts, *self._incoming, tables[0], leaks, masses)
 
 

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.linalg import solve_triangular
 
 from ctmc_polling.embedded.times.grids import distinct
@@ -17,8 +18,10 @@ RANGE_SHARE = 1e-4  # of the accuracy, for longer durations, at which a fit may 
 # Large terms of both signs would swamp a rounding, and fill the tails with noise. So a term costs its size times this
 # share of the accuracy, over this power of its time's tail.
 RIDGE, RIDGE_RARITY = 0.2, 0.4
-TURN, TIME_GROWTH = 1.2, 0.1  # of any frequency, and of the time, between two times that may become nodes
+TURN, TIME_GROWTH = 1.6, 0.1  # of any frequency, and of the time, between two times that may become nodes
 SKETCH = 48  # random combinations of the times, on which the next few frequencies are chosen
+USUAL_SAMPLES = 60  # more frequencies than these are those of an age, whose errors add up
+SUMS = 256
 FEW_NODES = 14
 LEAST_GAIN = 0.9  # of one more node, once there are as many as features
 NEARLY_ENOUGH = 30.0  # times the accuracy: from here on, moving the nodes may save one
@@ -47,6 +50,15 @@ def features(transforms: np.ndarray) -> np.ndarray:
     return np.concatenate([transforms.real, transforms.imag])
 
 
+def sketched(rows: np.ndarray) -> np.ndarray:
+    """Fewer columns, with nearly the same products between the rows: sums of the given ones, with random signs."""
+    if rows.shape[1] <= 2 * SUMS:
+        return rows
+    random = np.random.default_rng(0)
+    cells = np.arange(rows.shape[1]), random.integers(SUMS, size=rows.shape[1])
+    return rows @ sp.csr_array((random.choice([-1.0, 1.0], rows.shape[1]), cells), (rows.shape[1], SUMS))
+
+
 class Skeleton:
     """The few `frequencies` from whose exponentials the others follow, over the durations that occur. The first is 0."""
 
@@ -57,19 +69,23 @@ class Skeleton:
         self._s, self._weights = np.zeros(0, complex), np.zeros(0)
         if extent is not None:
             longest = extent.longest(accuracy * RANGE_SHARE)
-            self._s, weights = spectrum.samples(extent.scale, lambda weight: extent.longest(accuracy / weight))
+            self._s, weights = spectrum.samples(
+                extent.scale, lambda weight, damping: extent.longest(accuracy / weight / 10 ** bool(damping), damping)
+            )
             # An error in the duration's variance stays in the lengths, and so counts beside that variance.
             lowness = (1 / (np.abs(self._s) ** 2 * extent.moments[2])).clip(1, max(accuracy / ROUNDING / 10, 1))
             self._weights = weights * lowness
 
             def turn(times: np.ndarray) -> np.ndarray:
                 """Wider where a frequency hardly counts any more."""
-                felt = np.outer(extent.tail(times[:, 0]) ** RARITY, self._weights)
+                felt = np.outer(extent.tail(times[:, 0]) ** RARITY, self._weights) * np.exp(-times * self._s.real)
                 return TURN * np.sqrt(1 + SKELETON_SHARE * accuracy / (felt + 1e-300))
 
             times = spaced(self._s, extent.moments[1] / 2, longest, turn, TIME_GROWTH)
             self.times = distinct(np.append(times, extent.atoms))
             self._rarities = extent.tail(self.times) ** RARITY
+            require_memory(80.0 * len(self._s) * len(self.times), "the frequencies of a long visit")
+            self._exponentials = features(self._weights[:, None] * np.exp(-np.outer(self._s, self.times)))
             self.frequencies = np.append(0.0, self._s[self._chosen()])
         self._features = features(np.exp(-np.outer(self.frequencies, self.times)))
         ridge = ROUNDING * np.linalg.norm(self._rarities) * np.eye(len(self._features))
@@ -84,11 +100,12 @@ class Skeleton:
         """The fewest that are found to give these transforms, whose first axis runs over the frequencies."""
         if not len(self._s):
             return AT_ONCE
-        exponentials = features(self._weights[:, None] * np.exp(-np.outer(self._s, self.times)))
         mass = np.eye(1, len(self._features)) * self._weights.max()
-        metric = np.linalg.qr(np.vstack([mass, self.coefficients(exponentials) / len(self._s) ** 0.5]), mode="r")
+        metric = np.linalg.qr(
+            np.vstack([mass, self.coefficients(self._exponentials) / min(len(self._s), USUAL_SAMPLES) ** 0.5]), mode="r"
+        )
         atoms = metric @ self._features
-        targets = np.linalg.qr((metric @ features(transforms).reshape(len(metric.T), -1)).T, mode="r").T
+        targets = np.linalg.qr((metric @ features(sketched(transforms.reshape(len(transforms), -1)))).T, mode="r").T
         accuracy = max(self._accuracy, ROUNDING * self._weights.max())
         costs = RIDGE * accuracy * self._rarities.clip(min=1e-100) ** (-RIDGE_RARITY / RARITY)
         chosen = _fewest(atoms, costs, targets, accuracy)
@@ -97,8 +114,7 @@ class Skeleton:
 
     def _chosen(self) -> list[int]:
         """By Gram and Schmidt's process, with the largest remainder first."""
-        require_memory(64.0 * len(self._s) * len(self.times), "the frequencies of a long visit")
-        rest = features(self._weights[:, None] * np.exp(-np.outer(self._s, self.times))) * self._rarities
+        rest = self._exponentials * self._rarities
         least = max(self._accuracy * SKELETON_SHARE, ROUNDING * self._weights.max()) ** 2 * len(self.times) / 10
         random = np.random.default_rng(0)
         vectors, chosen = self._rarities[None], []

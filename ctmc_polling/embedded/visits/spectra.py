@@ -12,7 +12,7 @@ from ctmc_polling.errors import TooLargeError
 DEPTH = 25.0  # beyond exp(−DEPTH), a frequency needs no resolution
 LEAST_WEIGHT = 1e-3  # so that no frequency is amplified from visit to visit, however little of it the law has
 AT_ONCE = 1e30  # times any rate: the frequency that sees only durations of 0
-LINE_TURN = 1.5  # from one frequency of an age to the next, over the longest duration
+LINE_TURN = 2.0  # from one frequency of an age to the next, over the longest duration
 MOST_SAMPLES = 12_000  # of frequencies or of times
 TURNS = np.exp(1j * np.pi * np.linspace(0, 1, 17))  # where the arrivals' generating function is sampled
 
@@ -61,12 +61,12 @@ class Spectrum(NamedTuple):
         rates, fastest, memories, waves, variances, _ = zip(cls(), *parts, strict=True)
         return cls(sum(rates), sum(fastest), max(memories), np.unique(np.concatenate(waves)), np.concatenate(variances))
 
-    def samples(self, scale: float, longest_at: Callable[[float], float]) -> tuple[np.ndarray, np.ndarray]:
+    def samples(self, scale: float, longest_at: Callable[[float, float], float]) -> tuple[np.ndarray, np.ndarray]:
         """Frequencies that stand for all of it, and how much each matters.
 
-        `longest_at` gives the longest duration at which a frequency of some weight is still felt.
+        `longest_at` gives the longest duration at which a frequency of some weight and some damping is still felt.
         """
-        longest = longest_at(1.0)
+        longest = longest_at(1.0, 0.0)
         rate = max(self.rate, 0.1 / scale)  # the second moment matters however light the traffic is
         lowest = 0.01 / scale
         memory = max(self.memory, 10 / rate)
@@ -84,8 +84,11 @@ class Spectrum(NamedTuple):
         if self.line is None:
             return s, weights
         damping, top, _ = self.line
-        heights = np.append(0.0, np.geomspace(top / 100, top, 12)) if top else np.zeros(1)
-        felt = [min(longest_at(weight), DEPTH / damping) for weight in self.line.weights(1j * heights[:-1]).tolist()]
+        heights = np.append(0.0, np.geomspace(top / 30, top, 8)) if top else np.zeros(1)
+        felt = [
+            min(longest_at(weight, damping), DEPTH / damping)
+            for weight in self.line.weights(1j * heights[:-1]).tolist()
+        ]
         counts = np.append(0.0, np.cumsum(np.diff(heights) * felt / LINE_TURN + 0.5))
         _require_few(counts[-1])
         line = damping + 1j * np.interp(np.linspace(0, counts[-1], math.ceil(counts[-1]) + 1), counts, heights)
