@@ -110,8 +110,9 @@ def main():
                 if size > 1:
                     print(f"seed {seed}: {name} is off by {size:.3g} times its error, against {method}", flush=True)
             if arguments.verbose:
+                largest = max(excesses.values(), default=0)
                 print(
-                    f"seed {seed}: {seconds[0]:.1f} s and {seconds[1]:.1f} s, {method}, {max(excesses.values(), default=0):.2f}",
+                    f"seed {seed}: {seconds[0]:.1f} s, {seconds[1]:.1f} s, {method}, {largest:.2f}",
                     flush=True,
                 )
     solves, waits = np.median(times, axis=0)

@@ -8,8 +8,9 @@ from numpy.lib.npyio import NpzFile
 from ctmc_polling.approximation.archive import Header, Packed, member
 from ctmc_polling.embedded import controls
 from ctmc_polling.embedded.joint.fixed_points import FixedPoint, imbalance_of
+from ctmc_polling.embedded.joint.moves import moves_of
 from ctmc_polling.embedded.joint.stations import Profile
-from ctmc_polling.embedded.joint.systems import Plan, System
+from ctmc_polling.embedded.joint.systems import Settings, System
 from ctmc_polling.embedded.joint.trains import Products, Train
 from ctmc_polling.embedded.search.comparison import Comparison
 from ctmc_polling.embedded.search.converging import converged
@@ -102,7 +103,7 @@ def _level(reader: _Reader, model: Model, described: Header) -> Level:
     counts = [validation.whole(name, described[name], 1, 10 * controls.MOST_TERMS) for name in COUNTS]
     if len(caps) != len(model.queues) or described["degree"] > controls.MOST_DEGREE:
         raise ValueError
-    system = System(model, Plan(validation.positive("accuracy", described["accuracy"]), *counts, profiles))  # type: ignore[call-arg, arg-type]
+    system = System(model, Settings(validation.positive("accuracy", described["accuracy"]), *counts, profiles))  # type: ignore[call-arg, arg-type]
     # Another machine's rounding may give other coordinates.
     saved = {station: reader.take(*reader.wholes(2)) for station in dict.fromkeys(system.stations)}
     changes = {
@@ -120,8 +121,9 @@ def _level(reader: _Reader, model: Model, described: Header) -> Level:
         trains.append(Train(reader.take(int(ranks[:-1] * sizes @ ranks[1:])), ranks, sizes).mapped(products))
     numbers = (validation.non_negative(name, described[name]) for name in ("error", "gap"))
     found = FixedPoint(trains, validation.whole("sweeps", described["sweeps"], 0), *numbers)
-    if len(reader.rest) or not imbalance_of(system, trains) <= CHECK_SAFETY * found.error * found.gap + 1e-9:
+    moves = moves_of(system)
+    if len(reader.rest) or not imbalance_of(system, moves, trains) <= CHECK_SAFETY * found.error * found.gap + 1e-9:
         raise ValueError
-    level = Level(system, found, validation.non_negative("change", described["change"]))
+    level = Level(system, moves, found, validation.non_negative("change", described["change"]))
     system.release()
     return level

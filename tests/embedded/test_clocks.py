@@ -12,7 +12,7 @@ from ctmc_polling.embedded.joint.trains import Products, Train, rounded
 from ctmc_polling.embedded.times import densities
 from ctmc_polling.embedded.times.clocks import FRESH, racing_clocks
 from ctmc_polling.embedded.times.evolution import evolved, integrated
-from ctmc_polling.embedded.times.grids import Grid
+from ctmc_polling.embedded.times.grids import TimeGrid
 from ctmc_polling.embedded.times.races import Winner, race
 from ctmc_polling.embedded.times.renewals import clock
 from tests.support.models import exp
@@ -77,7 +77,7 @@ def test_a_rule_has_the_moments_of_its_law_however_it_is_cut(law):
 )
 def test_who_wins_a_race(service, timer, chances):
     own, timers = racing_clocks(service, (timer,), True, False, 4, 1e-13)
-    found = race((own, FRESH), (timers[timer], FRESH), False, Grid(np.geomspace(0.1, 100, 20), 12), 1e-13)
+    found = race((own, FRESH), (timers[timer], FRESH), False, TimeGrid(np.geomspace(0.1, 100, 20), 12), 1e-13)
     totals = [found.measures[found.winners == winner].sum() for winner in (Winner.SERVICE, Winner.TIMER, Winner.BOTH)]
     assert totals == pytest.approx(chances, abs=1e-9)
 

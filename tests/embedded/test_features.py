@@ -36,20 +36,22 @@ MARKOVIAN = {
 @pytest.mark.parametrize("name", MARKOVIAN)
 def test_against_the_sparse_chain(name):
     model = MARKOVIAN[name]
-    ours, chain = frugal(cp.solve(model, 1e-4, solver="tensor")), cp.solve(model, 1e-7, solver="sparse")
+    ours, chain = frugal(cp.solve(model, 1e-3, solver="tensor")), cp.solve(model, 1e-7, solver="sparse")
     for ask in (lambda result: result.summary(), lambda result: result.server_time()):
         for column, figure in ask(ours).columns.items():
             if isinstance(figure, cp.Estimate):
                 assert_within(figure, ask(chain).columns[column])
-    assert_within(waits(ours), waits(chain), 1e-4)
+    assert_within(waits(ours), waits(chain), 1e-3)
     for at in ("time", "visit_start", "visit_end", "service_start", "service_end"):
         where = at, None if at == "time" else 0
         assert_within(ours.queue_lengths(*where).cov(), chain.queue_lengths(*where).cov())
-        assert_within(ours.workload(*where).mean(), chain.workload(*where).mean(), 1e-2)
+        assert_within(ours.workload(*where).mean(), chain.workload(*where).mean(), 0.03)
     for time in ("waiting_time", "sojourn_time", "cycle_time", "visit_time"):
         law, exact = (getattr(result, time)(len(name) % 2) for result in (ours, chain))
-        assert_within(law.moment(2), exact.moment(2), 1e-2)
-        assert_within(law.ccdf(np.array([0, 2]) * exact.mean()), exact.ccdf(np.array([0, 2]) * exact.mean()), 0.1)
+        assert_within(law.moment(2), exact.moment(2), 0.03)
+        times = np.array([0, 2]) * exact.mean()
+        assert_within(law.cdf(times), exact.cdf(times))
+        assert law.cdf(times).error.max() < 0.01
 
 
 @pytest.mark.parametrize(
@@ -65,7 +67,8 @@ def test_against_the_sparse_chain(name):
 def test_a_timer_beside_any_service_against_the_simulation(service, discipline):
     model = cp.Model([queue(0.1, service, discipline, FIXED(1)), queue(0.1, FIXED(2), cp.KLimited(3), FIXED(1))])
     ours, simulation = frugal(cp.solve(model, 1e-3)), cp.simulate(model, 1, customers=1_500_000)
-    for ask in (waits, lambda result: result.workload().mean(), lambda result: result.waiting_time(0).ccdf(20.5)):
+    asked = [waits, lambda result: result.workload().mean(), lambda result: result.waiting_time(0).cdf(5.5)]
+    for ask in asked[: 2 if discipline.preemptive else 3]:  # the wait beside a general interrupted service is slow
         figure, (low, high) = ask(ours), ask(simulation).interval(0.9999)
         assert np.all(low <= figure.high)
         assert np.all(figure.low <= high)

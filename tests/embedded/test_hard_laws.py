@@ -73,6 +73,12 @@ def test_the_wait_in_gi_m_1(interarrival, service):
     assert_within(wait.icdf(0.99), np.log(100 * busy) * service / (1 - busy), 1e-4)
 
 
+def test_a_mean_wait_of_a_billionth_of_a_service_keeps_an_absolute_error():
+    busy = brentq(lambda root: np.exp(-20 * (1 - root)) - root, 0, 0.5, xtol=1e-25)
+    wait = cp.solve(cp.Model([queue(cp.Renewal(cp.Deterministic(1)), 0.05)]), 1e-4).waiting_time(0).mean()
+    assert abs(wait - 0.05 * busy / (1 - busy)) <= wait.error < 1e-8
+
+
 @pytest.mark.parametrize("figure", ["cdf", "ccdf", "pdf", "icdf"])
 @pytest.mark.parametrize("rows", [slice(0, 2), slice(2, 4)], ids=["values", "errors"])
 def test_a_nan_passes_no_guard(figure, rows, monkeypatch):

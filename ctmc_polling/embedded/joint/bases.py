@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from ctmc_polling.embedded.algebra import triangle_of
 from ctmc_polling.embedded.joint.rounding import POWERS
 from ctmc_polling.embedded.visits.registers import BEGUN, PHASE, PLACE
 from ctmc_polling.model.automata.difference_bounds import LENGTH
@@ -74,6 +75,11 @@ class Basis:
     def lengths(self) -> np.ndarray:
         return self.rows[:, LENGTH]
 
+    @property
+    def emptiness(self) -> np.ndarray:
+        """What turns the coordinates into the masses of the empty states."""
+        return self.trial * (self.lengths == 0)[:, None]
+
     def spread(self, law: np.ndarray) -> np.ndarray:
         """A law of the length, as one of the states."""
         totals = np.bincount(self.lengths, self.shares)[self.lengths]
@@ -107,7 +113,7 @@ def _block(
         functions = functions * polynomials[which][:, own.clip(max=len(values) - 1)]
     if len(counts) > 1:
         functions = np.linalg.qr(functions)[0]
-    triangle = np.linalg.qr(functions * (shapes / roots)[:, None], mode="r")
+    triangle = triangle_of(functions * (shapes / roots)[:, None])
     trial = solve_triangular(triangle, (functions * shapes[:, None]).T, trans="T").T
     return trial, (functions / shapes[:, None]) @ triangle.T
 

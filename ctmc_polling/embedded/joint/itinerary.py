@@ -106,5 +106,7 @@ class Itinerary:
             if len(onward) == 1 and (is_one_stage or leg):
                 self._stage(queue, stage, now, *onward[0])
                 continue
-            there = self._stage(queue, stage, now, self._instant()) if is_one_stage or leg else now
-            self._hops += [Hop("handover", there, target, chance) for target, chance in onward]
+            there, total = now, 1.0
+            if is_one_stage or leg:
+                there = self._stage(queue, stage, now, self._instant(), total := sum(chance for _, chance in onward))
+            self._hops += [Hop("handover", there, target, chance / total) for target, chance in onward]

@@ -5,8 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ctmc_polling.embedded.joint.moves import Transfer
+from ctmc_polling.embedded.joint.rests import rest_at
 from ctmc_polling.embedded.joint.stations import Place, Station
-from ctmc_polling.embedded.joint.systems import Move, System
+from ctmc_polling.embedded.joint.systems import System
 from ctmc_polling.embedded.joint.trains import Train
 from ctmc_polling.embedded.times.evolution import integrated
 from ctmc_polling.embedded.visits.machines import Aim, Machine
@@ -26,7 +28,7 @@ class Occupancy:
     `waiting[j]` has the time that its customers wait, by its length, and `entries` its states as each stage starts.
     """
 
-    def __init__(self, system: System, trains: list[Train]) -> None:
+    def __init__(self, system: System, moves: list[Transfer], trains: list[Train]) -> None:
         self._system = system
         stations = system.stations
         self.times: list[dict[Place, np.ndarray]] = [collections.defaultdict(float) for _ in stations]  # type: ignore[arg-type]
@@ -34,8 +36,8 @@ class Occupancy:
         self.polled = [np.zeros(station.profile.cap + 1) for station in stations]
         self.waiting = [np.zeros(station.profile.cap + 1) for station in stations]
         self.entries: dict[tuple[int, Stage], np.ndarray] = collections.defaultdict(float)  # type: ignore[arg-type]
-        bystanding: dict[Place, list[tuple[Move, np.ndarray]]] = collections.defaultdict(list)
-        for move in system.moves:
+        bystanding: dict[Place, list[tuple[Transfer, np.ndarray]]] = collections.defaultdict(list)
+        for move in moves:
             checkpoint()
             if move.hop.stage:
                 bystanding[move.hop.place].append((move, self._add_stage(move, trains[move.hop.source])))
@@ -56,7 +58,7 @@ class Occupancy:
         self.times[queue][place] += (times := np.bincount(cells, masses, shape[0] * shape[1]).reshape(shape))
         self.waiting[queue] += times.sum(axis=1) * np.arange(shape[0])
 
-    def _add_stage(self, move: Move, train: Train) -> np.ndarray:
+    def _add_stage(self, move: Transfer, train: Train) -> np.ndarray:
         """Gives each queue's coordinates jointly with each duration."""
         queue, stage = move.hop.queue, move.hop.stage
         assert stage
@@ -71,7 +73,7 @@ class Occupancy:
         self._own(marginals, queue)[:] = 0.0
         return marginals
 
-    def _add_bystanders(self, place: Place, parts: list[tuple[Move, np.ndarray]]) -> None:
+    def _add_bystanders(self, place: Place, parts: list[tuple[Transfer, np.ndarray]]) -> None:
         times, which = np.unique(np.concatenate([move.times for move, _ in parts]), return_inverse=True)
         marginals = np.zeros((len(times), len(self._system.powers)))
         np.add.at(marginals, which, np.concatenate([rows for _, rows in parts]))
@@ -81,8 +83,8 @@ class Occupancy:
             for queue in queues:
                 self._add(queue, place, np.einsum("tnm,tm->n", spent, self._own(marginals, queue)))
 
-    def _add_rest(self, move: Move, train: Train) -> None:
-        (_, weights), states = self._system.rest(move.hop.place)
+    def _add_rest(self, move: Transfer, train: Train) -> None:
+        (_, weights), states = rest_at(self._system, move.hop.place)
         marginals = weights[:, None] * train.marginals(np.hstack([each.sum(axis=1) for each in states]))
         for queue, quiet in enumerate(states):
             masses = np.zeros(len(lengths := self._system.stations[queue].basis.lengths))

@@ -8,14 +8,15 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
+from ctmc_polling.embedded.algebra import triangle_of
 from ctmc_polling.embedded.joint.bases import Basis, Smoothing, shares_of
 from ctmc_polling.embedded.times.evolution import evolved
-from ctmc_polling.embedded.visits.background import Background, Tag, Traffic
+from ctmc_polling.embedded.visits.background import Background, Stream, Tag
 from ctmc_polling.embedded.visits.extents import Extent, extent_of
 from ctmc_polling.embedded.visits.machines import Machine
 from ctmc_polling.embedded.visits.modes import Modes, Resolution, Stage
 from ctmc_polling.embedded.visits.nodes import Skeleton
-from ctmc_polling.embedded.visits.registers import Table
+from ctmc_polling.embedded.visits.registers import RowTable
 from ctmc_polling.embedded.visits.spectra import Spectrum
 from ctmc_polling.errors import UnsupportedError
 from ctmc_polling.model.arrivals import ByPosition
@@ -65,6 +66,7 @@ class Kernel(NamedTuple):
 
     times: np.ndarray
     terms: np.ndarray
+    rounding: float = 0.0
 
 
 class Station:
@@ -128,14 +130,14 @@ class Station:
         ]
         return max(spectra, key=lambda each: each.rate)
 
-    def traffic(self, place: Place) -> Traffic:
-        return Traffic.of(self.modes.process, *place)
+    def traffic(self, place: Place) -> Stream:
+        return Stream.of(self.modes.process, *place)
 
     def generator(self, place: Place, tag: Tag = Tag.NONE, is_quiet: bool = False) -> sp.csr_array:
         """While the server is elsewhere or, if it `is_quiet`, until somebody comes."""
         background = Background(self.modes.logic, self.traffic(place).seen(tag), "away", AWAY, is_quiet)
         return background.generator(
-            Table(self.machine(self.visit, tag).entries if tag not in self._bases else self._bases[tag].rows)
+            RowTable(self.machine(self.visit, tag).entries if tag not in self._bases else self._bases[tag].rows)
         )
 
     def passing(self, place: Place, times: np.ndarray, tag: Tag = Tag.NONE) -> np.ndarray:
@@ -153,7 +155,7 @@ class Station:
         if tag not in self._weightings:
             basis = self.tagged(tag)
             law = basis.spread(self.profile.polled if tag == Tag.NONE else np.append(0.0, self.profile.law[:-1]))
-            triangle = np.linalg.qr(np.sqrt(law / law.sum())[:, None] * basis.test, mode="r").T
+            triangle = triangle_of(np.sqrt(law / law.sum())[:, None] * basis.test).T
             random = np.random.default_rng(0).standard_normal((len(triangle), MOST_INPUTS)) / MOST_INPUTS**0.5
             self._weightings[tag] = triangle @ random if len(triangle) > 2 * MOST_INPUTS else triangle
         return (transforms.reshape(-1, transforms.shape[-1]) @ self._weightings[tag]).reshape(
@@ -168,7 +170,7 @@ class Station:
         skeleton = Skeleton(spectrum, self.extent(stage, accuracy), accuracy)
         transforms = machine.transforms(basis.trial, skeleton.frequencies)
         nodes = skeleton.nodes(self.weighted(transforms, tag))
-        return Kernel(nodes.times, basis.test.T @ nodes.terms(transforms))
+        return Kernel(nodes.times, basis.test.T @ nodes.terms(transforms), skeleton.rounding)
 
     @functools.cached_property
     def period(self) -> int:
@@ -210,7 +212,7 @@ class Station:
         return labels[: len(self.machine(self.visit).entries)] == closed[0]
 
 
-def spectrum_of(queue: Queue, traffic: Traffic, profile: Profile) -> Spectrum:
+def spectrum_of(queue: Queue, traffic: Stream, profile: Profile) -> Spectrum:
     leaving = profile.cap / queue.patience.moment(1) if queue.patience else 0.0
     rate = queue.arrival_process.mean_rate(True, 0) if len(traffic.quiet) > 1 else traffic.arriving[0, 0]
     memory = (profile.cap + 5 * math.sqrt(profile.cap) + 10) / rate if rate else 0.0

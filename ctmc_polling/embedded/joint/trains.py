@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ctmc_polling.embedded.algebra import triangle_of
 from ctmc_polling.embedded.joint import rounding
 from ctmc_polling.runtime import require_memory
 
@@ -30,7 +31,7 @@ class Train(NamedTuple):
         cores, rest = [], array.reshape(1, -1)
         for size in array.shape[:-1]:
             left, values, right = np.linalg.svd(rest.reshape(len(rest) * size, -1), full_matrices=False)
-            rank = max(np.count_nonzero(values > NOISE * values[0]), 1)
+            rank = max(int(np.count_nonzero(values > NOISE * values[0])), 1)
             cores.append(left[:, :rank].reshape(len(rest), size, rank))
             rest = values[:rank, None] * right[:rank]
         return cls.of([*cores, rest[..., None]])
@@ -51,11 +52,11 @@ class Train(NamedTuple):
         """The singular vectors of one site against all others, as columns that have their singular values."""
         cores, left, right = self.cores, np.ones((1, 1)), np.ones((1, 1))
         for core in cores[:site]:
-            left = np.linalg.qr((left @ core.reshape(len(core), -1)).reshape(-1, core.shape[2]), mode="r")
+            left = triangle_of((left @ core.reshape(len(core), -1)).reshape(-1, core.shape[2]))
         for core in cores[:site:-1]:
-            right = np.linalg.qr((core @ right).reshape(len(core), -1).T, mode="r").T
+            right = triangle_of((core @ right).reshape(len(core), -1).T).T
         own = np.tensordot(left, cores[site] @ right, 1).transpose(1, 0, 2).reshape(self.sizes[site], -1)
-        vectors, values, _ = np.linalg.svd(np.linalg.qr(own.T, mode="r").T, full_matrices=False)
+        vectors, values, _ = np.linalg.svd(triangle_of(own.T).T, full_matrices=False)
         return vectors * values
 
     def scaled(self, factor: float) -> "Train":
@@ -149,5 +150,6 @@ def rounded(images: Sequence[Image], guess: Train, powers: np.ndarray, rank: int
         rounding.write_terms(products.values, products.layout, products.weights, *train, terms, ranks, count, first)
         first += len(products.weights)
     for _ in range(passes):
-        guess = Train(*rounding.projected(terms, ranks, sizes, count, guess.values, guess.ranks, powers, rank), sizes)
+        values, found = rounding.projected(terms, ranks, sizes, count, guess.values, guess.ranks, powers, rank)
+        guess = Train(values, found, sizes)
     return guess

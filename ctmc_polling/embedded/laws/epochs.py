@@ -7,6 +7,7 @@ import numpy as np
 
 from ctmc_polling.dynamics.events import UNSTARTED, Step
 from ctmc_polling.embedded.joint.itinerary import Hop
+from ctmc_polling.embedded.joint.rests import rest_at
 from ctmc_polling.embedded.joint.stations import Place, Station
 from ctmc_polling.embedded.laws.views import Seen, Sight, View
 from ctmc_polling.embedded.passages.servers import last_lap
@@ -42,7 +43,7 @@ def _sights(level: Level, epoch: Epoch, with_work: bool) -> Iterator[Sight]:
         level = _remembering(level, epoch.queue)
     system, itinerary = level.system, level.system.itinerary
     if epoch.at.startswith("visit") and itinerary.gate is not None:
-        parts = [_seen(station, system.emptiness(station)[None]) for station in system.stations]
+        parts = [_seen(station, station.basis.emptiness[None]) for station in system.stations]
         yield Sight(level.trains[itinerary.gate], np.array([last_lap(level.model, epoch.queue)[0]]), parts)
     if epoch.at == "visit_start":
         parts = [_seen(station, station.basis.trial[None]) for station in system.stations]
@@ -65,9 +66,11 @@ def _sights(level: Level, epoch: Epoch, with_work: bool) -> Iterator[Sight]:
             ]
             yield Sight(level.trains[hop.source], np.full(len(times), hop.chance), parts)
         elif epoch.at == "time" and hop.is_rest:
-            (_, weights), states = system.rest(hop.place)
+            (_, weights), states = rest_at(system, hop.place)
             yield Sight(
-                level.trains[hop.source], weights, [Seen(*np.zeros((2, each.shape[1]), int), each) for each in states]
+                level.trains[hop.source],
+                weights,
+                [Seen(none := np.zeros(each.shape[1], int), none, each) for each in states],
             )
 
 

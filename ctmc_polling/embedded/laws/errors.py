@@ -49,7 +49,8 @@ class EmbeddedErrors:
         if quantity.epoch.at != "time":
             return self.of_moment(quantity, 1), "estimate"
         value = abs(self.figures.mean(quantity))
-        error = value and value * self.of_means
+        size = max(value, self._top.least_waits[quantity.queues[0]] * (quantity.kind == "wait"))
+        error = size and size * self.of_means
         if not quantity.is_searched or (quantity.kind == "sojourn" and self._model.queues[quantity.queues[0]].patience):
             error = max(error, float(self._changes(lambda figures: figures.mean(quantity))[1]))
         return error, "estimate"
@@ -254,9 +255,16 @@ class EmbeddedErrors:
             is_missed = (2 * np.pi / length > passage.resolved(times)) & (times > 0) if passage.typical else False
             amplitude = is_missed * np.exp(-2 * np.pi**2 * variance * np.maximum(times / length, 1) / length**2)
             if is_smoothed:
+                amplitude = amplitude * np.exp(-times * self._blurring(2 * np.pi / length) / 2)
                 amplitude *= RIPPLE_SHARE * np.minimum(length * sizes / np.maximum(tails, 1e-300), 1)
             found = np.maximum(found, amplitude * sizes * np.array([[length], [2 * np.pi]]))
         return found
+
+    def _blurring(self, frequency: float) -> float:
+        """The rate at which services that are out of step with a wave wash it out."""
+        queues = enumerate(self._model.queues)
+        lacks = [(self._top.share(j, "serve") / queue.service.moment(1), time_of(queue.service)) for j, queue in queues]
+        return sum(rate * float(time.values(np.array([1j * frequency]))[0].real) for rate, time in lacks)
 
 
 def _leverage(epoch: Epoch) -> float:

@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 from scipy.special import comb
 
-from ctmc_polling.embedded.visits.spectra import AT_ONCE, Line
+from ctmc_polling.embedded.visits.spectra import AT_ONCE, AgeLine
 
 SMOOTH = 0.3  # of the typical time
 
@@ -21,7 +21,7 @@ class Age(Protocol):
     def scales(self) -> np.ndarray: ...
 
     @property
-    def line(self) -> Line: ...
+    def line(self) -> AgeLine: ...
 
     def values(self, times: np.ndarray) -> np.ndarray:
         """Along a new last axis."""
@@ -33,7 +33,7 @@ class Age(Protocol):
 class Exponentials:
     """The real and the imaginary part of exp(−sa) for s = 0, for s = ∞, and then for each of the `frequencies`."""
 
-    def __init__(self, frequencies: np.ndarray, typical: float, line: Line) -> None:
+    def __init__(self, frequencies: np.ndarray, typical: float, line: AgeLine) -> None:
         self.frequencies = np.append([0.0, AT_ONCE / typical], frequencies)
         self.line = line
         self.scales = np.repeat(np.append([1.0, 0.3], 1 / (1 + SMOOTH * typical * np.abs(frequencies))), 2)
@@ -51,7 +51,7 @@ class Powers:
 
     def __init__(self, order: int, typical: float) -> None:
         self.order, self.typical = order, typical
-        self.line = Line(0.1 / typical, order / typical, 0.0)
+        self.line = AgeLine(0.1 / typical, order / typical, 0.0)
         self.scales = 1 / np.array([math.factorial(k) for k in range(order + 1)], float)
 
     def values(self, times: np.ndarray) -> np.ndarray:

@@ -12,21 +12,24 @@ import numpy as np
 import scipy.sparse as sp
 
 from ctmc_polling.dynamics.events import LocalState
+from ctmc_polling.embedded.algebra import sketched, triangle_of
+from ctmc_polling.embedded.controls import FIRST_DEGREE
 from ctmc_polling.embedded.joint.stations import Station
 from ctmc_polling.embedded.passages.ages import Age, Exponentials
-from ctmc_polling.embedded.times.grids import Grid, gauss
+from ctmc_polling.embedded.times.grids import TimeGrid, gauss
 from ctmc_polling.embedded.times.races import Winner
 from ctmc_polling.embedded.visits.background import Tag
 from ctmc_polling.embedded.visits.extents import Extent
 from ctmc_polling.embedded.visits.machines import Aim, Machine, Ways, summed
 from ctmc_polling.embedded.visits.modes import Stage
 from ctmc_polling.embedded.visits.networks import Edges, Network, merged
-from ctmc_polling.embedded.visits.nodes import Skeleton, features, sketched
+from ctmc_polling.embedded.visits.nodes import Skeleton, features
 from ctmc_polling.embedded.visits.spectra import Spectrum, spaced
 from ctmc_polling.runtime import checkpoint, in_threads, kernel, require_memory
 
 ELAPSED_TURN = 3.0  # of any arrival's frequency, over a cell of the time since a step began
-AGE_SHARE = 0.1  # of the accuracy; unlike the nodes' errors, those of an age's functions spread over all ages
+FIRST_ELAPSED = 3e-3  # the error of its polynomials at the first level
+AGE_SHARE = 0.02  # of the accuracy; unlike the nodes' errors, those of an age's functions spread over all ages
 COUPLING = 5.0  # times the accuracy, for what the other queues feel of this one stage
 COLUMN_SHARE = 0.03  # of the accuracy, for the directions of a queue's law that are left out
 
@@ -45,9 +48,7 @@ def parted(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Σ ages[p] ⊗ matrices[p] with fewer terms, which leave out less than `least`."""
     basis, triangle = np.linalg.qr((ages * age.scales).T)
-    left, values, _ = np.linalg.svd(
-        triangle @ sketched(weighted(matrices).reshape(len(matrices), -1)), full_matrices=False
-    )
+    left, values, _ = np.linalg.svd(triangle @ sketched(weighted(matrices)), full_matrices=False)
     left = left[:, : max(np.count_nonzero(values > least), 1)]
     return (basis @ left).T / age.scales, np.tensordot(left.T @ triangle, matrices, 1)
 
@@ -88,7 +89,7 @@ class Follower:
         columns = spread[:, is_kept & (sizes > 0)] / sizes[0]
         plain = self._station.machine(self._stage)
         own = Spectrum.total([spectrum, self._station.spectrum])
-        marking, born, rest, at_once = _arrivals(plain, self._machine, own, self._accuracy)
+        marking, born, rest, at_once = _arrivals(plain, self._machine, own)
         points, size = plain.points, self._machine.size
 
         def ends(s: complex) -> np.ndarray:
@@ -144,8 +145,8 @@ class Follower:
         transforms = np.array(list(in_threads(ends, skeleton.frequencies.tolist())))
         gone = transforms[0, :, 0].real.T @ self._values
         transforms = transforms[:, :, 1:]
-        triangle = np.linalg.qr((self._values * age.scales).T, mode="r")
-        seen = np.array([triangle @ sketched(weighted(each).reshape(len(each), -1)) for each in transforms])
+        triangle = triangle_of((self._values * age.scales).T)
+        seen = np.array([triangle @ sketched(weighted(each)) for each in transforms])
         if not (size := float(np.linalg.norm(seen[0]))):
             return Aged(np.zeros(0), np.zeros((0, len(age.scales))), transforms[0, :0].real, gone)
         nodes = skeleton.nodes(seen / size)
@@ -173,10 +174,10 @@ def _with_pauses(edges: Edges, is_paused: np.ndarray) -> Edges:
     return edges._replace(rows=rows, measures=sp.vstack([edges.measures] * 2, format="csr"))
 
 
-def _arrivals(plain: Machine, tagged: Machine, spectrum: Spectrum, accuracy: float) -> tuple[Edges, int, Edges, Edges]:
+def _arrivals(plain: Machine, tagged: Machine, spectrum: Spectrum) -> tuple[Edges, int, Edges, Edges]:
     """The customer comes within a step, at one of a few times since that began. Or its arrival ends the step.
 
-    Gives the edges to the states just after it came, their number, the edges from those on, and those of the other case.
+    Gives the edges to the states just after that, their number, the edges on from them, and those of the other case.
     """
     modes, tag, points = plain.modes, tagged.tag, len(plain.points)
     marking: list[Edges] = []
@@ -194,7 +195,7 @@ def _arrivals(plain: Machine, tagged: Machine, spectrum: Spectrum, accuracy: flo
             )
         elif len(links.sources) and ways.measures[:, 1:].any():
             table, pairs = modes.passed(mode, tag), len(modes.pairs[mode])
-            elapsed = _elapsed(plain, ways, spectrum, accuracy)
+            elapsed = _elapsed(plain, ways, spectrum)
             times = elapsed.inner.times.ravel()
             starts = np.arange(pairs * len(times))
             measures = np.tile(modes.resolution.grid.measures(times, np.eye(len(times))), (pairs, 1))
@@ -215,7 +216,7 @@ def _staying(machine: Machine, ways: Ways) -> Callable[[LocalState], Ways]:
     return lambda mode: machine.until_ends(summed(ways))
 
 
-def _elapsed(machine: Machine, ways: Ways, spectrum: Spectrum, accuracy: float) -> Grid:
+def _elapsed(machine: Machine, ways: Ways, spectrum: Spectrum) -> TimeGrid:
     """On which what the queues have gained since a step began is a polynomial."""
     used = ways.used[np.argsort(machine.points[ways.used])]
     times, sizes = machine.points[used], np.abs(summed(ways).measures[:, used])
@@ -223,12 +224,13 @@ def _elapsed(machine: Machine, ways: Ways, spectrum: Spectrum, accuracy: float) 
     circle = spectrum.rate * (1 - np.exp(1j * np.geomspace(1e-4, math.pi, 40)))
     s = np.concatenate([circle, spectrum.waves, [min(spectrum.fastest, ELAPSED_TURN / times[-1])]])
     turn = min(ELAPSED_TURN, np.abs(s).max() * times[-1])
-    degree = next(count for count in range(2, 20) if 2 * (turn / 4) ** count < accuracy * math.factorial(count))
+    least = next(count for count in range(2, 20) if 2 * (turn / 4) ** count < FIRST_ELAPSED * math.factorial(count))
+    degree = least + machine.modes.resolution.degree - FIRST_DEGREE  # so that its error shows between levels
     edges = spaced(s, times[-1], times[-1], lambda t: ELAPSED_TURN * np.interp(t, times, tails) ** (-1 / degree), 10.0)
-    return Grid(edges, degree)
+    return TimeGrid(edges, degree)
 
 
-def _remaining(ways: Ways, elapsed: Grid, grid: Grid) -> Ways:
+def _remaining(ways: Ways, elapsed: TimeGrid, grid: TimeGrid) -> Ways:
     """For each way and each node u of the elapsed time: ∫ ℓᵤ(x − v) dv over v < x, for the way's duration x."""
     count, used = elapsed.inner.times.size, ways.used
     require_memory(16.0 * len(ways.pairs) * count * len(grid.points), "the time that is left of a step")

@@ -8,17 +8,19 @@ import scipy.sparse as sp
 
 from ctmc_polling.embedded import controls
 from ctmc_polling.embedded.joint.itinerary import Hop
+from ctmc_polling.embedded.joint.moves import Transfer, moves_of
+from ctmc_polling.embedded.joint.rests import rest_at
 from ctmc_polling.embedded.joint.stations import Place, Station
-from ctmc_polling.embedded.joint.systems import Move, System
+from ctmc_polling.embedded.joint.systems import System
 from ctmc_polling.embedded.passages.ages import Age
 from ctmc_polling.embedded.passages.births import Aged, Follower, parted
 from ctmc_polling.embedded.passages.following import Course
 from ctmc_polling.embedded.search.iterate import Level
 from ctmc_polling.embedded.times.evolution import evolved
-from ctmc_polling.embedded.times.grids import Grid, lagrange, panels
+from ctmc_polling.embedded.times.grids import TimeGrid, lagrange, panels
 from ctmc_polling.embedded.visits.background import Tag
 from ctmc_polling.embedded.visits.modes import Stage, can_resume
-from ctmc_polling.embedded.visits.registers import Table
+from ctmc_polling.embedded.visits.registers import RowTable
 from ctmc_polling.embedded.visits.spectra import DEPTH
 from ctmc_polling.errors import TooLargeError
 
@@ -47,7 +49,7 @@ class _Customer:
         powers = [(self._basis if each == queue else other.basis).powers for each, other in enumerate(system.stations)]
         self.course = Course(level, system, age, powers)
         hops = system.itinerary.hops
-        for move in system.moves_of([hop for hop in hops if hop.kind != "waking"], queue, self._tag):
+        for move in moves_of(system, queue, self._tag):
             if move.hop.stage is None:
                 self.course.add_move(move.hop, age.values(move.times), move.products.stacks, move.products.weights)
             elif move.hop.queue == queue:
@@ -64,7 +66,7 @@ class _Customer:
         """The rates from the states without a tag to those just after an arrival, with one of its customers tagged."""
         rows = self._station.basis.rows
         links = self._station.traffic(place).taggings(rows, self._tag)
-        ends = Table(self._basis.rows).index(links.rows), links.sources
+        ends = RowTable(self._basis.rows).index(links.rows), links.sources
         return sp.csr_array((links.weights, ends), (len(self._basis.rows), len(rows)))
 
     def _stacks(self, hop: Hop, aged: Aged) -> list[np.ndarray]:
@@ -89,7 +91,7 @@ class _Customer:
             ]
         )
 
-    def _add_own(self, move: Move, stage: Stage) -> None:
+    def _add_own(self, move: Transfer, stage: Stage) -> None:
         hop, course, age = move.hop, self.course, self._age
         spread = self._level.trains[hop.source].spread_at(self._queue)
         born = self._follower(stage).arriving(self._system.spectrum(hop.place, self._queue), spread)
@@ -105,13 +107,13 @@ class _Customer:
             gone = self._follower(stage).gone()
         course.add_ending(hop.source, {self._queue: hop.chance * np.eye(self._basis.size)}, gone)
 
-    def _add_other(self, move: Move) -> None:
+    def _add_other(self, move: Transfer) -> None:
         hop, course, stacks = move.hop, self.course, move.products.stacks
         course.add_move(hop, self._age.values(move.times), stacks, move.products.weights)
         parts = [self._other_arrivals(hop.place, time) for time in move.times.tolist()]
         counts = [len(part.times) for part in parts]
         ages, matrices = (np.concatenate(each) for each in list(zip(*parts, strict=True))[1:3])
-        repeated = functools.cache(lambda first: np.repeat(stacks[first], counts, axis=0))
+        repeated = functools.cache(lambda first: np.repeat(np.asarray(stacks[first]), counts, axis=0))
         firsts = np.unique(move.products.layout[:, 0], return_index=True, return_inverse=True)
         others = [
             matrices if queue == self._queue else repeated(first)
@@ -151,7 +153,7 @@ class _Customer:
             raise TooLargeError(
                 "some visits are too long, beside the times between arrivals, to follow a wait through them."
             )
-        grid = Grid(np.array([time]), count)
+        grid = TimeGrid(np.array([time]), count)
         instants, tagging = grid.inner.times[0], self._tagging(place)
         found = [tagging @ each for each in evolved(station.generator(place), station.basis.trial, instants)]
         rates = np.array([each.sum(axis=0) for each in found])
@@ -175,7 +177,7 @@ class _Customer:
 
     def _add_waking(self, hop: Hop) -> None:
         stations: list[Station] = self._system.stations
-        (times, weights), states = self._level.system.rest(hop.place)
+        (times, weights), states = rest_at(self._level.system, hop.place)
         tests = [station.basis.test for station in stations]
         tests[self._queue] = self._tagging(hop.place).T @ self._basis.test
         stacks = [

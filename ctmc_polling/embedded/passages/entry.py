@@ -9,11 +9,11 @@ from ctmc_polling.embedded.passages.following import Followed
 from ctmc_polling.embedded.passages.inverting import Passage
 from ctmc_polling.embedded.passages.servers import cycle_course, visit_values
 from ctmc_polling.embedded.search.iterate import Level
-from ctmc_polling.embedded.visits.spectra import Line
+from ctmc_polling.embedded.visits.spectra import AgeLine
 
 TAIL_ACCURACY = 3.0  # times the level's
 TAIL_GAIN = 8.0  # from one level to the next
-VISIT_TERMS = 8  # times those of a wait, since a visit needs no train
+VISIT_TERMS = 4  # times those of a wait, if services have atoms; a visit needs no train
 
 
 def passage_of(level: Level, kind: str, queue: int, mean: float) -> Passage:
@@ -39,9 +39,13 @@ def passage_of(level: Level, kind: str, queue: int, mean: float) -> Passage:
     if kind == "visit" and mean > 0:
         age = Powers(2, mean)
         _, first, second = visit_values(
-            level, level.system.aged(Line(1 / mean, 0.0, 0.0), level.plan.accuracy), queue, age
+            level, level.system.aged(AgeLine(1 / mean, 0.0, 0.0), level.plan.accuracy), queue, age
         ).values
-        return Passage(following, mean * max(second / first / 2, 1.0), VISIT_TERMS * level.plan.terms)
+        return Passage(
+            following,
+            mean * max(second / first / 2, 1.0),
+            level.plan.terms * (VISIT_TERMS if level.model.queues[queue].service.atoms() else 1),
+        )
     return Passage(following, mean and max(mean, _busy_wait(level) * (kind == "wait")), level.plan.terms)
 
 

@@ -119,7 +119,11 @@ class Course:
                     self.seconds += costs.sweep_seconds(trains[instant].sizes, rank, 1, terms)
                     gone += np.sum([ending(trains[instant]) for ending in self.endings[instant]], axis=0)
             left = np.sum(
-                [0 * gone, *(self._brought(trains[each], *move) for each, *move in returning if each in trains)], 0
+                [
+                    0 * gone,
+                    *(self._brought(trains[at], move, masses) for at, move, masses in returning if at in trains),
+                ],
+                0,
             )
             total = gone[0] + left[0]
             sizes = np.maximum(np.abs(gone), abs(total) if len(is_matter) > is_matter.sum() else 1e-300)

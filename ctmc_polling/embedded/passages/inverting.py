@@ -8,7 +8,7 @@ import numpy as np
 
 from ctmc_polling.embedded.passages.ages import SMOOTH, Exponentials, Powers
 from ctmc_polling.embedded.passages.following import Followed
-from ctmc_polling.embedded.visits.spectra import Line
+from ctmc_polling.embedded.visits.spectra import AgeLine
 from ctmc_polling.inversion.laplace import window
 
 SPAN = 8.0  # typical times, up to which the first series gives the tail
@@ -56,7 +56,7 @@ class Passage:
         if not self.typical or not len(s):
             return np.ones(len(s), complex), np.zeros(len(s))
         top = min(np.abs(s).max(), HIGHEST_FREQUENCY / self.typical)
-        age = Exponentials(s, self.typical, Line(max(s.real.min(), 0.02 / self.typical), top, 0.0))
+        age = Exponentials(s, self.typical, AgeLine(max(s.real.min(), 0.02 / self.typical), top, 0.0))
         values, lacking = self._following(age, np.arange(len(age.scales)) >= 4)
         return values.view(complex)[2:], np.abs(lacking.view(complex)[2:])
 
@@ -84,7 +84,7 @@ class Passage:
         tail, density, errors, wrap = self._summed(key, time)
         errors += wrap * np.abs(self._summed(key, max(time, REPEATED * self._span(key)))[:2])
         if time:
-            return tail, density, *errors
+            return tail, density, errors[0], errors[1]
         values, lacking = (each.view(complex) for each in self._series[key])
         return (
             (any_time := 1 - values[1].real),
@@ -99,7 +99,7 @@ class Passage:
         s = (damping + 2j * np.pi * np.arange(self._terms)) / period
         scale = period / PERIOD / SPAN
         if key not in self._series:
-            age = Exponentials(s, scale, Line(damping / period, float(s[-1].imag), SMOOTH * scale))
+            age = Exponentials(s, scale, AgeLine(damping / period, float(s[-1].imag), SMOOTH * scale))
             self._series[key] = self._following(age, np.arange(len(age.scales)) == 4)
         values, lacking = (each.view(complex) for each in self._series[key])
         any_time = 1 - values[1].real

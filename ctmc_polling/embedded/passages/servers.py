@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from ctmc_polling.embedded.joint.moves import moves_of
+from ctmc_polling.embedded.joint.rests import rest_means
 from ctmc_polling.embedded.joint.systems import System
 from ctmc_polling.embedded.passages.ages import Age, Exponentials, Powers
 from ctmc_polling.embedded.passages.following import Course, Followed
@@ -29,7 +31,7 @@ def parkings(level: Level) -> float:
     system = level.system
     if system.itinerary.gate is None:
         return 0.0
-    empty = np.concatenate([system.emptiness(station).sum(axis=0) for station in system.stations])
+    empty = np.concatenate([station.basis.emptiness.sum(axis=0) for station in system.stations])
     return float(
         level.trains[system.itinerary.gate].marginals(empty[None])[0, : system.firsts[1]] @ empty[: system.firsts[1]]
     )
@@ -44,8 +46,10 @@ def cycle_course(level: Level, system: System, queue: int, age: Age) -> Course:
     course = Course(level, system, age, [station.basis.powers for station in system.stations])
     itinerary, at_once = system.itinerary, age.values(np.zeros(1))
     visits, chance = last_lap(level.model, queue)
-    for hop, times, products in system.moves:
+    for hop, times, products in moves_of(system):
         ages, stacks, weights = age.values(times), products.stacks, products.weights
+        if hop.kind == "waking":
+            ages = np.tile(rest_means(system, hop.place, age.values, age.line), (len(hop.wakers), 1))
         if hop.source in itinerary.starts[queue]:
             course.add_births(hop, ages, stacks, weights)
         elif hop.kind == "waking" and hop.source == itinerary.gate:
@@ -56,7 +60,7 @@ def cycle_course(level: Level, system: System, queue: int, age: Age) -> Course:
     for instant in itinerary.starts[queue]:
         course.add_ending(instant, {}, at_once)
     if itinerary.gate is not None:
-        empty = {j: system.emptiness(station).sum(axis=0)[None] for j, station in enumerate(system.stations)}
+        empty = {j: station.basis.emptiness.sum(axis=0)[None] for j, station in enumerate(system.stations)}
         course.add_ending(itinerary.gate, empty, chance * at_once)
         course.gone += (visits - chance) * parkings(level) * at_once[0]
     return course

@@ -9,10 +9,14 @@ import numpy as np
 
 from ctmc_polling.embedded import controls
 from ctmc_polling.embedded.joint.fixed_points import FixedPoint
+from ctmc_polling.embedded.joint.moves import Transfer
 from ctmc_polling.embedded.joint.occupancy import STEPS, Occupancy
 from ctmc_polling.embedded.joint.systems import System
 from ctmc_polling.embedded.search import costs, scales
 from ctmc_polling.embedded.search.tails import MarginalTail
+from ctmc_polling.embedded.times.renewals import is_signed
+
+LEAST_WAIT = 1e-3  # services; beside a clock with negative rates, a shorter mean wait is held to this scale
 
 Kept = TypeVar("Kept")
 
@@ -26,10 +30,10 @@ class QueueMeans(NamedTuple):
 class Level:
     """`change` is that at the level before, which says how far the tails have digits."""
 
-    def __init__(self, system: System, found: FixedPoint, change: float) -> None:
+    def __init__(self, system: System, moves: list[Transfer], found: FixedPoint, change: float) -> None:
         self.system, self.found, self.change = system, found, change
         self.model, self.plan, self.trains = system.model, system.plan, found.trains
-        self.occupancy = Occupancy(system, found.trains)
+        self.occupancy = Occupancy(system, moves, found.trains)
         self.limits = scales.limits_of(self.model)
         self.doubts: list[tuple[int, float]] | None = None  # for `regimes` to fill
         self._kept: dict[tuple[object, ...], object] = {}
@@ -39,11 +43,15 @@ class Level:
         self.means = [self._means(queue) for queue in queues]
         rates = np.array(list(map(scales.peak_rate, self.model.queues)))
         bursts = scales.slowest_time(self.model) * rates + self.model.largest_batches - 1
+        self.least_waits = np.array(
+            [LEAST_WAIT * each.service.moment(1) * is_signed(each) for each in self.model.queues]
+        )
+        waiting = np.maximum([means.waiting for means in self.means], self.least_waits * rates)
         self.tails = [
-            MarginalTail(self.marginals[queue], self.limits[queue], self.means[queue].waiting, bursts[queue], change)
+            MarginalTail(self.marginals[queue], self.limits[queue], waiting[queue], bursts[queue], change)
             for queue in queues
         ]
-        terms = sum(len(move.times) for move in system.moves)
+        terms = sum(len(move.times) for move in moves)
         self.seconds = found.sweeps * costs.sweep_seconds(
             np.diff(system.firsts), self.plan.rank, len(self.trains), terms
         )
@@ -62,13 +70,19 @@ class Level:
     @functools.cached_property
     def noise(self) -> float:
         """What rounding and the iteration leave, and by how much the queues' laws miss the mass 1."""
-        return controls.ROUNDING + self.found.error + max(abs(law.sum() - 1) for law in self.marginals)
+        return (
+            controls.ROUNDING
+            + self.system.rounding
+            + self.found.error
+            + max(abs(law.sum() - 1) for law in self.marginals)
+        )
 
     def distance(self, other: "Level") -> float:
         """The largest relative change in a mean length or wait, or total variation of a marginal."""
         new, old = (np.array(level.means)[:, [0, 2]] for level in (self, other))
+        sizes = np.maximum(np.abs(new), np.outer(self.least_waits, [0, 1]))
         with np.errstate(invalid="ignore", divide="ignore"):
-            changes = np.where((new == old) | np.isnan(new + old), 0.0, np.abs(old / new - 1))
+            changes = np.where((new == old) | np.isnan(new + old), 0.0, np.abs(old - new) / sizes)
         variations = [
             np.abs(np.polynomial.polynomial.polysub(one, two)).sum() / 2
             for one, two in zip(self.marginals, other.marginals, strict=True)

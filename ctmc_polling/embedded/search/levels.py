@@ -8,17 +8,19 @@ import numpy as np
 import scipy.sparse as sp
 
 from ctmc_polling.embedded import controls
-from ctmc_polling.embedded.joint.fixed_points import Target, as_trains, in_full
+from ctmc_polling.embedded.joint.extrapolation import as_trains
+from ctmc_polling.embedded.joint.fixed_points import Target
+from ctmc_polling.embedded.joint.full_products import in_full
+from ctmc_polling.embedded.joint.moves import moves_of
 from ctmc_polling.embedded.joint.stations import Profile, Station
-from ctmc_polling.embedded.joint.systems import Plan, System, classes_of
+from ctmc_polling.embedded.joint.systems import Settings, System, classes_of
 from ctmc_polling.embedded.joint.trains import Products, Train
 from ctmc_polling.embedded.search import costs, regimes, scales
 from ctmc_polling.embedded.search.iterate import Level
 from ctmc_polling.embedded.times.clocks import GridClock
-from ctmc_polling.embedded.visits.registers import BEGUN, PHASE, Table
+from ctmc_polling.embedded.visits.registers import BEGUN, PHASE, RowTable
 from ctmc_polling.errors import ConvergenceError
 from ctmc_polling.model.automata.difference_bounds import LENGTH
-from ctmc_polling.model.regimes import has_one_regime
 from ctmc_polling.model.stability import check_stability
 from ctmc_polling.model.system import Model
 from ctmc_polling.runtime import charged, require_memory
@@ -39,24 +41,25 @@ def small_products() -> Iterator[None]:
         raise ConvergenceError("the iteration of the embedded chain diverged.", refers=True) from None
 
 
-def first_plan(model: Model, tol: float, caps: np.ndarray | None) -> Plan:
+def first_plan(model: Model, tol: float, caps: np.ndarray | None) -> Settings:
     """From geometric laws with the rough means."""
     accuracy = min(controls.FIRST_ACCURACY, controls.ACCURACY_PER_TOL * tol)
     caps = scales.first_caps(model, accuracy) if caps is None else caps
     require_memory(BYTES_PER_LENGTH * float(caps.max()), f"a queue with the cap {caps.max():,}")
     profiles = []
-    is_calm = has_one_regime(model)
-    for queue, cap, mean, polled in zip(model.queues, caps.tolist(), *scales.first_means(model), strict=True):
-        polled = polled if is_calm or queue.capacity != cap else cap
+    for cap, mean, polled, _ in zip(caps.tolist(), *scales.first_guess(model), strict=True):
         counts = np.arange(cap + 1)
-        slope = np.clip(math.log1p(1 / mean), *(np.array([1, 3]) * math.log(1 / accuracy) / max(cap - polled, 1)))
+        slope = np.clip(
+            math.log1p(1 / max(mean, 1e-12)), *(np.array([1, 3]) * math.log(1 / accuracy) / max(cap - polled, 1))
+        )
         law = np.exp(-(counts - polled).clip(min=0) * slope)
-        profiles.append(Profile(law / law.sum(), law / law.sum(), polled))
+        law, busy = law / law.sum(), min(polled, 1.0) or 1.0
+        profiles.append(Profile(law, busy * law + (1 - busy) * (counts == 0), polled))
     firsts = controls.FIRST_RANK, controls.FIRST_FUNCTIONS, controls.FIRST_DEGREE, controls.FIRST_TERMS
-    return Plan(accuracy, *firsts, _shared(model, profiles))
+    return Settings(accuracy, *firsts, _shared(model, profiles))
 
 
-def next_plan(level: Level, aim: float, caps: np.ndarray | None) -> Plan:
+def next_plan(level: Level, aim: float, caps: np.ndarray | None) -> Settings:
     """With caps for the error `aim`, unless they are given."""
     model, plan = level.model, level.plan
     if plan.degree >= controls.MOST_DEGREE:
@@ -76,7 +79,7 @@ def next_plan(level: Level, aim: float, caps: np.ndarray | None) -> Plan:
         polled += 0.01 * (polled[1:].sum() + 1e-300) * heavy / (heavy.sum() or 1.0)
         profiles.append(Profile(law, polled / polled.sum(), between))
     gain = controls.ACCURACY_GAIN if plan.accuracy > controls.ITERATION_SHARE * aim / 2 else controls.LATE_ACCURACY_GAIN
-    return Plan(
+    return Settings(
         max(plan.accuracy / gain, FINEST_ACCURACY),
         costs.grown(plan.rank, controls.RANK_GROWTH),
         costs.grown(plan.functions, controls.FUNCTION_GROWTH),
@@ -97,7 +100,7 @@ def _shared(model: Model, profiles: list[Profile]) -> tuple[Profile, ...]:
     return tuple(profiles)
 
 
-def solved(model: Model, plan: Plan, earlier: Level | None, error: float, change: float) -> Level:
+def solved(model: Model, plan: Settings, earlier: Level | None, error: float, change: float) -> Level:
     """From an earlier level's laws, or else from independent queues. `error` is for the iteration."""
     with small_products():
         system = System(model, plan)
@@ -118,10 +121,9 @@ def solved(model: Model, plan: Plan, earlier: Level | None, error: float, change
             GAP_RECOVERY * earlier.found.gap if earlier else 1.0,
             1.0,
         )
-        is_small = (
-            len(cores := system.stations) < 3 or math.prod(each.basis.size for each in cores) <= controls.MOST_PRODUCT
-        )
-        level = charged(Level(system, (in_full if is_small else as_trains)(system, start, Target(error, gap)), change))
+        sizes, moves = np.diff(system.firsts).tolist(), moves_of(system)
+        fixed_point = in_full if len(sizes) < 3 or math.prod(sizes) <= controls.MOST_PRODUCT else as_trains
+        level = charged(Level(system, moves, fixed_point(system, moves, start, Target(error, gap)), change))
         if not level.is_sound:
             raise FloatingPointError
         regimes.imbalance(level)
@@ -148,6 +150,6 @@ def _transfer(old: Station, new: Station) -> np.ndarray:
         rows = rows[sources]
         rows[:, PHASE] = np.resize(np.arange(len(phases)), len(rows))
     moving = sp.csr_array(
-        (weights, (Table(new.basis.rows).index(rows), sources)), (len(new.basis.rows), len(old.basis.rows))
+        (weights, (RowTable(new.basis.rows).index(rows), sources)), (len(new.basis.rows), len(old.basis.rows))
     )
     return new.basis.test.T @ (moving @ old.basis.trial)

@@ -1,7 +1,9 @@
 """The scales of a model, before anything is solved."""
 
+import dataclasses
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +11,7 @@ from ctmc_polling.approximation.guesses import rough_caps, rough_means
 from ctmc_polling.model.arrivals import ByPosition, Map, Renewal
 from ctmc_polling.model.distributions import Law, Uniform
 from ctmc_polling.model.regimes import has_one_regime, threshold_levels
-from ctmc_polling.model.stability import check_stability, loses
+from ctmc_polling.model.stability import check_stability, loses, utilisation
 from ctmc_polling.model.system import Model, Queue
 
 BEYOND_THRESHOLDS = 1.5  # the least cap over the last threshold, so that the outermost regime has room to show
@@ -27,7 +29,7 @@ def limits_of(model: Model) -> np.ndarray:
 def least_caps(model: Model) -> np.ndarray:
     limits = limits_of(model)
     caps = np.maximum(BEYOND_THRESHOLDS * threshold_levels(model), LEAST_CAP - 2 + 2 * model.largest_batches)
-    if not has_one_regime(model):
+    if not has_one_regime(model) and (threshold_levels(model).any() or _unbounded(model) is None):
         caps = np.where(limits <= WHOLE_CAPACITY, limits, caps)
     return np.minimum(np.ceil(caps), limits).astype(np.int64)
 
@@ -45,32 +47,67 @@ def room_of(model: Model) -> float:
 
 
 @functools.lru_cache(maxsize=16)
-def _unbounded(model: Model) -> Model:
-    """Without its capacities, if it is stable so. The guesses count no time at a queue that loses customers."""
-    import dataclasses
-
-    queues = [dataclasses.replace(queue, capacity=None) for queue in model.queues]
-    is_plain = has_one_regime(model) and not any(queue.patience for queue in model.queues)
-    return dataclasses.replace(model, queues=queues) if is_plain else model
+def _unbounded(model: Model) -> Model | None:
+    """Without its capacities and its patience, unless it is unstable so."""
+    queues = [dataclasses.replace(queue, capacity=None, patience=None) for queue in model.queues]
+    unbounded = dataclasses.replace(model, queues=queues)
+    return unbounded if utilisation(unbounded) < 1 else None
 
 
-def first_means(model: Model) -> tuple[np.ndarray, np.ndarray]:
-    """Rough mean lengths, and the mean number who come from one visit to the next."""
-    model = _unbounded(model)
-    balance, (rates, load) = check_stability(model), _working(model)
+class Guess(NamedTuple):
+    """Of each queue: its mean length, its length when a visit starts, and the share of the most that a visit serves."""
+
+    means: np.ndarray
+    polled: np.ndarray
+    pressures: np.ndarray
+
+
+def _longest_visit(queue: Queue, rate: float) -> float:
+    """The mean time that a visit to a full queue serves, or about that."""
+    service = queue.service.moment(1)
+    most = queue.discipline.most_services(queue.service, rate * service)
+    if most is None:
+        timers = sum(edge.timer.moment(1) for edge in queue.program().edges if edge.timer)
+        most = timers / service + 0.5 if timers else math.inf
+    full = min(queue.capacity or math.inf, rate * queue.patience.moment(1) if queue.patience else math.inf)
+    return service * min(most, full / max(1 - rate * service, 1 / (1 + full)) if full < math.inf else full)
+
+
+@functools.lru_cache(maxsize=16)
+def first_guess(model: Model) -> Guess:
+    """The cycle is that of a fluid, in which a visit serves what has come or the most that it can."""
+    plain = _unbounded(model) or model
+    rates, load = _working(plain)
     wait = rates @ [queue.service.moment(2) for queue in model.queues] / (2 - 2 * load)
+    means = np.maximum(rough_means(plain), rates * wait)
+    rates = check_stability(plain).arrival_rates
     visits = np.bincount([stop.queue for stop in model.stops], [stop.frequency for stop in model.stops])
-    return np.maximum(rough_means(model), rates * wait), balance.arrival_rates * balance.cycle / visits
+    loads = rates * [queue.service.moment(1) for queue in model.queues]
+    longest = visits * [_longest_visit(*each) for each in zip(model.queues, rates, strict=True)]
+    stays = np.array([stay.moment(1) if (stay := queue.discipline.fixed_stay()) else 0.0 for queue in model.queues])
+    fixed = sum(stop.frequency * model.mean_switchover(stop) for stop in model.stops) + visits @ stays
+    fixed += visits @ [queue.setup.moment(1) if queue.setup else 0.0 for queue in model.queues]
+    cycle = fixed + longest[longest < math.inf].sum()
+    for _ in loads:  # from above, with one more queue that is not full each time
+        is_full = (loads * cycle > longest) & (stays == 0)
+        spare = 1 - loads[~is_full & (stays == 0)].sum()
+        cycle = (fixed + longest[is_full].sum()) / spare if spare > 0 else cycle
+    pressures = np.divide(loads * cycle, longest, out=0 * loads, where=longest > 0)
+    capacities = limits_of(model)
+    is_full = (pressures >= 1) & (capacities < math.inf)
+    polled = np.minimum(rates * cycle / visits, capacities)
+    return Guess(
+        np.where(is_full, capacities, np.maximum(means, polled / 2)), np.where(is_full, capacities, polled), pressures
+    )
 
 
 def first_caps(model: Model, aim: float) -> np.ndarray:
     """From geometric tails with the rough means, or from a Poisson law where the visits are long."""
-    means, polled = first_means(model)
+    means, polled, pressures = first_guess(model)
     depth = math.log(10 / aim)
-    caps = rough_caps(model, check_stability(model), np.log1p(1 / means), depth)
-    room = room_of(_unbounded(model)) ** 0.5
-    by_cycles = polled + np.sqrt(2 * polled * depth / room) + depth / room
-    caps = np.where(polled > LONG_VISIT, by_cycles, caps)
+    caps = rough_caps(model, check_stability(model), np.log1p(1 / np.maximum(means, 1e-12)), depth)
+    room = np.sqrt(np.clip(np.minimum(room_of(_unbounded(model) or model), 1 - pressures), 1e-3, 1))
+    caps = np.where(polled > LONG_VISIT, polled + np.sqrt(2 * polled * depth / room) + depth / room, caps)
     caps += depth * np.array(list(map(_burst, model.queues)))
     return np.maximum(np.ceil(np.minimum(caps, limits_of(model).clip(max=1e9))).astype(np.int64), least_caps(model))
 

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from ctmc_polling.embedded.times import densities
-from ctmc_polling.embedded.times.grids import TIE, Grid, Rule, distinct, panels, sums
+from ctmc_polling.embedded.times.grids import TIE, Quadrature, TimeGrid, distinct, panels, sums
 from ctmc_polling.model.distributions import Law, Phases, Uniform
 
 FRESH = 0  # the state of a clock that has just started
@@ -23,7 +23,7 @@ SERVICE_CELLS, TIMER_CELLS, EXACT_TIMER_CELLS = 3, 16, 300
 class GridClock:
     def __init__(self, law: Law, edges: np.ndarray, degree: int, negligible: float) -> None:
         self.law = law
-        self.grid = Grid(edges, degree)
+        self.grid = TimeGrid(edges, degree)
         self.size = 1 + len(self.grid.points)
         self._negligible = negligible
 
@@ -31,13 +31,13 @@ class GridClock:
         """A race finds the rules in this order, so that each can be cut at the atoms of those before."""
         return 0 if state != FRESH or densities.few_atoms(self.law) is not None else 1
 
-    def rule(self, state: int, cuts: np.ndarray) -> Rule:
+    def rule(self, state: int, cuts: np.ndarray) -> Quadrature:
         """Of the time that is left."""
         if state == FRESH:
             return densities.rule_of(self.law, self._negligible, cuts)
-        return Rule(self.grid.points[state - 1 : state], np.ones(1))
+        return Quadrature(self.grid.points[state - 1 : state], np.ones(1))
 
-    def after(self, state: int, rule: Rule, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def after(self, state: int, rule: Quadrature, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The states in which it may still run after these times, and a row of their weights for each time."""
         which, own = np.nonzero(times[:, None] < (1 - TIE) * rule.times)
         points, weights = self.grid.spread(rule.times[own] - times[which])
@@ -86,7 +86,7 @@ class PhaseClock:
 
     def __init__(self, law: Law, phases: Phases, negligible: float) -> None:
         self.law = law
-        self.grid = Grid(np.zeros(0), 1)
+        self.grid = TimeGrid(np.zeros(0), 1)
         self._phases = phases
         self._negligible = negligible
         count = len(phases.initial)
@@ -97,14 +97,14 @@ class PhaseClock:
     def roughness(self, state: int) -> int:
         return 2
 
-    def rule(self, state: int, cuts: np.ndarray) -> Rule:
+    def rule(self, state: int, cuts: np.ndarray) -> Quadrature:
         if state == FRESH:
             return densities.rule_of(self.law, self._negligible, cuts)
         times, weights = map(np.ravel, panels(self._edges(cuts), densities.NODES))
         weights = weights * (densities.in_phases(self._phases, self._starts[state], times) @ self._phases.exits)
-        return Rule(times, weights / weights.sum())
+        return Quadrature(times, weights / weights.sum())
 
-    def after(self, state: int, rule: Rule, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def after(self, state: int, rule: Quadrature, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._states, densities.in_phases(self._phases, self._starts[state], times)
 
     def transforms(self, states: np.ndarray, s: np.ndarray) -> np.ndarray:
@@ -149,7 +149,8 @@ def racing_clocks(
     longest = max((densities.reach(timer, negligible) for timer in general), default=0.0)
     fixed = np.concatenate([[], *(atoms for timer in general if (atoms := densities.few_atoms(timer)) is not None)])
     steps = densities.few_atoms(service)
-    for_service, for_timers = np.zeros(0), None
+    for_service: np.ndarray = np.zeros(0)
+    for_timers = None
     if len(fixed) and steps is not None:
         is_exact = not (resumes or waits) and len(timers) == len(fixed)
         room = degree * (EXACT_TIMER_CELLS if is_exact else TIMER_CELLS)
@@ -158,7 +159,7 @@ def racing_clocks(
         for_service = np.outer(fixed, np.arange(1, degree + 1)).ravel()
     if for_timers is None:
         longest = min(longest, CELL_GROWTH * max((timer.moment(1) for timer in general), default=0.0))
-        is_smooth = densities.phases_of(service) is not None
+        is_smooth = not (service.atoms() or isinstance(service, Uniform))
         count = math.ceil(degree * max(longest / service.moment(1) / SERVICES_PER_CELL, 0.0 if is_smooth else 1.5))
         for_timers = np.linspace(0, longest, min(count, TIMER_CELLS * degree // 2) + 1)
     clocks = {timer: plain_clock(timer, degree, negligible, for_timers) for timer in timers}
@@ -185,5 +186,5 @@ def _lattice(
         if len(more) > service_room:
             break
         rests = more
-    even = np.linspace(0, services.max(), service_room // 2 + 1) if resumes and len(rests) == 1 else []
+    even = np.linspace(0, services.max(), service_room // 2 + 1) if resumes and len(rests) == 1 else rests
     return np.concatenate([rests, services.max() - rests, even]), found

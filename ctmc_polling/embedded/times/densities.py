@@ -10,7 +10,7 @@ from scipy.special import ndtr
 
 from ctmc_polling.calculus.times import time_of
 from ctmc_polling.embedded.times.evolution import evolved
-from ctmc_polling.embedded.times.grids import Grid, Rule, distinct, panels
+from ctmc_polling.embedded.times.grids import Quadrature, TimeGrid, distinct, panels
 from ctmc_polling.errors import UnsupportedError
 from ctmc_polling.model.distributions import Erlang, Exponential, Hyperexponential, Law, Phases, Uniform
 from ctmc_polling.model.measured import Smooth, Weibull
@@ -112,19 +112,19 @@ def cut_edges(law: Law, negligible: float, cuts: np.ndarray) -> np.ndarray:
     return distinct(np.append(edges, cuts[(cuts > 0) & (cuts < edges[-1])]))
 
 
-def rule_of(law: Law, negligible: float, cuts: np.ndarray) -> Rule:
+def rule_of(law: Law, negligible: float, cuts: np.ndarray) -> Quadrature:
     """Each panel has its exact mass, and the last one also what lies beyond."""
     if (atoms := law.atoms()) and few_atoms(law) is not None:
-        return Rule(*atoms)
+        return Quadrature(*atoms)
     edges = cut_edges(law, negligible, cuts)
     if atoms:
-        grid = Grid(edges, NODES)
+        grid = TimeGrid(edges, NODES)
         weights = grid.measures(atoms[0], atoms[1][:, None])[0]
-        return Rule(grid.points[weights != 0], weights[weights != 0])
+        return Quadrature(grid.points[weights != 0], weights[weights != 0])
     density, tail = _curves(law)
     times, weights = panels(edges, NODES)
     weights = weights * density(times)
     rough = weights.sum(axis=1)
     masses = -np.diff(np.append(tail(edges[:-1]), 0.0))
     weights *= np.divide(masses, rough, out=0 * rough, where=rough > 0)[:, None]
-    return Rule(times[weights > 0], weights[weights > 0])
+    return Quadrature(times[weights > 0], weights[weights > 0])

@@ -11,7 +11,7 @@ from ctmc_polling.runtime import kernel
 TIE = 1e-9  # the relative gap below which two times are one, as sums of fixed times are
 
 
-class Rule(NamedTuple):
+class Quadrature(NamedTuple):
     """A measure on finitely many times. Its weights may be negative."""
 
     times: np.ndarray
@@ -19,17 +19,17 @@ class Rule(NamedTuple):
 
 
 @functools.cache
-def gauss(count: int) -> Rule:
+def gauss(count: int) -> Quadrature:
     """Gauss's rule on the unit interval."""
     nodes, weights = legendre.leggauss(count)
-    return Rule((nodes + 1) / 2, weights / 2)
+    return Quadrature((nodes + 1) / 2, weights / 2)
 
 
-def panels(edges: np.ndarray, count: int) -> Rule:
+def panels(edges: np.ndarray, count: int) -> Quadrature:
     """Gauss's rule between each two edges, with a row for each."""
     nodes, weights = gauss(count)
     widths = np.diff(edges)[:, None]
-    return Rule(edges[:-1, None] + widths * nodes, widths * weights)
+    return Quadrature(edges[:-1, None] + widths * nodes, widths * weights)
 
 
 @functools.cache
@@ -90,7 +90,7 @@ def sums(starts: np.ndarray, steps: np.ndarray, longest: float, most: int) -> np
     return found
 
 
-class Grid:
+class TimeGrid:
     """Its points are the edges, which stand for themselves, and then `degree` nodes for the inside of each cell."""
 
     def __init__(self, edges: np.ndarray, degree: int) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ctmc_polling.embedded.times import densities
 from ctmc_polling.embedded.times.clocks import FRESH, Clock
-from ctmc_polling.embedded.times.grids import TIE, Grid, Rule, distinct, panels
+from ctmc_polling.embedded.times.grids import TIE, Quadrature, TimeGrid, distinct, panels
 
 MOST_CUTS = 2000
 
@@ -33,7 +33,7 @@ class Outcomes(NamedTuple):
 Running = tuple[Clock, int] | None  # a clock and its state
 
 
-def race(service: Running, timer: Running, is_open: bool, grid: Grid, negligible: float) -> Outcomes:
+def race(service: Running, timer: Running, is_open: bool, grid: TimeGrid, negligible: float) -> Outcomes:
     """An arrival takes part if the race `is_open`."""
     running = {Winner(k): each for k, each in enumerate((service, timer)) if each}
     rules = _rules(running, is_open, grid, negligible)
@@ -62,8 +62,8 @@ def race(service: Running, timer: Running, is_open: bool, grid: Grid, negligible
 
 
 def _rules(
-    running: dict[Winner, tuple[Clock, int]], is_open: bool, grid: Grid, negligible: float
-) -> dict[Winner, Rule]:
+    running: dict[Winner, tuple[Clock, int]], is_open: bool, grid: TimeGrid, negligible: float
+) -> dict[Winner, Quadrature]:
     smooth = [densities.own_edges(clock.law, negligible) for clock, state in running.values() if clock.roughness(state)]
     if not (smooth or is_open):
         return {winner: clock.rule(state, grid.edges) for winner, (clock, state) in running.items()}
@@ -78,7 +78,7 @@ def _rules(
     if is_open:
         longest = min((rule.times.max() for rule in rules.values()), default=grid.edges[-1])
         edges = distinct(cuts.clip(0, longest))
-        rules[Winner.ARRIVAL] = Rule(*map(np.ravel, panels(edges, densities.NODES)))
+        rules[Winner.ARRIVAL] = Quadrature(*map(np.ravel, panels(edges, densities.NODES)))
     return rules
 
 

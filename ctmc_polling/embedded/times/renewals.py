@@ -14,7 +14,7 @@ from ctmc_polling.model.distributions import Deterministic, Erlang, Gamma, Law, 
 from ctmc_polling.model.measured import Discrete, Measured
 from ctmc_polling.model.system import Queue
 
-Rule = tuple[np.ndarray, np.ndarray]  # the nodes and the weights of a quadrature
+NodesAndWeights = tuple[np.ndarray, np.ndarray]
 
 # A Lomax law's mixture gains one digit with each degree, beside these.
 EXTRA_DIGITS = 1.3
@@ -24,7 +24,8 @@ MOST_STAGES = 8  # a gamma law of a larger shape is narrow enough for polynomial
 LOG_KNEE = 0.6
 PHASES_PER_DEGREE = 2  # such a clock matches no moment but the first, so it gets more
 BINS = 1000  # of the logarithm, each of which keeps three moments of the samples in it
-LEAST_CLUMP = 1e-15
+LEAST_CLUMP = 1e-13
+MOST_MORE = 10  # phases, beside the degree's own
 SPARE_NODES = 12  # of a quadrature whose integrand is a polynomial times an exponential
 
 
@@ -40,6 +41,12 @@ class _Clumps(Arrivals):
         return dict(enumerate((chances / chances.sum()).tolist(), 1))
 
 
+def is_signed(queue: Queue) -> bool:
+    """Whether its clock has negative rates, which leave rounding errors in chances that should be tiny."""
+    law = queue.arrivals.interarrival if isinstance(queue.arrivals, Renewal) else None
+    return isinstance(law, Deterministic | Uniform | Measured) or (isinstance(law, Gamma) and law.shape >= MOST_STAGES)
+
+
 @functools.lru_cache(maxsize=256)
 def process_of(queue: Queue, degree: int) -> Arrivals:
     """Its arrivals, with phases. `degree` is that of the other clocks, which have several cells."""
@@ -49,7 +56,9 @@ def process_of(queue: Queue, degree: int) -> Arrivals:
         values, chances = (part[atoms[0] > 0] for part in atoms)
         gap = Discrete(values.tolist(), (chances / chances.sum()).tolist()) if 1 < len(values) < len(atoms[0]) else None
         process = Renewal(Deterministic(float(values[0]))) if len(values) == 1 else Renewal(gap) if gap else process
-    process = process.with_phases(lambda law: clock(law, degree * (degree + 4) // 6))
+    # A nearly fixed gap needs a high degree to tell how rarely a short service outlasts it.
+    more = int(2 * math.sqrt(1 / process.mean_rate(True, 0) / queue.service.moment(1))) if is_signed(queue) else 0
+    process = process.with_phases(lambda law: clock(law, degree * (degree + 4) // 6 + min(more, MOST_MORE)))
     return _Clumps(process, float(atoms[1][0])) if atoms and not atoms[0][0] else process
 
 
@@ -74,14 +83,14 @@ def clock(law: Law, degree: int) -> Phases:
     return law.phases()
 
 
-def _laguerre(shape: float, count: int) -> Rule:
+def _laguerre(shape: float, count: int) -> NodesAndWeights:
     """By Golub and Welsch, since SciPy's weights overflow at a large shape."""
     k = np.arange(count)
     nodes, vectors = eigh_tridiagonal(2 * k + shape, np.sqrt(k[1:] * (k[1:] + shape - 1)))
     return nodes, vectors[0] ** 2
 
 
-def _galerkin(law: Rule, degree: int) -> Phases:
+def _galerkin(law: NodesAndWeights, degree: int) -> Phases:
     """The age equation on the polynomials below `degree`, which matches degree + 1 moments of any law.
 
     Of a fixed time it matches 2·degree − 1, and is Padé's approximant.
@@ -98,7 +107,7 @@ def _galerkin(law: Rule, degree: int) -> Phases:
     return Phases(interpolating(np.zeros(1))[0], moves, chances @ at_ends / survival)
 
 
-def _on_log_scale(law: Rule, degree: int) -> Phases:
+def _on_log_scale(law: NodesAndWeights, degree: int) -> Phases:
     """The same on polynomials in t(a), so that l_k'(a_j) becomes ∫ l_j l_k' P(X > a) dt / w_j."""
     values, chances = law
     knee = LOG_KNEE * (chances @ values)
@@ -129,7 +138,7 @@ def _lagrange(nodes: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.
 
 
 @functools.lru_cache(maxsize=64)
-def _condensed(law: Measured) -> Rule:
+def _condensed(law: Measured) -> NodesAndWeights:
     """At most two values for each bin, by Gauss's rule."""
     values, chances = law.fine_atoms()
     if len(values) <= 2 * BINS:
@@ -157,7 +166,7 @@ def transform_error(law: Law, degree: int, rates: np.ndarray) -> float:
     return float(np.abs(found - np.exp(-np.outer(rates, values)) @ chances).max())
 
 
-def _lanczos(measure: Rule, count: int) -> Rule:
+def _lanczos(measure: NodesAndWeights, count: int) -> NodesAndWeights:
     """Gauss's rule for a discrete measure, by Lanczos's process."""
     points, masses = measure
     vectors = np.zeros((count, len(points)))

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from ctmc_polling.dynamics.events import UNSTARTED, LocalState, Step
 from ctmc_polling.dynamics.site import Site
 from ctmc_polling.embedded.times.evolution import evolved
-from ctmc_polling.embedded.visits.registers import BEGUN, PHASE, PLACE, Links, Table, after
+from ctmc_polling.embedded.visits.registers import BEGUN, PHASE, PLACE, Links, RowTable, after
 from ctmc_polling.model.arrivals import Arrivals
 from ctmc_polling.model.automata.difference_bounds import CAP, LENGTH
 from ctmc_polling.runtime import require_memory
@@ -26,7 +26,7 @@ class Tag(enum.Enum):
     SHUT = enum.auto()  # later arrivals cannot change its wait, and are left out
 
 
-class Traffic(NamedTuple):
+class Stream(NamedTuple):
     """One queue's arrivals while the server is in one place."""
 
     quiet: np.ndarray
@@ -34,11 +34,11 @@ class Traffic(NamedTuple):
     batches: dict[int, float]
 
     @classmethod
-    def of(cls, process: Arrivals, is_visiting: bool, place: int) -> "Traffic":
+    def of(cls, process: Arrivals, is_visiting: bool, place: int) -> "Stream":
         return cls(*process.matrices(is_visiting, place), process.batches())
 
-    def seen(self, tag: Tag) -> "Traffic":
-        return Traffic(np.zeros((1, 1)), np.zeros((1, 1)), {1: 1.0}) if tag == Tag.SHUT else self
+    def seen(self, tag: Tag) -> "Stream":
+        return Stream(np.zeros((1, 1)), np.zeros((1, 1)), {1: 1.0}) if tag == Tag.SHUT else self
 
     def arrivals(self, rows: np.ndarray) -> Links:
         """Also those at which nobody finds room."""
@@ -84,12 +84,12 @@ class Background(NamedTuple):
     """While the server is in this step and node. If arrivals `end` that, those who find room are left out."""
 
     site: Site
-    traffic: Traffic
+    traffic: Stream
     step: Step
     node: int
     ends: bool = False
 
-    def generator(self, table: Table) -> sp.csr_array:
+    def generator(self, table: RowTable) -> sp.csr_array:
         """It acts on columns of masses. What is missing from a column has ended, or is a tagged customer who left."""
         rows, traffic = table.rows, self.traffic
         arrivals = traffic.arrivals(rows)
@@ -103,7 +103,7 @@ class Background(NamedTuple):
         ends = np.append(table.index(links.rows), own), np.append(links.sources, own)
         return sp.csr_array((np.append(links.weights, -outflows), ends), (len(rows),) * 2)
 
-    def passing(self, table: Table, times: np.ndarray, weights: np.ndarray, least: float) -> Passing:
+    def passing(self, table: RowTable, times: np.ndarray, weights: np.ndarray, least: float) -> Passing:
         """The kinds whose chance is above `least`, if the times have these weights."""
         if self.site.queue.patience or self.ends:
             return self._by_state(table, times, weights, least)
@@ -114,7 +114,7 @@ class Background(NamedTuple):
         counts = np.zeros(((most + 1) * phases, rows.shape[1]), np.int64)
         counts[:, CAP] = most
         counts[:, LENGTH], counts[:, PHASE] = np.divmod(np.arange(len(counts)), phases)
-        chances = evolved(self.generator(Table(counts)), np.eye(len(counts), phases), times)
+        chances = evolved(self.generator(RowTable(counts)), np.eye(len(counts), phases), times)
         origins, ends = np.nonzero(least < np.tensordot(weights, np.abs(chances), 1).T)
         sources, kinds = matches(rows[:, PHASE], origins)
         reached = rows[sources]
@@ -122,13 +122,13 @@ class Background(NamedTuple):
         reached[:, PHASE] = counts[ends[kinds], PHASE]
         return Passing(sources, table.index(reached), kinds, chances[:, ends, origins].T)
 
-    def _by_state(self, table: Table, times: np.ndarray, weights: np.ndarray, least: float) -> Passing:
+    def _by_state(self, table: RowTable, times: np.ndarray, weights: np.ndarray, least: float) -> Passing:
         ahead = self.site.program.ahead
         felt = [CAP, LENGTH, PHASE, PLACE, BEGUN, *([] if ahead is None else [ahead])]
         masked = np.zeros_like(table.rows)
         masked[:, felt] = table.rows[:, felt]
         states, which = distinct_rows(masked)
-        generator = self.generator(Table(states))
+        generator = self.generator(RowTable(states))
         parts = []
         for chunk in in_chunks(len(states), max(ENTRIES_AT_ONCE // (len(states) * len(times)), 1)):
             count = len(states[chunk])

@@ -65,7 +65,7 @@ class Machine:
         ends = [mode for has_begun in (False, True) if (mode := modes.entry(has_begun)) in modes.pairs]
         self.inner = [mode for mode in modes.pairs if mode.step in TANGIBLE and len(modes.table(mode, tag))]
         self._firsts: dict[LocalState, int] = {}
-        tables = []
+        tables: list[np.ndarray] = []
         for mode in (*ends, *self.inner):
             self._firsts[mode] = sum(map(len, tables))
             require_memory(200.0 * len(modes.pairs[mode]) * len(modes.table(mode, tag)), "the states within a visit")
@@ -107,7 +107,8 @@ class Machine:
 
     def probe(self, until: Step | None, aiming: Aiming) -> Edges:
         """The edges to where `until` is passed, or else to the next state."""
-        modes, parts = self.modes, []
+        modes = self.modes
+        parts: list[Edges] = []
         for mode in self._ends:
             states = np.array(list(modes.pairs[mode]))
             at_once = np.repeat(np.eye(1, len(self.points)), len(states), axis=0)

@@ -10,10 +10,10 @@ from ctmc_polling.dynamics.events import TANGIBLE, UNSTARTED, Event, EventKind, 
 from ctmc_polling.dynamics.site import Site
 from ctmc_polling.embedded.times import renewals
 from ctmc_polling.embedded.times.clocks import FRESH, Clock, plain_clock, racing_clocks
-from ctmc_polling.embedded.times.grids import Grid
+from ctmc_polling.embedded.times.grids import TimeGrid
 from ctmc_polling.embedded.times.races import Outcomes, Running, Winner, race
-from ctmc_polling.embedded.visits.background import Background, Tag, Traffic
-from ctmc_polling.embedded.visits.registers import BEGUN, PHASE, PLACE, Links, Table, after, rows_at
+from ctmc_polling.embedded.visits.background import Background, Stream, Tag
+from ctmc_polling.embedded.visits.registers import BEGUN, PHASE, PLACE, Links, RowTable, after, rows_at
 from ctmc_polling.model.automata.difference_bounds import FIRST_COUNTER, LENGTH
 from ctmc_polling.model.automata.lowering import AWAY, Program
 from ctmc_polling.model.distributions import Law, Phases
@@ -35,7 +35,7 @@ class Resolution(NamedTuple):
     `races` keeps those that are known, since many queues have the same laws.
     """
 
-    grid: Grid
+    grid: TimeGrid
     degree: int
     negligible: float
     races: dict[tuple[Running, Running, bool], Outcomes]
@@ -108,13 +108,13 @@ class Modes:
         self.logic = _Logic(queue, program, remembers, lambda law: _ONE_PHASE, lambda heading: stage.leg)
         _, degree, negligible, _ = resolution
         self.process = renewals.process_of(queue, degree)
-        self._traffic = [Traffic.of(self.process, is_visiting, stage.place) for is_visiting in (False, True)]
+        self._traffic = [Stream.of(self.process, is_visiting, stage.place) for is_visiting in (False, True)]
         timers = tuple(dict.fromkeys(edge.timer for edge in program.edges if edge.timer))
         waits = any(edge.event == "arrival" for edge in program.edges)
         self.service, self._timers = racing_clocks(
             queue.service, timers, can_resume(program), waits, degree, negligible
         )
-        self._tables: dict[tuple[int, bool, Tag], Table] = {}
+        self._tables: dict[tuple[int, bool, Tag], RowTable] = {}
         self.pairs: dict[LocalState, dict[Pair, int]] = {}
         self._explore(begun)
 
@@ -125,13 +125,13 @@ class Modes:
     def entry(self, has_begun: bool) -> LocalState:
         return LocalState(self.stage.first, started=0 if has_begun else UNSTARTED)
 
-    def traffic(self, mode: LocalState) -> Traffic:
+    def traffic(self, mode: LocalState) -> Stream:
         return self._traffic[mode.step != "switch"]
 
     def background(self, mode: LocalState, tag: Tag) -> Background:
         return Background(self.logic, self.traffic(mode).seen(tag), mode.step, _node(mode), self.reacts(mode))
 
-    def table(self, mode: LocalState, tag: Tag = Tag.NONE) -> Table:
+    def table(self, mode: LocalState, tag: Tag = Tag.NONE) -> RowTable:
         has_begun = mode.started != UNSTARTED
         if (key := (_node(mode), has_begun, tag)) not in self._tables:
             rows = rows_at(self.logic.program, _node(mode), self.cap)
@@ -143,15 +143,15 @@ class Modes:
                 lengths = links.rows[:, LENGTH]
                 firsts = lengths if tag == Tag.SHUT else np.ones_like(lengths)
                 links = links.branched(firsts, lengths - firsts + 1, PLACE)
-            self._tables[key] = Table(links.rows)
+            self._tables[key] = RowTable(links.rows)
         return self._tables[key]
 
-    def passed(self, mode: LocalState, tag: Tag) -> Table:
+    def passed(self, mode: LocalState, tag: Tag) -> RowTable:
         """The rows after some time in this mode. One who gives up may take a begun service along."""
         table = self.table(mode, tag)
         if not self.queue.patience or mode.step == "serve" or mode.started == UNSTARTED:
             return table
-        return Table(np.vstack([table.rows, self.table(mode._replace(started=UNSTARTED), tag).rows]))
+        return RowTable(np.vstack([table.rows, self.table(mode._replace(started=UNSTARTED), tag).rows]))
 
     def outcomes(self, mode: LocalState, pair: Pair, is_open: bool | None = None) -> Outcomes:
         """An arrival ends the race if the mode reacts to one, unless `is_open` says otherwise."""
@@ -181,7 +181,7 @@ class Modes:
         )
 
     def ended(self, mode: LocalState, winner: Winner, links: Links, until: Step | None = None) -> list[Landing]:
-        found = []
+        found: list[Landing] = []
         for started in {mode.started, UNSTARTED}:
             part = links.taken(np.flatnonzero((links.rows[:, BEGUN] > 0) == (started != UNSTARTED)))
             if len(part.sources):

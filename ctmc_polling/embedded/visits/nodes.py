@@ -3,15 +3,16 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.linalg import solve_triangular
 
+from ctmc_polling.embedded.algebra import sketched, triangle_of
 from ctmc_polling.embedded.times.grids import distinct
 from ctmc_polling.embedded.visits.extents import Extent
 from ctmc_polling.embedded.visits.spectra import Spectrum, spaced
 from ctmc_polling.runtime import checkpoint, require_memory
 
-ROUNDING = 1e-14  # of a transform
+ROUNDING = 1e-15  # of a transform
+LEAST_LOWNESS = 30.0  # the weight that the lowest frequencies keep, however much rounding it lets in
 RARITY = 0.75  # the power of a duration's tail that weighs it
 SKELETON_SHARE = 0.03  # of the accuracy
 RANGE_SHARE = 1e-4  # of the accuracy, for longer durations, at which a fit may be far off
@@ -21,7 +22,6 @@ RIDGE, RIDGE_RARITY = 0.2, 0.4
 TURN, TIME_GROWTH = 1.6, 0.1  # of any frequency, and of the time, between two times that may become nodes
 SKETCH = 48  # random combinations of the times, on which the next few frequencies are chosen
 USUAL_SAMPLES = 60  # more frequencies than these are those of an age, whose errors add up
-SUMS = 256
 FEW_NODES = 14
 LEAST_GAIN = 0.9  # of one more node, once there are as many as features
 NEARLY_ENOUGH = 30.0  # times the accuracy: from here on, moving the nodes may save one
@@ -50,17 +50,8 @@ def features(transforms: np.ndarray) -> np.ndarray:
     return np.concatenate([transforms.real, transforms.imag])
 
 
-def sketched(rows: np.ndarray) -> np.ndarray:
-    """Fewer columns, with nearly the same products between the rows: sums of the given ones, with random signs."""
-    if rows.shape[1] <= 2 * SUMS:
-        return rows
-    random = np.random.default_rng(0)
-    cells = np.arange(rows.shape[1]), random.integers(SUMS, size=rows.shape[1])
-    return rows @ sp.csr_array((random.choice([-1.0, 1.0], rows.shape[1]), cells), (rows.shape[1], SUMS))
-
-
 class Skeleton:
-    """The few `frequencies` from whose exponentials the others follow, over the durations that occur. The first is 0."""
+    """The few `frequencies` from whose exponentials the others follow, at the durations that occur. The first is 0."""
 
     def __init__(self, spectrum: Spectrum, extent: Extent | None, accuracy: float) -> None:
         self._accuracy = accuracy
@@ -73,8 +64,11 @@ class Skeleton:
                 extent.scale, lambda weight, damping: extent.longest(accuracy / weight / 10 ** bool(damping), damping)
             )
             # An error in the duration's variance stays in the lengths, and so counts beside that variance.
-            lowness = (1 / (np.abs(self._s) ** 2 * extent.moments[2])).clip(1, max(accuracy / ROUNDING / 10, 1))
-            self._weights = weights * lowness
+            most = max(accuracy / ROUNDING / 100, LEAST_LOWNESS * extent.scale**2 / extent.moments[2], 1)
+            lowness = (1 / (np.abs(self._s) ** 2 * extent.moments[2])).clip(1, most)
+            # A customer who waits meets the long durations, however many short ones there are between them.
+            bias = np.sqrt(extent.moments[2]) / extent.moments[1] if spectrum.line else 1.0
+            self._weights = weights * np.maximum(lowness, bias)
 
             def turn(times: np.ndarray) -> np.ndarray:
                 """Wider where a frequency hardly counts any more."""
@@ -91,6 +85,11 @@ class Skeleton:
         ridge = ROUNDING * np.linalg.norm(self._rarities) * np.eye(len(self._features))
         self._basis, self._triangle = np.linalg.qr(np.vstack([(self._features * self._rarities).T, ridge]))
 
+    @property
+    def rounding(self) -> float:
+        """The relative error that the rounding of a transform leaves in a duration's variance."""
+        return ROUNDING * float(self._weights.max(initial=0.0))
+
     def coefficients(self, functions: np.ndarray) -> np.ndarray:
         """On the `features` of the frequencies, of functions that are given as rows over the `times`."""
         projected = self._basis[: len(self.times)].T @ (functions * self._rarities).T
@@ -101,12 +100,11 @@ class Skeleton:
         if not len(self._s):
             return AT_ONCE
         mass = np.eye(1, len(self._features)) * self._weights.max()
-        metric = np.linalg.qr(
-            np.vstack([mass, self.coefficients(self._exponentials) / min(len(self._s), USUAL_SAMPLES) ** 0.5]), mode="r"
-        )
+        fitted = self.coefficients(self._exponentials) / min(len(self._s), USUAL_SAMPLES) ** 0.5
+        metric = triangle_of(np.vstack([mass, fitted]))
         atoms = metric @ self._features
-        targets = np.linalg.qr((metric @ features(sketched(transforms.reshape(len(transforms), -1)))).T, mode="r").T
-        accuracy = max(self._accuracy, ROUNDING * self._weights.max())
+        targets = triangle_of((metric @ features(sketched(transforms))).T).T
+        accuracy = max(self._accuracy, self.rounding)
         costs = RIDGE * accuracy * self._rarities.clip(min=1e-100) ** (-RIDGE_RARITY / RARITY)
         chosen = _fewest(atoms, costs, targets, accuracy)
         basis, triangle = np.linalg.qr(np.vstack([atoms[:, chosen], np.diag(costs[chosen])]))
@@ -115,9 +113,10 @@ class Skeleton:
     def _chosen(self) -> list[int]:
         """By Gram and Schmidt's process, with the largest remainder first."""
         rest = self._exponentials * self._rarities
-        least = max(self._accuracy * SKELETON_SHARE, ROUNDING * self._weights.max()) ** 2 * len(self.times) / 10
+        least = max(self._accuracy * SKELETON_SHARE, self.rounding) ** 2 * len(self.times) / 10
         random = np.random.default_rng(0)
-        vectors, chosen = self._rarities[None], []
+        vectors = self._rarities[None]
+        chosen: list[int] = []
         while len(vectors):
             checkpoint()
             basis = np.linalg.qr(vectors.T)[0]

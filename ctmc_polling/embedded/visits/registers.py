@@ -89,7 +89,7 @@ def after(links: Links, event: Event) -> Links:
     return found._replace(weights=found.weights * chances).taken(np.flatnonzero(chances))
 
 
-class Table:
+class RowTable:
     """Finds the numbers of its rows."""
 
     def __init__(self, rows: np.ndarray) -> None:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ctmc_polling.embedded.visits.background import Traffic
+from ctmc_polling.embedded.visits.background import Stream
 from ctmc_polling.errors import TooLargeError
 
 DEPTH = 25.0  # beyond exp(−DEPTH), a frequency needs no resolution
@@ -17,7 +17,7 @@ MOST_SAMPLES = 12_000  # of frequencies or of times
 TURNS = np.exp(1j * np.pi * np.linspace(0, 1, 17))  # where the arrivals' generating function is sampled
 
 
-class Line(NamedTuple):
+class AgeLine(NamedTuple):
     """The frequencies of an age, damping + iy for y up to `top`. Its law changes little within the time `smooth`."""
 
     damping: float
@@ -41,10 +41,10 @@ class Spectrum(NamedTuple):
     memory: float = 0.0
     waves: np.ndarray = np.zeros(0, complex)
     variances: np.ndarray = np.zeros(0)
-    line: Line | None = None
+    line: AgeLine | None = None
 
     @classmethod
-    def of(cls, traffic: Traffic, leaving: float, memory: float, variance: float) -> "Spectrum":
+    def of(cls, traffic: Stream, leaving: float, memory: float, variance: float) -> "Spectrum":
         """Of one queue, whose customers give up at a total rate of at most `leaving`."""
         quiet, arriving, _ = traffic
         if len(quiet) == 1:

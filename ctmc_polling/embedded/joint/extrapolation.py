@@ -1,0 +1,102 @@
+"""The fixed point for many queues: sweeps of trains, mixed so that the marginals change least (Anderson)."""
+
+import collections
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ctmc_polling.embedded.joint.fixed_points import ROUNDING, FixedPoint, Target, sweep
+from ctmc_polling.embedded.joint.moves import Transfer
+from ctmc_polling.embedded.joint.systems import System
+from ctmc_polling.embedded.joint.trains import Products, Train, rounded
+from ctmc_polling.runtime import require_memory
+
+HISTORY = 20  # steps that are mixed
+RIDGE = 1e-4  # on their shares, since a rounding is not quite linear
+GAP_NOISE = 1e-2  # of the largest singular value of their changes, below which those say nothing of the gap
+# Over the root of the gap: the sweeps in a step, which let the noise of a mixing die down, and those without progress.
+STEP_SWEEPS, STALLED_SWEEPS = 0.45, 6.0
+MOST_STEP_SWEEPS = 12
+LEAST_MEAN = 1e-3  # of the mean over all queues; a smaller one is held to this scale
+
+
+class _Step(NamedTuple):
+    """The marginals before and after some sweeps, and the trains after them. Each has the mass 1."""
+
+    before: np.ndarray
+    after: np.ndarray
+    trains: list[Train]
+
+
+def as_trains(system: System, moves: list[Transfer], start: list[Train], target: Target) -> FixedPoint:
+    feedback, rank, sites = system.itinerary.feedback, system.plan.rank, len(system.stations)
+    require_memory(
+        8.0 * len(system.powers) * rank**2 * (len(start) + HISTORY * len(feedback)), f"trains of rank {rank}"
+    )
+    trains, guesses = list(start), list(start)
+    masses = np.tile(system.powers[:, 0], len(feedback)) / sites
+
+    def gathered(own: list[Transfer], instant: int) -> Train:
+        images = [(move.products, trains[move.hop.source]) for move in own]
+        guesses[instant] = rounded(images, guesses[instant], system.powers, rank)
+        return guesses[instant]
+
+    def marginals() -> tuple[np.ndarray, float]:
+        found = np.concatenate([trains[instant].marginals(system.powers[:, :1].T)[0] for instant in feedback])
+        if not np.isfinite(found).all():
+            raise FloatingPointError
+        return found / (found @ masses), float(found @ masses)
+
+    sweep(moves, trains, gathered)  # which has poor guesses, and so says nothing
+    history: collections.deque[_Step] = collections.deque(maxlen=HISTORY)
+    gap, count, sweeps = target.gap, 0, 1
+    errors: dict[int, float] = {}
+    while True:
+        if (wanted := min(max(int(STEP_SWEEPS / gap**0.5), 1), MOST_STEP_SWEEPS)) > 1.5 * count:
+            count = wanted
+            history.clear()
+        before, _ = marginals()
+        for _ in range(count):
+            sweep(moves, trains, gathered)
+        after, mass = marginals()
+        history.append(_Step(before, after, [trains[instant].scaled(1 / mass) for instant in feedback]))
+        shares, seen = _mixture(history)
+        gap = min(gap, -math.expm1(math.log1p(-min(seen, 1 - 1e-16)) / count))
+        ahead = _relative(system, shares @ [step.after for step in history] - after, after)
+        left = (_relative(system, after - before, after) + ROUNDING) / (1 - (1 - gap) ** count)
+        earlier, sweeps = errors.get(sweeps, math.inf), sweeps + count
+        errors[sweeps] = max(left, ahead)
+        error = max(errors[sweeps], earlier / 4)  # a change may be small by chance
+        recent = sweeps - 4 * count - STALLED_SWEEPS / gap**0.5
+        is_stalled = min((size for at, size in errors.items() if at < recent), default=math.inf) < 2 * min(
+            errors.values()
+        )
+        if error <= target.error or is_stalled:
+            return FixedPoint([train.scaled(1 / mass) for train in trains], sweeps, error, gap)
+        weights = [Products.identity(sites, share) for share in shares]
+        for k, instant in enumerate(feedback if len(history) > 1 else ()):
+            images = [(weight, step.trains[k]) for weight, step in zip(weights, history, strict=True)]
+            trains[instant] = rounded(images, trains[instant], system.powers, rank)
+
+
+def _relative(system: System, change: np.ndarray, marginals: np.ndarray) -> float:
+    """The largest relative change in any queue's mean work or its mean square."""
+    rows = np.array([change, marginals]).reshape(2, -1, len(system.powers)).sum(axis=1)
+    changes, means = np.abs(np.add.reduceat(rows[..., None] * system.powers[:, 1:], system.firsts[:-1], axis=1))
+    return float((changes / (np.maximum(means, LEAST_MEAN * means.mean(axis=0)) + 1e-300)).max())
+
+
+def _mixture(history: collections.deque[_Step]) -> tuple[np.ndarray, float]:
+    """The shares of the steps, and the least Ritz value of I − step on the differences of their starts."""
+    if len(history) < 2:
+        return np.ones(1), 1.0
+    starts = np.array([step.before for step in history])
+    changes = np.array([step.after for step in history]) - starts
+    lengths = np.linalg.norm(np.diff(changes, axis=0), axis=1) + 1e-300
+    moved, responses = (np.diff(each, axis=0).T / lengths for each in (starts, changes))
+    weights = np.linalg.lstsq(
+        np.vstack([responses, RIDGE * np.eye(len(lengths))]), np.append(changes[-1], 0 * lengths)
+    )[0]
+    inverse = np.linalg.lstsq(responses, -moved, rcond=GAP_NOISE)[0]
+    return np.diff([0.0, *(weights / lengths), 1.0]), 1 / max(np.linalg.eigvals(inverse).real.max(), 1.0)

@@ -1,0 +1,85 @@
+"""The fixed point for a few queues, by GMRES on the full product of their coordinates."""
+
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ctmc_polling.embedded.joint.fixed_points import ROUNDING, FixedPoint, Target, sweep
+from ctmc_polling.embedded.joint.moves import Transfer
+from ctmc_polling.embedded.joint.systems import System
+from ctmc_polling.embedded.joint.trains import Train
+from ctmc_polling.markov.arnoldi import Arnoldi
+from ctmc_polling.runtime import require_memory, usable_memory
+
+SHORTEST_BASIS, LONGEST_BASIS = 20, 1000
+MOST_RESTARTS = 6
+LEAST_REDUCTION = 0.01  # of the first residual, so that the slow modes have room to show
+ROUGH_REDUCTION = 1e-6  # down to which one pass of Gram and Schmidt will mostly do
+INVARIANCE = 1e-14
+
+
+def in_full(system: System, moves: list[Transfer], start: list[Train], target: Target) -> FixedPoint:
+    """It solves (I − sweep + start·1ᵀ) x = start, for the laws x at the instants that a sweep starts from."""
+    feedback, shape = system.itinerary.feedback, tuple(start[0].sizes)
+    copies = 3 * max(len(move.times) for move in moves) + 3 * len(start) + (SHORTEST_BASIS + 10) * len(feedback)
+    require_memory(8.0 * copies * math.prod(shape), "the joint law")
+    ones = functools.reduce(np.multiply.outer, [station.basis.ones for station in system.stations])
+    ones = np.tile(ones.ravel(), len(feedback))
+    laws = [np.zeros(shape)] * len(start)
+
+    def gathered(own: list[Transfer], instant: int) -> np.ndarray:
+        return functools.reduce(np.add, (move.products.on_array(laws[move.hop.source]) for move in own))
+
+    def swept(vector: np.ndarray) -> np.ndarray:
+        for instant, law in zip(feedback, vector.reshape(-1, *shape), strict=True):
+            laws[instant] = law
+        sweep(moves, laws, gathered)
+        return np.concatenate([laws[instant].ravel() for instant in feedback])
+
+    def deflated(vector: np.ndarray) -> np.ndarray:
+        return vector - swept(vector) + first * (ones @ vector)
+
+    law = np.concatenate([start[instant].array().ravel() for instant in feedback])
+    law = first = law / (ones @ law)
+    gap, sweeps, residuals = target.gap, 0, [math.inf]
+    while True:
+        residual = first - deflated(law)
+        norm, size = float(np.linalg.norm(residual)), float(np.linalg.norm(law))
+        scale = size * max(_occupied(system, laws[instant]) for instant in feedback)
+        error = (norm + ROUNDING * size) / scale / gap
+        is_done = error <= target.error and sweeps > 0
+        if is_done or not 0 < norm < residuals[-1] / 2 or len(residuals) > MOST_RESTARTS:
+            return FixedPoint([Train.of_array(each) for each in laws], sweeps, error, gap)
+        residuals.append(norm)
+        most = int(min(LONGEST_BASIS, len(law), max(usable_memory() / 16 / len(law), SHORTEST_BASIS)))
+        wanted = min(target.error * scale / norm / 2, LEAST_REDUCTION / gap)
+        step, count, gap = _gmres(deflated, residual / norm, most, wanted, gap, ROUNDING * size / norm)
+        law, sweeps = law + norm * step, sweeps + count
+
+
+def _gmres(
+    apply: Callable[[np.ndarray], np.ndarray], start: np.ndarray, most: int, wanted: float, gap: float, floor: float
+) -> tuple[np.ndarray, int, float]:
+    """Until the residual over the gap is `wanted`, or is down to the `floor`. Also gives the steps and the gap."""
+    arnoldi = Arnoldi(apply, start, most, is_rough=wanted * gap > ROUGH_REDUCTION)
+    null = np.ones(1)  # the residual of the least squares is 1 over the length of this left null vector
+    for size in arnoldi:
+        matrix = arnoldi.hessenberg[: size + 1, :size]
+        null = np.append(null, -(null @ matrix[:-1, -1]) / max(matrix[-1, -1], 1e-100))
+        residual = 1 / np.linalg.norm(null)
+        is_last = size == most or arnoldi.is_invariant(size, INVARIANCE) or not residual > floor
+        if is_last or residual <= wanted * gap:
+            gap = max(min(gap, float(np.abs(np.linalg.eigvals(matrix[:-1])).min())), ROUNDING)
+            if is_last or residual <= wanted * gap:
+                break
+    return np.linalg.lstsq(matrix, np.eye(size + 1)[0], rcond=1e-15)[0] @ arnoldi.basis[:size], size, gap
+
+
+def _occupied(system: System, law: np.ndarray) -> float:
+    """The chance that anybody is there. With tiny switchovers, all that matters is so small a part of the law."""
+    whole = empty = law
+    for station in system.stations[::-1]:
+        whole, empty = whole @ station.basis.ones, empty @ station.basis.emptiness.sum(axis=0)
+    return float(np.clip(abs(1 - empty / (whole or 1.0)), 1e-12, 1.0))
