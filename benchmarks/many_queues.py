@@ -1,4 +1,4 @@
-"""The tensor train against the simulator, on models that no other tool solves: python -m benchmarks.many_queues"""
+"""The embedded chain against the simulator, on models that no other tool solves: python -m benchmarks.many_queues"""
 
 import argparse
 import statistics

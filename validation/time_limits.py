@@ -38,7 +38,7 @@ def simulating(**options):
 
 CASES = {
     "2 limited at 0.99, chain": (limited(2, 0.99), solving(solver="sparse")),
-    "2 limited at 0.995, train": (limited(2, 0.995), solving(solver="tensor")),
+    "4 limited at 0.95": (limited(4, 0.95), solving()),
     "3 limited at 0.93, chain": (limited(3, 0.93), solving(solver="sparse")),
     "3 limited at 0.97": (limited(3, 0.97), solving()),
     "5 limited at 0.7, chain": (limited(5, 0.7), solving(solver="sparse")),
@@ -51,8 +51,8 @@ CASES = {
     "8 gated, fixed times": (branching(np.linspace(0.02, 0.14, 8).tolist(), "gated", FIXED), solving()),
     "32 gated, fixed times": (branching([0.75 / 32] * 32, "gated", FIXED), solving()),
     "12 exhaustive at 0.9": (branching([0.9 / 12] * 12, "exhaustive", FIXED), solving()),
-    "long switchovers": (branching([0.1, 0.2], "exhaustive", FIXED, 100), solving()),
-    "lognormal services": (branching([0.3, 0.2, 0.1], "gated", lambda mean: cp.Lognormal(mean, 2)), solving()),
+    "long switchovers": (branching([0.1] * 8, "exhaustive", FIXED, 100), solving()),
+    "lognormal services": (branching([0.3, 0.2, 0.1, 0.1, 0.1], "gated", lambda mean: cp.Lognormal(mean, 2)), solving()),
     "a rare long service": (cp.Model([queue(0.5, cp.Discrete([1, 900], [0.9999, 0.0001]), capacity=600)]), solving()),
     "simulation to 0.01%": (limited(4, 0.8), simulating(precision=1e-4)),
     "simulation of 1e10 customers": (branching([0.3, 0.4], "gated"), simulating(customers=10**10)),

@@ -11,7 +11,7 @@ import ctmc_polling as cp
 from ctmc_polling.transforms import boundary_residual, kernel_contour, kernel_residual
 from tests.support import closed_forms, local_models
 from tests.support.models import exp, frugal, queue
-from validation import figure_errors, trains
+from validation import figure_errors, local_rules
 
 pytestmark = pytest.mark.slow
 
@@ -51,7 +51,7 @@ def waits(result):
 @pytest.mark.parametrize("name", MODELS)
 def test_every_kind_of_figure_equals_the_sparse_chain(name):
     train, chain = by_both(name)
-    asked = trains.questions(train, 5, True)
+    asked = local_rules.questions(train, 5, True)
     found, references = (figure_errors.answers(frugal(result), asked) for result in (train, chain))
     assert found.keys() >= references.keys() >= {"covariance at an epoch", "distribution of a cycle", "mean work"}
     assert {name: excess for name, excess, _ in figure_errors.compared(found, references) if excess > 1} == {}
@@ -75,7 +75,7 @@ def test_joint_laws_at_each_epoch(name, at):
 
 @pytest.mark.parametrize("seed", [6, 14, 15, 25, 29, 440, 499])
 def test_random_models(seed):
-    _, refused, rows = trains.outcome(seed, False, 3)
+    _, refused, rows = local_rules.outcome(seed, False, 3)
     assert not refused
     assert len(rows) >= 3
     assert max(excess for _, excess, _ in rows) <= 1

@@ -1,4 +1,4 @@
-"""Random models with unequal queues that the tensor train takes, each with another method to check it."""
+"""Random models with unequal queues that the embedded chain takes, each with another method to check it."""
 
 import dataclasses
 

@@ -12,7 +12,7 @@ from ctmc_polling.embedded.search.iterate import Level
 from ctmc_polling.embedded.visits.spectra import AgeLine
 
 TAIL_ACCURACY = 3.0  # times the level's
-TAIL_GAIN = 8.0  # from one level to the next
+FIRST_TAIL_ACCURACY, TAIL_GAIN = 1e-3, 8.0  # the least at the first level, and its gain at each further one
 VISIT_TERMS = 4  # times those of a wait, if services have atoms; a visit needs no train
 
 
@@ -21,7 +21,7 @@ def passage_of(level: Level, kind: str, queue: int, mean: float) -> Passage:
         accuracy = level.plan.accuracy
         if age.line.smooth:  # a tail needs three digits, whatever the means need
             accuracy = TAIL_ACCURACY * max(
-                accuracy, controls.FIRST_ACCURACY / TAIL_GAIN ** (level.plan.degree - controls.FIRST_DEGREE)
+                accuracy, FIRST_TAIL_ACCURACY / TAIL_GAIN ** (level.plan.degree - controls.FIRST_DEGREE)
             )
         system = level.system.aged(age.line, accuracy)
         if kind == "visit":

@@ -115,12 +115,7 @@ def solved(model: Model, plan: Settings, earlier: Level | None, error: float, ch
             products = Products([transfers[pair] for pair in pairs], np.ones(1))
             start = [train.mapped(products) for train in earlier.trains]
             sweep = earlier.occupancy.total
-        # A slow phase hides behind a small change, and so does a slow mode that an earlier level has seen.
-        gap = min(
-            sweep / (scales.mixing_time(model) or 1e-300) or 1.0,
-            GAP_RECOVERY * earlier.found.gap if earlier else 1.0,
-            1.0,
-        )
+        gap = min(_gap_bound(model, plan, sweep), GAP_RECOVERY * earlier.found.gap if earlier else 1.0)
         sizes, moves = np.diff(system.firsts).tolist(), moves_of(system)
         fixed_point = in_full if len(sizes) < 3 or math.prod(sizes) <= controls.MOST_PRODUCT else as_trains
         level = charged(Level(system, moves, fixed_point(system, moves, start, Target(error, gap)), change))
@@ -129,6 +124,13 @@ def solved(model: Model, plan: Settings, earlier: Level | None, error: float, ch
         regimes.imbalance(level)
         level.system.release()
         return level
+
+
+def _gap_bound(model: Model, plan: Settings, sweep: float) -> float:
+    """A slow mode hides behind a small change. Two are known beforehand: arrival phases, and a length's diffusion."""
+    steps = [(each.between / (each.polled[1:].sum() or 1.0), each.variance) for each in plan.profiles]
+    by_phases = sweep / (scales.mixing_time(model) or 1e-300)
+    return min(1.0, by_phases or 1.0, *(step / variance for step, variance in steps if step and variance > 1))
 
 
 def _first_law(station: Station) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The tensor train against the sparse chain and the transforms, on random models: python -m validation.trains"""
+"""The embedded chain against the sparse chain and the transforms, on random models: python -m validation.local_rules"""
 
 import argparse
 import collections
