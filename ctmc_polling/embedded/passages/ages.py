@@ -34,12 +34,20 @@ class Exponentials:
     """The real and the imaginary part of exp(−sa) for s = 0, for s = ∞, and then for each of the `frequencies`."""
 
     def __init__(self, frequencies: np.ndarray, typical: float, line: AgeLine) -> None:
-        self.frequencies = np.append([0.0, AT_ONCE / typical], frequencies)
+        self.frequencies = np.append([0j, AT_ONCE / typical], frequencies)
         self.line = line
+        steps = np.diff(frequencies)
+        self._is_even = len(steps) > 1 and np.allclose(steps, steps[0], 1e-10, 0) and not steps[0].real
         self.scales = np.repeat(np.append([1.0, 0.3], 1 / (1 + SMOOTH * typical * np.abs(frequencies))), 2)
 
     def values(self, times: np.ndarray) -> np.ndarray:
-        return np.exp(-np.multiply.outer(times, self.frequencies).astype(complex)).view(float)
+        count = 3 if self._is_even else len(self.frequencies)
+        found = np.empty((*times.shape, len(self.frequencies)), complex)
+        found[..., :count] = np.exp(-np.multiply.outer(times, self.frequencies[:count]))
+        if self._is_even:  # a product costs far less than an exponential
+            found[..., count:] = np.exp(-times * (self.frequencies[3] - self.frequencies[2]))[..., None]
+            np.cumprod(found[..., 2:], axis=-1, out=found[..., 2:])
+        return found.view(float)
 
     def matrices(self, values: np.ndarray) -> np.ndarray:
         real, imaginary = values[..., ::2], values[..., 1::2]
