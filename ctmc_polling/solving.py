@@ -24,7 +24,9 @@ if TYPE_CHECKING:
     from ctmc_polling.embedded.approximation import EmbeddedApproximation
 
 SOLVERS = {"sparse": scope.SPARSE_CHAIN, "tensor": scope.EMBEDDED_CHAIN}
-QUICK_SECONDS = 0.4  # the embedded chain is hardly ever faster, so a sparse one within this needs no comparison
+# The sparse chain bounds the joint law, and gives waits and derivatives sooner. So it is taken while it needs no more
+# than these nominal seconds, or this many times the embedded chain's.
+QUICK_SECONDS, CHAIN_MARGIN = 0.6, 3.0
 
 
 def solve(
@@ -129,8 +131,8 @@ def _by_cost(model: Model, balance: Balance, tol: float, by_hand: Region | None,
         return able
     from ctmc_polling.embedded.search.costs import predicted_cost
 
-    tensor = predicted_cost(model, tol)[0]
-    return able if sparse <= tensor else able[::-1]
+    embedded = predicted_cost(model, tol)[0]
+    return able if sparse <= CHAIN_MARGIN * embedded else able[::-1]
 
 
 def predicted_time(model: Model, tol: float, memory: int) -> float:

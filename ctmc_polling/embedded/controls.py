@@ -3,7 +3,8 @@
 METHOD = "tensor-train"
 
 # From one level to the next. Each then gains a factor of 5 to 10, and costs about as much as all before it.
-FIRST_ACCURACY, ACCURACY_PER_TOL = 1e-3, 10.0  # of the nodes; the smaller counts
+FIRST_ACCURACY = 5e-4  # of the nodes
+FEW_QUEUES, ACCURACY_PER_TOL, FINEST_FIRST_ACCURACY = 3, 5.0, 1e-5  # so many queues start nearer to tol
 ACCURACY_GAIN, LATE_ACCURACY_GAIN = 10.0, 2.5  # the second holds once the nodes are far better than needed
 FIRST_RANK, RANK_GROWTH = 9, 1.25
 FIRST_FUNCTIONS, FUNCTION_GROWTH = 12, 1.2

@@ -1,5 +1,6 @@
 """The last three levels as a header and flat arrays. docs/reference/files.md gives the format."""
 
+import contextlib
 import math
 
 import numpy as np
@@ -16,13 +17,14 @@ from ctmc_polling.embedded.search.comparison import Comparison
 from ctmc_polling.embedded.search.converging import converged
 from ctmc_polling.embedded.search.iterate import Level
 from ctmc_polling.embedded.search.levels import small_products
-from ctmc_polling.errors import ModelError
+from ctmc_polling.errors import ConvergenceError, ModelError, TooLargeError
 from ctmc_polling.model import scope
 from ctmc_polling.model.system import Model
 from ctmc_polling.runtime import charged, progress, require_memory, validation
 
 VERSION = 3
 CHECK_SAFETY = 100.0  # on a level's error, for what one more sweep may change
+OLD_MARGIN = 10.0  # by which a train of version 2 often did better than its tol
 COUNTS = ("rank", "functions", "degree", "terms")
 
 
@@ -94,6 +96,8 @@ def _solved_again(facts: Header, model: Model, tol: float) -> tuple[Comparison, 
     if facts["caps_by_hand"]:
         caps = np.zeros(len(model.queues), np.int64)
         caps[list(dict.fromkeys(stop.queue for stop in model.stops))] = facts["rungs"][-1]["caps"]
+    with contextlib.suppress(ConvergenceError, TooLargeError):
+        return converged(model, tol / OLD_MARGIN, caps), tol, caps
     return converged(model, tol, caps), tol, caps
 
 

@@ -100,10 +100,11 @@ def as_file(*queues):
             3,
             "UnstableError: queue 'Q1'",
         ),
-        (as_file(*[queue(0.95 / 12, 1.0, "gated", 0.1)] * 12), 3, "TooLargeError: .* states"),
+        (as_file(*[queue(0.95 / 12, 1.0, "globally-gated", 0.1)] * 12), 3, "TooLargeError: .* states"),
+        (as_file(*[queue(0.9 / 900, 1.0, cp.KLimited(1), 0.1)] * 900), 3, "TooLargeError: .* embedded chain .*"),
         (as_file(queue(0.1, cp.Lomax(3, 1))), 3, "UnsupportedError: .*Use analyze or simulate"),
     ],
-    ids=["missing", "broken", "unstable", "too large", "unsupported"],
+    ids=["missing", "broken", "unstable", "too large", "too slow", "unsupported"],
 )
 def test_refusals_are_one_line_and_do_not_wait_for_numba(content, status, message, tmp_path):
     file = tmp_path / "model.json"

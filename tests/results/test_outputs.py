@@ -72,7 +72,7 @@ def test_cut_and_damaged_files_are_clear_errors(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda header, arrays: header.update(version=3), "format version 3"),
+        (lambda header, arrays: header.update(version=4), "format version 4"),
         (lambda header, arrays: header.update(format="other"), "not a saved solution"),
         (lambda header, arrays: header["model"]["queue"][0].update(arrival_rate=0.4), "do not belong"),
         (lambda header, arrays: arrays.update(pi=arrays["pi"][::-1]), "do not belong"),

@@ -137,7 +137,7 @@ def test_a_sweep_runs_in_the_callers_workers_and_threads(tmp_path):
 
 WITHOUT_JIT = """
 simulate = lambda model: cp.simulate(model, 1, customers=50_000)
-for method in (cp.solve, lambda model: cp.solve(model, solver="tensor"), cp.analyze, simulate):
+for method in (cp.solve, lambda model: cp.solve(model, 0.1, solver="tensor"), cp.analyze, simulate):
     print(abs(method(model).waiting_time(0).mean() - 1) < 0.1)
 print(abs(cp.solve(model, 1e-10).waiting_time(0).icdf(0.95) - 2 * 2.302585092994046) < 1e-7)
 """

@@ -49,17 +49,17 @@ def assert_honest(best, exact):
 
 
 @pytest.mark.parametrize(
-    ("model", "solver"),
+    ("model", "solver", "tol"),
     [
-        (SLOW, "sparse"),
-        (limited(4, 0.6), "tensor"),
-        (limited(5, 0.5, FIXED), "tensor"),
-        (branching([0.3, 0.2], "gated", FIXED), "tensor"),
+        (SLOW, "sparse", 1e-6),
+        (limited(4, 0.6), "tensor", 1e-7),
+        (limited(5, 0.5, FIXED), "tensor", 1e-7),
+        (branching([0.3, 0.2], "gated", FIXED), "tensor", 1e-10),
     ],
 )
-def test_the_best_solution_so_far_is_within_its_error(model, solver, ticks, tmp_path):
+def test_the_best_solution_so_far_is_within_its_error(model, solver, tol, ticks, tmp_path):
     def call(seconds):
-        return cp.solve(model, 1e-6, solver=solver, max_time=seconds)
+        return cp.solve(model, tol, solver=solver, max_time=seconds)
 
     call(1e12)  # which fills the caches
     whole = readings(ticks, call)
@@ -67,7 +67,7 @@ def test_the_best_solution_so_far_is_within_its_error(model, solver, ticks, tmp_
     found = [late.best for share in (0.3, 0.6, 0.9) if (late := stopped(call, share * whole)).best]
     for best in found:
         assert_honest(best, exact_waits(model))
-    assert found[-1].error.estimate > 1e-6
+    assert found[-1].error.estimate > tol
     found[-1].save(tmp_path / "best.npz")
     assert cp.load_solution(tmp_path / "best.npz").error == pickle.loads(pickle.dumps(late)).best.error == best.error
 

@@ -49,7 +49,10 @@ def _loss(queue: int, iterate: Approximation) -> Attempt:
     if (value := iterate.figures.loss(queue)) is None:
         guess = iterate.figures.count(Quantity("length", (queue,))).beyond_cap().pmf(capacity)
         value = min(max(float(guess), LEAST_POSITIVE), error) * (iterate.tol < np.inf)
-    return Attempt(with_error(value, error, least=0.0, most=1.0), targets.tail_shortfall(value, error, iterate.tol))
+    # Where refinement is costly, a loss below tol is not worth it. The length's own tail still gives its digits.
+    is_held = iterate.is_cheap_to_refine or value > iterate.tol
+    shortfall = targets.tail_shortfall(value, error, iterate.tol) if is_held else 0.0
+    return Attempt(with_error(value, error, least=0.0, most=1.0), shortfall)
 
 
 def server_shares(iterate: Approximation) -> list[Estimate]:

@@ -9,7 +9,7 @@ from ctmc_polling.dynamics.events import UNSTARTED, Step
 from ctmc_polling.embedded.joint.itinerary import Hop
 from ctmc_polling.embedded.joint.rests import rest_at
 from ctmc_polling.embedded.joint.stations import Place, Station
-from ctmc_polling.embedded.laws.views import Seen, Sight, View
+from ctmc_polling.embedded.laws.views import Observed, Sight, View
 from ctmc_polling.embedded.passages.servers import last_lap
 from ctmc_polling.embedded.search import levels
 from ctmc_polling.embedded.search.iterate import Level
@@ -49,10 +49,10 @@ def _sights(level: Level, epoch: Epoch, with_work: bool) -> Iterator[Sight]:
         parts = [_seen(station, station.basis.trial[None]) for station in system.stations]
         yield from (Sight(level.trains[instant], np.ones(1), parts) for instant in itinerary.starts[epoch.queue])
         return
-    owns: dict[tuple[Station, Stage], tuple[np.ndarray, Seen]] = {}
+    owns: dict[tuple[Station, Stage], tuple[np.ndarray, Observed]] = {}
 
     @functools.cache
-    def bystander(station: Station, place: Place, key: tuple[Station, Stage]) -> Seen:
+    def bystander(station: Station, place: Place, key: tuple[Station, Stage]) -> Observed:
         return _seen(station, evolved(station.generator(place), station.basis.trial, owns[key][0]))
 
     for hop in itinerary.hops:
@@ -70,12 +70,12 @@ def _sights(level: Level, epoch: Epoch, with_work: bool) -> Iterator[Sight]:
             yield Sight(
                 level.trains[hop.source],
                 weights,
-                [Seen(none := np.zeros(each.shape[1], int), none, each) for each in states],
+                [Observed(none := np.zeros(each.shape[1], int), none, each) for each in states],
             )
 
 
-def _seen(station: Station, matrices: np.ndarray) -> Seen:
-    return Seen(station.basis.lengths, station.basis.rows[:, BEGUN], matrices)
+def _seen(station: Station, matrices: np.ndarray) -> Observed:
+    return Observed(station.basis.lengths, station.basis.rows[:, BEGUN], matrices)
 
 
 def _remembering(level: Level, queue: int) -> Level:
@@ -89,7 +89,7 @@ def _remembering(level: Level, queue: int) -> Level:
     )
 
 
-def _own(level: Level, hop: Hop, at: str, with_work: bool) -> tuple[np.ndarray, Seen]:
+def _own(level: Level, hop: Hop, at: str, with_work: bool) -> tuple[np.ndarray, Observed]:
     """The nodes for the time since the stage began, and the queue's states jointly with each."""
     station, accuracy = level.system.stations[hop.queue], level.plan.accuracy
     assert hop.stage
@@ -102,7 +102,7 @@ def _own(level: Level, hop: Hop, at: str, with_work: bool) -> tuple[np.ndarray, 
     )
     nodes = skeleton.nodes(station.weighted(transforms) / (extent.scale if extent and at == "time" else 1.0))
     codes, lengths = np.divmod(cells, station.profile.cap + 1)
-    return nodes.times, Seen(lengths, codes, nodes.terms(transforms))
+    return nodes.times, Observed(lengths, codes, nodes.terms(transforms))
 
 
 def _at_step(machine: Machine, step: Step) -> Edges:

@@ -1,15 +1,19 @@
 """What a level and a whole search cost, in nominal seconds of one core."""
 
+import dataclasses
 import math
 
 import numpy as np
 
 from ctmc_polling.embedded import controls
-from ctmc_polling.embedded.controls import PER_SITE, PER_STATION, PER_TERM
+from ctmc_polling.embedded.controls import PER_EDGE, PER_SITE, PER_STATION, PER_TERM
 from ctmc_polling.embedded.search.scales import first_caps, room_of
-from ctmc_polling.model.system import Model
+from ctmc_polling.model.system import Model, Queue
 
 USUAL_NODES = 7
+USUAL_ARRIVALS = 12  # counts, in a service
+USUAL_COLUMNS = 600  # times frequencies, with the work of building an edge
+BYTES_PER_EDGE = 100
 GAIN_PER_LEVEL = 8  # at best
 
 
@@ -35,7 +39,20 @@ def predicted_cost(model: Model, tol: float) -> tuple[float, float]:
     room, stops = room_of(model), len(model.stops)
     levels = max(math.log(0.1 / tol / room) / math.log(GAIN_PER_LEVEL), 3)
     rank = round(controls.FIRST_RANK * controls.RANK_GROWTH ** (levels - 1))
-    sizes = np.minimum(first_caps(model, tol) + 1, controls.FIRST_FUNCTIONS * controls.FUNCTION_GROWTH ** (levels - 1))
+    caps = 1.0 + first_caps(model, tol)
+    sizes = np.minimum(caps, controls.FIRST_FUNCTIONS * controls.FUNCTION_GROWTH ** (levels - 1))
     sweep = sweep_seconds(sizes, rank, stops, USUAL_NODES * stops)
-    stations = len({(queue.service, queue.discipline, queue.arrival_process) for queue in model.queues})
-    return 2 * sweep * (5 + 4 / room) + PER_STATION * stations * levels, 16.0 * stops * sizes.sum() * rank**2
+    visits = {
+        dataclasses.replace(queue, name=None): _visit_edges(queue, cap) for queue, cap in zip(model.queues, caps, strict=True)
+    }
+    building = levels * sum(PER_STATION + PER_EDGE * USUAL_COLUMNS * edges for edges in visits.values())
+    memory = 16.0 * stops * sizes.sum() * rank**2 + BYTES_PER_EDGE * max(visits.values())
+    return 2 * sweep * (5 + 4 / room) + building, float(memory)
+
+
+def _visit_edges(queue: Queue, cap: float) -> float:
+    """Each counter takes as many values as a visit has services."""
+    counters = max(len(node.live) for node in queue.program().nodes)
+    services = min(queue.discipline.most_services(queue.service, None) or math.inf, cap)
+    states = cap * (services / 2) ** counters if services > 1 else cap
+    return USUAL_ARRIVALS * states * (cap / USUAL_ARRIVALS if queue.patience else 1)

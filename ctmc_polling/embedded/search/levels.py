@@ -43,7 +43,9 @@ def small_products() -> Iterator[None]:
 
 def first_plan(model: Model, tol: float, caps: np.ndarray | None) -> Settings:
     """From geometric laws with the rough means."""
-    accuracy = min(controls.FIRST_ACCURACY, controls.ACCURACY_PER_TOL * tol)
+    accuracy = controls.FIRST_ACCURACY
+    if len(model.queues) <= controls.FEW_QUEUES:  # which no rank holds back
+        accuracy = max(min(accuracy, controls.ACCURACY_PER_TOL * tol), controls.FINEST_FIRST_ACCURACY)
     caps = scales.first_caps(model, accuracy) if caps is None else caps
     require_memory(BYTES_PER_LENGTH * float(caps.max()), f"a queue with the cap {caps.max():,}")
     profiles = []
