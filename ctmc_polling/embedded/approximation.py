@@ -16,6 +16,7 @@ from ctmc_polling.embedded.search import costs
 from ctmc_polling.embedded.search.comparison import Comparison
 from ctmc_polling.embedded.search.converging import improved
 from ctmc_polling.embedded.search.levels import small_products
+from ctmc_polling.embedded.times.renewals import is_signed
 from ctmc_polling.errors import ConvergenceError, TooLargeError
 from ctmc_polling.markov.stationary_solver import Report
 from ctmc_polling.model.system import Model
@@ -103,6 +104,8 @@ class EmbeddedApproximation:
     @functools.cached_property
     def _rough(self) -> "EmbeddedApproximation | None":
         """Following a time costs as much as a solve, and a quantile needs fewer digits than a mean."""
+        if any(map(is_signed, self.model.queues)):  # whose clocks are coarse at the first levels
+            return None
         earlier = self._comparison.earliest_within(ROUGHEST)
         return None if earlier is self._comparison else self._with(earlier)
 

@@ -24,7 +24,7 @@ from ctmc_polling.runtime import charged, progress, require_memory, validation
 
 VERSION = 3
 CHECK_SAFETY = 100.0  # on a level's error, for what one more sweep may change
-OLD_MARGIN = 10.0  # by which a train of version 2 often did better than its tol
+OLD_MARGIN = 30.0  # by which a train of version 2 often did better than its tol
 COUNTS = ("rank", "functions", "degree", "terms")
 
 

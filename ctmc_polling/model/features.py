@@ -47,6 +47,7 @@ def features(model: Model | LevyModel) -> tuple[Use, ...]:
     return tuple(_uses(model, "the model"))
 
 
+@functools.lru_cache(maxsize=1024)
 def is_memoryless(law: Law) -> bool:
     try:
         return len(law.phases().initial) == 1

@@ -60,7 +60,8 @@ def test_against_the_sparse_chain(name):
         (FRAMES, cp.TimeLimited(FIXED(9), preemptive=False)),
         (cp.Uniform(1, 5), cp.TimeLimited(FIXED(7))),
         (cp.Erlang(2, 3), cp.Residing(FIXED(12), preemptive=False)),
-        (FIXED(2), cp.TimeLimited(FIXED(2 * np.pi))),
+        (FIXED(2), cp.TimeLimited(FIXED(2 * np.pi), preemptive=False)),
+        (cp.Discrete([1, 3], [0.5, 0.5]), cp.TimeLimited(FIXED(4.5))),
         (cp.Empirical((np.arange(1, 101) ** 0.5 / 2).tolist()), cp.TimeLimited(cp.Uniform(4, 9), preemptive=False)),
     ],
 )

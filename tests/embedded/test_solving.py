@@ -119,6 +119,7 @@ def overloaded(size):
         cp.Model([queue(3.0, 1.0, "exhaustive", 0.1, capacity=12), queue(1.5, 1.0, "exhaustive", 0.1, capacity=30)]),
         cp.Model([queue(0.4, 1.0, slowing(8), 2.0, capacity=14)]),
         cp.Model([queue(0.4, 1.0, slowing(22), 2.0, capacity=32)]),
+        cp.Model([queue(0.4, 1.0, slowing(30), 2.0, capacity=90)]),
     ],
 )
 def test_two_regimes_that_meet_are_solved(model):
@@ -129,7 +130,7 @@ def test_two_regimes_that_meet_are_solved(model):
 @pytest.mark.parametrize(
     ("model", "words"),
     [
-        (cp.Model([queue(0.4, 1.0, slowing(30), 2.0, capacity=90)]), "metastable states"),
+        (cp.Model([queue(0.4, 1.0, slowing(60), 2.0, capacity=150)]), "metastable states"),
         (cp.Model([queue(0.3, 1.0, slowing(35), 1.0, capacity=120), queue(0.1, 1.0, "gated", 1.0)]), "metastable"),
     ],
 )

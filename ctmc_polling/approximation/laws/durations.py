@@ -11,7 +11,7 @@ from ctmc_polling.approximation import quantiles
 from ctmc_polling.approximation.interfaces import Approximation, Distribution, SplitErrors, TimeValues
 from ctmc_polling.approximation.laws.moments import ROUNDING, JointMoments, MarginalMoments
 from ctmc_polling.approximation.masses import LEAST_POSITIVE
-from ctmc_polling.approximation.refiner import Attempt, attempted
+from ctmc_polling.approximation.refiner import LENIENCE, Attempt, attempted
 from ctmc_polling.errors import ConvergenceError
 from ctmc_polling.results import targets
 from ctmc_polling.results.estimate import Estimate, between, with_error
@@ -83,7 +83,8 @@ class Duration(MarginalMoments[Approximation]):
         if coarser := self._refiner.first.coarser(rarity):
             with contextlib.suppress(ConvergenceError):
                 attempt = attempted(ask, coarser)
-                if attempt.shortfall <= min(self._refiner.tol / DEFAULT_TOL, 1) and attempt.is_usable:
+                allowed = LENIENCE if effort == Effort.FRUGAL else 1.0
+                if attempt.shortfall <= allowed * min(self._refiner.tol / DEFAULT_TOL, 1) and attempt.is_usable:
                     return attempt.figure
         return self._refiner.figure(ask, effort, is_for_time=True)
 

@@ -1,6 +1,7 @@
 """What each hop of the itinerary does to all queues, as a sum of products."""
 
 import collections
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -34,13 +35,12 @@ def moves_of(system: System, tagged: int = -1, tag: Tag = Tag.NONE) -> list[Tran
     for hop in system.itinerary.hops:
         if hop.stage and (work := (sites[hop.queue], hop.stage)) not in kernels[hop.place]:
             kernels[hop.place][work] = _kernel(system, hop, work)
-    passings = {(place, site): _passings(site, place, own) for place, own in kernels.items() for site in set(sites)}
+    passings = functools.cache(lambda place, site: _passings(site, place, kernels[place]))
     moves = []
     for hop in system.itinerary.hops:
         if hop.stage:
             times, terms, _ = kernels[hop.place][work := (sites[hop.queue], hop.stage)]
-            stacks = [passings[hop.place, site][work] for site in sites]
-            stacks[hop.queue] = terms
+            stacks = [terms if queue == hop.queue else passings(hop.place, site)[work] for queue, site in enumerate(sites)]
             moves.append(Transfer(hop, times, Products(stacks, np.full(len(times), hop.chance))))
         elif hop.kind == "handover" or (hop.kind == "busy" and tagged >= 0):
             moves.append(Transfer(hop, np.zeros(1), Products.identity(len(sites), hop.chance)))

@@ -43,7 +43,7 @@ class Occupancy:
                 bystanding[move.hop.place].append((move, self._add_stage(move, trains[move.hop.source])))
             elif move.hop.is_rest:
                 self._add_rest(move, trains[move.hop.source])
-        for place, parts in bystanding.items():
+        for place, parts in bystanding.items() if len(stations) > 1 else ():
             self._add_bystanders(place, parts)
         self._add_own()
         self.total = float(self.steps.sum())

@@ -9,7 +9,7 @@ from ctmc_polling.dynamics.events import UNSTARTED, Step
 from ctmc_polling.embedded.joint.itinerary import Hop
 from ctmc_polling.embedded.joint.rests import rest_at
 from ctmc_polling.embedded.joint.stations import Place, Station
-from ctmc_polling.embedded.laws.views import Observed, Sight, View
+from ctmc_polling.embedded.laws.views import QueueSight, Sight, View
 from ctmc_polling.embedded.passages.servers import last_lap
 from ctmc_polling.embedded.search import levels
 from ctmc_polling.embedded.search.iterate import Level
@@ -49,10 +49,10 @@ def _sights(level: Level, epoch: Epoch, with_work: bool) -> Iterator[Sight]:
         parts = [_seen(station, station.basis.trial[None]) for station in system.stations]
         yield from (Sight(level.trains[instant], np.ones(1), parts) for instant in itinerary.starts[epoch.queue])
         return
-    owns: dict[tuple[Station, Stage], tuple[np.ndarray, Observed]] = {}
+    owns: dict[tuple[Station, Stage], tuple[np.ndarray, QueueSight]] = {}
 
     @functools.cache
-    def bystander(station: Station, place: Place, key: tuple[Station, Stage]) -> Observed:
+    def bystander(station: Station, place: Place, key: tuple[Station, Stage]) -> QueueSight:
         return _seen(station, evolved(station.generator(place), station.basis.trial, owns[key][0]))
 
     for hop in itinerary.hops:
@@ -60,6 +60,8 @@ def _sights(level: Level, epoch: Epoch, with_work: bool) -> Iterator[Sight]:
             if (key := (system.stations[hop.queue], hop.stage)) not in owns:
                 owns[key] = _own(level, hop, epoch.at, with_work)
             times, own = owns[key]
+            if not len(times):
+                continue
             parts = [
                 own if queue == hop.queue else bystander(each, hop.place, key)
                 for queue, each in enumerate(system.stations)
@@ -70,12 +72,12 @@ def _sights(level: Level, epoch: Epoch, with_work: bool) -> Iterator[Sight]:
             yield Sight(
                 level.trains[hop.source],
                 weights,
-                [Observed(none := np.zeros(each.shape[1], int), none, each) for each in states],
+                [QueueSight(none := np.zeros(each.shape[1], int), none, each) for each in states],
             )
 
 
-def _seen(station: Station, matrices: np.ndarray) -> Observed:
-    return Observed(station.basis.lengths, station.basis.rows[:, BEGUN], matrices)
+def _seen(station: Station, matrices: np.ndarray) -> QueueSight:
+    return QueueSight(station.basis.lengths, station.basis.rows[:, BEGUN], matrices)
 
 
 def _remembering(level: Level, queue: int) -> Level:
@@ -89,20 +91,22 @@ def _remembering(level: Level, queue: int) -> Level:
     )
 
 
-def _own(level: Level, hop: Hop, at: str, with_work: bool) -> tuple[np.ndarray, Observed]:
+def _own(level: Level, hop: Hop, at: str, with_work: bool) -> tuple[np.ndarray, QueueSight]:
     """The nodes for the time since the stage began, and the queue's states jointly with each."""
     station, accuracy = level.system.stations[hop.queue], level.plan.accuracy
     assert hop.stage
     machine, extent = station.machine(hop.stage), station.extent(hop.stage, accuracy)
     probe = _over_time(machine, with_work) if at == "time" else _at_step(machine, at)  # type: ignore[arg-type]
     cells, targets = np.unique(probe.targets, return_inverse=True)
+    if not len(cells):
+        return np.zeros(0), QueueSight(cells, cells, np.zeros((0, 0, station.basis.size)))
     skeleton = Skeleton(level.system.spectrum(hop.place, hop.queue), extent, accuracy)
     transforms = machine.transforms(
         station.basis.trial, skeleton.frequencies, probe._replace(targets=targets.astype(np.int32)), len(cells)
     )
     nodes = skeleton.nodes(station.weighted(transforms) / (extent.scale if extent and at == "time" else 1.0))
     codes, lengths = np.divmod(cells, station.profile.cap + 1)
-    return nodes.times, Observed(lengths, codes, nodes.terms(transforms))
+    return nodes.times, QueueSight(lengths, codes, nodes.terms(transforms))
 
 
 def _at_step(machine: Machine, step: Step) -> Edges:

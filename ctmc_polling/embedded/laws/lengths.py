@@ -9,7 +9,7 @@ import numpy as np
 from ctmc_polling.approximation.masses import CountMasses, refuse_outside_disc, require_box
 from ctmc_polling.embedded.laws.epochs import view_of
 from ctmc_polling.embedded.laws.likeliest import likeliest
-from ctmc_polling.embedded.laws.views import Reading, Observed, indicators
+from ctmc_polling.embedded.laws.views import Reading, QueueSight, indicators
 from ctmc_polling.embedded.search.iterate import Level
 from ctmc_polling.results.result import Epoch
 
@@ -86,7 +86,7 @@ class EmbeddedLengths:
     def pair(self, queues: Sequence[int], shape: Sequence[int]) -> np.ndarray:
         first, second = queues
 
-        def table(queue: int, part: Observed) -> np.ndarray | None:
+        def table(queue: int, part: QueueSight) -> np.ndarray | None:
             """One power series holds both lengths, as the two digits of its exponent."""
             if queue not in queues:
                 return None
@@ -100,7 +100,7 @@ class EmbeddedLengths:
     def transform(self, points: np.ndarray) -> np.ndarray:
         flat = points.reshape(-1, self._size)
 
-        def table(rows: slice, queue: int, part: Observed) -> np.ndarray:
+        def table(rows: slice, queue: int, part: QueueSight) -> np.ndarray:
             return (flat[rows, queue, None] ** np.arange(part.lengths.max(initial=0) + 1))[:, part.lengths]
 
         if any(tail.is_cut for tail in self._level.tails):

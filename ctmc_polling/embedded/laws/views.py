@@ -12,7 +12,7 @@ from ctmc_polling.runtime.arrays import in_chunks
 ENTRIES_AT_ONCE = 2**19  # of a product, which then stays in the cache
 
 
-class Observed(NamedTuple):
+class QueueSight(NamedTuple):
     """One queue's states, and for each term the matrix from its coordinates to their masses.
 
     A code is 0 unless a service has begun, and then 1 plus the state of its clock.
@@ -28,11 +28,11 @@ class Sight(NamedTuple):
 
     train: Train
     weights: np.ndarray
-    parts: list[Observed]
+    parts: list[QueueSight]
 
 
 # A function of a queue's states, with a row for each point or each coefficient. None stands for the constant 1.
-Reading = Callable[[int, Observed], np.ndarray | None]
+Reading = Callable[[int, QueueSight], np.ndarray | None]
 
 
 class View:
@@ -42,7 +42,7 @@ class View:
         self.total = 1.0
         self.total = float(self.products(lambda rows: lambda queue, part: None, 1)[0]) if sights else 0.0
 
-    def law(self, queue: int, codes_of: Callable[[Observed], np.ndarray], size: int) -> np.ndarray:
+    def law(self, queue: int, codes_of: Callable[[QueueSight], np.ndarray], size: int) -> np.ndarray:
         """Of some whole number that a queue's state gives."""
         found = np.zeros(size)
         for train, weights, parts in self.sights:
@@ -81,7 +81,7 @@ class View:
             found[: lefts.shape[1]] += lefts.sum(axis=(0, 2))
         return found / self.total
 
-    def cross_moments(self, amount: Callable[[int, Observed], np.ndarray]) -> np.ndarray:
+    def cross_moments(self, amount: Callable[[int, QueueSight], np.ndarray]) -> np.ndarray:
         """The covariances of one amount for each queue."""
         size = len(self.sights[0].parts)
         means, moments = np.zeros(size), np.zeros((size, size))

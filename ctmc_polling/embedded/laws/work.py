@@ -9,7 +9,7 @@ from ctmc_polling.approximation.masses import refuse_left_half_plane
 from ctmc_polling.calculus.times import time_of
 from ctmc_polling.embedded.joint.stations import Station
 from ctmc_polling.embedded.laws.epochs import view_of
-from ctmc_polling.embedded.laws.views import Reading, Observed
+from ctmc_polling.embedded.laws.views import Reading, QueueSight
 from ctmc_polling.embedded.passages.inverting import Points
 from ctmc_polling.embedded.search.iterate import Level
 from ctmc_polling.embedded.times.clocks import FRESH
@@ -34,7 +34,7 @@ class _Contents:
         self._slots = (codes - 1 - FRESH).clip(min=0)  # 0 where the first service is whole
         self._whole = np.maximum(lengths - (self._slots > 0), 0)
 
-    def codes(self, part: Observed) -> np.ndarray:
+    def codes(self, part: QueueSight) -> np.ndarray:
         return part.lengths * self._span + part.codes
 
     def transforms(self, s: np.ndarray) -> np.ndarray:

@@ -188,7 +188,7 @@ def _arrivals(plain: Machine, tagged: Machine, spectrum: Spectrum) -> tuple[Edge
         checkpoint()
         links = modes.traffic(mode).taggings(modes.passed(mode, Tag.NONE).rows, tag)
         ways, winners = plain.ways(mode)
-        if modes.reacts(mode):
+        if modes.reacts(mode) or modes.ticks(mode):
             ways = ways.taken(np.flatnonzero(winners == Winner.ARRIVAL))
             at_once += plain.timed(
                 mode, ways, [tagged.aim(each, ways.states) for each in modes.ended(mode, Winner.ARRIVAL, links)]

@@ -73,8 +73,8 @@ class _Customer:
         """The other queues only feel the durations."""
         times, which = np.unique(aged.times, return_inverse=True)
         stations = self._system.stations
-        passing = {station: station.passing(hop.place, times)[which] for station in set(stations)}
-        return [aged.matrices if queue == self._queue else passing[station] for queue, station in enumerate(stations)]
+        passing = functools.cache(lambda station: station.passing(hop.place, times)[which])
+        return [aged.matrices if queue == self._queue else passing(station) for queue, station in enumerate(stations)]
 
     def _entry(self, hop: Hop, functionals: dict[int, np.ndarray]) -> np.ndarray:
         """The queue's stationary coordinates at the hop's source, for each row of the functionals."""

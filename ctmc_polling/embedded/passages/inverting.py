@@ -20,6 +20,7 @@ PERIOD = 2.5  # spans
 DAMPING, NARROW_DAMPING = 3.0, 9.0
 REPEATED = 1.7  # spans; the tail there bounds the one that the series repeats
 SHORTER_WINDOWS = 7, 6  # eighths
+ROUNDING = 1e-12  # of the values, summed over the series
 WINDOW_SAFETY = 4.0
 HIGHEST_FREQUENCY = 300.0  # of a transform, over the typical time, that the nodes follow
 
@@ -110,6 +111,6 @@ class Passage:
         sums = np.array([waves[:, : len(each)] @ each for each in windows])
         changes, peak = np.abs(sums[1:] - sums[0]).max(axis=0), self._terms / period
         smooth, wrap = any_time * math.exp(-time / self.typical), 1 / math.expm1(damping)
-        missing = abs(lacking[2]) * math.exp(damping * time / period) + wrap * smooth * math.exp(-period / self.typical)
+        missing = (abs(lacking[2]) + ROUNDING) * math.exp(damping * time / period) + wrap * smooth * math.exp(-period / self.typical)
         errors = WINDOW_SAFETY * (changes[:2] + changes[1:] / peak) + missing * np.array([1, 1 / scale])
         return smooth + sums[0, 0], smooth / self.typical + sums[0, 1], errors, wrap

@@ -55,4 +55,4 @@ def _visit_edges(queue: Queue, cap: float) -> float:
     counters = max(len(node.live) for node in queue.program().nodes)
     services = min(queue.discipline.most_services(queue.service, None) or math.inf, cap)
     states = cap * (services / 2) ** counters if services > 1 else cap
-    return USUAL_ARRIVALS * states * (cap / USUAL_ARRIVALS if queue.patience else 1)
+    return USUAL_ARRIVALS * states

@@ -19,7 +19,7 @@ def evolved(generator: sp.csr_array, start: np.ndarray, times: np.ndarray, block
     If one of the equal diagonal `blocks` keeps its mass, so do its squares, whose rounding would otherwise double.
     """
     size, columns = start.shape
-    require_memory(8.0 * (len(times) + 3) * start.size, "the states of one queue over time")
+    require_memory(24.0 * (len(times) + 1) * start.size, "the states of one queue over time")
     rate = float(np.maximum(abs(generator).sum(axis=0) / 2, -generator.diagonal()).max(initial=0.0))
     order = np.argsort(times)
     steps = rate * times.max(initial=0.0) / LONGEST_STEP

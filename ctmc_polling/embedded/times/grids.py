@@ -114,6 +114,17 @@ class TimeGrid:
         _deposit(*self.spread(times), np.ascontiguousarray(weights), found)
         return found
 
+    def survivals(self, measures: np.ndarray) -> np.ndarray:
+        """For each row of weights on the points, those that integrate up to a time with that law."""
+        count = len(self.edges)
+        inside = measures[:, count:].reshape(len(measures), count - 1, self.degree)
+        by_cell = measures[:, 1:count] + np.pad(inside.sum(axis=2)[:, 1:], ((0, 0), (0, 1)))
+        beyond = np.cumsum(by_cell[:, ::-1], axis=1)[:, ::-1]
+        unit = TimeGrid(np.ones(1), self.degree)
+        partial = unit.integrals(unit.points[2:])[:, 2:]
+        found = beyond[..., None] * self.inner.weights + np.diff(self.edges)[:, None] * (inside @ partial)
+        return np.pad(found.reshape(len(measures), -1), ((0, 0), (count, 0)))
+
     def integrals(self, times: np.ndarray) -> np.ndarray:
         """The weights on the points that integrate from 0 to each time."""
         cells, shares = self.cells(times)

@@ -81,13 +81,17 @@ class Passing(NamedTuple):
 
 
 class Background(NamedTuple):
-    """While the server is in this step and node. If arrivals `end` that, those who find room are left out."""
+    """While the server is in this step and node. If arrivals `end` that, those who find room are left out.
+
+    If it `ticks`, every event ends a step of the visit, so that nothing happens within one.
+    """
 
     site: Site
     traffic: Stream
     step: Step
     node: int
     ends: bool = False
+    ticks: bool = False
 
     def generator(self, table: RowTable) -> sp.csr_array:
         """It acts on columns of masses. What is missing from a column has ended, or is a tagged customer who left."""
@@ -103,8 +107,20 @@ class Background(NamedTuple):
         ends = np.append(table.index(links.rows), own), np.append(links.sources, own)
         return sp.csr_array((np.append(links.weights, -outflows), ends), (len(rows),) * 2)
 
+    def events(self, table: RowTable) -> tuple[np.ndarray, Links]:
+        """The rate at which each row ticks, and where that leads. Negative rates need one rate for all rows."""
+        generator = self.generator(table)
+        rates = -generator.diagonal()
+        if min(self.traffic.quiet.min(), self.traffic.arriving.min()) < 0:
+            rates = np.full(len(rates), np.abs(rates).max(initial=0.0))
+        links = sp.coo_array(generator + sp.diags_array(rates))
+        return rates, Links(links.col, table.rows[links.row], links.data).taken(np.flatnonzero(links.data))
+
     def passing(self, table: RowTable, times: np.ndarray, weights: np.ndarray, least: float) -> Passing:
         """The kinds whose chance is above `least`, if the times have these weights."""
+        if self.ticks:
+            rates, kinds = np.unique(self.events(table)[0], return_inverse=True)
+            return Passing(own := np.arange(len(table)), own, kinds, np.exp(-np.outer(rates, times)))
         if self.site.queue.patience or self.ends:
             return self._by_state(table, times, weights, least)
         rows, phases = table.rows, len(self.traffic.quiet)

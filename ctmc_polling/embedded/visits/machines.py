@@ -153,8 +153,7 @@ class Machine:
             yield from self.timed(mode, ways, [Aim(waiting, rates, -np.ones_like(waiting), 0 * ways.pairs)], first)
 
     def until_ends(self, ways: Ways) -> Ways:
-        integrals = self.modes.resolution.grid.integrals(self.points[ways.used])
-        return ways._replace(measures=ways.measures[:, ways.used] @ integrals)
+        return ways._replace(measures=self.modes.resolution.grid.survivals(ways.measures))
 
     def timed(self, mode: LocalState, ways: Ways, aims: list[Aim], first: int = -1) -> Iterator[Edges]:
         """The edges along which time passes in these ways. Their sources count from `first`, or from the mode's."""
@@ -193,6 +192,7 @@ class Machine:
     ) -> Iterator[Edges]:
         sizes = np.abs(own_times := ways.measures[:, used])
         kinds, which = np.nonzero(np.abs(passing.chances) @ sizes.T > least * sizes.sum(axis=1))
+        require_memory(64.0 * np.count_nonzero(own_times, axis=1)[which].sum(), "the steps of a visit")
         of_way, columns = np.nonzero(own_times)
         rows, entries = matches(which, of_way)
         values = own_times[of_way, columns][entries] * passing.chances[kinds[rows], columns[entries]]

@@ -10,6 +10,7 @@ from ctmc_polling.dynamics.events import TANGIBLE, UNSTARTED, Event, EventKind, 
 from ctmc_polling.dynamics.site import Site
 from ctmc_polling.embedded.times import renewals
 from ctmc_polling.embedded.times.clocks import FRESH, Clock, plain_clock, racing_clocks
+from ctmc_polling.embedded.times.densities import phases_of
 from ctmc_polling.embedded.times.grids import TimeGrid
 from ctmc_polling.embedded.times.races import Outcomes, Running, Winner, race
 from ctmc_polling.embedded.visits.background import Background, Stream, Tag
@@ -129,7 +130,7 @@ class Modes:
         return self._traffic[mode.step != "switch"]
 
     def background(self, mode: LocalState, tag: Tag) -> Background:
-        return Background(self.logic, self.traffic(mode).seen(tag), mode.step, _node(mode), self.reacts(mode))
+        return Background(self.logic, self.traffic(mode).seen(tag), mode.step, _node(mode), self.reacts(mode), self.ticks(mode))
 
     def table(self, mode: LocalState, tag: Tag = Tag.NONE) -> RowTable:
         has_begun = mode.started != UNSTARTED
@@ -155,8 +156,8 @@ class Modes:
 
     def outcomes(self, mode: LocalState, pair: Pair, is_open: bool | None = None) -> Outcomes:
         """An arrival ends the race if the mode reacts to one, unless `is_open` says otherwise."""
-        is_open = self.reacts(mode) if is_open is None else is_open
-        law = {"setup": self.queue.setup, "switch": self.stage.leg}.get(mode.step) or (mode.timer and mode.timer[0])
+        is_open = self.reacts(mode) or self.ticks(mode) if is_open is None else is_open
+        law = self._second_law(mode)
         grid, _, negligible, races = self.resolution
         key = (
             (self.service, pair[0]) if mode.step == "serve" else None,
@@ -169,16 +170,28 @@ class Modes:
         found = races[key]
         return found if key[0] or not pair[0] else found._replace(states=found.states + np.array([pair[0], 0]))
 
+    def ticks(self, mode: LocalState) -> bool:
+        """Clocks with phases lose nothing by being stopped. That pays if they have one, or the events are intricate."""
+        laws = [law for law in (self.queue.service if mode.step == "serve" else None, self._second_law(mode)) if law]
+        if self.reacts(mode) or not all(map(phases_of, laws)):
+            return False
+        return bool(self.queue.patience) or len(self.traffic(mode).quiet) > 1 or all(map(is_memoryless, laws))
+
+    def _second_law(self, mode: LocalState) -> Law | None:
+        """That of the timer, the set-up or the switchover."""
+        return {"setup": self.queue.setup, "switch": self.stage.leg}.get(mode.step) or (mode.timer[0] if mode.timer else None)
+
     def reacts(self, mode: LocalState) -> bool:
         return self.logic.program.nodes[_node(mode)].after("arrival") is not None
 
     def landings(self, mode: LocalState, winner: Winner, tag: Tag, until: Step | None = None) -> list[Landing]:
         """From the `passed` rows."""
-        rows = self.passed(mode, tag).rows
-        is_arrival = winner == Winner.ARRIVAL
-        return self.ended(
-            mode, winner, self.traffic(mode).seen(tag).joinings(rows) if is_arrival else Links.staying(rows), until
-        )
+        table = self.passed(mode, tag)
+        links = Links.staying(table.rows)
+        if winner == Winner.ARRIVAL:
+            background = self.background(mode, tag)
+            links = background.events(table)[1] if background.ticks else background.traffic.joinings(table.rows)
+        return self.ended(mode, winner, links, until)
 
     def ended(self, mode: LocalState, winner: Winner, links: Links, until: Step | None = None) -> list[Landing]:
         found: list[Landing] = []
@@ -194,7 +207,7 @@ class Modes:
     def settled(self, landing: Landing, until: Step | None = None) -> Iterator[Landing]:
         """Where time passes again or the stage ends. With `until`, only where that step is passed on the way."""
         mode, links, keeps = landing
-        keeps = keeps[0] and mode.started != UNSTARTED, keeps[1] and mode.timer is not None
+        keeps = keeps[0] and mode.started != UNSTARTED, keeps[1] and self._second_law(mode) is not None
         is_at_rest = mode.step in TANGIBLE or mode.step == self.stage.last
         if mode.step == until or (is_at_rest and until is None):
             rows, node = links.rows.copy(), self.logic.program.nodes[_node(mode)]

@@ -192,7 +192,7 @@ def _pass(
             for i in range(k + 1, min(end, k + below + 1)):
                 pivot += band[i - first, below + k - i]
             is_stable &= pivot.real > 0
-            band[k - first, below] = np.conj(pivot) / abs(pivot) / abs(pivot)
+            band[k - first, below] = np.conj(pivot) * (1 / abs(pivot)) * (1 / abs(pivot))
             for j in range(k + 1, min(end, k + above + 1)):
                 share = band[k - first, below + j - k] * band[k - first, below]
                 if share != 0:
