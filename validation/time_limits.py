@@ -52,7 +52,10 @@ CASES = {
     "32 gated, fixed times": (branching([0.75 / 32] * 32, "gated", FIXED), solving()),
     "12 exhaustive at 0.9": (branching([0.9 / 12] * 12, "exhaustive", FIXED), solving()),
     "long switchovers": (branching([0.1] * 8, "exhaustive", FIXED, 100), solving()),
-    "lognormal services": (branching([0.3, 0.2, 0.1, 0.1, 0.1], "gated", lambda mean: cp.Lognormal(mean, 2)), solving()),
+    "lognormal services": (
+        branching([0.3, 0.2, 0.1, 0.1, 0.1], "gated", lambda mean: cp.Lognormal(mean, 2)),
+        solving(),
+    ),
     "a rare long service": (cp.Model([queue(0.5, cp.Discrete([1, 900], [0.9999, 0.0001]), capacity=600)]), solving()),
     "simulation to 0.01%": (limited(4, 0.8), simulating(precision=1e-4)),
     "simulation of 1e10 customers": (branching([0.3, 0.4], "gated"), simulating(customers=10**10)),

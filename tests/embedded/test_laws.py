@@ -73,7 +73,9 @@ def test_joint_laws_at_each_epoch(name, at):
     assert train.source.pair((1, 0), (2, 3)) == pytest.approx(chain.source.pair((1, 0), (2, 3)), abs=1e-5)
 
 
-@pytest.mark.parametrize("seed", [6, 14, 15, 25, 440, *(pytest.param(seed, marks=pytest.mark.study) for seed in (29, 499))])
+@pytest.mark.parametrize(
+    "seed", [6, 14, 15, 25, 440, *(pytest.param(seed, marks=pytest.mark.study) for seed in (29, 499))]
+)
 def test_random_models(seed):
     _, refused, rows = local_rules.outcome(seed, False, 3)
     assert not refused

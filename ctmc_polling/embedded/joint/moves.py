@@ -40,7 +40,9 @@ def moves_of(system: System, tagged: int = -1, tag: Tag = Tag.NONE) -> list[Tran
     for hop in system.itinerary.hops:
         if hop.stage:
             times, terms, _ = kernels[hop.place][work := (sites[hop.queue], hop.stage)]
-            stacks = [terms if queue == hop.queue else passings(hop.place, site)[work] for queue, site in enumerate(sites)]
+            stacks = [
+                terms if queue == hop.queue else passings(hop.place, site)[work] for queue, site in enumerate(sites)
+            ]
             moves.append(Transfer(hop, times, Products(stacks, np.full(len(times), hop.chance))))
         elif hop.kind == "handover" or (hop.kind == "busy" and tagged >= 0):
             moves.append(Transfer(hop, np.zeros(1), Products.identity(len(sites), hop.chance)))

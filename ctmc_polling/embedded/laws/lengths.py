@@ -9,7 +9,7 @@ import numpy as np
 from ctmc_polling.approximation.masses import CountMasses, refuse_outside_disc, require_box
 from ctmc_polling.embedded.laws.epochs import view_of
 from ctmc_polling.embedded.laws.likeliest import likeliest
-from ctmc_polling.embedded.laws.views import Reading, QueueSight, indicators
+from ctmc_polling.embedded.laws.views import QueueSight, Reading, indicators
 from ctmc_polling.embedded.search.iterate import Level
 from ctmc_polling.results.result import Epoch
 

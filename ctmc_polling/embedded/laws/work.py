@@ -9,7 +9,7 @@ from ctmc_polling.approximation.masses import refuse_left_half_plane
 from ctmc_polling.calculus.times import time_of
 from ctmc_polling.embedded.joint.stations import Station
 from ctmc_polling.embedded.laws.epochs import view_of
-from ctmc_polling.embedded.laws.views import Reading, QueueSight
+from ctmc_polling.embedded.laws.views import QueueSight, Reading
 from ctmc_polling.embedded.passages.inverting import Points
 from ctmc_polling.embedded.search.iterate import Level
 from ctmc_polling.embedded.times.clocks import FRESH

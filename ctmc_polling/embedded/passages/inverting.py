@@ -111,6 +111,8 @@ class Passage:
         sums = np.array([waves[:, : len(each)] @ each for each in windows])
         changes, peak = np.abs(sums[1:] - sums[0]).max(axis=0), self._terms / period
         smooth, wrap = any_time * math.exp(-time / self.typical), 1 / math.expm1(damping)
-        missing = (abs(lacking[2]) + ROUNDING) * math.exp(damping * time / period) + wrap * smooth * math.exp(-period / self.typical)
+        missing = (abs(lacking[2]) + ROUNDING) * math.exp(damping * time / period) + wrap * smooth * math.exp(
+            -period / self.typical
+        )
         errors = WINDOW_SAFETY * (changes[:2] + changes[1:] / peak) + missing * np.array([1, 1 / scale])
         return smooth + sums[0, 0], smooth / self.typical + sums[0, 1], errors, wrap

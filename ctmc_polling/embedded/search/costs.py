@@ -43,7 +43,8 @@ def predicted_cost(model: Model, tol: float) -> tuple[float, float]:
     sizes = np.minimum(caps, controls.FIRST_FUNCTIONS * controls.FUNCTION_GROWTH ** (levels - 1))
     sweep = sweep_seconds(sizes, rank, stops, USUAL_NODES * stops)
     visits = {
-        dataclasses.replace(queue, name=None): _visit_edges(queue, cap) for queue, cap in zip(model.queues, caps, strict=True)
+        dataclasses.replace(queue, name=None): _visit_edges(queue, cap)
+        for queue, cap in zip(model.queues, caps, strict=True)
     }
     building = levels * sum(PER_STATION + PER_EDGE * USUAL_COLUMNS * edges for edges in visits.values())
     memory = 16.0 * stops * sizes.sum() * rank**2 + BYTES_PER_EDGE * max(visits.values())

@@ -109,7 +109,11 @@ def first_caps(model: Model, aim: float) -> np.ndarray:
     depth = math.log(10 / aim)
     caps = rough_caps(model, check_stability(model), np.log1p(1 / np.maximum(means, 1e-12)), depth)
     room = np.sqrt(np.clip(np.minimum(room_of(_unbounded(model) or model), 1 - pressures), 1e-3, 1))
-    caps = np.where((polled > LONG_VISIT) & [not queue.patience for queue in model.queues], polled + np.sqrt(2 * polled * depth / room) + depth / room, caps)
+    caps = np.where(
+        (polled > LONG_VISIT) & [not queue.patience for queue in model.queues],
+        polled + np.sqrt(2 * polled * depth / room) + depth / room,
+        caps,
+    )
     caps += depth * np.array(list(map(_burst, model.queues)))
     return np.maximum(np.ceil(np.minimum(caps, limits_of(model).clip(max=1e9))).astype(np.int64), least_caps(model))
 

@@ -130,7 +130,9 @@ class Modes:
         return self._traffic[mode.step != "switch"]
 
     def background(self, mode: LocalState, tag: Tag) -> Background:
-        return Background(self.logic, self.traffic(mode).seen(tag), mode.step, _node(mode), self.reacts(mode), self.ticks(mode))
+        return Background(
+            self.logic, self.traffic(mode).seen(tag), mode.step, _node(mode), self.reacts(mode), self.ticks(mode)
+        )
 
     def table(self, mode: LocalState, tag: Tag = Tag.NONE) -> RowTable:
         has_begun = mode.started != UNSTARTED
@@ -179,7 +181,9 @@ class Modes:
 
     def _second_law(self, mode: LocalState) -> Law | None:
         """That of the timer, the set-up or the switchover."""
-        return {"setup": self.queue.setup, "switch": self.stage.leg}.get(mode.step) or (mode.timer[0] if mode.timer else None)
+        return {"setup": self.queue.setup, "switch": self.stage.leg}.get(mode.step) or (
+            mode.timer[0] if mode.timer else None
+        )
 
     def reacts(self, mode: LocalState) -> bool:
         return self.logic.program.nodes[_node(mode)].after("arrival") is not None
