@@ -1,6 +1,7 @@
 """Real systems: `solve` to four digits against the simulator to two: python -m benchmarks.field"""
 
 import argparse
+import contextlib
 import statistics
 
 import numpy as np
@@ -11,6 +12,7 @@ from tests.support.field_models import FIELD
 
 TOL, MEMORY = 1e-4, "4 GB"
 PRECISION = 0.01
+LIMIT = 30  # seconds for a solve, and again for its wait
 
 
 def solving(name):
@@ -33,20 +35,31 @@ def simulating(name):
     yield seconds, (np.asarray(waits), np.asarray(waits.error))
 
 
+def finished(name):
+    """The solve and then its wait, or those of them that end in time."""
+    found = []
+    with contextlib.suppress(TimeoutError):
+        for run in runs(solving, name, limit=LIMIT):
+            found.append(run)  # one by one, since a timeout must keep the earlier run
+    return found
+
+
 def row(name):
-    (ours, wait), (theirs,) = runs(solving, name), runs(simulating, name)
-    (waits, _), (simulated, widths) = ours.value, theirs.value
-    cells = [
-        f"{ours.seconds:.2f}",
-        f"{ours.peak / 1e6:,.0f}",
-        f"{theirs.seconds:.2f}",
-        f"{ours.seconds / theirs.seconds:.2f}",
-        f"{(np.abs(waits - simulated) / widths).max():.1f}",
-        f"{wait.seconds:.2f}",
-        f"{wait.value:.0e}",
-    ]
+    """The solve's time over the simulator's and the wait's over the solve's, or None for what ran out of time."""
+    (theirs,), (ours, wait, *_) = runs(simulating, name), (*finished(name), None, None)
+    cells = [f"> {LIMIT}", "", f"{theirs.seconds:.2f}", "", "", "", ""]
+    if ours:
+        (waits, _), (simulated, widths) = ours.value, theirs.value
+        cells = [
+            f"{ours.seconds:.2f}",
+            f"{ours.peak / 1e6:,.0f}",
+            f"{theirs.seconds:.2f}",
+            f"{ours.seconds / theirs.seconds:.2f}",
+            f"{(np.abs(waits - simulated) / widths).max():.1f}",
+            *((f"{wait.seconds:.2f}", f"{wait.value:.0e}") if wait else (f"> {LIMIT}", "")),
+        ]
     print(f"| `{name}` | {' | '.join(cells)} |", flush=True)
-    return ours.seconds / theirs.seconds, wait.seconds / ours.seconds
+    return ours and ours.seconds / theirs.seconds, wait and wait.seconds / ours.seconds
 
 
 if __name__ == "__main__":
@@ -56,5 +69,7 @@ if __name__ == "__main__":
         "| Model | Seconds | Peak MB | Simulator, seconds | Ratio | Half-widths off | 99% wait, seconds | Its error |"
     )
     print("|---" * 8 + "|")
-    solves, waits = map(statistics.geometric_mean, zip(*map(row, parser.parse_args().names), strict=True))
-    print(f"\ngeometric means: {solves:.2f} of the simulator's time, and {waits:.2f} solves for the 99% wait")
+    solves, waits = (list(filter(None, ratios)) for ratios in zip(*map(row, parser.parse_args().names), strict=True))
+    for ratios, what in (solves, "solves, over the simulator's time"), (waits, "99% waits, over the solve's time"):
+        if ratios:
+            print(f"{len(ratios)} {what}: {statistics.geometric_mean(ratios):.2f} in the geometric mean")

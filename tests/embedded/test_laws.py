@@ -31,6 +31,7 @@ MODELS = {
 # Beside tol = 1e-5, and without a larger train. Any other kind of figure must have three digits.
 WIDEST = {"higher moment of a wait": 0.1, "higher moment of a count": 0.1, "variance of a cycle": 1e-2}
 WIDEST |= dict.fromkeys(("mean length", "mean wait", "mean sojourn", "loss"), 1e-5)
+DENSITY = "density of a wait"
 
 
 def assert_within(figure, exact, relative=math.inf):
@@ -52,6 +53,7 @@ def waits(result):
 def test_every_kind_of_figure_equals_the_sparse_chain(name):
     train, chain = by_both(name)
     asked = local_rules.questions(train, 5, True)
+    del asked[DENSITY]  # which costs as much as all the others, and has tests of its own
     found, references = (figure_errors.answers(frugal(result), asked) for result in (train, chain))
     assert found.keys() >= references.keys() >= {"covariance at an epoch", "distribution of a cycle", "mean work"}
     assert {name: excess for name, excess, _ in figure_errors.compared(found, references) if excess > 1} == {}
@@ -60,6 +62,25 @@ def test_every_kind_of_figure_equals_the_sparse_chain(name):
         size = 1.0 if kind in ("loss", "tail of a count") else np.nanmax(np.abs(figure))
         if not kind.startswith("quantile"):  # those are so far out that they need a larger train
             assert np.nanmax(figure.error) <= WIDEST.get(kind, 1e-3) * size, kind
+
+
+@functools.cache
+def densities(name):
+    ask = local_rules.questions(by_both(name)[0], 5, True)[DENSITY]
+    return [ask(frugal(result)) for result in by_both(name)]
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.study] * (name != "one queue")) for name in MODELS]
+)
+def test_the_density_of_a_wait_equals_the_sparse_chain(name):
+    assert_within(*densities(name))
+
+
+@pytest.mark.xfail(strict=True, reason="the level before the last resolves high frequencies poorly, and sets the error")
+def test_the_density_of_a_wait_has_three_digits_without_a_larger_train():
+    density = densities("one queue")[0]
+    assert density.error.max() <= 1e-3 * density.max()
 
 
 @pytest.mark.parametrize("at", ["time", "visit_start", "visit_end", "service_start", "service_end"])

@@ -59,7 +59,7 @@ class Duration(MarginalMoments[Approximation]):
     def pdf(self, x: np.ndarray, effort: Effort) -> Estimate:
         def ask(iterate: Approximation) -> Attempt:
             time = iterate.figures.time(self._quantity)
-            values = time.at(x).density + 0.0  # and not −0
+            values = time.density(x) + 0.0  # and not −0
             errors = np.where(_is_inside(time, x), iterate.errors.of_density(self._quantity, x, effort), 0.0)
             size = np.maximum(values, 1 / (time.typical or 1.0))
             shortfall = 0.0 if iterate.errors.has_corners else targets.shortfall(errors, self._least_accuracy * size)

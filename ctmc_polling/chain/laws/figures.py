@@ -69,6 +69,9 @@ class ChainTime:
             found[index] = self._passage.at(time) if 0 <= time < math.inf else Point(time > 0, time < 0, 0.0)
         return Distribution(*found.T.reshape(len(Point._fields), *x.shape))
 
+    def density(self, x: np.ndarray) -> np.ndarray:
+        return self.at(x).density
+
     def transform(self, points: np.ndarray) -> np.ndarray:
         if (points.real < 0).any():
             refuse_left_half_plane(points, self.moment(1))

@@ -46,6 +46,8 @@ def busy(system: System) -> tuple[np.ndarray, Products]:
 def waking(system: System, hop: Hop) -> tuple[np.ndarray, Products]:
     """A term for each queue that may wake the server, and each time of the rule."""
     (times, weights), states = rest_at(system, hop.place)
+    if len(states) == 1 and system.line is None:  # then nothing else feels the time
+        times, weights, states = np.zeros(1), np.ones(1), [np.tensordot(weights, states[0], 1)[None]]
     stacks = []
     for queue, (station, quiet) in enumerate(zip(system.stations, states, strict=True)):
         basis, links = station.basis, station.traffic(hop.place).joinings(station.basis.rows)
@@ -55,8 +57,6 @@ def waking(system: System, hop: Hop) -> tuple[np.ndarray, Products]:
         )
         still, woken = (test[basis.lengths == 0].T @ quiet for test in (basis.test, arrival @ basis.test))
         stacks.append(np.concatenate([woken if waker == queue else still for waker in hop.wakers]))
-    if len(stacks) == 1 and system.line is None:  # then nothing else feels the time
-        return np.zeros(1), Products([np.tensordot(weights, stacks[0], 1)[None]], np.ones(1))
     return np.tile(times, len(hop.wakers)), Products(stacks, np.tile(weights, len(hop.wakers)))
 
 

@@ -66,7 +66,7 @@ class System:
         self.seconds = 0.0  # nominal, for its kernels
         self.rounding = 0.0  # the most that any of them has
         self._spectra: dict[Place, list[Spectrum]] = {}
-        resolution, norms = self._resolution(), _norms(model, plan)
+        resolution, norms = self._resolution(NEGLIGIBLE * plan.accuracy), _norms(model, plan)
         stations: dict[tuple[int, int], Station] = {}
         by_queue = {}
         for members in classes_of(model):
@@ -91,7 +91,7 @@ class System:
         other = copy.copy(self)
         other.seconds = 0.0
         other.line, other.plan = line, self.plan._replace(accuracy=accuracy)
-        resolution = other._resolution()._replace(negligible=self.stations[0].resolution.negligible)  # noqa: SLF001
+        resolution = other._resolution(self.stations[0].resolution.negligible)  # noqa: SLF001
         finer = {id(station): station.resolved(resolution) for station in self.stations}
         other.stations = [finer[id(station)] for station in self.stations]
         return other
@@ -105,8 +105,11 @@ class System:
         parts = [part for queue, part in enumerate(self._spectra[place]) if queue != without]
         return Spectrum.total(parts)._replace(line=self.line)
 
-    def _resolution(self) -> Resolution:
-        """The cells are so narrow that every frequency is a polynomial on them, but wider where the laws are rare."""
+    def _resolution(self, dropped: float) -> Resolution:
+        """The cells are so narrow that every frequency is a polynomial on them, but wider where the laws are rare.
+
+        They reach as far as the laws do, less the share that is `dropped`, since nothing may be extrapolated.
+        """
         model, negligible = self.model, NEGLIGIBLE * self.plan.accuracy
         places = {hop.place for hop in self.itinerary.hops}
         laws: set[Law] = set(model.laws())
@@ -115,7 +118,7 @@ class System:
                 process = renewals.process_of(queue, self.plan.degree)
                 rates = [quiet_rates(Stream.of(process, *place))[0] for place in places]
                 laws |= {Exponential(rate=rate / 1.5) for rate in rates if rate}
-        longest = max(densities.reach(law, negligible) for law in laws)
+        longest = max(densities.reach(law, dropped) for law in laws)
         s = np.concatenate(
             [self.spectrum(place).samples(longest, lambda _, damping: longest * (not damping))[0] for place in places]
         )
@@ -131,7 +134,7 @@ class System:
 
         edges = spaced(s, min(law.moment(1) for law in laws), longest, widened, 1.0)
         atoms = [atoms for law in laws if (atoms := densities.few_atoms(law)) is not None and len(laws) < 100]
-        return Resolution(TimeGrid(np.concatenate([edges, *atoms]), GRID_DEGREE), self.plan.degree, negligible, {})
+        return Resolution(TimeGrid(np.concatenate([edges, *atoms]), GRID_DEGREE), self.plan.degree, dropped, {})
 
 
 def quiet_rates(traffic: Stream) -> tuple[float, float]:

@@ -13,7 +13,7 @@ from ctmc_polling.approximation.tails import EXTRAPOLATION_SAFETY
 from ctmc_polling.calculus.times import time_of
 from ctmc_polling.embedded import controls
 from ctmc_polling.embedded.joint.systems import NEGLIGIBLE
-from ctmc_polling.embedded.laws.figures import EmbeddedFigures
+from ctmc_polling.embedded.laws.figures import EmbeddedFigures, EmbeddedTime
 from ctmc_polling.embedded.laws.lengths import grid_of
 from ctmc_polling.embedded.passages.inverting import Passage
 from ctmc_polling.embedded.search.comparison import Comparison
@@ -108,10 +108,10 @@ class EmbeddedErrors:
         return self.of_joint_pmf(epoch, grid_of(values.shape), values, Effort.FRUGAL)
 
     def of_tails(self, quantity: Quantity, x: np.ndarray, values: Distribution, effort: Effort) -> SplitErrors:
-        return self._of_distribution(quantity, x)[0]
+        return self._of_distribution(quantity, x, lambda figures: figures.time(quantity))[0]
 
     def of_density(self, quantity: Quantity, x: np.ndarray, effort: Effort) -> np.ndarray:
-        return self._of_distribution(quantity, x)[1].total
+        return self._of_distribution(quantity, x, lambda figures: figures.time(quantity).for_densities)[1].total
 
     def of_offered(self) -> np.ndarray:
         is_steady = np.array([not isinstance(queue.arrivals, ByPosition) for queue in self._model.queues])
@@ -202,14 +202,16 @@ class EmbeddedErrors:
         rate = peak_rate(self._model.queues[queue]) * self._model.largest_batches[queue]
         return EXTRAPOLATION_SAFETY * max(self._top.tails[queue].overshoot, rate and rate * self._longest_time)
 
-    def _of_distribution(self, quantity: Quantity, x: np.ndarray) -> tuple[SplitErrors, SplitErrors]:
+    def _of_distribution(
+        self, quantity: Quantity, x: np.ndarray, law_in: Callable[[EmbeddedFigures], EmbeddedTime]
+    ) -> tuple[SplitErrors, SplitErrors]:
         """Of the tails, and of the densities."""
-        time = self.figures.time(quantity)
+        time = law_in(self.figures)
         times = time.since(x)
         around = np.outer(NEIGHBOURS, times)
 
         def value_of(figures: EmbeddedFigures) -> np.ndarray:
-            return np.reshape(figures.time(quantity).beyond.at(around.ravel()), (4, *around.shape))
+            return np.reshape(law_in(figures).beyond.at(around.ravel()), (4, *around.shape))
 
         # Each costs as much as a solve, so only two levels are asked, and neighbours stand in for the third.
         older, latest = (value_of(EmbeddedFigures(level)) for level in self._comparison.levels[-2:])

@@ -51,6 +51,13 @@ class EmbeddedTime(NamedTuple):
         above = np.where(is_inside, tails.clip(0, 1), x < self.least)
         return Distribution(1 - above, above, densities.clip(min=0) * is_inside, errors)
 
+    @property
+    def for_densities(self) -> "EmbeddedTime":
+        return self._replace(beyond=self.beyond.for_densities) if isinstance(self.beyond, Passage) else self
+
+    def density(self, x: np.ndarray) -> np.ndarray:
+        return self.for_densities.at(x).density
+
     def transform(self, points: np.ndarray) -> np.ndarray:
         refuse_left_half_plane(points, self.typical)
         values = self.beyond.transform(points.ravel())[0].reshape(points.shape) * np.exp(-self.least * points)

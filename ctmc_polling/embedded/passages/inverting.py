@@ -1,5 +1,6 @@
 """The law of a time, from the means of an age's functions: powers for moments, and a Fourier series for its tail."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,8 +14,6 @@ from ctmc_polling.inversion.laplace import window
 
 SPAN = 8.0  # typical times, up to which the first series gives the tail
 SPAN_RATIO = 4.0  # from one series to the next
-NARROWEST = -2  # series, by its power of that ratio
-NEAR_START = 0.1  # of the span, below which the next narrower series is better
 PERIOD = 2.5  # spans
 # Over a period. It magnifies every error, and is only needed where the law reaches beyond the period.
 DAMPING, NARROW_DAMPING = 3.0, 9.0
@@ -28,6 +27,17 @@ HIGHEST_FREQUENCY = 300.0  # of a transform, over the typical time, that the nod
 Following = Callable[[Exponentials | Powers, np.ndarray], Followed]
 
 
+class Focus(NamedTuple):
+    """How closely the series look. A density is a derivative, so it needs the high frequencies that a tail damps."""
+
+    smooth: float  # of the series' scale, within which the law is taken to change little
+    near_start: float  # of the span, below which the next narrower series is better
+    narrowest: int  # series, by its power of SPAN_RATIO
+
+
+TAILS, DENSITIES = Focus(SMOOTH, 0.1, -2), Focus(0.05, 0.3, -4)
+
+
 class Points(NamedTuple):
     tails: np.ndarray
     densities: np.ndarray
@@ -38,12 +48,17 @@ class Points(NamedTuple):
 class Passage:
     """`typical` sets the scale of its functions, and is 0 if the time is."""
 
-    def __init__(self, following: Following, typical: float, terms: int) -> None:
+    def __init__(self, following: Following, typical: float, terms: int, focus: Focus = TAILS) -> None:
         self.typical = typical
         self._following = following
         self._terms = terms
+        self._focus = focus
         self._series: dict[int, Followed] = {}
         self._moments = np.ones(1)
+
+    @functools.cached_property
+    def for_densities(self) -> "Passage":
+        return Passage(self._following, self.typical, self._terms, DENSITIES)
 
     def moment(self, order: int) -> float:
         if self.typical and order >= len(self._moments):
@@ -76,7 +91,8 @@ class Passage:
         share = time / self._span(0)
         if share > 1.2:
             return math.ceil(math.log(share / 1.2, SPAN_RATIO))
-        return max(math.floor(math.log(share / NEAR_START, SPAN_RATIO)), NARROWEST) if 0 < share < NEAR_START else 0
+        _, near_start, narrowest = self._focus
+        return max(math.floor(math.log(share / near_start, SPAN_RATIO)), narrowest) if 0 < share < near_start else 0
 
     def _at(self, time: float) -> tuple[float, float, float, float]:
         if not self.typical:
@@ -100,7 +116,7 @@ class Passage:
         s = (damping + 2j * np.pi * np.arange(self._terms)) / period
         scale = period / PERIOD / SPAN
         if key not in self._series:
-            age = Exponentials(s, scale, AgeLine(damping / period, float(s[-1].imag), SMOOTH * scale))
+            age = Exponentials(s, scale, AgeLine(damping / period, float(s[-1].imag), self._focus.smooth * scale))
             self._series[key] = self._following(age, np.arange(len(age.scales)) == 4)
         values, lacking = (each.view(complex) for each in self._series[key])
         any_time = 1 - values[1].real

@@ -1,5 +1,6 @@
 """exp(Gt) X at many times t, for the generator G of one queue. It acts on columns of masses."""
 
+import itertools
 import math
 
 import numpy as np
@@ -28,14 +29,14 @@ def evolved(generator: sp.csr_array, start: np.ndarray, times: np.ndarray, block
     arrays = generator.indptr.astype(np.int64), generator.indices.astype(np.int64), generator.data / (rate or 1.0)
     powers = np.zeros((0, size, size))
     if by_squaring < 4 * LONGEST_STEP * steps * (generator.nnz + size) * columns:
-        require_memory(8.0 * (count + 3) * size**2, "the fast events of one queue")
-        squares = [_evolve(*arrays, powers, np.eye(size), np.array([LONGEST_STEP]), np.zeros(1, np.int64))[0]]
+        require_memory(8.0 * (count + 5) * size**2, "the fast events of one queue")
+        first = _evolve(*arrays, powers, np.eye(size), np.array([LONGEST_STEP]), np.zeros(1, np.int64))
+        powers = np.resize(first, (max(count, 1), size, size))
         own = [part for part in in_chunks(size, size // blocks) if _keeps_mass(generator[part, part], rate)]
-        while len(squares) < count:
+        for power, square in itertools.pairwise(powers):
             for part in own:
-                squares[-1][part, part] /= squares[-1][part, part].sum(axis=0)
-            squares.append(squares[-1] @ squares[-1])
-        powers = np.array(squares)
+                power[part, part] /= power[part, part].sum(axis=0)
+            np.matmul(power, power, out=square)
     return _evolve(*arrays, powers, np.array(start, float, order="C"), rate * times[order], order)
 
 

@@ -9,6 +9,7 @@ from ctmc_polling.embedded.algebra import sketched, triangle_of
 from ctmc_polling.embedded.times.grids import distinct
 from ctmc_polling.embedded.visits.extents import Extent
 from ctmc_polling.embedded.visits.spectra import Spectrum, spaced
+from ctmc_polling.errors import TooLargeError
 from ctmc_polling.runtime import checkpoint, require_memory
 
 ROUNDING = 1e-15  # of a transform
@@ -59,6 +60,10 @@ class Skeleton:
         self.times, self._rarities = np.zeros(1), np.ones(1)
         self._s, self._weights = np.zeros(0, complex), np.zeros(0)
         if extent is not None:
+            if not np.isfinite(extent.moments).all():
+                raise TooLargeError(
+                    "a visit is too long for floating point, as when an overloaded queue must be emptied."
+                )
             longest = extent.longest(accuracy * RANGE_SHARE)
             self._s, weights = spectrum.samples(
                 extent.scale, lambda weight, damping: extent.longest(accuracy / weight / 10 ** bool(damping), damping)
