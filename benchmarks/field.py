@@ -36,18 +36,18 @@ def simulating(name):
 
 
 def finished(name):
-    """The solve and then its wait, or those of them that end in time."""
+    """The solve and then its wait, or those of them that are answered in time."""
     found = []
-    with contextlib.suppress(TimeoutError):
+    with contextlib.suppress(TimeoutError, ChildProcessError):
         for run in runs(solving, name, limit=LIMIT):
             found.append(run)  # one by one, since a timeout must keep the earlier run
     return found
 
 
 def row(name):
-    """The solve's time over the simulator's and the wait's over the solve's, or None for what ran out of time."""
+    """The solve's time over the simulator's and the wait's over the solve's, or None for what has no answer."""
     (theirs,), (ours, wait, *_) = runs(simulating, name), (*finished(name), None, None)
-    cells = [f"> {LIMIT}", "", f"{theirs.seconds:.2f}", "", "", "", ""]
+    cells = ["none", "", f"{theirs.seconds:.2f}", "", "", "", ""]
     if ours:
         (waits, _), (simulated, widths) = ours.value, theirs.value
         cells = [
@@ -56,7 +56,7 @@ def row(name):
             f"{theirs.seconds:.2f}",
             f"{ours.seconds / theirs.seconds:.2f}",
             f"{(np.abs(waits - simulated) / widths).max():.1f}",
-            *((f"{wait.seconds:.2f}", f"{wait.value:.0e}") if wait else (f"> {LIMIT}", "")),
+            *((f"{wait.seconds:.2f}", f"{wait.value:.0e}") if wait else ("none", "")),
         ]
     print(f"| `{name}` | {' | '.join(cells)} |", flush=True)
     return ours and ours.seconds / theirs.seconds, wait and wait.seconds / ours.seconds

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, cast
 
 from ctmc_polling.approximation.region import Region, Truncation
-from ctmc_polling.chain.entry import predicted_seconds, sensitivity_seconds, solve_chain
+from ctmc_polling.chain.entry import predicted_seconds, sensitivity_seconds, solve_chain, solve_seconds
 from ctmc_polling.embedded.controls import METHOD as TRAIN_METHOD
 from ctmc_polling.errors import REFUSALS, ModelError, UnsupportedError
 from ctmc_polling.model import scope
@@ -172,7 +172,8 @@ def _with_its_chain(first: "Approximation") -> "Solution":
     train = cast("EmbeddedApproximation", first)
     model, tol, caps = train.model, train.asked, train.by_hand
     solve = functools.partial(solve_chain, model, tol, None if caps is None else Region.box(caps))
-    chain: Fallback[Approximation] = Fallback(solve, functools.partial(sensitivity_seconds, model, tol))
+    predictions = (functools.partial(seconds, model, tol) for seconds in (solve_seconds, sensitivity_seconds))
+    chain: Fallback[Approximation] = Fallback(solve, *predictions)
     return Solution(first, [chain] * (train.may_use_chain and scope.SPARSE_CHAIN.takes(model)), [chain])
 
 

@@ -51,18 +51,21 @@ class Fixed:
 
 
 class Fallback(Generic[Iterate]):
-    """Another solver, which runs when it is first needed. `seconds` predicts the time of its sensitivities."""
+    """Another solver, which runs when it is first needed. The two predictions are in nominal seconds."""
 
-    def __init__(self, solve: Callable[[], Iterate], seconds: Callable[[], float]) -> None:
+    def __init__(
+        self, solve: Callable[[], Iterate], solve_seconds: Callable[[], float], sensitivity_seconds: Callable[[], float]
+    ) -> None:
         self._solve = solve
-        self.sensitivity_seconds = seconds
+        self.solve_seconds = solve_seconds
+        self.sensitivity_seconds = sensitivity_seconds
 
     @functools.cached_property
     def refiner(self) -> "Refiner[Iterate]":
         return Refiner(self._solve())
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Fallback, (self._solve, self.sensitivity_seconds)
+        return Fallback, (self._solve, self.solve_seconds, self.sensitivity_seconds)
 
 
 class Refiner(Generic[Iterate]):

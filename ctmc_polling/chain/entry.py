@@ -60,9 +60,14 @@ def _approximation(solved: "SolvedChain", tol: float) -> "ChainApproximation":
     return ChainApproximation(solved, tol)
 
 
+def solve_seconds(model: Model, tol: float) -> float:
+    """Nominal."""
+    return predicted_seconds(model, check_stability(model), tol, usable_memory())
+
+
 def sensitivity_seconds(model: Model, tol: float) -> float:
     """Nominal, for a solve and all its derivatives."""
-    return ADJOINT_SOLVES * predicted_seconds(model, check_stability(model), tol, usable_memory())
+    return ADJOINT_SOLVES * solve_seconds(model, tol)
 
 
 def predicted_seconds(model: Model, balance: Balance, tol: float, memory: int) -> float:

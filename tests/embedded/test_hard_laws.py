@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 import ctmc_polling as cp
 from ctmc_polling.embedded.passages.inverting import Passage, Points
 from tests.embedded.test_laws import assert_within, waits
-from tests.support.closed_forms import mg1_lengths
+from tests.support.closed_forms import mg1_lengths, takagi_wait
 from tests.support.models import queue
 from validation import single_queue
 
@@ -63,7 +63,8 @@ def test_random_single_queues(seed):
 
 
 @pytest.mark.parametrize(
-    ("interarrival", "service"), [(cp.Discrete([0, 10], [0.8, 0.2]), 1.0), (cp.Deterministic(1), 0.5)]
+    ("interarrival", "service"),
+    [pytest.param(cp.Discrete([0, 10], [0.8, 0.2]), 1.0, marks=pytest.mark.study), (cp.Deterministic(1), 0.5)],
 )
 def test_the_wait_in_gi_m_1(interarrival, service):
     values, chances = interarrival.atoms()
@@ -102,6 +103,13 @@ def test_a_mean_has_the_error_of_the_whole_where_the_rounds_gain_slowly():
     for position in range(3):
         assert_within(solution.waiting_time(position).mean(), exact[position], solution.error.estimate * 1.001)
     assert solution.error.estimate <= 1e-3
+
+
+@pytest.mark.parametrize("tol", [1e-2, 1e-3])
+@pytest.mark.parametrize(("size", "share"), [(2, 0.95), (2, 0.99), (3, 0.95), (4, 0.9)])
+def test_a_loose_tol_does_not_stop_the_iteration_within_a_slow_mode(size, share, tol):
+    model = cp.Model([queue(share / 1.1 / size, 1.0, cp.KLimited(1), 0.1)] * size)
+    assert_within(waits(cp.solve(model, tol, solver="tensor")), takagi_wait(model), tol)
 
 
 def test_memory_is_checked_before_a_site_takes_it():

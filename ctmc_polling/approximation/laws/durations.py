@@ -11,13 +11,14 @@ from ctmc_polling.approximation import quantiles
 from ctmc_polling.approximation.interfaces import Approximation, Distribution, SplitErrors, TimeValues
 from ctmc_polling.approximation.laws.moments import ROUNDING, JointMoments, MarginalMoments
 from ctmc_polling.approximation.masses import LEAST_POSITIVE
-from ctmc_polling.approximation.refiner import LENIENCE, Attempt, attempted
-from ctmc_polling.errors import ConvergenceError
+from ctmc_polling.approximation.refiner import LENIENCE, Attempt, Refiner, attempted
+from ctmc_polling.errors import ConvergenceError, TooLargeError
 from ctmc_polling.results import targets
 from ctmc_polling.results.estimate import Estimate, between, with_error
 from ctmc_polling.results.sources import Effort, Levels
 
 ROOT_TOL = 1e-12  # relative, of a quantile on one iterate
+QUICK_FALLBACK = 5.0  # nominal seconds, which is about the least that the embedded chain takes for a distribution
 LINEAR_SHARE = 0.01  # of a tail; a smaller error moves its quantile as the density says
 LINEAR_SAFETY = 1.5
 LEAST_QUANTILE = 1e-3  # of the typical time; a quantile just beyond an atom is held to this scale instead of its own
@@ -79,14 +80,12 @@ class Duration(MarginalMoments[Approximation]):
         return self._figure(ask, effort, levels.above.min(initial=1.0))
 
     def _figure(self, ask: Callable[[Approximation], Attempt], effort: Effort, rarity: float | None = None) -> Estimate:
-        """`rarity` is that of a quantile. A coarser iterate is tried first, if there is one."""
-        if coarser := self._refiner.first.coarser(rarity):
-            with contextlib.suppress(ConvergenceError):
-                attempt = attempted(ask, coarser)
-                allowed = LENIENCE if effort == Effort.FRUGAL else 1.0
-                if attempt.shortfall <= allowed * min(self._refiner.tol / DEFAULT_TOL, 1) and attempt.is_usable:
-                    return attempt.figure
-        return self._refiner.figure(ask, effort, is_for_time=True)
+        """`rarity` is that of a quantile. Another solver is tried first, if it is quick."""
+        for fallback in self._refiner.fallbacks if effort != Effort.FRUGAL else ():
+            if fallback.solve_seconds() < QUICK_FALLBACK:
+                with contextlib.suppress(ConvergenceError, TooLargeError):
+                    return _coarse_first(fallback.refiner, ask, effort, rarity)
+        return _coarse_first(self._refiner, ask, effort, rarity)
 
     @property
     def _least_accuracy(self) -> float:
@@ -144,6 +143,18 @@ class JointWork(JointMoments[Approximation]):
 
     def total(self) -> Duration:
         return Duration(self._refiner, self._quantity)
+
+
+def _coarse_first(
+    refiner: Refiner[Approximation], ask: Callable[[Approximation], Attempt], effort: Effort, rarity: float | None
+) -> Estimate:
+    if coarser := refiner.first.coarser(rarity):
+        with contextlib.suppress(ConvergenceError):
+            attempt = attempted(ask, coarser)
+            allowed = LENIENCE if effort == Effort.FRUGAL else 1.0
+            if attempt.shortfall <= allowed * min(refiner.tol / DEFAULT_TOL, 1) and attempt.is_usable:
+                return attempt.figure
+    return refiner.figure(ask, effort, is_for_time=True)
 
 
 def _is_inside(time: TimeValues, x: np.ndarray) -> np.ndarray:

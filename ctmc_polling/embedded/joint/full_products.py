@@ -27,6 +27,7 @@ def in_full(system: System, moves: list[Transfer], start: list[Train], target: T
     require_memory(8.0 * copies * math.prod(shape), "the joint law")
     ones = functools.reduce(np.multiply.outer, [station.basis.ones for station in system.stations])
     ones = np.tile(ones.ravel(), len(feedback))
+    work = np.tile(_work(system).ravel(), len(feedback))
     laws = [np.zeros(shape)] * len(start)
 
     def gathered(own: list[Transfer], instant: int) -> np.ndarray:
@@ -48,6 +49,8 @@ def in_full(system: System, moves: list[Transfer], start: list[Train], target: T
         residual = first - deflated(law)
         norm, size = float(np.linalg.norm(residual)), float(np.linalg.norm(law))
         scale = size * max(_occupied(system, laws[instant]) for instant in feedback)
+        # A slow mode moves the mean work far more than the norm of the law, by at most Cauchy and Schwarz's factor.
+        scale = min(scale, abs(work @ law) / float(np.linalg.norm(work)) or scale)
         error = (norm + ROUNDING * size) / scale / gap
         is_done = error <= target.error and sweeps > 0
         if is_done or not 0 < norm < residuals[-1] / 2 or len(residuals) > MOST_RESTARTS:
@@ -75,6 +78,14 @@ def _gmres(
             if is_last or residual <= wanted * gap:
                 break
     return np.linalg.lstsq(matrix, np.eye(size + 1)[0], rcond=1e-15)[0] @ arnoldi.basis[:size], size, gap
+
+
+def _work(system: System) -> np.ndarray:
+    """The functional for the mean work in all queues."""
+    mass, work = np.ones(()), np.zeros(())
+    for ones, own, _ in (station.basis.powers.T for station in system.stations):
+        mass, work = np.multiply.outer(mass, ones), np.multiply.outer(work, ones) + np.multiply.outer(mass, own)
+    return work
 
 
 def _occupied(system: System, law: np.ndarray) -> float:

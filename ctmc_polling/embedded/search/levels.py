@@ -28,6 +28,7 @@ from ctmc_polling.runtime.settings import one_blas_thread
 
 FINEST_ACCURACY = 1e-14
 GAP_RECOVERY = 1.3  # from one level to the next, since a coarse one may see too small a gap
+DIFFUSION = 4.0  # a busy M/M/1 queue relaxes in this many times its variance, counted in arrivals
 BYTES_PER_LENGTH = 2000  # the least that a station takes
 
 
@@ -132,7 +133,9 @@ def _gap_bound(model: Model, plan: Settings, sweep: float) -> float:
     """A slow mode hides behind a small change. Two are known beforehand: arrival phases, and a length's diffusion."""
     steps = [(each.between / (each.polled[1:].sum() or 1.0), each.variance) for each in plan.profiles]
     by_phases = sweep / (scales.mixing_time(model) or 1e-300)
-    return min(1.0, by_phases or 1.0, *(step / variance for step, variance in steps if step and variance > 1))
+    return min(
+        1.0, by_phases or 1.0, *(step / variance / DIFFUSION for step, variance in steps if step and variance > 1)
+    )
 
 
 def _first_law(station: Station) -> np.ndarray:
