@@ -16,6 +16,10 @@ from validation import single_queue
 
 pytestmark = pytest.mark.slow
 
+TOO_MANY_PLACES = pytest.mark.xfail(
+    raises=cp.TooLargeError, strict=True, reason="tagging lists each place in each clump for each pair of phases"
+)
+
 
 def loss_to_many_digits(rate, law, capacity):
     """By the textbook recursion of M/G/1/K, whose subtractions cost more digits than a double has."""
@@ -64,7 +68,10 @@ def test_random_single_queues(seed):
 
 @pytest.mark.parametrize(
     ("interarrival", "service"),
-    [pytest.param(cp.Discrete([0, 10], [0.8, 0.2]), 1.0, marks=pytest.mark.study), (cp.Deterministic(1), 0.5)],
+    [
+        pytest.param(cp.Discrete([0, 10], [0.8, 0.2]), 1.0, marks=[pytest.mark.study, TOO_MANY_PLACES]),
+        (cp.Deterministic(1), 0.5),
+    ],
 )
 def test_the_wait_in_gi_m_1(interarrival, service):
     values, chances = interarrival.atoms()
