@@ -28,7 +28,10 @@ if TYPE_CHECKING:
 
 
 class Quantity(NamedTuple):
-    """A length, an amount of work or a time. Of several `queues` it is the sum or, in a joint law, the vector."""
+    """A length, an amount of work or a time. Of several `queues` it is the sum or, in a joint law, the vector.
+
+    One queue's length, wait or sojourn may be that of a class, by its number among the model's `rows`.
+    """
 
     kind: Literal["length", "work", "wait", "sojourn", "cycle", "visit", "intervisit"]
     queues: tuple[int, ...]

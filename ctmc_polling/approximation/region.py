@@ -85,9 +85,7 @@ class Region(NamedTuple):
         caps = []
         given_caps = truncation.caps or [None] * size
         for queue, cap, weight, is_fed in zip(model.queues, given_caps, weights, model.fed, strict=True):
-            limits = [
-                limit for limit in (cap, queue.capacity, total // weight if weight else None) if limit is not None
-            ]
+            limits = [limit for limit in (cap, queue.room, total // weight if weight else None) if limit is not None]
             if not limits and is_fed:
                 raise ModelError(
                     f"nothing bounds queue {queue.name!r}. Give it a capacity, or give the truncation a cap "
@@ -108,4 +106,4 @@ class Region(NamedTuple):
 
 def capacities(model: Model) -> np.ndarray:
     """Each queue's capacity, with a number beyond any cap for an unbounded one."""
-    return np.array([queue.capacity or LARGEST_CAP + 1 for queue in model.queues], np.int64)
+    return np.array([queue.room or LARGEST_CAP + 1 for queue in model.queues], np.int64)

@@ -71,7 +71,7 @@ class Solution(Result[Model]):
         """Per queue: the offered load, the mean and variance of the length, the mean wait, the shares lost."""
         facts, note = self._first.described()
         columns = summary_columns(self._refiner, self.effort)
-        return FigureTable("queues", {"name": self.model.names}, columns, self.error, dict(facts), note)
+        return FigureTable("queues", {"name": self.model.row_names}, columns, self.error, dict(facts), note)
 
     @question
     def server_time(self) -> FigureTable:
@@ -160,7 +160,7 @@ class Solution(Result[Model]):
         return JointWork(self._refiner, self._existing(Quantity("work", self._all_queues, epoch)))
 
     def _customer_time(self, queue: int, with_service: bool) -> Duration:
-        own = self.model.queues[queue]
+        own = self.model.queues[self.model.rows[queue].queue]
         if own.order != "fcfs":
             raise UnsupportedError(
                 f"this method follows customers under FCFS only, and queue {own.name!r} has order = {own.order!r}.",
@@ -168,7 +168,8 @@ class Solution(Result[Model]):
                 refers=True,
             )
         if np.isnan(self._first.figures.mean(Quantity("wait", (queue,)))):
-            raise UnsupportedError(f"in the long run nobody joins queue {own.name!r}, so it has no waiting time.")
+            name = self.model.row_names[queue]
+            raise UnsupportedError(f"in the long run nobody joins queue {name!r}, so it has no waiting time.")
         return Duration(self._refiner, Quantity("sojourn" if with_service else "wait", (queue,)))
 
     def _cycle_time(self, queue: int) -> Duration:

@@ -9,7 +9,7 @@ from scipy import special
 
 from ctmc_polling.calculus.closed_forms import TimeTransform
 from ctmc_polling.calculus.numerics import gauss_rule_of
-from ctmc_polling.model.measured import Atomic, Smooth, Weibull
+from ctmc_polling.model.distributions.measured import Atomic, Smooth, Weibull
 from ctmc_polling.runtime import checkpoint
 from ctmc_polling.runtime.arrays import in_chunks
 

@@ -11,7 +11,8 @@ from ctmc_polling.calculus.curves import Bernstein
 from ctmc_polling.calculus.numerics import ROUNDING
 from ctmc_polling.calculus.quadratures import AtomicTime, SmoothTime
 from ctmc_polling.errors import ModelError
-from ctmc_polling.model import distributions, measured
+from ctmc_polling.model import distributions
+from ctmc_polling.model.distributions import measured
 from ctmc_polling.model.levy import processes
 
 _TIMES: dict[type, type[TimeTransform]] = {

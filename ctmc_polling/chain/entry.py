@@ -15,8 +15,9 @@ from ctmc_polling.dynamics.server import compose
 from ctmc_polling.errors import TooLargeError
 from ctmc_polling.model import scope
 from ctmc_polling.model.automata.lowering import AWAY
+from ctmc_polling.model.queues import Queue
 from ctmc_polling.model.stability import Balance, check_stability
-from ctmc_polling.model.system import Model, Queue
+from ctmc_polling.model.system import Model
 from ctmc_polling.runtime import memory_budget, usable_memory
 
 if TYPE_CHECKING:

@@ -21,11 +21,12 @@ Step = Literal[
     "prime",  # the update at a cycle's start
     "visit_start",
     "decide",
-    "align",  # fixed times that stood at the start of a slot get their phases
     "service_start",
+    "pick",  # the class of the next service; `started` runs through the segments of those who wait
     "serve",
     "service_end",
     "wait",
+    "reopen",  # a gate before classes
     "visit_end",
     "depart",
     "switch",
@@ -65,6 +66,7 @@ class LocalState(NamedTuple):
     primed: bool = False  # whether the queue had its update at a cycle's start since its last visit
     arrival_phase: int = 0
     heading: int = -1  # the next stop, where that is chosen before the switchover
+    in_gap: bool = False  # whether somebody has joined within the discipline's gap, where that will matter
 
 
 class Event(NamedTuple):
@@ -81,4 +83,4 @@ class Event(NamedTuple):
     guard: Test | None = None
     update: Update | None = None
     is_each: bool = False
-    also: Update | None = None  # of a counter, at the same instant
+    also: tuple[Update, ...] = ()  # in turn after the update, and after an arrival only if it finds room

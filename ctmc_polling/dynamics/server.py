@@ -26,7 +26,7 @@ MOST_MODES = 150_000
 ROUTING_NOISE = 1e-15  # by which probabilities that are meant to sum to 1 may miss it
 
 # In these steps `node` is a node of the automaton of `queue`.
-_AT_NODE = ("serve", "wait", "decide", "prime", "service_start", "service_end")
+_AT_NODE = ("serve", "wait", "decide", "prime", "service_start", "pick", "service_end")
 
 Entry = TypeVar("Entry")
 
@@ -222,7 +222,9 @@ class ServerModes:
         test = guard and (register(guard.left), register(guard.right), guard.most)
         update = event.update and self._in_registers(queue, event.update)
         if event.also:
-            target = target._replace(step="relay", relay=Relay(((queue, event.also),), target.step))
+            target = target._replace(
+                step="relay", relay=Relay(tuple((queue, each) for each in event.also), target.step)
+            )
         return Rule(target, event.weight, event.kind, queue, test, update, is_each=event.is_each)
 
     def _routed(self, source: int, leaving: Rule) -> Iterator[Rule]:
@@ -236,7 +238,8 @@ class ServerModes:
     def _arrivals(self, mode: Mode) -> Iterator[Rule]:
         is_there = mode.step not in ("switch", "parked")
         for queue, site in enumerate(self.sites):
-            for event in site.arrivals(LocalState(arrival_phase=mode.arrival_phases[queue]), is_there, mode.queue):
+            state = LocalState(arrival_phase=mode.arrival_phases[queue])
+            for event in site.arrivals(state, is_there, mode.queue, self.node_index(mode, queue)):
                 changed = mode._replace(arrival_phases=_with(mode.arrival_phases, queue, event.target.arrival_phase))
                 if event.update:
                     yield self._arrival(changed, event.weight, ((queue, event.update.offset),))

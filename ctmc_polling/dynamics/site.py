@@ -1,15 +1,19 @@
 """The events of one queue: its customers' coming and going, its set-up, its automaton and its switchover."""
 
 import functools
+import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from ctmc_polling.dynamics.events import UNSTARTED, Event, EventKind, LocalState, Step
+from ctmc_polling.dynamics.marks import Marks
+from ctmc_polling.model.arrivals import FiniteSource
 from ctmc_polling.model.automata.difference_bounds import LENGTH, ZERO
 from ctmc_polling.model.automata.lowering import AWAY, PRIMED, Node, Program, Test, Update
 from ctmc_polling.model.distributions import Law, Phases
-from ctmc_polling.model.system import Queue
+from ctmc_polling.model.distributions.mixtures import side_by_side
+from ctmc_polling.model.queues import Queue
 
 ONE_FEWER = Update(LENGTH, LENGTH, -1)
 IS_EMPTY, IS_OCCUPIED = Test(LENGTH, ZERO, 0), Test(ZERO, LENGTH, -1)
@@ -33,6 +37,7 @@ class Site:
 
     An interrupted exponential service is as good as new, so it is forgotten, unless the site `remembers` it:
     only the law at service starts needs to tell the two apart.
+    `service` has the phases of all classes side by side, and `class_of` the class of each.
     `changeovers` gives the time to each next stop, where that may not be the switchover.
     """
 
@@ -45,11 +50,14 @@ class Site:
         changeovers: Callable[[int], Law | None] | None = None,
     ) -> None:
         self.queue = queue
-        self.program = program
-        self.service = phases(queue.service)
+        self.marks = Marks(queue, program)
+        self.program = self.marks.program
+        self._services = list(map(phases, queue.services))
+        self.service = side_by_side(self._services, [1 / len(self._services)] * len(self._services))
+        self.class_of = np.repeat(np.arange(len(self._services)), [len(each.initial) for each in self._services])
         self.arrival_process = queue.arrival_process.with_phases(phases)
         self.has_forgotten = False
-        self._remembers = remembers
+        self._remembers = remembers or queue.service_batch > 1
         self.phases = phases
         self._changeovers = changeovers
         self._arrival_matrices = functools.cache(self.arrival_process.matrices)
@@ -62,8 +70,19 @@ class Site:
         """All but those of the arrival process and of patience."""
         return getattr(self, f"_{state.step}")(state)
 
-    def arrivals(self, state: LocalState, is_visiting: bool, place: int) -> Iterator[Event]:
-        """Those of the arrival process, while the server visits or leaves the queue `place`."""
+    def arrivals(self, state: LocalState, is_visiting: bool, place: int, node: int) -> Iterator[Event]:
+        """Those of the arrival process, while the server visits or leaves the queue `place`.
+
+        `node` is where this queue's own automaton stands.
+        """
+        one = Event(state, kind=EventKind.ARRIVAL, update=joining(1))
+        if isinstance(process := self.arrival_process, FiniteSource):
+            yield one._replace(weight=process.rate, guard=Test(LENGTH, ZERO, process.sources - 1), is_each=True)
+            return
+        if self.queue.classes:
+            for rank, each in enumerate(self.queue.classes):
+                yield one._replace(weight=each.arrival_rate, also=self.marks.joining(rank, node))
+            return
         quiet, arriving = self._arrival_matrices(is_visiting, place)
         for phase, rate in nonzero(quiet[state.arrival_phase]):
             yield Event(state._replace(arrival_phase=phase), rate, EventKind.ARRIVAL_PHASE)
@@ -80,7 +99,7 @@ class Site:
         if begun and state.step != "serve":
             yield leaving._replace(target=state._replace(started=UNSTARTED), is_each=False)
         if (ahead := self.program.ahead) is not None and ahead in node.live:
-            yield leaving._replace(guard=Test(ZERO, ahead, -1 - begun), also=Update(ahead, ahead, -1))
+            yield leaving._replace(guard=Test(ZERO, ahead, -1 - begun), also=(Update(ahead, ahead, -1),))
             yield leaving._replace(guard=Test(ahead, LENGTH, -1))
         else:
             yield leaving._replace(guard=Test(ZERO, LENGTH, -1 - begun))
@@ -94,7 +113,7 @@ class Site:
     def service_end(self, state: LocalState, rate: float) -> Event:
         then = self.program.nodes[state.node].after("service") or AWAY
         done = state._replace(step="service_end", node=then, started=UNSTARTED)
-        return Event(done, rate, EventKind.SERVICE, update=ONE_FEWER)
+        return Event(done, rate, EventKind.SERVICE, update=ONE_FEWER, also=self.marks.leaving_along(state.node))
 
     def _entering(self, state: LocalState, index: int) -> LocalState:
         """The state in which the automaton stands at this node."""
@@ -109,7 +128,9 @@ class Site:
         if has_started and len(self.service.initial) == 1 and not self._remembers:
             self.has_forgotten = True
             state = state._replace(started=UNSTARTED)
-        return state._replace(step="wait" if node.activity == "wait" else "visit_end", node=index)
+        if node.activity == "wait":
+            return state._replace(step="wait", node=index)
+        return state._replace(step="reopen" if self.marks.gate else "visit_end", node=index)
 
     def _reach(self, state: LocalState) -> Iterator[Event]:
         if not self.queue.setup:
@@ -129,14 +150,16 @@ class Site:
 
     def _prime(self, state: LocalState) -> Iterator[Event]:
         if state.node == PRIMED:
-            yield Event(state._replace(step="away", primed=True))
+            again = self.marks.opening() if state.primed else ()
+            yield Event(state._replace(step="away", primed=True), also=(*again, *self.marks.closing()))
         else:
             (edge,) = self.program.nodes[state.node].edges
             yield Event(state._replace(node=edge.target), update=edge.update)
 
     def _visit_start(self, state: LocalState) -> Iterator[Event]:
         first = self.program.nodes[PRIMED if state.primed else AWAY].after("visit")
-        yield Event(self._entering(state._replace(primed=False), first or AWAY))
+        closing = () if state.primed else self.marks.closing()
+        yield Event(self._entering(state._replace(primed=False), first or AWAY), also=closing)
 
     def _decide(self, state: LocalState) -> Iterator[Event]:
         for edge in self.program.nodes[state.node].edges:
@@ -147,8 +170,26 @@ class Site:
                 yield Event(self._entering(state._replace(timer=(edge.timer, phase)), edge.target), chance)
 
     def _service_start(self, state: LocalState) -> Iterator[Event]:
-        for phase, chance in nonzero(self.service.initial):
-            yield Event(state._replace(step="serve", started=phase), chance)
+        """A batch takes all who may be served, or as many as it holds."""
+        picking, along, most = state._replace(step="pick", started=0), self.marks.along, self.queue.service_batch
+        if along is None:
+            yield from self._pick(picking)
+            return
+        eligible = self.marks.eligible(state.node)
+        fits = None if most == math.inf else Test(eligible, ZERO, int(most))
+        yield Event(picking, guard=fits, update=Update(along, eligible, -1))
+        if fits:
+            yield Event(picking, guard=fits.negated, update=Update(along, ZERO, fits.most - 1))
+
+    def _pick(self, state: LocalState) -> Iterator[Event]:
+        segment, ends = state.started, self.marks.ends(state.node)
+        has_any = Test(ZERO, ends[segment], -1) if segment < len(ends) else None
+        rank, starting = segment % len(self._services), self.marks.starting(segment, state.node)
+        for phase, chance in nonzero(self._services[rank].initial):
+            started = int(np.searchsorted(self.class_of, rank)) + phase
+            yield Event(state._replace(step="serve", started=started), chance, guard=has_any, also=starting)
+        if has_any:
+            yield Event(state._replace(started=segment + 1), guard=has_any.negated)
 
     def _serve(self, state: LocalState) -> Iterator[Event]:
         for phase, rate in nonzero(self.service.moves[state.started]):
@@ -168,6 +209,9 @@ class Site:
             yield Event(state._replace(timer=(law, phase)), rate, EventKind.SERVER)
         rung = self.program.nodes[state.node].after("timer") or AWAY
         yield Event(self._entering(state._replace(timer=None), rung), timer.exits[now], EventKind.SERVER)
+
+    def _reopen(self, state: LocalState) -> Iterator[Event]:
+        yield Event(state._replace(step="visit_end"), also=self.marks.opening())
 
     def _visit_end(self, state: LocalState) -> Iterator[Event]:
         yield Event(state._replace(step="depart"))

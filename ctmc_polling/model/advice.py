@@ -9,9 +9,9 @@ from ctmc_polling.model import scope
 from ctmc_polling.model.arrivals import ByPosition
 from ctmc_polling.model.disciplines import GloballyGated
 from ctmc_polling.model.distributions import Lomax
+from ctmc_polling.model.distributions.measured import Measured, Smooth
 from ctmc_polling.model.features import order_is_blind
 from ctmc_polling.model.levy.system import LevyModel
-from ctmc_polling.model.measured import Measured, Smooth
 from ctmc_polling.model.server_routes import Cyclic
 from ctmc_polling.model.system import Model
 
@@ -32,6 +32,7 @@ class Question(NamedTuple):
     rarity: float = 1.0  # the probability that the figure rests on
     time: str = ""  # which one: "wait", "sojourn", "cycle", "visit" or "intervisit"
     observed: int | None = None  # the queue of the epoch
+    rank: int | None = None  # of the class within `queue`, if only that is meant
 
 
 SUMMARY = Question()
@@ -61,8 +62,8 @@ class Referral(NamedTuple):
     method: str | None = None
     question: Question = SUMMARY
 
-    def of_queue(self, queue: int) -> "Referral":
-        return self._replace(question=self.question._replace(queue=queue))
+    def of_queue(self, queue: int, rank: int | None = None) -> "Referral":
+        return self._replace(question=self.question._replace(queue=queue, rank=rank))
 
     def naming(self, order: int | None = None, is_density: bool = False) -> contextlib.AbstractContextManager[None]:
         """`referring`, for one figure of the law."""

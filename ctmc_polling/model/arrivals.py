@@ -1,6 +1,8 @@
 """Arrival processes. Each is a pair of matrices for every place that the server can be."""
 
+import dataclasses
 import functools
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
@@ -181,6 +183,80 @@ class Batch(Arrivals, kind="batch"):
     def batches(self) -> dict[int, float]:
         chances = np.bincount(self.sizes, self.probabilities) / sum(self.probabilities)
         return {size: float(chances[size]) for size in np.flatnonzero(chances).tolist()}
+
+
+@dataclass(frozen=True)
+class PerSlot(Arrivals, kind="per-slot"):
+    """In a model with a `slot`: n customers come at a boundary with the probability `probabilities[n]`.
+
+    Parameters
+    ----------
+    probabilities : list of float
+        Of 0, 1, 2, ... arrivals. They sum to 1.
+
+    Raises
+    ------
+    ModelError
+        If a parameter breaks its rule. The message names it.
+
+    Examples
+    --------
+    >>> cells = cp.PerSlot([0.6, 0.3, 0.1])
+    >>> queue = cp.Queue(arrivals=cells, service=cp.Deterministic(1), discipline="exhaustive")
+    >>> round(cp.solve(cp.Model([queue], slot=1)).waiting_time(0).mean(), 3)
+    0.4
+    """
+
+    probabilities: validation.Vector
+    slot: float = dataclasses.field(default=1.0, init=False, repr=False)  # the model sets it
+
+    def __post_init__(self) -> None:
+        self.store(probabilities=rounding.distribution("probabilities", self.probabilities, MOST_SIZES))
+
+    def matrices(self, visiting: bool, queue: int) -> tuple[np.ndarray, np.ndarray]:
+        """The mean number of batches in a unit of time."""
+        return np.zeros((1, 1)), np.array([[math.fsum(self.probabilities[1:]) / self.slot]])
+
+    def batches(self) -> dict[int, float]:
+        total = math.fsum(self.probabilities[1:])
+        return {size: chance / total for size, chance in enumerate(self.probabilities) if size and chance} or {1: 1.0}
+
+
+@dataclass(frozen=True)
+class FiniteSource(Arrivals, kind="finite-source"):
+    """Each of some `sources` that has no customer in this queue sends one at the `rate`.
+
+    Parameters
+    ----------
+    sources : int
+        At least 1.
+    rate : float
+        Of one source.
+
+    Raises
+    ------
+    ModelError
+        If a parameter breaks its rule. The message names it.
+
+    Examples
+    --------
+    >>> machines = cp.FiniteSource(sources=2, rate=1)
+    >>> queue = cp.Queue(arrivals=machines, service=cp.Exponential(mean=1), discipline="exhaustive")
+    >>> round(cp.solve(cp.Model([queue])).waiting_time(0).mean(), 3)
+    0.5
+    """
+
+    sources: int
+    rate: float
+
+    def __post_init__(self) -> None:
+        self.store(
+            sources=validation.whole("sources", self.sources, 1), rate=validation.non_negative("rate", self.rate)
+        )
+
+    def matrices(self, visiting: bool, queue: int) -> tuple[np.ndarray, np.ndarray]:
+        """While the queue is empty."""
+        return np.zeros((1, 1)), np.array([[self.sources * self.rate]])
 
 
 @dataclass(frozen=True)

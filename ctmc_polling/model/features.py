@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ctmc_polling.errors import UnsupportedError
-from ctmc_polling.model.distributions import Law
+from ctmc_polling.model.distributions import ClassMixture, Law
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.part import ByQueue, Part
-from ctmc_polling.model.system import Model, Queue
+from ctmc_polling.model.queues import CustomerClass, Queue
+from ctmc_polling.model.system import Model
 
 
 class Trait(enum.Enum):
@@ -20,6 +21,7 @@ class Trait(enum.Enum):
 
     SIZE_BASED_ORDER = "an order under which the queue lengths depend on every customer's service time"
     AGEING_PATIENCE = "under which the queue lengths depend on every customer's wait so far"
+    SUM_IN_GUARD = "a guard with a sum or a multiple of lengths or counters"
 
 
 Feature = type | str | Trait  # the exact class of a part, or the name of an optional field that is set
@@ -32,6 +34,8 @@ class Use(NamedTuple):
 
     @property
     def words(self) -> str:
+        if self.feature == Trait.SUM_IN_GUARD:
+            return Trait.SUM_IN_GUARD.value
         if isinstance(self.feature, Trait):
             field = "order" if self.feature == Trait.SIZE_BASED_ORDER else "patience"
             return f"{field} = {self.value!r}, {self.feature.value}"
@@ -57,6 +61,8 @@ def is_memoryless(law: Law) -> bool:
 
 def order_is_blind(queue: Queue) -> bool:
     """Whether the order of service leaves the queue's length as it is under FCFS."""
+    if queue.order != "fcfs" and queue.program().budget:  # one who does not fit may be overtaken
+        return False
     return queue.order in ("fcfs", "lcfs", "ros") or (queue.order == "ps" and is_memoryless(queue.service))
 
 
@@ -79,15 +85,19 @@ def _uses(value: object, where: str) -> Iterator[Use]:
             yield from _uses(entry, where)
     if not isinstance(value, Part | Model | LevyModel) or not value:
         return
-    if name := vars(value).get("name"):
+    if (name := vars(value).get("name")) and not isinstance(value, CustomerClass):
         where = f"queue {name!r}"
     yield Use(type(value), where, value)
     if isinstance(value, Queue) and not order_is_blind(value):
         yield Use(Trait.SIZE_BASED_ORDER, where, value.order)
     if isinstance(value, Queue) and value.patience and not is_memoryless(value.patience):
         yield Use(Trait.AGEING_PATIENCE, where, value.patience)
+    if isinstance(value, Queue) and any(edge.test and edge.test.terms for edge in value.program().edges):
+        yield Use(Trait.SUM_IN_GUARD, where, value.discipline)
     for field in dataclasses.fields(value):  # type: ignore[arg-type]
         entry = getattr(value, "used_changeovers" if field.name == "changeovers" else field.name)
+        if not field.init or isinstance(entry, ClassMixture):  # these follow from other fields
+            continue
         is_void = isinstance(entry, Law | ByQueue) and not entry
         if field.default is not dataclasses.MISSING and entry != field.default and not is_void:
             yield Use(field.name, where, entry)

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import importlib
+import math
 import pkgutil
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -124,14 +125,14 @@ def _as_in_a_file(table: Mapping[int | str, float]) -> frozenset[tuple[str, floa
 def given_fields(instance: object) -> dict[str, object]:
     """The fields of a dataclass that are not at their defaults."""
     assert dataclasses.is_dataclass(instance)
-    fields = dataclasses.fields(instance)
+    fields = [field for field in dataclasses.fields(instance) if field.init]
     return {field.name: value for field in fields if (value := getattr(instance, field.name)) != field.default}
 
 
 def plain(value: object) -> object:
     """`value` as lists, dicts, strings and numbers."""
     if type(value) is float:
-        return value
+        return "inf" if value == math.inf else value  # JSON has no infinity
     if isinstance(value, Part):
         return value.to_data()
     if isinstance(value, Mapping):
@@ -164,10 +165,21 @@ def refuse_unknown_keys(table: Mapping[str, object], known: list[str]) -> None:
 def build(dataclass: type[Built], table: object) -> Built:
     """Call a dataclass with a table's entries, naming any key that is unknown or missing."""
     assert dataclasses.is_dataclass(dataclass)
-    fields = dataclasses.fields(dataclass)
+    fields = [field for field in dataclasses.fields(dataclass) if field.init]
     given = keyed(table, known := [field.name for field in fields])
     refuse_unknown_keys(given, known)
     for field in fields:
         if field.default is dataclasses.MISSING and field.name not in given:
             raise ModelError(f"the key {field.name!r} is missing.")
     return dataclass(**given)
+
+
+def read_parts(field: str, label: str, given: object, kind: type[Built], most: int) -> tuple[Built, ...]:
+    """A list, which may be empty, of such parts or of their tables."""
+    if given is None or (isinstance(given, Sequence) and not given):
+        return ()
+    parts = []
+    for i, part in enumerate(validation.items(field, given, most)):
+        with validation.within(f"{label} {i}"):
+            parts.append(part if isinstance(part, kind) else build(kind, keyed(part)))
+    return tuple(parts)

@@ -53,7 +53,7 @@ def threshold_levels(model: Model) -> np.ndarray:
         is_watched = any(watched for _, watched in tied.nodes(data="is_watched"))
         for queue, variable in members:
             if variable == LENGTH and (reach or is_watched):
-                levels[queue] = min(math.ceil(reach) + 1, model.queues[queue].capacity or LARGEST_LEVEL)
+                levels[queue] = min(math.ceil(reach) + 1, model.queues[queue].room or LARGEST_LEVEL)
     return levels
 
 
@@ -74,7 +74,7 @@ def _add_ties(ties: nx.MultiGraph, model: Model, queue: int) -> None:
             ties.add_edge(variable(one), variable(other), shift=shift, keep=keep)
             return
         ties.add_node(node := variable(other if one == ZERO else one))
-        is_beyond_capacity = node[1] == LENGTH and shift >= (model.queues[node[0]].capacity or math.inf)
+        is_beyond_capacity = node[1] == LENGTH and shift >= (model.queues[node[0]].room or math.inf)
         ties.nodes[node]["constant"] = max(ties.nodes[node].get("constant", 0), 0 if is_beyond_capacity else shift)
 
     edges = model.programs[queue].edges

@@ -4,24 +4,25 @@ This judges a model's kind. Whether it is stable, and whether it fits in memory,
 """
 
 import math
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from ctmc_polling.errors import ModelError, UnsupportedError
 from ctmc_polling.model import disciplines as d
 from ctmc_polling.model import distributions as laws
-from ctmc_polling.model.arrivals import Batch, ByPosition, JointArrival, Map, Renewal
+from ctmc_polling.model.arrivals import Batch, ByPosition, FiniteSource, JointArrival, Map, PerSlot, Renewal
 from ctmc_polling.model.automata.definition import Automaton, Discipline
-from ctmc_polling.model.automata.invariants import notices_other_arrivals
+from ctmc_polling.model.automata.invariants import can_resume, notices_other_arrivals
 from ctmc_polling.model.automata.modes import Decide, Move, Serve, Wait
+from ctmc_polling.model.distributions.measured import Discrete, Empirical, Lognormal, Weibull
 from ctmc_polling.model.features import Feature, Trait, Use, features, is_memoryless, order_is_blind
-from ctmc_polling.model.lattices.offsets import lasting_offsets
 from ctmc_polling.model.levy import processes
 from ctmc_polling.model.levy import system as levy
 from ctmc_polling.model.levy.system import LevyModel
-from ctmc_polling.model.measured import Discrete, Empirical, Lognormal, Weibull
+from ctmc_polling.model.offsets import lasting_offsets
+from ctmc_polling.model.queues import CustomerClass, Queue
 from ctmc_polling.model.server_routes import Changeover, Cyclic, LongestQueue, Priority, Random, Table
-from ctmc_polling.model.system import Model, Queue
+from ctmc_polling.model.system import Model
 from ctmc_polling.runtime import validation
 
 METHODS = ("solve", "analyze", "simulate")
@@ -43,17 +44,20 @@ PHASE_TYPE: Features = {
 }
 MEASURED: Features = {Discrete, Empirical, Lognormal, Weibull}
 ANY_LAW: Features = PHASE_TYPE | MEASURED | {laws.Deterministic, laws.Gamma, laws.Uniform, laws.Lomax}
-CUSTOMERS: Features = {Model, Queue, "name", "arrival_rate", "switchover", "order", Cyclic}
+CUSTOMERS: Features = {Model, Queue, "name", "arrival_rate", "service", "switchover", "order", Cyclic}
 BRANCHING: Features = {d.Exhaustive, d.Gated, d.GloballyGated, d.BinomialGated, d.BinomialExhaustive, d.BernoulliType}
 LIMITED: Features = {d.KLimited, "gated", d.Bernoulli, d.Decrementing, d.TimeLimited, "preemptive", d.Residing}
 AUTOMATA: Features = {Automaton, "at_cycle_start", "gate", Decide, Serve, Wait, Move}
 AUTOMATA |= {"when", "chance", "do", "timer", "on_timer", "on_arrival"}
 CHANGEOVERS: Features = {"changeovers", Changeover}
 NETWORKS: Features = {"routing", "joint_arrivals", JointArrival}
+CLASSES: Features = {"classes", CustomerClass}
 LOCAL: Features = CUSTOMERS | BRANCHING | LIMITED | AUTOMATA | {"capacity", "setup", "patience", "route", Table}
 LOCAL = (LOCAL | {"arrivals", Map, Batch, Renewal, ByPosition}) - {d.GloballyGated, "at_cycle_start"}
-LOCAL |= CHANGEOVERS | {"idle", Random}
-MARKOVIAN: Features = LOCAL | NETWORKS | {d.GloballyGated, "at_cycle_start", LongestQueue, Priority}
+LOCAL |= CHANGEOVERS | {"idle", Random, "service_batch", FiniteSource} | CLASSES
+MARKOVIAN: Features = LOCAL | NETWORKS | {d.GloballyGated, "at_cycle_start", LongestQueue, Priority, Trait.SUM_IN_GUARD}
+SLOTS: Features = {"slot", laws.Geometric, PerSlot}
+FIXED_TIMES: Features = SLOTS | {d.WorkLimited, d.DeficitRoundRobin, d.Actuated, "gap"}
 WORK: Features = {LevyModel, levy.LevyQueue, "name", "switchover", "server_variance", levy.Input, "during"}
 WORK |= {d.Exhaustive, d.Gated, d.GloballyGated, levy.PExhaustive, levy.Mixture, levy.Composition}
 WORK |= {processes.Drift, processes.CompoundPoisson, processes.GammaProcess}
@@ -162,18 +166,52 @@ def _residing_assumptions(model: Model) -> Iterator[str]:
         yield "the formulas of Saxena et al. assume an exponential residing time at every queue."
 
 
+def _clashes(model: Model, solver: str, pairs: Mapping[str, Sequence[str]]) -> Iterator[str]:
+    """Features that a solver takes, but not together at one queue."""
+    for queue, program in zip(model.queues, model.programs, strict=True):
+        has = {
+            "classes": len(queue.classes) > 1,
+            "batch service": queue.service_batch > 1,
+            "patience": queue.patience,
+            "routing": queue.routing,
+            "a budget": program.budget,
+            "a gap": program.gap,
+            "interrupted services": can_resume(program),
+            "a gate in your own automaton": isinstance(own := d.named(queue.discipline), Automaton) and own.gate,
+            "slots": model.slot,
+            "Markovian arrivals": isinstance(queue.arrivals, Map),
+            "rates by position": isinstance(queue.arrivals, ByPosition),
+            "finite sources": queue.sources,
+            "a server that stays": model.idle == "stay",
+        }
+        for first, second in ((first, second) for first, seconds in pairs.items() for second in seconds):
+            if has[first] and has[second]:
+                yield f"queue {queue.name!r} has both {first} and {second}, which {solver} does not take together."
+
+
+def _sparse_assumptions(model: Model) -> Iterator[str]:
+    return _clashes(model, "the sparse chain", _SPARSE_CLASHES)
+
+
 def _embedded_assumptions(model: Model) -> Iterator[str]:
     """A visit knows its own queue and nothing else."""
     yield from lasting_offsets(model)
+    yield from _clashes(model, "the embedded chain", _EMBEDDED_CLASHES)
     for queue, program in zip(model.queues, model.programs, strict=True):
         if program.watched:
             yield f"the discipline of queue {queue.name!r} reads a length by its queue's name. {_NOT_LOCAL}"
         if len(model.queues) > 1 and notices_other_arrivals(program):
             yield f"the discipline of queue {queue.name!r} changes course at an arrival to any queue. {_NOT_LOCAL}"
-        if isinstance(queue.arrivals, Renewal) and queue.arrivals.interarrival.atoms() and queue.service.atoms():
+        if isinstance(own := queue.discipline, d.Actuated) and own.minimum < own.gap == program.gap:
+            yield (
+                f"queue {queue.name!r} has a gap above its minimum, so its visits depend on when the latest customer "
+                "came before them. The embedded chain does not keep that time."
+            )
+        has_fixed_gaps = isinstance(queue.arrivals, Renewal) and queue.arrivals.interarrival.atoms()
+        if has_fixed_gaps and queue.service.atoms() and not model.slot:
             yield f"the arrivals and the services of queue {queue.name!r} both take fixed values. {_NO_TIES}"
     streams = [queue.arrivals.interarrival for queue in model.queues if isinstance(queue.arrivals, Renewal)]
-    if sum(law.atoms() is not None for law in streams) > 1:
+    if sum(law.atoms() is not None for law in streams) > 1 and not model.slot:
         yield f"the times between arrivals take fixed values at several queues, which may so keep in step. {_NO_TIES}"
     if model.parks:
         yield from obstacles_to_a_cycle(model)
@@ -186,21 +224,45 @@ def _embedded_assumptions(model: Model) -> Iterator[str]:
 
 
 def _why_not_embedded(use: Use) -> str:
+    if use.feature == Trait.SUM_IN_GUARD:
+        return "Only the sparse chain does, and only with phase-type times."
     return _why_no_chain(use) if isinstance(use.feature, Trait) else _NOT_LOCAL
 
 
 def _why_no_chain(use: Use) -> str:
     if use.feature == Trait.AGEING_PATIENCE:
         return "The chain holds only exponential patience."
+    if use.feature in FIXED_TIMES:
+        return "It needs fixed times, which no finite Markov chain in continuous time has."
     if isinstance(use.value, laws.Law):
         return f"It has no finite Markov chain, unless it is approximated by {use.value.fit()}."
     if use.feature == Trait.SIZE_BASED_ORDER:
-        return "The chain holds only 'fcfs', 'lcfs' and 'ros', and 'ps' with exponential service."
+        return "The chain holds 'fcfs', and without a budget also 'lcfs', 'ros', and 'ps' with exponential service."
     return ""
 
 
 _NOT_LOCAL = "That ties distant queues together, which only the sparse chain can do, and only with phase-type times."
-_NO_TIES = "The embedded chain smooths the times between arrivals, so it cannot tell which event comes first."
+_NO_TIES = (
+    "The embedded chain smooths the times between arrivals, so it cannot tell which event comes first. If all times "
+    "are whole slots, give the model its slot, which settles that order."
+)
+_SPARSE_CLASHES = {
+    "classes": ("patience", "batch service", "a gate in your own automaton"),
+    "batch service": ("patience", "routing"),
+}
+_EMBEDDED_CLASHES = {
+    "a budget": ("patience", "batch service", "classes"),
+    "classes": (*_SPARSE_CLASHES["classes"], "interrupted services", "a gap"),
+    "batch service": ("patience",),
+    "slots": (
+        "patience",
+        "classes",
+        "Markovian arrivals",
+        "rates by position",
+        "finite sources",
+        "a server that stays",
+    ),
+}
 _NOT_BRANCHING = (
     "It lacks the branching property (Resing, Property 1). The transforms assume that all queues have it, "
     "or that all have residing times."
@@ -226,8 +288,8 @@ def _why_no_transform(use: Use) -> str:
 
 _TRANSFORMED = CUSTOMERS | ANY_LAW | {Trait.SIZE_BASED_ORDER, "arrivals", "route"}
 
-SPARSE_CHAIN = Scope("the sparse chain", MARKOVIAN | PHASE_TYPE, _why_no_chain)
-EMBEDDED_CHAIN = Scope("the embedded chain", LOCAL | ANY_LAW, _why_not_embedded, _embedded_assumptions)
+SPARSE_CHAIN = Scope("the sparse chain", MARKOVIAN | PHASE_TYPE, _why_no_chain, _sparse_assumptions)
+EMBEDDED_CHAIN = Scope("the embedded chain", LOCAL | ANY_LAW | FIXED_TIMES, _why_not_embedded, _embedded_assumptions)
 BRANCHING_PROCESS = Scope(
     "the transform method",
     _TRANSFORMED | BRANCHING | CHANGEOVERS | NETWORKS | {d.Bernoulli, ByPosition, Batch, Table},
@@ -242,7 +304,7 @@ LEVY_TRANSFORMS = Scope("the transform method", WORK | ANY_LAW | {processes.Lapl
 RELATIONS = Scope("this relation", _TRANSFORMED | BRANCHING | LIMITED | AUTOMATA | {Table, Random}, _why_no_transform)
 SIMULATOR = Scope(
     "the simulator",
-    MARKOVIAN | WORK | ANY_LAW | set(Trait),
+    MARKOVIAN | WORK | ANY_LAW | FIXED_TIMES | set(Trait),
     lambda use: (
         "A Laplace exponent alone does not say how to draw a path." * (use.feature == processes.LaplaceExponent)
     ),
@@ -253,7 +315,7 @@ SIMULATOR = Scope(
 def _tries(method: str, model: Model | LevyModel) -> list[tuple[Scope, Model | LevyModel]]:
     """The scopes of a method, each with the model as it sees it. The last one words a refusal."""
     if method == "solve":
-        is_general = any(use.feature in ANY_LAW - PHASE_TYPE for use in features(model))
+        is_general = any(use.feature in (ANY_LAW | FIXED_TIMES) - PHASE_TYPE for use in features(model))
         solvers = [(EMBEDDED_CHAIN, model), (SPARSE_CHAIN, model)]
         return solvers[::-1] if is_general else solvers
     if method == "simulate":

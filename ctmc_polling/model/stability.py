@@ -16,16 +16,21 @@ from ctmc_polling.model import disciplines as d
 from ctmc_polling.model.arrivals import ByPosition, Map, Renewal
 from ctmc_polling.model.distributions import Law
 from ctmc_polling.model.levy.system import LevyModel, PExhaustive, simple_parts
-from ctmc_polling.model.system import Model, Queue, Queues
+from ctmc_polling.model.queues import Queue
+from ctmc_polling.model.system import Model, Queues
 
 # A model this close to its boundary is on it, but for the rounding of its parameters.
 _BOUNDARY = 1 - 1e-13
 OVERLOAD_WEIGHT = 1e6  # no limit on a visit mends a total load above 1, so that counts as further from stable
+MOST_EXPONENT, MOST_UNFILLED = 30.0, 1e13  # so many batches in a visit are as good as no bound
 _LONGER_VISITS = {
     d.KLimited: "Raise k",
     d.Bernoulli: "Raise p",
     d.TimeLimited: "Lengthen the timer",
     d.Residing: "Lengthen the residing time",
+    d.WorkLimited: "Raise the budget",
+    d.DeficitRoundRobin: "Raise the quantum",
+    d.Actuated: "Raise the maximum",
 }
 
 
@@ -52,27 +57,28 @@ class _Times(NamedTuple):
 
 
 def loses(queue: Queue) -> bool:
-    """Whether the queue sheds customers when it is long, and so is stable at any load."""
-    return bool(queue.capacity or queue.patience)
+    """Whether the queue sheds customers or stops its sources when it is long, and so is stable at any load."""
+    return bool(queue.room or queue.patience)
 
 
 @functools.lru_cache(maxsize=16)
 def check_stability(model: Model) -> Balance:
     """Raise UnstableError if a necessary condition fails.
 
-    Set-ups, a dynamic route, and routing out of a queue that loses customers each cost an unknown share of time. The
-    condition is necessary where that share is at its least, and sufficient where it is at its most.
+    Set-ups, idle waits, batches that are not full, a dynamic route, and routing out of a queue that loses customers
+    each cost an unknown share of time. The condition is necessary where that share is at its least, and sufficient
+    where it is at its most.
     """
     times = [(queue.name, law) for queue in model.queues for law in _holding_times(queue)]
     for name, law in (*times, *((each.source, each.time) for each in model.used_changeovers)):
         if law.moment(1) == math.inf:
             raise UnstableError(f"queue {name!r} has a time with an infinite mean. Use a Lomax shape above 1.")
-    limits = _most_services(model)
+    limits, least_limits = _most_served(model)
     best, worst = _cases(model, limits)
     balance = _balanced(model, best, limits)
-    if not all(map(np.array_equal, best, worst)):
+    if limits != least_limits or not all(map(np.array_equal, best, worst)):
         try:
-            cautious = _balanced(model, worst, limits)
+            cautious = _balanced(model, worst, least_limits)
             balance = balance._replace(proven=cautious.proven) if model.route.is_dynamic else cautious
         except UnstableError:
             balance = balance._replace(proven=False)
@@ -82,9 +88,11 @@ def check_stability(model: Model) -> Balance:
     elif not best.passing.all():
         rates = np.maximum(rates, rates_by_place(model, True).mean(axis=1) * (rates == 0))
     if model.route.is_dynamic:
-        spare = max(1 - rates @ [queue.service.moment(1) * (not loses(queue)) for queue in model.queues], 1e-13)
+        spare = max(1 - rates @ [queue.least_work * (not loses(queue)) for queue in model.queues], 1e-13)
         balance = balance._replace(cycle=sum(map(model.mean_switchover, model.stops)) / spare)
         balance = balance._replace(proven=balance.proven and all(map(_serves_one, model.queues)))
+    if any(queue.service_batch > 1 and not _comes_in_a_stream(model, queue) for queue in model.queues):
+        balance = balance._replace(proven=balance.proven and not np.isfinite(balance.limits).any())
     is_bounded = all(loses(queue) or not is_fed for queue, is_fed in zip(model.queues, model.fed, strict=True))
     return balance._replace(proven=balance.proven or is_bounded, arrival_rates=rates)
 
@@ -105,25 +113,63 @@ def utilisation(model: Model | LevyModel) -> float:
 def _holding_times(queue: Queue) -> list[Law]:
     stay = queue.discipline.time if isinstance(queue.discipline, d.Residing) else None
     interarrival = queue.arrivals.interarrival if isinstance(queue.arrivals, Renewal) else None
-    laws = queue.service, queue.switchover, queue.setup, queue.patience, interarrival, stay
+    laws = *queue.services, queue.switchover, queue.setup, queue.patience, interarrival, stay
     return [law for law in laws if law]
 
 
 def _serves_one(queue: Queue) -> bool:
     """Whether a visit that finds somebody serves at least one, never idles, and brings steady traffic."""
     kinds = d.Exhaustive, d.Gated, d.KLimited, d.Bernoulli, d.BernoulliType, d.Decrementing
-    return isinstance(queue.discipline, kinds) and not (loses(queue) or isinstance(queue.arrivals, ByPosition))
+    is_plain = not (loses(queue) or isinstance(queue.arrivals, ByPosition) or queue.service_batch > 1)
+    return isinstance(queue.discipline.plain(), kinds) and is_plain
 
 
-def _most_services(model: Model) -> list[float | None]:
-    """For each queue, the mean number of services in a visit that never runs out of customers; None if unknown."""
+def _comes_in_a_stream(model: Model, queue: Queue) -> bool:
+    """Whether its arrivals in one service are independent of all that went before."""
+    return not (isinstance(queue.arrivals, Map | Renewal | ByPosition) or any(model.routing))
+
+
+def _most_served(model: Model) -> tuple[list[float | None], list[float | None]]:
+    """Upper and lower bounds on the mean number that a visit serves if its queue never runs out; None if unknown."""
     outside = rates_by_place(model, True, np.zeros(len(model.queues), bool)).diagonal()
-    limits = []
+    limits: tuple[list[float | None], list[float | None]] = [], []
     for i, queue in enumerate(model.queues):
         own_load = outside[i] * queue.service.moment(1) + dict(model.routing[i]).get(i, 0.0)
-        has_memory = isinstance(queue.arrivals, Map | Renewal)
-        limits.append(queue.discipline.most_services(queue.service, None if has_memory else own_load))
+        is_plain = not isinstance(queue.arrivals, Map | Renewal) and queue.service_batch == 1
+        for found, count in zip(
+            limits, (queue.discipline.most_services, queue.discipline.fewest_services), strict=True
+        ):
+            most = count(queue.service, own_load if is_plain else None)
+            found.append(
+                None if most != math.inf and _counts_depend_on_order(queue) else most and most * queue.service_batch
+            )
     return limits
+
+
+def _counts_depend_on_order(queue: Queue) -> bool:
+    """Whether a long queue's services are not drawn afresh from its law, and a visit's last one fits or overruns."""
+    match queue.discipline:
+        case d.TimeLimited(preemptive=False) | d.Residing(preemptive=False):
+            return len(set(queue.services)) > 1
+        case d.WorkLimited() | d.Actuated():
+            is_sorted = queue.order == "sjf" or (queue.order != "fcfs" and bool(queue.program().budget))
+            return len(set(queue.services)) > 1 or is_sorted
+    return False
+
+
+def _unfilled_time(queue: Queue, rate: float) -> float:
+    """At least the mean time in a visit that batches take beyond their customers' `least_work`.
+
+    After a batch that is not full, the visit ends unless somebody has come during it.
+    """
+    mean = queue.service.moment(1)
+    if queue.service_batch == 1 or not rate:
+        return 0.0
+    count = 1.0 if queue.discipline.automaton().gate else math.exp(min(rate * mean, MOST_EXPONENT))
+    if any(node.activity == "wait" for node in queue.program().nodes):
+        count = MOST_UNFILLED  # it may idle, and go on with the next who comes
+    most = queue.discipline.most_services(queue.service, None)
+    return min(count, most or math.inf) * (mean - queue.least_work)
 
 
 def _cases(model: Model, limits: list[float | None]) -> tuple[_Times, _Times]:
@@ -144,12 +190,17 @@ def _cases(model: Model, limits: list[float | None]) -> tuple[_Times, _Times]:
             shortest = setups
         return _Times(kept, shortest / most, none, none, none), _Times(everyone, longest, none, none, none)
     stays = [queue.discipline.time.moment(1) if isinstance(queue.discipline, d.Residing) else 0.0 for queue in queues]
+    rates = rates_by_place(model, True).max(axis=1)
+    unfilled = [_unfilled_time(queue, rate) for queue, rate in zip(queues, rates, strict=True)]
+    # An actuated visit idles for at most its minimum, and then for a gap before its end and before each arrival.
+    actuated = [each if isinstance(each := queue.discipline, d.Actuated) else None for queue in queues]
+    idling, gaps = np.transpose([(each.minimum + each.gap, each.gap) if each else (0.0, 0.0) for each in actuated])
     is_fixed = np.array([queue.discipline.fixed_stay() is not None for queue in queues])
     staying = visits * stays * is_fixed
     switching = np.bincount(at_stops, frequencies * list(map(model.mean_switchover, model.stops)))
     return (
         _Times(kept, setups / most, staying, none, switching),
-        _Times(everyone, none, staying, visits * (setups + stays * ~is_fixed), switching),
+        _Times(everyone, gaps, staying, visits * (setups + idling + np.add(stays, unfilled) * ~is_fixed), switching),
     )
 
 
@@ -160,7 +211,7 @@ def _balanced(model: Model, times: _Times, limits: list[float | None]) -> Balanc
     """
     queues = model.queues
     visits = np.bincount([stop.queue for stop in model.stops], [stop.frequency for stop in model.stops])
-    service = np.array([queue.service.moment(1) for queue in queues]) + times.per_service
+    service = np.array([queue.least_work for queue in queues]) + times.per_service
     in_visit, in_switch = (rates_by_place(model, visiting, times.passing) for visiting in (True, False))
     unbounded = model.fed & [not loses(queue) for queue in queues]
     working = np.flatnonzero(unbounded & (times.staying == 0))
@@ -240,13 +291,19 @@ def check_work_stability(model: LevyModel) -> np.ndarray:
 
 
 def offered_load(model: Model) -> float:
-    """Σ λᵢ E Bᵢ. With rates by position it is the spectral radius of the work that visits bring."""
-    means = np.array([queue.service.moment(1) for queue in model.queues])
+    """Σ λᵢ E Bᵢ / bᵢ, for batches of bᵢ. With rates by position it is the spectral radius of what visits bring."""
+    means = np.array([queue.least_work for queue in model.queues])
     rates = rates_by_place(model, True)
     if not np.isfinite(means).all():
         return math.inf
     is_steady = (rates == rates[:, :1]).all()
     return float(means @ rates[:, 0] if is_steady else max(abs(np.linalg.eigvals(means[:, None] * rates))))
+
+
+def class_loads(model: Model) -> list[float]:
+    """The share of each class in `offered_load`, in the order of the model's rows."""
+    classes = ((each, queue.service_batch) for queue in model.queues for each in queue.classes)
+    return [each.arrival_rate * each.service.moment(1) / batch for each, batch in classes]
 
 
 def rates_by_place(model: Model, visiting: bool, passing: np.ndarray | None = None) -> np.ndarray:

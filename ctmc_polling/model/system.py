@@ -1,156 +1,47 @@
-"""Queues, and the model that holds them."""
+"""The model that holds the queues."""
 
+import collections
 import copy
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
 
 from ctmc_polling.errors import ModelError
 from ctmc_polling.model import rounding
-from ctmc_polling.model.arrivals import MOST_QUEUES, Arrivals, ByPosition, JointArrival, Poisson, Renewal
-from ctmc_polling.model.automata.definition import Discipline, program_of
-from ctmc_polling.model.automata.invariants import Traffic, takes_time_when_empty
+from ctmc_polling.model.arrivals import MOST_QUEUES, ByPosition, JointArrival
+from ctmc_polling.model.automata.invariants import takes_time_when_empty
 from ctmc_polling.model.automata.lowering import AWAY, Program
 from ctmc_polling.model.disciplines import GloballyGated, named
-from ctmc_polling.model.distributions import Law, lasting
-from ctmc_polling.model.part import ByQueue, Number, Part, build, keyed, plain
+from ctmc_polling.model.distributions import Law
+from ctmc_polling.model.part import Number, Part, plain, read_parts
+from ctmc_polling.model.queues import Queue, default_name, one_of
 from ctmc_polling.model.server_routes import MOST_STOPS, Changeover, Cyclic, Route, Stop, queue_position
+from ctmc_polling.model.slots import in_slots
 from ctmc_polling.runtime import validation
 
-ORDERS = ("fcfs", "lcfs", "ros", "ps", "sjf")
 IDLING = ("cycle", "stay")
-LONGEST_NAME = 200
 MOST_CHANGEOVERS = 10 * MOST_STOPS  # every pair of 300 queues
 
 Group = tuple[tuple[int, int], ...]  # those who come together: queues, each with its count
 
 
+class ModelRow(NamedTuple):
+    """A queue, or the one of its classes that has this `rank`, from 0 on."""
+
+    queue: int
+    rank: int | None = None
+
+
 def as_vector(entries: Sequence[tuple[int, float]], size: int) -> np.ndarray:
     """From pairs of a position and a number."""
     return np.bincount([position for position, _ in entries], [number for _, number in entries], size)
-
-
-def default_name(position: int) -> str:
-    return f"Q{position + 1}"
-
-
-def check_name(name: object) -> None:
-    if name is not None and (not isinstance(name, str) or not name.strip() or len(name) > LONGEST_NAME):
-        raise ModelError(f"name must be text of 1 to {LONGEST_NAME} characters, not {validation.shown(name)}.")
-
-
-def _one_of(field: str, value: object, choices: Sequence[str]) -> str:
-    word = value.strip().lower() if isinstance(value, str) else value
-    if not isinstance(word, str) or word not in choices:
-        raise ModelError(f"unknown {field} {validation.shown(value)}. {validation.suggestion(word, choices)}")
-    return word
-
-
-@dataclass(frozen=True, kw_only=True)
-class Queue(Part):
-    """One queue: who comes, how long a service takes, and what the server does there.
-
-    Parameters
-    ----------
-    name : str, optional
-        By default Q1, Q2 and so on.
-    arrival_rate : float, optional
-        Of Poisson arrivals. Give either this or `arrivals`.
-    arrivals : Batch, Renewal, ByPosition or Map, optional
-        Any other arrival process.
-    service : law
-        The time of one service.
-    switchover : law, optional
-        The time after leaving this queue.
-    discipline : discipline or str
-        What the server does during a visit.
-    capacity : int, optional
-        It counts the customer in service.
-    order : {"fcfs", "lcfs", "ros", "ps", "sjf"}
-        Who is served next.
-    setup : law, optional
-        The server spends it first if it finds somebody.
-    patience : law, optional
-        A customer leaves when its wait reaches it.
-    routing : dict, optional
-        After service a customer joins each of these queues with that probability, and else leaves.
-
-    Raises
-    ------
-    ModelError
-        If a parameter breaks its rule. The message names it.
-
-    Examples
-    --------
-    >>> queue = cp.Queue(arrival_rate=0.5, service=cp.Exponential(mean=1), discipline="exhaustive")
-    >>> round(cp.solve(cp.Model([queue])).waiting_time(0).mean(), 4)
-    1.0
-    """
-
-    name: str | None = None
-    arrival_rate: float | None = None
-    arrivals: Arrivals | None = None
-    service: Law
-    switchover: Law | None = None
-    discipline: Discipline
-    capacity: int | None = None
-    order: str = "fcfs"
-    setup: Law | None = None
-    patience: Law | None = None
-    routing: Mapping[int | str, float] | None = None
-
-    def __post_init__(self) -> None:
-        check_name(self.name)
-        if (self.arrival_rate is None) == (self.arrivals is None):
-            found = "both" if self.arrivals else "neither. A queue that only others feed has arrival_rate = 0"
-            raise ModelError(f"give exactly one of 'arrival_rate' and 'arrivals'; found {found}.")
-        if self.arrival_rate is not None:
-            self.store(arrival_rate=validation.non_negative("arrival_rate", self.arrival_rate))
-        if self.capacity is not None:
-            self.store(capacity=validation.whole("capacity", self.capacity, 1))
-        families: dict[str, type[Part]] = {
-            "arrivals": Arrivals,
-            "service": Law,
-            "switchover": Law,
-            "discipline": Discipline,
-            "setup": Law,
-            "patience": Law,
-        }
-        for field, family in families.items():
-            if getattr(self, field) is not None or field in ("service", "discipline"):
-                with validation.within(field):
-                    self.store(**{field: family.read(getattr(self, field))})
-                    if field in ("service", "patience"):
-                        lasting(getattr(self, field))
-        self.store(order=_one_of("order", self.order, ORDERS))
-        if self.routing is not None:
-            self.store(routing=rounding.shares("routing", ByQueue("routing", self.routing, validation.probability)))
-        if self.patience and self.order == "ps":
-            raise ModelError("under order = 'ps' all are in service at once, so nobody's patience could run out.")
-
-    def __repr__(self) -> str:
-        return f"Queue({', '.join(f'{key}={value!r}' for key, value in self.arguments().items())})"
-
-    @property
-    def arrival_process(self) -> Arrivals:
-        return self.arrivals or Poisson(self.arrival_rate or 0.0)
-
-    def program(self, jumps: bool = False) -> Program:
-        """Its discipline's. With `jumps`, several may come at once from outside its own arrival process."""
-        traffic = Traffic(jumps or max(self.arrival_process.batches()) > 1, bool(self.routing), bool(self.patience))
-        return program_of(named(self.discipline) if self.patience else self.discipline, traffic)
-
-    def laws(self) -> list[Law]:
-        """Those of its times, apart from the switchover and the patience."""
-        interarrival = self.arrivals.interarrival if isinstance(self.arrivals, Renewal) else None
-        timers = [edge.timer for edge in self.program().edges]
-        return [law for law in (self.service, self.setup, interarrival, *timers) if law]
 
 
 class Queues:
@@ -209,6 +100,8 @@ class Model(Queues):
         Streams that feed several queues at once.
     changeovers : list of Changeover
         Switchover times that depend on the pair of queues. Those of pairs that the route never takes have no effect.
+    slot : float, optional
+        With one, time is slotted: every time is whole slots, and arrivals join at the boundaries between them.
 
     Raises
     ------
@@ -227,12 +120,14 @@ class Model(Queues):
     idle: str = dataclasses.field(default="cycle", kw_only=True)
     joint_arrivals: Sequence[JointArrival] = dataclasses.field(default=(), kw_only=True)
     changeovers: Sequence[Changeover] = dataclasses.field(default=(), kw_only=True)
+    slot: float | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         self._name_queues(Queue)
-        object.__setattr__(self, "idle", _one_of("idle", self.idle, IDLING))
+        object.__setattr__(self, "idle", one_of("idle", self.idle, IDLING))
         self._read_parts("joint_arrivals", JointArrival, MOST_QUEUES)
         self._read_parts("changeovers", Changeover, MOST_CHANGEOVERS)
+        self._take_slot()
         with validation.within("route"):
             object.__setattr__(self, "route", Route.read(self.route))
             _ = self.stops
@@ -243,6 +138,7 @@ class Model(Queues):
             with validation.within(f"queue {queue.name!r}"):
                 self._check_beside_others(queue, program)
         self._refuse_endless_routing()
+        self._check_who_joins()
 
     def __repr__(self) -> str:
         fields = [
@@ -255,11 +151,29 @@ class Model(Queues):
         entries = {
             "route": self.route != Cyclic() and self.route.to_data(),
             "idle": self.idle != "cycle" and self.idle,
+            "slot": self.slot,
             "queue": self._plain_queues(),
             "joint_arrival": plain(self.joint_arrivals),
             "changeover": plain(self.changeovers),
         }
         return {key: entry for key, entry in entries.items() if entry}
+
+    @functools.cached_property
+    def rows(self) -> tuple[ModelRow, ...]:
+        """Of a table: the queues, and then all classes."""
+        classes = (ModelRow(i, k) for i, queue in enumerate(self.queues) for k in range(len(queue.classes)))
+        return (*map(ModelRow, range(len(self.queues))), *classes)
+
+    @functools.cached_property
+    def row_names(self) -> tuple[str, ...]:
+        return (*self.names, *(f"{queue.name}.{each.name}" for queue in self.queues for each in queue.classes))
+
+    def row(self, given: object) -> int:
+        """The number of a queue's row or a class's. A queue's only class is that queue."""
+        if not isinstance(given, str) or (given.isdecimal() and given not in self.row_names):
+            return self.position(given)
+        queue, _ = self.rows[number := queue_position(self.row_names, given)]
+        return number if len(self.queues[queue].classes) > 1 else queue
 
     @functools.cached_property
     def stops(self) -> tuple[Stop, ...]:
@@ -281,7 +195,8 @@ class Model(Queues):
     def programs(self) -> tuple[Program, ...]:
         programs = []
         for queue, largest in zip(self.queues, self.largest_batches, strict=True):
-            with validation.within(f"queue {queue.name!r}: discipline{', with patience' * bool(queue.patience)}"):
+            beside = ", with patience" * bool(queue.patience) or ", with batch service" * (queue.service_batch > 1)
+            with validation.within(f"queue {queue.name!r}: discipline{beside}"):
                 programs.append(queue.program(bool(largest > 1)))
         return tuple(programs)
 
@@ -384,14 +299,30 @@ class Model(Queues):
         object.__setattr__(self, "joint_arrivals", tuple(named(each, "counts") for each in self.joint_arrivals))
 
     def _read_parts(self, field: str, kind: type[Part], most: int) -> None:
-        given = getattr(self, field)
-        parts = (
-            [] if given is None or (isinstance(given, Sequence) and not given) else validation.items(field, given, most)
-        )
-        for i, part in enumerate(parts):
-            with validation.within(f"{field[:-1]} {i}"):
-                parts[i] = part if isinstance(part, kind) else build(kind, keyed(part))
-        object.__setattr__(self, field, tuple(parts))
+        object.__setattr__(self, field, read_parts(field, field[:-1], getattr(self, field), kind, most))
+
+    def _take_slot(self) -> None:
+        slot = None if self.slot is None else validation.positive("slot", self.slot)
+        queues = []
+        for queue in self.queues:
+            with validation.within(f"queue {queue.name!r}"):
+                if slot and queue.order == "ps":
+                    raise ModelError("under order = 'ps' a service does not end at a boundary, so it takes no slot.")
+                queues.append(in_slots(queue, slot))
+            queues[-1].store(slot=slot)
+        with validation.within("changeover"):
+            vars(self).update(slot=slot, queues=tuple(queues), changeovers=in_slots(self.changeovers, slot))
+
+    def _check_who_joins(self) -> None:
+        """One who comes from another queue or in a joint stream belongs to no class, and to no source."""
+        for target, _ in itertools.chain(*self.routing, *(group for _, group in self.joint_groups)):
+            if (queue := self.queues[target]).classes or queue.sources:
+                raise ModelError(
+                    f"routing or a joint arrival leads to queue {queue.name!r}, but does not say to which of its "
+                    f"{'classes' if queue.classes else 'sources'} a customer belongs. Let it lead to another queue."
+                )
+        for name in (name for name, count in collections.Counter(self.row_names).items() if count > 1):
+            raise ModelError(f"{name!r} is the name of both a class and another class or a queue. Rename one.")
 
     def _by_position(self, table: Mapping[int | str, Number]) -> tuple[tuple[int, Number], ...]:
         found = {}

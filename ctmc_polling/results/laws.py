@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from ctmc_polling.errors import ModelError, PollingError, UnsupportedError
 from ctmc_polling.model.advice import NO_REFERRAL, Referral
 from ctmc_polling.model.server_routes import queue_position
+from ctmc_polling.model.system import Model, ModelRow
 from ctmc_polling.results import sources
 from ctmc_polling.results.decay.bounds import proven_range
 from ctmc_polling.results.decay.entry import decay_rate
@@ -335,6 +336,8 @@ class DurationLaw(MarginalLaw[sources.DurationSource]):
     @question
     def pdf(self, x: ArrayLike, *, error: bool = False) -> Answer:
         """The density."""
+        if isinstance(model := self._referral.model, Model) and model.slot:
+            raise UnsupportedError("in slotted time this law has no density.", "Use the steps of its cdf.")
         return self._answer(lambda effort: self.source.pdf(as_points("x", x), effort), error, True)
 
     @question
@@ -390,9 +393,10 @@ class JointCountLaw(JointLaw[sources.JointCountSource]):
 
     @question
     def marginal(self, queue: int | str) -> CountLaw:
-        """The law of one queue's length."""
-        position = queue_position(self.names, queue)
-        referral = self._referral.of_queue(position)
+        """The law of one queue's length, or of the number of one class, as in "A.high"."""
+        model = self._referral.model
+        position = model.row(queue) if isinstance(model, Model) else queue_position(self.names, queue)
+        referral = self._referral.of_queue(*model.rows[position] if isinstance(model, Model) else ModelRow(position))
         with referral.naming():
             return CountLaw(self.source.marginal(position), self, referral)
 

@@ -128,6 +128,11 @@ class Result(Asking, abc.ABC, Generic[AnyModel]):
         epoch = Epoch.of(self.model, at, queue)
         if at.startswith("service"):
             self._require_customers("services")
+        if isinstance(self.model, Model) and any(each.service_batch > 1 for each in self.model.queues):
+            raise UnsupportedError(
+                "under batch service the work in a queue is not defined, since it depends on the batches that will "
+                "form. Use queue_lengths()."
+            )
         referral = self._referral(Question("work", at, observed=epoch.observed))
         with referral.naming():
             return JointWorkLaw(self.model.names, self._workload(epoch), self, referral)
@@ -141,7 +146,7 @@ class Result(Asking, abc.ABC, Generic[AnyModel]):
         Parameters
         ----------
         queue : str or int
-            Its name or its position.
+            Its name or its position, or one of its classes, as in "A.high". `sojourn_time` takes the same.
 
         Returns
         -------
@@ -305,7 +310,7 @@ class Result(Asking, abc.ABC, Generic[AnyModel]):
         Returns
         -------
         table
-            A row for each queue.
+            A row for each queue, and after those one for each class.
 
         Examples
         --------
@@ -324,10 +329,13 @@ class Result(Asking, abc.ABC, Generic[AnyModel]):
         return Referral(self.model, self.method, asked)
 
     def _duration(self, time: str, queue: int | str, source_of: Callable[[int], DurationSource]) -> DurationLaw:
-        position = self.model.position(queue)
-        referral = self._referral(
-            Question("wait" if time in ("wait", "sojourn") else "server time", queue=position, time=time)
-        )
+        if time in ("wait", "sojourn") and isinstance(self.model, Model):
+            own, rank = self.model.rows[position := self.model.row(queue)]
+            referral = self._referral(Question("wait", queue=own, time=time, rank=rank))
+        else:
+            referral = self._referral(
+                Question("server time", queue=(position := self.model.position(queue)), time=time)
+            )
         with referral.naming():
             return DurationLaw(source_of(position), self, referral)
 
@@ -345,7 +353,8 @@ class Result(Asking, abc.ABC, Generic[AnyModel]):
     def _workload(self, epoch: Epoch) -> JointWorkSource: ...
 
     @abc.abstractmethod
-    def _customer_time(self, queue: int, with_service: bool) -> DurationSource: ...
+    def _customer_time(self, queue: int, with_service: bool) -> DurationSource:
+        """`queue` is one of the model's `rows`, and so may be a class."""
 
     @abc.abstractmethod
     def _cycle_time(self, queue: int) -> DurationSource: ...

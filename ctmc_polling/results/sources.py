@@ -81,7 +81,8 @@ class JointSource(Source, Protocol):
 
 
 class JointCountSource(JointSource, Protocol):
-    def marginal(self, queue: int) -> CountSource: ...
+    def marginal(self, queue: int) -> CountSource:
+        """`queue` is one of the model's `rows`, and so may be a class."""
 
     def total(self) -> CountSource: ...
 

@@ -27,6 +27,8 @@ SMALLEST_TOL = 1e-13  # a sum over millions of states has a rounding error of ab
 
 _DECIMAL = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 
+ENDLESS = ("inf", "infinite", "infinity")
+
 
 def shown(value: object) -> str:
     """A short, escaped form of a user's value, for a message."""
@@ -109,6 +111,14 @@ def positive(field: str, value: object) -> float:
     if number <= 0:
         raise ModelError(f"{field} must be positive, not {number:g}.")
     return number
+
+
+def is_endless(value: object) -> bool:
+    return isinstance(value, float | str) and str(value).strip().lower() in ENDLESS
+
+
+def positive_or_endless(field: str, value: object) -> float:
+    return math.inf if is_endless(value) else positive(field, value)
 
 
 def probability(field: str, value: object) -> float:

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.random import Generator
 
-from ctmc_polling.model import distributions, measured
+from ctmc_polling.model import distributions
+from ctmc_polling.model.distributions import measured
 from ctmc_polling.model.levy import processes
 from ctmc_polling.runtime import kernel
 from ctmc_polling.runtime.arrays import Array

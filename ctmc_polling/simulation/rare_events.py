@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ctmc_polling.model import disciplines, distributions, measured
+from ctmc_polling.model import disciplines, distributions
 from ctmc_polling.model.arrivals import Arrivals, Batch, ByPosition, Map, Renewal
 from ctmc_polling.model.automata.lowering import AWAY, Program
+from ctmc_polling.model.distributions import measured
 from ctmc_polling.model.levy import processes
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.stability import check_stability, check_work_stability, loses

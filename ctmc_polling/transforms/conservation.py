@@ -10,10 +10,11 @@ from ctmc_polling.model import disciplines
 from ctmc_polling.model.advice import referred, referring
 from ctmc_polling.model.automata.definition import Automaton
 from ctmc_polling.model.features import is_memoryless, order_is_blind
+from ctmc_polling.model.queues import Queue
 from ctmc_polling.model.scope import RELATIONS, picking, require_customers
 from ctmc_polling.model.server_routes import Cyclic
 from ctmc_polling.model.stability import check_stability
-from ctmc_polling.model.system import Model, Queue
+from ctmc_polling.model.system import Model
 from ctmc_polling.results.estimate import Estimate, with_error
 
 ROUNDING = 1e-13  # relative, at light load

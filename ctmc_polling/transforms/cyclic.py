@@ -17,9 +17,9 @@ from ctmc_polling.inversion.tilting import Tilts
 from ctmc_polling.model import scope
 from ctmc_polling.model.advice import Question
 from ctmc_polling.model.distributions import Deterministic
+from ctmc_polling.model.distributions.measured import Measured
 from ctmc_polling.model.features import order_is_blind
 from ctmc_polling.model.levy.system import LevyModel
-from ctmc_polling.model.measured import Measured
 from ctmc_polling.model.server_routes import Cyclic
 from ctmc_polling.model.stability import check_work_stability
 from ctmc_polling.model.system import Model

@@ -17,9 +17,10 @@ from ctmc_polling.model.arrivals import ByPosition
 from ctmc_polling.model.disciplines import Residing
 from ctmc_polling.model.features import may_waste_service
 from ctmc_polling.model.levy.system import LevyModel
+from ctmc_polling.model.queues import Queue
 from ctmc_polling.model.scope import require_customers
 from ctmc_polling.model.stability import check_stability, check_work_stability, loses, rates_by_place
-from ctmc_polling.model.system import Model, Queue
+from ctmc_polling.model.system import Model
 from ctmc_polling.perturbation.entry import perturb
 from ctmc_polling.results.laws import JointCountLaw, JointWorkLaw
 from ctmc_polling.results.result import Result

@@ -113,7 +113,7 @@ SERVE = {"serve": Serve(then="start")}
         ({"start": Wait(on_timer="leave")}, "no timer running"),
         ({"start": Wait(on_arrival="start")}, "never ends"),
         ({"start": Decide([Move("leave", do="length = 0")])}, "only arrivals and services"),
-        ({"start": Decide([Move("leave", when="length + length[0] > 1")])}, "cannot be added"),
+        ({"start": Decide([Move("leave", when="length * length[0] > 1")])}, "multiplies two variables"),
         ({"start": Decide([Move("leave", when="open('x') > 0")])}, "not a whole number"),
         ({"start": Decide([Move("leave", when="length >")])}, "cannot be read"),
     ],

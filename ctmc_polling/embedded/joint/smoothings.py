@@ -8,7 +8,8 @@ from ctmc_polling.embedded.joint.bases import Norm, Smoothing
 from ctmc_polling.embedded.joint.stations import Profile
 from ctmc_polling.embedded.tensors.norms import stormy_power
 from ctmc_polling.embedded.times import renewals
-from ctmc_polling.model.system import Model, Queue
+from ctmc_polling.model.queues import Queue
+from ctmc_polling.model.system import Model
 
 HUMP_ROOT = 6.0  # the root of the mean length at a visit's start at which a queue gets twice the functions
 SINGLES_SHARE = 0.3  # of the functions

@@ -29,7 +29,7 @@ from ctmc_polling.model.automata.definition import Automaton
 from ctmc_polling.model.automata.difference_bounds import FIRST_COUNTER, LENGTH
 from ctmc_polling.model.automata.lowering import AWAY
 from ctmc_polling.model.disciplines import named
-from ctmc_polling.model.system import Queue
+from ctmc_polling.model.queues import Queue
 from ctmc_polling.runtime import require_memory
 from ctmc_polling.runtime.arrays import distinct_rows
 

@@ -20,8 +20,9 @@ from ctmc_polling.embedded.visits.background import Stream
 from ctmc_polling.embedded.visits.modes import Resolution
 from ctmc_polling.embedded.visits.spectra import AgeLine, Spectrum, spaced
 from ctmc_polling.model.distributions import Exponential, Law
+from ctmc_polling.model.queues import Queue
 from ctmc_polling.model.stability import check_stability
-from ctmc_polling.model.system import Model, Queue
+from ctmc_polling.model.system import Model
 from ctmc_polling.runtime import checkpoint
 
 NEGLIGIBLE = 1e-4  # of the accuracy: a chance that a step of a visit may drop

@@ -15,12 +15,13 @@ from ctmc_polling.embedded.search import levels
 from ctmc_polling.embedded.search.iterate import Level
 from ctmc_polling.embedded.times.races import Winner
 from ctmc_polling.embedded.visits.machines import Aim, Machine, summed
-from ctmc_polling.embedded.visits.modes import Landing, Stage, can_resume
+from ctmc_polling.embedded.visits.modes import Landing, Stage
 from ctmc_polling.embedded.visits.networks import Edges
 from ctmc_polling.embedded.visits.nodes import Skeleton
 from ctmc_polling.embedded.visits.registers import BEGUN
 from ctmc_polling.errors import UnsupportedError
 from ctmc_polling.model.automata.difference_bounds import LENGTH
+from ctmc_polling.model.automata.invariants import can_resume
 from ctmc_polling.model.features import is_memoryless
 from ctmc_polling.results.result import Epoch
 

@@ -18,9 +18,10 @@ from ctmc_polling.embedded.passages.following import Course
 from ctmc_polling.embedded.search.iterate import Level
 from ctmc_polling.embedded.times.grids import TimeGrid, lagrange, panels
 from ctmc_polling.embedded.visits.background import tag_for
-from ctmc_polling.embedded.visits.modes import Stage, can_resume
+from ctmc_polling.embedded.visits.modes import Stage
 from ctmc_polling.embedded.visits.spectra import DEPTH
 from ctmc_polling.errors import TooLargeError
+from ctmc_polling.model.automata.invariants import can_resume
 
 MOST_ARRIVAL_NODES = 200
 PANEL_TURN, PANEL_NODES = 6.0, 10  # of a quadrature over the age at which a stage ends

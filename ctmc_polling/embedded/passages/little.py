@@ -11,8 +11,8 @@ from scipy.optimize import brentq
 
 from ctmc_polling.embedded.passages.ripples import STAIR_SHARE
 from ctmc_polling.embedded.search.iterate import Level
-from ctmc_polling.embedded.visits.modes import can_resume
 from ctmc_polling.model.arrivals import Poisson
+from ctmc_polling.model.automata.invariants import can_resume
 
 # The arrivals within a time from which on it is inverted: so many, and so many for each length that stands alone.
 FEWEST_ARRIVALS, PER_SINGLE = 6.0, 2.0

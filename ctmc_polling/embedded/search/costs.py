@@ -9,7 +9,8 @@ from ctmc_polling.embedded import controls
 from ctmc_polling.embedded.controls import PER_EDGE, PER_SITE, PER_STATION, PER_TERM
 from ctmc_polling.embedded.search.drifts import heavy_scales, may_lose_caps
 from ctmc_polling.embedded.search.scales import first_caps, room_of
-from ctmc_polling.model.system import Model, Queue
+from ctmc_polling.model.queues import Queue
+from ctmc_polling.model.system import Model
 
 USUAL_NODES = 7
 USUAL_ARRIVALS = 12  # counts, in a service

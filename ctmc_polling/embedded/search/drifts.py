@@ -10,8 +10,9 @@ from ctmc_polling.approximation.guesses import company, rough_means
 from ctmc_polling.embedded.search.paces import burst, left_of
 from ctmc_polling.model.automata.lowering import AWAY
 from ctmc_polling.model.disciplines import KLimited
+from ctmc_polling.model.queues import Queue
 from ctmc_polling.model.stability import check_stability, loses
-from ctmc_polling.model.system import Model, Queue
+from ctmc_polling.model.system import Model
 
 SHARING = 0.42  # times their load: the power of their number by which equally tight queues shorten each other's tails
 

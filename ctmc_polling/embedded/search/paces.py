@@ -7,7 +7,8 @@ import numpy as np
 
 from ctmc_polling.model.arrivals import ByPosition, Map, Renewal
 from ctmc_polling.model.distributions import Law, Uniform
-from ctmc_polling.model.system import Model, Queue
+from ctmc_polling.model.queues import Queue
+from ctmc_polling.model.system import Model
 
 
 def _phase_time(queue: Queue) -> float:

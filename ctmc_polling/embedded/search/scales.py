@@ -11,9 +11,10 @@ from ctmc_polling.approximation.guesses import rough_caps, rough_means
 from ctmc_polling.embedded import controls
 from ctmc_polling.embedded.search.drifts import heavy_scales, least_scales, visits_per_cycle
 from ctmc_polling.embedded.search.paces import burst
+from ctmc_polling.model.queues import Queue
 from ctmc_polling.model.regimes import has_one_regime, threshold_levels
 from ctmc_polling.model.stability import check_stability, loses, utilisation
-from ctmc_polling.model.system import Model, Queue
+from ctmc_polling.model.system import Model
 
 BEYOND_THRESHOLDS = 1.5  # the least cap over the last threshold, so that the outermost regime has room to show
 WHOLE_CAPACITY = 150  # a queue that may be overloaded starts with a capacity up to this as its cap

@@ -13,7 +13,7 @@ from ctmc_polling.embedded.times.evolution import evolved
 from ctmc_polling.embedded.times.grids import Quadrature, TimeGrid, distinct, panels
 from ctmc_polling.errors import UnsupportedError
 from ctmc_polling.model.distributions import Erlang, Exponential, Hyperexponential, Law, Phases, Uniform
-from ctmc_polling.model.measured import Smooth, Weibull
+from ctmc_polling.model.distributions.measured import Smooth, Weibull
 
 FEW_ATOMS = 48  # more are gathered into panels
 NODES = 8  # of a panel

@@ -12,8 +12,8 @@ from ctmc_polling.calculus.numerics import gauss_rule_of
 from ctmc_polling.embedded.times.grids import gauss
 from ctmc_polling.model.arrivals import Arrivals, Renewal
 from ctmc_polling.model.distributions import Deterministic, Erlang, Gamma, Law, Lomax, Phases, Uniform
-from ctmc_polling.model.measured import Discrete, Measured
-from ctmc_polling.model.system import Queue
+from ctmc_polling.model.distributions.measured import Discrete, Measured
+from ctmc_polling.model.queues import Queue
 
 NodesAndWeights = tuple[np.ndarray, np.ndarray]
 

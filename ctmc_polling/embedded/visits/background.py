@@ -12,7 +12,7 @@ from ctmc_polling.embedded.times.evolution import evolved
 from ctmc_polling.embedded.visits.registers import BEGUN, PHASE, PLACE, Links, RowTable, after
 from ctmc_polling.model.arrivals import Arrivals
 from ctmc_polling.model.automata.difference_bounds import CAP, LENGTH
-from ctmc_polling.model.system import Queue
+from ctmc_polling.model.queues import Queue
 from ctmc_polling.runtime import require_memory
 from ctmc_polling.runtime.arrays import distinct_rows, in_chunks, ranges
 

@@ -18,11 +18,12 @@ from ctmc_polling.embedded.visits.background import Background, Stream, Tag
 from ctmc_polling.embedded.visits.registers import BEGUN, PHASE, PLACE, Links, RowTable, after, rows_at
 from ctmc_polling.model.automata.definition import Automaton
 from ctmc_polling.model.automata.difference_bounds import FIRST_COUNTER, LENGTH
-from ctmc_polling.model.automata.lowering import AWAY, Program
+from ctmc_polling.model.automata.invariants import can_resume
+from ctmc_polling.model.automata.lowering import AWAY
 from ctmc_polling.model.disciplines import named
 from ctmc_polling.model.distributions import Law, Phases
 from ctmc_polling.model.features import is_memoryless
-from ctmc_polling.model.system import Queue
+from ctmc_polling.model.queues import Queue
 from ctmc_polling.runtime import checkpoint
 
 EXPIRED = -1  # the phase of a timer that has ended together with a service
@@ -86,16 +87,6 @@ class _Logic(Site):
             goes_on = self.program.nodes[rung].activity == "serve"
             mode = mode._replace(timer=None, node=rung) if goes_on else mode._replace(timer=(mode.timer[0], EXPIRED))
         return self.service_end(mode, 1.0)
-
-
-def can_resume(program: Program) -> bool:
-    """Whether a service may be interrupted, or meet a second timer."""
-    return any(
-        edge.event != "service" and (then.activity != "serve" or len(then.edges) > 1)
-        for node in program.nodes
-        for edge in node.edges
-        if node.activity == "serve" and (then := program.nodes[edge.target])
-    )
 
 
 class Modes:

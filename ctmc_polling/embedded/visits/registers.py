@@ -78,11 +78,10 @@ def after(links: Links, event: Event) -> Links:
         assert isinstance(guard.right, int)
         room = guard.most + 1 - links.rows[:, guard.left] + links.rows[:, guard.right]
         links = links._replace(weights=links.weights * (room if event.is_each else 1)).taken(np.flatnonzero(room > 0))
-    sources, rows, weights = links.sources, links.rows.copy() if update else links.rows, links.weights * event.weight
-    if event.also:
-        rows[:, event.also.target] = rows[:, event.also.source] + event.also.offset
-    if update:
-        rows[:, update.target] = trials = rows[:, update.source] + update.offset
+    updates = [update, *event.also] if update else event.also
+    sources, rows, weights = links.sources, links.rows.copy() if updates else links.rows, links.weights * event.weight
+    for each in updates:
+        rows[:, each.target] = trials = rows[:, each.source] + each.offset - rows[:, each.less]
     if not update or update.keep == 1:
         return Links(sources, rows, weights)
     found = Links(sources, rows, weights).branched(0 * trials, trials + 1, update.target)

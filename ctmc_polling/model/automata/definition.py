@@ -34,15 +34,30 @@ class Discipline(Part, family="discipline"):
         raise NotImplementedError
 
     def among_leavers(self) -> "Automaton":
-        """The automaton for a queue whose customers may leave while they wait."""
+        """The automaton for a queue whose customers may leave while they wait, or along with the one in service."""
         return self.automaton()
 
+    def plain(self) -> "Discipline":
+        """The discipline that it is if its limit is infinite, and else itself."""
+        return self
+
+    def times(self) -> dict[str, float]:
+        """Its parameters that are fixed times."""
+        return {}
+
+    def check_service(self, service: Law) -> None:
+        """Refuse service times that it could not serve."""
+
     def most_services(self, service: Law, own_load: float | None) -> float | None:
-        """The mean number of services in a visit to an endless queue; None if no formula gives it.
+        """The mean number of services in a visit to an endless queue, or an upper bound; None if there is neither.
 
         `own_load` is the mean number who join the queue for each service there, or None if their stream has a memory.
         """
         return None
+
+    def fewest_services(self, service: Law, own_load: float | None) -> float | None:
+        """A lower bound on the same."""
+        return self.most_services(service, own_load)
 
     def fixed_stay(self) -> Law | None:
         """The law of the visit's length, if that depends on no queue."""

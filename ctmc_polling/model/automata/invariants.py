@@ -4,6 +4,7 @@ The same result bounds the state space, so a discipline never has to describe it
 """
 
 import collections
+import functools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -12,7 +13,8 @@ import networkx as nx
 
 from ctmc_polling.errors import ModelError
 from ctmc_polling.model.automata.difference_bounds import CAP, FIRST_COUNTER, LENGTH, ZERO, DifferenceBounds
-from ctmc_polling.model.automata.lowering import AWAY, Edge, Node, Program
+from ctmc_polling.model.automata.lowering import AWAY, Edge, Node, Program, Test
+from ctmc_polling.model.automata.parser import LengthOf
 
 
 class Traffic(NamedTuple):
@@ -20,7 +22,7 @@ class Traffic(NamedTuple):
 
     jumps: bool = False  # several come at once
     returns: bool = False  # one who is served joins again
-    leavers: bool = False  # one who waits leaves
+    leavers: bool = False  # one who waits leaves, or is served along with another
 
 
 def analyse_invariants(program: Program, traffic: Traffic) -> None:
@@ -58,10 +60,8 @@ def takes_time_when_empty(program: Program) -> bool:
         if node.activity == "wait":
             return True
         for edge in node.edges if node.activity == "instant" else ():
-            if edge.test:
-                left, right = (values[side] if isinstance(side, int) else 0 for side in edge.test[:2])
-                if left - right > edge.test.most:
-                    continue
+            if edge.test and not edge.test.holds(functools.partial(_in_empty_system, values)):
+                continue
             changed = list(values)
             if edge.update:
                 changed[edge.update.target] = values[edge.update.source] + edge.update.offset
@@ -69,6 +69,20 @@ def takes_time_when_empty(program: Program) -> bool:
                 seen.add(reached)
                 pending.append(reached)
     return False
+
+
+def _in_empty_system(values: tuple[int, ...], variable: int | LengthOf) -> int:
+    return values[variable] if isinstance(variable, int) else 0
+
+
+def can_resume(program: Program) -> bool:
+    """Whether a service may be interrupted, or meet a second timer."""
+    return any(
+        edge.event != "service" and (then.activity != "serve" or len(then.edges) > 1)
+        for node in program.nodes
+        for edge in node.edges
+        if node.activity == "serve" and (then := program.nodes[edge.target])
+    )
 
 
 def notices_other_arrivals(program: Program) -> bool:
@@ -148,7 +162,7 @@ def _find_live_counters(program: Program) -> None:
                 later = program.nodes[edge.target].live
                 if edge.update:
                     later = later - {edge.update.target} | {edge.update.source}
-                live |= later | {side for side in (edge.test or ())[:2] if isinstance(side, int)}
+                live |= later | {side for side in (edge.test.variables if edge.test else ()) if isinstance(side, int)}
             live -= {ZERO, LENGTH}
             if live != node.live:
                 node.live = frozenset(live)
@@ -157,9 +171,27 @@ def _find_live_counters(program: Program) -> None:
 
 def _passing(zone: DifferenceBounds, edge: Edge) -> DifferenceBounds | None:
     """The values that pass an edge's test. A test of another queue may go either way."""
+    if edge.test and edge.test.terms:
+        return _passing_sum(zone, edge.test)
     if edge.test and isinstance(edge.test.left, int) and isinstance(edge.test.right, int):
         return zone.where(edge.test.left, edge.test.right, edge.test.most)
     return zone
+
+
+def _passing_sum(zone: DifferenceBounds, test: Test) -> DifferenceBounds | None:
+    """Each own variable is bounded by what the others leave at the least. So 2 * length > length[0] has length > 0."""
+
+    def least(variable: int | LengthOf, factor: int) -> float:
+        if isinstance(variable, LengthOf):
+            return 0.0 if factor > 0 else -math.inf
+        return factor * (zone.lowest(variable) if factor > 0 else zone.bounds[variable][ZERO])
+
+    found: DifferenceBounds | None = zone
+    for own, factor in test.terms:
+        room = test.most - sum(least(*term) for term in test.terms if term[0] != own)
+        if found and isinstance(own, int) and room < math.inf:
+            found = found.where(*((own, ZERO) if factor > 0 else (ZERO, own)), room // abs(factor))
+    return found
 
 
 def _countdown(program: Program) -> int | None:
@@ -168,8 +200,8 @@ def _countdown(program: Program) -> int | None:
     counters = {update.target for update in updates if update[1:3] == (LENGTH, 0)}
     counters &= {update.target for update in updates if update[1:3] == (update.target, -1)}
     for edge in program.edges:
-        if edge.test and LENGTH in edge.test[:2]:
-            counters -= set(edge.test[:2])
+        if edge.test and LENGTH in edge.test.variables:
+            counters -= set(edge.test.variables)
     if len(counters) > 1:
         names = " and ".join(repr(program.counters[counter - FIRST_COUNTER]) for counter in sorted(counters))
         raise ModelError(f"both {names} count customers down, so it is unclear which is the gate. Keep one.")
@@ -180,12 +212,12 @@ def _check_countdown(program: Program, node: Node, zone: DifferenceBounds) -> No
     if program.ahead is None or program.ahead not in node.live or node.activity == "instant":
         return
     stops = [program.nodes[edge.target] for edge in node.edges if edge.event != "service"]
-    is_sound = zone.lowest(program.ahead) >= 1 and all(stop.activity == "serve" for stop in stops)
+    is_sound = zone.lowest(program.ahead) >= 1 and (program.budget or all(stop.activity == "serve" for stop in stops))
     if zone.bounds[program.ahead][LENGTH] > 0 or (node.activity == "serve" and not is_sound):
         raise ModelError(
             f"the counter {program.counters[program.ahead - FIRST_COUNTER]!r} is lowered when a customer who is before "
-            f"the gate runs out of patience. So in mode {node.mode!r} it must count the customers before the gate, "
-            "including the one in service, and that service must not be interrupted."
+            f"the gate runs out of patience, or is served in a batch. So in mode {node.mode!r} it must count the "
+            "customers before the gate, including the one in service, and that service must not be interrupted."
         )
 
 
@@ -215,7 +247,7 @@ def _successors(program: Program, index: int, traffic: Traffic) -> Iterator[tupl
         if edge.event == "service" and traffic.returns:
             yield edge.target, reached
         if reached and edge.update:
-            target, source, offset, keep = edge.update
+            target, source, offset, keep, _ = edge.update
             # A value below zero is reported later, at the move that causes it.
             reached = reached.assigned(target, source, offset).where(ZERO, target, 0)
             reached = reached.thinned(target) if reached and keep < 1 else reached
@@ -225,6 +257,8 @@ def _successors(program: Program, index: int, traffic: Traffic) -> Iterator[tupl
 def _find_zones(program: Program, traffic: Traffic) -> None:
     """Grow the zones until no edge leaves them. Bounds jump to the automaton's constants, so this ends."""
     constants = {edge.test.most for edge in program.edges if edge.test}
+    sums = [edge.test for edge in program.edges if edge.test]
+    constants |= {test.most // abs(factor) for test in sums for _, factor in test.terms}
     constants |= {edge.update.offset for edge in program.edges if edge.update}
     near = {sign * c + step for c in constants | {0} for sign in (1, -1) for step in range(-2, 3)}
     steps = [*sorted(near), math.inf]

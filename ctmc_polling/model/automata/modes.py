@@ -148,3 +148,28 @@ class Wait(AutomatonMode, kind="wait"):
         _check_targets(on_timer=self.on_timer, on_arrival=self.on_arrival)
         if self.on_timer is None and self.on_arrival is None:
             raise ModelError("a Wait mode would last for ever. Give it on_timer or on_arrival.")
+
+
+# Only built-in disciplines use the following, so they have no kind in a model file.
+
+
+@dataclass(frozen=True)
+class ServeIfFits(Serve):
+    """Its timer is a budget. A service that is longer than what is left does not start, and the timer rings at once.
+
+    If it `carries`, what was left is added to the next budget, for as long as the queue is not empty at a visit's end.
+    """
+
+    carries: bool = False
+
+
+@dataclass(frozen=True)
+class WaitForGap(Wait):
+    """Goes to `on_gap` once nobody has joined this queue for the time `gap`, which may be at once."""
+
+    gap: float = 0.0
+    on_gap: str = LEAVE
+
+
+class MoveAsIfJoined(Move):
+    """A gap counts from this move, as it does from an arrival."""

@@ -1,13 +1,16 @@
 """The text of an automaton's guards and updates. It is parsed, never executed."""
 
 import ast
+import collections
 import itertools
+import math
 from typing import NamedTuple
 
 from ctmc_polling.errors import ModelError
 from ctmc_polling.runtime import validation
 
 LONGEST_TEXT = 1000
+LARGEST_FACTOR, LARGEST_CONSTANT = 10**6, 10**12  # so that a sum of lengths stays within 64 bits
 
 
 class LengthOf(NamedTuple):
@@ -20,10 +23,9 @@ Variable = str | LengthOf | None  # a counter or "length", any queue's length, o
 
 
 class AtMost(NamedTuple):
-    """left − right <= most"""
+    """The sum of some variables, each times its coefficient, is at most `most`. No coefficient is 0."""
 
-    left: Variable
-    right: Variable
+    terms: tuple[tuple[str | LengthOf, int], ...]
     most: int
 
 
@@ -58,7 +60,7 @@ def parse_updates(text: str) -> list[Assignment]:
 
 def negated(condition: AtMost | Connective) -> AtMost | Connective:
     if isinstance(condition, AtMost):
-        return AtMost(condition.right, condition.left, -condition.most - 1)
+        return _at_most({variable: -factor for variable, factor in condition.terms}, -condition.most - 1)
     return Connective(not condition.needs_all, tuple(map(negated, condition.parts)))
 
 
@@ -84,9 +86,9 @@ def _condition(node: ast.expr) -> AtMost | Connective:
 
 
 def _comparison(left: ast.expr, right: ast.expr, op: ast.cmpop) -> AtMost | Connective:
-    plus, minus, constant = _difference(ast.BinOp(left, ast.Sub(), right))
-    at_most = AtMost(plus, minus, -constant)
-    at_least = AtMost(minus, plus, constant)
+    factors, constant = _linear(ast.BinOp(left, ast.Sub(), right))
+    at_most = _at_most(factors, -constant)
+    at_least = _at_most({variable: -factor for variable, factor in factors.items()}, constant)
     equal = Connective(True, (at_most, at_least))
     meanings: dict[type, AtMost | Connective] = {
         ast.LtE: at_most,
@@ -101,30 +103,41 @@ def _comparison(left: ast.expr, right: ast.expr, op: ast.cmpop) -> AtMost | Conn
     return meanings[type(op)]
 
 
-def _terms(node: ast.expr, sign: int) -> list[tuple[Variable, int]]:
+def _at_most(factors: dict[str | LengthOf, int], most: int) -> AtMost:
+    """In lowest terms, so that 2 * length > 5 is length > 2."""
+    divisor = math.gcd(*factors.values()) or 1
+    return AtMost(tuple((variable, factor // divisor) for variable, factor in factors.items()), most // divisor)
+
+
+def _terms(node: ast.expr, factor: int) -> list[tuple[Variable, int]]:
     match node:
         case ast.Constant(value=int(value)) if not isinstance(value, bool):
-            return [(None, sign * validation.whole("a constant", value, 0))]
+            return [(None, factor * validation.whole("a constant", value, 0))]
         case ast.Name(id=name):
-            return [(name, sign)]
+            return [(name, factor)]
         case ast.Subscript(value=ast.Name(id="length"), slice=ast.Constant(value=int(queue) | str(queue))):
-            return [(LengthOf(queue), sign)]
+            return [(LengthOf(queue), factor)]
         case ast.UnaryOp(op=ast.USub(), operand=operand):
-            return _terms(operand, -sign)
+            return _terms(operand, -factor)
         case ast.BinOp(left=left, op=ast.Add() | ast.Sub() as op, right=right):
-            return _terms(left, sign) + _terms(right, sign if isinstance(op, ast.Add) else -sign)
+            return _terms(left, factor) + _terms(right, factor if isinstance(op, ast.Add) else -factor)
+        case ast.BinOp(left=left, op=ast.Mult(), right=right):
+            for number, other in ((left, right), (right, left)):
+                if all(variable is None for variable, _ in _terms(number, 1)):
+                    return _terms(other, factor * _linear(number)[1])
+            raise ModelError(f"{ast.unparse(node)!r} multiplies two variables. Multiply only by whole numbers.")
     raise ModelError(f"{ast.unparse(node)!r} is not a whole number, a counter, length or length[queue].")
 
 
-def _difference(node: ast.expr) -> tuple[Variable, Variable, int]:
-    """An expression as plus − minus + constant."""
-    terms = _terms(node, 1)
-    plus = [variable for variable, sign in terms if variable is not None and sign > 0]
-    minus = [variable for variable, sign in terms if variable is not None and sign < 0]
-    if len(plus) > 1 or len(minus) > 1:
-        raise ModelError("counters and lengths cannot be added to each other; add only whole numbers.")
-    constant = sum(value for variable, value in terms if variable is None)
-    return next(iter(plus), None), next(iter(minus), None), constant
+def _linear(node: ast.expr) -> tuple[dict[str | LengthOf, int], int]:
+    """An expression as a coefficient for each variable, and a constant."""
+    factors: dict[Variable, int] = collections.Counter()
+    for variable, factor in _terms(node, 1):
+        factors[variable] += factor
+    constant = factors.pop(None, 0)
+    if max(map(abs, factors.values()), default=0) > LARGEST_FACTOR or abs(constant) > LARGEST_CONSTANT:
+        raise ModelError(f"a coefficient may be at most {LARGEST_FACTOR:,}, and a constant {LARGEST_CONSTANT:,}.")
+    return {variable: factor for variable, factor in factors.items() if variable and factor}, constant
 
 
 def _assignment(statement: ast.stmt) -> Assignment:
@@ -143,7 +156,8 @@ def _assignment(statement: ast.stmt) -> Assignment:
         case ast.Call(func=ast.Name(id="binomial"), args=[trials, chance], keywords=[]):
             value = trials
             keep = validation.probability("binomial's probability", ast.unparse(chance))
-    source, minus, offset = _difference(value)
-    if minus is not None or isinstance(source, LengthOf):
+    factors, offset = _linear(value)
+    source = next(iter(factors), None)
+    if list(factors.values()) not in ([], [1]) or isinstance(source, LengthOf):
         raise ModelError("a counter is set from its own queue's length or a counter, plus a whole number.")
     return Assignment(counter, source, offset, keep)

@@ -9,12 +9,12 @@ from typing import Any, TypeVar
 
 from ctmc_polling.errors import ModelError
 from ctmc_polling.model.arrivals import MOST_QUEUES
-from ctmc_polling.model.disciplines import ENDLESS
 from ctmc_polling.model.io.decoding import LARGEST_FILE, parsed
 from ctmc_polling.model.levy.system import Input, LevyModel, LevyQueue
 from ctmc_polling.model.part import build, keyed, refuse_unknown_keys
+from ctmc_polling.model.queues import Queue, default_name
 from ctmc_polling.model.server_routes import Cyclic, Route
-from ctmc_polling.model.system import Model, Queue, default_name
+from ctmc_polling.model.system import Model
 from ctmc_polling.runtime import validation
 
 Listed = TypeVar("Listed", Queue, LevyQueue, Input)
@@ -22,9 +22,9 @@ Listed = TypeVar("Listed", Queue, LevyQueue, Input)
 FORMAT_VERSION = 1
 
 # The ways to write out a default that is an absence.
-_ABSENT: dict[str, tuple[str, ...]] = dict.fromkeys(("switchover", "setup", "routing"), ("none",))
-_ABSENT |= {"capacity": ("none", "unbounded", *ENDLESS), "patience": ("none", *ENDLESS)}
-_KEYS = ["queue", "route", "version", "idle", "joint_arrival", "changeover"]
+_ABSENT: dict[str, tuple[str, ...]] = dict.fromkeys(("switchover", "setup", "routing", "classes"), ("none",))
+_ABSENT |= {"capacity": ("none", "unbounded", *validation.ENDLESS), "patience": ("none", *validation.ENDLESS)}
+_KEYS = ["queue", "route", "version", "idle", "slot", "joint_arrival", "changeover"]
 
 
 def load_model(path: str | os.PathLike[str]) -> Model | LevyModel:
@@ -106,6 +106,7 @@ def model_from_dict(content: Mapping[str, Any]) -> Model | LevyModel:
             _entries(table, "queue", Queue),
             table.get("route", "cyclic"),
             idle=table.get("idle", "cycle"),
+            slot=table.get("slot"),
             joint_arrivals=_listed(table, "joint_arrival"),
             changeovers=_listed(table, "changeover"),
         )
@@ -138,7 +139,7 @@ def _entries(table: Mapping[str, object], key: str, kind: type[Listed]) -> list[
         label = validation.shown(name if isinstance(name, str) else default_name(len(parts))) if key == "queue" else i
         with validation.within(f"{key} {label}"):
             fields = keyed(entry, [*(field.name for field in dataclasses.fields(kind)), "count"])
-            for field in sorted(fields.keys() & {"route", "version", "idle"}):
+            for field in sorted(fields.keys() & {"route", "version", "idle", "slot"}):
                 raise ModelError(f"unknown key {field!r}. It belongs to the whole model, above the first [[{key}]].")
             count = fields.pop("count", None) if key == "queue" else None
             part = build(kind, {field: _or_none(field, value) for field, value in fields.items()})

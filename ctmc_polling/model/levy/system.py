@@ -14,8 +14,9 @@ from ctmc_polling.model.disciplines import Exhaustive, Gated, GloballyGated
 from ctmc_polling.model.distributions import Law
 from ctmc_polling.model.levy.processes import Process
 from ctmc_polling.model.part import Part, keyed, plain, refuse_unknown_keys
+from ctmc_polling.model.queues import check_name
 from ctmc_polling.model.server_routes import queue_position
-from ctmc_polling.model.system import Queues, check_name
+from ctmc_polling.model.system import Queues
 from ctmc_polling.runtime import validation
 
 MOST_INPUTS = 1000

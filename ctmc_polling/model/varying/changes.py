@@ -1,5 +1,6 @@
 """Models that differ from a given one in named entries of its file."""
 
+import dataclasses
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -47,7 +48,7 @@ def setting_of(model: Model | LevyModel, name: str) -> FileEntry:
     if not isinstance(name, str):
         raise ModelError(f"a parameter is named by text such as 'Q1.arrival_rate', not {validation.shown(name)}.")
     queue = queue_prefix(model.names, name)
-    fields = list(type(model.queues[0]).__dataclass_fields__)
+    fields = [field.name for field in dataclasses.fields(model.queues[0]) if field.init]
     rest = name[len(queue) + 1 :] if queue else name.removeprefix("*.")
     if not queue and (placed := re.fullmatch(r"(?:queues?\[([0-9]{1,4})\]|([0-9]{1,4}))\.(.*)", name)):
         with validation.within(name):
@@ -59,7 +60,7 @@ def setting_of(model: Model | LevyModel, name: str) -> FileEntry:
         )
     path = tuple(int(index) if index else key for index, key in re.findall(r"\[([0-9]+)\]|([^.\[\]]+)", rest))
     head = validation.among(validation.spelled(str(path[0]), "_"), fields)
-    wholes = [] if queue else ["load", "route", "idle", "input", "joint_arrival", "changeover"]
+    wholes = [] if queue else ["load", "route", "idle", "slot", "input", "joint_arrival", "changeover"]
     if head in fields and head != "name":
         chosen = [model.names.index(queue)] if queue else range(len(model.queues))
         return FileEntry(name, tuple(("queue", position, head, *path[1:]) for position in chosen))

@@ -16,6 +16,7 @@ Path = tuple[str | int, ...]
 
 _RATES = ("rate", "rates", "generator", "d0", "d1", "visit", "switchover")
 _TIMES = ("mean", "value", "values", "samples", "low", "high", "scale")
+_FIXED_TIMES = ("slot", "budget", "quantum", "minimum", "maximum", "gap")
 _SUM_TO_ONE = ("probabilities", "initial", "matrix")
 _PROBABILITIES = ("p", "chance", "routing", *_SUM_TO_ONE)
 _DIAGONAL_OF = {"generator": "generator", "d0": "d0", "d1": "d0"}
@@ -60,6 +61,8 @@ def parameters(model: Model) -> list[Parameter]:
     found = []
     used = set(model.used_changeovers)
     for path, value in _leaves(content, ()):
+        if model.slot and _is_in_slots(content, path):
+            continue
         if path[0] == "changeover" and model.changeovers[int(path[1])] not in used:
             continue
         head, rest = (model.names[int(path[1])], path[2:]) if path[0] == "queue" else (path[0], path[1:])
@@ -71,6 +74,12 @@ def parameters(model: Model) -> list[Parameter]:
         if not is_dependent and (parameter.scale > 0 or isinstance(path[-1], str) or parameter.field == "routing"):
             found.append(parameter)
     return found
+
+
+def _is_in_slots(content: object, path: Path) -> bool:
+    """Whether it is a time that must stay whole slots."""
+    is_mean = path[-1] == "mean" and entry_at(content, path[:-1])["kind"] == "geometric"
+    return not is_mean and Parameter("", path, 0.0).field in (*_TIMES, *_FIXED_TIMES)
 
 
 def shifted(model: Model, parameter: Parameter, step: float) -> Model:
@@ -122,16 +131,22 @@ def _faster(model: Model, fields: tuple[str, ...], factor: float) -> Model:
         if factor == 0 and queue.get("arrivals", {}).get("kind") == "renewal":
             del queue["arrivals"]
             queue["arrival_rate"] = 0.0
-        if "arrival_rate" in queue:
-            queue["arrival_rate"] *= factor
-        for field in queue.keys() & set(fields):
-            _speed_up(queue[field].get("interarrival", queue[field]), factor)
+        for part in (queue, *queue.get("classes", ())):
+            if "arrival_rate" in part:
+                part["arrival_rate"] *= factor
+            for field in part.keys() & set(fields):
+                _speed_up(part[field].get("interarrival", part[field]), factor)
     for stream in content.get("joint_arrival", ()):
         stream["rate"] *= factor
     return require_customers(model_from_dict(content))
 
 
 def _speed_up(part: dict[str, object], factor: float) -> None:
+    if part.get("kind") == "per-slot":  # more or fewer slots have arrivals
+        some = factor * np.array(part["probabilities"])[1:]
+        if some.sum() > 1 + ROW_ROUNDING:
+            raise ModelError("per-slot arrivals cannot come so fast, since every slot would have some. Give less load.")
+        part["probabilities"] = [max(1 - some.sum(), 0.0), *some.tolist()]
     for key in part.keys() & {*_RATES, *_TIMES}:
         part[key] = (np.array(part[key]) * (factor if key in _RATES else 1 / factor)).tolist()
 

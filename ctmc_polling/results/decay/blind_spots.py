@@ -10,7 +10,7 @@ import numpy as np
 from ctmc_polling.model.advice import Question
 from ctmc_polling.model.arrivals import Batch, Map
 from ctmc_polling.model.distributions import Gamma, Law
-from ctmc_polling.model.measured import Weibull
+from ctmc_polling.model.distributions.measured import Weibull
 from ctmc_polling.model.stability import offered_load, rates_by_place
 from ctmc_polling.model.system import Model
 from ctmc_polling.results.decay.bounds import RateRange, felt_times, is_felt, queues_of

@@ -12,8 +12,9 @@ from ctmc_polling.model.automata.definition import Automaton
 from ctmc_polling.model.automata.difference_bounds import FIRST_COUNTER, LENGTH, ZERO
 from ctmc_polling.model.automata.lowering import AWAY, MOST_COUNTERS, Program
 from ctmc_polling.model.automata.parser import LengthOf
+from ctmc_polling.model.queues import ORDERS
 from ctmc_polling.model.server_routes import Random
-from ctmc_polling.model.system import ORDERS, Group, Model
+from ctmc_polling.model.system import Group, Model
 from ctmc_polling.simulation.customers import layout as k
 from ctmc_polling.simulation.drawing import LawTable, cumulative
 

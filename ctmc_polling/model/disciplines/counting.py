@@ -1,22 +1,17 @@
-"""The built-in disciplines, each written with the public Automaton, Decide, Move, Serve and Wait."""
+"""The disciplines that count customers."""
 
-import contextlib
-import functools
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 
-from ctmc_polling.errors import ModelError, UnsupportedError
-from ctmc_polling.model.automata.definition import Automaton, Discipline, Unlimited, program_of
-from ctmc_polling.model.automata.modes import AutomatonMode, Decide, Move, Serve, Wait
+from ctmc_polling.model.automata.definition import Automaton, Discipline, Unlimited
+from ctmc_polling.model.automata.modes import AutomatonMode, Decide, Move, Serve
 from ctmc_polling.model.distributions import Law
 from ctmc_polling.runtime import validation
 
 MOST_SERVICES = 10**9  # in one visit
-ENDLESS = ("inf", "infinite", "infinity")
 
 
-def _serve_those_counted() -> dict[str, AutomatonMode]:
+def serve_those_counted() -> dict[str, AutomatonMode]:
     """Serve as many customers as the counter `left` says."""
     return {
         "next": Decide([Move("serve", when="left > 0"), Move("leave")]),
@@ -66,7 +61,11 @@ class Gated(Unlimited, kind="gated"):
     ignores_later_arrivals = True
 
     def automaton(self) -> Automaton:
-        return Automaton({"gate": Decide([Move("next", do="left = length")]), **_serve_those_counted()}, gate="visit")
+        return Automaton({"gate": Decide([Move("next", do="left = length")]), **serve_those_counted()}, gate="visit")
+
+
+def unlimited(gated: bool) -> Discipline:
+    return Gated() if gated else Exhaustive()
 
 
 @dataclass(frozen=True)
@@ -84,7 +83,7 @@ class GloballyGated(Unlimited, kind="globally-gated"):
     ignores_later_arrivals = True
 
     def automaton(self) -> Automaton:
-        return Automaton(_serve_those_counted(), at_cycle_start="left = length", gate="cycle")
+        return Automaton(serve_those_counted(), at_cycle_start="left = length", gate="cycle")
 
 
 @dataclass(frozen=True)
@@ -123,7 +122,7 @@ class BinomialGated(_Binomial, kind="binomial-gated"):
 
     def automaton(self) -> Automaton:
         pick = Move("next", do=f"left = binomial(length, {self.p!r})")
-        return Automaton({"pick": Decide([pick]), **_serve_those_counted()}, gate="visit")
+        return Automaton({"pick": Decide([pick]), **serve_those_counted()}, gate="visit")
 
 
 class BinomialExhaustive(_Binomial, kind="binomial-exhaustive"):
@@ -230,14 +229,11 @@ class KLimited(Discipline, kind="k-limited"):
     ignores_later_arrivals = True
 
     def __post_init__(self) -> None:
-        is_endless = str(self.k).strip().lower() in ENDLESS
-        self.store(k=math.inf if is_endless else validation.whole("k", self.k, 1, MOST_SERVICES))
+        self.store(k=math.inf if validation.is_endless(self.k) else validation.whole("k", self.k, 1, MOST_SERVICES))
         self.store(gated=validation.flag("gated", self.gated))
 
-    def to_data(self) -> dict[str, object]:
-        return (
-            {"kind": self.kind} | self.arguments() | ({"k": "inf"} if self.k == math.inf else {})
-        )  # JSON has no infinity
+    def plain(self) -> Discipline:
+        return unlimited(self.gated) if self.k == math.inf else self
 
     def among_leavers(self) -> Automaton:
         """One who leaves makes room for another of those found, so the gate and the limit each need a counter."""
@@ -253,11 +249,11 @@ class KLimited(Discipline, kind="k-limited"):
 
     def automaton(self) -> Automaton:
         if self.k == math.inf:
-            return named(self).automaton()
+            return self.plain().automaton()
         if self.gated:
             full = Move("next", when=f"length >= {self.k}", do=f"left = {self.k}")
             count = Decide([full, Move("next", do="left = length")])
-            return Automaton({"gate": count, **_serve_those_counted()}, gate="visit")
+            return Automaton({"gate": count, **serve_those_counted()}, gate="visit")
         return Automaton(
             {
                 "start": Decide([Move("next", do="served = 0")]),
@@ -323,150 +319,3 @@ class Decrementing(Discipline, kind="decrementing"):
 
     def most_services(self, service: Law, own_load: float | None) -> float | None:
         return None if own_load is None or own_load >= 1 else 1 / (1 - own_load)
-
-
-def _in_no_time(preemptive: bool) -> Automaton:
-    """A timer that rings at once lets one service finish, or none."""
-    return Automaton({"start": Decide([Move("leave")])}) if preemptive else KLimited(1).automaton()
-
-
-def _services_within(timer: Law, service: Law, preemptive: bool) -> float | None:
-    if preemptive or not timer:
-        return timer.moment(1) / service.moment(1) + (not preemptive)
-    try:
-        renewals = service.phases().renewals_within(timer.phases())
-    except UnsupportedError:
-        return None
-    # One service, and one more for each that ends before the timer does.
-    return None if renewals is None else 1 + renewals
-
-
-@dataclass(frozen=True)
-class TimeLimited(Discipline, kind="time-limited"):
-    """Serves until the queue is empty or the timer rings.
-
-    An interrupted service resumes at the next visit, or is finished first if not `preemptive`.
-
-    Parameters
-    ----------
-    timer : law
-        It starts with each visit.
-    preemptive : bool
-        Whether it interrupts a service.
-
-    Raises
-    ------
-    ModelError
-        If a parameter breaks its rule. The message names it.
-
-    Examples
-    --------
-    >>> time = cp.Exponential(mean=1)
-    >>> queue = cp.Queue(arrival_rate=0.2, service=time, switchover=time, discipline=cp.TimeLimited(time))
-    >>> round(cp.solve(cp.Model([queue])).waiting_time(0).mean(), 3)
-    3.667
-    """
-
-    timer: Law
-    preemptive: bool = True
-
-    def __post_init__(self) -> None:
-        with validation.within("timer"):
-            self.store(timer=Law.read(self.timer))
-        self.store(preemptive=validation.flag("preemptive", self.preemptive))
-
-    def automaton(self) -> Automaton:
-        if not self.timer:
-            return _in_no_time(self.preemptive)
-        modes: dict[str, AutomatonMode] = {
-            "start": Decide([Move("serve", when="length > 0", timer=self.timer), Move("leave")]),
-            "serve": Serve(then="next", on_timer="leave" if self.preemptive else "finish"),
-            "next": Decide([Move("serve", when="length > 0"), Move("leave")]),
-        }
-        return Automaton(modes if self.preemptive else modes | {"finish": Serve(then="leave")})
-
-    def most_services(self, service: Law, own_load: float | None) -> float | None:
-        return _services_within(self.timer, service, self.preemptive)
-
-
-@dataclass(frozen=True)
-class Residing(Discipline, kind="residing"):
-    """Stays for `time`, even at an empty queue (Saxena et al., section 2).
-
-    An interrupted service resumes at the next visit, or is finished first if not `preemptive`.
-
-    Parameters
-    ----------
-    time : law
-        The length of a visit.
-    preemptive : bool
-        Whether its end interrupts a service.
-
-    Raises
-    ------
-    ModelError
-        If a parameter breaks its rule. The message names it.
-
-    Examples
-    --------
-    >>> time = cp.Exponential(mean=1)
-    >>> queue = cp.Queue(arrival_rate=0.2, service=time, switchover=time, discipline=cp.Residing(time))
-    >>> round(cp.solve(cp.Model([queue])).waiting_time(0).mean(), 3)
-    3.167
-    """
-
-    time: Law
-    preemptive: bool = True
-    ignores_later_arrivals = True
-
-    def __post_init__(self) -> None:
-        with validation.within("time"):
-            self.store(time=Law.read(self.time))
-        self.store(preemptive=validation.flag("preemptive", self.preemptive))
-
-    def automaton(self) -> Automaton:
-        if not self.time:
-            return _in_no_time(self.preemptive)
-        modes: dict[str, AutomatonMode] = {
-            "start": Decide([Move("next", timer=self.time)]),
-            "next": Decide([Move("serve", when="length > 0"), Move("idle")]),
-            "serve": Serve(then="next", on_timer="leave" if self.preemptive else "finish"),
-            "idle": Wait(on_timer="leave", on_arrival="next"),
-        }
-        return Automaton(modes if self.preemptive else modes | {"finish": Serve(then="leave")})
-
-    def most_services(self, service: Law, own_load: float | None) -> float | None:
-        return _services_within(self.time, service, self.preemptive)
-
-    def fixed_stay(self) -> Law | None:
-        return self.time if self.preemptive and self.time else None
-
-
-@functools.lru_cache(maxsize=256)
-def named(discipline: Discipline) -> Discipline:
-    """The built-in discipline that has this automaton, whatever its modes and counters are called; else the same."""
-
-    def graph(of: Discipline) -> tuple[object, ...]:
-        return of.automaton().gate, [(node.activity, node.edges) for node in program_of(of).nodes]
-
-    if isinstance(discipline, KLimited) and discipline.k == math.inf:
-        return Gated() if discipline.gated else Exhaustive()
-    if type(discipline) is not Automaton:
-        return discipline
-    for known in _look_alikes(discipline):
-        with contextlib.suppress(ModelError):  # with p = 0 some have no automaton
-            if graph(known) == graph(discipline):
-                return known
-    return discipline
-
-
-def _look_alikes(automaton: Automaton) -> Iterator[Discipline]:
-    """The built-in disciplines whose parameters stand somewhere in this automaton."""
-    edges = program_of(automaton).edges
-    yield from (Exhaustive(), Gated(), GloballyGated(), Decrementing())
-    for p in {edge.update.keep if edge.update else edge.chance for edge in edges}:
-        yield from (BinomialGated(p), BinomialExhaustive(1 - p), BernoulliType(p), Bernoulli(p))
-    for most in {edge.test.most for edge in edges if edge.test and 0 <= edge.test.most < MOST_SERVICES}:
-        yield from (KLimited(most + 1), KLimited(most + 1, gated=True))
-    for timer in {edge.timer for edge in edges if edge.timer}:
-        yield from (kind(timer, preemptive) for kind in (TimeLimited, Residing) for preemptive in (True, False))

@@ -15,16 +15,16 @@ import numpy as np
 
 from ctmc_polling.model.arrivals import Renewal
 from ctmc_polling.model.automata.lowering import AWAY, Edge, Program
-from ctmc_polling.model.distributions import Law, Uniform
-from ctmc_polling.model.lattices.spans import TimedEdge, loops_of, span_of
-from ctmc_polling.model.system import Model, Queue
+from ctmc_polling.model.distributions import Geometric, Law
+from ctmc_polling.model.distributions.spans import TimedEdge, loops_of, span_of
+from ctmc_polling.model.queues import Queue
+from ctmc_polling.model.system import Model
 
 # Of the times that an offset is set against. One within so fine a span moves a figure by less than half this share,
 # and measured times, which are always rounded, should not count as a lattice.
 FINEST_SHARE = 1e-3
 
 _NO_TIME = np.zeros(1)
-_REMEDY = "Let one of these times vary continuously, as a narrow uniform law does."
 
 _NodeAndTimer = tuple[int, Edge | None]  # a node of a program, and the edge that started the timer which runs there
 _END: _NodeAndTimer = (AWAY, None)
@@ -59,7 +59,7 @@ def lasting_offsets(model: Model) -> Iterator[str]:
             yield (
                 f"the times between arrivals at queues {model.names[first]!r} and {model.names[second]!r} are all "
                 f"multiples of {span:g}, so the two streams keep their first offset for ever. The answer depends on "
-                f"that offset, which the model does not give. {_REMEDY}"
+                f"that offset, which the model does not give. {_remedy(model)}"
             )
     if model.parks or model.idle == "stay":
         return
@@ -70,24 +70,26 @@ def lasting_offsets(model: Model) -> Iterator[str]:
             yield (
                 f"the arrivals at queue {model.names[position]!r} and the server both keep to fixed times, so their "
                 f"first offset within a period of {span:g} lasts for ever. The answer depends on that offset, which "
-                f"the model does not give. {_REMEDY}"
+                f"the model does not give. {_remedy(model)}"
             )
+
+
+def _remedy(model: Model) -> str:
+    if model.slot:
+        return "Let one of these times vary by a slot, as a discrete or a geometric law can."
+    return "Let one of these times vary continuously, as a narrow uniform law does. If time is slotted, give the slot."
 
 
 def _finest(queue: Queue, gap: Law) -> float:
     """For two streams, whose customers meet through their services."""
-    return FINEST_SHARE * min(law.moment(1) for law in (gap, queue.service, queue.patience) if law)
+    return queue.slot or FINEST_SHARE * min(law.moment(1) for law in (gap, queue.service, queue.patience) if law)
 
 
 def _values(law: Law | None) -> np.ndarray:
+    if isinstance(law, Geometric) and not law.atoms():
+        return law.slot * np.array([1, 2])
     atoms = law.atoms() if law else (_NO_TIME,)
     return np.array([math.nan]) if atoms is None else atoms[0]
-
-
-def _longest(law: Law) -> float:
-    if atoms := law.atoms():
-        return float(atoms[0][-1])
-    return law.high if isinstance(law, Uniform) else math.inf
 
 
 def _rounds(model: Model, visits: list[_VisitTiming]) -> np.ndarray:
@@ -117,7 +119,7 @@ def _span_with_server(model: Model, visits: list[_VisitTiming], rounds: np.ndarr
     empty_round = sum(stop.frequency * (visits[stop.queue].time + model.mean_switchover(stop)) for stop in model.stops)
     patience = model.queues[own].patience
     scale = min(empty_round or math.inf, *(law.moment(1) for law in (gap, patience) if law))
-    span = span_of(times, FINEST_SHARE * scale, max(np.abs(times).max(), gaps[-1]))
+    span = span_of(times, model.slot or FINEST_SHARE * scale, max(np.abs(times).max(), gaps[-1]))
 
     # The stream meets every stretch of a whole span, at any offset. The other streams meet even the shortest.
     waking = max(visit.waking for visit in visits)
@@ -140,11 +142,13 @@ def _visit(queue: Queue, program: Program, is_fed: bool) -> _VisitTiming:
         node, timer = program.nodes[state[0]], state[1]
         goes_on = node.activity == program.nodes[edge.target].activity == "serve"
         if edge.event == "timer" and timer in waits and goes_on:
-            overrun = _longest(queue.service)
+            overrun = queue.service.longest
         elif edge.event == "timer" and (timer in waits or queue.patience) and not goes_on:
             steps += [TimedEdge(start, after, _values(each.timer)) for start, each, _ in moves if each == timer]
+        elif edge.event == "gap":  # from a move or, if that came later, from an arrival
+            steps.append(TimedEdge(state, after, np.array([program.gap])))
         elif edge.event == "arrival" and node.activity == "wait":
-            wakings.append((after, _longest(timer.timer) if timer and timer.timer else math.inf))
+            wakings.append((after, timer.timer.longest if timer and timer.timer else math.inf))
         else:
             steps.append(TimedEdge(state, after, _NO_TIME))
             services += [(state, after)] * (edge.event == "service")

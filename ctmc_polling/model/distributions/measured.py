@@ -8,7 +8,7 @@ import numpy as np
 
 from ctmc_polling.errors import ModelError
 from ctmc_polling.model import rounding
-from ctmc_polling.model.distributions import ImpliedMean, Law
+from ctmc_polling.model.distributions.base import ImpliedMean, Law
 from ctmc_polling.runtime import validation
 
 MOST_SAMPLES = 1_000_000  # about what a model file can hold
