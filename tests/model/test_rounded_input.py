@@ -173,7 +173,7 @@ def test_no_wild_guess_at_a_key(key, in_queue):
         with_key(key, in_queue)
 
 
-@pytest.mark.parametrize("kind", ["gaussian", "beta", "triangular", "pareto", "hypergeometric", "general"])
+@pytest.mark.parametrize("kind", ["gaussian", "beta", "triangular", "pareto", "binomial", "general"])
 def test_no_wild_guess_at_a_kind(kind):
     with pytest.raises(cp.ModelError, match="Choose from"):
         queue(1, kind)
