@@ -102,3 +102,14 @@ def _uses(value: object, where: str) -> Iterator[Use]:
         if field.default is not dataclasses.MISSING and entry != field.default and not is_void:
             yield Use(field.name, where, entry)
         yield from _uses(entry, where)
+
+
+def fed_rows(model: Model | LevyModel) -> list[str]:
+    """The names of the queues and the classes to which anyone can ever come."""
+    if isinstance(model, LevyModel):
+        return list(model.names)
+    return [
+        name
+        for name, (queue, rank) in zip(model.row_names, model.rows, strict=True)
+        if (model.fed[queue] if rank is None else model.queues[queue].classes[rank].arrival_rate)
+    ]

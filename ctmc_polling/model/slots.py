@@ -28,10 +28,10 @@ def in_slots(value: Value, slot: float | None) -> Value:
                 f"a {value.kind} time is not whole slots. In a model with a slot, use a deterministic, discrete or "
                 "geometric law."
             )
-        _require_whole("the time", atoms[0] if slot and atoms else np.zeros(0), slot)
+        require_whole("the time", atoms[0] if slot and atoms else np.zeros(0), slot)
     elif isinstance(value, Part):
         for field, time in value.times().items() if isinstance(value, Discipline) else ():
-            _require_whole(f"{field} =", np.array([time]), slot)
+            require_whole(f"{field} =", np.array([time]), slot)
         given = value.arguments()
         if (found := in_slots(given, slot)) != given:
             return type(value)(**found)
@@ -59,7 +59,7 @@ def _knowing(part: Value, slot: float | None) -> Value:
     return found
 
 
-def _require_whole(what: str, times: np.ndarray, slot: float | None) -> None:
+def require_whole(what: str, times: np.ndarray, slot: float | None) -> None:
     counts = times[np.isfinite(times)] / (slot or np.inf)
     for count in counts[np.abs(counts - counts.round()) > SLACK * counts][:1].tolist():
         raise ModelError(f"{what} {count * (slot or 0):.12g} is not a whole number of slots of {slot:g}.")

@@ -57,6 +57,14 @@ class Queues:
     def position(self, queue: object) -> int:
         return queue_position(self.names, queue)
 
+    @functools.cached_property
+    def row_names(self) -> tuple[str, ...]:
+        """Of a table's rows."""
+        return self.names
+
+    def row(self, given: object) -> int:
+        return self.position(given)
+
     def _name_queues(self, kind: type[Part]) -> None:
         queues = validation.items("queues", self.queues, MOST_QUEUES)
         for i, queue in enumerate(queues):

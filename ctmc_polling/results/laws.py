@@ -391,6 +391,11 @@ class JointCountLaw(JointLaw[sources.JointCountSource]):
 
     what = "queue lengths"
 
+    @property
+    def row_names(self) -> Sequence[str]:
+        """What `marginal` takes: the queues, and then their classes."""
+        return self._referral.model.row_names if self._referral.model else self.names
+
     @question
     def marginal(self, queue: int | str) -> CountLaw:
         """The law of one queue's length, or of the number of one class, as in "A.high"."""
