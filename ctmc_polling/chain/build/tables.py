@@ -1,5 +1,6 @@
 """A composition flattened into the arrays that the assembly kernel reads."""
 
+import copy
 import functools
 from typing import NamedTuple
 
@@ -80,6 +81,15 @@ class RuleTables:
         for number, rule in enumerate(rules):
             if rule.brings:
                 self._bringing.setdefault(rule.brings, []).append(number)
+
+    def with_faster_arrivals(self, factors: np.ndarray) -> "RuleTables":
+        """The same modes and rules, with a factor on each queue's arrival process. A joint stream has its first's."""
+        faster = copy.copy(self)
+        is_arrival = self.select(EventKind.ARRIVAL) | self.select(EventKind.ARRIVAL_PHASE)
+        faster.weights = np.where(is_arrival, factors[self._queues], 1.0) * self.weights
+        for stale in ("offers", "arrival_rates"):
+            vars(faster).pop(stale, None)
+        return faster
 
     def select(self, event: EventKind, queue: int | None = None) -> np.ndarray:
         """Whether each rule is such an event, of this queue if one is given."""
