@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ctmc_polling.errors import ModelError, UnstableError
+from ctmc_polling.model.features import fed_rows
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.server_routes import queue_position
 from ctmc_polling.model.system import Model
@@ -32,6 +33,7 @@ QueueChoice = Sequence[int | str] | int | str | None
 
 MOST_ERROR = 0.3  # the relative error from which a point of a tail is left out
 LEAST_INVERTED = 1e-6  # a smaller probability takes an inversion far longer
+MOST_STEPS = 400  # of a tail in slotted time; more would each be about a pixel wide
 LONGEST_LEGEND = 24
 _STYLES, _MARKERS = ("-", "--", ":", "-."), "os^Dvx+"
 
@@ -83,7 +85,7 @@ def joint(result: Result | JointCountLaw, queues: QueueChoice = (0, 1), ax: "Axe
 
 
 def marginals(result: Result | JointCountLaw, queues: QueueChoice = None, ax: "Axes | None" = None) -> "Axes":
-    """The law of each queue's length on a log scale, as far down as its error allows.
+    """The law of the length of each queue and class on a log scale, as far down as its error allows.
 
     Parameters
     ----------
@@ -110,14 +112,14 @@ def marginals(result: Result | JointCountLaw, queues: QueueChoice = None, ax: "A
     'P(N = n)'
     """
     law = _lengths_of(result)
-    positions = _positions(law.names, queues)
+    laws = {name: law.marginal(name) for name in _names(law.row_names, queues)}
     floor = _floor(law)
     ax = _axes(ax)
     is_heavy = False
-    for queue in positions:
-        lengths = np.arange(_extent(law.marginal(queue), floor))
-        chances = np.ma.masked_less(law.marginal(queue).pmf(lengths, error=True)[0], floor)
-        ax.semilogy(lengths, chances, "o-", markersize=3, label=_text(law.names[queue]))
+    for name, marginal in laws.items():
+        lengths = np.arange(_extent(marginal, floor))
+        chances = np.ma.masked_less(marginal.pmf(lengths, error=True)[0], floor)
+        ax.semilogy(lengths, chances, "o-", markersize=3, label=_text(name))
         is_heavy |= _is_heavy(chances)
     if is_heavy:
         ax.set_xscale("symlog", linthresh=1, linscale=0.3)
@@ -128,7 +130,7 @@ def marginals(result: Result | JointCountLaw, queues: QueueChoice = None, ax: "A
 
 
 def waiting_tails(result: Result, queues: QueueChoice = None, ax: "Axes | None" = None) -> "Axes":
-    """P(W > t) on a log scale, by default for each queue that has arrivals.
+    """P(W > t) on a log scale, by default for each queue and class that has arrivals. In slotted time it has steps.
 
     Parameters
     ----------
@@ -155,8 +157,8 @@ def waiting_tails(result: Result, queues: QueueChoice = None, ax: "Axes | None" 
     'P(W > t)'
     """
     model = _model_of(result)
-    positions = [queue for queue in _positions(model.names, queues) if queues is not None or model.fed[queue]]
-    return _tails({model.names[queue]: result.waiting_time(queue) for queue in positions}, ax, "time t", "P(W > t)")
+    names = fed_rows(model) if queues is None else _names(model.row_names, queues)
+    return _tails({name: result.waiting_time(name) for name in names}, model, ax, "time t", "P(W > t)")
 
 
 def work_tails(result: Result, queues: QueueChoice = None, ax: "Axes | None" = None) -> "Axes":
@@ -186,9 +188,9 @@ def work_tails(result: Result, queues: QueueChoice = None, ax: "Axes | None" = N
     >>> cp.plot.work_tails(cp.analyze(cp.load_example("residing"))).get_ylabel()
     'P(V > x)'
     """
-    names = _model_of(result).names
+    model = _model_of(result)
     work = result.workload()
-    return _tails({names[queue]: work.marginal(queue) for queue in _positions(names, queues)}, ax, "work x", "P(V > x)")
+    return _tails({name: work.marginal(name) for name in _names(model.names, queues)}, model, ax, "work x", "P(V > x)")
 
 
 def sweep(
@@ -237,7 +239,7 @@ def sweep(
                 f"the sweep has no {validation.shown(name)} to plot there. {validation.suggestion(name, choices)}"
             )
     others = [name for name in grid if name != x and len(grid[name]) > 1]
-    names = [table.names[queue] for queue in _positions(table.names, queues)]
+    names = _names(table.names, queues)
     curves: dict[tuple[object, ...], dict[str, list[tuple[float | str, float]]]] = {}
     for row in table.rows:
         by_queue = curves.setdefault(tuple(row[name] for name in others), {})
@@ -349,21 +351,27 @@ def series_error(
     return _finished(ax, "order" if against == "order" else "ε", "error of the series, in total variation")
 
 
-def _tails(laws: dict[str, DurationLaw], ax: "Axes | None", xlabel: str, ylabel: str) -> "Axes":
+def _tails(
+    laws: dict[str, DurationLaw], model: Model | LevyModel, ax: "Axes | None", xlabel: str, ylabel: str
+) -> "Axes":
+    slot = model.slot if isinstance(model, Model) else None
     laws = {name: law.with_effort(Effort.FRUGAL) for name, law in laws.items()}
     curves = {}
     for name, law in laws.items():
         progress.info("drawing the tail of %s", printable(name))
         end = _passed_with(law, min(max(10 * _floor(law), 1e-5), 1e-2))
-        curves[name] = _tail_at(law, np.linspace(0, end, 80))
+        count = round(end / slot) + 1 if slot and end < MOST_STEPS * slot else 80
+        curves[name] = _tail_at(law, np.linspace(0, end, count), slot)
     is_heavy = any(_is_heavy(chances) for _, chances in curves.values())
     for name, (times, chances) in curves.items() if is_heavy else ():
         if times[-1] > 0:
             start = _passed_with(laws[name], 0.9 * chances.max()) or times[1]
-            curves[name] = _tail_at(laws[name], np.geomspace(start, times[-1], 80))
+            curves[name] = _tail_at(laws[name], np.geomspace(start, times[-1], 80), slot)
     ax = _axes(ax)
-    for name, curve in curves.items():
-        (ax.loglog if is_heavy else ax.semilogy)(*curve, label=_text(name))
+    for name, (times, chances) in curves.items():
+        has_steps = slot and np.allclose(np.diff(times), slot)
+        draw = ax.loglog if is_heavy else ax.semilogy
+        draw(times, chances, label=_text(name), drawstyle="steps-post" if has_steps else "default")
     return _finished(ax, xlabel, ylabel)
 
 
@@ -371,9 +379,11 @@ def _passed_with(law: DurationLaw, chance: float) -> float:
     return law.iccdf(chance, error=True)[0]
 
 
-def _tail_at(law: DurationLaw, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _tail_at(law: DurationLaw, times: np.ndarray, slot: float | None) -> tuple[np.ndarray, np.ndarray]:
     """The times and P(X > t), masked where its relative error is too large, as beside a kink or beyond the data."""
-    chances, errors = law.ccdf(times, error=True)
+    times = np.unique(np.rint(times / slot)) * slot if slot else times
+    # Between two boundaries the tail is the same, and there no rounding can put a time on the wrong side of a step.
+    chances, errors = law.ccdf(times + (slot or 0.0) / 2, error=True)
     return times, np.ma.masked_where(errors >= MOST_ERROR * chances, chances)
 
 
@@ -425,6 +435,10 @@ def _positions(names: Sequence[str], queues: QueueChoice) -> list[int]:
         return list(range(len(names)))
     given = [queues] if isinstance(queues, int | str | np.integer) else validation.items("queues", queues, 1000)
     return [queue_position(names, queue) for queue in given]
+
+
+def _names(names: Sequence[str], queues: QueueChoice) -> list[str]:
+    return [names[position] for position in _positions(names, queues)]
 
 
 def _floor(law: ResultLaw) -> float:

@@ -23,7 +23,7 @@ def run(arguments: argparse.Namespace) -> str:
     model, tol, truncation, memory = model_arguments(arguments)
     format_name = format_of(arguments.output, arguments.format)
     error = None
-    if truncation is None and not all(getattr(queue, "capacity", None) for queue in model.queues):
+    if truncation is None and not all(getattr(queue, "room", None) for queue in model.queues):
         solution = cp.solve(model, tol, None, memory, solver="sparse")  # to find a truncation that meets tol
         chain, error = solution.chain, solution.error
         del solution

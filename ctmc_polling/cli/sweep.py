@@ -45,7 +45,7 @@ def add_options(options: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> str:
     model, tol, truncation, memory = model_arguments(arguments)
-    grid = varied(arguments.vary, model.names, is_search=False)
+    grid = varied(arguments.vary, model.row_names, is_search=False)
     with client(arguments.scheduler) as executor:
         table = cp.sweep(
             model,

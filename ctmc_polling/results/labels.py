@@ -5,7 +5,17 @@ from collections.abc import Sequence
 
 from ctmc_polling.model.varying.changes import queue_prefix
 
-_WHOLE = {"load": "total load", "discipline.k": "service limit k", "discipline.p": "probability p", "name": "queue"}
+_WHOLE = {
+    "load": "total load",
+    "name": "queue",
+    "slot": "slot length",
+    "service_batch": "batch size",
+    "arrivals.sources": "number of sources",
+    "discipline.k": "service limit k",
+    "discipline.p": "probability p",
+    "discipline.minimum": "minimum visit time",
+    "discipline.maximum": "maximum visit time",
+}
 _PARTS = {
     "service": "service time",
     "switchover": "switchover time",
@@ -37,6 +47,8 @@ def label(name: str, queues: Sequence[str]) -> str:
     rest = name[len(queue) + 1 :] if queue else name.removeprefix("*.")
     if not queue and (placed := re.fullmatch(r"(?:queues?\[([0-9]+)\]|([0-9]+))\.(.*)", rest)):
         queue, rest = queues[int(placed[1] or placed[2])], placed[3]
+    if ranked := re.fullmatch(r"classes\[([0-9]+)\]\.(.*)", rest):
+        queue, rest = f"class {ranked[1]}" + f" of {queue}" * bool(queue), ranked[2]
     if rest.startswith("routing."):
         return f"probability of routing {f'from {queue} ' * bool(queue)}to {rest.removeprefix('routing.')}"
     return _path_label(rest) + f" of {queue}" * bool(queue)
@@ -45,7 +57,7 @@ def label(name: str, queues: Sequence[str]) -> str:
 def _path_label(path: str) -> str:
     if path in _WHOLE or path.startswith(("mean_", "wait_p")):
         return _WHOLE.get(path) or figure_label(path)
-    keys = re.sub(r"s?\[([0-9]+)\]", r" \1", path).split(".")
+    keys = re.sub(r"(?:(?<=class)es|s)?\[([0-9]+)\]", r" \1", path).split(".")
     is_timer = keys[0] == "discipline" and len(keys) > 1
     words = [_PARTS[key] if key in _PARTS and (key != "time" or is_timer) else key for key in keys[is_timer:]]
     if words[-1] == "value":

@@ -8,7 +8,10 @@ MOST_PRINTED = 400  # rows
 
 
 class SweepTable(Rows):
-    """A row for each point and queue. `grid` holds each parameter's values as the rows show them."""
+    """A row for each point and each of `names`, the queues and their classes.
+
+    `grid` holds each parameter's values as the rows show them.
+    """
 
     def __init__(
         self,

@@ -143,20 +143,24 @@ class Objective:
         """A column, or the axis of a varied parameter."""
         family = self._family
         model = family.model
-        queue = queue_prefix(model.names, name) or name.partition(".")[0]
+        queue = queue_prefix(model.row_names, name) or name.partition(".")[0]
         column = name[len(queue) + 1 :]
+        if re.fullmatch(r"[^.]+\.(mean_\w+|\w+_probability|wait_p.*)", column):  # of a class that there is not
+            rank, _, column = column.partition(".")
+            queue = f"{queue}.{rank}"
         is_work = isinstance(model, LevyModel)
         quantile = None if is_work else re.fullmatch(r"wait_p([0-9]+\.?[0-9]*)", column)
         if quantile or column in (["mean_work"] if is_work else COLUMNS):
             with validation.within(name):
                 if quantile and not 0 < float(quantile[1]) < 100:
                     raise ModelError("a percentile lies between 0 and 100, as in wait_p99.9.")
-                return Column(model.position(queue), column, float(f"{quantile[1]}e-2") if quantile else None)
+                level = float(f"{quantile[1]}e-2") if quantile else None
+                return Column(model.row_names[model.row(queue)], column, level)
         try:
             axis = [setting.target for setting in family.settings].index(setting_of(model, name).target)
         except ValueError:
             columns = ["mean_work"] if is_work else COLUMNS
-            shown = [queue] if queue in model.names else model.names[:3]
+            shown = [queue] if queue in model.row_names else model.names[:3]
             choices = [*(f"{each}.{column}" for each in shown for column in columns), *family.names]
             raise ModelError(
                 f"{validation.shown(name)} is neither a queue's figure nor a varied parameter. "

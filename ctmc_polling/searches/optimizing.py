@@ -212,7 +212,7 @@ def history_of(cache: EvaluationCache) -> History:
         status = Status("over a limit", objective.breaches(trial)[0]) if is_over else trial.status
         rows.append((cache.family.labels(trial.point), figures, trial.tol, status))
     return History(
-        cache.family.model.names,
+        cache.family.model.row_names,
         cache.family.names,
         [*objective.columns, "cost"],
         rows,

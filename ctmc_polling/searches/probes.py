@@ -20,9 +20,9 @@ DIFFERENTIABLE = ("mean_length", "mean_wait")
 
 
 class Column(NamedTuple):
-    """A figure of one queue. `level` is that of a quantile of the wait."""
+    """A figure of the queue or the class with this name. `level` is that of a quantile of the wait."""
 
-    queue: int
+    queue: str
     name: str
     level: float | None = None
 
@@ -47,7 +47,7 @@ class Probe(NamedTuple):
     by: tuple[str, ...] = ()
     max_time: float = math.inf  # so that no worker goes on for long after its search
 
-    def refused(self, queues: int, status: Status) -> list[Row[Findings]]:
+    def refused(self, status: Status) -> list[Row[Findings]]:
         return [Row(Findings(), status)]
 
     def result(self, model: Model | LevyModel, memory: int | None) -> Result:
@@ -85,13 +85,14 @@ class Probe(NamedTuple):
         if table is None:
             return None
         found = {(row["parameter"], row["queue"]): row for row in table.rows}
-        names = result.model.names
-        slopes = np.array([[found[by, names[queue]][f"d_{name}"] for by in self.by] for queue, name, _ in self.columns])
+        if not all((by, column.queue) in found for by in self.by for column in self.columns):  # as for a class
+            return None
+        slopes = np.array([[found[by, queue][f"d_{name}"] for by in self.by] for queue, name, _ in self.columns])
         return slopes if np.isfinite(slopes).all() else None
 
 
 def _figure(result: Result, rows: Sequence[Mapping[str, float]], column: Column) -> tuple[float, float]:
     if column.level is not None:
         return result.waiting_time(column.queue).icdf(column.level, error=True)
-    row = rows[column.queue]
+    row = rows[result.model.row(column.queue)]
     return row.get(column.name, 0.0), row.get(f"{column.name}_error", 0.0)  # no such column: nobody is lost

@@ -1,5 +1,6 @@
 """The points of a sweep: their models, and the words and numbers that stand for them in a table."""
 
+import contextlib
 import hashlib
 import json
 import math
@@ -40,6 +41,7 @@ class ParameterGrid:
         if self.size > MOST_POINTS:
             raise ModelError(f"the grid has {self.size:,} points, and a sweep takes at most {MOST_POINTS:,}.")
         self._refuse_useless_values()
+        self.row_names = self._row_names()
 
     def model_at(self, point: int) -> Model | LevyModel:
         return changed(
@@ -52,6 +54,16 @@ class ParameterGrid:
     def description(self) -> list[object]:
         """Plain data that differs between any two grids that do."""
         return [self.model.to_dict(), list(self.labels.items()), self._values]
+
+    def _row_names(self) -> tuple[str, ...]:
+        """The queues, and every class that some point has."""
+        if not any(setting.names_classes for setting in self._settings):
+            return self.model.row_names
+        found: dict[str, None] = {}
+        for point in range(self.size):
+            with contextlib.suppress(ModelError):
+                found |= dict.fromkeys(self.model_at(point).row_names)
+        return tuple(found)
 
     def _place(self, point: int) -> tuple[int, ...]:
         return tuple(map(int, np.unravel_index(point, self._shape)))

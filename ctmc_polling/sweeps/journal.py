@@ -41,6 +41,7 @@ class Journal:
         if is_stream(self._file):
             raise ModelError(f"{self._file}: a sweep's output is read back, so it must be an ordinary file.")
         asked = question._asdict() | {"truncation": question.truncation and vars(question.truncation)}
+        del asked["names"]  # which follow from the grid
         del asked["max_time"]  # a rerun may give more of it to the points that are left
         self._digest = hashlib.sha256(json.dumps([grid.description(), asked], sort_keys=True, default=repr).encode())
         self._question = question
@@ -69,11 +70,7 @@ class Journal:
             values = {key: float(cell) if cell else math.nan for key, cell in zip(figures, cells, strict=True)}
             kind, _, reason = status.partition(": ")
             found.setdefault(int(point), {})[name] = Row(self._with_errors(values), Status(kind, reason))
-        return {
-            point: list(queues.values())
-            for point, queues in found.items()
-            if len(queues) == len(self._grid.model.names)
-        }
+        return {point: list(rows.values()) for point, rows in found.items() if len(rows) == len(self._grid.row_names)}
 
     def rewrite(self, outcomes: Mapping[int, Outcome]) -> None:
         rows = (row for point in sorted(outcomes) for row in self._rows(point, outcomes[point]))
@@ -98,7 +95,7 @@ class Journal:
 
     def _rows(self, point: int, outcome: Outcome) -> Iterator[list[Cell]]:
         labels = self._grid.labels_at(point).values()
-        for name, queue in zip(self._grid.model.names, outcome, strict=True):
+        for name, queue in zip(self._grid.row_names, outcome, strict=True):
             row = [*labels, name, *(float(queue.found[key]) for key in self._figures), str(queue.status), point]
             yield [*row, self._check(list(map(csv_cell, row)))]
 

@@ -8,6 +8,7 @@ from ctmc_polling.approximation.region import Truncation
 from ctmc_polling.errors import ModelError, PollingError, TimeLimitError, TooLargeError
 from ctmc_polling.model import scope
 from ctmc_polling.model.advice import with_customers
+from ctmc_polling.model.features import fed_rows
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.system import Model
 from ctmc_polling.results import targets
@@ -39,7 +40,7 @@ class Row(Generic[Found]):
         return self.status.kind == TooLargeError.__name__
 
 
-Outcome = list[Row[dict[str, float]]]  # of a sweep's point: for each queue, its figures by column
+Outcome = list[Row[dict[str, float]]]  # of a sweep's point: for each queue and class, its figures by column
 
 
 class Task(Protocol[Found]):
@@ -47,12 +48,13 @@ class Task(Protocol[Found]):
 
     def outcome(self, model: Model | LevyModel, memory: int) -> list[Row[Found]]: ...
 
-    def refused(self, queues: int, status: Status) -> list[Row[Found]]: ...
+    def refused(self, status: Status) -> list[Row[Found]]: ...
 
 
 class SweepTask(NamedTuple):
-    """What a sweep asks at every point."""
+    """What a sweep asks at every point. `names` are those of its rows, of which a point may lack some classes."""
 
+    names: tuple[str, ...]
     method: str
     tol: float | None
     truncation: Truncation | None
@@ -68,11 +70,11 @@ class SweepTask(NamedTuple):
     def printed(self) -> list[str]:
         return [*self.means, *(quantile_name(p) + end for p in self.quantiles for end in ("", "_error")), "error"]
 
-    def refused(self, queues: int, status: Status) -> Outcome:
-        return [Row(dict.fromkeys(self.figures, math.nan), status) for _ in range(queues)]
+    def refused(self, status: Status) -> Outcome:
+        return [Row(dict.fromkeys(self.figures, math.nan), status) for _ in self.names]
 
     def outcome(self, model: Model | LevyModel, memory: int) -> Outcome:
-        outcome = self.refused(len(model.queues), OK)
+        outcome = self.refused(OK)
         result = None
         try:
             with time_limit(self.max_time):
@@ -80,21 +82,22 @@ class SweepTask(NamedTuple):
                 self._add_means(outcome, result)
                 self._add_quantiles(outcome, result)
         except TimeLimitError as late:
-            outcome = self.refused(len(model.queues), Status.of(late))
+            outcome = self.refused(Status.of(late))
             if isinstance(best := result or late.best, Result):
                 self._add_means(outcome, best.with_effort(Effort.FRUGAL))
         return outcome
 
     def _add_means(self, outcome: Outcome, result: Result) -> None:
-        for row, found in zip(outcome, result.summary().rows, strict=True):
+        for found in result.summary().rows:
+            row = outcome[self.names.index(found["name"])]
             row.found |= {name + end: found.get(name + end, 0.0) for name in self.means for end in ("", "_error")}
             row.found["error"] = result.error.estimate
 
     def _add_quantiles(self, outcome: Outcome, result: Result) -> None:
-        model = result.model
-        for queue, row in enumerate(outcome):
+        for queue in fed_rows(result.model) if self.quantiles else ():
+            row = outcome[self.names.index(queue)]
             try:
-                for p in self.quantiles if isinstance(model, Model) and model.fed[queue] else ():
+                for p in self.quantiles:
                     name = quantile_name(p)
                     row.found[name], row.found[f"{name}_error"] = wait_quantile(result, queue, p, self.tol)
             except PollingError as error:
@@ -103,7 +106,7 @@ class SweepTask(NamedTuple):
                 row.status = _OUT_OF_MEMORY
 
 
-def wait_quantile(result: Result, queue: int, p: float, tol: float | None) -> tuple[float, float]:
+def wait_quantile(result: Result, queue: int | str, p: float, tol: float | None) -> tuple[float, float]:
     """A quantile of the wait, and its error. To refine it takes another chain, so that is done only on need."""
     law = result.waiting_time(queue)
     if result.method == "solve":
@@ -129,9 +132,9 @@ def answer(
         try:
             return task.outcome(model, share)
         except PollingError as error:
-            return task.refused(len(model.queues), Status.of(error))
+            return task.refused(Status.of(error))
         except MemoryError:
-            return task.refused(len(model.queues), _OUT_OF_MEMORY)
+            return task.refused(_OUT_OF_MEMORY)
 
 
 def method_for(model: Model | LevyModel, method: str | None) -> str:

@@ -71,7 +71,7 @@ def sweep(
     Returns
     -------
     table
-        A row for each point and queue.
+        A row for each point and queue, and after those of a point one for each class.
 
     Raises
     ------
@@ -109,7 +109,7 @@ def sweep(
             try:
                 yield point, points.model_at(point)
             except ModelError as error:
-                keep(point, question.refused(len(model.queues), Status.of(error)))
+                keep(point, question.refused(Status.of(error)))
 
     if journal:
         journal.rewrite(outcomes)
@@ -171,14 +171,15 @@ def _question(
         means = ["mean_length", "mean_wait", *["loss_probability"] * may_lose, *["abandon_probability"] * may_leave]
         if truncation is not None and not may_lose:
             Region.of(model, truncation)
-    return SweepTask(method, None if tol is None else validation.tolerance(tol), truncation, tuple(means), levels)
+    tol = None if tol is None else validation.tolerance(tol)
+    return SweepTask(grid.row_names, method, tol, truncation, tuple(means), levels)
 
 
 def _table(grid: ParameterGrid, question: SweepTask, outcomes: Mapping[int, Outcome]) -> SweepTable:
     rows = [
         grid.labels_at(point) | {"queue": name} | row.found | {"status": row.status}
         for point in range(grid.size)
-        for name, row in zip(grid.model.names, outcomes[point], strict=True)
+        for name, row in zip(grid.row_names, outcomes[point], strict=True)
     ]
     headline = quantile_name(question.quantiles[-1]) if question.quantiles else question.means[:2][-1]
-    return SweepTable(grid.labels, grid.model.names, question.printed, headline, rows, question.method == "simulate")
+    return SweepTable(grid.labels, grid.row_names, question.printed, headline, rows, question.method == "simulate")

@@ -103,7 +103,7 @@ class Workers:
                 if not isinstance(outcome, BaseException):
                     break
             if isinstance(outcome, BaseException):
-                outcome = task.refused(len(model.queues), Status(DIED, f"its worker failed with {Status.of(outcome)}"))
+                outcome = task.refused(Status(DIED, f"its worker failed with {Status.of(outcome)}"))
             yield point, outcome
 
     @property

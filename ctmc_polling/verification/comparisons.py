@@ -13,9 +13,9 @@ from ctmc_polling.approximation.region import Truncation
 from ctmc_polling.chain.explicit import build_chain
 from ctmc_polling.errors import TooLargeError, UnsupportedError
 from ctmc_polling.model.advice import with_customers
-from ctmc_polling.model.arrivals import ByPosition
-from ctmc_polling.model.disciplines import Residing
-from ctmc_polling.model.features import may_waste_service
+from ctmc_polling.model.arrivals import ByPosition, FiniteSource
+from ctmc_polling.model.disciplines import Actuated, Residing
+from ctmc_polling.model.features import may_waste_service, order_is_blind
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.queues import Queue
 from ctmc_polling.model.scope import require_customers
@@ -56,6 +56,15 @@ def _asked(model: Model | LevyModel) -> list[int]:
     return sorted({round(place) for place in np.linspace(0, len(model.queues) - 1, MOST_QUEUES_ASKED)})
 
 
+def _asked_rows(model: Model | LevyModel) -> list[str]:
+    """The names of those queues, and of their first and last classes."""
+    names = [model.names[queue] for queue in _asked(model)]
+    for queue in (model.queues[queue] for queue in _asked(model)):
+        if isinstance(queue, Queue) and len(coming := [each for each in queue.classes if each.arrival_rate]) > 1:
+            names += [f"{queue.name}.{each.name}" for each in (coming[0], coming[-1])]
+    return names
+
+
 def _same_transform(
     what: str, question: Callable[[Result], AnyLaw], kind: str, methods: tuple[MethodRun, MethodRun], stride: int = 1
 ) -> FigurePair:
@@ -88,12 +97,11 @@ def _joint_and_marginals(
     def law(result: Result) -> JointCountLaw | JointWorkLaw:
         return (result.queue_lengths if kind == "pgf" else result.workload)(at, queue)
 
-    def marginal(queue: int) -> Callable[[], FigurePair]:
-        return lambda: _same_transform(
-            f"{what} of {model.names[queue]!r}", lambda r: law(r).marginal(queue), kind, methods
-        )
+    def marginal(name: str) -> Callable[[], FigurePair]:
+        return lambda: _same_transform(f"{what} of {name!r}", lambda r: law(r).marginal(name), kind, methods)
 
-    return [lambda: _same_transform(f"joint {what}", law, kind, methods), *map(marginal, _asked(model))]
+    names = [name for name in _asked_rows(model) if kind == "pgf" or name in model.names]
+    return [lambda: _same_transform(f"joint {what}", law, kind, methods), *map(marginal, names)]
 
 
 def means(model: Model | LevyModel, *methods: MethodRun) -> Pairs:
@@ -123,14 +131,14 @@ def epochs(model: Model | LevyModel, first: MethodRun, second: MethodRun) -> Pai
 
 
 def times(model: Model | LevyModel, first: MethodRun, second: MethodRun) -> Pairs:
-    def question(kind: str, queue: int) -> Callable[[], FigurePair]:
-        what = f"LST of the {kind.replace('_', ' ')} at {model.names[queue]!r}"
+    def question(kind: str, queue: str) -> Callable[[], FigurePair]:
+        what = f"LST of the {kind.replace('_', ' ')} at {queue!r}"
         return lambda: _same_transform(
             what, lambda result: getattr(result, kind)(queue), "lst", (first, second), TIME_STRIDE
         )
 
-    servers = [question(kind, 0) for kind in ("cycle_time", "visit_time", "intervisit_time")]
-    yield from _where_known([*servers, *(question("sojourn_time", queue) for queue in _asked(model))])
+    servers = [question(kind, model.names[0]) for kind in ("cycle_time", "visit_time", "intervisit_time")]
+    yield from _where_known([*servers, *(question("sojourn_time", name) for name in _asked_rows(model))])
 
 
 def inversions(model: Model | LevyModel, chain: MethodRun, formulas: MethodRun) -> Pairs:
@@ -243,28 +251,48 @@ def functional_equations(model: Model | LevyModel, method: MethodRun) -> Pairs:
 
 
 def _flows(model: Model | LevyModel, method: MethodRun) -> tuple[Figures, Figures]:
-    """The rates at which customers join each queue, and at which they are served."""
+    """The rates at which customers join each queue and each class, and at which they are served."""
     model = require_customers(model)
     balance = check_stability(model)
+    size = len(model.queues)
+    of_classes = [each.arrival_rate for queue in model.queues for each in queue.classes]
     if any(isinstance(queue.arrivals, ByPosition) for queue in model.queues):
         is_known = balance.cycle and balance.proven and not model.route.is_dynamic and model.idle == "cycle"
         if not is_known or any(loses(queue) or queue.setup or not _keeps_time(queue) for queue in model.queues):
             raise UnsupportedError("with rates by position, this model does not give the long-run rates.")
-        return _exact(balance.arrival_rates), _exact(balance.arrival_rates)
-    lost, left = method.column("loss_probability"), method.column("abandon_probability")
+        return (_exact([*balance.arrival_rates, *of_classes]),) * 2
+    lost, left, held = map(method.column, ("loss_probability", "abandon_probability", "mean_length"))
 
     def rates(sign: int) -> np.ndarray:
         joining = (1 - lost.values + sign * lost.margins).clip(0, 1)
         served = (joining - left.values + sign * left.margins).clip(0, 1)
-        return rates_by_place(model, True, served)[:, 0] * [joining, served]
+        sending = np.ones(size)
+        for i in (i for i, queue in enumerate(model.queues) if queue.sources):
+            length = held.values[i] - (sign and sign * held.margins[i])
+            sending[i] = _sending_share(model.queues[i], length, joining[i])
+        offered = rates_by_place(model, True, served[:size] * sending)[:, 0] * sending
+        return np.append(offered, of_classes) * [joining, served]
 
     values = rates(0)
     margins = np.maximum(rates(1) - values, values - rates(-1)) + 1e-12 * values
     return Figures(values[0], margins[0]), Figures(values[1], margins[1])
 
 
+def _sending_share(queue: Queue, length: float, joining: float) -> float:
+    """What finite sources send at this mean length, as a share of their rate while all are idle in continuous time."""
+    assert isinstance(queue.arrivals, FiniteSource)
+    idle = max(1 - length / queue.arrivals.sources, 0.0)
+    if not (hazard := queue.arrivals.rate * (queue.slot or 0.0)):
+        return idle
+    # Those who leave at a boundary, and they are as many as join, may send at that same boundary.
+    chance = -math.expm1(-hazard)
+    return idle * chance / max(1 - chance * joining, math.exp(-hazard), 1e-300) / hazard
+
+
 def _keeps_time(queue: Queue) -> bool:
     """Whether the balance of work gives the length of its visits."""
+    if isinstance(queue.discipline, Actuated) or queue.service_batch > 1:
+        return False
     return not isinstance(queue.discipline, Residing) or queue.discipline.preemptive
 
 
@@ -275,42 +303,48 @@ def flow_balance(model: Model | LevyModel, method: MethodRun) -> Pairs:
     rates = _flows(model, method)[1]
     if any(map(may_waste_service, model.queues)):
         raise UnsupportedError("one who leaves during an interruption takes an unknown part of a service along.")
-    services = np.array([queue.service.moment(1) for queue in model.queues])
-    yield FigurePair(
-        "share of time at work", Figures(rates.values * services, rates.margins * services), method.serving()
-    )
+    if any(queue.patience and (queue.program().budget or not order_is_blind(queue)) for queue in model.queues):
+        raise UnsupportedError("who runs out of patience depends on service times, so the work done is unknown.")
+    most, margins = np.zeros((2, len(model.queues)))
+    for row, (queue, rank) in enumerate(model.rows):
+        if rank is not None or not model.queues[queue].classes:
+            service = model.queues[queue].services[rank or 0].moment(1)
+            most[queue] += rates.values[row] * service
+            margins[queue] += rates.margins[row] * service
+    # A service takes from one customer to a full batch, so there the share is only known to lie in a range.
+    least = most / [queue.service_batch for queue in model.queues]
+    serving = method.serving()
+    yield FigurePair("share of time at work", Figures(serving.values.clip(least, most), margins), serving)
 
 
 def littles_law(model: Model | LevyModel, method: MethodRun) -> Pairs:
     rates = _flows(model, method)[0]
     held = method.column("mean_length")
 
-    def pair(queue: int) -> Callable[[], FigurePair]:
+    def pair(name: str) -> Callable[[], FigurePair]:
         def question() -> FigurePair:
-            source: Any = method.result.sojourn_time(queue).source  # only those of `solve` can follow a customer
+            source: Any = method.result.sojourn_time(name).source  # only those of `solve` can follow a customer
             # A solution's own mean comes from this very law, so the check follows a customer.
             stay = method.figures(
                 source.moment(1) if method.name == "simulation" else source.followed_moment(1, method.result.effort)
             )
-            rate = rates.values[queue]
-            slack = rates.margins[queue]
+            row = model.row(name)
+            rate, slack = rates.values[row], rates.margins[row]
             product = Figures(
                 rate * stay.values, (rate + slack) * stay.margins + slack * np.nan_to_num(stay.values, posinf=0)
             )
-            return FigurePair(
-                f"mean length of {model.names[queue]!r}", Figures(held.values[queue], held.margins[queue]), product
-            )
+            return FigurePair(f"mean length of {name!r}", Figures(held.values[row], held.margins[row]), product)
 
         return question
 
-    yield from _where_known(list(map(pair, _asked(model))))
+    yield from _where_known(list(map(pair, _asked_rows(model))))
 
 
 def conservation(model: Model | LevyModel, method: MethodRun) -> Pairs:
     weights, value = transforms.conservation_law(with_customers(model))
     waits = method.column("mean_wait")
-    used = weights > 0
-    if not used.any() or math.isinf(value):
+    used = np.flatnonzero(weights > 0)
+    if not len(used) or math.isinf(value):
         raise UnsupportedError("the mean waits are infinite, or nobody waits, so the law says nothing.")
     total = Figures(weights[used] @ waits.values[used], weights[used] @ waits.margins[used])
     yield FigurePair("weighted mean waits", _exact(value), total)

@@ -82,7 +82,7 @@ class MethodRun:
         """A column of the summary, or zeros if it has none. A missing figure is NaN, with an infinite margin."""
         columns = self.result.summary().columns
         if name not in columns:
-            return Figures(*np.zeros((2, len(self.result.model.queues))))
+            return Figures(*np.zeros((2, len(self.result.model.row_names))))
         values, margins = self.figures(columns[name])
         return Figures(values, np.where(np.isnan(values), np.inf, margins))
 

@@ -11,6 +11,7 @@ from ctmc_polling.errors import ModelError
 from ctmc_polling.model.io.schema import model_from_dict
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.part import plain
+from ctmc_polling.model.queues import Queue
 from ctmc_polling.model.stability import offered_load
 from ctmc_polling.model.system import Model
 from ctmc_polling.model.varying.parameters import Path, entry_at, with_faster_arrivals
@@ -18,6 +19,7 @@ from ctmc_polling.runtime import validation
 
 # Two ways to give one thing: setting either drops the other.
 _RIVALS = {"rate": "mean", "mean": "rate", "arrival_rate": "arrivals", "arrivals": "arrival_rate"}
+_OF_A_CLASS = ("arrival_rate", "service")
 _BY_QUEUE = ("routing", "counts")  # their keys are the user's names
 
 
@@ -26,6 +28,11 @@ class FileEntry(NamedTuple):
 
     name: str
     paths: tuple[Path, ...]
+
+    @property
+    def names_classes(self) -> bool:
+        """Whether it may change which classes there are."""
+        return any(path[2:3] == ("classes",) and path[4:] in ((), ("name",)) for path in self.paths)
 
     @property
     def target(self) -> tuple[tuple[str, ...], ...]:
@@ -44,12 +51,16 @@ def queue_prefix(names: Sequence[str], text: str) -> str:
 
 
 def setting_of(model: Model | LevyModel, name: str) -> FileEntry:
-    """From "load", "route", "Q1.service.mean", "0.service.mean", or "service.mean" for all queues."""
+    """From "load", "route", "Q1.service.mean", "0.service.mean", "Q1.high.service" for a class, or "service.mean" for
+    all queues."""
     if not isinstance(name, str):
         raise ModelError(f"a parameter is named by text such as 'Q1.arrival_rate', not {validation.shown(name)}.")
-    queue = queue_prefix(model.names, name)
+    queue = queue_prefix(model.row_names, name)
     fields = [field.name for field in dataclasses.fields(model.queues[0]) if field.init]
     rest = name[len(queue) + 1 :] if queue else name.removeprefix("*.")
+    if isinstance(model, Model) and queue and queue not in model.names:
+        position, rank = model.rows[model.row_names.index(queue)]
+        queue, rest = model.names[position], f"classes[{rank}].{rest}"
     if not queue and (placed := re.fullmatch(r"(?:queues?\[([0-9]{1,4})\]|([0-9]{1,4}))\.(.*)", name)):
         with validation.within(name):
             queue = model.names[model.position(int(placed[1] or placed[2]))]
@@ -63,10 +74,16 @@ def setting_of(model: Model | LevyModel, name: str) -> FileEntry:
     wholes = [] if queue else ["load", "route", "idle", "slot", "input", "joint_arrival", "changeover"]
     if head in fields and head != "name":
         chosen = [model.names.index(queue)] if queue else range(len(model.queues))
+        for own in (model.queues[position] for position in chosen if head in _OF_A_CLASS):
+            if isinstance(own, Queue) and own.classes:
+                raise ModelError(
+                    f"{name}: queue {own.name!r} has classes in place of its own arrivals and service. Name one, as in "
+                    f"'{own.name}.{own.classes[0].name}.{rest}'."
+                )
         return FileEntry(name, tuple(("queue", position, head, *path[1:]) for position in chosen))
     if head in wholes and (head != "load" or len(path) == 1):
         return FileEntry(name, () if head == "load" else ((head, *path[1:]),))
-    choices = [*([] if queue else model.names), *(field for field in fields if field != "name"), *wholes[:3]]
+    choices = [*([] if queue else model.names), *(field for field in fields if field != "name"), *wholes[:4]]
     raise ModelError(f"unknown parameter {validation.shown(name)}. {validation.suggestion(path[0], choices)}")
 
 
