@@ -4,7 +4,6 @@ from . import transforms as transforms
 from .approximation.region import Truncation as Truncation
 from .approximation.solution import Solution as Solution
 from .chain.explicit import build_chain as build_chain
-from .chain.transient import transient as transient
 from .errors import ConvergenceError as ConvergenceError
 from .errors import InfeasibleError as InfeasibleError
 from .errors import ModelError as ModelError
@@ -13,6 +12,7 @@ from .errors import TimeLimitError as TimeLimitError
 from .errors import TooLargeError as TooLargeError
 from .errors import UnstableError as UnstableError
 from .errors import UnsupportedError as UnsupportedError
+from .following import transient as transient
 from .model.arrivals import Batch as Batch
 from .model.arrivals import ByPosition as ByPosition
 from .model.arrivals import FiniteSource as FiniteSource

@@ -14,6 +14,8 @@ from ctmc_polling.model.system import Model
 
 Path = tuple[str | int, ...]
 
+SAME_NUMBER = 1e-12  # relative; a few roundings of a product and of the sums that a model mends
+
 _RATES = ("rate", "rates", "generator", "d0", "d1", "visit", "switchover")
 _TIMES = ("mean", "value", "values", "samples", "low", "high", "scale")
 _FIXED_TIMES = ("slot", "budget", "quantum", "minimum", "maximum", "gap")
@@ -120,14 +122,18 @@ def with_faster_customers(model: Model, factor: float) -> Model:
     return _faster(model, ("arrivals", "service", "patience"), factor)
 
 
-def with_faster_arrivals(model: Model, factor: float) -> Model:
-    """The model with all rates of arrival, phase changes included, times `factor`."""
+def with_faster_arrivals(model: Model, factor: float | np.ndarray) -> Model:
+    """The model with all rates of arrival, phase changes included, times `factor`, which may have one for each queue.
+
+    A joint stream takes that of its first queue.
+    """
     return _faster(model, ("arrivals",), factor)
 
 
-def _faster(model: Model, fields: tuple[str, ...], factor: float) -> Model:
+def _faster(model: Model, fields: tuple[str, ...], given: float | np.ndarray) -> Model:
     content = model.to_dict()
-    for queue in content["queue"]:
+    factors = np.broadcast_to(given, len(model.queues)).tolist()
+    for queue, factor in zip(content["queue"], factors, strict=True):
         if factor == 0 and queue.get("arrivals", {}).get("kind") == "renewal":
             del queue["arrivals"]
             queue["arrival_rate"] = 0.0
@@ -136,8 +142,8 @@ def _faster(model: Model, fields: tuple[str, ...], factor: float) -> Model:
                 part["arrival_rate"] *= factor
             for field in part.keys() & set(fields):
                 _speed_up(part[field].get("interarrival", part[field]), factor)
-    for stream in content.get("joint_arrival", ()):
-        stream["rate"] *= factor
+    for stream, own in zip(content.get("joint_arrival", ()), model.joint_arrivals, strict=True):
+        stream["rate"] *= factors[min(map(model.position, own.counts))]
     return require_customers(model_from_dict(content))
 
 
@@ -149,6 +155,21 @@ def _speed_up(part: dict[str, object], factor: float) -> None:
         part["probabilities"] = [max(1 - some.sum(), 0.0), *some.tolist()]
     for key in part.keys() & {*_RATES, *_TIMES}:
         part[key] = (np.array(part[key]) * (factor if key in _RATES else 1 / factor)).tolist()
+
+
+def has_numbers_of(model: Model, other: Model) -> bool:
+    """Whether the two are the same but for rounding."""
+
+    def agree(first: object, second: object) -> bool:
+        if isinstance(first, dict) and isinstance(second, dict):
+            return first.keys() == second.keys() and all(agree(first[key], second[key]) for key in first)
+        if isinstance(first, list) and isinstance(second, list):
+            return len(first) == len(second) and all(map(agree, first, second))
+        if isinstance(first, float) and isinstance(second, float):
+            return math.isclose(first, second, rel_tol=SAME_NUMBER)
+        return first == second
+
+    return agree(model.to_dict(), other.to_dict())
 
 
 def _exit_rate(row: list[float]) -> float:
