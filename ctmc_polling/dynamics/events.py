@@ -84,3 +84,4 @@ class Event(NamedTuple):
     update: Update | None = None
     is_each: bool = False
     also: tuple[Update, ...] = ()  # in turn after the update, and after an arrival only if it finds room
+    rank: int = 0  # the class of the customer who arrives, or whose service ends

@@ -11,6 +11,7 @@ import dataclasses
 import functools
 import itertools
 import math
+from collections.abc import Iterable
 
 from ctmc_polling.model.automata.difference_bounds import FIRST_COUNTER, LENGTH, ZERO, DifferenceBounds
 from ctmc_polling.model.automata.lowering import AWAY, Program, Update
@@ -93,7 +94,7 @@ class Marks:
             more = int(has_begun or own.activity == "instant")
             gate = self._ends[self.classes - 1]
             bounds += [(FIRST_COUNTER, gate, more), (gate, FIRST_COUNTER, -more)]
-        return functools.reduce(lambda zone, bound: zone and zone.where(*bound), bounds, own.zone)
+        return own.zone and _within(own.zone, bounds)
 
     def _marked(self, plain: Program, names: list[str]) -> Program:
         program = copy.copy(plain)
@@ -104,10 +105,17 @@ class Marks:
             bounds: list[tuple[int, int, float]] = [(*pair, 0) for pair in itertools.pairwise((*ends, LENGTH))]
             bounds += [(end, ZERO, 0) for end in self._ends[len(ends) :]]
             bounds += [bound for each in along for bound in ((each, LENGTH, 0), (each, ZERO, self._batch - 1))]
-            zone = node.zone and _widened(node.zone, len(names))
-            zone = functools.reduce(lambda zone, bound: zone and zone.where(*bound), bounds, zone)
+            zone = node.zone and _within(_widened(node.zone, len(names)), bounds)
             program.nodes.append(dataclasses.replace(node, zone=zone, live=node.live | {*ends, *along}))
         return program
+
+
+def _within(zone: DifferenceBounds, bounds: Iterable[tuple[int, int, float]]) -> DifferenceBounds | None:
+    """The part with x[left] − x[right] <= most for each. It is tightened once, which is slow with many classes."""
+    rows = [list(row) for row in zone.bounds]
+    for left, right, most in bounds:
+        rows[left][right] = min(rows[left][right], most)
+    return DifferenceBounds(tuple(map(tuple, rows))).tightened()
 
 
 def _widened(zone: DifferenceBounds, count: int) -> DifferenceBounds:

@@ -15,7 +15,7 @@ from ctmc_polling.dynamics.site import Site, joining, nonzero
 from ctmc_polling.errors import TooLargeError
 from ctmc_polling.model import scope
 from ctmc_polling.model.automata.difference_bounds import FIRST_COUNTER, LENGTH, ZERO
-from ctmc_polling.model.automata.lowering import AWAY, PRIMED, Node, Update
+from ctmc_polling.model.automata.lowering import AWAY, PRIMED, Node, Test, Update
 from ctmc_polling.model.automata.parser import LengthOf
 from ctmc_polling.model.disciplines import Residing
 from ctmc_polling.model.distributions import Law
@@ -69,11 +69,12 @@ class Rule(NamedTuple):
     weight: float = 1.0
     kind: EventKind = EventKind.INSTANT
     queue: int = -1  # whose event this is
-    test: tuple[int, int, int] | None = None  # register − register <= constant
+    test: Test | None = None
     update: Update | None = None
     if_full: Mode | None = None  # where an arrival that finds no room leads
     is_each: bool = False
     brings: Group = ()  # all who come from outside with this event
+    rank: int = 0  # the class of the customer whose event this is
 
 
 def _with(values: tuple[Entry, ...], index: int, value: Entry) -> tuple[Entry, ...]:
@@ -140,9 +141,10 @@ class ServerModes:
         return is_watched or any(reacts) or bool(any(model.routing) or model.joint_groups)
 
     def is_bystander(self, queue: int) -> bool:
-        """Whether it gets and loses one at a time, and the server moves the same whatever it holds."""
+        """Whether it gets and loses one at a time, all alike, and the server moves the same whatever it holds."""
         own = self.model.queues[queue]
-        is_plain = not (own.setup or own.patience or self.model.largest_batches[queue] > 1)
+        is_single = max(self.model.largest_batches[queue], own.service_batch, len(own.classes)) == 1
+        is_plain = is_single and not (own.setup or own.patience)
         return own.discipline.fixed_stay() is not None and is_plain and not self.is_noticed(queue)
 
     def _changeover(self, queue: int, heading: int) -> Law | None:
@@ -212,26 +214,31 @@ class ServerModes:
 
     def _in_registers(self, queue: int, update: Update) -> Update:
         registers = self.registers[queue]
-        return update._replace(target=registers[update.target], source=registers[update.source])
+        target, source, offset, keep, less = update
+        return Update(registers[target], registers[source], offset, keep, registers[less])
 
-    def _rule(self, queue: int, event: Event, target: Mode) -> Rule:
+    def _test(self, queue: int, guard: Test) -> Test:
         def register(side: int | LengthOf) -> int:
             return self.model.position(side.queue) if isinstance(side, LengthOf) else self.registers[queue][side]
 
-        guard = event.guard
-        test = guard and (register(guard.left), register(guard.right), guard.most)
+        terms = tuple((register(variable), factor) for variable, factor in guard.terms)
+        return Test(register(guard.left), register(guard.right), guard.most, terms)
+
+    def _rule(self, queue: int, event: Event, target: Mode) -> Rule:
+        test = event.guard and self._test(queue, event.guard)
         update = event.update and self._in_registers(queue, event.update)
         if event.also:
             target = target._replace(
                 step="relay", relay=Relay(tuple((queue, each) for each in event.also), target.step)
             )
-        return Rule(target, event.weight, event.kind, queue, test, update, is_each=event.is_each)
+        return Rule(target, event.weight, event.kind, queue, test, update, is_each=event.is_each, rank=event.rank)
 
     def _routed(self, source: int, leaving: Rule) -> Iterator[Rule]:
         """The customer joins its next queue before the server decides."""
         chances = self.model.routing[source]
         for queue, chance in chances:
-            yield Rule(leaving.target, chance, queue=queue, update=Update(queue, queue, 1), if_full=leaving.target)
+            update = self._in_registers(queue, joining(1))
+            yield Rule(leaving.target, chance, queue=queue, update=update, if_full=leaving.target)
         if (rest := 1 - math.fsum(chance for _, chance in chances)) > ROUTING_NOISE:
             yield leaving._replace(weight=rest)
 
@@ -242,14 +249,18 @@ class ServerModes:
             for event in site.arrivals(state, is_there, mode.queue, self.node_index(mode, queue)):
                 changed = mode._replace(arrival_phases=_with(mode.arrival_phases, queue, event.target.arrival_phase))
                 if event.update:
-                    yield self._arrival(changed, event.weight, ((queue, event.update.offset),))
+                    rule = self._arrival(changed, event.weight, ((queue, event.update.offset),), event.also)
+                    test = event.guard and self._test(queue, event.guard)
+                    yield rule._replace(if_full=changed, test=test, is_each=event.is_each, rank=event.rank)
                 else:
                     yield self._rule(queue, event, changed)
         for rate, group in self.model.joint_groups:
             yield self._arrival(mode, rate, group)
 
-    def _arrival(self, mode: Mode, rate: float, group: Group) -> Rule:
-        relay = Relay(tuple((queue, joining(count)) for queue, count in group), mode.step)
+    def _arrival(self, mode: Mode, rate: float, group: Group, also: tuple[Update, ...] = ()) -> Rule:
+        """`also` follows at the last queue of the group."""
+        updates = *((queue, joining(count)) for queue, count in group), *((group[-1][0], each) for each in also)
+        relay = Relay(updates, mode.step)
         return self._first_of(mode, relay)._replace(weight=rate, kind=EventKind.ARRIVAL, brings=group)
 
     def _abandonments(self, mode: Mode) -> Iterator[Rule]:
@@ -273,7 +284,8 @@ class ServerModes:
             return self._joined(mode) if has_joined else mode
 
         rule = Rule(then(relay.has_joined), queue=queue, update=self._in_registers(queue, update))
-        return rule._replace(target=then(True), if_full=rule.target) if update.target == LENGTH else rule
+        is_arrival = update.target == LENGTH and update.offset > 0
+        return rule._replace(target=then(True), if_full=rule.target) if is_arrival else rule
 
     def _joined(self, mode: Mode) -> Mode:
         """What the server does once somebody has come."""
@@ -312,8 +324,8 @@ class ServerModes:
         else:
             challenger = stop.challengers[mode.node]
             holder = mode.heading if self.model.route.compares else self.zero
-            yield Rule(mode._replace(node=mode.node + 1), test=(challenger, holder, 0))
-            yield Rule(mode._replace(node=mode.node + 1, heading=challenger), test=(holder, challenger, -1))
+            yield Rule(mode._replace(node=mode.node + 1), test=Test(challenger, holder, 0))
+            yield Rule(mode._replace(node=mode.node + 1, heading=challenger), test=Test(holder, challenger, -1))
 
     def _route(self, mode: Mode) -> Iterator[Rule]:
         for stop, chance in self.stops[mode.stop].onward if mode.heading < 0 else [(mode.heading, 1.0)]:
@@ -333,12 +345,12 @@ class ServerModes:
     def _if_all_empty(self, mode: Mode, then: Mode, otherwise: Mode) -> Iterator[Rule]:
         """`queue` runs through the queues."""
         onward = then if mode.queue == self.size - 1 else mode._replace(queue=mode.queue + 1)
-        yield Rule(onward, test=(mode.queue, self.zero, 0))
-        yield Rule(otherwise, test=(self.zero, mode.queue, -1))
+        yield Rule(onward, test=Test(mode.queue, self.zero, 0))
+        yield Rule(otherwise, test=Test(self.zero, mode.queue, -1))
 
     def _rouse(self, mode: Mode) -> Iterator[Rule]:
-        yield Rule(self._leaving(mode, mode.stop), test=(mode.queue, self.zero, 0))
-        yield Rule(self._opening(mode), test=(self.zero, mode.queue, -1))
+        yield Rule(self._leaving(mode, mode.stop), test=Test(mode.queue, self.zero, 0))
+        yield Rule(self._opening(mode), test=Test(self.zero, mode.queue, -1))
 
     def _lap_start(self, mode: Mode) -> Iterator[Rule]:
         yield Rule(mode._replace(step="lap_end"))

@@ -81,7 +81,7 @@ class Site:
             return
         if self.queue.classes:
             for rank, each in enumerate(self.queue.classes):
-                yield one._replace(weight=each.arrival_rate, also=self.marks.joining(rank, node))
+                yield one._replace(weight=each.arrival_rate, also=self.marks.joining(rank, node), rank=rank)
             return
         quiet, arriving = self._arrival_matrices(is_visiting, place)
         for phase, rate in nonzero(quiet[state.arrival_phase]):
@@ -113,7 +113,8 @@ class Site:
     def service_end(self, state: LocalState, rate: float) -> Event:
         then = self.program.nodes[state.node].after("service") or AWAY
         done = state._replace(step="service_end", node=then, started=UNSTARTED)
-        return Event(done, rate, EventKind.SERVICE, update=ONE_FEWER, also=self.marks.leaving_along(state.node))
+        also, rank = self.marks.leaving_along(state.node), int(self.class_of[state.started])
+        return Event(done, rate, EventKind.SERVICE, update=ONE_FEWER, also=also, rank=rank)
 
     def _entering(self, state: LocalState, index: int) -> LocalState:
         """The state in which the automaton stands at this node."""
