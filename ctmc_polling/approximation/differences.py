@@ -1,6 +1,6 @@
 """Derivatives of the mean lengths and waits by finite differences, and their table."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -77,8 +77,11 @@ def extrapolated(
     return Slope(value, safety * curvature + np.tensordot(abs(fine), noises, 1))
 
 
-def derivative_table(model: Model, listed: list[Parameter], slope: Callable[[int], Slope], error: Error) -> FigureTable:
-    values, errors = np.full((2, len(listed), 2, len(model.queues)), np.nan)
+def derivative_table(
+    names: Sequence[str], listed: list[Parameter], slope: Callable[[int], Slope], error: Error
+) -> FigureTable:
+    """`names` are those of the rows that a slope covers."""
+    values, errors = np.full((2, len(listed), 2, len(names)), np.nan)
     notes = ["that is the solution's; each derivative has its own"]
     for row, parameter in enumerate(listed):
         try:
@@ -86,11 +89,11 @@ def derivative_table(model: Model, listed: list[Parameter], slope: Callable[[int
         except NoDerivativeError as reason:
             notes.append(f"none by {parameter.name}, since {reason}")
     labels = {
-        "parameter": [parameter.name for parameter in listed for _ in model.names],
-        "queue": list(model.names) * len(listed),
+        "parameter": [parameter.name for parameter in listed for _ in names],
+        "queue": list(names) * len(listed),
     }
     columns = {
-        "value": cast(Estimate, np.repeat([each.value for each in listed], len(model.queues))),  # it needs no error
+        "value": cast(Estimate, np.repeat([each.value for each in listed], len(names))),  # it needs no error
         "d_mean_length": with_error(values[:, 0].ravel(), errors[:, 0].ravel()),
         "d_mean_wait": with_error(values[:, 1].ravel(), errors[:, 1].ravel()),
     }

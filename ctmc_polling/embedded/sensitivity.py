@@ -37,7 +37,7 @@ def by_differences(solved: Comparison, tol: float, caps: np.ndarray | None, list
         with progress_within(lambda: stage):
             return _slope(solved, tol, caps, listed[index])
 
-    return derivative_table(solved.top.model, listed, slope, solved.error)
+    return derivative_table(solved.top.model.names, listed, slope, solved.error)
 
 
 def _slope(solved: Comparison, tol: float, caps: np.ndarray | None, parameter: Parameter) -> Slope:
