@@ -190,7 +190,7 @@ class TimeCourse(Asking):
         self._masses = np.empty((len(times), len(self._points)))
         self._served, self._waited = np.empty((2, len(times), size))
         self._longest = longest_lengths(space, losses)
-        waiting = accuracy.measures(space)[:, size:]
+        waiting = accuracy.measures(space)[:, len(space.model.rows) :][:, :size]
         # The two systems agree until the first loss. After it, a length differs by at most what the
         # caps hold, the customer lost and all who come later.
         together = np.sum if any(space.model.routing) else np.max  # routing may gather all in one queue
