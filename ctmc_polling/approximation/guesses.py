@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from ctmc_polling.model.disciplines import Residing
 from ctmc_polling.model.stability import Balance, check_stability, loses
 from ctmc_polling.model.system import Model
 
@@ -15,16 +16,17 @@ def rough_means(model: Model) -> np.ndarray:
     balance = check_stability(model)
     queues = model.queues
     service, square = (np.array([queue.service.moment(k) for queue in queues]) for k in (1, 2))
-    square = square + service**2 * company(model)
+    work = np.array([queue.least_work for queue in queues])
+    square = square + service * work * company(model)
     stays = np.array([stay.moment(1) if (stay := queue.discipline.fixed_stay()) else 0.0 for queue in queues])
     rates = balance.arrival_rates
     bounded = np.array(list(map(loses, queues)))
-    loads = np.minimum(rates * service, 0.999)
+    loads = np.minimum(rates * work, 0.999)
     working = ~bounded & (stays == 0)
     limited = working & np.isfinite(balance.limits)
     # What an arrival finds in progress: a service, a switchover or a stay.
     residuals = np.where(stays == 0, loads * square / (2 * service), 0.0)
-    away = np.maximum(balance.cycle - stays, 0) * (1 - loads) / 2
+    away = np.maximum(_usual_cycle(model, balance, float(loads[working].sum())) - stays, 0) * (1 - loads) / 2
     free_load = min(float(loads[working & ~limited].sum()), 0.999)
     found = residuals[working].sum() * np.where(limited | ~working, 1, 1 - loads) / (1 - free_load)
     pressure = np.maximum(balance.pressures, loads)
@@ -36,11 +38,25 @@ def rough_means(model: Model) -> np.ndarray:
         # Behind a limit, the switchovers are work too.
         total = loads[working].sum()
         room = (1 - total) * (1 - balance.pressures.max() * shares.sum() / total)
-        missing = residuals[working].sum() / max(room, 1e-12) - (means * service)[working].sum()
-        means += max(missing, 0.0) * shares / shares.sum() / service
+        missing = residuals[working].sum() / max(room, 1e-12) - (means * work)[working].sum()
+        means += max(missing, 0.0) * shares / shares.sum() / np.where(limited, work, 1.0)
     means += loads * company(model) / 2 * ~working
     # Those who may leave are never more than in a queue where all do.
     return np.clip(np.minimum(means, _most_patient(model, balance) + loads), 1e-12, 1e12)
+
+
+def _usual_cycle(model: Model, balance: Balance, load: float) -> float:
+    """The balance may allow for far too many batches that are not full. A visit usually has one."""
+    if all(queue.service_batch == 1 for queue in model.queues):
+        return balance.cycle
+    fixed = 0.0
+    for stop in model.stops:
+        queue = model.queues[stop.queue]
+        stay = queue.discipline.time if isinstance(queue.discipline, Residing) else None
+        unfilled = queue.service.moment(1) - queue.least_work
+        others = sum(law.moment(1) for law in (queue.setup, stay) if law)
+        fixed += stop.frequency * (model.mean_switchover(stop) + unfilled + others)
+    return min(balance.cycle, fixed / (1 - min(load, 0.999)))
 
 
 @functools.lru_cache(maxsize=16)
@@ -56,7 +72,8 @@ def company(model: Model) -> np.ndarray:
 def _most_patient(model: Model, balance: Balance) -> np.ndarray:
     """The mean length of each queue if it were never served."""
     rates = zip(model.queues, balance.arrival_rates, strict=True)
-    return np.array([rate * queue.patience.moment(1) if queue.patience else math.inf for queue, rate in rates])
+    most = [rate * queue.patience.moment(1) if queue.patience else math.inf for queue, rate in rates]
+    return np.minimum(most, [queue.sources or math.inf for queue in model.queues])
 
 
 def rough_caps(model: Model, balance: Balance, slopes: np.ndarray, depth: float) -> np.ndarray:

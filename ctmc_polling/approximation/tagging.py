@@ -13,6 +13,7 @@ class Span(NamedTuple):
 
     first: np.ndarray
     last: np.ndarray
+    is_batch: bool = False  # then all of them leave
 
 
 class Places:
@@ -33,12 +34,15 @@ class Places:
         if span is None:
             return np.zeros(len(self.states)), np.zeros(len(self.states))
         first, last = (end[self.states] for end in span)
+        if span.is_batch:
+            return 1.0 * (self.places > last), 1.0 * ((first <= self.places) & (self.places <= last))
         count = np.maximum(last - first + 1, 1)
         return (self.places - first).clip(0, count) / count, ((first <= self.places) & (self.places <= last)) / count
 
 
-def front(lengths: np.ndarray) -> Span:
-    return Span(np.ones_like(lengths), np.ones_like(lengths))
+def front(counts: np.ndarray) -> Span:
+    """So many leave together from the head of the queue."""
+    return Span(np.ones_like(counts), counts, is_batch=True)
 
 
 def lifted(matrix: sp.csr_array, targets: Places, sources: Places, span: Span | None = None) -> sp.csr_array:
@@ -46,11 +50,12 @@ def lifted(matrix: sp.csr_array, targets: Places, sources: Places, span: Span | 
     entries = sp.coo_array(sp.csc_array(matrix)[:, sources.states])
     ahead, own = sources.shares(span)
     behind = np.where(ahead + own < 1 - 1e-12, 1 - ahead - own, 0.0)
+    leaving = (span.last - span.first + 1)[sources.states] if span and span.is_batch else 1
     parts = []
-    for step, shares in enumerate((behind, ahead)):
+    for places, shares in ((sources.places, behind), (sources.places - leaving, ahead)):
         kept = np.flatnonzero(shares[entries.col])
         columns = entries.col[kept]
-        rows = targets.index(entries.row[kept], sources.places[columns] - step)
+        rows = targets.index(entries.row[kept], places[columns])
         parts.append((entries.data[kept] * shares[columns], rows, columns))
     values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
     return sp.csr_array((values, (rows, columns)), (len(targets.states), len(sources.states)))

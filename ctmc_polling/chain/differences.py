@@ -160,7 +160,7 @@ def _solved_means(model: Model, region: Region) -> NoisyMeans:
     pi = solver.pi
     noise = max(solver.report.error, LEAST_NOISE)
     # Elimination is right in every entry. An iteration knows a rare event to fewer digits.
-    serving = chain.per_mode(pi) @ tables.doing("serve")
+    serving = chain.per_mode(pi) @ tables.serving
     rarity = np.where((serving > 0) & (not solver.report.is_entrywise), serving, 1.0)
     return NoisyMeans(
         accuracy.mean_figures(chain, pi)[:2], noise * np.array([np.ones_like(rarity), 1 + 1 / np.sqrt(rarity)])

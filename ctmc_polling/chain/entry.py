@@ -105,8 +105,12 @@ def _least_points(model: Model, balance: Balance, tol: float) -> float:
     """The vectors of lengths in the first guess, counted without the server's modes, which many queues make costly."""
     outline = first_outline(model, balance, math.log(10 / tol), np.zeros(len(model.queues), bool))
     counts = np.eye(1, 200)[0]  # by their weighted total
-    for cap, slope in zip(np.minimum(outline.caps, capacities(model)), outline.slopes, strict=True):
+    for queue, cap, slope in zip(
+        model.queues, np.minimum(outline.caps, capacities(model)), outline.slopes, strict=True
+    ):
         lengths = np.linspace(0, int(min(cap, LARGEST_CAP)), int(min(cap, 1000)) + 1)
         totals = np.rint(lengths * min(slope / outline.reach, 0.5) * (len(counts) - 1)).astype(int)
-        counts = np.convolve(counts, np.bincount(totals) * (int(cap) + 1) / len(lengths))[: len(counts)].clip(max=1e100)
+        splits = np.log1p(np.divide.outer(lengths, np.arange(1, len(queue.classes)))).sum(axis=1)  # among the classes
+        ways = np.bincount(totals, np.exp(splits.clip(max=200)))
+        counts = np.convolve(counts, ways * (int(cap) + 1) / len(lengths))[: len(counts)].clip(max=1e100)
     return float(counts.sum())

@@ -38,8 +38,8 @@ def require_export(chain: StateSpace, states_at_once: int) -> None:
 
 
 def sensitivity_peak(chain: StateSpace) -> float:
-    """What the derivatives take beside the solver's setup. Each queue has up to two rewards to solve for."""
+    """What the derivatives take beside the solver's setup. Each row has up to two rewards to solve for."""
     size = measure(chain.tables, chain.region)
-    rewards = 2 * len(chain.model.queues)
+    rewards = 2 * len(chain.model.rows)
     solving = POISSON_BYTES_PER_STATE * min(cores(), MOST_POISSON_SOLVES, rewards)
     return SENSITIVITY_BYTES_PER_RATE * size.entries + (solving + KEPT_BYTES_PER_STATE * (rewards + 2)) * size.states

@@ -6,7 +6,7 @@ from scipy.linalg import norm
 
 from ctmc_polling.approximation.differences import Slope, derivative_table, is_near_corner, natural_scale
 from ctmc_polling.chain.build.generator import assemble, generator_of
-from ctmc_polling.chain.build.state_space import StateSpace
+from ctmc_polling.chain.build.state_space import StateSpace, row_shares
 from ctmc_polling.chain.build.tables import RuleTables
 from ctmc_polling.chain.differences import Differences
 from ctmc_polling.chain.truncation import accuracy
@@ -45,7 +45,7 @@ def sensitivity_table(
         value, own_error = slopes[index] or differences.slope(listed[index])
         return Slope(value, own_error + relative * (means / natural_scale(model, listed[index]) + abs(value)))
 
-    return derivative_table(model, listed, slope, error)
+    return derivative_table(model.row_names, listed, slope, error)
 
 
 def _adjoint_slopes(
@@ -54,21 +54,22 @@ def _adjoint_slopes(
     """None where the chain changes its shape, and where the potentials leave a derivative too few digits."""
     model = chain.model
     pi = solver.pi
-    size = len(chain.model.queues)
+    size = len(model.rows)
+    owners = [row.queue for row in model.rows]
     counts = accuracy.measures(chain)
     waits = means[1]
     waiting = accuracy.mean_counts(chain, pi)[size:]
-    serving = chain.per_mode(pi) @ chain.tables.doing("serve")
+    serving = accuracy.mean_in_service(chain, pi)
     services = _mean_services(model)
-    leaving = abandonment_rates(model)
+    leaving = abandonment_rates(model)[owners]
     busy = serving + services * leaving * waiting  # the rate of those who join, times a service
     inverse_busy = np.divide(1, busy, out=np.full(size, np.nan), where=busy > 0)
     if any(map(may_waste_service, model.queues)):
         return [None] * len(listed)
 
-    # Where all who come are served, the share of time serving is the load, and needs no solve.
+    # Where all who come are served, the mean number in service is their rate times a service, and needs no solve.
     is_varying = [loses(queue) or isinstance(queue.arrivals, ByPosition) for queue in model.queues]
-    unknown = [i for i in range(size) if is_varying[i] or (any(model.routing) and any(is_varying))]
+    unknown = [i for i in range(size) if is_varying[owners[i]] or (any(model.routing) and any(is_varying))]
     rewards = [*counts[:, size:].T, *(counts[:, i] - counts[:, size + i] for i in unknown)]
     try:
         response = _Response(chain, solver, rewards, tol)
@@ -83,10 +84,10 @@ def _adjoint_slopes(
         below, above = (tables.composition.model for tables in sides)
         changes, noise = response.to(_generator_change(chain, *sides)) / (2 * step)
         d_waiting = changes[:size]
-        d_serving = (_loads(above) - _loads(below)) / (2 * step)
+        d_serving = (_in_service(above) - _in_service(below)) / (2 * step)
         d_serving[unknown] = changes[size:]
         d_services = (_mean_services(above) - _mean_services(below)) / (2 * step)
-        d_leaving = (abandonment_rates(above) - abandonment_rates(below)) / (2 * step)
+        d_leaving = (abandonment_rates(above) - abandonment_rates(below))[owners] / (2 * step)
         d_held = d_waiting * services + waiting * d_services
         d_busy = d_serving + leaving * d_held + d_leaving * services * waiting
         d_waits = (d_held - waits * d_busy) * inverse_busy
@@ -137,11 +138,13 @@ class _Response:
 
 
 def _mean_services(model: Model) -> np.ndarray:
-    return np.array([queue.service.moment(1) for queue in model.queues])
+    """Of each row."""
+    laws = *(queue.service for queue in model.queues), *(c.service for queue in model.queues for c in queue.classes)
+    return np.array([law.moment(1) for law in laws])
 
 
-def _loads(model: Model) -> np.ndarray:
-    return _mean_services(model) * rates_by_place(model, True)[:, 0]
+def _in_service(model: Model) -> np.ndarray:
+    return _mean_services(model) * (rates_by_place(model, True)[:, 0] @ row_shares(model))
 
 
 def _neighbours(chain: StateSpace, parameter: Parameter, step: float) -> tuple[RuleTables, RuleTables] | None:

@@ -44,6 +44,8 @@ RADIUS_ERROR = 0.005  # relative; its iteration stops there
 STEP_ROUNDING = 1e-11
 SHRINK = 0.8  # of each cap, for the chain against which a coefficient's truncation error is measured
 
+Measure = Callable[[StateSpace, Lengths], ArrayLike]
+
 
 class PollingExpansion(Expansion):
     """G(ε) = G0 + ε G1 (Saxena et al., 7.1): G0 holds the server's times, and G1 the customers' own.
@@ -102,24 +104,24 @@ class PollingExpansion(Expansion):
         return self._latest[eps]
 
     def mean_length(self, queue: int | str, order: int = 10) -> FigureSeries:
-        """The mean length of a queue as a series in ε."""
-        position = self.chain.model.position(queue)
-        return self._series(lambda law: law.mean[position], lambda law: law.mean()[position], order)
+        """The mean length of a queue or of a class, as a series in ε."""
+        row = self.chain.model.row(queue)
+        return self._series(
+            lambda space, law: law.masses @ space.row_lengths[:, row], lambda law: law.marginal(queue).mean(), order
+        )
 
     def pgf(self, z: ArrayLike, order: int = 10) -> FigureSeries:
         """The joint PGF at one point as a series in ε."""
         point = as_points("z", z, len(self.chain.model.queues), complex)
         if point.ndim > 1:
             raise ModelError(f"z must be one point, not an array of shape {point.shape}.")
-        return self._series(lambda law: law.transform(point), lambda law: law.pgf(point), order)
+        return self._series(lambda _, law: law.transform(point), lambda law: law.pgf(point), order)
 
     def conditions(self) -> Conditions:
         """The sufficient conditions of Saxena et al., section 7.2, for their model of two residing queues."""
         return sufficient_conditions(self.chain.model, lambda: self.radius)
 
-    def _series(
-        self, measure: Callable[[Lengths], ArrayLike], figure: Callable[[JointCountLaw], Estimate], order: int
-    ) -> FigureSeries:
+    def _series(self, measure: Measure, figure: Callable[[JointCountLaw], Estimate], order: int) -> FigureSeries:
         """`measure` takes a coefficient, and `figure` asks the same of the law at some ε."""
         order = checked_order(order)
         coefficients = self.expand(measure, order)
@@ -133,10 +135,10 @@ class PollingExpansion(Expansion):
 
         return FigureSeries(coefficients, errors, self.inside_radius, lambda eps: figure(self.at(eps).queue_lengths()))
 
-    def expand(self, measure: Callable[[Lengths], ArrayLike], order: int) -> np.ndarray:
+    def expand(self, measure: Measure, order: int) -> np.ndarray:
         # A measure is linear in the probabilities, so it takes a coefficient in their place.
         laws = (Lengths(self._space.lengths, np.asarray(self.coefficient(m)), self._longest) for m in range(order + 1))
-        return np.array([measure(law) for law in laws])
+        return np.array([measure(self._space, law) for law in laws])
 
     @functools.cached_property
     def _longest(self) -> np.ndarray:

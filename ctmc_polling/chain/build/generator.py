@@ -6,9 +6,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from ctmc_polling.chain.build import assembly
+from ctmc_polling.chain.build.numbering import Diagrams
+from ctmc_polling.chain.build.rows import RowBuffers
 from ctmc_polling.chain.build.sizing import MOST_ENTRIES
 from ctmc_polling.chain.build.state_space import StateSpace
 from ctmc_polling.chain.build.tables import BEGIN, RuleTables
+from ctmc_polling.chain.build.workspace import Workspace
 from ctmc_polling.errors import ModelError, TooLargeError
 from ctmc_polling.runtime import checkpoint
 from ctmc_polling.runtime.arrays import in_chunks
@@ -79,7 +82,7 @@ class _RowWriter:
     def __init__(self, space: StateSpace, tables: RuleTables, rates: np.ndarray, as_generator: bool) -> None:
         self._space = space
         self._rules = assembly.AssemblyRules(
-            tables.rule_ptr, tables.rules, rates, tables.weights, tables.keeps, tables.is_loop_head
+            tables.rule_ptr, tables.rules, tables.sums, rates, tables.weights, tables.keeps, tables.is_loop_head
         )
         self._has_loops = bool(tables.is_loop_head.any())
         self._diagrams = _diagrams(space)
@@ -95,8 +98,8 @@ class _RowWriter:
         while first < end:
             size = entries + room
             owners = np.empty(size * self._has_loops, np.int32)
-            rows = assembly.RowBuffers(self.lengths[1:][first:end], np.empty(size, np.int32), np.empty(size), owners)
-            work = assembly.Workspace.of(space.registers.shape[1], room, self._has_loops)
+            rows = RowBuffers(self.lengths[1:][first:end], np.empty(size, np.int32), np.empty(size), owners)
+            work = Workspace.of(space.registers.shape[1], room, self._has_loops)
             states = space.modes[first:end], space.registers[first:end].astype(np.int32)
             status, done = assembly.assemble_rows(
                 first, *states, self._rules, space.region, self._diagrams, self._as_generator, work, rows
@@ -118,14 +121,14 @@ class _RowWriter:
         return pieces
 
 
-def _diagrams(space: StateSpace) -> assembly.Diagrams:
+def _diagrams(space: StateSpace) -> Diagrams:
     distinct = list(dict.fromkeys(space.layouts))
     firsts = dict(zip(distinct, np.cumsum([0, *(len(layout.edges) for layout in distinct)]), strict=False))
     roots = [
         (firsts[layout] + layout.root[0], offset + layout.root[1], firsts[layout])
         for layout, offset in zip(space.layouts, space.offsets, strict=False)
     ]
-    return assembly.Diagrams(
+    return Diagrams(
         np.array(roots, np.int64),
         np.cumsum([0, *(len(layout.registers) for layout in space.layouts)]),
         np.concatenate([layout.registers for layout in space.layouts]).astype(np.uint64),

@@ -49,20 +49,19 @@ def _levels(composition: ServerModes, shape: Shape, region: Region, most_edges: 
     queues = sorted(range(len(nodes)), key=lambda queue: (varying[queue], region.caps[queue]))
     room = np.array([region.total])
     for queue in queues:
-        zone = nodes[queue].zone
+        possible = composition.sites[queue].marks.zone(shape.nodes[queue], shape.occupied[queue])
+        zone = possible or nodes[queue].zone
         weight = region.weights[queue]
         assert zone is not None
         bounds = zone.bounds
-        cap = 0 if shape.empty else region.caps[queue]
+        cap = -1 if possible is None else 0 if shape.empty else region.caps[queue]
         known = {ZERO: np.zeros(len(room), np.int64), CAP: np.full(len(room), region.caps[queue])}
         for variable in [*sorted(nodes[queue].live), LENGTH]:
             longest = np.minimum(cap, room // weight) if weight else np.full(len(room), cap)
             highs = [values + bounds[variable][other] for other, values in known.items()]
             high = functools.reduce(np.minimum, highs, longest + bounds[variable][LENGTH]).astype(np.int64)
             lows = [values - bounds[other][variable] for other, values in known.items()]
-            low = np.maximum(functools.reduce(np.maximum, lows), variable == LENGTH and shape.occupied[queue]).astype(
-                np.int64
-            )
+            low = functools.reduce(np.maximum, lows).astype(np.int64)
             counts = np.maximum(high - low + 1, 0)
             register = composition.registers[queue][variable]
             if variable == LENGTH and queue == queues[-1]:

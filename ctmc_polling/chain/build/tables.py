@@ -1,14 +1,16 @@
 """A composition flattened into the arrays that the assembly kernel reads."""
 
+import collections
 import functools
 from typing import NamedTuple
 
 import networkx as nx
 import numpy as np
 
-from ctmc_polling.dynamics.events import TANGIBLE, EventKind
+from ctmc_polling.dynamics.events import TANGIBLE, UNSTARTED, EventKind
 from ctmc_polling.dynamics.server import Mode, Rule, ServerModes
-from ctmc_polling.model.system import Group
+from ctmc_polling.model.automata.lowering import Test, Update
+from ctmc_polling.model.system import Group, ModelRow
 from ctmc_polling.results.result import Epoch
 
 EPOCH_STEPS = {
@@ -24,11 +26,15 @@ BEGIN = Epoch("begin")  # of a transient law
 
 
 class Offer(NamedTuple):
-    """Customers who come at once, at these `rates` in the tangible modes. A routed one has just left `source`."""
+    """Customers who come at once, at these `rates` in the tangible modes. A routed one has just left `source`.
+
+    With a number of `senders`, the rates are those while all of them are idle.
+    """
 
     group: Group
     rates: np.ndarray
     source: int = -1
+    senders: int | None = None
 
 
 class RuleTables:
@@ -60,21 +66,32 @@ class RuleTables:
         rows = []
         rules = []
         ends = [0]
+        sums: dict[tuple[tuple[object, int], ...], int] = {}
+        no_test, no_update = Test(0, 0, 0), Update(-1, 0, 0, less=composition.zero)
         for mode in listed:  # grows while it is read
-            for rule in composition.rules[mode]:
+            own = composition.rules[mode]
+            sharing = collections.Counter(rule.test for rule in own)
+            for rule in own:
                 arrival = (number_of(rule.if_full), rule.queue) if rule.if_full else (-1, -1)
-                test = rule.test or (0, 0, 0)
-                update = (rule.update or (-1, 0, 0))[:3]
-                rows.append((number_of(rule.target), *arrival, *test, *update, rule.is_each))
+                *sides, terms = rule.test or no_test
+                test = *sides, sums.setdefault(terms, len(sums)) if terms else -1
+                *update, _, less = rule.update or no_update
+                # The tests of a vanishing mode exclude each other, but several rules may share one.
+                is_only_way = sharing[rule.test] == 1 if rule.test else len(own) == 1
+                rows.append((number_of(rule.target), *arrival, *test, *update, less, rule.is_each, is_only_way))
                 rules.append(rule)
             ends.append(len(rows))
         self.rule_ptr = np.array(ends, np.int64)
-        self.rules = np.array(rows, np.int64).reshape(-1, 10)
+        self.rules = np.array(rows, np.int64).reshape(-1, 13)
+        self.sums = np.zeros((len(sums), composition.zero + 1), np.int64)  # the coefficient of each register
+        for factors, terms in zip(self.sums, sums, strict=True):
+            np.add.at(factors, *np.transpose(terms))
         self.weights = np.array([rule.weight for rule in rules], float)
         self.keeps = np.array([rule.update.keep if rule.update else 1.0 for rule in rules], float)
         self.is_loop_head = np.array([mode in loop_heads for mode in listed])
         self._events = np.array([rule.kind for rule in rules], str)
         self._queues = np.array([rule.queue for rule in rules], np.int64)
+        self._ranks = np.array([rule.rank for rule in rules], np.int64)
         self._sources = np.repeat(np.arange(len(listed)), np.diff(self.rule_ptr))
         self._bringing: dict[Group, list[int]] = {}
         for number, rule in enumerate(rules):
@@ -84,6 +101,10 @@ class RuleTables:
     def select(self, event: EventKind, queue: int | None = None) -> np.ndarray:
         """Whether each rule is such an event, of this queue if one is given."""
         return (self._events == event) & (True if queue is None else self._queues == queue)
+
+    def of_class(self, rank: int | None) -> np.ndarray:
+        """Whether each arrival or service is of a customer of this class, if one is given."""
+        return (self._ranks == rank) | (rank is None)
 
     def bringing(self, queue: int) -> np.ndarray:
         """Whether each rule may bring somebody to this queue from outside or from another queue."""
@@ -97,17 +118,21 @@ class RuleTables:
 
     @functools.cached_property
     def offers(self) -> list[Offer]:
-        found = [
-            Offer(group, np.bincount(self._sources[numbers], self.weights[numbers], self.tangible_count))
-            for group, numbers in self._bringing.items()
-        ]
+        found = []
+        for group, numbers in self._bringing.items():
+            senders = self.composition.model.queues[group[0][0]].sources
+            rates = np.bincount(self._sources[numbers], self.weights[numbers], self.tangible_count)
+            found.append(Offer(group, rates * (senders or 1), senders=senders))
         for source, targets in enumerate(self.composition.model.routing):
             found += [Offer(((queue, 1),), chance * self.service_rates[:, source], source) for queue, chance in targets]
         return found
 
     @functools.cached_property
     def arrival_rates(self) -> np.ndarray:
-        """[m, i]: the rate at which customers come to queue i in tangible mode m, whether or not they find room."""
+        """[m, i]: the rate at which customers come to queue i in tangible mode m, whether or not they find room.
+
+        For finite sources it is the highest, at an empty queue.
+        """
         rates = np.zeros((self.tangible_count, self.composition.size))
         for offer in self.offers:
             for queue, count in offer.group:
@@ -116,7 +141,7 @@ class RuleTables:
 
     @functools.cached_property
     def service_rates(self) -> np.ndarray:
-        """[m, i]: the rate of queue i's service completions in tangible mode m."""
+        """[m, i]: the rate of queue i's service completions in tangible mode m. A batch counts once."""
         chosen = self.select(EventKind.SERVICE)
         rates = np.zeros((self.tangible_count, self.composition.size))
         np.add.at(rates, (self._sources[chosen], self._queues[chosen]), self.weights[chosen])
@@ -126,6 +151,24 @@ class RuleTables:
         """doing[m, i]: whether tangible mode m is one of these steps at queue i."""
         places = [mode.queue if mode.step in steps else -1 for mode in self.modes[: self.tangible_count]]
         return np.equal.outer(places, np.arange(self.composition.size))
+
+    @functools.cached_property
+    def begun(self) -> np.ndarray:
+        """[m, r]: whether a customer of the model's row r is part-way through service in mode m."""
+        started = np.array([mode.started for mode in self.modes])
+
+        def column(row: ModelRow) -> np.ndarray:
+            phases = started[:, row.queue]
+            ranks = self.composition.sites[row.queue].class_of[phases]
+            return (phases != UNSTARTED) & ((ranks == row.rank) | (row.rank is None))
+
+        return np.column_stack(list(map(column, self.composition.model.rows)))
+
+    @functools.cached_property
+    def serving(self) -> np.ndarray:
+        """[m, r]: whether that service is going on in tangible mode m."""
+        owners = [row.queue for row in self.composition.model.rows]
+        return np.ascontiguousarray(self.begun[: self.tangible_count] & self.doing("serve")[:, owners])
 
 
 @functools.lru_cache(maxsize=32)

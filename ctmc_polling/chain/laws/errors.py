@@ -16,14 +16,14 @@ from ctmc_polling.approximation.masses import LEAST_POSITIVE
 from ctmc_polling.approximation.region import Region, capacities
 from ctmc_polling.chain import controls
 from ctmc_polling.chain.build.sizing import measure
-from ctmc_polling.chain.build.state_space import StateSpace
+from ctmc_polling.chain.build.state_space import StateSpace, row_shares
 from ctmc_polling.chain.laws.figures import ChainFigures
 from ctmc_polling.chain.laws.length_errors import LengthErrors
 from ctmc_polling.chain.laws.missing_tails import Overshoot, overshoots_of
 from ctmc_polling.chain.truncation import accuracy
 from ctmc_polling.chain.truncation.solved import SolvedChain
 from ctmc_polling.errors import ConvergenceError, ModelError, UnsupportedError
-from ctmc_polling.model.arrivals import ByPosition
+from ctmc_polling.model.arrivals import ByPosition, FiniteSource
 from ctmc_polling.results.estimate import Kind
 from ctmc_polling.results.result import Epoch
 from ctmc_polling.results.sources import Effort
@@ -65,13 +65,16 @@ class ChainErrors(LengthErrors[ChainFigures]):
 
     @property
     def mean_errors(self) -> np.ndarray:
+        model = self._space.model
         if (share := self._solved.truncation_of_means) < math.inf:
-            return share * self.figures.lengths(Epoch()).mean
-        return np.where(self.figures.longest > 0, math.inf, 0.0)
+            return share * np.array([self.figures.mean(Quantity("length", (row,))) for row in range(len(model.rows))])
+        return np.where((self.figures.longest > 0) @ row_shares(model) > 0, math.inf, 0.0)
 
     @functools.cached_property
     def overshoots(self) -> list[Overshoot]:
-        return overshoots_of(self._space, self._solved.pi, self.figures.losses)
+        """A class may go as far as its queue."""
+        found = overshoots_of(self._space, self._solved.pi, self.figures.losses)
+        return [found[row.queue] for row in self._space.model.rows]
 
     def leverage(self, quantity: Quantity) -> float:
         if quantity.kind in ("length", "work"):
@@ -80,7 +83,8 @@ class ChainErrors(LengthErrors[ChainFigures]):
             return DURATION_LEVERAGE * self.figures.server_view(quantity).leverage
         # In light traffic far more customers are lost than the edge holds mass.
         lost_per_mass = min(self._solved.truncation_of_means, 1.0) / self.mass if self.mass else 0.0
-        return self._arrival_leverage(quantity.queues[0]) * max(DURATION_LEVERAGE, 2 * lost_per_mass)
+        queue = self._space.model.rows[quantity.queues[0]].queue
+        return self._arrival_leverage(queue) * max(DURATION_LEVERAGE, 2 * lost_per_mass)
 
     def rounding(self, quantity: Quantity) -> float:
         return controls.ROUNDING if quantity.kind == "length" else STEP_ROUNDING
@@ -121,7 +125,7 @@ class ChainErrors(LengthErrors[ChainFigures]):
         errors = np.full(len(model.queues), controls.ROUNDING)
         for i, queue in enumerate(model.queues):
             if queue.arrivals is not None or i in routed:
-                is_felt = i in routed or isinstance(queue.arrivals, ByPosition)
+                is_felt = i in routed or isinstance(queue.arrivals, ByPosition | FiniteSource)
                 errors[i] += self._arrival_leverage(i) * (self.noise + self.mass * is_felt)
         return errors
 
@@ -168,7 +172,7 @@ class ChainErrors(LengthErrors[ChainFigures]):
 
     def _arrival_leverage(self, queue: int) -> float:
         rates = self._space.tables.arrival_rates[:, queue]
-        return float(rates.max() / (self.figures.per_mode @ rates or 1.0))
+        return float(rates.max() / (self.figures.offered()[queue] or 1.0))
 
     @property
     def _shrink(self) -> float:

@@ -13,12 +13,12 @@ from ctmc_polling.approximation.masses import CountMasses, refuse_left_half_plan
 from ctmc_polling.approximation.region import LARGEST_CAP, capacities
 from ctmc_polling.chain import controls
 from ctmc_polling.chain.build.sizing import measure
-from ctmc_polling.chain.build.state_space import StateSpace
+from ctmc_polling.chain.build.state_space import StateSpace, row_shares
 from ctmc_polling.chain.build.tables import tabulate
 from ctmc_polling.chain.laws.epochs import EpochView
 from ctmc_polling.chain.laws.masses import Lengths
 from ctmc_polling.chain.laws.tagged_customer import tagged_customer_time
-from ctmc_polling.chain.laws.work import ChainWork
+from ctmc_polling.chain.laws.work import ChainWork, work_of
 from ctmc_polling.chain.truncation import accuracy
 from ctmc_polling.chain.truncation.losses import Losses
 from ctmc_polling.chain.truncation.solved import SolvedChain
@@ -132,7 +132,7 @@ class ChainFigures(LengthFigures):
 
     def mean(self, quantity: Quantity) -> float:
         if quantity.kind == "length":
-            return super().mean(quantity)
+            return self.count(quantity).moment(1) if self._is_of_class(quantity) else super().mean(quantity)
         if quantity.kind == "work":
             return float(self._work(quantity.epoch).mean[list(quantity.queues)].sum())
         if quantity.kind in ("wait", "sojourn"):  # by Little's law
@@ -144,6 +144,18 @@ class ChainFigures(LengthFigures):
 
     def joint(self, quantity: Quantity) -> Lengths | ChainWork:
         return self.lengths(quantity.epoch) if quantity.kind == "length" else self._work(quantity.epoch)
+
+    def count(self, quantity: Quantity) -> CountMasses:
+        def make() -> CountMasses:
+            space, states, masses, _ = self._observed(quantity.epoch)
+            require_memory(2 * masses.nbytes, "the law of a length")
+            (row,) = quantity.queues
+            queue = space.model.rows[row].queue
+            if not row_shares(space.model)[queue, row]:
+                return CountMasses(np.ones(1), 0.0)
+            return CountMasses(np.bincount(space.row_lengths[states, row], masses), float(self.longest[queue]))
+
+        return self.keeping(make, quantity) if self._is_of_class(quantity) else super().count(quantity)
 
     def lengths(self, epoch: Epoch) -> Lengths:
         def make() -> Lengths:
@@ -180,10 +192,10 @@ class ChainFigures(LengthFigures):
         return self._view(Epoch("visit_start" if quantity.kind == "cycle" else "visit", quantity.queues[0]))
 
     def offered(self) -> np.ndarray:
-        return self.space.offered(self.solved.pi)
+        return self._offered
 
     def waiting(self) -> np.ndarray:
-        return np.split(accuracy.mean_counts(self.space, self.solved.pi), 2)[1]
+        return np.split(accuracy.mean_counts(self.space, self.solved.pi), 2)[1][: len(self.space.model.queues)]
 
     def loss(self, queue: int) -> float | None:
         space, pi = self.space, self.solved.pi
@@ -195,8 +207,8 @@ class ChainFigures(LengthFigures):
                 last = room - count + (offer.source == queue)  # the longest queue at which all of them join
                 states = np.flatnonzero(space.lengths[:, queue] > np.int64(last))
                 beyond = space.lengths[states, queue].astype(np.int64) - last
-                lost += float(pi[states] @ (offer.rates[space.modes[states]] * beyond))
-        return lost / float(self.per_mode @ space.tables.arrival_rates[:, queue] or 1.0)
+                lost += float(pi[states] @ (space.offer_rates(offer, states) * beyond))
+        return lost / float(self.offered()[queue] or 1.0)
 
     def shares(self, *steps: str) -> np.ndarray:
         return self.per_mode @ self.space.tables.doing(*steps)
@@ -221,16 +233,20 @@ class ChainFigures(LengthFigures):
         return self.solved.drop_solver() or had_any
 
     @functools.cached_property
+    def _offered(self) -> np.ndarray:
+        return self.space.offered(self.solved.pi)
+
+    @functools.cached_property
     def _means(self) -> np.ndarray:
         return accuracy.mean_figures(self.space, self.solved.pi)
+
+    def _is_of_class(self, quantity: Quantity) -> bool:
+        return quantity.queues[0] >= len(self.space.model.queues)
 
     def _work(self, epoch: Epoch) -> ChainWork:
         def make() -> ChainWork:
             space, states, masses, _ = self._observed(epoch)
-            require_memory(2 * space.lengths[states].size + masses.nbytes, "the joint workload")
-            started = np.array([mode.started for mode in space.tables.modes], np.int16)
-            phases = charged(started[space.modes[states]])
-            return ChainWork(space.composition.services, space.lengths[states], phases, masses)
+            return work_of(space, states, masses)
 
         return self.keeping(make, "work", epoch)
 

@@ -50,11 +50,12 @@ class LengthErrors(abc.ABC, Generic[Raw]):
     @property
     @abc.abstractmethod
     def mean_errors(self) -> np.ndarray:
-        """Those that the truncation leaves in the mean lengths."""
+        """Those that the truncation leaves in the mean length of each row."""
 
     @property
     @abc.abstractmethod
-    def overshoots(self) -> list[Overshoot]: ...
+    def overshoots(self) -> list[Overshoot]:
+        """Of each row."""
 
     def change(self, value_of: Callable[[Raw], ArrayLike], order: int = 1) -> np.ndarray:
         """The truncation error of a figure, from that figure on a smaller chain; infinite if there is none."""
@@ -101,9 +102,9 @@ class LengthErrors(abc.ABC, Generic[Raw]):
         if not (_is_direct(quantity) and self.mass < controls.UNKNOWN_FROM):
             roots = np.sqrt(self.figures.joint(quantity).cov.diagonal() + means**2)
             return self._by_change(lambda figures: figures.joint(quantity).cov, 2, np.outer(roots, roots))
-        reach = np.array([overshoot.moment(1) for overshoot in self.overshoots])
+        reach = np.array([self.overshoots[queue].moment(1) for queue in quantity.queues])
         fourth = np.array([self.figures.count(own).central_moment(4) for own in each]) ** 0.25
-        moved = np.outer(self.mean_errors, reach)
+        moved = np.outer(self.mean_errors[list(quantity.queues)], reach)
         noise = np.minimum(np.outer(fourth, fourth), np.outer(means, reach) + np.outer(reach, means))
         return moved + moved.T + (self.noise + controls.ROUNDING) * noise
 
@@ -138,7 +139,7 @@ class LengthErrors(abc.ABC, Generic[Raw]):
     def of_joint_pmf(self, epoch: Epoch, n: np.ndarray, values: np.ndarray, effort: Effort) -> np.ndarray:
         law = self.figures.lengths(epoch)
         size = n.shape[-1]
-        beyond = np.min([part.beyond(n[..., i] - 1) for i, part in enumerate(self.overshoots)], axis=0)
+        beyond = np.min([part.beyond(n[..., i] - 1) for i, part in enumerate(self.overshoots[:size])], axis=0)
         errors = law.leverage * self.mass * beyond
         if values.size <= MOST_SHARPENED:
             steps = np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])

@@ -7,10 +7,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from ctmc_polling.approximation.masses import BYTES_PER_TERM, refuse_left_half_plane
+from ctmc_polling.chain.build.state_space import StateSpace
 from ctmc_polling.chain.laws.masses import BYTES_PER_SORTED_ROW, covariance
+from ctmc_polling.dynamics.site import exact_phases
 from ctmc_polling.markov.transients.absorption import Absorption
 from ctmc_polling.model.distributions import Phases
-from ctmc_polling.runtime import require_memory
+from ctmc_polling.runtime import charged, require_memory
 from ctmc_polling.runtime.arrays import distinct_rows, ranges
 
 WORK_PER_MEAN = 20  # the longest content of a chain, in means
@@ -21,7 +23,7 @@ BYTES_PER_LINK = 48  # a rate between codes, as it is collected and then compres
 
 
 class _PhaseContents:
-    """What one queue can hold. With p phases, code n·(p + 1) means n customers of whom none has started,
+    """What one class can hold. With p phases, code n·(p + 1) means n customers of whom none has started,
     and the next p codes mean that the first of the n is in that phase of its service."""
 
     def __init__(self, service: Phases, longest: int) -> None:
@@ -61,10 +63,17 @@ class _PhaseContents:
 
 
 class ChainWork:
-    """The joint law of the work in each queue, the rest of a service that has begun included."""
+    """The joint law of the work in each queue, the rest of a service that has begun included.
 
-    def __init__(self, services: Sequence[Phases], lengths: np.ndarray, phases: np.ndarray, masses: np.ndarray) -> None:
-        """A row of `phases` gives the phase of each queue's first customer, or −1 if it has not started."""
+    A column is a class, or a queue that has none. `owners` has the queue of each.
+    """
+
+    def __init__(
+        self, services: Sequence[Phases], owners: list[int], lengths: np.ndarray, phases: np.ndarray, masses: np.ndarray
+    ) -> None:
+        """A row of `phases` gives the phase of each column's first customer, or −1 if it has not started."""
+        self._owners = owners
+        self._firsts = np.unique(owners, return_index=True)[1]
         longest = lengths.max(axis=0).tolist()
         codes = sum((n + 1) * (len(service.initial) + 1) for service, n in zip(services, longest, strict=True))
         sorting = BYTES_PER_SORTED_ROW * len(lengths) + 16 * lengths.size  # with the codes, and the distinct ones
@@ -82,10 +91,11 @@ class ChainWork:
         return covariance(self._given("means"), self._masses) + np.diag(self._masses @ self._given("variances"))
 
     def transform(self, points: np.ndarray) -> np.ndarray:
-        refuse_left_half_plane(points, np.array([contents.means[-1] for contents in self._contents]) / WORK_PER_MEAN)
+        most = np.maximum.reduceat([contents.means[-1] for contents in self._contents], self._firsts)
+        refuse_left_half_plane(points, most / WORK_PER_MEAN)
         require_memory(BYTES_PER_TERM * len(self._masses), "the transform of the workload")
         values = []
-        for point in points.reshape(-1, len(self._contents)):
+        for point in points.reshape(-1, len(most))[:, self._owners]:
             terms = self._masses
             for contents, codes, entry in zip(self._contents, self._codes.T, point, strict=True):
                 terms = terms * contents.transforms(entry)[codes]
@@ -95,24 +105,28 @@ class ChainWork:
     def _given(self, moments: str) -> np.ndarray:
         require_memory(2 * self._codes.nbytes, "the moments of the workload")
         columns = zip(self._contents, self._codes.T, strict=True)
-        return np.column_stack([getattr(contents, moments)[codes] for contents, codes in columns])
+        given = np.zeros((len(self._codes), len(self._firsts)))
+        for queue, (contents, codes) in zip(self._owners, columns, strict=True):
+            given[:, queue] += getattr(contents, moments)[codes]
+        return given
 
     def of_sum(self, queues: Sequence[int]) -> Absorption:
         """The time to drain these queues one after the other, with nobody coming.
 
-        Each queue is a stage. It has a block of states for every content of the later queues, and
+        Each column is a stage. It has a block of states for every content of the later ones, and
         the empty state of a block leads to that content in the next stage.
         """
-        sorting = len(self._codes) * (BYTES_PER_SORTED_ROW + 16 * len(queues))
+        columns = [column for column, queue in enumerate(self._owners) if queue in queues]
+        sorting = len(self._codes) * (BYTES_PER_SORTED_ROW + 16 * len(columns))
         require_memory(sorting, "the law of the work")
-        rows = self._codes[:, queues]
+        rows = self._codes[:, columns]
         size = 0
         origins = None
         link_count = 0.0
         links = []
         timed = []
-        for queue in queues:
-            contents = self._contents[queue]
+        for column in columns:
+            contents = self._contents[column]
             later, block = distinct_rows(rows[:, 1:])
             counts = np.zeros(len(later), np.int64)
             np.maximum.at(counts, block, (rows[:, 0] // contents.span + 1) * contents.span)
@@ -138,3 +152,20 @@ class ChainWork:
         chain = sp.csr_array((rates, (sources, targets)), shape=(size, size))
         del sources, targets, rates
         return Absorption(np.bincount(starts, self._masses, size), chain, exits, np.concatenate(timed))
+
+
+def work_of(space: StateSpace, states: slice, masses: np.ndarray) -> ChainWork:
+    """From the law of some states."""
+    model, tables = space.model, space.tables
+    parts = sorted(
+        (queue, rank or 0, row)
+        for row, (queue, rank) in enumerate(model.rows)
+        if rank is not None or not model.queues[queue].classes
+    )
+    owners, rows = [queue for queue, _, _ in parts], [row for _, _, row in parts]
+    require_memory((2 + space.registers.itemsize) * len(masses) * len(rows) + masses.nbytes, "the joint workload")
+    services = [exact_phases(law) for queue in model.queues for law in queue.services]
+    firsts = [space.composition.sites[queue].class_of.searchsorted(rank) for queue, rank, _ in parts]
+    started = np.array([mode.started for mode in tables.modes])[:, owners] - firsts
+    phases = charged(np.where(tables.begun[:, rows], started, -1).astype(np.int16)[space.modes[states]])
+    return ChainWork(services, owners, charged(space.row_lengths[states][:, rows]), phases, masses)

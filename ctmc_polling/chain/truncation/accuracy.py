@@ -1,6 +1,7 @@
 """How much the arrivals that a truncation loses would have changed the answer."""
 
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from ctmc_polling.approximation.guesses import rough_means
 from ctmc_polling.approximation.region import Region, capacities
 from ctmc_polling.chain import controls
 from ctmc_polling.chain.build.generator import generator_of
-from ctmc_polling.chain.build.state_space import StateSpace
+from ctmc_polling.chain.build.state_space import StateSpace, row_shares
 from ctmc_polling.chain.truncation import counting
 from ctmc_polling.chain.truncation.losses import Losses, losses_of
 from ctmc_polling.errors import ConvergenceError
@@ -60,28 +61,34 @@ def grid_of(chain: StateSpace) -> Grid:
 
 
 def measures(chain: StateSpace) -> np.ndarray:
-    """Per state, the counts whose means must be accurate: each queue's length, then how many wait there."""
-    size = chain.composition.size
-    serving = chain.tables.doing("serve")
-    table = np.empty((chain.states, 2 * size), np.min_scalar_type(-int(chain.region.caps.max()) - 1))
-    table[:, :size] = table[:, size:] = chain.lengths
-    for mode, block in enumerate(chain.blocks()):
-        for queue in np.flatnonzero(serving[mode]):
-            table[block, size + queue] -= 1
+    """Per state, the counts whose means must be accurate: the length of each row, then how many wait there."""
+    rows = len(chain.model.rows)
+    table = np.empty((chain.states, 2 * rows), np.min_scalar_type(-int(chain.region.caps.max()) - 1))
+    table[:, :rows] = chain.row_lengths
+    table[:, rows:] = chain.units[:, :rows]
+    table[:, rows:] -= chain.tables.serving[chain.modes]
     return table
 
 
 def mean_counts(chain: StateSpace, pi: np.ndarray) -> np.ndarray:
     """The means of the `measures`, without their table."""
-    serving = chain.tables.doing("serve")
-    waiting = counting.mean_waiting(chain.modes, chain.registers, serving, pi)
-    return np.append(waiting + chain.per_mode(pi) @ serving, waiting)
+    waiting = counting.mean_waiting(chain.modes, chain.units, chain.tables.serving, pi)
+    return np.append(waiting + mean_in_service(chain, pi), waiting)
+
+
+def mean_in_service(chain: StateSpace, pi: np.ndarray) -> np.ndarray:
+    """Of each row."""
+    means = chain.per_mode(pi) @ chain.tables.serving
+    for row, along in chain.along.items():
+        means[row] += pi @ along
+    return means
 
 
 def mean_figures(chain: StateSpace, pi: np.ndarray) -> np.ndarray:
-    """Rows of the mean lengths, waits and sojourns. The times are NaN where nobody joins."""
+    """The mean lengths, waits and sojourns of each row. The times are NaN where nobody joins."""
+    model = chain.model
     lengths, waiting = np.split(mean_counts(chain, pi), 2)
-    joining = chain.served(pi) + waiting * abandonment_rates(chain.model)
+    joining = (chain.served(pi) + waiting[: len(model.queues)] * abandonment_rates(model)) @ row_shares(model)
     joining[joining <= 0] = np.nan
     return np.array([lengths, waiting / joining, lengths / joining])
 
@@ -95,17 +102,22 @@ def importance(chain: StateSpace, pi: np.ndarray) -> np.ndarray:
 def _weighted(chain: StateSpace, factors: np.ndarray, base: float = 1.0) -> np.ndarray:
     """Per state, `base` + the sum of the `measures` times their factors."""
     of_lengths, of_waiting = np.split(factors, 2)
-    serving = chain.tables.doing("serve")
-    return counting.weighed_waiting(
-        chain.modes, chain.registers, serving, of_lengths + of_waiting, base + serving @ of_lengths
+    serving = chain.tables.serving
+    sums = counting.weighed_waiting(
+        chain.modes, chain.units, serving, of_lengths + of_waiting, base + serving @ of_lengths
     )
+    for row, along in chain.along.items():
+        sums += of_lengths[row] * along
+    return sums
 
 
 def find_losses(chain: StateSpace) -> list[Losses]:
     region = chain.region
     if not ((region.caps < capacities(chain.model)) | (region.weights > 0)).any():
         return []
-    return losses_of(chain, _weighted(chain, np.append(-region.weights, 0.0 * region.weights), region.total))
+    factors = np.zeros(2 * len(chain.model.rows))
+    factors[: len(region.weights)] = -region.weights
+    return losses_of(chain, _weighted(chain, factors, region.total))
 
 
 def truncated_queues(chain: StateSpace) -> np.ndarray:
@@ -141,7 +153,7 @@ def _lost_shares(chain: StateSpace, pi: np.ndarray, losses: list[Losses]) -> lis
 
 def _is_unseen(chain: StateSpace, means: np.ndarray, losses: list[Losses], lost_shares: list[float]) -> bool:
     """Whether the caps leave no room for a batch, or for anyone to wait at a queue where somebody would."""
-    size = chain.composition.size
+    size = len(chain.model.rows)
     limits = capacities(chain.model)
     caps, weights, total = chain.region
     largest = np.minimum(chain.model.largest_batches, limits)
@@ -160,6 +172,7 @@ def _proven_bound(chain: StateSpace, solver: StationarySolver, losses: list[Loss
     variation is at most Σ (E Nᵢ − E Nᵢ truncated). Each difference is the rate of losses times how long
     one more customer would have made the queue longer, which is until it next empties. Let the drift
     of Nᵢ + a(server) be at most −γ while Nᵢ > 0. From length n that takes at most (n + 1 + a − min a) / γ.
+    Finite sources count with their highest rate.
     """
     cut = [loss.queue for loss in losses]
     services = chain.composition.services
@@ -173,7 +186,7 @@ def _proven_bound(chain: StateSpace, solver: StationarySolver, losses: list[Loss
     moves.refine(controls.SERVER_TOL)
     pi = solver.pi
     tables = chain.tables
-    size = chain.composition.size
+    size = len(chain.model.rows)
     means = mean_counts(chain, pi)
     lost_shares = _lost_shares(chain, pi, losses)
     recurrent = np.zeros(server.states, bool)
@@ -215,8 +228,10 @@ def _first_order_estimate(chain: StateSpace, solver: StationarySolver, losses: l
     """
     pi = solver.pi
     region = chain.region
-    size = chain.composition.size
-    work = np.array([queue.service.moment(1) for queue in chain.model.queues])
+    queues = chain.model.queues
+    size = len(chain.model.rows)
+    shares = row_shares(chain.model)
+    service, work = np.transpose([(queue.service.moment(1), queue.least_work) for queue in queues])
     harm_rates = np.zeros(chain.states)
     harms = []
     for loss in losses:
@@ -224,9 +239,12 @@ def _first_order_estimate(chain: StateSpace, solver: StationarySolver, losses: l
         count = np.maximum(lengths[:, loss.queue], 1.0)
         weight = region.weights[loss.queue]
         own = (count + 0.5) / count**2  # (n + 1)² = n² (1 + 2 own)
-        of_all = np.maximum(work[loss.queue] / (lengths @ work + work[loss.queue]), weight / (region.total + 1.0))
+        of_all = np.maximum(work[loss.queue] / (lengths @ work + service[loss.queue]), weight / (region.total + 1.0))
         rates = 2 * loss.rates * np.where(loss.at_cap, own, np.minimum(own, of_all))
         rates *= (count + loss.places - 0.5) / (count + 0.5)  # one of a batch would have stood that much further out
+        # One more than full batches hold takes a whole service.
+        batch = queues[loss.queue].service_batch
+        rates *= np.minimum(batch, count) if batch < math.inf else 1.0
         harm_rates[loss.states] += rates
         harms.append(rates * pi[loss.states])
     source = harm_rates * pi
@@ -254,10 +272,11 @@ def _first_order_estimate(chain: StateSpace, solver: StationarySolver, losses: l
     way_back = float(excess.sum()) / 2
     for loss, lost_share in zip(losses, lost_shares, strict=True):
         # The lost customers themselves would have waited as others do, and for the work that they found.
-        waits = np.minimum(chain.lengths[loss.states] @ work, way_back) + (loss.places - 1) * work[loss.queue]
+        waits = np.minimum(chain.lengths[loss.states] @ service, way_back) + (loss.places - 1) * service[loss.queue]
         if chain.model.routing[loss.queue]:  # and they would have come to other queues
             relative += lost_share
-        relative[size + loss.queue] += lost_share + (pi[loss.states] * loss.rates) @ waits * inverses[size + loss.queue]
+        waited = (pi[loss.states] * loss.rates) @ waits * shares[loss.queue]
+        relative[size:] += lost_share * (shares[loss.queue] > 0) + waited * inverses[size:]
     mass = controls.SAFETY * way_back * size_of_change
     first_order = max(mass, controls.SAFETY * float(relative.max()))
     # Where first order is not small, the higher orders are not either.

@@ -1,4 +1,4 @@
-"""Sums over the states of how many wait in each queue. One is subtracted before any sum, since at light
+"""Sums over the states of how many wait in each row. One is subtracted before any sum, since at light
 load the mean length and the share in service agree in many digits."""
 
 import numpy as np

@@ -37,7 +37,7 @@ def _turned_away(chain: StateSpace, offer: Offer, room: np.ndarray) -> list[Loss
     for queue, count in offer.group:
         is_tight |= chain.lengths[:, queue] > caps[queue] - count
     states = np.flatnonzero(is_tight)
-    states = states[offer.rates[chain.modes[states]] > 0]
+    states = states[chain.offer_rates(offer, states) > 0]
     left = room[states].astype(np.int64) + (weights[offer.source] if offer.source >= 0 else 0)
     found = []
     for queue, count in offer.group:
@@ -47,7 +47,7 @@ def _turned_away(chain: StateSpace, offer: Offer, room: np.ndarray) -> list[Loss
         admitted = np.minimum(np.minimum(wanted, own), left // weights[queue] if weights[queue] else count)
         left -= admitted * weights[queue]
         if (is_lost := admitted < wanted).any():
-            rates = offer.rates[chain.modes[states]] * (wanted - admitted)
+            rates = chain.offer_rates(offer, states) * (wanted - admitted)
             columns = states, rates, admitted == own, (admitted + wanted + 1) / 2
             found.append(Losses(queue, *(column[is_lost] for column in columns)))
     return found
