@@ -3,6 +3,7 @@
 The balance of work proves a model stable below one load, and unstable above another. Mostly the two are the same.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -10,12 +11,14 @@ from typing import NamedTuple
 
 from ctmc_polling.errors import UnstableError, UnsupportedError
 from ctmc_polling.model import scope
+from ctmc_polling.model.arrivals import Arrivals, Batch, Map, PerSlot, Renewal
 from ctmc_polling.model.disciplines import Residing, TimeLimited
 from ctmc_polling.model.distributions import MOST_PHASES
 from ctmc_polling.model.levy.system import LevyModel
-from ctmc_polling.model.stability import check_stability, require_stable
+from ctmc_polling.model.stability import check_stability, offered_load, require_stable
 from ctmc_polling.model.system import Model
 from ctmc_polling.model.varying.changes import changed, setting_of
+from ctmc_polling.model.varying.profiles import chance_per_slot
 from ctmc_polling.results.estimate import RealEstimate, as_real, between, with_error
 
 LIGHT_LOAD = 1e-12  # what the balance does not prove here, it proves at no load of interest
@@ -65,6 +68,34 @@ def critical_load(model: Model | LevyModel) -> RealEstimate:
     """
     scope.require_model(model)
     named = model.with_named_disciplines() if isinstance(model, Model) else model
+    if isinstance(named, Model) and named.slot:
+        found = _critical_load(_with_free_rates(named))
+        return as_real(with_error(math.inf, 0.0, "bound")) if found.low > _highest_load(named) else found
+    return _critical_load(named)
+
+
+def _with_free_rates(model: Model) -> Model:
+    """Arrivals in whole slots cannot take every load. The balance only asks for their mean rates, which these keep."""
+
+    def free(arrivals: Arrivals | None) -> Arrivals | None:
+        if not isinstance(arrivals, PerSlot | Renewal):
+            return arrivals
+        rate, sizes = arrivals.mean_rate(True, 0), arrivals.batches()
+        if isinstance(arrivals, Renewal):  # a Markovian stream, so that no formula takes it for a Poisson one
+            return Map([[-rate]], [[rate]])
+        return Batch(arrivals.matrices(True, 0)[1].item(), tuple(sizes), tuple(sizes.values()))
+
+    queues = [dataclasses.replace(queue, arrivals=free(queue.arrivals)) for queue in model.queues]
+    return dataclasses.replace(model, queues=queues)
+
+
+def _highest_load(model: Model) -> float:
+    """That at which some queue has arrivals in every slot."""
+    chance = max(map(chance_per_slot, model.queues))
+    return offered_load(model) / chance * (1 + MARGIN) if chance else math.inf
+
+
+def _critical_load(named: Model | LevyModel) -> RealEstimate:
     verdict = functools.cache(functools.partial(_verdict, named))
     light = verdict(LIGHT_LOAD)
     if light.is_stable and not light.utilisation:

@@ -10,7 +10,8 @@ import numpy as np
 
 from ctmc_polling.errors import ModelError
 from ctmc_polling.model.arrivals import ByPosition, PerSlot, Renewal
-from ctmc_polling.model.distributions import ROW_ROUNDING
+from ctmc_polling.model.distributions import ROW_ROUNDING, Geometric
+from ctmc_polling.model.queues import Queue
 from ctmc_polling.model.scope import PHASE_TYPE
 from ctmc_polling.model.slots import require_whole
 from ctmc_polling.model.system import Model, as_vector
@@ -96,13 +97,22 @@ def _read_factors(model: Model, given: object) -> np.ndarray:
                     f"run at both their factors, {factors[first]:g} and {factors[second]:g}. Give them the same."
                 )
     for queue, factor in zip(model.queues, factors, strict=True):
-        some = math.fsum(queue.arrivals.probabilities[1:]) if isinstance(queue.arrivals, PerSlot) else 0.0
-        if factor * some > 1 + ROW_ROUNDING:
+        if factor * (some := chance_per_slot(queue)) > 1 + ROW_ROUNDING:
             raise ModelError(
                 f"at the factor {factor:g}, a slot would have arrivals to queue {queue.name!r} with the probability "
                 f"{factor * some:g}. The factor can be at most {1 / some:g}."
             )
     return factors
+
+
+def chance_per_slot(queue: Queue) -> float:
+    """That a boundary brings anybody, for arrivals that are given by this chance. For all others it is 0."""
+    match queue.arrivals:
+        case PerSlot(probabilities=chances):
+            return min(math.fsum(chances[1:]), 1.0)
+        case Renewal(interarrival=Geometric() as gap):
+            return gap.chance
+    return 0.0
 
 
 def peak_rates(model: Model) -> np.ndarray:

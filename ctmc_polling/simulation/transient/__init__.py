@@ -1,0 +1,1 @@
+"""The simulator over time: independent runs from the start."""
