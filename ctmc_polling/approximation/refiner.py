@@ -10,7 +10,7 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from ctmc_polling.approximation.interfaces import CountErrors, CountFigures, Patience, Refinable
-from ctmc_polling.errors import ConvergenceError, PollingError, TooLargeError
+from ctmc_polling.errors import ConvergenceError, PollingError, TooLargeError, UnsupportedError
 from ctmc_polling.results.estimate import Estimate
 from ctmc_polling.results.sources import Effort
 
@@ -83,7 +83,7 @@ class Refiner(Generic[Iterate]):
     def figure(self, ask: Callable[[Iterate], Attempt], effort: Effort, is_for_time: bool = False) -> Estimate:
         try:
             return self._own_figure(ask, effort, is_for_time)
-        except (ConvergenceError, TooLargeError):
+        except (ConvergenceError, TooLargeError, UnsupportedError):
             for fallback in self.fallbacks if effort != Effort.FRUGAL else ():
                 with contextlib.suppress(ConvergenceError, TooLargeError):
                     return fallback.refiner.figure(ask, effort, is_for_time)

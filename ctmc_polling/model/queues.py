@@ -11,7 +11,7 @@ from ctmc_polling.model.arrivals import Arrivals, FiniteSource, Poisson, Renewal
 from ctmc_polling.model.automata.definition import Discipline, program_of
 from ctmc_polling.model.automata.invariants import Traffic
 from ctmc_polling.model.automata.lowering import Program
-from ctmc_polling.model.disciplines import named
+from ctmc_polling.model.disciplines import Actuated, named
 from ctmc_polling.model.distributions import ClassMixture, Deterministic, Law, lasting
 from ctmc_polling.model.part import ByQueue, Part, read_parts
 from ctmc_polling.runtime import validation
@@ -207,7 +207,11 @@ class Queue(Part):
         """Its discipline's. With `jumps`, several may come at once from outside its own arrival process."""
         jumps = jumps or bool(self.slot) or max(self.arrival_process.batches()) > 1
         traffic = Traffic(jumps, bool(self.routing), bool(self.patience) or self.service_batch > 1)
-        return program_of(named(self.discipline) if traffic.leavers else self.discipline, traffic)
+        discipline = named(self.discipline) if traffic.leavers else self.discipline
+        # By the end of the latest customer's service, a gap that is no longer than that is over.
+        if isinstance(discipline, Actuated) and 0 < discipline.gap <= self.service.shortest and not self.patience:
+            discipline = dataclasses.replace(discipline, gap=0.0)
+        return program_of(discipline, traffic)
 
     def laws(self) -> list[Law]:
         """Those of its times, apart from the switchover and the patience."""
@@ -218,7 +222,8 @@ class Queue(Part):
     def _read_classes(self) -> None:
         """The `service` of a queue with classes is that of any one of its customers."""
         self.store(classes=read_parts("classes", "class", self.classes, CustomerClass, MOST_CLASSES))
-        has_service = self.service is not None and not isinstance(self.service, ClassMixture)
+        is_shared = bool(self.classes) and all(each.service == self.service for each in self.classes)
+        has_service = not (self.service is None or isinstance(self.service, ClassMixture) or is_shared)
         if not self.classes:
             if not has_service:
                 raise ModelError("the key 'service' is missing.")
@@ -234,7 +239,7 @@ class Queue(Part):
         coming = [each for each in self.classes if each.arrival_rate]
         shares = [each.arrival_rate / self.arrival_process.mean_rate(True, 0) for each in coming]
         laws = tuple(each.service for each in coming or self.classes[:1])
-        self.store(service=ClassMixture(laws, tuple(shares or [1.0])))
+        self.store(service=ClassMixture(laws, tuple(shares or [1.0])) if len(set(self.services)) > 1 else laws[0])
 
     def _check_sharing(self) -> None:
         conflicts = {

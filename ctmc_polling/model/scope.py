@@ -177,7 +177,8 @@ def _clashes(model: Model, solver: str, pairs: Mapping[str, Sequence[str]]) -> I
             "a budget": program.budget,
             "a gap": program.gap,
             "interrupted services": can_resume(program),
-            "a gate in your own automaton": isinstance(own := d.named(queue.discipline), Automaton) and own.gate,
+            "your own automaton": isinstance(own := d.named(queue.discipline), Automaton),
+            "a gate in your own automaton": isinstance(own, Automaton) and own.gate,
             "slots": model.slot,
             "Markovian arrivals": isinstance(queue.arrivals, Map),
             "rates by position": isinstance(queue.arrivals, ByPosition),
@@ -253,7 +254,7 @@ _SPARSE_CLASHES = {
 _EMBEDDED_CLASHES = {
     "a budget": ("patience", "batch service", "classes"),
     "classes": (*_SPARSE_CLASHES["classes"], "interrupted services", "a gap"),
-    "batch service": ("patience",),
+    "batch service": ("patience", "your own automaton"),
     "slots": (
         "patience",
         "classes",

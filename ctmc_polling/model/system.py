@@ -175,6 +175,10 @@ class Model(Queues):
         queue, _ = self.rows[number := queue_position(self.row_names, given)]
         return number if len(self.queues[queue].classes) > 1 else queue
 
+    def service_of(self, row: int) -> Law:
+        queue, rank = self.rows[row]
+        return self.queues[queue].service if rank is None else self.queues[queue].services[rank]
+
     @functools.cached_property
     def stops(self) -> tuple[Stop, ...]:
         return self.route.stops(self.names)

@@ -77,7 +77,7 @@ def test_a_rule_has_the_moments_of_its_law_however_it_is_cut(law):
     ],
 )
 def test_who_wins_a_race(service, timer, chances):
-    own, timers = racing_clocks(service, (timer,), True, False, 4, 1e-13)
+    (own,), timers = racing_clocks(service, (service,), (timer,), True, False, 4, 1e-13)
     found = race((own, FRESH), (timers[timer], FRESH), False, TimeGrid(np.geomspace(0.1, 100, 20), 12), 1e-13)
     totals = [found.measures[found.winners == winner].sum() for winner in (Winner.SERVICE, Winner.TIMER, Winner.BOTH)]
     assert totals == pytest.approx(chances, abs=1e-9)

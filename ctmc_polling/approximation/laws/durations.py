@@ -13,6 +13,7 @@ from ctmc_polling.approximation.laws.moments import ROUNDING, JointMoments, Marg
 from ctmc_polling.approximation.masses import LEAST_POSITIVE
 from ctmc_polling.approximation.refiner import LENIENCE, Attempt, Refiner, attempted
 from ctmc_polling.errors import ConvergenceError, TooLargeError
+from ctmc_polling.model.slots import SLACK as SLOT_SLACK
 from ctmc_polling.results import targets
 from ctmc_polling.results.estimate import Estimate, between, with_error
 from ctmc_polling.results.sources import Effort, Levels
@@ -115,6 +116,8 @@ class Duration(MarginalMoments[Approximation]):
             values, errors = self._distribution(iterate, np.array(time.least + point), effort)
             return _excess(values, below, above), float(errors.total)
 
+        if slot := iterate.model.slot:
+            return self._in_slots(excess, round(value / slot), slot, min(below, above), time.farthest)
         values, errors = self._distribution(iterate, np.array(time.least + value), effort)
         error, smaller = float(errors.total), min(below, above)
         if value == 0 and _excess(values, below, above) + error <= 0:
@@ -135,6 +138,24 @@ class Duration(MarginalMoments[Approximation]):
         share = float(errors.curable) / (error or 1.0)
         width = max(value - low, high - value) * share if share > 0.5 else 0.0
         return _Quantile(value, low, high, targets.shortfall(width, allowed))
+
+    def _in_slots(
+        self, excess: Callable[[float], tuple[float, float]], count: int, slot: float, tail: float, farthest: float
+    ) -> _Quantile:
+        """It is exact unless the level lies within the error of a step of the distribution."""
+        value = count * slot
+        before, error = excess(value - slot) if count else (1.0, 0.0)
+        low = value if before > error else quantiles.range_end(excess, value - slot, -slot, math.inf)
+        here, error = excess(value)
+        high = (
+            value
+            if -here >= error
+            else quantiles.range_end(excess, value, slot, min(farthest, FARTHEST_END * (value + slot)))
+        )
+        shortfall = 0.0 if low == high else targets.shortfall(error, targets.of_tail(self._refiner.tol) * tail)
+        return _Quantile(
+            value, slot * math.ceil(low / slot - SLOT_SLACK), slot * np.floor(high / slot + SLOT_SLACK), shortfall
+        )
 
 
 class JointWork(JointMoments[Approximation]):

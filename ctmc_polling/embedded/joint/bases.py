@@ -1,6 +1,7 @@
 """The coordinates of one queue's law: every state on its own, or a few smooth functions of a long queue's length."""
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -41,6 +42,16 @@ class Norm(NamedTuple):
     work: float
 
 
+class Counts(NamedTuple):
+    """A column for each part of a queue in which its law is smooth, and the `columns` of its rows that give those."""
+
+    parts: np.ndarray
+    columns: list[int]
+
+    def taken(self, which: np.ndarray) -> "Counts":
+        return self._replace(parts=self.parts[which])
+
+
 class Patch(NamedTuple):
     """Some of a queue's states, and their own trial and test functions."""
 
@@ -72,6 +83,7 @@ class Basis:
         self,
         layout: Arrangement,
         rows: np.ndarray,
+        counts: Counts,
         shares: np.ndarray,
         tail: np.ndarray,
         norm: Norm,
@@ -87,7 +99,10 @@ class Basis:
         roots = np.sqrt(weights / (weights.sum() or 1.0))
         shapes = tails ** (smoothing.shape / 2)
         codes = [np.arange(len(rows))] if rests is None else by_code(rows)
-        self.parts = [Patch(own, *_functions(rows[own], roots[own], shapes[own], smoothing)) for own in codes[:2]]
+        self.parts = [
+            Patch(own, *_functions(rows[own], counts.taken(own), roots[own], shapes[own], smoothing))
+            for own in codes[:2]
+        ]
         self.blocks = 1 if rests is None else 1 + rests.shape[1]
         width = max(part.trial.shape[1] for part in self.parts)
         self.size = self.blocks * width
@@ -128,11 +143,11 @@ class Basis:
         return law[self.lengths] * np.divide(self.shares, totals, out=0 * totals, where=totals > 0)
 
 
-def shares_of(rows: np.ndarray, phase_shares: np.ndarray) -> np.ndarray:
+def shares_of(rows: np.ndarray, phase_shares: np.ndarray, has_classes: bool = False) -> np.ndarray:
     """Rough chances of what the states hold beside their lengths. None is 0, since a site may start in any."""
     phases = np.abs(phase_shares)[rows[:, PHASE]] + 1e-3 / len(phase_shares)
     codes = max(len(np.unique(rows[:, BEGUN])) - 1, 1)
-    places = np.where(rows[:, PLACE] > 0, np.bincount(rows[:, LENGTH])[rows[:, LENGTH]], 1)
+    places = np.where((rows[:, PLACE] > 0) | has_classes, np.bincount(rows[:, LENGTH])[rows[:, LENGTH]], 1)
     return phases * np.where(rows[:, BEGUN] > 0, BEGUN_SHARE / codes, 1.0) / places
 
 
@@ -141,14 +156,16 @@ def by_code(rows: np.ndarray) -> list[np.ndarray]:
     return [np.flatnonzero(rows[:, BEGUN] == code) for code in np.unique(rows[:, BEGUN])]
 
 
-def _functions(rows: np.ndarray, roots: np.ndarray, shapes: np.ndarray, smoothing: Smoothing) -> np.ndarray:
+def _functions(
+    rows: np.ndarray, counts: Counts, roots: np.ndarray, shapes: np.ndarray, smoothing: Smoothing
+) -> np.ndarray:
     """The trial and the test functions. Each lies within states that differ in nothing but their counts."""
     others = rows.copy()
-    others[:, [LENGTH, PLACE]] = 0
+    others[:, counts.columns] = 0
     others[:, LENGTH] = np.where(np.isin(rows[:, LENGTH], smoothing.singles), rows[:, LENGTH] + 1, 0)
     _, groups = distinct_rows(others)
     members = [np.flatnonzero((groups == group) & (roots > 0)) for group in range(groups.max(initial=-1) + 1)]
-    blocks = [(own, _block(rows[own], roots[own], shapes[own], smoothing)) for own in members if len(own)]
+    blocks = [(own, _block(counts.parts[own], roots[own], shapes[own], smoothing)) for own in members if len(own)]
     size = sum(trial.shape[1] for _, (trial, _) in blocks)
     require_memory(16.0 * len(rows) * size, "the coordinates of one queue")
     found, first = np.zeros((2, len(rows), size)), 0
@@ -158,18 +175,19 @@ def _functions(rows: np.ndarray, roots: np.ndarray, shapes: np.ndarray, smoothin
 
 
 def _block(
-    rows: np.ndarray, roots: np.ndarray, shapes: np.ndarray, smoothing: Smoothing
+    parts: np.ndarray, roots: np.ndarray, shapes: np.ndarray, smoothing: Smoothing
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A tagged customer parts its queue into two counts, whose polynomials are multiplied up to a total degree.
+    """Classes and a tagged customer part a queue into several counts, whose polynomials are multiplied.
 
     The functions are then turned so that each lies near one length, as at the nodes of Gauss's rule.
     """
-    counts = [count for count in (rows[:, PLACE], rows[:, LENGTH] - rows[:, PLACE]) if np.ptp(count)]
-    degrees = np.indices([smoothing.functions] * len(counts)).reshape(len(counts), -1) if counts else np.zeros((1, 1))
-    degrees = degrees[:, degrees.sum(axis=0) < smoothing.functions]
-    if not smoothing.functions or degrees.shape[1] > WORTH * len(rows):
+    counts = [count for count in parts.T if np.ptp(count)]
+    size = math.comb(smoothing.functions + len(counts) - 1, len(counts)) if smoothing.functions else math.inf
+    require_memory(40.0 * len(parts) * min(size, len(parts)), "the coordinates of one queue")
+    if size > WORTH * len(parts):
         return np.diag(roots), np.diag(1 / roots)
-    require_memory(40.0 * len(rows) * degrees.shape[1], "the coordinates of one queue")
+    degrees = np.indices([smoothing.functions] * len(counts)).reshape(len(counts), -1)
+    degrees = degrees[:, degrees.sum(axis=0) < smoothing.functions]
     functions = shapes[:, None]
     for count, own in zip(counts, degrees, strict=True):
         values, which = np.unique(count, return_inverse=True)
@@ -182,7 +200,7 @@ def _block(
     triangle = triangle_of(functions * (shapes / roots)[:, None])
     trial = solve_triangular(triangle, (functions * shapes[:, None]).T, trans="T").T
     whitened = trial / roots[:, None]
-    _, turn = np.linalg.eigh(whitened.T * (rows[:, LENGTH] + smoothing.knee) ** (1 / ROOT) @ whitened)
+    _, turn = np.linalg.eigh(whitened.T * (parts.sum(axis=1) + smoothing.knee) ** (1 / ROOT) @ whitened)
     return trial @ turn, (functions / shapes[:, None]) @ (triangle.T @ turn)
 
 

@@ -12,8 +12,8 @@ from ctmc_polling.embedded.joint.itinerary import Hop
 from ctmc_polling.embedded.joint.stations import Kernel, Place, Station
 from ctmc_polling.embedded.joint.systems import System
 from ctmc_polling.embedded.tensors.trains import Products
-from ctmc_polling.embedded.visits.background import Tag
 from ctmc_polling.embedded.visits.modes import Stage
+from ctmc_polling.embedded.visits.streams import UNTAGGED, Tag
 from ctmc_polling.runtime import checkpoint
 
 Coordinates = tuple[Station, Tag]
@@ -28,9 +28,9 @@ class Transfer(NamedTuple):
     products: Products
 
 
-def moves_of(system: System, tagged: int = -1, tag: Tag = Tag.NONE) -> list[Transfer]:
+def moves_of(system: System, tagged: int = -1, tag: Tag = UNTAGGED) -> list[Transfer]:
     """With a tagged queue, they act on the coordinates that hold its tagged customer. The server then never rests."""
-    sites = [(station, tag if queue == tagged else Tag.NONE) for queue, station in enumerate(system.stations)]
+    sites = [(station, tag if queue == tagged else UNTAGGED) for queue, station in enumerate(system.stations)]
     kernels: dict[Place, dict[Work, Kernel]] = collections.defaultdict(dict)
     for hop in system.itinerary.hops:
         if hop.stage and (work := (sites[hop.queue], hop.stage)) not in kernels[hop.place]:

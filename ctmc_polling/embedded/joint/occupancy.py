@@ -1,16 +1,19 @@
 """The time that each queue spends in each cell in a sweep, and the time that the server spends at each queue."""
 
 import collections
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
+from ctmc_polling.dynamics.events import LocalState
 from ctmc_polling.embedded.joint.moves import Transfer
 from ctmc_polling.embedded.joint.rests import rest_at
 from ctmc_polling.embedded.joint.stations import Place, Station
 from ctmc_polling.embedded.joint.systems import System
 from ctmc_polling.embedded.tensors.trains import Train
-from ctmc_polling.embedded.visits.machines import Aim, Machine
+from ctmc_polling.embedded.times.races import Winner
+from ctmc_polling.embedded.visits.machines import Aim, Machine, Ways, summed
 from ctmc_polling.embedded.visits.modes import Stage
 from ctmc_polling.embedded.visits.networks import Edges
 from ctmc_polling.embedded.visits.registers import PHASE
@@ -20,11 +23,22 @@ from ctmc_polling.runtime import checkpoint
 STEPS = ("setup", "serve", "wait", "switch", "stay", "parked")
 
 
+class _Tally(NamedTuple):
+    """Over these ways of a mode, each row adds its weight to the sum for a length and a kind."""
+
+    ways: Ways
+    weights: np.ndarray
+    lengths: np.ndarray
+    kinds: np.ndarray | int
+
+
 class Occupancy:
     """`times[j]` has, for each place of the server, queue j's time by its cell and its arrivals' phase.
 
     `steps[j]` has the server's time at queue j in each of the STEPS, and `polled[j]` the cells at its visits' starts.
     `waiting[j]` has the time that its customers wait, by its cell, and `serving[j]` the time that one is served.
+    `departures[j]` has what the ends of services add to `times[j]` as the arrivals of a slot find it.
+    `classes[j]` has, for each class, the time by its number, and `class_waits[j]` the time that it waits.
     `entries` has its states as each stage starts, by length and lumped from the generic one on.
     """
 
@@ -36,6 +50,9 @@ class Occupancy:
         self.polled = [np.zeros(station.profile.cells.size) for station in stations]
         self.waiting = [np.zeros(station.profile.cells.size) for station in stations]
         self.serving = [np.zeros(station.profile.cells.size) for station in stations]
+        self.departures = [np.zeros(_shape(station)) for station in stations]
+        self.classes = [np.zeros((len(each.queue.classes), each.profile.cells.size)) for each in stations]
+        self.class_waits = [np.zeros(len(station.queue.classes)) for station in stations]
         self._entries: dict[tuple[int, Stage], np.ndarray] = collections.defaultdict(float)  # type: ignore[arg-type]
         bystanding: dict[Place, list[tuple[Transfer, np.ndarray]]] = collections.defaultdict(list)
         for move in moves:
@@ -59,6 +76,10 @@ class Occupancy:
         cells = station.basis.rows[:, LENGTH] * shape[1] + station.basis.rows[:, PHASE]
         self.times[queue][place] += (times := np.bincount(cells, masses, shape[0] * shape[1]).reshape(shape))
         self.waiting[queue] += times.sum(axis=1) * station.profile.cells.points
+        if classes := station.traffic(place).classes:
+            for rank, counts in enumerate(classes.counts(station.basis.rows).T):
+                self.classes[queue][rank] += np.bincount(counts, masses, shape[0])
+                self.class_waits[queue][rank] += counts @ masses
 
     def _add_stage(self, move: Transfer, train: Train) -> np.ndarray:
         """Gives each queue's coordinates jointly with each duration."""
@@ -112,6 +133,50 @@ class Occupancy:
                 self.serving[queue] += own[STEPS.index("serve")].sum(axis=1)
                 counts = station.profile.cells.points - (np.array(STEPS[: len(own)]) == "serve")[:, None]
                 self.waiting[queue] += (own.sum(axis=2) * counts).sum(axis=0)
+            self._add_particulars(station, stage, queues, inflow)
+
+    def _add_particulars(self, station: Station, stage: Stage, queues: list[int], inflow: np.ndarray) -> None:
+        machine, own = station.machine(stage), station.queue
+
+        def tallied(readings: Callable[[LocalState], Iterator[_Tally]], kinds: int) -> Iterator[tuple[int, np.ndarray]]:
+            """For each queue, a sum for each cell and each of some kinds."""
+            parts: list[Edges] = []
+            for mode in machine.inner:
+                for ways, weights, lengths, kind in readings(mode):
+                    aim = Aim(np.arange(len(lengths)), weights, lengths * kinds + kind, 0 * ways.pairs)
+                    parts += machine.timed(mode, ways, [aim], lag=machine.slot * (readings is departures))
+            lengths, each = np.divmod(np.arange((station.profile.cap + 1) * kinds), kinds)
+            probe = Edges.joined(parts, len(machine.points))
+            layout, found = station.probed(stage, inflow, np.zeros(1), probe, lengths, each)
+            sums = np.zeros((len(queues), station.profile.cells.size, kinds))
+            sums[:, layout.cells, layout.kinds] = found[0].real.T
+            return zip(queues, sums, strict=True)
+
+        def along(mode: LocalState) -> Iterator[_Tally]:
+            rows = machine.modes.passed(mode, machine.tag).rows
+            if mode.step == "serve":
+                yield _Tally(machine.stays(mode), machine.modes.served(mode, rows) - 1.0, rows[:, LENGTH], 0)
+
+        def departures(mode: LocalState) -> Iterator[_Tally]:
+            ways, winners = machine.ways(mode)
+            ways = ways.taken(np.flatnonzero(np.isin(winners, (Winner.SERVICE, Winner.BOTH))))
+            rows = machine.modes.passed(mode, machine.tag).rows
+            for sign, gone in ((-1.0, 0), (1.0, machine.modes.served(mode, rows))) if len(ways.pairs) else ():
+                timed = summed(ways._replace(measures=ways.measures * (machine.points > 0)))
+                yield _Tally(timed, np.full(len(rows), sign * machine.slot), rows[:, LENGTH] - gone, rows[:, PHASE])
+
+        def by_class(mode: LocalState) -> Iterator[_Tally]:
+            rows, classes = machine.modes.passed(mode, machine.tag).rows, machine.modes.traffic(mode).classes
+            for rank, counts in enumerate(classes.counts(rows).T if classes else ()):
+                yield _Tally(machine.stays(mode), np.ones(len(rows)), counts, 2 * rank + (mode.started == rank))
+
+        for queue, sums in tallied(along, 1) if own.service_batch > 1 else ():
+            self.waiting[queue] -= sums[:, 0]
+        for queue, sums in tallied(departures, _shape(station)[1]) if own.slot else ():
+            self.departures[queue] += sums
+        for queue, sums in tallied(by_class, 2 * len(own.classes)) if len(own.classes) > 1 else ():
+            self.classes[queue] += (sums[:, ::2] + sums[:, 1::2]).T
+            self.class_waits[queue] += (counts := np.arange(len(sums))) @ sums[:, ::2] + (counts - 1) @ sums[:, 1::2]
 
     def _by_station(self) -> Iterator[tuple[Station, list[int]]]:
         groups = collections.defaultdict(list)

@@ -41,14 +41,14 @@ def _smoothing(queue: Queue, profile: Profile, queues: int, fewest: int, degree:
     functions = round(fewest * (1 + math.sqrt(hump) / HUMP_ROOT))
     fresh = hump / (found or 1.0) * min(queues / MANY_QUEUES, 1.0)
     functions = max(functions, round(math.sqrt(fresh * profile.cap * fewest)))
-    functions = round(functions * (1 + FULL_FUNCTIONS * (profile.cap == queue.capacity) * profile.polled[-1] ** 0.25))
+    functions = round(functions * (1 + FULL_FUNCTIONS * (profile.cap == queue.room) * profile.polled[-1] ** 0.25))
     # An idle server finds one arrival, or a few. The longer the queues at its visits, the rarer that is.
     firsts = 1 + int(SINGLES_SHARE * functions * profile.polled[:3].sum() ** 0.25)
     sizes = list(renewals.process_of(queue, degree).batches())
     singles = {
         *range(firsts),
         *sizes[: functions * (firsts > 1)],
-        queue.capacity or 0,
+        queue.room or 0,
         profile.cap * (profile.law[-1] > HEAPED / (profile.cap + 1)),
     }
     shape = SHAPE * stormy_power(queues)

@@ -9,20 +9,23 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
+from ctmc_polling.dynamics.events import UNSTARTED
 from ctmc_polling.embedded.algebra import triangle_of
 from ctmc_polling.embedded.cells.cells import Cells
 from ctmc_polling.embedded.cells.layouts import Arrangement, Reach, Ruler
-from ctmc_polling.embedded.joint.bases import Basis, Norm, shares_of
+from ctmc_polling.embedded.joint.bases import Basis, Counts, Norm, shares_of
 from ctmc_polling.embedded.joint.interruptions import rest_laws
 from ctmc_polling.embedded.times.evolution import evolved, integrated
-from ctmc_polling.embedded.visits.background import Background, Stream, Tag
+from ctmc_polling.embedded.visits.background import Background
 from ctmc_polling.embedded.visits.extents import Extent, extent_of
 from ctmc_polling.embedded.visits.machines import Machine
-from ctmc_polling.embedded.visits.modes import Modes, Resolution, Stage
+from ctmc_polling.embedded.visits.modes import Modes, Stage
 from ctmc_polling.embedded.visits.networks import Edges
 from ctmc_polling.embedded.visits.nodes import Skeleton
 from ctmc_polling.embedded.visits.registers import PLACE, Links, RowTable
-from ctmc_polling.embedded.visits.spectra import Spectrum
+from ctmc_polling.embedded.visits.spectra import DEPTH, Spectrum
+from ctmc_polling.embedded.visits.streams import UNTAGGED, Classes, Stream, Tag
+from ctmc_polling.embedded.visits.timing import Resolution
 from ctmc_polling.errors import UnsupportedError
 from ctmc_polling.model.arrivals import ByPosition
 from ctmc_polling.model.automata.definition import Automaton
@@ -97,6 +100,7 @@ class Station:
         self._idle_rounds = idle_rounds
         self.is_own_rule = isinstance(named(queue.discipline), Automaton)
         self.modes = self._modes_of(visit, None)
+        self._classes = Classes.of(self.modes.logic, AWAY, UNSTARTED)
         self._modes = {visit: self.modes}
         self._machines: dict[tuple[Stage, Tag], Machine] = {}
         self._extents: dict[Stage, Extent | None] = {}
@@ -110,7 +114,7 @@ class Station:
             short = np.abs(self.ruler.short @ profile.polled) if profile.reach else profile.polled
             polled = np.pad(np.append(short, max(1 - short.sum(), 0.0)), (0, profile.cap))[: profile.cap + 1]
             self._rests = rest_laws(self.machine(visit), polled, mean, accuracy)
-        self.basis = self.tagged(Tag.NONE)
+        self.basis = self.tagged(UNTAGGED)
 
     def resolved(self, grid_of: Resolution) -> "Station":
         """The same, with the same coordinates, on another grid of durations."""
@@ -121,7 +125,7 @@ class Station:
     def release(self) -> None:
         self._machines.clear()
 
-    def machine(self, stage: Stage, tag: Tag = Tag.NONE) -> Machine:
+    def machine(self, stage: Stage, tag: Tag = UNTAGGED) -> Machine:
         if stage not in self._modes:
             self._modes[stage] = self._modes_of(stage, self.modes.begun)
         if (stage, tag) not in self._machines:
@@ -136,27 +140,38 @@ class Station:
         if tag not in self._bases:
             states = self._states[tag] = self.machine(self.visit, tag).entries
             layout, rows = self._laid_out(states, tag)
-            shares = shares_of(rows, np.ones(1) if tag == Tag.SHUT else self.modes.process.phase_shares())
-            if tag == Tag.NONE and self.is_own_rule:
+            counts = self._counts(rows, tag)
+            shares = shares_of(
+                rows, np.ones(1) if tag.is_shut else self.modes.process.phase_shares(), bool(self._classes)
+            )
+            if not tag.is_set and self.is_own_rule:
                 shares *= self.recurrent[layout.samples]
             tail = np.cumsum(self.profile.law[::-1])[::-1]
             smoothing = self.norm.smoothing
             # A threshold leaves a kink, and a rare regime must keep its digits.
-            if self.is_own_rule and tag == Tag.NONE:
+            if self.is_own_rule and not tag.is_set:
                 smoothing = smoothing._replace(functions=smoothing.functions * OWN_RULE_FUNCTIONS)
-            tail = tail if tag == Tag.NONE else np.append(1.0, tail[:-1])
-            self._bases[tag] = Basis(layout, rows, shares, tail, self.norm._replace(smoothing=smoothing), self._rests)
+            tail = tail if not tag.is_set else np.append(1.0, tail[:-1])
+            norm = self.norm._replace(smoothing=smoothing)
+            self._bases[tag] = Basis(layout, rows, counts, shares, tail, norm, self._rests)
         return self._bases[tag]
+
+    def _counts(self, rows: np.ndarray, tag: Tag) -> Counts:
+        """Each class, and in a tagged customer's own those up to its place and those behind it."""
+        classes = self.traffic((True, 0)).classes
+        counts = classes.counts(rows) if classes else rows[:, [LENGTH]]
+        counts[:, tag.rank] -= rows[:, PLACE]
+        return Counts(np.column_stack([rows[:, PLACE], counts]), [LENGTH, PLACE, *self.modes.logic.marks.ends(AWAY)])
 
     def _laid_out(self, states: np.ndarray, tag: Tag) -> tuple[Arrangement, np.ndarray]:
         """Without a cap, the cells are those of a tagged customer's place, and those behind it are part of its kind."""
         if not self.profile.reach:
             return Arrangement(self.ruler, states[:, LENGTH], np.zeros(len(states), int)), states
-        counts, others = states[:, LENGTH if tag == Tag.NONE else PLACE], states.copy()
+        counts, others = states[:, LENGTH if not tag.is_set else PLACE], states.copy()
         others[:, LENGTH], others[:, PLACE] = np.minimum(states[:, LENGTH] - counts, self.ruler.behind), 0
         layout = Arrangement(self.ruler, counts, distinct_rows(others)[1])
         rows = states[layout.samples]
-        rows[:, LENGTH], rows[:, PLACE] = layout.cells, layout.cells * (tag != Tag.NONE)
+        rows[:, LENGTH], rows[:, PLACE] = layout.cells, layout.cells * (tag.is_set)
         return layout, rows
 
     @functools.cached_property
@@ -171,9 +186,9 @@ class Station:
         return max(spectra, key=lambda each: each.rate)
 
     def traffic(self, place: Place) -> Stream:
-        return Stream.of(self.modes.process, *place)
+        return Stream.of(self.modes.process, *place)._replace(classes=self._classes)
 
-    def generator(self, place: Place, tag: Tag = Tag.NONE, is_quiet: bool = False) -> sp.csr_array:
+    def generator(self, place: Place, tag: Tag = UNTAGGED, is_quiet: bool = False) -> sp.csr_array:
         """While the server is elsewhere or, if it `is_quiet`, until somebody comes. It acts on masses over `_roots`."""
         if (key := (place, tag, is_quiet)) not in self._generators:
             layout = self.tagged(tag).layout
@@ -181,34 +196,36 @@ class Station:
             self._generators[key] = layout.raised(by_length, is_whitened=True)
         return self._generators[key]
 
-    def _background(self, place: Place, tag: Tag = Tag.NONE, is_quiet: bool = False) -> Background:
+    def _background(self, place: Place, tag: Tag = UNTAGGED, is_quiet: bool = False) -> Background:
         return Background(self.modes.logic, self.traffic(place).seen(tag), "away", AWAY, is_quiet)
 
     def _roots(self, tag: Tag) -> np.ndarray:
         """Those of the cells' weights, as a column. The masses themselves would have rates of all sizes."""
         return self.profile.cells.roots[self.tagged(tag).lengths, None]
 
-    def evolved(self, place: Place, masses: np.ndarray, times: np.ndarray, tag: Tag = Tag.NONE) -> np.ndarray:
+    def evolved(self, place: Place, masses: np.ndarray, times: np.ndarray, tag: Tag = UNTAGGED) -> np.ndarray:
         """While the server is elsewhere, along a new first axis."""
-        found = evolved(self.generator(place, tag), masses / (roots := self._roots(tag)), times)
+        found = evolved(self.generator(place, tag), masses / (roots := self._roots(tag)), times, self.queue.slot)
         return np.multiply(found, roots, out=found)
 
     def integrated(self, place: Place, starts: np.ndarray, times: np.ndarray) -> np.ndarray:
-        return integrated(self.generator(place), starts / (roots := self._roots(Tag.NONE)), times) * roots
+        return (
+            integrated(self.generator(place), starts / (roots := self._roots(UNTAGGED)), times, self.queue.slot) * roots
+        )
 
-    def arrivals(self, links_from: Callable[[np.ndarray], Links], tag: Tag = Tag.NONE) -> sp.csr_array:
+    def arrivals(self, links_from: Callable[[np.ndarray], Links], tag: Tag = UNTAGGED) -> sp.csr_array:
         """The rates of these links, from the states without a tag to those with this one."""
-        target, links = self.tagged(tag).layout, links_from(states := self._states[Tag.NONE])
+        target, links = self.tagged(tag).layout, links_from(states := self._states[UNTAGGED])
         ends = RowTable(self._states[tag]).index(links.rows), links.sources
         return self.basis.layout.raised(
             sp.csr_array((links.weights, ends), (len(self._states[tag]), len(states))), target
         )
 
-    def passing(self, place: Place, times: np.ndarray, tag: Tag = Tag.NONE) -> np.ndarray:
+    def passing(self, place: Place, times: np.ndarray, tag: Tag = UNTAGGED) -> np.ndarray:
         """What each of these times does to each block of the coordinates."""
         basis, generator, roots = self.tagged(tag), self.generator(place, tag), self._roots(tag)
         parts = [
-            (test * roots[own]).T @ evolved(generator[own][:, own], trial / roots[own], times)
+            (test * roots[own]).T @ evolved(generator[own][:, own], trial / roots[own], times, self.queue.slot)
             for own, trial, test in basis.parts
         ]
         require_memory(8.0 * basis.blocks * parts[0].size, "what a visit does to the queues")
@@ -229,7 +246,7 @@ class Station:
             self._extents[stage] = extent_of(self.machine(stage), law, accuracy)
         return self._extents[stage]
 
-    def weighted(self, transforms: np.ndarray, tag: Tag = Tag.NONE, is_away: bool = False) -> np.ndarray:
+    def weighted(self, transforms: np.ndarray, tag: Tag = UNTAGGED, is_away: bool = False) -> np.ndarray:
         """So that their sum of squares is the mean of that for each state in which a visit starts.
 
         While the server `is_away`, the queue also has states that no visit finds, such as the empty one.
@@ -244,10 +261,10 @@ class Station:
             *transforms.shape[:-1], -1
         )
 
-    def kernel(self, stage: Stage, spectrum: Spectrum, accuracy: float, tag: Tag = Tag.NONE) -> Kernel:
+    def kernel(self, stage: Stage, spectrum: Spectrum, accuracy: float, tag: Tag = UNTAGGED) -> Kernel:
         basis = self.tagged(tag)
         machine = self.machine(stage, tag)
-        if tag != Tag.NONE and not (machine.edges.targets >= machine.first_exit).any():
+        if tag.is_set and not (machine.edges.targets >= machine.first_exit).any():
             return Kernel(np.zeros(1), np.zeros((1, basis.size, basis.size)))  # every tagged customer is served
         is_felt = len(spectrum.variances) or spectrum.line  # by another queue, or by an age
         skeleton = Skeleton(spectrum, extent := self.extent(stage, accuracy) if is_felt else None, accuracy)
@@ -274,7 +291,7 @@ class Station:
         The errors of an empty queue add up over its idle rounds.
         """
         profile, cells = self.profile, self.profile.cells
-        law = profile.polled if tag == Tag.NONE else np.append(0.0, profile.law[:-1])
+        law = profile.polled if not tag.is_set else np.append(0.0, profile.law[:-1])
         if cells.is_capped:
             return (law := self.tagged(tag).spread(law)) / law.sum()
         law = np.exp(-cells.points / cells.scale)
@@ -336,6 +353,8 @@ def spectrum_of(queue: Queue, traffic: Stream, profile: Profile) -> Spectrum:
     leaving = profile.cap / queue.patience.moment(1) if queue.patience else 0.0
     rate = queue.arrival_process.mean_rate(True, 0) if len(traffic.quiet) > 1 else traffic.arriving[0, 0]
     memory = (profile.cap + 5 * math.sqrt(profile.cap) + 10) / rate if rate else 0.0
+    if traffic.sources and rate:  # the last idle one is the slowest
+        memory = max(memory, (DEPTH + math.log(traffic.sources)) * traffic.sources / rate)
     if profile.reach:  # it never fills up, and its short lengths matter however rare they are
-        return Spectrum.of(traffic, 0.0, math.inf, 0.0)
-    return Spectrum.of(traffic, leaving, memory, profile.variance)
+        return Spectrum.of(traffic, 0.0, math.inf, 0.0, queue.slot)
+    return Spectrum.of(traffic, leaving, memory, profile.variance, queue.slot)

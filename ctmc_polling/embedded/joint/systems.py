@@ -16,9 +16,10 @@ from ctmc_polling.embedded.joint.stations import Place, Profile, Station, spectr
 from ctmc_polling.embedded.tensors.norms import climates_for
 from ctmc_polling.embedded.times import densities, renewals
 from ctmc_polling.embedded.times.grids import TimeGrid
-from ctmc_polling.embedded.visits.background import Stream
-from ctmc_polling.embedded.visits.modes import Resolution
+from ctmc_polling.embedded.times.slots import SlotGrid
 from ctmc_polling.embedded.visits.spectra import AgeLine, Spectrum, spaced
+from ctmc_polling.embedded.visits.streams import Stream
+from ctmc_polling.embedded.visits.timing import Resolution
 from ctmc_polling.model.distributions import Exponential, Law
 from ctmc_polling.model.queues import Queue
 from ctmc_polling.model.stability import check_stability
@@ -153,6 +154,9 @@ def resolution_for(
 
     They reach as far as the laws do, less the share that is `dropped`, since nothing may be extrapolated.
     """
+    if model.slot:
+        longest = max(densities.reach(law, dropped) for law in model.laws())
+        return Resolution(SlotGrid(model.slot, longest), degree, dropped, {})
     negligible, places = NEGLIGIBLE * accuracy, {hop.place for hop in itinerary_of(model).hops}
     spectra = list(map(spectrum_at, places))
     laws: set[Law] = set(model.laws())

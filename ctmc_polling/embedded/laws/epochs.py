@@ -21,7 +21,7 @@ from ctmc_polling.embedded.visits.nodes import Skeleton
 from ctmc_polling.embedded.visits.registers import BEGUN
 from ctmc_polling.errors import UnsupportedError
 from ctmc_polling.model.automata.difference_bounds import LENGTH
-from ctmc_polling.model.automata.invariants import can_resume
+from ctmc_polling.model.automata.invariants import interrupts
 from ctmc_polling.model.features import is_memoryless
 from ctmc_polling.results.result import Epoch
 
@@ -83,7 +83,7 @@ def _seen(station: Station, matrices: np.ndarray) -> QueueSight:
 def _remembering(level: Level, queue: int) -> Level:
     """Resuming a service is no start, so here even an exponential one is not forgotten."""
     own = level.model.queues[queue]
-    if not (is_memoryless(own.service) and can_resume(own.program())):
+    if not (is_memoryless(own.service) and interrupts(own.program())):
         return level
     plan = level.plan._replace(remembers=True)
     return level.keeping(
@@ -110,11 +110,21 @@ def _own(level: Level, hop: Hop, at: str, with_work: bool) -> tuple[np.ndarray, 
 
 def _at_step(machine: Machine, step: Step) -> Edges:
     def aim(landing: Landing, states: np.ndarray) -> Aim:
-        mode, links, keeps = landing
+        mode, links, keeps, _ = landing
         codes = (1 + states[:, 0] * keeps[0]) * (mode.started != UNSTARTED)
         return Aim(links.sources, links.weights, links.rows[:, LENGTH], codes * (machine.modes.cap + 1))
 
-    return machine.probe(step, aim)
+    if step != "service_start" or not machine.modes.logic.program.budget:
+        return machine.probe(step, aim)
+    parts: list[Edges] = []
+    for mode in (mode for mode in machine.inner if mode.step == "serve"):  # only a service that fits starts
+        ways, winners = machine.ways(mode)
+        ways, rows = summed(ways.taken(np.flatnonzero(winners == Winner.SERVICE))), machine.modes.table(mode).rows
+        at_once = ways._replace(measures=np.outer(ways.measures.sum(axis=1), machine.points == 0))
+        parts += machine.timed(
+            mode, at_once, [Aim(np.arange(len(rows)), np.ones(len(rows)), rows[:, LENGTH], 0 * ways.pairs)]
+        )
+    return Edges.joined(parts, len(machine.points))
 
 
 def _over_time(machine: Machine, with_work: bool) -> Edges:

@@ -25,7 +25,7 @@ from ctmc_polling.embedded.search.reaches import LEAST_UNFELT
 from ctmc_polling.embedded.times.densities import FEW_ATOMS
 from ctmc_polling.errors import UnsupportedError
 from ctmc_polling.model import scope
-from ctmc_polling.model.arrivals import ByPosition
+from ctmc_polling.model.arrivals import ByPosition, FiniteSource
 from ctmc_polling.results.estimate import Kind
 from ctmc_polling.results.result import Epoch
 from ctmc_polling.results.sources import Effort
@@ -56,9 +56,9 @@ class EmbeddedErrors:
         if quantity.epoch.at != "time":
             return self.of_moment(quantity, 1), "estimate"
         value = abs(self.figures.mean(quantity))
-        size = max(value, self._top.least_waits[quantity.queues[0]] * (quantity.kind == "wait"))
+        size = max(value, self._top.least_waits[queue := self._owners(quantity)[0]] * (quantity.kind == "wait"))
         error = size and size * self.of_means
-        if not quantity.is_searched or (quantity.kind == "sojourn" and self._model.queues[quantity.queues[0]].patience):
+        if not quantity.is_searched or (quantity.kind == "sojourn" and self._model.queues[queue].patience):
             error = max(error, float(self._changes(lambda figures: figures.mean(quantity))[1]))
         return error, "estimate"
 
@@ -121,7 +121,9 @@ class EmbeddedErrors:
         return self._of_distribution(quantity, x, lambda figures: figures.time(quantity).for_densities)[1].total
 
     def of_offered(self) -> np.ndarray:
-        is_steady = np.array([not isinstance(queue.arrivals, ByPosition) for queue in self._model.queues])
+        is_steady = np.array(
+            [not isinstance(queue.arrivals, ByPosition | FiniteSource) for queue in self._model.queues]
+        )
         values, errors = self._changes(lambda figures: figures.offered())
         return np.where(is_steady, controls.ROUNDING, errors / np.maximum(values, 1e-300) + self._floor)
 
@@ -137,6 +139,10 @@ class EmbeddedErrors:
     def of_shares(self, *steps: str) -> np.ndarray:
         values, errors = self._changes(lambda figures: figures.shares(*steps))
         return np.minimum(errors + self._floor * values, 1)
+
+    def _owners(self, quantity: Quantity) -> list[int]:
+        """Its queues, or that of its class."""
+        return [self._model.rows[row].queue for row in quantity.queues]
 
     def _changes(
         self, value_of: Callable[[EmbeddedFigures], ArrayLike], fastest: float = 0.1, known: np.ndarray | None = None
@@ -188,9 +194,9 @@ class EmbeddedErrors:
         if isinstance(law := self.figures.count(quantity), UncappedCount):
             # The means' error is also that of the decay, and what is left of rounding and the iteration lies anywhere.
             shares = self._floor * n.clip(0, 1e100) / law.cells.scale + self._top.noise * law.leverage(n)
-            errors += shares * np.abs(nearby[0]) + self._cut_short(quantity.queues, n)
-        beyond = (n - sum(self._top.cells[queue].singles - 1 for queue in quantity.queues)).clip(0, 1e300)
-        fall = np.exp(-beyond / sum(map(self._decay_length, quantity.queues)))
+            errors += shares * np.abs(nearby[0]) + self._cut_short(self._owners(quantity), n)
+        beyond = (n - sum(self._top.cells[queue].singles - 1 for queue in self._owners(quantity))).clip(0, 1e300)
+        fall = np.exp(-beyond / sum(map(self._decay_length, self._owners(quantity))))
         return errors + _leverage(quantity.epoch) * (self._comparison.cut_mass + self._unseen) * fall
 
     def _cut_short(self, queues: Sequence[int], n: np.ndarray) -> np.ndarray:
@@ -246,7 +252,8 @@ class EmbeddedErrors:
         errors += self._floor * smaller[0] * (1 + np.abs(np.log(smaller[0] + LEAST_POSITIVE)))
         errors += controls.ROUNDING * abs(tails[0])
         if quantity.kind in ("wait", "sojourn", "work"):
-            cut = cut + (short := self._cut_short(quantity.queues, times * self._top.joining(quantity.queues[0])))
+            queues = self._owners(quantity)
+            cut = cut + (short := self._cut_short(queues, times * self._top.joining(queues[0])))
             errors += short
         slopes = _among_neighbours(density_changes, densities) + cut / typical
         slopes += self._floor * (abs(densities[0]) + abs(tails[0]) / typical) * (2 + times / typical)

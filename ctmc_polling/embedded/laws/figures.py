@@ -15,7 +15,7 @@ from ctmc_polling.embedded.passages.inverting import Inversion
 from ctmc_polling.embedded.passages.passage import Passage
 from ctmc_polling.embedded.passages.servers import time_away, visit_starts
 from ctmc_polling.embedded.search.iterate import Level
-from ctmc_polling.model.arrivals import ByPosition
+from ctmc_polling.model.arrivals import ByPosition, FiniteSource
 from ctmc_polling.model.distributions import Deterministic
 from ctmc_polling.results.result import Epoch
 
@@ -84,7 +84,7 @@ class EmbeddedFigures:
         if epoch.at != "time":
             return self.law(quantity).moment(1)
         if kind == "length":
-            return sum(level.means[each].length for each in queues)
+            return sum(level.row_means[each].length for each in queues)
         if kind == "work":
             return sum(work_on(level, epoch, each).moment(1) for each in queues)
         if kind == "cycle":
@@ -93,11 +93,12 @@ class EmbeddedFigures:
             return level.share(queue, "serve", "wait") * level.occupancy.total / visit_starts(level, queue)
         if kind == "intervisit":
             return time_away(level, queue) / visit_starts(level, queue)
-        length, waiting, wait = level.means[queue]
+        length, waiting, wait = level.row_means[queue]
         if kind == "wait":
             return wait
-        own = self._queues[queue]
-        return wait + ((length - waiting) / level.joining(queue) if own.patience else own.service.moment(1))
+        if self._queues[own := level.model.rows[queue].queue].patience:
+            return wait + (length - waiting) / level.joining(own)
+        return wait + level.model.service_of(queue).moment(1)
 
     def law(self, quantity: Quantity) -> CountMasses | EmbeddedTime:
         return self.count(quantity) if quantity.kind == "length" else self.time(quantity)
@@ -117,9 +118,9 @@ class EmbeddedFigures:
         kind, (queue, *others), epoch = quantity
         if kind == "work":
             return EmbeddedTime(work := work_on(level, epoch, None if others else queue), work)
-        own = self._queues[queue]
-        if kind == "sojourn" and isinstance(own.service, Deterministic) and not own.patience:
-            return self.time(quantity._replace(kind="wait"))._replace(least=own.service.value)
+        own, service = self._queues[level.model.rows[queue].queue], level.model.service_of(queue)
+        if kind == "sojourn" and isinstance(service, Deterministic) and not own.patience:
+            return self.time(quantity._replace(kind="wait"))._replace(least=service.value)
         passage = level.keeping(lambda: passage_of(level, kind, queue, self.mean(quantity)), quantity)
         guide = self._guide and EmbeddedFigures(self._guide).time(quantity).beyond
         return EmbeddedTime(passage, Inversion(passage, guide if isinstance(guide, Passage) else None))
@@ -132,7 +133,7 @@ class EmbeddedFigures:
         return np.array(
             [
                 self._level.arriving[j].sum()
-                if isinstance(queue.arrivals, ByPosition)
+                if isinstance(queue.arrivals, ByPosition | FiniteSource)
                 else queue.arrival_process.mean_rate(True, 0)
                 for j, queue in enumerate(self._queues)
             ]

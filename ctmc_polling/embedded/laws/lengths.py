@@ -13,6 +13,7 @@ from ctmc_polling.embedded.laws.epochs import view_of
 from ctmc_polling.embedded.laws.likeliest import likeliest
 from ctmc_polling.embedded.laws.views import QueueSight, Reading, below
 from ctmc_polling.embedded.search.iterate import Level
+from ctmc_polling.errors import UnsupportedError
 from ctmc_polling.results.result import Epoch
 from ctmc_polling.runtime import require_memory
 
@@ -39,12 +40,14 @@ class EmbeddedLengths:
         level, epoch = self._level, self._epoch
 
         def make() -> CountMasses:
+            if epoch.at == "time" and len(queues) == 1:
+                return level.row_laws[queues[0]]
+            if queues[0] >= self._size:
+                raise UnsupportedError("the embedded chain has the number of a class only over time.", refers=True)
             limit, cells = self.limits[list(queues)].sum(), level.cells[queues[0]]
             if len(queues) > 1:
                 is_capped = all(each.is_capped for each in level.cells)
                 return CountMasses(self._total(), limit) if is_capped else self._uncapped_total()
-            if epoch.at == "time":
-                return level.laws[queues[0]]
             return law_of(cells, view_of(level, epoch).law(queues[0], lambda part: part.lengths, cells.size), limit)
 
         return level.keeping(make, "count", epoch, queues)

@@ -13,6 +13,8 @@ from ctmc_polling.embedded.laws.views import QueueSight, Reading
 from ctmc_polling.embedded.passages.inverting import Points
 from ctmc_polling.embedded.search.iterate import Level
 from ctmc_polling.embedded.times.clocks import FRESH
+from ctmc_polling.embedded.times.slots import SlotClock
+from ctmc_polling.errors import UnsupportedError
 from ctmc_polling.inversion.laplace import InversionTarget, Inverted, LaplaceInverse, singularities_of
 from ctmc_polling.results.result import Epoch
 
@@ -27,8 +29,14 @@ class _Contents:
     """
 
     def __init__(self, station: Station) -> None:
-        self._law = station.queue.service
-        self._clock = station.modes.service
+        queue, clock = station.queue, station.modes.timing.services[0]
+        if isinstance(clock, SlotClock) or len(set(queue.services)) > 1 or queue.program().budget:
+            raise UnsupportedError(
+                "the embedded chain has no workload for a model with slots, budgets, or classes with their own service "
+                "times.",
+                refers=True,
+            )
+        self._law, self._clock = queue.service, clock
         self._states = np.arange(FRESH + 1, self._clock.size)
         self._span = self._clock.size + 1
         self._cells = station.profile.cells
@@ -82,6 +90,8 @@ class EmbeddedWork:
         self._level = level
         self._epoch = epoch
         self._queue = queue
+        for each in range(len(level.model.queues)):  # which may refuse
+            _contents(level, each)
         queues = level.model.queues if queue is None else [level.model.queues[queue]]
         terms = SUM_TERMS if queue is None else OWN_TERMS
         texture = singularities_of([time_of(each.service) for each in queues])

@@ -19,13 +19,14 @@ from ctmc_polling.embedded.joint.stations import Station
 from ctmc_polling.embedded.passages.ages import Age, Exponentials
 from ctmc_polling.embedded.times.grids import TimeGrid, gauss
 from ctmc_polling.embedded.times.races import Winner
-from ctmc_polling.embedded.visits.background import Tag
+from ctmc_polling.embedded.times.slots import among_boundaries
 from ctmc_polling.embedded.visits.extents import Extent
 from ctmc_polling.embedded.visits.machines import Aim, Machine, Ways, summed
 from ctmc_polling.embedded.visits.modes import Stage
 from ctmc_polling.embedded.visits.networks import Edges, Network, merged
 from ctmc_polling.embedded.visits.nodes import Skeleton, features
 from ctmc_polling.embedded.visits.spectra import Spectrum, spaced
+from ctmc_polling.embedded.visits.streams import UNTAGGED, Tag
 from ctmc_polling.runtime import checkpoint, in_threads, kernel, require_memory
 
 ELAPSED_TURN = 3.0  # of any arrival's frequency, over a cell of the time since a step began
@@ -196,22 +197,20 @@ def _arrivals(plain: Machine, tagged: Machine, spectrum: Spectrum) -> tuple[Edge
     born = 0
     for mode in plain.inner:
         checkpoint()
-        links = modes.traffic(mode).taggings(modes.passed(mode, Tag.NONE).rows, tag)
+        links = modes.traffic(mode).taggings(modes.passed(mode, UNTAGGED).rows, tag)
         ways, winners = plain.ways(mode)
-        if modes.reacts(mode) or modes.ticks(mode):
-            ways = ways.taken(np.flatnonzero(winners == Winner.ARRIVAL))
-            at_once += plain.timed(
-                mode, ways, [tagged.aim(each, ways.states) for each in modes.ended(mode, Winner.ARRIVAL, links)]
-            )
-        elif len(links.sources) and ways.measures[:, 1:].any():
+        is_open = modes.reacts(mode) or modes.ticks(mode)
+        for winner, own, at_boundary in plain.by_ending(ways, winners):
+            if at_boundary or (winner == Winner.ARRIVAL):
+                aims = [tagged.aim(each, own.states) for each in modes.births(mode, winner, tag)]
+                at_once += plain.timed(mode, own, aims, lag=plain.slot)
+        if not is_open and len(links.sources) and ways.measures[:, plain.points > plain.slot].any():
             table, pairs = modes.passed(mode, tag), len(modes.pairs[mode])
-            elapsed = _elapsed(plain, ways, spectrum)
-            times = elapsed.inner.times.ravel()
+            times, remaining = (_parted_slots if plain.slot else _parted_time)(plain, ways, spectrum)
             starts = np.arange(pairs * len(times))
             measures = np.tile(modes.resolution.grid.measures(times, np.eye(len(times))), (pairs, 1))
             aim = Aim(links.sources, links.weights, born + table.index(links.rows), starts * len(table))
-            marking += plain.timed(mode, Ways(starts // len(times), starts, measures), [aim])
-            remaining = _remaining(ways, elapsed, modes.resolution.grid)
+            marking += plain.timed(mode, Ways(starts // len(times), starts, measures), [aim], lag=plain.slot)
             is_used = np.flatnonzero(remaining.measures.any(axis=1))
             remaining = remaining.taken(is_used)
             rest += tagged.steps(mode, remaining, np.repeat(winners, len(times))[is_used], None, tagged.aim, born)
@@ -224,6 +223,33 @@ def _arrivals(plain: Machine, tagged: Machine, spectrum: Spectrum) -> tuple[Edge
 
 def _staying(machine: Machine, ways: Ways) -> Callable[[LocalState], Ways]:
     return lambda mode: machine.until_ends(summed(ways))
+
+
+def _parted_time(machine: Machine, ways: Ways, spectrum: Spectrum) -> tuple[np.ndarray, Ways]:
+    """The times since a step began that stand for all, and the ways in which it goes on from each."""
+    elapsed = _elapsed(machine, ways, spectrum)
+    return elapsed.inner.times.ravel(), _going_on(ways, _remaining(ways, elapsed, machine.modes.resolution.grid))
+
+
+def _parted_slots(machine: Machine, ways: Ways, spectrum: Spectrum) -> tuple[np.ndarray, Ways]:
+    """The same for the boundaries within a step."""
+    elapsed, last = _elapsed(machine, ways, spectrum), int(ways.used.max())
+    edges = np.arange(last) if spectrum.undamped else (elapsed.edges / machine.slot).clip(max=last - 1)
+    nodes, polynomials = among_boundaries(edges, elapsed.degree)
+    require_memory(16.0 * len(ways.pairs) * len(nodes) * len(machine.points), "the time that is left of a step")
+    found = np.zeros((len(ways.pairs), len(nodes), len(machine.points)))
+    for end in ways.used[ways.used > 1].tolist():
+        checkpoint()
+        which = np.flatnonzero(ways.measures[:, end])
+        found[which, :, 1:end] += np.multiply.outer(ways.measures[which, end], polynomials[end - 2 :: -1].T)
+    return machine.slot * nodes, _going_on(ways, machine.slot * found)
+
+
+def _going_on(ways: Ways, measures: np.ndarray) -> Ways:
+    """From a measure for each way and each elapsed time."""
+    count = measures.shape[1]
+    pairs = np.add.outer(ways.pairs * count, np.arange(count)).ravel()
+    return Ways(pairs, np.repeat(ways.states, count, axis=0), measures.reshape(len(pairs), -1))
 
 
 def _elapsed(machine: Machine, ways: Ways, spectrum: Spectrum) -> TimeGrid:
@@ -240,7 +266,7 @@ def _elapsed(machine: Machine, ways: Ways, spectrum: Spectrum) -> TimeGrid:
     return TimeGrid(edges, degree)
 
 
-def _remaining(ways: Ways, elapsed: TimeGrid, grid: TimeGrid) -> Ways:
+def _remaining(ways: Ways, elapsed: TimeGrid, grid: TimeGrid) -> np.ndarray:
     """For each way and each node u of the elapsed time: ∫ ℓᵤ(x − v) dv over v < x, for the way's duration x."""
     count, used = elapsed.inner.times.size, ways.used
     require_memory(16.0 * len(ways.pairs) * count * len(grid.points), "the time that is left of a step")
@@ -262,8 +288,7 @@ def _remaining(ways: Ways, elapsed: TimeGrid, grid: TimeGrid) -> Ways:
             len(grid.edges),
             found,
         )
-    pairs = np.add.outer(ways.pairs * count, np.arange(count)).ravel()
-    return Ways(pairs, np.repeat(ways.states, count, axis=0), found.reshape(len(pairs), -1))
+    return found
 
 
 @kernel

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from ctmc_polling.embedded import controls
 from ctmc_polling.embedded.joint.itinerary import Hop
 from ctmc_polling.embedded.joint.moves import Transfer, moves_of
-from ctmc_polling.embedded.joint.rests import rest_at
+from ctmc_polling.embedded.joint.rests import meanwhile, rest_at
 from ctmc_polling.embedded.joint.stations import Place, Station
 from ctmc_polling.embedded.joint.systems import System
 from ctmc_polling.embedded.passages.ages import Age
@@ -17,29 +17,30 @@ from ctmc_polling.embedded.passages.births import Aged, Follower, parted
 from ctmc_polling.embedded.passages.following import Course
 from ctmc_polling.embedded.search.iterate import Level
 from ctmc_polling.embedded.times.grids import TimeGrid, lagrange, panels
-from ctmc_polling.embedded.visits.background import tag_for
+from ctmc_polling.embedded.times.slots import among_boundaries
 from ctmc_polling.embedded.visits.modes import Stage
 from ctmc_polling.embedded.visits.spectra import DEPTH
+from ctmc_polling.embedded.visits.streams import tag_for
 from ctmc_polling.errors import TooLargeError
-from ctmc_polling.model.automata.invariants import can_resume
+from ctmc_polling.model.automata.invariants import interrupts
 
 MOST_ARRIVAL_NODES = 200
 PANEL_TURN, PANEL_NODES = 6.0, 10  # of a quadrature over the age at which a stage ends
 
 
-def customer_course(level: Level, system: System, queue: int, with_service: bool, age: Age) -> Course:
-    """`system` has the nodes for this age."""
-    return _Customer(level, system, queue, with_service, age).course
+def customer_course(level: Level, system: System, queue: int, rank: int, with_service: bool, age: Age) -> Course:
+    """Of a customer of the class with this rank. `system` has the nodes for this age."""
+    return _Customer(level, system, queue, rank, with_service, age).course
 
 
 class _Customer:
-    def __init__(self, level: Level, system: System, queue: int, with_service: bool, age: Age) -> None:
+    def __init__(self, level: Level, system: System, queue: int, rank: int, with_service: bool, age: Age) -> None:
         self._level, self._system, self._queue, self._age = level, system, queue, age
         self._station = station = system.stations[queue]
         self._accuracy = system.plan.accuracy
-        self._tag = tag_for(station.queue)
+        self._tag = tag_for(station.queue, rank)
         self._basis = station.tagged(self._tag)
-        self._pauses = not with_service and can_resume(station.queue.program())
+        self._pauses = not with_service and interrupts(station.queue.program())
         self._leaving = 1 / station.queue.patience.moment(1) if station.queue.patience else 0.0
         self._follower = functools.cache(
             lambda stage: Follower(station, stage, self._tag, with_service, age, self._accuracy)
@@ -146,21 +147,33 @@ class _Customer:
                 np.zeros((0, basis.size, station.basis.size)),
                 np.zeros((station.basis.size, len(age.scales))),
             )
-        events = (station.spectrum.rate + station.spectrum.fastest / 4) * time
-        if (count := math.ceil(2 + math.sqrt(-events * math.log(self._accuracy)))) > MOST_ARRIVAL_NODES:
+        spectrum, slot = station.spectrum, station.queue.slot or 0.0
+        events = (spectrum.rate + spectrum.fastest / 4) * time
+        count = (
+            round(time / slot) if spectrum.undamped else math.ceil(2 + math.sqrt(-events * math.log(self._accuracy)))
+        )
+        if count > MOST_ARRIVAL_NODES:
             raise TooLargeError(
                 "some visits are too long, beside the times between arrivals, to follow a wait through them."
             )
-        grid = TimeGrid(np.array([time]), count)
-        instants, tagging = grid.inner.times[0], self._tagging(place)
-        found = [tagging @ each for each in station.evolved(place, station.basis.trial, instants)]
+        if slot:
+            nodes, polynomials = among_boundaries(np.array([0, round(time / slot)]), count)
+            instants, ages, weights = (
+                slot * nodes,
+                slot * np.arange(len(polynomials))[::-1],
+                np.full(len(polynomials), slot),
+            )
+        else:
+            grid = TimeGrid(np.array([time]), count)
+            instants, (ages, weights) = grid.inner.times[0], self._age_rule(time, count)
+            polynomials = lagrange(1 - ages / time, count)
+        found = [self._tagging(place) @ each for each in station.evolved(place, station.basis.trial, instants - slot)]
         rates = np.array([each.sum(axis=0) for each in found])
         if station.generator(place, self._tag).data.any():
             found = [
                 station.evolved(place, each, np.array([time - instant]), self._tag)[0]
                 for each, instant in zip(found, instants, strict=True)
             ]
-        ages, weights = self._age_rule(time, count)
         values = weights[:, None] * age.values(ages)
         gone = np.zeros((station.basis.size, len(age.scales)))
         if self._leaving:
@@ -168,18 +181,14 @@ class _Customer:
             gone = rates.T @ (before.T @ (self._leaving * np.exp(-self._leaving * ages)[:, None] * values))
         matrices = basis.test.T @ np.array(found)
         weighted = functools.partial(station.weighted, is_away=True)
-        size = time * np.linalg.norm(weighted(matrices)) / count**0.5
-        own, matrices = parted(
-            lagrange(1 - ages / time, count).T @ values, matrices, age, weighted, self._accuracy * size
-        )
+        size = time * np.linalg.norm(weighted(matrices)) / len(instants) ** 0.5
+        own, matrices = parted(polynomials.T @ values, matrices, age, weighted, self._accuracy * size)
         return Aged(np.full(len(own), time), own, matrices, gone)
 
     def _add_waking(self, hop: Hop) -> None:
         stations: list[Station] = self._system.stations
         (times, weights), states = rest_at(self._level.system, hop.place)
-        tests = [station.basis.test for station in stations]
-        tests[self._queue] = self._tagging(hop.place).T @ self._basis.test
-        stacks = [
-            test[each.basis.lengths == 0].T @ quiet for test, each, quiet in zip(tests, stations, states, strict=True)
-        ]
+        stacks = [meanwhile(station, hop.place, quiet) for station, quiet in zip(stations, states, strict=True)]
+        tagging = self._tagging(hop.place).T @ self._basis.test
+        stacks[self._queue] = tagging[self._station.basis.lengths == 0].T @ states[self._queue]
         self.course.add_births(hop, self._age.values(0 * times), stacks, weights)

@@ -1,5 +1,7 @@
 """The passage for each kind of time."""
 
+import functools
+
 import numpy as np
 
 from ctmc_polling.embedded import controls
@@ -25,13 +27,17 @@ NOISE_SHARE = 1.5  # of that accuracy: the blur that its errors can cause
 SHARPENED_SECONDS, SHARPENED_LEVELS = 2.0, 12.0
 
 
-def passage_of(level: Level, kind: str, queue: int, mean: float) -> Passage:
+def passage_of(level: Level, kind: str, row: int, mean: float) -> Passage:
+    """Of one of the model's rows."""
+    queue, rank = level.model.rows[row]
+    classes = level.system.stations[queue].traffic((True, 0)).classes
+    shares = dict(enumerate(classes.shares.tolist())) if classes and rank is None else {rank or 0: 1.0}
     # A tail needs three digits, whatever the means need.
     coarse = FIRST_TAIL_ACCURACY / TAIL_GAIN ** (level.plan.degree - controls.FIRST_DEGREE)
     coarse = TAIL_ACCURACY * max(level.plan.accuracy, coarse)
     grain = GRAIN_SERVICES * max(each.service.moment(1) for each in level.model.queues)
     seconds = max(SHARPENED_SECONDS, SHARPENED_LEVELS * level.seconds)
-    limits = Limits(NOISE_SHARE * coarse, seconds, Ripples(level, kind, queue), grain)
+    limits = Limits(NOISE_SHARE * coarse, seconds, Ripples(level, kind, queue), grain, level.model.slot)
     spent: list[float] = []
     without, origins = (
         without_visits(level, queue) if kind == "intervisit" else (level, level.system.itinerary.starts[queue])
@@ -42,23 +48,24 @@ def passage_of(level: Level, kind: str, queue: int, mean: float) -> Passage:
         system = seen.system.aged(age.line, coarse if age.line.smooth else level.plan.accuracy)
         if kind == "visit":
             return visit_values(level, system, queue, age)
-        course = (
-            course_to_start(seen, system, queue, age, origins)
-            if kind in ("cycle", "intervisit")
-            else customer_course(seen, system, queue, kind == "sojourn", age)
-        )
-        followed = course.followed(is_matter)
-        seconds = course.seconds + system.seconds + system.fitting + controls.PER_FUNCTION * len(age.scales) ** 2
+        if kind in ("cycle", "intervisit"):
+            courses = [(1.0, course_to_start(seen, system, queue, age, origins))]
+        else:
+            course_of = functools.partial(customer_course, seen, system, queue, with_service=kind == "sojourn", age=age)
+            courses = [(share, course_of(each)) for each, share in shares.items() if share]
+        values, lacking = sum(share * np.array(course.followed(is_matter)[:2]) for share, course in courses)  # type: ignore[misc]
+        seconds = sum(course.seconds for _, course in courses) + system.seconds + system.fitting
+        seconds += controls.PER_FUNCTION * len(age.scales) ** 2
         spent.append(seconds)
         level.passage_seconds = max(level.passage_seconds, sum(spent))
-        return followed._replace(seconds=seconds, fitting=system.fitting)
+        return Followed(values, lacking, seconds, system.fitting)
 
     if kind == "visit" and mean > 0:
         system = level.system.aged(AgeLine(1 / mean, 0.0, 0.0), level.plan.accuracy)
         _, first, second = visit_values(level, system, queue, Powers(2, mean)).values
         return Passage(following, mean * max(second / first / 2, 1.0), level.plan.terms, limits)
     scale = max(mean, _busy_wait(level) * (kind == "wait"))
-    if kind in ("wait", "sojourn") and level.model.queues[queue].arrivals is None:
+    if kind in ("wait", "sojourn") and level.model.queues[queue].arrivals is None and rank is None:
         scale = min(max(scale, _mean_excess(level, queue)), MOST_EXCESS * scale)
     return Passage(following, mean and scale, level.plan.terms, limits, little_of(level, kind, queue))
 

@@ -107,7 +107,7 @@ class Inversion(NamedTuple):
 
     def _sharpened(self, band: Band, time: float) -> Band:
         passage, kind, earlier = self.passage, int(self.is_for_density), math.inf
-        (noise, seconds, ripples, _), before = passage.limits, band
+        (noise, seconds, ripples, *_), before = passage.limits, band
         seconds /= 1 if self.guide else GUIDE_SPEED
         while True:
             (tail, density), _, blurs = (series := passage.series(band)).at(time)

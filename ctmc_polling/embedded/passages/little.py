@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 from ctmc_polling.embedded.passages.ripples import STAIR_SHARE
 from ctmc_polling.embedded.search.iterate import Level
 from ctmc_polling.model.arrivals import Poisson
-from ctmc_polling.model.automata.invariants import can_resume
+from ctmc_polling.model.automata.invariants import interrupts
 
 # The arrivals within a time from which on it is inverted: so many, and so many for each length that stands alone.
 FEWEST_ARRIVALS, PER_SINGLE = 6.0, 2.0
@@ -83,8 +83,8 @@ class Little:
 
 def little_of(level: Level, kind: str, queue: int) -> Little | None:
     own = level.model.queues[queue]
-    is_in_order = kind == "sojourn" or (kind == "wait" and not can_resume(own.program()))
-    is_poisson = isinstance(own.arrival_process, Poisson)
+    is_in_order = kind == "sojourn" or (kind == "wait" and not interrupts(own.program()) and own.service_batch == 1)
+    is_poisson = isinstance(own.arrival_process, Poisson) and not own.slot
     if is_in_order and is_poisson and own.discipline.ignores_later_arrivals and not level.cells[queue].is_capped:
         return Little(level, queue, kind == "sojourn")
     return None

@@ -17,13 +17,14 @@ HIGHEST_FREQUENCY = 300.0  # of a transform, over the typical time or the grain,
 class Limits(NamedTuple):
     """No series is sharpened beyond the tail's `noise`, or beyond these nominal `seconds`.
 
-    However long the time is, its law has features as short as the `grain`.
+    However long the time is, its law has features as short as the `grain`. With a `slot` it is whole slots.
     """
 
     noise: float
     seconds: float
     ripples: Ripples
     grain: float
+    slot: float | None
 
 
 class Passage:
@@ -36,7 +37,7 @@ class Passage:
         self, following: Following, typical: float, terms: int, limits: Limits, little: Little | None = None
     ) -> None:
         self.typical, self.limits, self.little = typical, limits, little
-        self.series = functools.cache(functools.partial(Series, following, typical, terms))
+        self.series = functools.cache(functools.partial(Series, following, typical, terms, limits.slot))
         self.sharpest: dict[Band, Band] = {}  # that has been chosen, by the least sharp of its kind
         self._following = following
         self._moments = np.ones(1)

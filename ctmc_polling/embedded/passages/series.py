@@ -8,6 +8,7 @@ import numpy as np
 
 from ctmc_polling.embedded.passages.ages import Exponentials, Powers
 from ctmc_polling.embedded.passages.following import Followed
+from ctmc_polling.embedded.times.grids import TIE
 from ctmc_polling.embedded.visits.spectra import STEEPNESS, AgeLine
 from ctmc_polling.inversion.laplace import window
 
@@ -19,6 +20,7 @@ SHARPENING = 1.7  # of the terms, from one series to the next of the same span
 DAMPING, NARROW_DAMPING = 3.0, 9.0
 REPEATED = 1.7  # spans; the tail there bounds the one that the series repeats
 SHORTER_WINDOWS = 7, 6  # eighths
+WHOLE_TERMS, FEWEST_TERMS = 2, 4  # times its terms, that a series in slots may take to be whole, and the least
 ROUNDING = 1e-12  # of the values, summed over the series
 WINDOW_SAFETY = 4.0
 # Of the series' scale, within which a tail and a density are taken to change little. A density is a derivative, so it
@@ -46,32 +48,49 @@ class Sum(NamedTuple):
 
 
 class Series:
-    """`typical` sets its scale, and `terms` is for the least sharpness."""
+    """`typical` sets its scale, and `terms` is for the least sharpness.
 
-    def __init__(self, following: Following, typical: float, terms: int, band: Band) -> None:
-        self._typical = typical
+    With a `slot` the tail is a staircase, and the density is a slot's probability over its length. Half as many terms
+    as its period has slots then make it whole, so that it needs no window.
+    """
+
+    def __init__(self, following: Following, typical: float, terms: int, slot: float | None, band: Band) -> None:
+        self._typical, self._slot = typical, slot
         self._span = SPAN * typical * SPAN_RATIO**band.width
         self._period, self._damping = PERIOD * self._span, DAMPING if band.width >= 0 else NARROW_DAMPING
         self._scale, sharper = self._span / SPAN, SHARPENING**band.sharpness
-        self._s = s = (self._damping + 2j * np.pi * np.arange(round(terms * sharper))) / self._period
+        count, self._is_whole = round(terms * sharper), False
+        if slot:
+            half = max(math.ceil(self._period / slot / 2), FEWEST_TERMS)
+            self._period, self._is_whole = 2 * half * slot, half <= WHOLE_TERMS * count
+            count = half + 1 if self._is_whole else count
+        self._s = s = (self._damping + 2j * np.pi * np.arange(count)) / self._period
         smooth = SMOOTH[band.is_for_density] * self._scale / sharper
-        age = Exponentials(s, self._scale / sharper, AgeLine(float(s[0].real), float(s[-1].imag), smooth))
+        line = AgeLine(float(s[0].real), float(s[-1].imag), smooth, has_window=not self._is_whole)
+        age = Exponentials(s, self._scale / sharper, line)
         values, lacking, self.seconds, self.fitting = following(age, np.arange(len(age.scales)) == 4)
         values, self._lacking = values.view(complex), np.abs(lacking.view(complex))
         self._any_time = 1 - values[1].real
-        # Less an exponential law, the tail has no jump at 0.
-        rest = values[2:] - values[1].real - self._any_time / (1 + s * typical)
-        self._terms = np.array([-rest / s, rest, rest * s]) * 2 / self._period
+        # Less an exponential or a geometric law, the tail has no jump at 0.
+        falls = -np.expm1(-s * slot) / slot if slot else s
+        plain = np.exp(-s * slot) / (1 + falls * slot / math.expm1(slot / typical)) if slot else 1 / (1 + s * typical)
+        rest = values[2:] - values[1].real - self._any_time * plain
+        self._terms = np.array([-rest / falls, rest, rest * s]) * 2 / self._period
         self._windows = [window(len(s) * eighths // 8, STEEPNESS) for eighths in (8, *SHORTER_WINDOWS)]
+        if self._is_whole:
+            self._windows = [np.pad(np.ones(len(s) - 2), 1, constant_values=0.5)] * 2
 
     @property
     def resolved(self) -> float:
         """The frequency up to which it sees a wave, or its error does."""
-        return float(self._s[-1].imag) / 2
+        return math.inf if self._is_whole else float(self._s[-1].imag) / 2
 
     def at(self, time: float) -> Sum:
+        time = self._boundary(time)
         values, errors, blurs = self._summed(time)
-        errors += np.abs(self._summed(max(time, REPEATED * self._span)).values) / math.expm1(self._damping)
+        errors += np.abs(self._summed(self._boundary(max(time, REPEATED * self._span))).values) / math.expm1(
+            self._damping
+        )
         if time:
             return Sum(values, errors, blurs)
         return Sum(
@@ -79,6 +98,10 @@ class Series:
             np.array([self._lacking[1], 2 * errors[1] + abs(values[1])]),
             np.zeros(2),
         )
+
+    def _boundary(self, time: float) -> float:
+        """The last one up to this time."""
+        return self._slot * math.floor(time / self._slot * (1 + TIE) + TIE) if self._slot else time
 
     def _summed(self, time: float) -> Sum:
         waves = (self._terms * np.exp(self._s * time)).real

@@ -50,6 +50,13 @@ def predicted_cost(model: Model, tol: float) -> tuple[float, float]:
     levels = max(math.log(0.1 / tol / room) / math.log(GAIN_PER_LEVEL), 3)
     rank = round(controls.FIRST_RANK * controls.RANK_GROWTH ** (levels - 1))
     sizes = np.minimum(caps, controls.FIRST_FUNCTIONS * controls.FUNCTION_GROWTH ** (levels - 1))
+    sizes = np.array(
+        [
+            math.comb(int(size) + len(each.services) - 1, len(each.services)) if each.classes else size
+            for size, each in zip(sizes, model.queues, strict=True)
+        ],
+        float,
+    )
     sweep = sweep_seconds(sizes, rank, stops, USUAL_NODES * stops)
     visits = {
         dataclasses.replace(queue, name=None): _visit_edges(queue, cap)
@@ -65,4 +72,6 @@ def _visit_edges(queue: Queue, cap: float) -> float:
     counters = max(len(node.live) for node in queue.program().nodes)
     services = min(queue.discipline.most_services(queue.service, None) or math.inf, cap)
     states = cap * (services / 2) ** counters if services > 1 else cap
-    return USUAL_ARRIVALS * states
+    segments = len(queue.services) * (2 if len(queue.services) > 1 and queue.discipline.automaton().gate else 1)
+    splits = math.comb(int(min(cap, 1e6)) + segments - 1, segments - 1) / segments
+    return USUAL_ARRIVALS * states * splits * min(queue.service_batch, cap / 2 + 1)

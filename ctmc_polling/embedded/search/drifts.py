@@ -8,6 +8,7 @@ import numpy as np
 
 from ctmc_polling.approximation.guesses import company, rough_means
 from ctmc_polling.embedded.search.paces import burst, left_of
+from ctmc_polling.model.automata.invariants import can_resume
 from ctmc_polling.model.automata.lowering import AWAY
 from ctmc_polling.model.disciplines import KLimited
 from ctmc_polling.model.queues import Queue
@@ -24,10 +25,19 @@ def visits_per_cycle(model: Model) -> np.ndarray:
 @functools.lru_cache(maxsize=16)
 def may_lose_caps(model: Model) -> np.ndarray:
     """For each queue, whether a visit may be the same at every long length, and every tail is light."""
-    is_limited = [
-        each.discipline.most_services(each.service, 0.0) != math.inf and not loses(each) for each in model.queues
-    ]
+    is_limited = [most_served(each) != math.inf and not (loses(each) or _has_marks(each)) for each in model.queues]
     return np.asarray(model.fed & is_limited & (not any(law.is_heavy_tailed for law in model.laws())))
+
+
+def most_served(queue: Queue) -> float | None:
+    """In a visit to a long queue, or about that."""
+    most = queue.discipline.most_services(queue.service, 0.0)
+    return math.inf if queue.service_batch == math.inf else most and most * queue.service_batch
+
+
+def _has_marks(queue: Queue) -> bool:
+    """Between its visits: of its classes, or of a batch that is interrupted."""
+    return len(queue.classes) > 1 or (queue.service_batch > 1 and can_resume(queue.program()))
 
 
 def saturated(model: Model, served: np.ndarray, queue: int) -> tuple[float, float]:
@@ -37,7 +47,8 @@ def saturated(model: Model, served: np.ndarray, queue: int) -> tuple[float, floa
     """
     balance, queues, visits = check_stability(model), model.queues, visits_per_cycle(model)
     rates, is_long = balance.arrival_rates, served > 0
-    means, squares = (np.array([each.service.moment(k) for each in queues]) for k in (1, 2))
+    means = np.array([each.least_work for each in queues])
+    squares = means**2 + [each.service.variance() / each.service_batch for each in queues]
     works = means * [not (loses(each) or each.discipline.fixed_stay()) for each in queues]
     spare = 1 - (rates * works)[~is_long].sum()
     cycle = balance.cycle + (served - rates * balance.cycle)[is_long] @ works[is_long] / spare
@@ -57,7 +68,7 @@ def saturated(model: Model, served: np.ndarray, queue: int) -> tuple[float, floa
     times += np.where(is_long, served * (squares - means**2), free) @ (works > 0)
     # Only a limit fixes the number that a visit serves. Otherwise it is taken to be geometric.
     is_random = [not isinstance(each.discipline, KLimited) for each in queues]
-    spreads = is_random * served * (served / visits + squares / means**2)
+    spreads = is_random * served * (served / visits + np.divide(squares, means**2, out=0 * means, where=means > 0))
     stays = means * np.eye(len(queues))[queue] * (not works[queue])
     effects = np.eye(len(queues))[queue] - rates[queue] * (works + stays) / spare
     variance = rates[queue] * cycle * dispersions[queue] + (rates[queue] / spare) ** 2 * times + spreads @ effects**2
@@ -71,7 +82,7 @@ def heavy_scales(model: Model) -> np.ndarray:
     While it is long, so is every queue with a tighter limit.
     """
     balance = check_stability(model)
-    works = [each.service.moment(1) * (not each.discipline.fixed_stay()) for each in model.queues]
+    works = [each.least_work * (not each.discipline.fixed_stay()) for each in model.queues]
     loads = balance.arrival_rates * works
     # Without switchovers every pressure is 0, but the same queues are the tightest.
     tightness = balance.arrival_rates / np.maximum(balance.limits, 1e-300) * [not loses(each) for each in model.queues]
@@ -94,6 +105,7 @@ def least_scales(model: Model) -> np.ndarray:
     """Of the queues' tails, from those who come in one long time. An interrupted service is spread over cycles."""
     stretched = [
         any(node.activity == "serve" and node.after("timer") == AWAY for node in program.nodes)
+        and program.budget != "lost"
         and left_of(queue.service) / queue.service.moment(1)
         for queue, program in zip(model.queues, model.programs, strict=True)
     ]

@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from ctmc_polling.approximation.masses import CountMasses
 from ctmc_polling.embedded import controls
 from ctmc_polling.embedded.cells.laws import law_of, variation
 from ctmc_polling.embedded.joint.fixed_points import FixedPoint
@@ -45,6 +46,9 @@ class Level:
         self.laws = list(map(law_of, self.cells, self.marginals, self.limits))
         self.arriving = [self._arriving(queue) for queue in queues]
         self.means = [self._means(queue) for queue in queues]
+        self.row_laws, self.row_means = [*self.laws], [*self.means]  # of the model's rows, which end with the classes
+        for queue, rank in self.model.rows[len(queues) :]:
+            self._add_class(queue, rank or 0)
         rates = np.array(list(map(paces.peak_rate, self.model.queues)))
         bursts = paces.slowest_time(self.model) * rates + self.model.largest_batches - 1
         self.least_waits = np.array(
@@ -89,11 +93,11 @@ class Level:
 
     def distance(self, other: "Level") -> float:
         """The largest relative change in a mean length or wait, or total variation of a marginal."""
-        new, old = (np.array(level.means)[:, [0, 2]] for level in (self, other))
-        sizes = np.maximum(np.abs(new), np.outer(self.least_waits, [0, 1]))
+        new, old = (np.array(level.row_means)[:, [0, 2]] for level in (self, other))
+        sizes = np.maximum(np.abs(new), np.outer(self.least_waits[[row.queue for row in self.model.rows]], [0, 1]))
         with np.errstate(invalid="ignore", divide="ignore"):
             changes = np.where((new == old) | np.isnan(new + old), 0.0, np.abs(old - new) / sizes)
-        return float(max(changes.max(), *map(variation, self.laws, other.laws)))
+        return float(max(changes.max(), *map(variation, self.row_laws, other.row_laws)))
 
     def share(self, queue: int, *steps: str) -> float:
         """Of the server's time."""
@@ -129,7 +133,21 @@ class Level:
         parts = [
             times @ station.traffic(place).arriving.sum(axis=1) for place, times in self.occupancy.times[queue].items()
         ]
-        return np.sum(parts, axis=0) / self.occupancy.total
+        traffic = station.traffic((True, 0))
+        found = np.sum(parts, axis=0) + self.occupancy.departures[queue] @ traffic.arriving.sum(axis=1)
+        return found * traffic.idle_shares(self.cells[queue].points) / self.occupancy.total
+
+    def _add_class(self, queue: int, rank: int) -> None:
+        law, means = self.laws[queue], self.means[queue]
+        if classes := self.system.stations[queue].traffic((True, 0)).classes:
+            law = CountMasses(self.occupancy.classes[queue][rank] / self.occupancy.total, self.limits[queue])
+            waiting = float(self.occupancy.class_waits[queue][rank] / self.occupancy.total)
+            if joining := self.joining(queue) * classes.shares[rank]:
+                means = QueueMeans(law.moment(1), waiting, waiting / joining)
+            else:
+                law, means = CountMasses(np.ones(1), 0.0), QueueMeans(0.0, 0.0, math.nan)
+        self.row_laws.append(law)
+        self.row_means.append(means)
 
     def _means(self, queue: int) -> QueueMeans:
         law, joining = self.marginals[queue], self.joining(queue)

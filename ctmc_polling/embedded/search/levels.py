@@ -15,7 +15,6 @@ from ctmc_polling.embedded.search.iterate import Level
 from ctmc_polling.embedded.search.profiles import first_profiles, next_profiles
 from ctmc_polling.embedded.search.settling import settled
 from ctmc_polling.embedded.tensors.trains import Products, Train
-from ctmc_polling.embedded.times.clocks import GridClock
 from ctmc_polling.embedded.visits.registers import BEGUN, PHASE, Links, RowTable
 from ctmc_polling.errors import ConvergenceError, UnsupportedError
 from ctmc_polling.model.automata.difference_bounds import LENGTH
@@ -115,7 +114,7 @@ def _transfer(old: Station, new: Station) -> np.ndarray:
         rows, weights = rows[sources], change[cells, rows[sources, LENGTH]]
         rows[:, LENGTH] = cells
     rows[:, LENGTH:PHASE] = rows[:, LENGTH:PHASE].clip(max=new.basis.rows[:, LENGTH:PHASE].max(axis=0))
-    rows[:, BEGUN] *= not isinstance(new.modes.service, GridClock)
+    rows[:, BEGUN] *= new.modes.timing.is_exact
     if len(phases) != len(old.modes.process.phase_shares()):
         sources, weights = np.repeat(sources, len(phases)), np.outer(weights, phases).ravel()
         rows = np.repeat(rows, len(phases), axis=0)

@@ -11,12 +11,13 @@ from ctmc_polling.embedded.joint.bases import shares_of
 from ctmc_polling.embedded.joint.occupancy import STEPS, stays_of
 from ctmc_polling.embedded.joint.stations import Station
 from ctmc_polling.embedded.joint.systems import classes_of, itinerary_of, resolution_for
+from ctmc_polling.embedded.search import drifts
 from ctmc_polling.embedded.times import renewals
-from ctmc_polling.embedded.visits.background import Stream, Tag, tag_for
 from ctmc_polling.embedded.visits.machines import Machine
 from ctmc_polling.embedded.visits.modes import Modes
 from ctmc_polling.embedded.visits.registers import PHASE, PLACE
 from ctmc_polling.embedded.visits.spectra import Spectrum
+from ctmc_polling.embedded.visits.streams import Stream, tag_for
 from ctmc_polling.model.automata.difference_bounds import LENGTH
 from ctmc_polling.model.regimes import threshold_levels
 from ctmc_polling.model.system import Model
@@ -99,7 +100,7 @@ def jumps_of(model: Model, queue: int, unfelt: float, most: float) -> JumpLaw | 
     members = next(members for members in classes_of(model) if queue in members)
     own, threshold = model.queues[queue], int(threshold_levels(model)[queue])
     trials, unfelt = _trials(model, members[0]), max(unfelt, LEAST_UNFELT)
-    down, up = 2 + math.ceil(own.discipline.most_services(own.service, 0.0) or 1), FIRST_JUMP
+    down, up = 2 + math.ceil(drifts.most_served(own) or 1), FIRST_JUMP
     while not (trials and trials[-1].holds(threshold, unfelt)):
         if trials:
             start, _, _, reached, *_ = trials[-1]
@@ -122,7 +123,7 @@ def jumps_of(model: Model, queue: int, unfelt: float, most: float) -> JumpLaw | 
 def tagged_reach(model: Model, queue: int, station: Station, unfelt: float) -> Reach:
     """A tagged customer moves up by all who are served, which is further than its queue's length falls."""
     tag, singles, (generic, cap, _) = tag_for(station.queue), station.profile.cells.singles, station.profile.reach  # type: ignore[misc]
-    behind, up = int(threshold_levels(model)[queue]) * (tag == Tag.OPEN), cap - generic
+    behind, up = int(threshold_levels(model)[queue]) * (not tag.is_shut), cap - generic
     while True:
         cap = generic + behind + up
         machine = Machine(Modes(station.queue, cap, station.visit, station.resolution, most_found=generic), tag)
@@ -149,7 +150,11 @@ def _tried(model: Model, members: list[int], start: int, up: int, unfelt: float)
     own, itinerary = model.queues[members[0]], itinerary_of(model)
     process = renewals.process_of(own, DEGREE)
     resolution = resolution_for(
-        model, lambda place: Spectrum.of(Stream.of(process, *place), 0.0, math.inf, 0.0), DEGREE, unfelt, unfelt / 100
+        model,
+        lambda place: Spectrum.of(Stream.of(process, *place), 0.0, math.inf, 0.0, own.slot),
+        DEGREE,
+        unfelt,
+        unfelt / 100,
     )
     visit, cap = itinerary.visit_of(members[0]), start + up
     first = Modes(own, cap, visit, resolution, most_found=start)
@@ -172,6 +177,4 @@ def _tried(model: Model, members: list[int], start: int, up: int, unfelt: float)
         np.abs(law[:, : rung - start] - top[:, start - rung :]).max() / UNLIKE_MARGIN
         for law, rung in zip(lower, starts[:-1].tolist(), strict=True)
     ]
-    return _Trial(
-        start, top[0], serving / own.service.moment(1), np.abs(top).max(axis=0), starts[:-1], np.array(unlike)
-    )
+    return _Trial(start, top[0], serving / own.least_work, np.abs(top).max(axis=0), starts[:-1], np.array(unlike))

@@ -25,7 +25,7 @@ LONG_VISIT = 4  # customers, from which on a length is nearer to a Poisson law t
 
 def limits_of(model: Model) -> np.ndarray:
     """The longest that each queue of the model itself can be."""
-    return np.where(model.fed, [queue.capacity or math.inf for queue in model.queues], 0)
+    return np.where(model.fed, [queue.room or math.inf for queue in model.queues], 0)
 
 
 @functools.lru_cache(maxsize=16)
@@ -41,7 +41,7 @@ def _working(model: Model) -> tuple[np.ndarray, float]:
     """The arrival rates of the unbounded queues that the server stays at for their work, and their load."""
     is_working = [not (loses(queue) or queue.discipline.fixed_stay()) for queue in model.queues]
     rates = check_stability(model).arrival_rates * is_working
-    return rates, float(rates @ [queue.service.moment(1) for queue in model.queues])
+    return rates, float(rates @ [queue.least_work for queue in model.queues])
 
 
 def room_of(model: Model) -> float:
@@ -72,8 +72,10 @@ def _longest_visit(queue: Queue, rate: float) -> float:
     if most is None:
         timers = sum(edge.timer.moment(1) for edge in queue.program().edges if edge.timer)
         most = timers / service + 0.5 if timers else math.inf
-    full = min(queue.capacity or math.inf, rate * queue.patience.moment(1) if queue.patience else math.inf)
-    return service * min(most, full / max(1 - rate * service, 1 / (1 + full)) if full < math.inf else full)
+    full = min(queue.room or math.inf, rate * queue.patience.moment(1) if queue.patience else math.inf)
+    if full < math.inf:
+        full = max(full / queue.service_batch, min(full, 1.0)) / max(1 - rate * queue.least_work, 1 / (1 + full))
+    return service * min(most, full)
 
 
 @functools.lru_cache(maxsize=16)
@@ -81,11 +83,11 @@ def first_guess(model: Model) -> Guess:
     """The cycle is that of a fluid, in which a visit serves what has come or the most that it can."""
     plain = _unbounded(model) or model
     rates, load = _working(plain)
-    wait = rates @ [queue.service.moment(2) for queue in model.queues] / (2 - 2 * load)
+    wait = rates @ [queue.service.moment(2) / queue.service_batch for queue in model.queues] / (2 - 2 * load)
     means = np.maximum(rough_means(plain), rates * wait)
     rates = check_stability(plain).arrival_rates
     visits = visits_per_cycle(model)
-    loads = rates * [queue.service.moment(1) for queue in model.queues]
+    loads = rates * [queue.least_work for queue in model.queues]
     longest = visits * [_longest_visit(*each) for each in zip(model.queues, rates, strict=True)]
     stays = np.array([stay.moment(1) if (stay := queue.discipline.fixed_stay()) else 0.0 for queue in model.queues])
     fixed = sum(stop.frequency * model.mean_switchover(stop) for stop in model.stops) + visits @ stays

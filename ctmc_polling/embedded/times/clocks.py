@@ -5,12 +5,14 @@ That is a phase, if the law has phases. Otherwise it is a time, which is spread 
 
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from ctmc_polling.embedded.times import densities
 from ctmc_polling.embedded.times.grids import TIE, Quadrature, TimeGrid, distinct, panels, sums
 from ctmc_polling.embedded.times.lattices import NO_LATTICE, Lattice, lattices_of, step_of
+from ctmc_polling.embedded.times.slots import SlotClock
 from ctmc_polling.model.distributions import Law, Phases, Uniform
 
 FRESH = 0  # the state of a clock that has just started
@@ -154,7 +156,7 @@ class PhaseClock:
         return densities.cut_edges(self.law, self._negligible, np.append(cuts, early))
 
 
-Clock = GridClock | PhaseClock
+Clock = GridClock | PhaseClock | SlotClock
 
 
 def plain_clock(
@@ -174,40 +176,57 @@ def plain_clock(
 @functools.lru_cache(maxsize=256)
 def racing_clocks(
     service: Law,
+    laws: tuple[Law, ...],
     timers: tuple[Law, ...],
     resumes: bool,
     waits: bool,
     degree: int,
     negligible: float,
     capacity: float = math.inf,
-) -> tuple[Clock, dict[Law, Clock]]:
-    """The grids have an edge wherever one more service fits into a timer, as far as their room allows.
+) -> tuple[list[Clock], dict[Law, Clock]]:
+    """For the `laws` of which `service` is made, and for the timers. `racing_edges` explains the rest."""
+    general = [timer for timer in timers if not densities.phases_of(timer)]
+    fixed = tuple(value for timer in general if (atoms := densities.few_atoms(timer)) is not None for value in atoms)
+    reaches = [densities.reach(timer, negligible) for timer in general]
+    longest = min(max(reaches, default=0.0), CELL_GROWTH * max((timer.moment(1) for timer in general), default=0.0))
+    is_one = len(timers) == len(fixed)
+    edges = racing_edges(service, np.array(fixed), longest, resumes, waits or not is_one, degree, capacity)
+    lattices = NO_LATTICE, NO_LATTICE
+    if edges.is_even and fixed and (values := service.atoms()) and (step := step_of(values[0])):
+        lattices = lattices_of(step, np.array(fixed), degree - 1 if resumes else 1)
+    clocks = {timer: plain_clock(timer, degree, negligible, edges.timers, lattices[1]) for timer in timers}
+    return [plain_clock(law, degree, negligible, edges.service, lattices[0]) for law in laws], clocks
+
+
+class RacingEdges(NamedTuple):
+    """Of the grids for what is left of a service and of a timer. If it `is_even`, the second follows no atoms."""
+
+    service: np.ndarray
+    timers: np.ndarray
+    is_even: bool
+
+
+def racing_edges(
+    service: Law, fixed: np.ndarray, longest: float, resumes: bool, waits: bool, degree: int, capacity: float = math.inf
+) -> RacingEdges:
+    """There is one wherever one more service fits into a timer with these `fixed` values, as far as there is room.
 
     `resumes` says whether a service can meet a second timer, and `waits` whether a timer runs on after an arrival.
     """
-    general = [timer for timer in timers if not densities.phases_of(timer)]
-    longest = max((densities.reach(timer, negligible) for timer in general), default=0.0)
-    fixed = np.concatenate([[], *(atoms for timer in general if (atoms := densities.few_atoms(timer)) is not None)])
     steps = densities.few_atoms(service)
     for_service: np.ndarray = np.zeros(0)
     for_timers = None
     if len(fixed) and steps is not None:
-        is_exact = not (resumes or waits) and len(timers) == len(fixed)
-        room = degree * (EXACT_TIMER_CELLS if is_exact else TIMER_CELLS)
+        room = degree * (TIMER_CELLS if resumes or waits else EXACT_TIMER_CELLS)
         points = max(WHOLE_LATTICE, BUFFERED_LATTICE / capacity)
         for_service, for_timers = _edges(steps, fixed, resumes, SERVICE_CELLS * degree, room, points)
     elif len(fixed) and resumes:
         for_service = np.outer(fixed, np.arange(1, degree + 1)).ravel()
-    lattices = NO_LATTICE, NO_LATTICE
-    if for_timers is None and len(fixed) and (values := service.atoms()) and (step := step_of(values[0])):
-        lattices = lattices_of(step, fixed, degree - 1 if resumes else 1)
-    if for_timers is None:
-        longest = min(longest, CELL_GROWTH * max((timer.moment(1) for timer in general), default=0.0))
-        is_smooth = not (service.atoms() or isinstance(service, Uniform))
-        count = math.ceil(degree * max(longest / service.moment(1) / SERVICES_PER_CELL, 0.0 if is_smooth else 1.5))
-        for_timers = np.linspace(0, longest, min(count, TIMER_CELLS * degree // 2) + 1)
-    clocks = {timer: plain_clock(timer, degree, negligible, for_timers, lattices[1]) for timer in timers}
-    return plain_clock(service, degree, negligible, for_service, lattices[0]), clocks
+    if for_timers is not None:
+        return RacingEdges(for_service, for_timers, False)
+    is_smooth = not (service.atoms() or isinstance(service, Uniform))
+    count = math.ceil(degree * max(longest / service.moment(1) / SERVICES_PER_CELL, 0.0 if is_smooth else 1.5))
+    return RacingEdges(for_service, np.linspace(0, longest, min(count, TIMER_CELLS * degree // 2) + 1), True)
 
 
 def _edges(

@@ -10,9 +10,9 @@ from scipy.special import ndtr
 
 from ctmc_polling.calculus.times import time_of
 from ctmc_polling.embedded.times.evolution import evolved
-from ctmc_polling.embedded.times.grids import Quadrature, TimeGrid, distinct, panels
+from ctmc_polling.embedded.times.grids import TIE, Quadrature, TimeGrid, distinct, panels
 from ctmc_polling.errors import UnsupportedError
-from ctmc_polling.model.distributions import Erlang, Exponential, Hyperexponential, Law, Phases, Uniform
+from ctmc_polling.model.distributions import Erlang, Exponential, Geometric, Hyperexponential, Law, Phases, Uniform
 from ctmc_polling.model.distributions.measured import Smooth, Weibull
 
 FEW_ATOMS = 48  # more are gathered into panels
@@ -49,6 +49,8 @@ def survival(law: Law, times: np.ndarray) -> np.ndarray:
     """P(X > t)"""
     if atoms := law.atoms():
         return np.append(np.cumsum(atoms[1][::-1])[::-1], 0.0)[np.searchsorted(atoms[0], times, "right")]
+    if isinstance(law, Geometric):
+        return (1 - law.chance) ** np.floor(times / law.slot + TIE)
     return _curves(law)[1](times)
 
 

@@ -93,6 +93,8 @@ def sums(starts: np.ndarray, steps: np.ndarray, longest: float, most: int) -> np
 class TimeGrid:
     """Its points are the edges, which stand for themselves, and then `degree` nodes for the inside of each cell."""
 
+    slot = 0.0  # if time is slotted
+
     def __init__(self, edges: np.ndarray, degree: int) -> None:
         self.edges = distinct(np.append(edges, 0.0))
         self.degree = degree

@@ -10,6 +10,7 @@ from scipy.special import roots_jacobi
 
 from ctmc_polling.calculus.numerics import gauss_rule_of
 from ctmc_polling.embedded.times.grids import gauss
+from ctmc_polling.embedded.times.slots import at_boundaries
 from ctmc_polling.model.arrivals import Arrivals, Renewal
 from ctmc_polling.model.distributions import Deterministic, Erlang, Gamma, Law, Lomax, Phases, Uniform
 from ctmc_polling.model.distributions.measured import Discrete, Measured
@@ -59,7 +60,7 @@ class _Clumps(Arrivals):
 
 def is_signed(queue: Queue) -> bool:
     """Whether its clock has negative rates, which leave rounding errors in chances that should be tiny."""
-    law = queue.arrivals.interarrival if isinstance(queue.arrivals, Renewal) else None
+    law = queue.arrivals.interarrival if isinstance(queue.arrivals, Renewal) and not queue.slot else None
     return isinstance(law, Deterministic | Uniform | Measured) or (isinstance(law, Gamma) and law.shape >= MOST_STAGES)
 
 
@@ -67,6 +68,8 @@ def is_signed(queue: Queue) -> bool:
 def process_of(queue: Queue, degree: int) -> Arrivals:
     """Its arrivals, with phases. `degree` is that of the other clocks, which have several cells."""
     process = queue.arrival_process
+    if queue.slot:
+        return at_boundaries(process, queue.slot)
     atoms = process.interarrival.atoms() if isinstance(process, Renewal) else None
     if atoms:
         values, chances = (part[atoms[0] > 0] for part in atoms)

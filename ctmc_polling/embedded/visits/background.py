@@ -1,83 +1,21 @@
 """What happens to one queue while time passes, wherever the server is: arrivals, their phases, and impatience."""
 
-import enum
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.special import gammaln, xlogy
 
 from ctmc_polling.dynamics.events import UNSTARTED, LocalState, Step
 from ctmc_polling.dynamics.site import Site
 from ctmc_polling.embedded.times.evolution import evolved
 from ctmc_polling.embedded.visits.registers import BEGUN, PHASE, PLACE, Links, RowTable, after
-from ctmc_polling.model.arrivals import Arrivals
+from ctmc_polling.embedded.visits.streams import Classes, Stream
 from ctmc_polling.model.automata.difference_bounds import CAP, LENGTH
-from ctmc_polling.model.queues import Queue
 from ctmc_polling.runtime import require_memory
 from ctmc_polling.runtime.arrays import distinct_rows, in_chunks, ranges
 
 ENTRIES_AT_ONCE = 2**23
-
-
-class Tag(enum.Enum):
-    """Whether one customer is followed."""
-
-    NONE = enum.auto()
-    OPEN = enum.auto()
-    SHUT = enum.auto()  # later arrivals cannot change its wait, and are left out
-
-
-def tag_for(queue: Queue) -> Tag:
-    return Tag.SHUT if queue.discipline.ignores_later_arrivals else Tag.OPEN
-
-
-class Stream(NamedTuple):
-    """One queue's arrivals while the server is in one place."""
-
-    quiet: np.ndarray
-    arriving: np.ndarray
-    batches: dict[int, float]
-
-    @classmethod
-    def of(cls, process: Arrivals, is_visiting: bool, place: int) -> "Stream":
-        return cls(*process.matrices(is_visiting, place), process.batches())
-
-    def seen(self, tag: Tag) -> "Stream":
-        return Stream(np.zeros((1, 1)), np.zeros((1, 1)), {1: 1.0}) if tag == Tag.SHUT else self
-
-    def arrivals(self, rows: np.ndarray) -> Links:
-        """Also those at which nobody finds room."""
-        links = _in_phases(rows, self.arriving)
-        count = len(links.sources)
-        found = links.taken(np.tile(np.arange(count), len(self.batches)))
-        found.rows[:, LENGTH] = np.minimum(
-            found.rows[:, LENGTH] + np.repeat(list(self.batches), count), found.rows[:, CAP]
-        )
-        return found._replace(weights=found.weights * np.repeat(list(self.batches.values()), count))
-
-    def joinings(self, rows: np.ndarray) -> Links:
-        links = self.arrivals(rows)
-        return links.taken(np.flatnonzero(links.rows[:, LENGTH] > rows[links.sources, LENGTH]))
-
-    def taggings(self, rows: np.ndarray, tag: Tag) -> Links:
-        """One for each customer who joins, with that one tagged."""
-        if tag == Tag.OPEN:
-            links = self.joinings(rows)
-            before = rows[links.sources, LENGTH]
-            return links.branched(before + 1, links.rows[:, LENGTH] - before, PLACE)
-        rates = self.arriving.sum(axis=1)[rows[:, PHASE]]
-        reaching = np.cumsum(np.bincount(list(self.batches), list(self.batches.values()))[::-1])[::-1]
-        counts = np.minimum(len(reaching) - 1, rows[:, CAP] - rows[:, LENGTH]) * (rates != 0)
-        links = Links(np.arange(len(rows)), rows, rates).branched(rows[:, LENGTH] + 1, counts, PLACE)
-        links.rows[:, LENGTH], links.rows[:, PHASE] = links.rows[:, PLACE], 0
-        return links._replace(weights=links.weights * reaching[links.rows[:, PLACE] - rows[links.sources, LENGTH]])
-
-
-def _in_phases(rows: np.ndarray, rates: np.ndarray) -> Links:
-    sources, phases = np.nonzero(rates[rows[:, PHASE]])
-    found = Links(sources, rows[sources], rates[rows[sources, PHASE], phases])
-    found.rows[:, PHASE] = phases
-    return found
 
 
 class Passing(NamedTuple):
@@ -106,7 +44,7 @@ class Background(NamedTuple):
         """It acts on columns of masses. What is missing from a column has ended, or is a tagged customer who left."""
         rows, traffic = table.rows, self.traffic
         arrivals = traffic.arrivals(rows)
-        parts = [_in_phases(rows, traffic.quiet), arrivals, *self._abandonments(rows)]
+        parts = [traffic.phase_changes(rows), arrivals, *self._abandonments(rows)]
         outflows = sum(np.bincount(part.sources, part.weights, len(rows)) for part in parts)
         if self.ends:
             parts[1] = arrivals.taken(np.flatnonzero(arrivals.rows[:, LENGTH] == rows[arrivals.sources, LENGTH]))
@@ -130,7 +68,7 @@ class Background(NamedTuple):
         if self.ticks:
             rates, kinds = np.unique(self.events(table)[0], return_inverse=True)
             return Passing(own := np.arange(len(table)), own, kinds, np.exp(-np.outer(rates, times)))
-        if self.site.queue.patience or self.ends:
+        if self.site.queue.patience or self.traffic.sources or self.ends:
             return self._by_state(table, times, weights, least)
         rows, phases = table.rows, len(self.traffic.quiet)
         mean = np.abs(self.traffic.arriving.sum(axis=1)).max() * times.max()
@@ -139,7 +77,10 @@ class Background(NamedTuple):
         counts = np.zeros(((most + 1) * phases, rows.shape[1]), np.int64)
         counts[:, CAP] = most
         counts[:, LENGTH], counts[:, PHASE] = np.divmod(np.arange(len(counts)), phases)
-        chances = evolved(self.generator(RowTable(counts)), np.eye(len(counts), phases), times)
+        generator = self._replace(traffic=self.traffic._replace(classes=None)).generator(RowTable(counts))
+        chances = evolved(generator, np.eye(len(counts), phases), times, self.site.queue.slot)
+        if self.traffic.classes:
+            return _by_class(self.traffic.classes, table, chances[..., 0], weights, least)
         origins, ends = np.nonzero(least < np.tensordot(weights, np.abs(chances), 1).T)
         sources, kinds = matches(rows[:, PHASE], origins)
         reached = rows[sources]
@@ -149,7 +90,7 @@ class Background(NamedTuple):
 
     def _by_state(self, table: RowTable, times: np.ndarray, weights: np.ndarray, least: float) -> Passing:
         ahead = self.site.program.ahead
-        felt = [CAP, LENGTH, PHASE, PLACE, BEGUN, *([] if ahead is None else [ahead])]
+        felt = [CAP, LENGTH, PHASE, PLACE, BEGUN, *([] if ahead is None else [ahead]), *self.site.marks.ends(self.node)]
         masked = np.zeros_like(table.rows)
         masked[:, felt] = table.rows[:, felt]
         states, which = distinct_rows(masked)
@@ -157,7 +98,7 @@ class Background(NamedTuple):
         parts = []
         for chunk in in_chunks(len(states), max(ENTRIES_AT_ONCE // (len(states) * len(times)), 1)):
             count = len(states[chunk])
-            chances = evolved(generator, np.eye(len(states), count, -chunk.start), times)
+            chances = evolved(generator, np.eye(len(states), count, -chunk.start), times, self.site.queue.slot)
             origins, ends = np.nonzero(least < np.tensordot(weights, np.abs(chances), 1).T)
             parts.append((origins + chunk.start, ends, chances[:, ends, origins].T))
             require_memory(4.0 * sum(part[2].nbytes for part in parts), "the moves of a queue whose customers give up")
@@ -188,6 +129,27 @@ class Background(NamedTuple):
                     moved.rows[:, PLACE] = reached
                     parts.append(moved.taken(np.flatnonzero(shares > 1e-12)))
         return parts
+
+
+def _by_class(classes: Classes, table: RowTable, chances: np.ndarray, weights: np.ndarray, least: float) -> Passing:
+    """From the `chances` of each number of arrivals. Those who find room are shared out by a multinomial law.
+
+    A kind is a number for each class, and whether these fill the queue.
+    """
+    at_least = np.cumsum(chances[:, ::-1], axis=1)[:, ::-1]
+    most, ranks = int(np.flatnonzero(weights @ at_least > least).max(initial=0)), np.flatnonzero(classes.shares)
+    numbers = Links.staying(np.zeros((1, len(classes.shares)), np.int64))
+    for rank in ranks.tolist():
+        numbers = numbers.branched(0 * numbers.sources, most + 1 - numbers.rows.sum(axis=1), rank)
+    counts, totals = numbers.rows, numbers.rows.sum(axis=1)
+    ways = np.exp(gammaln(totals + 1) + (xlogy(counts, classes.shares) - gammaln(counts + 1)).sum(axis=1))
+    both = np.hstack([chances[:, totals] * ways, at_least[:, totals] * ways]).T
+    kept = np.flatnonzero(both @ weights > least)
+    fills, own = np.divmod(kept, len(totals))
+    room = table.rows[:, CAP, None] - table.rows[:, LENGTH, None]
+    require_memory(60.0 * len(room) * len(kept), "the moves between one queue's states")
+    sources, kinds = np.nonzero(np.where(fills, room == totals[own], room > totals[own]))
+    return Passing(sources, table.shifted(sources, counts[own] @ classes.steps, kinds), kinds, both[kept])
 
 
 def matches(keys: np.ndarray, ascending: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -23,6 +23,7 @@ class Extent(NamedTuple):
     tilts: np.ndarray
     tilted: np.ndarray
     atoms: np.ndarray
+    slot: float = 0.0  # of which it is a multiple
 
     @property
     def scale(self) -> float:
@@ -71,7 +72,7 @@ def extent_of(machine: Machine, law: np.ndarray, accuracy: float) -> Extent | No
         if not (machine.network.passed(table, masses) and 1 <= (total := masses[machine.gone :, 0].sum()) < math.inf):
             break
         tilted.append(total)
-    extent = Extent(moments, tilts[: len(tilted)], np.array(tilted), np.zeros(0))
+    extent = Extent(moments, tilts[: len(tilted)], np.array(tilted), np.zeros(0), grid.slot)
     return extent._replace(atoms=_atoms(machine, extent.longest(accuracy)))
 
 

@@ -12,10 +12,11 @@ import scipy.sparse as sp
 
 from ctmc_polling.dynamics.events import TANGIBLE, UNSTARTED, LocalState, Step
 from ctmc_polling.embedded.times.races import Winner
-from ctmc_polling.embedded.visits.background import Passing, Tag, matches
+from ctmc_polling.embedded.visits.background import Passing, matches
 from ctmc_polling.embedded.visits.modes import Landing, Modes
 from ctmc_polling.embedded.visits.networks import BYTES_PER_EDGE, Edges, Network, merged
 from ctmc_polling.embedded.visits.registers import BEGUN, PLACE
+from ctmc_polling.embedded.visits.streams import UNTAGGED, Tag
 from ctmc_polling.model.automata.difference_bounds import LENGTH
 from ctmc_polling.runtime import checkpoint, in_threads, require_memory
 
@@ -23,7 +24,7 @@ SHARED_WORK = 1e6  # edges times columns, from which a second thread pays
 
 
 class Ways(NamedTuple):
-    """Some ways to spend time in a mode: the number of the clocks' pair, its states afterwards, and the time."""
+    """Some ways to spend time in a mode: the number of the clocks' states, their states afterwards, and the time."""
 
     pairs: np.ndarray
     states: np.ndarray
@@ -59,9 +60,9 @@ class Machine:
     With a tag, one more state before the exits gets the tagged customer when it has left.
     """
 
-    def __init__(self, modes: Modes, tag: Tag = Tag.NONE) -> None:
+    def __init__(self, modes: Modes, tag: Tag = UNTAGGED) -> None:
         self.modes, self.tag = modes, tag
-        self.points = modes.resolution.grid.points
+        self.points, self.slot = modes.resolution.grid.points, modes.resolution.grid.slot
         ends = [mode for has_begun in (False, True) if (mode := modes.entry(has_begun)) in modes.pairs]
         self.inner = [mode for mode in modes.pairs if mode.step in TANGIBLE and len(modes.table(mode, tag))]
         self._firsts: dict[LocalState, int] = {}
@@ -69,8 +70,9 @@ class Machine:
         for mode in (*ends, *self.inner):
             self._firsts[mode] = sum(map(len, tables))
             require_memory(200.0 * len(modes.pairs[mode]) * len(modes.table(mode, tag)), "the states within a visit")
-            rows = np.tile(modes.table(mode, tag).rows[:, [LENGTH, PLACE]], (len(modes.pairs[mode]), 1))
-            tables.append(np.column_stack([rows[:, 0], (rows[:, 1] == 1) & (mode.step == "serve")]))
+            rows = modes.table(mode, tag).rows
+            is_served = (rows[:, PLACE] > 0) & (rows[:, PLACE] <= modes.served(mode, rows) * (mode.started == tag.rank))
+            tables.append(np.tile(np.column_stack([rows[:, LENGTH], is_served]), (len(modes.pairs[mode]), 1)))
         self.entries = np.vstack([self._with_codes(mode) for mode in ends])
         self.gone = sum(map(len, tables))
         self.first_exit = self.gone + 1
@@ -132,21 +134,35 @@ class Machine:
     def steps(
         self, mode: LocalState, ways: Ways, winners: np.ndarray, until: Step | None, aiming: Aiming, first: int = -1
     ) -> Iterator[Edges]:
+        """A service ends before the arrivals at its last boundary, and so `until` then it is a slot shorter."""
+        for winner, own, at_boundary in self.by_ending(ways, winners):
+            lag = self.slot * at_boundary
+            if at_boundary and until == "service_end":
+                own, lag = own._replace(measures=np.roll(own.measures, -1, axis=1)), 0.0
+            landings = self.modes.landings(mode, winner, self.tag, until, bool(lag))
+            yield from self.timed(mode, own, [aiming(landing, own.states) for landing in landings], first, lag)
+
+    def by_ending(self, ways: Ways, winners: np.ndarray) -> Iterator[tuple[Winner, Ways, bool]]:
+        """The ways of each winner, and whether they end at the boundary of a slot, as all do that take any."""
         for winner in np.unique(winners).tolist():
             own = ways.taken(np.flatnonzero(winners == winner))
-            landings = self.modes.landings(mode, Winner(winner), self.tag, until)
-            yield from self.timed(mode, own, [aiming(landing, own.states) for landing in landings], first)
+            for at_boundary in (False, True) if self.slot else ():
+                measures = own.measures * ((self.points > 0) == at_boundary)
+                if measures.any():
+                    yield Winner(winner), own._replace(measures=measures), at_boundary
+            if not self.slot:
+                yield Winner(winner), own, False
 
     def stays(self, mode: LocalState) -> Ways:
         """For each pair, the time spent in the mode, as a density."""
         ways, winners = self.ways(mode)
-        if (winners == Winner.ARRIVAL).any():
+        if (winners == Winner.ARRIVAL).any() and not self.slot:
             return summed(ways.taken(np.flatnonzero(winners == Winner.ARRIVAL)))
         return self.until_ends(summed(ways))
 
     def giving_up(self, mode: LocalState, stays: Callable[[LocalState], Ways], first: int = -1) -> Iterator[Edges]:
         """The edges of a tagged customer whose patience ends."""
-        if self.tag != Tag.NONE and (patience := self.modes.queue.patience):
+        if self.tag.is_set and (patience := self.modes.queue.patience):
             ways = stays(mode)
             waiting = np.flatnonzero(self.modes.passed(mode, self.tag).rows[:, PLACE] > (mode.step == "serve"))
             rates = np.full(len(waiting), 1 / patience.moment(1))
@@ -155,8 +171,13 @@ class Machine:
     def until_ends(self, ways: Ways) -> Ways:
         return ways._replace(measures=self.modes.resolution.grid.survivals(ways.measures))
 
-    def timed(self, mode: LocalState, ways: Ways, aims: list[Aim], first: int = -1) -> Iterator[Edges]:
-        """The edges along which time passes in these ways. Their sources count from `first`, or from the mode's."""
+    def timed(
+        self, mode: LocalState, ways: Ways, aims: list[Aim], first: int = -1, lag: float = 0.0
+    ) -> Iterator[Edges]:
+        """The edges along which time passes in these ways. Their sources count from `first`, or from the mode's.
+
+        What happens in the last `lag` of that time is left to the aims.
+        """
         if not (aims and len(used := ways.used)):
             return
         sizes = np.abs(ways.measures[:, used])
@@ -165,16 +186,16 @@ class Machine:
         # In light traffic the first arrival is itself a rare event, and the second is to be rare beside it.
         events = np.abs(background.traffic.arriving).sum() * (weights @ self.points[used])
         least = self.modes.resolution.negligible * min(events or 1.0, 1.0)
-        passing = background.passing(self.modes.passed(mode, self.tag), self.points[used], weights, least)
+        passing = background.passing(self.modes.passed(mode, self.tag), self.points[used] - lag, weights, least)
         yield from self._joined(mode, ways, aims, passing, used, least, first)
 
     def aim(self, landing: Landing, states: np.ndarray) -> Aim:
-        mode, links, keeps = landing
+        mode, links, *_ = landing
         is_exit = mode.step == self.modes.stage.last
         mode = self.modes.entry(mode.started != UNSTARTED) if is_exit else mode
         table, numbers = self.modes.table(mode, self.tag), self.modes.pairs[mode]
-        by_way = np.array([numbers[service, timer] for service, timer in (states * keeps).tolist()], int) * len(table)
-        has_left = (links.rows[:, PLACE] == 0) & (self.tag != Tag.NONE)
+        by_way = np.array([numbers[tuple(each)] for each in landing.states(states).tolist()], int) * len(table)
+        has_left = (links.rows[:, PLACE] == 0) & (self.tag.is_set)
         targets = np.full(len(has_left), -1)
         if not has_left.all():
             targets[~has_left] = table.index(links.rows[~has_left]) + self._firsts[mode] + is_exit * self.first_exit
@@ -218,7 +239,7 @@ class Machine:
     def _with_codes(self, mode: LocalState) -> np.ndarray:
         """In a site's rows, a begun service has 1 plus the state of its clock."""
         rows = self.modes.table(mode, self.tag).rows
-        codes = [state + (mode.started != UNSTARTED) for state, _ in self.modes.pairs[mode]]
+        codes = [state + (mode.started != UNSTARTED) for state, *_ in self.modes.pairs[mode]]
         found = np.tile(rows, (len(codes), 1))
         found[:, BEGUN] = np.repeat(codes, len(rows))
         return found

@@ -103,6 +103,8 @@ class Skeleton:
             # A node at 0 stands for an atom. Very short durations need nodes on both sides, like all others.
             early = times[1] * 0.5 ** np.arange(1, EARLY_TIMES + 1 if spectrum.line else 0)
             self.times = distinct(np.concatenate([times, early, extent.atoms]))
+            if extent.slot:
+                self.times = _in_slots(self.times, extent.slot)
             self._rarities = extent.tail(self.times) ** RARITY
             require_memory(80.0 * len(self._s) * len(self.times), "the frequencies of a long visit")
             self._exponentials = features(self._weights[:, None] * np.exp(-np.outer(self._s, self.times)))
@@ -167,6 +169,12 @@ class Skeleton:
                 sketch -= (sketch @ basis) @ basis.T
             vectors = rest[rows]
         return chosen
+
+
+def _in_slots(times: np.ndarray, slot: float) -> np.ndarray:
+    """The nearest boundaries, and a few more. Their number is odd, as that of a transform's features is."""
+    counts = np.unique(np.rint(times / slot))
+    return slot * np.append(counts, counts[-1] + np.arange(1, 4 - len(counts) % 2))
 
 
 def _fewest(atoms: np.ndarray, costs: np.ndarray, targets: np.ndarray, accuracy: float) -> list[int]:

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import gammaln, xlog1py, xlogy
 
 from ctmc_polling.dynamics.events import Event
+from ctmc_polling.dynamics.site import Site
 from ctmc_polling.model.automata.difference_bounds import CAP, FIRST_COUNTER, LENGTH, ZERO
 from ctmc_polling.model.automata.lowering import Program
 from ctmc_polling.runtime import require_memory
@@ -42,6 +43,13 @@ class Links(NamedTuple):
         """A copy."""
         return Links(self.sources[which], self.rows[which], self.weights[which])
 
+    def times(self, factor: float) -> "Links":
+        return self._replace(weights=self.weights * factor)
+
+    def then(self, later: "Links") -> "Links":
+        """Followed by links from its own rows."""
+        return Links(self.sources[later.sources], later.rows, self.weights[later.sources] * later.weights)
+
     def branched(self, lows: np.ndarray, counts: np.ndarray, column: int) -> "Links":
         """Each link so many times, with one value after another in this column."""
         require_memory(BYTES_PER_ROW * float(counts.sum()), WHAT)
@@ -50,17 +58,21 @@ class Links(NamedTuple):
         return found
 
 
-def rows_at(program: Program, index: int, cap: int, most_found: float = math.inf) -> np.ndarray:
+def columns_of(program: Program) -> int:
+    return FIRST_COUNTER + len(program.counters) + 3
+
+
+def rows_at(site: Site, index: int, has_begun: bool, cap: int, most_found: float = math.inf) -> np.ndarray:
     """The lengths and counters that can occur at a node of the automaton, if no counter copies a longer length."""
-    node = program.nodes[index]
-    rows = np.zeros((int(node.zone is not None), FIRST_COUNTER + len(program.counters) + 3), np.int64)
-    rows[:, CAP] = cap
-    if node.zone is None:
+    program, zone = site.program, site.marks.zone(index, has_begun)
+    rows = np.zeros((int(zone is not None), columns_of(program)), np.int64)
+    rows[:, CAP], rows[:, BEGUN] = cap, has_begun
+    if zone is None:
         return rows
-    bounds = np.array(node.zone.bounds)
+    bounds = np.array(zone.bounds)
     known = [ZERO, CAP]
     copies = {edge.update.target for edge in program.edges if edge.update and edge.update.source == LENGTH} - {LENGTH}
-    for variable in (LENGTH, *sorted(node.live)):
+    for variable in (LENGTH, *sorted(program.nodes[index].live)):
         lows = (rows[:, known] - bounds[known, variable]).max(axis=1)
         highs = (rows[:, known] + bounds[variable, known]).min(axis=1)
         counts = (np.minimum(highs, most_found if variable in copies else math.inf) - lows + 1).clip(min=0)
@@ -108,6 +120,11 @@ class RowTable:
 
     def has(self, rows: np.ndarray) -> np.ndarray:
         return np.isin(rows @ self._strides, self._codes)
+
+    def shifted(self, sources: np.ndarray, steps: np.ndarray, which: np.ndarray) -> np.ndarray:
+        """The numbers of some of its rows, once each has had one of these steps added."""
+        codes = (self.rows @ self._strides)[sources] + (steps @ self._strides)[which]
+        return self._order[np.searchsorted(self._codes, codes)]
 
     def index(self, rows: np.ndarray) -> np.ndarray:
         """Of rows that it has, apart from their values in columns where its own are all 0."""

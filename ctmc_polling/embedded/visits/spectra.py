@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import erfc
 
-from ctmc_polling.embedded.visits.background import Stream
+from ctmc_polling.embedded.visits.streams import Stream
 from ctmc_polling.errors import TooLargeError
 
 DEPTH = 25.0  # beyond exp(−DEPTH), a frequency needs no resolution
@@ -15,6 +15,7 @@ LEAST_WEIGHT = 1e-3  # so that no frequency is amplified from visit to visit, ho
 AT_ONCE = 1e30  # times any rate: the frequency that sees only durations of 0
 LINE_TURN = 2.0  # from one frequency of an age to the next, over the longest duration
 STEEPNESS = 6.5  # of the window of a series; a steeper one needs more terms to keep a far corner out
+BUSY_SLOT = 0.4  # the chance of an arrival from which on that disc comes near 0, and its logarithm is wide
 MOST_SAMPLES = 12_000  # of frequencies or of times
 TURNS = np.exp(1j * np.pi * np.linspace(0, 1, 17))  # where the arrivals' generating function is sampled
 
@@ -30,11 +31,12 @@ class AgeLine(NamedTuple):
     top: float
     smooth: float
     least: float = 0.0
+    has_window: bool = True
 
     def weights(self, s: np.ndarray) -> np.ndarray:
         if not self.smooth:
             return np.ones(len(s))
-        window = erfc((np.abs(s.imag) / self.top - 0.5) * STEEPNESS) / 2
+        window = erfc((np.abs(s.imag) / self.top - 0.5) * STEEPNESS) / 2 if self.has_window else 1.0
         return np.maximum((1 + np.abs(s.imag) * self.smooth) ** -3.0 * window, self.least)
 
 
@@ -44,6 +46,7 @@ class Spectrum(NamedTuple):
     Phases and impatience add the real axis up to `fastest`, and arrivals that are nearly periodic add `waves`.
     After the time `memory` every queue has filled up to its cap, and so feels no more.
     `variances` are those of the lengths. The wider these are spread, the less of a high frequency they hold.
+    Slots that often have an arrival, or have them in a pattern, add the imaginary axis up to `undamped`.
     Near the critical load it `needs_mean`: a queue's drift is the small difference of two mean flows.
     """
 
@@ -54,12 +57,20 @@ class Spectrum(NamedTuple):
     variances: np.ndarray = np.zeros(0)
     line: AgeLine | None = None
     needs_mean: bool = False
+    undamped: float = 0.0
 
     @classmethod
-    def of(cls, traffic: Stream, leaving: float, memory: float, variance: float) -> "Spectrum":
+    def of(cls, traffic: Stream, leaving: float, memory: float, variance: float, slot: float | None) -> "Spectrum":
         """Of one queue, whose customers give up at a total rate of at most `leaving`."""
-        quiet, arriving, _ = traffic
+        quiet, arriving, *_ = traffic
+        if slot:  # exp(−s·slot) lies in the disc of 1 − q + qz, where q is the chance of an arrival
+            chance = min(arriving.sum(axis=1).max() * slot, BUSY_SLOT)
+            rate = max(chance / (1 - chance), -math.log1p(-2 * chance) / 2) / slot
+            return cls(
+                rate, 0.0, memory, variances=np.array([variance]), undamped=math.pi / slot * (chance == BUSY_SLOT)
+            )
         if len(quiet) == 1:
+            leaving += arriving[0, 0] * bool(traffic.sources)
             return cls(float(arriving[0, 0]), leaving, memory, variances=np.array([variance]))
         roots = -np.linalg.eigvals(quiet - np.diag((quiet + arriving).sum(axis=1)) + TURNS[:, None, None] * arriving)
         is_clock = min(quiet.min(), arriving.min()) < 0
@@ -70,8 +81,9 @@ class Spectrum(NamedTuple):
 
     @classmethod
     def total(cls, parts: list["Spectrum"]) -> "Spectrum":
-        rates, fastest, memories, waves, variances, *_ = zip(cls(), *parts, strict=True)
-        return cls(sum(rates), sum(fastest), max(memories), np.unique(np.concatenate(waves)), np.concatenate(variances))
+        rates, fastest, memories, waves, variances, *_, undamped = zip(cls(), *parts, strict=True)
+        found = sum(rates), sum(fastest), max(memories), np.unique(np.concatenate(waves)), np.concatenate(variances)
+        return cls(*found, undamped=max(undamped))
 
     def samples(self, scale: float, longest_at: Callable[[float, float], float]) -> tuple[np.ndarray, np.ndarray]:
         """Frequencies that stand for all of it, and how much each matters.
@@ -91,6 +103,8 @@ class Spectrum(NamedTuple):
         ends = min(lowest, 1 / longest) if fading else rate, self.fastest + rate
         real = np.geomspace(*ends, math.ceil(2 * math.log(ends[1] / ends[0])) + bool(self.fastest))
         s = np.concatenate([fading - rate * np.expm1(-1j * np.array(angles)), real, self.waves, self.waves + rate / 2])
+        _require_few(count := math.ceil(self.undamped * longest / LINE_TURN))
+        s = np.append(s, 1j * np.linspace(0, self.undamped, count + 1)[1:])
         spreads = np.log1p(np.outer(np.abs(s / rate) ** 2, self.variances)).sum(axis=1)
         weights = np.maximum(np.exp(-spreads / 2), LEAST_WEIGHT)
         if self.line is None:

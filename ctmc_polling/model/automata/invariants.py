@@ -85,6 +85,11 @@ def can_resume(program: Program) -> bool:
     )
 
 
+def interrupts(program: Program) -> bool:
+    """The same, but not for a service that waits for a budget, and so has not started."""
+    return can_resume(program) and not program.budget
+
+
 def notices_other_arrivals(program: Program) -> bool:
     """Whether an arrival that leaves the queue's own length as it is can change what the server does."""
     for index, node in enumerate(program.nodes):

@@ -87,6 +87,11 @@ class Law(Part, family="law"):
         return math.inf if self.atoms() else float(-np.linalg.eigvals(self.phases().reachable().generator).real.max())
 
     @property
+    def shortest(self) -> float:
+        """The least that it can be."""
+        return float(atoms[0][0]) if (atoms := self.atoms()) else 0.0
+
+    @property
     def longest(self) -> float:
         """The most that it can be, which may be infinite."""
         return float(atoms[0][-1]) if (atoms := self.atoms()) else math.inf

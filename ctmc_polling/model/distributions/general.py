@@ -116,6 +116,10 @@ class Uniform(ImpliedMean, kind="uniform"):
         return math.inf
 
     @property
+    def shortest(self) -> float:
+        return self.low
+
+    @property
     def longest(self) -> float:
         return self.high
 
@@ -186,6 +190,10 @@ class Geometric(Law, kind="geometric"):
 
     def __post_init__(self) -> None:
         self.store(mean=validation.positive("mean", self.mean))
+
+    @property
+    def shortest(self) -> float:
+        return self.slot
 
     @property
     def chance(self) -> float:
