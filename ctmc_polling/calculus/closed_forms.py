@@ -8,6 +8,7 @@ from scipy import linalg, special
 from ctmc_polling.calculus.curves import Bernstein
 from ctmc_polling.calculus.numerics import gauss_nodes
 from ctmc_polling.model import distributions
+from ctmc_polling.model.slots import SLACK
 
 SHARP_SCV = 0.05
 
@@ -211,6 +212,39 @@ class DeterministicTime(TimeTransform):
 
     def survival(self, x: np.ndarray) -> np.ndarray:
         return 1.0 * (x < self.value)
+
+
+class GeometricTime(TimeTransform):
+    finest = math.inf
+
+    def __init__(self, law: distributions.Geometric) -> None:
+        super().__init__(law)
+        self.slot = law.slot
+        self.chance = law.chance
+        self.abscissa = law.tail_rate
+        self.corners = (law.slot,)
+        self.support = (law.slot, law.longest)
+
+    @property
+    def ripples(self) -> list[tuple[float, float]]:
+        return [(self.slot, 0.0)]
+
+    def values(self, s: np.ndarray) -> np.ndarray:
+        one = -special.expm1(-self.slot * s)
+        return one / (self.chance + (1 - self.chance) * one)
+
+    def tilted(self, s: np.ndarray, order: int) -> list[np.ndarray]:
+        """The time is one slot, and then with the chance q another such time."""
+        q = 1 - self.chance
+        one = _point_terms(self.slot, s, order)
+        divisor = self.chance - q * special.expm1(-self.slot * s)
+        terms: list[np.ndarray] = []
+        for k in range(order + 1):
+            terms.append((self.chance * one[k] + q * sum(one[k - j] * terms[j] for j in range(k))) / divisor)
+        return terms[1:]
+
+    def survival(self, x: np.ndarray) -> np.ndarray:
+        return (1 - self.chance) ** np.floor(np.maximum(x, 0) / self.slot * (1 + SLACK))
 
 
 class UniformTime(TimeTransform):

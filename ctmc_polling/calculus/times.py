@@ -8,6 +8,7 @@ from scipy import special
 from ctmc_polling.calculus import closed_forms
 from ctmc_polling.calculus.closed_forms import TimeTransform, like
 from ctmc_polling.calculus.curves import Bernstein
+from ctmc_polling.calculus.mixtures import MixedTime
 from ctmc_polling.calculus.numerics import ROUNDING
 from ctmc_polling.calculus.quadratures import AtomicTime, SmoothTime
 from ctmc_polling.errors import ModelError
@@ -21,6 +22,7 @@ _TIMES: dict[type, type[TimeTransform]] = {
     distributions.Erlang: closed_forms.GammaTime,
     distributions.Gamma: closed_forms.GammaTime,
     distributions.Deterministic: closed_forms.DeterministicTime,
+    distributions.Geometric: closed_forms.GeometricTime,
     distributions.Uniform: closed_forms.UniformTime,
     distributions.Lomax: closed_forms.LomaxTime,
     measured.Discrete: AtomicTime,
@@ -32,6 +34,8 @@ _TIMES: dict[type, type[TimeTransform]] = {
 
 @functools.lru_cache(maxsize=4096)
 def time_of(law: distributions.Law) -> TimeTransform:
+    if isinstance(law, distributions.ClassMixture):
+        return MixedTime(law, [time_of(part) for part in law.laws])
     return _TIMES.get(type(law), closed_forms.PhasedTime)(law)
 
 
