@@ -33,7 +33,7 @@ class Places:
         """The chances that the one who leaves is ahead of the customer, and that it is the customer."""
         if span is None:
             return np.zeros(len(self.states)), np.zeros(len(self.states))
-        first, last = (end[self.states] for end in span)
+        first, last = span.first[self.states], span.last[self.states]
         if span.is_batch:
             return 1.0 * (self.places > last), 1.0 * ((first <= self.places) & (self.places <= last))
         count = np.maximum(last - first + 1, 1)
