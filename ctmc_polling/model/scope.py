@@ -177,6 +177,7 @@ def _clashes(model: Model, solver: str, pairs: Mapping[str, Sequence[str]]) -> I
             "a budget": program.budget,
             "a gap": program.gap,
             "interrupted services": can_resume(program),
+            _RESUMED_BATCH: program.ahead is not None and can_resume(program),
             "a gate in your own automaton": isinstance(own := d.named(queue.discipline), Automaton) and own.gate,
             "slots": model.slot,
             "Markovian arrivals": isinstance(queue.arrivals, Map),
@@ -246,9 +247,11 @@ _NO_TIES = (
     "The embedded chain smooths the times between arrivals, so it cannot tell which event comes first. If all times "
     "are whole slots, give the model its slot, which settles that order."
 )
+# A batch that resumes may hold more than the counter has left.
+_RESUMED_BATCH = "an automaton that counts customers down and interrupts services"
 _SPARSE_CLASHES = {
     "classes": ("patience", "batch service", "a gate in your own automaton"),
-    "batch service": ("patience", "routing"),
+    "batch service": ("patience", "routing", _RESUMED_BATCH),
 }
 _EMBEDDED_CLASHES = {
     "a budget": ("patience", "batch service", "classes"),
