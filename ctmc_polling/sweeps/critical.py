@@ -153,5 +153,6 @@ def _why_unknown(low: float, high: float) -> str:
     return (
         f"no formula gives the critical load of this model{known and f', which is only known to be {known}'}. That "
         "happens with your own disciplines, with a non-preemptive timer where it or the service is not phase-type, and "
-        "where limited service, a dynamic route or routing meets capacities, patience or rates by position."
+        "where limited or batch service, a dynamic route or routing meets capacities, finite sources, patience or rates "
+        "by position."
     )

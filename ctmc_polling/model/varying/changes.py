@@ -83,7 +83,8 @@ def setting_of(model: Model | LevyModel, name: str) -> FileEntry:
         return FileEntry(name, tuple(("queue", position, head, *path[1:]) for position in chosen))
     if head in wholes and (head != "load" or len(path) == 1):
         return FileEntry(name, () if head == "load" else ((head, *path[1:]),))
-    choices = [*([] if queue else model.names), *(field for field in fields if field != "name"), *wholes[:4]]
+    beside = [row[len(queue) + 1 :] for row in model.row_names if row.startswith(f"{queue}.")] if queue else model.names
+    choices = [*beside, *(field for field in fields if field != "name"), *wholes[:4]]
     raise ModelError(f"unknown parameter {validation.shown(name)}. {validation.suggestion(path[0], choices)}")
 
 
@@ -91,6 +92,11 @@ def distinct_settings(model: Model | LevyModel, names: Iterable[str]) -> list[Fi
     settings = [setting_of(model, name) for name in names]
     if len({setting.target for setting in settings}) < len(settings):
         raise ModelError("one parameter is named twice, or both a rate and its mean. Keep one.")
+    by_name = [each.name for each in settings if queue_prefix(model.row_names, each.name) not in ("", *model.names)]
+    if by_name and any(setting.names_classes for setting in settings):
+        raise ModelError(
+            f"{by_name[0]}: the classes themselves vary, so this name may move. Give its place, as in 'classes[0]'."
+        )
     return settings
 
 
