@@ -41,6 +41,9 @@ class Exposure:
     heights: np.ndarray
     is_bound: np.ndarray  # the rate is unknown, so the count is a bound that a longer run does not raise
 
+    def of(self, laws: slice) -> "Exposure":
+        return Exposure(self.counts[:, laws], self.weights[:, laws], self.heights[:, laws], self.is_bound)
+
     def summed(self, laws: slice) -> "Exposure":
         """For the law of a sum."""
         return Exposure(

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -12,7 +13,7 @@ from ctmc_polling.model.levy import processes
 from ctmc_polling.runtime import kernel
 from ctmc_polling.runtime.arrays import Array
 
-EXPONENTIAL, GAMMA, UNIFORM, LOMAX, GAMMA_JUMP, LOGNORMAL, WEIBULL, ATOMS, PHASED = range(9)
+EXPONENTIAL, GAMMA, UNIFORM, LOMAX, GAMMA_JUMP, LOGNORMAL, WEIBULL, ATOMS, GEOMETRIC, PHASED = range(10)
 # A gamma process's jumps below this share of its scale are replaced by their mean. That loses 5e-9 of its variance.
 SMALLEST_JUMP = 1e-4
 
@@ -26,13 +27,20 @@ def cumulative(rows: Sequence[np.ndarray], extras: Sequence[float]) -> np.ndarra
     return table
 
 
+def _trials(chance: float) -> tuple[float, float, float]:
+    """An exponential time with this mean, rounded up."""
+    return GEOMETRIC, -1 / math.log1p(-chance) if chance < 1 else 0.0, 0
+
+
 class LawTable:
     """Gives each law a number, which is its row: a kind and two parameters.
 
-    The rows before that of a law with atoms hold a cumulative probability and a value each.
+    The rows before that of a law with atoms hold a cumulative probability and a value each. With a `slot`, the times
+    that are drawn are whole numbers of slots.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, slot: float | None = None) -> None:
+        self._slot = slot
         self._numbers: dict[object, int] = {}
         self._rows: list[np.ndarray] = []
         self._count = 0
@@ -42,9 +50,18 @@ class LawTable:
     def number(self, law: distributions.Law | processes.GammaProcess | None) -> int:
         """−1 stands for no time at all."""
         if law and law not in self._numbers:
-            self._add(np.array([self._row(law)], float))
-            self._numbers[law] = self._count - 1
+            self._numbers[law] = self._numbered(self._row(law))
         return self._numbers[law] if law else -1
+
+    def number_of_counts(self, chances: dict[int, float]) -> int:
+        return self._numbered(self._atoms(*np.transpose(list(chances.items()))))
+
+    def number_of_trials(self, chance: float) -> int:
+        """Up to the first success."""
+        return self._numbered(_trials(chance))
+
+    def ticks(self, times: Any) -> Any:
+        return np.round(times / self._slot) if self._slot else times
 
     def arrays(self) -> tuple[np.ndarray, np.ndarray]:
         return np.vstack(self._rows), cumulative(self._phases, self._stays)
@@ -53,6 +70,14 @@ class LawTable:
         self._rows.append(rows)
         self._count += len(rows)
 
+    def _numbered(self, row: tuple[float, float, float]) -> int:
+        self._add(np.array([row], float))
+        return self._count - 1
+
+    def _atoms(self, values: np.ndarray, chances: np.ndarray) -> tuple[float, float, float]:
+        self._add(np.column_stack([np.cumsum(chances), values, values]))
+        return ATOMS, self._count - len(values), self._count - 1
+
     def _row(self, law: distributions.Law | processes.GammaProcess) -> tuple[float, float, float]:
         match law:
             case distributions.Exponential(mean=mean):
@@ -60,9 +85,11 @@ class LawTable:
             case distributions.Erlang(stages=shape, mean=mean) | distributions.Gamma(shape=shape, mean=mean):
                 return GAMMA, shape, mean / shape
             case distributions.Deterministic(value=value):
-                return UNIFORM, value, value
+                return UNIFORM, self.ticks(value), self.ticks(value)
+            case distributions.Geometric():
+                return _trials(law.chance)
             case distributions.Uniform(low=low, high=high):
-                return UNIFORM, low, high
+                return UNIFORM, self.ticks(low), self.ticks(high)
             case distributions.Lomax(shape=shape, scale=scale):
                 return LOMAX, shape, scale
             case processes.GammaProcess(scale=scale):
@@ -73,8 +100,7 @@ class LawTable:
                 return WEIBULL, shape, law.scale
             case measured.Atomic():
                 values, chances = law.atoms()
-                self._add(np.column_stack([np.cumsum(chances), values, values]))
-                return ATOMS, self._count - len(values), self._count - 1
+                return self._atoms(self.ticks(values), chances)
         initial, moves, exits = law.phases()
         first, ways = len(self._phases), np.column_stack([moves, exits])
         self._phases += [initial, *ways]
@@ -122,6 +148,8 @@ def draw(laws: Array, phases: Array, law: int, random: Generator) -> float:
             middle = (start + end) // 2
             start, end = (middle + 1, end) if laws[middle, 0] <= target else (start, middle)
         return laws[start, 1]
+    if kind == GEOMETRIC:
+        return 1 + np.floor(first * random.standard_exponential())
     time = 0.0
     phase = pick(phases, start, random)
     while phase < second:

@@ -51,8 +51,8 @@ def growing_queues(model: Model, levels: list[np.ndarray]) -> np.ndarray:
     """The unbounded queues whose `levels`, one for each stage, grow about as fast as the stages do."""
     if len(levels) < 4:
         return np.zeros(0, int)
-    is_unbounded = [not loses(queue) for queue in model.queues]
-    return np.flatnonzero(is_unbounded & (levels[-1] > LONG_QUEUE) & (levels[-1] > 0.6 * GROWTH**2 * levels[-3]))
+    grows = (levels[-1] > LONG_QUEUE) & (levels[-1] > 0.6 * GROWTH**2 * levels[-3])
+    return np.flatnonzero([not loses(queue) for queue in model.queues] & grows[: len(model.queues)])
 
 
 def longest_absence(model: Model | LevyModel, stage: RunStage) -> Absence:
@@ -60,6 +60,7 @@ def longest_absence(model: Model | LevyModel, stage: RunStage) -> Absence:
 
     The median replication speaks, so that one very long time of a heavy-tailed law does not.
     """
+    stage = stage.without_classes
     unfinished = stage.totals[:, -1, records.ABSENCE]
     squares = stage.totals[:, :, records.SQUARED_CYCLES].sum(axis=1) + unfinished**2
     covered = stage.totals[:, :, records.CYCLING].sum(axis=1) + unfinished

@@ -1,20 +1,23 @@
 """What a model says, before any run, about how long a run must be and how far its intervals can be trusted."""
 
+import functools
+import itertools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
 from ctmc_polling.model import disciplines
-from ctmc_polling.model.arrivals import Map, Renewal
+from ctmc_polling.model.arrivals import Arrivals, FiniteSource, Map, Renewal
 from ctmc_polling.model.automata.definition import Automaton
-from ctmc_polling.model.distributions import Law, Lomax
+from ctmc_polling.model.distributions import ClassMixture, Law, Lomax
 from ctmc_polling.model.levy import processes
 from ctmc_polling.model.levy.system import LevyModel
-from ctmc_polling.model.stability import check_stability, check_work_stability, loses
+from ctmc_polling.model.stability import check_stability, check_work_stability, loses, rates_by_place
 from ctmc_polling.model.system import Model
 
 HEAVY_SHAPE = 4  # up to this Lomax shape a mean's estimate has no variance
+CYCLE_RANGE, HALVINGS = 1e15, 60  # of the search for a cycle among finite sources, around their mean service time
 
 
 class Pace(NamedTuple):
@@ -22,7 +25,7 @@ class Pace(NamedTuple):
 
     arrivals: float  # per unit time; for a Lévy model, cycles and jumps
     steps: float  # of the event loop per unit time, roughly
-    cycle: float  # the mean time between two visits to the most frequent stop, roughly
+    cycle: float  # the mean time between two visits to the most frequent stop, roughly; at least a slot
     is_stable: bool  # whether that is proven
 
     @property
@@ -42,7 +45,23 @@ class PowerTail(NamedTuple):
         return self.shape <= HEAVY_SHAPE
 
 
+def owners_of(model: Model | LevyModel) -> np.ndarray:
+    """The queue of each row of a table."""
+    return np.array([row.queue for row in model.rows]) if isinstance(model, Model) else np.arange(len(model.queues))
+
+
+def arrival_shares(model: Model | LevyModel) -> np.ndarray:
+    """Of each row in its queue's customers. An only class has none, since it is counted as its queue."""
+    shares = [1.0] * len(model.queues)
+    for queue in model.queues if isinstance(model, Model) else ():
+        rates = np.array([each.arrival_rate for each in queue.classes])
+        shares += list(rates / (rates.sum() or 1) * (len(rates) > 1))
+    return np.array(shares)
+
+
 def _shape(law: Law | None) -> float:
+    if isinstance(law, ClassMixture):
+        return min(map(_shape, law.laws))
     return law.shape if isinstance(law, Lomax) else math.inf
 
 
@@ -83,6 +102,61 @@ def rare_sizes(model: Model | LevyModel) -> tuple[np.ndarray, float]:
     return np.where(works > 0, works, fluid * time), time
 
 
+def offered_rates(model: Model) -> np.ndarray:
+    """Of all passes through each queue. Those of finite sources are rough: their customers wait for half a cycle."""
+    balance = check_stability(model)
+    closed = np.array([bool(queue.sources) for queue in model.queues]) & model.fed
+    if not closed.any():
+        return balance.arrival_rates
+    queues = list(itertools.compress(model.queues, closed))
+    sources, room, service, work = np.transpose(
+        [(queue.sources, queue.room, queue.service.moment(1), queue.least_work) for queue in queues]
+    )
+    idle = np.array([_idle_time(queue.arrivals, model.slot) for queue in queues])
+    spare = 1 - sum(
+        rate * queue.least_work
+        for rate, queue in zip(balance.arrival_rates, model.queues, strict=True)
+        if not loses(queue)
+    )
+    low, high = service.mean() / CYCLE_RANGE, service.mean() * CYCLE_RANGE
+    for _ in range(HALVINGS):
+        cycle = math.sqrt(low * high)
+        stay = service + cycle / 2
+        served = np.minimum(np.minimum(sources / (idle + stay), room / stay), balance.limits[closed] / cycle)
+        is_long = cycle * (1 - served @ work / max(spare, 1 / CYCLE_RANGE)) >= _rough_cycle(model)
+        low, high = (low, cycle) if is_long else (cycle, high)
+    passing = np.ones(len(closed))
+    passing[closed] = served / balance.arrival_rates[closed]
+    unsent = rates_by_place(model, True) - rates_by_place(model, True, passing)
+    rates = (balance.arrival_rates - unsent.mean(axis=1)).clip(min=0)
+    rates[closed] = np.maximum(served, (sources - room) / (idle + (model.slot or 0)))
+    return rates
+
+
+def _idle_time(arrivals: Arrivals | None, slot: float | None) -> float:
+    """The mean time until a free source sends. It may do so at the boundary that frees it."""
+    assert isinstance(arrivals, FiniteSource)
+    return slot / -math.expm1(-arrivals.rate * slot) - slot if slot else 1 / arrivals.rate
+
+
+@functools.lru_cache(maxsize=16)
+def _rough_cycle(model: Model) -> float:
+    """Without the visits to queues that lose customers.
+
+    For batch service and actuated visits the balance has only an upper bound, which may be far too high.
+    """
+    balance = check_stability(model)
+    if not any(queue.service_batch > 1 or isinstance(queue.discipline, disciplines.Actuated) for queue in model.queues):
+        return balance.cycle
+    times = []
+    for queue in model.queues:
+        laws = queue.setup, queue.discipline.fixed_stay(), queue.service if queue.service_batch > 1 else None
+        times.append(queue.discipline.times().get("minimum", 0.0) + sum(law.moment(1) for law in laws if law))
+    overhead = sum(stop.frequency * (model.mean_switchover(stop) + times[stop.queue]) for stop in model.stops)
+    load = balance.arrival_rates @ [queue.least_work * (not loses(queue)) for queue in model.queues]
+    return min(balance.cycle, overhead / (1 - load)) if load < 1 else balance.cycle
+
+
 def pace_of(model: Model | LevyModel) -> Pace:
     if isinstance(model, LevyModel):
         loads = check_work_stability(model)
@@ -98,18 +172,17 @@ def pace_of(model: Model | LevyModel) -> Pace:
         events = jumps + len(model.queues) / cycle
         return Pace(events, 4 * events, cycle, True)
     balance = check_stability(model)
-    rates = balance.arrival_rates
+    rates = offered_rates(model)
     visits = sum(stop.frequency for stop in model.stops)
-    served = sum(
-        rate * queue.service.moment(1) for rate, queue in zip(rates, model.queues, strict=True) if loses(queue)
-    )
-    cycle = balance.cycle / (1 - min(served, 0.9))
+    served = sum(rate * queue.least_work for rate, queue in zip(rates, model.queues, strict=True) if loses(queue))
+    cycle = _rough_cycle(model) / (1 - min(served, 0.9))
     modulated = [queue.arrivals for queue in model.queues if isinstance(queue.arrivals, Map)]
     changes = -sum(arrivals.phase_shares() @ np.diag(arrivals.d0) for arrivals in modulated)
     cycles = 1 / cycle if cycle else rates.sum()
     arrivals = float(rates.sum()) or cycles or 1.0
     most_frequent = max(stop.frequency for stop in model.stops)
-    return Pace(arrivals, 4 * arrivals + changes + 3 * visits * cycles, cycle / most_frequent, balance.proven)
+    steps = 4 * arrivals + changes + 3 * visits * cycles
+    return Pace(arrivals, steps, max(cycle / most_frequent, model.slot or 0.0), balance.proven)
 
 
 def tails_of(model: Model | LevyModel) -> tuple[list[PowerTail], PowerTail]:

@@ -55,6 +55,7 @@ class Pilots:
 
     def events(self, stage: RunStage) -> Iterator[RareEvent]:
         """The excursions that this stage may have missed."""
+        stage = stage.without_classes
         for (queue, node), found in self._coins.items():
             count = _rare_side(self._model, queue, node) * stage.branches[queue][node].sum()
             areas = COIN_MARGIN * found.areas[CONTROLS:].mean(axis=0)
@@ -89,7 +90,7 @@ class Pilots:
 
     def _start_long(self) -> tuple[np.ndarray, _Excursions]:
         model = self._model
-        capacities = [queue.capacity or math.inf for queue in model.queues]
+        capacities = [queue.room or math.inf for queue in model.queues]
         top = np.minimum(2 * threshold_levels(model) + BEYOND, capacities) * check_stability(model).fed
         if len(top) * top.max() > MOST_POOLED:
             raise ConvergenceError(
@@ -116,7 +117,7 @@ class Pilots:
         stages: list[RunStage] = []
         is_tossed = replications.have_tossed()  # a forced coin must fall before the stage that judges
         while True:
-            stages.append(replications.stage(span, [], 0, "trying rare states"))
+            stages.append(replications.stage(span, [], 0, "trying rare states").without_classes)
             means = stages[-1].totals[:, :, records.AREA].sum(axis=1) / span
             if is_tossed and has_mixed(stages[-1]) and _agree(means):
                 break

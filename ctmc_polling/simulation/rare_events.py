@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from ctmc_polling.model import disciplines, distributions
-from ctmc_polling.model.arrivals import Arrivals, Batch, ByPosition, Map, Renewal
+from ctmc_polling.model.arrivals import Arrivals, Batch, ByPosition, Map, PerSlot, Renewal
 from ctmc_polling.model.automata.lowering import AWAY, Program
 from ctmc_polling.model.distributions import measured
 from ctmc_polling.model.levy import processes
@@ -21,6 +21,7 @@ from ctmc_polling.model.stability import check_stability, check_work_stability, 
 from ctmc_polling.model.system import Model, as_vector
 from ctmc_polling.simulation import records
 from ctmc_polling.simulation.allowances import Exposure
+from ctmc_polling.simulation.pace import arrival_shares, offered_rates, owners_of
 from ctmc_polling.simulation.replications import RunStage
 
 NEVER_SEEN = 3  # with 95% confidence, an event that came n times has an expected count below about n + 3
@@ -29,6 +30,7 @@ LOMAX_RARITIES = np.arange(0.0, 121, 2)  # −log of the chances that part a Lom
 WIDE = 1.5  # E X³ · E X / (E X²)² of an exponential time; one scale will do for a law that is narrower
 NEGLIGIBLE = 1e-14  # share of a second moment
 NO_CHANGE = 1e-9  # a relative change of an arrival rate that is only rounding
+LARGEST_BATCH = 1e9  # stands for a batch without a limit, so that a customer's work still counts it
 
 
 class RareEvent(NamedTuple):
@@ -43,14 +45,17 @@ class RareEvent(NamedTuple):
     customers: np.ndarray  # how many it delays
     is_service: np.ndarray  # it is one customer's own service
     is_bound: bool = False  # the rate is unknown, and the count is a bound
+    rank: int | None = None  # of the class whose service it is
 
 
 class RareEvents:
     """The exposure of each kind of law in one stage."""
 
-    def __init__(self, events: Sequence[RareEvent], stage: RunStage) -> None:
+    def __init__(self, model: Model | LevyModel, events: Sequence[RareEvent], stage: RunStage) -> None:
         self.causes = [event.cause for event in events]
         self._events = events
+        if isinstance(model, Model) and len(model.rows) > len(model.queues):
+            self._events = list(_with_classes(model, events, stage))
         self._time = stage.time
         self._served = stage.sums(records.DEPARTED).clip(min=1)
 
@@ -89,7 +94,29 @@ class RareEvents:
         return Exposure(np.broadcast_to(counts, weights.shape), weights, self._column(heights), is_bound)
 
 
+def _with_classes(model: Model, events: Sequence[RareEvent], stage: RunStage) -> Iterator[RareEvent]:
+    """A class has its share of the customers whom an event delays. They also wait for earlier classes who come later."""
+    owners, shares, served = owners_of(model), arrival_shares(model), stage.sums(records.DEPARTED)
+    ahead, stretches = np.zeros(len(model.queues)), np.ones(len(owners))
+    for row, (owner, rank) in enumerate(model.rows):
+        if rank is not None:
+            queue = model.queues[owner]
+            stretches[row] = 1 / max(1 - ahead[owner], shares[row], NO_CHANGE)
+            ahead[owner] += served[row] * queue.services[rank].moment(1) / queue.service_batch / stage.time
+    for event in events:
+        is_its_class = [rank is None or event.rank in (None, rank) for _, rank in model.rows]
+        yield event._replace(
+            duration=event.duration[owners],
+            delay=event.delay[owners] * stretches * (shares > 0),
+            length=event.length[owners] * stretches * shares,
+            work=event.work[owners] * shares,
+            customers=event.customers[owners] * shares,
+            is_service=event.is_service[owners] & is_its_class,
+        )
+
+
 def events_of(model: Model | LevyModel, stage: RunStage) -> list[RareEvent]:
+    stage = stage.without_classes
     return list(_work_events(model, stage) if isinstance(model, LevyModel) else _customer_events(model, stage))
 
 
@@ -173,9 +200,9 @@ def _work_events(model: LevyModel, stage: RunStage) -> Iterator[RareEvent]:
 
 
 def _customer_events(model: Model, stage: RunStage) -> Iterator[RareEvent]:
-    balance = check_stability(model)
-    service = np.array([queue.service.moment(1) for queue in model.queues])
-    capacities = np.array([queue.capacity or math.inf for queue in model.queues])
+    balance = check_stability(model)._replace(arrival_rates=offered_rates(model))
+    service = np.array([queue.service.moment(1) / min(queue.service_batch, LARGEST_BATCH) for queue in model.queues])
+    capacities = np.array([queue.room or math.inf for queue in model.queues])
     loads = balance.arrival_rates * service
     is_lossy = np.array(list(map(loses, model.queues)))
     # Patience keeps a queue to about as many as come within it.
@@ -185,7 +212,7 @@ def _customer_events(model: Model, stage: RunStage) -> Iterator[RareEvent]:
     spare = max(spare - loads[is_lossy].sum(), spare * (1 - MOST_BOUNDED_LOAD))
     fastest = [
         max(rate, *queue.arrivals.visit, *queue.arrivals.switchover) if isinstance(queue.arrivals, ByPosition) else rate
-        for queue, rate in zip(model.queues, balance.arrival_rates, strict=True)
+        for queue, rate in zip(model.queues, check_stability(model).arrival_rates, strict=True)
     ]
     fluid = _Fluid(
         np.multiply(fastest, service), loads, 1 - spare * (1 - balance.pressures.max()), service, capacities * service
@@ -201,11 +228,12 @@ def _customer_events(model: Model, stage: RunStage) -> Iterator[RareEvent]:
     admitted = np.minimum(balance.arrival_rates * stage.time, stage.sums(records.DEPARTED) + NEVER_SEEN)
     for i, (queue, branches) in enumerate(zip(model.queues, stage.branches, strict=True)):
         yield from fluid.outages(f"a long set-up at queue {queue.name!r}", queue.setup, min(visits[i], admitted[i]))
-        yield from _long_services(model, i, fluid, admitted[i])
+        yield from _long_services(model, i, fluid, admitted[i], stage, visits[i])
         program = model.programs[i]
         # A timer holds the server up if it may wait for it, or else only while the queue has customers.
         waits = any(node.activity == "wait" and node.after("timer") is not None for node in program.nodes)
-        longest = math.inf if waits or loads[i] >= 1 else (stage.means[i] + 1) * service[i] / (1 - loads[i])
+        found = stage.means[i] * service[i] + queue.service.moment(1)
+        longest = math.inf if waits or loads[i] >= 1 else found / (1 - loads[i])
         for timer, uses, is_bound in _timer_uses(program, branches, visits[i]):
             for chance, mean in _long_times(timer):
                 event = fluid.outage(f"a long timer at queue {queue.name!r}", uses * chance, min(mean, longest))
@@ -247,16 +275,15 @@ def _large_groups(model: Model, fluid: _Fluid, stage: RunStage) -> Iterator[Rare
     places = np.arange(len(model.queues))
     streams = [(rate, as_vector(group, len(places))) for rate, group in model.joint_groups]
     for i, queue in enumerate(model.queues):
-        if model.largest_batches[i] > 1 and isinstance(queue.arrivals, Batch):
+        if model.largest_batches[i] > 1 and isinstance(queue.arrivals, Batch | PerSlot):
             sizes, chances = np.array(list(queue.arrivals.batches().items())).T
-            streams += [
-                (queue.arrivals.rate * chance, size * (places == i)) for chance, size in _by_octave(sizes, chances)
-            ]
+            rate = queue.arrivals.matrices(True, i)[1].item()
+            streams += [(rate * chance, size * (places == i)) for chance, size in _by_octave(sizes, chances)]
+    whole = np.array([queue.service.moment(1) * (queue.service_batch > 1) for queue in model.queues])
     for rate, counts in streams:
         work = np.minimum(counts * fluid.service, fluid.room)
-        event = fluid.outage(
-            f"a large batch at queue {model.names[work.argmax()]!r}", rate * stage.time, work.sum(), work
-        )
+        time = np.maximum(work, whole * (counts > 0)).sum()  # a batch that is not full takes a whole service too
+        event = fluid.outage(f"a large batch at queue {model.names[work.argmax()]!r}", rate * stage.time, time, work)
         own = work / fluid.service
         yield event._replace(length=event.length + own, customers=event.customers + own)
 
@@ -273,19 +300,31 @@ def _long_gaps(model: Model, queue: int, law: distributions.Law, stage: RunStage
             yield RareEvent(cause, count, np.full(size, mean), none, stage.means, work, none, none > 0)
 
 
-def _long_services(model: Model, queue: int, fluid: _Fluid, customers: float) -> Iterator[RareEvent]:
-    is_own = np.arange(len(model.queues)) == queue
-    match model.queues[queue].discipline:
+def _long_services(
+    model: Model, queue: int, fluid: _Fluid, customers: float, stage: RunStage, visits: float
+) -> Iterator[RareEvent]:
+    own, is_own = model.queues[queue], np.arange(len(model.queues)) == queue
+    longest_hold, stretch = math.inf, 1.0
+    match own.discipline:
         case disciplines.Residing(preemptive=True):
             longest_hold = 0.0
         case disciplines.TimeLimited(timer=timer, preemptive=True):
             longest_hold = timer.moment(1)
-        case _:
-            longest_hold = math.inf
-    for chance, mean in _long_times(model.queues[queue].service):
-        event = fluid.outage(f"a long service at queue {model.names[queue]!r}", customers * chance, mean, mean * is_own)
-        felt = np.where(is_own, 1.0, min(longest_hold / mean, 1.0))  # preemption shields the other queues
-        yield event._replace(delay=event.delay * felt, length=event.length * felt, work=event.work * felt)
+        case disciplines.DeficitRoundRobin(quantum=quantum):  # it blocks its own queue while the credit grows
+            stretch += (stage.time - stage.sums(records.SERVING).sum()) / visits / quantum
+    services = customers
+    if own.service_batch > 1:
+        services = min(customers, stage.sums(records.SERVING)[queue] / own.service.moment(1) + NEVER_SEEN)
+    rates = np.array([each.arrival_rate for each in own.classes] or [1.0])
+    for rank in np.flatnonzero(rates).tolist():
+        whose = f" of class {own.classes[rank].name!r}" if own.classes else ""
+        cause = f"a long service{whose} at queue {own.name!r}"
+        for chance, mean in _long_times(own.services[rank]):
+            event = fluid.outage(cause, services * chance * (rates[rank] / rates.sum()), mean * stretch, mean * is_own)
+            felt = np.where(is_own, 1.0, min(longest_hold / mean, 1 / stretch))  # preemption shields the other queues
+            yield event._replace(
+                delay=event.delay * felt, length=event.length * felt, work=event.work * felt, rank=rank
+            )
 
 
 def _timer_uses(

@@ -14,7 +14,7 @@ from ctmc_polling.simulation import records
 from ctmc_polling.simulation.customers import encoding, event_loop, layout
 from ctmc_polling.simulation.levy import encoding as levy_encoding
 from ctmc_polling.simulation.levy import event_loop as levy_loop
-from ctmc_polling.simulation.pace import Pace
+from ctmc_polling.simulation.pace import Pace, owners_of
 
 REPLICATIONS, BATCHES = 32, 8
 STEPS_PER_CALL = 2**20  # some tens of milliseconds, so that Ctrl-C is heard
@@ -25,7 +25,7 @@ class RunStage(NamedTuple):
     """What was measured in one stretch of time."""
 
     span: float  # of each replication
-    totals: np.ndarray  # [replication, batch, row, queue]
+    totals: np.ndarray  # [replication, batch, row, queue or class]
     branches: list[np.ndarray]  # for each queue's automaton, [node, edge]: how often a step without time took it
     changeovers: np.ndarray  # how often each was made
     counters: np.ndarray  # [replication, batch, lasting counter]: its value at the batch's end
@@ -38,8 +38,12 @@ class RunStage(NamedTuple):
 
     @property
     def means(self) -> np.ndarray:
-        """The mean content of each queue."""
+        """The mean content of each queue, and of each class."""
         return self.sums(records.AREA) / self.sums(records.TIME).clip(min=1e-300)
+
+    @property
+    def without_classes(self) -> "RunStage":
+        return self._replace(totals=self.totals[..., : len(self.branches) or None])
 
     def sums(self, row: int) -> np.ndarray:
         return self.totals[:, :, row].sum(axis=(0, 1))
@@ -86,7 +90,7 @@ class _Replication:
                     self._make_room()
                 if stuck > 50 * STEPS_PER_CALL:
                     raise UnsupportedError(
-                        "the server goes round without time passing, though customers are waiting.",
+                        "the server goes round without time passing, and does not park.",
                         "Give the model a switchover time.",
                         refers=True,
                     )
@@ -130,7 +134,9 @@ class Replications:
         lasting = encoding.lasting_counters(model) if isinstance(model, Model) else []
         self._replications = [_Replication(model, *pair, lasting) for pair in zip(seeds, starts, strict=True)]
         # A count keeps time nearly exactly, so the replications of a run would all be cut off at the same place in it.
-        self._is_staggered = bool(lasting) and not is_pilot
+        # Slots can keep them in step too, but there a shift of some cycles parts them.
+        is_slotted = isinstance(model, Model) and model.slot
+        self._most_shift = 0.0 if is_pilot else math.inf if lasting else pace.first_span if is_slotted else 0.0
         self._last_span = 0.0
 
     def have_tossed(self) -> bool:
@@ -139,14 +145,14 @@ class Replications:
 
     def stage(self, span: float, wanted: list[int], samples: int, label: str) -> RunStage:
         """Go on for `span` in each replication, and keep at most `samples` rows in all of each wanted stream."""
-        if self._is_staggered and self._last_span:
-            self._advance([self._last_span * each.random.random() for each in self._replications], [], 0, "warming up")
+        if shift := min(self._most_shift, self._last_span):
+            self._advance([shift * each.random.random() for each in self._replications], [], 0, "warming up")
         self._last_span = span
         return self._advance([span] * REPLICATIONS, wanted, samples, label)
 
     def _advance(self, spans: list[float], wanted: list[int], samples: int, label: str) -> RunStage:
         span = max(spans)
-        size = len(self._model.queues)
+        size = len(owners_of(self._model))
         is_levy = isinstance(self._model, LevyModel)
         streams = np.zeros((1 + 6 * size, 5), np.int64)
         streams[:, records.WIDTH], streams[:, records.SKIP] = size * (2 - is_levy), 2**62

@@ -8,7 +8,7 @@ import numpy as np
 
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.system import Model
-from ctmc_polling.results.estimate import LEVEL, Estimate
+from ctmc_polling.results.estimate import LEVEL, Estimate, stacked
 from ctmc_polling.results.result import EPOCHS, Epoch, Result
 from ctmc_polling.results.tables import Error, FigureTable
 from ctmc_polling.runtime import Budget
@@ -16,7 +16,7 @@ from ctmc_polling.simulation import intervals, records
 from ctmc_polling.simulation.allowances import Exposure
 from ctmc_polling.simulation.intervals import Spread
 from ctmc_polling.simulation.levy.encoding import finest_amount
-from ctmc_polling.simulation.pace import Pace, PowerTail, rare_sizes, tails_of
+from ctmc_polling.simulation.pace import Pace, PowerTail, arrival_shares, owners_of, rare_sizes, tails_of
 from ctmc_polling.simulation.rare_events import RareEvents
 from ctmc_polling.simulation.replications import REPLICATIONS, Replications, RunStage
 from ctmc_polling.simulation.run_length import Mean
@@ -59,13 +59,17 @@ class Simulation(Result[Model | LevyModel]):
         self._pace = pace
         self._plan = plan
         self.events = events
-        self._totals = stage.totals.sum(axis=1).swapaxes(0, 1)  # [row, replication, queue]
+        self._totals = stage.totals.sum(axis=1).swapaxes(0, 1)  # [row, replication, queue or class]
         self._samples = self._samples_of(stage)
-        self._tails, self._cycle_tail = tails_of(model)
-        self._rare_work, self._rare_time = rare_sizes(model)
-        self._size = len(model.queues)
+        self._owners, is_fed = owners_of(model), arrival_shares(model) > 0
+        self._size, self._queues = len(self._owners), np.s_[: len(model.queues)]
+        tails, self._cycle_tail = tails_of(model)
+        self._tails = [tails[owner] if fed else PowerTail() for owner, fed in zip(self._owners, is_fed, strict=True)]
+        rare_work, self._rare_time = rare_sizes(model)
+        self._rare_work = rare_work[self._owners] * is_fed
         self._is_levy = isinstance(model, LevyModel)
-        self.time, self.customers = plan.spans[-1] * REPLICATIONS, int(self._totals[records.DEPARTED].sum())
+        self.time = plan.spans[-1] * REPLICATIONS
+        self.customers = int(self._totals[records.DEPARTED, :, self._queues].sum())
 
     @property
     def error(self) -> Error:
@@ -74,17 +78,24 @@ class Simulation(Result[Model | LevyModel]):
         return Error.of(0.0, 1.0 if is_unseen else min(self.widest, 1.0), False)
 
     def _queue_lengths(self, epoch: Epoch) -> SampledLengths:
-        sample = self._observed(epoch).mapped(lambda rows: rows[:, self._size :])
-        tails = self._tails_at(epoch.at, self._length_tails)
-        exposure = _exposure_at(epoch.at, sample, self.events.lengths)
-        return SampledLengths(sample, tails, 1.0 * (self._rare_work > 0), exposure, self._integrals(epoch.at))
+        lengths = self._lengths(epoch, self._queues)
+        if self._size > len(self.model.queues):
+            lengths.with_classes = self._lengths(epoch, np.s_[:])
+        return lengths
+
+    def _lengths(self, epoch: Epoch, chosen: slice) -> SampledLengths:
+        sample = self._observed(epoch).mapped(lambda rows: rows[:, self._size :][:, chosen])
+        tails = self._tails_at(epoch.at, self._length_tails[chosen])
+        exposure = _exposure_at(epoch.at, sample, self.events.lengths.of(chosen))
+        steps = 1.0 * (self._rare_work[chosen] > 0)
+        return SampledLengths(sample, tails, steps, exposure, self._integrals(epoch.at, chosen))
 
     def _workload(self, epoch: Epoch) -> SampledWork:
-        sample = self._observed(epoch).mapped(lambda rows: rows[:, : self._size])
-        integrals = self._integrals(epoch.at) if self._is_levy else None
-        tails = self._tails_at(epoch.at, self._tails)
-        exposure = _exposure_at(epoch.at, sample, self.events.work)
-        return SampledWork(sample, tails, self._rare_work, exposure, integrals)
+        sample = self._observed(epoch).mapped(lambda rows: rows[:, self._queues])
+        integrals = self._integrals(epoch.at, self._queues) if self._is_levy else None
+        tails = self._tails_at(epoch.at, self._tails[self._queues])
+        exposure = _exposure_at(epoch.at, sample, self.events.work.of(self._queues))
+        return SampledWork(sample, tails, self._rare_work[self._queues], exposure, integrals)
 
     def _customer_time(self, queue: int, with_service: bool) -> SampledDuration:
         sample = self._samples[1 + queue].mapped(lambda rows: rows[:, int(with_service)])
@@ -118,8 +129,16 @@ class Simulation(Result[Model | LevyModel]):
         return self.server_table(list(map(self._share_of_time, rows)), parked)
 
     def summary(self) -> FigureTable:
-        """Per queue: the means and the shares lost, each with the ends of its 95% interval."""
+        """Per queue and per class: the means and the shares lost, each with the ends of its 95% interval."""
+        names = self.model.row_names if isinstance(self.model, Model) else self.model.names
         columns = {name: spread.estimate() for name, spread in self._spreads.items()}
+        if isinstance(self.model, Model) and self._size > len(self.model.queues):
+            rows = [self.model.row(name) for name in names]
+            # Classes come as Poisson streams, so each loses the same share as its queue, which has seen more.
+            columns = {
+                name: stacked([column[row] for row in (self._owners if name == "loss_probability" else rows)])
+                for name, column in columns.items()
+            }
         facts = {
             "method": "simulation",
             "seed": self.seed,
@@ -129,13 +148,13 @@ class Simulation(Result[Model | LevyModel]):
         }
         length = f"time {self.time:.3g}" if self._is_levy else f"{self.customers:,} customers"
         note = f"95% intervals from {REPLICATIONS} replications, {length} in all; seed {self.seed}"
-        return FigureTable("queues", {"name": self.model.names}, columns, self.error, facts, note)
+        return FigureTable("queues", {"name": names}, columns, self.error, facts, note)
 
     @property
     def _length_tails(self) -> list[PowerTail]:
         return [
-            PowerTail() if getattr(queue, "capacity", None) else tail
-            for queue, tail in zip(self.model.queues, self._tails, strict=True)
+            PowerTail() if getattr(self.model.queues[owner], "room", None) else tail
+            for owner, tail in zip(self._owners, self._tails, strict=True)
         ]
 
     @functools.cached_property
@@ -169,13 +188,16 @@ class Simulation(Result[Model | LevyModel]):
             return {"mean_work": self.means[0].spread}
         spreads = {"mean_length": self.means[0].spread, "mean_wait": self.means[1].spread}
         lengths = self.means[0].spread.value
-        if any(limited := [queue.capacity is not None for queue in self.model.queues]):
+        queues = [self.model.queues[owner] for owner in self._owners]
+        least = LEAST_LOSS_CLUSTER * self.model.largest_batches[self._owners]
+        if any(queue.capacity for queue in queues):
+            limited = [(queue.capacity or math.inf) < (queue.sources or math.inf) for queue in queues]
             # Under a geometric law, one excursion to the capacity loses about as many as the mean length.
-            room = [queue.capacity or 0 for queue in self.model.queues] - lengths
-            cluster = LEAST_LOSS_CLUSTER * self.model.largest_batches + np.minimum(lengths, room).clip(min=0)
+            room = [queue.capacity or 0 for queue in queues] - lengths
+            cluster = least + np.minimum(lengths, room).clip(min=0)
             spreads["loss_probability"] = self._share_of_arrivals(records.LOST, cluster * limited)
-        if any(impatient := [bool(queue.patience) for queue in self.model.queues]):
-            cluster = LEAST_LOSS_CLUSTER * self.model.largest_batches + lengths
+        if any(impatient := [bool(queue.patience) for queue in queues]):
+            cluster = least + lengths
             spreads["abandon_probability"] = self._share_of_arrivals(records.ABANDONED, cluster * impatient)
         return spreads
 
@@ -205,10 +227,11 @@ class Simulation(Result[Model | LevyModel]):
         return {stream: Sample(rows, stage.weights[:, stream], finest) for stream, rows in stage.samples.items()}
 
     def _share_of_time(self, rows: list[int]) -> Estimate:
-        shares = intervals.ratio(self._totals[rows].sum(axis=0), np.full(REPLICATIONS, self._plan.spans[-1]))
+        times = np.full(REPLICATIONS, self._plan.spans[-1]) if self._is_levy else self._totals[records.TIME, :, 0]
+        shares = intervals.ratio(self._totals[rows, :, self._queues].sum(axis=0), times)
         # Fluid under fixed times is periodic, so all replications may be cut off at the same place in a cycle.
-        unseen = self._rare_work / self.time + self._is_levy * self._pace.cycle / self._plan.spans[-1]
-        missed = self.events.work.missed(0)
+        unseen = self._rare_work[self._queues] / self.time + self._is_levy * self._pace.cycle / self._plan.spans[-1]
+        missed = self.events.work.missed(0)[self._queues]
         index = min(tail.shape for tail in self._tails)
         shares = shares.but(least=0.0, most=1.0, unseen=unseen, index=index, missed_below=missed, missed_above=missed)
         return shares.estimate()
@@ -216,8 +239,8 @@ class Simulation(Result[Model | LevyModel]):
     def _ratio(self, sums: int, counts: int, queues: object) -> Spread:
         return intervals.ratio(self._totals[sums][:, queues], self._totals[counts][:, queues])
 
-    def _integrals(self, at: str) -> tuple[np.ndarray, np.ndarray] | None:
-        return (self._totals[records.AREA], self._totals[records.TIME, :, 0]) if at == "time" else None
+    def _integrals(self, at: str, chosen: slice) -> tuple[np.ndarray, np.ndarray] | None:
+        return (self._totals[records.AREA, :, chosen], self._totals[records.TIME, :, 0]) if at == "time" else None
 
     def _tails_at(self, at: str, tails: list[PowerTail]) -> list[PowerTail]:
         """A long time is one epoch, but weighs its whole length over time."""

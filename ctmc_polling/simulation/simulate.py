@@ -17,7 +17,7 @@ from ctmc_polling.runtime import cores, validation
 from ctmc_polling.runtime.deadline import Incumbent, seconds_left, time_limit
 from ctmc_polling.runtime.status import progress_shown, progress_within
 from ctmc_polling.simulation import mixing, records, run_length
-from ctmc_polling.simulation.pace import pace_of, tails_of
+from ctmc_polling.simulation.pace import owners_of, pace_of, tails_of
 from ctmc_polling.simulation.pilots import Pilots
 from ctmc_polling.simulation.rare_events import RareEvents, events_of
 from ctmc_polling.simulation.replications import REPLICATIONS, Replications, RunStage
@@ -249,7 +249,7 @@ class Run:
             self._replications, self._plan = own
 
     def _measured(self, time: float) -> Simulation:
-        usual = 1 + 2 * len(self._model.queues)
+        usual = 1 + 2 * len(owners_of(self._model))
         epochs = [usual + 4 * queue + k for queue in self._plan.observed for k in range(4)]
         result = self._result(self._stage(time, [*range(usual), *epochs], "simulating"))
         self._longest_measured = time
@@ -259,9 +259,11 @@ class Run:
     def _result(self, stage: RunStage) -> Simulation:
         events = [*events_of(self._model, stage), *(self._pilots.events(stage) if self._pilots else ())]
         plan = self._plan._replace(spans=list(self._plan.spans))
-        return Simulation(self._model, self.pace, plan, stage, RareEvents(events, stage))
+        return Simulation(self._model, self.pace, plan, stage, RareEvents(self._model, events, stage))
 
     def _stage(self, time: float, wanted: list[int], label: str) -> RunStage:
+        if isinstance(self._model, Model) and (slot := self._model.slot):
+            time = math.ceil(time / (REPLICATIONS * slot)) * REPLICATIONS * slot
         self._plan.spans.append(time / REPLICATIONS)
         begun = perf_counter()
         stage = self._replications.stage(time / REPLICATIONS, wanted, self._plan.samples, label)

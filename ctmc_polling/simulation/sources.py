@@ -291,9 +291,13 @@ class _Joint(_Sampled, Generic[Marginal]):
 
 
 class SampledLengths(_Joint[SampledCount]):
-    """The joint law of the queue lengths."""
+    """The joint law of the queue lengths. `with_classes` is that of all the model's rows, if it has more."""
 
     _marginal_kind = SampledCount
+    with_classes: "SampledLengths"
+
+    def marginal(self, queue: int) -> SampledCount:
+        return super().marginal(queue) if queue < len(self._tails) else self.with_classes.marginal(queue)
 
     def pmf(self, n: np.ndarray, effort: Effort) -> Estimate:
         return self._pmf(n)

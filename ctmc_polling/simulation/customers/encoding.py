@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ctmc_polling.model import distributions
-from ctmc_polling.model.arrivals import ByPosition, Map, Renewal
+from ctmc_polling.model.arrivals import ByPosition, FiniteSource, Map, PerSlot, Renewal
 from ctmc_polling.model.automata.definition import Automaton
 from ctmc_polling.model.automata.difference_bounds import FIRST_COUNTER, LENGTH, ZERO
 from ctmc_polling.model.automata.lowering import AWAY, MOST_COUNTERS, Program
 from ctmc_polling.model.automata.parser import LengthOf
-from ctmc_polling.model.queues import ORDERS
+from ctmc_polling.model.queues import ORDERS, Queue
 from ctmc_polling.model.server_routes import Random
 from ctmc_polling.model.system import Group, Model
 from ctmc_polling.simulation.customers import layout as k
@@ -20,6 +20,8 @@ from ctmc_polling.simulation.drawing import LawTable, cumulative
 
 FIRST_ROOM = 64  # spare places in each queue's pool, which doubles when it is full
 GATES = {None: k.NO_GATE, "visit": k.VISIT_GATE, "cycle": k.CYCLE_GATE}
+BUDGETS = {"lost": k.LOST_BUDGET, "carried": k.CARRIED_BUDGET}
+ENDLESS_BATCH = 2**62
 
 
 def _counter_register(size: int, queue: int, counter: int) -> int:
@@ -37,14 +39,25 @@ def lasting_counters(model: Model) -> list[int]:
             updates = [edge.update for edge in program.edges if edge.update]
             counting = {update.target for update in updates if update.source >= FIRST_COUNTER}
             lasting = {counter for node in program.nodes if node.activity in ("away", "wait") for counter in node.live}
-            registers += [_counter_register(len(model.queues), i, counter) for counter in sorted(counting & lasting)]
+            registers += [_counter_register(len(model.rows), i, counter) for counter in sorted(counting & lasting)]
     return registers
 
 
+def lines_of(model: Model) -> list[range]:
+    """For each queue, the rows in which its customers wait."""
+    firsts = np.cumsum([len(model.queues), *(len(queue.classes) for queue in model.queues)]).tolist()
+    return [
+        range(firsts[i], firsts[i + 1]) if len(queue.classes) > 1 else range(i, i + 1)
+        for i, queue in enumerate(model.queues)
+    ]
+
+
 def _nodes(
-    model: Model, queue: int, program: Program, first: int, known: LawTable
+    model: Model, queue: int, first: int, known: LawTable, terms: list[tuple[int, int]]
 ) -> Iterator[tuple[list[int], float]]:
-    size = len(model.queues)
+    """Those of a queue's automaton. It adds its laws to the `known` ones, and its sums to the `terms`."""
+    size, program = len(model.rows), model.programs[queue]
+    budget = max((edge.timer.longest for edge in program.edges if edge.timer and program.budget), default=0.0)
 
     def register(side: int | LengthOf) -> int:
         if isinstance(side, LengthOf):
@@ -57,11 +70,23 @@ def _nodes(
     for node in program.nodes:
         targets = [*(place(edge.target) for edge in node.edges), -1, -1, -1][:3]
         operands = [0, 0, 0]
-        real = 1.0
+        real, bound = 1.0, k.UNBOUND
         edge = node.edges[0] if node.activity == "instant" else None
         if edge is None:
             operation = {"serve": k.SERVE, "wait": k.WAIT}.get(node.activity, k.LEAVE)
-            targets = [place(node.after("service")), place(node.after("timer")), place(node.after("arrival"))]
+            ending = "service" if operation == k.SERVE else "gap"
+            targets = [place(node.after(ending)), place(node.after("timer")), place(node.after("arrival"))]
+            operands[0] = register(
+                program.ahead if program.ahead is not None and program.ahead in node.live else LENGTH
+            )
+            if operation == k.SERVE and program.budget:
+                real, bound = known.ticks(budget), BUDGETS[program.budget]
+            elif node.after("gap") is not None:
+                real, bound = known.ticks(program.gap), k.GAP
+        elif edge.test and edge.test.terms:
+            operation = k.SUM
+            operands = [len(terms), len(terms) + len(edge.test.terms), edge.test.most]
+            terms += [(register(variable), factor) for variable, factor in edge.test.terms]
         elif edge.test:
             operation = k.TEST
             operands = [register(edge.test.left), register(edge.test.right), edge.test.most]
@@ -71,85 +96,124 @@ def _nodes(
         elif edge.timer:
             operation = k.TIMER
             operands = [0, 0, known.number(edge.timer)]
+        elif edge.restarts_gap:
+            operation = k.RESTART_GAP
         else:
             operation, real = k.COIN, edge.chance
-        yield [operation, *targets, *operands], real
+        yield [operation, *targets, *operands, bound], real
 
 
 def _past_empty_steps(program: Program, index: int) -> int:
     for _ in program.nodes:
         node = program.nodes[index]
-        if node.activity != "instant" or len(node.edges) > 1 or node.edges[0].update or node.edges[0].timer:
+        if node.activity != "instant" or len(node.edges) > 1:
             break
-        index = node.edges[0].target
+        if (edge := node.edges[0]).update or edge.timer or edge.restarts_gap:
+            break
+        index = edge.target
     return index
 
 
+def _arrival_columns(queue: Queue, known: LawTable, switches: list[np.ndarray]) -> dict[int, int]:
+    """Of the streams that are not Poisson. It adds their phases to the `switches`."""
+    first_phase, tick = len(switches), queue.slot or 1.0
+    match queue.arrivals:
+        case Map(d0=d0):
+            switches += list(tick * np.stack(queue.arrivals.matrices(True, 0), axis=-1).reshape(len(d0), -1))
+            return {k.PHASES: first_phase}
+        case FiniteSource(sources=sources, rate=rate):
+            switches.append(np.array([0.0, tick * rate]))
+            return {k.PHASES: first_phase, k.SOURCES: sources}
+        case Renewal(interarrival=law):
+            return {k.RENEWAL: known.number(law)}
+        case PerSlot() if chance := _chance_per_slot(queue):
+            return {
+                k.RENEWAL: known.number_of_trials(chance),
+                k.SIZES: known.number_of_counts(queue.arrivals.batches()),
+            }
+    return {}
+
+
+def _chance_per_slot(queue: Queue) -> float:
+    """That per-slot arrivals bring anybody."""
+    return min(math.fsum(queue.arrivals.probabilities[1:]), 1.0) if isinstance(queue.arrivals, PerSlot) else 0.0
+
+
+def _service_columns(queue: Queue, service: distributions.Law, known: LawTable) -> dict[int, int]:
+    all_tie = queue.order == "sjf" and isinstance(service, distributions.Deterministic)
+    return {k.SERVICE: known.number(service), k.ORDER: k.ROS if all_tie else ORDERS.index(queue.order)}
+
+
 def rules_of(model: Model) -> k.CustomerRules:
-    known = LawTable()
-    size = len(model.queues)
-    queues, nodes = [], []  # type: ignore[var-annotated]
+    known = LawTable(model.slot)
+    size = len(model.rows)
+    queues, classes, nodes, terms = [], [], [], []  # type: ignore[var-annotated]
     switches = [np.zeros(1)]
-    for i, (queue, program) in enumerate(zip(model.queues, model.programs, strict=True)):
+    for i, (queue, program, lines) in enumerate(zip(model.queues, model.programs, lines_of(model), strict=True)):
         first = len(nodes)
-        first_phase = 0
-        nodes += _nodes(model, i, program, first, known)
+        nodes += _nodes(model, i, first, known, terms)
         entry, priming = (
             first + _past_empty_steps(program, program.nodes[AWAY].after(event) or AWAY) for event in ("visit", "cycle")
         )
-        if isinstance(queue.arrivals, Map):
-            first_phase = len(switches)
-            switches += list(np.stack(queue.arrivals.matrices(True, 0), axis=-1).reshape(len(queue.arrivals.d0), -1))
-        all_tie = queue.order == "sjf" and isinstance(queue.service, distributions.Deterministic)
         columns = {
             k.ENTRY: entry,
             k.SWITCHOVER: known.number(queue.switchover),
             k.GATE: GATES[queue.discipline.automaton().gate],
             k.PRIMING: priming,
-            k.SERVICE: known.number(queue.service),
-            k.ORDER: k.ROS if all_tie else ORDERS.index(queue.order),
             k.CAPACITY: queue.capacity or -1,
-            k.PHASES: first_phase,
             k.SET_UP: known.number(queue.setup),
             k.PATIENCE: known.number(queue.patience),
-            k.RENEWAL: known.number(queue.arrivals.interarrival if isinstance(queue.arrivals, Renewal) else None),
             k.AHEAD: -1 if program.ahead is None else _counter_register(size, i, program.ahead),
+            k.OWNER: i,
+            k.FIRST_LINE: lines.start,
+            k.END_LINE: lines.stop,
+            k.BATCH: int(min(queue.service_batch, ENDLESS_BATCH)),
+            **{k.PHASES: 0, k.SOURCES: 0, k.RENEWAL: -1, k.SIZES: -1} | _arrival_columns(queue, known, switches),
         }
-        queues.append([columns[column] for column in range(len(columns))])
+        queues.append(columns | _service_columns(queue, queue.services[0], known))
+        columns |= {k.PRIMING: first + AWAY, k.FIRST_LINE: 0, k.END_LINE: 0}  # a class has no automaton, and no classes
+        classes += [columns | _service_columns(queue, each.service, known) for each in queue.classes]
     ways = list(np.array(model.route.matrix)) if isinstance(model.route, Random) else []
     changeovers = _changeovers(model, known, len(nodes))
     return k.CustomerRules(
         *known.arrays(),
-        np.array(queues),
+        np.array([[row[column] for column in range(len(row))] for row in queues + classes]),
         np.array([stop.queue for stop in model.stops]),
         cumulative(ways, [1.0] * len(ways)),
         np.array([row for row, _ in nodes]),
         np.array([real for _, real in nodes]),
+        np.array(terms, np.int64).reshape(-1, 2),
         *_poisson_groups(model),
         _routing(model),
         np.array([stop.challengers for stop in model.stops], np.int64),
         changeovers,
         cumulative(switches, [row.sum() for row in switches]),
         int(model.largest_batches.max()),
+        float(model.slot or 1),
         model.parks,
         model.idle == "stay",
         model.route.compares,
-        any(queue.patience or isinstance(queue.arrivals, Renewal) for queue in model.queues),
+        any(queue.patience or isinstance(queue.arrivals, Renewal | PerSlot) for queue in model.queues),
+        any(queue.sources for queue in model.queues),
+        bool(model.slot),
     )
 
 
 def _poisson_groups(model: Model) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each size of a batch is a Poisson stream of its own."""
     places = range(2 * len(model.queues))
-    rates: dict[Group, np.ndarray] = {((i, 1),): np.zeros(len(places)) for i in range(len(model.queues))}
-    for i, queue in enumerate(model.queues):
-        if not isinstance(process := queue.arrival_process, Map | Renewal):
+    rates: dict[Group, np.ndarray] = {((i, 1),): np.zeros(len(places)) for i in range(len(model.rows))}
+    for i, (queue, lines) in enumerate(zip(model.queues, lines_of(model), strict=True)):
+        if queue.classes:
+            for line, each in zip(lines, queue.classes, strict=True):
+                rates[((line, 1),)] += each.arrival_rate
+        elif not isinstance(process := queue.arrival_process, Map | Renewal | PerSlot | FiniteSource):
             seen = places if isinstance(process, ByPosition) else [0]
             own = np.array([process.matrices(place % 2 == 0, place // 2)[1].item() for place in seen])
             rates |= {((i, size),): chance * own * np.ones(len(places)) for size, chance in process.batches().items()}
     for rate, group in model.joint_groups:
         rates[group] = rates.get(group, np.zeros(len(places))) + rate
-    table = np.column_stack(list(rates.values())).cumsum(axis=1)
+    table = (model.slot or 1.0) * np.column_stack(list(rates.values())).cumsum(axis=1)
     return np.ascontiguousarray(table), np.cumsum([0, *map(len, rates)]), np.concatenate(list(rates))
 
 
@@ -185,25 +249,43 @@ def first_nodes(model: Model) -> np.ndarray:
 
 
 def first_state(model: Model, start: Start, random: np.random.Generator) -> k.CustomerState:
-    """Those who are there from the start need the mean service time."""
-    size = len(model.queues)
-    lines = np.zeros((size, 5), np.int64)
-    for line, queue in zip(lines, model.queues, strict=True):
+    """Those who are there from the start need the mean service time, and have a class as arrivals do."""
+    size, ticks = len(model.rows), LawTable(model.slot).ticks
+    has_batches = any(queue.service_batch > 1 for queue in model.queues)
+    lines = np.zeros((size * (1 + has_batches), k.LINE_COLUMNS), np.int64)
+    for line, queue in zip(lines, model.queues, strict=False):
         if isinstance(queue.arrivals, Map):
             line[k.PHASE] = random.choice(len(queue.arrivals.d0), p=queue.arrivals.phase_shares())
     clocks = np.array([0, math.inf, random.standard_exponential(), 0])
-    registers = np.zeros(size * (1 + MOST_COUNTERS) + 1, np.int64)
-    registers[:size] = lines[:, k.POOLED] = lines[:, k.ADMITTED] = start.lengths
+    registers = np.zeros(size + 1 + len(model.queues) * MOST_COUNTERS, np.int64)
+    registers[: len(model.queues)] = start.lengths
     current = np.zeros((size, k.CURRENT_COLUMNS))
-    current[:, k.LIMIT :] = math.inf
-    pool = np.zeros((size, registers.max() + model.largest_batches.max() + FIRST_ROOM, 4))
-    for i, queue in enumerate(model.queues):
-        if isinstance(queue.arrivals, Renewal):
-            current[i, k.NEXT_ARRIVAL] = random.random() * queue.arrivals.interarrival.moment(1)
-        if count := registers[i]:
-            work = queue.service.moment(1)
-            pool[i, :count] = work if queue.order in ("ps", "sjf") else 0.0, 0.0, work, math.inf
-            if queue.patience:
-                pool[i, :count, k.DEADLINE] = random.exponential(queue.patience.moment(1), count)
-            current[i, [k.WORK, k.SOONEST]] = count * work, pool[i, :count, k.DEADLINE].min()
-    return k.CustomerState(np.array([k.APPROACH, 0, 0, start.forced_coin, 0]), clocks, registers, lines, current, pool)
+    current[:, [k.LIMIT, k.SOONEST, k.NEXT_ARRIVAL, k.JOINED]] = math.inf, math.inf, math.inf, -math.inf
+    pool = np.zeros((len(lines), registers.max() + model.largest_batches.max() + FIRST_ROOM, 4))
+    for i, (queue, own) in enumerate(zip(model.queues, lines_of(model), strict=True)):
+        current[i, k.NEXT_ARRIVAL] = _first_arrival(queue, random)
+        if len(own) > 1 and registers[i]:
+            rates = np.array([each.arrival_rate for each in queue.classes])
+            registers[own] = random.multinomial(
+                registers[i], rates / rates.sum() if rates.any() else np.eye(len(own))[0]
+            )
+        for line, service in zip(own, queue.services, strict=True):
+            if count := registers[line]:
+                lines[line, [k.POOLED, k.ADMITTED]] = count
+                work = ticks(service.moment(1))
+                pool[line, :count] = work if queue.order in ("ps", "sjf") else 0.0, 0.0, work, math.inf
+                if queue.patience:
+                    pool[line, :count, k.DEADLINE] = ticks(random.exponential(queue.patience.moment(1), count))
+                current[i, k.WORK] += count * work
+                current[line, k.SOONEST] = pool[line, :count, k.DEADLINE].min()
+    server = np.array([k.APPROACH, 0, 0, start.forced_coin, 0, k.NOBODY])
+    return k.CustomerState(server, clocks, registers, lines, current, pool, np.zeros(1))
+
+
+def _first_arrival(queue: Queue, random: np.random.Generator) -> float:
+    """Of a stream that has a deadline and no rate."""
+    if isinstance(queue.arrivals, Renewal):
+        time = random.random() * queue.arrivals.interarrival.moment(1)
+        return time // queue.slot + 1 if queue.slot else time
+    chance = _chance_per_slot(queue)
+    return random.geometric(chance) if chance else math.inf

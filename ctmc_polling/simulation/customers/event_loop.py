@@ -6,8 +6,9 @@ from numpy.random import Generator
 
 from ctmc_polling.runtime import kernel
 from ctmc_polling.simulation import records as r
-from ctmc_polling.simulation.customers import events
+from ctmc_polling.simulation.customers import boundaries, events
 from ctmc_polling.simulation.customers import layout as k
+from ctmc_polling.simulation.customers.events import event
 from ctmc_polling.simulation.drawing import draw, pick
 
 
@@ -22,15 +23,28 @@ def run(
     span: float,
     most: int,
 ) -> tuple[float, int, bool]:
-    """Run for `span`, or `most` steps. Give the time that passed, the steps made, and whether a queue needs room."""
-    nodes = rules.nodes
+    """Run for `span`, or `most` steps. Give the time that passed, the steps made, and whether a queue needs room.
+
+    The record has a column for each queue, and may have one for each class.
+    """
+    nodes, is_slotted = rules.nodes, rules.is_slotted
     step, stop, node = state.server[k.STEP], state.server[k.STOP], state.server[k.NODE]
     switching, timer, hazard, until_look = state.clocks[0], state.clocks[1], state.clocks[2], state.clocks[3]
+    until_look, lag = until_look / rules.tick, lag / rules.tick
+    end = boundaries.slots_within(rules, state, span) if is_slotted else span
     here = rules.stops[stop - (step == k.PARKED)]
     modulated = events.modulated_rate(rules, state)
-    now, steps, needs_room = 0.0, 0, False
-    while now < span and steps < most and not needs_room:
+    now, steps, needs_room, is_done = 0.0, 0, False, False
+    while (now < end or is_slotted) and steps < most and not needs_room:
         steps += 1
+        if state.server[k.PENDING]:
+            joined = events.bring_the_coming(rules, state, record, now, random)
+            if joined < 0:
+                needs_room = True
+                break
+            if joined and state.server[k.PENDING] == k.NOTICED:
+                step, stop, node = events.after_arrival(rules, state, step, stop, node)
+            state.server[k.PENDING] = k.NOBODY
         if step == k.APPROACH:
             here = rules.stops[stop]
             step, switching = events.reach(rules, state, stop, random)
@@ -39,95 +53,158 @@ def run(
             if here == 0 and step == k.READY:
                 events.start_cycle(rules, state, random)
             events.start_visit(rules, state, record, here, now, observer)
-            if step == k.LAP:  # one more round of empty visits, and then the server parks
-                events.end_visit(state, record, here, now, observer)
-                stop = events.next_stop(rules, stop, random)
-                if stop == 0:
-                    step, here = k.PARKED, rules.stops[-1]
+            if step == k.LAP:
+                step, stop, here = _end_empty_visit(rules, state, record, stop, now, random, observer)
                 continue
             step, node, timer = k.VISIT, rules.queues[here, k.ENTRY], math.inf
 
-        own, sharing = math.inf, 1  # `own` is the time to the end of the service, the set-up or the switchover
+        own, sharing, is_serving = math.inf, 1, False  # `own` is the rest of a service, gap, set-up or switchover
         if step == k.VISIT:
             while nodes[node, k.OPERATION] < k.SERVE and steps < most:
                 steps += 1
-                node, timer = events.decide(rules, state, record, node, timer, random)
+                node, timer = events.decide(rules, state, record, node, here, now, timer, random)
             operation = nodes[node, k.OPERATION]
             if operation < k.SERVE:
                 break
             if operation == k.LEAVE:
-                events.end_visit(state, record, here, now, observer)
+                events.end_visit(rules, state, record, here, now, observer)
                 step, timer = k.STAY if rules.stays and events.is_empty(state) else k.DEPART, math.inf
             elif nodes[node, k.OTHERWISE] < 0:
                 timer = math.inf
-            elif timer <= 0:
+            elif events.rings(rules, state, node, here, timer, random):
                 node, timer = nodes[node, k.OTHERWISE], math.inf
                 continue
             if operation == k.SERVE:
-                own, sharing = events.serve(rules, state, record, here, random, observer)
-                timer = events.untied(rules, node, timer, own)
+                own, sharing = events.serve(rules, state, record, node, here, random, observer)
+                timer, is_serving = events.untied(rules, node, timer, own), True
+            elif nodes[node, k.BOUND] == k.GAP:
+                own = max(state.current[here, k.JOINED] + rules.reals[node] - now, 0.0)
         if step == k.DEPART:
             step, switching = k.SWITCH, events.set_out(rules, state, record, stop, random)
-        is_serving = own < math.inf
         own = switching if step == k.SWITCH or step == k.SETUP else own
 
         place = 2 * here + (step >= k.SWITCH)
-        rate = rules.poisson[place, -1] + modulated
-        passed = min(own, timer, span - now)
+        passed = min(own, timer, end - now)
         due, whose, which = math.inf, 0, 0
         if rules.has_deadlines:
-            due, whose, which = events.next_deadline(state, here if is_serving else -1)
-            due = max(due - now, 0.0)
-            if which == k.NEXT_ARRIVAL and due > passed * (1 - events.TIE):  # at a tie the server goes first
-                due = math.inf
+            due, whose, which = _time_to_deadline(rules, state, here if is_serving else -1, now, passed)
             passed = min(passed, due)
-        is_arrival = hazard < rate * passed
-        passed = hazard / rate if is_arrival else passed
-        until_look = events.look_meanwhile(state, record, here, 1.0 * is_serving, passed, until_look, lag, observer)
-        now += passed
-        hazard -= rate * passed
-        timer -= passed
-        switching -= passed
-        if is_serving:
-            state.current[here, k.REMAINING] -= passed
-            state.current[here, k.ATTAINED] += passed / sharing
-            record.totals[r.SERVING, here] += passed
+        is_arrival = False
+        if is_slotted:
+            is_done = now >= end and min(own, timer, due) > 0
+            if is_done:
+                break
+            passed, hazard, count = boundaries.gather(rules, state, place, passed, hazard, random)
+            steps += count
         else:
-            record.totals[r.IDLING + step - k.VISIT, here] += passed
+            modulated = events.modulated_rate(rules, state) if rules.has_sources else modulated
+            rate = rules.poisson[place, -1] + modulated
+            is_arrival = hazard < rate * passed
+            passed = hazard / rate if is_arrival else passed
+            hazard -= rate * passed
+        until_look = events.look_meanwhile(rules, state, record, here, is_serving, passed, until_look, lag, observer)
+        now, timer, switching = now + passed, timer - passed, switching - passed
+        _spend(rules, state, record, step, here, is_serving, sharing, passed)
 
         group, is_routed = -1, False
+        if is_slotted:
+            node, timer = _reach_boundary(rules, state, node, timer, is_serving and passed == own)
         if is_arrival:
             hazard = random.standard_exponential()
-            target = random.random() * rate
-            if target < rules.poisson[place, -1] or modulated == 0:
-                group = events.poisson_source(rules, place, target)
-            else:
-                group = events.change_phase(rules, state, target - rules.poisson[place, -1], random)
-                modulated = events.modulated_rate(rules, state)
+            group, modulated = events.next_group(rules, state, place, modulated, random)
         elif passed == own and step == k.SWITCH:
             step = k.APPROACH
             stop = state.server[k.HEADING] if len(rules.changeovers) else events.next_stop(rules, stop, random)
         elif passed == own and step == k.SETUP:
             step = k.READY
-        elif passed == own:
-            events.depart(rules, state, record, here, now, random, observer)
+        elif passed == own and is_serving:
+            events.depart(rules, state, record, node, here, now, random, observer)
             node = nodes[node, k.NEXT]
             if len(rules.routing):
                 group, is_routed = pick(rules.routing, here, random) - 1, True
+        elif passed == own and not (is_slotted and passed):  # the arrivals at a boundary may still renew the gap
+            node = nodes[node, k.NEXT]
+        elif is_slotted:
+            pass
         elif passed == due and which == k.NEXT_ARRIVAL:
             group = whose
             state.current[whose, which] += draw(rules.laws, rules.phases, rules.queues[whose, k.RENEWAL], random)
         elif passed == due:
             events.abandon(rules, state, record, whose, which == k.LIMIT, now, observer)
         elif timer > 0:
-            now = span
-        fullest = events.bring(rules, state, record, group, now, random) if group >= 0 else 0
-        if fullest:
+            now = end
+        if is_slotted:
+            if group >= 0:
+                state.lines[group, k.COMING] += 1
+            boundaries.close(rules, state, record, here if is_serving else -1, now, passed > 0, random, observer)
+        elif group >= 0:
+            fullest = events.bring(rules, state, record, group, now, random)
             needs_room = fullest + rules.largest > state.pool.shape[1]
-            if not is_routed:
+            if fullest and not is_routed:
                 step, stop, node = events.after_arrival(rules, state, step, stop, node)
 
-    events.rewind(state, record, now)
+    events.rewind(rules, state, record, now)
     state.server[k.STEP], state.server[k.STOP], state.server[k.NODE] = step, stop, node
-    state.clocks[0], state.clocks[1], state.clocks[2], state.clocks[3] = switching, timer, hazard, until_look
-    return now, steps, needs_room
+    state.clocks[0], state.clocks[1], state.clocks[2] = switching, timer, hazard
+    state.clocks[3] = until_look * rules.tick
+    return boundaries.time_reported(rules, state, span, now, is_done) if is_slotted else now, steps, needs_room
+
+
+@event
+def _end_empty_visit(
+    rules: k.CustomerRules,
+    state: k.CustomerState,
+    record: r.Record,
+    stop: int,
+    now: float,
+    random: Generator,
+    observer: Generator,
+) -> tuple[int, int, int]:
+    """The server makes one more round of empty visits, and then parks. Give its step, its stop and its queue."""
+    here = rules.stops[stop]
+    state.current[here, k.CREDIT] = 0.0
+    events.end_visit(rules, state, record, here, now, observer)
+    stop = events.next_stop(rules, stop, random)
+    return (k.LAP, stop, here) if stop else (k.PARKED, stop, rules.stops[-1])
+
+
+@event
+def _time_to_deadline(
+    rules: k.CustomerRules, state: k.CustomerState, served: int, now: float, horizon: float
+) -> tuple[float, int, int]:
+    """With its line, and its column of `current`. At a tie with an arrival in continuous time the server goes first."""
+    due, whose, which = events.next_deadline(state, served)
+    due = max(due - now, 0.0)
+    if which == k.NEXT_ARRIVAL and due > horizon * (1 - events.TIE) and not rules.is_slotted:
+        due = math.inf
+    return due, whose, which
+
+
+@event
+def _spend(
+    rules: k.CustomerRules,
+    state: k.CustomerState,
+    record: r.Record,
+    step: int,
+    here: int,
+    is_serving: bool,
+    sharing: int,
+    passed: float,
+) -> None:
+    if is_serving:
+        state.current[here, k.REMAINING] -= passed
+        state.current[here, k.ATTAINED] += passed / sharing
+        record.totals[r.SERVING, here] += passed * rules.tick
+    else:
+        record.totals[r.IDLING + step - k.VISIT, here] += passed * rules.tick
+
+
+@event
+def _reach_boundary(
+    rules: k.CustomerRules, state: k.CustomerState, node: int, timer: float, is_served: bool
+) -> tuple[int, float]:
+    """A timer rings before anybody joins. Only a mode that goes on across the boundary reacts to those who do."""
+    state.server[k.PENDING] = k.UNNOTICED if is_served or timer <= 0 else k.NOTICED
+    if timer <= 0 and (not is_served or events.lets_finish(rules, node)):
+        return rules.nodes[node, k.OTHERWISE], math.inf
+    return node, timer

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 from numpy.random import Generator
 
 from ctmc_polling.runtime import kernel
@@ -15,25 +16,27 @@ event = kernel(inline=True, borrows=True)
 
 
 @event
-def look(state: k.CustomerState, record: r.Record, stream: int, observer: Generator) -> None:
-    """Sample the work and the length of every queue."""
+def look(rules: k.CustomerRules, state: k.CustomerState, record: r.Record, stream: int, observer: Generator) -> None:
+    """Sample the work of every queue, and the length of every queue and class."""
     slot = r.next_slot(record, stream, observer)
     if slot >= 0:
-        size = len(state.lines)
+        size = record.totals.shape[1]
         for queue in range(size):
-            record.samples[slot + queue] = state.current[queue, k.WORK]
+            record.samples[slot + queue] = state.current[queue, k.WORK] * rules.tick
             record.samples[slot + size + queue] = state.registers[queue]
 
 
 @event
-def look_at(state: k.CustomerState, record: r.Record, queue: int, epoch: int, observer: Generator) -> None:
-    look(state, record, r.epoch_stream(len(state.lines), queue, epoch), observer)
+def look_at(
+    rules: k.CustomerRules, state: k.CustomerState, record: r.Record, queue: int, epoch: int, observer: Generator
+) -> None:
+    look(rules, state, record, r.epoch_stream(record.totals.shape[1], queue, epoch), observer)
 
 
 @event
-def settle(state: k.CustomerState, record: r.Record, queue: int, now: float) -> None:
+def settle(rules: k.CustomerRules, state: k.CustomerState, record: r.Record, queue: int, now: float) -> None:
     """Integrate the queue's length up to now, before it changes."""
-    record.totals[r.AREA, queue] += state.registers[queue] * (now - state.current[queue, k.CHANGED])
+    record.totals[r.AREA, queue] += state.registers[queue] * (now - state.current[queue, k.CHANGED]) * rules.tick
     record.totals[r.PEAK, queue] = max(record.totals[r.PEAK, queue], state.registers[queue])
     state.current[queue, k.CHANGED] = now
 
@@ -41,7 +44,7 @@ def settle(state: k.CustomerState, record: r.Record, queue: int, now: float) -> 
 @event
 def is_empty(state: k.CustomerState) -> bool:
     present = 0
-    for queue in range(len(state.lines)):
+    for queue in range(len(state.current)):
         present += state.registers[queue]
     return present == 0
 
@@ -89,19 +92,33 @@ def start_cycle(rules: k.CustomerRules, state: k.CustomerState, random: Generato
 
 
 @event
+def open_gate(rules: k.CustomerRules, state: k.CustomerState, queue: int) -> None:
+    for line in range(rules.queues[queue, k.FIRST_LINE], rules.queues[queue, k.END_LINE]):
+        pool.admit(state, line, rules.queues[line, k.ORDER])
+
+
+@event
 def start_visit(
     rules: k.CustomerRules, state: k.CustomerState, record: r.Record, here: int, now: float, observer: Generator
 ) -> None:
     if rules.queues[here, k.GATE] == k.VISIT_GATE:
-        pool.admit(state, here, rules.queues[here, k.ORDER])
-    r.note_cycle(record, here, now - state.current[here, k.VISITED], state.current[here, k.STAYED], observer)
+        open_gate(rules, state, here)
+    cycle = now - state.current[here, k.VISITED]
+    r.note_cycle(record, here, cycle * rules.tick, state.current[here, k.STAYED] * rules.tick, observer)
     state.current[here, k.VISITED] = now
-    look_at(state, record, here, r.VISIT_START, observer)
+    look_at(rules, state, record, here, r.VISIT_START, observer)
 
 
 @event
 def decide(
-    rules: k.CustomerRules, state: k.CustomerState, record: r.Record, node: int, timer: float, random: Generator
+    rules: k.CustomerRules,
+    state: k.CustomerState,
+    record: r.Record,
+    node: int,
+    here: int,
+    now: float,
+    timer: float,
+    random: Generator,
 ) -> tuple[int, float]:
     """One step of an automaton that takes no time. Give the next node, and the timer."""
     nodes = rules.nodes
@@ -117,35 +134,95 @@ def decide(
         if node == state.server[k.FORCED]:
             branch = k.NEXT if rules.reals[node] < 0.5 else k.OTHERWISE
             state.server[k.FORCED] = -1
+    elif operation == k.TIMER:
+        timer = draw(rules.laws, rules.phases, nodes[node, k.CONSTANT], random) + state.current[here, k.CREDIT]
+        state.current[here, k.CREDIT] = 0.0
+    elif operation == k.SUM:
+        total = 0
+        for term in range(nodes[node, k.LEFT], nodes[node, k.RIGHT]):
+            total += state.registers[rules.terms[term, 0]] * rules.terms[term, 1]
+        branch = k.NEXT if total <= nodes[node, k.CONSTANT] else k.OTHERWISE
     else:
-        timer = draw(rules.laws, rules.phases, nodes[node, k.CONSTANT], random)
+        state.current[here, k.JOINED] = now
     record.branches[node, branch - k.NEXT] += 1
     return nodes[node, branch], timer
 
 
 @event
-def end_visit(state: k.CustomerState, record: r.Record, here: int, now: float, observer: Generator) -> None:
+def end_visit(
+    rules: k.CustomerRules, state: k.CustomerState, record: r.Record, here: int, now: float, observer: Generator
+) -> None:
     state.current[here, k.STAYED] = now - state.current[here, k.VISITED]
-    look_at(state, record, here, r.VISIT_END, observer)
+    look_at(rules, state, record, here, r.VISIT_END, observer)
+
+
+@kernel(inner=True, borrows=True)
+def first_line(rules: k.CustomerRules, state: k.CustomerState, queue: int) -> int:
+    """That of the first class with somebody before the gate. If there is none, the automaton serves on beyond it."""
+    for _ in range(2):
+        for line in range(rules.queues[queue, k.FIRST_LINE], rules.queues[queue, k.END_LINE]):
+            if state.lines[line, k.ADMITTED]:
+                return line
+        open_gate(rules, state, queue)
+    return queue
+
+
+@event
+def rings(
+    rules: k.CustomerRules, state: k.CustomerState, node: int, here: int, timer: float, random: Generator
+) -> bool:
+    """Whether the timer has run out, or is a budget that the first in line does not fit in."""
+    bound = rules.nodes[node, k.BOUND]
+    if bound == k.UNBOUND or bound == k.GAP:
+        return timer <= 0
+    if state.lines[here, k.STARTED]:
+        return False
+    line = here if state.lines[here, k.ADMITTED] else first_line(rules, state, here)
+    needs = pool.first_need(state, line, rules.queues[line, k.ORDER], random)
+    if needs <= timer + TIE * max(needs, rules.reals[node]):
+        return False
+    state.current[here, k.CREDIT] = timer if bound == k.CARRIED_BUDGET else 0.0
+    return True
+
+
+@kernel(inner=True, borrows=True)
+def _fill_batch(rules: k.CustomerRules, state: k.CustomerState, node: int, here: int, random: Generator) -> None:
+    """Others join the one who has begun. None of them will run out of patience."""
+    count = min(rules.queues[here, k.BATCH], state.registers[rules.nodes[node, k.LEFT]]) - 1
+    for _ in range(count):
+        line = here if state.lines[here, k.ADMITTED] else first_line(rules, state, here)
+        state.current[here, k.WORK] -= pool.take_along(state, line, rules.queues[line, k.ORDER], random)
+    state.lines[here, k.ALONG] = count
+    state.current[here, k.LIMIT] = math.inf
+    if rules.queues[here, k.PATIENCE] >= 0:
+        for line in range(rules.queues[here, k.FIRST_LINE], rules.queues[here, k.END_LINE]):
+            pool.least_patient(state, line)
 
 
 @event
 def serve(
-    rules: k.CustomerRules, state: k.CustomerState, record: r.Record, here: int, random: Generator, observer: Generator
+    rules: k.CustomerRules,
+    state: k.CustomerState,
+    record: r.Record,
+    node: int,
+    here: int,
+    random: Generator,
+    observer: Generator,
 ) -> tuple[float, int]:
     """Start a service or go on with it. Give the time to its end, and how many share the server."""
     lines, current = state.lines, state.current
     order = rules.queues[here, k.ORDER]
     if not lines[here, k.STARTED]:
         lines[here, k.STARTED] = 1
-        look_at(state, record, here, r.SERVICE_START, observer)
-        if not lines[here, k.ADMITTED]:  # the automaton serves on beyond its gate
-            pool.admit(state, here, order)
+        look_at(rules, state, record, here, r.SERVICE_START, observer)
+        line = here if lines[here, k.ADMITTED] else first_line(rules, state, here)
         if order != k.PS:
-            pool.take(state, here, order, random)
+            pool.take(state, line, rules.queues[line, k.ORDER], here, random)
             current[here, k.REMAINING] = current[here, k.SIZE]
-            if rules.has_deadlines and current[here, k.LIMIT] <= current[here, k.SOONEST] < math.inf:
-                pool.least_patient(state, here)
+            if rules.queues[here, k.BATCH] > 1:
+                _fill_batch(rules, state, node, here, random)
+            elif rules.has_deadlines and current[here, k.LIMIT] <= current[line, k.SOONEST] < math.inf:
+                pool.least_patient(state, line)
     sharing = 1
     if order == k.PS:
         sharing = lines[here, k.ADMITTED]
@@ -155,31 +232,42 @@ def serve(
 
 @event
 def untied(rules: k.CustomerRules, node: int, timer: float, service: float) -> float:
-    """A tie lets this service finish, and no other start."""
-    if not abs(timer - service) < TIE * service:
+    """A tie lets this service finish, and no other start. A budget outlasts the service that was found to fit."""
+    if rules.nodes[node, k.BOUND]:
+        return max(timer, service)
+    if not abs(timer - service) < TIE * service or rules.is_slotted:
         return timer
-    finishes = rules.nodes[rules.nodes[node, k.OTHERWISE], k.OPERATION] == k.SERVE
-    return service * (1 - 1e-12) if finishes else service
+    return service * (1 - 1e-12) if lets_finish(rules, node) else service
+
+
+@event
+def lets_finish(rules: k.CustomerRules, node: int) -> bool:
+    """Whether the timer leads to a mode that goes on with the service."""
+    return rules.nodes[rules.nodes[node, k.OTHERWISE], k.OPERATION] == k.SERVE
 
 
 @event
 def look_meanwhile(
+    rules: k.CustomerRules,
     state: k.CustomerState,
     record: r.Record,
     here: int,
-    speed: float,
+    is_serving: bool,
     passed: float,
     due: float,
     lag: float,
     observer: Generator,
 ) -> float:
-    """The Poisson looks that fall in a stretch of time, the first when it is `due`. Give the time to the next."""
-    work = state.current[here, k.WORK]
+    """The Poisson looks that fall in a stretch of time, the first when it is `due`. Give the time to the next.
+
+    In a slot they see the work at its start.
+    """
+    work, speed = state.current[here, k.WORK], 1.0 * is_serving
     looked = 0.0
     while looked + due < passed:
         looked += due
-        state.current[here, k.WORK] = max(work - looked * speed, 0.0)
-        look(state, record, 0, observer)
+        state.current[here, k.WORK] = max(work - (np.floor(looked) if rules.is_slotted else looked) * speed, 0.0)
+        look(rules, state, record, 0, observer)
         due = lag * observer.standard_exponential()
     state.current[here, k.WORK] = max(work - passed * speed, 0.0)
     return due - (passed - looked)
@@ -187,11 +275,31 @@ def look_meanwhile(
 
 @event
 def modulated_rate(rules: k.CustomerRules, state: k.CustomerState) -> float:
-    """The rate of all events of the Markovian arrival processes."""
+    """The rate of all events of the Markovian arrival processes and the finite sources."""
     rate = 0.0
     for queue in range(len(rules.queues)):
-        rate += rules.switches[rules.queues[queue, k.PHASES] + state.lines[queue, k.PHASE], -1]
+        rate += _own_rate(rules, state, queue)
     return rate
+
+
+@event
+def _own_rate(rules: k.CustomerRules, state: k.CustomerState, queue: int) -> float:
+    rate = rules.switches[rules.queues[queue, k.PHASES] + state.lines[queue, k.PHASE], -1]
+    if rules.queues[queue, k.SOURCES]:
+        rate *= rules.queues[queue, k.SOURCES] - state.registers[queue] - state.lines[queue, k.COMING]
+    return rate
+
+
+@event
+def next_group(
+    rules: k.CustomerRules, state: k.CustomerState, place: int, modulated: float, random: Generator
+) -> tuple[int, float]:
+    """An event of any stream that has a rate. Give the group that it brings, or −1, and the new `modulated` rate."""
+    target = random.random() * (rules.poisson[place, -1] + modulated)
+    if target < rules.poisson[place, -1] or modulated == 0:
+        return poisson_source(rules, place, target), modulated
+    group = change_phase(rules, state, target - rules.poisson[place, -1], random)
+    return group, modulated_rate(rules, state)
 
 
 @event
@@ -204,12 +312,13 @@ def poisson_source(rules: k.CustomerRules, place: int, target: float) -> int:
 
 @event
 def change_phase(rules: k.CustomerRules, state: k.CustomerState, target: float, random: Generator) -> int:
-    """An event of a Markovian arrival process. Give the queue to which it brings a customer, or −1."""
+    """An event of a Markovian arrival process or of a source. Give the queue to which it brings a customer, or −1."""
     queue = 0
     for other in range(len(rules.queues)):
-        if target >= 0 and rules.queues[other, k.PHASES]:
+        rate = _own_rate(rules, state, other)
+        if target >= 0 and rate > 0:
             queue = other
-            target -= rules.switches[rules.queues[other, k.PHASES] + state.lines[other, k.PHASE], -1]
+            target -= rate
     change = pick(rules.switches, rules.queues[queue, k.PHASES] + state.lines[queue, k.PHASE], random)
     state.lines[queue, k.PHASE] = change // 2
     return queue if change % 2 else -1
@@ -217,40 +326,56 @@ def change_phase(rules: k.CustomerRules, state: k.CustomerState, target: float, 
 
 @event
 def arrive(
-    rules: k.CustomerRules, state: k.CustomerState, record: r.Record, queue: int, now: float, random: Generator
+    rules: k.CustomerRules, state: k.CustomerState, record: r.Record, line: int, now: float, random: Generator
 ) -> bool:
     """Give whether the customer finds room."""
-    record.totals[r.OFFERED, queue] += 1
-    if state.registers[queue] == rules.queues[queue, k.CAPACITY]:
-        record.totals[r.LOST, queue] += 1
+    queue = rules.queues[line, k.OWNER]
+    is_lost = state.registers[queue] == rules.queues[queue, k.CAPACITY]
+    _note_arrival(rules, state, record, queue, now, is_lost)
+    if line != queue:
+        _note_arrival(rules, state, record, line, now, is_lost)
+    if is_lost:
         return False
-    settle(state, record, queue, now)
-    work = draw(rules.laws, rules.phases, rules.queues[queue, k.SERVICE], random)
+    work = draw(rules.laws, rules.phases, rules.queues[line, k.SERVICE], random)
     deadline = math.inf
     if rules.has_deadlines and rules.queues[queue, k.PATIENCE] >= 0:  # at a tie with its service, it has left
-        deadline = now + (1 - TIE) * draw(rules.laws, rules.phases, rules.queues[queue, k.PATIENCE], random)
-        state.current[queue, k.SOONEST] = min(state.current[queue, k.SOONEST], deadline)
-    pool.join(state, queue, rules.queues[queue, k.ORDER], now, work, deadline)
-    state.registers[queue] += 1
+        patience = draw(rules.laws, rules.phases, rules.queues[queue, k.PATIENCE], random)
+        deadline = now + (patience if rules.is_slotted else (1 - TIE) * patience)
+        state.current[line, k.SOONEST] = min(state.current[line, k.SOONEST], deadline)
+    pool.join(state, line, rules.queues[line, k.ORDER], now, work, deadline)
     state.current[queue, k.WORK] += work
+    state.current[queue, k.JOINED] = now
     if rules.queues[queue, k.GATE] == k.NO_GATE:
-        pool.admit(state, queue, rules.queues[queue, k.ORDER])
+        pool.admit(state, line, rules.queues[line, k.ORDER])
     return True
+
+
+@event
+def _note_arrival(
+    rules: k.CustomerRules, state: k.CustomerState, record: r.Record, row: int, now: float, is_lost: bool
+) -> None:
+    if row < record.totals.shape[1]:
+        record.totals[r.OFFERED, row] += 1
+        if is_lost:
+            record.totals[r.LOST, row] += 1
+        else:
+            settle(rules, state, record, row, now)
+    state.registers[row] += not is_lost
 
 
 @kernel(inner=True, borrows=True)
 def next_deadline(state: k.CustomerState, served: int) -> tuple[float, int, int]:
-    """Its time, its queue, and its column of `current`. Patience does not run while a customer is `served`."""
+    """Its time, its row, and its column of `current`. Patience does not run while a customer is `served`."""
     current = state.current
     soonest, whose, which = math.inf, 0, k.SOONEST
-    for queue in range(len(current)):
+    for row in range(len(current)):
         for column in (k.SOONEST, k.NEXT_ARRIVAL):
-            if current[queue, column] < soonest:
-                soonest, whose, which = current[queue, column], queue, column
-        if state.lines[queue, k.STARTED] and queue != served:
-            limit = current[queue, k.LIMIT] + current[queue, k.SIZE] - current[queue, k.REMAINING]
+            if current[row, column] < soonest:
+                soonest, whose, which = current[row, column], row, column
+        if state.lines[row, k.STARTED] and row != served:
+            limit = current[row, k.LIMIT] + current[row, k.SIZE] - current[row, k.REMAINING]
             if limit < soonest:
-                soonest, whose, which = limit, queue, k.LIMIT
+                soonest, whose, which = limit, row, k.LIMIT
     return soonest, whose, which
 
 
@@ -259,43 +384,76 @@ def abandon(
     rules: k.CustomerRules,
     state: k.CustomerState,
     record: r.Record,
-    queue: int,
+    line: int,
     has_begun: bool,
     now: float,
     observer: Generator,
 ) -> None:
-    current = state.current
+    lines, current = state.lines, state.current
+    queue = rules.queues[line, k.OWNER]
     if has_begun:
-        came, work = current[queue, k.CAME], current[queue, k.REMAINING]
+        line, came, work = lines[queue, k.LINE], current[queue, k.CAME], current[queue, k.REMAINING]
         served = current[queue, k.SIZE] - work
-        state.lines[queue, k.STARTED] = 0
+        lines[queue, k.STARTED] = 0
     else:
-        place = pool.least_patient(state, queue)
-        came, work, served = state.pool[queue, place, k.ARRIVED], state.pool[queue, place, k.NEEDS], 0.0
-        earlier = pool.remove(state, queue, place) + state.lines[queue, k.STARTED]
-        pool.least_patient(state, queue)
+        place = pool.least_patient(state, line)
+        came, work, served = state.pool[line, place, k.ARRIVED], state.pool[line, place, k.NEEDS], 0.0
+        earlier = lines[queue, k.STARTED] + lines[queue, k.ALONG]
+        for other in range(rules.queues[queue, k.FIRST_LINE], rules.queues[queue, k.END_LINE]):
+            if other < line or (other > line and place >= lines[line, k.ADMITTED]):
+                earlier += lines[other, k.ADMITTED]
+        earlier += pool.remove(state, line, place)
+        pool.least_patient(state, line)
         ahead = rules.queues[queue, k.AHEAD]
         if ahead >= 0 and earlier < state.registers[ahead]:
             state.registers[ahead] -= 1
     current[queue, k.WORK] = max(current[queue, k.WORK] - work, 0.0)
     record.totals[r.ABANDONED, queue] += 1
-    _note_departure(state, record, queue, now, came, served, observer)
+    if queue < line < record.totals.shape[1]:
+        record.totals[r.ABANDONED, line] += 1
+    _leave(rules, state, record, queue, line, now, came, served, observer)
+
+
+@event
+def _leave(
+    rules: k.CustomerRules,
+    state: k.CustomerState,
+    record: r.Record,
+    queue: int,
+    line: int,
+    now: float,
+    came: float,
+    served: float,
+    observer: Generator,
+) -> None:
+    wait = now - came - served
+    wait = wait if wait > 1e-14 * (now + served) else 0.0  # what is left is the rounding of the clock
+    _note_departure(rules, state, record, queue, now, wait, served, observer)
+    if line != queue:
+        _note_departure(rules, state, record, line, now, wait, served, observer)
+    if state.registers[queue] == 0:
+        state.current[queue, k.WORK] = state.current[queue, k.ATTAINED] = 0.0
 
 
 @event
 def _note_departure(
-    state: k.CustomerState, record: r.Record, queue: int, now: float, came: float, served: float, observer: Generator
+    rules: k.CustomerRules,
+    state: k.CustomerState,
+    record: r.Record,
+    row: int,
+    now: float,
+    wait: float,
+    served: float,
+    observer: Generator,
 ) -> None:
-    settle(state, record, queue, now)
-    state.registers[queue] -= 1
-    if state.registers[queue] == 0:
-        state.current[queue, k.WORK] = state.current[queue, k.ATTAINED] = 0.0
-    wait = now - came - served
-    wait = wait if wait > 1e-14 * (now + served) else 0.0  # what is left is the rounding of the clock
-    record.totals[r.DEPARTED, queue] += 1
-    record.totals[r.WAITING, queue] += wait
-    record.totals[r.SOJOURNING, queue] += wait + served
-    r.note_pair(record, 1 + queue, wait, wait + served, observer)
+    if row < record.totals.shape[1]:
+        settle(rules, state, record, row, now)
+        wait, sojourn = wait * rules.tick, (wait + served) * rules.tick
+        record.totals[r.DEPARTED, row] += 1
+        record.totals[r.WAITING, row] += wait
+        record.totals[r.SOJOURNING, row] += sojourn
+        r.note_pair(record, 1 + row, wait, sojourn, observer)
+    state.registers[row] -= 1
 
 
 @event
@@ -303,30 +461,63 @@ def depart(
     rules: k.CustomerRules,
     state: k.CustomerState,
     record: r.Record,
+    node: int,
     here: int,
     now: float,
     random: Generator,
     observer: Generator,
 ) -> None:
     if rules.queues[here, k.ORDER] == k.PS:
-        pool.take(state, here, k.PS, random)
-    _note_departure(state, record, here, now, state.current[here, k.CAME], state.current[here, k.SIZE], observer)
-    look_at(state, record, here, r.SERVICE_END, observer)
+        pool.take(state, here, k.PS, here, random)
+    if state.lines[here, k.ALONG]:
+        _depart_along(rules, state, record, node, here, now, random, observer)
+    line, came, served = state.lines[here, k.LINE], state.current[here, k.CAME], state.current[here, k.SIZE]
+    _leave(rules, state, record, here, line, now, came, served, observer)
+    look_at(rules, state, record, here, r.SERVICE_END, observer)
     state.lines[here, k.STARTED] = 0
 
 
+@kernel(inner=True, borrows=True)
+def _depart_along(
+    rules: k.CustomerRules,
+    state: k.CustomerState,
+    record: r.Record,
+    node: int,
+    here: int,
+    now: float,
+    random: Generator,
+    observer: Generator,
+) -> None:
+    """The rest of a batch. Each is counted off before the gate, and is routed on by itself."""
+    if rules.nodes[node, k.LEFT] != here:
+        state.registers[rules.nodes[node, k.LEFT]] -= state.lines[here, k.ALONG]
+    state.lines[here, k.ALONG] = 0
+    for line in range(rules.queues[here, k.FIRST_LINE], rules.queues[here, k.END_LINE]):
+        along = len(state.current) + line
+        for place in range(state.lines[along, k.POOLED]):
+            came = state.pool[along, place, k.ARRIVED]
+            _leave(rules, state, record, here, line, now, came, state.current[here, k.SIZE], observer)
+            target = pick(rules.routing, here, random) - 1 if len(rules.routing) else -1
+            if target >= 0:
+                state.lines[target, k.COMING] += 1
+                state.server[k.PENDING] = k.UNNOTICED
+        state.lines[along, k.POOLED] = 0
+
+
 @event
-def rewind(state: k.CustomerState, record: r.Record, now: float) -> None:
+def rewind(rules: k.CustomerRules, state: k.CustomerState, record: r.Record, now: float) -> None:
     """End a call: the next starts at time 0, so rounding does not grow with the run."""
-    for queue in range(len(state.lines)):
-        settle(state, record, queue, now)
-        record.totals[r.TIME, queue] += now
-        for column in (k.CHANGED, k.CAME, k.VISITED, k.LIMIT, k.SOONEST, k.NEXT_ARRIVAL):
-            state.current[queue, column] -= now
-        record.totals[r.ABSENCE, queue] = -state.current[queue, k.VISITED]
-        for place in range(state.lines[queue, k.POOLED]):
-            state.pool[queue, place, k.ARRIVED] -= now
-            state.pool[queue, place, k.DEADLINE] -= now
+    for row in range(record.totals.shape[1]):
+        settle(rules, state, record, row, now)
+        record.totals[r.TIME, row] += now * rules.tick
+        record.totals[r.ABSENCE, row] = (now - state.current[row, k.VISITED]) * rules.tick
+    for row in range(len(state.current)):
+        for column in (k.CHANGED, k.CAME, k.VISITED, k.LIMIT, k.SOONEST, k.NEXT_ARRIVAL, k.JOINED):
+            state.current[row, column] -= now
+    for line in range(len(state.lines)):
+        for place in range(state.lines[line, k.POOLED]):
+            state.pool[line, place, k.ARRIVED] -= now
+            state.pool[line, place, k.DEADLINE] -= now
 
 
 @event
@@ -336,11 +527,42 @@ def bring(
     """Give the most that a pool now holds, among those that somebody joined; 0 if nobody did."""
     fullest = 0
     for entry in range(rules.group_starts[group], rules.group_starts[group + 1]):
-        queue = rules.groups[entry, 0]
+        line = rules.groups[entry, 0]
         for _ in range(rules.groups[entry, 1]):
-            if arrive(rules, state, record, queue, now, random):
-                fullest = max(fullest, state.lines[queue, k.POOLED])
+            if arrive(rules, state, record, line, now, random):
+                fullest = max(fullest, state.lines[line, k.POOLED])
     return fullest
+
+
+@event
+def bring_the_coming(
+    rules: k.CustomerRules, state: k.CustomerState, record: r.Record, now: float, random: Generator
+) -> int:
+    """Those who come at one instant join in random order. Give how many found room, or −1 if the pools must grow first.
+
+    Only the order between classes needs a draw, since nothing else tells them apart yet.
+    """
+    lines, coming = state.lines, 0
+    for line in range(len(rules.queues)):
+        coming += lines[line, k.COMING]
+        most, capacity = lines[line, k.POOLED] + lines[line, k.COMING], rules.queues[line, k.CAPACITY]
+        if (
+            lines[line, k.COMING]
+            and (most if capacity < 0 else min(most, capacity)) + rules.largest > state.pool.shape[1]
+        ):
+            return -1
+    joined = 0
+    for queue in range(len(rules.queues) if coming else 0):
+        first, end, count = rules.queues[queue, k.FIRST_LINE], rules.queues[queue, k.END_LINE], 0
+        for line in range(first, end):
+            count += lines[line, k.COMING]
+        for left in range(count, 0, -1):
+            line, place = first, int(random.random() * left) if end - first > 1 else 0
+            while place >= lines[line, k.COMING]:
+                line, place = line + 1, place - lines[line, k.COMING]
+            lines[line, k.COMING] -= 1
+            joined += arrive(rules, state, record, line, now, random)
+    return joined
 
 
 @event

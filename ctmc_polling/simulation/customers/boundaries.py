@@ -1,0 +1,87 @@
+"""Slotted time. The clock jumps to the next boundary at which something ends or somebody comes."""
+
+import math
+
+import numpy as np
+from numpy.random import Generator
+
+from ctmc_polling.simulation import records as r
+from ctmc_polling.simulation.customers import events
+from ctmc_polling.simulation.customers import layout as k
+from ctmc_polling.simulation.customers.events import event
+from ctmc_polling.simulation.drawing import draw
+
+ROUNDING = 1e-12  # relative; a time of 0.3 reaches the third boundary of slots of 0.1
+
+
+@event
+def slots_within(rules: k.CustomerRules, state: k.CustomerState, span: float) -> float:
+    """The number of boundaries that this much more time reaches."""
+    return np.floor((state.owed[0] + span / rules.tick + 1) * (1 + ROUNDING)) - 1
+
+
+@event
+def time_reported(rules: k.CustomerRules, state: k.CustomerState, span: float, slots: float, is_done: bool) -> float:
+    """A call that stops early ends half a slot before its last boundary, so that the caller comes back to finish it."""
+    time = span if is_done else max(slots - 0.5 - state.owed[0], 0.0) * rules.tick
+    state.owed[0] += time / rules.tick - slots
+    return time
+
+
+@event
+def gather(
+    rules: k.CustomerRules, state: k.CustomerState, place: int, slots: float, hazard: float, random: Generator
+) -> tuple[float, float, int]:
+    """Run the streams for so many slots, or to the end of the first in which they move, and note who is coming.
+
+    Give the slots that passed, the hazard that is left, and the number of events.
+    """
+    time, count = 0.0, 0
+    modulated = events.modulated_rate(rules, state)
+    while hazard < (rules.poisson[place, -1] + modulated) * (slots - time):
+        time += hazard / (rules.poisson[place, -1] + modulated)
+        slots = min(slots, np.floor(time) + 1)
+        hazard = random.standard_exponential()
+        count += 1
+        group, modulated = events.next_group(rules, state, place, modulated, random)
+        if group >= 0:
+            for entry in range(rules.group_starts[group], rules.group_starts[group + 1]):
+                state.lines[rules.groups[entry, 0], k.COMING] += rules.groups[entry, 1]
+        modulated = events.modulated_rate(rules, state) if rules.has_sources else modulated
+    if rules.has_sources:
+        for queue in range(len(rules.queues)):
+            state.lines[queue, k.DURING] = state.registers[queue]
+    return slots, hazard - (rules.poisson[place, -1] + modulated) * (slots - time), count
+
+
+@event
+def close(
+    rules: k.CustomerRules,
+    state: k.CustomerState,
+    record: r.Record,
+    served: int,
+    now: float,
+    has_moved: bool,
+    random: Generator,
+    observer: Generator,
+) -> None:
+    """Once the server's own times have ended: those out of patience leave, and the last who are coming are noted.
+
+    A time of no slots ends at a boundary that the clock has not moved from, where the sources have had their turn.
+    """
+    while rules.has_deadlines:
+        due, line, which = events.next_deadline(state, served)
+        if due > now:
+            break
+        if which == k.NEXT_ARRIVAL:
+            sizes = rules.queues[line, k.SIZES]
+            state.lines[line, k.COMING] += int(draw(rules.laws, rules.phases, sizes, random)) if sizes >= 0 else 1
+            state.current[line, which] += draw(rules.laws, rules.phases, rules.queues[line, k.RENEWAL], random)
+        else:
+            events.abandon(rules, state, record, line, which == k.LIMIT, now, observer)
+    if rules.has_sources and has_moved:
+        for queue in range(len(rules.queues)):
+            if rules.queues[queue, k.SOURCES]:  # one that this boundary has freed may send at it too
+                chance = -math.expm1(-rules.switches[rules.queues[queue, k.PHASES], -1])
+                for _ in range(state.lines[queue, k.DURING] - state.registers[queue]):
+                    state.lines[queue, k.COMING] += random.random() < chance
