@@ -95,7 +95,7 @@ class RareEvents:
 
 
 def _with_classes(model: Model, events: Sequence[RareEvent], stage: RunStage) -> Iterator[RareEvent]:
-    """A class has its share of the customers whom an event delays. They also wait for earlier classes who come later."""
+    """A class has its share of those whom an event delays, and also waits for earlier classes who come later."""
     owners, shares, served = owners_of(model), arrival_shares(model), stage.sums(records.DEPARTED)
     ahead, stretches = np.zeros(len(model.queues)), np.ones(len(owners))
     for row, (owner, rank) in enumerate(model.rows):
