@@ -3,6 +3,7 @@
 This judges a model's kind. Whether it is stable, and whether it fits in memory, is for each method to find.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -130,6 +131,20 @@ def picking(discipline: Discipline) -> tuple[float, float] | None:
     return None
 
 
+def plainest(model: Model) -> Model:
+    """The same system as the formulas see it: with named disciplines, and without a class that is its queue's only."""
+    model = model.with_named_disciplines()
+    if not any(len(queue.classes) == 1 for queue in model.queues):
+        return model
+    queues = [
+        dataclasses.replace(queue, classes=(), arrival_rate=queue.classes[0].arrival_rate, service=queue.services[0])
+        if len(queue.classes) == 1
+        else queue
+        for queue in model.queues
+    ]
+    return dataclasses.replace(model, queues=queues)
+
+
 def all_reside(model: Model) -> bool:
     return all(isinstance(queue.discipline, d.Residing) for queue in model.queues)
 
@@ -155,6 +170,11 @@ def _branching_assumptions(model: Model) -> Iterator[str]:
             yield (
                 f"queue {queue.name!r} has order = {queue.order!r} under {queue.discipline.kind} service, so who is "
                 "left behind depends on service times. The branching property assumes that it does not."
+            )
+        elif queue.classes and chances not in ((1, 0), (1, 1)):
+            yield (
+                f"queue {queue.name!r} has classes under {queue.discipline.kind} service, so who is left behind "
+                "depends on the classes of others. The transforms take classes under gated and exhaustive service."
             )
     yield from obstacles_to_a_cycle(model)
 
@@ -276,6 +296,10 @@ _ASSUMED: Mapping[Feature, str] = {
     "patience": "The transforms assume that all wait until they are served.",
     **dict.fromkeys((Batch, "joint_arrivals", "routing"), "These formulas assume single arrivals from outside."),
     ByPosition: "These formulas assume arrival rates that do not depend on the server's position.",
+    "service_batch": "These formulas assume that customers are served one by one.",
+    FiniteSource: "The transforms assume arrivals that do not depend on the queue's length.",
+    **dict.fromkeys(("slot", laws.Geometric, PerSlot), "These formulas assume continuous time."),
+    **dict.fromkeys(("classes", CustomerClass), "These formulas assume that a queue's customers are all alike."),
     Table: "These formulas assume cyclic order.",
 }
 
@@ -292,7 +316,7 @@ SPARSE_CHAIN = Scope("the sparse chain", MARKOVIAN | PHASE_TYPE, _why_no_chain, 
 EMBEDDED_CHAIN = Scope("the embedded chain", LOCAL | ANY_LAW | FIXED_TIMES, _why_not_embedded, _embedded_assumptions)
 BRANCHING_PROCESS = Scope(
     "the transform method",
-    _TRANSFORMED | BRANCHING | CHANGEOVERS | NETWORKS | {d.Bernoulli, ByPosition, Batch, Table},
+    _TRANSFORMED | BRANCHING | CHANGEOVERS | NETWORKS | SLOTS | CLASSES | {d.Bernoulli, ByPosition, Batch, Table},
     _why_no_transform,
     _branching_assumptions,
 )
@@ -322,5 +346,5 @@ def _tries(method: str, model: Model | LevyModel) -> list[tuple[Scope, Model | L
         return [(SIMULATOR, model)]
     if isinstance(model, LevyModel):
         return [(LEVY_TRANSFORMS, model)]
-    named = model.with_named_disciplines()
+    named = plainest(model)
     return [(RESIDING_TIMES if all_reside(named) else BRANCHING_PROCESS, named)]
