@@ -17,8 +17,8 @@ from ctmc_polling.results.laws import DurationLaw
 from ctmc_polling.results.result import Epoch, Result
 from ctmc_polling.results.tables import Error, FigureTable
 from ctmc_polling.runtime import Budget, validation
-from ctmc_polling.transforms.durations import InvertedDuration
 from ctmc_polling.transforms.joint_sources import InvertedJointCounts, InvertedJointWork
+from ctmc_polling.transforms.lattice_durations import AnyDuration
 from ctmc_polling.transforms.sources import InversionSetting
 
 SCALED_FIGURES = "work", "length", "waiting_time", "sojourn_time", "cycle_time", "visit_time", "intervisit_time"
@@ -96,10 +96,18 @@ class Analysis(Result[Any]):
         return super().sojourn_time(queue) if size is None else self._of_size(queue, size, True)
 
     def summary(self) -> FigureTable:
-        """Per queue: the load and the means. One that does not exist is infinite."""
-        columns = {name: self._setting.relative(values) for name, values in self._columns().items()}
+        """Per queue and per class: the load and the means. One that does not exist is infinite."""
+        found, names = self._columns(), self.model.names
+        if isinstance(self.model, Model) and len(names := self.model.row_names) > len(self.model.names):
+            rows = [self.model.row(name) for name in names[len(self.model.names) :]]
+            classes = [
+                self._class_figures(row) if row >= len(self.model.names) else {key: found[key][row] for key in found}
+                for row in rows
+            ]
+            found = {key: np.append(found[key], [each[key] for each in classes]) for key in found}
+        columns = {name: self._setting.relative(values) for name, values in found.items()}
         note = f"from the transforms of {self._basis}"
-        return FigureTable("queues", {"name": self.model.names}, columns, self.error, {"method": self._basis}, note)
+        return FigureTable("queues", {"name": names}, columns, self.error, {"method": self._basis}, note)
 
     def server_time(self) -> FigureTable:
         *shares, parked = self._server_shares()
@@ -166,8 +174,9 @@ class Analysis(Result[Any]):
     def _of_size(self, queue: int | str, size: float, with_service: bool) -> DurationLaw:
         self._require_customers("waiting times")
         size = validation.positive("size", size)
-        position = self.model.position(queue)
-        referral = self._referral(Question("wait", queue=position, is_by_size=True, time="wait"))
+        assert isinstance(self.model, Model)
+        own, rank = self.model.rows[position := self.model.row(queue)]
+        referral = self._referral(Question("wait", queue=own, is_by_size=True, time="wait", rank=rank))
         with referral.naming():
             return DurationLaw(self._kept(self._time_in_queue, position, size, with_service), self, referral)
 
@@ -177,16 +186,16 @@ class Analysis(Result[Any]):
     def _workload(self, epoch: Epoch) -> InvertedJointWork:
         return self._kept(self._work_at, *epoch)
 
-    def _customer_time(self, queue: int, with_service: bool) -> InvertedDuration:
+    def _customer_time(self, queue: int, with_service: bool) -> AnyDuration:
         return self._kept(self._time_in_queue, queue, None, with_service)
 
-    def _cycle_time(self, queue: int) -> InvertedDuration:
+    def _cycle_time(self, queue: int) -> AnyDuration:
         return self._kept(self._cycle_from, queue)
 
-    def _visit_time(self, queue: int) -> InvertedDuration:
+    def _visit_time(self, queue: int) -> AnyDuration:
         return self._kept(self._visit_at, queue)
 
-    def _intervisit_time(self, queue: int) -> InvertedDuration:
+    def _intervisit_time(self, queue: int) -> AnyDuration:
         return self._kept(self._absence_from, queue)
 
     def _heavy_traffic(self, queue: int, of: str, at: str) -> HeavyTraffic:
@@ -200,19 +209,23 @@ class Analysis(Result[Any]):
     def _work_at(self, at: str, queue: int) -> InvertedJointWork:
         raise NotImplementedError
 
-    def _time_in_queue(self, queue: int, size: float | None, with_service: bool) -> InvertedDuration:
+    def _time_in_queue(self, queue: int, size: float | None, with_service: bool) -> AnyDuration:
         raise NotImplementedError
 
-    def _cycle_from(self, queue: int) -> InvertedDuration:
+    def _cycle_from(self, queue: int) -> AnyDuration:
         raise NotImplementedError
 
     def _columns(self) -> dict[str, np.ndarray]:
         raise NotImplementedError
 
-    def _visit_at(self, queue: int) -> InvertedDuration:
+    def _class_figures(self, row: int) -> dict[str, float]:
+        """Those of `_columns`, for one of several classes."""
         raise NotImplementedError
 
-    def _absence_from(self, queue: int) -> InvertedDuration:
+    def _visit_at(self, queue: int) -> AnyDuration:
+        raise NotImplementedError
+
+    def _absence_from(self, queue: int) -> AnyDuration:
         raise NotImplementedError
 
     def _server_shares(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:

@@ -11,7 +11,7 @@ from ctmc_polling.model.advice import referred, referring
 from ctmc_polling.model.automata.definition import Automaton
 from ctmc_polling.model.features import is_memoryless, order_is_blind
 from ctmc_polling.model.queues import Queue
-from ctmc_polling.model.scope import RELATIONS, picking, require_customers
+from ctmc_polling.model.scope import RELATIONS, picking, plainest, require_customers
 from ctmc_polling.model.server_routes import Cyclic
 from ctmc_polling.model.stability import check_stability
 from ctmc_polling.model.system import Model
@@ -55,7 +55,7 @@ def conservation_law(model: Model) -> ConservationLaw:
     """
     with referring(model, None):
         require_customers(model)
-    model = model.with_named_disciplines()
+    model = plainest(model)
     check_stability(model)
     switchovers = [queue.switchover for queue in model.queues if queue.switchover]
     for queue in model.queues:

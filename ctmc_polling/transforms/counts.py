@@ -8,7 +8,7 @@ from scipy.special import stirling2
 
 from ctmc_polling.calculus.numerics import ValueWithError
 from ctmc_polling.calculus.series import infinite_if_missing
-from ctmc_polling.errors import ConvergenceError
+from ctmc_polling.errors import ConvergenceError, UnsupportedError
 from ctmc_polling.inversion import lattice
 from ctmc_polling.inversion.tilting import CountTail
 from ctmc_polling.results import targets
@@ -19,6 +19,13 @@ from ctmc_polling.transforms.sources import FAR_LEVEL, InvertedMarginal
 # A level that cannot be told from a step of the cdf counts as on it, but only if the error is this small beside the
 # step. So the median of two equally likely counts is the lower one, and a level in a blurred tail is refused.
 _SHARP_STEP = 1e-5
+
+
+def from_factorial(terms: np.ndarray, step: float) -> np.ndarray:
+    """The moments of X, from those of the form E X(X − step)(X − 2·step)⋯, which a PGF's series gives."""
+    orders = np.arange(len(terms))
+    weights = [stirling2(k, orders[1 : k + 1], exact=True).astype(float) * step ** orders[:k][::-1] for k in orders[1:]]
+    return infinite_if_missing(np.array([1.0, *(row @ terms[1 : len(row) + 1] for row in weights)]))
 
 
 class InvertedCount(InvertedMarginal):
@@ -49,6 +56,10 @@ class InvertedCount(InvertedMarginal):
         is_far = (above < FAR_LEVEL) & (above > 0)
         if is_far.any() and not (self._setting.can_tilt and self._far.tilts):
             is_far[:] = False
+        if self._setting.scale.slot and self._setting.may_end and (above == 0).any() and self.moment(1):
+            raise UnsupportedError(
+                "this law may be bounded, and inversion cannot find its end. Ask for a tail above 0."
+            )
         is_near = ~is_far & (above > 0)
         ends = np.full((3, len(below)), math.inf if self.moment(1) else 0.0)
         if is_far.any():
@@ -113,10 +124,7 @@ class InvertedCount(InvertedMarginal):
         return self._formula(-np.expm1(tilts))
 
     def _from_series(self, terms: np.ndarray) -> np.ndarray:
-        """The series gives factorial moments."""
-        orders = np.arange(len(terms))
-        weights = [stirling2(k, orders[1 : k + 1], exact=True).astype(float) for k in orders[1:]]
-        return infinite_if_missing(np.array([1.0, *(row @ terms[1 : len(row) + 1] for row in weights)]))
+        return from_factorial(terms, 1.0)
 
     def extent(self, tail: float | None = None) -> int:
         """The number of counts that leave out about this tail, by default the inversion's aim."""

@@ -20,6 +20,15 @@ def _clean(values: np.ndarray, points: np.ndarray) -> np.ndarray:
     return values if np.iscomplexobj(points) else values.real.clip(min=0)
 
 
+def shifted(moments: np.ndarray, shift: float) -> np.ndarray:
+    """The moments of X + shift, from those of X."""
+    if not shift:
+        return moments
+    return np.array(
+        [sum(math.comb(k, j) * moments[j] * shift ** (k - j) for j in range(k + 1)) for k in range(len(moments))]
+    )
+
+
 class InvertedDuration(InvertedMarginal):
     """The law of `shift` plus a time or an amount of work with the LST `formula`."""
 
@@ -69,11 +78,7 @@ class InvertedDuration(InvertedMarginal):
         return self._formula(-tilts)
 
     def _from_series(self, terms: np.ndarray) -> np.ndarray:
-        if not self._shift:
-            return terms
-        return np.array(
-            [sum(math.comb(k, j) * terms[j] * self._shift ** (k - j) for j in range(k + 1)) for k in range(len(terms))]
-        )
+        return shifted(terms, self._shift)
 
     @functools.cached_property
     def _typical(self) -> float:

@@ -89,6 +89,8 @@ def _require_assumptions(model: Model, queue: int, of: str, at: str) -> None:
         for each in model.queues
     )
     assumptions = {
+        "continuous time": not model.slot,
+        "queues without classes": not any(each.classes for each in model.queues),
         "exhaustive or gated service at every queue, or else residing times": is_plain,
         "one visit to each queue in a cycle": len(model.stops) == len(model.queues),
         "single Poisson arrivals at constant rates, and no routing": not (

@@ -13,12 +13,12 @@ from ctmc_polling.results.estimate import Estimate, plain, with_error
 from ctmc_polling.results.laws import correlations
 from ctmc_polling.results.sources import Effort
 from ctmc_polling.transforms.counts import InvertedCount
-from ctmc_polling.transforms.durations import InvertedDuration
+from ctmc_polling.transforms.lattice_durations import AnyDuration, duration_of
 from ctmc_polling.transforms.sources import Formula, InversionSetting
 
 LONGEST_PAIRED = 256  # lengths along one side of the joint law of two queues
 
-Marginal = TypeVar("Marginal", InvertedCount, InvertedDuration)
+Marginal = TypeVar("Marginal", InvertedCount, AnyDuration)
 
 
 def along(formula: Formula, direction: np.ndarray) -> Formula:
@@ -28,8 +28,6 @@ def along(formula: Formula, direction: np.ndarray) -> Formula:
 
 class _InvertedJoint(Generic[Marginal]):
     """`formula` takes one row per queue. `marginal` may give a cheaper or a more general formula for one queue."""
-
-    _marginal_kind: type[Marginal]
 
     def __init__(
         self,
@@ -45,6 +43,14 @@ class _InvertedJoint(Generic[Marginal]):
         self._mean = mean
         self._own_formula = marginal
         self._marginals: dict[int, Marginal] = {}
+
+    @property
+    def _step(self) -> float:
+        """Between the values that a content can take."""
+        raise NotImplementedError
+
+    def _law_of(self, formula: Formula, mean: Callable[[], float] | None) -> Marginal:
+        raise NotImplementedError
 
     def resolution(self) -> float:
         return self._setting.error
@@ -65,8 +71,8 @@ class _InvertedJoint(Generic[Marginal]):
             pairs = rows[first : first + step], columns[first : first + step]
             series = self._formula(TaylorSeries.linear([np.eye(size)[:, side] for side in pairs], (1, 1)))
             products[pairs] = products[pairs[::-1]] = series.terms[:, 3].real
-        if self._marginal_kind is InvertedCount:
-            products[np.diag_indices(size)] += mean
+        if self._step:
+            products[np.diag_indices(size)] += mean * self._step
         with np.errstate(invalid="ignore"):
             cov = infinite_if_missing(products - np.outer(mean, mean))
         cov[(mean == 0)[:, None] | (mean == 0)] = 0
@@ -77,14 +83,12 @@ class _InvertedJoint(Generic[Marginal]):
         mean = self._mean
         if position not in self._marginals:
             formula = self._own_formula(position) or along(self._formula, np.eye(1, len(self._names), position)[0])
-            self._marginals[position] = self._marginal_kind(
-                formula, self._setting, (lambda: mean(position)) if mean else None
-            )
+            self._marginals[position] = self._law_of(formula, (lambda: mean(position)) if mean else None)
         return self._marginals[position]
 
     def total(self) -> Marginal:
         formula = along(self._formula, np.ones(len(self._names)))
-        return self._marginal_kind(formula, self._setting, (lambda: self.mean().sum()) if self._mean else None)
+        return self._law_of(formula, (lambda: self.mean().sum()) if self._mean else None)
 
     def _at(self, points: np.ndarray, excess: np.ndarray, domain: str) -> Estimate:
         self._setting.refuse_outside(excess, lambda: self.total().far_scale(), domain)
@@ -92,20 +96,31 @@ class _InvertedJoint(Generic[Marginal]):
         return self._setting.absolute((values if np.iscomplexobj(points) else values.real).reshape(points.shape[:-1]))
 
 
-class InvertedJointWork(_InvertedJoint[InvertedDuration]):
+class InvertedJointWork(_InvertedJoint[AnyDuration]):
     """The joint law of the work in each queue."""
 
-    _marginal_kind = InvertedDuration
+    @property
+    def _step(self) -> float:
+        return self._setting.scale.slot
+
+    def _law_of(self, formula: Formula, mean: Callable[[], float] | None) -> AnyDuration:
+        return duration_of(formula, self._setting, mean)
 
     def transform(self, points: np.ndarray, effort: Effort = Effort.STRICT) -> Estimate:
-        return self._at(points, -points.real, "Re s >= 0")
+        return self._at(self._setting.scale.exponent(points), -points.real, "Re s >= 0")
 
 
 class InvertedJointCounts(_InvertedJoint[InvertedCount]):
     """The joint law of the queue lengths."""
 
-    _marginal_kind = InvertedCount
     _known: tuple[np.ndarray, np.ndarray] | None = None
+
+    @property
+    def _step(self) -> float:
+        return 1.0
+
+    def _law_of(self, formula: Formula, mean: Callable[[], float] | None) -> InvertedCount:
+        return InvertedCount(formula, self._setting, mean)
 
     def transform(self, points: np.ndarray, effort: Effort = Effort.STRICT) -> Estimate:
         return self._at(1 - points, np.abs(points) - 1, "|z| <= 1")

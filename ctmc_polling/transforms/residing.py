@@ -12,6 +12,7 @@ from ctmc_polling.calculus.curves import BernsteinOf, either
 from ctmc_polling.calculus.series import TaylorSeries, Values, zeros
 from ctmc_polling.calculus.times import TimeTransform, time_of
 from ctmc_polling.errors import ModelError, UnsupportedError
+from ctmc_polling.model import scope
 from ctmc_polling.model.distributions import Deterministic, Lomax
 from ctmc_polling.model.features import order_is_blind
 from ctmc_polling.model.system import Model
@@ -104,6 +105,7 @@ class ResidingAnalysis(Analysis):
     _basis = "residing times"
 
     def __init__(self, model: Model, tol: float) -> None:
+        given, model = model, scope.plainest(model)
         stays = residing_times(model)
         size = len(model.queues)
         moves = [time_of(law) if (law := model.switchover(i, (i + 1) % size)) else None for i in range(size)]
@@ -114,7 +116,7 @@ class ResidingAnalysis(Analysis):
         ]
         gap = min(1 - queue.load / queue.share for queue in self._queues)
         times = [*(time for time in self._periods if time), *(queue.service for queue in self._queues)]
-        super().__init__(model, setting_for(times, tol, gap))
+        super().__init__(given, setting_for(times, tol, gap))
 
     def decomposition(self, queue: int | str | None = None) -> Decomposition:
         """Corollary 4.1"""

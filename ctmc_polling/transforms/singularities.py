@@ -40,10 +40,11 @@ class Draining(Branching):
 
     scale = 1.0
 
-    def _on_the_way(self, index: int, y: Values, delay: Values = 0.0, parking: Values = 0.0) -> Values:
-        if self.cycle.parked and isinstance(parking, np.ndarray) and (parking.real <= -self.cycle.parked.events).any():
+    def _on_the_way(self, index: int, y: Values, delay: Values = 0.0, is_whole: bool = False) -> Values:
+        parked = self.cycle.parked if is_whole and isinstance(delay, np.ndarray) else None
+        if parked and (self.cycle.scale.plus(parked.events, delay.real) <= 0).any():
             raise DivergenceError("the time for which the server is parked has no transform there.")
-        return super()._on_the_way(index, y, delay, parking)
+        return super()._on_the_way(index, y, delay, is_whole)
 
     def _product(self, y: Values, total: Values) -> Values:
         """A lap is monotone and convex. So a real point that has shrunk in every row goes on to 0, and the reverse."""
@@ -96,6 +97,8 @@ def _with_short_switchovers(model: Model | LevyModel, cycle: BranchingCycle) -> 
     def shortened(law: Law | None) -> Law | None:
         if not law or law.moment(1) <= longest or law.is_heavy_tailed:
             return law
+        if slot := cycle.scale.slot:  # no time is shorter than a slot, and only a geometric one has that tail
+            return Deterministic(slot) if law.tail_rate == np.inf else law
         return Deterministic(longest) if law.tail_rate == np.inf else Gamma(longest * law.tail_rate, longest)
 
     queues: list[Any] = [dataclasses.replace(queue, switchover=shortened(queue.switchover)) for queue in model.queues]
@@ -106,13 +109,17 @@ def _with_short_switchovers(model: Model | LevyModel, cycle: BranchingCycle) -> 
 
 
 def _source(analysis: Analysis, question: Question) -> InvertedMarginal:
+    model = analysis.model
+    asked: int | str | None = question.queue
+    if isinstance(model, Model) and question.rank is not None:
+        asked = model.row_names[model.rows.index((question.queue, question.rank))]
     if question.law in ("lengths", "work"):
         joint = (analysis.workload if question.law == "work" else analysis.queue_lengths)(
             question.at, question.observed
         )
-        source = (joint.total() if question.queue is None else joint.marginal(question.queue)).source
+        source = (joint.total() if asked is None else joint.marginal(asked)).source
     else:
         name = "waiting_time" if question.time == "wait" else f"{question.time}_time"
-        source = getattr(analysis, name)(question.queue).source
+        source = getattr(analysis, name)(asked).source
     assert isinstance(source, InvertedMarginal)
     return source

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ctmc_polling.calculus.series import TaylorSeries, Values, moments
+from ctmc_polling.calculus.time_scales import CONTINUOUS, TimeScale
 from ctmc_polling.errors import ConvergenceError, UnsupportedError
 from ctmc_polling.inversion.abscissa import bracket_of, existence
 from ctmc_polling.inversion.laplace import Singularities
@@ -35,6 +36,7 @@ class InversionSetting(NamedTuple):
     may_end: bool = False  # whether some law may be bounded
     batch: int = 2**13  # the most points for one call of a formula
     locating: Callable[[Question], Estimate | None] | None = None  # a better way to a singularity than the law's own
+    scale: TimeScale = CONTINUOUS  # on which the formulas of times and of work take their exponents
 
     @property
     def aim(self) -> float:

@@ -7,10 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ctmc_polling.calculus.curves import Bernstein
+from ctmc_polling.calculus.mixtures import MixedCurve
 from ctmc_polling.calculus.series import Values
-from ctmc_polling.calculus.times import Exponent, TimeTransform, time_of
+from ctmc_polling.calculus.time_scales import CONTINUOUS, CountCurve, TimeScale
+from ctmc_polling.calculus.times import Exponent
 from ctmc_polling.model import disciplines
-from ctmc_polling.model.arrivals import Batch, ByPosition
+from ctmc_polling.model.arrivals import Batch, ByPosition, PerSlot
 from ctmc_polling.model.distributions import Law
 from ctmc_polling.model.levy import system
 from ctmc_polling.model.levy.processes import Drift
@@ -25,6 +27,7 @@ from ctmc_polling.transforms.branching.visits import (
     Keep,
     OffspringRule,
     Once,
+    Stream,
     Then,
     Unchanged,
     WorkPassage,
@@ -34,7 +37,7 @@ from ctmc_polling.transforms.branching.visits import (
 class BranchingStop(NamedTuple):
     queue: int
     visit: BranchingVisit
-    switchover: TimeTransform | None
+    switchover: Bernstein | None
     switching: Inflow  # what comes during the switchover
     closes_gate: bool = False  # whether the global gate closes just before this visit
 
@@ -50,6 +53,10 @@ class BranchingCycle:
     @functools.cached_property
     def types(self) -> int:
         return len(self.stops[0].switching.linear)
+
+    @property
+    def scale(self) -> TimeScale:
+        return self.stops[0].switching.scale
 
     @functools.cached_property
     def parked(self) -> Inflow | None:
@@ -76,6 +83,12 @@ class BranchingCycle:
         """Whether all come one by one, and leave when they are served."""
         return all(stop.visit.is_plain for stop in self.stops)
 
+    @property
+    def is_network(self) -> bool:
+        """Whether anybody is routed, or comes together with a customer of another queue."""
+        is_joint = any(len(group) > 1 for _, group in self.stops[0].switching.groups)
+        return is_joint or any(stop.visit.routing is not None for stop in self.stops)
+
     def stops_at(self, queue: int) -> list[int]:
         return [index for index, stop in enumerate(self.stops) if stop.queue == queue]
 
@@ -86,19 +99,33 @@ class BranchingCycle:
         return per_type.reshape(-1, self.size).sum(axis=0)
 
     @functools.cached_property
-    def _steady_rates(self) -> list[float | None]:
+    def _is_steady(self) -> np.ndarray:
         inflows = [stop.visit.inflow for stop in self.stops]
         inflows += [stop.switching for stop in self.stops if stop.switchover or stop.switching is self.parked]
         rates = np.array([inflow.rates for inflow in inflows])
         is_steady = (rates == rates[0]).all(axis=0)
         for routing in (stop.visit.routing for stop in self.stops if stop.visit.routing is not None):
             is_steady &= routing == 0
-        is_steady[[queue for _, group in self.stops[0].switching.groups for queue, _ in group]] = False
-        return [float(rate) if steady else None for rate, steady in zip(rates[0], is_steady, strict=True)]
+        is_steady[[queue for _, group in self.stops[0].switching.groups if len(group) > 1 for queue, _ in group]] = (
+            False
+        )
+        return is_steady
+
+    @functools.cached_property
+    def _batched(self) -> set[int]:
+        return {queue for _, group in self.stops[0].switching.groups for queue, _ in group}
+
+    def steady_stream(self, queue: int) -> Stream | None:
+        """The queue's arrivals, if they have one law wherever time passes, and are independent of all else."""
+        if not self._is_steady[queue]:
+            return None
+        visit = self.stops[self.stops_at(queue)[0]].visit
+        return Stream(visit.inflow, queue, visit.service)
 
     def steady_rate(self, queue: int) -> float | None:
         """The queue's rate of single arrivals or of work, if it is the same wherever time passes and all that comes."""
-        return self._steady_rates[queue]
+        is_single = not self.scale.slot and queue not in self._batched
+        return float(self.stops[0].visit.inflow.rates[queue]) if is_single and self._is_steady[queue] else None
 
 
 def _blend(share: float, first: OffspringRule, second: OffspringRule) -> OffspringRule:
@@ -122,8 +149,13 @@ def _work_rule(discipline: object) -> OffspringRule:
     return Once()
 
 
-def _time(law: Law | None) -> TimeTransform | None:
-    return time_of(law) if law else None
+def _time(law: Law | None, scale: TimeScale = CONTINUOUS) -> Bernstein | None:
+    return scale.curve(law) if law else None
+
+
+def _per_slot(arrivals: PerSlot) -> Bernstein:
+    sizes, chances = map(np.array, zip(*arrivals.batches().items(), strict=True))
+    return MixedCurve([CountCurve(sizes, chances)], [arrivals.matrices(True, 0)[1].item()])
 
 
 def cycle_of_customers(model: Model, order: list[int], branching: bool = True) -> BranchingCycle:
@@ -135,7 +167,8 @@ def cycle_of_customers(model: Model, order: list[int], branching: bool = True) -
     for i, queue in enumerate(model.queues):
         if isinstance(queue.arrivals, Batch):
             streams += [(queue.arrivals.rate * chance, ((i, n),)) for n, chance in queue.arrivals.batches().items()]
-    steady = np.array([queue.arrival_rate or 0.0 for queue in model.queues] + [0.0] * (types - size))
+    steady = np.zeros(types)
+    steady[:size] = [0.0 if queue.arrivals else queue.arrival_process.mean_rate(True, 0) for queue in model.queues]
     groups = []
     for rate, group in streams:
         if sum(count for _, count in group) == 1:
@@ -143,8 +176,9 @@ def cycle_of_customers(model: Model, order: list[int], branching: bool = True) -
         elif rate:
             groups.append((rate, group))
     varying = [(i, queue.arrivals) for i, queue in enumerate(model.queues) if isinstance(queue.arrivals, ByPosition)]
-
-    everywhere = Inflow(steady, groups=tuple(groups))
+    scale = TimeScale(model.slot or 0.0)
+    counted = {i: _per_slot(each.arrivals) for i, each in enumerate(model.queues) if isinstance(each.arrivals, PerSlot)}
+    everywhere = Inflow(steady, (), tuple(groups), scale, counted)
 
     def inflow(visiting: bool, place: int) -> Inflow:
         if not varying:
@@ -152,18 +186,19 @@ def cycle_of_customers(model: Model, order: list[int], branching: bool = True) -
         rates = steady.copy()
         for i, arrivals in varying:
             rates[i] += arrivals.mean_rate(visiting, place)
-        return Inflow(rates, groups=tuple(groups))
+        return Inflow(rates, (), tuple(groups), scale, counted)
 
     visits = []
     for i, (queue, is_fed, targets) in enumerate(zip(model.queues, model.fed, model.routing, strict=True)):
         chances = picking(queue.discipline) if branching and is_fed else None
         rule = _customer_rule(*chances) if chances else Once()
         routing = as_vector(targets, types) if targets and is_fed else None
-        service = time_of(queue.service) if is_fed else Unchanged()
-        visits.append(BranchingVisit(i + types - size, inflow(True, i), service, rule, routing))
+        service = scale.curve(queue.service) if is_fed else Unchanged()
+        before_end = scale.before_end(queue.service) if is_fed else None
+        visits.append(BranchingVisit(i + types - size, inflow(True, i), service, rule, routing, before_end))
     switching = [inflow(False, i) for i in range(size)]
     stops = [
-        BranchingStop(i, visits[i], _time(model.switchover(i, following)), switching[i], is_global and i == 0)
+        BranchingStop(i, visits[i], _time(model.switchover(i, following), scale), switching[i], is_global and i == 0)
         for i, following in zip(order, [*order[1:], order[0]], strict=True)
     ]
     return BranchingCycle(tuple(stops), size, True)

@@ -14,6 +14,8 @@ from ctmc_polling.calculus.series import TaylorSeries, Values, stack, zeros
 from ctmc_polling.transforms.branching.cycle import BranchingCycle
 from ctmc_polling.transforms.branching.visits import BranchingVisit, WorkPassage
 
+MENDED_ERROR = 2e-12  # relative; a quotient with a larger error is near its 0/0, and is extrapolated
+
 
 class VisitEpochs(Protocol):
     """What the relations need from a method. Its figures are per cycle, and may share any positive factor."""
@@ -49,7 +51,12 @@ class Relations:
         visit = self.cycle.stops[indices[0]].visit
         sums, _ = self.over_services(indices, y, [served] * len(indices))
         value, error = (sum(part) / served for part in zip(*sums, strict=True))
-        return ValueWithError(value * (1 - visit.service(visit.inflow(y))) if ending else value, error)
+        return ValueWithError(value * visit.until_end(y) if ending else value, error)
+
+    def at_service_epochs(self, queue: int, y: Values, ending: bool) -> ValueWithError:
+        """The same, where a customer counts at the start of its service."""
+        value, error = self.at_services(queue, y, ending)
+        return ValueWithError(value if ending else value * (1 - y[queue]), error)
 
     def lengths(self, y: Values) -> ValueWithError:
         """The joint PGF over time: (9) and (11), with the factor that the last form of (12) lacks."""
@@ -60,7 +67,12 @@ class Relations:
         Kosiński and Mandjes, divided by the mean cycle, which also holds under a global gate."""
         if not self.cycle.has_customers:
             return self._over_time(s, lambda queue, visit, x: 1.0)
-        return self._over_time(self.as_customers(s), lambda queue, visit, x: visit.service.slope(s[queue], x))
+
+        def within_service(queue: int, visit: BranchingVisit, x: Values) -> Values:
+            """The work at the start of a slot includes that slot's."""
+            return visit.service.slope(s[queue], x) * self.cycle.scale.factor(s[queue])
+
+        return self._over_time(self.as_customers(s), within_service)
 
     def work_while_switching(self, s: Values) -> ValueWithError:
         """The joint LST of the work while the server does none: (14). Without switchovers it is 1."""
@@ -161,5 +173,7 @@ class Relations:
         reach = np.abs(own) + (np.abs(start) + np.abs(end) + bool(self.epochs.noise)) / served
         at_origin = (reach < 1e-200) | ~y.any(axis=0)
         reach = np.where(at_origin, 0, np.minimum(reach, 1) if self.cycle.has_customers else reach)
-        value, error = stepped_round(direct(y, start, end), max(2e-12, 20 * self.epochs.noise) * size, reach, moved)
+        value, error = stepped_round(
+            direct(y, start, end), max(MENDED_ERROR, 20 * self.epochs.noise) * size, reach, moved
+        )
         return ValueWithError(np.where(at_origin, served, value), np.where(at_origin, 0, error))

@@ -91,12 +91,14 @@ class Moments:
         ends = []
         served = []
         others = []
+        pairs = []
         waiting = np.zeros(cycle.types)
         self.parked = 1 / cycle.parked.events if cycle.parked else 0.0
         self.length = self.parked
         for stop, (start, end) in zip(cycle.stops, self._round(self.second.copy()), strict=True):
             visit, count, seen = stop.visit, *self._during_visit(stop, start, end)
             starts.append(start.first), ends.append(end.first), served.append(count), others.append(seen)  # type: ignore[func-returns-value]
+            pairs.append(start.second_row[visit.row])
             self.length += count * visit.service.mean
             waiting += visit.service.mean * seen
             if cycle.has_customers:
@@ -105,6 +107,7 @@ class Moments:
                 self.length += stop.switchover.mean
                 waiting += stop.switchover.mean * end.first + stop.switchover.second / 2 * stop.switching.rates
         self.at_starts = np.array(starts)
+        self.pairs_at_starts = np.array(pairs)  # the ordered ones, of the type that is served
         self.at_ends = np.array(ends)
         self.at_services = np.array(others)
         self.served = np.array(served)
@@ -132,7 +135,7 @@ def _summed(matrix: np.ndarray, term: np.ndarray) -> np.ndarray:
     for _ in range(50):
         more = term @ matrix if term.ndim == 1 else matrix.T @ term @ matrix
         term = term + more
-        if (more <= 1e-17 * term).all():
+        if (np.abs(more) <= 1e-17 * np.abs(term)).all():
             return term
         matrix = matrix @ matrix
     raise ConvergenceError("the model is too close to its stability boundary for double precision. Lower the load.")

@@ -47,32 +47,35 @@ class Branching:
     def joined(self, first: Values, second: Values) -> Values:
         return first + second if self.cycle.parked else either(first, second)
 
-    def step_back(self, index: int, y: Values, delay: Values = 0.0, parking: Values = 0.0) -> Values:
-        """Move y, in place, from the start of visit `index` to that of the one before, and give the factor.
-
-        Time is marked by exp(−delay·t), but while the server is parked by exp(−parking·t).
-        """
-        factor = self._back_to_end(index, y, delay, parking)
-        self._back_to_start(index - 1, y, delay)
+    def step_back(self, index: int, y: Values) -> Values:
+        """Move y, in place, from the start of visit `index` to that of the one before, and give the factor."""
+        factor = self._back_to_end(index, y, 0.0, False)
+        self._back_to_start(index - 1, y, 0.0)
         return factor
 
-    def _back_to_end(self, index: int, y: Values, delay: Values, parking: Values) -> Values:
-        """The first half of `step_back`, to the end of the visit before."""
+    def _back_to_end(self, index: int, y: Values, delay: Values, is_whole: bool) -> Values:
+        """The first half of `step_back`, to the end of the visit before. Time is marked by the exponent `delay`."""
         if self.cycle.stops[index].closes_gate:
             y[: self.cycle.size] = y[self.cycle.size :]
-        return self._on_the_way(index, y, delay, parking)
+        return self._on_the_way(index, y, delay, is_whole)
 
     def _back_to_start(self, index: int, y: Values, delay: Values) -> None:
         visit = self.cycle.stops[index].visit
         y[visit.row] = visit.rule.left(visit, y[visit.row], visit.held(y, delay))
 
-    def _on_the_way(self, index: int, y: Values, delay: Values = 0.0, parking: Values = 0.0) -> Values:
-        """What comes between the end of the visit before and the start of this one."""
+    def _on_the_way(self, index: int, y: Values, delay: Values = 0.0, is_whole: bool = False) -> Values:
+        """What comes between the end of the visit before and the start of this one.
+
+        A stay of the parked server `is_whole`, or else each of its moments begins a period of its own.
+        """
         stop = self.cycle.stops[index - 1]
         parked = self.cycle.parked
+        plus = self.cycle.scale.plus
         if stop.switchover:
-            return stop.switchover(stop.switching(y) + delay)
-        return (parked(y) + parking) / (parked.events + parking) if parked and index == 0 else zeros(y[0])
+            return stop.switchover(plus(stop.switching(y), delay))
+        if not parked or index:
+            return zeros(y[0])
+        return plus(parked(y), delay) / plus(parked.events, delay if is_whole else 0.0)
 
     def lap(self, y: Values) -> Values:
         """One cycle back from the first visit's start, in place: Resing's offspring f, and his immigration g."""
@@ -103,19 +106,27 @@ class Branching:
         both = self.at_starts([*indices, *indices], [*points, *earlier])
         return both[:count], both[count:]
 
-    def cycle_time(self, queue: int, s: Values, with_parking: bool = True) -> Values:
+    def cycle_time(self, queue: int, s: Values) -> Values:
         """1 − E exp(−sC), summed over the queue's visits in a cycle: Boxma, Bruin and Fralix (8) and (10).
 
         Under a global gate this is their γ of section 5, with the product starting at index 0.
         """
-        return self._between_visits(queue, s, s if with_parking else 0.0, s)
+        return self._between_visits(queue, s, True, s)
 
     def intervisit_time(self, queue: int, s: Values) -> Values:
         """The same for the time from a visit's end, so that the time in the queue's own visit is not marked."""
-        return self._between_visits(queue, s, s, 0.0)
+        return self._between_visits(queue, s, True, 0.0)
 
-    def _between_visits(self, queue: int, s: Values, parking: Values, visiting: Values) -> Values:
-        """From start to start. Time is marked by s, but by `parking` and `visiting` while parked and at this queue."""
+    def gathering_time(self, queue: int, s: Values, is_gated: bool) -> Values:
+        """The same for the periods whose arrivals a visit finds: cycles under a gate, and else intervisit times.
+
+        An arrival would end the server's parking, so that counts as many short periods, whose lengths do not depend on
+        this queue's arrivals.
+        """
+        return self._between_visits(queue, s, False, s if is_gated else 0.0)
+
+    def _between_visits(self, queue: int, s: Values, is_whole: bool, visiting: Values) -> Values:
+        """From start to start. Time is marked by s, but by `visiting` at this queue."""
         indices = self.cycle.stops_at(queue)
         points = []
         factors = []
@@ -124,7 +135,7 @@ class Branching:
             index = later
             total = zeros(s)
             while True:
-                total = self.joined(total, self._back_to_end(index, y, s, parking))
+                total = self.joined(total, self._back_to_end(index, y, s, is_whole))
                 index = (index - 1) % len(self.cycle.stops)
                 self._back_to_start(index, y, visiting if index in indices else s)
                 if index in indices:

@@ -6,7 +6,7 @@ In both, a visit acts on a transform by replacing the row of the type that it se
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -15,6 +15,7 @@ import numpy as np
 from ctmc_polling.calculus.curves import Bernstein, DivergenceError, either
 from ctmc_polling.calculus.numerics import fixed_point, root_below_zero
 from ctmc_polling.calculus.series import TaylorSeries, Values, constant, dot, zeros
+from ctmc_polling.calculus.time_scales import CONTINUOUS, TimeScale
 from ctmc_polling.errors import ConvergenceError
 from ctmc_polling.model.system import Group, as_vector
 from ctmc_polling.transforms.branching.quadratics import Quadratic, Symmetric
@@ -37,7 +38,8 @@ def _of_group(group: Group, y: Values) -> Values:
 class Inflow:
     """The exponent x(y) of what comes per unit time: a time t multiplies a transform by exp(−t·x(y)).
 
-    `groups` are Poisson streams of customers who come together (Resing, section 7).
+    `groups` are Poisson streams of customers who come together (Resing, section 7). In slotted time the exponent is
+    that of the `scale`, and `per_slot` has that of each row whose arrivals are counted by the slot.
     """
 
     def __init__(
@@ -45,18 +47,31 @@ class Inflow:
         linear: np.ndarray,
         curved: tuple[tuple[Bernstein, np.ndarray], ...] = (),
         groups: tuple[tuple[float, Group], ...] = (),
+        scale: TimeScale = CONTINUOUS,
+        per_slot: Mapping[int, Bernstein] | None = None,
     ) -> None:
+        self.scale = scale
+        self.per_slot = per_slot or {}
         self.linear = linear
         self.curved = curved
         self.groups = groups
         self._counts = np.array([as_vector(group, len(linear)) for _, group in groups])
         self._group_rates = np.array([rate for rate, _ in groups])
         self.rates = linear + sum(curve.mean * weights for curve, weights in curved) + self._group_rates @ self._counts
-        self.events = float(linear.sum() + self._group_rates.sum())  # the rate at which any customers come
+        for row, curve in self.per_slot.items():
+            self.rates[row] += curve.mean
+
+    @functools.cached_property
+    def events(self) -> float:
+        """The rate at which any customers come."""
+        return float(self(np.ones((len(self.linear), 1)))[0])
 
     def __call__(self, y: Values) -> Values:
         total = sum((curve(dot(weights, y)) for curve, weights in self.curved), dot(self.linear, y))
-        return sum((_of_group(group, y) * rate for rate, group in self.groups), total)
+        total = self.scale.exponent(sum((_of_group(group, y) * rate for rate, group in self.groups), total))
+        for row, curve in self.per_slot.items():
+            total = self.scale.plus(total, curve(y[row]))
+        return total
 
     @functools.cached_property
     def _pairs(self) -> Symmetric:
@@ -65,7 +80,21 @@ class Inflow:
         rows = np.flatnonzero(counts.any(axis=0))
         own = np.equal.outer(rows, np.arange(len(self.linear)))
         pairs = counts[:, rows].T * self._group_rates @ counts - own * (self._group_rates @ counts)
-        return Symmetric(1.0 * own, pairs / 2)
+        return Symmetric(1.0 * own, pairs / 2) + self._slot_pairs()
+
+    def _slot_pairs(self) -> Symmetric:
+        """Those of customers who come independently, but in one slot."""
+        size, slot = len(self.linear), self.scale.slot
+        if not slot:
+            return Symmetric.zero(size)
+        own = np.equal.outer(list(self.per_slot), np.arange(size)).reshape(-1, size)
+        counted = np.array([curve.mean for curve in self.per_slot.values()])
+        streams = self.linear + self._group_rates @ self._counts
+        # Nothing is subtracted, so that single arrivals have exactly no pairs.
+        pairs = slot * np.outer(counted, 2 * streams)
+        pairs += slot * np.outer(counted, counted @ own) * ~own
+        pairs[own] += [curve.second for curve in self.per_slot.values()]
+        return Symmetric.square(streams, slot) + Symmetric(1.0 * own, pairs / 2)
 
     def quadratic(self, with_second: bool) -> Quadratic:
         second = self._pairs
@@ -114,6 +143,7 @@ class BranchingVisit:
     service: Bernstein
     rule: "OffspringRule"
     routing: np.ndarray | None = None
+    before_end: Bernstein | None = None  # the part of a service whose arrivals its end sees, if that is not all
 
     @functools.cached_property
     def returning(self) -> float:
@@ -125,7 +155,16 @@ class BranchingVisit:
 
     @property
     def is_plain(self) -> bool:
-        return self.routing is None and not self.inflow.groups
+        return self.routing is None and not self.inflow.groups and not self.inflow.scale.slot
+
+    @property
+    def no_company(self) -> list[float]:
+        """The later parts of `held`, where this type comes with no other and nobody is routed."""
+        return [0.0] * len(self._apart[2])
+
+    def until_end(self, y: Values) -> Values:
+        """The PGF of those who come during a service, as its end sees them."""
+        return 1 - (self.before_end or self.service)(self.inflow(y))
 
     @functools.cached_property
     def _apart(self) -> tuple[Inflow, list[tuple[Bernstein, np.ndarray, float]], list[tuple[float, Group, int]]]:
@@ -136,6 +175,8 @@ class BranchingVisit:
             self.inflow.linear * others,
             tuple(part for part in curved if not part[1][row]),
             tuple(part for part in groups if row not in dict(part[1])),
+            self.inflow.scale,
+            {other: curve for other, curve in self.inflow.per_slot.items() if other != row},
         )
         feeding = [(curve, weights * others, weights[row]) for curve, weights in curved if weights[row]]
         joining = [
@@ -148,15 +189,38 @@ class BranchingVisit:
     def held(self, y: Values, delay: Values = 0.0) -> list[Values]:
         """All that a visit reads of the other rows. With `delay`, its length is marked by exp(−delay·t)."""
         passing, feeding, joining = self._apart
-        parts = [passing(y) + delay, *(dot(weights, y) for _, weights, _ in feeding)]
+        parts = [self.inflow.scale.plus(passing(y), delay), *(dot(weights, y) for _, weights, _ in feeding)]
         parts += [_of_group(company, y) if company else zeros(y[0]) for _, company, _ in joining]
         if self.routing is not None:
             parts.append(dot(self.routing * (np.arange(len(self.routing)) != self.row), y))
         return parts
 
     def exponent(self, own: Values, rest: Values, *shared: Values) -> Values:
+        scale = self.inflow.scale
+        total = scale.plus(rest, scale.exponent(self._streaming(own, shared)))
+        counted = self.inflow.per_slot.get(self.row)
+        return scale.plus(total, counted(own)) if counted else total
+
+    def exponent_slope(self, own: Values, other: Values, rest: Values, *shared: Values) -> Values:
+        """The divided difference of `exponent` for customers, between two values of their own row."""
+        scale = self.inflow.scale
+        slope = self.inflow.linear[self.row]
+        for (rate, _, count), part in zip(self._apart[2], shared, strict=False):
+            slope = (1 - part) * _power_slope(1 - own, 1 - other, count)[0] * rate + slope
+        if not scale.slot:
+            return slope
+        here = self._streaming(own, shared)
+        slope = scale.exponent_slope(here, self._streaming(other, shared)) * slope
+        if counted := self.inflow.per_slot.get(self.row):
+            slope = slope * scale.factor(counted(other)) + counted.slope(own, other) * scale.factor(
+                scale.exponent(here)
+            )
+        return slope * scale.factor(rest)
+
+    def _streaming(self, own: Values, shared: tuple[Values, ...]) -> Values:
+        """The exponent, in continuous time, of the streams that feed this type."""
         _, feeding, joining = self._apart
-        total = rest + own * self.inflow.linear[self.row]
+        total = own * self.inflow.linear[self.row]
         for (curve, _, weight), part in zip(feeding, shared, strict=False):
             total = total + curve(part + own * weight)
         for (rate, _, count), part in zip(joining, shared[len(feeding) :], strict=False):
@@ -171,10 +235,7 @@ class BranchingVisit:
     def once_slope(self, own: Values, other: Values, held: list[Values]) -> Values:
         """The divided difference of `once` for customers, between two values of their own row."""
         here, there = self.exponent(own, *held), self.exponent(other, *held)
-        slope = self.inflow.linear[self.row]
-        for (rate, _, count), part in zip(self._apart[2], held[1:], strict=False):
-            slope = (1 - part) * _power_slope(1 - own, 1 - other, count)[0] * rate + slope
-        slope = self.service.slope(here, there) * slope
+        slope = self.service.slope(here, there) * self.exponent_slope(own, other, *held)
         if self.routing is None:
             return slope
         return slope * (1 - held[-1] - other * self.returning) + (1 - self.service(here)) * self.returning
@@ -200,7 +261,8 @@ class BranchingVisit:
         # A polynomial has further roots beside the disc. All terms are positive, so their sizes give its radius.
         rest, *parts = map(constant, held)
         whole = [1.0] * len(parts) if self.routing is None else [1.0] * (len(parts) - 1) + [1 - self.returning]
-        sizes = [rest.real, *(one - np.abs(one - part) for one, part in zip(whole, parts, strict=True))]
+        sizes = [self.inflow.scale.of_size(rest)]
+        sizes += [one - np.abs(one - part) for one, part in zip(whole, parts, strict=True)]
         radius = np.ones(())
         if any((size < -BEYOND_DISC).any() for size in sizes):
             radius = np.maximum(1 - fixed_point(step, sizes, contraction), 1) + BEYOND_DISC
@@ -225,6 +287,38 @@ class BranchingVisit:
         if self.routing is None:
             return Quadratic(first, second)
         return Quadratic(first + self.routing, second + Symmetric(first, self.routing))
+
+
+class Stream:
+    """The customers of one row of an inflow, who come with no others. Its points are that row's."""
+
+    def __init__(self, inflow: Inflow, row: int, service: Bernstein) -> None:
+        self._visit = BranchingVisit(row, inflow, service, Empty())
+        self.scale = inflow.scale
+        self.rate = float(inflow.rates[row])
+        self.service = service
+
+    def __call__(self, y: Values) -> Values:
+        return self._visit.exponent(y, 0.0, *self._visit.no_company)
+
+    def slope(self, a: Values, b: Values) -> Values:
+        return self._visit.exponent_slope(a, b, 0.0, *self._visit.no_company)
+
+    def work(self, s: Values) -> Values:
+        """The exponent of the work that they bring."""
+        return self(self.service(s))
+
+    def busy(self, s: Values) -> Values:
+        """`work` over s, which at 0 is their load."""
+        return self.service.tail(s) * self.ahead_in_batch(self.service(s)) * self.rate
+
+    def ahead_in_batch(self, y: Values) -> Values:
+        """The PGF of those who join at the same moment as a customer, and before it."""
+        return self.slope(zeros(y), y) * (1 / self.rate)
+
+    def stretched(self, s: Values) -> Values:
+        """The exponent of a time together with the busy periods of single customers who come during it."""
+        return self.scale.plus(s, self(self._visit.root([s])))
 
 
 def _power_slope(a: Values, b: Values, count: int) -> tuple[Values, Values, Values]:

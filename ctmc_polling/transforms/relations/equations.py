@@ -13,7 +13,7 @@ from ctmc_polling.calculus.times import time_of
 from ctmc_polling.errors import ModelError, UnsupportedError
 from ctmc_polling.inversion.functions import as_function
 from ctmc_polling.model.advice import referred, referring
-from ctmc_polling.model.scope import RESIDING_TIMES, require_customers
+from ctmc_polling.model.scope import RESIDING_TIMES, plainest, require_customers
 from ctmc_polling.model.stability import check_stability
 from ctmc_polling.model.system import Model
 from ctmc_polling.results.points import as_points, shaped
@@ -25,7 +25,7 @@ class _ResidingPair:
     def __init__(self, model: Model, s: ArrayLike) -> None:
         with referring(model, None):
             require_customers(model)
-            model = model.with_named_disciplines()
+            model = plainest(model)
             RESIDING_TIMES.require(model)
         self.leaving = [1 / stay.mean for stay in residing_times(model)]
         if len(model.queues) != 2 or any(map(model.mean_switchover, model.stops)):
@@ -213,5 +213,5 @@ def boundary_residual(model: Model, second: object, angles: ArrayLike) -> Any:
 
 
 def _require_equal(model: Model, pair: _ResidingPair) -> None:
-    if any(values[0] != values[1] for values in (pair.rates, pair.leaving, [queue.service for queue in model.queues])):
+    if any(values[0] != values[1] for values in (pair.rates, pair.leaving, [service.law for service in pair.services])):
         raise UnsupportedError("the kernel equation and its boundary assume two equal queues. Use residing_residuals.")

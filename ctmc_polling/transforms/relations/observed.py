@@ -38,10 +38,15 @@ def _rows(model: Model, name: str, points: ArrayLike) -> tuple[np.ndarray, tuple
     return points.reshape(-1, len(model.queues)).T, points.shape[:-1]
 
 
-def _steady_rates(model: Model) -> np.ndarray:
+def _covered(model: Model) -> Model:
+    """Its plainest form, if the relations hold for that."""
     with referring(model, None):
-        scope.require_customers(model)
+        model = scope.plainest(scope.require_customers(model))
         scope.RELATIONS.require(model)
+    return model
+
+
+def _steady_rates(model: Model) -> np.ndarray:
     return np.array([queue.arrival_rate for queue in model.queues])
 
 
@@ -126,7 +131,7 @@ class VisitRelations:
     """
 
     def __init__(self, model: Model, starts: Sequence[object], ends: Sequence[object], error: float = 0.0) -> None:
-        self._model = model
+        self._model = model = _covered(model)
         self._relations = Relations(_Observed(model, starts, ends, validation.non_negative("error", error)))
 
     @classmethod
@@ -134,8 +139,7 @@ class VisitRelations:
         """From the epoch laws and the error of a solution or an analysis."""
         if not isinstance(result, Result):
             raise ModelError(f"expected what solve or analyze returns, not {validation.shown(result)}.")
-        _steady_rates(result.model)
-        _refuse_interruptions_and_idling(result.model)
+        _refuse_interruptions_and_idling(_covered(result.model))
         starts, ends = (
             [result.queue_lengths(at, name) for name in result.model.names] for at in ("visit_start", "visit_end")
         )
@@ -158,8 +162,7 @@ class VisitRelations:
             raise UnsupportedError(f"queue {name!r} has no arrivals, so it has no service epochs.")
         if at == "service_start" and (resumes or getattr(discipline, "preemptive", False)):
             raise referred(f"this relation assumes that no service at queue {name!r} is interrupted.", self._model)
-        value, error = self._relations.at_services(position, 1 - z, at == "service_end")
-        return with_error(value * (1 if at == "service_end" else z[position]), error, shape)
+        return with_error(*self._relations.at_service_epochs(position, 1 - z, at == "service_end"), shape)
 
     def lst(self, s: ArrayLike) -> ValuesAndErrors:
         """The joint LST of the work over time: Theorem 2."""
@@ -205,7 +208,7 @@ def pgf_from_departures(model: Model, laws: Sequence[object], z: ArrayLike, erro
     >>> round(cp.transforms.pgf_from_departures(solution.model, laws, [0.5, 0.8])[0], 4)
     0.6482
     """
-    rates = _steady_rates(model)
+    rates = _steady_rates(_covered(model))
     functions = _per_queue(model, "laws", laws)
     z, shape = _rows(model, "z", z)
     weights = rates[:, None] * (1 - z)

@@ -1,12 +1,12 @@
-"""Waits at a gated queue under orders other than FCFS (Boxma, Bruin and Fralix, sections 4 and 5).
+"""Waits at a gated queue (Boxma, Bruin and Fralix, sections 4 and 5), also in slots, with batches and for a class.
 
-It assumes that the queue's arrival rate is constant. Under a global gate it also assumes cyclic order, and
-constant rates at the queues before it.
+It assumes that the queue's arrivals are steady and independent of all others. Under a global gate it also assumes
+cyclic order, and the same of the queues before it. An order that looks at sizes needs single arrivals and a density.
 """
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.special import expm1
@@ -17,45 +17,56 @@ from ctmc_polling.calculus.series import TaylorSeries, Values, column, dot, raw,
 from ctmc_polling.calculus.times import TimeTransform
 from ctmc_polling.errors import ConvergenceError
 from ctmc_polling.transforms.branching.product import Branching
+from ctmc_polling.transforms.branching.visits import Stream
 
 MOST_PANELS = 3000
 _PANEL_NODES = 24
 
 
 class GatedWait:
-    """A customer waits for the rest of the cycle in which it comes, and then for some of that cycle's arrivals."""
+    """A customer waits for the rest of the cycle in which it comes, and then for some of that cycle's arrivals.
 
-    def __init__(self, branching: Branching, queue: int, service: TimeTransform, order: str) -> None:
+    `own` are the customer's like, with the law `service`. All who came in that cycle in the streams `first` go before.
+    """
+
+    def __init__(
+        self, branching: Branching, queue: int, own: Stream, first: Sequence[Stream], service: TimeTransform, order: str
+    ) -> None:
         cycle = branching.cycle
         is_global = cycle.types > cycle.size
         self._earlier = cycle.stops[:queue] if is_global else ()
-        self._rate = cycle.stops[0].visit.inflow.rates[queue]
+        self._scale = cycle.scale
+        self._own = own
+        self._first = first
+        self._rate = own.rate
         self._service = service
         # Equal sizes tie, and ties are broken at random. The paper's formulas need a continuous law.
         self._is_fixed = service.support[0] == service.support[1]
         self._order = "ros" if order == "sjf" and self._is_fixed else order
-        self._parked = branching.parked / branching.length
         self._cycle = BernsteinOf(
-            lambda s: branching.cycle_time(0 if is_global else queue, s, False) / branching.length
+            lambda s: branching.gathering_time(0 if is_global else queue, s, True) / branching.length
         )
 
     def lst(self, s: Values, with_service: bool) -> Values:
         """The LST of the wait or of the sojourn time."""
         if self._order in ("ps", "sjf") and not self._is_fixed:
             return _in_groups(functools.partial(self._over_sizes, with_service), s)
-        return self.given_size(s, self._service.mean) * (1 - self._service(s) if with_service else 1.0)
+        return self.given_size(s, self._service.mean) * (1 - self._own.service(s) if with_service else 1.0)
 
     def given_size(self, s: Values, size: float) -> Values:
         """The LST of the wait of a customer with this service time: (17), (19), (24) and (34)."""
-        others = self._service(s) * self._rate
-        if self._order == "lcfs":
-            return self._delay(s, zeros(s), others)
+        own = self._own
+        one = own.service(s)
+        if self._order in ("fcfs", "lcfs"):
+            sides = (own(one), zeros(s)) if self._order == "fcfs" else (zeros(s), own(one))
+            return self._delay(s, *sides) * own.ahead_in_batch(one)
         if self._order == "ros":
 
             def over_places(level: int) -> Values:
                 places, weights = crowded_nodes(level)
-                ahead = others * column(places, s)
-                return dot(weights, self._delay(s, ahead, ahead))
+                each = one * column(places, s)
+                ahead = own(each)
+                return dot(weights, self._delay(s, ahead, ahead) * (own.slope(each, each) * (1 / own.rate)))
 
             return refined(over_places, "the places in the order")
         ahead = _in_groups(functools.partial(self._ahead_of_one, size), s)
@@ -71,14 +82,14 @@ class GatedWait:
     def _delay(self, s: Values, came_before: Values, came_after: Values) -> Values:
         """(12) and (23), from the exponents of the work served first, by when in the cycle it came.
 
-        A customer who finds the server parked does not wait, and the parked time belongs to no cycle here.
+        It leaves out those of the customer's own stream who join at the same moment.
         """
-        earlier = zeros(s)
-        switching = zeros(s) + 1.0
+        plus = self._scale.plus
+        first = functools.reduce(plus, (stream.work(s) for stream in self._first), zeros(s))
+        fixed = zeros(s) + self._scale.factor(first)
         for stop in self._earlier:
-            earlier = earlier + stop.visit.service(s) * stop.visit.inflow.rates[stop.queue]
-            switching = switching * (1 - stop.switchover(s) if stop.switchover else 1.0)
-        return self._cycle.slope(earlier + came_before, earlier + came_after + s) * switching + self._parked
+            fixed = fixed * (1 - stop.switchover(s) if stop.switchover else 1.0)
+        return self._cycle.slope(plus(first, came_before), plus(plus(first, came_after), s)) * fixed
 
     def _ahead(self, s: Values, sizes: np.ndarray) -> Values:
         """λ(1 − φ(s, x)) at ascending sizes x, which are close enough for a short Gauss rule between them.

@@ -22,7 +22,7 @@ from ctmc_polling.errors import ConvergenceError, TooLargeError
 from ctmc_polling.runtime import in_threads, progress
 from ctmc_polling.transforms.branching.epochs import Relations
 from ctmc_polling.transforms.branching.product import Branching
-from ctmc_polling.transforms.branching.visits import BranchingVisit
+from ctmc_polling.transforms.branching.visits import BranchingVisit, Stream
 
 MOST_NODES = 2**13
 MOST_CYCLES = 20_000
@@ -31,14 +31,27 @@ MOST_CYCLES = 20_000
 class _Period(NamedTuple):
     doing: str  # "own", "visit", "switch" or "parked"
     stop: int
-    rate: float  # of arrivals to the customer's queue
+    arrivals: Stream  # to the customer's queue
 
 
-def _divided(change: Values, s: Values, marks: Values) -> Values:
-    """The integral over a period in which a path's weight changes at the rate s + marks, from its whole change."""
-    if isinstance(s, TaylorSeries) and not raw(marks).any():
+class _Marking(NamedTuple):
+    """What one more moment of arrivals, each with a factor ζ, does to a path's weight."""
+
+    gain: Values  # per unit of time
+    kept: Values  # the factor of one slot's arrivals without that ζ
+
+    @classmethod
+    def of(cls, arrivals: Stream, weight: Values, zeta: np.ndarray) -> "_Marking":
+        """For customers who each have this weight."""
+        slope = arrivals.slope(1 - weight * zeta, 1 - weight)
+        return cls(weight * slope * (zeta - 1), arrivals.scale.factor(arrivals(1 - weight)))
+
+
+def _divided(change: Values, s: Values, marks: _Marking) -> Values:
+    """The integral over a period in which a path's weight changes at a constant rate, from its whole change."""
+    if isinstance(s, TaylorSeries) and not raw(marks.gain).any():
         return change.like(np.roll(change.terms, -1, axis=-1))
-    return change / (s + marks)
+    return change * marks.kept / (s * marks.kept + marks.gain)
 
 
 class OvertakenWait:
@@ -53,6 +66,8 @@ class OvertakenWait:
         self._picked, self._going_on = chances
         self._log_radius = math.log(radius)
         self._most_steps = most_steps
+        service = self._cycle.stops[self._cycle.stops_at(queue)[0]].visit.service
+        self._arrivals = functools.cache(lambda inflow: Stream(inflow, queue, service))
         self._digits = 16.0  # half the nodes leave an error of exp(−this)
 
     def lst(self, s: Values) -> Values:
@@ -123,14 +138,14 @@ class OvertakenWait:
         start = stack([zeros(s + zeta)] * self._cycle.types)
         end = start.copy()
         factor = zeros(start[0]) + 1.0
-        rate = self._own_visit(visit, end, s, zeta)
+        marks = self._own_visit(visit, end, s, zeta)
         latest = self._stationary(
             [index] * 3, [visit.before(self._counted(start, zeta)), *(self._counted(y, zeta) for y in (end, start))]
         )
         ones = self._counted(stack([np.zeros_like(zeta)] * self._cycle.types), zeta)
         services = Relations(self._branching).over_services([index], ones, [self._branching.served[index]])[0][0].value
         within = visit.service.slope(zeros(s + zeta) + visit.inflow(ones), s + zeros(zeta)) * services
-        yield _divided(latest[0] - latest[1], s, rate * (zeta - 1)) - within
+        yield _divided(latest[0] - latest[1], s, marks) - within
 
         y = stack([end, start], axis=1)
         factor = stack([factor] * 2)
@@ -140,27 +155,28 @@ class OvertakenWait:
             indices = []
             points = []
             factors = []
-            rates = []
+            markings = []
             for group in periods * block:
                 for period in group:
                     stop = self._cycle.stops[period.stop]
-                    rate = (1 - y[self._queue]) * period.rate
                     if period.doing == "own":
-                        rate = self._own_visit(stop.visit, y, s, zeta)
+                        marks = self._own_visit(stop.visit, y, s, zeta)
                     elif period.doing == "visit":
                         y = stop.visit.before(y, s)
                     elif stop.switchover:
-                        factor = factor * (1 - stop.switchover(stop.switching(y) + s))
+                        factor = factor * (1 - stop.switchover(self._cycle.scale.plus(stop.switching(y), s)))
+                if period.doing != "own":
+                    marks = _Marking.of(period.arrivals, 1 - y[self._queue], zeta)
                 counted = self._counted(y, zeta)
                 indices.append(period.stop), factors.append(factor)  # type: ignore[func-returns-value]
                 points.append(counted if period.doing in ("own", "visit") else stop.visit.before(counted))
-                rates.append(None if period.doing == "parked" else rate)
+                markings.append(None if period.doing == "parked" else marks)
             values = self._stationary(indices, points)
             total = zeros(later)
-            for k, rate in enumerate(rates):
+            for k, marking in enumerate(markings):
                 earlier = values[k] * factors[k]
-                if rate is not None:  # nobody who waits at time 0 came before the server last parked
-                    total = total + _divided(later - earlier, s, rate * (zeta - 1))
+                if marking is not None:  # nobody who waits at time 0 came before the server last parked
+                    total = total + _divided(later - earlier, s, marking)
                 later = earlier
             yield total[0] - total[1]
 
@@ -172,14 +188,12 @@ class OvertakenWait:
             earlier = (index - back) % len(stops)
             stop = stops[earlier]
             if stop.switchover or (self._cycle.parked and earlier == len(stops) - 1):
-                periods.append(
-                    _Period("switch" if stop.switchover else "parked", earlier, stop.switching.rates[self._queue])
-                )
-            periods.append(
-                _Period("own" if stop.queue == self._queue else "visit", earlier, stop.visit.inflow.rates[self._queue])
-            )
+                doing = "switch" if stop.switchover else "parked"
+                periods.append(_Period(doing, earlier, self._arrivals(stop.switching)))
+            doing = "own" if stop.queue == self._queue else "visit"
+            periods.append(_Period(doing, earlier, self._arrivals(stop.visit.inflow)))
         groups = itertools.groupby(
-            periods, lambda period: (period.rate,) if period.doing in ("visit", "switch") else period
+            periods, lambda period: (period.arrivals.rate,) if period.doing in ("visit", "switch") else period
         )
         return [list(group) for _, group in groups]
 
@@ -192,27 +206,27 @@ class OvertakenWait:
     def _stationary(self, indices: list[int], points: list[Values]) -> Values:
         return 1 - self._branching.at_starts(indices, points)
 
-    def _own_visit(self, visit: BranchingVisit, y: Values, s: Values, zeta: np.ndarray) -> Values:
-        """Move y back over a visit in which each service has a factor 1/ζ. Give the arrival rate times the
-        mean weight of a customer who comes during it."""
+    def _own_visit(self, visit: BranchingVisit, y: Values, s: Values, zeta: np.ndarray) -> _Marking:
+        """Move y back over a visit in which each service has a factor 1/ζ. Give the mean marking during it."""
         p = self._going_on
-        rate = visit.inflow.rates[visit.row]
-        (others,) = visit.held(y)
+        arrivals, alone = self._arrivals(visit.inflow), visit.no_company
+        radius = None if visit.is_plain else np.ones(())  # a polynomial has further roots beside the disc
+        others = visit.held(y)[0]
         own = 1 - y[visit.row]
-        marked = others + s
+        marked = self._cycle.scale.plus(others, s)
 
         def service(weight: Values, rest: Values) -> Values:
-            return 1 - visit.once(1 - weight, rest)
+            return 1 - visit.once(1 - weight, rest, *alone)
 
         def root(chance: Values, rest: Values) -> Values:
             def step(own: Values, rest: Values, chance: Values) -> Values:
                 return 1 - service(1 - own, rest) * chance
 
-            return 1 - fixed_point(step, [rest, chance + zeros(rest)], p * visit.own_load)
+            return 1 - fixed_point(step, [rest, chance + zeros(rest)], p * visit.own_load, radius)
 
         if p in (0, 1):
             job = root(1 / zeta, marked) if p else service(own, marked) / zeta
-            weight = job if p else own
+            marks = _Marking.of(arrivals, job if p else own, zeta)
         else:
             # From m customers in a busy period, the rest of it is worth share·ownᵐ + (1 − share)·endedᵐ.
             ended = root(p / zeta, marked)
@@ -223,10 +237,12 @@ class OvertakenWait:
             job = once * share + ended * (1 - share) / p
             times = []
             for part, weight in ((share, own), (1 - share, ended)):
-                before = visit.exponent(1 - weight * zeta, others)
-                after = visit.exponent(1 - weight, marked)
+                before = visit.exponent(1 - weight * zeta, others, *alone)
+                after = visit.exponent(1 - weight, marked, *alone)
                 services = (weight * zeta - plain) / (weight * zeta - (1 - visit.service(before)) * p)
                 times.append(part * services * visit.service.slope(before, after))
-            weight = (times[0] * own + times[1] * ended) / (times[0] + times[1])
+            share = times[0] / (times[0] + times[1])
+            both = zip(*(_Marking.of(arrivals, weight, zeta) for weight in (own, ended)), strict=True)
+            marks = _Marking(*(second + share * (first - second) for first, second in both))
         y[visit.row] = 1 - own * (1 - self._picked) - job * self._picked
-        return weight * rate
+        return marks
