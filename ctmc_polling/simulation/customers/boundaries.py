@@ -12,6 +12,13 @@ from ctmc_polling.simulation.customers.events import event
 from ctmc_polling.simulation.drawing import draw
 
 ROUNDING = 1e-12  # relative; a time of 0.3 reaches the third boundary of slots of 0.1
+OVERSHOOT = 1e-6  # of a slot; three gaps of a third may add up to a little more than one
+
+
+@event
+def reached(slots: float) -> float:
+    """The first boundary from this time on. Only a renewal stream at another speed has times between two."""
+    return np.ceil(slots - OVERSHOOT)
 
 
 @event
@@ -71,12 +78,12 @@ def close(
     """
     while rules.has_deadlines:
         due, line, which = events.next_deadline(state, served)
-        if due > now:
+        if reached(due) > now:
             break
         if which == k.NEXT_ARRIVAL:
             sizes = rules.queues[line, k.SIZES]
             state.lines[line, k.COMING] += int(draw(rules.laws, rules.phases, sizes, random)) if sizes >= 0 else 1
-            state.current[line, which] += draw(rules.laws, rules.phases, rules.queues[line, k.RENEWAL], random)
+            events.renew(rules, state, line, random)
         else:
             events.abandon(rules, state, record, line, which == k.LIMIT, now, observer)
     if rules.has_sources and has_moved:

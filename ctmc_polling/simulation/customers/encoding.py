@@ -188,6 +188,7 @@ def rules_of(model: Model) -> k.CustomerRules:
         np.array([stop.challengers for stop in model.stops], np.int64),
         changeovers,
         cumulative(switches, [row.sum() for row in switches]),
+        np.ones(len(model.queues)),
         int(model.largest_batches.max()),
         float(model.slot or 1),
         model.parks,

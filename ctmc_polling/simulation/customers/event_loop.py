@@ -9,7 +9,7 @@ from ctmc_polling.simulation import records as r
 from ctmc_polling.simulation.customers import boundaries, events
 from ctmc_polling.simulation.customers import layout as k
 from ctmc_polling.simulation.customers.events import event
-from ctmc_polling.simulation.drawing import draw, pick
+from ctmc_polling.simulation.drawing import pick
 
 
 @kernel(borrows=True)
@@ -128,7 +128,7 @@ def run(
             pass
         elif passed == due and which == k.NEXT_ARRIVAL:
             group = whose
-            state.current[whose, which] += draw(rules.laws, rules.phases, rules.queues[whose, k.RENEWAL], random)
+            events.renew(rules, state, whose, random)
         elif passed == due:
             events.abandon(rules, state, record, whose, which == k.LIMIT, now, observer)
         elif timer > 0:
@@ -174,7 +174,7 @@ def _time_to_deadline(
 ) -> tuple[float, int, int]:
     """With its line, and its column of `current`. At a tie with an arrival in continuous time the server goes first."""
     due, whose, which = events.next_deadline(state, served)
-    due = max(due - now, 0.0)
+    due = max(boundaries.reached(due - now) if rules.is_slotted else due - now, 0.0)
     if which == k.NEXT_ARRIVAL and due > horizon * (1 - events.TIE) and not rules.is_slotted:
         due = math.inf
     return due, whose, which

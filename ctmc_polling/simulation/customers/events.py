@@ -325,6 +325,12 @@ def change_phase(rules: k.CustomerRules, state: k.CustomerState, target: float, 
 
 
 @event
+def renew(rules: k.CustomerRules, state: k.CustomerState, queue: int, random: Generator) -> None:
+    gap = draw(rules.laws, rules.phases, rules.queues[queue, k.RENEWAL], random)
+    state.current[queue, k.NEXT_ARRIVAL] += gap / rules.speeds[queue]
+
+
+@event
 def arrive(
     rules: k.CustomerRules, state: k.CustomerState, record: r.Record, line: int, now: float, random: Generator
 ) -> bool:

@@ -33,6 +33,7 @@ CURRENT_COLUMNS = 13
 KEY, ARRIVED, NEEDS, DEADLINE = range(4)  # of `pool`
 STEP, STOP, NODE, FORCED, HEADING, PENDING = range(6)  # of `server`; the coin at FORCED falls on its rarer side next
 NOBODY, UNNOTICED, NOTICED = range(3)  # PENDING: whether anybody may be COMING, and whether the server reacts to that
+HAZARD = 2  # of `clocks`
 LAW, COUNTED = range(2)  # of `changeovers`: COUNTED is its row among the branches
 
 
@@ -52,6 +53,7 @@ class CustomerRules(NamedTuple):
     challengers: Array  # for each stop of a dynamic route
     changeovers: Array  # [source, target]; empty if the next stop does not matter to a switchover
     switches: Array  # for each arrival phase, or for one source: each next phase without and with an arrival; the rate
+    speeds: Array  # for each queue, the factor by which its renewal stream runs faster
     largest: int  # batch
     tick: float
     parks: bool
