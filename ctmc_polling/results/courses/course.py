@@ -63,7 +63,7 @@ class TimeCourse(Asking, abc.ABC):
     def __repr__(self) -> str:
         digits = most_digits(self.error.estimate)
         rows = [
-            [f"{time:g}", *(shown(x, x.error, digits) for x in row)]
+            [f"{time:g}", *(shown(x, x.error, digits, False, x.kind == "confidence") for x in row)]
             for time, row in zip(self.times, self.mean(), strict=True)
         ]
         if len(rows) > MOST_SHOWN:
