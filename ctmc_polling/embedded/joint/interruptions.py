@@ -22,7 +22,7 @@ def rest_laws(machine: Machine, polled: np.ndarray, mean: float, accuracy: float
     plain, *begun = by_code(machine.entries)
     if not begun or machine.modes.queue.patience:
         return None
-    if len(begun) <= FEW_CODES:
+    if len(begun) <= FEW_CODES and not machine.modes.logic.program.budget:  # where the first may be very rare
         return np.eye(len(begun))
     heavy = polled**START_HEAVINESS
     roots = np.sqrt(heavy / heavy[1:].sum())[machine.entries[:, LENGTH], None]

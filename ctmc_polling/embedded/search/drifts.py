@@ -40,6 +40,12 @@ def _has_marks(queue: Queue) -> bool:
     return len(queue.classes) > 1 or (queue.service_batch > 1 and can_resume(queue.program()))
 
 
+def _has_fixed_time(queue: Queue) -> bool:
+    """Whether a visit to a long queue lasts as long as some fixed timers do, and a visit to a short one less."""
+    timers = [edge.timer for edge in queue.program().edges if edge.timer]
+    return bool(timers) and not (queue.discipline.fixed_stay() or any(timer.variance() for timer in timers))
+
+
 def saturated(model: Model, served: np.ndarray, queue: int) -> tuple[float, float]:
     """The mean and the variance of a long queue's fall over a cycle, in which each long one has so many `served`.
 
@@ -65,13 +71,16 @@ def saturated(model: Model, served: np.ndarray, queue: int) -> tuple[float, floa
     dispersions = 1 + company(model) + 2 * np.array(list(map(burst, queues)))
     free = cycle * rates * (squares + (dispersions - 1) * means**2)
     times = sum(count * (law.moment(2) - law.moment(1) ** 2) for count, law in walks if law)
-    times += np.where(is_long, served * (squares - means**2), free) @ (works > 0)
-    # Only a limit fixes the number that a visit serves. Otherwise it is taken to be geometric.
-    is_random = [not isinstance(each.discipline, KLimited) for each in queues]
-    spreads = is_random * served * (served / visits + np.divide(squares, means**2, out=0 * means, where=means > 0))
+    # A fixed timer fixes a visit's time, and a limit the number that it serves. Otherwise that is taken to be geometric.
+    is_timed = np.array(list(map(_has_fixed_time, queues)))
+    ratios = np.divide(squares, means**2, out=np.ones(len(means)), where=means > 0)
+    times += np.where(is_long, served * (squares - means**2) * ~is_timed, free) @ (works > 0)
+    is_random = ~is_timed & [not isinstance(each.discipline, KLimited) for each in queues]
+    spreads = is_random * served * (served / visits + ratios)
     stays = means * np.eye(len(queues))[queue] * (not works[queue])
     effects = np.eye(len(queues))[queue] - rates[queue] * (works + stays) / spare
     variance = rates[queue] * cycle * dispersions[queue] + (rates[queue] / spare) ** 2 * times + spreads @ effects**2
+    variance += (is_timed * served * (ratios - 1))[queue]
     return float(served[queue] - rates[queue] * cycle), float(variance)
 
 

@@ -12,6 +12,7 @@ from ctmc_polling.embedded.times.lattices import step_of
 from ctmc_polling.embedded.times.races import MOST_CUTS, Outcomes, Winner
 from ctmc_polling.model.distributions import Law, Uniform
 
+LONGEST_PER_CELL = 6.0  # services in a cell of a wide budget, times the degree; they have smoothed its steps by then
 SIZE_GROWTH = 2.0  # from one cell of the service times to the next
 
 
@@ -34,7 +35,9 @@ class BudgetClock:
         if step and self._is_on_lattice:
             needs, lefts = (step * np.arange(round(end / step) + 1) for end in (longest, self._whole))
         else:
-            needs, lefts, _ = racing_edges(service, np.array([self._whole]), self._whole, carries, False, degree)
+            needs, lefts, is_even = racing_edges(service, np.array([self._whole]), self._whole, carries, False, degree)
+            if is_even and (count := math.ceil(degree * self._whole / longest / LONGEST_PER_CELL)) < len(lefts) / 2:
+                lefts = np.append(np.linspace(0, self._whole, count + 1), lefts[lefts < longest])
         sizes = densities.few_atoms(service) if not (atoms and self._is_on_lattice) else atoms[0]
         if sizes is None:
             mean = service.moment(1)

@@ -72,7 +72,7 @@ class Background(NamedTuple):
             return self._by_state(table, times, weights, least)
         rows, phases = table.rows, len(self.traffic.quiet)
         mean = np.abs(self.traffic.arriving.sum(axis=1)).max() * times.max()
-        most = min(int(rows[0, CAP]), int(max(self.traffic.batches) * (mean + 10 * mean**0.5 + 20)) * (mean > 0))
+        most = min(int(rows[:, CAP].max()), int(max(self.traffic.batches) * (mean + 10 * mean**0.5 + 20)) * (mean > 0))
         # The counts that arrive are the same at every length, so one start stands for all.
         counts = np.zeros(((most + 1) * phases, rows.shape[1]), np.int64)
         counts[:, CAP] = most

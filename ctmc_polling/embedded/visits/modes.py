@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import pdtrik
 
 from ctmc_polling.dynamics.events import TANGIBLE, UNSTARTED, Event, EventKind, LocalState, Step
 from ctmc_polling.dynamics.site import Site
@@ -18,9 +19,9 @@ from ctmc_polling.embedded.visits.registers import BEGUN, PHASE, PLACE, Links, R
 from ctmc_polling.embedded.visits.streams import UNTAGGED, Classes, Stream, Tag
 from ctmc_polling.embedded.visits.timing import Resolution, States, Timing
 from ctmc_polling.model.automata.definition import Automaton
-from ctmc_polling.model.automata.difference_bounds import FIRST_COUNTER, LENGTH
+from ctmc_polling.model.automata.difference_bounds import CAP, FIRST_COUNTER, LENGTH
 from ctmc_polling.model.automata.lowering import AWAY
-from ctmc_polling.model.disciplines import named
+from ctmc_polling.model.disciplines import WorkLimited, named
 from ctmc_polling.model.distributions import Law, Phases
 from ctmc_polling.model.features import is_memoryless
 from ctmc_polling.model.queues import Queue
@@ -108,6 +109,7 @@ class Modes:
         self.process = renewals.process_of(queue, resolution.degree)
         self._traffic = [Stream.of(self.process, is_visiting, stage.place) for is_visiting in (False, True)]
         self.timing = Timing(queue, program, resolution)
+        self._most_behind = _most_behind(queue, self._traffic[True], resolution.negligible)
         self._tables: dict[tuple[int, int, bool, Tag], RowTable] = {}
         self.pairs: dict[LocalState, dict[States, int]] = {}
         self._explore(begun)
@@ -138,6 +140,9 @@ class Modes:
     def table(self, mode: LocalState, tag: Tag = UNTAGGED) -> RowTable:
         if (key := (_node(mode), mode.started, mode.in_gap, tag)) not in self._tables:
             rows = rows_at(self.logic, _node(mode), mode.started != UNSTARTED, self.cap, self._most_found)
+            if mode.step == "serve" and self._most_behind < self.cap:
+                rows[:, CAP] = np.minimum(self.cap, rows[:, FIRST_COUNTER] + self._most_behind)
+                rows = rows[rows[:, LENGTH] <= rows[:, CAP]]
             if _node(mode) in self.timing.gap_nodes:
                 rows = rows[(rows[:, LENGTH] <= self.timing.near) == mode.in_gap]
             traffic = self.traffic(mode)
@@ -297,6 +302,15 @@ class Modes:
                 for to, keeps, restarts in followers(mode, winner)
             ]
         self.pairs = {mode: {each: k for k, each in enumerate(sorted(known))} for mode, known in self.pairs.items()}
+
+
+def _most_behind(queue: Queue, traffic: Stream, negligible: float) -> float:
+    """That come behind a gate within a budget, but for a negligible chance. Each number has its own states."""
+    own = queue.discipline
+    if not (isinstance(own, WorkLimited) and own.gated) or queue.slot or traffic.sources or traffic.quiet.min() < 0:
+        return math.inf
+    mean = min(traffic.arriving.sum(axis=1).max() * own.budget, 1e9) if own.budget < math.inf else 1e9
+    return max(traffic.batches) * (1 + math.ceil(np.nan_to_num(pdtrik(1 - max(negligible, 1e-15), mean), nan=1e9)))
 
 
 @functools.lru_cache(maxsize=256)
