@@ -90,6 +90,8 @@ class Marks:
         bounds = [(ZERO, LENGTH, -1)] * has_begun + [(end, LENGTH, -has_begun) for end in self.ends(node)]
         if self.along is not None:
             bounds += [(self.along, self.eligible(node), -1)] if has_begun else [(self.along, ZERO, 0)]
+            if has_begun and self._batch == math.inf and self.eligible(node) != LENGTH:  # it has all before the gate
+                bounds.append((self.eligible(node), self.along, 1))
         if self._serves_all and FIRST_COUNTER in own.live:  # which counts those before the gate, and the one served
             more = int(has_begun or own.activity == "instant")
             gate = self._ends[self.classes - 1]

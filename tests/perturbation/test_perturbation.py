@@ -189,3 +189,27 @@ def test_the_iterated_radius_is_that_of_the_dense_eigenvalues():
     assert expansion.chain.states > 300
     largest = np.abs(np.linalg.eigvals(np.eye(expansion.chain.states) @ expansion.U)).max()
     assert expansion.radius == pytest.approx(1 / largest, rel=2e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("feature", ["classes", "batches", "sources"])
+def test_a_series_sums_to_the_model_with_slower_customers(feature):
+    def model(eps):
+        common = {"name": "A", "discipline": cp.Residing(exp(1.0)), "capacity": 4}
+        service = exp(0.8 / eps)
+        classes = [cp.CustomerClass("high", 0.2 * eps, exp(0.3 / eps)), cp.CustomerClass("low", 0.1 * eps, service)]
+        own = {
+            "classes": {"classes": classes},
+            "batches": {"arrival_rate": 0.6 * eps, "service": service, "service_batch": 3},
+            "sources": {"arrivals": cp.FiniteSource(6, 0.1 * eps), "service": service},
+        }
+        other = queue(0.2 * eps, 0.5 / eps, cp.Residing(exp(0.5)), capacity=3)
+        return cp.Model([cp.Queue(**common, **own[feature]), other])
+
+    expansion, direct = cp.perturb(model(1.0)), cp.solve(model(0.1), 1e-11, solver="sparse").queue_lengths()
+    for name in model(1.0).row_names:
+        found = expansion.mean_length(name, 25).partial_sum(0.1)
+        assert found == pytest.approx(direct.marginal(name).mean(), rel=1e-9)
+        assert found.error < 1e-7
+    with pytest.raises(cp.UnsupportedError, match="conditions of Saxena"):
+        expansion.conditions()

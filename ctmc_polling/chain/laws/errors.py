@@ -63,7 +63,7 @@ class ChainErrors(LengthErrors[ChainFigures]):
     def kind(self) -> Kind:
         return "bound" if self._solved.error.certified else "estimate"
 
-    @property
+    @functools.cached_property
     def mean_errors(self) -> np.ndarray:
         model = self._space.model
         if (share := self._solved.truncation_of_means) < math.inf:

@@ -1,7 +1,6 @@
 """How much the arrivals that a truncation loses would have changed the answer."""
 
 import functools
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -57,7 +56,26 @@ def grid_of(chain: StateSpace) -> Grid:
     decays = np.zeros(chain.registers.shape[1])
     decays[: len(slopes)] = np.minimum(slopes, controls.START_DEPTH / np.maximum(chain.region.caps, 1))
     extents = np.max([layout.extents for layout in set(chain.layouts)], axis=0)
-    return Grid(chain.modes, chain.registers, chain.tables.stages, extents, decays)
+    coordinates = chain.registers
+    if any(site.marks.classes > 1 for site in chain.composition.sites):
+        coordinates = _by_segments(chain, decays)
+        extents = coordinates.max(axis=0).astype(np.int64) + 1
+    return Grid(chain.modes, coordinates, chain.tables.stages, extents, decays)
+
+
+def _by_segments(chain: StateSpace, decays: np.ndarray) -> np.ndarray:
+    """The registers, with each mark counted from the one before it, so that an arrival moves along one axis only.
+
+    Each mark gets its queue's entry in `decays`.
+    """
+    composition = chain.composition
+    coordinates = chain.registers.copy()
+    for mode, block in zip(chain.tables.modes, chain.blocks(), strict=True):
+        for queue, (site, registers) in enumerate(zip(composition.sites, composition.registers, strict=True)):
+            ends = [registers[end] for end in site.marks.ends(composition.node_index(mode, queue))]
+            decays[ends] = decays[queue]
+            coordinates[block, [*ends, queue]] = np.diff(chain.registers[block, [*ends, queue]], prepend=0)
+    return coordinates
 
 
 def measures(chain: StateSpace) -> np.ndarray:
@@ -244,7 +262,7 @@ def _first_order_estimate(chain: StateSpace, solver: StationarySolver, losses: l
         rates *= (count + loss.places - 0.5) / (count + 0.5)  # one of a batch would have stood that much further out
         # One more than full batches hold takes a whole service.
         batch = queues[loss.queue].service_batch
-        rates *= np.minimum(batch, count) if batch < math.inf else 1.0
+        rates *= np.where(count >= batch, batch, 1.0)
         harm_rates[loss.states] += rates
         harms.append(rates * pi[loss.states])
     source = harm_rates * pi

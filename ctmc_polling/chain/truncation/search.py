@@ -29,6 +29,8 @@ CHEAP_STATES = 50_000
 LARGEST_STEP = 25  # how many times larger than the last a chain may be
 MOST_ROUNDS = 30
 STALL_ROUNDS, LEAST_GAIN = 6, 1.5  # each round aims at a third of the error or less, so six must gain this much
+# Of a total that is at fault in an idle round. A queue that is always long fills it, so the others' tails look steep.
+IDLE_GROWTH = 2.0
 UNDECIDED_STATES = 1e6  # with no decay in sight and no formula for stability, the search ends here
 # Capacities are kept whole, for the sake of the certificate, up to this many states or this capacity.
 WHOLE_STATES, WHOLE_CAPACITY = 3e6, 20
@@ -64,12 +66,12 @@ def refuse_a_crowd(model: Model, balance: Balance, memory: int) -> None:
         raise too_large(f"with just two customers, a model of {queues:.0f} queues", size, memory)
 
 
-def _has_stopped_gaining(errors: list[float], states: list[int]) -> bool:
+def _has_stopped_gaining(errors: list[float], states: list[int], rounds: int = STALL_ROUNDS) -> bool:
     """A rare, long time holds the error up until the caps reach beyond it, so a chain that grows fast may go on."""
-    if len(errors) <= STALL_ROUNDS:
+    if len(errors) <= rounds:
         return False
-    has_gained = min(errors[-STALL_ROUNDS:]) < min(errors[:-STALL_ROUNDS]) / LEAST_GAIN
-    return not has_gained and states[-1] < LEAST_GAIN * states[-STALL_ROUNDS - 1]
+    has_gained = min(errors[-rounds:]) < min(errors[:-rounds]) / LEAST_GAIN
+    return not has_gained and states[-1] < LEAST_GAIN * states[-rounds - 1]
 
 
 class TruncationSearch:
@@ -134,7 +136,10 @@ class TruncationSearch:
             offer(solved.unconfirmed(), math.inf if escape else error.size + solved.report.error)
             if not escape and _has_stopped_gaining(errors, states):
                 break
-            region, is_final = (self._beyond(solved.space, escape), is_final) if escape else self._after(solved)
+            if escape:
+                region = self._beyond(solved.space, escape)
+            else:
+                region, is_final = self._after(solved, is_idle=_has_stopped_gaining(errors, states, rounds=1))
             del solved
         raise ConvergenceError(
             f"the error has stopped falling at {error.size:.1e}, above tol = {self.tol:g}, with {region}.",
@@ -175,8 +180,11 @@ class TruncationSearch:
         progress.info("%s states: truncation error %.1e", f"{space.states:,}", cut_error.size)
         return SolvedChain(space, solver.pi, solver.report, solver, cut_error)
 
-    def _after(self, solved: "SolvedChain") -> tuple[Region, bool]:
-        """The region that the tails call for, or one on the way to it, and whether it is expected to be the last."""
+    def _after(self, solved: "SolvedChain", is_idle: bool = False) -> tuple[Region, bool]:
+        """The region that the tails call for, or one on the way to it, and whether it is expected to be the last.
+
+        A round `is_idle` if it has neither grown nor gained.
+        """
         from ctmc_polling.chain.truncation import tails
 
         earlier, self._tails = self._tails, tails.read_tails(solved.space, solved.pi, solved.cut_error, self._tails)
@@ -184,6 +192,8 @@ class TruncationSearch:
             self._refuse_if_hopeless(solved, earlier, self._tails)
         self._refuse_if_escaping(solved.space, solved.pi, self._tails)
         wanted = tails.next_outline(solved.space, self._tails, solved.cut_error.size, self._aim, self.whole)
+        if is_idle and solved.cut_error.contributions[-1] > 0.5:
+            wanted = wanted._replace(reach=IDLE_GROWTH * wanted.reach)
         return self._step(solved.space, wanted, solved.cut_error.size)
 
     def _refuse_if_hopeless(self, solved: "SolvedChain", earlier: "Tails", tails: "Tails") -> None:
