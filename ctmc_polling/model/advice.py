@@ -6,9 +6,9 @@ from typing import Literal, NamedTuple
 
 from ctmc_polling.errors import PollingError, UnsupportedError
 from ctmc_polling.model import scope
-from ctmc_polling.model.arrivals import ByPosition
+from ctmc_polling.model.arrivals import Batch, PerSlot
 from ctmc_polling.model.disciplines import GloballyGated
-from ctmc_polling.model.distributions import Lomax
+from ctmc_polling.model.distributions import Geometric, Lomax
 from ctmc_polling.model.distributions.measured import Measured, Smooth
 from ctmc_polling.model.features import order_is_blind
 from ctmc_polling.model.levy.system import LevyModel
@@ -40,6 +40,8 @@ SUMMARY = Question()
 
 def alternatives(model: Model | LevyModel, method: str | None, question: Question = SUMMARY) -> tuple[str, ...]:
     """The methods, other than `method`, that answer the question."""
+    if isinstance(model, Model) and _has_no_answer(model, question):
+        return ()
     takers = [other for other in scope.methods_for(model) if other != method]
     return tuple(other for other in takers if _ANSWERS[other](model, question))
 
@@ -88,6 +90,12 @@ def referred(reason: str, model: Model | LevyModel) -> UnsupportedError:
     return refusal
 
 
+def _has_no_answer(model: Model, question: Question) -> bool:
+    """Batch service leaves the work undefined, and in slots nothing has a density."""
+    has_batches = any(queue.service_batch > 1 for queue in model.queues)
+    return (question.law == "work" and has_batches) or (question.is_density and bool(model.slot))
+
+
 def _by_simulate(model: Model | LevyModel, question: Question) -> bool:
     return not (question.is_density or question.is_by_size) and question.rarity >= SIMULATED_RARITY
 
@@ -98,13 +106,18 @@ def _by_solve(model: Model | LevyModel, question: Question) -> bool:
         return False
     if scope.SPARSE_CHAIN.takes(model):
         return True
+    has_classes = [len(queue.classes) > 1 for queue in model.queues]
+    if question.law == "work" and (model.slot or any(has_classes)):
+        return False
+    if question.law == "wait" and has_classes[question.queue or 0] and question.order != 1:
+        return False
     return question.rarity >= TRAIN_RARITY and scope.embedded_has_moment(model, question.order or 1)
 
 
 def _by_analyze(model: Model | LevyModel, question: Question) -> bool:
     if isinstance(model, LevyModel):
         return True
-    model = model.with_named_disciplines()
+    model = scope.plainest(model)
     if question.rarity < INVERTED_RARITY and not _transforms_extend(model):
         return False
     if scope.all_reside(model):
@@ -113,7 +126,9 @@ def _by_analyze(model: Model | LevyModel, question: Question) -> bool:
     if question.law == "summary":
         return all(_has_wait_formula(model, queue, 1) for queue in sighted)
     if question.law == "wait":
-        return _has_wait_formula(model, question.queue or 0, question.order)
+        queue = question.queue or 0
+        is_of_any_class = bool(model.queues[queue].classes) and question.rank is None
+        return not (question.is_by_size and is_of_any_class) and _has_wait_formula(model, queue, question.order)
     needs_blind_orders = question.at.startswith("service") or (question.law, question.at) == ("lengths", "time")
     return not (sighted and needs_blind_orders)
 
@@ -135,19 +150,22 @@ def _has_wait_formula(model: Model, queue: int, order: int | None) -> bool:
     if own.order == "fcfs" and order == 1:
         return True
     is_network = any(model.routing) or bool(model.joint_groups)
-    is_poisson = [each.arrival_rate is not None and not is_network for each in model.queues]
+    is_steady = [isinstance(each.arrivals, Batch | PerSlot | None) and not is_network for each in model.queues]
+    is_single = own.arrivals is None and not model.slot
     chances = scope.picking(own.discipline)
     has_global_gate = any(isinstance(each.discipline, GloballyGated) for each in model.queues)
-    if own.order != "fcfs":
-        needs_density = own.order in ("ps", "sjf") and isinstance(own.service, Measured)
-        is_steady = all(is_poisson) and model.route == Cyclic() if has_global_gate else is_poisson[queue]
-        return chances == (1, 0) and is_steady and not needs_density
-    if is_poisson[queue] and chances in ((1, 0), (1, 1)):
+    if own.order == "fcfs" and is_steady[queue] and is_single and not own.classes and chances in ((1, 0), (1, 1)):
         return True
-    come_singly = all(
-        ok or isinstance(each.arrivals, ByPosition) for ok, each in zip(is_poisson, model.queues, strict=True)
-    )
-    return come_singly and _transforms_extend(model) and not (is_network or has_global_gate)
+    is_gathered = all(is_steady) and model.route == Cyclic() if has_global_gate else is_steady[queue]
+    if own.order in ("ps", "sjf") and (
+        any(isinstance(law, Measured | Geometric) for law in own.services) or not (is_single or model.slot)
+    ):
+        return False
+    if own.order != "fcfs":
+        return chances == (1, 0) and is_gathered
+    if is_gathered and chances in ((1, 0), (1, 1)):
+        return True
+    return _transforms_extend(model) and not (is_network or has_global_gate)
 
 
 def _transforms_extend(model: Model) -> bool:

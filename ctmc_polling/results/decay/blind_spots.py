@@ -8,12 +8,12 @@ import math
 import numpy as np
 
 from ctmc_polling.model.advice import Question
-from ctmc_polling.model.arrivals import Batch, Map
-from ctmc_polling.model.distributions import Gamma, Law
+from ctmc_polling.model.arrivals import Batch, Map, PerSlot, Renewal
+from ctmc_polling.model.distributions import Gamma, Geometric, Law
 from ctmc_polling.model.distributions.measured import Weibull
-from ctmc_polling.model.stability import offered_load, rates_by_place
+from ctmc_polling.model.stability import check_stability, loses, offered_load, rates_by_place
 from ctmc_polling.model.system import Model
-from ctmc_polling.results.decay.bounds import RateRange, felt_times, is_felt, queues_of
+from ctmc_polling.results.decay.bounds import RateRange, felt_times, is_felt, queues_of, service_laws
 from ctmc_polling.results.decay.fitting import TailFit
 
 COMMON = 0.1  # an event with this chance shows in the drift of a fit like any other
@@ -36,7 +36,62 @@ def visible_range(fit: TailFit, model: Model, question: Question) -> RateRange:
                 low = 0.0
             if limit or room:
                 high = math.inf
-    return RateRange(max(low, 0.0), high)
+            # Until its batches are full, a queue's services have room to spare, which all queues feel.
+            if _until_full(model, queue) > SEEN_SHARE * _duration(fit, model, question):
+                low = 0.0
+    return RateRange(max(low, 0.0), high if _can_pile_up(model, question) else math.inf)
+
+
+def _can_pile_up(model: Model, question: Question) -> bool:
+    """Whether a run of bad luck is known to make the figure grow for as long as it lasts.
+
+    Otherwise its tail may fall faster than any exponential one. That can be so if a service takes all who wait, or if
+    a slot brings a bounded number.
+    """
+    if any(queue.service_batch == math.inf for queue in model.queues):
+        return False
+    if not model.slot:
+        return True
+    limits = check_stability(model).limits
+    peaks = [_peak_rate(model, queue) for queue in range(len(model.queues))]
+    loads = [
+        peak and peak * each.service.longest / each.service_batch
+        for peak, each in zip(peaks, model.queues, strict=True)
+    ]
+    is_unlimited = [
+        not loses(each) and each.discipline.most_services(each.service, None) == math.inf for each in model.queues
+    ]
+    if sum(load for load, counts in zip(loads, is_unlimited, strict=True) if counts) > 1:
+        return True
+    if question.law == "server time":
+        return False
+    away = sum(map(model.mean_switchover, model.stops))
+    return any(
+        peaks[i] == math.inf or loads[i] + peaks[i] * away / (limits[i] or math.inf) > 1
+        for i in queues_of(model, question)
+    )
+
+
+def _peak_rate(model: Model, queue: int) -> float:
+    """The highest rate at which customers can go on coming from outside, in slotted time."""
+    own, slot = model.queues[queue], model.slot or 0.0
+    if not own.arrival_process.mean_rate(True, queue):
+        return 0.0
+    if isinstance(own.arrivals, PerSlot):
+        return max(own.arrivals.batches()) / slot
+    if isinstance(own.arrivals, Renewal):
+        atoms = own.arrivals.interarrival.atoms()
+        return 1 / max(float(atoms[0][0]) if atoms else slot, slot)
+    return math.inf
+
+
+def _until_full(model: Model, queue: int) -> float:
+    """The time in which as many come as the batches of a visit can take."""
+    own, rate = model.queues[queue], rates_by_place(model, True)[queue].max()
+    if not (1 < own.service_batch < math.inf and rate):
+        return 0.0
+    most = own.discipline.most_services(own.service, None)
+    return own.service_batch * (most if most and most < math.inf else 1) / rate
 
 
 def _hidden_gap(fit: TailFit, weight: float) -> float:
@@ -58,8 +113,8 @@ def _rarest_chance(fit: TailFit, model: Model, question: Question) -> float:
     tilt = fit.rate * fit.end / _duration(fit, model, question) / spare if spare > 0 else math.inf
     shares: dict[Law | None, float] = {}  # of the uses of a law, where only some customers need it
     for queue, rate in zip(model.queues, rates / rates.max(), strict=True):
-        for law in queue.service, queue.setup:
-            shares[law] = max(shares.get(law, 0.0), rate)
+        for law, share in (*service_laws(queue).items(), (queue.setup, 1.0)):
+            shares[law] = max(shares.get(law, 0.0), rate * share)
     for stop in model.stops:
         least = min(chance for _, chance in stop.onward) * min(stop.frequency, 1.0)
         for law in model.switchovers(stop):
@@ -69,7 +124,12 @@ def _rarest_chance(fit: TailFit, model: Model, question: Question) -> float:
         chance, rate = _slowest_part(law, shares.get(law) or 1.0)
         chances.append(chance if rate < HARMLESS * tilt else 1.0)
     for queue, rate in zip(model.queues, rates, strict=True):
+        # A rare class may be overtaken for longer than all others.
+        chances += [each.arrival_rate / rate for each in queue.classes if each.arrival_rate]
         match queue.arrivals:
+            case PerSlot(probabilities=probabilities) as process if rate:
+                size = max(process.batches())
+                chances += [probabilities[size] / process.slot / rates.max()] * (size > 1)
             case Batch() as batch if rate:
                 size, chance = max(batch.batches().items())
                 chances += [chance * batch.rate / rates.max()] * (size > 1)
@@ -88,6 +148,8 @@ def _slowest_part(law: Law, share: float) -> tuple[float, float]:
         return float(tails[-1]), float(tilts.min())
     if law.tail_rate == math.inf:
         return share, -math.log(share) * law.moment(1) / law.moment(2)
+    if isinstance(law, Geometric):
+        return share, law.tail_rate
     if isinstance(law, Gamma | Weibull):
         return share * min(law.shape, 1.0), law.tail_rate
     # E (νT)ᵏ / k! for a large k, which is the weight of exp(−νt) in the tail
@@ -114,8 +176,9 @@ def _thresholds(model: Model, queue: int) -> tuple[float, float]:
     timers = [
         edge.timer.moment(1) for edge in edges if edge.timer and edge.timer.variance() < edge.timer.moment(1) ** 2 / 2
     ]
+    lengths = [time for time in own.discipline.times().values() if time < math.inf]
     count = max(counts, default=0)
-    limit = max([count * own.service.moment(1) * (count > 1), *timers])
+    limit = max([count * own.service.moment(1) * (count > 1), *timers, *lengths])
     rate = rates_by_place(model, True)[queue].max()
-    filling = (own.capacity or 0) / rate if rate else 0.0
+    filling = (own.room or 0) / rate if rate else 0.0
     return limit, max(filling, own.patience.moment(1) if own.patience else 0.0)

@@ -12,12 +12,14 @@ from typing import NamedTuple
 from ctmc_polling.model import disciplines as d
 from ctmc_polling.model import scope
 from ctmc_polling.model.advice import Question
-from ctmc_polling.model.arrivals import Batch, ByPosition, Map, Renewal
+from ctmc_polling.model.arrivals import Batch, ByPosition, Map, PerSlot, Renewal
 from ctmc_polling.model.automata.definition import Automaton
-from ctmc_polling.model.distributions import Law
+from ctmc_polling.model.distributions import ClassMixture, Law
 from ctmc_polling.model.features import order_is_blind
 from ctmc_polling.model.levy.processes import CompoundPoisson
 from ctmc_polling.model.levy.system import LevyModel
+from ctmc_polling.model.queues import Queue
+from ctmc_polling.model.stability import loses
 from ctmc_polling.model.system import Model
 
 _SERVE_THE_FIRST = d.Exhaustive, d.Gated, d.GloballyGated, d.KLimited, d.Bernoulli, d.BernoulliType, d.Decrementing
@@ -37,11 +39,13 @@ ENDLESS = RateRange(math.inf, math.inf)
 def proven_range(model: Model | LevyModel, question: Question) -> RateRange:
     if isinstance(model, LevyModel):
         return _of_work(model, question)
+    if model.slot and any(loses(queue) and _never_pauses(queue) for queue in model.queues):
+        return RateRange()  # it may hold the server for ever, or keep in step with it
     times = _ModelTimes(model)
     if question.law == "server time":
         return times.of_server(question.queue or 0, question.time)
     if question.law == "wait":
-        return times.of_customer(question.queue or 0, question.time == "sojourn")
+        return times.of_customer(question.queue or 0, question.rank, question.time == "sojourn")
     ranges = [times.of_content(queue, question) for queue in queues_of(model, question)]
     return RateRange(*map(min, zip(*ranges, strict=True)))
 
@@ -61,10 +65,18 @@ def felt_times(model: Model | LevyModel, question: Question) -> set[Law]:
         if model.fed[j]:
             laws.add(queue.setup)
             if is_felt(model, j, question):
-                laws.add(queue.service)
+                laws.update(service_laws(queue))
         if isinstance(queue.arrivals, Renewal) and question.law == "server time":
             laws.add(queue.arrivals.interarrival)
     return {law for law in laws if law}
+
+
+def service_laws(queue: Queue) -> dict[Law, float]:
+    """Those that its customers have, each with its share of them."""
+    if not isinstance(queue.service, ClassMixture):
+        return {queue.service: 1.0}
+    pairs = list(zip(queue.service.laws, queue.service.shares, strict=True))
+    return {law: sum(share for other, share in pairs if other == law) for law, _ in pairs}
 
 
 def is_felt(model: Model, queue: int, question: Question) -> bool:
@@ -74,6 +86,13 @@ def is_felt(model: Model, queue: int, question: Question) -> bool:
     is_asked = queue in queues_of(model, question) and question.law != "server time"
     is_seen = question.observed == queue and question.at.startswith("service")
     return bool(model.fed[queue] and (own.discipline.fixed_stay() is None or is_tied or is_asked or is_seen))
+
+
+def _never_pauses(queue: Queue) -> bool:
+    """Whether the time between its arrivals is bounded."""
+    if isinstance(queue.arrivals, Renewal):
+        return queue.arrivals.interarrival.longest < math.inf
+    return isinstance(queue.arrivals, PerSlot) and not queue.arrivals.probabilities[0]
 
 
 def _slowest(laws: Iterable[Law | None]) -> float:
@@ -104,28 +123,33 @@ class _ModelTimes:
             away = RateRange(*map(min, away, self._rest()))
         if time == "visit":
             chances = scope.picking(self._queues[queue].discipline)
-            share = chances[0] * self._gathering(queue) * self._queues[queue].service.moment(1) if chances else 0.0
+            share = chances[0] * self._gathering(queue) * self._queues[queue].least_work if chances else 0.0
             return visit.within(RateRange(0.0, self._away(queue).high / share if share else math.inf))
         return away if time == "intervisit" else RateRange(*map(min, visit, away))
 
-    def of_customer(self, queue: int, with_service: bool) -> RateRange:
+    def of_customer(self, queue: int, rank: int | None, with_service: bool) -> RateRange:
         own, away = self._queues[queue], self._away(queue)
-        ahead = own.service.tail_rate if own.capacity != 1 else math.inf
+        ahead = own.service.tail_rate if own.room != 1 else math.inf
         low, high = 0.0, math.inf
         if own.patience and not self._may_interrupt(queue):
             low = own.patience.tail_rate
-        if own.capacity and own.order == "fcfs" and isinstance(own.discipline, _SERVE_THE_FIRST):
+        is_overtaken = own.order != "fcfs" or (len(own.classes) > 1 and rank != 0)
+        if own.room and not is_overtaken and isinstance(own.discipline, _SERVE_THE_FIRST):
             low = max(low, min(ahead, away.low))
         if self._steady_rate(queue) and not own.patience:
-            high = min(away.high, ahead if own.order != "ps" else math.inf)
-        service = own.service.tail_rate if with_service else math.inf
+            may_fill = own.room and own.service_batch > 1  # nobody can join during the service of a full queue
+            high = min(away.high, math.inf if own.order == "ps" or may_fill else ahead)
+        service = (own.service if rank is None else own.services[rank]).tail_rate if with_service else math.inf
         return RateRange(min(low, service), min(high, service if self._is_served(queue) else math.inf))
 
     def of_content(self, queue: int, question: Question) -> RateRange:
         own, is_work = self._queues[queue], question.law == "work"
         at = question.at if question.observed in (None, queue) else "elsewhere"
         is_exhaustive = scope.picking(own.discipline) == (1, 1)
-        if not self._model.fed[queue] or (is_exhaustive and at == "visit_end"):
+        share = 1.0
+        if question.rank is not None and self._model.fed[queue]:
+            share = own.classes[question.rank].arrival_rate / self._steady_rate(queue)
+        if not (self._model.fed[queue] and share) or (is_exhaustive and at == "visit_end"):
             return ENDLESS
         service = own.service.tail_rate if is_work else math.inf
         high = service if at in ("time", "visit_start", "service_start") and self._steady_rate(queue) else math.inf
@@ -133,16 +157,18 @@ class _ModelTimes:
         if self._is_short(queue) or (is_brief and self._comes_evenly(queue)):
             return RateRange(service, high)
         # The times in which customers gather who are still there at the epoch
-        keeps_all = isinstance(own.discipline, d.KLimited) or at in ("time", "service_start", "service_end")
+        keeps_most = isinstance(own.discipline, d.KLimited) or at in ("service_start", "service_end")
+        keeps_all = at == "time" or (keeps_most and own.service_batch < math.inf)
         blocking = self._away(queue).high if keeps_all or at == "visit_start" else math.inf
         if own.order != "ps" and (keeps_all or (scope.picking(own.discipline) == (1, 0) and at != "elsewhere")):
             blocking = min(blocking, own.service.tail_rate)
-        if rate := self._gathering(queue):
+        if rate := self._gathering(queue) * share:
             # By Jensen's inequality, log E exp(θN) is at least θ·E N. Of a Poisson number it is (e^θ − 1)·E N.
             if is_work:
                 high = min(high, blocking / (rate * own.service.moment(1)))
             else:
-                high = blocking / rate if isinstance(own.arrivals, Map | Renewal) else math.log1p(blocking / rate)
+                is_poisson = not isinstance(own.arrivals, Map | Renewal | PerSlot)
+                high = math.log1p(blocking / rate) if is_poisson else blocking / rate
         return RateRange(0.0, high)
 
     def _visit(self, queue: int) -> RateRange:
@@ -158,6 +184,10 @@ class _ModelTimes:
                 return RateRange(min(time.tail_rate, math.inf if preemptive else service), min(time.tail_rate, high))
             case _ if not self._model.fed[queue]:
                 return ENDLESS
+            case d.WorkLimited(budget=budget) if budget < math.inf:
+                return ENDLESS
+            case d.Actuated(maximum=maximum) if maximum < math.inf:
+                return RateRange(service, high)
             case d.TimeLimited(timer=timer, preemptive=preemptive):
                 return RateRange(min(timer.tail_rate, math.inf if preemptive else service), high)
         is_gated = own.discipline.automaton().gate is not None
@@ -198,13 +228,13 @@ class _ModelTimes:
     def _gathering(self, queue: int) -> float:
         """The rate at which the queue surely grows, for as long as it is not served."""
         own = self._queues[queue]
-        return 0.0 if own.capacity or own.patience else self._steady_rate(queue)
+        return 0.0 if loses(own) else self._steady_rate(queue)
 
     def _is_served(self, queue: int) -> bool:
         """Surely, in the long run."""
         own = self._queues[queue]
         is_fed = self._steady_rate(queue) or (self._model.fed[queue] and not self._has_places)
-        may_starve = isinstance(own.discipline, Automaton) and (own.capacity or own.patience)
+        may_starve = isinstance(own.discipline, Automaton) and loses(own)
         return bool(is_fed and not may_starve and own.discipline.most_services(own.service, None) != 0)
 
     def _may_interrupt(self, queue: int) -> bool:
@@ -222,4 +252,4 @@ class _ModelTimes:
     def _is_short(self, queue: int) -> bool:
         """Whether the same holds of its length. With patience it is shorter than with infinitely many servers."""
         own = self._queues[queue]
-        return bool(own.capacity or (own.patience and self._comes_evenly(queue)))
+        return bool(own.room or (own.patience and self._comes_evenly(queue)))

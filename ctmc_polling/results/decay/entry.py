@@ -67,10 +67,10 @@ def _refusal(why: str, known: RateRange) -> ConvergenceError:
     )
 
 
-def _span(model: Model, question: Question) -> int:
-    """The greatest common divisor of the batches that a length is made of, or 0 for a time."""
+def _span(model: Model, question: Question) -> float:
+    """The greatest common divisor of the batches that a length is made of. That of a time is the slot, or 0."""
     if question.law != "lengths":
-        return 0
+        return model.slot or 0
     queues = queues_of(model, question)
     sizes = [sum(count for queue, count in group if queue in queues) for _, group in model.joint_groups]
     for queue in queues:

@@ -44,8 +44,8 @@ class TailFit(NamedTuple):
         return self.noise + self.safety * math.sqrt(self.drift / self.end)
 
 
-def tail_fits(source: MarginalSource, span: int, effort: Effort) -> Iterator[TailFit]:
-    """Ever further out. `span` is the step between the counts that are compared, or 0 for a time."""
+def tail_fits(source: MarginalSource, span: float, effort: Effort) -> Iterator[TailFit]:
+    """Ever further out. `span` is the step between the values that are compared, or 0 if they have none."""
     mean, has_any = max(float(source.moment(1, Effort.FRUGAL)), span), False
     for depth in DEPTHS[-1:] if effort == Effort.FRUGAL else DEPTHS:
         try:
@@ -61,7 +61,7 @@ def tail_fits(source: MarginalSource, span: int, effort: Effort) -> Iterator[Tai
             return
 
 
-def _fit_up_to(source: MarginalSource, end: float, span: int, effort: Effort) -> tuple[TailFit | None, bool]:
+def _fit_up_to(source: MarginalSource, end: float, span: float, effort: Effort) -> tuple[TailFit | None, bool]:
     """Or as far as the tail has digits. The second says whether it has them all the way."""
     x, is_whole = _points(end, span), True
     while len(x) >= FEWEST_POINTS:
@@ -89,7 +89,7 @@ def _point_with_tail(source: MarginalSource, start: float, depth: float) -> floa
     return min(far + (far - near) * (low - math.log(depth)) / (high - low), 8 * x) if high > low else x
 
 
-def _points(end: float, span: int) -> np.ndarray:
+def _points(end: float, span: float) -> np.ndarray:
     """They are uneven, so that a staircase cannot keep in step with them. Counts are multiples of the span."""
     steps = np.arange(POINTS) - (np.arange(POINTS)[::-1] * GOLDEN) % 1 / 2
     x = end * (FIRST_SHARE + (1 - FIRST_SHARE) * steps / (POINTS - 1))

@@ -68,7 +68,9 @@ class Inflow:
 
     def __call__(self, y: Values) -> Values:
         total = sum((curve(dot(weights, y)) for curve, weights in self.curved), dot(self.linear, y))
-        total = self.scale.exponent(sum((_of_group(group, y) * rate for rate, group in self.groups), total))
+        total = sum((_of_group(group, y) * rate for rate, group in self.groups), total)
+        if self.scale.slot and (self.groups or self.linear.any()):
+            total = self.scale.exponent(total)
         for row, curve in self.per_slot.items():
             total = self.scale.plus(total, curve(y[row]))
         return total
@@ -197,8 +199,10 @@ class BranchingVisit:
 
     def exponent(self, own: Values, rest: Values, *shared: Values) -> Values:
         scale = self.inflow.scale
-        total = scale.plus(rest, scale.exponent(self._streaming(own, shared)))
         counted = self.inflow.per_slot.get(self.row)
+        if counted and not (self.inflow.linear[self.row] or self._apart[2]):
+            return scale.plus(rest, counted(own))
+        total = scale.plus(rest, scale.exponent(self._streaming(own, shared)))
         return scale.plus(total, counted(own)) if counted else total
 
     def exponent_slope(self, own: Values, other: Values, rest: Values, *shared: Values) -> Values:
