@@ -82,7 +82,7 @@ def _with_free_rates(model: Model) -> Model:
             return arrivals
         rate, sizes = arrivals.mean_rate(True, 0), arrivals.batches()
         if isinstance(arrivals, Renewal):  # a Markovian stream, so that no formula takes it for a Poisson one
-            return Map([[-rate]], [[rate]])
+            return Map(((-rate,),), ((rate,),))
         return Batch(arrivals.matrices(True, 0)[1].item(), tuple(sizes), tuple(sizes.values()))
 
     queues = [dataclasses.replace(queue, arrivals=free(queue.arrivals)) for queue in model.queues]
@@ -153,6 +153,6 @@ def _why_unknown(low: float, high: float) -> str:
     return (
         f"no formula gives the critical load of this model{known and f', which is only known to be {known}'}. That "
         "happens with your own disciplines, with a non-preemptive timer where it or the service is not phase-type, and "
-        "where limited or batch service, a dynamic route or routing meets capacities, finite sources, patience or rates "
-        "by position."
+        "where limited or batch service, a dynamic route or routing meets capacities, finite sources, patience or "
+        "rates by position."
     )

@@ -244,3 +244,5 @@ def test_what_a_method_cannot_follow_is_refused():
         simulated(cp.Model([queue(cp.Renewal(cp.Lomax(0.9, 1)))]), [2])
     with pytest.raises(cp.TooLargeError, match="less precision"):
         simulated(pair("gated"), [2], precision=1e-6)
+    with pytest.raises(cp.TooLargeError, match=r"1e\+09 arrivals"):
+        simulated(pair("gated"), [2], profile=[(0, 1e9)])

@@ -44,7 +44,8 @@ class SimulatedCourse(TimeCourse):
         self.runs = tally.runs * REPLICATIONS
         self._tally = tally
         self._places = np.unique(times, return_inverse=True)[1]
-        self._lifts = _lifts(scenario, times)
+        self._shifts = _shifts(scenario, times)
+        self._lifts = np.minimum(self._shifts, [queue.room or math.inf for queue in scenario.model.queues])
         means = self._spread(LENGTHS, self._lifts)
         self.widest = float((np.abs(means(LEVEL) - means.value) / np.maximum(means.value, LEAST_MEAN)).max())
         self.error = Error.of(0.0, min(self.widest, 1.0), False)
@@ -56,7 +57,7 @@ class SimulatedCourse(TimeCourse):
 
     def served(self) -> Estimate:
         """The mean number of customers whose service has ended since time 0."""
-        return self._spread(SERVED, self._lifts).estimate()
+        return self._spread(SERVED, self._shifts).estimate()
 
     def waited(self) -> Estimate:
         """The mean time that all customers together have spent waiting since time 0."""
@@ -81,8 +82,8 @@ class SimulatedCourse(TimeCourse):
         return f"95% intervals within {self.error.estimate:.1e}, from {self.runs:,} runs; seed {self.seed}"
 
 
-def _lifts(scenario: Scenario, times: np.ndarray) -> np.ndarray:
-    """[time, queue]: how far one rare event can move a length.
+def _shifts(scenario: Scenario, times: np.ndarray) -> np.ndarray:
+    """[time, queue]: how many customers one rare event can put there, or keep from their service.
 
     That is a large batch, or a long time that holds the server up while a queue fills or fails to drain. It is never
     more than all who can have been there.
@@ -97,10 +98,9 @@ def _lifts(scenario: Scenario, times: np.ndarray) -> np.ndarray:
     with np.errstate(divide="ignore", invalid="ignore"):
         behind = np.fmin(start, 1 + delay / work)
     held_up = behind + peaks * scenario.profile.factors.max(axis=0) * delay + batches
-    lifts = np.minimum(everyone, held_up)
+    shifts = np.minimum(everyone, held_up)
     is_routed_to = np.isin(np.arange(len(start)), [queue for targets in model.routing for queue, _ in targets])
-    lifts = np.where(is_routed_to, lifts.sum(axis=1, keepdims=True), lifts)
-    return np.minimum(lifts, [queue.room or math.inf for queue in model.queues]) * (times[:, None] > 0)
+    return np.where(is_routed_to, shifts.sum(axis=1, keepdims=True), shifts) * (times[:, None] > 0)
 
 
 def _longest_time(model: Model) -> float:

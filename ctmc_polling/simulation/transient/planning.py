@@ -8,6 +8,7 @@ import numpy as np
 
 from ctmc_polling.errors import ModelError, TooLargeError, UnsupportedError
 from ctmc_polling.model.arrivals import Renewal
+from ctmc_polling.model.stability import rates_by_place
 from ctmc_polling.results.courses.scenario import Scenario
 from ctmc_polling.runtime import charged, memory_budget, progress, validation
 from ctmc_polling.runtime.deadline import Incumbent, seconds_left
@@ -15,7 +16,7 @@ from ctmc_polling.runtime.status import progress_shown, progress_within
 from ctmc_polling.simulation.replications import REPLICATIONS
 from ctmc_polling.simulation.simulate import DEFAULT_PRECISION
 from ctmc_polling.simulation.transient.course import SimulatedCourse
-from ctmc_polling.simulation.transient.runs import LEAST_KEPT, MOST_STEPS, Runs
+from ctmc_polling.simulation.transient.runs import LEAST_KEPT, MOST_STEPS, TOO_LONG, Runs
 
 DEFAULT_STEPS = 5e7  # a few seconds, after which a call without a precision gives what it has
 MARGIN = 1.25  # on the runs that seem needed, so that the next stage is mostly the last
@@ -31,6 +32,7 @@ def simulated_course(
         raise ModelError(f"precision is a relative half-width below 1, such as 0.01, not {precision:g}.")
     seed = int(np.random.default_rng().integers(2**32)) if seed is None else validation.seed(seed)
     _refuse_endless_gaps(scenario)
+    _refuse_endless_runs(scenario, times)
     aim = precision or DEFAULT_PRECISION
     best = Incumbent(aim)
     with best.kept(), memory_budget(memory), progress_shown(), progress_within(best.stage):
@@ -62,3 +64,13 @@ def _refuse_endless_gaps(scenario: Scenario) -> None:
                 "stationary state to start in.",
                 "Use a Lomax shape above 1.",
             )
+
+
+def _refuse_endless_runs(scenario: Scenario, times: np.ndarray) -> None:
+    """Each arrival takes a step. Finite sources slow down by themselves."""
+    model = scenario.model
+    rates = np.minimum(*(rates_by_place(model, is_visit, np.zeros(len(model.queues))) for is_visit in (True, False)))
+    rates = rates.min(axis=1) * [not queue.sources for queue in model.queues]
+    arrivals = float(scenario.profile.clocks(times).max(axis=0) @ rates)
+    if arrivals * LEAST_KEPT * REPLICATIONS > MOST_STEPS:
+        raise TooLargeError(f"one run has about {arrivals:.0e} arrivals, which is too many to repeat it often.", TOO_LONG)

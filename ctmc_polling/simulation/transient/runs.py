@@ -116,7 +116,7 @@ def _refuse_endless(stalls: int, steps: float) -> None:
 def _with_slot_chances(model: Model) -> Model:
     """Geometric gaps are per-slot arrivals of one customer, and take a factor as those do."""
     queues = [
-        dataclasses.replace(queue, arrivals=PerSlot([1 - chance, chance]))
+        dataclasses.replace(queue, arrivals=PerSlot((1 - chance, chance)))
         if isinstance(queue.arrivals, Renewal) and (chance := chance_per_slot(queue))
         else queue
         for queue in model.queues
