@@ -5,6 +5,7 @@ import math
 import numpy as np
 from numpy.random import Generator
 
+from ctmc_polling.runtime import kernel
 from ctmc_polling.simulation import records as r
 from ctmc_polling.simulation.customers import events
 from ctmc_polling.simulation.customers import layout as k
@@ -15,20 +16,20 @@ ROUNDING = 1e-12  # relative; a time of 0.3 reaches the third boundary of slots 
 
 
 @event
-def slots_within(rules: k.CustomerRules, state: k.CustomerState, span: float) -> float:
+def slots_within(state: k.CustomerState, span: float) -> float:
     """The number of boundaries that this much more time reaches."""
-    return np.floor((state.owed[0] + span / rules.tick + 1) * (1 + ROUNDING)) - 1
+    return np.floor((state.owed[0] + span / state.tick + 1) * (1 + ROUNDING)) - 1
 
 
 @event
-def time_reported(rules: k.CustomerRules, state: k.CustomerState, span: float, slots: float, is_done: bool) -> float:
+def time_reported(state: k.CustomerState, span: float, slots: float, is_done: bool) -> float:
     """A call that stops early ends half a slot before its last boundary, so that the caller comes back to finish it."""
-    time = span if is_done else max(slots - 0.5 - state.owed[0], 0.0) * rules.tick
-    state.owed[0] += time / rules.tick - slots
+    time = span if is_done else max(slots - 0.5 - state.owed[0], 0.0) * state.tick
+    state.owed[0] += time / state.tick - slots
     return time
 
 
-@event
+@kernel(inner=True, borrows=True)
 def gather(
     rules: k.CustomerRules, state: k.CustomerState, place: int, slots: float, hazard: float, random: Generator
 ) -> tuple[float, float, int]:
@@ -54,7 +55,7 @@ def gather(
     return slots, hazard - (rules.poisson[place, -1] + modulated) * (slots - time), count
 
 
-@event
+@kernel(inner=True, borrows=True)
 def close(
     rules: k.CustomerRules,
     state: k.CustomerState,

@@ -189,7 +189,6 @@ def rules_of(model: Model) -> k.CustomerRules:
         changeovers,
         cumulative(switches, [row.sum() for row in switches]),
         int(model.largest_batches.max()),
-        float(model.slot or 1),
         model.parks,
         model.idle == "stay",
         model.route.compares,
@@ -279,7 +278,7 @@ def first_state(model: Model, start: Start, random: np.random.Generator) -> k.Cu
                 current[i, k.WORK] += count * work
                 current[line, k.SOONEST] = pool[line, :count, k.DEADLINE].min()
     server = np.array([k.APPROACH, 0, 0, start.forced_coin, 0, k.NOBODY])
-    return k.CustomerState(server, clocks, registers, lines, current, pool, np.zeros(1))
+    return k.CustomerState(server, clocks, registers, lines, current, pool, float(model.slot or 1), np.zeros(1))
 
 
 def _first_arrival(queue: Queue, random: np.random.Generator) -> float:

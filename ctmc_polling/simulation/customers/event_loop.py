@@ -30,8 +30,8 @@ def run(
     nodes, is_slotted = rules.nodes, rules.is_slotted
     step, stop, node = state.server[k.STEP], state.server[k.STOP], state.server[k.NODE]
     switching, timer, hazard, until_look = state.clocks[0], state.clocks[1], state.clocks[2], state.clocks[3]
-    until_look, lag = until_look / rules.tick, lag / rules.tick
-    end = boundaries.slots_within(rules, state, span) if is_slotted else span
+    until_look, lag = until_look / state.tick, lag / state.tick
+    end = boundaries.slots_within(state, span) if is_slotted else span
     here = rules.stops[stop - (step == k.PARKED)]
     modulated = events.modulated_rate(rules, state)
     now, steps, needs_room, is_done = 0.0, 0, False, False
@@ -67,7 +67,7 @@ def run(
             if operation < k.SERVE:
                 break
             if operation == k.LEAVE:
-                events.end_visit(rules, state, record, here, now, observer)
+                events.end_visit(state, record, here, now, observer)
                 step, timer = k.STAY if rules.stays and events.is_empty(state) else k.DEPART, math.inf
             elif nodes[node, k.OTHERWISE] < 0:
                 timer = math.inf
@@ -102,9 +102,11 @@ def run(
             is_arrival = hazard < rate * passed
             passed = hazard / rate if is_arrival else passed
             hazard -= rate * passed
-        until_look = events.look_meanwhile(rules, state, record, here, is_serving, passed, until_look, lag, observer)
+        until_look = events.look_meanwhile(
+            state, record, here, is_serving, is_slotted, passed, until_look, lag, observer
+        )
         now, timer, switching = now + passed, timer - passed, switching - passed
-        _spend(rules, state, record, step, here, is_serving, sharing, passed)
+        _spend(state, record, step, here, is_serving, sharing, passed)
 
         group, is_routed = -1, False
         if is_slotted:
@@ -143,11 +145,11 @@ def run(
             if fullest and not is_routed:
                 step, stop, node = events.after_arrival(rules, state, step, stop, node)
 
-    events.rewind(rules, state, record, now)
+    events.rewind(state, record, now)
     state.server[k.STEP], state.server[k.STOP], state.server[k.NODE] = step, stop, node
     state.clocks[0], state.clocks[1], state.clocks[2] = switching, timer, hazard
-    state.clocks[3] = until_look * rules.tick
-    return boundaries.time_reported(rules, state, span, now, is_done) if is_slotted else now, steps, needs_room
+    state.clocks[3] = until_look * state.tick
+    return boundaries.time_reported(state, span, now, is_done) if is_slotted else now, steps, needs_room
 
 
 @event
@@ -163,7 +165,7 @@ def _end_empty_visit(
     """The server makes one more round of empty visits, and then parks. Give its step, its stop and its queue."""
     here = rules.stops[stop]
     state.current[here, k.CREDIT] = 0.0
-    events.end_visit(rules, state, record, here, now, observer)
+    events.end_visit(state, record, here, now, observer)
     stop = events.next_stop(rules, stop, random)
     return (k.LAP, stop, here) if stop else (k.PARKED, stop, rules.stops[-1])
 
@@ -182,7 +184,6 @@ def _time_to_deadline(
 
 @event
 def _spend(
-    rules: k.CustomerRules,
     state: k.CustomerState,
     record: r.Record,
     step: int,
@@ -194,9 +195,9 @@ def _spend(
     if is_serving:
         state.current[here, k.REMAINING] -= passed
         state.current[here, k.ATTAINED] += passed / sharing
-        record.totals[r.SERVING, here] += passed * rules.tick
+        record.totals[r.SERVING, here] += passed * state.tick
     else:
-        record.totals[r.IDLING + step - k.VISIT, here] += passed * rules.tick
+        record.totals[r.IDLING + step - k.VISIT, here] += passed * state.tick
 
 
 @event
@@ -205,6 +206,6 @@ def _reach_boundary(
 ) -> tuple[int, float]:
     """A timer rings before anybody joins. Only a mode that goes on across the boundary reacts to those who do."""
     state.server[k.PENDING] = k.UNNOTICED if is_served or timer <= 0 else k.NOTICED
-    if timer <= 0 and (not is_served or events.lets_finish(rules, node)):
+    if timer <= 0 and (not is_served or events.lets_finish(rules.nodes, node)):
         return rules.nodes[node, k.OTHERWISE], math.inf
     return node, timer

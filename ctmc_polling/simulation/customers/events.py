@@ -6,6 +6,7 @@ import numpy as np
 from numpy.random import Generator
 
 from ctmc_polling.runtime import kernel
+from ctmc_polling.runtime.arrays import Array
 from ctmc_polling.simulation import records as r
 from ctmc_polling.simulation.customers import layout as k
 from ctmc_polling.simulation.customers import pool
@@ -16,27 +17,25 @@ event = kernel(inline=True, borrows=True)
 
 
 @event
-def look(rules: k.CustomerRules, state: k.CustomerState, record: r.Record, stream: int, observer: Generator) -> None:
+def look(state: k.CustomerState, record: r.Record, stream: int, observer: Generator) -> None:
     """Sample the work of every queue, and the length of every queue and class."""
     slot = r.next_slot(record, stream, observer)
     if slot >= 0:
         size = record.totals.shape[1]
         for queue in range(size):
-            record.samples[slot + queue] = state.current[queue, k.WORK] * rules.tick
+            record.samples[slot + queue] = state.current[queue, k.WORK] * state.tick
             record.samples[slot + size + queue] = state.registers[queue]
 
 
 @event
-def look_at(
-    rules: k.CustomerRules, state: k.CustomerState, record: r.Record, queue: int, epoch: int, observer: Generator
-) -> None:
-    look(rules, state, record, r.epoch_stream(record.totals.shape[1], queue, epoch), observer)
+def look_at(state: k.CustomerState, record: r.Record, queue: int, epoch: int, observer: Generator) -> None:
+    look(state, record, r.epoch_stream(record.totals.shape[1], queue, epoch), observer)
 
 
 @event
-def settle(rules: k.CustomerRules, state: k.CustomerState, record: r.Record, queue: int, now: float) -> None:
+def settle(state: k.CustomerState, record: r.Record, queue: int, now: float) -> None:
     """Integrate the queue's length up to now, before it changes."""
-    record.totals[r.AREA, queue] += state.registers[queue] * (now - state.current[queue, k.CHANGED]) * rules.tick
+    record.totals[r.AREA, queue] += state.registers[queue] * (now - state.current[queue, k.CHANGED]) * state.tick
     record.totals[r.PEAK, queue] = max(record.totals[r.PEAK, queue], state.registers[queue])
     state.current[queue, k.CHANGED] = now
 
@@ -104,9 +103,9 @@ def start_visit(
     if rules.queues[here, k.GATE] == k.VISIT_GATE:
         open_gate(rules, state, here)
     cycle = now - state.current[here, k.VISITED]
-    r.note_cycle(record, here, cycle * rules.tick, state.current[here, k.STAYED] * rules.tick, observer)
+    r.note_cycle(record, here, cycle * state.tick, state.current[here, k.STAYED] * state.tick, observer)
     state.current[here, k.VISITED] = now
-    look_at(rules, state, record, here, r.VISIT_START, observer)
+    look_at(state, record, here, r.VISIT_START, observer)
 
 
 @event
@@ -149,11 +148,9 @@ def decide(
 
 
 @event
-def end_visit(
-    rules: k.CustomerRules, state: k.CustomerState, record: r.Record, here: int, now: float, observer: Generator
-) -> None:
+def end_visit(state: k.CustomerState, record: r.Record, here: int, now: float, observer: Generator) -> None:
     state.current[here, k.STAYED] = now - state.current[here, k.VISITED]
-    look_at(rules, state, record, here, r.VISIT_END, observer)
+    look_at(state, record, here, r.VISIT_END, observer)
 
 
 @kernel(inner=True, borrows=True)
@@ -214,7 +211,7 @@ def serve(
     order = rules.queues[here, k.ORDER]
     if not lines[here, k.STARTED]:
         lines[here, k.STARTED] = 1
-        look_at(rules, state, record, here, r.SERVICE_START, observer)
+        look_at(state, record, here, r.SERVICE_START, observer)
         line = here if lines[here, k.ADMITTED] else first_line(rules, state, here)
         if order != k.PS:
             pool.take(state, line, rules.queues[line, k.ORDER], here, random)
@@ -237,22 +234,22 @@ def untied(rules: k.CustomerRules, node: int, timer: float, service: float) -> f
         return max(timer, service)
     if not abs(timer - service) < TIE * service or rules.is_slotted:
         return timer
-    return service * (1 - 1e-12) if lets_finish(rules, node) else service
+    return service * (1 - 1e-12) if lets_finish(rules.nodes, node) else service
 
 
 @event
-def lets_finish(rules: k.CustomerRules, node: int) -> bool:
+def lets_finish(nodes: Array, node: int) -> bool:
     """Whether the timer leads to a mode that goes on with the service."""
-    return rules.nodes[rules.nodes[node, k.OTHERWISE], k.OPERATION] == k.SERVE
+    return nodes[nodes[node, k.OTHERWISE], k.OPERATION] == k.SERVE
 
 
 @event
 def look_meanwhile(
-    rules: k.CustomerRules,
     state: k.CustomerState,
     record: r.Record,
     here: int,
     is_serving: bool,
+    is_slotted: bool,
     passed: float,
     due: float,
     lag: float,
@@ -266,8 +263,8 @@ def look_meanwhile(
     looked = 0.0
     while looked + due < passed:
         looked += due
-        state.current[here, k.WORK] = max(work - (np.floor(looked) if rules.is_slotted else looked) * speed, 0.0)
-        look(rules, state, record, 0, observer)
+        state.current[here, k.WORK] = max(work - (np.floor(looked) if is_slotted else looked) * speed, 0.0)
+        look(state, record, 0, observer)
         due = lag * observer.standard_exponential()
     state.current[here, k.WORK] = max(work - passed * speed, 0.0)
     return due - (passed - looked)
@@ -331,9 +328,9 @@ def arrive(
     """Give whether the customer finds room."""
     queue = rules.queues[line, k.OWNER]
     is_lost = state.registers[queue] == rules.queues[queue, k.CAPACITY]
-    _note_arrival(rules, state, record, queue, now, is_lost)
+    _note_arrival(state, record, queue, now, is_lost)
     if line != queue:
-        _note_arrival(rules, state, record, line, now, is_lost)
+        _note_arrival(state, record, line, now, is_lost)
     if is_lost:
         return False
     work = draw(rules.laws, rules.phases, rules.queues[line, k.SERVICE], random)
@@ -351,15 +348,13 @@ def arrive(
 
 
 @event
-def _note_arrival(
-    rules: k.CustomerRules, state: k.CustomerState, record: r.Record, row: int, now: float, is_lost: bool
-) -> None:
+def _note_arrival(state: k.CustomerState, record: r.Record, row: int, now: float, is_lost: bool) -> None:
     if row < record.totals.shape[1]:
         record.totals[r.OFFERED, row] += 1
         if is_lost:
             record.totals[r.LOST, row] += 1
         else:
-            settle(rules, state, record, row, now)
+            settle(state, record, row, now)
     state.registers[row] += not is_lost
 
 
@@ -411,12 +406,11 @@ def abandon(
     record.totals[r.ABANDONED, queue] += 1
     if queue < line < record.totals.shape[1]:
         record.totals[r.ABANDONED, line] += 1
-    _leave(rules, state, record, queue, line, now, came, served, observer)
+    _leave(state, record, queue, line, now, came, served, observer)
 
 
 @event
 def _leave(
-    rules: k.CustomerRules,
     state: k.CustomerState,
     record: r.Record,
     queue: int,
@@ -428,16 +422,15 @@ def _leave(
 ) -> None:
     wait = now - came - served
     wait = wait if wait > 1e-14 * (now + served) else 0.0  # what is left is the rounding of the clock
-    _note_departure(rules, state, record, queue, now, wait, served, observer)
+    _note_departure(state, record, queue, now, wait, served, observer)
     if line != queue:
-        _note_departure(rules, state, record, line, now, wait, served, observer)
+        _note_departure(state, record, line, now, wait, served, observer)
     if state.registers[queue] == 0:
         state.current[queue, k.WORK] = state.current[queue, k.ATTAINED] = 0.0
 
 
 @event
 def _note_departure(
-    rules: k.CustomerRules,
     state: k.CustomerState,
     record: r.Record,
     row: int,
@@ -447,8 +440,8 @@ def _note_departure(
     observer: Generator,
 ) -> None:
     if row < record.totals.shape[1]:
-        settle(rules, state, record, row, now)
-        wait, sojourn = wait * rules.tick, (wait + served) * rules.tick
+        settle(state, record, row, now)
+        wait, sojourn = wait * state.tick, (wait + served) * state.tick
         record.totals[r.DEPARTED, row] += 1
         record.totals[r.WAITING, row] += wait
         record.totals[r.SOJOURNING, row] += sojourn
@@ -472,8 +465,8 @@ def depart(
     if state.lines[here, k.ALONG]:
         _depart_along(rules, state, record, node, here, now, random, observer)
     line, came, served = state.lines[here, k.LINE], state.current[here, k.CAME], state.current[here, k.SIZE]
-    _leave(rules, state, record, here, line, now, came, served, observer)
-    look_at(rules, state, record, here, r.SERVICE_END, observer)
+    _leave(state, record, here, line, now, came, served, observer)
+    look_at(state, record, here, r.SERVICE_END, observer)
     state.lines[here, k.STARTED] = 0
 
 
@@ -496,7 +489,7 @@ def _depart_along(
         along = len(state.current) + line
         for place in range(state.lines[along, k.POOLED]):
             came = state.pool[along, place, k.ARRIVED]
-            _leave(rules, state, record, here, line, now, came, state.current[here, k.SIZE], observer)
+            _leave(state, record, here, line, now, came, state.current[here, k.SIZE], observer)
             target = pick(rules.routing, here, random) - 1 if len(rules.routing) else -1
             if target >= 0:
                 state.lines[target, k.COMING] += 1
@@ -505,12 +498,12 @@ def _depart_along(
 
 
 @event
-def rewind(rules: k.CustomerRules, state: k.CustomerState, record: r.Record, now: float) -> None:
+def rewind(state: k.CustomerState, record: r.Record, now: float) -> None:
     """End a call: the next starts at time 0, so rounding does not grow with the run."""
     for row in range(record.totals.shape[1]):
-        settle(rules, state, record, row, now)
-        record.totals[r.TIME, row] += now * rules.tick
-        record.totals[r.ABSENCE, row] = (now - state.current[row, k.VISITED]) * rules.tick
+        settle(state, record, row, now)
+        record.totals[r.TIME, row] += now * state.tick
+        record.totals[r.ABSENCE, row] = (now - state.current[row, k.VISITED]) * state.tick
     for row in range(len(state.current)):
         for column in (k.CHANGED, k.CAME, k.VISITED, k.LIMIT, k.SOONEST, k.NEXT_ARRIVAL, k.JOINED):
             state.current[row, column] -= now
@@ -534,7 +527,7 @@ def bring(
     return fullest
 
 
-@event
+@kernel(inner=True, borrows=True)
 def bring_the_coming(
     rules: k.CustomerRules, state: k.CustomerState, record: r.Record, now: float, random: Generator
 ) -> int:

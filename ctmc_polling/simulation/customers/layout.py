@@ -53,7 +53,6 @@ class CustomerRules(NamedTuple):
     changeovers: Array  # [source, target]; empty if the next stop does not matter to a switchover
     switches: Array  # for each arrival phase, or for one source: each next phase without and with an arrival; the rate
     largest: int  # batch
-    tick: float
     parks: bool
     stays: bool
     compares: bool
@@ -69,4 +68,5 @@ class CustomerState(NamedTuple):
     lines: Array  # under batch service there are twice as many: the second half holds those who are served along
     current: Array
     pool: Array  # for each line, a heap of those who may be served, and after it those behind the gate
+    tick: float  # in the unit of the model
     owed: Array  # the part of a slot by which the time that was reported is ahead of the last boundary
