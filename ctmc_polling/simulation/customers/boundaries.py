@@ -5,7 +5,6 @@ import math
 import numpy as np
 from numpy.random import Generator
 
-from ctmc_polling.runtime import kernel
 from ctmc_polling.simulation import records as r
 from ctmc_polling.simulation.customers import events
 from ctmc_polling.simulation.customers import layout as k
@@ -29,7 +28,7 @@ def time_reported(state: k.CustomerState, span: float, slots: float, is_done: bo
     return time
 
 
-@kernel(inner=True, borrows=True)
+@event
 def gather(
     rules: k.CustomerRules, state: k.CustomerState, place: int, slots: float, hazard: float, random: Generator
 ) -> tuple[float, float, int]:
@@ -55,7 +54,7 @@ def gather(
     return slots, hazard - (rules.poisson[place, -1] + modulated) * (slots - time), count
 
 
-@kernel(inner=True, borrows=True)
+@event
 def close(
     rules: k.CustomerRules,
     state: k.CustomerState,

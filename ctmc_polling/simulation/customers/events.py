@@ -527,7 +527,7 @@ def bring(
     return fullest
 
 
-@kernel(inner=True, borrows=True)
+@event
 def bring_the_coming(
     rules: k.CustomerRules, state: k.CustomerState, record: r.Record, now: float, random: Generator
 ) -> int:
