@@ -14,7 +14,7 @@ from ctmc_polling.model.distributions import ClassMixture, Law, Lomax
 from ctmc_polling.model.levy import processes
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.stability import check_stability, check_work_stability, loses, rates_by_place
-from ctmc_polling.model.system import Model
+from ctmc_polling.model.system import Model, as_vector
 
 HEAVY_SHAPE = 4  # up to this Lomax shape a mean's estimate has no variance
 CYCLE_RANGE, HALVINGS = 1e15, 60  # of the search for a cycle among finite sources, around their mean service time
@@ -102,6 +102,7 @@ def rare_sizes(model: Model | LevyModel) -> tuple[np.ndarray, float]:
     return np.where(works > 0, works, fluid * time), time
 
 
+@functools.lru_cache(maxsize=16)
 def offered_rates(model: Model) -> np.ndarray:
     """Of all passes through each queue. Those of finite sources are rough: their customers wait for half a cycle."""
     balance = check_stability(model)
@@ -109,26 +110,23 @@ def offered_rates(model: Model) -> np.ndarray:
     if not closed.any():
         return balance.arrival_rates
     queues = list(itertools.compress(model.queues, closed))
-    sources, room, service, work = np.transpose(
-        [(queue.sources, queue.room, queue.service.moment(1), queue.least_work) for queue in queues]
-    )
+    sources, room, service = np.transpose([(queue.sources, queue.room, queue.service.moment(1)) for queue in queues])
     idle = np.array([_idle_time(queue.arrivals, model.slot) for queue in queues])
-    spare = 1 - sum(
-        rate * queue.least_work
-        for rate, queue in zip(balance.arrival_rates, model.queues, strict=True)
-        if not loses(queue)
-    )
-    low, high = service.mean() / CYCLE_RANGE, service.mean() * CYCLE_RANGE
+    # Each customer whom a source's queue serves makes so many passes through every queue.
+    moves = np.transpose([as_vector(targets, len(closed)) for targets in model.routing])
+    passes = np.linalg.inv(np.eye(len(closed)) - moves)[:, closed].clip(min=0) * model.fed[:, None]
+    from_others = np.maximum(*(rates_by_place(model, visiting, ~closed).max(axis=1) for visiting in (True, False)))
+    from_others = np.minimum(from_others, balance.arrival_rates) * ~closed
+    work = np.array([queue.least_work for queue in model.queues]) * (closed | [not loses(q) for q in model.queues])
+    spare = max(1 - from_others @ work, 1 / CYCLE_RANGE)
+    low, high, least_cycle = service.mean() / CYCLE_RANGE, service.mean() * CYCLE_RANGE, _rough_cycle(model)
     for _ in range(HALVINGS):
         cycle = math.sqrt(low * high)
         stay = service + cycle / 2
         served = np.minimum(np.minimum(sources / (idle + stay), room / stay), balance.limits[closed] / cycle)
-        is_long = cycle * (1 - served @ work / max(spare, 1 / CYCLE_RANGE)) >= _rough_cycle(model)
+        is_long = cycle * (1 - work @ passes @ served / spare) >= least_cycle
         low, high = (low, cycle) if is_long else (cycle, high)
-    passing = np.ones(len(closed))
-    passing[closed] = served / balance.arrival_rates[closed]
-    unsent = rates_by_place(model, True) - rates_by_place(model, True, passing)
-    rates = (balance.arrival_rates - unsent.mean(axis=1)).clip(min=0)
+    rates = from_others + passes @ served
     rates[closed] = np.maximum(served, (sources - room) / (idle + (model.slot or 0)))
     return rates
 

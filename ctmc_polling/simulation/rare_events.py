@@ -12,11 +12,12 @@ import numpy as np
 from scipy import special
 
 from ctmc_polling.model import disciplines, distributions
-from ctmc_polling.model.arrivals import Arrivals, Batch, ByPosition, Map, PerSlot, Renewal
+from ctmc_polling.model.arrivals import Arrivals, Batch, ByPosition, FiniteSource, Map, PerSlot, Renewal
 from ctmc_polling.model.automata.lowering import AWAY, Program
 from ctmc_polling.model.distributions import measured
 from ctmc_polling.model.levy import processes
 from ctmc_polling.model.levy.system import LevyModel
+from ctmc_polling.model.queues import Queue
 from ctmc_polling.model.stability import check_stability, check_work_stability, loses
 from ctmc_polling.model.system import Model, as_vector
 from ctmc_polling.simulation import records
@@ -210,10 +211,7 @@ def _customer_events(model: Model, stage: RunStage) -> Iterator[RareEvent]:
     capacities = np.minimum(capacities, (balance.arrival_rates + 1e-300) * patient + model.largest_batches)
     spare = 1 - min(loads[~is_lossy].sum(), 1 - NO_CHANGE)
     spare = max(spare - loads[is_lossy].sum(), spare * (1 - MOST_BOUNDED_LOAD))
-    fastest = [
-        max(rate, *queue.arrivals.visit, *queue.arrivals.switchover) if isinstance(queue.arrivals, ByPosition) else rate
-        for queue, rate in zip(model.queues, check_stability(model).arrival_rates, strict=True)
-    ]
+    fastest = list(map(_fastest_rate, model.queues, balance.arrival_rates))
     fluid = _Fluid(
         np.multiply(fastest, service), loads, 1 - spare * (1 - balance.pressures.max()), service, capacities * service
     )
@@ -245,6 +243,15 @@ def _customer_events(model: Model, stage: RunStage) -> Iterator[RareEvent]:
             cost = service[i] + spare * balance.pressures[i] / (balance.arrival_rates[i] or 1)
             is_known = balance.proven and not loses(queue)
             yield from _arrival_phases(model, i, process, fluid, stage, cost, is_known)
+
+
+def _fastest_rate(queue: Queue, mean_rate: float) -> float:
+    match queue.arrivals:
+        case ByPosition(visit=visit, switchover=switchover):
+            return max(mean_rate, *visit, *switchover)
+        case FiniteSource(sources=sources, rate=rate):
+            return sources * rate
+    return mean_rate
 
 
 def _modulated(process: Arrivals) -> Arrivals | None:

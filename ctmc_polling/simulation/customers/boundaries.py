@@ -6,9 +6,9 @@ import numpy as np
 from numpy.random import Generator
 
 from ctmc_polling.simulation import records as r
-from ctmc_polling.simulation.customers import events
+from ctmc_polling.simulation.customers import arrivals, services
 from ctmc_polling.simulation.customers import layout as k
-from ctmc_polling.simulation.customers.events import event
+from ctmc_polling.simulation.customers.noting import event
 from ctmc_polling.simulation.drawing import draw
 
 ROUNDING = 1e-12  # relative; a time of 0.3 reaches the third boundary of slots of 0.1
@@ -37,17 +37,17 @@ def gather(
     Give the slots that passed, the hazard that is left, and the number of events.
     """
     time, count = 0.0, 0
-    modulated = events.modulated_rate(rules, state)
+    modulated = arrivals.modulated_rate(rules, state)
     while hazard < (rules.poisson[place, -1] + modulated) * (slots - time):
         time += hazard / (rules.poisson[place, -1] + modulated)
         slots = min(slots, np.floor(time) + 1)
         hazard = random.standard_exponential()
         count += 1
-        group, modulated = events.next_group(rules, state, place, modulated, random)
+        group, modulated = arrivals.next_group(rules, state, place, modulated, random)
         if group >= 0:
             for entry in range(rules.group_starts[group], rules.group_starts[group + 1]):
                 state.lines[rules.groups[entry, 0], k.COMING] += rules.groups[entry, 1]
-        modulated = events.modulated_rate(rules, state) if rules.has_sources else modulated
+        modulated = arrivals.modulated_rate(rules, state) if rules.has_sources else modulated
     if rules.has_sources:
         for queue in range(len(rules.queues)):
             state.lines[queue, k.DURING] = state.registers[queue]
@@ -70,7 +70,7 @@ def close(
     A time of no slots ends at a boundary that the clock has not moved from, where the sources have had their turn.
     """
     while rules.has_deadlines:
-        due, line, which = events.next_deadline(state, served)
+        due, line, which = services.next_deadline(state, served)
         if due > now:
             break
         if which == k.NEXT_ARRIVAL:
@@ -78,7 +78,7 @@ def close(
             state.lines[line, k.COMING] += int(draw(rules.laws, rules.phases, sizes, random)) if sizes >= 0 else 1
             state.current[line, which] += draw(rules.laws, rules.phases, rules.queues[line, k.RENEWAL], random)
         else:
-            events.abandon(rules, state, record, line, which == k.LIMIT, now, observer)
+            services.abandon(rules, state, record, line, which == k.LIMIT, now, observer)
     if rules.has_sources and has_moved:
         for queue in range(len(rules.queues)):
             if rules.queues[queue, k.SOURCES]:  # one that this boundary has freed may send at it too

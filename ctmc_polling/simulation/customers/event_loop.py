@@ -6,9 +6,9 @@ from numpy.random import Generator
 
 from ctmc_polling.runtime import kernel
 from ctmc_polling.simulation import records as r
-from ctmc_polling.simulation.customers import boundaries, events
+from ctmc_polling.simulation.customers import arrivals, boundaries, noting, services, visits
 from ctmc_polling.simulation.customers import layout as k
-from ctmc_polling.simulation.customers.events import event
+from ctmc_polling.simulation.customers.noting import event
 from ctmc_polling.simulation.drawing import draw, pick
 
 
@@ -33,26 +33,26 @@ def run(
     until_look, lag = until_look / state.tick, lag / state.tick
     end = boundaries.slots_within(state, span) if is_slotted else span
     here = rules.stops[stop - (step == k.PARKED)]
-    modulated = events.modulated_rate(rules, state)
+    modulated = arrivals.modulated_rate(rules, state)
     now, steps, needs_room, is_done = 0.0, 0, False, False
     while (now < end or is_slotted) and steps < most and not needs_room:
         steps += 1
         if state.server[k.PENDING]:
-            joined = events.bring_the_coming(rules, state, record, now, random)
+            joined = arrivals.bring_the_coming(rules, state, record, now, random)
             if joined < 0:
                 needs_room = True
                 break
             if joined and state.server[k.PENDING] == k.NOTICED:
-                step, stop, node = events.after_arrival(rules, state, step, stop, node)
+                step, stop, node = visits.after_arrival(rules, state, step, stop, node)
             state.server[k.PENDING] = k.NOBODY
         if step == k.APPROACH:
             here = rules.stops[stop]
-            step, switching = events.reach(rules, state, stop, random)
+            step, switching = visits.reach(rules, state, stop, random)
         if step == k.READY or step == k.LAP:
             here = rules.stops[stop]
             if here == 0 and step == k.READY:
-                events.start_cycle(rules, state, random)
-            events.start_visit(rules, state, record, here, now, observer)
+                visits.start_cycle(rules, state, random)
+            visits.start_visit(rules, state, record, here, now, observer)
             if step == k.LAP:
                 step, stop, here = _end_empty_visit(rules, state, record, stop, now, random, observer)
                 continue
@@ -62,25 +62,25 @@ def run(
         if step == k.VISIT:
             while nodes[node, k.OPERATION] < k.SERVE and steps < most:
                 steps += 1
-                node, timer = events.decide(rules, state, record, node, here, now, timer, random)
+                node, timer = visits.decide(rules, state, record, node, here, now, timer, random)
             operation = nodes[node, k.OPERATION]
             if operation < k.SERVE:
                 break
             if operation == k.LEAVE:
-                events.end_visit(state, record, here, now, observer)
-                step, timer = k.STAY if rules.stays and events.is_empty(state) else k.DEPART, math.inf
+                visits.end_visit(state, record, here, now, observer)
+                step, timer = k.STAY if rules.stays and visits.is_empty(state) else k.DEPART, math.inf
             elif nodes[node, k.OTHERWISE] < 0:
                 timer = math.inf
-            elif events.rings(rules, state, node, here, timer, random):
+            elif services.rings(rules, state, node, here, timer, random):
                 node, timer = nodes[node, k.OTHERWISE], math.inf
                 continue
             if operation == k.SERVE:
-                own, sharing = events.serve(rules, state, record, node, here, random, observer)
-                timer, is_serving = events.untied(rules, node, timer, own), True
+                own, sharing = services.serve(rules, state, record, node, here, random, observer)
+                timer, is_serving = services.untied(rules, node, timer, own), True
             elif nodes[node, k.BOUND] == k.GAP:
                 own = max(state.current[here, k.JOINED] + rules.reals[node] - now, 0.0)
         if step == k.DEPART:
-            step, switching = k.SWITCH, events.set_out(rules, state, record, stop, random)
+            step, switching = k.SWITCH, visits.set_out(rules, state, record, stop, random)
         own = switching if step == k.SWITCH or step == k.SETUP else own
 
         place = 2 * here + (step >= k.SWITCH)
@@ -97,12 +97,12 @@ def run(
             passed, hazard, count = boundaries.gather(rules, state, place, passed, hazard, random)
             steps += count
         else:
-            modulated = events.modulated_rate(rules, state) if rules.has_sources else modulated
+            modulated = arrivals.modulated_rate(rules, state) if rules.has_sources else modulated
             rate = rules.poisson[place, -1] + modulated
             is_arrival = hazard < rate * passed
             passed = hazard / rate if is_arrival else passed
             hazard -= rate * passed
-        until_look = events.look_meanwhile(
+        until_look = noting.look_meanwhile(
             state, record, here, is_serving, is_slotted, passed, until_look, lag, observer
         )
         now, timer, switching = now + passed, timer - passed, switching - passed
@@ -113,14 +113,14 @@ def run(
             node, timer = _reach_boundary(rules, state, node, timer, is_serving and passed == own)
         if is_arrival:
             hazard = random.standard_exponential()
-            group, modulated = events.next_group(rules, state, place, modulated, random)
+            group, modulated = arrivals.next_group(rules, state, place, modulated, random)
         elif passed == own and step == k.SWITCH:
             step = k.APPROACH
-            stop = state.server[k.HEADING] if len(rules.changeovers) else events.next_stop(rules, stop, random)
+            stop = state.server[k.HEADING] if len(rules.changeovers) else visits.next_stop(rules, stop, random)
         elif passed == own and step == k.SETUP:
             step = k.READY
         elif passed == own and is_serving:
-            events.depart(rules, state, record, node, here, now, random, observer)
+            services.depart(rules, state, record, node, here, now, random, observer)
             node = nodes[node, k.NEXT]
             if len(rules.routing):
                 group, is_routed = pick(rules.routing, here, random) - 1, True
@@ -132,7 +132,7 @@ def run(
             group = whose
             state.current[whose, which] += draw(rules.laws, rules.phases, rules.queues[whose, k.RENEWAL], random)
         elif passed == due:
-            events.abandon(rules, state, record, whose, which == k.LIMIT, now, observer)
+            services.abandon(rules, state, record, whose, which == k.LIMIT, now, observer)
         elif timer > 0:
             now = end
         if is_slotted:
@@ -140,12 +140,12 @@ def run(
                 state.lines[group, k.COMING] += 1
             boundaries.close(rules, state, record, here if is_serving else -1, now, passed > 0, random, observer)
         elif group >= 0:
-            fullest = events.bring(rules, state, record, group, now, random)
+            fullest = arrivals.bring(rules, state, record, group, now, random)
             needs_room = fullest + rules.largest > state.pool.shape[1]
             if fullest and not is_routed:
-                step, stop, node = events.after_arrival(rules, state, step, stop, node)
+                step, stop, node = visits.after_arrival(rules, state, step, stop, node)
 
-    events.rewind(state, record, now)
+    noting.rewind(state, record, now)
     state.server[k.STEP], state.server[k.STOP], state.server[k.NODE] = step, stop, node
     state.clocks[0], state.clocks[1], state.clocks[2] = switching, timer, hazard
     state.clocks[3] = until_look * state.tick
@@ -165,8 +165,8 @@ def _end_empty_visit(
     """The server makes one more round of empty visits, and then parks. Give its step, its stop and its queue."""
     here = rules.stops[stop]
     state.current[here, k.CREDIT] = 0.0
-    events.end_visit(state, record, here, now, observer)
-    stop = events.next_stop(rules, stop, random)
+    visits.end_visit(state, record, here, now, observer)
+    stop = visits.next_stop(rules, stop, random)
     return (k.LAP, stop, here) if stop else (k.PARKED, stop, rules.stops[-1])
 
 
@@ -175,9 +175,9 @@ def _time_to_deadline(
     rules: k.CustomerRules, state: k.CustomerState, served: int, now: float, horizon: float
 ) -> tuple[float, int, int]:
     """With its line, and its column of `current`. At a tie with an arrival in continuous time the server goes first."""
-    due, whose, which = events.next_deadline(state, served)
+    due, whose, which = services.next_deadline(state, served)
     due = max(due - now, 0.0)
-    if which == k.NEXT_ARRIVAL and due > horizon * (1 - events.TIE) and not rules.is_slotted:
+    if which == k.NEXT_ARRIVAL and due > horizon * (1 - k.TIE) and not rules.is_slotted:
         due = math.inf
     return due, whose, which
 
@@ -206,6 +206,6 @@ def _reach_boundary(
 ) -> tuple[int, float]:
     """A timer rings before anybody joins. Only a mode that goes on across the boundary reacts to those who do."""
     state.server[k.PENDING] = k.UNNOTICED if is_served or timer <= 0 else k.NOTICED
-    if timer <= 0 and (not is_served or events.lets_finish(rules.nodes, node)):
+    if timer <= 0 and (not is_served or services.lets_finish(rules.nodes, node)):
         return rules.nodes[node, k.OTHERWISE], math.inf
     return node, timer

@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 from ctmc_polling.runtime.arrays import Array
 
+TIE = 1e-9  # the relative gap below which two times end together, as sums of fixed times do
+
 FCFS, LCFS, ROS, PS, SJF = range(5)
 NO_GATE, VISIT_GATE, CYCLE_GATE = range(3)
 TEST, UPDATE, COIN, TIMER, SUM, RESTART_GAP, SERVE, WAIT, LEAVE = range(9)  # those before SERVE take no time
