@@ -147,7 +147,7 @@ def test_the_commands_take_classes_and_sources(tmp_path, capsys):
     file.write_text(json.dumps(MODEL.to_dict()))
     options = ["--vary", "A.low.service.mean=1,2", "--minimize", "A.high.mean_wait", "--method", "analyze", "--json"]
     main(["optimize", str(file), *options])
-    assert json.loads(capsys.readouterr().out)["best"]["cost"] == pytest.approx(cobham((0.2, 1), (0.1, 1))[0])
+    assert json.loads(capsys.readouterr().out)["figures"]["cost"] == pytest.approx(cobham((0.2, 1), (0.1, 1))[0])
     file.write_text(json.dumps(cp.Model([queue(cp.FiniteSource(3, 0.2))]).to_dict()))
     main(["export", str(file), "--output", str(tmp_path / "chain.drn"), "--json"])
     assert json.loads(capsys.readouterr().out)["states"] == 4

@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 from ctmc_polling.runtime.arrays import Array
 
+TIE = 1e-9  # the relative gap below which two times end together, as sums of fixed times do
+
 FCFS, LCFS, ROS, PS, SJF = range(5)
 NO_GATE, VISIT_GATE, CYCLE_GATE = range(3)
 TEST, UPDATE, COIN, TIMER, SUM, RESTART_GAP, SERVE, WAIT, LEAVE = range(9)  # those before SERVE take no time
@@ -55,7 +57,6 @@ class CustomerRules(NamedTuple):
     switches: Array  # for each arrival phase, or for one source: each next phase without and with an arrival; the rate
     speeds: Array  # for each queue, the factor by which its renewal stream runs faster
     largest: int  # batch
-    tick: float
     parks: bool
     stays: bool
     compares: bool
@@ -71,4 +72,5 @@ class CustomerState(NamedTuple):
     lines: Array  # under batch service there are twice as many: the second half holds those who are served along
     current: Array
     pool: Array  # for each line, a heap of those who may be served, and after it those behind the gate
+    tick: float  # in the unit of the model
     owed: Array  # the part of a slot by which the time that was reported is ahead of the last boundary

@@ -73,4 +73,6 @@ def _refuse_endless_runs(scenario: Scenario, times: np.ndarray) -> None:
     rates = rates.min(axis=1) * [not queue.sources for queue in model.queues]
     arrivals = float(scenario.profile.clocks(times).max(axis=0) @ rates)
     if arrivals * LEAST_KEPT * REPLICATIONS > MOST_STEPS:
-        raise TooLargeError(f"one run has about {arrivals:.0e} arrivals, which is too many to repeat it often.", TOO_LONG)
+        raise TooLargeError(
+            f"one run has about {arrivals:.0e} arrivals, which is too many to repeat it often.", TOO_LONG
+        )

@@ -8,7 +8,7 @@ from numpy.random import Generator
 from ctmc_polling.runtime import kernel
 from ctmc_polling.runtime.arrays import Array
 from ctmc_polling.simulation import records as r
-from ctmc_polling.simulation.customers import event_loop, events
+from ctmc_polling.simulation.customers import arrivals, event_loop
 from ctmc_polling.simulation.customers import layout as k
 from ctmc_polling.simulation.drawing import draw
 
@@ -103,7 +103,7 @@ def _begin(
     count = 0
     for line in range(len(table.present)):
         for _ in range(table.present[line]):
-            count += events.arrive(rules, state, record, line, 0.0, random)
+            count += arrivals.arrive(rules, state, record, line, 0.0, random)
     return count
 
 
@@ -145,7 +145,7 @@ def _note(rules: k.CustomerRules, state: k.CustomerState, record: r.Record, seri
     for queue in range(totals.shape[1]):
         in_service = totals[r.SERVING, queue]
         if rules.queues[queue, k.BATCH] > 1:  # the server's time counts for each of a batch
-            done = (state.current[queue, k.SIZE] - state.current[queue, k.REMAINING]) * rules.tick
+            done = (state.current[queue, k.SIZE] - state.current[queue, k.REMAINING]) * state.tick
             in_service = state.lines[queue, k.STARTED] * (1 + state.lines[queue, k.ALONG]) * done
             in_service += totals[r.SOJOURNING, queue] - totals[r.WAITING, queue]
         series.sums[SERVED, time, queue] += totals[r.DEPARTED, queue] - totals[r.ABANDONED, queue]

@@ -16,7 +16,6 @@ from ctmc_polling.runtime.deadline import seconds_left
 from ctmc_polling.simulation import records
 from ctmc_polling.simulation.customers import encoding
 from ctmc_polling.simulation.customers import layout as k
-from ctmc_polling.simulation.customers.events import TIE
 from ctmc_polling.simulation.replications import REPLICATIONS, STEPS_PER_CALL
 from ctmc_polling.simulation.transient import replaying
 from ctmc_polling.simulation.transient.rests import draw_rests
@@ -26,7 +25,7 @@ MOST_KEPT = 2**24  # lengths that are kept for the laws; the means are from all 
 LEAST_KEPT = 4  # runs of each group, however many times and queues there are
 LONGEST_SERIES = 2**14  # runs whose starts are drawn at once
 # A run is observed this much later, relatively, so that all which fixed times put at that very instant has happened.
-LATENESS = 4 * TIE
+LATENESS = 4 * k.TIE
 MOST_STALLS = 50  # calls in a row in which no time passes
 TOO_LONG = "Ask for earlier times, or lower the demand."
 
@@ -153,7 +152,7 @@ def _timetable(
 
 
 def _without_pool(state: k.CustomerState) -> dict[str, np.ndarray]:
-    return {name: part for name, part in state._asdict().items() if name != "pool"}
+    return {name: part for name, part in state._asdict().items() if name != "pool" and np.ndim(part)}
 
 
 def _laid_over(words: np.ndarray, state: k.CustomerState) -> k.CustomerState:
