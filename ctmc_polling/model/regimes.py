@@ -72,7 +72,7 @@ def threshold_levels(model: Model) -> np.ndarray:
 
 def _reaches(ties: nx.MultiGraph) -> dict[QueueVariable, float]:
     """The last threshold of each variable that has any, or that a guard reads by its queue's name."""
-    reaches = {}
+    reaches: dict[QueueVariable, float] = {}
     for members in nx.connected_components(ties):
         tied = ties.subgraph(members)
         # Differences add up along a chain of comparisons, and a counter may be stepped many times.

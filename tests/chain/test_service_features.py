@@ -47,6 +47,20 @@ def test_bulk_service_has_a_geometric_line_and_an_exponential_wait(rate, batch, 
     assert_covers(solution.queue_lengths().mean(), busy * root / (1 - root) + rate, tol)
 
 
+@pytest.mark.parametrize("cap", [150, 250])
+def test_the_tail_near_a_cap_has_an_honest_error_when_one_service_empties_the_queue(cap):
+    """Those in service and those who wait are both geometric, but for a batch that starts in an empty system."""
+    rate, n = 10.0, np.arange(800)
+    ratio, idle = rate / (rate + 1), 1 / (1 + rate * (rate + 1))
+    line = (1 - ratio) * ratio**n
+    batch = np.where(n > 0, line, 0) + (n == 1) * line[0]
+    masses = (1 - idle) * np.convolve(batch, line)[: len(n)] + idle * (n == 0)
+    solution = solved(queue(rate, 1.0, service_batch=math.inf), tol=1e-11, truncation=cp.Truncation([cap]))
+    tails = frugal(solution).queue_lengths().marginal(0).ccdf(n[: cap + 5])
+    assert (np.abs(tails - np.cumsum(masses[::-1])[::-1][1 : cap + 6]) <= tails.error).all()
+    assert tails.error.max() < 1e3 * masses[cap:].sum()
+
+
 @pytest.mark.parametrize("rates", [(0.3, 0.2), (0.6, 1e-4), (1e-4, 0.3)])
 @pytest.mark.parametrize("tol", [1e-3, 1e-8])
 def test_classes_wait_as_cobham_says(rates, tol):

@@ -10,6 +10,7 @@ import numpy as np
 from ctmc_polling.dynamics.events import TANGIBLE, UNSTARTED, EventKind
 from ctmc_polling.dynamics.server import Mode, Rule, ServerModes
 from ctmc_polling.model.automata.lowering import Test, Update
+from ctmc_polling.model.automata.parser import LengthOf
 from ctmc_polling.model.system import Group, ModelRow
 from ctmc_polling.results.result import Epoch
 
@@ -66,7 +67,7 @@ class RuleTables:
         rows = []
         rules = []
         ends = [0]
-        sums: dict[tuple[tuple[object, int], ...], int] = {}
+        sums: dict[tuple[tuple[int | LengthOf, int], ...], int] = {}
         no_test, no_update = Test(0, 0, 0), Update(-1, 0, 0, less=composition.zero)
         for mode in listed:  # grows while it is read
             own = composition.rules[mode]

@@ -58,24 +58,26 @@ def grid_of(chain: StateSpace) -> Grid:
     extents = np.max([layout.extents for layout in set(chain.layouts)], axis=0)
     coordinates = chain.registers
     if any(site.marks.classes > 1 for site in chain.composition.sites):
-        coordinates = _by_segments(chain, decays)
+        coordinates, queues = _by_segments(chain)
+        decays = decays[queues]
         extents = coordinates.max(axis=0).astype(np.int64) + 1
     return Grid(chain.modes, coordinates, chain.tables.stages, extents, decays)
 
 
-def _by_segments(chain: StateSpace, decays: np.ndarray) -> np.ndarray:
+def _by_segments(chain: StateSpace) -> tuple[np.ndarray, np.ndarray]:
     """The registers, with each mark counted from the one before it, so that an arrival moves along one axis only.
 
-    Each mark gets its queue's entry in `decays`.
+    Also, for each register, its queue if it is a mark, and else itself.
     """
     composition = chain.composition
     coordinates = chain.registers.copy()
+    queues = np.arange(coordinates.shape[1])
     for mode, block in zip(chain.tables.modes, chain.blocks(), strict=True):
         for queue, (site, registers) in enumerate(zip(composition.sites, composition.registers, strict=True)):
             ends = [registers[end] for end in site.marks.ends(composition.node_index(mode, queue))]
-            decays[ends] = decays[queue]
+            queues[ends] = queue
             coordinates[block, [*ends, queue]] = np.diff(chain.registers[block, [*ends, queue]], prepend=0)
-    return coordinates
+    return coordinates, queues
 
 
 def measures(chain: StateSpace) -> np.ndarray:
@@ -252,6 +254,7 @@ def _first_order_estimate(chain: StateSpace, solver: StationarySolver, losses: l
     service, work = np.transpose([(queue.service.moment(1), queue.least_work) for queue in queues])
     harm_rates = np.zeros(chain.states)
     harms = []
+    in_batches = 0.0
     for loss in losses:
         lengths = chain.lengths[loss.states]
         count = np.maximum(lengths[:, loss.queue], 1.0)
@@ -260,11 +263,9 @@ def _first_order_estimate(chain: StateSpace, solver: StationarySolver, losses: l
         of_all = np.maximum(work[loss.queue] / (lengths @ work + service[loss.queue]), weight / (region.total + 1.0))
         rates = 2 * loss.rates * np.where(loss.at_cap, own, np.minimum(own, of_all))
         rates *= (count + loss.places - 0.5) / (count + 0.5)  # one of a batch would have stood that much further out
-        # One more than full batches hold takes a whole service.
-        batch = queues[loss.queue].service_batch
-        rates *= np.where(count >= batch, batch, 1.0)
         harm_rates[loss.states] += rates
         harms.append(rates * pi[loss.states])
+        in_batches += harms[-1] @ (np.minimum(queues[loss.queue].service_batch, count) - 1)
     source = harm_rates * pi
     means = mean_counts(chain, pi)
     lost_shares = _lost_shares(chain, pi, losses)
@@ -295,7 +296,8 @@ def _first_order_estimate(chain: StateSpace, solver: StationarySolver, losses: l
             relative += lost_share
         waited = (pi[loss.states] * loss.rates) @ waits * shares[loss.queue]
         relative[size:] += lost_share * (shares[loss.queue] > 0) + waited * inverses[size:]
-    mass = controls.SAFETY * way_back * size_of_change
+    # Batches shorten the way back, and yet one more customer changes the state all along it.
+    mass = controls.SAFETY * way_back * (size_of_change + in_batches * burst)
     first_order = max(mass, controls.SAFETY * float(relative.max()))
     # Where first order is not small, the higher orders are not either.
     higher_orders = 1 / max(1 - 2 * first_order, first_order)
