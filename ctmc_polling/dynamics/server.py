@@ -249,19 +249,20 @@ class ServerModes:
             for event in site.arrivals(state, is_there, mode.queue, self.node_index(mode, queue)):
                 changed = mode._replace(arrival_phases=_with(mode.arrival_phases, queue, event.target.arrival_phase))
                 if event.update:
-                    rule = self._arrival(changed, event.weight, ((queue, event.update.offset),), event.also)
-                    test = event.guard and self._test(queue, event.guard)
-                    yield rule._replace(if_full=changed, test=test, is_each=event.is_each, rank=event.rank)
+                    yield self._own_arrival(changed, queue, event, event.update)
                 else:
                     yield self._rule(queue, event, changed)
         for rate, group in self.model.joint_groups:
-            yield self._arrival(mode, rate, group)
+            relay = Relay(tuple((queue, joining(count)) for queue, count in group), mode.step)
+            yield self._first_of(mode, relay)._replace(weight=rate, kind=EventKind.ARRIVAL, brings=group)
 
-    def _arrival(self, mode: Mode, rate: float, group: Group, also: tuple[Update, ...] = ()) -> Rule:
-        """`also` follows at the last queue of the group."""
-        updates = *((queue, joining(count)) for queue, count in group), *((group[-1][0], each) for each in also)
-        relay = Relay(updates, mode.step)
-        return self._first_of(mode, relay)._replace(weight=rate, kind=EventKind.ARRIVAL, brings=group)
+    def _own_arrival(self, mode: Mode, queue: int, event: Event, update: Update) -> Rule:
+        """What it `also` does follows only if it finds room."""
+        rest = tuple((queue, each) for each in event.also)
+        joined = mode._replace(step="relay", relay=Relay(rest, mode.step, True)) if rest else self._joined(mode)
+        test, group = event.guard and self._test(queue, event.guard), ((queue, update.offset),)
+        update = self._in_registers(queue, update)
+        return Rule(joined, event.weight, event.kind, queue, test, update, mode, event.is_each, group, event.rank)
 
     def _abandonments(self, mode: Mode) -> Iterator[Rule]:
         for queue, site in enumerate(self.sites):

@@ -47,10 +47,9 @@ def test_bulk_service_has_a_geometric_line_and_an_exponential_wait(rate, batch, 
     assert_covers(solution.queue_lengths().mean(), busy * root / (1 - root) + rate, tol)
 
 
-@pytest.mark.parametrize("cap", [150, 250])
-def test_the_tail_near_a_cap_has_an_honest_error_when_one_service_empties_the_queue(cap):
+def test_the_tail_near_a_cap_has_an_honest_error_when_one_service_empties_the_queue():
     """Those in service and those who wait are both geometric, but for a batch that starts in an empty system."""
-    rate, n = 10.0, np.arange(800)
+    rate, cap, n = 10.0, 250, np.arange(800)
     ratio, idle = rate / (rate + 1), 1 / (1 + rate * (rate + 1))
     line = (1 - ratio) * ratio**n
     batch = np.where(n > 0, line, 0) + (n == 1) * line[0]

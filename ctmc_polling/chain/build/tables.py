@@ -1,6 +1,5 @@
 """A composition flattened into the arrays that the assembly kernel reads."""
 
-import collections
 import functools
 from typing import NamedTuple
 
@@ -71,14 +70,13 @@ class RuleTables:
         no_test, no_update = Test(0, 0, 0), Update(-1, 0, 0, less=composition.zero)
         for mode in listed:  # grows while it is read
             own = composition.rules[mode]
-            sharing = collections.Counter(rule.test for rule in own)
             for rule in own:
                 arrival = (number_of(rule.if_full), rule.queue) if rule.if_full else (-1, -1)
                 *sides, terms = rule.test or no_test
                 test = *sides, sums.setdefault(terms, len(sums)) if terms else -1
                 *update, _, less = rule.update or no_update
                 # The tests of a vanishing mode exclude each other, but several rules may share one.
-                is_only_way = sharing[rule.test] == 1 if rule.test else len(own) == 1
+                is_only_way = sum(other.test == rule.test for other in own) == 1 if rule.test else len(own) == 1
                 rows.append((number_of(rule.target), *arrival, *test, *update, less, rule.is_each, is_only_way))
                 rules.append(rule)
             ends.append(len(rows))
