@@ -21,6 +21,7 @@ from ctmc_polling.inversion.abscissa import bracket_of, existence
 from ctmc_polling.inversion.tilting import LARGEST_EXPONENT
 from ctmc_polling.model.advice import Question
 from ctmc_polling.model.distributions import Deterministic, Gamma, Law
+from ctmc_polling.model.distributions.measured import Discrete
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.system import Model
 from ctmc_polling.results.estimate import Estimate
@@ -91,14 +92,18 @@ def singularity_of(
 def _with_short_switchovers(model: Model | LevyModel, cycle: BranchingCycle) -> Model | LevyModel:
     services = {stop.visit.service for stop in cycle.stops}
     jumps = {curve for stop in cycle.stops for curve, _ in stop.visit.inflow.curved + stop.switching.curved}
-    sizes = [curve.second / curve.mean for curve in services | jumps if curve.is_light and curve.second]
+    slot = cycle.scale.slot
+    sizes = [
+        curve.second / curve.mean + slot for curve in services | jumps if curve.is_light and (slot or curve.second)
+    ]
     longest = SHORT_SHARE * min(sizes, default=np.inf) / len(cycle.stops)
 
     def shortened(law: Law | None) -> Law | None:
         if not law or law.moment(1) <= longest or law.is_heavy_tailed:
             return law
-        if slot := cycle.scale.slot:  # no time is shorter than a slot, and only a geometric one has that tail
-            return Deterministic(slot) if law.tail_rate == np.inf else law
+        if slot:  # a short time is then mostly none, but no such law has a geometric tail
+            chance = min(longest / slot, 1.0)
+            return Discrete([0, slot], [1 - chance, chance]) if law.tail_rate == np.inf else law
         return Deterministic(longest) if law.tail_rate == np.inf else Gamma(longest * law.tail_rate, longest)
 
     queues: list[Any] = [dataclasses.replace(queue, switchover=shortened(queue.switchover)) for queue in model.queues]
