@@ -257,7 +257,8 @@ class LaplaceInverse:
         total = 0.0
         for mean, variance in self._ripples(span):
             centre = round(2 * span / mean)
-            if centre > 0.3 * terms and time * variance < 1.5 * mean**3:
+            # Beyond 2⁵³ a ripple is finer than the rounding of the time.
+            if 2**53 > centre > 0.3 * terms and time * variance < 1.5 * mean**3:
                 # A ripple's peak is as wide as the one at frequency 0, and the bump must take in most of it.
                 half = max(FEWEST_TERMS, min(8 * self._peak_width(span), centre // 2))
                 first = max(centre - half, 0)

@@ -106,10 +106,17 @@ def _by_solve(model: Model | LevyModel, question: Question) -> bool:
         return False
     if scope.SPARSE_CHAIN.takes(model):
         return True
-    has_classes = [len(queue.classes) > 1 for queue in model.queues]
-    if question.law == "work" and (model.slot or any(has_classes)):
-        return False
-    if question.law == "wait" and has_classes[question.queue or 0] and question.order != 1:
+    return _by_embedded_chain(model, question)
+
+
+def _by_embedded_chain(model: Model, question: Question) -> bool:
+    if question.law == "work":
+        if model.slot or any(len(set(queue.services)) > 1 or queue.program().budget for queue in model.queues):
+            return False
+    elif question.law == "wait":
+        if len(model.queues[question.queue or 0].classes) > 1 and question.order != 1:
+            return False
+    elif question.rank is not None and question.at != "time":
         return False
     return question.rarity >= TRAIN_RARITY and scope.embedded_has_moment(model, question.order or 1)
 

@@ -399,15 +399,14 @@ class CustomerAnalysis(_BranchingAnalysis):
         self._require_arrivals(queue, rank)
         if size and self._is_mixed(queue, rank):
             raise UnsupportedError(
-                f"a service time tells something of a customer's class, so queue {self.model.names[queue]!r} has no "
-                "wait for a given size here. Ask for that of one of its classes."
+                f"a wait for a given size needs the customer's class. Name one of queue {self.model.names[queue]!r}."
             )
         order, law, setting = self._plain.queues[queue].order, self._law_of(queue, rank), self._setting
         if isinstance(law, Deterministic) and size is None:
             size = law.value  # a constant is added after the inversion
         shift = size if size and with_service else 0.0
         is_by_size = order in ("ps", "sjf")
-        if is_by_size and size:
+        if is_by_size and size and not self._is_mixed(queue, rank):
             gated = self._gated_wait(queue, rank, order)
             singularities = setting.singularities._replace(
                 corners=[size, *(c for c in setting.singularities.corners if c != size)],

@@ -134,7 +134,11 @@ class _ModelTimes:
         if own.patience and not self._may_interrupt(queue):
             low = own.patience.tail_rate
         is_overtaken = own.order != "fcfs" or (len(own.classes) > 1 and rank != 0)
-        if own.room and not is_overtaken and isinstance(own.discipline, _SERVE_THE_FIRST):
+        # A credit grows until the first in line fits, which for a bounded service takes a bounded number of visits.
+        is_soon_served = isinstance(own.discipline, d.Actuated) or (
+            own.program().budget and own.service.longest < math.inf
+        )
+        if own.room and not is_overtaken and (isinstance(own.discipline, _SERVE_THE_FIRST) or is_soon_served):
             low = max(low, min(ahead, away.low))
         if self._steady_rate(queue) and not own.patience:
             may_fill = own.room and own.service_batch > 1  # nobody can join during the service of a full queue
@@ -184,7 +188,7 @@ class _ModelTimes:
                 return RateRange(min(time.tail_rate, math.inf if preemptive else service), min(time.tail_rate, high))
             case _ if not self._model.fed[queue]:
                 return ENDLESS
-            case d.WorkLimited(budget=budget) if budget < math.inf:
+            case d.WorkLimited() | d.DeficitRoundRobin() if own.program().budget and own.service.longest < math.inf:
                 return ENDLESS
             case d.Actuated(maximum=maximum) if maximum < math.inf:
                 return RateRange(service, high)
