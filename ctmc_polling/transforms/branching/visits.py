@@ -386,6 +386,8 @@ class GoOn:
 
     def left(self, visit: BranchingVisit, own: Values, held: list[Values]) -> Values:
         feedback = visit.once_slope(own, visit.root(held, self.p), held) * self.p
+        if not isinstance(feedback, TaylorSeries) and np.isrealobj(feedback) and np.any(feedback >= 1):
+            raise DivergenceError("Bernoulli-type service has no transform beyond the second root of z = pβ.")
         return (visit.once(own, *held) - own * feedback) / (1 - feedback)
 
     def quadratic(self, visit: BranchingVisit, once: Quadratic) -> Quadratic:
