@@ -139,7 +139,9 @@ class InvertedCount(InvertedMarginal):
         """A table that covers this length, or leaves at most this tail."""
         while self._table is None or (len(self._table[1].value) <= length and self._table[1].value[-1] > tail):
             size = 4 * len(self._table[1].value) if self._table else 64 if length > 256 else max(int(length) + 1, 32)
-            self._table = lattice.one_axis(lambda y: self._setting.evaluate(self._formula, y[0]), size)
+            masses, tails = lattice.one_axis(lambda y: self._setting.evaluate(self._formula, y[0]), size)
+            more = self._setting.table_error
+            self._table = masses._replace(error=masses.error + more), tails._replace(error=tails.error + more)
         return self._table
 
     def _look_up(self, which: int, n: np.ndarray, below: float) -> np.ndarray:

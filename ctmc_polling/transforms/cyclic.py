@@ -45,6 +45,8 @@ from ctmc_polling.transforms.waiting.overtaking import OvertakenWait
 
 # Circles for an overtaken wait, as powers of the PGF's radius of convergence. The second measures the moments' errors.
 CONTOURS = 0.38, 0.31
+# Over the distance from instability: eight times the worst error seen in a slotted queue's cdf, at loads up to 0.9999.
+SLOT_ROUNDING = 4e-15
 
 
 class _BranchingAnalysis(Analysis):
@@ -65,6 +67,9 @@ class _BranchingAnalysis(Analysis):
         setting = setting_for(
             cycle.curves, tol, gap, self._multiples(), may_end=may_end, batch=batch, scale=cycle.scale
         )
+        if cycle.scale.slot:  # with nearly regular arrivals, a formula's denominator has fewer digits than its terms
+            idle = 1 - self._server_shares()[0].sum()
+            setting = setting._replace(table_error=SLOT_ROUNDING / min(gap, idle))
         super().__init__(model, setting._replace(locating=functools.partial(self._kept, self._singularity)))
 
     def branching_process(self) -> BranchingProcess:
@@ -422,7 +427,8 @@ class CustomerAnalysis(_BranchingAnalysis):
         own = shift + adds_service * law.moment(1)
         mean = (lambda: self._blind_wait(queue, rank) + own) if self._is_blind(queue) else None
         is_overtaken = order == "fcfs" and not self._is_never_overtaken(queue)
-        setting = setting._replace(is_costly=is_by_size or is_overtaken)
+        if is_by_size or is_overtaken:
+            setting = setting._replace(is_costly=True, table_error=setting.error)
 
         def law_on(contour: float) -> AnyDuration:
             formula = self._time_formula(queue, rank, adds_service, contour)

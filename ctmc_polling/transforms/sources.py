@@ -36,6 +36,7 @@ class InversionSetting(NamedTuple):
     may_end: bool = False  # whether some law may be bounded
     batch: int = 2**13  # the most points for one call of a formula
     locating: Callable[[Question], Estimate | None] | None = None  # a better way to a singularity than the law's own
+    table_error: float = 0.0  # what the formula's own error adds to that of a probability from an FFT
     scale: TimeScale = CONTINUOUS  # on which the formulas of times and of work take their exponents
 
     @property
