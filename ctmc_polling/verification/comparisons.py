@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -56,13 +57,13 @@ def _asked(model: Model | LevyModel) -> list[int]:
     return sorted({round(place) for place in np.linspace(0, len(model.queues) - 1, MOST_QUEUES_ASKED)})
 
 
-def _asked_rows(model: Model | LevyModel) -> list[str]:
-    """The names of those queues, and of their first and last classes."""
-    names = [model.names[queue] for queue in _asked(model)]
-    for queue in (model.queues[queue] for queue in _asked(model)):
+def asked_classes(model: Model | LevyModel) -> list[str]:
+    """The names of the first and the last class that anyone comes to, at the first few queues that have several."""
+    names = []
+    for queue in model.queues:
         if isinstance(queue, Queue) and len(coming := [each for each in queue.classes if each.arrival_rate]) > 1:
             names += [f"{queue.name}.{each.name}" for each in (coming[0], coming[-1])]
-    return names
+    return names[:MOST_QUEUES_ASKED]
 
 
 def _same_transform(
@@ -100,7 +101,7 @@ def _joint_and_marginals(
     def marginal(name: str) -> Callable[[], FigurePair]:
         return lambda: _same_transform(f"{what} of {name!r}", lambda r: law(r).marginal(name), kind, methods)
 
-    names = [name for name in _asked_rows(model) if kind == "pgf" or name in model.names]
+    names = [model.names[queue] for queue in _asked(model)]
     return [lambda: _same_transform(f"joint {what}", law, kind, methods), *map(marginal, names)]
 
 
@@ -138,7 +139,19 @@ def times(model: Model | LevyModel, first: MethodRun, second: MethodRun) -> Pair
         )
 
     servers = [question(kind, model.names[0]) for kind in ("cycle_time", "visit_time", "intervisit_time")]
-    yield from _where_known([*servers, *(question("sojourn_time", name) for name in _asked_rows(model))])
+    yield from _where_known([*servers, *(question("sojourn_time", model.names[queue]) for queue in _asked(model))])
+
+
+def class_lengths(model: Model | LevyModel, first: MethodRun, second: MethodRun) -> Pairs:
+    for name in asked_classes(model):
+        law = functools.partial(lambda name, result: result.queue_lengths().marginal(name), name)
+        yield _same_transform(f"PGF of {name!r}", law, "pgf", (first, second))
+
+
+def class_times(model: Model | LevyModel, first: MethodRun, second: MethodRun) -> Pairs:
+    for name in asked_classes(model):
+        law = operator.methodcaller("sojourn_time", name)
+        yield _same_transform(f"LST of the sojourn time at {name!r}", law, "lst", (first, second), TIME_STRIDE)
 
 
 def inversions(model: Model | LevyModel, chain: MethodRun, formulas: MethodRun) -> Pairs:
@@ -337,7 +350,7 @@ def littles_law(model: Model | LevyModel, method: MethodRun) -> Pairs:
 
         return question
 
-    yield from _where_known(list(map(pair, _asked_rows(model))))
+    yield from _where_known(list(map(pair, [*(model.names[queue] for queue in _asked(model)), *asked_classes(model)])))
 
 
 def conservation(model: Model | LevyModel, method: MethodRun) -> Pairs:

@@ -32,6 +32,10 @@ _BETWEEN_METHODS: dict[str, Callable[..., Pairs]] = {
     "epochs": comparisons.epochs,
     "sojourn and cycle times": comparisons.times,
 }
+_OF_CLASSES: dict[str, Callable[..., Pairs]] = {
+    "lengths of classes": comparisons.class_lengths,
+    "sojourn times of classes": comparisons.class_times,
+}
 _ON_THE_CHAIN = [
     ("lengths from visit epochs", f"{_BKK} (4), (5), (9)", comparisons.relation_for_lengths),
     ("work from visit epochs", f"{_BKK}, Theorem 2", comparisons.relation_for_work),
@@ -123,7 +127,7 @@ def _checks(model: Model | LevyModel, memory: int, *methods: MethodRun) -> Itera
 
     chain, formulas, _ = methods
     for pair in itertools.combinations(methods, 2):
-        for name, comparison in _BETWEEN_METHODS.items():
+        for name, comparison in (_BETWEEN_METHODS | (_OF_CLASSES if comparisons.asked_classes(model) else {})).items():
             yield planned(name, "independent methods", comparison, *pair)
     yield planned("inverted laws", "independent methods", comparisons.inversions, chain, formulas)
     expansion = functools.partial(comparisons.expansion, model, memory)

@@ -96,10 +96,10 @@ def machines(rate, law=exp, slot=None):
     return cp.Model([first, queue(0.05, law(2), capacity=4)], slot=slot)
 
 
-def worst_gap(law, model, method):
+def worst_gap(law, model, *methods):
     return max(
         np.max(np.abs(first.values - second.values) / (first.margins + second.margins + 1e-13))
-        for _, first, second in law(model, method)
+        for _, first, second in law(model, *methods)
     )
 
 
@@ -121,12 +121,17 @@ def test_the_laws_of_flow_pass_the_right_model_and_fail_another(law, model_at):
     assert worst_gap(law, model_at(0.3), method) <= 1 < worst_gap(law, model_at(0.2), method)
 
 
-def test_verify_compares_the_classes():
-    def method(model):
-        return MethodRun("transforms", lambda: cp.analyze(model))
+@pytest.mark.parametrize("comparison", [comparisons.means, comparisons.class_lengths, comparisons.class_times])
+def test_verify_tells_the_classes_apart(comparison):
+    """With equal service times, the order of priority changes nothing in the queue's length."""
+    classes = [HIGH, dataclasses.replace(HIGH, name="low")]
+    model, swapped = (cp.Model([cp.Queue(classes=each, discipline="exhaustive")]) for each in (classes, classes[::-1]))
+    formulas = MethodRun("transforms", lambda: cp.analyze(model))
 
-    pairs = comparisons.times(MODEL, method(MODEL), method(MODEL))
-    assert "LST of the sojourn time at 'A.low'" in [pair.what for pair in pairs]
+    def against(other):
+        return worst_gap(comparison, model, formulas, MethodRun("chain", lambda: cp.solve(other, solver="sparse")))
+
+    assert against(model) <= 1 < against(swapped)
 
 
 def test_plots_draw_classes_and_steps():

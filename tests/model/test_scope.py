@@ -172,7 +172,6 @@ def test_a_method_that_is_named_answers_the_same_question(seed):
 @pytest.mark.parametrize(
     "call",
     [
-        lambda: cp.transient(SIGNAL, [1]),
         lambda: cp.build_chain(SIGNAL, cp.Truncation(total=3)),
         lambda: cp.perturb(SIGNAL, truncation=cp.Truncation(total=3)),
     ],

@@ -27,7 +27,7 @@ from ctmc_polling.simulation.replications import REPLICATIONS
 from ctmc_polling.simulation.samples import Sample
 from ctmc_polling.simulation.sources import SampledLengths
 from ctmc_polling.simulation.transient.replaying import LENGTHS, SERVED, WAITED
-from ctmc_polling.simulation.transient.runs import Tally
+from ctmc_polling.simulation.transient.runs import RunTally
 
 LEAST_MEAN = 0.1  # customers; a queue that drains has means without end that no number of runs gives relatively
 
@@ -37,7 +37,7 @@ class SimulatedCourse(TimeCourse):
 
     method = "simulate"
 
-    def __init__(self, scenario: Scenario, times: np.ndarray, seed: int, tally: Tally) -> None:
+    def __init__(self, scenario: Scenario, times: np.ndarray, seed: int, tally: RunTally) -> None:
         super().__init__(scenario, times)
         self.budget = Budget()
         self.seed = seed

@@ -34,7 +34,7 @@ class Timetable(NamedTuple):
     slot_chances: Array  # for each queue, that its per-slot arrivals bring anybody
 
 
-class Series(NamedTuple):
+class RunSeries(NamedTuple):
     """Some runs in a row: how each starts, where they stand, and what they have seen."""
 
     phases: Array  # [run, queue]: of a Markovian stream
@@ -52,7 +52,7 @@ def replay(
     state: k.CustomerState,
     record: r.Record,
     table: Timetable,
-    series: Series,
+    series: RunSeries,
     random: Generator,
     most: int,
 ) -> tuple[int, int]:
@@ -89,7 +89,7 @@ def _begin(
     state: k.CustomerState,
     record: r.Record,
     table: Timetable,
-    series: Series,
+    series: RunSeries,
     random: Generator,
 ) -> int:
     """Those who are there at the start arrive now, and so draw their own service times and patience. Give how many."""
@@ -109,7 +109,7 @@ def _begin(
 
 @kernel(inner=True, borrows=True)
 def _change_speeds(
-    rules: k.CustomerRules, state: k.CustomerState, table: Timetable, series: Series, random: Generator
+    rules: k.CustomerRules, state: k.CustomerState, table: Timetable, series: RunSeries, random: Generator
 ) -> None:
     run, leg = series.place[RUN], series.place[LEG]
     stretch = table.stretches[leg]
@@ -136,7 +136,7 @@ def _change_speeds(
 
 
 @kernel(inner=True, borrows=True)
-def _note(rules: k.CustomerRules, state: k.CustomerState, record: r.Record, series: Series, time: int) -> None:
+def _note(rules: k.CustomerRules, state: k.CustomerState, record: r.Record, series: RunSeries, time: int) -> None:
     totals, run = record.totals, series.place[RUN]
     for row in range(series.sums.shape[2]):
         series.sums[LENGTHS, time, row] += state.registers[row]

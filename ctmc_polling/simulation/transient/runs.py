@@ -30,7 +30,7 @@ MOST_STALLS = 50  # calls in a row in which no time passes
 TOO_LONG = "Ask for earlier times, or lower the demand."
 
 
-class Tally(NamedTuple):
+class RunTally(NamedTuple):
     """What each group has seen in so many `runs` of its own."""
 
     runs: int
@@ -52,14 +52,14 @@ class Runs:
         self._room = self._first.pool.shape[1] + int(scenario.lengths.max())
         self._table = _timetable(scenario._replace(model=model), times, self._rules, self._first)
         shape = len(times), len(model.rows)
-        self.tally = Tally(
+        self.tally = RunTally(
             0,
             np.zeros((REPLICATIONS, 3, *shape)),
             np.zeros((REPLICATIONS, 0, *shape), np.int32),
             np.zeros(REPLICATIONS),
         )
 
-    def extend(self, runs: int) -> Tally:
+    def extend(self, runs: int) -> RunTally:
         """Bring each group to so many runs."""
         before = self.tally
         done, *shape = before.lengths.shape[1:]
@@ -68,12 +68,12 @@ class Runs:
         lengths = before.lengths
         if kept > done:
             lengths = np.pad(lengths, [(0, 0), (0, kept - done), (0, 0), (0, 0)])
-        after = Tally(runs, before.sums.copy(), lengths, before.steps.copy())
+        after = RunTally(runs, before.sums.copy(), lengths, before.steps.copy())
         list(in_threads(lambda group: self._play(group, before.runs, after), range(REPLICATIONS)))
         self.tally = after
         return after
 
-    def _play(self, group: int, first: int, tally: Tally) -> None:
+    def _play(self, group: int, first: int, tally: RunTally) -> None:
         changing = ("laws", "poisson", "switches", "speeds")
         rules = self._rules._replace(**{name: getattr(self._rules, name).copy() for name in changing})
         words = self._table.first_words.copy()
@@ -82,7 +82,7 @@ class Runs:
         for run in range(first, tally.runs, LONGEST_SERIES):
             starts = _draw_starts(self._model, min(LONGEST_SERIES, tally.runs - run), random)
             place, left = np.array([0, 0, -1, 0]), np.zeros(1)
-            series = replaying.Series(*starts, place, left, words, tally.sums[group], tally.lengths[group, run:])
+            series = replaying.RunSeries(*starts, place, left, words, tally.sums[group], tally.lengths[group, run:])
             outcome, stalls = replaying.PAUSED, 0
             while outcome != replaying.FINISHED:
                 checkpoint()
