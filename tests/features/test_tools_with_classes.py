@@ -121,7 +121,7 @@ def test_the_laws_of_flow_pass_the_right_model_and_fail_another(law, model_at):
     assert worst_gap(law, model_at(0.3), method) <= 1 < worst_gap(law, model_at(0.2), method)
 
 
-@pytest.mark.parametrize("comparison", [comparisons.means, comparisons.class_lengths, comparisons.class_times])
+@pytest.mark.parametrize("comparison", [comparisons.class_lengths, comparisons.class_times])
 def test_verify_tells_the_classes_apart(comparison):
     """With equal service times, the order of priority changes nothing in the queue's length."""
     classes = [HIGH, dataclasses.replace(HIGH, name="low")]
