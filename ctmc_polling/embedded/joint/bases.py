@@ -10,6 +10,7 @@ from scipy.linalg import solve_triangular
 
 from ctmc_polling.embedded.algebra import triangle_of
 from ctmc_polling.embedded.cells.layouts import Arrangement
+from ctmc_polling.embedded.joint.interruptions import RestLaws, by_code
 from ctmc_polling.embedded.tensors.norms import POWERS, Gauge
 from ctmc_polling.embedded.visits.registers import BEGUN, PHASE, PLACE
 from ctmc_polling.model.automata.difference_bounds import LENGTH
@@ -36,10 +37,14 @@ class Smoothing(NamedTuple):
 
 
 class Norm(NamedTuple):
-    """`work` is that of one customer, in a unit that suits the whole model."""
+    """`work` is that of one customer, in a unit that suits the whole model.
+
+    In each state the work may be `more` than that, in customers, since it knows their classes or a service time.
+    """
 
     smoothing: Smoothing
     work: float
+    more: np.ndarray | float = 0.0
 
 
 class Counts(NamedTuple):
@@ -74,7 +79,7 @@ class Basis:
 
     Its states are the `rows`, which have a cell in place of a length. With a cap the weights are the root of the tail
     P(N >= n), and else the cells' own. They are multiplied by the `shares` of what else a state holds.
-    `rests` may have orthonormal laws of what is left of an interrupted service, as columns.
+    `rests` may have laws of what is left of an interrupted service.
     Then the coordinates are in equal `blocks`: one for the states without such a service, and one for each law.
     `parts` has the functions of the first block, and those that the others share.
     """
@@ -87,9 +92,9 @@ class Basis:
         shares: np.ndarray,
         tail: np.ndarray,
         norm: Norm,
-        rests: np.ndarray | None,
+        rests: RestLaws | None,
     ) -> None:
-        smoothing, work = norm
+        smoothing, work, more = norm
         self.layout, self.rows, self.shares = layout, rows, shares
         lengths, cells = rows[:, LENGTH], layout.ruler.cells
         tails = np.maximum(tail / tail[lengths.min(initial=len(tail) - 1)], LEAST_TAIL)[lengths]
@@ -103,7 +108,7 @@ class Basis:
             Patch(own, *_functions(rows[own], counts.taken(own), roots[own], shapes[own], smoothing))
             for own in codes[:2]
         ]
-        self.blocks = 1 if rests is None else 1 + rests.shape[1]
+        self.blocks = 1 if rests is None else 1 + rests.trial.shape[1]
         width = max(part.trial.shape[1] for part in self.parts)
         self.size = self.blocks * width
         require_memory(56.0 * len(rows) * self.size, "the coordinates of one queue")
@@ -112,12 +117,15 @@ class Basis:
             padded = np.pad(functions, ((0, 0), (0, 0), (0, width - functions[0].shape[1])))
             self.parts[k] = Patch(states, *padded)
             if k and rests is not None:
-                both[:, np.concatenate(codes[1:]), width:] = np.kron(rests, padded)
+                both[:, np.concatenate(codes[1:]), width:] = list(map(np.kron, rests[:2], padded))
+                self.shares = shares.copy()
+                self.shares[np.concatenate(codes[1:])] *= np.repeat(rests.usual, len(states))
             else:
                 both[:, states, :width] = padded
-        self.powers = self.trial.T @ (work * cells.points[lengths, None]) ** np.arange(POWERS)
+        self.powers = self.trial.T @ (work * (cells.points[lengths] + more))[:, None] ** np.arange(POWERS)
         # Each coordinate lies near one length, and has the tail of that.
-        logs = np.log(tails) @ np.square(self.trial / np.where(roots > 0, roots, 1.0)[:, None])
+        squares = np.square(self.trial / np.where(roots > 0, roots, 1.0)[:, None])
+        logs = np.log(tails) @ squares / (squares.sum(axis=0) + LEAST_TAIL)
         self.roots = np.exp(logs / 2)
         # A law of the rest may have no mass, so all blocks after the second take their weights from that.
         self.kin = np.repeat(width * (np.arange(self.blocks) - 1).clip(min=0), width)
@@ -149,11 +157,6 @@ def shares_of(rows: np.ndarray, phase_shares: np.ndarray, has_classes: bool = Fa
     codes = max(len(np.unique(rows[:, BEGUN])) - 1, 1)
     places = np.where((rows[:, PLACE] > 0) | has_classes, np.bincount(rows[:, LENGTH])[rows[:, LENGTH]], 1)
     return phases * np.where(rows[:, BEGUN] > 0, BEGUN_SHARE / codes, 1.0) / places
-
-
-def by_code(rows: np.ndarray) -> list[np.ndarray]:
-    """The states without an interrupted service, and then those for each state of its clock."""
-    return [np.flatnonzero(rows[:, BEGUN] == code) for code in np.unique(rows[:, BEGUN])]
 
 
 def _functions(

@@ -67,7 +67,8 @@ def debts_of(system: System, moves: list[Transfer], marginals: np.ndarray, queue
     debts = np.zeros((len(queues), len(mean)))
     for row, queue in zip(debts, queues, strict=True):
         length, own = 0 * ones, slice(firsts[queue], firsts[queue + 1])
-        length[own] = system.powers[own, 1] / system.stations[queue].norm.work
+        basis = system.stations[queue].basis
+        length[own] = basis.trial.T @ basis.layout.ruler.cells.points[basis.lengths]
         whole = gmres(operator, swept(row, length), rtol=ACCURACY, restart=MOST_STEPS, maxiter=1)[0]
         row[:] = swept(whole, length, only_pending=True)
     return debts.reshape(len(queues), len(feedback), -1)

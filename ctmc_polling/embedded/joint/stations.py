@@ -22,7 +22,7 @@ from ctmc_polling.embedded.visits.machines import Machine
 from ctmc_polling.embedded.visits.modes import Modes, Stage
 from ctmc_polling.embedded.visits.networks import Edges
 from ctmc_polling.embedded.visits.nodes import Skeleton
-from ctmc_polling.embedded.visits.registers import PLACE, Links, RowTable
+from ctmc_polling.embedded.visits.registers import BEGUN, PLACE, Links, RowTable
 from ctmc_polling.embedded.visits.spectra import DEPTH, Spectrum
 from ctmc_polling.embedded.visits.streams import UNTAGGED, Classes, Stream, Tag
 from ctmc_polling.embedded.visits.timing import Resolution
@@ -152,9 +152,17 @@ class Station:
             if self.is_own_rule and not tag.is_set:
                 smoothing = smoothing._replace(functions=smoothing.functions * OWN_RULE_FUNCTIONS)
             tail = tail if not tag.is_set else np.append(1.0, tail[:-1])
-            norm = self.norm._replace(smoothing=smoothing)
+            norm = self.norm._replace(smoothing=smoothing, more=self._more_work(rows))
             self._bases[tag] = Basis(layout, rows, counts, shares, tail, norm, self._rests)
         return self._bases[tag]
+
+    def _more_work(self, rows: np.ndarray) -> np.ndarray | float:
+        mean = self.queue.service.moment(1)
+        if budget := self.modes.timing.budget:
+            return np.where(rows[:, BEGUN] > 0, budget.sizes(rows[:, BEGUN] - 1) / mean - 1, 0.0)
+        if self._classes:
+            return self._classes.counts(rows) @ [law.moment(1) / mean - 1 for law in self.queue.services]
+        return 0.0
 
     def _counts(self, rows: np.ndarray, tag: Tag) -> Counts:
         """Each class, and in a tagged customer's own those up to its place and those behind it."""

@@ -71,7 +71,7 @@ def saturated(model: Model, served: np.ndarray, queue: int) -> tuple[float, floa
     dispersions = 1 + company(model) + 2 * np.array(list(map(burst, queues)))
     free = cycle * rates * (squares + (dispersions - 1) * means**2)
     times = sum(count * (law.moment(2) - law.moment(1) ** 2) for count, law in walks if law)
-    # A fixed timer fixes a visit's time, and a limit the number that it serves. Otherwise that is taken to be geometric.
+    # A fixed timer fixes the time of a visit, and a limit its services. Otherwise those are taken to be geometric.
     is_timed = np.array(list(map(_has_fixed_time, queues)))
     ratios = np.divide(squares, means**2, out=np.ones(len(means)), where=means > 0)
     times += np.where(is_long, served * (squares - means**2) * ~is_timed, free) @ (works > 0)

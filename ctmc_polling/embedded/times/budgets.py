@@ -7,12 +7,14 @@ import numpy as np
 
 from ctmc_polling.embedded.times import densities
 from ctmc_polling.embedded.times.clocks import FRESH, WHOLE_LATTICE, racing_edges
+from ctmc_polling.embedded.times.credits import CreditClock
 from ctmc_polling.embedded.times.grids import TIE, Quadrature, TimeGrid, distinct
 from ctmc_polling.embedded.times.lattices import step_of
 from ctmc_polling.embedded.times.races import MOST_CUTS, Outcomes, Winner
 from ctmc_polling.model.distributions import Law, Uniform
 
 LONGEST_PER_CELL = 6.0  # services in a cell of a wide budget, times the degree; they have smoothed its steps by then
+FEW_CREDITS, MOST_CREDITS = 100, 20_000  # exact states, between which it pays to reduce them
 SIZE_GROWTH = 2.0  # from one cell of the service times to the next
 
 
@@ -73,6 +75,10 @@ class BudgetClock:
             np.repeat([Winner.SERVICE, Winner.TIMER], [len(lefts), len(heads)]), states, np.vstack(measures)
         )
 
+    def sizes(self, states: np.ndarray) -> np.ndarray:
+        """Of the services that are in these states."""
+        return self._sizes.points[(states - 1) // len(self._needs.points)]
+
     def _spread(self, grid: TimeGrid, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """An exact fit leaves 0, and not a rounding error."""
         return grid.spread(np.where(np.abs(times) <= TIE * self._whole, 0.0, times))
@@ -85,7 +91,15 @@ class BudgetClock:
         return densities.rule_of(self._service, self._negligible, np.concatenate([[left + self._slack], *cuts]))
 
 
-budget_of = functools.lru_cache(maxsize=256)(BudgetClock)
+@functools.lru_cache(maxsize=256)
+def budget_of(
+    service: Law, whole: float, carries: bool, degree: int, negligible: float, slot: float | None
+) -> BudgetClock | CreditClock:
+    if carries and (atoms := service.atoms()) and densities.few_atoms(service) is not None:
+        step = step_of(distinct(np.append(atoms[0], whole)))
+        if step and FEW_CREDITS * step < max(whole, atoms[0].sum()) <= MOST_CREDITS * step:
+            return CreditClock(*atoms, whole, step, degree)
+    return BudgetClock(service, whole, carries, degree, negligible, slot)
 
 
 def _gathered(points: np.ndarray, shares: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

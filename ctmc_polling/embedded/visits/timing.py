@@ -48,12 +48,12 @@ class Timing:
         self._queue, self._program, self._resolution = queue, program, resolution
         _, degree, negligible, _ = resolution
         timers = tuple(dict.fromkeys(edge.timer for edge in program.edges if edge.timer))
-        self._budget = None
+        self.budget = None
         self._timers: dict[Law, Clock] = {}
         self.services = [self._clock(law) for law in queue.services]
         if program.budget:
             carries = program.budget == "carried"
-            self._budget = budget_of(queue.service, timers[0].moment(1), carries, degree, negligible, queue.slot)
+            self.budget = budget_of(queue.service, timers[0].moment(1), carries, degree, negligible, queue.slot)
         elif not queue.slot:
             waits = any(edge.event == "arrival" for edge in program.edges)
             self.services, self._timers = racing_clocks(
@@ -75,15 +75,15 @@ class Timing:
     @property
     def is_exact(self) -> bool:
         """Whether a begun service has the same states at every level."""
-        return bool(self._queue.slot) or not (self._budget or isinstance(self.services[0], GridClock))
+        return bool(self._queue.slot) or not (self.budget or isinstance(self.services[0], GridClock))
 
     def outcomes(self, mode: LocalState, states: States, second: Law | None, is_open: bool) -> Outcomes:
         """`second` is the law of the timer, the set-up or the switchover."""
         grid, _, negligible, races = self._resolution
         service, timer, since = states
         key: tuple[object, ...]
-        if self._budget and mode.step == "serve":
-            key, run = (self._budget, service, timer), functools.partial(self._budget.outcomes, service, timer, grid)
+        if self.budget and mode.step == "serve":
+            key, run = (self.budget, service, timer), functools.partial(self.budget.outcomes, service, timer, grid)
         else:
             own = (self.services[mode.started], service) if mode.step == "serve" else None
             other = (self._timers.get(second) or self._clock(second), timer) if second else None
