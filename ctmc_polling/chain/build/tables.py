@@ -1,6 +1,5 @@
 """A composition flattened into the arrays that the assembly kernel reads."""
 
-import collections
 import functools
 from typing import NamedTuple
 
@@ -10,6 +9,7 @@ import numpy as np
 from ctmc_polling.dynamics.events import TANGIBLE, UNSTARTED, EventKind
 from ctmc_polling.dynamics.server import Mode, Rule, ServerModes
 from ctmc_polling.model.automata.lowering import Test, Update
+from ctmc_polling.model.automata.parser import LengthOf
 from ctmc_polling.model.system import Group, ModelRow
 from ctmc_polling.results.result import Epoch
 
@@ -66,18 +66,17 @@ class RuleTables:
         rows = []
         rules = []
         ends = [0]
-        sums: dict[tuple[tuple[object, int], ...], int] = {}
+        sums: dict[tuple[tuple[int | LengthOf, int], ...], int] = {}
         no_test, no_update = Test(0, 0, 0), Update(-1, 0, 0, less=composition.zero)
         for mode in listed:  # grows while it is read
             own = composition.rules[mode]
-            sharing = collections.Counter(rule.test for rule in own)
             for rule in own:
                 arrival = (number_of(rule.if_full), rule.queue) if rule.if_full else (-1, -1)
                 *sides, terms = rule.test or no_test
                 test = *sides, sums.setdefault(terms, len(sums)) if terms else -1
                 *update, _, less = rule.update or no_update
                 # The tests of a vanishing mode exclude each other, but several rules may share one.
-                is_only_way = sharing[rule.test] == 1 if rule.test else len(own) == 1
+                is_only_way = sum(other.test == rule.test for other in own) == 1 if rule.test else len(own) == 1
                 rows.append((number_of(rule.target), *arrival, *test, *update, less, rule.is_each, is_only_way))
                 rules.append(rule)
             ends.append(len(rows))
