@@ -51,15 +51,15 @@ def analyse_invariants(program: Program, traffic: Traffic) -> None:
 
 
 def takes_time_when_empty(program: Program) -> bool:
-    """Whether a visit can last a while though the whole system is empty."""
+    """Whether a visit can last a while though the whole system has long been empty."""
     pending = [(program.nodes[AWAY].after("visit") or AWAY, (0,) * (FIRST_COUNTER + len(program.counters)))]
     seen = set(pending)
     while pending:
         index, values = pending.pop()
         node = program.nodes[index]
-        if node.activity == "wait":
+        if (node.activity == "wait" and node.after("gap") is None) or any(edge.restarts_gap for edge in node.edges):
             return True
-        for edge in node.edges if node.activity == "instant" else ():
+        for edge in (edge for edge in node.edges if node.activity == "instant" or edge.event == "gap"):
             if edge.test and not edge.test.holds(functools.partial(_in_empty_system, values)):
                 continue
             changed = list(values)
