@@ -90,7 +90,7 @@ class _Replication:
                     self._make_room()
                 if stuck > 50 * STEPS_PER_CALL:
                     raise UnsupportedError(
-                        "the server goes round without time passing, and does not park.",
+                        "the server goes round without time passing, though customers are waiting.",
                         "Give the model a switchover time.",
                         refers=True,
                     )
@@ -129,14 +129,15 @@ class Replications:
         self.steps = 0
         self._rules = levy_encoding.rules_of(model) if isinstance(model, LevyModel) else encoding.rules_of(model)
         # A pilot has other random numbers than the run that it informs.
-        is_pilot = any(np.any(start.lengths) or start.forced_coin >= 0 for start in starts)
+        is_usual = np.array([not np.any(start.lengths) and start.forced_coin < 0 for start in starts])
+        is_pilot = not is_usual.all()
         seeds = np.random.SeedSequence(seed, n_children_spawned=is_pilot * REPLICATIONS).spawn(REPLICATIONS)
         lasting = encoding.lasting_counters(model) if isinstance(model, Model) else []
         self._replications = [_Replication(model, *pair, lasting) for pair in zip(seeds, starts, strict=True)]
         # A count keeps time nearly exactly, so the replications of a run would all be cut off at the same place in it.
-        # Slots can keep them in step too, but there a shift of some cycles parts them.
-        is_slotted = isinstance(model, Model) and model.slot
-        self._most_shift = 0.0 if is_pilot else math.inf if lasting else pace.first_span if is_slotted else 0.0
+        # Slots can keep them in step too, but a shift of some cycles parts them. A pilot's excursions get none.
+        in_slots = pace.first_span if isinstance(model, Model) and model.slot else 0.0
+        self._most_shifts = np.where(is_usual, math.inf if lasting and not is_pilot else in_slots, 0.0)
         self._last_span = 0.0
 
     def have_tossed(self) -> bool:
@@ -145,8 +146,9 @@ class Replications:
 
     def stage(self, span: float, wanted: list[int], samples: int, label: str) -> RunStage:
         """Go on for `span` in each replication, and keep at most `samples` rows in all of each wanted stream."""
-        if shift := min(self._most_shift, self._last_span):
-            self._advance([shift * each.random.random() for each in self._replications], [], 0, "warming up")
+        if (shifts := np.minimum(self._most_shifts, self._last_span)).any():
+            shifts *= [each.random.random() for each in self._replications]
+            self._advance(shifts.tolist(), [], 0, "warming up")
         self._last_span = span
         return self._advance([span] * REPLICATIONS, wanted, samples, label)
 

@@ -82,7 +82,7 @@ def _nodes(
             if operation == k.SERVE and program.budget:
                 real, bound = known.ticks(budget), BUDGETS[program.budget]
             elif node.after("gap") is not None:
-                real, bound = known.ticks(program.gap), k.GAP
+                bound = k.GAP
         elif edge.test and edge.test.terms:
             operation = k.SUM
             operands = [len(terms), len(terms) + len(edge.test.terms), edge.test.most]
@@ -173,6 +173,7 @@ def rules_of(model: Model) -> k.CustomerRules:
         queues.append(columns | _service_columns(queue, queue.services[0], known))
         columns |= {k.PRIMING: first + AWAY, k.FIRST_LINE: 0, k.END_LINE: 0}  # a class has no automaton, and no classes
         classes += [columns | _service_columns(queue, each.service, known) for each in queue.classes]
+    gaps = np.array([program.gap for program in model.programs], float)
     ways = list(np.array(model.route.matrix)) if isinstance(model.route, Random) else []
     changeovers = _changeovers(model, known, len(nodes))
     return k.CustomerRules(
@@ -182,6 +183,7 @@ def rules_of(model: Model) -> k.CustomerRules:
         cumulative(ways, [1.0] * len(ways)),
         np.array([row for row, _ in nodes]),
         np.array([real for _, real in nodes]),
+        known.ticks(gaps if gaps.any() else gaps[:0]),
         np.array(terms, np.int64).reshape(-1, 2),
         *_poisson_groups(model),
         _routing(model),

@@ -47,7 +47,7 @@ def run(
             state.server[k.PENDING] = k.NOBODY
         if step == k.APPROACH:
             here = rules.stops[stop]
-            step, switching = visits.reach(rules, state, stop, random)
+            step, switching = visits.reach(rules, state, stop, now, random)
         if step == k.READY or step == k.LAP:
             here = rules.stops[stop]
             if here == 0 and step == k.READY:
@@ -78,7 +78,7 @@ def run(
                 own, sharing = services.serve(rules, state, record, node, here, random, observer)
                 timer, is_serving = services.untied(rules, node, timer, own), True
             elif nodes[node, k.BOUND] == k.GAP:
-                own = max(state.current[here, k.JOINED] + rules.reals[node] - now, 0.0)
+                own = max(state.current[here, k.JOINED] + rules.gaps[here] - now, 0.0)
         if step == k.DEPART:
             step, switching = k.SWITCH, visits.set_out(rules, state, record, stop, random)
         own = switching if step == k.SWITCH or step == k.SETUP else own
@@ -125,7 +125,7 @@ def run(
             if len(rules.routing):
                 group, is_routed = pick(rules.routing, here, random) - 1, True
         elif passed == own and not (is_slotted and passed):  # the arrivals at a boundary may still renew the gap
-            node = nodes[node, k.NEXT]
+            node, state.current[here, k.JOINED] = nodes[node, k.NEXT], -math.inf
         elif is_slotted:
             pass
         elif passed == due and which == k.NEXT_ARRIVAL:

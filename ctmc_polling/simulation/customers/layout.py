@@ -20,7 +20,7 @@ APPROACH, READY, LAP, DEPART, VISIT, SETUP, STAY, SWITCH, PARKED = range(9)
 # The columns of `nodes`. A SUM has the `terms` from LEFT up to RIGHT. A SERVE has as LEFT the register that counts
 # those whom it may take. A WAIT goes to NEXT when its gap is over.
 OPERATION, NEXT, OTHERWISE, ON_ARRIVAL, LEFT, RIGHT, CONSTANT, BOUND = range(8)
-UNBOUND, LOST_BUDGET, CARRIED_BUDGET, GAP = range(4)  # a node's BOUND, whose time is among the `reals`
+UNBOUND, LOST_BUDGET, CARRIED_BUDGET, GAP = range(4)  # a node's BOUND
 ENTRY, SWITCHOVER, GATE, PRIMING, SERVICE, ORDER, CAPACITY, PHASES = range(8)  # of `queues`
 SET_UP, PATIENCE, RENEWAL, AHEAD = range(8, 12)  # AHEAD is the register of those before the gate
 OWNER, FIRST_LINE, END_LINE, BATCH, SOURCES, SIZES = range(12, 18)  # SIZES is the law of how many a renewal brings
@@ -45,7 +45,8 @@ class CustomerRules(NamedTuple):
     stops: Array
     onward: Array  # the chances of each next stop; empty if they come in turn
     nodes: Array  # the disciplines' automata
-    reals: Array  # each node's probability, budget or gap
+    reals: Array  # each node's probability, or its budget
+    gaps: Array  # of each queue; empty if none has one
     terms: Array  # of the guards with sums: a register and its coefficient in each row
     poisson: Array  # cumulative rates of the groups, for each visit and then its switchover
     group_starts: Array  # into `groups`; group i is one customer for line i

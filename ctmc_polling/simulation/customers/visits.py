@@ -41,10 +41,16 @@ def set_out(rules: k.CustomerRules, state: k.CustomerState, record: r.Record, st
 
 
 @event
-def reach(rules: k.CustomerRules, state: k.CustomerState, stop: int, random: Generator) -> tuple[int, float]:
-    """Give the server's next step, and the time of a set-up."""
+def reach(
+    rules: k.CustomerRules, state: k.CustomerState, stop: int, now: float, random: Generator
+) -> tuple[int, float]:
+    """Give the server's next step, and the time of a set-up. It parks only once every gap is over."""
     if rules.parks and stop == 0 and is_empty(state):
-        return k.LAP, 0.0
+        lingers = False
+        for queue in range(len(rules.gaps)):
+            lingers |= state.current[queue, k.JOINED] + rules.gaps[queue] > now
+        if not lingers:
+            return k.LAP, 0.0
     here = rules.stops[stop]
     if rules.queues[here, k.SET_UP] >= 0 and state.registers[here]:
         return k.SETUP, draw(rules.laws, rules.phases, rules.queues[here, k.SET_UP], random)
