@@ -190,6 +190,7 @@ def rules_of(model: Model) -> k.CustomerRules:
         np.array([stop.challengers for stop in model.stops], np.int64),
         changeovers,
         cumulative(switches, [row.sum() for row in switches]),
+        np.ones(len(model.queues)),
         int(model.largest_batches.max()),
         model.parks,
         model.idle == "stay",

@@ -9,7 +9,7 @@ from ctmc_polling.simulation import records as r
 from ctmc_polling.simulation.customers import arrivals, boundaries, noting, services, visits
 from ctmc_polling.simulation.customers import layout as k
 from ctmc_polling.simulation.customers.noting import event
-from ctmc_polling.simulation.drawing import draw, pick
+from ctmc_polling.simulation.drawing import pick
 
 
 @kernel(borrows=True)
@@ -130,7 +130,7 @@ def run(
             pass
         elif passed == due and which == k.NEXT_ARRIVAL:
             group = whose
-            state.current[whose, which] += draw(rules.laws, rules.phases, rules.queues[whose, k.RENEWAL], random)
+            arrivals.renew(rules, state, whose, random)
         elif passed == due:
             services.abandon(rules, state, record, whose, which == k.LIMIT, now, observer)
         elif timer > 0:
@@ -176,7 +176,7 @@ def _time_to_deadline(
 ) -> tuple[float, int, int]:
     """With its line, and its column of `current`. At a tie with an arrival in continuous time the server goes first."""
     due, whose, which = services.next_deadline(state, served)
-    due = max(due - now, 0.0)
+    due = max(boundaries.reached(due - now) if rules.is_slotted else due - now, 0.0)
     if which == k.NEXT_ARRIVAL and due > horizon * (1 - k.TIE) and not rules.is_slotted:
         due = math.inf
     return due, whose, which
