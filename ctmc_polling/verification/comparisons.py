@@ -314,10 +314,10 @@ def flow_balance(model: Model | LevyModel, method: MethodRun) -> Pairs:
         yield FigurePair("share of time at work", _exact(check_work_stability(model)), method.serving())
         return
     rates = _flows(model, method)[1]
-    if any(map(may_waste_service, model.queues)):
-        raise UnsupportedError("one who leaves during an interruption takes an unknown part of a service along.")
     if any(queue.patience and (queue.program().budget or not order_is_blind(queue)) for queue in model.queues):
         raise UnsupportedError("who runs out of patience depends on service times, so the work done is unknown.")
+    if any(map(may_waste_service, model.queues)):
+        raise UnsupportedError("one who leaves during an interruption takes an unknown part of a service along.")
     most, margins = np.zeros((2, len(model.queues)))
     for row, (queue, rank) in enumerate(model.rows):
         if rank is not None or not model.queues[queue].classes:
