@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -151,7 +151,7 @@ def _timetable(
     )
 
 
-def _without_pool(state: k.CustomerState) -> dict[str, np.ndarray]:
+def _without_pool(state: k.CustomerState) -> dict[str, Any]:
     return {name: part for name, part in state._asdict().items() if name != "pool" and np.ndim(part)}
 
 
