@@ -37,7 +37,7 @@ def by_differences(solved: Comparison, tol: float, caps: np.ndarray | None, list
         with progress_within(lambda: stage):
             return _slope(solved, tol, caps, listed[index])
 
-    return derivative_table(solved.top.model.names, listed, slope, solved.error)
+    return derivative_table(solved.top.model.row_names, listed, slope, solved.error)
 
 
 def _slope(solved: Comparison, tol: float, caps: np.ndarray | None, parameter: Parameter) -> Slope:
@@ -67,5 +67,5 @@ def _slope(solved: Comparison, tol: float, caps: np.ndarray | None, parameter: P
 
 
 def _means(comparison: Comparison) -> NoisyMeans:
-    values = np.array(comparison.top.means).T[[0, 2]]
+    values = np.array(comparison.top.row_means).T[[0, 2]]
     return NoisyMeans(values, np.full(values.shape, min(comparison.size, 1e300)))

@@ -280,7 +280,6 @@ _EMBEDDED_CLASHES = {
     "batch service": ("patience", "your own automaton"),
     "slots": (
         "patience",
-        "classes",
         "Markovian arrivals",
         "rates by position",
         "finite sources",

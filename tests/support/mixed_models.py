@@ -14,7 +14,7 @@ REFUSALS = cp.UnsupportedError, cp.TooLargeError, cp.ConvergenceError
 FAMILIES = "any", "local", "branching", "measured", "measured local"
 
 
-class _Drawing:
+class Drawing:
     def __init__(self, seed):
         self.random = np.random.default_rng([17, seed])
         self.family = FAMILIES[seed % len(FAMILIES)]
@@ -110,7 +110,7 @@ class _Drawing:
 
 def drawn(seed):
     """A valid model that is not near instability, as far as its balance tells."""
-    drawing = _Drawing(seed)
+    drawing = Drawing(seed)
     while True:
         with contextlib.suppress(cp.ModelError, cp.UnstableError):
             model = drawing.model()
@@ -123,6 +123,8 @@ def _is_small(result):
     if result.method != "solve":
         return True
     facts = result.summary().to_dict()
+    if not facts["states"] and len(result.model.row_names) > len(result.model.queues):
+        return False
     return max(cap or 150 for cap in facts["truncation"]["caps"]) * (facts["states"] or 30 * facts["rank"] ** 2) < 5e5
 
 
@@ -148,6 +150,10 @@ def figures(result, queue):
         if _is_small(result):
             questions[f"transform of {time}"] = lambda time=time: getattr(result, time)(queue).lst(0.4)
             questions[f"tail of {time}"] = lambda time=time: getattr(result, time)(queue).ccdf(3.1)
+    for name in result.model.row_names[size:]:
+        questions[f"tail of {name}"] = lambda name=name: result.queue_lengths().marginal(name).ccdf(1)
+        if _is_small(result):
+            questions[f"sojourn of {name}"] = lambda name=name: result.sojourn_time(name).ccdf(3.1)
     found = {}
     for name, question in questions.items():
         with contextlib.suppress(*REFUSALS):
@@ -176,9 +182,9 @@ METHODS = {
 }
 
 
-def answers(seed, methods=tuple(METHODS)):
+def answers(seed, methods=tuple(METHODS), draw=drawn):
     """The figures of each method that takes the model."""
-    model = drawn(seed)
+    model = draw(seed)
     found = {}
     for name in methods:
         with contextlib.suppress(*REFUSALS, cp.UnstableError):

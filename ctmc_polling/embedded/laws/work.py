@@ -29,14 +29,9 @@ class _Contents:
     """
 
     def __init__(self, station: Station) -> None:
-        queue, clock = station.queue, station.modes.timing.services[0]
-        if isinstance(clock, SlotClock) or len(set(queue.services)) > 1 or queue.program().budget:
-            raise UnsupportedError(
-                "the embedded chain has no workload for a model with slots, budgets, or classes with their own service "
-                "times.",
-                refers=True,
-            )
-        self._law, self._clock = queue.service, clock
+        self._law, clock = station.queue.service, station.modes.timing.services[0]
+        assert not isinstance(clock, SlotClock)
+        self._clock = clock
         self._states = np.arange(FRESH + 1, self._clock.size)
         self._span = self._clock.size + 1
         self._cells = station.profile.cells
@@ -71,6 +66,15 @@ class _Contents:
         return np.array([(first[: k + 1] * whole[k::-1]).sum(axis=0) for k in range(order + 1)])
 
 
+def _require_plain_work(level: Level) -> None:
+    if any(each.slot or len(set(each.services)) > 1 or each.program().budget for each in level.model.queues):
+        raise UnsupportedError(
+            "the embedded chain has no workload for a model with slots, a budget, or classes with service times of "
+            "their own.",
+            refers=True,
+        )
+
+
 def _contents(level: Level, queue: int) -> _Contents:
     return level.keeping(lambda: _Contents(level.system.stations[queue]), "contents", queue)
 
@@ -90,8 +94,7 @@ class EmbeddedWork:
         self._level = level
         self._epoch = epoch
         self._queue = queue
-        for each in range(len(level.model.queues)):  # which may refuse
-            _contents(level, each)
+        _require_plain_work(level)
         queues = level.model.queues if queue is None else [level.model.queues[queue]]
         terms = SUM_TERMS if queue is None else OWN_TERMS
         texture = singularities_of([time_of(each.service) for each in queues])
@@ -159,6 +162,7 @@ def work_on(level: Level, epoch: Epoch, queue: int | None) -> EmbeddedWork:
 
 class EmbeddedJointWork:
     def __init__(self, level: Level, epoch: Epoch) -> None:
+        _require_plain_work(level)
         self._level = level
         self._epoch = epoch
 

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.special import gammaln, xlogy
 
 from ctmc_polling.dynamics.events import UNSTARTED, LocalState, Step
 from ctmc_polling.dynamics.site import Site
@@ -137,12 +136,8 @@ def _by_class(classes: Classes, table: RowTable, chances: np.ndarray, weights: n
     A kind is a number for each class, and whether these fill the queue.
     """
     at_least = np.cumsum(chances[:, ::-1], axis=1)[:, ::-1]
-    most, ranks = int(np.flatnonzero(weights @ at_least > least).max(initial=0)), np.flatnonzero(classes.shares)
-    numbers = Links.staying(np.zeros((1, len(classes.shares)), np.int64))
-    for rank in ranks.tolist():
-        numbers = numbers.branched(0 * numbers.sources, most + 1 - numbers.rows.sum(axis=1), rank)
-    counts, totals = numbers.rows, numbers.rows.sum(axis=1)
-    ways = np.exp(gammaln(totals + 1) + (xlogy(counts, classes.shares) - gammaln(counts + 1)).sum(axis=1))
+    counts, ways = classes.splits(int(np.flatnonzero(weights @ at_least > least).max(initial=0)))
+    totals = counts.sum(axis=1)
     both = np.hstack([chances[:, totals] * ways, at_least[:, totals] * ways]).T
     kept = np.flatnonzero(both @ weights > least)
     fills, own = np.divmod(kept, len(totals))

@@ -208,6 +208,7 @@ class Modes:
         links, traffic = Links.staying(self.passed(mode, UNTAGGED).rows), self.traffic(mode)
         if slot := self.queue.slot:
             (ended,) = self._ended(mode, winner, links, UNTAGGED)
+            traffic = self._at_boundary(mode, ended)
             tagged = ended.links.then(traffic.taggings(ended.links.rows, tag).times(slot))
             found = [ended._replace(links=tagged).with_gap_restarted()]
         else:
@@ -233,11 +234,15 @@ class Modes:
         """What is due ends, then the arrivals join, and then the server decides."""
         found: list[Landing] = []
         for ended in self._ended(mode, winner, links, tag):
-            quiet, joining = self.traffic(mode).seen(tag).boundary(ended.links.rows, self.queue.slot or 1.0)
+            quiet, joining = self._at_boundary(mode, ended).seen(tag).boundary(ended.links.rows, self.queue.slot or 1.0)
             unmoved = Landing(mode, links, (True, True, True)) if winner == Winner.ARRIVAL else ended
             found += self.settled(unmoved._replace(links=ended.links.then(quiet)), until)
             found += self.settled(ended._replace(links=ended.links.then(joining)).with_gap_restarted(), until)
         return found
+
+    def _at_boundary(self, mode: LocalState, ended: Landing) -> Stream:
+        """The arrivals of a step, when its service may have ended."""
+        return self.traffic(mode._replace(started=ended.mode.started))
 
     def settled(self, landing: Landing, until: Step | None = None) -> Iterator[Landing]:
         """Where time passes again or the stage ends. With `until`, only where that step is passed on the way."""

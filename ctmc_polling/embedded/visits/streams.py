@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import comb, gammaln, xlogy
 
 from ctmc_polling.dynamics.site import Site
 from ctmc_polling.embedded.visits.registers import PHASE, PLACE, Links, columns_of
@@ -52,6 +53,16 @@ class Classes(NamedTuple):
             waiting[rank, list(own)] = list(own.values())
         return cls(rates / (rates.sum() or 1.0), steps, waiting, begun)
 
+    def splits(self, most: int) -> tuple[np.ndarray, np.ndarray]:
+        """The numbers of each class among up to so many arrivals, and their multinomial chances given their sum."""
+        found = Links.staying(np.zeros((1, len(self.shares)), np.int64))
+        for rank in np.flatnonzero(self.shares).tolist():
+            found = found.branched(0 * found.sources, most + 1 - found.rows.sum(axis=1), rank)
+        logs = gammaln(found.rows.sum(axis=1) + 1) + (xlogy(found.rows, self.shares) - gammaln(found.rows + 1)).sum(
+            axis=1
+        )
+        return found.rows, np.exp(logs)
+
     def counts(self, rows: np.ndarray) -> np.ndarray:
         """A column for each class, with the one in service."""
         ranks = np.arange(len(self.shares))
@@ -76,8 +87,17 @@ class Stream(NamedTuple):
         if not tag.is_shut:
             return self
         if self.classes and (higher := self.classes.shares * (np.arange(len(self.classes.shares)) < tag.rank)).any():
+            kept, sizes = min(higher.sum(), 1.0), np.arange(1, max(self.batches) + 1)
+            thinned = np.sum(
+                [
+                    chance * comb(whole, sizes) * kept**sizes * (1 - kept) ** (whole - sizes).clip(min=0)
+                    for whole, chance in self.batches.items()
+                ],
+                axis=0,
+            )
+            batches = dict(zip(sizes.tolist(), (thinned / thinned.sum()).tolist(), strict=True))
             classes = self.classes._replace(shares=higher / higher.sum())
-            return self._replace(arriving=self.arriving * higher.sum(), classes=classes)
+            return Stream(self.quiet, self.arriving * thinned.sum(), batches, None, classes)
         return Stream(np.zeros((1, 1)), np.zeros((1, 1)), {1: 1.0})
 
     def idle_shares(self, lengths: np.ndarray) -> np.ndarray:
@@ -94,16 +114,20 @@ class Stream(NamedTuple):
     def arrivals(self, rows: np.ndarray) -> Links:
         """Also those at which nobody finds room."""
         links = _in_phases(rows, self.arriving)
-        count, chances = len(links.sources), self.classes.shares if self.classes else list(self.batches.values())
-        found = links.taken(np.tile(np.arange(count), len(chances)))
-        weights = found.weights * np.repeat(chances, count) * self.idle_shares(found.rows[:, LENGTH])
-        room = found.rows[:, CAP] - found.rows[:, LENGTH]
-        if self.classes:
-            found.rows[:] += np.repeat(self.classes.steps, count, axis=0) * (room > 0)[:, None]
-        else:
-            found.rows[:, LENGTH] += np.minimum(np.repeat(list(self.batches), count), room)
-        found = found._replace(weights=weights)
-        return found if weights.all() else found.taken(np.flatnonzero(weights))
+        count = len(links.sources)
+        found = links.taken(np.tile(np.arange(count), len(self.batches)))
+        weights = (
+            found.weights * np.repeat(list(self.batches.values()), count) * self.idle_shares(found.rows[:, LENGTH])
+        )
+        kept = np.flatnonzero(weights)
+        found = found._replace(weights=weights).taken(kept)
+        joining = np.minimum(np.repeat(list(self.batches), count)[kept], found.rows[:, CAP] - found.rows[:, LENGTH])
+        if not self.classes:
+            found.rows[:, LENGTH] += joining
+            return found
+        numbers, chances = self.classes.splits(max(self.batches))
+        which, split = np.nonzero(joining[:, None] == numbers.sum(axis=1))
+        return found.then(Links(which, found.rows[which] + (numbers @ self.classes.steps)[split], chances[split]))
 
     def joinings(self, rows: np.ndarray) -> Links:
         links = self.arrivals(rows)
@@ -114,7 +138,12 @@ class Stream(NamedTuple):
         if self.classes or not tag.is_shut:
             links = self.joinings(rows)
             before = self.counts(rows[links.sources], tag)
-            return links.branched(before + 1, self.counts(links.rows, tag) - before, PLACE)
+            links = links.branched(before + 1, self.counts(links.rows, tag) - before, PLACE)
+            if self.classes and tag.is_shut:  # without those behind it in its own batch
+                links.rows[:] -= np.outer(
+                    self.counts(links.rows, tag) - links.rows[:, PLACE], self.classes.steps[tag.rank]
+                )
+            return links
         rates = self.arriving.sum(axis=1)[rows[:, PHASE]] * self.idle_shares(rows[:, LENGTH])
         reaching = np.cumsum(np.bincount(list(self.batches), list(self.batches.values()))[::-1])[::-1]
         counts = np.minimum(len(reaching) - 1, rows[:, CAP] - rows[:, LENGTH]) * (rates != 0)
