@@ -50,10 +50,11 @@ def entries(lines):
 
 
 def assert_still_there(pinned):
-    """Members, keys and optional arguments may be added."""
+    """Members, keys and optional arguments may be added, and an argument may get a default."""
     now = entries(surface())
     for key, arguments in entries(pinned).items():
-        assert now[key][: len(arguments)] == arguments, key
+        kept = [new if "=" in old else new.partition("=")[0] for old, new in zip(arguments, now[key], strict=False)]
+        assert kept == arguments, key
         assert all(added == "*" or "=" in added for added in now[key][len(arguments) :]), key
 
 

@@ -25,7 +25,7 @@ def in_slots(value: Value, slot: float | None) -> Value:
     if isinstance(value, Law):
         if slot and (atoms := value.atoms()) is None:
             raise ModelError(
-                f"a {value.kind} time is not whole slots. In a model with a slot, use a deterministic, discrete or "
+                f"the {value.kind} law is not whole slots. In a model with a slot, use a deterministic, discrete or "
                 "geometric law."
             )
         require_whole("the time", atoms[0] if slot and atoms else np.zeros(0), slot)

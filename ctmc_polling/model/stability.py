@@ -243,9 +243,10 @@ def _balanced(model: Model, times: _Times, limits: list[float | None]) -> Balanc
         if load + (1 - load) * pressures[i] >= _BOUNDARY:
             every = [arrivals[j] / visits[j] / each for j, each in enumerate(limits) if unbounded[j] and each]
             needed, served = _told_apart(arrivals[i] / visits[i], most)
+            arrive = "customer arrives" if needed == "1" else "customers arrive"
             raise _unstable(
                 1 + (1 - load) * sum(max(pressure - 1, 0.0) for pressure in every),
-                f"queue {model.names[i]!r} is unstable: on average, {needed} customers arrive from one visit to the "
+                f"queue {model.names[i]!r} is unstable: on average, {needed} {arrive} from one visit to the "
                 f"next, but a visit serves at most {served}.",
                 f"{_LONGER_VISITS.get(type(queues[i].discipline), 'Let a visit serve more')}, "
                 f"or {_lower_load(model, load, max(every))}.",

@@ -3,6 +3,7 @@
 import ctmc_polling as cp
 from ctmc_polling.model import scope
 from tests.support.models import exp, queue
+from tests.support.service_models import CROWDING
 
 
 def _with(model=None, rate=0.1, service=1.0, discipline="gated", **fields):
@@ -39,6 +40,16 @@ EXAMPLES = {
     "priority routes": _with({"route": cp.Priority([1, 0])}),
     "a server that stays": _with({"idle": "stay"}),
     "shortest job first": _with(order="sjf"),
+    "slotted time": cp.Model(
+        [queue(cp.PerSlot([0.9, 0.1]), cp.Geometric(2), "gated", cp.Deterministic(1))] * 2, slot=1
+    ),
+    "budgets of work": _with(service=cp.Deterministic(1), discipline=cp.WorkLimited(2)),
+    "deficit round robin": _with(discipline=cp.DeficitRoundRobin(2)),
+    "actuated service": _with(discipline=cp.Actuated(1, 5, 1)),
+    "batch service": _with(service_batch=2),
+    "classes": cp.Model([cp.Queue(classes=[cp.CustomerClass(name, 0.1, exp(1)) for name in "ab"], discipline="gated")]),
+    "finite sources": _with(rate=cp.FiniteSource(3, 0.1)),
+    "guards with sums": _with(discipline=CROWDING),
 }
 
 

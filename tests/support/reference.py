@@ -6,6 +6,7 @@ from pathlib import Path
 FOLDER = Path(__file__).parents[2] / "data" / "reference"
 CASES = {case["id"]: case for case in json.loads((FOLDER / "cases.json").read_text())["cases"]}
 PUBLISHED = json.loads((FOLDER / "published.json").read_text())
+SERVICE = json.loads((FOLDER / "service.json").read_text())["cases"]
 
 
 def asked(result, value):
