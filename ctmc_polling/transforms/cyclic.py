@@ -297,7 +297,7 @@ class CustomerAnalysis(_BranchingAnalysis):
         if self._is_blind(queue):
             return self._blind_wait(queue, rank)
         try:
-            return self._customer_time(self._rows.index(ModelRow(queue, rank)), False).moment(1)
+            return float(self._customer_time(self._rows.index(ModelRow(queue, rank)), False).moment(1))
         except UnsupportedError:
             return math.nan
 
@@ -322,7 +322,7 @@ class CustomerAnalysis(_BranchingAnalysis):
         def mean_length(row: int) -> float:
             other, rank = self._rows[row]
             if rank is not None and other == queue and at.startswith("service"):
-                return InvertedCount(marginal(row), self._setting).moment(1)
+                return float(InvertedCount(marginal(row), self._setting).moment(1))
             return mean(other) * self._direction(row)[other]
 
         return InvertedJointCounts(self.model.names, formula, self._setting, mean_length, marginal)

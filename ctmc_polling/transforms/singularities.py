@@ -103,7 +103,7 @@ def _with_short_switchovers(model: Model | LevyModel, cycle: BranchingCycle) -> 
             return law
         if slot:  # a short time is then mostly none, but no such law has a geometric tail
             chance = min(longest / slot, 1.0)
-            return Discrete([0, slot], [1 - chance, chance]) if law.tail_rate == np.inf else law
+            return Discrete((0, slot), (1 - chance, chance)) if law.tail_rate == np.inf else law
         return Deterministic(longest) if law.tail_rate == np.inf else Gamma(longest * law.tail_rate, longest)
 
     queues: list[Any] = [dataclasses.replace(queue, switchover=shortened(queue.switchover)) for queue in model.queues]

@@ -158,7 +158,9 @@ class RankedRelations(Relations):
         own = {i: [y[row if has_classes else i] for row in self._rankings[i].rows] for i in queues}
         stages = {i: self._rankings[i].stages(point, rows) for i, rows in own.items()}
         steps = [
-            (index, *stages[i][k : k + 2]) for index, i in zip(indices, queues, strict=True) for k in range(len(own[i]))
+            (index, stages[i][k], stages[i][k + 1])
+            for index, i in zip(indices, queues, strict=True)
+            for k in range(len(own[i]))
         ]
         slopes = iter((self._series_slopes if isinstance(y, TaylorSeries) else self._point_slopes)(point, steps))
         found: list[tuple[BranchingVisit, Values, ValueWithError]] = []
