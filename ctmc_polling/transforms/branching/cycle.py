@@ -1,6 +1,7 @@
 """A model as the cycle of visits and switchovers that its transforms go round."""
 
 import functools
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -168,7 +169,9 @@ def cycle_of_customers(model: Model, order: list[int], branching: bool = True) -
         if isinstance(queue.arrivals, Batch):
             streams += [(queue.arrivals.rate * chance, ((i, n),)) for n, chance in queue.arrivals.batches().items()]
     steady = np.zeros(types)
-    steady[:size] = [0.0 if queue.arrivals else queue.arrival_process.mean_rate(True, 0) for queue in model.queues]
+    steady[:size] = [
+        queue.arrival_rate or math.fsum(each.arrival_rate for each in queue.classes) for queue in model.queues
+    ]
     groups = []
     for rate, group in streams:
         if sum(count for _, count in group) == 1:
