@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 from ctmc_polling.runtime.arrays import Array
 
+TIE = 1e-9  # the relative gap below which two times end together, as sums of fixed times do
+
 FCFS, LCFS, ROS, PS, SJF = range(5)
 NO_GATE, VISIT_GATE, CYCLE_GATE = range(3)
 TEST, UPDATE, COIN, TIMER, SUM, RESTART_GAP, SERVE, WAIT, LEAVE = range(9)  # those before SERVE take no time
@@ -18,7 +20,7 @@ APPROACH, READY, LAP, DEPART, VISIT, SETUP, STAY, SWITCH, PARKED = range(9)
 # The columns of `nodes`. A SUM has the `terms` from LEFT up to RIGHT. A SERVE has as LEFT the register that counts
 # those whom it may take. A WAIT goes to NEXT when its gap is over.
 OPERATION, NEXT, OTHERWISE, ON_ARRIVAL, LEFT, RIGHT, CONSTANT, BOUND = range(8)
-UNBOUND, LOST_BUDGET, CARRIED_BUDGET, GAP = range(4)  # a node's BOUND, whose time is among the `reals`
+UNBOUND, LOST_BUDGET, CARRIED_BUDGET, GAP = range(4)  # a node's BOUND
 ENTRY, SWITCHOVER, GATE, PRIMING, SERVICE, ORDER, CAPACITY, PHASES = range(8)  # of `queues`
 SET_UP, PATIENCE, RENEWAL, AHEAD = range(8, 12)  # AHEAD is the register of those before the gate
 OWNER, FIRST_LINE, END_LINE, BATCH, SOURCES, SIZES = range(12, 18)  # SIZES is the law of how many a renewal brings
@@ -33,6 +35,7 @@ CURRENT_COLUMNS = 13
 KEY, ARRIVED, NEEDS, DEADLINE = range(4)  # of `pool`
 STEP, STOP, NODE, FORCED, HEADING, PENDING = range(6)  # of `server`; the coin at FORCED falls on its rarer side next
 NOBODY, UNNOTICED, NOTICED = range(3)  # PENDING: whether anybody may be COMING, and whether the server reacts to that
+HAZARD = 2  # of `clocks`
 LAW, COUNTED = range(2)  # of `changeovers`: COUNTED is its row among the branches
 
 
@@ -43,7 +46,8 @@ class CustomerRules(NamedTuple):
     stops: Array
     onward: Array  # the chances of each next stop; empty if they come in turn
     nodes: Array  # the disciplines' automata
-    reals: Array  # each node's probability, budget or gap
+    reals: Array  # each node's probability, or its budget
+    gaps: Array  # of each queue; empty if none has one
     terms: Array  # of the guards with sums: a register and its coefficient in each row
     poisson: Array  # cumulative rates of the groups, for each visit and then its switchover
     group_starts: Array  # into `groups`; group i is one customer for line i
@@ -52,8 +56,8 @@ class CustomerRules(NamedTuple):
     challengers: Array  # for each stop of a dynamic route
     changeovers: Array  # [source, target]; empty if the next stop does not matter to a switchover
     switches: Array  # for each arrival phase, or for one source: each next phase without and with an arrival; the rate
+    speeds: Array  # for each queue, the factor by which its renewal stream runs faster
     largest: int  # batch
-    tick: float
     parks: bool
     stays: bool
     compares: bool
@@ -69,4 +73,5 @@ class CustomerState(NamedTuple):
     lines: Array  # under batch service there are twice as many: the second half holds those who are served along
     current: Array
     pool: Array  # for each line, a heap of those who may be served, and after it those behind the gate
+    tick: float  # in the unit of the model
     owed: Array  # the part of a slot by which the time that was reported is ahead of the last boundary
