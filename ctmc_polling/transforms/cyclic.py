@@ -30,7 +30,7 @@ from ctmc_polling.transforms.branching import cycle as cycles
 from ctmc_polling.transforms.branching.epochs import Relations
 from ctmc_polling.transforms.branching.priorities import RankedRelations, Ranking
 from ctmc_polling.transforms.branching.product import Branching
-from ctmc_polling.transforms.branching.visits import Stream, WorkPassage
+from ctmc_polling.transforms.branching.visits import OwnStream, WorkPassage
 from ctmc_polling.transforms.counts import InvertedCount
 from ctmc_polling.transforms.durations import InvertedDuration
 from ctmc_polling.transforms.heavy_traffic import cyclic_limit
@@ -483,7 +483,7 @@ class CustomerAnalysis(_BranchingAnalysis):
             return _refusing(f"the law of this wait at queue {name!r} assumes {assumed}. Only its mean is known.")
         return functools.partial(self._gated_wait(queue, rank, "fcfs").lst, with_service=False)
 
-    def _streams(self, queue: int, rank: int | None) -> tuple[list[Stream], Stream, list[Stream]]:
+    def _streams(self, queue: int, rank: int | None) -> tuple[list[OwnStream], OwnStream, list[OwnStream]]:
         """The classes above together, if there are any; the customer's like; and the classes below."""
         if rank is None:
             own = self._cycle.steady_stream(queue)

@@ -28,7 +28,7 @@ from ctmc_polling.transforms.branching.visits import (
     Keep,
     OffspringRule,
     Once,
-    Stream,
+    OwnStream,
     Then,
     Unchanged,
     WorkPassage,
@@ -116,12 +116,12 @@ class BranchingCycle:
     def _batched(self) -> set[int]:
         return {queue for _, group in self.stops[0].switching.groups for queue, _ in group}
 
-    def steady_stream(self, queue: int) -> Stream | None:
+    def steady_stream(self, queue: int) -> OwnStream | None:
         """The queue's arrivals, if they have one law wherever time passes, and are independent of all else."""
         if not self._is_steady[queue]:
             return None
         visit = self.stops[self.stops_at(queue)[0]].visit
-        return Stream(visit.inflow, queue, visit.service)
+        return OwnStream(visit.inflow, queue, visit.service)
 
     def steady_rate(self, queue: int) -> float | None:
         """The queue's rate of single arrivals or of work, if it is the same wherever time passes and all that comes."""

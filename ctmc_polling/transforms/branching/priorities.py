@@ -19,7 +19,7 @@ from ctmc_polling.model.system import Model, ModelRow
 from ctmc_polling.transforms.branching.cycle import BranchingCycle
 from ctmc_polling.transforms.branching.epochs import MENDED_ERROR, Relations
 from ctmc_polling.transforms.branching.product import Branching
-from ctmc_polling.transforms.branching.visits import BranchingVisit, Empty, Inflow, Stream
+from ctmc_polling.transforms.branching.visits import BranchingVisit, Empty, Inflow, OwnStream
 
 
 class Ranking:
@@ -41,10 +41,10 @@ class Ranking:
         ]
         self.loads = self.rates * [visit.service.mean for visit in self.visits]
 
-    def stream(self, first: int, end: int) -> Stream:
+    def stream(self, first: int, end: int) -> OwnStream:
         """The classes at these places together. There must be some."""
         rate = self.rates[first:end].sum()
-        return Stream(Inflow(np.array([rate]), scale=self._scale), 0, self._service_of(first, end))
+        return OwnStream(Inflow(np.array([rate]), scale=self._scale), 0, self._service_of(first, end))
 
     def stages(self, y: Values, own: Sequence[Values]) -> list[Values]:
         """The queue's row of y, which mixes the `own` rows of its classes, after the first 0, 1, 2, ... are served."""

@@ -293,7 +293,7 @@ class BranchingVisit:
         return Quadratic(first + self.routing, second + Symmetric(first, self.routing))
 
 
-class Stream:
+class OwnStream:
     """The customers of one row of an inflow, who come with no others. Its points are that row's."""
 
     def __init__(self, inflow: Inflow, row: int, service: Bernstein) -> None:

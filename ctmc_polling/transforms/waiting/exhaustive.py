@@ -9,14 +9,14 @@ from collections.abc import Sequence
 from ctmc_polling.calculus.curves import BernsteinOf
 from ctmc_polling.calculus.series import Values
 from ctmc_polling.transforms.branching.product import Branching
-from ctmc_polling.transforms.branching.visits import Stream
+from ctmc_polling.transforms.branching.visits import OwnStream
 
 
 class ExhaustiveWait:
     """`own` are the customer's like. `above` has all higher classes as one stream, if there are any."""
 
     def __init__(
-        self, branching: Branching, queue: int, above: Sequence[Stream], own: Stream, below: Sequence[Stream]
+        self, branching: Branching, queue: int, above: Sequence[OwnStream], own: OwnStream, below: Sequence[OwnStream]
     ) -> None:
         self._scale = branching.cycle.scale
         self._own = own

@@ -17,7 +17,7 @@ from ctmc_polling.calculus.series import TaylorSeries, Values, column, dot, raw,
 from ctmc_polling.calculus.times import TimeTransform
 from ctmc_polling.errors import ConvergenceError
 from ctmc_polling.transforms.branching.product import Branching
-from ctmc_polling.transforms.branching.visits import Stream
+from ctmc_polling.transforms.branching.visits import OwnStream
 
 MOST_PANELS = 3000
 _PANEL_NODES = 24
@@ -30,7 +30,13 @@ class GatedWait:
     """
 
     def __init__(
-        self, branching: Branching, queue: int, own: Stream, first: Sequence[Stream], service: TimeTransform, order: str
+        self,
+        branching: Branching,
+        queue: int,
+        own: OwnStream,
+        first: Sequence[OwnStream],
+        service: TimeTransform,
+        order: str,
     ) -> None:
         cycle = branching.cycle
         is_global = cycle.types > cycle.size

@@ -22,7 +22,7 @@ from ctmc_polling.errors import ConvergenceError, TooLargeError
 from ctmc_polling.runtime import in_threads, progress
 from ctmc_polling.transforms.branching.epochs import Relations
 from ctmc_polling.transforms.branching.product import Branching
-from ctmc_polling.transforms.branching.visits import BranchingVisit, Stream
+from ctmc_polling.transforms.branching.visits import BranchingVisit, OwnStream
 
 MOST_NODES = 2**13
 MOST_CYCLES = 20_000
@@ -31,7 +31,7 @@ MOST_CYCLES = 20_000
 class _Period(NamedTuple):
     doing: str  # "own", "visit", "switch" or "parked"
     stop: int
-    arrivals: Stream  # to the customer's queue
+    arrivals: OwnStream  # to the customer's queue
 
 
 class _Marking(NamedTuple):
@@ -41,7 +41,7 @@ class _Marking(NamedTuple):
     kept: Values  # the factor of one slot's arrivals without that ζ
 
     @classmethod
-    def of(cls, arrivals: Stream, weight: Values, zeta: np.ndarray) -> "_Marking":
+    def of(cls, arrivals: OwnStream, weight: Values, zeta: np.ndarray) -> "_Marking":
         """For customers who each have this weight."""
         slope = arrivals.slope(1 - weight * zeta, 1 - weight)
         return cls(weight * slope * (zeta - 1), arrivals.scale.factor(arrivals(1 - weight)))
@@ -67,7 +67,7 @@ class OvertakenWait:
         self._log_radius = math.log(radius)
         self._most_steps = most_steps
         service = self._cycle.stops[self._cycle.stops_at(queue)[0]].visit.service
-        self._arrivals = functools.cache(lambda inflow: Stream(inflow, queue, service))
+        self._arrivals = functools.cache(lambda inflow: OwnStream(inflow, queue, service))
         self._digits = 16.0  # half the nodes leave an error of exp(−this)
 
     def lst(self, s: Values) -> Values:
