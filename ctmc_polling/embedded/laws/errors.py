@@ -33,6 +33,8 @@ from ctmc_polling.results.sources import Effort
 MOST_NEIGHBOUR_RATIO = 4.0  # by which a figure may inherit more than its smaller neighbour's error
 # Two levels may leave out the same small terms. That is this share of the noise, and less beyond this tail.
 HIDDEN_SHARE, HIDDEN_TAIL = PARTED_SHARE, 0.01
+WHOLE_MARGIN = 2.0  # on that share in slots, where no window averages those terms out
+UNSEEN_TRANSFORM = 0.3  # of the accuracy: the same for a time's transform
 CORNER_BLUR = 3.0  # times what noise can cause
 SCALE_SAFETY = 1.25  # on the scale of a tail that has no cap, which its third moment understates
 NEIGHBOURS = np.array([1.0, 0.85, 0.93, 1.07, 1.15])  # times a point
@@ -86,7 +88,8 @@ class EmbeddedErrors:
         if quantity.kind == "length":
             return errors + self._transform_floor(values, _leverage(quantity.epoch))
         own = self.figures.time(quantity).beyond.transform(points.ravel())[1]
-        return errors + self._transform_floor(values, controls.EPOCH_LEVERAGE) + own.reshape(points.shape)
+        unseen = UNSEEN_TRANSFORM * self._top.plan.accuracy * np.minimum(4 * np.abs(1 - values), 1)
+        return errors + self._transform_floor(values, controls.EPOCH_LEVERAGE) + own.reshape(points.shape) + unseen
 
     def of_joint_transform(
         self, quantity: Quantity, points: np.ndarray, values: np.ndarray, effort: Effort
@@ -262,7 +265,8 @@ class EmbeddedErrors:
         if isinstance(time.inverse, Inversion):
             noise = time.inverse.passage.limits.noise
             is_followed = (times > 0) & ~np.array(list(map(time.inverse.is_by_little, times.tolist())), bool)
-            curable[0] += HIDDEN_SHARE * noise * np.sqrt(np.minimum(smaller[0] / HIDDEN_TAIL, 1)) * is_followed
+            hidden = HIDDEN_SHARE * noise * (WHOLE_MARGIN if self._model.slot else 1.0)
+            curable[0] += hidden * np.sqrt(np.minimum(smaller[0] / HIDDEN_TAIL, 1)) * is_followed
             # A level adds few terms to a series, so it does not cure the blur of a corner, nor the change from that.
             is_corner = self.has_corners & (own[0][0] > CORNER_BLUR * noise)
             total = curable + lasting

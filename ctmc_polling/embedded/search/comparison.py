@@ -14,6 +14,7 @@ from ctmc_polling.embedded.search.regimes import imbalance
 from ctmc_polling.results.tables import Error
 
 MOST_KEPT = 7
+UNSEEN_SHARE = 1e-5  # of the accuracy: two levels may have the same nodes, and then do not show their error
 SLOWEST_CONTRACTION = 0.8  # that is extrapolated; a figure's changes may also look alike by chance
 
 
@@ -48,7 +49,7 @@ class Comparison:
             return 1.0
         is_erratic = any(has_inexact_race(station.queue) for station in set(self.top.system.stations))
         least = controls.LEAST_TIMED_CONTRACTION if is_erratic else controls.LEAST_CONTRACTION
-        return max(self.changes[1], least * self.changes[0])
+        return max(self.changes[1], least * self.changes[0], UNSEEN_SHARE * self.top.plan.accuracy)
 
     @functools.cached_property
     def cut_error(self) -> float:

@@ -18,7 +18,8 @@ from ctmc_polling.embedded.search import costs, paces, scales
 from ctmc_polling.embedded.search.tails import MarginalTail, UncappedTail
 from ctmc_polling.embedded.times.renewals import is_signed
 
-LEAST_WAIT = 1e-3  # services; beside a clock with negative rates, a shorter mean wait is held to this scale
+# Services. A shorter mean wait is held to this scale beside a clock with negative rates, and in slots, where it may be 0
+LEAST_WAIT = 1e-3
 PULL_PER_SCALE = 4.0  # 1 over the room below the critical load is at most about so many times the longest scale
 
 Kept = TypeVar("Kept")
@@ -52,7 +53,7 @@ class Level:
         rates = np.array(list(map(paces.peak_rate, self.model.queues)))
         bursts = paces.slowest_time(self.model) * rates + self.model.largest_batches - 1
         self.least_waits = np.array(
-            [LEAST_WAIT * each.service.moment(1) * is_signed(each) for each in self.model.queues]
+            [LEAST_WAIT * each.service.moment(1) * bool(each.slot or is_signed(each)) for each in self.model.queues]
         )
         waiting = np.maximum([means.waiting for means in self.means], self.least_waits * rates)
         busy = np.array([self.share(queue, "serve") for queue in queues])
