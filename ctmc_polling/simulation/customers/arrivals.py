@@ -111,10 +111,10 @@ def bring(
 @event
 def bring_the_coming(
     rules: k.CustomerRules, state: k.CustomerState, record: r.Record, now: float, random: Generator
-) -> int:
-    """Those who come at one instant join in random order. Give how many found room, or −1 if the pools must grow first.
+) -> tuple[bool, bool]:
+    """Those who come at one instant join in random order, which needs a draw only between classes.
 
-    Only the order between classes needs a draw, since nothing else tells them apart yet.
+    Give whether the pools must grow first, and whether the server has an arrival to react to.
     """
     lines, coming = state.lines, 0
     for line in range(len(rules.queues)):
@@ -124,7 +124,7 @@ def bring_the_coming(
             lines[line, k.COMING]
             and (most if capacity < 0 else min(most, capacity)) + rules.largest > state.pool.shape[1]
         ):
-            return -1
+            return True, False
     joined = 0
     for queue in range(len(rules.queues) if coming else 0):
         first, end, count = rules.queues[queue, k.FIRST_LINE], rules.queues[queue, k.END_LINE], 0
@@ -136,4 +136,6 @@ def bring_the_coming(
                 line, place = line + 1, place - lines[line, k.COMING]
             lines[line, k.COMING] -= 1
             joined += arrive(rules, state, record, line, now, random)
-    return joined
+    is_noticed = joined > 0 and state.server[k.PENDING] == k.NOTICED
+    state.server[k.PENDING] = k.NOBODY
+    return False, is_noticed

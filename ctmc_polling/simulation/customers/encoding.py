@@ -74,8 +74,8 @@ def _nodes(
         edge = node.edges[0] if node.activity == "instant" else None
         if edge is None:
             operation = {"serve": k.SERVE, "wait": k.WAIT}.get(node.activity, k.LEAVE)
-            ending = "service" if operation == k.SERVE else "gap"
-            targets = [place(node.after(ending)), place(node.after("timer")), place(node.after("arrival"))]
+            ending = node.after("service" if operation == k.SERVE else "gap")
+            targets = [place(ending), place(node.after("timer")), place(node.after("arrival"))]
             operands[0] = register(
                 program.ahead if program.ahead is not None and program.ahead in node.live else LENGTH
             )
@@ -255,9 +255,9 @@ def first_state(model: Model, start: Start, random: np.random.Generator) -> k.Cu
     size, ticks = len(model.rows), LawTable(model.slot).ticks
     has_batches = any(queue.service_batch > 1 for queue in model.queues)
     lines = np.zeros((size * (1 + has_batches), k.LINE_COLUMNS), np.int64)
-    for line, queue in zip(lines, model.queues, strict=False):
+    for i, queue in enumerate(model.queues):
         if isinstance(queue.arrivals, Map):
-            line[k.PHASE] = random.choice(len(queue.arrivals.d0), p=queue.arrivals.phase_shares())
+            lines[i, k.PHASE] = random.choice(len(queue.arrivals.d0), p=queue.arrivals.phase_shares())
     clocks = np.array([0, math.inf, random.standard_exponential(), 0])
     registers = np.zeros(size + 1 + len(model.queues) * MOST_COUNTERS, np.int64)
     registers[: len(model.queues)] = start.lengths

@@ -38,13 +38,11 @@ def run(
     while (now < end or is_slotted) and steps < most and not needs_room:
         steps += 1
         if state.server[k.PENDING]:
-            joined = arrivals.bring_the_coming(rules, state, record, now, random)
-            if joined < 0:
-                needs_room = True
+            needs_room, is_noticed = arrivals.bring_the_coming(rules, state, record, now, random)
+            if needs_room:
                 break
-            if joined and state.server[k.PENDING] == k.NOTICED:
+            if is_noticed:
                 step, stop, node = visits.after_arrival(rules, state, step, stop, node)
-            state.server[k.PENDING] = k.NOBODY
         if step == k.APPROACH:
             here = rules.stops[stop]
             step, switching = visits.reach(rules, state, stop, now, random)
@@ -83,13 +81,12 @@ def run(
             step, switching = k.SWITCH, visits.set_out(rules, state, record, stop, random)
         own = switching if step == k.SWITCH or step == k.SETUP else own
 
-        place = 2 * here + (step >= k.SWITCH)
+        place, served = 2 * here + (step >= k.SWITCH), here if is_serving else -1
         passed = min(own, timer, end - now)
-        due, whose, which = math.inf, 0, 0
+        due, whose, which, is_arrival = math.inf, 0, 0, False
         if rules.has_deadlines:
-            due, whose, which = _time_to_deadline(rules, state, here if is_serving else -1, now, passed)
+            due, whose, which = _time_to_deadline(rules, state, served, now, passed)
             passed = min(passed, due)
-        is_arrival = False
         if is_slotted:
             is_done = now >= end and min(own, timer, due) > 0
             if is_done:
@@ -127,7 +124,7 @@ def run(
         elif passed == own and not (is_slotted and passed):  # the arrivals at a boundary may still renew the gap
             node, state.current[here, k.JOINED] = nodes[node, k.NEXT], -math.inf
         elif is_slotted:
-            pass
+            pass  # all deadlines of a boundary are met together, below
         elif passed == due and which == k.NEXT_ARRIVAL:
             group = whose
             arrivals.renew(rules, state, whose, random)
@@ -136,9 +133,7 @@ def run(
         elif timer > 0:
             now = end
         if is_slotted:
-            if group >= 0:
-                state.lines[group, k.COMING] += 1
-            boundaries.close(rules, state, record, here if is_serving else -1, now, passed > 0, random, observer)
+            boundaries.close(rules, state, record, served, group, now, passed > 0, random, observer)
         elif group >= 0:
             fullest = arrivals.bring(rules, state, record, group, now, random)
             needs_room = fullest + rules.largest > state.pool.shape[1]
@@ -147,8 +142,12 @@ def run(
 
     noting.rewind(state, record, now)
     state.server[k.STEP], state.server[k.STOP], state.server[k.NODE] = step, stop, node
-    state.clocks[0], state.clocks[1], state.clocks[2] = switching, timer, hazard
-    state.clocks[3] = until_look * state.tick
+    state.clocks[0], state.clocks[1], state.clocks[2], state.clocks[3] = (
+        switching,
+        timer,
+        hazard,
+        until_look * state.tick,
+    )
     return boundaries.time_reported(state, span, now, is_done) if is_slotted else now, steps, needs_room
 
 
