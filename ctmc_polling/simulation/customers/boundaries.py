@@ -67,7 +67,6 @@ def close(
     state: k.CustomerState,
     record: r.Record,
     served: int,
-    routed: int,
     now: float,
     has_moved: bool,
     random: Generator,
@@ -75,11 +74,8 @@ def close(
 ) -> None:
     """Once the server's own times have ended: those out of patience leave, and the last who are coming are noted.
 
-    `routed` is the queue that a customer who was just served goes on to, or −1. A time of no slots ends at a boundary
-    that the clock has not moved from, where the sources have had their turn.
+    A time of no slots ends at a boundary that the clock has not moved from, where the sources have had their turn.
     """
-    if routed >= 0:
-        state.lines[routed, k.COMING] += 1
     while rules.has_deadlines:
         due, line, which = services.next_deadline(state, served)
         if reached(due) > now:
