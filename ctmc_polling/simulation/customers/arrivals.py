@@ -23,7 +23,7 @@ def modulated_rate(rules: k.CustomerRules, state: k.CustomerState) -> float:
 @event
 def _own_rate(rules: k.CustomerRules, state: k.CustomerState, queue: int) -> float:
     rate = rules.switches[rules.queues[queue, k.PHASES] + state.lines[queue, k.PHASE], -1]
-    if rules.queues[queue, k.SOURCES]:
+    if rules.has_sources and rules.queues[queue, k.SOURCES]:
         rate *= rules.queues[queue, k.SOURCES] - state.registers[queue] - state.lines[queue, k.COMING]
     return rate
 
@@ -53,10 +53,9 @@ def change_phase(rules: k.CustomerRules, state: k.CustomerState, target: float, 
     """An event of a Markovian arrival process or of a source. Give the queue to which it brings a customer, or −1."""
     queue = 0
     for other in range(len(rules.queues)):
-        rate = _own_rate(rules, state, other)
-        if target >= 0 and rate > 0:
-            queue = other
-            target -= rate
+        if target >= 0 and rules.queues[other, k.PHASES]:
+            rate = _own_rate(rules, state, other)
+            queue, target = other if rate else queue, target - rate
     change = pick(rules.switches, rules.queues[queue, k.PHASES] + state.lines[queue, k.PHASE], random)
     state.lines[queue, k.PHASE] = change // 2
     return queue if change % 2 else -1

@@ -57,7 +57,8 @@ def look_meanwhile(
 def settle(state: k.CustomerState, record: r.Record, queue: int, now: float) -> None:
     """Integrate the queue's length up to now, before it changes."""
     record.totals[r.AREA, queue] += state.registers[queue] * (now - state.current[queue, k.CHANGED]) * state.tick
-    record.totals[r.PEAK, queue] = max(record.totals[r.PEAK, queue], state.registers[queue])
+    if state.registers[queue] > record.totals[r.PEAK, queue]:
+        record.totals[r.PEAK, queue] = state.registers[queue]
     state.current[queue, k.CHANGED] = now
 
 

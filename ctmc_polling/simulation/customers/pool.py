@@ -39,9 +39,10 @@ def next_place(state: k.CustomerState, line: int, order: int, random: Generator)
     pool, count = state.pool, state.lines[line, k.ADMITTED]
     if order == k.ROS and pool[line, 0, k.KEY] != DRAWN:
         return int(random.random() * count)
-    if order == k.SJF and count > 1:
+    if order == k.SJF:
         least = pool[line, 0, k.KEY]
-        while least == min(pool[line, 1, k.KEY], pool[line, min(2, count - 1), k.KEY]):
+        # Without short cuts, since a branch on the count would often be mispredicted. A pool has spare places.
+        while ((count > 1) & (least == pool[line, 1, k.KEY])) | ((count > 2) & (least == pool[line, 2, k.KEY])):
             place = int(random.random() * count)
             if pool[line, place, k.KEY] == least:
                 return place
@@ -139,7 +140,8 @@ def _remove_admitted(state: k.CustomerState, line: int, place: int) -> None:
     lines[line, k.ADMITTED] = last
     lines[line, k.POOLED] -= 1
     _copy(state, line, last, place)
-    _copy(state, line, lines[line, k.POOLED], last)
+    if lines[line, k.POOLED] > last:
+        _copy(state, line, lines[line, k.POOLED], last)
 
 
 @kernel(inline=True, borrows=True)

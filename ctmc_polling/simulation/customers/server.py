@@ -72,7 +72,7 @@ def act(
 def spend(state: k.CustomerState, record: r.Record, step: int, here: int, sharing: int, passed: float) -> None:
     if sharing:
         state.current[here, k.REMAINING] -= passed
-        state.current[here, k.ATTAINED] += passed / sharing
+        state.current[here, k.ATTAINED] += passed / sharing if sharing > 1 else passed
         record.totals[r.SERVING, here] += passed * state.tick
     else:
         record.totals[r.IDLING + step - k.VISIT, here] += passed * state.tick

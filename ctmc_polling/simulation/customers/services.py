@@ -90,6 +90,8 @@ def _fill_batch(rules: k.CustomerRules, state: k.CustomerState, node: int, here:
 @event
 def untied(rules: k.CustomerRules, node: int, timer: float, service: float) -> float:
     """A tie lets this service finish, and no other start. A budget outlasts the service that was found to fit."""
+    if timer == math.inf:
+        return timer
     if rules.nodes[node, k.BOUND]:
         return max(timer, service)
     if not abs(timer - service) < k.TIE * service or rules.is_slotted:
