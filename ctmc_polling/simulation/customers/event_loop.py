@@ -46,8 +46,8 @@ def _in_continuous_time(
     modulated = arrivals.modulated_rate(rules, state)
     now, steps, needs_room = 0.0, 0, False
     while now < span and steps < most and not needs_room:
-        if state.server[k.PENDING] and _batch_needs_room(rules, state, record, now, random):
-            needs_room = True
+        if state.server[k.PENDING] and arrivals.bring_the_coming(rules, state, record, now, random)[0]:
+            needs_room = True  # for those of a batch who are routed on
             break
         step, stop, node, timer, switching, own, sharing, made = server.act(
             rules, state, record, step, stop, node, timer, switching, now, random, observer
@@ -99,14 +99,6 @@ def _in_continuous_time(
     state.server[k.STEP], state.server[k.STOP], state.server[k.NODE] = step, stop, node
     state.clocks[0], state.clocks[1], state.clocks[2], state.clocks[3] = switching, timer, hazard, until_look
     return now, steps, needs_room
-
-
-@kernel(inner=True, borrows=True)
-def _batch_needs_room(
-    rules: k.CustomerRules, state: k.CustomerState, record: r.Record, now: float, random: Generator
-) -> bool:
-    """Those who were served along and are routed on join, unless the pools must grow first."""
-    return arrivals.bring_the_coming(rules, state, record, now, random)[0]
 
 
 @kernel(inner=True, borrows=True)

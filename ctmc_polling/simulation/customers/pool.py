@@ -39,10 +39,9 @@ def next_place(state: k.CustomerState, line: int, order: int, random: Generator)
     pool, count = state.pool, state.lines[line, k.ADMITTED]
     if order == k.ROS and pool[line, 0, k.KEY] != DRAWN:
         return int(random.random() * count)
-    if order == k.SJF:
+    if order == k.SJF and count > 1:
         least = pool[line, 0, k.KEY]
-        # Without short cuts, since a branch on the count would often be mispredicted. A pool has spare places.
-        while ((count > 1) & (least == pool[line, 1, k.KEY])) | ((count > 2) & (least == pool[line, 2, k.KEY])):
+        while least == min(pool[line, 1, k.KEY], pool[line, min(2, count - 1), k.KEY]):
             place = int(random.random() * count)
             if pool[line, place, k.KEY] == least:
                 return place

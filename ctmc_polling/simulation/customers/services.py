@@ -13,7 +13,7 @@ from ctmc_polling.simulation.customers.noting import event
 from ctmc_polling.simulation.drawing import pick
 
 
-@kernel(inner=True, borrows=True)
+@event
 def first_line(rules: k.CustomerRules, state: k.CustomerState, queue: int) -> int:
     """That of the first class with somebody before the gate. If there is none, the automaton serves on beyond it."""
     for _ in range(2):
@@ -73,7 +73,7 @@ def serve(
     return max(current[here, k.REMAINING], 0.0), sharing
 
 
-@kernel(inner=True, borrows=True)
+@event
 def _fill_batch(rules: k.CustomerRules, state: k.CustomerState, node: int, here: int, random: Generator) -> None:
     """Others join the one who has begun. None of them will run out of patience."""
     count = min(rules.queues[here, k.BATCH], state.registers[rules.nodes[node, k.LEFT]]) - 1
@@ -126,7 +126,7 @@ def depart(
     state.lines[here, k.STARTED] = 0
 
 
-@kernel(inner=True, borrows=True)
+@event
 def _depart_along(
     rules: k.CustomerRules,
     state: k.CustomerState,
