@@ -30,7 +30,7 @@ from ctmc_polling.transforms.branching import cycle as cycles
 from ctmc_polling.transforms.branching.epochs import Relations
 from ctmc_polling.transforms.branching.priorities import RankedRelations, Ranking
 from ctmc_polling.transforms.branching.product import Branching
-from ctmc_polling.transforms.branching.visits import Stream, WorkPassage
+from ctmc_polling.transforms.branching.visits import OwnStream, WorkPassage
 from ctmc_polling.transforms.counts import InvertedCount
 from ctmc_polling.transforms.durations import InvertedDuration
 from ctmc_polling.transforms.heavy_traffic import cyclic_limit
@@ -297,7 +297,7 @@ class CustomerAnalysis(_BranchingAnalysis):
         if self._is_blind(queue):
             return self._blind_wait(queue, rank)
         try:
-            return self._customer_time(self._rows.index(ModelRow(queue, rank)), False).moment(1)
+            return float(self._customer_time(self._rows.index(ModelRow(queue, rank)), False).moment(1))
         except UnsupportedError:
             return math.nan
 
@@ -322,7 +322,7 @@ class CustomerAnalysis(_BranchingAnalysis):
         def mean_length(row: int) -> float:
             other, rank = self._rows[row]
             if rank is not None and other == queue and at.startswith("service"):
-                return InvertedCount(marginal(row), self._setting).moment(1)
+                return float(InvertedCount(marginal(row), self._setting).moment(1))
             return mean(other) * self._direction(row)[other]
 
         return InvertedJointCounts(self.model.names, formula, self._setting, mean_length, marginal)
@@ -483,7 +483,7 @@ class CustomerAnalysis(_BranchingAnalysis):
             return _refusing(f"the law of this wait at queue {name!r} assumes {assumed}. Only its mean is known.")
         return functools.partial(self._gated_wait(queue, rank, "fcfs").lst, with_service=False)
 
-    def _streams(self, queue: int, rank: int | None) -> tuple[list[Stream], Stream, list[Stream]]:
+    def _streams(self, queue: int, rank: int | None) -> tuple[list[OwnStream], OwnStream, list[OwnStream]]:
         """The classes above together, if there are any; the customer's like; and the classes below."""
         if rank is None:
             own = self._cycle.steady_stream(queue)

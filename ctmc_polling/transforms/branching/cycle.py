@@ -1,6 +1,7 @@
 """A model as the cycle of visits and switchovers that its transforms go round."""
 
 import functools
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -27,7 +28,7 @@ from ctmc_polling.transforms.branching.visits import (
     Keep,
     OffspringRule,
     Once,
-    Stream,
+    OwnStream,
     Then,
     Unchanged,
     WorkPassage,
@@ -115,12 +116,12 @@ class BranchingCycle:
     def _batched(self) -> set[int]:
         return {queue for _, group in self.stops[0].switching.groups for queue, _ in group}
 
-    def steady_stream(self, queue: int) -> Stream | None:
+    def steady_stream(self, queue: int) -> OwnStream | None:
         """The queue's arrivals, if they have one law wherever time passes, and are independent of all else."""
         if not self._is_steady[queue]:
             return None
         visit = self.stops[self.stops_at(queue)[0]].visit
-        return Stream(visit.inflow, queue, visit.service)
+        return OwnStream(visit.inflow, queue, visit.service)
 
     def steady_rate(self, queue: int) -> float | None:
         """The queue's rate of single arrivals or of work, if it is the same wherever time passes and all that comes."""
@@ -168,7 +169,9 @@ def cycle_of_customers(model: Model, order: list[int], branching: bool = True) -
         if isinstance(queue.arrivals, Batch):
             streams += [(queue.arrivals.rate * chance, ((i, n),)) for n, chance in queue.arrivals.batches().items()]
     steady = np.zeros(types)
-    steady[:size] = [0.0 if queue.arrivals else queue.arrival_process.mean_rate(True, 0) for queue in model.queues]
+    steady[:size] = [
+        queue.arrival_rate or math.fsum(each.arrival_rate for each in queue.classes) for queue in model.queues
+    ]
     groups = []
     for rate, group in streams:
         if sum(count for _, count in group) == 1:
