@@ -23,7 +23,7 @@ def modulated_rate(rules: k.CustomerRules, state: k.CustomerState) -> float:
 @event
 def _own_rate(rules: k.CustomerRules, state: k.CustomerState, queue: int) -> float:
     rate = rules.switches[rules.queues[queue, k.PHASES] + state.lines[queue, k.PHASE], -1]
-    if rules.queues[queue, k.SOURCES]:
+    if rules.has_sources and rules.queues[queue, k.SOURCES]:
         rate *= rules.queues[queue, k.SOURCES] - state.registers[queue] - state.lines[queue, k.COMING]
     return rate
 
@@ -53,10 +53,9 @@ def change_phase(rules: k.CustomerRules, state: k.CustomerState, target: float, 
     """An event of a Markovian arrival process or of a source. Give the queue to which it brings a customer, or −1."""
     queue = 0
     for other in range(len(rules.queues)):
-        rate = _own_rate(rules, state, other)
-        if target >= 0 and rate > 0:
-            queue = other
-            target -= rate
+        if target >= 0 and rules.queues[other, k.PHASES]:
+            rate = _own_rate(rules, state, other)
+            queue, target = other if rate else queue, target - rate
     change = pick(rules.switches, rules.queues[queue, k.PHASES] + state.lines[queue, k.PHASE], random)
     state.lines[queue, k.PHASE] = change // 2
     return queue if change % 2 else -1
@@ -111,10 +110,10 @@ def bring(
 @event
 def bring_the_coming(
     rules: k.CustomerRules, state: k.CustomerState, record: r.Record, now: float, random: Generator
-) -> int:
-    """Those who come at one instant join in random order. Give how many found room, or −1 if the pools must grow first.
+) -> tuple[bool, bool]:
+    """Those who come at one instant join in random order, which needs a draw only between classes.
 
-    Only the order between classes needs a draw, since nothing else tells them apart yet.
+    Give whether the pools must grow first, and whether the server has an arrival to react to.
     """
     lines, coming = state.lines, 0
     for line in range(len(rules.queues)):
@@ -124,7 +123,7 @@ def bring_the_coming(
             lines[line, k.COMING]
             and (most if capacity < 0 else min(most, capacity)) + rules.largest > state.pool.shape[1]
         ):
-            return -1
+            return True, False
     joined = 0
     for queue in range(len(rules.queues) if coming else 0):
         first, end, count = rules.queues[queue, k.FIRST_LINE], rules.queues[queue, k.END_LINE], 0
@@ -136,4 +135,6 @@ def bring_the_coming(
                 line, place = line + 1, place - lines[line, k.COMING]
             lines[line, k.COMING] -= 1
             joined += arrive(rules, state, record, line, now, random)
-    return joined
+    is_noticed = joined > 0 and state.server[k.PENDING] == k.NOTICED
+    state.server[k.PENDING] = k.NOBODY
+    return False, is_noticed

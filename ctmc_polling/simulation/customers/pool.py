@@ -139,7 +139,8 @@ def _remove_admitted(state: k.CustomerState, line: int, place: int) -> None:
     lines[line, k.ADMITTED] = last
     lines[line, k.POOLED] -= 1
     _copy(state, line, last, place)
-    _copy(state, line, lines[line, k.POOLED], last)
+    if lines[line, k.POOLED] > last:
+        _copy(state, line, lines[line, k.POOLED], last)
 
 
 @kernel(inline=True, borrows=True)
