@@ -289,7 +289,8 @@ class Station:
                 np.square(basis.test).T @ (self._start(tag) + basis.spread(self.profile.law))
             )
             is_wild = np.abs(basis.ones @ terms).sum(axis=0) > WILD * np.abs(basis.ones)
-            terms = np.where(is_wild, nodes.tamed(terms, TAMING * accuracy / (chances + 1e-100)), terms)
+            kin = np.arange(basis.size) - basis.kin  # a coordinate without mass still matters
+            terms = np.where(is_wild[kin], nodes.tamed(terms, TAMING * accuracy / (chances[kin] + 1e-100)), terms)
         return Kernel(nodes.times, terms, skeleton.rounding, skeleton.seconds)
 
     def _start(self, tag: Tag) -> np.ndarray:
