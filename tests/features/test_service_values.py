@@ -147,6 +147,28 @@ def test_reduced_credits_give_what_the_exact_ones_do(monkeypatch):
     assert 0 < abs(reduced[0] - exact[0]) <= reduced.error[0] + exact.error[0]
 
 
+@pytest.mark.parametrize(
+    ("service", "rule"),
+    [
+        (cp.Discrete([1, 3], [0.5, 0.5]), cp.DeficitRoundRobin(2)),
+        pytest.param(FIXED(2), cp.TimeLimited(exp(2)), marks=pytest.mark.study),
+    ],
+)
+def test_a_wait_feels_how_long_a_begun_service_keeps_the_server_elsewhere(service, rule):
+    """The area under its tail is its mean, which Little's law gives without following anyone."""
+    result = embedded([queue(0.12, service, rule, FIXED(1), capacity=3)] * 2, 1e-3)
+    times = np.linspace(0, 40, 321)
+    tails, _ = result.waiting_time(0).ccdf(times, error=True)
+    assert np.trapezoid(tails, times) == pytest.approx(float(waits(result)[0]), rel=1e-3)
+
+
+@pytest.mark.parametrize(("seed", "exact"), [(80, "analyze"), (162, "sparse"), (183, "sparse")])
+def test_errors_count_what_two_levels_both_leave_out(seed, exact):
+    """With one queue, the means hardly change from level to level."""
+    found = mixed_models.answers(seed, ["tensor", exact], service_models.drawn)
+    assert max(mixed_models.gaps(found["tensor"], found[exact]).values()) <= 1
+
+
 def test_classes_wait_as_cobham_says():
     classes = [cp.CustomerClass("high", 0.1, FIXED(1)), cp.CustomerClass("low", 0.05, cp.Uniform(1, 3))]
     result = embedded([cp.Queue(name="A", classes=classes, discipline="exhaustive")], 1e-4)
