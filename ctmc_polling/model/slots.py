@@ -62,6 +62,8 @@ def _knowing(part: Value, slot: float | None) -> Value:
 def require_whole(what: str, times: np.ndarray, slot: float | None) -> None:
     counts = times[np.isfinite(times)] / (slot or np.inf)
     for count in counts[np.abs(counts - counts.round()) > SLACK * counts][:1].tolist():
-        raise ModelError(f"{what} {count * (slot or 0):.12g} is not a whole number of slots of {slot:g}.")
+        refusal = ModelError(f"{what} {count * (slot or 0):.12g} is not a whole number of slots of {slot:g}.")
+        refusal.wants_whole_number = True
+        raise refusal
     if counts.max(initial=0) > MOST_SLOTS:
         raise ModelError(f"{what} {counts.max() * (slot or 0):g} is more than {MOST_SLOTS:,} slots. Use a longer slot.")

@@ -138,9 +138,7 @@ class Family:
             except ModelError as error:
                 refusals.append(error)
         if self.intervals and refusals[0].wants_whole_number:
-            raise ModelError(
-                f"{refusals[0]} For whole numbers give a range, such as range(1, 9) or 1..8, and no interval."
-            )
+            raise ModelError(f"{refusals[0]} For whole numbers give a range, such as range(1, 9) or 1..8, or a list.")
         with validation.within(f"at {self.in_words(points[0])}"):
             raise refusals[0]
 

@@ -152,7 +152,7 @@ def _why_unknown(low: float, high: float) -> str:
     known = f"at least {low:.6g}" if low else f"at most {high:.6g}" if high < math.inf else ""
     return (
         f"no formula gives the critical load of this model{known and f', which is only known to be {known}'}. That "
-        "happens with your own disciplines, with a non-preemptive timer where it or the service is not phase-type, and "
-        "where limited or batch service, a dynamic route or routing meets capacities, finite sources, patience or "
-        "rates by position."
+        "happens where the balance of work leaves open how many a long queue's visits serve, or how often they come: "
+        "for example with your own disciplines, actuated visits, some timers, or limited service beside a dynamic "
+        "route, a capacity, finite sources or patience."
     )

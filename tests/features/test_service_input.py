@@ -90,6 +90,11 @@ def test_arrivals_on_a_lattice_are_sent_to_slots():
     assert cp.solve(cp.Model(queues, slot=1), 1e-4).waiting_time(0).icdf(0.999) <= 1
 
 
+def test_a_search_over_an_interval_of_slots_is_told_to_list_them():
+    with pytest.raises(cp.ModelError, match=r"whole number of slots.*give a range"):
+        cp.optimize(slotted(discipline=cp.WorkLimited(4)), {"discipline.budget": cp.Between(3, 6)}, "mean_wait")
+
+
 def test_an_offset_of_several_slots_is_still_refused():
     stream = queue(cp.Renewal(FIXED(8)), FIXED(1), cp.Residing(FIXED(2)), FIXED(2))
     with pytest.raises(cp.UnsupportedError, match="within a period of 4"):

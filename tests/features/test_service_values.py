@@ -147,12 +147,18 @@ def test_reduced_credits_give_what_the_exact_ones_do(monkeypatch):
     assert 0 < abs(reduced[0] - exact[0]) <= reduced.error[0] + exact.error[0]
 
 
+def test_a_wait_under_deficit_round_robin_has_the_tail_of_a_small_exact_chain():
+    """The values are from a chain of 21 states, with the length and the credit at each boundary, written apart."""
+    wait = embedded([queue(0.15, FIXED(2), cp.DeficitRoundRobin(1), FIXED(1), capacity=5)], 1e-4, slot=1).waiting_time(
+        0
+    )
+    assert_near(wait.ccdf([2, 6]), [0.492714, 0.190755], 3e-6)
+
+
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("service", "rule"),
-    [
-        (cp.Discrete([1, 3], [0.5, 0.5]), cp.DeficitRoundRobin(2)),
-        pytest.param(FIXED(2), cp.TimeLimited(exp(2)), marks=pytest.mark.study),
-    ],
+    [(cp.Discrete([1, 3], [0.5, 0.5]), cp.DeficitRoundRobin(2)), (FIXED(2), cp.TimeLimited(exp(2)))],
 )
 def test_a_wait_feels_how_long_a_begun_service_keeps_the_server_elsewhere(service, rule):
     """The area under its tail is its mean, which Little's law gives without following anyone."""

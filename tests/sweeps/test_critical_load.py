@@ -68,6 +68,7 @@ def test_bounds_are_the_range():
         (cp.Model([queue(0.1, capacity=2, routing={1: 1.0}), queue(0.0, 1.0)]), cp.UnsupportedError, "at least 2\\."),
         (pair(cp.BinomialGated(0)), cp.UnstableError, "never served"),
         (cp.Model([queue(0.0)]), cp.ModelError, "cannot be scaled"),
+        (cp.Model([queue(0.1, service_batch=math.inf)]), cp.ModelError, "vary its arrival_rate"),
         ("model.toml", cp.ModelError, "expected a Model"),
     ],
 )

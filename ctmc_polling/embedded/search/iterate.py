@@ -18,8 +18,7 @@ from ctmc_polling.embedded.search import costs, paces, scales
 from ctmc_polling.embedded.search.tails import MarginalTail, UncappedTail
 from ctmc_polling.embedded.times.renewals import is_signed
 
-# Services. A shorter mean wait is held to this scale beside a clock with negative rates, and in slots, where it may be 0
-LEAST_WAIT = 1e-3
+LEAST_WAIT = 1e-3  # services; a shorter mean wait is held to this scale in slots, and beside negative rates
 PULL_PER_SCALE = 4.0  # 1 over the room below the critical load is at most about so many times the longest scale
 
 Kept = TypeVar("Kept")

@@ -37,7 +37,8 @@ class _Moves:
 
         each = list(zip(sizes, chances, firsts, strict=True))
         self.fitting = [matrix(lefts >= size, lefts - size, chance, len(lefts)) for size, chance, _ in each]
-        self.failing = sum(matrix(lefts < size, first + size - lefts - 1, p, len(heads)) for size, p, first in each)
+        failing = (matrix(lefts < size, first + size - lefts - 1, p, len(heads)) for size, p, first in each)
+        self.failing = sp.csr_array(sum(failing))
         fits = needs <= quantum
         self.starting = [matrix(fits & (kinds == k), quantum - needs, 1.0, len(lefts)) for k in range(len(sizes))]
         self.saving = matrix(~fits, heads - quantum, 1.0, len(heads))

@@ -104,7 +104,8 @@ def at_boundaries(process: Arrivals, slot: float) -> Arrivals:
     if isinstance(process, Renewal):
         return _renewing(process.interarrival, slot)
     mean, batches = process.matrices(True, 0)[1].item() * slot, process.batches()
-    sizes, total = np.bincount(list(batches), list(batches.values())), np.zeros(1)
+    sizes = np.bincount(list(batches), list(batches.values()))
+    total: np.ndarray = np.zeros(1)
     power: np.ndarray = np.ones(1)
     for count in range(1, math.ceil(mean + 10 * math.sqrt(mean) + 20) * (mean > 0)):
         chance = math.exp(count * math.log(mean) - mean - gammaln(count + 1))

@@ -161,7 +161,9 @@ def _with_load(model: Model | LevyModel, load: float) -> Model | LevyModel:
     """All arrival processes run faster by one factor."""
     present = _load(model)
     if not 0 < present < np.inf:
-        raise ModelError(f"load: the model's own load is {present:g}, so it cannot be scaled.")
+        is_endless = isinstance(model, Model) and any(queue.service_batch == np.inf for queue in model.queues)
+        why = " A queue whose service_batch is inf adds nothing to the load, so vary its arrival_rate." * is_endless
+        raise ModelError(f"load: the model's own load is {present:g}, so it cannot be scaled.{why}")
     if isinstance(model, Model):
         return with_faster_arrivals(model, load / present)
     content = model.to_dict()
