@@ -14,6 +14,7 @@ from ctmc_polling.model import part
 from tests.support.manual import ROOT
 from tests.support.models import exp, levy, queue
 
+FIXED = cp.Deterministic
 LAWS = [
     exp(0.1),
     cp.Erlang(2, 0.1),
@@ -51,9 +52,17 @@ MODELS = {
     "random": cp.Model(PAIR, cp.Random([[0.5, 0.5], [1, 0]])),
     "longest": cp.Model(PAIR, cp.LongestQueue()),
     "priority": cp.Model(PAIR, cp.Priority([1, 0])),
+    "slots": cp.Model(
+        [
+            queue(cp.PerSlot([0.95, 0.05]), cp.Geometric(1.5), cp.DeficitRoundRobin(2), FIXED(1)),
+            queue(cp.FiniteSource(2, 0.02), FIXED(1), cp.Actuated(1, 4, 2), FIXED(1)),
+            queue(0.05, FIXED(1), cp.WorkLimited(2), FIXED(1)),
+        ],
+        slot=1,
+    ),
     "levy": levy(INPUTS, [WORK, cp.Exhaustive()]),
 }
-CHAINS = set(MODELS) - {"all", "levy"}
+CHAINS = set(MODELS) - {"all", "slots", "levy"}
 BY_SIMULATION = ["--method", "simulate", "--tol", "0.2", "--vary", "load=0.2,0.3"]
 # The flags of each command, and the models that it must answer. It must read the others, and refuse their kind.
 COMMANDS = {

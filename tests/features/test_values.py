@@ -203,7 +203,9 @@ def test_switchovers_of_no_time_let_the_server_park(method):
     assert_holds(result.queue_lengths().pmf([0, 0]), 1 - 0.34)
 
 
-@pytest.mark.parametrize("seed", [pytest.param(3, marks=pytest.mark.study), 4, 9, 11, 14, 15, 17, 20, 25, 30, 32])
+@pytest.mark.parametrize(
+    "seed", [9, 11, 14, 15, 17, 20, 25, 30, *(pytest.param(seed, marks=pytest.mark.study) for seed in (3, 4, 32))]
+)
 def test_all_methods_agree_on_mixed_models(seed):
     found = mixed_models.answers(seed, ["sparse", "tensor", "analyze", "simulate"])
     assert len(found) > 1

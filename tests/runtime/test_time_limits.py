@@ -75,7 +75,7 @@ def test_the_best_solution_so_far_is_within_its_error(model, solver, tol, ticks,
 def test_the_best_chain_so_far_looks_for_a_regime_beyond_its_caps(monkeypatch):
     """Its own tail promises some digits, yet the queue is nearly always full."""
 
-    def interrupt(*_):
+    def interrupt(*_, is_idle):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(search, "WHOLE_STATES", 0)
@@ -179,7 +179,7 @@ def test_progress_shows_the_error_so_far_beside_the_one_asked_for(caplog):
 def test_a_search_that_gains_nothing_ends(monkeypatch):
     rounds = []
     monkeypatch.setattr(
-        search.TruncationSearch, "_after", lambda _, solved: (rounds.append(1), (solved.space.region, True))[1]
+        search.TruncationSearch, "_after", lambda _, solved, is_idle: (rounds.append(1), (solved.space.region, True))[1]
     )
     with pytest.raises(cp.ConvergenceError, match="stopped falling"):
         cp.solve(SLOW, solver="sparse")
