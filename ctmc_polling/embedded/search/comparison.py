@@ -11,10 +11,13 @@ from ctmc_polling.embedded import controls
 from ctmc_polling.embedded.search.iterate import Level
 from ctmc_polling.embedded.search.paces import has_inexact_race
 from ctmc_polling.embedded.search.regimes import imbalance
+from ctmc_polling.embedded.visits.registers import BEGUN
+from ctmc_polling.model.arrivals import Renewal
 from ctmc_polling.results.tables import Error
 
 MOST_KEPT = 7
 UNSEEN_SHARE = 1e-5  # of the accuracy: two levels may have the same nodes, and then do not show their error
+UNFITTED_LEVERAGE = 10.0  # those behind a service that has not fitted wait one more cycle, and that is a long one
 SLOWEST_CONTRACTION = 0.8  # that is extrapolated; a figure's changes may also look alike by chance
 
 
@@ -22,6 +25,23 @@ def _left_over(contraction: ArrayLike) -> np.ndarray:
     """The sum of all later changes over the last one, if they go on contracting by this factor."""
     contraction = np.minimum(contraction, SLOWEST_CONTRACTION)
     return np.maximum(controls.SAFETY, contraction / (1 - contraction))
+
+
+def _races_effect(level: Level) -> float:
+    """A bound on how much of a mean is due to the inexact races. A budget acts only when a service does not fit."""
+    system, effect = level.system, 0.0
+    racing = [j for j, station in enumerate(system.stations) if has_inexact_race(station.queue)]
+    queues = [level.model.queues[j] for j in racing]
+    if any(not queue.program().budget or isinstance(queue.arrivals, Renewal) for queue in queues):
+        return math.inf
+    ones = np.concatenate([station.basis.ones for station in system.stations])[None]
+    for train in level.trains if racing else ():
+        coordinates = np.split(train.marginals(ones)[0], system.firsts[1:-1])
+        for j in racing:
+            basis = system.stations[j].basis
+            customers = np.abs(basis.trial @ coordinates[j]) * level.cells[j].points[basis.lengths]
+            effect = max(effect, customers[basis.rows[:, BEGUN] > 0].sum() / (customers.sum() or 1.0))
+    return UNFITTED_LEVERAGE * effect
 
 
 class Comparison:
@@ -42,14 +62,14 @@ class Comparison:
         """The relative change at the last level."""
         return self.changes[-1] if self.changes else 1.0
 
-    @property
+    @functools.cached_property
     def change(self) -> float:
         """The same, or what the one before suggests if that is more."""
         if len(self.changes) < 2:
             return 1.0
-        is_erratic = any(has_inexact_race(station.queue) for station in set(self.top.system.stations))
-        least = controls.LEAST_TIMED_CONTRACTION if is_erratic else controls.LEAST_CONTRACTION
-        return max(self.changes[1], least * self.changes[0], UNSEEN_SHARE * self.top.plan.accuracy)
+        erratic = min(controls.LEAST_TIMED_CONTRACTION * self.changes[0], max(map(_races_effect, self.levels[1:])))
+        steady = controls.LEAST_CONTRACTION * self.changes[0]
+        return max(self.changes[1], steady, erratic, UNSEEN_SHARE * self.top.plan.accuracy)
 
     @functools.cached_property
     def cut_error(self) -> float:
