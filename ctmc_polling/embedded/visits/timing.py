@@ -72,11 +72,6 @@ class Timing:
             services = _services_within(queue.service, program.gap, negligible)
             self.near = math.inf if queue.patience else queue.service_batch * services
 
-    @property
-    def is_exact(self) -> bool:
-        """Whether a begun service has the same states at every level."""
-        return bool(self._queue.slot) or not (self.budget or isinstance(self.services[0], GridClock))
-
     def outcomes(self, mode: LocalState, states: States, second: Law | None, is_open: bool) -> Outcomes:
         """`second` is the law of the timer, the set-up or the switchover."""
         grid, _, negligible, races = self._resolution
