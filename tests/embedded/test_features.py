@@ -62,7 +62,11 @@ def test_against_the_sparse_chain(name):
         (cp.Erlang(2, 3), cp.Residing(FIXED(12), preemptive=False)),
         (FIXED(2), cp.TimeLimited(FIXED(2 * np.pi), preemptive=False)),
         (cp.Discrete([1, 3], [0.5, 0.5]), cp.TimeLimited(FIXED(4.5))),
-        (cp.Empirical((np.arange(1, 101) ** 0.5 / 2).tolist()), cp.TimeLimited(cp.Uniform(4, 9), preemptive=False)),
+        pytest.param(
+            cp.Empirical((np.arange(1, 101) ** 0.5 / 2).tolist()),
+            cp.TimeLimited(cp.Uniform(4, 9), preemptive=False),
+            marks=pytest.mark.study,
+        ),
     ],
 )
 def test_a_timer_beside_any_service_against_the_simulation(service, discipline):

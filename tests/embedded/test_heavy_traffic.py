@@ -87,7 +87,10 @@ FEATURES = {
 }
 
 
-@pytest.mark.parametrize("name", FEATURES)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.study] * (name in ("bursts and a timer", "stays"))) for name in FEATURES],
+)
 def test_every_kind_of_figure_equals_the_sparse_chain(name):
     uncapped, chain = cp.solve(FEATURES[name], 1e-4, solver="tensor"), cp.solve(FEATURES[name], 1e-7, solver="sparse")
     assert None in caps(uncapped)

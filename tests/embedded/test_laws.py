@@ -64,7 +64,9 @@ def too_wide(found):
     return {kind for kind in wide if not kind.startswith("quantile")}
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.study] * (name == "automaton")) for name in MODELS]
+)
 def test_every_kind_of_figure_equals_the_sparse_chain(name):
     found, references = answers(name)
     assert found.keys() >= references.keys() >= {"covariance at an epoch", "distribution of a cycle", "mean work"}

@@ -128,6 +128,12 @@ def test_a_budget_that_is_never_reached_keeps_the_whole_wait():
     assert_same(wait.moment(2), expected.moment(2))
 
 
+def test_a_budget_that_is_hardly_ever_reached_keeps_an_honest_error():
+    queues = [queue(0.03, cp.Discrete([0.5, 4.7, 12.1], [0.6, 0.3, 0.1]), "gated", FIXED(5))] * 4
+    wide = [dataclasses.replace(each, discipline=cp.WorkLimited(150, gated=True)) for each in queues]
+    assert_near(waits(embedded(wide, 1e-4)), waits(cp.analyze(cp.Model(queues))))
+
+
 def test_a_gap_holds_the_server():
     """A single road, with a gap g as long as the minimum. With services that take next to no time, a visit lasts
     until a gap between Poisson arrivals first exceeds g, which takes (exp(λg) − 1) / λ on average (Adams)."""
