@@ -114,7 +114,7 @@ def _transfer(old: Station, new: Station) -> np.ndarray:
         rows, weights = rows[sources], change[cells, rows[sources, LENGTH]]
         rows[:, LENGTH] = cells
     rows[:, LENGTH:PHASE] = rows[:, LENGTH:PHASE].clip(max=new.basis.rows[:, LENGTH:PHASE].max(axis=0))
-    rows[:, BEGUN] *= np.array_equal(*(np.unique(each.basis.rows[:, BEGUN]) for each in (old, new)))
+    rows[:, BEGUN] *= np.array_equal(np.unique(rows[:, BEGUN]), np.unique(new.basis.rows[:, BEGUN]))
     if len(phases) != len(old.modes.process.phase_shares()):
         sources, weights = np.repeat(sources, len(phases)), np.outer(weights, phases).ravel()
         rows = np.repeat(rows, len(phases), axis=0)
