@@ -57,6 +57,17 @@ def answers(name):
     return [figure_errors.answers(frugal(result), asked) for result in by_both(name)]
 
 
+@pytest.mark.parametrize(
+    ("last", "tagged"),
+    [(queue(BURSTS, 1.0, "gated", 0.3, capacity=1), 0), (queue(0.15, 1.0, cp.BinomialGated(0.5), 0.5, capacity=2), 2)],
+)
+def test_a_last_queue_with_two_lengths_keeps_its_other_states(last, tagged):
+    """The powers of its work cannot tell them apart: the phases of its arrivals, or a customer's places."""
+    model = cp.Model([*[queue(0.2, 1.0, cp.KLimited(2), 0.3, capacity=3)] * 2, last])
+    train, chain = cp.solve(model, 1e-5, solver="tensor"), cp.solve(model, 1e-9, solver="sparse")
+    assert_within(frugal(train).waiting_time(tagged).lst(1.0), chain.waiting_time(tagged).lst(1.0), 1e-4)
+
+
 def too_wide(found):
     """The kinds of figure that lack their digits. The quantiles are so far out that they need a larger train."""
     sizes = {kind: 1.0 if kind in ("loss", "tail of a count") else np.nanmax(np.abs(found[kind])) for kind in found}

@@ -104,7 +104,8 @@ def projected(
                     for n in range(size):
                         work = times_work(powers, row + n, before, power)
                         functions[power, a * size + n] += moments[before, a] * work * roots[a * size + n]
-        ranks[j + 1] = width = min(height, max(min(wanted[j + 1], wide), 2 * POWERS))
+        # Where the work beyond the bond takes only one or two values, its powers see fewer directions than they fill.
+        ranks[j + 1] = width = min(height, max(min(wanted[j + 1], wide + POWERS - 1), 2 * POWERS))
         basis = np.eye(width, height)
         if width < height:
             choice = choices[j, : (width - POWERS) * wide].reshape(-1, wide)
