@@ -95,6 +95,11 @@ def test_a_search_over_an_interval_of_slots_is_told_to_list_them():
         cp.optimize(slotted(discipline=cp.WorkLimited(4)), {"discipline.budget": cp.Between(3, 6)}, "mean_wait")
 
 
+def test_credits_beside_long_geometric_services_are_refused_at_once():
+    with pytest.raises(cp.TooLargeError, match=r"too many slots.*simulate"):
+        cp.solve(slotted(rate=0.02, service=cp.Geometric(15), discipline=cp.DeficitRoundRobin(10)))
+
+
 def test_an_offset_of_several_slots_is_still_refused():
     stream = queue(cp.Renewal(FIXED(8)), FIXED(1), cp.Residing(FIXED(2)), FIXED(2))
     with pytest.raises(cp.UnsupportedError, match="within a period of 4"):

@@ -134,6 +134,12 @@ def test_a_budget_that_is_hardly_ever_reached_keeps_an_honest_error():
     assert_near(waits(embedded(wide, 1e-4)), waits(cp.analyze(cp.Model(queues))))
 
 
+def test_credits_beside_a_geometric_service_conserve_work():
+    """Without switchovers, a lone queue is served as if it had no quantum: the wait is that of Geo/Geo/1."""
+    flow = queue(cp.PerSlot([0.8, 0.2]), cp.Geometric(1.5), cp.DeficitRoundRobin(2))
+    assert_near(waits(embedded([flow], 1e-4, slot=1)), 0.2 * (3 - 1.5) / 2 / (1 - 0.3))
+
+
 def test_a_gap_holds_the_server():
     """A single road, with a gap g as long as the minimum. With services that take next to no time, a visit lasts
     until a gap between Poisson arrivals first exceeds g, which takes (exp(λg) − 1) / λ on average (Adams)."""

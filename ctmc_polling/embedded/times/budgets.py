@@ -11,6 +11,8 @@ from ctmc_polling.embedded.times.credits import CreditClock
 from ctmc_polling.embedded.times.grids import TIE, Quadrature, TimeGrid, distinct
 from ctmc_polling.embedded.times.lattices import step_of
 from ctmc_polling.embedded.times.races import MOST_CUTS, Outcomes, Winner
+from ctmc_polling.embedded.times.slots import SlotClock
+from ctmc_polling.errors import TooLargeError
 from ctmc_polling.model.distributions import Law, Uniform
 
 LONGEST_PER_CELL = 6.0  # services in a cell of a wide budget, times the degree; they have smoothed its steps by then
@@ -29,7 +31,8 @@ class BudgetClock:
         self, service: Law, whole: float, carries: bool, degree: int, negligible: float, slot: float | None
     ) -> None:
         self._service, self._carries, self._negligible = service, carries, negligible
-        atoms, longest = service.atoms(), densities.reach(service, negligible)
+        self._atoms = atoms = SlotClock(service, slot, negligible).fresh if slot else service.atoms()
+        longest = float(atoms[0][-1]) if atoms else densities.reach(service, negligible)
         step = atoms and step_of(distinct(np.append(atoms[0], [whole] * carries)))
         self._whole = math.floor(whole / step + TIE) * step if step else whole
         self._slack = step / 2 if step else TIE * whole
@@ -49,6 +52,8 @@ class BudgetClock:
         self._lefts = TimeGrid(np.append(lefts[lefts < self._whole], self._whole), degree)
         self._sizes = TimeGrid(sizes[sizes >= 0], degree)
         self._needs = TimeGrid(np.append(needs[needs < longest], sizes) if carries else np.zeros(0), degree)
+        if slot and len(self._sizes.points) * len(self._needs.points) > MOST_CREDITS:
+            raise TooLargeError("a service can last too many slots to keep both its size and its credit.", refers=True)
 
     def outcomes(self, service: int, budget: int, grid: TimeGrid) -> Outcomes:
         """A service that fits takes its time, and one that does not takes none."""
@@ -84,8 +89,8 @@ class BudgetClock:
         return grid.spread(np.where(np.abs(times) <= TIE * self._whole, 0.0, times))
 
     def _rule(self, left: float, grid: TimeGrid) -> Quadrature:
-        if self._is_on_lattice and (atoms := self._service.atoms()):
-            return Quadrature(*atoms)
+        if self._is_on_lattice and self._atoms:
+            return Quadrature(*self._atoms)
         cuts = [grid.edges, self._sizes.edges, left - self._lefts.edges[1:], left + self._needs.edges[1:]]
         cuts = [each for each in cuts if len(each) <= MOST_CUTS]
         return densities.rule_of(self._service, self._negligible, np.concatenate([[left + self._slack], *cuts]))

@@ -48,16 +48,16 @@ class SlotClock:
     def __init__(self, law: Law, slot: float, negligible: float) -> None:
         self.law, self._slot = law, slot
         if atoms := law.atoms():
-            self._fresh = Quadrature(*atoms)
+            self.fresh = Quadrature(*atoms)
         else:
             times = slot * np.arange(math.ceil(densities.reach(law, negligible) / slot - TIE) + 1)
-            self._fresh = Quadrature(times[1:], -np.diff(np.append(densities.survival(law, times[:-1]), 0.0)))
+            self.fresh = Quadrature(times[1:], -np.diff(np.append(densities.survival(law, times[:-1]), 0.0)))
 
     def roughness(self, state: int) -> int:
         return 0
 
     def rule(self, state: int, cuts: np.ndarray) -> Quadrature:
-        return Quadrature(np.array([state * self._slot]), np.ones(1)) if state else self._fresh
+        return Quadrature(np.array([state * self._slot]), np.ones(1)) if state else self.fresh
 
     def offset(self, state: int) -> None:
         return None
