@@ -12,6 +12,7 @@ from .errors import TimeLimitError as TimeLimitError
 from .errors import TooLargeError as TooLargeError
 from .errors import UnstableError as UnstableError
 from .errors import UnsupportedError as UnsupportedError
+from .evaluating import evaluate as evaluate
 from .following import transient as transient
 from .model.arrivals import Batch as Batch
 from .model.arrivals import ByPosition as ByPosition

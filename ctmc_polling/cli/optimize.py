@@ -38,7 +38,9 @@ def add_options(options: argparse.ArgumentParser) -> None:
         metavar="FIGURE=MOST",
         help="an upper limit on a figure, such as Q2.wait_p99=30 for the 99th percentile of a wait; may be repeated",
     )
-    options.add_argument("--method", help="solve (the default), analyze or simulate")
+    options.add_argument(
+        "--method", help="solve (the default), analyze, simulate, or auto for the fastest at each point"
+    )
     options.add_argument("--tol", type=float, help="the largest relative error at the best point (default 1e-6)")
     options.add_argument(
         "--max-memory", metavar="SIZE", help="the memory limit, such as 2GB (default: 80%% of what is free)"

@@ -28,7 +28,9 @@ def add_options(options: argparse.ArgumentParser) -> None:
         metavar="P,P,...",
         help="also give these quantiles of each wait, such as 0.9,0.99",
     )
-    options.add_argument("--method", help="solve (the default), analyze or simulate")
+    options.add_argument(
+        "--method", help="solve (the default), analyze, simulate, or auto for the fastest at each point"
+    )
     options.add_argument(
         "--output",
         metavar="FILE",

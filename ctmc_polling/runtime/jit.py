@@ -8,6 +8,8 @@ from typing import Any
 from ctmc_polling.errors import PollingError
 from ctmc_polling.runtime.log import progress
 
+compiled: list[object] = []  # an entry for each compilation in this process
+
 
 def kernel(
     function: Callable[..., object] | None = None,
@@ -70,6 +72,7 @@ def _uncompiled(function: Callable[..., object]) -> Callable[..., object]:
 
 def _announcing(compile: Callable[..., object]) -> Callable[..., object]:
     def announced(*arguments: object) -> object:
+        compiled.append(compile)
         progress.info("compiling kernels for this machine; later runs reuse them", is_slow=True)
         return compile(*arguments)
 

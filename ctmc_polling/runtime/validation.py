@@ -144,6 +144,12 @@ def tolerance(value: object) -> float:
     return tol
 
 
+def precision(value: object) -> float:
+    if (share := positive("precision", value)) >= 1:
+        raise ModelError(f"precision is a relative half-width below 1, such as 0.01, not {share:g}.")
+    return share
+
+
 def seed(value: object) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 0:
         raise ModelError(f"seed must be a whole number from 0 up, not {shown(value)}.")

@@ -8,6 +8,7 @@ from concurrent.futures import Executor
 import numpy as np
 
 from ctmc_polling.errors import ModelError, TooLargeError, UnstableError
+from ctmc_polling.model.advice import alternatives
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.scope import require_customers
 from ctmc_polling.model.stability import check_stability, require_stable
@@ -23,7 +24,7 @@ from ctmc_polling.sweeps.points import Row
 from ctmc_polling.sweeps.workers import Workers, local_count
 
 # The tolerances before the user's own. A chain near the critical load is large, so it begins with the first.
-LOOSE = {"solve": (3e-2, 1e-3), "analyze": (), "simulate": (0.15, 0.06)}
+LOOSE = {"solve": (3e-2, 1e-3), "analyze": (), "simulate": (0.15, 0.06), "auto": (0.06,)}
 HEAVY = 0.95  # the utilisation from which a point is solved at the loosest tolerance first
 NEAR_CRITICAL, MOST_SECONDS_NEAR_CRITICAL = 0.99, 30.0  # a utilisation, and the time for a solve beyond it
 SECONDS_ALONE = 3.0  # local workers take about so long to start, so a shorter search does without
@@ -129,9 +130,12 @@ class EvaluationCache(contextlib.ExitStack):
         ):
             return
         model = self.family.model_at(point)
+        if self.probe.method == "auto" and "analyze" in alternatives(model, None):
+            return
         if (
             self.probe.method == "simulate"
-            or predicted_time(require_customers(model), tol, usable_memory()) > MOST_SECONDS_NEAR_CRITICAL
+            or isinstance(model, LevyModel)
+            or predicted_time(model, tol, usable_memory()) > MOST_SECONDS_NEAR_CRITICAL
         ):
             raise TooLargeError(
                 f"at {self.family.in_words(point)} the model is too near its critical load to be tried."

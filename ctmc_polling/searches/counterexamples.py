@@ -123,7 +123,7 @@ def find_counterexample(
     except TypeError:
         raise ModelError("the formula must take a model and then a point, as lambda model, z: ... does.") from None
     family = Family(model, vary, seed := validation.seed(seed))
-    methods = ["analyze", "solve", "simulate"] if method is None else [method_for(model, method)]
+    methods = ["analyze", "solve", "simulate"] if method in (None, "auto") else [method_for(model, method)]
     search = _CounterexampleSearch(
         family, formula, law, methods, validation.non_negative("tol", tol), memory_limit(max_memory), seed
     )

@@ -126,7 +126,7 @@ def optimize(
         parameter, or "QUEUE.COLUMN" with a column of a sweep, such as "data.mean_wait" or "data.wait_p99.9".
     limits : dict, optional
         The most that each figure may be, its error included.
-    method : {"solve", "analyze", "simulate"}, optional
+    method : {"solve", "analyze", "simulate", "auto"}, optional
         As in `sweep`.
     tol : float, optional
         For that method, at the best point and its rivals.

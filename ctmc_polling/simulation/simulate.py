@@ -24,6 +24,7 @@ from ctmc_polling.simulation.replications import REPLICATIONS, Replications, Run
 from ctmc_polling.simulation.result import Plan, Simulation
 
 DEFAULT_PRECISION = 0.02
+SAMPLES, MAX_STEPS = 2**18, 1e10
 LEAST_ARRIVALS = 200_000  # about fills the default samples
 HEAVY_TAIL_ARRIVALS = 20_000_000  # such means converge too slowly for a precision, so they get some seconds
 STEPS_PER_ARRIVAL, HEAVY_STEPS_PER_ARRIVAL = 100, 10  # the most that those two pay for, if the server circles idly
@@ -37,6 +38,7 @@ FEW_CUSTOMERS = 500  # to a queue with fewer, any service is a rare event: it ge
 PILOT_SHARE, PILOT_WARM_UPS = 0.01, 64
 LIMIT_SHARE = 0.6  # of the seconds left, for a stage that must end in time; it also samples, which a warm-up does not
 MOST_STEPS_PER_SECOND = 2e8  # on one core, and some times what any machine does
+USUAL_STEPS_PER_SECOND = 2e7  # on one core
 
 
 def simulate(
@@ -46,8 +48,8 @@ def simulate(
     precision: float | None = None,
     customers: int | None = None,
     time: float | None = None,
-    samples: int = 2**18,
-    max_steps: float = 1e10,
+    samples: int = SAMPLES,
+    max_steps: float = MAX_STEPS,
     threads: int | None = None,
     max_time: float | None = None,
 ) -> Simulation:
@@ -97,8 +99,7 @@ def simulate(
     scope.require_model(model)
     if sum(value is not None for value in (precision, customers, time)) > 1:
         raise ModelError("give at most one of precision, customers and time.")
-    if precision is not None and not 0 < (precision := validation.positive("precision", precision)) < 1:
-        raise ModelError(f"precision is a relative half-width below 1, such as 0.01, not {precision:g}.")
+    precision = None if precision is None else validation.precision(precision)
     if customers is not None and isinstance(model, LevyModel):
         raise ModelError("a Lévy model has no customers. Give its length as time.")
     plan = Plan(
@@ -122,6 +123,14 @@ def simulate(
         return run.to_precision(precision or DEFAULT_PRECISION)
 
 
+def simulated_beside(
+    rival: Callable[[float], None], model: Model | LevyModel, seed: int, precision: float, best: Incumbent
+) -> Simulation:
+    """Before each stage, the `rival` is told the nominal seconds that the run is known to need, and may end it."""
+    with progress_within(best.stage):
+        return Run(model, Plan(seed, [], SAMPLES, None), MAX_STEPS, best, rival).to_precision(precision)
+
+
 class Run:
     """Each stage starts where the last one ended, and only the last one is reported.
 
@@ -129,7 +138,14 @@ class Run:
     refusing at an unlucky one shrinks the intervals.
     """
 
-    def __init__(self, model: Model | LevyModel, plan: Plan, max_steps: float, best: Incumbent | None = None) -> None:
+    def __init__(
+        self,
+        model: Model | LevyModel,
+        plan: Plan,
+        max_steps: float,
+        best: Incumbent | None = None,
+        rival: Callable[[float], None] = lambda _: None,
+    ) -> None:
         scope.require("simulate", model)
         model = model.with_named_disciplines() if isinstance(model, Model) else model
         self.pace = pace_of(model)
@@ -138,7 +154,7 @@ class Run:
         self._max_steps = max_steps
         self._replications = Replications(model, self.pace, plan.seed, plan.threads)
         self._pilots: Pilots | None = None
-        self._best = best or Incumbent()
+        self._best, self._rival = best or Incumbent(), rival
         self._speed = math.inf  # the time simulated in a second, in the last stage
         self._longest_measured = 0.0
         self._shortest: Callable[[], float] = lambda: math.inf  # the least time that gives honest intervals
@@ -281,6 +297,7 @@ class Run:
                 "Raise max_steps, or ask for a shorter run.",
                 refers=True,
             )
+        self._rival(steps / USUAL_STEPS_PER_SECOND / cores())
 
 
 def _shortest_run(warm: Simulation, least: float, is_busy: np.ndarray) -> float:

@@ -6,7 +6,7 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from ctmc_polling.approximation.region import Truncation
 from ctmc_polling.errors import ModelError, PollingError, TimeLimitError, TooLargeError
-from ctmc_polling.model import scope
+from ctmc_polling.evaluating import DEFAULT_PRECISION, evaluated
 from ctmc_polling.model.advice import with_customers
 from ctmc_polling.model.features import fed_rows
 from ctmc_polling.model.levy.system import LevyModel
@@ -23,6 +23,7 @@ from ctmc_polling.solving import solve
 
 _OUT_OF_MEMORY = Status.of(TooLargeError("the machine ran out of memory."))
 
+DEFAULT_TOLS = {"solve": 1e-6, "analyze": 1e-6, "simulate": 0.02, "auto": DEFAULT_PRECISION}
 QUANTILE_FACTOR = 200  # times tol: the relative error of a quantile that is not worth sharpening
 
 Found = TypeVar("Found")
@@ -99,7 +100,9 @@ class SweepTask(NamedTuple):
             try:
                 for p in self.quantiles:
                     name = quantile_name(p)
-                    row.found[name], row.found[f"{name}_error"] = wait_quantile(result, queue, p, self.tol)
+                    row.found[name], row.found[f"{name}_error"] = wait_quantile(
+                        result, queue, p, tol_for(self.method, self.tol)
+                    )
             except PollingError as error:
                 row.status = Status.of(error)
             except MemoryError:
@@ -139,13 +142,13 @@ def answer(
 
 def method_for(model: Model | LevyModel, method: str | None) -> str:
     method = method or ("analyze" if isinstance(model, LevyModel) else "solve")
-    if method not in scope.METHODS:
-        raise ModelError(f"unknown method {validation.shown(method)}. {validation.suggestion(method, scope.METHODS)}")
+    if method not in DEFAULT_TOLS:
+        raise ModelError(f"unknown method {validation.shown(method)}. {validation.suggestion(method, DEFAULT_TOLS)}")
     return method
 
 
 def tol_for(method: str, tol: float | None) -> float:
-    return validation.tolerance(tol) if tol is not None else 0.02 if method == "simulate" else 1e-6
+    return validation.tolerance(tol) if tol is not None else DEFAULT_TOLS[method]
 
 
 def result_of(
@@ -156,6 +159,8 @@ def result_of(
     memory: int | None,
     seed: int = 0,
 ) -> Result:
+    if method == "auto":
+        return evaluated(model, tol_for(method, tol), seed, memory)
     if method == "simulate":
         from ctmc_polling.simulation.simulate import simulate
 

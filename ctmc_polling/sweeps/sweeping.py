@@ -57,10 +57,10 @@ def sweep(
         Levels such as 0.99, for columns with those quantiles of the waits.
     output : str or path, optional
         A CSV file that keeps each point as it finishes, and from which a second call goes on.
-    method : {"solve", "analyze", "simulate"}, optional
-        By default `solve`, and `analyze` for a Lévy model.
+    method : {"solve", "analyze", "simulate", "auto"}, optional
+        By default `solve`, and `analyze` for a Lévy model. "auto" chooses at each point, as `evaluate` does.
     tol, truncation : optional
-        For that method. A simulation takes `tol` as its precision.
+        For that method. A simulation and "auto" take `tol` as their precision.
     max_memory : float or str, optional
         For all workers of one machine together.
     workers : int, optional
