@@ -126,7 +126,8 @@ class Solution(Result[Model]):
 
     def __reduce__(self) -> tuple[object, ...]:
         _ = self.error  # within the budget
-        return _rebuilt, (self.budget.limit, self._first, self._refiner.fallbacks, self._explicit_solvers)
+        parts = self.budget.limit, self._first, self._refiner.fallbacks, self._explicit_solvers
+        return _rebuilt, parts, {"understudies": dict(self.understudies)}
 
     @question
     def _sensitivity(self, listed: list[Parameter]) -> FigureTable:

@@ -163,7 +163,7 @@ class Analysis(Result[Any]):
         raise UnsupportedError("the heavy-tail asymptote needs residing times at all queues. Use the workload's ccdf.")
 
     def __reduce__(self) -> tuple[object, ...]:
-        return type(self), (self.model, self._setting.tol)
+        return type(self), (self.model, self._setting.tol), {"understudies": dict(self.understudies)}
 
     def _kept(self, make: Callable[..., Kept], *arguments: object) -> Kept:
         key = make.__name__, *arguments
