@@ -59,7 +59,10 @@ def answers(name):
 
 @pytest.mark.parametrize(
     ("last", "tagged"),
-    [(queue(BURSTS, 1.0, "gated", 0.3, capacity=1), 0), (queue(0.15, 1.0, cp.BinomialGated(0.5), 0.5, capacity=2), 2)],
+    [
+        (queue(cp.Map([[-0.15, 0.1], [0.2, -1.6]], [[0.05, 0], [0, 1.4]]), 1.0, cp.KLimited(1), 0.3, capacity=1), 0),
+        (queue(0.15, 1.0, cp.BinomialGated(0.5), 0.5, capacity=2), 2),
+    ],
 )
 def test_a_last_queue_with_two_lengths_keeps_its_other_states(last, tagged):
     """The powers of its work cannot tell them apart: the phases of its arrivals, or a customer's places."""

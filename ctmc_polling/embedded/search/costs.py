@@ -8,6 +8,7 @@ import numpy as np
 from ctmc_polling.embedded import controls
 from ctmc_polling.embedded.controls import PER_EDGE, PER_SITE, PER_STATION, PER_TERM
 from ctmc_polling.embedded.search.drifts import heavy_scales, may_lose_caps
+from ctmc_polling.embedded.search.paces import has_inexact_race
 from ctmc_polling.embedded.search.scales import first_caps, room_of
 from ctmc_polling.model.queues import Queue
 from ctmc_polling.model.system import Model
@@ -15,6 +16,7 @@ from ctmc_polling.model.system import Model
 USUAL_NODES = 7
 USUAL_ARRIVALS = 12  # counts, in a service
 USUAL_COLUMNS = 600  # times frequencies, with the work of building an edge
+RACING_STATION = 5  # times the work of another, for each state of its clocks has a race of its own
 BYTES_PER_EDGE = 100
 UNCAPPED_ROOM = 0.3  # below the critical load, at which caps cost as much as none do at any load
 MOST_IN_FULL = 5  # queues without a cap whose full product may be kept
@@ -62,7 +64,8 @@ def predicted_cost(model: Model, tol: float) -> tuple[float, float]:
         dataclasses.replace(queue, name=None): _visit_edges(queue, cap)
         for queue, cap in zip(model.queues, caps, strict=True)
     }
-    building = levels * sum(PER_STATION + PER_EDGE * USUAL_COLUMNS * edges for edges in visits.values())
+    stations = sum(RACING_STATION if has_inexact_race(queue) else 1 for queue in visits)
+    building = levels * (PER_STATION * stations + PER_EDGE * USUAL_COLUMNS * sum(visits.values()))
     memory = 16.0 * stops * sizes.sum() * rank**2 + BYTES_PER_EDGE * max(visits.values())
     return 2 * sweep * (5 + 4 / room) + building, float(memory)
 
