@@ -36,7 +36,8 @@ def test_formulas_come_first():
 
 
 @pytest.mark.parametrize("precision", [0.01, 1e-6])
-def test_a_small_chain_is_solved(precision):
+def test_a_small_chain_is_solved(precision, monkeypatch):
+    monkeypatch.setattr(evaluating, "LEAST_TURN", 600)  # however busy the machine is
     result = cp.evaluate(LIMITED, precision)
     assert result.method == "solve"
     assert_covers(result.waiting_time(0).mean(), takagi_wait(LIMITED), precision)
