@@ -67,10 +67,10 @@ def peak_rate(queue: Queue) -> float:
 
 def has_inexact_race(queue: Queue) -> bool:
     """Whether a time that has no phases may end in the middle of another."""
-    from ctmc_polling.embedded.times.densities import phases_of
-
-    if queue.slot:
-        return False
     interarrival = queue.arrivals.interarrival if isinstance(queue.arrivals, Renewal) else None
     timers = [edge.timer for edge in queue.program().edges if edge.timer]
+    if queue.slot or not (interarrival or timers):
+        return False
+    from ctmc_polling.embedded.times.densities import phases_of
+
     return any(law and not phases_of(law) for law in (interarrival, *timers, *[queue.service] * bool(timers)))

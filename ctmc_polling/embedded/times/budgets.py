@@ -52,7 +52,7 @@ class BudgetClock:
         self._lefts = TimeGrid(np.append(lefts[lefts < self._whole], self._whole), degree)
         self._sizes = TimeGrid(sizes[sizes >= 0], degree)
         self._needs = TimeGrid(np.append(needs[needs < longest], sizes) if carries else np.zeros(0), degree)
-        if slot and len(self._sizes.points) * len(self._needs.points) > MOST_CREDITS:
+        if slot and len(self._sizes.edges) * len(self._needs.edges) > MOST_CREDITS:
             raise TooLargeError("a service can last too many slots to keep both its size and its credit.", refers=True)
 
     def outcomes(self, service: int, budget: int, grid: TimeGrid) -> Outcomes:
