@@ -14,8 +14,11 @@ from ctmc_polling.runtime import kernel
 from ctmc_polling.runtime.arrays import Array
 
 EXPONENTIAL, GAMMA, UNIFORM, LOMAX, GAMMA_JUMP, LOGNORMAL, WEIBULL, ATOMS, GEOMETRIC, PHASED = range(10)
+MEAN, SQUARE = 3, 4  # the columns of a law's first two moments
 # A gamma process's jumps below this share of its scale are replaced by their mean. That loses 5e-9 of its variance.
 SMALLEST_JUMP = 1e-4
+BITS = 53  # of a uniform number
+DRAWS_PER_BINOMIAL = 8  # that take as long
 
 
 def cumulative(rows: Sequence[np.ndarray], extras: Sequence[float]) -> np.ndarray:
@@ -33,9 +36,9 @@ def _trials(chance: float) -> tuple[float, float, float]:
 
 
 class LawTable:
-    """Gives each law a number, which is its row: a kind and two parameters.
+    """Gives each law a number, which is its row: a kind, two parameters and two moments.
 
-    The rows before that of a law with atoms hold a cumulative probability and a value each. With a `slot`, the times
+    The rows before that of a law with atoms hold no kind, a value and a cumulative probability each. With a `slot`, the times
     that are drawn are whole numbers of slots.
     """
 
@@ -50,15 +53,18 @@ class LawTable:
     def number(self, law: distributions.Law | processes.GammaProcess | None) -> int:
         """−1 stands for no time at all."""
         if law and law not in self._numbers:
-            self._numbers[law] = self._numbered(self._row(law))
+            is_time = not isinstance(law, processes.GammaProcess)
+            moments = [law.moment(power) / (self._slot or 1) ** power if is_time else 0.0 for power in (1, 2)]
+            self._numbers[law] = self._numbered(*self._row(law), *moments)
         return self._numbers[law] if law else -1
 
     def number_of_counts(self, chances: dict[int, float]) -> int:
-        return self._numbered(self._atoms(*np.transpose(list(chances.items()))))
+        counts, weights = np.transpose(list(chances.items()))
+        return self._numbered(*self._atoms(counts, weights), weights @ counts, weights @ counts**2)
 
     def number_of_trials(self, chance: float) -> int:
         """Up to the first success."""
-        return self._numbered(_trials(chance))
+        return self._numbered(*_trials(chance), 1 / chance, (2 - chance) / chance**2)
 
     def ticks(self, times: Any) -> Any:
         return np.round(times / self._slot) if self._slot else times
@@ -70,12 +76,12 @@ class LawTable:
         self._rows.append(rows)
         self._count += len(rows)
 
-    def _numbered(self, row: tuple[float, float, float]) -> int:
+    def _numbered(self, *row: float) -> int:
         self._add(np.array([row], float))
         return self._count - 1
 
     def _atoms(self, values: np.ndarray, chances: np.ndarray) -> tuple[float, float, float]:
-        self._add(np.column_stack([np.cumsum(chances), values, values]))
+        self._add(np.column_stack([np.full(len(values), -1), values, np.cumsum(chances), values, values**2]))
         return ATOMS, self._count - len(values), self._count - 1
 
     def _row(self, law: distributions.Law | processes.GammaProcess) -> tuple[float, float, float]:
@@ -146,7 +152,7 @@ def draw(laws: Array, phases: Array, law: int, random: Generator) -> float:
         target = random.random()
         while start < end:
             middle = (start + end) // 2
-            start, end = (middle + 1, end) if laws[middle, 0] <= target else (start, middle)
+            start, end = (middle + 1, end) if laws[middle, 2] <= target else (start, middle)
         return laws[start, 1]
     if kind == GEOMETRIC:
         return 1 + np.floor(first * random.standard_exponential())
@@ -156,3 +162,28 @@ def draw(laws: Array, phases: Array, law: int, random: Generator) -> float:
         time += phases[start + 1 + phase, -1] * random.standard_exponential()
         phase = pick(phases, start + 1 + phase, random)
     return time
+
+
+@kernel(inner=True, borrows=True)
+def draw_sum(laws: Array, phases: Array, law: int, count: int, random: Generator) -> float:
+    """Of so many independent times. It is quick for a gamma law, a uniform one, and atoms."""
+    kind, first, second = laws[law, 0], laws[law, 1], laws[law, 2]
+    if kind == EXPONENTIAL or kind == GAMMA:
+        shape, scale = (1.0, first) if kind == EXPONENTIAL else (first, second)
+        return scale * random.standard_gamma(count * shape)
+    if kind == UNIFORM and first == second:
+        return count * first
+    total = 0.0
+    if kind == UNIFORM and count > DRAWS_PER_BINOMIAL * BITS:  # each binary digit is a fair coin
+        for _ in range(BITS):
+            total = (total + random.binomial(count, 0.5)) / 2
+        return count * first + (second - first) * total
+    if kind == ATOMS and count > DRAWS_PER_BINOMIAL * (second - first):
+        below = 0.0
+        for row in range(int(first), int(second)):
+            taken = random.binomial(count, min((laws[row, 2] - below) / (1 - below), 1.0)) if count else 0
+            total, count, below = total + taken * laws[row, 1], count - taken, laws[row, 2]
+        return total + count * laws[int(second), 1]
+    for _ in range(count):
+        total += draw(laws, phases, law, random)
+    return total

@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -30,6 +30,10 @@ SKEWNESS_PER_ORDER = 5 / 3  # how E X³ᵏ·E Xᵏ / (E X²ᵏ)² grows with k, 
 CENTRING = 1.4  # a variance rests more on the far tail than a second moment does; from the study of coverage
 MOST_SKEWNESS = 2.0  # beyond this the Cornish–Fisher expansion diverges, and the allowances for rare events take over
 MANY_CLUSTERS = 1e6  # from here on a gamma law is normal
+# Controls carry what a run saw on to longer queues than it saw, where a buffer may end. With a relative error e without
+# them, that shifts a mean by about ¾ e² log n for n busy periods in an M/M/1 queue. This covers n up to a million.
+MISFIT = 10.0
+LEAST_GAIN = 0.8  # controls are used where they leave at most this share of an interval
 
 
 def assumed_skewness(relative_error: np.ndarray, order: int) -> np.ndarray:
@@ -80,6 +84,7 @@ class Spread:
     index: np.ndarray | float = math.inf  # below 2 if the replications' values have no variance
     missed_below: np.ndarray | float = 0.0  # the allowances for rare events, at the level 95%
     missed_above: np.ndarray | float = 0.0
+    removed: np.ndarray | float = 0.0  # the variance that control variates have taken out
 
     def but(self, **changes: Any) -> "Spread":
         return dataclasses.replace(self, **changes)
@@ -89,6 +94,23 @@ class Spread:
 
     def estimate(self) -> Estimate:
         return estimated(np.array(self.value), self, "confidence")
+
+    @property
+    def misfit(self) -> np.ndarray:
+        """The allowance on each side for what the controls get wrong about the states that the run has not seen."""
+        room = np.minimum(np.abs(self.value), np.abs(self.most - self.value))
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return np.where(np.greater(self.removed, 0), MISFIT * self.removed / room, 0.0)
+
+    def reduced_to(self, fitted: "Spread", unproven: float) -> "Spread":
+        """The same figure with controls, which are not trusted with this share of its variance."""
+        error = np.hypot(fitted.error, math.sqrt(unproven) * self.error)
+        return fitted.but(error=error, removed=np.maximum(self.error**2 - error**2, 0))
+
+    def or_better(self, reduced: "Spread") -> "Spread":
+        is_better = (reduced.error + reduced.misfit / 2 < LEAST_GAIN * self.error) & (reduced.value > 0)
+        names = "value", "error", "skewness", "removed"
+        return self.but(**{name: np.where(is_better, getattr(reduced, name), getattr(self, name)) for name in names})
 
     def __call__(self, level: float) -> tuple[np.ndarray, np.ndarray]:
         if np.iscomplexobj(self.value):
@@ -102,8 +124,8 @@ class Spread:
             # More rare events may have been missed at a stricter level.
             strictness = max(_first_skew_term(level) / _first_skew_term(LEVEL), 1)
             is_known = np.isfinite(self.error)
-            low = np.where(is_known, self.value - below - strictness * self.missed_below, -math.inf)
-            high = np.where(is_known, self.value + above + strictness * self.missed_above, math.inf)
+            low = np.where(is_known, self.value - below - strictness * (self.missed_below + self.misfit), -math.inf)
+            high = np.where(is_known, self.value + above + strictness * (self.missed_above + self.misfit), math.inf)
         # An end that is NaN becomes the limit on its side.
         return np.fmin(np.fmax(low, self.least), self.most), np.fmax(np.fmin(high, self.most), self.least)
 
@@ -155,6 +177,26 @@ def jackknife(statistic: Callable[[np.ndarray], np.ndarray], sums: np.ndarray) -
 def ratio(sums: np.ndarray, counts: np.ndarray) -> Spread:
     counts = counts.reshape(counts.shape + (1,) * (sums.ndim - counts.ndim))
     return jackknife(lambda pair: pair[:, 0] / pair[:, 1], np.stack(np.broadcast_arrays(sums, counts), axis=1))
+
+
+class Sums(NamedTuple):
+    """A row for each replication, as it was observed and as its controls correct it."""
+
+    plain: np.ndarray
+    fitted: np.ndarray
+    unproven: float = 1.0  # the share of a variance that the controls are not trusted with
+
+    def mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> "Sums":
+        return Sums(function(self.plain), function(self.fitted), self.unproven)
+
+    def both_ratios(self, counts: "Sums") -> tuple[Spread, Spread]:
+        """Without the controls, and with them."""
+        plain = ratio(self.plain, counts.plain)
+        return plain, plain.reduced_to(ratio(self.fitted, counts.fitted), self.unproven) if self.unproven < 1 else plain
+
+    def over(self, counts: "Sums") -> Spread:
+        """With the controls where they help."""
+        return Spread.or_better(*self.both_ratios(counts))
 
 
 def tail_index(tail: PowerTail, order: int, extra: int = 1) -> float:

@@ -15,6 +15,7 @@ from ctmc_polling.model.levy import processes
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.stability import check_stability, check_work_stability, loses, rates_by_place
 from ctmc_polling.model.system import Model, as_vector
+from ctmc_polling.simulation.customers import shortcuts
 
 HEAVY_SHAPE = 4  # up to this Lomax shape a mean's estimate has no variance
 CYCLE_RANGE, HALVINGS = 1e15, 60  # of the search for a cycle among finite sources, around their mean service time
@@ -179,7 +180,7 @@ def pace_of(model: Model | LevyModel) -> Pace:
     cycles = 1 / cycle if cycle else rates.sum()
     arrivals = float(rates.sum()) or cycles or 1.0
     most_frequent = max(stop.frequency for stop in model.stops)
-    steps = 4 * arrivals + changes + 3 * visits * cycles
+    steps = 4 * arrivals + changes + shortcuts.steps_of_visits(model, visits * cycles, arrivals + changes)
     return Pace(arrivals, steps, max(cycle / most_frequent, model.slot or 0.0), balance.proven)
 
 

@@ -47,6 +47,7 @@ class RareEvent(NamedTuple):
     is_service: np.ndarray  # it is one customer's own service
     is_bound: bool = False  # the rate is unknown, and the count is a bound
     rank: int | None = None  # of the class whose service it is
+    size: float = 0.0  # the time or the work that is drawn, whether or not it holds anybody up
 
 
 class RareEvents:
@@ -54,7 +55,7 @@ class RareEvents:
 
     def __init__(self, model: Model | LevyModel, events: Sequence[RareEvent], stage: RunStage) -> None:
         self.causes = [event.cause for event in events]
-        self._events = events
+        self._events = self.of_queues = events
         if isinstance(model, Model) and len(model.rows) > len(model.queues):
             self._events = list(_with_classes(model, events, stage))
         self._time = stage.time
@@ -169,7 +170,9 @@ class _Fluid(NamedTuple):
         customers = np.minimum(self.inflow * duration, self.room / (1 - self.utilisation)) / self.service
         is_service = np.broadcast_to(own_work, delay.shape) > 0
         durations = np.full(len(delay), duration)
-        return RareEvent(cause, count, durations, delay, work / self.service, work + own_work, customers, is_service)
+        return RareEvent(
+            cause, count, durations, delay, work / self.service, work + own_work, customers, is_service, size=time
+        )
 
     def outages(self, cause: str, law: distributions.Law | None, uses: float) -> Iterator[RareEvent]:
         for chance, mean in _long_times(law) if law else []:
@@ -235,7 +238,7 @@ def _customer_events(model: Model, stage: RunStage) -> Iterator[RareEvent]:
         for timer, uses, is_bound in _timer_uses(program, branches, visits[i]):
             for chance, mean in _long_times(timer):
                 event = fluid.outage(f"a long timer at queue {queue.name!r}", uses * chance, min(mean, longest))
-                yield event._replace(is_bound=is_bound)
+                yield event._replace(is_bound=is_bound, size=mean)
         if isinstance(queue.arrivals, Renewal):
             yield from _long_gaps(model, i, queue.arrivals.interarrival, stage)
         if process := _modulated(queue.arrival_process):
@@ -292,19 +295,20 @@ def _large_groups(model: Model, fluid: _Fluid, stage: RunStage) -> Iterator[Rare
         time = np.maximum(work, whole * (counts > 0)).sum()  # a batch that is not full takes a whole service too
         event = fluid.outage(f"a large batch at queue {model.names[work.argmax()]!r}", rate * stage.time, time, work)
         own = work / fluid.service
-        yield event._replace(length=event.length + own, customers=event.customers + own)
+        size = counts @ np.maximum(fluid.service, whole)
+        yield event._replace(length=event.length + own, customers=event.customers + own, size=size)
 
 
 def _long_gaps(model: Model, queue: int, law: distributions.Law, stage: RunStage) -> Iterator[RareEvent]:
     """A run that misses one has too many customers, by up to all that it holds, for that share of the time."""
-    size = len(model.queues)
+    queues = len(model.queues)
     work = stage.means * [each.service.moment(1) for each in model.queues]
     for chance, mean in _long_times(law):
         if mean > law.moment(1):
             count = chance * stage.time / law.moment(1)
             cause = f"a long time between arrivals at queue {model.names[queue]!r}"
-            none = np.zeros(size)
-            yield RareEvent(cause, count, np.full(size, mean), none, stage.means, work, none, none > 0)
+            none, size = np.zeros(queues), mean / law.moment(1) * model.queues[queue].service.moment(1)
+            yield RareEvent(cause, count, np.full(queues, mean), none, stage.means, work, none, none > 0, size=size)
 
 
 def _long_services(
@@ -391,6 +395,7 @@ def _arrival_phases(
         work = min(backlog / cost * fluid.service[queue], fluid.room[queue])
         length = work / fluid.service[queue] + min(abs(rate / mean_rate - 1), 1) * stage.means[queue]
         yield event._replace(
+            size=abs(rate - mean_rate) * duration * model.queues[queue].service.moment(1),
             duration=event.duration + duration,
             length=np.where(is_own, length, event.length),
             work=np.where(is_own, length * fluid.service, event.work),

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
 from numpy.random import Generator
 
 from ctmc_polling.runtime import kernel
@@ -15,8 +16,11 @@ CYCLES, CYCLING, SQUARED_CYCLES, VISITING, ABSENCE = range(9, 14)
 SERVING, IDLING, SETTING_UP, STAYING, SWITCHING, PARKING = range(14, 20)
 ROWS = 20
 # The columns of `streams`. Its rows: over time, N of waits, N of cycles, and these four epochs for each queue.
-START, WIDTH, ROOM, KEPT, SKIP = range(5)
+START, WIDTH, ROOM, KEPT, SKIP, INTO = range(6)  # INTO is the stream that takes its samples; equal queues share one
+STREAM_COLUMNS = 6
 VISIT_START, VISIT_END, SERVICE_START, SERVICE_END = range(4)
+
+event = kernel(inline=True, borrows=True)
 
 
 class Record(NamedTuple):
@@ -25,23 +29,37 @@ class Record(NamedTuple):
     samples: Array
     branches: Array  # [node, edge]: how often a step without time took it; then a row a changeover
     totals: Array
+    # The sums for the control variates: of each row, of all together, and over the time at each place of the server.
+    own: Array = np.zeros((0, 0))
+    shared: Array = np.zeros(0)
+    places: Array = np.zeros((0, 0))
 
 
-@kernel(inline=True, borrows=True)
+@event
 def epoch_stream(size: int, queue: int, epoch: int) -> int:
     return 1 + 2 * size + 4 * queue + epoch
 
 
-@kernel(inline=True, borrows=True)
+@event
 def next_slot(record: Record, stream: int, observer: Generator) -> int:
     """Where to write this event's sample, or −1 if it is skipped."""
+    stream = record.streams[stream, INTO]
     record.streams[stream, SKIP] -= 1
     if record.streams[stream, SKIP] >= 0:
         return -1
     return _slot(record.streams, record.chances, record.samples, stream, observer)
 
 
-@kernel(inline=True, borrows=True)
+@event
+def left_to_keep(record: Record, stream: int, count: int) -> int:
+    """Pass over so many events, or up to the first that is kept. Give how many are left."""
+    stream = record.streams[stream, INTO]
+    skipped = min(record.streams[stream, SKIP], count)
+    record.streams[stream, SKIP] -= skipped
+    return count - skipped
+
+
+@event
 def note_pair(record: Record, stream: int, first: float, second: float, observer: Generator) -> None:
     slot = next_slot(record, stream, observer)
     if slot >= 0:
@@ -49,7 +67,7 @@ def note_pair(record: Record, stream: int, first: float, second: float, observer
         record.samples[slot + 1] = second
 
 
-@kernel(inline=True, borrows=True)
+@event
 def note_cycle(record: Record, queue: int, cycle: float, visit: float, observer: Generator) -> None:
     """A cycle that has just ended, and the visit that it began with."""
     record.totals[VISITING, queue] += visit

@@ -1,7 +1,9 @@
 """A finished run, and the questions that it answers."""
 
+import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,14 +16,16 @@ from ctmc_polling.results.tables import Error, FigureTable
 from ctmc_polling.runtime import Budget
 from ctmc_polling.simulation import intervals, records
 from ctmc_polling.simulation.allowances import Exposure
-from ctmc_polling.simulation.intervals import Spread
+from ctmc_polling.simulation.controls.fitting import Fit
+from ctmc_polling.simulation.intervals import Spread, Sums
 from ctmc_polling.simulation.levy.encoding import finest_amount
 from ctmc_polling.simulation.pace import Pace, PowerTail, arrival_shares, owners_of, rare_sizes, tails_of
 from ctmc_polling.simulation.rare_events import RareEvents
 from ctmc_polling.simulation.replications import REPLICATIONS, Replications, RunStage
 from ctmc_polling.simulation.run_length import Mean
-from ctmc_polling.simulation.samples import Sample
-from ctmc_polling.simulation.sources import SampledDuration, SampledLengths, SampledWork
+from ctmc_polling.simulation.samples import Corrections, Sample
+from ctmc_polling.simulation.sources import OverTime, SampledDuration, SampledLengths, SampledWork
+from ctmc_polling.simulation.symmetry import for_visits, pooled
 
 LEAST_LOSS_CLUSTER = 10  # customers; a short queue can lose so many during one absence of the server
 
@@ -30,10 +34,11 @@ class Plan(NamedTuple):
     """All that it takes to repeat a run."""
 
     seed: int
-    spans: list[float]  # of each stage in each replication
+    stages: list[tuple[float, int]]  # the span of each in each replication, and the series of numbers that it begins
     samples: int
     threads: int | None
     observed: tuple[int, ...] = ()  # queues whose epochs will be asked for, which spares a second run
+    has_controls: bool = True
 
 
 def _exposure_at(at: str, sample: Sample, exposure: Exposure) -> Exposure:
@@ -52,14 +57,26 @@ class Simulation(Result[Model | LevyModel]):
 
     method = "simulate"
 
-    def __init__(self, model: Model | LevyModel, pace: Pace, plan: Plan, stage: RunStage, events: RareEvents) -> None:
+    def __init__(
+        self, model: Model | LevyModel, pace: Pace, plan: Plan, stage: RunStage, events: RareEvents, firsts: np.ndarray
+    ) -> None:
         self.model = model
         self.seed = plan.seed
         self.budget = Budget()
         self._pace = pace
         self._plan = plan
         self.events = events
-        self._totals = stage.totals.sum(axis=1).swapaxes(0, 1)  # [row, replication, queue or class]
+        self._firsts = firsts
+        self._fit = Fit(stage.controls, events.of_queues, firsts) if stage.controls else None
+        batches = np.concatenate(
+            [
+                pooled(stage.totals[:, :, : records.CYCLES], firsts),
+                pooled(stage.totals[:, :, records.CYCLES :], for_visits(model, firsts)),
+            ],
+            axis=2,
+        )
+        self._totals = batches.sum(axis=1).swapaxes(0, 1)  # [row, replication, queue or class]
+        self._fitted = self._fit.totals(batches[:, :, : records.CYCLES]) if self._fit else self._totals
         self._samples = self._samples_of(stage)
         self._owners, is_fed = owners_of(model), arrival_shares(model) > 0
         self._size, self._queues = len(self._owners), np.s_[: len(model.queues)]
@@ -68,13 +85,13 @@ class Simulation(Result[Model | LevyModel]):
         rare_work, self._rare_time = rare_sizes(model)
         self._rare_work = rare_work[self._owners] * is_fed
         self._is_levy = isinstance(model, LevyModel)
-        self.time = plan.spans[-1] * REPLICATIONS
-        self.customers = int(self._totals[records.DEPARTED, :, self._queues].sum())
+        self.time = stage.time
+        self.customers = int(stage.sums(records.DEPARTED)[self._queues].sum())
 
     @property
     def error(self) -> Error:
         """The largest relative half-width of the 95% intervals of the means."""
-        is_unseen = any(((spread.value == 0) & (spread(LEVEL)[1] > 0)).any() for spread, _, _ in self.means)
+        is_unseen = any(((spread.value == 0) & (spread(LEVEL)[1] > 0)).any() for spread, *_ in self.means)
         return Error.of(0.0, 1.0 if is_unseen else min(self.widest, 1.0), False)
 
     def _queue_lengths(self, epoch: Epoch) -> SampledLengths:
@@ -88,17 +105,18 @@ class Simulation(Result[Model | LevyModel]):
         tails = self._tails_at(epoch.at, self._length_tails[chosen])
         exposure = _exposure_at(epoch.at, sample, self.events.lengths.of(chosen))
         steps = 1.0 * (self._rare_work[chosen] > 0)
-        return SampledLengths(sample, tails, steps, exposure, self._integrals(epoch.at, chosen))
+        return SampledLengths(sample, tails, steps, exposure, self._over_time(epoch.at, chosen, True))
 
     def _workload(self, epoch: Epoch) -> SampledWork:
         sample = self._observed(epoch).mapped(lambda rows: rows[:, self._queues])
-        integrals = self._integrals(epoch.at, self._queues) if self._is_levy else None
+        over_time = self._over_time(epoch.at, self._queues, self._is_levy)
         tails = self._tails_at(epoch.at, self._tails[self._queues])
         exposure = _exposure_at(epoch.at, sample, self.events.work.of(self._queues))
-        return SampledWork(sample, tails, self._rare_work[self._queues], exposure, integrals)
+        return SampledWork(sample, tails, self._rare_work[self._queues], exposure, over_time)
 
     def _customer_time(self, queue: int, with_service: bool) -> SampledDuration:
         sample = self._samples[1 + queue].mapped(lambda rows: rows[:, int(with_service)])
+        sample = dataclasses.replace(sample, corrections=self._corrections(np.s_[queue : queue + 1]))
         mean = functools.partial(
             self._ratio, records.SOJOURNING if with_service else records.WAITING, records.DEPARTED, queue
         )
@@ -162,16 +180,18 @@ class Simulation(Result[Model | LevyModel]):
         """The summary's means. One that may not exist is NaN."""
 
         def mean(sums: int, counts: int, tails: list[PowerTail], steps: np.ndarray, exposure: Exposure) -> Mean:
-            found = exposure.on_moment(self._ratio(sums, counts, np.s_[:]), 1)
+            plain, reduced = self._sums(sums, np.s_[:]).both_ratios(self._sums(counts, np.s_[:]))
+            found = exposure.on_moment(plain.or_better(reduced), 1)
             unsure = [not tail.is_certain and tail.shape <= 2 for tail in tails]
-            few = (self._totals[counts].sum(axis=0) < intervals.FEWEST_OBSERVATIONS) & (counts != records.TIME)
+            seen = self._totals[counts].sum(axis=0) * np.bincount(self._firsts)[self._firsts]
+            few = (seen < intervals.FEWEST_OBSERVATIONS) & (counts != records.TIME)
             found = found.but(
                 value=np.where(unsure, math.nan, found.value), error=np.where(few | unsure, math.nan, found.error)
             )
             is_light = np.array([not tail.is_heavy for tail in tails])
             tails = [PowerTail() if is_unsure else tail for tail, is_unsure in zip(tails, unsure, strict=True)]
             unseen = steps * self._rare_time / self._totals[counts].sum(axis=0).clip(min=1e-300)
-            return Mean(intervals.moment(found, unseen, tails, 1), exposure, is_light)
+            return Mean(intervals.moment(found, unseen, tails, 1), exposure, is_light, reduced.but(least=0.0))
 
         if isinstance(self.model, LevyModel):
             return [mean(records.AREA, records.TIME, self._tails, self._rare_work, self.events.work)]
@@ -205,7 +225,7 @@ class Simulation(Result[Model | LevyModel]):
         """`cluster` is how many a run may miss at once; 0 where it cannot happen."""
         found = self._ratio(row, records.OFFERED, np.s_[:])
         return found.but(
-            value=np.nan_to_num(found.value),
+            value=np.nan_to_num(found.value).clip(max=1),
             error=np.nan_to_num(found.error),
             least=0.0,
             most=1.0,
@@ -216,7 +236,7 @@ class Simulation(Result[Model | LevyModel]):
     @functools.cached_property
     def widest(self) -> float:
         widths = [0.0]
-        for spread, _, _ in self.means:
+        for spread, *_ in self.means:
             low, high = spread(LEVEL)
             known = np.isfinite(spread.value) & (spread.value > 0)
             widths += list((high[known] - low[known]) / (2 * spread.value[known]))
@@ -227,20 +247,31 @@ class Simulation(Result[Model | LevyModel]):
         return {stream: Sample(rows, stage.weights[:, stream], finest) for stream, rows in stage.samples.items()}
 
     def _share_of_time(self, rows: list[int]) -> Estimate:
-        times = np.full(REPLICATIONS, self._plan.spans[-1]) if self._is_levy else self._totals[records.TIME, :, 0]
+        span = self.time / REPLICATIONS
+        times = np.full(REPLICATIONS, span) if self._is_levy else self._totals[records.TIME, :, 0]
         shares = intervals.ratio(self._totals[rows, :, self._queues].sum(axis=0), times)
         # Fluid under fixed times is periodic, so all replications may be cut off at the same place in a cycle.
-        unseen = self._rare_work[self._queues] / self.time + self._is_levy * self._pace.cycle / self._plan.spans[-1]
+        unseen = self._rare_work[self._queues] / self.time + self._is_levy * self._pace.cycle / span
         missed = self.events.work.missed(0)[self._queues]
         index = min(tail.shape for tail in self._tails)
         shares = shares.but(least=0.0, most=1.0, unseen=unseen, index=index, missed_below=missed, missed_above=missed)
         return shares.estimate()
 
     def _ratio(self, sums: int, counts: int, queues: object) -> Spread:
-        return intervals.ratio(self._totals[sums][:, queues], self._totals[counts][:, queues])
+        return self._sums(sums, queues).over(self._sums(counts, queues))
 
-    def _integrals(self, at: str, chosen: slice) -> tuple[np.ndarray, np.ndarray] | None:
-        return (self._totals[records.AREA, :, chosen], self._totals[records.TIME, :, 0]) if at == "time" else None
+    def _sums(self, kind: int, queues: object) -> Sums:
+        return Sums(
+            self._totals[kind][:, queues], self._fitted[kind][:, queues], self._fit.unproven if self._fit else 1
+        )
+
+    def _corrections(self, rows: slice) -> Callable[[], Corrections] | None:
+        fit = self._fit
+        return fit and (lambda: Corrections(fit.for_sample(rows), fit.unproven))
+
+    def _over_time(self, at: str, chosen: slice, is_integrated: bool) -> OverTime | None:
+        totals = (self._sums(records.AREA, chosen), self._sums(records.TIME, 0)) if is_integrated else None
+        return OverTime(self._firsts[chosen], self._corrections, totals) if at == "time" else None
 
     def _tails_at(self, at: str, tails: list[PowerTail]) -> list[PowerTail]:
         """A long time is one epoch, but weighs its whole length over time."""
@@ -254,8 +285,9 @@ class Simulation(Result[Model | LevyModel]):
         if stream not in self._samples:
             plan = self._plan
             again = Replications(self.model, self._pace, plan.seed, plan.threads)
-            for span in plan.spans[:-1]:
-                again.stage(span, [], plan.samples, "warming up")
-            stage = again.stage(plan.spans[-1], list(range(first, first + 4)), plan.samples, "observing epochs")
+            *earlier, (span, series) = plan.stages
+            for before in earlier:
+                again.stage(before[0], [], plan.samples, "warming up", before[1])
+            stage = again.stage(span, list(range(first, first + 4)), plan.samples, "observing epochs", series)
             self._samples |= self._samples_of(stage)
         return self._samples[stream]

@@ -20,6 +20,7 @@ class Mean(NamedTuple):
     spread: Spread
     exposure: Exposure
     is_light: np.ndarray  # whether no heavy tail reaches each queue
+    reduced: Spread  # with the controls, which may come to help only in a longer run
 
 
 class Need(NamedTuple):
@@ -41,14 +42,17 @@ def to_see_events(means: list[Mean], share: float, least: float, is_judged: np.n
 
 def to_reach(means: list[Mean], precision: float) -> Need:
     """The length at which the relative half-widths will be down to `precision`."""
+    widths = {id(mean): [_noise(mean.spread), _noise(mean.reduced)] for mean in means}
 
     def half_widths(mean: Mean, factor: float) -> np.ndarray:
         value = mean.spread.value
-        low, high = mean.spread.but(missed_below=0.0, missed_above=0.0)(LEVEL)
         longer = mean.exposure.lengthened(factor)
-        is_known = np.isfinite(value) & (value > 0) & np.isfinite(high)
+        shown, reduced = (
+            noise * np.sqrt(RESERVE / factor) + misfit * RESERVE / factor for noise, misfit in widths[id(mean)]
+        )
+        seen = np.fmin(shown, reduced)
+        is_known = np.isfinite(value) & (value > 0) & np.isfinite(shown)
         with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
-            seen = (high - low) / 2 * np.sqrt(RESERVE / factor)
             unseen = HOPEFUL * longer.deviations() * mean.exposure.is_seldom_seen(1) * mean.is_light
             noise = np.maximum(seen, 2 * np.sqrt((unseen**2).sum(axis=0)))
             size = value + HOPEFUL * mean.exposure.missed(1)
@@ -58,6 +62,13 @@ def to_reach(means: list[Mean], precision: float) -> Need:
 
     need = _search(means, half_widths, precision, 1.0)
     return need if need.kind != len(means[0].exposure.counts) else Need(need.factor, None)
+
+
+def _noise(spread: Spread) -> tuple[np.ndarray, np.ndarray]:
+    """The parts of a half-width that fall as the root of the length, and as the length."""
+    low, high = spread.but(missed_below=0.0, missed_above=0.0, removed=0.0)(LEVEL)
+    with np.errstate(invalid="ignore"):
+        return (high - low) / 2, spread.misfit
 
 
 def _search(means: list[Mean], parts: Callable[[Mean, float], np.ndarray], most: float, factor: float) -> Need:

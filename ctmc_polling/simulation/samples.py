@@ -4,16 +4,25 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ctmc_polling.errors import UnsupportedError
 from ctmc_polling.results.estimate import Estimate, estimated
 from ctmc_polling.simulation import intervals
-from ctmc_polling.simulation.intervals import Spread
+from ctmc_polling.simulation.intervals import Spread, Sums
+from ctmc_polling.simulation.replications import BATCHES
 
 # Sums of fixed times are rounded, so an atom is spread over this relative width.
 BLUR = 1e-8
+
+
+class Corrections(NamedTuple):
+    """What the control variates take off each replication's sums, as a matrix over the batches of all."""
+
+    matrix: np.ndarray
+    unproven: float
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,13 +32,14 @@ class Sample:
     rows: Sequence[np.ndarray]
     weights: np.ndarray
     finest: float = 0.0  # amounts below this are not simulated faithfully, so nothing is claimed of them
+    corrections: Callable[[], Corrections] | None = None
 
     @property
     def size(self) -> int:
         return sum(map(len, self.rows))
 
     def mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> "Sample":
-        return Sample([function(rows) for rows in self.rows], self.weights, self.finest)
+        return Sample([function(rows) for rows in self.rows], self.weights, self.finest, self.corrections)
 
     def sums(self, function: Callable[[np.ndarray], np.ndarray | complex]) -> np.ndarray:
         return np.array([weight * function(rows) for rows, weight in zip(self.rows, self.weights, strict=True)])
@@ -55,7 +65,10 @@ class Sample:
 
 @dataclasses.dataclass(frozen=True)
 class EmpiricalLaw:
-    """`sample` is sorted in each replication, and `bounded` gives a share of it the interval of a probability."""
+    """`bounded` gives a share of the sample the interval of a probability.
+
+    Where control variates help, they give each batch of the sample a weight, so the law stays a law.
+    """
 
     sample: Sample
     bounded: Callable[[Spread, np.ndarray], Spread]
@@ -67,22 +80,62 @@ class EmpiricalLaw:
     def ccdf(self, x: np.ndarray) -> Spread:
         return self._share(lambda rows: len(rows) - np.searchsorted(rows, x * (1 + self.blur), "right"), x)
 
+    def pmf(self, n: np.ndarray) -> Spread:
+        found = self._average(lambda rows: np.searchsorted(rows, n, "right") - np.searchsorted(rows, n))
+        return self.bounded(found, (n >= 0) & (n == np.floor(n)))
+
     def icdf(self, p: np.ndarray) -> Estimate:
         values, shares = self._pooled
         ranks = np.searchsorted(shares, p).clip(1, len(values) - 1)
         return estimated(values[ranks], functools.partial(self._quantile_bounds, p, ranks), "confidence")
 
     @functools.cached_property
+    def _batches(self) -> list[np.ndarray]:
+        """Each one sorted. Rows are kept in the order of time, so equal parts are nearly the batches of the run."""
+        count = BATCHES if self.sample.corrections else 1
+        return [np.sort(part) for rows in self.sample.rows for part in np.array_split(rows, count)]
+
+    @functools.cached_property
+    def _weights(self) -> np.ndarray:
+        return np.repeat(self.sample.weights, len(self._batches) // len(self.sample.rows))
+
+    @functools.cached_property
+    def _corrections(self) -> Corrections | None:
+        """If they help the sample's mean."""
+        if not self.sample.corrections:
+            return None
+        corrections = self.sample.corrections()
+        plain, reduced = self._sums(np.sum, corrections).both_ratios(self._sums(len, corrections))
+        return corrections if plain.or_better(reduced).removed > 0 else None
+
+    def _sums(self, summed: Callable[[np.ndarray], Any], corrections: Corrections | None) -> Sums:
+        batches = np.array([weight * summed(rows) for rows, weight in zip(self._batches, self._weights, strict=True)])
+        plain = batches.reshape(len(self.sample.rows), -1, *batches.shape[1:]).sum(axis=1)
+        if corrections is None:
+            return Sums(plain, plain)
+        return Sums(plain, plain - np.tensordot(corrections.matrix, batches, 1), corrections.unproven)
+
+    @functools.cached_property
+    def _counts(self) -> Sums:
+        return self._sums(len, self._corrections)
+
+    def _average(self, counted: Callable[[np.ndarray], Any]) -> Spread:
+        plain, found = self._sums(counted, self._corrections).both_ratios(self._counts)
+        is_sure = (plain.value == 0) | (plain.value == 1)  # which no rounding must move
+        return found.but(value=np.where(is_sure, plain.value, np.clip(found.value, 0, 1)))
+
+    @functools.cached_property
     def _pooled(self) -> tuple[np.ndarray, np.ndarray]:
         """All observations in order, after a 0, and the share of the sample up to each."""
-        values = np.concatenate([[0.0], *self.sample.rows])
-        weights = np.repeat([0.0, *self.sample.weights], [1, *map(len, self.sample.rows)])
+        values = np.concatenate([[0.0], *self._batches])
+        kept = 1 - self._corrections.matrix.sum(axis=0) if self._corrections else 1
+        weights = np.repeat([0.0, *(self._weights * kept).clip(min=0)], [1, *map(len, self._batches)])
         order = np.argsort(values, kind="stable")
         shares = np.cumsum(weights[order])
         return values[order], shares / shares[-1]
 
     def _share(self, counted: Callable[[np.ndarray], np.ndarray | complex], x: np.ndarray) -> Spread:
-        found = self.sample.average(counted)
+        found = self._average(counted)
         error = np.where((x > 0) & (x < self.sample.finest), math.inf, found.error)
         return self.bounded(found.but(error=error), (x >= 0) & (x < math.inf))
 

@@ -22,6 +22,7 @@ from ctmc_polling.simulation.pilots import Pilots
 from ctmc_polling.simulation.rare_events import RareEvents, events_of
 from ctmc_polling.simulation.replications import REPLICATIONS, Replications, RunStage
 from ctmc_polling.simulation.result import Plan, Simulation
+from ctmc_polling.simulation.symmetry import first_alike
 
 DEFAULT_PRECISION = 0.02
 SAMPLES, MAX_STEPS = 2**18, 1e10
@@ -30,6 +31,7 @@ HEAVY_TAIL_ARRIVALS = 20_000_000  # such means converge too slowly for a precisi
 STEPS_PER_ARRIVAL, HEAVY_STEPS_PER_ARRIVAL = 100, 10  # the most that those two pay for, if the server circles idly
 WARM_UP_SHARE = 1 / 16  # of a run of a given length, at least
 MOST_GROWTH = 64  # of a run over the stage that planned it, whose figures may be rough
+FINAL_GROWTH = 8  # controls gain less in short batches, so a stage that is much shorter would plan too long a run
 CYCLES_TO_WARM_UP = 4  # in each replication
 FEWEST_CYCLES = 100  # in a whole run, at every queue
 MOST_MISSED_SHARE = 0.25  # of a mean, that the events which a run of a given length may miss can make up
@@ -52,6 +54,7 @@ def simulate(
     max_steps: float = MAX_STEPS,
     threads: int | None = None,
     max_time: float | None = None,
+    controls: bool = True,
 ) -> Simulation:
     """Estimate a model's laws by simulation, with 95% intervals.
 
@@ -75,6 +78,8 @@ def simulate(
         By default one for each core.
     max_time : float, optional
         In seconds. A run that ends within it gives the same figures as without it.
+    controls : bool
+        Whether to take noise out by control variates.
 
     Returns
     -------
@@ -107,6 +112,7 @@ def simulate(
         [],
         validation.whole("samples", samples, 2**10, 2**26),
         None if threads is None else validation.whole("threads", threads, 1, 1024),
+        has_controls=validation.flag("controls", controls),
     )
     steps = validation.positive("max_steps", max_steps)
     count = None if customers is None else validation.whole("customers", customers, 1, 10**15)
@@ -152,7 +158,10 @@ class Run:
         self._model = model
         self._plan = plan
         self._max_steps = max_steps
-        self._replications = Replications(model, self.pace, plan.seed, plan.threads)
+        self._firsts = first_alike(model)
+        self._replications = Replications(
+            model, self.pace, plan.seed, plan.threads, firsts=self._firsts, has_controls=plan.has_controls
+        )
         self._pilots: Pilots | None = None
         self._best, self._rival = best or Incumbent(), rival
         self._speed = math.inf  # the time simulated in a second, in the last stage
@@ -167,7 +176,7 @@ class Run:
         needed = self._warm_up(first, time, longest, MOST_MISSED_SHARE, FEWEST_CYCLES)[1]
         if needed > time:
             self._stage(WARM_UP_SHARE * needed, [], "warming up")
-        return self._measure(needed)
+        return self._measure(needed, True)
 
     def to_precision(self, precision: float) -> Simulation:
         least = LEAST_ARRIVALS / max(self.pace.arrivals, self.pace.steps / STEPS_PER_ARRIVAL)
@@ -178,7 +187,9 @@ class Run:
             need = run_length.to_reach(result.means, precision)
             needed = result.time * (need.factor if math.isfinite(result.widest) else max(need.factor, MOST_GROWTH))
             self._afford(needed / 2, f"a precision of {precision:g}{_because(result, need)}")
-            result = self._measure(max(min(needed, MOST_GROWTH * result.time), 2 * result.time, least))
+            is_final = needed <= max(FINAL_GROWTH * result.time, least)
+            time = needed if is_final else min(needed / FINAL_GROWTH, MOST_GROWTH * result.time)
+            result = self._measure(max(time, 2 * result.time, least), is_final)
             if result.widest <= precision:
                 return result
 
@@ -248,10 +259,11 @@ class Run:
         if needed > least:
             self._afford(needed, f"a run that sees {what}")
 
-    def _measure(self, time: float) -> Simulation:
+    def _measure(self, time: float, is_final: bool) -> Simulation:
+        """A stage that is meant to be the last has the same random numbers in every model, if the seed is the same."""
         self._afford(time, "this run")
         self._provide_for_the_limit(time)
-        return self._measured(time)
+        return self._measured(time, is_final * (1 + max(series for _, series in self._plan.stages)))
 
     def _provide_for_the_limit(self, time: float) -> None:
         """Before a stage that will not end in time, a copy of the run makes the longest one that will."""
@@ -264,31 +276,31 @@ class Run:
             self._measured(shorter)
             self._replications, self._plan = own
 
-    def _measured(self, time: float) -> Simulation:
+    def _measured(self, time: float, series: int = 0) -> Simulation:
         usual = 1 + 2 * len(owners_of(self._model))
         epochs = [usual + 4 * queue + k for queue in self._plan.observed for k in range(4)]
-        result = self._result(self._stage(time, [*range(usual), *epochs], "simulating"))
+        result = self._result(self._stage(time, [*range(usual), *epochs], "simulating", series))
         self._longest_measured = time
         self._best.offer("simulate", result.widest, lambda: result)
         return result
 
     def _result(self, stage: RunStage) -> Simulation:
         events = [*events_of(self._model, stage), *(self._pilots.events(stage) if self._pilots else ())]
-        plan = self._plan._replace(spans=list(self._plan.spans))
-        return Simulation(self._model, self.pace, plan, stage, RareEvents(self._model, events, stage))
+        plan = self._plan._replace(stages=list(self._plan.stages))
+        return Simulation(self._model, self.pace, plan, stage, RareEvents(self._model, events, stage), self._firsts)
 
-    def _stage(self, time: float, wanted: list[int], label: str) -> RunStage:
+    def _stage(self, time: float, wanted: list[int], label: str, series: int = 0) -> RunStage:
         if isinstance(self._model, Model) and (slot := self._model.slot):
             time = math.ceil(time / (REPLICATIONS * slot)) * REPLICATIONS * slot
-        self._plan.spans.append(time / REPLICATIONS)
+        self._plan.stages.append((time / REPLICATIONS, series))
         begun = perf_counter()
-        stage = self._replications.stage(time / REPLICATIONS, wanted, self._plan.samples, label)
+        stage = self._replications.stage(time / REPLICATIONS, wanted, self._plan.samples, label, series)
         self._speed = time / (perf_counter() - begun)
         return stage
 
     def _afford(self, time: float, what: str) -> None:
         so_far = self._replications.steps
-        done = sum(self._plan.spans) * REPLICATIONS
+        done = sum(span for span, _ in self._plan.stages) * REPLICATIONS
         steps = so_far + time * (so_far / done if done else self.pace.steps)
         if steps > self._max_steps:
             raise TooLargeError(

@@ -1,9 +1,10 @@
 """Laws that are estimated from a run's samples."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -15,12 +16,14 @@ from ctmc_polling.runtime import validation
 from ctmc_polling.runtime.arrays import distinct_rows
 from ctmc_polling.simulation import intervals
 from ctmc_polling.simulation.allowances import Exposure
-from ctmc_polling.simulation.intervals import Spread
+from ctmc_polling.simulation.intervals import Spread, Sums
 from ctmc_polling.simulation.pace import PowerTail
-from ctmc_polling.simulation.samples import BLUR, EmpiricalLaw, Sample
+from ctmc_polling.simulation.samples import BLUR, Corrections, EmpiricalLaw, Sample
+from ctmc_polling.simulation.symmetry import pooled
 
 LEAST_SHOWN = 1e-4  # a probability that the default samples hold some dozens of times
 _MOST_WEIGHT = 0.02  # of the largest observation in a high moment that gets an upper end
+MOST_SHARED = 2**21  # observations that equal queues give to one law, which must be sorted
 
 
 def _refuse_outside(excess: np.ndarray, domain: str) -> None:
@@ -150,7 +153,7 @@ class _Single(_Sampled):
 
     @functools.cached_property
     def _empirical(self) -> EmpiricalLaw:
-        return EmpiricalLaw(self._sample.mapped(np.sort), self._bounded, self._blur)
+        return EmpiricalLaw(self._sample, self._bounded, self._blur)
 
     def _within_the_data(self, found: Spread, largest: float) -> Spread:
         """A moment that one observation weighs much in lies in a tail that the run has hardly seen."""
@@ -166,7 +169,7 @@ class SampledCount(_Single):
     """The law of one count."""
 
     def pmf(self, n: np.ndarray, effort: Effort) -> Estimate:
-        return self._pmf(n[..., None])
+        return self._empirical.pmf(n).estimate()
 
     def transform(self, points: np.ndarray, effort: Effort = Effort.STRICT) -> Estimate:
         return self._pgf(points[..., None])
@@ -192,9 +195,15 @@ class SampledDuration(_Single):
 Marginal = TypeVar("Marginal", SampledCount, SampledDuration)
 
 
-class _Joint(_Sampled, Generic[Marginal]):
-    """`totals` may give, per replication, the integrals over all time and that time."""
+class OverTime(NamedTuple):
+    """What a run knows of a law over time, beyond its sample."""
 
+    firsts: np.ndarray  # for each coordinate, the first that has the same law
+    corrections: Callable[[slice], Callable[[], Corrections] | None]  # for a sum of coordinates
+    totals: tuple[Sums, Sums] | None  # the integrals over all time, and that time
+
+
+class _Joint(_Sampled, Generic[Marginal]):
     _marginal_kind: type[Marginal]
 
     def __init__(
@@ -203,17 +212,20 @@ class _Joint(_Sampled, Generic[Marginal]):
         tails: list[PowerTail],
         steps: np.ndarray,
         exposure: Exposure,
-        totals: tuple[np.ndarray, np.ndarray] | None,
+        over_time: OverTime | None,
     ) -> None:
         super().__init__(sample, tails, steps, exposure)
-        self._totals = totals or (sample.sums(lambda rows: rows.sum(axis=0)), sample.sums(len))
+        self._firsts, self._corrections, totals = over_time or (np.arange(len(tails)), lambda _: None, None)
         if totals is None:
+            sums, counts = pooled(sample.sums(lambda rows: rows.sum(axis=0)), self._firsts), sample.sums(len)
+            totals = Sums(sums, sums), Sums(counts, counts)
             self._exposure = self._sampled_exposure
             _ = sample.cluster
+        self._sums, self._counts = totals
 
     def mean(self, effort: Effort = Effort.STRICT) -> Estimate:
         unseen = self._sample.cluster * self._steps
-        found = self._exposure.on_moment(intervals.ratio(*self._totals), 1)
+        found = self._exposure.on_moment(self._sums.over(self._counts), 1)
         return intervals.moment(found, unseen, self._tails, 1).estimate()
 
     def cov(self, effort: Effort = Effort.STRICT) -> Estimate:
@@ -250,10 +262,12 @@ class _Joint(_Sampled, Generic[Marginal]):
         return found.but(skewness=skewness, least=least, missed_below=below, missed_above=above)
 
     def marginal(self, queue: int) -> Marginal:
-        return self._summed(np.s_[queue : queue + 1])
+        alike = np.flatnonzero(self._firsts == self._firsts[queue])
+        stride = math.ceil(self._sample.size * len(alike) / MOST_SHARED) if len(alike) > 1 else 1
+        return self._law_of(np.s_[queue : queue + 1], lambda rows: rows[::stride, alike].ravel())
 
     def total(self) -> Marginal:
-        return self._summed(np.s_[:])
+        return self._law_of(np.s_[:], lambda rows: rows.sum(axis=1))
 
     @property
     def _pair_tails(self) -> list[PowerTail]:
@@ -263,9 +277,9 @@ class _Joint(_Sampled, Generic[Marginal]):
             for second in self._tails
         ]
 
-    def _summed(self, queues: slice) -> Marginal:
-        sample = self._sample.mapped(lambda rows: rows[:, queues].sum(axis=1))
-        sums, counts = self._totals
+    def _law_of(self, queues: slice, observed: Callable[[np.ndarray], np.ndarray]) -> Marginal:
+        """Of the sum of these queues."""
+        sample = dataclasses.replace(self._sample.mapped(observed), corrections=self._corrections(queues))
         tail = min(self._tails[queues])
         step = self._steps[queues].max()
         return self._marginal_kind(
@@ -274,7 +288,7 @@ class _Joint(_Sampled, Generic[Marginal]):
             step,
             self._exposure.summed(queues),
             1,
-            lambda: intervals.ratio(sums[:, queues].sum(axis=1), counts),
+            lambda: self._sums.mapped(lambda sums: sums[:, queues].sum(axis=1)).over(self._counts),
         )
 
     def _of_covariances(self, function: Callable[[np.ndarray], np.ndarray]) -> Spread:

@@ -5,10 +5,11 @@ import math
 from numpy.random import Generator
 
 from ctmc_polling.simulation import records as r
+from ctmc_polling.simulation.controls import martingales
 from ctmc_polling.simulation.customers import layout as k
 from ctmc_polling.simulation.customers import noting, pool
-from ctmc_polling.simulation.customers.noting import event
-from ctmc_polling.simulation.drawing import draw, pick
+from ctmc_polling.simulation.records import event
+from ctmc_polling.simulation.drawing import MEAN, draw, pick
 
 
 @event
@@ -30,41 +31,55 @@ def _own_rate(rules: k.CustomerRules, state: k.CustomerState, queue: int) -> flo
 
 @event
 def next_group(
-    rules: k.CustomerRules, state: k.CustomerState, place: int, modulated: float, random: Generator
+    rules: k.CustomerRules, state: k.CustomerState, record: r.Record, place: int, modulated: float, random: Generator
 ) -> tuple[int, float]:
     """An event of any stream that has a rate. Give the group that it brings, or −1, and the new `modulated` rate."""
     target = random.random() * (rules.poisson[place, -1] + modulated)
     if target < rules.poisson[place, -1] or modulated == 0:
-        return poisson_source(rules, place, target), modulated
-    group = change_phase(rules, state, target - rules.poisson[place, -1], random)
+        group = poisson_source(rules, place, target)
+        martingales.note_group(rules, state, record, group)
+        return group, modulated
+    group = change_phase(rules, state, record, target - rules.poisson[place, -1], random)
     return group, modulated_rate(rules, state)
 
 
 @event
 def poisson_source(rules: k.CustomerRules, place: int, target: float) -> int:
-    group = 0
-    while rules.poisson[place, group] <= target and group < rules.poisson.shape[1] - 1:
-        group += 1
+    group, count = 0, rules.poisson.shape[1]
+    while count > 1:  # a bisection without a branch that the processor must guess
+        half = count // 2
+        group += half * (rules.poisson[place, group + half - 1] <= target)
+        count -= half
     return group
 
 
 @event
-def change_phase(rules: k.CustomerRules, state: k.CustomerState, target: float, random: Generator) -> int:
+def change_phase(
+    rules: k.CustomerRules, state: k.CustomerState, record: r.Record, target: float, random: Generator
+) -> int:
     """An event of a Markovian arrival process or of a source. Give the queue to which it brings a customer, or −1."""
     queue = 0
     for other in range(len(rules.queues)):
         if target >= 0 and rules.queues[other, k.PHASES]:
             rate = _own_rate(rules, state, other)
             queue, target = other if rate else queue, target - rate
-    change = pick(rules.switches, rules.queues[queue, k.PHASES] + state.lines[queue, k.PHASE], random)
+    phase = rules.queues[queue, k.PHASES] + state.lines[queue, k.PHASE]
+    change = pick(rules.switches, phase, random)
+    martingales.note_switch(rules, state, record, queue, phase, change)
     state.lines[queue, k.PHASE] = change // 2
     return queue if change % 2 else -1
 
 
 @event
-def renew(rules: k.CustomerRules, state: k.CustomerState, queue: int, random: Generator) -> None:
-    gap = draw(rules.laws, rules.phases, rules.queues[queue, k.RENEWAL], random)
+def renew(rules: k.CustomerRules, state: k.CustomerState, record: r.Record, queue: int, random: Generator) -> int:
+    """Set the time of the next renewal, and give how many this one brings."""
+    law, sizes = rules.queues[queue, k.RENEWAL], rules.queues[queue, k.SIZES]
+    count = draw(rules.laws, rules.phases, sizes, random) if sizes >= 0 else 1.0
+    gap = draw(rules.laws, rules.phases, law, random)
     state.current[queue, k.NEXT_ARRIVAL] += gap / rules.speeds[queue]
+    usual = rules.laws[sizes, MEAN] if sizes >= 0 else 1.0
+    martingales.note_count(rules, state, record, queue, count - usual * gap / rules.laws[law, MEAN])
+    return int(count)
 
 
 @event
@@ -74,19 +89,22 @@ def arrive(
     """Give whether the customer finds room."""
     queue = rules.queues[line, k.OWNER]
     is_lost = state.registers[queue] == rules.queues[queue, k.CAPACITY]
-    noting.note_arrival(state, record, queue, now, is_lost)
+    noting.note_arrival(rules, state, record, queue, now, is_lost)
     if line != queue:
-        noting.note_arrival(state, record, line, now, is_lost)
-    if is_lost:
-        return False
+        noting.note_arrival(rules, state, record, line, now, is_lost)
+    # One who is lost draws too, so that models with other buffers see the same customers.
     work = draw(rules.laws, rules.phases, rules.queues[line, k.SERVICE], random)
     deadline = math.inf
     if rules.has_deadlines and rules.queues[queue, k.PATIENCE] >= 0:  # at a tie with its service, it has left
         patience = draw(rules.laws, rules.phases, rules.queues[queue, k.PATIENCE], random)
         deadline = now + (patience if rules.is_slotted else (1 - k.TIE) * patience)
-        state.current[line, k.SOONEST] = min(state.current[line, k.SOONEST], deadline)
+        if not is_lost:
+            state.current[line, k.SOONEST] = min(state.current[line, k.SOONEST], deadline)
+    if is_lost:
+        return False
+    martingales.note_service(rules, state, record, line, work)
     pool.join(state, line, rules.queues[line, k.ORDER], now, work, deadline)
-    state.current[queue, k.WORK] += work
+    noting.add_work(state, queue, work)
     state.current[queue, k.JOINED] = now
     if rules.queues[queue, k.GATE] == k.NO_GATE:
         pool.admit(state, line, rules.queues[line, k.ORDER])

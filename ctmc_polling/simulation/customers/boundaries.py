@@ -6,10 +6,10 @@ import numpy as np
 from numpy.random import Generator
 
 from ctmc_polling.simulation import records as r
+from ctmc_polling.simulation.controls import martingales
 from ctmc_polling.simulation.customers import arrivals, services
 from ctmc_polling.simulation.customers import layout as k
-from ctmc_polling.simulation.customers.noting import event
-from ctmc_polling.simulation.drawing import draw
+from ctmc_polling.simulation.records import event
 
 ROUNDING = 1e-12  # relative; a time of 0.3 reaches the third boundary of slots of 0.1
 OVERSHOOT = 1e-6  # of a slot; three gaps of a third may add up to a little more than one
@@ -37,24 +37,34 @@ def time_reported(state: k.CustomerState, span: float, slots: float, is_done: bo
 
 @event
 def gather(
-    rules: k.CustomerRules, state: k.CustomerState, place: int, slots: float, hazard: float, random: Generator
+    rules: k.CustomerRules,
+    state: k.CustomerState,
+    record: r.Record,
+    place: int,
+    spot: int,
+    slots: float,
+    hazard: float,
+    random: Generator,
 ) -> tuple[float, float, int]:
     """Run the streams for so many slots, or to the end of the first in which they move, and note who is coming.
 
-    Give the slots that passed, the hazard that is left, and the number of events.
+    The rates are those of the `place`, and `spot` is the same place on the route. Give the slots that passed, the hazard that is left, and the number of events.
     """
     time, count = 0.0, 0
     modulated = arrivals.modulated_rate(rules, state)
     while hazard < (rules.poisson[place, -1] + modulated) * (slots - time):
-        time += hazard / (rules.poisson[place, -1] + modulated)
+        gap = hazard / (rules.poisson[place, -1] + modulated)
+        martingales.elapse(state, record, spot, gap, 0.0)
+        time += gap
         slots = min(slots, np.floor(time) + 1)
         hazard = random.standard_exponential()
         count += 1
-        group, modulated = arrivals.next_group(rules, state, place, modulated, random)
+        group, modulated = arrivals.next_group(rules, state, record, place, modulated, random)
         if group >= 0:
             for entry in range(rules.group_starts[group], rules.group_starts[group + 1]):
                 state.lines[rules.groups[entry, 0], k.COMING] += rules.groups[entry, 1]
         modulated = arrivals.modulated_rate(rules, state) if rules.has_sources else modulated
+    martingales.elapse(state, record, spot, slots - time, 0.0)
     if rules.has_sources:
         for queue in range(len(rules.queues)):
             state.lines[queue, k.DURING] = state.registers[queue]
@@ -81,9 +91,7 @@ def close(
         if reached(due) > now:
             break
         if which == k.NEXT_ARRIVAL:
-            sizes = rules.queues[line, k.SIZES]
-            state.lines[line, k.COMING] += int(draw(rules.laws, rules.phases, sizes, random)) if sizes >= 0 else 1
-            arrivals.renew(rules, state, line, random)
+            state.lines[line, k.COMING] += arrivals.renew(rules, state, record, line, random)
         else:
             services.abandon(rules, state, record, line, which == k.LIMIT, now, observer)
     if rules.has_sources and has_moved:

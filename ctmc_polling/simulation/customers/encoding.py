@@ -15,7 +15,9 @@ from ctmc_polling.model.automata.parser import LengthOf
 from ctmc_polling.model.queues import ORDERS, Queue
 from ctmc_polling.model.server_routes import Random
 from ctmc_polling.model.system import Group, Model
+from ctmc_polling.simulation.controls import centring
 from ctmc_polling.simulation.customers import layout as k
+from ctmc_polling.simulation.customers import shortcuts
 from ctmc_polling.simulation.drawing import LawTable, cumulative
 
 FIRST_ROOM = 64  # spare places in each queue's pool, which doubles when it is full
@@ -148,7 +150,7 @@ def rules_of(model: Model) -> k.CustomerRules:
     known = LawTable(model.slot)
     size = len(model.rows)
     queues, classes, nodes, terms = [], [], [], []  # type: ignore[var-annotated]
-    switches = [np.zeros(1)]
+    switches, passed = [np.zeros(1)], shortcuts.passed_queues(model)
     for i, (queue, program, lines) in enumerate(zip(model.queues, model.programs, lines_of(model), strict=True)):
         first = len(nodes)
         nodes += _nodes(model, i, first, known, terms)
@@ -165,6 +167,7 @@ def rules_of(model: Model) -> k.CustomerRules:
             k.PATIENCE: known.number(queue.patience),
             k.AHEAD: -1 if program.ahead is None else _counter_register(size, i, program.ahead),
             k.OWNER: i,
+            k.IS_PASSED: passed[i],
             k.FIRST_LINE: lines.start,
             k.END_LINE: lines.stop,
             k.BATCH: int(min(queue.service_batch, ENDLESS_BATCH)),
@@ -176,6 +179,7 @@ def rules_of(model: Model) -> k.CustomerRules:
     gaps = np.array([program.gap for program in model.programs], float)
     ways = list(np.array(model.route.matrix)) if isinstance(model.route, Random) else []
     changeovers = _changeovers(model, known, len(nodes))
+    groups, rates = _poisson_groups(model)
     return k.CustomerRules(
         *known.arrays(),
         np.array([[row[column] for column in range(len(row))] for row in queues + classes]),
@@ -185,7 +189,9 @@ def rules_of(model: Model) -> k.CustomerRules:
         np.array([real for _, real in nodes]),
         known.ticks(gaps if gaps.any() else gaps[:0]),
         np.array(terms, np.int64).reshape(-1, 2),
-        *_poisson_groups(model),
+        rates.cumsum(axis=1),
+        np.cumsum([0, *map(len, groups)]),
+        np.concatenate(groups),
         _routing(model),
         np.array([stop.challengers for stop in model.stops], np.int64),
         changeovers,
@@ -198,11 +204,14 @@ def rules_of(model: Model) -> k.CustomerRules:
         any(queue.patience or isinstance(queue.arrivals, Renewal | PerSlot) for queue in model.queues),
         any(queue.sources for queue in model.queues),
         bool(model.slot),
+        any(passed),
+        *shortcuts.lap_of(model, passed),
+        **centring.tables(model, rates, groups, switches, [row[k.PHASES] for row in queues]),
     )
 
 
-def _poisson_groups(model: Model) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each size of a batch is a Poisson stream of its own."""
+def _poisson_groups(model: Model) -> tuple[list[Group], np.ndarray]:
+    """With their rates at each place. Each size of a batch is a Poisson stream of its own."""
     places = range(2 * len(model.queues))
     rates: dict[Group, np.ndarray] = {((i, 1),): np.zeros(len(places)) for i in range(len(model.rows))}
     for i, (queue, lines) in enumerate(zip(model.queues, lines_of(model), strict=True)):
@@ -215,8 +224,7 @@ def _poisson_groups(model: Model) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             rates |= {((i, size),): chance * own * np.ones(len(places)) for size, chance in process.batches().items()}
     for rate, group in model.joint_groups:
         rates[group] = rates.get(group, np.zeros(len(places))) + rate
-    table = (model.slot or 1.0) * np.column_stack(list(rates.values())).cumsum(axis=1)
-    return np.ascontiguousarray(table), np.cumsum([0, *map(len, rates)]), np.concatenate(list(rates))
+    return list(rates), (model.slot or 1.0) * np.column_stack(list(rates.values()))
 
 
 def _routing(model: Model) -> np.ndarray:
@@ -281,7 +289,8 @@ def first_state(model: Model, start: Start, random: np.random.Generator) -> k.Cu
                 current[i, k.WORK] += count * work
                 current[line, k.SOONEST] = pool[line, :count, k.DEADLINE].min()
     server = np.array([k.APPROACH, 0, 0, start.forced_coin, 0, k.NOBODY])
-    return k.CustomerState(server, clocks, registers, lines, current, pool, float(model.slot or 1), np.zeros(1))
+    tick = float(model.slot or 1)
+    return k.CustomerState(server, clocks, registers, lines, current, pool, tick, np.zeros(1), np.zeros(1))
 
 
 def _first_arrival(queue: Queue, random: np.random.Generator) -> float:

@@ -24,6 +24,7 @@ UNBOUND, LOST_BUDGET, CARRIED_BUDGET, GAP = range(4)  # a node's BOUND
 ENTRY, SWITCHOVER, GATE, PRIMING, SERVICE, ORDER, CAPACITY, PHASES = range(8)  # of `queues`
 SET_UP, PATIENCE, RENEWAL, AHEAD = range(8, 12)  # AHEAD is the register of those before the gate
 OWNER, FIRST_LINE, END_LINE, BATCH, SOURCES, SIZES = range(12, 18)  # SIZES is the law of how many a renewal brings
+IS_PASSED = 18  # whether the server walks past it when it is empty
 ADMITTED, POOLED, STARTED, TICKET, PHASE = range(5)  # of `lines`
 # Who is about to join, the line of the one who has begun, how many are served along, and the length in the last slot.
 COMING, LINE, ALONG, DURING = range(5, 9)
@@ -37,6 +38,8 @@ STEP, STOP, NODE, FORCED, HEADING, PENDING = range(6)  # of `server`; the coin a
 NOBODY, UNNOTICED, NOTICED = range(3)  # PENDING: whether anybody may be COMING, and whether the server reacts to that
 HAZARD = 2  # of `clocks`
 LAW, COUNTED = range(2)  # of `changeovers`: COUNTED is its row among the branches
+# Of `inflows`: the steady rate of arrivals, the mean work of one here and LATER, and the share of a random route's moves.
+RATE, WORTH, LATER, SHARE = range(4)
 
 
 class CustomerRules(NamedTuple):
@@ -64,6 +67,18 @@ class CustomerRules(NamedTuple):
     has_deadlines: bool  # of patience, or of renewal arrivals
     has_sources: bool
     is_slotted: bool
+    walks: bool  # past some empty queue
+    lap_mean: float
+    lap_variance: float
+    lap_scale: float
+    # For the control variates.
+    inflows: Array
+    group_squares: Array  # of the mean work of each Poisson group; 0 if its rate is not steady
+    jumps: Array  # for each entry of `switches`: the customers that it counts as, and the square of their work
+    ways: Array  # [visit or switchover at a stop, queue]
+    leads: Array  # [stop, row]: how often a random route will yet choose it, beyond its share; empty for other routes
+    work_rate: float
+    square_rate: float
 
 
 class CustomerState(NamedTuple):
@@ -75,3 +90,4 @@ class CustomerState(NamedTuple):
     pool: Array  # for each line, a heap of those who may be served, and after it those behind the gate
     tick: float  # in the unit of the model
     owed: Array  # the part of a slot by which the time that was reported is ahead of the last boundary
+    work: Array  # of the whole system, as the control variates weigh it

@@ -3,11 +3,10 @@
 import numpy as np
 from numpy.random import Generator
 
-from ctmc_polling.runtime import kernel
 from ctmc_polling.simulation import records as r
+from ctmc_polling.simulation.controls import martingales
 from ctmc_polling.simulation.customers import layout as k
-
-event = kernel(inline=True, borrows=True)
+from ctmc_polling.simulation.records import event
 
 
 @event
@@ -63,18 +62,28 @@ def settle(state: k.CustomerState, record: r.Record, queue: int, now: float) -> 
 
 
 @event
-def note_arrival(state: k.CustomerState, record: r.Record, row: int, now: float, is_lost: bool) -> None:
+def add_work(state: k.CustomerState, queue: int, amount: float) -> None:
+    state.current[queue, k.WORK] = max(state.current[queue, k.WORK] + amount, 0.0)
+    state.work[0] += amount
+
+
+@event
+def note_arrival(
+    rules: k.CustomerRules, state: k.CustomerState, record: r.Record, row: int, now: float, is_lost: bool
+) -> None:
     if row < record.totals.shape[1]:
         record.totals[r.OFFERED, row] += 1
         if is_lost:
             record.totals[r.LOST, row] += 1
         else:
             settle(state, record, row, now)
+            martingales.note_length(rules, state, record, row, 1)
     state.registers[row] += not is_lost
 
 
 @event
 def leave(
+    rules: k.CustomerRules,
     state: k.CustomerState,
     record: r.Record,
     queue: int,
@@ -86,15 +95,16 @@ def leave(
 ) -> None:
     wait = now - came - served
     wait = wait if wait > 1e-14 * (now + served) else 0.0  # what is left is the rounding of the clock
-    _note_departure(state, record, queue, now, wait, served, observer)
+    _note_departure(rules, state, record, queue, now, wait, served, observer)
     if line != queue:
-        _note_departure(state, record, line, now, wait, served, observer)
+        _note_departure(rules, state, record, line, now, wait, served, observer)
     if state.registers[queue] == 0:
         state.current[queue, k.WORK] = state.current[queue, k.ATTAINED] = 0.0
 
 
 @event
 def _note_departure(
+    rules: k.CustomerRules,
     state: k.CustomerState,
     record: r.Record,
     row: int,
@@ -105,6 +115,7 @@ def _note_departure(
 ) -> None:
     if row < record.totals.shape[1]:
         settle(state, record, row, now)
+        martingales.note_length(rules, state, record, row, -1)
         wait, sojourn = wait * state.tick, (wait + served) * state.tick
         record.totals[r.DEPARTED, row] += 1
         record.totals[r.WAITING, row] += wait

@@ -6,11 +6,12 @@ from numpy.random import Generator
 
 from ctmc_polling.runtime import kernel
 from ctmc_polling.simulation.customers import layout as k
+from ctmc_polling.simulation.records import event
 
 DRAWN = -1.0  # the key of one who has been drawn as the first in a random order, where all other keys are 0
 
 
-@kernel(inline=True, borrows=True)
+@event
 def join(state: k.CustomerState, line: int, order: int, now: float, work: float, deadline: float) -> None:
     place = state.lines[line, k.POOLED]
     state.lines[line, k.POOLED] = place + 1
@@ -21,7 +22,7 @@ def join(state: k.CustomerState, line: int, order: int, now: float, work: float,
     state.pool[line, place, k.DEADLINE] = deadline
 
 
-@kernel(inline=True, borrows=True)
+@event
 def admit(state: k.CustomerState, line: int, order: int) -> None:
     """Let all through the gate. Under processor sharing a key is the attained service at which one is done."""
     lines, pool = state.lines, state.pool
@@ -33,7 +34,7 @@ def admit(state: k.CustomerState, line: int, order: int) -> None:
         lines[line, k.ADMITTED] += 1
 
 
-@kernel(inline=True, borrows=True)
+@event
 def next_place(state: k.CustomerState, line: int, order: int, random: Generator) -> int:
     """That of the next in the order of service. The shortest jobs tie in random order."""
     pool, count = state.pool, state.lines[line, k.ADMITTED]
@@ -48,7 +49,7 @@ def next_place(state: k.CustomerState, line: int, order: int, random: Generator)
     return 0
 
 
-@kernel(inline=True, borrows=True)
+@event
 def first_need(state: k.CustomerState, line: int, order: int, random: Generator) -> float:
     """The service time of the first in line. One who is drawn at random for that stays first."""
     if order == k.ROS:
@@ -58,7 +59,7 @@ def first_need(state: k.CustomerState, line: int, order: int, random: Generator)
     return state.pool[line, 0, k.NEEDS]
 
 
-@kernel(inline=True, borrows=True)
+@event
 def take(state: k.CustomerState, line: int, order: int, owner: int, random: Generator) -> None:
     """The next in the order of service becomes the current customer of the line's `owner`."""
     place = next_place(state, line, order, random)
@@ -69,7 +70,7 @@ def take(state: k.CustomerState, line: int, order: int, owner: int, random: Gene
     _remove_admitted(state, line, place)
 
 
-@kernel(inline=True, borrows=True)
+@event
 def take_along(state: k.CustomerState, line: int, order: int, random: Generator) -> float:
     """The next in the order of service joins a batch. Give the service time that it no longer needs."""
     place, along = next_place(state, line, order, random), len(state.current) + line
@@ -110,7 +111,7 @@ def remove(state: k.CustomerState, line: int, place: int) -> int:
     return earlier
 
 
-@kernel(inline=True, borrows=True)
+@event
 def _rise(state: k.CustomerState, line: int, place: int) -> None:
     pool = state.pool
     key = pool[line, place, k.KEY]
@@ -124,7 +125,7 @@ def _rise(state: k.CustomerState, line: int, place: int) -> None:
         place = parent
 
 
-@kernel(inline=True, borrows=True)
+@event
 def _remove_admitted(state: k.CustomerState, line: int, place: int) -> None:
     """One whose key is the least."""
     lines, pool = state.lines, state.pool
@@ -143,7 +144,7 @@ def _remove_admitted(state: k.CustomerState, line: int, place: int) -> None:
         _copy(state, line, lines[line, k.POOLED], last)
 
 
-@kernel(inline=True, borrows=True)
+@event
 def _copy(state: k.CustomerState, line: int, source: int, target: int) -> None:
     for column in range(4):
         state.pool[line, target, column] = state.pool[line, source, column]

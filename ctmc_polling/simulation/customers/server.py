@@ -7,10 +7,10 @@ from numpy.random import Generator
 from ctmc_polling.simulation import records as r
 from ctmc_polling.simulation.customers import layout as k
 from ctmc_polling.simulation.customers import services, visits
-from ctmc_polling.simulation.customers.noting import event
-from ctmc_polling.simulation.drawing import pick
+from ctmc_polling.simulation.records import event
 
 NOT_YET = -1.0  # in place of a time: the server has more to decide first
+LONGEST_LAP = 2**16  # steps without a return to the loop; a random route may take long to come back
 
 
 @event
@@ -34,16 +34,19 @@ def act(
     nodes, here = rules.nodes, rules.stops[stop]
     own, sharing, steps = math.inf, 0, 0
     if step == k.APPROACH:
-        step, switching = visits.reach(rules, state, stop, now, random)
-    if step == k.READY or step == k.LAP:
-        if here == 0 and step == k.READY:
+        step, switching = visits.reach(rules, state, record, stop, now, random)
+    while step == k.LAP:  # one more round of empty visits, and then the server parks
+        visits.pass_by(state, record, rules.stops[stop], now, observer)
+        stop = visits.next_stop(rules, state, record, stop, random)
+        steps += 1
+        if not stop or steps == LONGEST_LAP:
+            return k.LAP if stop else k.PARKED, stop, node, timer, switching, NOT_YET, 0, steps
+    if step == k.READY:
+        if here == 0:
             visits.start_cycle(rules, state, random)
-        visits.start_visit(rules, state, record, here, now, observer)
-        if step == k.LAP:  # one more round of empty visits, and then the server parks
-            state.current[here, k.CREDIT] = 0.0
-            visits.end_visit(state, record, here, now, observer)
-            stop = visits.next_stop(rules, stop, random)
-            return k.LAP if stop else k.PARKED, stop, node, timer, switching, NOT_YET, 0, 0
+        if rules.queues[here, k.GATE] == k.VISIT_GATE:
+            visits.open_gate(rules, state, here)
+        visits.start_visit(state, record, here, now, observer)
         step, node, timer = k.VISIT, rules.queues[here, k.ENTRY], math.inf
     if step == k.VISIT:
         while nodes[node, k.OPERATION] < k.SERVE:  # no automaton has a loop that takes no time
@@ -73,6 +76,7 @@ def spend(state: k.CustomerState, record: r.Record, step: int, here: int, sharin
     if sharing:
         state.current[here, k.REMAINING] -= passed
         state.current[here, k.ATTAINED] += passed / sharing if sharing > 1 else passed
+        state.work[0] -= passed
         record.totals[r.SERVING, here] += passed * state.tick
     else:
         record.totals[r.IDLING + step - k.VISIT, here] += passed * state.tick
@@ -93,14 +97,13 @@ def finish(
 ) -> tuple[int, int, int, int]:
     """The server's own time is over. Give its step, stop and node, and the queue that a customer goes on to, or −1."""
     if step == k.SWITCH:
-        stop = state.server[k.HEADING] if len(rules.changeovers) else visits.next_stop(rules, stop, random)
-        return k.APPROACH, stop, node, -1
+        return k.APPROACH, visits.come_to(rules, state, record, stop, random), node, -1
     if step == k.SETUP:
         return k.READY, stop, node, -1
     here, routed = rules.stops[stop], -1
     if sharing:
         services.depart(rules, state, record, node, here, now, random, observer)
-        routed = pick(rules.routing, here, random) - 1 if len(rules.routing) else -1
+        routed = services.route(rules, state, record, here, random)
     else:  # a gap, which no rounding must bring back
         state.current[here, k.JOINED] = -math.inf
     return step, stop, rules.nodes[node, k.NEXT], routed

@@ -7,9 +7,10 @@ from numpy.random import Generator
 from ctmc_polling.runtime import kernel
 from ctmc_polling.runtime.arrays import Array
 from ctmc_polling.simulation import records as r
+from ctmc_polling.simulation.controls import martingales
 from ctmc_polling.simulation.customers import layout as k
 from ctmc_polling.simulation.customers import noting, pool, visits
-from ctmc_polling.simulation.customers.noting import event
+from ctmc_polling.simulation.records import event
 from ctmc_polling.simulation.drawing import pick
 
 
@@ -79,7 +80,7 @@ def _fill_batch(rules: k.CustomerRules, state: k.CustomerState, node: int, here:
     count = min(rules.queues[here, k.BATCH], state.registers[rules.nodes[node, k.LEFT]]) - 1
     for _ in range(count):
         line = here if state.lines[here, k.ADMITTED] else first_line(rules, state, here)
-        state.current[here, k.WORK] -= pool.take_along(state, line, rules.queues[line, k.ORDER], random)
+        noting.add_work(state, here, -pool.take_along(state, line, rules.queues[line, k.ORDER], random))
     state.lines[here, k.ALONG] = count
     state.current[here, k.LIMIT] = math.inf
     if rules.queues[here, k.PATIENCE] >= 0:
@@ -121,7 +122,7 @@ def depart(
     if state.lines[here, k.ALONG]:
         _depart_along(rules, state, record, node, here, now, random, observer)
     line, came, served = state.lines[here, k.LINE], state.current[here, k.CAME], state.current[here, k.SIZE]
-    noting.leave(state, record, here, line, now, came, served, observer)
+    noting.leave(rules, state, record, here, line, now, came, served, observer)
     noting.look_at(state, record, here, r.SERVICE_END, observer)
     state.lines[here, k.STARTED] = 0
 
@@ -145,12 +146,22 @@ def _depart_along(
         along = len(state.current) + line
         for place in range(state.lines[along, k.POOLED]):
             came = state.pool[along, place, k.ARRIVED]
-            noting.leave(state, record, here, line, now, came, state.current[here, k.SIZE], observer)
-            target = pick(rules.routing, here, random) - 1 if len(rules.routing) else -1
+            noting.leave(rules, state, record, here, line, now, came, state.current[here, k.SIZE], observer)
+            target = route(rules, state, record, here, random)
             if target >= 0:
                 state.lines[target, k.COMING] += 1
                 state.server[k.PENDING] = k.UNNOTICED
         state.lines[along, k.POOLED] = 0
+
+
+@event
+def route(rules: k.CustomerRules, state: k.CustomerState, record: r.Record, here: int, random: Generator) -> int:
+    """The queue that a customer goes on to, or −1."""
+    if not len(rules.routing):
+        return -1
+    target = pick(rules.routing, here, random) - 1
+    martingales.note_routing(rules, state, record, here, target)
+    return target
 
 
 @kernel(inner=True, borrows=True)
@@ -197,8 +208,8 @@ def abandon(
         ahead = rules.queues[queue, k.AHEAD]
         if ahead >= 0 and earlier < state.registers[ahead]:
             state.registers[ahead] -= 1
-    current[queue, k.WORK] = max(current[queue, k.WORK] - work, 0.0)
+    noting.add_work(state, queue, -work)
     record.totals[r.ABANDONED, queue] += 1
     if queue < line < record.totals.shape[1]:
         record.totals[r.ABANDONED, line] += 1
-    noting.leave(state, record, queue, line, now, came, served, observer)
+    noting.leave(rules, state, record, queue, line, now, came, served, observer)

@@ -3,10 +3,11 @@
 from numpy.random import Generator
 
 from ctmc_polling.simulation import records as r
+from ctmc_polling.simulation.controls import martingales
 from ctmc_polling.simulation.customers import layout as k
 from ctmc_polling.simulation.customers import noting, pool
-from ctmc_polling.simulation.customers.noting import event
-from ctmc_polling.simulation.drawing import draw, pick
+from ctmc_polling.simulation.records import event
+from ctmc_polling.simulation.drawing import MEAN, draw, pick
 
 
 @event
@@ -18,8 +19,25 @@ def is_empty(state: k.CustomerState) -> bool:
 
 
 @event
-def next_stop(rules: k.CustomerRules, stop: int, random: Generator) -> int:
-    return pick(rules.onward, stop, random) if len(rules.onward) else (stop + 1) % len(rules.stops)
+def next_stop(rules: k.CustomerRules, state: k.CustomerState, record: r.Record, stop: int, random: Generator) -> int:
+    if not len(rules.onward):
+        return stop + 1 if stop + 1 < len(rules.stops) else 0
+    state.server[k.HEADING] = pick(rules.onward, stop, random)
+    martingales.note_move(record, state.server[k.HEADING])
+    return state.server[k.HEADING]
+
+
+@event
+def come_to(rules: k.CustomerRules, state: k.CustomerState, record: r.Record, stop: int, random: Generator) -> int:
+    """The stop at which the switchover from this one ends."""
+    return state.server[k.HEADING] if len(rules.changeovers) else next_stop(rules, state, record, stop, random)
+
+
+@event
+def _overhead(rules: k.CustomerRules, state: k.CustomerState, record: r.Record, law: int, random: Generator) -> float:
+    time = draw(rules.laws, rules.phases, law, random)
+    martingales.note_overhead(rules, state, record, law, time)
+    return time
 
 
 @event
@@ -27,7 +45,7 @@ def set_out(rules: k.CustomerRules, state: k.CustomerState, record: r.Record, st
     """Give the time to the next stop, which is chosen now if that time or the choice depends on it."""
     law = rules.queues[rules.stops[stop], k.SWITCHOVER]
     if len(rules.changeovers):
-        heading = next_stop(rules, stop, random)
+        heading = next_stop(rules, state, record, stop, random)
         for turn in range(rules.challengers.shape[1]):
             challenger = rules.challengers[stop, turn]
             if state.registers[challenger] > state.registers[heading] * rules.compares:
@@ -37,12 +55,12 @@ def set_out(rules: k.CustomerRules, state: k.CustomerState, record: r.Record, st
         row = rules.changeovers[rules.stops[stop], rules.stops[heading], k.COUNTED]
         if row >= 0:
             record.branches[row, 0] += 1
-    return draw(rules.laws, rules.phases, law, random) if law >= 0 else 0.0
+    return _overhead(rules, state, record, law, random) if law >= 0 else 0.0
 
 
 @event
 def reach(
-    rules: k.CustomerRules, state: k.CustomerState, stop: int, now: float, random: Generator
+    rules: k.CustomerRules, state: k.CustomerState, record: r.Record, stop: int, now: float, random: Generator
 ) -> tuple[int, float]:
     """Give the server's next step, and the time of a set-up. It parks only once every gap is over."""
     if rules.parks and stop == 0 and is_empty(state):
@@ -53,7 +71,7 @@ def reach(
             return k.LAP, 0.0
     here = rules.stops[stop]
     if rules.queues[here, k.SET_UP] >= 0 and state.registers[here]:
-        return k.SETUP, draw(rules.laws, rules.phases, rules.queues[here, k.SET_UP], random)
+        return k.SETUP, _overhead(rules, state, record, rules.queues[here, k.SET_UP], random)
     return k.READY, 0.0
 
 
@@ -83,11 +101,7 @@ def open_gate(rules: k.CustomerRules, state: k.CustomerState, queue: int) -> Non
 
 
 @event
-def start_visit(
-    rules: k.CustomerRules, state: k.CustomerState, record: r.Record, here: int, now: float, observer: Generator
-) -> None:
-    if rules.queues[here, k.GATE] == k.VISIT_GATE:
-        open_gate(rules, state, here)
+def start_visit(state: k.CustomerState, record: r.Record, here: int, now: float, observer: Generator) -> None:
     cycle = now - state.current[here, k.VISITED]
     r.note_cycle(record, here, cycle * state.tick, state.current[here, k.STAYED] * state.tick, observer)
     state.current[here, k.VISITED] = now
@@ -116,11 +130,15 @@ def decide(
         update(rules, state, node, random)
     elif operation == k.COIN:
         branch = k.NEXT if random.random() < rules.reals[node] else k.OTHERWISE
+        goes_on = (branch == k.NEXT) - rules.reals[node]
+        martingales.note_chance(state, record, here, goes_on * rules.inflows[here, k.WORTH])
         if node == state.server[k.FORCED]:
             branch = k.NEXT if rules.reals[node] < 0.5 else k.OTHERWISE
             state.server[k.FORCED] = -1
     elif operation == k.TIMER:
-        timer = draw(rules.laws, rules.phases, nodes[node, k.CONSTANT], random) + state.current[here, k.CREDIT]
+        timer = draw(rules.laws, rules.phases, nodes[node, k.CONSTANT], random)
+        martingales.note_chance(state, record, here, timer - rules.laws[nodes[node, k.CONSTANT], MEAN])
+        timer += state.current[here, k.CREDIT]
         state.current[here, k.CREDIT] = 0.0
     elif operation == k.SUM:
         total = 0
@@ -137,6 +155,14 @@ def decide(
 def end_visit(state: k.CustomerState, record: r.Record, here: int, now: float, observer: Generator) -> None:
     state.current[here, k.STAYED] = now - state.current[here, k.VISITED]
     noting.look_at(state, record, here, r.VISIT_END, observer)
+
+
+@event
+def pass_by(state: k.CustomerState, record: r.Record, here: int, now: float, observer: Generator) -> None:
+    """A visit to an empty queue that takes no time."""
+    start_visit(state, record, here, now, observer)
+    state.current[here, k.CREDIT] = 0.0
+    end_visit(state, record, here, now, observer)
 
 
 @event

@@ -70,7 +70,7 @@ def replay(
             if steps >= most:
                 return PAUSED, steps
             passed, made, needs_room = event_loop.run(
-                rules, state, record, random, random, math.inf, series.left[0], most
+                rules, state, record, random, random, random, math.inf, series.left[0], most
             )
             series.left[0] -= passed
             steps += made

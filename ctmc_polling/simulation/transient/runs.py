@@ -166,7 +166,7 @@ def _laid_over(words: np.ndarray, state: k.CustomerState) -> k.CustomerState:
 def _blank_record(model: Model) -> records.Record:
     """It keeps totals, and skips every sample."""
     size = len(model.queues)
-    streams = np.zeros((1 + 6 * size, 5), np.int64)
+    streams = np.zeros((1 + 6 * size, records.STREAM_COLUMNS), np.int64)
     streams[:, records.SKIP] = 2**62
     branches = np.zeros((encoding.first_nodes(model)[-1] + len(model.used_changeovers), 2), np.int64)
     return records.Record(streams, np.ones(len(streams)), np.empty(0), branches, np.zeros((records.ROWS, size)))

@@ -1,0 +1,1 @@
+"""Control variates: sums whose mean is exactly 0, and which explain most of a run's noise."""

@@ -1,0 +1,160 @@
+"""What each of the event loop's sums is expected to be, and the controls that are left when that is taken off."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ctmc_polling.model.arrivals import Map
+from ctmc_polling.model.phases import long_run_shares
+from ctmc_polling.model.server_routes import Random
+from ctmc_polling.model.system import Model, as_vector
+from ctmc_polling.simulation.controls import martingales as m
+from ctmc_polling.simulation.customers import layout as k
+from ctmc_polling.simulation.drawing import LOMAX
+
+# A control of degree d grows as x^d with one long time x. It needs a third moment, with one power to spare.
+MOMENTS_NEEDED = 3
+MOST_LOAD = 0.95  # for the lengths of visits in the server's way, which need only be rough
+
+
+class Controls(NamedTuple):
+    """Those that have three moments, and what is known of each."""
+
+    sums: np.ndarray  # [replication, batch, row, control]
+    degrees: np.ndarray
+    has_squares: np.ndarray  # of what was drawn
+    variances: tuple[float, float]  # in the whole stage, of the work and overheads that were drawn, and of the squares
+
+
+def tables(
+    model: Model, rates: np.ndarray, groups: list[Any], switches: list[np.ndarray], firsts: Any
+) -> dict[str, Any]:
+    """The fields of the rules that the sums need, in ticks.
+
+    `rates` are those of the Poisson `groups` at each place, and `firsts` is each queue's first row of `switches`.
+    """
+    size, count = len(model.rows), len(model.queues)
+    inflows = np.zeros((size, 4))
+    inflows[:, k.WORTH] = [model.service_of(row).moment(1) / (model.slot or 1) for row in range(size)]
+    if any(model.routing):
+        moves = np.array([as_vector(targets, count) for targets in model.routing])
+        later = moves @ np.linalg.solve(np.eye(count) - moves, inflows[:count, k.WORTH])
+        inflows[:, k.LATER] = later[[row.queue for row in model.rows]]
+        inflows[:, k.WORTH] += inflows[:, k.LATER]
+
+    squares, is_steady = np.zeros(len(groups)), (rates == rates[0]).all(axis=0)
+    for index in np.flatnonzero(is_steady):
+        squares[index] = sum(inflows[line, k.WORTH] * many for line, many in groups[index]) ** 2
+        for line, many in groups[index]:
+            inflows[list({line, model.rows[line].queue}), k.RATE] += rates[0, index] * many
+    square_rate = rates[0] @ squares
+    work_rate = rates[0] @ np.sqrt(squares)
+
+    jumps = np.zeros((len(switches), max(map(len, switches)), 2))
+    for i, (queue, first) in enumerate(zip(model.queues, firsts, strict=True)):
+        if isinstance(queue.arrivals, Map):
+            changes = np.array(switches[first:][: len(queue.arrivals.d0)])
+            rate, counts = _levelled(changes, np.arange(changes.shape[1]) % 2)
+            square, squared = _levelled(changes, (counts * inflows[i, k.WORTH]) ** 2)
+            jumps[first : first + len(changes), : changes.shape[1]] = np.stack([counts, squared], axis=-1)
+            inflows[i, k.RATE] += rate
+            work_rate, square_rate = work_rate + rate * inflows[i, k.WORTH], square_rate + square
+
+    leads = np.zeros((0, size))
+    if isinstance(model.route, Random):
+        moves = np.array([as_vector(stop.onward, count) for stop in model.stops])
+        inflows[:count, k.SHARE] = shares = long_run_shares(moves)
+        leads = np.pad(_deviations(moves - np.eye(count), shares, moves), [(0, 0), (0, size - count)])
+    return {
+        "inflows": inflows,
+        "group_squares": squares,
+        "jumps": jumps,
+        "ways": _ways(model, inflows[:count, k.RATE] * inflows[:count, k.WORTH]),
+        "leads": leads,
+        "work_rate": float(work_rate),
+        "square_rate": float(square_rate),
+    }
+
+
+def _deviations(generator: np.ndarray, shares: np.ndarray, rewards: np.ndarray) -> np.ndarray:
+    """From each state, the reward still to come beyond the long-run rate. It solves Poisson's equation."""
+    return np.linalg.solve(np.abs(generator).max(initial=1e-300) * shares - generator, rewards - shares @ rewards)
+
+
+def _levelled(changes: np.ndarray, rewards: np.ndarray) -> tuple[float, np.ndarray]:
+    """The long-run rate of the rewards of a Markovian stream's events, and jumps that have it in every phase."""
+    moves = changes.reshape(len(changes), -1, 2).sum(axis=2)
+    generator = moves - np.diag(moves.sum(axis=1))
+    shares, rates = long_run_shares(generator), (changes * rewards).sum(axis=1)
+    ahead = _deviations(generator, shares, rates)
+    return float(shares @ rates), rewards + np.repeat(ahead, 2) - ahead[:, None]
+
+
+def first_work(model: Model, rules: k.CustomerRules, state: k.CustomerState) -> float:
+    """V holds the work in the queues, what their customers will need later, and what the phases will bring."""
+    count = len(model.queues)
+    work = state.current[:count, k.WORK].sum() + state.registers[:count] @ rules.inflows[:count, k.LATER]
+    for i, queue in enumerate(model.queues):
+        if isinstance(queue.arrivals, Map):  # a jump without an arrival is the difference of two phases
+            to_phases = rules.jumps[rules.queues[i, k.PHASES] + state.lines[i, k.PHASE], ::2, 0]
+            work -= rules.inflows[i, k.WORTH] * to_phases[: len(queue.arrivals.d0)] @ queue.arrivals.phase_shares()
+    return float(work)
+
+
+def _ways(model: Model, loads: np.ndarray) -> np.ndarray:
+    """From each visit and each switchover, about what share of a cycle it takes until a queue serves one who comes."""
+    queues = np.array([stop.queue for stop in model.stops])
+    ways = np.ones((len(queues), 2, len(loads)))
+    if not (isinstance(model.route, Random) or model.route.is_dynamic):
+        walks = np.array([model.mean_switchover(stop) for stop in model.stops])
+        loads = loads * min(MOST_LOAD / loads.sum(initial=1e-300), 1) / np.bincount(queues)
+        lengths = np.column_stack([loads[queues], (1 - loads[queues].sum()) * walks / (walks.sum() or 1)])
+        starts, now = np.full(len(loads), np.inf), 0.0
+        for stop in [*reversed(range(len(queues)))] * 2:
+            for part in (1, 0):
+                now -= lengths[stop, part]
+                ways[stop, part] = starts - now - lengths[stop, part] / 2
+            starts[queues[stop]] = now
+    for stop, queue in enumerate(queues):
+        ways[stop, 0, queue] *= model.queues[queue].discipline.automaton().gate is not None
+    return ways.reshape(-1, len(loads))
+
+
+def centred(
+    rules: k.CustomerRules, own: np.ndarray, shared: np.ndarray, places: np.ndarray, tick: float
+) -> Controls | None:
+    """The arrays are the record's, for each replication and batch."""
+    shared, rates = shared[..., None, :], rules.inflows[:, k.RATE]
+    by_way = (places.swapaxes(-1, -2) @ rules.ways)[..., rules.queues[:, k.OWNER]]
+    work = shared[..., m.WORK] - rules.work_rate * shared[..., m.TIME]
+    squares = shared[..., m.SQUARES] - rules.square_rate * shared[..., m.TIME]
+    by_degree = {
+        (1, False): [
+            work,
+            shared[..., m.OVERHEAD],
+            shared[..., m.CHANCE],
+            own[..., m.COUNT] - rates * shared[..., m.TIME],
+            own[..., m.COUNT_Y] - rates * by_way[..., m.TIME, :],
+            *(own[..., column] for column in (m.SIZE, m.OWN_CHANCE, m.ROUTE)),
+        ],
+        (2, False): [
+            shared[..., m.WORK_V] - rules.work_rate * shared[..., m.TIME_V],
+            shared[..., m.OVERHEAD_V],
+            own[..., m.COUNT_V] - rates * shared[..., m.TIME_V],
+            own[..., m.COUNT_YV] - rates * by_way[..., m.TIME_V, :],
+            *(own[..., column] for column in (m.OWN_CHANCE_V, m.WORK_L, *range(m.OVERHEAD_L, m.OWN))),
+        ],
+        (2, True): [squares],
+        (3, False): [shared[..., m.WORK_VV] - rules.work_rate * shared[..., m.TIME_VV]],
+        (3, True): [own[..., m.SQUARES_L]],
+    }
+    shape = rules.laws[rules.laws[:, 0] == LOMAX, 1].min(initial=np.inf)
+    kept = [(sums, *kind) for kind, each in by_degree.items() for sums in each if MOMENTS_NEEDED * kind[0] + 1 < shape]
+    if not kept:
+        return None
+    sums = np.empty((*own.shape[:-1], len(kept)))
+    for index, (column, _, _) in enumerate(kept):
+        sums[..., index] = column
+    with np.errstate(invalid="ignore"):
+        variances = (work + shared[..., m.OVERHEAD]).var() * work.size * tick**2, squares.var() * work.size * tick**4
+    return Controls(sums, np.array([each[1] for each in kept]), np.array([each[2] for each in kept], bool), variances)
