@@ -10,12 +10,14 @@ import networkx as nx
 import numpy as np
 
 from ctmc_polling.errors import UnstableError
+from ctmc_polling.model import disciplines as d
+from ctmc_polling.model.arrivals import ByPosition
 from ctmc_polling.model.automata.definition import Automaton
 from ctmc_polling.model.automata.difference_bounds import LENGTH, ZERO
 from ctmc_polling.model.automata.lowering import Program, Test
 from ctmc_polling.model.automata.parser import LengthOf
 from ctmc_polling.model.queues import Queue
-from ctmc_polling.model.stability import check_stability
+from ctmc_polling.model.stability import check_stability, loses
 from ctmc_polling.model.system import Model
 
 QueueVariable = tuple[int, int]  # a queue, and its length or one of its counters
@@ -38,6 +40,21 @@ def has_one_regime(model: Model) -> bool:
     return balance.proven and not any(map(_may_hold_the_server, model.queues, balance.arrival_rates, balance.limits))
 
 
+def has_one_cycle(model: Model) -> bool:
+    """Whether the mean cycle has one value at which it can settle, be the model stable or not.
+
+    That is so if each visit's length is a concave function of the cycle before it: it serves what came, up to a limit.
+    """
+
+    def is_concave(queue: Queue) -> bool:
+        discipline = queue.discipline.plain()
+        is_limited = isinstance(discipline, d.KLimited | d.Bernoulli | d.TimeLimited | d.DeficitRoundRobin)
+        is_linear = isinstance(discipline, d.Exhaustive | d.Gated) and not loses(queue)
+        return (is_limited or is_linear) and queue.service_batch == 1 and not isinstance(queue.arrivals, ByPosition)
+
+    return all(map(is_concave, model.queues)) and not (model.route.is_dynamic or any(model.routing))
+
+
 def _unbounded(queue: Queue) -> Queue:
     """With room and patience for all, and with sources that never run out."""
     if queue.sources:
@@ -47,7 +64,7 @@ def _unbounded(queue: Queue) -> Queue:
 
 def _may_hold_the_server(queue: Queue, rate: float, limit: float) -> bool:
     """Whether it is stable by its batches, and yet so seldom empty that a visit is a regime of its own."""
-    is_endless = limit == math.inf and not queue.discipline.automaton().gate
+    is_endless = limit == math.inf and not queue.program().gate
     return queue.service_batch > 1 and is_endless and rate * queue.service.moment(1) > MOST_PER_BATCH
 
 

@@ -165,7 +165,7 @@ def _unfilled_time(queue: Queue, rate: float) -> float:
     mean = queue.service.moment(1)
     if queue.service_batch == 1 or not rate:
         return 0.0
-    count = 1.0 if queue.discipline.automaton().gate else math.exp(min(rate * mean, MOST_EXPONENT))
+    count = 1.0 if queue.program().gate else math.exp(min(rate * mean, MOST_EXPONENT))
     if any(node.activity == "wait" for node in queue.program().nodes):
         count = MOST_UNFILLED  # it may idle, and go on with the next who comes
     most = queue.discipline.most_services(queue.service, None)

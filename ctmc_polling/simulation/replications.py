@@ -203,7 +203,9 @@ class Replications:
         counters = np.array([replication.counters for replication in self._replications])
         weights = 1 / np.array([chances for _, chances, _ in samplers])[:, into]
         controls = (
-            centring.centred(self._rules, *sums, self._replications[0].state.tick) if self._has_controls else None
+            centring.centred(self._rules, totals, *sums, self._replications[0].state.tick)
+            if self._has_controls
+            else None
         )
         kept = {stream: rows[into[stream]] for stream in wanted}
         return RunStage(span, totals, by_queue, made[:, 0], counters, kept, weights, controls)

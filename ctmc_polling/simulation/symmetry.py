@@ -50,7 +50,8 @@ def _has_landmark(model: Model) -> bool:
     """
     return (
         bool(model.watched())
-        or any(program.nodes[AWAY].live or program.nodes[AWAY].after("cycle") for program in model.programs)
+        or any(program.nodes[AWAY].live or program.gate == "cycle" for program in model.programs)
+        or any(program.nodes[AWAY].after("cycle") for program in model.programs)
         or any(isinstance(queue.arrivals, ByPosition) for queue in model.queues)
         or (model.parks and bool(model.slot or model.joint_groups))
     )

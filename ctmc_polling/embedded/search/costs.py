@@ -75,6 +75,6 @@ def _visit_edges(queue: Queue, cap: float) -> float:
     counters = max(len(node.live) for node in queue.program().nodes)
     services = min(queue.discipline.most_services(queue.service, None) or math.inf, cap)
     states = cap * (services / 2) ** counters if services > 1 else cap
-    segments = len(queue.services) * (2 if len(queue.services) > 1 and queue.discipline.automaton().gate else 1)
+    segments = len(queue.services) * (2 if len(queue.services) > 1 and queue.program().gate else 1)
     splits = math.comb(int(min(cap, 1e6)) + segments - 1, segments - 1) / segments
     return USUAL_ARRIVALS * states * splits * min(queue.service_batch, cap / 2 + 1)

@@ -117,8 +117,13 @@ class Automaton(Discipline, kind="automaton"):
             with validation.within(f"mode {name!r}"):
                 named.append((name, AutomatonMode.read(mode)))
         self.store(modes=tuple(named), at_cycle_start=at_cycle_start, gate=gate)
-        self.store(_program=Program(dict(named), at_cycle_start))
-        analyse_invariants(self._program, Traffic())  # type: ignore[attr-defined]
+        self.store(_program=self._lowered(Traffic()))
+
+    def _lowered(self, traffic: Traffic) -> Program:
+        program = Program(dict(self.modes), self.at_cycle_start)
+        program.gate = self.gate
+        analyse_invariants(program, traffic)
+        return program
 
     def automaton(self) -> "Automaton":
         return self
@@ -132,9 +137,7 @@ def program_of(discipline: Discipline, traffic: Traffic = Traffic()) -> Program:
     if not any(traffic):
         return vars(discipline.automaton())["_program"]
     automaton = discipline.among_leavers() if traffic.leavers else discipline.automaton()
-    program = Program(dict(automaton.modes), automaton.at_cycle_start)
-    analyse_invariants(program, traffic)
-    return program
+    return automaton._lowered(traffic)  # noqa: SLF001 - this is the cache in front of it
 
 
 class Unlimited(Discipline):

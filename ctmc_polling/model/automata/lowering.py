@@ -91,6 +91,7 @@ class Program:
         self.counters: list[str] = []
         self.ahead: int | None = None  # among customers who may leave: the counter of those before the gate
         self.budget: Literal["lost", "carried"] | None = None  # if the timer is one: what becomes of its rest
+        self.gate: str | None = None  # its automaton's
         self.gap = 0.0  # after the latest arrival, at which the event "gap" comes
         self.nodes = [Node(LEAVE, "away"), Node("at_cycle_start", "away")]
         self.entries = {name: self._add(Node(name, "instant")) for name in modes}

@@ -194,7 +194,7 @@ class _ModelTimes:
                 return RateRange(service, high)
             case d.TimeLimited(timer=timer, preemptive=preemptive):
                 return RateRange(min(timer.tail_rate, math.inf if preemptive else service), high)
-        is_gated = own.discipline.automaton().gate is not None
+        is_gated = own.program().gate is not None
         is_limited = isinstance(own.discipline, d.KLimited) or own.discipline == d.Bernoulli(0)
         return RateRange(service if is_limited or (is_gated and self._is_short(queue)) else 0.0, high)
 

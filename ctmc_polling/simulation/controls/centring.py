@@ -8,6 +8,7 @@ from ctmc_polling.model.arrivals import Map
 from ctmc_polling.model.phases import long_run_shares
 from ctmc_polling.model.server_routes import Random
 from ctmc_polling.model.system import Model, as_vector
+from ctmc_polling.simulation import records
 from ctmc_polling.simulation.controls import martingales as m
 from ctmc_polling.simulation.customers import layout as k
 from ctmc_polling.simulation.drawing import LOMAX
@@ -116,12 +117,12 @@ def _ways(model: Model, loads: np.ndarray) -> np.ndarray:
                 ways[stop, part] = starts - now - lengths[stop, part] / 2
             starts[queues[stop]] = now
     for stop, queue in enumerate(queues):
-        ways[stop, 0, queue] *= model.queues[queue].discipline.automaton().gate is not None
+        ways[stop, 0, queue] *= model.programs[queue].gate is not None
     return ways.reshape(-1, len(loads))
 
 
 def centred(
-    rules: k.CustomerRules, own: np.ndarray, shared: np.ndarray, places: np.ndarray, tick: float
+    rules: k.CustomerRules, totals: np.ndarray, own: np.ndarray, shared: np.ndarray, places: np.ndarray, tick: float
 ) -> Controls | None:
     """The arrays are the record's, for each replication and batch."""
     shared, rates = shared[..., None, :], rules.inflows[:, k.RATE]
@@ -135,17 +136,23 @@ def centred(
             shared[..., m.CHANCE],
             own[..., m.COUNT] - rates * shared[..., m.TIME],
             own[..., m.COUNT_Y] - rates * by_way[..., m.TIME, :],
-            *(own[..., column] for column in (m.SIZE, m.OWN_CHANCE, m.ROUTE)),
+            *(own[..., column] for column in (m.SIZE, m.OWN_CHANCE, m.ROUTE, m.GROWN_L, m.GROWN_V, m.GROWN_Y)),
         ],
         (2, False): [
             shared[..., m.WORK_V] - rules.work_rate * shared[..., m.TIME_V],
             shared[..., m.OVERHEAD_V],
             own[..., m.COUNT_V] - rates * shared[..., m.TIME_V],
             own[..., m.COUNT_YV] - rates * by_way[..., m.TIME_V, :],
-            *(own[..., column] for column in (m.OWN_CHANCE_V, m.WORK_L, *range(m.OVERHEAD_L, m.OWN))),
+            *(own[..., column] for column in (m.OWN_CHANCE_V, m.WORK_L, *range(m.OVERHEAD_L, m.GROWN_L))),
+            *(own[..., column] for column in range(m.GROWN_LL, m.GROWN_YVV)),
+            totals[:, :, records.AREA] - totals[:, :, records.SOJOURNING],  # the growth of the customers' ages
         ],
         (2, True): [squares],
-        (3, False): [shared[..., m.WORK_VV] - rules.work_rate * shared[..., m.TIME_VV]],
+        (3, False): [
+            shared[..., m.WORK_VV] - rules.work_rate * shared[..., m.TIME_VV],
+            own[..., m.GROWN_YVV],
+            own[..., m.GROWN_VVV],
+        ],
         (3, True): [own[..., m.SQUARES_L]],
     }
     shape = rules.laws[rules.laws[:, 0] == LOMAX, 1].min(initial=np.inf)

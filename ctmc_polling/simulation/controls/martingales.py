@@ -5,7 +5,10 @@ equation as its weights, and that is near a quadratic (Henderson and Glynn, 2002
 work V, a queue's own length L, its root for the sake of buffers, and the server's way y to it.
 
 No event looks at more than one queue. A sum that L weighs is taken by parts, ∫ L dM = [L M] − Σ M ΔL, so it is touched
-only when that length changes. A record without `places` keeps none of this.
+only when that length changes.
+
+What a batch's totals hold beyond these sums is the solution's value at its start, less that at its end. So the growth of
+the quadratic's terms is kept too. Its mean is 0 after the warm-up. A record without `places` keeps none of this.
 """
 
 import math
@@ -23,7 +26,9 @@ SHARED = 12
 COUNT, COUNT_V, COUNT_Y, COUNT_YV, SIZE, OWN_CHANCE, OWN_CHANCE_V, CHOSEN = range(8)
 ROUTE, WORK_L, SQUARES_L, OVERHEAD_L, CHANCE_L, COUNT_L, SIZE_L, OWN_CHANCE_L, ROUTE_L = range(8, 17)  # centred
 WORK_ROOT, COUNT_ROOT = range(17, 19)
-OWN = 19
+# How much the terms of that quadratic grew from the start of the batch to its end.
+GROWN_L, GROWN_V, GROWN_Y, GROWN_LL, GROWN_LV, GROWN_VV, GROWN_YL, GROWN_YV, GROWN_YVV, GROWN_VVV = range(19, 29)
+OWN = 29
 
 
 @event
@@ -141,10 +146,15 @@ def note_length(rules: k.CustomerRules, state: k.CustomerState, record: r.Record
 
 @event
 def note_ends(rules: k.CustomerRules, state: k.CustomerState, record: r.Record, sign: int) -> None:
-    """The terms [L M], with the sign 1 where a call begins, and −1 where it ends."""
+    """The terms at the two ends, with the sign 1 where a call begins, and −1 where it ends."""
+    place, work = 2 * state.server[k.STOP] + (state.server[k.STEP] >= k.SWITCH), state.work[0]
     for row in range(len(record.own)):
         _by_parts(rules, state, record, row, sign * state.registers[row], sign * math.sqrt(state.registers[row]))
         record.own[row, ROUTE] -= sign * _route(rules, state, record, row)
+        length, way = 1.0 * state.registers[row], rules.ways[place, rules.queues[row, k.OWNER]]
+        terms = length, work, way, length**2, length * work, work**2, way * length, way * work, way * work**2, work**3
+        for index, term in enumerate(terms):
+            record.own[row, GROWN_L + index] -= sign * term
 
 
 @event

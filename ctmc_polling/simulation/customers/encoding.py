@@ -160,7 +160,7 @@ def rules_of(model: Model) -> k.CustomerRules:
         columns = {
             k.ENTRY: entry,
             k.SWITCHOVER: known.number(queue.switchover),
-            k.GATE: GATES[queue.discipline.automaton().gate],
+            k.GATE: GATES[program.gate],
             k.PRIMING: priming,
             k.CAPACITY: queue.capacity or -1,
             k.SET_UP: known.number(queue.setup),

@@ -28,8 +28,7 @@ def passed_queues(model: Model) -> list[bool]:
     if any(isinstance(queue.arrivals, ByPosition) for queue in model.queues):  # each step changes the rates
         return [False] * len(model.queues)
     passed = list(map(_leaves_at_once, model.programs))
-    has_gate = any(queue.discipline.automaton().gate == "cycle" for queue in model.queues)
-    if has_gate or any(program.nodes[AWAY].after("cycle") for program in model.programs):
+    if any(program.gate == "cycle" or program.nodes[AWAY].after("cycle") for program in model.programs):
         passed[0] = False
     if model.parks:
         passed[model.stops[0].queue] = False
