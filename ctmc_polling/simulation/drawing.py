@@ -38,8 +38,8 @@ def _trials(chance: float) -> tuple[float, float, float]:
 class LawTable:
     """Gives each law a number, which is its row: a kind, two parameters and two moments.
 
-    The rows before that of a law with atoms hold no kind, a value and a cumulative probability each. With a `slot`, the times
-    that are drawn are whole numbers of slots.
+    The rows before that of a law with atoms hold no kind, a value and a cumulative probability each. With a `slot`,
+    the times that are drawn are whole numbers of slots.
     """
 
     def __init__(self, slot: float | None = None) -> None:
@@ -53,9 +53,9 @@ class LawTable:
     def number(self, law: distributions.Law | processes.GammaProcess | None) -> int:
         """−1 stands for no time at all."""
         if law and law not in self._numbers:
-            is_time = not isinstance(law, processes.GammaProcess)
-            moments = [law.moment(power) / (self._slot or 1) ** power if is_time else 0.0 for power in (1, 2)]
-            self._numbers[law] = self._numbered(*self._row(law), *moments)
+            mean, square = (0.0, 0.0) if isinstance(law, processes.GammaProcess) else map(law.moment, (1, 2))
+            tick = self._slot or 1
+            self._numbers[law] = self._numbered(*self._row(law), mean / tick, square / tick**2)
         return self._numbers[law] if law else -1
 
     def number_of_counts(self, chances: dict[int, float]) -> int:
@@ -168,9 +168,10 @@ def draw(laws: Array, phases: Array, law: int, random: Generator) -> float:
 def draw_sum(laws: Array, phases: Array, law: int, count: int, random: Generator) -> float:
     """Of so many independent times. It is quick for a gamma law, a uniform one, and atoms."""
     kind, first, second = laws[law, 0], laws[law, 1], laws[law, 2]
-    if kind == EXPONENTIAL or kind == GAMMA:
-        shape, scale = (1.0, first) if kind == EXPONENTIAL else (first, second)
-        return scale * random.standard_gamma(count * shape)
+    if kind == EXPONENTIAL:
+        return first * random.standard_gamma(1.0 * count)
+    if kind == GAMMA:
+        return second * random.standard_gamma(first * count)
     if kind == UNIFORM and first == second:
         return count * first
     total = 0.0

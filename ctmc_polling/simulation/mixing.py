@@ -9,7 +9,7 @@ from ctmc_polling.model.server_routes import Random
 from ctmc_polling.model.stability import check_stability, loses
 from ctmc_polling.model.system import Model
 from ctmc_polling.simulation import records
-from ctmc_polling.simulation.rare_events import NEVER_SEEN
+from ctmc_polling.simulation.estimates.rare_events import NEVER_SEEN
 from ctmc_polling.simulation.replications import RunStage
 
 GROWTH = 4  # of one stage over the last

@@ -17,11 +17,11 @@ from ctmc_polling.model.regimes import has_one_cycle, has_one_regime, threshold_
 from ctmc_polling.model.stability import check_stability
 from ctmc_polling.model.system import Model
 from ctmc_polling.simulation import records
-from ctmc_polling.simulation.allowances import enough_events, most_missed
 from ctmc_polling.simulation.customers.encoding import Start, first_nodes
+from ctmc_polling.simulation.estimates.allowances import enough_events, most_missed
+from ctmc_polling.simulation.estimates.rare_events import RareEvent, events_of
 from ctmc_polling.simulation.mixing import GROWTH, growing_queues, has_mixed
 from ctmc_polling.simulation.pace import Pace
-from ctmc_polling.simulation.rare_events import RareEvent, events_of
 from ctmc_polling.simulation.replications import BATCHES, MOST_POOLED, REPLICATIONS, Replications, RunStage
 
 CONTROLS = 8  # the first replications of a pilot start empty, with fair coins
@@ -50,7 +50,7 @@ class Pilots:
         self._seed = seed
         self._threads = threads
         self._most_steps = most_steps
-        # The fluid picture of a rare event needs a formula for how fast the queues drain. Without one, a pilot shows it.
+        # A rare event's size needs a formula for how fast the queues drain. Without one, a pilot shows it.
         has_rare_events = any(0 < event.expected < enough_events(1) for event in events_of(model, warm))
         is_plain = has_one_regime(model) or (has_one_cycle(model) and not has_rare_events)
         self._long_starts = None if is_plain else self._start_long()

@@ -11,8 +11,7 @@ from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.system import Model
 from ctmc_polling.runtime import checkpoint, in_threads, progress
 from ctmc_polling.simulation import records
-from ctmc_polling.simulation.controls import centring, martingales
-from ctmc_polling.simulation.customers import encoding, event_loop, layout
+from ctmc_polling.simulation.customers import centring, encoding, event_loop, layout, martingales
 from ctmc_polling.simulation.levy import encoding as levy_encoding
 from ctmc_polling.simulation.levy import event_loop as levy_loop
 from ctmc_polling.simulation.pace import Pace, owners_of
@@ -141,15 +140,16 @@ class Replications:
         self._firsts = np.arange(len(owners_of(model))) if firsts is None else firsts
         self._has_controls = has_controls and isinstance(model, Model)
         self.steps = 0
-        self._rules = levy_encoding.rules_of(model) if isinstance(model, LevyModel) else encoding.rules_of(model)
+        self._rules: Any = levy_encoding.rules_of(model) if isinstance(model, LevyModel) else encoding.rules_of(model)
         # A pilot has other random numbers than the run that it informs.
         is_usual = np.array([not np.any(start.lengths) and start.forced_coin < 0 for start in starts])
         is_pilot = not is_usual.all()
         seeds = np.random.SeedSequence(seed, n_children_spawned=is_pilot * REPLICATIONS).spawn(REPLICATIONS)
         lasting = encoding.lasting_counters(model) if isinstance(model, Model) else []
         self._replications = [_Replication(model, *pair, lasting) for pair in zip(seeds, starts, strict=True)]
-        for each in self._replications if isinstance(model, Model) else ():
-            each.state.work[0] = centring.first_work(model, self._rules, each.state)
+        if isinstance(model, Model) and isinstance(self._rules, layout.CustomerRules):
+            for each in self._replications:
+                each.state.work[0] = centring.first_work(model, self._rules, each.state)
         # A count keeps time nearly exactly, so the replications of a run would all be cut off at the same place in it.
         # Slots can keep them in step too, but a shift of some cycles parts them. A pilot's excursions get none.
         in_slots = pace.first_span if isinstance(model, Model) and model.slot else 0.0
@@ -202,11 +202,7 @@ class Replications:
         *by_queue, made = np.split(branches.sum(axis=0), firsts[1:])
         counters = np.array([replication.counters for replication in self._replications])
         weights = 1 / np.array([chances for _, chances, _ in samplers])[:, into]
-        controls = (
-            centring.centred(self._rules, totals, *sums, self._replications[0].state.tick)
-            if self._has_controls
-            else None
-        )
+        controls = centring.centred(self._model, self._rules, totals, *sums) if self._has_controls else None
         kept = {stream: rows[into[stream]] for stream in wanted}
         return RunStage(span, totals, by_queue, made[:, 0], counters, kept, weights, controls)
 

@@ -1,9 +1,7 @@
 """A finished run, and the questions that it answers."""
 
-import dataclasses
 import functools
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,17 +12,18 @@ from ctmc_polling.results.estimate import LEVEL, Estimate, stacked
 from ctmc_polling.results.result import EPOCHS, Epoch, Result
 from ctmc_polling.results.tables import Error, FigureTable
 from ctmc_polling.runtime import Budget
-from ctmc_polling.simulation import intervals, records
-from ctmc_polling.simulation.allowances import Exposure
-from ctmc_polling.simulation.controls.fitting import Fit
-from ctmc_polling.simulation.intervals import Spread, Sums
+from ctmc_polling.simulation import records
+from ctmc_polling.simulation.estimates import intervals
+from ctmc_polling.simulation.estimates.allowances import Exposure
+from ctmc_polling.simulation.estimates.fitting import Fit
+from ctmc_polling.simulation.estimates.intervals import Spread, Sums
+from ctmc_polling.simulation.estimates.rare_events import RareEvents
+from ctmc_polling.simulation.estimates.samples import Sample
+from ctmc_polling.simulation.estimates.sources import Beyond, SampledDuration, SampledLengths, SampledWork
 from ctmc_polling.simulation.levy.encoding import finest_amount
 from ctmc_polling.simulation.pace import Pace, PowerTail, arrival_shares, owners_of, rare_sizes, tails_of
-from ctmc_polling.simulation.rare_events import RareEvents
 from ctmc_polling.simulation.replications import REPLICATIONS, Replications, RunStage
 from ctmc_polling.simulation.run_length import Mean
-from ctmc_polling.simulation.samples import Corrections, Sample
-from ctmc_polling.simulation.sources import OverTime, SampledDuration, SampledLengths, SampledWork
 from ctmc_polling.simulation.symmetry import for_visits, pooled
 
 LEAST_LOSS_CLUSTER = 10  # customers; a short queue can lose so many during one absence of the server
@@ -68,6 +67,7 @@ class Simulation(Result[Model | LevyModel]):
         self.events = events
         self._firsts = firsts
         self._fit = Fit(stage.controls, events.of_queues, firsts) if stage.controls else None
+        self._corrections = self._fit.for_sample if self._fit else None
         batches = np.concatenate(
             [
                 pooled(stage.totals[:, :, : records.CYCLES], firsts),
@@ -76,7 +76,9 @@ class Simulation(Result[Model | LevyModel]):
             axis=2,
         )
         self._totals = batches.sum(axis=1).swapaxes(0, 1)  # [row, replication, queue or class]
-        self._fitted = self._fit.totals(batches[:, :, : records.CYCLES]) if self._fit else self._totals
+        self._fitted = (
+            self._fit.totals(batches[:, :, : records.CYCLES], owners_of(model)) if self._fit else self._totals
+        )
         self._samples = self._samples_of(stage)
         self._owners, is_fed = owners_of(model), arrival_shares(model) > 0
         self._size, self._queues = len(self._owners), np.s_[: len(model.queues)]
@@ -116,7 +118,7 @@ class Simulation(Result[Model | LevyModel]):
 
     def _customer_time(self, queue: int, with_service: bool) -> SampledDuration:
         sample = self._samples[1 + queue].mapped(lambda rows: rows[:, int(with_service)])
-        sample = dataclasses.replace(sample, corrections=self._corrections(np.s_[queue : queue + 1]))
+        sample = sample.corrected(self._corrections, np.s_[queue : queue + 1])
         mean = functools.partial(
             self._ratio, records.SOJOURNING if with_service else records.WAITING, records.DEPARTED, queue
         )
@@ -265,13 +267,9 @@ class Simulation(Result[Model | LevyModel]):
             self._totals[kind][:, queues], self._fitted[kind][:, queues], self._fit.unproven if self._fit else 1
         )
 
-    def _corrections(self, rows: slice) -> Callable[[], Corrections] | None:
-        fit = self._fit
-        return fit and (lambda: Corrections(fit.for_sample(rows), fit.unproven))
-
-    def _over_time(self, at: str, chosen: slice, is_integrated: bool) -> OverTime | None:
+    def _over_time(self, at: str, chosen: slice, is_integrated: bool) -> Beyond:
         totals = (self._sums(records.AREA, chosen), self._sums(records.TIME, 0)) if is_integrated else None
-        return OverTime(self._firsts[chosen], self._corrections, totals) if at == "time" else None
+        return Beyond(totals, self._firsts[chosen], self._corrections) if at == "time" else Beyond()
 
     def _tails_at(self, at: str, tails: list[PowerTail]) -> list[PowerTail]:
         """A long time is one epoch, but weighs its whole length over time."""

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ctmc_polling.results.estimate import LEVEL
-from ctmc_polling.simulation.allowances import Exposure
-from ctmc_polling.simulation.intervals import Spread
+from ctmc_polling.simulation.estimates.allowances import Exposure
+from ctmc_polling.simulation.estimates.intervals import Spread
 
 STEP, LONGEST = 1.25, 1e40  # of the search for a length, as factors
 RESERVE = 1.5  # a run is this much longer than predicted, so that it seldom has to be repeated
@@ -62,6 +62,13 @@ def to_reach(means: list[Mean], precision: float) -> Need:
 
     need = _search(means, half_widths, precision, 1.0)
     return need if need.kind != len(means[0].exposure.counts) else Need(need.factor, None)
+
+
+def without_controls(means: list[Mean], precision: float) -> float:
+    """Roughly the length that the noise alone would ask for."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        shares = np.hstack([(each.spread.error**2 + each.spread.removed) / each.spread.value**2 for each in means])
+    return RESERVE * float(shares[np.isfinite(shares)].max(initial=0)) * (2 / precision) ** 2
 
 
 def _noise(spread: Spread) -> tuple[np.ndarray, np.ndarray]:

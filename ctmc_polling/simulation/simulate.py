@@ -17,9 +17,9 @@ from ctmc_polling.runtime import cores, validation
 from ctmc_polling.runtime.deadline import Incumbent, seconds_left, time_limit
 from ctmc_polling.runtime.status import progress_shown, progress_within
 from ctmc_polling.simulation import mixing, records, run_length
+from ctmc_polling.simulation.estimates.rare_events import RareEvents, events_of
 from ctmc_polling.simulation.pace import owners_of, pace_of, tails_of
 from ctmc_polling.simulation.pilots import Pilots
-from ctmc_polling.simulation.rare_events import RareEvents, events_of
 from ctmc_polling.simulation.replications import REPLICATIONS, Replications, RunStage
 from ctmc_polling.simulation.result import Plan, Simulation
 from ctmc_polling.simulation.symmetry import first_alike
@@ -27,6 +27,8 @@ from ctmc_polling.simulation.symmetry import first_alike
 DEFAULT_PRECISION = 0.02
 SAMPLES, MAX_STEPS = 2**18, 1e10
 LEAST_ARRIVALS = 200_000  # about fills the default samples
+# Controls help a tail less than a mean. So by default a run is as long as it would be without them, up to here.
+TAIL_ARRIVALS = 4_000_000
 HEAVY_TAIL_ARRIVALS = 20_000_000  # such means converge too slowly for a precision, so they get some seconds
 STEPS_PER_ARRIVAL, HEAVY_STEPS_PER_ARRIVAL = 100, 10  # the most that those two pay for, if the server circles idly
 WARM_UP_SHARE = 1 / 16  # of a run of a given length, at least
@@ -126,7 +128,7 @@ def simulate(
         if is_heavy:
             rate = max(run.pace.arrivals, run.pace.steps / HEAVY_STEPS_PER_ARRIVAL)
             return run.for_time(HEAVY_TAIL_ARRIVALS / rate, may_lengthen=True)
-        return run.to_precision(precision or DEFAULT_PRECISION)
+        return run.to_precision(precision) if precision else run.to_precision(DEFAULT_PRECISION, TAIL_ARRIVALS)
 
 
 def simulated_beside(
@@ -178,11 +180,14 @@ class Run:
             self._stage(WARM_UP_SHARE * needed, [], "warming up")
         return self._measure(needed, True)
 
-    def to_precision(self, precision: float) -> Simulation:
-        least = LEAST_ARRIVALS / max(self.pace.arrivals, self.pace.steps / STEPS_PER_ARRIVAL)
+    def to_precision(self, precision: float, for_tails: int = 0) -> Simulation:
+        """Up to `for_tails` arrivals, the run is as long as it would be without controls."""
+        rate = max(self.pace.arrivals, self.pace.steps / STEPS_PER_ARRIVAL)
+        least = LEAST_ARRIVALS / rate
         # A mean that rests on n long visits has a relative half-width of about 1/√n or more.
         cycles = max(precision**-2, FEWEST_CYCLES)
         result, least = self._warm_up(least / mixing.GROWTH, least, math.inf, 2 * precision, cycles)
+        least = max(least, min(result.time * run_length.without_controls(result.means, precision), for_tails / rate))
         while True:
             need = run_length.to_reach(result.means, precision)
             needed = result.time * (need.factor if math.isfinite(result.widest) else max(need.factor, MOST_GROWTH))

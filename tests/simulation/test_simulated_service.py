@@ -99,13 +99,14 @@ def test_empty_slots_take_no_steps():
 def test_calls_that_end_within_slots_lose_no_boundary():
     model, random = cp.Model([queue(cp.PerSlot([0, 1]), fixed(0.3), capacity=2)], slot=0.1), np.random.default_rng(1)
     rules, state = encoding.rules_of(model), encoding.first_state(model, encoding.Start(), random)
-    streams, totals = np.full((7, 5), 2**62), np.zeros((records.ROWS, 1))
+    streams, totals = np.zeros((7, records.STREAM_COLUMNS), np.int64), np.zeros((records.ROWS, 1))
+    streams[:, records.SKIP] = 2**62
     record = records.Record(streams, np.ones(7), np.zeros(0), np.zeros((len(rules.nodes), 2), np.int64), totals)
     state.clocks[-1] = math.inf
     for _ in range(1000):
         left = 0.27
         while left > 0:
-            left -= event_loop.run(rules, state, record, random, random, math.inf, left, 3)[0]
+            left -= event_loop.run(rules, state, record, random, random, random, math.inf, left, 3)[0]
     assert totals[[records.OFFERED, records.DEPARTED], 0].tolist() == [2700, 899]
 
 

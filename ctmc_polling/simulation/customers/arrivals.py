@@ -5,11 +5,10 @@ import math
 from numpy.random import Generator
 
 from ctmc_polling.simulation import records as r
-from ctmc_polling.simulation.controls import martingales
 from ctmc_polling.simulation.customers import layout as k
-from ctmc_polling.simulation.customers import noting, pool
-from ctmc_polling.simulation.records import event
+from ctmc_polling.simulation.customers import martingales, noting, pool
 from ctmc_polling.simulation.drawing import MEAN, draw, pick
+from ctmc_polling.simulation.records import event
 
 
 @event

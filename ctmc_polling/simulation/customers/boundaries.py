@@ -6,8 +6,7 @@ import numpy as np
 from numpy.random import Generator
 
 from ctmc_polling.simulation import records as r
-from ctmc_polling.simulation.controls import martingales
-from ctmc_polling.simulation.customers import arrivals, services
+from ctmc_polling.simulation.customers import arrivals, martingales, services
 from ctmc_polling.simulation.customers import layout as k
 from ctmc_polling.simulation.records import event
 
@@ -48,7 +47,8 @@ def gather(
 ) -> tuple[float, float, int]:
     """Run the streams for so many slots, or to the end of the first in which they move, and note who is coming.
 
-    The rates are those of the `place`, and `spot` is the same place on the route. Give the slots that passed, the hazard that is left, and the number of events.
+    The rates are those of the `place`, and `spot` is the same place on the route.
+    Give the slots that passed, the hazard that is left, and the number of events.
     """
     time, count = 0.0, 0
     modulated = arrivals.modulated_rate(rules, state)

@@ -15,9 +15,8 @@ from ctmc_polling.model.automata.parser import LengthOf
 from ctmc_polling.model.queues import ORDERS, Queue
 from ctmc_polling.model.server_routes import Random
 from ctmc_polling.model.system import Group, Model
-from ctmc_polling.simulation.controls import centring
+from ctmc_polling.simulation.customers import centring, shortcuts
 from ctmc_polling.simulation.customers import layout as k
-from ctmc_polling.simulation.customers import shortcuts
 from ctmc_polling.simulation.drawing import LawTable, cumulative
 
 FIRST_ROOM = 64  # spare places in each queue's pool, which doubles when it is full

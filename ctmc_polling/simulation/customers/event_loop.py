@@ -6,8 +6,16 @@ from numpy.random import Generator
 
 from ctmc_polling.runtime import kernel
 from ctmc_polling.simulation import records as r
-from ctmc_polling.simulation.controls import martingales
-from ctmc_polling.simulation.customers import arrivals, boundaries, noting, server, services, visits, walking
+from ctmc_polling.simulation.customers import (
+    arrivals,
+    boundaries,
+    martingales,
+    noting,
+    server,
+    services,
+    visits,
+    walking,
+)
 from ctmc_polling.simulation.customers import layout as k
 from ctmc_polling.simulation.customers.shortcuts import MOST_LAPS
 

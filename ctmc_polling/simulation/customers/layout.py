@@ -38,7 +38,7 @@ STEP, STOP, NODE, FORCED, HEADING, PENDING = range(6)  # of `server`; the coin a
 NOBODY, UNNOTICED, NOTICED = range(3)  # PENDING: whether anybody may be COMING, and whether the server reacts to that
 HAZARD = 2  # of `clocks`
 LAW, COUNTED = range(2)  # of `changeovers`: COUNTED is its row among the branches
-# Of `inflows`: the steady rate of arrivals, the mean work of one here and LATER, and the share of a random route's moves.
+# Of `inflows`: the steady rate of arrivals, the mean work of one here and LATER, and its share of a random route.
 RATE, WORTH, LATER, SHARE = range(4)
 
 

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.random import Generator
 
 from ctmc_polling.simulation import records as r
-from ctmc_polling.simulation.controls import martingales
 from ctmc_polling.simulation.customers import layout as k
+from ctmc_polling.simulation.customers import martingales
 from ctmc_polling.simulation.records import event
 
 

@@ -7,11 +7,10 @@ from numpy.random import Generator
 from ctmc_polling.runtime import kernel
 from ctmc_polling.runtime.arrays import Array
 from ctmc_polling.simulation import records as r
-from ctmc_polling.simulation.controls import martingales
 from ctmc_polling.simulation.customers import layout as k
-from ctmc_polling.simulation.customers import noting, pool, visits
-from ctmc_polling.simulation.records import event
+from ctmc_polling.simulation.customers import martingales, noting, pool, visits
 from ctmc_polling.simulation.drawing import pick
+from ctmc_polling.simulation.records import event
 
 
 @event

@@ -6,9 +6,8 @@ from numpy.random import Generator
 
 from ctmc_polling.runtime import kernel
 from ctmc_polling.simulation import records as r
-from ctmc_polling.simulation.controls import martingales
 from ctmc_polling.simulation.customers import layout as k
-from ctmc_polling.simulation.customers import noting, visits
+from ctmc_polling.simulation.customers import martingales, noting, visits
 from ctmc_polling.simulation.drawing import draw, draw_sum
 from ctmc_polling.simulation.records import event
 

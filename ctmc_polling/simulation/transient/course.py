@@ -18,14 +18,14 @@ from ctmc_polling.results.estimate import LEVEL, Estimate
 from ctmc_polling.results.questions import question
 from ctmc_polling.results.tables import Error
 from ctmc_polling.runtime import Budget
-from ctmc_polling.simulation import intervals
-from ctmc_polling.simulation.allowances import Exposure
-from ctmc_polling.simulation.intervals import Spread
+from ctmc_polling.simulation.estimates import intervals
+from ctmc_polling.simulation.estimates.allowances import Exposure
+from ctmc_polling.simulation.estimates.intervals import Spread, Sums
+from ctmc_polling.simulation.estimates.rare_events import NEVER_SEEN
+from ctmc_polling.simulation.estimates.samples import Sample
+from ctmc_polling.simulation.estimates.sources import Beyond, SampledLengths
 from ctmc_polling.simulation.pace import PowerTail
-from ctmc_polling.simulation.rare_events import NEVER_SEEN
 from ctmc_polling.simulation.replications import REPLICATIONS
-from ctmc_polling.simulation.samples import Sample
-from ctmc_polling.simulation.sources import SampledLengths
 from ctmc_polling.simulation.transient.replaying import LENGTHS, SERVED, WAITED
 from ctmc_polling.simulation.transient.runs import RunTally
 
@@ -75,8 +75,9 @@ class SimulatedCourse(TimeCourse):
         sample = Sample(list(tally.lengths[:, :, place, rows].astype(float)), np.ones(REPLICATIONS))
         each = np.ones((1, len(lifts)))
         unmet = Exposure(NEVER_SEEN * each, each / sample.size, lifts[None], np.ones((1, 1), bool))
-        totals = tally.sums[:, LENGTHS, place, rows], np.full(REPLICATIONS, float(tally.runs))
-        return SampledLengths(sample, [PowerTail()] * len(lifts), 1.0 * (lifts > 0), unmet, totals)
+        sums, runs = tally.sums[:, LENGTHS, place, rows], np.full(REPLICATIONS, float(tally.runs))
+        known = Beyond((Sums(sums, sums), Sums(runs, runs)))
+        return SampledLengths(sample, [PowerTail()] * len(lifts), 1.0 * (lifts > 0), unmet, known)
 
     def _note(self) -> str:
         return f"95% intervals within {self.error.estimate:.1e}, from {self.runs:,} runs; seed {self.seed}"

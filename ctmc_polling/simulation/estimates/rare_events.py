@@ -21,7 +21,7 @@ from ctmc_polling.model.queues import Queue
 from ctmc_polling.model.stability import check_stability, check_work_stability, loses
 from ctmc_polling.model.system import Model, as_vector
 from ctmc_polling.simulation import records
-from ctmc_polling.simulation.allowances import Exposure
+from ctmc_polling.simulation.estimates.allowances import Exposure
 from ctmc_polling.simulation.pace import arrival_shares, offered_rates, owners_of
 from ctmc_polling.simulation.replications import RunStage
 

@@ -9,8 +9,8 @@ from ctmc_polling.model.phases import long_run_shares
 from ctmc_polling.model.server_routes import Random
 from ctmc_polling.model.system import Model, as_vector
 from ctmc_polling.simulation import records
-from ctmc_polling.simulation.controls import martingales as m
 from ctmc_polling.simulation.customers import layout as k
+from ctmc_polling.simulation.customers import martingales as m
 from ctmc_polling.simulation.drawing import LOMAX
 
 # A control of degree d grows as x^d with one long time x. It needs a third moment, with one power to spare.
@@ -121,10 +121,9 @@ def _ways(model: Model, loads: np.ndarray) -> np.ndarray:
     return ways.reshape(-1, len(loads))
 
 
-def centred(
-    rules: k.CustomerRules, totals: np.ndarray, own: np.ndarray, shared: np.ndarray, places: np.ndarray, tick: float
-) -> Controls | None:
+def centred(model: Any, rules: k.CustomerRules, totals: np.ndarray, *kept: np.ndarray) -> Controls | None:
     """The arrays are the record's, for each replication and batch."""
+    (own, shared, places), tick = kept, model.slot or 1
     shared, rates = shared[..., None, :], rules.inflows[:, k.RATE]
     by_way = (places.swapaxes(-1, -2) @ rules.ways)[..., rules.queues[:, k.OWNER]]
     work = shared[..., m.WORK] - rules.work_rate * shared[..., m.TIME]
@@ -156,12 +155,16 @@ def centred(
         (3, True): [own[..., m.SQUARES_L]],
     }
     shape = rules.laws[rules.laws[:, 0] == LOMAX, 1].min(initial=np.inf)
-    kept = [(sums, *kind) for kind, each in by_degree.items() for sums in each if MOMENTS_NEEDED * kind[0] + 1 < shape]
-    if not kept:
+    usable = [
+        (sums, *kind) for kind, each in by_degree.items() for sums in each if MOMENTS_NEEDED * kind[0] + 1 < shape
+    ]
+    if not usable:
         return None
-    sums = np.empty((*own.shape[:-1], len(kept)))
-    for index, (column, _, _) in enumerate(kept):
+    sums = np.empty((*own.shape[:-1], len(usable)))
+    for index, (column, _, _) in enumerate(usable):
         sums[..., index] = column
     with np.errstate(invalid="ignore"):
         variances = (work + shared[..., m.OVERHEAD]).var() * work.size * tick**2, squares.var() * work.size * tick**4
-    return Controls(sums, np.array([each[1] for each in kept]), np.array([each[2] for each in kept], bool), variances)
+    return Controls(
+        sums, np.array([each[1] for each in usable]), np.array([each[2] for each in usable], bool), variances
+    )

@@ -1,6 +1,5 @@
 """Laws that are estimated from a run's samples."""
 
-import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -14,11 +13,11 @@ from ctmc_polling.results.estimate import Estimate
 from ctmc_polling.results.sources import Effort, Levels
 from ctmc_polling.runtime import validation
 from ctmc_polling.runtime.arrays import distinct_rows
-from ctmc_polling.simulation import intervals
-from ctmc_polling.simulation.allowances import Exposure
-from ctmc_polling.simulation.intervals import Spread, Sums
+from ctmc_polling.simulation.estimates import intervals
+from ctmc_polling.simulation.estimates.allowances import Exposure
+from ctmc_polling.simulation.estimates.intervals import Spread, Sums
+from ctmc_polling.simulation.estimates.samples import BLUR, Corrections, EmpiricalLaw, Sample
 from ctmc_polling.simulation.pace import PowerTail
-from ctmc_polling.simulation.samples import BLUR, Corrections, EmpiricalLaw, Sample
 from ctmc_polling.simulation.symmetry import pooled
 
 LEAST_SHOWN = 1e-4  # a probability that the default samples hold some dozens of times
@@ -195,12 +194,12 @@ class SampledDuration(_Single):
 Marginal = TypeVar("Marginal", SampledCount, SampledDuration)
 
 
-class OverTime(NamedTuple):
-    """What a run knows of a law over time, beyond its sample."""
+class Beyond(NamedTuple):
+    """What a run knows of a joint law, beyond its sample."""
 
-    firsts: np.ndarray  # for each coordinate, the first that has the same law
-    corrections: Callable[[slice], Callable[[], Corrections] | None]  # for a sum of coordinates
-    totals: tuple[Sums, Sums] | None  # the integrals over all time, and that time
+    totals: tuple[Sums, Sums] | None = None  # the sums over all events or all time, and their number or that time
+    firsts: np.ndarray | None = None  # for each coordinate, the first that has the same law
+    corrections: Callable[[slice], Corrections] | None = None  # for a sum of coordinates
 
 
 class _Joint(_Sampled, Generic[Marginal]):
@@ -212,10 +211,11 @@ class _Joint(_Sampled, Generic[Marginal]):
         tails: list[PowerTail],
         steps: np.ndarray,
         exposure: Exposure,
-        over_time: OverTime | None,
+        known: Beyond,
     ) -> None:
         super().__init__(sample, tails, steps, exposure)
-        self._firsts, self._corrections, totals = over_time or (np.arange(len(tails)), lambda _: None, None)
+        self._firsts = np.arange(len(tails)) if known.firsts is None else known.firsts
+        self._corrections, totals = known.corrections, known.totals
         if totals is None:
             sums, counts = pooled(sample.sums(lambda rows: rows.sum(axis=0)), self._firsts), sample.sums(len)
             totals = Sums(sums, sums), Sums(counts, counts)
@@ -279,7 +279,7 @@ class _Joint(_Sampled, Generic[Marginal]):
 
     def _law_of(self, queues: slice, observed: Callable[[np.ndarray], np.ndarray]) -> Marginal:
         """Of the sum of these queues."""
-        sample = dataclasses.replace(self._sample.mapped(observed), corrections=self._corrections(queues))
+        sample = self._sample.mapped(observed).corrected(self._corrections, queues)
         tail = min(self._tails[queues])
         step = self._steps[queues].max()
         return self._marginal_kind(

@@ -9,9 +9,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ctmc_polling.simulation.allowances import WELL_SEEN
-from ctmc_polling.simulation.controls.centring import Controls
-from ctmc_polling.simulation.rare_events import RareEvent
+from ctmc_polling.simulation.customers.centring import Controls
+from ctmc_polling.simulation.estimates.allowances import WELL_SEEN
+from ctmc_polling.simulation.estimates.rare_events import RareEvent
+from ctmc_polling.simulation.estimates.samples import Corrections
 from ctmc_polling.simulation.symmetry import pooled
 
 RIDGE = 1e-4  # of a control's variance; some controls are multiples of others
@@ -36,18 +37,21 @@ class Fit:
         self._degrees = controls.degrees[is_used]
         self._firsts = firsts
 
-    def totals(self, batches: np.ndarray) -> np.ndarray:
+    def totals(self, batches: np.ndarray, owners: np.ndarray) -> np.ndarray:
         """From [replication, batch, kind, row] to the corrected [kind, replication, row]."""
         found = batches.sum(axis=1).swapaxes(0, 1)
         for row in np.unique(self._firsts):
             values = batches[..., row].reshape(-1, batches.shape[2])
             found[..., row] -= (_corrections(self._sums[..., row]) @ values).T
-        return found[..., self._firsts]
+        found = found[..., self._firsts]
+        for queue in np.flatnonzero(np.bincount(owners) > 2):  # its classes are corrected better, and must add up to it
+            found[1:, :, queue] = found[1:, :, np.flatnonzero(owners == queue)[1:]].sum(axis=-1)
+        return found
 
-    def for_sample(self, rows: slice) -> np.ndarray:
-        """[replication, batch of any]: what to take off a law of these rows' sum. No batch gets a negative weight."""
+    def for_sample(self, rows: slice) -> Corrections:
+        """For the law of these rows' sum. No batch gets a negative weight."""
         corrections = _corrections(self._sums[:, :, self._degrees <= SAMPLE_DEGREE, rows].sum(axis=-1))
-        return corrections / max(corrections.sum(axis=0).max(), 1)
+        return Corrections(corrections / max(corrections.sum(axis=0).max(), 1), self.unproven)
 
 
 def _unseen_share(events: Sequence[RareEvent], power: int, variance: float) -> float:
@@ -60,7 +64,7 @@ def _unseen_share(events: Sequence[RareEvent], power: int, variance: float) -> f
 
 
 def _corrections(sums: np.ndarray) -> np.ndarray:
-    """From the controls by [replication, batch], the matrix that gives each replication's correction from all batches."""
+    """From the controls by [replication, batch], the matrix that takes all batches to each one's correction."""
     replications, batches, _ = sums.shape
     means, spreads = sums.mean(axis=(0, 1)), sums.std(axis=(0, 1))
     is_sound = np.abs(means) * math.sqrt(replications * batches) < MOST_DRIFT * spreads

@@ -7,8 +7,8 @@ work V, a queue's own length L, its root for the sake of buffers, and the server
 No event looks at more than one queue. A sum that L weighs is taken by parts, ∫ L dM = [L M] − Σ M ΔL, so it is touched
 only when that length changes.
 
-What a batch's totals hold beyond these sums is the solution's value at its start, less that at its end. So the growth of
-the quadratic's terms is kept too. Its mean is 0 after the warm-up. A record without `places` keeps none of this.
+What a batch's totals hold beyond these sums is the solution's value at its start, less that at its end. So the
+growth of the quadratic's terms is kept too. Its mean is 0 after the warm-up. A record without `places` keeps none of this.
 """
 
 import math

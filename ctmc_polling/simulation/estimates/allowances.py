@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from ctmc_polling.simulation.intervals import Spread
+from ctmc_polling.simulation.estimates.intervals import Spread
 
 # Once an event has come this many times as often as a run can fall short of it, the replications' spread shows it.
 WELL_SEEN = 20

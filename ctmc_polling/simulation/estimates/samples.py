@@ -10,8 +10,8 @@ import numpy as np
 
 from ctmc_polling.errors import UnsupportedError
 from ctmc_polling.results.estimate import Estimate, estimated
-from ctmc_polling.simulation import intervals
-from ctmc_polling.simulation.intervals import Spread, Sums
+from ctmc_polling.simulation.estimates import intervals
+from ctmc_polling.simulation.estimates.intervals import Spread, Sums
 from ctmc_polling.simulation.replications import BATCHES
 
 # Sums of fixed times are rounded, so an atom is spread over this relative width.
@@ -40,6 +40,10 @@ class Sample:
 
     def mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> "Sample":
         return Sample([function(rows) for rows in self.rows], self.weights, self.finest, self.corrections)
+
+    def corrected(self, corrections: Callable[[slice], Corrections] | None, rows: slice) -> "Sample":
+        """By the controls of these queues or classes, if the run has any."""
+        return dataclasses.replace(self, corrections=functools.partial(corrections, rows)) if corrections else self
 
     def sums(self, function: Callable[[np.ndarray], np.ndarray | complex]) -> np.ndarray:
         return np.array([weight * function(rows) for rows, weight in zip(self.rows, self.weights, strict=True)])

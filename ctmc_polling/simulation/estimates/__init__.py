@@ -1,0 +1,1 @@
+"""From the totals and samples of a stage to figures with intervals."""
