@@ -2,11 +2,13 @@
 
 import argparse
 import collections
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
 import ctmc_polling as cp
-from tests.support.models import queue
+from tests.support.field_models import FIELD, FIXED, FRAMES, on_off
+from tests.support.models import exp, queue
 from validation.wells import slowing
 
 REFUSALS = (cp.ConvergenceError, cp.TooLargeError, cp.UnsupportedError)
@@ -34,6 +36,54 @@ def heavy_tail(shape):
     return cp.Model([queue(0.5, cp.Lomax(shape, shape - 1))])
 
 
+def shielded(chance, mean):
+    """A rare long service that a small buffer and preemption keep from doing what the controls expect of it."""
+    service = cp.Hyperexponential([1 - chance, chance], [1, 1 / mean])
+    timed = cp.TimeLimited(exp(3))
+    return cp.Model([queue(0.3, service, timed, 0.3, capacity=4), queue(0.4, 1.0, "exhaustive", 0.3)])
+
+
+def lost_burst(onset, ending):
+    """Nearly all of a rare burst is lost."""
+    return cp.Model([dataclasses.replace(rare_burst(onset, ending).queues[0], capacity=12)])
+
+
+FEATURES = {
+    "slots and budgets": cp.Model(
+        [
+            queue(cp.PerSlot([0.85, 0.1, 0.05]), cp.Discrete([1, 3], [0.7, 0.3]), cp.DeficitRoundRobin(3), FIXED(1)),
+            queue(0.15, FIXED(2), cp.WorkLimited(6), FIXED(1)),
+        ],
+        slot=1,
+    ),
+    "classes and batch service": cp.Model(
+        [
+            cp.Queue(
+                classes=[cp.CustomerClass("high", 0.3, exp(0.5)), cp.CustomerClass("low", 0.2, exp(1.5))],
+                discipline=cp.KLimited(4),
+                switchover=exp(0.2),
+            ),
+            queue(0.4, 1.0, cp.KLimited(1), 0.2, service_batch=3, capacity=8),
+        ]
+    ),
+    "sources and patience": cp.Model(
+        [queue(cp.FiniteSource(8, 0.05), 1.0, "gated", 0.3), queue(0.5, 1.0, cp.KLimited(3), 0.3, patience=exp(20))]
+    ),
+    "routing and set-ups": cp.Model(
+        [
+            queue(0.3, 1.0, "gated", 0.2, routing={1: 0.6}, setup=exp(0.5)),
+            queue(cp.Batch(0.05, [1, 3], [0.5, 0.5]), 1.2, "exhaustive", 0.2, routing={0: 0.2}),
+        ]
+    ),
+    "longest queue": cp.Model([queue(0.23, 1.0, cp.KLimited(1), 0.1)] * 3, cp.LongestQueue()),
+    "bursts": cp.Model([queue(on_off(0.08, 30, 90), FRAMES, cp.KLimited(10, gated=True), FIXED(1))] * 3),
+    "renewal arrivals": cp.Model(
+        [queue(cp.Renewal(cp.Erlang(3, 2.5)), 1.0, "exhaustive", 0.3), queue(0.35, 1.0, cp.Bernoulli(0.7), 0.3)]
+    ),
+    "lognormal services": cp.Model([queue(0.25, cp.Lognormal(1, 1.5), "gated", cp.Uniform(0, 1))] * 3),
+    "circling": cp.Model([queue(0.1, 1.0, "exhaustive", 1e-5), queue(0.4, 1.0, "gated", cp.Uniform(0, 1e-5))]),
+}
+
 QUESTIONS = {
     "mean length": lambda result: result.queue_lengths().mean()[0],
     "mean wait": lambda result: result.waiting_time(len(result.model.queues) - 1).mean(),
@@ -50,10 +100,25 @@ class Case(NamedTuple):
     options: dict
     runs: int
     exact_route: Callable = cp.analyze
+    questions: tuple = tuple(QUESTIONS)
 
 
 def chain(model):
     return cp.solve(model, tol=1e-9)
+
+
+def formulas_or_solver(model):
+    """Its error is at most a tenth of any interval's here."""
+    try:
+        return cp.analyze(model)
+    except cp.UnsupportedError:
+        return cp.solve(model, tol=1e-4)
+
+
+SHORT, LONG = {"precision": 0.02}, {"precision": 0.003}  # a given precision makes the shortest runs
+LENGTHS = "mean length", "mean wait", "P(empty)"
+QUICK_TAILS = "token-timer", "full-switch", "fixed-light", "relay", "gated-32", "exhaustive-12", "optical-16"
+UNSOLVED = "optical-bursty", "limited-200"
 
 
 CASES = {
@@ -71,21 +136,33 @@ CASES = {
         cp.Model([queue(0.4, 1.0, slowing(22), 2.0, capacity=32)]), {"precision": 0.1}, 100, chain
     ),
     "Lomax service, shape 3.5": Case(heavy_tail(3.5), {"customers": 100_000}, 200),
+    "Lomax service, shape 7.5": Case(heavy_tail(7.5), SHORT, 200),
+    "load 0.9, precision 0.02": Case(model_at(0.9), SHORT, 200),
+    "load 0.5, precision 0.003": Case(model_at(0.5), LONG, 200),
+    "a buffer that is hardly reached": Case(cp.Model([queue(0.8, capacity=38)]), SHORT, 200, chain),
+    "a shielded long service": Case(shielded(5e-6, 300), {"customers": 200_000}, 200, chain, LENGTHS),
+    "a lost burst": Case(lost_burst(4e-6, 0.02), {"customers": 200_000}, 200, chain, LENGTHS),
+    **{name: Case(model, SHORT, 100, formulas_or_solver, (*LENGTHS, "99% wait")) for name, model in FEATURES.items()},
+    **{
+        f"`{name}`": Case(make(), SHORT, 100, formulas_or_solver, LENGTHS + ("99% wait",) * (name in QUICK_TAILS))
+        for name, make in FIELD.items()
+        if name not in UNSOLVED
+    },
 }
 
 
 def study(case, seeds):
     """For each question, how many intervals held the exact value, missed it, or were refused."""
     exact_result = case.exact_route(case.model)
-    exact = {name: question(exact_result) for name, question in QUESTIONS.items()}
+    exact = {name: QUESTIONS[name](exact_result) for name in case.questions}
     outcomes = {name: collections.Counter() for name in QUESTIONS}
     for seed in seeds:
         try:
             simulation = cp.simulate(case.model, seed, threads=1, **case.options)
         except REFUSALS:
             simulation = None
-        for name, question in QUESTIONS.items():
-            outcomes[name][_outcome(question, simulation, exact[name]) if simulation else "refused"] += 1
+        for name in case.questions:
+            outcomes[name][_outcome(QUESTIONS[name], simulation, exact[name]) if simulation else "refused"] += 1
     return outcomes
 
 
@@ -100,7 +177,7 @@ def _outcome(question, simulation, exact):
 def _cell(outcomes):
     answered = outcomes["held"] + outcomes["missed"]
     if not answered:
-        return "refused"
+        return "refused" if outcomes else ""
     return f"{outcomes['held'] / answered:.1%}" + (f" of {answered}" if outcomes["refused"] else "")
 
 

@@ -8,7 +8,9 @@ No event looks at more than one queue. A sum that L weighs is taken by parts, âˆ
 only when that length changes.
 
 What a batch's totals hold beyond these sums is the solution's value at its start, less that at its end. So the
-growth of the quadratic's terms is kept too. Its mean is 0 after the warm-up. A record without `places` keeps none of this.
+growth of the quadratic's terms is kept too. Its mean is 0 after the warm-up.
+
+A record without `places` keeps none of this.
 """
 
 import math
