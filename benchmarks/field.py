@@ -11,7 +11,7 @@ from benchmarks.processes import STARTED, runs, timed
 from tests.support.field_models import FIELD
 
 TOL, MEMORY = 1e-4, "4 GB"
-PRECISION = 0.01
+PRECISION, FINE = 0.01, 0.003
 LIMIT = 30  # seconds for a solve, and again for its wait
 
 
@@ -32,11 +32,12 @@ def solving(model, tol=TOL, queues=(0,)):
         yield seconds, float(error / value)
 
 
-def simulating(model):
+def simulating(model, *each):
     cp.simulate(FIELD["junction"](), 0, customers=100_000)
     yield STARTED
-    waits, seconds = timed(lambda: cp.simulate(model, 1, precision=PRECISION).summary().columns["mean_wait"])
-    yield seconds, (np.asarray(waits), np.asarray(waits.error))
+    for options in each or ({"precision": PRECISION},):
+        waits, seconds = timed(lambda more: cp.simulate(model, 1, **more).summary().columns["mean_wait"], options)
+        yield seconds, (np.asarray(waits), np.asarray(waits.error))
 
 
 def finished(work, *arguments, limit=LIMIT):
@@ -49,32 +50,36 @@ def finished(work, *arguments, limit=LIMIT):
 
 
 def row(name):
-    """The solve's time over the simulator's and the wait's over the solve's, or None for what has no answer."""
+    """The solve's time over that of a plain simulation and of ours, and the wait's over the solve's, where known."""
     model = FIELD[name]()
-    (theirs,), (ours, wait, *_) = runs(simulating, model), (*finished(solving, model), None, None)
-    cells = ["none", "", f"{theirs.seconds:.2f}", "", "", "", ""]
+    plain, quick, fine = runs(
+        simulating, model, {"precision": PRECISION, "controls": False}, {"precision": PRECISION}, {"precision": FINE}
+    )
+    ours, wait, *_ = *finished(solving, model), None, None
+    cells = ["none", "", "", "", ""]
     if ours:
-        (waits, _), (simulated, widths) = ours.value, theirs.value
+        (waits, _), (simulated, widths) = ours.value, fine.value
         cells = [
             f"{ours.seconds:.2f}",
             f"{ours.peak / 1e6:,.0f}",
-            f"{theirs.seconds:.2f}",
-            f"{ours.seconds / theirs.seconds:.2f}",
             f"{(np.abs(waits - simulated) / widths).max():.1f}",
             *((f"{wait.seconds:.2f}", f"{wait.value:.0e}") if wait else ("none", "")),
         ]
-    print(f"| `{name}` | {' | '.join(cells)} |", flush=True)
-    return ours and ours.seconds / theirs.seconds, wait and wait.seconds / ours.seconds
+    print(f"| `{name}` | {' | '.join(cells + [f'{run.seconds:.2f}' for run in (plain, quick, fine)])} |", flush=True)
+    return {
+        "solves, over a plain simulation": ours and ours.seconds / plain.seconds,
+        "solves, over our simulation to 1%": ours and ours.seconds / quick.seconds,
+        "99% waits, over the solve": wait and wait.seconds / ours.seconds,
+        "plain simulations, over ours to 1%": plain.seconds / quick.seconds,
+    }
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="MODEL", default=list(FIELD), help="all by default")
-    print(
-        "| Model | Seconds | Peak MB | Simulator, seconds | Ratio | Half-widths off | 99% wait, seconds | Its error |"
-    )
-    print("|---" * 8 + "|")
-    solves, waits = (list(filter(None, ratios)) for ratios in zip(*map(row, parser.parse_args().names), strict=True))
-    for ratios, what in (solves, "solves, over the simulator's time"), (waits, "99% waits, over the solve's time"):
-        if ratios:
+    print("| Model | `solve` | Peak MB | Half-widths off | 99% wait | Its error | Plain, 1% | Ours, 1% | Ours, 0.3% |")
+    print("|---" * 9 + "|")
+    rows = list(map(row, parser.parse_args().names))
+    for what in rows[0]:
+        if ratios := [each[what] for each in rows if each[what]]:
             print(f"{len(ratios)} {what}: {statistics.geometric_mean(ratios):.2f} in the geometric mean")

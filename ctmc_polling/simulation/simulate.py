@@ -81,7 +81,7 @@ def simulate(
     max_time : float, optional
         In seconds. A run that ends within it gives the same figures as without it.
     controls : bool
-        Whether to take noise out by control variates.
+        Whether to take noise out by control variates, and by sharing observations among equal queues.
 
     Returns
     -------
@@ -160,7 +160,7 @@ class Run:
         self._model = model
         self._plan = plan
         self._max_steps = max_steps
-        self._firsts = first_alike(model)
+        self._firsts = first_alike(model) if plan.has_controls else np.arange(len(owners_of(model)))
         self._replications = Replications(
             model, self.pace, plan.seed, plan.threads, firsts=self._firsts, has_controls=plan.has_controls
         )
