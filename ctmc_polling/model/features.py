@@ -96,7 +96,7 @@ def _uses(value: object, where: str) -> Iterator[Use]:
         yield Use(Trait.SUM_IN_GUARD, where, value.discipline)
     for field in dataclasses.fields(value):  # type: ignore[arg-type]
         entry = getattr(value, "used_changeovers" if field.name == "changeovers" else field.name)
-        if not field.init or isinstance(entry, ClassMixture):  # these follow from other fields
+        if not field.init or isinstance(entry, ClassMixture) or field.name == "time_unit":  # these add no behaviour
             continue
         is_void = isinstance(entry, Law | ByQueue) and not entry
         if field.default is not dataclasses.MISSING and entry != field.default and not is_void:

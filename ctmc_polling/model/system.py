@@ -30,6 +30,7 @@ IDLING = ("cycle", "stay")
 MOST_CHANGEOVERS = 10 * MOST_STOPS  # every pair of 300 queues
 
 Group = tuple[tuple[int, int], ...]  # those who come together: queues, each with its count
+LONGEST_UNIT = 40  # characters, which still fit on an axis
 
 
 class ModelRow(NamedTuple):
@@ -48,6 +49,7 @@ class Queues:
     """What every kind of model has: queues with names."""
 
     queues: Sequence[Any]
+    time_unit: str | None
 
     @functools.cached_property
     def names(self) -> tuple[str, ...]:
@@ -64,6 +66,20 @@ class Queues:
 
     def row(self, given: object) -> int:
         return self.position(given)
+
+    @functools.cached_property
+    def groups(self) -> dict[str, range]:
+        """The positions of the queues A1, A2, ... that stand in a row, as a file's `count` makes them, by the name A."""
+        found, first = {}, 0
+        while first < len(self.names):
+            stem, end = self.names[first].removesuffix("1"), first
+            while end < len(self.names) and self.names[end] == f"{stem}{end - first + 1}":
+                end += 1
+            is_default = end > first and self.names[first] == default_name(first)
+            if stem and end > first and stem not in self.row_names and not is_default:
+                found[stem] = range(first, end)
+            first = max(end, first + 1)
+        return found
 
     def _name_queues(self, kind: type[Part]) -> None:
         queues = validation.items("queues", self.queues, MOST_QUEUES)
@@ -83,6 +99,12 @@ class Queues:
                     f"queue {name!r}: globally-gated service must be on all queues or on none, "
                     f"but queue {self.names[0]!r} differs."
                 )
+
+    def _check_time_unit(self) -> None:
+        unit = self.time_unit
+        if unit is not None and not (isinstance(unit, str) and 0 < len(unit.strip()) <= LONGEST_UNIT):
+            raise ModelError(f'time_unit must be a short text, such as "h" or "ms", not {validation.shown(unit)}.')
+        object.__setattr__(self, "time_unit", unit and unit.strip())
 
     def _plain_queues(self) -> list[dict[str, object]]:
         queues = [queue.to_data() for queue in self.queues]
@@ -110,6 +132,8 @@ class Model(Queues):
         Switchover times that depend on the pair of queues. Those of pairs that the route never takes have no effect.
     slot : float, optional
         With one, time is slotted: every time is whole slots, and arrivals join at the boundaries between them.
+    time_unit : str, optional
+        Such as "h". It labels the times in tables and plots.
 
     Raises
     ------
@@ -129,9 +153,11 @@ class Model(Queues):
     joint_arrivals: Sequence[JointArrival] = dataclasses.field(default=(), kw_only=True)
     changeovers: Sequence[Changeover] = dataclasses.field(default=(), kw_only=True)
     slot: float | None = dataclasses.field(default=None, kw_only=True)
+    time_unit: str | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         self._name_queues(Queue)
+        self._check_time_unit()
         object.__setattr__(self, "idle", one_of("idle", self.idle, IDLING))
         self._read_parts("joint_arrivals", JointArrival, MOST_QUEUES)
         self._read_parts("changeovers", Changeover, MOST_CHANGEOVERS)
@@ -160,6 +186,7 @@ class Model(Queues):
             "route": self.route != Cyclic() and self.route.to_data(),
             "idle": self.idle != "cycle" and self.idle,
             "slot": self.slot,
+            "time_unit": self.time_unit,
             "queue": self._plain_queues(),
             "joint_arrival": plain(self.joint_arrivals),
             "changeover": plain(self.changeovers),

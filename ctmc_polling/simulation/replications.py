@@ -15,7 +15,7 @@ from ctmc_polling.simulation.customers import centring, encoding, event_loop, la
 from ctmc_polling.simulation.levy import encoding as levy_encoding
 from ctmc_polling.simulation.levy import event_loop as levy_loop
 from ctmc_polling.simulation.pace import Pace, owners_of
-from ctmc_polling.simulation.symmetry import for_visits
+from ctmc_polling.simulation.sharing import for_visits
 
 REPLICATIONS, BATCHES = 32, 8
 STEPS_PER_CALL = 2**20  # some tens of milliseconds, so that Ctrl-C is heard

@@ -24,7 +24,7 @@ from ctmc_polling.simulation.levy.encoding import finest_amount
 from ctmc_polling.simulation.pace import Pace, PowerTail, arrival_shares, owners_of, rare_sizes, tails_of
 from ctmc_polling.simulation.replications import REPLICATIONS, Replications, RunStage
 from ctmc_polling.simulation.run_length import Mean
-from ctmc_polling.simulation.symmetry import for_visits, pooled
+from ctmc_polling.simulation.sharing import for_visits, pooled
 
 LEAST_LOSS_CLUSTER = 10  # customers; a short queue can lose so many during one absence of the server
 

@@ -13,6 +13,7 @@ from ctmc_polling.model import scope
 from ctmc_polling.model.advice import referring
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.system import Model
+from ctmc_polling.model.varying.symmetry import first_alike
 from ctmc_polling.runtime import cores, validation
 from ctmc_polling.runtime.deadline import Incumbent, seconds_left, time_limit
 from ctmc_polling.runtime.status import progress_shown, progress_within
@@ -22,7 +23,6 @@ from ctmc_polling.simulation.pace import owners_of, pace_of, tails_of
 from ctmc_polling.simulation.pilots import Pilots
 from ctmc_polling.simulation.replications import REPLICATIONS, Replications, RunStage
 from ctmc_polling.simulation.result import Plan, Simulation
-from ctmc_polling.simulation.symmetry import first_alike
 
 DEFAULT_PRECISION = 0.02
 SAMPLES, MAX_STEPS = 2**18, 1e10

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 import ctmc_polling as cp
+from ctmc_polling.model.varying.symmetry import first_alike
 from ctmc_polling.simulation import drawing, records
 from ctmc_polling.simulation.estimates import fitting
 from ctmc_polling.simulation.pace import pace_of
 from ctmc_polling.simulation.replications import BATCHES, REPLICATIONS, Replications
-from ctmc_polling.simulation.symmetry import first_alike
 from tests.support.field_models import FIELD
 from tests.support.models import exp, queue
 from validation import coverage

@@ -24,7 +24,7 @@ FORMAT_VERSION = 1
 # The ways to write out a default that is an absence.
 _ABSENT: dict[str, tuple[str, ...]] = dict.fromkeys(("switchover", "setup", "routing", "classes"), ("none",))
 _ABSENT |= {"capacity": ("none", "unbounded", *validation.ENDLESS), "patience": ("none", *validation.ENDLESS)}
-_KEYS = ["queue", "route", "version", "idle", "slot", "joint_arrival", "changeover"]
+_KEYS = ["queue", "route", "version", "idle", "slot", "time_unit", "joint_arrival", "changeover"]
 
 
 def load_model(path: str | os.PathLike[str]) -> Model | LevyModel:
@@ -107,6 +107,7 @@ def model_from_dict(content: Mapping[str, Any]) -> Model | LevyModel:
             table.get("route", "cyclic"),
             idle=table.get("idle", "cycle"),
             slot=table.get("slot"),
+            time_unit=table.get("time_unit"),
             joint_arrivals=_listed(table, "joint_arrival"),
             changeovers=_listed(table, "changeover"),
         )
@@ -114,11 +115,15 @@ def model_from_dict(content: Mapping[str, Any]) -> Model | LevyModel:
         raise ModelError(
             f"unknown kind of model {validation.shown(kind)}. Write 'levy', or leave it out for customers."
         )
-    refuse_unknown_keys(table, ["kind", "input", "queue", "route", "version"])
+    refuse_unknown_keys(table, ["kind", "input", "queue", "route", "version", "time_unit"])
     if Route.read(table.get("route", "cyclic")) != Cyclic():
         raise ModelError("route: a Lévy model is cyclic. Leave the route out.")
     try:
-        return LevyModel(inputs=_entries(table, "input", Input), queues=_entries(table, "queue", LevyQueue))
+        return LevyModel(
+            inputs=_entries(table, "input", Input),
+            queues=_entries(table, "queue", LevyQueue),
+            time_unit=table.get("time_unit"),
+        )
     except RecursionError:
         raise ModelError("a discipline is nested too deeply.") from None
 
@@ -139,7 +144,7 @@ def _entries(table: Mapping[str, object], key: str, kind: type[Listed]) -> list[
         label = validation.shown(name if isinstance(name, str) else default_name(len(parts))) if key == "queue" else i
         with validation.within(f"{key} {label}"):
             fields = keyed(entry, [*(field.name for field in dataclasses.fields(kind)), "count"])
-            for field in sorted(fields.keys() & {"route", "version", "idle", "slot"}):
+            for field in sorted(fields.keys() & {"route", "version", "idle", "slot", "time_unit"}):
                 raise ModelError(f"unknown key {field!r}. It belongs to the whole model, above the first [[{key}]].")
             count = fields.pop("count", None) if key == "queue" else None
             part = build(kind, {field: _or_none(field, value) for field, value in fields.items()})

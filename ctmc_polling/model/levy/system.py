@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -258,6 +258,8 @@ class LevyModel(Queues):
         They add up.
     queues : list of LevyQueue
         At least one has a switchover time.
+    time_unit : str, optional
+        Such as "h". It labels the times in tables and plots.
 
     Raises
     ------
@@ -274,9 +276,11 @@ class LevyModel(Queues):
 
     inputs: Sequence[Input]
     queues: Sequence[LevyQueue]
+    time_unit: str | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         self._name_queues(LevyQueue)
+        self._check_time_unit()
         object.__setattr__(self, "inputs", tuple(validation.items("inputs", self.inputs, MOST_INPUTS)))
         for i, source in enumerate(self.inputs):
             with validation.within(f"input {i}"):
@@ -294,7 +298,8 @@ class LevyModel(Queues):
 
     def to_dict(self) -> dict[str, Any]:
         """The content of this model's file, without the entries that are at their defaults."""
-        return {"kind": "levy", "input": plain(self.inputs), "queue": self._plain_queues()}
+        unit = {"time_unit": self.time_unit} if self.time_unit else {}
+        return {"kind": "levy", **unit, "input": plain(self.inputs), "queue": self._plain_queues()}
 
     @property
     def fed(self) -> np.ndarray:

@@ -13,7 +13,7 @@ from ctmc_polling.simulation.customers.centring import Controls
 from ctmc_polling.simulation.estimates.allowances import WELL_SEEN
 from ctmc_polling.simulation.estimates.rare_events import RareEvent
 from ctmc_polling.simulation.estimates.samples import Corrections
-from ctmc_polling.simulation.symmetry import pooled
+from ctmc_polling.simulation.sharing import pooled
 
 RIDGE = 1e-4  # of a control's variance; some controls are multiples of others
 MOST_DRIFT = 5.0  # standard errors by which a control may be off 0; beyond, the run has missed a part of its law

@@ -18,7 +18,7 @@ from ctmc_polling.simulation.estimates.allowances import Exposure
 from ctmc_polling.simulation.estimates.intervals import Spread, Sums
 from ctmc_polling.simulation.estimates.samples import BLUR, Corrections, EmpiricalLaw, Sample
 from ctmc_polling.simulation.pace import PowerTail
-from ctmc_polling.simulation.symmetry import pooled
+from ctmc_polling.simulation.sharing import pooled
 
 LEAST_SHOWN = 1e-4  # a probability that the default samples hold some dozens of times
 _MOST_WEIGHT = 0.02  # of the largest observation in a high moment that gets an upper end

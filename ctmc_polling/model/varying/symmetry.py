@@ -1,4 +1,4 @@
-"""Which queues have the same laws because the model cannot tell them apart, so that they can share observations."""
+"""Which queues have the same laws because the model cannot tell them apart."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -17,7 +17,10 @@ _OF_PLACE = "name", "routing"  # the fields in which equal queues may differ
 
 
 def first_alike(model: Model | LevyModel) -> np.ndarray:
-    """For each queue and class, the first row that a symmetry of the model takes it to."""
+    """For each queue and class, the first row that a symmetry of the model takes it to.
+
+    Their lengths, waits and losses have the same laws. Their visits need not, if the server parks.
+    """
     if isinstance(model, LevyModel):
         return np.arange(len(model.queues))
     firsts = np.arange(len(model.queues))
@@ -27,19 +30,6 @@ def first_alike(model: Model | LevyModel) -> np.ndarray:
             firsts[list(orbit)] = min(orbit)
     rows = {row: index for index, row in enumerate(model.rows)}
     return np.array([rows[row._replace(queue=firsts[row.queue])] for row in model.rows])
-
-
-def for_visits(model: Model | LevyModel, firsts: np.ndarray) -> np.ndarray:
-    """The same for cycles and visits. A server that parks at the first queue does not visit all alike."""
-    return np.arange(len(firsts)) if isinstance(model, Model) and model.parks else firsts
-
-
-def pooled(values: np.ndarray, firsts: np.ndarray) -> np.ndarray:
-    """The mean over the rows that are alike, which lie along the last axis, in the place of each."""
-    found = values.copy()
-    for first in np.flatnonzero(np.bincount(firsts) > 1):
-        found[..., firsts == first] = values[..., firsts == first].mean(axis=-1, keepdims=True)
-    return found
 
 
 def _has_landmark(model: Model) -> bool:
