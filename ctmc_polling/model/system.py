@@ -69,7 +69,7 @@ class Queues:
 
     @functools.cached_property
     def groups(self) -> dict[str, range]:
-        """The positions of the queues A1, A2, ... that stand in a row, as a file's `count` makes them, by the name A."""
+        """The positions of the queues A1, A2, ... in a row, as a file's `count` makes them, under the name A."""
         found, first = {}, 0
         while first < len(self.names):
             stem, end = self.names[first].removesuffix("1"), first

@@ -1,8 +1,9 @@
 """Lévy models, which have work but no customers (Boxma, Ivanovs, Kosiński and Mandjes, sections 2 and 6)."""
 
+import dataclasses
 import functools
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -276,7 +277,7 @@ class LevyModel(Queues):
 
     inputs: Sequence[Input]
     queues: Sequence[LevyQueue]
-    time_unit: str | None = field(default=None, kw_only=True)
+    time_unit: str | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         self._name_queues(LevyQueue)
