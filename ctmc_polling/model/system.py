@@ -81,6 +81,17 @@ class Queues:
             first = max(end, first + 1)
         return found
 
+    @functools.cached_property
+    def members(self) -> dict[str, list[str]]:
+        """The rows that each name stands for: a row's own, a group's, or that of a class in all of a group's queues."""
+        found: dict[str, list[str]] = {}
+        for group, positions in {"*": range(len(self.names)), **self.groups}.items():
+            found[group] = [self.names[position] for position in positions]
+            for queue in (self.queues[position] for position in positions):
+                for each in getattr(queue, "classes", ()):
+                    found.setdefault(f"{group}.{each.name}", []).append(f"{queue.name}.{each.name}")
+        return found | {name: [name] for name in self.row_names}
+
     def _name_queues(self, kind: type[Part]) -> None:
         queues = validation.items("queues", self.queues, MOST_QUEUES)
         for i, queue in enumerate(queues):
@@ -106,8 +117,8 @@ class Queues:
             raise ModelError(f'time_unit must be a short text, such as "h" or "ms", not {validation.shown(unit)}.')
         object.__setattr__(self, "time_unit", unit and unit.strip())
 
-    def _plain_queues(self) -> list[dict[str, object]]:
-        queues = [queue.to_data() for queue in self.queues]
+    def _queue_entries(self) -> list[dict[str, object]]:
+        queues = [queue.arguments() for queue in self.queues]
         for i, queue in enumerate(queues):
             if queue["name"] == default_name(i):
                 del queue["name"]
@@ -182,14 +193,18 @@ class Model(Queues):
 
     def to_dict(self) -> dict[str, Any]:
         """The content of this model's file, without the entries that are at their defaults."""
+        return {key: plain(entry) for key, entry in self.file_entries().items()}
+
+    def file_entries(self) -> dict[str, Any]:
+        """The same, with each part of a queue or of the model as itself, so that it need not be built again."""
         entries = {
-            "route": self.route != Cyclic() and self.route.to_data(),
+            "route": self.route != Cyclic() and self.route,
             "idle": self.idle != "cycle" and self.idle,
             "slot": self.slot,
             "time_unit": self.time_unit,
-            "queue": self._plain_queues(),
-            "joint_arrival": plain(self.joint_arrivals),
-            "changeover": plain(self.changeovers),
+            "queue": self._queue_entries(),
+            "joint_arrival": self.joint_arrivals,
+            "changeover": self.changeovers,
         }
         return {key: entry for key, entry in entries.items() if entry}
 

@@ -300,7 +300,7 @@ class LevyModel(Queues):
     def to_dict(self) -> dict[str, Any]:
         """The content of this model's file, without the entries that are at their defaults."""
         unit = {"time_unit": self.time_unit} if self.time_unit else {}
-        return {"kind": "levy", **unit, "input": plain(self.inputs), "queue": self._plain_queues()}
+        return {"kind": "levy", **unit, "input": plain(self.inputs), "queue": plain(self._queue_entries())}
 
     @property
     def fed(self) -> np.ndarray:

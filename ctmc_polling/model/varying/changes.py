@@ -51,13 +51,16 @@ def queue_prefix(names: Sequence[str], text: str) -> str:
 
 
 def setting_of(model: Model | LevyModel, name: str) -> FileEntry:
-    """From "load", "route", "Q1.service.mean", "0.service.mean", "Q1.high.service" for a class, or "service.mean" for
-    all queues."""
+    """From "load", "route", "Q1.service.mean", "0.service.mean", "Q1.high.service" for a class, "A.service.mean" for
+    a group, or "service.mean" for all queues."""
     if not isinstance(name, str):
         raise ModelError(f"a parameter is named by text such as 'Q1.arrival_rate', not {validation.shown(name)}.")
-    queue = queue_prefix(model.row_names, name)
+    queue = queue_prefix(list(model.members), name)
+    if queue and model.members[queue] != [queue]:
+        each = [setting_of(model, member + name[len(queue) :]) for member in model.members[queue]]
+        return FileEntry(name, tuple(path for setting in each for path in setting.paths))
     fields = [field.name for field in dataclasses.fields(model.queues[0]) if field.init]
-    rest = name[len(queue) + 1 :] if queue else name.removeprefix("*.")
+    rest = name[len(queue) + 1 :] if queue else name
     if isinstance(model, Model) and queue and queue not in model.names:
         position, rank = model.rows[model.row_names.index(queue)]
         queue, rest = model.names[position], f"classes[{rank}].{rest}"
@@ -83,7 +86,8 @@ def setting_of(model: Model | LevyModel, name: str) -> FileEntry:
         return FileEntry(name, tuple(("queue", position, head, *path[1:]) for position in chosen))
     if head in wholes and (head != "load" or len(path) == 1):
         return FileEntry(name, () if head == "load" else ((head, *path[1:]),))
-    beside = [row[len(queue) + 1 :] for row in model.row_names if row.startswith(f"{queue}.")] if queue else model.names
+    beside = [row[len(queue) + 1 :] for row in model.row_names if row.startswith(f"{queue}.")]
+    beside = beside if queue else [*model.groups, *model.names]
     choices = [*beside, *(field for field in fields if field != "name"), *wholes[:4]]
     raise ModelError(f"unknown parameter {validation.shown(name)}. {validation.suggestion(path[0], choices)}")
 
@@ -92,7 +96,8 @@ def distinct_settings(model: Model | LevyModel, names: Iterable[str]) -> list[Fi
     settings = [setting_of(model, name) for name in names]
     if len({setting.target for setting in settings}) < len(settings):
         raise ModelError("one parameter is named twice, or both a rate and its mean. Keep one.")
-    by_name = [each.name for each in settings if queue_prefix(model.row_names, each.name) not in ("", *model.names)]
+    whole_queues = "", "*", *model.groups, *model.names
+    by_name = [each.name for each in settings if queue_prefix(list(model.members), each.name) not in whole_queues]
     if by_name and any(setting.names_classes for setting in settings):
         raise ModelError(
             f"{by_name[0]}: the classes themselves vary, so this name may move. Give its place, as in 'classes[0]'."
@@ -112,7 +117,7 @@ def values_in(model: Model | LevyModel, settings: Sequence[FileEntry]) -> Iterat
 
 def changed(model: Model | LevyModel, settings: Sequence[FileEntry], values: Sequence[object]) -> Model | LevyModel:
     """Whole parts are set before their entries, all queues before one, and the load last."""
-    content = model.to_dict()
+    content = model.file_entries() if isinstance(model, Model) else model.to_dict()
     load = None
     pairs = sorted(zip(settings, values, strict=True), key=lambda pair: _turn(pair[0]))
     for setting, value in pairs:
@@ -153,7 +158,8 @@ def _put(holder: Any, path: Path, value: object) -> None:
                 holder.pop(_RIVALS[str(key)], None)
             holder[key] = value
         else:
-            holder[key] = {"kind": holder[key]} if isinstance(holder[key], str) else holder[key]
+            entry = holder[key] if isinstance(holder[key], dict | list) else plain(holder[key])
+            holder[key] = {"kind": entry} if isinstance(entry, str) else entry
             holder = holder[key]
 
 
