@@ -52,7 +52,9 @@ def has_one_cycle(model: Model) -> bool:
         is_linear = isinstance(discipline, d.Exhaustive | d.Gated) and not loses(queue)
         return (is_limited or is_linear) and queue.service_batch == 1 and not isinstance(queue.arrivals, ByPosition)
 
-    return all(map(is_concave, model.queues)) and not (model.route.is_dynamic or any(model.routing))
+    # A server that stays pays for no cycle while the system keeps emptying, and for all once it does not.
+    is_steady = model.idle == "cycle" and not (model.route.is_dynamic or any(model.routing))
+    return is_steady and all(map(is_concave, model.queues))
 
 
 def _unbounded(queue: Queue) -> Queue:

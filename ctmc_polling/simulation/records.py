@@ -51,12 +51,17 @@ def next_slot(record: Record, stream: int, observer: Generator) -> int:
 
 
 @event
-def left_to_keep(record: Record, stream: int, count: int) -> int:
-    """Pass over so many events, or up to the first that is kept. Give how many are left."""
-    stream = record.streams[stream, INTO]
-    skipped = min(record.streams[stream, SKIP], count)
-    record.streams[stream, SKIP] -= skipped
-    return count - skipped
+def pass_over(record: Record, stream: int, count: int) -> None:
+    """So many events come at once. While the stream `is_behind`, one of them is still to be noted."""
+    record.streams[record.streams[stream, INTO], SKIP] -= count
+
+
+@event
+def is_behind(record: Record, stream: int) -> bool:
+    if record.streams[stream, SKIP] >= 0:
+        return False
+    record.streams[stream, SKIP] += 1  # for the event that is noted next
+    return True
 
 
 @event
@@ -80,7 +85,7 @@ def note_cycle(record: Record, queue: int, cycle: float, visit: float, observer:
 @kernel(inner=True, borrows=True)
 def _slot(streams: Array, chances: Array, samples: Array, stream: int, random: Generator) -> int:
     """Where to write a sample. A full stream drops about half, so it stays a random share of all that came."""
-    start = streams[stream, START]
+    start, behind = streams[stream, START], streams[stream, SKIP] + 1
     width = streams[stream, WIDTH]
     while streams[stream, KEPT] == streams[stream, ROOM]:
         kept = 0
@@ -91,8 +96,8 @@ def _slot(streams: Array, chances: Array, samples: Array, stream: int, random: G
                 kept += 1
         streams[stream, KEPT] = kept
         chances[stream] /= 2
-    streams[stream, SKIP] = 0
+    streams[stream, SKIP] = behind
     if chances[stream] < 1:
-        streams[stream, SKIP] = int(random.standard_exponential() / -math.log1p(-chances[stream]))
+        streams[stream, SKIP] += int(random.standard_exponential() / -math.log1p(-chances[stream]))
     streams[stream, KEPT] += 1
     return start + (streams[stream, KEPT] - 1) * width

@@ -202,7 +202,7 @@ class Replications:
         *by_queue, made = np.split(branches.sum(axis=0), firsts[1:])
         counters = np.array([replication.counters for replication in self._replications])
         weights = 1 / np.array([chances for _, chances, _ in samplers])[:, into]
-        controls = centring.centred(self._model, self._rules, totals, *sums) if self._has_controls else None
+        controls = centring.centred(self._rules, totals, *sums) if self._has_controls else None
         kept = {stream: rows[into[stream]] for stream in wanted}
         return RunStage(span, totals, by_queue, made[:, 0], counters, kept, weights, controls)
 

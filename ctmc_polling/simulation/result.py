@@ -20,6 +20,7 @@ from ctmc_polling.simulation.estimates.intervals import Spread, Sums
 from ctmc_polling.simulation.estimates.rare_events import RareEvents
 from ctmc_polling.simulation.estimates.samples import Sample
 from ctmc_polling.simulation.estimates.sources import Beyond, SampledDuration, SampledLengths, SampledWork
+from ctmc_polling.simulation.estimates.unseen import unseen_shares
 from ctmc_polling.simulation.levy.encoding import finest_amount
 from ctmc_polling.simulation.pace import Pace, PowerTail, arrival_shares, owners_of, rare_sizes, tails_of
 from ctmc_polling.simulation.replications import REPLICATIONS, Replications, RunStage
@@ -66,7 +67,9 @@ class Simulation(Result[Model | LevyModel]):
         self._plan = plan
         self.events = events
         self._firsts = firsts
-        self._fit = Fit(stage.controls, events.of_queues, firsts) if stage.controls else None
+        self._fit = None
+        if stage.controls and isinstance(model, Model):
+            self._fit = Fit(stage.controls, unseen_shares(model, stage, stage.controls, events.of_queues), firsts)
         self._corrections = self._fit.for_sample if self._fit else None
         batches = np.concatenate(
             [
@@ -264,7 +267,7 @@ class Simulation(Result[Model | LevyModel]):
 
     def _sums(self, kind: int, queues: object) -> Sums:
         return Sums(
-            self._totals[kind][:, queues], self._fitted[kind][:, queues], self._fit.unproven if self._fit else 1
+            self._totals[kind][:, queues], self._fitted[kind][:, queues], self._fit and self._fit.unproven(queues)
         )
 
     def _over_time(self, at: str, chosen: slice, is_integrated: bool) -> Beyond:

@@ -107,6 +107,39 @@ def test_controls_do_not_carry_a_queue_past_a_buffer_that_the_run_has_not_met():
         assert length.low < exact < length.high
 
 
+RESIDING = cp.Residing(exp(1))
+RARE_BURST = cp.Map([[-0.5 - 1e-6, 1e-6], [10, -5e4 - 10]], [[0.5, 0], [0, 5e4]])
+
+
+@pytest.mark.parametrize(
+    ("rare", "usual"),
+    [
+        *(
+            [
+                cp.Model([queue(each, 1e-3, "gated", fixed(0.5), capacity=5), queue(0.1, 1.0, "gated", fixed(0.5))])
+                for each in (arrivals, 0.5)
+            ]
+            for arrivals in (cp.Batch(0.5, [1, 400], [1 - 1e-6, 1e-6]), RARE_BURST)
+        ),
+        (
+            cp.Model([queue(0.25, 1.0, RESIDING, routing={1: 1e-6}), queue(0.0, 1.0, RESIDING, routing={1: 0.9999})]),
+            cp.Model([queue(0.25, 1.0, RESIDING, 1.0)]),
+        ),
+    ],
+    ids=["batch", "burst", "routing"],
+)
+def test_a_rare_draw_that_hardly_touches_a_queue_does_not_shift_it(rare, usual):
+    exact = float(cp.solve(usual, 1e-5).queue_lengths().mean()[0])
+    for seed in range(3):
+        assert holds(cp.simulate(rare, seed, customers=200_000, samples=1024).queue_lengths().mean()[0], exact)
+
+
+def test_a_server_that_stays_can_have_two_regimes():
+    model = cp.Model([queue(1.0, 0.01, cp.KLimited(5), 10.0, capacity=60)], idle="stay")
+    with pytest.raises(cp.ConvergenceError, match="have not come back"):
+        cp.simulate(model, 1, max_steps=1e8)
+
+
 def test_models_that_differ_in_their_servers_see_the_same_customers():
     first, second = (
         stage_of(cp.Model([queue(0.3, 1.0, rule, 0.5, capacity=room), queue(0.2, 1.0, "gated", 0.5)]), 5000, 1)
@@ -149,6 +182,7 @@ def routed(*targets):
         (cp.Model([A, A], joint_arrivals=[cp.JointArrival(0.05, {0: 1, 1: 1})]), [0, 0]),
         (cp.Model([A, A], joint_arrivals=[cp.JointArrival(0.05, {0: 1, 1: 2})]), [0, 1]),
         (cp.Model([AT_ONCE] * 2), [0, 0]),
+        (cp.Model([AT_ONCE] * 2, cp.Table([0, 1, 1, 0])), [0, 1]),
         (cp.Model([AT_ONCE] * 2, joint_arrivals=[cp.JointArrival(0.05, {0: 1, 1: 1})]), [0, 1]),
         (cp.Model([dataclasses.replace(A, discipline=cp.GloballyGated())] * 2), [0, 1]),
         (cp.Model([dataclasses.replace(A, discipline=EVERY_OTHER)] * 2), [0, 1]),
@@ -211,6 +245,18 @@ def test_the_sum_of_many_switchovers_has_their_mean_and_variance(law):
     sums = np.array([drawing.draw_sum.py_func(*table.arrays(), number, 1000, random) for _ in range(800)])
     scores = (sums - 1000 * law.moment(1)) / math.sqrt(1000 * law.variance())
     assert (scores.mean(), scores.std()) == pytest.approx((0, 1), abs=4 / math.sqrt(800))
+
+
+def test_laps_that_are_drawn_at_once_show_a_rare_switchover():
+    model = cp.Model([queue(1e-4, fixed(0.1), "gated", cp.Discrete([1, 5], [1 - 1e-4, 1e-4]))])
+    tail = cp.simulate(model, 1, customers=2000).cycle_time(0).ccdf(3)
+    assert tail > 0
+    assert tail.low < 1e-4 < tail.high < 3e-4
+
+
+def test_a_wait_of_one_slot_is_not_lost_in_a_long_idle_time():
+    model = cp.Model([queue(3e-13, fixed(1), "gated", fixed(2))] * 2, slot=1)
+    assert holds(cp.simulate(model, 1, customers=100_000, samples=1024).waiting_time(0).mean(), 1.5)
 
 
 @pytest.mark.parametrize("slot", [None, 1])

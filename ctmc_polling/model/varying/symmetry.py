@@ -36,14 +36,15 @@ def _has_landmark(model: Model) -> bool:
     """Whether the first queue, or another, may be special in a way that `_symmetries` does not look at.
 
     A counter that outlasts a visit may remember where the run began, and a global gate closes at the first queue.
-    A parked server sets out from there, which matters only if customers can come to two queues at once.
+    A parked server sets out from there, which matters if customers can come to two queues at once, or a queue has
+    two stops.
     """
     return (
         bool(model.watched())
         or any(program.nodes[AWAY].live or program.gate == "cycle" for program in model.programs)
         or any(program.nodes[AWAY].after("cycle") for program in model.programs)
         or any(isinstance(queue.arrivals, ByPosition) for queue in model.queues)
-        or (model.parks and bool(model.slot or model.joint_groups))
+        or (model.parks and bool(model.slot or model.joint_groups or len(model.stops) > len(model.queues)))
     )
 
 

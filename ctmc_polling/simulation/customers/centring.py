@@ -1,5 +1,6 @@
 """What each of the event loop's sums is expected to be, and the controls that are left when that is taken off."""
 
+import enum
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,14 @@ from ctmc_polling.simulation.drawing import LOMAX
 
 # A control of degree d grows as x^d with one long time x. It needs a third moment, with one power to spare.
 MOMENTS_NEEDED = 3
+MOST_LEAD = 10.0  # visits; a route with more lingers in a part of the queues, and a run may miss such a spell
 MOST_LOAD = 0.95  # for the lengths of visits in the server's way, which need only be rough
+
+
+class Drawn(enum.IntEnum):
+    """What a control sums: work and overheads, squares of work, or a row's own arrivals or services and timers."""
+
+    WORK, SQUARES, COUNT, OWN_TIME = range(4)
 
 
 class Controls(NamedTuple):
@@ -23,8 +31,9 @@ class Controls(NamedTuple):
 
     sums: np.ndarray  # [replication, batch, row, control]
     degrees: np.ndarray
-    has_squares: np.ndarray  # of what was drawn
-    variances: tuple[float, float]  # in the whole stage, of the work and overheads that were drawn, and of the squares
+    drawn: np.ndarray
+    variances: np.ndarray  # [what was drawn, row]: of its plain sum over the whole stage
+    rules: k.CustomerRules
 
 
 def tables(
@@ -66,6 +75,7 @@ def tables(
         moves = np.array([as_vector(stop.onward, count) for stop in model.stops])
         inflows[:count, k.SHARE] = shares = long_run_shares(moves)
         leads = np.pad(_deviations(moves - np.eye(count), shares, moves), [(0, 0), (0, size - count)])
+        leads = leads if np.abs(leads).max() <= MOST_LEAD else leads[:0]
     return {
         "inflows": inflows,
         "group_squares": squares,
@@ -121,50 +131,39 @@ def _ways(model: Model, loads: np.ndarray) -> np.ndarray:
     return ways.reshape(-1, len(loads))
 
 
-def centred(model: Any, rules: k.CustomerRules, totals: np.ndarray, *kept: np.ndarray) -> Controls | None:
+def centred(rules: k.CustomerRules, totals: np.ndarray, *kept: np.ndarray) -> Controls | None:
     """The arrays are the record's, for each replication and batch."""
-    (own, shared, places), tick = kept, model.slot or 1
-    shared, rates = shared[..., None, :], rules.inflows[:, k.RATE]
-    by_way = (places.swapaxes(-1, -2) @ rules.ways)[..., rules.queues[:, k.OWNER]]
-    work = shared[..., m.WORK] - rules.work_rate * shared[..., m.TIME]
-    squares = shared[..., m.SQUARES] - rules.square_rate * shared[..., m.TIME]
-    by_degree = {
-        (1, False): [
-            work,
-            shared[..., m.OVERHEAD],
-            shared[..., m.CHANCE],
-            own[..., m.COUNT] - rates * shared[..., m.TIME],
-            own[..., m.COUNT_Y] - rates * by_way[..., m.TIME, :],
-            *(own[..., column] for column in (m.SIZE, m.OWN_CHANCE, m.ROUTE, m.GROWN_L, m.GROWN_V, m.GROWN_Y)),
+    own, shared = np.moveaxis(kept[0], -1, 0), np.moveaxis(kept[1], -1, 0)[..., None]
+    by_way = np.moveaxis((kept[2].swapaxes(-1, -2) @ rules.ways)[..., rules.queues[:, k.OWNER]], -2, 0)
+    rates, times = rules.inflows[:, k.RATE], shared[[m.TIME, m.TIME_V, m.TIME_VV]]
+    work, work_v, work_vv = shared[[m.WORK, m.WORK_V, m.WORK_VV]] - rules.work_rate * times
+    squares = shared[m.SQUARES] - rules.square_rate * times[0]
+    count, count_v = own[[m.COUNT, m.COUNT_V]] - rates * times[:2]
+    count_y, count_yv = own[[m.COUNT_Y, m.COUNT_YV]] - rates * by_way
+    ages = totals[:, :, records.AREA] - totals[:, :, records.SOJOURNING]  # their growth, by Little's law
+    by_kind = {
+        (1, Drawn.WORK): [work, *shared[[m.OVERHEAD, m.CHANCE]], own[m.ROUTE], *own[m.GROWN_L : m.GROWN_LL]],
+        (2, Drawn.WORK): [
+            work_v,
+            shared[m.OVERHEAD_V],
+            *(own[column] for column in (m.WORK_L, m.WORK_ROOT, m.OVERHEAD_L, m.CHANCE_L, m.ROUTE_L)),
+            *own[m.GROWN_LL : m.GROWN_YVV],
+            ages,
         ],
-        (2, False): [
-            shared[..., m.WORK_V] - rules.work_rate * shared[..., m.TIME_V],
-            shared[..., m.OVERHEAD_V],
-            own[..., m.COUNT_V] - rates * shared[..., m.TIME_V],
-            own[..., m.COUNT_YV] - rates * by_way[..., m.TIME_V, :],
-            *(own[..., column] for column in (m.OWN_CHANCE_V, m.WORK_L, *range(m.OVERHEAD_L, m.GROWN_L))),
-            *(own[..., column] for column in range(m.GROWN_LL, m.GROWN_YVV)),
-            totals[:, :, records.AREA] - totals[:, :, records.SOJOURNING],  # the growth of the customers' ages
-        ],
-        (2, True): [squares],
-        (3, False): [
-            shared[..., m.WORK_VV] - rules.work_rate * shared[..., m.TIME_VV],
-            own[..., m.GROWN_YVV],
-            own[..., m.GROWN_VVV],
-        ],
-        (3, True): [own[..., m.SQUARES_L]],
+        (3, Drawn.WORK): [work_vv, *own[m.GROWN_YVV :]],
+        (2, Drawn.SQUARES): [squares],
+        (3, Drawn.SQUARES): [own[m.SQUARES_L]],
+        (1, Drawn.COUNT): [count, count_y],
+        (2, Drawn.COUNT): [count_v, count_yv, own[m.COUNT_L], own[m.COUNT_ROOT]],
+        (1, Drawn.OWN_TIME): [own[m.SIZE], own[m.OWN_CHANCE]],
+        (2, Drawn.OWN_TIME): [own[m.SIZE_L], own[m.OWN_CHANCE_V], own[m.OWN_CHANCE_L]],
     }
     shape = rules.laws[rules.laws[:, 0] == LOMAX, 1].min(initial=np.inf)
-    usable = [
-        (sums, *kind) for kind, each in by_degree.items() for sums in each if MOMENTS_NEEDED * kind[0] + 1 < shape
-    ]
+    usable = [(sums, *kind) for kind, each in by_kind.items() for sums in each if MOMENTS_NEEDED * kind[0] + 1 < shape]
     if not usable:
         return None
-    sums = np.empty((*own.shape[:-1], len(usable)))
-    for index, (column, _, _) in enumerate(usable):
-        sums[..., index] = column
-    with np.errstate(invalid="ignore"):
-        variances = (work + shared[..., m.OVERHEAD]).var() * work.size * tick**2, squares.var() * work.size * tick**4
-    return Controls(
-        sums, np.array([each[1] for each in usable]), np.array([each[2] for each in usable], bool), variances
-    )
+    columns, degrees, drawn = zip(*usable, strict=True)
+    plain = np.broadcast_arrays(work + shared[m.OVERHEAD], squares, count, own[m.SIZE] + own[m.OWN_CHANCE])
+    with np.errstate(invalid="ignore", over="ignore"):
+        variances = np.var(plain, axis=(1, 2)) * work.size
+    return Controls(np.stack(np.broadcast_arrays(*columns), -1), np.array(degrees), np.array(drawn), variances, rules)

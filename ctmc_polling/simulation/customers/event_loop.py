@@ -19,6 +19,8 @@ from ctmc_polling.simulation.customers import (
 from ctmc_polling.simulation.customers import layout as k
 from ctmc_polling.simulation.customers.shortcuts import MOST_LAPS
 
+MOST_SLOTS = 2.0**46  # before the clock is set back, so that it stays a whole number
+
 
 @kernel(borrows=True)
 def run(
@@ -43,9 +45,8 @@ def run(
     else:
         left, steps, needs_room = span, 0, False
         while left > 0 and steps < most and not needs_room:
-            part = min(left, MOST_LAPS * rules.lap_mean) if rules.lap_mean else left
             passed, made, needs_room = _in_continuous_time(
-                rules, state, record, source, random, observer, lag, part, most - steps
+                rules, state, record, source, random, observer, lag, left, most - steps
             )
             left, steps = left - passed, steps + made
         passed = span - left
@@ -68,6 +69,7 @@ def _in_continuous_time(
     step, stop, node = state.server[k.STEP], state.server[k.STOP], state.server[k.NODE]
     switching, timer, hazard, until_look = state.clocks[0], state.clocks[1], state.clocks[2], state.clocks[3]
     modulated = arrivals.modulated_rate(rules, state)
+    longest = MOST_LAPS * rules.lap_mean if rules.lap_mean else math.inf
     now, steps, needs_room = 0.0, 0, False
     while now < span and steps < most and not needs_room:
         if state.server[k.PENDING] and arrivals.bring_the_coming(rules, state, record, now, random)[0]:
@@ -93,13 +95,15 @@ def _in_continuous_time(
             passed = min(passed, due)
         is_arrival = hazard < rate * passed
         if step == k.SWITCH and rules.walks and not is_arrival:
-            horizon = (1 - 2 * k.TIE) * min(span - now, hazard / rate, until_due)
+            horizon = (1 - 2 * k.TIE) * min(span - now, hazard / rate, until_due, longest)
             if switching < horizon and steps < most:
                 step, stop, switching, passed, made = walking.walk(
                     rules, state, record, stop, switching, now, horizon, most - steps, random, observer
                 )
                 until_look = noting.look_meanwhile(state, record, here, False, False, passed, until_look, lag, observer)
                 now, hazard, steps = now + passed, hazard - rate * passed, steps + made
+                if now > longest / 2 and made >= len(rules.stops):
+                    break
                 continue
         passed = hazard / rate if is_arrival else passed
         until_look = noting.look_meanwhile(state, record, here, sharing > 0, False, passed, until_look, lag, observer)
@@ -152,7 +156,7 @@ def _in_slots(
     switching, timer, hazard = state.clocks[0], state.clocks[1], state.clocks[2]
     until_look, lag, end = state.clocks[3] / state.tick, lag / state.tick, boundaries.slots_within(state, span)
     now, steps, needs_room, is_done = 0.0, 0, False, False
-    while steps < most:
+    while steps < most and now < MOST_SLOTS:
         if state.server[k.PENDING]:
             needs_room, is_noticed = arrivals.bring_the_coming(rules, state, record, now, source)
             if needs_room:

@@ -94,7 +94,9 @@ def leave(
     observer: Generator,
 ) -> None:
     wait = now - came - served
-    wait = wait if wait > 1e-14 * (now + served) else 0.0  # what is left is the rounding of the clock
+    wait = (
+        wait if rules.is_slotted or wait > 1e-14 * (now + served) else 0.0
+    )  # what is left is the rounding of the clock
     _note_departure(rules, state, record, queue, now, wait, served, observer)
     if line != queue:
         _note_departure(rules, state, record, line, now, wait, served, observer)

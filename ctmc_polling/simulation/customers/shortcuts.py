@@ -57,7 +57,7 @@ def lap_of(model: Model, passed: list[bool]) -> Lap:
     is_round = len(model.stops) == len(model.queues) and not (model.chooses_first or isinstance(model.route, Random))
     laws = [queue.switchover for queue in model.queues if queue.switchover]
     scales = [scale for scale in map(_tail_scale, laws) if scale is not None]
-    if not (is_round and all(passed) and laws and len(scales) == len(laws)):
+    if not (is_round and model.idle == "cycle" and all(passed) and laws and len(scales) == len(laws)):
         return Lap()
     tick = model.slot or 1
     variance = sum(law.variance() for law in laws)
@@ -69,7 +69,7 @@ def steps_of_visits(model: Model, visits: float, events: float) -> float:
     passed = passed_queues(model)
     if lap := lap_of(model, passed).lap_mean:
         stops = WALKED_LAPS * len(passed) + WALKED_STOPS
-        visits = min(visits, stops * (events + 1 / (MOST_LAPS * lap * (model.slot or 1))))
+        visits = min(visits, stops * (events + (not model.slot) / (MOST_LAPS * lap)))
     return visits * (1 if all(passed) else 3)
 
 

@@ -69,27 +69,39 @@ def _sure_laps(rules: k.CustomerRules, time: float) -> int:
 def _circle(
     rules: k.CustomerRules, state: k.CustomerState, record: r.Record, laps: int, random: Generator, observer: Generator
 ) -> float:
-    """So many laps of an empty system at once. Give their time. The samples of their cycles show a lap of their own."""
-    total, shown, size = 0.0, 0.0, record.totals.shape[1]
+    """So many laps of an empty system at once. Give their time."""
+    total, size = 0.0, record.totals.shape[1]
     for stop in range(len(rules.stops)):
         law = rules.queues[rules.stops[stop], k.SWITCHOVER]
         if law >= 0:
             time = draw_sum(rules.laws, rules.phases, law, laps, random)
             _spend(rules, state, record, stop, time)
-            total, shown = total + time, shown + draw(rules.laws, rules.phases, law, observer)
-    for stop in range(len(rules.stops)):
-        queue = rules.stops[stop]
+            total += time
+    for queue in range(len(rules.stops)):
         state.current[queue, k.VISITED] += total
         record.totals[r.CYCLES, queue] += laps
         record.totals[r.CYCLING, queue] += total * state.tick
         record.totals[r.SQUARED_CYCLES, queue] += (total * state.tick) ** 2 / laps
-        cycles = 1 + size + queue
-        for stream in (cycles, r.epoch_stream(size, queue, r.VISIT_START), r.epoch_stream(size, queue, r.VISIT_END)):
-            left = r.left_to_keep(record, stream, laps)
-            while left:
-                if stream == cycles:
-                    r.note_pair(record, stream, shown * state.tick, 0.0, observer)
-                else:
-                    noting.look(state, record, stream, observer)
-                left = r.left_to_keep(record, stream, left - 1)
+        r.pass_over(record, 1 + size + queue, laps)
+        for epoch in (r.VISIT_START, r.VISIT_END):
+            stream = r.epoch_stream(size, queue, epoch)
+            r.pass_over(record, stream, laps)
+            while r.is_behind(record, stream):
+                noting.look(state, record, stream, observer)
+    lap = 0.0
+    while lap >= 0:  # each sample of a cycle is a lap that is drawn for it, and that only other streams share
+        lap = -1.0
+        for stream in range(1 + size, 1 + size + len(rules.stops)):
+            if r.is_behind(record, stream):
+                lap = _lap(rules, observer) if lap < 0 else lap
+                r.note_pair(record, stream, lap * state.tick, 0.0, observer)
+    return total
+
+
+@event
+def _lap(rules: k.CustomerRules, observer: Generator) -> float:
+    total = 0.0
+    for queue in range(len(rules.stops)):
+        law = rules.queues[queue, k.SWITCHOVER]
+        total += draw(rules.laws, rules.phases, law, observer) if law >= 0 else 0.0
     return total

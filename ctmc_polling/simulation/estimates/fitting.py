@@ -5,37 +5,38 @@ coefficients are, so the correction adds no bias, and the spread of the correcte
 """
 
 import math
-from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from ctmc_polling.simulation.customers.centring import Controls
-from ctmc_polling.simulation.estimates.allowances import WELL_SEEN
-from ctmc_polling.simulation.estimates.rare_events import RareEvent
+from ctmc_polling.simulation.customers.centring import Controls, Drawn
 from ctmc_polling.simulation.estimates.samples import Corrections
 from ctmc_polling.simulation.sharing import pooled
 
 RIDGE = 1e-4  # of a control's variance; some controls are multiples of others
 MOST_DRIFT = 5.0  # standard errors by which a control may be off 0; beyond, the run has missed a part of its law
 LEAST_UNPROVEN = 1e-4  # so no variance is claimed to fall by more than 10,000 times
-MOST_UNSEEN_SQUARES = 0.01  # of their variance
+MOST_UNSEEN = 0.003  # of a control's variance; that much alone would keep its gain below 300
 SAMPLE_DEGREE = 2  # a probability is bounded, so the controls that grow fastest only add noise to it
 
 
 class Fit:
-    """`unproven` is the share of a figure's variance that no control is trusted to remove.
+    """`unseen` holds the shares that lie in seldom-seen draws, by what was drawn and by row.
 
-    It is that of the events which the stage has seen too seldom to learn what they do.
+    Controls with much of that are left out. Those of the work are too valuable for that, so their share of a figure's
+    variance is `unproven`: no control is trusted to remove it.
     """
 
-    def __init__(self, controls: Controls, events: Sequence[RareEvent], firsts: np.ndarray) -> None:
-        of_work, of_squares = (_unseen_share(events, power, controls.variances[power - 1]) for power in (1, 2))
-        has_squares = of_squares <= MOST_UNSEEN_SQUARES
-        self.unproven = min(LEAST_UNPROVEN + of_work + (of_squares if has_squares else 0.0), 1.0)
-        is_used = ~controls.has_squares | has_squares
-        self._sums = pooled(controls.sums[..., is_used].swapaxes(2, 3), firsts)
-        self._degrees = controls.degrees[is_used]
+    def __init__(self, controls: Controls, unseen: np.ndarray, firsts: np.ndarray) -> None:
+        is_kept = unseen <= MOST_UNSEEN
+        is_kept[Drawn.WORK] = True
+        self._unproven = np.minimum(LEAST_UNPROVEN + pooled((unseen * is_kept).sum(axis=0), firsts), 1.0)
+        self._sums = pooled(controls.sums.swapaxes(2, 3) * is_kept[controls.drawn], firsts)
+        self._degrees = controls.degrees
         self._firsts = firsts
+
+    def unproven(self, rows: Any) -> Any:
+        return self._unproven[rows]
 
     def totals(self, batches: np.ndarray, owners: np.ndarray) -> np.ndarray:
         """From [replication, batch, kind, row] to the corrected [kind, replication, row]."""
@@ -51,21 +52,13 @@ class Fit:
     def for_sample(self, rows: slice) -> Corrections:
         """For the law of these rows' sum. No batch gets a negative weight."""
         corrections = _corrections(self._sums[:, :, self._degrees <= SAMPLE_DEGREE, rows].sum(axis=-1))
-        return Corrections(corrections / max(corrections.sum(axis=0).max(), 1), self.unproven)
-
-
-def _unseen_share(events: Sequence[RareEvent], power: int, variance: float) -> float:
-    """Of the variance of a sum of this power of what is drawn. An event's size is exponential."""
-    seldom = [event for event in events if event.expected < WELL_SEEN and not event.is_bound]
-    counts, sizes = np.array([(event.expected, event.size) for event in seldom]).reshape(-1, 2).T
-    with np.errstate(over="ignore", invalid="ignore"):
-        unseen = float(np.nansum(np.minimum(counts, counts**2) * math.factorial(2 * power) * sizes ** (2 * power)))
-    return unseen and (unseen / variance if variance > 0 else math.inf)
+        return Corrections(corrections / max(corrections.sum(axis=0).max(), 1), self.unproven(rows).max())
 
 
 def _corrections(sums: np.ndarray) -> np.ndarray:
     """From the controls by [replication, batch], the matrix that takes all batches to each one's correction."""
     replications, batches, _ = sums.shape
+    sums = sums / np.abs(sums).max(axis=(0, 1)).clip(min=1e-300)  # so that no square overflows
     means, spreads = sums.mean(axis=(0, 1)), sums.std(axis=(0, 1))
     is_sound = np.abs(means) * math.sqrt(replications * batches) < MOST_DRIFT * spreads
     scaled = sums[..., is_sound] / spreads[is_sound]

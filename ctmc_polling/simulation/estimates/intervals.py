@@ -102,9 +102,9 @@ class Spread:
         with np.errstate(invalid="ignore", divide="ignore"):
             return np.where(np.greater(self.removed, 0), MISFIT * self.removed / room, 0.0)
 
-    def reduced_to(self, fitted: "Spread", unproven: float) -> "Spread":
+    def reduced_to(self, fitted: "Spread", unproven: np.ndarray | float) -> "Spread":
         """The same figure with controls, which are not trusted with this share of its variance."""
-        error = np.hypot(fitted.error, math.sqrt(unproven) * self.error)
+        error = np.hypot(fitted.error, np.sqrt(unproven) * self.error)
         return fitted.but(error=error, removed=np.maximum(self.error**2 - error**2, 0))
 
     def or_better(self, reduced: "Spread") -> "Spread":
@@ -184,15 +184,18 @@ class Sums(NamedTuple):
 
     plain: np.ndarray
     fitted: np.ndarray
-    unproven: float = 1.0  # the share of a variance that the controls are not trusted with
+    unproven: Any = None  # for each column, the share of a variance that the controls are not trusted with
 
-    def mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> "Sums":
-        return Sums(function(self.plain), function(self.fitted), self.unproven)
+    def summed(self, columns: slice) -> "Sums":
+        unproven = None if self.unproven is None else self.unproven[columns].max()
+        return Sums(self.plain[:, columns].sum(axis=1), self.fitted[:, columns].sum(axis=1), unproven)
 
     def both_ratios(self, counts: "Sums") -> tuple[Spread, Spread]:
         """Without the controls, and with them."""
         plain = ratio(self.plain, counts.plain)
-        return plain, plain.reduced_to(ratio(self.fitted, counts.fitted), self.unproven) if self.unproven < 1 else plain
+        if self.unproven is None:
+            return plain, plain
+        return plain, plain.reduced_to(ratio(self.fitted, counts.fitted), self.unproven)
 
     def over(self, counts: "Sums") -> Spread:
         """With the controls where they help."""

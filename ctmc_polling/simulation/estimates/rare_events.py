@@ -48,6 +48,7 @@ class RareEvent(NamedTuple):
     is_bound: bool = False  # the rate is unknown, and the count is a bound
     rank: int | None = None  # of the class whose service it is
     size: float = 0.0  # the time or the work that is drawn, whether or not it holds anybody up
+    whose: int = -1  # the queue whose service or timer that is
 
 
 class RareEvents:
@@ -128,7 +129,7 @@ def _occupation_times(generator: np.ndarray) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=256)
-def _long_times(law: distributions.Law) -> list[tuple[float, float]]:
+def long_times(law: distributions.Law) -> list[tuple[float, float]]:
     """The exponential times that a law's tail is made of: the chance of each, and its mean."""
     if isinstance(law, distributions.Lomax):  # an exponential law whose rate has a gamma law
         chances = np.exp(-LOMAX_RARITIES)
@@ -175,7 +176,7 @@ class _Fluid(NamedTuple):
         )
 
     def outages(self, cause: str, law: distributions.Law | None, uses: float) -> Iterator[RareEvent]:
-        for chance, mean in _long_times(law) if law else []:
+        for chance, mean in long_times(law) if law else []:
             yield self.outage(cause, uses * chance, mean)
 
 
@@ -193,7 +194,7 @@ def _work_events(model: LevyModel, stage: RunStage) -> Iterator[RareEvent]:
     for i, source in enumerate(model.inputs):
         match source.process:
             case processes.CompoundPoisson(rate=rate, jump=jump):
-                jumps = [(rate * chance, mean) for chance, mean in _long_times(jump)]
+                jumps = [(rate * chance, mean) for chance, mean in long_times(jump)]
             case processes.GammaProcess(shape=shape, scale=scale):
                 jumps = [(shape, scale)]
             case _:
@@ -236,9 +237,9 @@ def _customer_events(model: Model, stage: RunStage) -> Iterator[RareEvent]:
         found = stage.means[i] * service[i] + queue.service.moment(1)
         longest = math.inf if waits or loads[i] >= 1 else found / (1 - loads[i])
         for timer, uses, is_bound in _timer_uses(program, branches, visits[i]):
-            for chance, mean in _long_times(timer):
+            for chance, mean in long_times(timer):
                 event = fluid.outage(f"a long timer at queue {queue.name!r}", uses * chance, min(mean, longest))
-                yield event._replace(is_bound=is_bound, size=mean)
+                yield event._replace(is_bound=is_bound, size=mean, whose=i)
         if isinstance(queue.arrivals, Renewal):
             yield from _long_gaps(model, i, queue.arrivals.interarrival, stage)
         if process := _modulated(queue.arrival_process):
@@ -295,20 +296,19 @@ def _large_groups(model: Model, fluid: _Fluid, stage: RunStage) -> Iterator[Rare
         time = np.maximum(work, whole * (counts > 0)).sum()  # a batch that is not full takes a whole service too
         event = fluid.outage(f"a large batch at queue {model.names[work.argmax()]!r}", rate * stage.time, time, work)
         own = work / fluid.service
-        size = counts @ np.maximum(fluid.service, whole)
-        yield event._replace(length=event.length + own, customers=event.customers + own, size=size)
+        yield event._replace(length=event.length + own, customers=event.customers + own)
 
 
 def _long_gaps(model: Model, queue: int, law: distributions.Law, stage: RunStage) -> Iterator[RareEvent]:
     """A run that misses one has too many customers, by up to all that it holds, for that share of the time."""
     queues = len(model.queues)
     work = stage.means * [each.service.moment(1) for each in model.queues]
-    for chance, mean in _long_times(law):
+    for chance, mean in long_times(law):
         if mean > law.moment(1):
             count = chance * stage.time / law.moment(1)
             cause = f"a long time between arrivals at queue {model.names[queue]!r}"
-            none, size = np.zeros(queues), mean / law.moment(1) * model.queues[queue].service.moment(1)
-            yield RareEvent(cause, count, np.full(queues, mean), none, stage.means, work, none, none > 0, size=size)
+            none = np.zeros(queues)
+            yield RareEvent(cause, count, np.full(queues, mean), none, stage.means, work, none, none > 0)
 
 
 def _long_services(
@@ -330,11 +330,11 @@ def _long_services(
     for rank in np.flatnonzero(rates).tolist():
         whose = f" of class {own.classes[rank].name!r}" if own.classes else ""
         cause = f"a long service{whose} at queue {own.name!r}"
-        for chance, mean in _long_times(own.services[rank]):
+        for chance, mean in long_times(own.services[rank]):
             event = fluid.outage(cause, services * chance * (rates[rank] / rates.sum()), mean * stretch, mean * is_own)
             felt = np.where(is_own, 1.0, min(longest_hold / mean, 1 / stretch))  # preemption shields the other queues
             yield event._replace(
-                delay=event.delay * felt, length=event.length * felt, work=event.work * felt, rank=rank
+                delay=event.delay * felt, length=event.length * felt, work=event.work * felt, rank=rank, whose=queue
             )
 
 
@@ -395,7 +395,6 @@ def _arrival_phases(
         work = min(backlog / cost * fluid.service[queue], fluid.room[queue])
         length = work / fluid.service[queue] + min(abs(rate / mean_rate - 1), 1) * stage.means[queue]
         yield event._replace(
-            size=abs(rate - mean_rate) * duration * model.queues[queue].service.moment(1),
             duration=event.duration + duration,
             length=np.where(is_own, length, event.length),
             work=np.where(is_own, length * fluid.service, event.work),

@@ -288,7 +288,7 @@ class _Joint(_Sampled, Generic[Marginal]):
             step,
             self._exposure.summed(queues),
             1,
-            lambda: self._sums.mapped(lambda sums: sums[:, queues].sum(axis=1)).over(self._counts),
+            lambda: self._sums.summed(queues).over(self._counts),
         )
 
     def _of_covariances(self, function: Callable[[np.ndarray], np.ndarray]) -> Spread:
