@@ -119,7 +119,7 @@ RARE_BURST = cp.Map([[-0.5 - 1e-6, 1e-6], [10, -5e4 - 10]], [[0.5, 0], [0, 5e4]]
                 cp.Model([queue(each, 1e-3, "gated", fixed(0.5), capacity=5), queue(0.1, 1.0, "gated", fixed(0.5))])
                 for each in (arrivals, 0.5)
             ]
-            for arrivals in (cp.Batch(0.5, [1, 400], [1 - 1e-6, 1e-6]), RARE_BURST)
+            for arrivals in (cp.Batch(0.5, [1, 5000], [1 - 1e-6, 1e-6]), RARE_BURST)
         ),
         (
             cp.Model([queue(0.25, 1.0, RESIDING, routing={1: 1e-6}), queue(0.0, 1.0, RESIDING, routing={1: 0.9999})]),
