@@ -40,11 +40,12 @@ class SweepTable(Rows):
         return [*self.grid, "queue"], [name for name in self.figures if not name.endswith("error")], self.names
 
     def _cells(self) -> list[list[str]]:
-        cells = [[*self.grid, "queue", *(name.replace("_", " ") for name in self.figures), "status"]]
+        notes = ["method"] * ("method" in self.rows[0])
+        cells = [[*self.grid, "queue", *(name.replace("_", " ") for name in self.figures), *notes, "status"]]
         for row in self.rows[:MOST_PRINTED]:
             labels = [shown_value(row[name]) for name in self.grid]
             figures = [self._shown(row, name, most_digits(row["error"])) for name in self.figures]
-            cells.append([*labels, row["queue"], *figures, self._kind(row["status"])])
+            cells.append([*labels, row["queue"], *figures, *(row[name] for name in notes), self._kind(row["status"])])
         return cells
 
     def _footer(self) -> list[str]:
