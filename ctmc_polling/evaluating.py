@@ -3,6 +3,8 @@
 import contextlib
 import functools
 import math
+import sys
+from collections.abc import Sequence
 from typing import cast
 
 from ctmc_polling.errors import REFUSALS, PollingError, TimeLimitError
@@ -16,17 +18,24 @@ from ctmc_polling.results.result import Result
 from ctmc_polling.runtime import jit, memory_limit, progress, validation
 from ctmc_polling.runtime.deadline import Incumbent, require_time, time_limit
 from ctmc_polling.runtime.status import progress_shown
+from ctmc_polling.simulation.demands import Demand, WaitQuantiles, checked_levels
 from ctmc_polling.solving import predicted_time, solve
 
 DEFAULT_PRECISION = 0.01
 BY_SPEED = "analyze", "solve", "simulate"  # for a later question
-LEAST_RUN = 0.3  # nominal seconds; a solve that is predicted to take no more is tried before any warm-up
-LEAST_TURN = 1.0  # seconds for a try of the solver, which may first have to load its kernels
+LEAST_RUN = 0.15  # seconds for the shortest simulation; a solve that is predicted to take no more is tried before it
+LEAST_TURN = 0.3  # seconds for a try of the solver; if it fails, that simulation still ends within half a second
+QUANTILE_COST = 5.0  # a solve with quantiles of the waits takes about so many times as long as one for the means
 TURN_GROWTH = 4.0  # from one try to the next, so that those in vain cost a third of the last at most
 
 
 def evaluate(
-    model: Model | LevyModel, precision: float = DEFAULT_PRECISION, max_time: float | None = None, seed: int = 0
+    model: Model | LevyModel,
+    precision: float = DEFAULT_PRECISION,
+    max_time: float | None = None,
+    seed: int = 0,
+    *,
+    quantiles: Sequence[float] | float = (),
 ) -> Result:
     """The result of whichever of `analyze`, `solve` and `simulate` gives the means soonest.
 
@@ -42,6 +51,9 @@ def evaluate(
         In seconds. It limits this call, and not the later questions to its result.
     seed : int
         For a simulation.
+    quantiles : list of float
+        Levels such as 0.99. These quantiles of every wait count in the choice of the method, and a simulation goes
+        on until they are within four times the precision.
 
     Returns
     -------
@@ -65,16 +77,17 @@ def evaluate(
     """
     scope.require_model(model)
     precision, seed = validation.precision(precision), validation.seed(seed)
+    demand = WaitQuantiles(levels=checked_levels(model, quantiles))
     with time_limit(max_time):
-        return evaluated(model, precision, seed, None)
+        return evaluated(model, precision, seed, None, demand)
 
 
-def evaluated(model: Model | LevyModel, precision: float, seed: int, memory: int | None) -> Result:
+def evaluated(model: Model | LevyModel, precision: float, seed: int, memory: int | None, demand: Demand) -> Result:
     """The same, for arguments that have been checked."""
     by = functools.partial(_result_by, model, precision, seed, memory)
     best = Incumbent(precision)
     with best.kept(), progress_shown():
-        result = _soonest(model, precision, seed, memory, best)
+        result = _Race(model, precision, memory, demand, best).winner(seed)
     result.understudies = {
         method: Understudy(by, (method,)) for method in BY_SPEED if method in scope.methods_for(model)
     }
@@ -94,31 +107,9 @@ def _result_by(model: Model | LevyModel, precision: float, seed: int, memory: in
     return solve(with_customers(model), precision, max_memory=memory)
 
 
-def _soonest(model: Model | LevyModel, precision: float, seed: int, memory: int | None, best: Incumbent) -> Result:
-    """Formulas are always first. A simulation soon knows its cost, and the solver gets that long before it goes on."""
-    require_stable(model)
-    refusals: dict[str, PollingError] = {}
-    if "analyze" in alternatives(model, None):
-        try:
-            (result := _result_by(model, precision, seed, memory, "analyze")).summary()
-            if result.error.estimate <= precision:
-                return result
-        except REFUSALS as refusal:
-            refusals["analyze"] = refusal
-    solver = _Turns(model, precision, memory, best, refusals)
-    try:
-        solver.take(LEAST_RUN)
-        from ctmc_polling.simulation.simulate import simulated_beside
-
-        try:
-            return simulated_beside(solver.take, model, seed, precision, best)
-        except REFUSALS as refusal:
-            refusals["simulate"] = refusal
-        solver.take(math.inf)
-    except _Solved as solved:
-        return solved.result
-    reasons = " ".join(f"For {method}, {refusal.reason}" for method, refusal in refusals.items())
-    raise type(refusals["simulate"])(f"no method has an answer to a precision of {precision:g}. {reasons}")
+def _loaded() -> int:
+    """It grows while a solver is used for the first time."""
+    return len(jit.compiled) + len(sys.modules)
 
 
 class _Solved(Exception):
@@ -128,37 +119,77 @@ class _Solved(Exception):
         self.result = result
 
 
-class _Turns:
-    """The tries of `solve`. Its time is only predicted to a factor of ten, so each try has a limit."""
+class _Race:
+    """Formulas are always first. A simulation soon knows its cost, and the solver gets that long before it goes on.
+
+    The solver's time is only predicted to a factor of ten, so each of its tries has a limit.
+    """
 
     def __init__(
-        self,
-        model: Model | LevyModel,
-        precision: float,
-        memory: int | None,
-        best: Incumbent,
-        refusals: dict[str, PollingError],
+        self, model: Model | LevyModel, precision: float, memory: int | None, demand: Demand, best: Incumbent
     ) -> None:
-        self._solve = functools.partial(_result_by, model, precision, 0, memory, "solve")
-        self._best, self._refusals = best, refusals
-        self._is_open, self._least = "solve" in scope.methods_for(model), 0.0
-        with contextlib.suppress(*REFUSALS):
-            if self._is_open:
-                self._least = predicted_time(with_customers(model), precision, memory_limit(memory))
+        self._model, self._precision, self._memory, self._demand, self._best = model, precision, memory, demand, best
+        self._refusals: dict[str, PollingError] = {}
+        self._with_means: list[Result] = []  # if all refuse the demand, the first of these is the answer
+        self._may_solve = "solve" in scope.methods_for(model)
 
-    def take(self, seconds: float) -> None:
-        """Raise `_Solved` if it succeeds in the time that the simulation would take."""
-        while self._is_open and seconds >= self._least:
-            limit, compiled = max(seconds, LEAST_TURN), len(jit.compiled)
+    def winner(self, seed: int) -> Result:
+        require_stable(self._model)
+        try:
+            if "analyze" in alternatives(self._model, None):
+                self._try("analyze")
+            self._give_turn(LEAST_RUN)
+            from ctmc_polling.simulation.simulate import simulated_beside
+
+            try:
+                return simulated_beside(self._give_turn, self._model, seed, self._precision, self._demand, self._best)
+            except REFUSALS as refusal:
+                self._refusals["simulate"] = refusal
+            self._give_turn(math.inf)
+        except _Solved as solved:
+            return solved.result
+        if self._with_means:
+            return self._with_means[0]
+        reasons = " ".join(f"For {method}, {refusal.reason}" for method, refusal in self._refusals.items())
+        raise type(self._refusals["simulate"])(
+            f"no method has an answer to a precision of {self._precision:g}. {reasons}"
+        )
+
+    def _try(self, method: str) -> None:
+        """Raise `_Solved` if the method has the means and all that is demanded."""
+        try:
+            (result := _result_by(self._model, self._precision, 0, self._memory, method)).summary()
+            if method == "solve" or result.error.estimate <= self._precision:
+                self._keep(result)
+                self._with_means[:] = self._with_means or [result]
+                self._demand.precision(result)
+                raise _Solved(result)
+        except REFUSALS as refusal:
+            self._refusals[method] = refusal.with_traceback(None)
+
+    def _keep(self, result: Result) -> None:
+        self._best.offer(result.method, result.error.estimate, functools.partial(cast, Result, result))
+
+    @functools.cached_property
+    def _least(self) -> float:
+        """The seconds from which the solver is worth a try."""
+        with contextlib.suppress(*REFUSALS):
+            seconds = predicted_time(with_customers(self._model), self._precision, memory_limit(self._memory))
+            return seconds * (QUANTILE_COST if self._demand.levels else 1)
+        return 0.0
+
+    def _give_turn(self, seconds: float) -> None:
+        """Let the solver try for the time that the simulation would take."""
+        while self._may_solve and seconds >= self._least:
+            limit, loaded = max(seconds, LEAST_TURN), _loaded()
             progress.info("trying solve")
             try:
                 with time_limit(limit):
-                    raise _Solved(self._solve())
-            except REFUSALS as refusal:
-                self._is_open, self._refusals["solve"] = False, refusal.with_traceback(None)
+                    self._try("solve")
+                self._may_solve = False
             except TimeLimitError as late:
-                if isinstance(so_far := late.best, Result):
-                    self._best.offer("solve", so_far.error.estimate, functools.partial(cast, Result, so_far))
-                if len(jit.compiled) == compiled:  # a first use must not choose otherwise than later ones
+                if isinstance(late.best, Result):
+                    self._keep(late.best)
+                if _loaded() == loaded:  # a first use must not choose otherwise than later ones
                     self._least = TURN_GROWTH * limit
             require_time()

@@ -20,7 +20,7 @@ MOST_DESCENTS = 12  # one for each combination of the choices, if they are that 
 TABLE_STARTS = 3  # descents among choices or tables, which have many local optima
 FIRST_STRIDE = 0.25  # of an axis
 MOST_SCREENED = 5000  # settings that may all be tried if few of them are stable
-ROUGH_DOUBT = 5e-3  # the share of its cost that a rough run through the intervals may have left
+ROUGH_DOUBT = 5e-3  # the share of its cost that a rough run through the intervals may have left, beside any noise
 MOST_DIAGONAL_AXES = 6  # the diagonal moves grow with the square of this
 
 
@@ -32,6 +32,7 @@ class DiscreteSearch:
         self._family = family = cache.family
         self._found: dict[SearchPoint, Evaluation] = {}
         self._refined: set[SearchPoint] = set()
+        self._confirmed: set[SearchPoint] = set()
         self._free = [i for i in range(len(family.axes)) if i not in family.intervals]
         self._numeric = [i for i in self._free if isinstance(family.axes[i], Numbers)]
         self._unordered = [i for i in self._free if i not in self._numeric]
@@ -53,11 +54,37 @@ class DiscreteSearch:
             self._descend(self._start(self._own, self._free), self._free)
             for shares in self._family.spread(TABLE_STARTS - 1) if self._unordered else ():
                 self._descend(self._start(self._setting(self._family.at(shares)), self._free), self._free)
-        best = self._settled(self._found)
-        if self._family.intervals and self._found[best].is_solved:
-            self._sharpen([best])
+        while True:
+            best = self._settled(self._found)
+            winner, *ties = self._tied_with(best) or [best]
+            if not self._confirm(winner):
+                return [self._found[setting] for setting in (winner, *ties)]
+            # To choose anew among the ties would be to pick by luck again.
+            trial = self._found[winner]
+            if trial.is_feasible and not any(other.beats(trial) for other in self._found.values()):
+                return [trial, *(self._found[setting] for setting in self._tied_with(winner) if setting != winner)]
+
+    def _tied_with(self, best: SearchPoint) -> list[SearchPoint]:
         ties = [setting for setting, trial in self._found.items() if trial.is_feasible and self._ties(setting, best)]
-        return [self._found[setting] for setting in sorted(ties, key=_plainness) or [best]]
+        return sorted(ties, key=_plainness)
+
+    def _confirm(self, setting: SearchPoint) -> bool:
+        """Run a simulated winner again with fresh random numbers. False if it needs none."""
+        cache, trial = self._cache, self._found[setting]
+        if setting in self._confirmed or not (trial.is_feasible and cache.is_unconfirmed(trial)):
+            return False
+        self._found[setting] = (
+            Section(cache, setting).confirmed(trial) if self._family.intervals else cache.afresh(trial.point)
+        )
+        self._confirmed.add(setting)
+        self._refined.add(setting)
+        return True
+
+    def _awaits_last_run(self, setting: SearchPoint) -> bool:
+        """Whether confirming it does all that sharpening it would."""
+        trial = self._found[setting]
+        is_direct = self._cache.is_line or not self._family.intervals
+        return is_direct and trial.is_feasible and self._cache.is_unconfirmed(trial)
 
     def _has_few_stable(self) -> bool:
         """Whether a sample shows few stable settings. They may lie along a ridge, which a descent does not follow."""
@@ -98,7 +125,8 @@ class DiscreteSearch:
             trial = Section(self._cache, setting).rough(starts, is_first)
             if trial.is_solved:
                 cost, breach = trial.cost, trial.breach
-                doubt = ROUGH_DOUBT * abs(cost.value) if math.isfinite(cost.value) else 0.0
+                share = max(ROUGH_DOUBT, trial.reached, trial.breach.error * trial.is_simulated)
+                doubt = share * abs(cost.value) if math.isfinite(cost.value) else 0.0
                 trial = trial._replace(
                     cost=Range(cost.value, cost.error + doubt),
                     breach=breach if trial.is_feasible else Range(breach.value, breach.error + ROUGH_DOUBT),
@@ -132,8 +160,10 @@ class DiscreteSearch:
         while True:
             best = self._best(settings)
             rivals = [setting for setting in settings if setting != best and self._ties(setting, best)]
-            # The best alone may become sharp enough to beat them all.
-            is_due = self._can_sharpen(best) and (not rivals or len(rivals) > 2)
+            if not rivals and self._awaits_last_run(best):
+                return best
+            # The best alone may become sharp enough to beat them all, unless noise has made it the best.
+            is_due = self._can_sharpen(best) and (not rivals or (len(rivals) > 2 and not self._cache.is_noisy))
             if not (open_ones := [best] if is_due else list(filter(self._can_sharpen, [best, *rivals]))):
                 return best
             self._sharpen(open_ones)

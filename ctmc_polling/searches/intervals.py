@@ -1,6 +1,7 @@
 """The best numbers in the intervals while all else stays, by SciPy's SLSQP or COBYQA."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Sequence
 
@@ -8,6 +9,7 @@ import numpy as np
 from scipy import optimize
 
 from ctmc_polling.runtime.settings import own_warnings
+from ctmc_polling.searches.boundaries import Line
 from ctmc_polling.searches.cache import HEAVY, EvaluationCache
 from ctmc_polling.searches.family import SCREENED, SearchPoint
 from ctmc_polling.searches.objective import Evaluation, breach_of
@@ -15,6 +17,7 @@ from ctmc_polling.searches.objective import Evaluation, breach_of
 # COBYQA's first and last trust radius, as shares of an interval.
 ROUGH_RADII = 0.15, 1e-2
 FINE_RADII = 0.02, 1e-5
+NOISY_SHRINKAGE = 4  # from the first radius to the last; common random numbers still tell such steps apart
 MOST_ROUNDS = 4  # a fine run that ends far from its start, or has gained much, is repeated
 SOLVES_PER_INTERVAL = 60  # in one run
 MOST_APPROACHES = 20  # steps of Brent's method towards a limit
@@ -40,24 +43,77 @@ class Section:
         """The best point by loose solves, from `starts`, and from a sample too if `is_first` or none is feasible."""
         shares = [self._shares(start) for start in starts]
         best = self._best_of(shares)
-        if is_first or not best.is_feasible:
+        if (is_first or not best.is_feasible) and not self._has_line_from(best):
             size = len(self._family.intervals)
             sample = self._family.spread(SAMPLES_PER_INTERVAL * size + 2)[:, list(self._family.intervals)]
-            best = self._best_of([*shares, *sample])
+            # A line needs just one feasible point, and the lightest cost least.
+            for x in sorted(sample, key=lambda x: self._family.utilisation(self._at(x))) if self._cache.is_line else ():
+                if self._has_line_from(best := self._best_of([x])):
+                    break
+            else:
+                best = self._best_of([*shares, *sample])
         if not best.is_solved:
             best = self._best_of([lightest := self._lightest(shares)], 1.0)
             if not best.is_solved:  # it may be an end at which nobody comes
                 best = self._best_of([lightest + (0.5 - lightest) / 10**power for power in range(1, 8)])
+        if self._has_line_from(best):
+            return self._along_line([self._cache.loose]) or best
         return self._improved(best, self._cache.loose, ROUGH_RADII) if best.is_solved else best
 
     def fine(self, start: Evaluation) -> Evaluation:
         """The best point near `start`, at the user's tolerance."""
+        if self._has_line_from(start) and (found := self._along_line(self._cache.tols)):
+            return found
         best = self._cache.tried([start.point], self._cache.tol)[0]
         for _ in range(MOST_ROUNDS if best.is_solved else 0):
             earlier, best = best, self._improved(best, self._cache.tol, FINE_RADII)
-            if np.abs(self._shares(best.point) - self._shares(earlier.point)).max() < FINE_RADII[0]:
+            is_near = np.abs(self._shares(best.point) - self._shares(earlier.point)).max() < FINE_RADII[0]
+            if is_near or (best.is_simulated and not best.beats(earlier)):
                 break
         return best
+
+    def confirmed(self, start: Evaluation) -> Evaluation:
+        """`start` by fresh random numbers or, if it then misses a limit, the next best point that does not."""
+        cache = self._cache
+        if self._has_line_from(start):
+            self._along_line(cache.tols[:-1])
+            if found := self._along_line([cache.tol], is_fresh=True):
+                return found
+        best = (
+            cache.afresh(start.point) if cache.is_unconfirmed(cache.trials[start.point]) else cache.trials[start.point]
+        )
+        while not best.is_feasible and (others := [each for each in self._trials() if each.is_feasible]):
+            best = min(others, key=lambda trial: trial.rank)
+            best = cache.afresh(best.point) if cache.is_unconfirmed(best) else best
+        return best
+
+    def _has_line_from(self, start: Evaluation) -> bool:
+        return start.is_feasible and self._cache.is_line and self._cache.is_noisy
+
+    def _along_line(self, tols: Sequence[float], is_fresh: bool = False) -> Evaluation | None:
+        """The cheapest point within the limits, to each of these tolerances in turn."""
+        cache, cost = self._cache, self._cache.objective.known_cost
+        rises = cost(self._at(np.ones(1))) > cost(self._at(np.zeros(1)))
+
+        def turned(place: float) -> float:
+            return 1 - place if rises else place
+
+        def at(place: float) -> SearchPoint:
+            return self._at(np.array([turned(place)]))
+
+        def run(tol: float, place: float) -> Evaluation:
+            return cache.afresh(at(place)) if is_fresh else cache.tried([at(place)], tol)[0]
+
+        def counts(tol: float, trial: Evaluation) -> bool:
+            return trial.tol <= tol and not (is_fresh and cache.is_unconfirmed(trial))
+
+        known = {turned(self._shares(trial.point)[0]): trial for trial in self._trials()}
+        line = Line(known, lambda place: cost(at(place)), lambda place: 1 - self._family.utilisation(at(place)))
+        found = [line.last_within(tol, functools.partial(run, tol), functools.partial(counts, tol)) for tol in tols]
+        return found[-1] if found else None
+
+    def _trials(self) -> list[Evaluation]:
+        return [trial for trial in self._cache.trials.values() if self._holds(trial.point)]
 
     def _shares(self, point: SearchPoint) -> np.ndarray:
         shares = np.array([axis.share(point[i]) for i, axis in self._family.intervals.items()])
@@ -103,7 +159,7 @@ class Section:
                 end = run.without_slopes(self._shares(run.best.point), radii)
         last = run.trial(end)
         # An optimiser ends on either side of a limit, or short of it.
-        tempting = [each for each in self._cache.trials.values() if run.is_tempting(each) and self._holds(each.point)]
+        tempting = list(filter(run.is_tempting, self._trials()))
         if run.best.is_feasible and tempting:
             inside = self._shares(run.best.point)
             outside = min((self._shares(each.point) for each in tempting), key=lambda x: np.abs(x - inside).sum())
@@ -145,11 +201,12 @@ class _BoundedProblem:
         return not trial.is_feasible and cost < self.best.cost.value
 
     def approach_limit(self, inside: np.ndarray, outside: np.ndarray) -> None:
-        """By Brent's method, until the slack is about the tolerance."""
+        """By Brent's method, until the slack is about the tolerance, or a simulation's error."""
 
         def excess(share: float) -> float:
             trial = self.trial(inside + share * (outside - inside) if share < 1 else outside)
-            return 0.0 if -self._tol <= trial.breach.high <= 0 else min(trial.breach.high, 1.0) + self._tol / 2
+            slack = max(self._tol, trial.breach.error * trial.is_simulated)
+            return 0.0 if -slack <= trial.breach.high <= 0 else min(trial.breach.high, 1.0) + slack / 2
 
         if excess(0) < 0 < excess(1):
             optimize.brentq(excess, 0, 1, xtol=1e-12, maxiter=MOST_APPROACHES, disp=False)
@@ -174,6 +231,9 @@ class _BoundedProblem:
 
     def without_slopes(self, start: np.ndarray, radii: tuple[float, float]) -> np.ndarray:
         first, last = radii
+        if self.best.is_simulated:  # beside an optimum, a step that is shorter than the root of the noise shows nothing
+            blur = min(math.sqrt(max(self._noise, self.best.breach.error)), ROUGH_RADII[0])
+            first, last = max(first, blur), max(last, blur / NOISY_SHRINKAGE)
         last = min(max(last, self._noise / 10), first / 2)
         return optimize.minimize(
             self._cost,

@@ -50,10 +50,16 @@ class Evaluation(NamedTuple):
     breach: Range
     figures: Mapping[str, Range] = {}
     slopes: np.ndarray | None = None  # of the figures, by the shares of the intervals
+    seed: int | None = None  # if it was simulated
+    reached: float = 0.0  # the precision of that run
 
     @property
     def is_solved(self) -> bool:
         return self.status == OK
+
+    @property
+    def is_simulated(self) -> bool:
+        return self.seed is not None
 
     @property
     def is_feasible(self) -> bool:
@@ -103,7 +109,7 @@ class Objective:
         self.parameters = {name: figure for name, figure in found.items() if not isinstance(figure, Column)}
         self.names = [*self.columns, *self.parameters]
 
-    def trial(self, point: SearchPoint, tol: float, row: Row[Findings]) -> Evaluation:
+    def trial(self, point: SearchPoint, tol: float, row: Row[Findings], seed: int) -> Evaluation:
         """The cost and the worst breach of a limit, from what a worker has found."""
         if row.status != OK:
             return self.unsolved(point, tol, row.status)
@@ -119,7 +125,8 @@ class Objective:
             for end in ("low", "high")
         )
         breach = Range((low + high) / 2, (high - low) / 2)
-        return Evaluation(point, OK, tol, found[-1] if self.function else cost, breach, figures)
+        trial = Evaluation(point, OK, tol, found[-1] if self.function else cost, breach, figures)
+        return trial._replace(seed=seed, reached=row.found.reached) if row.method == "simulate" else trial
 
     def known_cost(self, point: SearchPoint) -> float:
         """Without a solve; infinite if it needs one."""
@@ -155,7 +162,9 @@ class Objective:
                 if quantile and not 0 < float(quantile[1]) < 100:
                     raise ModelError("a percentile lies between 0 and 100, as in wait_p99.9.")
                 level = float(f"{quantile[1]}e-2") if quantile else None
-                return Column(model.row_names[model.row(queue)], column, level)
+                return Column(
+                    model.row_names[model.row(queue)], column, level, self.weights.get(name, 0.0), self.limits.get(name)
+                )
         try:
             axis = [setting.target for setting in family.settings].index(setting_of(model, name).target)
         except ValueError:

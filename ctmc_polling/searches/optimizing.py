@@ -9,7 +9,7 @@ from ctmc_polling import errors
 from ctmc_polling.errors import InfeasibleError, ModelError, TimeLimitError
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.system import Model
-from ctmc_polling.results.estimate import with_error
+from ctmc_polling.results.estimate import Kind, with_error
 from ctmc_polling.results.history import History
 from ctmc_polling.results.result import Result
 from ctmc_polling.results.status import Status
@@ -53,7 +53,9 @@ class Optimum:
         family, first = cache.family, best[0]
         self.values, *self.ties = (family.values(trial.point) for trial in best)
         self.model = family.model_at(first.point)
-        self.cost = with_error(*first.cost, "confidence" if cache.probe.method == "simulate" else "estimate")
+        self._kind: Kind = "confidence" if first.is_simulated else "estimate"
+        self._is_unconfirmed = cache.is_unconfirmed(first)
+        self.cost = with_error(*first.cost, self._kind)
         self.optimality = optimality
         self.history = history_of(cache)
         self._labels = family.labels(first.point)
@@ -61,7 +63,8 @@ class Optimum:
         self._words = family.in_words(first.point)
         self._unjudged = _unjudged(cache)
         self._utilisation = family.utilisation(first.point)
-        self._solve = functools.partial(cache.probe._replace(function=None).result, self.model, memory)
+        seed = cache.probe.seed if first.seed is None else first.seed
+        self._solve = functools.partial(cache.probe._replace(function=None, seed=seed).result, self.model, memory)
 
     @functools.cached_property
     def result(self) -> Result:
@@ -87,9 +90,11 @@ class Optimum:
             "interrupted": f"the best of the {count:,} points before the search was interrupted",
         }[self.optimality]
         lines = [self._words, f"cost {repr(self.cost) if self.cost.error else f'{self.cost:.7g}'}: {verdict}"]
-        lines += [f"{name} {with_error(*figure)!r}" for name, figure in self._figures.items()]
+        lines += [f"{name} {with_error(*figure, self._kind)!r}" for name, figure in self._figures.items()]
         if self._utilisation > NEAR_CRITICAL:
             lines.append(f"it lies within {1 - self._utilisation:.1g} of the critical load")
+        if self._is_unconfirmed:
+            lines.append("these figures are from the run that picked the point, so luck may have flattered them")
         if self.ties:
             lines.append(f"{len(self.ties):,} more within the errors of this cost: see .ties")
         if self._unjudged:
@@ -114,6 +119,7 @@ def optimize(
 
     Points are solved loosely, and to `tol` only where that could change the choice. An unstable point is infeasible.
     Of points whose costs lie within each other's errors it takes the simplest. After Ctrl-C it gives the best so far.
+    A simulated winner is run again with fresh random numbers, which give its figures and must meet the limits too.
 
     Parameters
     ----------
@@ -216,7 +222,7 @@ def history_of(cache: EvaluationCache) -> History:
         cache.family.names,
         [*objective.columns, "cost"],
         rows,
-        cache.probe.method == "simulate",
+        cache.is_noisy,
     )
 
 

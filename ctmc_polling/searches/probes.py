@@ -1,7 +1,8 @@
 """What a worker finds out about one point of a search."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from ctmc_polling.results.result import Result
 from ctmc_polling.results.status import Status
 from ctmc_polling.runtime.deadline import time_limit
 from ctmc_polling.searches.costs import cost_with_error
+from ctmc_polling.simulation.demands import Demand, Figure, relative
 from ctmc_polling.sweeps.points import Row, result_of
 
 DIFFERENTIABLE = ("mean_length", "mean_wait")
@@ -25,6 +27,8 @@ class Column(NamedTuple):
     queue: str
     name: str
     level: float | None = None
+    weight: float = 0.0  # in the cost
+    limit: float | None = None
 
 
 class CostError(Exception):
@@ -32,8 +36,9 @@ class CostError(Exception):
 
 
 class Findings(NamedTuple):
-    figures: Sequence[tuple[float, float]] = ()  # the value and the error of each column, then of the user's function
+    figures: Sequence[Figure] = ()  # the value and the error of each column, then of the user's function
     slopes: np.ndarray | None = None  # [column, parameter]
+    reached: float = 0.0  # the precision of a simulation, which may be finer than it was asked for
 
 
 class Probe(NamedTuple):
@@ -46,31 +51,28 @@ class Probe(NamedTuple):
     function: Callable[[Result], object] | None
     by: tuple[str, ...] = ()
     max_time: float = math.inf  # so that no worker goes on for long after its search
+    is_brief: bool = False
+    threads: int | None = None
 
     def refused(self, status: Status) -> list[Row[Findings]]:
         return [Row(Findings(), status)]
 
     def result(self, model: Model | LevyModel, memory: int | None) -> Result:
-        return result_of(model, self.method, self.tol, None, memory, self.seed)
+        return self._result(model, memory, self._demand())
 
     def outcome(self, model: Model | LevyModel, memory: int) -> list[Row[Findings]]:
         with time_limit(self.max_time):
-            return [Row(self._findings(model, memory))]
+            result = self._result(model, memory, demand := self._demand())
+            figures = demand.of(result)
+            reached = max(result.error.estimate, demand.precision(result))
+            return [Row(Findings(figures, self._slopes(result) if self.by else None, reached), method=result.method)]
 
-    def _findings(self, model: Model | LevyModel, memory: int) -> Findings:
-        result = self.result(model, memory)
-        rows = result.summary().rows if any(column.level is None for column in self.columns) else []
-        figures = [_figure(result, rows, column) for column in self.columns]
-        if self.function is not None:
-            try:
-                figures.append(cost_with_error(self.function, result))
-            except ModelError as error:
-                raise CostError(str(error)) from None
-            if math.isnan(figures[-1][0]):
-                raise UnsupportedError("the function in minimize gives NaN at this point.")
-        if any(math.isnan(value) for value, _ in figures):
-            raise UnsupportedError("a figure does not exist at this point, as the wait of a queue that nobody joins.")
-        return Findings(figures, self._slopes(result) if self.by else None)
+    def _result(self, model: Model | LevyModel, memory: int | None, demand: Demand) -> Result:
+        return result_of(model, self.method, self.tol, None, memory, self.seed, demand)
+
+    def _demand(self) -> "_Figures":
+        levels = tuple(column.level for column in self.columns if column.level is not None)
+        return _Figures(self.columns, self.function, levels=levels, is_brief=self.is_brief, threads=self.threads)
 
     def _slopes(self, result: Result) -> np.ndarray | None:
         """A row for each column. Only a sparse chain has them for less than the solves that they would spare."""
@@ -87,11 +89,50 @@ class Probe(NamedTuple):
         found = {(row["parameter"], row["queue"]): row for row in table.rows}
         if not all((by, column.queue) in found for by in self.by for column in self.columns):  # as for a class
             return None
-        slopes = np.array([[found[by, queue][f"d_{name}"] for by in self.by] for queue, name, _ in self.columns])
+        slopes = np.array([[found[by, queue][f"d_{name}"] for by in self.by] for queue, name, *_ in self.columns])
         return slopes if np.isfinite(slopes).all() else None
 
 
-def _figure(result: Result, rows: Sequence[Mapping[str, float]], column: Column) -> tuple[float, float]:
+@dataclass
+class _Figures(Demand):
+    """The columns, and then the user's function. Those of the last result are kept, since they may take seconds."""
+
+    columns: tuple[Column, ...]
+    function: Callable[[Result], object] | None
+    _last: tuple[Result, list[Figure]] | None = None
+
+    def of(self, result: Result) -> list[Figure]:
+        if self._last is None or self._last[0] is not result:
+            self._last = result, self._found(result)
+        return self._last[1]
+
+    def _found(self, result: Result) -> list[Figure]:
+        rows = result.summary().rows if any(column.level is None for column in self.columns) else []
+        figures = [_figure(result, rows, column) for column in self.columns]
+        if self.function is not None:
+            try:
+                figures.append(cost_with_error(self.function, result))
+            except ModelError as error:
+                raise CostError(str(error)) from None
+            if math.isnan(figures[-1][0]):
+                raise UnsupportedError("the function in minimize gives NaN at this point.")
+        if any(math.isnan(value) for value, _ in figures):
+            raise UnsupportedError("a figure does not exist at this point, as the wait of a queue that nobody joins.")
+        return figures
+
+    def _relative_errors(self, result: Result) -> Iterable[float]:
+        """A figure needs no digits that its limit, or the rest of the cost, makes moot."""
+        figures = self.of(result)
+        weights = [abs(column.weight) for column in self.columns] + [1.0] * (self.function is not None)
+        terms = [(w * error, w * abs(value)) for w, (value, error) in zip(weights, figures, strict=True) if w]
+        if math.isfinite(size := sum(value for _, value in terms)):
+            yield relative(sum(error for error, _ in terms), size)
+        for column, (value, error) in zip(self.columns, figures, strict=False):
+            if column.limit is not None and math.isfinite(value):
+                yield relative(error, max(abs(value), abs(column.limit)))
+
+
+def _figure(result: Result, rows: Sequence[Mapping[str, float]], column: Column) -> Figure:
     if column.level is not None:
         return result.waiting_time(column.queue).icdf(column.level, error=True)
     row = rows[result.model.row(column.queue)]

@@ -1,5 +1,6 @@
 """How much longer than a stage a run must be, for its rare events and for a precision."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from ctmc_polling.simulation.estimates.intervals import Spread
 STEP, LONGEST = 1.25, 1e40  # of the search for a length, as factors
 RESERVE = 1.5  # a run is this much longer than predicted, so that it seldom has to be repeated
 HOPEFUL = 0.5  # the fluid picture may overstate an event, so only this share of its noise is planned for
+MOST_SAMPLES = 2**22  # that a quantile asks for, since they must be sorted
 
 
 class Mean(NamedTuple):
@@ -69,6 +71,17 @@ def without_controls(means: list[Mean], precision: float) -> float:
     with np.errstate(invalid="ignore", divide="ignore"):
         shares = np.hstack([(each.spread.error**2 + each.spread.removed) / each.spread.value**2 for each in means])
     return RESERVE * float(shares[np.isfinite(shares)].max(initial=0)) * (2 / precision) ** 2
+
+
+def for_noise(reached: float, precision: float) -> float:
+    """The length at which an error that is all noise will be down to `precision`."""
+    return RESERVE * (reached / precision) ** 2
+
+
+def samples_for(levels: tuple[float, ...], error: float) -> int:
+    """So many that their being few makes at most half of this relative error, in a quantile of an exponential law."""
+    tails = [min(1 - level, 0.5) for level in levels]
+    return int(min(max((16 / (tail * (error * math.log(tail)) ** 2) for tail in tails), default=0), MOST_SAMPLES))
 
 
 def _noise(spread: Spread) -> tuple[np.ndarray, np.ndarray]:

@@ -3,12 +3,12 @@
 import copy
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from time import perf_counter
 
 import numpy as np
 
-from ctmc_polling.errors import ConvergenceError, ModelError, TooLargeError, UnstableError
+from ctmc_polling.errors import REFUSALS, ConvergenceError, ModelError, TooLargeError, UnstableError
 from ctmc_polling.model import scope
 from ctmc_polling.model.advice import referring
 from ctmc_polling.model.levy.system import LevyModel
@@ -17,6 +17,7 @@ from ctmc_polling.runtime import cores, validation
 from ctmc_polling.runtime.deadline import Incumbent, seconds_left, time_limit
 from ctmc_polling.runtime.status import progress_shown, progress_within
 from ctmc_polling.simulation import mixing, records, run_length
+from ctmc_polling.simulation.demands import TAIL_FACTOR, Demand, WaitQuantiles, checked_levels
 from ctmc_polling.simulation.estimates.rare_events import RareEvents, events_of
 from ctmc_polling.simulation.pace import owners_of, pace_of, tails_of
 from ctmc_polling.simulation.pilots import Pilots
@@ -27,7 +28,9 @@ from ctmc_polling.simulation.symmetry import first_alike
 DEFAULT_PRECISION = 0.02
 SAMPLES, MAX_STEPS = 2**18, 1e10
 LEAST_ARRIVALS = 200_000  # about fills the default samples
+BRIEF_ARRIVALS = 25_000  # for a run that only guides a search; a shorter one would save less than its set-up costs
 # Controls help a tail less than a mean. So by default a run is as long as it would be without them, up to here.
+# A tail that is asked for gets as many at the default precision, and more by the square of a finer one.
 TAIL_ARRIVALS = 4_000_000
 HEAVY_TAIL_ARRIVALS = 20_000_000  # such means converge too slowly for a precision, so they get some seconds
 STEPS_PER_ARRIVAL, HEAVY_STEPS_PER_ARRIVAL = 100, 10  # the most that those two pay for, if the server circles idly
@@ -42,7 +45,7 @@ FEW_CUSTOMERS = 500  # to a queue with fewer, any service is a rare event: it ge
 PILOT_SHARE, PILOT_WARM_UPS = 0.01, 64
 LIMIT_SHARE = 0.6  # of the seconds left, for a stage that must end in time; it also samples, which a warm-up does not
 MOST_STEPS_PER_SECOND = 2e8  # on one core, and some times what any machine does
-USUAL_STEPS_PER_SECOND = 2e7  # on one core
+USUAL_STEPS_PER_SECOND = 1e7  # on one core, with the controls
 
 
 def simulate(
@@ -57,6 +60,7 @@ def simulate(
     threads: int | None = None,
     max_time: float | None = None,
     controls: bool = True,
+    quantiles: Sequence[float] | float = (),
 ) -> Simulation:
     """Estimate a model's laws by simulation, with 95% intervals.
 
@@ -82,6 +86,8 @@ def simulate(
         In seconds. A run that ends within it gives the same figures as without it.
     controls : bool
         Whether to take noise out by control variates.
+    quantiles : list of float
+        Levels such as 0.99. The run goes on until these quantiles of every wait are within four times the precision.
 
     Returns
     -------
@@ -119,24 +125,54 @@ def simulate(
     steps = validation.positive("max_steps", max_steps)
     count = None if customers is None else validation.whole("customers", customers, 1, 10**15)
     time = None if time is None else validation.positive("time", time)
+    demand = WaitQuantiles(levels=checked_levels(model, quantiles))
+    with time_limit(max_time):
+        return _simulated(model, plan, steps, precision, demand, count, time)
+
+
+def simulated(model: Model | LevyModel, seed: int, precision: float | None, demand: Demand) -> Simulation:
+    """`simulate`, for arguments that have been checked."""
+    return _simulated(model, Plan(seed, [], SAMPLES, demand.threads), MAX_STEPS, precision, demand)
+
+
+def simulated_beside(
+    rival: Callable[[float], None],
+    model: Model | LevyModel,
+    seed: int,
+    precision: float,
+    demand: Demand,
+    best: Incumbent,
+) -> Simulation:
+    """Before each stage, the `rival` is told the nominal seconds that the run still needs at least, and may end it."""
+    plan = _with_samples(Plan(seed, [], SAMPLES, demand.threads), precision, demand)
+    with progress_within(best.stage):
+        return Run(model, plan, MAX_STEPS, best, rival).to_precision(precision, demand)
+
+
+def _simulated(
+    model: Model | LevyModel,
+    plan: Plan,
+    steps: float,
+    precision: float | None,
+    demand: Demand,
+    count: int | None = None,
+    time: float | None = None,
+) -> Simulation:
     is_heavy = precision is None and any(tail.is_heavy for tail in tails_of(model)[0])
-    best = Incumbent(None if count or time or is_heavy else precision or DEFAULT_PRECISION)
-    with time_limit(max_time), best.kept(), referring(model, "simulate"), progress_shown(), progress_within(best.stage):
-        run = Run(model, plan, steps, best)
+    aim = precision or DEFAULT_PRECISION
+    best = Incumbent(None if count or time or is_heavy else aim)
+    with best.kept(), referring(model, "simulate"), progress_shown(), progress_within(best.stage):
+        run = Run(model, _with_samples(plan, aim, demand), steps, best)
         if count or time:
             return run.for_time(time or (count or 0) / run.pace.arrivals)
         if is_heavy:
             rate = max(run.pace.arrivals, run.pace.steps / HEAVY_STEPS_PER_ARRIVAL)
             return run.for_time(HEAVY_TAIL_ARRIVALS / rate, may_lengthen=True)
-        return run.to_precision(precision) if precision else run.to_precision(DEFAULT_PRECISION, TAIL_ARRIVALS)
+        return run.to_precision(aim, demand, 0 if precision else TAIL_ARRIVALS)
 
 
-def simulated_beside(
-    rival: Callable[[float], None], model: Model | LevyModel, seed: int, precision: float, best: Incumbent
-) -> Simulation:
-    """Before each stage, the `rival` is told the nominal seconds that the run is known to need, and may end it."""
-    with progress_within(best.stage):
-        return Run(model, Plan(seed, [], SAMPLES, None), MAX_STEPS, best, rival).to_precision(precision)
+def _with_samples(plan: Plan, precision: float, demand: Demand) -> Plan:
+    return plan._replace(samples=max(plan.samples, run_length.samples_for(demand.levels, TAIL_FACTOR * precision)))
 
 
 class Run:
@@ -180,14 +216,19 @@ class Run:
             self._stage(WARM_UP_SHARE * needed, [], "warming up")
         return self._measure(needed, True)
 
-    def to_precision(self, precision: float, for_tails: int = 0) -> Simulation:
-        """Up to `for_tails` arrivals, the run is as long as it would be without controls."""
+    def to_precision(self, precision: float, demand: Demand, for_tails: int = 0) -> Simulation:
+        """Up to `for_tails` arrivals, the run is as long as it would be without controls.
+
+        A loss that is never seen, or a quantile at a step of its law, gets no sharper. So what a run spends on the
+        `demand` has a bound, at which its figures keep their wider intervals.
+        """
         rate = max(self.pace.arrivals, self.pace.steps / STEPS_PER_ARRIVAL)
-        least = LEAST_ARRIVALS / rate
+        least = (BRIEF_ARRIVALS if demand.is_brief else LEAST_ARRIVALS) / rate
         # A mean that rests on n long visits has a relative half-width of about 1/√n or more.
         cycles = max(precision**-2, FEWEST_CYCLES)
         result, least = self._warm_up(least / mixing.GROWTH, least, math.inf, 2 * precision, cycles)
         least = max(least, min(result.time * run_length.without_controls(result.means, precision), for_tails / rate))
+        longest = 0.0
         while True:
             need = run_length.to_reach(result.means, precision)
             needed = result.time * (need.factor if math.isfinite(result.widest) else max(need.factor, MOST_GROWTH))
@@ -195,8 +236,14 @@ class Run:
             is_final = needed <= max(FINAL_GROWTH * result.time, least)
             time = needed if is_final else min(needed / FINAL_GROWTH, MOST_GROWTH * result.time)
             result = self._measure(max(time, 2 * result.time, least), is_final)
-            if result.widest <= precision:
+            if result.widest > precision:
+                continue
+            for_demand = TAIL_ARRIVALS * (DEFAULT_PRECISION / precision) ** 2 / rate
+            longest = min(longest or max(for_demand, FINAL_GROWTH * result.time), self._affordable() / 2)
+            if 2 * result.time > longest or (reached := _reached(demand, result)) <= precision:
                 return result
+            growth = run_length.for_noise(reached, precision) if math.isfinite(reached) else FINAL_GROWTH
+            least = min(min(growth, MOST_GROWTH) * result.time, longest)
 
     def _warm_up(
         self, first: float, least: float, longest: float, missed_share: float, cycles: float
@@ -303,10 +350,17 @@ class Run:
         self._speed = time / (perf_counter() - begun)
         return stage
 
-    def _afford(self, time: float, what: str) -> None:
-        so_far = self._replications.steps
+    @property
+    def _steps_per_time(self) -> float:
         done = sum(span for span, _ in self._plan.stages) * REPLICATIONS
-        steps = so_far + time * (so_far / done if done else self.pace.steps)
+        return self._replications.steps / done if done else self.pace.steps
+
+    def _affordable(self) -> float:
+        return (self._max_steps - self._replications.steps) / max(self._steps_per_time, 1e-300)
+
+    def _afford(self, time: float, what: str) -> None:
+        more = time * self._steps_per_time
+        steps = self._replications.steps + more
         if steps > self._max_steps:
             raise TooLargeError(
                 f"{what} needs {steps:.1e} steps of the simulator or more, which is more than max_steps = "
@@ -314,7 +368,15 @@ class Run:
                 "Raise max_steps, or ask for a shorter run.",
                 refers=True,
             )
-        self._rival(steps / USUAL_STEPS_PER_SECOND / cores())
+        self._rival(more / USUAL_STEPS_PER_SECOND / (self._plan.threads or cores()))
+
+
+def _reached(demand: Demand, result: Simulation) -> float:
+    """No run is lengthened for a figure that it refuses. The caller hears of that when it asks."""
+    try:
+        return demand.precision(result)
+    except REFUSALS:
+        return 0.0
 
 
 def _shortest_run(warm: Simulation, least: float, is_busy: np.ndarray) -> float:

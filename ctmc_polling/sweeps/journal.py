@@ -45,7 +45,8 @@ class Journal:
         del asked["max_time"]  # a rerun may give more of it to the points that are left
         self._digest = hashlib.sha256(json.dumps([grid.description(), asked], sort_keys=True, default=repr).encode())
         self._question = question
-        self._header = self._header_with(self._figures)
+        self._notes = ["method"] * question.names_method
+        self._header = self._header_with([*self._figures, *self._notes])
 
     def finished(self) -> dict[int, Outcome]:
         """The points that the file holds whole."""
@@ -55,10 +56,10 @@ class Journal:
             header, *rows = [row for row in csv.reader(io.StringIO(text, newline="")) if row] or [[]]
         except csv.Error:
             raise self._foreign("it is no CSV file") from None
-        figures = self._figures
-        if header == list(map(csv_cell, self._header_with(self._question.printed))):
-            figures = self._question.printed
-        elif header not in ([], list(map(csv_cell, self._header))):
+        # Earlier releases wrote fewer columns.
+        layouts = [*self._figures, *self._notes], self._figures, self._question.printed
+        columns = next((each for each in layouts if header == list(map(csv_cell, self._header_with(each)))), None)
+        if header and columns is None:
             raise self._foreign("its columns differ from those that `output` writes")
         if rows and (len(rows[-1]) < len(header) or len(rows[-1][-1]) < CHECK_LENGTH):
             rows.pop()  # the run was killed while writing it
@@ -67,9 +68,11 @@ class Journal:
             if row[-1] != self._check(row[:-1]):
                 raise self._foreign(f"row {number} is from another model, grid or setting, or was edited")
             name, *cells, status, point, _ = row[len(self._grid.labels) :]
-            values = {key: float(cell) if cell else math.nan for key, cell in zip(figures, cells, strict=True)}
+            texts = dict(zip(columns or (), cells, strict=True))
+            method = texts.pop("method", "")
+            values = {key: float(cell) if cell else math.nan for key, cell in texts.items()}
             kind, _, reason = status.partition(": ")
-            found.setdefault(int(point), {})[name] = Row(self._with_errors(values), Status(kind, reason))
+            found.setdefault(int(point), {})[name] = Row(self._with_errors(values), Status(kind, reason), method)
         return {point: list(rows.values()) for point, rows in found.items() if len(rows) == len(self._grid.row_names)}
 
     def rewrite(self, outcomes: Mapping[int, Outcome]) -> None:
@@ -96,7 +99,8 @@ class Journal:
     def _rows(self, point: int, outcome: Outcome) -> Iterator[list[Cell]]:
         labels = self._grid.labels_at(point).values()
         for name, queue in zip(self._grid.row_names, outcome, strict=True):
-            row = [*labels, name, *(float(queue.found[key]) for key in self._figures), str(queue.status), point]
+            figures = (float(queue.found[key]) for key in self._figures)
+            row = [*labels, name, *figures, *[queue.method] * len(self._notes), str(queue.status), point]
             yield [*row, self._check(list(map(csv_cell, row)))]
 
     def _check(self, cells: list[str]) -> str:

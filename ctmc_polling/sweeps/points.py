@@ -1,5 +1,6 @@
 """The figures of one point of a sweep. This is what a worker runs."""
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, Protocol, TypeVar
@@ -19,6 +20,7 @@ from ctmc_polling.runtime import cores, memory_budget, on_one_core, usable_memor
 from ctmc_polling.runtime.deadline import time_limit
 from ctmc_polling.runtime.settings import one_blas_thread
 from ctmc_polling.runtime.status import progress_unshown
+from ctmc_polling.simulation.demands import Demand, WaitQuantiles
 from ctmc_polling.solving import solve
 
 _OUT_OF_MEMORY = Status.of(TooLargeError("the machine ran out of memory."))
@@ -35,6 +37,7 @@ class Row(Generic[Found]):
 
     found: Found
     status: Status = OK
+    method: str = ""  # that gave the figures, if any did
 
     @property
     def lacked_memory(self) -> bool:
@@ -71,17 +74,25 @@ class SweepTask(NamedTuple):
     def printed(self) -> list[str]:
         return [*self.means, *(quantile_name(p) + end for p in self.quantiles for end in ("", "_error")), "error"]
 
+    @property
+    def names_method(self) -> bool:
+        """Whether the rows say which method gave them."""
+        return self.method == "auto"
+
     def refused(self, status: Status) -> Outcome:
         return [Row(dict.fromkeys(self.figures, math.nan), status) for _ in self.names]
 
     def outcome(self, model: Model | LevyModel, memory: int) -> Outcome:
         outcome = self.refused(OK)
         result = None
+        waits = WaitQuantiles(
+            functools.partial(wait_quantile, tol=tol_for(self.method, self.tol)), levels=self.quantiles
+        )
         try:
             with time_limit(self.max_time):
-                result = result_of(model, self.method, self.tol, self.truncation, memory)
+                result = result_of(model, self.method, self.tol, self.truncation, memory, demand=waits)
                 self._add_means(outcome, result)
-                self._add_quantiles(outcome, result)
+                self._add_quantiles(outcome, result, waits)
         except TimeLimitError as late:
             outcome = self.refused(Status.of(late))
             if isinstance(best := result or late.best, Result):
@@ -93,16 +104,15 @@ class SweepTask(NamedTuple):
             row = outcome[self.names.index(found["name"])]
             row.found |= {name + end: found.get(name + end, 0.0) for name in self.means for end in ("", "_error")}
             row.found["error"] = result.error.estimate
+            row.method = result.method
 
-    def _add_quantiles(self, outcome: Outcome, result: Result) -> None:
+    def _add_quantiles(self, outcome: Outcome, result: Result, waits: WaitQuantiles) -> None:
         for queue in fed_rows(result.model) if self.quantiles else ():
             row = outcome[self.names.index(queue)]
             try:
                 for p in self.quantiles:
                     name = quantile_name(p)
-                    row.found[name], row.found[f"{name}_error"] = wait_quantile(
-                        result, queue, p, tol_for(self.method, self.tol)
-                    )
+                    row.found[name], row.found[f"{name}_error"] = waits.of(result, queue, p)
             except PollingError as error:
                 row.status = Status.of(error)
             except MemoryError:
@@ -158,13 +168,14 @@ def result_of(
     truncation: Truncation | None,
     memory: int | None,
     seed: int = 0,
+    demand: Demand | None = None,
 ) -> Result:
     if method == "auto":
-        return evaluated(model, tol_for(method, tol), seed, memory)
+        return evaluated(model, tol_for(method, tol), seed, memory, demand or Demand())
     if method == "simulate":
-        from ctmc_polling.simulation.simulate import simulate
+        from ctmc_polling.simulation.simulate import simulated
 
-        return simulate(model, seed, precision=tol)
+        return simulated(model, seed, None if tol is None else validation.precision(tol), demand or Demand())
     if method == "analyze":
         from ctmc_polling.transforms.entry import analyze
 

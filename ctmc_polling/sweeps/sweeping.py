@@ -1,14 +1,12 @@
 """`sweep`: one model over a grid of parameters."""
 
 import contextlib
-import itertools
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 
 from ctmc_polling.approximation.region import Region, Truncation
 from ctmc_polling.errors import ModelError, PollingError, TimeLimitError
 from ctmc_polling.model.levy.system import LevyModel
-from ctmc_polling.model.part import plain
 from ctmc_polling.model.scope import require_customers
 from ctmc_polling.model.system import Model
 from ctmc_polling.results.status import Status
@@ -17,6 +15,7 @@ from ctmc_polling.runtime import memory_limit, progress, validation
 from ctmc_polling.runtime.deadline import checked_seconds
 from ctmc_polling.runtime.files import FilePath
 from ctmc_polling.runtime.status import progress_shown, progress_within
+from ctmc_polling.simulation.demands import checked_levels
 from ctmc_polling.solving import predicted_time
 from ctmc_polling.sweeps.clusters import executor_of
 from ctmc_polling.sweeps.grids import ParameterGrid
@@ -54,7 +53,7 @@ def sweep(
     executor : concurrent.futures.Executor or distributed.Client, optional
         Where the points run.
     quantiles : list of float
-        Levels such as 0.99, for columns with those quantiles of the waits.
+        Levels such as 0.99, for columns with those quantiles of the waits. A simulation is lengthened for them.
     output : str or path, optional
         A CSV file that keeps each point as it finishes, and from which a second call goes on.
     method : {"solve", "analyze", "simulate", "auto"}, optional
@@ -147,18 +146,11 @@ def _question(
 ) -> SweepTask:
     model = grid.model
     method = method_for(model, method)
-    asked = plain(quantiles)
-    given = (
-        list(itertools.islice(asked, 101)) if isinstance(asked, Iterable) and not isinstance(asked, str) else [asked]
-    )
-    given = [] if quantiles is None or not given else validation.items("quantiles", given, 100)
-    levels = tuple(dict.fromkeys(validation.real("a quantile", p) for p in given))
-    if not all(0 < p < 1 for p in levels):
-        raise ModelError(f"quantiles must lie between 0 and 1, such as 0.99, not {validation.shown(given)}.")
+    levels = checked_levels(model, quantiles)
     if truncation is not None and method != "solve":
         raise ModelError(f"only the method 'solve' has a truncation, not {method!r}.")
     if isinstance(model, LevyModel):
-        if levels or method == "solve":
+        if method == "solve":
             raise ModelError(
                 "a Lévy model has no chain and no waiting times. Sweep its work by 'analyze' or 'simulate'."
             )
@@ -177,9 +169,16 @@ def _question(
 
 def _table(grid: ParameterGrid, question: SweepTask, outcomes: Mapping[int, Outcome]) -> SweepTable:
     rows = [
-        grid.labels_at(point) | {"queue": name} | row.found | {"status": row.status}
+        grid.labels_at(point)
+        | {"queue": name}
+        | row.found
+        | ({"method": row.method} if question.names_method else {})
+        | {"status": row.status}
         for point in range(grid.size)
         for name, row in zip(grid.row_names, outcomes[point], strict=True)
     ]
     headline = quantile_name(question.quantiles[-1]) if question.quantiles else question.means[:2][-1]
-    return SweepTable(grid.labels, grid.row_names, question.printed, headline, rows, question.method == "simulate")
+    is_simulated = any(row.method == "simulate" for outcome in outcomes.values() for row in outcome)
+    return SweepTable(
+        grid.labels, grid.row_names, question.printed, headline, rows, is_simulated or question.method == "simulate"
+    )
