@@ -82,8 +82,8 @@ def _sharing(result: Result) -> dict[str, str]:
 def checked_levels(model: Model | LevyModel, quantiles: object) -> tuple[float, ...]:
     """From one level, some, or None."""
     asked = plain(quantiles)
-    is_list = isinstance(asked, Iterable) and not isinstance(asked, str)
-    given = list(itertools.islice(asked, MOST_LEVELS + 1)) if is_list else [asked]
+    entries = asked if isinstance(asked, Iterable) and not isinstance(asked, str) else [asked]
+    given = list(itertools.islice(entries, MOST_LEVELS + 1))
     given = [] if quantiles is None or not given else validation.items("quantiles", given, MOST_LEVELS)
     levels = tuple(dict.fromkeys(validation.real("a quantile", p) for p in given))
     if not all(0 < p < 1 for p in levels):

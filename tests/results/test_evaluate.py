@@ -1,12 +1,16 @@
 """`evaluate` and method="auto": the choice of a method, and the questions that the chosen one refuses."""
 
+import csv
+import json
 import pickle
 
 import pytest
 
 import ctmc_polling as cp
 from ctmc_polling import evaluating
+from ctmc_polling.cli import main
 from ctmc_polling.runtime import checkpoint
+from ctmc_polling.sweeps.points import SweepTask
 from tests.support.closed_forms import takagi_wait
 from tests.support.models import PAIR_INPUTS, exp, levy, queue
 
@@ -114,10 +118,43 @@ def test_refusals(arguments, error, words):
 def test_a_sweep_chooses_at_each_point():
     table = cp.sweep(LIMITED, {"route": [cp.Cyclic(), cp.LongestQueue()]}, method="auto", quantiles=0.9, workers=1)
     assert {row["status"] for row in table.rows} == {"ok"}
+    assert {row["method"] for row in table.rows} <= {"solve", "simulate"}
     assert abs(table.rows[0]["mean_wait"] - takagi_wait(LIMITED)) <= table.rows[0]["mean_wait_error"]
 
 
 def test_a_search_chooses_at_each_point():
     """The M/D/1 queue has a mean wait of 1 at the load 2/3."""
     best = cp.optimize(LONGEST, {"load": [0.5, 0.6, 0.7]}, {"load": -1}, {"Q1.mean_wait": 1}, method="auto", tol=0.02)
-    assert best.values == {"load": 0.6}
+    assert (best.values, best.cost.kind) == ({"load": 0.6}, "confidence")
+
+
+@pytest.mark.parametrize(("has_column", "methods"), [(True, ["analyze"] * 2), (False, ["", "analyze"])])
+def test_a_sweep_resumes_from_a_file_with_or_without_its_methods(has_column, methods, tmp_path, monkeypatch):
+    def swept():
+        model = cp.Model([queue(0.5)])
+        return cp.sweep(model, {"load": [0.2, 0.5]}, method="auto", workers=1, output=tmp_path / "kept.csv")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(SweepTask, "names_method", has_column)
+        swept()
+    header, first, _ = (tmp_path / "kept.csv").read_text().splitlines(keepends=True)
+    (tmp_path / "kept.csv").write_text(header + first)
+    table = swept()
+    assert [row["method"] for row in table.rows] == methods
+    assert [row["method"] for row in csv.DictReader((tmp_path / "kept.csv").read_text().splitlines())] == methods
+    assert [row["mean_wait"] for row in table.rows] == pytest.approx([0.25, 1])
+    assert "analyze" in str(table)
+
+
+def test_quantiles_count_in_the_choice(monkeypatch):
+    monkeypatch.setattr(evaluating, "predicted_time", lambda *_: evaluating.LEAST_RUN)
+    monkeypatch.setattr(evaluating, "LEAST_TURN", 600)
+    assert [cp.evaluate(LIMITED, 0.05, quantiles=levels).method for levels in ((), 0.99)] == ["solve", "simulate"]
+
+
+def test_the_command_prints_the_table_of_the_chosen_method(tmp_path, capsys):
+    (tmp_path / "model.json").write_text(json.dumps(LONGEST.to_dict()))
+    assert main(["evaluate", str(tmp_path / "model.json"), "--precision", "0.05", "--seed", "2", "--json"]) == 0
+    printed = json.loads(capsys.readouterr().out)
+    assert (printed["method"], printed["seed"]) == ("simulation", 2)
+    assert printed["queues"][0]["mean_wait"] == pytest.approx(0.5, rel=0.05)
