@@ -10,6 +10,7 @@ from ctmc_polling.model.features import fed_rows
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.part import plain
 from ctmc_polling.model.system import Model
+from ctmc_polling.model.varying.symmetry import first_alike
 from ctmc_polling.results.result import Result
 from ctmc_polling.runtime import validation
 
@@ -73,8 +74,6 @@ def _sharing(result: Result) -> dict[str, str]:
     """For each row of a simulation, the first that has the same observations."""
     if result.method != "simulate":
         return {}
-    from ctmc_polling.simulation.symmetry import first_alike
-
     model, firsts = result.model, first_alike(result.model)
     return {name: model.row_names[firsts[model.row(name)]] for name in model.row_names}
 

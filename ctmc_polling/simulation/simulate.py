@@ -13,6 +13,7 @@ from ctmc_polling.model import scope
 from ctmc_polling.model.advice import referring
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.system import Model
+from ctmc_polling.model.varying.symmetry import first_alike
 from ctmc_polling.runtime import cores, validation
 from ctmc_polling.runtime.deadline import Incumbent, seconds_left, time_limit
 from ctmc_polling.runtime.status import progress_shown, progress_within
@@ -23,7 +24,6 @@ from ctmc_polling.simulation.pace import owners_of, pace_of, tails_of
 from ctmc_polling.simulation.pilots import Pilots
 from ctmc_polling.simulation.replications import REPLICATIONS, Replications, RunStage
 from ctmc_polling.simulation.result import Plan, Simulation
-from ctmc_polling.simulation.symmetry import first_alike
 
 DEFAULT_PRECISION = 0.02
 SAMPLES, MAX_STEPS = 2**18, 1e10
@@ -85,7 +85,7 @@ def simulate(
     max_time : float, optional
         In seconds. A run that ends within it gives the same figures as without it.
     controls : bool
-        Whether to take noise out by control variates.
+        Whether to take noise out by control variates, and by sharing observations among equal queues.
     quantiles : list of float
         Levels such as 0.99. The run goes on until these quantiles of every wait are within four times the precision.
 
@@ -196,7 +196,7 @@ class Run:
         self._model = model
         self._plan = plan
         self._max_steps = max_steps
-        self._firsts = first_alike(model)
+        self._firsts = first_alike(model) if plan.has_controls else np.arange(len(owners_of(model)))
         self._replications = Replications(
             model, self.pace, plan.seed, plan.threads, firsts=self._firsts, has_controls=plan.has_controls
         )
