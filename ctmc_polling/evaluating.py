@@ -24,7 +24,7 @@ from ctmc_polling.solving import predicted_time, solve
 DEFAULT_PRECISION = 0.01
 BY_SPEED = "analyze", "solve", "simulate"  # for a later question
 LEAST_RUN = 0.15  # seconds for the shortest simulation; a solve that is predicted to take no more is tried before it
-LEAST_TURN = 0.3  # seconds for a try of the solver; if it fails, that simulation still ends within half a second
+LEAST_TURN = 0.5  # seconds for a try of the solver, since nobody minds a wait that short
 QUANTILE_COST = 5.0  # a solve with quantiles of the waits takes about so many times as long as one for the means
 TURN_GROWTH = 4.0  # from one try to the next, so that those in vain cost a third of the last at most
 

@@ -19,7 +19,7 @@ RETREAT = 0.75  # of a step that leaves less room
 WIDEST_BREACH = 0.999  # a figure that is 2,000 times off its limit tells no more than that
 
 
-class Line(NamedTuple):
+class FallingLine(NamedTuple):
     """Places from 0 to 1, along which the cost falls. `known` has those that were tried, at any tolerance."""
 
     known: dict[float, Evaluation]

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import optimize
 
 from ctmc_polling.runtime.settings import own_warnings
-from ctmc_polling.searches.boundaries import Line
+from ctmc_polling.searches.boundaries import FallingLine
 from ctmc_polling.searches.cache import HEAVY, EvaluationCache
 from ctmc_polling.searches.family import SCREENED, SearchPoint
 from ctmc_polling.searches.objective import Evaluation, breach_of
@@ -108,7 +108,7 @@ class Section:
             return trial.tol <= tol and not (is_fresh and cache.is_unconfirmed(trial))
 
         known = {turned(self._shares(trial.point)[0]): trial for trial in self._trials()}
-        line = Line(known, lambda place: cost(at(place)), lambda place: 1 - self._family.utilisation(at(place)))
+        line = FallingLine(known, lambda place: cost(at(place)), lambda place: 1 - self._family.utilisation(at(place)))
         found = [line.last_within(tol, functools.partial(run, tol), functools.partial(counts, tol)) for tol in tols]
         return found[-1] if found else None
 

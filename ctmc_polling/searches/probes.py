@@ -70,9 +70,9 @@ class Probe(NamedTuple):
     def _result(self, model: Model | LevyModel, memory: int | None, demand: Demand) -> Result:
         return result_of(model, self.method, self.tol, None, memory, self.seed, demand)
 
-    def _demand(self) -> "_Figures":
+    def _demand(self) -> "_ProbeDemand":
         levels = tuple(column.level for column in self.columns if column.level is not None)
-        return _Figures(self.columns, self.function, levels=levels, is_brief=self.is_brief, threads=self.threads)
+        return _ProbeDemand(self.columns, self.function, levels=levels, is_brief=self.is_brief, threads=self.threads)
 
     def _slopes(self, result: Result) -> np.ndarray | None:
         """A row for each column. Only a sparse chain has them for less than the solves that they would spare."""
@@ -94,7 +94,7 @@ class Probe(NamedTuple):
 
 
 @dataclass
-class _Figures(Demand):
+class _ProbeDemand(Demand):
     """The columns, and then the user's function. Those of the last result are kept, since they may take seconds."""
 
     columns: tuple[Column, ...]
