@@ -88,9 +88,8 @@ def evaluated(model: Model | LevyModel, precision: float, seed: int, memory: int
     best = Incumbent(precision)
     with best.kept(), progress_shown():
         result = _Race(model, precision, memory, demand, best).winner(seed)
-    result.understudies = {
-        method: Understudy(by, (method,)) for method in BY_SPEED if method in scope.methods_for(model)
-    }
+    able = scope.methods_for(model)
+    result.understudies = {method: Understudy(by, (method,)) for method in BY_SPEED if method in able}
     del result.understudies[result.method]
     return result
 
@@ -131,13 +130,19 @@ class _Race:
         self._model, self._precision, self._memory, self._demand, self._best = model, precision, memory, demand, best
         self._refusals: dict[str, PollingError] = {}
         self._with_means: list[Result] = []  # if all refuse the demand, the first of these is the answer
-        self._may_solve = "solve" in scope.methods_for(model)
+        self._waiting: dict[str, float] = {}  # for each method that may get a turn, the seconds that are worth one
 
     def winner(self, seed: int) -> Result:
         require_stable(self._model)
         try:
             if "analyze" in alternatives(self._model, None):
-                self._try("analyze")
+                if self._demand.levels:  # an inversion among many queues takes seconds
+                    self._waiting["analyze"] = 0.0
+                    self._give_turn(LEAST_RUN)
+                else:
+                    self._try("analyze")
+            if "solve" in scope.methods_for(self._model):
+                self._waiting["solve"] = self._predicted()
             self._give_turn(LEAST_RUN)
             from ctmc_polling.simulation.simulate import simulated_beside
 
@@ -170,26 +175,24 @@ class _Race:
     def _keep(self, result: Result) -> None:
         self._best.offer(result.method, result.error.estimate, functools.partial(cast, Result, result))
 
-    @functools.cached_property
-    def _least(self) -> float:
-        """The seconds from which the solver is worth a try."""
+    def _predicted(self) -> float:
         with contextlib.suppress(*REFUSALS):
             seconds = predicted_time(with_customers(self._model), self._precision, memory_limit(self._memory))
             return seconds * (QUANTILE_COST if self._demand.levels else 1)
         return 0.0
 
     def _give_turn(self, seconds: float) -> None:
-        """Let the solver try for the time that the simulation would take."""
-        while self._may_solve and seconds >= self._least:
+        """Let each method try for the time that the simulation would take."""
+        while method := next((method for method, least in self._waiting.items() if least <= seconds), None):
             limit, loaded = max(seconds, LEAST_TURN), _loaded()
-            progress.info("trying solve")
+            progress.info("trying %s", method)
             try:
                 with time_limit(limit):
-                    self._try("solve")
-                self._may_solve = False
+                    self._try(method)
+                del self._waiting[method]
             except TimeLimitError as late:
                 if isinstance(late.best, Result):
                     self._keep(late.best)
                 if _loaded() == loaded:  # a first use must not choose otherwise than later ones
-                    self._least = TURN_GROWTH * limit
+                    self._waiting[method] = TURN_GROWTH * limit
             require_time()

@@ -63,8 +63,8 @@ class FallingLine(NamedTuple):
         solved = {at: trial for at, trial in self.known.items() if trial.is_solved}
         if len(solved) < 2:
             return None
-        nearest = min(solved.values(), key=lambda trial: abs(trial.breach.value) + trial.breach.error)
-        error = nearest.breach.error * tol / max(nearest.reached, tol)
+        *_, latest = solved.values()  # errors differ along the line, and this one was aimed at the same place
+        error = latest.breach.error * tol / max(latest.reached, tol)
         aim = _height(-error - _window(error, tol) / 2)
         low, middle, high = np.array(
             [
