@@ -83,6 +83,7 @@ from .searches.axes import Between as Between
 from .searches.axes import Tables as Tables
 from .searches.counterexamples import find_counterexample as find_counterexample
 from .searches.optimizing import optimize as optimize
+from .searches.orders import Orders as Orders
 from .simulation.result import Simulation as Simulation
 from .simulation.simulate import simulate as simulate
 from .solving import load_solution as load_solution

@@ -20,8 +20,8 @@ def add_options(options: argparse.ArgumentParser) -> None:
         required=True,
         metavar="NAME=VALUES",
         help="a parameter and its values: a list such as capacity=4,8, whole numbers such as Q1.discipline.k=1..20, "
-        "an interval such as load=0.1:0.9, or 'route=tables(5)' for all polling tables of up to 5 visits; "
-        "may be repeated",
+        "an interval such as load=0.1:0.9, route=orders for all orders of visiting each queue once, or "
+        "'route=tables(5)' for all polling tables of up to 5 visits; may be repeated",
     )
     for verb, what in (("minimize", "add to"), ("maximize", "subtract from")):
         options.add_argument(

@@ -23,7 +23,7 @@ def client(address: str | None) -> "contextlib.AbstractContextManager[Executor |
 
 
 def varied(texts: Sequence[str], names: Sequence[str], is_search: bool) -> dict[str, object]:
-    """A search also takes intervals and tables."""
+    """A search also takes intervals, orders and tables."""
     found = dict(_parameter(text, names, is_search) for text in texts)
     if len(found) < len(texts):
         raise cp.ModelError("--vary names one parameter twice. Keep one.")
@@ -49,6 +49,8 @@ def _parameter(text: str, names: Sequence[str], is_search: bool) -> tuple[str, o
             )
         if is_search and (tables := re.fullmatch(r"\s*tables\s*\((?:longest\s*=)?(.*)\)\s*", values, re.IGNORECASE)):
             return name, cp.Tables(validation.whole("longest", tables[1].strip(), 1, LONGEST_TABLE))
+        if is_search and re.fullmatch(r"\s*orders\s*(\(\s*\))?\s*", values, re.IGNORECASE):
+            return name, cp.Orders()
         if is_search and values.count(":") == 1:
             return name, cp.Between(*(validation.real("an end", end) for end in values.split(":")))
         if ":" not in values:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Generic, TypeVar
 
@@ -106,6 +106,14 @@ class Axis(Generic[Place]):
     def simpler(self, place: Place) -> Iterator[Place]:
         """Places that are simpler than this, the simplest first."""
         raise NotImplementedError
+
+    def starts(self) -> list[Place]:
+        """Places that are likely to be good, if that can be told without a solve."""
+        return []
+
+    def promising(self, places: list[Place], here: Place, rankings: Iterable[list[Place]]) -> list[Place]:
+        """Those that may beat `here`. A ranking has places that were tried with all else equal, the best first."""
+        return places
 
 
 class Choices(Axis[int]):

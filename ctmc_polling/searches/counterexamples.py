@@ -78,7 +78,7 @@ def find_counterexample(
     model : Model or LevyModel
         What the family has in common.
     vary : dict
-        For each parameter, named as in `sweep`: a list or a range, `Between`, or `Tables` for the route.
+        For each parameter, named as in `sweep`: a list or a range, `Between`, or for the route `Orders` or `Tables`.
     law : callable, optional
         It picks the law from a result. By default that of the queue lengths, or of a Lévy model's work.
     tries : int

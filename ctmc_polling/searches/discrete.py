@@ -5,7 +5,8 @@ A setting fixes the discrete parameters. Its cost is the least that `intervals.p
 
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
 
 from ctmc_polling.searches.axes import Numbers
 from ctmc_polling.searches.cache import HEAVY, EvaluationCache
@@ -47,6 +48,9 @@ class DiscreteSearch:
         self.tries_all = self.tries_all or self._has_few_stable()
         if self.tries_all:
             self._try(self._combinations(self._own, self._free))
+        elif likely := _varied(self._own, self._unordered, lambda i: self._family.axes[i].starts()):
+            self._try(likely)
+            self._descend(self._start(self._best(likely), self._numeric), self._free)
         elif 1 < self._count(self._unordered) <= MOST_DESCENTS:
             for start in self._combinations(self._own, self._unordered):
                 self._descend(self._start(start, self._numeric), self._numeric)
@@ -152,7 +156,10 @@ class DiscreteSearch:
             self._found |= zip(settings, self._cache.tried(settings, tol), strict=True)
 
     def _best(self, settings: Iterable[SearchPoint]) -> SearchPoint:
-        return min(settings, key=lambda setting: (self._found[setting].rank, _plainness(setting)))
+        return min(settings, key=self._standing)
+
+    def _standing(self, setting: SearchPoint) -> tuple[tuple[bool, float], tuple[tuple[int, ...], ...]]:
+        return self._found[setting].rank, _plainness(setting)
 
     def _settled(self, settings: Iterable[SearchPoint]) -> SearchPoint:
         """The best of these settings, once it and those within its error are solved as tightly as needed."""
@@ -203,7 +210,7 @@ class DiscreteSearch:
     def _better(self, here: SearchPoint, axes: Sequence[int]) -> SearchPoint | None:
         """A setting that beats this one: along one axis, along two, along a limit, and last by tighter solves."""
         near = [here]
-        for more in (self._beside(here, axes, 0), self._diagonals(here)):
+        for more in itertools.chain(self._promising(here, axes), [self._diagonals(here)]):
             self._try(more)
             near += more
             if self._found[best := self._best(near)].beats(self._found[here]):
@@ -216,11 +223,24 @@ class DiscreteSearch:
         return best if self._found[best].beats(self._found[here]) else None
 
     def _beside(self, setting: SearchPoint, axes: Sequence[int], stride: float) -> list[SearchPoint]:
-        return [
-            (*setting[:i], place, *setting[i + 1 :])
-            for i in axes
-            for place in self._family.axes[i].beside(setting[i], stride)
-        ]
+        return _varied(setting, axes, lambda i: self._family.axes[i].beside(setting[i], stride))
+
+    def _promising(self, here: SearchPoint, axes: Sequence[int]) -> Iterator[list[SearchPoint]]:
+        """The neighbours that are worth a solve, and then those that the results of these make worth one."""
+        left = {i: self._family.axes[i].beside(here[i], 0) for i in axes}
+        while True:
+            due = {i: self._family.axes[i].promising(left[i], here[i], self._rankings(i)) for i in axes}
+            if not any(due.values()):
+                return
+            yield _varied(here, axes, due.__getitem__)
+            left = {i: sorted({*left[i]} - {*due[i]}) for i in axes}
+
+    def _rankings(self, axis: int) -> Iterator[list[Any]]:
+        """The places on this axis of the settings that differ in nothing else, the best first."""
+        found: dict[SearchPoint, list[Any]] = {}
+        for setting in sorted(self._found, key=self._standing):
+            found.setdefault(setting[:axis] + setting[axis + 1 :], []).append(setting[axis])
+        yield from found.values()
 
     def _diagonals(self, setting: SearchPoint) -> list[SearchPoint]:
         pairs = itertools.combinations(self._numeric, 2) if len(self._numeric) <= MOST_DIAGONAL_AXES else ()
@@ -249,6 +269,11 @@ class DiscreteSearch:
 
     def _around(self, setting: SearchPoint) -> list[SearchPoint]:
         return self._beside(setting, self._numeric, 0) + self._diagonals(setting)
+
+
+def _varied(setting: SearchPoint, axes: Sequence[int], places: Callable[[int], Iterable[Any]]) -> list[SearchPoint]:
+    """With each of the `places` of one axis at a time."""
+    return [(*setting[:i], place, *setting[i + 1 :]) for i in axes for place in places(i)]
 
 
 def _plainness(setting: SearchPoint) -> tuple[tuple[int, ...], ...]:

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from ctmc_polling.errors import ModelError
 from ctmc_polling.model import scope
@@ -20,7 +21,8 @@ from ctmc_polling.model.varying.changes import changed, distinct_settings, value
 from ctmc_polling.runtime import validation
 from ctmc_polling.runtime.files import Cell
 from ctmc_polling.searches.axes import Axis, Between, Choices, Interval, Numbers, Routes, Tables
-from ctmc_polling.sweeps.grids import choices_of
+from ctmc_polling.searches.orders import Orders, VisitOrders, leg_times
+from ctmc_polling.sweeps.grids import choices_of, is_labelled
 
 SearchPoint = tuple[Any, ...]  # a place on each axis, of that axis's own type
 
@@ -37,6 +39,7 @@ class Family:
         self.model = model
         self.names = list(vary)
         self.settings = distinct_settings(model, self.names)
+        self._labelled = {name for name, given in vary.items() if is_labelled(given)}
         self._seed = seed
         self.model_at = functools.lru_cache(maxsize=256)(self._model_at)
         self.axes = [self._axis(name, given, vary) for name, given in vary.items()]
@@ -44,7 +47,11 @@ class Family:
         self._refuse_useless_values()
 
     def values(self, point: SearchPoint) -> dict[str, object]:
-        return {name: axis.value(place) for name, axis, place in zip(self.names, self.axes, point, strict=True)}
+        """As the user knows them: a value that was given with a label is that label."""
+        return {
+            name: axis.label(place) if name in self._labelled else axis.value(place)
+            for name, axis, place in zip(self.names, self.axes, point, strict=True)
+        }
 
     def number(self, point: SearchPoint, axis: int) -> float:
         """The value on a numeric axis."""
@@ -90,7 +97,7 @@ class Family:
         return tuple(places)
 
     def _model_at(self, point: SearchPoint) -> Model | LevyModel:
-        return changed(self.model, self.settings, list(self.values(point).values()))
+        return changed(self.model, self.settings, [axis.value(place) for axis, place in zip(self.axes, point, strict=True)])
 
     def _axis(self, name: str, given: object, vary: Mapping[str, object]) -> Axis:
         setting = self.settings[self.names.index(name)]
@@ -98,10 +105,14 @@ class Family:
             return Interval(given, *values_in(self.model, [setting]))
         if isinstance(given, tuple) and len(given) == 2 and any(isinstance(end, float) for end in given):
             raise ModelError(f"{name}: {given} could be an interval or two values. Write cp.Between{given} or a list.")
-        if isinstance(given, Tables):
+        if isinstance(given, Tables | Orders):
             if setting.paths != (("route",),) or not isinstance(self.model, Model):
-                raise ModelError(f"Tables are the values of the 'route' of a model with customers, not of {name!r}.")
-            return Routes(self.model.names, given.longest, any(map(_has_a_first_stop, self._variants(vary))))
+                kind = type(given).__name__
+                raise ModelError(f"{kind} are the values of the 'route' of a model with customers, not of {name!r}.")
+            is_anchored = _has_a_first_stop(list(self._variants(vary)))
+            if isinstance(given, Orders):
+                return VisitOrders(self.model, is_anchored)
+            return Routes(self.model.names, given.longest, is_anchored)
         values, labels = choices_of(name, given)
         numbers = [value for value in values if type(value) is int or type(value) is float]
         if len(numbers) < len(values):
@@ -113,7 +124,8 @@ class Family:
         """The model, and the model with each single choice."""
         yield scope.require_customers(self.model)
         for setting, (name, given) in zip(self.settings, vary.items(), strict=True):
-            for value in () if isinstance(given, Between | Tables) else choices_of(name, given)[0][:CHECKED_VALUES]:
+            is_listed = not isinstance(given, Between | Tables | Orders)
+            for value in choices_of(name, given)[0][:CHECKED_VALUES] if is_listed else ():
                 with contextlib.suppress(ModelError):
                     yield scope.require_customers(changed(self.model, [setting], [value]))
 
@@ -143,7 +155,9 @@ class Family:
             raise refusals[0]
 
 
-def _has_a_first_stop(model: Model) -> bool:
+def _has_a_first_stop(variants: Sequence[Model]) -> bool:
     """A global gate closes there, and a server whose rounds take no time may wait there."""
-    has_gate = any(program.nodes[AWAY].after("cycle") is not None for program in model.programs)
-    return has_gate or not all(queue.switchover for queue in model.queues)
+    if any(program.nodes[AWAY].after("cycle") is not None for model in variants for program in model.programs):
+        return True
+    is_instant = np.any([leg_times(model) == 0 for model in variants], axis=0)
+    return bool(is_instant.any()) and connected_components(is_instant, connection="strong")[0] == 1

@@ -126,7 +126,7 @@ def optimize(
     model : Model or LevyModel
         The start, which may be unstable.
     vary : dict
-        For each parameter, named as in `sweep`: a list or a range, `Between`, or `Tables` for the route.
+        For each parameter, named as in `sweep`: a list or a range, `Between`, or for the route `Orders` or `Tables`.
     minimize : dict or callable
         A weight for each figure, or a function of the result. A negative weight maximises. A figure is a varied
         parameter, or "QUEUE.COLUMN" with a column of a sweep, such as "data.mean_wait" or "data.wait_p99.9".

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -70,20 +70,19 @@ class VisitOrders(Routes):
         return self.quickest[:FIRST_TRIED]
 
     def beside(self, place: Order, stride: float) -> list[Order]:
-        """With one queue moved, two exchanged or a stretch turned round, and the quickest of all."""
-        found = set(self.quickest)
+        """With one queue moved, two exchanged, a stretch turned round or another start, and the quickest of all."""
+        found = {*self.quickest, *(self.usual(place[k:] + place[:k]) for k in range(len(place)))}
         for i, j in itertools.combinations(range(len(place)), 2):
             before, (first, *between, last), after = place[:i], place[i : j + 1], place[j + 1 :]
             stretches = (*between, last, first), (last, first, *between), (last, *between, first)
             found |= {self.usual((*before, *each, *after)) for each in (*stretches, (last, *between[::-1], first))}
         return sorted(found - {place})
 
-    def promising(self, places: list[Order], here: Order, ranks: Mapping[Order, tuple[bool, float]]) -> list[Order]:
+    def promising(self, places: list[Order], here: Order, rankings: Iterable[list[Order]]) -> list[Order]:
         """Those whose round is not so much longer than that `here` that no order so far has made up for it."""
-        times = np.array([self.time_of(order) for order in sorted(ranks, key=lambda order: (ranks[order], order))])
-        made_up = (np.maximum.accumulate(times) - times).max()
-        is_told = len(set(times)) > 1 and len(set(ranks.values())) > 1
-        most = self.time_of(here) + DOUBT * made_up if is_told else np.inf
+        timed = [np.array([self.time_of(order) for order in ranking]) for ranking in rankings]
+        made_up = [(np.maximum.accumulate(times) - times).max() for times in timed if np.ptp(times) > 0]
+        most = self.time_of(here) + DOUBT * max(made_up, default=np.inf)
         return [order for order in places if self.time_of(order) <= most]
 
 

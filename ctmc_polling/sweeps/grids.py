@@ -6,6 +6,7 @@ import json
 import math
 import numbers
 from collections.abc import Mapping
+from typing import TypeGuard
 
 import numpy as np
 
@@ -97,10 +98,15 @@ class ParameterGrid:
 def choices_of(name: str, given: object) -> tuple[list[object], list[Cell]]:
     """The values of a list, or of a dictionary that names them, and their labels."""
     names = None
-    if isinstance(given, Mapping) and "kind" not in given:
+    if is_labelled(given):
         names, given = list(given), given.values()
     values = list(map(validation.as_lists, validation.items(name, given, MOST_POINTS)))
     return values, [_label(plain(value)) for value in names or values]
+
+
+def is_labelled(given: object) -> TypeGuard[Mapping[object, object]]:
+    """Whether these are values by their labels, and not the entries of one part."""
+    return isinstance(given, Mapping) and "kind" not in given
 
 
 def _label(value: object) -> Cell:
