@@ -53,6 +53,9 @@ class Poisson(Arrivals):
     def matrices(self, visiting: bool, queue: int) -> tuple[np.ndarray, np.ndarray]:
         return np.zeros((1, 1)), np.array([[self.rate]])
 
+    def mean_rate(self, visiting: bool, queue: int) -> float:
+        return self.rate
+
 
 @dataclass(frozen=True)
 class ByPosition(Arrivals, kind="by-position"):

@@ -15,20 +15,24 @@ from ctmc_polling.runtime import validation
 SLACK = 1e-9  # relative; 0.3 is three slots of 0.1
 MOST_SLOTS = 10**8  # in one time, so that the slack stays well below a slot
 
+_PER_SLOT = Geometric, PerSlot
+
 Value = TypeVar("Value")
 
 
 def in_slots(value: Value, slot: float | None) -> Value:
     """The same part, checked against the slot, which its geometric laws and its per-slot arrivals now know."""
-    if isinstance(value, Geometric | PerSlot):
+    if isinstance(value, _PER_SLOT):
         return _knowing(value, slot)
+    if slot is None and not _needs_slot(value):
+        return value
     if isinstance(value, Law):
-        if slot and (atoms := value.atoms()) is None:
+        if (atoms := value.atoms()) is None:
             raise ModelError(
                 f"the {value.kind} law is not whole slots. In a model with a slot, use a deterministic, discrete or "
                 "geometric law."
             )
-        require_whole("the time", atoms[0] if slot and atoms else np.zeros(0), slot)
+        require_whole("the time", atoms[0], slot)
     elif isinstance(value, Part):
         for field, time in value.times().items() if isinstance(value, Discipline) else ():
             require_whole(f"{field} =", np.array([time]), slot)
@@ -42,13 +46,21 @@ def in_slots(value: Value, slot: float | None) -> Value:
     return value
 
 
+def _needs_slot(value: object) -> bool:
+    if isinstance(value, Part):
+        return isinstance(value, _PER_SLOT) or (not isinstance(value, Law) and _needs_slot(vars(value)))
+    if isinstance(value, dict):
+        return any(map(_needs_slot, value.values()))
+    return isinstance(value, tuple) and bool(value) and isinstance(value[0], Part) and any(map(_needs_slot, value))
+
+
 def _within(key: str, entry: Value, slot: float | None) -> Value:
     with validation.within(key):
         return in_slots(entry, slot)
 
 
 def _knowing(part: Value, slot: float | None) -> Value:
-    assert isinstance(part, Geometric | PerSlot)
+    assert isinstance(part, _PER_SLOT)
     if slot is None:
         raise ModelError(f"the {part.family} {part.kind!r} needs slotted time. Give the model a slot, as in slot = 1.")
     if isinstance(part, Geometric) and part.mean < slot * (1 - SLACK):

@@ -79,7 +79,7 @@ class EvaluationCache(contextlib.ExitStack):
         return len(self.family.intervals) == 1 and is_known and any(i in self.family.intervals for i in axes)
 
     def first_tol(self, point: SearchPoint) -> float:
-        return self.tols[0] if self.family.utilisation(point) > HEAVY else self.loose
+        return self.tols[0] if self.tols[0] != self.loose and self.family.utilisation(point) > HEAVY else self.loose
 
     def next_tol(self, trial: Evaluation) -> float | None:
         """The next tighter tolerance for this point, or None if it is unsolved or has reached the user's."""

@@ -64,7 +64,9 @@ class VisitOrders(Routes):
             extra = extra - extra.min(axis=axis, keepdims=True)
         if not (extra[is_between] > 1e-12 * self._times.min(where=self._times > 0, initial=np.inf)).any():
             return []
-        return sorted(map(tuple, _quickest_rounds(extra).tolist()), key=lambda order: (self.time_of(order), order))
+        rounds = sorted(map(tuple, _quickest_rounds(extra).tolist()), key=lambda order: (self.time_of(order), order))
+        # Families of products give thousands of equally quick rounds, among which a descent does better than a list.
+        return [each for _, tied in itertools.groupby(rounds, self.time_of) for each in list(tied)[:FIRST_TRIED]]
 
     def starts(self) -> list[Order]:
         return self.quickest[:FIRST_TRIED]
