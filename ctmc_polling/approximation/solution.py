@@ -9,7 +9,7 @@ from ctmc_polling.approximation import archive
 from ctmc_polling.approximation.interfaces import Approximation, ExplicitChain, Quantity
 from ctmc_polling.approximation.laws.counts import JointCounts
 from ctmc_polling.approximation.laws.durations import Duration, JointWork
-from ctmc_polling.approximation.laws.summary import server_shares, summary_columns
+from ctmc_polling.approximation.laws.summary import means_of, server_shares
 from ctmc_polling.approximation.refiner import HINT, Fallback, Refiner
 from ctmc_polling.errors import ConvergenceError, TooLargeError, UnsupportedError
 from ctmc_polling.model.system import Model
@@ -17,6 +17,7 @@ from ctmc_polling.model.varying.parameters import Parameter, parameters
 from ctmc_polling.results.questions import question
 from ctmc_polling.results.result import Epoch, Result
 from ctmc_polling.results.tables import Error, FigureTable
+from ctmc_polling.results.tabulating.summary import Means
 from ctmc_polling.runtime import Budget, current_budget, memory_budget
 from ctmc_polling.runtime.files import FilePath
 
@@ -65,13 +66,6 @@ class Solution(Result[Model]):
     def error(self) -> Error:
         """The error against the model without truncation."""
         return self._first.error
-
-    @question
-    def summary(self) -> FigureTable:
-        """Per queue: the offered load, the mean and variance of the length, the mean wait, the shares lost."""
-        facts, note = self._first.described()
-        columns = summary_columns(self._refiner, self.effort)
-        return FigureTable("queues", {"name": self.model.row_names}, columns, self.error, dict(facts), note)
 
     @question
     def server_time(self) -> FigureTable:
@@ -148,6 +142,9 @@ class Solution(Result[Model]):
             ) from None
         assert found
         return found
+
+    def _means(self) -> Means:
+        return means_of(self._refiner, self.effort)
 
     def _existing(self, quantity: Quantity) -> Quantity:
         with self._first.computing():

@@ -24,13 +24,32 @@ def add_latex(options: argparse.ArgumentParser) -> None:
 
 
 def add_outputs(options: argparse.ArgumentParser) -> None:
+    options.add_argument(
+        "--quantile",
+        action="append",
+        default=[],
+        metavar="P,P,...",
+        help="also give these quantiles of the waits and the sojourns, such as 0.9,0.99; may be repeated",
+    )
     options.add_argument("--csv", metavar="FILE", help="also write the table as CSV")
+    options.add_argument("--totals", action="store_true", help="give the CSV the rows of the groups and of the whole")
     add_latex(options)
     add_plot(options, "the distributions of the queue lengths and waits (for a Lévy model, of the work)")
 
 
+def levels_of(arguments: argparse.Namespace) -> tuple[float, ...]:
+    """Those of --quantile."""
+    from ctmc_polling.results.tabulating.quantiles import checked_levels
+
+    return checked_levels([level for given in arguments.quantile for level in given.split(",")])
+
+
 def check_outputs(arguments: argparse.Namespace) -> None:
     """Refuse before the work what would fail, or overwrite the model, after it."""
+    if getattr(arguments, "quantile", None):
+        levels_of(arguments)
+    if getattr(arguments, "totals", False) and arguments.csv is None:
+        raise cp.ModelError("--totals adds rows to the file of --csv, so give that too. All other output has them.")
     paths = [path for option in FILE_OPTIONS if (path := getattr(arguments, option, None)) is not None]
     if not paths:
         return
@@ -79,9 +98,15 @@ def draw(path: str, panels: Sequence[Panel]) -> None:
 
 def report(result: "cp.Result", arguments: argparse.Namespace) -> str:
     """Write the files that were asked of a method's result, and give its summary as text or JSON."""
-    summary = result.summary()
+    from ctmc_polling.results.sources import Effort
+
+    levels = levels_of(arguments)
+    if levels and result.effort == Effort.FRUGAL and result.method != "simulate":  # the command has been stopped
+        print("ctmc-polling: the quantiles are left out, since they would take more time.", file=sys.stderr)
+        levels = ()
+    summary = result.summary(levels)
     if arguments.csv is not None:
-        summary.to_csv(arguments.csv)
+        summary.to_csv(arguments.csv, totals=arguments.totals)
     if arguments.latex is not None:
         summary.to_latex(arguments.latex)
     if arguments.plot is not None:

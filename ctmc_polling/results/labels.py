@@ -25,37 +25,73 @@ _PARTS = {
     "interarrival": "interarrival time",
     "scv": "SCV",
 }
-_FIGURES = {"variance_length": "variance of length", "mean_work": "mean workload", "mean_length": "mean queue length"}
+_FIGURES = {
+    "variance_length": "variance of length",
+    "mean_work": "mean workload",
+    "mean_length": "mean queue length",
+    "mean_sojourn": "mean sojourn time",
+}
+_QUANTILE = re.compile(r"(wait|sojourn|work)_p([0-9.e-]+)")
+_QUANTITIES = {"wait": "wait", "sojourn": "sojourn time", "work": "workload"}
+# By the last key of a path. A parameter that is not listed is a count, a share or a shape, or has no simple unit.
+_TIMES = {"mean_wait", "mean_sojourn", "mean_work", "slot", "gap", "budget", "quantum"}
+_TIMES_OF_LAWS = {"mean", "value", "low", "high", "scale", "values", "means"}
+_RATES = {"throughput", "arrival_rate", "rate", "rates"}
 
 
-def figure_label(column: str, queues: Sequence[str] = ()) -> str:
+def quantile_name(level: float, of: str = "wait") -> str:
+    """Such as "wait_p99". `of` is "wait", "sojourn" or "work"."""
+    return f"{of}_p{100 * level:.{10 if level < 1 - 1e-9 else 15}g}"
+
+
+def with_unit(words: str, name: str, time_unit: str | None) -> str:
+    """The words for a figure or a parameter with this name, and its unit if it is a time or a rate."""
+    path = re.sub(r"(\[[0-9]+\])*(_error)?$", "", name)
+    last = path.rpartition(".")[2]
+    if not time_unit or last.startswith("d_") or re.search(r"(^|\.)(routing|counts)\.", path):
+        return words
+    if last in _RATES:
+        return f"{words} (per {time_unit})"
+    is_time = last in _TIMES | _TIMES_OF_LAWS or re.search(rf"(^|\.){_QUANTILE.pattern}$", path)
+    return f"{words} ({time_unit})" if is_time else words
+
+
+def figure_label(column: str, queues: Sequence[str] = (), time_unit: str | None = None) -> str:
     """From a column's name, such as "wait_p99" or "data.mean_wait"."""
-    if queue_prefix(queues, column) or re.match(r"[0-9]+\.", column):
-        return label(column, queues)
+    if _owner(column, queues)[1] != column:
+        return label(column, queues, time_unit)
     if column.endswith("_error"):
-        return f"error of {figure_label(column.removesuffix('_error'))}"
+        return f"error of {figure_label(column.removesuffix('_error'), (), time_unit)}"
     if column.startswith("d_"):
         return f"derivative of {figure_label(column[2:])}"
-    if quantile := re.fullmatch(r"wait_p([0-9.e-]+)", column):
-        return f"{quantile[1]}% quantile of wait"
-    return _FIGURES.get(column) or column.replace("_", " ")
+    if quantile := _QUANTILE.fullmatch(column):
+        return with_unit(f"{quantile[2]}% quantile of {_QUANTITIES[quantile[1]]}", column, time_unit)
+    return with_unit(_FIGURES.get(column) or column.replace("_", " "), column, time_unit)
 
 
-def label(name: str, queues: Sequence[str]) -> str:
+def label(name: str, queues: Sequence[str], time_unit: str | None = None) -> str:
     """From a parameter such as "data.discipline.timer.mean", or a figure such as "data.mean_wait"."""
-    queue = queue_prefix(queues, name)
-    rest = name[len(queue) + 1 :] if queue else name.removeprefix("*.")
-    if not queue and (placed := re.fullmatch(r"(?:queues?\[([0-9]+)\]|([0-9]+))\.(.*)", rest)):
-        queue, rest = queues[int(placed[1] or placed[2])], placed[3]
+    queue, rest = _owner(name, queues)
     if ranked := re.fullmatch(r"classes\[([0-9]+)\]\.(.*)", rest):
         queue, rest = f"class {ranked[1]}" + f" of {queue}" * bool(queue), ranked[2]
     if rest.startswith("routing."):
         return f"probability of routing {f'from {queue} ' * bool(queue)}to {rest.removeprefix('routing.')}"
-    return _path_label(rest) + f" of {queue}" * bool(queue)
+    return with_unit(_path_label(rest) + f" of {queue}" * bool(queue), rest, time_unit)
+
+
+def _owner(name: str, queues: Sequence[str]) -> tuple[str, str]:
+    """The queue or the group that a name starts with, if any, and the rest."""
+    if queue := queue_prefix(queues, name):
+        return queue, name[len(queue) + 1 :]
+    if group := queue_prefix([queue[:-1] for queue in queues if queue[1:].endswith("1")], name):
+        return f"group {group}", name[len(group) + 1 :]
+    if placed := re.fullmatch(r"(?:queues?\[([0-9]+)\]|([0-9]+))\.(.*)", name):
+        return queues[int(placed[1] or placed[2])], placed[3]
+    return "", name.removeprefix("*.")
 
 
 def _path_label(path: str) -> str:
-    if path in _WHOLE or path.startswith(("mean_", "wait_p")):
+    if path in _WHOLE or path.startswith("mean_") or _QUANTILE.match(path):
         return _WHOLE.get(path) or figure_label(path)
     keys = re.sub(r"(?:(?<=class)es|s)?\[([0-9]+)\]", r" \1", path).split(".")
     is_timer = keys[0] == "discipline" and len(keys) > 1

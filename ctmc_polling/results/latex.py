@@ -72,8 +72,12 @@ def _scaled(numbers: Sequence[Decimal], size: int, hides_zeros: bool) -> str:
     return rf"{f'({parts})' if len(numbers) > 1 else parts} \times 10^{{{size}}}"
 
 
-def tabular(header: Sequence[str], rows: Sequence[Sequence[str]], alignment: str) -> str:
-    """The cells are LaTeX already."""
-    lines = [" & ".join(row) + r" \\" for row in (header, *rows)]
-    parts = [rf"\begin{{tabular}}{{{alignment}}}", r"\toprule", lines[0], r"\midrule", *lines[1:], r"\bottomrule"]
+def tabular(
+    header: Sequence[str], rows: Sequence[Sequence[str]], alignment: str, totals: int = 0, over: Sequence[str] = ()
+) -> str:
+    """The cells are LaTeX already. A rule comes before the last rows, the `totals`, and lines `over` the header."""
+    top, *lines = (" & ".join(row) + r" \\" for row in (header, *rows))
+    if totals:
+        lines.insert(-totals, r"\midrule")
+    parts = [rf"\begin{{tabular}}{{{alignment}}}", r"\toprule", *over, top, r"\midrule", *lines, r"\bottomrule"]
     return "\n".join([*parts, r"\end{tabular}", ""])

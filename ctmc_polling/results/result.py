@@ -1,19 +1,22 @@
 """The questions that the result of every method answers."""
 
 import abc
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 from ctmc_polling.errors import ModelError, UnsupportedError
 from ctmc_polling.model.advice import Question, Referral
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.system import Model, Queues
+from ctmc_polling.results import targets
 from ctmc_polling.results.digits import shown
 from ctmc_polling.results.estimate import Estimate
 from ctmc_polling.results.laws import DurationLaw, JointCountLaw, JointWorkLaw
 from ctmc_polling.results.questions import Asking, question
 from ctmc_polling.results.sources import DurationSource, JointCountSource, JointWorkSource
 from ctmc_polling.results.tables import Error, FigureTable
+from ctmc_polling.results.tabulating.quantiles import QuantileColumn, TimeQuantiles, checked_levels, work_quantiles
+from ctmc_polling.results.tabulating.summary import Means, SummaryTable
 from ctmc_polling.runtime import validation
 
 EPOCHS = ("time", "visit_start", "visit_end", "service_start", "service_end")
@@ -303,27 +306,57 @@ class Result(Asking, abc.ABC, Generic[AnyModel]):
         error = sum(share.error.sum() for share in shares) if parked else 0.0
         return FigureTable("queues", labels, columns, self.error, {"parked": parked}, f"parked {shown(parked, error)}")
 
-    @abc.abstractmethod
-    def summary(self) -> FigureTable:
-        """The means of each queue.
+    @question
+    def summary(self, quantiles: Sequence[float] | float = ()) -> SummaryTable:
+        """The means and the throughput of each queue, and quantiles of its waits and sojourns.
+
+        Parameters
+        ----------
+        quantiles : list of float
+            Levels such as 0.99, for the columns `wait_p99` and `sojourn_p99`, or `work_p99` of a Lévy model. One that
+            is refused is NaN, and the table's `missing` says why.
 
         Returns
         -------
         table
-            A row for each queue, and after those one for each class.
+            Its `rows` are one for each queue, and after those one for each class. Its `totals` are one for each group
+            of queues, and last one for all.
+
+        Raises
+        ------
+        ModelError
+            If a level is not between 0 and 1.
 
         Examples
         --------
-        >>> solution = cp.solve(cp.load_example("voice-and-data"))
-        >>> [round(row["mean_wait"], 4) for row in solution.summary().rows]
+        >>> table = cp.solve(cp.load_example("voice-and-data")).summary(quantiles=[0.99])
+        >>> [round(row["mean_wait"], 4) for row in table.rows]
         [1.6454, 2.5244]
+        >>> round(table.rows[1]["wait_p99"], 1), round(table.totals[-1]["throughput"], 4)
+        (16.6, 0.5)
         """
+        levels = checked_levels(quantiles)
+        means = self._means()
+        columns = list(self._quantile_columns(levels, means.joining)) if levels else []
+        return SummaryTable(self.model, means, columns, self.error)
 
     def __repr__(self) -> str:
         return repr(self.summary())
 
     def _repr_html_(self) -> str:
         return self.summary().to_html()
+
+    @property
+    def _ample_error(self) -> float:
+        """The relative error at which a quantile in a table is not worth more work."""
+        return targets.TAIL_ERROR
+
+    def _quantile_columns(self, levels: Sequence[float], joining: Estimate) -> Iterator[QuantileColumn]:
+        if isinstance(model := self.model, LevyModel):
+            yield from (work_quantiles(model, self.workload, level) for level in levels)
+        elif isinstance(model, Model):
+            for time, law_of in (("wait", self.waiting_time), ("sojourn", self.sojourn_time)):
+                yield from map(TimeQuantiles(model, time, law_of, joining, self._ample_error).column, levels)
 
     def _referral(self, asked: Question) -> Referral:
         return Referral(self.model, self.method, asked)
@@ -345,6 +378,9 @@ class Result(Asking, abc.ABC, Generic[AnyModel]):
                 f"a Lévy model has work but no customers, so it has no {what} under any method. "
                 "Use workload(), over time or at visits."
             )
+
+    @abc.abstractmethod
+    def _means(self) -> Means: ...
 
     @abc.abstractmethod
     def _queue_lengths(self, epoch: Epoch) -> JointCountSource: ...

@@ -53,7 +53,7 @@ class _Replay:
 
 def _moves(answer: object) -> list[Any]:
     if isinstance(answer, FigureTable):
-        return [answer.with_column(name, moved) for name, column in answer.columns.items() for moved in _moves(column)]
+        return list(answer.moved(_moves))
     if isinstance(answer, tuple) and len(answer) == 2:  # from error=True
         return [(np.asarray(moved)[()], answer[1]) for moved in _moves(with_error(*answer))]
     if not isinstance(answer, Estimate):

@@ -8,9 +8,11 @@ import numpy as np
 
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.system import Model
-from ctmc_polling.results.estimate import LEVEL, Estimate, stacked
+from ctmc_polling.results.estimate import LEVEL, Estimate
 from ctmc_polling.results.result import EPOCHS, Epoch, Result
 from ctmc_polling.results.tables import Error, FigureTable
+from ctmc_polling.results.tabulating.summary import Means
+from ctmc_polling.results.tabulating.totals import membership, totals_of
 from ctmc_polling.runtime import Budget
 from ctmc_polling.simulation import records
 from ctmc_polling.simulation.estimates import intervals
@@ -20,6 +22,7 @@ from ctmc_polling.simulation.estimates.intervals import Spread, Sums
 from ctmc_polling.simulation.estimates.rare_events import RareEvents
 from ctmc_polling.simulation.estimates.samples import Sample
 from ctmc_polling.simulation.estimates.sources import Beyond, SampledDuration, SampledLengths, SampledWork
+from ctmc_polling.simulation.estimates.totals import Quotient
 from ctmc_polling.simulation.levy.encoding import finest_amount
 from ctmc_polling.simulation.pace import Pace, PowerTail, arrival_shares, owners_of, rare_sizes, tails_of
 from ctmc_polling.simulation.replications import REPLICATIONS, Replications, RunStage
@@ -148,17 +151,16 @@ class Simulation(Result[Model | LevyModel]):
         parked = float(self._totals[records.PARKING].sum() / self.time)
         return self.server_table(list(map(self._share_of_time, rows)), parked)
 
-    def summary(self) -> FigureTable:
-        """Per queue and per class: the means and the shares lost, each with the ends of its 95% interval."""
-        names = self.model.row_names if isinstance(self.model, Model) else self.model.names
-        columns = {name: spread.estimate() for name, spread in self._spreads.items()}
-        if isinstance(self.model, Model) and self._size > len(self.model.queues):
-            rows = [self.model.row(name) for name in names]
-            # Classes come as Poisson streams, so each loses the same share as its queue, which has seen more.
-            columns = {
-                name: stacked([column[row] for row in (self._owners if name == "loss_probability" else rows)])
-                for name, column in columns.items()
-            }
+    def _means(self) -> Means:
+        rows = [self.model.row(name) for name in self.model.row_names]
+        # Classes come as Poisson streams, so each loses the same share as its queue, which has seen more.
+        columns = {
+            name: figure.spread.estimate()[self._owners if name == "loss_probability" else rows]
+            for name, figure in self._figures.items()
+        }
+        members = membership(totals_of(self.model), self._size) & self._is_fed[:, None]
+        totals = {name: figure.of_totals(members).estimate() for name, figure in self._figures.items()}
+        joining = self._rate(self._sums(records.DEPARTED, np.s_[:])).spread.estimate()
         facts = {
             "method": "simulation",
             "seed": self.seed,
@@ -168,7 +170,14 @@ class Simulation(Result[Model | LevyModel]):
         }
         length = f"time {self.time:.3g}" if self._is_levy else f"{self.customers:,} customers"
         note = f"95% intervals from {REPLICATIONS} replications, {length} in all; seed {self.seed}"
-        return FigureTable("queues", {"name": names}, columns, self.error, facts, note)
+        return Means(columns, totals, joining, facts, note)
+
+    @property
+    def _is_fed(self) -> np.ndarray:
+        """Whether anything can come to each row."""
+        if not isinstance(self.model, Model):
+            return np.ones(self._size, bool)
+        return self.model.fed[self._owners] & (arrival_shares(self.model) > 0)
 
     @property
     def _length_tails(self) -> list[PowerTail]:
@@ -179,36 +188,37 @@ class Simulation(Result[Model | LevyModel]):
 
     @functools.cached_property
     def means(self) -> list[Mean]:
-        """The summary's means. One that may not exist is NaN."""
-
-        def mean(sums: int, counts: int, tails: list[PowerTail], steps: np.ndarray, exposure: Exposure) -> Mean:
-            plain, reduced = self._sums(sums, np.s_[:]).both_ratios(self._sums(counts, np.s_[:]))
-            found = exposure.on_moment(plain.or_better(reduced), 1)
-            unsure = [not tail.is_certain and tail.shape <= 2 for tail in tails]
-            seen = self._totals[counts].sum(axis=0) * np.bincount(self._firsts)[self._firsts]
-            few = (seen < intervals.FEWEST_OBSERVATIONS) & (counts != records.TIME)
-            found = found.but(
-                value=np.where(unsure, math.nan, found.value), error=np.where(few | unsure, math.nan, found.error)
-            )
-            is_light = np.array([not tail.is_heavy for tail in tails])
-            tails = [PowerTail() if is_unsure else tail for tail, is_unsure in zip(tails, unsure, strict=True)]
-            unseen = steps * self._rare_time / self._totals[counts].sum(axis=0).clip(min=1e-300)
-            return Mean(intervals.moment(found, unseen, tails, 1), exposure, is_light, reduced.but(least=0.0))
-
+        """Those that decide the length of a run. One that may not exist is NaN."""
         if isinstance(self.model, LevyModel):
-            return [mean(records.AREA, records.TIME, self._tails, self._rare_work, self.events.work)]
+            return [self._mean(records.AREA, records.TIME, self._tails, self._rare_work, self.events.work)]
         is_fed = self._rare_work > 0
         return [
-            mean(records.AREA, records.TIME, self._length_tails, is_fed, self.events.lengths),
-            mean(records.WAITING, records.DEPARTED, self._tails, is_fed, self.events.waits),
+            self._mean(records.AREA, records.TIME, self._length_tails, is_fed, self.events.lengths),
+            self._mean(records.WAITING, records.DEPARTED, self._tails, is_fed, self.events.waits),
         ]
 
+    def _mean(self, sums: int, counts: int, tails: list[PowerTail], steps: np.ndarray, exposure: Exposure) -> Mean:
+        plain, reduced = self._sums(sums, np.s_[:]).both_ratios(self._sums(counts, np.s_[:]))
+        found = exposure.on_moment(plain.or_better(reduced), 1)
+        unsure = [not tail.is_certain and tail.shape <= 2 for tail in tails]
+        seen = self._totals[counts].sum(axis=0) * np.bincount(self._firsts)[self._firsts]
+        few = (seen < intervals.FEWEST_OBSERVATIONS) & (counts != records.TIME)
+        found = found.but(
+            value=np.where(unsure, math.nan, found.value), error=np.where(few | unsure, math.nan, found.error)
+        )
+        is_light = np.array([not tail.is_heavy for tail in tails])
+        tails = [PowerTail() if is_unsure else tail for tail, is_unsure in zip(tails, unsure, strict=True)]
+        unseen = steps * self._rare_time / self._totals[counts].sum(axis=0).clip(min=1e-300)
+        return Mean(intervals.moment(found, unseen, tails, 1), exposure, is_light, reduced.but(least=0.0))
+
     @functools.cached_property
-    def _spreads(self) -> dict[str, Spread]:
-        """The summary's figures."""
+    def _figures(self) -> dict[str, Quotient]:
+        """The summary's."""
+        amounts = self._quotient(self.means[0].spread, records.AREA, records.TIME)
         if isinstance(self.model, LevyModel):
-            return {"mean_work": self.means[0].spread}
-        spreads = {"mean_length": self.means[0].spread, "mean_wait": self.means[1].spread}
+            return {"mean_work": amounts}
+        waits = self._quotient(self.means[1].spread, records.WAITING, records.DEPARTED)
+        figures = {"mean_length": amounts, "mean_wait": waits}
         lengths = self.means[0].spread.value
         queues = [self.model.queues[owner] for owner in self._owners]
         least = LEAST_LOSS_CLUSTER * self.model.largest_batches[self._owners]
@@ -217,16 +227,36 @@ class Simulation(Result[Model | LevyModel]):
             # Under a geometric law, one excursion to the capacity loses about as many as the mean length.
             room = [queue.capacity or 0 for queue in queues] - lengths
             cluster = least + np.minimum(lengths, room).clip(min=0)
-            spreads["loss_probability"] = self._share_of_arrivals(records.LOST, cluster * limited)
+            figures["loss_probability"] = self._share_of_arrivals(records.LOST, cluster * limited)
         if any(impatient := [bool(queue.patience) for queue in queues]):
             cluster = least + lengths
-            spreads["abandon_probability"] = self._share_of_arrivals(records.ABANDONED, cluster * impatient)
-        return spreads
+            figures["abandon_probability"] = self._share_of_arrivals(records.ABANDONED, cluster * impatient)
+        left, gave_up = (self._sums(kind, np.s_[:]) for kind in (records.DEPARTED, records.ABANDONED))
+        figures["throughput"] = self._rate(
+            Sums(left.plain - gave_up.plain, left.fitted - gave_up.fitted, left.unproven)
+        )
+        kinds = records.SOJOURNING, records.DEPARTED
+        sojourns = self._mean(*kinds, self._tails, self._rare_work > 0, self.events.sojourns)
+        return figures | {"mean_sojourn": self._quotient(sojourns.spread, *kinds)}
 
-    def _share_of_arrivals(self, row: int, cluster: np.ndarray) -> Spread:
+    def _quotient(self, spread: Spread, sums: int, counts: int) -> Quotient:
+        return Quotient(spread, self._sums(sums, np.s_[:]), self._sums(counts, np.s_[:]), counts == records.TIME)
+
+    def _rate(self, customers: Sums) -> Quotient:
+        """Of some of each row's customers, in a unit of time."""
+        times = self._sums(records.TIME, np.s_[:])
+        found = customers.over(times)
+        batches = self.model.largest_batches[self._owners] * self._is_fed if isinstance(self.model, Model) else 0.0
+        # Under fixed times all replications may be cut off at the same place between two arrivals.
+        cut_off = np.minimum(batches * REPLICATIONS / self.time, found.value)
+        missed = cut_off + self.events.arrivals.missed(0) * found.value
+        found = found.but(least=0.0, unseen=batches / self.time, missed_below=missed, missed_above=missed)
+        return Quotient(found, customers, times, True)
+
+    def _share_of_arrivals(self, row: int, cluster: np.ndarray) -> Quotient:
         """`cluster` is how many a run may miss at once; 0 where it cannot happen."""
         found = self._ratio(row, records.OFFERED, np.s_[:])
-        return found.but(
+        found = found.but(
             value=np.nan_to_num(found.value).clip(max=1),
             error=np.nan_to_num(found.error),
             least=0.0,
@@ -234,6 +264,7 @@ class Simulation(Result[Model | LevyModel]):
             unseen=np.nan_to_num(cluster) / self._totals[records.OFFERED].sum(axis=0).clip(min=1),
             missed_above=self.events.arrivals.missed(0) * (cluster != 0),
         )
+        return self._quotient(found, row, records.OFFERED)
 
     @functools.cached_property
     def widest(self) -> float:

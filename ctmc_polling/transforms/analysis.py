@@ -16,6 +16,8 @@ from ctmc_polling.model.system import Model
 from ctmc_polling.results.laws import DurationLaw
 from ctmc_polling.results.result import Epoch, Result
 from ctmc_polling.results.tables import Error, FigureTable
+from ctmc_polling.results.tabulating.summary import Means
+from ctmc_polling.results.tabulating.totals import total_columns
 from ctmc_polling.runtime import Budget, validation
 from ctmc_polling.transforms.joint_sources import InvertedJointCounts, InvertedJointWork
 from ctmc_polling.transforms.lattice_durations import AnyDuration
@@ -95,20 +97,6 @@ class Analysis(Result[Any]):
         """The time from arrival at `queue` to departure, of any customer or of one whose service time is `size`."""
         return super().sojourn_time(queue) if size is None else self._of_size(queue, size, True)
 
-    def summary(self) -> FigureTable:
-        """Per queue and per class: the load and the means. One that does not exist is infinite."""
-        found, names = self._columns(), self.model.names
-        if isinstance(self.model, Model) and len(names := self.model.row_names) > len(self.model.names):
-            rows = [self.model.row(name) for name in names[len(self.model.names) :]]
-            classes = [
-                self._class_figures(row) if row >= len(self.model.names) else {key: found[key][row] for key in found}
-                for row in rows
-            ]
-            found = {key: np.append(found[key], [each[key] for each in classes]) for key in found}
-        columns = {name: self._setting.relative(values) for name, values in found.items()}
-        note = f"from the transforms of {self._basis}"
-        return FigureTable("queues", {"name": names}, columns, self.error, {"method": self._basis}, note)
-
     def server_time(self) -> FigureTable:
         *shares, parked = self._server_shares()
         return self.server_table([self._setting.relative(share) for share in (*shares, 0 * shares[0])], float(parked))
@@ -164,6 +152,24 @@ class Analysis(Result[Any]):
 
     def __reduce__(self) -> tuple[object, ...]:
         return type(self), (self.model, self._setting.tol), {"understudies": dict(self.understudies)}
+
+    def _means(self) -> Means:
+        """One that does not exist is infinite."""
+        found, model = self._columns(), self.model
+        if isinstance(model, Model):
+            rows = [model.row(name) for name in model.row_names]
+            classes = [
+                self._class_figures(row) if row >= len(model.names) else {key: found[key][row] for key in found}
+                for row in rows[len(model.names) :]
+            ]
+            found = {key: np.append(found[key], [each[key] for each in classes]) for key in found}
+            # The formulas take no model in which anybody is lost, gives up, or shares a service with a batch.
+            services = np.array([model.service_of(row).moment(1) for row in rows])
+            found |= {"throughput": found["load"] / services, "mean_sojourn": found["mean_wait"] + services}
+        columns = {name: self._setting.relative(values) for name, values in found.items()}
+        rates = columns.get("throughput", columns["load"])
+        totals = total_columns(model, columns, rates, rates)
+        return Means(columns, totals, rates, {"method": self._basis}, f"from the transforms of {self._basis}")
 
     def _kept(self, make: Callable[..., Kept], *arguments: object) -> Kept:
         key = make.__name__, *arguments

@@ -109,8 +109,11 @@ class Spread:
 
     def or_better(self, reduced: "Spread") -> "Spread":
         is_better = (reduced.error + reduced.misfit / 2 < LEAST_GAIN * self.error) & (reduced.value > 0)
+        return self.but_where(is_better, reduced)
+
+    def but_where(self, is_taken: np.ndarray, reduced: "Spread") -> "Spread":
         names = "value", "error", "skewness", "removed"
-        return self.but(**{name: np.where(is_better, getattr(reduced, name), getattr(self, name)) for name in names})
+        return self.but(**{name: np.where(is_taken, getattr(reduced, name), getattr(self, name)) for name in names})
 
     def __call__(self, level: float) -> tuple[np.ndarray, np.ndarray]:
         if np.iscomplexobj(self.value):
