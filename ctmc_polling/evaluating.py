@@ -18,7 +18,7 @@ from ctmc_polling.results.result import Result
 from ctmc_polling.runtime import jit, memory_limit, progress, validation
 from ctmc_polling.runtime.deadline import Incumbent, require_time, time_limit
 from ctmc_polling.runtime.status import progress_shown
-from ctmc_polling.simulation.demands import Demand, WaitQuantiles, checked_levels
+from ctmc_polling.simulation.demands import Demand, Quantiles
 from ctmc_polling.solving import predicted_time, solve
 
 DEFAULT_PRECISION = 0.01
@@ -77,7 +77,7 @@ def evaluate(
     """
     scope.require_model(model)
     precision, seed = validation.precision(precision), validation.seed(seed)
-    demand = WaitQuantiles(levels=checked_levels(model, quantiles))
+    demand = Quantiles.of_waits(model, quantiles)
     with time_limit(max_time):
         return evaluated(model, precision, seed, None, demand)
 

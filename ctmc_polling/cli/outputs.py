@@ -4,6 +4,7 @@ import argparse
 import functools
 import json
 import os
+import re
 import sys
 from collections.abc import Callable, Sequence
 
@@ -23,14 +24,18 @@ def add_latex(options: argparse.ArgumentParser) -> None:
     options.add_argument("--latex", metavar="FILE", help="also write the table in LaTeX, for the package booktabs")
 
 
-def add_outputs(options: argparse.ArgumentParser) -> None:
+def add_quantile(options: argparse.ArgumentParser) -> None:
     options.add_argument(
         "--quantile",
         action="append",
         default=[],
         metavar="P,P,...",
-        help="also give these quantiles of the waits and the sojourns, such as 0.9,0.99; may be repeated",
+        help="also give these quantiles of the waits and the sojourns, such as 0.9,0.99 or 99%%; may be repeated",
     )
+
+
+def add_outputs(options: argparse.ArgumentParser) -> None:
+    add_quantile(options)
     options.add_argument("--csv", metavar="FILE", help="also write the table as CSV")
     options.add_argument("--totals", action="store_true", help="give the CSV the rows of the groups and of the whole")
     add_latex(options)
@@ -41,7 +46,8 @@ def levels_of(arguments: argparse.Namespace) -> tuple[float, ...]:
     """Those of --quantile."""
     from ctmc_polling.results.tabulating.quantiles import checked_levels
 
-    return checked_levels([level for given in arguments.quantile for level in given.split(",")])
+    levels = (level.strip() for given in arguments.quantile for level in given.split(","))
+    return checked_levels([re.sub(r"^([0-9]+\.?[0-9]*) ?%$", r"\1e-2", level) for level in levels])
 
 
 def check_outputs(arguments: argparse.Namespace) -> None:

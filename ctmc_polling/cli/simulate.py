@@ -5,7 +5,7 @@ import argparse
 import ctmc_polling as cp
 from ctmc_polling.cli.limits import add_max_time, shown_in_time
 from ctmc_polling.cli.options import add_file, model_of
-from ctmc_polling.cli.outputs import add_outputs, report
+from ctmc_polling.cli.outputs import add_outputs, levels_of, report
 
 
 def add_options(options: argparse.ArgumentParser) -> None:
@@ -34,4 +34,5 @@ def add_options(options: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> tuple[str, int]:
     model = model_of(arguments)
     options = {name: getattr(arguments, name) for name in ("precision", "customers", "time", "max_steps", "threads")}
+    options["quantiles"] = levels_of(arguments)
     return shown_in_time(arguments, lambda: cp.simulate(model, arguments.seed, **options), report)

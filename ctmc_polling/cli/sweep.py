@@ -5,7 +5,7 @@ import argparse
 import ctmc_polling as cp
 from ctmc_polling.cli.limits import add_max_time
 from ctmc_polling.cli.options import add_model_options, model_arguments
-from ctmc_polling.cli.outputs import add_latex, add_plot, draw
+from ctmc_polling.cli.outputs import add_latex, add_plot, add_quantile, draw, levels_of
 from ctmc_polling.cli.values import client, varied
 
 
@@ -21,13 +21,7 @@ def add_options(options: argparse.ArgumentParser) -> None:
         help="a parameter and its values, such as load=0.1:0.9:9 (first:last:count), Q2.discipline.k=1,2,4, "
         "capacity=1..8 or 'discipline=gated,k-limited(k=3)'; may be repeated",
     )
-    options.add_argument(
-        "--quantile",
-        action="append",
-        default=[],
-        metavar="P,P,...",
-        help="also give these quantiles of each wait, such as 0.9,0.99",
-    )
+    add_quantile(options)
     options.add_argument(
         "--method", help="solve (the default), analyze, simulate, or auto for the fastest at each point"
     )
@@ -36,6 +30,18 @@ def add_options(options: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="add each finished point to this CSV file; the same command then resumes from it",
     )
+    options.add_argument(
+        "--across",
+        metavar="NAME",
+        help="lay the table out wide, with a column for each value of this varied parameter, or of the word queue",
+    )
+    options.add_argument(
+        "--figure",
+        action="append",
+        metavar="NAME",
+        help="a figure for the wide table, such as mean_sojourn (default: the one that is plotted); may be repeated",
+    )
+    options.add_argument("--csv", metavar="FILE", help="also write the finished table as CSV")
     add_latex(options)
     add_plot(options, "the last quantile, or else the mean wait")
     where = options.add_mutually_exclusive_group()
@@ -48,12 +54,13 @@ def add_options(options: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> str:
     model, tol, truncation, memory = model_arguments(arguments)
     grid = varied(arguments.vary, model.row_names, is_search=False)
+    _check_layout(model, grid, arguments)
     with client(arguments.scheduler) as executor:
         table = cp.sweep(
             model,
             grid,
             executor,
-            quantiles=[level for given in arguments.quantile for level in given.split(",")],
+            quantiles=levels_of(arguments),
             output=arguments.output,
             method=arguments.method,
             tol=tol,
@@ -62,8 +69,24 @@ def run(arguments: argparse.Namespace) -> str:
             workers=arguments.workers,
             max_time=arguments.max_time,
         )
+    shown = table if arguments.across is None else table.wide(arguments.across, arguments.figure)
+    if arguments.csv is not None:
+        shown.to_csv(arguments.csv)
     if arguments.latex is not None:
-        table.to_latex(arguments.latex)
+        shown.to_latex(arguments.latex)
     if arguments.plot is not None:
         draw(arguments.plot, [lambda ax: cp.plot.sweep(table, ax=ax)])
-    return table.to_json() if arguments.json else str(table)
+    return shown.to_json() if arguments.json else str(shown)
+
+
+def _check_layout(model: "cp.Model | cp.LevyModel", grid: dict[str, object], arguments: argparse.Namespace) -> None:
+    """A slip in a name must not cost the sweep."""
+    from ctmc_polling.results.sweep_table import checked_layout
+    from ctmc_polling.sweeps.grids import ParameterGrid
+    from ctmc_polling.sweeps.sweeping import question_of
+
+    if arguments.across is not None:
+        question = question_of(ParameterGrid(model, grid), arguments.method, None, None, levels_of(arguments))
+        checked_layout(arguments.across, arguments.figure or question.means, list(grid), question.printed)
+    elif arguments.figure:
+        raise cp.ModelError("--figure chooses the figures of a wide table, so give --across too.")

@@ -72,6 +72,16 @@ def _scaled(numbers: Sequence[Decimal], size: int, hides_zeros: bool) -> str:
     return rf"{f'({parts})' if len(numbers) > 1 else parts} \times 10^{{{size}}}"
 
 
+def spanning(titles: Sequence[Sequence[str]], skipped: int, width: int) -> list[str]:
+    """The lines of each title over `width` columns, and a rule below. The first columns are `skipped`."""
+    lines = (
+        " & ".join([""] * skipped + [rf"\multicolumn{{{width}}}{{c}}{{{words}}}" for words in line]) + r" \\"
+        for line in zip(*titles, strict=True)
+    )
+    firsts = range(skipped + 1, skipped + width * len(titles) + 1, width)
+    return [*lines, " ".join(rf"\cmidrule(lr){{{first}-{first + width - 1}}}" for first in firsts)]
+
+
 def tabular(
     header: Sequence[str], rows: Sequence[Sequence[str]], alignment: str, totals: int = 0, over: Sequence[str] = ()
 ) -> str:

@@ -1,6 +1,7 @@
 """The questions that the result of every method answers."""
 
 import abc
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import ClassVar, Generic, NamedTuple, TypeVar
 
@@ -8,14 +9,19 @@ from ctmc_polling.errors import ModelError, UnsupportedError
 from ctmc_polling.model.advice import Question, Referral
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.system import Model, Queues
-from ctmc_polling.results import targets
 from ctmc_polling.results.digits import shown
 from ctmc_polling.results.estimate import Estimate
 from ctmc_polling.results.laws import DurationLaw, JointCountLaw, JointWorkLaw
 from ctmc_polling.results.questions import Asking, question
 from ctmc_polling.results.sources import DurationSource, JointCountSource, JointWorkSource
 from ctmc_polling.results.tables import Error, FigureTable
-from ctmc_polling.results.tabulating.quantiles import QuantileColumn, TimeQuantiles, checked_levels, work_quantiles
+from ctmc_polling.results.tabulating.quantiles import (
+    QuantileColumn,
+    TimeQuantiles,
+    amounts_of,
+    checked_levels,
+    work_quantiles,
+)
 from ctmc_polling.results.tabulating.summary import Means, SummaryTable
 from ctmc_polling.runtime import validation
 
@@ -346,17 +352,18 @@ class Result(Asking, abc.ABC, Generic[AnyModel]):
     def _repr_html_(self) -> str:
         return self.summary().to_html()
 
-    @property
-    def _ample_error(self) -> float:
-        """The relative error at which a quantile in a table is not worth more work."""
-        return targets.TAIL_ERROR
+    def law_of(self, amount: str, row: str) -> DurationLaw:
+        """The law of a row's "wait", "sojourn" or "work", as the name of a quantile's column begins."""
+        if amount == "work":
+            return self.workload().marginal(row)
+        return self.waiting_time(row) if amount == "wait" else self.sojourn_time(row)
 
     def _quantile_columns(self, levels: Sequence[float], joining: Estimate) -> Iterator[QuantileColumn]:
         if isinstance(model := self.model, LevyModel):
             yield from (work_quantiles(model, self.workload, level) for level in levels)
         elif isinstance(model, Model):
-            for time, law_of in (("wait", self.waiting_time), ("sojourn", self.sojourn_time)):
-                yield from map(TimeQuantiles(model, time, law_of, joining, self._ample_error).column, levels)
+            for time in amounts_of(model):
+                yield from map(TimeQuantiles(model, time, functools.partial(self.law_of, time), joining).column, levels)
 
     def _referral(self, asked: Question) -> Referral:
         return Referral(self.model, self.method, asked)

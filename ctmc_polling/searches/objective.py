@@ -17,7 +17,8 @@ from ctmc_polling.searches.family import Family, SearchPoint
 from ctmc_polling.searches.probes import Column, Findings
 from ctmc_polling.sweeps.points import Row
 
-COLUMNS = ("mean_length", "mean_wait", "loss_probability", "abandon_probability", "wait_p99")
+COLUMNS: tuple[str, ...] = ("mean_length", "mean_wait", "loss_probability", "abandon_probability", "wait_p99")
+COLUMNS += ("throughput", "mean_sojourn", "sojourn_p99")
 
 
 class Range(NamedTuple):
@@ -152,11 +153,13 @@ class Objective:
         model = family.model
         queue = queue_prefix(model.row_names, name) or name.partition(".")[0]
         column = name[len(queue) + 1 :]
-        if re.fullmatch(r"[^.]+\.(mean_\w+|\w+_probability|wait_p.*)", column):  # of a class that there is not
+        if re.fullmatch(
+            r"[^.]+\.(mean_\w+|\w+_probability|throughput|\w+_p[0-9].*)", column
+        ):  # of a class that there is not
             rank, _, column = column.partition(".")
             queue = f"{queue}.{rank}"
         is_work = isinstance(model, LevyModel)
-        quantile = None if is_work else re.fullmatch(r"wait_p([0-9]+\.?[0-9]*)", column)
+        quantile = None if is_work else re.fullmatch(r"(?:wait|sojourn)_p([0-9]+\.?[0-9]*)", column)
         if quantile or column in (["mean_work"] if is_work else COLUMNS):
             with validation.within(name):
                 if quantile and not 0 < float(quantile[1]) < 100:

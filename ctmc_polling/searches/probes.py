@@ -22,7 +22,7 @@ DIFFERENTIABLE = ("mean_length", "mean_wait")
 
 
 class Column(NamedTuple):
-    """A figure of the queue or the class with this name. `level` is that of a quantile of the wait."""
+    """A figure of the queue or the class with this name. `level` is that of a quantile."""
 
     queue: str
     name: str
@@ -134,6 +134,6 @@ class _ProbeDemand(Demand):
 
 def _figure(result: Result, rows: Sequence[Mapping[str, float]], column: Column) -> Figure:
     if column.level is not None:
-        return result.waiting_time(column.queue).icdf(column.level, error=True)
+        return result.law_of(column.name.partition("_")[0], column.queue).icdf(column.level, error=True)
     row = rows[result.model.row(column.queue)]
     return row.get(column.name, 0.0), row.get(f"{column.name}_error", 0.0)  # no such column: nobody is lost

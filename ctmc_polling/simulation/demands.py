@@ -2,21 +2,18 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from ctmc_polling.errors import ModelError
 from ctmc_polling.model.features import fed_rows
 from ctmc_polling.model.levy.system import LevyModel
-from ctmc_polling.model.part import plain
 from ctmc_polling.model.system import Model
-from ctmc_polling.model.varying.symmetry import first_alike
+from ctmc_polling.results import targets
 from ctmc_polling.results.result import Result
-from ctmc_polling.runtime import validation
+from ctmc_polling.results.tabulating.quantiles import amounts_of, checked_levels, names_alike, quantile
 
 # A tail may have this many times the relative error of the means. Without controls it has about that in the same run.
 TAIL_FACTOR = 4
-MOST_LEVELS = 100
 
 Figure = tuple[float, float]  # a value and its error
 
@@ -41,52 +38,33 @@ def relative(error: float, size: float) -> float:
     return error and (error / size if size > 0 else math.inf)
 
 
-def _quantile(result: Result, row: str, level: float) -> Figure:
-    return result.waiting_time(row).icdf(level, error=True)
-
-
 @dataclass
-class WaitQuantiles(Demand):
-    """The quantiles of every wait. Those of the last result are kept, since each may take seconds."""
+class Quantiles(Demand):
+    """Those of each row's `amounts`. The figures of the last result are kept, since each may take seconds."""
 
-    find: Callable[[Result, str, float], Figure] = _quantile
+    amounts: tuple[str, ...]
+    ample: float = targets.TAIL_ERROR  # the relative error at which one is not worth sharpening
     _result: Result | None = None
     _alike: dict[str, str] = field(default_factory=dict)
-    _found: dict[tuple[str, float], Figure] = field(default_factory=dict)
+    _found: dict[tuple[str, str, float], Figure] = field(default_factory=dict)
 
-    def of(self, result: Result, row: str, level: float) -> Figure:
+    @classmethod
+    def of_waits(cls, model: Model | LevyModel, quantiles: object) -> "Quantiles":
+        """From a caller's argument. A Lévy model has the work in their place."""
+        return cls(amounts_of(model)[:1], levels=checked_levels(quantiles))
+
+    def of(self, result: Result, amount: str, row: str, level: float) -> Figure:
         if result is not self._result:
-            self._result, self._alike, self._found = result, _sharing(result), {}
-        if (key := (self._alike.get(row, row), level)) not in self._found:
-            self._found[key] = self.find(result, *key)
+            self._result, self._alike, self._found = result, names_alike(result.model), {}
+        if (key := (amount, self._alike[row], level)) not in self._found:
+            found = quantile(result.law_of(amount, self._alike[row]), level, self.ample)
+            self._found[key] = float(found), float(found.error)
         return self._found[key]
 
     def _relative_errors(self, result: Result) -> Iterable[float]:
         """A quantile may be 0, so one below the mean is held to a share of the mean."""
-        rows = result.summary().rows if self.levels else []
-        for row, level in itertools.product(fed_rows(result.model), self.levels):
-            value, error = self.of(result, row, level)
-            mean = rows[result.model.row(row)]["mean_wait"]
+        rows = {row["name"]: row for row in result.summary().rows} if self.levels else {}
+        for amount, row, level in itertools.product(self.amounts, fed_rows(result.model), self.levels):
+            value, error = self.of(result, amount, row, level)
+            mean = rows[row][f"mean_{amount}"]
             yield relative(error, max(value, mean) if math.isfinite(mean) else value)
-
-
-def _sharing(result: Result) -> dict[str, str]:
-    """For each row of a simulation, the first that has the same observations."""
-    if result.method != "simulate":
-        return {}
-    model, firsts = result.model, first_alike(result.model)
-    return {name: model.row_names[firsts[model.row(name)]] for name in model.row_names}
-
-
-def checked_levels(model: Model | LevyModel, quantiles: object) -> tuple[float, ...]:
-    """From one level, some, or None."""
-    asked = plain(quantiles)
-    entries = asked if isinstance(asked, Iterable) and not isinstance(asked, str) else [asked]
-    given = list(itertools.islice(entries, MOST_LEVELS + 1))
-    given = [] if quantiles is None or not given else validation.items("quantiles", given, MOST_LEVELS)
-    levels = tuple(dict.fromkeys(validation.real("a quantile", p) for p in given))
-    if not all(0 < p < 1 for p in levels):
-        raise ModelError(f"quantiles must lie between 0 and 1, such as 0.99, not {validation.shown(given)}.")
-    if levels and isinstance(model, LevyModel):
-        raise ModelError("a Lévy model has no waiting times, so leave the quantiles out.")
-    return levels

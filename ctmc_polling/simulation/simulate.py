@@ -18,7 +18,7 @@ from ctmc_polling.runtime import cores, validation
 from ctmc_polling.runtime.deadline import Incumbent, seconds_left, time_limit
 from ctmc_polling.runtime.status import progress_shown, progress_within
 from ctmc_polling.simulation import mixing, records, run_length
-from ctmc_polling.simulation.demands import TAIL_FACTOR, Demand, WaitQuantiles, checked_levels
+from ctmc_polling.simulation.demands import TAIL_FACTOR, Demand, Quantiles
 from ctmc_polling.simulation.estimates.rare_events import RareEvents, events_of
 from ctmc_polling.simulation.pace import owners_of, pace_of, tails_of
 from ctmc_polling.simulation.pilots import Pilots
@@ -125,7 +125,7 @@ def simulate(
     steps = validation.positive("max_steps", max_steps)
     count = None if customers is None else validation.whole("customers", customers, 1, 10**15)
     time = None if time is None else validation.positive("time", time)
-    demand = WaitQuantiles(levels=checked_levels(model, quantiles))
+    demand = Quantiles.of_waits(model, quantiles)
     with time_limit(max_time):
         return _simulated(model, plan, steps, precision, demand, count, time)
 

@@ -29,6 +29,7 @@ from ctmc_polling.sweeps.grids import ParameterGrid
 from ctmc_polling.sweeps.points import Outcome, Row, SweepTask
 
 CHECK_LENGTH = 12  # characters of a check sum
+LATER_MEANS = "throughput", "mean_sojourn"  # which the files of earlier releases lack, like the quantiles of sojourns
 
 
 class Journal:
@@ -40,11 +41,12 @@ class Journal:
             raise ModelError(f"{self._file}: a sweep's output file is CSV. For JSON use to_json, or --json.")
         if is_stream(self._file):
             raise ModelError(f"{self._file}: a sweep's output is read back, so it must be an ordinary file.")
-        asked = question._asdict() | {"truncation": question.truncation and vars(question.truncation)}
-        del asked["names"]  # which follow from the grid
+        means = tuple(name for name in question.means if name not in LATER_MEANS)
+        self._earlier = question._replace(means=means, amounts=question.amounts[:1])
+        asked = self._earlier._asdict() | {"truncation": question.truncation and vars(question.truncation)}
+        del asked["names"], asked["amounts"]  # which follow from the grid
         del asked["max_time"]  # a rerun may give more of it to the points that are left
         self._digest = hashlib.sha256(json.dumps([grid.description(), asked], sort_keys=True, default=repr).encode())
-        self._question = question
         self._notes = ["method"] * question.names_method
         self._header = self._header_with([*self._figures, *self._notes])
 
@@ -57,7 +59,7 @@ class Journal:
         except csv.Error:
             raise self._foreign("it is no CSV file") from None
         # Earlier releases wrote fewer columns.
-        layouts = [*self._figures, *self._notes], self._figures, self._question.printed
+        layouts = [*self._figures, *self._notes], self._figures, self._earlier.figures, self._earlier.printed
         columns = next((each for each in layouts if header == list(map(csv_cell, self._header_with(each)))), None)
         if header and columns is None:
             raise self._foreign("its columns differ from those that `output` writes")
@@ -72,7 +74,7 @@ class Journal:
             method = texts.pop("method", "")
             values = {key: float(cell) if cell else math.nan for key, cell in texts.items()}
             kind, _, reason = status.partition(": ")
-            found.setdefault(int(point), {})[name] = Row(self._with_errors(values), Status(kind, reason), method)
+            found.setdefault(int(point), {})[name] = Row(self._completed(values), Status(kind, reason), method)
         return {point: list(rows.values()) for point, rows in found.items() if len(rows) == len(self._grid.row_names)}
 
     def rewrite(self, outcomes: Mapping[int, Outcome]) -> None:
@@ -88,13 +90,13 @@ class Journal:
     def _header_with(self, figures: list[str]) -> list[str]:
         return [*self._grid.labels, "queue", *figures, "status", "point", "check"]
 
-    def _with_errors(self, values: dict[str, float]) -> dict[str, float]:
+    def _completed(self, values: dict[str, float]) -> dict[str, float]:
         """A file without a column for each mean's error has the point's, which is relative but for a loss."""
         error = values["error"]
-        for name in self._question.means:
+        for name in self._earlier.means:
             scale = 1.0 if name == "loss_probability" else abs(values[name]) / (1 - error) if error < 1 else math.inf
             values.setdefault(f"{name}_error", error * scale)
-        return values
+        return dict.fromkeys(self._figures, math.nan) | values
 
     def _rows(self, point: int, outcome: Outcome) -> Iterator[list[Cell]]:
         labels = self._grid.labels_at(point).values()

@@ -1,6 +1,6 @@
 """The figures of one point of a sweep. This is what a worker runs."""
 
-import functools
+import itertools
 import math
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, Protocol, TypeVar
@@ -13,6 +13,7 @@ from ctmc_polling.model.features import fed_rows
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.system import Model
 from ctmc_polling.results import targets
+from ctmc_polling.results.labels import quantile_name
 from ctmc_polling.results.result import Result
 from ctmc_polling.results.sources import Effort
 from ctmc_polling.results.status import OK, Status
@@ -20,7 +21,7 @@ from ctmc_polling.runtime import cores, memory_budget, on_one_core, usable_memor
 from ctmc_polling.runtime.deadline import time_limit
 from ctmc_polling.runtime.settings import one_blas_thread
 from ctmc_polling.runtime.status import progress_unshown
-from ctmc_polling.simulation.demands import Demand, WaitQuantiles
+from ctmc_polling.simulation.demands import Demand, Quantiles
 from ctmc_polling.solving import solve
 
 _OUT_OF_MEMORY = Status.of(TooLargeError("the machine ran out of memory."))
@@ -64,6 +65,7 @@ class SweepTask(NamedTuple):
     truncation: Truncation | None
     means: tuple[str, ...]
     quantiles: tuple[float, ...]
+    amounts: tuple[str, ...]  # that the quantiles are of
     max_time: float = math.inf
 
     @property
@@ -72,7 +74,8 @@ class SweepTask(NamedTuple):
 
     @property
     def printed(self) -> list[str]:
-        return [*self.means, *(quantile_name(p) + end for p in self.quantiles for end in ("", "_error")), "error"]
+        tails = (quantile_name(p, amount) for amount in self.amounts for p in self.quantiles)
+        return [*self.means, *(name + end for name in tails for end in ("", "_error")), "error"]
 
     @property
     def names_method(self) -> bool:
@@ -85,14 +88,13 @@ class SweepTask(NamedTuple):
     def outcome(self, model: Model | LevyModel, memory: int) -> Outcome:
         outcome = self.refused(OK)
         result = None
-        waits = WaitQuantiles(
-            functools.partial(wait_quantile, tol=tol_for(self.method, self.tol)), levels=self.quantiles
-        )
+        tol = tol_for(self.method, self.tol)
+        tails = Quantiles(self.amounts, min(QUANTILE_FACTOR * tol, targets.of_tail(tol)), levels=self.quantiles)
         try:
             with time_limit(self.max_time):
-                result = result_of(model, self.method, self.tol, self.truncation, memory, demand=waits)
+                result = result_of(model, self.method, self.tol, self.truncation, memory, demand=tails)
                 self._add_means(outcome, result)
-                self._add_quantiles(outcome, result, waits)
+                self._add_quantiles(outcome, result, tails)
         except TimeLimitError as late:
             outcome = self.refused(Status.of(late))
             if isinstance(best := result or late.best, Result):
@@ -106,31 +108,17 @@ class SweepTask(NamedTuple):
             row.found["error"] = result.error.estimate
             row.method = result.method
 
-    def _add_quantiles(self, outcome: Outcome, result: Result, waits: WaitQuantiles) -> None:
-        for queue in fed_rows(result.model) if self.quantiles else ():
+    def _add_quantiles(self, outcome: Outcome, result: Result, tails: Quantiles) -> None:
+        for queue, amount in itertools.product(fed_rows(result.model), self.amounts):
             row = outcome[self.names.index(queue)]
             try:
                 for p in self.quantiles:
-                    name = quantile_name(p)
-                    row.found[name], row.found[f"{name}_error"] = waits.of(result, queue, p)
+                    name = quantile_name(p, amount)
+                    row.found[name], row.found[f"{name}_error"] = tails.of(result, amount, queue, p)
             except PollingError as error:
-                row.status = Status.of(error)
+                row.status = Status.of(error) if row.status == OK else row.status
             except MemoryError:
                 row.status = _OUT_OF_MEMORY
-
-
-def wait_quantile(result: Result, queue: int | str, p: float, tol: float | None) -> tuple[float, float]:
-    """A quantile of the wait, and its error. To refine it takes another chain, so that is done only on need."""
-    law = result.waiting_time(queue)
-    if result.method == "solve":
-        value, error = law.with_effort(Effort.FRUGAL).icdf(p, error=True)
-        if error <= min(QUANTILE_FACTOR * tol_for("solve", tol), targets.of_tail(tol_for("solve", tol))) * value:
-            return value, error
-    return law.icdf(p, error=True)
-
-
-def quantile_name(p: float) -> str:
-    return f"wait_p{100 * p:.{10 if p < 1 - 1e-9 else 15}g}"
 
 
 def answer(

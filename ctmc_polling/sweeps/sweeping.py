@@ -9,18 +9,19 @@ from ctmc_polling.errors import ModelError, PollingError, TimeLimitError
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.scope import require_customers
 from ctmc_polling.model.system import Model
+from ctmc_polling.results.labels import quantile_name
 from ctmc_polling.results.status import Status
 from ctmc_polling.results.sweep_table import SweepTable
+from ctmc_polling.results.tabulating.quantiles import amounts_of, checked_levels
 from ctmc_polling.runtime import memory_limit, progress, validation
 from ctmc_polling.runtime.deadline import checked_seconds
 from ctmc_polling.runtime.files import FilePath
 from ctmc_polling.runtime.status import progress_shown, progress_within
-from ctmc_polling.simulation.demands import checked_levels
 from ctmc_polling.solving import predicted_time
 from ctmc_polling.sweeps.clusters import executor_of
 from ctmc_polling.sweeps.grids import ParameterGrid
-from ctmc_polling.sweeps.journal import Journal
-from ctmc_polling.sweeps.points import Outcome, SweepTask, method_for, quantile_name
+from ctmc_polling.sweeps.journal import LATER_MEANS, Journal
+from ctmc_polling.sweeps.points import Outcome, SweepTask, method_for
 from ctmc_polling.sweeps.workers import DIED, Workers, local_count
 
 SMALL_SECONDS = 1.0  # nominal, of a point that takes no longer than a worker does to start
@@ -53,7 +54,8 @@ def sweep(
     executor : concurrent.futures.Executor or distributed.Client, optional
         Where the points run.
     quantiles : list of float
-        Levels such as 0.99, for columns with those quantiles of the waits. A simulation is lengthened for them.
+        Levels such as 0.99, for columns with those quantiles of the waits and the sojourns, or of the work of a Lévy
+        model. A simulation is lengthened for them.
     output : str or path, optional
         A CSV file that keeps each point as it finishes, and from which a second call goes on.
     method : {"solve", "analyze", "simulate", "auto"}, optional
@@ -84,7 +86,7 @@ def sweep(
     ['ok', 'ok', 'UnstableError', 'UnstableError']
     """
     points = ParameterGrid(model, grid)
-    question = _question(points, method, tol, truncation, quantiles)._replace(max_time=checked_seconds(max_time))
+    question = question_of(points, method, tol, truncation, quantiles)._replace(max_time=checked_seconds(max_time))
     executor = executor_of(executor)
     if executor is not None and workers is not None:
         raise ModelError("give an executor or a number of workers, not both.")
@@ -141,12 +143,12 @@ def _is_final(outcome: Outcome) -> bool:
     return not any(row.lacked_memory or row.status.kind in (DIED, TimeLimitError.__name__) for row in outcome)
 
 
-def _question(
+def question_of(
     grid: ParameterGrid, method: str | None, tol: float | None, truncation: Truncation | None, quantiles: object
 ) -> SweepTask:
     model = grid.model
     method = method_for(model, method)
-    levels = checked_levels(model, quantiles)
+    levels = checked_levels(quantiles)
     if truncation is not None and method != "solve":
         raise ModelError(f"only the method 'solve' has a truncation, not {method!r}.")
     if isinstance(model, LevyModel):
@@ -161,10 +163,11 @@ def _question(
             for field in ("capacity", "patience")
         )
         means = ["mean_length", "mean_wait", *["loss_probability"] * may_lose, *["abandon_probability"] * may_leave]
+        means += LATER_MEANS
         if truncation is not None and not may_lose:
             Region.of(model, truncation)
     tol = None if tol is None else validation.tolerance(tol)
-    return SweepTask(grid.row_names, method, tol, truncation, tuple(means), levels)
+    return SweepTask(grid.row_names, method, tol, truncation, tuple(means), levels, amounts_of(model))
 
 
 def _table(grid: ParameterGrid, question: SweepTask, outcomes: Mapping[int, Outcome]) -> SweepTable:
@@ -177,8 +180,9 @@ def _table(grid: ParameterGrid, question: SweepTask, outcomes: Mapping[int, Outc
         for point in range(grid.size)
         for name, row in zip(grid.row_names, outcomes[point], strict=True)
     ]
-    headline = quantile_name(question.quantiles[-1]) if question.quantiles else question.means[:2][-1]
-    is_simulated = any(row.method == "simulate" for outcome in outcomes.values() for row in outcome)
-    return SweepTable(
-        grid.labels, grid.row_names, question.printed, headline, rows, is_simulated or question.method == "simulate"
+    levels, amount = question.quantiles, question.amounts[0]
+    headline = quantile_name(levels[-1], amount) if levels else f"mean_{amount}"
+    is_simulated = question.method == "simulate" or any(
+        row.method == "simulate" for outcome in outcomes.values() for row in outcome
     )
+    return SweepTable(grid.labels, grid.row_names, question.printed, headline, rows, is_simulated, grid.model.time_unit)

@@ -13,7 +13,7 @@ from ctmc_polling.errors import REFUSALS, ConvergenceError, ModelError, PollingE
 from ctmc_polling.model.features import fed_rows
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.part import plain
-from ctmc_polling.model.system import Model
+from ctmc_polling.model.system import Model, Queues
 from ctmc_polling.model.varying.symmetry import first_alike
 from ctmc_polling.results import targets
 from ctmc_polling.results.estimate import Estimate, Kind, estimated, stacked, with_error
@@ -44,13 +44,25 @@ def checked_levels(quantiles: object) -> tuple[float, ...]:
     levels: dict[str, float] = {}
     for level in (validation.real("a quantile", each) for each in given):
         if not 0 < level < 1:
-            raise ModelError(f"quantiles must lie between 0 and 1, such as 0.99, not {validation.shown(given)}.")
+            advice = f" For {level:.12g}%, write {level / 100:.12g}." if 1 <= level < 100 else ""
+            raise ModelError(f"quantiles must lie between 0 and 1, such as 0.99, not {level:.12g}.{advice}")
         levels.setdefault(quantile_name(level), level)
     return tuple(levels.values())
 
 
+def amounts_of(model: Queues) -> tuple[str, ...]:
+    """Those whose quantiles a table has."""
+    return ("work",) if isinstance(model, LevyModel) else ("wait", "sojourn")
+
+
+def names_alike(model: Model | LevyModel) -> dict[str, str]:
+    """For each row, the first that has the same laws."""
+    firsts = first_alike(model)
+    return {name: model.row_names[firsts[model.row(name)]] for name in model.row_names}
+
+
 def quantile(law: DurationLaw, level: float, ample: float = targets.TAIL_ERROR) -> Estimate:
-    """With a finite error. Nothing is solved again for one whose relative error is `ample` as it stands."""
+    """Nothing is solved again for one whose relative error is `ample` as it stands."""
     as_it_stands = law.with_effort(Effort.FRUGAL)
     as_it_stands.understudies = {}  # they come after all that the law's own method can do
     found = None
@@ -62,7 +74,11 @@ def quantile(law: DurationLaw, level: float, ample: float = targets.TAIL_ERROR) 
         # Only a strict question is refused, with the reason, and so goes on to another method.
         with contextlib.suppress(*REFUSALS if found.error < math.inf else ()):
             found = _kept(law.icdf(level))
-    if found.error < math.inf:
+    return found
+
+
+def _bounded_quantile(law: DurationLaw, level: float) -> Estimate:
+    if (found := quantile(law, level)).error < math.inf:
         return found
     if found.kind == "confidence":
         raise ConvergenceError("the run has seen too little of this tail to bound the quantile.", "Run longer.")
@@ -107,12 +123,9 @@ def _outcome(find: Callable[..., Estimate], *arguments: object) -> Outcome:
 class TimeQuantiles:
     """Of the waits or the sojourns. Rows that are alike are asked once, and `joining` is the rate of each row."""
 
-    def __init__(
-        self, model: Model, time: str, law_of: Callable[[str], DurationLaw], joining: Estimate, ample: float
-    ) -> None:
-        self._model, self._time, self._joining, self._ample = model, time, joining, ample
-        firsts, self._fed = first_alike(model), set(fed_rows(model))
-        self._firsts = [model.row_names[firsts[model.row(name)]] for name in model.row_names]
+    def __init__(self, model: Model, time: str, law_of: Callable[[str], DurationLaw], joining: Estimate) -> None:
+        self._model, self._time, self._joining = model, time, joining
+        self._firsts, self._fed = list(names_alike(model).values()), set(fed_rows(model))
         self._law_of = functools.cache(law_of)
 
     def column(self, level: float) -> QuantileColumn:
@@ -126,7 +139,7 @@ class TimeQuantiles:
         if name not in self._fed:
             raise UnsupportedError("nobody ever comes there.")
         progress.info(f"{quantile_name(level, self._time)} of {name}")
-        return quantile(self._law_of(name), level, self._ample)
+        return _bounded_quantile(self._law_of(name), level)
 
     def _of_total(self, queues: range, rows: list[Outcome], level: float) -> Estimate:
         alike: dict[str, list[int]] = {}
@@ -151,8 +164,8 @@ def work_quantiles(model: LevyModel, work: Callable[[], JointWorkLaw], level: fl
     def of_total(queues: range) -> Estimate:
         if len(queues) < len(model.queues):
             raise UnsupportedError("the law of the work is known for one queue and for all, and not for a group.")
-        return quantile(work().total(), level)
+        return _bounded_quantile(work().total(), level)
 
-    rows = [_outcome(lambda name: quantile(work().marginal(name), level), name) for name in model.names]
+    rows = [_outcome(lambda name: _bounded_quantile(work().marginal(name), level), name) for name in model.names]
     totals = [_outcome(of_total, total.queues) for total in totals_of(model)]
     return QuantileColumn(quantile_name(level, "work"), rows, totals)
