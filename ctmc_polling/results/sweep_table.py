@@ -73,7 +73,8 @@ class SweepTable(Rows):
         0.2727
         """
         asked = self.headline if figures is None else figures
-        return WideTable(self, across, checked_layout(across, asked, list(self.grid), self.figures))
+        chosen = checked_layout(across, asked, list(self.grid), self.figures)
+        return WideTable(self, across, chosen, self._is_simulated, self._kinds)
 
     def _paper_columns(self) -> tuple[Sequence[str], Sequence[str], Sequence[str]]:
         return [*self.grid, "queue"], [name for name in self.figures if not name.endswith("error")], self.names
@@ -89,9 +90,9 @@ class SweepTable(Rows):
         return cells
 
     def _footer(self) -> list[str]:
-        return self._outcomes(len(self.rows))
+        return self.outcomes(len(self.rows))
 
-    def _outcomes(self, count: int) -> list[str]:
+    def outcomes(self, count: int) -> list[str]:
         """The lines below a table with so many rows."""
         points = [self.rows[first : first + len(self.names)] for first in range(0, len(self.rows), len(self.names))]
         statuses = ([row["status"] for row in rows if row["status"] != "ok"] for rows in points)
@@ -120,8 +121,10 @@ def checked_layout(across: object, figures: object, parameters: Sequence[str], c
 class WideTable(Rows):
     """A sweep with one parameter across. Its `rows` have keys such as `mean_wait[load=0.5]`."""
 
-    def __init__(self, sweep: SweepTable, across: str, figures: Sequence[str]) -> None:
-        self.time_unit, self._is_simulated, self._kinds = sweep.time_unit, sweep._is_simulated, sweep._kinds
+    def __init__(
+        self, sweep: SweepTable, across: str, figures: Sequence[str], is_simulated: bool, kinds: Mapping[str, str]
+    ) -> None:
+        self.time_unit, self._is_simulated, self._kinds = sweep.time_unit, is_simulated, kinds
         self._sweep, self._across, self._figures = sweep, across, figures
         axes = {**sweep.grid, "queue": sweep.names}
         self._values = axes[across]
@@ -155,7 +158,7 @@ class WideTable(Rows):
         return cells
 
     def _footer(self) -> list[str]:
-        return self._sweep._outcomes(len(self.rows))
+        return self._sweep.outcomes(len(self.rows))
 
     def _tabular(self, digits: int) -> str:
         queues, unit, count = self._sweep.names, self.time_unit, len(self._values)

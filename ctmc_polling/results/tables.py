@@ -5,6 +5,7 @@ import dataclasses
 import html
 import json
 import math
+import re
 import shutil
 import unicodedata
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -114,6 +115,10 @@ def html_table(rows: Sequence[Sequence[str]], *footer: str, totals: int = 0) -> 
     return f'<div class="tex2jax_ignore mathjax_ignore"><table>{body}</table>{notes}</div>'
 
 
+def _in_markdown(text: str) -> str:
+    return re.sub(r"[\\`*_\[\]<>|&$~#]", r"\\\g<0>", printable(text))
+
+
 def most_digits(error: float) -> int:
     """For the figures of a result with this relative error. Their own errors may leave fewer."""
     return min(max(math.floor(-math.log10(max(error, 1e-16))), 3), 10) if error < 1 else 3
@@ -221,6 +226,15 @@ class Rows:
         return html_table(self._cells(), *self._notes(), totals=len(self._shown_totals()))
 
     _repr_html_ = to_html
+
+    def to_markdown(self, path: FilePath | None = None) -> str:
+        """The table as it is printed, with pipes and its totals in bold. It is also written to `path`, if given."""
+        header, *rows = ([_in_markdown(cell) for cell in row] for row in self._cells())
+        for row in rows[len(rows) - len(self._shown_totals()) :]:
+            row[0] = f"**{row[0]}**"
+        rule = [":--"] * self._labels + ["--:"] * (len(header) - self._labels)
+        table = "\n".join(f"| {' | '.join(row)} |" for row in (header, rule, *rows))
+        return kept("\n\n".join([table, *map(_in_markdown, self._notes())]) + "\n", path)
 
     def _tabular(self, digits: int) -> str:
         keys, figures, queues = self._paper_columns()

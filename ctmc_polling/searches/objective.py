@@ -19,6 +19,7 @@ from ctmc_polling.sweeps.points import Row
 
 COLUMNS: tuple[str, ...] = ("mean_length", "mean_wait", "loss_probability", "abandon_probability", "wait_p99")
 COLUMNS += ("throughput", "mean_sojourn", "sojourn_p99")
+_ANY_COLUMN = r"mean_\w+|\w+_probability|throughput|wait_p.*|sojourn_p.*"
 
 
 class Range(NamedTuple):
@@ -153,9 +154,7 @@ class Objective:
         model = family.model
         queue = queue_prefix(model.row_names, name) or name.partition(".")[0]
         column = name[len(queue) + 1 :]
-        if re.fullmatch(
-            r"[^.]+\.(mean_\w+|\w+_probability|throughput|\w+_p[0-9].*)", column
-        ):  # of a class that there is not
+        if re.fullmatch(rf"[^.]+\.({_ANY_COLUMN})", column):  # of a class that there is not
             rank, _, column = column.partition(".")
             queue = f"{queue}.{rank}"
         is_work = isinstance(model, LevyModel)

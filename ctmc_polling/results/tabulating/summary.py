@@ -39,6 +39,7 @@ class SummaryTable(FigureTable):
         super().__init__("queues", {"name": model.row_names}, columns, error, means.facts, means.note, model.time_unit)
         self._total_names = [total.name for total in totals_of(model)]
         self._queues = len(model.queues)
+        self._has_routing = bool(self._total_names) and any(getattr(queue, "routing", None) for queue in model.queues)
         given = {**means.totals, **{each.name: as_column(each.totals, kind) for each in quantiles if each.totals}}
         nothing = with_error([math.nan] * len(self._total_names), math.nan)
         self._total_columns = {name: given.get(name, nothing) for name in columns}
@@ -88,6 +89,12 @@ class SummaryTable(FigureTable):
         if WHOLE not in [row["name"] for row in (*self.rows, *self.totals[:-1])]:
             return self.totals
         return [*self.totals[:-1], *(row | {"name": f"{WHOLE} (total)"} for row in self.totals[-1:])]
+
+    def _footer(self) -> list[str]:
+        return [
+            *["a total counts a routed customer once for each queue that it joins"] * self._has_routing,
+            *super()._footer(),
+        ]
 
     def _remarks(self) -> list[str]:
         by_reason: dict[str, list[Record]] = {}
