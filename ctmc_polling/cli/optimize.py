@@ -55,17 +55,17 @@ def run(arguments: argparse.Namespace) -> tuple[str, int]:
     from ctmc_polling.searches.optimizing import Optimum
 
     model = model_of(arguments)
-    weights = _figures("--minimize", arguments.minimize, model.row_names, 1.0)
-    gains = _figures("--maximize", arguments.maximize, model.row_names, 1.0)
+    weights = _figures("--minimize", arguments.minimize, list(model.members), 1.0)
+    gains = _figures("--maximize", arguments.maximize, list(model.members), 1.0)
     if not (weights or gains) or weights.keys() & gains.keys():
         raise cp.ModelError("name at least one figure with --minimize or --maximize, and none with both.")
     with client(arguments.scheduler) as executor:
         try:
             best = cp.optimize(
                 model,
-                varied(arguments.vary, model.row_names, is_search=True),
+                varied(arguments.vary, list(model.members), is_search=True),
                 weights | {name: -gain for name, gain in gains.items()},
-                _figures("--limit", arguments.limit, model.row_names, None),
+                _figures("--limit", arguments.limit, list(model.members), None),
                 method=arguments.method,
                 tol=arguments.tol,
                 max_memory=arguments.max_memory,

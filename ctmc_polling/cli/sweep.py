@@ -53,7 +53,7 @@ def add_options(options: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> str:
     model, tol, truncation, memory = model_arguments(arguments)
-    grid = varied(arguments.vary, model.row_names, is_search=False)
+    grid = varied(arguments.vary, list(model.members), is_search=False)
     _check_layout(model, grid, arguments)
     with client(arguments.scheduler) as executor:
         table = cp.sweep(

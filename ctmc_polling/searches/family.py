@@ -97,7 +97,9 @@ class Family:
         return tuple(places)
 
     def _model_at(self, point: SearchPoint) -> Model | LevyModel:
-        return changed(self.model, self.settings, [axis.value(place) for axis, place in zip(self.axes, point, strict=True)])
+        return changed(
+            self.model, self.settings, [axis.value(place) for axis, place in zip(self.axes, point, strict=True)]
+        )
 
     def _axis(self, name: str, given: object, vary: Mapping[str, object]) -> Axis:
         setting = self.settings[self.names.index(name)]

@@ -1,25 +1,21 @@
 """The cost and the limits of a search, and what they make of one point's figures."""
 
 import math
-import re
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from ctmc_polling.errors import ModelError
-from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.varying.changes import queue_prefix, setting_of
 from ctmc_polling.results.result import Result
 from ctmc_polling.results.status import OK, Status
+from ctmc_polling.results.tabulating.totals import WHOLE
 from ctmc_polling.runtime import validation
 from ctmc_polling.searches.family import Family, SearchPoint
-from ctmc_polling.searches.probes import Column, Findings
+from ctmc_polling.searches.figures import Column, column_of, columns_of, members_of, numbers_of
+from ctmc_polling.searches.probes import Findings
 from ctmc_polling.sweeps.points import Row
-
-COLUMNS: tuple[str, ...] = ("mean_length", "mean_wait", "loss_probability", "abandon_probability", "wait_p99")
-COLUMNS += ("throughput", "mean_sojourn", "sojourn_p99")
-_ANY_COLUMN = r"mean_\w+|\w+_probability|throughput|wait_p.*|sojourn_p.*"
 
 
 class Range(NamedTuple):
@@ -104,8 +100,10 @@ class Objective:
             raise ModelError("minimize must be weights such as {'Q1.mean_wait': 1}, or a function of the result.")
         if not isinstance(limits, Mapping | None):
             raise ModelError("limits must give the most that each figure may be, as in {'Q1.wait_p99': 30}.")
-        self.weights = _numbers("minimize", minimize if isinstance(minimize, Mapping) else {})
-        self.limits = _numbers("limits", limits or {})
+        weights = numbers_of("minimize", minimize if isinstance(minimize, Mapping) else {})
+        self._limited = numbers_of("limits", limits or {})
+        self._members = {name: members_of(family.model, name) for name in weights | self._limited}
+        self.weights, self.limits = self._by_queue(weights, sum), self._by_queue(self._limited, min)
         found = {name: self._figure(name) for name in {**self.weights, **self.limits}}
         self.columns = {name: figure for name, figure in found.items() if isinstance(figure, Column)}
         self.parameters = {name: figure for name, figure in found.items() if not isinstance(figure, Column)}
@@ -141,38 +139,38 @@ class Objective:
         return Evaluation(point, status, tol, UNKNOWN, Range(2 + min(self._family.utilisation(point), 1e300), 0.0))
 
     def breaches(self, trial: Evaluation) -> list[str]:
-        """A sentence for each limit that the point breaks."""
+        """A sentence for each limit that the point breaks. Of a group's queues it names the worst."""
         return [
             f"{name} is {figure.value:.6g} ± {figure.error:.1g}, and with its error may be at most {most:g}"
-            for name, most in self.limits.items()
+            for name, most in self._worst(trial)
             if (figure := trial.figures[name]).high > most
+        ]
+
+    def headlines(self, trial: Evaluation) -> dict[str, Range]:
+        """The figures that were named. Of a group's limit that is the largest, and its weights show in the cost."""
+        found = {*self._members, *dict(self._worst(trial))}
+        return {name: trial.figures[name] for name in self.columns if name in found}
+
+    def _worst(self, trial: Evaluation) -> list[tuple[str, float]]:
+        """Each limit as it was given, with the largest figure that it holds for."""
+        return [
+            (max(self._members[name], key=lambda member: trial.figures[member].high), most)
+            for name, most in self._limited.items()
         ]
 
     def _figure(self, name: str) -> Column | int:
         """A column, or the axis of a varied parameter."""
         family = self._family
         model = family.model
-        queue = queue_prefix(model.row_names, name) or name.partition(".")[0]
-        column = name[len(queue) + 1 :]
-        if re.fullmatch(rf"[^.]+\.({_ANY_COLUMN})", column):  # of a class that there is not
-            rank, _, column = column.partition(".")
-            queue = f"{queue}.{rank}"
-        is_work = isinstance(model, LevyModel)
-        quantile = None if is_work else re.fullmatch(r"(?:wait|sojourn)_p([0-9]+\.?[0-9]*)", column)
-        if quantile or column in (["mean_work"] if is_work else COLUMNS):
-            with validation.within(name):
-                if quantile and not 0 < float(quantile[1]) < 100:
-                    raise ModelError("a percentile lies between 0 and 100, as in wait_p99.9.")
-                level = float(f"{quantile[1]}e-2") if quantile else None
-                return Column(
-                    model.row_names[model.row(queue)], column, level, self.weights.get(name, 0.0), self.limits.get(name)
-                )
+        if column := column_of(model, name):
+            weight, limit = self.weights.get(name, 0.0), self.limits.get(name)
+            return column._replace(weight=weight, limit=limit, is_member=name not in self._members)
         try:
             axis = [setting.target for setting in family.settings].index(setting_of(model, name).target)
         except ValueError:
-            columns = ["mean_work"] if is_work else COLUMNS
-            shown = [queue] if queue in model.row_names else model.names[:3]
-            choices = [*(f"{each}.{column}" for each in shown for column in columns), *family.names]
+            owner = queue_prefix([*model.members, WHOLE], name)
+            owners = [owner] if owner else model.names[:3]
+            choices = [*(f"{each}.{column}" for each in owners for column in columns_of(model)), *family.names]
             raise ModelError(
                 f"{validation.shown(name)} is neither a queue's figure nor a varied parameter. "
                 f"{validation.suggestion(name, choices)}"
@@ -181,11 +179,9 @@ class Objective:
             raise ModelError(f"{name} is a figure only if it is varied by that name, and over numbers.")
         return axis
 
-
-def _numbers(field: str, table: Mapping[str, object]) -> dict[str, float]:
-    for name in table:
-        if not isinstance(name, str):
-            raise ModelError(
-                f"{field}: a figure is named by text such as 'Q1.mean_wait', not {validation.shown(name)}."
-            )
-    return {name: validation.real(f"{field}[{validation.shown(name)}]", value) for name, value in table.items()}
+    def _by_queue(self, table: Mapping[str, float], joined: Callable[[list[float]], float]) -> dict[str, float]:
+        found: dict[str, list[float]] = {}
+        for name, number in table.items():
+            for member in self._members[name]:
+                found.setdefault(member, []).append(number)
+        return {name: joined(numbers) for name, numbers in found.items()}

@@ -34,7 +34,7 @@ class Optimum:
     Attributes
     ----------
     values : dict
-        The value of each varied parameter.
+        The value of each varied parameter, or its label if the values were given with labels.
     model : Model or LevyModel
         The model with those values.
     cost : Estimate
@@ -60,6 +60,7 @@ class Optimum:
         self.history = history_of(cache)
         self._labels = family.labels(first.point)
         self._figures = {name: first.figures[name] for name in cache.objective.columns}
+        self._headlines = cache.objective.headlines(first)
         self._words = family.in_words(first.point)
         self._unjudged = _unjudged(cache)
         self._utilisation = family.utilisation(first.point)
@@ -90,7 +91,7 @@ class Optimum:
             "interrupted": f"the best of the {count:,} points before the search was interrupted",
         }[self.optimality]
         lines = [self._words, f"cost {repr(self.cost) if self.cost.error else f'{self.cost:.7g}'}: {verdict}"]
-        lines += [f"{name} {with_error(*figure, self._kind)!r}" for name, figure in self._figures.items()]
+        lines += [f"{name} {with_error(*figure, self._kind)!r}" for name, figure in self._headlines.items()]
         if self._utilisation > NEAR_CRITICAL:
             lines.append(f"it lies within {1 - self._utilisation:.1g} of the critical load")
         if self._is_unconfirmed:
@@ -130,6 +131,7 @@ def optimize(
     minimize : dict or callable
         A weight for each figure, or a function of the result. A negative weight maximises. A figure is a varied
         parameter, or "QUEUE.COLUMN" with a column of a sweep, such as "data.mean_wait" or "data.wait_p99.9".
+        In place of QUEUE, "*" or a group's name stands for each of its queues, and "all" for the whole system.
     limits : dict, optional
         The most that each figure may be, its error included.
     method : {"solve", "analyze", "simulate", "auto"}, optional

@@ -1,34 +1,30 @@
 """What a worker finds out about one point of a search."""
 
+import functools
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ctmc_polling.errors import ModelError, PollingError, UnsupportedError
+from ctmc_polling.model.features import fed_rows
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.system import Model
 from ctmc_polling.model.varying.parameters import parameters
+from ctmc_polling.results.labels import quantile_name
 from ctmc_polling.results.result import Result
 from ctmc_polling.results.status import Status
+from ctmc_polling.results.tabulating.quantiles import names_alike
+from ctmc_polling.results.tabulating.summary import SummaryTable
 from ctmc_polling.runtime.deadline import time_limit
 from ctmc_polling.searches.costs import cost_with_error
+from ctmc_polling.searches.figures import Column
 from ctmc_polling.simulation.demands import Demand, Figure, relative
 from ctmc_polling.sweeps.points import Row, result_of
 
 DIFFERENTIABLE = ("mean_length", "mean_wait")
-
-
-class Column(NamedTuple):
-    """A figure of the queue or the class with this name. `level` is that of a quantile."""
-
-    queue: str
-    name: str
-    level: float | None = None
-    weight: float = 0.0  # in the cost
-    limit: float | None = None
 
 
 class CostError(Exception):
@@ -107,8 +103,9 @@ class _ProbeDemand(Demand):
         return self._last[1]
 
     def _found(self, result: Result) -> list[Figure]:
-        rows = result.summary().rows if any(column.level is None for column in self.columns) else []
-        figures = [_figure(result, rows, column) for column in self.columns]
+        alike = names_alike(result.model) if sum(column.level is not None for column in self.columns) > 1 else {}
+        figure = functools.cache(functools.partial(_figure, result, functools.cache(result.summary)))
+        figures = [figure(each._replace(queue=alike.get(each.queue or "", each.queue))) for each in self.columns]
         if self.function is not None:
             try:
                 figures.append(cost_with_error(self.function, result))
@@ -132,8 +129,20 @@ class _ProbeDemand(Demand):
                 yield relative(error, max(abs(value), abs(column.limit)))
 
 
-def _figure(result: Result, rows: Sequence[Mapping[str, float]], column: Column) -> Figure:
-    if column.level is not None:
-        return result.law_of(column.name.partition("_")[0], column.queue).icdf(column.level, error=True)
-    row = rows[result.model.row(column.queue)]
-    return row.get(column.name, 0.0), row.get(f"{column.name}_error", 0.0)  # no such column: nobody is lost
+def _figure(result: Result, means: Callable[[], SummaryTable], column: Column) -> Figure:
+    name = column.name
+    if column.queue is None:
+        table = means() if column.level is None else result.summary(column.level)
+        name = name if column.level is None else quantile_name(column.level, name.partition("_")[0])
+        for missing in (
+            each for each in table.missing if each["column"] == name and math.isnan(table.totals[-1][name])
+        ):
+            raise UnsupportedError(f"there is no {name} of {missing['name']}: {missing['reason']}")
+        row = table.totals[-1]
+    elif column.is_member and column.queue not in fed_rows(result.model):
+        return 0.0, 0.0
+    elif column.level is not None:
+        return result.law_of(name.partition("_")[0], column.queue).icdf(column.level, error=True)
+    else:
+        row = means().rows[result.model.row(column.queue)]
+    return row.get(name, 0.0), row.get(f"{name}_error", 0.0)  # no such column: nobody is lost
