@@ -12,6 +12,7 @@ from typing import Any, ClassVar, Self, TypeVar
 import numpy as np
 
 from ctmc_polling.errors import ModelError
+from ctmc_polling.model.units.durations import PendingPart, holds_durations
 from ctmc_polling.runtime import validation
 
 Built = TypeVar("Built")
@@ -31,6 +32,12 @@ class Part:
             cls.kinds = {}
         if kind is not None:
             cls.kind, cls.kinds[kind] = kind, cls
+
+    def __new__(cls, *arguments: object, **keywords: object) -> Self:
+        """With a duration in it, a part waits for the model that gives the unit."""
+        if holds_durations((*arguments, *keywords.values())):
+            return PendingPart(cls, arguments, keywords)  # type: ignore[return-value]
+        return super().__new__(cls)
 
     def store(self, **values: object) -> None:
         """Set fields while the frozen part is being built."""

@@ -24,6 +24,7 @@ from ctmc_polling.model.part import Number, Part, plain, read_parts
 from ctmc_polling.model.queues import Queue, default_name, one_of
 from ctmc_polling.model.server_routes import MOST_STOPS, Changeover, Cyclic, Route, Stop, queue_position
 from ctmc_polling.model.slots import in_slots
+from ctmc_polling.model.units.durations import in_unit
 from ctmc_polling.runtime import validation
 
 IDLING = ("cycle", "stay")
@@ -84,6 +85,8 @@ class Queues:
     def _name_queues(self, kind: type[Part]) -> None:
         queues = validation.items("queues", self.queues, MOST_QUEUES)
         for i, queue in enumerate(queues):
+            with validation.within(f"queues[{i}]"):
+                queue = in_unit(queue, self.time_unit)
             if not isinstance(queue, kind):
                 raise ModelError(f"queues[{i}] must be a {kind.__name__}, not {validation.shown(queue)}.")
             queues[i] = named = copy.copy(queue)
@@ -133,7 +136,7 @@ class Model(Queues):
     slot : float, optional
         With one, time is slotted: every time is whole slots, and arrivals join at the boundaries between them.
     time_unit : str, optional
-        Such as "h". It labels the times in tables and plots.
+        Such as "h". It labels the times in tables and plots, and durations such as a `timedelta` are converted to it.
 
     Raises
     ------
@@ -338,10 +341,11 @@ class Model(Queues):
         object.__setattr__(self, "joint_arrivals", tuple(named(each, "counts") for each in self.joint_arrivals))
 
     def _read_parts(self, field: str, kind: type[Part], most: int) -> None:
-        object.__setattr__(self, field, read_parts(field, field[:-1], getattr(self, field), kind, most))
+        given = in_unit(getattr(self, field), self.time_unit, field)
+        object.__setattr__(self, field, read_parts(field, field[:-1], given, kind, most))
 
     def _take_slot(self) -> None:
-        slot = None if self.slot is None else validation.positive("slot", self.slot)
+        slot = None if self.slot is None else validation.positive("slot", in_unit(self.slot, self.time_unit, "slot"))
         queues = []
         for queue in self.queues:
             with validation.within(f"queue {queue.name!r}"):

@@ -5,7 +5,7 @@ from types import ModuleType
 
 from ctmc_polling.errors import UnsupportedError
 
-_EXTRAS = {"pandas": "pandas", "matplotlib": "plot", "distributed": "dask"}
+_EXTRAS = {"pandas": "pandas", "matplotlib": "plot", "distributed": "dask", "openpyxl": "xlsx"}
 
 
 def extra(module: str) -> ModuleType:

@@ -1,5 +1,6 @@
 """Checks that turn a user's value into a clean one, or say what is wrong with it."""
 
+import datetime
 import difflib
 import itertools
 import math
@@ -90,6 +91,8 @@ def real(field: str, value: object) -> float:
             )
         if _DECIMAL.fullmatch(value.strip()):
             value = float(value)
+    if type(value) is not float and (isinstance(value, datetime.timedelta) or _is_clock_data(value)):
+        raise ModelError(f"{field} must be a number in the model's unit of time, not {shown(value)}.")
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise ModelError(f"{field} must be a number, not {shown(value)}.")
     if value != value or value in (math.inf, -math.inf):
@@ -97,6 +100,11 @@ def real(field: str, value: object) -> float:
     if value and not SMALLEST <= abs(value) <= LARGEST:  # type: ignore[operator]  # the stubs give abs(Real) no order
         raise ModelError(f"{field} = {shown(value)} is out of range: sizes run from {SMALLEST:g} to {LARGEST:g}.")
     return float(value) + 0.0
+
+
+def _is_clock_data(value: object) -> bool:
+    """Whether it holds NumPy's durations or dates, which pass for whole numbers of nanoseconds."""
+    return getattr(getattr(value, "dtype", None), "kind", None) in ("m", "M")
 
 
 def non_negative(field: str, value: object) -> float:
@@ -166,7 +174,7 @@ def flag(field: str, value: object) -> bool:
 
 def as_lists(value: object) -> object:
     """An array, a NumPy number or a pandas series as Python's own. Anything else stays."""
-    return value.tolist() if hasattr(value, "tolist") else value
+    return value.tolist() if hasattr(value, "tolist") and not _is_clock_data(value) else value
 
 
 def items(field: str, value: object, most: int) -> list[object]:
@@ -183,7 +191,7 @@ def items(field: str, value: object, most: int) -> list[object]:
 def vector(field: str, value: object, most: int) -> Vector:
     """A list of numbers. A matrix with one row or one column counts, since MATLAB and R write vectors so."""
     entries = items(field, value, most)
-    clean = [entry for entry in entries if type(entry) is float and SMALLEST <= entry <= LARGEST]
+    clean = [x or 0.0 for x in entries if type(x) is float and (SMALLEST <= x <= LARGEST or not x)]
     if len(clean) == len(entries):  # the fast way, for a million samples
         return tuple(clean)
     if all(isinstance(entry, list | tuple) or getattr(entry, "ndim", 0) for entry in entries):

@@ -106,7 +106,7 @@ class Empirical(Atomic, kind="empirical"):
     Parameters
     ----------
     samples : list of float
-        Up to a million times, none of them negative.
+        Up to a million times, none of them negative. Durations are converted to the `time_unit` of the model.
 
     Raises
     ------

@@ -15,8 +15,20 @@ def gallery() -> dict[str, Path]:
     return {file.stem: file for file in sorted(files)}
 
 
+def examples() -> dict[str, Path]:
+    """The gallery, and the models that lie in a folder with their tables."""
+    files = Path(str(importlib.resources.files("ctmc_polling") / "examples")).glob("*/model.toml")
+    return gallery() | {file.parent.name: file for file in sorted(files)}
+
+
+def example_files(name: str) -> list[Path]:
+    """The model file first, and then any tables."""
+    file = example_file(name)
+    return [file] if file in gallery().values() else [file, *sorted(file.parent.glob("*.csv"))]
+
+
 def example_file(name: str) -> Path:
-    files = gallery()
+    files = examples()
     if not isinstance(name, str) or validation.spelled(name, "-") not in files:
         raise ModelError(f"there is no example {validation.shown(name)}. {validation.suggestion(name, files)}")
     return files[validation.spelled(name, "-")]

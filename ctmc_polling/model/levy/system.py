@@ -18,6 +18,7 @@ from ctmc_polling.model.part import Part, keyed, plain, refuse_unknown_keys
 from ctmc_polling.model.queues import check_name
 from ctmc_polling.model.server_routes import queue_position
 from ctmc_polling.model.system import Queues
+from ctmc_polling.model.units.durations import in_unit
 from ctmc_polling.runtime import validation
 
 MOST_INPUTS = 1000
@@ -282,7 +283,8 @@ class LevyModel(Queues):
     def __post_init__(self) -> None:
         self._name_queues(LevyQueue)
         self._check_time_unit()
-        object.__setattr__(self, "inputs", tuple(validation.items("inputs", self.inputs, MOST_INPUTS)))
+        inputs = in_unit(validation.items("inputs", self.inputs, MOST_INPUTS), self.time_unit, "inputs")
+        object.__setattr__(self, "inputs", tuple(inputs))
         for i, source in enumerate(self.inputs):
             with validation.within(f"input {i}"):
                 if not isinstance(source, Input):

@@ -1,0 +1,1 @@
+"""Units of time, and the durations that are converted to them."""
