@@ -1,1 +1,1 @@
-"""Tables in a model file, from the bottom up: `rows`, `cells`, `headers`, `tables`, `numbers`, and their uses."""
+"""Tables in a model file, from the bottom up: `rows`, `cells`, `headers`, `tables`, `numbers` and `totals`."""

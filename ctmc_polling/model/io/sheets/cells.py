@@ -3,29 +3,25 @@
 import datetime
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from ctmc_polling.errors import ModelError
+from ctmc_polling.model.io.sheets.rows import UNCOMPUTED
 from ctmc_polling.model.units.durations import nanoseconds
 from ctmc_polling.model.units.names import SECOND, unit_length
 from ctmc_polling.runtime import validation
 
 MARKS = ".,"
-NOT_TEXT = 'is not UTF-8 text. Save the file as "CSV UTF-8", or give its encoding, as in '
-NOT_TEXT += '{ file = "...", encoding = "windows-1252" }'
 LONGEST_NUMBER = 100  # characters
 
 _INVISIBLE = re.compile("[\0\x1a\xad\u200b\u200e\u200f\u2060\ufeff]")
 _DASH = re.compile("[-\u2010-\u2015\u2212]+")
 _QUANTITY = re.compile(r"([+-]?)([0-9.,](?:[0-9.,'’ ]*[0-9.,])?)([eE][+-]?[0-9]{1,3})? ?(%|[^\W\d]*)")
 _CLOCK = re.compile(r"(?:([0-9]+) days?,? )?([0-9]+):([0-5][0-9])(?::([0-5][0-9])(?:[.,]([0-9]{1,9}))?)?")
-# The digits under each decimal mark. Thousands may be set off by the other mark, a space or an apostrophe, and in India
-# the higher groups have two digits.
+# The digits under each decimal mark. Thousands may be set off by the other mark, a space or an apostrophe.
 _DIGITS = {
-    mark: re.compile(
-        rf"(?:[0-9]*|[1-9][0-9]{{0,2}}([{other} '’])(?:[0-9]{{2}}\1)*(?:[0-9]{{3}}\1)*[0-9]{{3}})(?:[{mark}][0-9]*)?"
-    )
+    mark: re.compile(rf"(?:[0-9]*|[1-9][0-9]{{0,2}}([{other} '’])(?:[0-9]{{3}}\1)*[0-9]{{3}})(?:[{mark}][0-9]*)?")
     for mark, other in (MARKS, MARKS[::-1])
 }
 
@@ -50,8 +46,8 @@ def folded(cell: object) -> str:
     return name.partition(".")[0] if re.fullmatch(r"[0-9]+\.0+", name) else name.removesuffix(".") or name
 
 
-def is_garbled(cell: object) -> bool:
-    return isinstance(cell, str) and "\N{REPLACEMENT CHARACTER}" in cell
+def is_missing(cell: object) -> bool:
+    return text(cell) in ("", UNCOMPUTED)
 
 
 def is_dash(cell: object) -> bool:
@@ -88,9 +84,14 @@ def meanings(cell: object) -> dict[str, Quantity]:
     }
 
 
-def marks_shown(cells: Iterable[object]) -> set[str]:
+def is_ambiguous(cell: object) -> bool:
+    """As 1.234 and 1,234 are."""
+    return len(set(meanings(cell).values())) > 1
+
+
+def marks_shown(cells: Iterable[object]) -> Iterator[str]:
     """The decimal marks of those cells that fit only one, as 0,25 and 1,234.5 do."""
-    return {mark for cell in set(cells) if len(found := meanings(cell)) == 1 for mark in found}
+    return (mark for cell in cells if len(found := meanings(cell)) == 1 for mark in found)
 
 
 def fault(cell: object) -> ModelError:
@@ -105,12 +106,9 @@ def fault(cell: object) -> ModelError:
     if found:
         return ModelError(f"{shown} does not have the decimal mark that the model gives for this file.")
     if not text(cell):
-        return ModelError(
-            "the cell is blank. Fill it in, or delete the row. If it holds a formula, save the workbook in a "
-            "spreadsheet program, which stores the value."
-        )
-    if is_garbled(cell):
-        return ModelError(f"{shown} {NOT_TEXT}.")
+        return ModelError("the cell is blank. Fill it in, or delete the row.")
+    if cell == UNCOMPUTED:
+        return ModelError("its formula has no stored value. Open the workbook in a spreadsheet program, and save it.")
     if _clock(cell):
         return ModelError(f"{shown} could be hours and minutes, or minutes and seconds. Write it as h:mm:ss.")
     if isinstance(cell, datetime.date):

@@ -9,21 +9,24 @@ import numpy as np
 from ctmc_polling.errors import ModelError
 from ctmc_polling.model.distributions import Deterministic
 from ctmc_polling.model.io.sheets import cells
-from ctmc_polling.model.io.sheets.headers import KnownNames, one_place
+from ctmc_polling.model.io.sheets.headers import KnownNames, listed, one_place
 from ctmc_polling.model.io.sheets.numbers import ColumnNumbers
 from ctmc_polling.model.io.sheets.references import file_of, times_in
+from ctmc_polling.model.io.sheets.rows import UNCOMPUTED
 from ctmc_polling.model.io.sheets.tables import SheetTable
+from ctmc_polling.model.io.sheets.totals import SUMMARY
 from ctmc_polling.model.part import keyed
 from ctmc_polling.model.queues import Queue, one_of
 from ctmc_polling.model.server_routes import Changeover
 from ctmc_polling.model.system import MOST_CHANGEOVERS
 from ctmc_polling.runtime import validation
+from ctmc_polling.runtime.log import progress
 
 
 def changeover_table(
-    given: object, queues: Sequence[Queue], listed: Collection[tuple[int, int]], folder: Path, unit: object
+    given: object, queues: Sequence[Queue], apart: Collection[tuple[int, int]], folder: Path, unit: object
 ) -> list[Changeover]:
-    """In the order of the queues, whichever the table has. The pairs `listed` have a time from elsewhere."""
+    """In the order of the queues, whichever the table has. The pairs `apart` have a time from elsewhere."""
     if isinstance(given, list | tuple):
         raise ModelError("it is the path of a table. For a list, write [[changeover]] for each.")
     options = keyed(given) if isinstance(given, Mapping) else {}
@@ -31,8 +34,7 @@ def changeover_table(
     names = [str(queue.name) for queue in queues]
     if len(names) * (len(names) - 1) > MOST_CHANGEOVERS:
         raise ModelError(f"{len(names)} queues have more than {MOST_CHANGEOVERS:,} pairs, the most in a model.")
-    table = SheetTable(file, names, with_side=True)
-    table.check_widths()
+    table = SheetTable(file, names, (), with_side=True)
     rows = _rows(table, names)
     is_transposed = _from_top(table, options.get("from"))
     numbers = [ColumnNumbers(table, name) for name in names]
@@ -44,14 +46,14 @@ def changeover_table(
         side, top = (target, source) if is_transposed else (source, target)
         row, name = rows[side], names[top]
         cell, has_own = table.column(name)[row], queues[source].switchover is not None
-        if source == target and not cells.is_quantity(cell):
+        if source == target and not cells.is_quantity(cell) and cell != UNCOMPUTED:
             continue
-        if not cells.text(cell) and (has_own or (source, target) in listed):
+        if not cells.text(cell) and (has_own or (source, target) in apart):
             continue
-        if not cells.text(cell) or cells.is_dash(cell) or (source, target) in listed:
+        if not cells.text(cell) or cells.is_dash(cell) or (source, target) in apart:
             with table.at(row, name):
                 way = f"the changeover from {validation.shown(names[source])} to {validation.shown(names[target])}"
-                if (source, target) in listed:
+                if (source, target) in apart:
                     raise ModelError(f"{way} is also a [[changeover]]. Leave the cell blank, or drop that.")
                 raise ModelError(f"{way} has no time. Write it, or 0 if it takes none.")
         time = numbers[top].taken(np.array([row]), "value", times, unit).item()
@@ -69,7 +71,11 @@ def _rows(table: SheetTable, names: list[str]) -> list[int]:
         if not sides:
             raise ModelError("it needs the names of the queues down the side too, in a column of their own.")
         places, side = max(((known.places(side), side) for side in sides), key=lambda found: len(found[0]))
-        return [one_place(name, places, side, "row", table.number(0)) for name in names]
+        rows = [one_place(name, places, side, "row", table.number(0)) for name in names]
+    square = KnownNames(filter(None, map(cells.text, table.head.header))).places(side)
+    if others := [name for name in square if not known.matching(name) and not SUMMARY.fullmatch(name)]:
+        progress.warning("%s: left out the changeovers of %s, which the model lacks.", table.title, listed(others))
+    return rows
 
 
 def _from_top(table: SheetTable, given: object) -> bool:

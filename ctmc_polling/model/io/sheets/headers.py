@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ctmc_polling.errors import ModelError
 from ctmc_polling.model.io.sheets import cells
-from ctmc_polling.model.io.sheets.rows import Reading, Row
+from ctmc_polling.model.io.sheets.rows import UNCOMPUTED, Reading, Row
 from ctmc_polling.runtime import validation
 
 TOP_ROWS = 100  # among which the header lies; titles and the details of an export take a few
@@ -84,8 +84,8 @@ def one_place(name: str, places: dict[str, list[int]], line: Row, what: str, fir
 def nearest(name: str, line: Iterable[object]) -> str:
     """The sentence that follows a name that was not found."""
     others = list(dict.fromkeys(filter(None, map(cells.text, line))))
-    for garbled in filter(cells.is_garbled, others):
-        return f"{validation.shown(garbled)} {cells.NOT_TEXT}."
+    if UNCOMPUTED in others:
+        return f"One of the names is missing: {cells.fault(UNCOMPUTED).reason}"
     hint = validation.suggestion(name, [other[:100] for other in others[:TOP_ROWS]])
     return hint if hint.startswith("Did") else f"It has {listed(others)}." if others else "It has no names."
 

@@ -9,17 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctmc_polling.errors import ModelError
-from ctmc_polling.model.io.sheets import cells
+from ctmc_polling.model.io.sheets import cells, totals
 from ctmc_polling.model.io.sheets.headers import KnownNames, listed, nearest
 from ctmc_polling.model.io.sheets.numbers import ColumnNumbers
 from ctmc_polling.model.io.sheets.references import file_of, name_in, replaced, times_in
 from ctmc_polling.model.io.sheets.rows import TableFile
-from ctmc_polling.model.io.sheets.tables import MOST_CELLS, SUMMARY, SheetTable, is_sum
+from ctmc_polling.model.io.sheets.tables import MOST_CELLS, SheetTable
 from ctmc_polling.runtime import validation
 from ctmc_polling.runtime.log import progress
 
 LISTS = ("samples", "values", "probabilities", "rates", "sizes", "initial", "weights")
-FEWEST_FOR_A_SUM = 10  # times, of which the sum cannot be another such time by chance
 
 
 class LogRequest(NamedTuple):
@@ -82,8 +81,8 @@ class _Log:
         self._unit = unit
         columns = list(dict.fromkeys(request.column for request in requests))
         matches = list(dict.fromkeys(request.match for request in requests if request.match))
-        self._table = SheetTable(file, columns + matches)
-        self._table.check_widths()
+        self._table = SheetTable(file, columns, matches)
+        self._labelled = totals.labelled_rows(self._table, columns + matches)
         self._numbers = {name: ColumnNumbers(self._table, name) for name in columns}
         self._others: dict[str, dict[str, np.ndarray]] = {}  # the rows that no queue has taken
         self._groups = {
@@ -94,13 +93,19 @@ class _Log:
             self._numbers[column].warn_of_unit(field, times, unit)
 
     def numbers(self, request: LogRequest) -> np.ndarray:
-        rows = self._all_rows(request) if request.match is None else self._rows_of(request.names, request.match)
+        column = self._numbers[request.column]
+        found = self._all_rows(column) if request.match is None else self._rows_of(request.names, request.match)
+        rows = totals.without_labelled(self._table, found, self._labelled, [column])
+        if request.field == "samples" and request.match is None and len(rows) == len(found):
+            rows = totals.without_bare_total(self._table, rows, [column])
+        if not len(rows):
+            raise ModelError(f"{self._table.title}: the column {validation.shown(request.column)} has no numbers.")
         if request.field not in LISTS and len(rows) > 1:
             raise ModelError(
                 f"{request.field} takes one number, but {self._table.where(rows[0], request.column)} and row "
                 f"{self._table.number(rows[1])} each have one."
             )
-        return self._numbers[request.column].taken(rows, request.field, request.times, self._unit)
+        return column.taken(rows, request.field, request.times, self._unit)
 
     def warn_of_other_rows(self) -> None:
         for match, others in self._others.items():
@@ -140,43 +145,27 @@ class _Log:
                 )
             if found:
                 groups[found[0]].append(rows)
-            elif not (text := cells.text(cell)) or cells.is_garbled(text):
-                for row in rows[has_number[rows]]:
-                    if not table.is_aside(row) and not self._is_total(row):
-                        with table.at(row, match):
-                            raise cells.fault(text)
-            elif has_number[rows].any() and not table.is_aside(rows[0]):
-                others[text] = rows
+            elif cells.is_missing(cell):
+                for row in rows if cells.text(cell) else rows[has_number[rows]]:
+                    if not self._is_total(row):
+                        table.text(row, match)
+            elif has_number[rows].any() and not totals.SUMMARY.fullmatch(text := cells.text(cell)):
+                others[text] = np.union1d(others[text], rows) if text in others else rows
         self._others[match] = others
         return {name: np.sort(np.concatenate(parts), kind="stable") for name, parts in groups.items()}
 
     def _is_total(self, row: int) -> bool:
-        """Of the last row, by its number alone."""
-        columns = [column.sizes for column in self._numbers.values()]
-        return row == self._table.end - 1 and any(
-            is_sum(sizes[row], sizes[:row][~np.isnan(sizes[:row])]) for sizes in columns
+        """Of a row without a name: by its label, or as the last row by its number."""
+        return row in self._labelled or (
+            row == self._table.end - 1
+            and any(totals.is_sum(each, row, np.arange(row)) for each in self._numbers.values())
         )
 
-    def _all_rows(self, request: LogRequest) -> np.ndarray:
-        table, sizes = self._table, self._numbers[request.column].sizes
-        is_data = np.arange(table.size) < table.end
-        for place, labels in table.columns.items():
-            if place not in map(table.places.get, self._numbers):
-                totals = {label for label in set(labels) if isinstance(label, str) and SUMMARY.fullmatch(label)}
-                is_data[[row for row, label in enumerate(labels) if label in totals] if totals else []] = False
-        column = table.column(request.column)
-        for row in np.flatnonzero(is_data)[::-1] if len(self._numbers) > 1 else ():  # columns may differ in length
-            if cells.text(column[row]):
-                break
-            is_data[row] = False
-        for row in np.flatnonzero(is_data & np.isnan(sizes)):
-            if not table.is_aside(row):
-                break  # it is refused when its number is taken
-            is_data[row] = False
-        rows = np.flatnonzero(is_data)
-        if not len(rows):
-            raise ModelError(f"{table.title}: the column {validation.shown(request.column)} has no numbers.")
-        if request.field == "samples" and len(rows) > FEWEST_FOR_A_SUM and is_sum(sizes[rows[-1]], sizes[rows[:-1]]):
-            progress.warning("%s is the sum of those above it, and is left out.", table.where(rows[-1], request.column))
-            return rows[:-1]
-        return rows
+    def _all_rows(self, column: ColumnNumbers) -> np.ndarray:
+        table, end = self._table, self._table.end
+        while len(self._numbers) > 1 and end and not cells.text(table.column(column.name)[end - 1]):
+            end -= 1  # columns side by side may differ in length
+        is_data = np.ones(end, bool)
+        for row in np.flatnonzero(np.isnan(column.sizes[:end])):
+            is_data[row] = not table.is_aside(row)
+        return np.flatnonzero(is_data)

@@ -1,5 +1,6 @@
 """One queue for each row of a table."""
 
+import itertools
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,13 +9,12 @@ import numpy as np
 
 from ctmc_polling.errors import ModelError
 from ctmc_polling.model.arrivals import MOST_QUEUES
-from ctmc_polling.model.io.sheets import cells
+from ctmc_polling.model.io.sheets import cells, totals
 from ctmc_polling.model.io.sheets.numbers import ColumnNumbers
 from ctmc_polling.model.io.sheets.references import file_of, name_in, replaced, times_in
-from ctmc_polling.model.io.sheets.tables import SheetTable, is_sum
+from ctmc_polling.model.io.sheets.tables import SheetTable
 from ctmc_polling.model.part import refuse_unknown_keys
 from ctmc_polling.runtime import validation
-from ctmc_polling.runtime.log import progress
 
 _TEXTS = ("name", "file", "sheet", "column", "match")  # in which 007 is not 7
 
@@ -49,8 +49,8 @@ def queue_rows(given: object, fields: Mapping[str, Any], folder: Path, unit: obj
         file = file_of(given, folder, [])
         if not used:
             raise ModelError('nothing is read from it. Name a column, as in name = { column = "Product" }.')
-    table = SheetTable(file, [name for _, name, _ in used])
-    table.check_widths()
+    texts = [name for field, name, _ in used if field in _TEXTS]
+    table = SheetTable(file, [name for field, name, _ in used if field not in _TEXTS], texts)
     numbers = {name: ColumnNumbers(table, name) for field, name, _ in used if field not in _TEXTS}
     for field, name, times in used:
         if name in numbers:
@@ -65,10 +65,7 @@ def queue_rows(given: object, fields: Mapping[str, Any], folder: Path, unit: obj
                 raise ModelError(f"{field}: a name takes no times.")
             if field not in _TEXTS and (times is not None or not numbers[name].is_text(row)):
                 return numbers[name].taken(np.array([row]), field, times, unit).item()
-            if not (text := cells.text(table.column(name)[row])) or cells.is_garbled(text):
-                with table.at(row, name):
-                    raise cells.fault(text)
-            return text
+            return table.text(row, name)
 
         return replaced(fields, cell)
 
@@ -78,28 +75,24 @@ def queue_rows(given: object, fields: Mapping[str, Any], folder: Path, unit: obj
 
 
 def _data_rows(table: SheetTable, names: str | None, numbers: list[ColumnNumbers]) -> list[int]:
-    rows: list[int] = []
-    for row in range(table.size):
-        if not table.is_aside(row):
-            rows.append(row)
-        elif row < table.end and any(not np.isnan(column.sizes[row]) for column in numbers):
-            progress.warning("%s is taken for a summary of other rows, and is no queue.", table.where(row))
-        if len(rows) > MOST_QUEUES:
-            raise ModelError(f"{table.title}: it has more than {MOST_QUEUES:,} rows, the most queues in a model.")
-    if not rows:
+    filled = itertools.filterfalse(table.is_aside, range(table.end))
+    found = np.fromiter(itertools.islice(filled, 2 * MOST_QUEUES + 1), int)  # with room for totals
+    rows = totals.without_labelled(table, found, totals.labelled_rows(table, ()), numbers)
+    if len(rows) > MOST_QUEUES or len(found) > 2 * MOST_QUEUES:
+        raise ModelError(f"{table.title}: it has more than {MOST_QUEUES:,} rows, the most queues in a model.")
+    if not len(rows):
         raise ModelError(f"{table.title}: it has no rows below its header.")
-    *above, last = rows
-    if any(is_sum(column.sizes[last], column.sizes[above]) for column in numbers):
-        if names is not None and not cells.text(table.column(names)[last]):
-            return above
-        if len(above) > 2:  # of three small numbers, one is too often the sum of the others
-            progress.warning("%s is read as a queue, but may be a total. If so, name it Total.", table.where(last))
+    if names is not None and not cells.text(table.column(names)[rows[-1]]):
+        if len(rows) > 2 and any(totals.is_sum(column, rows[-1], rows[:-1]) for column in numbers):
+            rows = rows[:-1]
+    elif len(rows) == len(found):
+        rows = totals.without_bare_total(table, rows, numbers)
     if names is not None:
         seen: dict[str, int] = {}
         for row in rows:
-            if (name := cells.text(table.column(names)[row])) and seen.setdefault(name, row) != row:
+            if seen.setdefault(name := table.text(row, names), row) != row:
                 raise ModelError(
                     f"{table.where(row, names)}: {validation.shown(name)} is also the name in row "
                     f"{table.number(seen[name])}. Give each queue its own name."
                 )
-    return rows
+    return rows.tolist()

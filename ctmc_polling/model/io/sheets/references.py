@@ -11,31 +11,27 @@ from ctmc_polling.model.io.sheets.rows import TableFile
 from ctmc_polling.model.part import keyed, refuse_unknown_keys
 from ctmc_polling.runtime import validation
 
-FILE_KEYS = ["file", "sheet", "encoding", "decimal"]
+FILE_KEYS = ["file", "sheet", "encoding", "decimal", "totals"]
 
 _SCALARS = frozenset([float, int, str, bool])
 
 
-def replaced(value: Any, change: Callable[[dict[str, Any], str, str | None], object]) -> Any:
+def replaced(
+    value: Any, change: Callable[[dict[str, Any], str, str | None], object], field: str = "", owner: str | None = None
+) -> Any:
     """With `change(reference, its parameter, the class that it stands in)` for each reference, the inner ones first."""
-
-    def walk(value: Any, field: str, owner: str | None) -> Any:
-        if isinstance(value, list | tuple) and not _SCALARS.issuperset(map(type, value)):
-            return [walk(entry, field, owner) for entry in value]
-        if not isinstance(value, Mapping):
-            return value
-        keys = {key: str(key).strip().lower() for key in value}
-        if field == "classes":
-            owner = next((name for key, name in value.items() if keys[key] == "name" and isinstance(name, str)), None)
-        table = {
-            key: entry if type(entry) in _SCALARS else walk(entry, keys[key], owner) for key, entry in value.items()
-        }
-        # In `routing` and `counts`, a queue of either name has a number.
-        if any(keys[key] in ("file", "column") and isinstance(table[key], str | os.PathLike) for key in table):
-            return change(keyed(table), field, owner)
-        return table
-
-    return walk(value, "", None)
+    if isinstance(value, list | tuple) and not _SCALARS.issuperset(map(type, value)):
+        return [replaced(entry, change, field, owner) for entry in value]
+    if not isinstance(value, Mapping):
+        return value
+    keys = {key: str(key).strip().lower() for key in value}
+    if field == "classes":
+        owner = next((name for key, name in value.items() if keys[key] == "name" and isinstance(name, str)), None)
+    table = {key: replaced(entry, change, keys[key], owner) for key, entry in value.items()}
+    # In `routing` and `counts`, a queue of either name has a number.
+    if any(keys[key] in ("file", "column") and isinstance(table[key], str | os.PathLike) for key in table):
+        return change(keyed(table), field, owner)
+    return table
 
 
 def file_of(given: object, folder: Path, other_keys: list[str]) -> TableFile:
@@ -45,10 +41,11 @@ def file_of(given: object, folder: Path, other_keys: list[str]) -> TableFile:
     path = table.get("file")
     if not isinstance(path, str | os.PathLike) or not str(path).strip() or "\0" in str(path):
         raise ModelError(f"expected the path of a CSV or xlsx file, not {validation.shown(path)}.")
-    sheet, encoding, decimal = (None if table.get(key) is None else name_in(table, key) for key in FILE_KEYS[1:])
+    sheet, encoding, decimal = (None if table.get(key) is None else name_in(table, key) for key in FILE_KEYS[1:4])
     if decimal not in (None, *cells.MARKS):
         raise ModelError(f'decimal must be "." or ",", not {validation.shown(decimal)}.')
-    return TableFile(folder / os.path.expanduser(path), sheet, encoding, decimal)
+    totals = None if table.get("totals") is None else validation.flag("totals", table["totals"])
+    return TableFile(folder / os.path.expanduser(path), sheet, encoding, decimal, totals)
 
 
 def name_in(reference: Mapping[str, object], key: str) -> str:

@@ -4,9 +4,6 @@ import contextlib
 import csv
 import functools
 import io
-import itertools
-import json
-import re
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -22,6 +19,8 @@ MOST_ROWS = 2_500_000  # over twice what a worksheet holds
 LONGEST_LINE = 2**17  # bytes; also the longest cell that the csv module takes
 MOST_PACKING, SMALL_WORKBOOK = 100, 16 * 2**20  # real workbooks unpack to 5 to 20 times their size
 
+UNCOMPUTED = "=?"  # stands for a formula whose value the workbook does not hold
+
 # With the decimal mark that goes with each. A single column takes the first, and so keeps its decimal commas.
 _SEPARATORS = {";": ",", ",": ".", "\t": "", "|": ""}
 _WORKBOOK, _OLD_WORKBOOK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
@@ -33,9 +32,10 @@ class TableFile(NamedTuple):
     """A table's file, and how the model says to read it."""
 
     path: Path
-    sheet: str | None = None
-    encoding: str | None = None
-    decimal: str | None = None
+    sheet: str | None
+    encoding: str | None
+    decimal: str | None
+    totals: bool | None
 
 
 class Reading(NamedTuple):
@@ -56,42 +56,38 @@ def readings(file: TableFile) -> Iterator[list[Reading]]:
     try:
         if file.path.exists() and not file.path.is_file():
             raise ModelError("it is not a regular file, which a table must be.")
+        if file.path.stat().st_size > LARGEST_TABLE:
+            raise ModelError(f"the file is larger than {LARGEST_TABLE >> 20} MiB, the limit for a table.")
         with file.path.open("rb") as stream:
-            size = stream.seek(0, io.SEEK_END)
-            if size > LARGEST_TABLE:
-                raise ModelError(f"the file is larger than {LARGEST_TABLE >> 20} MiB, the limit for a table.")
-            stream.seek(0)
-            start = stream.read(4)
+            start = stream.read(len(_WORKBOOK))
             if start == _OLD_WORKBOOK:
                 raise ModelError("this is an xls workbook, or one with a password. Save it as plain xlsx or as CSV.")
-            with _sheets(stream, size, file) if start == _WORKBOOK else _texts(stream, start, file) as found:
+            with (_sheets if start == _WORKBOOK else _texts)(stream, file) as found:
                 yield found
     except OSError as error:
         raise ModelError(f"cannot read the file: {error.strerror or error}.") from None
 
 
 @contextlib.contextmanager
-def _texts(stream: IO[bytes], start: bytes, file: TableFile) -> Iterator[list[Reading]]:
+def _texts(stream: IO[bytes], file: TableFile) -> Iterator[list[Reading]]:
+    def rows(separator: str, width: int | None) -> Iterator[Row]:
+        text.seek(0)
+        # Only a strict reader notices an open quote, which swallows rows. It would fail on a wrong separator too.
+        return csv.reader(text, delimiter=separator, skipinitialspace=True, strict=width is not None)
+
     if file.sheet is not None:
         raise ModelError("only an xlsx workbook has sheets, and this file is text. Leave sheet out.")
     _check_lines(stream)
-    try:  # bytes that are no text do no harm in a cell that nobody reads
-        text = io.TextIOWrapper(stream, file.encoding or json.detect_encoding(start), "replace", newline="")
-    except (LookupError, ValueError):
-        raise ModelError(f'unknown encoding {validation.shown(file.encoding)}. One is "windows-1252".') from None
-
-    def rows(separator: str, _width: int | None) -> Iterator[Row]:
-        text.seek(0)
-        first = text.readline().removeprefix("\ufeff")
-        # The empty last line stays a row of its own, unless a quote is still open and has swallowed all since.
-        return csv.reader(itertools.chain([first], text, ["\n"]), delimiter=separator, skipinitialspace=True)
-
     try:
-        text.seek(0)
-        told = re.match(r'\ufeff?"?sep=([;,\t|])', text.readline(), re.IGNORECASE)
-        yield [Reading(functools.partial(rows, each), _SEPARATORS[each]) for each in (told[1] if told else _SEPARATORS)]
-    except (csv.Error, UnicodeError) as error:
+        text = io.TextIOWrapper(stream, file.encoding or "utf-8-sig", newline="")
+        yield [Reading(functools.partial(rows, separator), mark) for separator, mark in _SEPARATORS.items()]
+    except csv.Error as error:
         raise ModelError(f"this is not valid CSV: {error}. A quote may not be closed.") from None
+    except (UnicodeError, LookupError) as error:
+        raise ModelError(
+            f'it is not text in {validation.shown(file.encoding or "UTF-8")} ({error}). Save it as "CSV UTF-8", or '
+            'give its encoding, as in { file = "...", encoding = "windows-1252" } or with "utf-16".'
+        ) from None
 
 
 def _check_lines(stream: IO[bytes]) -> None:
@@ -107,37 +103,57 @@ def _check_lines(stream: IO[bytes]) -> None:
 
 
 @contextlib.contextmanager
-def _sheets(stream: IO[bytes], size: int, file: TableFile) -> Iterator[list[Reading]]:
-    def rows(sheet: Any, width: int | None) -> Iterator[Row]:
+def _sheets(stream: IO[bytes], file: TableFile) -> Iterator[list[Reading]]:
+    @functools.cache
+    def book(data_only: bool) -> Any:
+        return extra("openpyxl").load_workbook(stream, read_only=True, data_only=data_only, keep_links=False)
+
+    def cells(title: str, width: int | None, data_only: bool) -> Iterator[tuple[int, Row]]:
+        sheet = book(data_only)[title]
         sheet.reset_dimensions()  # some programs state too few rows
+        yield from enumerate(sheet.iter_rows(max_col=width))
+
+    def rows(title: str, width: int | None) -> Iterator[Row]:
+        """Among values alone, a formula without one looks blank. So values are a second pass, as far as formulas go."""
+        computed = cells(title, width, True)
         with _as_workbook():
-            for row in sheet.iter_rows(max_col=width, values_only=True):
-                yield ["" if cell is None else cell for cell in row] if None in row else row
-        yield ()  # as a text ends
+            for number, row in cells(title, width, False):
+                values = ["" if cell.value is None else cell.value for cell in row]
+                if formulas := [place for place, cell in enumerate(row) if cell.data_type == "f"]:
+                    results = next(found for other, found in computed if other == number)
+                    for place in formulas:
+                        values[place] = _result(results[place], is_stale)
+                yield values
 
     with own_warnings("ignore", UserWarning):  # of styles and extensions that openpyxl does not know
         with _as_workbook():
-            unpacked = sum(member.file_size for member in zipfile.ZipFile(stream).infolist())
-            if unpacked > min(LARGEST_TABLE, max(MOST_PACKING * size, SMALL_WORKBOOK)):
+            archive = zipfile.ZipFile(stream)
+            unpacked = sum(member.file_size for member in archive.infolist())
+            if unpacked > min(LARGEST_TABLE, max(MOST_PACKING * file.path.stat().st_size, SMALL_WORKBOOK)):
                 raise ModelError(
                     f"the workbook unpacks to {unpacked >> 20:,} MiB. The limit is {LARGEST_TABLE >> 20} MiB, and "
                     f"{MOST_PACKING} times the size of the file. Save the sheet as CSV."
                 )
-            book = extra("openpyxl").load_workbook(stream, read_only=True, data_only=True, keep_links=False)
-        with contextlib.closing(book):
-            yield [Reading(functools.partial(rows, each), sheet=each.title) for each in _chosen(book, file.sheet)]
+            is_stale = b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml")
+            sheets = book(False).worksheets
+        yield [Reading(functools.partial(rows, title), sheet=title) for title in _chosen(sheets, file.sheet)]
 
 
-def _chosen(book: Any, name: str | None) -> list[Any]:
+def _result(cell: Any, is_stale: bool) -> object:
+    """Programs that cannot compute a formula store nothing, or else 0 and a request to compute it on opening."""
+    if cell.value is None:
+        return "" if cell.data_type == "str" else UNCOMPUTED
+    return UNCOMPUTED if is_stale and cell.value == 0 else cell.value
+
+
+def _chosen(sheets: list[Any], name: str | None) -> list[str]:
     if name is None:
-        return [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
-    found = [
-        sheet for sheet in book.worksheets if validation.spelled(sheet.title, " ") == validation.spelled(name, " ")
-    ]
+        return [sheet.title for sheet in sheets if sheet.sheet_state == "visible"]
+    titles = [sheet.title for sheet in sheets]
+    found = [title for title in titles if title.strip().casefold() == name.strip().casefold()]
     if not found:
-        titles = [sheet.title for sheet in book.worksheets]
         raise ModelError(f"there is no sheet {validation.shown(name)}. {validation.suggestion(name, titles)}")
-    return [sheet for sheet in found if sheet.title == name] or found
+    return found
 
 
 @contextlib.contextmanager

@@ -1,43 +1,35 @@
 """The columns of a table that a model needs, and which of its rows are no data."""
 
 import contextlib
+import csv
 import functools
 import itertools
-import math
 import operator
 import re
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any
-
-import numpy as np
 
 from ctmc_polling.errors import ModelError
 from ctmc_polling.model.io.sheets import cells
-from ctmc_polling.model.io.sheets.headers import KnownNames, TableHead, find_head, one_place
+from ctmc_polling.model.io.sheets.headers import KnownNames, find_head, one_place
 from ctmc_polling.model.io.sheets.rows import MOST_ROWS, TableFile, readings, too_many_rows
 from ctmc_polling.model.units.names import unit_length
 from ctmc_polling.runtime import validation
 
 MOST_CELLS = 10_000_000  # that are kept of one table, at about 60 bytes each
 CHUNK = 256  # rows; they are gone again before the garbage collector, which counts to 700, looks at them
-SUM_SLACK = 2e-3  # of a total, which is printed with three digits or more
 
-SUMMARY = re.compile(
-    r"\W*(?:(?:grand |sub-? ?)?totals?|sum|average|mean|(?:gesamt)?summe|gesamt|totaal|totale|somme|suma|итого|合计|合計)\W*",
-    re.IGNORECASE,
-)
-_MARKED_NOTE = re.compile(r"[*†#]+ |\*+\w|```|(?:notes?|source) ?:", re.IGNORECASE)
-_PROSE = re.compile(r"\D[^:]*: .*|\D\S*(?: \S+){3,}")
-_OTHER_UNIT = re.compile(r"[(\[].*[)\]]|[%$€£¥]|EUR|USD|GBP")
+_NOTE = re.compile(r"[*†#]+ |```|(?:notes?|source) ?:", re.IGNORECASE)
+_OTHER_UNIT = re.compile(r"[(\[]\D*[)\]]|[-–%$€£¥]")
 
 
 class SheetTable:
     """Rows count from 0 below the header. Only messages count them as a spreadsheet does."""
 
-    def __init__(self, file: TableFile, names: Iterable[str], with_side: bool = False) -> None:
+    def __init__(self, file: TableFile, numbers: Sequence[str], texts: Sequence[str], with_side: bool = False) -> None:
         """It keeps the named columns and the first, where a total has its label. `with_side` keeps all."""
-        self.file = file
-        wanted = KnownNames(names)
+        self.file, self._numbers, self._texts = file, numbers, texts
+        wanted = KnownNames([*texts, *numbers])
         with validation.within(str(file.path)), readings(file) as found:
             self.head = head = find_head(found, wanted)
             sheet = head.reading.sheet
@@ -47,31 +39,43 @@ class SheetTable:
             named = [place for place, cell in enumerate(head.header) if cells.text(cell)]
             kept = range(len(head.header)) if with_side else sorted({0, named[0], *self.places.values()})
             self.columns: dict[int, list[Any]] = {place: [] for place in kept}
-            self._too_wide: list[int] = []
-            self._read(head, named[-1] + 1)
-        self.size = len(self.columns[0])
+            self.size = 0
+            too_wide = self._read(named[-1] + 1)
+        for row in itertools.filterfalse(self.is_aside, too_wide):
+            raise ModelError(
+                f"{self.where(row)}: it has more cells than the header. Put a cell that holds the separator, such as "
+                "a number with a decimal comma, in quotes."
+            )
 
-    def _read(self, head: TableHead, named: int) -> None:
-        width = len(head.header)
-        rows = itertools.islice(head.reading.rows(width), head.position + 1, None)
+    def _read(self, named: int) -> list[int]:
+        """It returns the rows in which a cell may have been split, which moves all that follow."""
+        width, too_wide = len(self.head.header), []
+        rows = itertools.islice(self.head.reading.rows(width), self.head.position + 1, None)
         getters = [(column, operator.itemgetter(place)) for place, column in self.columns.items()]
-        size, last = 0, head.header
-        while chunk := list(itertools.islice(rows, CHUNK)):
-            last = chunk[-1]
+        while True:
+            chunk: list[Any] = []
+            try:
+                chunk += itertools.islice(rows, CHUNK)
+            except csv.Error as error:
+                raise ModelError(
+                    f"row {self.number(self.size + len(chunk))} is not valid CSV: {error}. Close each quote at the end "
+                    "of its cell."
+                ) from None
+            if not chunk:
+                return too_wide
             if set(map(len, chunk)) != {width}:
                 for i, row in enumerate(chunk):
                     if len(row) < width:
                         chunk[i] = [*row, *[""] * (width - len(row))]
                     elif len(row) > width and any(map(cells.text, row[named:])):
-                        self._too_wide.append(size + i)
+                        too_wide.append(self.size + i)
             for column, getter in getters:
                 column.extend(map(getter, chunk))
-            if (size := size + len(chunk)) > MOST_ROWS:
+            self.size += len(chunk)
+            if self.size > MOST_ROWS:
                 raise too_many_rows()
-            if size * len(getters) > MOST_CELLS:
+            if self.size * len(getters) > MOST_CELLS:
                 raise ModelError(f"its columns in use have more than {MOST_CELLS:,} cells, the limit for a table.")
-        if last:
-            raise ModelError(f"row {self.number(size - 1)} opens a quote that is never closed.")
 
     @property
     def title(self) -> str:
@@ -82,7 +86,7 @@ class SheetTable:
         return self.head.position + 2 + row
 
     def where(self, row: int, *names: str) -> str:
-        columns = " and ".join(validation.shown(cells.text(self.head.header[self.places[name]])) for name in names)
+        columns = " and ".join(validation.shown(self._heading(name)) for name in names)
         return f"{self.title}, row {self.number(row)}" + (f", column {columns}" if names else "")
 
     def at(self, row: int, *names: str) -> contextlib.AbstractContextManager[None]:
@@ -91,80 +95,55 @@ class SheetTable:
     def column(self, name: str) -> list[Any]:
         return self.columns[self.places[name]]
 
-    def filled(self, row: int) -> list[str]:
-        return [text for column in self.columns.values() if column[row] != "" and (text := cells.text(column[row]))]
-
-    def check_widths(self) -> None:
-        """A cell that was split at its comma has moved all that follow."""
-        for row in self._too_wide:
-            if not self.is_aside(row):
-                raise ModelError(
-                    f"{self.where(row)}: it has more cells than the header. Put a cell that holds the separator, such "
-                    "as a number with a decimal comma, in quotes."
-                )
+    def text(self, row: int, name: str) -> str:
+        """A cell that must hold one."""
+        text = cells.text(self.column(name)[row])
+        if cells.is_missing(text):
+            with self.at(row, name):
+                raise cells.fault(text)
+        return text
 
     def is_aside(self, row: int) -> bool:
-        """Whether the row is no data: empty, the units, the header again, a total, or a note below the table."""
-        filled, header = self.filled(row), self.head.header
+        """Whether the row is no data: empty, the units, the header again, or a note below the table."""
+        header = self.head.header
         return (
-            not filled
-            or bool(SUMMARY.fullmatch(self._label(row)))
-            or (row == self._first and all(map(_is_unit, filled)))
+            row >= self.end
+            or not self._filled(row)
+            or row == self._row_of_units
             or all(cells.folded(column[row]) == cells.folded(header[place]) for place, column in self.columns.items())
-            or row >= self.end
         )
-
-    def _label(self, row: int) -> str:
-        """Its first text."""
-        return next(itertools.filterfalse(cells.is_quantity, self.filled(row)), "")
-
-    @functools.cached_property
-    def _first(self) -> int:
-        return next((row for row in range(self.size) if self.filled(row)), self.size)
 
     @functools.cached_property
     def end(self) -> int:
-        """The row after the last that is neither empty nor a note."""
-        end = self.size
-        while end and (not (filled := self.filled(end - 1)) or self._is_note(end - 1, filled)):
-            end -= 1
-        return end
-
-    def _is_note(self, row: int, filled: list[str]) -> bool:
-        """A lone name is a row whose cells are missing, unless it reads as a sentence or stands apart."""
-        if any(cells.is_quantity(self.column(name)[row]) for name in self.places):
-            return False
-        if _MARKED_NOTE.match(filled[0]):
-            return True
-        is_alone = len(filled) == 1 and any(not cells.text(self.column(name)[row]) for name in self.places)
-        return is_alone and (bool(_PROSE.fullmatch(filled[0])) or (row > 0 and not self.filled(row - 1)))
-
-    @functools.cached_property
-    def marks_at_top(self) -> set[str]:
-        """The decimal marks that the first rows show, in any column."""
-        return cells.marks_shown(itertools.chain(*self.head.top[self.head.position + 1 :]))
-
-    @property
-    def usual_mark(self) -> str:
-        """That which goes with its separator. A single column has none, and is taken for plain CSV."""
-        reading = self.head.reading
-        return "." if reading.sheet is None and len(self.head.header) == 1 else reading.usual_mark
+        """The row after the last that is neither empty nor marked as a note."""
+        for row in reversed(range(self.size)):
+            if (filled := self._filled(row)) and (not _NOTE.match(filled[0]) or any(map(cells.is_quantity, filled))):
+                return row + 1
+        return 0
 
     def units(self, name: str) -> list[str]:
         """What its heading and the row below it may say of a column's unit."""
-        heading = cells.text(self.head.header[self.places[name]])
-        below = cells.text(self.column(name)[self._first]) if self._first < self.size else ""
-        return [
-            *re.findall(r"[(\[](\w+)[)\]]$", heading),
-            *re.findall(r"(?:^|[ _])(\w{4,}s)$", heading),
-            below.strip("()[]"),
-        ]
+        below = "" if self._row_of_units is None else cells.text(self.column(name)[self._row_of_units])
+        found = re.search(r"[(\[](\w+)[)\]]$|(?:^|[ _])(\w{4,}s)$", self._heading(name))
+        return [*(found.groups("") if found else ()), below.strip("()[]")]
 
+    @functools.cached_property
+    def _row_of_units(self) -> int | None:
+        """The first, if it has no name and only units where numbers belong."""
+        for row in filter(self._filled, range(self.size)):
+            units, texts = (
+                [text for name in names if (text := cells.text(self.column(name)[row]))]
+                for names in (self._numbers, self._texts)
+            )
+            return row if units and all(map(_is_unit, units)) and all(map(_OTHER_UNIT.fullmatch, texts)) else None
+        return None
 
-def is_sum(last: float, others: np.ndarray) -> bool:
-    """Whether a number may be the total of those above it."""
-    return len(others) > 1 and last > 0 and math.isclose(last, others.sum(), rel_tol=SUM_SLACK)
+    def _heading(self, name: str) -> str:
+        return cells.text(self.head.header[self.places[name]])
+
+    def _filled(self, row: int) -> list[str]:
+        return [text for column in self.columns.values() if column[row] != "" and (text := cells.text(column[row]))]
 
 
 def _is_unit(text: str) -> bool:
-    return bool(cells.is_dash(text) or _OTHER_UNIT.fullmatch(text) or unit_length(re.split("/|per ", text)[-1]))
+    return bool(_OTHER_UNIT.fullmatch(text) or unit_length(re.split("/|per ", text)[-1]))
