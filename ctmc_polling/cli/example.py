@@ -45,6 +45,7 @@ def _copied(files: list[Path], given: str) -> list[str]:
                 raise cp.ModelError(f"{copy} is there already, with other content. Choose another folder.")
         folder.mkdir(parents=True, exist_ok=True)
     for copy, content in copies.items():
-        with replacing(copy) as stream:
-            stream.write(content)
+        if not copy.exists():
+            with replacing(copy) as stream:
+                stream.write(content)
     return list(map(str, copies))

@@ -1,10 +1,12 @@
 """The options of the commands that read a model, and of those that truncate it."""
 
 import argparse
+import os
 import sys
 from typing import Any
 
 import ctmc_polling as cp
+from ctmc_polling.cli.outputs import output_paths
 from ctmc_polling.runtime import validation
 
 CHECK_FAILED, BAD_INPUT, NOT_SOLVED, INTERRUPTED, BROKEN_PIPE = 1, 2, 3, 130, 141  # exit statuses
@@ -35,11 +37,16 @@ def add_model_options(options: argparse.ArgumentParser) -> None:
 
 def model_of(arguments: argparse.Namespace) -> Any:
     from ctmc_polling.model.io import decoding
+    from ctmc_polling.model.io.sheets.rows import outputs
 
-    if arguments.file != "-":
-        return cp.load_model(arguments.file)
-    with validation.within("standard input"):
-        return cp.model_from_dict(decoding.parsed(sys.stdin.buffer.read(decoding.LARGEST_FILE + 1)))
+    before = outputs.set([os.path.expanduser(path) for path in output_paths(arguments)])
+    try:
+        if arguments.file != "-":
+            return cp.load_model(arguments.file)
+        with validation.within("standard input"):
+            return cp.model_from_dict(decoding.parsed(sys.stdin.buffer.read(decoding.LARGEST_FILE + 1)))
+    finally:
+        outputs.reset(before)
 
 
 def model_arguments(arguments: argparse.Namespace) -> "tuple[cp.Model, float, cp.Truncation | None, str | None]":

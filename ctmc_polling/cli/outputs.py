@@ -29,9 +29,13 @@ def add_outputs(options: argparse.ArgumentParser) -> None:
     add_plot(options, "the distributions of the queue lengths and waits (for a Lévy model, of the work)")
 
 
+def output_paths(arguments: argparse.Namespace) -> list[str]:
+    return [path for option in FILE_OPTIONS if (path := getattr(arguments, option, None)) is not None]
+
+
 def check_outputs(arguments: argparse.Namespace) -> None:
     """Refuse before the work what would fail, or overwrite the model, after it."""
-    paths = [path for option in FILE_OPTIONS if (path := getattr(arguments, option, None)) is not None]
+    paths = output_paths(arguments)
     if not paths:
         return
     from ctmc_polling.runtime.files import is_stream, writable_path

@@ -72,7 +72,8 @@ def _rows(table: SheetTable, names: list[str]) -> list[int]:
             raise ModelError("it needs the names of the queues down the side too, in a column of their own.")
         places, side = max(((known.places(side), side) for side in sides), key=lambda found: len(found[0]))
         rows = [one_place(name, places, side, "row", table.number(0)) for name in names]
-    square = KnownNames(filter(None, map(cells.text, table.head.header))).places(side)
+    tops = (cell for cell, column in zip(table.head.header, table.columns.values(), strict=True) if column is not side)
+    square = KnownNames(filter(None, map(cells.text, tops))).places(side)
     if others := [name for name in square if not known.matching(name) and not SUMMARY.fullmatch(name)]:
         progress.warning("%s: left out the changeovers of %s, which the model lacks.", table.title, listed(others))
     return rows

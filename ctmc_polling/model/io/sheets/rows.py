@@ -1,9 +1,11 @@
 """The rows of a CSV file or of an xlsx workbook, as the libraries give them."""
 
 import contextlib
+import contextvars
 import csv
 import functools
 import io
+import os
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -26,6 +28,8 @@ _SEPARATORS = {";": ",", ",": ".", "\t": "", "|": ""}
 _WORKBOOK, _OLD_WORKBOOK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 Row = Sequence[Any]
+
+outputs = contextvars.ContextVar[Sequence[str]]("outputs", default=())  # that a command is about to write
 
 
 class TableFile(NamedTuple):
@@ -58,6 +62,8 @@ def readings(file: TableFile) -> Iterator[list[Reading]]:
             raise ModelError("it is not a regular file, which a table must be.")
         if file.path.stat().st_size > LARGEST_TABLE:
             raise ModelError(f"the file is larger than {LARGEST_TABLE >> 20} MiB, the limit for a table.")
+        if any(os.path.exists(path) and file.path.samefile(path) for path in outputs.get()):
+            raise ModelError("the model reads this table, and an output would overwrite it. Choose another file.")
         with file.path.open("rb") as stream:
             start = stream.read(len(_WORKBOOK))
             if start == _OLD_WORKBOOK:
