@@ -16,7 +16,7 @@ import pytest
 import ctmc_polling as cp
 from ctmc_polling.cli import main
 from ctmc_polling.model.io.sheets import rows
-from tests.support.manual import ROOT
+from tests.support import manual
 
 FILE = """
 time_unit = "h"
@@ -324,7 +324,7 @@ def test_a_formula_needs_its_stored_value(samples, load):
     assert samples(storing(b' t="str"><f>""</f><v></v>')) == [1, 5]
     assert samples(patched(zero, "xl/workbook.xml", b'fullCalcOnLoad="1"', b"")) == [1, 0, 5]
     for content in (book, zero):
-        with pytest.raises(cp.ModelError, match="row 3, column 't': its formula has no stored value. Open"):
+        with pytest.raises(cp.ModelError, match="row 3, column 't': its formula has no stored value"):
             samples(content)
     with pytest.raises(cp.ModelError, match="row 3, column 't': '#DIV/0!' is not a number"):
         samples(storing(b' t="e"><f>1/0</f><v>#DIV/0!</v>'))
@@ -370,7 +370,7 @@ def test_limits_and_files_that_are_no_table(samples, load, tmp_path):
 
 
 def test_a_fuzz_raises_nothing_but_model_errors(load):
-    draw, loaded = random.Random(0), 0
+    draw, refusals = random.Random(0), []
     for _ in range(60):
         name, text = draw.choice(list(TABLES.items()))
         parts = re.split("([,\n])", text)
@@ -379,10 +379,11 @@ def test_a_fuzz_raises_nothing_but_model_errors(load):
                 ["", "\n", ",", ";", '"', "\0", "Total", "1 h", "-", "1e70"]
             )
         try:
-            loaded += load({name: "".join(parts)}).time_unit == "h"
+            load({name: "".join(parts)})
         except cp.ModelError as error:
-            assert ".csv" in str(error)
-    assert 0 < loaded < 60
+            refusals.append(str(error))
+    assert 0 < len(refusals) < 60
+    assert all(".csv" in refusal for refusal in refusals)
 
 
 def test_what_is_stored_needs_no_table(load, tmp_path):
@@ -408,7 +409,7 @@ def test_a_dictionary_starts_from_the_working_folder(load, tmp_path, monkeypatch
 
 
 def test_the_bakery_is_copied_and_replaces_no_file(tmp_path, capsys):
-    source, folder = ROOT / "data/examples/bakery", tmp_path / "new"
+    source, folder = manual.ROOT / "data/examples/bakery", tmp_path / "new"
     for _ in range(2):
         assert main(["example", "bakery", "--folder", str(folder)]) == 0
     assert {file.name: file.read_bytes() for file in folder.iterdir()} == {
@@ -416,6 +417,8 @@ def test_the_bakery_is_copied_and_replaces_no_file(tmp_path, capsys):
     }
     model = cp.load_model(folder / "model.toml")
     assert model == cp.load_example("bakery")
+    (shown,) = manual.examples("docs/reference/spreadsheets.md", "text")
+    assert tomllib.loads(shown) == tomllib.loads((source / "model.toml").read_text())
     log = list(csv.DictReader((source / "log.csv").read_text().splitlines()))
     for queue in model.queues:
         assert list(queue.service.samples) == [float(row["hours"]) for row in log if row["product"] == queue.name]

@@ -22,7 +22,7 @@ _CLOCK = re.compile(r"(?:([0-9]+) days?,? )?([0-9]+):([0-5][0-9])(?::([0-5][0-9]
 # The digits under each decimal mark. Thousands may be set off by the other mark, a space or an apostrophe.
 _DIGITS = {
     mark: re.compile(rf"(?:[0-9]*|[1-9][0-9]{{0,2}}([{other} '’])(?:[0-9]{{3}}\1)*[0-9]{{3}})(?:[{mark}][0-9]*)?")
-    for mark, other in (MARKS, MARKS[::-1])
+    for mark, other in zip(MARKS, reversed(MARKS), strict=True)
 }
 
 

@@ -134,8 +134,8 @@ class _Log:
         coded = np.fromiter(map(codes.__getitem__, table.column(match)), np.int32, table.size)
         order = np.argsort(coded.astype(np.min_scalar_type(len(codes))), kind="stable")  # small ones sort in one pass
         ends = np.cumsum(np.bincount(coded))
-        has_number = ~np.isnan([column.sizes for column in self._numbers.values()]).all(axis=0)
-        groups, others = collections.defaultdict(list), {}
+        has_number = np.logical_or.reduce([~np.isnan(column.sizes) for column in self._numbers.values()])
+        groups, others = collections.defaultdict(list), dict[str, np.ndarray]()
         for cell, first, end in zip(codes, [0, *ends], ends, strict=False):
             rows, found = order[first:end], names.matching(cell)
             if len(found) > 1:
@@ -166,6 +166,6 @@ class _Log:
         while len(self._numbers) > 1 and end and not cells.text(table.column(column.name)[end - 1]):
             end -= 1  # columns side by side may differ in length
         is_data = np.ones(end, bool)
-        for row in np.flatnonzero(np.isnan(column.sizes[:end])):
+        for row in np.flatnonzero(np.isnan(column.sizes[:end])).tolist():
             is_data[row] = not table.is_aside(row)
         return np.flatnonzero(is_data)

@@ -49,7 +49,7 @@ class SheetTable:
 
     def _read(self, named: int) -> list[int]:
         """It returns the rows in which a cell may have been split, which moves all that follow."""
-        width, too_wide = len(self.head.header), []
+        width, too_wide = len(self.head.header), list[int]()
         rows = itertools.islice(self.head.reading.rows(width), self.head.position + 1, None)
         getters = [(column, operator.itemgetter(place)) for place, column in self.columns.items()]
         while True:
