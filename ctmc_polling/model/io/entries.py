@@ -13,7 +13,7 @@ from ctmc_polling.model.io.sheets.logs import Logs
 from ctmc_polling.model.io.sheets.queue_rows import QueueRow, queue_rows
 from ctmc_polling.model.levy.system import Input, LevyQueue
 from ctmc_polling.model.part import build, keyed
-from ctmc_polling.model.queues import Queue, default_name
+from ctmc_polling.model.queues import Queue, check_name, default_name
 from ctmc_polling.model.units.durations import in_unit
 from ctmc_polling.runtime import validation
 
@@ -85,6 +85,7 @@ class FileEntries:
     def _add(self, fields: dict[str, Any], row: QueueRow | None) -> None:
         name, first = self._name(fields), self._size
         with _naming(name), _placing(row):
+            check_name(fields.get("name"))
             given = fields.pop("count", None)
             count = None if given is None else validation.whole("count", given, 1, MOST_QUEUES)
             is_matched = any(request.match for request in self._logs.note(fields, [name]))

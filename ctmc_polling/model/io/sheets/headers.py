@@ -52,7 +52,7 @@ def find_head(readings: Sequence[Reading], wanted: KnownNames) -> TableHead:
     """The first row with the most of the names. One with other headings beside them goes before a title."""
     heads = []
     for reading in readings:
-        top = list(itertools.islice(reading.rows(None), TOP_ROWS))
+        top = list(itertools.islice(reading.rows(0, None), TOP_ROWS))
         for position, row in enumerate(top):
             if filled := [cell for cell in row if cells.text(cell)]:
                 count = len(wanted.places(filled))

@@ -90,9 +90,9 @@ def _data_rows(table: SheetTable, names: str | None, numbers: list[ColumnNumbers
     if names is not None:
         seen: dict[str, int] = {}
         for row in rows:
-            if seen.setdefault(name := table.text(row, names), row) != row:
+            if (first := seen.setdefault(cells.folded(name := table.text(row, names)), row)) != row:
                 raise ModelError(
                     f"{table.where(row, names)}: {validation.shown(name)} is also the name in row "
-                    f"{table.number(seen[name])}. Give each queue its own name."
+                    f"{table.number(first)}. Give each queue its own name."
                 )
     return rows.tolist()

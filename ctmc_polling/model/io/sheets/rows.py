@@ -5,6 +5,7 @@ import contextvars
 import csv
 import functools
 import io
+import itertools
 import os
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
@@ -45,7 +46,7 @@ class TableFile(NamedTuple):
 class Reading(NamedTuple):
     """One way to take a file as rows: by a separator, or by a sheet."""
 
-    rows: Callable[[int | None], Iterator[Row]]  # from the top, given the width of the header once that is known
+    rows: Callable[[int, int | None], Iterator[Row]]  # after so many, given the width of the header if that is known
     usual_mark: str = ""  # of decimals
     sheet: str | None = None
 
@@ -76,10 +77,12 @@ def readings(file: TableFile) -> Iterator[list[Reading]]:
 
 @contextlib.contextmanager
 def _texts(stream: IO[bytes], file: TableFile) -> Iterator[list[Reading]]:
-    def rows(separator: str, width: int | None) -> Iterator[Row]:
+    def rows(separator: str, skipped: int, width: int | None) -> Iterator[Row]:
+        """Only a strict reader notices an open quote, which swallows rows. It would fail on a wrong separator too."""
+        reader = functools.partial(csv.reader, text, delimiter=separator, skipinitialspace=True)
         text.seek(0)
-        # Only a strict reader notices an open quote, which swallows rows. It would fail on a wrong separator too.
-        return csv.reader(text, delimiter=separator, skipinitialspace=True, strict=width is not None)
+        list(itertools.islice(reader(), skipped))
+        return reader(strict=width is not None)
 
     if file.sheet is not None:
         raise ModelError("only an xlsx workbook has sheets, and this file is text. Leave sheet out.")
@@ -90,9 +93,11 @@ def _texts(stream: IO[bytes], file: TableFile) -> Iterator[list[Reading]]:
     except csv.Error as error:
         raise ModelError(f"this is not valid CSV: {error}. A quote may not be closed.") from None
     except (UnicodeError, LookupError) as error:
+        near = error.object[max(error.start - 20, 0) : error.end] if isinstance(error, UnicodeDecodeError) else None
         raise ModelError(
-            f'it is not text in {validation.shown(file.encoding or "UTF-8")} ({error}). Save it as "CSV UTF-8", or '
-            'give its encoding, as in { file = "...", encoding = "windows-1252" } or with "utf-16".'
+            f"it is not text in {validation.shown(file.encoding or 'UTF-8')} ({f'at {near!r}' if near else error}). "
+            'Save it as "CSV UTF-8", or give its encoding, as in { file = "...", encoding = "windows-1252" } or with '
+            '"utf-16".'
         ) from None
 
 
@@ -119,11 +124,11 @@ def _sheets(stream: IO[bytes], file: TableFile) -> Iterator[list[Reading]]:
         sheet.reset_dimensions()  # some programs state too few rows
         yield from enumerate(sheet.iter_rows(max_col=width))
 
-    def rows(title: str, width: int | None) -> Iterator[Row]:
+    def rows(title: str, skipped: int, width: int | None) -> Iterator[Row]:
         """Among values alone, a formula without one looks blank. So values are a second pass, as far as formulas go."""
         computed = cells(title, width, True)
         with _as_workbook():
-            for number, row in cells(title, width, False):
+            for number, row in itertools.islice(cells(title, width, False), skipped, None):
                 values = ["" if cell.value is None else cell.value for cell in row]
                 if formulas := [place for place, cell in enumerate(row) if cell.data_type == "f"]:
                     results = next(found for other, found in computed if other == number)

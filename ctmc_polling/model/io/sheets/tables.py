@@ -50,32 +50,35 @@ class SheetTable:
     def _read(self, named: int) -> list[int]:
         """It returns the rows in which a cell may have been split, which moves all that follow."""
         width, too_wide = len(self.head.header), list[int]()
-        rows = itertools.islice(self.head.reading.rows(width), self.head.position + 1, None)
-        getters = [(column, operator.itemgetter(place)) for place, column in self.columns.items()]
+        rows, count, empty = self.head.reading.rows(self.head.position + 1, width), 0, [""] * width
         while True:
             chunk: list[Any] = []
             try:
                 chunk += itertools.islice(rows, CHUNK)
             except csv.Error as error:
                 raise ModelError(
-                    f"row {self.number(self.size + len(chunk))} is not valid CSV: {error}. Close each quote at the end "
-                    "of its cell."
+                    f"row {self.number(count + len(chunk))} is not valid CSV: {error}. A quote that opens a cell must "
+                    "be closed, with nothing after it in that cell."
                 ) from None
             if not chunk:
                 return too_wide
             if set(map(len, chunk)) != {width}:
                 for i, row in enumerate(chunk):
                     if len(row) < width:
-                        chunk[i] = [*row, *[""] * (width - len(row))]
+                        chunk[i] = [*row, *empty[len(row) :]]
                     elif len(row) > width and any(map(cells.text, row[named:])):
-                        too_wide.append(self.size + i)
-            for column, getter in getters:
-                column.extend(map(getter, chunk))
-            self.size += len(chunk)
-            if self.size > MOST_ROWS:
+                        too_wide.append(count + i)
+            passed, count = count - self.size, count + len(chunk)
+            if count > MOST_ROWS:
                 raise too_many_rows()
-            if self.size * len(getters) > MOST_CELLS:
+            if all(row == empty for row in chunk):  # a format may reach down to the end of a sheet
+                continue
+            if count * len(self.columns) > MOST_CELLS:
                 raise ModelError(f"its columns in use have more than {MOST_CELLS:,} cells, the limit for a table.")
+            for place, column in self.columns.items():
+                column += [""] * passed
+                column += map(operator.itemgetter(place), chunk)
+            self.size = count
 
     @property
     def title(self) -> str:
