@@ -50,13 +50,17 @@ def levels_of(arguments: argparse.Namespace) -> tuple[float, ...]:
     return checked_levels([re.sub(r"^([0-9]+\.?[0-9]*) ?%$", r"\1e-2", level) for level in levels])
 
 
+def output_paths(arguments: argparse.Namespace) -> list[str]:
+    return [path for option in FILE_OPTIONS if (path := getattr(arguments, option, None)) is not None]
+
+
 def check_outputs(arguments: argparse.Namespace) -> None:
     """Refuse before the work what would fail, or overwrite the model, after it."""
     if getattr(arguments, "quantile", None):
         levels_of(arguments)
     if getattr(arguments, "totals", False) and arguments.csv is None:
         raise cp.ModelError("--totals adds rows to the file of --csv, so give that too. All other output has them.")
-    paths = [path for option in FILE_OPTIONS if (path := getattr(arguments, option, None)) is not None]
+    paths = output_paths(arguments)
     if not paths:
         return
     from ctmc_polling.runtime.files import is_stream, writable_path

@@ -1,0 +1,121 @@
+"""The numbers of a column. Its cells tell each other's decimal mark, and whether they are durations."""
+
+import contextlib
+import functools
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+
+from ctmc_polling.errors import ModelError
+from ctmc_polling.model.io.sheets import cells
+from ctmc_polling.model.io.sheets.tables import SheetTable
+from ctmc_polling.model.units.durations import TIMES, require_time
+from ctmc_polling.model.units.names import required_length, unit_length
+from ctmc_polling.runtime import validation
+from ctmc_polling.runtime.arrays import in_chunks
+from ctmc_polling.runtime.log import progress
+
+BLOCK = 2048  # cells that are read at once, and one by one if any of them is odd
+REMEMBERED = 2**17  # odd cells; there is room for each second of a day
+
+_WITHOUT_PLAIN = str.maketrans("", "", "0123456789eE+- ")
+_UNREAD = cells.Quantity(math.nan)
+
+
+class ColumnNumbers:
+    """`sizes` has NaN for each cell that is not one number."""
+
+    def __init__(self, table: SheetTable, name: str) -> None:
+        self._table, self.name = table, name
+        self._cells = table.column(name)
+        self._marks: set[str] = set()  # that were taken for the decimal mark
+        self.sizes = np.empty(table.size)
+        self._is_duration = np.zeros(table.size, bool)
+        quantity = functools.lru_cache(REMEMBERED, typed=True)(self._quantity)
+        for block in in_chunks(table.size, BLOCK):
+            if (plain := self._plain(self._cells[block])) is not None:
+                self.sizes[block] = plain
+            else:
+                self.sizes[block], self._is_duration[block] = zip(*map(quantity, self._cells[block]), strict=True)
+        self.sizes[np.isinf(self.sizes)] = math.nan
+        if not table.file.decimal and self._marks and not self._is_mark_sure():
+            self.sizes[list(map(functools.lru_cache(REMEMBERED)(cells.is_ambiguous), self._cells))] = math.nan
+
+    def _plain(self, block: list[Any]) -> np.ndarray | None:
+        """The quick way, for blank cells and bare numbers with one decimal mark."""
+        with contextlib.suppress(ValueError, OverflowError, TypeError):
+            if self._table.head.reading.sheet is not None and set(map(type, block)) <= {float, int}:
+                return np.array(block, float)
+            marks = set(" ".join(block).translate(_WITHOUT_PLAIN))
+            if len(marks) < 2 and marks <= set(self._table.file.decimal or cells.MARKS):
+                if "," in marks or "" in block:
+                    block = [cell.replace(",", ".") or "nan" for cell in block]
+                sizes = np.fromiter(map(float, block), float, len(block))
+                self._marks |= marks
+                return sizes
+        return None
+
+    def _quantity(self, cell: object) -> cells.Quantity:
+        """An ambiguous cell is read with a decimal mark, until the whole column is known."""
+        meanings = cells.meanings(cell)
+        if told := self._table.file.decimal:
+            return meanings.get(told, _UNREAD)
+        if not meanings:
+            return _UNREAD
+        mark = min(meanings, key=lambda mark: abs(meanings[mark].size))
+        if len(meanings) == 1 or meanings["."] != meanings[","]:
+            self._marks.add(mark)
+        return meanings[mark]
+
+    def _is_mark_sure(self) -> bool:
+        """The column has one mark, and a cell of its own, the first rows of others, or the separator bears it out."""
+        if len(self._marks) > 1:
+            return False
+        head = self._table.head
+        usual = "." if head.reading.sheet is None and len(head.header) == 1 else head.reading.usual_mark
+        at_top = set(cells.marks_shown(set(itertools.chain(*head.top[head.position + 1 :]))))
+        return (at_top or {usual}) == self._marks or any(cells.marks_shown(self._cells))
+
+    def is_text(self, row: int) -> bool:
+        """Whether it is a word, such as "gated" or "inf", and no attempt at a number."""
+        cell = self._cells[row]
+        return isinstance(cell, str | bool) and not cells.is_missing(cell) and not cells.is_quantity(cell)
+
+    def taken(self, rows: np.ndarray, field: str, times: float | None, unit: object) -> np.ndarray:
+        """Those rows, as the parameter `field` gets them."""
+        sizes, is_duration = self.sizes[rows], self._is_duration[rows]
+        for row in rows[np.isnan(sizes)][:1]:
+            with self._table.at(row, self.name):
+                raise cells.fault(self._cells[row])
+        for row in rows[sizes < 0][: field in TIMES]:
+            raise ModelError(f"{self._table.where(row, self.name)}: a time cannot be negative.")
+        if self.has_durations:
+            for row in rows[~is_duration & (sizes != 0)][:1]:
+                raise ModelError(
+                    f"{self._table.where(row, self.name)}: {validation.shown(self._cells[row])} is a bare number "
+                    "among durations, so its unit is unclear. Write all of them in one way."
+                )
+            with self._table.at(rows[0], self.name):
+                require_time(field)
+                if times is not None:
+                    raise ModelError("a duration is converted to the model's time_unit as it is. Leave times out.")
+                return sizes / required_length(unit)
+        return sizes if times is None else sizes * times
+
+    @functools.cached_property
+    def has_durations(self) -> bool:
+        return bool(self._is_duration[: self._table.end].any())
+
+    def warn_of_unit(self, field: str, times: float | None, unit: object) -> None:
+        """Bare numbers are in the model's unit, whatever stands above them."""
+        if field in TIMES and times is None and not self.has_durations and (own := unit_length(unit)):
+            for word in self._table.units(self.name):
+                if (length := unit_length(word) or own) != own:
+                    progress.warning(
+                        "%s: the column %r seems to be in %s, but is read in the model's unit, %s. "
+                        "To convert it, add times = %.12g.",
+                        *(self._table.title, self.name, word, unit, length / own),
+                    )
+                    return

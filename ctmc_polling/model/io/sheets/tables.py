@@ -1,0 +1,152 @@
+"""The columns of a table that a model needs, and which of its rows are no data."""
+
+import contextlib
+import csv
+import functools
+import itertools
+import operator
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from ctmc_polling.errors import ModelError
+from ctmc_polling.model.io.sheets import cells
+from ctmc_polling.model.io.sheets.headers import KnownNames, find_head, one_place
+from ctmc_polling.model.io.sheets.rows import MOST_ROWS, TableFile, readings, too_many_rows
+from ctmc_polling.model.units.names import unit_length
+from ctmc_polling.runtime import validation
+
+MOST_CELLS = 10_000_000  # that are kept of one table, at about 60 bytes each
+CHUNK = 256  # rows; they are gone again before the garbage collector, which counts to 700, looks at them
+
+_NOTE = re.compile(r"[*†#]+ |```|(?:notes?|source) ?:", re.IGNORECASE)
+_OTHER_UNIT = re.compile(r"[(\[]\D*[)\]]|[-–%$€£¥]")
+
+
+class SheetTable:
+    """Rows count from 0 below the header. Only messages count them as a spreadsheet does."""
+
+    def __init__(self, file: TableFile, numbers: Sequence[str], texts: Sequence[str], with_side: bool = False) -> None:
+        """It keeps the named columns and the first, where a total has its label. `with_side` keeps all."""
+        self.file, self._numbers, self._texts = file, numbers, texts
+        wanted = KnownNames([*texts, *numbers])
+        with validation.within(str(file.path)), readings(file) as found:
+            self.head = head = find_head(found, wanted)
+            sheet = head.reading.sheet
+            with validation.within(f"{'' if sheet is None else f'sheet {sheet!r}, '}row {head.position + 1}"):
+                places = wanted.places(head.header)
+                self.places = {name: one_place(name, places, head.header, "column") for name in wanted.names}
+            named = [place for place, cell in enumerate(head.header) if cells.text(cell)]
+            kept = range(len(head.header)) if with_side else sorted({0, named[0], *self.places.values()})
+            self.columns: dict[int, list[Any]] = {place: [] for place in kept}
+            self.size = 0
+            too_wide = self._read(named[-1] + 1)
+        for row in itertools.filterfalse(self.is_aside, too_wide):
+            raise ModelError(
+                f"{self.where(row)}: it has more cells than the header. Put a cell that holds the separator, such as "
+                "a number with a decimal comma, in quotes."
+            )
+
+    def _read(self, named: int) -> list[int]:
+        """It returns the rows in which a cell may have been split, which moves all that follow."""
+        width, too_wide = len(self.head.header), list[int]()
+        rows, count, empty = self.head.reading.rows(self.head.position + 1, width), 0, [""] * width
+        while True:
+            chunk: list[Any] = []
+            try:
+                chunk += itertools.islice(rows, CHUNK)
+            except csv.Error as error:
+                raise ModelError(
+                    f"row {self.number(count + len(chunk))} is not valid CSV: {error}. A quote that opens a cell must "
+                    "be closed, with nothing after it in that cell."
+                ) from None
+            if not chunk:
+                return too_wide
+            if set(map(len, chunk)) != {width}:
+                for i, row in enumerate(chunk):
+                    if len(row) < width:
+                        chunk[i] = [*row, *empty[len(row) :]]
+                    elif len(row) > width and any(map(cells.text, row[named:])):
+                        too_wide.append(count + i)
+            passed, count = count - self.size, count + len(chunk)
+            if count > MOST_ROWS:
+                raise too_many_rows()
+            if all(row == empty for row in chunk):  # a format may reach down to the end of a sheet
+                continue
+            if count * len(self.columns) > MOST_CELLS:
+                raise ModelError(f"its columns in use have more than {MOST_CELLS:,} cells, the limit for a table.")
+            for place, column in self.columns.items():
+                column += [""] * passed
+                column += map(operator.itemgetter(place), chunk)
+            self.size = count
+
+    @property
+    def title(self) -> str:
+        sheet = self.head.reading.sheet
+        return str(self.file.path) + ("" if sheet is None else f", sheet {sheet!r}")
+
+    def number(self, row: int) -> int:
+        return self.head.position + 2 + row
+
+    def where(self, row: int, *names: str) -> str:
+        columns = " and ".join(validation.shown(self._heading(name)) for name in names)
+        return f"{self.title}, row {self.number(row)}" + (f", column {columns}" if names else "")
+
+    def at(self, row: int, *names: str) -> contextlib.AbstractContextManager[None]:
+        return validation.within(self.where(row, *names))
+
+    def column(self, name: str) -> list[Any]:
+        return self.columns[self.places[name]]
+
+    def text(self, row: int, name: str) -> str:
+        """A cell that must hold one."""
+        text = cells.text(self.column(name)[row])
+        if cells.is_missing(text):
+            with self.at(row, name):
+                raise cells.fault(text)
+        return text
+
+    def is_aside(self, row: int) -> bool:
+        """Whether the row is no data: empty, the units, the header again, or a note below the table."""
+        header = self.head.header
+        return (
+            row >= self.end
+            or not self._filled(row)
+            or row == self._row_of_units
+            or all(cells.folded(column[row]) == cells.folded(header[place]) for place, column in self.columns.items())
+        )
+
+    @functools.cached_property
+    def end(self) -> int:
+        """The row after the last that is neither empty nor marked as a note."""
+        for row in reversed(range(self.size)):
+            if (filled := self._filled(row)) and (not _NOTE.match(filled[0]) or any(map(cells.is_quantity, filled))):
+                return row + 1
+        return 0
+
+    def units(self, name: str) -> list[str]:
+        """What its heading and the row below it may say of a column's unit."""
+        below = "" if self._row_of_units is None else cells.text(self.column(name)[self._row_of_units])
+        found = re.search(r"[(\[](\w+)[)\]]$|(?:^|[ _])(\w{4,}s)$", self._heading(name))
+        return [*(found.groups("") if found else ()), below.strip("()[]")]
+
+    @functools.cached_property
+    def _row_of_units(self) -> int | None:
+        """The first, if it has no name and only units where numbers belong."""
+        for row in filter(self._filled, range(self.size)):
+            units, texts = (
+                [text for name in names if (text := cells.text(self.column(name)[row]))]
+                for names in (self._numbers, self._texts)
+            )
+            return row if units and all(map(_is_unit, units)) and all(map(_OTHER_UNIT.fullmatch, texts)) else None
+        return None
+
+    def _heading(self, name: str) -> str:
+        return cells.text(self.head.header[self.places[name]])
+
+    def _filled(self, row: int) -> list[str]:
+        return [text for column in self.columns.values() if column[row] != "" and (text := cells.text(column[row]))]
+
+
+def _is_unit(text: str) -> bool:
+    return bool(_OTHER_UNIT.fullmatch(text) or unit_length(re.split("/|per ", text)[-1]))
