@@ -105,7 +105,7 @@ def values_in(model: Model | LevyModel, settings: Sequence[FileEntry]) -> Iterat
     content = model.to_dict()
     for setting in settings:
         try:
-            yield entry_at(content, setting.paths[0]) if setting.paths else _load(model)
+            yield entry_at(content, setting.paths[0]) if setting.paths else total_load(model)
         except (LookupError, TypeError):
             yield None
 
@@ -124,7 +124,7 @@ def changed(model: Model | LevyModel, settings: Sequence[FileEntry], values: Seq
     return result if load is None else _with_load(result, load)
 
 
-def _load(model: Model | LevyModel) -> float:
+def total_load(model: Model | LevyModel) -> float:
     return _work_load(model) if isinstance(model, LevyModel) else offered_load(model)
 
 
@@ -159,7 +159,7 @@ def _put(holder: Any, path: Path, value: object) -> None:
 
 def _with_load(model: Model | LevyModel, load: float) -> Model | LevyModel:
     """All arrival processes run faster by one factor."""
-    present = _load(model)
+    present = total_load(model)
     if not 0 < present < np.inf:
         is_endless = isinstance(model, Model) and any(queue.service_batch == np.inf for queue in model.queues)
         why = " A queue whose service_batch is inf adds nothing to the load, so vary its arrival_rate." * is_endless
