@@ -77,6 +77,7 @@ from .model.server_routes import Random as Random
 from .model.server_routes import Table as Table
 from .model.system import Model as Model
 from .perturbation.entry import perturb as perturb
+from .reporting.page import report as report
 from .results.estimate import Estimate as Estimate
 from .results.result import Result as Result
 from .searches.axes import Between as Between

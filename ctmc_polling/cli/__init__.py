@@ -8,7 +8,7 @@ import sys
 from collections.abc import Sequence
 
 import ctmc_polling
-from ctmc_polling.cli import analyze, example, export, optimize, perturb, simulate, solve, sweep, verify
+from ctmc_polling.cli import analyze, example, export, optimize, perturb, report, simulate, solve, sweep, verify
 from ctmc_polling.cli.options import BAD_INPUT, BROKEN_PIPE, INTERRUPTED, NOT_SOLVED
 from ctmc_polling.cli.outputs import check_outputs
 from ctmc_polling.errors import ModelError, PollingError
@@ -33,7 +33,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=ctmc_polling.__version__)
     commands = parser.add_subparsers(title="commands", dest="command", required=True)
-    for command in (solve, analyze, simulate, perturb, verify, sweep, optimize, export, example):
+    for command in (solve, analyze, simulate, perturb, verify, sweep, optimize, report, export, example):
         name, summary = command.__name__.rpartition(".")[2], command.__doc__
         options = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         command.add_options(options)

@@ -1,0 +1,73 @@
+"""The tables of figures."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from ctmc_polling.plot.queues import together
+from ctmc_polling.plot.units import unit_of, with_unit
+from ctmc_polling.reporting import digits
+from ctmc_polling.reporting.findings import Findings, Line, percent, percentile
+from ctmc_polling.reporting.markup import Html, blocks, section, table, tag
+
+MOST_FIGURES = 7  # columns of numbers with their errors that fit on a page
+
+
+class _Heading(NamedTuple):
+    column: str
+    words: str
+    is_share: bool = False
+
+
+_DEMAND = (
+    _Heading("load", "Load", True),
+    _Heading("throughput", "Throughput"),
+    _Heading("mean_length", "Mean queue length"),
+    _Heading("loss_probability", "Lost", True),
+    _Heading("abandon_probability", "Give up", True),
+)
+
+
+def figures(found: Findings) -> Html:
+    parts = [tag("h3", "Waits and sojourns" if "wait" in found.times else "Work in the queues")]
+    parts += _tables(found, [heading for time in found.times for heading in _of_time(found, time)])
+    level = percent(found.levels[-1])
+    meaning = (
+        f"The column {level}% has the time that {level}% of the customers do not exceed. A sojourn is the wait and the "
+        "service together."
+        if "wait" in found.times
+        else f"Work is measured in the time that the server needs for it. For {level}% of the time, a queue holds no "
+        f"more than the column {level}% shows."
+    )
+    if any(len(equal) > 1 for equal in found.rows):
+        meaning += " Queues in one row are equal, and the row holds for each of them."
+    parts.append(tag("p", meaning, kind="note"))
+    if demand := list(_tables(found, [heading for heading in _DEMAND if _says_something(found, heading.column)])):
+        parts += [tag("h3", "Load and losses" if "wait" in found.times else "Load"), *demand]
+    if found.has("mean_length"):
+        parts.append(tag("p", "The length of a queue counts those in service. Throughput is the rate at which services end.", kind="note"))
+    return section("The figures", *parts)
+
+
+def _of_time(found: Findings, time: str) -> Iterator[_Heading]:
+    yield _Heading(f"mean_{time}", f"Mean {time}")
+    for level in found.levels:
+        yield _Heading(percentile(time, level), f"{time.capitalize()}, {percent(level)}%")
+    if found.limit is not None:
+        yield _Heading(f"{time}_over", f"{time.capitalize()} over {digits.given(found.limit, found.model.time_unit)}", True)
+
+
+def _says_something(found: Findings, column: str) -> bool:
+    return any(any(line[column][:2]) for line in found.rows.values() if column in line)
+
+
+def _tables(found: Findings, headings: list[_Heading]) -> Iterator[Html]:
+    for block in blocks([heading for heading in headings if found.has(heading.column)], MOST_FIGURES):
+        header = [with_unit(heading.words, unit_of(heading.column, found.model.time_unit)) for heading in block]
+        rows = [[together(equal), *_cells(line, block)] for equal, line in found.rows.items()]
+        totals = [[name, *_cells(line, block)] for name, line in found.totals.items()]
+        yield table(["Queue", *header], rows, "numbers", totals)
+
+
+def _cells(line: Line, headings: Sequence[_Heading]) -> Iterator[str]:
+    for column, _, is_share in headings:
+        yield "–" if column not in line else line[column].as_share() if is_share else line[column].written()

@@ -1,0 +1,109 @@
+"""Who answers each question of a report, and in what time: the result itself, or else one simulation."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import TypeVar
+
+from ctmc_polling.errors import REFUSALS, PollingError, TimeLimitError
+from ctmc_polling.evaluating import evaluate
+from ctmc_polling.model.levy.system import LevyModel
+from ctmc_polling.model.system import Model
+from ctmc_polling.results.result import Result
+from ctmc_polling.runtime import jit, progress
+from ctmc_polling.runtime.deadline import time_limit
+
+USUAL_SECONDS = 40.0  # what the shares below are of, without a max_time
+MEANS_SHARE = 0.5  # of a max_time, for `evaluate`
+OWN_SHARE = 0.15  # for all questions to a solver; a simulation answers all of them in about that time
+SIMULATION_SHARE = 0.25  # for its run, and for each question to it
+
+Found = TypeVar("Found")
+
+
+class Sources:
+    """`methods` has who gave each figure, and `left_out` why nobody did. `is_rough` says that the means ran out of time."""
+
+    def __init__(self, subject: Result | Model | LevyModel, precision: float, seed: int, max_time: float) -> None:
+        self._end = time.monotonic() + max_time
+        self._seconds = USUAL_SECONDS if max_time == math.inf else max_time
+        self._seed = seed
+        self.is_rough = False
+        if not isinstance(subject, Result):
+            try:
+                subject = evaluate(subject, precision, MEANS_SHARE * max_time, seed)
+            except TimeLimitError as late:
+                if not isinstance(late.best, Result):
+                    late.reason = f"in half of the time limit of {max_time:g} s, no method has found usable means."
+                    raise
+                subject, self.is_rough = late.best, True
+        # A copy without understudies, so that the page can say which method a figure is from.
+        self.result = subject.with_effort(subject.effort.lenient)
+        self.result.understudies = {}
+        self.simulation: Result | None = self.result if self.result.method == "simulate" else None
+        self.methods: dict[str, str] = {}
+        self.left_out: dict[str, str] = {}
+        self._own_seconds = OWN_SHARE * self._seconds
+        self._refusal: PollingError | None = None
+
+    def answer(self, what: str, ask: Callable[[Result], Found]) -> Found | None:
+        progress.info("finding %s", what)
+        reasons = []
+        for method, attempt in ((self.result.method, self.by_result), ("simulate", self._by_simulation)):
+            try:
+                found = attempt(ask)
+            except (*REFUSALS, TimeLimitError) as refusal:
+                reasons.append(f"For {method}, {_reason(refusal)}")
+            else:
+                self.methods[what] = method
+                return found
+            if method == "simulate":
+                break
+        self.left_out[what] = " ".join(reasons)
+        return None
+
+    def by_result(self, ask: Callable[[Result], Found]) -> Found:
+        if self.simulation is self.result:
+            return self._by_simulation(ask)
+        start, compiled = time.monotonic(), len(jit.compiled)
+        try:
+            return self._within(self._own_seconds, lambda: ask(self.result))
+        except TimeLimitError:
+            self._own_seconds = 0.0
+            raise
+        finally:
+            self._own_seconds -= (time.monotonic() - start) * (len(jit.compiled) == compiled)
+
+    def _by_simulation(self, ask: Callable[[Result], Found]) -> Found:
+        simulation = self.simulation = self.simulation or self._simulated()
+        return self._within(SIMULATION_SHARE * self._seconds, lambda: ask(simulation))
+
+    def _simulated(self) -> Result:
+        """A run that has failed is not tried again."""
+        if self._refusal:
+            raise self._refusal
+        from ctmc_polling.simulation.simulate import simulate
+
+        try:
+            return self._within(SIMULATION_SHARE * self._seconds, lambda: simulate(self.result.model, self._seed))
+        except (*REFUSALS, TimeLimitError) as refusal:
+            if isinstance(refusal, TimeLimitError) and isinstance(refusal.best, Result):
+                return refusal.best
+            self._refusal = refusal
+            raise
+
+    def _within(self, seconds: float, work: Callable[[], Found]) -> Found:
+        """Work that had to compile a kernel gets its seconds again, so that a first report is like later ones."""
+        while (limit := min(seconds, self._end - time.monotonic())) > 0:
+            compiled = len(jit.compiled)
+            try:
+                with time_limit(limit):
+                    return work()
+            except TimeLimitError:
+                if len(jit.compiled) == compiled:
+                    raise
+        raise TimeLimitError("the time is up.")
+
+
+def _reason(refusal: PollingError) -> str:
+    return "it takes too long. Raise max_time to get it." if isinstance(refusal, TimeLimitError) else refusal.reason
