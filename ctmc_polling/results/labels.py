@@ -34,9 +34,9 @@ _FIGURES = {
 _QUANTILE = re.compile(r"(wait|sojourn|work)_p([0-9.e-]+)")
 _QUANTITIES = {"wait": "wait", "sojourn": "sojourn time", "work": "workload"}
 # By the last key of a path. A parameter that is not listed is a count, a share or a shape, or has no simple unit.
-_TIMES = {"mean_wait", "mean_sojourn", "mean_work", "slot", "gap", "budget", "quantum"}
-_TIMES_OF_LAWS = {"mean", "value", "low", "high", "scale", "values", "means"}
-_RATES = {"throughput", "arrival_rate", "rate", "rates"}
+_TIMES = {"mean_wait", "mean_sojourn", "mean_work", "slot", "gap", "budget", "quantum", "minimum", "maximum", "time"}
+_TIMES_OF_LAWS = {"mean", "value", "low", "high", "scale", "values", "means", "samples"}
+_RATES = {"throughput", "arrival_rate", "rate", "rates", "generator", "d0", "d1", "visit"}
 
 
 def quantile_name(level: float, of: str = "wait") -> str:
@@ -44,16 +44,21 @@ def quantile_name(level: float, of: str = "wait") -> str:
     return f"{of}_p{100 * level:.{10 if level < 1 - 1e-9 else 15}g}"
 
 
-def with_unit(words: str, name: str, time_unit: str | None) -> str:
-    """The words for a figure or a parameter with this name, and its unit if it is a time or a rate."""
+def unit_of(name: str, time_unit: str | None) -> str | None:
+    """Of a figure or a parameter with this name, if it is a time or a rate."""
     path = re.sub(r"(\[[0-9]+\])*(_error)?$", "", name)
     last = path.rpartition(".")[2]
     if not time_unit or last.startswith("d_") or re.search(r"(^|\.)(routing|counts)\.", path):
-        return words
+        return None
     if last in _RATES:
-        return f"{words} (per {time_unit})"
+        return f"per {time_unit}"
     is_time = last in _TIMES | _TIMES_OF_LAWS or re.search(rf"(^|\.){_QUANTILE.pattern}$", path)
-    return f"{words} ({time_unit})" if is_time else words
+    return time_unit if is_time else None
+
+
+def with_unit(words: str, name: str, time_unit: str | None) -> str:
+    """The words for a figure or a parameter with this name, and its unit if it has one."""
+    return f"{words} ({unit})" if (unit := unit_of(name, time_unit)) else words
 
 
 def figure_label(column: str, queues: Sequence[str] = (), time_unit: str | None = None) -> str:
