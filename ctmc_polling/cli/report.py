@@ -8,6 +8,7 @@ import sys
 import ctmc_polling as cp
 from ctmc_polling.cli.limits import add_max_time
 from ctmc_polling.cli.options import NOT_SOLVED, add_file, model_of
+from ctmc_polling.cli.outputs import levels_of
 
 
 def add_options(options: argparse.ArgumentParser) -> None:
@@ -16,10 +17,10 @@ def add_options(options: argparse.ArgumentParser) -> None:
     options.add_argument("--title", metavar="TEXT", help="of the page (default: from the name of the model's file)")
     options.add_argument(
         "--quantile",
-        type=float,
         action="append",
-        metavar="P",
-        help="the level of a percentile; give it once for each (default 0.95 and 0.99)",
+        default=[],
+        metavar="P,P,...",
+        help="the levels of the percentiles; may be repeated (default 0.95,0.99)",
     )
     options.add_argument(
         "--limit", type=float, metavar="TIME", help="say whether the highest percentile of each wait keeps to this"
@@ -34,7 +35,7 @@ def run(arguments: argparse.Namespace) -> tuple[str, int]:
 
     options = {name: getattr(arguments, name) for name in ("title", "limit", "precision", "max_time", "seed")}
     if arguments.quantile:
-        options["quantiles"] = arguments.quantile
+        options["quantiles"] = levels_of(arguments)
     if arguments.title is None and arguments.file != "-":
         options["title"] = f"Report on {os.path.basename(arguments.file)}"
     written = cp.report(model_of(arguments), arguments.output, **options)

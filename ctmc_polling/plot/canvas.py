@@ -57,8 +57,11 @@ def checked_limit(limit: float | None) -> float | None:
     return None if limit is None else validation.non_negative("limit", limit)
 
 
-def mark_limit(ax: "Axes", place: float, label: str, is_upright: bool) -> None:
-    (ax.axvline if is_upright else ax.axhline)(place, label=text(label), **LIMIT_STYLE)
+def mark_limit(ax: "Axes", limit: float | None, unit: str | None, is_upright: bool) -> None:
+    if limit is not None:
+        (ax.axvline if is_upright else ax.axhline)(
+            limit, label=text(f"limit {limit:g} {unit or ''}".strip()), **LIMIT_STYLE
+        )
 
 
 def say(ax: "Axes", words: str) -> None:

@@ -10,8 +10,8 @@ from ctmc_polling.plot import canvas
 from ctmc_polling.plot.curves import COLOURS, DASHES, Curve, draw
 from ctmc_polling.plot.lengths import MOST_MARKERS, mark_capacities
 from ctmc_polling.plot.queues import QueueChoice, families, gathered, positions, together
-from ctmc_polling.plot.units import with_unit
 from ctmc_polling.results.courses.course import TimeCourse
+from ctmc_polling.results.labels import with_unit
 from ctmc_polling.runtime import validation
 
 if TYPE_CHECKING:
@@ -64,12 +64,13 @@ def transient(
     marker = "o" if len(order) <= MOST_MARKERS / 2 and len(curves) <= COLOURS else ""
     looks = draw(ax, curves, families(model), marker=marker, markersize=3)
     mark_capacities(ax, model, list(columns), max(curve.y.max() for curve in curves), is_upright=False)
-    if limit is not None:
-        canvas.mark_limit(ax, limit, f"limit {limit:g}", is_upright=False)
+    canvas.mark_limit(ax, limit, None, is_upright=False)
     ax.set_ylim(bottom=0)
     keys = _demand(ax, course.scenario.profile, columns, course.times.min(), course.times.max())
     canvas.add_legend(ax, [*looks.keys, *keys], looks.title, DEMAND_AXIS * bool(keys))
-    return canvas.finished(ax, "Queue lengths over time", with_unit("time", model.time_unit), "mean queue length")
+    return canvas.finished(
+        ax, "Queue lengths over time", with_unit("time", "time", model.time_unit), "mean queue length"
+    )
 
 
 def _demand(ax: "Axes", profile: DemandProfile, columns: dict[str, int], start: float, end: float) -> list[canvas.Key]:

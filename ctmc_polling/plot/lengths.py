@@ -122,8 +122,7 @@ def marginals(
     looks = draw(ax, curves, families(model) if model else {}, marker=marker, markersize=3)
     if isinstance(model, Model):
         mark_capacities(ax, model, names, reach, is_upright=True)
-    if limit is not None:
-        canvas.mark_limit(ax, limit, f"limit {limit:g}", is_upright=True)
+    canvas.mark_limit(ax, limit, None, is_upright=True)
     if any(is_heavy(curve.y) for curve in curves):
         ax.set_xscale("symlog", linthresh=1, linscale=0.3)
         ax.set_xlim(left=-0.3)

@@ -9,8 +9,7 @@ from ctmc_polling.errors import ModelError
 from ctmc_polling.plot import canvas
 from ctmc_polling.plot.curves import COLOURS, DASHES, Looks, looks
 from ctmc_polling.plot.queues import Names, QueueChoice, chosen, gathered, together
-from ctmc_polling.plot.units import amount, unit_of, with_unit
-from ctmc_polling.results.labels import figure_label, label
+from ctmc_polling.results.labels import figure_label, label, unit_of
 from ctmc_polling.results.sweep_table import SweepTable, shown_value
 from ctmc_polling.runtime import validation
 
@@ -89,9 +88,7 @@ def sweep(
         marks = {"marker": "o", "markersize": 4} | own | ({} if x in numeric else {"linestyle": "", "markersize": 7})
         (line,) = ax.plot(across, figures[queue, setting], **marks)
         _error_bars(ax, line.get_xydata()[:, 0], figures[queue, setting], errors[queue, setting], line.get_color())
-    unit = unit_of(y, table.time_unit)
-    if limit is not None:
-        canvas.mark_limit(ax, limit, f"limit {amount(limit, unit)}", is_upright=False)
+    canvas.mark_limit(ax, limit, unit_of(y, table.time_unit), is_upright=False)
     if x not in numeric:
         _fit_words(ax, across)
     elif not takes_logs(ax.set_xscale, np.array(places)) and all(isinstance(value, int) for value in places):
@@ -100,9 +97,9 @@ def sweep(
     if not np.isfinite(figures).any():
         canvas.say(ax, "no point has this figure: see the table's status")
     canvas.add_legend(ax, style.keys, style.title)
-    figure, parameter = figure_label(y), label(x, table.names)
-    xlabel = with_unit(parameter, unit_of(x, table.time_unit) if x in numeric else None)
-    return canvas.finished(ax, f"{figure[0].upper()}{figure[1:]} against {parameter}", xlabel, with_unit(figure, unit))
+    title = f"{figure_label(y)} against {label(x, table.names)}"
+    xlabel = label(x, table.names, table.time_unit if x in numeric else None)
+    return canvas.finished(ax, title[0].upper() + title[1:], xlabel, figure_label(y, (), table.time_unit))
 
 
 def _figures(
@@ -173,7 +170,9 @@ def _looks(settings: Sequence[str], equal: Sequence[Names], figures: np.ndarray)
 
 def _error_bars(ax: "Axes", places: np.ndarray, figures: np.ndarray, errors: np.ndarray, colour: object) -> None:
     """Those of a solver are too short to see. An infinite one is dotted, and runs through the whole plot."""
-    has_ends, is_endless = (np.isfinite(figures) & kind for kind in (np.isfinite(errors) & (errors > 0), np.isinf(errors)))
+    has_ends, is_endless = (
+        np.isfinite(figures) & kind for kind in (np.isfinite(errors) & (errors > 0), np.isinf(errors))
+    )
     if has_ends.any():
         values, reach = figures[has_ends], errors[has_ends]
         ax.errorbar(places[has_ends], values, [np.minimum(reach, values), reach], fmt="none", ecolor=colour, capsize=0)
@@ -185,7 +184,11 @@ def takes_logs(set_scale: Any, values: np.ndarray) -> bool:
     """Where they span decades, unless they are evenly spaced. Beside a 0 the scale is linear up to the least other."""
     values = np.unique(values[np.isfinite(values)])
     positive, steps = values[values > 0], np.diff(values)
-    if len(positive) < 2 or positive[-1] < LOG_SPAN * positive[0] or (len(steps) > 1 and np.allclose(steps, steps[0], atol=0)):
+    if (
+        len(positive) < 2
+        or positive[-1] < LOG_SPAN * positive[0]
+        or (len(steps) > 1 and np.allclose(steps, steps[0], atol=0))
+    ):
         return False
     if values[0] > 0:
         set_scale("log")

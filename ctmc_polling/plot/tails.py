@@ -12,7 +12,7 @@ from ctmc_polling.plot import canvas
 from ctmc_polling.plot.curves import Curve, draw, is_heavy
 from ctmc_polling.plot.lengths import floor_of
 from ctmc_polling.plot.queues import Names, QueueChoice, chosen, families, model_of, with_equal_laws
-from ctmc_polling.plot.units import amount, with_unit
+from ctmc_polling.results.labels import with_unit
 from ctmc_polling.results.laws import DurationLaw
 from ctmc_polling.results.result import Result
 from ctmc_polling.results.sources import Effort
@@ -60,7 +60,9 @@ def waiting_tails(
     """
     model = model_of(result)
     names = fed_rows(model) if queues is None else chosen(model.row_names, queues)
-    return _tails(model, names, result.waiting_time, ax, limit, ("Chance of waiting longer than t", "time t", "P(W > t)"))
+    return _tails(
+        model, names, result.waiting_time, ax, limit, ("Chance of waiting longer than t", "time t", "P(W > t)")
+    )
 
 
 def sojourn_tails(
@@ -96,7 +98,9 @@ def sojourn_tails(
     """
     model = model_of(result)
     names = fed_rows(model) if queues is None else chosen(model.row_names, queues)
-    return _tails(model, names, result.sojourn_time, ax, limit, ("Chance of a sojourn longer than t", "time t", "P(S > t)"))
+    return _tails(
+        model, names, result.sojourn_time, ax, limit, ("Chance of a sojourn longer than t", "time t", "P(S > t)")
+    )
 
 
 def work_tails(
@@ -160,11 +164,10 @@ def _tails(
     looks = draw(ax, curves, families(model), drawstyle="steps-post" if has_steps else "default")
     if not any(np.ma.count(curve.y) for curve in curves):
         canvas.say(ax, "no probability here is larger than its error")
-    if limit is not None:
-        canvas.mark_limit(ax, limit, f"limit {amount(limit, model.time_unit)}", is_upright=True)
+    canvas.mark_limit(ax, limit, model.time_unit, is_upright=True)
     canvas.add_legend(ax, looks.keys, looks.title)
     title, xlabel, ylabel = words
-    return canvas.finished(ax, title, with_unit(xlabel, model.time_unit), ylabel)
+    return canvas.finished(ax, title, with_unit(xlabel, "time", model.time_unit), ylabel)
 
 
 def _passed_with(law: DurationLaw, chance: float) -> float:

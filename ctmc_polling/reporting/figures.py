@@ -4,10 +4,10 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from ctmc_polling.plot.queues import together
-from ctmc_polling.plot.units import unit_of, with_unit
 from ctmc_polling.reporting import digits
-from ctmc_polling.reporting.findings import Findings, Line, percent, percentile
+from ctmc_polling.reporting.findings import Findings, Line, percent
 from ctmc_polling.reporting.markup import Html, blocks, section, table, tag
+from ctmc_polling.results.labels import quantile_name, with_unit
 
 MOST_FIGURES = 7  # columns of numbers with their errors that fit on a page
 
@@ -44,16 +44,24 @@ def figures(found: Findings) -> Html:
     if demand := list(_tables(found, [heading for heading in _DEMAND if _says_something(found, heading.column)])):
         parts += [tag("h3", "Load and losses" if "wait" in found.times else "Load"), *demand]
     if found.has("mean_length"):
-        parts.append(tag("p", "The length of a queue counts those in service. Throughput is the rate at which services end.", kind="note"))
+        parts.append(
+            tag(
+                "p",
+                "The length of a queue counts those in service. Throughput is the rate at which services end.",
+                kind="note",
+            )
+        )
     return section("The figures", *parts)
 
 
 def _of_time(found: Findings, time: str) -> Iterator[_Heading]:
     yield _Heading(f"mean_{time}", f"Mean {time}")
     for level in found.levels:
-        yield _Heading(percentile(time, level), f"{time.capitalize()}, {percent(level)}%")
+        yield _Heading(quantile_name(level, time), f"{time.capitalize()}, {percent(level)}%")
     if found.limit is not None:
-        yield _Heading(f"{time}_over", f"{time.capitalize()} over {digits.given(found.limit, found.model.time_unit)}", True)
+        yield _Heading(
+            f"{time}_over", f"{time.capitalize()} over {digits.given(found.limit, found.model.time_unit)}", True
+        )
 
 
 def _says_something(found: Findings, column: str) -> bool:
@@ -62,7 +70,7 @@ def _says_something(found: Findings, column: str) -> bool:
 
 def _tables(found: Findings, headings: list[_Heading]) -> Iterator[Html]:
     for block in blocks([heading for heading in headings if found.has(heading.column)], MOST_FIGURES):
-        header = [with_unit(heading.words, unit_of(heading.column, found.model.time_unit)) for heading in block]
+        header = [with_unit(heading.words, heading.column, found.model.time_unit) for heading in block]
         rows = [[together(equal), *_cells(line, block)] for equal, line in found.rows.items()]
         totals = [[name, *_cells(line, block)] for name, line in found.totals.items()]
         yield table(["Queue", *header], rows, "numbers", totals)

@@ -2,20 +2,21 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from ctmc_polling.errors import REFUSALS, PollingError, TimeLimitError
+from ctmc_polling.errors import REFUSALS, PollingError, TimeLimitError, UnsupportedError
 from ctmc_polling.model.features import fed_rows
 from ctmc_polling.model.system import Model
 from ctmc_polling.model.varying.changes import total_load
-from ctmc_polling.plot.queues import Names, with_equal_laws
+from ctmc_polling.plot.queues import Names, together, with_equal_laws
 from ctmc_polling.reporting import digits
 from ctmc_polling.reporting.sources import Sources
 from ctmc_polling.results.estimate import Estimate
-from ctmc_polling.results.laws import DurationLaw
+from ctmc_polling.results.labels import quantile_name
 from ctmc_polling.results.result import Result
 from ctmc_polling.results.sources import Effort
+from ctmc_polling.results.tables import Record
 from ctmc_polling.runtime.deadline import require_time
 from ctmc_polling.sweeps.critical import critical_load
 
@@ -42,7 +43,7 @@ Line = dict[str, Reading]  # by column
 class Findings:
     """`rows` has a line for each set of equal queues or classes, and `totals` one for each group and for the whole.
 
-    A time, such as "wait", has the columns "mean_wait", `percentile("wait", level)` and "wait_over", for the limit.
+    A time, such as "wait", has the columns "mean_wait", "wait_p99" and "wait_over", for the limit.
     """
 
     def __init__(self, sources: Sources, levels: Sequence[float], limit: float | None) -> None:
@@ -53,15 +54,15 @@ class Findings:
         except (*REFUSALS, TimeLimitError):
             summary = sources.result.with_effort(Effort.FRUGAL).summary()
         self.facts = summary.to_dict()
-        is_simulated = sources.result.method == "simulate"
-        lines = {row["name"]: _line(row, is_simulated) for row in summary.rows}
+        lines = _lines(summary.rows, sources.result)
         self.rows = {equal: lines[equal[0]] for equal in with_equal_laws(self.model, list(lines))}
-        self.totals = {row["name"]: _line(row, is_simulated) for row in getattr(summary, "totals", [])}
+        self.totals = _lines(summary.totals, sources.result)
         self.whole = list(self.totals.values())[-1] if self.totals else {}
-        for time in self.times:
-            found = sources.answer(f"the percentiles of the {time}", functools.partial(self._percentiles, time))
-            for equal, line in (found or {}).items():
-                self.rows[equal] |= line
+        fed = set(fed_rows(self.model))
+        self._fed = [equal for equal in self.rows if equal[0] in fed]
+        sources.answer("the percentiles", functools.partial(self._add_percentiles, sources))
+        if limit is not None:
+            sources.answer("the shares beyond the limit", functools.partial(self._add_shares_beyond, limit))
         self.load = total_load(self.model)
         self.server = _server_shares(sources)
         self.critical: Estimate | str
@@ -79,33 +80,44 @@ class Findings:
         known = [(equal, reading) for equal, reading in known if not math.isnan(reading.value)]
         return max(known, key=lambda pair: pair[1][:2], default=None)
 
-    def _percentiles(self, time: str, result: Result) -> dict[Names, Line]:
-        laws: dict[str, Callable[[str], DurationLaw]] = {
-            "wait": result.waiting_time,
-            "sojourn": result.sojourn_time,
-            "work": lambda queue: result.workload().marginal(queue),
-        }
-        found, fed = {}, set(fed_rows(self.model))
-        for equal in (equal for equal in self.rows if equal[0] in fed):
+    def _add_percentiles(self, sources: Sources, result: Result) -> None:
+        """What one method has given stays, and it refuses only so that the next is asked for the rest."""
+        summary = result.summary(self.levels)
+        columns = [quantile_name(level, time) for time in self.times for level in self.levels]
+        lines = _lines(summary.rows, result)
+        pairs = [(line, lines[equal[0]]) for equal, line in self.rows.items()]
+        pairs += zip(self.totals.values(), _lines(summary.totals, result).values(), strict=True)
+        for line, new in pairs:
+            line |= {name: new[name] for name in columns if name not in line and not math.isnan(new[name].value)}
+        reasons = {(each["name"], each["column"]): each["reason"] for each in reversed(summary.missing)}
+
+        def gaps(lines: Iterable[tuple[str, Line]]) -> dict[str, str]:
+            cells = ((name, column) for name, line in lines for column in columns if column not in line)
+            return {cell[0]: reasons[cell] for cell in cells if cell in reasons}
+
+        if lacking := gaps((equal[0], self.rows[equal]) for equal in self._fed):
+            raise UnsupportedError(f"at {together(list(lacking), most=3)}: {next(iter(lacking.values()))}")
+        for name, reason in gaps(self.totals.items()).items():
+            sources.left_out[f"the percentiles of the row {name}"] = reason
+
+    def _add_shares_beyond(self, limit: float, result: Result) -> None:
+        time = self.times[0]
+        law_of = result.waiting_time if time == "wait" else result.workload().marginal
+        for equal in self._fed:
             require_time()
-            law = laws[time](equal[0])
-            quantiles = law.icdf(self.levels)
-            found[equal] = {percentile(time, level): Reading.of(quantiles[i]) for i, level in enumerate(self.levels)}
-            if self.limit is not None and time == self.times[0]:
-                found[equal][f"{time}_over"] = Reading.of(law.ccdf(self.limit))
-        return found
-
-
-def percentile(time: str, level: float) -> str:
-    return f"{time}_p{percent(level)}"
+            self.rows[equal][f"{time}_over"] = Reading.of(law_of(equal[0]).ccdf(limit))
 
 
 def percent(level: float) -> str:
-    return f"{100 * level:.{10 if level < 1 - 1e-9 else 15}g}"
+    return quantile_name(level).rpartition("_p")[2]
 
 
-def _line(row: dict[str, float], is_simulated: bool) -> Line:
-    return {name: Reading(row[name], row[f"{name}_error"], is_simulated) for name in row if f"{name}_error" in row}
+def _lines(rows: list[Record], result: Result) -> dict[str, Line]:
+    is_simulated = result.method == "simulate"
+    return {
+        row["name"]: {key: Reading(row[key], row[f"{key}_error"], is_simulated) for key in row if f"{key}_error" in row}
+        for row in rows
+    }
 
 
 def _server_shares(sources: Sources) -> dict[str, list[Reading]]:

@@ -8,8 +8,9 @@ from ctmc_polling.model.system import Model
 from ctmc_polling.plot.canvas import shortened
 from ctmc_polling.plot.queues import Names, together
 from ctmc_polling.reporting import digits
-from ctmc_polling.reporting.findings import Findings, Reading, percent, percentile
-from ctmc_polling.reporting.markup import Html, bullets, sentence, tag
+from ctmc_polling.reporting.findings import Findings, Reading, percent
+from ctmc_polling.reporting.markup import Html, bullets, listed, tag
+from ctmc_polling.results.labels import quantile_name
 
 MOST_PERCENTILES = 2  # that get a card: the highest
 LONGEST_NAMES = 60  # characters, in a card
@@ -80,8 +81,10 @@ def _waits(found: Findings) -> Iterator[Html]:
         words = "over all customers" if time == "wait" else "in all queues together"
         yield _overall(found, f"Mean {time}", f"mean_{time}", worst[1], worst[0], words)
     for level in found.levels[-MOST_PERCENTILES:]:
-        if worst := found.worst(percentile(time, level)):
-            title = f"{percent(level)}% wait at most" if time == "wait" else f"Work, {percent(level)}% of the time at most"
+        if worst := found.worst(quantile_name(level, time)):
+            title = (
+                f"{percent(level)}% wait at most" if time == "wait" else f"Work, {percent(level)}% of the time at most"
+            )
             yield _card(title, worst[1].written(unit), _where(found, worst[0]))
 
 
@@ -111,12 +114,16 @@ def _verdict(found: Findings) -> Iterator[Html]:
         return
     shares = {name: line[column] for equal, line in found.rows.items() if column in line for name in equal}
     missed = [name for name, share in shares.items() if share.value - share.error > 1 - level]
-    unsure = [name for name, share in shares.items() if not share.value + share.error <= 1 - level and name not in missed]
+    unsure = [
+        name for name, share in shares.items() if not share.value + share.error <= 1 - level and name not in missed
+    ]
     limit = digits.given(found.limit, found.model.time_unit)
     aim = f"{percent(level)}% of the waits within {limit}"
     if time == "work":
         aim = f"work within {limit} for {percent(level)}% of the time"
-    verdicts = [f"missed at {together(missed)}"] * bool(missed) + [f"too close to call at {together(unsure)}"] * bool(unsure)
+    verdicts = [f"missed at {together(missed)}"] * bool(missed) + [f"too close to call at {together(unsure)}"] * bool(
+        unsure
+    )
     share = f" The share beyond the limit is {worst[1].as_share()} {_where(found, worst[0])}."
     verdict = tag("strong", f"The aim of {aim} is {', and '.join(verdicts) or 'met at every queue'}.")
     yield tag("p", verdict, share, kind="warning" if verdicts else "")
@@ -129,5 +136,4 @@ def _server(found: Findings) -> Iterator[str]:
         if (shares := found.server.get(doing))
     }
     if parts := [f"{share.as_share()} {words}" for words, share in sums.items() if share.value]:
-        *others, last = parts
-        yield sentence(f"of its time, the server spends {', '.join(others)}{' and ' * bool(others)}{last}.")
+        yield f"Of its time, the server spends {listed(parts)}."

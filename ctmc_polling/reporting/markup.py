@@ -45,7 +45,9 @@ def definitions(pairs: Iterable[tuple[str, str]]) -> Html:
     return tag("dl", *items) if items else Html()
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[str]], kind: str, totals: Iterable[Sequence[str]] = ()) -> Html:
+def table(
+    header: Sequence[str], rows: Iterable[Sequence[str]], kind: str, totals: Iterable[Sequence[str]] = ()
+) -> Html:
     """The first cell of each row names it. On paper the header comes again on each page."""
 
     def line(cells: Sequence[str], kind: str = "") -> Html:
@@ -64,3 +66,7 @@ def blocks(columns: Sequence[Column], most: int) -> list[Sequence[Column]]:
     """For tables that fit on a page: as few as can be, and about equally wide."""
     count = -(-len(columns) // most)
     return [columns[len(columns) * block // count : len(columns) * (block + 1) // count] for block in range(count)]
+
+
+def listed(parts: Sequence[str]) -> str:
+    return " and ".join(filter(None, (", ".join(parts[:-1]), *parts[-1:])))

@@ -6,7 +6,7 @@ from typing import Any
 import ctmc_polling
 from ctmc_polling.reporting import digits
 from ctmc_polling.reporting.findings import Findings
-from ctmc_polling.reporting.markup import Html, bullets, section, sentence, tag
+from ctmc_polling.reporting.markup import Html, bullets, listed, section, sentence, tag
 from ctmc_polling.reporting.sources import Sources
 from ctmc_polling.results.result import Result
 
@@ -26,19 +26,18 @@ def method(found: Findings, sources: Sources) -> Html:
     if sources.left_out:
         reasons = (f"{sentence(what)}. {sentence(why)}" for what, why in sources.left_out.items())
         parts += [tag("h3", "Left out"), bullets(reasons)]
-    return section("The method and its error", *parts, tag("p", f"Made by ctmc-polling {ctmc_polling.__version__}.", kind="note"))
+    return section(
+        "The method and its error", *parts, tag("p", f"Made by ctmc-polling {ctmc_polling.__version__}.", kind="note")
+    )
 
 
 def _origins(found: Findings, sources: Sources) -> Iterator[str]:
     result = sources.result
     yield f"{_way(result.method, found.facts)} {_error(result)}"
-    borrowed = [what for what, method in sources.methods.items() if method != result.method]
-    if borrowed and sources.simulation:
-        *others, last = borrowed
-        run = _run(sources.simulation.summary().to_dict())
+    if (run := sources.simulation) and run is not result:
         yield (
-            f"That method is too slow for {', '.join(others)}{' and ' * bool(others)}{last}, or does not have them. "
-            f"They come from {run}"
+            f"That method was too slow for some figures, or does not have them. They come from "
+            f"{_run(run.summary().to_dict())} It was asked for {listed(sources.simulated)}."
         )
 
 

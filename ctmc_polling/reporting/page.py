@@ -5,8 +5,6 @@ from importlib import resources
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
 from ctmc_polling.errors import ModelError
 from ctmc_polling.evaluating import DEFAULT_PRECISION
 from ctmc_polling.model.levy.system import LevyModel
@@ -15,20 +13,19 @@ from ctmc_polling.plot.canvas import checked_limit
 from ctmc_polling.reporting.figures import figures
 from ctmc_polling.reporting.findings import Findings
 from ctmc_polling.reporting.headlines import headlines
-from ctmc_polling.reporting.markup import Html, joined, section, tag
+from ctmc_polling.reporting.markup import Html, joined, listed, section, tag
 from ctmc_polling.reporting.method import method
 from ctmc_polling.reporting.pictures import pictures
 from ctmc_polling.reporting.sources import Sources
 from ctmc_polling.reporting.system import system
-from ctmc_polling.results.points import as_points
 from ctmc_polling.results.result import Result
+from ctmc_polling.results.tabulating.quantiles import checked_levels
 from ctmc_polling.runtime import validation
 from ctmc_polling.runtime.deadline import checked_seconds
 from ctmc_polling.runtime.files import FilePath, writable_path, write_text
 from ctmc_polling.runtime.status import progress_shown
 
 DEFAULT_QUANTILES = 0.95, 0.99
-MOST_QUANTILES = 20
 # The policy lets the browser load and run nothing, whatever the page may hold.
 _HEAD = Html(
     '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
@@ -102,12 +99,16 @@ def report(
     ('analyze', {})
     """
     if not isinstance(result, Result | Model | LevyModel):
-        raise ModelError(f"expected a model, or a result of solve, analyze or simulate, not {validation.shown(result)}.")
+        raise ModelError(
+            f"expected a model, or a result of solve, analyze or simulate, not {validation.shown(result)}."
+        )
     if isinstance(result, Result) and precision is not None:
         raise ModelError("precision is for a model, and a result already has its own. Give result.model, or drop it.")
     if title is not None and not (isinstance(title, str) and title.strip()):
         raise ModelError(f"title must be some text, not {validation.shown(title)}.")
-    file, levels, limit = writable_path(path), _levels(quantiles), checked_limit(limit)
+    file, levels, limit = writable_path(path), sorted(checked_levels(quantiles)), checked_limit(limit)
+    if not levels:
+        raise ModelError("quantiles is empty. Give at least one level, such as 0.99.")
     precision = DEFAULT_PRECISION if precision is None else precision
     with progress_shown():
         sources = Sources(result, precision, validation.seed(seed), checked_seconds(max_time))
@@ -115,20 +116,12 @@ def report(
     return WrittenReport(file, sources.result.method, sources.left_out, sources.is_rough)
 
 
-def _levels(quantiles: object) -> list[float]:
-    levels = np.unique(as_points("quantiles", quantiles))
-    if not 1 <= len(levels) <= MOST_QUANTILES or levels[0] <= 0 or levels[-1] >= 1:
-        raise ModelError(
-            f"quantiles must be 1 to {MOST_QUANTILES} levels between 0 and 1, such as [0.95, 0.99], not "
-            f"{validation.shown(quantiles)}."
-        )
-    return levels.tolist()
-
-
 def _page(title: str, found: Findings, sources: Sources) -> str:
     plots = pictures(found, sources)
-    missing = f"Left out: {', '.join(sources.left_out)}. The last section says why."
-    warnings = [tag("p", words, kind="warning") for words in [_ROUGH] * sources.is_rough + [missing] * bool(sources.left_out)]
+    missing = f"Left out: {listed(list(sources.left_out))}. The last section says why."
+    warnings = [
+        tag("p", words, kind="warning") for words in [_ROUGH] * sources.is_rough + [missing] * bool(sources.left_out)
+    ]
     glance = section("At a glance", *headlines(found), *warnings)
     body = joined([tag("h1", title), glance, system(found.model), figures(found), plots, method(found, sources)])
     style = Html(resources.files(__package__).joinpath("page.css").read_text("utf-8"))

@@ -14,10 +14,10 @@ from ctmc_polling.errors import UnsupportedError
 from ctmc_polling.plot import canvas
 from ctmc_polling.plot.queues import together
 from ctmc_polling.plot.sweeps import MARKERS, takes_logs
-from ctmc_polling.plot.units import amount, with_unit
-from ctmc_polling.reporting.findings import Findings, Reading, percent, percentile
+from ctmc_polling.reporting.findings import Findings, Reading, percent
 from ctmc_polling.reporting.markup import Html, section, tag
 from ctmc_polling.reporting.sources import Sources
+from ctmc_polling.results.labels import quantile_name, with_unit
 from ctmc_polling.results.result import Result
 from ctmc_polling.runtime.extras import extra
 from ctmc_polling.runtime.settings import own_warnings
@@ -57,15 +57,25 @@ def _drawn(found: Findings, sources: Sources) -> Iterator[tuple[str, "Axes", str
     if len(found.rows) > 1 and found.worst(f"mean_{time}"):
         yield f"the {time} by queue", _overview(found), "The figures of the first table. A bar shows an error."
     plans = {
-        f"the plot of the {each}": (functools.partial(_TAILS[each][0], limit=found.limit if each == time else None), _TAILS[each][1])
+        f"the plot of the {each}": (
+            functools.partial(_TAILS[each][0], limit=found.limit if each == time else None),
+            _TAILS[each][1],
+        )
         for each in found.times
     }
     if found.has("mean_length"):
-        plans["the plot of the queue lengths"] = plot.marginals, "The share of the time in which a queue has each length."
+        plans["the plot of the queue lengths"] = (
+            plot.marginals,
+            "The share of the time in which a queue has each length.",
+        )
     for what, (draw, words) in plans.items():
         if ax := sources.answer(what, functools.partial(_on_new_axes, draw)):
-            is_simulated = sources.methods[what] == "simulate"
-            yield what, ax, words + " It is simulated, and a line ends where the run has seen too little." * is_simulated
+            is_simulated = what in sources.simulated
+            yield (
+                what,
+                ax,
+                words + " It is simulated, and a line ends where the run has seen too little." * is_simulated,
+            )
 
 
 def _on_new_axes(draw: Callable[..., "Axes"], result: Result) -> "Axes":
@@ -79,7 +89,7 @@ def _axes(height: float) -> "Axes":
 def _overview(found: Findings) -> "Axes":
     """A row for each queue, which stays readable where curves would not."""
     time, unit = found.times[0], found.model.time_unit
-    columns = {f"mean_{time}": "mean"} | {percentile(time, level): f"{percent(level)}%" for level in found.levels}
+    columns = {f"mean_{time}": "mean"} | {quantile_name(level, time): f"{percent(level)}%" for level in found.levels}
     columns = {column: words for column, words in columns.items() if found.has(column)}
     missing = Reading(np.nan, np.nan)
     readings = np.array([[line.get(column, missing)[:2] for column in columns] for line in found.rows.values()])
@@ -89,8 +99,7 @@ def _overview(found: Findings) -> "Axes":
     for i, words in enumerate(columns.values()):
         style: dict[str, Any] = {"marker": MARKERS[i % len(MARKERS)], "markersize": 4.5, "linestyle": ""}
         ax.errorbar(values[i], places, xerr=[np.minimum(errors[i], values[i]), errors[i]], label=words, **style)
-    if found.limit is not None:
-        canvas.mark_limit(ax, found.limit, f"limit {amount(found.limit, unit)}", is_upright=True)
+    canvas.mark_limit(ax, found.limit, unit, is_upright=True)
     if not takes_logs(ax.set_xscale, values):
         ax.set_xlim(left=0)
     names = list(found.rows)
@@ -98,7 +107,7 @@ def _overview(found: Findings) -> "Axes":
     ax.set_ylim(len(kept) - 0.5, -0.5)
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
     title = f"{time.capitalize()} by queue" + f": the {len(kept)} highest of {len(names)}" * (len(kept) < len(names))
-    return canvas.finished(ax, title, with_unit(time, unit), "")
+    return canvas.finished(ax, title, with_unit(time, "time", unit), "")
 
 
 def _svg(ax: "Axes", what: str) -> Html:

@@ -22,7 +22,10 @@ Found = TypeVar("Found")
 
 
 class Sources:
-    """`methods` has who gave each figure, and `left_out` why nobody did. `is_rough` says that the means ran out of time."""
+    """`simulated` lists what a simulation was asked for, and `left_out` says why nobody gave a figure.
+
+    `is_rough` says that the means ran out of time.
+    """
 
     def __init__(self, subject: Result | Model | LevyModel, precision: float, seed: int, max_time: float) -> None:
         self._end = time.monotonic() + max_time
@@ -41,24 +44,21 @@ class Sources:
         self.result = subject.with_effort(subject.effort.lenient)
         self.result.understudies = {}
         self.simulation: Result | None = self.result if self.result.method == "simulate" else None
-        self.methods: dict[str, str] = {}
+        self.simulated: list[str] = []
         self.left_out: dict[str, str] = {}
         self._own_seconds = OWN_SHARE * self._seconds
         self._refusal: PollingError | None = None
 
     def answer(self, what: str, ask: Callable[[Result], Found]) -> Found | None:
         progress.info("finding %s", what)
+        attempts = {self.result.method: self.by_result, "simulate": self._by_simulation}
         reasons = []
-        for method, attempt in ((self.result.method, self.by_result), ("simulate", self._by_simulation)):
+        for method, attempt in attempts.items():
+            self.simulated += [what] * (method == "simulate")
             try:
-                found = attempt(ask)
+                return attempt(ask)
             except (*REFUSALS, TimeLimitError) as refusal:
                 reasons.append(f"For {method}, {_reason(refusal)}")
-            else:
-                self.methods[what] = method
-                return found
-            if method == "simulate":
-                break
         self.left_out[what] = " ".join(reasons)
         return None
 

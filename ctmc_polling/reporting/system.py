@@ -8,10 +8,10 @@ from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.server_routes import Cyclic, Random, Table
 from ctmc_polling.model.system import Model
 from ctmc_polling.plot.queues import gathered, together
-from ctmc_polling.plot.units import with_unit
 from ctmc_polling.reporting.digits import DIGITS, given
 from ctmc_polling.reporting.markup import Html, blocks, bullets, definitions, section, sentence, table, tag
 from ctmc_polling.reporting.wording import Wording, term
+from ctmc_polling.results.labels import with_unit
 
 MOST_COLUMNS = 4  # of words side by side on a page
 MATRIX_COLUMNS = 12  # of numbers
@@ -107,7 +107,7 @@ def _changeovers(model: Model, wording: Wording) -> Iterator[Html]:
 
     kinds = " or ".join(dict.fromkeys(map(wording.kind, laws.values())))
     gaps = any(pair not in laws for pair in itertools.permutations(range(size), 2))
-    words = f"{with_unit('The mean time', model.time_unit)} from one queue to another. The times are {kinds}."
+    words = f"{with_unit('The mean time', 'time', model.time_unit)} from one queue to another. The times are {kinds}."
     words += " The route takes those that are marked." + " Where there is a dash, the switchover applies." * gaps
     yield tag("p", words, kind="lead")
     yield from _matrix(model.names, cell)

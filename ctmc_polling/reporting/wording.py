@@ -11,8 +11,8 @@ from ctmc_polling.model.distributions import Law
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.part import ByQueue, Part
 from ctmc_polling.model.system import Model
-from ctmc_polling.plot.units import unit_of
 from ctmc_polling.reporting.digits import DIGITS, given, measured
+from ctmc_polling.results.labels import unit_of
 
 LONGEST_LIST = 12  # numbers that are written out; of more, only the count and the range are
 _OF_QUEUES = "visits", "switchovers", "order", "source", "target"  # fields that hold queues, by name or by position
@@ -104,7 +104,7 @@ class Wording:
             return f"{self.kind(law)} {arguments[0]}"
         if "mean" not in fields:
             arguments.append(f"mean {given(law.moment(1), unit, DIGITS)}")
-        if len(fields) > 1 and "scv" not in fields or any(map(np.ndim, law.arguments().values())):
+        if (len(fields) > 1 and "scv" not in fields) or any(map(np.ndim, law.arguments().values())):
             arguments.append(f"standard deviation {given(math.sqrt(law.variance()), unit, DIGITS)}")
         return f"{self.kind(law)} ({('; ' if any(', ' in words for words in arguments) else ', ').join(arguments)})"
 
