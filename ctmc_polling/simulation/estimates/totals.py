@@ -23,7 +23,8 @@ class Quotient(NamedTuple):
         is_reduced = np.broadcast_to(np.greater(rows.removed, 0), size)
 
         def gathered(sums: Sums, weights: np.ndarray) -> Sums:
-            return Sums(sums.plain @ weights, np.where(is_reduced, sums.fitted, sums.plain) @ weights, sums.unproven)
+            unproven = None if sums.unproven is None else (members * sums.unproven[:, None]).max(axis=0)
+            return Sums(sums.plain @ weights, np.where(is_reduced, sums.fitted, sums.plain) @ weights, unproven)
 
         def over_rows(values: np.ndarray | float, weights: np.ndarray) -> np.ndarray:
             return added(np.broadcast_to(values, size), weights)
