@@ -35,8 +35,9 @@ def _origins(found: Findings, sources: Sources) -> Iterator[str]:
     result = sources.result
     yield f"{_way(result.method, found.facts)} {_error(result)}"
     if (run := sources.simulation) and run is not result:
+        why = "That method was too slow for some figures, or does not have them."
         yield (
-            f"That method was too slow for some figures, or does not have them. They come from "
+            f"{'That run was too short for some figures.' if result.method == 'simulate' else why} They come from "
             f"{_run(run.summary().to_dict())} It was asked for {listed(sources.simulated)}."
         )
 

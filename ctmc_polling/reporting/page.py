@@ -111,7 +111,7 @@ def report(
         raise ModelError("quantiles is empty. Give at least one level, such as 0.99.")
     precision = DEFAULT_PRECISION if precision is None else precision
     with progress_shown():
-        sources = Sources(result, precision, validation.seed(seed), checked_seconds(max_time))
+        sources = Sources(result, levels, precision, validation.seed(seed), checked_seconds(max_time))
         write_text(file, _page(title or "Report on a polling system", Findings(sources, levels, limit), sources))
     return WrittenReport(file, sources.result.method, sources.left_out, sources.is_rough)
 

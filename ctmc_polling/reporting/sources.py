@@ -1,8 +1,10 @@
 """Who answers each question of a report, and in what time: the result itself, or else one simulation."""
 
+import contextlib
+import functools
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 from ctmc_polling.errors import REFUSALS, PollingError, TimeLimitError
@@ -12,6 +14,8 @@ from ctmc_polling.model.system import Model
 from ctmc_polling.results.result import Result
 from ctmc_polling.runtime import jit, progress
 from ctmc_polling.runtime.deadline import time_limit
+from ctmc_polling.simulation.demands import WaitQuantiles
+from ctmc_polling.simulation.simulate import DEFAULT_PRECISION, simulate
 
 USUAL_SECONDS = 40.0  # what the shares below are of, without a max_time
 MEANS_SHARE = 0.5  # of a max_time, for `evaluate`
@@ -22,32 +26,31 @@ Found = TypeVar("Found")
 
 
 class Sources:
-    """`simulated` lists what a simulation was asked for, and `left_out` says why nobody gave a figure.
+    """`simulated` lists what a `simulation` was asked for, and `left_out` says why nobody gave a figure.
 
     `is_rough` says that the means ran out of time.
     """
 
-    def __init__(self, subject: Result | Model | LevyModel, precision: float, seed: int, max_time: float) -> None:
+    def __init__(
+        self, subject: Result | Model | LevyModel, levels: Sequence[float], precision: float, seed: int, max_time: float
+    ) -> None:
         self._end = time.monotonic() + max_time
         self._seconds = USUAL_SECONDS if max_time == math.inf else max_time
         self._seed = seed
+        model = subject.model if isinstance(subject, Result) else subject
+        self._levels = tuple(levels) if isinstance(model, Model) else ()
         self.is_rough = False
-        if not isinstance(subject, Result):
-            try:
-                subject = evaluate(subject, precision, MEANS_SHARE * max_time, seed)
-            except TimeLimitError as late:
-                if not isinstance(late.best, Result):
-                    late.reason = f"in half of the time limit of {max_time:g} s, no method has found usable means."
-                    raise
-                subject, self.is_rough = late.best, True
+        result = subject if isinstance(subject, Result) else self._evaluated(model, precision, max_time)
         # A copy without understudies, so that the page can say which method a figure is from.
-        self.result = subject.with_effort(subject.effort.lenient)
+        self.result = result.with_effort(result.effort.lenient)
         self.result.understudies = {}
         self.simulation: Result | None = self.result if self.result.method == "simulate" else None
         self.simulated: list[str] = []
         self.left_out: dict[str, str] = {}
         self._own_seconds = OWN_SHARE * self._seconds
         self._refusal: PollingError | None = None
+        if self.simulation and result is subject:
+            self._lengthen()
 
     def answer(self, what: str, ask: Callable[[Result], Found]) -> Found | None:
         progress.info("finding %s", what)
@@ -63,8 +66,8 @@ class Sources:
         return None
 
     def by_result(self, ask: Callable[[Result], Found]) -> Found:
-        if self.simulation is self.result:
-            return self._by_simulation(ask)
+        if self.result.method == "simulate":
+            return ask(self.result)
         start, compiled = time.monotonic(), len(jit.compiled)
         try:
             return self._within(self._own_seconds, lambda: ask(self.result))
@@ -74,6 +77,23 @@ class Sources:
         finally:
             self._own_seconds -= (time.monotonic() - start) * (len(jit.compiled) == compiled)
 
+    def _evaluated(self, model: Model | LevyModel, precision: float, max_time: float) -> Result:
+        try:
+            return evaluate(model, precision, MEANS_SHARE * max_time, self._seed, quantiles=self._levels)
+        except TimeLimitError as late:
+            if not isinstance(late.best, Result):
+                late.reason = f"in half of the time limit of {max_time:g} s, no method has found usable means."
+                raise
+            self.is_rough = late.best.error.estimate > precision
+            return late.best
+
+    def _lengthen(self) -> None:
+        """A run that was made for the means may have seen little of the tails. Then these come from a longer one."""
+        demand = WaitQuantiles(levels=self._levels)
+        with contextlib.suppress(*REFUSALS, TimeLimitError):
+            if (own := demand.precision(self.result)) > DEFAULT_PRECISION:
+                self.simulation = run if demand.precision(run := self._simulated()) < own else self.result
+
     def _by_simulation(self, ask: Callable[[Result], Found]) -> Found:
         simulation = self.simulation = self.simulation or self._simulated()
         return self._within(SIMULATION_SHARE * self._seconds, lambda: ask(simulation))
@@ -82,10 +102,9 @@ class Sources:
         """A run that has failed is not tried again."""
         if self._refusal:
             raise self._refusal
-        from ctmc_polling.simulation.simulate import simulate
-
+        run = functools.partial(simulate, self.result.model, self._seed, quantiles=self._levels)
         try:
-            return self._within(SIMULATION_SHARE * self._seconds, lambda: simulate(self.result.model, self._seed))
+            return self._within(SIMULATION_SHARE * self._seconds, run)
         except (*REFUSALS, TimeLimitError) as refusal:
             if isinstance(refusal, TimeLimitError) and isinstance(refusal.best, Result):
                 return refusal.best
