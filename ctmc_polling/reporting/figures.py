@@ -3,11 +3,13 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from ctmc_polling.model.system import Model
 from ctmc_polling.plot.queues import together
 from ctmc_polling.reporting import digits
-from ctmc_polling.reporting.findings import Findings, Line, percent
+from ctmc_polling.reporting.findings import LOSSES, Findings, Line, percent
 from ctmc_polling.reporting.markup import Html, blocks, section, table, tag
 from ctmc_polling.results.labels import quantile_name, with_unit
+from ctmc_polling.results.tabulating.totals import WHOLE
 
 MOST_FIGURES = 7  # columns of numbers with their errors that fit on a page
 
@@ -38,11 +40,15 @@ def figures(found: Findings) -> Html:
         else f"Work is measured in the time that the server needs for it. For {level}% of the time, a queue holds no "
         f"more than the column {level}% shows."
     )
+    queues = found.model.queues if isinstance(found.model, Model) else ()
+    meaning += " The times include those of customers who give up." * any(queue.patience for queue in queues)
+    meaning += " They are those of one pass through a queue." * any(queue.routing for queue in queues)
     if any(len(equal) > 1 for equal in found.rows):
-        meaning += " Queues in one row are equal, and the row holds for each of them."
+        meaning += " Queues in one row are equal, and the row holds for each of them. A bold row takes queues together."
     parts.append(tag("p", meaning, kind="note"))
+    has_losses = any(_says_something(found, column) for column in LOSSES)
     if demand := list(_tables(found, [heading for heading in _DEMAND if _says_something(found, heading.column)])):
-        parts += [tag("h3", "Load and losses" if "wait" in found.times else "Load"), *demand]
+        parts += [tag("h3", "Load and losses" if has_losses else "Load"), *demand]
     if found.has("mean_length"):
         parts.append(
             tag(
@@ -69,10 +75,13 @@ def _says_something(found: Findings, column: str) -> bool:
 
 
 def _tables(found: Findings, headings: list[_Heading]) -> Iterator[Html]:
+    repeated = [
+        name for name, queues in found.model.groups.items() if len(queues) == len(found.model.queues) and name != WHOLE
+    ]
     for block in blocks([heading for heading in headings if found.has(heading.column)], MOST_FIGURES):
         header = [with_unit(heading.words, heading.column, found.model.time_unit) for heading in block]
         rows = [[together(equal), *_cells(line, block)] for equal, line in found.rows.items()]
-        totals = [[name, *_cells(line, block)] for name, line in found.totals.items()]
+        totals = [[name, *_cells(line, block)] for name, line in found.totals.items() if name not in repeated]
         yield table(["Queue", *header], rows, "numbers", totals)
 
 

@@ -1,5 +1,6 @@
 """The figures of a report, by column and by row."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Iterable, Sequence
@@ -18,7 +19,10 @@ from ctmc_polling.results.result import Result
 from ctmc_polling.results.sources import Effort
 from ctmc_polling.results.tables import Record
 from ctmc_polling.runtime.deadline import require_time
-from ctmc_polling.sweeps.critical import critical_load
+from ctmc_polling.sweeps.critical import critical_range
+
+
+LOSSES = {"loss_probability": "find their queue full", "abandon_probability": "give up waiting"}
 
 
 class Reading(NamedTuple):
@@ -37,7 +41,16 @@ class Reading(NamedTuple):
         return digits.share(*self)
 
 
+class Worst(NamedTuple):
+    """Where a figure is largest. `is_close` says that within the errors it may be as large elsewhere."""
+
+    names: Names
+    reading: Reading
+    is_close: bool
+
+
 Line = dict[str, Reading]  # by column
+NONE = Reading(math.nan, math.nan)
 
 
 class Findings:
@@ -65,20 +78,21 @@ class Findings:
             sources.answer("the shares beyond the limit", functools.partial(self._add_shares_beyond, limit))
         self.load = total_load(self.model)
         self.server = _server_shares(sources)
-        self.critical: Estimate | str
-        try:
-            self.critical = critical_load(self.model)
-        except PollingError as refusal:
-            self.critical = refusal.reason
+        self.critical: Estimate | None = None
+        with contextlib.suppress(PollingError):  # as where nobody comes
+            self.critical = critical_range(self.model)
 
     def has(self, column: str) -> bool:
         return any(column in line for line in self.rows.values())
 
-    def worst(self, column: str) -> tuple[Names, Reading] | None:
-        """Where the figure is largest."""
-        known = [(equal, line[column]) for equal, line in self.rows.items() if column in line]
-        known = [(equal, reading) for equal, reading in known if not math.isnan(reading.value)]
-        return max(known, key=lambda pair: pair[1][:2], default=None)
+    def worst(self, column: str) -> Worst | None:
+        known = {
+            equal: line[column] for equal, line in self.rows.items() if not math.isnan(line.get(column, NONE).value)
+        }
+        if not known:
+            return None
+        top = known.pop(equal := max(known, key=lambda equal: known[equal][:2]))
+        return Worst(equal, top, any(each.value + each.error >= top.value - top.error for each in known.values()))
 
     def _add_percentiles(self, sources: Sources, result: Result) -> None:
         """What one method has given stays, and it refuses only so that the next is asked for the rest."""
@@ -115,7 +129,8 @@ def percent(level: float) -> str:
 def _lines(rows: list[Record], result: Result) -> dict[str, Line]:
     is_simulated = result.method == "simulate"
     return {
-        row["name"]: {key: Reading(row[key], row[f"{key}_error"], is_simulated) for key in row if f"{key}_error" in row}
+        row["name"]: {"load": Reading(row["load"], 0.0)}
+        | {key: Reading(row[key], row[f"{key}_error"], is_simulated) for key in row if f"{key}_error" in row}
         for row in rows
     }
 

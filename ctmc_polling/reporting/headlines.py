@@ -8,21 +8,20 @@ from ctmc_polling.model.system import Model
 from ctmc_polling.plot.canvas import shortened
 from ctmc_polling.plot.queues import Names, together
 from ctmc_polling.reporting import digits
-from ctmc_polling.reporting.findings import Findings, Reading, percent
+from ctmc_polling.reporting.findings import LOSSES, NONE, Findings, Reading, Worst, percent
 from ctmc_polling.reporting.markup import Html, bullets, listed, tag
 from ctmc_polling.results.labels import quantile_name
 
 MOST_PERCENTILES = 2  # that get a card: the highest
 LONGEST_NAMES = 60  # characters, in a card
 SHARP = 1e-6  # the relative error of a critical load that is a number, and not a range
-LOSSES = {"loss_probability": "find their queue full", "abandon_probability": "give up waiting"}
 _DOINGS = {"serving": "serving", "switching": "switching", "setup": "on set-ups", "idle": "waiting at a queue"}
 
 
 def headlines(found: Findings) -> list[Html]:
     room, why = _room(found)
     cards = [
-        _card("Load", _load(found.load), "of the server's time is asked for by the work that comes"),
+        _card("Load", _load(found.load), "of the server's time is needed for all the work that comes"),
         _card("Room for more demand", *room),
         *_losses(found),
         *_waits(found),
@@ -45,32 +44,34 @@ def _load(load: float) -> str:
 def _room(found: Findings) -> tuple[tuple[str, str], str]:
     """The number and the words of a card, and a sentence."""
     critical, load = found.critical, found.load
-    if isinstance(critical, str):
-        return ("unknown", "see below"), f"How much more demand the system can take is unknown: {critical}"
+    if critical is None or critical.interval() == (0, math.inf):
+        words = "No formula says how much more demand this system can take. To see it, compare it at higher loads."
+        return ("unknown", "no formula gives the system's limit"), words
     if critical.low == math.inf:
         has_losses = isinstance(found.model, Model) and any(map(loses, found.model.queues))
         words = "No demand makes the queues grow without end."
         words += " More demand shows in the losses, or in sources that are held up, and in the waits." * has_losses
         return ("no hard limit", "the queues stay finite at any demand"), words
     low, value, high = (100 * (float(each) / load - 1) for each in (critical.low, critical, critical.high))
-    end = "Beyond that, some queue grows without end, and waits rise steeply well before."
+    end = "some queue grows without end, and waits rise steeply well before."
     if critical.error <= SHARP * critical:
         more = digits.share(value / 100, critical.error / load)
-        words = f"All arrivals together can grow by {more}, to a load of {_load(float(critical))}. {end}"
+        words = f"All arrivals together can grow by {more}, to a load of {_load(float(critical))}. Beyond that, {end}"
         return (more, f"until the system's limit, at a load of {_load(float(critical))}"), words
-    least, most = (digits.bound(max(side, 0), (high - low) / 100, side == high) for side in (low, high))
-    more = f"{least}% to {most}%" if low > 0 else f"at most {most}%"
-    words = f"All arrivals together can grow by {more}. Only these bounds are known for this model. {end}"
-    return (more, "until the system's limit, which is only known by bounds"), words
+    reach = min(high - low, low if low > 0 else high) / 100
+    least, most = (digits.bound(max(side, 0), reach, side == high) for side in (low, high))
+    more = f"at most {most}%" if low <= 0 else f"at least {least}%" if high == math.inf else f"{least}% to {most}%"
+    words = f"All arrivals together can grow by {more}. No formula gives the limit itself. Beyond it, {end}"
+    return (more, "until the system's limit, which is not known exactly"), words
 
 
 def _losses(found: Findings) -> Iterator[Html]:
     if not isinstance(found.model, Model):
         return
-    worst = {column: pair for column in LOSSES if (pair := found.worst(column)) and any(pair[1][:2])}
-    for column, (equal, reading) in worst.items():
+    worst = {column: each for column in LOSSES if (each := found.worst(column)) and any(each.reading[:2])}
+    for column, each in worst.items():
         title = "Lost customers" if column == "loss_probability" else "Impatient customers"
-        yield _overall(found, title, column, reading, equal, f"of all arrivals {LOSSES[column]}", is_share=True)
+        yield _overall(found, title, column, each, f"of all arrivals {LOSSES[column]}")
     if not worst:
         yield _card("Lost customers", "none", "everyone who comes is served")
 
@@ -79,32 +80,31 @@ def _waits(found: Findings) -> Iterator[Html]:
     time, unit = found.times[0], found.model.time_unit
     if worst := found.worst(f"mean_{time}"):
         words = "over all customers" if time == "wait" else "in all queues together"
-        yield _overall(found, f"Mean {time}", f"mean_{time}", worst[1], worst[0], words)
+        yield _overall(found, f"Mean {time}", f"mean_{time}", worst, words)
     for level in found.levels[-MOST_PERCENTILES:]:
         if worst := found.worst(quantile_name(level, time)):
             title = (
                 f"{percent(level)}% wait at most" if time == "wait" else f"Work, {percent(level)}% of the time at most"
             )
-            yield _card(title, worst[1].written(unit), _where(found, worst[0]))
+            yield _card(title, worst.reading.written(unit), _where(found, worst))
 
 
-def _overall(
-    found: Findings, title: str, column: str, worst: Reading, equal: Names, words: str, is_share: bool = False
-) -> Html:
+def _overall(found: Findings, title: str, column: str, worst: Worst, words: str) -> Html:
     """The figure of the whole system with that of the worst queue, or else only that."""
 
     def written(reading: Reading) -> str:
-        return reading.as_share() if is_share else reading.written(found.model.time_unit)
+        return reading.as_share() if column in LOSSES else reading.written(found.model.time_unit)
 
-    whole = found.whole.get(column)
-    if whole is None or math.isnan(whole.value):
-        return _card(title, written(worst), _where(found, equal))
-    highest = f"; highest at {_named(equal)}, with {written(worst)}" * (len(found.rows) > 1)
+    whole = found.whole.get(column, NONE)
+    if math.isnan(whole.value):
+        return _card(title, written(worst.reading), words if len(found.rows) == 1 else _where(found, worst))
+    highest = f"; {written(worst.reading)} {_where(found, worst)}" * (len(found.rows) > 1)
     return _card(title, written(whole), words + highest)
 
 
-def _where(found: Findings, equal: Names) -> str:
-    return f"at {_named(equal)}" + ", where it is highest" * (len(found.rows) > 1)
+def _where(found: Findings, worst: Worst) -> str:
+    rank = ", among the highest" if worst.is_close else ", the highest"
+    return f"at {_named(worst.names)}" + rank * (len(found.rows) > 1)
 
 
 def _verdict(found: Findings) -> Iterator[Html]:
@@ -124,7 +124,7 @@ def _verdict(found: Findings) -> Iterator[Html]:
     verdicts = [f"missed at {together(missed)}"] * bool(missed) + [f"too close to call at {together(unsure)}"] * bool(
         unsure
     )
-    share = f" The share beyond the limit is {worst[1].as_share()} {_where(found, worst[0])}."
+    share = f" The share beyond the limit is {worst.reading.as_share()} {_where(found, worst)}."
     verdict = tag("strong", f"The aim of {aim} is {', and '.join(verdicts) or 'met at every queue'}.")
     yield tag("p", verdict, share, kind="warning" if verdicts else "")
 

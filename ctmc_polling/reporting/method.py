@@ -11,9 +11,8 @@ from ctmc_polling.reporting.sources import Sources
 from ctmc_polling.results.result import Result
 
 _DIGITS = (
-    "Each number has only the digits that its own error supports, so the last one is off by at most one. A number with "
-    "± has its error beside it, and one with < cannot be told from 0. A dash marks a figure that does not exist or was "
-    "not found."
+    "A number with ± has its error beside it. In any other, the last digit is off by at most one. A figure with < "
+    "cannot be told from 0, and a dash marks one that does not exist or was not found."
 )
 _SCOPE = (
     "All figures hold in the long run, at a steady demand. The errors are those of the computation. They do not cover "

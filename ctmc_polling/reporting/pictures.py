@@ -14,7 +14,7 @@ from ctmc_polling.errors import UnsupportedError
 from ctmc_polling.plot import canvas
 from ctmc_polling.plot.queues import together
 from ctmc_polling.plot.sweeps import MARKERS, takes_logs
-from ctmc_polling.reporting.findings import Findings, Reading, percent
+from ctmc_polling.reporting.findings import NONE, Findings, percent
 from ctmc_polling.reporting.markup import Html, section, tag
 from ctmc_polling.reporting.sources import Sources
 from ctmc_polling.results.labels import quantile_name, with_unit
@@ -25,18 +25,18 @@ from ctmc_polling.runtime.settings import own_warnings
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-WIDTH, HEIGHT = 8.0, 3.7  # inches; with their captions, two fit on a page beside a third's half
+WIDTH, HEIGHT = 8.0, 3.3  # inches; with their captions, three fit on a page
 ROW, FRAME = 0.2, 1.25  # inches of the overview: for each queue, and for its title, axis and legend
 MOST_ROWS = 40  # of the overview, which then fills a page
 _STYLE = {"svg.fonttype": "none", "font.size": 9.5, "axes.spines.top": False, "axes.spines.right": False}
 _NO_METADATA = dict.fromkeys(("Creator", "Date", "Format", "Type"))
 _styling = threading.Lock()  # matplotlib has one style for the whole process
 
-_READING = "Each step down the scale is ten times as rare."
+_SIMULATED = " A line ends where the simulation has seen too little."
 _TAILS: dict[str, tuple[Callable[..., "Axes"], str]] = {
-    "wait": (plot.waiting_tails, f"The share of the customers who wait longer than a given time. {_READING}"),
+    "wait": (plot.waiting_tails, "The share of the customers who wait longer than t."),
     "sojourn": (plot.sojourn_tails, "The same for the wait and the service together."),
-    "work": (plot.work_tails, f"The share of the time in which a queue holds more than a given work. {_READING}"),
+    "work": (plot.work_tails, "The share of the time in which a queue holds more work than x."),
 }
 
 
@@ -55,7 +55,11 @@ def pictures(found: Findings, sources: Sources) -> Html:
 def _drawn(found: Findings, sources: Sources) -> Iterator[tuple[str, "Axes", str]]:
     time = found.times[0]
     if len(found.rows) > 1 and found.worst(f"mean_{time}"):
-        yield f"the {time} by queue", _overview(found), "The figures of the first table. A bar shows an error."
+        yield (
+            f"the {time} by queue",
+            _overview(found),
+            "The figures of the first table. A bar shows the error, where it is large enough to see.",
+        )
     plans = {
         f"the plot of the {each}": (
             functools.partial(_TAILS[each][0], limit=found.limit if each == time else None),
@@ -70,12 +74,7 @@ def _drawn(found: Findings, sources: Sources) -> Iterator[tuple[str, "Axes", str
         )
     for what, (draw, words) in plans.items():
         if ax := sources.answer(what, functools.partial(_on_new_axes, draw)):
-            is_simulated = what in sources.simulated
-            yield (
-                what,
-                ax,
-                words + " It is simulated, and a line ends where the run has seen too little." * is_simulated,
-            )
+            yield what, ax, words + _SIMULATED * (what in sources.simulated)
 
 
 def _on_new_axes(draw: Callable[..., "Axes"], result: Result) -> "Axes":
@@ -91,8 +90,7 @@ def _overview(found: Findings) -> "Axes":
     time, unit = found.times[0], found.model.time_unit
     columns = {f"mean_{time}": "mean"} | {quantile_name(level, time): f"{percent(level)}%" for level in found.levels}
     columns = {column: words for column, words in columns.items() if found.has(column)}
-    missing = Reading(np.nan, np.nan)
-    readings = np.array([[line.get(column, missing)[:2] for column in columns] for line in found.rows.values()])
+    readings = np.array([[line.get(column, NONE)[:2] for column in columns] for line in found.rows.values()])
     kept = np.sort(np.argsort(-np.nan_to_num(readings[:, -1, 0]), kind="stable")[:MOST_ROWS])
     values, errors = np.where(np.isfinite(readings), readings, np.nan)[kept].T
     ax, places = _axes(FRAME + ROW * max(len(kept), 4)), np.arange(len(kept))

@@ -7,15 +7,16 @@ from collections.abc import Callable, Iterator, Sequence
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.server_routes import Cyclic, Random, Table
 from ctmc_polling.model.system import Model
-from ctmc_polling.plot.queues import gathered, together
+from ctmc_polling.plot.queues import gathered, runs, together
 from ctmc_polling.reporting.digits import DIGITS, given
 from ctmc_polling.reporting.markup import Html, blocks, bullets, definitions, section, sentence, table, tag
 from ctmc_polling.reporting.wording import Wording, term
 from ctmc_polling.results.labels import with_unit
 
-MOST_COLUMNS = 4  # of words side by side on a page
+MOST_COLUMNS = 5  # of words side by side on a page
 MATRIX_COLUMNS = 12  # of numbers
 LARGEST_MATRIX = 3 * MATRIX_COLUMNS  # rows; a larger one would fill more pages than anyone reads
+LONGEST_RUN = 5  # of names that count up, in a route; a longer one loses its middle
 LONGEST_HEADER = 16  # characters; the columns of a matrix with longer names are numbered
 
 
@@ -67,7 +68,8 @@ def _listed(title: str, parts: Sequence[object], wording: Wording) -> Iterator[H
 
 
 def _round(names: Sequence[str]) -> Html:
-    return tag("p", "The server goes round in this order: ", tag("strong", " → ".join(names)), ", and starts again.")
+    order = " → ".join(" → ".join(run if len(run) <= LONGEST_RUN else (*run[:2], "…", run[-1])) for run in runs(names))
+    return tag("p", "The server goes round in this order: ", tag("strong", order), ", and starts again.")
 
 
 def _route(model: Model, wording: Wording) -> Iterator[Html]:

@@ -67,7 +67,9 @@ class Wording:
                 return given(value, unit)
             case Sequence() | np.ndarray():
                 return self._list(list(value), field, unit)
-        return "none" if value is None else "a Python function"
+            case None:
+                return "unlimited" if field in ("capacity", "patience") else "none"
+        return "a Python function"
 
     def queue(self, name_or_position: object) -> str:
         return self._model.names[self._model.position(name_or_position)]

@@ -67,6 +67,14 @@ def critical_load(model: Model | LevyModel) -> RealEstimate:
     0.75
     """
     scope.require_model(model)
+    low, high = (found := critical_range(model)).interval()
+    if not low or low < high == math.inf:
+        raise UnsupportedError(_why_unknown(low, high), "Sweep over the load to see where the queues grow.")
+    return found
+
+
+def critical_range(model: Model | LevyModel) -> RealEstimate:
+    """The same, but a bound that no formula gives is 0 or infinite, and the value is then the lower one."""
     named = model.with_named_disciplines() if isinstance(model, Model) else model
     if isinstance(named, Model) and named.slot:
         found = _critical_load(_with_free_rates(named))
@@ -104,10 +112,10 @@ def _critical_load(named: Model | LevyModel) -> RealEstimate:
     guess = LIGHT_LOAD / light.utilisation if light.utilisation else 1.0
     high = _last_load(lambda load: not verdict(load).is_unstable, guess)
     low = _last_load(lambda load: verdict(load).is_stable, min(high, guess)) if light.is_stable else 0.0
-    if not low or high == math.inf:
-        raise UnsupportedError(_why_unknown(low, high), "Sweep over the load to see where the queues grow.")
-    if high - low > MARGIN * high:
-        return as_real(between((low + high) / 2, low * (1 - MARGIN), high * (1 + 2 * MARGIN), "bound"))
+    if (is_open := not low or high == math.inf) or high - low > MARGIN * high:
+        return as_real(
+            between(low if is_open else (low + high) / 2, low * (1 - MARGIN), high * (1 + 2 * MARGIN), "bound")
+        )
     here, before = (verdict(load).utilisation for load in (low, low * (1 - SLOPE_STEP)))
     slope = max(here - before, ROUNDING) / (low * SLOPE_STEP)
     return as_real(with_error(low + (1 - here) / slope, _rounding(named) / slope))
