@@ -18,14 +18,17 @@ if TYPE_CHECKING:
 LONGEST_ENTRY, LONGEST_LINE = 44, 56
 MOST_INSIDE = 6  # entries of a legend that still finds a free corner
 ROWS_BESIDE = 19  # of a legend beside the plot, which are as high as it is
+LEGEND_WIDTH = 2.0  # inches, of such a legend
 LIMIT_STYLE = {"color": "0.15", "linestyle": (0, (6, 3)), "linewidth": 1.1}
 
 Key = dict[str, Any]  # an entry of a legend: the arguments of its line, with its label
 
 
-def axes(ax: "Axes | None") -> "Axes":
+def axes(ax: "Axes | None", curves: int = 1) -> "Axes":
+    """A new figure for many `curves` has room for a legend beside them."""
     if ax is None:
-        return extra("matplotlib.pyplot").subplots(layout="constrained")[1]
+        width, height = (pyplot := extra("matplotlib.pyplot")).rcParams["figure.figsize"]
+        return pyplot.subplots(figsize=(width + LEGEND_WIDTH * (curves > MOST_INSIDE), height), layout="constrained")[1]
     if not isinstance(ax, extra("matplotlib.axes").Axes):
         raise ModelError(f"ax must be a matplotlib Axes, not {validation.shown(ax)}.")
     return ax

@@ -60,7 +60,7 @@ def transient(
     order, means = np.argsort(course.times), course.mean()
     # Equal queues keep their own curves, since the server starts nearer to some of them.
     curves = [Curve.of((name,), course.times[order], means[order, column]) for name, column in columns.items()]
-    ax = canvas.axes(ax)
+    ax = canvas.axes(ax, len(curves))
     marker = "o" if len(order) <= MOST_MARKERS / 2 and len(curves) <= COLOURS else ""
     looks = draw(ax, curves, families(model), marker=marker, markersize=3)
     mark_capacities(ax, model, list(columns), max(curve.y.max() for curve in curves), is_upright=False)
@@ -89,9 +89,8 @@ def _demand(ax: "Axes", profile: DemandProfile, columns: dict[str, int], start: 
         lines = {"demand" + f" of {together(own, 2)}" * (len(sets) > 1): np.array(steps[own[0]]) for own in sets}
     keys = []
     for label, values, dash in zip(canvas.entries(list(lines)), lines.values(), DASHES, strict=False):
-        keys.append({"color": GREY, "linewidth": 0.9, "linestyle": dash, "label": label})
+        keys.append({"color": GREY, "linewidth": 1.2, "linestyle": dash, "label": label})
         behind.step(times, values, where="post", **keys[-1])
-        behind.fill_between(times, values, step="post", color=GREY, alpha=0.1 / len(lines), linewidth=0)
     behind.set_ylim(0, 1.05 * max(factors.max(), 1))
     behind.set_ylabel("demand, as a factor", color=GREY)
     behind.tick_params("y", colors=GREY)

@@ -101,7 +101,9 @@ def draw(ax: "Axes", curves: Sequence[Curve], families: Mapping[str, int], **sty
         band = {"alpha": max(0.25 / len(banded) ** 0.5, 0.04), "linewidth": 0}
         band["step"] = "post" if style.get("drawstyle") == "steps-post" else None
         for curve, line in banded:
-            ax.fill_between(curve.x, *np.maximum(curve.ends or 0.0, bottom), color=line.get_color(), **band)
+            ends = np.maximum(curve.ends or 0.0, bottom)
+            seen = slice(np.flatnonzero(ends[1] > bottom).max(initial=0) + 2)
+            ax.fill_between(curve.x[seen], *ends[:, seen], color=line.get_color(), **band)
         ax.fill_between([], [], color="0.5", alpha=0.3, linewidth=0, label="95% interval")
         if has_floor:
             ax.set_ylim(bottom, auto=None)

@@ -116,7 +116,7 @@ def marginals(
         lengths = np.arange(_extent(marginal, floor))
         curves.append(Curve.of_chances(equal, lengths, marginal.pmf(lengths), floor))
     reach = max(curve.x[-1] for curve in curves)
-    ax = canvas.axes(ax)
+    ax = canvas.axes(ax, len(curves))
     ax.set_yscale("log")
     marker = "o" if reach <= MOST_MARKERS and len(curves) <= COLOURS else ""
     looks = draw(ax, curves, families(model) if model else {}, marker=marker, markersize=3)

@@ -11,8 +11,8 @@ from ctmc_polling.errors import ModelError
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.server_routes import queue_position
 from ctmc_polling.model.system import Model
-from ctmc_polling.model.varying.symmetry import first_alike
 from ctmc_polling.results.result import Result
+from ctmc_polling.results.tabulating.quantiles import names_alike
 from ctmc_polling.runtime import validation
 
 QueueChoice = Sequence[int | str] | int | str | None
@@ -46,8 +46,7 @@ def gathered(items: Iterable[Item], keys: Iterable[Hashable]) -> list[tuple[Item
 
 
 def with_equal_laws(model: Model | LevyModel, names: Sequence[str]) -> list[Names]:
-    firsts = dict(zip(model.row_names, first_alike(model).tolist(), strict=True))
-    return gathered(names, (firsts[name] for name in names))
+    return gathered(names, map(names_alike(model).get, names))
 
 
 def families(model: Model | LevyModel) -> dict[str, int]:

@@ -81,7 +81,7 @@ def sweep(
     settings, places, found = _figures(table, y, x, x in numeric, others, names)
     equal = _coinciding(names, found)
     figures, errors = (part[[names.index(own[0]) for own in equal]] for part in found)
-    ax = canvas.axes(ax)
+    ax = canvas.axes(ax, len(settings) * len(equal))
     across = places if x in numeric else canvas.entries(list(map(shown_value, places)), canvas.LONGEST_ENTRY // 2)
     style = _looks(settings, equal, figures)
     for (setting, queue), own in zip(np.ndindex(len(settings), len(equal)), style.styles, strict=True):
@@ -96,7 +96,9 @@ def sweep(
     takes_logs(ax.set_yscale, np.where(figures > errors, figures, np.where(np.isfinite(figures), 0.0, np.nan)))
     if not np.isfinite(figures).any():
         canvas.say(ax, "no point has this figure: see the table's status")
-    canvas.add_legend(ax, style.keys, style.title)
+    # A setting in words, such as "gated", does not say whose it is.
+    worded = [label(name, table.names) for name in others if name not in numeric]
+    canvas.add_legend(ax, style.keys, style.title or (canvas.wrapped(", ".join(worded)) if worded else None))
     title = f"{figure_label(y)} against {label(x, table.names)}"
     xlabel = label(x, table.names, table.time_unit if x in numeric else None)
     return canvas.finished(ax, title[0].upper() + title[1:], xlabel, figure_label(y, (), table.time_unit))
@@ -169,13 +171,12 @@ def _looks(settings: Sequence[str], equal: Sequence[Names], figures: np.ndarray)
 
 
 def _error_bars(ax: "Axes", places: np.ndarray, figures: np.ndarray, errors: np.ndarray, colour: object) -> None:
-    """Those of a solver are too short to see. An infinite one is dotted, and runs through the whole plot."""
-    has_ends, is_endless = (
-        np.isfinite(figures) & kind for kind in (np.isfinite(errors) & (errors > 0), np.isinf(errors))
-    )
+    """Those that are long enough to see. An infinite one is dotted, and runs through the whole plot."""
+    has_ends = np.isfinite(errors) & (errors > UNSEEN * abs(figures))
+    is_endless = np.isfinite(figures) & np.isinf(errors)
     if has_ends.any():
         values, reach = figures[has_ends], errors[has_ends]
-        ax.errorbar(places[has_ends], values, [np.minimum(reach, values), reach], fmt="none", ecolor=colour, capsize=0)
+        ax.errorbar(places[has_ends], values, [np.minimum(reach, values), reach], fmt="none", ecolor=colour, capsize=3)
     if is_endless.any():
         ax.vlines(places[is_endless], 0, 1, colors=[colour], linestyles=":", transform=ax.get_xaxis_transform())
 

@@ -158,7 +158,7 @@ def _tails(
         curves.append(_tail_at(equal, law, np.linspace(0, end, count), slot))
     if needs_logs := any(is_heavy(curve.y) for curve in curves):
         curves = [_on_a_log_scale(curve, laws[curve.names], slot) for curve in curves]
-    ax = canvas.axes(ax)
+    ax = canvas.axes(ax, len(curves))
     ax.set(xscale="log" if needs_logs else "linear", yscale="log")
     has_steps = slot and any(np.allclose(np.diff(curve.x), slot) for curve in curves)
     looks = draw(ax, curves, families(model), drawstyle="steps-post" if has_steps else "default")

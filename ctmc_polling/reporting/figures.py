@@ -22,6 +22,7 @@ class _Heading(NamedTuple):
 
 _DEMAND = (
     _Heading("load", "Load", True),
+    _Heading("serving", "Share of the server's time", True),
     _Heading("throughput", "Throughput"),
     _Heading("mean_length", "Mean queue length"),
     _Heading("loss_probability", "Lost", True),

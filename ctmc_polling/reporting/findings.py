@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 from ctmc_polling.errors import REFUSALS, PollingError, TimeLimitError, UnsupportedError
 from ctmc_polling.model.features import fed_rows
-from ctmc_polling.model.system import Model
 from ctmc_polling.model.varying.changes import total_load
 from ctmc_polling.plot.queues import Names, together, with_equal_laws
 from ctmc_polling.reporting import digits
@@ -18,9 +17,9 @@ from ctmc_polling.results.labels import quantile_name
 from ctmc_polling.results.result import Result
 from ctmc_polling.results.sources import Effort
 from ctmc_polling.results.tables import Record
+from ctmc_polling.results.tabulating.quantiles import amounts_of
 from ctmc_polling.runtime.deadline import require_time
 from ctmc_polling.sweeps.critical import critical_range
-
 
 LOSSES = {"loss_probability": "find their queue full", "abandon_probability": "give up waiting"}
 
@@ -61,7 +60,7 @@ class Findings:
 
     def __init__(self, sources: Sources, levels: Sequence[float], limit: float | None) -> None:
         self.model, self.levels, self.limit = sources.result.model, levels, limit
-        self.times = ("wait", "sojourn") if isinstance(self.model, Model) else ("work",)
+        self.times = amounts_of(self.model)
         try:
             summary = sources.by_result(lambda result: result.summary())
         except (*REFUSALS, TimeLimitError):
@@ -78,6 +77,10 @@ class Findings:
             sources.answer("the shares beyond the limit", functools.partial(self._add_shares_beyond, limit))
         self.load = total_load(self.model)
         self.server = _server_shares(sources)
+        if not self.has("load"):  # a simulation only sees what is served
+            serving = dict(zip(self.model.names, self.server.get("serving", ()), strict=False))
+            for equal in (equal for equal in self.rows if equal[0] in serving):
+                self.rows[equal]["serving"] = serving[equal[0]]
         self.critical: Estimate | None = None
         with contextlib.suppress(PollingError):  # as where nobody comes
             self.critical = critical_range(self.model)
@@ -116,10 +119,9 @@ class Findings:
 
     def _add_shares_beyond(self, limit: float, result: Result) -> None:
         time = self.times[0]
-        law_of = result.waiting_time if time == "wait" else result.workload().marginal
         for equal in self._fed:
             require_time()
-            self.rows[equal][f"{time}_over"] = Reading.of(law_of(equal[0]).ccdf(limit))
+            self.rows[equal][f"{time}_over"] = Reading.of(result.law_of(time, equal[0]).ccdf(limit))
 
 
 def percent(level: float) -> str:
@@ -129,8 +131,7 @@ def percent(level: float) -> str:
 def _lines(rows: list[Record], result: Result) -> dict[str, Line]:
     is_simulated = result.method == "simulate"
     return {
-        row["name"]: {"load": Reading(row["load"], 0.0)}
-        | {key: Reading(row[key], row[f"{key}_error"], is_simulated) for key in row if f"{key}_error" in row}
+        row["name"]: {key: Reading(row[key], row[f"{key}_error"], is_simulated) for key in row if f"{key}_error" in row}
         for row in rows
     }
 

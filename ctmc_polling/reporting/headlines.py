@@ -44,7 +44,7 @@ def _load(load: float) -> str:
 def _room(found: Findings) -> tuple[tuple[str, str], str]:
     """The number and the words of a card, and a sentence."""
     critical, load = found.critical, found.load
-    if critical is None or critical.interval() == (0, math.inf):
+    if critical is None or (critical.low, critical.high) == (0, math.inf):
         words = "No formula says how much more demand this system can take. To see it, compare it at higher loads."
         return ("unknown", "no formula gives the system's limit"), words
     if critical.low == math.inf:

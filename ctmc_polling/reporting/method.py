@@ -47,8 +47,8 @@ def _way(method: str, facts: dict[str, Any]) -> str:
     if method == "solve":
         size = f", on {facts['states']:,} states" if facts.get("states") else ""
         return (
-            f"The figures come from solving the Markov chain of the system numerically{size}. The error counts what the "
-            "chain leaves out, such as very long queues (method: solve)."
+            f"The figures come from solving the Markov chain of the system numerically{size}. The error counts what "
+            "the chain leaves out, such as very long queues (method: solve)."
         )
     return f"The figures come from {_run(facts)}"
 

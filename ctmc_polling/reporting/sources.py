@@ -9,12 +9,13 @@ from typing import TypeVar
 
 from ctmc_polling.errors import REFUSALS, PollingError, TimeLimitError
 from ctmc_polling.evaluating import evaluate
+from ctmc_polling.model.advice import alternatives
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.system import Model
 from ctmc_polling.results.result import Result
 from ctmc_polling.runtime import jit, progress
 from ctmc_polling.runtime.deadline import time_limit
-from ctmc_polling.simulation.demands import WaitQuantiles
+from ctmc_polling.simulation.demands import Quantiles
 from ctmc_polling.simulation.simulate import DEFAULT_PRECISION, simulate
 
 USUAL_SECONDS = 40.0  # what the shares below are of, without a max_time
@@ -36,11 +37,9 @@ class Sources:
     ) -> None:
         self._end = time.monotonic() + max_time
         self._seconds = USUAL_SECONDS if max_time == math.inf else max_time
-        self._seed = seed
-        model = subject.model if isinstance(subject, Result) else subject
-        self._levels = tuple(levels) if isinstance(model, Model) else ()
+        self._seed, self._levels = seed, levels
         self.is_rough = False
-        result = subject if isinstance(subject, Result) else self._evaluated(model, precision, max_time)
+        result = subject if isinstance(subject, Result) else self._evaluated(subject, precision, max_time)
         # A copy without understudies, so that the page can say which method a figure is from.
         self.result = result.with_effort(result.effort.lenient)
         self.result.understudies = {}
@@ -78,8 +77,10 @@ class Sources:
             self._own_seconds -= (time.monotonic() - start) * (len(jit.compiled) == compiled)
 
     def _evaluated(self, model: Model | LevyModel, precision: float, max_time: float) -> Result:
+        """Exact means are worth having, even if their percentiles must be simulated."""
+        levels = () if "analyze" in alternatives(model, None) else self._levels
         try:
-            return evaluate(model, precision, MEANS_SHARE * max_time, self._seed, quantiles=self._levels)
+            return evaluate(model, precision, MEANS_SHARE * max_time, self._seed, quantiles=levels)
         except TimeLimitError as late:
             if not isinstance(late.best, Result):
                 late.reason = f"in half of the time limit of {max_time:g} s, no method has found usable means."
@@ -89,7 +90,7 @@ class Sources:
 
     def _lengthen(self) -> None:
         """A run that was made for the means may have seen little of the tails. Then these come from a longer one."""
-        demand = WaitQuantiles(levels=self._levels)
+        demand = Quantiles.of_waits(self.result.model, self._levels)
         with contextlib.suppress(*REFUSALS, TimeLimitError):
             if (own := demand.precision(self.result)) > DEFAULT_PRECISION:
                 self.simulation = run if demand.precision(run := self._simulated()) < own else self.result

@@ -67,7 +67,8 @@ def critical_load(model: Model | LevyModel) -> RealEstimate:
     0.75
     """
     scope.require_model(model)
-    low, high = (found := critical_range(model)).interval()
+    found = critical_range(model)
+    low, high = found.low, found.high
     if not low or low < high == math.inf:
         raise UnsupportedError(_why_unknown(low, high), "Sweep over the load to see where the queues grow.")
     return found
