@@ -21,7 +21,7 @@ from ctmc_polling.simulation.simulate import DEFAULT_PRECISION, simulate
 USUAL_SECONDS = 40.0  # what the shares below are of, without a max_time
 MEANS_SHARE = 0.5  # of a max_time, for `evaluate`
 OWN_SHARE = 0.15  # for all questions to a solver; a simulation answers all of them in about that time
-SIMULATION_SHARE = 0.25  # for its run, and for each question to it
+SIMULATION_SHARE = 0.25  # for its run
 
 Found = TypeVar("Found")
 
@@ -92,12 +92,12 @@ class Sources:
         """A run that was made for the means may have seen little of the tails. Then these come from a longer one."""
         demand = Quantiles.of_waits(self.result.model, self._levels)
         with contextlib.suppress(*REFUSALS, TimeLimitError):
-            if (own := demand.precision(self.result)) > DEFAULT_PRECISION:
+            if (own := self._by_simulation(demand.precision)) > DEFAULT_PRECISION:
                 self.simulation = run if demand.precision(run := self._simulated()) < own else self.result
 
     def _by_simulation(self, ask: Callable[[Result], Found]) -> Found:
         simulation = self.simulation = self.simulation or self._simulated()
-        return self._within(SIMULATION_SHARE * self._seconds, lambda: ask(simulation))
+        return self._within(math.inf, lambda: ask(simulation))
 
     def _simulated(self) -> Result:
         """A run that has failed is not tried again."""

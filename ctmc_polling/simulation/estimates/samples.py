@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -79,13 +79,13 @@ class EmpiricalLaw:
     blur: float
 
     def cdf(self, x: np.ndarray) -> Spread:
-        return self._share(lambda rows: np.searchsorted(rows, x * (1 + self.blur), "right"), x)
+        return self._share(self._up_to(x * (1 + self.blur)), x)
 
     def ccdf(self, x: np.ndarray) -> Spread:
-        return self._share(lambda rows: len(rows) - np.searchsorted(rows, x * (1 + self.blur), "right"), x)
+        return self._share((self._sizes - self._up_to(x * (1 + self.blur)).T).T, x)
 
     def pmf(self, n: np.ndarray) -> Spread:
-        found = self._average(lambda rows: np.searchsorted(rows, n, "right") - np.searchsorted(rows, n))
+        found = self._average(self._up_to(n) - self._up_to(n, "left"))
         return self.bounded(found, (n >= 0) & (n == np.floor(n)))
 
     def icdf(self, p: np.ndarray) -> Estimate:
@@ -100,6 +100,14 @@ class EmpiricalLaw:
         return [np.sort(part) for rows in self.sample.rows for part in np.array_split(rows, count)]
 
     @functools.cached_property
+    def _sizes(self) -> np.ndarray:
+        return np.array([len(rows) for rows in self._batches])
+
+    def _up_to(self, x: np.ndarray, side: Literal["left", "right"] = "right") -> np.ndarray:
+        """The number of such observations in each batch."""
+        return np.array([rows.searchsorted(x, side) for rows in self._batches])
+
+    @functools.cached_property
     def _weights(self) -> np.ndarray:
         return np.repeat(self.sample.weights, len(self._batches) // len(self.sample.rows))
 
@@ -109,11 +117,12 @@ class EmpiricalLaw:
         if not self.sample.corrections:
             return None
         corrections = self.sample.corrections()
-        plain, reduced = self._sums(np.sum, corrections).both_ratios(self._sums(len, corrections))
+        totals = np.array([rows.sum() for rows in self._batches])
+        plain, reduced = self._sums(totals, corrections).both_ratios(self._sums(self._sizes, corrections))
         return corrections if plain.or_better(reduced).removed > 0 else None
 
-    def _sums(self, summed: Callable[[np.ndarray], Any], corrections: Corrections | None) -> Sums:
-        batches = np.array([weight * summed(rows) for rows, weight in zip(self._batches, self._weights, strict=True)])
+    def _sums(self, by_batch: np.ndarray, corrections: Corrections | None) -> Sums:
+        batches = (self._weights * by_batch.T).T
         plain = batches.reshape(len(self.sample.rows), -1, *batches.shape[1:]).sum(axis=1)
         if corrections is None:
             return Sums(plain, plain)
@@ -121,9 +130,9 @@ class EmpiricalLaw:
 
     @functools.cached_property
     def _counts(self) -> Sums:
-        return self._sums(len, self._corrections)
+        return self._sums(self._sizes, self._corrections)
 
-    def _average(self, counted: Callable[[np.ndarray], Any]) -> Spread:
+    def _average(self, counted: np.ndarray) -> Spread:
         plain, found = self._sums(counted, self._corrections).both_ratios(self._counts)
         is_sure = (plain.value == 0) | (plain.value == 1)  # which no rounding must move
         return found.but(value=np.where(is_sure, plain.value, np.clip(found.value, 0, 1)))
@@ -133,12 +142,12 @@ class EmpiricalLaw:
         """All observations in order, after a 0, and the share of the sample up to each."""
         values = np.concatenate([[0.0], *self._batches])
         kept = 1 - self._corrections.matrix.sum(axis=0) if self._corrections else 1
-        weights = np.repeat([0.0, *(self._weights * kept).clip(min=0)], [1, *map(len, self._batches)])
+        weights = np.repeat([0.0, *(self._weights * kept).clip(min=0)], [1, *self._sizes])
         order = np.argsort(values, kind="stable")
         shares = np.cumsum(weights[order])
         return values[order], shares / shares[-1]
 
-    def _share(self, counted: Callable[[np.ndarray], np.ndarray | complex], x: np.ndarray) -> Spread:
+    def _share(self, counted: np.ndarray, x: np.ndarray) -> Spread:
         found = self._average(counted)
         error = np.where((x > 0) & (x < self.sample.finest), math.inf, found.error)
         return self.bounded(found.but(error=error), (x >= 0) & (x < math.inf))

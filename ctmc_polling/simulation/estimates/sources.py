@@ -13,6 +13,7 @@ from ctmc_polling.results.estimate import Estimate
 from ctmc_polling.results.sources import Effort, Levels
 from ctmc_polling.runtime import validation
 from ctmc_polling.runtime.arrays import distinct_rows
+from ctmc_polling.runtime.deadline import require_time
 from ctmc_polling.simulation.estimates import intervals
 from ctmc_polling.simulation.estimates.allowances import Exposure
 from ctmc_polling.simulation.estimates.intervals import Spread, Sums
@@ -141,6 +142,7 @@ class _Single(_Sampled):
 
     def quantile(self, levels: Levels, effort: Effort) -> Estimate:
         """Its interval holds every x at which that of P(X <= x) holds the level."""
+        require_time()  # a table may ask for thousands
         return self._empirical.icdf(levels.below)
 
     def singularity(self, question: Question) -> None:
