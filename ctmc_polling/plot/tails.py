@@ -171,7 +171,7 @@ def _tails(
 
 
 def _passed_with(law: DurationLaw, chance: float) -> float:
-    return law.iccdf(chance, error=True)[0]
+    return float(law.iccdf(chance))
 
 
 def _tail_at(names: Names, law: DurationLaw, times: np.ndarray, slot: float | None) -> Curve:

@@ -9,7 +9,7 @@ DIGITS = 3  # that a decision needs; the tables of the methods have the others
 GIVEN_DIGITS = 6  # of a number in the model
 LEAST_PLAIN, MOST_PLAIN = -5, 9  # the powers of ten between which a number is written out
 LEAST_PERCENT = 1e-5  # a smaller share is a power of ten, as losses in networks are quoted
-NO_NOISE = 1e-9  # the relative error of a simulated figure that is known anyway, as a throughput without losses is
+NO_NOISE = 1e-6  # the relative error of a simulated figure that is as good as known, such as a number of slots
 SPACE = "\u00a0"  # no line ends in it
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
@@ -21,8 +21,9 @@ def figure(value: float, error: float, shows_error: bool = False, unit: str | No
         return {"-": "–", "inf": "infinite", "?": "unknown"}[shown(value, error)]
     if error and value <= error:
         return measured(f"<{SPACE}{bound(value + error, value + error, is_upper=True)}", unit)
-    digits = max(DIGITS, len(f"{value:.0f}")) if value < 10**MOST_PLAIN else DIGITS
-    parts = supported(value, error, digits, shows_error and error > NO_NOISE * value)
+    shows_error &= error > NO_NOISE * value
+    digits = max(DIGITS + shows_error, len(f"{value:.0f}") * (value < 10**MOST_PLAIN))
+    parts = supported(value, error, digits, shows_error)
     if error and _last_place(parts[0]) > 0 and value < 10**MOST_PLAIN:  # its last zeros would pass for digits
         parts = supported(value, error, digits, shows_error=True)
     return measured(f"{SPACE}±{SPACE}".join(map(_written, parts)), unit)

@@ -43,7 +43,7 @@ def figures(found: Findings) -> Html:
     )
     queues = found.model.queues if isinstance(found.model, Model) else ()
     meaning += " The times include those of customers who give up." * any(queue.patience for queue in queues)
-    meaning += " They are those of one pass through a queue." * any(queue.routing for queue in queues)
+    meaning += " The times are those of one pass through a queue." * any(queue.routing for queue in queues)
     if any(len(equal) > 1 for equal in found.rows):
         meaning += " Queues in one row are equal, and the row holds for each of them. A bold row takes queues together."
     parts.append(tag("p", meaning, kind="note"))

@@ -18,6 +18,7 @@ from ctmc_polling.results.result import Result
 from ctmc_polling.results.sources import Effort
 from ctmc_polling.results.tables import Record
 from ctmc_polling.results.tabulating.quantiles import amounts_of
+from ctmc_polling.results.tabulating.totals import totals_of
 from ctmc_polling.runtime.deadline import require_time
 from ctmc_polling.sweeps.critical import critical_range
 
@@ -32,6 +33,10 @@ class Reading(NamedTuple):
     @classmethod
     def of(cls, figure: Estimate) -> "Reading":
         return cls(float(figure), float(figure.error), figure.kind == "confidence")
+
+    @classmethod
+    def of_sum(cls, parts: Sequence["Reading"]) -> "Reading":
+        return cls(sum(each.value for each in parts), sum(each.error for each in parts), parts[0].is_simulated)
 
     def written(self, unit: str | None = None) -> str:
         return digits.figure(*self, unit)
@@ -71,16 +76,17 @@ class Findings:
         self.totals = _lines(summary.totals, sources.result)
         self.whole = list(self.totals.values())[-1] if self.totals else {}
         fed = set(fed_rows(self.model))
-        self._fed = [equal for equal in self.rows if equal[0] in fed]
+        self.fed = [equal for equal in self.rows if equal[0] in fed]
         sources.answer("the percentiles", functools.partial(self._add_percentiles, sources))
         if limit is not None:
             sources.answer("the shares beyond the limit", functools.partial(self._add_shares_beyond, limit))
         self.load = total_load(self.model)
         self.server = _server_shares(sources)
-        if not self.has("load"):  # a simulation only sees what is served
-            serving = dict(zip(self.model.names, self.server.get("serving", ()), strict=False))
-            for equal in (equal for equal in self.rows if equal[0] in serving):
-                self.rows[equal]["serving"] = serving[equal[0]]
+        if self.server and not self.has("load"):  # a simulation only sees what is served
+            for name, share in zip(self.model.names, self.server["serving"], strict=True):
+                lines[name]["serving"] = share
+            for name, queues in totals_of(self.model):
+                self.totals[name]["serving"] = Reading.of_sum([self.server["serving"][queue] for queue in queues])
         self.critical: Estimate | None = None
         with contextlib.suppress(PollingError):  # as where nobody comes
             self.critical = critical_range(self.model)
@@ -112,14 +118,14 @@ class Findings:
             cells = ((name, column) for name, line in lines for column in columns if column not in line)
             return {cell[0]: reasons[cell] for cell in cells if cell in reasons}
 
-        if lacking := gaps((equal[0], self.rows[equal]) for equal in self._fed):
+        if lacking := gaps((equal[0], self.rows[equal]) for equal in self.fed):
             raise UnsupportedError(f"at {together(list(lacking), most=3)}: {next(iter(lacking.values()))}")
         for name, reason in gaps(self.totals.items()).items():
             sources.left_out[f"the percentiles of the row {name}"] = reason
 
     def _add_shares_beyond(self, limit: float, result: Result) -> None:
         time = self.times[0]
-        for equal in self._fed:
+        for equal in self.fed:
             require_time()
             self.rows[equal][f"{time}_over"] = Reading.of(result.law_of(time, equal[0]).ccdf(limit))
 

@@ -14,12 +14,16 @@ from ctmc_polling.results.labels import quantile_name
 
 MOST_PERCENTILES = 2  # that get a card: the highest
 LONGEST_NAMES = 60  # characters, in a card
+MOST_NAMED = 12  # queues in a verdict; the table has the others
 SHARP = 1e-6  # the relative error of a critical load that is a number, and not a range
+_OVERLOAD = "More work is offered than the server can do, so some customers are lost or held back."
 _DOINGS = {"serving": "serving", "switching": "switching", "setup": "on set-ups", "idle": "waiting at a queue"}
 
 
 def headlines(found: Findings) -> list[Html]:
     room, why = _room(found)
+    if found.load >= 1:
+        room, why = ("none", "the server is overloaded"), f"{_OVERLOAD} {why}"
     cards = [
         _card("Load", _load(found.load), "of the server's time is needed for all the work that comes"),
         _card("Room for more demand", *room),
@@ -38,22 +42,25 @@ def _named(equal: Names) -> str:
 
 
 def _load(load: float) -> str:
-    return f"{digits.given(100 * load, digits=digits.DIGITS)}%" if load < math.inf else "infinite"
+    """With enough digits to tell it from 100%."""
+    if load == math.inf:
+        return "infinite"
+    needed = math.ceil(-math.log10(gap)) + 1 if (gap := abs(1 - load)) > SHARP else 0
+    return f"{digits.given(100 * load, digits=max(needed, digits.DIGITS))}%"
 
 
 def _room(found: Findings) -> tuple[tuple[str, str], str]:
     """The number and the words of a card, and a sentence."""
-    critical, load = found.critical, found.load
+    critical, load, has_losses = found.critical, found.load, _may_lose(found)
     if critical is None or (critical.low, critical.high) == (0, math.inf):
         words = "No formula says how much more demand this system can take. To see it, compare it at higher loads."
         return ("unknown", "no formula gives the system's limit"), words
     if critical.low == math.inf:
-        has_losses = isinstance(found.model, Model) and any(map(loses, found.model.queues))
         words = "No demand makes the queues grow without end."
         words += " More demand shows in the losses, or in sources that are held up, and in the waits." * has_losses
         return ("no hard limit", "the queues stay finite at any demand"), words
     low, value, high = (100 * (float(each) / load - 1) for each in (critical.low, critical, critical.high))
-    end = "some queue grows without end, and waits rise steeply well before."
+    end = f"some queue grows without end, and {'losses and ' * has_losses}waits rise steeply well before."
     if critical.error <= SHARP * critical:
         more = digits.share(value / 100, critical.error / load)
         words = f"All arrivals together can grow by {more}, to a load of {_load(float(critical))}. Beyond that, {end}"
@@ -63,6 +70,10 @@ def _room(found: Findings) -> tuple[tuple[str, str], str]:
     more = f"at most {most}%" if low <= 0 else f"at least {least}%" if high == math.inf else f"{least}% to {most}%"
     words = f"All arrivals together can grow by {more}. No formula gives the limit itself. Beyond it, {end}"
     return (more, "until the system's limit, which is not known exactly"), words
+
+
+def _may_lose(found: Findings) -> bool:
+    return isinstance(found.model, Model) and any(map(loses, found.model.queues))
 
 
 def _losses(found: Findings) -> Iterator[Html]:
@@ -95,6 +106,8 @@ def _overall(found: Findings, title: str, column: str, worst: Worst, words: str)
     def written(reading: Reading) -> str:
         return reading.as_share() if column in LOSSES else reading.written(found.model.time_unit)
 
+    if worst.reading.value == math.inf:
+        return _card(title, "infinite", f"at {_named(worst.names)}, from rare but very long times; see the percentiles")
     whole = found.whole.get(column, NONE)
     if math.isnan(whole.value):
         return _card(title, written(worst.reading), words if len(found.rows) == 1 else _where(found, worst))
@@ -112,7 +125,7 @@ def _verdict(found: Findings) -> Iterator[Html]:
     time, level = found.times[0], found.levels[-1]
     if found.limit is None or not (worst := found.worst(column := f"{time}_over")):
         return
-    shares = {name: line[column] for equal, line in found.rows.items() if column in line for name in equal}
+    shares = {name: found.rows[equal].get(column, NONE) for equal in found.fed for name in equal}
     missed = [name for name, share in shares.items() if share.value - share.error > 1 - level]
     unsure = [
         name for name, share in shares.items() if not share.value + share.error <= 1 - level and name not in missed
@@ -121,19 +134,16 @@ def _verdict(found: Findings) -> Iterator[Html]:
     aim = f"{percent(level)}% of the waits within {limit}"
     if time == "work":
         aim = f"work within {limit} for {percent(level)}% of the time"
-    verdicts = [f"missed at {together(missed)}"] * bool(missed) + [f"too close to call at {together(unsure)}"] * bool(
-        unsure
-    )
+    outcomes = {"missed": missed, "too close to call": unsure}
+    verdicts = [f"{words} at {together(names, MOST_NAMED)}" for words, names in outcomes.items() if names]
     share = f" The share beyond the limit is {worst.reading.as_share()} {_where(found, worst)}."
+    if isinstance(found.model, Model) and any(queue.capacity for queue in found.model.queues):
+        share += " Those who find their queue full do not count."
     verdict = tag("strong", f"The aim of {aim} is {', and '.join(verdicts) or 'met at every queue'}.")
     yield tag("p", verdict, share, kind="warning" if verdicts else "")
 
 
 def _server(found: Findings) -> Iterator[str]:
-    sums = {
-        words: Reading(sum(each.value for each in shares), sum(each.error for each in shares), shares[0].is_simulated)
-        for doing, words in _DOINGS.items()
-        if (shares := found.server.get(doing))
-    }
+    sums = {words: Reading.of_sum(shares) for doing, words in _DOINGS.items() if (shares := found.server.get(doing))}
     if parts := [f"{share.as_share()} {words}" for words, share in sums.items() if share.value]:
         yield f"Of its time, the server spends {listed(parts)}."

@@ -9,7 +9,7 @@ from ctmc_polling.model.server_routes import Cyclic, Random, Table
 from ctmc_polling.model.system import Model
 from ctmc_polling.plot.queues import gathered, runs, together
 from ctmc_polling.reporting.digits import DIGITS, given
-from ctmc_polling.reporting.markup import Html, blocks, bullets, definitions, section, sentence, table, tag
+from ctmc_polling.reporting.markup import Html, blocks, bullets, definitions, joined, section, sentence, table, tag
 from ctmc_polling.reporting.wording import Wording, term
 from ctmc_polling.results.labels import with_unit
 
@@ -34,8 +34,13 @@ def system(model: Model | LevyModel) -> Html:
     lead += f" Times are in {model.time_unit}." if model.time_unit else " All times are in the model's own unit."
     if isinstance(model, Model) and model.slot:
         lead += f" Time passes in slots of {given(model.slot, model.time_unit)}."
-    terms = [tag("h3", "Terms"), definitions(wording.meanings.items())]
+    terms = [tag("h3", "Terms"), definitions((kind, _with_italics(words)) for kind, words in wording.meanings.items())]
     return section("The model", tag("p", lead), *parts, *terms * bool(wording.meanings))
+
+
+def _with_italics(words: str) -> Html:
+    """For the names of parameters, which stand between backticks."""
+    return joined(tag("i", part) if place % 2 else part for place, part in enumerate(words.split("`")))
 
 
 def _queues(model: Model | LevyModel, wording: Wording) -> Iterator[Html]:
@@ -68,6 +73,8 @@ def _listed(title: str, parts: Sequence[object], wording: Wording) -> Iterator[H
 
 
 def _round(names: Sequence[str]) -> Html:
+    if len(names) == 1:
+        return tag("p", "After each visit, the server comes back to the same queue.")
     order = " → ".join(" → ".join(run if len(run) <= LONGEST_RUN else (*run[:2], "…", run[-1])) for run in runs(names))
     return tag("p", "The server goes round in this order: ", tag("strong", order), ", and starts again.")
 

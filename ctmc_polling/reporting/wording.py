@@ -33,6 +33,7 @@ _VALUES = {
     "ps": "processor sharing",
     "sjf": "shortest job first",
 }
+_ABSENT = {"capacity": "unlimited", "patience": "unlimited", "arrival_rate": "–", "arrivals": "–", "service": "–"}
 _KINDS = {"deterministic": "fixed", "map": "Markovian arrivals", "empirical": "measured"}
 
 
@@ -68,7 +69,7 @@ class Wording:
             case Sequence() | np.ndarray():
                 return self._list(list(value), field, unit)
             case None:
-                return "unlimited" if field in ("capacity", "patience") else "none"
+                return _ABSENT.get(field, "none")
         return "a Python function"
 
     def queue(self, name_or_position: object) -> str:
@@ -126,6 +127,6 @@ class Wording:
 
 
 def _first_paragraph(part: Part) -> str:
-    """Of its description, without the marks of code and the references to papers."""
+    """Of its description, without the references to papers."""
     words = " ".join((inspect.getdoc(part) or "").partition("\n\n")[0].split())
-    return re.sub(r" \([^()]*section[^()]*\)", "", words).replace("`", "")
+    return re.sub(r" \([^()]*(section|Lemma)[^()]*\)", "", words)
