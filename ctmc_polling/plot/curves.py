@@ -36,9 +36,9 @@ class Curve(NamedTuple):
     def of_chances(cls, names: Names, x: np.ndarray, chances: Estimate, floor: float = 0.0) -> "Curve":
         """Without those that are lost in their error, as beside a kink or beyond the data, or lie below `floor`."""
         curve = cls.of(names, x, chances)
-        return curve._replace(
-            y=np.ma.masked_where((chances.error >= MOST_ERROR * curve.y) | (curve.y < floor), curve.y)
-        )
+        # A band shows its own error, so its line goes on while the band stays clear of 0.
+        is_lost = curve.ends[0] <= MOST_ERROR * curve.y if curve.ends else chances.error >= MOST_ERROR * curve.y
+        return curve._replace(y=np.ma.masked_where(is_lost | (curve.y < floor), curve.y))
 
     @property
     def area(self) -> float:

@@ -75,7 +75,9 @@ def _listed(title: str, parts: Sequence[object], wording: Wording) -> Iterator[H
 def _round(names: Sequence[str]) -> Html:
     if len(names) == 1:
         return tag("p", "After each visit, the server comes back to the same queue.")
-    order = " → ".join(" → ".join(run if len(run) <= LONGEST_RUN else (*run[:2], "…", run[-1])) for run in runs(names))
+    stops = [name for run in runs(names) for name in (run if len(run) <= LONGEST_RUN else (*run[:2], "…", run[-1]))]
+    # Without bdi, two names in a script that runs from right to left would change places.
+    order = Html(" → ".join(tag("bdi", name) for name in stops))
     return tag("p", "The server goes round in this order: ", tag("strong", order), ", and starts again.")
 
 

@@ -1,6 +1,7 @@
 """Saved solutions, tables, exports and plots."""
 
 import csv
+import dataclasses
 import io
 import itertools
 import json
@@ -116,7 +117,8 @@ def test_names_stay_text_in_a_sweep_and_in_plots():
     table = cp.sweep(NAMED, {"<b>x</b>.capacity": [1, 2], "$a_$.arrival_rate": [0.1, 0.2]}, workers=1)
     assert "<b>" not in table._repr_html_()
     assert "\x1b" not in str(table)
-    axes, result = Figure().subplots(4), cp.solve(NAMED)
+    apart = cp.Model([dataclasses.replace(each, arrival_rate=0.01 * k) for k, each in enumerate(NAMED.queues, 1)])
+    axes, result = Figure().subplots(4), cp.solve(apart)
     cp.plot.joint(result, ["$a_$", "[red]"], axes[0])
     cp.plot.marginals(result, ax=axes[1])
     cp.plot.waiting_tails(result, ax=axes[2])
@@ -184,7 +186,7 @@ def test_the_work_tail_of_the_mm1_queue(route):
 
 def test_many_sweep_curves_get_a_key():
     grid = {"switchover.mean": [1, 2, 3, 4, 5], "load": [0.1, 0.2]}
-    table = cp.sweep(cp.Model([queue(0.1, switchover=1)] * 6), grid, method="analyze", workers=1)
+    table = cp.sweep(cp.Model([queue(0.02 * k, switchover=1) for k in range(1, 7)]), grid, method="analyze", workers=1)
     ax = cp.plot.sweep(table, x="load", ax=Figure().subplots())
     keys = [f"mean switchover time = {k}" for k in range(1, 6)] + [f"Q{k}" for k in range(1, 7)]
     assert [text.get_text() for text in ax.get_legend().get_texts()] == keys

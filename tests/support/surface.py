@@ -101,7 +101,18 @@ def commands():
             "export": ["--output", f"{folder}/chain.drn"],
             "perturb": ["--tol", "1e-2"],
         }
-        for command in ("evaluate", "solve", "analyze", "simulate", "perturb", "verify", "sweep", "optimize", "export"):
+        for command in (
+            "evaluate",
+            "solve",
+            "analyze",
+            "simulate",
+            "perturb",
+            "verify",
+            "sweep",
+            "optimize",
+            "report",
+            "export",
+        ):
             flags = re.findall(r"^  (--[\w-]+)", printed(command, "--help"), re.MULTILINE)
             yield f"ctmc-polling {command} FILE: {'  '.join(flags)}"
             content = json.loads(printed(command, str(example_file("residing")), "--json", *extras.get(command, [])))
