@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 COLOURS = 10  # of matplotlib's own cycle
 MOST_NAMED = 2 * ROWS_BESIDE - 2  # two columns, with room for a limit and the intervals
 MOST_ERROR = 0.3  # the relative error from which a probability is not drawn
+LEAST_INVERTED = 1e-6  # a smaller probability takes an inversion far longer
 DASHES = "-", "--", ":", "-."
 
 
@@ -43,8 +44,8 @@ class Curve(NamedTuple):
     @property
     def area(self) -> float:
         """Below it as it is drawn, on a log scale if it is masked. The larger lies above or reaches further."""
-        heights = np.ma.filled(self.y > 0, False) if np.ma.isMaskedArray(self.y) else np.nan_to_num(self.y)
-        return float(np.trapezoid(np.asarray(heights, float), self.x))
+        heights = np.ma.log(self.y / LEAST_INVERTED).filled(0) if np.ma.isMaskedArray(self.y) else np.nan_to_num(self.y)
+        return float(np.trapezoid(heights, self.x))
 
 
 class Looks(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 from ctmc_polling.errors import ModelError
 from ctmc_polling.model.system import Model
 from ctmc_polling.plot import canvas
-from ctmc_polling.plot.curves import COLOURS, Curve, draw, is_heavy
+from ctmc_polling.plot.curves import COLOURS, LEAST_INVERTED, Curve, draw, is_heavy
 from ctmc_polling.plot.queues import QueueChoice, chosen, families, gathered, positions, together, with_equal_laws
 from ctmc_polling.results.laws import CountLaw, JointCountLaw, ResultLaw
 from ctmc_polling.results.result import Result
@@ -20,7 +20,6 @@ from ctmc_polling.runtime.extras import extra
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-LEAST_INVERTED = 1e-6  # a smaller probability takes an inversion far longer
 FARTHEST_CAPACITY = 3  # times the reach of the curves; a line further out would squeeze them into a corner
 MOST_CAPACITIES = 2  # that get an entry each in the legend
 MOST_MARKERS = 60  # on a curve; more would run into each other
