@@ -340,8 +340,8 @@ class FigureTable(Rows):
         self._facts = facts
         self._note = note
         self._is_signed = are_derivatives
-        self._printed = [*labels, *columns, *(f"{name}_error" for name in columns if are_derivatives)]
         self.rows = self._records(labels, columns)
+        self._printed = list(self.rows[0]) if are_derivatives else [*labels, *columns]
 
     def to_dict(self) -> Record:
         """Plain data that is valid JSON: a figure that does not exist is None."""

@@ -69,6 +69,7 @@ COMMANDS = {
     "solve": (["--total", "2"], CHAINS),
     "analyze": ([], {"laws", "global", "levy"}),
     "simulate": (["--seed", "1", "--precision", "0.2"], set(MODELS)),
+    "evaluate": (["--precision", "0.2"], set(MODELS)),
     "perturb": (["--total", "2", "--order", "2"], CHAINS),
     "verify": (["--tol", "1e-2", "--max-memory", "20MB"], set(MODELS)),
     "sweep": ([*BY_SIMULATION, "--workers", "1"], set(MODELS)),

@@ -77,7 +77,7 @@ def test_what_is_shown_covers_the_truth(value, error, digits, is_signed):
 def test_a_loss_without_a_digit_is_printed_as_a_bound():
     """M/M/1/K, cut far below its capacity."""
     summary = cp.solve(cp.Model([queue(0.5, capacity=40)]), truncation=cp.Truncation([25])).summary()
-    bound = cells(str(summary), 1)[1][-1]
+    bound = dict(zip(*cells(str(summary), 1), strict=True))["loss probability"]
     assert bound.startswith("< ")
     assert 0.5**41 < float(bound[2:]) < 1e-4
     assert f"<td>&lt; {bound[2:]}</td>" in summary.to_html()
@@ -104,8 +104,8 @@ def test_every_table():
             for name in figures:
                 assert_supported(printed[name], row[name], row[f"{name}_error"])
                 if f"{name}_low" in row:
-                    assert float(printed[f"{name}_low"]) <= row[f"{name}_low"]
-                    assert float(printed[f"{name}_high"]) >= row[f"{name}_high"]
+                    for limit in (row[f"{name}_low"], row[f"{name}_high"]):
+                        assert_supported(printed[name], limit, 0)
 
 
 def test_laws_and_courses():

@@ -70,7 +70,8 @@ def test_every_table(tables, tmp_path):
     for table in tables:
         text = table.to_latex(tmp_path / "table.tex")
         assert (tmp_path / "table.tex").read_text("utf-8") == text
-        assert re.findall(r"\\\w+rule", text) == [r"\toprule", r"\midrule", r"\bottomrule"]
+        parts = 2 if getattr(table, "totals", None) else 1
+        assert re.findall(r"\\\w+rule", text) == [r"\toprule", *[r"\midrule"] * parts, r"\bottomrule"]
         assert r"{[}a]{*}\textbackslash{}input\{x\} 50\% \& \$b\_1" in text
         columns = len(re.match(r"\\begin{tabular}{(\w+)}", text)[1])
         assert {line.count(" & ") for line in text.splitlines() if line.endswith(r"\\")} == {columns - 1}
@@ -84,7 +85,8 @@ def test_every_table(tables, tmp_path):
 @pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs TeX")
 def test_tex_takes_them(tables, tmp_path):
-    body = "\n\n".join(table.to_latex() for table in [*tables, cp.verify(cp.Model([queue(0.3)]), 1e-5)])
+    wide = [tables[4].wide(across, ["mean_wait", "throughput"]) for across in (*tables[4].grid, "queue")]
+    body = "\n\n".join(table.to_latex() for table in [*tables, *wide, cp.verify(cp.Model([queue(0.3)]), 1e-5)])
     page = rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{body}\end{{document}}"
     (tmp_path / "page.tex").write_text(page, "utf-8")
     subprocess.run(["pdflatex", "-halt-on-error", "page.tex"], cwd=tmp_path, check=True, stdin=subprocess.DEVNULL)
