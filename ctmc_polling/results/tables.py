@@ -341,7 +341,8 @@ class FigureTable(Rows):
         self._note = note
         self._is_signed = are_derivatives
         self.rows = self._records(labels, columns)
-        self._printed = list(self.rows[0]) if are_derivatives else [*labels, *columns]
+        errors = [f"{name}_error" for name, column in columns.items() if isinstance(column, Estimate)]
+        self._printed = [*labels, *columns, *errors * are_derivatives]
 
     def to_dict(self) -> Record:
         """Plain data that is valid JSON: a figure that does not exist is None."""

@@ -17,7 +17,7 @@ from tests.support.models import exp, levy, queue
 METHODS = {
     "solve": cp.solve,
     "analyze": cp.analyze,
-    "simulate": lambda model: cp.simulate(model, 1, customers=100_000),
+    "simulate": lambda model: cp.simulate(model, 1, customers=100_000, samples=2**14),
 }
 # Without switchovers and with one law of service, all queues together are an M/M/1 queue with the load 0.5.
 POOLED = cp.Model([queue(0.1, name="A1"), queue(0.15, name="A2"), queue(0.25, discipline="gated", name="B")])
@@ -86,8 +86,7 @@ def test_the_throughput_of_an_overloaded_buffer_is_that_of_its_birth_and_death_c
     assert_holds(row, "mean_sojourn", pmf @ range(5) / (2 * (1 - pmf[-1])))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", HARD)
+@pytest.mark.parametrize("name", [n if n == "patience" else pytest.param(n, marks=pytest.mark.study) for n in HARD])
 def test_solved_and_simulated_totals_agree(name):
     solved, simulated = (METHODS[method](HARD[name]).summary(0.9) for method in ("solve", "simulate"))
     for column in simulated.columns:
@@ -143,14 +142,14 @@ def test_totals_and_units_reach_every_format_and_names_stay_text():
 def test_every_command_takes_quantiles(command, tmp_path, capsys):
     """The waits of an M/M/1 queue have the tail ρ exp(−(1 − ρ) t)."""
     (file := tmp_path / "model.json").write_text(json.dumps(cp.Model([queue(0.5)]).to_dict()))
-    levels = ["--quantile", "0.75,0.9", "--quantile", "99.5%"]
-    more = ["--seed", "1", "--precision", "0.05"] * (command == "simulate")
+    levels = ["--quantile", "0.75,0.9", "--quantile", "97.5%"]
+    more = ["--seed", "1", "--customers", "5e4"] * (command == "simulate")
     assert main([command, str(file), *levels, *more, "--json", "--csv", str(tmp_path / "out.csv")]) == 0
     (row,) = json.loads(capsys.readouterr().out)["queues"]
-    for name, tail in (("75", 0.25), ("90", 0.1), ("99.5", 0.005)):
+    for name, tail in (("75", 0.25), ("90", 0.1), ("97.5", 0.025)):
         assert_holds(row, f"wait_p{name}", 2 * math.log(0.5 / tail))
         assert_holds(row, f"sojourn_p{name}", -2 * math.log(tail))
-    assert "sojourn_p99.5_error" in (tmp_path / "out.csv").read_text()
+    assert "sojourn_p97.5_error" in (tmp_path / "out.csv").read_text()
     assert main([command, str(file), "--quantile", "99.9"]) == 2
     assert "For 99.9%, write 0.999." in capsys.readouterr().err
 

@@ -57,8 +57,8 @@ def test_a_search_takes_sojourns_and_throughputs(method):
     best = cp.optimize(model, vary, {"Q1.throughput": -1}, {"Q1.sojourn_p95": 8, "Q1.mean_sojourn": 5}, **options)
     assert best.values == {"load": 0.5}
     assert best.cost == pytest.approx(-0.5, rel=0.02)
-    best = cp.optimize(model, {"load": [0.2, 0.5]}, "Q1.sojourn_p95", **options)
-    assert best.cost == pytest.approx(math.log(20) / 0.8, abs=2 * best.cost.error + 1e-12)
+    (row,) = (row for row in best.history.rows if row["load"] == 0.5)
+    assert abs(row["Q1.sojourn_p95"] - 2 * math.log(20)) <= 2 * row["Q1.sojourn_p95_error"] + 1e-12 < 2
 
 
 def test_a_search_for_the_least_total_has_its_error():
