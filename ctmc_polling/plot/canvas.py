@@ -19,7 +19,7 @@ LONGEST_ENTRY, LONGEST_LINE = 44, 56
 MOST_INSIDE = 6  # entries of a legend that still finds a free corner
 ROWS_BESIDE = 19  # of a legend beside the plot, which are as high as it is
 LEGEND_WIDTH = 2.0  # inches, of such a legend
-LIMIT_STYLE = {"color": "0.15", "linestyle": (0, (6, 3)), "linewidth": 1.1}
+LIMIT_STYLE: dict[str, Any] = {"color": "0.15", "linestyle": (0, (6, 3)), "linewidth": 1.1}
 
 Key = dict[str, Any]  # an entry of a legend: the arguments of its line, with its label
 

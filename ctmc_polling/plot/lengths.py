@@ -133,8 +133,8 @@ def marginals(
 
 def mark_capacities(ax: "Axes", model: Model, names: Sequence[str], reach: float, is_upright: bool) -> None:
     """Of those among the named queues whose curves come anywhere near theirs."""
-    sizes = {queue.name: queue.capacity for queue in model.queues}
-    near = [name for name in names if 0 < (sizes.get(name) or 0) <= FARTHEST_CAPACITY * reach]
+    sizes = {queue.name: queue.capacity or 0 for queue in model.queues}
+    near = [name for name in names if 0 < sizes.get(name, 0) <= FARTHEST_CAPACITY * reach]
     sets = gathered(near, map(sizes.get, near))
     labels = [f"capacity of {together(equal, most=2)}" for equal in sets]
     if len(sets) > MOST_CAPACITIES or len(near) == len(names):

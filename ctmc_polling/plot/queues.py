@@ -56,6 +56,7 @@ def families(model: Model | LevyModel) -> dict[str, int]:
         tuple(getattr(queue, field.name) for field in dataclasses.fields(queue) if field.name != "name")
         for queue in model.queues
     ]
+    keys: list[Hashable]
     if isinstance(model, Model):
         keys = [(given[queue], rank) for queue, rank in model.rows]
     else:

@@ -84,10 +84,16 @@ def sweep(
     ax = canvas.axes(ax, len(settings) * len(equal))
     across = places if x in numeric else canvas.entries(list(map(shown_value, places)), canvas.LONGEST_ENTRY // 2)
     style = _looks(settings, equal, figures)
+    marks: canvas.Key = {"markersize": 4} if x in numeric else {"linestyle": "", "markersize": 7}
     for (setting, queue), own in zip(np.ndindex(len(settings), len(equal)), style.styles, strict=True):
-        marks = {"marker": "o", "markersize": 4} | own | ({} if x in numeric else {"linestyle": "", "markersize": 7})
-        (line,) = ax.plot(across, figures[queue, setting], **marks)
-        _error_bars(ax, line.get_xydata()[:, 0], figures[queue, setting], errors[queue, setting], line.get_color())
+        (line,) = ax.plot(across, figures[queue, setting], **{"marker": "o"} | own | marks)
+        _error_bars(
+            ax,
+            np.asarray(line.get_xdata(orig=False)),
+            figures[queue, setting],
+            errors[queue, setting],
+            line.get_color(),
+        )
     canvas.mark_limit(ax, limit, unit_of(y, table.time_unit), is_upright=False)
     if x not in numeric:
         _fit_words(ax, across)

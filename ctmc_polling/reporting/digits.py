@@ -26,7 +26,7 @@ def figure(value: float, error: float, shows_error: bool = False, unit: str | No
     parts = supported(value, error, digits, shows_error)
     if error and _last_place(parts[0]) > 0 and value < 10**MOST_PLAIN:  # its last zeros would pass for digits
         parts = supported(value, error, digits, shows_error=True)
-    return measured(f"{SPACE}±{SPACE}".join(map(_written, parts)), unit)
+    return measured(f"{SPACE}±{SPACE}".join(_written(part, like=parts[0]) for part in parts), unit)
 
 
 def share(value: float, error: float, shows_error: bool = False) -> str:
@@ -56,8 +56,9 @@ def _last_place(number: Decimal) -> int:
     return int(number.as_tuple().exponent)
 
 
-def _written(number: Decimal) -> str:
-    if not number or LEAST_PLAIN <= number.adjusted() < MOST_PLAIN:
+def _written(number: Decimal, like: Decimal | None = None) -> str:
+    """An error is written out if its figure is."""
+    if not number or LEAST_PLAIN <= (like or number).adjusted() < MOST_PLAIN:
         return f"{number:,f}".replace("-", "−")
     lead, _, power = f"{number:e}".replace("+", "").partition("e")
     return f"{lead}×10{power.translate(_RAISED)}"

@@ -11,7 +11,7 @@ from ctmc_polling.reporting.markup import Html, blocks, section, table, tag
 from ctmc_polling.results.labels import quantile_name, with_unit
 from ctmc_polling.results.tabulating.totals import WHOLE
 
-MOST_FIGURES = 7  # columns of numbers with their errors that fit on a page
+PAGE_WIDTH, LEAST_WIDTH = 78, 9  # in characters: of all numbers in a row on paper, and of a column with its heading
 
 
 class _Heading(NamedTuple):
@@ -79,7 +79,10 @@ def _tables(found: Findings, headings: list[_Heading]) -> Iterator[Html]:
     repeated = [
         name for name, queues in found.model.groups.items() if len(queues) == len(found.model.queues) and name != WHOLE
     ]
-    for block in blocks([heading for heading in headings if found.has(heading.column)], MOST_FIGURES):
+    headings = [heading for heading in headings if found.has(heading.column)]
+    columns = zip(*(_cells(line, headings) for line in (*found.rows.values(), *found.totals.values())), strict=True)
+    width = sum(max(LEAST_WIDTH, *map(len, cells)) for cells in columns)
+    for block in blocks(headings, max(1, len(headings) * PAGE_WIDTH // max(width, 1))):
         header = [with_unit(heading.words, heading.column, found.model.time_unit) for heading in block]
         rows = [[together(equal), *_cells(line, block)] for equal, line in found.rows.items()]
         totals = [[name, *_cells(line, block)] for name, line in found.totals.items() if name not in repeated]

@@ -1,6 +1,8 @@
 """Pieces of HTML. Whatever is not `Html` is text, and is escaped on its way in."""
 
 import html
+import itertools
+import math
 from collections.abc import Iterable, Sequence
 from typing import TypeVar
 
@@ -64,8 +66,9 @@ def sentence(words: str) -> str:
 
 def blocks(columns: Sequence[Column], most: int) -> list[Sequence[Column]]:
     """For tables that fit on a page: as few as can be, and about equally wide."""
-    count = -(-len(columns) // most)
-    return [columns[len(columns) * block // count : len(columns) * (block + 1) // count] for block in range(count)]
+    count = math.ceil(len(columns) / most)
+    ends = [math.ceil(len(columns) * block / count) for block in range(count)]
+    return [columns[start:end] for start, end in itertools.pairwise([*ends, len(columns)])]
 
 
 def listed(parts: Sequence[str]) -> str:

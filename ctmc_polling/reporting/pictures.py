@@ -60,7 +60,7 @@ def _drawn(found: Findings, sources: Sources) -> Iterator[tuple[str, "Axes", str
             _overview(found),
             "The figures of the first table. A bar shows the error, where it is large enough to see.",
         )
-    plans = {
+    plans: dict[str, tuple[Callable[..., Axes], str]] = {
         f"the plot of the {each}": (
             functools.partial(_TAILS[each][0], limit=found.limit if each == time else None),
             _TAILS[each][1],
@@ -111,7 +111,7 @@ def _overview(found: Findings) -> "Axes":
 def _svg(ax: "Axes", what: str) -> Html:
     """As an element of the page. There it needs no prologue and no namespaces, and its groups' names would clash."""
     with extra("matplotlib").rc_context({"svg.hashsalt": what}):
-        ax.figure.savefig(picture := io.StringIO(), format="svg", metadata=_NO_METADATA)
+        ax.figure.figure.savefig(picture := io.StringIO(), format="svg", metadata=_NO_METADATA)
     opening, _, content = picture.getvalue().partition("<svg ")[2].partition(">")
     (box,) = re.findall(r'viewBox="[^"]*"', opening)
     return Html(f'<svg role="img" aria-label="{what}" {box}>' + re.sub(r'<g id="[^"]*"', "<g", content))

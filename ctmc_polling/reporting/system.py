@@ -17,7 +17,7 @@ MOST_COLUMNS = 5  # of words side by side on a page
 MATRIX_COLUMNS = 12  # of numbers
 LARGEST_MATRIX = 3 * MATRIX_COLUMNS  # rows; a larger one would fill more pages than anyone reads
 LONGEST_RUN = 5  # of names that count up, in a route; a longer one loses its middle
-LONGEST_HEADER = 16  # characters; the columns of a matrix with longer names are numbered
+HEADER_ROOM = 72  # characters for the names above a matrix; if they need more, its columns are numbered
 
 
 def system(model: Model | LevyModel) -> Html:
@@ -125,7 +125,7 @@ def _changeovers(model: Model, wording: Wording) -> Iterator[Html]:
 
 
 def _matrix(names: Sequence[str], cell: Callable[[int, int], str]) -> Iterator[Html]:
-    is_numbered = max(map(len, names)) > LONGEST_HEADER
+    is_numbered = max(map(len, names)) * min(len(names), MATRIX_COLUMNS) > HEADER_ROOM
     tops = [str(place + 1) for place in range(len(names))] if is_numbered else names
     sides = [f"{top}. {name}" for top, name in zip(tops, names, strict=True)] if is_numbered else names
     for block in blocks(range(len(names)), MATRIX_COLUMNS):

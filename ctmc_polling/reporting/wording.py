@@ -107,7 +107,9 @@ class Wording:
             return f"{self.kind(law)} {arguments[0]}"
         if "mean" not in fields:
             arguments.append(f"mean {given(law.moment(1), unit, DIGITS)}")
-        if (len(fields) > 1 and "scv" not in fields) or any(map(np.ndim, law.arguments().values())):
+        if (len(fields) > 1 and "scv" not in fields) or any(
+            isinstance(value, Sequence | np.ndarray) for value in law.arguments().values()
+        ):
             arguments.append(f"standard deviation {given(math.sqrt(law.variance()), unit, DIGITS)}")
         return f"{self.kind(law)} ({('; ' if any(', ' in words for words in arguments) else ', ').join(arguments)})"
 

@@ -151,6 +151,7 @@ def test_the_work_of_a_levy_model(page_of):
         (3.14159, 0.03, False, "3.1"),
         (3.14159, 0.03, True, "3.14 ± 0.04"),
         (12345.0, 30, False, "12,340 ± 40"),
+        (0.0055, 5e-6, True, "0.005500 ± 0.000006"),
         (1e-12, 8e-9, False, "< 9×10⁻⁹"),
         (2.0, math.inf, False, "unknown"),
         (math.nan, math.nan, False, "–"),
