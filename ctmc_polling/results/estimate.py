@@ -255,7 +255,7 @@ def between(values: ArrayLike, low: ArrayLike, high: ArrayLike, kind: Kind = "es
 
 def stacked(figures: list[Estimate]) -> Estimate:
     """Real figures of one shape, along a new first axis. They get the weakest of their kinds."""
-    kind = max((figure.kind for figure in figures), key=get_args(Kind).index, default="bound")
+    kind: Kind = max((figure.kind for figure in figures), key=get_args(Kind).index, default="bound")
     errors = None if kind == "confidence" else np.array([figure.error for figure in figures], float)
     kept = [figure.copy() if isinstance(figure, np.ndarray) else figure for figure in figures]
     return estimated(np.array(figures, float), functools.partial(_stacked_ends, kept), kind, errors)

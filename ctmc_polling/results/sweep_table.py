@@ -115,7 +115,7 @@ def checked_layout(across: object, figures: object, parameters: Sequence[str], c
         for name in names:
             if not isinstance(name, str) or name not in choices:
                 raise ModelError(f"the sweep has no {what} {validation.shown(name)}. It has {', '.join(choices)}.")
-    return list(dict.fromkeys(asked))
+    return list(dict.fromkeys(map(str, asked)))
 
 
 class WideTable(Rows):

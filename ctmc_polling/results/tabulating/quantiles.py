@@ -38,8 +38,8 @@ class QuantileColumn(NamedTuple):
 def checked_levels(quantiles: object) -> tuple[float, ...]:
     """From one level, some, or None. Of levels with the same name, the first stays."""
     asked = plain(quantiles)
-    is_list = isinstance(asked, Iterable) and not isinstance(asked, str)
-    given = list(itertools.islice(asked, MOST_LEVELS + 1)) if is_list else [asked]
+    entries = asked if isinstance(asked, Iterable) and not isinstance(asked, str) else [asked]
+    given = list(itertools.islice(entries, MOST_LEVELS + 1))
     given = [] if quantiles is None or not given else validation.items("quantiles", given, MOST_LEVELS)
     levels: dict[str, float] = {}
     for level in (validation.real("a quantile", each) for each in given):
