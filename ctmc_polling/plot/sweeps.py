@@ -84,9 +84,10 @@ def sweep(
     ax = canvas.axes(ax, len(settings) * len(equal))
     across = places if x in numeric else canvas.entries(list(map(shown_value, places)), canvas.LONGEST_ENTRY // 2)
     style = _looks(settings, equal, figures)
-    marks: canvas.Key = {"markersize": 4} if x in numeric else {"linestyle": "", "markersize": 7}
+    dot: canvas.Key = {"marker": "o", "markersize": 4}
+    marks: canvas.Key = {} if x in numeric else {"linestyle": "", "markersize": 7}
     for (setting, queue), own in zip(np.ndindex(len(settings), len(equal)), style.styles, strict=True):
-        (line,) = ax.plot(across, figures[queue, setting], **{"marker": "o"} | own | marks)
+        (line,) = ax.plot(across, figures[queue, setting], **dot | own | marks)
         _error_bars(
             ax,
             np.asarray(line.get_xdata(orig=False)),
