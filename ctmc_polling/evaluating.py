@@ -134,15 +134,16 @@ class _Race:
 
     def winner(self, seed: int) -> Result:
         require_stable(self._model)
+        least = LEAST_TURN * self._demand.expects_a_run
         try:
             if "analyze" in alternatives(self._model, None):
                 if self._demand.levels:  # an inversion among many queues takes seconds
-                    self._waiting["analyze"] = 0.0
+                    self._waiting["analyze"] = least
                     self._give_turn(LEAST_RUN)
                 else:
                     self._try("analyze")
             if "solve" in scope.methods_for(self._model):
-                self._waiting["solve"] = self._predicted()
+                self._waiting["solve"] = max(self._predicted(), least)
             self._give_turn(LEAST_RUN)
             from ctmc_polling.simulation.simulate import simulated_beside
 

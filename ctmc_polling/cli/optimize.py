@@ -39,7 +39,8 @@ def add_options(options: argparse.ArgumentParser) -> None:
         help="an upper limit on a figure, such as Q2.wait_p99=30 for the 99th percentile of a wait; may be repeated",
     )
     options.add_argument(
-        "--method", help="solve (the default), analyze, simulate, or auto for the fastest at each point"
+        "--method",
+        help="solve (the default), analyze, simulate, or auto for the fastest at each point (the default for orders)",
     )
     options.add_argument("--tol", type=float, help="the largest relative error at the best point (default 1e-6)")
     options.add_argument(

@@ -22,6 +22,7 @@ LEAST_GAP, LARGEST_GAP = (
 )  # between corners, beside the time: one that no series resolves, and one that all do
 RESOLVED_GAP = 16  # in half waves of the last term. Before that, a corner's neighbour spoils the extrapolation.
 FEWEST_TERMS = 128
+EASY_TERMS = 1024  # a smooth law has reached any aim by then, while times on a fine lattice take 30 times as many
 DAMPING = 13.5  # the series repeats with the factor exp(−2·13.5) = 2e-12
 _NOISE = 2e-15  # of one transform value
 
@@ -53,6 +54,11 @@ class InversionTarget(NamedTuple):
     wants_density: bool = False
     level: float | None = None  # a quantile's search asks only on which side of this the tail lies
     scale: float = 0.0  # of that quantile, whose error is the tail's over the density
+    ample: float = 0.0  # a relative error of the tail or the quantile that is not worth more than the easy terms
+
+    def is_ample(self, found: "Inverted") -> bool:
+        size = min(found.tail, 1 - found.tail) if self.level is None else self.scale * found.density / 3
+        return not self.wants_density and found.tail_error <= self.ample * size
 
     def is_decided(self, found: "Inverted") -> bool:
         return self.level is not None and abs(found.tail - self.level) > 2 * found.tail_error
@@ -105,11 +111,16 @@ def _aitken(values: np.ndarray) -> np.ndarray:
     )
 
 
+def _points(span: float, first: int, terms: int) -> np.ndarray:
+    return (DAMPING + 1j * np.pi * np.arange(first, first + terms)) / span
+
+
 class LaplaceInverse:
     def __init__(self, lst: Callable[[np.ndarray], np.ndarray], singularities: Singularities) -> None:
         self._lst = lst
         self._texture = singularities
-        self._samples: dict[tuple[float, int], np.ndarray] = {}
+        self._samples: dict[float, np.ndarray] = {}  # by span, from the first term on
+        self._blocks: dict[tuple[float, int], np.ndarray] = {}  # by span and first term, for the bands of ripples
 
     def at_zero(self, scale: float) -> Inverted:
         """The atom and the density at 0, from the transform far out. `scale` is a typical time."""
@@ -135,7 +146,7 @@ class LaplaceInverse:
         found = self._converged(time, span, FEWEST_TERMS, goal)
         is_rounding = found.tail_error < max(1e-9 * (goal.level is None), 10 * self._rounding(time, span))
         # Six digits of a small tail are worth a second series, unless a quantile's search makes that a long one.
-        is_cheap = goal.level is None or len(self._samples[span, 0]) <= 4 * FEWEST_TERMS
+        is_cheap = goal.level is None or len(self._samples[span]) <= 4 * FEWEST_TERMS
         is_coarse = found.tail_error > goal.limits(found)[0] or (is_cheap and found.tail_error > 1e-6 * found.tail)
         if is_rounding and is_coarse and not goal.is_decided(found):
             longer = self._converged(time, 4 * span, 4 * FEWEST_TERMS, goal)  # which amplifies rounding less
@@ -196,7 +207,7 @@ class LaplaceInverse:
             error = found.density_error * time / 100 if goal.wants_density else found.tail_error
             aim, allowed = goal.limits(found)
             floor = self._rounding(time, span) * (math.sqrt(terms) * time / span / 100 if goal.wants_density else 1)
-            if error <= max(aim, 3 * floor) or goal.is_decided(found):
+            if error <= max(aim, 3 * floor) or goal.is_decided(found) or (terms >= EASY_TERMS and goal.is_ample(found)):
                 return found
             # Beside a kink the error falls like 1/terms, and faster once the window resolves the distance to it.
             may_be_saved = allowed < error < allowed * (self._texture.utmost_terms / terms) ** 2
@@ -218,15 +229,27 @@ class LaplaceInverse:
 
     def _sampled(self, span: float, first: int, terms: int) -> tuple[np.ndarray, np.ndarray]:
         """Points on the line of this span, and the transform there."""
-        s = (DAMPING + 1j * np.pi * np.arange(first, first + terms)) / span
-        known = self._samples.get((span, first), np.empty(0, complex))
+        s = _points(span, first, terms)
+        if first:
+            return s, self._in_blocks(span, first, terms)
+        known = self._samples.get(span, np.empty(0, complex))
         if len(known) < terms:
-            known = self._samples[span, first] = np.append(known, self._lst(s[len(known) :]))
+            known = self._samples[span] = np.append(known, self._lst(s[len(known) :]))
         return s, known[:terms]
+
+    def _in_blocks(self, span: float, first: int, terms: int) -> np.ndarray:
+        """Measured times leave many ripples, whose bands overlap and so share their values."""
+        starts = range(first - first % FEWEST_TERMS, first + terms, FEWEST_TERMS)
+        if lacking := [start for start in starts if (span, start) not in self._blocks]:
+            values = self._lst(np.concatenate([_points(span, start, FEWEST_TERMS) for start in lacking]))
+            self._blocks |= {
+                (span, start): values[k * FEWEST_TERMS :][:FEWEST_TERMS] for k, start in enumerate(lacking)
+            }
+        return np.concatenate([self._blocks[span, start] for start in starts])[first - starts[0] :][:terms]
 
     def _peak_width(self, span: float) -> int:
         """The number of terms after which the transform has fallen to half, or 0 if those known do not show it."""
-        sizes = np.abs(self._samples[span, 0])
+        sizes = np.abs(self._samples[span])
         return int(np.argmax(sizes < sizes[0] / 2))
 
     def _waves(self, time: float, span: float, first: int, terms: int) -> np.ndarray:

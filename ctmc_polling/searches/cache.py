@@ -156,6 +156,7 @@ class EvaluationCache(contextlib.ExitStack):
             limited = probe._replace(
                 max_time=max(seconds_left(), 0) + LATENESS,
                 is_brief=probe.tol > self.tol,
+                expects_a_run=probe.tol > self.tol and self.is_noisy,
                 threads=None if is_shared else self._threads,
             )
             for index, (row,) in (self._pool if is_shared else self._alone).outcomes(models, limited):

@@ -21,6 +21,7 @@ from ctmc_polling.searches.cache import NEAR_CRITICAL, EvaluationCache
 from ctmc_polling.searches.discrete import DiscreteSearch
 from ctmc_polling.searches.family import Family
 from ctmc_polling.searches.objective import Evaluation, Objective
+from ctmc_polling.searches.orders import VisitOrders
 from ctmc_polling.searches.probes import CostError, Probe
 from ctmc_polling.sweeps.clusters import executor_of
 from ctmc_polling.sweeps.points import method_for, tol_for
@@ -135,7 +136,7 @@ def optimize(
     limits : dict, optional
         The most that each figure may be, its error included.
     method : {"solve", "analyze", "simulate", "auto"}, optional
-        As in `sweep`.
+        As in `sweep`. A search over `Orders` is mostly one among many queues, so its default is "auto".
     tol : float, optional
         For that method, at the best point and its rivals.
     max_memory : float or str, optional
@@ -173,7 +174,8 @@ def optimize(
     seed = validation.seed(seed)
     family = Family(model, vary, seed)
     objective = Objective(family, minimize, limits)
-    method = method_for(model, method)
+    has_orders = any(isinstance(axis, VisitOrders) for axis in family.axes)
+    method = method_for(model, method or ("auto" if has_orders else None))
     executor = executor_of(executor)
     function = objective.function
     if executor is not None and function is not None:

@@ -37,7 +37,7 @@ class Orders:
     ...         for j, time in enumerate(row)
     ...     ],
     ... )
-    >>> print(cp.optimize(model, {"route": cp.Orders()}, {"A.mean_wait": 1}, method="analyze").values)
+    >>> print(cp.optimize(model, {"route": cp.Orders()}, {"A.mean_wait": 1}).values)
     {'route': Table(visits=('A', 'B', 'C'))}
     """
 

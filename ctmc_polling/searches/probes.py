@@ -15,6 +15,7 @@ from ctmc_polling.model.system import Model
 from ctmc_polling.model.varying.parameters import parameters
 from ctmc_polling.results.labels import quantile_name
 from ctmc_polling.results.result import Result
+from ctmc_polling.results.sources import Effort
 from ctmc_polling.results.status import Status
 from ctmc_polling.results.tabulating.quantiles import names_alike
 from ctmc_polling.results.tabulating.summary import SummaryTable
@@ -48,6 +49,7 @@ class Probe(NamedTuple):
     by: tuple[str, ...] = ()
     max_time: float = math.inf  # so that no worker goes on for long after its search
     is_brief: bool = False
+    expects_a_run: bool = False
     threads: int | None = None
 
     def refused(self, status: Status) -> list[Row[Findings]]:
@@ -68,7 +70,14 @@ class Probe(NamedTuple):
 
     def _demand(self) -> "_ProbeDemand":
         levels = tuple(column.level for column in self.columns if column.level is not None)
-        return _ProbeDemand(self.columns, self.function, levels=levels, is_brief=self.is_brief, threads=self.threads)
+        return _ProbeDemand(
+            self.columns,
+            self.function,
+            levels=levels,
+            is_brief=self.is_brief,
+            expects_a_run=self.expects_a_run,
+            threads=self.threads,
+        )
 
     def _slopes(self, result: Result) -> np.ndarray | None:
         """A row for each column. Only a sparse chain has them for less than the solves that they would spare."""
@@ -142,7 +151,9 @@ def _figure(result: Result, means: Callable[[], SummaryTable], column: Column) -
     elif column.is_member and column.queue not in fed_rows(result.model):
         return 0.0, 0.0
     elif column.level is not None:
-        return result.law_of(name.partition("_")[0], column.queue).icdf(column.level, error=True)
+        law = result.law_of(name.partition("_")[0], column.queue)
+        law = law.with_effort(Effort.FRUGAL) if result.method == "analyze" else law  # further digits may take minutes
+        return law.icdf(column.level, error=True)
     else:
         row = means().rows[result.model.row(column.queue)]
     return row.get(name, 0.0), row.get(f"{name}_error", 0.0)  # no such column: nobody is lost

@@ -24,6 +24,7 @@ class Demand:
 
     levels: tuple[float, ...] = ()  # of the quantiles that it asks for
     is_brief: bool = False  # whether the result only guides a search, so that a run need not fill its samples
+    expects_a_run: bool = False  # whether similar models were quickest by simulation, which then goes first
     threads: int | None = None
 
     def precision(self, result: Result) -> float:

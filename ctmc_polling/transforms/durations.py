@@ -1,5 +1,6 @@
 """The law of a time or of an amount of work, from its LST."""
 
+import copy
 import functools
 import math
 from collections.abc import Callable
@@ -14,6 +15,8 @@ from ctmc_polling.results import targets
 from ctmc_polling.results.estimate import Estimate, with_error
 from ctmc_polling.results.sources import Effort, Levels
 from ctmc_polling.transforms.sources import FAR_LEVEL, TAIL_RESERVE, Formula, InversionSetting, InvertedMarginal
+
+ROUGH_TOL = 1e-4  # from which an inversion gives up its aim where that is costly; tables and plots ask for no more
 
 
 def _clean(values: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -43,6 +46,7 @@ class InvertedDuration(InvertedMarginal):
     ) -> None:
         super().__init__(formula, setting, mean)
         self._shift = shift
+        self._ample = setting.tol if setting.tol >= ROUGH_TOL else 0.0
         self._is_positive = is_positive  # which spares the search for an atom at 0
         self._inverse = inverse or LaplaceInverse(lambda s: setting.evaluate(formula, s), setting.singularities)
 
@@ -53,11 +57,12 @@ class InvertedDuration(InvertedMarginal):
         return self._setting.absolute(values.reshape(points.shape))
 
     def cdf(self, x: np.ndarray, effort: Effort) -> Estimate:
-        tails, errors, *_ = self._inverted(x, False)
+        tails, errors, *_ = self._for(effort)._inverted(x, False)
         return self._setting.probability(1 - tails.clip(0, 1), errors, x.shape, "P(X <= x)", effort)
 
     def ccdf(self, x: np.ndarray, effort: Effort) -> Estimate:
-        tails, errors = np.reshape([self._tail(float(point) - self._shift, effort)[:2] for point in x.flat], (-1, 2)).T
+        tail = self._for(effort)._tail
+        tails, errors = np.reshape([tail(float(point) - self._shift, effort)[:2] for point in x.flat], (-1, 2)).T
         return self._setting.tail(tails.clip(0, 1), errors, x.shape, effort)
 
     def pdf(self, x: np.ndarray, effort: Effort) -> Estimate:
@@ -68,7 +73,8 @@ class InvertedDuration(InvertedMarginal):
         return with_error(densities.clip(min=0).reshape(x.shape), errors.reshape(x.shape), least=0.0)
 
     def quantile(self, levels: Levels, effort: Effort) -> Estimate:
-        values, errors = np.reshape(list(map(self._quantile, levels.below.flat, levels.above.flat)), (-1, 2)).T
+        found = map(self._for(effort)._quantile, levels.below.flat, levels.above.flat)
+        values, errors = np.reshape(list(found), (-1, 2)).T
         values = values + self._shift
         leeway = np.where(levels.above.ravel() < FAR_LEVEL, targets.of_tail(self._setting.tol) / self._setting.tol, 1)
         self._setting.checked(values, errors, "the quantile", effort, leeway * np.maximum(values, self._typical))
@@ -76,6 +82,16 @@ class InvertedDuration(InvertedMarginal):
 
     def generating(self, tilts: np.ndarray) -> np.ndarray:
         return self._formula(-tilts)
+
+    def _for(self, effort: Effort) -> "InvertedDuration":
+        return self._frugal if effort == Effort.FRUGAL else self
+
+    @functools.cached_property
+    def _frugal(self) -> "InvertedDuration":
+        """The same law at a rough tolerance, which shares the values of the transform."""
+        found = copy.copy(self)
+        vars(found).update(_ample=max(self._ample, ROUGH_TOL))
+        return found
 
     def _from_series(self, terms: np.ndarray) -> np.ndarray:
         return shifted(terms, self._shift)
@@ -114,7 +130,7 @@ class InvertedDuration(InvertedMarginal):
             return tilted
         if time > 1e-80:
             scale = 0.0 if level is None else max(time + self._shift, self._typical)
-            goal = InversionTarget(self._setting.aim, self._setting.tol, wants_density, level, scale)
+            goal = InversionTarget(self._setting.aim, self._setting.tol, wants_density, level, scale, self._ample)
             return self._inverse.at(min(time, 1e200), goal)
         if not wants_density:
             return self._at_zero
