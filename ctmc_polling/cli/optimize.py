@@ -49,10 +49,12 @@ def add_options(options: argparse.ArgumentParser) -> None:
     add_max_time(options)
     options.add_argument("--seed", type=int, default=0, help="the seed for starting points and simulations (default 0)")
     options.add_argument("--csv", metavar="FILE", help="write every point that was tried as CSV, even after Ctrl-C")
+    options.add_argument("--output", metavar="FILE", help="write the best model as a model file in JSON")
     options.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
 
 
 def run(arguments: argparse.Namespace) -> tuple[str, int]:
+    from ctmc_polling.runtime.files import write_text
     from ctmc_polling.searches.optimizing import Optimum
 
     model = model_of(arguments)
@@ -84,6 +86,8 @@ def run(arguments: argparse.Namespace) -> tuple[str, int]:
             best, status = end.best, NOT_SOLVED
     if arguments.csv is not None:
         best.history.to_csv(arguments.csv)
+    if arguments.output is not None:
+        write_text(arguments.output, json.dumps(best.model.to_dict(), allow_nan=False) + "\n")
     text = json.dumps(best.to_dict(), allow_nan=False) if arguments.json else str(best)
     return text, status
 

@@ -1,6 +1,5 @@
 """The law of a time or of an amount of work, from its LST."""
 
-import copy
 import functools
 import math
 from collections.abc import Callable
@@ -46,7 +45,6 @@ class InvertedDuration(InvertedMarginal):
     ) -> None:
         super().__init__(formula, setting, mean)
         self._shift = shift
-        self._ample = setting.tol if setting.tol >= ROUGH_TOL else 0.0
         self._is_positive = is_positive  # which spares the search for an atom at 0
         self._inverse = inverse or LaplaceInverse(lambda s: setting.evaluate(formula, s), setting.singularities)
 
@@ -57,23 +55,22 @@ class InvertedDuration(InvertedMarginal):
         return self._setting.absolute(values.reshape(points.shape))
 
     def cdf(self, x: np.ndarray, effort: Effort) -> Estimate:
-        tails, errors, *_ = self._for(effort)._inverted(x, False)
+        tails, errors, *_ = self._inverted(x, effort, False)
         return self._setting.probability(1 - tails.clip(0, 1), errors, x.shape, "P(X <= x)", effort)
 
     def ccdf(self, x: np.ndarray, effort: Effort) -> Estimate:
-        tail = self._for(effort)._tail
-        tails, errors = np.reshape([tail(float(point) - self._shift, effort)[:2] for point in x.flat], (-1, 2)).T
+        tails, errors = np.reshape([self._tail(float(point) - self._shift, effort)[:2] for point in x.flat], (-1, 2)).T
         return self._setting.tail(tails.clip(0, 1), errors, x.shape, effort)
 
     def pdf(self, x: np.ndarray, effort: Effort) -> Estimate:
-        _, _, densities, errors, _ = self._inverted(x, True)
+        _, _, densities, errors, _ = self._inverted(x, effort, True)
         since = x.ravel() - self._shift
         scale = np.maximum(densities, 1 / np.where(since > 0, since.clip(1e-300, self._typical), self._typical))
         self._setting.checked(densities, errors, "the density", effort, scale)
         return with_error(densities.clip(min=0).reshape(x.shape), errors.reshape(x.shape), least=0.0)
 
     def quantile(self, levels: Levels, effort: Effort) -> Estimate:
-        found = map(self._for(effort)._quantile, levels.below.flat, levels.above.flat)
+        found = map(functools.partial(self._quantile, effort), levels.below.flat, levels.above.flat)
         values, errors = np.reshape(list(found), (-1, 2)).T
         values = values + self._shift
         leeway = np.where(levels.above.ravel() < FAR_LEVEL, targets.of_tail(self._setting.tol) / self._setting.tol, 1)
@@ -82,16 +79,6 @@ class InvertedDuration(InvertedMarginal):
 
     def generating(self, tilts: np.ndarray) -> np.ndarray:
         return self._formula(-tilts)
-
-    def _for(self, effort: Effort) -> "InvertedDuration":
-        return self._frugal if effort == Effort.FRUGAL else self
-
-    @functools.cached_property
-    def _frugal(self) -> "InvertedDuration":
-        """The same law at a rough tolerance, which shares the values of the transform."""
-        found = copy.copy(self)
-        vars(found).update(_ample=max(self._ample, ROUGH_TOL))
-        return found
 
     def _from_series(self, terms: np.ndarray) -> np.ndarray:
         return shifted(terms, self._shift)
@@ -122,7 +109,7 @@ class InvertedDuration(InvertedMarginal):
     def _at_zero(self) -> Inverted:
         return Inverted(1.0, 0.0, math.nan, math.inf) if self._is_positive else self._inverse.at_zero(self._typical)
 
-    def _at(self, time: float, wants_density: bool = False, level: float | None = None) -> Inverted:
+    def _at(self, time: float, effort: Effort, wants_density: bool = False, level: float | None = None) -> Inverted:
         """With `level`, the tail is only as exact as it takes to tell it from that level."""
         if time < 0 or time == math.inf:
             return Inverted(float(time < 0), 0.0, 0.0, 0.0)
@@ -130,7 +117,9 @@ class InvertedDuration(InvertedMarginal):
             return tilted
         if time > 1e-80:
             scale = 0.0 if level is None else max(time + self._shift, self._typical)
-            goal = InversionTarget(self._setting.aim, self._setting.tol, wants_density, level, scale, self._ample)
+            tol = max(self._setting.tol, ROUGH_TOL * (effort == Effort.FRUGAL))
+            ample = tol if tol >= ROUGH_TOL else 0.0
+            goal = InversionTarget(self._setting.aim, self._setting.tol, wants_density, level, scale, ample)
             return self._inverse.at(min(time, 1e200), goal)
         if not wants_density:
             return self._at_zero
@@ -146,7 +135,7 @@ class InvertedDuration(InvertedMarginal):
 
     def _tail(self, time: float, effort: Effort) -> Inverted:
         """To a relative error, as far as that can be done."""
-        found = self._at(time)
+        found = self._at(time, effort)
         if time >= 0 and self._at_zero.tail == 0 and self.moment(1) == self._shift:
             return Inverted(0.0, 0.0, 0.0, 0.0)
         if not (1e-80 < time < math.inf and self._setting.is_coarse(found.tail, found.tail_error, effort)):
@@ -156,12 +145,13 @@ class InvertedDuration(InvertedMarginal):
         aim = targets.of_tail(self._setting.tol) * max(found.tail, found.tail_error) / TAIL_RESERVE
         return self._inverse.at(min(time, 1e200), InversionTarget(min(aim, self._setting.aim), self._setting.tol))
 
-    def _inverted(self, x: np.ndarray, wants_density: bool) -> np.ndarray:
-        return np.array([self._at(float(point) - self._shift, wants_density) for point in x.flat]).reshape(-1, 5).T
+    def _inverted(self, x: np.ndarray, effort: Effort, wants_density: bool) -> np.ndarray:
+        found = [self._at(float(point) - self._shift, effort, wants_density) for point in x.flat]
+        return np.reshape(found, (-1, 5)).T
 
-    def _quantile(self, p: float, above: float) -> tuple[float, float]:
+    def _quantile(self, effort: Effort, p: float, above: float) -> tuple[float, float]:
         if self._at_zero.atom < 1e-9 > p > 0:  # too little to tell where the law begins
-            return (min(self._quantile(1e-9, 1 - 1e-9)[0], self._typical),) * 2
+            return (min(self._quantile(effort, 1e-9, 1 - 1e-9)[0], self._typical),) * 2
         if self._at_zero.tail <= above + self._at_zero.tail_error and (above > 0 or self._at_zero.tail < 1e-12):
             return 0.0, 0.0
         if above == 0:
@@ -172,7 +162,7 @@ class InvertedDuration(InvertedMarginal):
             return math.inf, 0.0
 
         def excess(time: float) -> float:
-            return self._at(time, level=above).tail - above
+            return self._at(time, effort, level=above).tail - above
 
         high = self._typical / self._at_zero.tail * max(-math.log(above / self._at_zero.tail), 0.05)
         high = 0.75 * 2.0 ** math.ceil(math.log2(high / 0.75))  # the end of an octave
@@ -181,7 +171,7 @@ class InvertedDuration(InvertedMarginal):
         lost_at: list[float] = []
 
         def further(time: float) -> float:
-            found = self._at(time, level=above)
+            found = self._at(time, effort, level=above)
             if found.tail < found.tail_error or time > 1e150:
                 lost_at.append(time)
             return math.inf if lost_at else 2 * time
@@ -190,27 +180,27 @@ class InvertedDuration(InvertedMarginal):
             return lost_at[0], math.inf
         if time < quantiles.NEGLIGIBLE * high:
             return time, time
-        return self._on_atom(time, above) or (time, self._quantile_error(time, above))
+        return self._on_atom(time, above, effort) or (time, self._quantile_error(time, above, effort))
 
-    def _on_atom(self, time: float, above: float) -> tuple[float, float] | None:
+    def _on_atom(self, time: float, above: float, effort: Effort) -> tuple[float, float] | None:
         """The quantile and its error, if the jump of an atom near `time` passes the level."""
         if not (corner := self._inverse.corner_near(time, 1e-3 * time)):
             return None
-        found = self._at(corner)
+        found = self._at(corner, effort)
         if not (found.atom and found.tail - found.tail_error <= above < found.tail + found.atom - found.tail_error):
             return None
         if found.tail + found.tail_error <= above:
             return corner, 0.0
-        return corner, self._quantile_error(corner, above)  # at the top of the jump, or just beyond it
+        return corner, self._quantile_error(corner, above, effort)  # at the top of the jump, or just beyond it
 
-    def _quantile_error(self, time: float, above: float) -> float:
+    def _quantile_error(self, time: float, above: float, effort: Effort) -> float:
         """The distance to the farther end of its range."""
 
         def excess(point: float) -> tuple[float, float]:
-            found = self._at(point, level=above)
+            found = self._at(point, effort, level=above)
             return found.tail - above, found.tail_error
 
-        found = self._at(time, level=above)
+        found = self._at(time, effort, level=above)
         step = 1.5 * found.tail_error / max(found.density, 1e-300) + time * self._setting.aim / 500
         low, high = (quantiles.range_end(excess, time, sign * min(step, 1e-4 * time), 2 * time) for sign in (-1, 1))
         if low > 0 and high < math.inf:

@@ -10,6 +10,7 @@ import pytest
 
 import ctmc_polling as cp
 from ctmc_polling.cli import main
+from ctmc_polling.model.varying.changes import changed, setting_of
 from ctmc_polling.searches.orders import VisitOrders
 from tests.support.product_models import products
 
@@ -122,13 +123,13 @@ def test_a_group_is_varied_and_limited_as_one(figure):
 
 def test_a_limit_on_all_holds_for_the_worst_queue_and_skips_one_that_nobody_joins():
     model = ring({"name": "A", "count": 2}, {"name": "B", "discipline": "exhaustive"}, {"name": "C", "arrival_rate": 0})
-    vary = {"load": cp.Between(0.1, 0.95)}
+    vary = {"load": [0.6, 0.616, 0.7]}
     best = cp.optimize(
         model, vary, {"load": -1}, {"*.sojourn_p95": 12, "B.sojourn_p95": 50}, method="analyze", tol=1e-4
     )
-    tails = [cp.analyze(best.model).sojourn_time(name).icdf(0.95) for name in ("A1", "A2", "B")]
-    assert max(tails) == pytest.approx(12, rel=2e-3)
-    assert tails[2] < 11.5
+    assert best.values == {"load": 0.6}
+    busier = cp.analyze(changed(model, [setting_of(model, "load")], [0.616]))
+    assert [name for name in ("A1", "A2", "B") if busier.sojourn_time(name).icdf(0.95) > 12] == ["A2"]
     with pytest.raises(cp.InfeasibleError, match=r"where A[12].mean_wait is [^;]*at most 0.1\.$"):
         cp.optimize(model, {"load": [0.5]}, {"load": -1}, {"*.mean_wait": 0.1}, method="analyze")
 
@@ -159,7 +160,8 @@ def test_the_command_line_takes_orders_and_groups(tmp_path, capsys):
     model, times = products(4)
     path = tmp_path / "model.json"
     path.write_text(json.dumps(model.to_dict()))
-    options = "--vary route=orders --minimize all.mean_length --limit *.mean_wait=1000 --method analyze --json"
-    assert main(["optimize", str(path), *options.split()]) == 0
+    options = "--vary route=orders --minimize all.mean_length --limit *.mean_wait=1000 --json"
+    assert main(["optimize", str(path), *options.split(), "--output", str(tmp_path / "best.json")]) == 0
     order = [int(name[1]) for name in json.loads(capsys.readouterr().out)["values"]["route"].split(", ")]
+    assert cp.load_model(tmp_path / "best.json") == dataclasses.replace(model, route=cp.Table([f"P{i}" for i in order]))
     assert times[order, np.roll(order, -1)].sum() == pytest.approx(round_times(times).min())

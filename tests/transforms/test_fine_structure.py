@@ -6,6 +6,7 @@ import pytest
 from scipy.special import comb
 
 import ctmc_polling as cp
+from ctmc_polling.inversion.laplace import LaplaceInverse
 from tests.support.models import queue
 
 pytestmark = pytest.mark.slow
@@ -50,3 +51,26 @@ def test_a_small_job_under_processor_sharing_waits_nearly_in_multiples_of_its_si
     exact = np.exp(10) / time * (np.cumsum(terms)[4000:] - terms[0] / 2) @ comb(30, np.arange(31)) / 2**30
     found = cp.analyze(cp.Model([queue(rate, 1.0, "gated", 0.5, order="ps")])).waiting_time(0, size=size).ccdf(time)
     assert abs(found - exact) <= found.error + 5e-9  # what the reference's own damping leaves
+
+
+def test_a_summary_of_rounded_times_takes_a_short_series(monkeypatch):
+    """The wait is a geometric sum of residual services plus a uniform time, here summed on a fine grid."""
+    samples = np.round(np.random.default_rng(0).gamma(8, 0.03, 40), 2)
+    rate, vacation, step = 0.7 / samples.mean(), 0.25, 1e-4
+    grid = np.arange(2**18) * step
+
+    def spectrum(ends):
+        """Of the density that falls by a step at each end, by the trapezoid rule."""
+        weights = sum(np.interp(grid, [end - step, end + step], [1, 0]) for end in ends)
+        weights[0] /= 2
+        return np.fft.rfft(weights / weights.sum())
+
+    masses = np.fft.irfft(0.3 / (1 - 0.7 * spectrum(samples)) * spectrum([vacation]))
+    expected = np.interp(0.95, masses.cumsum(), grid + step / 2)
+    model = cp.Model([queue(rate, cp.Empirical(samples.tolist()), "exhaustive", cp.Deterministic(vacation))])
+    terms, summed = [], LaplaceInverse._summed
+    monkeypatch.setattr(LaplaceInverse, "_summed", lambda *given: terms.append(given[-1]) or summed(*given))
+    (row,) = cp.analyze(model).summary(0.95).rows
+    assert abs(row["wait_p95"] - expected) <= row["wait_p95_error"] + 1e-7
+    assert row["wait_p95_error"] <= 1e-4 * expected
+    assert max(terms) <= 1024
