@@ -26,7 +26,7 @@ _DIGITS = {
 }
 
 
-class Quantity(NamedTuple):
+class CellNumber(NamedTuple):
     """A number, or a duration in nanoseconds."""
 
     size: float
@@ -59,17 +59,17 @@ def is_quantity(cell: object) -> bool:
     return bool(_clock(cell) or meanings(cell))
 
 
-def meanings(cell: object) -> dict[str, Quantity]:
+def meanings(cell: object) -> dict[str, CellNumber]:
     """What it is under each decimal mark that it fits."""
     if isinstance(cell, datetime.timedelta | datetime.time):
-        return dict.fromkeys(MARKS, Quantity(nanoseconds(cell), True))
+        return dict.fromkeys(MARKS, CellNumber(nanoseconds(cell), True))
     if not isinstance(cell, str):
         is_number = isinstance(cell, int | float) and not isinstance(cell, bool) and abs(cell) <= validation.LARGEST
-        return dict.fromkeys(MARKS, Quantity(float(cell))) if is_number else {}  # type: ignore[arg-type]
+        return dict.fromkeys(MARKS, CellNumber(float(cell))) if is_number else {}  # type: ignore[arg-type]
     if (clock := _clock(cell)) and clock[4]:
         days, hours, minutes, seconds = (int(part or 0) for part in clock.groups()[:4])
         size = (((24 * days + hours) * 60 + minutes) * 60 + seconds) * SECOND + int((clock[5] or "").ljust(9, "0"))
-        return dict.fromkeys(MARKS, Quantity(size, True))
+        return dict.fromkeys(MARKS, CellNumber(size, True))
     if not (found := _QUANTITY.fullmatch(_narrow(cell))):
         return {}
     sign, digits, exponent, unit = found.groups("")
@@ -79,7 +79,7 @@ def meanings(cell: object) -> dict[str, Quantity]:
     power = int(exponent[1:] or 0) - 2 * (unit == "%")
     plain = {mark: re.sub(f"[^0-9{mark}]", "", digits) for mark in MARKS if _DIGITS[mark].fullmatch(digits)}
     return {
-        mark: Quantity(float(f"{sign}{number.replace(mark, '.')}e{power}") * (length or 1), length is not None)
+        mark: CellNumber(float(f"{sign}{number.replace(mark, '.')}e{power}") * (length or 1), length is not None)
         for mark, number in plain.items()
     }
 

@@ -21,7 +21,7 @@ BLOCK = 2048  # cells that are read at once, and one by one if any of them is od
 REMEMBERED = 2**17  # odd cells; there is room for each second of a day
 
 _WITHOUT_PLAIN = str.maketrans("", "", "0123456789eE+- ")
-_UNREAD = cells.Quantity(math.nan)
+_UNREAD = cells.CellNumber(math.nan)
 
 
 class ColumnNumbers:
@@ -57,7 +57,7 @@ class ColumnNumbers:
                 return sizes
         return None
 
-    def _quantity(self, cell: object) -> cells.Quantity:
+    def _quantity(self, cell: object) -> cells.CellNumber:
         """An ambiguous cell is read with a decimal mark, until the whole column is known."""
         meanings = cells.meanings(cell)
         if told := self._table.file.decimal:
