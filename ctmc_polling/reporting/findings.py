@@ -46,11 +46,12 @@ class Reading(NamedTuple):
 
 
 class Worst(NamedTuple):
-    """Where a figure is largest. `is_close` says that within the errors it may be as large elsewhere."""
+    """Where a figure is largest, unless another `is_close` to it within the errors, or some are `lacking`."""
 
     names: Names
     reading: Reading
     is_close: bool
+    lacking: list[str]
 
 
 Line = dict[str, Reading]  # by column
@@ -100,8 +101,10 @@ class Findings:
         }
         if not known:
             return None
+        lacking = [name for equal in self.fed if equal not in known for name in equal]
         top = known.pop(equal := max(known, key=lambda equal: known[equal][:2]))
-        return Worst(equal, top, any(each.value + each.error >= top.value - top.error for each in known.values()))
+        is_close = any(each.value + each.error >= top.value - top.error for each in known.values())
+        return Worst(equal, top, is_close, lacking)
 
     def _add_percentiles(self, sources: Sources, result: Result) -> None:
         """What one method has given stays, and it refuses only so that the next is asked for the rest."""

@@ -1,12 +1,12 @@
 """What a report leads with: the load, the room for more demand, the losses and the waits."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from ctmc_polling.model.stability import loses
 from ctmc_polling.model.system import Model
 from ctmc_polling.plot.canvas import shortened
-from ctmc_polling.plot.queues import Names, together
+from ctmc_polling.plot.queues import together
 from ctmc_polling.reporting import digits
 from ctmc_polling.reporting.findings import LOSSES, NONE, Findings, Reading, Worst, percent
 from ctmc_polling.reporting.markup import Html, bullets, listed, tag
@@ -37,7 +37,7 @@ def _card(title: str, number: str, words: str) -> Html:
     return tag("div", tag("span", title), tag("strong", number), tag("small", words), kind="card")
 
 
-def _named(equal: Names) -> str:
+def _named(equal: Sequence[str]) -> str:
     return shortened(together(equal, most=2), LONGEST_NAMES)
 
 
@@ -116,6 +116,8 @@ def _overall(found: Findings, title: str, column: str, worst: Worst, words: str)
 
 
 def _where(found: Findings, worst: Worst) -> str:
+    if worst.lacking:
+        return f"at {_named(worst.names)}, but unknown at {_named(worst.lacking)}"
     rank = ", among the highest" if worst.is_close else ", the highest"
     return f"at {_named(worst.names)}" + rank * (len(found.rows) > 1)
 

@@ -118,7 +118,7 @@ def report(
 
 def _page(title: str, found: Findings, sources: Sources) -> str:
     plots = pictures(found, sources)
-    missing = f"Left out: {listed(list(sources.left_out))}. The last section says why."
+    missing = f"Left out, in whole or in part: {listed(list(sources.left_out))}. The last section says why."
     warnings = [
         tag("p", words, kind="warning") for words in [_ROUGH] * sources.is_rough + [missing] * bool(sources.left_out)
     ]

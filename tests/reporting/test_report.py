@@ -104,8 +104,15 @@ def test_the_verdict_on_a_limit(limit, verdict, page_of):
 def test_what_there_is_no_time_for_is_left_out_and_gets_no_verdict(page_of):
     page = page_of(cp.analyze(MM1), limit=10, max_time=1e-9)
     assert page.card("Mean wait") == "1.00 h"
-    assert "Left out: the percentiles and the shares beyond the limit." in page.text
+    assert "in part: the percentiles and the shares beyond the limit." in page.text
     assert "The aim" not in page.text
+
+
+def test_a_queue_without_a_percentile_is_named_on_its_card(page_of, monkeypatch):
+    """The formulas lack the tail of a queue that is fed by routing, and here the simulator has no time."""
+    monkeypatch.setattr(sources, "SIMULATION_SHARE", 0.0)
+    page = page_of(cp.Model([queue(0.2, 1.0, "gated", 0.1, routing={1: 0.5}), queue(0.0, 1.0, "gated", 0.1)]))
+    assert ("small", "at Q1, but unknown at Q2") in page.pieces
 
 
 def test_an_overloaded_buffer(page_of):
