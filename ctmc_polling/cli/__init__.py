@@ -8,7 +8,7 @@ import sys
 from collections.abc import Sequence
 
 import ctmc_polling
-from ctmc_polling.cli import (
+from ctmc_polling.cli.commands import (
     analyze,
     evaluate,
     example,

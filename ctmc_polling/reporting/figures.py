@@ -6,8 +6,8 @@ from typing import NamedTuple
 from ctmc_polling.model.system import Model
 from ctmc_polling.plot.queues import together
 from ctmc_polling.reporting import digits
-from ctmc_polling.reporting.findings import LOSSES, Findings, Line, percent
 from ctmc_polling.reporting.markup import Html, blocks, section, table, tag
+from ctmc_polling.reporting.readings import LOSSES, Line, Readings, percent
 from ctmc_polling.results.labels import quantile_name, with_unit
 from ctmc_polling.results.tabulating.totals import WHOLE
 
@@ -30,7 +30,7 @@ _DEMAND = (
 )
 
 
-def figures(found: Findings) -> Html:
+def figures(found: Readings) -> Html:
     parts = [tag("h3", "Waits and sojourns" if "wait" in found.times else "Work in the queues")]
     parts += _tables(found, [heading for time in found.times for heading in _of_time(found, time)])
     level = percent(found.levels[-1])
@@ -61,7 +61,7 @@ def figures(found: Findings) -> Html:
     return section("The figures", *parts)
 
 
-def _of_time(found: Findings, time: str) -> Iterator[_Heading]:
+def _of_time(found: Readings, time: str) -> Iterator[_Heading]:
     yield _Heading(f"mean_{time}", f"Mean {time}")
     for level in found.levels:
         yield _Heading(quantile_name(level, time), f"{time.capitalize()}, {percent(level)}%")
@@ -71,11 +71,11 @@ def _of_time(found: Findings, time: str) -> Iterator[_Heading]:
         )
 
 
-def _says_something(found: Findings, column: str) -> bool:
+def _says_something(found: Readings, column: str) -> bool:
     return any(any(line[column][:2]) for line in found.rows.values() if column in line)
 
 
-def _tables(found: Findings, headings: list[_Heading]) -> Iterator[Html]:
+def _tables(found: Readings, headings: list[_Heading]) -> Iterator[Html]:
     repeated = [
         name for name, queues in found.model.groups.items() if len(queues) == len(found.model.queues) and name != WHOLE
     ]

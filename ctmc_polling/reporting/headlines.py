@@ -8,8 +8,8 @@ from ctmc_polling.model.system import Model
 from ctmc_polling.plot.canvas import shortened
 from ctmc_polling.plot.queues import together
 from ctmc_polling.reporting import digits
-from ctmc_polling.reporting.findings import LOSSES, NONE, Findings, Reading, Worst, percent
 from ctmc_polling.reporting.markup import Html, bullets, listed, tag
+from ctmc_polling.reporting.readings import LOSSES, NONE, Reading, Readings, Worst, percent
 from ctmc_polling.results.labels import quantile_name
 
 MOST_PERCENTILES = 2  # that get a card: the highest
@@ -20,7 +20,7 @@ _OVERLOAD = "More work is offered than the server can do, so some customers are 
 _DOINGS = {"serving": "serving", "switching": "switching", "setup": "on set-ups", "idle": "waiting at a queue"}
 
 
-def headlines(found: Findings) -> list[Html]:
+def headlines(found: Readings) -> list[Html]:
     room, why = _room(found)
     if found.load >= 1:
         room, why = ("none", "the server is overloaded"), f"{_OVERLOAD} {why}"
@@ -49,7 +49,7 @@ def _load(load: float) -> str:
     return f"{digits.given(100 * load, digits=max(needed, digits.DIGITS))}%"
 
 
-def _room(found: Findings) -> tuple[tuple[str, str], str]:
+def _room(found: Readings) -> tuple[tuple[str, str], str]:
     """The number and the words of a card, and a sentence."""
     critical, load, has_losses = found.critical, found.load, _may_lose(found)
     if critical is None or (critical.low, critical.high) == (0, math.inf):
@@ -72,11 +72,11 @@ def _room(found: Findings) -> tuple[tuple[str, str], str]:
     return (more, "until the system's limit, which is not known exactly"), words
 
 
-def _may_lose(found: Findings) -> bool:
+def _may_lose(found: Readings) -> bool:
     return isinstance(found.model, Model) and any(map(loses, found.model.queues))
 
 
-def _losses(found: Findings) -> Iterator[Html]:
+def _losses(found: Readings) -> Iterator[Html]:
     if not isinstance(found.model, Model):
         return
     worst = {column: each for column in LOSSES if (each := found.worst(column)) and any(each.reading[:2])}
@@ -87,7 +87,7 @@ def _losses(found: Findings) -> Iterator[Html]:
         yield _card("Lost customers", "none", "everyone who comes is served")
 
 
-def _waits(found: Findings) -> Iterator[Html]:
+def _waits(found: Readings) -> Iterator[Html]:
     time, unit = found.times[0], found.model.time_unit
     if worst := found.worst(f"mean_{time}"):
         words = "over all customers" if time == "wait" else "in all queues together"
@@ -100,7 +100,7 @@ def _waits(found: Findings) -> Iterator[Html]:
             yield _card(title, worst.reading.written(unit), _where(found, worst))
 
 
-def _overall(found: Findings, title: str, column: str, worst: Worst, words: str) -> Html:
+def _overall(found: Readings, title: str, column: str, worst: Worst, words: str) -> Html:
     """The figure of the whole system with that of the worst queue, or else only that."""
 
     def written(reading: Reading) -> str:
@@ -115,14 +115,14 @@ def _overall(found: Findings, title: str, column: str, worst: Worst, words: str)
     return _card(title, written(whole), words + highest)
 
 
-def _where(found: Findings, worst: Worst) -> str:
+def _where(found: Readings, worst: Worst) -> str:
     if worst.lacking:
         return f"at {_named(worst.names)}, but unknown at {_named(worst.lacking)}"
     rank = ", among the highest" if worst.is_close else ", the highest"
     return f"at {_named(worst.names)}" + rank * (len(found.rows) > 1)
 
 
-def _verdict(found: Findings) -> Iterator[Html]:
+def _verdict(found: Readings) -> Iterator[Html]:
     """Whether the highest percentile keeps to the limit. Where the error leaves that open, it says so."""
     time, level = found.times[0], found.levels[-1]
     if found.limit is None or not (worst := found.worst(column := f"{time}_over")):
@@ -145,7 +145,7 @@ def _verdict(found: Findings) -> Iterator[Html]:
     yield tag("p", verdict, share, kind="warning" if verdicts else "")
 
 
-def _server(found: Findings) -> Iterator[str]:
+def _server(found: Readings) -> Iterator[str]:
     sums = {words: Reading.of_sum(shares) for doing, words in _DOINGS.items() if (shares := found.server.get(doing))}
     if parts := [f"{share.as_share()} {words}" for words, share in sums.items() if share.value]:
         yield f"Of its time, the server spends {listed(parts)}."

@@ -5,8 +5,8 @@ from typing import Any
 
 import ctmc_polling
 from ctmc_polling.reporting import digits
-from ctmc_polling.reporting.findings import Findings
 from ctmc_polling.reporting.markup import Html, bullets, listed, section, sentence, tag
+from ctmc_polling.reporting.readings import Readings
 from ctmc_polling.reporting.sources import Sources
 from ctmc_polling.results.result import Result
 
@@ -20,7 +20,7 @@ _SCOPE = (
 )
 
 
-def method(found: Findings, sources: Sources) -> Html:
+def method(found: Readings, sources: Sources) -> Html:
     parts = [tag("p", words) for words in (*_origins(found, sources), _DIGITS, _SCOPE)]
     if sources.left_out:
         reasons = (f"{sentence(what)}. {sentence(why)}" for what, why in sources.left_out.items())
@@ -30,7 +30,7 @@ def method(found: Findings, sources: Sources) -> Html:
     )
 
 
-def _origins(found: Findings, sources: Sources) -> Iterator[str]:
+def _origins(found: Readings, sources: Sources) -> Iterator[str]:
     result = sources.result
     yield f"{_way(result.method, found.facts)} {_error(result)}"
     if (run := sources.simulation) and run is not result:

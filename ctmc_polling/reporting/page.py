@@ -11,11 +11,11 @@ from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.system import Model
 from ctmc_polling.plot.canvas import checked_limit
 from ctmc_polling.reporting.figures import figures
-from ctmc_polling.reporting.findings import Findings
 from ctmc_polling.reporting.headlines import headlines
 from ctmc_polling.reporting.markup import Html, joined, listed, section, tag
 from ctmc_polling.reporting.method import method
 from ctmc_polling.reporting.pictures import pictures
+from ctmc_polling.reporting.readings import Readings
 from ctmc_polling.reporting.sources import Sources
 from ctmc_polling.reporting.system import system
 from ctmc_polling.results.result import Result
@@ -112,11 +112,11 @@ def report(
     precision = DEFAULT_PRECISION if precision is None else precision
     with progress_shown():
         sources = Sources(result, levels, precision, validation.seed(seed), checked_seconds(max_time))
-        write_text(file, _page(title or "Report on a polling system", Findings(sources, levels, limit), sources))
+        write_text(file, _page(title or "Report on a polling system", Readings(sources, levels, limit), sources))
     return WrittenReport(file, sources.result.method, sources.left_out, sources.is_rough)
 
 
-def _page(title: str, found: Findings, sources: Sources) -> str:
+def _page(title: str, found: Readings, sources: Sources) -> str:
     plots = pictures(found, sources)
     missing = f"Left out, in whole or in part: {listed(list(sources.left_out))}. The last section says why."
     warnings = [

@@ -14,8 +14,8 @@ from ctmc_polling.errors import UnsupportedError
 from ctmc_polling.plot import canvas
 from ctmc_polling.plot.queues import together
 from ctmc_polling.plot.sweeps import MARKERS, takes_logs
-from ctmc_polling.reporting.findings import NONE, Findings, percent
 from ctmc_polling.reporting.markup import Html, section, tag
+from ctmc_polling.reporting.readings import NONE, Readings, percent
 from ctmc_polling.reporting.sources import Sources
 from ctmc_polling.results.labels import quantile_name, with_unit
 from ctmc_polling.results.result import Result
@@ -40,7 +40,7 @@ _TAILS: dict[str, tuple[Callable[..., "Axes"], str]] = {
 }
 
 
-def pictures(found: Findings, sources: Sources) -> Html:
+def pictures(found: Readings, sources: Sources) -> Html:
     try:
         style = extra("matplotlib.style")
     except UnsupportedError as missing:
@@ -52,7 +52,7 @@ def pictures(found: Findings, sources: Sources) -> Html:
     return section("The plots", *shown) if shown else Html()
 
 
-def _drawn(found: Findings, sources: Sources) -> Iterator[tuple[str, "Axes", str]]:
+def _drawn(found: Readings, sources: Sources) -> Iterator[tuple[str, "Axes", str]]:
     time = found.times[0]
     if len(found.rows) > 1 and found.worst(f"mean_{time}"):
         yield (
@@ -85,7 +85,7 @@ def _axes(height: float) -> "Axes":
     return extra("matplotlib.figure").Figure((WIDTH, height), layout="constrained").subplots()
 
 
-def _overview(found: Findings) -> "Axes":
+def _overview(found: Readings) -> "Axes":
     """A row for each queue, which stays readable where curves would not."""
     time, unit = found.times[0], found.model.time_unit
     columns = {f"mean_{time}": "mean"} | {quantile_name(level, time): f"{percent(level)}%" for level in found.levels}

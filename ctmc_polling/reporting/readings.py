@@ -58,7 +58,7 @@ Line = dict[str, Reading]  # by column
 NONE = Reading(math.nan, math.nan)
 
 
-class Findings:
+class Readings:
     """`rows` has a line for each set of equal queues or classes, and `totals` one for each group and for the whole.
 
     A time, such as "wait", has the columns "mean_wait", "wait_p99" and "wait_over", for the limit.
