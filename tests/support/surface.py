@@ -98,6 +98,7 @@ def commands():
         extras = {
             "sweep": ["--vary", "load=0.1"],
             "optimize": ["--vary", "load=0.1", "--minimize", "load"],
+            "report": ["--output", f"{folder}/report.html"],
             "export": ["--output", f"{folder}/chain.drn"],
             "perturb": ["--tol", "1e-2"],
         }
