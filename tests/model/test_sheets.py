@@ -137,7 +137,7 @@ def test_tables_as_they_are_saved_give_the_clean_model(change, load, caplog):
         ("log.csv", "0.75\n", "0.75\nTotal,,2.75\n"),
         ("log.csv", "0.75\n", "0.75\n,Total,2.75\n"),
         ("log.csv", "0.75\n", "0.75\n,,2.75\n"),
-        ("log.csv", "0.75\n", "0.75\nTotal,Rye,1.375\nAverage,Pâté,0.625\n"),
+        ("log.csv", "0.75\n", "0.75\nTotal,Pâté,1.25\nAverage,Pâté,0.625\n"),
         ("log.csv", "hours\n", "hours\n,,(h)\n"),
         ("products.csv", "4,7\n", "4,7\nTotal:,7.5,\nAverage,2.5,\n"),
         ("products.csv", "4,7\n", "4,7\n,7.5,\n"),
@@ -208,7 +208,15 @@ def test_a_doubt_is_refused_with_its_place(name, old, new, message, load):
         ('n,t\na,"1,234"\nb,2', {}, None),
         ("n;t\na;1,234\nb;2", {}, [1.234, 2]),
         ("n;t\na;1.234\nb;2", {}, None),
-        ("n;t\n0.5;1.234\n0.5;2", {}, [1.234, 2]),
+        ("n;t\n0.5;1.234\n0.5;2", {}, None),
+        ("n\tt\n0.5\t1.234\n0.5\t2", {}, [1.234, 2]),
+        ("n;t\n1.5;1.200\n2.5;950", {}, None),
+        ("n;t\n1.5;1.200\n2.5;950", {"decimal": ","}, [1200, 950]),
+        ("n;t\na;1,200\nb;95", {}, None),
+        ("n,t\na,1.234\nb,950", {}, None),
+        ("n,t\na,1.200\nb,1.050\nc,0", {}, [1.2, 1.05, 0]),
+        ("n,t\na,1.200\nb,950\nc,0.5", {}, [1.2, 950, 0.5]),
+        ('n,t\n"0,5","1,200"\nb,"1,050"', {}, None),
         ("n;t\n0.5;1,234\n0.5;2", {}, None),
         ("n;t\na;1.234\nb;0,5", {}, None),
         ("n,t\na,2.500\nb,1.234.567", {}, None),
@@ -301,7 +309,7 @@ def test_another_encoding_must_be_named(load):
         load((), with_option("log.csv", "encoding = 'ansii'"))
 
 
-def test_durations_in_cells(samples, caplog):
+def test_durations_in_cells(samples):
     assert samples("t\n0:30:00\n90 min\n1 days 00:00:00\n0") == [0.5, 1.5, 24, 0]
     book = workbook([["t"], [datetime.time(0, 30)], [datetime.timedelta(hours=30)]])
     assert samples(book, "min") == [30, 1800]
@@ -311,8 +319,133 @@ def test_durations_in_cells(samples, caplog):
         samples(book, times=24)
     with pytest.raises(cp.ModelError, match=r"sheet 'Week 1', row 2, column 't': .* is a date"):
         samples(workbook([["t"], [datetime.date(2026, 5, 1)]]))
-    assert samples("t\nmin\n30") == [30]
-    assert "seems to be in min" in caplog.text
+
+
+def formatted(number_format):
+    book = openpyxl.load_workbook(io.BytesIO(workbook([["t"], [30]])))
+    book.active["A2"].number_format = number_format
+    book.save(stream := io.BytesIO())
+    return stream.getvalue()
+
+
+IN_MINUTES = ["Time (min)", "time_min", "Minutes per job", "Zeit [Min.]", "Dauer in Minuten", "t (min/job)"]
+
+
+@pytest.mark.parametrize(
+    ("content", "column"),
+    [
+        *((f"{heading}\n30", heading) for heading in IN_MINUTES),
+        *((text, "t") for text in ["t\nmin\n30", "Times in minutes\nt\n30", "t\n30\nNote: all in min"]),
+        *((formatted(each), "t") for each in ['0.0 "min"', r"0\ \m\i\n"]),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "workbook",
+)
+def test_another_unit_is_refused_until_times_answers_it(content, column, samples):
+    with pytest.raises(cp.ModelError, match=rf"row \d, column .*times = {1 / 60} .*times = 1 "):
+        samples(content, column=column)
+    assert samples(content, column=column, times=1 / 60) == [0.5]
+    for options in ({"times": 1}, {"unit": "min"}, {"unit": None}):
+        assert samples(content, column=column, **options) == [30]
+
+
+@pytest.mark.parametrize(
+    "top",
+    [
+        "n,Min",
+        "n,Line D",
+        "t (max),t (min)",
+        "Log of 3 days\nn,t",
+        "Jobs in week 12 (US)\nn,t",
+        "Breaks in min\nn,hours",
+    ],
+)
+def test_what_only_looks_like_a_unit(top, samples):
+    assert samples(top + "\n40,30", column=top.split(",")[-1]) == [30]
+
+
+def test_the_unit_of_a_rate_and_of_changeovers(load):
+    def per(unit):
+        file = FILE.replace('"Orders", times = 0.125', f'"Orders per {unit}"')
+        return load({"products.csv": TABLES["products.csv"].replace("Orders", f"Orders per {unit}")}, file)
+
+    assert per("hour").queues[0].arrival_rate == 2
+    with pytest.raises(cp.ModelError, match=f"per day.*times = {1 / 24} "):
+        per("day")
+    for corner in ("Set-up (min)", "Set-up times in minutes\n", "Unit:,min\n"):
+        table = {"set-ups.csv": TABLES["set-ups.csv"].replace("From / to", corner)}
+        with pytest.raises(cp.ModelError, match=f"set-ups.csv, row .*times = {1 / 60} "):
+            load(table)
+        assert load(table, with_option("set-ups.csv", "times = 1")) == EXPECTED
+    for name in ("S", "Min", "Days"):
+        assert load({file: text.replace("Rye", name) for file, text in TABLES.items()}).names[0] == name
+
+
+def test_a_label_that_suggests_the_top_is_asked_about(load):
+    def labelled(corner):
+        return load({"set-ups.csv": TABLES["set-ups.csv"].replace("From / to", corner)})
+
+    for corner in [
+        "From → / To ↓",
+        "From →",
+        "from (columns)",
+        "Next \\ Previous",
+        "Nach/Von",
+        "To ↓ From →",
+        "To",
+        ",Von\n",
+    ]:
+        with pytest.raises(cp.ModelError, match="the labels suggest"):
+            labelled(corner)
+    for corner in [
+        "From ↓ to →",
+        "Von/Nach",
+        "From → To",
+        "From",
+        "Time to clean",
+        "from (rows)",
+        "Previous \\ Next",
+        ",To\nFrom",
+    ]:
+        assert labelled(corner) == EXPECTED
+
+
+def test_a_label_is_found_in_any_column(samples):
+    log = "Product,Job,t\nA,J1,1\nA,J2,2\nA,{},3"
+    for content in (log.format("Total"), workbook(cells(log.format("Subtotal:")))):
+        assert samples(content, match="Product") == [1, 2]
+    assert samples("n,Job,t\n" + "x,J,1\n" * 600 + "x,Sum,600") == [1] * 600
+    assert samples(log.format("Total Foods").replace("3", "4")) == [1, 2, 4]
+    with pytest.raises(cp.ModelError, match="row 4, column 't': 'A total' may be data"):
+        samples(log.format("A total"))
+    assert samples(log.format("A total"), totals=True) == [1, 2]
+
+
+@pytest.mark.parametrize(
+    "products", ["S,1\nAverage,2\nL,3", "S,1\nL,3\nAverage,2", "S,1\nL,2\nMean,3", "S,1\nSum,3\nL,2"]
+)
+def test_no_product_is_taken_for_a_total_unasked(products, load):
+    table = {"products.csv": "Product,Orders\n" + products}
+    file = "[[queue]]\nname = { column = 'Product' }\narrival_rate = %s\ndiscipline = 'gated'\n"
+    file += "service = { kind = 'exponential', mean = 0.1 }\nrows = "
+    for rate in ("{ column = 'Orders' }", "1"):
+        with pytest.raises(cp.ModelError, match="totals = false"):
+            load(table, file % rate + "'products.csv'")
+        assert len(load(table, file % rate + "{ file = 'products.csv', totals = false }").names) == 3
+
+
+def test_a_group_takes_the_changeovers_of_its_name(load):
+    table = (
+        TABLES["set-ups.csv"].replace("Rye,0,", "Rye,0.05,").replace("0.3,0,", "0.3,0.05,").replace(",0\n", ",0.05\n")
+    )
+    model = load({"set-ups.csv": table}, FILE + "count = 2")
+    times = {(model.position(one.source), model.position(one.target)): one.time.moment(1) for one in model.changeovers}
+    assert times == {(i, j): TIMES.get((i // 2, j // 2), 0.05) for i in range(6) for j in range(6) if i != j}
+    for content, message in [
+        (table.replace("Rye,0.05", "Rye,"), "from 'Rye1' to 'Rye2' has no time"),
+        (workbook(cells(table), cells(table)), "each have these columns"),
+    ]:
+        with pytest.raises(cp.ModelError, match=message):
+            load({"set-ups.csv": content}, FILE + "count = 2")
 
 
 def test_a_formula_needs_its_stored_value(samples, load):

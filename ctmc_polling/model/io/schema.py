@@ -132,5 +132,5 @@ def _model(content: Mapping[str, Any], folder: Path) -> Model | LevyModel:
 def _with_changeover_table(model: Model, given: object, folder: Path) -> Model:
     with validation.within("changeovers"):
         listed = {(model.position(each.source), model.position(each.target)) for each in model.changeovers}
-        found = changeover_table(given, model.queues, listed, folder, model.time_unit)
+        found = changeover_table(given, model, listed, folder)
     return dataclasses.replace(model, changeovers=[*found, *model.changeovers])

@@ -48,7 +48,7 @@ class TableHead(NamedTuple):
         return self.top[self.position]
 
 
-def find_head(readings: Sequence[Reading], wanted: KnownNames) -> TableHead:
+def find_head(readings: Sequence[Reading], wanted: KnownNames, needed: int) -> TableHead:
     """The first row with the most of the names. One with other headings beside them goes before a title."""
     heads = []
     for reading in readings:
@@ -63,21 +63,22 @@ def find_head(readings: Sequence[Reading], wanted: KnownNames) -> TableHead:
         raise ModelError(f"it is empty, or its first {TOP_ROWS} rows are.")
     (count, *_), best = max(heads, key=lambda head: head[0])
     sheets = list(dict.fromkeys(head.reading.sheet for (found, *_), head in heads if found == count))
-    if count == len(wanted.names) and len(sheets) > 1:
+    if count >= needed and len(sheets) > 1:
         raise ModelError(
             f'the sheets {listed(sheets)} each have these columns. Name one, as in {{ file = "...", sheet = "..." }}.'
         )
     return best
 
 
-def one_place(name: str, places: dict[str, list[int]], line: Row, what: str, first: int = 1) -> int:
-    """The `what`, a row or a column, that has this name. A message counts them from `first`."""
-    found = places.get(name, [])
+def one_place(name: str, places: dict[str, list[int]], line: Row, what: str, group: str, first: int = 1) -> int:
+    """The `what`, a row or a column, with this name or else its `group`. A message counts them from `first`."""
+    found = places.get(name) or places.get(group, [])
     if len(found) > 1:
         both = " and ".join(str(place + first) for place in found[:2])
         raise ModelError(f"the {what}s {both} are both named {validation.shown(name)}. Rename or delete one.")
     if not found:
-        raise ModelError(f"no {what} is named {validation.shown(name)}. {nearest(name, line)}")
+        either = " or ".join(map(validation.shown, dict.fromkeys([name, group])))
+        raise ModelError(f"no {what} is named {either}. {nearest(name, line)}")
     return found[0]
 
 

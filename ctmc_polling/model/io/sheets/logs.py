@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctmc_polling.errors import ModelError
-from ctmc_polling.model.io.sheets import cells, totals
+from ctmc_polling.model.io.sheets import cells, labels, totals
 from ctmc_polling.model.io.sheets.headers import KnownNames, listed, nearest
 from ctmc_polling.model.io.sheets.numbers import ColumnNumbers
 from ctmc_polling.model.io.sheets.references import file_of, name_in, replaced, times_in
@@ -82,20 +82,17 @@ class _Log:
         columns = list(dict.fromkeys(request.column for request in requests))
         matches = list(dict.fromkeys(request.match for request in requests if request.match))
         self._table = SheetTable(file, columns, matches)
-        self._labelled = totals.labelled_rows(self._table, columns + matches)
         self._numbers = {name: ColumnNumbers(self._table, name) for name in columns}
         self._others: dict[str, dict[str, np.ndarray]] = {}  # the rows that no queue has taken
         self._groups = {
             match: self._grouped(match, KnownNames(n for each in requests if each.match == match for n in each.names))
             for match in matches
         }
-        for column, field, times in dict.fromkeys((each.column, each.field, each.times) for each in requests):
-            self._numbers[column].warn_of_unit(field, times, unit)
 
     def numbers(self, request: LogRequest) -> np.ndarray:
         column = self._numbers[request.column]
         found = self._all_rows(column) if request.match is None else self._rows_of(request.names, request.match)
-        rows = totals.without_labelled(self._table, found, self._labelled, [column])
+        rows = totals.without_labelled(self._table, found, [column])
         if request.field == "samples" and request.match is None and len(rows) == len(found):
             rows = totals.without_bare_total(self._table, rows, [column])
         if not len(rows):
@@ -149,14 +146,16 @@ class _Log:
                 for row in rows if cells.text(cell) else rows[has_number[rows]]:
                     if not self._is_total(row):
                         table.text(row, match)
-            elif has_number[rows].any() and not totals.SUMMARY.fullmatch(text := cells.text(cell)):
+            elif has_number[rows].any():
+                if labels.SUMMARY.fullmatch(text := cells.text(cell)) and len(rows) == 1:
+                    continue  # several may be the jobs of a product
                 others[text] = np.union1d(others[text], rows) if text in others else rows
         self._others[match] = others
         return {name: np.sort(np.concatenate(parts), kind="stable") for name, parts in groups.items()}
 
     def _is_total(self, row: int) -> bool:
         """Of a row without a name: by its label, or as the last row by its number."""
-        return row in self._labelled or (
+        return bool(labels.SUMMARY.fullmatch(self._table.summaries.get(row, ""))) or (
             row == self._table.end - 1
             and any(totals.is_sum(each, row, np.arange(row)) for each in self._numbers.values())
         )

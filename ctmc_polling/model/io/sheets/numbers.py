@@ -4,23 +4,27 @@ import contextlib
 import functools
 import itertools
 import math
+import re
 from typing import Any
 
 import numpy as np
 
 from ctmc_polling.errors import ModelError
 from ctmc_polling.model.io.sheets import cells
+from ctmc_polling.model.io.sheets.headers import TOP_ROWS
+from ctmc_polling.model.io.sheets.rows import CaptionedNumber
 from ctmc_polling.model.io.sheets.tables import SheetTable
 from ctmc_polling.model.units.durations import TIMES, require_time
 from ctmc_polling.model.units.names import required_length, unit_length
 from ctmc_polling.runtime import validation
 from ctmc_polling.runtime.arrays import in_chunks
-from ctmc_polling.runtime.log import progress
 
 BLOCK = 2048  # cells that are read at once, and one by one if any of them is odd
 REMEMBERED = 2**17  # odd cells; there is room for each second of a day
 
 _WITHOUT_PLAIN = str.maketrans("", "", "0123456789eE+- ")
+_WHOLE = re.compile(r"\0 *([1-9][0-9]*)(?![0-9.,:])")
+_PADDED = re.compile(r"[.,][0-9][0-9]0(?![0-9])")
 _UNREAD = cells.CellNumber(math.nan)
 
 
@@ -31,6 +35,7 @@ class ColumnNumbers:
         self._table, self.name = table, name
         self._cells = table.column(name)
         self._marks: set[str] = set()  # that were taken for the decimal mark
+        self._units = functools.cache(functools.partial(table.units, name))
         self.sizes = np.empty(table.size)
         self._is_duration = np.zeros(table.size, bool)
         quantity = functools.lru_cache(REMEMBERED, typed=True)(self._quantity)
@@ -46,7 +51,7 @@ class ColumnNumbers:
     def _plain(self, block: list[Any]) -> np.ndarray | None:
         """The quick way, for blank cells and bare numbers with one decimal mark."""
         with contextlib.suppress(ValueError, OverflowError, TypeError):
-            if self._table.head.reading.sheet is not None and set(map(type, block)) <= {float, int}:
+            if self._table.head.reading.sheet is not None and set(map(type, block)) <= {float, int, CaptionedNumber}:
                 return np.array(block, float)
             marks = set(" ".join(block).translate(_WITHOUT_PLAIN))
             if len(marks) < 2 and marks <= set(self._table.file.decimal or cells.MARKS):
@@ -70,13 +75,21 @@ class ColumnNumbers:
         return meanings[mark]
 
     def _is_mark_sure(self) -> bool:
-        """The column has one mark, and a cell of its own, the first rows of others, or the separator bears it out."""
+        """The column has one mark. A cell of its own bears it out, or else the table does and nothing is against it."""
         if len(self._marks) > 1:
             return False
-        head = self._table.head
+        (mark,), head, alike = self._marks, self._table.head, self._table.alike(self.name)
+        if mark in cells.marks_shown(alike[:TOP_ROWS]):
+            return True
         usual = "." if head.reading.sheet is None and len(head.header) == 1 else head.reading.usual_mark
         at_top = set(cells.marks_shown(set(itertools.chain(*head.top[head.position + 1 :]))))
-        return (at_top or {usual}) == self._marks or any(cells.marks_shown(self._cells))
+        if usual in ("", mark) and (at_top or {usual}) == {mark}:
+            joined = "\0" + "\0".join(map(cells.text, alike) if head.reading.sheet else alike)
+            wholes = set(_WHOLE.findall(joined))
+            # 950 suggests thousands. So does 95 beside 1.200, since what pads decimals would have written 95.000.
+            if not wholes or (max(map(len, wholes)) < 3 and not _PADDED.search(joined)):
+                return True
+        return mark in cells.marks_shown(alike)
 
     def is_text(self, row: int) -> bool:
         """Whether it is a word, such as "gated" or "inf", and no attempt at a number."""
@@ -102,20 +115,26 @@ class ColumnNumbers:
                 if times is not None:
                     raise ModelError("a duration is converted to the model's time_unit as it is. Leave times out.")
                 return sizes / required_length(unit)
+        if times is None and (field in TIMES or field.endswith(("rate", "rates"))):
+            self._check_unit(rows[0], field not in TIMES, unit)
         return sizes if times is None else sizes * times
 
     @functools.cached_property
     def has_durations(self) -> bool:
         return bool(self._is_duration[: self._table.end].any())
 
-    def warn_of_unit(self, field: str, times: float | None, unit: object) -> None:
-        """Bare numbers are in the model's unit, whatever stands above them."""
-        if field in TIMES and times is None and not self.has_durations and (own := unit_length(unit)):
-            for word in self._table.units(self.name):
-                if (length := unit_length(word) or own) != own:
-                    progress.warning(
-                        "%s: the column %r seems to be in %s, but is read in the model's unit, %s. "
-                        "To convert it, add times = %.12g.",
-                        *(self._table.title, self.name, word, unit, length / own),
-                    )
-                    return
+    def _check_unit(self, row: int, is_rate: bool, unit: object) -> None:
+        """Bare numbers are in the model's unit, so the table must name no other unless `times` answers it."""
+        if not (own := unit_length(unit)):
+            return
+        others = [(word, length) for word, length in self._units(is_rate).items() if length != own]
+        if others:
+            (word, length), *_ = others
+            said, factor = (f"per {word}", own / length) if is_rate else (f"in {word}", length / own)
+            remedy = f"To convert them, add times = {factor!r} beside the file or the column."
+            if len(set(self._units(is_rate).values())) > 1:
+                remedy = f"It also names another unit. If all are {said}, add times = {factor!r}."
+            raise ModelError(
+                f"{self._table.where(row, self.name)}: the table says that its numbers are {said}, but the model's "
+                f"time_unit is {validation.shown(unit)}. {remedy} With times = 1 they are read as they are."
+            )

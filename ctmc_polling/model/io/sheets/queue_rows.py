@@ -52,9 +52,8 @@ def queue_rows(given: object, fields: Mapping[str, Any], folder: Path, unit: obj
     texts = [name for field, name, _ in used if field in _TEXTS]
     table = SheetTable(file, [name for field, name, _ in used if field not in _TEXTS], texts)
     numbers = {name: ColumnNumbers(table, name) for field, name, _ in used if field not in _TEXTS}
-    for field, name, times in used:
-        if name in numbers:
-            numbers[name].warn_of_unit(field, times, unit)
+    for name in texts:
+        table.note_summaries(table.column(name))
 
     def filled(row: int) -> dict[str, Any]:
         def cell(reference: dict[str, Any], field: str, _: object) -> object:
@@ -77,7 +76,7 @@ def queue_rows(given: object, fields: Mapping[str, Any], folder: Path, unit: obj
 def _data_rows(table: SheetTable, names: str | None, numbers: list[ColumnNumbers]) -> list[int]:
     filled = itertools.filterfalse(table.is_aside, range(table.end))
     found = np.fromiter(itertools.islice(filled, 2 * MOST_QUEUES + 1), int)  # with room for totals
-    rows = totals.without_labelled(table, found, totals.labelled_rows(table, ()), numbers)
+    rows = totals.without_labelled(table, found, numbers)
     if len(rows) > MOST_QUEUES or len(found) > 2 * MOST_QUEUES:
         raise ModelError(f"{table.title}: it has more than {MOST_QUEUES:,} rows, the most queues in a model.")
     if not len(rows):

@@ -7,6 +7,7 @@ import functools
 import io
 import itertools
 import os
+import re
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -41,6 +42,13 @@ class TableFile(NamedTuple):
     encoding: str | None
     decimal: str | None
     totals: bool | None
+
+
+class CaptionedNumber(float):
+    """A number of a workbook whose format shows a word beside it, as 0.0 "min" does."""
+
+    __slots__ = ("caption",)
+    caption: str
 
 
 class Reading(NamedTuple):
@@ -129,11 +137,15 @@ def _sheets(stream: IO[bytes], file: TableFile) -> Iterator[list[Reading]]:
         computed = cells(title, width, True)
         with _as_workbook():
             for number, row in itertools.islice(cells(title, width, False), skipped, None):
-                values = ["" if cell.value is None else cell.value for cell in row]
+                values: list[Any] = ["" if cell.value is None else cell.value for cell in row]
                 if formulas := [place for place, cell in enumerate(row) if cell.data_type == "f"]:
                     results = next(found for other, found in computed if other == number)
                     for place in formulas:
                         values[place] = _result(results[place], is_stale)
+                for place, cell in enumerate(row):
+                    if type(values[place]) in (int, float) and (caption := _caption(cell.number_format)):
+                        values[place] = CaptionedNumber(values[place])
+                        values[place].caption = caption
                 yield values
 
     with own_warnings("ignore", UserWarning):  # of styles and extensions that openpyxl does not know
@@ -148,6 +160,11 @@ def _sheets(stream: IO[bytes], file: TableFile) -> Iterator[list[Reading]]:
             is_stale = b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml")
             sheets = book(False).worksheets
         yield [Reading(functools.partial(rows, title), sheet=title) for title in _chosen(sheets, file.sheet)]
+
+
+@functools.lru_cache
+def _caption(number_format: str) -> str:
+    return "".join(map("".join, re.findall(r'"([^"]*)"|\\(.)', number_format.partition(";")[0]))).strip()
 
 
 def _result(cell: Any, is_stale: bool) -> object:

@@ -6,13 +6,13 @@ import functools
 import itertools
 import operator
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ctmc_polling.errors import ModelError
-from ctmc_polling.model.io.sheets import cells
+from ctmc_polling.model.io.sheets import cells, labels
 from ctmc_polling.model.io.sheets.headers import KnownNames, find_head, one_place
-from ctmc_polling.model.io.sheets.rows import MOST_ROWS, TableFile, readings, too_many_rows
+from ctmc_polling.model.io.sheets.rows import MOST_ROWS, CaptionedNumber, TableFile, readings, too_many_rows
 from ctmc_polling.model.units.names import unit_length
 from ctmc_polling.runtime import validation
 
@@ -26,20 +26,24 @@ _OTHER_UNIT = re.compile(r"[(\[]\D*[)\]]|[-–%$€£¥]")
 class SheetTable:
     """Rows count from 0 below the header. Only messages count them as a spreadsheet does."""
 
-    def __init__(self, file: TableFile, numbers: Sequence[str], texts: Sequence[str], with_side: bool = False) -> None:
-        """It keeps the named columns and the first, where a total has its label. `with_side` keeps all."""
-        self.file, self._numbers, self._texts = file, numbers, texts
-        wanted = KnownNames([*texts, *numbers])
+    def __init__(
+        self, file: TableFile, numbers: Sequence[str], texts: Sequence[str], matrix: Mapping[str, str] | None = None
+    ) -> None:
+        """It keeps the named columns and the first. A `matrix` keeps all, and gives each name one to fall back on."""
+        self.file, self._numbers, self._texts, self._is_matrix = file, numbers, texts, matrix is not None
+        names = matrix or {name: name for name in [*texts, *numbers]}
+        wanted = KnownNames([*names, *names.values()])
         with validation.within(str(file.path)), readings(file) as found:
-            self.head = head = find_head(found, wanted)
+            self.head = head = find_head(found, wanted, len(set(names.values())))
             sheet = head.reading.sheet
             with validation.within(f"{'' if sheet is None else f'sheet {sheet!r}, '}row {head.position + 1}"):
                 places = wanted.places(head.header)
-                self.places = {name: one_place(name, places, head.header, "column") for name in wanted.names}
+                self.places = {name: one_place(name, places, head.header, "column", names[name]) for name in names}
             named = [place for place, cell in enumerate(head.header) if cells.text(cell)]
-            kept = range(len(head.header)) if with_side else sorted({0, named[0], *self.places.values()})
+            kept = range(len(head.header)) if matrix else sorted({0, named[0], *self.places.values()})
             self.columns: dict[int, list[Any]] = {place: [] for place in kept}
             self.size = 0
+            self.summaries: dict[int, str] = {}  # labels such as Total, in any column without a use
             too_wide = self._read(named[-1] + 1)
         for row in itertools.filterfalse(self.is_aside, too_wide):
             raise ModelError(
@@ -51,6 +55,7 @@ class SheetTable:
         """It returns the rows in which a cell may have been split, which moves all that follow."""
         width, too_wide = len(self.head.header), list[int]()
         rows, count, empty = self.head.reading.rows(self.head.position + 1, width), 0, [""] * width
+        unused = sorted(set(range(width)) - set(self.places.values()))
         while True:
             chunk: list[Any] = []
             try:
@@ -79,6 +84,14 @@ class SheetTable:
                 column += [""] * passed
                 column += map(operator.itemgetter(place), chunk)
             self.size = count
+            for place in unused:
+                self.note_summaries(list(map(operator.itemgetter(place), chunk)), count - len(chunk))
+
+    def note_summaries(self, column: list[Any], first: int = 0) -> None:
+        texts = column if self.head.reading.sheet is None else [cell if type(cell) is str else "" for cell in column]
+        for row, label in labels.summaries(texts, first).items():
+            if row not in self.summaries or labels.SUMMARY.fullmatch(label):
+                self.summaries[row] = label
 
     @property
     def title(self) -> str:
@@ -124,11 +137,39 @@ class SheetTable:
                 return row + 1
         return 0
 
-    def units(self, name: str) -> list[str]:
-        """What its heading and the row below it may say of a column's unit."""
-        below = "" if self._row_of_units is None else cells.text(self.column(name)[self._row_of_units])
-        found = re.search(r"[(\[](\w+)[)\]]$|(?:^|[ _])(\w{4,}s)$", self._heading(name))
-        return [*(found.groups("") if found else ()), below.strip("()[]")]
+    def units(self, name: str, is_rate: bool) -> dict[str, int]:
+        """Those that a column's formats, unit and heading name, or else the title and the notes, with their lengths."""
+        column, header = self.column(name), self.head.header
+        beside = (
+            {cell.caption for cell in column if type(cell) is CaptionedNumber} if self.head.reading.sheet else set()
+        )
+        if self._row_of_units is not None:
+            beside.add(cells.text(column[self._row_of_units]))
+        headings = self.corner() if self._is_matrix else [self._heading(name)]
+        # "Time (min)" beside "Time (max)" is a minimum.
+        minima = {text.replace("max", "min", 1) for text in map(cells.folded, header) if "max" in text}
+        own = [text for text in headings if cells.folded(text) not in minima or cells.folded(text).count("min") > 1]
+        found = dict(labels.units([*(f"({text})" for text in sorted(beside)), *own], is_rate))
+        return found or dict(labels.units(self._around, is_rate, is_title=True))
+
+    def corner(self) -> list[str]:
+        """The headings of the columns without a use."""
+        used = set(self.places.values())
+        return [cells.text(cell) for place, cell in enumerate(self.head.header) if place not in used]
+
+    def alike(self, name: str) -> list[Any]:
+        """The cells that hold the same kind of number as this column."""
+        return self._all_numbers if self._is_matrix else self.column(name)
+
+    @functools.cached_property
+    def _all_numbers(self) -> list[Any]:
+        return list(dict.fromkeys(itertools.chain(*map(self.column, self._numbers))))
+
+    @functools.cached_property
+    def _around(self) -> list[str]:
+        """The rows above the header, and the notes below the table."""
+        notes = map(self._filled, range(self.end, min(self.size, self.end + CHUNK)))
+        return [" ".join(map(cells.text, row)) for row in [*self.head.top[: self.head.position], *notes]]
 
     @functools.cached_property
     def _row_of_units(self) -> int | None:

@@ -1,47 +1,39 @@
 """Rows that sum up the others. One is left out unasked only if both its label and its number say so."""
 
-import itertools
 import math
-import re
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from ctmc_polling.errors import ModelError
+from ctmc_polling.model.io.sheets.labels import SUMMARY
 from ctmc_polling.model.io.sheets.numbers import ColumnNumbers
 from ctmc_polling.model.io.sheets.tables import SheetTable
+from ctmc_polling.runtime import validation
 
 SUM_SLACK = 5e-3  # of a total, which is printed with three digits or more
 FEWEST_SUMMED = 3  # without a label; of three small numbers, one is too often the sum of the others
 
-SUMMARY = re.compile(
-    r" *(?:(?:grand |sub-? ?)?total[es]?|sum|average|mean|(?:gesamt)?summe|gesamt|totaal|somme|suma)\W*",
-    re.IGNORECASE,
-)
-_ANY_SUMMARY = re.compile(f"\0(?![0-9]){SUMMARY.pattern}", re.IGNORECASE)  # it passes over dates at once
 
-
-def labelled_rows(table: SheetTable, skipped: Collection[str]) -> set[int]:
-    """Those with a word such as Total, in any column but the `skipped`."""
-    rows: set[int] = set()
-    for place in table.columns.keys() - {table.places[name] for name in skipped}:
-        labels = table.columns[place] if table.head.reading.sheet is None else list(map(str, table.columns[place]))
-        if _ANY_SUMMARY.search("\0" + "\0".join(labels)):  # one search is far quicker than a million
-            rows.update(itertools.compress(itertools.count(), map(SUMMARY.fullmatch, labels)))
-    return rows
-
-
-def without_labelled(
-    table: SheetTable, rows: np.ndarray, labelled: set[int], columns: Sequence[ColumnNumbers]
-) -> np.ndarray:
-    if table.file.totals is False or not labelled:
+def without_labelled(table: SheetTable, rows: np.ndarray, columns: Sequence[ColumnNumbers]) -> np.ndarray:
+    """A label such as "Rye total" may be a name too, so it counts only if the first is the sum of the rows above."""
+    if table.file.totals is False or not table.summaries:
         return rows
-    is_labelled = np.isin(rows, list(labelled))
-    data = rows[~is_labelled]
-    for row in () if table.file.totals else rows[is_labelled]:
+    labels = {row: SUMMARY.fullmatch(table.summaries[row]) for row in rows[np.isin(rows, list(table.summaries))]}
+    first = next((row for row, label in labels.items() if not label), None)
+    if first is None or not any(is_sum(column, first, rows[rows < first]) for column in columns):
+        labels = {row: label for row, label in labels.items() if label}
+    data = rows[~np.isin(rows, list(labels))]
+    has_total = any(label and not label["mean"] for label in labels.values())
+    for row, label in () if table.file.totals else labels.items():
         filled = [column for column in columns if not np.isnan(column.sizes[row])]
-        if filled and not any(is_sum(column, row, data) or is_sum(column, row, data, len(data)) for column in filled):
-            raise _doubt(table.where(row, filled[0].name), "it is labelled as a total or a mean, but is not that of")
+        place = table.where(row, *(column.name for column in filled[:1]))
+        divisor = len(data) if label and label["mean"] else 1
+        if label and filled and not any(is_sum(column, row, data, divisor) for column in filled):
+            raise _doubt(place, "it is labelled as a total or a mean, but is not that of")
+        # The middle one of Small, Average and Large is the mean of the others, too.
+        if not (label and has_total and columns and len(data)) or (filled and data[0] < row < data[-1]):
+            raise _doubt(place, f"{validation.shown(table.summaries[row])} may be data, or may sum up")
     return data
 
 
