@@ -49,7 +49,9 @@ def _parameter(text: str, names: Sequence[str], is_search: bool) -> tuple[str, o
             )
         if is_search and (tables := re.fullmatch(r"\s*tables\s*\((?:longest\s*=)?(.*)\)\s*", values, re.IGNORECASE)):
             return name, cp.Tables(validation.whole("longest", tables[1].strip(), 1, LONGEST_TABLE))
-        if is_search and re.fullmatch(r"\s*orders\s*(\(\s*\))?\s*", values, re.IGNORECASE):
+        if re.fullmatch(r"\s*orders\s*(\(\s*\))?\s*", values, re.IGNORECASE):
+            if not is_search:
+                raise cp.ModelError("the orders are too many for a sweep. To find the best, use the command optimize.")
             return name, cp.Orders()
         if is_search and values.count(":") == 1:
             return name, cp.Between(*(validation.real("an end", end) for end in values.split(":")))

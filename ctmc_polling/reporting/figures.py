@@ -85,7 +85,11 @@ def _tables(found: Readings, headings: list[_Heading]) -> Iterator[Html]:
     for block in blocks(headings, max(1, len(headings) * PAGE_WIDTH // max(width, 1))):
         header = [with_unit(heading.words, heading.column, found.model.time_unit) for heading in block]
         rows = [[together(equal), *_cells(line, block)] for equal, line in found.rows.items()]
-        totals = [[name, *_cells(line, block)] for name, line in found.totals.items() if name not in repeated]
+        totals = [
+            [name + " (total)" * (name in found.model.row_names), *_cells(line, block)]
+            for name, line in found.totals.items()
+            if name not in repeated
+        ]
         yield table(["Queue", *header], rows, "numbers", totals)
 
 

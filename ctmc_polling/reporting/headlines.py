@@ -9,7 +9,7 @@ from ctmc_polling.plot.canvas import shortened
 from ctmc_polling.plot.queues import together
 from ctmc_polling.reporting import digits
 from ctmc_polling.reporting.markup import Html, bullets, listed, tag
-from ctmc_polling.reporting.readings import LOSSES, NONE, Reading, Readings, Worst, percent
+from ctmc_polling.reporting.readings import LOSSES, NONE, Readings, ShownFigure, Worst, percent
 from ctmc_polling.results.labels import quantile_name
 
 MOST_PERCENTILES = 2  # that get a card: the highest
@@ -103,7 +103,7 @@ def _waits(found: Readings) -> Iterator[Html]:
 def _overall(found: Readings, title: str, column: str, worst: Worst, words: str) -> Html:
     """The figure of the whole system with that of the worst queue, or else only that."""
 
-    def written(reading: Reading) -> str:
+    def written(reading: ShownFigure) -> str:
         return reading.as_share() if column in LOSSES else reading.written(found.model.time_unit)
 
     if worst.reading.value == math.inf:
@@ -146,6 +146,8 @@ def _verdict(found: Readings) -> Iterator[Html]:
 
 
 def _server(found: Readings) -> Iterator[str]:
-    sums = {words: Reading.of_sum(shares) for doing, words in _DOINGS.items() if (shares := found.server.get(doing))}
+    sums = {
+        words: ShownFigure.of_sum(shares) for doing, words in _DOINGS.items() if (shares := found.server.get(doing))
+    }
     if parts := [f"{share.as_share()} {words}" for words, share in sums.items() if share.value]:
         yield f"Of its time, the server spends {listed(parts)}."

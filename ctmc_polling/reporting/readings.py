@@ -25,17 +25,17 @@ from ctmc_polling.sweeps.critical import critical_range
 LOSSES = {"loss_probability": "find their queue full", "abandon_probability": "give up waiting"}
 
 
-class Reading(NamedTuple):
+class ShownFigure(NamedTuple):
     value: float
     error: float
     is_simulated: bool = False
 
     @classmethod
-    def of(cls, figure: Estimate) -> "Reading":
+    def of(cls, figure: Estimate) -> "ShownFigure":
         return cls(float(figure), float(figure.error), figure.kind == "confidence")
 
     @classmethod
-    def of_sum(cls, parts: Sequence["Reading"]) -> "Reading":
+    def of_sum(cls, parts: Sequence["ShownFigure"]) -> "ShownFigure":
         return cls(sum(each.value for each in parts), sum(each.error for each in parts), parts[0].is_simulated)
 
     def written(self, unit: str | None = None) -> str:
@@ -49,13 +49,13 @@ class Worst(NamedTuple):
     """Where a figure is largest, unless another `is_close` to it within the errors, or some are `lacking`."""
 
     names: Names
-    reading: Reading
+    reading: ShownFigure
     is_close: bool
     lacking: list[str]
 
 
-Line = dict[str, Reading]  # by column
-NONE = Reading(math.nan, math.nan)
+Line = dict[str, ShownFigure]  # by column
+NONE = ShownFigure(math.nan, math.nan)
 
 
 class Readings:
@@ -87,7 +87,7 @@ class Readings:
             for name, share in zip(self.model.names, self.server["serving"], strict=True):
                 lines[name]["serving"] = share
             for name, queues in totals_of(self.model):
-                self.totals[name]["serving"] = Reading.of_sum([self.server["serving"][queue] for queue in queues])
+                self.totals[name]["serving"] = ShownFigure.of_sum([self.server["serving"][queue] for queue in queues])
         self.critical: Estimate | None = None
         with contextlib.suppress(PollingError):  # as where nobody comes
             self.critical = critical_range(self.model)
@@ -130,7 +130,7 @@ class Readings:
         time = self.times[0]
         for equal in self.fed:
             require_time()
-            self.rows[equal][f"{time}_over"] = Reading.of(result.law_of(time, equal[0]).ccdf(limit))
+            self.rows[equal][f"{time}_over"] = ShownFigure.of(result.law_of(time, equal[0]).ccdf(limit))
 
 
 def percent(level: float) -> str:
@@ -140,16 +140,18 @@ def percent(level: float) -> str:
 def _lines(rows: list[Record], result: Result) -> dict[str, Line]:
     is_simulated = result.method == "simulate"
     return {
-        row["name"]: {key: Reading(row[key], row[f"{key}_error"], is_simulated) for key in row if f"{key}_error" in row}
+        row["name"]: {
+            key: ShownFigure(row[key], row[f"{key}_error"], is_simulated) for key in row if f"{key}_error" in row
+        }
         for row in rows
     }
 
 
-def _server_shares(sources: Sources) -> dict[str, list[Reading]]:
+def _server_shares(sources: Sources) -> dict[str, list[ShownFigure]]:
     """Of its time, for each thing that it does and each queue."""
     try:
         columns = sources.result.with_effort(Effort.FRUGAL).server_time().columns
     except REFUSALS as refusal:
         sources.left_out["the use of the server's time"] = refusal.reason
         return {}
-    return {name: [Reading.of(column[i]) for i in range(column.size)] for name, column in columns.items()}
+    return {name: [ShownFigure.of(column[i]) for i in range(column.size)] for name, column in columns.items()}

@@ -8,6 +8,7 @@ from typing import ClassVar, Generic, NamedTuple, TypeVar
 from ctmc_polling.errors import ModelError, UnsupportedError
 from ctmc_polling.model.advice import Question, Referral
 from ctmc_polling.model.levy.system import LevyModel
+from ctmc_polling.model.scope import require_customers
 from ctmc_polling.model.system import Model, Queues
 from ctmc_polling.results.digits import shown
 from ctmc_polling.results.estimate import Estimate
@@ -357,6 +358,11 @@ class Result(Asking, abc.ABC, Generic[AnyModel]):
         if amount == "work":
             return self.workload().marginal(row)
         return self.waiting_time(row) if amount == "wait" else self.sojourn_time(row)
+
+    def quantile_of_all(self, amount: str, level: float) -> Estimate:
+        """Of the "wait" or the "sojourn" of any customer, for less work than a summary takes."""
+        law_of = functools.partial(self.law_of, amount)
+        return TimeQuantiles(require_customers(self.model), amount, law_of, self._means().joining).of_all(level)
 
     def _quantile_columns(self, levels: Sequence[float], joining: Estimate) -> Iterator[QuantileColumn]:
         if isinstance(model := self.model, LevyModel):

@@ -7,6 +7,7 @@ import json
 import math
 import re
 import shutil
+import sys
 import unicodedata
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
@@ -26,7 +27,6 @@ if TYPE_CHECKING:
 
 Record = dict[str, Any]  # a row or a whole table, with labels, figures and facts by name
 
-PAGE_WIDTH = 120  # characters, where there is no terminal to ask
 GAP = "  "
 
 _WHY = {
@@ -217,7 +217,8 @@ class Rows:
         return frame_of(self._whole_rows())
 
     def __repr__(self) -> str:
-        width = shutil.get_terminal_size((PAGE_WIDTH, 1)).columns if self._wraps else math.inf
+        wraps = self._wraps and sys.stdout is not None and sys.stdout.isatty()  # a pipe gets a line for each row
+        width = shutil.get_terminal_size().columns if wraps else math.inf
         table = aligned(self._cells(), self._labels, len(self._shown_totals()), width)
         return "\n".join([table, *map(printable, self._notes())])
 

@@ -50,7 +50,7 @@ class DiscreteSearch:
             self._try(self._combinations(self._own, self._free))
         elif likely := _varied(self._own, self._unordered, lambda i: self._family.axes[i].starts()):
             self._try(likely)
-            self._descend(self._start(self._best(likely), self._numeric), self._free)
+            self._descend(self._start(min(likely, key=self._merit), self._numeric), self._free)
         elif 1 < self._count(self._unordered) <= MOST_DESCENTS:
             for start in self._combinations(self._own, self._unordered):
                 self._descend(self._start(start, self._numeric), self._numeric)
@@ -156,10 +156,11 @@ class DiscreteSearch:
             self._found |= zip(settings, self._cache.tried(settings, tol), strict=True)
 
     def _best(self, settings: Iterable[SearchPoint]) -> SearchPoint:
-        return min(settings, key=self._standing)
+        return min(settings, key=lambda setting: (self._found[setting].rank, _plainness(setting)))
 
-    def _standing(self, setting: SearchPoint) -> tuple[tuple[bool, float], tuple[tuple[int, ...], ...]]:
-        return self._found[setting].rank, _plainness(setting)
+    def _merit(self, setting: SearchPoint) -> tuple[tuple[bool, float], float]:
+        """Of two that cost the same, the one with more room under the limits leads further."""
+        return self._found[setting].rank, self._found[setting].breach.value
 
     def _settled(self, settings: Iterable[SearchPoint]) -> SearchPoint:
         """The best of these settings, once it and those within its error are solved as tightly as needed."""
@@ -204,8 +205,12 @@ class DiscreteSearch:
             self._try(near)
             best = self._best([here, *near])
             here, stride = (best, stride) if self._found[best].beats(self._found[here]) else (here, stride / 2)
+        self._bottom(here, axes)
+
+    def _bottom(self, here: SearchPoint, axes: Sequence[int]) -> SearchPoint:
         while (better := self._better(here, axes)) is not None:
             here = better
+        return here
 
     def _better(self, here: SearchPoint, axes: Sequence[int]) -> SearchPoint | None:
         """A setting that beats this one: along one axis, along two, along a limit, and last by tighter solves."""
@@ -217,7 +222,7 @@ class DiscreteSearch:
                 return best
         if not self._found[here].is_solved:
             return None
-        near += self._along_limits(here, near)
+        near += self._along_limits(here, near, axes)
         if not self._found[best := self._best(near)].beats(self._found[here]):
             best = self._settled(near)
         return best if self._found[best].beats(self._found[here]) else None
@@ -238,7 +243,7 @@ class DiscreteSearch:
     def _rankings(self, axis: int) -> Iterator[list[Any]]:
         """The places on this axis of the settings that differ in nothing else, the best first."""
         found: dict[SearchPoint, list[Any]] = {}
-        for setting in sorted(self._found, key=self._standing):
+        for setting in sorted(self._found, key=self._merit):
             found.setdefault(setting[:axis] + setting[axis + 1 :], []).append(setting[axis])
         yield from found.values()
 
@@ -246,7 +251,7 @@ class DiscreteSearch:
         pairs = itertools.combinations(self._numeric, 2) if len(self._numeric) <= MOST_DIAGONAL_AXES else ()
         return [far for i, j in pairs for near in self._beside(setting, [i], 0) for far in self._beside(near, [j], 0)]
 
-    def _along_limits(self, here: SearchPoint, near: list[SearchPoint]) -> list[SearchPoint]:
+    def _along_limits(self, here: SearchPoint, near: list[SearchPoint], axes: Sequence[int]) -> list[SearchPoint]:
         """A limit cuts a grid in steps, each with a local optimum. Follow it while those just beyond cost less."""
         found, seen, followed = self._found, list(near), set[SearchPoint]()
         while (
@@ -265,6 +270,8 @@ class DiscreteSearch:
             followed.add(beyond := min(tempting, key=lambda each: found[each].cost.value))
             self._try(more := self._around(beyond))
             seen += more
+            if unordered := [i for i in axes if i in self._unordered]:  # another order or choice may meet the limit
+                seen.append(self._bottom(beyond, unordered))
         return seen[len(near) :]
 
     def _around(self, setting: SearchPoint) -> list[SearchPoint]:

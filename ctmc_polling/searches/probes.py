@@ -13,7 +13,6 @@ from ctmc_polling.model.features import fed_rows
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.system import Model
 from ctmc_polling.model.varying.parameters import parameters
-from ctmc_polling.results.labels import quantile_name
 from ctmc_polling.results.result import Result
 from ctmc_polling.results.sources import Effort
 from ctmc_polling.results.status import Status
@@ -139,21 +138,16 @@ class _ProbeDemand(Demand):
 
 
 def _figure(result: Result, means: Callable[[], SummaryTable], column: Column) -> Figure:
-    name = column.name
-    if column.queue is None:
-        table = means() if column.level is None else result.summary(column.level)
-        name = name if column.level is None else quantile_name(column.level, name.partition("_")[0])
-        for missing in (
-            each for each in table.missing if each["column"] == name and math.isnan(table.totals[-1][name])
-        ):
-            raise UnsupportedError(f"there is no {name} of {missing['name']}: {missing['reason']}")
-        row = table.totals[-1]
-    elif column.is_member and column.queue not in fed_rows(result.model):
+    queue, name, level, *_ = column
+    amount = name.partition("_")[0]
+    if column.is_member and queue not in fed_rows(result.model):
         return 0.0, 0.0
-    elif column.level is not None:
-        law = result.law_of(name.partition("_")[0], column.queue)
-        law = law.with_effort(Effort.FRUGAL) if result.method == "analyze" else law  # further digits may take minutes
-        return law.icdf(column.level, error=True)
-    else:
-        row = means().rows[result.model.row(column.queue)]
-    return row.get(name, 0.0), row.get(f"{name}_error", 0.0)  # no such column: nobody is lost
+    if level is None:
+        row = means().totals[-1] if queue is None else means().rows[result.model.row(queue)]
+        return row.get(name, 0.0), row.get(f"{name}_error", 0.0)  # no such column: nobody is lost
+    if queue is None:
+        found = result.quantile_of_all(amount, level)
+        return float(found), float(found.error)
+    law = result.law_of(amount, queue)
+    law = law.with_effort(Effort.FRUGAL) if result.method == "analyze" else law  # further digits may take minutes
+    return law.icdf(level, error=True)

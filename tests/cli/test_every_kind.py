@@ -74,8 +74,10 @@ COMMANDS = {
     "verify": (["--tol", "1e-2", "--max-memory", "20MB"], set(MODELS)),
     "sweep": ([*BY_SIMULATION, "--workers", "1"], set(MODELS)),
     "optimize": ([*BY_SIMULATION, "--minimize", "load"], set(MODELS)),
+    "report": (["--precision", "0.2", "--quantile", "0.5"], set(MODELS)),
     "export": (["--total", "2", "--output", "chain.drn"], CHAINS),
 }
+LONG = dict.fromkeys(["verify", "sweep", "optimize", "report"], pytest.mark.study)
 PROGRAM = """
 import contextlib, io, json, sys
 from ctmc_polling.cli import main
@@ -125,7 +127,7 @@ def test_the_table_holds_every_command_that_reads_a_model():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("command", COMMANDS)
+@pytest.mark.parametrize("command", [pytest.param(name, marks=LONG.get(name, ())) for name in COMMANDS])
 def test_a_command_reads_every_kind(command, in_new_process):
     flags, answered = COMMANDS[command]
     for name, line in zip(MODELS, in_new_process(PROGRAM, json.dumps([command, *flags]), *MODELS), strict=True):

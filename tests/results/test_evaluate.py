@@ -107,7 +107,7 @@ def test_a_question_that_nobody_answers_is_refused():
         ((LONGEST, 1e-7), cp.TooLargeError, "no method has an answer.*For simulate"),
         ((LIMITED, 2), cp.ModelError, "precision"),
         (("model.toml",), cp.ModelError, "expected a Model"),
-        ((LONGEST, 5e-4, 0.2), cp.TimeLimitError, "0.2 s is up"),
+        ((LONGEST, 1e-4, 0.2), cp.TimeLimitError, "0.2 s is up"),
     ],
 )
 def test_refusals(arguments, error, words):

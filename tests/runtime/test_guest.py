@@ -131,6 +131,7 @@ with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("fork
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the caller forks")
+@pytest.mark.study
 def test_a_sweep_runs_in_the_callers_workers_and_threads(tmp_path):
     assert printed(tmp_path, HOSTS) == "True\n[True, True]\nTrue 1\n[True, True]\nTrue\n"
 
@@ -143,7 +144,7 @@ print(abs(cp.solve(model, 1e-10).waiting_time(0).icdf(0.95) - 2 * 2.302585092994
 """
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_without_numbas_compiler_each_method_is_right(tmp_path):
     assert printed(tmp_path, WITHOUT_JIT, NUMBA_DISABLE_JIT="1") == "True\n" * 5
 

@@ -165,3 +165,24 @@ def test_the_command_line_takes_orders_and_groups(tmp_path, capsys):
     order = [int(name[1]) for name in json.loads(capsys.readouterr().out)["values"]["route"].split(", ")]
     assert cp.load_model(tmp_path / "best.json") == dataclasses.replace(model, route=cp.Table([f"P{i}" for i in order]))
     assert times[order, np.roll(order, -1)].sum() == pytest.approx(round_times(times).min())
+
+
+def test_a_load_that_only_some_orders_can_carry_is_found():
+    """At the load below it, all the quick orders meet the limit and cost the same."""
+    model, _ = products(8, seed=2, load=0.7)
+    heavy = changed(model, [setting_of(model, "load")], [0.9])
+    quickest = cp.Table([model.names[queue] for queue in VisitOrders(model, False).quickest[0]])
+    most = 1.0001 * cp.analyze(dataclasses.replace(heavy, route=quickest)).summary().columns["mean_wait"].max()
+    best = cp.optimize(model, ORDERS | {"load": [0.5, 0.7, 0.9]}, {"load": -1}, {"*.mean_wait": float(most)})
+    assert best.values["load"] == 0.9
+    assert len(best.history.rows) < 200
+
+
+def test_a_rare_queue_does_not_keep_a_percentile_of_all_from_being_found():
+    model = ring({"name": "A", "count": 2}, {"name": "rare", "arrival_rate": 1e-4})
+    exact = cp.analyze(model).summary(0.99).totals[-1]["wait_p99"]
+    table = cp.simulate(model, 1, customers=200_000).summary(0.99)
+    assert math.isnan(table.rows[-1]["wait_p99"])
+    assert abs(table.totals[-1]["wait_p99"] - exact) <= table.totals[-1]["wait_p99_error"] < 0.2 * exact
+    best = cp.optimize(model, {"slot": [None]}, {"all.wait_p99": 1}, method="analyze")
+    assert best.cost == pytest.approx(exact, rel=1e-4)

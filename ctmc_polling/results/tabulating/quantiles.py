@@ -4,7 +4,7 @@ import contextlib
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -78,7 +78,11 @@ def quantile(law: DurationLaw, level: float, ample: float = targets.TAIL_ERROR) 
 
 
 def _bounded_quantile(law: DurationLaw, level: float) -> Estimate:
-    if (found := quantile(law, level)).error < math.inf:
+    return _bounded(quantile(law, level))
+
+
+def _bounded(found: Estimate) -> Estimate:
+    if found.error < math.inf:
         return found
     if found.kind == "confidence":
         raise ConvergenceError("the run has seen too little of this tail to bound the quantile.", "Run longer.")
@@ -132,7 +136,7 @@ class TimeQuantiles:
         found = {name: _outcome(self._of_row, name, level) for name in dict.fromkeys(self._firsts)}
         rows = [found[name] for name in self._firsts]
         totals = [total.queues for total in totals_of(self._model)]
-        mixed = {queues: _outcome(self._of_total, queues, rows, level) for queues in dict.fromkeys(totals)}
+        mixed = {queues: _outcome(self._of_total, queues, found, level) for queues in dict.fromkeys(totals)}
         return QuantileColumn(quantile_name(level, self._time), rows, [mixed[queues] for queues in totals])
 
     def _of_row(self, name: str, level: float) -> Estimate:
@@ -141,20 +145,29 @@ class TimeQuantiles:
         progress.info(f"{quantile_name(level, self._time)} of {name}")
         return _bounded_quantile(self._law_of(name), level)
 
-    def _of_total(self, queues: range, rows: list[Outcome], level: float) -> Estimate:
+    def of_all(self, level: float) -> Estimate:
+        """From that of the busiest queue alone. Its error may be infinite."""
+        busiest = self._firsts[int(np.argmax(np.asarray(self._joining)[: len(self._model.queues)]))]
+        return self._mixed(range(len(self._model.queues)), {busiest: quantile(self._law_of(busiest), level)}, level)
+
+    def _of_total(self, queues: range, found: Mapping[str, Outcome], level: float) -> Estimate:
+        return _bounded(self._mixed(queues, found, level))
+
+    def _mixed(self, queues: range, found: Mapping[str, Outcome], level: float) -> Estimate:
         alike: dict[str, list[int]] = {}
         for queue in queues:
             if self._model.fed[queue]:
                 alike.setdefault(self._firsts[queue], []).append(queue)
         parts = []
         for name, members in alike.items():
-            if not isinstance(own := rows[members[0]], Estimate):
-                raise UnsupportedError("a total needs the quantile of each of its queues.")
+            own = each if isinstance(each := found.get(name), Estimate) else None
             rates = self._joining[members]
             law = self._law_of(name).with_effort(Effort.FRUGAL)
             parts.append(Ingredient(law, float(np.sum(rates)), float(rates.error.sum()), own))
         if not parts:
             raise UnsupportedError("nobody ever comes there.")
+        if all(part.quantile is None for part in parts):
+            raise UnsupportedError("none of its queues has this quantile.")
         return mixture_quantile(parts, level, self._model.slot)
 
 
