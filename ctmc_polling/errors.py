@@ -106,6 +106,8 @@ class ConvergenceError(PollingError):
     ctmc_polling.errors.ConvergenceError: the run is too short to see enough visits to ...
     """
 
+    is_breakdown = False  # whether the arithmetic has given NaN, which is a fault and no limit of the method
+
 
 class TimeLimitError(PollingError):
     """The seconds of `max_time` are up.

@@ -133,10 +133,16 @@ def attempted(ask: Callable[[Asked], Attempt], iterate: Asked) -> Attempt:
     with iterate.computing():
         attempt = ask(iterate)
     if np.isnan(attempt.figure).any():
-        raise ConvergenceError(
-            "the solver's arithmetic has broken down, and gives no number for this figure.", refers=True
-        )
+        raise breakdown()
     return attempt
+
+
+def breakdown() -> ConvergenceError:
+    refusal = ConvergenceError(
+        "the solver's arithmetic has broken down, and gives no number for this figure.", refers=True
+    )
+    refusal.is_breakdown = True
+    return refusal
 
 
 def _so_far(figure: Estimate) -> str:

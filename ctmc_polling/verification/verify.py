@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import math
 import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -156,6 +157,8 @@ def _judged(planned: _PlannedCheck) -> Check:
                 if worst is None or gaps[k] / allowed[k] > worst[0] / worst[1]:
                     worst = float(gaps[k]), float(allowed[k]), f"{what}: {first[k]:.9g} against {second[k]:.9g}"
     except (UnsupportedError, TooLargeError, ConvergenceError) as refusal:
+        if isinstance(refusal, ConvergenceError) and refusal.is_breakdown:
+            worst = math.inf, 0.0, refusal.reason
         if worst is None or worst[0] <= worst[1]:
             return Check(name, source, "skipped", reason=str(refusal))
     if worst is None:

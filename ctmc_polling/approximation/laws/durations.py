@@ -11,7 +11,7 @@ from ctmc_polling.approximation import quantiles
 from ctmc_polling.approximation.interfaces import Approximation, Distribution, SplitErrors, TimeValues
 from ctmc_polling.approximation.laws.moments import ROUNDING, JointMoments, MarginalMoments
 from ctmc_polling.approximation.masses import LEAST_POSITIVE
-from ctmc_polling.approximation.refiner import LENIENCE, Attempt, Refiner, attempted
+from ctmc_polling.approximation.refiner import LENIENCE, Attempt, Refiner, attempted, breakdown
 from ctmc_polling.errors import ConvergenceError, TooLargeError
 from ctmc_polling.model.slots import SLACK as SLOT_SLACK
 from ctmc_polling.results import targets
@@ -191,7 +191,7 @@ def _excess(values: Distribution, below: float, above: float) -> float:
     """From the smaller of the two tails, which has all its digits."""
     excess = float(below - values.below if below < 0.5 else values.above - above)
     if math.isnan(excess):
-        raise ConvergenceError("the solver's arithmetic has broken down for this time's distribution.", refers=True)
+        raise breakdown()
     return excess
 
 
