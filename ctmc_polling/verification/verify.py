@@ -2,8 +2,8 @@
 
 import copy
 import functools
-import math
 import itertools
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
