@@ -9,7 +9,7 @@ from typing import cast
 
 from ctmc_polling.errors import REFUSALS, PollingError, TimeLimitError
 from ctmc_polling.model import scope
-from ctmc_polling.model.advice import alternatives, with_customers
+from ctmc_polling.model.advice import answers, with_customers
 from ctmc_polling.model.levy.system import LevyModel
 from ctmc_polling.model.stability import require_stable
 from ctmc_polling.model.system import Model
@@ -25,6 +25,7 @@ DEFAULT_PRECISION = 0.01
 BY_SPEED = "analyze", "solve", "simulate"  # for a later question
 LEAST_RUN = 0.15  # seconds for the shortest simulation; a solve that is predicted to take no more is tried before it
 LEAST_TURN = 0.5  # seconds for a try of the solver, since nobody minds a wait that short
+LEAST_GAIN = 2.0  # that is predicted for a solve over a run; for less, a try in vain costs more than one can win
 QUANTILE_COST = 5.0  # a solve with quantiles of the waits takes about so many times as long as one for the means
 TURN_GROWTH = 4.0  # from one try to the next, so that those in vain cost a third of the last at most
 
@@ -86,9 +87,9 @@ def evaluated(model: Model | LevyModel, precision: float, seed: int, memory: int
     """The same, for arguments that have been checked."""
     by = functools.partial(_result_by, model, precision, seed, memory)
     best = Incumbent(precision)
-    with best.kept(), progress_shown():
-        result = _Race(model, precision, memory, demand, best).winner(seed)
     able = scope.methods_for(model)
+    with best.kept(), progress_shown():
+        result = _Race(model, precision, memory, demand, best).winner(seed, able)
     result.understudies = {method: Understudy(by, (method,)) for method in BY_SPEED if method in able}
     del result.understudies[result.method]
     return result
@@ -132,17 +133,17 @@ class _Race:
         self._with_means: list[Result] = []  # if all refuse the demand, the first of these is the answer
         self._waiting: dict[str, float] = {}  # for each method that may get a turn, the seconds that are worth one
 
-    def winner(self, seed: int) -> Result:
+    def winner(self, seed: int, able: Sequence[str]) -> Result:
         require_stable(self._model)
         least = LEAST_TURN * self._demand.expects_a_run
         try:
-            if "analyze" in alternatives(self._model, None):
+            if "analyze" in able and answers(self._model, "analyze"):
                 if self._demand.levels:  # an inversion among many queues takes seconds
                     self._waiting["analyze"] = least
                     self._give_turn(LEAST_RUN)
                 else:
                     self._try("analyze")
-            if "solve" in scope.methods_for(self._model):
+            if "solve" in able:
                 self._waiting["solve"] = max(self._predicted(), least)
             self._give_turn(LEAST_RUN)
             from ctmc_polling.simulation.simulate import simulated_beside
@@ -177,9 +178,11 @@ class _Race:
         self._best.offer(result.method, result.error.estimate, functools.partial(cast, Result, result))
 
     def _predicted(self) -> float:
+        """The seconds of simulation from which a solve is worth a try."""
         with contextlib.suppress(*REFUSALS):
             seconds = predicted_time(with_customers(self._model), self._precision, memory_limit(self._memory))
-            return seconds * (QUANTILE_COST if self._demand.levels else 1)
+            seconds *= QUANTILE_COST if self._demand.levels else 1
+            return seconds if seconds <= LEAST_RUN else LEAST_GAIN * seconds
         return 0.0
 
     def _give_turn(self, seconds: float) -> None:

@@ -40,10 +40,12 @@ SUMMARY = Question()
 
 def alternatives(model: Model | LevyModel, method: str | None, question: Question = SUMMARY) -> tuple[str, ...]:
     """The methods, other than `method`, that answer the question."""
-    if isinstance(model, Model) and _has_no_answer(model, question):
-        return ()
-    takers = [other for other in scope.methods_for(model) if other != method]
-    return tuple(other for other in takers if _ANSWERS[other](model, question))
+    return tuple(other for other in scope.methods_for(model) if other != method and answers(model, other, question))
+
+
+def answers(model: Model | LevyModel, method: str, question: Question = SUMMARY) -> bool:
+    """Of a method that takes the model."""
+    return not (isinstance(model, Model) and _has_no_answer(model, question)) and _ANSWERS[method](model, question)
 
 
 @contextlib.contextmanager

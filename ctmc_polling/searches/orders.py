@@ -16,7 +16,7 @@ Order = tuple[int, ...]
 MOST_ORDERED = 60  # queues; a set of them is the bits of one integer
 EXACT_QUEUES = 16  # up to here, a table over all sets of queues gives the quickest rounds exactly, within a second
 ROUGH_BEAM = 10_000  # beginnings of a round that are followed beyond that
-QUICKEST, FIRST_TRIED = 200, 30  # rounds that are neighbours of every order, and that a search begins with
+QUICKEST, FIRST_TRIED = 100, 30  # rounds that are neighbours of every order, and that a search begins with
 DOUBT = 2.0  # a round is tried if it is longer by up to this times the most that a longer round has yet made up for
 
 
@@ -84,7 +84,9 @@ class VisitOrders(Routes):
         """Those whose round is not so much longer than that `here` that no order so far has made up for it."""
         timed = [np.array([self.time_of(order) for order in ranking]) for ranking in rankings]
         made_up = [(np.maximum.accumulate(times) - times).max() for times in timed if np.ptp(times) > 0]
-        most = self.time_of(here) + DOUBT * max(made_up, default=np.inf)
+        most = self.time_of(here) + DOUBT * max(made_up, default=0.0)
+        if not made_up:  # only equally quick rounds are known, so the next longer ones must show what time costs
+            most = min((time for time in map(self.time_of, places) if time > most), default=most)
         return [order for order in places if self.time_of(order) <= most]
 
 

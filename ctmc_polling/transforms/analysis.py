@@ -155,7 +155,8 @@ class Analysis(Result[Any]):
 
     def _means(self) -> Means:
         """One that does not exist is infinite."""
-        found, model = self._columns(), self.model
+        model = self.model
+        found = {name: np.array(values) for name, values in self._kept(self._columns).items()}
         if isinstance(model, Model):
             rows = [model.row(name) for name in model.row_names]
             classes = [

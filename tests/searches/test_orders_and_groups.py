@@ -68,7 +68,7 @@ def test_the_wait_of_one_product_against_all_orders(kind, size):
 def test_no_quick_round_is_missed(kind):
     model, times = products(9, kind)
     axis = VisitOrders(model, is_anchored=False)
-    assert list(map(axis.time_of, axis.quickest)) == pytest.approx(np.sort(round_times(times))[:200], rel=1e-11)
+    assert list(map(axis.time_of, axis.quickest)) == pytest.approx(np.sort(round_times(times))[:100], rel=1e-11)
 
 
 def test_twenty_places_on_a_circle_are_visited_round_it():
