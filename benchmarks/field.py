@@ -12,6 +12,7 @@ from tests.support.field_models import FIELD
 
 TOL, MEMORY = 1e-4, "4 GB"
 PRECISION, FINE = 0.01, 0.003
+PLAIN = {"precision": PRECISION, "controls": False}
 LIMIT = 30  # seconds for a solve, and again for its wait
 
 
@@ -35,7 +36,7 @@ def solving(model, tol=TOL, queues=(0,)):
 def simulating(model, *each):
     cp.simulate(FIELD["junction"](), 0, customers=100_000)
     yield STARTED
-    for options in each or ({"precision": PRECISION},):
+    for options in each or (PLAIN,):
         waits, seconds = timed(lambda more: cp.simulate(model, 1, **more).summary().columns["mean_wait"], options)
         yield seconds, (np.asarray(waits), np.asarray(waits.error))
 
@@ -52,9 +53,7 @@ def finished(work, *arguments, limit=LIMIT):
 def row(name):
     """The solve's time over that of a plain simulation and of ours, and the wait's over the solve's, where known."""
     model = FIELD[name]()
-    plain, quick, fine = runs(
-        simulating, model, {"precision": PRECISION, "controls": False}, {"precision": PRECISION}, {"precision": FINE}
-    )
+    plain, quick, fine = runs(simulating, model, PLAIN, {"precision": PRECISION}, {"precision": FINE})
     ours, wait, *_ = *finished(solving, model), None, None
     cells = ["none", "", "", "", ""]
     if ours:

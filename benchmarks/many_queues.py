@@ -85,7 +85,9 @@ def solving(name):
 def simulating(name):
     cp.simulate(SUITE[name].model, 0, customers=100_000)
     yield STARTED
-    waits, seconds = timed(lambda: waits_of(cp.simulate(SUITE[name].model, 1, precision=PRECISION, max_steps=1e12)))
+    waits, seconds = timed(
+        lambda: waits_of(cp.simulate(SUITE[name].model, 1, precision=PRECISION, controls=False, max_steps=1e12))
+    )
     yield seconds, waits
 
 

@@ -53,9 +53,11 @@ def _bounds(service: Law, time: float, count: Counting, least: float, most: floa
 
 def _renewals(chances: np.ndarray, steps: int) -> np.ndarray:
     """For each number of steps up to this one, the mean number of partial sums, from 0 on, that do not exceed it."""
-    from scipy.signal import lfilter
-
-    return np.asarray(lfilter([1.0], np.eye(1, len(chances))[0] - chances, np.ones(steps + 1)))
+    earlier, moving = chances[:0:-1].copy(), 1 - chances[0]
+    found = np.zeros(len(earlier) + steps + 1)
+    for step in range(steps + 1):  # scipy.signal has this as a filter, but takes a second to import
+        found[len(earlier) + step] = (1 + earlier @ found[step : step + len(earlier)]) / moving
+    return found[len(earlier) :]
 
 
 def _starts(chances: np.ndarray, time: float) -> float:
