@@ -2,7 +2,7 @@
 
     python -m validation.time_limits --seconds 2
 
-Each model is far too slow for that limit, or for the accuracy that is asked. Its mean waits are known exactly: from the
+Most models are far too slow for that limit, at the accuracy that is asked. Their mean waits are known exactly: from the
 transforms, from Takagi's formula, or from the recursion of M/G/1/K.
 """
 

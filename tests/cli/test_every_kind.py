@@ -141,6 +141,7 @@ def test_a_command_reads_every_kind(command, in_new_process):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_a_sweeps_workers_read_every_kind():
     table = cp.sweep(MODELS["all"], {"load": [0.1, 0.2]}, method="simulate", tol=0.2, workers=2)
     assert {row["status"] for row in table.rows} == {"ok"}

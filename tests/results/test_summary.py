@@ -162,3 +162,12 @@ def test_the_intervals_of_totals_cover(name):
     for column in runs[0].columns:
         hits = sum(run.totals[0][f"{column}_low"] <= true[column] <= run.totals[0][f"{column}_high"] for run in runs)
         assert hits >= 88, column
+
+
+def test_only_a_terminal_wraps_a_wide_table(monkeypatch):
+    table = cp.analyze(cp.load_example("token-ring")).summary()
+    monkeypatch.setenv("COLUMNS", "50")
+    assert str(table).count("server") == 1
+    monkeypatch.setattr("sys.stdout.isatty", lambda: True)
+    assert str(table).count("server") > 1
+    assert max(len(line) for line in str(table).splitlines() if line.startswith("server")) <= 50

@@ -83,6 +83,7 @@ def waits():
 
 
 @pytest.mark.parametrize(("weights", "most"), [((1, 3), 99), ((3, 1), 99), ((1, 0), 3.2), ((1, 0.2), 2.5), ((1, 0), 5)])
+@pytest.mark.study
 def test_a_pair_of_limits_against_the_full_grid(waits, weights, most):
     costs = np.where(waits[..., 1] <= most, waits @ weights, np.inf)
     best = cp.optimize(
@@ -134,6 +135,7 @@ def test_the_order_with_the_shortest_round_of_changeovers():
     assert best.cost == pytest.approx(1.2 / (1 - 0.35))
 
 
+@pytest.mark.study
 def test_too_many_tables_are_searched_locally():
     model = cp.Model([queue(0.05, 1.0, "gated", 0.1)] * 9)
     wanted = (0, 3, 8, 1, 5, 2, 7, 4, 6)

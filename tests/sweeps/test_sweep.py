@@ -141,6 +141,7 @@ def test_all_progress_tells_the_count_of_points(caplog):
     assert "points" not in caplog.messages[-1]
 
 
+@pytest.mark.study
 def test_the_chain_behind_a_quantile_keeps_to_max_memory():
     model = cp.Model([queue(0.5, 1.0, cp.BinomialGated(0.5), 0.5)])
     options = {"quantiles": [0.9], "truncation": cp.Truncation([60]), "workers": 1}
