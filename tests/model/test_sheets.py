@@ -260,6 +260,15 @@ def test_rows_of_other_products_are_named(load, caplog):
     assert "left out the changeovers of 'Bun'" in caplog.text
 
 
+def test_a_stray_name_like_a_queues_is_refused_and_another_product_is_not(load):
+    log = TABLES["log.csv"] + "Thu,Walnut loaf,0.125\n" * 9
+    for slip in "Walnut-loaf", "Wallnut loaf", "**Walnut loaf**", "\x1b[32mWalnut loaf\x1b[0m", "Walnut loaf again":
+        with pytest.raises(cp.ModelError, match=r"row 16, column 'product': .* a slip for 'Walnut loaf'"):
+            load({"log.csv": f"{log}Fri,{slip},3\n"})
+    for others in "Fri,Walnut bun,3\n", "Fri,Walnut loaf XL,3\n" * 3, "Fri,Rye 2,3\n":
+        assert load({"log.csv": log + others}).queues[2].service.moment(1) == pytest.approx(0.125)
+
+
 def test_changeovers_from_the_top_in_minutes_and_beside_a_listed_one(load):
     table = "To / from,Rye,Pâté,Walnut loaf\nRye,,18,30\nPâté,,,36\nWalnut loaf,12,24,\n"
     listed = "[[changeover]]\nsource = 'Rye'\ntarget = 'Pâté'\ntime = { kind = 'exponential', mean = 0.1 }"

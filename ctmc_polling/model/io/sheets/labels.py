@@ -1,5 +1,6 @@
-"""What the words around the numbers say: a unit, the direction of a changeover, or that a row sums up others."""
+"""What the words around the numbers say: a unit, a direction, a total, or a queue's name with a slip."""
 
+import difflib
 import re
 from collections.abc import Iterable, Iterator
 
@@ -7,6 +8,7 @@ from ctmc_polling.model.io.sheets import cells
 from ctmc_polling.model.units.names import unit_length
 
 LONGEST_LABEL = 200  # characters that are looked at
+LIKENESS = 0.75  # of two words, from which one may be the other with a wrong letter
 
 SUMMARY = re.compile(
     r" *\b(?:(?:grand |sub-? ?)?total[es]?|sum|(?P<mean>average|avg|mean|mittelwert)|(?:gesamt|zwischen)?summe|gesamt"
@@ -54,6 +56,21 @@ def summaries(column: list[str], first: int = 0) -> dict[int, str]:
         return {}
     found = {cell: cells.text(cell) for cell in set(column) if SUMMARY.search(cell[:LONGEST_LABEL])}
     return {row: found[cell] for row, cell in enumerate(column, first) if cell in found}
+
+
+def resembles(text: str, name: str) -> bool:
+    """Whether it is the name with other marks, with more words, or with a slip in a word. A total is not."""
+    given, words = (
+        re.findall(r"[^\W_]+", re.sub(r"\x1b\[[0-9;]*m", "", each[:LONGEST_LABEL]).casefold()) for each in (text, name)
+    )
+    if not words or SUMMARY.search(text[:LONGEST_LABEL]):
+        return False
+    if "".join(given) == "".join(words) or f" {' '.join(words)} " in f" {' '.join(given)} ":
+        return True
+    return len(given) == len(words) and all(
+        one == other or ((one + other).isalpha() and difflib.SequenceMatcher(None, one, other).ratio() >= LIKENESS)
+        for one, other in zip(given, words, strict=True)
+    )
 
 
 def units(labels: Iterable[object], is_rate: bool, is_title: bool = False) -> Iterator[tuple[str, int]]:

@@ -19,6 +19,8 @@ from ctmc_polling.runtime import validation
 from ctmc_polling.runtime.log import progress
 
 LISTS = ("samples", "values", "probabilities", "rates", "sizes", "initial", "weights")
+STRAY_ROWS, USUAL_ROWS = 2, 10  # a slip is seldom made thrice, while another product would have about as many rows
+MOST_STRAYS = 100  # that are compared with the queues' names
 
 
 class LogRequest(NamedTuple):
@@ -151,7 +153,20 @@ class _Log:
                     continue  # several may be the jobs of a product
                 others[text] = np.union1d(others[text], rows) if text in others else rows
         self._others[match] = others
-        return {name: np.sort(np.concatenate(parts), kind="stable") for name, parts in groups.items()}
+        by_name = {name: np.sort(np.concatenate(parts), kind="stable") for name, parts in groups.items()}
+        self._refuse_slips(match, by_name)
+        return by_name
+
+    def _refuse_slips(self, match: str, by_name: dict[str, np.ndarray]) -> None:
+        """A stray name that is much like a queue's is more likely a slip than another product."""
+        strays = ((text, rows) for text, rows in self._others[match].items() if len(rows) <= STRAY_ROWS)
+        usual = [name for name, rows in by_name.items() if len(rows) >= USUAL_ROWS]
+        for (text, rows), name in itertools.product(itertools.islice(strays, MOST_STRAYS), usual):
+            if labels.resembles(text, name):
+                raise ModelError(
+                    f"{self._table.where(rows[0], match)}: {validation.shown(text)} looks like a slip for "
+                    f"{validation.shown(name)}. Correct it, or delete the row if it is not of that queue."
+                )
 
     def _is_total(self, row: int) -> bool:
         """Of a row without a name: by its label, or as the last row by its number."""
