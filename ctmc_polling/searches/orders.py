@@ -24,7 +24,8 @@ DOUBT = 2.0  # a round is tried if it is longer by up to this times the most tha
 class Orders:
     """Every order of visiting each queue once in a cycle, as the values of the `route` in a search.
 
-    Up to 7 queues, all orders are tried. Up to 60, a local search begins at the orders with the least changeover time.
+    Up to 1,000 orders, as 7 queues have, are all tried. Otherwise a local search begins at those with the least
+    changeover time. It takes up to 60 queues.
 
     Examples
     --------

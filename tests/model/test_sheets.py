@@ -337,6 +337,15 @@ def formatted(number_format):
     return stream.getvalue()
 
 
+@pytest.mark.parametrize("options", [{}, {"times": 1 / 60}])
+def test_formats_with_different_units_are_refused_whatever_the_factor(options, samples):
+    book = openpyxl.load_workbook(io.BytesIO(workbook([["t"], [30], [2]])))
+    book.active["A2"].number_format, book.active["A3"].number_format = '0 "min"', '0 "h"'
+    book.save(stream := io.BytesIO())
+    with pytest.raises(cp.ModelError, match="several units, h and min"):
+        samples(stream.getvalue(), **options)
+
+
 IN_MINUTES = ["Time (min)", "time_min", "Minutes per job", "Zeit [Min.]", "Dauer in Minuten", "t (min/job)"]
 
 

@@ -115,6 +115,11 @@ class ColumnNumbers:
                 if times is not None:
                     raise ModelError("a duration is converted to the model's time_unit as it is. Leave times out.")
                 return sizes / required_length(unit)
+        if field in TIMES and len(set(self._units_of_formats.values())) > 1:
+            raise ModelError(
+                f"{self._table.where(rows[0], self.name)}: the cells' formats show several units, "
+                f"{' and '.join(self._units_of_formats)}, so no one factor converts them. Write all in one unit."
+            )
         if times is None and (field in TIMES or field.endswith(("rate", "rates"))):
             self._check_unit(rows[0], field not in TIMES, unit)
         return sizes if times is None else sizes * times
@@ -122,6 +127,10 @@ class ColumnNumbers:
     @functools.cached_property
     def has_durations(self) -> bool:
         return bool(self._is_duration[: self._table.end].any())
+
+    @functools.cached_property
+    def _units_of_formats(self) -> dict[str, int]:
+        return self._table.units_of_formats(self.name)
 
     def _check_unit(self, row: int, is_rate: bool, unit: object) -> None:
         """Bare numbers are in the model's unit, so the table must name no other unless `times` answers it."""

@@ -140,9 +140,7 @@ class SheetTable:
     def units(self, name: str, is_rate: bool) -> dict[str, int]:
         """Those that a column's formats, unit and heading name, or else the title and the notes, with their lengths."""
         column, header = self.column(name), self.head.header
-        beside = (
-            {cell.caption for cell in column if type(cell) is CaptionedNumber} if self.head.reading.sheet else set()
-        )
+        beside = self._captions(column)
         if self._row_of_units is not None:
             beside.add(cells.text(column[self._row_of_units]))
         headings = self.corner() if self._is_matrix else [self._heading(name)]
@@ -151,6 +149,15 @@ class SheetTable:
         own = [text for text in headings if cells.folded(text) not in minima or cells.folded(text).count("min") > 1]
         found = dict(labels.units([*(f"({text})" for text in sorted(beside)), *own], is_rate))
         return found or dict(labels.units(self._around, is_rate, is_title=True))
+
+    def units_of_formats(self, name: str) -> dict[str, int]:
+        """Those that a workbook shows beside the numbers of this kind."""
+        if not self.head.reading.sheet:
+            return {}
+        return dict(labels.units((f"({text})" for text in sorted(self._captions(self.alike(name)))), False))
+
+    def _captions(self, column: list[Any]) -> set[str]:
+        return {cell.caption for cell in column if type(cell) is CaptionedNumber} if self.head.reading.sheet else set()
 
     def corner(self) -> list[str]:
         """The headings of the columns without a use."""
